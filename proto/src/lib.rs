@@ -1,1 +1,45 @@
-//! The messages of kinfs.
+//! The messages of kinfs, their one codec, and every protocol limit.
+//!
+//! This crate is compiled into the kernel module as well as into programs, so it neither
+//! allocates nor panics. Messages borrow their names and lists from the bytes they came in.
+//!
+//! | Module | Between |
+//! |---|---|
+//! | [`hello`] | the helper and a server, once on every new connection |
+//! | [`meta`] | a mount and the metadata server |
+//! | [`data`] | a mount, or the metadata server, and an I/O server |
+//! | [`upcall`] | the module and the helper |
+
+#![no_std]
+#![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[cfg(feature = "alloc")]
+extern crate alloc;
+
+#[macro_use]
+mod macros;
+
+mod attrs;
+mod codec;
+pub mod data;
+mod error;
+mod frame;
+pub mod hello;
+mod ids;
+pub mod limits;
+mod list;
+pub mod meta;
+mod name;
+mod time;
+pub mod upcall;
+
+pub use attrs::{Attrs, Flags, Kind, Policy};
+pub use codec::{decode, encode, encoded_len, Malformed, Reader, Wire, Writer};
+pub use error::Error;
+pub use frame::{encode_frame, frame_len, Header};
+#[cfg(feature = "alloc")]
+pub use frame::{to_frame, to_vec};
+pub use ids::{ClientId, Generation, Ino, Position, RequestId, Version, Who};
+pub use list::List;
+pub use name::{HashKey, Name, NameHash};
+pub use time::{Instant, Time};

@@ -1,0 +1,100 @@
+//! What is known of an inode.
+
+use crate::{Generation, Ino, Time, Version, Who};
+
+wire_enum! {
+    /// An inode's type, which never changes.
+    #[derive(Eq)]
+    pub enum Kind {
+        1 => File,
+        2 => Directory,
+        3 => Symlink,
+        4 => Fifo,
+        5 => Socket,
+        6 => CharDevice,
+        7 => BlockDevice,
+    }
+}
+
+wire_enum! {
+    /// How clients learn that an inode's status has changed. New inodes take their directory's.
+    #[derive(Eq)]
+    pub enum Policy {
+        /// The server picks: its `--policy`, and if that is adaptive too, by the inode's traffic.
+        0 => Adaptive,
+        /// The server tells those who cache it.
+        1 => Notify,
+        /// Clients ask, once per system call.
+        2 => Revalidate,
+    }
+}
+
+impl Policy {
+    /// The word for it in commands.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Adaptive => "adaptive",
+            Self::Notify => "notify",
+            Self::Revalidate => "revalidate",
+        }
+    }
+
+    /// The policy that `word` names.
+    pub fn parse(word: &[u8]) -> Option<Self> {
+        [Self::Adaptive, Self::Notify, Self::Revalidate]
+            .into_iter()
+            .find(|policy| policy.name().as_bytes() == word)
+    }
+}
+
+wire_flags! {
+    /// The flags of `chattr`.
+    pub struct Flags {
+        /// Nothing but these flags may change.
+        IMMUTABLE = 1,
+        /// Contents and entries may only be added.
+        APPEND = 2,
+    }
+}
+
+wire_struct! {
+    /// An inode's attributes. [`crate::meta::Rights`] says which of them a client may rely on.
+    pub struct Attrs {
+        /// Its number.
+        pub ino: Ino,
+        /// Its version.
+        pub version: Version,
+        /// The generation of its contents.
+        pub generation: Generation,
+        /// Its type.
+        pub kind: Kind,
+        /// The low twelve bits of its mode.
+        pub mode: u16,
+        /// Its owner.
+        pub uid: Who,
+        /// Its group.
+        pub gid: Who,
+        /// Its `chattr` flags.
+        pub flags: Flags,
+        /// The version at which its extended attributes last changed, or zero if it has none.
+        pub xattrs: Version,
+        /// The policy that is set on it.
+        pub policy: Policy,
+        /// A device's number, as the kernel's `new_encode_dev` gives it.
+        pub rdev: u32,
+        /// Its links. For a directory, two and one for each subdirectory. Zero once removed.
+        pub nlink: u32,
+        /// A file's or a symlink's bytes, a directory's entries.
+        pub size: u64,
+        /// The bytes that its contents take up.
+        pub allocated: u64,
+        /// Last read.
+        pub atime: Time,
+        /// Last written.
+        pub mtime: Time,
+        /// Last changed.
+        pub ctime: Time,
+        /// Created.
+        pub btime: Time,
+    }
+}

@@ -1,0 +1,71 @@
+//! File contents: requests to an I/O server, and its replies.
+//!
+//! The I/O server knows bytes, not sizes: what was never written reads as zeros. Replies may come
+//! in any order, and every request may be repeated, so a client simply sends again after a break.
+
+use crate::{Error, Generation, Ino};
+
+wire_newtype! {
+    /// The metadata server's signature on a [`Ticket`], good for one host's credential.
+    pub struct Mac([u8; 16]);
+}
+
+wire_struct! {
+    /// Leave to read or write one file.
+    pub struct Ticket {
+        /// The file.
+        pub ino: Ino,
+        /// That of the write grant, or zero for a ticket that only reads.
+        pub generation: Generation,
+        /// Over the host and the two fields above.
+        pub mac: Mac,
+    }
+}
+
+wire_enum! {
+    /// What a client asks of an I/O server.
+    pub enum Request {
+        /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
+        1 => Read { ticket: Ticket, offset: u64, len: u32 },
+        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence.
+        2 => Write { ticket: Ticket, offset: u64 },
+        /// Takes the file's acknowledged writes to stable storage. Answered by `Done`.
+        3 => Sync { ticket: Ticket },
+        /// The same for every file.
+        4 => SyncAll,
+        /// Answered by `Space`.
+        5 => Space,
+        /// Makes a range read as zeros and frees its space. Answered by `Stored`.
+        6 => Punch { ticket: Ticket, offset: u64, len: u64 },
+        /// Sets space aside for a range, and changes no byte. Answered by `Stored`.
+        7 => Allocate { ticket: Ticket, offset: u64, len: u64 },
+        /// The first hole, or the first data, at or after `offset`. `Offset`, or `NoData`.
+        8 => Seek { ticket: Ticket, offset: u64, hole: bool },
+        /// Copies at most [`crate::limits::MAX_COPY`] bytes. Answered by `Stored`, for `to`.
+        9 => Copy { from: Ticket, from_offset: u64, to: Ticket, to_offset: u64, len: u64 },
+
+        // Only the metadata server may send the rest.
+
+        /// Refuses, for good, the writes of tickets below generation `fence` if it is not zero,
+        /// waits for those under way, and then drops every byte from `size` on. Answered by
+        /// `Stored` once that is on stable storage.
+        32 => Cut { ino: Ino, size: u64, fence: Generation },
+        /// Drops all of a file's contents. Its fence stays. Answered by `Done`.
+        33 => Remove { ino: Ino },
+    }
+}
+
+wire_enum! {
+    /// What an I/O server answers.
+    pub enum Reply {
+        0 => Failed { error: Error },
+        1 => Done,
+        /// The payload has the range's first bytes. The rest of it is zeros.
+        2 => Data,
+        /// The file now takes up `allocated` bytes.
+        3 => Stored { allocated: u64 },
+        /// In bytes.
+        4 => Space { total: u64, free: u64 },
+        5 => Offset { offset: u64 },
+    }
+}

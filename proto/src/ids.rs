@@ -1,0 +1,87 @@
+//! Numbers that must not be mistaken for each other.
+
+use crate::limits::SLOTS;
+
+wire_newtype! {
+    /// An inode's number. Never reused, and never zero.
+    pub struct Ino(u64);
+}
+
+impl Ino {
+    /// The root of the whole file system.
+    pub const ROOT: Self = Self(1);
+}
+
+wire_newtype! {
+    /// Raised by every change to an inode but that of its access time. Starts at one.
+    pub struct Version(u64);
+}
+
+wire_newtype! {
+    /// Raised when a file's contents may change. Starts at one.
+    pub struct Generation(u64);
+}
+
+wire_newtype! {
+    /// One mount. The mount draws it at random, and the server ties it to the host's credential.
+    pub struct ClientId(u64);
+}
+
+wire_newtype! {
+    /// How many messages the metadata server has sent on a connection, [`crate::hello`] aside.
+    /// The first message has position one.
+    pub struct Position(u64);
+}
+
+wire_newtype! {
+    /// Names a request: a slot in the low byte, a rising sequence number above it.
+    ///
+    /// A client reuses a slot only after the reply, so the server can do each change exactly once
+    /// by remembering one outcome per slot.
+    pub struct RequestId(u64);
+}
+
+impl RequestId {
+    /// On a message that expects no reply, and on a notice.
+    pub const NONE: Self = Self(0);
+
+    /// The request with the given `sequence`, which starts at one, in `slot`.
+    pub const fn new(sequence: u64, slot: usize) -> Self {
+        Self(sequence.wrapping_mul(SLOTS as u64) | (slot % SLOTS) as u64)
+    }
+
+    /// The slot, below [`SLOTS`].
+    pub const fn slot(self) -> usize {
+        (self.0 % SLOTS as u64) as usize
+    }
+}
+
+wire_newtype! {
+    /// A user or a group: either a name in the server's table, or a number that had no name on
+    /// its host. Root is always the number zero.
+    pub struct Who(u64);
+}
+
+impl Who {
+    /// The superuser, and its group.
+    pub const ROOT: Self = Self(0);
+    /// Whom a squashed root acts as.
+    pub const NOBODY: Self = Self(65534);
+
+    const FIRST_NAME: u64 = 1 << 32;
+
+    /// An id that has no name.
+    pub const fn numbered(id: u32) -> Self {
+        Self(id as u64)
+    }
+
+    /// The name at `index` in the server's table.
+    pub const fn named(index: u32) -> Self {
+        Self(Self::FIRST_NAME | index as u64)
+    }
+
+    /// The id, unless this is a name.
+    pub fn number(self) -> Option<u32> {
+        u32::try_from(self.0).ok()
+    }
+}

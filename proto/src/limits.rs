@@ -1,0 +1,71 @@
+//! Every limit of the protocol.
+
+use core::time::Duration;
+
+/// The version of the wire protocol.
+pub const PROTOCOL_VERSION: u32 = 1;
+/// The version of the messages between module and helper.
+pub const UPCALL_VERSION: u32 = 1;
+/// Where servers listen unless told otherwise.
+pub const DEFAULT_PORT: u16 = 7433;
+
+/// How long a client may trust its cache after a request, unless the server says otherwise.
+pub const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+/// The shortest lease that a client accepts.
+pub const MIN_LEASE: Duration = Duration::from_secs(1);
+/// The longest lease that a client accepts.
+pub const MAX_LEASE: Duration = Duration::from_secs(300);
+/// How long the server remembers a client that is not connected, and keeps its removed files.
+pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
+/// How long the helper tries to resolve, connect and authenticate.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
+
+/// Bytes in one message.
+pub const MAX_BODY: usize = 256 << 10;
+/// Bytes of file contents in one message.
+pub const MAX_IO: usize = 1 << 20;
+/// Bytes in one object of the I/O server.
+pub const OBJECT_SIZE: u64 = 4 << 20;
+/// Bytes that one request may copy between files.
+pub const MAX_COPY: u64 = 64 << 20;
+/// Bytes in one message between module and helper.
+pub const MAX_UPCALL: usize = 8 << 10;
+
+/// Requests of one client that await a reply, on one connection.
+pub const SLOTS: usize = 256;
+/// Of those, how many may be waiting for another client. The rest are kept for giving way to it.
+pub const BLOCKING_SLOTS: usize = 192;
+/// Items in any list of one message.
+pub const MAX_BATCH: usize = 1024;
+/// Encoded bytes of entries in one reply to a listing.
+pub const MAX_LISTING: usize = 64 << 10;
+
+/// Bytes in a name.
+pub const MAX_NAME: usize = 255;
+/// Bytes in a path or a symlink's target.
+pub const MAX_PATH: usize = 4095;
+/// Bytes in the name of a user or a group.
+pub const MAX_PRINCIPAL: usize = 255;
+/// Bytes in a file.
+pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+/// Hard links to a file.
+pub const MAX_LINKS: u32 = 65_000;
+/// Bytes in an extended attribute's name.
+pub const MAX_XATTR_NAME: usize = 255;
+/// Bytes in an extended attribute's value.
+pub const MAX_XATTR_VALUE: usize = 64 << 10;
+/// Encoded bytes of all the extended attributes of one inode.
+pub const MAX_XATTRS: usize = 128 << 10;
+
+/// Clients of one metadata server.
+pub const MAX_CLIENTS: usize = 16_384;
+/// Names of users and groups in one file system.
+pub const MAX_PRINCIPALS: usize = 1 << 20;
+/// Inodes and names that a server tracks for all its clients before it asks for some back.
+pub const DEFAULT_HOLDS: usize = 4 << 20;
+/// Locked ranges, and waits for them, of one client.
+pub const MAX_LOCKS: usize = 65_536;
+/// Names that one mount caches.
+pub const MAX_CACHED_NAMES: usize = 2 << 20;
+/// Users and groups whose mapping one mount caches.
+pub const MAX_CACHED_IDS: usize = 65_536;

@@ -1,0 +1,145 @@
+//! The parts of requests that change something, and what each makes untrue.
+
+use super::{Request, Rights};
+use crate::{Flags, Ino, Kind, List, Name, Policy, Time, Who};
+
+wire_struct! {
+    /// A name in a directory.
+    pub struct Place<'a> {
+        /// The directory.
+        pub dir: Ino,
+        /// The name.
+        pub name: Name<'a>,
+    }
+}
+
+wire_struct! {
+    /// An extended attribute. The server does not look inside; ACLs are stored as these.
+    pub struct Xattr<'a> {
+        /// With its prefix.
+        pub name: &'a [u8],
+        /// Its value.
+        pub value: &'a [u8],
+    }
+}
+
+wire_struct! {
+    /// An inode to be made. The client has applied umask, setgid directory and default ACL.
+    pub struct NewInode<'a> {
+        /// Its type.
+        pub kind: Kind,
+        /// The low twelve bits of its mode.
+        pub mode: u16,
+        /// Its owner.
+        pub uid: Who,
+        /// Its group.
+        pub gid: Who,
+        /// A device's number.
+        pub rdev: u32,
+        /// A symlink's target.
+        pub target: &'a [u8],
+        /// Its first extended attributes.
+        pub xattrs: List<'a, Xattr<'a>>,
+    }
+}
+
+wire_struct! {
+    /// Attributes to set.
+    #[derive(Default)]
+    pub struct Changes {
+        /// The low twelve bits of the mode.
+        pub mode: Option<u16>,
+        /// The owner.
+        pub uid: Option<Who>,
+        /// The group.
+        pub gid: Option<Who>,
+        /// The `chattr` flags.
+        pub flags: Option<Flags>,
+        /// The policy.
+        pub policy: Option<Policy>,
+        /// The access time.
+        pub atime: Option<Time>,
+        /// The modification time. Setting it recalls another client's write grant.
+        pub mtime: Option<Time>,
+    }
+}
+
+impl Changes {
+    /// The rights that these changes invalidate.
+    pub fn rights(&self) -> Rights {
+        let only_times = Self { atime: self.atime, mtime: self.mtime, ..Self::default() };
+        if *self == only_times {
+            Rights::STATUS
+        } else {
+            Rights::STATUS | Rights::ACCESS
+        }
+    }
+}
+
+wire_struct! {
+    /// What the holder of a write grant has made of a file.
+    pub struct Written {
+        /// Its size. Only `Truncate` can lower it.
+        pub size: u64,
+        /// The bytes that it takes up.
+        pub allocated: u64,
+        /// Last written.
+        pub mtime: Time,
+        /// Last changed. The server keeps the later of this and its own.
+        pub ctime: Time,
+    }
+}
+
+wire_enum! {
+    /// What a rename does with an existing target.
+    #[derive(Eq)]
+    pub enum RenameMode {
+        0 => Replace,
+        1 => NoReplace,
+        2 => Exchange,
+    }
+}
+
+wire_enum! {
+    /// What setting an extended attribute requires.
+    #[derive(Eq)]
+    pub enum XattrMode {
+        0 => Any,
+        1 => MustBeNew,
+        2 => MustExist,
+    }
+}
+
+/// Something that a request may make untrue.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Disturbance<'a> {
+    /// These rights on this inode.
+    Inode(Ino, Rights),
+    /// This name.
+    Name(Place<'a>),
+}
+
+impl<'a> Request<'a> {
+    /// What the sender stops trusting when it sends this, so that the server need not tell it.
+    pub fn disturbs(&self) -> impl Iterator<Item = Disturbance<'a>> + use<'a> {
+        let (places, inodes, rights) = match *self {
+            Self::Create { place, .. } => ([Some(place), None], [None; 2], Rights::STATUS),
+            Self::Link { place, ino, .. } | Self::Remove { place, ino, .. } => {
+                ([Some(place), None], [Some(ino), None], Rights::STATUS)
+            }
+            Self::Rename { from, to, moved, replaced, .. } => {
+                ([Some(from), Some(to)], [Some(moved), replaced], Rights::STATUS)
+            }
+            Self::SetAttrs { ino, changes, .. } => ([None; 2], [Some(ino), None], changes.rights()),
+            Self::SetXattr { ino, .. } => {
+                ([None; 2], [Some(ino), None], Rights::STATUS | Rights::ACCESS)
+            }
+            Self::Release { ino, .. } => ([None; 2], [Some(ino), None], Rights::STATUS),
+            _ => ([None; 2], [None; 2], Rights::NONE),
+        };
+        let names = places.into_iter().flatten().flat_map(|place| {
+            [Disturbance::Inode(place.dir, Rights::STATUS), Disturbance::Name(place)]
+        });
+        names.chain(inodes.into_iter().flatten().map(move |ino| Disturbance::Inode(ino, rights)))
+    }
+}

@@ -1,0 +1,97 @@
+//! What the metadata server answers.
+
+use super::{Grant, Lock, Place, Regime, Rights, Xattr};
+use crate::{data::Mac, Attrs, Error, HashKey, Ino, Kind, List, Name, NameHash, Who};
+
+wire_struct! {
+    /// The terms of a mount.
+    pub struct Session {
+        /// The mount's root.
+        pub root: Ino,
+        /// The lease, in milliseconds.
+        pub lease_ms: u32,
+        /// The file system's key for names. It never changes, and so tells file systems apart.
+        pub key: HashKey,
+        /// Whether the server knew this client, and so knows which of its changes were applied.
+        pub resumed: bool,
+        /// Whether the credential forbids changes.
+        pub read_only: bool,
+        /// Whether the host's root acts as [`Who::NOBODY`].
+        pub root_squash: bool,
+    }
+}
+
+wire_struct! {
+    /// Where a name leads.
+    #[derive(Eq)]
+    pub struct Target {
+        /// The inode.
+        pub ino: Ino,
+        /// Its type.
+        pub kind: Kind,
+    }
+}
+
+wire_struct! {
+    /// One entry of a listing.
+    pub struct Entry<'a> {
+        /// Its name.
+        pub name: Name<'a>,
+        /// Where it leads. Being listed does not make an inode held.
+        pub target: Target,
+    }
+}
+
+wire_enum! {
+    /// Something that was true when a reply was made.
+    pub enum Fact<'a> {
+        /// The client now holds this inode, and has `rights` as well as any that it had.
+        ///
+        /// Unless `exact`, another client has the write grant: size, times and generation are not
+        /// to be relied on. `read` signs the ticket for reading a file.
+        1 => Inode { attrs: Attrs, rights: Rights, regime: Regime, exact: bool, read: Mac },
+        /// The same, where the client already has the attributes.
+        2 => Current { ino: Ino, rights: Rights, regime: Regime, exact: bool },
+        /// Where a name leads, if anywhere. If `held`, the client now holds the name. If not, a
+        /// client with `LISTING` on the directory may not rely on it either.
+        3 => Name { place: Place<'a>, target: Option<Target>, held: bool },
+        /// A directory has no entries, and the client has `LISTING` on it.
+        4 => Empty { dir: Ino },
+        /// The client has a grant. `write` signs a write grant's ticket, at the present generation.
+        5 => Granted { ino: Ino, grant: Grant, write: Mac },
+    }
+}
+
+wire_enum! {
+    /// How a request ended.
+    pub enum Outcome<'a> {
+        0 => Failed { error: Error },
+        1 => Done,
+        2 => Attached { session: Session },
+        /// The inode that was asked about, found or made. A fact describes it.
+        3 => Inode { ino: Ino },
+        /// The name that was to be created leads to this inode. A fact describes it.
+        4 => Exists { ino: Ino },
+        5 => Absent,
+        /// All entries from the request's `from` up to `next`, in order of hash. If `held`, the
+        /// client now has `LISTING`.
+        6 => Entries { entries: List<'a, Entry<'a>>, next: NameHash, held: bool },
+        7 => Bytes { bytes: &'a [u8] },
+        8 => Xattrs { xattrs: List<'a, Xattr<'a>> },
+        9 => Located { place: Place<'a> },
+        10 => Count { count: u64 },
+        11 => Who { who: Who },
+        /// This lock is in the way. Its `pid` is zero if it is another client's.
+        12 => Conflict { lock: Lock },
+    }
+}
+
+wire_struct! {
+    /// The answer to one request.
+    pub struct Reply<'a> {
+        /// How it ended.
+        pub outcome: Outcome<'a>,
+        /// What the client learns, in order.
+        pub facts: List<'a, Fact<'a>>,
+    }
+}

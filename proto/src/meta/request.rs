@@ -1,0 +1,159 @@
+//! What a client asks of the metadata server.
+
+use super::{Changes, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
+use crate::{Generation, Ino, List, NameHash, Position, Time, Version};
+
+wire_struct! {
+    /// Who makes a change, and when. The client checks permissions; the server checks what the
+    /// host's credential allows.
+    pub struct Caller {
+        /// Whether the calling process is root on its host.
+        pub root: bool,
+        /// The time on its host, which the change's timestamps get.
+        pub now: Time,
+    }
+}
+
+wire_struct! {
+    /// An inode that a client still uses after a break in its connection.
+    pub struct Kept {
+        /// The inode. It is held again, with no rights.
+        pub ino: Ino,
+        /// The grant that the client believes it has. If it has not, it is sent `Revoked`.
+        pub grant: Option<Grant>,
+        /// The generation at which it got that grant.
+        pub generation: Generation,
+        /// Whether it believes it has locks there. If they were taken, it is sent `LocksLost`.
+        pub locks: bool,
+    }
+}
+
+wire_struct! {
+    /// A name that a client holds.
+    #[derive(Default, Eq, PartialOrd, Ord)]
+    pub struct HeldName {
+        /// The directory.
+        pub dir: Ino,
+        /// The name.
+        pub hash: NameHash,
+    }
+}
+
+wire_struct! {
+    /// A read that moved an access time. Nobody is told of it, and no version rises.
+    #[derive(Default)]
+    pub struct Accessed {
+        /// What was read.
+        pub ino: Ino,
+        /// The version that the reader knew. If the inode has changed since, this is ignored.
+        pub version: Version,
+        /// When.
+        pub atime: Time,
+    }
+}
+
+wire_enum! {
+    /// What a client asks of the metadata server. The comments name the outcome and the facts.
+    pub enum Request<'a> {
+        /// `Attached`, with the root's `Inode` and no rights. The root is `root` if the client has
+        /// been attached before, or else `path` within the credential's subtree.
+        1 => Attach { path: &'a [u8], root: Option<Ino> },
+        /// No reply. An inode that no longer exists is answered by `Gone`.
+        2 => Keep { inodes: List<'a, Kept> },
+        /// No reply. Ends the `Keep`s. Recalls that are still wanted are sent again.
+        3 => Ready,
+        /// `Done`.
+        4 => Renew,
+        /// `Done`. The mount is gone, with all its holds, grants and locks.
+        5 => Detach,
+        /// No reply. The client has taken in every message up to `seen`.
+        6 => Ack { seen: Position },
+        /// No reply. Ends the holds on `inodes`, with their rights, names, read grants and waits
+        /// for locks, and those on `names`: each unless a message after `seen` gave it again.
+        7 => GiveBack {
+            seen: Position,
+            inodes: List<'a, Ino>,
+            names: List<'a, HeldName>,
+            accessed: List<'a, Accessed>,
+        },
+
+        /// `Inode`, with its `Inode` and then the `Name`; or `Absent`, with the `Name`. Never waits.
+        10 => Lookup { place: Place<'a> },
+        /// `Inode`, with `Current` if `version` is, or else `Inode`.
+        ///
+        /// With `status`, another client's write grant is recalled first, so the fact is `exact`.
+        /// `contents` adds that the caller means to read the file. `hits` is how often the client
+        /// used the previous answer without asking, for the choice of policy.
+        11 => GetAttrs { ino: Ino, version: Version, status: bool, contents: bool, hits: u16 },
+        /// `Entries`: the first of those with `from <= hash < to`.
+        12 => List { dir: Ino, from: NameHash, to: NameHash },
+        /// `Bytes`.
+        13 => ReadLink { ino: Ino },
+        /// `Xattrs`, with the `Inode` that they belong to.
+        14 => GetXattrs { ino: Ino },
+        /// `Located`, with the parent's `Inode`, once no change to directory `dir` is waiting.
+        /// `NotFound` if it has been removed, is the mount's root, or is not below that.
+        15 => Locate { dir: Ino },
+        /// `Inode`, with its `Inode`: holds an inode by number, for a file handle.
+        16 => Open { ino: Ino },
+        /// `Count`, of all inodes.
+        17 => CountInodes,
+        /// `Who`: enters the name of a user or a group in the server's table.
+        18 => Intern { name: &'a [u8] },
+        /// `Bytes`.
+        19 => NameOf { who: crate::Who },
+
+        /// `Inode`, with the `Inode`s of directory and child, and the `Name`. A new directory also
+        /// gets `Empty`, and with `write` a new file gets `Granted`. If the name is taken:
+        /// `Exists`, with the same facts as a lookup.
+        20 => Create { caller: Caller, place: Place<'a>, inode: NewInode<'a>, write: bool },
+        /// `Inode`, with its `Inode`: a file without a name, which `Link` may give one.
+        21 => CreateUnnamed { caller: Caller, dir: Ino, inode: NewInode<'a> },
+        /// `Inode`, with both `Inode`s and the `Name`.
+        22 => Link { caller: Caller, place: Place<'a>, ino: Ino },
+        /// `Done`, with both `Inode`s and the `Name`. The client expects the name to lead to `ino`.
+        /// If it leads elsewhere that is removed, unless either is a directory or the parent is
+        /// sticky: then `Stale`. No fact is sent of an inode that the request does not name.
+        23 => Remove { caller: Caller, place: Place<'a>, ino: Ino, directory: bool },
+        /// `Done`, with the `Inode`s that it names and both `Name`s. `moved` and `replaced` are
+        /// expectations, as for `Remove`.
+        24 => Rename {
+            caller: Caller,
+            from: Place<'a>,
+            to: Place<'a>,
+            moved: Ino,
+            replaced: Option<Ino>,
+            mode: RenameMode,
+        },
+        /// `Inode`, with its `Inode`. Never waits for a grant if the client has the write grant.
+        25 => SetAttrs { caller: Caller, ino: Ino, changes: Changes },
+        /// `Inode`, with its `Inode`. No `value` removes it. An ACL brings new `permissions`.
+        26 => SetXattr {
+            caller: Caller,
+            ino: Ino,
+            name: &'a [u8],
+            value: Option<&'a [u8]>,
+            mode: XattrMode,
+            permissions: Option<u16>,
+        },
+
+        /// `Inode`, with an exact `Inode` and then `Granted`. The client has no grant on the file.
+        /// Those who wait for one file's grants are served in order of arrival.
+        30 => Acquire { ino: Ino, grant: Grant },
+        /// `Inode`, with its `Inode`; or `Revoked`. Needs the write grant, and never waits.
+        31 => Publish { ino: Ino, written: Written },
+        /// Like `Publish`, and the I/O server drops every byte beyond the new size first.
+        32 => Truncate { ino: Ino, written: Written },
+        /// `Inode`, with its `Inode`; or `Revoked` if there was a `written` and no write grant.
+        /// Ends the client's grant, and never waits. `writing`: the file is still open for writing.
+        33 => Release { ino: Ino, written: Option<Written>, writing: bool },
+
+        /// `Done`, or `Conflict` at once. With `wait`, a conflict is followed by `LockFreed` when it
+        /// is worth asking again, or is `Deadlock`. Locks outlive restarts and broken connections.
+        40 => SetLock { ino: Ino, lock: Lock, wait: bool },
+        /// `Done` if `lock` could be set, or `Conflict`.
+        41 => TestLock { ino: Ino, lock: Lock },
+        /// No reply. The owner of `lock` has stopped waiting for it.
+        42 => CancelWait { ino: Ino, lock: Lock },
+    }
+}

@@ -1,0 +1,63 @@
+//! What the module asks of the helper, through `/dev/kinfs`.
+//!
+//! Each `read` of the device gives one [`Upcall`], and each `write` takes one [`Downcall`]. Neither
+//! has a header, and neither exceeds [`crate::limits::MAX_UPCALL`]. The device can be polled, and
+//! has one opener at a time. What a helper leaves unanswered goes to the next.
+
+use crate::{hello::Channel, ClientId};
+
+wire_enum! {
+    /// Which of the host's two tables is meant.
+    #[derive(Eq, PartialOrd, Ord)]
+    pub enum Realm {
+        0 => User,
+        1 => Group,
+    }
+}
+
+wire_enum! {
+    /// What the module wants to know.
+    pub enum Question<'a> {
+        /// A ready socket to `server`, which is `HOST[:PORT]` with an IPv6 address in brackets.
+        /// `credential` is a file's absolute path.
+        1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId },
+        2 => NameOf { realm: Realm, id: u32 },
+        3 => IdOf { realm: Realm, name: &'a [u8] },
+    }
+}
+
+wire_enum! {
+    /// The helper's answer.
+    pub enum Answer<'a> {
+        /// `reason` is one line for the user.
+        0 => Failed { errno: u16, reason: &'a str },
+        /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`.
+        1 => Connected { fd: u32, iod: &'a str },
+        2 => Name { name: &'a [u8] },
+        3 => Id { id: u32 },
+        /// The host has no such user or group.
+        4 => Unknown,
+    }
+}
+
+wire_struct! {
+    /// From the module.
+    pub struct Upcall<'a> {
+        /// [`crate::limits::UPCALL_VERSION`], first in every version.
+        pub version: u32,
+        /// Pairs it with its answer.
+        pub id: u64,
+        /// The question.
+        pub question: Question<'a>,
+    }
+}
+
+wire_struct! {
+    /// From the helper. The write fails with `ENOENT` if nobody waits for it any more.
+    pub struct Downcall<'a> {
+        /// The upcall's.
+        pub id: u64,
+        /// The answer.
+        pub answer: Answer<'a>,
+    }
+}
