@@ -1,0 +1,147 @@
+//! Work that a notice calls for, but that may have to wait and so is done by someone else.
+//!
+//! There are two queues. Other clients wait for a [`Surrender`], so whoever does those must never
+//! wait for another client. Nobody waits for a [`Chore`].
+
+use crate::{Cache, Map, Memory};
+use kinfs_proto::{meta::Grant, Ino};
+
+/// A grant to be given up: unmap, write back, send `Release`, then call [`Cache::surrendered`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Surrender {
+    /// The file.
+    pub ino: Ino,
+    /// Which grant.
+    pub grant: Grant,
+    /// The server has taken it already, so what is not written back must be dropped.
+    pub lost: bool,
+    /// Whether the file is still open for writing.
+    pub writing: bool,
+}
+
+/// Tidying up. No inode is pinned for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    /// The lease has ended: make the file's mappings fault again.
+    Unmap(Ino),
+    /// It has no links left: evict it, now or when it is closed.
+    Evict(Ino),
+    /// This directory may have moved. If it is in use, `Locate` it.
+    Relocate(Ino),
+    /// The locks on it have been taken away: tell their owners.
+    LocksLost(Ino),
+    /// Evict about this many unused inodes and names.
+    Trim(u32),
+}
+
+/// The chores that are queued for one inode.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Pending(u8);
+
+impl Pending {
+    pub(crate) const UNMAP: Self = Self(1);
+    pub(crate) const EVICT: Self = Self(2);
+    pub(crate) const RELOCATE: Self = Self(4);
+    pub(crate) const LOCKS_LOST: Self = Self(8);
+
+    fn take(&mut self, ino: Ino) -> Option<Chore> {
+        let (bit, chore) = [
+            (Self::UNMAP, Chore::Unmap(ino)),
+            (Self::LOCKS_LOST, Chore::LocksLost(ino)),
+            (Self::EVICT, Chore::Evict(ino)),
+            (Self::RELOCATE, Chore::Relocate(ino)),
+        ]
+        .into_iter()
+        .find(|(bit, _)| self.0 & bit.0 != 0)?;
+        self.0 &= !bit.0;
+        Some(chore)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Queue {
+    Surrenders,
+    Chores,
+}
+
+impl Queue {
+    fn of<T>(self, [surrenders, chores]: &mut [T; 2]) -> &mut T {
+        match self {
+            Self::Surrenders => surrenders,
+            Self::Chores => chores,
+        }
+    }
+}
+
+/// The first and last inode of each queue. A queued inode is pinned.
+#[derive(Default)]
+pub(crate) struct Chores {
+    ends: [Option<(Ino, Ino)>; 2],
+    pub(crate) trim: u32,
+}
+
+impl<M: Memory> Cache<M> {
+    fn push(&mut self, queue: Queue, ino: Ino) {
+        self.pin(ino);
+        let ends = queue.of(&mut self.chores.ends);
+        if let Some(last) = ends.and_then(|(_, last)| self.nodes.get_mut(&last)) {
+            *queue.of(&mut last.next) = Some(ino);
+        }
+        *ends = Some((ends.map_or(ino, |(first, _)| first), ino));
+    }
+
+    fn pop(&mut self, queue: Queue) -> Option<Ino> {
+        let ends = queue.of(&mut self.chores.ends);
+        let (first, last) = ends.take()?;
+        let next = queue.of(&mut self.nodes.get_mut(&first)?.next).take();
+        *ends = next.map(|next| (next, last));
+        Some(first)
+    }
+
+    pub(crate) fn add_surrender(&mut self, ino: Ino) {
+        self.push(Queue::Surrenders, ino);
+    }
+
+    pub(crate) fn add_chore(&mut self, ino: Ino, chore: Pending) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        let queued = node.pending != Pending::default();
+        node.pending.0 |= chore.0;
+        if !queued {
+            self.push(Queue::Chores, ino);
+        }
+    }
+
+    /// Whether [`Self::next_surrender`] has something.
+    pub fn has_surrenders(&self) -> bool {
+        matches!(self.chores.ends, [Some(_), _])
+    }
+
+    /// Whether [`Self::next_chore`] has something.
+    pub fn has_chores(&self) -> bool {
+        matches!(self.chores.ends, [_, Some(_)]) || self.chores.trim > 0
+    }
+
+    /// The grant that has waited longest to be given up. It has no users.
+    pub fn next_surrender(&mut self) -> Option<Surrender> {
+        let ino = self.pop(Queue::Surrenders)?;
+        let tenure = &self.nodes.get(&ino)?.tenure;
+        let (lost, writing) = (tenure.lost, tenure.writers > 0);
+        Some(Surrender { ino, grant: tenure.grant()?, lost, writing })
+    }
+
+    /// The next chore.
+    pub fn next_chore(&mut self) -> Option<Chore> {
+        let Some(ino) = self.pop(Queue::Chores) else {
+            return Some(core::mem::take(&mut self.chores.trim))
+                .filter(|&n| n > 0)
+                .map(Chore::Trim);
+        };
+        let pending = &mut self.nodes.get_mut(&ino)?.pending;
+        let chore = pending.take(ino);
+        if *pending != Pending::default() {
+            self.push(Queue::Chores, ino);
+        }
+        self.unpin(ino);
+        chore
+    }
+}

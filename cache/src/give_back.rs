@@ -1,0 +1,129 @@
+//! Telling the server what we no longer cache, in batches and beside other messages.
+//!
+//! If there is no memory to note something here, the server tracks it for longer than it needs to.
+//! Its next notice about it brings it up again.
+
+use crate::{Cache, Map, Memory};
+use core::time::Duration;
+use kinfs_proto::meta::{Accessed, HeldName, Request};
+use kinfs_proto::{Ino, Instant, List, Time, Version};
+
+/// Items of each kind in one message. This many are worth a message of their own.
+const BATCH: usize = 256;
+/// How long something that the server is waiting for may wait for company.
+const HASTE: Duration = Duration::from_millis(50);
+/// How long anything else waits before it goes along with another message.
+const LEISURE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Returns<M: Memory> {
+    inodes: M::Map<Ino, ()>,
+    names: M::Map<HeldName, ()>,
+    accessed: M::Map<Ino, (Version, Time)>,
+    wanted: bool,
+    /// When [`Cache::give_back`] first found something here.
+    since: Option<Instant>,
+}
+
+impl<M: Memory> Default for Returns<M> {
+    fn default() -> Self {
+        let (inodes, names, accessed) = Default::default();
+        Self { inodes, names, accessed, wanted: false, since: None }
+    }
+}
+
+impl<M: Memory> Returns<M> {
+    pub(crate) fn inode(&mut self, ino: Ino, wanted: bool) {
+        self.wanted |= self.inodes.insert(ino, ()).is_ok() && wanted;
+    }
+
+    pub(crate) fn name(&mut self, name: HeldName) {
+        let _ = self.names.insert(name, ());
+    }
+
+    pub(crate) fn accessed(&mut self, ino: Ino, version: Version, atime: Time) {
+        let _ = self.accessed.insert(ino, (version, atime));
+    }
+
+    /// The server has given `ino` again before hearing that we dropped it.
+    pub(crate) fn keep_inode(&mut self, ino: Ino) {
+        self.inodes.remove(&ino);
+    }
+
+    pub(crate) fn keep_name(&mut self, name: HeldName) {
+        self.names.remove(&name);
+    }
+
+    fn largest(&self) -> usize {
+        self.inodes.count().max(self.names.count()).max(self.accessed.count())
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        if self.largest() >= BATCH {
+            return Some(Instant(0));
+        }
+        self.wanted.then(|| self.since.map_or(Instant(0), |since| since + HASTE))
+    }
+}
+
+/// Room for one `GiveBack`. Too large for a kernel's stack.
+pub struct Parcel<'a> {
+    /// Room for inodes.
+    pub inodes: &'a mut [Ino],
+    /// Room for names.
+    pub names: &'a mut [HeldName],
+    /// Room for access times.
+    pub accessed: &'a mut [Accessed],
+}
+
+impl Parcel<'_> {
+    /// How many items of each kind to make room for.
+    pub const ROOM: usize = BATCH;
+}
+
+fn drain<'a, K: Default, V, T>(
+    map: &mut impl Map<K, V>,
+    room: &'a mut [T],
+    item: impl Fn(K, V) -> T,
+) -> &'a [T] {
+    let items = core::iter::from_fn(|| {
+        let key = map.first_from(&K::default())?;
+        map.remove(&key).map(|value| item(key, value))
+    });
+    let count = room.iter_mut().zip(items).map(|(place, item)| *place = item).count();
+    room.get(..count).unwrap_or_default()
+}
+
+impl<M: Memory> Cache<M> {
+    /// A `GiveBack`, if one is due. `riding` says that another message is about to be sent.
+    pub fn give_back<'a>(
+        &mut self,
+        now: Instant,
+        riding: bool,
+        parcel: Parcel<'a>,
+    ) -> Option<Request<'a>> {
+        let returns = &mut self.returns;
+        if returns.largest() == 0 {
+            (returns.since, returns.wanted) = (None, false);
+            return None;
+        }
+        let since = *returns.since.get_or_insert(now);
+        let ripe = returns.wanted || self.lease.renewing || since + LEISURE <= now;
+        if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
+            return None;
+        }
+        let inodes = drain(&mut returns.inodes, parcel.inodes, |ino, ()| ino);
+        let names = drain(&mut returns.names, parcel.names, |name, ()| name);
+        let accessed = drain(&mut returns.accessed, parcel.accessed, |ino, (version, atime)| {
+            Accessed { ino, version, atime }
+        });
+        if returns.largest() == 0 {
+            (returns.since, returns.wanted) = (None, false);
+        }
+        Some(Request::GiveBack {
+            seen: self.seen,
+            inodes: List::new(inodes),
+            names: List::new(names),
+            accessed: List::new(accessed),
+        })
+    }
+}

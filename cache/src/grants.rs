@@ -1,0 +1,213 @@
+//! Grants, and the system calls that are using them.
+//!
+//! ```text
+//! Idle ─ Acquire ─► Asking ─ Granted ─► Held ─ recall ─► Recalled ─ Release ─► Releasing ─► Idle
+//! ```
+//! A recalled grant admits no new user, and becomes a [`Surrender`](crate::Surrender) when the last
+//! one has left. A user must therefore never wait for another grant, on any file.
+
+use crate::seals::Subject;
+use crate::{Cache, Map, Memory};
+use kinfs_proto::data::{Mac, Ticket};
+use kinfs_proto::meta::{Grant, Regime};
+use kinfs_proto::{Ino, Instant};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Idle,
+    Asking,
+    Held(Grant),
+    Recalled(Grant),
+    Releasing(Grant),
+}
+
+/// A client's standing with one file's contents.
+#[derive(Default)]
+pub(crate) struct Tenure {
+    phase: Phase,
+    /// Whether the server has taken the grant away.
+    pub(crate) lost: bool,
+    /// A writer has made us release a read grant, and must not be passed by the next reader.
+    wants_write: bool,
+    users: u32,
+    /// Files that are open for writing.
+    pub(crate) writers: u32,
+    write: Mac,
+}
+
+impl Tenure {
+    pub(crate) fn grant(&self) -> Option<Grant> {
+        match self.phase {
+            Phase::Idle | Phase::Asking => None,
+            Phase::Held(grant) | Phase::Recalled(grant) | Phase::Releasing(grant) => Some(grant),
+        }
+    }
+
+    pub(crate) fn undisputed(&self) -> bool {
+        matches!(self.phase, Phase::Held(_))
+    }
+
+    /// Whether the caller's size and pages may be passing from its own keeping to the server's.
+    pub(crate) fn ending(&self) -> bool {
+        self.lost || self.phase == Phase::Releasing(Grant::Write)
+    }
+
+    /// Whether nobody else can be changing the contents.
+    pub(crate) fn protects(&self) -> bool {
+        !self.lost && matches!(self.phase, Phase::Held(_) | Phase::Recalled(_))
+    }
+}
+
+/// What stands between a caller and a grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Turn {
+    /// Nothing. It is a user until [`Cache::end_turn`].
+    Yours,
+    /// Send this `Acquire`, or call [`Cache::cancel_acquire`]. Call [`Cache::take_turn`] after the
+    /// reply and before [`Cache::finished`], so that a prompt recall cannot starve the caller.
+    Acquire(Grant),
+    /// Send `Renew`, and try again.
+    Renew,
+    /// Try again when another caller's `Acquire` is answered, or the grant has been surrendered.
+    Wait,
+}
+
+impl<M: Memory> Cache<M> {
+    fn tenure(&mut self, ino: Ino) -> Option<&mut Tenure> {
+        self.nodes.get_mut(&ino).map(|node| &mut node.tenure)
+    }
+
+    /// Asks to use a grant on the pinned file `ino`. A write grant serves for reading too.
+    pub fn begin_turn(&mut self, ino: Ino, want: Grant, now: Instant) -> Turn {
+        let Some(tenure) = self.tenure(ino) else { return Turn::Wait };
+        let phase = tenure.phase;
+        match phase {
+            Phase::Idle => {
+                tenure.phase = Phase::Asking;
+                let writing = core::mem::take(&mut tenure.wants_write) && tenure.writers > 0;
+                Turn::Acquire(if writing { Grant::Write } else { want })
+            }
+            Phase::Held(Grant::Read) if want == Grant::Write => {
+                tenure.wants_write = true;
+                self.recall(ino);
+                Turn::Wait
+            }
+            Phase::Held(_) => match self.take_turn(ino, now) {
+                true => Turn::Yours,
+                false => Turn::Renew,
+            },
+            _ => Turn::Wait,
+        }
+    }
+
+    /// Uses the write grant if there is one, and never acquires it. For what must be ordered with
+    /// its release, and goes to the server anyway: so the lease does not matter.
+    pub fn join_turn(&mut self, ino: Ino) -> Option<Turn> {
+        let tenure = self.tenure(ino).filter(|tenure| tenure.grant() == Some(Grant::Write))?;
+        if !tenure.undisputed() {
+            return Some(Turn::Wait);
+        }
+        tenure.users = tenure.users.saturating_add(1);
+        Some(Turn::Yours)
+    }
+
+    /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
+    pub fn take_turn(&mut self, ino: Ino, now: Instant) -> bool {
+        let leased = self.seals.leased(now);
+        let tenure = self.tenure(ino).filter(|tenure| leased && tenure.protects());
+        tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
+    }
+
+    /// Stops using a grant. With `brief`, that of a write-shared file is released at once.
+    pub fn end_turn(&mut self, ino: Ino, brief: bool) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        let tenure = &mut node.tenure;
+        tenure.users = tenure.users.saturating_sub(1);
+        if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {
+            self.add_surrender(ino);
+        } else if brief && node.regime == Regime::Shared {
+            self.recall(ino);
+        } else {
+            self.release_if_closed(ino);
+        }
+    }
+
+    /// The `Acquire` that [`Self::begin_turn`] asked for has failed, or was never sent.
+    pub fn cancel_acquire(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.phase == Phase::Asking) {
+            tenure.phase = Phase::Idle;
+        }
+    }
+
+    /// The ticket of the write grant, if there is one.
+    pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
+        let node = self.nodes.get(&ino).filter(|node| node.tenure.grant() == Some(Grant::Write))?;
+        Some(Ticket { ino, generation: node.settled.generation, mac: node.tenure.write })
+    }
+
+    /// The file has been opened for writing. A write grant is kept only while it is.
+    pub fn opened_for_writing(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino) {
+            tenure.writers = tenure.writers.saturating_add(1);
+        }
+    }
+
+    /// Undoes [`Self::opened_for_writing`].
+    pub fn closed_for_writing(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino) {
+            tenure.writers = tenure.writers.saturating_sub(1);
+            self.release_if_closed(ino);
+        }
+    }
+
+    fn release_if_closed(&mut self, ino: Ino) {
+        let idle = |t: &mut Tenure| t.grant() == Some(Grant::Write) && t.writers + t.users == 0;
+        if self.tenure(ino).is_some_and(idle) {
+            self.recall(ino);
+        }
+    }
+
+    /// Starts a grant, with the reply that brought it as its first user.
+    pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
+        let Some(tenure) = self.tenure(ino).filter(|t| t.grant().is_none()) else { return false };
+        (tenure.phase, tenure.users, tenure.write) = (Phase::Held(grant), 1, write);
+        true
+    }
+
+    pub(crate) fn recall(&mut self, ino: Ino) {
+        let Some(tenure) = self.tenure(ino) else { return };
+        let Phase::Held(grant) = tenure.phase else { return };
+        tenure.phase = Phase::Recalled(grant);
+        if tenure.users == 0 {
+            self.add_surrender(ino);
+        }
+        self.seals.spoil(Subject::Grant(ino));
+    }
+
+    pub(crate) fn revoke(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.grant().is_some()) {
+            tenure.lost = true;
+            self.seals.spoil(Subject::Status(ino));
+            self.recall(ino);
+        }
+    }
+
+    pub(crate) fn releasing(&mut self, ino: Ino) {
+        let Some(tenure) = self.tenure(ino) else { return };
+        if let Phase::Recalled(grant) = tenure.phase {
+            tenure.phase = Phase::Releasing(grant);
+            self.seals.spoil(Subject::Status(ino));
+        }
+    }
+
+    /// Ends a [`Surrender`](crate::Surrender). A write grant's `Release` must have been answered;
+    /// a read grant's need only have been sent.
+    pub fn surrendered(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino) {
+            (tenure.phase, tenure.lost) = (Phase::Idle, false);
+            self.seals.spoil(Subject::Status(ino));
+            self.unpin(ino);
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! [`Memory`] for programs.
+
+use crate::{Map, Memory, OutOfMemory, Seals};
+use alloc::{boxed::Box, collections::BTreeMap, sync::Arc};
+use core::sync::atomic::AtomicU64;
+
+/// A program's heap.
+pub struct Heap;
+
+impl Heap {
+    /// New seals, `count` of them.
+    pub fn seals(count: usize) -> Arc<Seals<Box<[AtomicU64]>>> {
+        Arc::new(Seals::new((0..count).map(|_| AtomicU64::new(0)).collect()))
+    }
+}
+
+impl Memory for Heap {
+    type Map<K: Ord + Copy, V> = BTreeMap<K, V>;
+    type Bytes = Box<[u8]>;
+    type Words = Box<[AtomicU64]>;
+    type Seals = Arc<Seals<Self::Words>>;
+
+    fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory> {
+        Ok(bytes.into())
+    }
+}
+
+impl<K: Ord + Copy, V> Map<K, V> for BTreeMap<K, V> {
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    fn get(&self, key: &K) -> Option<&V> {
+        BTreeMap::get(self, key)
+    }
+
+    fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        BTreeMap::get_mut(self, key)
+    }
+
+    fn insert(&mut self, key: K, value: V) -> Result<(), OutOfMemory> {
+        BTreeMap::insert(self, key, value);
+        Ok(())
+    }
+
+    fn remove(&mut self, key: &K) -> Option<V> {
+        BTreeMap::remove(self, key)
+    }
+
+    fn first_from(&mut self, key: &K) -> Option<K> {
+        self.range(key..).next().map(|(key, _)| *key)
+    }
+}

@@ -1,0 +1,169 @@
+//! Whether an inode's attributes and contents may be trusted.
+
+use crate::seals::Subject;
+use crate::{Cache, Map, Memory, Stamp};
+use kinfs_proto::data::Ticket;
+use kinfs_proto::meta::{Regime, Request, Rights};
+use kinfs_proto::{Attrs, Generation, Ino, Instant, Time, Version};
+
+/// What a caller is about to rely on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Mode, owner, group, flags and extended attributes.
+    Access,
+    /// All attributes.
+    Status,
+    /// The size, and the pages.
+    Contents,
+}
+
+impl Need {
+    /// The request that asks whether `version` is current.
+    pub fn question(self, ino: Ino, version: Version, hits: u16) -> Request<'static> {
+        let (status, contents) = (self != Self::Access, self == Self::Contents);
+        Request::GetAttrs { ino, version, status, contents, hits }
+    }
+}
+
+/// Whether the cache can meet a [`Need`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trust {
+    /// The [`View`] is current.
+    Current,
+    /// Send [`Need::question`]. After the reply the view is good for this system call, unless the
+    /// answer has become `Wait`.
+    Ask(Version),
+    /// A grant is ending. Try again once [`Cache::surrendered`] has been called.
+    Wait,
+}
+
+/// The latest that is known of an inode.
+#[derive(Clone, Copy, Debug)]
+pub struct View {
+    /// Its attributes. Under our write grant, size and modification time are the caller's to keep.
+    pub attrs: Attrs,
+    /// Pages that were read or written under an equal lineage are current; all others must go.
+    pub lineage: Generation,
+    /// How the server keeps it coherent.
+    pub regime: Regime,
+    /// For reading a file.
+    pub ticket: Ticket,
+    /// Stands for [`Need::Access`].
+    pub access: Stamp,
+    /// Stands for [`Need::Status`].
+    pub status: Stamp,
+    /// Stands for [`Need::Contents`].
+    pub contents: Stamp,
+    /// Stands for a grant that has not been recalled, under which pages may be mapped.
+    pub mapping: Stamp,
+}
+
+impl<M: Memory> Cache<M> {
+    fn promised(&self, ino: Ino, need: Need) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| match need {
+            Need::Access => node.rights.contains(Rights::ACCESS),
+            _ if node.tenure.ending() => false,
+            Need::Status => node.rights.contains(Rights::STATUS),
+            Need::Contents => node.rights.contains(Rights::STATUS) || node.tenure.protects(),
+        })
+    }
+
+    /// Whether what is known of `ino` meets `need`.
+    pub fn trust(&self, ino: Ino, need: Need, now: Instant) -> Trust {
+        match self.nodes.get(&ino) {
+            Some(node) if need != Need::Access && node.tenure.ending() => Trust::Wait,
+            _ if self.promised(ino, need) && self.seals.leased(now) => Trust::Current,
+            node => Trust::Ask(node.map_or(Version(0), |node| node.attrs.version)),
+        }
+    }
+
+    /// The latest that is known of `ino`, trusted or not. There is a view of every pinned inode.
+    pub fn view(&self, ino: Ino) -> Option<View> {
+        let node = self.nodes.get(&ino)?;
+        let stamp = |subject, need| self.seals.stamp(subject, self.promised(ino, need));
+        Some(View {
+            attrs: Attrs {
+                generation: node.settled.generation,
+                size: node.settled.size,
+                allocated: node.settled.allocated,
+                mtime: node.settled.mtime,
+                atime: node.read_at.unwrap_or(node.attrs.atime),
+                ..node.attrs
+            },
+            lineage: node.settled.lineage,
+            regime: node.regime,
+            ticket: Ticket { ino, generation: Generation(0), mac: node.read },
+            access: stamp(Subject::Access(ino), Need::Access),
+            status: stamp(Subject::Status(ino), Need::Status),
+            contents: stamp(Subject::Status(ino), Need::Contents),
+            mapping: self.seals.stamp(Subject::Grant(ino), node.tenure.undisputed()),
+        })
+    }
+
+    /// Keeps `ino` held until [`Self::unpin`]. False if it is not known.
+    pub fn pin(&mut self, ino: Ino) -> bool {
+        self.nodes.get_mut(&ino).map(|node| node.pins = node.pins.saturating_add(1)).is_some()
+    }
+
+    /// Undoes [`Self::pin`]. The last one gives the inode back.
+    pub fn unpin(&mut self, ino: Ino) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        node.pins = node.pins.saturating_sub(1);
+        if node.pins == 0 {
+            self.forget(ino);
+        }
+    }
+
+    /// Records a new access time, which will travel with some other message.
+    pub fn accessed(&mut self, ino: Ino, atime: Time) {
+        if let Some(node) = self.nodes.get_mut(&ino) {
+            node.read_at = Some(atime);
+            self.returns.accessed(ino, node.attrs.version, atime);
+        }
+    }
+
+    /// Changes whenever a lock on `ino` may have been freed. Read it before asking for one.
+    pub fn lock_events(&self, ino: Ino) -> u32 {
+        self.nodes.get(&ino).map_or(0, |node| node.lock_events)
+    }
+
+    /// The first cached inode from `ino` on.
+    pub fn first_inode_from(&mut self, ino: Ino) -> Option<Ino> {
+        self.nodes.first_from(&ino)
+    }
+
+    pub(crate) fn for_each_node(&mut self, mut visit: impl FnMut(&mut Self, Ino)) {
+        let mut next = Some(0);
+        while let Some(ino) = next.and_then(|next| self.first_inode_from(Ino(next))) {
+            visit(self, ino);
+            next = ino.0.checked_add(1);
+        }
+    }
+
+    pub(crate) fn lose(&mut self, ino: Ino, rights: Rights) {
+        if rights.contains(Rights::LISTING) {
+            self.drop_listing(ino);
+        }
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        let lost = node.rights & rights;
+        node.rights = node.rights.without(rights);
+        if lost.contains(Rights::ACCESS) {
+            self.seals.spoil(Subject::Access(ino));
+        }
+        if lost.contains(Rights::STATUS) {
+            self.seals.spoil(Subject::Status(ino));
+        }
+    }
+
+    fn forget(&mut self, ino: Ino) {
+        self.lose(ino, Rights::ALL);
+        self.drop_names_in(ino);
+        if let Some(node) = self.nodes.remove(&ino) {
+            // A writer may be waiting for the grant, or the server to free the space.
+            let wanted = node.tenure.grant().is_some() || node.attrs.nlink == 0;
+            self.seals.spoil(Subject::Grant(ino));
+            self.seals.spoil(Subject::Status(ino));
+            self.returns.inode(ino, wanted);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! What a kinfs client knows, and whether it may be trusted. No I/O, no clock, no lock.
+//!
+//! # How a cache stays true
+//! A [`Cache`] is told of three things, in the order in which they happen on the connection:
+//! [`sending`](Cache::sending) a request, a [`reply`](Cache::replied), and a
+//! [`notice`](Cache::notice). Because one reader feeds it the server's stream, a reply can never
+//! overtake the invalidation that follows it.
+//!
+//! A fact is trusted while both of these hold:
+//!
+//! 1. **The server has promised to tell us** before it changes. That is a right on an inode, a
+//!    held name, or a grant. We give the promise up when a notice asks, and when we send a change
+//!    of our own, since others may see that change before its reply reaches us.
+//! 2. **The lease runs.** It is measured from when a request was *sent*, so it ends before the
+//!    server stops waiting for us.
+//!
+//! Without a promise the caller asks, and uses the answer for that one system call. This is all
+//! there is to the `revalidate` policy: the server withholds [`Rights::STATUS`]. So a change of
+//! policy needs no message, and cannot leave us trusting what is not tracked.
+//!
+//! Taking in a notice only edits these tables, and never waits. What needs the kernel's objects,
+//! such as writing back for a recall, is queued as a [`Surrender`] or a [`Chore`].
+//!
+//! # Without the lock
+//! Each answer comes with a [`Stamp`], which the caller keeps beside its copy. While
+//! [`Seals::intact`] says so, the copy is as good as the cache, at the price of two loads.
+//!
+//! [`Rights::STATUS`]: kinfs_proto::meta::Rights::STATUS
+
+#![no_std]
+#![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[cfg(feature = "alloc")]
+extern crate alloc;
+
+mod chores;
+mod give_back;
+mod grants;
+#[cfg(feature = "alloc")]
+mod heap;
+mod inodes;
+mod lease;
+mod listing;
+mod memory;
+mod names;
+mod node;
+mod seals;
+mod stream;
+
+pub use chores::{Chore, Surrender};
+pub use give_back::Parcel;
+pub use grants::Turn;
+#[cfg(feature = "alloc")]
+pub use heap::Heap;
+pub use inodes::{Need, Trust, View};
+pub use listing::Listed;
+pub use memory::{Map, Memory, OutOfMemory};
+pub use names::Resolved;
+pub use seals::{Seals, Stamp};
+pub use stream::Broken;
+
+use kinfs_proto::meta::HeldName;
+use kinfs_proto::{HashKey, Ino, Position};
+
+/// All that one mount knows of the file system.
+pub struct Cache<M: Memory> {
+    seals: M::Seals,
+    key: HashKey,
+    lease: lease::Lease,
+    nodes: M::Map<Ino, node::Node>,
+    names: M::Map<HeldName, names::Binding<M>>,
+    /// Where the last trimming of names stopped.
+    trimmed_to: HeldName,
+    returns: give_back::Returns<M>,
+    chores: chores::Chores,
+    /// How much of the server's stream has been taken in.
+    seen: Position,
+    owes_ack: bool,
+}
+
+impl<M: Memory> Cache<M> {
+    /// An empty cache with no lease.
+    pub fn new(seals: M::Seals) -> Self {
+        Self {
+            seals,
+            key: HashKey::default(),
+            lease: Default::default(),
+            nodes: Default::default(),
+            names: Default::default(),
+            trimmed_to: HeldName::default(),
+            returns: Default::default(),
+            chores: Default::default(),
+            seen: Position(0),
+            owes_ack: false,
+        }
+    }
+
+    /// The file system's key for names.
+    pub fn key(&self) -> HashKey {
+        self.key
+    }
+
+    /// How many inodes, and how many names, are cached.
+    pub fn population(&self) -> (usize, usize) {
+        (self.nodes.count(), self.names.count())
+    }
+}

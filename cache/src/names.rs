@@ -1,0 +1,163 @@
+//! Names, present and absent.
+//!
+//! A name in the table is trusted because the server holds it for us, or because it lies within
+//! its directory's listing, or both.
+
+use crate::chores::Pending;
+use crate::seals::Subject;
+use crate::{Cache, Map, Memory, OutOfMemory, Stamp};
+use kinfs_proto::limits::{MAX_BATCH, MAX_CACHED_NAMES};
+use kinfs_proto::meta::{HeldName, Place, Target};
+use kinfs_proto::{Ino, Instant, Kind, NameHash};
+
+pub(crate) enum Binding<M: Memory> {
+    Known {
+        name: M::Bytes,
+        target: Option<Target>,
+        held: bool,
+    },
+    /// A name within a listing that has changed since.
+    Gap,
+}
+
+/// Where a name leads, if anywhere.
+#[derive(Clone, Copy, Debug)]
+pub struct Resolved {
+    /// The inode. It need not be held: only a lookup tells of one that has no view.
+    pub target: Option<Target>,
+    /// Stands for this answer.
+    pub stamp: Stamp,
+}
+
+impl<M: Memory> Cache<M> {
+    pub(crate) fn key_of(&self, place: Place<'_>) -> HeldName {
+        HeldName { dir: place.dir, hash: self.key.hash(place.name) }
+    }
+
+    fn listed(&self, key: HeldName) -> bool {
+        self.nodes.get(&key.dir).is_some_and(|dir| dir.lists(key.hash))
+    }
+
+    /// Where `place` leads, if that can be said without a `Lookup`.
+    pub fn resolve(&self, place: Place<'_>, now: Instant) -> Option<Resolved> {
+        let key = self.key_of(place);
+        let (target, subject) = match self.names.get(&key) {
+            Some(Binding::Known { name, target, .. }) if **name == *place.name.as_bytes() => {
+                (*target, Subject::Name(key))
+            }
+            None if self.listed(key) => (None, Subject::Listing(key.dir)),
+            _ => return None,
+        };
+        self.seals.leased(now).then(|| Resolved { target, stamp: self.seals.stamp(subject, true) })
+    }
+
+    /// Gives `place` back, if it still leads to `ino`: the caller has evicted its copy.
+    pub fn evict_name(&mut self, place: Place<'_>, ino: Option<Ino>) {
+        let key = self.key_of(place);
+        if let Some(Binding::Known { target, .. }) = self.names.get(&key) {
+            if target.map(|target| target.ino) == ino {
+                self.give_name_back(key);
+            }
+        }
+    }
+
+    /// Drops about `count` names, going round the table.
+    pub fn trim_names(&mut self, count: usize) {
+        let goal = self.names.count().saturating_sub(count);
+        while self.names.count() > goal {
+            let next = self.names.first_from(&self.trimmed_to);
+            let Some(key) = next.or_else(|| self.names.first_from(&HeldName::default())) else {
+                return;
+            };
+            self.trimmed_to = key;
+            self.drop_listing(key.dir);
+            self.give_name_back(key);
+            self.remove_name(key);
+        }
+    }
+
+    fn give_name_back(&mut self, key: HeldName) {
+        let listed = self.listed(key);
+        let Some(Binding::Known { target, held, .. }) = self.names.get_mut(&key) else { return };
+        if core::mem::take(held) {
+            self.returns.name(key);
+        }
+        if !listed || target.is_none() {
+            self.remove_name(key);
+        }
+    }
+
+    pub(crate) fn remove_name(&mut self, key: HeldName) {
+        match (self.names.remove(&key), self.nodes.get_mut(&key.dir)) {
+            (Some(Binding::Known { .. }), _) => self.seals.spoil(Subject::Name(key)),
+            (Some(Binding::Gap), Some(dir)) => dir.gaps = dir.gaps.saturating_sub(1),
+            _ => {}
+        }
+    }
+
+    /// The first name in `dir` from `hash` on.
+    pub(crate) fn first_name(&mut self, dir: Ino, hash: NameHash) -> Option<HeldName> {
+        self.names.first_from(&HeldName { dir, hash }).filter(|key| key.dir == dir)
+    }
+
+    pub(crate) fn drop_names_in(&mut self, dir: Ino) {
+        while let Some(key) = self.first_name(dir, NameHash(0)) {
+            self.remove_name(key);
+        }
+    }
+
+    /// Stops trusting a name, because it is about to change.
+    pub(crate) fn doubt_name(&mut self, key: HeldName) {
+        self.remove_name(key);
+        if !self.listed(key) {
+            return;
+        }
+        self.seals.spoil(Subject::Listing(key.dir));
+        self.make_room_for_names();
+        match self.nodes.get_mut(&key.dir) {
+            Some(dir) if dir.lists(key.hash) && self.names.insert(key, Binding::Gap).is_ok() => {
+                dir.gaps = dir.gaps.saturating_add(1);
+            }
+            _ => self.drop_listing(key.dir),
+        }
+    }
+
+    /// Another client is changing a name. A directory in use there may be moving.
+    pub(crate) fn invalidate_name(&mut self, key: HeldName) {
+        if let Some(Binding::Known {
+            target: Some(Target { ino, kind: Kind::Directory }), ..
+        }) = self.names.get(&key)
+        {
+            self.add_chore(*ino, Pending::RELOCATE);
+        }
+        self.doubt_name(key);
+    }
+
+    pub(crate) fn make_room_for_names(&mut self) {
+        if self.names.count() >= MAX_CACHED_NAMES {
+            self.trim_names(MAX_BATCH);
+        }
+    }
+
+    /// Enters a name that the server now holds for us, or that is part of a listing.
+    pub(crate) fn bind(
+        &mut self,
+        place: Place<'_>,
+        target: Option<Target>,
+        hold: bool,
+    ) -> Result<(), OutOfMemory> {
+        let key = self.key_of(place);
+        if hold {
+            self.returns.keep_name(key);
+        }
+        if let Some(Binding::Known { name, target: known, held }) = self.names.get_mut(&key) {
+            if *known == target && **name == *place.name.as_bytes() {
+                *held |= hold;
+                return Ok(());
+            }
+        }
+        let name = M::copy(place.name.as_bytes())?;
+        self.remove_name(key);
+        self.names.insert(key, Binding::Known { name, target, held: hold })
+    }
+}

@@ -1,0 +1,111 @@
+//! Checking a cached answer without the cache's lock.
+//!
+//! Every fact hashes to one of a fixed number of counters, and losing trust in the fact raises
+//! that counter. Facts that share a counter disturb each other, which costs a look at the cache
+//! and no message.
+
+use core::ops::Deref;
+use core::sync::atomic::{AtomicU64, Ordering};
+use kinfs_proto::{meta::HeldName, Ino, Instant};
+
+const INDEX_BITS: u32 = 12;
+
+/// A counter's index and the value that it had. It fits one word, to be stored atomically.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp(pub u64);
+
+impl Stamp {
+    /// Never intact.
+    pub const NONE: Self = Self(0);
+
+    fn new(index: usize, count: u64) -> Self {
+        Self((count.wrapping_add(1) << INDEX_BITS) | index as u64)
+    }
+
+    fn index(self) -> usize {
+        (self.0 % (1 << INDEX_BITS)) as usize
+    }
+}
+
+/// Something that is trusted, or not, as a whole.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    Access(Ino),
+    Status(Ino),
+    Grant(Ino),
+    /// That a directory has no names but those in its listing.
+    Listing(Ino),
+    Name(HeldName),
+}
+
+/// The part of a cache that is read without its lock, and written only under it.
+pub struct Seals<W> {
+    lease_end: AtomicU64,
+    counters: W,
+}
+
+impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
+    /// How many counters can be used.
+    pub const MAX: usize = 1 << INDEX_BITS;
+
+    /// Seals on `counters`.
+    pub fn new(counters: W) -> Self {
+        Self { lease_end: AtomicU64::new(0), counters }
+    }
+
+    /// Whether the answer that came with `stamp` may still be used.
+    #[inline]
+    pub fn intact(&self, stamp: Stamp, now: Instant) -> bool {
+        // The lease first: a renewal follows the invalidations that were sent before it.
+        self.leased(now) && self.stamp_at(stamp.index()) == Some(stamp)
+    }
+
+    #[inline]
+    pub(crate) fn leased(&self, now: Instant) -> bool {
+        now < self.lease_end()
+    }
+
+    #[inline]
+    pub(crate) fn lease_end(&self) -> Instant {
+        Instant(self.lease_end.load(Ordering::Acquire))
+    }
+
+    pub(crate) fn set_lease_end(&self, end: Instant) {
+        self.lease_end.store(end.0, Ordering::SeqCst);
+    }
+
+    #[inline]
+    fn stamp_at(&self, index: usize) -> Option<Stamp> {
+        Some(Stamp::new(index, self.counters.get(index)?.load(Ordering::Acquire)))
+    }
+
+    fn index(&self, subject: Subject) -> usize {
+        let (ino, part) = match subject {
+            Subject::Access(ino) => (ino, 0),
+            Subject::Status(ino) => (ino, 1),
+            Subject::Grant(ino) => (ino, 2),
+            Subject::Listing(ino) => (ino, 3),
+            Subject::Name(name) => (name.dir, name.hash.0),
+        };
+        // Fibonacci hashing spreads consecutive inode numbers evenly.
+        let mixed = ((ino.0 << 2) ^ part).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (mixed >> (64 - INDEX_BITS)) as usize % self.counters.len().max(1)
+    }
+
+    /// A stamp for `subject` if it is `trusted`.
+    pub(crate) fn stamp(&self, subject: Subject, trusted: bool) -> Stamp {
+        self.stamp_at(self.index(subject)).filter(|_| trusted).unwrap_or(Stamp::NONE)
+    }
+
+    pub(crate) fn spoil(&self, subject: Subject) {
+        if let Some(counter) = self.counters.get(self.index(subject)) {
+            counter.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+
+    pub(crate) fn spoil_all(&self) {
+        for counter in self.counters.iter() {
+            counter.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+}
