@@ -1,0 +1,76 @@
+//! What passes between the engine and whatever drives it.
+
+use kinfs_proto::data::{self, Mac};
+use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE};
+use kinfs_proto::{ClientId, Generation, Ino, Policy, RequestId};
+use std::time::Duration;
+
+/// One connection. Never reused within a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnId(pub u64);
+
+/// What a host's credential says.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Host {
+    /// The name that it was enrolled under.
+    pub name: String,
+    /// From its certificate. Tickets are signed for this.
+    pub id: [u8; 16],
+    /// The path of the directory that it may use. Empty for the root.
+    pub subtree: Vec<u8>,
+    /// Whether it may change nothing.
+    pub read_only: bool,
+    /// Whether its root is not trusted.
+    pub root_squash: bool,
+}
+
+/// Signs tickets for the I/O server.
+pub trait Signer: Send {
+    /// The signature on `host`'s ticket for `ino`. Generation zero only reads.
+    fn sign(&self, host: &[u8; 16], ino: Ino, generation: Generation) -> Mac;
+}
+
+/// A server's settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// The policy of inodes that have none pinned.
+    pub policy: Policy,
+    /// How long a client may trust its cache after a request.
+    pub lease: Duration,
+    /// How many inodes and names are tracked before clients are asked to give some back.
+    pub max_holds: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { policy: Policy::Adaptive, lease: DEFAULT_LEASE, max_holds: DEFAULT_HOLDS }
+    }
+}
+
+/// Something that has happened.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)] // A variant's comment covers its fields.
+pub enum Input {
+    /// A client has authenticated and said hello.
+    Connected { conn: ConnId, client: ClientId, host: Host },
+    /// It has sent an encoded [`kinfs_proto::meta::Request`].
+    Message { conn: ConnId, id: RequestId, body: Vec<u8> },
+    /// Its connection has ended.
+    Disconnected { conn: ConnId },
+    /// The I/O server has answered an [`Effect::Store`].
+    Stored { job: u64, reply: data::Reply },
+    /// The engine's next deadline has come.
+    Tick,
+}
+
+/// Something to be done.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)] // A variant's comment covers its fields.
+pub enum Effect {
+    /// Send this message, which has its header.
+    Send { conn: ConnId, frame: Vec<u8> },
+    /// End the connection. The engine has already forgotten it.
+    Close { conn: ConnId, reason: &'static str },
+    /// Ask the I/O server for this `Cut` or `Remove`, again and again until it answers.
+    Store { job: u64, request: data::Request },
+}

@@ -1,0 +1,3 @@
+//! Where the kinfs servers keep things: ordered maps for metadata, objects for contents.
+
+pub mod maps;

@@ -1,0 +1,62 @@
+//! Why a store cannot be used.
+
+use std::path::{Path, PathBuf};
+use std::{error::Error, fmt};
+
+/// Why a store cannot be used. Nothing that was committed is lost by stopping.
+#[derive(Debug)]
+pub enum Fault {
+    /// There is no store in this directory.
+    Missing(PathBuf),
+    /// There already is one.
+    Exists(PathBuf),
+    /// Another process has it open.
+    InUse(PathBuf),
+    /// It was written in a later format.
+    Newer {
+        /// The store's format.
+        found: u32,
+        /// The latest that this program reads.
+        known: u32,
+    },
+    /// This part of it is not what was written.
+    Damaged(String),
+    /// This file could not be read or written.
+    Io(PathBuf, Box<dyn Error + Send + Sync>),
+}
+
+impl Fault {
+    pub(super) fn io(path: &Path, cause: impl Error + Send + Sync + 'static) -> Self {
+        Self::Io(path.to_owned(), Box::new(cause))
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Missing(dir) => {
+                write!(
+                    f,
+                    "{} holds no metadata; create a cluster with \"kinfs init\"",
+                    dir.display()
+                )
+            }
+            Self::Exists(dir) => {
+                write!(f, "{} already holds metadata; choose an empty directory", dir.display())
+            }
+            Self::InUse(dir) => {
+                write!(f, "{} is in use by another server; stop that one first", dir.display())
+            }
+            Self::Newer { found, known } => write!(
+                f,
+                "the metadata has format {found}, and this kinfs reads up to {known}; upgrade kinfs"
+            ),
+            Self::Damaged(what) => {
+                write!(f, "the metadata is damaged ({what}); restore it from a backup")
+            }
+            Self::Io(path, cause) => write!(f, "{}: {cause}", path.display()),
+        }
+    }
+}
+
+impl Error for Fault {}
