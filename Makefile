@@ -1,0 +1,119 @@
+# Builds, runs and tests kinfs on Debian 12, and fetches what that needs. See docs/testing.md.
+
+KINFS_CACHE ?= $(HOME)/.cache/kinfs
+# The kernel to build the module for: stock or debug.
+KERNEL ?= stock
+
+# Debian's Rust comes with the source of `core`, which the module's build compiles.
+export PATH := /usr/bin:$(PATH):/usr/sbin:/sbin
+export CARGO_TARGET_DIR := $(CURDIR)/target
+export LIBCLANG_PATH := /usr/lib/llvm-19/lib
+# Downloads and compilers overlap; cargo and kbuild each use every core by themselves.
+MAKEFLAGS += -j4 --no-print-directory --no-builtin-rules
+
+cache := $(abspath $(KINFS_CACHE))
+linux := $(cache)/linux
+bindgen_version := 0.72.1
+bindgen := $(cache)/bindgen-$(bindgen_version)/bin/bindgen
+guest := target/guest/$(KERNEL)
+
+packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
+	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
+	qemu-system-x86 busybox-static cpio kmod iproute2 util-linux git python3 shellcheck
+llvm := LLVM=-19
+rust_tools := RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc BINDGEN=$(bindgen)
+
+ifeq ($(KERNEL),stock)
+kmod := target/kmod
+kernel := $(linux)/version
+else ifeq ($(KERNEL),debug)
+kmod := target/kmod-debug
+kernel := $(linux)/debug/config
+compiler := $(llvm)
+else
+$(error KERNEL is "$(KERNEL)"; use stock or debug)
+endif
+
+# With --workspace and --examples cargo picks the features that `cargo test` will, whichever
+# programs it builds, so that no dependency is compiled twice.
+cargo_build = MAKEFLAGS= cargo build --release --workspace --examples $(CARGO_FLAGS) $(addprefix --bin ,$1)
+programs := kinfs-cluster kinfs kinfs-helperd mount-kinfs
+
+# BTF would need pahole, and describes nothing of a module written in Rust. Without MAKEFLAGS,
+# rustc does not look for a job server that kbuild has closed.
+kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(linux)/$(KERNEL)/build \
+	M=$(CURDIR)/$(kmod) src=$(CURDIR) KERNEL_SOURCE=$(linux)/source $(compiler) BINDGEN=$(bindgen) \
+	RUSTC='env MAKEFLAGS= rustc' KINFS_CLIPPY='env MAKEFLAGS= clippy-driver' \
+	CONFIG_RUSTC_VERSION=$$(rustc -V | awk -F '[ .]' '{ print $$2 * 100000 + $$3 * 100 + $$4 }') \
+	CONFIG_DEBUG_INFO_BTF_MODULES=
+module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
+
+.PHONY: all run shell test test-long bench fmt module module-lint clean \
+	packages programs cluster bare-cluster guest-tests
+
+all: programs module
+
+run: cluster
+	@KINFS_NO_BUILD=1 qemu/cluster --kernel $(KERNEL) -- qemu/demo
+
+shell: cluster
+	@KINFS_NO_BUILD=1 qemu/cluster --kernel $(KERNEL) -- qemu/shell
+
+test: packages
+	@MAKEFLAGS= scripts/test
+
+test-long: packages
+	@MAKEFLAGS= scripts/test --long
+
+bench: cluster
+	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
+	@$(call cargo_build,kinfs-bench)
+	@KINFS_NO_BUILD=1 target/release/kinfs-bench
+
+fmt: packages
+	@cargo fmt --all
+	@rustfmt --edition 2021 kmod/kinfs.rs
+
+clean:
+	rm -rf target
+
+packages:
+	@scripts/packages $(packages)
+
+programs: packages
+	@$(call cargo_build,$(programs))
+
+# What qemu/cluster needs, with kinfs and without.
+cluster: programs module $(guest)/initramfs
+bare-cluster: packages $(guest)/initramfs
+	@$(call cargo_build,kinfs-cluster)
+
+guest-tests: programs
+	@$(call cargo_build,kinfs-guest-tests)
+
+module: $(kmod)/built
+
+# Kbuild knows what to rebuild, but takes seconds to find that nothing changed. The stamp has the
+# time at which the build began, so that an edit made during the build is not missed.
+$(kmod)/built: $(module_sources) $(kernel) $(bindgen) $(wildcard /usr/bin/rustc) | packages
+	@mkdir -p $(kmod) && began=$$(date +@%s.%N) && $(kbuild) modules && touch -d $$began $@
+
+module-lint: $(kmod)/built
+	@$(kbuild) KINFS_LINT=1 modules
+
+$(guest)/initramfs: qemu/initramfs qemu/guest-init $(kernel) | packages
+	@qemu/initramfs $(linux)/$(KERNEL) $(guest)
+
+$(linux)/version: | packages
+	@scripts/stock-kernel $(linux)
+
+$(linux)/debug/config: qemu/debug.config $(linux)/version | $(bindgen)
+	@scripts/packages clang-19 lld-19 llvm-19 flex bison bc libelf-dev
+	@scripts/debug-kernel $(linux) qemu/debug.config $(llvm) $(rust_tools) && touch $@
+
+# Debian's bindgen is too old for the kernel. Optimising it would take longer than it ever runs.
+$(bindgen): | packages
+	@echo "  CARGO   bindgen $(bindgen_version)"
+	@mkdir -p $(cache) && MAKEFLAGS= CARGO_TARGET_DIR=$(cache)/bindgen.build CARGO_PROFILE_DEV_DEBUG=false \
+		flock $(cache)/bindgen.lock sh -ec 'cargo install --quiet --locked --debug bindgen-cli \
+		--version $(bindgen_version) --root $(cache)/bindgen-$(bindgen_version); rm -rf $$CARGO_TARGET_DIR'

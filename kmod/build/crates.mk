@@ -1,0 +1,84 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Every crate in the module, each compiled to crates/NAME.o and crates/libNAME.rmeta.
+
+crates := $(obj)/crates
+crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs_proto kinfs_cache kinfs
+# Two are left out, so that a failed `build_assert!` or a use of floating point fails the link.
+linked_crates := $(patsubst %,$(crates)/%.o,$(filter-out build_error compiler_builtins,$(crate_names)))
+targets += $(crate_names:%=crates/%.o) crates/libmacros.so crates/target.json
+
+# A panic in the kernel takes the machine down, so arithmetic wraps instead.
+crate_flags = $(filter-out --edition=% --target=% -Zfunction-sections=% -Cdebuginfo=% -Zdwarf-version=% \
+		-Coverflow-checks=% -Ctarget-feature=%,$(KBUILD_RUSTFLAGS)) \
+	$(if $(CONFIG_KASAN),$(RUSTFLAGS_KASAN)) @$(objtree)/include/generated/rustc_cfg --cfg CONFIG_RUST \
+	--edition=$(edition) -Zunstable-options --target=$(crates)/target.json --sysroot=/dev/null \
+	-Zfunction-sections=y -Coverflow-checks=n --crate-type rlib -L$(crates) --out-dir $(crates)
+edition := 2021
+crate_env = OBJTREE=$(obj) RUST_MODFILE=kinfs
+foreign := --cap-lints allow
+module_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,used_with_arg)' \
+	$(addprefix --extern ,kernel macros bindings kinfs_proto kinfs_cache)
+
+quiet_cmd_crate = RUSTC   $@
+      cmd_crate = $(crate_env) $(RUSTC) $(crate_flags) $(flags) --crate-name $(basename $(@F)) \
+	--emit=obj=$@ --emit=metadata=$(@D)/lib$(basename $(@F)).rmeta $< $(then)
+
+# crate NAME, ROOT FILE, OTHER PREREQUISITES, FLAGS
+define crate
+$(crates)/$1.o: private flags = $4
+$(crates)/$1.o: $2 $3 FORCE
+	$$(call if_changed,crate)
+endef
+uses = $(patsubst %,$(crates)/%.o,$1)
+sources = $(shell find $1 -name '*.rs')
+core_source := $(shell $(RUSTC) --print sysroot)/lib/rustlib/src/rust/library/core/src
+
+$(crates)/core.o: private edition := 2024
+# See printk.c.
+$(crates)/kernel.o: private then = ; $(OBJCOPY) --redefine-sym _printk=kinfs_rust_printk $@
+
+$(eval $(call crate,core,$(core_source)/lib.rs,$(crates)/target.json,$(foreign) --cfg no_fp_fmt_parse))
+$(eval $(call crate,compiler_builtins,$(rust_source)/compiler_builtins.rs,$(call uses,core),$(foreign)))
+$(eval $(call crate,ffi,$(rust_source)/ffi.rs,$(call uses,compiler_builtins),$(foreign)))
+$(eval $(call crate,build_error,$(rust_source)/build_error.rs,$(call uses,compiler_builtins),$(foreign)))
+$(eval $(call crate,bindings,$(rust_source)/bindings/lib.rs, \
+	$(call uses,ffi) $(bindings).last $(helper_bindings).last,$(foreign) --extern ffi))
+$(eval $(call crate,uapi,$(rust_source)/uapi/lib.rs,$(call uses,ffi) $(uapi_bindings).last,$(foreign) --extern ffi))
+$(eval $(call crate,kernel,$(rust_source)/kernel/lib.rs,$(call uses,build_error bindings uapi) $(crates)/libmacros.so, \
+	$(foreign) $(addprefix --extern ,ffi build_error macros bindings uapi)))
+# Cargo lints these two.
+$(eval $(call crate,kinfs_proto,$(src)/proto/src/lib.rs, \
+	$(call sources,$(src)/proto/src) $(call uses,compiler_builtins),$(foreign)))
+$(eval $(call crate,kinfs_cache,$(src)/cache/src/lib.rs, \
+	$(call sources,$(src)/cache/src) $(call uses,kinfs_proto),$(foreign) --extern kinfs_proto))
+$(eval $(call crate,kinfs,$(src)/kmod/kinfs.rs, \
+	$(call sources,$(src)/kmod) $(call uses,kernel kinfs_cache),$(module_flags)))
+
+# Everything hangs on these two, and their commands name the compiler's version and the kernel's
+# release, so that a new one of either rebuilds it all.
+toolchain := $(CONFIG_RUSTC_VERSION) $(KERNELRELEASE)
+
+quiet_cmd_macros = RUSTC   $@
+      cmd_macros = : $(toolchain); \
+	$(RUSTC) --edition=2021 $(foreign) --crate-type proc-macro --extern proc_macro --crate-name macros -o $@ $<
+
+$(crates)/libmacros.so: $(rust_source)/macros/lib.rs FORCE
+	$(call if_changed,macros)
+
+# The kernel's own generator knows which mitigations its configuration wants of the code.
+quiet_cmd_target = TARGET  $@
+      cmd_target = : $(toolchain); \
+	$(RUSTC) --edition=2021 $(foreign) -o $(@D)/generate_target $<; \
+	sed 's/^CONFIG_RUSTC_VERSION=.*/CONFIG_RUSTC_VERSION=$(CONFIG_RUSTC_VERSION)/' \
+		$(objtree)/include/config/auto.conf | $(@D)/generate_target >$@
+
+$(crates)/target.json: $(KERNEL_SOURCE)/scripts/generate_rust_target.rs $(objtree)/include/config/auto.conf FORCE
+	$(call if_changed,target)
+
+quiet_cmd_lint = CLIPPY  $<
+      cmd_lint = $(crate_env) CLIPPY_CONF_DIR=$(glue) $(KINFS_CLIPPY) $(crate_flags) $(module_flags) \
+	-Dwarnings --crate-name kinfs --emit=metadata=$(obj)/lint.rmeta $<
+
+$(obj)/lint: $(src)/kmod/kinfs.rs $(call uses,kernel kinfs_cache) FORCE
+	$(call cmd,lint)

@@ -1,0 +1,171 @@
+//! The supervisor: brings the cluster up, runs the command, and judges the guests' logs.
+
+use std::{
+    env,
+    fs::{self, File},
+    io::{stderr, IsTerminal},
+    iter,
+    os::unix::fs::symlink,
+    process::{Command, Stdio},
+    sync::{Arc, Mutex},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{anyhow, ensure, Context, Result};
+use clap::Parser;
+
+use crate::{
+    accel::Accel,
+    console, fault,
+    guest::Guest,
+    layout::{Build, State},
+    network,
+    options::{FileSystem, Kernel, Options},
+    process::{lock, output, shell_status, wait_until},
+    server::Server,
+};
+
+const MOUNT_LIMIT: Duration = Duration::from_secs(120);
+
+/// kmemleak reports only what is five seconds old, and was unchanged between two scans.
+const LEAK_SCAN: &str =
+    "k=/sys/kernel/debug/kmemleak; sleep 5; echo scan >$k && echo scan >$k && cat $k";
+
+pub struct Cluster {
+    pub guests: Vec<Guest>,
+    /// Absent under `--fs none`.
+    pub server: Option<Mutex<Server>>,
+}
+
+pub fn main() -> Result<u8> {
+    let options = Options::parse();
+    let state = State::from_env()?;
+    let build = Build::find(options.kernel)?;
+    let cluster = Arc::new(Cluster::start(&options, &build, &state)?);
+
+    let result = cluster.attach(&options, &build).and_then(|()| {
+        fault::serve(&state, cluster.clone())?;
+        run_command(&options, &state)
+    });
+    let leaked =
+        options.kernel == Kernel::Debug && matches!(result, Ok(0)) && cluster.report_leaks()?;
+    let troubled = cluster.report_trouble();
+    result.map(|status| if status == 0 && (leaked || troubled) { 1 } else { status })
+}
+
+fn progress(text: &str) {
+    if stderr().is_terminal() {
+        eprintln!("  {text}");
+    }
+}
+
+impl Cluster {
+    fn start(options: &Options, build: &Build, state: &State) -> Result<Self> {
+        fs::create_dir(state.file("bin"))?;
+        for name in ["on", "fault"] {
+            symlink(build.root.join("target/release/kinfs-cluster"), state.file("bin").join(name))?;
+        }
+        symlink(build.kinfs(), state.file("bin/kinfs"))?;
+
+        let accel = Accel::choose(build, state)?;
+        network::create(state, options.clients)?;
+        progress(&format!("BOOT    {} guests under {}", options.clients, accel.name()));
+        let guests = (1..=options.clients)
+            .map(|n| Guest::start(n, accel, build, state))
+            .collect::<Result<_>>()?;
+        let server = match options.fs {
+            FileSystem::Kinfs => {
+                let mut server = Server::create(build, state, &options.serve_opts)?;
+                server.start()?;
+                Some(server.into())
+            }
+            FileSystem::None => None,
+        };
+        Ok(Self { guests, server })
+    }
+
+    /// Waits for every guest to boot and to mount.
+    fn attach(&self, options: &Options, build: &Build) -> Result<()> {
+        self.each_guest(|guest| {
+            guest.await_boot()?;
+            let Some(server) = &self.server else { return Ok(()) };
+            let credential = File::open(lock(server).enroll(guest.number)?)?;
+            mount(guest, credential, &options.mount_opts, build)
+                .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
+        })
+        .map(drop)
+    }
+
+    /// Does `work` for all guests at once.
+    fn each_guest<T: Send>(&self, work: impl Fn(&Guest) -> Result<T> + Sync) -> Result<Vec<T>> {
+        thread::scope(|scope| {
+            let threads: Vec<_> =
+                self.guests.iter().map(|guest| scope.spawn(|| work(guest))).collect();
+            threads
+                .into_iter()
+                .map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?)
+                .collect()
+        })
+    }
+
+    /// Prints what kmemleak finds, and returns whether it found anything.
+    fn report_leaks(&self) -> Result<bool> {
+        let leaked = self.each_guest(|guest| {
+            if !guest.is_running()? {
+                return Ok(false);
+            }
+            let leaks = output(guest.on(LEAK_SCAN).stdin(Stdio::null()))
+                .context("cannot scan for leaks")?;
+            if !leaks.is_empty() {
+                eprintln!(
+                    "cluster: guest {} leaked memory:\n{}",
+                    guest.number,
+                    String::from_utf8_lossy(&leaks)
+                );
+            }
+            Ok(!leaks.is_empty())
+        })?;
+        Ok(leaked.contains(&true))
+    }
+
+    /// Prints each log that reports a bug, and returns whether there was one.
+    fn report_trouble(&self) -> bool {
+        let mut found = false;
+        for guest in &self.guests {
+            if let Some(log) = console::trouble(&guest.console()) {
+                eprintln!("cluster: the kernel of guest {} reported trouble:\n{log}", guest.number);
+                found = true;
+            }
+        }
+        found
+    }
+}
+
+fn mount(guest: &Guest, credential: File, options: &str, build: &Build) -> Result<()> {
+    let text = format!(
+        "{}/qemu/guest-mount '{}' >&2",
+        build.root.display(),
+        options.replace('\'', r"'\''")
+    );
+    let mut on = guest.on(&text).stdin(credential).spawn()?;
+    ensure!(
+        wait_until(MOUNT_LIMIT, || Ok(on.try_wait()?.is_some()))?,
+        "no answer after {MOUNT_LIMIT:?}"
+    );
+    let status = on.wait()?;
+    ensure!(status.success(), "{status}");
+    Ok(())
+}
+
+fn run_command(options: &Options, state: &State) -> Result<u8> {
+    let inherited = env::var_os("PATH").unwrap_or_default();
+    let path = env::join_paths(iter::once(state.file("bin")).chain(env::split_paths(&inherited)))?;
+    let (program, arguments) = options.command.split_first().context("no command")?;
+    let status = Command::new(program)
+        .args(arguments)
+        .env("PATH", path)
+        .env("KINFS_DIR", state.server_dir())
+        .status();
+    Ok(shell_status(status.with_context(|| format!("cannot run {}", program.display()))?))
+}

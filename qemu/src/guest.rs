@@ -1,0 +1,132 @@
+//! One QEMU guest.
+
+use std::{
+    env,
+    fs::{self, File},
+    os::{
+        fd::OwnedFd,
+        unix::net::{UnixListener, UnixStream},
+    },
+    process::{Child, Command},
+    sync::Mutex,
+    time::Duration,
+};
+
+use anyhow::{bail, Context, Result};
+
+use crate::{
+    accel::Accel,
+    frame::{Frame, Kind},
+    layout::{Build, State},
+    network,
+    process::lock,
+    relay,
+};
+
+/// Far longer than a boot takes, even of the debug kernel on a busy host.
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
+
+/// An emulated TSC is the host's, and reading it leaves the guest's code for no device; the
+/// checks of timers and clocks against each other fail only because the host is busy. The
+/// ciphers' self-tests cost seconds.
+const KERNEL_ARGUMENTS: &str =
+    "console=ttyS0 loglevel=5 panic=-1 oops=panic printk.devkmsg=on mitigations=off \
+    tsc=reliable no_timer_check cryptomgr.notests";
+
+pub struct Guest {
+    pub number: u8,
+    state: State,
+    qemu: Mutex<Child>,
+    /// The host's end of the agent's serial port.
+    port: UnixStream,
+}
+
+impl Guest {
+    /// Starts QEMU, without waiting for the guest to boot.
+    pub fn start(number: u8, accel: Accel, build: &Build, state: &State) -> Result<Self> {
+        let (port, qemu_end) = UnixStream::pair()?;
+        let log = File::create(state.file(&format!("qemu{number}.log")))?;
+        let mut qemu = accel.qemu(build)?;
+        qemu.arg("-initrd")
+            .arg(&build.initramfs)
+            .arg("-append")
+            .arg(kernel_arguments(number, build, state));
+        add_devices(&mut qemu, number, state);
+        let qemu = qemu.stdin(OwnedFd::from(qemu_end)).stdout(log.try_clone()?).stderr(log).spawn();
+        Ok(Self {
+            number,
+            state: state.clone(),
+            qemu: qemu.context("cannot run qemu-system-x86_64")?.into(),
+            port,
+        })
+    }
+
+    /// Waits for the agent, then lets `on` reach it.
+    pub fn await_boot(&self) -> Result<()> {
+        self.port.set_read_timeout(Some(BOOT_LIMIT))?;
+        if !Frame::read(&mut &self.port).is_ok_and(|frame| frame.kind == Kind::Booted) {
+            let qemu = fs::read_to_string(self.state.file(&format!("qemu{}.log", self.number)))?;
+            bail!("guest {} did not boot\n{qemu}{}", self.number, self.console());
+        }
+        self.port.set_read_timeout(None)?;
+        Ok(relay::start(
+            UnixListener::bind(self.state.guest_socket(self.number))?,
+            self.port.try_clone()?,
+        )?)
+    }
+
+    /// `on`, for this guest.
+    pub fn on(&self, text: &str) -> Command {
+        let mut on = Command::new(self.state.file("bin/on"));
+        on.arg(self.number.to_string()).arg(text);
+        on
+    }
+
+    pub fn is_running(&self) -> Result<bool> {
+        Ok(lock(&self.qemu).try_wait()?.is_none())
+    }
+
+    pub fn power_off(&self) -> Result<()> {
+        let mut qemu = lock(&self.qemu);
+        qemu.kill()?;
+        qemu.wait()?;
+        Ok(())
+    }
+
+    /// What the kernel has logged so far.
+    pub fn console(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.state.console(self.number)).unwrap_or_default())
+            .replace('\r', "")
+    }
+}
+
+/// The kernel hands the variables to guest-init, and commands inherit them.
+fn kernel_arguments(number: u8, build: &Build, state: &State) -> String {
+    format!(
+        "{KERNEL_ARGUMENTS} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
+         KINFS_MODULE={} KINFS_STATE={}",
+        env::var("KINFS_KERNEL_ARGS").unwrap_or_default(),
+        network::address(number),
+        network::PREFIX_LENGTH,
+        build.root.display(),
+        build.kernel.display(),
+        build.module.display(),
+        state.0.display(),
+    )
+}
+
+fn add_devices(qemu: &mut Command, number: u8, state: &State) {
+    qemu.args(["-serial", &format!("file:{}", state.console(number).display())]);
+    for (tag, path) in [("root", "/".into()), ("state", state.0.display().to_string())] {
+        qemu.args([
+            "-fsdev",
+            &format!("local,id={tag},path={path},security_model=none,readonly=on,multidevs=remap"),
+        ]);
+        qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
+    }
+    let (tap, mac) = (network::tap(number), network::hardware_address(number));
+    qemu.args(["-netdev", &format!("tap,id=cluster,ifname={tap},script=no,downscript=no")]);
+    qemu.args(["-device", &format!("virtio-net-pci,netdev=cluster,mac={mac},romfile=")]);
+    qemu.args(["-chardev", "socket,id=agent,fd=0", "-device", "virtio-serial-pci,max_ports=2"]);
+    qemu.args(["-device", "virtserialport,chardev=agent,nr=1"]);
+}

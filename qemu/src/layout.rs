@@ -1,0 +1,77 @@
+//! Where things are: what the Makefile built, and the files of a running cluster.
+
+use std::{env, path::PathBuf};
+
+use anyhow::{Context, Result};
+
+use crate::options::Kernel;
+
+/// The checkout and what was built in it for one kernel.
+pub struct Build {
+    pub root: PathBuf,
+    pub kernel: PathBuf,
+    pub initramfs: PathBuf,
+    pub module: PathBuf,
+}
+
+impl Build {
+    pub fn find(kernel: Kernel) -> Result<Self> {
+        let root = PathBuf::from(
+            env::var_os("KINFS_ROOT").context("start this program through qemu/cluster")?,
+        );
+        let (guest, module) = match kernel {
+            Kernel::Stock => ("target/guest/stock", "target/kmod/kinfs.ko"),
+            Kernel::Debug => ("target/guest/debug", "target/kmod-debug/kinfs.ko"),
+        };
+        let guest = root.join(guest);
+        let kernel = guest
+            .join("kernel")
+            .canonicalize()
+            .context("the guests' kernel is missing; unset KINFS_NO_BUILD")?;
+        Ok(Self { kernel, initramfs: guest.join("initramfs"), module: root.join(module), root })
+    }
+
+    pub fn image(&self) -> PathBuf {
+        self.kernel.join("vmlinux")
+    }
+
+    pub fn kinfs(&self) -> PathBuf {
+        self.root.join("target/release/kinfs")
+    }
+}
+
+/// The scratch directory of one cluster.
+#[derive(Clone)]
+pub struct State(pub PathBuf);
+
+impl State {
+    pub const VARIABLE: &str = "KINFS_STATE";
+
+    pub fn from_env() -> Result<Self> {
+        Ok(Self(
+            env::var_os(Self::VARIABLE)
+                .context("no cluster here; run this under qemu/cluster")?
+                .into(),
+        ))
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    pub fn server_dir(&self) -> PathBuf {
+        self.file("server")
+    }
+
+    pub fn fault_socket(&self) -> PathBuf {
+        self.file("fault.socket")
+    }
+
+    pub fn guest_socket(&self, guest: u8) -> PathBuf {
+        self.file(&format!("guest{guest}.socket"))
+    }
+
+    pub fn console(&self, guest: u8) -> PathBuf {
+        self.file(&format!("console{guest}.log"))
+    }
+}

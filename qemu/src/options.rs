@@ -1,0 +1,65 @@
+//! The command line of `qemu/cluster`.
+
+use std::ffi::OsString;
+
+use clap::{value_parser, Parser, ValueEnum};
+
+/// Each guest may take 2 GiB of the host's memory.
+const MAX_CLIENTS: i64 = 16;
+
+/// Runs COMMAND on the host, beside a kinfs server and QEMU guests that mount it at /mnt/kinfs.
+///
+/// COMMAND reaches the guests with `on N 'SHELL TEXT'` and breaks things with `fault`.
+#[derive(Parser)]
+#[command(name = "qemu/cluster", bin_name = "qemu/cluster")]
+pub struct Options {
+    /// How many guests to boot
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u8).range(1..=MAX_CLIENTS))]
+    pub clients: u8,
+    /// More options for mount, separated by commas
+    #[arg(long, value_name = "O", default_value = "", hide_default_value = true)]
+    pub mount_opts: String,
+    /// More options for `kinfs serve`, separated by spaces
+    #[arg(
+        long,
+        value_name = "O",
+        default_value = "",
+        hide_default_value = true,
+        allow_hyphen_values = true
+    )]
+    pub serve_opts: String,
+    /// Where the server keeps its data
+    #[arg(long, value_enum, default_value = "local")]
+    pub store: Store,
+    /// The guests' kernel
+    #[arg(long, value_enum, default_value = "stock")]
+    pub kernel: Kernel,
+    /// What the guests mount
+    #[arg(long, value_enum, default_value = "kinfs")]
+    pub fs: FileSystem,
+    /// The program to run, and its arguments
+    #[arg(last = true, required = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Store {
+    /// A scratch directory
+    Local,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Kernel {
+    /// Debian's
+    Stock,
+    /// With lockdep, KASAN and kmemleak
+    Debug,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum FileSystem {
+    /// A new, empty kinfs
+    Kinfs,
+    /// Nothing: no server, no module
+    None,
+}
