@@ -1,0 +1,189 @@
+//! The client's side of connecting: resolve, TCP, mutual TLS, hello.
+
+use crate::{stream, Credential, Failure};
+use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, PROTOCOL_VERSION};
+use kinfs_proto::{decode, ClientId, RequestId};
+use rustix::io::Errno;
+use rustls::{AlertDescription, CertificateError, ClientConnection};
+use std::net::{Ipv6Addr, SocketAddr};
+use std::{io, path::Path};
+use tokio::net::{lookup_host, TcpStream};
+use tokio::time::{timeout, timeout_at, Instant};
+use tokio_rustls::client::TlsStream;
+
+/// A connection that a server has accepted.
+pub struct Connection {
+    /// Ready for requests, unless the channel is `ClearData`: then see [`Self::into_parts`].
+    pub stream: TlsStream<TcpStream>,
+    /// The I/O server's `HOST:PORT`, or empty if it is at the same address.
+    pub iod: String,
+}
+
+impl Connection {
+    /// Takes the socket out of TLS, to go on in the clear or in the kernel.
+    pub fn into_parts(self) -> Result<(TcpStream, ClientConnection), Failure> {
+        let (socket, mut tls) = self.stream.into_inner();
+        let drained = tls.process_new_packets().is_ok_and(|state| {
+            state.plaintext_bytes_to_read() == 0
+                && state.tls_bytes_to_write() == 0
+                && !state.peer_has_closed()
+        });
+        drained
+            .then_some((socket, tls))
+            .ok_or_else(|| Failure::new(Errno::PROTO, "the server sent more than its welcome"))
+    }
+}
+
+/// Connects to `server`, which is `HOST[:PORT]`, with the credential in the file at `credential`.
+/// Takes at most [`CONNECT_TIMEOUT`].
+pub async fn connect(
+    server: &str,
+    credential: &Path,
+    channel: Channel,
+    client: ClientId,
+) -> Result<Connection, Failure> {
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
+    let path = credential.to_owned();
+    let loading = tokio::task::spawn_blocking(move || Credential::load(&path));
+    let Ok(Ok(loaded)) = timeout_at(deadline, loading).await else {
+        return Err(timed_out(&format!("reading credential {}", credential.display())));
+    };
+    open(server, &loaded?, channel, client, deadline).await
+}
+
+/// Like [`connect`], with a credential that is already loaded.
+pub async fn connect_with(
+    server: &str,
+    credential: &Credential,
+    channel: Channel,
+    client: ClientId,
+) -> Result<Connection, Failure> {
+    open(server, credential, channel, client, Instant::now() + CONNECT_TIMEOUT).await
+}
+
+/// Splits `HOST[:PORT]`. An IPv6 address needs brackets if a port follows.
+pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
+    let parts = match address.strip_prefix('[') {
+        Some(rest) => match rest.split_once(']') {
+            Some((host, "")) => Some((host, None)),
+            Some((host, rest)) => rest.strip_prefix(':').map(|port| (host, Some(port))),
+            None => None,
+        },
+        None if address.parse::<Ipv6Addr>().is_ok() => Some((address, None)),
+        None => Some(address.split_once(':').map_or((address, None), |(h, p)| (h, Some(p)))),
+    };
+    parts
+        .filter(|(host, _)| !host.is_empty() && !host.contains(char::is_whitespace))
+        .and_then(|(host, port)| Some((host, port.map_or(Ok(DEFAULT_PORT), str::parse).ok()?)))
+        .ok_or_else(|| {
+            let reason = format!("{address:?} is not an address; write HOST or HOST:PORT");
+            Failure::new(Errno::INVAL, reason)
+        })
+}
+
+async fn open(
+    server: &str,
+    credential: &Credential,
+    channel: Channel,
+    client: ClientId,
+    deadline: Instant,
+) -> Result<Connection, Failure> {
+    let (host, port) = split_address(server)?;
+    let addresses = timeout_at(deadline, lookup_host((host, port)))
+        .await
+        .map_err(|_| timed_out(&format!("resolving the host name {host:?}")))?
+        .map_err(|_| no_such_host(host))?;
+    let (socket, address) = dial(host, addresses.collect(), deadline).await?;
+
+    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client };
+    let (stream, welcome) = timeout_at(deadline, greet(socket, credential, hello))
+        .await
+        .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
+        .map_err(|error| explain_handshake(address, &error))?;
+    match decode(&welcome) {
+        Ok(Welcome::Accepted { iod }) => Ok(Connection { stream, iod: iod.into() }),
+        Ok(Welcome::Refused { reason }) => Err(Failure::new(
+            Errno::PROTONOSUPPORT,
+            format!("{address} refused the connection: {}", reason.replace(char::is_control, " ")),
+        )),
+        Err(_) => Err(not_kinfs(address)),
+    }
+}
+
+/// Tries each address in turn, so that a silent one leaves time for the others.
+async fn dial(
+    host: &str,
+    addresses: Vec<SocketAddr>,
+    deadline: Instant,
+) -> Result<(TcpStream, SocketAddr), Failure> {
+    let mut failure = no_such_host(host);
+    for (index, &address) in addresses.iter().enumerate() {
+        let share = deadline.duration_since(Instant::now()) / (addresses.len() - index) as u32;
+        failure = match timeout(share, TcpStream::connect(address)).await {
+            Ok(Ok(socket)) => return Ok((socket, address)),
+            Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => Failure::new(
+                Errno::CONNREFUSED,
+                format!(
+                    "connection refused: nobody is listening at {address}; \
+                     start \"kinfs serve\" there, and check its --listen"
+                ),
+            ),
+            Ok(Err(error)) => Failure::io(&format!("cannot reach {address}"), &error),
+            Err(_) => timed_out(&format!("connecting to {address}")),
+        };
+    }
+    Err(failure)
+}
+
+async fn greet(
+    socket: TcpStream,
+    credential: &Credential,
+    hello: Hello,
+) -> io::Result<(TlsStream<TcpStream>, Vec<u8>)> {
+    stream::tune(&socket)?;
+    let mut tls = credential.handshake(socket).await?;
+    stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
+    let (_, welcome) = stream::read_message(&mut tls).await?;
+    Ok((tls, welcome))
+}
+
+fn explain_handshake(address: SocketAddr, error: &io::Error) -> Failure {
+    use rustls::Error::{AlertReceived, InvalidCertificate};
+    use CertificateError::{ExpiredContext, NotValidYetContext};
+    let rejected = |reason| Failure::new(Errno::KEYREJECTED, reason);
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(InvalidCertificate(ExpiredContext { .. } | NotValidYetContext { .. })) => rejected(
+            format!("the certificate of {address} is not valid now; check this host's clock"),
+        ),
+        Some(InvalidCertificate(_) | AlertReceived(AlertDescription::UnknownCA)) => {
+            rejected(format!(
+                "the credential is from another cluster than the server at {address}; \
+                 run \"kinfs enroll\" on that server"
+            ))
+        }
+        Some(AlertReceived(AlertDescription::CertificateExpired)) => Failure::new(
+            Errno::KEYEXPIRED,
+            format!("the credential has expired, or is not valid yet, by the clock of {address}"),
+        ),
+        Some(_) => not_kinfs(address),
+        None if error.kind() == io::ErrorKind::InvalidData => not_kinfs(address),
+        None => Failure::new(
+            Errno::CONNRESET,
+            format!("{address} closed the connection during the handshake; see the server's log"),
+        ),
+    }
+}
+
+fn no_such_host(host: &str) -> Failure {
+    Failure::new(Errno::HOSTUNREACH, format!("no such host: cannot resolve the name {host:?}"))
+}
+
+fn not_kinfs(address: SocketAddr) -> Failure {
+    Failure::new(Errno::PROTO, format!("{address} is not a kinfs server; check the port"))
+}
+
+fn timed_out(what: &str) -> Failure {
+    let seconds = CONNECT_TIMEOUT.as_secs();
+    Failure::new(Errno::TIMEDOUT, format!("timed out after {seconds} s {what}"))
+}

@@ -1,0 +1,54 @@
+//! Frames on an asynchronous stream, and the socket options that both ends use.
+
+use kinfs_proto::{to_frame, Header, Malformed, RequestId, Wire};
+use rustix::net::sockopt;
+use std::{io, os::fd::AsFd, time::Duration};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(10);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
+const USER_TIMEOUT_MS: u32 = 20_000;
+
+/// Sends small messages at once, and breaks the connection when the peer's host stops answering.
+pub fn tune(socket: impl AsFd) -> io::Result<()> {
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    sockopt::set_socket_keepalive(&socket, true)?;
+    sockopt::set_tcp_keepidle(&socket, KEEP_ALIVE_IDLE)?;
+    sockopt::set_tcp_keepintvl(&socket, KEEP_ALIVE_INTERVAL)?;
+    Ok(sockopt::set_tcp_user_timeout(&socket, USER_TIMEOUT_MS)?)
+}
+
+/// The error for a peer that breaks the protocol.
+pub fn malformed(error: Malformed) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, error)
+}
+
+/// Reads a header and its message. The payload is left in the stream.
+pub async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<(Header, Vec<u8>)> {
+    let mut head = [0; Header::LEN];
+    stream.read_exact(&mut head).await?;
+    let header = Header::parse(&head).map_err(malformed)?;
+    let mut body = vec![0; header.body as usize];
+    stream.read_exact(&mut body).await?;
+    Ok((header, body))
+}
+
+/// Reads a message that must have no payload.
+pub async fn read_message(
+    stream: &mut (impl AsyncRead + Unpin),
+) -> io::Result<(RequestId, Vec<u8>)> {
+    match read_frame(stream).await? {
+        (Header { payload: 0, id, .. }, body) => Ok((id, body)),
+        _ => Err(malformed(Malformed)),
+    }
+}
+
+/// Sends a message that has no payload.
+pub async fn write_message<'a>(
+    stream: &mut (impl AsyncWrite + Unpin),
+    id: RequestId,
+    message: &impl Wire<'a>,
+) -> io::Result<()> {
+    stream.write_all(&to_frame(id, message, 0).map_err(malformed)?).await?;
+    stream.flush().await
+}
