@@ -1,0 +1,243 @@
+//! What each request does, and who may ask for it.
+
+use crate::{buffers::Buffer, Iod};
+use kinfs_auth::{HostId, Identity};
+use kinfs_proto::data::{Reply, Request, Ticket};
+use kinfs_proto::limits::{MAX_COPY, MAX_FILE_SIZE, MAX_IO};
+use kinfs_proto::{Error, Generation, Ino};
+use kinfs_store::objects::{ObjectError, Space, Writer};
+use std::ops::Range;
+
+/// Who is at the other end of a connection.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub id: HostId,
+    server: bool,
+    read_only: bool,
+}
+
+impl Peer {
+    pub fn new(identity: &Identity) -> Self {
+        let read_only = matches!(identity, Identity::Host(access) if access.read_only);
+        Self { id: identity.id(), server: *identity == Identity::Server, read_only }
+    }
+}
+
+/// A reply, and the payload that follows it.
+pub struct Answer {
+    pub reply: Reply,
+    pub payload: Buffer,
+}
+
+impl From<Reply> for Answer {
+    fn from(reply: Reply) -> Self {
+        Self { reply, payload: Buffer::default() }
+    }
+}
+
+enum Failure {
+    Refused(Error),
+    Store(ObjectError),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<ObjectError> for Failure {
+    fn from(error: ObjectError) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl Iod {
+    /// Answers a read whose bytes are in memory. That saves two changes of thread.
+    pub(crate) fn execute_cached(&self, peer: Peer, request: Request) -> Option<Answer> {
+        let Request::Read { ticket, offset, len } = request else { return None };
+        let ino = self.reader(peer, &ticket).ok()?;
+        let mut buffer = self.read_buffer(offset, len).ok()?;
+        let filled = self.objects.read_cached(ino, offset, &mut buffer)?;
+        self.counters.data_requests.add(1);
+        Some(self.data(buffer, filled))
+    }
+
+    /// Answers any request. It may block.
+    pub(crate) fn execute(&self, peer: Peer, request: Request, payload: &[u8]) -> Answer {
+        self.counters.data_requests.add(1);
+        let (counter, error) = match self.attempt(peer, request, payload) {
+            Ok(answer) => return answer,
+            Err(Failure::Refused(error)) => (&self.counters.data_refusals, error),
+            Err(Failure::Store(ObjectError::Fenced)) => {
+                (&self.counters.data_refusals, Error::Revoked)
+            }
+            Err(Failure::Store(ObjectError::NoSpace)) => {
+                (&self.counters.data_refusals, Error::NoSpace)
+            }
+            Err(Failure::Store(ObjectError::Io(error))) => {
+                tracing::error!(
+                    inode = subject(request).map(|ino| ino.0),
+                    "the store failed: {error}"
+                );
+                (&self.counters.data_errors, Error::Io)
+            }
+        };
+        counter.add(1);
+        Reply::Failed { error }.into()
+    }
+
+    fn attempt(&self, peer: Peer, request: Request, payload: &[u8]) -> Result<Answer, Failure> {
+        if !payload.is_empty() && !matches!(request, Request::Write { .. }) {
+            return Err(Error::Invalid.into());
+        }
+        let (objects, counters) = (&self.objects, &self.counters);
+        let stored = |allocated| Reply::Stored { allocated };
+        let reply = match request {
+            Request::Read { ticket, offset, len } => {
+                let ino = self.reader(peer, &ticket)?;
+                let mut buffer = self.read_buffer(offset, len)?;
+                let filled = objects.read(ino, offset, &mut buffer)?;
+                return Ok(self.data(buffer, filled));
+            }
+            Request::Write { ticket, offset } => {
+                stored(self.write(self.writer(peer, &ticket)?, offset, payload)?)
+            }
+            Request::Sync { ticket } => {
+                objects.sync(self.reader(peer, &ticket)?)?;
+                counters.data_syncs.add(1);
+                Reply::Done
+            }
+            Request::SyncAll => {
+                objects.sync_all()?;
+                counters.data_syncs.add(1);
+                Reply::Done
+            }
+            Request::Space => {
+                objects.space().map(|Space { total, free }| Reply::Space { total, free })?
+            }
+            Request::Punch { ticket, offset, len } => {
+                let range = position(offset)?..offset.saturating_add(len);
+                stored(objects.punch(self.writer(peer, &ticket)?, range)?)
+            }
+            Request::Allocate { ticket, offset, len } => {
+                stored(objects.allocate(self.writer(peer, &ticket)?, within_file(offset, len)?)?)
+            }
+            Request::Seek { ticket, offset, hole } => {
+                self.seek(self.reader(peer, &ticket)?, position(offset)?, hole)?
+            }
+            Request::Copy { from, from_offset, to, to_offset, len } => {
+                let (source, writer) = (self.reader(peer, &from)?, self.writer(peer, &to)?);
+                stored(self.copy(
+                    source,
+                    position(from_offset)?,
+                    writer,
+                    within_file(to_offset, len)?,
+                )?)
+            }
+            Request::Cut { .. } | Request::Remove { .. } if !peer.server => {
+                return Err(Error::NotPermitted.into())
+            }
+            Request::Cut { ino, size, fence } => {
+                counters.data_cuts.add(1);
+                stored(objects.cut(ino, position(size)?, fence)?)
+            }
+            Request::Remove { ino } => {
+                counters.data_removes.add(1);
+                objects.cut(ino, 0, Generation(0)).map(|_| Reply::Done)?
+            }
+        };
+        Ok(reply.into())
+    }
+
+    fn reader(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Error> {
+        self.tickets.verify(&peer.id, ticket).then_some(ticket.ino).ok_or(Error::Denied)
+    }
+
+    fn writer(&self, peer: Peer, ticket: &Ticket) -> Result<Writer, Error> {
+        let ino = self.reader(peer, ticket)?;
+        match ticket.generation {
+            _ if peer.read_only => Err(Error::ReadOnly),
+            Generation(0) => Err(Error::Denied),
+            generation => Ok(Writer { ino, generation }),
+        }
+    }
+
+    fn read_buffer(&self, offset: u64, len: u32) -> Result<Buffer, Error> {
+        position(offset)?;
+        (len as usize <= MAX_IO).then(|| self.buffers.take(len as usize)).ok_or(Error::Invalid)
+    }
+
+    fn data(&self, mut payload: Buffer, filled: usize) -> Answer {
+        payload.truncate(filled);
+        self.counters.data_reads.add(1);
+        self.counters.bytes_read.add(filled);
+        Answer { reply: Reply::Data, payload }
+    }
+
+    fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64, Failure> {
+        within_file(offset, bytes.len() as u64)?;
+        let allocated = self.objects.write(writer, offset, bytes)?;
+        self.counters.data_writes.add(1);
+        self.counters.bytes_written.add(bytes.len());
+        Ok(allocated)
+    }
+
+    fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<Reply, ObjectError> {
+        let found = match hole {
+            true => Some(self.objects.seek_hole(ino, offset)?),
+            false => self.objects.seek_data(ino, offset)?,
+        };
+        Ok(found.map_or(Reply::Failed { error: Error::NoData }, |offset| Reply::Offset { offset }))
+    }
+
+    fn copy(&self, source: Ino, from: u64, writer: Writer, to: Range<u64>) -> Result<u64, Failure> {
+        let len = to.end - to.start;
+        // A copy onto its own source could not be repeated.
+        if len > MAX_COPY || (source == writer.ino && from.abs_diff(to.start) < len) {
+            return Err(Error::Invalid.into());
+        }
+        let mut buffer = self.buffers.take(MAX_IO);
+        let mut done = 0;
+        loop {
+            let chunk = &mut buffer[..MAX_IO.min((len - done) as usize)];
+            let filled = self.objects.read(source, (from + done).min(MAX_FILE_SIZE), chunk)?;
+            let bytes = &chunk[..filled];
+            // A hole in the source stays a hole.
+            let bytes = if bytes.iter().all(|&byte| byte == 0) { &[] } else { bytes };
+            let at = to.start + done;
+            self.objects.write(writer, at, bytes)?;
+            let allocated =
+                self.objects.punch(writer, at + bytes.len() as u64..at + chunk.len() as u64)?;
+            self.counters.bytes_copied.add(chunk.len());
+            done += chunk.len() as u64;
+            if done == len {
+                return Ok(allocated);
+            }
+        }
+    }
+}
+
+fn position(offset: u64) -> Result<u64, Error> {
+    (offset <= MAX_FILE_SIZE).then_some(offset).ok_or(Error::Invalid)
+}
+
+fn within_file(offset: u64, len: u64) -> Result<Range<u64>, Error> {
+    let end = offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE);
+    Ok(offset..end.ok_or(Error::FileTooBig)?)
+}
+
+/// The file that a request is about.
+fn subject(request: Request) -> Option<Ino> {
+    match request {
+        Request::Read { ticket, .. }
+        | Request::Write { ticket, .. }
+        | Request::Sync { ticket }
+        | Request::Punch { ticket, .. }
+        | Request::Allocate { ticket, .. }
+        | Request::Seek { ticket, .. }
+        | Request::Copy { to: ticket, .. } => Some(ticket.ino),
+        Request::Cut { ino, .. } | Request::Remove { ino } => Some(ino),
+        Request::SyncAll | Request::Space => None,
+    }
+}

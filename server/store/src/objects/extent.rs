@@ -1,0 +1,44 @@
+//! Where a file's bytes lie among its objects.
+
+use kinfs_proto::limits::OBJECT_SIZE;
+use std::ops::Range;
+
+/// An object's place in its file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Index(pub u64);
+
+impl Index {
+    pub const FIRST: Self = Self(0);
+
+    /// The object that has the byte at `offset`.
+    pub fn at(offset: u64) -> Self {
+        Self(offset / OBJECT_SIZE)
+    }
+
+    /// The offset of the object's first byte.
+    pub fn start(self) -> u64 {
+        self.0 * OBJECT_SIZE
+    }
+
+    /// The part of the file's `range` that is in this object, counted from the object's start.
+    pub fn part(self, range: &Range<u64>) -> Range<u64> {
+        let within = |offset: u64| offset.saturating_sub(self.start()).min(OBJECT_SIZE);
+        within(range.start)..within(range.end)
+    }
+}
+
+/// The objects that `range` touches.
+pub fn spanned(range: &Range<u64>) -> impl Iterator<Item = Index> + use<> {
+    let end = if range.is_empty() { 0 } else { range.end.div_ceil(OBJECT_SIZE) };
+    (Index::at(range.start).0..end).map(Index)
+}
+
+/// Splits `len` bytes at `offset`: each object, the offset in it, and the part of the bytes.
+pub fn split(offset: u64, len: usize) -> impl Iterator<Item = (Index, u64, Range<usize>)> {
+    let range = offset..offset + len as u64;
+    spanned(&range).map(move |index| {
+        let part = index.part(&range);
+        let position = |within: u64| (index.start() + within - offset) as usize;
+        (index, part.start, position(part.start)..position(part.end))
+    })
+}

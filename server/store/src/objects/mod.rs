@@ -1,0 +1,110 @@
+//! The contents of files, as objects of [`kinfs_proto::limits::OBJECT_SIZE`] bytes.
+//!
+//! An object exists only where something was written, and what was not reads as zeros.
+
+mod contents;
+mod extent;
+mod layout;
+mod local;
+mod quota;
+mod sparse;
+#[cfg(test)]
+mod tests;
+
+pub use local::LocalObjects;
+
+use kinfs_proto::{Generation, Ino};
+use std::{fmt, io, ops::Range};
+
+/// Why contents could not be read or changed.
+#[derive(Debug)]
+pub enum ObjectError {
+    /// The writer's generation is below the file's fence.
+    Fenced,
+    /// The store has reached its cap, or what it stands on is full.
+    NoSpace,
+    /// The store failed.
+    Io(io::Error),
+}
+
+impl From<io::Error> for ObjectError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl fmt::Display for ObjectError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Fenced => f.write_str("the writer has been fenced"),
+            Self::NoSpace => f.write_str("no space left"),
+            Self::Io(error) => error.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for ObjectError {}
+
+/// What the methods of [`Objects`] return.
+pub type Result<T> = std::result::Result<T, ObjectError>;
+
+/// The holder of a write grant.
+#[derive(Clone, Copy, Debug)]
+pub struct Writer {
+    /// The file.
+    pub ino: Ino,
+    /// The grant's generation. It is compared with the fence atomically with each change.
+    pub generation: Generation,
+}
+
+/// The room in a store, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    /// When empty.
+    pub total: u64,
+    /// Now.
+    pub free: u64,
+}
+
+/// A store of contents. Its methods block, and may be called from many threads.
+///
+/// Offsets are at most [`kinfs_proto::limits::MAX_FILE_SIZE`]. Each change returns the bytes that
+/// the file takes up afterwards.
+pub trait Objects: Send + Sync {
+    /// Fills the start of `buffer`, and returns how much. The rest of the range is zeros.
+    fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+
+    /// Like [`Self::read`], if that is possible without waiting.
+    fn read_cached(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize>;
+
+    /// Stores `bytes`.
+    fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64>;
+
+    /// Makes `range` read as zeros, and frees its space.
+    fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64>;
+
+    /// Sets space aside for `range`.
+    fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64>;
+
+    /// The first byte of data at or after `offset`.
+    fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>>;
+
+    /// The first byte of a hole at or after `offset`.
+    fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64>;
+
+    /// Refuses writers below `fence` for good, and drops every byte from `size` on. Both are on
+    /// stable storage when it returns.
+    fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64>;
+
+    /// Takes the file's finished changes to stable storage.
+    fn sync(&self, ino: Ino) -> Result<()>;
+
+    /// The same for every file.
+    fn sync_all(&self) -> Result<()>;
+
+    /// The room.
+    fn space(&self) -> Result<Space>;
+}
