@@ -1,0 +1,93 @@
+//! The command line.
+
+use clap::{Args, Parser};
+use kinfs_proto::Policy;
+use kinfs_server::{parse_lease, parse_policy, parse_size, Role};
+use std::{ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
+
+/// A shared POSIX file system for Linux clusters.
+#[derive(Parser)]
+#[command(name = "kinfs", version)]
+pub enum Command {
+    /// Create a cluster: its CA, settings and local store
+    Init {
+        /// A new or empty directory
+        dir: PathBuf,
+        /// Cap the contents of files, as in 256M, "256 MiB" or 1g
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+    },
+    /// Run the servers in the foreground
+    Serve(Serve),
+    /// Print a new credential for a host
+    Enroll(Enroll),
+    /// Show the counters of a mount, or of a running server
+    Stats {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// A mount point, or a cluster's directory
+        #[arg(value_name = "MOUNTPOINT|DIR")]
+        path: PathBuf,
+    },
+    /// Show or pin how a file's caches are kept coherent
+    Policy {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// A file or a directory on a kinfs mount
+        path: PathBuf,
+        /// adaptive, notify or revalidate
+        #[arg(value_parser = parse_policy)]
+        policy: Option<Policy>,
+    },
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The cluster's directory
+    pub dir: PathBuf,
+    /// Where to listen [default: 127.0.0.1:7433]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    pub listen: Option<String>,
+    /// Run only the metadata server, or only the I/O server
+    #[arg(long, value_name = "mds|iod", value_parser = parse_role)]
+    pub role: Option<Role>,
+    /// adaptive, notify or revalidate [default: adaptive]
+    #[arg(long, value_parser = parse_policy)]
+    pub policy: Option<Policy>,
+    /// How long others wait for a silent client [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_lease)]
+    pub lease: Option<Duration>,
+    /// Inodes and names to track for clients before asking for some back
+    #[arg(long, value_name = "N")]
+    pub max_holds: Option<NonZeroUsize>,
+    /// Log every connection
+    #[arg(short, long)]
+    pub verbose: bool,
+}
+
+#[derive(Args)]
+pub struct Enroll {
+    /// The cluster's directory
+    pub dir: PathBuf,
+    /// A name for the host, which appears in logs
+    pub host: String,
+    /// The only directory that the host can see
+    #[arg(long, value_name = "PATH", default_value = "/")]
+    pub subtree: OsString,
+    /// Let the host change nothing
+    #[arg(long)]
+    pub read_only: bool,
+    /// Treat the host's root as nobody
+    #[arg(long)]
+    pub root_squash: bool,
+}
+
+fn parse_role(text: &str) -> Result<Role, &'static str> {
+    match text {
+        "mds" => Ok(Role::Mds),
+        "iod" => Ok(Role::Iod),
+        _ => Err("use mds or iod, or leave it out to run both"),
+    }
+}

@@ -1,0 +1,67 @@
+//! `kinfs`: makes, serves and inspects a cluster.
+
+mod arguments;
+mod policy;
+mod stats;
+
+use anyhow::{Context, Result};
+use arguments::{Command, Enroll, Serve};
+use kinfs_auth::Access;
+use kinfs_cli::report;
+use kinfs_server::{Cluster, Role, Server, Settings};
+use rustix::fs::{fchmod, fstat, FileType, Mode};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::OsStringExt;
+
+const PROGRAM: &str = "kinfs";
+const FAILED: i32 = 1;
+const MISUSED: i32 = 2;
+
+fn main() {
+    report::exit_on_panic(PROGRAM, FAILED);
+    let output = match report::parse_arguments(PROGRAM, MISUSED) {
+        Command::Init { dir, size } => Cluster::init(&dir, size).map(|_| String::new()),
+        Command::Serve(arguments) => serve(arguments).map(|()| String::new()),
+        Command::Enroll(arguments) => enroll(arguments),
+        Command::Stats { json, path } => stats::show(&path, json),
+        Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
+    };
+    if let Err(error) = output.and_then(|output| print(&output)) {
+        report::fail(PROGRAM, &format!("{error:#}"), FAILED);
+    }
+}
+
+fn serve(arguments: Serve) -> Result<()> {
+    let Serve { dir, listen, role, policy, lease, max_holds, verbose } = arguments;
+    let level = if verbose { tracing::Level::DEBUG } else { tracing::Level::INFO };
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .with_max_level(level)
+        .log_internal_errors(false)
+        .init();
+    let flags = Settings { listen, policy, lease, max_holds, ..Settings::default() };
+    Server::start(&Cluster::open(&dir)?, role.unwrap_or(Role::All), flags)?.run()
+}
+
+fn enroll(arguments: Enroll) -> Result<String> {
+    let Enroll { dir, host, subtree, read_only, root_squash } = arguments;
+    let access = Access { name: host, subtree: subtree.into_vec(), read_only, root_squash };
+    let credential = Cluster::open(&dir)?.enroll(access)?;
+    // The shell has made the file, most likely for all to read, and a private key is to go in it.
+    let out = io::stdout();
+    if fstat(&out).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file())
+        && fchmod(&out, Mode::RUSR | Mode::WUSR).is_err()
+    {
+        writeln!(io::stderr(), "{PROGRAM}: warning: cannot make the credential's file private")?;
+    }
+    Ok(credential)
+}
+
+fn print(output: &str) -> Result<()> {
+    let mut out = io::stdout();
+    match out.write_all(output.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write the output"),
+    }
+}

@@ -1,0 +1,102 @@
+//! `mount.kinfs`, which mount(8) runs. It exists so that a failed mount says why.
+
+mod context;
+
+use anyhow::{bail, Context as _, Result};
+use clap::Parser;
+use context::Context;
+use kinfs_cli::{mount_options::Options, report};
+use rustix::fs::{stat, FileType};
+use rustix::io::Errno;
+use rustix::mount::{mount_remount, MountFlags};
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+const PROGRAM: &str = "mount.kinfs";
+/// mount(8)'s status for a failed mount.
+const FAILED: i32 = 32;
+
+/// Mounts a kinfs file system. Usually run by "mount -t kinfs".
+#[derive(Parser)]
+#[command(name = PROGRAM, bin_name = PROGRAM, version)]
+struct Arguments {
+    /// SERVER[:PORT]:/PATH
+    source: OsString,
+    /// The mount point
+    dir: PathBuf,
+    /// credential=FILE and other options, separated by commas
+    #[arg(short = 'o')]
+    options: Vec<OsString>,
+    /// Skip options that the module refuses
+    #[arg(short = 's')]
+    sloppy: bool,
+    /// Check the options, and mount nothing
+    #[arg(short = 'f')]
+    fake: bool,
+    /// Accepted for mount(8), and ignored
+    #[arg(short = 'n')]
+    no_mtab: bool,
+    /// Say what was mounted
+    #[arg(short = 'v')]
+    verbose: bool,
+    /// Accepted for mount(8), and ignored
+    #[arg(short = 't', value_name = "TYPE")]
+    kind: Option<OsString>,
+}
+
+fn main() {
+    report::exit_on_panic(PROGRAM, FAILED);
+    if let Err(error) = run(&report::parse_arguments(PROGRAM, FAILED)) {
+        report::fail(PROGRAM, &format!("{error:#}"), FAILED);
+    }
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let Arguments { source, dir, sloppy, fake, .. } = arguments;
+    let options = Options::parse(&arguments.options)?;
+    let context = if options.remount {
+        Context::of_mount(dir)?
+    } else {
+        check_mount_point(dir)?;
+        let context = Context::new()?;
+        context.set("source".as_ref(), Some(source))?;
+        context
+    };
+    for (key, value) in &options.parameters {
+        match context.set(key, value.as_deref()) {
+            Err(error) if !sloppy => return Err(error),
+            _ => {}
+        }
+    }
+    if *fake {
+        return Ok(());
+    }
+    if options.remount {
+        context.reconfigure()?;
+        mount_remount(dir, options.flags | MountFlags::BIND, "")
+            .with_context(|| format!("cannot change the flags of {}", dir.display()))?;
+    } else {
+        context.mount(options.attributes(), dir)?;
+    }
+    if arguments.verbose {
+        // The mount stands whether or not anybody reads this.
+        let _ = writeln!(
+            std::io::stdout(),
+            "{PROGRAM}: {} mounted on {}",
+            source.display(),
+            dir.display()
+        );
+    }
+    Ok(())
+}
+
+fn check_mount_point(dir: &Path) -> Result<()> {
+    let shown = dir.display();
+    match stat(dir) {
+        Ok(stat) if FileType::from_raw_mode(stat.st_mode) == FileType::Directory => Ok(()),
+        Ok(_) | Err(Errno::NOTDIR) => bail!("mount point {shown} is not a directory"),
+        Err(Errno::NOENT) => bail!("mount point {shown} does not exist; make it with mkdir"),
+        Err(errno) => bail!("cannot use mount point {shown}: {errno}"),
+    }
+}

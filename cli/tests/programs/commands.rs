@@ -1,0 +1,141 @@
+//! The commands' arguments, output and errors.
+
+use crate::rig::{fails, kinfs, succeeds, Rig};
+use kinfs_server::{Cluster, Settings};
+use rustix::process::{kill_process, Pid, Signal};
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
+use std::{process::Command, time::Duration};
+use tempfile::TempDir;
+
+#[test]
+fn init_leaves_a_directory_that_is_not_empty_as_it_was() {
+    let dir = TempDir::new().unwrap();
+    fs::create_dir(dir.path().join("data")).unwrap();
+    fs::write(dir.path().join("data/mine"), "kept").unwrap();
+    fails(kinfs().arg("init").arg(dir.path()), "is not empty");
+    fails(kinfs().arg("init").arg(dir.path().join("data/mine")), "not a directory");
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+    assert_eq!(fs::read(dir.path().join("data/mine")).unwrap(), b"kept");
+}
+
+#[test]
+fn init_that_fails_half_way_leaves_nothing() {
+    let dir = TempDir::new().unwrap();
+    // The keys fit under this limit on the size of files, and the store does not.
+    let script = "trap '' XFSZ; ulimit -f 8; exec \"$0\" init \"$1\"";
+    let mut init = Command::new("sh");
+    init.args(["-c", script, env!("CARGO_BIN_EXE_kinfs")]).arg(dir.path().join("a/b"));
+    fails(&mut init, "cannot make the store");
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn sizes_are_read_as_people_type_them() {
+    for (text, size) in [("256M", 256 << 20), ("256 MiB", 256 << 20), ("1g", 1 << 30)] {
+        let rig = Rig::new(&["--size", text]);
+        assert_eq!(Cluster::open(&rig.dir).unwrap().settings().unwrap().size, Some(size));
+    }
+}
+
+#[test]
+fn settings_are_read_as_editors_save_them() {
+    let rig = Rig::new(&[]);
+    let cluster = Cluster::open(&rig.dir).unwrap();
+    assert_eq!(cluster.settings().unwrap(), Settings::default());
+
+    let template = fs::read_to_string(rig.dir.join("kinfs.toml")).unwrap();
+    let uncommented = template.lines().filter_map(|line| line.strip_prefix('#'));
+    let keys = uncommented.filter(|line| !line.starts_with(' ') && !line.starts_with("iod"));
+    rig.configure(&format!("\u{feff}{}", keys.collect::<Vec<_>>().join("\r\n")));
+    let settings = cluster.settings().unwrap();
+    assert_eq!((settings.lease, settings.size), (Some(Duration::from_secs(10)), Some(100 << 30)));
+}
+
+#[test]
+fn a_mistake_in_the_settings_gets_its_line() {
+    let rig = Rig::new(&[]);
+    for (text, words) in [
+        ("\nleese = 5", "line 2: unknown field `leese`"),
+        ("lease = 0", "line 1: a lease is 1 to 300 seconds"),
+        ("policy = \"fast\"", "not a policy"),
+        ("size = \"lots\"", "not a size"),
+        ("listen = \"a:b\"", "not an address"),
+        ("max_holds = -1", "line 1"),
+        ("[", "line 1"),
+    ] {
+        rig.configure(text);
+        fails(&mut rig.command("serve"), words);
+    }
+}
+
+#[test]
+fn bad_arguments_get_one_line() {
+    let rig = Rig::new(&[]);
+    let elsewhere = rig.scratch.path();
+    fails(kinfs().arg("frobnicate"), "frobnicate");
+    fails(kinfs().arg("init"), "<DIR>");
+    fails(
+        kinfs().arg("init").arg(elsewhere.join("new")).args(["--size", "256"]),
+        "below the least",
+    );
+    fails(rig.command("serve").args(["--lease", "NaN"]), "a lease is");
+    fails(rig.command("serve").args(["--role", "both"]), "mds or iod");
+    fails(rig.command("serve").args(["--role", "mds"]), "set iod =");
+    fails(rig.command("serve").args(["--listen", "127.0.0.1:x"]), "not an address");
+    fails(rig.command("enroll").arg("a\nb"), "not a host name");
+    fails(rig.command("enroll").args(["n1", "--subtree", "a"]), "must start with /");
+    fails(&mut rig.command("stats"), "no server is running");
+    fails(&mut rig.command("policy"), "not on a kinfs mount");
+    fails(kinfs().arg("serve").arg(elsewhere), "not a kinfs cluster");
+    fails(kinfs().arg("stats").arg(elsewhere), "neither");
+}
+
+#[test]
+fn a_second_server_on_a_store_or_a_port_is_refused() {
+    let rig = Rig::new(&[]);
+    let server = rig.serve(&[]);
+    fails(&mut rig.command("serve"), "already running");
+    fails(rig.command("serve").args(["--role", "iod"]), "already running");
+    fails(Rig::new(&[]).command("serve").args(["--listen", &server.address]), "port is in use");
+    assert_eq!(rig.counter("bytes_read"), 0);
+}
+
+#[test]
+fn stats_are_one_flat_object_until_sigterm_stops_the_server() {
+    let rig = Rig::new(&[]);
+    let mut server = rig.serve(&[]);
+    let json = succeeds(rig.command("stats").arg("--json"));
+    let members = json.trim().strip_prefix('{').unwrap().strip_suffix('}').unwrap();
+    let members: Vec<_> =
+        members.split(',').map(|member| member.split_once(':').unwrap()).collect();
+    assert!(members.iter().all(|(_, value)| value.parse::<u64>().is_ok()), "{json}");
+    assert!(members.iter().any(|(name, _)| *name == "\"cpu_micros\""), "{json}");
+
+    kill_process(Pid::from_child(&server.process), Signal::TERM).unwrap();
+    assert!(server.process.wait().unwrap().success());
+    fails(&mut rig.command("stats"), "no server is running");
+}
+
+#[test]
+fn enroll_makes_the_file_that_it_writes_private() {
+    let rig = Rig::new(&[]);
+    let path = rig.scratch.path().join("credential");
+    succeeds(rig.command("enroll").arg("n1").stdout(File::create(&path).unwrap()));
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn mount_fails_with_one_line_and_status_32() {
+    let dir = TempDir::new().unwrap();
+    let mount = |arguments: &[&str], words| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mount-kinfs"));
+        assert_eq!(fails(command.current_dir(dir.path()).args(arguments), words), 32);
+    };
+    mount(&["127.0.0.1:/"], "mount.kinfs: ");
+    mount(
+        &["127.0.0.1:/", "absent", "-nv", "-o", "rw"],
+        "mount.kinfs: mount point absent does not",
+    );
+    mount(&["127.0.0.1:/", ".", "-o", "credential="], "mount.kinfs: credential=");
+}

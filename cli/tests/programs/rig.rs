@@ -1,0 +1,113 @@
+//! A cluster in a temporary directory, and its server processes.
+
+use kinfs_auth::{Credential, TicketKey};
+use kinfs_proto::{data::Ticket, Generation, Ino};
+use kinfs_server::Cluster;
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+use tempfile::TempDir;
+
+pub fn kinfs() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_kinfs"));
+    command.env("RUST_BACKTRACE", "1");
+    command
+}
+
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    assert!(status.success(), "{}", String::from_utf8_lossy(&stderr));
+    String::from_utf8(stdout).unwrap()
+}
+
+/// Checks for one line that has `words`, and returns the status.
+#[track_caller]
+pub fn fails(command: &mut Command, words: &str) -> i32 {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let line = String::from_utf8_lossy(&stderr);
+    assert!(!status.success() && stdout.is_empty(), "{status}: {line}");
+    assert!(line.lines().count() == 1 && line.contains(words), "{line}");
+    status.code().unwrap()
+}
+
+pub struct Rig {
+    pub dir: PathBuf,
+    pub tickets: TicketKey,
+    pub scratch: TempDir,
+}
+
+/// A `kinfs serve`, which gets SIGKILL when this is dropped.
+pub struct Served {
+    pub address: String,
+    pub process: Child,
+}
+
+impl Rig {
+    pub fn new(flags: &[&str]) -> Self {
+        let scratch = TempDir::new().unwrap();
+        // Longer than the address of a Unix socket can be.
+        let dir = scratch.path().join("cluster ".repeat(16));
+        succeeds(kinfs().arg("init").arg(&dir).args(flags));
+        let tickets = Cluster::open(&dir).unwrap().keys().unwrap().tickets;
+        Self { dir, tickets, scratch }
+    }
+
+    pub fn command(&self, verb: &str) -> Command {
+        let mut command = kinfs();
+        command.arg(verb).arg(&self.dir);
+        command
+    }
+
+    pub fn enroll(&self, arguments: &[&str]) -> Credential {
+        Credential::parse(succeeds(self.command("enroll").args(arguments)).as_bytes()).unwrap()
+    }
+
+    pub fn server_credential(&self) -> Credential {
+        Cluster::open(&self.dir).unwrap().keys().unwrap().credential
+    }
+
+    pub fn ticket(&self, host: &Credential, ino: u64, generation: u64) -> Ticket {
+        let (ino, generation) = (Ino(ino), Generation(generation));
+        Ticket { ino, generation, mac: self.tickets.sign(&host.identity().id(), ino, generation) }
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        Cluster::open(&self.dir).unwrap().stats().unwrap()[name]
+    }
+
+    pub fn configure(&self, text: &str) {
+        std::fs::write(self.dir.join("kinfs.toml"), text).unwrap();
+    }
+
+    pub fn serve(&self, flags: &[&str]) -> Served {
+        self.serve_at(&private_loopback(), flags)
+    }
+
+    pub fn serve_at(&self, address: &str, flags: &[&str]) -> Served {
+        let mut command = self.command("serve");
+        command.args(["--listen", address]).args(flags).stderr(Stdio::piped());
+        let mut served = Served { address: String::new(), process: command.spawn().unwrap() };
+        let log = BufReader::new(served.process.stderr.take().unwrap());
+        let mut log = log.lines().map_while(Result::ok).inspect(|line| println!("{line}"));
+        let address = log.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));
+        served.address = address.expect("the server ended");
+        std::thread::spawn(|| log.count());
+        served
+    }
+}
+
+/// Any port on a loopback address of its own, which nobody else takes while its server restarts.
+fn private_loopback() -> String {
+    use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+    static NEXT: AtomicU8 = AtomicU8::new(2);
+    let [low, high, ..] = std::process::id().to_le_bytes();
+    format!("127.{high}.{low}.{}:0", NEXT.fetch_add(1, Relaxed))
+}
+
+impl Drop for Served {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}

@@ -1,0 +1,157 @@
+//! A cluster's directory.
+//!
+//! ```text
+//! kinfs.toml            settings
+//! keys/                 the CA, the servers' credential and the key for tickets
+//! meta/, data/          the stores of the metadata server and of the I/O server
+//! mds.sock, iod.sock    the counters of the running servers
+//! ```
+
+use crate::{clock, config, control, Settings};
+use anyhow::{bail, ensure, Context, Result};
+use kinfs_auth::{files, Access, Authority, ServerKeys, HOST_VALIDITY};
+use kinfs_mds::Engine;
+use kinfs_proto::HashKey;
+use kinfs_store::objects::LocalObjects;
+use rustix::rand::{getrandom, GetRandomFlags};
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+const SETTINGS: &str = "kinfs.toml";
+const KEYS: &str = "keys";
+pub(crate) const META: &str = "meta";
+pub(crate) const DATA: &str = "data";
+
+/// The directory of a cluster.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    dir: PathBuf,
+}
+
+impl Cluster {
+    /// Makes a cluster in `dir`, which is empty or does not exist. `size` caps its contents.
+    pub fn init(dir: &Path, size: Option<u64>) -> Result<Self> {
+        let missing =
+            |path: &&Path| !path.as_os_str().is_empty() && path.symlink_metadata().is_err();
+        let new_dirs: Vec<_> = dir.ancestors().take_while(missing).collect();
+        let cluster = Self { dir: dir.into() };
+        let made = cluster
+            .claim()
+            .and_then(|()| cluster.fill(size, &new_dirs).inspect_err(|_| cluster.clear()));
+        if made.is_err() {
+            // Only empty ones can go, so this loses nothing.
+            new_dirs.iter().for_each(|dir| drop(fs::remove_dir(dir)));
+        }
+        made.map(|()| cluster)
+    }
+
+    /// The cluster that was made in `dir`.
+    pub fn open(dir: &Path) -> Result<Self> {
+        let shown = dir.display();
+        match fs::metadata(dir.join(SETTINGS)) {
+            Ok(_) => Ok(Self { dir: dir.into() }),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                bail!("{shown} is not a kinfs cluster: it has no {SETTINGS}; make one with \"kinfs init\"")
+            }
+            Err(error) => bail!("cannot open {shown}: {error}"),
+        }
+    }
+
+    /// The text of a new credential.
+    pub fn enroll(&self, access: Access) -> Result<String> {
+        Authority::open(&self.path(KEYS))?.enroll(access, SystemTime::now() + HOST_VALIDITY)
+    }
+
+    /// The counters of the servers that run on this directory, added up.
+    pub fn stats(&self) -> Result<BTreeMap<String, u64>> {
+        control::query(&self.dir)
+    }
+
+    /// What `kinfs.toml` says.
+    pub fn settings(&self) -> Result<Settings> {
+        let path = self.path(SETTINGS);
+        let text = files::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        files::parse_toml(&text).with_context(|| path.display().to_string())
+    }
+
+    /// The keys that its servers use.
+    pub fn keys(&self) -> Result<ServerKeys> {
+        ServerKeys::load(&self.path(KEYS))
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    /// Keeps other servers off one of the stores, until the file is closed.
+    pub(crate) fn lock(&self, store: &str) -> Result<File> {
+        let path = self.path(&format!("{store}.lock"));
+        let cannot = || format!("cannot lock {}", path.display());
+        let file = File::options().append(true).create(true).open(&path).with_context(cannot)?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => bail!(
+                "{} is in use: another \"kinfs serve\" is already running on it; stop that first",
+                self.path(store).display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+        }
+    }
+
+    /// Takes an empty directory. Of two that try at once, one fails.
+    fn claim(&self) -> Result<()> {
+        let shown = self.dir.display();
+        ensure!(!self.dir.exists() || self.dir.is_dir(), "{shown} is not a directory");
+        fs::create_dir_all(&self.dir).with_context(|| format!("cannot make {shown}"))?;
+        for entry in fs::read_dir(&self.dir).with_context(|| format!("cannot read {shown}"))? {
+            // The root of a new disk counts as empty.
+            let empty = entry?.file_name() == "lost+found";
+            ensure!(empty, "{shown} is not empty; name a new or an empty directory");
+        }
+        self.make_private(KEYS)
+    }
+
+    fn fill(&self, size: Option<u64>, new_dirs: &[&Path]) -> Result<()> {
+        Authority::create(&self.path(KEYS))?;
+        self.make_private(META)?;
+        let key = HashKey { k0: random()?, k1: random()? };
+        Engine::format(&self.path(META), key, clock::wall()).context("cannot make the store")?;
+        self.make_private(DATA)?;
+        LocalObjects::format(&self.path(DATA)).context("cannot make the store")?;
+        // Last, since it is what marks the directory as a cluster.
+        files::create_private(&self.path(SETTINGS), config::template(size).as_bytes())?;
+        File::open(&self.dir)?.sync_all()?;
+        new_dirs.iter().try_for_each(|dir| Ok(File::open(dir.join(".."))?.sync_all()?))
+    }
+
+    /// Undoes a failed `fill`. The error that led here is the one worth reporting.
+    fn clear(&self) {
+        let _ = fs::remove_file(self.path(SETTINGS));
+        for name in [DATA, META, KEYS] {
+            let _ = fs::remove_dir_all(self.path(name));
+        }
+    }
+
+    fn make_private(&self, name: &str) -> Result<()> {
+        let path = self.path(name);
+        let made = DirBuilder::new().mode(0o700).create(&path);
+        made.with_context(|| format!("cannot make {}", path.display()))
+    }
+}
+
+fn random() -> Result<u64> {
+    let mut bytes = [0; 8];
+    // A request this small is never cut short.
+    getrandom(&mut bytes, GetRandomFlags::empty()).context("the kernel gives no random numbers")?;
+    Ok(u64::from_le_bytes(bytes))
+}

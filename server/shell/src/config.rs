@@ -1,0 +1,147 @@
+//! `kinfs.toml`, and the flags that override it.
+
+use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
+use kinfs_proto::Policy;
+use serde::de::{Deserializer, Error};
+use serde::Deserialize;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+/// The smallest cap on contents. Anything less is more likely a forgotten unit.
+const MIN_SIZE: u64 = 1 << 20;
+
+/// A server's settings. What is not set has its default.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Where to listen: `ADDR` or `ADDR:PORT`.
+    #[serde(deserialize_with = "address")]
+    pub listen: Option<String>,
+    /// Where a separate I/O server is: `HOST:PORT`.
+    #[serde(deserialize_with = "address")]
+    pub iod: Option<String>,
+    /// The policy of files that have none pinned.
+    #[serde(deserialize_with = "policy")]
+    pub policy: Option<Policy>,
+    /// How long a client may trust its cache without hearing from the server.
+    #[serde(deserialize_with = "lease")]
+    pub lease: Option<Duration>,
+    /// Inodes and names that the server tracks for its clients before it asks for some back.
+    pub max_holds: Option<NonZeroUsize>,
+    /// The cap on the bytes of file contents.
+    #[serde(deserialize_with = "size")]
+    pub size: Option<u64>,
+}
+
+impl Settings {
+    /// These settings, and `other`'s where they have none.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            listen: self.listen.or(other.listen),
+            iod: self.iod.or(other.iod),
+            policy: self.policy.or(other.policy),
+            lease: self.lease.or(other.lease),
+            max_holds: self.max_holds.or(other.max_holds),
+            size: self.size.or(other.size),
+        }
+    }
+
+    pub(crate) fn engine(&self) -> kinfs_mds::Config {
+        kinfs_mds::Config {
+            policy: self.policy.unwrap_or(Policy::Adaptive),
+            lease: self.lease.unwrap_or(DEFAULT_LEASE),
+            max_holds: self.max_holds.map_or(DEFAULT_HOLDS, NonZeroUsize::get),
+        }
+    }
+}
+
+/// The text of a new cluster's `kinfs.toml`.
+pub fn template(size: Option<u64>) -> String {
+    let size = size.map_or("#size = \"100 GiB\"".into(), |bytes| format!("size = {bytes}"));
+    let [lease, min, max] = [DEFAULT_LEASE, MIN_LEASE, MAX_LEASE].map(|lease| lease.as_secs());
+    format!(
+        "\
+# The settings of \"kinfs serve\", which reads them when it starts. Its flags override them.
+
+# Where to listen: ADDR or ADDR:PORT. \"0.0.0.0\" or \"::\" lets other hosts in.
+#listen = \"127.0.0.1:{DEFAULT_PORT}\"
+
+# How clients learn of changes to files with no pinned policy: adaptive, notify or revalidate.
+#policy = \"adaptive\"
+
+# Seconds that others wait for a client that has gone silent, from {min} to {max}.
+#lease = {lease}
+
+# Inodes and names that the server tracks for all its clients before it asks for some back.
+#max_holds = {DEFAULT_HOLDS}
+
+# The cap on file contents: bytes, or a text such as \"256M\". Without it, the disk is the limit.
+{size}
+
+# Only for --role mds and --role iod: where clients and the metadata server reach the I/O server.
+#iod = \"HOST:PORT\"
+"
+    )
+}
+
+/// Parses a size such as `256M`, `256 MiB` or `1g`. Units count in powers of 1024.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    match parse_size::Config::new().with_binary().parse_size(text.trim()) {
+        Ok(bytes) if bytes >= MIN_SIZE => Ok(bytes),
+        Ok(_) => Err(format!("a size of {text:?} is below the least, 1M")),
+        Err(_) => Err(format!("{text:?} is not a size; write it like 256M, \"256 MiB\" or 1g")),
+    }
+}
+
+/// Parses a lease in seconds.
+pub fn parse_lease(text: &str) -> Result<Duration, String> {
+    let seconds = text.strip_suffix('s').unwrap_or(text).trim().parse().ok();
+    let lease = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    lease.filter(|lease| (MIN_LEASE..=MAX_LEASE).contains(lease)).ok_or_else(|| {
+        let (min, max) = (MIN_LEASE.as_secs(), MAX_LEASE.as_secs());
+        format!("a lease is {min} to {max} seconds, not {text:?}")
+    })
+}
+
+/// Parses a policy's name.
+pub fn parse_policy(text: &str) -> Result<Policy, String> {
+    Policy::parse(text.as_bytes())
+        .ok_or_else(|| format!("{text:?} is not a policy; use adaptive, notify or revalidate"))
+}
+
+/// A value in the file, which is then read like the same words in a flag.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a text in quotes or a number")]
+enum Value {
+    Text(String),
+    Integer(i64),
+    Float(f64),
+}
+
+fn parsed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, D::Error> {
+    let text = match Value::deserialize(input)? {
+        Value::Text(text) => text,
+        Value::Integer(number) => number.to_string(),
+        Value::Float(number) => number.to_string(),
+    };
+    parse(text.trim()).map(Some).map_err(D::Error::custom)
+}
+
+fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    parsed(input, |text| kinfs_auth::split_address(text).map(|_| text.into()).map_err(|e| e.reason))
+}
+
+fn policy<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Policy>, D::Error> {
+    parsed(input, parse_policy)
+}
+
+fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+    parsed(input, parse_lease)
+}
+
+fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, parse_size)
+}

@@ -1,0 +1,87 @@
+//! From the metadata server to the I/O server, for cuts and removals.
+
+use crate::meta::Event;
+use anyhow::{Context, Result};
+use kinfs_auth::stream::{read_message, write_message};
+use kinfs_auth::{connect_with, Connection, Credential};
+use kinfs_iod::Iod;
+use kinfs_mds::Input;
+use kinfs_proto::data::Request;
+use kinfs_proto::{decode, hello::Channel, ClientId, RequestId};
+use std::collections::HashMap;
+use std::{sync::Arc, time::Duration};
+use tokio::sync::mpsc::{Sender, UnboundedReceiver};
+use tracing::{info, warn};
+
+/// Jobs that a separate I/O server is sent before their answers are read.
+const WINDOW: usize = 64;
+const RETRY: Duration = Duration::from_millis(200);
+/// Always the same, so that the I/O server finishes a dead metadata server's jobs first.
+const CLIENT: ClientId = ClientId(0);
+
+/// The engine's number for a job, and the job. The engine bounds how many there are.
+pub type Job = (u64, Request);
+
+/// Has the I/O server in this process do each job.
+pub async fn local(iod: Arc<Iod>, mut jobs: UnboundedReceiver<Job>, events: Sender<Event>) {
+    while let Some((job, request)) = jobs.recv().await {
+        let (iod, events) = (iod.clone(), events.clone());
+        tokio::spawn(async move {
+            let reply = iod.store(request).await;
+            events.send(Event::Input(Input::Stored { job, reply })).await.ok()
+        });
+    }
+}
+
+/// An I/O server in another process.
+pub struct Remote {
+    address: String,
+    credential: Credential,
+    events: Sender<Event>,
+    connection: Option<Connection>,
+}
+
+impl Remote {
+    pub fn new(address: String, credential: Credential, events: Sender<Event>) -> Self {
+        Self { address, credential, events, connection: None }
+    }
+
+    /// Sends each job until it is answered.
+    pub async fn run(mut self, mut jobs: UnboundedReceiver<Job>) {
+        let mut batch = Vec::new();
+        while jobs.recv_many(&mut batch, WINDOW).await > 0 {
+            let mut waiting: HashMap<_, _> = (batch.drain(..).enumerate())
+                .map(|(slot, job)| (RequestId::new(1, slot), job))
+                .collect();
+            let mut failed = false;
+            while let Err(error) = self.exchange(&mut waiting).await {
+                if !std::mem::replace(&mut failed, true) {
+                    warn!("waiting for the I/O server: {error:#}");
+                }
+                tokio::time::sleep(RETRY).await;
+            }
+            if failed {
+                info!("the I/O server at {} answers again", self.address);
+            }
+        }
+    }
+
+    async fn exchange(&mut self, waiting: &mut HashMap<RequestId, Job>) -> Result<()> {
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => connect_with(&self.address, &self.credential, Channel::Data, CLIENT).await?,
+        };
+        for (&id, (_, request)) in waiting.iter() {
+            write_message(&mut connection.stream, id, request).await?;
+        }
+        while !waiting.is_empty() {
+            let (id, body) = read_message(&mut connection.stream).await?;
+            let reply = decode(&body)?;
+            let (job, _) = waiting.remove(&id).context("it answered what was not asked")?;
+            // It fails only while the process is ending.
+            self.events.send(Event::Input(Input::Stored { job, reply })).await.ok();
+        }
+        self.connection = Some(connection);
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! The loop around the engine: take all that waits, handle it, commit, and carry out the effects.
+
+use super::{outbox::Outbox, QUEUE};
+use crate::{clock, link::Job};
+use anyhow::{Context, Result};
+use kinfs_mds::{ConnId, Effect, Engine, Host, Input};
+use kinfs_proto::{ClientId, Instant};
+use std::collections::HashMap;
+use std::{pin::pin, sync::Arc, time::Duration};
+use tokio::sync::{mpsc, oneshot};
+use tracing::{info, warn};
+
+/// What the engine's thread is told.
+pub enum Event {
+    Opened { conn: ConnId, client: ClientId, host: Host, outbox: Arc<Outbox> },
+    Input(Input),
+    Stats(oneshot::Sender<Vec<(&'static str, u64)>>),
+}
+
+struct Peer {
+    name: String,
+    outbox: Arc<Outbox>,
+}
+
+pub struct Driver {
+    engine: Engine,
+    /// The connections whose messages still count.
+    peers: HashMap<u64, Peer>,
+    jobs: mpsc::UnboundedSender<Job>,
+}
+
+impl Driver {
+    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>) -> Self {
+        Self { engine, peers: HashMap::new(), jobs }
+    }
+
+    /// Runs until the journal fails. Nothing that depends on a failed write is ever sent.
+    pub async fn run(mut self, mut inbox: mpsc::Receiver<Event>) -> Result<()> {
+        let mut events = Vec::new();
+        let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+        // Moving a timer can cost a system call, so it is only ever moved closer.
+        let mut armed: Option<Instant> = None;
+        loop {
+            let now = clock::now();
+            events.drain(..).for_each(|event| self.take(now, event));
+            if self.engine.next_deadline().is_some_and(|deadline| deadline <= now) {
+                self.engine.handle(now, Input::Tick);
+            }
+            let effects = self.engine.commit();
+            let effects = effects.context("stopping, since the metadata store failed")?;
+            effects.into_iter().for_each(|effect| self.carry_out(effect));
+
+            if let Some(deadline) = self.engine.next_deadline() {
+                if armed.is_none_or(|armed| deadline < armed) {
+                    timer
+                        .as_mut()
+                        .reset(tokio::time::Instant::now() + deadline.since(clock::now()));
+                    armed = Some(deadline);
+                }
+            }
+            tokio::select! {
+                biased;
+                count = inbox.recv_many(&mut events, QUEUE) => if count == 0 {
+                    return Ok(());
+                },
+                () = &mut timer, if armed.is_some() => armed = None,
+            }
+        }
+    }
+
+    fn take(&mut self, now: Instant, event: Event) {
+        match event {
+            Event::Opened { conn, client, host, outbox } => {
+                info!(host = host.name, "mount {:016x} connected", client.0);
+                self.peers.insert(conn.0, Peer { name: host.name.clone(), outbox });
+                self.engine.handle(now, Input::Connected { conn, client, host });
+            }
+            Event::Input(Input::Message { conn, .. }) if !self.peers.contains_key(&conn.0) => {}
+            Event::Input(Input::Disconnected { conn }) => {
+                self.peers.remove(&conn.0);
+                self.engine.handle(now, Input::Disconnected { conn });
+            }
+            Event::Input(input) => self.engine.handle(now, input),
+            Event::Stats(reply) => drop(reply.send(self.engine.stats())),
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Send { conn, frame } => {
+                let Some(peer) = self.peers.get(&conn.0) else { return };
+                if peer.outbox.push(frame).is_err() {
+                    warn!(host = peer.name, "closing a connection: it does not read its replies");
+                    self.peers.remove(&conn.0);
+                }
+            }
+            Effect::Close { conn, reason } => {
+                let Some(peer) = self.peers.remove(&conn.0) else { return };
+                info!(host = peer.name, "closing a connection: {reason}");
+                peer.outbox.close();
+            }
+            // It fails only while the process is ending, and the engine asks again after a restart.
+            Effect::Store { job, request } => self.jobs.send((job, request)).unwrap_or(()),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The metadata server's thread, which runs the engine and all its connections.
+
+mod connection;
+mod driver;
+mod outbox;
+
+pub use driver::Event;
+
+use crate::{accept::Tls, link::Job};
+use anyhow::Result;
+use driver::Driver;
+use kinfs_auth::{Identity, TicketKey};
+use kinfs_mds::{ConnId, Engine, Host, Signer};
+use kinfs_proto::{data::Mac, ClientId, Generation, Ino};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{io, thread};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::{mpsc, oneshot};
+
+/// Inputs that wait for the engine, and so the most that one commit covers.
+const QUEUE: usize = 1024;
+
+/// The way into the thread.
+pub struct Meta {
+    runtime: Handle,
+    events: mpsc::Sender<Event>,
+    next_conn: AtomicU64,
+}
+
+/// The thread itself, which stops when this is dropped.
+pub struct MetaThread {
+    stop: Option<oneshot::Sender<()>>,
+    thread: Option<thread::JoinHandle<()>>,
+    failure: oneshot::Receiver<anyhow::Error>,
+}
+
+/// Signs the engine's tickets.
+pub struct Tickets(pub TicketKey);
+
+impl Signer for Tickets {
+    fn sign(&self, host: &[u8; 16], ino: Ino, generation: Generation) -> Mac {
+        self.0.sign(host, ino, generation)
+    }
+}
+
+impl Meta {
+    /// Starts the thread. The engine's work for the I/O server goes to `jobs`.
+    pub fn start(engine: Engine, jobs: mpsc::UnboundedSender<Job>) -> Result<(Self, MetaThread)> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (events, inbox) = mpsc::channel(QUEUE);
+        let meta = Self { runtime: runtime.handle().clone(), events, next_conn: AtomicU64::new(1) };
+        let (stop, stopped) = oneshot::channel();
+        let (fail, failure) = oneshot::channel();
+        let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
+            // As a task it takes its turn after the connections that are ready, and so commits
+            // for all of them at once.
+            let driver = runtime.spawn(async move {
+                if let Err(error) = Driver::new(engine, jobs).run(inbox).await {
+                    fail.send(error).ok();
+                }
+            });
+            runtime.block_on(async {
+                tokio::select! {
+                    _ = driver => {}
+                    _ = stopped => {}
+                }
+            });
+        })?;
+        Ok((meta, MetaThread { stop: Some(stop), thread: Some(thread), failure }))
+    }
+
+    /// Serves a connection that has been welcomed, until it ends.
+    pub async fn serve(&self, tls: Tls, identity: &Identity, client: ClientId) -> io::Result<()> {
+        let Identity::Host(access) = identity.clone() else {
+            return Err(io::ErrorKind::PermissionDenied.into());
+        };
+        let host = Host {
+            name: access.name,
+            id: identity.id(),
+            subtree: access.subtree.strip_suffix(b"/").unwrap_or(&access.subtree).into(),
+            read_only: access.read_only,
+            root_squash: access.root_squash,
+        };
+        let conn = ConnId(self.next_conn.fetch_add(1, Relaxed));
+        let serving = connection::serve(tls, conn, client, host, self.events.clone());
+        self.runtime.spawn(serving).await.unwrap_or(Ok(()))
+    }
+
+    /// Where the I/O server's answers go.
+    pub fn events(&self) -> mpsc::Sender<Event> {
+        self.events.clone()
+    }
+
+    /// The engine's counters, or none if it has stopped.
+    pub async fn stats(&self) -> Vec<(&'static str, u64)> {
+        let (reply, stats) = oneshot::channel();
+        self.events.send(Event::Stats(reply)).await.ok();
+        stats.await.unwrap_or_default()
+    }
+}
+
+impl MetaThread {
+    /// Waits until the engine cannot go on.
+    pub async fn failure(&mut self) -> anyhow::Error {
+        (&mut self.failure).await.unwrap_or_else(|_| anyhow::anyhow!("the metadata server crashed"))
+    }
+}
+
+impl Drop for MetaThread {
+    fn drop(&mut self) {
+        drop(self.stop.take());
+        self.thread.take().map(thread::JoinHandle::join);
+    }
+}

@@ -1,0 +1,150 @@
+//! Putting a server together, and stopping it.
+
+use crate::accept::{self, Services};
+use crate::cluster::{DATA, META};
+use crate::meta::{Meta, MetaThread, Tickets};
+use crate::{clock, control, link, Cluster, Settings};
+use anyhow::{anyhow, Context, Result};
+use kinfs_auth::{split_address, ServerKeys};
+use kinfs_iod::Iod;
+use kinfs_mds::Engine;
+use kinfs_store::objects::LocalObjects;
+use rustix::process::{getrlimit, setrlimit, Resource, Rlimit};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::{fs::File, io, sync::Arc};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{signal, SignalKind};
+use tokio::sync::mpsc;
+
+const DEFAULT_LISTEN: &str = "127.0.0.1";
+const BACKLOG: u32 = 4096;
+
+/// Which of the servers a process runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Both.
+    All,
+    /// The metadata server.
+    Mds,
+    /// The I/O server.
+    Iod,
+}
+
+/// A running server, on threads of its own. Dropping it stops it, and must be done outside any
+/// tokio runtime.
+pub struct Server {
+    address: SocketAddr,
+    // Dropped in this order: the locks go when nothing uses the stores any more.
+    meta: Option<MetaThread>,
+    runtime: Runtime,
+    _locks: Vec<File>,
+}
+
+impl Server {
+    /// Starts serving `cluster`, with `flags` over its `kinfs.toml`.
+    pub fn start(cluster: &Cluster, role: Role, flags: Settings) -> Result<Self> {
+        let mut file = cluster.settings()?;
+        if role == Role::Iod {
+            file.listen = file.iod.clone().or(file.listen);
+        }
+        let settings = flags.or(file);
+        let iod_address = match role {
+            Role::Mds => settings.iod.clone().context(
+                "--role mds needs the I/O server's address; set iod = \"HOST:PORT\" in kinfs.toml",
+            )?,
+            Role::All | Role::Iod => String::new(),
+        };
+        let stores = [(META, role != Role::Iod), (DATA, role != Role::Mds)];
+        let stores = stores.into_iter().filter(|&(_, used)| used);
+        let locks = stores.map(|(store, _)| cluster.lock(store)).collect::<Result<_>>()?;
+        let keys = cluster.keys()?;
+        raise_descriptor_limit();
+
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+        let context = runtime.enter();
+        let iod = (role != Role::Mds).then(|| open_iod(cluster, &settings, &keys)).transpose()?;
+        let engine =
+            (role != Role::Iod).then(|| open_engine(cluster, &settings, &keys)).transpose()?;
+        let control = control::bind(cluster.dir(), role)?;
+        let listener = listen(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let address = listener.local_addr()?;
+
+        let (jobs, queue) = mpsc::unbounded_channel();
+        let (meta, thread) = engine.map(|engine| Meta::start(engine, jobs)).transpose()?.unzip();
+        if let Some(events) = meta.as_ref().map(Meta::events) {
+            match iod.clone() {
+                Some(iod) => runtime.spawn(link::local(iod, queue, events)),
+                None => runtime.spawn(
+                    link::Remote::new(iod_address.clone(), keys.credential, events).run(queue),
+                ),
+            };
+        }
+        let services = Arc::new(Services { tls: keys.tls.into(), meta, iod, iod_address });
+        runtime.spawn(control::serve(control, services.clone()));
+        runtime.spawn(accept::serve(listener, services));
+        drop(context);
+        Ok(Self { address, meta: thread, runtime, _locks: locks })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until SIGTERM or SIGINT, or until the journal fails.
+    pub fn run(mut self) -> Result<()> {
+        let (meta, address) = (&mut self.meta, self.address);
+        self.runtime.block_on(async {
+            let mut terminate = signal(SignalKind::terminate())?;
+            let mut interrupt = signal(SignalKind::interrupt())?;
+            tracing::info!("listening on {address}");
+            tokio::select! {
+                Some(error) = async { Some(meta.as_mut()?.failure().await) } => Err(error),
+                _ = terminate.recv() => Ok(()),
+                _ = interrupt.recv() => Ok(()),
+            }
+        })
+    }
+}
+
+fn open_iod(cluster: &Cluster, settings: &Settings, keys: &ServerKeys) -> Result<Arc<Iod>> {
+    let dir = cluster.path(DATA);
+    let objects = LocalObjects::open(&dir, settings.size);
+    let objects = objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
+    Ok(Iod::new(Box::new(objects), keys.tickets.clone()))
+}
+
+fn open_engine(cluster: &Cluster, settings: &Settings, keys: &ServerKeys) -> Result<Engine> {
+    let dir = cluster.path(META);
+    Engine::open(&dir, settings.engine(), Box::new(Tickets(keys.tickets.clone())), clock::now())
+        .with_context(|| format!("cannot open the store {}", dir.display()))
+}
+
+fn listen(text: &str) -> Result<TcpListener> {
+    let address = split_address(text)?.to_socket_addrs().ok().and_then(|mut all| all.next());
+    let address = address.with_context(|| format!("cannot listen on {text}: no such host"))?;
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // The connections of a killed server linger, and must not keep its successor waiting.
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().map_err(|error| {
+        let cause = match error.kind() {
+            io::ErrorKind::AddrInUse => "the port is in use; choose another with --listen".into(),
+            io::ErrorKind::AddrNotAvailable => "that is not an address of this host".into(),
+            _ => error.to_string(),
+        };
+        anyhow!("cannot listen on {address}: {cause}")
+    })
+}
+
+/// The usual soft limit of 1,024 would be a limit of 500 clients.
+fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
