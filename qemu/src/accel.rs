@@ -3,8 +3,10 @@
 use std::{
     env,
     fs::{self, File},
+    num::NonZeroU8,
     process::{Command, Stdio},
-    time::Duration,
+    thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{bail, Context, Result};
@@ -18,7 +20,7 @@ use crate::{
 const PROBE_LIMIT: Duration = Duration::from_secs(10);
 /// What the kernel's fastest AES-GCM under emulation needs, and no more: other features, such as
 /// ERMS, make it pick code that is slow to emulate.
-const TCG_CPU: &str = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+avx";
+const TCG_CPU: &str = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
 
 #[derive(Clone, Copy)]
 pub enum Accel {
@@ -68,6 +70,15 @@ impl Accel {
         }
     }
 
+    /// An emulated TSC is the host's, and reading it involves no emulated device. On a busy host
+    /// the guest would misjudge its rate severalfold, or distrust it, so it is told both.
+    pub fn clock_arguments(self) -> String {
+        match self {
+            Self::Kvm => String::new(),
+            Self::Tcg => format!("tsc=reliable tsc_early_khz={}", tsc_khz()),
+        }
+    }
+
     /// QEMU with a machine and its kernel, but no devices.
     pub fn qemu(self, build: &Build) -> Result<Command> {
         let (model, default_cpus) = match self {
@@ -75,10 +86,9 @@ impl Accel {
             Self::Tcg => (TCG_CPU, 1),
         };
         let cpus = match env::var("KINFS_GUEST_CPUS") {
-            Ok(text) => text
-                .parse::<std::num::NonZeroU8>()
-                .context("KINFS_GUEST_CPUS must be from 1 to 255")?
-                .get(),
+            Ok(text) => {
+                text.parse::<NonZeroU8>().context("KINFS_GUEST_CPUS must be from 1 to 255")?.get()
+            }
             Err(_) => default_cpus,
         };
         let model = env::var("KINFS_GUEST_CPU_MODEL").unwrap_or_else(|_| model.into());
@@ -88,6 +98,23 @@ impl Accel {
             .arg(build.image());
         Ok(qemu)
     }
+}
+
+fn tsc_khz() -> u128 {
+    // The counter and the time, from the attempt that was least disturbed between the two.
+    let sample = || {
+        let attempt = || {
+            let time = Instant::now();
+            let ticks = safe_arch::read_timestamp_counter();
+            (time.elapsed(), time, ticks)
+        };
+        let (_, time, ticks) = attempt().min(attempt()).min(attempt());
+        (time, ticks)
+    };
+    let (start, first) = sample();
+    thread::sleep(Duration::from_millis(20));
+    let (end, last) = sample();
+    u128::from(last.wrapping_sub(first)) * 1_000_000 / (end - start).as_nanos()
 }
 
 /// On some hosts /dev/kvm opens and the guest then hangs, so only a boot tells. This one has no

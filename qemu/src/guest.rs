@@ -24,14 +24,13 @@ use crate::{
 };
 
 /// Far longer than a boot takes, even of the debug kernel on a busy host.
-const BOOT_LIMIT: Duration = Duration::from_secs(300);
+const BOOT_LIMIT: Duration = Duration::from_secs(180);
 
-/// An emulated TSC is the host's, and reading it leaves the guest's code for no device; the
-/// checks of timers and clocks against each other fail only because the host is busy. The
-/// ciphers' self-tests cost seconds.
+/// An oops ends the guest, so that nothing waits for it. The check of the timer fails on a busy
+/// host, and the ciphers' self-tests cost seconds.
 const KERNEL_ARGUMENTS: &str =
     "console=ttyS0 loglevel=5 panic=-1 oops=panic printk.devkmsg=on mitigations=off \
-    tsc=reliable no_timer_check cryptomgr.notests";
+    no_timer_check cryptomgr.notests";
 
 pub struct Guest {
     pub number: u8,
@@ -50,7 +49,7 @@ impl Guest {
         qemu.arg("-initrd")
             .arg(&build.initramfs)
             .arg("-append")
-            .arg(kernel_arguments(number, build, state));
+            .arg(kernel_arguments(number, accel, build, state));
         add_devices(&mut qemu, number, state);
         let qemu = qemu.stdin(OwnedFd::from(qemu_end)).stdout(log.try_clone()?).stderr(log).spawn();
         Ok(Self {
@@ -101,10 +100,11 @@ impl Guest {
 }
 
 /// The kernel hands the variables to guest-init, and commands inherit them.
-fn kernel_arguments(number: u8, build: &Build, state: &State) -> String {
+fn kernel_arguments(number: u8, accel: Accel, build: &Build, state: &State) -> String {
     format!(
-        "{KERNEL_ARGUMENTS} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
+        "{KERNEL_ARGUMENTS} {} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
          KINFS_MODULE={} KINFS_STATE={}",
+        accel.clock_arguments(),
         env::var("KINFS_KERNEL_ARGS").unwrap_or_default(),
         network::address(number),
         network::PREFIX_LENGTH,
