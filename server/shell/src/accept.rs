@@ -23,6 +23,8 @@ const MAX_CONNECTIONS: usize = 2 * MAX_CLIENTS + MAX_HANDSHAKES;
 /// The pause after a failed `accept`, which usually means that descriptors have run out.
 pub const RETRY_ACCEPT: Duration = Duration::from_millis(250);
 
+/// The least that a `BufReader` takes. Every read bypasses a buffer of this size.
+pub const UNBUFFERED: usize = 1;
 /// rustls asks a socket for 4 KiB at a time, which is too little for file contents.
 const TLS_READ_BUFFER: usize = 128 << 10;
 /// How much is encrypted for one write.
@@ -76,7 +78,7 @@ impl Services {
     async fn greet(&self, socket: TcpStream, room: bool) -> Result<(Tls, Identity, Hello)> {
         tune(&socket)?;
         // Unbuffered until the hello says what the connection is for.
-        let mut tls = self.tls.accept(BufReader::with_capacity(0, socket)).await?;
+        let mut tls = self.tls.accept(BufReader::with_capacity(UNBUFFERED, socket)).await?;
         let certificate = tls.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let identity =
             certificate.and_then(Identity::of).context("unknown rights in its certificate")?;

@@ -1,7 +1,7 @@
 //! One mount's connection: messages to the engine, and its outbox to the socket.
 
 use super::{outbox::Outbox, Event};
-use crate::accept::{reseat, Tls};
+use crate::accept::{reseat, Tls, UNBUFFERED};
 use kinfs_auth::stream::read_message;
 use kinfs_mds::{ConnId, Host, Input};
 use kinfs_proto::ClientId;
@@ -19,7 +19,7 @@ pub async fn serve(
     host: Host,
     events: Sender<Event>,
 ) -> io::Result<()> {
-    reseat(&mut tls, 0)?;
+    reseat(&mut tls, UNBUFFERED)?;
     let (reader, writer) = tokio::io::split(tls);
     let outbox = Arc::new(Outbox::default());
     events.send(Event::Opened { conn, client, host, outbox: outbox.clone() }).await.ok();
