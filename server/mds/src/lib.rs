@@ -1,6 +1,41 @@
-//! The deterministic core of the kinfs metadata server.
+//! The deterministic core of the kinfs metadata server: [`Input`]s in, [`Effect`]s out.
+//!
+//! It has no clock, no thread and no socket, and the same inputs give the same effects. Start at
+//! `dispatch`, which follows a request, and `coherence`, which says why no cache is ever stale.
+//!
+//! A handler first checks, then waits, then changes, then describes. To wait it gives up, and it is
+//! run again from the start later, so what it checked is still true when it makes its change.
 
+mod access;
+mod attrs;
+mod call;
+mod client;
+mod coherence;
+mod contents;
+mod create;
+mod db;
+mod dispatch;
+mod engine;
+mod facts;
+mod give_back;
+mod grants;
+mod holds;
+mod links;
+mod lock_table;
+mod locks;
+mod orphans;
+mod parking;
+mod policy;
+mod reads;
+mod records;
+mod recovery;
+mod rename;
 mod seam;
+mod sessions;
+mod sharing;
+mod timers;
+mod writes;
 
+pub use engine::Engine;
 pub use kinfs_store::maps::{Fault, MemoryStore};
 pub use seam::{Config, ConnId, Effect, Host, Input, Signer};

@@ -1,0 +1,120 @@
+//! What is known of each mount, and the stream of messages to it.
+
+use crate::access::Credential;
+use crate::coherence::Unacked;
+use crate::db::Db;
+use crate::parking::Ticket;
+use crate::records::{Applied, Mount, Table, View};
+use crate::{ConnId, Effect, Engine, Host};
+use kinfs_proto::meta::Notice;
+use kinfs_proto::{to_frame, ClientId, Ino, Instant, Position, RequestId, Wire};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+/// A connection.
+pub struct Conn {
+    pub client: ClientId,
+    pub host: Host,
+    pub phase: Phase,
+    /// The position of the last message.
+    pub sent: Position,
+    /// From its `Attach`.
+    pub credential: Credential,
+    pub root: Ino,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// Before `Attach`.
+    New,
+    /// Between `Attach` and `Ready`.
+    Keeping,
+    Ready,
+    /// After `Detach`. Acknowledgements may still be on their way.
+    Detached,
+}
+
+/// A mount's session, which outlives its connections and the server.
+pub struct Client {
+    pub host: String,
+    pub view: View,
+    pub absent: bool,
+    /// The connection on which it is attached.
+    pub conn: Option<ConnId>,
+    /// From then on it trusts nothing, until it gets another reply.
+    pub lease_end: Instant,
+    pub disconnected_at: Instant,
+    pub ready_at: Instant,
+    /// By slot.
+    pub applied: BTreeMap<usize, Applied>,
+    /// By slot.
+    pub parked: BTreeMap<usize, Ticket>,
+    /// In order of position, and so of deadline.
+    pub unacked: VecDeque<Unacked>,
+    /// The files on which it has a grant.
+    pub grants: BTreeSet<Ino>,
+    /// The holds and grants of earlier connections that it has not yet kept on this one.
+    pub unkept_holds: BTreeSet<Ino>,
+    pub unkept_grants: BTreeSet<Ino>,
+}
+
+impl Client {
+    pub fn new(mount: &Mount<'_>, now: Instant) -> Self {
+        Self {
+            host: mount.host.to_owned(),
+            view: mount.view,
+            absent: mount.absent,
+            conn: None,
+            lease_end: now,
+            disconnected_at: now,
+            ready_at: now,
+            applied: BTreeMap::new(),
+            parked: BTreeMap::new(),
+            unacked: VecDeque::new(),
+            grants: BTreeSet::new(),
+            unkept_holds: BTreeSet::new(),
+            unkept_grants: BTreeSet::new(),
+        }
+    }
+
+    pub fn save(&self, client: ClientId, db: &mut Db) {
+        let mount = Mount { client, host: &self.host, view: self.view, absent: self.absent };
+        db.put(Table::Mounts.key([client.0]), &mount);
+    }
+}
+
+impl Engine {
+    /// Sends a message, and returns its position.
+    pub(crate) fn send<'a>(
+        &mut self,
+        conn: ConnId,
+        id: RequestId,
+        message: &impl Wire<'a>,
+    ) -> Option<Position> {
+        let state = self.conns.get_mut(&conn)?;
+        let frame = to_frame(id, message, 0).expect("the protocol's limits keep messages small");
+        state.sent.0 += 1;
+        self.counters.messages_out += 1;
+        self.effects.push(Effect::Send { conn, frame });
+        Some(state.sent)
+    }
+
+    /// Sends a notice if `client` is attached. If not, it finds out when it attaches.
+    pub(crate) fn tell(&mut self, client: ClientId, notice: Notice) -> Option<Position> {
+        self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice)
+    }
+
+    pub(crate) fn is_ready(&self, client: ClientId) -> bool {
+        let conn = self.clients.get(&client).and_then(|client| self.conns.get(&client.conn?));
+        conn.is_some_and(|conn| conn.phase == Phase::Ready)
+    }
+
+    /// When the lease of `client` ends, unless it has.
+    pub(crate) fn lease_end(&self, client: ClientId) -> Option<Instant> {
+        self.clients.get(&client).map(|client| client.lease_end).filter(|&end| end > self.now)
+    }
+
+    pub(crate) fn close(&mut self, conn: ConnId, reason: &'static str) {
+        self.effects.push(Effect::Close { conn, reason });
+        self.disconnected(conn);
+    }
+}

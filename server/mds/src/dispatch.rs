@@ -1,0 +1,255 @@
+//! From a message to its handler, and from the handler to a reply or the parking lot.
+
+use crate::call::{Answer, Call, Origin, Stop, Wait};
+use crate::client::Phase;
+use crate::coherence::Touch;
+use crate::locks::normal;
+use crate::parking::{Parked, Rank, Ticket};
+use crate::records::{Applied, Table};
+use crate::rename::Rename;
+use crate::{ConnId, Engine};
+use arrayvec::ArrayVec;
+use kinfs_proto::limits::MAX_BATCH;
+use kinfs_proto::meta::{Outcome, Reply, Request};
+use kinfs_proto::{decode, Error, Ino, List, Position, RequestId};
+
+/// Whether a request must be applied exactly once.
+fn is_change(request: &Request<'_>) -> bool {
+    use Request::*;
+    matches!(
+        request,
+        Create { .. }
+            | CreateUnnamed { .. }
+            | Link { .. }
+            | Remove { .. }
+            | Rename { .. }
+            | SetAttrs { .. }
+            | SetXattr { .. }
+            | Publish { .. }
+            | Truncate { .. }
+            | Release { written: Some(_), .. }
+    )
+}
+
+fn expects_reply(request: &Request<'_>) -> bool {
+    use Request::*;
+    !matches!(request, Keep { .. } | Ready | Ack { .. } | GiveBack { .. } | CancelWait { .. })
+}
+
+/// Checks a request against the state of its connection.
+fn admit(
+    request: &Request<'_>,
+    id: RequestId,
+    phase: Phase,
+    sent: Position,
+) -> Result<(), &'static str> {
+    let in_turn = match request {
+        Request::Attach { .. } => phase == Phase::New,
+        Request::Keep { .. } | Request::Ready => phase == Phase::Keeping,
+        _ => phase == Phase::Ready,
+    };
+    let (longest, seen) = match *request {
+        Request::Keep { inodes } => (inodes.len(), sent),
+        Request::Ack { seen } => (0, seen),
+        Request::GiveBack { seen, inodes, names, accessed } => {
+            (inodes.len().max(names.len()).max(accessed.len()), seen)
+        }
+        _ => (0, sent),
+    };
+    let breaches = [
+        (!in_turn, "a request came out of turn: Attach, Keep and Ready come first, and once"),
+        (expects_reply(request) == (id == RequestId::NONE), "a request has the wrong kind of id"),
+        (longest > MAX_BATCH, "a list is too long"),
+        (seen > sent, "the client claims to have seen a message that was not sent"),
+    ];
+    breaches.into_iter().find(|&(broken, _)| broken).map_or(Ok(()), |(_, reason)| Err(reason))
+}
+
+impl Engine {
+    pub(crate) fn message(
+        &mut self,
+        conn: ConnId,
+        id: RequestId,
+        body: &[u8],
+    ) -> Result<(), Error> {
+        self.counters.messages_in += 1;
+        let state = self.conns.get(&conn).filter(|state| state.phase != Phase::Detached);
+        let Some(state) = state else { return Ok(()) };
+        let ticket = Ticket(self.counters.messages_in);
+        let from = Origin { conn, id, client: state.client, credential: state.credential, ticket };
+        let admitted = decode(body)
+            .map_err(|_| "a request is malformed")
+            .and_then(|request| admit(&request, id, state.phase, state.sent).map(|()| request));
+        match admitted.and_then(|request| self.heard(&from, &request).map(|()| request)) {
+            Ok(request) => return self.route(from, &request, body),
+            Err(reason) => self.close(conn, reason),
+        }
+        Ok(())
+    }
+
+    /// Renews the sender's lease, and checks its use of slots.
+    fn heard(&mut self, from: &Origin, request: &Request<'_>) -> Result<(), &'static str> {
+        let client = self.clients.get_mut(&from.client);
+        let Some(client) = client.filter(|client| client.conn == Some(from.conn)) else {
+            return Ok(());
+        };
+        client.lease_end = self.now + self.config.lease;
+        let slot = from.id.slot();
+        if expects_reply(request) && client.parked.contains_key(&slot) {
+            return Err("a slot was used again before its reply");
+        }
+        if is_change(request) && client.applied.get(&slot).is_some_and(|last| last.id > from.id) {
+            return Err("a change is older than the last one in its slot");
+        }
+        Ok(())
+    }
+
+    fn route(&mut self, from: Origin, request: &Request<'_>, body: &[u8]) -> Result<(), Error> {
+        match *request {
+            Request::Keep { inodes } => {
+                inodes.iter().try_for_each(|kept| self.keep(&from, kept))?
+            }
+            Request::Ready => self.ready(&from)?,
+            Request::Ack { seen } => self.acknowledged(from.client, seen),
+            Request::GiveBack { seen, inodes, names, accessed } => {
+                accessed.iter().for_each(|accessed| self.note_access(&from, accessed));
+                self.give_back(from.client, seen, inodes, names)?;
+            }
+            Request::CancelWait { ino, lock } => {
+                self.locks.cancel_wait(ino, from.client, normal(lock))
+            }
+            _ => {
+                self.counters.requests += 1;
+                if let Some(wait) = self.attempt(from, request, &[]) {
+                    let rank = match request {
+                        Request::GetAttrs { .. } => Rank::Question,
+                        Request::Acquire { .. } => Rank::Acquire,
+                        _ => Rank::Other,
+                    };
+                    self.park(Parked { from, body: body.to_vec(), rank, wait });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn retry(&mut self, ticket: Ticket) {
+        let Some(parked) = self.unpark(ticket) else { return };
+        let request = decode(&parked.body).expect("it was decoded before it was parked");
+        let wait = self.attempt(parked.from, &request, &parked.wait.claims);
+        if wait.as_ref().is_none_or(|wait| wait.claims != parked.wait.claims) {
+            self.parking.wake_those_behind(&parked.wait);
+        }
+        if let Some(wait) = wait {
+            self.park(Parked { wait, ..parked });
+        }
+    }
+
+    /// Answers a request, or else says what it waits for.
+    fn attempt(&mut self, from: Origin, request: &Request<'_>, claimed: &[Touch]) -> Option<Wait> {
+        let mut scratch = Vec::new();
+        let mut call =
+            Call { from, request, claimed, wait: Wait::default(), facts: ArrayVec::new() };
+        let reply = match self.run(&mut call, &mut scratch) {
+            Ok(outcome) => Reply { outcome, facts: List::new(&call.facts) },
+            Err(Stop::Failed(error)) => {
+                Reply { outcome: Outcome::Failed { error }, facts: List::default() }
+            }
+            Err(Stop::Parked) => return Some(call.wait),
+        };
+        self.send(from.conn, from.id, &reply);
+        None
+    }
+
+    /// `scratch` is for whatever the reply borrows that the request does not have.
+    fn run<'a>(&mut self, call: &mut Call<'a>, scratch: &'a mut Vec<u8>) -> Answer<'a> {
+        match *call.request {
+            Request::Attach { path, root } => self.attach(call, path, root),
+            Request::Renew => Ok(Outcome::Done),
+            Request::Detach => self.detach(call),
+            Request::Lookup { place } => self.lookup(call, place),
+            Request::GetAttrs { ino, version, status, contents, hits } => {
+                self.get_attrs(call, (ino, version), status, contents, hits)
+            }
+            Request::List { dir, from, to } => self.list(call, dir, from..to, scratch),
+            Request::ReadLink { ino } => self.read_link(call, ino, scratch),
+            Request::GetXattrs { ino } => self.get_xattrs(call, ino, scratch),
+            Request::Locate { dir } => self.locate(call, dir, scratch),
+            Request::Open { ino } => self.open_by_number(call, ino),
+            Request::CountInodes => Ok(Outcome::Count { count: self.superblock.inodes }),
+            Request::Intern { name } => self.intern(call, name),
+            Request::NameOf { who } => self.name_of(who, scratch),
+            Request::Acquire { ino, grant } => self.acquire(call, ino, grant),
+            Request::Release { ino, written: None, writing } => {
+                self.release(call, ino, None, writing)?;
+                self.describe_change(call, None)
+            }
+            Request::SetLock { ino, lock, wait } => self.set_lock(call, ino, lock, wait),
+            Request::TestLock { ino, lock } => self.test_lock(call, ino, lock),
+            _ => self.change_once(call),
+        }
+    }
+
+    /// Applies a change unless its slot says that it has been, and describes the result.
+    ///
+    /// A change that failed did nothing, so it is not recorded: its repeat is its first time.
+    fn change_once<'a>(&mut self, call: &mut Call<'a>) -> Answer<'a> {
+        let Origin { client, id, .. } = call.from;
+        let last = self.clients.get(&client).and_then(|client| client.applied.get(&id.slot()));
+        if let Some(&Applied { made, .. }) = last.filter(|last| last.id == id) {
+            // A `Truncate` also comes this way when its cut has been stored.
+            self.counters.replays += u64::from(call.from.ticket.0 == self.counters.messages_in);
+            return self.describe_change(call, made);
+        }
+        let made = match *call.request {
+            Request::Create { caller, place, inode, write } => {
+                match self.create(call, caller, place, &inode, write)? {
+                    Ok(made) => Some(made),
+                    Err(ino) => return self.describe_existing(call, place, ino),
+                }
+            }
+            Request::CreateUnnamed { caller, dir, inode } => {
+                Some(self.create_unnamed(call, caller, dir, &inode)?)
+            }
+            _ => self.change(call).map(|()| None)?,
+        };
+        self.record(&call.from, made);
+        let outcome = self.describe_change(call, made)?;
+        if let (Request::Create { write: true, .. }, Some(ino)) = (call.request, made) {
+            self.describe_first_grant(call, ino)?;
+        }
+        Ok(outcome)
+    }
+
+    fn change(&mut self, call: &mut Call<'_>) -> Result<(), Stop> {
+        match *call.request {
+            Request::Link { caller, place, ino } => self.link(call, caller, place, ino),
+            Request::Remove { caller, place, ino, directory } => {
+                self.remove(call, caller, place, ino, directory)
+            }
+            Request::Rename { caller, from, to, moved, replaced, mode } => {
+                self.rename(call, caller, Rename { from, to, moved, replaced, mode })
+            }
+            Request::SetAttrs { caller, ino, changes } => {
+                self.set_attrs(call, caller, ino, changes)
+            }
+            Request::SetXattr { caller, ino, name, value, mode, permissions } => {
+                self.set_xattr(call, caller, ino, (name, value, mode), permissions)
+            }
+            Request::Publish { ino, written } => self.publish(call, ino, written),
+            Request::Truncate { ino, written } => self.truncate(call, ino, written),
+            Request::Release { ino, written, writing } => self.release(call, ino, written, writing),
+            _ => Err(Error::Invalid.into()),
+        }
+    }
+
+    /// Journals a change's outcome along with the change.
+    fn record(&mut self, from: &Origin, made: Option<Ino>) {
+        let Some(client) = self.clients.get_mut(&from.client) else { return };
+        let (applied, slot) = (Applied { id: from.id, made }, from.id.slot());
+        self.db.put(Table::Slots.key([from.client.0, slot as u64]), &applied);
+        if let Some(ino) = client.applied.insert(slot, applied).and_then(|last| last.made) {
+            self.orphans.unpin(ino);
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! The engine's state, and its public face.
+
+use crate::client::{Client, Conn};
+use crate::coherence::Unsettled;
+use crate::contents::Jobs;
+use crate::db::Db;
+use crate::grants::Grants;
+use crate::holds::Holds;
+use crate::lock_table::LockTable;
+use crate::orphans::Orphans;
+use crate::parking::Parking;
+use crate::policy::{Chooser, SWEEP};
+use crate::records::{Inode, Superblock, Table, FORMAT};
+use crate::recovery::Restart;
+use crate::sharing::Sharing;
+use crate::timers::{Timer, Timers};
+use crate::{Config, ConnId, Effect, Fault, Input, MemoryStore, Signer};
+use kinfs_proto::limits::{MAX_LEASE, MIN_LEASE};
+use kinfs_proto::meta::{HeldName, NewInode};
+use kinfs_proto::{ClientId, Error, HashKey, Ino, Instant, Kind, List, Policy, Time, Who};
+use kinfs_store::maps::LocalStore;
+use rustc_hash::FxHashMap;
+use std::path::Path;
+
+/// Events since the start.
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub requests: u64,
+    pub messages_in: u64,
+    pub messages_out: u64,
+    pub revalidations: u64,
+    pub invalidations: u64,
+    pub recalls: u64,
+    pub revocations: u64,
+    pub replays: u64,
+    pub journal_commits: u64,
+}
+
+/// A metadata server on a store.
+// Whatever walks one of the hash maps sorts what it finds, unless order cannot matter.
+pub struct Engine {
+    pub(crate) config: Config,
+    pub(crate) signer: Box<dyn Signer>,
+    pub(crate) db: Db,
+    pub(crate) superblock: Superblock,
+    pub(crate) now: Instant,
+    pub(crate) conns: FxHashMap<ConnId, Conn>,
+    pub(crate) clients: FxHashMap<ClientId, Client>,
+    pub(crate) holds: Holds,
+    pub(crate) unsettled: Unsettled,
+    pub(crate) parking: Parking,
+    pub(crate) grants: FxHashMap<Ino, Grants>,
+    pub(crate) sharing: Sharing,
+    pub(crate) locks: LockTable,
+    pub(crate) chooser: Chooser,
+    pub(crate) jobs: Jobs,
+    pub(crate) orphans: Orphans,
+    pub(crate) restart: Restart,
+    pub(crate) timers: Timers,
+    pub(crate) next_trim: Instant,
+    pub(crate) counters: Counters,
+    pub(crate) effects: Vec<Effect>,
+}
+
+impl Engine {
+    /// Makes an empty file system in `dir`. Its root has mode 0755, and belongs to root.
+    pub fn format(dir: &Path, key: HashKey, now: Time) -> Result<(), Fault> {
+        format(Db::new(LocalStore::create(dir)?), key, now)
+    }
+
+    /// Starts on the file system in `dir`. The lease is brought within the protocol's limits.
+    pub fn open(
+        dir: &Path,
+        config: Config,
+        signer: Box<dyn Signer>,
+        now: Instant,
+    ) -> Result<Self, Fault> {
+        Self::start(Db::new(LocalStore::open(dir)?), config, signer, now)
+    }
+
+    /// Like [`Self::format`], in memory.
+    pub fn format_in_memory(key: HashKey, now: Time) -> Result<MemoryStore, Fault> {
+        let store = MemoryStore::default();
+        format(Db::new(store.reopen()), key, now).map(|()| store)
+    }
+
+    /// Like [`Self::open`], in memory. To simulate a crash, drop the engine and start another on
+    /// [`MemoryStore::reopen`].
+    pub fn in_memory(
+        store: MemoryStore,
+        config: Config,
+        signer: Box<dyn Signer>,
+        now: Instant,
+    ) -> Result<Self, Fault> {
+        Self::start(Db::new(store), config, signer, now)
+    }
+
+    fn start(
+        mut db: Db,
+        config: Config,
+        signer: Box<dyn Signer>,
+        now: Instant,
+    ) -> Result<Self, Fault> {
+        let superblock = db.superblock().map_err(|_| db.take_fault())?;
+        let mut engine = Self {
+            config: Config { lease: config.lease.clamp(MIN_LEASE, MAX_LEASE), ..config },
+            signer,
+            db,
+            superblock,
+            now,
+            conns: FxHashMap::default(),
+            clients: FxHashMap::default(),
+            holds: Holds::default(),
+            unsettled: Unsettled::default(),
+            parking: Parking::default(),
+            grants: FxHashMap::default(),
+            sharing: Sharing::default(),
+            locks: LockTable::default(),
+            chooser: Chooser::default(),
+            jobs: Jobs::default(),
+            orphans: Orphans::default(),
+            restart: Restart::default(),
+            timers: Timers::default(),
+            next_trim: now,
+            counters: Counters::default(),
+            effects: Vec::new(),
+        };
+        engine.recover().map_err(|_| engine.db.take_fault())?;
+        Ok(engine)
+    }
+
+    /// Takes in one input. Nothing comes of it before [`Self::commit`].
+    pub fn handle(&mut self, now: Instant, input: Input) {
+        self.now = self.now.max(now);
+        // Only the store can fail here, and the next commit reports that.
+        let _ = self.take_in(input).and_then(|()| self.settle());
+    }
+
+    fn take_in(&mut self, input: Input) -> Result<(), Error> {
+        match input {
+            Input::Connected { conn, client, host } => self.connected(conn, client, host),
+            Input::Message { conn, id, body } => self.message(conn, id, &body)?,
+            Input::Disconnected { conn } => self.disconnected(conn),
+            Input::Stored { job, reply } => self.stored(job, reply)?,
+            Input::Tick => {
+                while let Some(timer) = self.timers.pop_due(self.now) {
+                    self.ring(timer)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Does all that an input has made possible.
+    fn settle(&mut self) -> Result<(), Error> {
+        while let Some(ticket) = self.parking.pop_woken() {
+            self.retry(ticket);
+        }
+        self.reclaim_orphans()?;
+        self.trim();
+        Ok(())
+    }
+
+    fn ring(&mut self, timer: Timer) -> Result<(), Error> {
+        match timer {
+            Timer::Unacked(client) => self.stop_waiting_for_acks(client),
+            Timer::Recall(ino) => self.parking.wake(ino),
+            Timer::Locks(ino) => self.review_lock_waits(ino),
+            Timer::Retry(ino) => self.retry_job(ino),
+            Timer::Resent(client) => self.stop_waiting_for_repeats(client),
+            Timer::Linger(client) => self.linger(client)?,
+            Timer::Grace => self.end_grace(),
+            Timer::Policy => {
+                if self.chooser.sweep(self.now) {
+                    self.timers.arm(Timer::Policy, self.now + SWEEP);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Journals what has changed (one write, one `fdatasync`, nothing if nothing changed), then
+    /// gives the effects in order. After a fault the engine is of no more use.
+    pub fn commit(&mut self) -> Result<Vec<Effect>, Fault> {
+        self.counters.journal_commits += u64::from(self.db.commit()?);
+        Ok(std::mem::take(&mut self.effects))
+    }
+
+    /// When [`Input::Tick`] is next wanted.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        // The work that a restart has found is due before any input comes.
+        if self.effects.is_empty() {
+            self.timers.next()
+        } else {
+            Some(self.now)
+        }
+    }
+
+    /// The counters and gauges, by name.
+    pub fn stats(&self) -> Vec<(&'static str, u64)> {
+        let counters = &self.counters;
+        let attached = self.clients.values().filter(|client| client.conn.is_some());
+        vec![
+            ("clients", attached.count() as u64),
+            ("sessions", self.clients.len() as u64),
+            ("inodes", self.superblock.inodes),
+            ("holds", self.holds.total() as u64),
+            ("locks", self.locks.total() as u64),
+            ("parked", self.parking.len() as u64),
+            ("requests", counters.requests),
+            ("messages_in", counters.messages_in),
+            ("messages_out", counters.messages_out),
+            ("revalidations", counters.revalidations),
+            ("invalidations", counters.invalidations),
+            ("recalls", counters.recalls),
+            ("revocations", counters.revocations),
+            ("replays", counters.replays),
+            ("policy_changes", self.chooser.changes()),
+            ("files_revalidating", self.chooser.revalidating() as u64),
+            ("journal_commits", counters.journal_commits),
+        ]
+    }
+
+    /// The inode, if it exists. One that is held costs no access to the store.
+    pub(crate) fn find(&self, ino: Ino) -> Result<Option<Inode>, Error> {
+        match self.holds.inode(ino) {
+            Some(inode) => Ok(Some(*inode)),
+            None => self.db.get(&Table::Inodes.key([ino.0])),
+        }
+    }
+
+    /// An inode that some record refers to.
+    pub(crate) fn load(&self, ino: Ino) -> Result<Inode, Error> {
+        self.find(ino)?.ok_or_else(|| self.db.missing(&format!("inode {}", ino.0)))
+    }
+
+    pub(crate) fn save(&mut self, inode: &Inode) {
+        self.db.put(Table::Inodes.key([inode.ino().0]), inode);
+        self.holds.refresh(inode);
+    }
+
+    pub(crate) fn save_superblock(&mut self) {
+        self.db.put(Table::Superblock.key([]), &self.superblock);
+    }
+}
+
+fn format(mut db: Db, key: HashKey, now: Time) -> Result<(), Fault> {
+    let new = NewInode {
+        kind: Kind::Directory,
+        mode: 0o755,
+        uid: Who::ROOT,
+        gid: Who::ROOT,
+        rdev: 0,
+        target: &[],
+        xattrs: List::default(),
+    };
+    let root = Inode::new(Ino::ROOT, &new, HeldName::default(), Policy::Adaptive, now);
+    let next_ino = Ino(Ino::ROOT.0 + 1);
+    let superblock = Superblock { key, next_ino, inodes: 1, principals: 0, lease_ms: 0 };
+    db.put(Table::Format.key([]), &FORMAT);
+    db.put(Table::Superblock.key([]), &superblock);
+    db.put(Table::Inodes.key([Ino::ROOT.0]), &root);
+    db.commit().map(drop)
+}

@@ -1,0 +1,186 @@
+//! What a reply tells its client, and the holds and rights that come with that.
+
+use crate::call::{park_unless, require, Answer, Call, Origin};
+use crate::policy::SWEEP;
+use crate::records::Inode;
+use crate::timers::Timer;
+use crate::Engine;
+use arrayvec::ArrayVec;
+use kinfs_proto::data::Mac;
+use kinfs_proto::meta::{Fact, Grant, Outcome, Place, Regime, Request, Rights, Target};
+use kinfs_proto::{Error, Generation, Ino, Kind, Policy, Position};
+
+impl Engine {
+    /// An inode that a request names.
+    pub(crate) fn held(&self, call: &Call<'_>, ino: Ino) -> Result<Inode, Error> {
+        self.holds.held(call.from.client, ino).copied().ok_or(Error::Stale)
+    }
+
+    /// Refuses a hold on `ino`, or on an inode to be made, that the table has no room for.
+    pub(crate) fn room_for_hold(&self, from: &Origin, ino: Option<Ino>) -> Result<(), Error> {
+        let held = || ino.is_some_and(|ino| self.holds.held(from.client, ino).is_some());
+        require(self.holds.total() / 2 < self.config.max_holds || held(), Error::TooMany)
+    }
+
+    pub(crate) fn reply_position(&self, call: &Call<'_>) -> Position {
+        Position(self.conns.get(&call.from.conn).map_or(0, |conn| conn.sent.0) + 1)
+    }
+
+    /// The policy that is in force for `inode`, which may be to choose.
+    pub(crate) fn policy_of(&self, inode: &Inode) -> Policy {
+        match inode.attrs.policy {
+            Policy::Adaptive => self.config.policy,
+            pinned => pinned,
+        }
+    }
+
+    /// Tells the chooser that `ino` is about to change, and how many were `told`.
+    pub(crate) fn note_update(&mut self, ino: Ino, told: usize) {
+        let inode = self.holds.inode(ino).filter(|inode| self.policy_of(inode) == Policy::Adaptive);
+        if inode.is_some_and(|inode| self.chooser.update(ino, inode.attrs.version, told, self.now))
+        {
+            self.timers.arm(Timer::Policy, self.now + SWEEP);
+        }
+    }
+
+    fn regime(&self, inode: &Inode) -> Regime {
+        match self.policy_of(inode) {
+            _ if self.sharing.is_shared(inode, self.now) => Regime::Shared,
+            Policy::Revalidate => Regime::Revalidate,
+            Policy::Adaptive if self.chooser.revalidates(inode.ino()) => Regime::Revalidate,
+            _ => Regime::Notify,
+        }
+    }
+
+    /// Gives the requester a hold on `inode`, with every right that it may have now.
+    fn give_rights(&mut self, call: &Call<'_>, inode: &Inode) -> (Rights, Regime, bool) {
+        let client = call.from.client;
+        let (regime, exact) = (self.regime(inode), inode.is_exact_for(client));
+        let status = exact && (regime == Regime::Notify || inode.writer == Some(client));
+        let rights = if status { Rights::ACCESS | Rights::STATUS } else { Rights::ACCESS };
+        let rights = match call.request {
+            Request::Attach { .. } => Rights::NONE,
+            Request::Acquire { grant: Grant::Write, .. } => {
+                rights.without(self.unsettled.rights(inode.ino())) | Rights::STATUS
+            }
+            _ => rights.without(self.unsettled.rights(inode.ino())),
+        };
+        self.holds.give(client, inode, rights, self.reply_position(call));
+        (rights, regime, exact)
+    }
+
+    fn sign(&self, call: &Call<'_>, ino: Ino, generation: Generation) -> Mac {
+        let conn = self.conns.get(&call.from.conn);
+        conn.map(|conn| self.signer.sign(&conn.host.id, ino, generation)).unwrap_or_default()
+    }
+
+    pub(crate) fn describe(&mut self, call: &mut Call<'_>, inode: &Inode) {
+        let (rights, regime, exact) = self.give_rights(call, inode);
+        let attrs = inode.attrs;
+        let readable = attrs.kind == Kind::File && call.from.credential.may_read(&attrs).is_ok();
+        let read =
+            if readable { self.sign(call, attrs.ino, Generation(0)) } else { Mac::default() };
+        call.facts.push(Fact::Inode { attrs, rights, regime, exact, read });
+    }
+
+    pub(crate) fn describe_current(&mut self, call: &mut Call<'_>, inode: &Inode) {
+        let (rights, regime, exact) = self.give_rights(call, inode);
+        call.facts.push(Fact::Current { ino: inode.ino(), rights, regime, exact });
+    }
+
+    pub(crate) fn describe_name<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        place: Place<'a>,
+        target: Option<Target>,
+    ) {
+        let (hash, position) = (self.name_at(place).hash, self.reply_position(call));
+        let max = self.config.max_holds;
+        let room = self.holds.total() < max.saturating_add(max / 4);
+        let held = !self.unsettled.has_name(place.dir, hash)
+            && self.holds.give_name(call.from.client, (place.dir, hash), position, room);
+        call.facts.push(Fact::Name { place, target, held });
+    }
+
+    pub(crate) fn describe_grant(&mut self, call: &mut Call<'_>, inode: &Inode, grant: Grant) {
+        let write = match grant {
+            Grant::Read => Mac::default(),
+            Grant::Write => self.sign(call, inode.ino(), inode.attrs.generation),
+        };
+        call.facts.push(Fact::Granted { ino: inode.ino(), grant, write });
+    }
+
+    /// The grant that came with a new file.
+    pub(crate) fn describe_first_grant(
+        &mut self,
+        call: &mut Call<'_>,
+        ino: Ino,
+    ) -> Result<(), Error> {
+        let inode = self.held(call, ino)?;
+        if inode.writer.is_some() {
+            self.describe_grant(call, &inode, Grant::Write);
+        }
+        Ok(())
+    }
+
+    /// The reply to a change that has been applied, just now or before, with facts as of now.
+    pub(crate) fn describe_change<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        made: Option<Ino>,
+    ) -> Answer<'a> {
+        let (places, inodes, subject) = match *call.request {
+            Request::Create { place, .. } => ([Some(place), None], [made, None], made),
+            Request::Link { place, ino, .. } => ([Some(place), None], [Some(ino), None], Some(ino)),
+            Request::Remove { place, ino, .. } => ([Some(place), None], [Some(ino), None], None),
+            Request::Rename { from, to, moved, replaced, .. } => {
+                ([Some(from), Some(to)], [Some(moved), replaced], None)
+            }
+            Request::Truncate { ino, .. } => {
+                call.wait.file = Some(ino);
+                park_unless(self.held(call, ino)?.cut.is_none())?;
+                ([None; 2], [Some(ino), None], Some(ino))
+            }
+            Request::SetAttrs { ino, .. }
+            | Request::SetXattr { ino, .. }
+            | Request::Publish { ino, .. }
+            | Request::Release { ino, .. } => ([None; 2], [Some(ino), None], Some(ino)),
+            _ => ([None; 2], [made, None], made),
+        };
+        let child = made.map(|ino| self.find(ino)?.ok_or(Error::Stale)).transpose()?;
+        let mut described = ArrayVec::<Ino, 4>::new();
+        let dirs = places.iter().flatten().map(|place| place.dir);
+        for ino in dirs.chain(inodes.into_iter().flatten()) {
+            let inode = child.filter(|child| child.ino() == ino).or(self.held(call, ino).ok());
+            if let Some(inode) = inode.filter(|_| !described.contains(&ino)) {
+                self.describe(call, &inode);
+                described.push(ino);
+            }
+        }
+        require(subject.is_none_or(|ino| described.contains(&ino)), Error::Stale)?;
+        for place in places.into_iter().flatten() {
+            if self.searchable(call, place.dir).is_ok() {
+                let target = self.target(place)?;
+                self.describe_name(call, place, target);
+            }
+        }
+        if let Some(dir) = child.filter(|child| child.is_dir() && child.attrs.size == 0) {
+            if self.give_listing(call, dir.ino()) {
+                call.facts.push(Fact::Empty { dir: dir.ino() });
+            }
+        }
+        Ok(subject.map_or(Outcome::Done, |ino| Outcome::Inode { ino }))
+    }
+
+    /// Gives `LISTING`, unless a name in `dir` is about to change.
+    pub(crate) fn give_listing(&mut self, call: &Call<'_>, dir: Ino) -> bool {
+        let (given, settled) =
+            (self.reply_position(call), !self.unsettled.rights(dir).contains(Rights::LISTING));
+        let Some(hold) = self.holds.get_mut(call.from.client, dir) else { return false };
+        hold.unlisted = 0;
+        if settled {
+            (hold.rights, hold.given) = (hold.rights | Rights::LISTING, given);
+        }
+        settled
+    }
+}

@@ -1,0 +1,211 @@
+//! Leave to use a file's contents: one writer, or any number of readers.
+//!
+//! The writer is journalled in the inode. Readers are not: after a restart a reader may keep its
+//! grant if the generation shows that there has been no writer since.
+//!
+//! A recall is waited for as long as the holder keeps its lease, since it may have much to write
+//! back. After that the grant is taken away. A writer that has not noticed may still be sending
+//! writes, so nobody goes on until the I/O server has fenced it off and dropped what lies beyond
+//! the size that it last published.
+
+use crate::call::{park_unless, require, Answer, Call};
+use crate::coherence::Touch;
+use crate::records::{Cut, Inode, Table};
+use crate::timers::Timer;
+use crate::Engine;
+use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Rights};
+use kinfs_proto::{ClientId, Error, Ino, Kind, Position};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// What is not journalled of one file's grants.
+#[derive(Default)]
+pub struct Grants {
+    /// Each with the message that gave it.
+    readers: BTreeMap<ClientId, Position>,
+    /// Those who have been sent a recall on their present connection.
+    recalled: BTreeSet<ClientId>,
+    /// Whether the writer was recalled for somebody who wants the contents.
+    contended: bool,
+}
+
+impl Engine {
+    pub(crate) fn acquire<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        ino: Ino,
+        grant: Grant,
+    ) -> Answer<'a> {
+        let (client, credential) = (call.from.client, call.from.credential);
+        let mut inode = self.held(call, ino)?;
+        require(!inode.is_dir(), Error::IsDirectory)?;
+        require(inode.attrs.kind == Kind::File, Error::Invalid)?;
+        match grant {
+            Grant::Read => credential.may_read(&inode.attrs)?,
+            Grant::Write => credential.may_rewrite(&inode.attrs)?,
+        }
+        call.wait.file = Some(ino);
+        self.sharing.used(&inode, client, self.now);
+        if self.has_grant(client, ino) {
+            // It says that it has none, so it would ignore a recall.
+            self.revoke(client, ino)?;
+            inode = self.held(call, ino)?;
+        }
+        park_unless(!self.restart.in_grace())?;
+        call.wait.behind = Some(ino);
+        park_unless(!self.parking.has_earlier(ino, call.from.ticket))?;
+        let mut clear = self.recall_writer(call, &inode, true)?;
+        if grant == Grant::Write {
+            clear &= self.recall_readers(ino)?;
+            clear &= self.announce(call, &[Touch::status(ino)]);
+        }
+        park_unless(clear)?;
+
+        match grant {
+            Grant::Read => self.start_reading(ino, client, self.reply_position(call)),
+            Grant::Write => {
+                inode.raise_generation();
+                self.start_writing(&mut inode, client);
+                self.save(&inode);
+            }
+        }
+        self.describe(call, &inode);
+        self.describe_grant(call, &inode, grant);
+        Ok(Outcome::Inode { ino })
+    }
+
+    pub(crate) fn has_grant(&self, client: ClientId, ino: Ino) -> bool {
+        self.clients.get(&client).is_some_and(|client| client.grants.contains(&ino))
+    }
+
+    /// The message that gave `client` its read grant.
+    pub(crate) fn read_grant(&self, client: ClientId, ino: Ino) -> Option<Position> {
+        self.grants.get(&ino)?.readers.get(&client).copied()
+    }
+
+    pub(crate) fn is_contended(&self, ino: Ino) -> bool {
+        self.grants.get(&ino).is_some_and(|grants| grants.contended)
+    }
+
+    fn start_reading(&mut self, ino: Ino, client: ClientId, given: Position) {
+        self.grants.entry(ino).or_default().readers.insert(client, given);
+        self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
+    }
+
+    /// Makes `client` the writer of `inode`, which the caller saves.
+    pub(crate) fn start_writing(&mut self, inode: &mut Inode, client: ClientId) {
+        let ino = inode.ino();
+        (inode.writer, inode.written) = (Some(client), true);
+        self.db.put(Table::WriteGrants.key([client.0, ino.0]), &ino);
+        self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
+    }
+
+    /// Ends the grant that `client` has on `inode`, if any. The caller saves a write grant's inode.
+    pub(crate) fn end_grant(&mut self, client: ClientId, inode: &mut Inode) {
+        let ino = inode.ino();
+        let wrote = inode.writer.take_if(|writer| *writer == client).is_some();
+        if wrote {
+            self.db.remove(Table::WriteGrants.key([client.0, ino.0]));
+        }
+        if let Some(grants) = self.grants.get_mut(&ino) {
+            grants.readers.remove(&client);
+            grants.recalled.remove(&client);
+            if grants.readers.is_empty() && inode.writer.is_none() {
+                self.grants.remove(&ino);
+            }
+        }
+        if self.clients.get_mut(&client).is_some_and(|client| client.grants.remove(&ino)) {
+            self.parking.wake(ino);
+        }
+    }
+
+    /// Ends a grant under which nothing was written.
+    pub(crate) fn drop_grant(&mut self, client: ClientId, ino: Ino) -> Result<(), Error> {
+        let mut inode = self.load(ino)?;
+        let wrote = inode.writer == Some(client);
+        self.end_grant(client, &mut inode);
+        if wrote {
+            self.save(&inode);
+            self.orphans.review(&inode);
+        }
+        Ok(())
+    }
+
+    /// Whether the file has no writer and no pending cut. If not, the call is woken when it may.
+    pub(crate) fn recall_writer(
+        &mut self,
+        call: &mut Call<'_>,
+        inode: &Inode,
+        for_contents: bool,
+    ) -> Result<bool, Error> {
+        let ino = inode.ino();
+        call.wait.file = Some(ino);
+        let Some(writer) = inode.writer else { return Ok(inode.cut.is_none()) };
+        if writer != call.from.client {
+            self.grants.entry(ino).or_default().contended |= for_contents;
+            self.recall(writer, ino)?;
+        }
+        Ok(false)
+    }
+
+    /// Whether no reader is left.
+    fn recall_readers(&mut self, ino: Ino) -> Result<bool, Error> {
+        let readers = self.grants.get(&ino).into_iter().flat_map(|grants| grants.readers.keys());
+        for reader in readers.copied().collect::<Vec<_>>() {
+            self.recall(reader, ino)?;
+        }
+        Ok(self.grants.get(&ino).is_none_or(|grants| grants.readers.is_empty()))
+    }
+
+    fn recall(&mut self, holder: ClientId, ino: Ino) -> Result<(), Error> {
+        let Some(lease_end) = self.lease_end(holder) else { return self.revoke(holder, ino) };
+        self.timers.arm(Timer::Recall(ino), lease_end);
+        if self.is_ready(holder) && self.grants.entry(ino).or_default().recalled.insert(holder) {
+            self.counters.recalls += 1;
+            self.tell(holder, Notice::Recall { ino });
+        }
+        Ok(())
+    }
+
+    /// Has recalls sent again to a client that may have lost them with its connection.
+    pub(crate) fn renew_recalls(&mut self, client: ClientId) {
+        for &ino in self.clients.get(&client).into_iter().flat_map(|client| &client.grants) {
+            if let Some(grants) = self.grants.get_mut(&ino) {
+                grants.recalled.remove(&client);
+                self.parking.wake(ino);
+            }
+        }
+    }
+
+    /// Takes a grant away.
+    pub(crate) fn revoke(&mut self, holder: ClientId, ino: Ino) -> Result<(), Error> {
+        let mut inode = self.load(ino)?;
+        let wrote = inode.writer == Some(holder);
+        self.counters.revocations += 1;
+        self.tell(holder, Notice::Revoked { ino });
+        self.end_grant(holder, &mut inode);
+        if wrote {
+            let hold = self.holds.get_mut(holder, ino);
+            if hold.is_some_and(|hold| hold.rights.contains(Rights::STATUS)) {
+                self.withdraw(holder, Touch::status(ino));
+            }
+            self.sharing.closed(ino, holder);
+            inode.raise_generation();
+            let cut = Cut { size: inode.attrs.size, fence: inode.attrs.generation };
+            self.start_cut(&mut inode, cut);
+        }
+        Ok(())
+    }
+
+    /// Whether a client that has attached again still has the grant that it believes it has.
+    pub(crate) fn keep_grant(&mut self, client: ClientId, kept: Kept, inode: &Inode) -> bool {
+        let unchanged = inode.attrs.generation == kept.generation;
+        match kept.grant {
+            Some(Grant::Write) => unchanged && inode.writer == Some(client),
+            Some(Grant::Read) if unchanged && inode.writer.is_none() => {
+                self.start_reading(kept.ino, client, Position(0));
+                true
+            }
+            _ => false,
+        }
+    }
+}

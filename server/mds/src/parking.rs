@@ -1,0 +1,128 @@
+//! Requests that wait, and when to try them again. Each takes up one of its client's slots.
+
+use crate::call::{Origin, Wait};
+use crate::Engine;
+use kinfs_proto::{ClientId, Ino};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A request's place in the order of arrival.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(pub u64);
+
+/// Who goes first among those that are woken together.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// A `GetAttrs`. It takes nothing from the others, and behind the next writer it would starve.
+    Question,
+    /// An `Acquire`, which later ones for its file queue behind.
+    Acquire,
+    Other,
+}
+
+pub struct Parked {
+    pub from: Origin,
+    pub body: Vec<u8>,
+    pub rank: Rank,
+    pub wait: Wait,
+}
+
+impl Wait {
+    fn inodes(&self) -> impl Iterator<Item = Ino> + '_ {
+        self.claims.iter().map(|touch| touch.ino).chain(self.file)
+    }
+}
+
+type Index = BTreeSet<(Ino, Ticket)>;
+
+fn under(index: &Index, ino: Ino) -> impl Iterator<Item = Ticket> + '_ {
+    index.range((ino, Ticket(0))..=(ino, Ticket(u64::MAX))).map(|&(_, ticket)| ticket)
+}
+
+#[derive(Default)]
+pub struct Parking {
+    requests: BTreeMap<Ticket, Parked>,
+    /// By their claims and their file.
+    watching: Index,
+    /// By the inode on which they wait for earlier ones.
+    behind: Index,
+    /// Each with whether it can wait for the questions.
+    woken: BTreeSet<(bool, Ticket)>,
+}
+
+impl Parking {
+    pub fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    /// Whether a request that came before `ticket` is going to change `ino` or get a grant on it.
+    pub fn has_earlier(&self, ino: Ino, ticket: Ticket) -> bool {
+        let earlier = under(&self.watching, ino).take_while(|&other| other < ticket);
+        earlier.filter_map(|other| self.requests.get(&other)).any(|parked| {
+            parked.rank == Rank::Acquire || parked.wait.claims.iter().any(|touch| touch.ino == ino)
+        })
+    }
+
+    /// A notice, a grant or a cut on `ino` has ended.
+    pub fn wake(&mut self, ino: Ino) {
+        let tickets: Vec<_> = under(&self.watching, ino).collect();
+        self.wake_each(tickets);
+    }
+
+    /// A request is no longer waiting for this.
+    pub fn wake_those_behind(&mut self, wait: &Wait) {
+        let tickets: Vec<_> = wait.inodes().flat_map(|ino| under(&self.behind, ino)).collect();
+        self.wake_each(tickets);
+    }
+
+    pub fn wake_all(&mut self) {
+        self.wake_each(self.requests.keys().copied().collect());
+    }
+
+    fn wake_each(&mut self, tickets: Vec<Ticket>) {
+        for ticket in tickets {
+            let question = self.requests.get(&ticket).is_some_and(|p| p.rank == Rank::Question);
+            self.woken.insert((!question, ticket));
+        }
+    }
+
+    pub fn pop_woken(&mut self) -> Option<Ticket> {
+        self.woken.pop_first().map(|(_, ticket)| ticket)
+    }
+}
+
+impl Engine {
+    pub(crate) fn park(&mut self, parked: Parked) {
+        let Origin { client, id, ticket, .. } = parked.from;
+        let Some(client) = self.clients.get_mut(&client) else { return };
+        client.parked.insert(id.slot(), ticket);
+        parked.wait.claims.iter().for_each(|&touch| self.unsettled.claimed.add(touch));
+        self.parking.watching.extend(parked.wait.inodes().map(|ino| (ino, ticket)));
+        self.parking.behind.extend(parked.wait.behind.map(|ino| (ino, ticket)));
+        self.parking.requests.insert(ticket, parked);
+    }
+
+    pub(crate) fn unpark(&mut self, ticket: Ticket) -> Option<Parked> {
+        let parked = self.parking.requests.remove(&ticket)?;
+        if let Some(client) = self.clients.get_mut(&parked.from.client) {
+            client.parked.remove(&parked.from.id.slot());
+        }
+        for &touch in &parked.wait.claims {
+            self.unsettled.claimed.remove(touch);
+        }
+        for ino in parked.wait.inodes().chain(parked.wait.behind) {
+            self.parking.watching.remove(&(ino, ticket));
+            self.parking.behind.remove(&(ino, ticket));
+        }
+        Some(parked)
+    }
+
+    /// Forgets a client's waiting requests. The notices that they sent are still waited for.
+    pub(crate) fn abandon_requests(&mut self, client: ClientId) {
+        let Some(client) = self.clients.get_mut(&client) else { return };
+        for ticket in std::mem::take(&mut client.parked).into_values() {
+            if let Some(parked) = self.unpark(ticket) {
+                self.parking.wake_those_behind(&parked.wait);
+            }
+        }
+    }
+}

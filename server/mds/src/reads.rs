@@ -1,0 +1,190 @@
+//! Requests that change nothing in the namespace.
+
+use crate::call::{park_unless, require, Answer, Call};
+use crate::records::{Inode, Table};
+use crate::Engine;
+use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_PRINCIPAL, MAX_PRINCIPALS};
+use kinfs_proto::meta::{Entry, HeldName, Outcome, Place, Target};
+use kinfs_proto::{encode, Error, Ino, Kind, NameHash, Version, Who};
+use std::ops::Range;
+
+impl Engine {
+    pub(crate) fn name_at(&self, place: Place<'_>) -> HeldName {
+        HeldName { dir: place.dir, hash: self.superblock.key.hash(place.name) }
+    }
+
+    /// Where a name leads.
+    pub(crate) fn target(&self, place: Place<'_>) -> Result<Option<Target>, Error> {
+        let key = Table::Entries.key([place.dir.0, self.name_at(place).hash.0]);
+        let Some(bytes) = self.db.bytes(&key)? else { return Ok(None) };
+        let entry: Entry = self.db.parse(&bytes)?;
+        Ok((entry.name == place.name).then_some(entry.target))
+    }
+
+    /// A directory in which a request uses a name.
+    pub(crate) fn searchable(&self, call: &Call<'_>, dir: Ino) -> Result<Inode, Error> {
+        let dir = self.held(call, dir)?;
+        require(dir.is_dir(), Error::NotDirectory)?;
+        call.from.credential.may_search(&dir.attrs).map(|()| dir)
+    }
+
+    pub(crate) fn lookup<'a>(&mut self, call: &mut Call<'a>, place: Place<'a>) -> Answer<'a> {
+        self.searchable(call, place.dir)?;
+        let Some(Target { ino, .. }) = self.target(place)? else {
+            self.describe_name(call, place, None);
+            return Ok(Outcome::Absent);
+        };
+        self.describe_existing(call, place, ino).map(|_| Outcome::Inode { ino })
+    }
+
+    pub(crate) fn describe_existing<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        place: Place<'a>,
+        ino: Ino,
+    ) -> Answer<'a> {
+        self.room_for_hold(&call.from, Some(ino))?;
+        let inode = self.load(ino)?;
+        self.describe(call, &inode);
+        self.describe_name(call, place, Some(Target { ino, kind: inode.attrs.kind }));
+        Ok(Outcome::Exists { ino })
+    }
+
+    pub(crate) fn get_attrs<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        (ino, version): (Ino, Version),
+        status: bool,
+        contents: bool,
+        hits: u16,
+    ) -> Answer<'a> {
+        let inode = self.held(call, ino)?;
+        if contents {
+            self.sharing.used(&inode, call.from.client, self.now);
+        }
+        if status && !inode.is_exact_for(call.from.client) {
+            park_unless(self.recall_writer(call, &inode, contents)?)?;
+        }
+        let current = version == inode.attrs.version;
+        self.counters.revalidations += 1;
+        if status {
+            self.chooser.question(ino, version, current, hits, self.now);
+        }
+        if current {
+            self.describe_current(call, &inode);
+        } else {
+            self.describe(call, &inode);
+        }
+        Ok(Outcome::Inode { ino })
+    }
+
+    pub(crate) fn list<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        dir: Ino,
+        range: Range<NameHash>,
+        scratch: &'a mut Vec<u8>,
+    ) -> Answer<'a> {
+        let inode = self.held(call, dir)?;
+        require(inode.is_dir(), Error::NotDirectory)?;
+        require(range.start <= range.end, Error::Invalid)?;
+        call.from.credential.may_read(&inode.attrs)?;
+        // Entries are stored as they are sent, so the list is their count and then their bytes.
+        const COUNT: usize = size_of::<u32>();
+        scratch.resize(COUNT, 0);
+        let (mut count, mut next) = (0, range.end);
+        let key = |hash: NameHash| Table::Entries.key([dir.0, hash.0]);
+        self.db.scan(&key(range.start), &key(range.end), |entry| {
+            if count == MAX_BATCH || scratch.len() - COUNT + entry.len() > MAX_LISTING {
+                next = self.superblock.key.hash(self.db.parse::<Entry>(entry)?.name);
+                return Ok(false);
+            }
+            scratch.extend_from_slice(entry);
+            count += 1;
+            Ok(true)
+        })?;
+        encode(&(count as u32), scratch).map_err(|_| Error::Invalid)?;
+        let entries = self.db.parse(scratch)?;
+        Ok(Outcome::Entries { entries, next, held: self.give_listing(call, dir) })
+    }
+
+    pub(crate) fn read_link<'a>(
+        &mut self,
+        call: &Call<'a>,
+        ino: Ino,
+        scratch: &'a mut Vec<u8>,
+    ) -> Answer<'a> {
+        require(self.held(call, ino)?.attrs.kind == Kind::Symlink, Error::Invalid)?;
+        let target = self.db.bytes(&Table::Targets.key([ino.0]))?;
+        *scratch = target.ok_or_else(|| self.db.missing("a symlink's target"))?;
+        Ok(Outcome::Bytes { bytes: scratch })
+    }
+
+    pub(crate) fn locate<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        dir: Ino,
+        scratch: &'a mut Vec<u8>,
+    ) -> Answer<'a> {
+        let inode = self.held(call, dir)?;
+        require(inode.is_dir(), Error::NotDirectory)?;
+        // Waiting for later changes too would let a busy directory starve this.
+        call.wait.behind = Some(dir);
+        park_unless(!self.parking.has_earlier(dir, call.from.ticket))?;
+        let root = self.conns.get(&call.from.conn).map_or(dir, |conn| conn.root);
+        let home = inode.home;
+        let below = !inode.is_removed()
+            && dir != root
+            && self.is_within(home.dir, root)?
+            && self.reaches_into(call.from.credential.view, home.dir)?;
+        require(below, Error::NotFound)?;
+        self.room_for_hold(&call.from, Some(home.dir))?;
+        let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0]))?;
+        *scratch = entry.ok_or_else(|| self.db.missing("a directory's entry"))?;
+        let Entry { name, .. } = self.db.parse(scratch)?;
+        let parent = self.load(home.dir)?;
+        self.describe(call, &parent);
+        Ok(Outcome::Located { place: Place { dir: home.dir, name } })
+    }
+
+    pub(crate) fn open_by_number<'a>(&mut self, call: &mut Call<'a>, ino: Ino) -> Answer<'a> {
+        let inode = self.find(ino)?.ok_or(Error::Stale)?;
+        if self.held(call, ino).is_err() {
+            let reached = !inode.is_removed() && self.reaches(call.from.credential.view, &inode)?;
+            require(reached, Error::Stale)?;
+            self.room_for_hold(&call.from, Some(ino))?;
+        }
+        self.describe(call, &inode);
+        Ok(Outcome::Inode { ino })
+    }
+
+    pub(crate) fn intern<'a>(&mut self, call: &Call<'a>, name: &[u8]) -> Answer<'a> {
+        require(!name.is_empty() && !name.contains(&0), Error::Invalid)?;
+        require(name.len() <= MAX_PRINCIPAL, Error::NameTooLong)?;
+        // As a name, it would be root on every other host, and nobody here would notice.
+        if name == b"root" {
+            return Ok(Outcome::Who { who: Who::ROOT });
+        }
+        if let Some(who) = self.db.get(&Table::Principals.named(name))? {
+            return Ok(Outcome::Who { who });
+        }
+        require(!call.from.credential.read_only, Error::ReadOnly)?;
+        require((self.superblock.principals as usize) < MAX_PRINCIPALS, Error::NoSpace)?;
+        let who = Who::named(self.superblock.principals);
+        self.superblock.principals += 1;
+        self.save_superblock();
+        self.db.put(Table::Principals.named(name), &who);
+        self.db.put_bytes(Table::PrincipalNames.key([who.0]), name.to_vec());
+        Ok(Outcome::Who { who })
+    }
+
+    pub(crate) fn name_of<'a>(&self, who: Who, scratch: &'a mut Vec<u8>) -> Answer<'a> {
+        *scratch = self.db.bytes(&Table::PrincipalNames.key([who.0]))?.ok_or(Error::NotFound)?;
+        Ok(Outcome::Bytes { bytes: scratch })
+    }
+
+    /// Refuses a name that has not been entered in the table.
+    pub(crate) fn check_principal(&self, who: Who) -> Result<(), Error> {
+        require(who < Who::named(self.superblock.principals), Error::Invalid)
+    }
+}

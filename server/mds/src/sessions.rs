@@ -1,0 +1,197 @@
+//! How a mount comes, comes back, and goes.
+
+use crate::access::Credential;
+use crate::call::{require, Answer, Call, Origin};
+use crate::client::{Client, Conn, Phase};
+use crate::records::{Inode, Mount, Table, View};
+use crate::timers::Timer;
+use crate::{ConnId, Engine, Host};
+use kinfs_proto::limits::{MAX_CLIENTS, MAX_PATH, SESSION_LINGER};
+use kinfs_proto::meta::{Kept, Notice, Outcome, Place, Rights, Session};
+use kinfs_proto::{ClientId, Error, Ino, Name, Position};
+use std::mem::take;
+
+const EVERYTHING: Position = Position(u64::MAX);
+
+impl Engine {
+    pub(crate) fn connected(&mut self, conn: ConnId, client: ClientId, host: Host) {
+        // Until its `Attach` it opens nothing.
+        let credential = Credential::new(View { top: Ino(0), squashed: true }, true);
+        let (phase, sent, root) = (Phase::New, Position(0), Ino(0));
+        self.conns.insert(conn, Conn { client, host, phase, sent, credential, root });
+    }
+
+    /// Its rights, grants and locks stand: it may not have noticed.
+    pub(crate) fn disconnected(&mut self, conn: ConnId) {
+        let Some(Conn { client: id, .. }) = self.conns.remove(&conn) else { return };
+        let client = self.clients.get_mut(&id).filter(|client| client.conn == Some(conn));
+        let Some(client) = client else { return };
+        (client.conn, client.disconnected_at) = (None, self.now);
+        self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
+        self.abandon_requests(id);
+        self.locks.cancel_all_waits(id);
+    }
+
+    pub(crate) fn attach<'a>(
+        &mut self,
+        call: &mut Call<'a>,
+        path: &[u8],
+        root: Option<Ino>,
+    ) -> Answer<'a> {
+        let Origin { conn, client: id, .. } = call.from;
+        let host = self.conns.get(&conn).ok_or(Error::Invalid)?.host.clone();
+        let known = self.clients.get(&id);
+        require(known.is_none_or(|client| client.host == host.name), Error::Denied)?;
+        require(known.is_some() || self.clients.len() < MAX_CLIENTS, Error::TooMany)?;
+        let resumed = known.is_some();
+        let top = self.walk(Credential::new(View::WHOLE, true), Ino::ROOT, &host.subtree)?.ino();
+        let credential = Credential::new(View { top, squashed: host.root_squash }, host.read_only);
+        let root = match root {
+            Some(root) => self.keepable(id, credential.view, root)?.filter(Inode::is_dir),
+            None => Some(self.walk(credential, top, path)?),
+        };
+        let root = root.ok_or(Error::Stale)?;
+
+        self.start_session(id, conn, &host.name, credential.view);
+        if let Some(conn) = self.conns.get_mut(&conn) {
+            (conn.phase, conn.credential, conn.root) = (Phase::Keeping, credential, root.ino());
+        }
+        self.clients.entry(id).and_modify(|client| _ = client.unkept_holds.remove(&root.ino()));
+        self.describe(call, &root);
+        let (key, lease_ms) = (self.superblock.key, self.lease_ms());
+        let Host { read_only, root_squash, .. } = host;
+        let session = Session { root: root.ino(), lease_ms, key, resumed, read_only, root_squash };
+        Ok(Outcome::Attached { session })
+    }
+
+    /// The directory at `path` below `dir`. Neither symlinks nor `..` are followed.
+    fn walk(&self, credential: Credential, dir: Ino, path: &[u8]) -> Result<Inode, Error> {
+        require(path.len() <= MAX_PATH, Error::NameTooLong)?;
+        let mut dir = self.load(dir)?;
+        for step in path.split(|&byte| byte == b'/').filter(|step| !matches!(*step, b"" | b".")) {
+            credential.may_search(&dir.attrs)?;
+            let name = Name::new(step).map_err(|_| Error::Invalid)?;
+            dir = self.occupant(Place { dir: dir.ino(), name })?.ok_or(Error::NotFound)?;
+            require(dir.is_dir(), Error::NotDirectory)?;
+        }
+        Ok(dir)
+    }
+
+    /// Binds the session to `conn`. The client has dropped all its rights, and so do we.
+    fn start_session(&mut self, id: ClientId, conn: ConnId, host: &str, view: View) {
+        if let Some(earlier) = self.clients.get(&id).and_then(|client| client.conn) {
+            self.close(earlier, "the mount has attached on another connection");
+        }
+        self.settle_all_notices(id);
+        let same_view = self.clients.get(&id).is_some_and(|client| client.view == view);
+        for ino in self.holds.of(id) {
+            self.holds.take_names(id, ino, EVERYTHING);
+            match self.holds.get_mut(id, ino) {
+                Some(hold) if same_view => (hold.rights, hold.given) = (Rights::NONE, Position(0)),
+                _ => self.end_hold(id, ino),
+            }
+        }
+        self.orphans.views.extend(Some(view).filter(|&view| view != View::WHOLE));
+        let mount = Mount { client: id, host, view, absent: false };
+        let client = self.clients.entry(id).or_insert_with(|| Client::new(&mount, self.now));
+        if take(&mut client.absent) || !same_view {
+            client.view = view;
+            client.save(id, &mut self.db);
+        }
+        (client.conn, client.lease_end) = (Some(conn), self.now + self.config.lease);
+        (client.unkept_holds, client.unkept_grants) = (self.holds.of(id), client.grants.clone());
+    }
+
+    /// An inode that a client says it was using, if it may be believed.
+    fn keepable(&self, id: ClientId, view: View, ino: Ino) -> Result<Option<Inode>, Error> {
+        let Some(inode) = self.find(ino)? else { return Ok(None) };
+        let had = self.clients.get(&id).is_some_and(|client| client.view == view)
+            && (self.holds.held(id, ino).is_some() || inode.writer == Some(id));
+        Ok((had || self.reaches(view, &inode)?).then_some(inode))
+    }
+
+    pub(crate) fn keep(&mut self, from: &Origin, kept: Kept) -> Result<(), Error> {
+        let (id, ino) = (from.client, kept.ino);
+        let inode = self.keepable(id, from.credential.view, ino)?;
+        let inode = inode.filter(|_| self.room_for_hold(from, Some(ino)).is_ok());
+        let mut granted = false;
+        if let Some(inode) = &inode {
+            self.holds.give(id, inode, Rights::NONE, Position(0));
+            self.orphans.confirm(id, ino);
+            let allowed = self.has_grant(id, ino) || from.credential.may_read(&inode.attrs).is_ok();
+            granted = allowed && self.keep_grant(id, kept, inode);
+            self.clients.entry(id).and_modify(|client| {
+                client.unkept_holds.remove(&ino);
+                if granted {
+                    client.unkept_grants.remove(&ino);
+                }
+            });
+        }
+        if kept.grant.is_some() && !granted {
+            self.tell(id, Notice::Revoked { ino });
+        }
+        if kept.locks && !self.locks.holders(ino).contains(&id) {
+            self.tell(id, Notice::LocksLost { ino });
+        }
+        // It may have missed the notice, and would then keep a removed file's space for good.
+        if inode.is_none_or(|inode| inode.is_removed() && !inode.linkable) {
+            self.tell(id, Notice::Gone { ino });
+        }
+        Ok(())
+    }
+
+    pub(crate) fn ready(&mut self, from: &Origin) -> Result<(), Error> {
+        let id = from.client;
+        self.conns.entry(from.conn).and_modify(|conn| conn.phase = Phase::Ready);
+        let Some(client) = self.clients.get_mut(&id) else { return Ok(()) };
+        client.ready_at = self.now;
+        let (holds, grants) = (take(&mut client.unkept_holds), take(&mut client.unkept_grants));
+        self.expect_repeats(id);
+        for ino in grants {
+            if self.has_grant(id, ino) {
+                self.drop_grant(id, ino)?;
+            }
+        }
+        holds.into_iter().for_each(|ino| self.end_hold(id, ino));
+        self.renew_recalls(id);
+        self.accounted_for(id)
+    }
+
+    pub(crate) fn detach<'a>(&mut self, call: &Call<'a>) -> Answer<'a> {
+        self.conns.entry(call.from.conn).and_modify(|conn| conn.phase = Phase::Detached);
+        self.end_session(call.from.client)?;
+        Ok(Outcome::Done)
+    }
+
+    pub(crate) fn linger(&mut self, id: ClientId) -> Result<(), Error> {
+        let client = self.clients.get(&id).filter(|client| client.conn.is_none());
+        match client.map(|client| client.disconnected_at + SESSION_LINGER) {
+            Some(end) if end <= self.now => self.end_session(id)?,
+            Some(end) => self.timers.arm(Timer::Linger(id), end),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn end_session(&mut self, id: ClientId) -> Result<(), Error> {
+        let Some(client) = self.clients.get_mut(&id) else { return Ok(()) };
+        client.conn = None;
+        for ino in client.grants.clone() {
+            self.abandon_grant(id, ino)?;
+        }
+        self.abandon_requests(id);
+        self.settle_all_notices(id);
+        self.locks.cancel_all_waits(id);
+        for ino in self.locks.files_of(id) {
+            self.drop_locks(id, ino);
+            self.review_lock_waits(ino);
+        }
+        self.holds.of(id).into_iter().for_each(|ino| self.end_hold(id, ino));
+        self.unpin_made_by(id);
+        for slot in self.clients.remove(&id).into_iter().flat_map(|c| c.applied.into_keys()) {
+            self.db.remove(Table::Slots.key([id.0, slot as u64]));
+        }
+        self.db.remove(Table::Mounts.key([id.0]));
+        self.accounted_for(id)
+    }
+}
