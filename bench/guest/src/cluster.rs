@@ -1,0 +1,126 @@
+//! The cluster that everything is measured in.
+
+use std::{
+    env, fs,
+    net::{SocketAddr, TcpStream},
+    os::unix::process::CommandExt,
+    path::PathBuf,
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{ensure, Context, Result};
+
+pub const MOUNT: &str = "/mnt/kinfs";
+/// For any one command, in seconds.
+const TIME_LIMIT: &str = "600";
+const START_LIMIT: Duration = Duration::from_secs(30);
+
+/// Becomes `qemu/cluster`, with this program as its command. One guest leaves a core to servers.
+pub fn boot_and_rerun() -> Result<()> {
+    let myself = env::current_exe()?;
+    let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
+    let mut cluster = Command::new(checkout.join("qemu/cluster"));
+    cluster.args(["--clients", "1", "--"]).arg(&myself).arg("--inside");
+    Err(cluster.args(env::args_os().skip(1)).exec()).context("cannot run qemu/cluster")
+}
+
+fn output(arguments: &[&str]) -> Result<String> {
+    let mut command = Command::new("timeout");
+    command.args(["--foreground", TIME_LIMIT]).args(arguments);
+    let output = command.stdin(Stdio::null()).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{}: {}", arguments.join(" "), output.status);
+    Ok(String::from_utf8(output.stdout)?.trim().into())
+}
+
+/// Runs shell text on the host.
+pub fn host(text: &str) -> Result<String> {
+    output(&["bash", "-ec", text])
+}
+
+/// Runs shell text in the guest.
+pub fn guest(text: &str) -> Result<String> {
+    output(&["on", "1", &format!("set -e; {text}")])
+}
+
+/// Does a piece of [`crate::work`] in the guest, and returns its seconds.
+pub fn timed(work: &str) -> Result<f64> {
+    Ok(guest(&format!("{} --work {work}", env::current_exe()?.display()))?.parse()?)
+}
+
+/// A new directory on the disk that the cluster's server uses. It goes with the cluster.
+pub fn scratch(name: &str) -> Result<PathBuf> {
+    let server = PathBuf::from(env::var_os("KINFS_DIR").context("not in a cluster")?);
+    let directory = server.with_file_name(format!("bench-{name}"));
+    fs::create_dir(&directory).with_context(|| format!("cannot make {}", directory.display()))?;
+    Ok(directory)
+}
+
+pub fn describe() -> Result<String> {
+    // A guest under KVM has the host's processor, and an emulated one a model of QEMU's.
+    let kvm = guest("grep -c kvm-clock /sys/devices/system/clocksource/*/available* || true")?;
+    let how = if kvm == "0" { "EMULATED, so its processor is the limit" } else { "under KVM" };
+    let processors = fs::read_to_string("/proc/cpuinfo")?;
+    let model = processors.lines().find_map(|line| line.strip_prefix("model name\t: "));
+    Ok(format!(
+        "Host: {} cores of {}. Guest: {} CPUs, {how}.",
+        thread::available_parallelism()?,
+        model.unwrap_or("an unknown model"),
+        guest("nproc")?
+    ))
+}
+
+/// A server on the cluster's host, which is killed when this is dropped.
+pub struct Daemon(Child);
+
+impl Daemon {
+    /// Returns once it listens at `address`.
+    pub fn start(command: &mut Command, address: SocketAddr) -> Result<Self> {
+        let name = command.get_program().display().to_string();
+        let child = command.stdin(Stdio::null()).spawn();
+        let mut daemon = Self(child.with_context(|| format!("cannot run {name}"))?);
+        let deadline = Instant::now() + START_LIMIT;
+        while TcpStream::connect(address).is_err() {
+            ensure!(daemon.0.try_wait()?.is_none(), "{name} has ended");
+            ensure!(Instant::now() < deadline, "{name} does not listen on {address}");
+            thread::sleep(Duration::from_millis(50));
+        }
+        Ok(daemon)
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        // These fail only if it has ended already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// A file system in the guest, which is unmounted when this is dropped.
+pub struct Mount {
+    pub point: String,
+    arguments: String,
+}
+
+impl Mount {
+    pub fn new(name: &str, arguments: String) -> Result<Self> {
+        let point = format!("/tmp/mount-{name}");
+        guest(&format!("mkdir -p {point}; mount {arguments} {point}"))?;
+        Ok(Self { point, arguments })
+    }
+
+    /// Empties every cache of this mount, and no other.
+    pub fn again(&self) -> Result<()> {
+        guest(&format!("umount {0}; mount {1} {0}", self.point, self.arguments)).map(drop)
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if let Err(error) = guest(&format!("umount {}", self.point)) {
+            eprintln!("kinfs-bench: {error:#}");
+        }
+    }
+}

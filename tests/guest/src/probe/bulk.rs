@@ -1,0 +1,98 @@
+//! Commands that make many system calls.
+
+use std::{
+    fs::File,
+    io::{self, ErrorKind, Read, Write},
+    os::unix::fs::{FileExt, OpenOptionsExt},
+};
+
+use nix::{libc, unistd::close};
+
+use crate::words::{bad, bytes, number, require, Outcome, Shown};
+
+const BLOCK: usize = 256 << 10;
+
+/// Aligned, for `O_DIRECT`.
+#[repr(align(4096))]
+struct Block([u8; BLOCK]);
+
+pub fn run(words: &[&str]) -> Outcome {
+    Ok(Some(match *words {
+        ["fill", path, size, seed, ref how @ ..] => {
+            let mut options = File::options();
+            options.write(true).create(true).truncate(true).custom_flags(flags(how)?);
+            fill(options.open(path)?, bytes(size)?, number(seed)?)?.shown()
+        }
+        ["verify", path, size, seed, ref how @ ..] => {
+            let file = File::options().read(true).custom_flags(flags(how)?).open(path)?;
+            verify(file, bytes(size)?, number(seed)?)?.shown()
+        }
+        // Writes `letter` at every other offset, a byte at a time.
+        ["stripe", path, first, count, letter] => {
+            let file = File::options().write(true).open(path)?;
+            for offset in (number(first)?..).step_by(2).take(number(count)?) {
+                file.write_all_at(letter.as_bytes(), offset)?;
+            }
+            close(file)?.shown()
+        }
+        ["claim", count] => claim(number(count)?)?.join(" "),
+        _ => return Ok(None),
+    }))
+}
+
+fn flags(how: &[&str]) -> io::Result<i32> {
+    match how {
+        [] => Ok(0),
+        ["direct"] => Ok(libc::O_DIRECT),
+        _ => Err(bad(&how.join(" "))),
+    }
+}
+
+/// Makes every word depend on the seed and on its place in the file.
+fn pattern(block: &mut [u8], offset: u64, seed: u64) {
+    for (word, index) in block.chunks_mut(8).zip(offset / 8 + 1..) {
+        let value = (index ^ (seed << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        word.copy_from_slice(&value.to_le_bytes()[..word.len()]);
+    }
+}
+
+/// The offset and length of each block of a file.
+fn blocks(size: u64) -> impl Iterator<Item = (u64, usize)> {
+    (0..size).step_by(BLOCK).map(move |offset| (offset, BLOCK.min((size - offset) as usize)))
+}
+
+fn fill(mut file: File, size: u64, seed: u64) -> io::Result<()> {
+    let mut block = Box::new(Block([0; BLOCK]));
+    for (offset, length) in blocks(size) {
+        pattern(&mut block.0[..length], offset, seed);
+        file.write_all(&block.0[..length])?;
+    }
+    Ok(close(file)?)
+}
+
+fn verify(mut file: File, size: u64, seed: u64) -> io::Result<()> {
+    let (mut found, mut wanted) = (Box::new(Block([0; BLOCK])), vec![0; BLOCK]);
+    for (offset, length) in blocks(size) {
+        let (found, wanted) = (&mut found.0[..length], &mut wanted[..length]);
+        pattern(wanted, offset, seed);
+        file.read_exact(found)?;
+        require(found == wanted, || {
+            let same = found.iter().zip(wanted).take_while(|(a, b)| a == b).count();
+            format!("byte {} is wrong: {:#04x}", offset + same as u64, found[same])
+        })?;
+    }
+    require(file.read(&mut found.0)? == 0, || "the file is too long".into())
+}
+
+/// Tries to create the files 0, 1, ... with `O_EXCL`, and returns those that it did.
+fn claim(count: u32) -> io::Result<Vec<String>> {
+    let mut won = Vec::new();
+    for name in (0..count).map(|index| index.to_string()) {
+        match File::create_new(&name) {
+            Ok(_) => won.push(name),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(won)
+}

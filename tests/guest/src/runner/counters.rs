@@ -1,0 +1,74 @@
+//! What `kinfs stats` and a guest's TCP say.
+
+use std::ops::Index;
+
+use serde_json::{Map, Value};
+
+use crate::test::{Test, MOUNT};
+
+pub struct Counters(Vec<(String, u64)>);
+
+impl Counters {
+    #[track_caller]
+    fn parse(json: &str) -> Self {
+        let object: Map<String, Value> = serde_json::from_str(json).expect("a JSON object");
+        Self(object.into_iter().filter_map(|(name, value)| Some((name, value.as_u64()?))).collect())
+    }
+
+    /// How much each has risen.
+    pub fn since(self, before: &Self) -> Self {
+        let rise = |(name, now): (String, u64)| {
+            let rise = now.saturating_sub(before[&name]);
+            (name, rise)
+        };
+        Self(self.0.into_iter().map(rise).collect())
+    }
+
+    /// Requests to either server.
+    pub fn sent(&self) -> u64 {
+        self["requests"] + self["data_requests"]
+    }
+}
+
+impl Index<&str> for Counters {
+    type Output = u64;
+
+    #[track_caller]
+    fn index(&self, name: &str) -> &u64 {
+        let found = self.0.iter().find(|counter| counter.0 == name);
+        &found.unwrap_or_else(|| panic!("there is no counter {name:?}")).1
+    }
+}
+
+impl Test {
+    #[track_caller]
+    pub fn counters(&self, guest: u8) -> Counters {
+        self.counters_of(guest, MOUNT)
+    }
+
+    #[track_caller]
+    pub fn counters_of(&self, guest: u8, mount: &str) -> Counters {
+        Counters::parse(&self.on(guest, &format!("exec kinfs stats --json {mount}")))
+    }
+
+    #[track_caller]
+    pub fn server_counters(&self) -> Counters {
+        Counters::parse(&self.host("kinfs stats --json \"$KINFS_DIR\""))
+    }
+
+    /// What `work` adds to a guest's counters.
+    #[track_caller]
+    pub fn cost<T>(&self, guest: u8, work: impl FnOnce() -> T) -> Counters {
+        let before = self.counters(guest);
+        work();
+        self.counters(guest).since(&before)
+    }
+
+    /// How many TCP segments with new data a guest has sent, by its kernel's own count.
+    #[track_caller]
+    pub fn segments(&self, guest: u8) -> u64 {
+        let text = "{ read -ra names; read -ra values; } </proc/net/netstat; \
+            for i in ${!names[@]}; do [ ${names[i]} != TCPOrigDataSent ] || echo ${values[i]}; done";
+        self.on(guest, text).parse().expect("a number")
+    }
+}

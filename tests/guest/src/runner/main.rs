@@ -1,0 +1,140 @@
+//! Tests of kinfs through its module. This program boots each cluster that the chosen tests need,
+//! with itself as the cluster's command, and adds up the results.
+
+mod counters;
+mod plan;
+mod probe;
+mod process;
+mod relay;
+mod servers;
+mod suites;
+mod test;
+
+use std::{
+    env,
+    io::{BufRead, BufReader},
+    process::{Command, ExitCode, Stdio},
+    time::Instant,
+};
+
+use anyhow::{ensure, Context, Result};
+use clap::Parser;
+
+use plan::{Cluster, CLUSTERS};
+
+/// Tests kinfs in QEMU guests.
+#[derive(Parser)]
+#[command(name = "kinfs-guest-tests")]
+pub struct Options {
+    /// Run only the tests whose names contain one of these
+    filters: Vec<String>,
+    /// Print the names of the tests, and run none
+    #[arg(long)]
+    list: bool,
+    /// Ten times the rounds, and the faults under every policy
+    #[arg(long)]
+    long: bool,
+    /// The guests' kernel
+    #[arg(long, default_value = "stock", value_parser = ["stock", "debug"])]
+    kernel: String,
+    /// Run the tests of this cluster, which has been booted
+    #[arg(long, hide = true)]
+    inside: Option<String>,
+}
+
+fn main() -> Result<ExitCode> {
+    let options = Options::parse();
+    if let Some(name) = &options.inside {
+        let cluster = CLUSTERS.iter().find(|cluster| cluster.name == name);
+        test::run_all(cluster.context("no such cluster")?, &options);
+        return Ok(ExitCode::SUCCESS);
+    }
+    let names: Vec<_> =
+        CLUSTERS.iter().flat_map(|cluster| cluster.chosen(&options)).map(|test| test.0).collect();
+    if names.is_empty() {
+        eprintln!("kinfs-guest-tests: no test has such a name; see --list");
+        return Ok(ExitCode::FAILURE);
+    }
+    if options.list {
+        names.iter().for_each(|name| println!("{name}: test"));
+        return Ok(ExitCode::SUCCESS);
+    }
+
+    ensure!(probe::program().exists(), "kinfs-probe is not built; run \"make guest-tests\"");
+    println!("\nrunning {} tests", names.len());
+    let (began, mut tally) = (Instant::now(), Tally::default());
+    for cluster in CLUSTERS {
+        run_cluster(cluster, &options, &mut tally)?;
+    }
+    Ok(tally.conclude(began))
+}
+
+#[derive(Default)]
+struct Tally {
+    passed: usize,
+    failed: Vec<String>,
+}
+
+impl Tally {
+    fn fail(&mut self, name: String, reason: &str) {
+        println!("test {name} ... FAILED\n    {reason}");
+        self.failed.push(name);
+    }
+
+    fn conclude(self, began: Instant) -> ExitCode {
+        let (verdict, status) = if self.failed.is_empty() {
+            ("ok", ExitCode::SUCCESS)
+        } else {
+            println!("\nfailures:\n    {}", self.failed.join("\n    "));
+            ("FAILED", ExitCode::FAILURE)
+        };
+        println!(
+            "\ntest result: {verdict}. {} passed; {} failed; finished in {:.2}s\n",
+            self.passed,
+            self.failed.len(),
+            began.elapsed().as_secs_f64()
+        );
+        status
+    }
+}
+
+fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Result<()> {
+    let mut awaited: Vec<_> = cluster.chosen(options).into_iter().map(|test| test.0).collect();
+    if awaited.is_empty() {
+        return Ok(());
+    }
+    let myself = env::current_exe()?;
+    let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
+    let mut child = Command::new(checkout.join("qemu/cluster"))
+        .args(["--kernel", &options.kernel, "--serve-opts", &cluster.serve_options()])
+        .args(["--mount-opts", cluster.mount_options, "--"])
+        .arg(&myself)
+        .args(["--inside", cluster.name])
+        .args(env::args_os().skip(1))
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot run qemu/cluster")?;
+
+    for line in BufReader::new(child.stdout.take().context("no output")?).lines() {
+        let line = line?;
+        println!("{line}");
+        let result = line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... "));
+        let Some((name, verdict)) = result else { continue };
+        awaited.retain(|awaited| awaited != name);
+        if verdict.starts_with("ok") {
+            tally.passed += 1;
+        } else {
+            tally.failed.push(name.into());
+        }
+    }
+    let status = child.wait()?;
+    for name in awaited {
+        tally.fail(name, "its cluster ended first");
+    }
+    if !status.success() {
+        let reason = format!("the cluster failed, or a kernel logged trouble ({status})");
+        tally.fail(format!("{}::cluster", cluster.name), &reason);
+    }
+    Ok(())
+}

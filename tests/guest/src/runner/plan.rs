@@ -1,0 +1,95 @@
+//! Which tests run in which cluster, and in what order.
+
+use crate::{suites::*, test::Test, Options};
+
+pub type Body = fn(&Test);
+
+pub struct Suite {
+    pub module: &'static str,
+    pub tests: &'static [(&'static str, Body)],
+}
+
+/// Declares the suite `NAME`, of these functions.
+macro_rules! suite {
+    ($name:ident: $($test:ident),+ $(,)?) => {
+        pub const $name: $crate::plan::Suite = $crate::plan::Suite {
+            module: module_path!(),
+            tests: &[$((stringify!($test), $test)),+],
+        };
+    };
+}
+pub(crate) use suite;
+
+/// The limit on holds in the clusters that are for faults.
+pub const FEW_HOLDS: u64 = 400;
+/// Their lease, in seconds.
+pub const SHORT_LEASE: u64 = 2;
+
+pub struct Cluster {
+    pub name: &'static str,
+    pub policy: &'static str,
+    pub mount_options: &'static str,
+    /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
+    tight: bool,
+    only_long: bool,
+    suites: &'static [&'static [Suite]],
+}
+
+/// Counts of messages come first, while nothing is left over to be given back.
+const EVERY_POLICY: &[Suite] =
+    &[traffic::ALL, pages::ALL, coherence::ALL, sharing::ALL, locks::ALL, holds::EVICTION];
+const FAULTS: &[Suite] = &[holds::LIMIT, faults::ALL];
+/// Nothing can follow the loss of a guest.
+const LAST: &[Suite] = &[crash::ALL];
+
+pub const CLUSTERS: &[Cluster] = &[
+    Cluster::of(
+        "adaptive",
+        &[
+            &[traffic::NOTIFY],
+            EVERY_POLICY,
+            &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
+            &[mounts::ALL, bad_input::ALL, lifecycle::ALL],
+            LAST,
+        ],
+    ),
+    Cluster {
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("notify", &[&[traffic::NOTIFY], EVERY_POLICY, LAST])
+    },
+    Cluster::of("revalidate", &[&[traffic::REVALIDATE], EVERY_POLICY, LAST]),
+    Cluster { only_long: false, ..Cluster::faults("faults", "adaptive") },
+    Cluster::faults("faults_notify", "notify"),
+    Cluster::faults("faults_revalidate", "revalidate"),
+];
+
+impl Cluster {
+    const fn of(policy: &'static str, suites: &'static [&'static [Suite]]) -> Self {
+        Self { name: policy, policy, mount_options: "", tight: false, only_long: false, suites }
+    }
+
+    const fn faults(name: &'static str, policy: &'static str) -> Self {
+        Self { name, tight: true, only_long: true, ..Self::of(policy, &[FAULTS]) }
+    }
+
+    pub fn serve_options(&self) -> String {
+        let limits = format!(" --lease {SHORT_LEASE} --max-holds {FEW_HOLDS}");
+        format!("--policy {}{}", self.policy, if self.tight { &limits } else { "" })
+    }
+
+    /// The tests that `options` ask for, with their full names.
+    pub fn chosen(&self, options: &Options) -> Vec<(String, Body)> {
+        let mut tests = Vec::new();
+        for suite in self.suites.iter().copied().flatten() {
+            let module = suite.module.rsplit("::").next().unwrap_or_default();
+            let named = |&(name, body)| (format!("{}::{module}::{name}", self.name), body);
+            tests.extend(suite.tests.iter().map(named));
+        }
+        let filters = &options.filters;
+        tests.retain(|(name, _)| {
+            (options.long || !self.only_long)
+                && (filters.is_empty() || filters.iter().any(|filter| name.contains(filter)))
+        });
+        tests
+    }
+}

@@ -1,0 +1,183 @@
+//! A guest that is cut off, and a server that is killed.
+
+use std::{thread, time::Duration};
+
+use super::locks::{all_are_taken, hold_all};
+use crate::{
+    plan::{suite, SHORT_LEASE},
+    relay::Relay,
+    test::Test,
+};
+
+fn outlast_the_lease() {
+    thread::sleep(Duration::from_secs(SHORT_LEASE + 1));
+}
+
+suite!(ALL:
+    a_cut_off_host_serves_nothing_from_its_cache,
+    a_lease_ends_by_itself_and_costs_no_pages,
+    a_cut_off_writers_late_writes_are_refused_and_reported,
+    an_expired_host_keeps_what_nobody_wanted,
+    what_fsync_acknowledged_survives_sigkill,
+    open_files_and_locks_carry_on_across_a_restart,
+    a_change_whose_reply_was_lost_is_applied_once,
+    a_busy_mount_loses_and_repeats_nothing_across_a_restart,
+    a_wait_can_be_killed_while_the_server_is_down,
+);
+
+fn a_cut_off_host_serves_nothing_from_its_cache(t: &Test) {
+    let a = t.probe(1);
+    a.run("put f old; put mapped old; put gone x; mkdir d");
+    let looks = [
+        ("cat f", "newer"),
+        ("stat f size", "5"),
+        ("pread f 0 9", "newer"),
+        ("load m 0 3", "new"),
+        ("absent gone", ""),
+        ("getdents d", "made:RegularFile"),
+    ];
+    let lookers = looks.map(|_| t.probe(2));
+    for b in &lookers {
+        b.run("open f f r; open d d r; getdents d; cat f; stat gone size");
+        b.run("open m mapped rw; map m 3 SHARED; load m 0 3");
+    }
+    t.cut(2);
+    a.run("put f newer; open m mapped w; write m new; close m; unlink gone; put d/made x");
+    for (b, (look, _)) in lookers.iter().zip(looks) {
+        b.start(look);
+        b.waits();
+    }
+    t.heal(2);
+    for (b, (_, expected)) in lookers.iter().zip(looks) {
+        assert_eq!(b.finish(), expected);
+    }
+}
+
+fn a_lease_ends_by_itself_and_costs_no_pages(t: &Test) {
+    let (a, b) = t.probes();
+    a.run("fill f 1M 1");
+    b.run("verify f 1M 1");
+    let cost = t.cost(2, || {
+        t.cut(2);
+        outlast_the_lease();
+        b.start("verify f 1M 1");
+        b.waits();
+        t.heal(2);
+        b.finish();
+    });
+    assert_eq!(cost["bytes_read"], 0);
+}
+
+fn a_cut_off_writers_late_writes_are_refused_and_reported(t: &Test) {
+    let (a, b) = t.probes();
+    b.run("open f f w create; write f first; fsync f; open g f w; open h f w; write f _late");
+    let before = t.server_counters();
+    let cost = t.cost(2, || {
+        t.cut(2);
+        a.run("put f winner");
+        t.heal(2);
+        b.fails("fsync f", "EIO");
+        b.fails("write g x", "EIO");
+        b.fails("close h", "EIO");
+    });
+    assert!(cost["revocations"] >= 1 && t.server_counters().since(&before)["revocations"] >= 1);
+    b.gives("cat f", "winner");
+    b.run("append f _again");
+    a.gives("cat f", "winner_again");
+}
+
+fn an_expired_host_keeps_what_nobody_wanted(t: &Test) {
+    let (a, b) = t.probes();
+    hold_all(&b, &a);
+    b.run("open f f w create; write f buffered");
+    t.cut(2);
+    outlast_the_lease();
+    t.heal(2);
+    b.run("fsync f; close f");
+    a.gives("cat f", "buffered");
+    all_are_taken(&a);
+}
+
+fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
+    let (a, b) = t.probes();
+    a.run("mkdir d; fill d/new 5M 1; open f d/new w; fsync f; rename d/new d/f; chmod d/f 640");
+    a.run("symlink f d/link; open d d r; fsync d; open s sync w create sync; write s stable");
+    a.run("open g global w create; write g synced; syncfs g");
+    t.kill_server();
+    t.start_server();
+    b.gives("verify d/link 5M 1; ls d", "f link");
+    b.gives("stat d/f mode", "640");
+    b.gives("cat sync", "stable");
+    b.gives("cat global", "synced");
+}
+
+fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
+    let (a, b) = t.probes();
+    hold_all(&a, &b);
+    a.run("put cached old; put removed kept; open r removed r; unlink removed");
+    a.run("open f f w create; write f before");
+    b.gives("cat cached", "old");
+    let cost = t.cost(1, || {
+        t.kill_server();
+        t.start_server();
+        a.run("write f _after; close f; put cached new");
+    });
+    assert!(cost["reconnects"] >= 1);
+    b.gives("cat cached", "new");
+    b.gives("cat f", "before_after");
+    a.gives("pread r 0 9", "kept");
+    all_are_taken(&b);
+}
+
+fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
+    let relay = Relay::start();
+    let (a, b) = (t.probe_in(1, &t.mount(1, &relay.address, "")), t.probe(2));
+    a.run("mkdir first");
+    for (change, listing) in
+        [("mkdir d", "d first"), ("rename d e", "e first"), ("rmdir e", "first")]
+    {
+        // So that the change is the first thing that needs a reply.
+        for name in ["d", "e"] {
+            drop(a.ask(&format!("stat {name} mode")));
+        }
+        relay.hold_replies();
+        a.start(change);
+        t.until("the server has made the change", || b.run("ls .") == listing);
+        t.kill_server();
+        relay.lose_replies();
+        t.start_server();
+        a.finish();
+        a.gives("ls .", listing);
+    }
+}
+
+fn a_busy_mount_loses_and_repeats_nothing_across_a_restart(t: &Test) {
+    let ((a, b), rounds) = (t.probes(), 60 * t.scale);
+    a.run("put log -; mkdir d");
+    a.start(&format!("repeat {rounds} mkdir new; rename new d/{{}}; append log {{}},"));
+    t.until("the work has begun", || b.number("count d") > 0);
+    t.kill_server();
+    a.waits();
+    t.start_server();
+    a.finish();
+    b.gives("count d", &rounds.to_string());
+    b.gives("cat log", &(0..rounds).fold("-".into(), |log: String, n| format!("{log}{n},")));
+}
+
+fn a_wait_can_be_killed_while_the_server_is_down(t: &Test) {
+    let a = t.probe(1);
+    a.run("put unread x; put f x");
+    let calls = ["stat unknown size", "mkdir d", "pread f 0 1", "ls .", "lock flock f shared"];
+    let waiters = calls.map(|_| t.probe(2));
+    waiters.iter().for_each(|b| drop(b.run("open f unread r")));
+    t.kill_server();
+    outlast_the_lease();
+    for (b, call) in waiters.into_iter().zip(calls) {
+        b.start(call);
+        b.waits();
+        b.kill();
+    }
+    t.start_server();
+    t.probe(2).gives("put f y; cat unread", "x");
+    a.gives("cat f", "y");
+}

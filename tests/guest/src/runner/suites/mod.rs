@@ -1,0 +1,18 @@
+//! The tests. `a` is a process in guest 1, and `b` one in guest 2.
+
+pub mod bad_input;
+pub mod basics;
+pub mod coherence;
+pub mod contents;
+pub mod crash;
+pub mod faults;
+pub mod holds;
+pub mod lifecycle;
+pub mod locks;
+pub mod mounts;
+pub mod pages;
+pub mod policy;
+pub mod posix;
+pub mod sharing;
+pub mod traffic;
+pub mod work;

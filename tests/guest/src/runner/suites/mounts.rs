@@ -1,0 +1,124 @@
+//! Mounts, their options and their connections.
+
+use crate::{
+    plan::suite,
+    relay::{Direction, Relay},
+    test::{Test, CREDENTIAL},
+};
+
+const SECRET: &str = "contents-that-an-onlooker-could-recognise";
+
+suite!(ALL:
+    several_mounts_of_subdirectories_are_coherent,
+    proc_mounts_shows_the_source_and_options,
+    unmounting_stores_everything_and_ends_the_session,
+    by_default_nothing_is_readable_on_the_wire,
+    with_encrypt_metadata_only_contents_are_readable_on_the_wire,
+    many_requests_are_in_flight_on_a_connection,
+    sequential_reads_and_writes_travel_in_large_requests,
+    a_credential_confines_its_host,
+);
+
+fn several_mounts_of_subdirectories_are_coherent(t: &Test) {
+    let a = t.probe(1);
+    a.run("mkdirs d/e; put d/e/f one");
+    let upper = t.mount(1, "server", "");
+    let source = format!("server:7433:/{}/d/e", t.name);
+    let lower = t.mount_source(1, &source, &format!("credential={CREDENTIAL}"));
+    a.gives(&format!("ls {upper}"), "d");
+    a.gives(&format!("cat {lower}/f"), "one");
+    a.run(&format!("put {upper}/d/e/f two"));
+    a.gives(&format!("cat {lower}/f"), "two");
+    t.on(1, &format!("umount {upper}"));
+    a.run(&format!("put {lower}/f three"));
+    a.gives("cat d/e/f", "three");
+}
+
+fn proc_mounts_shows_the_source_and_options(t: &Test) {
+    let point = t.mount(1, "server", ",encrypt=metadata,noexec");
+    let line = t.on(1, &format!("grep ' {point} ' /proc/mounts"));
+    let fields: Vec<_> = line.split(' ').collect();
+    assert_eq!(fields[..3], [&format!("server:/{}", t.name), &point, "kinfs"]);
+    for option in ["rw", "noexec", "encrypt=metadata", &format!("credential={CREDENTIAL}")] {
+        assert!(fields[3].split(',').any(|shown| shown == option), "{option} is not shown");
+    }
+}
+
+fn unmounting_stores_everything_and_ends_the_session(t: &Test) {
+    let point = t.mount(1, "server", "");
+    let clients = t.server_counters()["clients"];
+    let a = t.probe(1);
+    a.run(&format!("fill {point}/f 2M 1; open f {point}/f r"));
+    t.refused(1, &format!("umount {point}"), "busy");
+    a.run("close f");
+    t.on(1, &format!("umount {point}"));
+    t.until("the server forgets the mount", || t.server_counters()["clients"] < clients);
+    t.probe(2).run("verify f 2M 1");
+}
+
+/// Writes and reads a file through a relay, which then tells what could be read on the wire.
+fn eavesdrop(t: &Test, options: &str) -> Relay {
+    let relay = Relay::start();
+    let (a, b) = (t.probe_in(1, &t.mount(1, &relay.address, options)), t.probe(2));
+    a.run(&format!("put a-telling-name {SECRET}-out; fill large 2M 1"));
+    b.gives("verify large 2M 1; cat a-telling-name", &format!("{SECRET}-out"));
+    b.run(&format!("put another-telling-name {SECRET}-in; fill large 2M 2"));
+    a.gives("ls .; verify large 2M 2; cat another-telling-name", &format!("{SECRET}-in"));
+    for direction in [Direction::Requests, Direction::Replies] {
+        assert!(relay.carried(direction) > 2 << 20, "the contents went another way");
+        assert!(!relay.saw(direction, "telling-name"), "names are readable");
+    }
+    relay
+}
+
+fn by_default_nothing_is_readable_on_the_wire(t: &Test) {
+    let relay = eavesdrop(t, "");
+    assert!(!relay.saw(Direction::Requests, SECRET) && !relay.saw(Direction::Replies, SECRET));
+}
+
+fn with_encrypt_metadata_only_contents_are_readable_on_the_wire(t: &Test) {
+    let relay = eavesdrop(t, ",encrypt=metadata");
+    assert!(relay.saw(Direction::Requests, SECRET) && relay.saw(Direction::Replies, SECRET));
+}
+
+fn many_requests_are_in_flight_on_a_connection(t: &Test) {
+    // A read that had to revalidate first would never get as far as the I/O server.
+    t.sh(2, "kinfs policy . notify");
+    t.probe(2).run("repeat 8 mkdir d{}; fill d{}/f 64K {}");
+    let relay = Relay::start();
+    let point = t.mount(1, &relay.address, "");
+    let a = t.probe_in(1, &point);
+    a.run("repeat 8 stat d{} mode; stat d{}/f size; open f{} d{}/f r");
+    let stats = || t.counters_of(1, &point);
+    for (counter, work) in [
+        ("requests", "parallel 8 mkdir d{}/sub"),
+        ("data_requests", "parallel 8 verify d{}/f 64K {}"),
+    ] {
+        let before = stats();
+        relay.hold_replies();
+        a.start(work);
+        t.until("eight requests await replies", || stats().since(&before)[counter] >= 8);
+        relay.release_replies();
+        a.finish();
+    }
+}
+
+fn sequential_reads_and_writes_travel_in_large_requests(t: &Test) {
+    // 2,048 system calls each way.
+    let written =
+        t.cost(1, || t.sh(1, "dd if=/dev/zero of=f bs=4k count=2k conv=fsync status=none"));
+    let read = t.cost(2, || t.sh(2, "dd if=f of=/dev/null bs=4k status=none"));
+    assert_eq!((written["bytes_written"], read["bytes_read"]), (8 << 20, 8 << 20));
+    assert!(written["data_requests"] <= 128 && read["data_requests"] <= 128);
+}
+
+fn a_credential_confines_its_host(t: &Test) {
+    t.sh(2, "mkdir inside; echo visible >inside/f; echo hidden >outside");
+    let rights = format!("\"$KINFS_DIR\" confined --subtree /{}/inside --read-only", t.name);
+    let point = t.mount_source(1, "server:/", &format!("credential={}", t.enroll(1, &rights)));
+    let a = t.probe_in(1, &point);
+    a.gives("ls .", "f");
+    a.gives("cat f", r"visible\n");
+    a.fails("put f changed", "EROFS");
+    a.fails("mkdir d", "EROFS");
+}
