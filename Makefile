@@ -49,7 +49,7 @@ kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(lin
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
 .PHONY: all run shell test test-long bench fmt module module-lint clean \
-	packages programs cluster bare-cluster guest-tests
+	packages programs cluster bare-cluster test-programs
 
 all: programs module
 
@@ -65,9 +65,8 @@ test: packages
 test-long: packages
 	@MAKEFLAGS= scripts/test --long
 
-bench: cluster
+bench: cluster test-programs
 	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
-	@$(call cargo_build,kinfs-bench)
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 
 fmt: packages
@@ -88,8 +87,9 @@ cluster: programs module $(guest)/initramfs
 bare-cluster: packages $(guest)/initramfs
 	@$(call cargo_build,kinfs-cluster)
 
-guest-tests: programs
-	@$(call cargo_build,kinfs-guest-tests)
+# The tests and the benchmarks, and what they run in guests.
+test-programs: programs
+	@$(call cargo_build) --bins
 
 module: $(kmod)/built
 
@@ -111,7 +111,7 @@ $(linux)/debug/config: qemu/debug.config $(linux)/version | $(bindgen)
 	@scripts/packages clang-19 lld-19 llvm-19 flex bison bc libelf-dev
 	@scripts/debug-kernel $(linux) qemu/debug.config $(llvm) $(rust_tools) && touch $@
 
-# Debian's bindgen is too old for the kernel. Optimising it would take longer than it ever runs.
+# Debian's bindgen is too old for the kernel. It seldom runs, so it is not worth optimising.
 $(bindgen): | packages
 	@echo "  CARGO   bindgen $(bindgen_version)"
 	@mkdir -p $(cache) && MAKEFLAGS= CARGO_TARGET_DIR=$(cache)/bindgen.build CARGO_PROFILE_DEV_DEBUG=false \
