@@ -57,7 +57,7 @@ fn decode(bytes: &[u8]) -> Result<String> {
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
         _ => match std::str::from_utf8(bytes) {
             Ok(text) if !text.contains('\0') => text.to_owned(),
-            _ => bail!("not UTF-8 text"),
+            _ => bail!("not UTF-8 text; save it as UTF-8"),
         },
     };
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))

@@ -1,11 +1,11 @@
-//! The helper against a datagram socket in place of the module's device. kTLS needs the kernel's
-//! tls module, so the guests test that.
+//! The helper against a datagram socket in place of the module's device.
 
 use crate::{device::Device, upcalls};
-use kinfs_auth::Access;
-use kinfs_proto::limits::{MAX_UPCALL, UPCALL_VERSION};
+use kinfs_auth::{Access, Identity};
+use kinfs_proto::limits::{MAX_IO, MAX_UPCALL, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
 use kinfs_proto::{data, decode, hello::Channel, to_frame, to_vec, ClientId, Header, RequestId};
+use kinfs_proto::{Generation, Ino};
 use kinfs_server::{Cluster, Role, Server, Settings};
 use nix::libc;
 use std::io::{Read, Write};
@@ -115,21 +115,43 @@ fn a_connect_is_answered_with_a_descriptor() {
     assert!(matches!(answer, Answer::Connected { fd: 3.., iod: "" }), "{answer:?}");
 }
 
-#[test]
-fn a_clear_socket_blocks_and_speaks_the_protocol_with_no_tls() {
+/// Uses a socket as the module would: with plain reads and writes that block.
+fn write_and_read_back(channel: Channel) {
     let (dir, cluster) = cluster();
     let server = serve(&cluster);
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
     let mut socket = runtime().block_on(async {
-        let connection =
-            kinfs_auth::connect(&address, &credential, Channel::ClearData, ClientId(1));
-        crate::socket::for_kernel(connection.await.unwrap(), Channel::ClearData).unwrap()
+        let connection = kinfs_auth::connect(&address, &credential, channel, ClientId(1));
+        crate::socket::for_kernel(connection.await.unwrap(), channel).unwrap()
     });
     assert!(socket.nodelay().unwrap());
-    socket.write_all(&to_frame(RequestId(9), &data::Request::Space, 0).unwrap()).unwrap();
-    let mut head = [0; Header::LEN];
-    socket.read_exact(&mut head).unwrap();
-    assert_eq!(Header::parse(&head).unwrap().id, RequestId(9));
+    let mut call = |request: data::Request, payload: &[u8]| {
+        socket.write_all(&to_frame(RequestId(9), &request, payload.len()).unwrap()).unwrap();
+        socket.write_all(payload).unwrap();
+        let mut head = [0; Header::LEN];
+        socket.read_exact(&mut head).unwrap();
+        let header = Header::parse(&head).unwrap();
+        let mut rest = vec![0; (header.body + header.payload) as usize];
+        socket.read_exact(&mut rest).unwrap();
+        rest.split_off(header.body as usize)
+    };
+    let (host, ino, generation) = (Identity::Host(Access::full("n1")).id(), Ino(2), Generation(1));
+    let mac = cluster.keys().unwrap().tickets.sign(&host, ino, generation);
+    let ticket = data::Ticket { ino, generation, mac };
+    let bytes: Vec<_> = (0..MAX_IO).map(|index| (index % 251) as u8).collect();
+    call(data::Request::Write { ticket, offset: 0 }, &bytes);
+    assert!(call(data::Request::Read { ticket, offset: 0, len: MAX_IO as u32 }, &[]) == bytes);
+}
+
+#[test]
+fn a_clear_socket_speaks_the_protocol_with_no_tls() {
+    write_and_read_back(Channel::ClearData);
+}
+
+#[test]
+#[ignore = "needs the kernel's tls module"]
+fn the_kernel_carries_on_the_tls_session() {
+    write_and_read_back(Channel::Data);
 }
 
 #[test]

@@ -27,6 +27,7 @@ pub struct Settings {
     #[serde(deserialize_with = "lease")]
     pub lease: Option<Duration>,
     /// Inodes and names that the server tracks for its clients before it asks for some back.
+    #[serde(deserialize_with = "count")]
     pub max_holds: Option<NonZeroUsize>,
     /// The cap on the bytes of file contents.
     #[serde(deserialize_with = "size")]
@@ -144,4 +145,8 @@ fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Err
 
 fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
     parsed(input, parse_size)
+}
+
+fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroUsize>, D::Error> {
+    parsed(input, |text| text.parse().map_err(|_| format!("{text:?} is not a number above zero")))
 }
