@@ -72,6 +72,10 @@ impl Options {
                 options.add(parts.next().unwrap_or_default(), parts.next())?;
             }
         }
+        if options.remount {
+            // mount(8) asks for a flag to be cleared by leaving it out.
+            options.parameters.splice(..0, ["async", "nolazytime"].map(|key| (key.into(), None)));
+        }
         let read_only = options.flags.contains(MountFlags::RDONLY);
         options.parameters.push((if read_only { "ro" } else { "rw" }.into(), None));
         Ok(options)
@@ -146,6 +150,12 @@ mod tests {
         let expected = [("sync", None), ("peers", Some("off")), ("odd", None), ("ro", None)];
         assert_eq!(options.parameters, expected.map(|(key, value)| parameter(key, value)));
         assert_eq!(options.attributes(), Attr::MOUNT_ATTR_NOSUID | Attr::MOUNT_ATTR_RDONLY);
+    }
+
+    #[test]
+    fn a_remount_clears_the_flags_that_it_does_not_name() {
+        let expected = ["async", "nolazytime", "lazytime", "rw"].map(|key| parameter(key, None));
+        assert_eq!(parse("remount,lazytime").parameters, expected);
     }
 
     #[test]
