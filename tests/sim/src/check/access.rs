@@ -1,0 +1,44 @@
+//! The specification of an inode's mode and policy.
+
+use super::linearize::Model;
+use kinfs_proto::Policy;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Access {
+    mode: u16,
+    policy: &'static str,
+}
+
+#[derive(Debug)]
+pub enum AccessOp {
+    Mode(u16),
+    Pinned(Policy),
+    Chmod(u16),
+    Pin(Policy),
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        Self { mode: 0o755, policy: Policy::Adaptive.name() }
+    }
+}
+
+impl Model for Access {
+    type Op = AccessOp;
+
+    fn explains(&self, op: &AccessOp) -> Option<bool> {
+        match *op {
+            AccessOp::Mode(mode) => Some(self.mode == mode),
+            AccessOp::Pinned(policy) => Some(self.policy == policy.name()),
+            _ => None,
+        }
+    }
+
+    fn after(&self, op: &AccessOp) -> Option<Self> {
+        match *op {
+            AccessOp::Chmod(mode) => Some(Self { mode, ..*self }),
+            AccessOp::Pin(policy) => Some(Self { policy: policy.name(), ..*self }),
+            _ => None,
+        }
+    }
+}

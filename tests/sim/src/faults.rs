@@ -1,0 +1,77 @@
+//! What goes wrong.
+
+use crate::executor::{Priority, LEASE, MILLISECOND};
+use crate::kernel::Kernel;
+use crate::run::World;
+use std::rc::Rc;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// Nothing passes between a client and the servers, in one direction or in both.
+    Partition,
+    /// Replies take most of a lease, and then the client is cut off.
+    Congestion,
+    /// A connection breaks.
+    Reset,
+    /// The metadata server is killed, and started again.
+    Crash,
+}
+
+impl Fault {
+    pub const ALL: [Self; 4] = [Self::Partition, Self::Congestion, Self::Reset, Self::Crash];
+
+    async fn cause(self, kernel: Rc<Kernel>) {
+        let (world, sim, route) = (&kernel.world, kernel.sim(), &kernel.route);
+        sim.trace(|| format!("{self:?} for client {}", kernel.index));
+        match self {
+            Self::Partition => {
+                let until = sim.now() + sim.within(0..5 * LEASE / 2);
+                let lanes = [&route.up, &route.down, &route.data].into_iter();
+                lanes.filter(|_| !sim.one_in(3)).for_each(|lane| lane.block(until));
+                if sim.one_in(2) {
+                    sim.sleep(0..LEASE / 10).await;
+                    world.server.sever(sim, kernel.index);
+                }
+            }
+            Self::Congestion => {
+                let delay = sim.within(LEASE / 4..3 * LEASE / 4);
+                route.down.block(sim.now() + delay);
+                sim.sleep(delay / 2..delay).await;
+                route.up.block(sim.now() + 2 * LEASE);
+                sim.wait(&Default::default(), || Some(route.down.opens() + MILLISECOND)).await;
+                route.down.block(route.up.opens());
+            }
+            Self::Reset => world.server.sever(sim, kernel.index),
+            Self::Crash => world.crash_wanted.set(true),
+        }
+    }
+}
+
+impl World {
+    /// The server may die here, if a crash has been asked for.
+    pub fn crash_point(self: &Rc<Self>) {
+        let sim = &self.sim;
+        if self.crash_wanted.get() && sim.faulty.get() && sim.one_in(8) && self.server.crash(sim) {
+            self.crash_wanted.set(false);
+            sim.count("crashes");
+            let world = self.clone();
+            sim.spawn(Priority::Prompt, async move {
+                world.sim.sleep(0..world.sim.pick(&[MILLISECOND, LEASE / 10, LEASE])).await;
+                world.server.start(&world.sim);
+            });
+        }
+    }
+}
+
+/// Causes the scenario's faults for as long as the simulation is faulty.
+pub async fn afflict(world: Rc<World>, kernels: Vec<Rc<Kernel>>) {
+    let (sim, scenario) = (&world.sim, &world.scenario);
+    loop {
+        sim.sleep(0..scenario.fault_interval).await;
+        if !sim.faulty.get() || scenario.faults.is_empty() {
+            return;
+        }
+        let victim = kernels[sim.below(kernels.len())].clone();
+        sim.spawn(Priority::Prompt, sim.pick(&scenario.faults).cause(victim));
+    }
+}

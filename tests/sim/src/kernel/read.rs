@@ -1,0 +1,110 @@
+//! Reading a file.
+
+use super::file::{File, Page, PAGE};
+use super::Kernel;
+use kinfs_cache::{Need, Trust, View};
+use kinfs_proto::meta::{Grant, Regime};
+use kinfs_proto::{Error, Generation};
+use std::ops::Range;
+
+fn clamp(range: &Range<usize>, size: u64) -> Range<usize> {
+    range.start.min(size as usize)..range.end.min(size as usize)
+}
+
+impl Kernel {
+    pub async fn read(&self, file: &File, range: Range<usize>) -> Result<Vec<u8>, Error> {
+        if self.mount.latest(&file.inode).regime != Regime::Shared {
+            if let Some(bytes) = self.read_with_no_grant(file, &range).await? {
+                return Ok(bytes);
+            }
+            self.sim().count("repeated reads");
+        }
+        loop {
+            if let Some(bytes) = self.read_under_grant(file, &range).await? {
+                return Ok(bytes);
+            }
+        }
+    }
+
+    async fn read_with_no_grant(
+        &self,
+        file: &File,
+        range: &Range<usize>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let start = self.sim().moment();
+        let view = self.mount.current(&file.inode, Need::Contents).await?;
+        let range = clamp(range, file.attrs(&view).size);
+        let changes = file.state.borrow().changes;
+        let bytes = {
+            let _paging = file.paging.enter().await;
+            if self.mount.latest(&file.inode).lineage != view.lineage
+                || file.state.borrow().changes != changes
+            {
+                return Ok(None);
+            }
+            self.read_pages(file, &view, range).await
+        };
+        // A page that anyone has fetched since the answer may have a later writer's bytes.
+        if file.state.borrow().filled < start {
+            self.sim().count("cached reads");
+            return Ok(Some(bytes));
+        }
+        let after = self.mount.current(&file.inode, Need::Contents).await?;
+        Ok(Some(bytes).filter(|_| after.lineage == view.lineage))
+    }
+
+    async fn read_under_grant(
+        &self,
+        file: &File,
+        range: &Range<usize>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let _turn = self.turn(file.ino(), Grant::Read).await?;
+        let _paging = file.paging.enter().await;
+        let view = self.mount.latest(&file.inode);
+        let range = clamp(range, file.attrs(&view).size);
+        let bytes = if view.regime == Regime::Shared {
+            self.sim().count("direct reads");
+            if self.write_back(file).await.is_err() {
+                return Ok(None);
+            }
+            self.fetch(&view, range).await
+        } else {
+            self.read_pages(file, &view, range).await
+        };
+        // The grant may have been taken away meanwhile.
+        Ok(Some(bytes).filter(|_| self.stands(file, view.lineage)))
+    }
+
+    fn stands(&self, file: &File, lineage: Generation) -> bool {
+        let mount = &self.mount;
+        let trust = mount.peek(|cache| cache.trust(file.ino(), Need::Contents, mount.now()));
+        trust == Trust::Current && mount.latest(&file.inode).lineage == lineage
+    }
+
+    async fn read_pages(&self, file: &File, view: &View, range: Range<usize>) -> Vec<u8> {
+        self.fill(file, view, &range).await;
+        let state = file.state.borrow();
+        range.map(|offset| state.pages[&(offset / PAGE)].bytes[offset % PAGE]).collect()
+    }
+
+    /// Brings in the pages of `range`, one at a time. The caller has entered `file.paging`.
+    pub(super) async fn fill(&self, file: &File, view: &View, range: &Range<usize>) {
+        file.follow(view);
+        for index in range.start / PAGE..range.end.div_ceil(PAGE) {
+            if !file.state.borrow().pages.contains_key(&index) {
+                let bytes = self.fetch(view, index * PAGE..(index + 1) * PAGE).await;
+                let mut state = file.state.borrow_mut();
+                state.pages.insert(index, Page { bytes: bytes.try_into().unwrap(), dirty: false });
+                state.filled = self.sim().moment();
+            }
+        }
+    }
+
+    async fn fetch(&self, view: &View, range: Range<usize>) -> Vec<u8> {
+        let mut bytes = vec![0; range.len()];
+        self.travel().await;
+        self.world.iod.borrow_mut().read(self.index, view.ticket, range.start, &mut bytes);
+        self.travel().await;
+        bytes
+    }
+}

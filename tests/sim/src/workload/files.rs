@@ -1,0 +1,156 @@
+//! System calls on an open file.
+
+use super::{Process, Syscall};
+use crate::check::{AccessOp, ContentOp, NameOp};
+use crate::executor::MILLISECOND;
+use crate::kernel::{File, Position};
+use kinfs_cache::{Need, Turn};
+use kinfs_client::Mount;
+use kinfs_proto::meta::{Changes, Grant, Place, Request};
+use kinfs_proto::{Error, Policy, Time, Version};
+use std::ops::Range;
+
+/// Calls other than appends stay below about this offset.
+const EXTENT: usize = 14;
+
+impl Process {
+    fn record_access(&self, file: &File, start: u64, op: AccessOp) {
+        let history = &mut self.kernel.world.history.borrow_mut();
+        history.access.entry(file.ino()).or_default().push(self.kernel.span(start, op));
+    }
+
+    fn record_contents(&self, file: &File, start: u64, op: ContentOp) {
+        self.sim().trace(|| format!("on {:?}:", file.ino()));
+        let history = &mut self.kernel.world.history.borrow_mut();
+        history.contents.entry(file.ino()).or_default().push(self.kernel.span(start, op));
+    }
+
+    pub(super) async fn on_file(&self, file: &File, syscall: Syscall) -> Result<(), Error> {
+        let (sim, offset) = (self.sim(), self.sim().below(EXTENT));
+        match syscall {
+            Syscall::Link => self.link(file, self.any_path()).await,
+            Syscall::Stat => self.stat(file).await,
+            Syscall::Read if sim.one_in(2) => self.read(file, 0..EXTENT).await,
+            Syscall::Read => self.read(file, offset..offset + 1 + sim.below(8)).await,
+            Syscall::Access | Syscall::Chmod | Syscall::Pin => self.on_mode(file, syscall).await,
+            Syscall::Fsync => self.kernel.fsync(file).await,
+            Syscall::Lock => self.lock(file).await,
+            Syscall::Reclaim => {
+                self.kernel.reclaim(file).await;
+                Ok(())
+            }
+            Syscall::Abandon => {
+                self.abandon_any(file).await;
+                Ok(())
+            }
+            _ => self.change(file, syscall, offset).await,
+        }
+    }
+
+    pub(super) async fn stat(&self, file: &File) -> Result<(), Error> {
+        let start = self.sim().moment();
+        let attrs = file.attrs(&self.mount().current(&file.inode, Need::Status).await?);
+        let (size, mtime) = (attrs.size as usize, attrs.mtime.secs);
+        self.record_contents(file, start, ContentOp::Stat { size, mtime });
+        self.record_access(file, start, AccessOp::Mode(attrs.mode));
+        self.record_name(start, NameOp::Links(file.ino(), attrs.nlink));
+        Ok(())
+    }
+
+    pub(super) async fn read(&self, file: &File, range: Range<usize>) -> Result<(), Error> {
+        let start = self.sim().moment();
+        let bytes = self.kernel.read(file, range.clone()).await?;
+        self.record_contents(file, start, ContentOp::Read { range, bytes });
+        Ok(())
+    }
+
+    async fn on_mode(&self, file: &File, syscall: Syscall) -> Result<(), Error> {
+        let (sim, mount) = (self.sim(), self.mount());
+        let start = sim.moment();
+        let (changes, op) = match syscall {
+            Syscall::Chmod => self.any_chmod(),
+            Syscall::Pin => {
+                let policy = sim.pick(&[Policy::Adaptive, Policy::Notify, Policy::Revalidate]);
+                (Changes { policy: Some(policy), ..Changes::default() }, AccessOp::Pin(policy))
+            }
+            _ => {
+                let attrs = mount.current(&file.inode, Need::Access).await?.attrs;
+                self.record_access(file, start, AccessOp::Mode(attrs.mode));
+                self.record_access(file, start, AccessOp::Pinned(attrs.policy));
+                return Ok(());
+            }
+        };
+        mount.call(&Mount::setting(&file.inode, changes)).await?;
+        self.record_access(file, start, op);
+        Ok(())
+    }
+
+    fn any_chmod(&self) -> (Changes, AccessOp) {
+        let mode = self.sim().below(0o1000) as u16;
+        (Changes { mode: Some(mode), ..Changes::default() }, AccessOp::Chmod(mode))
+    }
+
+    /// Each change has its own time and bytes, so that a reader shows which ones it has seen.
+    async fn change(&self, file: &File, syscall: Syscall, offset: usize) -> Result<(), Error> {
+        let (sim, kernel) = (self.sim(), &self.kernel);
+        let start = sim.moment();
+        let (mtime, time) = (start as i64, Time { secs: start as i64, nanos: 0 });
+        let bytes = vec![sim.within(1..256) as u8; 1 + sim.below(6)];
+        let op = match syscall {
+            Syscall::Touch => {
+                kernel.touch(file, time).await.map(|()| ContentOp::Touch { mtime })?
+            }
+            Syscall::Truncate => {
+                kernel.truncate(file, offset, time).await?;
+                ContentOp::Truncate { size: offset, mtime }
+            }
+            Syscall::Append => {
+                let offset = kernel.write(file, Position::End, &bytes, time).await?;
+                ContentOp::Append { offset, bytes, mtime }
+            }
+            _ => {
+                kernel.write(file, Position::At(offset), &bytes, time).await?;
+                ContentOp::Write { offset, bytes, mtime }
+            }
+        };
+        self.record_contents(file, start, op);
+        Ok(())
+    }
+
+    /// Sends `request` and is killed, letting go of `in_use`. Returns when the request is over.
+    pub(super) async fn abandon<T>(&self, request: &Request<'_>, in_use: T) {
+        let (sim, mount) = (self.sim(), self.mount());
+        let call = mount.start(request);
+        let id = call.id();
+        sim.sleep(0..MILLISECOND).await;
+        drop((call, in_use));
+        if mount.is_unanswered(id) {
+            sim.count("abandoned requests");
+        }
+        mount.changed.until(|| !mount.is_unanswered(id)).await;
+    }
+
+    async fn abandon_any(&self, file: &File) {
+        let (sim, ino) = (self.sim(), file.ino());
+        let start = sim.moment();
+        match sim.below(4) {
+            0 => self.abandon(&Need::Contents.question(ino, Version(0), 0), ()).await,
+            1 => {
+                let path = self.any_path();
+                let dir = self.walk(path.directory()).await;
+                let place = Place { dir: dir.ino, name: path.name() };
+                self.abandon(&Request::Lookup { place }, dir).await;
+            }
+            2 => match self.kernel.next_turn(ino, sim.pick(&[Grant::Read, Grant::Write])).await {
+                Turn::Acquire(grant) => self.abandon(&Request::Acquire { ino, grant }, ()).await,
+                Turn::Yours => self.mount().edit(|cache| cache.end_turn(ino, true)),
+                _ => {}
+            },
+            _ => {
+                let (changes, op) = self.any_chmod();
+                self.abandon(&Mount::setting(&file.inode, changes), ()).await;
+                self.record_access(file, start, op);
+            }
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The programs on the clients. They make system calls at random, and record what they see.
+
+mod files;
+mod locks;
+mod names;
+
+use crate::check::{NameOp, Path};
+use crate::executor::{Sim, LEASE, MILLISECOND};
+use crate::kernel::{File, Kernel};
+use kinfs_client::Mount;
+use kinfs_proto::{Error, Ino, Kind};
+use std::rc::Rc;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Syscall {
+    Lookup,
+    Create,
+    Link,
+    Unlink,
+    Rename,
+    Readdir,
+    StatDirectory,
+    /// Not a call: the kernel frees memory.
+    Shrink,
+    Access,
+    Stat,
+    Chmod,
+    Pin,
+    Touch,
+    Read,
+    Write,
+    Append,
+    Truncate,
+    Fsync,
+    Lock,
+    /// Not a call: the kernel frees a file's pages.
+    Reclaim,
+    /// A call whose process is killed.
+    Abandon,
+}
+
+impl Syscall {
+    #[rustfmt::skip]
+    pub const ALL: [Self; 21] = [
+        Self::Lookup, Self::Create, Self::Link, Self::Unlink, Self::Rename, Self::Readdir,
+        Self::StatDirectory, Self::Shrink, Self::Access, Self::Stat, Self::Chmod, Self::Pin,
+        Self::Touch, Self::Read, Self::Write, Self::Append, Self::Truncate, Self::Fsync,
+        Self::Lock, Self::Reclaim, Self::Abandon,
+    ];
+
+    fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::Append | Self::Truncate)
+    }
+}
+
+/// An open file.
+struct Descriptor {
+    mount: Rc<Mount>,
+    file: Rc<File>,
+    writable: bool,
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        if self.writable {
+            self.mount.edit(|cache| cache.closed_for_writing(self.file.ino()));
+        }
+    }
+}
+
+pub struct Process {
+    kernel: Rc<Kernel>,
+    open: Option<Descriptor>,
+}
+
+impl Process {
+    pub fn new(kernel: &Rc<Kernel>) -> Self {
+        Self { kernel: kernel.clone(), open: None }
+    }
+
+    fn sim(&self) -> &Sim {
+        self.kernel.sim()
+    }
+
+    fn mount(&self) -> &Mount {
+        &self.kernel.mount
+    }
+
+    fn any_path(&self) -> Path {
+        Path(self.sim().below(self.kernel.world.scenario.paths))
+    }
+
+    /// Makes the directories.
+    pub async fn populate(self) {
+        let root = self.mount().root().await;
+        for directory in 0..Path::DIRECTORIES {
+            let name = names::directory_name(directory);
+            self.mount().create(&root, name, Kind::Directory, false).await.unwrap();
+        }
+    }
+
+    /// Makes calls in bursts while there are faults. A `watcher` only looks, at one file for long,
+    /// so that it goes on using its cache when the others wait for the server.
+    pub async fn work(mut self, watcher: bool) {
+        let world = self.kernel.world.clone();
+        let (sim, scenario) = (&world.sim, &world.scenario);
+        while sim.faulty.get() {
+            if watcher {
+                sim.sleep(0..LEASE / 8).await;
+                self.make(sim.pick(&[Syscall::Stat, Syscall::Stat, Syscall::Read]), 20).await;
+                continue;
+            }
+            // Processes wake on a common beat, so that their calls cross.
+            let beat = LEASE / 10;
+            let start = (sim.now() + sim.within(0..scenario.pause)).next_multiple_of(beat);
+            sim.wait(&Default::default(), || Some(start)).await;
+            for _ in 0..sim.within(1..6) {
+                sim.sleep(0..MILLISECOND).await;
+                self.make(sim.pick(&scenario.syscalls), 3).await;
+            }
+            if sim.one_in(3) {
+                self.open = None;
+            }
+        }
+    }
+
+    /// Looks at every name and file.
+    pub async fn survey(self) {
+        let world = self.kernel.world.clone();
+        let start = world.sim.moment();
+        world.running.borrow_mut().insert(start, format!("client {}: survey", self.kernel.index));
+        let mut found = vec![Ino::ROOT];
+        for directory in 0..Path::DIRECTORIES {
+            found.push(self.readdir(directory).await);
+        }
+        for path in (0..world.scenario.paths).map(Path) {
+            let Some(inode) = self.lookup(path).await else { continue };
+            found.push(inode.ino);
+            let file = self.kernel.file(inode);
+            self.stat(&file).await.unwrap();
+            self.read(&file, 0..usize::from(u8::MAX)).await.unwrap();
+        }
+        world.history.borrow_mut().surveyed.extend(found);
+        world.running.borrow_mut().remove(&start);
+    }
+
+    /// Makes one call. If it is on a file, the open one is kept but for one time in `loyalty`.
+    async fn make(&mut self, syscall: Syscall, loyalty: usize) {
+        let world = self.kernel.world.clone();
+        let start = world.sim.moment();
+        world
+            .running
+            .borrow_mut()
+            .insert(start, format!("client {}: {syscall:?}", self.kernel.index));
+        world.sim.count("system calls");
+        let path = self.any_path();
+        match syscall {
+            Syscall::Lookup => drop(self.lookup(path).await),
+            Syscall::Create => self.open = Some(self.create(path, world.sim.one_in(2)).await),
+            Syscall::Unlink => self.unlink(path).await,
+            Syscall::Rename => self.rename(path, self.any_path()).await,
+            Syscall::Readdir => drop(self.readdir(path.directory()).await),
+            Syscall::StatDirectory => self.stat_directory(path.directory()).await,
+            Syscall::Shrink => self.kernel.shrink(world.sim.pick(&[1, 3, 100])),
+            _ => {
+                let fits =
+                    self.open.as_ref().is_some_and(|open| open.writable || !syscall.writes());
+                if !fits || world.sim.one_in(loyalty) {
+                    self.open = None;
+                    self.open = Some(self.open_or_create(path, syscall.writes()).await);
+                }
+                self.use_open_file(syscall).await;
+            }
+        }
+        world.running.borrow_mut().remove(&start);
+    }
+
+    async fn use_open_file(&mut self, syscall: Syscall) {
+        let file = self.open.as_ref().unwrap().file.clone();
+        let start = self.sim().moment();
+        match self.on_file(&file, syscall).await {
+            // The history accounts for a revocation when the grant is surrendered.
+            Ok(()) | Err(Error::Revoked | Error::FileTooBig) => {}
+            // A server that restarts keeps a removed file only for clients that return in time.
+            Err(Error::Stale) if self.kernel.world.scenario.has_crashes() => {
+                self.record_name(start, NameOp::Links(file.ino(), 0));
+                self.open = None;
+            }
+            Err(error) => panic!("{syscall:?} on {:?} failed: {error}", file.ino()),
+        }
+    }
+}
