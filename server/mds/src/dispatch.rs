@@ -98,8 +98,11 @@ impl Engine {
         if expects_reply(request) && client.parked.contains_key(&slot) {
             return Err("a slot was used again before its reply");
         }
-        if is_change(request) && client.applied.get(&slot).is_some_and(|last| last.id > from.id) {
-            return Err("a change is older than the last one in its slot");
+        if let Some(last) = is_change(request).then(|| client.applied.get(&slot)).flatten() {
+            if last.id > from.id {
+                return Err("a change is older than the last one in its slot");
+            }
+            self.counters.replays += u64::from(last.id == from.id);
         }
         Ok(())
     }
@@ -198,7 +201,6 @@ impl Engine {
         let last = self.clients.get(&client).and_then(|client| client.applied.get(&id.slot()));
         if let Some(&Applied { made, .. }) = last.filter(|last| last.id == id) {
             // A `Truncate` also comes this way when its cut has been stored.
-            self.counters.replays += u64::from(call.from.ticket.0 == self.counters.messages_in);
             return self.describe_change(call, made);
         }
         let made = match *call.request {

@@ -125,8 +125,8 @@ impl Engine {
         self.end_grant(client, &mut inode);
         if wrote {
             self.save(&inode);
-            self.orphans.review(&inode);
         }
+        self.orphans.review(&inode);
         Ok(())
     }
 

@@ -89,6 +89,7 @@ impl Engine {
     pub(crate) fn reclaim_orphans(&mut self) -> Result<(), Error> {
         while let Some(ino) = self.orphans.suspects.pop_first() {
             let in_use = self.holds.inode(ino).is_some()
+                || self.grants.contains_key(&ino)
                 || self.orphans.pinned.contains_key(&ino)
                 || self.restart.may_be_held(ino);
             if in_use {

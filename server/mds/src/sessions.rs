@@ -7,7 +7,7 @@ use crate::records::{Inode, Mount, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
 use kinfs_proto::limits::{MAX_CLIENTS, MAX_PATH, SESSION_LINGER};
-use kinfs_proto::meta::{Kept, Notice, Outcome, Place, Rights, Session};
+use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Place, Rights, Session};
 use kinfs_proto::{ClientId, Error, Ino, Name, Position};
 use std::mem::take;
 
@@ -127,8 +127,11 @@ impl Engine {
                 }
             });
         }
-        if kept.grant.is_some() && !granted {
-            self.tell(id, Notice::Revoked { ino });
+        match kept.grant.filter(|_| !granted) {
+            // It may have written, so this one cannot be dropped as never used.
+            Some(Grant::Write) if self.has_grant(id, ino) => self.revoke(id, ino)?,
+            Some(_) => _ = self.tell(id, Notice::Revoked { ino }),
+            None => {}
         }
         if kept.locks && !self.locks.holders(ino).contains(&id) {
             self.tell(id, Notice::LocksLost { ino });

@@ -31,3 +31,6 @@ pub trait Maps: Send {
     /// After a failure the store must be opened again.
     fn commit(&mut self) -> Result<bool, Fault>;
 }
+
+#[cfg(test)]
+mod tests;

@@ -22,6 +22,7 @@
 //!    update to the next, and a file that has returned stays for [`REST`].
 //!
 //! At one update a second a file changes at its second or third update, and returns within 2.5 s.
+//! With few holders the measurement is noisy, and the change may take another update.
 
 use kinfs_proto::{Ino, Instant, Version};
 use rustc_hash::FxHashMap;
@@ -177,3 +178,6 @@ fn new_traffic(quiet_version: Version, now: Instant) -> Traffic {
         window: Instant(0),
     }
 }
+
+#[cfg(test)]
+mod tests;
