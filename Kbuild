@@ -28,5 +28,6 @@ quiet_cmd_link_rust = LD [M]  $@
       cmd_link_rust = $(LD) $(KBUILD_LDFLAGS) -r --gc-sections -u init_module -u cleanup_module \
 	-u rust_fmt_argument -T $< -o $@ $(filter %.o,$^) $(cmd_objtool)
 
+$(obj)/rust.o: private objtool-args-y += --link
 $(obj)/rust.o: $(glue)/rust.lds $(linked_crates) FORCE
 	$(call if_changed,link_rust)
