@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// Far longer than a boot takes, even of the debug kernel on a busy host.
-const BOOT_LIMIT: Duration = Duration::from_secs(180);
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
 
 /// An oops ends the guest, so that nothing waits for it. The check of the timer fails on a busy
 /// host, and the ciphers' self-tests cost seconds.
@@ -102,8 +102,9 @@ impl Guest {
 /// The kernel hands the variables to guest-init, and commands inherit them.
 fn kernel_arguments(number: u8, accel: Accel, build: &Build, state: &State) -> String {
     format!(
-        "{KERNEL_ARGUMENTS} {} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
+        "{KERNEL_ARGUMENTS} {} {} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
          KINFS_MODULE={} KINFS_STATE={}",
+        build.arguments,
         accel.clock_arguments(),
         env::var("KINFS_KERNEL_ARGS").unwrap_or_default(),
         network::address(number),

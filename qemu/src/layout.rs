@@ -10,6 +10,8 @@ use crate::options::Kernel;
 pub struct Build {
     pub root: PathBuf,
     pub kernel: PathBuf,
+    /// What this kernel needs on its command line.
+    pub arguments: &'static str,
     pub initramfs: PathBuf,
     pub module: PathBuf,
 }
@@ -19,16 +21,25 @@ impl Build {
         let root = PathBuf::from(
             env::var_os("KINFS_ROOT").context("start this program through qemu/cluster")?,
         );
-        let (guest, module) = match kernel {
-            Kernel::Stock => ("target/guest/stock", "target/kmod/kinfs.ko"),
-            Kernel::Debug => ("target/guest/debug", "target/kmod-debug/kinfs.ko"),
+        let (guest, module, arguments) = match kernel {
+            Kernel::Stock => ("target/guest/stock", "target/kmod/kinfs.ko", ""),
+            // Interpreting ACPI tables and poisoning every page would more than double its boot time.
+            Kernel::Debug => {
+                ("target/guest/debug", "target/kmod-debug/kinfs.ko", "acpi=off vm_debug=-")
+            }
         };
         let guest = root.join(guest);
         let kernel = guest
             .join("kernel")
             .canonicalize()
             .context("the guests' kernel is missing; unset KINFS_NO_BUILD")?;
-        Ok(Self { kernel, initramfs: guest.join("initramfs"), module: root.join(module), root })
+        Ok(Self {
+            kernel,
+            arguments,
+            initramfs: guest.join("initramfs"),
+            module: root.join(module),
+            root,
+        })
     }
 
     pub fn image(&self) -> PathBuf {
