@@ -48,10 +48,12 @@ pub fn main() -> Result<u8> {
         fault::serve(&state, cluster.clone())?;
         run_command(&options, &state)
     });
-    let leaked =
-        options.kernel == Kernel::Debug && matches!(result, Ok(0)) && cluster.report_leaks()?;
+    let result = match result {
+        Ok(0) if options.kernel == Kernel::Debug => cluster.report_leaks().map(u8::from),
+        other => other,
+    };
     let troubled = cluster.report_trouble();
-    result.map(|status| if status == 0 && (leaked || troubled) { 1 } else { status })
+    result.map(|status| if status == 0 && troubled { 1 } else { status })
 }
 
 fn progress(text: &str) {
