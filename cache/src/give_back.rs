@@ -16,7 +16,8 @@ const HASTE: Duration = Duration::from_millis(50);
 const LEISURE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Returns<M: Memory> {
-    inodes: M::Map<Ino, ()>,
+    /// Each with whether the server may think that we have a grant on it.
+    inodes: M::Map<Ino, bool>,
     names: M::Map<HeldName, ()>,
     accessed: M::Map<Ino, (Version, Time)>,
     wanted: bool,
@@ -33,7 +34,13 @@ impl<M: Memory> Default for Returns<M> {
 
 impl<M: Memory> Returns<M> {
     pub(crate) fn inode(&mut self, ino: Ino, wanted: bool) {
-        self.wanted |= self.inodes.insert(ino, ()).is_ok() && wanted;
+        let noted = self.inodes.get(&ino).is_some() || self.inodes.insert(ino, false).is_ok();
+        self.wanted |= noted && wanted;
+    }
+
+    /// Gives back an inode along with its grant, for which a writer may be waiting.
+    pub(crate) fn granted_inode(&mut self, ino: Ino) {
+        self.wanted |= self.inodes.insert(ino, true).is_ok();
     }
 
     pub(crate) fn name(&mut self, name: HeldName) {
@@ -44,9 +51,10 @@ impl<M: Memory> Returns<M> {
         let _ = self.accessed.insert(ino, (version, atime));
     }
 
-    /// The server has given `ino` again before hearing that we dropped it.
-    pub(crate) fn keep_inode(&mut self, ino: Ino) {
-        self.inodes.remove(&ino);
+    /// The server has given `ino` again before hearing that we dropped it. True if that leaves a
+    /// grant which nothing is going to end.
+    pub(crate) fn keep_inode(&mut self, ino: Ino) -> bool {
+        self.inodes.remove(&ino).unwrap_or(false)
     }
 
     pub(crate) fn keep_name(&mut self, name: HeldName) {
@@ -111,7 +119,7 @@ impl<M: Memory> Cache<M> {
         if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
             return None;
         }
-        let inodes = drain(&mut returns.inodes, parcel.inodes, |ino, ()| ino);
+        let inodes = drain(&mut returns.inodes, parcel.inodes, |ino, _| ino);
         let names = drain(&mut returns.names, parcel.names, |name, ()| name);
         let accessed = drain(&mut returns.accessed, parcel.accessed, |ino, (version, atime)| {
             Accessed { ino, version, atime }

@@ -175,7 +175,8 @@ impl<M: Memory> Cache<M> {
         true
     }
 
-    pub(crate) fn recall(&mut self, ino: Ino) {
+    /// Gives the grant up as soon as it has no users.
+    pub fn recall(&mut self, ino: Ino) {
         let Some(tenure) = self.tenure(ino) else { return };
         let Phase::Held(grant) = tenure.phase else { return };
         tenure.phase = Phase::Recalled(grant);
@@ -183,6 +184,15 @@ impl<M: Memory> Cache<M> {
             self.add_surrender(ino);
         }
         self.seals.spoil(Subject::Grant(ino));
+    }
+
+    /// Has a `Release` sent for the read grant that went with an earlier copy of this inode. It may
+    /// have been taken away since, so it protects nothing.
+    pub(crate) fn release_dropped_grant(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino) {
+            tenure.phase = Phase::Releasing(Grant::Read);
+            self.add_surrender(ino);
+        }
     }
 
     pub(crate) fn revoke(&mut self, ino: Ino) {

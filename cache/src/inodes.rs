@@ -159,11 +159,13 @@ impl<M: Memory> Cache<M> {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
         if let Some(node) = self.nodes.remove(&ino) {
-            // A writer may be waiting for the grant, or the server to free the space.
-            let wanted = node.tenure.grant().is_some() || node.attrs.nlink == 0;
             self.seals.spoil(Subject::Grant(ino));
             self.seals.spoil(Subject::Status(ino));
-            self.returns.inode(ino, wanted);
+            match node.tenure.grant() {
+                Some(_) => self.returns.granted_inode(ino),
+                // The server is waiting to free a removed file's space.
+                None => self.returns.inode(ino, node.attrs.nlink == 0),
+            }
         }
     }
 }

@@ -196,7 +196,9 @@ impl<M: Memory> Cache<M> {
             }
             None => {
                 self.nodes.insert(attrs.ino, Node::new(attrs, read))?;
-                self.returns.keep_inode(attrs.ino);
+                if self.returns.keep_inode(attrs.ino) {
+                    self.release_dropped_grant(attrs.ino);
+                }
             }
         }
         self.pin(attrs.ino);
@@ -225,10 +227,10 @@ impl<M: Memory> Cache<M> {
                 }
                 self.return_if_unknown(ino, false);
             }
-            Notice::Recall { ino } => {
-                self.recall(ino);
-                self.return_if_unknown(ino, true);
+            Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
+                self.returns.granted_inode(ino);
             }
+            Notice::Recall { ino } => self.recall(ino),
             Notice::Revoked { ino } => self.revoke(ino),
             Notice::Gone { ino } => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.attrs.nlink = 0);
