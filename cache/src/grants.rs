@@ -6,11 +6,12 @@
 //! A recalled grant admits no new user, and becomes a [`Surrender`](crate::Surrender) when the last
 //! one has left. A user must therefore never wait for another grant, on any file.
 
+use crate::node::Node;
 use crate::seals::Subject;
 use crate::{Cache, Map, Memory};
 use kinfs_proto::data::{Mac, Ticket};
-use kinfs_proto::meta::{Grant, Regime};
-use kinfs_proto::{Ino, Instant};
+use kinfs_proto::meta::{Grant, Regime, Request, Written};
+use kinfs_proto::{Generation, Ino, Instant};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Phase {
@@ -33,6 +34,8 @@ pub(crate) struct Tenure {
     users: u32,
     /// Files that are open for writing.
     pub(crate) writers: u32,
+    /// That of the file when the grant began, which `write` signs.
+    generation: Generation,
     write: Mac,
 }
 
@@ -143,7 +146,7 @@ impl<M: Memory> Cache<M> {
     /// The ticket of the write grant, if there is one.
     pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
         let node = self.nodes.get(&ino).filter(|node| node.tenure.grant() == Some(Grant::Write))?;
-        Some(Ticket { ino, generation: node.settled.generation, mac: node.tenure.write })
+        Some(Ticket { ino, generation: node.tenure.generation, mac: node.tenure.write })
     }
 
     /// The file has been opened for writing. A write grant is kept only while it is.
@@ -170,9 +173,27 @@ impl<M: Memory> Cache<M> {
 
     /// Starts a grant, with the reply that brought it as its first user.
     pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
-        let Some(tenure) = self.tenure(ino).filter(|t| t.grant().is_none()) else { return false };
-        (tenure.phase, tenure.users, tenure.write) = (Phase::Held(grant), 1, write);
+        let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
+        let Some(Node { tenure, settled, .. }) = node else { return false };
+        (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
+        (tenure.generation, tenure.write) = (settled.generation, write);
         true
+    }
+
+    /// The server has accepted `request`. If that was a repeat, another client may be the writer by
+    /// now and the reply not exact; the view must still not go back to before our own writes.
+    pub(crate) fn published(&mut self, request: &Request<'_>) {
+        let (Request::Publish { ino, written }
+        | Request::Truncate { ino, written }
+        | Request::Release { ino, written: Some(written), .. }) = *request
+        else {
+            return;
+        };
+        let Some(Node { tenure, settled, .. }) = self.nodes.get_mut(&ino) else { return };
+        if settled.generation == tenure.generation {
+            let Written { size, allocated, mtime, .. } = written;
+            (settled.size, settled.allocated, settled.mtime) = (size, allocated, mtime);
+        }
     }
 
     /// Gives the grant up as soon as it has no users.

@@ -8,9 +8,10 @@ crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs
 linked_crates := $(patsubst %,$(crates)/%.o,$(filter-out build_error compiler_builtins,$(crate_names)))
 targets += $(crate_names:%=crates/%.o) crates/libmacros.so crates/target.json
 
-# A panic in the kernel takes the machine down, so arithmetic wraps instead.
+# A panic in the kernel takes the machine down, so arithmetic wraps instead. The kernel's
+# -Ctarget-feature must stay: with SSE on beside soft floats, LLVM drops bytes from inlined copies.
 crate_flags = $(filter-out --edition=% --target=% -Zfunction-sections=% -Cdebuginfo=% -Zdwarf-version=% \
-		-Coverflow-checks=% -Ctarget-feature=%,$(KBUILD_RUSTFLAGS)) \
+		-Coverflow-checks=%,$(KBUILD_RUSTFLAGS)) \
 	$(if $(CONFIG_KASAN),$(RUSTFLAGS_KASAN)) @$(objtree)/include/generated/rustc_cfg --cfg CONFIG_RUST \
 	--edition=$(edition) -Zunstable-options --target=$(crates)/target.json --sysroot=/dev/null \
 	-Zfunction-sections=y -Coverflow-checks=n --crate-type rlib -L$(crates) --out-dir $(crates)

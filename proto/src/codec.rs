@@ -79,6 +79,11 @@ pub fn decode<'a, T: Wire<'a>>(bytes: &'a [u8]) -> Result<T, Malformed> {
     input.0.is_empty().then_some(value).ok_or(Malformed)
 }
 
+/// Decodes the value that `bytes` starts with.
+pub fn decode_prefix<'a, T: Wire<'a>>(bytes: &'a [u8]) -> Result<T, Malformed> {
+    T::take(&mut Reader(bytes))
+}
+
 macro_rules! numbers {
     ($($type:ty)*) => {$(
         impl<'a> Wire<'a> for $type {

@@ -34,7 +34,7 @@ mod time;
 pub mod upcall;
 
 pub use attrs::{Attrs, Flags, Kind, Policy};
-pub use codec::{decode, encode, encoded_len, Malformed, Reader, Wire, Writer};
+pub use codec::{decode, decode_prefix, encode, encoded_len, Malformed, Reader, Wire, Writer};
 pub use error::Error;
 pub use frame::{encode_frame, frame_len, Header};
 #[cfg(feature = "alloc")]

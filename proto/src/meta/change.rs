@@ -24,6 +24,18 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// One line of an ACL. The value of `system.posix_acl_access` or `_default` is a list of these.
+    pub struct AclLine {
+        /// Linux's `ACL_USER_OBJ` and so on.
+        pub tag: u16,
+        /// Read, write and execute, as in a mode.
+        pub permissions: u16,
+        /// The user or group, if the tag names one.
+        pub who: Who,
+    }
+}
+
+wire_struct! {
     /// An inode to be made. The client has applied umask, setgid directory and default ACL.
     pub struct NewInode<'a> {
         /// Its type.

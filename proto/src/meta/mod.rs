@@ -38,7 +38,9 @@ mod reply;
 mod request;
 mod rights;
 
-pub use change::{Changes, Disturbance, NewInode, Place, RenameMode, Written, Xattr, XattrMode};
+pub use change::{
+    AclLine, Changes, Disturbance, NewInode, Place, RenameMode, Written, Xattr, XattrMode,
+};
 pub use lock::{Lock, LockClass, LockMode};
 pub use notice::Notice;
 pub use reply::{Entry, Fact, Outcome, Reply, Session, Target};

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filling the page cache, and writing it back, in requests as large as the protocol allows.
+
+use crate::sys::folio::LockedFolio;
+use crate::sys::ops::AddressOps;
+use crate::sys::pages::{Pages, Picked, Role};
+use crate::transport::Job;
+use crate::{Inode, Kinfs};
+use kernel::prelude::*;
+use kinfs_proto::data::Request;
+use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO};
+
+impl Inode {
+    /// A request to fill `pages` from `offset` on.
+    pub(crate) fn read_job(&self, offset: u64, pages: Pages) -> Result<Job> {
+        let len = MAX_FILE_SIZE.saturating_sub(offset).min(pages.len() as u64) as u32;
+        let request = Request::Read { ticket: self.view()?.ticket, offset, len };
+        Ok(Job { request, pages, file: Some(self.node().transfers.clone()) })
+    }
+}
+
+/// Adjacent folios that are being gathered into one request.
+struct Run<S> {
+    role: Role,
+    offset: u64,
+    pages: Pages,
+    start: S,
+}
+
+impl<S: Fn(u64, Pages) -> Result> Run<S> {
+    fn new(role: Role, start: S) -> Self {
+        Self { role, offset: 0, pages: Pages::new(role), start }
+    }
+
+    /// The pages to which `len` bytes at `offset` can be added, after starting a request if need be.
+    fn room(&mut self, offset: u64, len: usize) -> Result<&mut Pages> {
+        if offset != self.offset + self.pages.len() as u64 || self.pages.len() + len > MAX_IO {
+            self.finish()?;
+            self.offset = offset;
+        }
+        Ok(&mut self.pages)
+    }
+
+    fn finish(&mut self) -> Result {
+        match core::mem::replace(&mut self.pages, Pages::new(self.role)) {
+            pages if pages.len() > 0 => (self.start)(self.offset, pages),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl AddressOps for Kinfs {
+    // A folio is written back whole, so this is also what a one-byte change can cost.
+    const MAX_FOLIO_ORDER: u32 = 6;
+
+    fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
+        let mut run = Run::new(Role::Filling, |offset, pages| {
+            inode.mount().data().start(inode.read_job(offset, pages)?)
+        });
+        for folio in folios {
+            run.room(folio.position(), folio.size())?.fill(folio)?;
+        }
+        run.finish()
+    }
+
+    fn write_back(inode: &Inode, folios: impl Iterator<Item = Picked>) -> Result {
+        let mut run = Run::new(Role::Flushing, |offset, pages: Pages| {
+            // Only a device that writes to pinned pages can dirty one after the grant has ended.
+            let ticket = inode.write_ticket().inspect_err(|error| pages.settle(Err(*error)))?;
+            let file = Some(inode.node().transfers.clone());
+            inode.mount().data().start(Job {
+                request: Request::Write { ticket, offset },
+                pages,
+                file,
+            })
+        });
+        for picked in folios {
+            let (position, len) =
+                (picked.folio().position(), picked.folio().bytes_before(inode.size()));
+            // What a mapping has stored beyond the end of the file is no part of it.
+            picked.folio().zero(len..usize::MAX);
+            match len {
+                0 => picked.skip(),
+                len => run.room(position, len)?.flush(picked, len)?,
+            }
+        }
+        run.finish()
+    }
+}

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that tidies up after the server's notices.
+
+use crate::sys::errno::{ELOOP, EPROTO};
+use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::transport::{Answer, Priority};
+use crate::{Dentry, Inode, SuperBlock};
+use core::cell::Cell;
+use kernel::{prelude::*, types::ARef};
+use kinfs_cache::Chore;
+use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::{limits::MAX_PATH, Ino};
+
+pub(crate) fn work(sb: &SuperBlock) {
+    let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
+    let next =
+        |cache: &mut crate::heap::Cache| (!mount.is_stopping()).then(|| cache.next_chore())?;
+    let with_inode =
+        |ino: Ino, chore: fn(ARef<Inode>)| sb.cached_inode(ino.0).into_iter().for_each(chore);
+    mount.work(next, |chore| match chore {
+        Chore::Unmap(ino) => with_inode(ino, |inode| inode.unmap()),
+        Chore::Evict(ino) => with_inode(ino, evict),
+        // If that fails, the directory is found by the next path that leads to it.
+        Chore::Relocate(ino) => with_inode(ino, |dir| _ = relocate(&dir)),
+        Chore::LocksLost(ino) => with_inode(ino, |inode| report_lost_locks(&inode)),
+        Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
+    });
+}
+
+fn evict(inode: ARef<Inode>) {
+    // With its link count at zero, the kernel evicts it when its last user has gone.
+    let _ = inode.install();
+    inode.doom();
+}
+
+fn report_lost_locks(inode: &Inode) {
+    if inode.has_locks() {
+        pr_err!(
+            "locks on inode {} are lost: another host took them while this one was cut off\n",
+            inode.number()
+        );
+        inode.mapping().set_error(EIO);
+    }
+}
+
+/// Evicts about `count` inodes and names, going round from `from`, and returns where it stopped.
+fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
+    let meta = sb.mount().meta();
+    let population = || meta.peek(|cache| cache.population());
+    let total = |(inodes, names): (usize, usize)| inodes + names;
+    let before = population();
+    let goal = total(before).saturating_sub(count);
+    for _ in 0..before.0 {
+        let next = meta
+            .peek(|cache| cache.first_inode_from(from).or_else(|| cache.first_inode_from(Ino(0))));
+        let Some(ino) = next.filter(|_| total(population()) > goal && !sb.mount().is_stopping())
+        else {
+            break;
+        };
+        sb.cached_inode(ino.0).into_iter().for_each(Inode::evict_if_unused);
+        from = Ino(ino.0.wrapping_add(1));
+    }
+    meta.update(|cache| cache.trim_names(total(cache.population()).saturating_sub(goal)));
+    from
+}
+
+/// Where the directory `dir` is now: its parent, and its name there.
+pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> {
+    let answer: Answer<'_> = sb.mount().meta().call(Request::Locate { dir }, Priority::Normal)?;
+    let Outcome::Located { place } = answer.outcome() else { return Err(EPROTO) };
+    Ok((Inode::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
+}
+
+/// Moves the dentry of a directory that is in use to where another host has put it, so that
+/// `getcwd` and `..` follow. Looking its new name up does that.
+fn relocate(dir: &Inode) -> Result {
+    if !Dentry::of(dir).is_some_and(|dentry| dentry.prune_and_check_use()) {
+        return Ok(());
+    }
+    let (sb, mut names, mut ino) = (dir.sb(), KVec::new(), dir.ino());
+    let mut dentry = loop {
+        let (parent, name) = locate(sb, ino)?;
+        names.push(name, GFP_NOFS)?;
+        match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
+            Some(root) => break root,
+            None if names.len() > MAX_PATH / 2 => return Err(ELOOP),
+            None => ino = parent.ino(),
+        }
+    };
+    for name in names.iter().rev() {
+        dentry = dentry.child(name)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, removing and moving names.
+
+use crate::acl::{self, EncodedAcl};
+use crate::inode::caller;
+use crate::sys::acl::AclKind;
+use crate::sys::errno::{EPROTO, ESTALE};
+use crate::sys::memory::GFP_NOFS;
+use crate::sys::ops::{Creation, DirOps, Opened, Rename};
+use crate::sys::task;
+use crate::transport::{Answer, Priority};
+use crate::{Inode, Kinfs};
+use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
+use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, Xattr};
+use kinfs_proto::{upcall::Realm, Kind, List};
+
+type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
+
+/// Describes a new inode in `dir`, for `send` to put in a request.
+fn make<'a>(
+    dir: &'a Inode,
+    what: &Creation<'_>,
+    send: impl FnOnce(NewInode<'_>) -> Result<Answer<'a>>,
+) -> Result<Answer<'a>> {
+    let (mount, parent) = (dir.mount(), dir.view()?.attrs);
+    let setgid = parent.mode & S_ISGID as u16;
+    let uid = mount.who(Realm::User, task::fsuid())?;
+    let gid = if setgid != 0 { parent.gid } else { mount.who(Realm::Group, task::fsgid())? };
+    let mode = what.inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
+
+    let encode = |acl: &Option<_>| acl.as_ref().map(|acl| EncodedAcl::new(mount, acl)).transpose();
+    let acls = [
+        (AclKind::Access, encode(&what.inherited.access)?),
+        (AclKind::Default, encode(&what.inherited.default)?),
+    ];
+    let mut xattrs = KVec::new();
+    for (kind, acl) in acls.iter().filter_map(|(kind, acl)| Some((*kind, acl.as_ref()?))) {
+        xattrs.push(Xattr { name: acl::xattr_name(kind), value: acl.as_bytes() }, GFP_NOFS)?;
+    }
+    let Creation { kind, rdev, target, .. } = *what;
+    send(NewInode { kind, mode, uid, gid, rdev, target, xattrs: List::new(&xattrs) })
+}
+
+/// Installs what a change has made of `inodes`. It has happened, so nothing may fail it now: an
+/// inode that cannot be brought up to date is not trusted, and is asked about again.
+fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
+    inodes.into_iter().for_each(|inode| _ = inode.install());
+}
+
+impl DirOps for Kinfs {
+    /// It keeps the write grant that comes with a new file until that file is open.
+    type Guard<'a> = Option<Answer<'a>>;
+
+    fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
+        let place = entry.dir.place(entry.name())?;
+        let found = entry.dir.find(place)?;
+        // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
+        entry.dir.seal(entry.dentry, place, found.as_ref().map(|inode| inode.ino()));
+        Ok(found)
+    }
+
+    fn create<'a>(
+        entry: &Entry<'a>,
+        what: Creation<'_>,
+        write: bool,
+    ) -> Result<Opened<Self, Self::Guard<'a>>> {
+        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        if dir.resolve(place).is_some_and(|known| known.target.is_some()) {
+            if let Some(inode) = dir.find(place)? {
+                return Ok(Opened { inode, created: false, guard: None });
+            }
+        }
+        let answer = make(dir, &what, |inode| {
+            dir.mount()
+                .meta()
+                .call(Request::Create { caller: caller(), place, inode, write }, Priority::Normal)
+        })?;
+        let (ino, created) = match answer.outcome() {
+            Outcome::Inode { ino } => (ino, true),
+            Outcome::Exists { ino } => (ino, false),
+            _ => return Err(EPROTO),
+        };
+        let inode = Inode::obtain(dir.sb(), ino)?;
+        if created && inode.kind() != what.kind {
+            return Err(EPROTO);
+        }
+        install([dir]);
+        Ok(Opened { inode, created, guard: Some(answer) })
+    }
+
+    fn created(entry: &Entry<'_>, inode: &Inode) {
+        if let Ok(place) = entry.dir.place(entry.name()) {
+            entry.dir.seal(entry.dentry, place, Some(inode.ino()));
+        }
+    }
+
+    fn create_unnamed(dir: &Inode, what: Creation<'_>) -> Result<ARef<Inode>> {
+        let answer = make(dir, &what, |inode| {
+            dir.mount().meta().call(
+                Request::CreateUnnamed { caller: caller(), dir: dir.ino(), inode },
+                Priority::Normal,
+            )
+        })?;
+        let Outcome::Inode { ino } = answer.outcome() else { return Err(EPROTO) };
+        Inode::obtain(dir.sb(), ino)
+    }
+
+    fn link(entry: &Entry<'_>, inode: &Inode) -> Result {
+        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        let request = Request::Link { caller: caller(), place, ino: inode.ino() };
+        if let Outcome::Exists { .. } =
+            dir.mount().meta().call(request, Priority::Normal)?.outcome()
+        {
+            return Err(EEXIST);
+        }
+        install([dir, inode]);
+        Ok(())
+    }
+
+    fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
+        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        let directory = inode.kind() == Kind::Directory;
+        let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
+        dir.mount().meta().call(request, Priority::Normal)?;
+        install([dir, inode]);
+        entry.dentry.mark_absent();
+        Ok(())
+    }
+
+    fn rename(rename: Rename<'_, Self>) -> Result {
+        let Rename { from, to, mode } = &rename;
+        let (mount, moved, replaced) =
+            (from.dir.mount(), from.dentry.inode().ok_or(ESTALE)?, to.dentry.inode());
+        let request = Request::Rename {
+            caller: caller(),
+            from: from.dir.place(from.name())?,
+            to: to.dir.place(to.name())?,
+            moved: moved.ino(),
+            replaced: replaced.map(Inode::ino),
+            mode: *mode,
+        };
+        let also_moved = replaced.filter(|_| *mode == RenameMode::Exchange);
+        let directory = [Some(moved), also_moved]
+            .into_iter()
+            .flatten()
+            .any(|inode| inode.kind() == Kind::Directory);
+        let _moving = directory.then(|| mount.moving.hold(false)).transpose()?;
+        mount.meta().call(request, Priority::Normal)?;
+        install([from.dir, to.dir, moved, replaced.unwrap_or(moved)]);
+        rename.commit();
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the I/O server does to ranges of a file: truncating, allocating, copying, finding holes.
+
+use crate::grant::{Turn, Use};
+use crate::sys::errno::EPROTO;
+use crate::sys::ops::{Allocation, Seek};
+use crate::sys::{clock, mapping::WHOLE};
+use crate::transport::{Job, Priority};
+use crate::{File, Inode};
+use core::{ops::Range, sync::atomic::Ordering};
+use kernel::prelude::*;
+use kinfs_cache::Need;
+use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::meta::{self, Grant};
+use kinfs_proto::{limits::MAX_COPY, Time};
+
+impl Inode {
+    /// Sets the size, and `mtime`. Without one, that moves only if the size does.
+    pub(crate) fn truncate(&self, turn: &Turn<'_>, size: u64, mtime: Option<Time>) -> Result {
+        let (node, mapping, old) = (self.node(), self.mapping(), self.size());
+        self.check_size(size)?;
+        let now = clock::time_of_day();
+        if let Some(mtime) = mtime.or((size != old).then_some(now)) {
+            self.set_mtime(mtime);
+            self.set_ctime(now);
+        }
+        let _frozen = mapping.freeze()?;
+        self.flush(&WHOLE)?;
+        if size > old || (old == 0 && node.transfers.allocated.load(Ordering::Relaxed) == 0) {
+            self.clear_tail(size)?;
+            self.extend(size);
+            return Ok(());
+        }
+        mapping.wait_idle(&(size..u64::MAX))?;
+        // Queued under the lock, so that no earlier size can be published after it.
+        let mut state = node.state.lock();
+        let written = meta::Written { size, ..self.written() };
+        let pending = self
+            .mount()
+            .meta()
+            .submit(meta::Request::Truncate { ino: self.ino(), written }, Priority::Urgent)?;
+        node.transfers.stored.store(size, Ordering::SeqCst);
+        state.published = Some(written);
+        drop(state);
+        // It will happen now even if this task is killed.
+        mapping.truncate(size);
+        turn.guard(pending.wait(None))?;
+        node.transfers.allocated.store(self.view()?.attrs.allocated, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Makes the file at least `size` long. All before that is stored, or is a hole.
+    fn extend(&self, size: u64) {
+        self.node().transfers.stored.fetch_max(size, Ordering::SeqCst);
+        self.grow(size);
+    }
+
+    fn request(&self, request: Request) -> Result<Reply> {
+        self.mount().data().call(Job::bare(request, Some(self.node().transfers.clone())))
+    }
+
+    /// Has the I/O server change the file. If the caller is killed, it is unknown whether it did.
+    fn alter(&self, turn: &Turn<'_>, request: Request) -> Result {
+        match self.request(request) {
+            Err(error) if error == EINTR => turn.guard(Err(error)),
+            result => result.map(drop),
+        }
+    }
+}
+
+/// Takes a turn at changing `file`, whose inode is locked.
+fn start_change(file: &File) -> Result<Turn<'_>> {
+    file.inode().refresh(Need::Access)?;
+    file.remove_privileges()?;
+    let turn = Turn::take(file.inode(), Grant::Write, Use::Call)?;
+    file.modified()?;
+    Ok(turn)
+}
+
+pub(crate) fn allocate(
+    file: &File,
+    Allocation { range, clear, reserve, extend }: Allocation,
+) -> Result {
+    let inode = file.inode();
+    let _locked = inode.lock()?;
+    let turn = start_change(file)?;
+    if extend {
+        inode.check_size(range.end)?;
+    }
+    let (ticket, offset, len) = (inode.write_ticket()?, range.start, range.end - range.start);
+    if clear {
+        inode.past_cache(&range, || inode.alter(&turn, Request::Punch { ticket, offset, len }))?;
+    }
+    if reserve {
+        inode.alter(&turn, Request::Allocate { ticket, offset, len })?;
+    }
+    if extend && range.end > inode.size() {
+        inode.flush(&WHOLE)?;
+        inode.clear_tail(range.end)?;
+        inode.extend(range.end);
+    }
+    Ok(())
+}
+
+pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) -> Result<usize> {
+    let (source, sink) = (from.inode(), to.inode());
+    let _locked = sink.lock()?;
+    // No turn is taken at the source: a copy is as little atomic as a read and a write would be.
+    source.refresh(Need::Contents)?;
+    let len = range.end.min(source.size()).saturating_sub(range.start).min(MAX_COPY);
+    if len == 0 {
+        return Ok(0);
+    }
+    source.flush(&(range.start..range.start + len))?;
+    let (turn, end) = (start_change(to)?, to_offset + len);
+    let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket()?);
+    let request = Request::Copy {
+        from: from_ticket,
+        from_offset: range.start,
+        to: to_ticket,
+        to_offset,
+        len,
+    };
+    sink.clear_tail(end)?;
+    sink.past_cache(&(to_offset..end), || sink.alter(&turn, request))?;
+    sink.extend(end);
+    from.accessed();
+    Ok(len as usize)
+}
+
+pub(crate) fn seek(inode: &Inode, seek: Seek) -> Result<u64> {
+    inode.refresh(Need::Contents)?;
+    let size = inode.size();
+    let (offset, hole) = match seek {
+        Seek::End => return Ok(size),
+        Seek::Data(offset) | Seek::Hole(offset) if offset >= size => return Err(ENXIO),
+        Seek::Data(offset) => (offset, false),
+        Seek::Hole(offset) => (offset, true),
+    };
+    inode.flush(&(offset..size))?;
+    match inode.request(Request::Seek { ticket: inode.view()?.ticket, offset, hole })? {
+        // The end of the file counts as a hole.
+        Reply::Offset { offset: found } if hole => Ok(found.max(offset).min(size)),
+        Reply::Offset { offset: found } => (found < size).then_some(found.max(offset)).ok_or(ENXIO),
+        _ => Err(EPROTO),
+    }
+}

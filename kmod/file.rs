@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Open files. The server does not know of them: holding the inode is what keeps a file usable.
+
+use crate::grant::Turn;
+use crate::sys::file::{Listing, Transfer};
+use crate::sys::mapping::WHOLE;
+use crate::sys::ops::{Allocation, FileOps, Seek};
+use crate::transport::Job;
+use crate::{extents, read, readdir, write, File, Inode, Kinfs};
+use core::{ops::Range, sync::atomic::Ordering};
+use kernel::prelude::*;
+use kinfs_cache::Need;
+use kinfs_proto::data::Request;
+
+impl FileOps for Kinfs {
+    fn open(file: &File) -> Result {
+        let inode = file.inode();
+        // A writer compares generations when it gets its grant, and need not disturb another now.
+        if file.readable() && !file.truncating() {
+            inode.refresh(Need::Contents)?;
+        }
+        if file.writable() {
+            inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
+        }
+        Ok(())
+    }
+
+    // So that a write that cannot be stored fails here at the latest.
+    fn flush(file: &File) -> Result {
+        if !file.writable() {
+            return Ok(());
+        }
+        if file.inode().node().writing.load(Ordering::Acquire) {
+            let _turn = Turn::join(file.inode())?;
+            file.inode().flush(&WHOLE)?;
+        }
+        file.take_error()
+    }
+
+    fn release(file: &File) {
+        let inode = file.inode();
+        if file.writable() {
+            inode.mount().meta().update(|cache| cache.closed_for_writing(inode.ino()));
+        }
+    }
+
+    #[inline]
+    fn read(transfer: &mut Transfer<'_, Self>) -> Result<usize> {
+        read::read(transfer)
+    }
+
+    fn write(transfer: &mut Transfer<'_, Self>) -> Result<usize> {
+        let written = write::write(transfer)?;
+        if let (Some(data_only), 1..) = (transfer.sync(), written) {
+            Self::fsync(transfer.file(), data_only)?;
+        }
+        Ok(written)
+    }
+
+    fn seek(inode: &Inode, seek: Seek) -> Result<u64> {
+        extents::seek(inode, seek)
+    }
+
+    fn fsync(file: &File, data_only: bool) -> Result {
+        let inode = file.inode();
+        let ticket = inode.view()?.ticket;
+        let sync =
+            || inode.mount().data().call(Job::bare(Request::Sync { ticket }, None)).map(drop);
+        let synced = match Turn::join(inode)? {
+            Some(turn) => turn.store_all(data_only, sync),
+            None => sync(),
+        };
+        file.take_error().and(synced)
+    }
+
+    fn allocate(file: &File, allocation: Allocation) -> Result {
+        extents::allocate(file, allocation)
+    }
+
+    fn copy(from: &File, range: Range<u64>, to: &File, position: u64) -> Result<usize> {
+        extents::copy(from, range, to, position)
+    }
+
+    fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
+        readdir::list(dir, listing)
+    }
+}

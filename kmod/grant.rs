@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Using a grant on a file's contents.
+
+use crate::sys::mapping::WHOLE;
+use crate::sys::{clock, wait::Sleep};
+use crate::transport::Priority;
+use crate::Inode;
+use core::{ops::Range, sync::atomic::Ordering};
+use kernel::prelude::*;
+use kinfs_cache::{Map, Need, Turn as Next};
+use kinfs_proto::data::Ticket;
+use kinfs_proto::meta::{Grant, Request, Written};
+
+/// Why a task takes a turn.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Use {
+    /// For one system call. If the file is write-shared, the grant is released straight after.
+    Call,
+    /// For a page that stays mapped afterwards.
+    Mapping,
+}
+
+/// The use of a grant, which cannot be surrendered while this lives.
+pub(crate) struct Turn<'a> {
+    inode: &'a Inode,
+    brief: bool,
+    /// Whether it changes the file.
+    writes: bool,
+}
+
+impl<'a> Turn<'a> {
+    /// Waits for a grant, and brings the inode's size and pages up to date.
+    pub(crate) fn take(inode: &'a Inode, grant: Grant, purpose: Use) -> Result<Self> {
+        Self::acquire(inode, grant)?;
+        let mut turn = Self { inode, brief: purpose == Use::Call, writes: false };
+        let node = inode.node();
+        let ready = match (grant, purpose) {
+            (Grant::Write, Use::Call) => node.writing.load(Ordering::Acquire),
+            (Grant::Write, Use::Mapping) => {
+                node.writing.load(Ordering::Acquire) && node.may_map(inode.mount())
+            }
+            (Grant::Read, _) => {
+                node.may_map(inode.mount()) && node.meets(Need::Contents, inode.mount())
+            }
+        };
+        if !ready {
+            inode.sync_pages(&inode.install()?)?;
+            if grant == Grant::Write {
+                turn.start_writing()?;
+            }
+        }
+        turn.writes = grant == Grant::Write;
+        Ok(turn)
+    }
+
+    fn acquire(inode: &Inode, want: Grant) -> Result {
+        let (meta, ino) = (inode.mount().meta(), inode.ino());
+        loop {
+            // A lease that has ended is being renewed already.
+            let next = meta.wait(Sleep::Killable, |cache| {
+                Some(cache.begin_turn(ino, want, clock::now()))
+                    .filter(|next| !matches!(next, Next::Wait | Next::Renew))
+            })?;
+            let Next::Acquire(grant) = next else { return Ok(()) };
+            let pending = meta.submit(Request::Acquire { ino, grant }, Priority::Normal);
+            let _answer = pending
+                .inspect_err(|_| meta.update(|cache| cache.cancel_acquire(ino)))?
+                .wait(None)?;
+            let enough = |cache: &crate::heap::Cache| {
+                want == Grant::Read || cache.write_ticket(ino).is_some()
+            };
+            if meta.peek(|cache| enough(cache) && cache.take_turn(ino, clock::now())) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes the inode's size and times the truth.
+    fn start_writing(&self) -> Result {
+        let (inode, node) = (self.inode, self.inode.node());
+        let mut state = node.state.lock();
+        if state.published.is_none() {
+            inode.mount().writers.lock().insert(inode.ino(), inode.into()).map_err(|_| ENOMEM)?;
+            node.transfers.stored.store(inode.size(), Ordering::SeqCst);
+            state.published = Some(inode.written());
+            node.writing.store(true, Ordering::Release);
+        }
+        Ok(())
+    }
+
+    /// Uses the write grant if this host has it. If that is being surrendered, waits for the end.
+    pub(crate) fn join(inode: &'a Inode) -> Result<Option<Self>> {
+        let joined = inode.mount().meta().wait(Sleep::Killable, |cache| {
+            Some(cache.join_turn(inode.ino())).filter(|next| *next != Some(Next::Wait))
+        })?;
+        Ok(joined.map(|_| Self { inode, brief: false, writes: false }))
+    }
+
+    /// Like [`Self::join`], without waiting.
+    pub(crate) fn try_join(inode: &'a Inode) -> Option<Self> {
+        let joined = inode.mount().meta().peek(|cache| cache.join_turn(inode.ino()));
+        (joined == Some(Next::Yours)).then(|| Self { inode, brief: false, writes: false })
+    }
+
+    /// Tells the server how much of the file it has. With `data_only`, not just for new times.
+    pub(crate) fn publish(&self, data_only: bool) -> Result {
+        let inode = self.inode;
+        // Queued under the lock, so that it cannot undo a truncation.
+        let state = inode.node().state.lock();
+        let written = inode.written();
+        let same = |old: Written| old == written || (data_only && old.size == written.size);
+        if state.published.is_none_or(same) {
+            return Ok(());
+        }
+        let pending = inode
+            .mount()
+            .meta()
+            .submit(Request::Publish { ino: inode.ino(), written }, Priority::Urgent)?;
+        drop(state);
+        pending.wait(None)?;
+        inode.node().state.lock().published = Some(written);
+        Ok(())
+    }
+
+    /// Writes everything back, calls `settle`, and publishes the result.
+    pub(crate) fn store_all(&self, data_only: bool, settle: impl FnOnce() -> Result) -> Result {
+        let dirtied = &self.inode.node().dirtied;
+        let was_dirtied = dirtied.swap(false, Ordering::SeqCst);
+        let stored =
+            self.inode.flush(&WHOLE).and_then(|()| settle()).and_then(|()| self.publish(data_only));
+        stored.inspect_err(|_| _ = dirtied.fetch_or(was_dirtied, Ordering::SeqCst))
+    }
+
+    /// Passes `result` on. After a failure it is unknown what the server has, so the grant and the
+    /// pages are given up as soon as they can be.
+    pub(crate) fn guard<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|_| {
+            self.inode.node().transfers.spoiled.store(true, Ordering::SeqCst);
+            self.inode.mount().meta().update(|cache| cache.recall(self.inode.ino()));
+        })
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if self.writes {
+            self.inode.node().dirtied.store(true, Ordering::Release);
+        }
+        self.inode.mount().meta().update(|cache| cache.end_turn(self.inode.ino(), self.brief));
+    }
+}
+
+impl Inode {
+    /// The ticket of this host's write grant.
+    pub(crate) fn write_ticket(&self) -> Result<Ticket> {
+        self.mount().meta().peek(|cache| cache.write_ticket(self.ino())).ok_or(EIO)
+    }
+
+    /// What this host has made of the file, as far as the I/O server has it.
+    pub(crate) fn written(&self) -> Written {
+        let transfers = &self.node().transfers;
+        Written {
+            size: transfers.stored.load(Ordering::SeqCst),
+            allocated: transfers.allocated.load(Ordering::Relaxed),
+            mtime: self.mtime(),
+            ctime: self.ctime(),
+        }
+    }
+
+    /// Writes `range` back, and waits for that. The server's refusals go to the open files.
+    pub(crate) fn flush(&self, range: &Range<u64>) -> Result {
+        let mapping = self.mapping();
+        // The kernel would wait for earlier writeback itself, but could not be killed.
+        mapping.wait_writeback(range)?;
+        mapping.start_writeback(range)?;
+        mapping.wait_writeback(range)
+    }
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel's collections, for the cache.
+
+use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use core::sync::atomic::AtomicU64;
+use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
+use kinfs_cache::{Map, Memory, OutOfMemory};
+
+/// The kernel's memory.
+pub(crate) struct Heap;
+
+pub(crate) type Cache = kinfs_cache::Cache<Heap>;
+pub(crate) type Seals = kinfs_cache::Seals<KVVec<AtomicU64>>;
+
+impl Memory for Heap {
+    type Map<K: Ord + Copy, V> = Tree<K, V>;
+    type Bytes = Bytes;
+    type Words = KVVec<AtomicU64>;
+    type Seals = Arc<Seals>;
+
+    fn copy(bytes: &[u8]) -> Result<Bytes, OutOfMemory> {
+        memory::copied(bytes).map_err(|_| OutOfMemory)
+    }
+}
+
+/// A red-black tree that knows its size.
+pub(crate) struct Tree<K, V> {
+    tree: RBTree<K, V>,
+    count: usize,
+}
+
+impl<K, V> Default for Tree<K, V> {
+    fn default() -> Self {
+        Self { tree: RBTree::new(), count: 0 }
+    }
+}
+
+impl<K: Ord + Copy, V> Map<K, V> for Tree<K, V> {
+    fn count(&self) -> usize {
+        self.count
+    }
+
+    fn get(&self, key: &K) -> Option<&V> {
+        self.tree.get(key)
+    }
+
+    fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.tree.get_mut(key)
+    }
+
+    fn insert(&mut self, key: K, value: V) -> Result<(), OutOfMemory> {
+        let old = self.tree.try_create_and_insert(key, value, GFP_NOFS).map_err(|_| OutOfMemory)?;
+        self.count += usize::from(old.is_none());
+        Ok(())
+    }
+
+    fn remove(&mut self, key: &K) -> Option<V> {
+        self.tree.remove(key).inspect(|_| self.count -= 1)
+    }
+
+    fn first_from(&mut self, key: &K) -> Option<K> {
+        self.tree.cursor_lower_bound(key).map(|cursor| *cursor.current().0)
+    }
+}

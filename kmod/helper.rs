@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `/dev/kinfs`: questions to `kinfs-helperd`, and its answers.
+
+use crate::heap::Tree;
+use crate::sys::errno::{ENOTCONN, EPROTO, ETIMEDOUT};
+use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::sys::wait::{Event, Sleep};
+use crate::sys::{clock, device::DeviceOps, socket::Socket, task};
+use core::sync::atomic::{AtomicBool, Ordering};
+use core::time::Duration;
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::uaccess::{UserSliceReader, UserSliceWriter};
+use kinfs_cache::Map;
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, UPCALL_VERSION};
+use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
+use kinfs_proto::{decode, encode, encoded_len};
+
+/// How long a helper may take. It gives up on connecting before this.
+const PATIENCE: Duration = CONNECT_TIMEOUT.saturating_add(Duration::from_secs(2));
+
+/// What the helper wrote.
+pub(crate) struct Answered {
+    bytes: Bytes,
+    /// With `Connected`.
+    pub(crate) socket: Option<Socket>,
+}
+
+impl Answered {
+    pub(crate) fn answer(&self) -> Result<Answer<'_>> {
+        decode::<Downcall<'_>>(&self.bytes).map(|call| call.answer).map_err(|_| EPROTO)
+    }
+}
+
+/// There is one for each task that waits, which bounds them.
+struct Pending {
+    upcall: Bytes,
+    answered: Option<Answered>,
+}
+
+#[derive(Default)]
+struct State {
+    running: bool,
+    pending: Tree<u64, Pending>,
+    last_id: u64,
+    /// The running helper has read the upcalls below this.
+    unread: u64,
+}
+
+impl State {
+    fn next_unread(&mut self) -> Option<u64> {
+        self.pending.first_from(&self.unread)
+    }
+}
+
+/// The module's end of the device.
+#[pin_data]
+pub(crate) struct Helper {
+    #[pin]
+    state: Mutex<State>,
+    #[pin]
+    asked: Event,
+    #[pin]
+    answered: Event,
+}
+
+impl Helper {
+    pub(crate) fn new() -> Result<Arc<Self>> {
+        let helper = pin_init!(Self {
+            state <- new_mutex!(State::default()),
+            asked <- Event::new(),
+            answered <- Event::new(),
+        });
+        Arc::pin_init(helper, GFP_NOFS)
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.state.lock().running
+    }
+
+    /// Asks, and waits for a helper to start if none runs. Fails with `ENOTCONN` once `cancel` is
+    /// set through [`Self::cancel`].
+    pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
+        let id = self.post(question)?;
+        let deadline = Some(clock::now() + PATIENCE);
+        let waited = self.answered.wait(&self.state, Sleep::Killable, deadline, |state| {
+            let answered = state.pending.get_mut(&id).and_then(|pending| pending.answered.take());
+            answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
+        });
+        let answered = waited.and_then(|(_, answered)| answered);
+        self.state.lock().pending.remove(&id);
+        answered
+    }
+
+    fn post(&self, question: Question<'_>) -> Result<u64> {
+        let mut state = self.state.lock();
+        state.last_id += 1;
+        let call = Upcall { version: UPCALL_VERSION, id: state.last_id, question };
+        let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
+        encode(&call, &mut upcall).map_err(|_| E2BIG)?;
+        state.pending.insert(call.id, Pending { upcall, answered: None }).map_err(|_| ENOMEM)?;
+        self.asked.wake();
+        Ok(call.id)
+    }
+
+    /// Waits for `span`. Fails like [`Self::ask`].
+    pub(crate) fn pause(&self, span: Duration, cancel: &AtomicBool) -> Result {
+        let cancelled = |_: &mut State| cancel.load(Ordering::Relaxed).then_some(());
+        match self.answered.wait(&self.state, Sleep::Idle, Some(clock::now() + span), cancelled) {
+            Err(error) if error == ETIMEDOUT => Ok(()),
+            _ => Err(ENOTCONN),
+        }
+    }
+
+    /// Sets `cancel`, and ends the waits that watch it.
+    pub(crate) fn cancel(&self, cancel: &AtomicBool) {
+        let _state = self.state.lock();
+        cancel.store(true, Ordering::Relaxed);
+        self.answered.wake();
+    }
+}
+
+impl DeviceOps for Helper {
+    fn open(&self) -> Result {
+        if !task::is_admin() {
+            return Err(EPERM);
+        }
+        let mut state = self.state.lock();
+        if core::mem::replace(&mut state.running, true) {
+            return Err(EBUSY);
+        }
+        // What an earlier helper left unanswered is asked again.
+        state.unread = 0;
+        Ok(())
+    }
+
+    fn release(&self) {
+        self.state.lock().running = false;
+    }
+
+    fn read(&self, mut to: UserSliceWriter, block: bool) -> Result<usize> {
+        let (mut state, id) =
+            self.asked.wait(&self.state, Sleep::Interruptible, None, |state| {
+                state.next_unread().map(Ok).or((!block).then_some(Err(EAGAIN)))
+            })?;
+        let id = id?;
+        let upcall = memory::copied(&state.pending.get(&id).ok_or(EIO)?.upcall)?;
+        if upcall.len() > to.len() {
+            return Err(EINVAL);
+        }
+        state.unread = id + 1;
+        // The copy may fault, on a kinfs mount even.
+        drop(state);
+        to.write_slice(&upcall).map(|()| upcall.len())
+    }
+
+    fn write(&self, mut from: UserSliceReader) -> Result {
+        if from.len() > MAX_UPCALL {
+            return Err(E2BIG);
+        }
+        let mut bytes = memory::zeroed(from.len())?;
+        from.read_slice(&mut bytes)?;
+        let Downcall { id, answer } = decode(&bytes).map_err(|_| EINVAL)?;
+        let socket = match answer {
+            Answer::Connected { fd, .. } => Some(Socket::from_fd(fd)?),
+            _ => None,
+        };
+        let mut state = self.state.lock();
+        state.pending.get_mut(&id).ok_or(ENOENT)?.answered = Some(Answered { bytes, socket });
+        self.answered.wake();
+        Ok(())
+    }
+
+    fn readable(&self) -> bool {
+        self.state.lock().next_unread().is_some()
+    }
+
+    fn event(&self) -> &Event {
+        &self.asked
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `flock`, POSIX and open file description locks. The server decides; this host's own table
+//! follows, gaining a lock after the server and losing it before.
+
+use crate::sys::errno::EPROTO;
+use crate::sys::{lock::LockRequest, ops::LockOps, wait::Sleep};
+use crate::transport::Priority;
+use crate::{Inode, Kinfs};
+use kernel::prelude::*;
+use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
+
+fn wire_lock(inode: &Inode, request: &LockRequest<'_>) -> Lock {
+    let lock = request.lock();
+    Lock { owner: inode.mount().owner_key.digest(&lock.owner.to_le_bytes()), ..lock }
+}
+
+/// Unlocks on the server. That happens even if the caller is being killed.
+fn unlock(inode: &Inode, lock: Lock) -> Result {
+    let request = Request::SetLock {
+        ino: inode.ino(),
+        lock: Lock { mode: LockMode::Unlocked, ..lock },
+        wait: false,
+    };
+    inode.mount().meta().call(request, Priority::Urgent).map(drop)
+}
+
+/// Asks the server once, and says whether the lock was set.
+fn try_lock(inode: &Inode, lock: Lock, wait: bool) -> Result<bool> {
+    let pending = inode
+        .mount()
+        .meta()
+        .submit(Request::SetLock { ino: inode.ino(), lock, wait }, Priority::Normal)?;
+    // A task that is killed now may get the lock, and would never know to give it back.
+    let answer = pending.wait(None).inspect_err(|error| {
+        if *error == EINTR {
+            let _ = unlock(inode, lock);
+        }
+    })?;
+    match answer.outcome() {
+        Outcome::Done => Ok(true),
+        Outcome::Conflict { .. } => Ok(false),
+        _ => Err(EPROTO),
+    }
+}
+
+impl LockOps for Kinfs {
+    fn set_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result {
+        let (meta, ino, lock) = (inode.mount().meta(), inode.ino(), wire_lock(inode, request));
+        if lock.mode == LockMode::Unlocked {
+            request.record(lock.mode)?;
+            return unlock(inode, lock);
+        }
+        loop {
+            let events = meta.peek(|cache| cache.lock_events(ino));
+            if try_lock(inode, lock, request.waits())? {
+                return request.record(lock.mode).inspect_err(|_| _ = unlock(inode, lock));
+            }
+            // As on a local file system, a failed conversion has cost the old lock.
+            if lock.class == LockClass::Whole {
+                request.record(LockMode::Unlocked)?;
+            }
+            if !request.waits() {
+                return Err(EAGAIN);
+            }
+            let freed = meta.wait(Sleep::Interruptible, |cache| {
+                (cache.lock_events(ino) != events).then_some(())
+            });
+            freed.inspect_err(|_| _ = meta.post(Request::CancelWait { ino, lock }))?;
+        }
+    }
+
+    fn test_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result {
+        let lock = wire_lock(inode, request);
+        // Only this host's table knows the process behind a lock of this host.
+        if request.test_here() || lock.mode == LockMode::Unlocked {
+            return Ok(());
+        }
+        let answer = inode
+            .mount()
+            .meta()
+            .call(Request::TestLock { ino: inode.ino(), lock }, Priority::Normal)?;
+        match answer.outcome() {
+            Outcome::Done => {}
+            Outcome::Conflict { lock } => request.report(lock),
+            _ => return Err(EPROTO),
+        }
+        Ok(())
+    }
+}

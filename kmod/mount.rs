@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One mount, from its options to its end.
+
+use crate::heap::{Seals, Tree};
+use crate::options::{self, Options};
+use crate::sys::errno::EPROTO;
+use crate::sys::memory::{self, GFP_NOFS};
+use crate::sys::ops::MountOps;
+use crate::sys::wait::{Gate, Sleep};
+use crate::sys::{clock, context::Context, task::Thread};
+use crate::transport::{Client, Data, Endpoint, Meta, Priority};
+use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
+use crate::{Inode, Kinfs, SuperBlock};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use core::{fmt::Arguments, time::Duration};
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
+use kinfs_proto::meta::{Request, Session};
+use kinfs_proto::{hello::Channel, ClientId, HashKey, Ino, Kind};
+
+/// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
+const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The connections and their threads. Dropping it ends them.
+struct Link {
+    client: Arc<Client>,
+    meta: Arc<Meta>,
+    data: Arc<Data>,
+    threads: [Option<Thread>; 4],
+}
+
+impl Link {
+    fn connect(
+        context: &Context,
+        client: Arc<Client>,
+        seals: Arc<Seals>,
+        channel: Channel,
+    ) -> Result<(Self, Session)> {
+        let (server, path) = options::split_source(context)?;
+        let complain = |error, reason: Arguments<'_>| context.fail(error, reason);
+        let endpoint = |server, channel| Endpoint { client: client.clone(), server, channel };
+        let name = || CString::try_from_fmt(fmt!("{server}"));
+
+        let mds = endpoint(name()?, Channel::Meta);
+        let (meta_socket, iod) = mds.dial(&complain)?;
+        let iod = endpoint(iod.map_or_else(name, Ok)?, channel);
+        let (data_socket, _) = iod.dial(&complain)?;
+
+        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
+        let mut link =
+            Self { client, meta: meta.clone(), data: data.clone(), threads: Default::default() };
+        let [meta_tx, meta_rx, data_tx, data_rx] = &mut link.threads;
+        *data_tx = Some(Data::spawn_sender(data.clone())?);
+        *data_rx = Some(Data::spawn_receiver(data, data_socket)?);
+        *meta_tx = Some(Meta::spawn_sender(meta.clone())?);
+        let (session, thread) = Meta::start(meta, meta_socket, path, &complain)?;
+        *meta_rx = Some(thread);
+        Ok((link, session))
+    }
+
+    fn close(&self) {
+        self.client.helper.cancel(&self.client.closed);
+        self.data.close();
+        self.meta.close();
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        if self.meta.is_online() {
+            let deadline = Some(clock::now() + DETACH_TIMEOUT);
+            let pending = self.meta.submit(Request::Detach, Priority::Urgent);
+            let _ = pending.and_then(|pending| pending.wait(deadline));
+        }
+        self.close();
+    }
+}
+
+type Writers = Tree<Ino, ARef<Inode>>;
+
+/// The state of a superblock.
+pub(crate) struct Mount {
+    link: Link,
+    pub(crate) client: Arc<Client>,
+    pub(crate) seals: Arc<Seals>,
+    pub(crate) session: Session,
+    pub(crate) options: Options,
+    pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
+    /// The files that are being written under a grant, which keeps them in the cache.
+    pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
+    /// Held shared from before a directory is renamed until its dentry has moved.
+    pub(crate) moving: Pin<KBox<Gate>>,
+    /// Hides the kernel addresses that name the owners of locks.
+    pub(crate) owner_key: HashKey,
+    /// The workers are to return.
+    stopping: AtomicBool,
+    /// How many of them are in the middle of something.
+    working: AtomicU32,
+}
+
+impl Mount {
+    pub(crate) fn meta(&self) -> &Meta {
+        &self.link.meta
+    }
+
+    pub(crate) fn data(&self) -> &Data {
+        &self.link.data
+    }
+
+    pub(crate) fn helper(&self) -> &Helper {
+        &self.client.helper
+    }
+
+    #[inline]
+    pub(crate) fn stats(&self) -> &Stats {
+        &self.client.stats
+    }
+
+    /// Fails every request, now and from now on.
+    pub(crate) fn abort(&self) {
+        self.link.close();
+    }
+
+    /// A worker's life: does what `next` finds in the cache, until there is none and the mount ends.
+    pub(crate) fn work<W>(
+        &self,
+        next: impl Fn(&mut crate::heap::Cache) -> Option<W>,
+        perform: impl Fn(W),
+    ) {
+        let wait = || {
+            self.meta().wait_for_work(|cache| {
+                let work =
+                    next(cache).inspect(|_| _ = self.working.fetch_add(1, Ordering::Relaxed));
+                work.map(Some).or(self.is_stopping().then_some(None))
+            })
+        };
+        while let Ok(Some(work)) = wait() {
+            perform(work);
+            self.meta().update(|_| self.working.fetch_sub(1, Ordering::Relaxed));
+        }
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+}
+
+impl MountOps for Kinfs {
+    type Options = Options;
+    const READAHEAD: usize = 4 << 20;
+    const WORKERS: [(&'static CStr, fn(&SuperBlock)); 2] =
+        [(c_str!("kinfs-grants"), surrender::work), (c_str!("kinfs-chores"), chores::work)];
+
+    fn parse(context: &Context, options: &mut Options, key: &[u8], value: Option<&[u8]>) -> Result {
+        options.parse(context, key, value)
+    }
+
+    fn connect(context: &Context, helper: &Arc<Helper>, options: &mut Options) -> Result<Mount> {
+        let missing = || {
+            context.fail(
+                EINVAL,
+                fmt!("the option credential=FILE is missing; \"kinfs enroll\" makes one"),
+            )
+        };
+        let client = Client {
+            id: ClientId(memory::random()),
+            helper: helper.clone(),
+            credential: memory::copied(options.credential.as_deref().ok_or_else(missing)?)?,
+            stats: Stats::new()?,
+            closed: AtomicBool::new(false),
+        };
+        let client = Arc::new(client, GFP_NOFS)?;
+        let seals = Arc::new(Seals::new(memory::filled(Seals::MAX, Default::default)?), GFP_NOFS)?;
+        let channel = if options.clear_data() { Channel::ClearData } else { Channel::Data };
+        let (link, session) = Link::connect(context, client.clone(), seals.clone(), channel)?;
+        Ok(Mount {
+            link,
+            client,
+            seals,
+            session,
+            options: core::mem::take(options),
+            ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
+            writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
+            moving: KBox::pin_init(Gate::new(), GFP_NOFS)?,
+            owner_key: HashKey { k0: memory::random(), k1: memory::random() },
+            stopping: AtomicBool::new(false),
+            working: AtomicU32::new(0),
+        })
+    }
+
+    fn read_only(mount: &Mount) -> bool {
+        mount.session.read_only
+    }
+
+    fn root(sb: &SuperBlock) -> Result<ARef<Inode>> {
+        let root = Inode::obtain(sb, sb.mount().session.root)?;
+        (root.kind() == Kind::Directory).then_some(root).ok_or(EPROTO)
+    }
+
+    fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
+        match mount.options.contradicts(options) {
+            true => {
+                Err(context.fail(EINVAL, fmt!("a remount cannot change credential or encrypt")))
+            }
+            false => Ok(()),
+        }
+    }
+
+    fn stop_workers(mount: &Mount) {
+        mount.stopping.store(true, Ordering::Relaxed);
+        mount.meta().rouse_workers();
+        // The last files to be closed may still be on their way to the server.
+        let idle = mount.meta().wait(Sleep::Killable, |cache| {
+            (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
+        });
+        if idle.is_err() {
+            mount.abort();
+        }
+    }
+}

@@ -1,0 +1,268 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping the kernel's inode, and its pages, as good as the cache.
+
+use crate::mount::Mount;
+use crate::stats::Count;
+use crate::sys::errno::ESTALE;
+use crate::sys::inode::Access;
+use crate::sys::mapping::WHOLE;
+use crate::sys::memory::{Bytes, GFP_NOFS};
+use crate::sys::{clock, superblock::Found, wait::Sleep};
+use crate::transport::{Priority, Transfers};
+use crate::{Inode, SuperBlock};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering};
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::{prelude::*, types::ARef};
+use kinfs_cache::{Need, Stamp, Trust, View};
+use kinfs_proto::meta::{Regime, Written};
+use kinfs_proto::upcall::Realm;
+use kinfs_proto::{Flags, Ino, Time, Version, Who};
+
+/// Where a [`Stamp`] is kept beside the copy that it vouches for.
+pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
+
+impl Seal<'_> {
+    #[inline]
+    pub(crate) fn is_intact(&self, mount: &Mount) -> bool {
+        mount.seals.intact(Stamp(self.0.load(Ordering::Acquire)), clock::now())
+    }
+
+    pub(crate) fn set(&self, stamp: Stamp) {
+        self.0.store(stamp.0, Ordering::Release);
+    }
+}
+
+/// What changes under [`Node::state`], as do the inode's attributes.
+#[derive(Default)]
+pub(crate) struct State {
+    /// The owner and group that the inode's own numbers stand for.
+    owners: (Who, Who),
+    regime: Option<Regime>,
+    /// The version of the extended attributes, and the encoded list of some version.
+    pub(crate) xattrs: (Version, Option<(Version, Arc<Bytes>)>),
+    /// While the file is being written under a grant: what the server last heard of it. The
+    /// inode's size and times are then the truth, and are not replaced by the cache's.
+    pub(crate) published: Option<Written>,
+}
+
+/// The state of an inode. What a warm system call needs is atomic.
+#[pin_data]
+pub(crate) struct Node {
+    access: AtomicU64,
+    status: AtomicU64,
+    contents: AtomicU64,
+    mapping: AtomicU64,
+    /// The lineage that the inode's size belongs to. Stored before the size is.
+    pub(crate) size_lineage: AtomicU64,
+    /// The lineage that its pages belong to. It only rises, with the mapping frozen.
+    pub(crate) page_lineage: AtomicU64,
+    /// Its birth time, which never changes: seconds and nanoseconds.
+    btime: [AtomicU64; 2],
+    /// Uses of the status since the server was last asked.
+    hits: AtomicU8,
+    /// Whether other hosts are taking turns at it.
+    pub(crate) shared: AtomicBool,
+    pub(crate) has_xattrs: AtomicBool,
+    /// Whether [`State::published`] is there.
+    pub(crate) writing: AtomicBool,
+    /// Whether it has been written since the server last had all of it.
+    pub(crate) dirtied: AtomicBool,
+    pub(crate) transfers: Arc<Transfers>,
+    #[pin]
+    pub(crate) state: Mutex<State>,
+}
+
+impl Node {
+    pub(crate) fn new() -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            access: AtomicU64::new(0),
+            status: AtomicU64::new(0),
+            contents: AtomicU64::new(0),
+            mapping: AtomicU64::new(0),
+            size_lineage: AtomicU64::new(0),
+            page_lineage: AtomicU64::new(0),
+            btime: Default::default(),
+            hits: AtomicU8::new(0),
+            shared: AtomicBool::new(false),
+            has_xattrs: AtomicBool::new(false),
+            writing: AtomicBool::new(false),
+            dirtied: AtomicBool::new(false),
+            transfers: Arc::new(Transfers::default(), GFP_NOFS)?,
+            state <- new_mutex!(State::default()),
+        })
+    }
+
+    /// Whether the inode meets `need` as it is.
+    #[inline]
+    pub(crate) fn meets(&self, need: Need, mount: &Mount) -> bool {
+        let word = match need {
+            Need::Access => &self.access,
+            Need::Status => &self.status,
+            Need::Contents => &self.contents,
+        };
+        Seal(word).is_intact(mount)
+    }
+
+    /// Whether its pages may be mapped as they are.
+    pub(crate) fn may_map(&self, mount: &Mount) -> bool {
+        Seal(&self.mapping).is_intact(mount)
+    }
+
+    pub(crate) fn btime(&self) -> Time {
+        let [secs, nanos] = self.btime.each_ref().map(|word| word.load(Ordering::Relaxed));
+        Time { secs: secs as i64, nanos: nanos as u32 }
+    }
+
+    fn seal_pages(&self, view: &View) {
+        let current = self.page_lineage.load(Ordering::Acquire) == view.lineage.0;
+        Seal(&self.contents).set(if current { view.contents } else { Stamp::NONE });
+        Seal(&self.mapping).set(if current { view.mapping } else { Stamp::NONE });
+    }
+}
+
+impl Inode {
+    pub(crate) fn ino(&self) -> Ino {
+        Ino(self.number())
+    }
+
+    #[inline]
+    pub(crate) fn mount(&self) -> &Mount {
+        self.sb().mount()
+    }
+
+    /// The cache's latest.
+    pub(crate) fn view(&self) -> Result<View> {
+        self.mount().meta().peek(|cache| cache.view(self.ino())).ok_or(ESTALE)
+    }
+
+    /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
+    pub(crate) fn obtain(sb: &SuperBlock, ino: Ino) -> Result<ARef<Self>> {
+        let meta = sb.mount().meta();
+        let pinned = meta.peek(|cache| cache.view(ino).inspect(|_| _ = cache.pin(ino)));
+        let attrs = pinned.ok_or(ESTALE)?.attrs;
+        // A new inode keeps the pin until it is evicted.
+        let inode = match sb.inode(ino.0) {
+            Ok(Found::New(new)) => new.publish(attrs.kind, attrs.rdev),
+            found => {
+                meta.update(|cache| cache.unpin(ino));
+                let Found::Live(inode) = found? else { return Err(EIO) };
+                inode
+            }
+        };
+        inode.install()?;
+        Ok(inode)
+    }
+
+    /// Makes the inode meet `need`, for this system call at least.
+    #[inline]
+    pub(crate) fn refresh(&self, need: Need) -> Result {
+        if !self.node().meets(need, self.mount()) {
+            return self.revalidate(need);
+        }
+        self.count_hit(need);
+        Ok(())
+    }
+
+    #[inline]
+    fn count_hit(&self, need: Need) {
+        if need != Need::Access {
+            self.mount().stats().count(Count::Hits);
+            // Once it is full, readers stop writing to this cache line.
+            if let Some(hits) = self.node().hits.load(Ordering::Relaxed).checked_add(1) {
+                self.node().hits.store(hits, Ordering::Relaxed);
+            }
+        }
+    }
+
+    fn revalidate(&self, need: Need) -> Result {
+        let (mount, ino) = (self.mount(), self.ino());
+        let trust = |cache: &mut crate::heap::Cache| {
+            Some(cache.trust(ino, need, clock::now())).filter(|trust| *trust != Trust::Wait)
+        };
+        loop {
+            let Trust::Ask(version) = mount.meta().wait(Sleep::Killable, trust)? else {
+                self.count_hit(need);
+                break;
+            };
+            mount.stats().count(Count::Revalidations);
+            let hits = self.node().hits.swap(0, Ordering::Relaxed);
+            mount.meta().call(need.question(ino, version, hits.into()), Priority::Normal)?;
+            if mount.meta().peek(trust).is_some() {
+                break;
+            }
+        }
+        let view = self.install()?;
+        match need {
+            Need::Contents => self.sync_pages(&view),
+            _ => Ok(()),
+        }
+    }
+
+    /// Copies the cache's latest attributes into the inode.
+    pub(crate) fn install(&self) -> Result<View> {
+        let mut mapped = None;
+        loop {
+            let mut state = self.node().state.lock();
+            let view = self.view()?;
+            let (owners, present) = ((view.attrs.uid, view.attrs.gid), self.access());
+            let known = (state.regime.is_some() && owners == state.owners)
+                .then_some((present.uid, present.gid));
+            if let Some(ids) = known.or(mapped.filter(|(of, _)| *of == owners).map(|(_, ids)| ids))
+            {
+                self.apply(&mut state, &view, ids);
+                return Ok(view);
+            }
+            // Mapping may have to ask the server and the helper.
+            drop(state);
+            let uid = self.mount().local_id(Realm::User, owners.0)?;
+            mapped = Some((owners, (uid, self.mount().local_id(Realm::Group, owners.1)?)));
+        }
+    }
+
+    fn apply(&self, state: &mut State, view: &View, (uid, gid): (u32, u32)) {
+        let (node, attrs) = (self.node(), &view.attrs);
+        let (immutable, append_only) =
+            (attrs.flags.contains(Flags::IMMUTABLE), attrs.flags.contains(Flags::APPEND));
+        self.set_access(Access { mode: attrs.mode, uid, gid, immutable, append_only });
+        self.set_links(attrs.nlink);
+        self.set_atime(attrs.atime);
+        if state.published.is_some() {
+            self.set_ctime(attrs.ctime.max(self.ctime()));
+        } else {
+            node.size_lineage.store(view.lineage.0, Ordering::SeqCst);
+            self.set_size(attrs.size);
+            self.set_mtime(attrs.mtime);
+            self.set_ctime(attrs.ctime);
+            node.transfers.allocated.store(attrs.allocated, Ordering::Relaxed);
+        }
+        let asks = |regime| regime == Regime::Revalidate;
+        if state.regime.replace(view.regime).is_some_and(|old| asks(old) != asks(view.regime)) {
+            self.mount().stats().count(Count::PolicyChanges);
+        }
+        (state.owners, state.xattrs.0) = ((attrs.uid, attrs.gid), attrs.xattrs);
+        let [secs, nanos] = &node.btime;
+        secs.store(attrs.btime.secs as u64, Ordering::Relaxed);
+        nanos.store(attrs.btime.nanos.into(), Ordering::Relaxed);
+        node.has_xattrs.store(attrs.xattrs != Version(0), Ordering::Relaxed);
+        node.shared.store(view.regime == Regime::Shared, Ordering::Relaxed);
+        Seal(&node.access).set(view.access);
+        Seal(&node.status).set(view.status);
+        node.seal_pages(view);
+    }
+
+    /// Drops the pages unless they are of the lineage of `view`, which has been installed.
+    pub(crate) fn sync_pages(&self, view: &View) -> Result {
+        let node = self.node();
+        let outdated = || node.page_lineage.load(Ordering::Acquire) < view.lineage.0;
+        if outdated() {
+            let _frozen = self.mapping().freeze()?;
+            if outdated() {
+                self.mapping().invalidate(&WHOLE)?;
+                node.page_lineage.store(view.lineage.0, Ordering::Release);
+            }
+            node.seal_pages(view);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mount options, and the source.
+
+use crate::sys::context::{Context, SeqFile};
+use crate::sys::memory::{self, Bytes};
+use kernel::{fmt, prelude::*};
+use kinfs_proto::limits::MAX_PATH;
+
+/// The longest `SERVER[:PORT]`.
+const MAX_SERVER: usize = 300;
+
+/// An option that takes one of a few words. The first is the default.
+struct Choice {
+    key: &'static str,
+    words: &'static [&'static str],
+}
+
+const ENCRYPT: Choice = Choice { key: "encrypt", words: &["all", "metadata"] };
+
+/// The options of one mount.
+#[derive(Default)]
+pub(crate) struct Options {
+    pub(crate) credential: Option<Bytes>,
+    encrypt: Option<&'static str>,
+}
+
+impl Choice {
+    fn parse(&self, context: &Context, value: Option<&[u8]>) -> Result<&'static str> {
+        let word = self.words.iter().find(|word| Some(word.as_bytes()) == value);
+        word.copied().ok_or_else(|| {
+            let (key, value) = (self.key, value.unwrap_or_default().escape_ascii());
+            context.fail(EINVAL, fmt!("{key}={value} is not valid; use one of {:?}", self.words))
+        })
+    }
+
+    fn or_default(&self, word: Option<&'static str>) -> &'static str {
+        word.or(self.words.first().copied()).unwrap_or_default()
+    }
+}
+
+impl Options {
+    pub(crate) fn parse(&mut self, context: &Context, key: &[u8], value: Option<&[u8]>) -> Result {
+        match (key, value) {
+            (b"credential", Some(path @ [b'/', ..])) if path.len() <= MAX_PATH => {
+                self.credential = Some(memory::copied(path)?);
+            }
+            (b"credential", _) => {
+                return Err(context.fail(EINVAL, fmt!("credential= needs a file's absolute path")));
+            }
+            (b"encrypt", _) => self.encrypt = Some(ENCRYPT.parse(context, value)?),
+            _ => {
+                let key = key.escape_ascii();
+                let reason =
+                    fmt!("unknown mount option \"{key}\"; kinfs has credential and encrypt");
+                return Err(context.fail(EINVAL, reason));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether file contents travel in the clear.
+    pub(crate) fn clear_data(&self) -> bool {
+        self.encrypt == Some("metadata")
+    }
+
+    /// Whether `new`, from a remount, gives any option another value.
+    pub(crate) fn contradicts(&self, new: &Self) -> bool {
+        new.credential.as_ref().is_some_and(|path| Some(path) != self.credential.as_ref())
+            || new.encrypt.is_some_and(|word| word != ENCRYPT.or_default(self.encrypt))
+    }
+
+    pub(crate) fn show(&self, out: &mut SeqFile) {
+        out.print(fmt!(",credential="));
+        out.escaped(self.credential.as_deref().unwrap_or_default());
+        out.print(fmt!(",encrypt={}", ENCRYPT.or_default(self.encrypt)));
+    }
+}
+
+/// Splits `SERVER[:PORT]:/PATH` before its path.
+pub(crate) fn split_source(context: &Context) -> Result<(&str, &[u8])> {
+    let source = context.source().unwrap_or_default();
+    let colon = source.windows(2).position(|pair| pair == b":/");
+    let parts = colon.and_then(|colon| {
+        let server = core::str::from_utf8(source.get(..colon)?).ok()?;
+        Some((server, source.get(colon + 1..)?))
+    });
+    parts
+        .filter(|(server, path)| (1..=MAX_SERVER).contains(&server.len()) && path.len() <= MAX_PATH)
+        .ok_or_else(|| {
+            let source = source.escape_ascii();
+            context.fail(EINVAL, fmt!("\"{source}\" is not of the form SERVER[:PORT]:/PATH"))
+        })
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mount's counters, which `kinfs stats` reads from `/proc/self/mountstats`.
+
+use crate::sys::{context::SeqFile, counters::Counters};
+use kernel::prelude::*;
+
+macro_rules! counts {
+    ($($(#[$doc:meta])* $variant:ident $name:literal,)*) => {
+        /// What is counted.
+        #[derive(Clone, Copy)]
+        pub(crate) enum Count {
+            $($(#[$doc])* $variant,)*
+        }
+
+        const NAMES: &[&str] = &[$($name),*];
+    };
+}
+
+counts! {
+    /// To the metadata server, renewals aside.
+    Requests "requests",
+    Renewals "renewals",
+    /// To the I/O server.
+    DataRequests "data_requests",
+    /// Uses of an inode's status or contents that needed no message.
+    Hits "hits",
+    /// Questions about an inode's version.
+    Revalidations "revalidations",
+    Invalidations "invalidations",
+    Recalls "recalls",
+    Revocations "revocations",
+    /// Between `notify` and `revalidate`, as seen on inodes cached here.
+    PolicyChanges "policy_changes",
+    Reconnects "reconnects",
+    /// From the I/O server.
+    BytesRead "bytes_read",
+    /// To the I/O server.
+    BytesWritten "bytes_written",
+    /// Questions to the helper.
+    Upcalls "upcalls",
+    /// Path components that could not be checked within an RCU walk.
+    SlowWalks "slow_walks",
+}
+
+/// A mount's counters.
+pub(crate) struct Stats(Counters<{ NAMES.len() }>);
+
+impl Stats {
+    pub(crate) fn new() -> Result<Self> {
+        Counters::new().map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn add(&self, count: Count, amount: usize) {
+        self.0.add(count as usize, amount as u64);
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, count: Count) {
+        self.add(count, 1);
+    }
+
+    pub(crate) fn show(&self, out: &mut SeqFile) {
+        for (index, name) in NAMES.iter().enumerate() {
+            out.print(format_args!("{name}={} ", self.0.sum(index)));
+        }
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What concerns a whole mount, and the life of its inodes.
+
+use crate::sys::context::SeqFile;
+use crate::sys::errno::EPROTO;
+use crate::sys::mapping::WHOLE;
+use crate::sys::ops::{Space, SuperOps};
+use crate::transport::{Job, Priority};
+use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
+use core::sync::atomic::Ordering;
+use kernel::{fmt, prelude::*};
+use kinfs_cache::Map;
+use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::{data, Ino};
+
+/// There is no table of inodes to fill up, so `df -i` counts one for each of these free bytes.
+const BYTES_PER_INODE: u64 = 256;
+
+impl SuperOps for Kinfs {
+    fn new_node() -> impl PinInit<Node, Error> {
+        Node::new()
+    }
+
+    fn evict(mount: &Mount, ino: u64) {
+        mount.meta().update(|cache| cache.unpin(Ino(ino)));
+    }
+
+    // Keeps the size on the server close behind the data of a file that stays open. It never waits
+    // for a turn, whose holder may be waiting for writeback.
+    fn write_inode(inode: &Inode) -> Result<bool> {
+        let Some(turn) = Turn::try_join(inode) else { return Ok(false) };
+        inode.mapping().wait_writeback(&WHOLE)?;
+        turn.publish(false)?;
+        Ok(inode.node().transfers.stored.load(Ordering::SeqCst) < inode.size())
+    }
+
+    fn sync(sb: &SuperBlock) -> Result {
+        let mount = sb.mount();
+        let mut next = Some(Ino(0));
+        while let Some(from) = next {
+            let mut writers = mount.writers.lock();
+            let Some(inode) = writers.first_from(&from).and_then(|ino| writers.get(&ino)).cloned()
+            else {
+                break;
+            };
+            drop(writers);
+            next = inode.number().checked_add(1).map(Ino);
+            if let Some(turn) = Turn::join(&inode)? {
+                turn.store_all(false, || Ok(()))?;
+            };
+        }
+        let data = mount.data();
+        if data.unsynced.swap(false, Ordering::SeqCst) {
+            let synced = data.call(Job::bare(data::Request::SyncAll, None));
+            synced.inspect_err(|_| data.unsynced.store(true, Ordering::SeqCst))?;
+        }
+        Ok(())
+    }
+
+    fn space(mount: &Mount) -> Result<Space> {
+        let counted = mount.meta().submit(Request::CountInodes, Priority::Normal)?;
+        let space = mount.data().call(Job::bare(data::Request::Space, None))?;
+        let counted = counted.wait(None)?;
+        let (data::Reply::Space { total, free }, Outcome::Count { count }) =
+            (space, counted.outcome())
+        else {
+            return Err(EPROTO);
+        };
+        let free_inodes = free / BYTES_PER_INODE;
+        let id = mount.session.key.digest(b"statfs");
+        Ok(Space { total, free, inodes: count.saturating_add(free_inodes), free_inodes, id })
+    }
+
+    fn abort(mount: &Mount) {
+        mount.abort();
+    }
+
+    fn show_options(mount: &Mount, out: &mut SeqFile) {
+        mount.options.show(out);
+    }
+
+    fn show_stats(mount: &Mount, out: &mut SeqFile) {
+        let (inodes, names) = mount.meta().peek(|cache| cache.population());
+        mount.stats().show(out);
+        out.print(fmt!("cached_inodes={inodes} cached_names={names}"));
+    }
+}

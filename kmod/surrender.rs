@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that gives grants up. Other hosts wait for it, so it waits only for the servers.
+
+use crate::sys::{mapping::WHOLE, memory};
+use crate::transport::Priority;
+use crate::{heap::Cache, Inode, SuperBlock};
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+use kinfs_cache::{Map, Surrender};
+use kinfs_proto::meta::{Grant, Request};
+
+pub(crate) fn work(sb: &SuperBlock) {
+    sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
+}
+
+fn give_up(sb: &SuperBlock, surrender: Surrender) {
+    let Surrender { ino, grant, writing, .. } = surrender;
+    let (mount, inode) = (sb.mount(), sb.cached_inode(ino.0));
+    if let Some(inode) = &inode {
+        inode.unmap();
+    }
+    match inode.as_deref().filter(|inode| inode.node().writing.load(Ordering::Acquire)) {
+        Some(inode) => stop_writing(inode, surrender),
+        None => {
+            let pending = mount
+                .meta()
+                .submit(Request::Release { ino, written: None, writing }, Priority::Urgent);
+            if grant == Grant::Write {
+                // With nothing written, a failure loses nothing.
+                let _ = pending.and_then(|pending| pending.wait(None));
+            }
+        }
+    }
+    mount.meta().update(|cache| cache.surrendered(ino));
+}
+
+fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) {
+    let (mount, node, mapping) = (inode.mount(), inode.node(), inode.mapping());
+    let flushed =
+        if lost { mapping.wait_writeback(&WHOLE).and(Err(EIO)) } else { inode.flush(&WHOLE) };
+    if flushed.is_err() {
+        mapping.discard();
+    }
+    let drained = mount.data().drain(&node.transfers);
+    let written = (!lost).then(|| inode.written());
+    let released =
+        mount.meta().call(Request::Release { ino, written, writing }, Priority::Urgent).map(drop);
+
+    let failed = flushed.and(drained).and(released).is_err();
+    if node.dirtied.swap(false, Ordering::SeqCst) && failed {
+        pr_err!("writes to inode {} are lost: its grant ended before they were stored\n", ino.0);
+        mapping.set_error(EIO);
+    }
+    if node.transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
+        mapping.discard();
+    }
+    let mut state = node.state.lock();
+    state.published = None;
+    node.writing.store(false, Ordering::Release);
+    mount.writers.lock().remove(&ino);
+}
+
+impl Inode {
+    /// Makes every mapped page fault again. The seal on mapping must be broken already.
+    pub(crate) fn unmap(&self) {
+        let mapping = self.mapping();
+        if mapping.is_mapped() {
+            // Faults that began before are mapping their pages under RCU, or with those locked.
+            memory::synchronize_rcu();
+            let _ = mapping.wait_idle(&WHOLE);
+            mapping.unmap();
+        }
+    }
+}

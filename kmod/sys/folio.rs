@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Folios of the page cache.
+
+use super::iter::UserIter;
+use core::{mem::ManuallyDrop, ops::Range};
+use kernel::{bindings, error::to_result, prelude::*};
+
+/// A locked folio of the page cache. Dropping it unlocks it.
+///
+/// # Invariants
+///
+/// It owns the folio's lock and a reference, and the folio is in its mapping.
+pub(crate) struct LockedFolio(*mut bindings::folio);
+
+impl LockedFolio {
+    /// Takes over the lock on `raw`.
+    ///
+    /// # Safety
+    ///
+    /// The caller must have locked the folio, which is in a mapping.
+    pub(super) unsafe fn adopt(raw: *mut bindings::folio) -> Self {
+        // SAFETY: The mapping holds a reference while the folio is locked.
+        unsafe { bindings::folio_get(raw) };
+        Self(raw)
+    }
+
+    /// Locks `raw`, killably. None if it has left `mapping` meanwhile.
+    ///
+    /// # Safety
+    ///
+    /// The caller must hold a reference to the folio.
+    pub(super) unsafe fn lock(
+        raw: *mut bindings::folio,
+        mapping: *mut bindings::address_space,
+    ) -> Result<Option<Self>> {
+        // SAFETY: The caller holds the folio, and the lock keeps it in its mapping.
+        unsafe {
+            to_result(bindings::folio_lock_killable(raw))?;
+            if bindings::folio_owner(raw) == mapping {
+                return Ok(Some(Self::adopt(raw)));
+            }
+            bindings::folio_unlock(raw);
+        }
+        Ok(None)
+    }
+
+    pub(super) fn raw(&self) -> *mut bindings::folio {
+        self.0
+    }
+
+    /// Gives the lock and the reference to the caller.
+    pub(super) fn into_raw(self) -> *mut bindings::folio {
+        ManuallyDrop::new(self).0
+    }
+
+    /// Where in its file it starts.
+    pub(crate) fn position(&self) -> u64 {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_pos(self.0) as u64 }
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_size(self.0) }
+    }
+
+    /// How many of its bytes lie before `position` in its file.
+    pub(crate) fn bytes_before(&self, position: u64) -> usize {
+        position.saturating_sub(self.position()).min(self.size() as u64) as usize
+    }
+
+    /// Whether all of its bytes are those of the file.
+    pub(crate) fn is_uptodate(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_test_uptodate(self.0) }
+    }
+
+    /// Zeroes as much of `range` as lies within it.
+    pub(crate) fn zero(&self, range: Range<usize>) {
+        let end = range.end.min(self.size());
+        if range.start < end {
+            // SAFETY: By the invariant, and the range is within the folio.
+            unsafe { bindings::folio_zero_segment(self.0, range.start, end) }
+        }
+    }
+
+    /// Fills `range` from `iter` until that is not in memory, and returns how much it copied.
+    ///
+    /// A folio that is not up to date gets zeros around the range, and becomes so. If it cannot be
+    /// given the whole range, it stays as it is and nothing counts as copied.
+    pub(crate) fn write(&self, range: Range<usize>, iter: &mut UserIter<'_>) -> usize {
+        let range = range.start..range.end.min(self.size());
+        if range.is_empty() {
+            return 0;
+        }
+        // SAFETY: The range is within the folio, which is locked.
+        let copied = unsafe { iter.copy_to_folio(self.0, range.start, range.len()) };
+        if !self.is_uptodate() {
+            if copied < range.len() {
+                iter.revert(copied);
+                return 0;
+            }
+            self.zero(0..range.start);
+            self.zero(range.end..usize::MAX);
+            // SAFETY: Every byte has been written.
+            unsafe { bindings::folio_mark_uptodate(self.0) };
+        }
+        copied
+    }
+
+    /// Has it written back before long, if it is up to date.
+    pub(crate) fn mark_dirty(&self) {
+        if self.is_uptodate() {
+            // SAFETY: By the invariant.
+            unsafe { bindings::folio_mark_dirty(self.0) };
+        }
+    }
+}
+
+impl Drop for LockedFolio {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe {
+            bindings::folio_unlock(self.0);
+            bindings::folio_put(self.0);
+        }
+    }
+}

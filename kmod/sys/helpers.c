@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Inline functions and macros, which Rust cannot call. Each wrapper wraps one, and adds nothing. */
+
+#include <linux/cred.h>
+#include <linux/filelock.h>
+#include <linux/fs.h>
+#include <linux/highmem.h>
+#include <linux/kdev_t.h>
+#include <linux/mm.h>
+#include <linux/pagemap.h>
+#include <linux/pagevec.h>
+#include <linux/percpu.h>
+#include <linux/poll.h>
+#include <linux/posix_acl.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/uio.h>
+
+#define WRAP(type, name, params, ...) \
+	type rust_helper_##name params { return name(__VA_ARGS__); }
+#define WRAP_VOID(name, params, ...) \
+	void rust_helper_##name params { name(__VA_ARGS__); }
+
+/* Tasks and time */
+WRAP(int, cond_resched, (void))
+WRAP(kgid_t, current_fsgid, (void))
+WRAP(kuid_t, current_fsuid, (void))
+WRAP(ktime_t, ktime_get_coarse_boottime, (void))
+WRAP(unsigned int, memalloc_noio_save, (void))
+WRAP(int, signal_pending_state, (unsigned int state, struct task_struct *task), state, task)
+WRAP_VOID(poll_wait, (struct file *file, wait_queue_head_t *queue, poll_table *table),
+	  file, queue, table)
+
+/* Memory */
+WRAP(void *, __alloc_percpu, (size_t size, size_t align), size, align)
+WRAP(bool, cpu_possible, (unsigned int cpu), cpu)
+WRAP(u64 *, per_cpu_ptr, (u64 __percpu *counter, unsigned int cpu), counter, cpu)
+WRAP_VOID(this_cpu_add, (u64 __percpu *counter, u64 amount), *counter, amount)
+
+/* Inodes and dentries */
+WRAP(void *, alloc_inode_sb, (struct super_block *sb, struct kmem_cache *cache, gfp_t gfp),
+     sb, cache, gfp)
+WRAP(unsigned int, d_count, (const struct dentry *dentry), dentry)
+WRAP(bool, d_in_lookup, (const struct dentry *dentry), dentry)
+WRAP(struct dentry *, dget, (struct dentry *dentry), dentry)
+WRAP(int, d_unhashed, (const struct dentry *dentry), dentry)
+WRAP(bool, dir_emit_dots, (struct file *file, struct dir_context *ctx), file, ctx)
+WRAP(loff_t, i_size_read, (const struct inode *inode), inode)
+WRAP_VOID(i_size_write, (struct inode *inode, loff_t size), inode, size)
+WRAP_VOID(mark_inode_dirty_sync, (struct inode *inode), inode)
+WRAP(dev_t, new_decode_dev, (u32 dev), dev)
+WRAP(u32, new_encode_dev, (dev_t dev), dev)
+WRAP_VOID(posix_acl_release, (struct posix_acl *acl), acl)
+
+/* Files */
+WRAP_VOID(file_accessed, (struct file *file), file)
+WRAP(struct file *, get_file, (struct file *file), file)
+WRAP(size_t, iov_iter_count, (const struct iov_iter *iter), iter)
+WRAP(int, locks_lock_file_wait, (struct file *file, struct file_lock *lock), file, lock)
+WRAP_VOID(sb_end_pagefault, (struct super_block *sb), sb)
+WRAP_VOID(sb_start_pagefault, (struct super_block *sb), sb)
+WRAP(vm_fault_t, vmf_error, (int error), error)
+
+/* The page cache */
+WRAP(size_t, copy_folio_from_iter_atomic,
+     (struct folio *folio, size_t offset, size_t bytes, struct iov_iter *iter),
+     folio, offset, bytes, iter)
+WRAP(fgf_t, fgf_set_order, (size_t size), size)
+WRAP(struct folio *, folio_alloc, (gfp_t gfp, unsigned int order), gfp, order)
+WRAP_VOID(folio_batch_release, (struct folio_batch *batch), batch)
+WRAP_VOID(folio_get, (struct folio *folio), folio)
+WRAP(int, folio_lock_killable, (struct folio *folio), folio)
+WRAP_VOID(folio_mark_uptodate, (struct folio *folio), folio)
+WRAP(loff_t, folio_pos, (struct folio *folio), folio)
+WRAP_VOID(folio_put, (struct folio *folio), folio)
+WRAP(size_t, folio_size, (struct folio *folio), folio)
+WRAP_VOID(folio_start_writeback, (struct folio *folio), folio)
+WRAP(bool, folio_test_uptodate, (struct folio *folio), folio)
+WRAP_VOID(folio_zero_segment, (struct folio *folio, size_t start, size_t end), folio, start, end)
+WRAP(gfp_t, mapping_gfp_mask, (struct address_space *mapping), mapping)
+WRAP(int, mapping_mapped, (struct address_space *mapping), mapping)
+WRAP_VOID(mapping_set_error, (struct address_space *mapping, int error), mapping, error)
+WRAP_VOID(mapping_set_folio_order_range,
+	  (struct address_space *mapping, unsigned int min, unsigned int max), mapping, min, max)
+WRAP(struct folio *, page_folio, (struct page *page), page)
+WRAP(struct folio *, readahead_folio, (struct readahead_control *control), control)
+
+/* Macros that are no expression of their arguments alone */
+struct address_space *rust_helper_folio_owner(struct folio *folio)
+{
+	return READ_ONCE(folio->mapping);
+}
+
+struct posix_acl *rust_helper_acl_dont_cache(void)
+{
+	return ACL_DONT_CACHE;
+}

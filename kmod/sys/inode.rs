@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes.
+
+use super::ops::{self, Operations};
+use super::{mapping::Mapping, superblock::SuperBlock, wait::Held, FileSystem};
+use core::{mem::ManuallyDrop, ptr::NonNull};
+use kernel::types::{ARef, AlwaysRefCounted, Opaque};
+use kernel::{bindings, error::to_result, prelude::*};
+use kinfs_proto::{Kind, Time};
+
+vfs_object! {
+    /// An inode whose type and operations are set.
+    ///
+    /// # Invariants
+    ///
+    /// It is the first field of a [`Slot`], whose node lives until an RCU grace period after it.
+    Inode, bindings::inode
+}
+
+#[repr(C)]
+pub(super) struct Slot<N> {
+    pub(super) inode: Opaque<bindings::inode>,
+    pub(super) node: N,
+}
+
+// SAFETY: `ihold` and `iput` keep an inode alive. An inode that has lost its last reference is
+// lent only to callbacks that get the node, or that run while its pages or writeback hold it.
+unsafe impl<F> AlwaysRefCounted for Inode<F> {
+    fn inc_ref(&self) {
+        // SAFETY: The caller has a reference already.
+        unsafe { bindings::ihold(self.raw()) }
+    }
+
+    unsafe fn dec_ref(inode: NonNull<Self>) {
+        // SAFETY: The caller gives its reference up.
+        unsafe { bindings::iput(inode.as_ptr().cast()) }
+    }
+}
+
+const FORMATS: [(Kind, u32); 7] = [
+    (Kind::File, bindings::S_IFREG),
+    (Kind::Directory, bindings::S_IFDIR),
+    (Kind::Symlink, bindings::S_IFLNK),
+    (Kind::Fifo, bindings::S_IFIFO),
+    (Kind::Socket, bindings::S_IFSOCK),
+    (Kind::CharDevice, bindings::S_IFCHR),
+    (Kind::BlockDevice, bindings::S_IFBLK),
+];
+
+/// The bits of a mode that stand for `kind`.
+pub(super) fn format_of(kind: Kind) -> u32 {
+    FORMATS.iter().find(|(known, _)| *known == kind).map_or(0, |(_, format)| *format)
+}
+
+/// The type in `mode`. None at all means a file, as for `mknod`.
+pub(super) fn kind_of(mode: u16) -> Kind {
+    let format = u32::from(mode) & bindings::S_IFMT;
+    FORMATS.iter().find(|(_, known)| *known == format).map_or(Kind::File, |(kind, _)| *kind)
+}
+
+/// What decides who may use an inode.
+#[derive(Clone, Copy)]
+pub(crate) struct Access {
+    /// The low twelve bits of the mode.
+    pub(crate) mode: u16,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) immutable: bool,
+    pub(crate) append_only: bool,
+}
+
+macro_rules! times {
+    ($($get:ident $set:ident $secs:ident $nanos:ident;)*) => {$(
+        pub(crate) fn $get(&self) -> Time {
+            Time { secs: load!(self, $secs), nanos: load!(self, $nanos) }
+        }
+
+        pub(crate) fn $set(&self, time: Time) {
+            // SAFETY: The inode is valid. The kernel too writes these fields without a lock.
+            unsafe {
+                (&raw mut (*self.raw()).$secs).write_volatile(time.secs);
+                (&raw mut (*self.raw()).$nanos).write_volatile(time.nanos);
+            }
+        }
+    )*};
+}
+
+impl<F: FileSystem> Inode<F> {
+    /// The file system's own state.
+    #[inline]
+    pub(crate) fn node(&self) -> &F::Node {
+        // SAFETY: By the invariant.
+        unsafe { &(*self.raw().cast::<Slot<F::Node>>()).node }
+    }
+
+    #[inline]
+    pub(crate) fn sb(&self) -> &SuperBlock<F> {
+        // SAFETY: A superblock outlives its inodes.
+        unsafe { SuperBlock::from_raw(load!(self, i_sb)) }
+    }
+
+    /// Its pages.
+    pub(crate) fn mapping(&self) -> &Mapping<F> {
+        // SAFETY: The mapping is part of the inode.
+        unsafe { Mapping::from_raw(&raw const (*self.raw()).i_data) }
+    }
+
+    pub(crate) fn number(&self) -> u64 {
+        load!(self, i_ino) as u64
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        kind_of(load!(self, i_mode))
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::i_size_read(self.raw()) as u64 }
+    }
+
+    /// Sets the size, and leaves the pages alone.
+    pub(crate) fn set_size(&self, size: u64) {
+        // SAFETY: The inode is valid, and on a 64-bit machine this is one store.
+        unsafe { bindings::i_size_write(self.raw(), size.min(i64::MAX as u64) as i64) }
+    }
+
+    times! {
+        atime set_atime i_atime_sec i_atime_nsec;
+        mtime set_mtime i_mtime_sec i_mtime_nsec;
+        ctime set_ctime i_ctime_sec i_ctime_nsec;
+    }
+
+    pub(crate) fn access(&self) -> Access {
+        let flags = load!(self, i_flags);
+        Access {
+            mode: load!(self, i_mode) & 0o7777,
+            uid: load!(self, i_uid.val),
+            gid: load!(self, i_gid.val),
+            immutable: flags & bindings::S_IMMUTABLE != 0,
+            append_only: flags & bindings::S_APPEND != 0,
+        }
+    }
+
+    pub(crate) fn set_access(&self, access: Access) {
+        let mode = (load!(self, i_mode) & !0o7777) | (access.mode & 0o7777);
+        let flag = |set, bit| if set { bit } else { 0 };
+        let flags = flag(access.immutable, bindings::S_IMMUTABLE)
+            | flag(access.append_only, bindings::S_APPEND);
+        // SAFETY: The inode is valid, and its type stays. Readers of these fields take no lock.
+        unsafe {
+            (&raw mut (*self.raw()).i_mode).write_volatile(mode);
+            (&raw mut (*self.raw()).i_uid.val).write_volatile(access.uid);
+            (&raw mut (*self.raw()).i_gid.val).write_volatile(access.gid);
+            bindings::inode_set_flags(
+                self.raw(),
+                flags,
+                bindings::S_IMMUTABLE | bindings::S_APPEND,
+            );
+        }
+    }
+
+    /// Sets the link count. Callers must exclude each other, or the superblock miscounts.
+    pub(crate) fn set_links(&self, links: u32) {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::set_nlink(self.raw(), links) }
+    }
+
+    /// Has the kernel call `write_inode` before long.
+    pub(crate) fn mark_dirty(&self) {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::mark_inode_dirty_sync(self.raw()) }
+    }
+
+    /// Takes `i_rwsem`, exclusively.
+    pub(crate) fn lock(&self) -> Result<Held<'_>> {
+        // SAFETY: The semaphore is part of the inode.
+        unsafe { Held::take(&raw mut (*self.raw()).i_rwsem, true) }
+    }
+
+    /// The kernel's own check of mode, ACL and capabilities, for the `MAY_*` bits in `mask`.
+    #[inline]
+    pub(crate) fn check_permission(&self, mask: u32) -> Result {
+        // SAFETY: The inode is valid.
+        to_result(unsafe { bindings::generic_permission(ops::idmap(), self.raw(), mask as i32) })
+    }
+
+    /// Whether the calling task owns it, or may act as if.
+    pub(crate) fn is_callers(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::inode_owner_or_capable(ops::idmap(), self.raw()) }
+    }
+
+    /// Checks `size` against the calling task's limit.
+    pub(crate) fn check_size(&self, size: u64) -> Result {
+        // SAFETY: The inode is valid.
+        to_result(unsafe { bindings::inode_newsize_ok(self.raw(), size.try_into()?) })
+    }
+
+    /// Whether any task here has a lock on it.
+    pub(crate) fn has_locks(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::vfs_inode_has_locks(self.raw()) }
+    }
+
+    /// Has its dentries, and then itself, freed as soon as they are unused.
+    pub(crate) fn doom(&self) {
+        // SAFETY: The inode is valid.
+        unsafe {
+            bindings::d_mark_dontcache(self.raw());
+            bindings::d_prune_aliases(self.raw());
+        }
+    }
+
+    /// Drops its unused dentries. If nothing else uses it then, it goes with this reference.
+    pub(crate) fn evict_if_unused(this: ARef<Self>) {
+        // SAFETY: The inode is valid, and we hold a reference.
+        unsafe {
+            bindings::d_prune_aliases(this.raw());
+            if load!(this, i_count.counter) == 1 {
+                bindings::d_mark_dontcache(this.raw());
+            }
+        }
+    }
+}
+
+/// An inode that is not yet set up. Dropping it tells those who wait for it that this failed.
+///
+/// # Invariants
+///
+/// The inode is `I_NEW`, and only this value's owner may touch it.
+pub(crate) struct NewInode<F: FileSystem>(ManuallyDrop<ARef<Inode<F>>>);
+
+impl<F: FileSystem> NewInode<F> {
+    /// # Safety
+    ///
+    /// The caller must have made `inode`, which is still `I_NEW`.
+    pub(super) unsafe fn new(inode: ARef<Inode<F>>) -> Self {
+        Self(ManuallyDrop::new(inode))
+    }
+}
+
+impl<F: Operations> NewInode<F> {
+    /// Gives it its type, and a device its number, and lets others find it.
+    pub(crate) fn publish(self, kind: Kind, rdev: u32) -> ARef<Inode<F>> {
+        let mut this = ManuallyDrop::new(self);
+        let raw = this.0.raw();
+        // SAFETY: By the invariant nobody else sees the inode. `this` is not used again.
+        unsafe {
+            (*raw).i_mode = format_of(kind) as u16;
+            // The file system is asked each time, since only it knows when an ACL is outdated.
+            (*raw).i_acl = bindings::acl_dont_cache();
+            (*raw).i_default_acl = bindings::acl_dont_cache();
+            ops::attach::<F>(raw, kind, bindings::new_decode_dev(rdev));
+            bindings::unlock_new_inode(raw);
+            ManuallyDrop::take(&mut this.0)
+        }
+    }
+}
+
+impl<F: FileSystem> Drop for NewInode<F> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant. This consumes our reference.
+        unsafe { bindings::iget_failed(self.0.raw()) }
+    }
+}

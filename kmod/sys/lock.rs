@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests for advisory locks.
+
+use core::marker::PhantomData;
+use kernel::{bindings, error::to_result, prelude::*};
+use kinfs_proto::meta::{Lock, LockClass, LockMode};
+
+/// A call of `fcntl` or `flock`, or the unlocking that `close` does.
+pub(crate) struct LockRequest<'a> {
+    file: *mut bindings::file,
+    raw: *mut bindings::file_lock,
+    owner: PhantomData<&'a mut ()>,
+}
+
+impl LockRequest<'_> {
+    /// # Safety
+    ///
+    /// Both must be valid while the result lives, and the lock ours.
+    pub(super) unsafe fn new(file: *mut bindings::file, raw: *mut bindings::file_lock) -> Self {
+        Self { file, raw, owner: PhantomData }
+    }
+
+    fn raw(&self) -> *mut bindings::file_lock {
+        self.raw
+    }
+
+    /// What is asked for. The owner is a kernel address, which must not leave this host.
+    pub(crate) fn lock(&self) -> Lock {
+        let flags = load!(self, c.flc_flags);
+        let by_process = flags & (bindings::FL_FLOCK | bindings::FL_OFDLCK) == 0;
+        Lock {
+            class: if flags & bindings::FL_FLOCK != 0 {
+                LockClass::Whole
+            } else {
+                LockClass::Range
+            },
+            mode: match u32::from(load!(self, c.flc_type)) {
+                bindings::F_RDLCK => LockMode::Shared,
+                bindings::F_WRLCK => LockMode::Exclusive,
+                _ => LockMode::Unlocked,
+            },
+            owner: load!(self, c.flc_owner) as u64,
+            pid: if by_process { load!(self, c.flc_pid) as u32 } else { 0 },
+            start: load!(self, fl_start) as u64,
+            end: load!(self, fl_end) as u64,
+        }
+    }
+
+    /// Whether the caller would rather wait than fail.
+    pub(crate) fn waits(&self) -> bool {
+        load!(self, c.flc_flags) & bindings::FL_SLEEP != 0
+    }
+
+    fn set_mode(&mut self, mode: LockMode) {
+        let kind = match mode {
+            LockMode::Shared => bindings::F_RDLCK,
+            LockMode::Exclusive => bindings::F_WRLCK,
+            LockMode::Unlocked => bindings::F_UNLCK,
+        };
+        // SAFETY: The lock is ours.
+        unsafe { (*self.raw).c.flc_type = kind as u8 }
+    }
+
+    /// Enters the range in this host's own table with `mode`, waiting for whatever is in the way.
+    /// That table is what makes the kernel unlock at `close`, and what `/proc/locks` shows.
+    pub(crate) fn record(&mut self, mode: LockMode) -> Result {
+        let (asked, flags) = (self.lock().mode, load!(self, c.flc_flags));
+        self.set_mode(mode);
+        // SAFETY: The file is valid, and the lock is ours.
+        let result = to_result(unsafe {
+            (*self.raw).c.flc_flags = flags | bindings::FL_SLEEP;
+            let result = bindings::locks_lock_file_wait(self.file, self.raw);
+            (*self.raw).c.flc_flags = flags;
+            result
+        });
+        self.set_mode(asked);
+        result
+    }
+
+    /// Answers a test from this host's own table, and says whether that had a conflict.
+    pub(crate) fn test_here(&mut self) -> bool {
+        // SAFETY: The file is valid, and the lock is ours.
+        unsafe { bindings::posix_test_lock(self.file, self.raw) };
+        self.lock().mode != LockMode::Unlocked
+    }
+
+    /// Answers a test with a lock of another host, whose process has no number here.
+    pub(crate) fn report(&mut self, conflict: Lock) {
+        self.set_mode(conflict.mode);
+        let end = conflict.end.min(i64::MAX as u64);
+        // SAFETY: The lock is ours.
+        unsafe {
+            (*self.raw).c.flc_pid = 0;
+            (*self.raw).fl_start = conflict.start.min(end) as i64;
+            (*self.raw).fl_end = end as i64;
+        }
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode's pages.
+
+use super::{folio::LockedFolio, task, wait::Held, FileSystem};
+use core::ops::Range;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::{bindings, page::PAGE_SHIFT, prelude::*};
+
+vfs_object! {
+    /// An inode's pages.
+    Mapping, bindings::address_space
+}
+
+/// Every byte of a file.
+pub(crate) const WHOLE: Range<u64> = 0..u64::MAX;
+
+/// The first and the last byte of `range`, as the kernel takes them.
+fn bounds(range: &Range<u64>) -> (i64, i64) {
+    let clamp = |position: u64| position.min(i64::MAX as u64) as i64;
+    (clamp(range.start), clamp(range.end.saturating_sub(1).max(range.start)))
+}
+
+fn indices(range: &Range<u64>) -> (usize, usize) {
+    let (first, last) = bounds(range);
+    (first as usize >> PAGE_SHIFT, last as usize >> PAGE_SHIFT)
+}
+
+impl<F: FileSystem> Mapping<F> {
+    pub(super) fn errors(&self) -> *mut bindings::errseq_t {
+        // SAFETY: The mapping is valid.
+        unsafe { &raw mut (*self.raw()).wb_err }
+    }
+
+    /// The bytes that are cached.
+    pub(crate) fn cached_bytes(&self) -> u64 {
+        (load!(self, nrpages) as u64) << PAGE_SHIFT
+    }
+
+    /// Whether any process has the file mapped.
+    pub(crate) fn is_mapped(&self) -> bool {
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::mapping_mapped(self.raw()) != 0 }
+    }
+
+    /// Keeps pages from being read in, and mapped pages from being dirtied.
+    pub(crate) fn freeze(&self) -> Result<Held<'_>> {
+        // SAFETY: The semaphore is part of the mapping.
+        unsafe { Held::take(&raw mut (*self.raw()).invalidate_lock, true) }
+    }
+
+    /// Waits for, and keeps out, [`Self::freeze`].
+    pub(crate) fn keep_thawed(&self) -> Result<Held<'_>> {
+        // SAFETY: The semaphore is part of the mapping.
+        unsafe { Held::take(&raw mut (*self.raw()).invalidate_lock, false) }
+    }
+
+    /// Reports `error` to those who have the file open.
+    pub(crate) fn set_error(&self, error: Error) {
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::mapping_set_error(self.raw(), error.to_errno()) }
+    }
+
+    fn find(&self, position: u64, flags: bindings::fgf_t) -> Result<LockedFolio> {
+        loop {
+            // SAFETY: The mapping is valid. We hold the folio's reference until it is put.
+            let locked = unsafe {
+                let (index, gfp) =
+                    (position as usize >> PAGE_SHIFT, bindings::mapping_gfp_mask(self.raw()));
+                let folio =
+                    from_err_ptr(bindings::__filemap_get_folio(self.raw(), index, flags, gfp))?;
+                let locked = LockedFolio::lock(folio, self.raw());
+                bindings::folio_put(folio);
+                locked
+            };
+            if let Some(folio) = locked? {
+                return Ok(folio);
+            }
+        }
+    }
+
+    /// The cached folio at `position`, or `ENOENT`.
+    pub(crate) fn cached_folio(&self, position: u64) -> Result<LockedFolio> {
+        self.find(position, 0)
+    }
+
+    /// The folio at `position`. A new one is sized for a write of `len` bytes.
+    pub(crate) fn folio_to_write(&self, position: u64, len: usize) -> Result<LockedFolio> {
+        // `FGP_FOR_MMAP` gives it unlocked, so that the wait for its lock can be killed.
+        let flags = bindings::FGP_CREAT | bindings::FGP_FOR_MMAP | bindings::FGP_WRITE;
+        // SAFETY: It only computes.
+        self.find(position, flags | unsafe { bindings::fgf_set_order(len.max(1)) })
+    }
+
+    /// Slows a writer down to the pace of writeback.
+    pub(crate) fn throttle(&self) {
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::balance_dirty_pages_ratelimited(self.raw()) };
+        task::relax();
+    }
+
+    /// Starts writeback of every dirty folio in `range`.
+    pub(crate) fn start_writeback(&self, range: &Range<u64>) -> Result {
+        let (first, last) = bounds(range);
+        // SAFETY: The mapping is valid.
+        to_result(unsafe { bindings::filemap_fdatawrite_range(self.raw(), first, last) })
+    }
+
+    /// Waits, killably, for the writeback that is under way in `range`.
+    pub(crate) fn wait_writeback(&self, range: &Range<u64>) -> Result {
+        self.wait(range, false)
+    }
+
+    /// Waits, killably, for each folio in `range` to be unlocked and written back. The kernel's
+    /// own waits cannot be killed, so this goes before whatever uses those.
+    pub(crate) fn wait_idle(&self, range: &Range<u64>) -> Result {
+        self.wait(range, true)
+    }
+
+    fn wait(&self, range: &Range<u64>, all: bool) -> Result {
+        let (mut index, last) = indices(range);
+        let mut batch = bindings::folio_batch::default();
+        let (raw, tag) = (self.raw(), bindings::PAGECACHE_TAG_WRITEBACK);
+        loop {
+            // SAFETY: The mapping is valid, and the batch holds its folios until it is released.
+            unsafe {
+                let found = match all {
+                    true => bindings::filemap_get_folios(raw, &mut index, last, &mut batch),
+                    false => {
+                        bindings::filemap_get_folios_tag(raw, &mut index, last, tag, &mut batch)
+                    }
+                };
+                let waited = batch.folios.iter().take(found as usize).try_for_each(|&folio| {
+                    if all {
+                        LockedFolio::lock(folio, raw)?;
+                    }
+                    to_result(bindings::folio_wait_writeback_killable(folio))
+                });
+                bindings::folio_batch_release(&mut batch);
+                if found == 0 || waited.is_err() {
+                    return waited;
+                }
+            }
+            task::relax();
+        }
+    }
+
+    /// Makes every mapped page fault again. Private copies stay.
+    pub(crate) fn unmap(&self) {
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::unmap_mapping_range(self.raw(), 0, 0, 0) }
+    }
+
+    /// Drops the folios that touch `range`. Fails if one is dirty.
+    pub(crate) fn invalidate(&self, range: &Range<u64>) -> Result {
+        self.wait_idle(range)?;
+        let (first, last) = indices(range);
+        // SAFETY: The mapping is valid.
+        to_result(unsafe { bindings::invalidate_inode_pages2_range(self.raw(), first, last) })
+    }
+
+    /// Drops all folios, the dirty ones too.
+    pub(crate) fn discard(&self) {
+        self.unmap();
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::truncate_inode_pages(self.raw(), 0) }
+    }
+
+    /// Sets the file's size, and drops or zeroes all that is cached beyond it.
+    pub(crate) fn truncate(&self, size: u64) {
+        // SAFETY: The mapping is valid, and so is its inode.
+        unsafe { bindings::truncate_setsize(load!(self, host), size.min(i64::MAX as u64) as i64) }
+    }
+}

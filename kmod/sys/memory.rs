@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocation.
+
+use kernel::alloc::Flags;
+use kernel::{bindings, prelude::*};
+
+/// For all of the module's allocations: reclaim must not come back into the file system, whose
+/// locks the caller may hold.
+// SAFETY: `Flags` is as large as its one field, a `gfp_t`.
+pub(crate) const GFP_NOFS: Flags = unsafe { core::mem::transmute(bindings::GFP_NOFS) };
+
+/// Owned bytes, of any size that the protocol allows.
+pub(crate) type Bytes = KVVec<u8>;
+
+/// `len` zeros.
+pub(crate) fn zeroed(len: usize) -> Result<Bytes> {
+    let mut bytes = Bytes::with_capacity(len, GFP_NOFS | __GFP_ZERO)?;
+    // SAFETY: The allocator has initialised at least `len` bytes.
+    unsafe { bytes.set_len(len) };
+    Ok(bytes)
+}
+
+/// A copy of `source`.
+pub(crate) fn copied(source: &[u8]) -> Result<Bytes> {
+    let mut bytes = zeroed(source.len())?;
+    bytes.copy_from_slice(source);
+    Ok(bytes)
+}
+
+/// A vector of `len` items from `make`.
+pub(crate) fn filled<T>(len: usize, mut make: impl FnMut() -> T) -> Result<KVVec<T>> {
+    let mut items = KVVec::with_capacity(len, GFP_NOFS)?;
+    for _ in 0..len {
+        items.push(make(), GFP_NOFS)?;
+    }
+    Ok(items)
+}
+
+/// Random bits, fit for keys.
+pub(crate) fn random() -> u64 {
+    // SAFETY: Callable from any context.
+    unsafe { bindings::get_random_u64() }
+}
+
+/// Waits until every RCU read-side section that has begun has ended.
+pub(crate) fn synchronize_rcu() {
+    // SAFETY: It only sleeps.
+    unsafe { bindings::synchronize_rcu() }
+}

@@ -1,0 +1,304 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `inode_operations` of directories.
+
+use super::inode::{self, inode_of};
+use super::Operations;
+use crate::sys::acl::{Acl, Inherited};
+use crate::sys::dentry::{Dentry, Entry};
+use crate::sys::errno::to_int;
+use crate::sys::inode::{kind_of, Inode};
+use crate::sys::FileSystem;
+use core::{marker::PhantomData, ptr};
+use kernel::ffi::{c_char, c_int, c_uint};
+use kernel::{bindings, error::to_result, prelude::*, types::ARef};
+use kinfs_proto::{meta::RenameMode, Kind};
+
+/// An inode to be made.
+pub(crate) struct Creation<'a> {
+    pub(crate) kind: Kind,
+    pub(crate) inherited: Inherited,
+    /// A device's number.
+    pub(crate) rdev: u32,
+    /// A symlink's target.
+    pub(crate) target: &'a [u8],
+}
+
+impl Creation<'_> {
+    fn new<F: FileSystem>(dir: &Inode<F>, mode: u16) -> Result<Self> {
+        Ok(Self { kind: kind_of(mode), inherited: Acl::inherit(dir, mode)?, rdev: 0, target: &[] })
+    }
+}
+
+/// What [`DirOps::create`] found or made.
+pub(crate) struct Opened<F: FileSystem, G> {
+    pub(crate) inode: ARef<Inode<F>>,
+    /// False if the name was taken.
+    pub(crate) created: bool,
+    /// Dropped once the file has been opened, if it is to be.
+    pub(crate) guard: G,
+}
+
+/// A rename, with both directories locked.
+pub(crate) struct Rename<'a, F> {
+    pub(crate) from: Entry<'a, F>,
+    pub(crate) to: Entry<'a, F>,
+    pub(crate) mode: RenameMode,
+}
+
+impl<F: FileSystem> Rename<'_, F> {
+    /// Moves the dentries, once the rename has happened.
+    pub(crate) fn commit(self) {
+        let (from, to) = (self.from.dentry.raw(), self.to.dentry.raw());
+        // SAFETY: The kernel holds the locks for this, and the entries' names are given up.
+        unsafe {
+            if self.mode != RenameMode::Exchange {
+                return bindings::d_move(from, to);
+            }
+            // `d_exchange` is not exported, so each moves onto a stand-in for the other.
+            let stand_in = |dentry: *mut bindings::dentry| {
+                Dentry::<F>::adopt(bindings::d_alloc(
+                    (*dentry).d_parent,
+                    &raw const (*dentry).d_name,
+                ))
+            };
+            // Without memory they stay put, and fail their next revalidation.
+            if let (Some(at_from), Some(at_to)) = (stand_in(from), stand_in(to)) {
+                bindings::d_move(from, at_to.raw());
+                bindings::d_move(to, at_from.raw());
+            }
+        }
+    }
+}
+
+/// Names. The kernel has checked the caller's permissions.
+pub(crate) trait DirOps: FileSystem {
+    /// What a creation keeps until its file is open.
+    type Guard<'a>;
+
+    /// What the name leads to.
+    fn lookup(entry: &Entry<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
+    /// Makes an inode under the name, unless that is taken. With `write`, it is about to be written.
+    fn create<'a>(
+        entry: &Entry<'a, Self>,
+        what: Creation<'_>,
+        write: bool,
+    ) -> Result<Opened<Self, Self::Guard<'a>>>;
+    /// The dentry of a name that was created or linked has been given its inode.
+    fn created(entry: &Entry<'_, Self>, inode: &Inode<Self>);
+    /// Makes a file with no name.
+    fn create_unnamed(dir: &Inode<Self>, what: Creation<'_>) -> Result<ARef<Inode<Self>>>;
+    fn link(entry: &Entry<'_, Self>, inode: &Inode<Self>) -> Result;
+    /// `unlink`, or `rmdir` if `inode` is a directory.
+    fn remove(entry: &Entry<'_, Self>, inode: &Inode<Self>) -> Result;
+    /// Calls [`Rename::commit`] if it succeeds.
+    fn rename(rename: Rename<'_, Self>) -> Result;
+}
+
+pub(super) struct Tables<F>(PhantomData<F>);
+
+impl<F: Operations> Tables<F> {
+    pub(super) const OPS: &'static bindings::inode_operations = &bindings::inode_operations {
+        lookup: Some(lookup::<F>),
+        atomic_open: Some(atomic_open::<F>),
+        create: Some(create::<F>),
+        mkdir: Some(mkdir::<F>),
+        mknod: Some(mknod::<F>),
+        symlink: Some(symlink::<F>),
+        tmpfile: Some(tmpfile::<F>),
+        link: Some(link::<F>),
+        unlink: Some(remove::<F>),
+        rmdir: Some(remove::<F>),
+        rename: Some(rename::<F>),
+        ..*inode::Tables::<F>::COMMON
+    };
+}
+
+fn into_raw<F>(dentry: Option<ARef<Dentry<F>>>) -> *mut bindings::dentry {
+    dentry.map_or(ptr::null_mut(), |dentry| ARef::into_raw(dentry).as_ptr().cast())
+}
+
+/// Gives the dentry of a new name its inode. See [`Entry::splice`].
+///
+/// # Safety
+///
+/// The dentry must be negative, and its directory locked exclusively.
+unsafe fn instantiate<F: Operations>(
+    entry: &Entry<'_, F>,
+    inode: ARef<Inode<F>>,
+) -> Result<Option<ARef<Dentry<F>>>> {
+    // SAFETY: The caller vouches for it.
+    let alias = unsafe { entry.splice(Some(inode)) }?;
+    entry.dentry.inode().inspect(|inode| F::created(entry, inode));
+    Ok(alias)
+}
+
+unsafe extern "C" fn lookup<F: Operations>(
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    _: c_uint,
+) -> *mut bindings::dentry {
+    // SAFETY: The kernel passes a locked directory and a negative dentry in it.
+    let alias = unsafe {
+        let entry = Entry::<F>::new(dir, dentry);
+        F::lookup(&entry).and_then(|inode| entry.splice(inode))
+    };
+    alias.map_or_else(Error::to_ptr, into_raw)
+}
+
+unsafe extern "C" fn atomic_open<F: Operations>(
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    file: *mut bindings::file,
+    flags: c_uint,
+    mode: bindings::umode_t,
+) -> c_int {
+    // SAFETY: The kernel passes a locked directory, a negative dentry in it, and an unopened file.
+    // `finish_no_open` consumes the alias.
+    let open = || unsafe {
+        let entry = Entry::<F>::new(dir, dentry);
+        if flags & bindings::O_CREAT == 0 {
+            let unknown = bindings::d_in_lookup(dentry);
+            let alias = if unknown { entry.splice(F::lookup(&entry)?)? } else { None };
+            return to_result(bindings::finish_no_open(file, into_raw(alias)));
+        }
+        let write = flags & bindings::O_ACCMODE != bindings::O_RDONLY;
+        let what = Creation::new(entry.dir, (mode & 0o7777) | bindings::S_IFREG as u16)?;
+        let Opened { inode, created, guard: _guard } = F::create(&entry, what, write)?;
+        let regular = inode.kind() == Kind::File;
+        let alias = instantiate(&entry, inode)?;
+        if !(created && regular) {
+            return to_result(bindings::finish_no_open(file, into_raw(alias)));
+        }
+        (*file).f_mode |= bindings::FMODE_CREATED;
+        to_result(bindings::finish_open(file, dentry, None))
+    };
+    to_int(open())
+}
+
+/// # Safety
+///
+/// `dir` must be a locked directory of `F`, and `dentry` a negative dentry in it.
+unsafe fn make<F: Operations>(
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+    rdev: u32,
+    target: &[u8],
+) -> c_int {
+    // SAFETY: The caller vouches for both.
+    let entry = unsafe { Entry::<F>::new(dir, dentry) };
+    let make = || {
+        let what = Creation { rdev, target, ..Creation::new(entry.dir, mode)? };
+        let Opened { inode, created, .. } = F::create(&entry, what, false)?;
+        created.then_some(()).ok_or(EEXIST)?;
+        // SAFETY: The caller vouches that it is negative.
+        unsafe { instantiate(&entry, inode) }.map(drop)
+    };
+    to_int(make())
+}
+
+unsafe extern "C" fn create<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: bindings::umode_t,
+    _exclusive: bool,
+) -> c_int {
+    // SAFETY: The kernel passes a locked directory and a negative dentry in it.
+    unsafe { make::<F>(dir, dentry, mode | bindings::S_IFREG as u16, 0, &[]) }
+}
+
+unsafe extern "C" fn mkdir<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: bindings::umode_t,
+) -> c_int {
+    // SAFETY: The kernel passes a locked directory and a negative dentry in it.
+    unsafe { make::<F>(dir, dentry, mode | bindings::S_IFDIR as u16, 0, &[]) }
+}
+
+unsafe extern "C" fn mknod<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: bindings::umode_t,
+    rdev: bindings::dev_t,
+) -> c_int {
+    // SAFETY: The kernel passes a locked directory and a negative dentry in it.
+    unsafe { make::<F>(dir, dentry, mode, bindings::new_encode_dev(rdev), &[]) }
+}
+
+unsafe extern "C" fn symlink<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    target: *const c_char,
+) -> c_int {
+    let mode = bindings::S_IFLNK as u16 | 0o777;
+    // SAFETY: The kernel passes a locked directory, a negative dentry in it, and a string.
+    unsafe { make::<F>(dir, dentry, mode, 0, CStr::from_char_ptr(target).as_bytes()) }
+}
+
+unsafe extern "C" fn tmpfile<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    file: *mut bindings::file,
+    mode: bindings::umode_t,
+) -> c_int {
+    // SAFETY: The kernel passes a directory, and an unopened file with a new negative dentry, which
+    // takes over the inode's reference.
+    let open = || unsafe {
+        let dir = Inode::<F>::from_raw(dir);
+        let inode = F::create_unnamed(
+            dir,
+            Creation::new(dir, (mode & 0o7777) | bindings::S_IFREG as u16)?,
+        )?;
+        (inode.kind() == Kind::File).then_some(()).ok_or(EIO)?;
+        let (inode, dentry) = (ARef::into_raw(inode).as_ptr().cast(), (*file).f_path.dentry);
+        bindings::d_mark_tmpfile(file, inode);
+        bindings::d_instantiate(dentry, inode);
+        to_result(bindings::finish_open(file, dentry, None))
+    };
+    to_int(open())
+}
+
+unsafe extern "C" fn link<F: Operations>(
+    old: *mut bindings::dentry,
+    dir: *mut bindings::inode,
+    new: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The kernel passes a positive dentry, a locked directory and a negative dentry in it.
+    to_int(unsafe {
+        let (entry, inode) = (Entry::<F>::new(dir, new), inode_of::<F>(old));
+        F::link(&entry, inode).and_then(|()| instantiate(&entry, inode.into()).map(drop))
+    })
+}
+
+unsafe extern "C" fn remove<F: Operations>(
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The kernel passes a locked directory and a positive dentry in it.
+    to_int(unsafe { F::remove(&Entry::new(dir, dentry), inode_of(dentry)) })
+}
+
+unsafe extern "C" fn rename<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    from_dir: *mut bindings::inode,
+    from: *mut bindings::dentry,
+    to_dir: *mut bindings::inode,
+    to: *mut bindings::dentry,
+    flags: c_uint,
+) -> c_int {
+    let mode = match flags {
+        0 => RenameMode::Replace,
+        bindings::RENAME_NOREPLACE => RenameMode::NoReplace,
+        bindings::RENAME_EXCHANGE => RenameMode::Exchange,
+        _ => return EINVAL.to_errno(),
+    };
+    // SAFETY: The kernel passes two locked directories and a dentry in each.
+    let (from, to) = unsafe { (Entry::new(from_dir, from), Entry::new(to_dir, to)) };
+    to_int(F::rename(Rename { from, to, mode }))
+}

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `inode_operations` that every type of inode has, and those of symlinks.
+
+use super::{idmap, xattr, Operations};
+use crate::sys::errno::to_int;
+use crate::sys::{clock, inode::Inode, memory::Bytes, FileSystem};
+use core::sync::atomic::{AtomicPtr, Ordering};
+use core::{marker::PhantomData, ptr};
+use kernel::ffi::{c_char, c_int, c_uint};
+use kernel::{bindings, error::to_result, prelude::*};
+use kinfs_proto::{Flags, Time};
+
+/// What `stat` reports beyond the inode's own fields.
+pub(crate) struct Stat {
+    pub(crate) btime: Time,
+    /// In bytes.
+    pub(crate) allocated: u64,
+    /// The size of a read or write that is worth making.
+    pub(crate) io_size: u32,
+}
+
+/// What `chmod`, `chown`, `utimes` or `truncate` sets. The caller is allowed to.
+pub(crate) struct AttrChange {
+    pub(crate) mode: Option<u16>,
+    pub(crate) uid: Option<u32>,
+    pub(crate) gid: Option<u32>,
+    pub(crate) size: Option<u64>,
+    pub(crate) atime: Option<Time>,
+    pub(crate) mtime: Option<Time>,
+}
+
+/// Attributes.
+pub(crate) trait InodeOps: FileSystem {
+    /// Brings the mode, the owner and the flags up to date.
+    fn refresh_access(inode: &Inode<Self>) -> Result;
+    /// Checks the `MAY_*` bits of `mask`. With `MAY_NOT_BLOCK`, fails with `ECHILD` to sleep.
+    fn permission(inode: &Inode<Self>, mask: u32) -> Result;
+    /// Brings the inode's fields up to date, unless what is `cached` will do.
+    fn getattr(inode: &Inode<Self>, cached: bool) -> Result<Stat>;
+    /// The inode is locked.
+    fn setattr(inode: &Inode<Self>, change: AttrChange) -> Result;
+    /// `chattr`. The inode is locked.
+    fn set_flags(inode: &Inode<Self>, flags: Flags) -> Result;
+    /// A read has moved the access time.
+    fn accessed(inode: &Inode<Self>);
+    /// A symlink's target, which never changes and is asked for once.
+    fn read_link(inode: &Inode<Self>) -> Result<Bytes>;
+}
+
+pub(super) struct Tables<F>(PhantomData<F>);
+
+impl<F: Operations> Tables<F> {
+    pub(super) const COMMON: &'static bindings::inode_operations =
+        &table!(bindings::inode_operations {
+            permission: permission::<F>,
+            getattr: getattr::<F>,
+            setattr: setattr::<F>,
+            update_time: update_time::<F>,
+            fileattr_get: fileattr_get::<F>,
+            fileattr_set: fileattr_set::<F>,
+            listxattr: xattr::list::<F>,
+            get_inode_acl: xattr::get_acl::<F>,
+            set_acl: xattr::set_acl::<F>,
+        });
+
+    pub(super) const SYMLINK: &'static bindings::inode_operations =
+        &bindings::inode_operations { get_link: Some(get_link::<F>), ..*Self::COMMON };
+}
+
+/// # Safety
+///
+/// `dentry` must be a positive dentry of `F`, held for `'a`.
+pub(super) unsafe fn inode_of<'a, F>(dentry: *mut bindings::dentry) -> &'a Inode<F> {
+    // SAFETY: The caller vouches for it.
+    unsafe { Inode::from_raw((*dentry).d_inode) }
+}
+
+unsafe extern "C" fn permission<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    inode: *mut bindings::inode,
+    mask: c_int,
+) -> c_int {
+    // SAFETY: The kernel passes an inode that a reference keeps, or RCU if the mask says so.
+    to_int(F::permission(unsafe { Inode::from_raw(inode) }, mask as u32))
+}
+
+unsafe extern "C" fn getattr<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    path: *const bindings::path,
+    out: *mut bindings::kstat,
+    mask: u32,
+    flags: c_uint,
+) -> c_int {
+    // SAFETY: The kernel passes a positive dentry of ours, and its own buffer.
+    let (inode, out) = unsafe { (inode_of::<F>((*path).dentry), &mut *out) };
+    let unchanging = bindings::STATX_TYPE | bindings::STATX_INO | bindings::STATX_MNT_ID;
+    let cached = flags & bindings::AT_STATX_DONT_SYNC != 0 || mask & !unchanging == 0;
+    to_int(F::getattr(inode, cached).map(|stat| {
+        // SAFETY: As above.
+        unsafe { bindings::generic_fillattr(idmap(), mask, inode.raw(), out) };
+        (out.blocks, out.blksize) = (stat.allocated.div_ceil(512), stat.io_size);
+        out.btime =
+            bindings::timespec64 { tv_sec: stat.btime.secs, tv_nsec: stat.btime.nanos as isize };
+        out.result_mask |= bindings::STATX_BTIME;
+        // SAFETY: As above.
+        unsafe { bindings::generic_fill_statx_attr(inode.raw(), out) };
+    }))
+}
+
+unsafe extern "C" fn setattr<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    attr: *mut bindings::iattr,
+) -> c_int {
+    // SAFETY: The kernel passes a positive dentry of ours with its inode locked, and its own
+    // description of the change, in which each union is one number.
+    let apply = || unsafe {
+        let inode = inode_of::<F>(dentry);
+        F::refresh_access(inode)?;
+        to_result(bindings::setattr_prepare(idmap(), dentry, attr))?;
+        let attr = &*attr;
+        let has = |bit| attr.ia_valid & bit != 0;
+        let change = AttrChange {
+            mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode & 0o7777),
+            uid: has(bindings::ATTR_UID).then_some(attr.__bindgen_anon_1.ia_uid.val),
+            gid: has(bindings::ATTR_GID).then_some(attr.__bindgen_anon_2.ia_gid.val),
+            size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
+            atime: has(bindings::ATTR_ATIME).then(|| clock::from_timespec(attr.ia_atime)),
+            mtime: has(bindings::ATTR_MTIME).then(|| clock::from_timespec(attr.ia_mtime)),
+        };
+        F::setattr(inode, change)?;
+        match has(bindings::ATTR_MODE) {
+            true => to_result(bindings::posix_acl_chmod(idmap(), dentry, load!(inode, i_mode))),
+            false => Ok(()),
+        }
+    };
+    to_int(apply())
+}
+
+unsafe extern "C" fn update_time<F: Operations>(raw: *mut bindings::inode, flags: c_int) -> c_int {
+    // SAFETY: The kernel passes an inode of ours.
+    let (inode, moved) =
+        unsafe { (Inode::<F>::from_raw(raw), bindings::inode_update_timestamps(raw, flags)) };
+    match moved as u32 {
+        0 => {}
+        bindings::file_time_flags_S_ATIME => F::accessed(inode),
+        _ => inode.mark_dirty(),
+    }
+    0
+}
+
+unsafe extern "C" fn fileattr_get<F: Operations>(
+    dentry: *mut bindings::dentry,
+    out: *mut bindings::fileattr,
+) -> c_int {
+    // SAFETY: The kernel passes a positive dentry of ours.
+    let inode = unsafe { inode_of::<F>(dentry) };
+    to_int(F::refresh_access(inode).map(|()| {
+        let access = inode.access();
+        let flags = (u32::from(access.immutable) * bindings::FS_IMMUTABLE_FL)
+            | (u32::from(access.append_only) * bindings::FS_APPEND_FL);
+        // SAFETY: The kernel passes its own buffer.
+        unsafe { bindings::fileattr_fill_flags(out, flags) };
+    }))
+}
+
+unsafe extern "C" fn fileattr_set<F: Operations>(
+    _: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    attr: *mut bindings::fileattr,
+) -> c_int {
+    // SAFETY: The kernel passes a positive dentry of ours, and its own description of the change.
+    let (inode, attr) = unsafe { (inode_of::<F>(dentry), &*attr) };
+    let unknown = attr.flags & !(bindings::FS_IMMUTABLE_FL | bindings::FS_APPEND_FL);
+    let unknown_extended =
+        attr.fsx_xflags & !(bindings::FS_XFLAG_IMMUTABLE | bindings::FS_XFLAG_APPEND);
+    if unknown | unknown_extended | attr.fsx_extsize | attr.fsx_projid | attr.fsx_cowextsize != 0 {
+        return crate::sys::errno::EOPNOTSUPP.to_errno();
+    }
+    let flag = |bit, flag| if attr.flags & bit != 0 { flag } else { Flags::NONE };
+    let flags = flag(bindings::FS_IMMUTABLE_FL, Flags::IMMUTABLE)
+        | flag(bindings::FS_APPEND_FL, Flags::APPEND);
+    to_int(F::set_flags(inode, flags))
+}
+
+unsafe extern "C" fn get_link<F: Operations>(
+    dentry: *mut bindings::dentry,
+    raw: *mut bindings::inode,
+    _: *mut bindings::delayed_call,
+) -> *const c_char {
+    if dentry.is_null() {
+        return ECHILD.to_ptr();
+    }
+    // SAFETY: Outside an RCU walk the kernel holds the inode.
+    let target = match F::read_link(unsafe { Inode::from_raw(raw) }) {
+        Ok(target) => target,
+        Err(error) => return error.to_ptr(),
+    };
+    // SAFETY: The target is as long as stated. The inode keeps the first copy, where the kernel
+    // looks from now on, until `free_inode`.
+    unsafe {
+        let copy = bindings::kmemdup_nul(target.as_ptr(), target.len(), bindings::GFP_NOFS);
+        if copy.is_null() {
+            return ENOMEM.to_ptr();
+        }
+        let link = AtomicPtr::from_ptr(&raw mut (*raw).__bindgen_anon_4.i_link);
+        let first =
+            link.compare_exchange(ptr::null_mut(), copy, Ordering::AcqRel, Ordering::Acquire);
+        first.inspect_err(|_| bindings::kfree(copy.cast())).map_or_else(|first| first, |_| copy)
+    }
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vm_operations_struct`.
+
+use super::Operations;
+use crate::sys::{file::File, folio::LockedFolio, FileSystem};
+use core::marker::PhantomData;
+use kernel::bindings::{self, vm_fault_t};
+use kernel::ffi::c_int;
+use kernel::prelude::*;
+
+/// A page fault in a mapping of `file`.
+pub(crate) struct Fault<'a, F> {
+    raw: *mut bindings::vm_fault,
+    pub(crate) file: &'a File<F>,
+}
+
+/// How the page cache has dealt with a fault.
+pub(crate) struct Faulted(vm_fault_t);
+
+impl<F: FileSystem> Fault<'_, F> {
+    /// Whether it is a store to a shared mapping.
+    pub(crate) fn writes_file(&self) -> bool {
+        // SAFETY: The fault holds its area.
+        let (fault, area) = unsafe {
+            ((*self.raw).flags, (*(*self.raw).__bindgen_anon_1.vma).__bindgen_anon_2.vm_flags)
+        };
+        fault & bindings::fault_flag_FAULT_FLAG_WRITE != 0
+            && area & bindings::VM_SHARED as usize != 0
+    }
+
+    /// Finds or reads the page. It stays locked until the kernel has mapped it.
+    pub(crate) fn resolve(self) -> Faulted {
+        // SAFETY: The fault is ours, and is not used again: this may unlock its area.
+        Faulted(unsafe { bindings::filemap_fault(self.raw) })
+    }
+}
+
+/// Mapped files.
+pub(crate) trait MapOps: FileSystem {
+    /// Calls [`Fault::resolve`] when the page cache may be used.
+    fn fault(fault: Fault<'_, Self>) -> Result<Faulted>;
+    /// Whether cached pages may be mapped without a fault each. Called under RCU.
+    fn may_map(file: &File<Self>) -> bool;
+    /// A mapped page is about to be written. Calls `lock`, and returns the folio dirty; or none if
+    /// it is no longer part of the file, to fault again.
+    fn make_writable(
+        file: &File<Self>,
+        lock: impl FnOnce() -> Result<Option<LockedFolio>>,
+    ) -> Result<Option<LockedFolio>>;
+}
+
+struct Tables<F>(PhantomData<F>);
+
+impl<F: Operations> Tables<F> {
+    const OPS: &'static bindings::vm_operations_struct = &table!(bindings::vm_operations_struct {
+        fault: fault::<F>,
+        map_pages: map_pages::<F>,
+        page_mkwrite: page_mkwrite::<F>,
+    });
+}
+
+pub(super) unsafe extern "C" fn mmap<F: Operations>(
+    file: *mut bindings::file,
+    area: *mut bindings::vm_area_struct,
+) -> c_int {
+    // SAFETY: The kernel passes a file of ours, and an area that nobody else sees yet.
+    unsafe {
+        File::<F>::from_raw(file).accessed();
+        (*area).vm_ops = Tables::<F>::OPS;
+    }
+    0
+}
+
+/// # Safety
+///
+/// `fault` must be in an area that maps a file of `F`, and hold that for `'a`.
+unsafe fn file_of<'a, F>(fault: *mut bindings::vm_fault) -> &'a File<F> {
+    // SAFETY: The caller vouches for it.
+    unsafe { File::from_raw((*(*fault).__bindgen_anon_1.vma).vm_file) }
+}
+
+fn failure(error: Error) -> vm_fault_t {
+    // A killed task goes back to user space to die, and must not be sent `SIGBUS` on the way.
+    if error == EINTR {
+        return bindings::vm_fault_reason_VM_FAULT_NOPAGE;
+    }
+    // SAFETY: It only computes.
+    unsafe { bindings::vmf_error(error.to_errno()) }
+}
+
+unsafe extern "C" fn fault<F: Operations>(raw: *mut bindings::vm_fault) -> vm_fault_t {
+    // SAFETY: The kernel passes a fault in an area of ours. Resolving it may unlock the area, which
+    // may then be unmapped, so the file gets a reference of its own.
+    unsafe {
+        let file = bindings::get_file(file_of::<F>(raw).raw());
+        let result = F::fault(Fault { raw, file: File::from_raw(file) });
+        bindings::fput(file);
+        result.map_or_else(failure, |faulted| faulted.0)
+    }
+}
+
+unsafe extern "C" fn map_pages<F: Operations>(
+    raw: *mut bindings::vm_fault,
+    first: usize,
+    last: usize,
+) -> vm_fault_t {
+    // SAFETY: The kernel passes a fault in an area of ours.
+    unsafe {
+        match F::may_map(file_of(raw)) {
+            true => bindings::filemap_map_pages(raw, first, last),
+            false => 0,
+        }
+    }
+}
+
+unsafe extern "C" fn page_mkwrite<F: Operations>(raw: *mut bindings::vm_fault) -> vm_fault_t {
+    // SAFETY: The kernel passes a fault in an area of ours, and holds its page. With
+    // `VM_FAULT_LOCKED` it takes over the lock, but not our reference.
+    unsafe {
+        let file = file_of::<F>(raw);
+        let (sb, mapping) = (file.inode().sb().raw(), file.inode().mapping().raw());
+        bindings::sb_start_pagefault(sb);
+        let result = F::make_writable(file, || {
+            LockedFolio::lock(bindings::page_folio((*raw).page), mapping)
+        });
+        bindings::sb_end_pagefault(sb);
+        match result {
+            Ok(Some(folio)) => {
+                bindings::folio_put(folio.into_raw());
+                bindings::vm_fault_reason_VM_FAULT_LOCKED
+            }
+            Ok(None) => bindings::vm_fault_reason_VM_FAULT_NOPAGE,
+            Err(error) => failure(error),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel calls: a trait for each table of operations, and the functions behind it.
+//!
+//! The `extern "C"` functions here share one contract: the kernel passes valid objects of the file
+//! system `F`, locked as `Documentation/filesystems/locking.rst` says, for the time of the call.
+
+// That contract is the `# Safety` section of each.
+#![allow(clippy::missing_safety_doc)]
+
+/// A static table of operations, with null for those not named.
+macro_rules! table {
+    ($type:ty { $($field:ident: $function:expr,)* }) => {
+        const {
+            // SAFETY: Every field is an optional function, a pointer or a set of flags.
+            let mut table: $type = unsafe { core::mem::zeroed() };
+            $(table.$field = Some($function);)*
+            table
+        }
+    };
+}
+
+mod address;
+mod dentry;
+mod dir;
+mod export;
+mod file;
+mod inode;
+mod mmap;
+mod mount;
+mod superblock;
+mod xattr;
+
+pub(crate) use address::AddressOps;
+pub(crate) use dentry::DentryOps;
+pub(crate) use dir::{Creation, DirOps, Opened, Rename};
+pub(crate) use export::ExportOps;
+pub(crate) use file::{Allocation, FileOps, LockOps, Seek};
+pub(crate) use inode::{AttrChange, InodeOps, Stat};
+pub(crate) use mmap::{Fault, Faulted, MapOps};
+pub(crate) use mount::{MountOps, Registration};
+pub(crate) use superblock::{Space, SuperOps};
+pub(crate) use xattr::XattrOps;
+
+use kernel::bindings;
+use kinfs_proto::Kind;
+
+/// A file system with all of its operations.
+pub(crate) trait Operations:
+    AddressOps
+    + DentryOps
+    + DirOps
+    + ExportOps
+    + FileOps
+    + InodeOps
+    + LockOps
+    + MapOps
+    + MountOps
+    + SuperOps
+    + XattrOps
+{
+}
+
+/// The identity: the file system does not allow idmapped mounts.
+pub(super) fn idmap() -> *mut bindings::mnt_idmap {
+    &raw mut bindings::nop_mnt_idmap
+}
+
+/// Gives an inode the operations of its type.
+///
+/// # Safety
+///
+/// `raw` must be a new inode of `F` with its mode set, which nobody else sees yet.
+pub(super) unsafe fn attach<F: Operations>(
+    raw: *mut bindings::inode,
+    kind: Kind,
+    rdev: bindings::dev_t,
+) {
+    // SAFETY: The caller vouches for the inode, and the tables are static.
+    unsafe {
+        (*raw).i_op = inode::Tables::<F>::COMMON;
+        match kind {
+            Kind::File => {
+                (*raw).__bindgen_anon_3.i_fop = file::Tables::<F>::FILE;
+                (*raw).i_data.a_ops = address::Tables::<F>::OPS;
+                bindings::mapping_set_folio_order_range(
+                    &raw mut (*raw).i_data,
+                    0,
+                    F::MAX_FOLIO_ORDER,
+                );
+            }
+            Kind::Directory => {
+                (*raw).i_op = dir::Tables::<F>::OPS;
+                (*raw).__bindgen_anon_3.i_fop = file::Tables::<F>::DIRECTORY;
+            }
+            Kind::Symlink => (*raw).i_op = inode::Tables::<F>::SYMLINK,
+            _ => bindings::init_special_inode(raw, (*raw).i_mode, rdev),
+        }
+    }
+}

@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Folios on their way to or from a socket.
+
+use super::{folio::LockedFolio, iter::UserIter, memory::GFP_NOFS};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::{bindings, page::PAGE_SIZE, prelude::*};
+
+/// Why the folios are travelling.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    /// To be read into the page cache. They stay locked, and are up to date if that succeeded.
+    Filling,
+    /// To be written back from the page cache. They are dirty again unless that was settled.
+    Flushing,
+    /// For direct I/O. They belong to no file.
+    Bounce,
+}
+
+/// A run of bytes in folios. Dropping it ends their I/O.
+///
+/// # Invariants
+///
+/// Each vector starts at a folio, lies within it, and owns a reference to it. The folio is also
+/// locked for `Filling`, and under writeback for `Flushing`. Their lengths add up to `len`.
+pub(crate) struct Pages {
+    vectors: KVec<bindings::bio_vec>,
+    len: usize,
+    role: Role,
+    settled: AtomicBool,
+}
+
+// SAFETY: Any task may end a folio's I/O.
+unsafe impl Send for Pages {}
+// SAFETY: No Rust reference to the folios' bytes is ever made.
+unsafe impl Sync for Pages {}
+
+impl Pages {
+    /// An empty run.
+    pub(crate) fn new(role: Role) -> Self {
+        Self { vectors: KVec::new(), len: 0, role, settled: AtomicBool::new(false) }
+    }
+
+    /// `len` zeros in new folios.
+    pub(crate) fn bounce(len: usize) -> Result<Self> {
+        let mut pages = Self::new(Role::Bounce);
+        pages.vectors.reserve(len.div_ceil(PAGE_SIZE), GFP_NOFS)?;
+        while pages.len < len {
+            // SAFETY: The flags are valid.
+            let folio =
+                unsafe { bindings::folio_alloc(bindings::GFP_NOFS | bindings::__GFP_ZERO, 0) };
+            if folio.is_null() {
+                return Err(ENOMEM);
+            }
+            // SAFETY: The folio is ours, and a page long. There is room for it.
+            unsafe { pages.push(folio, PAGE_SIZE.min(len - pages.len)) };
+        }
+        Ok(pages)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// # Safety
+    ///
+    /// The folio must meet the invariant, and there must be spare capacity.
+    unsafe fn push(&mut self, folio: *mut bindings::folio, len: usize) {
+        let vector = bindings::bio_vec { bv_page: folio.cast(), bv_len: len as u32, bv_offset: 0 };
+        if self.vectors.push(vector, GFP_NOFS).is_ok() {
+            self.len += len;
+        }
+    }
+
+    fn make_room(&mut self, role: Role) -> Result {
+        (self.role == role).then_some(()).ok_or(EINVAL)?;
+        Ok(self.vectors.reserve(1, GFP_NOFS)?)
+    }
+
+    /// Appends all of `folio`, to be filled.
+    pub(crate) fn fill(&mut self, folio: LockedFolio) -> Result {
+        self.make_room(Role::Filling)?;
+        (!folio.is_uptodate()).then_some(()).ok_or(EEXIST)?;
+        let len = folio.size();
+        // SAFETY: We take over its lock and reference, and there is room.
+        unsafe { self.push(folio.into_raw(), len) };
+        Ok(())
+    }
+
+    /// Appends the first `len` bytes of a folio that writeback has picked. On failure it is dirty.
+    pub(crate) fn flush(&mut self, folio: Picked, len: usize) -> Result {
+        self.make_room(Role::Flushing)?;
+        let (raw, len) = (folio.0.raw(), len.min(folio.0.size()));
+        // SAFETY: A picked folio is locked and not under writeback, and there is room.
+        unsafe {
+            bindings::folio_start_writeback(raw);
+            bindings::folio_get(raw);
+            self.push(raw, len);
+        }
+        folio.skip();
+        Ok(())
+    }
+
+    /// An iterator over as much of `range` as there is. It must not outlive `self`.
+    pub(super) fn iter(&self, direction: u32, range: Range<usize>) -> bindings::iov_iter {
+        let end = range.end.min(self.len);
+        let mut iter = bindings::iov_iter::default();
+        // SAFETY: By the invariant the vectors cover `end` bytes.
+        unsafe {
+            bindings::iov_iter_bvec(
+                &mut iter,
+                direction,
+                self.vectors.as_ptr(),
+                self.vectors.len(),
+                end,
+            );
+            bindings::iov_iter_advance(&mut iter, range.start.min(end));
+        }
+        iter
+    }
+
+    /// Copies `bytes` to the start, as far as they fit.
+    pub(crate) fn store(&self, bytes: &[u8]) {
+        let mut iter = self.iter(bindings::READ, 0..bytes.len());
+        // SAFETY: The bytes are as many as stated, and the iterator bounds the copy.
+        unsafe { bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), &mut iter) };
+    }
+
+    /// Zeroes all from `start` on.
+    pub(crate) fn zero_from(&self, start: usize) {
+        let mut iter = self.iter(bindings::READ, start..self.len);
+        // SAFETY: The iterator bounds the write.
+        unsafe { bindings::iov_iter_zero(self.len, &mut iter) };
+    }
+
+    /// Fills the run from `source`, and shortens it to what of that was in memory.
+    pub(crate) fn copy_from(&mut self, source: &mut UserIter<'_>) {
+        let mut short = false;
+        self.len = 0;
+        for vector in self.vectors.iter_mut() {
+            let want = if short { 0 } else { vector.bv_len as usize };
+            // SAFETY: By the invariant the range lies within the folio.
+            let copied = unsafe { source.copy_to_folio(vector.bv_page.cast(), 0, want) };
+            short |= copied < want;
+            vector.bv_len = copied as u32;
+            self.len += copied;
+        }
+    }
+
+    /// Copies the run to `sink`, which may fault, and returns how much it took.
+    pub(crate) fn copy_to(&self, sink: &mut UserIter<'_>) -> usize {
+        let mut total = 0;
+        for vector in self.vectors.iter() {
+            let len = vector.bv_len as usize;
+            // SAFETY: By the invariant the range lies within the folio, and the sink is valid.
+            let copied = unsafe { bindings::copy_page_to_iter(vector.bv_page, 0, len, sink.raw()) };
+            total += copied;
+            if copied < len {
+                break;
+            }
+        }
+        total
+    }
+
+    /// Records how the I/O has ended. Failed writeback is reported to the file's writers.
+    pub(crate) fn settle(&self, result: Result) {
+        let flushing = self.role == Role::Flushing;
+        if let (Err(error), Some(first), true) = (result, self.vectors.first(), flushing) {
+            // SAFETY: A folio under writeback stays in its mapping.
+            unsafe {
+                let mapping = bindings::folio_owner(first.bv_page.cast());
+                bindings::mapping_set_error(mapping, error.to_errno());
+            }
+        }
+        self.settled.store(flushing || result.is_ok(), Ordering::Release);
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        let settled = *self.settled.get_mut();
+        for vector in self.vectors.iter() {
+            let folio = vector.bv_page.cast();
+            // SAFETY: By the invariant. Writeback keeps a folio from being truncated.
+            unsafe {
+                match self.role {
+                    Role::Filling => bindings::folio_end_read(folio, settled),
+                    Role::Flushing => {
+                        if !settled {
+                            bindings::folio_mark_dirty(folio);
+                        }
+                        bindings::folio_end_writeback(folio);
+                    }
+                    Role::Bounce => {}
+                }
+                bindings::folio_put(folio);
+            }
+        }
+    }
+}
+
+/// A folio that writeback has picked, and marked clean. Dropping it makes it dirty again.
+///
+/// # Invariants
+///
+/// The folio is not under writeback.
+pub(crate) struct Picked(pub(super) LockedFolio);
+
+impl Picked {
+    pub(crate) fn folio(&self) -> &LockedFolio {
+        &self.0
+    }
+
+    /// Leaves it clean, unwritten.
+    pub(crate) fn skip(self) {
+        let this = core::mem::ManuallyDrop::new(self);
+        // SAFETY: `this` is not used or dropped again.
+        drop(unsafe { core::ptr::read(&this.0) });
+    }
+}
+
+impl Drop for Picked {
+    fn drop(&mut self) {
+        self.0.mark_dirty();
+    }
+}

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A connected stream socket that a program has handed over.
+
+use super::{clock, errno::ECONNRESET, pages::Pages};
+use core::{ops::Range, ptr::NonNull, time::Duration};
+use kernel::task::MAX_SCHEDULE_TIMEOUT;
+use kernel::{bindings, error::to_result, prelude::*};
+
+/// A blocking stream. After an error its position is unknown, and it is only fit to be dropped.
+///
+/// # Invariants
+///
+/// It owns a reference to the socket's file, which keeps `sk` too.
+pub(crate) struct Socket(NonNull<bindings::socket>);
+
+// SAFETY: A socket is not tied to a task.
+unsafe impl Send for Socket {}
+// SAFETY: A socket has its own lock.
+unsafe impl Sync for Socket {}
+
+impl Socket {
+    /// The socket behind the calling task's descriptor `fd`.
+    pub(crate) fn from_fd(fd: u32) -> Result<Self> {
+        let mut error = 0;
+        // SAFETY: Any number may be looked up.
+        let raw = unsafe { bindings::sockfd_lookup(fd as i32, &mut error) };
+        let socket = NonNull::new(raw).map(Self).ok_or_else(|| Error::from_errno(error))?;
+        // SAFETY: By the invariant. Nobody sends on the socket yet.
+        unsafe {
+            let sk = (*raw).sk;
+            if sk.is_null() || u32::from((*sk).sk_protocol) != bindings::IPPROTO_TCP {
+                return Err(EINVAL);
+            }
+            // Writeback goes through here, so sending must not wait for writeback.
+            (*sk).sk_allocation = bindings::GFP_NOIO;
+            (*sk).sk_use_task_frag = false;
+        }
+        Ok(socket)
+    }
+
+    /// Makes receiving fail with `EAGAIN` after `timeout` of silence.
+    pub(crate) fn set_timeout(&self, timeout: Option<Duration>) {
+        let jiffies = timeout.map_or(MAX_SCHEDULE_TIMEOUT, clock::to_jiffies);
+        // SAFETY: By the invariant. The kernel reads this field without a lock.
+        unsafe { (&raw mut (*(*self.0.as_ptr()).sk).sk_rcvtimeo).write_volatile(jiffies) }
+    }
+
+    /// Ends all sending and receiving, in every task.
+    pub(crate) fn shut_down(&self) {
+        let both = bindings::sock_shutdown_cmd_SHUT_RDWR;
+        // SAFETY: By the invariant.
+        unsafe { bindings::kernel_sock_shutdown(self.0.as_ptr(), both) };
+    }
+
+    /// Sends all of `bytes`. With `more`, they may wait for what follows.
+    pub(crate) fn send(&self, bytes: &[u8], more: bool) -> Result {
+        let vector =
+            bindings::kvec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        let mut message = bindings::msghdr::default();
+        // SAFETY: The bytes and the vector outlive the message, which only reads them.
+        unsafe {
+            bindings::iov_iter_kvec(
+                &mut message.msg_iter,
+                bindings::WRITE,
+                &vector,
+                1,
+                bytes.len(),
+            );
+            self.send_all(&mut message, if more { bindings::MSG_MORE } else { 0 })
+        }
+    }
+
+    /// Sends `pages` by reference, without a copy.
+    pub(crate) fn send_pages(&self, pages: &Pages) -> Result {
+        let msg_iter = pages.iter(bindings::WRITE, 0..pages.len());
+        let mut message = bindings::msghdr { msg_iter, ..Default::default() };
+        // SAFETY: `pages` outlives the call, and the socket takes references of its own.
+        unsafe { self.send_all(&mut message, bindings::MSG_SPLICE_PAGES) }
+    }
+
+    /// # Safety
+    ///
+    /// The message's iterator must be valid to read from.
+    unsafe fn send_all(&self, message: &mut bindings::msghdr, flags: u32) -> Result {
+        // SAFETY: By the invariant, and the caller vouches for the iterator.
+        unsafe {
+            while bindings::iov_iter_count(&message.msg_iter) > 0 {
+                message.msg_flags = flags | bindings::MSG_NOSIGNAL;
+                progress(bindings::sock_sendmsg(self.0.as_ptr(), message))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Receives at least one byte into `buffer`, and returns how many.
+    pub(crate) fn receive(&self, buffer: &mut [u8]) -> Result<usize> {
+        let len = buffer.len();
+        let mut vector = bindings::kvec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len };
+        let mut message = bindings::msghdr::default();
+        // SAFETY: By the invariant, and the vector describes `buffer`.
+        progress(unsafe {
+            bindings::kernel_recvmsg(self.0.as_ptr(), &mut message, &mut vector, 1, len, 0)
+        })
+    }
+
+    /// Fills `range` of `pages`, straight from the socket.
+    pub(crate) fn receive_pages(&self, pages: &Pages, range: Range<usize>) -> Result {
+        let msg_iter = pages.iter(bindings::READ, range);
+        let mut message = bindings::msghdr { msg_iter, ..Default::default() };
+        // SAFETY: By the invariant. `pages` outlives the call, and lends no reference to its bytes.
+        unsafe {
+            while bindings::iov_iter_count(&message.msg_iter) > 0 {
+                let flags = bindings::MSG_WAITALL as i32;
+                progress(bindings::sock_recvmsg(self.0.as_ptr(), &mut message, flags))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn progress(count: i32) -> Result<usize> {
+    to_result(count)?;
+    (count > 0).then_some(count as usize).ok_or(ECONNRESET)
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { bindings::fput((*self.0.as_ptr()).file) }
+    }
+}

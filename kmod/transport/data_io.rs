@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The threads that move file contents: from the page cache to the socket without a copy, and from
+//! the socket to the page cache with one.
+
+use super::data::{Data, Job, State};
+use super::{inbox::Inbox, refusal};
+use crate::stats::Count;
+use crate::sys::errno::EPROTO;
+use crate::sys::{memory, socket::Socket, task::Thread, wait::Sleep};
+use kernel::{c_str, prelude::*, sync::Arc};
+use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::{decode, encode_frame, RequestId};
+
+/// No request is larger than this, with its header.
+const MAX_REQUEST: usize = 128;
+/// No reply is larger than this. It is also the most of a payload that is copied twice.
+const MAX_REPLY: usize = 64;
+
+/// Whether `reply` is one that `request` can get.
+fn fits(request: &Request, reply: &Reply) -> bool {
+    match reply {
+        Reply::Failed { .. } => true,
+        Reply::Data => matches!(request, Request::Read { .. }),
+        Reply::Done => matches!(request, Request::Sync { .. } | Request::SyncAll),
+        Reply::Space { .. } => matches!(request, Request::Space),
+        Reply::Offset { .. } => matches!(request, Request::Seek { .. }),
+        Reply::Stored { .. } => matches!(
+            request,
+            Request::Write { .. }
+                | Request::Punch { .. }
+                | Request::Allocate { .. }
+                | Request::Copy { .. }
+        ),
+    }
+}
+
+impl Data {
+    pub(crate) fn spawn_sender(this: Arc<Self>) -> Result<Thread> {
+        Thread::spawn(c_str!("kinfs-data-tx"), move || while this.send_once().is_some() {})
+    }
+
+    /// Waits for a request, and sends it. None when the mount is closed.
+    fn send_once(&self) -> Option<()> {
+        let next = |state: &mut State| {
+            let ready = state.socket.clone().zip(state.jobs.next_unsent());
+            self.endpoint.is_closed().then_some(None).or(ready.map(Some))
+        };
+        let (mut state, next) = self.outbound.wait(&self.state, Sleep::Idle, None, next).ok()?;
+        let (socket, id) = next?;
+        let job = state.jobs.get(id)?.job()?.clone();
+        state.jobs.mark_sent(id);
+        let more = state.jobs.next_unsent().is_some();
+        drop(state);
+        // The receiver then finds the connection broken, and replaces it.
+        if self.send(&socket, id, &job, more).is_err() {
+            socket.shut_down();
+        }
+        Some(())
+    }
+
+    fn send(&self, socket: &Socket, id: RequestId, job: &Job, more: bool) -> Result {
+        let payload = if let Request::Write { .. } = job.request { job.pages.len() } else { 0 };
+        let mut frame = [0; MAX_REQUEST];
+        let len = encode_frame(id, &job.request, payload, &mut frame).map_err(|_| E2BIG)?;
+        socket.send(frame.get(..len).ok_or(E2BIG)?, more || payload > 0)?;
+        if payload > 0 {
+            self.endpoint.client.stats.add(Count::BytesWritten, payload);
+            socket.send_pages(&job.pages)?;
+        }
+        Ok(())
+    }
+
+    /// Starts the thread that reads from a first connection.
+    pub(crate) fn spawn_receiver(this: Arc<Self>, socket: Arc<Socket>) -> Result<Thread> {
+        let mut inbox = Inbox::new(socket, memory::zeroed(MAX_REPLY)?);
+        this.go_online(&inbox)?;
+        Thread::spawn(c_str!("kinfs-data-rx"), move || loop {
+            let Err(cause) = this.receive(&mut inbox) else { continue };
+            inbox.socket.shut_down();
+            this.state.lock().socket = None;
+            if this.endpoint.redial(cause, &mut inbox, |inbox, _| this.go_online(inbox)).is_err() {
+                return;
+            }
+        })
+    }
+
+    fn go_online(&self, inbox: &Inbox) -> Result {
+        let mut state = self.state.lock();
+        // Closing shuts down only the socket that it finds here.
+        (!self.endpoint.is_closed()).then_some(()).ok_or(EIO)?;
+        state.jobs.requeue(|job| job.job().is_some());
+        state.socket = Some(inbox.socket.clone());
+        self.outbound.wake();
+        Ok(())
+    }
+
+    /// Takes in one reply.
+    fn receive(&self, inbox: &mut Inbox) -> Result {
+        let (header, body) = inbox.message()?;
+        let (reply, payload): (Reply, _) =
+            (decode(body).map_err(|_| EPROTO)?, header.payload as usize);
+        let job = self.state.lock().jobs.get_sent(header.id).and_then(|job| job.job().cloned());
+        let job = job.filter(|job| fits(&job.request, &reply)).ok_or(EPROTO)?;
+        if reply == Reply::Data {
+            inbox.payload(&job.pages, payload)?;
+            job.pages.zero_from(payload);
+            self.endpoint.client.stats.add(Count::BytesRead, payload);
+        } else if payload > 0 {
+            return Err(EPROTO);
+        }
+        let result = match reply {
+            Reply::Failed { error } => Err(refusal(error)),
+            reply => Ok(reply),
+        };
+        self.finish(&mut self.state.lock(), header.id, result);
+        Ok(())
+    }
+}

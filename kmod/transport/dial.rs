@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getting a connection from the helper.
+
+use super::inbox::Inbox;
+use crate::helper::Helper;
+use crate::stats::{Count, Stats};
+use crate::sys::errno::{self, ENOTCONN, EPROTO, ETIMEDOUT};
+use crate::sys::memory::{Bytes, GFP_NOFS};
+use crate::sys::socket::Socket;
+use core::sync::atomic::{AtomicBool, Ordering};
+use core::{fmt::Arguments, time::Duration};
+use kernel::{fmt, prelude::*, str::CString, sync::Arc};
+use kinfs_proto::upcall::{Answer, Question};
+use kinfs_proto::{hello::Channel, ClientId};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// What a mount's connections share.
+pub(crate) struct Client {
+    pub(crate) id: ClientId,
+    pub(crate) helper: Arc<Helper>,
+    pub(crate) credential: Bytes,
+    pub(crate) stats: Stats,
+    /// Set for good when the mount is ending, or has been forced to.
+    pub(crate) closed: AtomicBool,
+}
+
+/// One server, as one mount reaches it.
+pub(crate) struct Endpoint {
+    pub(crate) client: Arc<Client>,
+    /// `HOST[:PORT]`.
+    pub(crate) server: CString,
+    pub(crate) channel: Channel,
+}
+
+/// Tells someone why a connection could not be made, and gives the error back.
+pub(crate) type Complain<'a> = &'a dyn Fn(Error, Arguments<'_>) -> Error;
+
+impl Endpoint {
+    pub(super) fn is_closed(&self) -> bool {
+        self.client.closed.load(Ordering::Relaxed)
+    }
+
+    /// Connects, and returns the I/O server's address too if that is another.
+    pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<(Arc<Socket>, Option<CString>)> {
+        let Client { id, helper, credential, stats, closed } = &*self.client;
+        if !helper.is_running() {
+            return Err(complain(ENOTCONN, fmt!("kinfs-helperd is not running; start it as root")));
+        }
+        stats.count(Count::Upcalls);
+        let server = self.server.to_str()?;
+        let question = Question::Connect { server, credential, channel: self.channel, client: *id };
+        let mut answered =
+            helper.ask(question, closed).map_err(|error| match error == ETIMEDOUT {
+                true => complain(error, fmt!("kinfs-helperd does not answer; restart it")),
+                false => error,
+            })?;
+        match (answered.socket.take(), answered.answer()?) {
+            (Some(socket), Answer::Connected { iod, .. }) => {
+                let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
+                Ok((Arc::new(socket, GFP_NOFS)?, iod.transpose()?))
+            }
+            (_, Answer::Failed { errno, reason }) => {
+                Err(complain(errno::from_number(errno.into()), fmt!("{reason}")))
+            }
+            _ => Err(EPROTO),
+        }
+    }
+
+    /// After `cause` has broken the connection, makes new ones until `greet` accepts one. Fails only
+    /// when the mount is closed.
+    pub(super) fn redial(
+        &self,
+        cause: Error,
+        inbox: &mut Inbox,
+        greet: impl Fn(&mut Inbox, Complain<'_>) -> Result,
+    ) -> Result {
+        let (server, client) = (&*self.server, &self.client);
+        let what = if self.channel == Channel::Meta { "metadata" } else { "I/O" };
+        // A server may close the connection of a mount that is just ending, which is no news.
+        client.helper.pause(FIRST_PAUSE, &client.closed)?;
+        pr_warn!("lost the {what} server at {server} ({cause:?}); trying again\n");
+        // The log gets each reason once, not each attempt.
+        let last = core::cell::Cell::new(None);
+        let complain = |error: Error, reason: Arguments<'_>| {
+            if last.replace(Some(error)) != Some(error) {
+                pr_warn!("{reason}\n");
+            }
+            error
+        };
+        let mut pause = FIRST_PAUSE;
+        loop {
+            if let Ok((socket, _)) = self.dial(&complain) {
+                inbox.reset(socket);
+                if greet(inbox, &complain).is_ok() {
+                    client.stats.count(Count::Reconnects);
+                    pr_info!("the {what} server at {server} is back\n");
+                    return Ok(());
+                }
+                inbox.socket.shut_down();
+            }
+            client.helper.pause(pause, &client.closed)?;
+            pause = LONGEST_PAUSE.min(pause.saturating_mul(2));
+        }
+    }
+}

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading messages from a socket.
+
+use crate::sys::errno::EPROTO;
+use crate::sys::{memory::Bytes, pages::Pages, socket::Socket};
+use kernel::{prelude::*, sync::Arc};
+use kinfs_proto::Header;
+
+/// A connection's receiving end. It reads ahead as far as its buffer goes.
+pub(crate) struct Inbox {
+    pub(super) socket: Arc<Socket>,
+    buffer: Bytes,
+    start: usize,
+    end: usize,
+}
+
+impl Inbox {
+    /// No message may be larger than `buffer`.
+    pub(super) fn new(socket: Arc<Socket>, buffer: Bytes) -> Self {
+        Self { socket, buffer, start: 0, end: 0 }
+    }
+
+    /// Starts afresh on a new connection.
+    pub(super) fn reset(&mut self, socket: Arc<Socket>) {
+        (self.socket, self.start, self.end) = (socket, 0, 0);
+    }
+
+    fn take(&mut self, len: usize) -> Result<&[u8]> {
+        if len > self.buffer.len() {
+            return Err(EPROTO);
+        }
+        if self.end - self.start < len {
+            self.buffer.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+        }
+        while self.end - self.start < len {
+            self.end += self.socket.receive(self.buffer.get_mut(self.end..).ok_or(EPROTO)?)?;
+        }
+        self.start += len;
+        self.buffer.get(self.start - len..self.start).ok_or(EPROTO)
+    }
+
+    /// The next message. Its payload must be taken before the one after it.
+    pub(super) fn message(&mut self) -> Result<(Header, &[u8])> {
+        let bytes = self.take(Header::LEN)?.try_into().map_err(|_| EPROTO)?;
+        let header = Header::parse(bytes).map_err(|_| EPROTO)?;
+        Ok((header, self.take(header.body as usize)?))
+    }
+
+    /// Receives a payload of `len` bytes into the start of `pages`.
+    pub(super) fn payload(&mut self, pages: &Pages, len: usize) -> Result {
+        if len > pages.len() {
+            return Err(EPROTO);
+        }
+        let buffered = len.min(self.end - self.start);
+        pages.store(self.take(buffered)?);
+        self.socket.receive_pages(pages, buffered..len)
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that sends to the metadata server, and keeps the cache's time.
+
+use super::meta::{Meta, Progress, State};
+use crate::stats::Count;
+use crate::sys::memory::{self, Bytes};
+use crate::sys::{clock, task::Thread, wait::Sleep};
+use kernel::{c_str, prelude::*, sync::Arc};
+use kinfs_cache::Parcel;
+use kinfs_proto::limits::MAX_BODY;
+use kinfs_proto::meta::{Accessed, HeldName, Request};
+use kinfs_proto::{encode_frame, Ino, Instant, RequestId};
+
+/// Room for the connection's own messages in one send.
+const OWN_ROOM: usize = 32 << 10;
+
+/// All the memory that the thread needs, so that it never has to ask for any.
+struct Outbox {
+    buffer: Bytes,
+    len: usize,
+    inodes: KVVec<Ino>,
+    names: KVVec<HeldName>,
+    accessed: KVVec<Accessed>,
+}
+
+fn append(buffer: &mut [u8], len: &mut usize, id: RequestId, request: &Request<'_>) {
+    let room = buffer.get_mut(*len..).unwrap_or_default();
+    *len += encode_frame(id, request, 0, room).unwrap_or(0);
+}
+
+impl Meta {
+    pub(crate) fn spawn_sender(this: Arc<Self>) -> Result<Thread> {
+        let mut outbox = Outbox {
+            buffer: memory::zeroed(MAX_BODY + 2 * OWN_ROOM)?,
+            len: 0,
+            inodes: memory::filled(Parcel::ROOM, Default::default)?,
+            names: memory::filled(Parcel::ROOM, Default::default)?,
+            accessed: memory::filled(Parcel::ROOM, Default::default)?,
+        };
+        Thread::spawn(c_str!("kinfs-meta-tx"), move || while this.send_once(&mut outbox) {})
+    }
+
+    /// Sends all that is due, or else sleeps. False when the mount is closed.
+    fn send_once(&self, outbox: &mut Outbox) -> bool {
+        let mut state = self.state.lock();
+        if self.endpoint.is_closed() {
+            return false;
+        }
+        let now = clock::now();
+        state.sender_wakes = None;
+        state.cache.tick(now);
+        let socket = state.socket.clone().filter(|_| state.online);
+        outbox.len = 0;
+        if socket.is_some() {
+            self.collect(&mut state, outbox, now);
+        }
+        self.announce(&mut state);
+        match (socket, outbox.buffer.get(..outbox.len)) {
+            (Some(socket), Some(bytes @ [_, ..])) => {
+                drop(state);
+                // The receiver then finds the connection broken, and replaces it.
+                if socket.send(bytes, false).is_err() {
+                    socket.shut_down();
+                }
+            }
+            _ => {
+                let due = state.cache.next_due().filter(|_| state.online);
+                state.sender_wakes = Some(due.unwrap_or(Instant(u64::MAX)));
+                let _ = self.outbound.sleep(state, Sleep::Idle, due);
+            }
+        }
+        true
+    }
+
+    fn collect(&self, state: &mut State, outbox: &mut Outbox, now: Instant) {
+        let Outbox { buffer, len, inodes, names, accessed } = outbox;
+        if let Some(ack) = state.cache.take_ack() {
+            append(buffer, len, RequestId::NONE, &ack);
+        }
+        let all_left = Self::collect_calls(state, buffer, len);
+        if state.cache.renewal_due(now) {
+            let id = state.calls.own_id();
+            state.cache.sending(&Request::Renew);
+            state.renewal = Some((id, now));
+            append(buffer, len, id, &Request::Renew);
+            self.endpoint.client.stats.count(Count::Renewals);
+        }
+        // It must not overtake a request that names one of its inodes.
+        if all_left {
+            let parcel = Parcel { inodes, names, accessed };
+            if let Some(request) = state.cache.give_back(now, *len > 0, parcel) {
+                append(buffer, len, RequestId::NONE, &request);
+            }
+        }
+    }
+
+    /// Copies queued requests, and says whether there was room for all.
+    fn collect_calls(state: &mut State, buffer: &mut [u8], len: &mut usize) -> bool {
+        while let Some(id) = state.calls.next_unsent() {
+            let Some(call) = state.calls.get(id) else { break };
+            let (end, limit) = (*len + call.frame.len(), buffer.len().saturating_sub(OWN_ROOM));
+            let Some(room) = buffer.get_mut(*len..end).filter(|_| end <= limit) else {
+                return false;
+            };
+            room.copy_from_slice(&call.frame);
+            (*len, call.left) = (end, true);
+            match call.progress {
+                Progress::OneWay => drop(state.calls.remove(id)),
+                _ => state.calls.mark_sent(id),
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mount's two connections: one for metadata, and one for file contents, so that renewals and
+//! acknowledgements never queue behind bulk data.
+//!
+//! Each has a thread that sends and a thread that receives. Tasks only queue requests and wait, so
+//! a task that is killed cannot leave half a message on a stream. When a connection breaks, its
+//! receiving thread makes a new one, and all that is unanswered is sent again.
+
+mod data;
+mod data_io;
+mod dial;
+mod inbox;
+mod meta;
+mod meta_receive;
+mod meta_send;
+mod slots;
+
+pub(crate) use data::{Data, Job, Transfers};
+pub(crate) use dial::{Client, Endpoint};
+pub(crate) use meta::{Answer, Meta, Priority};
+
+use crate::sys::errno;
+use kernel::error::Error;
+
+/// What a program sees of a server's refusal.
+pub(crate) fn refusal(error: kinfs_proto::Error) -> Error {
+    errno::from_number(error.errno())
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `write`. It is always under the write grant, which is what orders appends between hosts.
+
+use crate::grant::{Turn, Use};
+use crate::sys::pages::{Pages, Role};
+use crate::sys::wait::Sleep;
+use crate::transport::Job;
+use crate::{Inode, Kinfs};
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+use kinfs_proto::{data::Request, limits::MAX_IO, meta::Grant};
+
+type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
+
+/// How much of the source is brought into memory before a turn. A write of up to this much is not
+/// interleaved with those of other hosts, unless its source is paged out meanwhile.
+const WINDOW: usize = 64 << 20;
+
+pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
+    let file = transfer.file();
+    let _locked = file.inode().lock()?;
+    let mut total = 0;
+    while transfer.iter.remaining() > 0 {
+        // A fault may wait for another grant, so none is taken during the turn.
+        let result =
+            transfer.iter.fault_in(WINDOW).and_then(|()| write_in_turn(transfer, &mut total));
+        if let Err(error) = result {
+            return if total > 0 { Ok(total) } else { Err(error) };
+        }
+    }
+    Ok(total)
+}
+
+/// Writes until the source is not in memory, and adds what it wrote to `total`.
+fn write_in_turn(transfer: &mut Transfer<'_>, total: &mut usize) -> Result {
+    let (file, inode) = (transfer.file(), transfer.file().inode());
+    inode.refresh(kinfs_cache::Need::Access)?;
+    file.remove_privileges()?;
+    let turn = Turn::take(inode, Grant::Write, Use::Call)?;
+    if file.has_error() && *total == 0 {
+        file.take_error()?;
+    }
+    transfer.check_write()?;
+    file.modified()?;
+    inode.clear_tail(transfer.position())?;
+    let direct = transfer.direct() || inode.node().shared.load(Ordering::Relaxed);
+    let mut chunk = MAX_IO;
+    while transfer.iter.remaining() > 0 {
+        Sleep::Killable.check()?;
+        let len = match direct {
+            true => write_direct(transfer, &turn)?,
+            false => write_cached(transfer, chunk)?,
+        };
+        match len {
+            // A new folio takes all of its part of the source or none, so try a smaller one.
+            0 if !direct && chunk > kernel::page::PAGE_SIZE => chunk /= 2,
+            0 => break,
+            _ => {}
+        }
+        transfer.advance(len);
+        *total += len;
+    }
+    Ok(())
+}
+
+/// Writes at most `chunk` bytes into one folio.
+fn write_cached(transfer: &mut Transfer<'_>, chunk: usize) -> Result<usize> {
+    let (inode, position) = (transfer.file().inode(), transfer.position());
+    let len = transfer.iter.remaining().min(chunk);
+    inode.mapping().throttle();
+    loop {
+        let folio = inode.mapping().folio_to_write(position, len)?;
+        let range = folio.bytes_before(position)..folio.bytes_before(position + len as u64);
+        let stored = folio.bytes_before(inode.size());
+        if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
+            let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
+            pages.fill(folio)?;
+            inode.mount().data().call(inode.read_job(start, pages)?)?;
+            continue;
+        }
+        let copied = folio.write(range, &mut transfer.iter);
+        if copied > 0 {
+            // While the folio is locked, or writeback could take the new bytes for its tail.
+            inode.grow(position + copied as u64);
+            folio.mark_dirty();
+        }
+        return Ok(copied);
+    }
+}
+
+/// Writes one piece past the page cache.
+fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
+    let (inode, offset) = (transfer.file().inode(), transfer.position());
+    let mut pages = Pages::bounce(transfer.iter.remaining().min(MAX_IO))?;
+    pages.copy_from(&mut transfer.iter);
+    let len = pages.len();
+    if len == 0 {
+        return Ok(0);
+    }
+    let range = offset..offset + len as u64;
+    let stored = inode.past_cache(&range, || {
+        let request = Request::Write { ticket: inode.write_ticket()?, offset };
+        let job = Job { request, pages, file: Some(inode.node().transfers.clone()) };
+        turn.guard(inode.mount().data().call(job))
+    });
+    stored.inspect_err(|_| _ = transfer.iter.revert(len))?;
+    inode.grow(range.end);
+    Ok(len)
+}
+
+impl Inode {
+    /// Makes the file at least `size` long.
+    pub(crate) fn grow(&self, size: u64) {
+        if size > self.size() {
+            self.set_size(size);
+            self.mark_dirty();
+        }
+    }
+
+    /// If the file is about to reach `position`, clears what a mapping has stored past its end.
+    pub(crate) fn clear_tail(&self, position: u64) -> Result {
+        let size = self.size();
+        if position <= size {
+            return Ok(());
+        }
+        match self.mapping().cached_folio(size) {
+            Ok(folio) => folio.zero(folio.bytes_before(size)..usize::MAX),
+            Err(error) if error == ENOENT => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Lets `change` alter `range` on the server, with none of it cached meanwhile.
+    pub(crate) fn past_cache<T>(
+        &self,
+        range: &core::ops::Range<u64>,
+        change: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let _frozen = self.mapping().freeze()?;
+        self.flush(range)?;
+        self.mapping().invalidate(range)?;
+        change()
+    }
+}

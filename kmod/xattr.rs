@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes. An inode's attributes say whether it has any; if so, all are fetched at once.
+
+use crate::inode::caller;
+use crate::sys::acl::{Acl, AclKind};
+use crate::sys::errno::{ENODATA, EOPNOTSUPP, EPROTO};
+use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::sys::{ops::XattrOps, task};
+use crate::transport::Priority;
+use crate::{acl, Inode, Kinfs};
+use core::sync::atomic::Ordering;
+use kernel::{prelude::*, sync::Arc};
+use kinfs_cache::Need;
+use kinfs_proto::meta::{Changes, Fact, Outcome, Regime, Request, Xattr, XattrMode};
+use kinfs_proto::{decode, encode, encoded_len, List, Policy};
+
+/// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
+const POLICY: &[u8] = b"kinfs.policy";
+/// What is in force for it now.
+const REGIME: &[u8] = b"kinfs.regime";
+
+/// Checks that `name` is one that is stored as it is.
+fn check_name(name: &[u8]) -> Result {
+    let prefixes: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+    match prefixes.into_iter().find_map(|prefix| name.strip_prefix(prefix)) {
+        Some([]) => Err(EINVAL),
+        Some(_) => Ok(()),
+        None => Err(EOPNOTSUPP),
+    }
+}
+
+impl Inode {
+    /// The encoded list, unless it is empty.
+    fn xattrs(&self) -> Result<Option<Arc<Bytes>>> {
+        self.refresh(Need::Access)?;
+        let node = self.node();
+        if !node.has_xattrs.load(Ordering::Relaxed) {
+            return Ok(None);
+        }
+        if let (current, Some((version, list))) = &node.state.lock().xattrs {
+            if version == current {
+                return Ok(Some(list.clone()));
+            }
+        }
+        let answer =
+            self.mount().meta().call(Request::GetXattrs { ino: self.ino() }, Priority::Normal)?;
+        let reply = answer.reply()?;
+        let (Outcome::Xattrs { xattrs }, Some(Fact::Inode { attrs, .. })) =
+            (reply.outcome, reply.facts.iter().next())
+        else {
+            return Err(EPROTO);
+        };
+        let mut list = memory::zeroed(encoded_len(&xattrs))?;
+        encode(&xattrs, &mut list).map_err(|_| EPROTO)?;
+        let list = Arc::new(list, GFP_NOFS)?;
+        node.state.lock().xattrs.1 = Some((attrs.xattrs, list.clone()));
+        Ok(Some(list))
+    }
+
+    fn with_xattrs<R>(&self, read: impl FnOnce(List<'_, Xattr<'_>>) -> R) -> Result<R> {
+        match self.xattrs()? {
+            Some(list) => decode(&list).map(read).map_err(|_| EPROTO),
+            None => Ok(read(List::default())),
+        }
+    }
+
+    /// What `read` makes of the stored attribute `name`, if there is one.
+    pub(crate) fn with_xattr<R>(
+        &self,
+        name: &[u8],
+        read: impl FnOnce(&[u8]) -> R,
+    ) -> Result<Option<R>> {
+        self.with_xattrs(|list| {
+            list.iter().find(|xattr| xattr.name == name).map(|xattr| read(xattr.value))
+        })
+    }
+
+    /// Sets or removes the stored attribute `name`, and with it the mode's `permissions`.
+    pub(crate) fn store_xattr(
+        &self,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+        permissions: Option<u16>,
+    ) -> Result {
+        let request =
+            Request::SetXattr { caller: caller(), ino: self.ino(), name, value, mode, permissions };
+        self.mount().meta().call(request, Priority::Normal)?;
+        self.install().map(drop)
+    }
+}
+
+impl XattrOps for Kinfs {
+    fn get_xattr(inode: &Inode, name: &[u8], mut emit: impl FnMut(&[u8])) -> Result {
+        let word = match name {
+            POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
+            REGIME => match inode.refresh(Need::Status).and_then(|()| inode.view())?.regime {
+                Regime::Notify => Policy::Notify.name(),
+                Regime::Revalidate => Policy::Revalidate.name(),
+                Regime::Shared => "shared",
+            },
+            _ => {
+                return check_name(name).and_then(|()| inode.with_xattr(name, emit))?.ok_or(ENODATA)
+            }
+        };
+        emit(word.as_bytes());
+        Ok(())
+    }
+
+    fn list_xattrs(inode: &Inode, emit: impl FnMut(&[u8])) -> Result {
+        let visible = |name: &&[u8]| {
+            !name.contains(&0) && (!name.starts_with(b"trusted.") || task::is_admin())
+        };
+        inode.with_xattrs(|list| list.iter().map(|xattr| xattr.name).filter(visible).for_each(emit))
+    }
+
+    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+        match name {
+            POLICY if inode.is_callers() => {
+                let policy = value.map_or(Some(Policy::Adaptive), Policy::parse).ok_or(EINVAL)?;
+                inode.change(Changes { policy: Some(policy), ..Changes::default() }, None)
+            }
+            POLICY | REGIME => Err(EPERM),
+            _ => check_name(name).and_then(|()| inode.store_xattr(name, value, mode, None)),
+        }
+    }
+
+    fn get_acl(inode: &Inode, kind: AclKind, rcu: bool) -> Result<Option<Acl>> {
+        match rcu {
+            // The check of permissions that asks has just found the inode current.
+            true => {
+                (!inode.node().has_xattrs.load(Ordering::Relaxed)).then_some(None).ok_or(ECHILD)
+            }
+            false => acl::get(inode, kind),
+        }
+    }
+
+    fn set_acl(inode: &Inode, kind: AclKind, list: Option<&Acl>) -> Result {
+        acl::set(inode, kind, list)
+    }
+}
