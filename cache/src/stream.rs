@@ -135,6 +135,7 @@ impl<M: Memory> Cache<M> {
             (Request::SetLock { ino, .. }, Outcome::Done) => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = true);
             }
+            (_, Outcome::Inode { .. }) => self.published(request),
             _ => {}
         }
         for (index, fact) in reply.facts.iter().enumerate() {
