@@ -22,6 +22,15 @@ impl Engine {
         require(self.holds.total() / 2 < self.config.max_holds || held(), Error::TooMany)
     }
 
+    /// Whether there is room for a hold that a client had before it attached again.
+    ///
+    /// After a restart, those who came back first may have filled the table. Refusing would take
+    /// open files from the rest, so there is as much room again as the last life could have given.
+    pub(crate) fn room_to_keep(&self, from: &Origin, ino: Ino) -> bool {
+        self.holds.total() / 4 < self.config.max_holds
+            || self.holds.held(from.client, ino).is_some()
+    }
+
     pub(crate) fn reply_position(&self, call: &Call<'_>) -> Position {
         Position(self.conns.get(&call.from.conn).map_or(0, |conn| conn.sent.0) + 1)
     }

@@ -113,7 +113,7 @@ impl Engine {
     pub(crate) fn keep(&mut self, from: &Origin, kept: Kept) -> Result<(), Error> {
         let (id, ino) = (from.client, kept.ino);
         let inode = self.keepable(id, from.credential.view, ino)?;
-        let inode = inode.filter(|_| self.room_for_hold(from, Some(ino)).is_ok());
+        let inode = inode.filter(|_| self.room_to_keep(from, ino));
         let mut granted = false;
         if let Some(inode) = &inode {
             self.holds.give(id, inode, Rights::NONE, Position(0));

@@ -27,6 +27,21 @@ fn a_change_is_applied_once_whether_or_not_the_crash_came_before_its_commit() {
 }
 
 #[test]
+fn a_client_that_returns_late_keeps_its_inodes_although_others_have_filled_the_table() {
+    let mut w = World::with(Config { max_holds: 8, ..Config::default() });
+    let ino = w.common_file("f");
+    w.restart();
+    w.reconnect(A, &[]);
+    w.pass(w.config.lease);
+    while w.count("holds") < 16 {
+        w.ok(A, create(ROOT, &w.count("holds").to_string(), Kind::File));
+    }
+    w.reconnect(B, &[kept(ino)]);
+    assert!(!w.notices(B).contains(&Notice::Gone { ino }));
+    w.ok(B, stat(ino));
+}
+
+#[test]
 fn a_repeated_create_finds_its_inode_although_another_client_has_removed_it() {
     let mut w = World::new();
     let request = create(ROOT, "f", Kind::File);
