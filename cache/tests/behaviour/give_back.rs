@@ -1,0 +1,63 @@
+use crate::rig::*;
+use kinfs_cache::{Need, Parcel, Surrender};
+use kinfs_proto::meta::{Grant, HeldName, Notice, Outcome, Request, Rights};
+use kinfs_proto::{Ino, Position};
+
+fn evict(rig: &mut Rig) {
+    rig.cache.evict_name(place("f"), Some(FILE));
+    rig.cache.unpin(FILE);
+}
+
+#[test]
+fn an_eviction_waits_to_go_along_with_another_message() {
+    let mut rig = Rig::with_file();
+    evict(&mut rig);
+    assert_eq!(rig.give_back(false), None);
+    rig.now = rig.now + LEASE / 5;
+    assert_eq!(rig.give_back(false), None);
+    let name = HeldName { dir: ROOT, hash: hash("f") };
+    assert_eq!(rig.give_back(true), Some((Position(3), vec![FILE], vec![name])));
+    assert_eq!(rig.cache.population(), (1, 0));
+}
+
+#[test]
+fn a_whole_batch_goes_at_once() {
+    let mut rig = Rig::new();
+    for ino in (2..).map(Ino).take(Parcel::ROOM) {
+        assert_eq!(rig.give_back(false), None);
+        rig.ask(Request::Open { ino }, Outcome::Inode { ino }, &[trusted(ino, 1)]).unwrap();
+    }
+    assert_eq!(rig.give_back(false).map(|(_, inodes, _)| inodes.len()), Some(Parcel::ROOM));
+}
+
+#[test]
+fn what_a_reply_gives_again_is_not_given_back() {
+    let mut rig = Rig::with_file();
+    evict(&mut rig);
+    rig.look_up_file();
+    assert_eq!(rig.give_back_later(), None);
+    assert!(rig.trusts(Need::Status) && !rig.cache.has_surrenders());
+}
+
+#[test]
+fn a_read_grant_that_was_to_end_with_its_inode_is_released_if_the_inode_comes_back() {
+    let mut rig = Rig::with_file();
+    rig.acquire(Grant::Read, 1);
+    evict(&mut rig);
+    rig.look_up_file();
+    rig.cache.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    assert!(!rig.trusts(Need::Contents));
+    let surrender = Surrender { ino: FILE, grant: Grant::Read, lost: false, writing: false };
+    assert_eq!(rig.cache.next_surrender(), Some(surrender));
+}
+
+#[test]
+fn an_eviction_that_there_was_no_memory_to_note_is_given_back_at_the_next_notice() {
+    let mut rig = Rig::with_file();
+    BUDGET.set(0);
+    rig.cache.unpin(FILE);
+    BUDGET.set(usize::MAX);
+    assert_eq!(rig.give_back_later(), None);
+    rig.cache.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    assert_eq!(rig.give_back_later(), Some((Position(4), vec![FILE], vec![])));
+}

@@ -1,0 +1,89 @@
+use crate::rig::*;
+use kinfs_cache::{Chore, Need, Trust, Turn};
+use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
+use kinfs_proto::{Attrs, Generation, Time};
+
+fn writing() -> Rig {
+    let mut rig = Rig::with_file();
+    rig.cache.opened_for_writing(FILE);
+    rig.acquire(Grant::Write, 2);
+    rig
+}
+
+fn release(rig: &mut Rig, size: u64, fact: Fact<'_>) {
+    rig.cache.notice(Notice::Recall { ino: FILE });
+    rig.cache.next_surrender().unwrap();
+    let time = Time::default();
+    let written = Some(Written { size, allocated: 0, mtime: time, ctime: time });
+    rig.ask_file(Request::Release { ino: FILE, written, writing: true }, &[fact]).unwrap();
+    assert_eq!(rig.cache.trust(FILE, Need::Status, rig.now), Trust::Wait);
+    rig.cache.surrendered(FILE);
+}
+
+#[test]
+fn pages_outlive_our_own_write_grants() {
+    let mut rig = writing();
+    release(&mut rig, 0, trusted(FILE, 2));
+    rig.acquire(Grant::Write, 3);
+    assert_eq!(rig.view().lineage, Generation(1));
+}
+
+#[test]
+fn another_writer_starts_a_new_lineage_however_we_hear_of_it() {
+    let mut asked = Rig::with_file();
+    asked.stat(trusted(FILE, 2)).unwrap();
+    let mut granted = Rig::with_file();
+    granted.acquire(Grant::Write, 3);
+    assert_eq!([asked.view().lineage, granted.view().lineage], [Generation(2), Generation(3)]);
+}
+
+#[test]
+fn an_answer_that_is_not_exact_changes_neither_size_nor_lineage() {
+    let mut rig = Rig::with_file();
+    rig.stat(fact(Attrs { size: 9, ..attrs(FILE, 2) }, Rights::ACCESS, false)).unwrap();
+    assert_eq!((rig.view().attrs.size, rig.view().lineage), (0, Generation(1)));
+}
+
+#[test]
+fn a_repeated_release_leaves_our_size_although_another_client_writes_by_then() {
+    let mut rig = writing();
+    release(&mut rig, 7, fact(attrs(FILE, 3), Rights::ACCESS, false));
+    assert_eq!(rig.view().attrs.size, 7);
+}
+
+#[test]
+fn a_repeated_release_does_not_undo_a_later_answer() {
+    let mut rig = writing();
+    rig.stat(fact(Attrs { size: 9, ..attrs(FILE, 3) }, Rights::ACCESS, true)).unwrap();
+    release(&mut rig, 7, fact(attrs(FILE, 4), Rights::ACCESS, false));
+    assert_eq!(rig.view().attrs.size, 9);
+}
+
+#[test]
+fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
+    let mut rig = writing();
+    rig.cache.notice(Notice::Revoked { ino: FILE });
+    rig.stat(trusted(FILE, 3)).unwrap();
+    assert_eq!(rig.cache.write_ticket(FILE).unwrap().generation, Generation(2));
+    assert!(rig.cache.next_surrender().unwrap().lost);
+}
+
+#[test]
+fn a_recalled_grant_admits_nobody_and_is_surrendered_when_its_last_user_leaves() {
+    let mut rig = writing();
+    assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Yours);
+    rig.cache.notice(Notice::Recall { ino: FILE });
+    assert_eq!(rig.cache.begin_turn(FILE, Grant::Read, rig.now), Turn::Wait);
+    assert!(!rig.cache.has_surrenders());
+    rig.cache.end_turn(FILE, false);
+    assert!(rig.cache.has_surrenders());
+}
+
+#[test]
+fn the_end_of_the_lease_suspends_a_grant_and_its_mappings() {
+    let mut rig = writing();
+    let later = rig.now + LEASE;
+    rig.cache.tick(later);
+    assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, later), Turn::Renew);
+    assert_eq!([rig.cache.next_chore(), rig.cache.next_chore()], [Some(Chore::Unmap(FILE)), None]);
+}

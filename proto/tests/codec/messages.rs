@@ -1,0 +1,125 @@
+//! Random messages. The compiler checks the fields, and the tests check that no variant is missing.
+
+use crate::arbitrary::{Arbitrary, Gen};
+use kinfs_proto::{data, hello, meta, upcall};
+use kinfs_proto::{
+    Attrs, ClientId, Error, Generation, HashKey, Header, Ino, Kind, NameHash, Policy, Position,
+    RequestId, Version, Who,
+};
+
+macro_rules! newtypes {
+    ($($type:ty),* $(,)?) => {$(
+        impl Arbitrary for $type {
+            fn arbitrary(gen: &mut Gen) -> Self {
+                Self(Arbitrary::arbitrary(gen))
+            }
+        }
+    )*};
+}
+
+macro_rules! structs {
+    ($($type:ty { $($field:ident)* })*) => {$(
+        impl Arbitrary for $type {
+            fn arbitrary(gen: &mut Gen) -> Self {
+                Self { $($field: Arbitrary::arbitrary(gen)),* }
+            }
+        }
+    )*};
+}
+
+macro_rules! enums {
+    ($($type:ty { $($variant:ident $(($($field:ident)*))?)* })*) => {$(
+        impl Arbitrary for $type {
+            fn arbitrary(gen: &mut Gen) -> Self {
+                let makers: &[fn(&mut Gen) -> Self] = &[
+                    $(|_gen| Self::$variant { $($($field: Arbitrary::arbitrary(_gen)),*)? }),*
+                ];
+                makers[gen.below(makers.len())](gen)
+            }
+        }
+    )*};
+}
+
+newtypes! {
+    data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
+}
+
+structs! {
+    Attrs {
+        ino version generation kind mode uid gid flags xattrs policy rdev nlink size allocated atime
+        mtime ctime btime
+    }
+    data::Ticket { ino generation mac }
+    Header { body payload id }
+    hello::Hello { magic version channel client }
+    meta::Place<'static> { dir name }
+    meta::Xattr<'static> { name value }
+    meta::NewInode<'static> { kind mode uid gid rdev target xattrs }
+    meta::Changes { mode uid gid flags policy atime mtime }
+    meta::Written { size allocated mtime ctime }
+    meta::Lock { class mode owner pid start end }
+    meta::Session { root lease_ms key resumed read_only root_squash }
+    meta::Target { ino kind }
+    meta::Entry<'static> { name target }
+    meta::Reply<'static> { outcome facts }
+    meta::Caller { root now }
+    meta::Kept { ino grant generation locks }
+    meta::HeldName { dir hash }
+    meta::Accessed { ino version atime }
+    HashKey { k0 k1 }
+    upcall::Upcall<'static> { version id question }
+    upcall::Downcall<'static> { id answer }
+}
+
+enums! {
+    Kind { File Directory Symlink Fifo Socket CharDevice BlockDevice }
+    Policy { Adaptive Notify Revalidate }
+    data::Request {
+        Read(ticket offset len) Write(ticket offset) Sync(ticket) SyncAll Space
+        Punch(ticket offset len) Allocate(ticket offset len) Seek(ticket offset hole)
+        Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino)
+    }
+    data::Reply { Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) }
+    Error {
+        NotPermitted NotFound Io Denied Exists NotDirectory IsDirectory Invalid TooMany FileTooBig
+        NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
+        Revoked NoData
+    }
+    hello::Channel { Meta Data ClearData }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod) }
+    meta::RenameMode { Replace NoReplace Exchange }
+    meta::XattrMode { Any MustBeNew MustExist }
+    meta::LockClass { Range Whole }
+    meta::LockMode { Unlocked Shared Exclusive }
+    meta::Notice {
+        Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
+        LocksLost(ino)
+    }
+    meta::Fact<'static> {
+        Inode(attrs rights regime exact read) Current(ino rights regime exact)
+        Name(place target held) Empty(dir) Granted(ino grant write)
+    }
+    meta::Outcome<'static> {
+        Failed(error) Done Attached(session) Inode(ino) Exists(ino) Absent
+        Entries(entries next held) Bytes(bytes) Xattrs(xattrs) Located(place) Count(count) Who(who)
+        Conflict(lock)
+    }
+    meta::Request<'static> {
+        Attach(path root) Keep(inodes) Ready Renew Detach Ack(seen)
+        GiveBack(seen inodes names accessed) Lookup(place)
+        GetAttrs(ino version status contents hits) List(dir from to) ReadLink(ino) GetXattrs(ino)
+        Locate(dir) Open(ino) CountInodes Intern(name) NameOf(who) Create(caller place inode write)
+        CreateUnnamed(caller dir inode) Link(caller place ino) Remove(caller place ino directory)
+        Rename(caller from to moved replaced mode) SetAttrs(caller ino changes)
+        SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
+        Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
+        CancelWait(ino lock)
+    }
+    meta::Grant { Read Write }
+    meta::Regime { Notify Revalidate Shared }
+    upcall::Realm { User Group }
+    upcall::Question<'static> {
+        Connect(server credential channel client) NameOf(realm id) IdOf(realm name)
+    }
+    upcall::Answer<'static> { Failed(errno reason) Connected(fd iod) Name(name) Id(id) Unknown }
+}
