@@ -1,0 +1,221 @@
+//! Many clients stat files that a few keep touching.
+
+use crate::client::{Client, Tasks};
+use crate::on_one_thread;
+use crate::report::{Comparison, Figures, Latencies, POLICIES};
+use crate::server::Server;
+use anyhow::Result;
+use kinfs_proto::{Kind, Policy};
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::time::{interval_at, sleep, sleep_until, Instant, Interval, MissedTickBehavior};
+
+/// In the stormy set, and in the quiet one.
+pub const FILES: usize = 100;
+const WRITERS: usize = 5;
+const READ_PERIOD: Duration = Duration::from_millis(10);
+/// The time that `adaptive` is allowed for settling.
+pub const SETTLING: Duration = Duration::from_secs(3);
+/// The least time that is measured. It is made up to a whole number of rounds of updates.
+const WINDOW: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    /// With the writers.
+    pub clients: usize,
+    /// Between two updates of one file.
+    pub period: Duration,
+    /// Whether each stat of a stormy file is followed by one of a quiet file.
+    pub mixed: bool,
+}
+
+impl Load {
+    pub const STORM: Self = Self { clients: 300, period: Duration::from_secs(1), mixed: false };
+
+    fn rate(self) -> f64 {
+        1.0 / self.period.as_secs_f64()
+    }
+
+    pub fn describe(self) -> String {
+        format!(
+            "{} clients, {FILES} files, each touched {} times a second",
+            self.clients,
+            self.rate()
+        )
+    }
+}
+
+/// A server with its clients. Each reader stats a random file in every period, and so each file
+/// once a second on average.
+pub struct Crowd {
+    pub server: Server,
+    /// Whether the writers go on.
+    pub stormy: Cell<bool>,
+    load: Load,
+    /// The stormy files, and then the quiet ones.
+    names: Vec<String>,
+    writers: Vec<Client>,
+    latencies: RefCell<Latencies>,
+}
+
+/// A client that falls behind drops the calls that it has missed.
+fn every(period: Duration, first: Instant) -> Interval {
+    let mut interval = interval_at(first, period);
+    interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    interval
+}
+
+impl Crowd {
+    /// Starts the readers, with warm caches.
+    pub async fn gather(policy: Policy, load: Load, tasks: &Tasks) -> Result<Rc<Self>> {
+        let server = Server::start(policy)?;
+        let mut writers = Vec::new();
+        for number in 0..load.clients {
+            writers.push(Client::mount(&server, number, tasks).await?);
+        }
+        let count = if load.mixed { 2 * FILES } else { FILES };
+        let names: Vec<_> = (0..count).map(|number| format!("file{number}")).collect();
+        for name in &names {
+            writers[0].create(name, Kind::File).await?;
+        }
+        let readers = writers.split_off(WRITERS);
+        let (stormy, latencies) = Default::default();
+        let crowd = Rc::new(Self { server, stormy, load, names, writers, latencies });
+
+        let warming = readers.iter().map(|reader| crowd.clone().warm(reader.clone()));
+        for warmed in warming.map(tokio::task::spawn_local).collect::<Vec<_>>() {
+            warmed.await??;
+        }
+        let (start, stagger) = (Instant::now(), READ_PERIOD / readers.len() as u32);
+        for (number, reader) in (0..).zip(readers) {
+            tasks.spawn(crowd.clone().read(reader, number, start + stagger * number));
+        }
+        Ok(crowd)
+    }
+
+    async fn warm(self: Rc<Self>, reader: Client) -> Result<()> {
+        for name in &self.names {
+            reader.stat(name).await?;
+        }
+        Ok(())
+    }
+
+    async fn read(self: Rc<Self>, reader: Client, number: u32, first: Instant) -> Result<()> {
+        let (mut ticks, mut rng) =
+            (every(READ_PERIOD, first), fastrand::Rng::with_seed(number.into()));
+        loop {
+            ticks.tick().await;
+            for set in self.names.chunks(FILES) {
+                let start = Instant::now();
+                reader.stat(&set[rng.usize(..FILES)]).await?;
+                self.latencies.borrow_mut().reads.push(start.elapsed());
+            }
+        }
+    }
+
+    /// Starts the writers, whose first round is at once.
+    pub fn unleash(self: &Rc<Self>, tasks: &Tasks) {
+        self.stormy.set(true);
+        (0..WRITERS).for_each(|number| tasks.spawn(self.clone().write(number)));
+    }
+
+    async fn write(self: Rc<Self>, number: usize) -> Result<()> {
+        let mut ticks = every(self.load.period, Instant::now());
+        loop {
+            ticks.tick().await;
+            if !self.stormy.get() {
+                return Ok(());
+            }
+            for name in self.names[..FILES].iter().skip(number).step_by(WRITERS) {
+                let start = Instant::now();
+                self.writers[number].touch(name).await?;
+                self.latencies.borrow_mut().changes.push(start.elapsed());
+            }
+        }
+    }
+}
+
+async fn measure(policy: Policy, load: Load, tasks: &Tasks) -> Result<Figures> {
+    let crowd = Crowd::gather(policy, load, tasks).await?;
+    let rounds = |span: Duration| load.period * span.div_duration_f64(load.period).ceil() as u32;
+    crowd.unleash(tasks);
+    // A fixed policy is steady after one round. The window begins just before a later one.
+    let warm_up = rounds(if policy == Policy::Adaptive { SETTLING } else { Load::STORM.period });
+    sleep(warm_up - READ_PERIOD * 2).await;
+
+    let start = Instant::now();
+    let before = crowd.server.counters().await?;
+    crowd.latencies.take();
+    let counted = Instant::now();
+    sleep_until(start + rounds(WINDOW)).await;
+    let after = crowd.server.counters().await?;
+    Ok(Figures::new([before, after], &crowd.latencies.take(), counted.elapsed()))
+}
+
+fn measure_all(load: Load) -> Result<Comparison> {
+    let mut comparison = Comparison(Default::default());
+    for (figures, policy) in comparison.0.iter_mut().zip(POLICIES) {
+        let tasks = Tasks::default();
+        *figures = on_one_thread(tasks.guard(measure(policy, load, &tasks)))?;
+    }
+    Ok(comparison)
+}
+
+pub fn compare(load: Load) -> Result<Comparison> {
+    let comparison = measure_all(load)?;
+    comparison.print(&format!("Storm: {}", load.describe()));
+    comparison.judge(comparison.better_fixed(), 1.10, Some(1.10));
+    Ok(comparison)
+}
+
+pub fn compare_mixed() -> Result<()> {
+    // Half the clients, so that twice the calls are still within the reach of one thread.
+    let load = Load { clients: Load::STORM.clients / 2, mixed: true, ..Load::STORM };
+    for load in [load, Load { period: load.period / 4, ..load }] {
+        let comparison = measure_all(load)?;
+        comparison.print(&format!("Mixed: {}, beside {FILES} quiet ones", load.describe()));
+        comparison.judge(Policy::Notify, 0.70, None);
+        comparison.judge(Policy::Revalidate, 0.70, None);
+    }
+    Ok(())
+}
+
+/// The rate at which the ratio passes one, between two measured points, on logarithmic scales.
+fn crossing(points: &[(f64, f64)]) -> Option<f64> {
+    let pair = points.windows(2).rfind(|pair| pair[0].1 < 1.0 && pair[1].1 >= 1.0)?;
+    let [(slow, below), (fast, above)] = [pair[0], pair[1]];
+    Some(slow * (fast / slow).powf(below.ln() / (below / above).ln()))
+}
+
+pub fn find_crossing() -> Result<()> {
+    let mut points = Vec::new();
+    for millis in [2000, 1000, 500] {
+        let load = Load { period: Duration::from_millis(millis), ..Load::STORM };
+        let comparison = compare(load)?;
+        let cpu = |policy| comparison.of(policy).cpu_micros;
+        points.push((load.rate(), cpu(Policy::Notify) / cpu(Policy::Revalidate)));
+    }
+    let ratios: Vec<_> =
+        points.iter().map(|(rate, ratio)| format!("{ratio:.2} at {rate}")).collect();
+    println!("\nnotify / revalidate in CPU, by updates a second: {}", ratios.join(", "));
+    match crossing(&points) {
+        Some(rate) => {
+            println!("notify stops winning at about {rate:.1} updates of each file a second")
+        }
+        None => println!("the winner does not change from notify to revalidate at these rates"),
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::crossing;
+
+    #[test]
+    fn the_crossing_lies_between_the_rates_at_which_the_winner_differs() {
+        let rate = crossing(&[(0.5, 0.25), (1.0, 0.5), (4.0, 2.0)]).unwrap();
+        assert!((rate - 2.0).abs() < 1e-9, "{rate}");
+        assert_eq!(crossing(&[(0.5, 0.25), (1.0, 0.5)]), None);
+    }
+}
