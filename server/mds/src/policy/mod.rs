@@ -22,7 +22,7 @@
 //!    update to the next, and a file that has returned stays for [`REST`].
 //!
 //! At one update a second a file changes at its second or third update, and returns within 2.5 s.
-//! With few holders the measurement is noisy, and the change may take another update.
+//! With few holders the measurement is noisy, and the change takes a few more updates.
 
 use kinfs_proto::{Ino, Instant, Version};
 use rustc_hash::FxHashMap;
@@ -108,7 +108,10 @@ impl Chooser {
                 file.revalidate = true;
                 self.changes += 1;
             }
-            (file.reads, file.misses) = (file.reads / 2, file.misses.div_ceil(2));
+            // A file with few readers needs several rounds to be measured at all.
+            if file.reads >= EVIDENCE {
+                (file.reads, file.misses) = (file.reads / 2, file.misses.div_ceil(2));
+            }
             (file.round_start, file.told, file.away) = (now, 0, 0);
         }
         file.updated = now;

@@ -127,3 +127,14 @@ fn the_number_of_tracked_files_is_bounded() {
     let tracked = updates.filter(|&ino| chooser.update(ino, Version(1), 1, Instant(0)));
     assert_eq!(tracked.count(), MAX_TRACKED);
 }
+
+#[test]
+fn a_file_with_one_reader_is_measured_over_several_updates() {
+    let (mut chooser, ino) = (Chooser::default(), Ino(2));
+    for round in 1..=EVIDENCE + 2 {
+        let now = Instant(0) + Duration::from_secs(round);
+        chooser.update(ino, Version(round), 1, now);
+        chooser.question(ino, Version(round), false, 0, now);
+    }
+    assert!(chooser.revalidates(ino));
+}
