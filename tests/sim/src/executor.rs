@@ -60,6 +60,8 @@ pub struct Sim {
     pub tally: RefCell<Tally>,
     /// Whether faults are still being caused.
     pub faulty: Cell<bool>,
+    /// Meanwhile, a process is stopped at one wake in this many.
+    pub stall_odds: Cell<usize>,
 }
 
 /// Takes an alarm out of the queue when its task stops waiting.
@@ -83,6 +85,7 @@ impl Sim {
             tracing,
             tally: RefCell::default(),
             faulty: Cell::new(false),
+            stall_odds: Cell::new(usize::MAX),
         }
     }
 
@@ -160,14 +163,15 @@ impl Sim {
     }
 
     fn latency(&self, priority: Priority) -> Nanos {
-        if priority == Priority::Prompt {
-            return 0;
-        }
-        match self.below(4000) {
-            0 if priority == Priority::Process && self.faulty.get() => self.within(0..2 * LEASE),
-            0..400 => self.within(0..5 * MILLISECOND),
-            _ => self.within(0..20 * MICROSECOND),
-        }
+        let longest = match priority {
+            Priority::Prompt => return 0,
+            Priority::Process if self.faulty.get() && self.one_in(self.stall_odds.get()) => {
+                self.pick(&[LEASE / 10, LEASE / 2, 2 * LEASE])
+            }
+            _ if self.one_in(10) => 5 * MILLISECOND,
+            _ => 20 * MICROSECOND,
+        };
+        self.within(0..longest)
     }
 
     /// Runs the next event. False if there is none.

@@ -13,6 +13,7 @@ use kinfs_proto::Ino;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::Future;
+use std::iter::repeat_n;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::rc::Rc;
 
@@ -96,6 +97,7 @@ impl World {
         self.complete([Process::new(&kernels[0]).populate()], 0)?;
 
         sim.faulty.set(true);
+        sim.stall_odds.set(sim.pick(&[50, 500, 5000]));
         sim.spawn(Priority::Prompt, afflict(self.clone(), kernels.clone()));
         let (world, duration) = (self.clone(), self.scenario.duration);
         sim.spawn(Priority::Prompt, async move {
@@ -103,7 +105,9 @@ impl World {
             world.sim.faulty.set(false);
         });
         let processes = kernels.iter().flat_map(|kernel| {
-            (0..=self.scenario.processes).map(|number| Process::new(kernel).work(number == 0))
+            let roles = repeat_n(false, self.scenario.processes);
+            let roles = roles.chain(self.scenario.watchers.then_some(true));
+            roles.map(|watcher| Process::new(kernel).work(watcher))
         });
         self.complete(processes, duration)?;
         self.complete(kernels.iter().map(|kernel| Process::new(kernel).survey()), 0)?;

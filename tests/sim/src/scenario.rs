@@ -11,7 +11,7 @@ use kinfs_proto::Policy;
 use std::time::Duration;
 
 /// Calls that are interesting together.
-const THEMES: [&[Syscall]; 6] = {
+const THEMES: [&[Syscall]; 8] = {
     use Syscall::*;
     [
         &[],
@@ -20,6 +20,8 @@ const THEMES: [&[Syscall]; 6] = {
         &[Read, Write, Truncate, Shrink, Abandon],
         &[Touch, Touch, Chmod],
         &[Lock, Lock],
+        &[Load, Write, Lookup, Shrink, Shrink],
+        &[Stat, Write, Fsync],
     ]
 };
 
@@ -29,6 +31,8 @@ pub struct Scenario {
     pub clients: usize,
     /// On each client.
     pub processes: usize,
+    /// Whether each client also has a process that keeps looking at one file.
+    pub watchers: bool,
     /// How many of the paths are used.
     pub paths: usize,
     /// To be picked from, with repeats for weight.
@@ -62,6 +66,7 @@ impl Scenario {
             },
             clients,
             processes,
+            watchers: !sim.one_in(3),
             paths: sim.pick(&[1, 1, 2, 4, Path::COUNT]),
             syscalls,
             pause: sim.pick(&[200, 500]) * MILLISECOND,
@@ -69,9 +74,5 @@ impl Scenario {
             fault_interval: sim.pick(&[LEASE / 4, LEASE, 3 * LEASE]),
             duration: 4 * LEASE,
         }
-    }
-
-    pub fn has_crashes(&self) -> bool {
-        self.faults.iter().any(|fault| matches!(fault, Fault::Crash))
     }
 }

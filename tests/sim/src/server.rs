@@ -140,7 +140,8 @@ impl Server {
         let (sim, Some(mut process)) = (&world.sim, self.process()) else { return false };
         let watching = world.bug == Some(Bug::SilentPolicyChange);
         let before = watching.then(|| process.stat("files_revalidating"));
-        for _ in 0..sim.pick(&[1, 4, 64]) {
+        // Alone in its batch, a policy change is blamed for no other change's notices.
+        for _ in 0..if watching { 1 } else { sim.pick(&[1, 4, 64]) } {
             let Some(input) = process.next_input(sim) else { break };
             sim.trace(|| match &input {
                 Input::Message { conn, id, body } => {
@@ -148,8 +149,11 @@ impl Server {
                 }
                 input => format!("{input:?}"),
             });
-            let now = Instant(sim.now() + process.offset);
+            let (now, last) = (Instant(sim.now() + process.offset), input == Input::Tick);
             process.engine.handle(now, input);
+            if last {
+                break;
+            }
         }
         before.is_some_and(|before| process.stat("files_revalidating") > before)
     }

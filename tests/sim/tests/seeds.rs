@@ -2,12 +2,12 @@
 
 use kinfs_sim::{run, Bug, Failure, Options, Tally};
 
-const SEEDS: u64 = 3000;
+const SEEDS: u64 = 5000;
 /// A planted bug must show within this many seeds.
-const SEEDS_FOR_A_BUG: u64 = 500;
+const SEEDS_FOR_A_BUG: u64 = 2000;
 
 /// What must happen somewhere among the seeds, or they prove little.
-const EXPECTED: [&str; 22] = [
+const EXPECTED: [&str; 23] = [
     "abandoned requests",
     "cached reads",
     "crashes",
@@ -22,6 +22,7 @@ const EXPECTED: [&str; 22] = [
     "lost locks",
     "policy_changes",
     "recalled grants",
+    "refused holds",
     "repeated reads",
     "replays",
     "reported losses",

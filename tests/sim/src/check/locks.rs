@@ -2,6 +2,7 @@
 
 use super::linearize::Model;
 use kinfs_proto::meta::{Lock, LockClass, LockMode};
+use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Claim {
@@ -21,7 +22,11 @@ impl Claim {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Locks(Vec<Claim>);
+pub struct Locks {
+    held: BTreeSet<Claim>,
+    /// Claims whose `Attempt` has its place in the order, and whose `Retract` has not.
+    attempted: BTreeSet<Claim>,
+}
 
 #[derive(Debug)]
 pub enum LockOp {
@@ -29,20 +34,21 @@ pub enum LockOp {
     Blocked(Claim),
     Take(Claim),
     Unlock(Claim),
+    /// A request that had to be repeated may have got its lock the first time, and lost it before
+    /// its client heard of it.
+    Attempt(Claim),
+    /// The end of an `Attempt`.
+    Retract(Claim),
     /// This client was told that its locks have been taken away.
     Lose(usize),
 }
 
 impl Locks {
     fn block(&self, new: &Claim) -> bool {
-        self.0.iter().any(|old| {
+        self.held.iter().any(|old| {
             let overlap = old.whole == new.whole && old.start <= new.end && new.start <= old.end;
             overlap && (old.exclusive || new.exclusive)
         })
-    }
-
-    fn without(&self, gone: impl Fn(&Claim) -> bool) -> Self {
-        Self(self.0.iter().copied().filter(|claim| !gone(claim)).collect())
     }
 }
 
@@ -58,15 +64,18 @@ impl Model for Locks {
     }
 
     fn after(&self, op: &LockOp) -> Option<Self> {
-        match op {
-            LockOp::Take(claim) if !self.block(claim) => {
-                let mut claims = self.0.clone();
-                claims.insert(claims.partition_point(|other| other < claim), *claim);
-                Some(Self(claims))
+        let mut next = self.clone();
+        match *op {
+            LockOp::Take(claim) if !self.block(&claim) => _ = next.held.insert(claim),
+            LockOp::Unlock(claim) => _ = next.held.remove(&claim),
+            LockOp::Attempt(claim) => {
+                next.attempted.insert(claim);
+                next.held.extend(Some(claim).filter(|claim| !self.block(claim)));
             }
-            LockOp::Unlock(claim) => Some(self.without(|other| other == claim)),
-            LockOp::Lose(client) => Some(self.without(|other| other.client == *client)),
-            _ => None,
+            LockOp::Retract(claim) if next.attempted.remove(&claim) => _ = next.held.remove(&claim),
+            LockOp::Lose(client) => next.held.retain(|claim| claim.client != client),
+            _ => return None,
         }
+        Some(next)
     }
 }

@@ -23,8 +23,9 @@ pub(super) struct Page {
 pub(super) struct Draft {
     pub written: Written,
     pub generation: Generation,
-    /// What has changed since the last `fsync`, and when that began.
+    /// What has changed since the last `fsync`.
     pub unsynced: Offsets,
+    /// The start of the call that made the first change.
     pub since: u64,
 }
 

@@ -19,6 +19,11 @@ impl Kernel {
             }
             self.sim().count("repeated reads");
         }
+        self.load(file, range).await
+    }
+
+    /// Reads as through a mapping, which takes a grant and leaves it in place.
+    pub async fn load(&self, file: &File, range: Range<usize>) -> Result<Vec<u8>, Error> {
         loop {
             if let Some(bytes) = self.read_under_grant(file, &range).await? {
                 return Ok(bytes);

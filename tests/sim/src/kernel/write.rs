@@ -18,7 +18,7 @@ pub enum Position {
 
 impl Kernel {
     /// The file's draft, which is begun if this is the first change under the grant.
-    fn draft<'f>(&self, file: &'f File, view: &View) -> RefMut<'f, Draft> {
+    fn draft<'f>(&self, file: &'f File, view: &View, since: u64) -> RefMut<'f, Draft> {
         RefMut::map(file.state.borrow_mut(), |state| {
             state.changes += 1;
             let Attrs { size, allocated, mtime, ctime, generation, .. } = view.attrs;
@@ -26,7 +26,7 @@ impl Kernel {
                 written: Written { size, allocated, mtime, ctime },
                 generation,
                 unsynced: Offsets::default(),
-                since: self.sim().moment(),
+                since,
             })
         })
     }
@@ -39,6 +39,7 @@ impl Kernel {
         bytes: &[u8],
         mtime: Time,
     ) -> Result<usize, Error> {
+        let start = self.sim().moment();
         let _changing = file.changing.enter().await;
         let _turn = self.turn(file.ino(), Grant::Write).await?;
         let _paging = file.paging.enter().await;
@@ -49,7 +50,7 @@ impl Kernel {
         if range.end > Offsets::END {
             return Err(Error::FileTooBig);
         }
-        self.draft(file, &view).unsynced.add(offset.min(size)..range.end);
+        self.draft(file, &view, start).unsynced.add(offset.min(size)..range.end);
         if view.regime == Regime::Shared {
             self.sim().count("direct writes");
             self.write_back(file).await?;
@@ -63,7 +64,7 @@ impl Kernel {
                 (page.bytes[offset % PAGE], page.dirty) = (*byte, true);
             }
         }
-        let written = &mut self.draft(file, &view).written;
+        let written = &mut self.draft(file, &view, start).written;
         (written.size, written.mtime) = (size.max(range.end) as u64, mtime);
         Ok(offset)
     }
@@ -78,20 +79,21 @@ impl Kernel {
     }
 
     pub async fn truncate(&self, file: &File, size: usize, mtime: Time) -> Result<(), Error> {
+        let start = self.sim().moment();
         let _changing = file.changing.enter().await;
         let _turn = self.turn(file.ino(), Grant::Write).await?;
         let _paging = file.paging.enter().await;
         let view = self.granted_view(file)?;
         file.follow(&view);
         let (written, unsynced) = {
-            let mut draft = self.draft(file, &view);
+            let mut draft = self.draft(file, &view, start);
             let unsynced = draft.unsynced;
             let lowest = size.min(draft.written.size as usize);
             draft.unsynced.add(lowest..Offsets::END);
             (Written { size: size as u64, mtime, ..draft.written }, unsynced)
         };
         self.mount.call(&Request::Truncate { ino: file.ino(), written }).await?;
-        let mut draft = self.draft(file, &view);
+        let mut draft = self.draft(file, &view, start);
         (draft.written, draft.unsynced) = (written, unsynced);
         drop(draft);
         let pages = &mut file.state.borrow_mut().pages;

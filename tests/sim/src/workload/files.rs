@@ -32,6 +32,7 @@ impl Process {
             Syscall::Stat => self.stat(file).await,
             Syscall::Read if sim.one_in(2) => self.read(file, 0..EXTENT).await,
             Syscall::Read => self.read(file, offset..offset + 1 + sim.below(8)).await,
+            Syscall::Load => self.load(file, offset..offset + 1).await,
             Syscall::Access | Syscall::Chmod | Syscall::Pin => self.on_mode(file, syscall).await,
             Syscall::Fsync => self.kernel.fsync(file).await,
             Syscall::Lock => self.lock(file).await,
@@ -60,6 +61,13 @@ impl Process {
     pub(super) async fn read(&self, file: &File, range: Range<usize>) -> Result<(), Error> {
         let start = self.sim().moment();
         let bytes = self.kernel.read(file, range.clone()).await?;
+        self.record_contents(file, start, ContentOp::Read { range, bytes });
+        Ok(())
+    }
+
+    async fn load(&self, file: &File, range: Range<usize>) -> Result<(), Error> {
+        let start = self.sim().moment();
+        let bytes = self.kernel.load(file, range.clone()).await?;
         self.record_contents(file, start, ContentOp::Read { range, bytes });
         Ok(())
     }

@@ -26,11 +26,18 @@ impl Process {
         request: Request<'_>,
         done: LockOp,
     ) -> Result<bool, Error> {
-        let start = self.sim().moment();
+        let (kernel, start) = (&self.kernel, self.sim().moment());
+        let repeats = self.mount().traffic().repeated;
         let free = self.mount().call(&request).await?.outcome() == Outcome::Done;
-        let op = if free { done } else { LockOp::Blocked(Claim::new(self.kernel.index, lock)) };
-        let history = &mut self.kernel.world.history.borrow_mut();
-        history.locks.entry(ino).or_default().push(self.kernel.span(start, op));
+        let history = &mut kernel.world.history.borrow_mut();
+        let spans = history.locks.entry(ino).or_default();
+        if matches!(done, LockOp::Take(_)) && self.mount().traffic().repeated > repeats {
+            let first = Claim::new(kernel.index, Lock { owner: start, ..lock });
+            spans
+                .extend([LockOp::Attempt, LockOp::Retract].map(|op| kernel.span(start, op(first))));
+        }
+        let op = if free { done } else { LockOp::Blocked(Claim::new(kernel.index, lock)) };
+        spans.push(kernel.span(start, op));
         Ok(free)
     }
 

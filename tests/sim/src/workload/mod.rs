@@ -4,7 +4,7 @@ mod files;
 mod locks;
 mod names;
 
-use crate::check::{NameOp, Path};
+use crate::check::Path;
 use crate::executor::{Sim, LEASE, MILLISECOND};
 use crate::kernel::{File, Kernel};
 use kinfs_client::Mount;
@@ -28,6 +28,8 @@ pub enum Syscall {
     Pin,
     Touch,
     Read,
+    /// Not a call: a load from a mapping.
+    Load,
     Write,
     Append,
     Truncate,
@@ -41,11 +43,11 @@ pub enum Syscall {
 
 impl Syscall {
     #[rustfmt::skip]
-    pub const ALL: [Self; 21] = [
+    pub const ALL: [Self; 22] = [
         Self::Lookup, Self::Create, Self::Link, Self::Unlink, Self::Rename, Self::Readdir,
         Self::StatDirectory, Self::Shrink, Self::Access, Self::Stat, Self::Chmod, Self::Pin,
         Self::Touch, Self::Read, Self::Write, Self::Append, Self::Truncate, Self::Fsync,
-        Self::Lock, Self::Reclaim, Self::Abandon,
+        Self::Load, Self::Lock, Self::Reclaim, Self::Abandon,
     ];
 
     fn writes(self) -> bool {
@@ -161,7 +163,10 @@ impl Process {
             Syscall::Rename => self.rename(path, self.any_path()).await,
             Syscall::Readdir => drop(self.readdir(path.directory()).await),
             Syscall::StatDirectory => self.stat_directory(path.directory()).await,
-            Syscall::Shrink => self.kernel.shrink(world.sim.pick(&[1, 3, 100])),
+            Syscall::Shrink => {
+                self.open.take_if(|_| world.sim.one_in(2));
+                self.kernel.shrink(world.sim.pick(&[1, 3, 100]));
+            }
             _ => {
                 let fits =
                     self.open.as_ref().is_some_and(|open| open.writable || !syscall.writes());
@@ -175,17 +180,11 @@ impl Process {
         world.running.borrow_mut().remove(&start);
     }
 
-    async fn use_open_file(&mut self, syscall: Syscall) {
+    async fn use_open_file(&self, syscall: Syscall) {
         let file = self.open.as_ref().unwrap().file.clone();
-        let start = self.sim().moment();
         match self.on_file(&file, syscall).await {
             // The history accounts for a revocation when the grant is surrendered.
             Ok(()) | Err(Error::Revoked | Error::FileTooBig) => {}
-            // A server that restarts keeps a removed file only for clients that return in time.
-            Err(Error::Stale) if self.kernel.world.scenario.has_crashes() => {
-                self.record_name(start, NameOp::Links(file.ino(), 0));
-                self.open = None;
-            }
             Err(error) => panic!("{syscall:?} on {:?} failed: {error}", file.ino()),
         }
     }
