@@ -38,11 +38,7 @@ impl Load {
     }
 
     pub fn describe(self) -> String {
-        format!(
-            "{} clients, {FILES} files, each touched {} times a second",
-            self.clients,
-            self.rate()
-        )
+        format!("{} clients, {FILES} files, each touched at {} Hz", self.clients, self.rate())
     }
 }
 
@@ -170,11 +166,11 @@ pub fn compare(load: Load) -> Result<Comparison> {
 }
 
 pub fn compare_mixed() -> Result<()> {
-    // Half the clients, so that twice the calls are still within the reach of one thread.
-    let load = Load { clients: Load::STORM.clients / 2, mixed: true, ..Load::STORM };
+    // Fewer clients, so that one thread can keep up with two questions from each in every period.
+    let load = Load { clients: 100, mixed: true, ..Load::STORM };
     for load in [load, Load { period: load.period / 4, ..load }] {
         let comparison = measure_all(load)?;
-        comparison.print(&format!("Mixed: {}, beside {FILES} quiet ones", load.describe()));
+        comparison.print(&format!("Mixed: {}, beside {FILES} quiet files", load.describe()));
         comparison.judge(Policy::Notify, 0.70, None);
         comparison.judge(Policy::Revalidate, 0.70, None);
     }
