@@ -15,11 +15,17 @@ cache := $(abspath $(KINFS_CACHE))
 linux := $(cache)/linux
 bindgen_version := 0.72.1
 bindgen := $(cache)/bindgen-$(bindgen_version)/bin/bindgen
+pjdfstest_version := 0.2.2
+fsx_version := 0.3.2
 guest := target/guest/$(KERNEL)
 
 packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
 	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
 	qemu-system-x86 busybox-static cpio kmod iproute2 util-linux git python3 shellcheck
+test_packages := fio libacl1-dev
+long_test_packages := stress-ng dbench sqlite3
+xfstests_packages := acl attr bc e2fsprogs file fio gawk keyutils libcap2-bin perl psmisc quota \
+	uuid-runtime xfsprogs
 llvm := LLVM=-19
 rust_tools := RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc BINDGEN=$(bindgen)
 
@@ -46,10 +52,11 @@ kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(lin
 	RUSTC='env MAKEFLAGS= rustc' KINFS_CLIPPY='env MAKEFLAGS= clippy-driver' \
 	CONFIG_RUSTC_VERSION=$$(rustc -V | awk -F '[ .]' '{ print $$2 * 100000 + $$3 * 100 + $$4 }') \
 	CONFIG_DEBUG_INFO_BTF_MODULES=
+unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
-.PHONY: all run shell test test-long bench fmt module module-lint clean \
-	packages programs cluster bare-cluster test-programs
+.PHONY: all run shell test test-long guest-tests xfstests bench fmt module module-lint clean \
+	packages programs cluster bare-cluster test-programs test-packages test-tools
 
 all: programs module
 
@@ -63,7 +70,18 @@ test: packages
 	@MAKEFLAGS= scripts/test
 
 test-long: packages
+	@scripts/packages $(long_test_packages)
 	@MAKEFLAGS= scripts/test --long
+
+guest-tests: $(call unless_built,cluster test-programs) test-tools
+	@$(if $(LONG),scripts/packages $(long_test_packages))
+	@KINFS_NO_BUILD=1 target/release/kinfs-guest-tests --kernel $(KERNEL) $(if $(LONG),--long) $(TESTS)
+
+xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
+	$(if $(XFSTESTS),,$(error name a checkout of xfstests that you have built: make xfstests XFSTESTS=PATH))
+	@scripts/packages $(xfstests_packages)
+	@KINFS_NO_BUILD=1 target/release/kinfs-xfstests --kernel $(KERNEL) \
+		$(addprefix --again ,$(AGAIN)) $(addprefix --limit ,$(LIMIT)) $(XFSTESTS) $(TESTS)
 
 bench: cluster test-programs
 	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
@@ -91,6 +109,13 @@ bare-cluster: packages $(guest)/initramfs
 test-programs: programs
 	@$(call cargo_build) --bins
 
+test-packages: packages
+	@scripts/packages $(test_packages)
+
+# Copied, since a guest is sure to see only the checkout.
+test-tools: $(cache)/pjdfstest-$(pjdfstest_version)/bin/pjdfstest $(cache)/fsx-$(fsx_version)/bin/fsx
+	@install -CD -t target/tools $^
+
 module: $(kmod)/built
 
 # Kbuild knows what to rebuild, but takes seconds to find that nothing changed. The stamp has the
@@ -113,7 +138,11 @@ $(linux)/debug/config: qemu/debug.config $(linux)/version | $(bindgen)
 
 # Debian's bindgen is too old for the kernel. It seldom runs, so it is not worth optimising.
 $(bindgen): | packages
-	@echo "  CARGO   bindgen $(bindgen_version)"
-	@mkdir -p $(cache) && MAKEFLAGS= CARGO_TARGET_DIR=$(cache)/bindgen.build CARGO_PROFILE_DEV_DEBUG=false \
-		flock $(cache)/bindgen.lock sh -ec 'cargo install --quiet --locked --debug bindgen-cli \
-		--version $(bindgen_version) --root $(cache)/bindgen-$(bindgen_version); rm -rf $$CARGO_TARGET_DIR'
+	@scripts/crate bindgen-cli $(bindgen_version) $(cache)/bindgen-$(bindgen_version) 0
+
+$(cache)/pjdfstest-%/bin/pjdfstest: | test-packages
+	@scripts/crate pjdfstest $* $(cache)/pjdfstest-$* 0
+
+# fsx makes and compares every byte, which is too slow under emulation unless it is optimised.
+$(cache)/fsx-%/bin/fsx: | packages
+	@scripts/crate fsx $* $(cache)/fsx-$* 1

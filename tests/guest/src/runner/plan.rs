@@ -61,6 +61,8 @@ pub const CLUSTERS: &[Cluster] = &[
     Cluster { only_long: false, ..Cluster::faults("faults", "adaptive") },
     Cluster::faults("faults_notify", "notify"),
     Cluster::faults("faults_revalidate", "revalidate"),
+    Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
+    Cluster { name: "long", only_long: true, ..Cluster::of("adaptive", &[&[endurance::ALL]]) },
 ];
 
 impl Cluster {

@@ -3,8 +3,10 @@
 pub mod bad_input;
 pub mod basics;
 pub mod coherence;
+pub mod conformance;
 pub mod contents;
 pub mod crash;
+pub mod endurance;
 pub mod faults;
 pub mod holds;
 pub mod lifecycle;
