@@ -12,6 +12,7 @@ mod storm;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use report::Comparison;
 use std::future::Future;
 use storm::Load;
 
@@ -44,13 +45,16 @@ fn on_one_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::task::LocalSet::new().block_on(&runtime, work)
 }
 
-fn measure(row: Row) -> Result<()> {
-    let storm = |clients| storm::compare(Load { clients, ..Load::STORM }).map(drop);
+/// `storm` has the figures of that row once it has run, since those of other rates are set beside them.
+fn measure(row: Row, storm: &mut Option<Comparison>) -> Result<()> {
+    let with = |clients| storm::compare(Load { clients, ..Load::STORM });
     match row {
         Row::Quiet => on_one_thread(quiet::compare()),
-        Row::Storm => storm(Load::STORM.clients),
-        Row::Clients => [50, 100, 150, 200, 250].into_iter().try_for_each(storm),
-        Row::Rates => storm::find_crossing(),
+        Row::Storm => storm::compare(Load::STORM).map(|figures| *storm = Some(figures)),
+        Row::Clients => [50, 100, 150, 200, 250].into_iter().try_for_each(|n| with(n).map(drop)),
+        Row::Rates => {
+            storm::find_crossing(storm.take().map_or_else(|| storm::compare(Load::STORM), Ok)?)
+        }
         Row::Mixed => storm::compare_mixed(),
         Row::Settle => on_one_thread(settle::measure()),
     }
@@ -59,7 +63,8 @@ fn measure(row: Row) -> Result<()> {
 fn main() {
     let Arguments { rows } = Arguments::parse();
     let rows = if rows.is_empty() { Row::value_variants() } else { &rows };
-    if let Err(error) = rows.iter().copied().try_for_each(measure) {
+    let mut storm = None;
+    if let Err(error) = rows.iter().try_for_each(|&row| measure(row, &mut storm)) {
         eprintln!("kinfs-bench-policy: {error:#}");
         std::process::exit(1);
     }

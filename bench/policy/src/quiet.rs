@@ -81,6 +81,6 @@ pub async fn compare() -> Result<()> {
     let comparison = tasks.guard(run(&tasks)).await?;
     comparison
         .print(&format!("Quiet: create, stat and remove {COUNT} files and {COUNT} directories"));
-    comparison.judge(Policy::Notify, 1.05, Some(1.05));
+    comparison.judge(&[Policy::Notify], 1.05, Some(1.05));
     Ok(())
 }

@@ -45,6 +45,24 @@ impl Figures {
             files_revalidating: after.files_revalidating,
         }
     }
+
+    /// The median of each figure.
+    pub fn median(samples: &[Self]) -> Self {
+        let median = |figure: fn(&Self) -> f64| {
+            let mut values: Vec<_> = samples.iter().map(figure).collect();
+            values.sort_by(f64::total_cmp);
+            values[values.len() / 2]
+        };
+        Self {
+            calls_per_second: median(|f| f.calls_per_second),
+            cpu_micros: median(|f| f.cpu_micros),
+            messages: median(|f| f.messages),
+            latency_micros: median(|f| f.latency_micros),
+            p99_micros: median(|f| f.p99_micros),
+            change_micros: median(|f| f.change_micros),
+            files_revalidating: median(|f| f.files_revalidating as f64) as u64,
+        }
+    }
 }
 
 pub struct Comparison(pub [Figures; 3]);
@@ -60,15 +78,6 @@ pub fn verdict(met: bool) -> &'static str {
 impl Comparison {
     pub fn of(&self, policy: Policy) -> &Figures {
         &self.0[POLICIES.iter().take_while(|&&other| other != policy).count()]
-    }
-
-    /// The fixed policy that takes less of the server's processor.
-    pub fn better_fixed(&self) -> Policy {
-        if self.of(Policy::Notify).cpu_micros <= self.of(Policy::Revalidate).cpu_micros {
-            Policy::Notify
-        } else {
-            Policy::Revalidate
-        }
     }
 
     pub fn print(&self, title: &str) {
@@ -95,19 +104,18 @@ impl Comparison {
         }
     }
 
-    /// Prints `adaptive` as a ratio to `base`. `limit` is the target for the server's load, and
-    /// `latency_limit` for latency if there is one.
-    pub fn judge(&self, base: Policy, limit: f64, latency_limit: Option<f64>) {
-        let (ours, theirs) = (self.of(Policy::Adaptive), self.of(base));
-        let measures = [
-            ("CPU", ours.cpu_micros / theirs.cpu_micros, Some(limit)),
-            ("messages", ours.messages / theirs.messages, Some(limit)),
-            ("latency", ours.latency_micros / theirs.latency_micros, latency_limit),
-        ];
-        let ratios = measures.map(|(name, ratio, limit)| match limit {
-            Some(limit) => format!("{name} {ratio:.2} {}", verdict(ratio <= limit)),
-            None => format!("{name} {ratio:.2}"),
-        });
-        println!("  adaptive / {}, target at most {limit:.2}: {}", base.name(), ratios.join(", "));
+    /// Prints each figure of `adaptive` as a ratio to the lowest among `rivals`. `limit` is the
+    /// target for the server's load, and `latency_limit` that for latency if there is one.
+    pub fn judge(&self, rivals: &[Policy], limit: f64, latency_limit: Option<f64>) {
+        let line = |name: &str, figure: fn(&Figures) -> f64, limit: Option<f64>| {
+            let figures = rivals.iter().map(|&rival| (rival.name(), figure(self.of(rival))));
+            let Some((rival, best)) = figures.min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
+            let ratio = figure(self.of(Policy::Adaptive)) / best;
+            let target = limit.map(|l| format!(", target at most {l:.2}, {}", verdict(ratio <= l)));
+            println!("  adaptive / {rival:<10} {name:<8} {ratio:.2}{}", target.unwrap_or_default());
+        };
+        line("CPU", |figures| figures.cpu_micros, Some(limit));
+        line("messages", |figures| figures.messages, Some(limit));
+        line("latency", |figures| figures.latency_micros, latency_limit);
     }
 }

@@ -9,7 +9,7 @@ use kinfs_proto::{Kind, Policy};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
-use tokio::time::{interval_at, sleep, sleep_until, Instant, Interval, MissedTickBehavior};
+use tokio::time::{interval_at, sleep_until, Instant, Interval, MissedTickBehavior};
 
 /// In the stormy set, and in the quiet one.
 pub const FILES: usize = 100;
@@ -17,8 +17,9 @@ const WRITERS: usize = 5;
 const READ_PERIOD: Duration = Duration::from_millis(10);
 /// The time that `adaptive` is allowed for settling.
 pub const SETTLING: Duration = Duration::from_secs(3);
-/// The least time that is measured. It is made up to a whole number of rounds of updates.
-const WINDOW: Duration = Duration::from_secs(3);
+/// Each figure is the median of this many samples, so that one hiccup of the machine decides nothing.
+const SAMPLES: usize = 3;
+const SAMPLE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Load {
@@ -35,6 +36,11 @@ impl Load {
 
     fn rate(self) -> f64 {
         1.0 / self.period.as_secs_f64()
+    }
+
+    /// `span`, made up to a whole number of rounds of updates.
+    fn whole_rounds(self, span: Duration) -> Duration {
+        self.period * span.div_duration_f64(self.period).ceil() as u32
     }
 
     pub fn describe(self) -> String {
@@ -134,19 +140,25 @@ impl Crowd {
 
 async fn measure(policy: Policy, load: Load, tasks: &Tasks) -> Result<Figures> {
     let crowd = Crowd::gather(policy, load, tasks).await?;
-    let rounds = |span: Duration| load.period * span.div_duration_f64(load.period).ceil() as u32;
     crowd.unleash(tasks);
-    // A fixed policy is steady after one round. The window begins just before a later one.
-    let warm_up = rounds(if policy == Policy::Adaptive { SETTLING } else { Load::STORM.period });
-    sleep(warm_up - READ_PERIOD * 2).await;
-
-    let start = Instant::now();
-    let before = crowd.server.counters().await?;
+    // A fixed policy is steady after one round of updates. Each sample begins just before another.
+    let warm_up = if policy == Policy::Adaptive { SETTLING } else { load.period };
+    let mut boundary = Instant::now() + load.whole_rounds(warm_up) - READ_PERIOD * 2;
+    sleep_until(boundary).await;
+    let (mut before, mut start) = (crowd.server.counters().await?, Instant::now());
     crowd.latencies.take();
-    let counted = Instant::now();
-    sleep_until(start + rounds(WINDOW)).await;
-    let after = crowd.server.counters().await?;
-    Ok(Figures::new([before, after], &crowd.latencies.take(), counted.elapsed()))
+
+    let mut samples = Vec::new();
+    for _ in 0..SAMPLES {
+        boundary += load.whole_rounds(SAMPLE);
+        sleep_until(boundary).await;
+        let after = crowd.server.counters().await?;
+        samples.push(([before, after], crowd.latencies.take(), start.elapsed()));
+        (before, start) = (after, Instant::now());
+    }
+    let figures =
+        samples.iter().map(|(counters, times, span)| Figures::new(*counters, times, *span));
+    Ok(Figures::median(&figures.collect::<Vec<_>>()))
 }
 
 fn measure_all(load: Load) -> Result<Comparison> {
@@ -161,7 +173,7 @@ fn measure_all(load: Load) -> Result<Comparison> {
 pub fn compare(load: Load) -> Result<Comparison> {
     let comparison = measure_all(load)?;
     comparison.print(&format!("Storm: {}", load.describe()));
-    comparison.judge(comparison.better_fixed(), 1.10, Some(1.10));
+    comparison.judge(&[Policy::Notify, Policy::Revalidate], 1.10, Some(1.10));
     Ok(comparison)
 }
 
@@ -171,8 +183,8 @@ pub fn compare_mixed() -> Result<()> {
     for load in [load, Load { period: load.period / 4, ..load }] {
         let comparison = measure_all(load)?;
         comparison.print(&format!("Mixed: {}, beside {FILES} quiet files", load.describe()));
-        comparison.judge(Policy::Notify, 0.70, None);
-        comparison.judge(Policy::Revalidate, 0.70, None);
+        comparison.judge(&[Policy::Notify], 0.70, None);
+        comparison.judge(&[Policy::Revalidate], 0.70, None);
     }
     Ok(())
 }
@@ -184,11 +196,13 @@ fn crossing(points: &[(f64, f64)]) -> Option<f64> {
     Some(slow * (fast / slow).powf(below.ln() / (below / above).ln()))
 }
 
-pub fn find_crossing() -> Result<()> {
+/// Compares at a slower and a faster rate than that of `storm`, the figures of [`Load::STORM`].
+pub fn find_crossing(storm: Comparison) -> Result<()> {
+    let at = |period| Load { period, ..Load::STORM };
+    let (slow, fast) = (at(Load::STORM.period * 2), at(Load::STORM.period / 2));
     let mut points = Vec::new();
-    for millis in [2000, 1000, 500] {
-        let load = Load { period: Duration::from_millis(millis), ..Load::STORM };
-        let comparison = compare(load)?;
+    for (load, comparison) in [(slow, compare(slow)?), (Load::STORM, storm), (fast, compare(fast)?)]
+    {
         let cpu = |policy| comparison.of(policy).cpu_micros;
         points.push((load.rate(), cpu(Policy::Notify) / cpu(Policy::Revalidate)));
     }
