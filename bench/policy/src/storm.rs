@@ -7,6 +7,7 @@ use crate::server::Server;
 use anyhow::Result;
 use kinfs_proto::{Kind, Policy};
 use std::cell::{Cell, RefCell};
+use std::future::Future;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::{interval_at, sleep_until, Instant, Interval, MissedTickBehavior};
@@ -51,7 +52,7 @@ impl Load {
 /// A server with its clients. Each reader stats a random file in every period, and so each file
 /// once a second on average.
 pub struct Crowd {
-    pub server: Server,
+    pub server: Rc<Server>,
     /// Whether the writers go on.
     pub stormy: Cell<bool>,
     load: Load,
@@ -68,14 +69,25 @@ fn every(period: Duration, first: Instant) -> Interval {
     interval
 }
 
+async fn all_at_once<T: 'static>(
+    jobs: impl Iterator<Item = impl Future<Output = Result<T>> + 'static>,
+) -> Result<Vec<T>> {
+    let mut results = Vec::new();
+    for job in jobs.map(tokio::task::spawn_local).collect::<Vec<_>>() {
+        results.push(job.await??);
+    }
+    Ok(results)
+}
+
 impl Crowd {
     /// Starts the readers, with warm caches.
     pub async fn gather(policy: Policy, load: Load, tasks: &Tasks) -> Result<Rc<Self>> {
-        let server = Server::start(policy)?;
-        let mut writers = Vec::new();
-        for number in 0..load.clients {
-            writers.push(Client::mount(&server, number, tasks).await?);
-        }
+        let server = Rc::new(Server::start(policy)?);
+        let mounts = (0..load.clients).map(|number| {
+            let (server, tasks) = (server.clone(), tasks.clone());
+            async move { Client::mount(&server, number, &tasks).await }
+        });
+        let mut writers = all_at_once(mounts).await?;
         let count = if load.mixed { 2 * FILES } else { FILES };
         let names: Vec<_> = (0..count).map(|number| format!("file{number}")).collect();
         for name in &names {
@@ -85,10 +97,7 @@ impl Crowd {
         let (stormy, latencies) = Default::default();
         let crowd = Rc::new(Self { server, stormy, load, names, writers, latencies });
 
-        let warming = readers.iter().map(|reader| crowd.clone().warm(reader.clone()));
-        for warmed in warming.map(tokio::task::spawn_local).collect::<Vec<_>>() {
-            warmed.await??;
-        }
+        all_at_once(readers.iter().map(|reader| crowd.clone().warm(reader.clone()))).await?;
         let (start, stagger) = (Instant::now(), READ_PERIOD / readers.len() as u32);
         for (number, reader) in (0..).zip(readers) {
             tasks.spawn(crowd.clone().read(reader, number, start + stagger * number));
