@@ -1,7 +1,8 @@
 //! Work that a notice calls for, but that may have to wait and so is done by someone else.
 //!
-//! There are two queues. Other clients wait for a [`Surrender`], so whoever does those must never
-//! wait for another client. Nobody waits for a [`Chore`].
+//! There are three queues. Other clients wait for a [`Surrender`], so whoever does those must never
+//! wait for another client. Unmapping is for when the servers are out of reach, so whoever does that
+//! must not wait for them. Nobody waits for a [`Chore`].
 
 use crate::{Cache, Map, Memory};
 use kinfs_proto::{meta::Grant, Ino};
@@ -22,8 +23,6 @@ pub struct Surrender {
 /// Tidying up. No inode is pinned for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Chore {
-    /// The lease has ended: make the file's mappings fault again.
-    Unmap(Ino),
     /// It has no links left: evict it, now or when it is closed.
     Evict(Ino),
     /// This directory may have moved. If it is in use, `Locate` it.
@@ -39,14 +38,12 @@ pub enum Chore {
 pub(crate) struct Pending(u8);
 
 impl Pending {
-    pub(crate) const UNMAP: Self = Self(1);
-    pub(crate) const EVICT: Self = Self(2);
-    pub(crate) const RELOCATE: Self = Self(4);
-    pub(crate) const LOCKS_LOST: Self = Self(8);
+    pub(crate) const EVICT: Self = Self(1);
+    pub(crate) const RELOCATE: Self = Self(2);
+    pub(crate) const LOCKS_LOST: Self = Self(4);
 
     fn take(&mut self, ino: Ino) -> Option<Chore> {
         let (bit, chore) = [
-            (Self::UNMAP, Chore::Unmap(ino)),
             (Self::LOCKS_LOST, Chore::LocksLost(ino)),
             (Self::EVICT, Chore::Evict(ino)),
             (Self::RELOCATE, Chore::Relocate(ino)),
@@ -61,13 +58,15 @@ impl Pending {
 #[derive(Clone, Copy)]
 enum Queue {
     Surrenders,
+    Unmaps,
     Chores,
 }
 
 impl Queue {
-    fn of<T>(self, [surrenders, chores]: &mut [T; 2]) -> &mut T {
+    fn of<T>(self, [surrenders, unmaps, chores]: &mut [T; 3]) -> &mut T {
         match self {
             Self::Surrenders => surrenders,
+            Self::Unmaps => unmaps,
             Self::Chores => chores,
         }
     }
@@ -76,7 +75,7 @@ impl Queue {
 /// The first and last inode of each queue. A queued inode is pinned.
 #[derive(Default)]
 pub(crate) struct Chores {
-    ends: [Option<(Ino, Ino)>; 2],
+    ends: [Option<(Ino, Ino)>; 3],
     pub(crate) trim: u32,
 }
 
@@ -113,12 +112,28 @@ impl<M: Memory> Cache<M> {
 
     /// Whether [`Self::next_surrender`] has something.
     pub fn has_surrenders(&self) -> bool {
-        matches!(self.chores.ends, [Some(_), _])
+        matches!(self.chores.ends, [Some(_), ..])
     }
 
-    /// Whether [`Self::next_chore`] has something.
-    pub fn has_chores(&self) -> bool {
-        matches!(self.chores.ends, [_, Some(_)]) || self.chores.trim > 0
+    /// Whether any of the queues has something.
+    pub fn has_work(&self) -> bool {
+        self.chores.ends.iter().any(Option::is_some) || self.chores.trim > 0
+    }
+
+    /// Queues the unmapping of `ino` if it has a grant.
+    pub(crate) fn add_unmap(&mut self, ino: Ino) {
+        let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_some());
+        if node.is_some_and(|node| !core::mem::replace(&mut node.unmapping, true)) {
+            self.push(Queue::Unmaps, ino);
+        }
+    }
+
+    /// The next file whose mappings must fault again, because the lease has ended.
+    pub fn next_unmap(&mut self) -> Option<Ino> {
+        let ino = self.pop(Queue::Unmaps)?;
+        self.nodes.get_mut(&ino)?.unmapping = false;
+        self.unpin(ino);
+        Some(ino)
     }
 
     /// The grant that has waited longest to be given up. It has no users.

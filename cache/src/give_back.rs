@@ -33,9 +33,14 @@ impl<M: Memory> Default for Returns<M> {
 }
 
 impl<M: Memory> Returns<M> {
-    pub(crate) fn inode(&mut self, ino: Ino, wanted: bool) {
-        let noted = self.inodes.get(&ino).is_some() || self.inodes.insert(ino, false).is_ok();
-        self.wanted |= noted && wanted;
+    /// Until the server hears of this, changes to the inode wait for us, and its space is not freed.
+    pub(crate) fn inode(&mut self, ino: Ino) {
+        self.wanted |= self.inodes.get(&ino).is_some() || self.inodes.insert(ino, false).is_ok();
+    }
+
+    /// The server is waiting for what is here.
+    pub(crate) fn hurry(&mut self) {
+        self.wanted |= self.largest() > 0;
     }
 
     /// Gives back an inode along with its grant, for which a writer may be waiting.

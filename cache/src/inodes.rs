@@ -163,8 +163,7 @@ impl<M: Memory> Cache<M> {
             self.seals.spoil(Subject::Status(ino));
             match node.tenure.grant() {
                 Some(_) => self.returns.granted_inode(ino),
-                // The server is waiting to free a removed file's space.
-                None => self.returns.inode(ino, node.attrs.nlink == 0),
+                None => self.returns.inode(ino),
             }
         }
     }

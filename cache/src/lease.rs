@@ -1,7 +1,6 @@
 //! The lease, and when to renew it.
 
-use crate::chores::Pending;
-use crate::{Cache, Map, Memory};
+use crate::{Cache, Memory};
 use core::time::Duration;
 use kinfs_proto::Instant;
 
@@ -58,10 +57,6 @@ impl<M: Memory> Cache<M> {
         if self.seals.leased(now) || core::mem::replace(&mut self.lease.lapsed, true) {
             return;
         }
-        self.for_each_node(|cache, ino| {
-            if cache.nodes.get(&ino).is_some_and(|node| node.tenure.grant().is_some()) {
-                cache.add_chore(ino, Pending::UNMAP);
-            }
-        });
+        self.for_each_node(Self::add_unmap);
     }
 }

@@ -74,6 +74,7 @@ impl<M: Memory> Cache<M> {
             self.give_name_back(key);
             self.remove_name(key);
         }
+        self.returns.hurry();
     }
 
     fn give_name_back(&mut self, key: HeldName) {

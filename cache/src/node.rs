@@ -48,8 +48,10 @@ pub(crate) struct Node {
     /// Rises when those who wait for a lock should ask again.
     pub(crate) lock_events: u32,
     pub(crate) pending: Pending,
+    /// Whether it is queued to be unmapped.
+    pub(crate) unmapping: bool,
     /// Its successor in each queue of work. Linked through here, so that queueing cannot fail.
-    pub(crate) next: [Option<Ino>; 2],
+    pub(crate) next: [Option<Ino>; 3],
 }
 
 impl Node {
@@ -70,7 +72,8 @@ impl Node {
             locks: false,
             lock_events: 0,
             pending: Pending::default(),
-            next: [None; 2],
+            unmapping: false,
+            next: [None; 3],
         }
     }
 

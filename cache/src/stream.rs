@@ -170,7 +170,7 @@ impl<M: Memory> Cache<M> {
                 match self.nodes.get(&place.dir) {
                     Some(dir) if held && dir.changing == 0 => self.bind(place, target, true)?,
                     Some(_) => {}
-                    None => self.returns.inode(place.dir, false),
+                    None => self.returns.inode(place.dir),
                 }
             }
             Fact::Empty { dir } => self.learn_empty(dir),
@@ -208,7 +208,7 @@ impl<M: Memory> Cache<M> {
 
     /// `exact` is there if the status is, and says whether our own grant raised the generation.
     fn learn_terms(&mut self, ino: Ino, rights: Rights, regime: Regime, exact: Option<bool>) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return self.returns.inode(ino, false) };
+        let Some(node) = self.nodes.get_mut(&ino) else { return self.returns.inode(ino) };
         node.regime = regime;
         node.gain(if exact.is_some() { rights } else { rights.without(Rights::STATUS) });
         if let Some(own_grant) = exact {
@@ -226,7 +226,7 @@ impl<M: Memory> Cache<M> {
                 if let Some(hash) = name {
                     self.invalidate_name(HeldName { dir: ino, hash });
                 }
-                self.return_if_unknown(ino, false);
+                self.return_if_unknown(ino);
             }
             Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
                 self.returns.granted_inode(ino);
@@ -236,7 +236,7 @@ impl<M: Memory> Cache<M> {
             Notice::Gone { ino } => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.attrs.nlink = 0);
                 self.add_chore(ino, Pending::EVICT);
-                self.return_if_unknown(ino, true);
+                self.return_if_unknown(ino);
             }
             Notice::Trim { count } => self.chores.trim = count,
             Notice::LockFreed { ino } => self.wake_lock_waiters(ino),
@@ -247,9 +247,9 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    fn return_if_unknown(&mut self, ino: Ino, wanted: bool) {
+    fn return_if_unknown(&mut self, ino: Ino) {
         if self.nodes.get(&ino).is_none() {
-            self.returns.inode(ino, wanted);
+            self.returns.inode(ino);
         }
     }
 

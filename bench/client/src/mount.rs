@@ -95,7 +95,7 @@ impl Mount {
     /// Adds what is to be sent to `frames`.
     pub fn outgoing(&self, frames: &mut Vec<u8>) {
         self.link.borrow_mut().flush(self.now(), frames);
-        if self.peek(|cache| cache.has_chores()) {
+        if self.peek(|cache| cache.has_work()) {
             self.changed.raise();
         }
     }
@@ -108,6 +108,13 @@ impl Mount {
     /// The messages so far.
     pub fn traffic(&self) -> Traffic {
         self.link.borrow().traffic
+    }
+
+    /// Waits for the next file whose lease has ended under a grant.
+    pub async fn lapsed(&self) -> kinfs_proto::Ino {
+        let ino = self.changed.find(|| self.peek(Cache::next_unmap)).await;
+        self.changed.raise();
+        ino
     }
 
     /// Waits for the next chore.

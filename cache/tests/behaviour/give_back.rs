@@ -9,15 +9,26 @@ fn evict(rig: &mut Rig) {
 }
 
 #[test]
-fn an_eviction_waits_to_go_along_with_another_message() {
+fn an_evicted_inode_waits_only_a_moment_for_company() {
     let mut rig = Rig::with_file();
     evict(&mut rig);
+    assert_eq!(rig.give_back(false), None);
+    rig.now = rig.now + LEASE / 100;
+    let name = HeldName { dir: ROOT, hash: hash("f") };
+    assert_eq!(rig.give_back(false), Some((Position(3), vec![FILE], vec![name])));
+    assert_eq!(rig.cache.population(), (1, 0));
+}
+
+#[test]
+fn an_evicted_name_waits_to_go_along_with_another_message() {
+    let mut rig = Rig::with_file();
+    rig.cache.evict_name(place("f"), Some(FILE));
     assert_eq!(rig.give_back(false), None);
     rig.now = rig.now + LEASE / 5;
     assert_eq!(rig.give_back(false), None);
     let name = HeldName { dir: ROOT, hash: hash("f") };
-    assert_eq!(rig.give_back(true), Some((Position(3), vec![FILE], vec![name])));
-    assert_eq!(rig.cache.population(), (1, 0));
+    assert_eq!(rig.give_back(true), Some((Position(3), vec![], vec![name])));
+    assert_eq!(rig.cache.population(), (2, 0));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_cache::{Chore, Need, Trust, Turn};
+use kinfs_cache::{Need, Trust, Turn};
 use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
 use kinfs_proto::{Attrs, Generation, Time};
 
@@ -85,5 +85,5 @@ fn the_end_of_the_lease_suspends_a_grant_and_its_mappings() {
     let later = rig.now + LEASE;
     rig.cache.tick(later);
     assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, later), Turn::Renew);
-    assert_eq!([rig.cache.next_chore(), rig.cache.next_chore()], [Some(Chore::Unmap(FILE)), None]);
+    assert_eq!([rig.cache.next_unmap(), rig.cache.next_unmap()], [Some(FILE), None]);
 }

@@ -57,7 +57,8 @@ pub struct Engine {
     pub(crate) orphans: Orphans,
     pub(crate) restart: Restart,
     pub(crate) timers: Timers,
-    pub(crate) next_trim: Instant,
+    /// When to ask for holds back again: at this time, or above this many.
+    pub(crate) next_trim: (Instant, usize),
     pub(crate) counters: Counters,
     pub(crate) effects: Vec<Effect>,
 }
@@ -121,7 +122,7 @@ impl Engine {
             orphans: Orphans::default(),
             restart: Restart::default(),
             timers: Timers::default(),
-            next_trim: now,
+            next_trim: (now, 0),
             counters: Counters::default(),
             effects: Vec::new(),
         };

@@ -6,7 +6,7 @@ use kinfs_proto::meta::{Accessed, HeldName, Notice};
 use kinfs_proto::{ClientId, Error, Ino, List, Position};
 use std::time::Duration;
 
-/// The least time between two rounds of `Trim`.
+/// The time between two rounds of `Trim`, unless the table goes on growing.
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Engine {
@@ -66,13 +66,15 @@ impl Engine {
     /// Asks the largest holders to come down to one level, at which a tenth of the table is free.
     pub(crate) fn trim(&mut self) {
         let max = self.config.max_holds;
-        if self.holds.total() <= max || self.now < self.next_trim {
+        let (total, (due, high_water)) = (self.holds.total(), &mut self.next_trim);
+        *high_water = (*high_water).min(total + max / 10);
+        if total <= max || (self.now < *due && total <= *high_water) {
             return;
         }
-        self.next_trim = self.now + TRIM_INTERVAL;
+        self.next_trim = (self.now + TRIM_INTERVAL, total + max / 10);
         let mut sizes = self.holds.largest();
         sizes.retain(|&(_, client)| self.is_ready(client));
-        let excess = self.holds.total() - (max - max / 10);
+        let excess = total - (max - max / 10);
         let (mut sum, mut level) = (0, 0);
         for (index, &(size, _)) in sizes.iter().enumerate() {
             if index > 0 && size <= level {

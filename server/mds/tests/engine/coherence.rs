@@ -155,7 +155,9 @@ fn a_full_table_trims_then_withholds_names_then_refuses_holds() {
         assert_eq!(holds_name(reply), before + 1 < 20);
     }
     w.fails(A, create(ROOT, "more", Kind::File), Error::TooMany);
-    assert_eq!((w.notices(A), w.notices(B)), (vec![Notice::Trim { count: 2 }], vec![]));
+    // It is asked again each time that the table has grown by more than a tenth.
+    let trims = (1..=8).map(|round| Notice::Trim { count: 2 * round }).collect();
+    assert_eq!((w.notices(A), w.notices(B)), (trims, vec![]));
 }
 
 #[test]

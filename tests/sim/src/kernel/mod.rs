@@ -70,6 +70,7 @@ impl Kernel {
         let kernel = Rc::new(Self { index, world, mount, route, clock, files });
         sim.spawn(Priority::Prompt, kernel.clone().stay_connected());
         sim.spawn(Priority::Worker, kernel.clone().do_surrenders());
+        sim.spawn(Priority::Worker, kernel.clone().do_unmaps());
         sim.spawn(Priority::Worker, kernel.clone().do_chores());
         kernel
     }

@@ -41,6 +41,14 @@ impl Kernel {
         }
     }
 
+    /// The model maps nothing, so there is only the count.
+    pub(super) async fn do_unmaps(self: Rc<Self>) {
+        loop {
+            self.mount.lapsed().await;
+            self.sim().count("lapsed grants");
+        }
+    }
+
     pub(super) async fn do_chores(self: Rc<Self>) {
         loop {
             match self.mount.chore().await {
@@ -50,7 +58,7 @@ impl Kernel {
                     let loss = self.span(0, LockOp::Lose(self.index));
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
-                Chore::Unmap(_) => self.sim().count("lapsed grants"),
+
                 Chore::Relocate(_) => {}
             }
         }
