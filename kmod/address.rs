@@ -7,6 +7,7 @@ use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
 use crate::transport::Job;
 use crate::{Inode, Kinfs};
+use core::mem::replace;
 use kernel::prelude::*;
 use kinfs_proto::data::Request;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO};
@@ -33,20 +34,26 @@ impl<S: Fn(u64, Pages) -> Result> Run<S> {
         Self { role, offset: 0, pages: Pages::new(role), start }
     }
 
-    /// The pages to which `len` bytes at `offset` can be added, after starting a request if need be.
-    fn room(&mut self, offset: u64, len: usize) -> Result<&mut Pages> {
-        if offset != self.offset + self.pages.len() as u64 || self.pages.len() + len > MAX_IO {
-            self.finish()?;
-            self.offset = offset;
+    /// Has `add` append `len` bytes at `offset`, to a new request if they cannot join this one.
+    fn add(&mut self, offset: u64, len: usize, add: impl FnOnce(&mut Pages) -> Result) -> Result {
+        if offset == self.offset + self.pages.len() as u64 && self.pages.len() + len <= MAX_IO {
+            return add(&mut self.pages);
         }
-        Ok(&mut self.pages)
+        let mut pages = Pages::new(self.role);
+        // First, so that no folio that a fault could use stays locked while the queue is full.
+        add(&mut pages)?;
+        self.restart(offset, pages)
     }
 
-    fn finish(&mut self) -> Result {
-        match core::mem::replace(&mut self.pages, Pages::new(self.role)) {
-            pages if pages.len() > 0 => (self.start)(self.offset, pages),
+    fn restart(&mut self, offset: u64, pages: Pages) -> Result {
+        match (replace(&mut self.offset, offset), replace(&mut self.pages, pages)) {
+            (offset, pages) if pages.len() > 0 => (self.start)(offset, pages),
             _ => Ok(()),
         }
+    }
+
+    fn finish(mut self) -> Result {
+        self.restart(0, Pages::new(self.role))
     }
 }
 
@@ -59,7 +66,7 @@ impl AddressOps for Kinfs {
             inode.mount().data().start(inode.read_job(offset, pages)?)
         });
         for folio in folios {
-            run.room(folio.position(), folio.size())?.fill(folio)?;
+            run.add(folio.position(), folio.size(), |pages| pages.fill(folio))?;
         }
         run.finish()
     }
@@ -82,7 +89,7 @@ impl AddressOps for Kinfs {
             picked.folio().zero(len..usize::MAX);
             match len {
                 0 => picked.skip(),
-                len => run.room(position, len)?.flush(picked, len)?,
+                len => run.add(position, len, |pages| pages.flush(picked, len))?,
             }
         }
         run.finish()

@@ -6,7 +6,7 @@ use crate::sys::errno::{ELOOP, EPROTO};
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::transport::{Answer, Priority};
 use crate::{Dentry, Inode, SuperBlock};
-use core::cell::Cell;
+use core::{cell::Cell, sync::atomic::Ordering};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::Chore;
 use kinfs_proto::meta::{Outcome, Request};
@@ -19,7 +19,6 @@ pub(crate) fn work(sb: &SuperBlock) {
     let with_inode =
         |ino: Ino, chore: fn(ARef<Inode>)| sb.cached_inode(ino.0).into_iter().for_each(chore);
     mount.work(next, |chore| match chore {
-        Chore::Unmap(ino) => with_inode(ino, |inode| inode.unmap()),
         Chore::Evict(ino) => with_inode(ino, evict),
         // If that fails, the directory is found by the next path that leads to it.
         Chore::Relocate(ino) => with_inode(ino, |dir| _ = relocate(&dir)),
@@ -40,6 +39,7 @@ fn report_lost_locks(inode: &Inode) {
             "locks on inode {} are lost: another host took them while this one was cut off\n",
             inode.number()
         );
+        inode.node().locks_lost.store(true, Ordering::Relaxed);
         inode.mapping().set_error(EIO);
     }
 }

@@ -6,14 +6,14 @@ use crate::node::Seal;
 use crate::stats::Count;
 use crate::sys::dentry::Glimpse;
 use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
-use crate::sys::{clock, ops::DentryOps};
+use crate::sys::{clock, ops::DentryOps, wait::Sleep};
 use crate::transport::Priority;
 use crate::{Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Need, Resolved, Stamp};
 use kinfs_proto::meta::{Outcome, Place, Request};
-use kinfs_proto::{limits::MAX_NAME, Ino, Kind, Name};
+use kinfs_proto::{limits::MAX_NAME, Ino, Name};
 
 impl Inode {
     /// The name `name` in this directory.
@@ -51,20 +51,40 @@ impl Inode {
     pub(crate) fn seal(&self, dentry: &Dentry, place: Place<'_>, ino: Option<Ino>) {
         let known =
             self.resolve(place).filter(|known| known.target.map(|target| target.ino) == ino);
-        let [stamp, number] = dentry.words();
-        number.store(ino.map_or(ABSENT, |ino| ino.0), Ordering::Relaxed);
+        let [stamp, _] = dentry.words();
+        dentry.set_number(ino);
         Seal(stamp).set(known.map_or(Stamp::NONE, |known| known.stamp));
     }
 }
 
-/// Stands for no inode in a dentry's second word, where zero means that it was never sealed.
-const ABSENT: u64 = u64::MAX;
+/// In a dentry's second word: this host is changing the name.
+const CHANGING: u64 = 1 << 63;
+/// In the rest of that word: no inode. Zero means that the dentry was never sealed.
+const ABSENT: u64 = !CHANGING;
+
+/// Marks a dentry from before a change is sent until the dentry shows its result.
+pub(crate) struct Changing<'a>(&'a Dentry);
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        let [_, number] = self.0.words();
+        self.0.sb().mount().meta().update(|_| number.fetch_and(!CHANGING, Ordering::Release));
+    }
+}
 
 impl Dentry {
-    /// The name has been removed here, and is given back as an absent one when the dentry goes.
-    pub(crate) fn mark_absent(&self) {
+    /// Records where the name leads, for giving it back when the dentry goes.
+    pub(crate) fn set_number(&self, ino: Option<Ino>) {
+        let ([_, number], new) = (self.words(), ino.map_or(ABSENT, |ino| ino.0 & !CHANGING));
+        let _ = number
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |old| Some((old & CHANGING) | new));
+    }
+
+    /// The caller has locked the directory.
+    pub(crate) fn changing(&self) -> Changing<'_> {
         let [_, number] = self.words();
-        number.store(ABSENT, Ordering::Relaxed);
+        number.fetch_or(CHANGING, Ordering::Relaxed);
+        Changing(self)
     }
 }
 
@@ -99,18 +119,22 @@ impl DentryOps for Kinfs {
     fn revalidate(dentry: &Dentry) -> Result<bool> {
         let mount = dentry.sb().mount();
         mount.stats().count(Count::SlowWalks);
+        let [_, number] = dentry.words();
         loop {
-            let (parent, name) = dentry.place();
+            let ((parent, name), positive) = (dentry.place(), dentry.inode().is_some());
             if check(dentry, &parent, name.as_bytes())? {
                 return Ok(true);
             }
-            // Invalidating a directory unmounts all below it. That must not happen just because a
-            // rename here has been answered, but has not moved the dentry yet.
-            if dentry.inode().is_some_and(|inode| inode.kind() == Kind::Directory) {
-                mount.moving.hold(true)?;
-            }
+            // Invalidating a dentry unmounts all below it, and makes its open files look deleted.
+            // That must not happen just because it is a moment behind a change that was made here.
+            mount.meta().wait(Sleep::Killable, |_| {
+                (number.load(Ordering::Acquire) & CHANGING == 0).then_some(())
+            })?;
             let (new_parent, new_name) = dentry.place();
-            if core::ptr::eq(&*parent, &*new_parent) && name == new_name {
+            if core::ptr::eq(&*parent, &*new_parent)
+                && name == new_name
+                && positive == dentry.inode().is_some()
+            {
                 return Ok(false);
             }
         }

@@ -3,6 +3,7 @@
 //! Making, removing and moving names.
 
 use crate::acl::{self, EncodedAcl};
+use crate::dentry::Changing;
 use crate::inode::caller;
 use crate::sys::acl::AclKind;
 use crate::sys::errno::{EPROTO, ESTALE};
@@ -12,7 +13,7 @@ use crate::sys::task;
 use crate::transport::{Answer, Priority};
 use crate::{Inode, Kinfs};
 use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
-use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, Xattr};
+use kinfs_proto::meta::{NewInode, Outcome, Request, Xattr};
 use kinfs_proto::{upcall::Realm, Kind, List};
 
 type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
@@ -49,8 +50,8 @@ fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
 }
 
 impl DirOps for Kinfs {
-    /// It keeps the write grant that comes with a new file until that file is open.
-    type Guard<'a> = Option<Answer<'a>>;
+    /// The answer keeps the write grant that comes with a new file until that file is open.
+    type Guard<'a> = (Changing<'a>, Option<Answer<'a>>);
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir.place(entry.name())?;
@@ -66,9 +67,10 @@ impl DirOps for Kinfs {
         write: bool,
     ) -> Result<Opened<Self, Self::Guard<'a>>> {
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        let changing = entry.dentry.changing();
         if dir.resolve(place).is_some_and(|known| known.target.is_some()) {
             if let Some(inode) = dir.find(place)? {
-                return Ok(Opened { inode, created: false, guard: None });
+                return Ok(Opened { inode, created: false, guard: (changing, None) });
             }
         }
         let answer = make(dir, &what, |inode| {
@@ -86,7 +88,7 @@ impl DirOps for Kinfs {
             return Err(EPROTO);
         }
         install([dir]);
-        Ok(Opened { inode, created, guard: Some(answer) })
+        Ok(Opened { inode, created, guard: (changing, Some(answer)) })
     }
 
     fn created(entry: &Entry<'_>, inode: &Inode) {
@@ -106,7 +108,8 @@ impl DirOps for Kinfs {
         Inode::obtain(dir.sb(), ino)
     }
 
-    fn link(entry: &Entry<'_>, inode: &Inode) -> Result {
+    fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
+        let changing = entry.dentry.changing();
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
         let request = Request::Link { caller: caller(), place, ino: inode.ino() };
         if let Outcome::Exists { .. } =
@@ -115,7 +118,7 @@ impl DirOps for Kinfs {
             return Err(EEXIST);
         }
         install([dir, inode]);
-        Ok(())
+        Ok((changing, None))
     }
 
     fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
@@ -124,7 +127,7 @@ impl DirOps for Kinfs {
         let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
         dir.mount().meta().call(request, Priority::Normal)?;
         install([dir, inode]);
-        entry.dentry.mark_absent();
+        entry.dentry.set_number(None);
         Ok(())
     }
 
@@ -140,12 +143,7 @@ impl DirOps for Kinfs {
             replaced: replaced.map(Inode::ino),
             mode: *mode,
         };
-        let also_moved = replaced.filter(|_| *mode == RenameMode::Exchange);
-        let directory = [Some(moved), also_moved]
-            .into_iter()
-            .flatten()
-            .any(|inode| inode.kind() == Kind::Directory);
-        let _moving = directory.then(|| mount.moving.hold(false)).transpose()?;
+        let _changing = [from.dentry.changing(), to.dentry.changing()];
         mount.meta().call(request, Priority::Normal)?;
         install([from.dir, to.dir, moved, replaced.unwrap_or(moved)]);
         rename.commit();

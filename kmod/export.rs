@@ -12,12 +12,15 @@ use kinfs_proto::Ino;
 
 impl ExportOps for Kinfs {
     fn by_number(sb: &SuperBlock, ino: u64) -> Result<ARef<Inode>> {
+        let used_here = sb.cached_inode(ino).is_some();
         let answer = sb.mount().meta().call(Request::Open { ino: Ino(ino) }, Priority::Normal);
         let answer = answer.map_err(|error| if error == ENOENT { ESTALE } else { error })?;
-        match answer.outcome() {
-            Outcome::Inode { ino: found } if found.0 == ino => Inode::obtain(sb, found),
-            _ => Err(EPROTO),
+        if answer.outcome() != (Outcome::Inode { ino: Ino(ino) }) {
+            return Err(EPROTO);
         }
+        let inode = Inode::obtain(sb, Ino(ino))?;
+        // A removed file lingers on the server until every host has given it back.
+        (used_here || inode.view()?.attrs.nlink > 0).then_some(inode).ok_or(ESTALE)
     }
 
     fn parent(dir: &Inode) -> Result<ARef<Inode>> {

@@ -6,6 +6,7 @@ use crate::grant::Turn;
 use crate::sys::file::{Listing, Transfer};
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, FileOps, Seek};
+use crate::sys::task;
 use crate::transport::Job;
 use crate::{extents, read, readdir, write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
@@ -17,7 +18,7 @@ impl FileOps for Kinfs {
     fn open(file: &File) -> Result {
         let inode = file.inode();
         // A writer compares generations when it gets its grant, and need not disturb another now.
-        if file.readable() && !file.truncating() {
+        if file.readable() && !file.starts_empty() {
             inode.refresh(Need::Contents)?;
         }
         if file.writable() {
@@ -26,9 +27,10 @@ impl FileOps for Kinfs {
         Ok(())
     }
 
-    // So that a write that cannot be stored fails here at the latest.
+    // So that a write that cannot be stored fails here at the latest. A task that is exiting would
+    // never hear of that, nor could it be killed, so it leaves the work to the end of the grant.
     fn flush(file: &File) -> Result {
-        if !file.writable() {
+        if !file.writable() || task::is_exiting() {
             return Ok(());
         }
         if file.inode().node().writing.load(Ordering::Acquire) {

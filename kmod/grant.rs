@@ -117,9 +117,14 @@ impl<'a> Turn<'a> {
             .mount()
             .meta()
             .submit(Request::Publish { ino: inode.ino(), written }, Priority::Urgent)?;
+        let before = state.published;
         drop(state);
         pending.wait(None)?;
-        inode.node().state.lock().published = Some(written);
+        let mut state = inode.node().state.lock();
+        // Unless a truncation has followed it.
+        if state.published == before {
+            state.published = Some(written);
+        }
         Ok(())
     }
 

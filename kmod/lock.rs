@@ -4,11 +4,15 @@
 //! follows, gaining a lock after the server and losing it before.
 
 use crate::sys::errno::EPROTO;
-use crate::sys::{lock::LockRequest, ops::LockOps, wait::Sleep};
+use crate::sys::{clock, lock::LockRequest, ops::LockOps, task, wait::Sleep};
 use crate::transport::Priority;
 use crate::{Inode, Kinfs};
+use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
+
+/// How long a task that is exiting, and so cannot be killed, waits to hear that it has unlocked.
+const EXIT_PATIENCE: Duration = Duration::from_secs(1);
 
 fn wire_lock(inode: &Inode, request: &LockRequest<'_>) -> Lock {
     let lock = request.lock();
@@ -22,7 +26,8 @@ fn unlock(inode: &Inode, lock: Lock) -> Result {
         lock: Lock { mode: LockMode::Unlocked, ..lock },
         wait: false,
     };
-    inode.mount().meta().call(request, Priority::Urgent).map(drop)
+    let deadline = task::is_exiting().then(|| clock::now() + EXIT_PATIENCE);
+    inode.mount().meta().submit(request, Priority::Urgent)?.wait(deadline).map(drop)
 }
 
 /// Asks the server once, and says whether the lock was set.
@@ -48,17 +53,19 @@ impl LockOps for Kinfs {
     fn set_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result {
         let (meta, ino, lock) = (inode.mount().meta(), inode.ino(), wire_lock(inode, request));
         if lock.mode == LockMode::Unlocked {
-            request.record(lock.mode)?;
+            request.record(lock.mode, false)?;
             return unlock(inode, lock);
         }
         loop {
             let events = meta.peek(|cache| cache.lock_events(ino));
             if try_lock(inode, lock, request.waits())? {
-                return request.record(lock.mode).inspect_err(|_| _ = unlock(inode, lock));
+                // What is in the way here has just been weakened, unless the server has taken it.
+                let patient = !inode.node().locks_lost.load(Ordering::Relaxed);
+                return request.record(lock.mode, patient).inspect_err(|_| _ = unlock(inode, lock));
             }
             // As on a local file system, a failed conversion has cost the old lock.
             if lock.class == LockClass::Whole {
-                request.record(LockMode::Unlocked)?;
+                request.record(LockMode::Unlocked, false)?;
             }
             if !request.waits() {
                 return Err(EAGAIN);

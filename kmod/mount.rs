@@ -6,8 +6,9 @@ use crate::heap::{Seals, Tree};
 use crate::options::{self, Options};
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::ops::MountOps;
-use crate::sys::wait::{Gate, Sleep};
+use crate::sys::ops::{MountOps, Worker};
+use crate::sys::superblock::WORKERS;
+use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
 use crate::transport::{Client, Data, Endpoint, Meta, Priority};
 use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
@@ -89,12 +90,13 @@ pub(crate) struct Mount {
     pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
     /// The files that are being written under a grant, which keeps them in the cache.
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
-    /// Held shared from before a directory is renamed until its dentry has moved.
-    pub(crate) moving: Pin<KBox<Gate>>,
+
     /// Hides the kernel addresses that name the owners of locks.
     pub(crate) owner_key: HashKey,
-    /// The workers are to return.
+    /// The mount is ending, so chores are no longer worth doing.
     stopping: AtomicBool,
+    /// The workers are to return.
+    stopped: AtomicBool,
     /// How many of them are in the middle of something.
     working: AtomicU32,
 }
@@ -132,7 +134,7 @@ impl Mount {
             self.meta().wait_for_work(|cache| {
                 let work =
                     next(cache).inspect(|_| _ = self.working.fetch_add(1, Ordering::Relaxed));
-                work.map(Some).or(self.is_stopping().then_some(None))
+                work.map(Some).or(self.stopped.load(Ordering::Relaxed).then_some(None))
             })
         };
         while let Ok(Some(work)) = wait() {
@@ -149,8 +151,11 @@ impl Mount {
 impl MountOps for Kinfs {
     type Options = Options;
     const READAHEAD: usize = 4 << 20;
-    const WORKERS: [(&'static CStr, fn(&SuperBlock)); 2] =
-        [(c_str!("kinfs-grants"), surrender::work), (c_str!("kinfs-chores"), chores::work)];
+    const WORKERS: [Worker<Self>; WORKERS] = [
+        (c_str!("kinfs-grants"), surrender::work),
+        (c_str!("kinfs-unmap"), surrender::unmap_lapsed),
+        (c_str!("kinfs-chores"), chores::work),
+    ];
 
     fn parse(context: &Context, options: &mut Options, key: &[u8], value: Option<&[u8]>) -> Result {
         options.parse(context, key, value)
@@ -182,9 +187,10 @@ impl MountOps for Kinfs {
             options: core::mem::take(options),
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
-            moving: KBox::pin_init(Gate::new(), GFP_NOFS)?,
+
             owner_key: HashKey { k0: memory::random(), k1: memory::random() },
             stopping: AtomicBool::new(false),
+            stopped: AtomicBool::new(false),
             working: AtomicU32::new(0),
         })
     }
@@ -209,13 +215,15 @@ impl MountOps for Kinfs {
 
     fn stop_workers(mount: &Mount) {
         mount.stopping.store(true, Ordering::Relaxed);
-        mount.meta().rouse_workers();
         // The last files to be closed may still be on their way to the server.
         let idle = mount.meta().wait(Sleep::Killable, |cache| {
             (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
         });
-        if idle.is_err() {
+        // Evicting an inode would wait for its readahead, and could not be killed.
+        if idle.and_then(|()| mount.data().quiesce()).is_err() {
             mount.abort();
         }
+        mount.stopped.store(true, Ordering::Relaxed);
+        mount.meta().rouse_workers();
     }
 }

@@ -64,6 +64,8 @@ pub(crate) struct Node {
     /// Whether other hosts are taking turns at it.
     pub(crate) shared: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
+    /// Whether this host's table may have locks that the server has taken away.
+    pub(crate) locks_lost: AtomicBool,
     /// Whether [`State::published`] is there.
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
@@ -86,6 +88,7 @@ impl Node {
             hits: AtomicU8::new(0),
             shared: AtomicBool::new(false),
             has_xattrs: AtomicBool::new(false),
+            locks_lost: AtomicBool::new(false),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,

@@ -4,11 +4,12 @@
 
 use crate::grant::{Turn, Use};
 use crate::sys::memory::GFP_NOFS;
-use crate::sys::pages::Pages;
+use crate::sys::{clock, pages::Pages};
+use crate::transport::Job;
 use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{prelude::*, sync::Arc};
-use kinfs_cache::Need;
+use kinfs_cache::{Need, Trust};
 use kinfs_proto::{limits::MAX_IO, meta::Grant};
 
 type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
@@ -70,14 +71,23 @@ fn read_in_turns(transfer: &mut Transfer<'_>) -> Result<usize> {
 }
 
 /// Up to `len` bytes from `position` on. None at the end of the file.
-fn fetch(inode: &Inode, position: u64, len: usize) -> Result<Option<Arc<crate::transport::Job>>> {
-    let _turn = Turn::take(inode, Grant::Read, Use::Call)?;
-    let len = inode.size().saturating_sub(position).min(len as u64);
-    if len == 0 {
-        return Ok(None);
+fn fetch(inode: &Inode, position: u64, len: usize) -> Result<Option<Arc<Job>>> {
+    loop {
+        let _turn = Turn::take(inode, Grant::Read, Use::Call)?;
+        let len = inode.size().saturating_sub(position).min(len as u64);
+        if len == 0 {
+            return Ok(None);
+        }
+        inode.flush(&(position..position + len))?;
+        let job = Arc::new(inode.read_job(position, Pages::bounce(len as usize)?)?, GFP_NOFS)?;
+        inode.mount().data().run(&job)?;
+        // If the lease has ended meanwhile, the grant may have gone to a writer.
+        let trust = inode
+            .mount()
+            .meta()
+            .peek(|cache| cache.trust(inode.ino(), Need::Contents, clock::now()));
+        if trust == Trust::Current {
+            return Ok(Some(job));
+        }
     }
-    inode.flush(&(position..position + len))?;
-    let job = Arc::new(inode.read_job(position, Pages::bounce(len as usize)?)?, GFP_NOFS)?;
-    inode.mount().data().run(&job)?;
-    Ok(Some(job))
 }

@@ -50,12 +50,7 @@ impl SuperOps for Kinfs {
                 turn.store_all(false, || Ok(()))?;
             };
         }
-        let data = mount.data();
-        if data.unsynced.swap(false, Ordering::SeqCst) {
-            let synced = data.call(Job::bare(data::Request::SyncAll, None));
-            synced.inspect_err(|_| data.unsynced.store(true, Ordering::SeqCst))?;
-        }
-        Ok(())
+        mount.data().sync_all()
     }
 
     fn space(mount: &Mount) -> Result<Space> {

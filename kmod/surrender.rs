@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread that gives grants up. Other hosts wait for it, so it waits only for the servers.
+//! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
 use crate::sys::{mapping::WHOLE, memory};
 use crate::transport::Priority;
@@ -12,6 +12,12 @@ use kinfs_proto::meta::{Grant, Request};
 
 pub(crate) fn work(sb: &SuperBlock) {
     sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
+}
+
+/// Undoes mappings when the lease ends. The servers may be out of reach, so it has its own thread.
+pub(crate) fn unmap_lapsed(sb: &SuperBlock) {
+    sb.mount()
+        .work(Cache::next_unmap, |ino| _ = sb.cached_inode(ino.0).inspect(|inode| inode.unmap()));
 }
 
 fn give_up(sb: &SuperBlock, surrender: Surrender) {
@@ -66,9 +72,10 @@ impl Inode {
     pub(crate) fn unmap(&self) {
         let mapping = self.mapping();
         if mapping.is_mapped() {
+            mapping.unmap();
             // Faults that began before are mapping their pages under RCU, or with those locked.
             memory::synchronize_rcu();
-            let _ = mapping.wait_idle(&WHOLE);
+            let _ = mapping.wait_faults();
             mapping.unmap();
         }
     }

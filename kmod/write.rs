@@ -20,24 +20,29 @@ const WINDOW: usize = 64 << 20;
 pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
     let file = transfer.file();
     let _locked = file.inode().lock()?;
-    let mut total = 0;
+    let (mut total, mut purpose) = (0, Use::Call);
     while transfer.iter.remaining() > 0 {
+        let before = total;
         // A fault may wait for another grant, so none is taken during the turn.
-        let result =
-            transfer.iter.fault_in(WINDOW).and_then(|()| write_in_turn(transfer, &mut total));
+        let result = transfer
+            .iter
+            .fault_in(WINDOW)
+            .and_then(|()| write_in_turn(transfer, purpose, &mut total));
         if let Err(error) = result {
             return if total > 0 { Ok(total) } else { Err(error) };
         }
+        // The source may be a mapping of this very file, which each new grant would undo.
+        purpose = if total == before { Use::Mapping } else { Use::Call };
     }
     Ok(total)
 }
 
 /// Writes until the source is not in memory, and adds what it wrote to `total`.
-fn write_in_turn(transfer: &mut Transfer<'_>, total: &mut usize) -> Result {
+fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -> Result {
     let (file, inode) = (transfer.file(), transfer.file().inode());
     inode.refresh(kinfs_cache::Need::Access)?;
     file.remove_privileges()?;
-    let turn = Turn::take(inode, Grant::Write, Use::Call)?;
+    let turn = Turn::take(inode, Grant::Write, purpose)?;
     if file.has_error() && *total == 0 {
         file.take_error()?;
     }
@@ -45,18 +50,15 @@ fn write_in_turn(transfer: &mut Transfer<'_>, total: &mut usize) -> Result {
     file.modified()?;
     inode.clear_tail(transfer.position())?;
     let direct = transfer.direct() || inode.node().shared.load(Ordering::Relaxed);
-    let mut chunk = MAX_IO;
+
     while transfer.iter.remaining() > 0 {
         Sleep::Killable.check()?;
         let len = match direct {
             true => write_direct(transfer, &turn)?,
-            false => write_cached(transfer, chunk)?,
+            false => write_cached(transfer)?,
         };
-        match len {
-            // A new folio takes all of its part of the source or none, so try a smaller one.
-            0 if !direct && chunk > kernel::page::PAGE_SIZE => chunk /= 2,
-            0 => break,
-            _ => {}
+        if len == 0 {
+            break;
         }
         transfer.advance(len);
         *total += len;
@@ -64,10 +66,10 @@ fn write_in_turn(transfer: &mut Transfer<'_>, total: &mut usize) -> Result {
     Ok(())
 }
 
-/// Writes at most `chunk` bytes into one folio.
-fn write_cached(transfer: &mut Transfer<'_>, chunk: usize) -> Result<usize> {
+/// Writes into one folio.
+fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
     let (inode, position) = (transfer.file().inode(), transfer.position());
-    let len = transfer.iter.remaining().min(chunk);
+    let mut len = transfer.iter.remaining().min(MAX_IO);
     inode.mapping().throttle();
     loop {
         let folio = inode.mapping().folio_to_write(position, len)?;
@@ -79,7 +81,15 @@ fn write_cached(transfer: &mut Transfer<'_>, chunk: usize) -> Result<usize> {
             inode.mount().data().call(inode.read_job(start, pages)?)?;
             continue;
         }
-        let copied = folio.write(range, &mut transfer.iter);
+        let copied = match folio.write(range, &mut transfer.iter) {
+            Ok(copied) => copied,
+            Err(0) => 0,
+            // A new folio takes all of its part of the source or none, so offer it less.
+            Err(available) => {
+                len = available;
+                continue;
+            }
+        };
         if copied > 0 {
             // While the folio is locked, or writeback could take the new bytes for its tail.
             inode.grow(position + copied as u64);

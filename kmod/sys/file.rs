@@ -29,9 +29,10 @@ impl<F: FileSystem> File<F> {
         load!(self, f_mode) & bindings::FMODE_WRITE != 0
     }
 
-    /// Whether it is being opened with `O_TRUNC`.
-    pub(crate) fn truncating(&self) -> bool {
+    /// Whether the `open` that is under way has created it, or will truncate it.
+    pub(crate) fn starts_empty(&self) -> bool {
         load!(self, f_flags) & bindings::O_TRUNC != 0
+            || load!(self, f_mode) & bindings::FMODE_CREATED != 0
     }
 
     /// Moves the access time, if the mount's options say so.

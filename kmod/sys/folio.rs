@@ -88,25 +88,28 @@ impl LockedFolio {
     /// Fills `range` from `iter` until that is not in memory, and returns how much it copied.
     ///
     /// A folio that is not up to date gets zeros around the range, and becomes so. If it cannot be
-    /// given the whole range, it stays as it is and nothing counts as copied.
-    pub(crate) fn write(&self, range: Range<usize>, iter: &mut UserIter<'_>) -> usize {
+    /// given the whole range, it stays as it is, and the error is how much it could have had.
+    pub(crate) fn write(
+        &self,
+        range: Range<usize>,
+        iter: &mut UserIter<'_>,
+    ) -> Result<usize, usize> {
         let range = range.start..range.end.min(self.size());
         if range.is_empty() {
-            return 0;
+            return Ok(0);
         }
         // SAFETY: The range is within the folio, which is locked.
         let copied = unsafe { iter.copy_to_folio(self.0, range.start, range.len()) };
         if !self.is_uptodate() {
             if copied < range.len() {
-                iter.revert(copied);
-                return 0;
+                return Err(iter.revert(copied));
             }
             self.zero(0..range.start);
             self.zero(range.end..usize::MAX);
             // SAFETY: Every byte has been written.
             unsafe { bindings::folio_mark_uptodate(self.0) };
         }
-        copied
+        Ok(copied)
     }
 
     /// Has it written back before long, if it is up to date.

@@ -39,8 +39,15 @@ impl<F: FileSystem> Mapping<F> {
 
     /// Whether any process has the file mapped.
     pub(crate) fn is_mapped(&self) -> bool {
-        // SAFETY: The mapping is valid.
-        unsafe { bindings::mapping_mapped(self.raw()) != 0 }
+        // SAFETY: The mapping is valid. An area that is being resized is out of its tree, with the
+        // lock held.
+        unsafe {
+            let lock = &raw mut (*self.raw()).i_mmap_rwsem;
+            bindings::down_read(lock);
+            let mapped = bindings::mapping_mapped(self.raw()) != 0;
+            bindings::up_read(lock);
+            mapped
+        }
     }
 
     /// Keeps pages from being read in, and mapped pages from being dirtied.
@@ -108,38 +115,54 @@ impl<F: FileSystem> Mapping<F> {
 
     /// Waits, killably, for the writeback that is under way in `range`.
     pub(crate) fn wait_writeback(&self, range: &Range<u64>) -> Result {
-        self.wait(range, false)
+        // SAFETY: `each_folio` holds the folio.
+        let wait = |folio| to_result(unsafe { bindings::folio_wait_writeback_killable(folio) });
+        self.each_folio(range, Some(bindings::PAGECACHE_TAG_WRITEBACK), wait)
     }
 
     /// Waits, killably, for each folio in `range` to be unlocked and written back. The kernel's
     /// own waits cannot be killed, so this goes before whatever uses those.
     pub(crate) fn wait_idle(&self, range: &Range<u64>) -> Result {
-        self.wait(range, true)
+        // SAFETY: `each_folio` holds the folio.
+        let lock = |folio| unsafe { LockedFolio::lock(folio, self.raw()) }.map(drop);
+        self.each_folio(range, None, lock)?;
+        self.wait_writeback(range)
     }
 
-    fn wait(&self, range: &Range<u64>, all: bool) -> Result {
-        let (mut index, last) = indices(range);
+    /// Waits for faults that have found their page to map it. It waits for no I/O.
+    pub(crate) fn wait_faults(&self) -> Result {
+        // SAFETY: `each_folio` holds the folio.
+        self.each_folio(&WHOLE, None, |folio| unsafe {
+            match bindings::folio_test_uptodate(folio) {
+                true => LockedFolio::lock(folio, self.raw()).map(drop),
+                false => Ok(()),
+            }
+        })
+    }
+
+    fn each_folio(
+        &self,
+        range: &Range<u64>,
+        tag: Option<bindings::xa_mark_t>,
+        visit: impl Fn(*mut bindings::folio) -> Result,
+    ) -> Result {
+        let (raw, (mut index, last)) = (self.raw(), indices(range));
         let mut batch = bindings::folio_batch::default();
-        let (raw, tag) = (self.raw(), bindings::PAGECACHE_TAG_WRITEBACK);
         loop {
-            // SAFETY: The mapping is valid, and the batch holds its folios until it is released.
-            unsafe {
-                let found = match all {
-                    true => bindings::filemap_get_folios(raw, &mut index, last, &mut batch),
-                    false => {
+            // SAFETY: The mapping is valid, and the batch is empty.
+            let found = unsafe {
+                match tag {
+                    None => bindings::filemap_get_folios(raw, &mut index, last, &mut batch),
+                    Some(tag) => {
                         bindings::filemap_get_folios_tag(raw, &mut index, last, tag, &mut batch)
                     }
-                };
-                let waited = batch.folios.iter().take(found as usize).try_for_each(|&folio| {
-                    if all {
-                        LockedFolio::lock(folio, raw)?;
-                    }
-                    to_result(bindings::folio_wait_writeback_killable(folio))
-                });
-                bindings::folio_batch_release(&mut batch);
-                if found == 0 || waited.is_err() {
-                    return waited;
                 }
+            };
+            let visited = batch.folios.iter().copied().take(found as usize).try_for_each(&visit);
+            // SAFETY: The batch holds a reference to each of its folios.
+            unsafe { bindings::folio_batch_release(&mut batch) };
+            if found == 0 || visited.is_err() {
+                return visited;
             }
             task::relax();
         }

@@ -16,10 +16,13 @@ vfs_object! {
     SuperBlock, bindings::super_block
 }
 
+/// How many threads may use a superblock.
+pub(crate) const WORKERS: usize = 3;
+
 pub(super) struct Private<F: FileSystem> {
     pub(super) mount: F::Mount,
     /// Threads that use the superblock. Touched only while mounting and unmounting.
-    pub(super) workers: [Option<Thread>; 2],
+    pub(super) workers: [Option<Thread>; WORKERS],
 }
 
 /// What [`SuperBlock::inode`] found.

@@ -27,6 +27,12 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// Whether the calling task is exiting. No signal can end its waits any more.
+pub(crate) fn is_exiting() -> bool {
+    // SAFETY: The current task is valid, and only it changes its flags.
+    unsafe { (*bindings::get_current()).flags & bindings::PF_EXITING != 0 }
+}
+
 /// Lets other tasks run, if any should.
 pub(crate) fn relax() {
     // SAFETY: It only sleeps.

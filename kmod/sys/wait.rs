@@ -126,37 +126,6 @@ impl Event {
     }
 }
 
-/// A read-write semaphore that guards no data.
-#[pin_data]
-pub(crate) struct Gate {
-    #[pin]
-    semaphore: Opaque<bindings::rw_semaphore>,
-}
-
-// SAFETY: A semaphore is not tied to a task while nobody holds it.
-unsafe impl Send for Gate {}
-// SAFETY: A semaphore is made for sharing.
-unsafe impl Sync for Gate {}
-
-impl Gate {
-    /// One that nobody holds.
-    pub(crate) fn new() -> impl PinInit<Self> {
-        let (name, key) = (c_str!("kinfs_gate").as_char_ptr(), raw_key(static_lock_class!()));
-        pin_init!(Self {
-            // SAFETY: The slot is pinned, and name and key are static.
-            semaphore <- Opaque::ffi_init(move |slot| unsafe {
-                bindings::__init_rwsem(slot, name, key)
-            }),
-        })
-    }
-
-    /// Takes it, killably.
-    pub(crate) fn hold(&self, exclusive: bool) -> Result<Held<'_>> {
-        // SAFETY: The semaphore is initialised, and borrowed for as long as the result lives.
-        unsafe { Held::take(self.semaphore.get(), exclusive) }
-    }
-}
-
 /// A held read-write semaphore.
 pub(crate) struct Held<'a> {
     semaphore: *mut bindings::rw_semaphore,

@@ -44,6 +44,10 @@ impl Job {
         Self { request, pages: Pages::new(Role::Bounce), file }
     }
 
+    fn reads(&self) -> bool {
+        matches!(self.request, Request::Read { .. })
+    }
+
     fn record(&self, result: Result<Reply>) {
         self.pages.settle(result.map(drop));
         let Some(file) = &self.file else { return };
@@ -84,8 +88,9 @@ pub(super) struct State {
 #[pin_data]
 pub(crate) struct Data {
     pub(super) endpoint: Endpoint,
-    /// Whether anything has been stored since the last `SyncAll`.
-    pub(crate) unsynced: AtomicBool,
+    /// How many changes the server has acknowledged, and how many of them are known to be stable.
+    stores: AtomicU64,
+    synced: AtomicU64,
     #[pin]
     pub(super) state: Mutex<State>,
     /// A request has ended.
@@ -101,7 +106,8 @@ impl Data {
         let state = State { jobs: Slots::new(DEPTH + 1)?, socket: None };
         let data = pin_init!(Self {
             endpoint,
-            unsynced: AtomicBool::new(false),
+            stores: AtomicU64::new(0),
+            synced: AtomicU64::new(0),
             state <- new_mutex!(state),
             ended <- Event::new(),
             outbound <- Event::new(),
@@ -155,13 +161,39 @@ impl Data {
     /// Waits until no request that changes `file` is in flight.
     pub(crate) fn drain(&self, file: &Arc<Transfers>) -> Result {
         let changes = |job: &Arc<Job>| {
-            !matches!(job.request, Request::Read { .. })
-                && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
+            !job.reads() && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
         };
         let drained = |state: &mut State| {
             state.jobs.find(|job| job.job().is_some_and(changes)).is_none().then_some(())
         };
         self.ended.wait(&self.state, Sleep::Killable, None, drained).map(drop)
+    }
+
+    /// Waits until no request is in flight. Reads fail rather than wait for a new connection.
+    pub(crate) fn quiesce(&self) -> Result {
+        let reads = |job: &Progress| job.job().is_some_and(|job| job.reads());
+        let quiet = |state: &mut State| {
+            while let Some(id) = state.jobs.find(reads).filter(|_| state.socket.is_none()) {
+                self.finish(state, id, Err(EIO));
+            }
+            (state.jobs.used() == 0).then_some(())
+        };
+        self.ended.wait(&self.state, Sleep::Killable, None, quiet).map(drop)
+    }
+
+    /// Takes all that has been stored to stable storage.
+    pub(crate) fn sync_all(&self) -> Result {
+        let stores = self.stores.load(Ordering::SeqCst);
+        if self.synced.load(Ordering::SeqCst) < stores {
+            self.call(Job::bare(Request::SyncAll, None))?;
+            self.synced.fetch_max(stores, Ordering::SeqCst);
+        }
+        Ok(())
+    }
+
+    pub(super) fn go_offline(&self) {
+        self.state.lock().socket = None;
+        self.ended.wake();
     }
 
     pub(super) fn finish(&self, state: &mut State, id: RequestId, result: Result<Reply>) {
@@ -170,7 +202,7 @@ impl Data {
             core::mem::replace(progress, Progress::Done(result))
         {
             if let Ok(Reply::Stored { .. }) = result {
-                self.unsynced.store(true, Ordering::SeqCst);
+                self.stores.fetch_add(1, Ordering::SeqCst);
             }
             job.record(result);
             state.jobs.mark_sent(id);

@@ -78,7 +78,7 @@ impl Data {
         Thread::spawn(c_str!("kinfs-data-rx"), move || loop {
             let Err(cause) = this.receive(&mut inbox) else { continue };
             inbox.socket.shut_down();
-            this.state.lock().socket = None;
+            this.go_offline();
             if this.endpoint.redial(cause, &mut inbox, |inbox, _| this.go_online(inbox)).is_err() {
                 return;
             }

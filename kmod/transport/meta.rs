@@ -111,7 +111,7 @@ impl Meta {
 
     /// Wakes the threads for which the cache has something.
     fn wake_threads(&self, state: &mut State) {
-        if state.cache.has_surrenders() || state.cache.has_chores() {
+        if state.cache.has_work() {
             self.work.wake();
         }
         let urgent = state.cache.owes_ack() || state.calls.next_unsent().is_some();

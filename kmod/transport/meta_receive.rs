@@ -138,13 +138,12 @@ impl Meta {
             }
             _ => return Err(nonsense()),
         };
-        let cache = &mut self.state.lock().cache;
-        cache.replied(&request, &reply, clock::now()).map_err(|_| nonsense())?;
-        if root.is_none() && !cache.pin(session.root) {
-            return Err(nonsense());
-        }
-        cache.finished(&reply);
-        Ok(session)
+        let taken_in = self.peek(|cache| {
+            let replied = cache.replied(&request, &reply, clock::now()).ok();
+            let rooted = replied.filter(|()| root.is_some() || cache.pin(session.root));
+            replied.inspect(|()| cache.finished(&reply)).and(rooted)
+        });
+        taken_in.map(|()| session).ok_or_else(nonsense)
     }
 
     /// Tells the server which inodes are in use.

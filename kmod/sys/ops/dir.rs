@@ -73,7 +73,7 @@ impl<F: FileSystem> Rename<'_, F> {
 
 /// Names. The kernel has checked the caller's permissions.
 pub(crate) trait DirOps: FileSystem {
-    /// What a creation keeps until its file is open.
+    /// What a new name keeps until its dentry has its inode, and its file is open.
     type Guard<'a>;
 
     /// What the name leads to.
@@ -88,7 +88,7 @@ pub(crate) trait DirOps: FileSystem {
     fn created(entry: &Entry<'_, Self>, inode: &Inode<Self>);
     /// Makes a file with no name.
     fn create_unnamed(dir: &Inode<Self>, what: Creation<'_>) -> Result<ARef<Inode<Self>>>;
-    fn link(entry: &Entry<'_, Self>, inode: &Inode<Self>) -> Result;
+    fn link<'a>(entry: &Entry<'a, Self>, inode: &Inode<Self>) -> Result<Self::Guard<'a>>;
     /// `unlink`, or `rmdir` if `inode` is a directory.
     fn remove(entry: &Entry<'_, Self>, inode: &Inode<Self>) -> Result;
     /// Calls [`Rename::commit`] if it succeeds.
@@ -190,7 +190,7 @@ unsafe fn make<F: Operations>(
     let entry = unsafe { Entry::<F>::new(dir, dentry) };
     let make = || {
         let what = Creation { rdev, target, ..Creation::new(entry.dir, mode)? };
-        let Opened { inode, created, .. } = F::create(&entry, what, false)?;
+        let Opened { inode, created, guard: _guard } = F::create(&entry, what, false)?;
         created.then_some(()).ok_or(EEXIST)?;
         // SAFETY: The caller vouches that it is negative.
         unsafe { instantiate(&entry, inode) }.map(drop)
@@ -272,7 +272,7 @@ unsafe extern "C" fn link<F: Operations>(
     // SAFETY: The kernel passes a positive dentry, a locked directory and a negative dentry in it.
     to_int(unsafe {
         let (entry, inode) = (Entry::<F>::new(dir, new), inode_of::<F>(old));
-        F::link(&entry, inode).and_then(|()| instantiate(&entry, inode.into()).map(drop))
+        F::link(&entry, inode).and_then(|_guard| instantiate(&entry, inode.into()).map(drop))
     })
 }
 

@@ -38,7 +38,7 @@ pub(crate) use export::ExportOps;
 pub(crate) use file::{Allocation, FileOps, LockOps, Seek};
 pub(crate) use inode::{AttrChange, InodeOps, Stat};
 pub(crate) use mmap::{Fault, Faulted, MapOps};
-pub(crate) use mount::{MountOps, Registration};
+pub(crate) use mount::{MountOps, Registration, Worker};
 pub(crate) use superblock::{Space, SuperOps};
 pub(crate) use xattr::XattrOps;
 

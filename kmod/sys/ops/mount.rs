@@ -5,7 +5,7 @@
 use super::{dentry, export, superblock, xattr, Operations};
 use crate::sys::errno::to_int;
 use crate::sys::inode::{Inode, Slot};
-use crate::sys::superblock::{Private, SuperBlock};
+use crate::sys::superblock::{Private, SuperBlock, WORKERS};
 use crate::sys::{context::Context, memory, task::Thread, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
@@ -23,7 +23,7 @@ pub(crate) trait MountOps: FileSystem {
     /// How far to read ahead, in bytes.
     const READAHEAD: usize;
     /// Threads that run from the end of mounting until [`Self::stop_workers`].
-    const WORKERS: [Worker<Self>; 2];
+    const WORKERS: [Worker<Self>; WORKERS];
 
     /// Takes one option. The kernel has dealt with the generic ones, and with the source.
     fn parse(
@@ -105,7 +105,9 @@ impl<F: Operations> Registration<F> {
         let align = align_of::<Slot<F::Node>>() as u32;
         let mut args = bindings::kmem_cache_args { align, ..Default::default() };
         let (name, size) = (F::INODE_SLAB.as_char_ptr(), size_of::<Slot<F::Node>>() as u32);
-        let flags = bindings::SLAB_RECLAIM_ACCOUNT | bindings::SLAB_ACCOUNT;
+        // A slab that may be merged leaves its name in sysfs for good.
+        let flags =
+            bindings::SLAB_RECLAIM_ACCOUNT | bindings::SLAB_ACCOUNT | bindings::SLAB_NO_MERGE;
         // SAFETY: The name is static, and the arguments are valid.
         let slab = unsafe { bindings::__kmem_cache_create_args(name, size, &mut args, flags) };
         if slab.is_null() {
@@ -199,7 +201,7 @@ unsafe extern "C" fn get_tree<F: Operations>(fc: *mut bindings::fs_context) -> c
         (Context::new(fc), shared, &mut *(*fc).fs_private.cast())
     };
     let private = F::connect(&context, shared, options).and_then(|mount| {
-        Ok(KBox::new(Private::<F> { mount, workers: [None, None] }, GFP_KERNEL)?)
+        Ok(KBox::new(Private::<F> { mount, workers: Default::default() }, GFP_KERNEL)?)
     });
     // SAFETY: The context owns `s_fs_info` until a new superblock takes it.
     to_int(private.and_then(|private| unsafe {
@@ -253,10 +255,12 @@ unsafe fn start<F: Operations>(sb: &'static SuperBlock<F>) -> Result {
     if load!(sb, s_root).is_null() {
         return Err(ENOMEM);
     }
-    let [first, second] = F::WORKERS.map(|(name, work)| Thread::spawn(name, move || work(sb)));
-    let result = first.as_ref().and(second.as_ref()).map(drop).map_err(|error| *error);
+    let mut result = Ok(());
+    let workers = F::WORKERS.map(|(name, work)| {
+        Thread::spawn(name, move || work(sb)).inspect_err(|error| result = Err(*error)).ok()
+    });
     // SAFETY: Only mounting and unmounting touch this field.
-    unsafe { (*sb.private()).workers = [first.ok(), second.ok()] };
+    unsafe { (*sb.private()).workers = workers };
     result
 }
 
@@ -278,7 +282,7 @@ unsafe extern "C" fn kill<F: Operations>(raw: *mut bindings::super_block) {
         let private = SuperBlock::<F>::from_raw(raw).private();
         // The workers hold inodes, all of which must be put before the kernel evicts them.
         F::stop_workers(&(*private).mount);
-        drop(ptr::replace(&raw mut (*private).workers, [None, None]));
+        drop(ptr::replace(&raw mut (*private).workers, Default::default()));
         bindings::kill_anon_super(raw);
         // An RCU path walk may still be looking at a lazily unmounted file system.
         memory::synchronize_rcu();

@@ -10,6 +10,7 @@ suite!(ALL:
     mode_owner_and_times_are_set,
     a_file_that_shrinks_and_grows_reads_zeros,
     contents_survive_at_the_edges_of_pages_requests_and_objects,
+    a_write_from_a_partly_readable_buffer_is_short,
     statfs_counts_what_is_stored,
     permissions_bind_other_users,
     alice_owns_her_file_on_a_host_that_numbers_her_differently,
@@ -164,4 +165,14 @@ fn programs_run_from_the_mount(t: &Test) {
     assert_eq!(t.sh(2, "./program binary; ./script"), "binary\nscript");
     t.sh(1, "cp /usr/bin/basename program");
     assert_eq!(t.sh(2, "./program /was/overwritten"), "overwritten");
+}
+
+fn a_write_from_a_partly_readable_buffer_is_short(t: &Test) {
+    let script = "import ctypes as c, mmap, os
+pages = mmap.mmap(-1, 8192); pages.write(b'x' * 8192)
+end = c.addressof(c.c_char.from_buffer(pages)) + 4096; libc = c.CDLL(None)
+libc.mprotect(c.c_void_p(end), 4096, 0)
+print(libc.write(os.open('f', os.O_WRONLY | os.O_CREAT), c.c_void_p(end - 100), 4096))";
+    assert_eq!(t.sh(1, &format!("python3 -S <<'END'\n{script}\nEND")), "100");
+    t.probe(2).gives("cat f", &"x".repeat(100));
 }

@@ -23,6 +23,8 @@ suite!(ALL:
     a_change_whose_reply_was_lost_is_applied_once,
     a_busy_mount_loses_and_repeats_nothing_across_a_restart,
     a_wait_can_be_killed_while_the_server_is_down,
+    a_killed_writer_exits_while_the_server_is_down,
+    a_mount_with_reads_in_flight_unmounts_while_the_server_is_down,
 );
 
 fn a_cut_off_host_serves_nothing_from_its_cache(t: &Test) {
@@ -180,4 +182,31 @@ fn a_wait_can_be_killed_while_the_server_is_down(t: &Test) {
     t.start_server();
     t.probe(2).gives("put f y; cat unread", "x");
     a.gives("cat f", "y");
+}
+
+fn a_killed_writer_exits_while_the_server_is_down(t: &Test) {
+    let a = t.probe(1);
+    hold_all(&a, &t.probe(2));
+    a.run("open w w w create; write w buffered");
+    t.kill_server();
+    a.kill();
+    t.start_server();
+    t.probe(2).gives("cat w", "buffered");
+}
+
+fn a_mount_with_reads_in_flight_unmounts_while_the_server_is_down(t: &Test) {
+    t.probe(2).run("fill f 1M 1");
+    let relay = Relay::start();
+    let point = t.mount(1, &relay.address, "");
+    let a = t.probe_in(1, &point);
+    a.run("open f f r");
+    relay.hold_replies();
+    a.start("pread f 0 1");
+    a.waits();
+    a.kill();
+    t.kill_server();
+    relay.lose_replies();
+    t.on(1, &format!("umount -c {point}"));
+    t.start_server();
+    t.probe(1).run("verify f 1M 1");
 }
