@@ -72,10 +72,12 @@ impl Accel {
 
     /// An emulated TSC is the host's, and reading it involves no emulated device. On a busy host
     /// the guest would misjudge its rate severalfold, or distrust it, so it is told both.
-    pub fn clock_arguments(self) -> String {
+    ///
+    /// QEMU's translations are tied to addresses, so random ones double the cost of a process.
+    pub fn kernel_arguments(self) -> String {
         match self {
             Self::Kvm => String::new(),
-            Self::Tcg => format!("tsc=reliable tsc_early_khz={}", tsc_khz()),
+            Self::Tcg => format!("norandmaps tsc=reliable tsc_early_khz={}", tsc_khz()),
         }
     }
 

@@ -9,7 +9,7 @@ use std::{
     process::{Command, Stdio},
     sync::{Arc, Mutex},
     thread,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::{anyhow, ensure, Context, Result};
@@ -62,6 +62,17 @@ fn progress(text: &str) {
     }
 }
 
+/// A guest boots up to a second behind, which `make` on one would notice in the files of another.
+fn set_clock(guest: &Guest) -> Result<()> {
+    // The first time, most of the delay is in loading `date`.
+    for _ in 0..2 {
+        let now = SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64();
+        output(guest.on(&format!("date -s @{now:.3}")).stdin(Stdio::null()))
+            .with_context(|| format!("cannot set the clock of guest {}", guest.number))?;
+    }
+    Ok(())
+}
+
 impl Cluster {
     fn start(options: &Options, build: &Build, state: &State) -> Result<Self> {
         fs::create_dir(state.file("bin"))?;
@@ -91,6 +102,7 @@ impl Cluster {
     fn attach(&self, options: &Options, build: &Build) -> Result<()> {
         self.each_guest(|guest| {
             guest.await_boot()?;
+            set_clock(guest)?;
             let Some(server) = &self.server else { return Ok(()) };
             let credential = File::open(lock(server).enroll(guest.number)?)?;
             mount(guest, credential, &options.mount_opts, build)

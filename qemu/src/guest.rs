@@ -105,7 +105,7 @@ fn kernel_arguments(number: u8, accel: Accel, build: &Build, state: &State) -> S
         "{KERNEL_ARGUMENTS} {} {} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
          KINFS_MODULE={} KINFS_STATE={}",
         build.arguments,
-        accel.clock_arguments(),
+        accel.kernel_arguments(),
         env::var("KINFS_KERNEL_ARGS").unwrap_or_default(),
         network::address(number),
         network::PREFIX_LENGTH,
