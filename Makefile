@@ -86,6 +86,7 @@ xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
 bench: cluster test-programs
 	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
+	@target/release/kinfs-bench-policy
 
 fmt: packages
 	@cargo fmt --all
