@@ -3,6 +3,7 @@
 //! Keeping the kernel's inode, and its pages, as good as the cache.
 
 use crate::mount::Mount;
+use crate::readdir::Batches;
 use crate::stats::Count;
 use crate::sys::errno::ESTALE;
 use crate::sys::inode::Access;
@@ -41,6 +42,7 @@ pub(crate) struct State {
     regime: Option<Regime>,
     /// The version of the extended attributes, and the encoded list of some version.
     pub(crate) xattrs: (Version, Option<(Version, Arc<Bytes>)>),
+    pub(crate) batches: Batches,
     /// While the file is being written under a grant: what the server last heard of it. The
     /// inode's size and times are then the truth, and are not replaced by the cache's.
     pub(crate) published: Option<Written>,

@@ -2,7 +2,7 @@
 
 use crate::names::Binding;
 use crate::seals::Subject;
-use crate::{Broken, Cache, Map, Memory};
+use crate::{Broken, Cache, Map, Memory, Stamp};
 use kinfs_proto::meta::{Entry, HeldName, Place, Request, Target};
 use kinfs_proto::{Ino, Instant, List, NameHash};
 
@@ -52,6 +52,11 @@ impl<M: Memory> Cache<M> {
             from if from >= NameHash::END => Listed::End,
             from => Listed::Ask(Request::List { dir, from, to: NameHash::END }),
         }
+    }
+
+    /// Stands for what [`Self::list`] has just given of `dir`, and for the lack of other entries.
+    pub fn listing_stamp(&self, dir: Ino) -> Stamp {
+        self.seals.stamp(Subject::Listing(dir), true)
     }
 
     /// Checks the `entries` between `from` and `next`, and caches them if they are `held`.

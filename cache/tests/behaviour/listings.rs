@@ -99,3 +99,14 @@ fn the_table_of_names_is_bounded_and_gives_back_what_it_drops() {
     assert!(cached <= MAX_CACHED_NAMES);
     assert_eq!(cached + given_back, MAX_CACHED_NAMES + 1);
 }
+
+#[test]
+fn a_copy_of_a_listing_is_good_until_any_of_its_names_changes() {
+    for name in ["a", "new"] {
+        let (mut rig, _) = listed();
+        let stamp = rig.cache.listing_stamp(ROOT);
+        assert!(rig.seals.intact(stamp, rig.now));
+        invalidate(&mut rig, name);
+        assert!(!rig.seals.intact(stamp, rig.now));
+    }
+}
