@@ -10,14 +10,14 @@ use crate::sys::ops::{MountOps, Worker};
 use crate::sys::superblock::WORKERS;
 use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
-use crate::transport::{Client, Data, Endpoint, Meta, Priority};
+use crate::transport::{Client, Data, Endpoint, Meta};
 use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
 use crate::{Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
-use kinfs_proto::meta::{Request, Session};
+use kinfs_proto::meta::Session;
 use kinfs_proto::{hello::Channel, ClientId, HashKey, Ino, Kind};
 
 /// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
@@ -69,11 +69,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        if self.meta.is_online() {
-            let deadline = Some(clock::now() + DETACH_TIMEOUT);
-            let pending = self.meta.submit(Request::Detach, Priority::Urgent);
-            let _ = pending.and_then(|pending| pending.wait(deadline));
-        }
+        let _ = self.meta.detach(clock::now() + DETACH_TIMEOUT);
         self.close();
     }
 }

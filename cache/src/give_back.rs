@@ -107,6 +107,13 @@ fn drain<'a, K: Default, V, T>(
 }
 
 impl<M: Memory> Cache<M> {
+    /// Whether `Detach` may be sent. That ends all holds, but access times must go before it.
+    pub fn ready_to_detach(&mut self) -> bool {
+        (self.returns.inodes, self.returns.names) = Default::default();
+        self.returns.hurry();
+        self.returns.largest() == 0
+    }
+
     /// A `GiveBack`, if one is due. `riding` says that another message is about to be sent.
     pub fn give_back<'a>(
         &mut self,
@@ -124,11 +131,14 @@ impl<M: Memory> Cache<M> {
         if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
             return None;
         }
-        let inodes = drain(&mut returns.inodes, parcel.inodes, |ino, _| ino);
+
         let names = drain(&mut returns.names, parcel.names, |name, ()| name);
         let accessed = drain(&mut returns.accessed, parcel.accessed, |ino, (version, atime)| {
             Accessed { ino, version, atime }
         });
+        // The server takes an access time only for an inode that is still held.
+        let room = if returns.accessed.count() == 0 { parcel.inodes } else { &mut [] };
+        let inodes = drain(&mut returns.inodes, room, |ino, _| ino);
         if returns.largest() == 0 {
             (returns.since, returns.wanted) = (None, false);
         }

@@ -192,6 +192,10 @@ impl<M: Memory> Cache<M> {
                 }
                 if node.attrs.version != attrs.version {
                     self.seals.spoil(Subject::Status(attrs.ino));
+                    // The server ignores an access time that comes with an old version.
+                    if let Some(atime) = node.read_at {
+                        self.returns.accessed(attrs.ino, attrs.version, atime);
+                    }
                 }
                 (node.attrs, node.read) = (attrs, read);
             }

@@ -147,9 +147,10 @@ impl Meta {
     fn watch<R>(
         &self,
         sleep: Sleep,
+        deadline: Option<Instant>,
         mut ready: impl FnMut(&mut State) -> Option<Result<R>>,
     ) -> Result<R> {
-        let waited = self.changed.wait(&self.state, sleep, None, |state| {
+        let waited = self.changed.wait(&self.state, sleep, deadline, |state| {
             let result = if self.endpoint.is_closed() { Some(Err(EIO)) } else { ready(state) };
             state.watched |= result.is_none();
             self.wake_threads(state);
@@ -164,7 +165,7 @@ impl Meta {
         sleep: Sleep,
         mut ready: impl FnMut(&mut Cache) -> Option<R>,
     ) -> Result<R> {
-        self.watch(sleep, |state| ready(&mut state.cache).map(Ok))
+        self.watch(sleep, None, |state| ready(&mut state.cache).map(Ok))
     }
 
     /// For a thread: waits until `next` gives something. It is asked when the cache has work, and
@@ -197,7 +198,7 @@ impl Meta {
         let replied = !matches!(progress, Progress::OneWay);
         let mut call =
             Some(Call { frame: memory::zeroed(len)?, queued: clock::now(), left: false, progress });
-        self.watch(Sleep::Killable, |state| {
+        self.watch(Sleep::Killable, None, |state| {
             let room = priority == Priority::Urgent || state.calls.used() < BLOCKING_SLOTS;
             let (id, mut call) = (state.calls.vacancy().filter(|_| room)?, call.take()?);
             if encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut call.frame)
@@ -229,9 +230,13 @@ impl Meta {
         self.queue(&request, Priority::Urgent, Progress::OneWay).map(drop)
     }
 
-    /// Whether requests can leave now.
-    pub(crate) fn is_online(&self) -> bool {
-        self.state.lock().online
+    /// Tells the server that the mount is gone, if that can be done by the `deadline`.
+    pub(crate) fn detach(&self, deadline: Instant) -> Result {
+        self.watch(Sleep::Killable, Some(deadline), |state| match state.online {
+            true => state.cache.ready_to_detach().then_some(Ok(())),
+            false => Some(Err(EIO)),
+        })?;
+        self.submit(Request::Detach, Priority::Urgent)?.wait(Some(deadline)).map(drop)
     }
 
     /// Fails the unanswered requests for which `lost` is true.

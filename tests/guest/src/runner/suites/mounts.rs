@@ -17,6 +17,8 @@ suite!(ALL:
     many_requests_are_in_flight_on_a_connection,
     sequential_reads_and_writes_travel_in_large_requests,
     a_credential_confines_its_host,
+    a_squashed_root_acts_as_nobody,
+    an_access_time_costs_no_request_and_outlives_the_mount,
 );
 
 fn several_mounts_of_subdirectories_are_coherent(t: &Test) {
@@ -121,4 +123,26 @@ fn a_credential_confines_its_host(t: &Test) {
     a.gives("cat f", r"visible\n");
     a.fails("put f changed", "EROFS");
     a.fails("mkdir d", "EROFS");
+}
+
+fn a_squashed_root_acts_as_nobody(t: &Test) {
+    t.sh(2, "mkdir -m 777 open; echo secret >private; chmod 600 private");
+    let rights = format!("\"$KINFS_DIR\" squashed --subtree /{} --root-squash", t.name);
+    let point = t.mount_source(1, "server:/", &format!("credential={}", t.enroll(1, &rights)));
+    let a = t.probe_in(1, &point);
+    a.fails("cat private", "EACCES");
+    a.fails("put f x", "EACCES");
+    a.gives("put open/f x; cat open/f", "x");
+    assert_eq!(t.sh(2, "stat -c %u:%g open/f"), "65534:65534");
+}
+
+fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {
+    t.sh(2, "echo x >f; touch -d @1 f");
+    let point = t.mount(1, "server", "");
+    let requests = format!("kinfs stats {point} | grep ^requests");
+    let before = t.on(1, &format!("stat {point}/f >/dev/null; {requests}"));
+    assert_eq!(t.on(1, &format!("cat {point}/f >/dev/null; {requests}")), before);
+    let read_at = t.on(1, &format!("chmod 600 {point}/f; stat -c %.9X {point}/f; umount {point}"));
+    assert_ne!(read_at, "1.000000000");
+    assert_eq!(t.on(1, &format!("stat -c %.9X {}/f", t.mount(1, "server", ""))), read_at);
 }
