@@ -57,7 +57,7 @@ pub fn reread(runs: u8) -> Result<()> {
     println!("\nReading 128 MiB again, 4 KiB a call: seconds, median (range) of {runs}");
     let files = [format!("{MOUNT}/again"), "/tmp/again".into()];
     // Written through another mount, so that the pages are those that a cold read leaves.
-    timed(&format!("write {}/again 0", kinfs("metadata")?.point))?;
+    kinfs("metadata").and_then(|other| timed(&format!("write {}/again 0", other.point)))?;
     timed(&format!("write {} 0", files[1]))?;
     for file in &files {
         timed(&format!("read {file} 4"))?;
