@@ -4,6 +4,7 @@
 //! thread, so that the server has a core of its own on a machine with two.
 
 mod client;
+mod cores;
 mod quiet;
 mod report;
 mod server;

@@ -1,5 +1,6 @@
 //! A `kinfs serve` on a new file system.
 
+use crate::cores;
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::Credential;
 use kinfs_proto::Policy;
@@ -67,7 +68,8 @@ impl Server {
 
         let mut serve = kinfs("serve", &cluster)?;
         serve.args(["--listen", "127.0.0.1:0", "--policy", policy.name()]).stderr(Stdio::piped());
-        let mut process = Process(tether(&mut serve).spawn().context("cannot run kinfs")?);
+        let child = cores::on_the_others(|| tether(&mut serve).spawn())?;
+        let mut process = Process(child.context("cannot run kinfs")?);
         let mut log = BufReader::new(process.0.stderr.take().context("the server has no log")?);
         let mut said = String::new();
         let address = loop {

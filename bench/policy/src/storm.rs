@@ -18,8 +18,6 @@ const WRITERS: usize = 5;
 const READ_PERIOD: Duration = Duration::from_millis(10);
 /// The time that `adaptive` is allowed for settling.
 pub const SETTLING: Duration = Duration::from_secs(3);
-/// Each figure is the median of this many samples, so that one hiccup of the machine decides nothing.
-const SAMPLES: usize = 3;
 const SAMPLE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -150,33 +148,27 @@ impl Crowd {
 async fn measure(policy: Policy, load: Load, tasks: &Tasks) -> Result<Figures> {
     let crowd = Crowd::gather(policy, load, tasks).await?;
     crowd.unleash(tasks);
-    // A fixed policy is steady after one round of updates. Each sample begins just before another.
+    // A fixed policy is steady after one round of updates. The sample begins just before another.
     let warm_up = if policy == Policy::Adaptive { SETTLING } else { load.period };
-    let mut boundary = Instant::now() + load.whole_rounds(warm_up) - READ_PERIOD * 2;
+    let boundary = Instant::now() + load.whole_rounds(warm_up) - READ_PERIOD * 2;
     sleep_until(boundary).await;
-    let (mut before, mut start) = (crowd.server.counters().await?, Instant::now());
+    let (before, start) = (crowd.server.counters().await?, Instant::now());
     crowd.latencies.take();
-
-    let mut samples = Vec::new();
-    for _ in 0..SAMPLES {
-        boundary += load.whole_rounds(SAMPLE);
-        sleep_until(boundary).await;
-        let after = crowd.server.counters().await?;
-        samples.push(([before, after], crowd.latencies.take(), start.elapsed()));
-        (before, start) = (after, Instant::now());
-    }
-    let figures =
-        samples.iter().map(|(counters, times, span)| Figures::new(*counters, times, *span));
-    Ok(Figures::median(&figures.collect::<Vec<_>>()))
+    sleep_until(boundary + load.whole_rounds(SAMPLE)).await;
+    let after = crowd.server.counters().await?;
+    Ok(Figures::new([before, after], &crowd.latencies.take(), start.elapsed()))
 }
 
 fn measure_all(load: Load) -> Result<Comparison> {
-    let mut comparison = Comparison(Default::default());
-    for (figures, policy) in comparison.0.iter_mut().zip(POLICIES) {
-        let tasks = Tasks::default();
-        *figures = on_one_thread(tasks.guard(measure(policy, load, &tasks)))?;
+    let mut runs = <[Vec<Figures>; 3]>::default();
+    // Each policy goes first once, so that a drift in the machine's speed favours none.
+    for round in 0..POLICIES.len() {
+        for index in (0..POLICIES.len()).map(|turn| (round + turn) % POLICIES.len()) {
+            let tasks = Tasks::default();
+            runs[index].push(on_one_thread(tasks.guard(measure(POLICIES[index], load, &tasks)))?);
+        }
     }
-    Ok(comparison)
+    Ok(Comparison(runs.map(|runs| Figures::median(&runs))))
 }
 
 pub fn compare(load: Load) -> Result<Comparison> {
