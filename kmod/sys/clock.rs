@@ -10,7 +10,9 @@ use kinfs_proto::{Instant, Time};
 #[inline]
 pub(crate) fn now() -> Instant {
     // SAFETY: Callable from any context.
-    Instant(unsafe { bindings::ktime_get_coarse_boottime() } as u64)
+    Instant(
+        unsafe { bindings::ktime_get_coarse_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) } as u64
+    )
 }
 
 /// The time of day, as local file systems stamp it.

@@ -6,8 +6,14 @@ use super::errno::from_size;
 use super::inode::{format_of, Inode};
 use super::{iter::UserIter, FileSystem};
 use core::marker::PhantomData;
-use kernel::{bindings, error::to_result, prelude::*};
+use core::sync::atomic::{AtomicU64, Ordering};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::{bindings, prelude::*};
 use kinfs_proto::Kind;
+
+/// How old an access time may get under `relatime`.
+const RELATIME_SECS: i64 = 24 * 60 * 60;
 
 vfs_object! {
     /// An open file or directory.
@@ -36,9 +42,19 @@ impl<F: FileSystem> File<F> {
     }
 
     /// Moves the access time, if the mount's options say so.
+    #[inline]
     pub(crate) fn accessed(&self) {
-        // SAFETY: The file is valid.
-        unsafe { bindings::file_accessed(self.raw()) }
+        let inode = self.inode();
+        // SAFETY: A file holds its mount, and the clock can be read from any context.
+        let (flags, now) =
+            unsafe { ((*(*self.raw()).f_path.mnt).mnt_flags, bindings::ktime_get_real_seconds()) };
+        // The usual case of `relatime`, which the kernel takes several calls to find.
+        let recent = inode.atime() > inode.mtime().max(inode.ctime())
+            && now.saturating_sub(inode.atime().secs) < RELATIME_SECS;
+        if flags as u32 & bindings::MNT_RELATIME == 0 || !recent {
+            // SAFETY: The file is valid.
+            unsafe { bindings::file_accessed(self.raw()) }
+        }
     }
 
     /// Moves the modification and change times.
@@ -129,8 +145,52 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
     /// Reads through the page cache, with readahead.
     #[inline]
     pub(crate) fn read_cached(&mut self) -> Result<usize> {
+        if let len @ 1.. = self.read_one_folio() {
+            self.advance(len);
+            self.file().accessed();
+            return Ok(len);
+        }
         // SAFETY: Both are valid and ours.
         from_size(unsafe { bindings::filemap_read(self.control, self.iter.raw(), 0) })
+    }
+
+    /// Serves a small read that lies within one cached folio, without the set-up that `filemap_read`
+    /// needs for many. Zero if it is not of that kind.
+    #[inline]
+    fn read_one_folio(&mut self) -> usize {
+        const UPTODATE: u64 = 1 << bindings::pageflags_PG_uptodate;
+        const READAHEAD: u64 = 1 << bindings::pageflags_PG_readahead;
+        let (file, position, len) = (self.file(), self.position(), self.iter.remaining());
+        if len > PAGE_SIZE {
+            return 0;
+        }
+        let (mapping, index) = (file.inode().mapping().raw(), position as usize >> PAGE_SHIFT);
+        // SAFETY: The mapping and the iterator are valid. We hold the folio, whose first word is
+        // its flags, and the range lies within it. The kernel too updates `f_ra` without a lock.
+        unsafe {
+            let Ok(folio) = from_err_ptr(bindings::__filemap_get_folio(mapping, index, 0, 0))
+            else {
+                return 0;
+            };
+            let flags = AtomicU64::from_ptr(folio.cast()).load(Ordering::Acquire);
+            let (size, previous) = (
+                bindings::folio_size(folio),
+                &raw mut (*file.raw()).__bindgen_anon_2.f_ra.prev_pos,
+            );
+            let offset = position as usize & (size - 1);
+            // The file's size is read after the folio is seen up to date, as in `filemap_read`.
+            let within = offset + len <= size && position + len as u64 <= file.inode().size();
+            let mut copied = 0;
+            if flags & (UPTODATE | READAHEAD) == UPTODATE && within {
+                if offset == 0 || previous.read_volatile() != position as i64 {
+                    bindings::folio_mark_accessed(folio);
+                }
+                copied = bindings::copy_page_to_iter(folio.cast(), offset, len, self.iter.raw());
+                previous.write_volatile(position as i64 + copied as i64);
+            }
+            bindings::folio_put(folio);
+            copied
+        }
     }
 
     /// Moves an append to the end of the file, and shortens the write to the limits on size.

@@ -4,6 +4,7 @@
 
 use super::ops::{self, Operations};
 use super::{mapping::Mapping, superblock::SuperBlock, wait::Held, FileSystem};
+use core::sync::atomic::{AtomicU64, Ordering};
 use core::{mem::ManuallyDrop, ptr::NonNull};
 use kernel::types::{ARef, AlwaysRefCounted, Opaque};
 use kernel::{bindings, error::to_result, prelude::*};
@@ -115,8 +116,9 @@ impl<F: FileSystem> Inode<F> {
     }
 
     pub(crate) fn size(&self) -> u64 {
-        // SAFETY: The inode is valid.
-        unsafe { bindings::i_size_read(self.raw()) as u64 }
+        // SAFETY: The inode is valid. This is `i_size_read` on a 64-bit machine.
+        unsafe { AtomicU64::from_ptr((&raw mut (*self.raw()).i_size).cast()) }
+            .load(Ordering::Acquire)
     }
 
     /// Sets the size, and leaves the pages alone.
