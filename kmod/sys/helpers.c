@@ -42,7 +42,6 @@ WRAP(void *, alloc_inode_sb, (struct super_block *sb, struct kmem_cache *cache, 
 WRAP(unsigned int, d_count, (const struct dentry *dentry), dentry)
 WRAP(bool, d_in_lookup, (const struct dentry *dentry), dentry)
 WRAP(struct dentry *, dget, (struct dentry *dentry), dentry)
-WRAP(int, d_unhashed, (const struct dentry *dentry), dentry)
 WRAP(bool, dir_emit_dots, (struct file *file, struct dir_context *ctx), file, ctx)
 WRAP_VOID(i_size_write, (struct inode *inode, loff_t size), inode, size)
 WRAP_VOID(mark_inode_dirty_sync, (struct inode *inode), inode)
