@@ -2,15 +2,11 @@
 
 //! The thread that tidies up after the server's notices.
 
-use crate::sys::errno::{ELOOP, EPROTO};
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::transport::{Answer, Priority};
-use crate::{Dentry, Inode, SuperBlock};
+use crate::{moved, Inode, SuperBlock};
 use core::{cell::Cell, sync::atomic::Ordering};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::Chore;
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{limits::MAX_PATH, Ino};
+use kinfs_proto::Ino;
 
 pub(crate) fn work(sb: &SuperBlock) {
     let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
@@ -21,7 +17,8 @@ pub(crate) fn work(sb: &SuperBlock) {
     mount.work(next, |chore| match chore {
         Chore::Evict(ino) => with_inode(ino, evict),
         // If that fails, the directory is found by the next path that leads to it.
-        Chore::Relocate(ino) => with_inode(ino, |dir| _ = relocate(&dir)),
+        Chore::Relocate(ino) => with_inode(ino, |dir| _ = moved::relocate(&dir)),
+        Chore::Settle(ino) => with_inode(ino, |dir| dir.node().moves.settle()),
         Chore::LocksLost(ino) => with_inode(ino, |inode| report_lost_locks(&inode)),
         Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
     });
@@ -63,33 +60,4 @@ fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
     }
     meta.update(|cache| cache.trim_names(total(cache.population()).saturating_sub(goal)));
     from
-}
-
-/// Where the directory `dir` is now: its parent, and its name there.
-pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> {
-    let answer: Answer<'_> = sb.mount().meta().call(Request::Locate { dir }, Priority::Normal)?;
-    let Outcome::Located { place } = answer.outcome() else { return Err(EPROTO) };
-    Ok((Inode::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
-}
-
-/// Moves the dentry of a directory that is in use to where another host has put it, so that
-/// `getcwd` and `..` follow. Looking its new name up does that.
-fn relocate(dir: &Inode) -> Result {
-    if !Dentry::of(dir).is_some_and(|dentry| dentry.prune_and_check_use()) {
-        return Ok(());
-    }
-    let (sb, mut names, mut ino) = (dir.sb(), KVec::new(), dir.ino());
-    let mut dentry = loop {
-        let (parent, name) = locate(sb, ino)?;
-        names.push(name, GFP_NOFS)?;
-        match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
-            Some(root) => break root,
-            None if names.len() > MAX_PATH / 2 => return Err(ELOOP),
-            None => ino = parent.ino(),
-        }
-    };
-    for name in names.iter().rev() {
-        dentry = dentry.child(name)?;
-    }
-    Ok(())
 }

@@ -6,14 +6,15 @@ use crate::node::Seal;
 use crate::stats::Count;
 use crate::sys::dentry::Glimpse;
 use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
-use crate::sys::{clock, ops::DentryOps, wait::Sleep};
+use crate::sys::ops::{DentryOps, Walk};
+use crate::sys::{clock, wait::Sleep};
 use crate::transport::Priority;
 use crate::{Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Need, Resolved, Stamp};
 use kinfs_proto::meta::{Outcome, Place, Request};
-use kinfs_proto::{limits::MAX_NAME, Ino, Name};
+use kinfs_proto::{limits::MAX_NAME, Ino, Kind, Name};
 
 impl Inode {
     /// The name `name` in this directory.
@@ -110,20 +111,27 @@ fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
 
 impl DentryOps for Kinfs {
     #[inline]
-    fn trusted(dentry: &Glimpse<'_, Self>) -> bool {
+    fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool {
         let (mount, [stamp, _]) = (dentry.mount(), dentry.words());
         Seal(stamp).is_intact(mount)
-            && dentry.node().is_none_or(|node| node.meets(Need::Access, mount))
+            && dentry.node().is_none_or(|node| {
+                node.meets(Need::Access, mount)
+                    && (walk != Walk::Counted || !node.moves.are_recent())
+            })
     }
 
-    fn revalidate(dentry: &Dentry) -> Result<bool> {
+    fn revalidate(dentry: &Dentry, walk: Walk) -> Result<bool> {
         let mount = dentry.sb().mount();
         mount.stats().count(Count::SlowWalks);
         let [_, number] = dentry.words();
+        let mut moved = false;
         loop {
             let ((parent, name), positive) = (dentry.place(), dentry.inode().is_some());
+            let moves = dentry.inode().map(|inode| &inode.node().moves);
+            moved |= moves.is_some_and(|moves| moves.are_recent());
             if check(dentry, &parent, name.as_bytes())? {
-                return Ok(true);
+                // The dentry is in its true place, but the walk may have come by another name.
+                return if moved && walk == Walk::Counted { Err(ESTALE) } else { Ok(true) };
             }
             // Invalidating a dentry unmounts all below it, and makes its open files look deleted.
             // That must not happen just because it is a moment behind a change that was made here.
@@ -137,6 +145,7 @@ impl DentryOps for Kinfs {
             {
                 return Ok(false);
             }
+            moved |= dentry.inode().is_some_and(|inode| inode.kind() == Kind::Directory);
         }
     }
 

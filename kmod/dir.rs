@@ -5,6 +5,7 @@
 use crate::acl::{self, EncodedAcl};
 use crate::dentry::Changing;
 use crate::inode::caller;
+use crate::moved::Moving;
 use crate::sys::acl::AclKind;
 use crate::sys::errno::{EPROTO, ESTALE};
 use crate::sys::memory::GFP_NOFS;
@@ -52,6 +53,11 @@ fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
 impl DirOps for Kinfs {
     /// The answer keeps the write grant that comes with a new file until that file is open.
     type Guard<'a> = (Changing<'a>, Option<Answer<'a>>);
+    type Moving = Moving;
+
+    fn moving(dir: &Inode) -> Moving {
+        Moving::new(dir)
+    }
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir.place(entry.name())?;

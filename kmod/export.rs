@@ -5,7 +5,7 @@
 use crate::sys::errno::{EPROTO, ESTALE};
 use crate::sys::ops::ExportOps;
 use crate::transport::Priority;
-use crate::{chores, Inode, Kinfs, SuperBlock};
+use crate::{moved, Inode, Kinfs, SuperBlock};
 use kernel::{prelude::*, types::ARef};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::Ino;
@@ -24,6 +24,6 @@ impl ExportOps for Kinfs {
     }
 
     fn parent(dir: &Inode) -> Result<ARef<Inode>> {
-        chores::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
+        moved::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
     }
 }

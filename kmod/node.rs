@@ -3,6 +3,7 @@
 //! Keeping the kernel's inode, and its pages, as good as the cache.
 
 use crate::mount::Mount;
+use crate::moved::Moves;
 use crate::readdir::Batches;
 use crate::stats::Count;
 use crate::sys::errno::ESTALE;
@@ -72,6 +73,7 @@ pub(crate) struct Node {
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
     pub(crate) dirtied: AtomicBool,
+    pub(crate) moves: Moves,
     pub(crate) transfers: Arc<Transfers>,
     #[pin]
     pub(crate) state: Mutex<State>,
@@ -93,6 +95,7 @@ impl Node {
             locks_lost: AtomicBool::new(false),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
+            moves: Moves::default(),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,
             state <- new_mutex!(State::default()),
         })

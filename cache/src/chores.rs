@@ -27,6 +27,8 @@ pub enum Chore {
     Evict(Ino),
     /// This directory may have moved. If it is in use, `Locate` it.
     Relocate(Ino),
+    /// The caller has [`moved`](Cache::moved) its copy of this directory.
+    Settle(Ino),
     /// The locks on it have been taken away: tell their owners.
     LocksLost(Ino),
     /// Evict about this many unused inodes and names.
@@ -41,12 +43,14 @@ impl Pending {
     pub(crate) const EVICT: Self = Self(1);
     pub(crate) const RELOCATE: Self = Self(2);
     pub(crate) const LOCKS_LOST: Self = Self(4);
+    const SETTLE: Self = Self(8);
 
     fn take(&mut self, ino: Ino) -> Option<Chore> {
         let (bit, chore) = [
             (Self::LOCKS_LOST, Chore::LocksLost(ino)),
             (Self::EVICT, Chore::Evict(ino)),
             (Self::RELOCATE, Chore::Relocate(ino)),
+            (Self::SETTLE, Chore::Settle(ino)),
         ]
         .into_iter()
         .find(|(bit, _)| self.0 & bit.0 != 0)?;
@@ -108,6 +112,11 @@ impl<M: Memory> Cache<M> {
         if !queued {
             self.push(Queue::Chores, ino);
         }
+    }
+
+    /// The caller has moved its copy of `dir` to where another client has put it.
+    pub fn moved(&mut self, dir: Ino) {
+        self.add_chore(dir, Pending::SETTLE);
     }
 
     /// Whether [`Self::next_surrender`] has something.

@@ -27,6 +27,9 @@ WRAP(kgid_t, current_fsgid, (void))
 WRAP(kuid_t, current_fsuid, (void))
 WRAP(unsigned int, memalloc_noio_save, (void))
 WRAP(int, signal_pending_state, (unsigned int state, struct task_struct *task), state, task)
+#ifndef CONFIG_TASKS_RCU
+WRAP_VOID(synchronize_rcu_tasks, (void))
+#endif
 WRAP_VOID(poll_wait, (struct file *file, wait_queue_head_t *queue, poll_table *table),
 	  file, queue, table)
 

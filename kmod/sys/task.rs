@@ -39,6 +39,12 @@ pub(crate) fn relax() {
     unsafe { bindings::cond_resched() };
 }
 
+/// Waits until every task that is running or preempted in the kernel has slept, or left it.
+pub(crate) fn wait_for_preempted() {
+    // SAFETY: It only sleeps.
+    unsafe { bindings::synchronize_rcu_tasks() };
+}
+
 /// A kernel thread whose allocations never wait for writeback, which may be waiting for it.
 ///
 /// Dropping this waits for the thread's function to return, so tell that to stop first.

@@ -9,12 +9,23 @@ use core::{marker::PhantomData, sync::atomic::Ordering};
 use kernel::ffi::{c_int, c_uint};
 use kernel::{bindings, prelude::*};
 
+/// The kind of path walk that has found a dentry.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Walk {
+    /// Under RCU. The kernel notices if the dentry moves meanwhile.
+    Lockless,
+    /// With references.
+    Counted,
+    /// The same, after `ESTALE`. It will not start a third time.
+    Repeated,
+}
+
 /// Whether cached names may be used.
 pub(crate) trait DentryOps: FileSystem {
     /// Whether `dentry` is certainly valid. Asked first, and must not sleep.
-    fn trusted(dentry: &Glimpse<'_, Self>) -> bool;
-    /// Whether `dentry` is valid, if it is not trusted.
-    fn revalidate(dentry: &Dentry<Self>) -> Result<bool>;
+    fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool;
+    /// Whether `dentry` is valid, if it is not trusted. `ESTALE` makes the walk start again.
+    fn revalidate(dentry: &Dentry<Self>, walk: Walk) -> Result<bool>;
     /// The dentry of `name` in `dir` is being freed. These were its [`Dentry::words`].
     fn forget(dir: &Inode<Self>, name: &[u8], words: [u64; 2]);
 }
@@ -42,12 +53,17 @@ unsafe extern "C" fn revalidate<F: Operations>(
 ) -> c_int {
     // SAFETY: The kernel passes a dentry that a reference keeps, or RCU if the flag says so.
     let dentry = unsafe { Dentry::<F>::from_raw(dentry) };
-    if F::trusted(&Glimpse(dentry)) {
+    let walk = match (flags & bindings::LOOKUP_RCU, flags & bindings::LOOKUP_REVAL) {
+        (0, 0) => Walk::Counted,
+        (0, _) => Walk::Repeated,
+        _ => Walk::Lockless,
+    };
+    if F::trusted(&Glimpse(dentry), walk) {
         1
-    } else if flags & bindings::LOOKUP_RCU != 0 {
+    } else if walk == Walk::Lockless {
         ECHILD.to_errno()
     } else {
-        F::revalidate(dentry).map_or_else(Error::to_errno, c_int::from)
+        F::revalidate(dentry, walk).map_or_else(Error::to_errno, c_int::from)
     }
 }
 

@@ -75,7 +75,10 @@ impl<F: FileSystem> Rename<'_, F> {
 pub(crate) trait DirOps: FileSystem {
     /// What a new name keeps until its dentry has its inode, and its file is open.
     type Guard<'a>;
+    /// What is kept while a directory's dentry moves to a name that has been found to lead to it.
+    type Moving;
 
+    fn moving(dir: &Inode<Self>) -> Self::Moving;
     /// What the name leads to.
     fn lookup(entry: &Entry<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
     /// Makes an inode under the name, unless that is taken. With `write`, it is about to be written.
@@ -118,6 +121,21 @@ fn into_raw<F>(dentry: Option<ARef<Dentry<F>>>) -> *mut bindings::dentry {
     dentry.map_or(ptr::null_mut(), |dentry| ARef::into_raw(dentry).as_ptr().cast())
 }
 
+/// [`Entry::splice`], which the file system hears of if it is going to move a dentry.
+///
+/// # Safety
+///
+/// The dentry must be negative.
+unsafe fn splice<F: Operations>(
+    entry: &Entry<'_, F>,
+    inode: Option<ARef<Inode<F>>>,
+) -> Result<Option<ARef<Dentry<F>>>> {
+    let moves = |inode: &&Inode<F>| inode.kind() == Kind::Directory && Dentry::of(inode).is_some();
+    let _moving = inode.as_deref().filter(moves).map(F::moving);
+    // SAFETY: The caller vouches for it.
+    unsafe { entry.splice(inode) }
+}
+
 /// Gives the dentry of a new name its inode. See [`Entry::splice`].
 ///
 /// # Safety
@@ -128,7 +146,7 @@ unsafe fn instantiate<F: Operations>(
     inode: ARef<Inode<F>>,
 ) -> Result<Option<ARef<Dentry<F>>>> {
     // SAFETY: The caller vouches for it.
-    let alias = unsafe { entry.splice(Some(inode)) }?;
+    let alias = unsafe { splice(entry, Some(inode)) }?;
     entry.dentry.inode().inspect(|inode| F::created(entry, inode));
     Ok(alias)
 }
@@ -141,7 +159,7 @@ unsafe extern "C" fn lookup<F: Operations>(
     // SAFETY: The kernel passes a locked directory and a negative dentry in it.
     let alias = unsafe {
         let entry = Entry::<F>::new(dir, dentry);
-        F::lookup(&entry).and_then(|inode| entry.splice(inode))
+        F::lookup(&entry).and_then(|inode| splice(&entry, inode))
     };
     alias.map_or_else(Error::to_ptr, into_raw)
 }
@@ -159,7 +177,7 @@ unsafe extern "C" fn atomic_open<F: Operations>(
         let entry = Entry::<F>::new(dir, dentry);
         if flags & bindings::O_CREAT == 0 {
             let unknown = bindings::d_in_lookup(dentry);
-            let alias = if unknown { entry.splice(F::lookup(&entry)?)? } else { None };
+            let alias = if unknown { splice(&entry, F::lookup(&entry)?)? } else { None };
             return to_result(bindings::finish_no_open(file, into_raw(alias)));
         }
         let write = flags & bindings::O_ACCMODE != bindings::O_RDONLY;

@@ -32,7 +32,7 @@ mod superblock;
 mod xattr;
 
 pub(crate) use address::AddressOps;
-pub(crate) use dentry::DentryOps;
+pub(crate) use dentry::{DentryOps, Walk};
 pub(crate) use dir::{Creation, DirOps, Opened, Rename};
 pub(crate) use export::ExportOps;
 pub(crate) use file::{Allocation, FileOps, LockOps, Seek};

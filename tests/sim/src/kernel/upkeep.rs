@@ -58,8 +58,7 @@ impl Kernel {
                     let loss = self.span(0, LockOp::Lose(self.index));
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
-
-                Chore::Relocate(_) => {}
+                Chore::Relocate(_) | Chore::Settle(_) => {}
             }
         }
     }

@@ -4,7 +4,9 @@ use crate::{plan::suite, test::Test};
 
 /// `subject` is how the change is made and how it is looked for: see the probe's `race` module.
 fn race(t: &Test, subject: &str) {
-    let ((a, b), rounds) = (t.probes(), 15 * t.scale);
+    // A moved directory's dentry follows it in a thread, which only now and then meets a walk.
+    let rounds = if subject.starts_with("rename-directory") { 200 } else { 15 };
+    let ((a, b), rounds) = (t.probes(), rounds * t.scale);
     a.run(&format!("prepare {subject} {rounds}"));
     let address = b.run("listen client2");
     b.start(&format!("watch {subject} {rounds}"));
