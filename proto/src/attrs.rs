@@ -88,6 +88,9 @@ wire_struct! {
         pub size: u64,
         /// The bytes that its contents take up.
         pub allocated: u64,
+        /// Whether a file's contents are with the metadata server. They are its first bytes, up to
+        /// [`crate::limits::MAX_INLINE`], and the rest is a hole. Once false, it is so for good.
+        pub inline: bool,
         /// Last read.
         pub atime: Time,
         /// Last written.

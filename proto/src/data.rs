@@ -52,6 +52,12 @@ wire_enum! {
         32 => Cut { ino: Ino, size: u64, fence: Generation },
         /// Drops all of a file's contents. Its fence stays. Answered by `Done`.
         33 => Remove { ino: Ino },
+        /// Makes the payload all of a file's contents, whatever its fence and however full the
+        /// store: the space was reserved. Answered by `Stored` once that is on stable storage.
+        34 => Put { ino: Ino },
+        /// Counts `bytes` as used, for inline files, in place of the last such figure and across
+        /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no room.
+        35 => Reserve { bytes: u64 },
     }
 }
 

@@ -39,6 +39,18 @@ pub const BLOCKING_SLOTS: usize = 192;
 pub const MAX_BATCH: usize = 1024;
 /// Encoded bytes of entries in one reply to a listing.
 pub const MAX_LISTING: usize = 64 << 10;
+/// Entries in one fragment of a directory.
+pub const MAX_FRAGMENT: usize = 256;
+/// Components that one `Walk` resolves.
+pub const MAX_WALK: usize = 64;
+/// Bytes of a file that the metadata server stores.
+pub const MAX_INLINE: usize = 16 << 10;
+/// Files, and bytes of them, that one `ReadInline` brings ahead of time.
+pub const MAX_AHEAD: (usize, usize) = (128, 192 << 10);
+/// Changes, and encoded bytes of them, in one client's log.
+pub const MAX_LOG: (usize, usize) = (8192, 4 << 20);
+/// Encoded bytes of the changes in one `Batch`, and so of any deferred change.
+pub const MAX_LOG_BATCH: usize = 64 << 10;
 
 /// Bytes in a name.
 pub const MAX_NAME: usize = 255;
@@ -67,5 +79,7 @@ pub const DEFAULT_HOLDS: usize = 4 << 20;
 pub const MAX_LOCKS: usize = 65_536;
 /// Names that one mount caches.
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
+/// Inodes, and bytes of inline files, that one mount has fetched ahead and not yet used.
+pub const MAX_SPARE: (usize, usize) = (32_768, 16 << 20);
 /// Users and groups whose mapping one mount caches.
 pub const MAX_CACHED_IDS: usize = 65_536;

@@ -17,6 +17,11 @@ impl<'a, T: Wire<'a> + Copy> List<'a, T> {
         Self { items, encoded: Reader(&[]), encoded_count: 0 }
     }
 
+    /// A list of the `count` items whose encodings make up `bytes`.
+    pub const fn encoded(count: u32, bytes: &'a [u8]) -> Self {
+        Self { items: &[], encoded: Reader(bytes), encoded_count: count }
+    }
+
     /// The number of items.
     pub fn len(&self) -> usize {
         self.items.len().saturating_add(self.encoded_count as usize)

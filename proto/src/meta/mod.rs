@@ -20,18 +20,22 @@
 //! The requester is not told of what [`Request::disturbs`] lists: it stops trusting that when it
 //! sends the request, and the reply's facts bring it up to date.
 //!
+//! A sole user need not wait for its changes: see [`Deferred`].
+//!
 //! # Leases
 //! Every reply but that to `Attach` renews the client's lease, from the moment at which it sent the
 //! request. The server counts from the last message that it received.
 //!
 //! # Connecting
-//! A client sends `Attach`, waits for the reply, and sends `Keep`s and `Ready` before anything
-//! else. The server then forgets the holds, grants and waiting requests of earlier connections,
+//! A client sends `Attach`, waits for the reply, and sends its log, `Keep`s and `Ready` before
+//! anything else. The server then forgets the holds, grants and waiting requests of earlier connections,
 //! except what was kept. Unanswered requests are sent again under their old ids: a change that was
 //! already applied gets its recorded [`Outcome`] again, with facts as of now. After a restart, the
 //! server lets no change or grant through until each earlier client is ready or a lease has passed.
 
 mod change;
+mod deferred;
+mod effects;
 mod lock;
 mod notice;
 mod reply;
@@ -41,6 +45,7 @@ mod rights;
 pub use change::{
     AclLine, Changes, Disturbance, NewInode, Place, RenameMode, Written, Xattr, XattrMode,
 };
+pub use deferred::{inline_cost, Deferred};
 pub use lock::{Lock, LockClass, LockMode};
 pub use notice::Notice;
 pub use reply::{Entry, Fact, Outcome, Reply, Session, Target};

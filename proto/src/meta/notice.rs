@@ -23,5 +23,15 @@ wire_enum! {
         6 => LockFreed { ino: Ino },
         /// The client's locks on `ino` have been taken away.
         7 => LocksLost { ino: Ino },
+        /// Another client wants what this one owns: send the whole log, and `Yield`. Ignored if the
+        /// client has already yielded in that `term`.
+        8 => Reclaim { term: u32 },
+        /// The log is on stable storage, up to and with this number. Replies that follow show those
+        /// changes, and no later one.
+        9 => Applied { upto: u64 },
+        /// For deferred changes on this connection, on top of what is left: `count` inode numbers
+        /// from `first` on, and `bytes` for inline files. Numbers rise, and more come only once the
+        /// client has begun the range before, so it never has more than two.
+        10 => Reserved { first: Ino, count: u32, bytes: u32 },
     }
 }

@@ -1,7 +1,7 @@
 //! What the metadata server answers.
 
 use super::{Grant, Lock, Place, Regime, Rights, Xattr};
-use crate::{data::Mac, Attrs, Error, HashKey, Ino, Kind, List, Name, NameHash, Who};
+use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash, Who};
 
 wire_struct! {
     /// The terms of a mount.
@@ -14,6 +14,10 @@ wire_struct! {
         pub key: HashKey,
         /// Whether the server knew this client, and so knows which of its changes were applied.
         pub resumed: bool,
+        /// The number of the last change in its log that has been applied.
+        pub applied: u64,
+        /// Whether the rest of its log is refused.
+        pub forfeited: bool,
         /// Whether the credential forbids changes.
         pub read_only: bool,
         /// Whether the host's root acts as [`Who::NOBODY`].
@@ -57,8 +61,16 @@ wire_enum! {
         3 => Name { place: Place<'a>, target: Option<Target>, held: bool },
         /// A directory has no entries, and the client has `LISTING` on it.
         4 => Empty { dir: Ino },
-        /// The client has a grant. `write` signs a write grant's ticket, at the present generation.
+        /// The client has a grant. Unless the file is inline, `write` signs a write grant's ticket,
+        /// at the present generation.
         5 => Granted { ino: Ino, grant: Grant, write: Mac },
+        /// The ticket of the client's write grant, for a file that is no longer inline.
+        6 => Ticket { ino: Ino, write: Mac },
+        /// The client owns these inodes, which it holds. `term` counts the `Yield`s that the server
+        /// has had on this connection: if the client has sent more, this is void.
+        7 => Owned { term: u32, inodes: List<'a, Ino> },
+        /// The contents of an inline file that has no writer, as of `generation`.
+        8 => Contents { ino: Ino, generation: Generation, bytes: &'a [u8] },
     }
 }
 
@@ -83,6 +95,9 @@ wire_enum! {
         11 => Who { who: Who },
         /// This lock is in the way. Its `pid` is zero if it is another client's.
         12 => Conflict { lock: Lock },
+        /// All entries with `from <= hash < next`, in order of hash. The client has `LISTING`, and
+        /// holds each of these names.
+        13 => Fragments { from: NameHash, next: NameHash, entries: List<'a, Entry<'a>> },
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a client asks of the metadata server.
 
-use super::{Changes, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
+use super::{Changes, Deferred, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
 use crate::{Generation, Ino, List, NameHash, Position, Time, Version};
 
 wire_struct! {
@@ -76,8 +76,12 @@ wire_enum! {
             names: List<'a, HeldName>,
             accessed: List<'a, Accessed>,
         },
+        /// No reply, but `Applied` follows. Changes from the log, numbered from `first` on.
+        8 => Batch { first: u64, changes: List<'a, Deferred<'a>> },
+        /// No reply. The whole log has been sent, and the client owns nothing any more.
+        9 => Yield,
 
-        /// `Inode`, with its `Inode` and then the `Name`; or `Absent`, with the `Name`. Never waits.
+        /// `Inode`, with its `Inode` and then the `Name`; or `Absent`, with the `Name`.
         10 => Lookup { place: Place<'a> },
         /// `Inode`, with `Current` if `version` is, or else `Inode`.
         ///
@@ -142,7 +146,7 @@ wire_enum! {
         30 => Acquire { ino: Ino, grant: Grant },
         /// `Inode`, with its `Inode`; or `Revoked`. Needs the write grant, and never waits.
         31 => Publish { ino: Ino, written: Written },
-        /// Like `Publish`, and the I/O server drops every byte beyond the new size first.
+        /// Like `Publish`, and every byte beyond the new size is dropped first.
         32 => Truncate { ino: Ino, written: Written },
         /// `Inode`, with its `Inode`; or `Revoked` if there was a `written` and no write grant.
         /// Ends the client's grant, and never waits. `writing`: the file is still open for writing.
@@ -155,5 +159,21 @@ wire_enum! {
         41 => TestLock { ino: Ino, lock: Lock },
         /// No reply. The owner of `lock` has stopped waiting for it.
         42 => CancelWait { ino: Ino, lock: Lock },
+
+        /// Like `Lookup`, and the facts go on through `rest`, which is names with one `/` between
+        /// them. They end at what is absent, no directory or closed to the credential, and after
+        /// [`crate::limits::MAX_WALK`] steps.
+        50 => Walk { place: Place<'a>, rest: &'a [u8] },
+        /// `Fragments`: the fragment of `dir` that has the hash `at`, or else its smallest, and
+        /// those after it for as long as there are no more than `most` entries in all. An `Inode`
+        /// comes for each entry that no other client owns, unless the client has all its rights.
+        /// `Done`, and no fact, if the client could not be allowed to cache them.
+        51 => Prefetch { dir: Ino, at: Option<NameHash>, most: u16 },
+        /// `Bytes`, the contents of an inline file, or `Absent` if it is inline no more. `Contents`
+        /// come for those of the files `ahead` that have any, and fit. Never waits.
+        52 => ReadInline { ino: Ino, ahead: List<'a, Ino> },
+        /// `Inode`, with its `Inode` and the `Ticket`, once the contents are on the I/O server's
+        /// stable storage. Needs the write grant, and waits for no client. It may be repeated.
+        53 => Spill { ino: Ino },
     }
 }

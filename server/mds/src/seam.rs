@@ -39,11 +39,21 @@ pub struct Config {
     pub lease: Duration,
     /// How many inodes and names are tracked before clients are asked to give some back.
     pub max_holds: usize,
+    /// Whether a sole user of a directory may defer its changes.
+    pub directory_grants: bool,
+    /// Whether small files are stored with their metadata. Those that already are stay readable.
+    pub inline_files: bool,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { policy: Policy::Adaptive, lease: DEFAULT_LEASE, max_holds: DEFAULT_HOLDS }
+        Self {
+            policy: Policy::Adaptive,
+            lease: DEFAULT_LEASE,
+            max_holds: DEFAULT_HOLDS,
+            directory_grants: true,
+            inline_files: true,
+        }
     }
 }
 
@@ -71,6 +81,6 @@ pub enum Effect {
     Send { conn: ConnId, frame: Vec<u8> },
     /// End the connection. The engine has already forgotten it.
     Close { conn: ConnId, reason: &'static str },
-    /// Ask the I/O server for this `Cut` or `Remove`, again and again until it answers.
-    Store { job: u64, request: data::Request },
+    /// Ask the I/O server for this, again and again until it answers. Only a `Put` has a payload.
+    Store { job: u64, request: data::Request, payload: Vec<u8> },
 }
