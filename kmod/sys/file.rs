@@ -5,8 +5,8 @@
 use super::errno::from_size;
 use super::inode::{format_of, Inode};
 use super::{iter::UserIter, FileSystem};
-use core::marker::PhantomData;
 use core::sync::atomic::{AtomicU64, Ordering};
+use core::{marker::PhantomData, ops::Range};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::{bindings, prelude::*};
@@ -80,6 +80,21 @@ impl<F: FileSystem> File<F> {
     pub(crate) fn take_error(&self) -> Result {
         // SAFETY: The file is valid.
         to_result(unsafe { bindings::file_check_and_advance_wb_err(self.raw()) })
+    }
+
+    /// Copies `range` to `position` in `to` by reading and writing, and returns how much. Only for
+    /// `copy_file_range`, which keeps `to` from being frozen. The caller has locked no inode.
+    pub(crate) fn splice_to(
+        &self,
+        range: Range<u64>,
+        to: &File<F>,
+        position: u64,
+    ) -> Result<usize> {
+        let (start, len) = (range.start as i64, range.end.saturating_sub(range.start) as usize);
+        // SAFETY: Both files are valid.
+        from_size(unsafe {
+            bindings::splice_copy_file_range(self.raw(), start, to.raw(), position as i64, len)
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Inline functions and macros, which Rust cannot call. Each wrapper wraps one, and adds nothing. */
 
+#include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>
@@ -12,9 +13,13 @@
 #include <linux/percpu.h>
 #include <linux/poll.h>
 #include <linux/posix_acl.h>
+#include <linux/ptrace.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/splice.h>
+#include <linux/uaccess.h>
 #include <linux/uio.h>
+#include <asm/syscall.h>
 
 #define WRAP(type, name, params, ...) \
 	type rust_helper_##name params { return name(__VA_ARGS__); }
@@ -32,6 +37,15 @@ WRAP_VOID(synchronize_rcu_tasks, (void))
 #endif
 WRAP_VOID(poll_wait, (struct file *file, wait_queue_head_t *queue, poll_table *table),
 	  file, queue, table)
+
+/* The current system call */
+WRAP(struct pt_regs *, current_pt_regs, (void))
+WRAP(bool, in_compat_syscall, (void))
+WRAP_VOID(pagefault_disable, (void))
+WRAP_VOID(pagefault_enable, (void))
+WRAP_VOID(syscall_get_arguments,
+	  (struct task_struct *task, struct pt_regs *regs, unsigned long *args), task, regs, args)
+WRAP(int, syscall_get_nr, (struct task_struct *task, struct pt_regs *regs), task, regs)
 
 /* Memory */
 WRAP(void *, __alloc_percpu, (size_t size, size_t align), size, align)
@@ -59,6 +73,9 @@ WRAP(size_t, iov_iter_count, (const struct iov_iter *iter), iter)
 WRAP(int, locks_lock_file_wait, (struct file *file, struct file_lock *lock), file, lock)
 WRAP_VOID(sb_end_pagefault, (struct super_block *sb), sb)
 WRAP_VOID(sb_start_pagefault, (struct super_block *sb), sb)
+WRAP(long, splice_copy_file_range,
+     (struct file *from, loff_t start, struct file *to, loff_t position, size_t len),
+     from, start, to, position, len)
 WRAP(vm_fault_t, vmf_error, (int error), error)
 
 /* The page cache */

@@ -54,6 +54,7 @@ pub(crate) mod device;
 pub(crate) mod errno;
 pub(crate) mod file;
 pub(crate) mod folio;
+pub(crate) mod hint;
 pub(crate) mod inode;
 pub(crate) mod iter;
 pub(crate) mod lock;
@@ -63,6 +64,7 @@ pub(crate) mod ops;
 pub(crate) mod pages;
 pub(crate) mod socket;
 pub(crate) mod superblock;
+mod syscall;
 pub(crate) mod task;
 pub(crate) mod wait;
 

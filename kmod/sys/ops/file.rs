@@ -43,6 +43,7 @@ pub(crate) trait FileOps: FileSystem {
     fn read(transfer: &mut Transfer<'_, Self>) -> Result<usize>;
     fn write(transfer: &mut Transfer<'_, Self>) -> Result<usize>;
     fn seek(inode: &Inode<Self>, seek: Seek) -> Result<u64>;
+    /// Of a file or of a directory.
     fn fsync(file: &File<Self>, data_only: bool) -> Result;
     fn allocate(file: &File<Self>, allocation: Allocation) -> Result;
     /// Copies `range` of `from` to `position` in `to`, both in one mount, and returns how much.
@@ -87,8 +88,7 @@ impl<F: Operations> Tables<F> {
             iterate_shared: iterate::<F>,
             read: bindings::generic_read_dir,
             llseek: bindings::generic_file_llseek,
-            // A change to a directory is on stable storage before it returns.
-            fsync: bindings::noop_fsync,
+            fsync: fsync::<F>,
             lock: lock::<F>,
             flock: lock::<F>,
             setlease: bindings::simple_nosetlease,

@@ -7,7 +7,7 @@ use crate::sys::errno::to_int;
 use crate::sys::inode::{kind_of, Inode, Slot};
 use crate::sys::{context::SeqFile, superblock::SuperBlock, FileSystem};
 use core::{marker::PhantomData, ptr};
-use kernel::ffi::c_int;
+use kernel::ffi::{c_int, c_long};
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 use kinfs_proto::Kind;
 
@@ -34,6 +34,11 @@ pub(crate) trait SuperOps: FileSystem {
     /// Takes all changes to stable storage.
     fn sync(sb: &SuperBlock<Self>) -> Result;
     fn space(mount: &Self::Mount) -> Result<Space>;
+    /// How many objects [`Self::shed`] could free. Like that, it is called only by reclaim that may
+    /// enter file systems, so it may take a lock under which all allocations are `GFP_NOFS`.
+    fn spare(mount: &Self::Mount) -> usize;
+    /// Memory is short: frees up to `count` objects, and returns how many.
+    fn shed(mount: &Self::Mount, count: usize) -> usize;
     /// `umount -f`.
     fn abort(mount: &Self::Mount);
     /// For `/proc/mounts`: each option after a comma.
@@ -53,6 +58,8 @@ impl<F: Operations> Tables<F> {
             write_inode: write_inode::<F>,
             sync_fs: sync_fs::<F>,
             statfs: statfs::<F>,
+            nr_cached_objects: nr_cached_objects::<F>,
+            free_cached_objects: free_cached_objects::<F>,
             umount_begin: umount_begin::<F>,
             show_options: show_options::<F>,
             show_stats: show_stats::<F>,
@@ -138,6 +145,29 @@ unsafe extern "C" fn statfs<F: Operations>(
         out.f_fsid.val = [space.id as i32, (space.id >> 32) as i32];
         out.f_namelen = bindings::NAME_MAX as isize;
     }))
+}
+
+unsafe extern "C" fn nr_cached_objects<F: Operations>(
+    sb: *mut bindings::super_block,
+    control: *mut bindings::shrink_control,
+) -> c_long {
+    // SAFETY: The kernel lends the control block. The shrinker ignores a superblock until it is
+    // born, and `deactivate_locked_super` waits for it to end before `kill_sb` frees our state.
+    let (sb, flags) = unsafe { (SuperBlock::<F>::from_raw(sb), (*control).gfp_mask) };
+    // The kernel counts even for an allocation that was made under one of our locks.
+    if flags & bindings::__GFP_FS == 0 {
+        return 0;
+    }
+    F::spare(sb.mount()) as c_long
+}
+
+unsafe extern "C" fn free_cached_objects<F: Operations>(
+    sb: *mut bindings::super_block,
+    control: *mut bindings::shrink_control,
+) -> c_long {
+    // SAFETY: As in `nr_cached_objects`. Here the kernel has checked for `__GFP_FS` itself.
+    let (sb, count) = unsafe { (SuperBlock::<F>::from_raw(sb), (*control).nr_to_scan) };
+    F::shed(sb.mount(), count) as c_long
 }
 
 unsafe extern "C" fn umount_begin<F: Operations>(sb: *mut bindings::super_block) {

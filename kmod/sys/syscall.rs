@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The path arguments of the system call that the current task is in.
+
+use super::memory::{self, Bytes};
+use kernel::bindings;
+use kernel::ffi::{c_int, c_long};
+
+/// Tasks whose saved registers describe no system call of their own.
+const NO_CALLER: u32 = bindings::PF_KTHREAD | bindings::PF_IO_WORKER | bindings::PF_USER_WORKER;
+
+/// Where a path is among the arguments of a call.
+#[derive(Clone, Copy)]
+enum Position {
+    /// At this index. It starts at the working directory.
+    Plain(usize),
+    /// After the descriptor of a directory, which is at this index.
+    At(usize),
+}
+
+/// The paths that the call `number` resolves.
+#[allow(non_upper_case_globals)]
+#[rustfmt::skip]
+fn positions(number: u32) -> &'static [Position] {
+    use bindings::*;
+    use Position::{At, Plain};
+    match number {
+        __NR_newfstatat | __NR_statx | __NR_openat | __NR_openat2 | __NR_faccessat
+        | __NR_faccessat2 | __NR_readlinkat | __NR_execveat | __NR_mkdirat | __NR_mknodat
+        | __NR_unlinkat | __NR_fchmodat | __NR_fchmodat2 | __NR_fchownat | __NR_utimensat
+        | __NR_name_to_handle_at | __NR_open_tree => &[At(0)],
+        __NR_execve | __NR_chdir | __NR_chroot | __NR_truncate | __NR_statfs | __NR_getxattr
+        | __NR_lgetxattr | __NR_setxattr | __NR_lsetxattr | __NR_listxattr | __NR_llistxattr
+        | __NR_removexattr | __NR_lremovexattr => &[Plain(0)],
+        __NR_linkat | __NR_renameat | __NR_renameat2 => &[At(0), At(2)],
+        __NR_symlinkat => &[At(1)],
+        __NR_inotify_add_watch => &[Plain(1)],
+        // Newer architectures have only the calls above.
+        #[cfg(CONFIG_X86_64)]
+        __NR_stat | __NR_lstat | __NR_open | __NR_creat | __NR_access | __NR_readlink
+        | __NR_mkdir | __NR_mknod | __NR_rmdir | __NR_unlink | __NR_chmod | __NR_chown
+        | __NR_lchown | __NR_utime | __NR_utimes => &[Plain(0)],
+        #[cfg(CONFIG_X86_64)]
+        __NR_link | __NR_rename => &[Plain(0), Plain(1)],
+        #[cfg(CONFIG_X86_64)]
+        __NR_symlink => &[Plain(1)],
+        #[cfg(CONFIG_X86_64)]
+        __NR_futimesat => &[At(0)],
+        _ => &[],
+    }
+}
+
+/// A path as the program's memory has it now, which need not be what the kernel is resolving.
+pub(super) struct PathArgument {
+    /// The descriptor of the directory at which it starts if it is relative, or `AT_FDCWD`.
+    pub(super) dir: c_int,
+    /// Without a NUL.
+    pub(super) path: Bytes,
+}
+
+/// Those paths of the current system call that can be read without a page fault.
+pub(super) fn paths() -> impl Iterator<Item = PathArgument> {
+    let (positions, arguments) = current_call().unwrap_or_default();
+    positions.iter().filter_map(move |position| {
+        let (dir, path) = match *position {
+            Position::Plain(index) => (bindings::AT_FDCWD, index),
+            Position::At(index) => (*arguments.get(index)? as c_int, index + 1),
+        };
+        Some(PathArgument { dir, path: read_path(*arguments.get(path)?)? })
+    })
+}
+
+fn current_call() -> Option<(&'static [Position], [usize; 6])> {
+    let mut arguments = [0; 6];
+    // SAFETY: The current task is valid, and has saved registers if it came from user space. A call
+    // has six arguments.
+    let number = unsafe {
+        let task = bindings::get_current();
+        // A compat call's number means something else.
+        if (*task).flags & NO_CALLER != 0 || bindings::in_compat_syscall() {
+            return None;
+        }
+        let registers = bindings::current_pt_regs();
+        bindings::syscall_get_arguments(task, registers, arguments.as_mut_ptr());
+        bindings::syscall_get_nr(task, registers)
+    };
+    // It is negative if an exception or an interrupt brought the task here.
+    Some((positions(number.try_into().ok()?), arguments))
+}
+
+/// A fault could need the lock that the caller holds, or wait for a userfaultfd.
+fn read_path(address: usize) -> Option<Bytes> {
+    const MAX: c_long = bindings::PATH_MAX as c_long;
+    // SAFETY: This checks the address, and gives zero if it would have to fault.
+    let size = unsafe {
+        bindings::pagefault_disable();
+        let size = bindings::strnlen_user(address as *const _, MAX);
+        bindings::pagefault_enable();
+        size
+    };
+    // The size counts the NUL.
+    let mut path = memory::zeroed((2..=MAX).contains(&size).then(|| size as usize - 1)?).ok()?;
+    // SAFETY: The buffer is as long as stated, and this too checks the address.
+    let failed = unsafe {
+        bindings::copy_from_user_nofault(path.as_mut_ptr().cast(), address as *const _, path.len())
+    };
+    // Another thread may have shortened it meanwhile.
+    (failed == 0 && !path.contains(&0)).then_some(path)
+}
