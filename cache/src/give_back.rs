@@ -131,6 +131,10 @@ impl<M: Memory> Cache<M> {
         if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
             return None;
         }
+        // An access time may be for a version that only the log makes.
+        if self.log.hurry() {
+            return None;
+        }
 
         let names = drain(&mut returns.names, parcel.names, |name, ()| name);
         let accessed = drain(&mut returns.accessed, parcel.accessed, |ino, (version, atime)| {

@@ -36,7 +36,8 @@ pub(crate) struct Tenure {
     pub(crate) writers: u32,
     /// That of the file when the grant began, which `write` signs.
     generation: Generation,
-    write: Mac,
+    /// None while the file is inline.
+    write: Option<Mac>,
 }
 
 impl Tenure {
@@ -143,10 +144,19 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// The ticket of the write grant, if there is one.
+    /// Whether this client has the write grant.
+    pub fn has_write_grant(&self, ino: Ino) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.tenure.grant() == Some(Grant::Write))
+    }
+
+    /// The ticket of the write grant. For an inline file there is none until `Spill`.
     pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
-        let node = self.nodes.get(&ino).filter(|node| node.tenure.grant() == Some(Grant::Write))?;
-        Some(Ticket { ino, generation: node.tenure.generation, mac: node.tenure.write })
+        let tenure = &self.nodes.get(&ino).filter(|_| self.has_write_grant(ino))?.tenure;
+        Some(Ticket { ino, generation: tenure.generation, mac: tenure.write? })
+    }
+
+    pub(crate) fn learn_ticket(&mut self, ino: Ino, write: Mac) {
+        self.tenure(ino).into_iter().for_each(|tenure| tenure.write = Some(write));
     }
 
     /// The file has been opened for writing. A write grant is kept only while it is.
@@ -174,9 +184,12 @@ impl<M: Memory> Cache<M> {
     /// Starts a grant, with the reply that brought it as its first user.
     pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
         let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
-        let Some(Node { tenure, settled, .. }) = node else { return false };
+        let Some(Node { tenure, settled, attrs, fetched, .. }) = node else { return false };
         (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
-        (tenure.generation, tenure.write) = (settled.generation, write);
+        (tenure.generation, tenure.write) = (settled.generation, (!attrs.inline).then_some(write));
+        if grant == Grant::Write {
+            *fetched = settled.generation;
+        }
         true
     }
 

@@ -20,8 +20,8 @@ impl Memory for Heap {
     type Words = Box<[AtomicU64]>;
     type Seals = Arc<Seals<Self::Words>>;
 
-    fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory> {
-        Ok(bytes.into())
+    fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
+        Ok(alloc::vec![0; len].into())
     }
 }
 

@@ -147,6 +147,10 @@ impl<M: Memory> Cache<M> {
         let Some(node) = self.nodes.get_mut(&ino) else { return };
         let lost = node.rights & rights;
         node.rights = node.rights.without(rights);
+        self.spoil(ino, lost);
+    }
+
+    pub(crate) fn spoil(&self, ino: Ino, lost: Rights) {
         if lost.contains(Rights::ACCESS) {
             self.seals.spoil(Subject::Access(ino));
         }
@@ -158,6 +162,8 @@ impl<M: Memory> Cache<M> {
     fn forget(&mut self, ino: Ino) {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
+        self.demand.remove(&ino);
+        self.spare.remove_contents(ino);
         if let Some(node) = self.nodes.remove(&ino) {
             self.seals.spoil(Subject::Grant(ino));
             self.seals.spoil(Subject::Status(ino));

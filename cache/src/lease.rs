@@ -16,6 +16,11 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
+    /// A time that is not long past, for where there is no clock.
+    pub(crate) fn renewed(&self) -> Instant {
+        self.since
+    }
+
     pub(crate) fn set_span(&mut self, span: Duration) {
         // The margin covers clocks that run at different rates, or that only advance in ticks.
         self.span = span.saturating_sub(span / 16);
@@ -49,7 +54,8 @@ impl<M: Memory> Cache<M> {
     /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
     pub fn next_due(&self) -> Option<Instant> {
         let lapse = (!self.lease.lapsed).then(|| self.seals.lease_end());
-        [self.renewal_time(), self.returns.deadline(), lapse].into_iter().flatten().min()
+        let sends = [self.renewal_time(), self.returns.deadline(), self.log.deadline()];
+        sends.into_iter().chain([lapse]).flatten().min()
     }
 
     /// Notices the end of the lease. A mapping asks nobody before a load, so it must be undone.

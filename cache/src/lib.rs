@@ -21,6 +21,11 @@
 //! Taking in a notice only edits these tables, and never waits. What needs the kernel's objects,
 //! such as writing back for a recall, is queued as a [`Surrender`] or a [`Chore`].
 //!
+//! # Ahead of the server, and behind it
+//! What is fetched ahead comes with the same promises as what was asked for. A change to inodes
+//! that this client owns is [made here](Cache::defer) and logged, and no promise is given up for it:
+//! nobody else can look before the server has the log.
+//!
 //! # Without the lock
 //! Each answer comes with a [`Stamp`], which the caller keeps beside its copy. While
 //! [`Seals::intact`] says so, the copy is as good as the cache, at the price of two loads.
@@ -34,33 +39,43 @@
 extern crate alloc;
 
 mod chores;
+mod defer;
 mod give_back;
 mod grants;
 #[cfg(feature = "alloc")]
 mod heap;
+mod heat;
 mod inodes;
 mod lease;
 mod listing;
+mod log;
 mod memory;
 mod names;
 mod node;
+mod ownership;
+mod prefetch;
+mod replies;
 mod seals;
+mod spare;
 mod stream;
 
 pub use chores::{Chore, Surrender};
+pub use defer::{Deferral, Made};
 pub use give_back::Parcel;
 pub use grants::Turn;
 #[cfg(feature = "alloc")]
 pub use heap::Heap;
+pub use heat::Heat;
 pub use inodes::{Need, Trust, View};
 pub use listing::Listed;
+pub use log::Mark;
 pub use memory::{Map, Memory, OutOfMemory};
 pub use names::Resolved;
 pub use seals::{Seals, Stamp};
 pub use stream::Broken;
 
 use kinfs_proto::meta::HeldName;
-use kinfs_proto::{HashKey, Ino, Position};
+use kinfs_proto::{HashKey, Ino, NameHash, Position};
 
 /// All that one mount knows of the file system.
 pub struct Cache<M: Memory> {
@@ -71,6 +86,13 @@ pub struct Cache<M: Memory> {
     names: M::Map<HeldName, names::Binding<M>>,
     /// Where the last trimming of names stopped.
     trimmed_to: HeldName,
+    /// The ranges of hashes within which a name is absent unless the table has it: where each
+    /// starts, by where it ends. None touches another.
+    listed: M::Map<HeldName, NameHash>,
+    demand: M::Map<Ino, prefetch::Demand>,
+    spare: spare::Spare<M>,
+    ownership: ownership::Ownership,
+    log: log::Log<M>,
     returns: give_back::Returns<M>,
     chores: chores::Chores,
     /// How much of the server's stream has been taken in.
@@ -88,6 +110,11 @@ impl<M: Memory> Cache<M> {
             nodes: Default::default(),
             names: Default::default(),
             trimmed_to: HeldName::default(),
+            listed: Default::default(),
+            demand: Default::default(),
+            spare: Default::default(),
+            ownership: Default::default(),
+            log: Default::default(),
             returns: Default::default(),
             chores: Default::default(),
             seen: Position(0),

@@ -1,8 +1,9 @@
-//! Listings. A directory is cached from its lowest hash up, and a change leaves a gap of one name.
+//! Listings. A directory is cached in ranges of hashes, and a change leaves a gap of one name.
 
 use crate::names::Binding;
 use crate::seals::Subject;
-use crate::{Broken, Cache, Map, Memory, Stamp};
+use crate::{Broken, Cache, Map, Memory, OutOfMemory, Stamp};
+use core::ops::Range;
 use kinfs_proto::meta::{Entry, HeldName, Place, Request, Target};
 use kinfs_proto::{Ino, Instant, List, NameHash};
 
@@ -21,6 +22,26 @@ pub enum Listed {
 }
 
 impl<M: Memory> Cache<M> {
+    /// The first listed range of `dir` that ends after `hash`.
+    pub(crate) fn listed_from(&mut self, dir: Ino, hash: NameHash) -> Option<Range<NameHash>> {
+        let end = self.listed.first_from(&HeldName { dir, hash: hash.next() })?;
+        self.listed.get(&end).filter(|_| end.dir == dir).map(|&start| start..end.hash)
+    }
+
+    /// Whether the name is absent unless the table has it.
+    pub(crate) fn listed(&mut self, HeldName { dir, hash }: HeldName) -> bool {
+        self.listed_from(dir, hash).is_some_and(|range| range.start <= hash)
+    }
+
+    fn add_range(&mut self, dir: Ino, mut new: Range<NameHash>) -> Result<(), OutOfMemory> {
+        let before = NameHash(new.start.0.saturating_sub(1));
+        while let Some(old) = self.listed_from(dir, before).filter(|old| old.start <= new.end) {
+            self.listed.remove(&HeldName { dir, hash: old.end });
+            new = new.start.min(old.start)..new.end.max(old.end);
+        }
+        self.listed.insert(HeldName { dir, hash: new.end }, new.start)
+    }
+
     /// Gives `emit` the entries of `dir`, from the hash `from` on, for as long as it returns true.
     pub fn list(
         &mut self,
@@ -29,10 +50,9 @@ impl<M: Memory> Cache<M> {
         now: Instant,
         mut emit: impl FnMut(NameHash, &[u8], Target) -> bool,
     ) -> Listed {
-        let (listed_to, gaps) = match self.nodes.get(&dir) {
-            Some(node) if self.seals.leased(now) => (node.listed_to, node.gaps),
-            _ => (NameHash::FIRST, 0),
-        };
+        let range = self.listed_from(dir, from).filter(|range| range.start <= from);
+        let listed_to = range.filter(|_| self.seals.leased(now)).map_or(from, |range| range.end);
+        let gaps = self.nodes.get(&dir).map_or(0, |node| node.gaps);
         while let Some(key) = self.first_name(dir, from).filter(|key| key.hash < listed_to) {
             match self.names.get(&key) {
                 Some(Binding::Known { name, target: Some(target), .. }) => {
@@ -59,13 +79,14 @@ impl<M: Memory> Cache<M> {
         self.seals.stamp(Subject::Listing(dir), true)
     }
 
-    /// Checks the `entries` between `from` and `next`, and caches them if they are `held`.
+    /// Checks the `entries` between `from` and `next`, and caches them if they are `listed`. With
+    /// `held`, each name is held too.
     pub(crate) fn learn_entries(
         &mut self,
         dir: Ino,
         (from, next): (NameHash, NameHash),
         entries: List<'_, Entry<'_>>,
-        held: bool,
+        (listed, held): (bool, bool),
     ) -> Result<(), Broken> {
         let mut hashes = entries.iter().map(|entry| self.key.hash(entry.name));
         let end = hashes.try_fold(from, |floor, hash| (floor <= hash).then_some(hash.next()));
@@ -73,32 +94,28 @@ impl<M: Memory> Cache<M> {
             return Err(Broken::Protocol);
         }
         self.make_room_for_names();
-        match self.nodes.get_mut(&dir) {
-            Some(node) if held && node.changing == 0 && from <= node.listed_to => {
-                node.listed_to = node.listed_to.max(next);
-            }
-            _ => return Ok(()),
+        if !listed || self.nodes.get(&dir).is_none_or(|node| node.is_changing()) {
+            return Ok(());
         }
+        self.add_range(dir, from..next)?;
         self.retain_names(dir, from, next, |binding| !matches!(binding, Binding::Gap));
         for Entry { name, target } in entries.iter() {
-            self.bind(Place { dir, name }, Some(target), false)?;
+            self.bind(Place { dir, name }, Some(target), held)?;
         }
         Ok(())
     }
 
-    pub(crate) fn learn_empty(&mut self, dir: Ino) {
-        if let Some(node) = self.nodes.get_mut(&dir).filter(|node| node.changing == 0) {
-            node.listed_to = NameHash::END;
-        }
+    /// Records that a new directory has no entries. Without memory, the server is asked.
+    pub(crate) fn list_as_empty(&mut self, dir: Ino) {
+        let _ = self.add_range(dir, NameHash::FIRST..NameHash::END);
     }
 
     /// Drops the names that only the listing vouched for.
     pub(crate) fn drop_listing(&mut self, dir: Ino) {
-        let Some(node) = self.nodes.get_mut(&dir) else { return };
-        let listed_to = core::mem::replace(&mut node.listed_to, NameHash::FIRST);
-        if listed_to != NameHash::FIRST {
+        while let Some(Range { start, end }) = self.listed_from(dir, NameHash(0)) {
+            self.listed.remove(&HeldName { dir, hash: end });
             self.seals.spoil(Subject::Listing(dir));
-            self.retain_names(dir, NameHash::FIRST, listed_to, |binding| {
+            self.retain_names(dir, start, end, |binding| {
                 matches!(binding, Binding::Known { held: true, .. })
             });
         }

@@ -1,7 +1,8 @@
 //! The collections that the cache needs from whoever compiles it.
 
 use crate::Seals;
-use core::{ops::Deref, sync::atomic::AtomicU64};
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::AtomicU64;
 
 /// An allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,12 +34,19 @@ pub trait Memory {
     /// An ordered map.
     type Map<K: Ord + Copy, V>: Map<K, V>;
     /// Owned bytes.
-    type Bytes: Deref<Target = [u8]>;
+    type Bytes: DerefMut<Target = [u8]>;
     /// The storage of [`Seals`].
     type Words: Deref<Target = [AtomicU64]>;
     /// A shared handle on [`Seals`].
     type Seals: Deref<Target = Seals<Self::Words>>;
 
+    /// `len` zeros.
+    fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory>;
+
     /// A copy of `bytes`.
-    fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory>;
+    fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory> {
+        let mut copy = Self::zeroed(bytes.len())?;
+        copy.copy_from_slice(bytes);
+        Ok(copy)
+    }
 }

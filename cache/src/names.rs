@@ -20,6 +20,15 @@ pub(crate) enum Binding<M: Memory> {
     Gap,
 }
 
+impl<M: Memory> Binding<M> {
+    pub(crate) fn target(&self) -> Option<Target> {
+        match self {
+            Self::Known { target, .. } => *target,
+            Self::Gap => None,
+        }
+    }
+}
+
 /// Where a name leads, if anywhere.
 #[derive(Clone, Copy, Debug)]
 pub struct Resolved {
@@ -34,26 +43,25 @@ impl<M: Memory> Cache<M> {
         HeldName { dir: place.dir, hash: self.key.hash(place.name) }
     }
 
-    fn listed(&self, key: HeldName) -> bool {
-        self.nodes.get(&key.dir).is_some_and(|dir| dir.lists(key.hash))
-    }
-
     /// Where `place` leads, if that can be said without a `Lookup`.
-    pub fn resolve(&self, place: Place<'_>, now: Instant) -> Option<Resolved> {
+    pub fn resolve(&mut self, place: Place<'_>, now: Instant) -> Option<Resolved> {
         let key = self.key_of(place);
         let (target, subject) = match self.names.get(&key) {
             Some(Binding::Known { name, target, .. }) if **name == *place.name.as_bytes() => {
                 (*target, Subject::Name(key))
             }
-            None if self.listed(key) => (None, Subject::Listing(key.dir)),
-            _ => return None,
+            Some(_) => return None,
+            None => self.listed(key).then_some((None, Subject::Listing(key.dir)))?,
         };
         self.seals.leased(now).then(|| Resolved { target, stamp: self.seals.stamp(subject, true) })
     }
 
     /// Gives `place` back, if it still leads to `ino`: the caller has evicted its copy.
     pub fn evict_name(&mut self, place: Place<'_>, ino: Option<Ino>) {
-        let key = self.key_of(place);
+        self.evict_key(self.key_of(place), ino);
+    }
+
+    pub(crate) fn evict_key(&mut self, key: HeldName, ino: Option<Ino>) {
         if let Some(Binding::Known { target, .. }) = self.names.get(&key) {
             if target.map(|target| target.ino) == ino {
                 self.give_name_back(key);
@@ -115,8 +123,9 @@ impl<M: Memory> Cache<M> {
         }
         self.seals.spoil(Subject::Listing(key.dir));
         self.make_room_for_names();
+        let listed = self.listed(key);
         match self.nodes.get_mut(&key.dir) {
-            Some(dir) if dir.lists(key.hash) && self.names.insert(key, Binding::Gap).is_ok() => {
+            Some(dir) if listed && self.names.insert(key, Binding::Gap).is_ok() => {
                 dir.gaps = dir.gaps.saturating_add(1);
             }
             _ => self.drop_listing(key.dir),
@@ -140,6 +149,15 @@ impl<M: Memory> Cache<M> {
         }
     }
 
+    /// Records a deferred change to a name, which the server is going to hold for us.
+    pub(crate) fn rebind(&mut self, place: Place<'_>, target: Option<Target>) {
+        self.make_room_for_names();
+        self.seals.spoil(Subject::Listing(place.dir));
+        if self.bind(place, target, true).is_err() {
+            self.doubt_name(self.key_of(place));
+        }
+    }
+
     /// Enters a name that the server now holds for us, or that is part of a listing.
     pub(crate) fn bind(
         &mut self,
@@ -150,6 +168,9 @@ impl<M: Memory> Cache<M> {
         let key = self.key_of(place);
         if hold {
             self.returns.keep_name(key);
+        }
+        if let Some(node) = target.and_then(|target| self.nodes.get_mut(&target.ino)) {
+            node.home = key;
         }
         if let Some(Binding::Known { name, target: known, held }) = self.names.get_mut(&key) {
             if *known == target && **name == *place.name.as_bytes() {

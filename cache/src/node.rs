@@ -1,8 +1,8 @@
 //! What is known of one inode.
 
 use crate::{chores::Pending, grants::Tenure};
-use kinfs_proto::meta::{Regime, Rights};
-use kinfs_proto::{data::Mac, Attrs, Generation, Ino, NameHash, Time};
+use kinfs_proto::meta::{Grant, HeldName, Regime, Rights};
+use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Time};
 
 /// The part of an inode's status that is reliable only while nobody else has the write grant, as
 /// of the last time at which that was so.
@@ -39,9 +39,23 @@ pub(crate) struct Node {
     /// Those of them that also change who may access it.
     pub(crate) changing_access: u16,
     pub(crate) tenure: Tenure,
-    /// With `LISTING`, all of a directory's names below this hash are in the table.
-    pub(crate) listed_to: NameHash,
-    /// How many of those are known to have changed since.
+    /// Our unanswered requests that raise its version and take no right away.
+    pub(crate) asking: u16,
+    /// Those of them that move or cut its contents, which a logged write must not pass.
+    pub(crate) moving: u16,
+    /// The changes to it that are in the log.
+    pub(crate) logged: u16,
+    /// Whether any of those has been lost, and no caller has heard of that.
+    pub(crate) lost: bool,
+    /// The term in which it was last owned.
+    pub(crate) owned: Option<u32>,
+    /// The name under which it was last found.
+    pub(crate) home: HeldName,
+    /// Its place among the spare inodes, or zero.
+    pub(crate) spare: u64,
+    /// The generation of the inline contents that this host has had.
+    pub(crate) fetched: Generation,
+    /// How many of a directory's listed names are known to have changed since.
     pub(crate) gaps: u32,
     /// Whether a lock has been set through this mount.
     pub(crate) locks: bool,
@@ -67,7 +81,14 @@ impl Node {
             changing: 0,
             changing_access: 0,
             tenure: Tenure::default(),
-            listed_to: NameHash::FIRST,
+            asking: 0,
+            moving: 0,
+            logged: 0,
+            lost: false,
+            owned: None,
+            home: HeldName::default(),
+            spare: 0,
+            fetched: Generation(0),
             gaps: 0,
             locks: false,
             lock_events: 0,
@@ -98,8 +119,26 @@ impl Node {
         self.rights = self.rights | rights;
     }
 
-    /// Whether the name with this hash is absent unless the table has it.
-    pub(crate) fn lists(&self, hash: NameHash) -> bool {
-        hash < self.listed_to
+    /// Whether a reply may be from before a change of ours, and so must teach no name in it.
+    pub(crate) fn is_changing(&self) -> bool {
+        self.changing > 0 || self.logged > 0
+    }
+
+    /// Whether a write may go into the log.
+    pub(crate) fn may_fill(&self) -> bool {
+        let granted = self.tenure.grant() == Some(Grant::Write) && !self.tenure.lost;
+        granted && self.attrs.inline && self.moving == 0
+    }
+
+    pub(crate) fn is_worth_fetching(&self) -> bool {
+        self.attrs.inline
+            && self.attrs.allocated > 0
+            && self.fetched != self.settled.generation
+            && self.tenure.grant().is_none()
+    }
+
+    /// Records that this host has the present contents. False if it had them before.
+    pub(crate) fn note_fetched(&mut self) -> bool {
+        core::mem::replace(&mut self.fetched, self.settled.generation) != self.settled.generation
     }
 }

@@ -1,16 +1,11 @@
 //! Following the connection: what is sent, what comes back, and breaks.
 
 use crate::chores::Pending;
-use crate::node::Node;
-use crate::seals::Subject;
 use crate::{Cache, Map, Memory, OutOfMemory};
-use core::time::Duration;
-use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{
-    Disturbance, Fact, Grant, HeldName, Kept, Notice, Outcome, Regime, Reply, Request, Rights,
-    Session,
+    Changes, Disturbance, Fact, HeldName, Kept, Notice, Reply, Request, Rights,
 };
-use kinfs_proto::{data::Mac, Attrs, Ino, Instant, Position};
+use kinfs_proto::{Attrs, Ino, Instant, Position};
 
 /// The cache could not follow the server. Close the connection, and call [`Cache::disconnected`]
 /// before the cache is used again. The request is still unanswered.
@@ -28,6 +23,16 @@ impl From<OutOfMemory> for Broken {
     }
 }
 
+/// The file whose version `request` may raise without disturbing a right, and whether it moves or
+/// cuts the contents.
+fn raised(request: &Request<'_>) -> Option<(Ino, bool)> {
+    match *request {
+        Request::Acquire { ino, .. } | Request::Publish { ino, .. } => Some((ino, false)),
+        Request::Truncate { ino, .. } | Request::Spill { ino } => Some((ino, true)),
+        _ => None,
+    }
+}
+
 impl<M: Memory> Cache<M> {
     /// Call once for each request that expects a reply, before it can leave. Not for a repeat.
     pub fn sending(&mut self, request: &Request<'_>) {
@@ -40,19 +45,29 @@ impl<M: Memory> Cache<M> {
                 Disturbance::Name(place) => self.doubt_name(self.key_of(place)),
             }
         }
+        raised(request).inspect(|&(ino, _)| _ = self.pin(ino));
         self.count_changes(request, 1);
         match *request {
             Request::Renew => self.lease.renewing = true,
             Request::Release { ino, .. } => self.releasing(ino),
-            Request::Acquire { ino, .. } => _ = self.pin(ino),
-            Request::SetAttrs { ino, changes, .. } if changes.atime.is_some() => {
-                self.nodes.get_mut(&ino).into_iter().for_each(|node| node.read_at = None);
-            }
+            Request::SetAttrs { ino, changes, .. } => self.setting(ino, changes),
             _ => {}
         }
     }
 
+    pub(crate) fn setting(&mut self, ino: Ino, changes: Changes) {
+        if let Some(node) = self.nodes.get_mut(&ino).filter(|_| changes.atime.is_some()) {
+            node.read_at = None;
+        }
+    }
+
     fn count_changes(&mut self, request: &Request<'_>, step: i16) {
+        if let Some((node, moving)) =
+            raised(request).and_then(|(ino, moving)| Some((self.nodes.get_mut(&ino)?, moving)))
+        {
+            node.asking = node.asking.saturating_add_signed(step);
+            node.moving = node.moving.saturating_add_signed(if moving { step } else { 0 });
+        }
         for disturbance in request.disturbs() {
             let Disturbance::Inode(ino, rights) = disturbance else { continue };
             let Some(node) = self.nodes.get_mut(&ino) else { continue };
@@ -98,12 +113,10 @@ impl<M: Memory> Cache<M> {
         }
         match *request {
             Request::Renew => self.lease.renewing = false,
-            Request::Acquire { ino, .. } => {
-                self.cancel_acquire(ino);
-                self.unpin(ino);
-            }
+            Request::Acquire { ino, .. } => self.cancel_acquire(ino),
             _ => {}
         }
+        raised(request).inspect(|&(ino, _)| self.unpin(ino));
     }
 
     /// The caller is done with a reply that [`Self::replied`] took in.
@@ -111,7 +124,7 @@ impl<M: Memory> Cache<M> {
         self.let_go(reply, reply.facts.len());
     }
 
-    fn let_go(&mut self, reply: &Reply<'_>, count: usize) {
+    pub(crate) fn let_go(&mut self, reply: &Reply<'_>, count: usize) {
         for fact in reply.facts.iter().take(count) {
             if let Fact::Granted { ino, .. } = fact {
                 self.end_turn(ino, false);
@@ -124,108 +137,13 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    fn learn(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
-        match (*request, reply.outcome) {
-            (Request::Attach { root, .. }, Outcome::Attached { session }) => {
-                self.attached(&session, root)?;
-            }
-            (Request::List { dir, from, .. }, Outcome::Entries { entries, next, held }) => {
-                self.learn_entries(dir, (from, next), entries, held)?;
-            }
-            (Request::SetLock { ino, .. }, Outcome::Done) => {
-                self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = true);
-            }
-            (_, Outcome::Inode { .. }) => self.published(request),
-            _ => {}
-        }
-        for (index, fact) in reply.facts.iter().enumerate() {
-            self.learn_fact(request, fact).inspect_err(|_| self.let_go(reply, index))?;
-        }
-        Ok(())
-    }
-
-    fn attached(&mut self, session: &Session, root: Option<Ino>) -> Result<(), Broken> {
-        let lease = Duration::from_millis(session.lease_ms.into());
-        let moved = root.is_some_and(|root| root != session.root || self.key != session.key);
-        if moved || !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
-            return Err(Broken::Protocol);
-        }
-        self.key = session.key;
-        self.lease.set_span(lease);
-        Ok(())
-    }
-
-    fn learn_fact(&mut self, request: &Request<'_>, fact: Fact<'_>) -> Result<(), Broken> {
-        let own_grant = matches!(request, Request::Acquire { grant: Grant::Write, .. });
-        match fact {
-            Fact::Inode { attrs, rights, regime, exact, read } => {
-                self.learn_attrs(attrs, read)?;
-                self.learn_terms(attrs.ino, rights, regime, exact.then_some(own_grant));
-            }
-            Fact::Current { ino, rights, regime, exact } => {
-                self.learn_terms(ino, rights, regime, exact.then_some(own_grant));
-            }
-            Fact::Name { place, target, held } => {
-                self.make_room_for_names();
-                match self.nodes.get(&place.dir) {
-                    Some(dir) if held && dir.changing == 0 => self.bind(place, target, true)?,
-                    Some(_) => {}
-                    None => self.returns.inode(place.dir),
-                }
-            }
-            Fact::Empty { dir } => self.learn_empty(dir),
-            Fact::Granted { ino, grant, write } => {
-                self.granted(ino, grant, write).then_some(()).ok_or(Broken::Protocol)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn learn_attrs(&mut self, attrs: Attrs, read: Mac) -> Result<(), Broken> {
-        let sane = attrs.ino.0 != 0 && attrs.generation.0 != 0 && attrs.size <= MAX_FILE_SIZE;
-        match self.nodes.get_mut(&attrs.ino) {
-            _ if !sane || attrs.mode > 0o7777 => return Err(Broken::Protocol),
-            Some(node) if node.attrs.kind != attrs.kind => return Err(Broken::Protocol),
-            Some(node) => {
-                if node.attrs.atime != attrs.atime {
-                    node.read_at = None;
-                }
-                if node.attrs.version != attrs.version {
-                    self.seals.spoil(Subject::Status(attrs.ino));
-                    // The server ignores an access time that comes with an old version.
-                    if let Some(atime) = node.read_at {
-                        self.returns.accessed(attrs.ino, attrs.version, atime);
-                    }
-                }
-                (node.attrs, node.read) = (attrs, read);
-            }
-            None => {
-                self.nodes.insert(attrs.ino, Node::new(attrs, read))?;
-                if self.returns.keep_inode(attrs.ino) {
-                    self.release_dropped_grant(attrs.ino);
-                }
-            }
-        }
-        self.pin(attrs.ino);
-        Ok(())
-    }
-
-    /// `exact` is there if the status is, and says whether our own grant raised the generation.
-    fn learn_terms(&mut self, ino: Ino, rights: Rights, regime: Regime, exact: Option<bool>) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return self.returns.inode(ino) };
-        node.regime = regime;
-        node.gain(if exact.is_some() { rights } else { rights.without(Rights::STATUS) });
-        if let Some(own_grant) = exact {
-            node.settle(own_grant);
-        }
-    }
-
     /// Takes in a notice. Afterwards look at [`Self::take_ack`] and for surrenders and chores.
-    pub fn notice(&mut self, notice: Notice) {
+    pub fn notice(&mut self, notice: Notice) -> Result<(), Broken> {
         self.seen.0 += 1;
         match notice {
             Notice::Invalidate { ino, rights, name } => {
                 self.owes_ack = true;
+                self.blame_prefetch(ino, rights, name.is_some());
                 self.lose(ino, rights);
                 if let Some(hash) = name {
                     self.invalidate_name(HeldName { dir: ino, hash });
@@ -240,14 +158,31 @@ impl<M: Memory> Cache<M> {
             Notice::Gone { ino } => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.attrs.nlink = 0);
                 self.add_chore(ino, Pending::EVICT);
+                self.drop_spare(ino);
                 self.return_if_unknown(ino);
             }
-            Notice::Trim { count } => self.chores.trim = count,
+            Notice::Trim { count } => {
+                self.chores.trim = count - self.shed(count as usize) as u32;
+            }
             Notice::LockFreed { ino } => self.wake_lock_waiters(ino),
             Notice::LocksLost { ino } => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = false);
                 self.add_chore(ino, Pending::LOCKS_LOST);
             }
+            Notice::Reclaim { term } => self.end_term(term),
+            Notice::Applied { upto } => self.applied(upto)?,
+            Notice::Reserved { first, count, bytes } => {
+                self.ownership.reserved(first, count, bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn blame_prefetch(&mut self, ino: Ino, rights: Rights, name: bool) {
+        if name {
+            self.charge_invalidation(ino, rights.contains(Rights::LISTING));
+        } else if let Some(node) = self.nodes.get(&ino).filter(|node| node.spare != 0) {
+            self.charge_invalidation(node.home.dir, false);
         }
     }
 
@@ -277,12 +212,13 @@ impl<M: Memory> Cache<M> {
     /// stay, so that one small question each brings the inodes and their pages back.
     pub fn disconnected(&mut self) {
         self.end_lease();
-        self.names = Default::default();
+        self.shed(usize::MAX);
+        (self.names, self.listed, self.ownership) = Default::default();
+        self.log.rewind();
         self.for_each_node(|cache, ino| {
             if let Some(node) = cache.nodes.get_mut(&ino) {
-                (node.rights, node.gaps) = (Rights::NONE, 0);
+                (node.rights, node.gaps, node.owned) = (Rights::NONE, 0, None);
             }
-            cache.drop_listing(ino);
             cache.wake_lock_waiters(ino);
         });
         self.seals.spoil_all();

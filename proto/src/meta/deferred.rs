@@ -64,7 +64,10 @@ impl<'a> Deferred<'a> {
                 Self::Remove { now: caller.now, place, ino, directory }
             }
             Request::Rename { caller, from, to, moved, replaced, mode }
-                if mode == RenameMode::Replace || replaced.is_none() =>
+                if matches!(
+                    (mode, replaced),
+                    (RenameMode::Replace, _) | (RenameMode::NoReplace, None)
+                ) =>
             {
                 Self::Rename { now: caller.now, from, to, moved, replaced }
             }

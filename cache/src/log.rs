@@ -1,0 +1,182 @@
+//! The changes that have been made here and that the server has not yet applied, in order.
+//!
+//! The inodes that a change names stay pinned until then, and what replies say of them is ignored
+//! meanwhile, since it is older than what is known here.
+
+use crate::{Broken, Cache, Map, Memory, OutOfMemory};
+use core::time::Duration;
+use kinfs_proto::limits::{MAX_LOG, MAX_LOG_BATCH};
+use kinfs_proto::meta::{Deferred, Request, Session};
+use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Version};
+
+/// How long a change waits for others to fill its batch.
+const DELAY: Duration = Duration::from_millis(50);
+/// This many bytes leave at once.
+const WORTH_SENDING: usize = 32 << 10;
+
+pub(crate) struct Log<M: Memory> {
+    changes: M::Map<u64, M::Bytes>,
+    bytes: usize,
+    /// The numbers of the last change that was made, and of the last one sent on this connection.
+    last: u64,
+    sent: u64,
+    unsent_bytes: usize,
+    /// When what is unsent must leave.
+    due: Option<Instant>,
+    /// Whether changes have been lost that no caller has heard of.
+    lost: bool,
+}
+
+impl<M: Memory> Default for Log<M> {
+    fn default() -> Self {
+        let changes = Default::default();
+        Self { changes, bytes: 0, last: 0, sent: 0, unsent_bytes: 0, due: None, lost: false }
+    }
+}
+
+impl<M: Memory> Log<M> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.changes.count() == 0
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.changes.count() >= MAX_LOG.0 || self.bytes + MAX_LOG_BATCH > MAX_LOG.1
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.due
+    }
+
+    /// Has what is unsent leave at once. False if there is nothing.
+    pub(crate) fn hurry(&mut self) -> bool {
+        self.due = self.due.and(Some(Instant(0)));
+        self.due.is_some()
+    }
+
+    /// Everything has to be sent again.
+    pub(crate) fn rewind(&mut self) {
+        self.sent = self.last - self.changes.count() as u64;
+        self.unsent_bytes = self.bytes;
+        self.due = (!self.is_empty()).then_some(Instant(0));
+    }
+}
+
+/// A place in the log.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark(u64);
+
+impl<M: Memory> Cache<M> {
+    /// Logs `change`, all of whose inodes are known.
+    pub(crate) fn append(
+        &mut self,
+        change: &Deferred<'_>,
+        now: Instant,
+    ) -> Result<(), OutOfMemory> {
+        let (log, len) = (&mut self.log, encoded_len(change));
+        let mut bytes = M::zeroed(len)?;
+        encode(change, &mut bytes).map_err(|_| OutOfMemory)?;
+        log.changes.insert(log.last + 1, bytes)?;
+        log.last += 1;
+        log.bytes += len;
+        log.unsent_bytes += len;
+        log.due.get_or_insert(now + DELAY);
+        if log.unsent_bytes >= WORTH_SENDING {
+            log.hurry();
+        }
+        for ino in change.inodes() {
+            self.pin(ino);
+            self.count_logged(change, ino, 1);
+        }
+        Ok(())
+    }
+
+    fn count_logged(&mut self, change: &Deferred<'_>, ino: Ino, step: i16) {
+        // Contents are no attribute, and replies must go on telling of a file that is not owned.
+        let counts = !matches!(change, Deferred::Fill { .. });
+        if let Some(node) = self.nodes.get_mut(&ino).filter(|_| counts) {
+            node.logged = node.logged.saturating_add_signed(step);
+        }
+    }
+
+    /// Whether the log must be sent now, even if no request is.
+    pub fn log_due(&self, now: Instant) -> bool {
+        self.log.due.is_some_and(|due| due <= now)
+    }
+
+    /// Whether any change has yet to be sent. No request but `Renew` and `Ack` may pass it.
+    pub fn has_unsent_changes(&self) -> bool {
+        self.log.due.is_some()
+    }
+
+    /// The next `Batch`, if any change is unsent. `room` has [`MAX_LOG_BATCH`] bytes.
+    pub fn batch<'a>(&mut self, room: &'a mut [u8]) -> Option<Request<'a>> {
+        let log = &mut self.log;
+        let (first, mut len) = (log.sent + 1, 0);
+        while let Some(change) = log.changes.get(&(log.sent + 1)) {
+            let Some(place) = room.get_mut(len..len + change.len()) else { break };
+            place.copy_from_slice(change);
+            len += change.len();
+            log.sent += 1;
+        }
+        log.unsent_bytes -= len;
+        log.due = (log.sent < log.last).then_some(Instant(0));
+        let changes = List::encoded((log.sent + 1 - first) as u32, room.get(..len)?);
+        (len > 0).then_some(Request::Batch { first, changes })
+    }
+
+    /// Has all that is in the log sent at once. It is stable when [`Self::has_stored`] says so.
+    pub fn flush_log(&mut self) -> Mark {
+        self.log.hurry();
+        Mark(self.log.last)
+    }
+
+    /// Whether each change up to `mark` has been applied, or else lost.
+    pub fn has_stored(&self, mark: Mark) -> bool {
+        self.log.last - self.log.changes.count() as u64 >= mark.0
+    }
+
+    /// Whether changes to `ino`, or to anything, have been lost since this was last asked.
+    pub fn take_loss(&mut self, ino: Option<Ino>) -> bool {
+        match ino {
+            Some(ino) => self.nodes.get_mut(&ino).is_some_and(|n| core::mem::take(&mut n.lost)),
+            None => core::mem::take(&mut self.log.lost),
+        }
+    }
+
+    /// How many changes the server has not confirmed.
+    pub fn log_len(&self) -> usize {
+        self.log.changes.count()
+    }
+
+    pub(crate) fn applied(&mut self, upto: u64) -> Result<(), Broken> {
+        (upto <= self.log.sent).then(|| self.retire(upto, false)).ok_or(Broken::Protocol)
+    }
+
+    /// Takes in what a server that has just been attached to knows of the log.
+    pub(crate) fn resume_log(&mut self, session: &Session) {
+        if session.resumed {
+            self.retire(session.applied, false);
+        }
+        if session.forfeited || !session.resumed {
+            self.retire(u64::MAX, true);
+        }
+        self.log.rewind();
+    }
+
+    fn retire(&mut self, upto: u64, lost: bool) {
+        while let Some(number) = self.log.changes.first_from(&0).filter(|&first| first <= upto) {
+            let Some(bytes) = self.log.changes.remove(&number) else { return };
+            self.log.bytes -= bytes.len();
+            self.log.lost |= lost;
+            let Ok(change) = decode::<Deferred<'_>>(&bytes) else { continue };
+            for ino in change.inodes() {
+                self.count_logged(&change, ino, -1);
+                if let Some(node) = self.nodes.get_mut(&ino).filter(|_| lost) {
+                    // The server may reach that version by other changes.
+                    (node.attrs.version, node.lost) = (Version(0), true);
+                }
+                self.unpin(ino);
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What this client may change without asking: the inodes that it owns, and what is reserved for it.
+
+use crate::node::Node;
+use crate::{Broken, Cache, Map, Memory};
+use core::{ops::Range, time::Duration};
+use kinfs_proto::meta::{Request, Rights};
+use kinfs_proto::{Flags, Ino, Instant, List};
+
+/// An owner that has changed nothing for this long yields along with its next renewal. Others then
+/// need not wait for it, alive or dead.
+const IDLE: Duration = Duration::from_secs(1);
+
+/// It all ends with the connection.
+#[derive(Default)]
+pub(crate) struct Ownership {
+    /// How often the client has yielded. An inode is owned if it was given in this term.
+    pub(crate) term: u32,
+    owns_any: bool,
+    yielding: bool,
+    pub(crate) last_used: Instant,
+    inodes: [Range<u64>; 2],
+    /// For inline files.
+    pub(crate) bytes: u64,
+}
+
+impl Ownership {
+    /// Whether `node` is owned, and as the server will have it when a change that is made now comes.
+    pub(crate) fn may_change(&self, node: &Node) -> bool {
+        node.owned == Some(self.term)
+            && node.rights.contains(Rights::ACCESS | Rights::STATUS)
+            && node.attrs.flags == Flags::NONE
+            && (node.changing, node.asking, node.tenure.lost) == (0, 0, false)
+    }
+
+    pub(crate) fn next_ino(&self) -> Option<Ino> {
+        self.inodes.iter().find(|range| !range.is_empty()).map(|range| Ino(range.start))
+    }
+
+    pub(crate) fn use_ino(&mut self) {
+        self.inodes.iter_mut().find_map(Iterator::next);
+    }
+
+    pub(crate) fn reserved(&mut self, first: Ino, count: u32, bytes: u32) -> Result<(), Broken> {
+        self.bytes = self.bytes.saturating_add(bytes.into());
+        if count > 0 {
+            let end = first.0.checked_add(count.into()).filter(|_| first > Ino::ROOT);
+            let [older, newer] = &mut self.inodes;
+            *older = core::mem::replace(newer, first.0..end.ok_or(Broken::Protocol)?);
+        }
+        Ok(())
+    }
+}
+
+impl<M: Memory> Cache<M> {
+    pub(crate) fn learn_owned(&mut self, term: u32, inodes: List<'_, Ino>) {
+        if term != self.ownership.term {
+            return;
+        }
+        (self.ownership.owns_any, self.ownership.last_used) = (true, self.lease.renewed());
+        for ino in inodes.iter() {
+            self.nodes.get_mut(&ino).into_iter().for_each(|node| node.owned = Some(term));
+        }
+    }
+
+    /// Whether `ino` is owned.
+    pub fn owns(&self, ino: Ino) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.owned == Some(self.ownership.term))
+    }
+
+    pub(crate) fn end_term(&mut self, term: u32) {
+        let ownership = &mut self.ownership;
+        if term == ownership.term {
+            ownership.term = term.wrapping_add(1);
+            (ownership.owns_any, ownership.yielding) = (false, true);
+            self.log.hurry();
+        }
+    }
+
+    /// Whether [`Self::take_yield`] has something, or will have once the log has been sent.
+    pub fn owes_yield(&self) -> bool {
+        self.ownership.yielding
+    }
+
+    /// A `Yield`, if one is due and the log has been sent. Ask after sending `Renew`.
+    pub fn take_yield(&mut self, now: Instant) -> Option<Request<'static>> {
+        let Ownership { term, owns_any, last_used, .. } = self.ownership;
+        if owns_any && self.lease.renewing && last_used + IDLE <= now {
+            self.end_term(term);
+        }
+        let due = !self.has_unsent_changes() && core::mem::take(&mut self.ownership.yielding);
+        due.then_some(Request::Yield)
+    }
+}

@@ -1,0 +1,143 @@
+//! What a reply teaches.
+
+use crate::node::Node;
+use crate::seals::Subject;
+use crate::{Broken, Cache, Map, Memory};
+use core::time::Duration;
+use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
+use kinfs_proto::meta::{Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
+use kinfs_proto::{data::Mac, Attrs, Ino};
+
+impl<M: Memory> Cache<M> {
+    pub(crate) fn learn(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
+        match (*request, reply.outcome) {
+            (Request::Attach { root, .. }, Outcome::Attached { session }) => {
+                self.attached(&session, root)?;
+            }
+            (Request::List { dir, from, .. }, Outcome::Entries { entries, next, held }) => {
+                self.learn_entries(dir, (from, next), entries, (held, false))?;
+            }
+            (Request::SetLock { ino, .. }, Outcome::Done) => {
+                self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = true);
+            }
+            (_, Outcome::Inode { .. }) => self.published(request),
+            _ => {}
+        }
+        for (index, fact) in reply.facts.iter().enumerate() {
+            self.learn_fact(request, fact).inspect_err(|_| self.let_go(reply, index))?;
+        }
+        // After the inodes, so that each learns its name.
+        if let (Request::Prefetch { dir, .. }, Outcome::Fragments { from, next, entries }) =
+            (*request, reply.outcome)
+        {
+            self.earn(dir, -i32::try_from(entries.len()).unwrap_or(i32::MAX));
+            let learnt = self.learn_entries(dir, (from, next), entries, (true, true));
+            learnt.inspect_err(|_| self.finished(reply))?;
+        }
+        Ok(())
+    }
+
+    fn attached(&mut self, session: &Session, root: Option<Ino>) -> Result<(), Broken> {
+        let lease = Duration::from_millis(session.lease_ms.into());
+        let moved = root.is_some_and(|root| root != session.root || self.key != session.key);
+        if moved || !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
+            return Err(Broken::Protocol);
+        }
+        self.key = session.key;
+        self.lease.set_span(lease);
+        self.resume_log(session);
+        Ok(())
+    }
+
+    fn learn_fact(&mut self, request: &Request<'_>, fact: Fact<'_>) -> Result<(), Broken> {
+        let own_grant = matches!(request, Request::Acquire { grant: Grant::Write, .. });
+        match fact {
+            Fact::Inode { attrs, rights, regime, exact, read } => {
+                let new = self.learn_attrs(attrs, read)?;
+                if new && matches!(request, Request::Prefetch { .. } | Request::Walk { .. }) {
+                    self.keep_spare(attrs.ino, matches!(request, Request::Prefetch { .. }));
+                }
+                self.learn_terms(attrs.ino, rights, regime, exact.then_some(own_grant));
+            }
+            Fact::Current { ino, rights, regime, exact } => {
+                self.learn_terms(ino, rights, regime, exact.then_some(own_grant));
+            }
+            Fact::Name { place, target, held } => {
+                self.make_room_for_names();
+                match self.nodes.get(&place.dir) {
+                    Some(dir) if held && !dir.is_changing() => self.bind(place, target, true)?,
+                    Some(_) => {}
+                    None => self.returns.inode(place.dir),
+                }
+            }
+            Fact::Empty { dir } => {
+                if self.nodes.get(&dir).is_some_and(|node| !node.is_changing()) {
+                    self.list_as_empty(dir);
+                }
+            }
+            Fact::Granted { ino, grant, write } => {
+                self.granted(ino, grant, write).then_some(()).ok_or(Broken::Protocol)?;
+            }
+            Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
+            Fact::Owned { term, inodes } => self.learn_owned(term, inodes),
+            Fact::Contents { bytes, .. } if bytes.len() > MAX_INLINE => {
+                return Err(Broken::Protocol)
+            }
+            Fact::Contents { ino, generation, bytes } => {
+                // Without memory they are fetched when they are read.
+                let _ = self.keep_contents(ino, generation, bytes);
+            }
+        }
+        Ok(())
+    }
+
+    /// Pins the inode, and says whether it is new.
+    fn learn_attrs(&mut self, attrs: Attrs, read: Mac) -> Result<bool, Broken> {
+        let sane = attrs.ino.0 != 0 && attrs.generation.0 != 0 && attrs.size <= MAX_FILE_SIZE;
+        let new = self.nodes.get(&attrs.ino).is_none();
+        match self.nodes.get_mut(&attrs.ino) {
+            _ if !sane || attrs.mode > 0o7777 => return Err(Broken::Protocol),
+            Some(node) if node.attrs.kind != attrs.kind => return Err(Broken::Protocol),
+            Some(node) => {
+                node.read = read;
+                if node.logged == 0 {
+                    self.adopt(attrs);
+                }
+            }
+            None => {
+                self.nodes.insert(attrs.ino, Node::new(attrs, read))?;
+                if self.returns.keep_inode(attrs.ino) {
+                    self.release_dropped_grant(attrs.ino);
+                }
+            }
+        }
+        self.pin(attrs.ino);
+        Ok(new)
+    }
+
+    /// Replaces the attributes of a known inode.
+    pub(crate) fn adopt(&mut self, attrs: Attrs) {
+        let Some(node) = self.nodes.get_mut(&attrs.ino) else { return };
+        if node.attrs.atime != attrs.atime {
+            node.read_at = None;
+        }
+        if node.attrs.version != attrs.version {
+            self.seals.spoil(Subject::Status(attrs.ino));
+            // The server ignores an access time that comes with an old version.
+            if let Some(atime) = node.read_at {
+                self.returns.accessed(attrs.ino, attrs.version, atime);
+            }
+        }
+        node.attrs = attrs;
+    }
+
+    /// `exact` is there if the status is, and says whether our own grant raised the generation.
+    fn learn_terms(&mut self, ino: Ino, rights: Rights, regime: Regime, exact: Option<bool>) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return self.returns.inode(ino) };
+        node.regime = regime;
+        node.gain(if exact.is_some() { rights } else { rights.without(Rights::STATUS) });
+        if let Some(own_grant) = exact {
+            node.settle(own_grant);
+        }
+    }
+}
