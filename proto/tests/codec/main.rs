@@ -6,7 +6,7 @@ mod messages;
 use arbitrary::{Arbitrary, Gen};
 use kinfs_proto::limits::{MAX_BODY, MAX_IO};
 use kinfs_proto::{data, decode, encode, encode_frame, encoded_len, hello, meta, upcall};
-use kinfs_proto::{Error, Header, Kind, Malformed, Name, Policy, RequestId, Time};
+use kinfs_proto::{Error, Header, Kind, List, Malformed, Name, Policy, RequestId, Time};
 use kinfs_proto::{Reader, Wire, Writer};
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -100,6 +100,7 @@ macro_rules! properties {
 
 properties! {
     request: meta::Request<'static>, every_tag_is_generated;
+    deferred: meta::Deferred<'static>, every_tag_is_generated;
     reply: meta::Reply<'static>;
     outcome: meta::Outcome<'static>, every_tag_is_generated;
     fact: meta::Fact<'static>, every_tag_is_generated;
@@ -124,6 +125,17 @@ properties! {
     answer: upcall::Answer<'static>, every_tag_is_generated;
     realm: upcall::Realm, every_tag_is_generated;
     header: Header;
+}
+
+#[test]
+fn a_list_of_encoded_items_is_the_list_of_those_items() {
+    for seed in 0..SEEDS {
+        let plain = List::<meta::Deferred<'_>>::arbitrary(&mut Gen::new(seed));
+        let bytes = plain.iter().flat_map(|item| encoded(&item)).collect::<Vec<_>>().leak();
+        let list = List::encoded(plain.len() as u32, bytes);
+        assert_eq!((list, list.len()), (plain, plain.len()), "seed {seed}");
+        assert_eq!(encoded(&list), encoded(&plain), "seed {seed}");
+    }
 }
 
 #[test]

@@ -46,8 +46,8 @@ newtypes! {
 
 structs! {
     Attrs {
-        ino version generation kind mode uid gid flags xattrs policy rdev nlink size allocated atime
-        mtime ctime btime
+        ino version generation kind mode uid gid flags xattrs policy rdev nlink size allocated inline
+        atime mtime ctime btime
     }
     data::Ticket { ino generation mac }
     Header { body payload id }
@@ -58,7 +58,7 @@ structs! {
     meta::Changes { mode uid gid flags policy atime mtime }
     meta::Written { size allocated mtime ctime }
     meta::Lock { class mode owner pid start end }
-    meta::Session { root lease_ms key resumed read_only root_squash }
+    meta::Session { root lease_ms key resumed applied forfeited read_only root_squash }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
     meta::Reply<'static> { outcome facts }
@@ -77,7 +77,8 @@ enums! {
     data::Request {
         Read(ticket offset len) Write(ticket offset) Sync(ticket) SyncAll Space
         Punch(ticket offset len) Allocate(ticket offset len) Seek(ticket offset hole)
-        Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino)
+        Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino) Put(ino)
+        Reserve(bytes)
     }
     data::Reply { Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) }
     Error {
@@ -93,27 +94,33 @@ enums! {
     meta::LockMode { Unlocked Shared Exclusive }
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
-        LocksLost(ino)
+        LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes)
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)
-        Name(place target held) Empty(dir) Granted(ino grant write)
+        Name(place target held) Empty(dir) Granted(ino grant write) Ticket(ino write)
+        Owned(term inodes) Contents(ino generation bytes)
     }
     meta::Outcome<'static> {
         Failed(error) Done Attached(session) Inode(ino) Exists(ino) Absent
         Entries(entries next held) Bytes(bytes) Xattrs(xattrs) Located(place) Count(count) Who(who)
-        Conflict(lock)
+        Conflict(lock) Fragments(from next entries)
     }
     meta::Request<'static> {
         Attach(path root) Keep(inodes) Ready Renew Detach Ack(seen)
-        GiveBack(seen inodes names accessed) Lookup(place)
+        GiveBack(seen inodes names accessed) Batch(first changes) Yield Lookup(place)
         GetAttrs(ino version status contents hits) List(dir from to) ReadLink(ino) GetXattrs(ino)
         Locate(dir) Open(ino) CountInodes Intern(name) NameOf(who) Create(caller place inode write)
         CreateUnnamed(caller dir inode) Link(caller place ino) Remove(caller place ino directory)
         Rename(caller from to moved replaced mode) SetAttrs(caller ino changes)
         SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
-        CancelWait(ino lock)
+        CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
+    }
+    meta::Deferred<'static> {
+        Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)
+        Rename(now from to moved replaced) SetAttrs(now ino changes) Release(ino written writing)
+        Fill(ino offset bytes)
     }
     meta::Grant { Read Write }
     meta::Regime { Notify Revalidate Shared }
