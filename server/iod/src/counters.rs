@@ -34,6 +34,7 @@ counters! {
     data_syncs,
     data_cuts,
     data_removes,
+    data_puts,
     data_refusals,
     data_errors,
     bytes_read,

@@ -88,7 +88,7 @@ impl Iod {
     }
 
     fn attempt(&self, peer: Peer, request: Request, payload: &[u8]) -> Result<Answer, Failure> {
-        if !payload.is_empty() && !matches!(request, Request::Write { .. }) {
+        if !payload.is_empty() && !matches!(request, Request::Write { .. } | Request::Put { .. }) {
             return Err(Error::Invalid.into());
         }
         let (objects, counters) = (&self.objects, &self.counters);
@@ -135,7 +135,12 @@ impl Iod {
                     within_file(to_offset, len)?,
                 )?)
             }
-            Request::Cut { .. } | Request::Remove { .. } if !peer.server => {
+            Request::Cut { .. }
+            | Request::Remove { .. }
+            | Request::Put { .. }
+            | Request::Reserve { .. }
+                if !peer.server =>
+            {
                 return Err(Error::NotPermitted.into())
             }
             Request::Cut { ino, size, fence } => {
@@ -146,6 +151,11 @@ impl Iod {
                 counters.data_removes.add(1);
                 objects.cut(ino, 0, Generation(0)).map(|_| Reply::Done)?
             }
+            Request::Put { ino } => {
+                counters.data_puts.add(1);
+                stored(objects.put(ino, payload)?)
+            }
+            Request::Reserve { bytes } => objects.reserve(bytes).map(|()| Reply::Done)?,
         };
         Ok(reply.into())
     }
@@ -237,7 +247,7 @@ fn subject(request: Request) -> Option<Ino> {
         | Request::Allocate { ticket, .. }
         | Request::Seek { ticket, .. }
         | Request::Copy { to: ticket, .. } => Some(ticket.ino),
-        Request::Cut { ino, .. } | Request::Remove { ino } => Some(ino),
-        Request::SyncAll | Request::Space => None,
+        Request::Cut { ino, .. } | Request::Remove { ino } | Request::Put { ino } => Some(ino),
+        Request::SyncAll | Request::Space | Request::Reserve { .. } => None,
     }
 }

@@ -1,7 +1,7 @@
 //! The I/O server: answers [`kinfs_proto::data`] requests from a store of objects.
 //!
 //! It knows nothing of names or sizes. A host may use the files for which it has tickets, and only
-//! a server may cut or remove them.
+//! a server may cut, remove or replace them, or reserve space.
 
 mod buffers;
 mod connection;
@@ -55,9 +55,11 @@ impl Iod {
     }
 
     /// Answers a request of the metadata server in this same process.
-    pub async fn store(self: Arc<Self>, request: Request) -> Reply {
+    pub async fn store(self: Arc<Self>, request: Request, payload: &[u8]) -> Reply {
         let peer = Peer::new(&Identity::Server);
-        self.run(peer, request, Buffer::default()).await.reply
+        let mut buffer = self.buffers.take(payload.len());
+        buffer.copy_from_slice(payload);
+        self.run(peer, request, buffer).await.reply
     }
 
     /// The counters, by name.
@@ -76,7 +78,9 @@ impl Iod {
             Request::Sync { .. }
             | Request::SyncAll
             | Request::Cut { .. }
-            | Request::Remove { .. } => &self.syncers,
+            | Request::Remove { .. }
+            | Request::Put { .. }
+            | Request::Reserve { .. } => &self.syncers,
         };
         let _thread = lane.acquire().await;
         let iod = self.clone();

@@ -87,6 +87,18 @@ impl Contents {
         result
     }
 
+    /// Makes `bytes` all of the contents. They count against the cap, but it does not stop them.
+    pub fn replace(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.punch(bytes.len() as u64..u64::MAX)?;
+        for (index, start, part) in split(0, bytes.len()) {
+            let file = self.open_to_change(index)?;
+            let written = file.write_all_at(&bytes[part], start);
+            self.measure(index, &file)?;
+            written?;
+        }
+        Ok(())
+    }
+
     /// Fails at once, and takes nothing, if the range clearly needs more than `free` bytes.
     pub fn allocate(&mut self, range: Range<u64>, free: u64) -> Result<()> {
         let held: u64 = self.existing(&range).iter().map(|index| self.objects[index]).sum();

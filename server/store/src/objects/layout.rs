@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! format            the layout's version
+//! reserved          the bytes that are counted as used for inline files, if any ever were
 //! SS/INO            a file's first object, so that a small file costs one host file
 //! SS/INO.d/INDEX    its other objects
 //! SS/INO.fence      a symlink to its fence, which is atomic and needs no block on a full disk

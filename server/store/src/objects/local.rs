@@ -1,12 +1,14 @@
 //! Objects as files in a directory of the host.
 //!
-//! Lock order: `syncing`, then `contents`. A change holds its file's `contents` from the check of
-//! the fence to its end. A sync holds only `syncing` while it waits, and a read takes no lock.
+//! Lock order: `syncing`, `contents`, `reserved`. A change holds its file's `contents` from the
+//! check of the fence to its end. A sync holds only `syncing` while it waits, and a read takes no
+//! lock.
 
 use super::contents::{Contents, Disk, Unsynced};
 use super::extent::{split, Index};
 use super::layout::{present, sync_directory, Layout};
 use super::quota::Quota;
+use super::reserved::Reserved;
 use super::{ObjectError, Objects, Result, Space, Writer};
 use kinfs_proto::{Generation, Ino};
 use rustix::fs::{fstatvfs, openat2, syncfs, Mode, OFlags, ResolveFlags, CWD};
@@ -28,6 +30,7 @@ const SYNC_THREADS: usize = 8;
 pub struct LocalObjects {
     disk: Arc<Disk>,
     root: File,
+    reserved: Mutex<Reserved>,
     known: Mutex<HashMap<Ino, Arc<Known>>>,
     /// Whether anything may have changed since `sync_all` last began.
     changed: AtomicBool,
@@ -57,11 +60,14 @@ impl LocalObjects {
     pub fn open(dir: &Path, cap: Option<u64>) -> io::Result<Self> {
         let layout = Layout::open(dir)?;
         let root = File::open(dir)?;
-        let quota = cap.map(|cap| layout.total().map(|used| Quota::new(cap, used))).transpose()?;
+        let reserved = Reserved::load(dir)?;
+        let used = || layout.total().map(|total| total.saturating_add(reserved.bytes()));
+        let quota = cap.map(|cap| used().map(|used| Quota::new(cap, used))).transpose()?;
         let block = fstatvfs(&root)?.f_frsize.max(512);
         Ok(Self {
             disk: Arc::new(Disk { layout, quota, block }),
             root,
+            reserved: Mutex::new(reserved),
             known: Mutex::default(),
             changed: AtomicBool::new(true),
             syncing_all: Mutex::default(),
@@ -138,6 +144,13 @@ impl LocalObjects {
         Ok(())
     }
 
+    /// The room in the host's file system.
+    fn host_space(&self) -> io::Result<Space> {
+        let host = fstatvfs(&self.root)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(host.f_frsize);
+        Ok(Space { total: bytes(host.f_blocks), free: bytes(host.f_bavail) })
+    }
+
     fn fill(&self, ino: Ino, offset: u64, buffer: &mut [u8], wait: Wait) -> io::Result<usize> {
         let mut filled = 0;
         for (index, start, part) in split(offset, buffer.len()) {
@@ -193,6 +206,19 @@ impl Objects for LocalObjects {
         Ok(allocated)
     }
 
+    fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
+        let allocated = self.with(ino, |contents| {
+            contents.replace(bytes)?;
+            Ok(contents.allocated())
+        })?;
+        self.sync(ino)?;
+        Ok(allocated)
+    }
+
+    fn reserve(&self, bytes: u64) -> Result<()> {
+        lock(&self.reserved).set(bytes, &self.disk, self.host_space()?.free)
+    }
+
     fn sync(&self, ino: Ino) -> Result<()> {
         self.sync_from(ino, Index::FIRST)
     }
@@ -207,9 +233,8 @@ impl Objects for LocalObjects {
     }
 
     fn space(&self) -> Result<Space> {
-        let host = fstatvfs(&self.root).map_err(io::Error::from)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(host.f_frsize);
-        let (total, free) = (bytes(host.f_blocks), bytes(host.f_bavail));
+        let Space { total, free } = self.host_space()?;
+        let free = free.saturating_sub(lock(&self.reserved).bytes());
         Ok(match &self.disk.quota {
             Some(quota) => Space { total: quota.cap.min(total), free: quota.free().min(free) },
             None => Space { total, free },

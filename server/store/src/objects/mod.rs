@@ -7,6 +7,7 @@ mod extent;
 mod layout;
 mod local;
 mod quota;
+mod reserved;
 mod sparse;
 #[cfg(test)]
 mod tests;
@@ -98,6 +99,14 @@ pub trait Objects: Send + Sync {
     /// Refuses writers below `fence` for good, and drops every byte from `size` on. Both are on
     /// stable storage when it returns.
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64>;
+
+    /// Makes `bytes` all of a file's contents, whatever its fence and the cap. They are on stable
+    /// storage when it returns.
+    fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64>;
+
+    /// Counts `bytes` as used, in place of the last such figure and across restarts. Only a rise
+    /// can lack space.
+    fn reserve(&self, bytes: u64) -> Result<()>;
 
     /// Takes the file's finished changes to stable storage.
     fn sync(&self, ino: Ino) -> Result<()>;

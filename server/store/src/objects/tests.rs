@@ -168,6 +168,69 @@ fn space_that_was_set_aside_can_be_written_when_the_store_is_full() {
 }
 
 #[test]
+fn a_put_replaces_everything_behind_a_fence_and_beyond_the_cap() {
+    let (_dir, store) = store(Some(MIB));
+    store.write(WRITER, 0, &[1; 100]).unwrap();
+    store.write(WRITER, OBJECT_SIZE, b"old").unwrap();
+    store.cut(INO, MAX_FILE_SIZE, Generation(3)).unwrap();
+    store.put(INO, b"new").unwrap();
+    assert_eq!(read(&store, 0, 5), b"new\0\0");
+    assert_eq!(store.seek_data(INO, 3).unwrap(), None);
+    assert!(matches!(store.write(WRITER, 0, b"late"), Err(ObjectError::Fenced)));
+    assert_eq!(store.put(INO, b"").unwrap(), 0);
+
+    store.reserve(MIB).unwrap();
+    assert_eq!(store.put(INO, &[2; 64 << 10]).unwrap(), 64 * KIB);
+    store.reserve(0).unwrap();
+    assert_eq!(store.space().unwrap().free, MIB - 64 * KIB);
+}
+
+#[test]
+fn reserved_space_counts_against_the_cap_across_a_restart() {
+    let (dir, store) = store(Some(MIB));
+    store.write(WRITER, 0, &vec![1; MIB as usize / 2]).unwrap();
+    store.reserve(MIB / 4).unwrap();
+    assert!(matches!(store.reserve(MIB / 2 + 1), Err(ObjectError::NoSpace)));
+    assert_eq!(store.space().unwrap().free, MIB / 4);
+    store.reserve(MIB / 2).unwrap();
+    for store in [store, LocalObjects::open(dir.path(), Some(MIB)).unwrap()] {
+        assert_eq!(store.space().unwrap(), Space { total: MIB, free: 0 });
+        assert!(matches!(store.write(OTHER, 0, b"x"), Err(ObjectError::NoSpace)));
+    }
+}
+
+#[test]
+fn reserved_space_can_be_kept_or_lowered_beyond_the_cap() {
+    let (dir, store) = store(None);
+    store.reserve(4 * MIB).unwrap();
+    let capped = || LocalObjects::open(dir.path(), Some(MIB)).unwrap();
+    for bytes in [4 * MIB, 2 * MIB, MIB / 4] {
+        capped().reserve(bytes).unwrap();
+    }
+    assert_eq!(capped().space().unwrap().free, MIB - MIB / 4);
+}
+
+#[test]
+fn without_a_cap_a_rise_must_fit_the_host_and_a_fall_need_not() {
+    let (dir, store) = store(None);
+    let total = store.space().unwrap().total;
+    assert!(matches!(store.reserve(total + 1), Err(ObjectError::NoSpace)));
+
+    fs::write(dir.path().join("reserved"), (3 * total).to_le_bytes()).unwrap();
+    let store = LocalObjects::open(dir.path(), None).unwrap();
+    store.reserve(2 * total).unwrap();
+    assert_eq!(store.space().unwrap(), Space { total, free: 0 });
+}
+
+#[test]
+fn a_damaged_record_of_reserved_space_is_refused() {
+    let (dir, _) = store(None);
+    fs::write(dir.path().join("reserved"), "odd").unwrap();
+    let error = LocalObjects::open(dir.path(), None).err().unwrap();
+    assert!(error.to_string().contains("\"reserved\" is damaged"), "{error}");
+}
+
+#[test]
 fn a_full_host_is_no_space() {
     let full = io::Error::from(rustix::io::Errno::NOSPC);
     assert!(matches!(full.into(), ObjectError::NoSpace));
