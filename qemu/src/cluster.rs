@@ -17,7 +17,9 @@ use clap::Parser;
 
 use crate::{
     accel::Accel,
-    console, fault,
+    console,
+    delay::Delay,
+    fault,
     guest::Guest,
     layout::{Build, State},
     network,
@@ -103,12 +105,19 @@ impl Cluster {
         self.each_guest(|guest| {
             guest.await_boot()?;
             set_clock(guest)?;
+            options.delay.map(|delay| delay.impose(guest)).transpose()?;
             let Some(server) = &self.server else { return Ok(()) };
             let credential = File::open(lock(server).enroll(guest.number)?)?;
             mount(guest, credential, &options.mount_opts, build)
                 .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
         })
         .map(drop)
+    }
+
+    /// Replaces the delay on the link of each guest that runs.
+    pub fn delay(&self, delay: Delay) -> Result<()> {
+        self.each_guest(|guest| if guest.is_running()? { delay.impose(guest) } else { Ok(()) })
+            .map(drop)
     }
 
     /// Does `work` for all guests at once.

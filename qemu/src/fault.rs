@@ -13,7 +13,8 @@ use std::{
 use anyhow::{bail, ensure, Context, Result};
 
 use crate::{
-    cluster::Cluster, guest::Guest, layout::State, network, process::lock, server::Server,
+    cluster::Cluster, delay::Delay, guest::Guest, layout::State, network, process::lock,
+    server::Server,
 };
 
 const MAX_REQUEST: u64 = 256;
@@ -50,7 +51,8 @@ fn inject(cluster: &Cluster, request: &str) -> Result<()> {
         Some(("cut", number)) => network::cut(guest(cluster, number)?.number),
         Some(("heal", number)) => network::heal(guest(cluster, number)?.number),
         Some(("crash", number)) => guest(cluster, number)?.power_off(),
-        _ => bail!("usage: fault kill server | start server | cut N | heal N | crash N"),
+        Some(("delay", milliseconds)) => cluster.delay(Delay::parse(milliseconds)?),
+        _ => bail!("usage: fault kill server | start server | cut N | heal N | crash N | delay MS"),
     }
 }
 

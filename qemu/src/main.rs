@@ -11,6 +11,7 @@ mod accel;
 mod agent;
 mod cluster;
 mod console;
+mod delay;
 mod fault;
 mod frame;
 mod guest;

@@ -4,6 +4,8 @@ use std::ffi::OsString;
 
 use clap::{value_parser, Parser, ValueEnum};
 
+use crate::delay::Delay;
+
 /// Each guest may take 2 GiB of the host's memory.
 const MAX_CLIENTS: i64 = 16;
 
@@ -28,6 +30,9 @@ pub struct Options {
         allow_hyphen_values = true
     )]
     pub serve_opts: String,
+    /// Add this many milliseconds to each round trip between a guest and the server
+    #[arg(long, value_name = "MS", value_parser = Delay::parse)]
+    pub delay: Option<Delay>,
     /// Where the server keeps its data
     #[arg(long, value_enum, default_value = "local")]
     pub store: Store,
