@@ -3,21 +3,46 @@
 //! Filling the page cache, and writing it back, in requests as large as the protocol allows.
 
 use crate::sys::folio::LockedFolio;
+use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
 use crate::transport::Job;
 use crate::{Inode, Kinfs};
 use core::mem::replace;
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO};
 
 impl Inode {
-    /// A request to fill `pages` from `offset` on.
-    pub(crate) fn read_job(&self, offset: u64, pages: Pages) -> Result<Job> {
+    /// A request for the I/O server to fill `pages` from `offset` on.
+    fn read_job(&self, offset: u64, pages: Pages) -> Result<Job> {
         let len = MAX_FILE_SIZE.saturating_sub(offset).min(pages.len() as u64) as u32;
         let request = Request::Read { ticket: self.view()?.ticket, offset, len };
         Ok(Job { request, pages, file: Some(self.node().transfers.clone()) })
+    }
+
+    /// Fills `pages` from `offset` on, and waits for that.
+    pub(crate) fn read_pages(&self, offset: u64, pages: Pages) -> Result<Arc<Job>> {
+        let filled = self.read_inline(offset, &pages)?;
+        let job = Arc::new(self.read_job(offset, pages)?, GFP_NOFS)?;
+        if !filled {
+            self.mount().data().run(&job)?;
+        }
+        Ok(job)
+    }
+
+    fn start_write(&self, offset: u64, pages: Pages) -> Result {
+        if self.write_inline(offset, &pages)? {
+            return Ok(());
+        }
+        let ticket = self.write_ticket().inspect_err(|&error| {
+            // Any other failure would only come again: the grant has ended, or been taken away.
+            if error != EINTR && error != ENOMEM {
+                pages.settle(Err(error));
+            }
+        })?;
+        let file = Some(self.node().transfers.clone());
+        self.mount().data().start(Job { request: Request::Write { ticket, offset }, pages, file })
     }
 }
 
@@ -63,6 +88,9 @@ impl AddressOps for Kinfs {
 
     fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
         let mut run = Run::new(Role::Filling, |offset, pages| {
+            if inode.read_inline(offset, &pages)? {
+                return Ok(());
+            }
             inode.mount().data().start(inode.read_job(offset, pages)?)
         });
         for folio in folios {
@@ -72,16 +100,7 @@ impl AddressOps for Kinfs {
     }
 
     fn write_back(inode: &Inode, folios: impl Iterator<Item = Picked>) -> Result {
-        let mut run = Run::new(Role::Flushing, |offset, pages: Pages| {
-            // Only a device that writes to pinned pages can dirty one after the grant has ended.
-            let ticket = inode.write_ticket().inspect_err(|error| pages.settle(Err(*error)))?;
-            let file = Some(inode.node().transfers.clone());
-            inode.mount().data().start(Job {
-                request: Request::Write { ticket, offset },
-                pages,
-                file,
-            })
-        });
+        let mut run = Run::new(Role::Flushing, |offset, pages| inode.start_write(offset, pages));
         for picked in folios {
             let (position, len) =
                 (picked.folio().position(), picked.folio().bytes_before(inode.size()));

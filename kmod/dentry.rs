@@ -5,49 +5,16 @@
 use crate::node::Seal;
 use crate::stats::Count;
 use crate::sys::dentry::Glimpse;
-use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
+use crate::sys::errno::ESTALE;
 use crate::sys::ops::{DentryOps, Walk};
 use crate::sys::{clock, wait::Sleep};
-use crate::transport::Priority;
 use crate::{Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{prelude::*, types::ARef};
-use kinfs_cache::{Need, Resolved, Stamp};
-use kinfs_proto::meta::{Outcome, Place, Request};
-use kinfs_proto::{limits::MAX_NAME, Ino, Kind, Name};
+use kernel::prelude::*;
+use kinfs_cache::{Need, Stamp};
+use kinfs_proto::{meta::Place, Ino, Kind};
 
 impl Inode {
-    /// The name `name` in this directory.
-    pub(crate) fn place<'a>(&self, name: &'a [u8]) -> Result<Place<'a>> {
-        let error = if name.len() > MAX_NAME { ENAMETOOLONG } else { EINVAL };
-        Ok(Place { dir: self.ino(), name: Name::new(name).map_err(|_| error)? })
-    }
-
-    /// Where `place`, which is in this directory, leads: if the cache can say.
-    pub(crate) fn resolve(&self, place: Place<'_>) -> Option<Resolved> {
-        self.mount().meta().peek(|cache| cache.resolve(place, clock::now()))
-    }
-
-    /// Where `place`, which is in this directory, leads.
-    pub(crate) fn find(&self, place: Place<'_>) -> Result<Option<ARef<Inode>>> {
-        let obtain = |ino| Inode::obtain(self.sb(), ino);
-        match self
-            .resolve(place)
-            .map(|known| known.target.map(|target| obtain(target.ino)).transpose())
-        {
-            // A listing tells of names whose inodes are not held.
-            Some(Err(error)) if error == ESTALE => {}
-            Some(found) => return found,
-            None => {}
-        }
-        let answer = self.mount().meta().call(Request::Lookup { place }, Priority::Normal)?;
-        match answer.outcome() {
-            Outcome::Inode { ino } => obtain(ino).map(Some),
-            Outcome::Absent => Ok(None),
-            _ => Err(EPROTO),
-        }
-    }
-
     /// Lets `dentry` be used without asking, if the cache vouches that `place` leads to `ino`.
     pub(crate) fn seal(&self, dentry: &Dentry, place: Place<'_>, ino: Option<Ino>) {
         let known =
@@ -93,12 +60,17 @@ impl Dentry {
 fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
     let (dir, inode) = (parent.inode().ok_or(ESTALE)?, dentry.inode());
     let (place, ino) = (dir.place(name)?, inode.map(Inode::ino));
-    let now = match dir.resolve(place) {
+    let known = dir.resolve(place);
+    if let (None, Some(inode)) = (known, inode) {
+        // What was fetched with it has probably gone as well.
+        inode.node().heat.clear();
+    }
+    let now = match known {
         Some(known) => known.target.map(|target| target.ino),
         // The lookup that follows asks, and a negative dentry is not worth keeping for that.
         None if inode.is_none() => return Ok(false),
         // If it is another inode, that stays in the kernel's cache for the lookup that follows.
-        None => dir.find(place)?.map(|inode| inode.ino()),
+        None => dir.find(place, || None)?.map(|inode| inode.ino()),
     };
     if now != ino {
         return Ok(false);
@@ -106,6 +78,9 @@ fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
     // The kernel reads the owner and the flags in many places without asking us.
     inode.map(|inode| inode.refresh(Need::Access)).transpose()?;
     dir.seal(dentry, place, ino);
+    if let Some(inode) = inode.filter(|inode| inode.node().heat.take()) {
+        dir.prefetch_around(place, inode);
+    }
     Ok(true)
 }
 
@@ -117,6 +92,8 @@ impl DentryOps for Kinfs {
             && dentry.node().is_none_or(|node| {
                 node.meets(Need::Access, mount)
                     && (walk != Walk::Counted || !node.moves.are_recent())
+ // A hot entry takes the slow way once, where a request can be made.
+ && !(mount.prefetches && walk != Walk::Cached && node.heat.touch(clock::now))
             })
     }
 

@@ -3,6 +3,7 @@
 //! Making, removing and moving names.
 
 use crate::acl::{self, EncodedAcl};
+use crate::defer::Change;
 use crate::dentry::Changing;
 use crate::inode::caller;
 use crate::moved::Moving;
@@ -10,8 +11,8 @@ use crate::sys::acl::AclKind;
 use crate::sys::errno::{EPROTO, ESTALE};
 use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::{Creation, DirOps, Opened, Rename};
-use crate::sys::task;
-use crate::transport::{Answer, Priority};
+use crate::sys::{hint, task};
+use crate::transport::Priority;
 use crate::{Inode, Kinfs};
 use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
 use kinfs_proto::meta::{NewInode, Outcome, Request, Xattr};
@@ -23,8 +24,8 @@ type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
 fn make<'a>(
     dir: &'a Inode,
     what: &Creation<'_>,
-    send: impl FnOnce(NewInode<'_>) -> Result<Answer<'a>>,
-) -> Result<Answer<'a>> {
+    send: impl FnOnce(NewInode<'_>) -> Result<Change<'a>>,
+) -> Result<Change<'a>> {
     let (mount, parent) = (dir.mount(), dir.view()?.attrs);
     let setgid = parent.mode & S_ISGID as u16;
     let uid = mount.who(Realm::User, task::fsuid())?;
@@ -51,8 +52,8 @@ fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
 }
 
 impl DirOps for Kinfs {
-    /// The answer keeps the write grant that comes with a new file until that file is open.
-    type Guard<'a> = (Changing<'a>, Option<Answer<'a>>);
+    /// The change keeps the write grant that comes with a new file until that file is open.
+    type Guard<'a> = (Changing<'a>, Option<Change<'a>>);
     type Moving = Moving;
 
     fn moving(dir: &Inode) -> Moving {
@@ -61,7 +62,7 @@ impl DirOps for Kinfs {
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir.place(entry.name())?;
-        let found = entry.dir.find(place)?;
+        let found = entry.dir.find(place, || hint::rest_of_path(entry))?;
         // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
         entry.dir.seal(entry.dentry, place, found.as_ref().map(|inode| inode.ino()));
         Ok(found)
@@ -74,17 +75,16 @@ impl DirOps for Kinfs {
     ) -> Result<Opened<Self, Self::Guard<'a>>> {
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
         let changing = entry.dentry.changing();
-        if dir.resolve(place).is_some_and(|known| known.target.is_some()) {
-            if let Some(inode) = dir.find(place)? {
+        if dir.resolve_to_create(place).is_some_and(|known| known.target.is_some()) {
+            if let Some(inode) = dir.find(place, || None)? {
                 return Ok(Opened { inode, created: false, guard: (changing, None) });
             }
         }
-        let answer = make(dir, &what, |inode| {
-            dir.mount()
-                .meta()
-                .call(Request::Create { caller: caller(), place, inode, write }, Priority::Normal)
+        let change = make(dir, &what, |inode| {
+            dir.sb()
+                .change(Request::Create { caller: caller(), place, inode, write }, Priority::Normal)
         })?;
-        let (ino, created) = match answer.outcome() {
+        let (ino, created) = match change.outcome() {
             Outcome::Inode { ino } => (ino, true),
             Outcome::Exists { ino } => (ino, false),
             _ => return Err(EPROTO),
@@ -94,7 +94,7 @@ impl DirOps for Kinfs {
             return Err(EPROTO);
         }
         install([dir]);
-        Ok(Opened { inode, created, guard: (changing, Some(answer)) })
+        Ok(Opened { inode, created, guard: (changing, Some(change)) })
     }
 
     fn created(entry: &Entry<'_>, inode: &Inode) {
@@ -104,13 +104,13 @@ impl DirOps for Kinfs {
     }
 
     fn create_unnamed(dir: &Inode, what: Creation<'_>) -> Result<ARef<Inode>> {
-        let answer = make(dir, &what, |inode| {
-            dir.mount().meta().call(
+        let change = make(dir, &what, |inode| {
+            dir.sb().change(
                 Request::CreateUnnamed { caller: caller(), dir: dir.ino(), inode },
                 Priority::Normal,
             )
         })?;
-        let Outcome::Inode { ino } = answer.outcome() else { return Err(EPROTO) };
+        let Outcome::Inode { ino } = change.outcome() else { return Err(EPROTO) };
         Inode::obtain(dir.sb(), ino)
     }
 
@@ -118,9 +118,7 @@ impl DirOps for Kinfs {
         let changing = entry.dentry.changing();
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
         let request = Request::Link { caller: caller(), place, ino: inode.ino() };
-        if let Outcome::Exists { .. } =
-            dir.mount().meta().call(request, Priority::Normal)?.outcome()
-        {
+        if let Outcome::Exists { .. } = dir.sb().change(request, Priority::Normal)?.outcome() {
             return Err(EEXIST);
         }
         install([dir, inode]);
@@ -131,7 +129,7 @@ impl DirOps for Kinfs {
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
         let directory = inode.kind() == Kind::Directory;
         let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
-        dir.mount().meta().call(request, Priority::Normal)?;
+        dir.sb().change(request, Priority::Normal)?;
         install([dir, inode]);
         entry.dentry.set_number(None);
         Ok(())
@@ -139,8 +137,7 @@ impl DirOps for Kinfs {
 
     fn rename(rename: Rename<'_, Self>) -> Result {
         let Rename { from, to, mode } = &rename;
-        let (mount, moved, replaced) =
-            (from.dir.mount(), from.dentry.inode().ok_or(ESTALE)?, to.dentry.inode());
+        let (moved, replaced) = (from.dentry.inode().ok_or(ESTALE)?, to.dentry.inode());
         let request = Request::Rename {
             caller: caller(),
             from: from.dir.place(from.name())?,
@@ -150,7 +147,7 @@ impl DirOps for Kinfs {
             mode: *mode,
         };
         let _changing = [from.dentry.changing(), to.dentry.changing()];
-        mount.meta().call(request, Priority::Normal)?;
+        from.dir.sb().change(request, Priority::Normal)?;
         install([from.dir, to.dir, moved, replaced.unwrap_or(moved)]);
         rename.commit();
         Ok(())

@@ -9,11 +9,12 @@ use crate::sys::{clock, mapping::WHOLE};
 use crate::transport::{Job, Priority};
 use crate::{File, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
-use kernel::prelude::*;
+use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_cache::Need;
 use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::limits::{MAX_COPY, MAX_INLINE};
 use kinfs_proto::meta::{self, Grant};
-use kinfs_proto::{limits::MAX_COPY, Time};
+use kinfs_proto::Time;
 
 impl Inode {
     /// Sets the size, and `mtime`. Without one, that moves only if the size does.
@@ -105,7 +106,6 @@ pub(crate) fn allocate(
 
 pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) -> Result<usize> {
     let (source, sink) = (from.inode(), to.inode());
-    let _locked = sink.lock()?;
     // No turn is taken at the source: a copy is as little atomic as a read and a write would be.
     source.refresh(Need::Contents)?;
     let len = range.end.min(source.size()).saturating_sub(range.start).min(MAX_COPY);
@@ -113,6 +113,10 @@ pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) ->
         return Ok(0);
     }
     source.flush(&(range.start..range.start + len))?;
+    if source.is_inline()? {
+        return from.splice_to(range.start..range.start + len, to, to_offset);
+    }
+    let _locked = sink.lock()?;
     let (turn, end) = (start_change(to)?, to_offset + len);
     let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket()?);
     let request = Request::Copy {
@@ -139,10 +143,24 @@ pub(crate) fn seek(inode: &Inode, seek: Seek) -> Result<u64> {
         Seek::Hole(offset) => (offset, true),
     };
     inode.flush(&(offset..size))?;
-    match inode.request(Request::Seek { ticket: inode.view()?.ticket, offset, hole })? {
+    let reply = match inode.is_inline()? {
+        true => seek_inline(inode, offset, hole),
+        false => inode.request(Request::Seek { ticket: inode.view()?.ticket, offset, hole }),
+    };
+    match reply? {
         // The end of the file counts as a hole.
         Reply::Offset { offset: found } if hole => Ok(found.max(offset).min(size)),
         Reply::Offset { offset: found } => (found < size).then_some(found.max(offset)).ok_or(ENXIO),
         _ => Err(EPROTO),
+    }
+}
+
+/// What the I/O server would answer. An inline file has its data first, and then one hole.
+fn seek_inline(inode: &Inode, offset: u64, hole: bool) -> Result<Reply> {
+    let allocated = inode.node().transfers.allocated.load(Ordering::Relaxed);
+    let end = allocated.min(MAX_INLINE as u64).next_multiple_of(PAGE_SIZE as u64);
+    match hole {
+        true => Ok(Reply::Offset { offset: end }),
+        false => (offset < end).then_some(Reply::Offset { offset }).ok_or(ENXIO),
     }
 }

@@ -12,7 +12,16 @@ use crate::{extents, read, readdir, write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 use kinfs_cache::Need;
-use kinfs_proto::data::Request;
+use kinfs_proto::{data::Request, Kind};
+
+/// Takes what the I/O server has of a file to stable storage.
+fn sync_contents(inode: &Inode) -> Result {
+    let view = inode.view()?;
+    if view.attrs.inline {
+        return Ok(());
+    }
+    inode.mount().data().call(Job::bare(Request::Sync { ticket: view.ticket }, None)).map(drop)
+}
 
 impl FileOps for Kinfs {
     fn open(file: &File) -> Result {
@@ -37,6 +46,7 @@ impl FileOps for Kinfs {
             let _turn = Turn::join(file.inode())?;
             file.inode().flush(&WHOLE)?;
         }
+        file.inode().report_loss();
         file.take_error()
     }
 
@@ -66,14 +76,19 @@ impl FileOps for Kinfs {
 
     fn fsync(file: &File, data_only: bool) -> Result {
         let inode = file.inode();
-        let ticket = inode.view()?.ticket;
-        let sync =
-            || inode.mount().data().call(Job::bare(Request::Sync { ticket }, None)).map(drop);
         let synced = match Turn::join(inode)? {
-            Some(turn) => turn.store_all(data_only, sync),
-            None => sync(),
+            Some(turn) => turn.store_all(data_only, || sync_contents(inode)),
+            None if inode.kind() == Kind::Directory => Ok(()),
+            // Another host may have moved it to the I/O server.
+            None if inode.is_inline()? => {
+                inode.refresh(Need::Status).and_then(|()| sync_contents(inode))
+            }
+            None => sync_contents(inode),
         };
-        file.take_error().and(synced)
+        // All of the log, so that the file's name is stable too.
+        let stored = synced.and_then(|()| inode.mount().store_log());
+        inode.report_loss();
+        file.take_error().and(stored)
     }
 
     fn allocate(file: &File, allocation: Allocation) -> Result {

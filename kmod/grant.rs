@@ -9,7 +9,6 @@ use crate::Inode;
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 use kinfs_cache::{Map, Need, Turn as Next};
-use kinfs_proto::data::Ticket;
 use kinfs_proto::meta::{Grant, Request, Written};
 
 /// Why a task takes a turn.
@@ -67,9 +66,8 @@ impl<'a> Turn<'a> {
             let _answer = pending
                 .inspect_err(|_| meta.update(|cache| cache.cancel_acquire(ino)))?
                 .wait(None)?;
-            let enough = |cache: &crate::heap::Cache| {
-                want == Grant::Read || cache.write_ticket(ino).is_some()
-            };
+            let enough =
+                |cache: &crate::heap::Cache| want == Grant::Read || cache.has_write_grant(ino);
             if meta.peek(|cache| enough(cache) && cache.take_turn(ino, clock::now())) {
                 return Ok(());
             }
@@ -157,12 +155,7 @@ impl Drop for Turn<'_> {
 }
 
 impl Inode {
-    /// The ticket of this host's write grant.
-    pub(crate) fn write_ticket(&self) -> Result<Ticket> {
-        self.mount().meta().peek(|cache| cache.write_ticket(self.ino())).ok_or(EIO)
-    }
-
-    /// What this host has made of the file, as far as the I/O server has it.
+    /// What this host has made of the file, as far as that is stored or logged.
     pub(crate) fn written(&self) -> Written {
         let transfers = &self.node().transfers;
         Written {

@@ -19,8 +19,8 @@ impl Memory for Heap {
     type Words = KVVec<AtomicU64>;
     type Seals = Arc<Seals>;
 
-    fn copy(bytes: &[u8]) -> Result<Bytes, OutOfMemory> {
-        memory::copied(bytes).map_err(|_| OutOfMemory)
+    fn zeroed(len: usize) -> Result<Bytes, OutOfMemory> {
+        memory::zeroed(len).map_err(|_| OutOfMemory)
     }
 }
 

@@ -38,16 +38,19 @@ fn permit_as_nobody(inode: &Inode, mask: u32) -> Result {
 }
 
 impl Inode {
-    /// Has the server make `changes`. Under a `turn` it must not queue behind other requests.
+    /// Makes `changes`. Under a `turn` it must not queue behind other requests.
     pub(crate) fn change(&self, changes: Changes, turn: Option<&Turn<'_>>) -> Result {
         let priority = if turn.is_some() { Priority::Urgent } else { Priority::Normal };
         let request = Request::SetAttrs { caller: caller(), ino: self.ino(), changes };
-        let pending = self.mount().meta().submit(request, priority)?;
+        let pending = match self.sb().defer(&request)? {
+            Some(_) => None,
+            None => Some(self.mount().meta().submit(request, priority)?),
+        };
         // Or else the end of the write grant would put the old time back.
         if let (Some(mtime), Some(_)) = (changes.mtime, turn) {
             self.set_mtime(mtime);
         }
-        pending.wait(None)?;
+        pending.map(|pending| pending.wait(None)).transpose()?;
         self.install().map(drop)
     }
 }

@@ -83,10 +83,11 @@ pub(crate) struct Mount {
     pub(crate) seals: Arc<Seals>,
     pub(crate) session: Session,
     pub(crate) options: Options,
+    /// Whether to fetch anything ahead of time but the next pages of a file.
+    pub(crate) prefetches: bool,
     pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
     /// The files that are being written under a grant, which keeps them in the cache.
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
-
     /// Hides the kernel addresses that name the owners of locks.
     pub(crate) owner_key: HashKey,
     /// The mount is ending, so chores are no longer worth doing.
@@ -180,10 +181,10 @@ impl MountOps for Kinfs {
             client,
             seals,
             session,
+            prefetches: options.prefetches(),
             options: core::mem::take(options),
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
-
             owner_key: HashKey { k0: memory::random(), k1: memory::random() },
             stopping: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
@@ -202,9 +203,8 @@ impl MountOps for Kinfs {
 
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
         match mount.options.contradicts(options) {
-            true => {
-                Err(context.fail(EINVAL, fmt!("a remount cannot change credential or encrypt")))
-            }
+            true => Err(context
+                .fail(EINVAL, fmt!("a remount cannot change credential, encrypt or prefetch"))),
             false => Ok(()),
         }
     }
@@ -216,7 +216,7 @@ impl MountOps for Kinfs {
             (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
         });
         // Evicting an inode would wait for its readahead, and could not be killed.
-        if idle.and_then(|()| mount.data().quiesce()).is_err() {
+        if idle.and_then(|()| mount.store_log()).and_then(|()| mount.data().quiesce()).is_err() {
             mount.abort();
         }
         mount.stopped.store(true, Ordering::Relaxed);

@@ -16,7 +16,7 @@ use crate::{Inode, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
-use kinfs_cache::{Need, Stamp, Trust, View};
+use kinfs_cache::{Heat, Need, Stamp, Trust, View};
 use kinfs_proto::meta::{Regime, Written};
 use kinfs_proto::upcall::Realm;
 use kinfs_proto::{Flags, Ino, Time, Version, Who};
@@ -74,6 +74,8 @@ pub(crate) struct Node {
     /// Whether it has been written since the server last had all of it.
     pub(crate) dirtied: AtomicBool,
     pub(crate) moves: Moves,
+    /// How often paths have led through it.
+    pub(crate) heat: Heat,
     pub(crate) transfers: Arc<Transfers>,
     #[pin]
     pub(crate) state: Mutex<State>,
@@ -96,6 +98,7 @@ impl Node {
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             moves: Moves::default(),
+            heat: Heat::default(),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,
             state <- new_mutex!(State::default()),
         })
@@ -147,7 +150,7 @@ impl Inode {
     /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
     pub(crate) fn obtain(sb: &SuperBlock, ino: Ino) -> Result<ARef<Self>> {
         let meta = sb.mount().meta();
-        let pinned = meta.peek(|cache| cache.view(ino).inspect(|_| _ = cache.pin(ino)));
+        let pinned = meta.peek(|cache| cache.obtain(ino));
         let attrs = pinned.ok_or(ESTALE)?.attrs;
         // A new inode keeps the pin until it is evicted.
         let inode = match sb.inode(ino.0) {

@@ -17,12 +17,14 @@ struct Choice {
 }
 
 const ENCRYPT: Choice = Choice { key: "encrypt", words: &["all", "metadata"] };
+const PREFETCH: Choice = Choice { key: "prefetch", words: &["on", "off"] };
 
 /// The options of one mount.
 #[derive(Default)]
 pub(crate) struct Options {
     pub(crate) credential: Option<Bytes>,
     encrypt: Option<&'static str>,
+    prefetch: Option<&'static str>,
 }
 
 impl Choice {
@@ -49,10 +51,12 @@ impl Options {
                 return Err(context.fail(EINVAL, fmt!("credential= needs a file's absolute path")));
             }
             (b"encrypt", _) => self.encrypt = Some(ENCRYPT.parse(context, value)?),
+            (b"prefetch", _) => self.prefetch = Some(PREFETCH.parse(context, value)?),
             _ => {
                 let key = key.escape_ascii();
-                let reason =
-                    fmt!("unknown mount option \"{key}\"; kinfs has credential and encrypt");
+                let reason = fmt!(
+                    "unknown mount option \"{key}\"; kinfs has credential, encrypt and prefetch"
+                );
                 return Err(context.fail(EINVAL, reason));
             }
         }
@@ -64,16 +68,22 @@ impl Options {
         self.encrypt == Some("metadata")
     }
 
+    pub(crate) fn prefetches(&self) -> bool {
+        PREFETCH.or_default(self.prefetch) == "on"
+    }
+
     /// Whether `new`, from a remount, gives any option another value.
     pub(crate) fn contradicts(&self, new: &Self) -> bool {
         new.credential.as_ref().is_some_and(|path| Some(path) != self.credential.as_ref())
             || new.encrypt.is_some_and(|word| word != ENCRYPT.or_default(self.encrypt))
+            || new.prefetch.is_some_and(|word| word != PREFETCH.or_default(self.prefetch))
     }
 
     pub(crate) fn show(&self, out: &mut SeqFile) {
         out.print(fmt!(",credential="));
         out.escaped(self.credential.as_deref().unwrap_or_default());
         out.print(fmt!(",encrypt={}", ENCRYPT.or_default(self.encrypt)));
+        out.print(fmt!(",prefetch={}", PREFETCH.or_default(self.prefetch)));
     }
 }
 

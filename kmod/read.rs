@@ -3,7 +3,6 @@
 //! `read`.
 
 use crate::grant::{Turn, Use};
-use crate::sys::memory::GFP_NOFS;
 use crate::sys::{clock, pages::Pages};
 use crate::transport::Job;
 use crate::{Inode, Kinfs};
@@ -79,8 +78,7 @@ fn fetch(inode: &Inode, position: u64, len: usize) -> Result<Option<Arc<Job>>> {
             return Ok(None);
         }
         inode.flush(&(position..position + len))?;
-        let job = Arc::new(inode.read_job(position, Pages::bounce(len as usize)?)?, GFP_NOFS)?;
-        inode.mount().data().run(&job)?;
+        let job = inode.read_pages(position, Pages::bounce(len as usize)?)?;
         // If the lease has ended meanwhile, the grant may have gone to a writer.
         let trust = inode
             .mount()

@@ -4,6 +4,7 @@
 
 use crate::sys::{context::SeqFile, counters::Counters};
 use kernel::prelude::*;
+use kinfs_proto::meta::Request;
 
 macro_rules! counts {
     ($($(#[$doc:meta])* $variant:ident $name:literal,)*) => {
@@ -33,9 +34,18 @@ counts! {
     /// Between `notify` and `revalidate`, as seen on inodes cached here.
     PolicyChanges "policy_changes",
     Reconnects "reconnects",
-    /// From the I/O server.
+    /// Requests for fragments, and the inodes that they brought.
+    Prefetches "prefetches",
+    Prefetched "prefetched",
+    /// Requests for several components of a path.
+    Walks "walks",
+    /// Changes that were logged, and the messages that carried them.
+    Deferred "deferred",
+    Batches "batches",
+    /// How often directory grants were given up.
+    Yields "yields",
+    /// Of file contents.
     BytesRead "bytes_read",
-    /// To the I/O server.
     BytesWritten "bytes_written",
     /// Questions to the helper.
     Upcalls "upcalls",
@@ -59,6 +69,15 @@ impl Stats {
     #[inline]
     pub(crate) fn count(&self, count: Count) {
         self.add(count, 1);
+    }
+
+    pub(crate) fn count_request(&self, request: &Request<'_>) {
+        self.count(Count::Requests);
+        match request {
+            Request::Prefetch { .. } => self.count(Count::Prefetches),
+            Request::Walk { .. } => self.count(Count::Walks),
+            _ => {}
+        }
     }
 
     pub(crate) fn show(&self, out: &mut SeqFile) {

@@ -50,7 +50,20 @@ impl SuperOps for Kinfs {
                 turn.store_all(false, || Ok(()))?;
             };
         }
+        mount.store_log()?;
+        if mount.meta().peek(|cache| cache.take_loss(None)) {
+            // This is how `syncfs` learns of it, even if the caller is `sync`.
+            sb.cached_inode(mount.session.root.0).inspect(|root| root.mapping().set_error(EIO));
+        }
         mount.data().sync_all()
+    }
+
+    fn spare(mount: &Mount) -> usize {
+        mount.meta().peek(|cache| cache.spare())
+    }
+
+    fn shed(mount: &Mount, count: usize) -> usize {
+        mount.meta().update(|cache| cache.shed(count))
     }
 
     fn space(mount: &Mount) -> Result<Space> {

@@ -29,13 +29,12 @@ fn give_up(sb: &SuperBlock, surrender: Surrender) {
     match inode.as_deref().filter(|inode| inode.node().writing.load(Ordering::Acquire)) {
         Some(inode) => stop_writing(inode, surrender),
         None => {
-            let pending = mount
-                .meta()
-                .submit(Request::Release { ino, written: None, writing }, Priority::Urgent);
-            if grant == Grant::Write {
-                // With nothing written, a failure loses nothing.
-                let _ = pending.and_then(|pending| pending.wait(None));
-            }
+            let release = Request::Release { ino, written: None, writing };
+            // With nothing written, a failure loses nothing.
+            let _ = match grant {
+                Grant::Read => mount.meta().submit(release, Priority::Urgent).map(drop),
+                Grant::Write => sb.change(release, Priority::Urgent).map(drop),
+            };
         }
     }
     mount.meta().update(|cache| cache.surrendered(ino));
@@ -51,7 +50,7 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     let drained = mount.data().drain(&node.transfers);
     let written = (!lost).then(|| inode.written());
     let released =
-        mount.meta().call(Request::Release { ino, written, writing }, Priority::Urgent).map(drop);
+        inode.sb().change(Request::Release { ino, written, writing }, Priority::Urgent).map(drop);
 
     let failed = flushed.and(drained).and(released).is_err();
     if node.dirtied.swap(false, Ordering::SeqCst) && failed {

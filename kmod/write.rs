@@ -78,7 +78,7 @@ fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
         if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
             let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
             pages.fill(folio)?;
-            inode.mount().data().call(inode.read_job(start, pages)?)?;
+            inode.read_pages(start, pages)?;
             continue;
         }
         let copied = match folio.write(range, &mut transfer.iter) {

@@ -2,7 +2,8 @@
 
 //! Folios on their way to or from a socket.
 
-use super::{folio::LockedFolio, iter::UserIter, memory::GFP_NOFS};
+use super::memory::{self, Bytes, GFP_NOFS};
+use super::{folio::LockedFolio, iter::UserIter};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
@@ -125,6 +126,15 @@ impl Pages {
         let mut iter = self.iter(bindings::READ, 0..bytes.len());
         // SAFETY: The bytes are as many as stated, and the iterator bounds the copy.
         unsafe { bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), &mut iter) };
+    }
+
+    /// A copy of the run.
+    pub(crate) fn to_bytes(&self) -> Result<Bytes> {
+        let (mut bytes, mut iter) =
+            (memory::zeroed(self.len)?, self.iter(bindings::WRITE, 0..self.len));
+        // SAFETY: There is room for as many bytes as stated, and the iterator bounds the copy.
+        unsafe { bindings::_copy_from_iter(bytes.as_mut_ptr().cast(), bytes.len(), &mut iter) };
+        Ok(bytes)
     }
 
     /// Zeroes all from `start` on.

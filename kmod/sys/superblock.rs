@@ -58,6 +58,11 @@ impl<F: FileSystem> SuperBlock<F> {
         Ok(Found::New(unsafe { NewInode::new(inode) }))
     }
 
+    /// Whether it is mounted with `sync` or `dirsync`.
+    pub(crate) fn is_synchronous(&self) -> bool {
+        load!(self, s_flags) & (bindings::SB_SYNCHRONOUS | bindings::SB_DIRSYNC) != 0
+    }
+
     /// The inode numbered `ino`, if it is in the cache.
     pub(crate) fn cached_inode(&self, ino: u64) -> Option<ARef<Inode<F>>> {
         // SAFETY: The superblock is valid.

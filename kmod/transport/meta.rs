@@ -4,7 +4,6 @@
 
 use super::{refusal, slots::Slots, Endpoint};
 use crate::heap::{Cache, Seals};
-use crate::stats::Count;
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::sys::wait::{Event, Sleep};
@@ -114,7 +113,9 @@ impl Meta {
         if state.cache.has_work() {
             self.work.wake();
         }
-        let urgent = state.cache.owes_ack() || state.calls.next_unsent().is_some();
+        let urgent = state.cache.owes_ack()
+            || state.cache.owes_yield()
+            || state.calls.next_unsent().is_some();
         let due = if urgent { Some(Instant(0)) } else { state.cache.next_due() };
         if state.online
             && state.sender_wakes.take_if(|wakes| due.is_some_and(|due| due < *wakes)).is_some()
@@ -210,7 +211,7 @@ impl Meta {
                 state.cache.sending(request);
             }
             state.calls.add(id, call);
-            self.endpoint.client.stats.count(Count::Requests);
+            self.endpoint.client.stats.count_request(request);
             Some(Ok(id))
         })
     }

@@ -11,7 +11,7 @@ use crate::sys::{clock, socket::Socket, task::Thread, wait::Locked};
 use core::time::Duration;
 use kernel::{c_str, fmt, prelude::*, sync::Arc};
 use kinfs_cache::Broken;
-use kinfs_proto::limits::{MAX_BATCH, MAX_BODY};
+use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Notice, Outcome, Reply, Request, Session};
 use kinfs_proto::{decode, encode_frame, frame_len, Header, Ino, List, RequestId};
 
@@ -75,7 +75,13 @@ impl Meta {
         root: Option<Ino>,
         complain: Complain<'_>,
     ) -> Result<Session> {
+        let logged = self.peek(|cache| cache.log_len());
         let greeted = self.attach(inbox, path, root, complain).and_then(|session| {
+            if logged > 0 && (session.forfeited || !session.resumed) {
+                let server = &*self.endpoint.server;
+                pr_err!("up to {logged} changes are lost: {server} stopped waiting for them\n");
+            }
+            self.replay_log(&inbox.socket)?;
             self.keep(&inbox.socket)?;
             Ok(session)
         });
@@ -146,6 +152,15 @@ impl Meta {
         taken_in.map(|()| session).ok_or_else(nonsense)
     }
 
+    /// Sends all the changes that the server has not applied. None is added while offline.
+    fn replay_log(&self, socket: &Socket) -> Result {
+        let mut room = memory::zeroed(MAX_LOG_BATCH)?;
+        while let Some(batch) = self.peek(|cache| cache.batch(&mut room)) {
+            send(socket, RequestId::NONE, &batch)?;
+        }
+        Ok(())
+    }
+
     /// Tells the server which inodes are in use.
     fn keep(&self, socket: &Socket) -> Result {
         let mut next = Some(Ino(0));
@@ -180,14 +195,14 @@ impl Meta {
             return Err(EPROTO);
         }
         match header.id {
-            RequestId::NONE => self.take_notice(&mut state, decode(body).map_err(|_| EPROTO)?),
+            RequestId::NONE => self.take_notice(&mut state, decode(body).map_err(|_| EPROTO)?)?,
             id => self.take_reply(&mut state, id, body)?,
         }
         self.announce(&mut state);
         Ok(())
     }
 
-    fn take_notice(&self, state: &mut State, notice: Notice) {
+    fn take_notice(&self, state: &mut State, notice: Notice) -> Result {
         let stats = &self.endpoint.client.stats;
         match notice {
             Notice::Invalidate { .. } => stats.count(Count::Invalidations),
@@ -195,7 +210,7 @@ impl Meta {
             Notice::Revoked { .. } => stats.count(Count::Revocations),
             _ => {}
         }
-        state.cache.notice(notice);
+        state.cache.notice(notice).map_err(breakage)
     }
 
     fn take_reply(&self, state: &mut State, id: RequestId, body: &[u8]) -> Result {
@@ -211,6 +226,9 @@ impl Meta {
         let copy =
             matches!(call.progress, Progress::Awaited).then(|| memory::copied(body)).transpose()?;
         cache.replied(&call.request()?, &reply, call.queued).map_err(breakage)?;
+        if let Outcome::Fragments { .. } = reply.outcome {
+            self.endpoint.client.stats.add(Count::Prefetched, reply.facts.len());
+        }
         match copy {
             Some(body) => {
                 call.progress = Progress::Replied(body);

@@ -8,7 +8,7 @@ use crate::sys::memory::{self, Bytes};
 use crate::sys::{clock, task::Thread, wait::Sleep};
 use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_cache::Parcel;
-use kinfs_proto::limits::MAX_BODY;
+use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Accessed, HeldName, Request};
 use kinfs_proto::{encode_frame, Ino, Instant, RequestId};
 
@@ -19,6 +19,7 @@ const OWN_ROOM: usize = 32 << 10;
 struct Outbox {
     buffer: Bytes,
     len: usize,
+    batch: Bytes,
     inodes: KVVec<Ino>,
     names: KVVec<HeldName>,
     accessed: KVVec<Accessed>,
@@ -34,6 +35,7 @@ impl Meta {
         let mut outbox = Outbox {
             buffer: memory::zeroed(MAX_BODY + 2 * OWN_ROOM)?,
             len: 0,
+            batch: memory::zeroed(MAX_LOG_BATCH)?,
             inodes: memory::filled(Parcel::ROOM, Default::default)?,
             names: memory::filled(Parcel::ROOM, Default::default)?,
             accessed: memory::filled(Parcel::ROOM, Default::default)?,
@@ -74,17 +76,30 @@ impl Meta {
     }
 
     fn collect(&self, state: &mut State, outbox: &mut Outbox, now: Instant) {
-        let Outbox { buffer, len, inodes, names, accessed } = outbox;
+        let Outbox { buffer, len, batch, inodes, names, accessed } = outbox;
         if let Some(ack) = state.cache.take_ack() {
             append(buffer, len, RequestId::NONE, &ack);
         }
-        let all_left = Self::collect_calls(state, buffer, len);
+        let stats = &self.endpoint.client.stats;
+        // A request may depend on any change that was made before it.
+        let flushing = state.cache.log_due(now) || state.calls.next_unsent().is_some();
+        while flushing && *len + MAX_LOG_BATCH <= MAX_BODY {
+            let Some(request) = state.cache.batch(batch) else { break };
+            append(buffer, len, RequestId::NONE, &request);
+            stats.count(Count::Batches);
+        }
+        let held_up = flushing && state.cache.has_unsent_changes();
+        let all_left = !held_up && Self::collect_calls(state, buffer, len);
         if state.cache.renewal_due(now) {
             let id = state.calls.own_id();
             state.cache.sending(&Request::Renew);
             state.renewal = Some((id, now));
             append(buffer, len, id, &Request::Renew);
-            self.endpoint.client.stats.count(Count::Renewals);
+            stats.count(Count::Renewals);
+        }
+        if let Some(request) = state.cache.take_yield(now) {
+            append(buffer, len, RequestId::NONE, &request);
+            stats.count(Count::Yields);
         }
         // It must not overtake a request that names one of its inodes.
         if all_left {

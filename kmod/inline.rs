@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small files, whose contents are with the metadata server.
+//!
+//! A file is inline from its birth until its writer needs the I/O server for anything. Folios are
+//! locked during all of this, so no request here waits for another host's grant.
+
+use crate::stats::Count;
+use crate::sys::errno::EPROTO;
+use crate::sys::memory::{self, Bytes};
+use crate::sys::{clock, pages::Pages};
+use crate::transport::Priority;
+use crate::Inode;
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+use kinfs_cache::Need;
+use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
+use kinfs_proto::meta::{inline_cost, Outcome, Request};
+use kinfs_proto::{data::Ticket, Ino, List, Version};
+
+impl Inode {
+    /// Whether it is inline, as far as is known. If not, it never will be.
+    pub(crate) fn is_inline(&self) -> Result<bool> {
+        Ok(self.view()?.attrs.inline)
+    }
+
+    /// Fills `pages` from `offset` on, if the file is inline.
+    pub(crate) fn read_inline(&self, offset: u64, pages: &Pages) -> Result<bool> {
+        if !self.is_inline()? {
+            return Ok(false);
+        }
+        let contents =
+            if offset < MAX_INLINE as u64 { self.contents()? } else { Some(Bytes::new()) };
+        let Some(contents) = contents else { return Ok(false) };
+        let bytes = contents.get(offset as usize..).unwrap_or_default();
+        pages.store(bytes);
+        pages.zero_from(bytes.len());
+        pages.settle(Ok(()));
+        self.node().transfers.fetches.fetch_add(1, Ordering::SeqCst);
+        self.mount().stats().add(Count::BytesRead, bytes.len().min(pages.len()));
+        Ok(true)
+    }
+
+    /// All that the metadata server has of the file. None if a writer has moved it.
+    fn contents(&self) -> Result<Option<Bytes>> {
+        let (mount, ino) = (self.mount(), self.ino());
+        if let Some(contents) = mount.meta().peek(|cache| cache.take_contents(ino)) {
+            return Ok(Some(contents));
+        }
+        let mut room =
+            memory::filled(if mount.prefetches { MAX_AHEAD.0 } else { 0 }, Ino::default)?;
+        let ahead = mount.meta().peek(|cache| cache.files_ahead(ino, clock::now(), &mut room));
+        let request = Request::ReadInline { ino, ahead: List::new(ahead) };
+        match mount.meta().call(request, Priority::Urgent)?.outcome() {
+            Outcome::Bytes { bytes } if bytes.len() <= MAX_INLINE => {
+                memory::copied(bytes).map(Some)
+            }
+            Outcome::Absent => {
+                // A file that was made here has had no ticket for reading.
+                let request = Need::Access.question(ino, Version(0), 0);
+                mount.meta().call(request, Priority::Urgent).map(|_| None)
+            }
+            _ => Err(EPROTO),
+        }
+    }
+
+    /// Logs `pages` as the contents from `offset` on, if the file can stay inline with them.
+    pub(crate) fn write_inline(&self, offset: u64, pages: &Pages) -> Result<bool> {
+        let (mount, transfers) = (self.mount(), &self.node().transfers);
+        // The metadata server knows no holes but that at the end.
+        let adjoins = offset <= transfers.allocated.load(Ordering::Relaxed);
+        let end = offset + pages.len() as u64;
+        if !adjoins || self.size().max(end) > MAX_INLINE as u64 || !self.is_inline()? {
+            return Ok(false);
+        }
+        let bytes = pages.to_bytes()?;
+        if mount.log(|cache| cache.fill(self.ino(), offset, &bytes, clock::now()))?.is_none() {
+            return Ok(false);
+        }
+        pages.settle(Ok(()));
+        transfers.allocated.fetch_max(inline_cost(end), Ordering::Relaxed);
+        transfers.stored.fetch_max(end, Ordering::SeqCst);
+        mount.stats().add(Count::BytesWritten, bytes.len());
+        Ok(true)
+    }
+
+    /// The ticket of this host's write grant. To get one, an inline file moves to the I/O server.
+    pub(crate) fn write_ticket(&self) -> Result<Ticket> {
+        let (meta, ino) = (self.mount().meta(), self.ino());
+        let ticket = || meta.peek(|cache| (cache.write_ticket(ino), cache.has_write_grant(ino)));
+        if let (ticket @ Some(_), _) | (ticket, false) = ticket() {
+            return ticket.ok_or(EIO);
+        }
+        meta.call(Request::Spill { ino }, Priority::Urgent)?;
+        let allocated = self.view()?.attrs.allocated;
+        self.node().transfers.allocated.fetch_max(allocated, Ordering::Relaxed);
+        ticket().0.ok_or(EIO)
+    }
+}
