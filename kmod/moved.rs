@@ -35,7 +35,7 @@ impl Moves {
     pub(crate) fn settle(&self) {
         let moves = self.0.load(SeqCst);
         // A move that is under way, or that begins meanwhile, has this called again.
-        if moves != 0 && moves % ENDED == 0 {
+        if moves != 0 && moves.is_multiple_of(ENDED) {
             // A walk does not sleep between finding a dentry and asking about it.
             task::wait_for_preempted();
             let _ = self.0.compare_exchange(moves, 0, SeqCst, SeqCst);
