@@ -1,6 +1,7 @@
 //! Requests and their replies.
 
 use crate::Mount;
+use kinfs_cache::Made;
 use kinfs_proto::meta::{Outcome, Reply, Request};
 use kinfs_proto::{decode, Error, RequestId};
 
@@ -10,10 +11,21 @@ pub struct Call<'m> {
     id: RequestId,
 }
 
-/// A reply. The inodes that it describes stay held, and its grant in use, until this is dropped.
+/// How a request ended. The inodes that it describes stay held, and its grant in use, until this is
+/// dropped.
 pub struct Answer<'m> {
-    mount: &'m Mount,
-    reply: Vec<u8>,
+    pub(crate) mount: &'m Mount,
+    pub(crate) source: Source,
+}
+
+pub(crate) enum Source {
+    Reply(Vec<u8>),
+    /// The change was made here, and has this number in the log.
+    Log(u64, Option<Made>),
+}
+
+fn decoded(reply: &[u8]) -> Reply<'_> {
+    decode(reply).expect("it was decoded on arrival")
 }
 
 impl Mount {
@@ -31,6 +43,11 @@ impl Mount {
     pub fn is_unanswered(&self, id: RequestId) -> bool {
         self.link.borrow().is_unanswered(id)
     }
+
+    /// Whether `test` holds for any request that is still on its way.
+    pub fn awaits(&self, test: impl Fn(RequestId, &Request<'_>) -> bool) -> bool {
+        self.link.borrow().unanswered().any(|(id, request)| test(id, &request))
+    }
 }
 
 impl<'m> Call<'m> {
@@ -43,7 +60,7 @@ impl<'m> Call<'m> {
     pub async fn answer(self) -> Result<Answer<'m>, Error> {
         let mount = self.mount;
         let reply = mount.changed.find(|| mount.link.borrow_mut().answers.remove(&self.id)).await;
-        let answer = Answer { mount, reply };
+        let answer = Answer { mount, source: Source::Reply(reply) };
         match answer.outcome() {
             Outcome::Failed { error } => Err(error),
             _ => Ok(answer),
@@ -58,18 +75,29 @@ impl Drop for Call<'_> {
 }
 
 impl Answer<'_> {
-    fn reply(&self) -> Reply<'_> {
-        decode(&self.reply).expect("it was decoded on arrival")
-    }
-
     /// How the request ended.
     pub fn outcome(&self) -> Outcome<'_> {
-        self.reply().outcome
+        match &self.source {
+            Source::Reply(reply) => decoded(reply).outcome,
+            Source::Log(_, Some(made)) => Outcome::Inode { ino: made.ino },
+            Source::Log(_, None) => Outcome::Done,
+        }
+    }
+
+    /// Its number in the log, if the change was deferred.
+    pub fn logged(&self) -> Option<u64> {
+        match self.source {
+            Source::Reply(_) => None,
+            Source::Log(number, _) => Some(number),
+        }
     }
 }
 
 impl Drop for Answer<'_> {
     fn drop(&mut self) {
-        self.mount.edit(|cache| cache.finished(&self.reply()));
+        self.mount.edit(|cache| match &self.source {
+            Source::Reply(reply) => cache.finished(&decoded(reply)),
+            Source::Log(_, made) => made.iter().for_each(|&made| cache.finished_with(made)),
+        });
     }
 }

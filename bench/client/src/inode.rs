@@ -38,7 +38,7 @@ impl Mount {
         if let Some(inode) = inodes.get(&ino) {
             return Some(inode.clone());
         }
-        let view = self.peek(|cache| cache.view(ino).filter(|_| cache.pin(ino)))?;
+        let view = self.peek(|cache| cache.obtain(ino))?;
         let inode = Rc::new(Inode { ino, copy: Cell::new(view), hits: Cell::new(0) });
         inodes.insert(ino, inode.clone());
         Some(inode)

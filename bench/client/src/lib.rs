@@ -4,8 +4,10 @@
 //! the connection moves frames with [`Mount::receive`] and [`Mount::outgoing`].
 
 mod call;
+mod defer;
 mod inode;
 mod link;
+mod lookup;
 mod mount;
 mod names;
 mod signal;
@@ -13,5 +15,5 @@ mod signal;
 pub use call::{Answer, Call};
 pub use inode::Inode;
 pub use link::{next_frame, Traffic};
-pub use mount::{Host, Mount};
+pub use mount::{Features, Host, Mount};
 pub use signal::Signal;

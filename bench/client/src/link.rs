@@ -1,8 +1,8 @@
-//! The conversation with the metadata server: request ids, repeats, and attaching.
+//! The conversation with the metadata server: request ids, repeats, the log, and attaching.
 
 use crate::Host;
 use kinfs_cache::{Broken, Cache, Heap, Parcel};
-use kinfs_proto::limits::{MAX_BATCH, SLOTS};
+use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, HeldName, Outcome, Reply, Request};
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
@@ -17,6 +17,8 @@ pub struct Traffic {
     pub received: u64,
     /// Requests that were sent again on a later connection.
     pub repeated: u64,
+    /// Changes that were put in the log, and so the number of the last one.
+    pub logged: u64,
 }
 
 /// Takes the id and the message of the first frame off `bytes`, if all of it is there.
@@ -61,6 +63,7 @@ struct Room {
     inodes: [Ino; Parcel::ROOM],
     names: [HeldName; Parcel::ROOM],
     accessed: [Accessed; Parcel::ROOM],
+    changes: Vec<u8>,
 }
 
 pub(crate) struct Link {
@@ -91,6 +94,7 @@ impl Link {
                 inodes: [Ino::default(); Parcel::ROOM],
                 names: [HeldName::default(); Parcel::ROOM],
                 accessed: [Accessed::default(); Parcel::ROOM],
+                changes: Vec::new(),
             }),
         }
     }
@@ -102,6 +106,9 @@ impl Link {
             .expect("no more requests at once than there are slots");
         self.sequence += 1;
         let id = RequestId::new(self.sequence, slot);
+        if !matches!(request, Request::Renew) {
+            self.send_log();
+        }
         self.cache.sending(request);
         let has_left = self.phase == Phase::Up || matches!(request, Request::Attach { .. });
         if has_left {
@@ -114,8 +121,22 @@ impl Link {
 
     /// Sends a message that has no reply, and means nothing to a later connection.
     pub(crate) fn tell(&mut self, request: &Request<'_>) {
+        if !matches!(request, Request::Ack { .. }) {
+            self.send_log();
+        }
         if self.phase == Phase::Up {
             self.outbox.push(RequestId::NONE, request);
+        }
+    }
+
+    /// Sends all changes that this connection has not carried yet.
+    fn send_log(&mut self) {
+        if self.phase != Phase::Up || !self.cache.has_unsent_changes() {
+            return;
+        }
+        self.room.changes.resize(MAX_LOG_BATCH, 0);
+        while let Some(batch) = self.cache.batch(&mut self.room.changes) {
+            self.outbox.push(RequestId::NONE, &batch);
         }
     }
 
@@ -130,6 +151,11 @@ impl Link {
 
     pub(crate) fn is_unanswered(&self, id: RequestId) -> bool {
         self.unanswered.contains_key(&id)
+    }
+
+    pub(crate) fn unanswered(&self) -> impl Iterator<Item = (RequestId, Request<'_>)> {
+        let requests = self.unanswered.iter();
+        requests.map(|(&id, u)| (id, decode(&u.request).expect("it was encoded here")))
     }
 
     pub(crate) fn connected(&mut self, now: Instant) {
@@ -155,8 +181,7 @@ impl Link {
     ) -> Result<(), Broken> {
         self.traffic.received += 1;
         if id == RequestId::NONE {
-            self.cache.notice(decode(body).map_err(|_| Broken::Protocol)?);
-            return Ok(());
+            return self.cache.notice(decode(body).map_err(|_| Broken::Protocol)?);
         }
         let reply: Reply<'_> = decode(body).map_err(|_| Broken::Protocol)?;
         let Unanswered { request, sent, awaited, .. } =
@@ -181,6 +206,7 @@ impl Link {
             self.cache.pin(root);
         }
         self.phase = Phase::Up;
+        self.send_log();
         let first = self.cache.kept_from(Ino(0));
         let kept: Vec<_> =
             std::iter::successors(first, |last| self.cache.kept_from(Ino(last.ino.0 + 1)))
@@ -213,8 +239,14 @@ impl Link {
             let id = self.submit(&Request::Renew, now);
             self.abandon(id);
         }
+        if self.cache.log_due(now) {
+            self.send_log();
+        }
+        if let Some(request) = self.cache.take_yield(now) {
+            self.tell(&request);
+        }
         loop {
-            let Room { inodes, names, accessed } = &mut *self.room;
+            let Room { inodes, names, accessed, .. } = &mut *self.room;
             let parcel = Parcel { inodes, names, accessed };
             match self.cache.give_back(now, self.outbox.frames > 0, parcel) {
                 Some(request) => self.outbox.push(RequestId::NONE, &request),
@@ -228,6 +260,7 @@ impl Link {
         if self.outbox.frames > 0 || self.cache.owes_ack() {
             return Some(Instant(0));
         }
-        self.cache.next_due().filter(|_| self.phase == Phase::Up)
+        let yielding = self.cache.owes_yield().then_some(Instant(0));
+        yielding.or(self.cache.next_due()).filter(|_| self.phase == Phase::Up)
     }
 }

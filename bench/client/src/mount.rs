@@ -1,7 +1,7 @@
 //! A mount, as its connection sees it.
 
 use crate::link::Link;
-use crate::names::Dentries;
+use crate::lookup::Dentries;
 use crate::{Inode, Signal, Traffic};
 use kinfs_cache::{Broken, Cache, Chore, Heap, Memory, Stamp};
 use kinfs_proto::meta::Request;
@@ -21,6 +21,15 @@ pub trait Host {
     }
 }
 
+/// Which ways of saving round trips a mount uses. With none, each call is one request at most.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Features {
+    /// Prefetch and walks.
+    pub prefetch: bool,
+    /// Deferring changes to what it owns.
+    pub defer: bool,
+}
+
 /// One mount of the whole file system.
 pub struct Mount {
     pub(crate) link: RefCell<Link>,
@@ -28,13 +37,15 @@ pub struct Mount {
     pub(crate) dentries: RefCell<Dentries>,
     seals: <Heap as Memory>::Seals,
     host: Box<dyn Host>,
+    /// What it does beyond asking.
+    pub features: Features,
     /// Raised whenever the cache has changed, and so whenever [`Self::due`] may have.
     pub changed: Signal,
 }
 
 impl Mount {
     /// A mount that is not connected yet, with this many `seals`.
-    pub fn new(host: impl Host + 'static, seals: usize) -> Self {
+    pub fn new(host: impl Host + 'static, seals: usize, features: Features) -> Self {
         let seals = Heap::seals(seals);
         Self {
             link: RefCell::new(Link::new(Cache::new(seals.clone()))),
@@ -42,6 +53,7 @@ impl Mount {
             dentries: RefCell::default(),
             seals,
             host: Box::new(host),
+            features,
             changed: Signal::default(),
         }
     }

@@ -4,7 +4,7 @@ use crate::server::Server;
 use anyhow::{anyhow, ensure, Context, Result};
 use kinfs_auth::Connection;
 use kinfs_cache::Need;
-use kinfs_client::{next_frame, Host, Inode, Mount};
+use kinfs_client::{next_frame, Features, Host, Inode, Mount};
 use kinfs_proto::hello::Channel;
 use kinfs_proto::meta::Changes;
 use kinfs_proto::{ClientId, Instant, Kind, Name, Time};
@@ -74,7 +74,8 @@ impl Client {
         let id = ClientId(number as u64 + 1);
         let connection = kinfs_auth::connect_with(address, credential, Channel::Meta, id).await?;
         let clock = Clock(time::Instant::now());
-        let mount = Rc::new(Mount::new(clock, SEALS));
+        // The policies are compared on the clients' own requests: none is saved, and none added.
+        let mount = Rc::new(Mount::new(clock, SEALS, Features::default()));
         tasks.spawn(converse(mount.clone(), clock, connection));
         Ok(Self { root: mount.root().await, mount })
     }
@@ -105,7 +106,8 @@ impl Client {
 
     pub async fn remove(&self, name: &str) -> Result<()> {
         let inode = self.walk(name).await?;
-        Ok(self.mount.remove(&self.root, Name::new(name.as_bytes())?, inode).await?)
+        self.mount.remove(&self.root, Name::new(name.as_bytes())?, inode).await?;
+        Ok(())
     }
 }
 

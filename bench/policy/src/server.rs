@@ -68,6 +68,8 @@ impl Server {
 
         let mut serve = kinfs("serve", &cluster)?;
         serve.args(["--listen", "127.0.0.1:0", "--policy", policy.name()]).stderr(Stdio::piped());
+        // Otherwise its counts would include offers of grants that no client here uses.
+        serve.args(["--directory-grants", "off", "--inline-files", "off"]);
         let child = cores::on_the_others(|| tether(&mut serve).spawn())?;
         let mut process = Process(child.context("cannot run kinfs")?);
         let mut log = BufReader::new(process.0.stderr.take().context("the server has no log")?);
