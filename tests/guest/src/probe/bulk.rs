@@ -1,9 +1,10 @@
 //! Commands that make many system calls.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, ErrorKind, Read, Write},
     os::unix::fs::{FileExt, OpenOptionsExt},
+    path::Path,
 };
 
 use nix::{libc, unistd::close};
@@ -36,8 +37,25 @@ pub fn run(words: &[&str]) -> Outcome {
             close(file)?.shown()
         }
         ["claim", count] => claim(number(count)?)?.join(" "),
+        // Like `ls -l` and like `tar -c`. Each gives the bytes in the files that it came across.
+        ["inspect", path] => visit(path.as_ref(), false)?.to_string(),
+        ["browse", path] => visit(path.as_ref(), true)?.to_string(),
+        ["rmtree", path] => fs::remove_dir_all(path)?.shown(),
         _ => return Ok(None),
     }))
+}
+
+/// Asks for the status of everything below `directory`, in the order of its listing.
+fn visit(directory: &Path, read: bool) -> io::Result<u64> {
+    fs::read_dir(directory)?.try_fold(0, |total, entry| {
+        let entry = entry?;
+        let size = match entry.metadata()? {
+            status if status.is_dir() => visit(&entry.path(), read)?,
+            _ if read => fs::read(entry.path())?.len() as u64,
+            status => status.len(),
+        };
+        Ok(total + size)
+    })
 }
 
 fn flags(how: &[&str]) -> io::Result<i32> {

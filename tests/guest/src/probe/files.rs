@@ -55,6 +55,10 @@ impl Files {
                 let status = sys::statx(self.get(name)?, "", AtFlags::EMPTY_PATH, StatxFlags::ALL);
                 field(&status?, which)?
             }
+            ["statat", name, path, which] => {
+                let status = sys::statx(self.get(name)?, path, AtFlags::empty(), StatxFlags::ALL);
+                field(&status?, which)?
+            }
             ["flink", name, path] => {
                 let from = format!("/proc/self/fd/{}", self.get(name)?.as_raw_fd());
                 sys::linkat(CWD, from, CWD, path, AtFlags::SYMLINK_FOLLOW)?.shown()
@@ -68,6 +72,7 @@ impl Files {
                 shown.sort_unstable();
                 shown.join(" ")
             }
+            ["readdir", name] => next_names(self.get(name)?)?.join(" "),
             ["seekdir", name] => resume_listings(self.get(name)?)?.to_string(),
             _ => return Ok(None),
         }))
@@ -139,6 +144,19 @@ fn entries(directory: &File, position: u64) -> io::Result<Vec<Entry>> {
         }
     }
     Ok(all)
+}
+
+/// What one `getdents` with a small buffer gives: some twenty names, or none at the end.
+fn next_names(directory: &File) -> io::Result<Vec<String>> {
+    let mut buffer = [MaybeUninit::uninit(); 512];
+    let (mut reader, mut names) = (RawDir::new(directory, &mut buffer), Vec::new());
+    while let Some(entry) = reader.next() {
+        names.push(entry?.file_name().to_bytes().shown());
+        if reader.is_buffer_empty() {
+            break;
+        }
+    }
+    Ok(names)
 }
 
 /// Checks that a listing resumes after a sample of its entries, and counts them.

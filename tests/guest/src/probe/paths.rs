@@ -12,7 +12,10 @@ use std::{
     },
 };
 
-use nix::unistd::{close, truncate};
+use nix::{
+    mount::umount,
+    unistd::{close, truncate},
+};
 use rustix::fs::{
     self as sys, AtFlags, RenameFlags, Statx, StatxFlags, StatxTimestamp, Timespec, Timestamps,
     XattrFlags, CWD,
@@ -45,6 +48,7 @@ pub fn names(words: &[&str]) -> Outcome {
         ["bind", path] => UnixListener::bind(path).map(drop)?.shown(),
         ["connect", path] => UnixStream::connect(path).map(drop)?.shown(),
         ["cd", path] => env::set_current_dir(path)?.shown(),
+        ["unmount", path] => umount(path)?.shown(),
         ["pwd"] => env::current_dir()?.as_os_str().as_bytes().shown(),
         _ => return Ok(None),
     }))

@@ -59,9 +59,31 @@ impl Test {
     /// What `work` adds to a guest's counters.
     #[track_caller]
     pub fn cost<T>(&self, guest: u8, work: impl FnOnce() -> T) -> Counters {
-        let before = self.counters(guest);
+        self.cost_of(guest, MOUNT, work)
+    }
+
+    #[track_caller]
+    pub fn cost_of<T>(&self, guest: u8, mount: &str, work: impl FnOnce() -> T) -> Counters {
+        let before = self.counters_of(guest, mount);
         work();
-        self.counters(guest).since(&before)
+        self.counters_of(guest, mount).since(&before)
+    }
+
+    /// What `work` adds to the server's counters.
+    #[track_caller]
+    pub fn server_cost<T>(&self, work: impl FnOnce() -> T) -> Counters {
+        let before = self.server_counters();
+        work();
+        self.server_counters().since(&before)
+    }
+
+    /// A guest may send no more than `limit` TCP segments during `work`, renewals included.
+    #[track_caller]
+    pub fn sends_at_most<T>(&self, guest: u8, limit: u64, work: impl FnOnce() -> T) {
+        let before = self.segments(guest);
+        work();
+        let sent = self.segments(guest) - before;
+        assert!(sent <= limit, "{sent} TCP segments were sent, and the limit is {limit}");
     }
 
     /// How many TCP segments with new data a guest has sent, by its kernel's own count.

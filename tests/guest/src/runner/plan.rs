@@ -29,6 +29,8 @@ pub struct Cluster {
     pub name: &'static str,
     pub policy: &'static str,
     pub mount_options: &'static str,
+    /// Without them, the same tests of small files prove the path through the I/O server.
+    inline_files: bool,
     /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
     tight: bool,
     only_long: bool,
@@ -49,16 +51,22 @@ pub const CLUSTERS: &[Cluster] = &[
             &[traffic::NOTIFY],
             EVERY_POLICY,
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
+            &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
             &[mounts::ALL, bad_input::ALL, lifecycle::ALL],
             LAST,
         ],
     ),
     Cluster {
         mount_options: "encrypt=metadata",
+        inline_files: false,
         ..Cluster::of("notify", &[&[traffic::NOTIFY], EVERY_POLICY, LAST])
     },
     Cluster::of("revalidate", &[&[traffic::REVALIDATE], EVERY_POLICY, LAST]),
-    Cluster { only_long: false, ..Cluster::faults("faults", "adaptive") },
+    Cluster {
+        only_long: false,
+        suites: &[&[deferred::IDLE], FAULTS],
+        ..Cluster::faults("faults", "adaptive")
+    },
     Cluster::faults("faults_notify", "notify"),
     Cluster::faults("faults_revalidate", "revalidate"),
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
@@ -67,7 +75,15 @@ pub const CLUSTERS: &[Cluster] = &[
 
 impl Cluster {
     const fn of(policy: &'static str, suites: &'static [&'static [Suite]]) -> Self {
-        Self { name: policy, policy, mount_options: "", tight: false, only_long: false, suites }
+        Self {
+            name: policy,
+            policy,
+            mount_options: "",
+            inline_files: true,
+            tight: false,
+            only_long: false,
+            suites,
+        }
     }
 
     const fn faults(name: &'static str, policy: &'static str) -> Self {
@@ -76,7 +92,8 @@ impl Cluster {
 
     pub fn serve_options(&self) -> String {
         let limits = format!(" --lease {SHORT_LEASE} --max-holds {FEW_HOLDS}");
-        format!("--policy {}{}", self.policy, if self.tight { &limits } else { "" })
+        let inline = if self.inline_files { "" } else { " --inline-files off" };
+        format!("--policy {}{inline}{}", self.policy, if self.tight { &limits } else { "" })
     }
 
     /// The tests that `options` ask for, with their full names.

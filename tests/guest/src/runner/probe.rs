@@ -46,6 +46,16 @@ impl Test {
         probe
     }
 
+    /// Runs `lines` in guest 1, and gives a probe in guest 2, which has seen none of it.
+    #[track_caller]
+    pub fn cold_after(&self, lines: &[&str]) -> Probe<'_> {
+        let a = self.probe(1);
+        for line in lines {
+            a.run(line);
+        }
+        self.probe(2)
+    }
+
     /// A probe in guest 1 and one in guest 2.
     #[track_caller]
     pub fn probes(&self) -> (Probe<'_>, Probe<'_>) {

@@ -2,7 +2,10 @@
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use crate::test::{Place, Test};
+use crate::{
+    probe::Probe,
+    test::{Place, Test},
+};
 
 /// An address of the cluster's host at which nobody listens.
 pub fn unused_address() -> SocketAddr {
@@ -31,12 +34,28 @@ impl Test {
 
     /// Serves `directory` until the test ends, and returns `HOST:PORT`.
     #[track_caller]
-    pub fn serve(&self, directory: &str) -> String {
+    pub fn serve(&self, directory: &str, options: &str) -> String {
         let address = unused_address();
-        let server =
-            self.start(Place::Host, &format!("exec kinfs serve {directory} --listen {address}"));
+        let serve = format!("exec kinfs serve {directory} --listen {address} {options}");
+        let server = self.start(Place::Host, &serve);
         self.defer(move |_| drop(server));
         self.until("the server listens", || TcpStream::connect(address).is_ok());
         format!("server:{}", address.port())
+    }
+
+    /// Mounts the file system in `directory`, which `server` serves, and returns the mount point.
+    #[track_caller]
+    pub fn join(&self, guest: u8, directory: &str, server: &str) -> String {
+        let credential = self.enroll(guest, &format!("{directory} client{guest}"));
+        let options = format!("credential={credential},encrypt=metadata");
+        self.mount_source(guest, &format!("{server}:/"), &options)
+    }
+
+    /// A probe in each guest, in a new file system of this `size`.
+    #[track_caller]
+    pub fn probes_with_space(&self, size: &str) -> [Probe<'_>; 2] {
+        let directory = self.init(&format!("--size {size}"));
+        let server = self.serve(&directory, "");
+        [1, 2].map(|guest| self.probe_in(guest, &self.join(guest, &directory, &server)))
     }
 }

@@ -87,6 +87,7 @@ fn a_credential_from_another_cluster(t: &Test) {
 fn an_unknown_mount_option(t: &Test) {
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},colour=red"), &["colour"]);
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},encrypt=some"), &["encrypt"]);
+    mount_fails(t, "server:/", &format!("credential={CREDENTIAL},prefetch=some"), &["prefetch"]);
     mount_fails(t, "server:/", "rw", &["credential"]);
     module_is_usable(t);
 }

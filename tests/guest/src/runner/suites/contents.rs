@@ -72,13 +72,7 @@ fn copy_file_range_is_done_by_the_server(t: &Test) {
 }
 
 fn a_full_file_system_says_so_and_can_be_read_and_emptied(t: &Test) {
-    let store = t.init("--size 16M");
-    let source = format!("{}:/", t.serve(&store));
-    let [a, b] = [1, 2].map(|guest| {
-        let credential = t.enroll(guest, &format!("{store} client{guest}"));
-        let options = format!("credential={credential},encrypt=metadata");
-        t.probe_in(guest, &t.mount_source(guest, &source, &options))
-    });
+    let [a, b] = t.probes_with_space("16M");
     a.run("fill kept 1M 1");
     a.fails("fill large 24M 2; open f large w; fsync f", "ENOSPC");
     b.run("verify kept 1M 1; unlink large");

@@ -17,6 +17,7 @@ suite!(ALL:
     a_cut_off_host_serves_nothing_from_its_cache,
     a_lease_ends_by_itself_and_costs_no_pages,
     a_cut_off_writers_late_writes_are_refused_and_reported,
+    a_cut_off_writers_late_writes_to_an_inline_file_are_refused_and_reported,
     an_expired_host_keeps_what_nobody_wanted,
     what_fsync_acknowledged_survives_sigkill,
     open_files_and_locks_carry_on_across_a_restart,
@@ -71,8 +72,18 @@ fn a_lease_ends_by_itself_and_costs_no_pages(t: &Test) {
 }
 
 fn a_cut_off_writers_late_writes_are_refused_and_reported(t: &Test) {
+    late_writes_are_refused(t, "fill f 64K 1; truncate f 0");
+}
+
+fn a_cut_off_writers_late_writes_to_an_inline_file_are_refused_and_reported(t: &Test) {
+    late_writes_are_refused(t, "open f f w create");
+}
+
+/// `prepare` makes an empty file `f`.
+fn late_writes_are_refused(t: &Test, prepare: &str) {
     let (a, b) = t.probes();
-    b.run("open f f w create; write f first; fsync f; open g f w; open h f w; write f _late");
+    b.run(prepare);
+    b.run("open f f w; write f first; fsync f; open g f w; open h f w; write f _late");
     let before = t.server_counters();
     let cost = t.cost(2, || {
         t.cut(2);
@@ -91,12 +102,13 @@ fn a_cut_off_writers_late_writes_are_refused_and_reported(t: &Test) {
 fn an_expired_host_keeps_what_nobody_wanted(t: &Test) {
     let (a, b) = t.probes();
     hold_all(&b, &a);
-    b.run("open f f w create; write f buffered");
+    b.run("open f f w create; write f buffered; open l large w create; pwrite l 64K buffered");
     t.cut(2);
     outlast_the_lease();
     t.heal(2);
-    b.run("fsync f; close f");
+    b.run("fsync f; close f; fsync l; close l");
     a.gives("cat f", "buffered");
+    a.gives("open l large r; pread l 64K 9", "buffered");
     all_are_taken(&a);
 }
 
@@ -104,6 +116,8 @@ fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
     let (a, b) = t.probes();
     a.run("mkdir d; fill d/new 5M 1; open f d/new w; fsync f; rename d/new d/f; chmod d/f 640");
     a.run("symlink f d/link; open d d r; fsync d; open s sync w create sync; write s stable");
+    a.run("open t large-sync w create sync; pwrite t 64K stable");
+    a.run("open h large-global w create; pwrite h 64K synced");
     a.run("open g global w create; write g synced; syncfs g");
     t.kill_server();
     t.start_server();
@@ -111,33 +125,39 @@ fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
     b.gives("stat d/f mode", "640");
     b.gives("cat sync", "stable");
     b.gives("cat global", "synced");
+    b.gives("open f large-sync r; pread f 64K 9", "stable");
+    b.gives("open f large-global r; pread f 64K 9", "synced");
 }
 
 fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
     let (a, b) = t.probes();
     hold_all(&a, &b);
     a.run("put cached old; put removed kept; open r removed r; unlink removed");
-    a.run("open f f w create; write f before");
+    a.run("open f f w create; write f before; open l large w create; pwrite l 64K before");
     b.gives("cat cached", "old");
     let cost = t.cost(1, || {
         t.kill_server();
         t.start_server();
-        a.run("write f _after; close f; put cached new");
+        a.run("write f _after; close f; pwrite l 65542 _after; close l; put cached new");
     });
     assert!(cost["reconnects"] >= 1);
     b.gives("cat cached", "new");
     b.gives("cat f", "before_after");
+    b.gives("open l large r; pread l 64K 99", "before_after");
     a.gives("pread r 0 9", "kept");
     all_are_taken(&b);
 }
 
 fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
     let relay = Relay::start();
-    let (a, b) = (t.probe_in(1, &t.mount(1, &relay.address, "")), t.probe(2));
+    let point = t.mount(1, &relay.address, ",prefetch=off");
+    let (a, b) = (t.probe_in(1, &point), t.probe(2));
     a.run("mkdir first");
     for (change, listing) in
         [("mkdir d", "d first"), ("rename d e", "e first"), ("rmdir e", "first")]
     {
+        // A directory that another host has just looked at is not granted.
+        b.run("ls .");
         // So that the change is the first thing that needs a reply.
         for name in ["d", "e"] {
             drop(a.ask(&format!("stat {name} mode")));
@@ -151,12 +171,14 @@ fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
         a.finish();
         a.gives("ls .", listing);
     }
+    assert_eq!(t.counters_of(1, &point)["deferred"], 0, "each change should have had a reply");
 }
 
 fn a_busy_mount_loses_and_repeats_nothing_across_a_restart(t: &Test) {
-    let ((a, b), rounds) = (t.probes(), 60 * t.scale);
-    a.run("put log -; mkdir d");
-    a.start(&format!("repeat {rounds} mkdir new; rename new d/{{}}; append log {{}},"));
+    let ((a, b), rounds) = (t.probes(), 100 * t.scale);
+    a.run("put log -; mkdir d; open d d r");
+    // Without the `fsync` it could finish with no server.
+    a.start(&format!("repeat {rounds} mkdir new; rename new d/{{}}; append log {{}},; fsync d"));
     t.until("the work has begun", || b.number("count d") > 0);
     t.kill_server();
     a.waits();
@@ -187,11 +209,13 @@ fn a_wait_can_be_killed_while_the_server_is_down(t: &Test) {
 fn a_killed_writer_exits_while_the_server_is_down(t: &Test) {
     let a = t.probe(1);
     hold_all(&a, &t.probe(2));
-    a.run("open w w w create; write w buffered");
+    a.run("open w w w create; write w buffered; open l large w create; pwrite l 64K buffered");
     t.kill_server();
     a.kill();
     t.start_server();
-    t.probe(2).gives("cat w", "buffered");
+    let b = t.probe(2);
+    b.gives("cat w", "buffered");
+    b.gives("open l large r; pread l 64K 9", "buffered");
 }
 
 fn a_mount_with_reads_in_flight_unmounts_while_the_server_is_down(t: &Test) {

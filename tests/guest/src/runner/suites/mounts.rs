@@ -7,6 +7,7 @@ use crate::{
 };
 
 const SECRET: &str = "contents-that-an-onlooker-could-recognise";
+const SMALL_SECRET: &str = "contents-that-travel-with-the-metadata";
 
 suite!(ALL:
     several_mounts_of_subdirectories_are_coherent,
@@ -37,11 +38,12 @@ fn several_mounts_of_subdirectories_are_coherent(t: &Test) {
 }
 
 fn proc_mounts_shows_the_source_and_options(t: &Test) {
-    let point = t.mount(1, "server", ",encrypt=metadata,noexec");
+    let point = t.mount(1, "server", ",encrypt=metadata,prefetch=off,noexec");
     let line = t.on(1, &format!("grep ' {point} ' /proc/mounts"));
     let fields: Vec<_> = line.split(' ').collect();
     assert_eq!(fields[..3], [&format!("server:/{}", t.name), &point, "kinfs"]);
-    for option in ["rw", "noexec", "encrypt=metadata", &format!("credential={CREDENTIAL}")] {
+    let credential = format!("credential={CREDENTIAL}");
+    for option in ["rw", "noexec", "encrypt=metadata", "prefetch=off", &credential] {
         assert!(fields[3].split(',').any(|shown| shown == option), "{option} is not shown");
     }
 }
@@ -62,13 +64,17 @@ fn unmounting_stores_everything_and_ends_the_session(t: &Test) {
 fn eavesdrop(t: &Test, options: &str) -> Relay {
     let relay = Relay::start();
     let (a, b) = (t.probe_in(1, &t.mount(1, &relay.address, options)), t.probe(2));
-    a.run(&format!("put a-telling-name {SECRET}-out; fill large 2M 1"));
-    b.gives("verify large 2M 1; cat a-telling-name", &format!("{SECRET}-out"));
-    b.run(&format!("put another-telling-name {SECRET}-in; fill large 2M 2"));
-    a.gives("ls .; verify large 2M 2; cat another-telling-name", &format!("{SECRET}-in"));
+    for (seed, writer, reader) in [(1, &a, &b), (2, &b, &a)] {
+        let name = format!("telling-name-{seed}");
+        writer.run(&format!("put {name} {SMALL_SECRET}; fill large 2M {seed}"));
+        writer.run(&format!("open f far-{name} w create; pwrite f 64K {SECRET}; close f"));
+        reader.gives(&format!("ls .; verify large 2M {seed}; cat {name}"), SMALL_SECRET);
+        reader.gives(&format!("open f far-{name} r; pread f 64K 99"), SECRET);
+    }
     for direction in [Direction::Requests, Direction::Replies] {
         assert!(relay.carried(direction) > 2 << 20, "the contents went another way");
         assert!(!relay.saw(direction, "telling-name"), "names are readable");
+        assert!(!relay.saw(direction, SMALL_SECRET), "small files are readable");
     }
     relay
 }
@@ -88,11 +94,12 @@ fn many_requests_are_in_flight_on_a_connection(t: &Test) {
     t.sh(2, "kinfs policy . notify");
     t.probe(2).run("repeat 8 mkdir d{}; fill d{}/f 64K {}");
     let relay = Relay::start();
-    let point = t.mount(1, &relay.address, "");
+    let point = t.mount(1, &relay.address, ",prefetch=off");
     let a = t.probe_in(1, &point);
     a.run("repeat 8 stat d{} mode; stat d{}/f size; open f{} d{}/f r");
     let stats = || t.counters_of(1, &point);
     for (counter, work) in [
+        // The first change in a directory is never deferred.
         ("requests", "parallel 8 mkdir d{}/sub"),
         ("data_requests", "parallel 8 verify d{}/f 64K {}"),
     ] {
@@ -134,10 +141,14 @@ fn a_squashed_root_acts_as_nobody(t: &Test) {
     a.fails("put f x", "EACCES");
     a.gives("put open/f x; cat open/f", "x");
     assert_eq!(t.sh(2, "stat -c %u:%g open/f"), "65534:65534");
+    // The server must check each change, so it gives such a host no directory grant.
+    a.run("repeat 20 mkdirs open/d/{}");
+    assert_eq!(t.counters_of(1, &point)["deferred"], 0);
 }
 
 fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {
-    t.sh(2, "echo x >f; touch -d @1 f");
+    // Too large to be read from the metadata server.
+    t.probe(2).run("fill f 64K 1; utimes f 1 0");
     let point = t.mount(1, "server", "");
     let requests = format!("kinfs stats {point} | grep ^requests");
     let before = t.on(1, &format!("stat {point}/f >/dev/null; {requests}"));

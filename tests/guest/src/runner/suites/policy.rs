@@ -1,5 +1,6 @@
 //! The choice of policy, file by file.
 
+use super::prefetch::heat;
 use crate::{plan::suite, probe::Probe, test::Test};
 
 const FILES: u64 = 40;
@@ -14,7 +15,7 @@ fn setting(t: &Test, guest: u8, path: &str) -> String {
 /// How many requests ten warm stats cost in guest 2.
 #[track_caller]
 fn questions(t: &Test, b: &Probe, path: &str) -> u64 {
-    b.run(&format!("stat {path} size"));
+    heat(b, &format!("stat {path} size"));
     t.cost(2, || b.run(&format!("repeat 10 stat {path} size")))["requests"]
 }
 

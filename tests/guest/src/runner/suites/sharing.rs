@@ -108,6 +108,7 @@ fn removed_files_are_freed_at_their_last_close(t: &Test) {
     b.run("repeat 20 open f{} f{} r");
     a.run("repeat 10 unlink f{}");
     a.run("repeat 10 put new new; rename new f1{}");
+    a.run("open d . r; fsync d");
     let while_open = t.server_counters()["inodes"];
     b.gives("repeat 20 pread f{} 0 3", "old");
     b.run("repeat 20 close f{}");

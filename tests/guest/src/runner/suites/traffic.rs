@@ -1,5 +1,6 @@
 //! What system calls cost in messages.
 
+use super::prefetch::heat;
 use crate::{plan::suite, probe::Probe, test::Test};
 
 const CALLS: u64 = 100;
@@ -16,10 +17,16 @@ fn tree(t: &Test) -> Probe<'_> {
 /// Once it is warm, `line` sends nothing, asks no helper, and stays in RCU walk.
 #[track_caller]
 fn is_free(t: &Test, b: &Probe, line: &str) {
-    // Under `adaptive`, files that were just made may take a moment to count as quiet.
     b.run(line);
+    let beyond_prefetches = || {
+        let cost = t.cost(2, || heat(b, line));
+        cost.sent() - cost["prefetches"]
+    };
+    // Under `adaptive`, files that were just made may take a moment to count as quiet.
     if t.policy == "adaptive" {
-        t.until("the files are quiet", || t.cost(2, || b.run(line)).sent() == 0);
+        t.until("the files are quiet", || beyond_prefetches() == 0);
+    } else {
+        assert_eq!(beyond_prefetches(), 0);
     }
     let mut segments = 0;
     let cost = t.cost(2, || {
@@ -35,7 +42,7 @@ fn is_free(t: &Test, b: &Probe, line: &str) {
 
 #[track_caller]
 fn asks_once(t: &Test, b: &Probe, line: &str) {
-    b.run(line);
+    heat(b, line);
     let cost = t.cost(2, || b.run(&format!("repeat {CALLS} {line}")));
     assert_eq!((cost["requests"], cost["revalidations"]), (CALLS, CALLS));
     assert_eq!(cost["data_requests"], 0);
@@ -73,6 +80,7 @@ suite!(REVALIDATE:
     stat_asks_once_at_any_depth,
     open_read_and_seek_each_ask_once,
     a_change_of_times_tells_nobody,
+    no_change_is_deferred,
 );
 
 fn stat_asks_once_at_any_depth(t: &Test) {
@@ -96,6 +104,11 @@ fn a_change_of_times_tells_nobody(t: &Test) {
     b.gives("stat f mtime", "9 0");
 }
 
+fn no_change_is_deferred(t: &Test) {
+    let a = t.probe(1);
+    assert_eq!(t.cost(1, || a.run("repeat 20 mkdirs d/{}"))["deferred"], 0);
+}
+
 suite!(ALL:
     warm_failed_lookups_send_nothing,
     warm_getdents_sends_nothing,
@@ -113,9 +126,12 @@ fn warm_getdents_sends_nothing(t: &Test) {
 }
 
 fn a_listing_answers_for_names_never_asked_for(t: &Test) {
-    let b = tree(t);
-    b.run("getdents a");
-    assert_eq!(t.cost(2, || b.run("repeat 100 absent a/never{}")).sent(), 0);
+    t.probe(1).run("mkdirs a/b");
+    // A prefetch would answer for them too.
+    let point = t.mount(2, "server", ",prefetch=off");
+    let b = t.probe_in(2, &point);
+    b.run("open a a r; getdents a");
+    assert_eq!(t.cost_of(2, &point, || b.run("repeat 100 absent a/never{}")).sent(), 0);
 }
 
 fn one_create_does_not_cost_a_whole_listing(t: &Test) {
