@@ -79,28 +79,27 @@ impl Engine {
         let mut inode = self.held(call, ino)?;
         check_changes(credential, &inode.attrs, changes)?;
         changes.uid.into_iter().chain(changes.gid).try_for_each(|who| self.check_principal(who))?;
+        if !call.logged {
+            self.clear_way_for(call, &inode, changes)?;
+        }
+
+        inode.attrs.set(changes, caller.now);
+        if let Some(mode) = changes.mode {
+            set_mode(credential, &mut inode.attrs, mode);
+        }
+        self.save(&inode);
+        Ok(())
+    }
+
+    fn clear_way_for(&mut self, call: &mut Call<'_>, inode: &Inode, changes: Changes) -> Step {
         let (writer, rights) = (inode.writer == Some(call.from.client), changes.rights());
         // No client from before a restart can have the status of a file that has a writer.
         park_unless(!self.restart.in_grace() || (writer && rights == Rights::STATUS))?;
-        let told = self.announce(call, &[Touch::inode(ino, rights)]);
+        let told = self.announce(call, &[Touch::inode(inode.ino(), rights)]);
         // Otherwise the writer's own idea of the time would overwrite this one.
         let recalled =
-            writer || changes.mtime.is_none() || self.recall_writer(call, &inode, false)?;
-        park_unless(told && recalled)?;
-
-        let attrs = &mut inode.attrs;
-        attrs.uid = changes.uid.unwrap_or(attrs.uid);
-        attrs.gid = changes.gid.unwrap_or(attrs.gid);
-        attrs.flags = changes.flags.unwrap_or(attrs.flags);
-        attrs.policy = changes.policy.unwrap_or(attrs.policy);
-        attrs.atime = changes.atime.unwrap_or(attrs.atime);
-        attrs.mtime = changes.mtime.unwrap_or(attrs.mtime);
-        if let Some(mode) = changes.mode {
-            set_mode(credential, attrs, mode);
-        }
-        inode.changed(caller.now);
-        self.save(&inode);
-        Ok(())
+            writer || changes.mtime.is_none() || self.recall_writer(call, inode, false)?;
+        park_unless(told && recalled)
     }
 
     /// An inode's extended attributes, which borrow from `bytes`.
@@ -163,7 +162,7 @@ impl Engine {
         let encoded = encode_xattrs(xattrs)?;
         self.invalidate(call, &[Touch::inode(ino, Rights::ACCESS | Rights::STATUS)])?;
 
-        inode.changed(caller.now);
+        inode.attrs.changed(caller.now);
         inode.attrs.xattrs = if encoded.is_some() { inode.attrs.version } else { Version(0) };
         match encoded {
             Some(bytes) => self.db.put_bytes(Table::Xattrs.key([ino.0]), bytes),

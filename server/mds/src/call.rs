@@ -6,10 +6,10 @@ use crate::parking::Ticket;
 use crate::ConnId;
 use arrayvec::ArrayVec;
 use kinfs_proto::meta::{Fact, Outcome, Request};
-use kinfs_proto::{ClientId, Error, Ino, RequestId};
+use kinfs_proto::{encode, encoded_len, ClientId, Error, Ino, List, RequestId};
 
-/// A rename's four inodes and two names: the most that a request touches or describes.
-const MOST: usize = 6;
+/// The most that a request touches: a rename's two names and two inodes.
+const MOST: usize = 4;
 
 pub type Touches = ArrayVec<Touch, MOST>;
 
@@ -33,6 +33,8 @@ pub struct Wait {
     pub file: Option<Ino>,
     /// The inode on which it waits for earlier requests.
     pub behind: Option<Ino>,
+    /// The client whose `Yield` it waits for.
+    pub owner: Option<ClientId>,
 }
 
 /// Why a handler gave up.
@@ -60,6 +62,26 @@ pub fn park_unless(clear: bool) -> Step {
     clear.then_some(()).ok_or(Stop::Parked)
 }
 
+/// The facts of a reply, encoded as they come so that they borrow nothing.
+#[derive(Default)]
+pub struct Facts {
+    count: u32,
+    bytes: Vec<u8>,
+}
+
+impl Facts {
+    pub fn push(&mut self, fact: Fact<'_>) {
+        let start = self.bytes.len();
+        self.bytes.resize(start + encoded_len(&fact), 0);
+        encode(&fact, &mut self.bytes[start..]).expect("room was made for it");
+        self.count += 1;
+    }
+
+    pub fn list(&self) -> List<'_, Fact<'_>> {
+        List::encoded(self.count, &self.bytes)
+    }
+}
+
 pub struct Call<'a> {
     pub from: Origin,
     pub request: &'a Request<'a>,
@@ -68,5 +90,14 @@ pub struct Call<'a> {
     pub wait: Wait,
     /// For the reply. No notice may be sent to the requester once there is one, because holds
     /// record the position that the reply is going to have.
-    pub facts: ArrayVec<Fact<'a>, MOST>,
+    pub facts: Facts,
+    /// Whether it comes from an owner's log. Then there is nobody to tell, and nothing to wait for.
+    pub logged: bool,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(from: Origin, request: &'a Request<'a>, claimed: &'a [Touch]) -> Self {
+        let (wait, facts) = Default::default();
+        Self { from, request, claimed, wait, facts, logged: false }
+    }
 }

@@ -3,8 +3,9 @@
 use crate::access::Credential;
 use crate::coherence::Unacked;
 use crate::db::Db;
+use crate::gate::Tenure;
 use crate::parking::Ticket;
-use crate::records::{Applied, Mount, Table, View};
+use crate::records::{Applied, Log, Mount, Table, View};
 use crate::{ConnId, Effect, Engine, Host};
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{to_frame, ClientId, Ino, Instant, Position, RequestId, Wire};
@@ -20,6 +21,8 @@ pub struct Conn {
     /// From its `Attach`.
     pub credential: Credential,
     pub root: Ino,
+    /// Its `Attach`, while that is parked. There may be no session yet to keep it in.
+    pub attaching: Option<Ticket>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +58,10 @@ pub struct Client {
     /// The holds and grants of earlier connections that it has not yet kept on this one.
     pub unkept_holds: BTreeSet<Ino>,
     pub unkept_grants: BTreeSet<Ino>,
+    pub log: Log,
+    pub tenure: Tenure,
+    /// How much of `log.bytes` is set aside: all of it, until the connection ends.
+    pub promised: u64,
 }
 
 impl Client {
@@ -73,6 +80,9 @@ impl Client {
             grants: BTreeSet::new(),
             unkept_holds: BTreeSet::new(),
             unkept_grants: BTreeSet::new(),
+            log: Log::default(),
+            tenure: Tenure::default(),
+            promised: 0,
         }
     }
 
@@ -101,6 +111,20 @@ impl Engine {
     /// Sends a notice if `client` is attached. If not, it finds out when it attaches.
     pub(crate) fn tell(&mut self, client: ClientId, notice: Notice) -> Option<Position> {
         self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice)
+    }
+
+    pub(crate) fn log_of(&self, client: ClientId) -> Log {
+        self.clients.get(&client).map(|client| client.log).unwrap_or_default()
+    }
+
+    /// Changes a client's [`Log`], and journals it if that made a difference.
+    pub(crate) fn update_log(&mut self, id: ClientId, update: impl FnOnce(&mut Log)) {
+        let Some(Client { log, .. }) = self.clients.get_mut(&id) else { return };
+        let before = *log;
+        update(log);
+        if *log != before {
+            self.db.put(Table::Logs.key([id.0]), log);
+        }
     }
 
     pub(crate) fn is_ready(&self, client: ClientId) -> bool {

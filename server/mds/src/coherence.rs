@@ -171,7 +171,7 @@ fn news_for(hold: &Hold, touch: Touch, first: bool) -> Option<Touch> {
 impl Engine {
     /// Lets a change through once nobody trusts what it `touches`.
     pub(crate) fn invalidate(&mut self, call: &mut Call<'_>, touches: &[Touch]) -> Step {
-        park_unless(!self.restart.in_grace() && self.announce(call, touches))
+        park_unless(call.logged || (!self.restart.in_grace() && self.announce(call, touches)))
     }
 
     /// Tells the holders of `touches`, and claims those. Whether nobody is left to wait for.

@@ -1,4 +1,5 @@
-//! Work for the I/O server: cuts and removals. Each is journalled first, and redone after a restart.
+//! Work for the I/O server: cuts, spills and removals. Each is journalled first, and redone after
+//! a restart.
 //!
 //! A file has at most one job under way, so that an earlier cut cannot land after a later one's
 //! answer has let somebody write again.
@@ -15,28 +16,60 @@ const MAX_REMOVALS: usize = 64;
 /// How long after a failure a job is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy, PartialEq)]
+enum Job {
+    Cut(Cut),
+    Remove,
+    /// It is `outdated` if the file's bytes have changed since it was asked.
+    Put {
+        outdated: bool,
+    },
+}
+
 #[derive(Default)]
 pub struct Jobs {
     /// The file of each job that has not been answered.
     asked: BTreeMap<u64, Ino>,
     last: u64,
-    /// Each file's job, asked or about to be retried. `None` is a removal.
-    under_way: BTreeMap<Ino, Option<Cut>>,
+    /// Each file's job, asked or about to be retried.
+    under_way: BTreeMap<Ino, Job>,
     removals: usize,
     waiting_removals: VecDeque<Ino>,
 }
 
+impl Jobs {
+    /// The bytes of an inline file have changed.
+    pub fn outdate(&mut self, ino: Ino) {
+        if let Some(Job::Put { outdated }) = self.under_way.get_mut(&ino) {
+            *outdated = true;
+        }
+    }
+}
+
 impl Engine {
-    /// Saves `inode` with `cut` pending, along with any earlier one.
-    pub(crate) fn start_cut(&mut self, inode: &mut Inode, cut: Cut) {
+    /// Saves `inode` with `cut` made if it is inline, or else pending along with any earlier one.
+    pub(crate) fn cut(&mut self, inode: &mut Inode, cut: Cut) -> Result<(), Error> {
+        if inode.attrs.inline {
+            return self.cut_inline(inode, cut.size);
+        }
         let (ino, earlier) = (inode.ino(), inode.cut.unwrap_or(cut));
-        inode.cut =
-            Some(Cut { size: cut.size.min(earlier.size), fence: cut.fence.max(earlier.fence) });
+        let cut = Cut { size: cut.size.min(earlier.size), fence: cut.fence.max(earlier.fence) };
+        inode.cut = Some(cut);
         self.save(inode);
         self.db.put(Table::Cuts.key([ino.0]), &ino);
         if !self.jobs.under_way.contains_key(&ino) {
-            self.ask(ino, inode.cut);
+            self.ask_to_cut(ino, cut);
         }
+        Ok(())
+    }
+
+    /// Saves `inode` with its bytes on their way to the I/O server.
+    pub(crate) fn start_spill(&mut self, inode: &mut Inode) -> Result<(), Error> {
+        let ino = inode.ino();
+        (inode.spilling, inode.written) = (true, true);
+        self.save(inode);
+        self.db.put(Table::Spills.key([ino.0]), &ino);
+        self.ask_to_put(ino)
     }
 
     pub(crate) fn start_removal(&mut self, ino: Ino) {
@@ -48,7 +81,10 @@ impl Engine {
     pub(crate) fn resume_jobs(&mut self) -> Result<(), Error> {
         for ino in self.db.all(&Table::Cuts.key([]))? {
             let cut = self.load(ino)?.cut.ok_or_else(|| self.db.missing("a pending cut"))?;
-            self.ask(ino, Some(cut));
+            self.ask_to_cut(ino, cut);
+        }
+        for ino in self.db.all(&Table::Spills.key([]))? {
+            self.ask_to_put(ino)?;
         }
         self.jobs.waiting_removals = self.db.all(&Table::Removals.key([]))?.into();
         self.ask_for_removals();
@@ -59,35 +95,67 @@ impl Engine {
         while self.jobs.removals < MAX_REMOVALS {
             let Some(ino) = self.jobs.waiting_removals.pop_front() else { return };
             self.jobs.removals += 1;
-            self.ask(ino, None);
+            self.ask_to_remove(ino);
         }
     }
 
-    fn ask(&mut self, ino: Ino, cut: Option<Cut>) {
-        let request = match cut {
-            Some(Cut { size, fence }) => data::Request::Cut { ino, size, fence },
-            None => data::Request::Remove { ino },
-        };
+    fn ask_to_cut(&mut self, ino: Ino, cut: Cut) {
+        let request = data::Request::Cut { ino, size: cut.size, fence: cut.fence };
+        self.ask(ino, Job::Cut(cut), request, Vec::new());
+    }
+
+    fn ask_to_remove(&mut self, ino: Ino) {
+        self.ask(ino, Job::Remove, data::Request::Remove { ino }, Vec::new());
+    }
+
+    fn ask_to_put(&mut self, ino: Ino) -> Result<(), Error> {
+        let payload = self.inline_bytes(&self.load(ino)?)?;
+        self.ask(ino, Job::Put { outdated: false }, data::Request::Put { ino }, payload);
+        Ok(())
+    }
+
+    fn ask(&mut self, ino: Ino, job: Job, request: data::Request, payload: Vec<u8>) {
+        let number = self.ask_io_server(request, payload);
+        self.jobs.asked.insert(number, ino);
+        self.jobs.under_way.insert(ino, job);
+    }
+
+    /// Gives the number that the answer will have.
+    pub(crate) fn ask_io_server(&mut self, request: data::Request, payload: Vec<u8>) -> u64 {
         self.jobs.last += 1;
-        self.jobs.asked.insert(self.jobs.last, ino);
-        self.jobs.under_way.insert(ino, cut);
-        self.effects.push(Effect::Store { job: self.jobs.last, request });
+        self.effects.push(Effect::Store { job: self.jobs.last, request, payload });
+        self.jobs.last
     }
 
-    pub(crate) fn retry_job(&mut self, ino: Ino) {
-        if let Some(&cut) = self.jobs.under_way.get(&ino) {
-            self.ask(ino, cut);
+    pub(crate) fn retry_job(&mut self, ino: Ino) -> Result<(), Error> {
+        match self.jobs.under_way.get(&ino) {
+            Some(&Job::Cut(cut)) => self.ask_to_cut(ino, cut),
+            Some(Job::Remove) => self.ask_to_remove(ino),
+            Some(Job::Put { .. }) => self.ask_to_put(ino)?,
+            None => {}
         }
+        Ok(())
     }
 
     pub(crate) fn stored(&mut self, job: u64, reply: data::Reply) -> Result<(), Error> {
-        let Some(ino) = self.jobs.asked.remove(&job) else { return Ok(()) };
+        let Some(ino) = self.jobs.asked.remove(&job) else {
+            self.space_answered(job, reply);
+            return Ok(());
+        };
         match (self.jobs.under_way.get(&ino), reply) {
-            (Some(&Some(cut)), data::Reply::Stored { allocated }) => {
+            (Some(&Job::Cut(cut)), data::Reply::Stored { allocated }) => {
                 self.jobs.under_way.remove(&ino);
                 self.finish_cut(ino, cut, allocated)?;
             }
-            (Some(None), data::Reply::Done) => {
+            (Some(Job::Put { outdated: true }), data::Reply::Stored { .. }) => {
+                self.ask_to_put(ino)?
+            }
+            (Some(Job::Put { .. }), data::Reply::Stored { allocated }) => {
+                self.jobs.under_way.remove(&ino);
+                self.db.remove(Table::Spills.key([ino.0]));
+                self.finish_spill(&mut self.load(ino)?, allocated);
+            }
+            (Some(Job::Remove), data::Reply::Done) => {
                 self.jobs.under_way.remove(&ino);
                 self.db.remove(Table::Removals.key([ino.0]));
                 self.jobs.removals -= 1;
@@ -101,7 +169,7 @@ impl Engine {
     fn finish_cut(&mut self, ino: Ino, done: Cut, allocated: u64) -> Result<(), Error> {
         let mut inode = self.load(ino)?;
         if let Some(further) = inode.cut.filter(|&cut| cut != done) {
-            self.ask(ino, Some(further));
+            self.ask_to_cut(ino, further);
             return Ok(());
         }
         inode.cut = None;

@@ -17,7 +17,7 @@ struct Draft<'a> {
 }
 
 impl Engine {
-    /// Gives the new inode, or else the one that has the name.
+    /// Gives the new inode, or else the one that has the name. A logged one brings its `number`.
     pub(crate) fn create(
         &mut self,
         call: &mut Call<'_>,
@@ -25,12 +25,13 @@ impl Engine {
         place: Place<'_>,
         new: &NewInode<'_>,
         write: bool,
+        number: Option<Ino>,
     ) -> Step<Result<Ino, Ino>> {
         let dir = self.searchable(call, place.dir)?;
         if let Some(target) = self.target(place)? {
             return Ok(Err(target.ino));
         }
-        let mut draft = self.draft(call, caller, &dir, new)?;
+        let mut draft = self.draft(call, caller, &dir, new, number)?;
         let name = self.vacant(place)?;
         self.invalidate(call, &[Touch::entry(name)])?;
 
@@ -51,7 +52,7 @@ impl Engine {
     ) -> Step<Ino> {
         let dir = self.searchable(call, dir)?;
         require(new.kind == Kind::File, Error::Invalid)?;
-        let mut draft = self.draft(call, caller, &dir, new)?;
+        let mut draft = self.draft(call, caller, &dir, new, None)?;
         self.invalidate(call, &[])?;
 
         (draft.inode.attrs.nlink, draft.inode.linkable) = (0, true);
@@ -65,6 +66,7 @@ impl Engine {
         caller: Caller,
         dir: &Inode,
         new: &NewInode<'a>,
+        number: Option<Ino>,
     ) -> Result<Draft<'a>, Error> {
         let credential = call.from.credential.to_change(caller)?;
         credential.may_add(dir)?;
@@ -81,18 +83,21 @@ impl Engine {
         require(!new.target.contains(&0), Error::Invalid)?;
         new.xattrs.iter().try_for_each(|xattr| check_xattr(credential, new.kind, xattr))?;
         let xattrs = encode_xattrs(new.xattrs.iter().collect())?;
-        self.room_for_hold(&call.from, None)?;
+        if !call.logged {
+            self.room_for_hold(&call.from, None)?;
+        }
 
         let (uid, gid) = credential.new_owner(new.uid, new.gid);
-        let owned = NewInode { uid, gid, rdev: if device { new.rdev } else { 0 }, ..*new };
-        let (ino, policy) = (self.superblock.next_ino, dir.attrs.policy);
-        let inode = Inode::new(ino, &owned, HeldName::default(), policy, caller.now);
+        let owned = NewInode { uid, gid, ..*new };
+        let (ino, policy) = (number.unwrap_or(self.superblock.next_ino), dir.attrs.policy);
+        let mut inode = Inode::new(ino, &owned, HeldName::default(), policy, caller.now);
+        inode.attrs.inline &= call.logged || self.has_inline_room(call.from.client);
         Ok(Draft { inode, target: new.target, xattrs })
     }
 
     fn store_new(&mut self, draft: Draft<'_>) -> Ino {
         let ino = draft.inode.ino();
-        self.superblock.next_ino = Ino(ino.0 + 1);
+        self.superblock.next_ino = self.superblock.next_ino.max(Ino(ino.0 + 1));
         self.superblock.inodes += 1;
         self.save_superblock();
         self.save(&draft.inode);

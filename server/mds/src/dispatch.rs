@@ -1,17 +1,16 @@
 //! From a message to its handler, and from the handler to a reply or the parking lot.
 
 use crate::call::{Answer, Call, Origin, Stop, Wait};
-use crate::client::Phase;
+use crate::client::{Conn, Phase};
 use crate::coherence::Touch;
 use crate::locks::normal;
 use crate::parking::{Parked, Rank, Ticket};
 use crate::records::{Applied, Table};
 use crate::rename::Rename;
 use crate::{ConnId, Engine};
-use arrayvec::ArrayVec;
 use kinfs_proto::limits::MAX_BATCH;
 use kinfs_proto::meta::{Outcome, Reply, Request};
-use kinfs_proto::{decode, Error, Ino, List, Position, RequestId};
+use kinfs_proto::{decode, Error, Ino, List, RequestId};
 
 /// Whether a request must be applied exactly once.
 fn is_change(request: &Request<'_>) -> bool {
@@ -33,23 +32,31 @@ fn is_change(request: &Request<'_>) -> bool {
 
 fn expects_reply(request: &Request<'_>) -> bool {
     use Request::*;
-    !matches!(request, Keep { .. } | Ready | Ack { .. } | GiveBack { .. } | CancelWait { .. })
+    !matches!(
+        request,
+        Keep { .. }
+            | Ready
+            | Ack { .. }
+            | GiveBack { .. }
+            | Batch { .. }
+            | Yield
+            | CancelWait { .. }
+    )
 }
 
 /// Checks a request against the state of its connection.
-fn admit(
-    request: &Request<'_>,
-    id: RequestId,
-    phase: Phase,
-    sent: Position,
-) -> Result<(), &'static str> {
+fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'static str> {
+    let Conn { phase, sent, .. } = *conn;
     let in_turn = match request {
-        Request::Attach { .. } => phase == Phase::New,
+        Request::Attach { .. } => phase == Phase::New && conn.attaching.is_none(),
+        Request::Batch { .. } => matches!(phase, Phase::Keeping | Phase::Ready),
         Request::Keep { .. } | Request::Ready => phase == Phase::Keeping,
         _ => phase == Phase::Ready,
     };
     let (longest, seen) = match *request {
         Request::Keep { inodes } => (inodes.len(), sent),
+        Request::Batch { changes, .. } => (changes.len(), sent),
+        Request::ReadInline { ahead, .. } => (ahead.len(), sent),
         Request::Ack { seen } => (0, seen),
         Request::GiveBack { seen, inodes, names, accessed } => {
             (inodes.len().max(names.len()).max(accessed.len()), seen)
@@ -79,7 +86,7 @@ impl Engine {
         let from = Origin { conn, id, client: state.client, credential: state.credential, ticket };
         let admitted = decode(body)
             .map_err(|_| "a request is malformed")
-            .and_then(|request| admit(&request, id, state.phase, state.sent).map(|()| request));
+            .and_then(|request| admit(&request, id, state).map(|()| request));
         match admitted.and_then(|request| self.heard(&from, &request).map(|()| request)) {
             Ok(request) => return self.route(from, &request, body),
             Err(reason) => self.close(conn, reason),
@@ -118,6 +125,8 @@ impl Engine {
                 accessed.iter().for_each(|accessed| self.note_access(&from, accessed));
                 self.give_back(from.client, seen, inodes, names)?;
             }
+            Request::Batch { first, changes } => self.batch(&from, first, changes)?,
+            Request::Yield => self.yielded(from.client),
             Request::CancelWait { ino, lock } => {
                 self.locks.cancel_wait(ino, from.client, normal(lock))
             }
@@ -151,10 +160,9 @@ impl Engine {
     /// Answers a request, or else says what it waits for.
     fn attempt(&mut self, from: Origin, request: &Request<'_>, claimed: &[Touch]) -> Option<Wait> {
         let mut scratch = Vec::new();
-        let mut call =
-            Call { from, request, claimed, wait: Wait::default(), facts: ArrayVec::new() };
+        let mut call = Call::new(from, request, claimed);
         let reply = match self.run(&mut call, &mut scratch) {
-            Ok(outcome) => Reply { outcome, facts: List::new(&call.facts) },
+            Ok(outcome) => Reply { outcome, facts: call.facts.list() },
             Err(Stop::Failed(error)) => {
                 Reply { outcome: Outcome::Failed { error }, facts: List::default() }
             }
@@ -166,11 +174,18 @@ impl Engine {
 
     /// `scratch` is for whatever the reply borrows that the request does not have.
     fn run<'a>(&mut self, call: &mut Call<'a>, scratch: &'a mut Vec<u8>) -> Answer<'a> {
+        self.gate(call)?;
         match *call.request {
             Request::Attach { path, root } => self.attach(call, path, root),
             Request::Renew => Ok(Outcome::Done),
             Request::Detach => self.detach(call),
-            Request::Lookup { place } => self.lookup(call, place),
+            Request::Lookup { place } => self.lookup(call, place, &[]),
+            Request::Walk { place, rest } => {
+                self.lookup(call, place, rest).inspect(|_| self.counters.walks += 1)
+            }
+            Request::Prefetch { dir, at, most } => self.prefetch(call, dir, at, most, scratch),
+            Request::ReadInline { ino, ahead } => self.read_inline(call, ino, ahead, scratch),
+            Request::Spill { ino } => self.spill(call, ino),
             Request::GetAttrs { ino, version, status, contents, hits } => {
                 self.get_attrs(call, (ino, version), status, contents, hits)
             }
@@ -200,14 +215,20 @@ impl Engine {
         let Origin { client, id, .. } = call.from;
         let last = self.clients.get(&client).and_then(|client| client.applied.get(&id.slot()));
         if let Some(&Applied { made, .. }) = last.filter(|last| last.id == id) {
+            if let Some(ino) = made {
+                self.pass_gate(call, ino)?;
+            }
             // A `Truncate` also comes this way when its cut has been stored.
             return self.describe_change(call, made);
         }
         let made = match *call.request {
             Request::Create { caller, place, inode, write } => {
-                match self.create(call, caller, place, &inode, write)? {
+                match self.create(call, caller, place, &inode, write, None)? {
                     Ok(made) => Some(made),
-                    Err(ino) => return self.describe_existing(call, place, ino),
+                    Err(ino) => {
+                        self.describe_existing(call, place, ino)?;
+                        return Ok(Outcome::Exists { ino });
+                    }
                 }
             }
             Request::CreateUnnamed { caller, dir, inode } => {
@@ -216,14 +237,18 @@ impl Engine {
             _ => self.change(call).map(|()| None)?,
         };
         self.record(&call.from, made);
+        if made.is_some() {
+            self.top_up(&call.from);
+        }
         let outcome = self.describe_change(call, made)?;
         if let (Request::Create { write: true, .. }, Some(ino)) = (call.request, made) {
             self.describe_first_grant(call, ino)?;
         }
+        self.offer_ownership(call, made)?;
         Ok(outcome)
     }
 
-    fn change(&mut self, call: &mut Call<'_>) -> Result<(), Stop> {
+    pub(crate) fn change(&mut self, call: &mut Call<'_>) -> Result<(), Stop> {
         match *call.request {
             Request::Link { caller, place, ino } => self.link(call, caller, place, ino),
             Request::Remove { caller, place, ino, directory } => {

@@ -4,6 +4,7 @@ use crate::client::{Client, Conn};
 use crate::coherence::Unsettled;
 use crate::contents::Jobs;
 use crate::db::Db;
+use crate::fragments::Heat;
 use crate::grants::Grants;
 use crate::holds::Holds;
 use crate::lock_table::LockTable;
@@ -12,7 +13,9 @@ use crate::parking::Parking;
 use crate::policy::{Chooser, SWEEP};
 use crate::records::{Inode, Superblock, Table, FORMAT};
 use crate::recovery::Restart;
+use crate::runs::Runs;
 use crate::sharing::Sharing;
+use crate::space::Space;
 use crate::timers::{Timer, Timers};
 use crate::{Config, ConnId, Effect, Fault, Input, MemoryStore, Signer};
 use kinfs_proto::limits::{MAX_LEASE, MIN_LEASE};
@@ -34,6 +37,13 @@ pub(crate) struct Counters {
     pub revocations: u64,
     pub replays: u64,
     pub journal_commits: u64,
+    pub fragment_splits: u64,
+    pub fragment_merges: u64,
+    pub prefetches: u64,
+    pub walks: u64,
+    pub deferred: u64,
+    pub reclaims: u64,
+    pub forfeits: u64,
 }
 
 /// A metadata server on a store.
@@ -53,6 +63,9 @@ pub struct Engine {
     pub(crate) sharing: Sharing,
     pub(crate) locks: LockTable,
     pub(crate) chooser: Chooser,
+    pub(crate) runs: Runs,
+    pub(crate) heat: Heat,
+    pub(crate) space: Space,
     pub(crate) jobs: Jobs,
     pub(crate) orphans: Orphans,
     pub(crate) restart: Restart,
@@ -118,6 +131,9 @@ impl Engine {
             sharing: Sharing::default(),
             locks: LockTable::default(),
             chooser: Chooser::default(),
+            runs: Runs::default(),
+            heat: Heat::default(),
+            space: Space::default(),
             jobs: Jobs::default(),
             orphans: Orphans::default(),
             restart: Restart::default(),
@@ -127,6 +143,7 @@ impl Engine {
             effects: Vec::new(),
         };
         engine.recover().map_err(|_| engine.db.take_fault())?;
+        engine.adjust_space();
         Ok(engine)
     }
 
@@ -159,6 +176,7 @@ impl Engine {
         }
         self.reclaim_orphans()?;
         self.trim();
+        self.adjust_space();
         Ok(())
     }
 
@@ -167,10 +185,12 @@ impl Engine {
             Timer::Unacked(client) => self.stop_waiting_for_acks(client),
             Timer::Recall(ino) => self.parking.wake(ino),
             Timer::Locks(ino) => self.review_lock_waits(ino),
-            Timer::Retry(ino) => self.retry_job(ino),
+            Timer::Retry(ino) => self.retry_job(ino)?,
             Timer::Resent(client) => self.stop_waiting_for_repeats(client),
             Timer::Linger(client) => self.linger(client)?,
-            Timer::Grace => self.end_grace(),
+            Timer::Owner(client) => self.parking.wake_rivals_of(client),
+            Timer::Space => self.adjust_space(),
+            Timer::Grace => self.end_grace()?,
             Timer::Policy => {
                 if self.chooser.sweep(self.now) {
                     self.timers.arm(Timer::Policy, self.now + SWEEP);
@@ -219,6 +239,14 @@ impl Engine {
             ("policy_changes", self.chooser.changes()),
             ("files_revalidating", self.chooser.revalidating() as u64),
             ("journal_commits", counters.journal_commits),
+            ("fragment_splits", counters.fragment_splits),
+            ("fragment_merges", counters.fragment_merges),
+            ("prefetches", counters.prefetches),
+            ("walks", counters.walks),
+            ("deferred", counters.deferred),
+            ("reclaims", counters.reclaims),
+            ("forfeits", counters.forfeits),
+            ("inline_bytes", self.superblock.inline_bytes),
         ]
     }
 
@@ -257,7 +285,8 @@ fn format(mut db: Db, key: HashKey, now: Time) -> Result<(), Fault> {
     };
     let root = Inode::new(Ino::ROOT, &new, HeldName::default(), Policy::Adaptive, now);
     let next_ino = Ino(Ino::ROOT.0 + 1);
-    let superblock = Superblock { key, next_ino, inodes: 1, principals: 0, lease_ms: 0 };
+    let superblock =
+        Superblock { key, next_ino, inodes: 1, principals: 0, lease_ms: 0, inline_bytes: 0 };
     db.put(Table::Format.key([]), &FORMAT);
     db.put(Table::Superblock.key([]), &superblock);
     db.put(Table::Inodes.key([Ino::ROOT.0]), &root);

@@ -52,7 +52,7 @@ impl Engine {
         }
     }
 
-    fn regime(&self, inode: &Inode) -> Regime {
+    pub(crate) fn regime(&self, inode: &Inode) -> Regime {
         match self.policy_of(inode) {
             _ if self.sharing.is_shared(inode, self.now) => Regime::Shared,
             Policy::Revalidate => Regime::Revalidate,
@@ -69,6 +69,8 @@ impl Engine {
         let rights = if status { Rights::ACCESS | Rights::STATUS } else { Rights::ACCESS };
         let rights = match call.request {
             Request::Attach { .. } => Rights::NONE,
+            // A `Release` does not wait at the gate, even if it is late or repeated.
+            _ if self.possible_owner(client, inode.ino()).is_some() => Rights::NONE,
             Request::Acquire { grant: Grant::Write, .. } => {
                 rights.without(self.unsettled.rights(inode.ino())) | Rights::STATUS
             }
@@ -78,7 +80,7 @@ impl Engine {
         (rights, regime, exact)
     }
 
-    fn sign(&self, call: &Call<'_>, ino: Ino, generation: Generation) -> Mac {
+    pub(crate) fn sign(&self, call: &Call<'_>, ino: Ino, generation: Generation) -> Mac {
         let conn = self.conns.get(&call.from.conn);
         conn.map(|conn| self.signer.sign(&conn.host.id, ino, generation)).unwrap_or_default()
     }
@@ -97,10 +99,10 @@ impl Engine {
         call.facts.push(Fact::Current { ino: inode.ino(), rights, regime, exact });
     }
 
-    pub(crate) fn describe_name<'a>(
+    pub(crate) fn describe_name(
         &mut self,
-        call: &mut Call<'a>,
-        place: Place<'a>,
+        call: &mut Call<'_>,
+        place: Place<'_>,
         target: Option<Target>,
     ) {
         let (hash, position) = (self.name_at(place).hash, self.reply_position(call));
@@ -113,8 +115,10 @@ impl Engine {
 
     pub(crate) fn describe_grant(&mut self, call: &mut Call<'_>, inode: &Inode, grant: Grant) {
         let write = match grant {
-            Grant::Read => Mac::default(),
-            Grant::Write => self.sign(call, inode.ino(), inode.attrs.generation),
+            Grant::Write if !inode.attrs.inline => {
+                self.sign(call, inode.ino(), inode.attrs.generation)
+            }
+            _ => Mac::default(),
         };
         call.facts.push(Fact::Granted { ino: inode.ino(), grant, write });
     }

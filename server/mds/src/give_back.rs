@@ -59,6 +59,7 @@ impl Engine {
         self.sharing.closed(ino, client);
         if let Some(inode) = self.holds.take(client, ino) {
             self.sharing.forget(ino);
+            self.runs.forget(ino);
             self.orphans.review(&inode);
         }
     }

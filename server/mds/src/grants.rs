@@ -6,7 +6,7 @@
 //! A recall is waited for as long as the holder keeps its lease, since it may have much to write
 //! back. After that the grant is taken away. A writer that has not noticed may still be sending
 //! writes, so nobody goes on until the I/O server has fenced it off and dropped what lies beyond
-//! the size that it last published.
+//! the size that it last published. The writer of an inline file has no ticket, and needs no fence.
 
 use crate::call::{park_unless, require, Answer, Call};
 use crate::coherence::Touch;
@@ -66,6 +66,7 @@ impl Engine {
                 inode.raise_generation();
                 self.start_writing(&mut inode, client);
                 self.save(&inode);
+                self.top_up(&call.from);
             }
         }
         self.describe(call, &inode);
@@ -82,6 +83,12 @@ impl Engine {
         self.grants.get(&ino)?.readers.get(&client).copied()
     }
 
+    /// Whether a client other than `client` has a grant.
+    pub(crate) fn is_granted_to_others(&self, client: ClientId, inode: &Inode) -> bool {
+        let readers = self.grants.get(&inode.ino()).into_iter().flat_map(|g| g.readers.keys());
+        readers.chain(&inode.writer).any(|&holder| holder != client)
+    }
+
     pub(crate) fn is_contended(&self, ino: Ino) -> bool {
         self.grants.get(&ino).is_some_and(|grants| grants.contended)
     }
@@ -94,7 +101,8 @@ impl Engine {
     /// Makes `client` the writer of `inode`, which the caller saves.
     pub(crate) fn start_writing(&mut self, inode: &mut Inode, client: ClientId) {
         let ino = inode.ino();
-        (inode.writer, inode.written) = (Some(client), true);
+        inode.writer = Some(client);
+        inode.written |= !inode.attrs.inline;
         self.db.put(Table::WriteGrants.key([client.0, ino.0]), &ino);
         self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
     }
@@ -130,7 +138,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Whether the file has no writer and no pending cut. If not, the call is woken when it may.
+    /// Whether the file has no writer and no pending job. If not, the call is woken when it may.
     pub(crate) fn recall_writer(
         &mut self,
         call: &mut Call<'_>,
@@ -139,7 +147,7 @@ impl Engine {
     ) -> Result<bool, Error> {
         let ino = inode.ino();
         call.wait.file = Some(ino);
-        let Some(writer) = inode.writer else { return Ok(inode.cut.is_none()) };
+        let Some(writer) = inode.writer else { return Ok(!inode.has_job()) };
         if writer != call.from.client {
             self.grants.entry(ino).or_default().contended |= for_contents;
             self.recall(writer, ino)?;
@@ -191,7 +199,7 @@ impl Engine {
             self.sharing.closed(ino, holder);
             inode.raise_generation();
             let cut = Cut { size: inode.attrs.size, fence: inode.attrs.generation };
-            self.start_cut(&mut inode, cut);
+            self.cut(&mut inode, cut)?;
         }
         Ok(())
     }

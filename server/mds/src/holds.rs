@@ -1,5 +1,6 @@
 //! Who holds which inodes and names, with what rights. Held inodes are kept here decoded.
 
+use crate::gate::Title;
 use crate::records::Inode;
 use kinfs_proto::meta::Rights;
 use kinfs_proto::{ClientId, Ino, NameHash, Position};
@@ -22,12 +23,23 @@ impl Hold {
     pub fn has_name(&self, hash: NameHash) -> bool {
         self.names.contains_key(&hash)
     }
+
+    pub fn names(&self) -> impl Iterator<Item = NameHash> + '_ {
+        self.names.keys().copied()
+    }
+
+    /// Whether it comes with no right and no name.
+    pub fn is_bare(&self) -> bool {
+        self.rights == Rights::NONE && self.names.is_empty()
+    }
 }
 
 struct Node {
     inode: Inode,
     /// In order of client, and never empty.
     holds: Vec<Hold>,
+    /// Of the holder that owns it, or last did.
+    title: Option<Title>,
 }
 
 impl Node {
@@ -88,6 +100,20 @@ impl Holds {
         self.nodes.get(&ino).map_or(&[], |node| &node.holds)
     }
 
+    pub fn title(&self, ino: Ino) -> Option<Title> {
+        self.nodes.get(&ino)?.title
+    }
+
+    pub fn entitle(&mut self, ino: Ino, title: Title) {
+        self.nodes.entry(ino).and_modify(|node| node.title = Some(title));
+    }
+
+    /// The rights of `client`, which has none unless it holds the inode.
+    pub fn rights(&self, client: ClientId, ino: Ino) -> Rights {
+        let hold = self.nodes.get(&ino).and_then(|node| node.holds.get(node.place(client).ok()?));
+        hold.map_or(Rights::NONE, |hold| hold.rights)
+    }
+
     pub fn get_mut(&mut self, client: ClientId, ino: Ino) -> Option<&mut Hold> {
         let node = self.nodes.get_mut(&ino)?;
         node.place(client).ok().map(|place| &mut node.holds[place])
@@ -95,7 +121,7 @@ impl Holds {
 
     /// Makes a hold, or adds `rights` to it.
     pub fn give(&mut self, client: ClientId, inode: &Inode, rights: Rights, given: Position) {
-        let new = || Box::new(Node { inode: *inode, holds: Vec::with_capacity(1) });
+        let new = || Box::new(Node { inode: *inode, holds: Vec::with_capacity(1), title: None });
         let node = self.nodes.entry(inode.ino()).or_insert_with(new);
         match node.place(client) {
             Ok(place) => {
@@ -121,8 +147,9 @@ impl Holds {
     ) -> bool {
         let hold = self.get_mut(client, dir).filter(|hold| new || hold.has_name(hash));
         let Some(hold) = hold else { return false };
-        hold.given = given;
-        if hold.names.insert(hash, given).is_none() {
+        hold.given = hold.given.max(given);
+        let latest = hold.names.get(&hash).map_or(given, |&earlier| earlier.max(given));
+        if hold.names.insert(hash, latest).is_none() {
             self.accounts.entry(client).or_default().names += 1;
             self.total += 1;
         }
@@ -157,6 +184,7 @@ impl Holds {
         let node = self.nodes.get_mut(&ino)?;
         let hold = node.holds.remove(node.place(client).ok()?);
         let last = node.holds.is_empty();
+        node.title.take_if(|title| title.owner == client);
         self.count_lost_names(client, hold.names.len());
         self.total -= 1;
         let inodes = &mut self.accounts.get_mut(&client)?.inodes;

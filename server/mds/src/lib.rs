@@ -2,12 +2,14 @@
 //!
 //! It has no clock, no thread and no socket, and the same inputs give the same effects. Start at
 //! `dispatch`, which follows a request, and `coherence`, which says why no cache is ever stale.
+//! `gate` says why nobody misses a change that another client has deferred.
 //!
 //! A handler first checks, then waits, then changes, then describes. To wait it gives up, and it is
 //! run again from the start later, so what it checked is still true when it makes its change.
 
 mod access;
 mod attrs;
+mod batch;
 mod call;
 mod client;
 mod coherence;
@@ -17,22 +19,30 @@ mod db;
 mod dispatch;
 mod engine;
 mod facts;
+mod fragments;
+mod gate;
 mod give_back;
 mod grants;
 mod holds;
+mod inline;
 mod links;
 mod lock_table;
 mod locks;
 mod orphans;
+mod ownership;
 mod parking;
 mod policy;
+mod prefetch;
 mod reads;
 mod records;
 mod recovery;
 mod rename;
+mod reservations;
+mod runs;
 mod seam;
 mod sessions;
 mod sharing;
+mod space;
 mod timers;
 mod writes;
 

@@ -64,8 +64,7 @@ impl Engine {
         } else {
             self.db.put(link_key(ino, name), &name);
         }
-        inode.attrs.nlink += 1;
-        inode.changed(caller.now);
+        inode.attrs.linked(caller.now);
         self.save(&inode);
         Ok(self.add_entry(place, &inode, caller.now)?)
     }
@@ -109,8 +108,9 @@ impl Engine {
         now: Time,
     ) -> Result<(), Error> {
         let target = Target { ino: child.ino(), kind: child.attrs.kind };
-        self.db.put(entry_key(self.name_at(place)), &Entry { name: place.name, target });
-        self.count_entry(place.dir, child, 1, now)
+        let name = self.name_at(place);
+        self.db.put(entry_key(name), &Entry { name: place.name, target });
+        self.count_entry(name, child, 1, now)
     }
 
     pub(crate) fn remove_entry(
@@ -120,17 +120,19 @@ impl Engine {
         now: Time,
     ) -> Result<(), Error> {
         self.db.remove(entry_key(name));
-        self.count_entry(name.dir, child, -1, now)
+        self.count_entry(name, child, -1, now)
     }
 
-    fn count_entry(&mut self, dir: Ino, child: &Inode, step: i32, now: Time) -> Result<(), Error> {
-        let mut dir = self.load(dir)?;
-        dir.attrs.size = dir.attrs.size.saturating_add_signed(step.into());
-        if child.is_dir() {
-            dir.attrs.nlink = dir.attrs.nlink.saturating_add_signed(step);
-        }
-        dir.attrs.mtime = now;
-        dir.changed(now);
+    fn count_entry(
+        &mut self,
+        name: HeldName,
+        child: &Inode,
+        step: i32,
+        now: Time,
+    ) -> Result<(), Error> {
+        let mut dir = self.load(name.dir)?;
+        self.count_in_fragment(&mut dir, name.hash, step)?;
+        dir.attrs.count_entry(child.attrs.kind, step, now);
         self.save(&dir);
         Ok(())
     }
@@ -143,7 +145,7 @@ impl Engine {
             self.db.remove(link_key(inode.ino(), from));
             self.db.put(link_key(inode.ino(), to), &to);
         }
-        inode.changed(now);
+        inode.attrs.changed(now);
         self.save(&inode);
     }
 
@@ -157,8 +159,7 @@ impl Engine {
         now: Time,
     ) -> Result<(), Error> {
         let ino = inode.ino();
-        inode.attrs.nlink = if inode.is_dir() { 0 } else { inode.attrs.nlink - 1 };
-        inode.changed(now);
+        inode.attrs.unlinked(now);
         if inode.is_removed() {
             self.orphan(ino, name.dir)?;
             let holders = self.holds.on(ino).iter().map(|hold| hold.client);

@@ -95,15 +95,15 @@ impl Engine {
             if in_use {
                 continue;
             }
-            let done = |i: &Inode| i.is_removed() && i.writer.is_none() && i.cut.is_none();
+            let done = |i: &Inode| i.is_removed() && i.writer.is_none() && !i.has_job();
             if let Some(inode) = self.find(ino)?.filter(done) {
-                self.reclaim(&inode);
+                self.reclaim(inode);
             }
         }
         Ok(())
     }
 
-    fn reclaim(&mut self, inode: &Inode) {
+    fn reclaim(&mut self, mut inode: Inode) {
         let ino = inode.ino();
         self.db.remove(Table::Inodes.key([ino.0]));
         self.db.remove(Table::Orphans.key([ino.0]));
@@ -116,6 +116,7 @@ impl Engine {
         for client in self.locks.holders(ino) {
             self.drop_locks(client, ino);
         }
+        self.store_inline(&mut inode, Vec::new());
         self.superblock.inodes -= 1;
         self.save_superblock();
         if inode.written {

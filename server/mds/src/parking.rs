@@ -1,6 +1,7 @@
 //! Requests that wait, and when to try them again. Each takes up one of its client's slots.
 
 use crate::call::{Origin, Wait};
+use crate::client::Phase;
 use crate::Engine;
 use kinfs_proto::{ClientId, Ino};
 use std::collections::{BTreeMap, BTreeSet};
@@ -45,6 +46,8 @@ pub struct Parking {
     watching: Index,
     /// By the inode on which they wait for earlier ones.
     behind: Index,
+    /// By the owner that they wait for.
+    rivals: BTreeSet<(ClientId, Ticket)>,
     /// Each with whether it can wait for the questions.
     woken: BTreeSet<(bool, Ticket)>,
 }
@@ -60,6 +63,17 @@ impl Parking {
         earlier.filter_map(|other| self.requests.get(&other)).any(|parked| {
             parked.rank == Rank::Acquire || parked.wait.claims.iter().any(|touch| touch.ino == ino)
         })
+    }
+
+    /// Whether some request is going to change `ino`, or waits for its grants.
+    pub fn is_watched(&self, ino: Ino) -> bool {
+        under(&self.watching, ino).next().is_some()
+    }
+
+    /// `owner` owns nothing any more, or its lease may have ended.
+    pub fn wake_rivals_of(&mut self, owner: ClientId) {
+        let rivals = self.rivals.range((owner, Ticket(0))..=(owner, Ticket(u64::MAX)));
+        self.wake_each(rivals.map(|&(_, ticket)| ticket).collect());
     }
 
     /// A notice, a grant or a cut on `ino` has ended.
@@ -92,9 +106,13 @@ impl Parking {
 
 impl Engine {
     pub(crate) fn park(&mut self, parked: Parked) {
-        let Origin { client, id, ticket, .. } = parked.from;
-        let Some(client) = self.clients.get_mut(&client) else { return };
-        client.parked.insert(id.slot(), ticket);
+        let Origin { conn, client, id, ticket, .. } = parked.from;
+        match (self.conns.get_mut(&conn), self.clients.get_mut(&client)) {
+            (Some(conn), _) if conn.phase == Phase::New => conn.attaching = Some(ticket),
+            (Some(_), Some(client)) => _ = client.parked.insert(id.slot(), ticket),
+            _ => return,
+        }
+        self.parking.rivals.extend(parked.wait.owner.map(|owner| (owner, ticket)));
         parked.wait.claims.iter().for_each(|&touch| self.unsettled.claimed.add(touch));
         self.parking.watching.extend(parked.wait.inodes().map(|ino| (ino, ticket)));
         self.parking.behind.extend(parked.wait.behind.map(|ino| (ino, ticket)));
@@ -103,8 +121,16 @@ impl Engine {
 
     pub(crate) fn unpark(&mut self, ticket: Ticket) -> Option<Parked> {
         let parked = self.parking.requests.remove(&ticket)?;
-        if let Some(client) = self.clients.get_mut(&parked.from.client) {
-            client.parked.remove(&parked.from.id.slot());
+        let Origin { conn, client, id, .. } = parked.from;
+        if let Some(conn) = self.conns.get_mut(&conn) {
+            conn.attaching = None;
+        }
+        let slots = self.clients.get_mut(&client).map(|client| &mut client.parked);
+        if let Some(slots) = slots.filter(|slots| slots.get(&id.slot()) == Some(&ticket)) {
+            slots.remove(&id.slot());
+        }
+        if let Some(owner) = parked.wait.owner {
+            self.parking.rivals.remove(&(owner, ticket));
         }
         for &touch in &parked.wait.claims {
             self.unsettled.claimed.remove(touch);

@@ -1,11 +1,11 @@
 //! Requests that change nothing in the namespace.
 
-use crate::call::{park_unless, require, Answer, Call};
+use crate::call::{park_unless, require, Answer, Call, Step};
 use crate::records::{Inode, Table};
 use crate::Engine;
-use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_PRINCIPAL, MAX_PRINCIPALS};
+use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_PRINCIPAL, MAX_PRINCIPALS, MAX_WALK};
 use kinfs_proto::meta::{Entry, HeldName, Outcome, Place, Target};
-use kinfs_proto::{encode, Error, Ino, Kind, NameHash, Version, Who};
+use kinfs_proto::{encode, Error, Ino, Kind, Name, NameHash, Version, Who};
 use std::ops::Range;
 
 impl Engine {
@@ -28,26 +28,66 @@ impl Engine {
         call.from.credential.may_search(&dir.attrs).map(|()| dir)
     }
 
-    pub(crate) fn lookup<'a>(&mut self, call: &mut Call<'a>, place: Place<'a>) -> Answer<'a> {
-        self.searchable(call, place.dir)?;
-        let Some(Target { ino, .. }) = self.target(place)? else {
-            self.describe_name(call, place, None);
-            return Ok(Outcome::Absent);
-        };
-        self.describe_existing(call, place, ino).map(|_| Outcome::Inode { ino })
-    }
-
-    pub(crate) fn describe_existing<'a>(
+    /// Answers for `place`, and describes as much of the path `rest` below it as there is.
+    pub(crate) fn lookup<'a>(
         &mut self,
         call: &mut Call<'a>,
         place: Place<'a>,
-        ino: Ino,
+        rest: &'a [u8],
     ) -> Answer<'a> {
+        let steps = self.resolve(call, place, rest)?;
+        let first = steps.first().and_then(|&(_, target)| target);
+        if let Some(Target { ino, .. }) = first {
+            self.room_for_hold(&call.from, Some(ino))?;
+        }
+        for (place, target) in steps {
+            match target {
+                Some(Target { ino, .. }) if self.room_for_hold(&call.from, Some(ino)).is_err() => {
+                    break
+                }
+                Some(Target { ino, .. }) => self.describe_existing(call, place, ino)?,
+                None => self.describe_name(call, place, None),
+            }
+        }
+        Ok(first.map_or(Outcome::Absent, |Target { ino, .. }| Outcome::Inode { ino }))
+    }
+
+    /// Each step of a path, once all of them have passed the gate.
+    fn resolve<'a>(
+        &mut self,
+        call: &mut Call<'_>,
+        mut place: Place<'a>,
+        rest: &'a [u8],
+    ) -> Step<Vec<(Place<'a>, Option<Target>)>> {
+        self.searchable(call, place.dir)?;
+        let names = rest.split(|&byte| byte == b'/').map_while(|name| Name::new(name).ok());
+        let (mut names, mut steps) = (names.take(MAX_WALK - 1), Vec::new());
+        loop {
+            let target = self.target(place)?;
+            steps.push((place, target));
+            let Some(Target { ino, kind }) = target else { return Ok(steps) };
+            self.pass_gate(call, ino)?;
+            let Some(name) = names.next().filter(|_| kind == Kind::Directory) else {
+                return Ok(steps);
+            };
+            if call.from.credential.may_search(&self.load(ino)?.attrs).is_err() {
+                return Ok(steps);
+            }
+            place = Place { dir: ino, name };
+        }
+    }
+
+    pub(crate) fn describe_existing(
+        &mut self,
+        call: &mut Call<'_>,
+        place: Place<'_>,
+        ino: Ino,
+    ) -> Result<(), Error> {
         self.room_for_hold(&call.from, Some(ino))?;
         let inode = self.load(ino)?;
         self.describe(call, &inode);
         self.describe_name(call, place, Some(Target { ino, kind: inode.attrs.kind }));
-        Ok(Outcome::Exists { ino })
+        Ok(())
     }
 
     pub(crate) fn get_attrs<'a>(

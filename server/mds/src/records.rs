@@ -1,8 +1,8 @@
 //! What the store holds. Any change here needs a new [`FORMAT`].
 
 use kinfs_proto::meta::{HeldName, Lock, NewInode};
-use kinfs_proto::{wire_struct, Attrs, ClientId, Flags, Generation, HashKey, Ino, Kind};
-use kinfs_proto::{Policy, RequestId, Time, Version};
+use kinfs_proto::{wire_struct, Attrs, ClientId, Generation, HashKey, Ino, Kind};
+use kinfs_proto::{Policy, RequestId, Time};
 
 /// The version of the tables and records.
 pub const FORMAT: u32 = 1;
@@ -42,6 +42,14 @@ pub enum Table {
     Principals = 14,
     /// `Who`: the name's bytes.
     PrincipalNames = 15,
+    /// Client: its [`Log`], unless that is the default.
+    Logs = 16,
+    /// Inode: an inline file's bytes, unless it has none.
+    Contents = 17,
+    /// Inode: its number, while it is `spilling`.
+    Spills = 18,
+    /// Directory and last hash: a [`Fragment`], if the directory is `fragmented`.
+    Fragments = 19,
 }
 
 wire_struct! {
@@ -53,6 +61,8 @@ wire_struct! {
         pub principals: u32,
         /// The longest lease that a client may be counting on, in milliseconds.
         pub lease_ms: u32,
+        /// The sum of `inline_cost` over [`Table::Contents`].
+        pub inline_bytes: u64,
     }
 }
 
@@ -73,37 +83,33 @@ wire_struct! {
         /// Who has the write grant.
         pub writer: Option<ClientId>,
         pub cut: Option<Cut>,
-        /// Whether there has ever been a write grant, and so may be contents.
+        /// Whether the I/O server may have bytes of it.
         pub written: bool,
         /// Whether it was made without a name, and may still be given one.
         pub linkable: bool,
+        /// The length of its record in [`Table::Contents`].
+        pub inline_len: u32,
+        /// Whether those bytes are on their way to the I/O server. It is inline until they arrive.
+        pub spilling: bool,
+        /// Whether it is a directory of more than one fragment.
+        pub fragmented: bool,
     }
 }
 
 impl Inode {
     /// An inode with one name, at `home`.
     pub fn new(ino: Ino, new: &NewInode<'_>, home: HeldName, policy: Policy, now: Time) -> Self {
-        let attrs = Attrs {
-            ino,
-            version: Version(1),
-            generation: Generation(1),
-            kind: new.kind,
-            mode: new.mode,
-            uid: new.uid,
-            gid: new.gid,
-            flags: Flags::NONE,
-            xattrs: Version(u64::from(!new.xattrs.is_empty())),
-            policy,
-            rdev: new.rdev,
-            nlink: if new.kind == Kind::Directory { 2 } else { 1 },
-            size: new.target.len() as u64,
-            allocated: 0,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            btime: now,
-        };
-        Self { attrs, home, writer: None, cut: None, written: false, linkable: false }
+        Self {
+            attrs: Attrs::new(ino, new, policy, now),
+            home,
+            writer: None,
+            cut: None,
+            written: false,
+            linkable: false,
+            inline_len: 0,
+            spilling: false,
+            fragmented: false,
+        }
     }
 
     pub fn ino(&self) -> Ino {
@@ -118,15 +124,17 @@ impl Inode {
         self.attrs.nlink == 0
     }
 
-    /// Whether size, times and generation are settled, as far as `client` is concerned.
-    pub fn is_exact_for(&self, client: ClientId) -> bool {
-        self.cut.is_none() && self.writer.is_none_or(|writer| writer == client)
+    /// Whether the I/O server has work to finish, which will change the attributes.
+    pub fn has_job(&self) -> bool {
+        self.cut.is_some() || self.spilling
     }
 
-    /// Marks a change that was made at `now`.
-    pub fn changed(&mut self, now: Time) {
-        self.attrs.version.0 += 1;
-        self.attrs.ctime = now;
+    /// Whether size, times and generation are settled, as far as `client` is concerned.
+    pub fn is_exact_for(&self, client: ClientId) -> bool {
+        match self.writer {
+            Some(writer) => writer == client && self.cut.is_none(),
+            None => !self.has_job(),
+        }
     }
 
     /// Marks a change to the contents that no timestamp shows.
@@ -160,6 +168,48 @@ wire_struct! {
         pub view: View,
         /// Whether it has let a grace period pass, and has not attached since.
         pub absent: bool,
+    }
+}
+
+wire_struct! {
+    /// The inode numbers with `first <= number < end`.
+    #[derive(Default)]
+    pub struct Numbers {
+        pub first: Ino,
+        pub end: Ino,
+    }
+}
+
+impl Numbers {
+    pub fn contains(self, ino: Ino) -> bool {
+        (self.first..self.end).contains(&ino)
+    }
+}
+
+wire_struct! {
+    /// What it takes to check a client's deferred changes, if they come again after a restart.
+    #[derive(Default)]
+    pub struct Log {
+        /// The number of the last one that was applied.
+        pub applied: u64,
+        /// Whether the client may own something.
+        pub owner: bool,
+        /// Whether the rest is refused.
+        pub forfeited: bool,
+        /// What is left of the range that it has begun, and the range after that.
+        pub begun: Numbers,
+        pub fresh: Numbers,
+        /// What it may still take for inline files.
+        pub bytes: u64,
+    }
+}
+
+wire_struct! {
+    /// A leaf in a directory's tree: the hashes that share their first `depth` bits with `start`.
+    pub struct Fragment {
+        pub start: u64,
+        pub depth: u8,
+        pub entries: u64,
     }
 }
 

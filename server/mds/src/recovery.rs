@@ -16,7 +16,9 @@ pub struct Restart {
     awaited: BTreeSet<ClientId>,
     /// Those who have not said which inodes they still use.
     unready: BTreeSet<ClientId>,
-    /// The first inode that they cannot have heard of.
+    /// Those of the awaited who may own something. Nobody knows what.
+    pub owners: BTreeSet<ClientId>,
+    /// The first inode that they cannot have heard of, nor have had reserved.
     first_new: Ino,
 }
 
@@ -45,6 +47,7 @@ impl Engine {
                 client.lease_end = grace_end;
                 self.restart.awaited.insert(id);
             }
+            self.restart.owners.extend(client.log.owner.then_some(id));
             self.restart.unready.insert(id);
             self.orphans.views.extend(Some(client.view).filter(|&view| view != View::WHOLE));
             self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
@@ -72,6 +75,7 @@ impl Engine {
         let applied = self.db.all::<Applied>(&Table::Slots.key([id.0]))?;
         client.applied.extend(applied.into_iter().map(|applied| (applied.id.slot(), applied)));
         client.grants.extend(self.db.all::<Ino>(&Table::WriteGrants.key([id.0]))?);
+        client.log = self.db.get(&Table::Logs.key([id.0]))?.unwrap_or_default();
         Ok(client)
     }
 
@@ -94,9 +98,9 @@ impl Engine {
     }
 
     /// Stops waiting for those who have not come back, now and at later restarts.
-    pub(crate) fn end_grace(&mut self) {
+    pub(crate) fn end_grace(&mut self) -> Result<(), Error> {
         if !self.restart.in_grace() {
-            return;
+            return Ok(());
         }
         for id in std::mem::take(&mut self.restart.awaited) {
             if let Some(client) = self.clients.get_mut(&id).filter(|client| client.conn.is_none()) {
@@ -104,7 +108,11 @@ impl Engine {
                 client.save(id, &mut self.db);
             }
         }
+        for id in self.restart.owners.clone() {
+            self.forfeit(id, "the mount had not sent its log when the grace period ended")?;
+        }
         self.leave_grace();
+        Ok(())
     }
 
     fn leave_grace(&mut self) {

@@ -1,9 +1,9 @@
 //! How a mount comes, comes back, and goes.
 
 use crate::access::Credential;
-use crate::call::{require, Answer, Call, Origin};
+use crate::call::{require, Answer, Call, Origin, Step};
 use crate::client::{Client, Conn, Phase};
-use crate::records::{Inode, Mount, Table, View};
+use crate::records::{Inode, Log, Mount, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
 use kinfs_proto::limits::{MAX_CLIENTS, MAX_PATH, SESSION_LINGER};
@@ -18,18 +18,23 @@ impl Engine {
         // Until its `Attach` it opens nothing.
         let credential = Credential::new(View { top: Ino(0), squashed: true }, true);
         let (phase, sent, root) = (Phase::New, Position(0), Ino(0));
-        self.conns.insert(conn, Conn { client, host, phase, sent, credential, root });
+        self.conns
+            .insert(conn, Conn { client, host, phase, sent, credential, root, attaching: None });
     }
 
     /// Its rights, grants and locks stand: it may not have noticed.
     pub(crate) fn disconnected(&mut self, conn: ConnId) {
-        let Some(Conn { client: id, .. }) = self.conns.remove(&conn) else { return };
+        let Some(Conn { client: id, attaching, .. }) = self.conns.remove(&conn) else { return };
+        if let Some(ticket) = attaching {
+            self.unpark(ticket);
+        }
         let client = self.clients.get_mut(&id).filter(|client| client.conn == Some(conn));
         let Some(client) = client else { return };
         (client.conn, client.disconnected_at) = (None, self.now);
         self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
         self.abandon_requests(id);
         self.locks.cancel_all_waits(id);
+        self.release_promise(id, u64::MAX);
     }
 
     pub(crate) fn attach<'a>(
@@ -44,11 +49,13 @@ impl Engine {
         require(known.is_none_or(|client| client.host == host.name), Error::Denied)?;
         require(known.is_some() || self.clients.len() < MAX_CLIENTS, Error::TooMany)?;
         let resumed = known.is_some();
-        let top = self.walk(Credential::new(View::WHOLE, true), Ino::ROOT, &host.subtree)?.ino();
+        // One that comes back must not wait: the others may be waiting for its log.
+        let (whole, gated) = (Credential::new(View::WHOLE, true), root.is_none());
+        let top = self.descend(call, whole, (Ino::ROOT, &host.subtree), gated)?.ino();
         let credential = Credential::new(View { top, squashed: host.root_squash }, host.read_only);
         let root = match root {
             Some(root) => self.keepable(id, credential.view, root)?.filter(Inode::is_dir),
-            None => Some(self.walk(credential, top, path)?),
+            None => Some(self.descend(call, credential, (top, path), gated)?),
         };
         let root = root.ok_or(Error::Stale)?;
 
@@ -60,15 +67,26 @@ impl Engine {
         self.describe(call, &root);
         let (key, lease_ms) = (self.superblock.key, self.lease_ms());
         let Host { read_only, root_squash, .. } = host;
-        let session = Session { root: root.ino(), lease_ms, key, resumed, read_only, root_squash };
+        let (root, Log { applied, forfeited, .. }) = (root.ino(), self.log_of(id));
+        let session =
+            Session { root, lease_ms, key, resumed, applied, forfeited, read_only, root_squash };
         Ok(Outcome::Attached { session })
     }
 
     /// The directory at `path` below `dir`. Neither symlinks nor `..` are followed.
-    fn walk(&self, credential: Credential, dir: Ino, path: &[u8]) -> Result<Inode, Error> {
+    fn descend(
+        &mut self,
+        call: &mut Call<'_>,
+        credential: Credential,
+        (dir, path): (Ino, &[u8]),
+        gated: bool,
+    ) -> Step<Inode> {
         require(path.len() <= MAX_PATH, Error::NameTooLong)?;
         let mut dir = self.load(dir)?;
         for step in path.split(|&byte| byte == b'/').filter(|step| !matches!(*step, b"" | b".")) {
+            if gated {
+                self.pass_gate(call, dir.ino())?;
+            }
             credential.may_search(&dir.attrs)?;
             let name = Name::new(step).map_err(|_| Error::Invalid)?;
             dir = self.occupant(Place { dir: dir.ino(), name })?.ok_or(Error::NotFound)?;
@@ -99,11 +117,17 @@ impl Engine {
             client.save(id, &mut self.db);
         }
         (client.conn, client.lease_end) = (Some(conn), self.now + self.config.lease);
+        client.tenure.term = 0;
         (client.unkept_holds, client.unkept_grants) = (self.holds.of(id), client.grants.clone());
     }
 
     /// An inode that a client says it was using, if it may be believed.
-    fn keepable(&self, id: ClientId, view: View, ino: Ino) -> Result<Option<Inode>, Error> {
+    pub(crate) fn keepable(
+        &self,
+        id: ClientId,
+        view: View,
+        ino: Ino,
+    ) -> Result<Option<Inode>, Error> {
         let Some(inode) = self.find(ino)? else { return Ok(None) };
         let had = self.clients.get(&id).is_some_and(|client| client.view == view)
             && (self.holds.held(id, ino).is_some() || inode.writer == Some(id));
@@ -149,12 +173,19 @@ impl Engine {
         let Some(client) = self.clients.get_mut(&id) else { return Ok(()) };
         client.ready_at = self.now;
         let (holds, grants) = (take(&mut client.unkept_holds), take(&mut client.unkept_grants));
+        let Log { applied, forfeited, .. } = client.log;
         self.expect_repeats(id);
         for ino in grants {
-            if self.has_grant(id, ino) {
-                self.drop_grant(id, ino)?;
+            match (self.has_grant(id, ino), forfeited) {
+                (false, _) => {}
+                (true, false) => self.drop_grant(id, ino)?,
+                // Its `Release` may have been dropped with the log, and so it may have written.
+                (true, true) => self.abandon_grant(id, ino)?,
             }
         }
+        self.end_ownership(id);
+        // What was reserved for earlier connections was good for their changes only.
+        self.update_log(id, |log| *log = Log { applied, ..Log::default() });
         holds.into_iter().for_each(|ino| self.end_hold(id, ino));
         self.renew_recalls(id);
         self.accounted_for(id)
@@ -183,6 +214,8 @@ impl Engine {
             self.abandon_grant(id, ino)?;
         }
         self.abandon_requests(id);
+        self.end_ownership(id);
+        self.release_promise(id, u64::MAX);
         self.settle_all_notices(id);
         self.locks.cancel_all_waits(id);
         for ino in self.locks.files_of(id) {
@@ -195,6 +228,7 @@ impl Engine {
             self.db.remove(Table::Slots.key([id.0, slot as u64]));
         }
         self.db.remove(Table::Mounts.key([id.0]));
+        self.db.remove(Table::Logs.key([id.0]));
         self.accounted_for(id)
     }
 }

@@ -17,6 +17,10 @@ pub enum Timer {
     Resent(ClientId),
     /// This client has been away for too long.
     Linger(ClientId),
+    /// The lease of this client, whose `Yield` is waited for, ends.
+    Owner(ClientId),
+    /// The I/O server may be asked for space again.
+    Space,
     Grace,
     Policy,
 }

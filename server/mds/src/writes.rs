@@ -15,10 +15,7 @@ impl Engine {
         let inode = inode.filter(|inode| inode.writer == Some(call.from.client));
         let mut inode = inode.ok_or(Error::Revoked)?;
         require(written.size <= MAX_FILE_SIZE, Error::FileTooBig)?;
-        inode.attrs.size = inode.attrs.size.max(written.size);
-        inode.attrs.allocated = written.allocated;
-        inode.attrs.mtime = written.mtime;
-        inode.changed(inode.attrs.ctime.max(written.ctime));
+        inode.attrs.publish(written);
         Ok(inode)
     }
 
@@ -32,8 +29,7 @@ impl Engine {
         let mut inode = self.as_written(call, ino, written)?;
         require(inode.attrs.flags == Flags::NONE, Error::NotPermitted)?;
         inode.attrs.size = written.size;
-        self.start_cut(&mut inode, Cut { size: written.size, fence: Generation(0) });
-        Ok(())
+        Ok(self.cut(&mut inode, Cut { size: written.size, fence: Generation(0) })?)
     }
 
     pub(crate) fn release(
@@ -60,7 +56,7 @@ impl Engine {
         }
         // It has given this up by asking. Left in the table, it would cost each next writer of a
         // shared file a round trip.
-        if let Some(hold) = self.holds.get_mut(client, ino) {
+        if let Some(hold) = self.holds.get_mut(client, ino).filter(|_| !call.logged) {
             hold.rights = hold.rights.without(Rights::STATUS);
         }
         Ok(())

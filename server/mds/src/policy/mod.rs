@@ -155,6 +155,11 @@ impl Chooser {
         }
     }
 
+    /// Returns a file that nobody is asking about to `notify`.
+    pub fn forget(&mut self, ino: Ino) {
+        self.changes += u64::from(self.files.remove(&ino).is_some_and(|file| file.revalidate));
+    }
+
     /// Returns and forgets the files that have gone quiet. Whether any is still tracked.
     pub fn sweep(&mut self, now: Instant) -> bool {
         self.files.retain(|_, file| {
