@@ -8,7 +8,7 @@ use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
 use crate::transport::Job;
 use crate::{Inode, Kinfs};
-use core::mem::replace;
+use core::{mem::replace, sync::atomic::Ordering};
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO};
@@ -36,9 +36,10 @@ impl Inode {
             return Ok(());
         }
         let ticket = self.write_ticket().inspect_err(|&error| {
-            // Any other failure would only come again: the grant has ended, or been taken away.
+            // Any other failure would only come again.
             if error != EINTR && error != ENOMEM {
                 pages.settle(Err(error));
+                self.node().transfers.spoiled.store(true, Ordering::SeqCst);
             }
         })?;
         let file = Some(self.node().transfers.clone());

@@ -5,6 +5,7 @@
 use crate::acl::{self, EncodedAcl};
 use crate::defer::Change;
 use crate::dentry::Changing;
+use crate::grant::Turn;
 use crate::inode::caller;
 use crate::moved::Moving;
 use crate::sys::acl::AclKind;
@@ -14,6 +15,7 @@ use crate::sys::ops::{Creation, DirOps, Opened, Rename};
 use crate::sys::{hint, task};
 use crate::transport::Priority;
 use crate::{Inode, Kinfs};
+use core::sync::atomic::Ordering;
 use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
 use kinfs_proto::meta::{NewInode, Outcome, Request, Xattr};
 use kinfs_proto::{upcall::Realm, Kind, List};
@@ -138,6 +140,10 @@ impl DirOps for Kinfs {
     fn rename(rename: Rename<'_, Self>) -> Result {
         let Rename { from, to, mode } = &rename;
         let (moved, replaced) = (from.dentry.inode().ok_or(ESTALE)?, to.dentry.inode());
+        // A file that has just been closed must have its size before it has its final name.
+        if moved.node().writing.load(Ordering::Acquire) {
+            Turn::join(moved)?;
+        }
         let request = Request::Rename {
             caller: caller(),
             from: from.dir.place(from.name())?,

@@ -51,9 +51,8 @@ impl FileOps for Kinfs {
     }
 
     fn release(file: &File) {
-        let inode = file.inode();
         if file.writable() {
-            inode.mount().meta().update(|cache| cache.closed_for_writing(inode.ino()));
+            file.inode().close_for_writing();
         }
     }
 

@@ -108,7 +108,9 @@ impl<'a> Turn<'a> {
         let state = inode.node().state.lock();
         let written = inode.written();
         let same = |old: Written| old == written || (data_only && old.size == written.size);
-        if state.published.is_none_or(same) {
+        // The server drops logged contents in silence if the grant has gone, but refuses this.
+        let logged = inode.node().transfers.logged.swap(false, Ordering::SeqCst);
+        if state.published.is_none_or(|old| same(old) && !logged) {
             return Ok(());
         }
         let pending = inode

@@ -74,9 +74,12 @@ impl Inode {
             return Ok(false);
         }
         let bytes = pages.to_bytes()?;
-        if mount.log(|cache| cache.fill(self.ino(), offset, &bytes, clock::now()))?.is_none() {
+        let fill = || mount.log(|cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
+        // More space is reserved as the log is applied.
+        if fill()?.is_none() && mount.store_log().and_then(|()| fill())?.is_none() {
             return Ok(false);
         }
+        transfers.logged.store(true, Ordering::SeqCst);
         pages.settle(Ok(()));
         transfers.allocated.fetch_max(inline_cost(end), Ordering::Relaxed);
         transfers.stored.fetch_max(end, Ordering::SeqCst);

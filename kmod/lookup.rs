@@ -7,7 +7,7 @@ use crate::sys::{clock, memory::Bytes};
 use crate::transport::Priority;
 use crate::Inode;
 use kernel::{prelude::*, types::ARef};
-use kinfs_cache::Resolved;
+use kinfs_cache::{Need, Resolved};
 use kinfs_proto::meta::{Outcome, Place, Request};
 use kinfs_proto::{limits::MAX_NAME, Name};
 
@@ -28,7 +28,12 @@ impl Inode {
 
     fn find_cached(&self, place: Place<'_>) -> Result<Option<Found>> {
         let Some(known) = self.resolve(place) else { return Ok(None) };
-        match known.target.map(|target| Inode::obtain(self.sb(), target.ino)).transpose() {
+        // The kernel reads the owner and the flags in many places without asking us.
+        let obtain = |ino| {
+            let inode = Inode::obtain(self.sb(), ino)?;
+            inode.refresh(Need::Access).map(|()| inode)
+        };
+        match known.target.map(|target| obtain(target.ino)).transpose() {
             // A listing tells of names whose inodes are not held.
             Err(error) if error == ESTALE => Ok(None),
             found => found.map(Some),

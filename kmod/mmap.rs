@@ -7,10 +7,19 @@ use crate::grant::{Turn, Use};
 use crate::sys::folio::LockedFolio;
 use crate::sys::ops::{Fault, Faulted, MapOps};
 use crate::{File, Kinfs};
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_proto::meta::Grant;
 
 impl MapOps for Kinfs {
+    fn map(file: &File) {
+        let (inode, mapped) = (file.inode(), &file.inode().node().mapped);
+        if !mapped.load(Ordering::Acquire) {
+            inode.mount().meta().peek(|_| mapped.store(true, Ordering::Release));
+        }
+        file.accessed();
+    }
+
     fn fault(fault: Fault<'_, Self>) -> Result<Faulted> {
         // A store would get a read grant only to trade it, and might lose the page in between.
         let grant = if fault.writes_file() { Grant::Write } else { Grant::Read };

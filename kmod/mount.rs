@@ -71,6 +71,9 @@ impl Drop for Link {
     fn drop(&mut self) {
         let _ = self.meta.detach(clock::now() + DETACH_TIMEOUT);
         self.close();
+        if let lost @ 1.. = self.meta.peek(|cache| cache.log_len()) {
+            pr_err!("up to {lost} changes are lost: the mount ended before the server had them\n");
+        }
     }
 }
 

@@ -7,7 +7,7 @@
 //! its old name, and `d_revalidate` is not told which name that was. So until all such walks have
 //! got there, each one through the dentry is made to start again, once.
 
-use crate::sys::errno::{ELOOP, EPROTO};
+use crate::sys::errno::{ELOOP, EPROTO, ESTALE};
 use crate::sys::memory::{Bytes, GFP_NOFS};
 use crate::sys::{memory, task};
 use crate::transport::{Answer, Priority};
@@ -23,6 +23,8 @@ use kinfs_proto::{limits::MAX_PATH, Ino};
 pub(crate) struct Moves(AtomicU64);
 
 const ENDED: u64 = 1 << 32;
+/// How often a step of [`relocate`] is tried.
+const TRIES: usize = 3;
 
 impl Moves {
     /// Whether a walk may have found the dentry under a name that it no longer has.
@@ -84,9 +86,12 @@ pub(crate) fn relocate(dir: &Inode) -> Result {
         }
     };
     for (name, dir) in steps.iter().rev() {
-        // This walk would not start again.
-        dir.node().moves.settle();
-        dentry = dentry.child(name)?;
+        // This walk does not start again by itself, and another may be moving the dentry just now.
+        let step = |_| {
+            dir.node().moves.settle();
+            Some(dentry.child(name)).filter(|child| child.as_ref().err() != Some(&ESTALE))
+        };
+        dentry = (0..TRIES).find_map(step).ok_or(ESTALE)??;
     }
     Ok(())
 }

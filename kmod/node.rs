@@ -73,6 +73,8 @@ pub(crate) struct Node {
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
     pub(crate) dirtied: AtomicBool,
+    /// Whether it has ever been mapped. It is set under the cache's lock.
+    pub(crate) mapped: AtomicBool,
     pub(crate) moves: Moves,
     /// How often paths have led through it.
     pub(crate) heat: Heat,
@@ -97,6 +99,7 @@ impl Node {
             locks_lost: AtomicBool::new(false),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
+            mapped: AtomicBool::new(false),
             moves: Moves::default(),
             heat: Heat::default(),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,

@@ -2,7 +2,8 @@
 
 //! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
-use crate::sys::{mapping::WHOLE, memory};
+use crate::stats::Count;
+use crate::sys::{clock, mapping::WHOLE, memory};
 use crate::transport::Priority;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
@@ -60,13 +61,43 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     if node.transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
         mapping.discard();
     }
-    let mut state = node.state.lock();
-    state.published = None;
-    node.writing.store(false, Ordering::Release);
-    mount.writers.lock().remove(&ino);
+    inode.end_writing();
 }
 
 impl Inode {
+    /// Makes the cache's size and times the truth again.
+    fn end_writing(&self) {
+        let mut state = self.node().state.lock();
+        state.published = None;
+        self.node().writing.store(false, Ordering::Release);
+        self.mount().writers.lock().remove(&self.ino());
+    }
+
+    /// A file that was open for writing has been closed. If its grant can be given up without any
+    /// wait, that is done here: a crash must not keep a later rename and lose this file's size.
+    pub(crate) fn close_for_writing(&self) {
+        let (mount, node, ino) = (self.mount(), self.node(), self.ino());
+        let released = mount.meta().update(|cache| {
+            // Under this lock, no turn begins or ends.
+            let settled = self.mapping().is_clean()
+                && !node.mapped.load(Ordering::Relaxed)
+                && !node.transfers.spoiled.load(Ordering::SeqCst)
+                && !self.sb().is_synchronous();
+            let written = node.writing.load(Ordering::Acquire).then(|| self.written());
+            let released = settled && cache.close_and_release(ino, written, clock::now());
+            if !released {
+                cache.closed_for_writing(ino);
+            }
+            released
+        });
+        if released {
+            mount.stats().count(Count::Deferred);
+            node.dirtied.store(false, Ordering::SeqCst);
+            self.end_writing();
+            mount.meta().update(|cache| cache.surrendered(ino));
+        }
+    }
+
     /// Makes every mapped page fault again. The seal on mapping must be broken already.
     pub(crate) fn unmap(&self) {
         let mapping = self.mapping();

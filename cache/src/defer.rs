@@ -6,7 +6,7 @@ use crate::node::Node;
 use crate::{Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::data::Mac;
 use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH};
-use kinfs_proto::meta::{inline_cost, Deferred, Grant, Place, Request, Rights, Target};
+use kinfs_proto::meta::{inline_cost, Deferred, Grant, Place, Request, Rights, Target, Written};
 use kinfs_proto::{encoded_len, Attrs, Ino, Instant, Kind, Time};
 
 /// What has come of trying to defer a change.
@@ -57,15 +57,28 @@ impl<M: Memory> Cache<M> {
         self.unpin(made.ino);
     }
 
-    /// Logs a write to an inline file, under its write grant. If that is refused, `Spill` it.
+    /// [`Self::closed_for_writing`], if that ends the write grant and its `Release` can be logged at
+    /// once, and so before whatever the program does next. Then call [`Self::surrendered`].
+    pub fn close_and_release(&mut self, ino: Ino, written: Option<Written>, now: Instant) -> bool {
+        let release = Request::Release { ino, written, writing: false };
+        let last = self.nodes.get(&ino).is_some_and(|node| node.tenure.has_only_its_last_writer());
+        if !last || !matches!(self.defer(&release, now), Deferral::Done(_)) {
+            return false;
+        }
+        self.released_at_close(ino);
+        true
+    }
+
+    /// Logs a write to an inline file, under its write grant. If that is refused, it may be for
+    /// lack of space, which comes as the log is applied. Otherwise `Spill` the file.
     pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8], now: Instant) -> Deferral {
         let inline = self.nodes.get(&ino).is_some_and(Node::may_fill);
         if !inline || offset.saturating_add(bytes.len() as u64) > MAX_INLINE as u64 {
             return Deferral::Refused;
         }
         let left = self.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
-        // More space comes as the log is applied, if there is any.
-        if self.log.is_full() || (left.is_none() && !self.log.is_empty()) {
+        // Without a lease the grant may have gone, and `close` must not succeed.
+        if self.log.is_full() || !self.seals.leased(now) {
             self.log.hurry();
             return Deferral::Wait;
         }

@@ -52,6 +52,10 @@ impl Tenure {
         matches!(self.phase, Phase::Held(_))
     }
 
+    pub(crate) fn has_only_its_last_writer(&self) -> bool {
+        (self.phase, self.writers, self.users) == (Phase::Held(Grant::Write), 1, 0)
+    }
+
     /// Whether the caller's size and pages may be passing from its own keeping to the server's.
     pub(crate) fn ending(&self) -> bool {
         self.lost || self.phase == Phase::Releasing(Grant::Write)
@@ -171,6 +175,16 @@ impl<M: Memory> Cache<M> {
         if let Some(tenure) = self.tenure(ino) {
             tenure.writers = tenure.writers.saturating_sub(1);
             self.release_if_closed(ino);
+        }
+    }
+
+    /// Leaves the grant as a surrender has it once its `Release` has been made.
+    pub(crate) fn released_at_close(&mut self, ino: Ino) {
+        if let Some(tenure) = self.tenure(ino) {
+            (tenure.phase, tenure.writers) = (Phase::Releasing(Grant::Write), 0);
+            self.seals.spoil(Subject::Grant(ino));
+            self.seals.spoil(Subject::Status(ino));
+            self.pin(ino);
         }
     }
 

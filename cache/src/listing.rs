@@ -94,6 +94,9 @@ impl<M: Memory> Cache<M> {
             return Err(Broken::Protocol);
         }
         self.make_room_for_names();
+        if listed {
+            self.return_if_unknown(dir);
+        }
         if !listed || self.nodes.get(&dir).is_none_or(|node| node.is_changing()) {
             return Ok(());
         }

@@ -5,7 +5,7 @@
 
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_LOG, MAX_LOG_BATCH};
+use kinfs_proto::limits::{MAX_BATCH, MAX_LOG, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Deferred, Request, Session};
 use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Version};
 
@@ -103,7 +103,7 @@ impl<M: Memory> Cache<M> {
         self.log.due.is_some_and(|due| due <= now)
     }
 
-    /// Whether any change has yet to be sent. No request but `Renew` and `Ack` may pass it.
+    /// Whether any change has yet to be sent.
     pub fn has_unsent_changes(&self) -> bool {
         self.log.due.is_some()
     }
@@ -113,7 +113,10 @@ impl<M: Memory> Cache<M> {
         let log = &mut self.log;
         let (first, mut len) = (log.sent + 1, 0);
         while let Some(change) = log.changes.get(&(log.sent + 1)) {
-            let Some(place) = room.get_mut(len..len + change.len()) else { break };
+            let place = room.get_mut(len..len + change.len());
+            let Some(place) = place.filter(|_| log.sent + 1 - first < MAX_BATCH as u64) else {
+                break;
+            };
             place.copy_from_slice(change);
             len += change.len();
             log.sent += 1;
@@ -128,6 +131,11 @@ impl<M: Memory> Cache<M> {
     pub fn flush_log(&mut self) -> Mark {
         self.log.hurry();
         Mark(self.log.last)
+    }
+
+    /// Whether a request that was made at `mark` may leave. It may depend on what precedes that.
+    pub fn has_sent(&self, mark: Mark) -> bool {
+        self.log.sent >= mark.0
     }
 
     /// Whether each change up to `mark` has been applied, or else lost.

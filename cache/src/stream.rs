@@ -186,7 +186,7 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    fn return_if_unknown(&mut self, ino: Ino) {
+    pub(crate) fn return_if_unknown(&mut self, ino: Ino) {
         if self.nodes.get(&ino).is_none() {
             self.returns.inode(ino);
         }

@@ -66,6 +66,11 @@ impl<F: FileSystem> Dentry<F> {
         unsafe { SuperBlock::from_raw(load!(self, d_sb)) }
     }
 
+    /// False for the root, and for one that a file handle has made and no lookup has connected.
+    pub(crate) fn has_parent(&self) -> bool {
+        load!(self, d_parent) != self.raw()
+    }
+
     /// Its inode, unless it is negative.
     pub(crate) fn inode(&self) -> Option<&Inode<F>> {
         let inode = load!(self, d_inode);

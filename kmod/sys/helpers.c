@@ -33,6 +33,9 @@ WRAP(kuid_t, current_fsuid, (void))
 WRAP(unsigned int, memalloc_noio_save, (void))
 WRAP(int, signal_pending_state, (unsigned int state, struct task_struct *task), state, task)
 #ifndef CONFIG_TASKS_RCU
+#ifdef CONFIG_PREEMPTION
+#error "on a preemptible kernel, kinfs needs CONFIG_TASKS_RCU"
+#endif
 WRAP_VOID(synchronize_rcu_tasks, (void))
 #endif
 WRAP_VOID(poll_wait, (struct file *file, wait_queue_head_t *queue, poll_table *table),
@@ -96,6 +99,7 @@ WRAP(bool, folio_test_uptodate, (struct folio *folio), folio)
 WRAP_VOID(folio_zero_segment, (struct folio *folio, size_t start, size_t end), folio, start, end)
 WRAP(gfp_t, mapping_gfp_mask, (struct address_space *mapping), mapping)
 WRAP(int, mapping_mapped, (struct address_space *mapping), mapping)
+WRAP(bool, mapping_tagged, (struct address_space *mapping, xa_mark_t tag), mapping, tag)
 WRAP_VOID(mapping_set_error, (struct address_space *mapping, int error), mapping, error)
 WRAP_VOID(mapping_set_folio_order_range,
 	  (struct address_space *mapping, unsigned int min, unsigned int max), mapping, min, max)

@@ -50,6 +50,13 @@ impl<F: FileSystem> Mapping<F> {
         }
     }
 
+    /// Whether no folio is dirty or under writeback. It takes no lock.
+    pub(crate) fn is_clean(&self) -> bool {
+        // SAFETY: The mapping is valid.
+        let tagged = |tag| unsafe { bindings::mapping_tagged(self.raw(), tag) };
+        !tagged(bindings::PAGECACHE_TAG_DIRTY) && !tagged(bindings::PAGECACHE_TAG_WRITEBACK)
+    }
+
     /// Keeps pages from being read in, and mapped pages from being dirtied.
     pub(crate) fn freeze(&self) -> Result<Held<'_>> {
         // SAFETY: The semaphore is part of the mapping.

@@ -27,6 +27,8 @@ pub(crate) struct Transfers {
     pub(crate) stored: AtomicU64,
     /// The bytes that the file takes up.
     pub(crate) allocated: AtomicU64,
+    /// Contents have been logged, and the server has not said since that the grant still stood.
+    pub(crate) logged: AtomicBool,
     /// The pages may differ from what the server has.
     pub(crate) spoiled: AtomicBool,
 }

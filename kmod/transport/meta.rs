@@ -11,6 +11,7 @@ use crate::sys::{clock, socket::Socket};
 use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
+use kinfs_cache::Mark;
 use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, SLOTS};
 use kinfs_proto::meta::{Outcome, Reply, Request};
 use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, RequestId};
@@ -38,6 +39,8 @@ pub(super) enum Progress {
 pub(super) struct Call {
     pub(super) frame: Bytes,
     pub(super) queued: Instant,
+    /// How much of the log has to leave before it.
+    pub(super) after: Mark,
     /// Whether it has left on any connection.
     pub(super) left: bool,
     pub(super) progress: Progress,
@@ -197,11 +200,12 @@ impl Meta {
             return Err(E2BIG);
         }
         let replied = !matches!(progress, Progress::OneWay);
-        let mut call =
-            Some(Call { frame: memory::zeroed(len)?, queued: clock::now(), left: false, progress });
+        let (mut parts, queued) = (Some((memory::zeroed(len)?, progress)), clock::now());
         self.watch(Sleep::Killable, None, |state| {
             let room = priority == Priority::Urgent || state.calls.used() < BLOCKING_SLOTS;
-            let (id, mut call) = (state.calls.vacancy().filter(|_| room)?, call.take()?);
+            let (id, (frame, progress)) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
+            let after = state.cache.flush_log();
+            let mut call = Call { frame, queued, after, left: false, progress };
             if encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut call.frame)
                 .is_err()
             {

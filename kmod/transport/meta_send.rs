@@ -81,15 +81,14 @@ impl Meta {
             append(buffer, len, RequestId::NONE, &ack);
         }
         let stats = &self.endpoint.client.stats;
-        // A request may depend on any change that was made before it.
-        let flushing = state.cache.log_due(now) || state.calls.next_unsent().is_some();
-        while flushing && *len + MAX_LOG_BATCH <= MAX_BODY {
+        // Before the log too, so that a long one cannot leave them without room.
+        Self::collect_calls(state, buffer, len);
+        while state.cache.log_due(now) && *len + MAX_LOG_BATCH <= MAX_BODY {
             let Some(request) = state.cache.batch(batch) else { break };
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Batches);
         }
-        let held_up = flushing && state.cache.has_unsent_changes();
-        let all_left = !held_up && Self::collect_calls(state, buffer, len);
+        let all_left = Self::collect_calls(state, buffer, len);
         if state.cache.renewal_due(now) {
             let id = state.calls.own_id();
             state.cache.sending(&Request::Renew);
@@ -110,12 +109,15 @@ impl Meta {
         }
     }
 
-    /// Copies queued requests, and says whether there was room for all.
+    /// Copies queued requests, and says whether all could leave.
     fn collect_calls(state: &mut State, buffer: &mut [u8], len: &mut usize) -> bool {
         while let Some(id) = state.calls.next_unsent() {
             let Some(call) = state.calls.get(id) else { break };
             let (end, limit) = (*len + call.frame.len(), buffer.len().saturating_sub(OWN_ROOM));
-            let Some(room) = buffer.get_mut(*len..end).filter(|_| end <= limit) else {
+            let Some(room) = buffer
+                .get_mut(*len..end)
+                .filter(|_| end <= limit && state.cache.has_sent(call.after))
+            else {
                 return false;
             };
             room.copy_from_slice(&call.frame);

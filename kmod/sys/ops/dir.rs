@@ -130,7 +130,9 @@ unsafe fn splice<F: Operations>(
     entry: &Entry<'_, F>,
     inode: Option<ARef<Inode<F>>>,
 ) -> Result<Option<ARef<Dentry<F>>>> {
-    let moves = |inode: &&Inode<F>| inode.kind() == Kind::Directory && Dentry::of(inode).is_some();
+    let moves = |inode: &&Inode<F>| {
+        inode.kind() == Kind::Directory && Dentry::of(inode).is_some_and(|old| old.has_parent())
+    };
     let _moving = inode.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
     unsafe { entry.splice(inode) }

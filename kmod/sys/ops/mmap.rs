@@ -38,6 +38,8 @@ impl<F: FileSystem> Fault<'_, F> {
 
 /// Mapped files.
 pub(crate) trait MapOps: FileSystem {
+    /// The file is about to be mapped.
+    fn map(file: &File<Self>);
     /// Calls [`Fault::resolve`] when the page cache may be used.
     fn fault(fault: Fault<'_, Self>) -> Result<Faulted>;
     /// Whether cached pages may be mapped without a fault each. Called under RCU.
@@ -66,7 +68,7 @@ pub(super) unsafe extern "C" fn mmap<F: Operations>(
 ) -> c_int {
     // SAFETY: The kernel passes a file of ours, and an area that nobody else sees yet.
     unsafe {
-        File::<F>::from_raw(file).accessed();
+        F::map(File::from_raw(file));
         (*area).vm_ops = Tables::<F>::OPS;
     }
     0
