@@ -51,7 +51,8 @@ pub fn pack(checkout: &Path, state: &Path, limit: u32) -> Result<()> {
         }
     }
     edit(&copy.join("common/config"), resolve_program)?;
-    let limited = format!("exec timeout --verbose --kill-after 20 {limit} ./$seq");
+    // Not every test starts with `#!`, and `timeout` would give such a one to `sh`.
+    let limited = format!("exec timeout --verbose --kill-after 20 {limit} bash ./$seq");
     let changed = edit(&copy.join("check"), |line| {
         line.contains(START).then(|| line.replace(START, &limited))
     })?;
