@@ -3,7 +3,7 @@
 use crate::rig::Served;
 use kinfs_auth::{connect_with, stream::read_frame, Credential};
 use kinfs_proto::data::{Reply, Request, Ticket};
-use kinfs_proto::{decode, hello::Channel, to_frame, ClientId, RequestId, Wire};
+use kinfs_proto::{decode, hello::Channel, meta::Notice, to_frame, ClientId, RequestId, Wire};
 use std::{io, time::Duration};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -16,6 +16,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 pub struct Client {
     pub stream: Box<dyn Stream>,
     pub iod: String,
+    /// The bytes that the metadata server has reserved for inline files.
+    pub reserved: u64,
+    channel: Channel,
     sequence: u64,
 }
 
@@ -34,7 +37,7 @@ impl Client {
             Channel::ClearData => Box::new(connection.into_parts().unwrap().0),
             _ => Box::new(connection.stream),
         };
-        Self { stream, iod, sequence: 0 }
+        Self { stream, iod, reserved: 0, channel, sequence: 0 }
     }
 
     pub async fn send<'a>(&mut self, id: RequestId, message: &impl Wire<'a>, payload: &[u8]) {
@@ -48,14 +51,24 @@ impl Client {
         let (header, body) = frame.await.expect("the server is silent")?;
         let mut payload = vec![0; header.payload as usize];
         self.stream.read_exact(&mut payload).await?;
+        if self.channel == Channel::Meta && header.id == RequestId::NONE {
+            if let Notice::Reserved { bytes, .. } = decode(&body).unwrap() {
+                self.reserved += u64::from(bytes);
+            }
+        }
         Ok(Frame { id: header.id, body, payload })
     }
 
-    /// Sends a request, and skips notices until its reply.
+    /// Sends a request, and waits for its reply.
     pub async fn call<'a>(&mut self, message: &impl Wire<'a>, payload: &[u8]) -> Frame {
         self.sequence += 1;
         let id = RequestId::new(self.sequence, 0);
         self.send(id, message, payload).await;
+        self.reply_to(id).await
+    }
+
+    /// Skips notices until the reply to `id`.
+    pub async fn reply_to(&mut self, id: RequestId) -> Frame {
         loop {
             let frame = self.receive().await.unwrap();
             if frame.id == id {

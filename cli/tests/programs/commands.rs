@@ -50,6 +50,10 @@ fn settings_are_read_as_editors_save_them() {
     rig.configure(&format!("\u{feff}{}", keys.collect::<Vec<_>>().join("\r\n")));
     let settings = cluster.settings().unwrap();
     assert_eq!((settings.lease, settings.size), (Some(Duration::from_secs(10)), Some(100 << 30)));
+
+    rig.configure("directory_grants = false\ninline_files = true");
+    let settings = cluster.settings().unwrap();
+    assert_eq!((settings.directory_grants, settings.inline_files), (Some(false), Some(true)));
 }
 
 #[test]
@@ -61,6 +65,7 @@ fn a_mistake_in_the_settings_gets_its_line() {
         ("policy = \"fast\"", "not a policy"),
         ("size = \"lots\"", "not a size"),
         ("listen = \"a:b\"", "not an address"),
+        ("inline_files = \"no\"", "neither on nor off"),
         ("max_holds = -1", "line 1"),
         ("[", "line 1"),
     ] {
@@ -80,6 +85,7 @@ fn bad_arguments_get_one_line() {
         "below the least",
     );
     fails(rig.command("serve").args(["--lease", "NaN"]), "a lease is");
+    fails(rig.command("serve").args(["--directory-grants", "yes"]), "neither on nor off");
     fails(rig.command("serve").args(["--role", "both"]), "mds or iod");
     fails(rig.command("serve").args(["--role", "mds"]), "set iod =");
     fails(rig.command("serve").args(["--listen", "127.0.0.1:x"]), "not an address");

@@ -87,7 +87,8 @@ async fn a_host_may_do_only_what_its_own_tickets_say() {
         assert_eq!(client.ask(request).await, failed(Error::Denied), "{request:?}");
     }
     let cut = Request::Cut { ino: Ino(2), size: 0, fence: Generation(0) };
-    for request in [cut, Request::Remove { ino: Ino(2) }] {
+    let (remove, put) = (Request::Remove { ino: Ino(2) }, Request::Put { ino: Ino(2) });
+    for request in [cut, remove, put, Request::Reserve { bytes: 1 }] {
         assert_eq!(client.ask(request).await, failed(Error::NotPermitted));
     }
     let mut other = Client::new(&server, &reader, Channel::Data, 1).await;
@@ -123,7 +124,8 @@ async fn ranges_are_checked() {
 #[tokio::test]
 async fn a_copy_brings_its_holes_and_stops_at_the_cap() {
     let rig = Rig::new(&["--size", "4M"]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    // A metadata server would reserve some of the space.
+    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
     let [from, to] = [2, 3].map(|ino| rig.ticket(&host, ino, 1));
     allocated(client.write(from, 20 * MIB, &pattern(1)).await);
@@ -158,4 +160,23 @@ async fn a_fence_outlives_sigkill() {
     assert_eq!(client.write(old, 0, b"late").await, failed(Error::Revoked));
     allocated(client.write(new, 0, b"P").await);
     assert_eq!(client.read(old, 0, 11).await, b"Published\0\0");
+}
+
+#[tokio::test]
+async fn reserved_space_and_what_was_put_into_it_outlive_sigkill() {
+    let rig = Rig::new(&["--size", "4M"]);
+    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
+    let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
+    assert_eq!(mds.ask(Request::Reserve { bytes: 5 * MIB }).await, failed(Error::NoSpace));
+    assert_eq!(mds.ask(Request::Reserve { bytes: 4 * MIB }).await, Reply::Done);
+    let put = mds.call(&Request::Put { ino: Ino(2) }, b"inline").await;
+    let taken = allocated(decode(&put.body).unwrap());
+    assert_eq!(mds.ask(Request::Reserve { bytes: MIB }).await, Reply::Done);
+
+    drop(server);
+    let server = rig.serve(&["--role", "iod"]);
+    let mut client = Client::new(&server, &host, Channel::Data, 1).await;
+    let free = 3 * MIB - taken;
+    assert_eq!(client.ask(Request::Space).await, Reply::Space { total: 4 * MIB, free });
+    assert_eq!(client.read(rig.ticket(&host, 2, 0), 0, 7).await, b"inline\0");
 }

@@ -7,7 +7,7 @@ use kinfs_auth::Credential;
 use kinfs_proto::data::{self, Ticket};
 use kinfs_proto::meta::*;
 use kinfs_proto::{
-    decode, hello::Channel, Error, Generation, Ino, Kind, List, Name, RequestId, Time, Who,
+    decode, hello::Channel, Attrs, Error, Generation, Ino, Kind, List, Name, RequestId, Time, Who,
 };
 use rustix::io::Errno;
 
@@ -39,20 +39,48 @@ async fn mount(server: &Served, host: &Credential, id: u64) -> (Client, Session)
     (client, session)
 }
 
+/// The first of a reply's facts that `pick` takes.
+fn fact<T>(body: &[u8], pick: impl FnMut(Fact<'_>) -> Option<T>) -> Option<T> {
+    decode::<Reply>(body).unwrap().facts.iter().find_map(pick)
+}
+
+/// The attributes of the inode that a reply is about.
+fn attrs(body: &[u8]) -> Attrs {
+    let Outcome::Inode { ino } = outcome(body) else { panic!("{:?}", outcome(body)) };
+    let described = fact(body, |fact| match fact {
+        Fact::Inode { attrs, .. } if attrs.ino == ino => Some(attrs),
+        _ => None,
+    });
+    described.unwrap()
+}
+
+/// The ticket for writing a file that was inline.
+async fn spill(client: &mut Client, ino: Ino) -> Ticket {
+    let frame = client.call(&Request::Spill { ino }, &[]).await;
+    let mac = fact(&frame.body, |fact| match fact {
+        Fact::Ticket { write, .. } => Some(write),
+        _ => None,
+    });
+    Ticket { ino, generation: attrs(&frame.body).generation, mac: mac.unwrap() }
+}
+
 /// The ticket for writing a new file.
 async fn create(client: &mut Client, name: &str) -> Ticket {
     let frame = client.call(&creation(name, Kind::File), &[]).await;
-    let facts = decode::<Reply>(&frame.body).unwrap().facts;
-    let granted = facts.iter().find_map(|fact| match fact {
-        Fact::Granted { ino, write, .. } => Some((ino, write)),
-        _ => None,
-    });
-    let (ino, mac) = granted.unwrap();
-    let generation = facts.iter().find_map(|fact| match fact {
-        Fact::Inode { attrs, .. } if attrs.ino == ino => Some(attrs.generation),
-        _ => None,
-    });
-    Ticket { ino, generation: generation.unwrap(), mac }
+    spill(client, attrs(&frame.body).ino).await
+}
+
+/// Makes an inline file that has `bytes`, and keeps its write grant.
+async fn create_inline(client: &mut Client, name: &str, bytes: &[u8]) -> Ino {
+    let ino = attrs(&client.call(&creation(name, Kind::File), &[]).await.body).ino;
+    while client.reserved == 0 {
+        client.receive().await.unwrap();
+    }
+    let changes = [Deferred::Fill { ino, offset: 0, bytes }];
+    let batch = Request::Batch { first: 1, changes: List::new(&changes) };
+    client.send(RequestId::NONE, &batch, &[]).await;
+    client.call(&Request::Publish { ino, written: written(bytes.len() as u64) }, &[]).await;
+    ino
 }
 
 /// A file's size, and the ticket for reading it.
@@ -141,8 +169,48 @@ async fn split_roles_finish_a_truncation_across_a_restart_of_the_io_server() {
     meta.send(id, &Request::Truncate { ino: ticket.ino, written: written(2) }, &[]).await;
     meta.call(&Request::Renew, &[]).await;
     let iod = rig.serve_at(&meta.iod, &["--role", "iod"]);
-    assert_eq!(meta.receive().await.unwrap().id, id);
+    meta.reply_to(id).await;
     let mut contents = Client::new(&iod, &host, Channel::Data, 1).await;
     assert_eq!(contents.read(ticket, 0, 4).await, b"ab\0\0");
     assert_eq!(rig.counter("data_cuts"), 1);
+}
+
+#[tokio::test]
+async fn grants_and_inline_files_are_on_unless_the_settings_or_flags_say_otherwise() {
+    let off = "directory_grants = \"off\"\ninline_files = \"off\"";
+    for (settings, flags, expected) in [
+        ("", &[][..], (true, true)),
+        (off, &[], (false, false)),
+        (off, &["--directory-grants", "on"], (true, false)),
+        ("", &["--directory-grants", "off"], (false, true)),
+        ("", &["--inline-files", "off"], (true, false)),
+    ] {
+        let rig = Rig::new(&[]);
+        rig.configure(settings);
+        let server = rig.serve(flags);
+        let (mut meta, _) = mount(&server, &rig.enroll(&["n1"]), 1).await;
+        let dir = meta.call(&creation("dir", Kind::Directory), &[]).await;
+        let owned = fact(&dir.body, |fact| matches!(fact, Fact::Owned { .. }).then_some(()));
+        let file = meta.call(&creation("file", Kind::File), &[]).await;
+        assert_eq!((owned.is_some(), attrs(&file.body).inline), expected, "{settings} {flags:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_spill_brings_the_contents_to_an_io_server_in_this_process_or_another() {
+    for split in [false, true] {
+        let rig = Rig::new(&[]);
+        let iod = split.then(|| rig.serve(&["--role", "iod"]));
+        if let Some(iod) = &iod {
+            rig.configure(&format!("iod = \"{}\"", iod.address));
+        }
+        let mds = rig.serve(if split { &["--role", "mds"] } else { &[] });
+        let host = rig.enroll(&["n1"]);
+        let (mut meta, _) = mount(&mds, &host, 1).await;
+        let ino = create_inline(&mut meta, "file", b"inline").await;
+        let ticket = spill(&mut meta, ino).await;
+        let mut contents = Client::new(iod.as_ref().unwrap_or(&mds), &host, Channel::Data, 1).await;
+        assert_eq!(contents.read(ticket, 0, 7).await, b"inline\0");
+        assert_eq!(rig.counter("data_puts"), 1);
+    }
 }

@@ -29,6 +29,12 @@ pub struct Settings {
     /// Inodes and names that the server tracks for its clients before it asks for some back.
     #[serde(deserialize_with = "count")]
     pub max_holds: Option<NonZeroUsize>,
+    /// Whether a sole user of a directory may defer its changes.
+    #[serde(deserialize_with = "switch")]
+    pub directory_grants: Option<bool>,
+    /// Whether small files are stored with their metadata.
+    #[serde(deserialize_with = "switch")]
+    pub inline_files: Option<bool>,
     /// The cap on the bytes of file contents.
     #[serde(deserialize_with = "size")]
     pub size: Option<u64>,
@@ -43,6 +49,8 @@ impl Settings {
             policy: self.policy.or(other.policy),
             lease: self.lease.or(other.lease),
             max_holds: self.max_holds.or(other.max_holds),
+            directory_grants: self.directory_grants.or(other.directory_grants),
+            inline_files: self.inline_files.or(other.inline_files),
             size: self.size.or(other.size),
         }
     }
@@ -52,6 +60,8 @@ impl Settings {
             policy: self.policy.unwrap_or(Policy::Adaptive),
             lease: self.lease.unwrap_or(DEFAULT_LEASE),
             max_holds: self.max_holds.map_or(DEFAULT_HOLDS, NonZeroUsize::get),
+            directory_grants: self.directory_grants.unwrap_or(true),
+            inline_files: self.inline_files.unwrap_or(true),
         }
     }
 }
@@ -75,6 +85,12 @@ pub fn template(size: Option<u64>) -> String {
 
 # Inodes and names that the server tracks for all its clients before it asks for some back.
 #max_holds = {DEFAULT_HOLDS}
+
+# Whether the sole user of a directory may change it without waiting for the server: on or off.
+#directory_grants = \"on\"
+
+# Whether new files are stored with their metadata for as long as they are small: on or off.
+#inline_files = \"on\"
 
 # The cap on file contents: bytes, or a text such as \"256M\". Without it, the disk is the limit.
 {size}
@@ -108,6 +124,15 @@ pub fn parse_lease(text: &str) -> Result<Duration, String> {
 pub fn parse_policy(text: &str) -> Result<Policy, String> {
     Policy::parse(text.as_bytes())
         .ok_or_else(|| format!("{text:?} is not a policy; use adaptive, notify or revalidate"))
+}
+
+/// Parses `on` or `off`.
+pub fn parse_switch(text: &str) -> Result<bool, String> {
+    match text {
+        "on" => Ok(true),
+        "off" => Ok(false),
+        _ => Err(format!("{text:?} is neither on nor off")),
+    }
 }
 
 /// A value in the file, which is then read like the same words in a flag.
@@ -145,6 +170,19 @@ fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Err
 
 fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
     parsed(input, parse_size)
+}
+
+fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected \"on\" or \"off\"")]
+    enum Switch {
+        Boolean(bool),
+        Text(String),
+    }
+    match Switch::deserialize(input)? {
+        Switch::Boolean(on) => Ok(Some(on)),
+        Switch::Text(text) => parse_switch(text.trim()).map(Some).map_err(D::Error::custom),
+    }
 }
 
 fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroUsize>, D::Error> {

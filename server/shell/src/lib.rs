@@ -15,5 +15,5 @@ mod meta;
 mod server;
 
 pub use cluster::Cluster;
-pub use config::{parse_lease, parse_policy, parse_size, Settings};
+pub use config::{parse_lease, parse_policy, parse_size, parse_switch, Settings};
 pub use server::{Role, Server};

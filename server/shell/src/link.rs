@@ -1,15 +1,16 @@
-//! From the metadata server to the I/O server, for cuts and removals.
+//! From the metadata server to the I/O server, for what only a server may ask.
 
 use crate::meta::Event;
 use anyhow::{Context, Result};
-use kinfs_auth::stream::{read_message, write_message};
+use kinfs_auth::stream::read_message;
 use kinfs_auth::{connect_with, Connection, Credential};
 use kinfs_iod::Iod;
 use kinfs_mds::Input;
 use kinfs_proto::data::Request;
-use kinfs_proto::{decode, hello::Channel, ClientId, RequestId};
+use kinfs_proto::{decode, hello::Channel, to_frame, ClientId, RequestId};
 use std::collections::HashMap;
 use std::{sync::Arc, time::Duration};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc::{Sender, UnboundedReceiver};
 use tracing::{info, warn};
 
@@ -19,15 +20,20 @@ const RETRY: Duration = Duration::from_millis(200);
 /// Always the same, so that the I/O server finishes a dead metadata server's jobs first.
 const CLIENT: ClientId = ClientId(0);
 
-/// The engine's number for a job, and the job. The engine bounds how many there are.
-pub type Job = (u64, Request);
+/// Work for the I/O server. The engine bounds how much there is.
+pub struct Job {
+    /// The engine's number for it.
+    pub job: u64,
+    pub request: Request,
+    pub payload: Vec<u8>,
+}
 
 /// Has the I/O server in this process do each job.
 pub async fn local(iod: Arc<Iod>, mut jobs: UnboundedReceiver<Job>, events: Sender<Event>) {
-    while let Some((job, request)) = jobs.recv().await {
+    while let Some(Job { job, request, payload }) = jobs.recv().await {
         let (iod, events) = (iod.clone(), events.clone());
         tokio::spawn(async move {
-            let reply = iod.store(request).await;
+            let reply = iod.store(request, &payload).await;
             events.send(Event::Input(Input::Stored { job, reply })).await.ok()
         });
     }
@@ -71,13 +77,15 @@ impl Remote {
             Some(connection) => connection,
             None => connect_with(&self.address, &self.credential, Channel::Data, CLIENT).await?,
         };
-        for (&id, (_, request)) in waiting.iter() {
-            write_message(&mut connection.stream, id, request).await?;
+        for (&id, Job { request, payload, .. }) in waiting.iter() {
+            connection.stream.write_all(&to_frame(id, request, payload.len())?).await?;
+            connection.stream.write_all(payload).await?;
         }
+        connection.stream.flush().await?;
         while !waiting.is_empty() {
             let (id, body) = read_message(&mut connection.stream).await?;
             let reply = decode(&body)?;
-            let (job, _) = waiting.remove(&id).context("it answered what was not asked")?;
+            let Job { job, .. } = waiting.remove(&id).context("it answered what was not asked")?;
             // It fails only while the process is ending.
             self.events.send(Event::Input(Input::Stored { job, reply })).await.ok();
         }

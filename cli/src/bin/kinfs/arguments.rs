@@ -2,7 +2,7 @@
 
 use clap::{Args, Parser};
 use kinfs_proto::Policy;
-use kinfs_server::{parse_lease, parse_policy, parse_size, Role};
+use kinfs_server::{parse_lease, parse_policy, parse_size, parse_switch, Role};
 use std::{ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
 
 /// A shared POSIX file system for Linux clusters.
@@ -62,6 +62,12 @@ pub struct Serve {
     /// Inodes and names to track for clients before asking for some back
     #[arg(long, value_name = "N")]
     pub max_holds: Option<NonZeroUsize>,
+    /// Let the sole user of a directory change it without waiting [default: on]
+    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    pub directory_grants: Option<bool>,
+    /// Store small files with their metadata [default: on]
+    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    pub inline_files: Option<bool>,
     /// Log every connection
     #[arg(short, long)]
     pub verbose: bool,

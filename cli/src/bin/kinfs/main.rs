@@ -32,7 +32,17 @@ fn main() {
 }
 
 fn serve(arguments: Serve) -> Result<()> {
-    let Serve { dir, listen, role, policy, lease, max_holds, verbose } = arguments;
+    let Serve {
+        dir,
+        listen,
+        role,
+        policy,
+        lease,
+        max_holds,
+        directory_grants,
+        inline_files,
+        verbose,
+    } = arguments;
     let level = if verbose { tracing::Level::DEBUG } else { tracing::Level::INFO };
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
@@ -40,7 +50,15 @@ fn serve(arguments: Serve) -> Result<()> {
         .with_max_level(level)
         .log_internal_errors(false)
         .init();
-    let flags = Settings { listen, policy, lease, max_holds, ..Settings::default() };
+    let flags = Settings {
+        listen,
+        policy,
+        lease,
+        max_holds,
+        directory_grants,
+        inline_files,
+        ..Settings::default()
+    };
     Server::start(&Cluster::open(&dir)?, role.unwrap_or(Role::All), flags)?.run()
 }
 

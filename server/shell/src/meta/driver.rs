@@ -100,7 +100,9 @@ impl Driver {
                 peer.outbox.close();
             }
             // It fails only while the process is ending, and the engine asks again after a restart.
-            Effect::Store { job, request } => self.jobs.send((job, request)).unwrap_or(()),
+            Effect::Store { job, request, payload } => {
+                self.jobs.send(Job { job, request, payload }).unwrap_or(())
+            }
         }
     }
 }
