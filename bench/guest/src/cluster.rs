@@ -17,19 +17,25 @@ pub const MOUNT: &str = "/mnt/kinfs";
 const TIME_LIMIT: &str = "600";
 const START_LIMIT: Duration = Duration::from_secs(30);
 
-/// Becomes `qemu/cluster`, with this program as its command. One guest leaves a core to servers.
-pub fn boot_and_rerun() -> Result<()> {
+/// Becomes `qemu/cluster`, with this program as its command.
+pub fn boot_and_rerun(guests: u8) -> Result<()> {
     let myself = env::current_exe()?;
     let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
     let mut cluster = Command::new(checkout.join("qemu/cluster"));
-    cluster.args(["--clients", "1", "--"]).arg(&myself).arg("--inside");
+    cluster.args(["--clients", &guests.to_string(), "--"]).arg(&myself).arg("--inside");
     Err(cluster.args(env::args_os().skip(1)).exec()).context("cannot run qemu/cluster")
 }
 
-fn output(arguments: &[&str]) -> Result<String> {
+/// A program on the host, which is ended if it takes too long.
+pub fn limited(arguments: &[&str]) -> Command {
     let mut command = Command::new("timeout");
     command.args(["--foreground", TIME_LIMIT]).args(arguments);
-    let output = command.stdin(Stdio::null()).stderr(Stdio::inherit()).output()?;
+    command
+}
+
+/// Runs a program on the host.
+pub fn output(arguments: &[&str]) -> Result<String> {
+    let output = limited(arguments).stdin(Stdio::null()).stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{}: {}", arguments.join(" "), output.status);
     Ok(String::from_utf8(output.stdout)?.trim().into())
 }
@@ -39,7 +45,7 @@ pub fn host(text: &str) -> Result<String> {
     output(&["bash", "-ec", text])
 }
 
-/// Runs shell text in the guest.
+/// Runs shell text in the first guest.
 pub fn guest(text: &str) -> Result<String> {
     output(&["on", "1", &format!("set -e; {text}")])
 }
@@ -84,7 +90,7 @@ impl Daemon {
         while TcpStream::connect(address).is_err() {
             ensure!(daemon.0.try_wait()?.is_none(), "{name} has ended");
             ensure!(Instant::now() < deadline, "{name} does not listen on {address}");
-            thread::sleep(Duration::from_millis(50));
+            thread::sleep(Duration::from_millis(10));
         }
         Ok(daemon)
     }

@@ -31,7 +31,7 @@ pub fn print_ratio(what: &str, ours: &Samples, theirs: &Samples, limit: Option<f
     let verdict = limit.map_or(String::new(), |limit| {
         format!("   target: at most {limit:.2}, {}", if ratio <= limit { "met" } else { "MISSED" })
     });
-    println!("  {what:<44}{ratio:.2}{verdict}");
+    println!("  {what:<46}{ratio:.3}{verdict}");
 }
 
 /// The contenders of one run, in an order that gives none the same place every time.
