@@ -35,6 +35,8 @@ pub struct Wait {
     pub behind: Option<Ino>,
     /// The client whose `Yield` it waits for.
     pub owner: Option<ClientId>,
+    /// Whether it has itself ended what it waited for, and only has to start again.
+    pub over: bool,
 }
 
 /// Why a handler gave up.

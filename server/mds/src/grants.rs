@@ -151,6 +151,8 @@ impl Engine {
         if writer != call.from.client {
             self.grants.entry(ino).or_default().contended |= for_contents;
             self.recall(writer, ino)?;
+            // Taking away the grant on an inline file leaves no cut whose end would wake the call.
+            call.wait.over = !self.has_grant(writer, ino) && !self.load(ino)?.has_job();
         }
         Ok(false)
     }

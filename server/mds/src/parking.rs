@@ -116,7 +116,11 @@ impl Engine {
         parked.wait.claims.iter().for_each(|&touch| self.unsettled.claimed.add(touch));
         self.parking.watching.extend(parked.wait.inodes().map(|ino| (ino, ticket)));
         self.parking.behind.extend(parked.wait.behind.map(|ino| (ino, ticket)));
+        let over = parked.wait.over;
         self.parking.requests.insert(ticket, parked);
+        if over {
+            self.parking.wake_each(vec![ticket]);
+        }
     }
 
     pub(crate) fn unpark(&mut self, ticket: Ticket) -> Option<Parked> {
