@@ -1,19 +1,25 @@
 //! Clients that keep to no rule but the order of `Attach`, `Keep` and `Ready`.
 
-use crate::{requests::*, world::*};
+use crate::{deferring::*, requests::*, world::*};
+use kinfs_mds::Config;
 use kinfs_proto::limits::SESSION_LINGER;
 use kinfs_proto::meta::{
-    Grant, Kept, Lock, LockClass, LockMode, Outcome, RenameMode, Request, Rights,
+    inline_cost, Deferred, Grant, Kept, Lock, LockClass, LockMode, Outcome, RenameMode, Request,
+    Rights,
 };
-use kinfs_proto::{Generation, Ino, Kind, Position};
+use kinfs_proto::{Generation, Ino, Kind, List, Position};
 use std::time::Duration;
 
-struct Dice(u64);
+struct Dice {
+    state: u64,
+    /// The root and the first inodes to be made.
+    inodes: Vec<Ino>,
+}
 
 impl Dice {
     fn below(&mut self, limit: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1);
-        (self.0 >> 33) % limit
+        self.state = self.state.wrapping_mul(6364136223846793005).wrapping_add(1);
+        (self.state >> 33) % limit
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
@@ -21,7 +27,8 @@ impl Dice {
     }
 
     fn ino(&mut self) -> Ino {
-        Ino(1 + self.below(8))
+        let index = self.below(8);
+        self.inodes.get(index as usize).copied().unwrap_or(Ino(1 + index))
     }
 
     fn name(&mut self) -> &'static str {
@@ -42,7 +49,7 @@ impl Dice {
     fn request(&mut self) -> Request<'static> {
         let (ino, other, name) = (self.ino(), self.ino(), self.name());
         let dir = self.pick(&[ROOT, ROOT, other]);
-        match self.below(20) {
+        match self.below(23) {
             0 => create(dir, name, self.pick(&[Kind::File, Kind::Directory])),
             1 => create_for_writing(name),
             2 => link(dir, name, ino),
@@ -60,14 +67,31 @@ impl Dice {
             12 => self.pick(&[list(dir), Request::Locate { dir }]),
             13 => stat(ino),
             14 => lookup(dir, name),
+            15 => Request::Spill { ino },
+            16 => Request::ReadInline { ino, ahead: List::new(vec![other].leak()) },
+            17 => self.pick(&[prefetch(dir, None, 9), walk_from(dir, name, "a/b")]),
             _ => Request::Open { ino },
         }
     }
 }
 
+/// Logs a change, which may well be impossible.
+fn defer(w: &mut World, dice: &mut Dice, peer: usize) {
+    let next = w.peers[peer].reserved.numbers.pop_front();
+    let request = dice.request();
+    let change = Deferred::of(&request, next).unwrap_or(fill(dice.ino(), 2, b"bytes"));
+    let first = w.count("messages_in") + 100_000 * dice.below(3);
+    w.batch(peer, first, &[change]);
+    if w.peers[peer].closed {
+        w.reconnect(peer, &[dice.kept(), dice.kept()]);
+    }
+}
+
 fn step(w: &mut World, dice: &mut Dice) {
     let peer = dice.pick(&[A, B, C]);
-    match dice.below(200) {
+    dice.inodes =
+        [ROOT].into_iter().chain(w.described.iter().copied().filter(|&ino| ino != ROOT)).collect();
+    match dice.below(230) {
         0 => {
             w.restart();
             [A, B, C].into_iter().for_each(|peer| w.reconnect(peer, &[dice.kept(), dice.kept()]));
@@ -82,6 +106,8 @@ fn step(w: &mut World, dice: &mut Dice) {
         }
         20..30 if !w.jobs.is_empty() => w.finish_job(dice.below(w.jobs.len() as u64) as usize),
         20..70 => _ = w.ack(peer),
+        70..85 => w.post(peer, Request::Yield),
+        85..100 => defer(w, dice, peer),
         _ => _ = w.send(peer, dice.request()),
     }
 }
@@ -105,9 +131,10 @@ fn walk(w: &mut World, dir: Ino, links: &mut Vec<Ino>) {
 
 #[test]
 fn whatever_clients_do_every_wait_ends_and_nothing_leaks() {
-    for seed in 0..300 {
+    for seed in 0..600 {
         println!("seed {seed}");
-        let (mut w, mut dice) = (World::new(), Dice(seed));
+        let config = if seed % 2 == 0 { synchronous() } else { Config::default() };
+        let (mut w, mut dice) = (World::with(config), Dice { state: seed, inodes: vec![] });
         (0..600).for_each(|_| step(&mut w, &mut dice));
         while w.count("parked") > 0 {
             let before = w.count("parked");
@@ -128,11 +155,17 @@ fn whatever_clients_do_every_wait_ends_and_nothing_leaks() {
         links.sort();
         let inodes = links.chunk_by(Ino::eq);
         assert_eq!(inodes.clone().count() as u64, w.count("inodes"));
+        let mut inline_bytes = 0;
         for same in inodes {
             let Told { attrs, exact, rights, .. } =
                 told(w.ok(A, Request::Open { ino: same[0] }), same[0]);
             let nlink = if attrs.kind == Kind::Directory { 1 } else { attrs.nlink as usize };
             assert_eq!((nlink, exact, rights.contains(Rights::STATUS)), (same.len(), true, true));
+            if attrs.inline {
+                inline_bytes += inline_cost(w.read(A, same[0]).unwrap().len() as u64);
+            }
         }
+        assert_eq!(inline_bytes, w.count("inline_bytes"));
+        assert!((inline_bytes..=inline_bytes + 5 * MIB).contains(&w.disk.reserved));
     }
 }

@@ -10,7 +10,7 @@ fn holds_name(reply: Reply<'_>) -> bool {
 
 #[test]
 fn a_change_waits_for_every_other_holder_and_grants_nothing_meanwhile() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let change = w.park(A, chmod(ino, 0o600));
     let rights = Rights::ACCESS | Rights::STATUS;
@@ -27,7 +27,7 @@ fn a_change_waits_for_every_other_holder_and_grants_nothing_meanwhile() {
 
 #[test]
 fn a_holder_is_waited_for_until_the_lease_that_it_had_when_it_was_told() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.disconnect(C);
     w.pass(LEASE / 2);
@@ -41,7 +41,7 @@ fn a_holder_is_waited_for_until_the_lease_that_it_had_when_it_was_told() {
 
 #[test]
 fn a_holder_whose_lease_has_ended_is_told_but_not_waited_for() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.pass(LEASE);
     w.ok(A, touch(ino));
@@ -50,7 +50,7 @@ fn a_holder_whose_lease_has_ended_is_told_but_not_waited_for() {
 
 #[test]
 fn a_second_change_waits_for_the_notices_of_one_whose_client_has_gone() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.park(A, touch(ino));
     w.reconnect(A, &[]);
@@ -62,7 +62,7 @@ fn a_second_change_waits_for_the_notices_of_one_whose_client_has_gone() {
 
 #[test]
 fn overlapping_changes_both_get_through() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let (first, second) = (w.park(A, chmod(ino, 0o600)), w.park(B, chmod(ino, 0o640)));
     assert_eq!([A, B, C].map(|peer| w.ack(peer).len()), [1; 3]);
@@ -85,7 +85,7 @@ fn an_absent_name_is_invalidated_and_withheld_while_it_is_being_created() {
 
 #[test]
 fn a_listing_goes_with_the_sixteenth_name_and_other_names_wait_for_that() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     w.ok(B, list(ROOT));
     for index in 1..16 {
         let change = w.park(A, create(ROOT, &index.to_string(), Kind::File));
@@ -99,7 +99,7 @@ fn a_listing_goes_with_the_sixteenth_name_and_other_names_wait_for_that() {
 
 #[test]
 fn the_requester_is_told_of_an_inode_that_it_did_not_name() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let [expected, ino] = ["x", "y"].map(|name| w.ino(A, create(ROOT, name, Kind::File)));
     let change = w.park(A, unlink(ROOT, "y", expected));
     assert_eq!(w.ack(A), [Notice::Invalidate { ino, rights: Rights::STATUS, name: None }]);
@@ -109,7 +109,7 @@ fn the_requester_is_told_of_an_inode_that_it_did_not_name() {
 
 #[test]
 fn revalidate_withholds_only_status_and_a_pin_overrides_it() {
-    let mut w = World::with(Config { policy: Policy::Revalidate, ..Config::default() });
+    let mut w = World::with(Config { policy: Policy::Revalidate, ..synchronous() });
     let ino = w.common_file("f");
     let asked = w.stat(B, ino);
     assert_eq!((asked.rights, asked.regime), (Rights::ACCESS, Regime::Revalidate));
@@ -121,7 +121,7 @@ fn revalidate_withholds_only_status_and_a_pin_overrides_it() {
 
 #[test]
 fn a_stormy_file_changes_to_revalidate_and_comes_back_with_no_message() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let files: Vec<_> = (0..10).map(|index| w.common_file(&index.to_string())).collect();
     for _ in 0..2 {
         files.iter().for_each(|&ino| _ = w.done(A, touch(ino)));
@@ -136,7 +136,7 @@ fn a_stormy_file_changes_to_revalidate_and_comes_back_with_no_message() {
 
 #[test]
 fn a_hold_that_was_given_again_survives_being_given_back() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let seen = w.peers[B].seen;
     w.stat(B, ino);
@@ -148,7 +148,7 @@ fn a_hold_that_was_given_again_survives_being_given_back() {
 
 #[test]
 fn a_full_table_trims_then_withholds_names_then_refuses_holds() {
-    let mut w = World::with(Config { max_holds: 16, ..Config::default() });
+    let mut w = World::with(Config { max_holds: 16, ..synchronous() });
     while w.count("holds") < 32 {
         let before = w.count("holds");
         let reply = w.ok(A, create(ROOT, &before.to_string(), Kind::File));
@@ -174,7 +174,7 @@ fn a_breach_of_the_protocol_closes_the_connection() {
         },
     ];
     for breach in breaches {
-        let mut w = World::new();
+        let mut w = World::synchronous();
         breach(&mut w);
         assert!(w.peers[A].closed);
         assert_eq!((w.count("clients"), w.count("parked")), (2, 0));

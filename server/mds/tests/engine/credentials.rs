@@ -6,7 +6,7 @@ use kinfs_proto::{Error, Kind, Who};
 
 #[test]
 fn a_subtree_opens_a_file_while_any_of_its_links_is_there() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let top = w.ino(A, create(ROOT, "top", Kind::Directory));
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
     let guest = w.mount(Host { subtree: b"/top".into(), ..Host::default() });
@@ -29,7 +29,7 @@ fn a_subtree_opens_a_file_while_any_of_its_links_is_there() {
 
 #[test]
 fn a_subtree_keeps_a_removed_file_whose_directory_has_gone_too() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let top = w.ino(A, create(ROOT, "top", Kind::Directory));
     let guest = w.mount(Host { subtree: b"top".into(), ..Host::default() });
     let dir = w.ino(guest, create(top, "d", Kind::Directory));
@@ -44,7 +44,7 @@ fn a_subtree_keeps_a_removed_file_whose_directory_has_gone_too() {
 
 #[test]
 fn a_read_only_host_changes_nothing() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
     let guest = w.mount(Host { read_only: true, ..Host::default() });
     w.ok(guest, lookup(ROOT, "f"));
@@ -57,7 +57,7 @@ fn a_read_only_host_changes_nothing() {
 
 #[test]
 fn a_squashed_host_has_only_what_the_mode_gives_others() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let tmp = w.ino(A, create_as(ROOT, "tmp", new_inode(Kind::Directory, 0o1777)));
     let private = w.ino(A, create_as(ROOT, "private", new_inode(Kind::Directory, 0o700)));
     let hidden = w.ino(A, create(private, "f", Kind::File));

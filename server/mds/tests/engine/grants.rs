@@ -14,7 +14,7 @@ fn being_written(w: &mut World) -> Ino {
 
 #[test]
 fn others_get_no_status_and_nothing_exact_while_there_is_a_writer() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     let seen = told(w.ok(B, lookup(ROOT, "f")), ino);
     assert_eq!((seen.rights, seen.exact), (Rights::ACCESS, false));
@@ -24,7 +24,7 @@ fn others_get_no_status_and_nothing_exact_while_there_is_a_writer() {
 
 #[test]
 fn a_question_is_answered_before_the_next_writer_even_if_that_asked_first() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     let (writer, question) = (w.park(B, acquire(ino, Grant::Write)), w.park(C, stat(ino)));
     assert!(w.ack(A).iter().filter(|notice| matches!(notice, Notice::Recall { .. })).count() == 1);
@@ -36,7 +36,7 @@ fn a_question_is_answered_before_the_next_writer_even_if_that_asked_first() {
 
 #[test]
 fn a_reader_does_not_pass_a_waiting_writer() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.ok(A, acquire(ino, Grant::Read));
     let writer = w.park(B, acquire(ino, Grant::Write));
@@ -52,7 +52,7 @@ fn a_reader_does_not_pass_a_waiting_writer() {
 
 #[test]
 fn a_recall_outlasts_renewals_and_a_silent_writer_is_fenced_before_anybody_goes_on() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     w.ok(A, Request::Publish { ino, written: written(5) });
     let question = w.park(B, stat(ino));
@@ -74,7 +74,7 @@ fn a_recall_outlasts_renewals_and_a_silent_writer_is_fenced_before_anybody_goes_
 
 #[test]
 fn only_truncate_lowers_the_size_and_it_is_answered_once_the_bytes_are_gone() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     w.ok(A, Request::Publish { ino, written: written(50) });
     assert_eq!(told(w.ok(A, Request::Publish { ino, written: written(9) }), ino).attrs.size, 50);
@@ -86,7 +86,7 @@ fn only_truncate_lowers_the_size_and_it_is_answered_once_the_bytes_are_gone() {
 
 #[test]
 fn a_file_has_one_cut_under_way_at_a_time() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     w.park(A, Request::Truncate { ino, written: written(9) });
     let question = w.park(B, stat(ino));
@@ -99,7 +99,7 @@ fn a_file_has_one_cut_under_way_at_a_time() {
 
 #[test]
 fn chmod_invalidates_the_writer_and_only_setting_mtime_recalls_it() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = being_written(&mut w);
     let change = w.park(B, chmod(ino, 0o600));
     assert!(matches!(w.ack(A)[..], [Notice::Invalidate { .. }]));
@@ -125,7 +125,7 @@ fn shared(w: &mut World) -> Ino {
 
 #[test]
 fn turns_at_a_shared_file_cost_no_notice() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = shared(&mut w);
     let invalidations = w.count("invalidations");
     for peer in [A, B, C, A, B, C] {
@@ -155,7 +155,7 @@ fn a_file_stops_being_shared_when_it_is_closed_or_calm() {
         },
     ];
     for end in ends {
-        let mut w = World::new();
+        let mut w = World::synchronous();
         let ino = shared(&mut w);
         end(&mut w, ino);
         assert_eq!(w.stat(B, ino).regime, Regime::Notify);
@@ -164,7 +164,7 @@ fn a_file_stops_being_shared_when_it_is_closed_or_calm() {
 
 #[test]
 fn a_read_grant_that_was_given_back_ends_even_if_the_hold_does_not() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.ok(B, acquire(ino, Grant::Read));
     let seen = w.peers[B].seen;

@@ -33,7 +33,7 @@ fn ranges_split_and_merge_as_in_a_model_of_single_bytes() {
         seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1);
         (seed >> 33) % limit
     };
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let mut model = [Unlocked; BYTES as usize];
     for _ in 0..300 {
@@ -55,7 +55,7 @@ fn ranges_split_and_merge_as_in_a_model_of_single_bytes() {
 
 #[test]
 fn a_waiter_is_told_once_its_range_is_free_unless_it_has_cancelled() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let (ino, lock) = (w.common_file("f"), range(Exclusive, 5, 5));
     assert!(take(&mut w, A, ino, range(Exclusive, 0, 9)));
     assert!(!take(&mut w, B, ino, lock) && !take(&mut w, C, ino, lock));
@@ -69,7 +69,7 @@ fn a_waiter_is_told_once_its_range_is_free_unless_it_has_cancelled() {
 #[test]
 fn a_cycle_of_processes_is_a_deadlock_and_one_of_open_files_is_not() {
     for pid in [7, 0] {
-        let mut w = World::new();
+        let mut w = World::synchronous();
         let (files, lock) = (["f", "g"].map(|name| w.common_file(name)), range(Exclusive, 0, 0));
         let lock = Lock { pid, ..lock };
         assert!(take(&mut w, A, files[0], lock) && take(&mut w, B, files[1], lock));
@@ -83,7 +83,7 @@ fn a_cycle_of_processes_is_a_deadlock_and_one_of_open_files_is_not() {
 
 #[test]
 fn converting_an_flock_drops_the_old_one_and_ranges_are_another_matter() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     assert!(take(&mut w, C, ino, range(Exclusive, 0, 9)));
     assert!(take(&mut w, A, ino, whole(Shared)) && take(&mut w, B, ino, whole(Shared)));
@@ -93,7 +93,7 @@ fn converting_an_flock_drops_the_old_one_and_ranges_are_another_matter() {
 
 #[test]
 fn a_silent_holder_loses_all_its_locks_on_the_file_to_a_waiter() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     assert!(take(&mut w, A, ino, whole(Exclusive)) && take(&mut w, A, ino, range(Shared, 0, 0)));
     assert!(!take(&mut w, B, ino, whole(Shared)));
@@ -106,7 +106,7 @@ fn a_silent_holder_loses_all_its_locks_on_the_file_to_a_waiter() {
 
 #[test]
 fn locks_outlive_a_restart_and_end_with_the_mount() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     assert!(take(&mut w, A, ino, range(Exclusive, 2, 4)));
     w.restart();

@@ -3,9 +3,15 @@
 mod chaos;
 mod coherence;
 mod credentials;
+mod deferring;
+mod fragments;
 mod grants;
+mod inline;
 mod locks;
+mod logs;
 mod namespace;
+mod ownership;
 mod recovery;
 mod requests;
+mod space;
 mod world;

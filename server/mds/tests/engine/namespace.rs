@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 #[test]
 fn a_directory_counts_its_entries_and_subdirectories() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let made = w.ok(A, create(ROOT, "d", Kind::Directory));
     let Outcome::Inode { ino: dir } = made.outcome else { panic!("{made:?}") };
     assert_eq!(made.facts.iter().last(), Some(Fact::Empty { dir }));
@@ -57,7 +57,7 @@ fn renames_keep_the_tree_a_tree() {
 
 #[test]
 fn locate_waits_for_a_rename_that_is_under_way() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let dir = w.ino(A, create(ROOT, "old", Kind::Directory));
     w.ok(B, lookup(ROOT, "old"));
     w.park(A, rename((place(ROOT, "old"), dir), (place(ROOT, "new"), None), Replace));
@@ -68,7 +68,7 @@ fn locate_waits_for_a_rename_that_is_under_way() {
 
 #[test]
 fn a_listing_gives_each_entry_once_over_several_replies() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let names: BTreeSet<_> = (0..1500).map(|index| format!("{index:0>80}")).collect();
     names.iter().for_each(|name| _ = w.ok(A, create(ROOT, name, Kind::File)));
     let (mut from, mut listed, mut replies) = (NameHash::FIRST, Vec::new(), 0);
@@ -85,7 +85,7 @@ fn a_listing_gives_each_entry_once_over_several_replies() {
 
 #[test]
 fn a_removed_file_lives_until_its_last_holder_gives_it_back() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.ino(A, create_for_writing("f"));
     w.ok(A, release(ino, Some(3), false));
     w.ok(B, lookup(ROOT, "f"));
@@ -162,7 +162,7 @@ fn extended_attributes_follow_their_modes_and_limits() {
 
 #[test]
 fn symlinks_and_the_names_of_owners_are_kept() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let Outcome::Who { who } = w.ok(A, Request::Intern { name: b"alice" }).outcome else {
         panic!()
     };

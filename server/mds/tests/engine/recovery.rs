@@ -22,13 +22,14 @@ fn a_change_is_applied_once_whether_or_not_the_crash_came_before_its_commit() {
         let Outcome::Inode { ino } = reply.outcome else { panic!("{reply:?}") };
         let granted = reply.facts.iter().any(|fact| matches!(fact, Fact::Granted { .. }));
         assert_eq!((granted, w.count("inodes"), w.jobs.len()), (!committed, 2, 0));
+        w.post(A, Request::Yield);
         assert_eq!(told(w.ok(B, Request::Open { ino }), ino).exact, committed);
     }
 }
 
 #[test]
 fn a_client_that_returns_late_keeps_its_inodes_although_others_have_filled_the_table() {
-    let mut w = World::with(Config { max_holds: 8, ..Config::default() });
+    let mut w = World::with(Config { max_holds: 8, ..synchronous() });
     let ino = w.common_file("f");
     w.restart();
     w.reconnect(A, &[]);
@@ -49,6 +50,7 @@ fn a_repeated_create_finds_its_inode_although_another_client_has_removed_it() {
     w.reconnect(A, &[]);
     let ino = w.ino(B, lookup(ROOT, "f"));
     w.ok(B, unlink(ROOT, "f", ino));
+    w.post(B, Request::Yield);
     w.give_back(B, w.peers[B].seen, &[ino]);
     w.send_bytes(A, id, to_vec(&request));
     assert_eq!(told(w.reply(A, id), ino).attrs.nlink, 0);
@@ -58,7 +60,7 @@ fn a_repeated_create_finds_its_inode_although_another_client_has_removed_it() {
 
 #[test]
 fn grace_answers_reads_and_holds_changes_until_everybody_is_back() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.restart();
     w.reconnect(A, &[kept(ino)]);
@@ -88,7 +90,7 @@ fn grace_lasts_for_the_old_lease_and_an_absent_client_causes_it_only_once() {
 
 #[test]
 fn a_writer_keeps_its_grant_over_a_restart_and_is_not_held_up_by_grace() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.ino(A, create_for_writing("f"));
     w.restart();
     w.reconnect(B, &[kept(ino)]);
@@ -102,7 +104,7 @@ fn a_writer_keeps_its_grant_over_a_restart_and_is_not_held_up_by_grace() {
 
 #[test]
 fn a_reader_keeps_its_grant_only_if_nobody_has_written_since() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let reading = [Kept { grant: Some(Grant::Read), ..kept(ino) }];
     w.restart();
@@ -121,7 +123,7 @@ fn a_reader_keeps_its_grant_only_if_nobody_has_written_since() {
 
 #[test]
 fn a_pending_cut_is_redone_and_its_truncate_answered_after_a_restart() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.ino(A, create_for_writing("f"));
     let request = Request::Truncate { ino, written: written(2) };
     let id = w.park(A, request);
@@ -135,7 +137,7 @@ fn a_pending_cut_is_redone_and_its_truncate_answered_after_a_restart() {
 
 #[test]
 fn an_orphan_waits_for_every_earlier_session_and_its_removal_survives_a_crash() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.ino(A, create_for_writing("f"));
     w.ok(A, release(ino, Some(1), false));
     w.ok(A, unlink(ROOT, "f", ino));
@@ -156,7 +158,7 @@ fn an_orphan_waits_for_every_earlier_session_and_its_removal_survives_a_crash() 
 
 #[test]
 fn reads_never_touch_the_journal() {
-    let mut w = World::new();
+    let mut w = World::synchronous();
     let ino = w.common_file("f");
     let commits = w.count("journal_commits");
     for request in [stat(ino), lookup(ROOT, "x"), list(ROOT), acquire(ino, Grant::Read)] {

@@ -34,6 +34,14 @@ pub fn lookup(dir: Ino, name: &str) -> Request<'_> {
     Request::Lookup { place: place(dir, name) }
 }
 
+pub fn walk_from<'a>(dir: Ino, name: &'a str, rest: &'a str) -> Request<'a> {
+    Request::Walk { place: place(dir, name), rest: rest.as_bytes() }
+}
+
+pub fn prefetch(dir: Ino, at: Option<NameHash>, most: u16) -> Request<'static> {
+    Request::Prefetch { dir, at, most }
+}
+
 pub fn list(dir: Ino) -> Request<'static> {
     Request::List { dir, from: NameHash::FIRST, to: NameHash::END }
 }
@@ -86,6 +94,10 @@ pub fn written(size: u64) -> Written {
 
 pub fn release(ino: Ino, size: Option<u64>, writing: bool) -> Request<'static> {
     Request::Release { ino, written: size.map(written), writing }
+}
+
+pub fn kept_for_writing(ino: Ino) -> Kept {
+    Kept { grant: Some(Grant::Write), ..kept(ino) }
 }
 
 pub fn kept(ino: Ino) -> Kept {

@@ -1,5 +1,6 @@
 //! An engine on a store in memory, with clients that do only what a test tells them to.
 
+use crate::deferring::{Disk, Reserved};
 use crate::requests::*;
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Signer};
 use kinfs_proto::data::{self, Mac};
@@ -9,6 +10,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub const LEASE: Duration = limits::DEFAULT_LEASE;
+pub const KEY: HashKey = HashKey { k0: 1, k1: 2 };
 pub const A: usize = 0;
 pub const B: usize = 1;
 pub const C: usize = 2;
@@ -27,6 +29,8 @@ pub struct Peer {
     conn: u64,
     pub seen: Position,
     pub closed: bool,
+    /// The sum of its `Reserved` notices, which are not among the others.
+    pub reserved: Reserved,
     notices: Vec<Notice>,
     replies: BTreeMap<RequestId, Reply<'static>>,
 }
@@ -38,6 +42,12 @@ pub struct World {
     now: Instant,
     pub peers: Vec<Peer>,
     pub jobs: Vec<(u64, data::Request)>,
+    /// The payload of the latest `Put`.
+    pub put: Vec<u8>,
+    /// Answers the jobs about space, which are not among the others.
+    pub disk: Disk,
+    /// The inodes that replies have described, in order of first appearance.
+    pub described: Vec<Ino>,
     serial: u64,
 }
 
@@ -60,17 +70,32 @@ pub fn told(reply: Reply<'_>, ino: Ino) -> Told {
     found.unwrap_or_else(|| panic!("{reply:?} does not describe {ino:?}"))
 }
 
+pub fn synchronous() -> Config {
+    Config { directory_grants: false, inline_files: false, ..Config::default() }
+}
+
 impl World {
     /// Three clients that may do anything.
     pub fn new() -> Self {
         Self::with(Config::default())
     }
 
+    /// The same, where no change is deferred and all contents are on the I/O server.
+    pub fn synchronous() -> Self {
+        Self::with(synchronous())
+    }
+
     pub fn with(config: Config) -> Self {
-        let (key, now) = (HashKey { k0: 1, k1: 2 }, Instant(0));
+        Self::on(Disk::new(1 << 30), config)
+    }
+
+    pub fn on(disk: Disk, config: Config) -> Self {
+        let (key, now) = (KEY, Instant(0));
         let store = Engine::format_in_memory(key, Time::default()).unwrap();
         let engine = Engine::in_memory(store.reopen(), config, Box::new(Stamp), now).unwrap();
-        let mut world = Self { engine, store, config, now, peers: vec![], jobs: vec![], serial: 0 };
+        let (peers, jobs, put, described) = Default::default();
+        let mut world =
+            Self { engine, store, config, now, peers, jobs, put, disk, described, serial: 0 };
         for name in ["a", "b", "c"] {
             world.mount(Host { name: name.into(), ..Host::default() });
         }
@@ -119,20 +144,39 @@ impl World {
 
     fn input(&mut self, input: Input) {
         self.engine.handle(self.now, input);
+        let mut answers = Vec::new();
         for effect in self.engine.commit().unwrap() {
             match effect {
-                Effect::Store { job, request } => self.jobs.push((job, request)),
-                Effect::Close { conn, .. } => self.at(conn).for_each(|peer| peer.closed = true),
-                Effect::Send { conn, frame } => {
-                    let (header, body) = frame.leak().split_first_chunk().unwrap();
-                    let peer = self.at(conn).next().unwrap();
-                    peer.seen.0 += 1;
-                    match Header::parse(header).unwrap().id {
-                        RequestId::NONE => peer.notices.push(decode(body).unwrap()),
-                        id => assert!(peer.replies.insert(id, decode(body).unwrap()).is_none()),
+                Effect::Store { job, request, payload } => match self.disk.answer(request) {
+                    Some(reply) => answers.push(Input::Stored { job, reply }),
+                    None => {
+                        self.jobs.push((job, request));
+                        self.put = payload;
                     }
-                }
+                },
+                Effect::Close { conn, .. } => self.at(conn).for_each(|peer| peer.closed = true),
+                Effect::Send { conn, frame } => self.deliver(conn, frame.leak()),
             }
+        }
+        answers.into_iter().for_each(|answer| self.input(answer));
+    }
+
+    fn deliver(&mut self, conn: ConnId, frame: &'static [u8]) {
+        let (header, body) = frame.split_first_chunk().unwrap();
+        let peer = self.at(conn).next().unwrap();
+        peer.seen.0 += 1;
+        let id = Header::parse(header).unwrap().id;
+        if id == RequestId::NONE {
+            match decode(body).unwrap() {
+                Notice::Reserved { first, count, bytes } => peer.reserved.add(first, count, bytes),
+                notice => peer.notices.push(notice),
+            }
+            return;
+        }
+        let reply: Reply = decode(body).unwrap();
+        assert!(peer.replies.insert(id, reply).is_none());
+        if let Outcome::Inode { ino } = reply.outcome {
+            self.described.extend(Some(ino).filter(|ino| !self.described.contains(ino)));
         }
     }
 
@@ -259,7 +303,7 @@ impl World {
     /// Answers one of the I/O server's jobs with success.
     pub fn finish_job(&mut self, index: usize) {
         let (job, request) = self.jobs.swap_remove(index);
-        let cut = matches!(request, data::Request::Cut { .. });
+        let cut = matches!(request, data::Request::Cut { .. } | data::Request::Put { .. });
         self.input(Input::Stored { job, reply: if cut { STORED } else { data::Reply::Done } });
     }
 
