@@ -56,7 +56,7 @@ fn a_read_grant_that_was_to_end_with_its_inode_is_released_if_the_inode_comes_ba
     rig.acquire(Grant::Read, 1);
     evict(&mut rig);
     rig.look_up_file();
-    rig.cache.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
     assert!(!rig.trusts(Need::Contents));
     let surrender = Surrender { ino: FILE, grant: Grant::Read, lost: false, writing: false };
     assert_eq!(rig.cache.next_surrender(), Some(surrender));
@@ -69,6 +69,6 @@ fn an_eviction_that_there_was_no_memory_to_note_is_given_back_at_the_next_notice
     rig.cache.unpin(FILE);
     BUDGET.set(usize::MAX);
     assert_eq!(rig.give_back_later(), None);
-    rig.cache.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
     assert_eq!(rig.give_back_later(), Some((Position(4), vec![FILE], vec![])));
 }

@@ -11,7 +11,7 @@ fn writing() -> Rig {
 }
 
 fn release(rig: &mut Rig, size: u64, fact: Fact<'_>) {
-    rig.cache.notice(Notice::Recall { ino: FILE });
+    rig.notice(Notice::Recall { ino: FILE });
     rig.cache.next_surrender().unwrap();
     let time = Time::default();
     let written = Some(Written { size, allocated: 0, mtime: time, ctime: time });
@@ -62,7 +62,7 @@ fn a_repeated_release_does_not_undo_a_later_answer() {
 #[test]
 fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
     let mut rig = writing();
-    rig.cache.notice(Notice::Revoked { ino: FILE });
+    rig.notice(Notice::Revoked { ino: FILE });
     rig.stat(trusted(FILE, 3)).unwrap();
     assert_eq!(rig.cache.write_ticket(FILE).unwrap().generation, Generation(2));
     assert!(rig.cache.next_surrender().unwrap().lost);
@@ -72,7 +72,7 @@ fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
 fn a_recalled_grant_admits_nobody_and_is_surrendered_when_its_last_user_leaves() {
     let mut rig = writing();
     assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Yours);
-    rig.cache.notice(Notice::Recall { ino: FILE });
+    rig.notice(Notice::Recall { ino: FILE });
     assert_eq!(rig.cache.begin_turn(FILE, Grant::Read, rig.now), Turn::Wait);
     assert!(!rig.cache.has_surrenders());
     rig.cache.end_turn(FILE, false);

@@ -13,14 +13,6 @@ fn listed() -> (Rig, Vec<&'static str>) {
     (rig, names)
 }
 
-fn invalidate(rig: &mut Rig, name: &str) {
-    rig.cache.notice(Notice::Invalidate {
-        ino: ROOT,
-        rights: Rights::NONE,
-        name: Some(hash(name)),
-    });
-}
-
 /// How many entries are at hand, and the range that must be asked for next.
 fn read(rig: &mut Rig) -> (usize, Option<(NameHash, NameHash)>) {
     let mut count = 0;
@@ -45,7 +37,7 @@ fn a_listing_answers_for_present_and_absent_names() {
 fn one_changed_name_costs_one_question_about_that_name() {
     let (mut rig, names) = listed();
     let (changed, at) = (names[2], hash(names[2]));
-    invalidate(&mut rig, changed);
+    rig.invalidate(changed);
     assert_eq!((rig.resolves(changed), rig.resolves(names[3])), (None, Some(true)));
     assert_eq!(read(&mut rig), (2, Some((at, at.next()))));
 
@@ -56,7 +48,7 @@ fn one_changed_name_costs_one_question_about_that_name() {
 #[test]
 fn many_gaps_are_asked_for_together() {
     let (mut rig, names) = listed();
-    names[1..].iter().for_each(|name| invalidate(&mut rig, name));
+    names[1..].iter().for_each(|name| rig.invalidate(name));
     assert_eq!(read(&mut rig), (1, Some((hash(names[1]), NameHash::END))));
 }
 
@@ -64,7 +56,7 @@ fn many_gaps_are_asked_for_together() {
 fn a_new_name_breaks_the_stamp_of_its_absence() {
     let (mut rig, _) = listed();
     let stamp = rig.cache.resolve(place("z"), rig.now).unwrap().stamp;
-    invalidate(&mut rig, "z");
+    rig.invalidate("z");
     assert!(!rig.seals.intact(stamp, rig.now));
     assert_eq!((rig.resolves("z"), rig.resolves("y")), (None, Some(false)));
 }
@@ -73,7 +65,7 @@ fn a_new_name_breaks_the_stamp_of_its_absence() {
 fn a_gap_that_there_is_no_memory_for_ends_the_listing() {
     let (mut rig, _) = listed();
     BUDGET.set(0);
-    invalidate(&mut rig, "z");
+    rig.invalidate("z");
     assert_eq!((rig.resolves("z"), rig.resolves("a")), (None, None));
 }
 
@@ -106,7 +98,37 @@ fn a_copy_of_a_listing_is_good_until_any_of_its_names_changes() {
         let (mut rig, _) = listed();
         let stamp = rig.cache.listing_stamp(ROOT);
         assert!(rig.seals.intact(stamp, rig.now));
-        invalidate(&mut rig, name);
+        rig.invalidate(name);
         assert!(!rig.seals.intact(stamp, rig.now));
     }
+}
+
+#[test]
+fn a_range_answers_only_for_the_hashes_within_it() {
+    let (mut rig, names) = (Rig::new(), listed().1);
+    rig.list(hash(names[2]), hash(names[5]), &[names[2], names[4]]).unwrap();
+    let answers: Vec<_> = names.iter().map(|name| rig.resolves(name)).collect();
+    assert_eq!(answers, [None, None, Some(true), Some(false), Some(true), None, None]);
+    assert_eq!(read(&mut rig), (0, Some((NameHash::FIRST, NameHash::END))));
+}
+
+#[test]
+fn ranges_that_touch_or_overlap_make_one_listing() {
+    for overlap in [0, 1] {
+        let (mut rig, names) = (Rig::new(), listed().1);
+        rig.list(hash(names[5]), NameHash::END, &names[5..]).unwrap();
+        rig.list(NameHash::FIRST, hash(names[2]), &names[..2]).unwrap();
+        assert_eq!(read(&mut rig), (2, Some((hash(names[2]), NameHash::END))));
+        let middle = 2 - overlap..5 + overlap;
+        rig.list(hash(names[middle.start]), hash(names[middle.end]), &names[middle]).unwrap();
+        assert_eq!(read(&mut rig), (names.len(), None));
+    }
+}
+
+#[test]
+fn prefetched_names_outlive_their_listing_and_absences_do_not() {
+    let mut rig = Rig::new();
+    rig.prefetch(&[("a", FILE)], &[]);
+    rig.notice(Notice::Invalidate { ino: ROOT, rights: Rights::LISTING, name: None });
+    assert_eq!((rig.resolves("a"), rig.resolves("z")), (Some(true), None));
 }

@@ -1,8 +1,15 @@
 //! What the cache does with single sequences of messages. The simulation tries the rest.
 
+mod ahead;
 mod give_back;
 mod grants;
+mod heat;
 mod listings;
+mod log;
+mod owner;
+mod ownership;
+mod prefetch;
 mod refusals;
 mod rig;
+mod spare;
 mod trust;

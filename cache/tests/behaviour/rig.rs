@@ -2,7 +2,7 @@
 
 use kinfs_cache::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Trust, View};
 use kinfs_proto::meta::{Entry, Fact, Grant, HeldName, Outcome, Place, Regime, Reply, Request};
-use kinfs_proto::meta::{Rights, Session, Target};
+use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
 use kinfs_proto::{NameHash, Policy, Position, Time, Version, Who};
 use std::cell::Cell;
@@ -18,6 +18,8 @@ pub const SESSION: Session = Session {
     lease_ms: LEASE.as_millis() as u32,
     key: KEY,
     resumed: false,
+    applied: 0,
+    forfeited: false,
     read_only: false,
     root_squash: false,
 };
@@ -72,8 +74,8 @@ impl Memory for Scarce {
     type Words = <Heap as Memory>::Words;
     type Seals = <Heap as Memory>::Seals;
 
-    fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory> {
-        allocate().map(|()| bytes.into())
+    fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
+        allocate().and_then(|()| Heap::zeroed(len))
     }
 }
 
@@ -94,11 +96,16 @@ pub fn attrs(ino: Ino, generation: u64) -> Attrs {
         nlink: 1,
         size: 0,
         allocated: 0,
+        inline: false,
         atime: time,
         mtime: time,
         ctime: time,
         btime: time,
     }
+}
+
+pub fn files(numbers: std::ops::Range<u64>) -> impl Iterator<Item = Attrs> {
+    numbers.map(|number| attrs(Ino(number), 1))
 }
 
 pub fn fact(attrs: Attrs, rights: Rights, exact: bool) -> Fact<'static> {
@@ -205,6 +212,36 @@ impl Rig {
         self.ask(Request::List { dir: ROOT, from, to: NameHash::END }, outcome, &[])
     }
 
+    /// Answers a `Prefetch` of the root with all of its `entries`, and `facts` about them.
+    pub fn prefetch(&mut self, entries: &[(&str, Ino)], facts: &[Fact<'_>]) {
+        let entry =
+            |&(name, ino)| Entry { name: place(name).name, target: Target { ino, ..TARGET } };
+        let mut entries: Vec<_> = entries.iter().map(entry).collect();
+        entries.sort_by_cached_key(|entry| KEY.hash(entry.name));
+        let (from, next, entries) = (NameHash::FIRST, NameHash::END, List::new(&entries));
+        let request = Request::Prefetch { dir: ROOT, at: None, most: 0 };
+        self.ask(request, Outcome::Fragments { from, next, entries }, facts).unwrap();
+    }
+
+    /// The same for `files`, each named by its number.
+    pub fn prefetch_files(&mut self, files: impl IntoIterator<Item = Attrs>) {
+        let files: Vec<_> =
+            files.into_iter().map(|attrs| (attrs.ino.0.to_string(), attrs)).collect();
+        let entries: Vec<_> = files.iter().map(|(name, attrs)| (&name[..], attrs.ino)).collect();
+        let facts: Vec<_> =
+            files.iter().map(|&(_, attrs)| fact(attrs, Rights::ALL, true)).collect();
+        self.prefetch(&entries, &facts);
+    }
+
+    pub fn notice(&mut self, notice: Notice) {
+        self.cache.notice(notice).unwrap();
+    }
+
+    /// Another client is changing `name` in the root.
+    pub fn invalidate(&mut self, name: &str) {
+        self.notice(Notice::Invalidate { ino: ROOT, rights: Rights::NONE, name: Some(hash(name)) });
+    }
+
     pub fn view(&self) -> View {
         self.cache.view(FILE).unwrap()
     }
@@ -214,7 +251,7 @@ impl Rig {
     }
 
     /// `None` if it has to ask, or else whether the name exists.
-    pub fn resolves(&self, name: &str) -> Option<bool> {
+    pub fn resolves(&mut self, name: &str) -> Option<bool> {
         self.cache.resolve(place(name), self.now).map(|resolved| resolved.target.is_some())
     }
 

@@ -7,7 +7,7 @@ use kinfs_proto::{List, Position, Time};
 fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once() {
     let mut rig = Rig::with_file();
     let view = rig.view();
-    rig.cache.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
     let intact = [view.access, view.status, view.contents].map(|s| rig.seals.intact(s, rig.now));
     assert_eq!(intact, [true, false, false]);
     assert_eq!(rig.cache.take_ack(), Some(Request::Ack { seen: Position(4) }));
