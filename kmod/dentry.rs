@@ -93,7 +93,7 @@ impl DentryOps for Kinfs {
                 node.meets(Need::Access, mount)
                     && (walk != Walk::Counted || !node.moves.are_recent())
  // A hot entry takes the slow way once, where a request can be made.
- && !(mount.prefetches && walk != Walk::Cached && node.heat.touch(clock::now))
+ && !(mount.prefetches && node.heat.touch(clock::now))
             })
     }
 

@@ -5,6 +5,7 @@
 #include <linux/cred.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>
+#include <linux/fs_struct.h>
 #include <linux/highmem.h>
 #include <linux/kdev_t.h>
 #include <linux/mm.h>
@@ -43,6 +44,8 @@ WRAP_VOID(poll_wait, (struct file *file, wait_queue_head_t *queue, poll_table *t
 
 /* The current system call */
 WRAP(struct pt_regs *, current_pt_regs, (void))
+WRAP_VOID(get_fs_pwd, (struct fs_struct *fs, struct path *path), fs, path)
+WRAP_VOID(get_fs_root, (struct fs_struct *fs, struct path *path), fs, path)
 WRAP(bool, in_compat_syscall, (void))
 WRAP_VOID(pagefault_disable, (void))
 WRAP_VOID(pagefault_enable, (void))
@@ -61,6 +64,7 @@ WRAP(void *, alloc_inode_sb, (struct super_block *sb, struct kmem_cache *cache, 
      sb, cache, gfp)
 WRAP(unsigned int, d_count, (const struct dentry *dentry), dentry)
 WRAP(bool, d_in_lookup, (const struct dentry *dentry), dentry)
+WRAP(bool, d_mountpoint, (const struct dentry *dentry), dentry)
 WRAP(struct dentry *, dget, (struct dentry *dentry), dentry)
 WRAP(bool, dir_emit_dots, (struct file *file, struct dir_context *ctx), file, ctx)
 WRAP_VOID(i_size_write, (struct inode *inode, loff_t size), inode, size)

@@ -62,6 +62,7 @@ pub(crate) mod mapping;
 pub(crate) mod memory;
 pub(crate) mod ops;
 pub(crate) mod pages;
+mod path;
 pub(crate) mod socket;
 pub(crate) mod superblock;
 mod syscall;

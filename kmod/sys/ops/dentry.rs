@@ -14,8 +14,6 @@ use kernel::{bindings, prelude::*};
 pub(crate) enum Walk {
     /// Under RCU. The kernel notices if the dentry moves meanwhile.
     Lockless,
-    /// The same, and it fails rather than go on in another way.
-    Cached,
     /// With references.
     Counted,
     /// The same, after `ESTALE`. It will not start a third time.
@@ -58,12 +56,11 @@ unsafe extern "C" fn revalidate<F: Operations>(
     let walk = match (flags & bindings::LOOKUP_RCU, flags & bindings::LOOKUP_REVAL) {
         (0, 0) => Walk::Counted,
         (0, _) => Walk::Repeated,
-        _ if flags & bindings::LOOKUP_CACHED != 0 => Walk::Cached,
         _ => Walk::Lockless,
     };
     if F::trusted(&Glimpse(dentry), walk) {
         1
-    } else if matches!(walk, Walk::Lockless | Walk::Cached) {
+    } else if walk == Walk::Lockless {
         ECHILD.to_errno()
     } else {
         F::revalidate(dentry, walk).map_or_else(Error::to_errno, c_int::from)
