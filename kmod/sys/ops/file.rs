@@ -197,14 +197,13 @@ unsafe extern "C" fn copy_file_range<F: Operations>(
     len: usize,
     _: c_uint,
 ) -> isize {
-    // SAFETY: The kernel passes two open files, of which `to` is ours. So is one of its superblock.
-    let (from, to) = unsafe {
-        if (*(*from).f_inode).i_sb != (*(*to).f_inode).i_sb {
-            return to_size(Err(EXDEV));
-        }
-        (File::from_raw(from), File::from_raw(to))
-    };
-    to_size(F::copy(from, start as u64..start as u64 + len as u64, to, position as u64))
+    // SAFETY: The kernel passes two open files that have this same callback, and so are ours.
+    let (from, to) = unsafe { (File::<F>::from_raw(from), File::<F>::from_raw(to)) };
+    let (range, position) = (start as u64..start as u64 + len as u64, position as u64);
+    to_size(match core::ptr::eq(from.inode().sb(), to.inode().sb()) {
+        true => F::copy(from, range, to, position),
+        false => from.splice_to(range, to, position),
+    })
 }
 
 unsafe extern "C" fn iterate<F: Operations>(

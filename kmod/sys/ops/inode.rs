@@ -9,7 +9,10 @@ use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::{bindings, error::to_result, prelude::*};
-use kinfs_proto::{Flags, Time};
+use kinfs_proto::{Flags, Kind, Time};
+
+/// Direct I/O needs none. Programs use the figure as a block size, and expect at least a sector.
+const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What `stat` reports beyond the inode's own fields.
 pub(crate) struct Stat {
@@ -103,6 +106,10 @@ unsafe extern "C" fn getattr<F: Operations>(
         out.btime =
             bindings::timespec64 { tv_sec: stat.btime.secs, tv_nsec: stat.btime.nanos as isize };
         out.result_mask |= bindings::STATX_BTIME;
+        if inode.kind() == Kind::File {
+            (out.dio_mem_align, out.dio_offset_align) = (DIRECT_ALIGNMENT, DIRECT_ALIGNMENT);
+            out.result_mask |= bindings::STATX_DIOALIGN;
+        }
         // SAFETY: As above.
         unsafe { bindings::generic_fill_statx_attr(inode.raw(), out) };
     }))
