@@ -50,6 +50,8 @@ pub fn pack(checkout: &Path, state: &Path, limit: u32) -> Result<()> {
             }
         }
     }
+    let rc = copy.join("common/rc");
+    fs::write(&rc, [fs::read(&rc)?, include_bytes!("../rc.sh").into()].concat())?;
     edit(&copy.join("common/config"), resolve_program)?;
     // Not every test starts with `#!`, and `timeout` would give such a one to `sh`.
     let limited = format!("exec timeout --verbose --kill-after 20 {limit} bash ./$seq");
