@@ -10,6 +10,7 @@ use kinfs_proto::{
     decode, hello::Channel, Attrs, Error, Generation, Ino, Kind, List, Name, RequestId, Time, Who,
 };
 use rustix::io::Errno;
+use std::time::Duration;
 
 const CALLER: Caller = Caller { root: true, now: Time { secs: 1, nanos: 0 } };
 
@@ -70,12 +71,22 @@ async fn create(client: &mut Client, name: &str) -> Ticket {
     spill(client, attrs(&frame.body).ino).await
 }
 
+/// A server that has just started makes no file inline until the I/O server has reserved space.
+async fn await_reservation(client: &mut Client) {
+    for attempt in 0..6000 {
+        client.call(&creation(&format!("early{attempt}"), Kind::File), &[]).await;
+        if client.reserved > 0 {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!("no space is reserved for inline files");
+}
+
 /// Makes an inline file that has `bytes`, and keeps its write grant.
 async fn create_inline(client: &mut Client, name: &str, bytes: &[u8]) -> Ino {
+    await_reservation(client).await;
     let ino = attrs(&client.call(&creation(name, Kind::File), &[]).await.body).ino;
-    while client.reserved == 0 {
-        client.receive().await.unwrap();
-    }
     let changes = [Deferred::Fill { ino, offset: 0, bytes }];
     let batch = Request::Batch { first: 1, changes: List::new(&changes) };
     client.send(RequestId::NONE, &batch, &[]).await;
@@ -191,6 +202,9 @@ async fn grants_and_inline_files_are_on_unless_the_settings_or_flags_say_otherwi
         let (mut meta, _) = mount(&server, &rig.enroll(&["n1"]), 1).await;
         let dir = meta.call(&creation("dir", Kind::Directory), &[]).await;
         let owned = fact(&dir.body, |fact| matches!(fact, Fact::Owned { .. }).then_some(()));
+        if expected.1 {
+            await_reservation(&mut meta).await;
+        }
         let file = meta.call(&creation("file", Kind::File), &[]).await;
         assert_eq!((owned.is_some(), attrs(&file.body).inline), expected, "{settings} {flags:?}");
     }
