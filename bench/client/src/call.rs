@@ -45,8 +45,8 @@ impl Mount {
     }
 
     /// Whether `test` holds for any request that is still on its way.
-    pub fn awaits(&self, test: impl Fn(RequestId, &Request<'_>) -> bool) -> bool {
-        self.link.borrow().unanswered().any(|(id, request)| test(id, &request))
+    pub fn awaits(&self, test: impl Fn(&Request<'_>) -> bool) -> bool {
+        self.link.borrow().unanswered().any(|request| test(&request))
     }
 }
 

@@ -7,9 +7,6 @@ use kinfs_proto::{Error, Ino, Time};
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// The caller of every change. Its timestamps decide nothing, so all get the same.
-pub(crate) const CALLER: Caller = Caller { root: true, now: Time { secs: 1, nanos: 0 } };
-
 /// The kernel's inode: a copy of what the cache knows, which pins it there.
 pub struct Inode {
     /// Its number.
@@ -86,9 +83,14 @@ impl Mount {
         }
     }
 
+    /// The caller of a change. Timestamps decide nothing, so all lie within one second.
+    pub(crate) fn caller(&self) -> Caller {
+        Caller { root: true, now: Time { secs: 1, nanos: (self.now().0 % 1_000_000_000) as u32 } }
+    }
+
     /// The request that makes `changes` to `inode`.
-    pub fn setting(inode: &Inode, changes: Changes) -> Request<'static> {
-        Request::SetAttrs { caller: CALLER, ino: inode.ino, changes }
+    pub fn setting(&self, inode: &Inode, changes: Changes) -> Request<'static> {
+        Request::SetAttrs { caller: self.caller(), ino: inode.ino, changes }
     }
 
     /// Drops the names that lead to `ino` or are in it, and its copy unless that is in use.

@@ -153,9 +153,8 @@ impl Link {
         self.unanswered.contains_key(&id)
     }
 
-    pub(crate) fn unanswered(&self) -> impl Iterator<Item = (RequestId, Request<'_>)> {
-        let requests = self.unanswered.iter();
-        requests.map(|(&id, u)| (id, decode(&u.request).expect("it was encoded here")))
+    pub(crate) fn unanswered(&self) -> impl Iterator<Item = Request<'_>> {
+        self.unanswered.values().map(|call| decode(&call.request).expect("it was encoded here"))
     }
 
     pub(crate) fn connected(&mut self, now: Instant) {

@@ -38,12 +38,14 @@ impl Mount {
         if let Some(target) = self.lookup_copy(place).or_else(|| self.lookup_cache(place)) {
             return Ok(target);
         }
-        let request = if self.features.prefetch && !rest.is_empty() {
-            Request::Walk { place, rest }
-        } else if let Some(target) = self.lookup_ahead(place).await {
-            return Ok(target);
-        } else {
-            Request::Lookup { place }
+        if let Some(_answer) = self.prefetch(place).await {
+            if let Some(target) = self.lookup_cache(place) {
+                return Ok(target);
+            }
+        }
+        let request = match self.features.prefetch && !rest.is_empty() {
+            true => Request::Walk { place, rest },
+            false => Request::Lookup { place },
         };
         let answer = self.call(&request).await?;
         Ok(self.instantiate(place, &answer))
@@ -74,11 +76,19 @@ impl Mount {
         Some(target)
     }
 
-    /// Finds `place` by fetching its whole fragment, if that is worth it and succeeds.
-    async fn lookup_ahead(&self, place: Place<'_>) -> Option<Option<Rc<Inode>>> {
+    /// Counts a miss of `place`, and fetches its fragment if that is due.
+    async fn prefetch(&self, place: Place<'_>) -> Option<Answer<'_>> {
         let missed = || self.peek(|cache| cache.missed(place, self.now()));
-        let _answer = self.call(&self.features.prefetch.then(missed)??).await.ok()?;
-        self.lookup_cache(place)
+        self.call(&self.features.prefetch.then(missed)??).await.ok()
+    }
+
+    /// `place` is about to be created, which can be deferred only if it is known to be absent.
+    pub(crate) async fn prepare(&self, place: Place<'_>) {
+        if self.peek(|cache| cache.resolve(place, self.now())).is_some() {
+            self.peek(|cache| cache.saved_a_request(place.dir));
+        } else if self.peek(|cache| cache.owns(place.dir)) {
+            self.prefetch(place).await;
+        }
     }
 
     /// Copies the name that `answer` is about. The copy is trusted only if the cache still agrees.

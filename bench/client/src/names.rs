@@ -1,6 +1,5 @@
 //! The system calls on directories.
 
-use crate::inode::CALLER;
 use crate::lookup::place;
 use crate::{Answer, Inode, Mount};
 use kinfs_cache::Listed;
@@ -19,9 +18,11 @@ impl Mount {
         write: bool,
     ) -> Result<(Rc<Inode>, Answer<'_>), Error> {
         let (place, xattrs) = (place(dir, name), List::default());
+        self.prepare(place).await;
         let (uid, gid) = (Who::ROOT, Who::ROOT);
         let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
-        let answer = self.change(&Request::Create { caller: CALLER, place, inode, write }).await?;
+        let answer =
+            self.change(&Request::Create { caller: self.caller(), place, inode, write }).await?;
         let inode = self.instantiate(place, &answer).expect("a creation ends with an inode");
         Ok((inode, answer))
     }
@@ -29,7 +30,12 @@ impl Mount {
     /// The request that removes `name`, which is expected to lead to `inode`.
     pub fn removal<'a>(&self, dir: &Inode, name: Name<'a>, inode: &Inode) -> Request<'a> {
         let directory = self.latest(inode).attrs.kind == Kind::Directory;
-        Request::Remove { caller: CALLER, place: place(dir, name), ino: inode.ino, directory }
+        Request::Remove {
+            caller: self.caller(),
+            place: place(dir, name),
+            ino: inode.ino,
+            directory,
+        }
     }
 
     /// Removes `name`, which is expected to lead to `inode`, and then evicts that. Gives the
@@ -56,7 +62,8 @@ impl Mount {
         name: Name<'_>,
         inode: &Inode,
     ) -> Result<Answer<'_>, Error> {
-        let request = Request::Link { caller: CALLER, place: place(dir, name), ino: inode.ino };
+        let request =
+            Request::Link { caller: self.caller(), place: place(dir, name), ino: inode.ino };
         self.change(&request).await
     }
 
@@ -70,7 +77,7 @@ impl Mount {
     ) -> Result<Answer<'_>, Error> {
         let (from, to) = (place(from.0, from.1), place(to.0, to.1));
         let (moved, replaced) = (moved.ino, replaced.map(|inode| inode.ino));
-        let request = Request::Rename { caller: CALLER, from, to, moved, replaced, mode };
+        let request = Request::Rename { caller: self.caller(), from, to, moved, replaced, mode };
         self.change(&request).await
     }
 

@@ -100,7 +100,7 @@ impl Client {
     pub async fn touch(&self, name: &str) -> Result<()> {
         let now = Some(Time { secs: self.mount.now().0 as i64, nanos: 0 });
         let changes = Changes { atime: now, mtime: now, ..Changes::default() };
-        self.mount.call(&Mount::setting(&*self.walk(name).await?, changes)).await?;
+        self.mount.call(&self.mount.setting(&*self.walk(name).await?, changes)).await?;
         Ok(())
     }
 

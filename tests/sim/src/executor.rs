@@ -62,6 +62,8 @@ pub struct Sim {
     pub faulty: Cell<bool>,
     /// Meanwhile, a process is stopped at one wake in this many.
     pub stall_odds: Cell<usize>,
+    /// Whether the server's crashes are the only faults, and clients notice them at once.
+    pub gentle: Cell<bool>,
 }
 
 /// Takes an alarm out of the queue when its task stops waiting.
@@ -86,6 +88,7 @@ impl Sim {
             tally: RefCell::default(),
             faulty: Cell::new(false),
             stall_odds: Cell::new(usize::MAX),
+            gentle: Cell::new(false),
         }
     }
 
@@ -116,7 +119,11 @@ impl Sim {
 
     /// Notes that something interesting has happened.
     pub fn count(&self, what: &'static str) {
-        *self.tally.borrow_mut().entry(what).or_default() += 1;
+        self.add(what, 1);
+    }
+
+    pub fn add(&self, what: &'static str, count: u64) {
+        *self.tally.borrow_mut().entry(what).or_default() += count;
     }
 
     pub fn trace(&self, line: impl FnOnce() -> String) {

@@ -5,7 +5,7 @@ use crate::kernel::Kernel;
 use crate::run::World;
 use std::rc::Rc;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// Nothing passes between a client and the servers, in one direction or in both.
     Partition,
@@ -15,12 +15,21 @@ pub enum Fault {
     Reset,
     /// The metadata server is killed, and started again.
     Crash,
+    /// A client loses power between two system calls, and another takes its place.
+    PowerCut,
 }
 
 impl Fault {
-    pub const ALL: [Self; 4] = [Self::Partition, Self::Congestion, Self::Reset, Self::Crash];
+    pub const ALL: [Self; 5] =
+        [Self::Partition, Self::Congestion, Self::Reset, Self::Crash, Self::PowerCut];
 
     async fn cause(self, kernel: Rc<Kernel>) {
+        if kernel.sim().one_in(2) {
+            await_changes(&kernel).await;
+        }
+        if !kernel.sim().faulty.get() || kernel.is_dead() {
+            return;
+        }
         let (world, sim, route) = (&kernel.world, kernel.sim(), &kernel.route);
         sim.trace(|| format!("{self:?} for client {}", kernel.index));
         match self {
@@ -43,8 +52,18 @@ impl Fault {
             }
             Self::Reset => world.server.sever(sim, kernel.index),
             Self::Crash => world.crash_wanted.set(true),
+            Self::PowerCut => kernel.cut_power(),
         }
     }
+}
+
+/// Waits, for a lease at most, until `kernel` has changes in its log.
+async fn await_changes(kernel: &Kernel) {
+    let (sim, mount) = (kernel.sim(), &kernel.mount);
+    let end = sim.now() + LEASE;
+    let logged = || mount.peek(|cache| cache.log_len()) > 0;
+    sim.wait(&mount.changed, || Some(if logged() { 0 } else { end })).await;
+    sim.sleep(0..5 * MILLISECOND).await;
 }
 
 impl World {
@@ -71,7 +90,7 @@ pub async fn afflict(world: Rc<World>, kernels: Vec<Rc<Kernel>>) {
         if !sim.faulty.get() || scenario.faults.is_empty() {
             return;
         }
-        let victim = kernels[sim.below(kernels.len())].clone();
+        let victim = kernels[sim.below(kernels.len())].live();
         sim.spawn(Priority::Prompt, sim.pick(&scenario.faults).cause(victim));
     }
 }

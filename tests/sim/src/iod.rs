@@ -1,4 +1,4 @@
-//! A model of the I/O server: bytes, tickets and fences.
+//! A model of the I/O server: bytes, tickets, fences and reserved space.
 
 use kinfs_mds::Signer;
 use kinfs_proto::data::{Mac, Reply, Request, Ticket};
@@ -27,13 +27,21 @@ struct Object {
     fences: Vec<(Generation, Vec<u8>)>,
 }
 
-#[derive(Default)]
-pub struct Iod(BTreeMap<Ino, Object>);
+pub struct Iod {
+    objects: BTreeMap<Ino, Object>,
+    /// The space that there is for inline files, and how much of it is counted as used.
+    room: u64,
+    pub reserved: u64,
+}
 
 impl Iod {
+    pub fn new(room: u64) -> Self {
+        Self { objects: BTreeMap::new(), room, reserved: 0 }
+    }
+
     fn open(&mut self, client: usize, ticket: Ticket) -> Result<&mut Object, Error> {
         let signed = Notary.sign(&host_id(client), ticket.ino, ticket.generation) == ticket.mac;
-        signed.then(|| self.0.entry(ticket.ino).or_default()).ok_or(Error::Denied)
+        signed.then(|| self.objects.entry(ticket.ino).or_default()).ok_or(Error::Denied)
     }
 
     pub fn read(&mut self, client: usize, ticket: Ticket, offset: usize, out: &mut [u8]) {
@@ -61,10 +69,10 @@ impl Iod {
     }
 
     /// Does a job for the metadata server.
-    pub fn obey(&mut self, request: Request) -> Reply {
+    pub fn obey(&mut self, request: Request, payload: Vec<u8>) -> Reply {
         match request {
             Request::Cut { ino, size, fence } => {
-                let object = self.0.entry(ino).or_default();
+                let object = self.objects.entry(ino).or_default();
                 object.bytes.resize(size as usize, 0);
                 if fence > object.fences.last().map_or(Generation(0), |(fence, _)| *fence) {
                     object.fences.push((fence, object.bytes.clone()));
@@ -72,7 +80,20 @@ impl Iod {
                 Reply::Stored { allocated: size }
             }
             Request::Remove { ino } => {
-                self.0.entry(ino).or_default().bytes.clear();
+                self.objects.entry(ino).or_default().bytes.clear();
+                Reply::Done
+            }
+            Request::Put { ino } => {
+                let allocated = payload.len() as u64;
+                self.objects.entry(ino).or_default().bytes = payload;
+                Reply::Stored { allocated }
+            }
+            Request::Space => Reply::Space { total: self.room, free: self.room - self.reserved },
+            Request::Reserve { bytes } if bytes > self.room => {
+                Reply::Failed { error: Error::NoSpace }
+            }
+            Request::Reserve { bytes } => {
+                self.reserved = bytes;
                 Reply::Done
             }
             _ => panic!("the metadata server sent {request:?}"),
@@ -81,12 +102,15 @@ impl Iod {
 
     /// What was left of `ino` when the write grant of `generation` was fenced off.
     pub fn remains(&self, ino: Ino, generation: Generation) -> Option<&[u8]> {
-        let fences = &self.0.get(&ino)?.fences;
+        let fences = &self.objects.get(&ino)?.fences;
         fences.iter().find(|(fence, _)| *fence > generation).map(|(_, bytes)| &bytes[..])
     }
 
     /// The files that have contents.
     pub fn occupied(&self) -> impl Iterator<Item = Ino> + '_ {
-        self.0.iter().filter(|(_, o)| o.bytes.iter().any(|&byte| byte != 0)).map(|(ino, _)| *ino)
+        self.objects
+            .iter()
+            .filter(|(_, o)| o.bytes.iter().any(|&byte| byte != 0))
+            .map(|(ino, _)| *ino)
     }
 }

@@ -79,7 +79,8 @@ impl Pipe {
         let mut packets = self.packets.borrow_mut();
         let survivors = sim.below(packets.len() + 1);
         packets.truncate(survivors);
-        let silence = if sim.one_in(4) { sim.within(0..3 * LEASE / 2) } else { latency(sim) };
+        let unnoticed = !sim.gentle.get() && sim.one_in(4);
+        let silence = if unnoticed { sim.within(0..3 * LEASE / 2) } else { latency(sim) };
         packets.push_back((sim.now() + silence, Packet::End));
     }
 }

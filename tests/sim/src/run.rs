@@ -2,14 +2,14 @@
 
 use crate::check::History;
 use crate::executor::{Nanos, Priority, Sim, LEASE};
-use crate::faults::afflict;
+use crate::faults::{afflict, Fault};
 use crate::iod::Iod;
 use crate::kernel::Kernel;
 use crate::scenario::Scenario;
 use crate::server::{serve, Server};
 use crate::workload::Process;
 use crate::Bug;
-use kinfs_proto::Ino;
+use kinfs_proto::{limits::SESSION_LINGER, meta::inline_cost, Ino};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::Future;
@@ -65,6 +65,8 @@ pub struct World {
     pub bug: Option<Bug>,
     pub server: Server,
     pub crash_wanted: Cell<bool>,
+    /// How many clients there have been.
+    pub boots: Cell<usize>,
     pub iod: RefCell<Iod>,
     pub history: RefCell<History>,
     /// The system calls that have begun and not ended, by the moment of their start.
@@ -77,8 +79,10 @@ pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<Tally, Failure>
     let scenario = Scenario::draw(&sim);
     sim.trace(|| format!("{scenario:?}"));
     let server = Server::format(&sim, scenario.config);
-    let (crash_wanted, iod, history, running) = Default::default();
-    let world = Rc::new(World { sim, scenario, bug, server, crash_wanted, iod, history, running });
+    let iod = RefCell::new(Iod::new(scenario.room));
+    let (crash_wanted, boots, history, running) = Default::default();
+    let world =
+        Rc::new(World { sim, scenario, bug, server, crash_wanted, boots, iod, history, running });
     let result = catch_unwind(AssertUnwindSafe(|| world.play())).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         Err(Failure::Panic(text.or(panic.downcast_ref().cloned()).unwrap_or_default()))
@@ -93,31 +97,42 @@ impl World {
         let sim = &self.sim;
         self.server.start(sim);
         sim.spawn(Priority::Prompt, serve(self.clone()));
-        let kernels: Vec<_> = (0..self.scenario.clients).map(|i| Kernel::boot(self, i)).collect();
-        self.complete([Process::new(&kernels[0]).populate()], 0)?;
+        let first: Vec<_> = (0..self.scenario.clients).map(|_| Kernel::boot(self)).collect();
+        self.complete([Process::new(&first[0]).populate()], 0)?;
+        self.work(&first)?;
+        let kernels: Vec<_> = first.iter().map(Kernel::live).collect();
+        self.complete(kernels.iter().map(|kernel| Process::new(kernel).survey()), 0)?;
 
+        let emptied = self.empty(&kernels);
+        first.iter().for_each(|kernel| kernel.bury());
+        self.server.crash(sim);
+        self.server.start(sim);
+        self.complete([Process::new(&Kernel::boot(self)).survey()], 0)?;
+        let history = self.history.take();
+        let lossless = history.losses.is_empty() && history.voids.is_empty();
+        assert!(lossless || !sim.gentle.get(), "a restart alone has lost changes");
+        history.check(&self.iod.borrow()).map_err(Failure::NotLinearizable)?;
+        emptied
+    }
+
+    /// Runs the programs through the spell of faults.
+    fn work(self: &Rc<Self>, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
+        let (sim, scenario) = (&self.sim, &self.scenario);
         sim.faulty.set(true);
+        sim.gentle.set(scenario.faults.iter().all(|&fault| fault == Fault::Crash));
         sim.stall_odds.set(sim.pick(&[50, 500, 5000]));
-        sim.spawn(Priority::Prompt, afflict(self.clone(), kernels.clone()));
-        let (world, duration) = (self.clone(), self.scenario.duration);
+        sim.spawn(Priority::Prompt, afflict(self.clone(), kernels.to_vec()));
+        let (world, duration) = (self.clone(), scenario.duration);
         sim.spawn(Priority::Prompt, async move {
             world.sim.sleep(duration..duration + 1).await;
             world.sim.faulty.set(false);
         });
         let processes = kernels.iter().flat_map(|kernel| {
-            let roles = repeat_n(false, self.scenario.processes);
-            let roles = roles.chain(self.scenario.watchers.then_some(true));
+            let roles =
+                repeat_n(false, scenario.processes).chain(scenario.watchers.then_some(true));
             roles.map(|watcher| Process::new(kernel).work(watcher))
         });
-        self.complete(processes, duration)?;
-        self.complete(kernels.iter().map(|kernel| Process::new(kernel).survey()), 0)?;
-
-        let emptied = self.empty(&kernels);
-        self.server.crash(sim);
-        self.server.start(sim);
-        self.complete([Process::new(&Kernel::boot(self, kernels.len())).survey()], 0)?;
-        self.history.take().check(&self.iod.borrow()).map_err(Failure::NotLinearizable)?;
-        emptied
+        self.complete(processes, duration)
     }
 
     /// Runs `processes` to their end, which they should reach soon after `duration`.
@@ -159,10 +174,14 @@ impl World {
 
     /// Has the clients evict everything, which must leave the servers with only what has a name.
     fn empty(&self, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
-        let mut leak = None;
+        let mut leak = Some("the server has the session of a dead client".into());
         for _ in 0..PATIENCE / LEASE {
             kernels.iter().for_each(|kernel| kernel.shrink(usize::MAX));
             self.advance(LEASE, || false);
+            if self.server.stat("sessions") > kernels.len() as u64 {
+                self.server.skip(SESSION_LINGER);
+                continue;
+            }
             leak = self.leak(kernels);
             if leak.is_none() {
                 break;
@@ -185,6 +204,12 @@ impl World {
             (population != (1, 0)).then(|| format!("client {} has {population:?}", kernel.index))
         });
         let unnamed = self.iod.borrow().occupied().find(|ino| !named.contains(ino));
-        client.or(server).or(unnamed.map(|Ino(ino)| format!("the I/O server has inode {ino}")))
+        let (inline, reserved) = (self.server.stat("inline_bytes"), self.iod.borrow().reserved);
+        let excess = (inline > reserved.min(inline_cost(1) * named.len() as u64))
+            .then(|| format!("inline files take up {inline} bytes, with {reserved} reserved"));
+        client
+            .or(server)
+            .or(excess)
+            .or(unnamed.map(|Ino(ino)| format!("the I/O server has inode {ino}")))
     }
 }

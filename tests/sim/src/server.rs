@@ -11,11 +11,28 @@ use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore};
 use kinfs_proto::meta::{Notice, Reply, Request};
 use kinfs_proto::{data, decode, ClientId, HashKey, Instant, RequestId, Time};
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::VecDeque;
-use std::rc::Rc;
+use std::collections::{BTreeMap, VecDeque};
+use std::{rc::Rc, time::Duration};
 
 /// The engine's counters that the tally takes over.
-const COUNTED: [&str; 3] = ["revalidations", "replays", "policy_changes"];
+const COUNTED: [&str; 9] = [
+    "revalidations",
+    "replays",
+    "policy_changes",
+    "fragment_splits",
+    "fragment_merges",
+    "prefetches",
+    "walks",
+    "deferred",
+    "forfeits",
+];
+
+/// Why the server may end the connection of a client that keeps to the protocol.
+const FAIR_REASONS: [&str; 3] = [
+    "the mount has attached on another connection",
+    "the lease ended while another mount waited for the log",
+    "the mount had not sent its log when the grace period ended",
+];
 
 /// One life of the server.
 struct Process {
@@ -24,6 +41,8 @@ struct Process {
     offset: Nanos,
     connections: Vec<Rc<Connection>>,
     inbox: VecDeque<Input>,
+    /// How far it has applied the logs of clients since it last committed.
+    uncommitted: BTreeMap<usize, u64>,
 }
 
 impl Process {
@@ -53,6 +72,21 @@ impl Process {
         self.engine.next_deadline().filter(|time| time.0 <= now + self.offset).map(|_| Input::Tick)
     }
 
+    /// The client and the last number, if `input` is part of a log.
+    fn batch_in(&self, input: &Input) -> Option<(usize, u64)> {
+        let Input::Message { conn, id: RequestId::NONE, body } = input else { return None };
+        let Ok(Request::Batch { first, changes }) = decode(body) else { return None };
+        let connection = self.connections.iter().find(|connection| connection.id == *conn)?;
+        Some((connection.client, first + changes.len() as u64 - 1))
+    }
+
+    fn handle(&mut self, now: Nanos, input: Input) {
+        let batch = self.batch_in(&input).map(|batch| (batch, self.stat("deferred")));
+        self.engine.handle(Instant(now + self.offset), input);
+        let applied = batch.filter(|&(_, before)| self.stat("deferred") > before);
+        self.uncommitted.extend(applied.map(|(batch, _)| batch));
+    }
+
     fn stat(&self, name: &str) -> u64 {
         let stat = self.engine.stats().into_iter().find(|(known, _)| *known == name);
         stat.unwrap_or_else(|| panic!("the engine does not count {name}")).1
@@ -65,6 +99,7 @@ pub struct Server {
     process: RefCell<Option<Process>>,
     lives: Cell<u64>,
     accepted: Cell<u64>,
+    applied: RefCell<BTreeMap<usize, u64>>,
     /// Raised when there may be an input.
     pub signal: Signal,
 }
@@ -73,8 +108,8 @@ impl Server {
     pub fn format(sim: &Sim, config: Config) -> Self {
         let key = HashKey { k0: sim.within(0..u64::MAX), k1: 0 };
         let store = Engine::format_in_memory(key, Time::default()).unwrap();
-        let (process, lives, accepted, signal) = Default::default();
-        Self { store, config, process, lives, accepted, signal }
+        let (process, lives, accepted, applied, signal) = Default::default();
+        Self { store, config, process, lives, accepted, applied, signal }
     }
 
     fn process(&self) -> Option<RefMut<'_, Process>> {
@@ -86,8 +121,8 @@ impl Server {
         let offset = sim.within(1..100 * LEASE);
         let (store, now) = (self.store.reopen(), Instant(offset + sim.now()));
         let engine = Engine::in_memory(store, self.config, Box::new(Notary), now).unwrap();
-        let (connections, inbox) = Default::default();
-        self.process.replace(Some(Process { engine, offset, connections, inbox }));
+        let (connections, inbox, uncommitted) = Default::default();
+        self.process.replace(Some(Process { engine, offset, connections, inbox, uncommitted }));
         self.signal.raise();
     }
 
@@ -95,9 +130,7 @@ impl Server {
     pub fn crash(&self, sim: &Sim) -> bool {
         let Some(process) = self.process.take() else { return false };
         sim.trace(|| "the server crashes".into());
-        for name in COUNTED {
-            *sim.tally.borrow_mut().entry(name).or_default() += process.stat(name);
-        }
+        COUNTED.into_iter().for_each(|name| sim.add(name, process.stat(name)));
         process.connections.iter().for_each(|connection| connection.sever(sim));
         self.lives.set(self.lives.get() + 1);
         true
@@ -105,6 +138,17 @@ impl Server {
 
     pub fn stat(&self, name: &str) -> u64 {
         self.process().expect("the server is running").stat(name)
+    }
+
+    /// The number of the last change in the log of `client` that is on stable storage.
+    pub fn applied(&self, client: usize) -> u64 {
+        self.applied.borrow().get(&client).copied().unwrap_or(0)
+    }
+
+    /// Puts the server's clock forward.
+    pub fn skip(&self, span: Duration) {
+        self.process().expect("the server is running").offset += span.as_nanos() as Nanos;
+        self.signal.raise();
     }
 
     /// A new connection, if the server is running.
@@ -149,13 +193,20 @@ impl Server {
                 }
                 input => format!("{input:?}"),
             });
-            let (now, last) = (Instant(sim.now() + process.offset), input == Input::Tick);
-            process.engine.handle(now, input);
+            let last = input == Input::Tick;
+            process.handle(sim.now(), input);
             if last {
                 break;
             }
         }
         before.is_some_and(|before| process.stat("files_revalidating") > before)
+    }
+
+    /// The effects, unless the server has crashed since it was in this `life`.
+    fn commit(&self, life: u64) -> Option<Vec<Effect>> {
+        let mut process = self.process().filter(|_| self.lives.get() == life)?;
+        self.applied.borrow_mut().append(&mut process.uncommitted);
+        Some(process.engine.commit().expect("the engine finds nothing wrong with its store"))
     }
 
     fn carry_out(&self, world: &Rc<World>, effect: Effect, policy_changed: bool) {
@@ -181,26 +232,30 @@ impl Server {
             }
             Effect::Close { conn, reason } => {
                 sim.trace(|| format!("{conn:?} is closed: {reason}"));
+                assert!(FAIR_REASONS.contains(&reason), "the server refused a client: {reason}");
                 let closed = process.connections.extract_if(.., |connection| connection.id == conn);
                 closed.for_each(|connection| connection.sever(sim));
             }
-            Effect::Store { job, request } => {
-                sim.spawn(Priority::Prompt, do_job(world.clone(), self.lives.get(), job, request));
+            Effect::Store { job, request, payload } => {
+                let life = self.lives.get();
+                sim.spawn(Priority::Prompt, do_job(world.clone(), life, job, request, payload));
             }
         }
     }
 }
 
 /// The I/O server is done with one life's connection before it reads from that of the next.
-async fn do_job(world: Rc<World>, life: u64, job: u64, request: data::Request) {
+async fn do_job(world: Rc<World>, life: u64, job: u64, request: data::Request, payload: Vec<u8>) {
     let (sim, server) = (&world.sim, &world.server);
     let slow = sim.faulty.get() && sim.one_in(50);
     sim.sleep(0..if slow { 2 * LEASE } else { latency(sim) }).await;
-    if server.lives.get() != life && (server.process().is_some() || sim.one_in(2)) {
+    let superseded = server.lives.get() > life + 1 || server.process().is_some();
+    if server.lives.get() != life && (superseded || sim.one_in(2)) {
         return;
     }
     sim.trace(|| format!("the I/O server does {request:?}"));
-    let reply = world.iod.borrow_mut().obey(request);
+    sim.add("puts", matches!(request, data::Request::Put { .. }).into());
+    let reply = world.iod.borrow_mut().obey(request, payload);
     sim.sleep(0..latency(sim)).await;
     if let Some(mut process) = server.process().filter(|_| server.lives.get() == life) {
         process.inbox.push_back(Input::Stored { job, reply });
@@ -219,9 +274,7 @@ pub async fn serve(world: Rc<World>) {
         if sim.one_in(4) {
             sim.sleep(0..sim.pick(&[100 * MICROSECOND, 2 * MILLISECOND])).await;
         }
-        let process = server.process().filter(|_| server.lives.get() == life);
-        let Some(effects) = process.map(|mut process| process.engine.commit()) else { continue };
-        for effect in effects.expect("the engine finds nothing wrong with its store") {
+        for effect in server.commit(life).into_iter().flatten() {
             world.crash_point();
             server.carry_out(&world, effect, policy_changed);
         }

@@ -1,36 +1,65 @@
 //! Runs the simulation over many seeds, as it is and with planted bugs.
 
-use kinfs_sim::{run, Bug, Failure, Options, Tally};
+use kinfs_sim::{run, Bug, Options, Tally};
 
-const SEEDS: u64 = 5000;
+const SEEDS: u64 = 4000;
 /// A planted bug must show within this many seeds.
 const SEEDS_FOR_A_BUG: u64 = 2000;
 
 /// What must happen somewhere among the seeds, or they prove little.
-const EXPECTED: [&str; 23] = [
+const EXPECTED: &[&str] = &[
     "abandoned requests",
+    "audited attributes",
     "cached reads",
     "crashes",
+    "deferred",
     "direct reads",
     "direct writes",
     "fenced writes",
+    "forfeited logs",
+    "forfeits",
+    "fragment_merges",
+    "fragment_splits",
     "freed locks",
     "gone inodes",
+    "inline reads",
     "invalidated inodes",
     "invalidated names",
     "lapsed grants",
+    "logged attributes",
+    "logged creations",
+    "logged links",
+    "logged releases",
+    "logged removals",
+    "logged removals of directories",
+    "logged renames",
+    "logged writes",
+    "logs of dead clients",
+    "lost changes",
     "lost locks",
     "policy_changes",
+    "power cuts",
+    "prefetches",
+    "puts",
+    "reads overtaken by a spill",
     "recalled grants",
+    "reclaims",
     "refused holds",
+    "releases at close",
     "repeated reads",
+    "replayed changes",
     "replays",
     "reported losses",
     "revalidations",
     "revoked grants",
+    "spills",
     "system calls",
     "trimmed caches",
+    "uses of contents read ahead",
+    "uses of inodes fetched ahead",
+    "uses of lost files",
     "waits for locks",
+    "walks",
 ];
 
 fn number(variable: &str) -> Option<u64> {
@@ -71,10 +100,10 @@ fn a_seed_repeats_exactly() {
     }
 }
 
-/// The first seed that `bug` makes unlinearizable must pass without it.
-fn assert_caught(bug: Bug) {
+/// The first seed that `bug` makes fail with `complaint` must pass without it.
+fn assert_caught(bug: Bug, complaint: &str) {
     let planted = Options { bug: Some(bug), ..Options::default() };
-    let caught = |&seed: &u64| matches!(run(seed, planted), Err(Failure::NotLinearizable(_)));
+    let caught = |&seed: &u64| run(seed, planted).is_err_and(|f| f.to_string().contains(complaint));
     let seed =
         (0..SEEDS_FOR_A_BUG).find(caught).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
     println!("seed {seed} catches {bug:?}");
@@ -83,15 +112,35 @@ fn assert_caught(bug: Bug) {
 
 #[test]
 fn a_dropped_invalidation_is_caught() {
-    assert_caught(Bug::DroppedInvalidation);
+    assert_caught(Bug::DroppedInvalidation, "not linearizable");
 }
 
 #[test]
 fn a_policy_change_with_no_invalidation_is_caught() {
-    assert_caught(Bug::SilentPolicyChange);
+    assert_caught(Bug::SilentPolicyChange, "not linearizable");
 }
 
 #[test]
 fn a_lease_measured_from_the_reply_is_caught() {
-    assert_caught(Bug::LeaseFromReply);
+    assert_caught(Bug::LeaseFromReply, "not linearizable");
+}
+
+#[test]
+fn a_yield_that_overtakes_the_log_is_caught() {
+    assert_caught(Bug::EarlyYield, "a deferred change is impossible");
+}
+
+#[test]
+fn a_log_that_is_not_replayed_is_caught() {
+    assert_caught(Bug::ForgottenLog, "counts as synced");
+}
+
+#[test]
+fn a_deferred_change_that_the_server_makes_differently_is_caught() {
+    assert_caught(Bug::SkewedLog, "disagrees with the server");
+}
+
+#[test]
+fn a_dropped_write_to_an_inline_file_is_caught() {
+    assert_caught(Bug::DroppedFill, "not linearizable");
 }

@@ -8,7 +8,7 @@ pub trait Model: Clone + Debug + Default + Ord {
     /// What a call did, with its result.
     type Op: Debug;
 
-    /// If `op` changes nothing, whether it could have had its result in this state.
+    /// If `op` changes nothing and settles no doubt, whether it could have had its result in this state.
     fn explains(&self, op: &Self::Op) -> Option<bool>;
 
     /// The state after the change `op`, if it could have had its result in this one.
@@ -21,6 +21,8 @@ pub struct Span<Op> {
     pub client: usize,
     pub start: u64,
     pub end: u64,
+    /// Its number in the client's log, if it is a deferred change.
+    pub logged: Option<u64>,
     pub op: Op,
 }
 
@@ -70,7 +72,7 @@ pub fn linearize<M: Model>(spans: &mut [Span<M::Op>]) -> Result<(), String> {
     }
     let (_, open, state) = search.furthest;
     let mut report = format!("in the state {state:?}, no order explains");
-    for Span { client, start, end, op } in open.into_iter().map(|index| &spans[index]) {
+    for Span { client, start, end, op, .. } in open.into_iter().map(|index| &spans[index]) {
         write!(report, "\n  #{start} to #{end}, client {client}: {op:?}").unwrap();
     }
     Err(report)
@@ -82,7 +84,13 @@ mod tests {
     use crate::check::access::{Access, AccessOp::*};
 
     fn linearizable(history: Vec<(u64, u64, <Access as Model>::Op)>) -> bool {
-        let spans = history.into_iter().map(|(start, end, op)| Span { client: 0, start, end, op });
+        let spans = history.into_iter().map(|(start, end, op)| Span {
+            client: 0,
+            start,
+            end,
+            logged: None,
+            op,
+        });
         linearize::<Access>(&mut spans.collect::<Vec<_>>()).is_ok()
     }
 

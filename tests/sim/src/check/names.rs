@@ -1,27 +1,46 @@
-//! The specification of the namespace: a few names in two directories.
+//! The specification of the namespace: a few names in two directories, or one of a crowd.
 
 use super::linearize::Model;
 use kinfs_proto::meta::RenameMode;
 use kinfs_proto::{Ino, Name};
+use std::{ops::Range, sync::LazyLock};
 
 /// One of the paths that the workload uses.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Path(pub usize);
+
+static NAMES: LazyLock<Vec<String>> =
+    LazyLock::new(|| (0..Path::CROWD.end).map(|number| number.to_string()).collect());
 
 impl Path {
     pub const COUNT: usize = 12;
     pub const DIRECTORIES: usize = 2;
+    /// The names in a third directory, more than a fragment has. They are never renamed or linked.
+    pub const CROWD: Range<usize> = Self::COUNT..Self::COUNT + 300;
 
     pub fn directory(self) -> usize {
-        self.0 % Self::DIRECTORIES
+        match self.is_in_crowd() {
+            true => Self::DIRECTORIES,
+            false => self.0 % Self::DIRECTORIES,
+        }
+    }
+
+    pub fn is_in_crowd(self) -> bool {
+        Self::CROWD.contains(&self.0)
     }
 
     pub fn name(self) -> Name<'static> {
-        Name::new(&b"abcdef"[self.0 / Self::DIRECTORIES..][..1]).unwrap()
+        let number = if self.is_in_crowd() { self.0 } else { self.0 / Self::DIRECTORIES };
+        Name::new(NAMES[number].as_bytes()).unwrap()
+    }
+
+    fn slot(self) -> usize {
+        self.0 % Self::COUNT
     }
 
     pub fn all_in(directory: usize) -> impl Iterator<Item = Self> {
-        (directory..Self::COUNT).step_by(Self::DIRECTORIES).map(Self)
+        let end = if directory < Self::DIRECTORIES { Self::COUNT } else { Self::CROWD.end };
+        (0..end).map(Self).filter(move |path| path.directory() == directory)
     }
 }
 
@@ -51,12 +70,12 @@ impl Names {
 
     fn with(&self, path: Path, target: Option<Ino>) -> Self {
         let mut names = self.clone();
-        names.0[path.0] = target;
+        names.0[path.slot()] = target;
         names
     }
 
     fn renamed(&self, from: Path, to: Path, mode: RenameMode) -> Option<Self> {
-        let (moved, replaced) = (Some(self.0[from.0]?), self.0[to.0]);
+        let (moved, replaced) = (Some(self.0[from.slot()]?), self.0[to.slot()]);
         let left = match mode {
             RenameMode::Exchange => Some(replaced?),
             RenameMode::NoReplace if replaced.is_some() => return None,
@@ -71,9 +90,9 @@ impl Model for Names {
     type Op = NameOp;
 
     fn explains(&self, op: &NameOp) -> Option<bool> {
-        let taken = |path: Path| self.0[path.0].is_some();
+        let taken = |path: Path| self.0[path.slot()].is_some();
         Some(match *op {
-            NameOp::Leads(path, target) => self.0[path.0] == target,
+            NameOp::Leads(path, target) => self.0[path.slot()] == target,
             NameOp::Taken(path) => taken(path),
             NameOp::EitherAbsent(one, other) => !taken(one) || !taken(other),
             NameOp::Links(ino, count) => self.links(ino) == count,
@@ -85,11 +104,12 @@ impl Model for Names {
     }
 
     fn after(&self, op: &NameOp) -> Option<Self> {
-        let add = |path: Path, ino| self.0[path.0].is_none().then(|| self.with(path, Some(ino)));
+        let add =
+            |path: Path, ino| self.0[path.slot()].is_none().then(|| self.with(path, Some(ino)));
         match *op {
             NameOp::Create(path, ino) if self.links(ino) == 0 => add(path, ino),
             NameOp::Link(path, ino) if self.links(ino) > 0 => add(path, ino),
-            NameOp::Remove(path) => self.0[path.0].map(|_| self.with(path, None)),
+            NameOp::Remove(path) => self.0[path.slot()].map(|_| self.with(path, None)),
             NameOp::Clear(path) => Some(self.with(path, None)),
             NameOp::Rename(from, to, mode) => self.renamed(from, to, mode),
             _ => None,

@@ -3,8 +3,9 @@
 use super::Kernel;
 use crate::executor::{LEASE, MICROSECOND, MILLISECOND};
 use crate::network::{Connection, Packet};
+use crate::Bug;
 use kinfs_client::{next_frame, Signal};
-use kinfs_proto::meta::Notice;
+use kinfs_proto::meta::{Notice, Outcome, Reply, Request};
 use kinfs_proto::{decode, RequestId};
 use std::rc::Rc;
 
@@ -41,29 +42,59 @@ impl Kernel {
                 None => {}
             }
             mount.outgoing(&mut frames);
-            let mut rest = &frames[..];
-            while let Some((id, body)) = next_frame(&mut rest).unwrap() {
-                connection.up.send(sim, id, body);
-                self.world.server.signal.raise();
-            }
+            self.send(connection, &frames);
             frames.clear();
+        }
+    }
+
+    fn send(&self, connection: &Connection, mut frames: &[u8]) {
+        let bug = self.world.bug;
+        let mut messages: Vec<_> =
+            std::iter::from_fn(|| next_frame(&mut frames).unwrap()).collect();
+        if bug == Some(Bug::EarlyYield) {
+            messages.sort_by_key(|(_, body)| decode(body) != Ok(Request::Yield));
+        }
+        for (id, body) in messages {
+            if let Ok(Request::Batch { changes, .. }) = decode(body) {
+                self.sent_changes(changes);
+            }
+            let garbled = bug.and_then(|bug| bug.garble_request(body));
+            connection.up.send(self.sim(), id, garbled.as_deref().unwrap_or(body));
+            self.world.server.signal.raise();
         }
     }
 
     fn take_in(&self, id: RequestId, body: &[u8]) {
         self.sim().trace(|| format!("client {} takes in {}", self.index, id.0));
-        if id == RequestId::NONE {
-            self.sim().count(match decode(body).expect("a notice decodes") {
-                Notice::Invalidate { name: None, .. } => "invalidated inodes",
-                Notice::Invalidate { .. } => "invalidated names",
-                Notice::Recall { .. } => "recalled grants",
-                Notice::Revoked { .. } => "revoked grants",
-                Notice::Gone { .. } => "gone inodes",
-                Notice::Trim { .. } => "trimmed caches",
-                Notice::LockFreed { .. } => "freed locks",
-                Notice::LocksLost { .. } => "lost locks",
-            });
+        let reply = (id != RequestId::NONE).then(|| decode::<Reply<'_>>(body).unwrap());
+        match &reply {
+            Some(reply) => self.audit(reply),
+            None => self.sim().count(describe(decode(body).expect("a notice decodes"))),
         }
-        self.mount.receive(id, body).expect("the cache can follow the server");
+        let garbled = reply.and(self.world.bug).and_then(|bug| bug.garble_reply(body));
+        let taken_in = self.mount.receive(id, garbled.as_deref().unwrap_or(body));
+        taken_in.expect("the cache can follow the server");
+        if let Some(Reply { outcome: Outcome::Attached { session }, .. }) = reply {
+            let replayed = self.mount.peek(|cache| cache.log_len());
+            self.sim().add("replayed changes", replayed as u64);
+            self.attached(session);
+        }
+        self.check_log();
+    }
+}
+
+fn describe(notice: Notice) -> &'static str {
+    match notice {
+        Notice::Invalidate { name: None, .. } => "invalidated inodes",
+        Notice::Invalidate { .. } => "invalidated names",
+        Notice::Recall { .. } => "recalled grants",
+        Notice::Revoked { .. } => "revoked grants",
+        Notice::Gone { .. } => "gone inodes",
+        Notice::Trim { .. } => "trimmed caches",
+        Notice::LockFreed { .. } => "freed locks",
+        Notice::LocksLost { .. } => "lost locks",
+        Notice::Reclaim { .. } => "reclaims",
+        Notice::Applied { .. } => "confirmed batches",
+        Notice::Reserved { .. } => "reservations",
     }
 }

@@ -22,11 +22,12 @@ pub(super) struct Page {
 /// What has been made of a file under the present write grant.
 pub(super) struct Draft {
     pub written: Written,
-    pub generation: Generation,
     /// What has changed since the last `fsync`.
     pub unsynced: Offsets,
     /// The start of the call that made the first change.
     pub since: u64,
+    /// When it made it.
+    pub begun: u64,
 }
 
 #[derive(Default)]
@@ -74,7 +75,7 @@ impl File {
 }
 
 /// One system call's use of a grant.
-pub(super) struct Using<'m>(pub &'m Mount, pub Ino);
+pub struct Using<'m>(pub &'m Mount, pub Ino);
 
 impl Drop for Using<'_> {
     fn drop(&mut self) {

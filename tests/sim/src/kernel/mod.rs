@@ -2,11 +2,14 @@
 
 mod connection;
 mod file;
+mod inline;
+mod logbook;
 mod read;
 mod upkeep;
 mod write;
 
-pub use file::File;
+pub use file::{File, Using};
+pub use logbook::Stake;
 pub use write::Position;
 
 use crate::check::Span;
@@ -16,9 +19,10 @@ use crate::run::World;
 use crate::Bug;
 use kinfs_client::{Host, Mount};
 use kinfs_proto::{Ino, Instant};
-use std::cell::RefCell;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::future::{poll_fn, Future};
+use std::{rc::Rc, task::Poll};
 
 /// A host's clock, which started at another time than the server's and runs at another rate.
 #[derive(Clone)]
@@ -54,25 +58,60 @@ pub struct Kernel {
     pub world: Rc<World>,
     pub mount: Rc<Mount>,
     pub route: Route,
+    /// The system calls that are under way.
+    pub busy: Cell<usize>,
+    /// The client that took its place when it lost power.
+    successor: OnceCell<Rc<Kernel>>,
+    logbook: RefCell<logbook::Logbook>,
     clock: Clock,
     files: RefCell<BTreeMap<Ino, Rc<File>>>,
 }
 
 impl Kernel {
     /// Starts a client, which connects by itself.
-    pub fn boot(world: &Rc<World>, index: usize) -> Rc<Self> {
-        let sim = &world.sim;
+    pub fn boot(world: &Rc<World>) -> Rc<Self> {
+        let (sim, index) = (&world.sim, world.boots.replace(world.boots.get() + 1));
         let (offset, per_mille) = (sim.within(1..100 * LEASE), sim.within(970..1031));
         let clock = Clock { world: world.clone(), offset, per_mille };
         // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
-        let mount = Rc::new(Mount::new(clock.clone(), sim.pick(&[2, 256, 256])));
-        let (world, route, files) = (world.clone(), Route::default(), RefCell::default());
-        let kernel = Rc::new(Self { index, world, mount, route, clock, files });
-        sim.spawn(Priority::Prompt, kernel.clone().stay_connected());
-        sim.spawn(Priority::Worker, kernel.clone().do_surrenders());
-        sim.spawn(Priority::Worker, kernel.clone().do_unmaps());
-        sim.spawn(Priority::Worker, kernel.clone().do_chores());
+        let seals = sim.pick(&[2, 256, 256]);
+        let mount = Rc::new(Mount::new(clock.clone(), seals, world.scenario.features));
+        let (world, (route, busy, successor, logbook, files)) = (world.clone(), Default::default());
+        let kernel =
+            Rc::new(Self { index, world, mount, route, busy, successor, logbook, clock, files });
+        kernel.spawn(Priority::Prompt, kernel.clone().stay_connected());
+        kernel.spawn(Priority::Worker, kernel.clone().do_surrenders());
+        kernel.spawn(Priority::Worker, kernel.clone().do_unmaps());
+        kernel.spawn(Priority::Worker, kernel.clone().do_chores());
         kernel
+    }
+
+    /// Runs `thread` for as long as there is power.
+    fn spawn(self: &Rc<Self>, priority: Priority, thread: impl Future<Output = ()> + 'static) {
+        let (kernel, mut thread) = (self.clone(), Box::pin(thread));
+        let powered = poll_fn(move |context| match kernel.is_dead() {
+            true => Poll::Ready(()),
+            false => thread.as_mut().poll(context),
+        });
+        self.sim().spawn(priority, powered);
+    }
+
+    /// Stops this client and boots another, unless a system call would be left without a result.
+    pub fn cut_power(&self) {
+        if self.busy.get() == 0 {
+            self.sim().count("power cuts");
+            self.successor.get_or_init(|| Self::boot(&self.world));
+            self.world.server.sever(self.sim(), self.index);
+        }
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.successor.get().is_some()
+    }
+
+    /// This client, or else the one that is now in its place.
+    pub fn live(self: &Rc<Self>) -> Rc<Self> {
+        self.successor.get().map_or_else(|| self.clone(), Self::live)
     }
 
     pub fn sim(&self) -> &Sim {
@@ -82,7 +121,7 @@ impl Kernel {
     /// `op` as an operation of this client that began at `start` and ends now.
     pub fn span<Op: std::fmt::Debug>(&self, start: u64, op: Op) -> Span<Op> {
         self.sim().trace(|| format!("client {} since #{start}: {op:?}", self.index));
-        Span { client: self.index, start, end: self.sim().moment(), op }
+        Span { client: self.index, start, end: self.sim().moment(), logged: None, op }
     }
 
     /// The way of one message to the I/O server, or from it.

@@ -47,7 +47,7 @@ impl Kernel {
             {
                 return Ok(None);
             }
-            self.read_pages(file, &view, range).await
+            self.read_pages(file, &view, range).await?
         };
         // A page that anyone has fetched since the answer may have a later writer's bytes.
         if file.state.borrow().filled < start {
@@ -72,9 +72,9 @@ impl Kernel {
             if self.write_back(file).await.is_err() {
                 return Ok(None);
             }
-            self.fetch(&view, range).await
+            self.fetch(file, range).await?
         } else {
-            self.read_pages(file, &view, range).await
+            self.read_pages(file, &view, range).await?
         };
         // The grant may have been taken away meanwhile.
         Ok(Some(bytes).filter(|_| self.stands(file, view.lineage)))
@@ -86,30 +86,51 @@ impl Kernel {
         trust == Trust::Current && mount.latest(&file.inode).lineage == lineage
     }
 
-    async fn read_pages(&self, file: &File, view: &View, range: Range<usize>) -> Vec<u8> {
-        self.fill(file, view, &range).await;
+    async fn read_pages(
+        &self,
+        file: &File,
+        view: &View,
+        range: Range<usize>,
+    ) -> Result<Vec<u8>, Error> {
+        self.fill(file, view, &range, range.end).await?;
         let state = file.state.borrow();
-        range.map(|offset| state.pages[&(offset / PAGE)].bytes[offset % PAGE]).collect()
+        Ok(range.map(|offset| state.pages[&(offset / PAGE)].bytes[offset % PAGE]).collect())
     }
 
-    /// Brings in the pages of `range`, one at a time. The caller has entered `file.paging`.
-    pub(super) async fn fill(&self, file: &File, view: &View, range: &Range<usize>) {
+    /// Brings in the pages of `range`, one at a time. Those beyond `size` are zeros. The caller has
+    /// entered `file.paging`.
+    pub(super) async fn fill(
+        &self,
+        file: &File,
+        view: &View,
+        range: &Range<usize>,
+        size: usize,
+    ) -> Result<(), Error> {
         file.follow(view);
         for index in range.start / PAGE..range.end.div_ceil(PAGE) {
-            if !file.state.borrow().pages.contains_key(&index) {
-                let bytes = self.fetch(view, index * PAGE..(index + 1) * PAGE).await;
-                let mut state = file.state.borrow_mut();
-                state.pages.insert(index, Page { bytes: bytes.try_into().unwrap(), dirty: false });
-                state.filled = self.sim().moment();
+            if file.state.borrow().pages.contains_key(&index) {
+                continue;
             }
+            let mut page = Page { bytes: [0; PAGE], dirty: false };
+            if index * PAGE < size {
+                let bytes = self.fetch(file, index * PAGE..(index + 1) * PAGE).await?;
+                page.bytes.copy_from_slice(&bytes);
+            }
+            let mut state = file.state.borrow_mut();
+            state.pages.insert(index, page);
+            state.filled = self.sim().moment();
         }
+        Ok(())
     }
 
-    async fn fetch(&self, view: &View, range: Range<usize>) -> Vec<u8> {
-        let mut bytes = vec![0; range.len()];
+    async fn fetch(&self, file: &File, range: Range<usize>) -> Result<Vec<u8>, Error> {
+        if let Some(contents) = self.read_inline(file).await? {
+            return Ok(range.map(|offset| contents.get(offset).copied().unwrap_or(0)).collect());
+        }
+        let (ticket, mut bytes) = (self.mount.latest(&file.inode).ticket, vec![0; range.len()]);
         self.travel().await;
-        self.world.iod.borrow_mut().read(self.index, view.ticket, range.start, &mut bytes);
+        self.world.iod.borrow_mut().read(self.index, ticket, range.start, &mut bytes);
         self.travel().await;
-        bytes
+        Ok(bytes)
     }
 }

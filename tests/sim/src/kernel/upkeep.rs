@@ -1,11 +1,11 @@
 //! The module's workers, and its answer to a shortage of memory.
 
 use super::file::{Draft, File};
-use super::Kernel;
-use crate::check::{LockOp, Loss};
+use super::{Kernel, Stake};
+use crate::check::{LockOp, Loss, Span};
 use kinfs_cache::{Cache, Chore, Surrender};
 use kinfs_proto::meta::{Grant, Request};
-use kinfs_proto::Ino;
+use kinfs_proto::{Generation, Ino};
 use std::rc::Rc;
 
 impl Kernel {
@@ -18,7 +18,7 @@ impl Kernel {
             let release = Request::Release { ino, written: None, writing };
             match (grant, file) {
                 (Grant::Read, _) => drop(mount.start(&release)),
-                (Grant::Write, None) => drop(mount.call(&release).await),
+                (Grant::Write, None) => drop(mount.change(&release).await),
                 (Grant::Write, Some(file)) => self.release(&file, surrender).await,
             }
             mount.edit(|cache| cache.surrendered(ino));
@@ -29,16 +29,35 @@ impl Kernel {
         let _paging = file.paging.enter().await;
         let stored = !lost && self.write_back(file).await.is_ok();
         let written = file.state.borrow().draft.as_ref().filter(|_| stored).map(|d| d.written);
-        let released = self.mount.call(&Request::Release { ino, written, writing }).await.is_ok();
+        let ticket = self.mount.peek(|cache| cache.write_ticket(ino));
+        let released = self.mount.change(&Request::Release { ino, written, writing }).await;
         let mut state = file.state.borrow_mut();
-        let Some(Draft { generation, unsynced, since, .. }) = state.draft.take() else { return };
-        if !(stored && released) {
-            self.sim().count("reported losses");
-            state.pages.clear();
-            state.changes += 1;
-            let loss = self.span(since, Loss { ino, generation, unsynced });
-            self.world.history.borrow_mut().losses.push(loss);
+        let Some(draft) = state.draft.take() else { return };
+        if let (true, Ok(answer)) = (stored, released) {
+            return self.stake(answer.logged(), || Stake::Contents(self.loss(ino, &draft, None)));
         }
+        self.sim().count("reported losses");
+        state.pages.clear();
+        state.changes += 1;
+        let loss = self.loss(ino, &draft, ticket.map(|ticket| ticket.generation));
+        self.world.history.borrow_mut().losses.push(loss);
+    }
+
+    /// Closes a file that is open for writing.
+    pub fn close(&self, file: &File) {
+        let (ino, mut state) = (file.ino(), file.state.borrow_mut());
+        if self.is_dead() || state.pages.values().any(|page| page.dirty) {
+            return self.mount.edit(|cache| cache.closed_for_writing(ino));
+        }
+        let logged = self.mount.close_clean(ino, state.draft.as_ref().map(|draft| draft.written));
+        if let Some(draft) = state.draft.take_if(|_| logged.is_some()) {
+            self.sim().count("releases at close");
+            self.stake(logged, || Stake::Contents(self.loss(ino, &draft, None)));
+        }
+    }
+
+    pub(super) fn loss(&self, ino: Ino, draft: &Draft, fenced: Option<Generation>) -> Span<Loss> {
+        self.span(draft.since, Loss { ino, begun: draft.begun, fenced, unsynced: draft.unsynced })
     }
 
     /// The model maps nothing, so there is only the count.
@@ -77,6 +96,7 @@ impl Kernel {
         for _ in 0..count.min(inodes.len()) {
             self.evict(inodes.swap_remove(self.sim().below(inodes.len())));
         }
+        self.mount.edit(|cache| cache.shed(count));
         self.mount.edit(|cache| cache.trim_names(count));
     }
 

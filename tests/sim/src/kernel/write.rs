@@ -1,10 +1,9 @@
 //! Changing a file under the write grant.
 
 use super::file::{Draft, File, Using, PAGE};
-use super::Kernel;
-use crate::check::Offsets;
+use super::{Kernel, Stake};
+use crate::check::{Loss, Offsets};
 use kinfs_cache::{Need, Trust, Turn, View};
-use kinfs_client::Mount;
 use kinfs_proto::meta::{Changes, Grant, Regime, Request, Written};
 use kinfs_proto::{Attrs, Error, Time};
 use std::cell::RefMut;
@@ -21,12 +20,12 @@ impl Kernel {
     fn draft<'f>(&self, file: &'f File, view: &View, since: u64) -> RefMut<'f, Draft> {
         RefMut::map(file.state.borrow_mut(), |state| {
             state.changes += 1;
-            let Attrs { size, allocated, mtime, ctime, generation, .. } = view.attrs;
+            let Attrs { size, allocated, mtime, ctime, .. } = view.attrs;
             state.draft.get_or_insert_with(|| Draft {
                 written: Written { size, allocated, mtime, ctime },
-                generation,
                 unsynced: Offsets::default(),
                 since,
+                begun: self.sim().moment(),
             })
         })
     }
@@ -57,7 +56,7 @@ impl Kernel {
             self.store(file, offset, bytes).await?;
             file.state.borrow_mut().pages.clear();
         } else {
-            self.fill(file, &view, &range).await;
+            self.fill(file, &view, &range, size).await?;
             let mut state = file.state.borrow_mut();
             for (offset, byte) in range.clone().zip(bytes) {
                 let page = state.pages.get_mut(&(offset / PAGE)).unwrap();
@@ -106,10 +105,15 @@ impl Kernel {
 
     /// Sets the modification time. Under our write grant, that must come before the `Release`.
     pub async fn touch(&self, file: &File, mtime: Time) -> Result<(), Error> {
+        let start = self.sim().moment();
         let _changing = file.changing.enter().await;
         let _turn = self.join(file).await;
         let changes = Changes { mtime: Some(mtime), ..Changes::default() };
-        self.mount.call(&Mount::setting(&file.inode, changes)).await?;
+        let answer = self.mount.change(&self.mount.setting(&file.inode, changes)).await?;
+        self.stake(answer.logged(), || {
+            let (ino, begun, unsynced) = (file.ino(), self.sim().moment(), Offsets::default());
+            Stake::Contents(self.span(start, Loss { ino, begun, fenced: None, unsynced }))
+        });
         if let Some(draft) = &mut file.state.borrow_mut().draft {
             draft.written.mtime = mtime;
         }
@@ -118,6 +122,19 @@ impl Kernel {
 
     /// Makes what has been written safe from a revocation.
     pub async fn fsync(&self, file: &File) -> Result<(), Error> {
+        self.publish(file).await?;
+        self.mount.sync().await;
+        Ok(())
+    }
+
+    /// What `close` does first.
+    pub async fn flush(&self, file: &File) -> Result<(), Error> {
+        let Some(_turn) = self.join(file).await else { return Ok(()) };
+        let _paging = file.paging.enter().await;
+        self.write_back(file).await
+    }
+
+    async fn publish(&self, file: &File) -> Result<(), Error> {
         let _changing = file.changing.enter().await;
         let Some(_turn) = self.join(file).await else { return Ok(()) };
         let _paging = file.paging.enter().await;
@@ -153,8 +170,10 @@ impl Kernel {
     }
 
     async fn store(&self, file: &File, offset: usize, bytes: &[u8]) -> Result<(), Error> {
-        let ticket = self.mount.peek(|cache| cache.write_ticket(file.ino()));
-        let ticket = ticket.expect("only the holder of the write grant stores");
+        if self.write_inline(file, offset, bytes).await {
+            return Ok(());
+        }
+        let ticket = self.write_ticket(file.ino()).await?;
         self.travel().await;
         let stored = self.world.iod.borrow_mut().write(self.index, ticket, offset, bytes);
         self.sim()

@@ -1,11 +1,10 @@
 //! System calls on an open file.
 
 use super::{Process, Syscall};
-use crate::check::{AccessOp, ContentOp, NameOp};
+use crate::check::{AccessOp, ContentOp, NameOp, Path, Span};
 use crate::executor::MILLISECOND;
-use crate::kernel::{File, Position};
+use crate::kernel::{File, Position, Using};
 use kinfs_cache::{Need, Turn};
-use kinfs_client::Mount;
 use kinfs_proto::meta::{Changes, Grant, Place, Request};
 use kinfs_proto::{Error, Policy, Time, Version};
 use std::ops::Range;
@@ -15,14 +14,19 @@ const EXTENT: usize = 14;
 
 impl Process {
     fn record_access(&self, file: &File, start: u64, op: AccessOp) {
-        let history = &mut self.kernel.world.history.borrow_mut();
-        history.access.entry(file.ino()).or_default().push(self.kernel.span(start, op));
+        self.record_setting(file, start, op, None);
+    }
+
+    fn record_setting(&self, file: &File, start: u64, op: AccessOp, logged: Option<u64>) {
+        let span = Span { logged, ..self.kernel.span(start, op) };
+        self.kernel.world.history.borrow_mut().access.entry(file.ino()).or_default().push(span);
     }
 
     fn record_contents(&self, file: &File, start: u64, op: ContentOp) {
         self.sim().trace(|| format!("on {:?}:", file.ino()));
         let history = &mut self.kernel.world.history.borrow_mut();
-        history.contents.entry(file.ino()).or_default().push(self.kernel.span(start, op));
+        let span = self.kernel.span(start, (self.kernel.index, op));
+        history.contents.entry(file.ino()).or_default().push(span);
     }
 
     pub(super) async fn on_file(&self, file: &File, syscall: Syscall) -> Result<(), Error> {
@@ -35,6 +39,7 @@ impl Process {
             Syscall::Load => self.load(file, offset..offset + 1).await,
             Syscall::Access | Syscall::Chmod | Syscall::Pin => self.on_mode(file, syscall).await,
             Syscall::Fsync => self.kernel.fsync(file).await,
+            Syscall::Audit => self.audit(file).await,
             Syscall::Lock => self.lock(file).await,
             Syscall::Reclaim => {
                 self.kernel.reclaim(file).await;
@@ -54,7 +59,15 @@ impl Process {
         let (size, mtime) = (attrs.size as usize, attrs.mtime.secs);
         self.record_contents(file, start, ContentOp::Stat { size, mtime });
         self.record_access(file, start, AccessOp::Mode(attrs.mode));
-        self.record_name(start, NameOp::Links(file.ino(), attrs.nlink));
+        self.record_names(start, NameOp::Links(file.ino(), attrs.nlink), None);
+        Ok(())
+    }
+
+    async fn audit(&self, file: &File) -> Result<(), Error> {
+        let dir = self.walk(self.sim().below(Path::DIRECTORIES), b"").await;
+        for ino in [file.ino(), dir.ino] {
+            self.mount().call(&Need::Status.question(ino, Version(0), 0)).await?;
+        }
         Ok(())
     }
 
@@ -88,8 +101,8 @@ impl Process {
                 return Ok(());
             }
         };
-        mount.call(&Mount::setting(&file.inode, changes)).await?;
-        self.record_access(file, start, op);
+        let answer = mount.change(&mount.setting(&file.inode, changes)).await?;
+        self.record_setting(file, start, op, answer.logged());
         Ok(())
     }
 
@@ -145,18 +158,23 @@ impl Process {
             0 => self.abandon(&Need::Contents.question(ino, Version(0), 0), ()).await,
             1 => {
                 let path = self.any_path();
-                let dir = self.walk(path.directory()).await;
+                let dir = self.parent(path).await;
                 let place = Place { dir: dir.ino, name: path.name() };
                 self.abandon(&Request::Lookup { place }, dir).await;
             }
             2 => match self.kernel.next_turn(ino, sim.pick(&[Grant::Read, Grant::Write])).await {
                 Turn::Acquire(grant) => self.abandon(&Request::Acquire { ino, grant }, ()).await,
-                Turn::Yours => self.mount().edit(|cache| cache.end_turn(ino, true)),
+                Turn::Yours => {
+                    let turn = Using(self.mount(), ino);
+                    if self.mount().peek(|cache| cache.has_write_grant(ino)) {
+                        self.abandon(&Request::Spill { ino }, turn).await;
+                    }
+                }
                 _ => {}
             },
             _ => {
                 let (changes, op) = self.any_chmod();
-                self.abandon(&Mount::setting(&file.inode, changes), ()).await;
+                self.abandon(&self.mount().setting(&file.inode, changes), ()).await;
                 self.record_access(file, start, op);
             }
         }

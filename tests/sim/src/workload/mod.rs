@@ -1,5 +1,6 @@
 //! The programs on the clients. They make system calls at random, and record what they see.
 
+mod bulk;
 mod files;
 mod locks;
 mod names;
@@ -39,15 +40,26 @@ pub enum Syscall {
     Reclaim,
     /// A call whose process is killed.
     Abandon,
+    /// Asks the server for what the cache knows, so that the two are compared.
+    Audit,
+    /// Makes a file, writes it and closes it.
+    Unpack,
+    /// Lists a directory, and reads its files.
+    Scan,
+    /// Adds many names to the crowd, or later removes them.
+    Tide,
+    /// Like `Scan`, in the crowd.
+    Browse,
 }
 
 impl Syscall {
     #[rustfmt::skip]
-    pub const ALL: [Self; 22] = [
+    pub const ALL: [Self; 25] = [
         Self::Lookup, Self::Create, Self::Link, Self::Unlink, Self::Rename, Self::Readdir,
         Self::StatDirectory, Self::Shrink, Self::Access, Self::Stat, Self::Chmod, Self::Pin,
         Self::Touch, Self::Read, Self::Write, Self::Append, Self::Truncate, Self::Fsync,
-        Self::Load, Self::Lock, Self::Reclaim, Self::Abandon,
+        Self::Load, Self::Lock, Self::Reclaim, Self::Abandon, Self::Audit, Self::Unpack,
+        Self::Scan,
     ];
 
     fn writes(self) -> bool {
@@ -57,7 +69,7 @@ impl Syscall {
 
 /// An open file.
 struct Descriptor {
-    mount: Rc<Mount>,
+    kernel: Rc<Kernel>,
     file: Rc<File>,
     writable: bool,
 }
@@ -65,7 +77,7 @@ struct Descriptor {
 impl Drop for Descriptor {
     fn drop(&mut self) {
         if self.writable {
-            self.mount.edit(|cache| cache.closed_for_writing(self.file.ino()));
+            self.kernel.close(&self.file);
         }
     }
 }
@@ -92,13 +104,19 @@ impl Process {
         Path(self.sim().below(self.kernel.world.scenario.paths))
     }
 
+    /// The directories in the root.
+    fn directories(&self) -> std::ops::Range<usize> {
+        0..Path::DIRECTORIES + usize::from(self.kernel.world.scenario.crowd)
+    }
+
     /// Makes the directories.
     pub async fn populate(self) {
         let root = self.mount().root().await;
-        for directory in 0..Path::DIRECTORIES {
+        for directory in self.directories() {
             let name = names::directory_name(directory);
             self.mount().create(&root, name, Kind::Directory, false).await.unwrap();
         }
+        self.mount().sync().await;
     }
 
     /// Makes calls in bursts while there are faults. A `watcher` only looks, at one file for long,
@@ -106,6 +124,7 @@ impl Process {
     pub async fn work(mut self, watcher: bool) {
         let world = self.kernel.world.clone();
         let (sim, scenario) = (&world.sim, &world.scenario);
+        let seat = self.kernel.index as u64;
         while sim.faulty.get() {
             if watcher {
                 sim.sleep(0..LEASE / 8).await;
@@ -116,7 +135,13 @@ impl Process {
             let beat = LEASE / 10;
             let start = (sim.now() + sim.within(0..scenario.pause)).next_multiple_of(beat);
             sim.wait(&Default::default(), || Some(start)).await;
-            for _ in 0..sim.within(1..6) {
+            let its_turn = sim.now() / (2 * LEASE / 3) % scenario.clients as u64 == seat;
+            let most = match scenario.turns {
+                true if its_turn => 16,
+                true if !sim.one_in(6) => continue,
+                _ => 6,
+            };
+            for _ in 0..sim.within(1..most) {
                 sim.sleep(0..MILLISECOND).await;
                 self.make(sim.pick(&scenario.syscalls), 3).await;
             }
@@ -133,7 +158,12 @@ impl Process {
         world.running.borrow_mut().insert(start, format!("client {}: survey", self.kernel.index));
         let mut found = vec![Ino::ROOT];
         for directory in 0..Path::DIRECTORIES {
-            found.push(self.readdir(directory).await);
+            let dir = self.walk(directory, b"").await;
+            self.readdir(&dir, directory).await.unwrap();
+            found.push(dir.ino);
+        }
+        if world.scenario.crowd {
+            self.survey_crowd(&mut found).await;
         }
         for path in (0..world.scenario.paths).map(Path) {
             let Some(inode) = self.lookup(path).await else { continue };
@@ -148,6 +178,9 @@ impl Process {
 
     /// Makes one call. If it is on a file, the open one is kept but for one time in `loyalty`.
     async fn make(&mut self, syscall: Syscall, loyalty: usize) {
+        if self.kernel.is_dead() {
+            *self = Self::new(&self.kernel.live());
+        }
         let world = self.kernel.world.clone();
         let start = world.sim.moment();
         world
@@ -155,13 +188,26 @@ impl Process {
             .borrow_mut()
             .insert(start, format!("client {}: {syscall:?}", self.kernel.index));
         world.sim.count("system calls");
-        let path = self.any_path();
+        self.kernel.busy.update(|calls| calls + 1);
+        self.dispatch(syscall, loyalty).await;
+        self.kernel.busy.update(|calls| calls - 1);
+        world.running.borrow_mut().remove(&start);
+    }
+
+    async fn dispatch(&mut self, syscall: Syscall, loyalty: usize) {
+        let (world, path) = (self.kernel.world.clone(), self.any_path());
         match syscall {
+            Syscall::Unpack => self.unpack(&*self.parent(path).await, path).await,
+            Syscall::Scan => self.scan(path.directory()).await,
+            Syscall::Tide => self.tide().await,
+            Syscall::Browse => self.scan(Path::DIRECTORIES).await,
             Syscall::Lookup => drop(self.lookup(path).await),
             Syscall::Create => self.open = Some(self.create(path, world.sim.one_in(2)).await),
             Syscall::Unlink => self.unlink(path).await,
             Syscall::Rename => self.rename(path, self.any_path()).await,
-            Syscall::Readdir => drop(self.readdir(path.directory()).await),
+            Syscall::Readdir => {
+                drop(self.readdir(&*self.parent(path).await, path.directory()).await.unwrap())
+            }
             Syscall::StatDirectory => self.stat_directory(path.directory()).await,
             Syscall::Shrink => {
                 self.open.take_if(|_| world.sim.one_in(2));
@@ -177,15 +223,24 @@ impl Process {
                 self.use_open_file(syscall).await;
             }
         }
-        world.running.borrow_mut().remove(&start);
     }
 
     async fn use_open_file(&self, syscall: Syscall) {
         let file = self.open.as_ref().unwrap().file.clone();
-        match self.on_file(&file, syscall).await {
+        self.excuse(self.on_file(&file, syscall).await, file.ino());
+    }
+
+    /// Checks that a call on `ino` has succeeded, or had a reason not to.
+    #[track_caller]
+    fn excuse<T>(&self, result: Result<T, Error>, ino: Ino) -> Option<T> {
+        match result {
             // The history accounts for a revocation when the grant is surrendered.
-            Ok(()) | Err(Error::Revoked | Error::FileTooBig) => {}
-            Err(error) => panic!("{syscall:?} on {:?} failed: {error}", file.ino()),
+            Ok(_) | Err(Error::Revoked | Error::FileTooBig) => {}
+            Err(Error::Stale) if self.kernel.is_phantom(ino) => {
+                self.sim().count("uses of lost files")
+            }
+            Err(error) => panic!("client {} failed on {ino:?}: {error}", self.kernel.index),
         }
+        result.ok()
     }
 }

@@ -1,0 +1,136 @@
+//! What becomes of a client's deferred changes.
+
+use super::Kernel;
+use crate::check::{Loss, Span, Void};
+use kinfs_cache::{Cache, Need, Trust};
+use kinfs_proto::meta::{Deferred, Fact, Reply, Request, Session};
+use kinfs_proto::{Attrs, Ino, List};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// What else is lost if a deferred change is.
+pub enum Stake {
+    Inode(Ino),
+    Contents(Span<Loss>),
+}
+
+#[derive(Default)]
+pub(super) struct Logbook {
+    /// By number in the log.
+    stakes: BTreeMap<u64, Stake>,
+    /// The last number that is known to be lost.
+    void: u64,
+    /// Inodes whose attributes the client has worked out, and the server has not told it since.
+    computed: BTreeSet<Ino>,
+}
+
+impl Kernel {
+    /// Notes what hangs on a change, if it has a number in the log.
+    pub fn stake(&self, logged: Option<u64>, stake: impl FnOnce() -> Stake) {
+        self.logbook.borrow_mut().stakes.extend(logged.map(|number| (number, stake())));
+    }
+
+    /// Whether the creation of `ino` has been lost.
+    pub fn is_phantom(&self, ino: Ino) -> bool {
+        self.world.history.borrow().phantoms.contains(&ino)
+    }
+
+    /// The number up to which each change is on the server's stable storage, or known to be lost.
+    fn settled(&self) -> u64 {
+        self.world.server.applied(self.index).max(self.logbook.borrow().void)
+    }
+
+    /// Records that the rest of the log is lost. If there is any, gives the files that it changed.
+    fn strike_log(&self, told: u64) -> Option<BTreeSet<Ino>> {
+        let (first, last) = (self.settled() + 1, self.mount.traffic().logged);
+        self.sim().add("lost changes", last.checked_sub(first)? + 1);
+        let (mut logbook, mut history) =
+            (self.logbook.borrow_mut(), self.world.history.borrow_mut());
+        logbook.void = last;
+        history.voids.push(Void { client: self.index, numbers: first..=last, told });
+        let stakes = logbook.stakes.split_off(&first).into_values();
+        let files = stakes.map(|stake| match stake {
+            Stake::Inode(ino) => {
+                history.phantoms.insert(ino);
+                ino
+            }
+            Stake::Contents(loss) => {
+                let ino = loss.op.ino;
+                history.losses.push(Span { end: told, ..loss });
+                ino
+            }
+        });
+        Some(files.collect())
+    }
+
+    /// The cache has taken in `session`. It must report a loss if there is one, and only then.
+    pub(super) fn attached(&self, session: Session) {
+        let lost = session.forfeited.then(|| self.strike_log(self.sim().moment())).flatten();
+        let told = |ino| self.mount.peek(|cache| cache.take_loss(ino));
+        assert_eq!(told(None), lost.is_some(), "whether the client is told of a loss");
+        self.sim().add("forfeited logs", lost.is_some().into());
+        for ino in lost.into_iter().flatten() {
+            let open = self.files.borrow().contains_key(&ino);
+            assert!(told(Some(ino)) || !open, "the users of {ino:?} are not told of its loss");
+        }
+    }
+
+    /// What has left the log counts as synced.
+    pub(super) fn check_log(&self) {
+        let synced = self.mount.traffic().logged - self.mount.peek(|cache| cache.log_len()) as u64;
+        assert!(synced <= self.settled(), "change {synced} counts as synced, and is not stored");
+    }
+
+    /// Once the server is done with them, records what this client and the dead after it have lost.
+    pub fn bury(&self) {
+        let Some(successor) = self.successor.get() else { return };
+        self.sim().add("logs of dead clients", self.strike_log(u64::MAX).is_some().into());
+        for (&ino, file) in self.files.borrow().iter() {
+            let loss = file.state.borrow().draft.as_ref().map(|draft| self.loss(ino, draft, None));
+            let losses = &mut self.world.history.borrow_mut().losses;
+            losses.extend(loss.map(|loss| Span { end: u64::MAX, ..loss }));
+        }
+        successor.bury();
+    }
+
+    pub(super) fn sent_changes(&self, changes: List<'_, Deferred<'_>>) {
+        for change in changes.iter() {
+            self.sim().count(match change {
+                Deferred::Create { .. } => "logged creations",
+                Deferred::Link { .. } => "logged links",
+                Deferred::Remove { directory: true, .. } => "logged removals of directories",
+                Deferred::Remove { .. } => "logged removals",
+                Deferred::Rename { .. } => "logged renames",
+                Deferred::SetAttrs { .. } => "logged attributes",
+                Deferred::Release { .. } => "logged releases",
+                Deferred::Fill { .. } => "logged writes",
+            });
+            if !matches!(change, Deferred::Fill { .. }) {
+                self.logbook.borrow_mut().computed.extend(change.inodes());
+            }
+        }
+    }
+
+    /// Before the cache takes `reply` in: what it trusts must be just what the server says.
+    pub(super) fn audit(&self, reply: &Reply<'_>) {
+        use Request::*;
+        let mount = &self.mount;
+        let changing = mount.awaits(|request| {
+            !matches!(
+                request,
+                Renew | GetAttrs { .. } | Lookup { .. } | Walk { .. } | Prefetch { .. }
+            )
+        });
+        for fact in reply.facts.iter() {
+            let Fact::Inode { attrs: attrs @ Attrs { ino, .. }, .. } = fact else { continue };
+            let computed = self.logbook.borrow_mut().computed.remove(&ino);
+            let trusted = |cache: &mut Cache<_>| {
+                let current = cache.trust(ino, Need::Status, mount.now()) == Trust::Current;
+                cache.view(ino).filter(|_| current && !changing && cache.log_len() == 0)
+            };
+            if let Some(view) = mount.peek(trusted) {
+                assert_eq!(view.attrs, attrs, "client {} disagrees with the server", self.index);
+                self.sim().add("audited attributes", computed.into());
+            }
+        }
+    }
+}
