@@ -4,6 +4,7 @@
 //! A file has at most one job under way, so that an earlier cut cannot land after a later one's
 //! answer has let somebody write again.
 
+use crate::parking::Ticket;
 use crate::records::{Cut, Inode, Table};
 use crate::timers::Timer;
 use crate::{Effect, Engine};
@@ -35,6 +36,8 @@ pub struct Jobs {
     under_way: BTreeMap<Ino, Job>,
     removals: usize,
     waiting_removals: VecDeque<Ino>,
+    /// The file whose spill last found the disk full, and the last request from before that.
+    pub unspilled: Option<(Ino, Ticket)>,
 }
 
 impl Jobs {
@@ -155,6 +158,10 @@ impl Engine {
                 self.db.remove(Table::Spills.key([ino.0]));
                 self.finish_spill(&mut self.load(ino)?, allocated);
             }
+            (Some(Job::Put { .. }), data::Reply::Failed { error: Error::NoSpace }) => {
+                self.jobs.under_way.remove(&ino);
+                self.abandon_spill(ino)?;
+            }
             (Some(Job::Remove), data::Reply::Done) => {
                 self.jobs.under_way.remove(&ino);
                 self.db.remove(Table::Removals.key([ino.0]));
@@ -163,6 +170,17 @@ impl Engine {
             }
             _ => self.timers.arm(Timer::Retry(ino), self.now + RETRY),
         }
+        Ok(())
+    }
+
+    /// The file stays inline, and whoever waits for its spill is refused.
+    fn abandon_spill(&mut self, ino: Ino) -> Result<(), Error> {
+        let inode = Inode { spilling: false, ..self.load(ino)? };
+        self.save(&inode);
+        self.db.remove(Table::Spills.key([ino.0]));
+        self.jobs.unspilled = Some((ino, Ticket(self.counters.messages_in)));
+        self.parking.wake(ino);
+        self.orphans.review(&inode);
         Ok(())
     }
 

@@ -115,8 +115,11 @@ impl Engine {
             self.held(call, ino).ok().filter(|inode| inode.writer == Some(call.from.client));
         let mut inode = inode.ok_or(Error::Revoked)?;
         if inode.attrs.inline && !inode.spilling {
+            let refused = |(file, last)| file == ino && call.from.ticket <= last;
+            require(!self.jobs.unspilled.is_some_and(refused), Error::NoSpace)?;
             match inode.inline_len {
-                0 => self.finish_spill(&mut inode, 0),
+                // A spill that failed may have left bytes behind.
+                0 if !inode.written => self.finish_spill(&mut inode, 0),
                 _ => self.start_spill(&mut inode)?,
             }
         }

@@ -11,8 +11,8 @@ use kinfs_proto::limits::MAX_INLINE;
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{ClientId, Error, Ino};
 
-/// Inode numbers in one range.
-const RANGE: u32 = 4096;
+/// Inode numbers in one range, at most.
+const RANGE: usize = 4096;
 
 impl Engine {
     /// Sends `Reserved` if the client is running low. Its reply must have no fact yet.
@@ -21,7 +21,10 @@ impl Engine {
             return;
         }
         let (log, first) = (self.log_of(from.client), self.superblock.next_ino);
-        let count = if log.fresh == Numbers::default() && self.may_defer(from) { RANGE } else { 0 };
+        let wanted = log.fresh == Numbers::default() && self.may_defer(from);
+        // Each number may become an inode and a name, which are held whether there is room or not.
+        let room = self.config.max_holds.saturating_sub(self.holds.total()) / 4;
+        let count = if wanted { room.min(RANGE) as u32 } else { 0 };
         let bytes = self.promise(log.bytes);
         if count > 0 {
             let end = Ino(first.0 + u64::from(count));

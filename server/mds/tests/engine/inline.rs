@@ -2,7 +2,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::{Config, Host};
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::MAX_INLINE;
-use kinfs_proto::meta::{Fact, Grant, Reply, Request};
+use kinfs_proto::meta::{Fact, Grant, Outcome, Reply, Request};
 use kinfs_proto::{to_vec, Error, Ino, Kind, List};
 use std::time::Duration;
 
@@ -84,6 +84,20 @@ fn a_spill_is_answered_once_stored_over_a_failure_and_a_restart() {
     assert_eq!((told(reply, ino).attrs.allocated, ticket(reply)), (4096, Some(Mac([2; 16]))));
     w.restart();
     assert_eq!((w.count("inline_bytes"), w.jobs.len()), (0, 0));
+}
+
+#[test]
+fn a_spill_to_a_full_disk_fails_and_loses_nothing() {
+    let (mut w, ino) = being_written();
+    let id = w.park(A, Request::Spill { ino });
+    w.store(data::Reply::Failed { error: Error::NoSpace });
+    assert_eq!(w.reply(A, id).outcome, Outcome::Failed { error: Error::NoSpace });
+    assert!(w.read(A, ino).is_some() && w.jobs.is_empty());
+
+    w.ok(A, Request::Truncate { ino, written: written(0) });
+    let id = w.park(A, Request::Spill { ino });
+    assert_eq!((w.store(STORED), &w.put[..]), (data::Request::Put { ino }, &b""[..]));
+    assert!(ticket(w.reply(A, id)).is_some());
 }
 
 #[test]

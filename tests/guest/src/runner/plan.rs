@@ -70,6 +70,13 @@ pub const CLUSTERS: &[Cluster] = &[
     Cluster::faults("faults_notify", "notify"),
     Cluster::faults("faults_revalidate", "revalidate"),
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
+    // Emulated encryption would take most of the time.
+    Cluster {
+        name: "long_clear",
+        only_long: true,
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[endurance::FSX]])
+    },
     Cluster { name: "long", only_long: true, ..Cluster::of("adaptive", &[&[endurance::ALL]]) },
 ];
 

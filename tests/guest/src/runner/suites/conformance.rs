@@ -27,13 +27,6 @@ pub fn fsx(file: &str, operations: usize, seed: u64) -> String {
     format!("{TOOLS}/fsx {options} {file} 2>&1 | tail -n 40")
 }
 
-/// Runs fsx in guest 1. Guest 2 must then see the same file.
-pub fn exercise(t: &Test, operations: usize) {
-    println!("    fsx: {operations} operations from seed {}", seed());
-    assert!(t.sh(1, &fsx("f", operations, seed())).contains("A-OK"));
-    assert_eq!(t.sh(1, "md5sum f"), t.sh(2, "md5sum f"));
-}
-
 fn pjdfstest_finds_no_failure(t: &Test) {
     t.allow(Duration::from_secs(180));
     // A mount of its own, since it remounts it read-only; with a short path, for sockets' names.
@@ -54,7 +47,10 @@ fn pjdfstest_finds_no_failure(t: &Test) {
 
 fn fsx_reads_what_it_wrote(t: &Test) {
     t.allow(Duration::from_secs(120));
-    exercise(t, 10_000 * t.scale);
+    let operations = 10_000 * t.scale;
+    println!("    fsx: {operations} operations from seed {}", seed());
+    assert!(t.sh(1, &fsx("f", operations, seed())).contains("A-OK"));
+    assert_eq!(t.sh(1, "md5sum f"), t.sh(2, "md5sum f"));
 }
 
 fn fio_verifies_every_way_of_writing_on_both_hosts(t: &Test) {

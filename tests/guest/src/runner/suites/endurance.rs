@@ -2,7 +2,7 @@
 
 use std::{thread, time::Duration};
 
-use super::conformance::{exercise, fsx, seed};
+use super::conformance::{fsx, seed};
 use crate::{
     plan::suite,
     test::{Place, Test, MOUNT},
@@ -19,8 +19,9 @@ const SIZES: &str = "--copy-file-bytes 128M --fallocate-bytes 32M --fiemap-bytes
 const SQLITE: &str = "sqlite3 -bail -cmd '.timeout 600000' db";
 const ROWS: usize = 200;
 
+suite!(FSX: fsx_survives_a_million_operations);
+
 suite!(ALL:
-    fsx_survives_a_million_operations,
     stress_ng_finds_no_failure,
     dbench_runs_without_an_error,
     sqlite_is_intact_with_a_rollback_journal,
@@ -60,7 +61,12 @@ fn stress_ng(seconds: u32) -> String {
 
 fn fsx_survives_a_million_operations(t: &Test) {
     t.allow(minutes(24));
-    exercise(t, 1_000_000);
+    println!("    fsx: half in each guest, from seeds {} and {}", seed() + 1, seed() + 2);
+    on_both(t, |guest| {
+        let fsx = fsx(&format!("f{guest}"), 500_000, seed() + u64::from(guest));
+        format!("{fsx} | tee /dev/stderr | grep A-OK")
+    });
+    assert_eq!(t.sh(1, "md5sum f1 f2"), t.sh(2, "md5sum f1 f2"));
 }
 
 fn stress_ng_finds_no_failure(t: &Test) {

@@ -142,8 +142,9 @@ fn a_squashed_root_acts_as_nobody(t: &Test) {
     a.gives("put open/f x; cat open/f", "x");
     assert_eq!(t.sh(2, "stat -c %u:%g open/f"), "65534:65534");
     // The server must check each change, so it gives such a host no directory grant.
+    let before = t.counters_of(1, &point);
     a.run("repeat 20 mkdirs open/d/{}");
-    assert_eq!(t.counters_of(1, &point)["deferred"], 0);
+    assert_eq!(t.counters_of(1, &point).since(&before)["deferred"], 0);
 }
 
 fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {

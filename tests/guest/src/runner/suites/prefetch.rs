@@ -40,7 +40,9 @@ suite!(ALL:
 fn a_thousand_cold_stats_take_a_few_messages_and_warm_ones_none(t: &Test) {
     let b = t.cold_after(&["mkdir d", THOUSAND_FILES]);
     t.sends_at_most(2, 30, || b.run("repeat 1000 stat d/{} size"));
-    t.sends_at_most(2, 2, || b.run("repeat 1000 stat d/{} size; cat d/{}"));
+    t.sends_at_most(2, 2, || b.run("repeat 1000 stat d/{} size"));
+    // A first read moves the access time, and a thousand of those fill messages without a reply.
+    assert_eq!(t.cost(2, || b.run("repeat 1000 cat d/{}")).sent(), 0);
 }
 
 fn a_long_listing_takes_a_few_messages_and_absent_names_none(t: &Test) {
