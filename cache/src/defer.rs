@@ -5,8 +5,10 @@
 use crate::node::Node;
 use crate::{Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::data::Mac;
-use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH};
-use kinfs_proto::meta::{inline_cost, Deferred, Grant, Place, Request, Rights, Target, Written};
+use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH, MAX_PATH};
+use kinfs_proto::meta::{
+    inline_cost, Deferred, Grant, NewInode, Place, Request, Rights, Target, Written,
+};
 use kinfs_proto::{encoded_len, Attrs, Ino, Instant, Kind, Time};
 
 /// What has come of trying to defer a change.
@@ -26,6 +28,11 @@ pub struct Made {
     /// Its number.
     pub ino: Ino,
     granted: bool,
+}
+
+fn is_well_formed(&NewInode { kind, mode, target, .. }: &NewInode<'_>) -> bool {
+    let lengths = if kind == Kind::Symlink { 1..=MAX_PATH } else { 0..=0 };
+    mode <= 0o7777 && lengths.contains(&target.len()) && !target.contains(&0)
 }
 
 impl<M: Memory> Cache<M> {
@@ -121,7 +128,7 @@ impl<M: Memory> Cache<M> {
     fn is_possible(&mut self, change: &Deferred<'_>, now: Instant) -> Option<bool> {
         Some(match *change {
             Deferred::Create { place, inode, .. } => {
-                inode.mode <= 0o7777 && self.leads(place, None, now)?
+                is_well_formed(&inode) && self.leads(place, None, now)?
             }
             Deferred::Link { place, ino, .. } => {
                 let Attrs { kind, nlink, .. } = self.attrs(ino)?;

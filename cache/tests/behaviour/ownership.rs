@@ -27,6 +27,7 @@ fn what_the_server_might_refuse_is_not_deferred() {
     for request in [
         creation("d", Kind::File, false),
         creation("unknown", Kind::File, false),
+        creation("empty", Kind::Symlink, false),
         Request::Link { caller: CALLER, place: place("e"), ino: NEW },
         remove("d", NEW),
         remove("f", FILE),

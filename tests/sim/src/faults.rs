@@ -24,9 +24,6 @@ impl Fault {
         [Self::Partition, Self::Congestion, Self::Reset, Self::Crash, Self::PowerCut];
 
     async fn cause(self, kernel: Rc<Kernel>) {
-        if kernel.sim().one_in(2) {
-            await_changes(&kernel).await;
-        }
         if !kernel.sim().faulty.get() || kernel.is_dead() {
             return;
         }
@@ -61,9 +58,10 @@ impl Fault {
 async fn await_changes(kernel: &Kernel) {
     let (sim, mount) = (kernel.sim(), &kernel.mount);
     let end = sim.now() + LEASE;
-    let logged = || mount.peek(|cache| cache.log_len()) > 0;
+    let enough = sim.pick(&[1, 2, 4]);
+    let logged = || mount.peek(|cache| cache.log_len()) >= enough;
     sim.wait(&mount.changed, || Some(if logged() { 0 } else { end })).await;
-    sim.sleep(0..5 * MILLISECOND).await;
+    sim.sleep(0..sim.pick(&[1, MILLISECOND, 5 * MILLISECOND])).await;
 }
 
 impl World {
@@ -90,7 +88,26 @@ pub async fn afflict(world: Rc<World>, kernels: Vec<Rc<Kernel>>) {
         if !sim.faulty.get() || scenario.faults.is_empty() {
             return;
         }
-        let victim = kernels[sim.below(kernels.len())].live();
-        sim.spawn(Priority::Prompt, sim.pick(&scenario.faults).cause(victim));
+        let aimed = sim.one_in(2);
+        let seat = if aimed { scenario.whose_turn(sim.now()) } else { sim.below(kernels.len()) };
+        let (victim, fault) = (kernels[seat].live(), sim.pick(&scenario.faults));
+        sim.spawn(Priority::Prompt, async move {
+            if aimed {
+                await_changes(&victim).await;
+            }
+            fault.cause(victim).await;
+        });
+    }
+}
+
+/// May cause another fault, while `kernel` is still recovering from the last.
+pub fn aftershock(kernel: &Rc<Kernel>) {
+    let (sim, faults) = (kernel.sim(), &kernel.world.scenario.faults);
+    if !faults.is_empty() && sim.one_in(2) {
+        let (kernel, fault) = (kernel.clone(), sim.pick(faults));
+        sim.spawn(Priority::Prompt, async move {
+            kernel.sim().sleep(0..MILLISECOND).await;
+            fault.cause(kernel).await;
+        });
     }
 }

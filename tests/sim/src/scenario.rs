@@ -64,6 +64,11 @@ pub struct Scenario {
 }
 
 impl Scenario {
+    /// The place of the client that is busy at `now`, if they take turns.
+    pub fn whose_turn(&self, now: Nanos) -> usize {
+        (now / (2 * LEASE / 3)) as usize % self.clients
+    }
+
     pub fn draw(sim: &Sim) -> Self {
         let policies = [Policy::Adaptive, Policy::Adaptive, Policy::Notify, Policy::Revalidate];
         let (clients, processes) = (sim.pick(&[2, 3, 3, 4]), sim.pick(&[1, 2, 3]));

@@ -2,6 +2,7 @@
 
 use super::Kernel;
 use crate::executor::{LEASE, MICROSECOND, MILLISECOND};
+use crate::faults::aftershock;
 use crate::network::{Connection, Packet};
 use crate::Bug;
 use kinfs_client::{next_frame, Signal};
@@ -26,7 +27,7 @@ impl Kernel {
         }
     }
 
-    async fn converse(&self, connection: &Connection) {
+    async fn converse(self: &Rc<Self>, connection: &Connection) {
         let (sim, mount) = (self.sim(), &self.mount);
         let mut frames = Vec::new();
         loop {
@@ -64,7 +65,7 @@ impl Kernel {
         }
     }
 
-    fn take_in(&self, id: RequestId, body: &[u8]) {
+    fn take_in(self: &Rc<Self>, id: RequestId, body: &[u8]) {
         self.sim().trace(|| format!("client {} takes in {}", self.index, id.0));
         let reply = (id != RequestId::NONE).then(|| decode::<Reply<'_>>(body).unwrap());
         match &reply {
@@ -78,6 +79,9 @@ impl Kernel {
             let replayed = self.mount.peek(|cache| cache.log_len());
             self.sim().add("replayed changes", replayed as u64);
             self.attached(session);
+            if replayed > 0 || session.forfeited {
+                aftershock(self);
+            }
         }
         self.check_log();
     }

@@ -1,7 +1,7 @@
 //! System calls on an open file.
 
 use super::{Process, Syscall};
-use crate::check::{AccessOp, ContentOp, NameOp, Path, Span};
+use crate::check::{AccessOp, ContentOp, NameOp, Span};
 use crate::executor::MILLISECOND;
 use crate::kernel::{File, Position, Using};
 use kinfs_cache::{Need, Turn};
@@ -64,7 +64,7 @@ impl Process {
     }
 
     async fn audit(&self, file: &File) -> Result<(), Error> {
-        let dir = self.walk(self.sim().below(Path::DIRECTORIES), b"").await;
+        let dir = self.walk(self.sim().below(self.directories().end), b"").await;
         for ino in [file.ino(), dir.ino] {
             self.mount().call(&Need::Status.question(ino, Version(0), 0)).await?;
         }

@@ -124,7 +124,7 @@ impl Process {
     pub async fn work(mut self, watcher: bool) {
         let world = self.kernel.world.clone();
         let (sim, scenario) = (&world.sim, &world.scenario);
-        let seat = self.kernel.index as u64;
+        let seat = self.kernel.index;
         while sim.faulty.get() {
             if watcher {
                 sim.sleep(0..LEASE / 8).await;
@@ -135,9 +135,8 @@ impl Process {
             let beat = LEASE / 10;
             let start = (sim.now() + sim.within(0..scenario.pause)).next_multiple_of(beat);
             sim.wait(&Default::default(), || Some(start)).await;
-            let its_turn = sim.now() / (2 * LEASE / 3) % scenario.clients as u64 == seat;
             let most = match scenario.turns {
-                true if its_turn => 16,
+                true if scenario.whose_turn(sim.now()) == seat => 16,
                 true if !sim.one_in(6) => continue,
                 _ => 6,
             };
