@@ -21,7 +21,7 @@ guest := target/guest/$(KERNEL)
 
 packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
 	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
-	qemu-system-x86 busybox-static cpio kmod iproute2 netbase util-linux git python3 shellcheck
+	busybox-static cpio kmod iproute2 netbase util-linux git python3 shellcheck
 test_packages := fio libacl1-dev
 long_test_packages := stress-ng dbench sqlite3
 xfstests_packages := acl attr bc e2fsprogs file fio gawk keyutils libcap2-bin perl psmisc quota \
@@ -97,6 +97,7 @@ clean:
 
 packages:
 	@scripts/packages $(packages)
+	@scripts/qemu $(cache)/qemu
 
 programs: packages
 	@$(call cargo_build,$(programs))
