@@ -20,7 +20,10 @@ use crate::{
 const PROBE_LIMIT: Duration = Duration::from_secs(10);
 /// What the kernel's fastest AES-GCM under emulation needs, and no more: other features, such as
 /// ERMS, make it pick code that is slow to emulate.
-const TCG_CPU: &str = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
+///
+/// QEMU 7.2's `cmpxchg16b` can leave a pointer in the flags, and the next interrupt then panics the
+/// kernel with a double fault in the slab allocator.
+const TCG_CPU: &str = "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
 
 #[derive(Clone, Copy)]
 pub enum Accel {
