@@ -130,6 +130,8 @@ impl DirOps for Kinfs {
     fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
         let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
         let directory = inode.kind() == Kind::Directory;
+        // A file that has just been closed must not outlive this call for the sake of its grant.
+        Turn::join(inode)?;
         let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
         dir.sb().change(request, Priority::Normal)?;
         install([dir, inode]);

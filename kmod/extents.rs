@@ -72,6 +72,7 @@ impl Inode {
 
 /// Takes a turn at changing `file`, whose inode is locked.
 fn start_change(file: &File) -> Result<Turn<'_>> {
+    file.inode().mount().make_room()?;
     file.inode().refresh(Need::Access)?;
     file.remove_privileges()?;
     let turn = Turn::take(file.inode(), Grant::Write, Use::Call)?;

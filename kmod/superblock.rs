@@ -3,19 +3,13 @@
 //! What concerns a whole mount, and the life of its inodes.
 
 use crate::sys::context::SeqFile;
-use crate::sys::errno::EPROTO;
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Space, SuperOps};
-use crate::transport::{Job, Priority};
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*};
 use kinfs_cache::Map;
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{data, Ino};
-
-/// There is no table of inodes to fill up, so `df -i` counts one for each of these free bytes.
-const BYTES_PER_INODE: u64 = 256;
+use kinfs_proto::Ino;
 
 impl SuperOps for Kinfs {
     fn new_node() -> impl PinInit<Node, Error> {
@@ -23,7 +17,7 @@ impl SuperOps for Kinfs {
     }
 
     fn evict(mount: &Mount, ino: u64) {
-        mount.meta().update(|cache| cache.unpin(Ino(ino)));
+        mount.meta().update(|cache| cache.evict(Ino(ino)));
     }
 
     // Keeps the size on the server close behind the data of a file that stays open. It never waits
@@ -67,17 +61,7 @@ impl SuperOps for Kinfs {
     }
 
     fn space(mount: &Mount) -> Result<Space> {
-        let counted = mount.meta().submit(Request::CountInodes, Priority::Normal)?;
-        let space = mount.data().call(Job::bare(data::Request::Space, None))?;
-        let counted = counted.wait(None)?;
-        let (data::Reply::Space { total, free }, Outcome::Count { count }) =
-            (space, counted.outcome())
-        else {
-            return Err(EPROTO);
-        };
-        let free_inodes = free / BYTES_PER_INODE;
-        let id = mount.session.key.digest(b"statfs");
-        Ok(Space { total, free, inodes: count.saturating_add(free_inodes), free_inodes, id })
+        mount.space()
     }
 
     fn abort(mount: &Mount) {

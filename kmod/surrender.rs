@@ -38,6 +38,8 @@ fn give_up(sb: &SuperBlock, surrender: Surrender) {
             };
         }
     }
+    // First, so that whoever has removed the file and waits for this is its last user.
+    drop(inode);
     mount.meta().update(|cache| cache.surrendered(ino));
 }
 

@@ -3,6 +3,7 @@
 //! `write`. It is always under the write grant, which is what orders appends between hosts.
 
 use crate::grant::{Turn, Use};
+use crate::sys::mapping::WHOLE;
 use crate::sys::pages::{Pages, Role};
 use crate::sys::wait::Sleep;
 use crate::transport::Job;
@@ -19,6 +20,7 @@ const WINDOW: usize = 64 << 20;
 
 pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
     let file = transfer.file();
+    file.inode().mount().make_room()?;
     let _locked = file.inode().lock()?;
     let (mut total, mut purpose) = (0, Use::Call);
     while transfer.iter.remaining() > 0 {
@@ -44,7 +46,9 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
     file.remove_privileges()?;
     let turn = Turn::take(inode, Grant::Write, purpose)?;
     if file.has_error() && *total == 0 {
-        file.take_error()?;
+        // What is still dirty may fail for the same cause, and `close` would report it again.
+        let flushed = inode.flush(&WHOLE);
+        file.take_error().and(flushed)?;
     }
     transfer.check_write()?;
     file.modified()?;

@@ -23,12 +23,30 @@ pub(crate) struct Returns<M: Memory> {
     wanted: bool,
     /// When [`Cache::give_back`] first found something here.
     since: Option<Instant>,
+    /// How often it has left nothing here.
+    rounds: u64,
+    /// See [`Cache::removed`] and [`Cache::freed`].
+    removed: u64,
+    freed: u64,
 }
+
+/// The inodes that had been dropped at some moment.
+#[derive(Clone, Copy)]
+pub struct Flush(u64);
 
 impl<M: Memory> Default for Returns<M> {
     fn default() -> Self {
         let (inodes, names, accessed) = Default::default();
-        Self { inodes, names, accessed, wanted: false, since: None }
+        Self {
+            inodes,
+            names,
+            accessed,
+            wanted: false,
+            since: None,
+            rounds: 0,
+            removed: 0,
+            freed: 0,
+        }
     }
 }
 
@@ -36,6 +54,10 @@ impl<M: Memory> Returns<M> {
     /// Until the server hears of this, changes to the inode wait for us, and its space is not freed.
     pub(crate) fn inode(&mut self, ino: Ino) {
         self.wanted |= self.inodes.get(&ino).is_some() || self.inodes.insert(ino, false).is_ok();
+    }
+
+    pub(crate) fn removed(&mut self, bytes: u64) {
+        self.removed = self.removed.saturating_add(bytes);
     }
 
     /// The server is waiting for what is here.
@@ -114,6 +136,34 @@ impl<M: Memory> Cache<M> {
         self.returns.largest() == 0
     }
 
+    /// Has the inodes that were dropped leave at once.
+    pub fn flush_returns(&mut self) -> Flush {
+        if self.returns.inodes.count() > 0 {
+            (self.returns.since, self.returns.wanted) = (Some(Instant(0)), true);
+        }
+        Flush(self.returns.rounds)
+    }
+
+    /// Whether they have left.
+    pub fn has_returned(&self, flush: Flush) -> bool {
+        self.returns.rounds > flush.0 || self.returns.inodes.count() == 0
+    }
+
+    /// The bytes of all the removed files that have been evicted.
+    pub fn removed(&self) -> u64 {
+        self.returns.removed
+    }
+
+    /// The first `bytes` of those have been freed.
+    pub fn freed(&mut self, bytes: u64) {
+        self.returns.freed = self.returns.freed.max(bytes);
+    }
+
+    /// The bytes of removed files that the I/O server may not have freed yet.
+    pub fn unfreed(&self) -> u64 {
+        self.returns.removed.saturating_sub(self.returns.freed)
+    }
+
     /// A `GiveBack`, if one is due. `riding` says that another message is about to be sent.
     pub fn give_back<'a>(
         &mut self,
@@ -144,7 +194,7 @@ impl<M: Memory> Cache<M> {
         let room = if returns.accessed.count() == 0 { parcel.inodes } else { &mut [] };
         let inodes = drain(&mut returns.inodes, room, |ino, _| ino);
         if returns.largest() == 0 {
-            (returns.since, returns.wanted) = (None, false);
+            (returns.since, returns.wanted, returns.rounds) = (None, false, returns.rounds + 1);
         }
         Some(Request::GiveBack {
             seen: self.seen,

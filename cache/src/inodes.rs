@@ -114,6 +114,15 @@ impl<M: Memory> Cache<M> {
         }
     }
 
+    /// Like [`Self::unpin`], for the pin of the caller's own copy of the inode.
+    pub fn evict(&mut self, ino: Ino) {
+        let attrs = self.nodes.get(&ino).map(|node| &node.attrs);
+        if let Some(removed) = attrs.filter(|attrs| attrs.nlink == 0 && !attrs.inline) {
+            self.returns.removed(removed.allocated);
+        }
+        self.unpin(ino);
+    }
+
     /// Records a new access time, which will travel with some other message.
     pub fn accessed(&mut self, ino: Ino, atime: Time) {
         if let Some(node) = self.nodes.get_mut(&ino) {

@@ -61,7 +61,7 @@ mod stream;
 
 pub use chores::{Chore, Surrender};
 pub use defer::{Deferral, Made};
-pub use give_back::Parcel;
+pub use give_back::{Flush, Parcel};
 pub use grants::Turn;
 #[cfg(feature = "alloc")]
 pub use heap::Heap;

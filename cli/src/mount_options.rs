@@ -146,7 +146,8 @@ mod tests {
 
     #[test]
     fn only_the_file_systems_options_reach_the_kernel() {
-        let options = parse("defaults,_netdev,nofail,x-systemd.a=b,nosuid,sync,,prefetch=off,odd,ro");
+        let options =
+            parse("defaults,_netdev,nofail,x-systemd.a=b,nosuid,sync,,prefetch=off,odd,ro");
         let expected = [("sync", None), ("prefetch", Some("off")), ("odd", None), ("ro", None)];
         assert_eq!(options.parameters, expected.map(|(key, value)| parameter(key, value)));
         assert_eq!(options.attributes(), Attr::MOUNT_ATTR_NOSUID | Attr::MOUNT_ATTR_RDONLY);

@@ -20,6 +20,16 @@ fn an_evicted_inode_waits_only_a_moment_for_company() {
 }
 
 #[test]
+fn a_flush_does_not_wait_for_company() {
+    let mut rig = Rig::with_file();
+    evict(&mut rig);
+    let flush = rig.cache.flush_returns();
+    assert!(!rig.cache.has_returned(flush));
+    assert_eq!(rig.give_back(false).map(|back| back.1), Some(vec![FILE]));
+    assert!(rig.cache.has_returned(flush));
+}
+
+#[test]
 fn an_evicted_name_waits_to_go_along_with_another_message() {
     let mut rig = Rig::with_file();
     rig.cache.evict_name(place("f"), Some(FILE));

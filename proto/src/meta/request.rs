@@ -100,7 +100,8 @@ wire_enum! {
         15 => Locate { dir: Ino },
         /// `Inode`, with its `Inode`: holds an inode by number, for a file handle.
         16 => Open { ino: Ino },
-        /// `Count`, of all inodes.
+        /// `Count`, of all inodes, once the I/O server has freed what was removed before. It does
+        /// not wait for a backlog, nor for a removal that has failed.
         17 => CountInodes,
         /// `Who`: enters the name of a user or a group in the server's table.
         18 => Intern { name: &'a [u8] },

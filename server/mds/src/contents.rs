@@ -4,15 +4,16 @@
 //! A file has at most one job under way, so that an earlier cut cannot land after a later one's
 //! answer has let somebody write again.
 
+use crate::call::{park_unless, Answer, Call};
 use crate::parking::Ticket;
 use crate::records::{Cut, Inode, Table};
 use crate::timers::Timer;
 use crate::{Effect, Engine};
-use kinfs_proto::{data, Error, Ino};
+use kinfs_proto::{data, meta::Outcome, Error, Ino};
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-/// Removals under way at once. Nobody waits for them, and they must not crowd out the cuts.
+/// Removals under way at once. They must not crowd out the cuts.
 const MAX_REMOVALS: usize = 64;
 /// How long after a failure a job is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -34,7 +35,8 @@ pub struct Jobs {
     last: u64,
     /// Each file's job, asked or about to be retried.
     under_way: BTreeMap<Ino, Job>,
-    removals: usize,
+    /// The removals under way, each with the last request from before it, unless it has failed.
+    removals: BTreeMap<Ino, Option<Ticket>>,
     waiting_removals: VecDeque<Ino>,
     /// The file whose spill last found the disk full, and the last request from before that.
     pub unspilled: Option<(Ino, Ticket)>,
@@ -81,6 +83,14 @@ impl Engine {
         self.ask_for_removals();
     }
 
+    pub(crate) fn count_inodes<'a>(&self, call: &mut Call<'a>) -> Answer<'a> {
+        let earlier = |since: Option<Ticket>| since.is_some_and(|since| since < call.from.ticket);
+        let removal = self.jobs.removals.iter().find(|(_, &since)| earlier(since));
+        call.wait.file = removal.map(|(&ino, _)| ino);
+        park_unless(removal.is_none() || !self.jobs.waiting_removals.is_empty())?;
+        Ok(Outcome::Count { count: self.superblock.inodes })
+    }
+
     pub(crate) fn resume_jobs(&mut self) -> Result<(), Error> {
         for ino in self.db.all(&Table::Cuts.key([]))? {
             let cut = self.load(ino)?.cut.ok_or_else(|| self.db.missing("a pending cut"))?;
@@ -95,9 +105,9 @@ impl Engine {
     }
 
     fn ask_for_removals(&mut self) {
-        while self.jobs.removals < MAX_REMOVALS {
+        while self.jobs.removals.len() < MAX_REMOVALS {
             let Some(ino) = self.jobs.waiting_removals.pop_front() else { return };
-            self.jobs.removals += 1;
+            self.jobs.removals.insert(ino, Some(Ticket(self.counters.messages_in)));
             self.ask_to_remove(ino);
         }
     }
@@ -165,10 +175,16 @@ impl Engine {
             (Some(Job::Remove), data::Reply::Done) => {
                 self.jobs.under_way.remove(&ino);
                 self.db.remove(Table::Removals.key([ino.0]));
-                self.jobs.removals -= 1;
+                self.jobs.removals.remove(&ino);
+                self.parking.wake(ino);
                 self.ask_for_removals();
             }
-            _ => self.timers.arm(Timer::Retry(ino), self.now + RETRY),
+            _ => {
+                if self.jobs.removals.get_mut(&ino).and_then(Option::take).is_some() {
+                    self.parking.wake(ino);
+                }
+                self.timers.arm(Timer::Retry(ino), self.now + RETRY);
+            }
         }
         Ok(())
     }

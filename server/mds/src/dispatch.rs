@@ -194,7 +194,7 @@ impl Engine {
             Request::GetXattrs { ino } => self.get_xattrs(call, ino, scratch),
             Request::Locate { dir } => self.locate(call, dir, scratch),
             Request::Open { ino } => self.open_by_number(call, ino),
-            Request::CountInodes => Ok(Outcome::Count { count: self.superblock.inodes }),
+            Request::CountInodes => self.count_inodes(call),
             Request::Intern { name } => self.intern(call, name),
             Request::NameOf { who } => self.name_of(who, scratch),
             Request::Acquire { ino, grant } => self.acquire(call, ino, grant),

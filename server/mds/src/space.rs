@@ -11,10 +11,12 @@ use std::time::Duration;
 
 /// The most that one client is promised.
 const MAX_SHARE: u64 = 4 << 20;
-/// A share below this is none.
+/// The least, other than none.
 const MIN_SHARE: u64 = 4 * MAX_INLINE as u64;
-/// A share is at most this part of the free space.
-const FRACTION: u64 = 16;
+/// The part of the free space that a share is, within those bounds. `df` shows it as used.
+const FRACTION: u64 = 256;
+/// With less free space than this there is no share.
+const MIN_FREE: u64 = 16 * MIN_SHARE;
 /// How long the I/O server is left alone after it had no room, or failed.
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -97,7 +99,8 @@ impl Engine {
                 self.space.confirmed = Some(bytes)
             }
             (data::Request::Space, data::Reply::Space { free, .. }) => {
-                self.try_share(free.saturating_add(self.slack()) / FRACTION);
+                let free = free.saturating_add(self.slack());
+                self.try_share(if free < MIN_FREE { 0 } else { (free / FRACTION).max(MIN_SHARE) });
             }
             (_, reply) => {
                 self.space.paused_until = self.now + PAUSE;

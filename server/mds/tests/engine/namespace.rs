@@ -99,6 +99,25 @@ fn a_removed_file_lives_until_its_last_holder_gives_it_back() {
 }
 
 #[test]
+fn a_count_waits_for_earlier_removals_unless_they_fail() {
+    let mut w = World::synchronous();
+    let remove_one = |w: &mut World| {
+        let ino = w.ino(A, create_for_writing("f"));
+        w.ok(A, release(ino, Some(3), false));
+        w.ok(A, unlink(ROOT, "f", ino));
+        w.give_back(A, w.peers[A].seen, &[ino]);
+    };
+    remove_one(&mut w);
+    let count = w.park(A, Request::CountInodes);
+    remove_one(&mut w);
+    w.finish_job(0);
+    assert!(!w.waits(A, count));
+    let count = w.park(A, Request::CountInodes);
+    w.store(data::Reply::Failed { error: Error::Io });
+    assert!(!w.waits(A, count));
+}
+
+#[test]
 fn a_file_that_was_never_written_costs_the_io_server_nothing() {
     let mut w = World::new();
     let ino = w.ino(A, create(ROOT, "f", Kind::File));

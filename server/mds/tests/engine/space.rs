@@ -41,7 +41,7 @@ fn space_is_reserved_in_steps_ahead_of_need_and_returned_when_it_is_not_needed()
 #[test]
 fn a_small_store_promises_little_and_is_filled_nearly_to_its_end() {
     let mut w = World::on(Disk::new(8 * MIB), Config::default());
-    assert_eq!(w.disk.reserved, MIB / 2);
+    assert_eq!(w.disk.reserved, MIB / 16);
     write_files(&mut w, 1000);
     assert!((6 * MIB..=8 * MIB).contains(&w.count("inline_bytes")));
 }

@@ -49,6 +49,9 @@ pub fn names(words: &[&str]) -> Outcome {
         ["connect", path] => UnixStream::connect(path).map(drop)?.shown(),
         ["cd", path] => env::set_current_dir(path)?.shown(),
         ["unmount", path] => umount(path)?.shown(),
+        ["free", path] => {
+            sys::statvfs(path).map(|space| space.f_bavail * space.f_frsize)?.to_string()
+        }
         ["pwd"] => env::current_dir()?.as_os_str().as_bytes().shown(),
         _ => return Ok(None),
     }))

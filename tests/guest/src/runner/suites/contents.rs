@@ -10,6 +10,8 @@ suite!(ALL:
     sendfile_copies,
     copy_file_range_is_done_by_the_server,
     a_full_file_system_says_so_and_can_be_read_and_emptied,
+    df_shows_a_removed_file_as_free_at_once,
+    a_removed_files_space_can_be_used_at_once,
 );
 
 fn holes_cost_nothing_up_to_the_largest_size(t: &Test) {
@@ -78,4 +80,21 @@ fn a_full_file_system_says_so_and_can_be_read_and_emptied(t: &Test) {
     b.run("verify kept 1M 1; unlink large");
     t.until("the space is free", || b.ask("fill next 4M 3; open f next w; fsync f").is_ok());
     a.run("verify next 4M 3");
+}
+
+fn df_shows_a_removed_file_as_free_at_once(t: &Test) {
+    let [a, _] = t.probes_with_space("16M");
+    for _ in 0..5 {
+        a.run("fill f 4M 1");
+        assert!(a.number("free .") <= 12 << 20);
+        assert!(a.number("unlink f; free .") > 15 << 20);
+    }
+}
+
+fn a_removed_files_space_can_be_used_at_once(t: &Test) {
+    let [a, _] = t.probes_with_space("16M");
+    for _ in 0..10 {
+        a.run("open f f w create; fallocate f 0 12M; close f; unlink f");
+    }
+    a.run("fill f 12M 1; verify f 12M 1");
 }
