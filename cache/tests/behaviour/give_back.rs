@@ -22,6 +22,7 @@ fn an_evicted_inode_waits_only_a_moment_for_company() {
 #[test]
 fn a_flush_does_not_wait_for_company() {
     let mut rig = Rig::with_file();
+    rig.now = rig.now + LEASE / 10;
     evict(&mut rig);
     let flush = rig.cache.flush_returns();
     assert!(!rig.cache.has_returned(flush));

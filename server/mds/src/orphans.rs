@@ -74,11 +74,13 @@ impl Engine {
 
     pub(crate) fn stop_waiting_for_repeats(&mut self, client: ClientId) {
         let Some(state) = self.clients.get(&client) else { return };
-        let due = state.ready_at + self.config.lease;
-        if due > self.now {
-            self.timers.arm(Timer::Resent(client), due);
-        } else if self.is_ready(client) {
-            self.unpin_made_by(client);
+        // It may have been cut off right after its `Ready`, so only a much later message shows that
+        // the repeats have come.
+        let heard_since = state.lease_end >= state.ready_at + 2 * self.config.lease;
+        match (self.is_ready(client), heard_since) {
+            (true, true) => self.unpin_made_by(client),
+            (true, false) => self.timers.arm(Timer::Resent(client), self.now + self.config.lease),
+            (false, _) => {}
         }
     }
 

@@ -91,7 +91,7 @@ fn a_spill_to_a_full_disk_fails_and_loses_nothing() {
     let (mut w, ino) = being_written();
     let id = w.park(A, Request::Spill { ino });
     w.store(data::Reply::Failed { error: Error::NoSpace });
-    assert_eq!(w.reply(A, id).outcome, Outcome::Failed { error: Error::NoSpace });
+    assert_eq!(w.peers[A].replies[&id].outcome, Outcome::Failed { error: Error::NoSpace });
     assert!(w.read(A, ino).is_some() && w.jobs.is_empty());
 
     w.ok(A, Request::Truncate { ino, written: written(0) });

@@ -172,14 +172,12 @@ fn more_numbers_come_once_the_last_range_has_been_begun() {
 #[test]
 fn a_log_may_overfill_the_table_and_then_loses_its_grant_and_gets_no_numbers() {
     let mut w = World::with(Config { max_holds: 8, ..Config::default() });
-    w.ok(A, create(ROOT, "first", Kind::File));
+    let ino = w.ino(A, create(ROOT, "first", Kind::File));
     let names: Vec<_> = (0..20).map(|name| name.to_string()).collect();
-    let log: Vec<_> = names
-        .iter()
-        .map(|name| logged_create(create(ROOT, name, Kind::Fifo), w.number(A)))
-        .collect();
+    let mut log = vec![logged_create(create(ROOT, "last", Kind::Fifo), w.number(A))];
+    log.extend(names.iter().map(|name| logged(link(ROOT, name, ino))));
     w.batch(A, 1, &log);
-    assert_eq!(w.notices(A)[..2], [Notice::Applied { upto: 20 }, Notice::Reclaim { term: 0 }]);
+    assert_eq!(w.notices(A)[..2], [Notice::Applied { upto: 21 }, Notice::Reclaim { term: 0 }]);
     assert_eq!(w.peers[A].reserved.notices, 1);
 }
 

@@ -32,7 +32,7 @@ pub struct Peer {
     /// The sum of its `Reserved` notices, which are not among the others.
     pub reserved: Reserved,
     notices: Vec<Notice>,
-    replies: BTreeMap<RequestId, Reply<'static>>,
+    pub replies: BTreeMap<RequestId, Reply<'static>>,
 }
 
 pub struct World {
@@ -86,7 +86,7 @@ impl World {
     }
 
     pub fn with(config: Config) -> Self {
-        Self::on(Disk::new(1 << 30), config)
+        Self::on(Disk::new(1 << 32), config)
     }
 
     pub fn on(disk: Disk, config: Config) -> Self {
