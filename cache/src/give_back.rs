@@ -12,7 +12,8 @@ use kinfs_proto::{Ino, Instant, List, Time, Version};
 const BATCH: usize = 256;
 /// How long something that the server is waiting for may wait for company.
 const HASTE: Duration = Duration::from_millis(50);
-/// How long anything else waits before it goes along with another message.
+/// How long anything else waits before it goes along with another message, and how long inodes
+/// wait while more keep coming.
 const LEISURE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Returns<M: Memory> {
@@ -23,6 +24,10 @@ pub(crate) struct Returns<M: Memory> {
     wanted: bool,
     /// When [`Cache::give_back`] first found something here.
     since: Option<Instant>,
+    /// When it last found more inodes than the time before, and how many.
+    grown: (Instant, usize),
+    /// Whether somebody is waiting, so that more company is no reason to wait longer.
+    pressing: bool,
     /// How often it has left nothing here.
     rounds: u64,
     /// See [`Cache::removed`] and [`Cache::freed`].
@@ -43,6 +48,8 @@ impl<M: Memory> Default for Returns<M> {
             accessed,
             wanted: false,
             since: None,
+            grown: (Instant(0), 0),
+            pressing: false,
             rounds: 0,
             removed: 0,
             freed: 0,
@@ -63,11 +70,13 @@ impl<M: Memory> Returns<M> {
     /// The server is waiting for what is here.
     pub(crate) fn hurry(&mut self) {
         self.wanted |= self.largest() > 0;
+        self.pressing |= self.wanted;
     }
 
     /// Gives back an inode along with its grant, for which a writer may be waiting.
     pub(crate) fn granted_inode(&mut self, ino: Ino) {
         self.wanted |= self.inodes.insert(ino, true).is_ok();
+        self.pressing |= self.wanted;
     }
 
     pub(crate) fn name(&mut self, name: HeldName) {
@@ -96,7 +105,13 @@ impl<M: Memory> Returns<M> {
         if self.largest() >= BATCH {
             return Some(Instant(0));
         }
-        self.wanted.then(|| self.since.map_or(Instant(0), |since| since + HASTE))
+        let latest = |since| if self.pressing { since } else { self.grown.0.min(since + LEISURE) };
+        self.wanted.then(|| self.since.map_or(Instant(0), |since| latest(since) + HASTE))
+    }
+
+    fn emptied(&mut self) {
+        (self.since, self.grown, self.wanted, self.pressing) =
+            (None, (Instant(0), 0), false, false);
     }
 }
 
@@ -139,7 +154,8 @@ impl<M: Memory> Cache<M> {
     /// Has the inodes that were dropped leave at once.
     pub fn flush_returns(&mut self) -> Flush {
         if self.returns.inodes.count() > 0 {
-            (self.returns.since, self.returns.wanted) = (Some(Instant(0)), true);
+            self.returns.since = Some(Instant(0));
+            self.returns.hurry();
         }
         Flush(self.returns.rounds)
     }
@@ -173,10 +189,13 @@ impl<M: Memory> Cache<M> {
     ) -> Option<Request<'a>> {
         let returns = &mut self.returns;
         if returns.largest() == 0 {
-            (returns.since, returns.wanted) = (None, false);
+            returns.emptied();
             return None;
         }
         let since = *returns.since.get_or_insert(now);
+        if returns.inodes.count() > returns.grown.1 {
+            returns.grown = (now, returns.inodes.count());
+        }
         let ripe = returns.wanted || self.lease.renewing || since + LEISURE <= now;
         if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
             return None;
@@ -194,7 +213,8 @@ impl<M: Memory> Cache<M> {
         let room = if returns.accessed.count() == 0 { parcel.inodes } else { &mut [] };
         let inodes = drain(&mut returns.inodes, room, |ino, _| ino);
         if returns.largest() == 0 {
-            (returns.since, returns.wanted, returns.rounds) = (None, false, returns.rounds + 1);
+            returns.emptied();
+            returns.rounds += 1;
         }
         Some(Request::GiveBack {
             seen: self.seen,

@@ -43,6 +43,17 @@ fn an_evicted_name_waits_to_go_along_with_another_message() {
 }
 
 #[test]
+fn a_slow_stream_of_inodes_leaves_once_a_second() {
+    let mut rig = Rig::new();
+    let sent = (2..102).map(Ino).filter_map(|ino| {
+        rig.now = rig.now + std::time::Duration::from_millis(40);
+        rig.ask(Request::Open { ino }, Outcome::Inode { ino }, &[trusted(ino, 1)]).unwrap();
+        rig.give_back(false).map(|(_, inodes, _)| inodes.len())
+    });
+    assert_eq!(Vec::from_iter(sent), [28; 3]);
+}
+
+#[test]
 fn a_whole_batch_goes_at_once() {
     let mut rig = Rig::new();
     for ino in (2..).map(Ino).take(Parcel::ROOM) {

@@ -95,6 +95,8 @@ fn a_log_is_applied_once_wherever_the_connection_or_the_server_ends() {
         assert_eq!((attrs.size, exact, w.read(B, ino)), (5, true, Some(&b"hello"[..])));
         w.reconnect(C, &[]);
         w.pass(LEASE);
+        w.ok(A, Request::Renew);
+        w.pass(LEASE);
         assert_eq!((w.count("inodes"), w.count("forfeits")), (2, 0));
     }
 }
