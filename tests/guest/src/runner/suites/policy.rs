@@ -3,7 +3,8 @@
 use super::prefetch::heat;
 use crate::{plan::suite, probe::Probe, test::Test};
 
-const FILES: u64 = 40;
+/// Enough for a storm, and few enough for the debug kernel to go round within the server's 2 s.
+const FILES: u64 = 14;
 
 #[track_caller]
 fn setting(t: &Test, guest: u8, path: &str) -> String {
