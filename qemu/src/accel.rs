@@ -23,7 +23,8 @@ const PROBE_LIMIT: Duration = Duration::from_secs(10);
 ///
 /// QEMU 7.2's `cmpxchg16b` can leave a pointer in the flags, and the next interrupt then panics the
 /// kernel with a double fault in the slab allocator.
-const TCG_CPU: &str = "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
+const TCG_CPU: &str =
+    "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
 
 #[derive(Clone, Copy)]
 pub enum Accel {

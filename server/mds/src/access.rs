@@ -139,8 +139,8 @@ impl Engine {
         let credential = Credential::new(view, true);
         while let Some(inode) = self.find(dir)? {
             let open = credential.may_search(&inode.attrs).is_ok();
-            if dir == view.top || !open {
-                return Ok(open);
+            if dir == view.top || dir == Ino::ROOT || !open {
+                return Ok(open && dir == view.top);
             }
             dir = inode.home.dir;
         }

@@ -103,12 +103,17 @@ impl Engine {
     }
 
     /// An inode's extended attributes, which borrow from `bytes`.
-    fn xattrs<'a>(&self, inode: &Inode, bytes: &'a mut Vec<u8>) -> Result<Vec<Xattr<'a>>, Error> {
+    pub(crate) fn xattrs<'a>(
+        &self,
+        inode: &Inode,
+        bytes: &'a mut Vec<u8>,
+    ) -> Result<Vec<Xattr<'a>>, Error> {
+        self.db.observe(inode.ino());
         if inode.attrs.xattrs == Version(0) {
             return Ok(Vec::new());
         }
         let stored = self.db.bytes(&Table::Xattrs.key([inode.ino().0]))?;
-        *bytes = stored.ok_or_else(|| self.db.missing("a list of extended attributes"))?;
+        *bytes = stored.ok_or_else(|| self.db.missing("a list of extended attributes"))?.to_vec();
         Ok(self.db.parse::<List<Xattr>>(bytes)?.iter().collect())
     }
 

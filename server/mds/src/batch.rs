@@ -10,7 +10,7 @@ use kinfs_proto::{Error, Flags, Ino, List, Position};
 const UNSENT: Position = Position(0);
 
 /// The request that a change stands for. A `Fill` has none.
-fn request_for<'a>(change: &Deferred<'a>) -> Option<Request<'a>> {
+pub fn request_for<'a>(change: &Deferred<'a>) -> Option<Request<'a>> {
     // Who is root matters only to a squashed host, and that never owns anything.
     let at = |now| Caller { root: false, now };
     Some(match *change {
@@ -53,20 +53,31 @@ fn expectations<'a>(change: &Deferred<'a>) -> impl Iterator<Item = (Place<'a>, O
 }
 
 impl Engine {
+    /// False if the rest has to wait for the store. It then comes again, from its first change.
     pub(crate) fn batch(
         &mut self,
         from: &Origin,
         first: u64,
         changes: List<'_, Deferred<'_>>,
-    ) -> Result<(), Error> {
+        rounds: &mut u8,
+    ) -> Result<bool, Error> {
         let client = from.client;
+        if !self.journal_admits(from) {
+            return Ok(false);
+        }
         for (index, change) in (0..).zip(changes.iter()) {
             let (log, number) = (self.log_of(client), first.checked_add(index));
             if log.forfeited || number.is_some_and(|number| number <= log.applied) {
                 continue;
             }
+            if !self.cache_admits(rounds, || self.foresee_logged(from, &change)) {
+                // So that their misses are fetched side by side.
+                let later = changes.iter().skip(index as usize + 1);
+                later.for_each(|later| _ = self.is_cached(|| self.foresee_logged(from, &later)));
+                return Ok(false);
+            }
             let Some(number) = number.filter(|_| self.apply_logged(from, &change).is_ok()) else {
-                return self.forfeit(client, "a deferred change is impossible");
+                return self.forfeit(client, "a deferred change is impossible").map(|()| true);
             };
             self.update_log(client, |log| log.applied = number);
             self.counters.deferred += 1;
@@ -80,7 +91,7 @@ impl Engine {
         if log.owner && self.room_for_hold(from, None).is_err() {
             self.reclaim_from(client);
         }
-        Ok(())
+        Ok(true)
     }
 
     fn apply_logged(&mut self, from: &Origin, change: &Deferred<'_>) -> Step {

@@ -37,6 +37,8 @@ pub struct Wait {
     pub owner: Option<ClientId>,
     /// Whether it has itself ended what it waited for, and only has to start again.
     pub over: bool,
+    /// How often in a row it has waited for fetches.
+    pub rounds: u8,
 }
 
 /// Why a handler gave up.

@@ -4,12 +4,16 @@ use crate::access::Credential;
 use crate::coherence::Unacked;
 use crate::db::Db;
 use crate::gate::Tenure;
+use crate::outbox::Needs;
 use crate::parking::Ticket;
 use crate::records::{Applied, Log, Mount, Table, View};
 use crate::{ConnId, Effect, Engine, Host};
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{to_frame, ClientId, Ino, Instant, Position, RequestId, Wire};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+/// A store that makes nothing stable for this part of a lease is stuck.
+const STUCK: u32 = 10;
 
 /// A connection.
 pub struct Conn {
@@ -99,18 +103,32 @@ impl Engine {
         conn: ConnId,
         id: RequestId,
         message: &impl Wire<'a>,
+        needs: Needs,
     ) -> Option<Position> {
         let state = self.conns.get_mut(&conn)?;
         let frame = to_frame(id, message, 0).expect("the protocol's limits keep messages small");
         state.sent.0 += 1;
         self.counters.messages_out += 1;
-        self.effects.push(Effect::Send { conn, frame });
+        self.outbox.push(needs, Effect::Send { conn, frame });
         Some(state.sent)
     }
 
     /// Sends a notice if `client` is attached. If not, it finds out when it attaches.
     pub(crate) fn tell(&mut self, client: ClientId, notice: Notice) -> Option<Position> {
-        self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice)
+        use Notice::*;
+        // These only ask for something back, and would hold up the replies behind them.
+        let asks =
+            matches!(notice, Invalidate { .. } | Recall { .. } | Reclaim { .. } | Trim { .. });
+        let needs = if asks { Needs::UpTo(0) } else { Needs::Everything };
+        self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice, needs)
+    }
+
+    /// Gives the client that is attached on `conn`, with a new lease.
+    pub(crate) fn renew_lease(&mut self, conn: ConnId) -> Option<&mut Client> {
+        let client = self.clients.get_mut(&self.conns.get(&conn)?.client);
+        let client = client.filter(|client| client.conn == Some(conn))?;
+        client.lease_end = self.now + self.config.lease;
+        Some(client)
     }
 
     pub(crate) fn log_of(&self, client: ClientId) -> Log {
@@ -134,11 +152,28 @@ impl Engine {
 
     /// When the lease of `client` ends, unless it has.
     pub(crate) fn lease_end(&self, client: ClientId) -> Option<Instant> {
-        self.clients.get(&client).map(|client| client.lease_end).filter(|&end| end > self.now)
+        let client = self.clients.get(&client)?;
+        // Its renewals are waiting here, and so may the log be that others want.
+        let waiting = client.conn.is_some_and(|conn| self.intake.has_backlog(conn));
+        Some(if waiting { self.now + self.config.lease } else { client.lease_end })
+            .filter(|&end| end > self.now)
+    }
+
+    /// Takes the time. Leases do not run out while replies wait for a store that is stuck, since
+    /// their clients cannot renew.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        let (before, now) = (self.now, self.now.max(now));
+        self.now = now;
+        if self.outbox.bytes == 0 && self.intake.bytes == 0 {
+            self.store_moved_at = now;
+        } else if now.since(self.store_moved_at) > self.config.lease / STUCK {
+            let leased = self.clients.values_mut().filter(|client| client.lease_end > before);
+            leased.for_each(|client| client.lease_end = client.lease_end + now.since(before));
+        }
     }
 
     pub(crate) fn close(&mut self, conn: ConnId, reason: &'static str) {
-        self.effects.push(Effect::Close { conn, reason });
+        self.outbox.push(Needs::Everything, Effect::Close { conn, reason });
         self.disconnected(conn);
     }
 }

@@ -5,6 +5,7 @@
 //! answer has let somebody write again.
 
 use crate::call::{park_unless, Answer, Call};
+use crate::outbox::Needs;
 use crate::parking::Ticket;
 use crate::records::{Cut, Inode, Table};
 use crate::timers::Timer;
@@ -83,8 +84,11 @@ impl Engine {
         self.ask_for_removals();
     }
 
-    pub(crate) fn count_inodes<'a>(&self, call: &mut Call<'a>) -> Answer<'a> {
-        let earlier = |since: Option<Ticket>| since.is_some_and(|since| since < call.from.ticket);
+    pub(crate) fn count_inodes<'a>(&mut self, call: &mut Call<'a>) -> Answer<'a> {
+        self.reclaim_orphans()?;
+        call.wait.file = self.orphans.fetching();
+        park_unless(call.wait.file.is_none())?;
+        let earlier = |since: Option<Ticket>| since.is_some_and(|since| since <= call.from.ticket);
         let removal = self.jobs.removals.iter().find(|(_, &since)| earlier(since));
         call.wait.file = removal.map(|(&ino, _)| ino);
         park_unless(removal.is_none() || !self.jobs.waiting_removals.is_empty())?;
@@ -136,7 +140,8 @@ impl Engine {
     /// Gives the number that the answer will have.
     pub(crate) fn ask_io_server(&mut self, request: data::Request, payload: Vec<u8>) -> u64 {
         self.jobs.last += 1;
-        self.effects.push(Effect::Store { job: self.jobs.last, request, payload });
+        self.outbox
+            .push(Needs::Everything, Effect::Store { job: self.jobs.last, request, payload });
         self.jobs.last
     }
 

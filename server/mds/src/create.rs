@@ -101,6 +101,9 @@ impl Engine {
         self.superblock.inodes += 1;
         self.save_superblock();
         self.save(&draft.inode);
+        if draft.inode.is_dir() {
+            self.db.assume_empty(&Table::Entries.key([ino.0]));
+        }
         if !draft.target.is_empty() {
             self.db.put_bytes(Table::Targets.key([ino.0]), draft.target.to_vec());
         }

@@ -1,13 +1,14 @@
 //! Typed access to the store.
 //!
-//! A failed read is `Error::Io` to its request, and is kept until the next commit, which then
+//! A failed read is `Error::Io` to its request, and is kept until the next poll, which then
 //! fails: a change that was left half made never reaches the journal, nor any effect a client.
 
+use crate::parking::Ticket;
 use crate::records::{Superblock, Table, FORMAT};
-use kinfs_proto::{decode, to_vec, Error, Malformed, Wire};
-use kinfs_store::maps::{Fault, Maps};
-use std::cell::OnceCell;
-use std::ops::ControlFlow;
+use kinfs_proto::{decode, to_vec, Error, Ino, Malformed, Wire};
+use kinfs_store::maps::{Fault, Maps, OnMiss, Record, Unavailable};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ops::{ControlFlow, Deref};
 
 pub struct Key(Vec<u8>);
 
@@ -24,7 +25,26 @@ impl Table {
     }
 }
 
+/// A value, which shares its bytes with the cache.
+pub struct Value(Record);
+
+impl Deref for Value {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.0.value().unwrap_or_default()
+    }
+}
+
 impl Key {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn with<'a>(&self, value: &impl Wire<'a>) -> Record {
+        Record::new(&self.0, Some(&to_vec(value)))
+    }
+
     /// Above every key that is this one followed by numbers.
     pub fn end(&self) -> Self {
         const LONGEST: usize = 1 + 8 * 5;
@@ -35,14 +55,44 @@ impl Key {
 }
 
 pub struct Db {
-    maps: Box<dyn Maps>,
+    /// A read moves entries in the cache. No visitor of a scan reads.
+    maps: RefCell<Maps>,
+    on_miss: Cell<OnMiss>,
+    missed: Cell<bool>,
     fault: OnceCell<Fault>,
     broken: bool,
 }
 
 impl Db {
-    pub fn new(maps: impl Maps + 'static) -> Self {
-        Self { maps: Box::new(maps), fault: OnceCell::new(), broken: false }
+    pub fn new(maps: Maps) -> Self {
+        let (maps, on_miss) = (RefCell::new(maps), Cell::new(OnMiss::Stall));
+        let (missed, fault, broken) = Default::default();
+        Self { maps, on_miss, missed, fault, broken }
+    }
+
+    /// What follows is an attempt at the message that has `ticket`.
+    pub fn begin(&mut self, ticket: Ticket) {
+        self.maps.get_mut().begin(ticket.0);
+    }
+
+    /// Runs `look` with each miss an error, and a fetch. False if there was one.
+    pub fn without_stalling(&self, look: impl FnOnce()) -> bool {
+        self.on_miss.set(OnMiss::Fetch);
+        look();
+        self.on_miss.set(OnMiss::Stall);
+        !self.missed.take()
+    }
+
+    /// The attempt has used the copy of an inode that its holds keep.
+    pub fn observe(&self, ino: Ino) {
+        let mut key = [Table::Inodes as u8; 9];
+        key[1..].copy_from_slice(&ino.0.to_be_bytes());
+        self.maps.borrow_mut().observe(&key);
+    }
+
+    /// The latest transaction that it has seen anything of.
+    pub fn observed(&self) -> u64 {
+        self.maps.borrow().observed()
     }
 
     /// Checks the format, and reads the superblock.
@@ -59,8 +109,10 @@ impl Db {
         self.bytes(key)?.map(|bytes| self.parse(&bytes)).transpose()
     }
 
-    pub fn bytes(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {
-        self.maps.get(&key.0).map_err(|fault| self.fail(fault))
+    pub fn bytes(&self, key: &Key) -> Result<Option<Value>, Error> {
+        let record = self.maps.borrow_mut().get(&key.0, self.on_miss.get());
+        let record = record.map_err(|cause| self.unavailable(cause))?;
+        Ok(record.value().is_some().then_some(Value(record)))
     }
 
     pub fn parse<'a, T: Wire<'a>>(&self, bytes: &'a [u8]) -> Result<T, Error> {
@@ -75,14 +127,15 @@ impl Db {
         mut visit: impl FnMut(&[u8]) -> Result<bool, Error>,
     ) -> Result<(), Error> {
         let mut result = Ok(true);
-        let scanned = self.maps.scan(&from.0, &to.0, &mut |_, value| {
-            result = visit(value);
-            match result {
-                Ok(true) => ControlFlow::Continue(()),
-                _ => ControlFlow::Break(()),
-            }
-        });
-        scanned.map_err(|fault| self.fail(fault))?;
+        let scanned =
+            self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |_, value| {
+                result = visit(value);
+                match result {
+                    Ok(true) => ControlFlow::Continue(()),
+                    _ => ControlFlow::Break(()),
+                }
+            });
+        scanned.map_err(|cause| self.unavailable(cause))?;
         result.map(drop)
     }
 
@@ -103,11 +156,15 @@ impl Db {
     /// The first number in each key of `table`.
     pub fn numbers(&self, table: Table) -> Result<Vec<u64>, Error> {
         let (mut numbers, from) = (Vec::new(), table.key([]));
-        let scanned = self.maps.scan(&from.0, &from.end().0, &mut |key, _| {
-            numbers.extend(key[1..].first_chunk().copied().map(u64::from_be_bytes));
-            ControlFlow::Continue(())
-        });
-        scanned.map(|()| numbers).map_err(|fault| self.fail(fault))
+        let scanned = self.maps.borrow_mut().scan(
+            (&from.0, &from.end().0),
+            self.on_miss.get(),
+            &mut |key, _| {
+                numbers.extend(key[1..].first_chunk().copied().map(u64::from_be_bytes));
+                ControlFlow::Continue(())
+            },
+        );
+        scanned.map(|()| numbers).map_err(|cause| self.unavailable(cause))
     }
 
     pub fn put<'a>(&mut self, key: Key, value: &impl Wire<'a>) {
@@ -115,16 +172,29 @@ impl Db {
     }
 
     pub fn put_bytes(&mut self, key: Key, value: Vec<u8>) {
-        self.maps.set(key.0, Some(value));
+        self.maps.get_mut().set(&key.0, Some(&value));
     }
 
     pub fn remove(&mut self, key: Key) {
-        self.maps.set(key.0, None);
+        self.maps.get_mut().set(&key.0, None);
+    }
+
+    /// No key that starts with `prefix` has ever been used.
+    pub fn assume_empty(&mut self, prefix: &Key) {
+        self.maps.get_mut().assume_empty(&prefix.0, &prefix.end().0);
     }
 
     /// Reports that something is not there although another record refers to it.
     pub fn missing(&self, what: &str) -> Error {
         self.fail(Fault::Damaged(format!("{what} is missing")))
+    }
+
+    fn unavailable(&self, cause: Unavailable) -> Error {
+        match cause {
+            Unavailable::Fetching => self.missed.set(true),
+            Unavailable::Failed(fault) => _ = self.fail(fault),
+        }
+        Error::Io
     }
 
     fn fail(&self, fault: Fault) -> Error {
@@ -139,11 +209,40 @@ impl Db {
         self.fault.take().unwrap_or_else(earlier)
     }
 
-    /// Whether there was anything to commit.
-    pub fn commit(&mut self) -> Result<bool, Fault> {
-        if self.broken || self.fault.get().is_some() {
+    fn has_failed(&self) -> bool {
+        self.broken || self.fault.get().is_some()
+    }
+
+    /// Makes one transaction of the changes since the last. Gives the latest, unless it has failed.
+    pub fn seal(&mut self) -> Option<u64> {
+        (!self.has_failed()).then(|| self.maps.get_mut().seal())
+    }
+
+    /// Sets the store to work, and gives the last stable transaction.
+    pub fn poll(&mut self) -> Result<u64, Fault> {
+        if self.has_failed() {
             return Err(self.take_fault());
         }
-        self.maps.commit().inspect_err(|_| self.broken = true)
+        self.maps.get_mut().poll().inspect_err(|_| self.broken = true)
+    }
+
+    pub fn next_fetched(&mut self) -> Option<Ticket> {
+        self.maps.get_mut().next_fetched().map(Ticket)
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.maps.borrow().is_congested()
+    }
+
+    pub fn has_chores(&self) -> bool {
+        self.maps.borrow().has_chores()
+    }
+
+    pub fn trim(&mut self, budget: usize) {
+        self.maps.get_mut().trim(budget);
+    }
+
+    pub fn stats(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.maps.borrow().stats().into_iter()
     }
 }

@@ -2,14 +2,15 @@
 
 use crate::call::{Answer, Call, Origin, Stop, Wait};
 use crate::client::{Conn, Phase};
-use crate::coherence::Touch;
+use crate::intake::{keeps_its_place, Arrival};
 use crate::locks::normal;
+use crate::outbox::Needs;
 use crate::parking::{Parked, Rank, Ticket};
 use crate::records::{Applied, Table};
 use crate::rename::Rename;
-use crate::{ConnId, Engine};
+use crate::Engine;
 use kinfs_proto::limits::MAX_BATCH;
-use kinfs_proto::meta::{Outcome, Reply, Request};
+use kinfs_proto::meta::{Grant, Outcome, Reply, Request};
 use kinfs_proto::{decode, Error, Ino, List, RequestId};
 
 /// Whether a request must be applied exactly once.
@@ -27,6 +28,25 @@ fn is_change(request: &Request<'_>) -> bool {
             | Publish { .. }
             | Truncate { .. }
             | Release { written: Some(_), .. }
+    )
+}
+
+/// Whether its reply reveals only the records that it reads and the inodes that it describes.
+fn is_plain_read(request: &Request<'_>) -> bool {
+    use Request::*;
+    matches!(
+        request,
+        Renew
+            | Lookup { .. }
+            | Walk { .. }
+            | List { .. }
+            | Prefetch { .. }
+            | GetAttrs { .. }
+            | GetXattrs { .. }
+            | ReadLink { .. }
+            | ReadInline { .. }
+            | NameOf { .. }
+            | Acquire { grant: Grant::Read, .. }
     )
 }
 
@@ -73,39 +93,31 @@ fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'stat
 }
 
 impl Engine {
-    pub(crate) fn message(
-        &mut self,
-        conn: ConnId,
-        id: RequestId,
-        body: &[u8],
-    ) -> Result<(), Error> {
-        self.counters.messages_in += 1;
+    /// False if it has to wait for the store, ahead of all else on its connection.
+    pub(crate) fn message(&mut self, arrival: &mut Arrival) -> Result<bool, Error> {
+        let &mut Arrival { conn, id, ref body, ticket, ref mut rounds } = arrival;
         let state = self.conns.get(&conn).filter(|state| state.phase != Phase::Detached);
-        let Some(state) = state else { return Ok(()) };
-        let ticket = Ticket(self.counters.messages_in);
+        let Some(state) = state else { return Ok(true) };
         let from = Origin { conn, id, client: state.client, credential: state.credential, ticket };
         let admitted = decode(body)
             .map_err(|_| "a request is malformed")
             .and_then(|request| admit(&request, id, state).map(|()| request));
         match admitted.and_then(|request| self.heard(&from, &request).map(|()| request)) {
-            Ok(request) => return self.route(from, &request, body),
+            Ok(request) => return self.route(from, &request, body, rounds),
             Err(reason) => self.close(conn, reason),
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Renews the sender's lease, and checks its use of slots.
     fn heard(&mut self, from: &Origin, request: &Request<'_>) -> Result<(), &'static str> {
-        let client = self.clients.get_mut(&from.client);
-        let Some(client) = client.filter(|client| client.conn == Some(from.conn)) else {
-            return Ok(());
-        };
-        client.lease_end = self.now + self.config.lease;
+        let Some(client) = self.renew_lease(from.conn) else { return Ok(()) };
         let slot = from.id.slot();
         if expects_reply(request) && client.parked.contains_key(&slot) {
             return Err("a slot was used again before its reply");
         }
-        if let Some(last) = is_change(request).then(|| client.applied.get(&slot)).flatten() {
+        if let Some(last) = is_change(request).then(|| client.applied.get(&slot)).flatten().copied()
+        {
             if last.id > from.id {
                 return Err("a change is older than the last one in its slot");
             }
@@ -114,7 +126,17 @@ impl Engine {
         Ok(())
     }
 
-    fn route(&mut self, from: Origin, request: &Request<'_>, body: &[u8]) -> Result<(), Error> {
+    fn route(
+        &mut self,
+        from: Origin,
+        request: &Request<'_>,
+        body: &[u8],
+        rounds: &mut u8,
+    ) -> Result<bool, Error> {
+        self.db.begin(from.ticket);
+        if keeps_its_place(request) && !self.cache_admits(rounds, || self.foresee(&from, request)) {
+            return Ok(false);
+        }
         match *request {
             Request::Keep { inodes } => {
                 inodes.iter().try_for_each(|kept| self.keep(&from, kept))?
@@ -125,14 +147,14 @@ impl Engine {
                 accessed.iter().for_each(|accessed| self.note_access(&from, accessed));
                 self.give_back(from.client, seen, inodes, names)?;
             }
-            Request::Batch { first, changes } => self.batch(&from, first, changes)?,
+            Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
             Request::Yield => self.yielded(from.client),
             Request::CancelWait { ino, lock } => {
                 self.locks.cancel_wait(ino, from.client, normal(lock))
             }
             _ => {
                 self.counters.requests += 1;
-                if let Some(wait) = self.attempt(from, request, &[]) {
+                if let Some(wait) = self.attempt(from, request, &Wait::default()) {
                     let rank = match request {
                         Request::GetAttrs { .. } => Rank::Question,
                         Request::Acquire { .. } => Rank::Acquire,
@@ -142,13 +164,13 @@ impl Engine {
                 }
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     pub(crate) fn retry(&mut self, ticket: Ticket) {
         let Some(parked) = self.unpark(ticket) else { return };
         let request = decode(&parked.body).expect("it was decoded before it was parked");
-        let wait = self.attempt(parked.from, &request, &parked.wait.claims);
+        let wait = self.attempt(parked.from, &request, &parked.wait);
         if wait.as_ref().is_none_or(|wait| wait.claims != parked.wait.claims) {
             self.parking.wake_those_behind(&parked.wait);
         }
@@ -158,9 +180,18 @@ impl Engine {
     }
 
     /// Answers a request, or else says what it waits for.
-    fn attempt(&mut self, from: Origin, request: &Request<'_>, claimed: &[Touch]) -> Option<Wait> {
+    fn attempt(&mut self, from: Origin, request: &Request<'_>, last: &Wait) -> Option<Wait> {
+        self.db.begin(from.ticket);
+        let mut rounds = last.rounds;
+        let admitted = keeps_its_place(request)
+            || (self.cache_admits(&mut rounds, || self.foresee(&from, request))
+                && (!is_change(request) || self.journal_admits(&from)));
+        if !admitted {
+            // With its claims, or readers could starve it.
+            return Some(Wait { claims: last.claims.clone(), rounds, ..Wait::default() });
+        }
         let mut scratch = Vec::new();
-        let mut call = Call::new(from, request, claimed);
+        let mut call = Call::new(from, request, &last.claims);
         let reply = match self.run(&mut call, &mut scratch) {
             Ok(outcome) => Reply { outcome, facts: call.facts.list() },
             Err(Stop::Failed(error)) => {
@@ -168,7 +199,11 @@ impl Engine {
             }
             Err(Stop::Parked) => return Some(call.wait),
         };
-        self.send(from.conn, from.id, &reply);
+        // Refusals and permissions can rest on anything, and are not tracked.
+        let failed = matches!(reply.outcome, Outcome::Failed { .. });
+        let tracked = is_plain_read(request) && !failed && !from.credential.view.squashed;
+        let needs = if tracked { Needs::UpTo(self.db.observed()) } else { Needs::Everything };
+        self.send(from.conn, from.id, &reply, needs);
         None
     }
 

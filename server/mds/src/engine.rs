@@ -7,8 +7,10 @@ use crate::db::Db;
 use crate::fragments::Heat;
 use crate::grants::Grants;
 use crate::holds::Holds;
+use crate::intake::Intake;
 use crate::lock_table::LockTable;
 use crate::orphans::Orphans;
+use crate::outbox::Outbox;
 use crate::parking::Parking;
 use crate::policy::{Chooser, SWEEP};
 use crate::records::{Inode, Superblock, Table, FORMAT};
@@ -17,13 +19,15 @@ use crate::runs::Runs;
 use crate::sharing::Sharing;
 use crate::space::Space;
 use crate::timers::{Timer, Timers};
-use crate::{Config, ConnId, Effect, Fault, Input, MemoryStore, Signer};
+use crate::{Config, ConnId, Effect, Fault, Input, Maps, Signer};
 use kinfs_proto::limits::{MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{HeldName, NewInode};
 use kinfs_proto::{ClientId, Error, HashKey, Ino, Instant, Kind, List, Policy, Time, Who};
-use kinfs_store::maps::LocalStore;
+use kinfs_store::maps::Record;
 use rustc_hash::FxHashMap;
-use std::path::Path;
+
+/// The bytes of messages, and those of effects, that may wait for the store.
+const MAX_WAITING: usize = 32 << 20;
 
 /// Events since the start.
 #[derive(Default)]
@@ -36,7 +40,7 @@ pub(crate) struct Counters {
     pub recalls: u64,
     pub revocations: u64,
     pub replays: u64,
-    pub journal_commits: u64,
+    pub throttles: u64,
     pub fragment_splits: u64,
     pub fragment_merges: u64,
     pub prefetches: u64,
@@ -73,48 +77,44 @@ pub struct Engine {
     /// When to ask for holds back again: at this time, or above this many.
     pub(crate) next_trim: (Instant, usize),
     pub(crate) counters: Counters,
-    pub(crate) effects: Vec<Effect>,
+    pub(crate) intake: Intake,
+    pub(crate) outbox: Outbox,
+    /// When the store last made something stable, or had nothing waiting for it.
+    pub(crate) store_moved_at: Instant,
+    polled: bool,
 }
 
 impl Engine {
-    /// Makes an empty file system in `dir`. Its root has mode 0755, and belongs to root.
-    pub fn format(dir: &Path, key: HashKey, now: Time) -> Result<(), Fault> {
-        format(Db::new(LocalStore::create(dir)?), key, now)
+    /// The records of an empty file system. Its root has mode 0755, and belongs to root.
+    pub fn format(key: HashKey, now: Time) -> [Record; 3] {
+        let new = NewInode {
+            kind: Kind::Directory,
+            mode: 0o755,
+            uid: Who::ROOT,
+            gid: Who::ROOT,
+            rdev: 0,
+            target: &[],
+            xattrs: List::default(),
+        };
+        let root = Inode::new(Ino::ROOT, &new, HeldName::default(), Policy::Adaptive, now);
+        let next_ino = Ino(Ino::ROOT.0 + 1);
+        let superblock =
+            Superblock { key, next_ino, inodes: 1, principals: 0, lease_ms: 0, inline_bytes: 0 };
+        [
+            Table::Format.key([]).with(&FORMAT),
+            Table::Superblock.key([]).with(&superblock),
+            Table::Inodes.key([Ino::ROOT.0]).with(&root),
+        ]
     }
 
-    /// Starts on the file system in `dir`. The lease is brought within the protocol's limits.
-    pub fn open(
-        dir: &Path,
+    /// Starts on the file system in `maps`. The lease is brought within the protocol's limits.
+    pub fn start(
+        maps: Maps,
         config: Config,
         signer: Box<dyn Signer>,
         now: Instant,
     ) -> Result<Self, Fault> {
-        Self::start(Db::new(LocalStore::open(dir)?), config, signer, now)
-    }
-
-    /// Like [`Self::format`], in memory.
-    pub fn format_in_memory(key: HashKey, now: Time) -> Result<MemoryStore, Fault> {
-        let store = MemoryStore::default();
-        format(Db::new(store.reopen()), key, now).map(|()| store)
-    }
-
-    /// Like [`Self::open`], in memory. To simulate a crash, drop the engine and start another on
-    /// [`MemoryStore::reopen`].
-    pub fn in_memory(
-        store: MemoryStore,
-        config: Config,
-        signer: Box<dyn Signer>,
-        now: Instant,
-    ) -> Result<Self, Fault> {
-        Self::start(Db::new(store), config, signer, now)
-    }
-
-    fn start(
-        mut db: Db,
-        config: Config,
-        signer: Box<dyn Signer>,
-        now: Instant,
-    ) -> Result<Self, Fault> {
+        let mut db = Db::new(maps);
         let superblock = db.superblock().map_err(|_| db.take_fault())?;
         let mut engine = Self {
             config: Config { lease: config.lease.clamp(MIN_LEASE, MAX_LEASE), ..config },
@@ -140,24 +140,29 @@ impl Engine {
             timers: Timers::default(),
             next_trim: (now, 0),
             counters: Counters::default(),
-            effects: Vec::new(),
+            intake: Intake::default(),
+            outbox: Outbox::default(),
+            store_moved_at: now,
+            polled: false,
         };
         engine.recover().map_err(|_| engine.db.take_fault())?;
         engine.adjust_space();
+        engine.seal();
         Ok(engine)
     }
 
-    /// Takes in one input. Nothing comes of it before [`Self::commit`].
+    /// Takes in one input. Nothing comes of it before [`Self::poll`].
     pub fn handle(&mut self, now: Instant, input: Input) {
-        self.now = self.now.max(now);
-        // Only the store can fail here, and the next commit reports that.
+        self.advance(now);
+        // Only the store can fail here, and the next poll reports that.
         let _ = self.take_in(input).and_then(|()| self.settle());
+        self.seal();
     }
 
     fn take_in(&mut self, input: Input) -> Result<(), Error> {
         match input {
             Input::Connected { conn, client, host } => self.connected(conn, client, host),
-            Input::Message { conn, id, body } => self.message(conn, id, &body)?,
+            Input::Message { conn, id, body } => self.receive(conn, id, body)?,
             Input::Disconnected { conn } => self.disconnected(conn),
             Input::Stored { job, reply } => self.stored(job, reply)?,
             Input::Tick => {
@@ -170,7 +175,7 @@ impl Engine {
     }
 
     /// Does all that an input has made possible.
-    fn settle(&mut self) -> Result<(), Error> {
+    pub(crate) fn settle(&mut self) -> Result<(), Error> {
         while let Some(ticket) = self.parking.pop_woken() {
             self.retry(ticket);
         }
@@ -200,20 +205,44 @@ impl Engine {
         Ok(())
     }
 
-    /// Journals what has changed (one write, one `fdatasync`, nothing if nothing changed), then
-    /// gives the effects in order. After a fault the engine is of no more use.
-    pub fn commit(&mut self) -> Result<Vec<Effect>, Fault> {
-        self.counters.journal_commits += u64::from(self.db.commit()?);
-        Ok(std::mem::take(&mut self.effects))
+    /// Ends the transaction of one input. After a fault it is half made, and never ends.
+    pub(crate) fn seal(&mut self) {
+        if let Some(last) = self.db.seal() {
+            self.outbox.seal(last);
+        }
+    }
+
+    /// Sets the store to work on the inputs so far, and gives the effects that may leave now, in
+    /// order. It never waits. After a fault the engine is of no more use.
+    pub fn poll(&mut self) -> Result<Vec<Effect>, Fault> {
+        self.polled = true;
+        loop {
+            if self.outbox.release(self.db.poll()?) {
+                self.store_moved_at = self.now;
+            }
+            if !self.resume().map_err(|_| self.db.take_fault())? {
+                return Ok(self.outbox.take_ready());
+            }
+        }
+    }
+
+    /// Whether so much waits for the store that no more messages should be read.
+    pub fn is_full(&self) -> bool {
+        self.intake.bytes.max(self.outbox.bytes) > MAX_WAITING
+    }
+
+    /// Keeps the cache of entries within `budget` bytes, and has what is dirty written back.
+    pub fn trim_cache(&mut self, budget: usize) {
+        self.db.trim(budget);
     }
 
     /// When [`Input::Tick`] is next wanted.
     pub fn next_deadline(&self) -> Option<Instant> {
         // The work that a restart has found is due before any input comes.
-        if self.effects.is_empty() {
-            self.timers.next()
-        } else {
+        if !self.polled || self.db.has_chores() {
             Some(self.now)
+        } else {
+            self.timers.next()
         }
     }
 
@@ -221,7 +250,7 @@ impl Engine {
     pub fn stats(&self) -> Vec<(&'static str, u64)> {
         let counters = &self.counters;
         let attached = self.clients.values().filter(|client| client.conn.is_some());
-        vec![
+        let own = [
             ("clients", attached.count() as u64),
             ("sessions", self.clients.len() as u64),
             ("inodes", self.superblock.inodes),
@@ -238,7 +267,7 @@ impl Engine {
             ("replays", counters.replays),
             ("policy_changes", self.chooser.changes()),
             ("files_revalidating", self.chooser.revalidating() as u64),
-            ("journal_commits", counters.journal_commits),
+            ("throttles", counters.throttles),
             ("fragment_splits", counters.fragment_splits),
             ("fragment_merges", counters.fragment_merges),
             ("prefetches", counters.prefetches),
@@ -247,7 +276,8 @@ impl Engine {
             ("reclaims", counters.reclaims),
             ("forfeits", counters.forfeits),
             ("inline_bytes", self.superblock.inline_bytes),
-        ]
+        ];
+        own.into_iter().chain(self.db.stats()).collect()
     }
 
     /// The inode, if it exists. One that is held costs no access to the store.
@@ -271,24 +301,4 @@ impl Engine {
     pub(crate) fn save_superblock(&mut self) {
         self.db.put(Table::Superblock.key([]), &self.superblock);
     }
-}
-
-fn format(mut db: Db, key: HashKey, now: Time) -> Result<(), Fault> {
-    let new = NewInode {
-        kind: Kind::Directory,
-        mode: 0o755,
-        uid: Who::ROOT,
-        gid: Who::ROOT,
-        rdev: 0,
-        target: &[],
-        xattrs: List::default(),
-    };
-    let root = Inode::new(Ino::ROOT, &new, HeldName::default(), Policy::Adaptive, now);
-    let next_ino = Ino(Ino::ROOT.0 + 1);
-    let superblock =
-        Superblock { key, next_ino, inodes: 1, principals: 0, lease_ms: 0, inline_bytes: 0 };
-    db.put(Table::Format.key([]), &FORMAT);
-    db.put(Table::Superblock.key([]), &superblock);
-    db.put(Table::Inodes.key([Ino::ROOT.0]), &root);
-    db.commit().map(drop)
 }

@@ -64,6 +64,7 @@ impl Engine {
     /// Gives the requester a hold on `inode`, with every right that it may have now.
     fn give_rights(&mut self, call: &Call<'_>, inode: &Inode) -> (Rights, Regime, bool) {
         let client = call.from.client;
+        self.db.observe(inode.ino());
         let (regime, exact) = (self.regime(inode), inode.is_exact_for(client));
         let status = exact && (regime == Regime::Notify || inode.writer == Some(client));
         let rights = if status { Rights::ACCESS | Rights::STATUS } else { Rights::ACCESS };
@@ -114,6 +115,7 @@ impl Engine {
     }
 
     pub(crate) fn describe_grant(&mut self, call: &mut Call<'_>, inode: &Inode, grant: Grant) {
+        self.db.observe(inode.ino());
         let write = match grant {
             Grant::Write if !inode.attrs.inline => {
                 self.sign(call, inode.ino(), inode.attrs.generation)

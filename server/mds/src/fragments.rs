@@ -34,6 +34,11 @@ impl Fragment {
         Table::Fragments.key([dir.0, self.start + (self.span() - 1)])
     }
 
+    fn merged(self, sibling: Self) -> Self {
+        let (start, entries) = (self.start.min(sibling.start), self.entries + sibling.entries);
+        Self { start, depth: self.depth - 1, entries }
+    }
+
     pub fn hashes(self) -> Range<NameHash> {
         let bound = |hash| NameHash(hash).clamp(NameHash::FIRST, NameHash::END);
         bound(self.start)..bound(self.start + self.span())
@@ -124,13 +129,33 @@ impl Engine {
             self.db.remove(fragment.key(ino));
             self.db.remove(sibling.key(ino));
             self.counters.fragment_merges += 1;
-            let (start, entries) =
-                (fragment.start.min(sibling.start), fragment.entries + sibling.entries);
-            fragment = Fragment { start, depth: fragment.depth - 1, entries };
+            fragment = fragment.merged(sibling);
         }
         dir.fragmented = fragment.depth > 0;
         if dir.fragmented {
             self.db.put(fragment.key(ino), &fragment);
+        }
+        Ok(())
+    }
+
+    /// Reads what [`Self::count_in_fragment`] may.
+    pub(crate) fn foresee_count(
+        &self,
+        dir: &Inode,
+        hash: NameHash,
+        step: i32,
+    ) -> Result<(), Error> {
+        let (ino, mut fragment) = (dir.ino(), self.fragments_from(dir, hash, 1)?[0]);
+        fragment.entries = fragment.entries.saturating_add_signed(step.into());
+        let warmth = self.heat.0.get(&(ino, fragment.start));
+        if fragment.entries > MAX_FRAGMENT as u64
+            || warmth.is_some_and(|w| w.rounds + 1 >= HOT_ROUNDS)
+        {
+            let [from, to] = fragment.keys(ino);
+            return self.db.scan(&from, &to, |_| Ok(true));
+        }
+        while let Some(sibling) = self.small_sibling(ino, fragment)? {
+            fragment = fragment.merged(sibling);
         }
         Ok(())
     }

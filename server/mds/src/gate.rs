@@ -189,6 +189,8 @@ impl Engine {
     /// Refuses the rest of a client's log.
     pub(crate) fn forfeit(&mut self, id: ClientId, reason: &'static str) -> Result<(), Error> {
         self.counters.forfeits += 1;
+        // If a crash undid this, the log would be applied under those who have read meanwhile.
+        self.outbox.barrier();
         self.end_ownership(id);
         self.update_log(id, |log| log.forfeited = true);
         let Some(client) = self.clients.get(&id) else { return Ok(()) };

@@ -12,11 +12,14 @@ use kinfs_proto::{ClientId, Error, Ino, Kind, List};
 
 impl Engine {
     pub(crate) fn inline_bytes(&self, inode: &Inode) -> Result<Vec<u8>, Error> {
+        self.db.observe(inode.ino());
         if inode.inline_len == 0 {
             return Ok(Vec::new());
         }
         let bytes = self.db.bytes(&Table::Contents.key([inode.ino().0]))?;
-        bytes.ok_or_else(|| self.db.missing("an inline file's contents"))
+        bytes
+            .map(|bytes| bytes.to_vec())
+            .ok_or_else(|| self.db.missing("an inline file's contents"))
     }
 
     /// Replaces the bytes of `inode`, which the caller saves.
@@ -87,6 +90,7 @@ impl Engine {
         }
         self.read_ahead(call, ahead)?;
         if !inode.attrs.inline {
+            self.db.observe(ino);
             return Ok(Outcome::Absent);
         }
         *scratch = self.inline_bytes(&inode)?;

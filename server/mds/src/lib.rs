@@ -6,6 +6,7 @@
 //!
 //! A handler first checks, then waits, then changes, then describes. To wait it gives up, and it is
 //! run again from the start later, so what it checked is still true when it makes its change.
+//! Nor does the engine wait for its store: see `foresight`, `intake` and `outbox`.
 
 mod access;
 mod attrs;
@@ -19,16 +20,19 @@ mod db;
 mod dispatch;
 mod engine;
 mod facts;
+mod foresight;
 mod fragments;
 mod gate;
 mod give_back;
 mod grants;
 mod holds;
 mod inline;
+mod intake;
 mod links;
 mod lock_table;
 mod locks;
 mod orphans;
+mod outbox;
 mod ownership;
 mod parking;
 mod policy;
@@ -42,10 +46,11 @@ mod runs;
 mod seam;
 mod sessions;
 mod sharing;
+mod simulated;
 mod space;
 mod timers;
 mod writes;
 
 pub use engine::Engine;
-pub use kinfs_store::maps::{Fault, MemoryStore};
+pub use kinfs_store::maps::{Fault, Maps, MemoryStore, Work};
 pub use seam::{Config, ConnId, Effect, Host, Input, Signer};

@@ -10,6 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct Orphans {
     /// Those that may have lost their last user.
     suspects: BTreeSet<Ino>,
+    /// Those of them whose records are being fetched.
+    uncached: Vec<Ino>,
     /// Inodes that a client has made and may not have heard of, and so could not keep. If it asks
     /// again, the reply has to describe them.
     pinned: BTreeMap<Ino, ClientId>,
@@ -22,6 +24,17 @@ impl Orphans {
         if inode.is_removed() {
             self.suspects.insert(inode.ino());
         }
+    }
+
+    /// One that cannot be reclaimed before its record has been fetched.
+    pub fn fetching(&self) -> Option<Ino> {
+        self.uncached.first().copied()
+    }
+
+    /// Some fetches have ended. Gives those that are to be looked at again.
+    pub fn fetched(&mut self) -> impl Iterator<Item = Ino> + '_ {
+        self.suspects.extend(&self.uncached);
+        self.uncached.drain(..)
     }
 
     pub fn unpin(&mut self, ino: Ino) {
@@ -95,6 +108,10 @@ impl Engine {
                 || self.orphans.pinned.contains_key(&ino)
                 || self.restart.may_be_held(ino);
             if in_use {
+                continue;
+            }
+            if !self.is_cached(|| self.find(ino).map(drop)) {
+                self.orphans.uncached.push(ino);
                 continue;
             }
             let done = |i: &Inode| i.is_removed() && i.writer.is_none() && !i.has_job();

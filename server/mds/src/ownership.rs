@@ -98,8 +98,12 @@ impl Engine {
         name: HeldName,
         earned: Earned,
     ) -> Result<(), Error> {
-        let (client, mut fruitful) = (offer.client, false);
-        for ino in self.children_from(name)? {
+        let (client, mut fruitful, mut children) = (offer.client, false, Vec::new());
+        // If they have to be fetched, a later remove will do.
+        if !self.is_cached(|| self.children_from(name).map(|found| children = found)) {
+            return Ok(());
+        }
+        for ino in children {
             if self.holds.held(client, ino).is_none() || self.owner(ino).is_some() {
                 continue;
             }

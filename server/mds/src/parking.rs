@@ -7,7 +7,7 @@ use kinfs_proto::{ClientId, Ino};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A request's place in the order of arrival.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub u64);
 
 /// Who goes first among those that are woken together.

@@ -15,6 +15,12 @@ const FACT_LEN: usize = 192;
 const ENTRY_LEN: usize = MAX_NAME + 16;
 const _: () = assert!(MAX_FRAGMENT * (ENTRY_LEN + FACT_LEN) + FACT_LEN <= MAX_BODY);
 
+pub struct Gathered {
+    fragments: Vec<Fragment>,
+    /// Their entries.
+    pub count: usize,
+}
+
 impl Engine {
     pub(crate) fn prefetch<'a>(
         &mut self,
@@ -29,10 +35,9 @@ impl Engine {
         if self.holds.total() > self.config.max_holds {
             return Ok(Outcome::Done);
         }
-        let fragments = self.gather(&inode, at, usize::from(most).min(MAX_BATCH), scratch)?;
-        let count: u64 = fragments.iter().map(|fragment| fragment.entries).sum();
+        let Gathered { fragments, count } = self.gather(&inode, at, most, scratch)?;
         // Each entry takes a name and a hold.
-        let room = self.holds.total() / 2 + (count as usize) < self.config.max_holds;
+        let room = self.holds.total() / 2 + count < self.config.max_holds;
         let ends = fragments.first().zip(fragments.last());
         let Some((first, last)) = ends.filter(|_| room && self.give_listing(call, dir)) else {
             return Ok(Outcome::Done);
@@ -55,13 +60,14 @@ impl Engine {
     }
 
     /// The fragments that go in the reply. Their entries are appended to `encoded`, as stored.
-    fn gather(
+    pub(crate) fn gather(
         &self,
         dir: &Inode,
         at: Option<NameHash>,
-        most: usize,
+        most: u16,
         encoded: &mut Vec<u8>,
-    ) -> Result<Vec<Fragment>, Error> {
+    ) -> Result<Gathered, Error> {
+        let most = usize::from(most).min(MAX_BATCH);
         let at = at.map_or_else(|| self.smallest_fragment(dir), Ok)?;
         let (mut fragments, mut count) = (Vec::new(), 0);
         for mut fragment in self.fragments_from(dir, at, MAX_FRAGMENTS)? {
@@ -82,7 +88,8 @@ impl Engine {
             }
             fragments.push(fragment);
         }
-        Ok(fragments)
+        let count = fragments.iter().map(|fragment| fragment.entries as usize).sum();
+        Ok(Gathered { fragments, count })
     }
 
     /// The first hash of the one with the fewest entries. Hashes are even, so a sample will do.

@@ -156,7 +156,7 @@ impl Engine {
     ) -> Answer<'a> {
         require(self.held(call, ino)?.attrs.kind == Kind::Symlink, Error::Invalid)?;
         let target = self.db.bytes(&Table::Targets.key([ino.0]))?;
-        *scratch = target.ok_or_else(|| self.db.missing("a symlink's target"))?;
+        *scratch = target.ok_or_else(|| self.db.missing("a symlink's target"))?.to_vec();
         Ok(Outcome::Bytes { bytes: scratch })
     }
 
@@ -180,7 +180,7 @@ impl Engine {
         require(below, Error::NotFound)?;
         self.room_for_hold(&call.from, Some(home.dir))?;
         let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0]))?;
-        *scratch = entry.ok_or_else(|| self.db.missing("a directory's entry"))?;
+        *scratch = entry.ok_or_else(|| self.db.missing("a directory's entry"))?.to_vec();
         let Entry { name, .. } = self.db.parse(scratch)?;
         let parent = self.load(home.dir)?;
         self.describe(call, &parent);
@@ -219,7 +219,8 @@ impl Engine {
     }
 
     pub(crate) fn name_of<'a>(&self, who: Who, scratch: &'a mut Vec<u8>) -> Answer<'a> {
-        *scratch = self.db.bytes(&Table::PrincipalNames.key([who.0]))?.ok_or(Error::NotFound)?;
+        *scratch =
+            self.db.bytes(&Table::PrincipalNames.key([who.0]))?.ok_or(Error::NotFound)?.to_vec();
         Ok(Outcome::Bytes { bytes: scratch })
     }
 

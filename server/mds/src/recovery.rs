@@ -63,15 +63,14 @@ impl Engine {
             self.record_lease(self.lease_ms());
         }
         self.resume_jobs()?;
-        if self.restart.unready.is_empty() {
-            self.review_all_orphans()?;
-        }
+        self.review_all_orphans()?;
         self.reclaim_orphans()
     }
 
     fn load_client(&self, id: ClientId) -> Result<Client, Error> {
-        let bytes = self.db.bytes(&Table::Mounts.key([id.0]))?.unwrap_or_default();
-        let mut client = Client::new(&self.db.parse::<Mount>(&bytes)?, self.now);
+        let bytes = self.db.bytes(&Table::Mounts.key([id.0]))?;
+        let mut client =
+            Client::new(&self.db.parse::<Mount>(bytes.as_deref().unwrap_or_default())?, self.now);
         let applied = self.db.all::<Applied>(&Table::Slots.key([id.0]))?;
         client.applied.extend(applied.into_iter().map(|applied| (applied.id.slot(), applied)));
         client.grants.extend(self.db.all::<Ino>(&Table::WriteGrants.key([id.0]))?);

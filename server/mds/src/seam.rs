@@ -69,7 +69,7 @@ pub enum Input {
     Disconnected { conn: ConnId },
     /// The I/O server has answered an [`Effect::Store`].
     Stored { job: u64, reply: data::Reply },
-    /// The engine's next deadline has come.
+    /// The engine's next deadline has come, or its store has finished something.
     Tick,
 }
 

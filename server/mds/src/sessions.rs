@@ -24,6 +24,7 @@ impl Engine {
 
     /// Its rights, grants and locks stand: it may not have noticed.
     pub(crate) fn disconnected(&mut self, conn: ConnId) {
+        self.intake.forget(conn);
         let Some(Conn { client: id, attaching, .. }) = self.conns.remove(&conn) else { return };
         if let Some(ticket) = attaching {
             self.unpark(ticket);
@@ -227,6 +228,7 @@ impl Engine {
         for slot in self.clients.remove(&id).into_iter().flat_map(|c| c.applied.into_keys()) {
             self.db.remove(Table::Slots.key([id.0, slot as u64]));
         }
+        self.outbox.barrier();
         self.db.remove(Table::Mounts.key([id.0]));
         self.db.remove(Table::Logs.key([id.0]));
         self.accounted_for(id)

@@ -8,6 +8,7 @@ use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_CLIENTS, PROTOCOL_VERSION};
 use kinfs_proto::{decode, RequestId};
+use kinfs_store::cache::StoreCache;
 use std::os::fd::AsFd;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::io::BufReader;
@@ -37,6 +38,7 @@ pub type Tls = TlsStream<BufReader<TcpStream>>;
 
 /// What this process offers.
 pub struct Services {
+    pub cache: Arc<StoreCache>,
     pub tls: TlsAcceptor,
     pub meta: Option<Meta>,
     pub iod: Option<Arc<Iod>>,

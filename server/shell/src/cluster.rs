@@ -12,6 +12,7 @@ use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::{files, Access, Authority, ServerKeys, HOST_VALIDITY};
 use kinfs_mds::Engine;
 use kinfs_proto::HashKey;
+use kinfs_store::maps::local::LocalStore;
 use kinfs_store::objects::LocalObjects;
 use rustix::rand::{getrandom, GetRandomFlags};
 use std::collections::BTreeMap;
@@ -125,7 +126,8 @@ impl Cluster {
         Authority::create(&self.path(KEYS))?;
         self.make_private(META)?;
         let key = HashKey { k0: random()?, k1: random()? };
-        Engine::format(&self.path(META), key, clock::wall()).context("cannot make the store")?;
+        LocalStore::create(&self.path(META), &Engine::format(key, clock::wall()))
+            .context("cannot make the store")?;
         self.make_private(DATA)?;
         LocalObjects::format(&self.path(DATA)).context("cannot make the store")?;
         // Last, since it is what marks the directory as a cluster.

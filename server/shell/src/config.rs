@@ -1,6 +1,7 @@
 //! `kinfs.toml`, and the flags that override it.
 
-use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
+use crate::memory::{Budget, MIN_CACHE};
+use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::Policy;
 use serde::de::{Deserializer, Error};
 use serde::Deserialize;
@@ -26,6 +27,12 @@ pub struct Settings {
     /// How long a client may trust its cache without hearing from the server.
     #[serde(deserialize_with = "lease")]
     pub lease: Option<Duration>,
+    /// The bytes for the metadata server's entries, and for tracking what clients hold.
+    #[serde(deserialize_with = "cache")]
+    pub cache: Option<u64>,
+    /// The bytes for the store's blocks of metadata and of contents.
+    #[serde(deserialize_with = "size")]
+    pub store_cache: Option<u64>,
     /// Inodes and names that the server tracks for its clients before it asks for some back.
     #[serde(deserialize_with = "count")]
     pub max_holds: Option<NonZeroUsize>,
@@ -48,6 +55,8 @@ impl Settings {
             iod: self.iod.or(other.iod),
             policy: self.policy.or(other.policy),
             lease: self.lease.or(other.lease),
+            cache: self.cache.or(other.cache),
+            store_cache: self.store_cache.or(other.store_cache),
             max_holds: self.max_holds.or(other.max_holds),
             directory_grants: self.directory_grants.or(other.directory_grants),
             inline_files: self.inline_files.or(other.inline_files),
@@ -55,11 +64,11 @@ impl Settings {
         }
     }
 
-    pub(crate) fn engine(&self) -> kinfs_mds::Config {
+    pub(crate) fn engine(&self, budget: Budget) -> kinfs_mds::Config {
         kinfs_mds::Config {
             policy: self.policy.unwrap_or(Policy::Adaptive),
             lease: self.lease.unwrap_or(DEFAULT_LEASE),
-            max_holds: self.max_holds.map_or(DEFAULT_HOLDS, NonZeroUsize::get),
+            max_holds: self.max_holds.map_or(budget.max_holds(), NonZeroUsize::get),
             directory_grants: self.directory_grants.unwrap_or(true),
             inline_files: self.inline_files.unwrap_or(true),
         }
@@ -83,8 +92,15 @@ pub fn template(size: Option<u64>) -> String {
 # Seconds that others wait for a client that has gone silent, from {min} to {max}.
 #lease = {lease}
 
-# Inodes and names that the server tracks for all its clients before it asks for some back.
-#max_holds = {DEFAULT_HOLDS}
+# Memory for metadata entries, and for tracking what clients hold. By default a quarter of all.
+#cache = \"4 GiB\"
+
+# Memory for blocks of the store. By default a quarter of \"cache\" if that is set, or else of all.
+#store_cache = \"4 GiB\"
+
+# Inodes and names that the server tracks for all its clients before it asks for some back. By
+# default one for each KiB of \"cache\".
+#max_holds = 4194304
 
 # Whether the sole user of a directory may change it without waiting for the server: on or off.
 #directory_grants = \"on\"
@@ -107,6 +123,14 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         Ok(bytes) if bytes >= MIN_SIZE => Ok(bytes),
         Ok(_) => Err(format!("a size of {text:?} is below the least, 1M")),
         Err(_) => Err(format!("{text:?} is not a size; write it like 256M, \"256 MiB\" or 1g")),
+    }
+}
+
+/// Parses the size of the metadata server's cache.
+pub fn parse_cache(text: &str) -> Result<u64, String> {
+    match parse_size(text)? {
+        ..MIN_CACHE => Err(format!("a cache of {text:?} is below the least, {}M", MIN_CACHE >> 20)),
+        bytes => Ok(bytes),
     }
 }
 
@@ -170,6 +194,10 @@ fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Err
 
 fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
     parsed(input, parse_size)
+}
+
+fn cache<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, parse_cache)
 }
 
 fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error> {

@@ -44,6 +44,7 @@ pub async fn serve(listener: UnixListener, services: Arc<Services>) {
             None => Vec::new(),
         };
         counters.extend(services.iod.iter().flat_map(|iod| iod.stats()));
+        counters.extend(services.cache.stats());
         counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
         let report: String =
             counters.iter().map(|(name, value)| format!("{name} {value}\n")).collect();

@@ -2,20 +2,24 @@
 
 use crate::accept::{self, Services};
 use crate::cluster::{DATA, META};
+use crate::memory::{self, Budget};
 use crate::meta::{Meta, MetaThread, Tickets};
 use crate::{clock, control, link, Cluster, Settings};
 use anyhow::{anyhow, Context, Result};
 use kinfs_auth::{split_address, ServerKeys};
 use kinfs_iod::Iod;
 use kinfs_mds::Engine;
-use kinfs_store::objects::LocalObjects;
+use kinfs_store::cache::{Blocks, Partitions, StoreCache};
+use kinfs_store::maps::local::{Files, LocalStore, MakeStages, Pipeline};
+use kinfs_store::maps::{Eviction, Maps, ThreeQueues};
+use kinfs_store::objects::{CachedObjects, LocalObjects};
 use rustix::process::{getrlimit, setrlimit, Resource, Rlimit};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{signal, SignalKind};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, Notify};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1";
 const BACKLOG: u32 = 4096;
@@ -31,6 +35,27 @@ pub enum Role {
     Iod,
 }
 
+/// The mechanisms that can be replaced, to measure what each is worth.
+#[derive(Clone, Copy)]
+pub struct Parts {
+    /// Which entry leaves the metadata server's cache.
+    pub eviction: fn() -> Box<dyn Eviction>,
+    /// How transactions reach the journal.
+    pub stages: MakeStages,
+    /// Which block leaves the store cache.
+    pub blocks: fn() -> Box<dyn Blocks>,
+}
+
+impl Default for Parts {
+    fn default() -> Self {
+        Self {
+            eviction: || Box::new(ThreeQueues::default()),
+            stages: Pipeline::spawn,
+            blocks: || Box::new(Partitions::default()),
+        }
+    }
+}
+
 /// A running server, on threads of its own. Dropping it stops it, and must be done outside any
 /// tokio runtime.
 pub struct Server {
@@ -44,6 +69,16 @@ pub struct Server {
 impl Server {
     /// Starts serving `cluster`, with `flags` over its `kinfs.toml`.
     pub fn start(cluster: &Cluster, role: Role, flags: Settings) -> Result<Self> {
+        Self::with_parts(cluster, role, flags, Parts::default())
+    }
+
+    /// The same, made of other `parts`.
+    pub fn with_parts(
+        cluster: &Cluster,
+        role: Role,
+        flags: Settings,
+        parts: Parts,
+    ) -> Result<Self> {
         let mut file = cluster.settings()?;
         if role == Role::Iod {
             file.listen = file.iod.clone().or(file.listen);
@@ -63,15 +98,24 @@ impl Server {
 
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
         let context = runtime.enter();
-        let iod = (role != Role::Mds).then(|| open_iod(cluster, &settings, &keys)).transpose()?;
-        let engine =
-            (role != Role::Iod).then(|| open_engine(cluster, &settings, &keys)).transpose()?;
+        let mut budget = Budget::new(settings.cache, settings.store_cache);
+        if role == Role::Iod {
+            (budget.entries, budget.holds) = (0, 0);
+        }
+        let cache = StoreCache::new((parts.blocks)(), budget.now().store as usize);
+        let opener = Opener { cluster, settings: &settings, keys: &keys, cache: &cache };
+        let iod = (role != Role::Mds).then(|| opener.iod()).transpose()?;
+        let progress = Arc::new(Notify::new());
+        let engine = (role != Role::Iod)
+            .then(|| opener.engine(budget, parts, progress.clone()))
+            .transpose()?;
         let control = control::bind(cluster.dir(), role)?;
         let listener = listen(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
         let address = listener.local_addr()?;
 
         let (jobs, queue) = mpsc::unbounded_channel();
-        let (meta, thread) = engine.map(|engine| Meta::start(engine, jobs)).transpose()?.unzip();
+        let (meta, thread) =
+            engine.map(|engine| Meta::start(engine, progress, jobs)).transpose()?.unzip();
         if let Some(events) = meta.as_ref().map(Meta::events) {
             match iod.clone() {
                 Some(iod) => runtime.spawn(link::local(iod, queue, events)),
@@ -80,7 +124,12 @@ impl Server {
                 ),
             };
         }
-        let services = Arc::new(Services { tls: keys.tls.into(), meta, iod, iod_address });
+        runtime.spawn(memory::trim_regularly(
+            budget,
+            cache.clone(),
+            meta.as_ref().map(Meta::events),
+        ));
+        let services = Arc::new(Services { cache, tls: keys.tls.into(), meta, iod, iod_address });
         runtime.spawn(control::serve(control, services.clone()));
         runtime.spawn(accept::serve(listener, services));
         drop(context);
@@ -108,17 +157,37 @@ impl Server {
     }
 }
 
-fn open_iod(cluster: &Cluster, settings: &Settings, keys: &ServerKeys) -> Result<Arc<Iod>> {
-    let dir = cluster.path(DATA);
-    let objects = LocalObjects::open(&dir, settings.size);
-    let objects = objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
-    Ok(Iod::new(Box::new(objects), keys.tickets.clone()))
+/// What it takes to open either store.
+struct Opener<'a> {
+    cluster: &'a Cluster,
+    settings: &'a Settings,
+    keys: &'a ServerKeys,
+    cache: &'a Arc<StoreCache>,
 }
 
-fn open_engine(cluster: &Cluster, settings: &Settings, keys: &ServerKeys) -> Result<Engine> {
-    let dir = cluster.path(META);
-    Engine::open(&dir, settings.engine(), Box::new(Tickets(keys.tickets.clone())), clock::now())
-        .with_context(|| format!("cannot open the store {}", dir.display()))
+impl Opener<'_> {
+    fn iod(&self) -> Result<Arc<Iod>> {
+        let dir = self.cluster.path(DATA);
+        let objects = LocalObjects::open(&dir, self.settings.size);
+        let objects =
+            objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
+        let objects = CachedObjects::new(objects, self.cache.clone());
+        Ok(Iod::new(Box::new(objects), self.keys.tickets.clone()))
+    }
+
+    fn engine(&self, budget: Budget, parts: Parts, progress: Arc<Notify>) -> Result<Engine> {
+        let dir = self.cluster.path(META);
+        let open = || {
+            let wake = Arc::new(move || progress.notify_one());
+            let store =
+                LocalStore::open(Files::open(&dir)?, self.cache.clone(), parts.stages, wake)?;
+            let maps =
+                Maps::new(Box::new(store), (parts.eviction)(), budget.now().entries as usize);
+            let signer = Box::new(Tickets(self.keys.tickets.clone()));
+            Engine::start(maps, self.settings.engine(budget), signer, clock::now())
+        };
+        open().with_context(|| format!("cannot open the store {}", dir.display()))
+    }
 }
 
 fn listen(text: &str) -> Result<TcpListener> {

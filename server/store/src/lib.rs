@@ -1,4 +1,13 @@
-//! Where the kinfs servers keep things: ordered maps for metadata, objects for contents.
+//! Where the kinfs servers keep things: ordered maps for metadata, objects for contents, and one
+//! cache of blocks beneath both.
 
+pub mod cache;
+pub mod chains;
 pub mod maps;
 pub mod objects;
+
+use std::sync::{Mutex, MutexGuard};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a thread of the store panicked")
+}

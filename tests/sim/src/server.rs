@@ -7,7 +7,7 @@ use crate::plant::defuse;
 use crate::run::World;
 use crate::Bug;
 use kinfs_client::{next_frame, Signal};
-use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore};
+use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Work};
 use kinfs_proto::meta::{Notice, Reply, Request};
 use kinfs_proto::{data, decode, ClientId, HashKey, Instant, RequestId, Time};
 use std::cell::{Cell, RefCell, RefMut};
@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::{rc::Rc, time::Duration};
 
 /// The engine's counters that the tally takes over.
-const COUNTED: [&str; 9] = [
+const COUNTED: [&str; 11] = [
     "revalidations",
     "replays",
     "policy_changes",
@@ -25,6 +25,8 @@ const COUNTED: [&str; 9] = [
     "walks",
     "deferred",
     "forfeits",
+    "cache_misses",
+    "throttles",
 ];
 
 /// Why the server may end the connection of a client that keeps to the protocol.
@@ -41,8 +43,6 @@ struct Process {
     offset: Nanos,
     connections: Vec<Rc<Connection>>,
     inbox: VecDeque<Input>,
-    /// How far it has applied the logs of clients since it last committed.
-    uncommitted: BTreeMap<usize, u64>,
 }
 
 impl Process {
@@ -72,21 +72,6 @@ impl Process {
         self.engine.next_deadline().filter(|time| time.0 <= now + self.offset).map(|_| Input::Tick)
     }
 
-    /// The client and the last number, if `input` is part of a log.
-    fn batch_in(&self, input: &Input) -> Option<(usize, u64)> {
-        let Input::Message { conn, id: RequestId::NONE, body } = input else { return None };
-        let Ok(Request::Batch { first, changes }) = decode(body) else { return None };
-        let connection = self.connections.iter().find(|connection| connection.id == *conn)?;
-        Some((connection.client, first + changes.len() as u64 - 1))
-    }
-
-    fn handle(&mut self, now: Nanos, input: Input) {
-        let batch = self.batch_in(&input).map(|batch| (batch, self.stat("deferred")));
-        self.engine.handle(Instant(now + self.offset), input);
-        let applied = batch.filter(|&(_, before)| self.stat("deferred") > before);
-        self.uncommitted.extend(applied.map(|(batch, _)| batch));
-    }
-
     fn stat(&self, name: &str) -> u64 {
         let stat = self.engine.stats().into_iter().find(|(known, _)| *known == name);
         stat.unwrap_or_else(|| panic!("the engine does not count {name}")).1
@@ -95,6 +80,8 @@ impl Process {
 
 pub struct Server {
     store: MemoryStore,
+    /// The bytes of the engine's cache.
+    budget: usize,
     config: Config,
     process: RefCell<Option<Process>>,
     lives: Cell<u64>,
@@ -102,14 +89,18 @@ pub struct Server {
     applied: RefCell<BTreeMap<usize, u64>>,
     /// Raised when there may be an input.
     pub signal: Signal,
+    /// Raised when the store may have work.
+    store_signal: Signal,
 }
 
 impl Server {
     pub fn format(sim: &Sim, config: Config) -> Self {
         let key = HashKey { k0: sim.within(0..u64::MAX), k1: 0 };
-        let store = Engine::format_in_memory(key, Time::default()).unwrap();
-        let (process, lives, accepted, applied, signal) = Default::default();
-        Self { store, config, process, lives, accepted, applied, signal }
+        let store = Engine::format_in_memory(key, Time::default());
+        store.pause(true);
+        let budget = sim.pick(&[16 << 10, 128 << 10, 16 << 20]);
+        let (process, lives, accepted, applied, signal, store_signal) = Default::default();
+        Self { store, budget, config, process, lives, accepted, applied, signal, store_signal }
     }
 
     fn process(&self) -> Option<RefMut<'_, Process>> {
@@ -119,19 +110,20 @@ impl Server {
     pub fn start(&self, sim: &Sim) {
         sim.trace(|| "the server starts".into());
         let offset = sim.within(1..100 * LEASE);
-        let (store, now) = (self.store.reopen(), Instant(offset + sim.now()));
+        let (store, now) = ((&self.store, self.budget), Instant(offset + sim.now()));
         let engine = Engine::in_memory(store, self.config, Box::new(Notary), now).unwrap();
-        let (connections, inbox, uncommitted) = Default::default();
-        self.process.replace(Some(Process { engine, offset, connections, inbox, uncommitted }));
+        let (connections, inbox) = Default::default();
+        self.process.replace(Some(Process { engine, offset, connections, inbox }));
         self.signal.raise();
     }
 
-    /// Loses all that is not committed. False if the server was not running.
+    /// Loses all that is not stable. False if the server was not running.
     pub fn crash(&self, sim: &Sim) -> bool {
         let Some(process) = self.process.take() else { return false };
         sim.trace(|| "the server crashes".into());
         COUNTED.into_iter().for_each(|name| sim.add(name, process.stat(name)));
         process.connections.iter().for_each(|connection| connection.sever(sim));
+        self.store.reopen();
         self.lives.set(self.lives.get() + 1);
         true
     }
@@ -167,6 +159,7 @@ impl Server {
             client: ClientId(client as u64 + 1),
             host,
         });
+        self.applied.borrow_mut().entry(client).or_default();
         process.connections.push(connection.clone());
         self.signal.raise();
         Some(connection)
@@ -194,7 +187,8 @@ impl Server {
                 input => format!("{input:?}"),
             });
             let last = input == Input::Tick;
-            process.handle(sim.now(), input);
+            let now = Instant(sim.now() + process.offset);
+            process.engine.handle(now, input);
             if last {
                 break;
             }
@@ -203,10 +197,10 @@ impl Server {
     }
 
     /// The effects, unless the server has crashed since it was in this `life`.
-    fn commit(&self, life: u64) -> Option<Vec<Effect>> {
+    fn poll(&self, life: u64) -> Option<Vec<Effect>> {
         let mut process = self.process().filter(|_| self.lives.get() == life)?;
-        self.applied.borrow_mut().append(&mut process.uncommitted);
-        Some(process.engine.commit().expect("the engine finds nothing wrong with its store"))
+        self.store_signal.raise();
+        Some(process.engine.poll().expect("the engine finds nothing wrong with its store"))
     }
 
     fn carry_out(&self, world: &Rc<World>, effect: Effect, policy_changed: bool) {
@@ -263,9 +257,29 @@ async fn do_job(world: Rc<World>, life: u64, job: u64, request: data::Request, p
     }
 }
 
+/// The store's threads. Each kind of work goes at its own pace, and now and then very slowly.
+async fn work_in_store(world: Rc<World>) {
+    let (sim, server) = (&world.sim, &world.server);
+    loop {
+        sim.wait(&server.store_signal, || server.store.is_busy().then_some(0)).await;
+        let slow = sim.faulty.get() && sim.one_in(200);
+        sim.sleep(0..if slow { LEASE / 10 } else { sim.pick(&[1, 100 * MICROSECOND]) }).await;
+        for work in Work::ALL {
+            (0..sim.pick(&[0, 1, 4, 64])).all(|_| server.store.step(work));
+        }
+        for (&client, applied) in server.applied.borrow_mut().iter_mut() {
+            *applied = Engine::stable_log(&server.store, ClientId(client as u64 + 1)).max(*applied);
+        }
+        server.process().into_iter().for_each(|mut process| process.inbox.push_back(Input::Tick));
+        server.signal.raise();
+        world.crash_point();
+    }
+}
+
 /// The shell's loop, through all the server's lives.
 pub async fn serve(world: Rc<World>) {
     let (sim, server) = (&world.sim, &world.server);
+    sim.spawn(Priority::Prompt, work_in_store(world.clone()));
     loop {
         sim.wait(&server.signal, || server.process()?.due()).await;
         let life = server.lives.get();
@@ -274,7 +288,7 @@ pub async fn serve(world: Rc<World>) {
         if sim.one_in(4) {
             sim.sleep(0..sim.pick(&[100 * MICROSECOND, 2 * MILLISECOND])).await;
         }
-        for effect in server.commit(life).into_iter().flatten() {
+        for effect in server.poll(life).into_iter().flatten() {
             world.crash_point();
             server.carry_out(&world, effect, policy_changed);
         }

@@ -18,6 +18,8 @@ const EXPECTED: &[&str] = &[
     "fenced writes",
     "forfeited logs",
     "forfeits",
+    "cache_misses",
+    "throttles",
     "fragment_merges",
     "fragment_splits",
     "freed locks",

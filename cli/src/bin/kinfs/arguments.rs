@@ -2,7 +2,7 @@
 
 use clap::{Args, Parser};
 use kinfs_proto::Policy;
-use kinfs_server::{parse_lease, parse_policy, parse_size, parse_switch, Role};
+use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
 use std::{ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
 
 /// A shared POSIX file system for Linux clusters.
@@ -59,7 +59,13 @@ pub struct Serve {
     /// How long others wait for a silent client [default: 10]
     #[arg(long, value_name = "SECONDS", value_parser = parse_lease)]
     pub lease: Option<Duration>,
-    /// Inodes and names to track for clients before asking for some back
+    /// Memory for metadata, such as 256M [default: a quarter of all]
+    #[arg(long, value_name = "SIZE", value_parser = parse_cache)]
+    pub cache: Option<u64>,
+    /// Memory for blocks of the store [default: a quarter of --cache, or of all]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub store_cache: Option<u64>,
+    /// Inodes and names to track for clients [default: one for each KiB of --cache]
     #[arg(long, value_name = "N")]
     pub max_holds: Option<NonZeroUsize>,
     /// Let the sole user of a directory change it without waiting [default: on]

@@ -13,6 +13,11 @@ use rustix::fs::{fchmod, fstat, FileType, Mode};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStringExt;
 
+/// Unlike the C library's, it gives memory back to the host when the caches shrink, and one thread
+/// can use what another has freed.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const PROGRAM: &str = "kinfs";
 const FAILED: i32 = 1;
 const MISUSED: i32 = 2;
@@ -38,6 +43,8 @@ fn serve(arguments: Serve) -> Result<()> {
         role,
         policy,
         lease,
+        cache,
+        store_cache,
         max_holds,
         directory_grants,
         inline_files,
@@ -54,6 +61,8 @@ fn serve(arguments: Serve) -> Result<()> {
         listen,
         policy,
         lease,
+        cache,
+        store_cache,
         max_holds,
         directory_grants,
         inline_files,

@@ -135,6 +135,9 @@ fn whatever_clients_do_every_wait_ends_and_nothing_leaks() {
         println!("seed {seed}");
         let config = if seed % 2 == 0 { synchronous() } else { Config::default() };
         let (mut w, mut dice) = (World::with(config), Dice { state: seed, inodes: vec![] });
+        if seed % 3 == 0 {
+            w.budget = 16 << 10;
+        }
         (0..600).for_each(|_| step(&mut w, &mut dice));
         while w.count("parked") > 0 {
             let before = w.count("parked");

@@ -13,5 +13,6 @@ mod namespace;
 mod ownership;
 mod recovery;
 mod requests;
+mod slow_store;
 mod space;
 mod world;

@@ -3,7 +3,7 @@ use kinfs_mds::{Config, Engine, Fault};
 use kinfs_proto::limits::SESSION_LINGER;
 use kinfs_proto::meta::{Fact, Grant, Kept, Notice, Outcome, Request, Rights};
 use kinfs_proto::{data, to_vec, Error, Generation, HashKey, Instant, Kind};
-use kinfs_store::maps::Maps;
+use kinfs_store::maps::Record;
 
 #[test]
 fn a_change_is_applied_once_whether_or_not_the_crash_came_before_its_commit() {
@@ -145,6 +145,7 @@ fn an_orphan_waits_for_every_earlier_session_and_its_removal_survives_a_crash() 
     w.reconnect(A, &[]);
     w.reconnect(B, &[]);
     w.pass(SESSION_LINGER / 2);
+    w.ok(A, Request::Renew);
     assert_eq!((w.count("inodes"), w.count("sessions")), (2, 3));
     w.pass(SESSION_LINGER / 2);
     assert_eq!((w.count("inodes"), w.count("sessions"), w.jobs.len()), (1, 2, 1));
@@ -169,21 +170,10 @@ fn reads_never_touch_the_journal() {
 }
 
 #[test]
-fn a_store_on_disk_is_formatted_once_and_opened_by_one_server() {
-    let dir = tempfile::tempdir().unwrap();
-    let open = || Engine::open(dir.path(), Config::default(), Box::new(Stamp), Instant(0));
-    let format = || Engine::format(dir.path(), HashKey::default(), NOW);
-    assert!(matches!(open(), Err(Fault::Missing(_))));
-    format().unwrap();
-    assert!(matches!(format(), Err(Fault::Exists(_))));
-    let _first = open().unwrap();
-    assert!(matches!(open(), Err(Fault::InUse(_))));
-}
-
-#[test]
 fn records_of_a_newer_format_are_refused() {
-    let mut store = Engine::format_in_memory(HashKey::default(), NOW).unwrap();
-    store.set(vec![0], Some(to_vec(&2u32)));
-    let opened = Engine::in_memory(store, Config::default(), Box::new(Stamp), Instant(0));
+    let store = Engine::format_in_memory(HashKey::default(), NOW);
+    store.fill([Record::new(&[0], Some(&to_vec(&2u32)))]);
+    let opened =
+        Engine::in_memory((&store, 1 << 20), Config::default(), Box::new(Stamp), Instant(0));
     assert!(matches!(opened, Err(Fault::Newer { found: 2, known: 1 })));
 }

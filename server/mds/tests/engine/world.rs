@@ -2,7 +2,7 @@
 
 use crate::deferring::{Disk, Reserved};
 use crate::requests::*;
-use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Signer};
+use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Signer, Work};
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::meta::{Fact, Kept, Notice, Outcome, Regime, Reply, Request, Rights};
 use kinfs_proto::*;
@@ -37,7 +37,9 @@ pub struct Peer {
 
 pub struct World {
     engine: Engine,
-    store: MemoryStore,
+    pub store: MemoryStore,
+    /// For the cache, from the next start on.
+    pub budget: usize,
     pub config: Config,
     now: Instant,
     pub peers: Vec<Peer>,
@@ -91,11 +93,23 @@ impl World {
 
     pub fn on(disk: Disk, config: Config) -> Self {
         let (key, now) = (KEY, Instant(0));
-        let store = Engine::format_in_memory(key, Time::default()).unwrap();
-        let engine = Engine::in_memory(store.reopen(), config, Box::new(Stamp), now).unwrap();
+        let store = Engine::format_in_memory(key, Time::default());
+        let budget = 16 << 20;
+        let engine = Engine::in_memory((&store, budget), config, Box::new(Stamp), now).unwrap();
         let (peers, jobs, put, described) = Default::default();
-        let mut world =
-            Self { engine, store, config, now, peers, jobs, put, disk, described, serial: 0 };
+        let mut world = Self {
+            engine,
+            store,
+            budget,
+            config,
+            now,
+            peers,
+            jobs,
+            put,
+            disk,
+            described,
+            serial: 0,
+        };
         for name in ["a", "b", "c"] {
             world.mount(Host { name: name.into(), ..Host::default() });
         }
@@ -129,23 +143,29 @@ impl World {
     }
 
     pub fn restart(&mut self) {
-        let store = self.store.reopen();
+        let store = (&self.store, self.budget);
         self.engine = Engine::in_memory(store, self.config, Box::new(Stamp), self.now).unwrap();
         self.jobs.clear();
         self.pass(Duration::ZERO);
     }
 
-    /// Crashes after the engine has taken in `request`, and before it commits.
+    /// Crashes after the engine has taken in `request`, and before that is stable.
     pub fn crash_during(&mut self, peer: usize, id: RequestId, request: Request<'_>) {
         let conn = ConnId(self.peers[peer].conn);
         self.engine.handle(self.now, Input::Message { conn, id, body: to_vec(&request) });
         self.restart();
     }
 
+    /// Has a paused store do all of this `work` that there is.
+    pub fn work(&mut self, work: Work) {
+        while self.store.step(work) {}
+        self.input(Input::Tick);
+    }
+
     fn input(&mut self, input: Input) {
         self.engine.handle(self.now, input);
         let mut answers = Vec::new();
-        for effect in self.engine.commit().unwrap() {
+        for effect in self.engine.poll().unwrap() {
             match effect {
                 Effect::Store { job, request, payload } => match self.disk.answer(request) {
                     Some(reply) => answers.push(Input::Stored { job, reply }),

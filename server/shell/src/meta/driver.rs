@@ -1,4 +1,5 @@
-//! The loop around the engine: take all that waits, handle it, commit, and carry out the effects.
+//! The loop around the engine: take all that waits, handle it, and carry out the effects that
+//! may leave. It never waits for the store.
 
 use super::{outbox::Outbox, QUEUE};
 use crate::{clock, link::Job};
@@ -7,13 +8,20 @@ use kinfs_mds::{ConnId, Effect, Engine, Host, Input};
 use kinfs_proto::{ClientId, Instant};
 use std::collections::HashMap;
 use std::{pin::pin, sync::Arc, time::Duration};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, Notify};
 use tracing::{info, warn};
 
 /// What the engine's thread is told.
 pub enum Event {
-    Opened { conn: ConnId, client: ClientId, host: Host, outbox: Arc<Outbox> },
+    Opened {
+        conn: ConnId,
+        client: ClientId,
+        host: Host,
+        outbox: Arc<Outbox>,
+    },
     Input(Input),
+    /// The cache of entries may have this many bytes.
+    Trim(usize),
     Stats(oneshot::Sender<Vec<(&'static str, u64)>>),
 }
 
@@ -35,7 +43,7 @@ impl Driver {
     }
 
     /// Runs until the journal fails. Nothing that depends on a failed write is ever sent.
-    pub async fn run(mut self, mut inbox: mpsc::Receiver<Event>) -> Result<()> {
+    pub async fn run(mut self, mut inbox: mpsc::Receiver<Event>, progress: &Notify) -> Result<()> {
         let mut events = Vec::new();
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
         // Moving a timer can cost a system call, so it is only ever moved closer.
@@ -43,10 +51,8 @@ impl Driver {
         loop {
             let now = clock::now();
             events.drain(..).for_each(|event| self.take(now, event));
-            if self.engine.next_deadline().is_some_and(|deadline| deadline <= now) {
-                self.engine.handle(now, Input::Tick);
-            }
-            let effects = self.engine.commit();
+            self.engine.handle(now, Input::Tick);
+            let effects = self.engine.poll();
             let effects = effects.context("stopping, since the metadata store failed")?;
             effects.into_iter().for_each(|effect| self.carry_out(effect));
 
@@ -60,9 +66,10 @@ impl Driver {
             }
             tokio::select! {
                 biased;
-                count = inbox.recv_many(&mut events, QUEUE) => if count == 0 {
+                count = inbox.recv_many(&mut events, QUEUE), if !self.engine.is_full() => if count == 0 {
                     return Ok(());
                 },
+                () = progress.notified() => {}
                 () = &mut timer, if armed.is_some() => armed = None,
             }
         }
@@ -81,6 +88,7 @@ impl Driver {
                 self.engine.handle(now, Input::Disconnected { conn });
             }
             Event::Input(input) => self.engine.handle(now, input),
+            Event::Trim(budget) => self.engine.trim_cache(budget),
             Event::Stats(reply) => drop(reply.send(self.engine.stats())),
         }
     }

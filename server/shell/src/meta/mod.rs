@@ -13,11 +13,11 @@ use kinfs_auth::{Identity, TicketKey};
 use kinfs_mds::{ConnId, Engine, Host, Signer};
 use kinfs_proto::{data::Mac, ClientId, Generation, Ino};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{io, thread};
+use std::{io, sync::Arc, thread};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, Notify};
 
-/// Inputs that wait for the engine, and so the most that one commit covers.
+/// Inputs that wait for the engine, and so the most in one round.
 const QUEUE: usize = 1024;
 
 /// The way into the thread.
@@ -44,18 +44,23 @@ impl Signer for Tickets {
 }
 
 impl Meta {
-    /// Starts the thread. The engine's work for the I/O server goes to `jobs`.
-    pub fn start(engine: Engine, jobs: mpsc::UnboundedSender<Job>) -> Result<(Self, MetaThread)> {
+    /// Starts the thread. The engine's store signals `progress`, and its work for the I/O server
+    /// goes to `jobs`.
+    pub fn start(
+        engine: Engine,
+        progress: Arc<Notify>,
+        jobs: mpsc::UnboundedSender<Job>,
+    ) -> Result<(Self, MetaThread)> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (events, inbox) = mpsc::channel(QUEUE);
         let meta = Self { runtime: runtime.handle().clone(), events, next_conn: AtomicU64::new(1) };
         let (stop, stopped) = oneshot::channel();
         let (fail, failure) = oneshot::channel();
         let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
-            // As a task it takes its turn after the connections that are ready, and so commits
-            // for all of them at once.
+            // As a task it takes its turn after the connections that are ready, and so handles
+            // all their messages in one round.
             let driver = runtime.spawn(async move {
-                if let Err(error) = Driver::new(engine, jobs).run(inbox).await {
+                if let Err(error) = Driver::new(engine, jobs).run(inbox, &progress).await {
                     fail.send(error).ok();
                 }
             });

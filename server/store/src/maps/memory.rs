@@ -1,58 +1,181 @@
-//! A store in memory, for tests and simulations.
+//! A back end in memory, for tests and simulations. It can be made to work only when told to.
 
-use super::changes::{between, scan_over, Changes};
-use super::{Fault, Maps, Visitor};
-use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use super::{Backend, Fault, Found, Progress, Record, Transaction, Want};
+use crate::lock;
+use std::collections::{BTreeMap, VecDeque};
+use std::mem::take;
+use std::ops::Bound::{Excluded, Included};
+use std::sync::{Arc, Mutex};
 
-type Disk = BTreeMap<Vec<u8>, Vec<u8>>;
+/// Something that a back end does in the background.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    /// Makes the oldest transaction stable that is not.
+    Journal,
+    /// Writes the stable ones back, if that has been asked for.
+    WriteBack,
+    /// Reads for the oldest fetch.
+    Read,
+    /// Delivers the oldest result of that.
+    Deliver,
+}
 
-/// A store whose disk is a map in memory. It starts empty.
+impl Work {
+    /// Every kind, in the order in which one leads to the next.
+    pub const ALL: [Self; 4] = [Self::Journal, Self::WriteBack, Self::Read, Self::Deliver];
+}
+
 #[derive(Debug, Default)]
-pub struct MemoryStore {
-    disk: Arc<Mutex<Disk>>,
-    uncommitted: Changes,
+struct State {
+    database: BTreeMap<Box<[u8]>, Record>,
+    upto: u64,
+    journal: Vec<Transaction>,
+    unstable: VecDeque<Transaction>,
+    appended: u64,
+    write_back_to: u64,
+    wanted: VecDeque<Want>,
+    found: VecDeque<Found>,
+    progress: VecDeque<Progress>,
+    paused: bool,
 }
 
-impl MemoryStore {
-    /// Another store on the same disk. As after a crash, it sees only what has been committed.
-    pub fn reopen(&self) -> Self {
-        Self { disk: Arc::clone(&self.disk), uncommitted: Changes::new() }
+impl State {
+    fn read(&self, want: Want) -> Found {
+        let mut found = Found::new(want.clone(), self.upto);
+        let range = match &want {
+            Want::Key(key) => (Included(&key[..]), Included(&key[..])),
+            Want::Range(from, to) => (Included(&from[..]), Excluded(&to[..])),
+        };
+        let mut records = self.database.range::<[u8], _>(range);
+        records.all(|(key, record)| found.add(key, record.value().unwrap_or_default()));
+        found
     }
 
-    fn disk(&self) -> MutexGuard<'_, Disk> {
-        self.disk.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Maps for MemoryStore {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
-        Ok(self.uncommitted.get(key).cloned().unwrap_or_else(|| self.disk().get(key).cloned()))
-    }
-
-    fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), Fault> {
-        scan_over(&self.uncommitted, (from, to), visit, |visit| {
-            let _ = between(&self.disk(), from, to).try_for_each(|(key, value)| visit(key, value));
-            Ok(())
-        })
-    }
-
-    fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
-        self.uncommitted.insert(key, value);
-    }
-
-    fn commit(&mut self) -> Result<bool, Fault> {
-        if self.uncommitted.is_empty() {
-            return Ok(false);
-        }
-        let changes = std::mem::take(&mut self.uncommitted);
-        let mut disk = self.disk();
-        for (key, value) in changes {
-            match value {
-                Some(value) => disk.insert(key, value),
-                None => disk.remove(&key),
+    fn apply(&mut self, changes: impl IntoIterator<Item = Record>) {
+        for change in changes {
+            match change.value() {
+                Some(_) => self.database.insert(change.key().into(), change),
+                None => self.database.remove(change.key()),
             };
         }
-        Ok(true)
+    }
+
+    fn write_back(&mut self) {
+        for transaction in take(&mut self.journal) {
+            self.upto = transaction.number;
+            self.apply(transaction.changes);
+        }
+    }
+
+    fn can(&self, work: Work) -> bool {
+        match work {
+            Work::Journal => !self.unstable.is_empty(),
+            Work::WriteBack => self.upto < self.write_back_to && !self.journal.is_empty(),
+            Work::Read => !self.wanted.is_empty(),
+            Work::Deliver => !self.found.is_empty(),
+        }
+    }
+
+    fn step(&mut self, work: Work) -> Option<()> {
+        let progress = match Some(work).filter(|&work| self.can(work))? {
+            Work::Journal => {
+                self.journal.extend(self.unstable.pop_front());
+                Progress::Stable(self.journal.last()?.number)
+            }
+            Work::WriteBack => {
+                self.write_back();
+                Progress::WrittenBack(self.upto)
+            }
+            Work::Read => {
+                let found = self.wanted.pop_front().map(|want| self.read(want))?;
+                self.found.push_back(found);
+                return Some(());
+            }
+            Work::Deliver => Progress::Fetched(self.found.pop_front()?),
+        };
+        self.progress.push_back(progress);
+        Some(())
+    }
+}
+
+/// A store whose disk is a map in memory. Its clones are the same store.
+#[derive(Clone, Debug, Default)]
+pub struct MemoryStore(Arc<Mutex<State>>);
+
+impl MemoryStore {
+    /// Puts `records` into the database, behind the back of any user.
+    pub fn fill(&self, records: impl IntoIterator<Item = Record>) {
+        lock(&self.0).apply(records);
+    }
+
+    /// Loses all that is not stable, as a crash would. Its user so far must not go on.
+    pub fn reopen(&self) -> Self {
+        let mut state = lock(&self.0);
+        state.write_back();
+        let (database, paused) = (take(&mut state.database), state.paused);
+        *state = State { database, paused, ..State::default() };
+        self.clone()
+    }
+
+    /// While it is paused it works only in [`Self::step`]. Otherwise it does all at once.
+    pub fn pause(&self, paused: bool) {
+        lock(&self.0).paused = paused;
+    }
+
+    /// Does one piece of `work`. False if there is none.
+    pub fn step(&self, work: Work) -> bool {
+        lock(&self.0).step(work).is_some()
+    }
+
+    /// Whether there is any.
+    pub fn is_busy(&self) -> bool {
+        let state = lock(&self.0);
+        Work::ALL.into_iter().any(|work| state.can(work))
+    }
+
+    /// The record of `key` that a crash would leave.
+    pub fn stable(&self, key: &[u8]) -> Option<Record> {
+        let state = lock(&self.0);
+        let mut journalled =
+            state.journal.iter().rev().flat_map(|transaction| &transaction.changes);
+        journalled.find(|record| record.key() == key).or(state.database.get(key)).cloned()
+    }
+
+    /// The last transaction that it has been given, and the last that is stable.
+    pub fn transactions(&self) -> (u64, u64) {
+        let state = lock(&self.0);
+        (state.appended, state.appended - state.unstable.len() as u64)
+    }
+}
+
+impl Backend for MemoryStore {
+    fn read(&mut self, want: Want) -> Result<Found, Fault> {
+        Ok(lock(&self.0).read(want))
+    }
+
+    fn fetch(&mut self, want: Want, _: u64) {
+        lock(&self.0).wanted.push_back(want);
+    }
+
+    fn append(&mut self, transaction: Transaction) {
+        let mut state = lock(&self.0);
+        state.appended = transaction.number;
+        state.unstable.push_back(transaction);
+    }
+
+    fn write_back(&mut self) {
+        let mut state = lock(&self.0);
+        state.write_back_to = state.appended;
+    }
+
+    fn start(&mut self) {
+        let mut state = lock(&self.0);
+        for work in Work::ALL {
+            while !state.paused && state.step(work).is_some() {}
+        }
+    }
+
+    fn progress(&mut self) -> Result<Option<Progress>, Fault> {
+        Ok(lock(&self.0).progress.pop_front())
     }
 }

@@ -1,11 +1,47 @@
+use super::local::{Files, LocalStore, Pipeline};
 use super::*;
+use crate::cache::{Partitions, StoreCache};
 use std::collections::BTreeMap;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
-fn scanned(maps: &impl Maps, from: u8, to: u8, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
+const MIB: usize = 1 << 20;
+
+fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
+    Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), budget)
+}
+
+fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
+    let cache = StoreCache::new(Box::new(Partitions::default()), MIB);
+    Ok(on(LocalStore::open(Files::open(dir)?, cache, Pipeline::spawn, Arc::new(|| ()))?, budget))
+}
+
+fn commit(maps: &mut Maps) {
+    let (last, patience) = (maps.seal(), Instant::now() + Duration::from_secs(100));
+    while maps.poll().unwrap() < last {
+        assert!(Instant::now() < patience, "transaction {last} is never stable");
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+fn stat(maps: &Maps, name: &str) -> usize {
+    maps.stats().into_iter().find(|stat| stat.0 == name).unwrap().1 as usize
+}
+
+fn key(number: usize) -> [u8; 4] {
+    (number as u32).to_be_bytes()
+}
+
+fn scanned(
+    maps: &mut Maps,
+    (from, to): (usize, usize),
+    limit: usize,
+    on_miss: OnMiss,
+) -> Option<Vec<(Vec<u8>, Vec<u8>)>> {
     let mut found = Vec::new();
     let mut visit = |key: &[u8], value: &[u8]| {
         found.push((key.to_vec(), value.to_vec()));
@@ -15,77 +51,166 @@ fn scanned(maps: &impl Maps, from: u8, to: u8, limit: usize) -> Vec<(Vec<u8>, Ve
             ControlFlow::Break(())
         }
     };
-    maps.scan(&[from], &[to], &mut visit).unwrap();
-    found
+    maps.scan((&key(from), &key(to)), on_miss, &mut visit).ok().map(|()| found)
 }
 
-/// Random changes, commits and crashes, with values of up to `largest` bytes.
-fn follows_a_model<M: Maps>(mut maps: M, largest: usize, crash: impl Fn(M) -> M) {
-    let mut seed = 1u64;
-    println!("seed {seed}");
-    let mut below = |limit: usize| {
-        seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1);
-        (seed >> 33) as usize % limit
+/// Reads some of `maps` at random. What it has no answer for, it must be fetching.
+fn agrees(maps: &mut Maps, model: &Model, keys: usize, random: &mut fastrand::Rng) {
+    let on_miss = if random.bool() { OnMiss::Fetch } else { OnMiss::Stall };
+    let (one, from, to) = (key(random.usize(..keys)), random.usize(..keys), random.usize(..=keys));
+    match maps.get(&one, on_miss) {
+        Ok(record) => assert!(record.value() == model.get(&one[..]).map(Vec::as_slice)),
+        Err(cause) => assert!(matches!((cause, on_miss), (Unavailable::Fetching, OnMiss::Fetch))),
+    }
+    let limit = random.usize(1..keys);
+    let expected = model.iter().filter(|(at, _)| (&key(from)[..]..&key(to)[..]).contains(&&at[..]));
+    match scanned(maps, (from, to), limit, on_miss) {
+        Some(found) => assert!(found.iter().map(|(k, v)| (k, v)).eq(expected.take(limit))),
+        None => assert_eq!(on_miss, OnMiss::Fetch),
+    }
+}
+
+fn change(maps: &mut Maps, model: &mut Model, at: usize, value: Option<Vec<u8>>) {
+    maps.set(&key(at), value.as_deref());
+    match value {
+        Some(value) => model.insert(key(at).to_vec(), value),
+        None => model.remove(&key(at)[..]),
     };
-    let (mut model, mut committed) = (Model::new(), Model::new());
-    for step in 0..1500 {
-        let key = vec![below(32) as u8];
-        match below(200) {
-            0 => (maps, model) = (crash(maps), committed.clone()),
-            1..20 => {
-                maps.commit().unwrap();
-                committed = model.clone();
+}
+
+#[test]
+fn reads_see_every_change_and_a_crash_keeps_the_stable_ones_however_slow_the_back_end() {
+    for seed in 0..40 {
+        println!("seed {seed}");
+        let (mut random, store) = (fastrand::Rng::with_seed(seed), MemoryStore::default());
+        let (budget, largest) = (random.usize(4 << 10..256 << 10), 1 << random.usize(4..15));
+        store.pause(true);
+        let (mut maps, mut model) = (on(store.clone(), budget), Model::new());
+        let mut history = vec![model.clone()];
+        for step in 0..3000 {
+            maps.begin(step);
+            match random.usize(..400) {
+                0 => {
+                    model = history.swap_remove(store.transactions().1 as usize);
+                    (maps, history) = (on(store.reopen(), budget), vec![model.clone()]);
+                }
+                1..10 => maps.trim(budget),
+                10..50 => history.resize(maps.seal() as usize + 1, model.clone()),
+                50..120 => _ = maps.poll().unwrap(),
+                120..320 => _ = store.step(random.choice(Work::ALL).unwrap()),
+                _ => {
+                    let value =
+                        (random.u8(..4) > 0).then(|| vec![step as u8; random.usize(..largest)]);
+                    change(&mut maps, &mut model, random.usize(..48), value);
+                }
             }
-            20..70 => {
-                model.remove(&key);
-                maps.set(key.clone(), None);
-            }
-            _ => {
-                let value = vec![step as u8; below(largest)];
-                model.insert(key.clone(), value.clone());
-                maps.set(key.clone(), Some(value));
-            }
+            agrees(&mut maps, &model, 48, &mut random);
         }
-        assert!(maps.get(&key).unwrap().as_ref() == model.get(&key));
-        let (from, to, limit) = (below(32) as u8, below(40) as u8, 1 + below(8));
-        let expected = model.iter().filter(|(key, _)| (from..to).contains(&key[0])).take(limit);
-        assert!(scanned(&maps, from, to, limit).iter().map(|(k, v)| (k, v)).eq(expected));
     }
 }
 
 #[test]
-fn a_store_in_memory_keeps_exactly_what_was_committed() {
-    follows_a_model(MemoryStore::default(), 8, |store| store.reopen());
+fn a_local_store_keeps_what_was_committed_as_its_journal_is_reused_or_too_small() {
+    let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    println!("seed 1");
+    LocalStore::create(dir.path(), &[]).unwrap();
+    let (mut maps, mut model) = (open(dir.path(), 64 * MIB).unwrap(), Model::new());
+    for round in 0..60 {
+        let changes = if round % 20 == 10 { 200 } else { random.usize(1..12) };
+        for _ in 0..changes {
+            let value = (random.u8(..4) > 0).then(|| vec![round; random.usize(..300_000)]);
+            change(&mut maps, &mut model, random.usize(..64), value);
+        }
+        commit(&mut maps);
+        if round % 25 == 10 {
+            drop(maps);
+            maps = open(dir.path(), 64 * MIB).unwrap();
+        }
+        agrees(&mut maps, &model, 64, &mut random);
+    }
+}
+
+/// A store of `count` records, which take up 256 bytes each in a cache.
+fn filled(count: usize) -> MemoryStore {
+    let store = MemoryStore::default();
+    store.fill((0..count).map(|at| Record::new(&key(at), Some(&[0; 137]))));
+    store
+}
+
+/// Reads each key in a request of its own, twice, and gives how many were not cached.
+fn misses(maps: &mut Maps, keys: std::ops::Range<usize>) -> usize {
+    let before = stat(maps, "cache_misses");
+    for at in keys {
+        maps.begin((stat(maps, "cache_hits") + stat(maps, "cache_misses") + 1) as u64);
+        (0..2).for_each(|_| _ = maps.get(&key(at), OnMiss::Stall).unwrap());
+    }
+    stat(maps, "cache_misses") - before
 }
 
 #[test]
-fn a_local_store_keeps_exactly_what_was_committed_as_its_journal_fills_and_is_reused() {
-    let dir = tempfile::tempdir().unwrap();
-    follows_a_model(LocalStore::create(dir.path()).unwrap(), 200_000, |store| {
-        drop(store);
-        LocalStore::open(dir.path()).unwrap()
-    });
+fn a_scan_of_ten_times_the_cache_leaves_the_hot_set_in_it() {
+    let mut maps = on(filled(11_000), 1000 * 256);
+    assert_eq!([misses(&mut maps, 0..400), misses(&mut maps, 0..400)], [400, 0]);
+    assert_eq!(misses(&mut maps, 1000..11_000), 10_000);
+    assert_eq!(misses(&mut maps, 0..400), 0);
+}
+
+#[test]
+fn a_miss_trims_when_under_a_hundredth_is_free_and_the_timer_always_does() {
+    let mut maps = on(filled(2000), 1000 * 256);
+    let cached = |maps: &Maps| stat(maps, "cache_bytes") / 256;
+    misses(&mut maps, 0..991);
+    assert_eq!(cached(&maps), 991);
+    misses(&mut maps, 991..992);
+    assert_eq!(cached(&maps), 971);
+    for (budget, left) in [(1000, 970), (100, 97)] {
+        maps.trim(budget * 256);
+        maps.poll().unwrap();
+        assert_eq!(cached(&maps), left);
+    }
+}
+
+#[test]
+fn dirty_entries_take_from_the_budget_push_back_and_are_the_first_to_go_once_written_back() {
+    let store = filled(1000);
+    store.pause(true);
+    let mut maps = on(store.clone(), 1000 * 256);
+    misses(&mut maps, 0..900);
+    let mut dirty = 1000..1000;
+    while !maps.is_congested() {
+        maps.set(&key(dirty.end), Some(&[1; 137]));
+        (dirty.end, _, _) = (dirty.end + 1, maps.seal(), maps.poll().unwrap());
+    }
+    assert!(stat(&maps, "cache_bytes") <= 1000 * 256);
+    assert!((500 * 256..502 * 256).contains(&stat(&maps, "cache_dirty_bytes")));
+    assert!(!store.step(Work::WriteBack), "nothing is stable yet");
+
+    store.pause(false);
+    maps.poll().unwrap();
+    assert_eq!((stat(&maps, "cache_dirty_bytes"), maps.is_congested()), (0, false));
+    misses(&mut maps, 0..300);
+    assert_eq!(misses(&mut maps, 500..900), 0);
 }
 
 /// A store with keys 0, 1 and 2 in a journal record each, and then one byte of that changed.
-fn damaged(dir: &Path, offset: u64) -> Result<LocalStore, Fault> {
-    let mut store = LocalStore::create(dir).unwrap();
-    for key in 0..3 {
-        store.set(vec![key], Some(vec![key; 100]));
-        assert!(store.commit().unwrap());
+fn damaged(dir: &Path, offset: u64) -> Result<Maps, Fault> {
+    LocalStore::create(dir, &[]).unwrap();
+    let mut maps = open(dir, MIB).unwrap();
+    for at in 0..3 {
+        maps.set(&key(at), Some(&[at as u8; 100]));
+        commit(&mut maps);
     }
-    assert!(!store.commit().unwrap());
-    drop(store);
+    drop(maps);
     let journal = std::fs::File::options().write(true).open(dir.join("journal")).unwrap();
     journal.write_all_at(&[77], offset).unwrap();
-    LocalStore::open(dir)
+    open(dir, MIB)
 }
 
 #[test]
 fn a_torn_last_record_is_dropped() {
     let dir = tempfile::tempdir().unwrap();
-    let store = damaged(dir.path(), 4096 + 2 * 512 + 50).unwrap();
-    assert_eq!(scanned(&store, 0, 9, 9).len(), 2);
+    let mut maps = damaged(dir.path(), 4096 + 2 * 512 + 50).unwrap();
+    assert_eq!(scanned(&mut maps, (0, 9), 9, OnMiss::Stall).unwrap().len(), 2);
 }
 
 #[test]
@@ -100,4 +225,25 @@ fn damage_before_the_last_record_is_refused() {
 fn a_newer_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
     assert!(matches!(damaged(dir.path(), 8), Err(Fault::Newer { found: 77, known: 1 })));
+}
+
+#[test]
+fn a_store_is_made_once_and_opened_by_one_server() {
+    let dir = tempfile::tempdir().unwrap();
+    assert!(matches!(open(dir.path(), MIB), Err(Fault::Missing(_))));
+    LocalStore::create(dir.path(), &[]).unwrap();
+    assert!(matches!(LocalStore::create(dir.path(), &[]), Err(Fault::Exists(_))));
+    let _first = open(dir.path(), MIB).unwrap();
+    assert!(matches!(open(dir.path(), MIB), Err(Fault::InUse(_))));
+}
+
+#[test]
+fn many_fetches_at_once_do_not_outrun_eviction() {
+    let mut maps = on(filled(50_000), 10_000 * 256);
+    for round in 0..10 {
+        maps.begin(round as u64);
+        (0..5000).for_each(|at| _ = maps.get(&key(round * 5000 + at), OnMiss::Fetch));
+        maps.poll().unwrap();
+        assert!(stat(&maps, "cache_bytes") <= 15_000 * 256);
+    }
 }

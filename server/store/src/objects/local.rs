@@ -10,15 +10,16 @@ use super::layout::{present, sync_directory, Layout};
 use super::quota::Quota;
 use super::reserved::Reserved;
 use super::{ObjectError, Objects, Result, Space, Writer};
+use crate::lock;
 use kinfs_proto::{Generation, Ino};
-use rustix::fs::{fstatvfs, openat2, syncfs, Mode, OFlags, ResolveFlags, CWD};
-use rustix::io::{preadv2, ReadWriteFlags};
+use rustix::fs::{fadvise, fstatvfs, syncfs, Advice};
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, IoSliceMut};
+use std::io;
+use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::{ops::Range, path::Path, thread};
 
 /// Files whose state is kept in memory while nobody uses them.
@@ -42,12 +43,6 @@ struct Known {
     /// Makes a sync wait for an earlier one that took over some of its work.
     syncing: Mutex<()>,
     contents: Mutex<Option<Contents>>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Wait {
-    ForDisk,
-    Never,
 }
 
 impl LocalObjects {
@@ -151,13 +146,15 @@ impl LocalObjects {
         Ok(Space { total: bytes(host.f_blocks), free: bytes(host.f_bavail) })
     }
 
-    fn fill(&self, ino: Ino, offset: u64, buffer: &mut [u8], wait: Wait) -> io::Result<usize> {
+    fn fill(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         for (index, start, part) in split(offset, buffer.len()) {
-            let Some(file) = present(open(&self.disk.layout.object(ino, index), wait))? else {
+            let Some(file) = present(File::open(self.disk.layout.object(ino, index)))? else {
                 continue;
             };
-            let len = read_fully(&file, start, &mut buffer[part.clone()], wait)?;
+            let len = read_fully(&file, start, &mut buffer[part.clone()])?;
+            // The store cache has it from here on. Advice that is not taken costs only memory.
+            let _ = fadvise(&file, start, NonZeroU64::new(part.len() as u64), Advice::DontNeed);
             if len > 0 {
                 buffer[filled..part.start].fill(0);
                 filled = part.start + len;
@@ -169,11 +166,7 @@ impl LocalObjects {
 
 impl Objects for LocalObjects {
     fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        Ok(self.fill(ino, offset, buffer, Wait::ForDisk)?)
-    }
-
-    fn read_cached(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize> {
-        self.fill(ino, offset, buffer, Wait::Never).ok()
+        Ok(self.fill(ino, offset, buffer)?)
     }
 
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
@@ -242,31 +235,15 @@ impl Objects for LocalObjects {
     }
 }
 
-fn open(path: &Path, wait: Wait) -> io::Result<File> {
-    if wait == Wait::ForDisk {
-        return File::open(path);
-    }
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC;
-    Ok(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED)?.into())
-}
-
 /// Reads until `buffer` is full or the file ends.
-fn read_fully(file: &File, offset: u64, buffer: &mut [u8], wait: Wait) -> io::Result<usize> {
+fn read_fully(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
     let mut filled = 0;
     while filled < buffer.len() {
-        let (rest, at) = (&mut buffer[filled..], offset + filled as u64);
-        let len = match wait {
-            Wait::ForDisk => file.read_at(rest, at)?,
-            Wait::Never => preadv2(file, &mut [IoSliceMut::new(rest)], at, ReadWriteFlags::NOWAIT)?,
-        };
+        let len = file.read_at(&mut buffer[filled..], offset + filled as u64)?;
         if len == 0 {
             break;
         }
         filled += len;
     }
     Ok(filled)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a change to the store panicked")
 }

@@ -2,6 +2,7 @@
 //!
 //! An object exists only where something was written, and what was not reads as zeros.
 
+mod cached;
 mod contents;
 mod extent;
 mod layout;
@@ -12,6 +13,7 @@ mod sparse;
 #[cfg(test)]
 mod tests;
 
+pub use cached::CachedObjects;
 pub use local::LocalObjects;
 
 use kinfs_proto::{Generation, Ino};
@@ -79,7 +81,9 @@ pub trait Objects: Send + Sync {
     fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize>;
 
     /// Like [`Self::read`], if that is possible without waiting.
-    fn read_cached(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize>;
+    fn read_cached(&self, _ino: Ino, _offset: u64, _buffer: &mut [u8]) -> Option<usize> {
+        None
+    }
 
     /// Stores `bytes`.
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64>;

@@ -1,4 +1,5 @@
 use super::*;
+use crate::cache::{Partitions, StoreCache};
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use std::{fs, path::Path, thread};
 use tempfile::TempDir;
@@ -17,7 +18,7 @@ fn store(cap: Option<u64>) -> (TempDir, LocalObjects) {
     (dir, store)
 }
 
-fn read(store: &LocalObjects, offset: u64, len: u64) -> Vec<u8> {
+fn read(store: &impl Objects, offset: u64, len: u64) -> Vec<u8> {
     let mut bytes = vec![0xee; len as usize];
     let filled = store.read(INO, offset, &mut bytes).unwrap();
     bytes[filled..].fill(0);
@@ -41,11 +42,13 @@ fn random_changes_agree_with_a_plain_vector() {
         (state >> 33) % below
     };
     let (dir, store) = store(Some(64 * MIB));
+    let store =
+        CachedObjects::new(store, StoreCache::new(Box::new(Partitions::default()), 600 << 10));
     let mut model = vec![0; 4 * OBJECT_SIZE as usize];
     for step in 0..400 {
         // Near the ends of objects, where the arithmetic is.
         let offset = (random(4) * OBJECT_SIZE + random(40 * KIB)).saturating_sub(20 * KIB);
-        let range = offset..offset + random(30 * KIB);
+        let range = offset..offset + random(30 * KIB) * [1, 1, 5][random(3) as usize];
         let bytes = &mut model[range.start as usize..range.end as usize];
         match random(20) {
             0 => {
@@ -65,6 +68,7 @@ fn random_changes_agree_with_a_plain_vector() {
         let from = offset.saturating_sub(40 * KIB);
         let expected = &model[from as usize..][..100 * KIB as usize];
         assert!(read(&store, from, 100 * KIB) == expected, "step {step}");
+        assert!(store.read_cached(INO, from, &mut [0; 100 * KIB as usize]).is_some());
     }
     let reopened = LocalObjects::open(dir.path(), None).unwrap();
     assert!(read(&reopened, 0, model.len() as u64) == model);

@@ -1,0 +1,254 @@
+//! The maps as their one user sees them: reads through the cache, and changes in transactions.
+
+use super::entries::Entries;
+use super::fetches::Fetches;
+use super::{Backend, Eviction, Fault, Progress, Record, Transaction, Visitor, Want};
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+
+/// Trimming starts with less than this many hundredths of the budget free, and ends at this many.
+const FREE: (usize, usize) = (1, 3);
+/// Entries that are evicted, or made clean, between two rounds of requests.
+const STEP: usize = 1024;
+/// The bytes of transactions that may wait to be stable: the journal's two buffers.
+const MAX_UNSTABLE: usize = 8 << 20;
+
+/// What a read does about an entry that is not cached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnMiss {
+    /// Reads it in place, and so holds up everything else.
+    Stall,
+    /// Has it fetched. [`Maps::next_fetched`] will name the request.
+    Fetch,
+}
+
+/// Why a read has no answer.
+#[derive(Debug)]
+pub enum Unavailable {
+    /// Not yet.
+    Fetching,
+    /// Never.
+    Failed(Fault),
+}
+
+/// Maps on a back end. Reads see every change, whether it is stable or not.
+pub struct Maps {
+    backend: Box<dyn Backend>,
+    entries: Entries,
+    fetches: Fetches,
+    budget: usize,
+    trimming: bool,
+    used_after_trim: usize,
+    /// The last transaction that has been given to the back end, that is stable, that it has been
+    /// asked to write back, and that it has written back.
+    sealed: u64,
+    stable: u64,
+    hurried: u64,
+    written_back: u64,
+    /// The bytes of each that is not stable, and their sum.
+    unstable: (VecDeque<usize>, usize),
+    misses: u64,
+    stalls: u64,
+    flushes: u64,
+}
+
+impl Maps {
+    /// With a cache of `budget` bytes.
+    pub fn new(backend: Box<dyn Backend>, eviction: Box<dyn Eviction>, budget: usize) -> Self {
+        Self {
+            backend,
+            entries: Entries::new(eviction),
+            fetches: Fetches::default(),
+            budget,
+            trimming: false,
+            used_after_trim: 0,
+            sealed: 0,
+            stable: 0,
+            hurried: 0,
+            written_back: 0,
+            unstable: Default::default(),
+            misses: 0,
+            stalls: 0,
+            flushes: 0,
+        }
+    }
+
+    /// What follows is for `request`, which has not looked at anything yet in this attempt.
+    pub fn begin(&mut self, request: u64) {
+        (self.entries.request, self.entries.observed) = (request, 0);
+    }
+
+    /// The latest transaction whose changes it has read or made. That may be the open one.
+    pub fn observed(&self) -> u64 {
+        self.entries.observed
+    }
+
+    /// It has used a copy of the value of `key`.
+    pub fn observe(&mut self, key: &[u8]) {
+        self.entries.observe(key);
+    }
+
+    /// The record of `key`.
+    pub fn get(&mut self, key: &[u8], on_miss: OnMiss) -> Result<Record, Unavailable> {
+        loop {
+            match self.entries.get(key) {
+                Some(record) => return Ok(record),
+                None => self.miss(Want::Key(key.into()), on_miss)?,
+            }
+        }
+    }
+
+    /// Visits the entries with `from <= key < to`, in order. A miss may come after some visits.
+    pub fn scan(
+        &mut self,
+        (from, to): (&[u8], &[u8]),
+        on_miss: OnMiss,
+        visit: &mut Visitor<'_>,
+    ) -> Result<(), Unavailable> {
+        let mut next: Box<[u8]> = from.into();
+        while *next < *to {
+            match self.entries.scan((&next, to), visit) {
+                Some(ControlFlow::Break(())) => break,
+                Some(ControlFlow::Continue(key)) => next = key,
+                None => self.miss(Want::Range(next.clone(), to.into()), on_miss)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn miss(&mut self, want: Want, on_miss: OnMiss) -> Result<(), Unavailable> {
+        let request = self.entries.request;
+        if on_miss == OnMiss::Fetch && self.fetches.has_room() {
+            if self.fetches.join(&want, request) {
+                self.misses += 1;
+                self.backend.fetch(want, request);
+            }
+            return Err(Unavailable::Fetching);
+        }
+        (self.misses, self.stalls) = (self.misses + 1, self.stalls + 1);
+        let found = self.backend.read(want).map_err(Unavailable::Failed)?;
+        self.make_room();
+        self.entries.install(found, request);
+        Ok(())
+    }
+
+    /// No key with `from <= key < to` has ever had a value, so none needs to be fetched for now.
+    pub fn assume_empty(&mut self, from: &[u8], to: &[u8]) {
+        self.entries.add_run(from.into(), to.into(), Vec::new(), self.entries.request);
+    }
+
+    /// Gives `key` a value, or removes it, in the open transaction.
+    pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
+        self.entries.set(Record::new(key, value), self.sealed + 1);
+    }
+
+    /// Ends the open transaction, if it has a change. Gives the number of the last one.
+    pub fn seal(&mut self) -> u64 {
+        let changes = self.entries.changes_in(self.sealed + 1);
+        if !changes.is_empty() {
+            self.sealed += 1;
+            let transaction = Transaction { number: self.sealed, changes };
+            let bytes = transaction.bytes();
+            self.unstable.0.push_back(bytes);
+            self.unstable.1 += bytes;
+            self.backend.append(transaction);
+        }
+        self.sealed
+    }
+
+    /// Sets the back end to work, and takes in what it has finished. Gives the last stable
+    /// transaction. Nothing may be used after a fault.
+    pub fn poll(&mut self) -> Result<u64, Fault> {
+        if self.entries.dirty_bytes > self.budget / 4 {
+            self.hurry();
+        }
+        self.backend.start();
+        self.make_room();
+        while let Some(progress) = self.backend.progress()? {
+            match progress {
+                Progress::Stable(number) => {
+                    let count = (number - std::mem::replace(&mut self.stable, number)) as usize;
+                    self.unstable.1 -= self.unstable.0.drain(..count).sum::<usize>();
+                    self.flushes += 1;
+                }
+                Progress::WrittenBack(number) => self.written_back = number,
+                Progress::Fetched(found) => {
+                    let request = self.fetches.finish(&found.want);
+                    self.entries.install(found, request);
+                }
+            }
+        }
+        self.entries.clean(self.written_back.min(self.stable), STEP);
+        Ok(self.stable)
+    }
+
+    /// Asks for a write-back, unless one is still having its effect or there is nothing new.
+    fn hurry(&mut self) {
+        if self.hurried <= self.written_back && self.may_hurry() {
+            self.hurried = self.sealed;
+            self.backend.write_back();
+        }
+    }
+
+    fn may_hurry(&self) -> bool {
+        self.written_back < self.sealed && !self.entries.has_changes(self.written_back)
+    }
+
+    fn used(&self) -> usize {
+        self.entries.clean_bytes + self.entries.dirty_bytes
+    }
+
+    fn free(&self) -> usize {
+        self.budget.saturating_sub(self.used())
+    }
+
+    fn make_room(&mut self) {
+        self.trimming |= self.free() * 100 < self.budget * FREE.0;
+        // What has been added since the last step does not count towards this one.
+        let (ceiling, mut left) = (self.budget.max(self.used_after_trim), STEP);
+        while self.trimming && left > 0 {
+            left -= usize::from(self.used() <= ceiling);
+            self.trimming =
+                self.free() * 100 < self.budget * FREE.1 && self.entries.evict(self.budget);
+        }
+        self.used_after_trim = self.used();
+    }
+
+    /// Whether [`Self::poll`] has more to do, even if the back end finishes nothing.
+    pub fn has_chores(&self) -> bool {
+        let too_dirty = self.entries.dirty_bytes > self.budget / 4;
+        self.trimming
+            || self.entries.has_changes(self.written_back.min(self.stable))
+            || (too_dirty && self.hurried <= self.written_back && self.may_hurry())
+    }
+
+    /// A request whose fetches have all ended. What they brought may have gone again.
+    pub fn next_fetched(&mut self) -> Option<u64> {
+        self.fetches.ready.pop_front()
+    }
+
+    /// Whether changes should wait for the back end to catch up.
+    pub fn is_congested(&self) -> bool {
+        self.unstable.1 > MAX_UNSTABLE || self.entries.dirty_bytes > self.budget / 2
+    }
+
+    /// For a timer: takes a new budget, trims to it, and has what is dirty written back.
+    pub fn trim(&mut self, budget: usize) {
+        (self.budget, self.trimming) = (budget, true);
+        self.hurry();
+    }
+
+    /// The counters and gauges, by name.
+    pub fn stats(&self) -> [(&'static str, u64); 7] {
+        let Entries { clean_bytes, dirty_bytes, hits, .. } = self.entries;
+        [
+            ("journal_commits", self.flushes),
+            ("cache_hits", hits),
+            ("cache_misses", self.misses),
+            ("cache_stalls", self.stalls),
+            ("cache_bytes", (clean_bytes + dirty_bytes) as u64),
+            ("cache_dirty_bytes", dirty_bytes as u64),
+            ("cache_budget", self.budget as u64),
+        ]
+    }
+}

@@ -1,0 +1,170 @@
+//! The journal: a file of fixed size, whose segments are filled in turn and then used again.
+//!
+//! Every block is written when the file is made, so an `fdatasync` has no allocation to record.
+//! Records are numbered without gaps and start on sector boundaries. Each follows the last, or
+//! starts a segment. Replay ends when the next one is in neither place. If a later record is
+//! anywhere, the missing one had been synced, so it was damaged and not torn.
+
+use super::Medium;
+use crate::maps::Fault;
+use kinfs_proto::{decode, to_vec};
+use layout::{Head, Label};
+use std::hash::{BuildHasher, RandomState};
+use std::path::{Path, PathBuf};
+
+const MAGIC: [u8; 8] = *b"kinfsjnl";
+/// The format of the journal and of the database behind it.
+const FORMAT: u32 = 1;
+pub(super) const SEGMENTS: usize = 4;
+/// The bytes in a segment, at most and by default.
+pub const SEGMENT: usize = 4 << 20;
+const PAGE: usize = 4096;
+/// Where the segments start: the label has a page to itself, which is never written again.
+const START: usize = PAGE;
+const SECTOR: usize = 512;
+/// The bytes of a record before its payload.
+pub(super) const HEAD: usize = 16;
+
+mod layout {
+    kinfs_proto::wire_struct! {
+        pub struct Label {
+            pub magic: [u8; 8],
+            pub format: u32,
+            /// A secret in every checksum, so that no stored value can pass for a record.
+            pub salt: u64,
+            pub salt_check: u32,
+            pub segment: u32,
+        }
+    }
+
+    kinfs_proto::wire_struct! {
+        pub struct Head {
+            pub checksum: u32,
+            pub len: u32,
+            pub number: u64,
+        }
+    }
+
+    impl Label {
+        pub const LEN: usize = 28;
+    }
+}
+
+pub(super) struct Journal {
+    medium: Box<dyn Medium>,
+    path: PathBuf,
+    salt: u64,
+    /// The bytes in each segment.
+    pub segment: usize,
+    /// The segment that is being filled, and how far it is.
+    current: usize,
+    used: usize,
+    /// The number that the next record will get.
+    pub next: u64,
+}
+
+impl Journal {
+    /// `segment` is a multiple of a sector.
+    pub fn create(medium: &dyn Medium, path: &Path, segment: usize) -> Result<(), Fault> {
+        let salt = RandomState::new().hash_one(path);
+        let salt_check = crc32fast::hash(&salt.to_le_bytes());
+        let label =
+            Label { magic: MAGIC, format: FORMAT, salt, salt_check, segment: segment as u32 };
+        let mut image = to_vec(&label);
+        image.resize(START + SEGMENTS * segment, 0);
+        // Page by page, or the page cache makes large folios, and each sync writes a whole one.
+        let mut pages = (0..).step_by(PAGE).zip(image.chunks(PAGE));
+        let written = pages.try_for_each(|(offset, page)| medium.write(offset, page));
+        written.and_then(|()| medium.sync()).map_err(|error| Fault::io(path, error))
+    }
+
+    /// Checks the label. [`Self::replay`] must follow.
+    pub fn open(medium: Box<dyn Medium>, path: PathBuf) -> Result<Self, Fault> {
+        let io = |error| Fault::io(&path, error);
+        let size = medium.size().map_err(io)?;
+        let mut bytes = vec![0; size.min(Label::LEN as u64) as usize];
+        medium.read(0, &mut bytes).map_err(io)?;
+        let damaged = || Fault::Damaged(format!("{} is not a whole journal", path.display()));
+        let label = decode::<Label>(&bytes).ok().filter(|label| label.magic == MAGIC);
+        let Label { format, salt, salt_check, segment, .. } = label.ok_or_else(damaged)?;
+        if format > FORMAT {
+            return Err(Fault::Newer { found: format, known: FORMAT });
+        }
+        let segment = segment as usize;
+        let whole = size == (START + SEGMENTS * segment) as u64
+            && (SECTOR..=SEGMENT).contains(&segment)
+            && segment.is_multiple_of(SECTOR);
+        if !whole || salt_check != crc32fast::hash(&salt.to_le_bytes()) {
+            return Err(damaged());
+        }
+        Ok(Self { medium, path, salt, segment, current: 0, used: 0, next: 0 })
+    }
+
+    /// The payloads from record `first` on, joined. They must be written back before any append.
+    pub fn replay(&mut self, first: u64) -> Result<Vec<u8>, Fault> {
+        let mut image = vec![0; SEGMENTS * self.segment];
+        self.medium.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
+        let (mut payloads, mut offset) = (Vec::new(), 0);
+        self.next = first;
+        loop {
+            let mut places = [offset].into_iter().chain((0..image.len()).step_by(self.segment));
+            let next = places.find_map(|at| {
+                let (number, payload) = self.parse(&image[at..])?;
+                (number == self.next).then_some((at, payload))
+            });
+            let Some((at, payload)) = next else { break };
+            payloads.extend_from_slice(payload);
+            offset = at + (HEAD + payload.len()).next_multiple_of(SECTOR);
+            self.next += 1;
+        }
+        if (0..image.len()).step_by(SECTOR).any(|at| self.parse(&image[at..]).is_some()) {
+            let (path, number) = (self.path.display(), self.next);
+            return Err(Fault::Damaged(format!("record {number} of {path} is bad")));
+        }
+        Ok(payloads)
+    }
+
+    pub fn has_room(&self, record: &[u8]) -> bool {
+        self.used + record.len() <= self.segment
+    }
+
+    /// Takes a record to stable storage. It starts with room for its head, and fits the segment.
+    pub fn append(&mut self, record: &mut [u8]) -> Result<(), Fault> {
+        let (head, payload) = record.split_at_mut(HEAD);
+        let (number, len) = (self.next, payload.len() as u32);
+        head.copy_from_slice(&to_vec(&Head {
+            checksum: self.checksum(number, payload),
+            len,
+            number,
+        }));
+        let offset = START + self.current * self.segment + self.used;
+        let written = self.medium.write(offset as u64, record);
+        written.and_then(|()| self.medium.sync()).map_err(|error| Fault::io(&self.path, error))?;
+        self.used += record.len().next_multiple_of(SECTOR);
+        self.next += 1;
+        Ok(())
+    }
+
+    /// Goes on to the next segment, which must have been written back before the next append.
+    pub fn turn(&mut self) {
+        (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
+    }
+
+    /// The number and payload of the record that `bytes` starts with, if it is intact and not old.
+    fn parse<'a>(&self, bytes: &'a [u8]) -> Option<(u64, &'a [u8])> {
+        let (head, rest) = bytes.split_at_checked(HEAD)?;
+        let Head { checksum, len, number } = decode(head).ok()?;
+        // Every record takes a sector, so others are not worth a checksum.
+        let possible = self.next..self.next + (SEGMENTS * self.segment / SECTOR) as u64;
+        let payload = rest.get(..len as usize).filter(|_| possible.contains(&number) && len > 0)?;
+        (checksum == self.checksum(number, payload)).then_some((number, payload))
+    }
+
+    fn checksum(&self, number: u64, payload: &[u8]) -> u32 {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.salt.to_le_bytes());
+        hasher.update(&number.to_le_bytes());
+        hasher.update(payload);
+        hasher.finalize()
+    }
+}

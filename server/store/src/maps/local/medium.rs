@@ -1,0 +1,65 @@
+//! The files of a local store, as little of them as it needs.
+
+use rustix::fs::{fadvise, Advice};
+use std::fs::File;
+use std::io;
+use std::num::NonZeroU64;
+use std::os::unix::fs::FileExt;
+
+/// A file. What was written since the last sync may be lost in a crash, in any part.
+pub trait Medium: Send + Sync {
+    /// Its length.
+    fn size(&self) -> io::Result<u64>;
+    /// Cuts it short, or adds zeros.
+    fn resize(&self, size: u64) -> io::Result<()>;
+    /// Fills all of `buffer`.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Takes all of `bytes`.
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes it stable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A file of the host.
+pub(super) struct HostFile {
+    file: File,
+    /// Whether the store cache stands in for the host's page cache, which then keeps none of it.
+    uncached: bool,
+}
+
+impl HostFile {
+    pub fn new(file: File, uncached: bool) -> Self {
+        // Advice that is not taken costs only memory.
+        let _ = fadvise(&file, 0, None, if uncached { Advice::Random } else { Advice::Normal });
+        Self { file, uncached }
+    }
+
+    /// A length of zero is the rest of the file.
+    fn uncache(&self, offset: u64, len: usize) {
+        if self.uncached {
+            let _ = fadvise(&self.file, offset, NonZeroU64::new(len as u64), Advice::DontNeed);
+        }
+    }
+}
+
+impl Medium for HostFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset).map(|()| self.uncache(offset, buffer.len()))
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data().map(|()| self.uncache(0, 0))
+    }
+}

@@ -1,0 +1,189 @@
+//! A back end in a local directory: a journal in front of a redb database.
+//!
+//! ```text
+//! append ─► encode ─► flush ─► journal ─► write back ─► database ─► fetch
+//!           (pipeline, writer)            (writer)                  (fetchers)
+//! ```
+
+mod buffer;
+mod database;
+mod fetchers;
+mod journal;
+mod medium;
+mod pipeline;
+mod writer;
+
+pub use buffer::Buffer;
+pub use journal::SEGMENT;
+pub use medium::Medium;
+pub use pipeline::{Pipeline, Stages};
+pub use writer::Writer;
+
+use super::{Backend, Fault, Found, Progress, Record, Transaction, Want};
+use crate::cache::{Partitions, StoreCache};
+use database::Database;
+use fetchers::Fetchers;
+use journal::Journal;
+use medium::HostFile;
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{channel, Receiver, Sender};
+use std::{io, sync::Arc, thread};
+
+const JOURNAL: &str = "journal";
+const DATABASE: &str = "maps.redb";
+
+/// Is called, on any thread, when there is [`Progress`].
+pub type Wake = Arc<dyn Fn() + Send + Sync>;
+
+/// Makes the journal's stages, as [`Pipeline::spawn`] does.
+pub type MakeStages = fn(Writer) -> io::Result<Box<dyn Stages>>;
+
+/// What a store is kept in.
+pub struct Files {
+    /// For messages.
+    pub dir: PathBuf,
+    /// The journal.
+    pub journal: Box<dyn Medium>,
+    /// The database.
+    pub database: Box<dyn Medium>,
+}
+
+impl Files {
+    /// The files in `dir`, for this process alone.
+    pub fn open(dir: &Path) -> Result<Self, Fault> {
+        let open = |name| {
+            let path = dir.join(name);
+            File::options().read(true).write(true).open(&path).map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound if name == DATABASE => Fault::Missing(dir.to_owned()),
+                _ => Fault::io(&path, error),
+            })
+        };
+        let (database, journal) = (open(DATABASE)?, open(JOURNAL)?);
+        database.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Fault::InUse(dir.to_owned()),
+            TryLockError::Error(error) => Fault::io(&dir.join(DATABASE), error),
+        })?;
+        Ok(Self {
+            dir: dir.to_owned(),
+            journal: Box::new(HostFile::new(journal, false)),
+            database: Box::new(HostFile::new(database, true)),
+        })
+    }
+
+    /// Makes a store of `records` in empty files, with journal segments of `segment` bytes.
+    pub fn format(self, segment: usize, records: &[Record]) -> Result<(), Fault> {
+        let no_cache = StoreCache::new(Box::new(Partitions::default()), 0);
+        let database = Database::open(self.database, self.dir.join(DATABASE), no_cache)?;
+        database.write(
+            records.iter().map(|record| (record.key(), record.value())).collect(),
+            1,
+            0,
+        )?;
+        Journal::create(&*self.journal, &self.dir.join(JOURNAL), segment)
+    }
+}
+
+/// A thread that is waited for when this is dropped.
+struct Thread(Option<thread::JoinHandle<()>>);
+
+impl Thread {
+    fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        thread::Builder::new().name(name.into()).spawn(work).map(|handle| Self(Some(handle)))
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.0.take().map(thread::JoinHandle::join);
+    }
+}
+
+/// Where the threads say what they have done. It holds no more than was asked of them.
+#[derive(Clone)]
+struct Reporter(Sender<Result<Progress, Fault>>, Wake);
+
+impl Reporter {
+    fn send(&self, results: impl IntoIterator<Item = Result<Progress, Fault>>) {
+        results.into_iter().for_each(|result| _ = self.0.send(result));
+        self.1();
+    }
+}
+
+/// A store in local files. A flush is one write and one `fdatasync`.
+pub struct LocalStore {
+    stages: Box<dyn Stages>,
+    fetchers: Fetchers,
+    database: Arc<Database>,
+    progress: Receiver<Result<Progress, Fault>>,
+}
+
+impl LocalStore {
+    /// Makes a store of `records` in `dir`, which need not exist.
+    pub fn create(dir: &Path, records: &[Record]) -> Result<(), Fault> {
+        let paths = [DATABASE, JOURNAL].map(|name| dir.join(name));
+        if paths.iter().any(|path| path.exists()) {
+            return Err(Fault::Exists(dir.to_owned()));
+        }
+        let io = |error| Fault::io(dir, error);
+        DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(io)?;
+        paths.iter().try_for_each(|path| File::create_new(path).map(drop)).map_err(io)?;
+        Files::open(dir)?.format(SEGMENT, records)?;
+        let mut holders = [dir.to_owned(), dir.join("..")].into_iter();
+        holders.try_for_each(|holder| File::open(holder)?.sync_all()).map_err(io)
+    }
+
+    /// Recovers all that was stable, and starts the threads.
+    pub fn open(
+        files: Files,
+        cache: Arc<StoreCache>,
+        stages: MakeStages,
+        wake: Wake,
+    ) -> Result<Self, Fault> {
+        let Files { dir, journal, database } = files;
+        let mut journal = Journal::open(journal, dir.join(JOURNAL))?;
+        if database.size().map_err(|error| Fault::io(&dir.join(DATABASE), error))? == 0 {
+            return Err(Fault::Damaged(format!("{} is empty", dir.join(DATABASE).display())));
+        }
+        let database = Arc::new(Database::open(database, dir.join(DATABASE), cache)?);
+        let (payloads, mut changes) = (journal.replay(database.replay_from()?)?, Vec::new());
+        buffer::decode(&payloads, &mut changes)?;
+        // This also makes the last record stable, which may have been read from the page cache.
+        database.write(changes, journal.next, 0)?;
+
+        let (results, progress) = channel();
+        let (reporter, io) = (Reporter(results, wake), |error| Fault::io(&dir, error));
+        let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
+        let stages =
+            Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;
+        Ok(Self { stages, fetchers, database, progress })
+    }
+}
+
+impl Backend for LocalStore {
+    fn read(&mut self, want: Want) -> Result<Found, Fault> {
+        self.database.read(want)
+    }
+
+    fn fetch(&mut self, want: Want, request: u64) {
+        self.fetchers.fetch(want, request);
+    }
+
+    fn append(&mut self, transaction: Transaction) {
+        self.stages.append(transaction);
+    }
+
+    fn write_back(&mut self) {
+        self.stages.end_segment();
+    }
+
+    fn start(&mut self) {
+        self.stages.start();
+        self.fetchers.start();
+    }
+
+    fn progress(&mut self) -> Result<Option<Progress>, Fault> {
+        self.progress.try_recv().ok().transpose()
+    }
+}

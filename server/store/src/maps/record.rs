@@ -1,0 +1,44 @@
+//! A key and its value in one allocation, which the cache and the journal share.
+
+use std::sync::Arc;
+
+/// The key's length in two bytes, and whether there is a value.
+const HEAD: usize = 3;
+
+/// A key with its value, or with none: one that is removed, or is known to be absent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record(Arc<[u8]>);
+
+impl Record {
+    /// A key has up to 65,535 bytes.
+    pub fn new(key: &[u8], value: Option<&[u8]>) -> Self {
+        let [low, high] = u16::try_from(key.len()).expect("keys are short").to_le_bytes();
+        Self([&[low, high, value.is_some().into()], key, value.unwrap_or_default()].concat().into())
+    }
+
+    /// The key.
+    pub fn key(&self) -> &[u8] {
+        self.parts().0
+    }
+
+    /// The value.
+    pub fn value(&self) -> Option<&[u8]> {
+        self.parts().1
+    }
+
+    /// What the journal stores.
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The key and the value in what [`Self::bytes`] gave.
+    pub(super) fn parse(bytes: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
+        let (&[low, high, present], rest) = bytes.split_first_chunk::<HEAD>()?;
+        let (key, value) = rest.split_at_checked(u16::from_le_bytes([low, high]).into())?;
+        Some((key, (present != 0).then_some(value)))
+    }
+
+    fn parts(&self) -> (&[u8], Option<&[u8]>) {
+        Self::parse(&self.0).expect("`new` made it")
+    }
+}
