@@ -87,6 +87,7 @@ bench: cluster test-programs
 	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 	@target/release/kinfs-bench-policy
+	@target/release/kinfs-bench-server
 
 fmt: packages
 	@cargo fmt --all

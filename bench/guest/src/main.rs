@@ -2,7 +2,6 @@
 //! starts it, as the command of each cluster that it boots, and in a guest, to time the work.
 
 mod cluster;
-mod figures;
 mod metadata;
 mod nfs;
 mod quiet;

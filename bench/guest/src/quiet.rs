@@ -7,10 +7,9 @@ use std::{fs::File, net::TcpListener, process::Command};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::{
-    cluster::{host, scratch, timed, Daemon, Mount},
-    figures::{print_ratio, turns, Samples},
-};
+use kinfs_figures::{print_ratio, turns, Samples};
+
+use crate::cluster::{host, scratch, timed, Daemon, Mount};
 
 const POLICIES: [&str; 3] = ["adaptive", "notify", "revalidate"];
 

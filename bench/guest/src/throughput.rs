@@ -2,9 +2,10 @@
 
 use anyhow::{ensure, Result};
 
+use kinfs_figures::{print_ratio, turns, Samples};
+
 use crate::{
     cluster::{guest, timed, Mount, MOUNT},
-    figures::{print_ratio, turns, Samples},
     nfs,
     work::FILE_SIZE,
 };

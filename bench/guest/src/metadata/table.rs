@@ -1,7 +1,7 @@
 //! The costs of one piece of work, by variant and by link.
 
 use super::DELAYS;
-use crate::figures::{print_ratio, Samples};
+use kinfs_figures::{print_ratio, Samples};
 
 /// What one trial took.
 pub struct Cost {

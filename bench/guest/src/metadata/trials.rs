@@ -12,7 +12,8 @@ use super::{
     worker::Worker,
     DELAYS,
 };
-use crate::{cluster::host, figures::turns};
+use crate::cluster::host;
+use kinfs_figures::turns;
 
 /// What the server is started with, and the mount is made with.
 #[derive(Clone, Copy)]

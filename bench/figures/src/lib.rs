@@ -7,11 +7,13 @@ use std::fmt;
 pub struct Samples(Vec<f64>);
 
 impl Samples {
+    /// Adds that of one more run.
     pub fn add(&mut self, value: f64) {
         self.0.push(value);
         self.0.sort_by(f64::total_cmp);
     }
 
+    /// There must have been a run.
     pub fn median(&self) -> f64 {
         (self.0[(self.0.len() - 1) / 2] + self.0[self.0.len() / 2]) / 2.0
     }
@@ -26,12 +28,30 @@ impl fmt::Display for Samples {
     }
 }
 
-pub fn print_ratio(what: &str, ours: &Samples, theirs: &Samples, limit: Option<f64>) {
-    let ratio = ours.median() / theirs.median();
-    let verdict = limit.map_or(String::new(), |limit| {
-        format!("   target: at most {limit:.2}, {}", if ratio <= limit { "met" } else { "MISSED" })
+/// What a figure should be.
+#[derive(Clone, Copy)]
+pub enum Target {
+    /// This or less.
+    AtMost(f64),
+    /// This or more.
+    AtLeast(f64),
+}
+
+/// Prints a figure, and whether it meets its target.
+pub fn print_figure(what: &str, figure: f64, target: Option<Target>) {
+    let verdict = target.map_or(String::new(), |target| {
+        let (bound, limit, met) = match target {
+            Target::AtMost(limit) => ("most", limit, figure <= limit),
+            Target::AtLeast(limit) => ("least", limit, figure >= limit),
+        };
+        format!("   target: at {bound} {limit:.2}, {}", if met { "met" } else { "MISSED" })
     });
-    println!("  {what:<46}{ratio:.3}{verdict}");
+    println!("  {what:<46}{figure:.3}{verdict}");
+}
+
+/// Prints the ratio of two medians, which should be at most `limit`.
+pub fn print_ratio(what: &str, ours: &Samples, theirs: &Samples, limit: Option<f64>) {
+    print_figure(what, ours.median() / theirs.median(), limit.map(Target::AtMost));
 }
 
 /// The contenders of one run, in an order that gives none the same place every time.

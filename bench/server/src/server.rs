@@ -1,0 +1,123 @@
+//! A file system, and the server processes that take turns on it.
+
+use crate::plain::Build;
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use clap::ValueEnum;
+use kinfs_auth::{Access, Credential};
+use kinfs_server::{Cluster, Role, Settings};
+use std::io::{self, BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use tempfile::TempDir;
+
+pub const MIB: u64 = 1 << 20;
+
+/// What a server is started with.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub build: Build,
+    pub cache: u64,
+    pub store_cache: Option<u64>,
+    /// Only for filling a tree. Otherwise each change is a request.
+    pub grants: bool,
+}
+
+impl Setup {
+    pub const USUAL: Self =
+        Self { build: Build::Product, cache: 256 * MIB, store_cache: None, grants: false };
+}
+
+/// The server's side of [`Store::serve`]. It ends when its parent does.
+pub fn serve(words: &[String]) -> Result<()> {
+    let [dir, build, cache, store_cache, grants] = words else { bail!("five words are needed") };
+    let settings = Settings {
+        listen: Some("127.0.0.1:0".into()),
+        cache: Some(cache.parse()?),
+        store_cache: store_cache.parse().ok(),
+        directory_grants: Some(grants.parse()?),
+        inline_files: Some(false),
+        ..Settings::default()
+    };
+    let parts = Build::from_str(build, false).map_err(|error| anyhow!(error))?.parts();
+    let cluster = Cluster::open(dir.as_ref())?;
+    let server = kinfs_server::Server::with_parts(&cluster, Role::All, settings, parts)?;
+    println!("{}", server.address());
+    std::thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        std::process::exit(0);
+    });
+    server.run()
+}
+
+pub struct Store {
+    cluster: Cluster,
+    credential: Credential,
+    dir: TempDir,
+}
+
+impl Store {
+    pub fn new(parent: &Path) -> Result<Self> {
+        let dir = tempfile::tempdir_in(parent);
+        let dir =
+            dir.with_context(|| format!("cannot make a directory in {}", parent.display()))?;
+        let cluster = Cluster::init(&dir.path().join("cluster"), None)?;
+        let (name, subtree) = ("bench".into(), b"/".into());
+        let access = Access { name, subtree, read_only: false, root_squash: false };
+        let credential = Credential::parse(cluster.enroll(access)?.as_bytes())?;
+        Ok(Self { cluster, credential, dir })
+    }
+
+    pub fn serve(&self, setup: Setup) -> Result<Server<'_>> {
+        let build = setup.build.to_possible_value().context("the build has no name")?;
+        let store_cache = setup.store_cache.map_or("default".into(), |bytes| bytes.to_string());
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("--serve").arg(self.dir.path().join("cluster")).arg(build.get_name());
+        command.args([setup.cache.to_string(), store_cache, setup.grants.to_string()]);
+        let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let mut server = Server { address: String::new(), store: self, process };
+        let output = server.process.stdout.take().context("the server has no output")?;
+        ensure!(BufReader::new(output).read_line(&mut server.address)? > 0, "the server has ended");
+        server.address.pop();
+        Ok(server)
+    }
+}
+
+/// Dropping it kills it.
+pub struct Server<'a> {
+    pub address: String,
+    store: &'a Store,
+    process: Child,
+}
+
+impl Server<'_> {
+    pub fn credential(&self) -> &Credential {
+        &self.store.credential
+    }
+
+    pub fn counters<const N: usize>(&self, names: [&str; N]) -> Result<[f64; N]> {
+        let all = self.store.cluster.stats()?;
+        names
+            .iter()
+            .try_for_each(|&name| all.get(name).map(drop).context("a counter is missing"))?;
+        Ok(names.map(|name| all[name] as f64))
+    }
+
+    /// How much the counters have grown since they were `before`.
+    pub fn growth<const N: usize>(&self, names: [&str; N], before: [f64; N]) -> Result<[f64; N]> {
+        self.counters(names).map(|now| std::array::from_fn(|at| now[at] - before[at]))
+    }
+
+    /// The most that has ever been resident.
+    pub fn peak_mib(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kib = line.and_then(|line| line.split_whitespace().next()?.parse::<f64>().ok());
+        Ok(kib.context("the kernel does not say what is resident")? / 1024.0)
+    }
+}
+
+impl Drop for Server<'_> {
+    fn drop(&mut self) {
+        let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
