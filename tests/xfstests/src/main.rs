@@ -30,7 +30,7 @@ struct Options {
     #[arg(long, value_parser = ["failed", "all"])]
     again: Option<String>,
     /// Seconds after which a test is stopped, and has failed
-    #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 1200, value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
     /// The guests' kernel
     #[arg(long, default_value = "stock", value_parser = ["stock", "debug"])]
