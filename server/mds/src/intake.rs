@@ -25,12 +25,14 @@ pub struct Arrival {
     pub rounds: u8,
 }
 
+type Queued = (RequestId, Vec<u8>);
+
 #[derive(Default)]
 pub struct Intake {
     /// The message at the head of each backlog.
     heads: FxHashMap<Ticket, Arrival>,
     /// Each backlog's head, and the messages behind it.
-    backlogs: FxHashMap<ConnId, (Ticket, VecDeque<(RequestId, Vec<u8>)>)>,
+    backlogs: FxHashMap<ConnId, (Ticket, VecDeque<Queued>)>,
     /// Heads and parked requests that wait for room in the journal.
     throttled: Vec<Ticket>,
     /// The sum over the messages behind heads.
@@ -38,7 +40,7 @@ pub struct Intake {
 }
 
 fn cost(body: &[u8]) -> usize {
-    size_of::<(RequestId, Vec<u8>)>() + body.len()
+    size_of::<Queued>() + body.len()
 }
 
 impl Intake {
