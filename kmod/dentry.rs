@@ -11,17 +11,13 @@ use crate::sys::{clock, wait::Sleep};
 use crate::{Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-use kinfs_cache::{Need, Stamp};
+use kinfs_cache::{Need, Resolved, Stamp};
 use kinfs_proto::{meta::Place, Ino, Kind};
 
 impl Inode {
     /// Lets `dentry` be used without asking, if the cache vouches that `place` leads to `ino`.
     pub(crate) fn seal(&self, dentry: &Dentry, place: Place<'_>, ino: Option<Ino>) {
-        let known =
-            self.resolve(place).filter(|known| known.target.map(|target| target.ino) == ino);
-        let [stamp, _] = dentry.words();
-        dentry.set_number(ino);
-        Seal(stamp).set(known.map_or(Stamp::NONE, |known| known.stamp));
+        dentry.set_seal(self.resolve(place), ino);
     }
 }
 
@@ -46,6 +42,30 @@ impl Dentry {
         let ([_, number], new) = (self.words(), ino.map_or(ABSENT, |ino| ino.0 & !CHANGING));
         let _ = number
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |old| Some((old & CHANGING) | new));
+    }
+
+    pub(crate) fn unseal(&self) {
+        let [stamp, _] = self.words();
+        Seal(stamp).set(Stamp::NONE);
+    }
+
+    /// Like [`Inode::seal`], for a dentry that may have left `place` in `parent` meanwhile.
+    fn reseal(&self, parent: &Dentry, place: Place<'_>) {
+        let inode = self.inode();
+        // No move begins under this lock.
+        self.sb().mount().meta().peek(|cache| {
+            let moving = inode.is_some_and(|inode| inode.node().moves.are_under_way());
+            if !moving && self.is_at(parent, place.name.as_bytes()) {
+                self.set_seal(cache.resolve(place, clock::now()), inode.map(Inode::ino));
+            }
+        });
+    }
+
+    fn set_seal(&self, known: Option<Resolved>, ino: Option<Ino>) {
+        let known = known.filter(|known| known.target.map(|target| target.ino) == ino);
+        let [stamp, _] = self.words();
+        self.set_number(ino);
+        Seal(stamp).set(known.map_or(Stamp::NONE, |known| known.stamp));
     }
 
     /// The caller has locked the directory.
@@ -77,7 +97,7 @@ fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
     }
     // The kernel reads the owner and the flags in many places without asking us.
     inode.map(|inode| inode.refresh(Need::Access)).transpose()?;
-    dir.seal(dentry, place, ino);
+    dentry.reseal(parent, place);
     if let Some(inode) = inode.filter(|inode| inode.node().heat.take()) {
         dir.prefetch_around(place, inode);
     }
@@ -92,8 +112,8 @@ impl DentryOps for Kinfs {
             && dentry.node().is_none_or(|node| {
                 node.meets(Need::Access, mount)
                     && (walk != Walk::Counted || !node.moves.are_recent())
- // A hot entry takes the slow way once, where a request can be made.
- && !(mount.prefetches && node.heat.touch(clock::now))
+                    // A hot entry takes the slow way once, where a request can be made.
+                    && !(mount.prefetches && node.heat.touch(clock::now))
             })
     }
 

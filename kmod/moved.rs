@@ -33,6 +33,10 @@ impl Moves {
         self.0.load(SeqCst) != 0
     }
 
+    pub(crate) fn are_under_way(&self) -> bool {
+        !self.0.load(SeqCst).is_multiple_of(ENDED)
+    }
+
     /// Waits until no walk can have.
     pub(crate) fn settle(&self) {
         let moves = self.0.load(SeqCst);
@@ -50,7 +54,10 @@ pub(crate) struct Moving(ARef<Inode>);
 
 impl Moving {
     pub(crate) fn new(dir: &Inode) -> Self {
-        dir.node().moves.0.fetch_add(1, SeqCst);
+        // A stamp vouches for one name, and must not follow the dentry to another. A lookup that was
+        // answered before a rename may even be taking it back to the old one.
+        dir.mount().meta().peek(|_| dir.node().moves.0.fetch_add(1, SeqCst));
+        Dentry::of(dir).inspect(|dentry| dentry.unseal());
         Self(dir.into())
     }
 }

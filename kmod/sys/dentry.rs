@@ -110,6 +110,18 @@ impl<F: FileSystem> Dentry<F> {
         }
     }
 
+    /// Whether it is `name` in `parent` at this moment.
+    pub(crate) fn is_at(&self, parent: &Self, name: &[u8]) -> bool {
+        // SAFETY: The dentry is valid. `d_lock` keeps its name and parent from changing.
+        unsafe {
+            let lock = (&raw mut (*self.raw()).d_lockref).cast();
+            bindings::spin_lock(lock);
+            let there = (*self.raw()).d_parent == parent.raw() && self.name() == name;
+            bindings::spin_unlock(lock);
+            there
+        }
+    }
+
     /// # Safety
     ///
     /// The name must not change while the result lives.
