@@ -2,7 +2,7 @@
 
 use crate::call::{require, Call, Origin, Step, Stop};
 use crate::records::Inode;
-use crate::Engine;
+use crate::{intake::Rounds, Engine};
 use kinfs_proto::meta::{Caller, Deferred, Notice, Place, RenameMode, Request, Rights};
 use kinfs_proto::{Error, Flags, Ino, List, Position};
 
@@ -59,7 +59,7 @@ impl Engine {
         from: &Origin,
         first: u64,
         changes: List<'_, Deferred<'_>>,
-        rounds: &mut u8,
+        rounds: &mut Rounds,
     ) -> Result<bool, Error> {
         let client = from.client;
         if !self.journal_admits(from) {

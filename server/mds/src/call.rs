@@ -2,6 +2,7 @@
 
 use crate::access::Credential;
 use crate::coherence::Touch;
+use crate::intake::Rounds;
 use crate::parking::Ticket;
 use crate::ConnId;
 use arrayvec::ArrayVec;
@@ -37,8 +38,8 @@ pub struct Wait {
     pub owner: Option<ClientId>,
     /// Whether it has itself ended what it waited for, and only has to start again.
     pub over: bool,
-    /// How often in a row it has waited for fetches.
-    pub rounds: u8,
+    /// Its waits for fetches, since it last waited for anything else.
+    pub rounds: Rounds,
 }
 
 /// Why a handler gave up.

@@ -59,6 +59,8 @@ pub struct Db {
     maps: RefCell<Maps>,
     on_miss: Cell<OnMiss>,
     missed: Cell<bool>,
+    /// The values that have been read since a look began.
+    found: Cell<u32>,
     fault: OnceCell<Fault>,
     broken: bool,
 }
@@ -66,8 +68,8 @@ pub struct Db {
 impl Db {
     pub fn new(maps: Maps) -> Self {
         let (maps, on_miss) = (RefCell::new(maps), Cell::new(OnMiss::Stall));
-        let (missed, fault, broken) = Default::default();
-        Self { maps, on_miss, missed, fault, broken }
+        let (missed, found, fault, broken) = Default::default();
+        Self { maps, on_miss, missed, found, fault, broken }
     }
 
     /// What follows is an attempt at the message that has `ticket`.
@@ -75,12 +77,18 @@ impl Db {
         self.maps.get_mut().begin(ticket.0);
     }
 
-    /// Runs `look` with each miss an error, and a fetch. False if there was one.
-    pub fn without_stalling(&self, look: impl FnOnce()) -> bool {
+    /// Runs `look` with each miss an error, and a fetch. If there was one, the error is how many
+    /// values it could read.
+    pub fn without_stalling(&self, look: impl FnOnce()) -> Result<(), u32> {
         self.on_miss.set(OnMiss::Fetch);
+        self.found.set(0);
         look();
         self.on_miss.set(OnMiss::Stall);
-        !self.missed.take()
+        (!self.missed.take()).then_some(()).ok_or(self.found.get())
+    }
+
+    fn count_found(&self) {
+        self.found.set(self.found.get().wrapping_add(1));
     }
 
     /// The attempt has used the copy of an inode that its holds keep.
@@ -112,6 +120,7 @@ impl Db {
     pub fn bytes(&self, key: &Key) -> Result<Option<Value>, Error> {
         let record = self.maps.borrow_mut().get(&key.0, self.on_miss.get());
         let record = record.map_err(|cause| self.unavailable(cause))?;
+        self.count_found();
         Ok(record.value().is_some().then_some(Value(record)))
     }
 
@@ -129,6 +138,7 @@ impl Db {
         let mut result = Ok(true);
         let scanned =
             self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |_, value| {
+                self.count_found();
                 result = visit(value);
                 match result {
                     Ok(true) => ControlFlow::Continue(()),

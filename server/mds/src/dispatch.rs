@@ -2,7 +2,7 @@
 
 use crate::call::{Answer, Call, Origin, Stop, Wait};
 use crate::client::{Conn, Phase};
-use crate::intake::{keeps_its_place, Arrival};
+use crate::intake::{keeps_its_place, Arrival, Rounds};
 use crate::locks::normal;
 use crate::outbox::Needs;
 use crate::parking::{Parked, Rank, Ticket};
@@ -131,7 +131,7 @@ impl Engine {
         from: Origin,
         request: &Request<'_>,
         body: &[u8],
-        rounds: &mut u8,
+        rounds: &mut Rounds,
     ) -> Result<bool, Error> {
         self.db.begin(from.ticket);
         if keeps_its_place(request) && !self.cache_admits(rounds, || self.foresee(&from, request)) {

@@ -17,7 +17,7 @@ type Look = Result<(), Error>;
 impl Engine {
     /// Whether the cache has all that `look` reads. What it lacks is being fetched.
     pub(crate) fn is_cached(&self, look: impl FnOnce() -> Look) -> bool {
-        self.db.without_stalling(|| _ = look())
+        self.db.without_stalling(|| _ = look()).is_ok()
     }
 
     pub(crate) fn foresee(&self, from: &Origin, request: &Request<'_>) -> Look {

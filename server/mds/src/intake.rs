@@ -11,9 +11,17 @@ use kinfs_proto::{Error, RequestId};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 
-/// Waits for fetches after which a message reads in place, so that it ends even if the cache loses
-/// one entry while the next is fetched. A longest path takes 64, and a log one for each split.
-const MAX_ROUNDS: u8 = 200;
+/// Waits for fetches that get a message no further. After these it reads in place, so that it ends
+/// even if the cache loses one entry while the next is fetched.
+const MAX_FUTILE_ROUNDS: u8 = 4;
+
+/// What has come of a message's waits for fetches.
+#[derive(Clone, Copy, Default)]
+pub struct Rounds {
+    /// The most reads that one look has found cached.
+    farthest: u32,
+    futile: u8,
+}
 
 /// A message that has been given its place in the order of arrival.
 pub struct Arrival {
@@ -21,8 +29,7 @@ pub struct Arrival {
     pub id: RequestId,
     pub body: Vec<u8>,
     pub ticket: Ticket,
-    /// How often it has waited for fetches.
-    pub rounds: u8,
+    pub rounds: Rounds,
 }
 
 type Queued = (RequestId, Vec<u8>);
@@ -91,7 +98,8 @@ impl Engine {
 
     fn arrive(&mut self, conn: ConnId, id: RequestId, body: Vec<u8>) -> Arrival {
         self.counters.messages_in += 1;
-        Arrival { conn, id, body, ticket: Ticket(self.counters.messages_in), rounds: 0 }
+        let (ticket, rounds) = (Ticket(self.counters.messages_in), Rounds::default());
+        Arrival { conn, id, body, ticket, rounds }
     }
 
     /// Handles `head` and those behind it, until one has to wait.
@@ -126,12 +134,20 @@ impl Engine {
     /// Whether a message can do without waiting for what `look` reads. If not, it is woken later.
     pub(crate) fn cache_admits(
         &self,
-        rounds: &mut u8,
+        rounds: &mut Rounds,
         look: impl FnOnce() -> Result<(), Error>,
     ) -> bool {
-        let admitted = *rounds >= MAX_ROUNDS || self.is_cached(look);
-        *rounds += u8::from(!admitted);
-        admitted
+        if rounds.futile >= MAX_FUTILE_ROUNDS {
+            return true;
+        }
+        let Err(found) = self.db.without_stalling(|| _ = look()) else {
+            // The next change of a log starts afresh.
+            *rounds = Rounds::default();
+            return true;
+        };
+        rounds.futile += u8::from(found <= rounds.farthest);
+        rounds.farthest = rounds.farthest.max(found);
+        false
     }
 
     /// Tries again what the store has been holding up. False if there was nothing.
