@@ -29,7 +29,9 @@ impl Work {
 struct State {
     database: BTreeMap<Box<[u8]>, Record>,
     upto: u64,
-    journal: Vec<Transaction>,
+    /// The latest change to each key in the journal, and the last transaction there.
+    journal: BTreeMap<Box<[u8]>, Record>,
+    stable: u64,
     unstable: VecDeque<Transaction>,
     appended: u64,
     write_back_to: u64,
@@ -61,16 +63,15 @@ impl State {
     }
 
     fn write_back(&mut self) {
-        for transaction in take(&mut self.journal) {
-            self.upto = transaction.number;
-            self.apply(transaction.changes);
-        }
+        let changes = take(&mut self.journal);
+        self.apply(changes.into_values());
+        self.upto = self.stable;
     }
 
     fn can(&self, work: Work) -> bool {
         match work {
             Work::Journal => !self.unstable.is_empty(),
-            Work::WriteBack => self.upto < self.write_back_to && !self.journal.is_empty(),
+            Work::WriteBack => self.upto < self.write_back_to.min(self.stable),
             Work::Read => !self.wanted.is_empty(),
             Work::Deliver => !self.found.is_empty(),
         }
@@ -79,8 +80,11 @@ impl State {
     fn step(&mut self, work: Work) -> Option<()> {
         let progress = match Some(work).filter(|&work| self.can(work))? {
             Work::Journal => {
-                self.journal.extend(self.unstable.pop_front());
-                Progress::Stable(self.journal.last()?.number)
+                let Transaction { number, changes } = self.unstable.pop_front()?;
+                self.journal
+                    .extend(changes.into_iter().map(|change| (change.key().into(), change)));
+                self.stable = number;
+                Progress::Stable(number)
             }
             Work::WriteBack => {
                 self.write_back();
@@ -136,9 +140,7 @@ impl MemoryStore {
     /// The record of `key` that a crash would leave.
     pub fn stable(&self, key: &[u8]) -> Option<Record> {
         let state = lock(&self.0);
-        let mut journalled =
-            state.journal.iter().rev().flat_map(|transaction| &transaction.changes);
-        journalled.find(|record| record.key() == key).or(state.database.get(key)).cloned()
+        state.journal.get(key).or(state.database.get(key)).cloned()
     }
 
     /// The last transaction that it has been given, and the last that is stable.
