@@ -1,12 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# kinfs.ko, for a kernel with or without CONFIG_RUST. Run it through `make module`.
+# kinfs.ko and kinfs-rdma.ko, for a kernel with or without CONFIG_RUST.
+# Run it through `make module`.
 #
 # `core` and the kernel's Rust crates are compiled here, from KERNEL_SOURCE and against the
 # kernel's headers, and the module carries the parts of them that it uses.
 
 obj-m := kinfs.o
 kinfs-y := rust.o helpers.o printk.o
+obj-$(if $(CONFIG_INFINIBAND_ADDR_TRANS),m) += kinfs-rdma.o
+kinfs-rdma-y := verbs.o
 always-$(if $(KINFS_LINT),y) += lint
 
 rust_source := $(KERNEL_SOURCE)/rust
@@ -20,6 +23,9 @@ CFLAGS_helpers.o := -I$(rust_source) -Wno-missing-prototypes -Wno-missing-declar
 ccflags-y := -g0
 
 $(obj)/helpers.o $(obj)/printk.o: $(obj)/%.o: $(glue)/%.c FORCE
+	$(call if_changed_rule,cc_o_c)
+
+$(obj)/verbs.o: $(src)/kmod/sys/verbs.c FORCE
 	$(call if_changed_rule,cc_o_c)
 
 # Keep only what the module reaches: the rest refers to symbols that the kernel does not export,

@@ -2,12 +2,12 @@
 
 //! Filling the page cache, and writing it back, in requests as large as the protocol allows.
 
-use crate::sys::folio::LockedFolio;
 use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
+use crate::sys::{clock, folio::LockedFolio};
 use crate::transport::Job;
-use crate::{Inode, Kinfs};
+use crate::{peers, Inode, Kinfs};
 use core::{mem::replace, sync::atomic::Ordering};
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
@@ -18,7 +18,19 @@ impl Inode {
     fn read_job(&self, offset: u64, pages: Pages) -> Result<Job> {
         let len = MAX_FILE_SIZE.saturating_sub(offset).min(pages.len() as u64) as u32;
         let request = Request::Read { ticket: self.view()?.ticket, offset, len };
-        Ok(Job { request, pages, file: Some(self.node().transfers.clone()) })
+        Ok(Job::new(request, pages, Some(self.node().transfers.clone())))
+    }
+
+    /// Starts filling `pages` of the page cache from `offset` on: from peers, as far as they can.
+    fn start_read(&self, offset: u64, pages: Pages) -> Result {
+        if self.read_inline(offset, &pages)? {
+            return Ok(());
+        }
+        let (mount, job) = (self.mount(), self.read_job(offset, pages)?);
+        match mount.meta().update(|cache| cache.fetching(self.ino(), clock::now())) {
+            Some((leads, size)) if offset < size => peers::fetch(mount, job, leads, size),
+            _ => mount.data().start(job),
+        }
     }
 
     /// Fills `pages` from `offset` on, and waits for that.
@@ -43,7 +55,7 @@ impl Inode {
             }
         })?;
         let file = Some(self.node().transfers.clone());
-        self.mount().data().start(Job { request: Request::Write { ticket, offset }, pages, file })
+        self.mount().data().start(Job::new(Request::Write { ticket, offset }, pages, file))
     }
 }
 
@@ -88,12 +100,7 @@ impl AddressOps for Kinfs {
     const MAX_FOLIO_ORDER: u32 = 6;
 
     fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
-        let mut run = Run::new(Role::Filling, |offset, pages| {
-            if inode.read_inline(offset, &pages)? {
-                return Ok(());
-            }
-            inode.mount().data().start(inode.read_job(offset, pages)?)
-        });
+        let mut run = Run::new(Role::Filling, |offset, pages| inode.start_read(offset, pages));
         for folio in folios {
             run.add(folio.position(), folio.size(), |pages| pages.fill(folio))?;
         }

@@ -13,7 +13,7 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserSliceReader, UserSliceWriter};
 use kinfs_cache::Map;
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, UPCALL_VERSION};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_IDLE, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, encode, encoded_len};
 
@@ -23,7 +23,7 @@ const PATIENCE: Duration = CONNECT_TIMEOUT.saturating_add(Duration::from_secs(2)
 /// What the helper wrote.
 pub(crate) struct Answered {
     bytes: Bytes,
-    /// With `Connected`.
+    /// With `Connected` and `Peer`.
     pub(crate) socket: Option<Socket>,
 }
 
@@ -83,8 +83,14 @@ impl Helper {
     /// set through [`Self::cancel`].
     pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
         let id = self.post(question)?;
-        let deadline = Some(clock::now() + PATIENCE);
-        let waited = self.answered.wait(&self.state, Sleep::Killable, deadline, |state| {
+        let (sleep, patience) = match question {
+            Question::Call { .. } => (Sleep::Killable, PEER_TIMEOUT),
+            Question::Listen { .. } => (Sleep::Idle, PATIENCE),
+            Question::Accept { .. } => (Sleep::Idle, PEER_IDLE.saturating_add(PATIENCE)),
+            _ => (Sleep::Killable, PATIENCE),
+        };
+        let deadline = Some(clock::now() + patience);
+        let waited = self.answered.wait(&self.state, sleep, deadline, |state| {
             let answered = state.pending.get_mut(&id).and_then(|pending| pending.answered.take());
             answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
         });
@@ -163,7 +169,7 @@ impl DeviceOps for Helper {
         from.read_slice(&mut bytes)?;
         let Downcall { id, answer } = decode(&bytes).map_err(|_| EINVAL)?;
         let socket = match answer {
-            Answer::Connected { fd, .. } => Some(Socket::from_fd(fd)?),
+            Answer::Connected { fd, .. } | Answer::Peer { fd, .. } => Some(Socket::from_fd(fd)?),
             _ => None,
         };
         let mut state = self.state.lock();

@@ -33,8 +33,8 @@ impl Inode {
             if offset < MAX_INLINE as u64 { self.contents()? } else { Some(Bytes::new()) };
         let Some(contents) = contents else { return Ok(false) };
         let bytes = contents.get(offset as usize..).unwrap_or_default();
-        pages.store(bytes);
-        pages.zero_from(bytes.len());
+        pages.store(0, bytes);
+        pages.zero(bytes.len()..usize::MAX);
         pages.settle(Ok(()));
         self.node().transfers.fetches.fetch_add(1, Ordering::SeqCst);
         self.mount().stats().add(Count::BytesRead, bytes.len().min(pages.len()));

@@ -4,21 +4,21 @@
 
 use crate::heap::{Seals, Tree};
 use crate::options::{self, Options};
+use crate::peers::{callers, lenders, Peers};
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::ops::{MountOps, Worker};
-use crate::sys::superblock::WORKERS;
 use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
-use crate::transport::{Client, Data, Endpoint, Meta};
+use crate::transport::{Client, Data, Dialed, Endpoint, Meta};
 use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
 use crate::{Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
-use kinfs_proto::meta::Session;
-use kinfs_proto::{hello::Channel, ClientId, HashKey, Ino, Kind};
+use kinfs_proto::{limits::MAX_PEERS, meta::Session};
+use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind};
 
 /// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
 const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -28,6 +28,8 @@ struct Link {
     client: Arc<Client>,
     meta: Arc<Meta>,
     data: Arc<Data>,
+    /// The address from which the metadata server was first reached.
+    local: Ip,
     threads: [Option<Thread>; 4],
 }
 
@@ -44,13 +46,13 @@ impl Link {
         let name = || CString::try_from_fmt(fmt!("{server}"));
 
         let mds = endpoint(name()?, Channel::Meta);
-        let (meta_socket, iod) = mds.dial(&complain)?;
+        let Dialed { socket: meta_socket, iod, local } = mds.dial(&complain)?;
         let iod = endpoint(iod.map_or_else(name, Ok)?, channel);
-        let (data_socket, _) = iod.dial(&complain)?;
+        let data_socket = iod.dial(&complain)?.socket;
 
         let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
-        let mut link =
-            Self { client, meta: meta.clone(), data: data.clone(), threads: Default::default() };
+        let threads = Default::default();
+        let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, threads };
         let [meta_tx, meta_rx, data_tx, data_rx] = &mut link.threads;
         *data_tx = Some(Data::spawn_sender(data.clone())?);
         *data_rx = Some(Data::spawn_receiver(data, data_socket)?);
@@ -86,6 +88,7 @@ pub(crate) struct Mount {
     pub(crate) seals: Arc<Seals>,
     pub(crate) session: Session,
     pub(crate) options: Options,
+    pub(crate) peers: Peers,
     /// Whether to fetch anything ahead of time but the next pages of a file.
     pub(crate) prefetches: bool,
     pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
@@ -122,6 +125,7 @@ impl Mount {
     /// Fails every request, now and from now on.
     pub(crate) fn abort(&self) {
         self.link.close();
+        self.peers.close(self.helper());
     }
 
     /// A worker's life: does what `next` finds in the cache, until there is none and the mount ends.
@@ -151,11 +155,6 @@ impl Mount {
 impl MountOps for Kinfs {
     type Options = Options;
     const READAHEAD: usize = 4 << 20;
-    const WORKERS: [Worker<Self>; WORKERS] = [
-        (c_str!("kinfs-grants"), surrender::work),
-        (c_str!("kinfs-unmap"), surrender::unmap_lapsed),
-        (c_str!("kinfs-chores"), chores::work),
-    ];
 
     fn parse(context: &Context, options: &mut Options, key: &[u8], value: Option<&[u8]>) -> Result {
         options.parse(context, key, value)
@@ -168,6 +167,7 @@ impl MountOps for Kinfs {
                 fmt!("the option credential=FILE is missing; \"kinfs enroll\" makes one"),
             )
         };
+        options.check(context)?;
         let client = Client {
             id: ClientId(memory::random()),
             helper: helper.clone(),
@@ -180,6 +180,7 @@ impl MountOps for Kinfs {
         let channel = if options.clear_data() { Channel::ClearData } else { Channel::Data };
         let (link, session) = Link::connect(context, client.clone(), seals.clone(), channel)?;
         Ok(Mount {
+            peers: Peers::new(options, &link.meta, link.local)?,
             link,
             client,
             seals,
@@ -206,14 +207,31 @@ impl MountOps for Kinfs {
 
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
         match mount.options.contradicts(options) {
-            true => Err(context
-                .fail(EINVAL, fmt!("a remount cannot change credential, encrypt or prefetch"))),
+            true => {
+                let reason = fmt!("a remount cannot change credential, encrypt, peers or prefetch");
+                Err(context.fail(EINVAL, reason))
+            }
             false => Ok(()),
         }
     }
 
+    fn workers(mount: &Mount) -> impl Iterator<Item = Worker<Self>> {
+        // All are there from the start, since a read cannot wait for a thread to be made.
+        let uses_peers = usize::from(mount.options.uses_peers());
+        let kinds: [(Worker<Self>, usize); 6] = [
+            ((c_str!("kinfs-grants"), surrender::work), 1),
+            ((c_str!("kinfs-unmap"), surrender::unmap_lapsed), 1),
+            ((c_str!("kinfs-chores"), chores::work), 1),
+            ((c_str!("kinfs-door"), lenders::admit), uses_peers),
+            ((c_str!("kinfs-lender"), lenders::work), uses_peers * MAX_PEERS),
+            ((c_str!("kinfs-caller"), callers::work), uses_peers * MAX_PEERS),
+        ];
+        kinds.into_iter().flat_map(|(worker, count)| core::iter::repeat_n(worker, count))
+    }
+
     fn stop_workers(mount: &Mount) {
         mount.stopping.store(true, Ordering::Relaxed);
+        mount.peers.close(mount.helper());
         // The last files to be closed may still be on their way to the server.
         let idle = mount.meta().wait(Sleep::Killable, |cache| {
             (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())

@@ -17,6 +17,7 @@ struct Choice {
 }
 
 const ENCRYPT: Choice = Choice { key: "encrypt", words: &["all", "metadata"] };
+const PEERS: Choice = Choice { key: "peers", words: &["tcp", "rdma", "off"] };
 const PREFETCH: Choice = Choice { key: "prefetch", words: &["on", "off"] };
 
 /// The options of one mount.
@@ -24,6 +25,7 @@ const PREFETCH: Choice = Choice { key: "prefetch", words: &["on", "off"] };
 pub(crate) struct Options {
     pub(crate) credential: Option<Bytes>,
     encrypt: Option<&'static str>,
+    peers: Option<&'static str>,
     prefetch: Option<&'static str>,
 }
 
@@ -51,11 +53,13 @@ impl Options {
                 return Err(context.fail(EINVAL, fmt!("credential= needs a file's absolute path")));
             }
             (b"encrypt", _) => self.encrypt = Some(ENCRYPT.parse(context, value)?),
+            (b"peers", _) => self.peers = Some(PEERS.parse(context, value)?),
             (b"prefetch", _) => self.prefetch = Some(PREFETCH.parse(context, value)?),
             _ => {
                 let key = key.escape_ascii();
                 let reason = fmt!(
-                    "unknown mount option \"{key}\"; kinfs has credential, encrypt and prefetch"
+                    "unknown mount option \"{key}\"; kinfs has credential, encrypt, peers and \
+                     prefetch"
                 );
                 return Err(context.fail(EINVAL, reason));
             }
@@ -68,6 +72,25 @@ impl Options {
         self.encrypt == Some("metadata")
     }
 
+    /// Whether pages go between mounts.
+    pub(crate) fn uses_peers(&self) -> bool {
+        self.peers != Some("off")
+    }
+
+    /// Whether they go by RDMA, where that is possible.
+    pub(crate) fn uses_rdma(&self) -> bool {
+        self.peers == Some("rdma")
+    }
+
+    /// Refuses options that do not go together.
+    pub(crate) fn check(&self, context: &Context) -> Result {
+        let reason = fmt!("peers=rdma cannot encrypt file contents; add encrypt=metadata");
+        match self.uses_rdma() && !self.clear_data() {
+            true => Err(context.fail(EINVAL, reason)),
+            false => Ok(()),
+        }
+    }
+
     pub(crate) fn prefetches(&self) -> bool {
         PREFETCH.or_default(self.prefetch) == "on"
     }
@@ -76,6 +99,7 @@ impl Options {
     pub(crate) fn contradicts(&self, new: &Self) -> bool {
         new.credential.as_ref().is_some_and(|path| Some(path) != self.credential.as_ref())
             || new.encrypt.is_some_and(|word| word != ENCRYPT.or_default(self.encrypt))
+            || new.peers.is_some_and(|word| word != PEERS.or_default(self.peers))
             || new.prefetch.is_some_and(|word| word != PREFETCH.or_default(self.prefetch))
     }
 
@@ -83,6 +107,7 @@ impl Options {
         out.print(fmt!(",credential="));
         out.escaped(self.credential.as_deref().unwrap_or_default());
         out.print(fmt!(",encrypt={}", ENCRYPT.or_default(self.encrypt)));
+        out.print(fmt!(",peers={}", PEERS.or_default(self.peers)));
         out.print(fmt!(",prefetch={}", PREFETCH.or_default(self.prefetch)));
     }
 }

@@ -44,10 +44,23 @@ counts! {
     Batches "batches",
     /// How often directory grants were given up.
     Yields "yields",
-    /// Of file contents.
+    /// Of file contents, to and from the servers.
     BytesRead "bytes_read",
     BytesWritten "bytes_written",
-    /// Questions to the helper.
+    /// Pages that holders were asked for, that they sent, and that came by RDMA.
+    PeerPagesAsked "peer_pages_asked",
+    PeerPagesGot "peer_pages_got",
+    PeerPagesRdma "peer_pages_rdma",
+    /// Pages that were sent to readers.
+    PeerPagesServed "peer_pages_served",
+    /// Connections to holders, and those of them that use TCP although the mount asks for RDMA.
+    PeerConnections "peer_connections",
+    PeerRdmaFallbacks "peer_rdma_fallbacks",
+    /// How often a holder was given up on.
+    PeerFailures "peer_failures",
+    /// Requests from readers that had no valid ticket.
+    PeerRefusals "peer_refusals",
+    /// Questions to the helper, but for those about peers.
     Upcalls "upcalls",
     /// Path components that could not be checked within an RCU walk.
     SlowWalks "slow_walks",

@@ -115,7 +115,7 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
     let range = offset..offset + len as u64;
     let stored = inode.past_cache(&range, || {
         let request = Request::Write { ticket: inode.write_ticket()?, offset };
-        let job = Job { request, pages, file: Some(inode.node().transfers.clone()) };
+        let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
         turn.guard(inode.mount().data().call(job))
     });
     stored.inspect_err(|_| _ = transfer.iter.revert(len))?;

@@ -5,7 +5,7 @@ use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, PROTOCOL_VERSION};
 use kinfs_proto::{decode, ClientId, RequestId};
 use rustix::io::Errno;
-use rustls::{AlertDescription, CertificateError, ClientConnection};
+use rustls::{AlertDescription, CertificateError};
 use std::net::{Ipv6Addr, SocketAddr};
 use std::{io, path::Path};
 use tokio::net::{lookup_host, TcpStream};
@@ -22,17 +22,43 @@ pub struct Connection {
 
 impl Connection {
     /// Takes the socket out of TLS, to go on in the clear or in the kernel.
-    pub fn into_parts(self) -> Result<(TcpStream, ClientConnection), Failure> {
-        let (socket, mut tls) = self.stream.into_inner();
-        let drained = tls.process_new_packets().is_ok_and(|state| {
-            state.plaintext_bytes_to_read() == 0
-                && state.tls_bytes_to_write() == 0
-                && !state.peer_has_closed()
-        });
-        drained
-            .then_some((socket, tls))
-            .ok_or_else(|| Failure::new(Errno::PROTO, "the server sent more than its welcome"))
+    pub fn into_parts(self) -> Result<(TcpStream, rustls::Connection), Failure> {
+        leave_tls(self.stream.into())
     }
+}
+
+/// Takes a socket out of TLS, once the welcome has passed.
+pub fn leave_tls(
+    stream: tokio_rustls::TlsStream<TcpStream>,
+) -> Result<(TcpStream, rustls::Connection), Failure> {
+    let (socket, mut tls): (_, rustls::Connection) = match stream {
+        tokio_rustls::TlsStream::Client(stream) => {
+            let (socket, tls) = stream.into_inner();
+            (socket, tls.into())
+        }
+        tokio_rustls::TlsStream::Server(stream) => {
+            let (socket, tls) = stream.into_inner();
+            (socket, tls.into())
+        }
+    };
+    let drained = tls.process_new_packets().is_ok_and(|state| {
+        state.plaintext_bytes_to_read() == 0
+            && state.tls_bytes_to_write() == 0
+            && !state.peer_has_closed()
+    });
+    drained
+        .then_some((socket, tls))
+        .ok_or_else(|| Failure::new(Errno::PROTO, "the other end sent more than its greeting"))
+}
+
+/// Like [`Credential::load`], on another thread, and given up at the `deadline`.
+pub async fn load(credential: &Path, deadline: Instant) -> Result<Credential, Failure> {
+    let path = credential.to_owned();
+    let loading = tokio::task::spawn_blocking(move || Credential::load(&path));
+    let Ok(Ok(loaded)) = timeout_at(deadline, loading).await else {
+        return Err(timed_out(&format!("reading credential {}", credential.display())));
+    };
+    loaded
 }
 
 /// Connects to `server`, which is `HOST[:PORT]`, with the credential in the file at `credential`.
@@ -44,12 +70,7 @@ pub async fn connect(
     client: ClientId,
 ) -> Result<Connection, Failure> {
     let deadline = Instant::now() + CONNECT_TIMEOUT;
-    let path = credential.to_owned();
-    let loading = tokio::task::spawn_blocking(move || Credential::load(&path));
-    let Ok(Ok(loaded)) = timeout_at(deadline, loading).await else {
-        return Err(timed_out(&format!("reading credential {}", credential.display())));
-    };
-    open(server, &loaded?, channel, client, deadline).await
+    open(server, &load(credential, deadline).await?, channel, client, deadline).await
 }
 
 /// Like [`connect`], with a credential that is already loaded.
@@ -107,7 +128,7 @@ async fn open(
             Errno::PROTONOSUPPORT,
             format!("{address} refused the connection: {}", reason.replace(char::is_control, " ")),
         )),
-        Err(_) => Err(not_kinfs(address)),
+        Ok(Welcome::Peer { .. }) | Err(_) => Err(not_kinfs(address)),
     }
 }
 

@@ -11,12 +11,13 @@ mod credential;
 mod failure;
 pub mod files;
 mod identity;
+pub mod peer;
 pub mod stream;
 mod ticket;
 mod tls;
 
 pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
-pub use connect::{connect, connect_with, split_address, Connection};
+pub use connect::{connect, connect_with, leave_tls, load, split_address, Connection};
 pub use credential::Credential;
 pub use failure::Failure;
 pub use identity::{Access, HostId, Identity};

@@ -130,7 +130,7 @@ impl Parcel<'_> {
     pub const ROOM: usize = BATCH;
 }
 
-fn drain<'a, K: Default, V, T>(
+pub(crate) fn drain<'a, K: Default, V, T>(
     map: &mut impl Map<K, V>,
     room: &'a mut [T],
     item: impl Fn(K, V) -> T,

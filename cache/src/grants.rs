@@ -198,11 +198,11 @@ impl<M: Memory> Cache<M> {
     /// Starts a grant, with the reply that brought it as its first user.
     pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
         let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
-        let Some(Node { tenure, settled, attrs, fetched, .. }) = node else { return false };
+        let Some(Node { tenure, settled, attrs, fetched, paged, .. }) = node else { return false };
         (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
         (tenure.generation, tenure.write) = (settled.generation, (!attrs.inline).then_some(write));
         if grant == Grant::Write {
-            *fetched = settled.generation;
+            (*fetched, paged.0) = (settled.generation, settled.generation);
         }
         true
     }

@@ -172,6 +172,7 @@ impl<M: Memory> Cache<M> {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
         self.demand.remove(&ino);
+        self.peers.forget(ino);
         self.spare.remove_contents(ino);
         if let Some(node) = self.nodes.remove(&ino) {
             self.seals.spoil(Subject::Grant(ino));

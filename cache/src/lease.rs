@@ -54,7 +54,8 @@ impl<M: Memory> Cache<M> {
     /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
     pub fn next_due(&self) -> Option<Instant> {
         let lapse = (!self.lease.lapsed).then(|| self.seals.lease_end());
-        let sends = [self.renewal_time(), self.returns.deadline(), self.log.deadline()];
+        let report = self.peers.is_due().then_some(Instant(0));
+        let sends = [self.renewal_time(), self.returns.deadline(), self.log.deadline(), report];
         sends.into_iter().chain([lapse]).flatten().min()
     }
 

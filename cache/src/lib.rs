@@ -53,6 +53,7 @@ mod memory;
 mod names;
 mod node;
 mod ownership;
+mod peers;
 mod prefetch;
 mod replies;
 mod seals;
@@ -71,6 +72,7 @@ pub use listing::Listed;
 pub use log::Mark;
 pub use memory::{Map, Memory, OutOfMemory};
 pub use names::Resolved;
+pub use peers::{Leads, Sheet};
 pub use seals::{Seals, Stamp};
 pub use stream::Broken;
 
@@ -93,6 +95,7 @@ pub struct Cache<M: Memory> {
     spare: spare::Spare<M>,
     ownership: ownership::Ownership,
     log: log::Log<M>,
+    peers: peers::Peers<M>,
     returns: give_back::Returns<M>,
     chores: chores::Chores,
     /// How much of the server's stream has been taken in.
@@ -115,6 +118,7 @@ impl<M: Memory> Cache<M> {
             spare: Default::default(),
             ownership: Default::default(),
             log: Default::default(),
+            peers: Default::default(),
             returns: Default::default(),
             chores: Default::default(),
             seen: Position(0),

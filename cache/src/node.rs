@@ -2,7 +2,7 @@
 
 use crate::{chores::Pending, grants::Tenure};
 use kinfs_proto::meta::{Grant, HeldName, Regime, Rights};
-use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Time};
+use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Time};
 
 /// The part of an inode's status that is reliable only while nobody else has the write grant, as
 /// of the last time at which that was so.
@@ -55,6 +55,8 @@ pub(crate) struct Node {
     pub(crate) spare: u64,
     /// The generation of the inline contents that this host has had.
     pub(crate) fetched: Generation,
+    /// The generation that this host last fetched pages of or wrote, and when it fetched them.
+    pub(crate) paged: (Generation, Instant),
     /// How many of a directory's listed names are known to have changed since.
     pub(crate) gaps: u32,
     /// Whether a lock has been set through this mount.
@@ -89,6 +91,7 @@ impl Node {
             home: HeldName::default(),
             spare: 0,
             fetched: Generation(0),
+            paged: (Generation(0), Instant(0)),
             gaps: 0,
             locks: false,
             lock_events: 0,

@@ -79,6 +79,7 @@ impl<M: Memory> Cache<M> {
                 self.granted(ino, grant, write).then_some(()).ok_or(Broken::Protocol)?;
             }
             Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
+            Fact::Lead { lead } => self.learn_lead(lead),
             Fact::Owned { term, inodes } => self.learn_owned(term, inodes),
             Fact::Contents { bytes, .. } if bytes.len() > MAX_INLINE => {
                 return Err(Broken::Protocol)

@@ -170,6 +170,7 @@ impl<M: Memory> Cache<M> {
                 self.add_chore(ino, Pending::LOCKS_LOST);
             }
             Notice::Reclaim { term } => self.end_term(term),
+            Notice::Lead { lead } => self.learn_lead(lead),
             Notice::Applied { upto } => self.applied(upto)?,
             Notice::Reserved { first, count, bytes } => {
                 self.ownership.reserved(first, count, bytes)?;
@@ -222,6 +223,7 @@ impl<M: Memory> Cache<M> {
             cache.wake_lock_waiters(ino);
         });
         self.seals.spoil_all();
+        self.offer_again();
         self.returns = Default::default();
         (self.seen, self.owes_ack) = (Position(0), false);
     }

@@ -3,13 +3,15 @@
 
 mod device;
 mod names;
+mod readers;
 mod socket;
 #[cfg(test)]
 mod tests;
 mod upcalls;
 
-use anyhow::{bail, Result};
+use anyhow::{bail, Context, Result};
 use device::Device;
+use kinfs_proto::limits::DEFAULT_PEER_PORT;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -18,9 +20,11 @@ use tokio::signal::unix::{signal, SignalKind};
 const USAGE: &str = "\
 Connects, authenticates and maps names for the kinfs module.
 
-Usage: kinfs-helperd [--help | --version]
+Usage: kinfs-helperd [--peer-port PORT | --help | --version]
 
-Runs as root, in the foreground, until SIGTERM. Mounts keep working while it restarts.";
+Runs as root, in the foreground, until SIGTERM. Mounts keep working while it restarts.
+
+  --peer-port PORT  Where other hosts ask for this one's cached pages: 7434, or 0 for any";
 
 fn main() -> ExitCode {
     std::panic::set_hook(Box::new(|panic| {
@@ -37,28 +41,37 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<()> {
-    if let Some(argument) = std::env::args_os().nth(1) {
-        let text = match argument.to_str() {
-            Some("-h" | "--help") => USAGE,
-            Some("-V" | "--version") => concat!("kinfs-helperd ", env!("CARGO_PKG_VERSION")),
-            _ => bail!("unexpected argument {argument:?}; it takes none"),
+    let (mut arguments, mut peer_port) = (std::env::args_os().skip(1), DEFAULT_PEER_PORT);
+    let print = |text: &str| Ok(writeln!(std::io::stdout(), "{text}")?);
+    let port = |text: &str| {
+        text.parse().ok().with_context(|| format!("--peer-port takes 0 to 65535, not {text:?}"))
+    };
+    while let Some(argument) = arguments.next() {
+        let word = argument.to_string_lossy();
+        peer_port = match (&*word, word.strip_prefix("--peer-port=")) {
+            ("-h" | "--help", _) => return print(USAGE),
+            ("-V" | "--version", _) => {
+                return print(concat!("kinfs-helperd ", env!("CARGO_PKG_VERSION")))
+            }
+            ("--peer-port", _) => port(&arguments.next().unwrap_or_default().to_string_lossy())?,
+            (_, Some(text)) => port(text)?,
+            _ => bail!("unexpected argument {argument:?}; it takes only --peer-port"),
         };
-        return Ok(writeln!(std::io::stdout(), "{text}")?);
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(serve());
+    let result = runtime.block_on(serve(peer_port));
     // A thread may be stuck in the resolver or in NSS.
     runtime.shutdown_background();
     result
 }
 
-async fn serve() -> Result<()> {
+async fn serve(peer_port: u16) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let device = Device::open(Path::new("/dev/kinfs"))?;
     log("ready");
     tokio::select! {
-        result = upcalls::serve(device) => result,
+        result = upcalls::serve(device, peer_port) => result,
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }

@@ -1,13 +1,13 @@
 //! Turns an authenticated connection into a socket that the kernel can use by itself.
 
-use kinfs_auth::{Connection, Failure};
-use kinfs_proto::hello::Channel;
+use kinfs_auth::Failure;
 use nix::errno::Errno;
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::{TcpTlsRx, TcpTlsTx, TcpUlp, TlsCryptoInfo};
 use nix::{libc, setsockopt_impl, sockopt_impl};
-use rustls::{ClientConnection, ConnectionTrafficSecrets};
+use rustls::{Connection, ConnectionTrafficSecrets};
 use std::net::TcpStream;
+use tokio_rustls::TlsStream;
 
 sockopt_impl!(
     /// Promises that records have no padding, so that the kernel can decrypt straight into pages.
@@ -18,20 +18,23 @@ sockopt_impl!(
     bool
 );
 
-/// A blocking socket: bare for `ClearData`, and otherwise with the session's keys in the kernel.
-pub fn for_kernel(connection: Connection, channel: Channel) -> Result<TcpStream, Failure> {
-    let (socket, tls) = connection.into_parts()?;
+/// A blocking socket: bare if `clear`, and otherwise with the session's keys in the kernel.
+pub fn for_kernel(
+    stream: TlsStream<tokio::net::TcpStream>,
+    clear: bool,
+) -> Result<TcpStream, Failure> {
+    let (socket, tls) = kinfs_auth::leave_tls(stream)?;
     let socket = socket
         .into_std()
         .and_then(|socket| socket.set_nonblocking(false).map(|()| socket))
         .map_err(|error| Failure::io("cannot prepare the socket", &error))?;
-    if channel != Channel::ClearData {
+    if !clear {
         offload(&socket, tls).map_err(explain)?;
     }
     Ok(socket)
 }
 
-fn offload(socket: &TcpStream, tls: ClientConnection) -> nix::Result<()> {
+fn offload(socket: &TcpStream, tls: Connection) -> nix::Result<()> {
     let secrets = tls.dangerous_extract_secrets().map_err(|_| Errno::EPROTO)?;
     setsockopt(socket, TcpUlp::default(), b"tls")?;
     setsockopt(socket, TcpTlsTx, &crypto_info(secrets.tx)?)?;

@@ -1,35 +1,41 @@
 //! Reads the module's questions, and answers each as soon as it can.
 
-use crate::{device::Device, log, names, socket};
+use crate::{device::Device, log, names, readers::Readers, socket};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_auth::Failure;
-use kinfs_proto::limits::{MAX_UPCALL, UPCALL_VERSION};
+use kinfs_auth::peer::{self, Door, Link};
+use kinfs_auth::{Failure, HostId};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, hello::Channel, ClientId};
 use nix::libc;
 use std::ffi::OsStr;
-use std::net::TcpStream;
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpStream};
 use std::os::{fd::AsRawFd, unix::ffi::OsStrExt};
 use std::path::Path;
 use std::sync::Arc;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{timeout_at, Instant};
 
-/// Upcalls being answered at once. The rest wait in the module.
+/// Upcalls being answered at once, beside one `Accept` for each mount. The rest wait in the module.
 const MAX_PENDING: usize = 256;
 /// Bytes of a reason, so that it fits a downcall and a line of the kernel's log.
 const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
 enum Found {
-    Socket { socket: TcpStream, iod: String },
+    Socket { socket: TcpStream, iod: String, local: Ip },
+    Peer { socket: TcpStream, host: HostId, clear: bool },
+    Port(u16),
     Name(String),
     Id(u32),
     Nothing,
 }
 
-/// Answers upcalls until the device fails.
-pub async fn serve(device: Device) -> Result<()> {
-    let device = Arc::new(device);
+/// Answers upcalls until the device fails. Other hosts find the mounts' pages at `peer_port`.
+pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
+    let (device, readers) = (Arc::new(device), Readers::new(peer_port));
     let pending = Arc::new(Semaphore::new(MAX_PENDING));
     let mut buffer = vec![0; MAX_UPCALL];
     loop {
@@ -43,24 +49,33 @@ pub async fn serve(device: Device) -> Result<()> {
             "the module speaks version {version} and this helper version {UPCALL_VERSION}; \
              install both from the same release"
         );
-        let device = device.clone();
+        let (device, readers) = (device.clone(), readers.clone());
         tokio::spawn(async move {
-            if let Err(error) = answer(&device, &message).await {
+            if let Err(error) = answer(&device, &readers, &message, permit).await {
                 log(&format!("cannot answer the module: {error:#}"));
             }
-            drop(permit);
         });
     }
 }
 
-async fn answer(device: &Device, message: &[u8]) -> Result<()> {
+async fn answer(
+    device: &Device,
+    readers: &Arc<Readers>,
+    message: &[u8],
+    permit: OwnedSemaphorePermit,
+) -> Result<()> {
     let Upcall { id, question, .. } = decode(message)?;
+    let _permit = Some(permit).filter(|_| !matches!(question, Question::Accept { .. }));
     // A socket in here stays open until the module has taken its own reference.
-    let found = find(question).await;
+    let found = find(question, readers).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod }) => {
-            Answer::Connected { fd: socket.as_raw_fd().try_into()?, iod }
+        Ok(Found::Socket { socket, iod, local }) => {
+            Answer::Connected { fd: socket.as_raw_fd().try_into()?, iod, local: *local }
         }
+        &Ok(Found::Peer { ref socket, host, clear }) => {
+            Answer::Peer { fd: socket.as_raw_fd().try_into()?, host, clear }
+        }
+        Ok(Found::Port(port)) => Answer::Listening { port: *port },
         Ok(Found::Name(name)) => Answer::Name { name: name.as_bytes() },
         Ok(Found::Id(id)) => Answer::Id { id: *id },
         Ok(Found::Nothing) => Answer::Unknown,
@@ -72,10 +87,22 @@ async fn answer(device: &Device, message: &[u8]) -> Result<()> {
     Ok(device.send(&Downcall { id, answer })?)
 }
 
-async fn find(question: Question<'_>) -> Result<Found, Failure> {
+async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, Failure> {
     let found = match question {
         Question::Connect { server, credential, channel, client } => {
-            connect(server, Path::new(OsStr::from_bytes(credential)), channel, client).await
+            connect(server, path(credential), channel, client).await
+        }
+        Question::Call { peer, credential, clear, client } => {
+            call(peer, path(credential), clear, client).await
+        }
+        Question::Listen { ip, credential, clear, client } => {
+            let door = door(path(credential), clear).await;
+            door.and_then(|door| readers.listen(client, ip.into(), door)).map(Found::Port)
+        }
+        Question::Accept { client } => {
+            // That one reader has misbehaved is no news for the module.
+            let found = readers.accept(client).await.and_then(|link| hand_over(link).ok());
+            Ok(found.unwrap_or(Found::Nothing))
         }
         Question::NameOf { realm, id } => {
             look_up(move || Ok(names::name_of(realm, id)?.map(Found::Name))).await
@@ -104,7 +131,37 @@ async fn connect(
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
     }
-    Ok(Found::Socket { socket: socket::for_kernel(connection, channel)?, iod })
+    let socket = socket::for_kernel(connection.stream.into(), channel == Channel::ClearData)?;
+    let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
+    Ok(Found::Socket { socket, iod, local: local.ip().into() })
+}
+
+fn path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+async fn call(
+    peer: Peer,
+    credential: &Path,
+    clear: bool,
+    client: ClientId,
+) -> Result<Found, Failure> {
+    let deadline = Instant::now() + PEER_TIMEOUT;
+    let credential = kinfs_auth::load(credential, deadline).await?;
+    let link = timeout_at(deadline, peer::call(peer, &credential, clear, client)).await;
+    hand_over(link.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|error| {
+        let address = SocketAddr::new(peer.ip.into(), peer.port);
+        Failure::io(&format!("cannot reach the peer at {address}"), &error)
+    })?)
+}
+
+async fn door(credential: &Path, clear: bool) -> Result<Door, Failure> {
+    let credential = kinfs_auth::load(credential, Instant::now() + CONNECT_TIMEOUT).await?;
+    Door::new(&credential, clear).map_err(|error| Failure::io("cannot set TLS up", &error))
+}
+
+fn hand_over(Link { stream, host, clear }: Link) -> Result<Found, Failure> {
+    Ok(Found::Peer { socket: socket::for_kernel(stream, clear)?, host, clear })
 }
 
 async fn look_up(

@@ -130,3 +130,60 @@ impl Drop for LockedFolio {
         }
     }
 }
+
+/// A folio that was up to date and clean when it was found. It may have left its file since.
+///
+/// # Invariants
+///
+/// It owns a reference.
+pub(crate) struct CleanFolio(*mut bindings::folio);
+
+/// What the page cache has at some position.
+pub(crate) enum Cached {
+    Clean(CleanFolio),
+    /// A folio that is being read.
+    Coming,
+    /// Nothing that the file's store is known to have too.
+    Nothing,
+}
+
+impl Cached {
+    /// # Safety
+    ///
+    /// The caller must give up a reference to the folio.
+    pub(super) unsafe fn adopt(raw: *mut bindings::folio) -> Self {
+        let folio = CleanFolio(raw);
+        // SAFETY: We have the reference. A read that ends sets the one flag as it clears the other.
+        unsafe {
+            match (bindings::folio_test_locked(raw), bindings::folio_test_uptodate(raw)) {
+                (true, false) => Self::Coming,
+                (false, false) => Self::Nothing,
+                _ if bindings::folio_test_dirty(raw) => Self::Nothing,
+                _ if bindings::folio_test_writeback(raw) => Self::Nothing,
+                _ => Self::Clean(folio),
+            }
+        }
+    }
+}
+
+impl CleanFolio {
+    /// Where in it `position` of its file is, and how many bytes it has from there on.
+    pub(super) fn locate(&self, position: u64) -> Option<(usize, usize)> {
+        // SAFETY: By the invariant.
+        let (start, size) = unsafe { (bindings::folio_pos(self.0), bindings::folio_size(self.0)) };
+        let offset = position.checked_sub(start as u64).filter(|&offset| offset < size as u64)?;
+        Some((offset as usize, size - offset as usize))
+    }
+
+    /// Gives the reference to the caller.
+    pub(super) fn into_raw(self) -> *mut bindings::folio {
+        ManuallyDrop::new(self).0
+    }
+}
+
+impl Drop for CleanFolio {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_put(self.0) }
+    }
+}

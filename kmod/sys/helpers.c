@@ -15,11 +15,13 @@
 #include <linux/poll.h>
 #include <linux/posix_acl.h>
 #include <linux/ptrace.h>
+#include <linux/scatterlist.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/splice.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
+#include <net/sock.h>
 #include <asm/syscall.h>
 
 #define WRAP(type, name, params, ...) \
@@ -29,6 +31,7 @@
 
 /* Tasks and time */
 WRAP(int, cond_resched, (void))
+WRAP(unsigned int, num_online_cpus, (void))
 WRAP(kgid_t, current_fsgid, (void))
 WRAP(kuid_t, current_fsuid, (void))
 WRAP(unsigned int, memalloc_noio_save, (void))
@@ -95,11 +98,15 @@ WRAP_VOID(folio_batch_release, (struct folio_batch *batch), batch)
 WRAP_VOID(folio_get, (struct folio *folio), folio)
 WRAP(int, folio_lock_killable, (struct folio *folio), folio)
 WRAP_VOID(folio_mark_uptodate, (struct folio *folio), folio)
+WRAP(struct page *, folio_page, (struct folio *folio, size_t index), folio, index)
 WRAP(loff_t, folio_pos, (struct folio *folio), folio)
 WRAP_VOID(folio_put, (struct folio *folio), folio)
 WRAP(size_t, folio_size, (struct folio *folio), folio)
 WRAP_VOID(folio_start_writeback, (struct folio *folio), folio)
+WRAP(bool, folio_test_dirty, (struct folio *folio), folio)
+WRAP(bool, folio_test_locked, (struct folio *folio), folio)
 WRAP(bool, folio_test_uptodate, (struct folio *folio), folio)
+WRAP(bool, folio_test_writeback, (struct folio *folio), folio)
 WRAP_VOID(folio_zero_segment, (struct folio *folio, size_t start, size_t end), folio, start, end)
 WRAP(gfp_t, mapping_gfp_mask, (struct address_space *mapping), mapping)
 WRAP(int, mapping_mapped, (struct address_space *mapping), mapping)
@@ -109,6 +116,14 @@ WRAP_VOID(mapping_set_folio_order_range,
 	  (struct address_space *mapping, unsigned int min, unsigned int max), mapping, min, max)
 WRAP(struct folio *, page_folio, (struct page *page), page)
 WRAP(struct folio *, readahead_folio, (struct readahead_control *control), control)
+
+/* Networks */
+WRAP(dma_addr_t, sg_dma_address, (struct scatterlist *entry), entry)
+WRAP(unsigned int, sg_dma_len, (struct scatterlist *entry), entry)
+WRAP_VOID(sg_set_page,
+	  (struct scatterlist *entry, struct page *page, unsigned int len, unsigned int offset),
+	  entry, page, len, offset)
+WRAP(struct net *, sock_net, (const struct sock *sk), sk)
 
 /* Macros that are no expression of their arguments alone */
 struct address_space *rust_helper_folio_owner(struct folio *folio)

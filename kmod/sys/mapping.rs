@@ -2,7 +2,8 @@
 
 //! An inode's pages.
 
-use super::{folio::LockedFolio, task, wait::Held, FileSystem};
+use super::folio::{Cached, LockedFolio};
+use super::{task, wait::Held, FileSystem};
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, page::PAGE_SHIFT, prelude::*};
@@ -96,6 +97,16 @@ impl<F: FileSystem> Mapping<F> {
     /// The cached folio at `position`, or `ENOENT`.
     pub(crate) fn cached_folio(&self, position: u64) -> Result<LockedFolio> {
         self.find(position, 0)
+    }
+
+    /// What is cached at `position`. It neither waits nor counts as a use.
+    pub(crate) fn peek(&self, position: u64) -> Cached {
+        // SAFETY: The mapping is valid, and the folio's reference is ours.
+        unsafe {
+            let index = position as usize >> PAGE_SHIFT;
+            from_err_ptr(bindings::__filemap_get_folio(self.raw(), index, 0, 0))
+                .map_or(Cached::Nothing, |folio| Cached::adopt(folio))
+        }
     }
 
     /// The folio at `position`. A new one is sized for a write of `len` bytes.

@@ -2,8 +2,9 @@
 
 //! Folios on their way to or from a socket.
 
+use super::folio::{CleanFolio, LockedFolio};
+use super::iter::UserIter;
 use super::memory::{self, Bytes, GFP_NOFS};
-use super::{folio::LockedFolio, iter::UserIter};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
@@ -17,14 +18,17 @@ pub(crate) enum Role {
     Flushing,
     /// For direct I/O. They belong to no file.
     Bounce,
+    /// To be sent from the page cache, where nothing keeps them.
+    Lent,
 }
 
 /// A run of bytes in folios. Dropping it ends their I/O.
 ///
 /// # Invariants
 ///
-/// Each vector starts at a folio, lies within it, and owns a reference to it. The folio is also
-/// locked for `Filling`, and under writeback for `Flushing`. Their lengths add up to `len`.
+/// Each vector lies within a folio, owns a reference to it, and unless `Lent` starts with it. The
+/// folio is also locked for `Filling`, and under writeback for `Flushing`. Their lengths add up to
+/// `len`.
 pub(crate) struct Pages {
     vectors: KVec<bindings::bio_vec>,
     len: usize,
@@ -69,9 +73,28 @@ impl Pages {
     /// The folio must meet the invariant, and there must be spare capacity.
     unsafe fn push(&mut self, folio: *mut bindings::folio, len: usize) {
         let vector = bindings::bio_vec { bv_page: folio.cast(), bv_len: len as u32, bv_offset: 0 };
+        self.push_vector(vector);
+    }
+
+    fn push_vector(&mut self, vector: bindings::bio_vec) {
         if self.vectors.push(vector, GFP_NOFS).is_ok() {
-            self.len += len;
+            self.len += vector.bv_len as usize;
         }
+    }
+
+    pub(super) fn vectors(&self) -> &[bindings::bio_vec] {
+        &self.vectors
+    }
+
+    /// Appends up to `len` bytes of `folio`, from `position` in its file on. Returns how many.
+    pub(crate) fn lend(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
+        self.make_room(Role::Lent)?;
+        let (offset, available) = folio.locate(position).ok_or(EINVAL)?;
+        let (bv_len, bv_offset) = (len.min(available) as u32, (offset % PAGE_SIZE) as u32);
+        // SAFETY: The offset is within the folio, whose reference we take over. There is room.
+        let bv_page = unsafe { bindings::folio_page(folio.into_raw(), offset / PAGE_SIZE) };
+        self.push_vector(bindings::bio_vec { bv_page, bv_len, bv_offset });
+        Ok(bv_len as usize)
     }
 
     fn make_room(&mut self, role: Role) -> Result {
@@ -121,9 +144,9 @@ impl Pages {
         iter
     }
 
-    /// Copies `bytes` to the start, as far as they fit.
-    pub(crate) fn store(&self, bytes: &[u8]) {
-        let mut iter = self.iter(bindings::READ, 0..bytes.len());
+    /// Copies `bytes` to `start`, as far as they fit.
+    pub(crate) fn store(&self, start: usize, bytes: &[u8]) {
+        let mut iter = self.iter(bindings::READ, start..self.len);
         // SAFETY: The bytes are as many as stated, and the iterator bounds the copy.
         unsafe { bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), &mut iter) };
     }
@@ -137,16 +160,16 @@ impl Pages {
         Ok(bytes)
     }
 
-    /// Zeroes all from `start` on.
-    pub(crate) fn zero_from(&self, start: usize) {
-        let mut iter = self.iter(bindings::READ, start..self.len);
+    /// Zeroes as much of `range` as there is.
+    pub(crate) fn zero(&self, range: Range<usize>) {
+        let mut iter = self.iter(bindings::READ, range);
         // SAFETY: The iterator bounds the write.
         unsafe { bindings::iov_iter_zero(self.len, &mut iter) };
     }
 
     /// Fills the run from `source`, and shortens it to what of that was in memory.
     pub(crate) fn copy_from(&mut self, source: &mut UserIter<'_>) {
-        let mut short = false;
+        let mut short = self.role == Role::Lent;
         self.len = 0;
         for vector in self.vectors.iter_mut() {
             let want = if short { 0 } else { vector.bv_len as usize };
@@ -164,7 +187,14 @@ impl Pages {
         for vector in self.vectors.iter() {
             let len = vector.bv_len as usize;
             // SAFETY: By the invariant the range lies within the folio, and the sink is valid.
-            let copied = unsafe { bindings::copy_page_to_iter(vector.bv_page, 0, len, sink.raw()) };
+            let copied = unsafe {
+                bindings::copy_page_to_iter(
+                    vector.bv_page,
+                    vector.bv_offset as usize,
+                    len,
+                    sink.raw(),
+                )
+            };
             total += copied;
             if copied < len {
                 break;
@@ -191,9 +221,9 @@ impl Drop for Pages {
     fn drop(&mut self) {
         let settled = *self.settled.get_mut();
         for vector in self.vectors.iter() {
-            let folio = vector.bv_page.cast();
             // SAFETY: By the invariant. Writeback keeps a folio from being truncated.
             unsafe {
+                let folio = bindings::page_folio(vector.bv_page);
                 match self.role {
                     Role::Filling => bindings::folio_end_read(folio, settled),
                     Role::Flushing => {
@@ -202,7 +232,7 @@ impl Drop for Pages {
                         }
                         bindings::folio_end_writeback(folio);
                     }
-                    Role::Bounce => {}
+                    Role::Bounce | Role::Lent => {}
                 }
                 bindings::folio_put(folio);
             }

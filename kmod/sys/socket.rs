@@ -2,17 +2,26 @@
 
 //! A connected stream socket that a program has handed over.
 
-use super::{clock, errno::ECONNRESET, pages::Pages};
-use core::{ops::Range, ptr::NonNull, time::Duration};
+use super::errno::{ECONNRESET, ETIMEDOUT};
+use super::{clock, pages::Pages};
+use core::sync::atomic::{AtomicU64, Ordering};
+use core::{ops::Range, ptr::NonNull};
 use kernel::task::MAX_SCHEDULE_TIMEOUT;
 use kernel::{bindings, error::to_result, prelude::*};
+use kinfs_proto::Instant;
+
+type Address = bindings::__kernel_sockaddr_storage;
 
 /// A blocking stream. After an error its position is unknown, and it is only fit to be dropped.
 ///
 /// # Invariants
 ///
 /// It owns a reference to the socket's file, which keeps `sk` too.
-pub(crate) struct Socket(NonNull<bindings::socket>);
+pub(crate) struct Socket {
+    raw: NonNull<bindings::socket>,
+    /// Zero if there is none.
+    deadline: AtomicU64,
+}
 
 // SAFETY: A socket is not tied to a task.
 unsafe impl Send for Socket {}
@@ -25,7 +34,8 @@ impl Socket {
         let mut error = 0;
         // SAFETY: Any number may be looked up.
         let raw = unsafe { bindings::sockfd_lookup(fd as i32, &mut error) };
-        let socket = NonNull::new(raw).map(Self).ok_or_else(|| Error::from_errno(error))?;
+        let socket = NonNull::new(raw).map(|raw| Self { raw, deadline: AtomicU64::new(0) });
+        let socket = socket.ok_or_else(|| Error::from_errno(error))?;
         // SAFETY: By the invariant. Nobody sends on the socket yet.
         unsafe {
             let sk = (*raw).sk;
@@ -39,18 +49,59 @@ impl Socket {
         Ok(socket)
     }
 
-    /// Makes receiving fail with `EAGAIN` after `timeout` of silence.
-    pub(crate) fn set_timeout(&self, timeout: Option<Duration>) {
-        let jiffies = timeout.map_or(MAX_SCHEDULE_TIMEOUT, clock::to_jiffies);
-        // SAFETY: By the invariant. The kernel reads this field without a lock.
-        unsafe { (&raw mut (*(*self.0.as_ptr()).sk).sk_rcvtimeo).write_volatile(jiffies) }
+    /// Makes sending and receiving fail with `ETIMEDOUT` if they have to wait beyond `deadline`.
+    /// It is for a socket that one task at a time uses.
+    pub(crate) fn set_deadline(&self, deadline: Option<Instant>) {
+        self.deadline.store(deadline.map_or(0, |deadline| deadline.0), Ordering::Relaxed);
+        if deadline.is_none() {
+            self.set_timeouts(MAX_SCHEDULE_TIMEOUT);
+        }
+    }
+
+    fn set_timeouts(&self, jiffies: isize) {
+        // SAFETY: By the invariant. The kernel reads these fields without a lock.
+        unsafe {
+            let sk = (*self.raw.as_ptr()).sk;
+            (&raw mut (*sk).sk_rcvtimeo).write_volatile(jiffies);
+            (&raw mut (*sk).sk_sndtimeo).write_volatile(jiffies);
+        }
+    }
+
+    /// Gives the next call the time that is left, which may be none. Whether there is a deadline.
+    fn arm(&self) -> bool {
+        let deadline = Some(Instant(self.deadline.load(Ordering::Relaxed))).filter(|at| at.0 != 0);
+        let left = deadline.map(|deadline| deadline.since(clock::now()));
+        let jiffies = left.map(|left| if left.is_zero() { 0 } else { clock::to_jiffies(left) });
+        jiffies.map(|jiffies| self.set_timeouts(jiffies)).is_some()
+    }
+
+    /// The address of this end, or of the `other`, with `port` in place of its own.
+    pub(super) fn address(&self, other: bool, port: u16) -> Result<Address> {
+        let mut address = Address::default();
+        let raw = (&raw mut address).cast::<bindings::sockaddr_in>();
+        // SAFETY: By the invariant. There is room for any address, and both families that TCP has
+        // keep their port at the same place.
+        unsafe {
+            to_result(match other {
+                true => bindings::kernel_getpeername(self.raw.as_ptr(), raw.cast()),
+                false => bindings::kernel_getsockname(self.raw.as_ptr(), raw.cast()),
+            })?;
+            (*raw).sin_port = port.to_be();
+        }
+        Ok(address)
+    }
+
+    /// Its network namespace, which it keeps.
+    pub(super) fn namespace(&self) -> *mut bindings::net {
+        // SAFETY: By the invariant.
+        unsafe { bindings::sock_net((*self.raw.as_ptr()).sk) }
     }
 
     /// Ends all sending and receiving, in every task.
     pub(crate) fn shut_down(&self) {
         let both = bindings::sock_shutdown_cmd_SHUT_RDWR;
         // SAFETY: By the invariant.
-        unsafe { bindings::kernel_sock_shutdown(self.0.as_ptr(), both) };
+        unsafe { bindings::kernel_sock_shutdown(self.raw.as_ptr(), both) };
     }
 
     /// Sends all of `bytes`. With `more`, they may wait for what follows.
@@ -87,7 +138,8 @@ impl Socket {
         unsafe {
             while bindings::iov_iter_count(&message.msg_iter) > 0 {
                 message.msg_flags = flags | bindings::MSG_NOSIGNAL;
-                progress(bindings::sock_sendmsg(self.0.as_ptr(), message))?;
+                self.arm();
+                progress(bindings::sock_sendmsg(self.raw.as_ptr(), message))?;
             }
         }
         Ok(())
@@ -98,9 +150,10 @@ impl Socket {
         let len = buffer.len();
         let mut vector = bindings::kvec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len };
         let mut message = bindings::msghdr::default();
+        self.arm();
         // SAFETY: By the invariant, and the vector describes `buffer`.
         progress(unsafe {
-            bindings::kernel_recvmsg(self.0.as_ptr(), &mut message, &mut vector, 1, len, 0)
+            bindings::kernel_recvmsg(self.raw.as_ptr(), &mut message, &mut vector, 1, len, 0)
         })
     }
 
@@ -111,8 +164,9 @@ impl Socket {
         // SAFETY: By the invariant. `pages` outlives the call, and lends no reference to its bytes.
         unsafe {
             while bindings::iov_iter_count(&message.msg_iter) > 0 {
-                let flags = bindings::MSG_WAITALL as i32;
-                progress(bindings::sock_recvmsg(self.0.as_ptr(), &mut message, flags))?;
+                // TLS would start the timeout afresh for each record of a call that waits for all.
+                let flags = if self.arm() { 0 } else { bindings::MSG_WAITALL as i32 };
+                progress(bindings::sock_recvmsg(self.raw.as_ptr(), &mut message, flags))?;
             }
         }
         Ok(())
@@ -120,13 +174,13 @@ impl Socket {
 }
 
 fn progress(count: i32) -> Result<usize> {
-    to_result(count)?;
+    to_result(count).map_err(|error| if error == EAGAIN { ETIMEDOUT } else { error })?;
     (count > 0).then_some(count as usize).ok_or(ECONNRESET)
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
         // SAFETY: By the invariant.
-        unsafe { bindings::fput((*self.0.as_ptr()).file) }
+        unsafe { bindings::fput((*self.raw.as_ptr()).file) }
     }
 }

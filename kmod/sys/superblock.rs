@@ -16,13 +16,10 @@ vfs_object! {
     SuperBlock, bindings::super_block
 }
 
-/// How many threads may use a superblock.
-pub(crate) const WORKERS: usize = 3;
-
 pub(super) struct Private<F: FileSystem> {
     pub(super) mount: F::Mount,
     /// Threads that use the superblock. Touched only while mounting and unmounting.
-    pub(super) workers: [Option<Thread>; WORKERS],
+    pub(super) workers: KVec<Thread>,
 }
 
 /// What [`SuperBlock::inode`] found.

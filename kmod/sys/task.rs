@@ -33,6 +33,12 @@ pub(crate) fn is_exiting() -> bool {
     unsafe { (*bindings::get_current()).flags & bindings::PF_EXITING != 0 }
 }
 
+/// How many processors are online.
+pub(crate) fn processors() -> usize {
+    // SAFETY: It only reads.
+    unsafe { bindings::num_online_cpus() as usize }
+}
+
 /// Lets other tasks run, if any should.
 pub(crate) fn relax() {
     // SAFETY: It only sleeps.

@@ -8,11 +8,12 @@ use crate::sys::memory::GFP_NOFS;
 use crate::sys::pages::{Pages, Role};
 use crate::sys::socket::Socket;
 use crate::sys::wait::{Event, Sleep};
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::RequestId;
+use kinfs_proto::{Instant, RequestId};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
 const DEPTH: usize = 32;
@@ -38,19 +39,35 @@ pub(crate) struct Job {
     pub(crate) request: Request,
     pub(crate) pages: Pages,
     pub(crate) file: Option<Arc<Transfers>>,
+    /// The part of `pages` that a read fills.
+    pub(crate) window: Range<usize>,
 }
 
 impl Job {
-    /// One that moves no contents.
-    pub(crate) fn bare(request: Request, file: Option<Arc<Transfers>>) -> Self {
-        Self { request, pages: Pages::new(Role::Bounce), file }
+    /// One that moves all of `pages`.
+    pub(crate) fn new(request: Request, pages: Pages, file: Option<Arc<Transfers>>) -> Self {
+        Self { request, window: 0..pages.len(), pages, file }
     }
 
-    fn reads(&self) -> bool {
+    /// One that moves no contents.
+    pub(crate) fn bare(request: Request, file: Option<Arc<Transfers>>) -> Self {
+        Self::new(request, Pages::new(Role::Bounce), file)
+    }
+
+    pub(super) fn reads(&self) -> bool {
         matches!(self.request, Request::Read { .. })
     }
 
-    fn record(&self, result: Result<Reply>) {
+    /// Whether it is going to fill the page of `file` at `position`.
+    fn fills(&self, file: &Arc<Transfers>, position: u64) -> bool {
+        let Request::Read { offset, .. } = self.request else { return false };
+        let start = offset - self.window.start as u64;
+        (start..start + self.pages.len() as u64).contains(&position)
+            && self.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
+    }
+
+    /// Tells its pages and its file how it has ended.
+    pub(crate) fn record(&self, result: Result<Reply>) {
         self.pages.settle(result.map(drop));
         let Some(file) = &self.file else { return };
         match (self.request, result) {
@@ -84,6 +101,8 @@ impl Progress {
 pub(super) struct State {
     pub(super) jobs: Slots<Progress>,
     pub(super) socket: Option<Arc<Socket>>,
+    /// The mount is ending, and takes no more reads.
+    quiescing: bool,
 }
 
 /// The connection to the I/O server.
@@ -105,7 +124,7 @@ pub(crate) struct Data {
 
 impl Data {
     pub(crate) fn new(endpoint: Endpoint) -> Result<Arc<Self>> {
-        let state = State { jobs: Slots::new(DEPTH + 1)?, socket: None };
+        let state = State { jobs: Slots::new(DEPTH + 1)?, socket: None, quiescing: false };
         let data = pin_init!(Self {
             endpoint,
             stores: AtomicU64::new(0),
@@ -119,7 +138,8 @@ impl Data {
 
     fn queue(&self, job: Arc<Job>, awaited: bool) -> Result<RequestId> {
         let (mut state, id) = self.ended.wait(&self.state, Sleep::Killable, None, |state| {
-            self.endpoint.is_closed().then_some(None).or(state.jobs.vacancy().map(Some))
+            let refused = self.endpoint.is_closed() || (state.quiescing && job.reads());
+            refused.then_some(None).or(state.jobs.vacancy().map(Some))
         })?;
         let Some(id) = id else {
             job.record(Err(EIO));
@@ -175,12 +195,37 @@ impl Data {
     pub(crate) fn quiesce(&self) -> Result {
         let reads = |job: &Progress| job.job().is_some_and(|job| job.reads());
         let quiet = |state: &mut State| {
+            state.quiescing = true;
             while let Some(id) = state.jobs.find(reads).filter(|_| state.socket.is_none()) {
                 self.finish(state, id, Err(EIO));
             }
             (state.jobs.used() == 0).then_some(())
         };
         self.ended.wait(&self.state, Sleep::Killable, None, quiet).map(drop)
+    }
+
+    /// Waits for a read of `file` at `position` until `ended` says that it has, which must not sleep.
+    /// Unless `any`, it waits only for one that the I/O server has been asked for.
+    pub(crate) fn await_read(
+        &self,
+        (file, position): (&Arc<Transfers>, u64),
+        any: bool,
+        deadline: Instant,
+        ended: impl Fn() -> bool,
+    ) -> Result {
+        let ours = |job: &Progress| job.job().is_some_and(|job| job.fills(file, position));
+        let mut worthwhile = any;
+        let over = |state: &mut State| {
+            worthwhile = worthwhile || state.jobs.find(ours).is_some();
+            (!worthwhile || ended()).then_some(())
+        };
+        self.ended.wait(&self.state, Sleep::Idle, Some(deadline), over).map(drop)
+    }
+
+    /// The pages of a read have been unlocked.
+    pub(crate) fn read_ended(&self) {
+        let _state = self.state.lock();
+        self.ended.wake();
     }
 
     /// Takes all that has been stored to stable storage.

@@ -102,9 +102,10 @@ impl Data {
             (decode(body).map_err(|_| EPROTO)?, header.payload as usize);
         let job = self.state.lock().jobs.get_sent(header.id).and_then(|job| job.job().cloned());
         let job = job.filter(|job| fits(&job.request, &reply)).ok_or(EPROTO)?;
-        if reply == Reply::Data {
-            inbox.payload(&job.pages, payload)?;
-            job.pages.zero_from(payload);
+        if reply == Reply::Data && payload <= job.window.len() {
+            let end = job.window.start + payload;
+            inbox.payload(&job.pages, job.window.start..end)?;
+            job.pages.zero(end..job.window.end);
             self.endpoint.client.stats.add(Count::BytesRead, payload);
         } else if payload > 0 {
             return Err(EPROTO);
@@ -114,6 +115,10 @@ impl Data {
             reply => Ok(reply),
         };
         self.finish(&mut self.state.lock(), header.id, result);
+        if job.reads() {
+            drop(job);
+            self.read_ended();
+        }
         Ok(())
     }
 }

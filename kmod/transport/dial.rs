@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_proto::upcall::{Answer, Question};
-use kinfs_proto::{hello::Channel, ClientId};
+use kinfs_proto::{hello::Channel, peer::Ip, ClientId};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -35,6 +35,15 @@ pub(crate) struct Endpoint {
     pub(crate) channel: Channel,
 }
 
+/// A new connection.
+pub(crate) struct Dialed {
+    pub(crate) socket: Arc<Socket>,
+    /// The I/O server's address, if that is another.
+    pub(crate) iod: Option<CString>,
+    /// This end's address.
+    pub(crate) local: Ip,
+}
+
 /// Tells someone why a connection could not be made, and gives the error back.
 pub(crate) type Complain<'a> = &'a dyn Fn(Error, Arguments<'_>) -> Error;
 
@@ -43,8 +52,7 @@ impl Endpoint {
         self.client.closed.load(Ordering::Relaxed)
     }
 
-    /// Connects, and returns the I/O server's address too if that is another.
-    pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<(Arc<Socket>, Option<CString>)> {
+    pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<Dialed> {
         let Client { id, helper, credential, stats, closed } = &*self.client;
         if !helper.is_running() {
             return Err(complain(ENOTCONN, fmt!("kinfs-helperd is not running; start it as root")));
@@ -58,9 +66,9 @@ impl Endpoint {
                 false => error,
             })?;
         match (answered.socket.take(), answered.answer()?) {
-            (Some(socket), Answer::Connected { iod, .. }) => {
+            (Some(socket), Answer::Connected { iod, local, .. }) => {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
-                Ok((Arc::new(socket, GFP_NOFS)?, iod.transpose()?))
+                Ok(Dialed { socket: Arc::new(socket, GFP_NOFS)?, iod: iod.transpose()?, local })
             }
             (_, Answer::Failed { errno, reason }) => {
                 Err(complain(errno::from_number(errno.into()), fmt!("{reason}")))
@@ -92,7 +100,7 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Ok((socket, _)) = self.dial(&complain) {
+            if let Ok(Dialed { socket, .. }) = self.dial(&complain) {
                 inbox.reset(socket);
                 if greet(inbox, &complain).is_ok() {
                     client.stats.count(Count::Reconnects);

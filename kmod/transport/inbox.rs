@@ -4,12 +4,13 @@
 
 use crate::sys::errno::EPROTO;
 use crate::sys::{memory::Bytes, pages::Pages, socket::Socket};
+use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::Header;
 
 /// A connection's receiving end. It reads ahead as far as its buffer goes.
 pub(crate) struct Inbox {
-    pub(super) socket: Arc<Socket>,
+    pub(crate) socket: Arc<Socket>,
     buffer: Bytes,
     start: usize,
     end: usize,
@@ -17,7 +18,7 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     /// No message may be larger than `buffer`.
-    pub(super) fn new(socket: Arc<Socket>, buffer: Bytes) -> Self {
+    pub(crate) fn new(socket: Arc<Socket>, buffer: Bytes) -> Self {
         Self { socket, buffer, start: 0, end: 0 }
     }
 
@@ -42,19 +43,19 @@ impl Inbox {
     }
 
     /// The next message. Its payload must be taken before the one after it.
-    pub(super) fn message(&mut self) -> Result<(Header, &[u8])> {
+    pub(crate) fn message(&mut self) -> Result<(Header, &[u8])> {
         let bytes = self.take(Header::LEN)?.try_into().map_err(|_| EPROTO)?;
         let header = Header::parse(bytes).map_err(|_| EPROTO)?;
         Ok((header, self.take(header.body as usize)?))
     }
 
-    /// Receives a payload of `len` bytes into the start of `pages`.
-    pub(super) fn payload(&mut self, pages: &Pages, len: usize) -> Result {
-        if len > pages.len() {
+    /// Receives the next bytes of a payload into `range` of `pages`.
+    pub(crate) fn payload(&mut self, pages: &Pages, range: Range<usize>) -> Result {
+        if range.end > pages.len() {
             return Err(EPROTO);
         }
-        let buffered = len.min(self.end - self.start);
-        pages.store(self.take(buffered)?);
-        self.socket.receive_pages(pages, buffered..len)
+        let buffered = range.len().min(self.end - self.start);
+        pages.store(range.start, self.take(buffered)?);
+        self.socket.receive_pages(pages, range.start + buffered..range.end)
     }
 }

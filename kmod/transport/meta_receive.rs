@@ -5,14 +5,14 @@
 use super::meta::{Call, Meta, Progress, State};
 use super::{dial::Complain, inbox::Inbox, refusal};
 use crate::stats::Count;
-use crate::sys::errno::{EPROTO, ETIMEDOUT};
+use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::{clock, socket::Socket, task::Thread, wait::Locked};
 use core::time::Duration;
 use kernel::{c_str, fmt, prelude::*, sync::Arc};
 use kinfs_cache::Broken;
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH};
-use kinfs_proto::meta::{Notice, Outcome, Reply, Request, Session};
+use kinfs_proto::meta::{Fact, Notice, Outcome, Reply, Request, Session};
 use kinfs_proto::{decode, encode_frame, frame_len, Header, Ino, List, RequestId};
 
 /// How long a server that has just welcomed us may take to answer `Attach`.
@@ -119,16 +119,15 @@ impl Meta {
             state.calls.own_id()
         };
         let request = Request::Attach { path, root };
-        socket.set_timeout(Some(ATTACH_TIMEOUT));
+        socket.set_deadline(Some(clock::now() + ATTACH_TIMEOUT));
         let (header, body) =
             send(&socket, id, &request).and_then(|()| inbox.message()).map_err(|error| {
-                let error = if error == EAGAIN { ETIMEDOUT } else { error };
                 complain(
                     error,
                     fmt!("{server} accepted the connection but did not answer ({error:?})"),
                 )
             })?;
-        socket.set_timeout(None);
+        socket.set_deadline(None);
         let reply =
             decode::<Reply<'_>>(body).ok().filter(|_| header.id == id && header.payload == 0);
         let nonsense =
@@ -227,7 +226,8 @@ impl Meta {
             matches!(call.progress, Progress::Awaited).then(|| memory::copied(body)).transpose()?;
         cache.replied(&call.request()?, &reply, call.queued).map_err(breakage)?;
         if let Outcome::Fragments { .. } = reply.outcome {
-            self.endpoint.client.stats.add(Count::Prefetched, reply.facts.len());
+            let inodes = reply.facts.iter().filter(|fact| matches!(fact, Fact::Inode { .. }));
+            self.endpoint.client.stats.add(Count::Prefetched, inodes.count());
         }
         match copy {
             Some(body) => {

@@ -7,9 +7,10 @@ use crate::stats::Count;
 use crate::sys::memory::{self, Bytes};
 use crate::sys::{clock, task::Thread, wait::Sleep};
 use kernel::{c_str, prelude::*, sync::Arc};
-use kinfs_cache::Parcel;
+use kinfs_cache::{Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Accessed, HeldName, Request};
+use kinfs_proto::peer::{Opened, Tally};
 use kinfs_proto::{encode_frame, Ino, Instant, RequestId};
 
 /// Room for the connection's own messages in one send.
@@ -23,6 +24,8 @@ struct Outbox {
     inodes: KVVec<Ino>,
     names: KVVec<HeldName>,
     accessed: KVVec<Accessed>,
+    opened: KVVec<Opened>,
+    tallies: KVVec<Tally>,
 }
 
 fn append(buffer: &mut [u8], len: &mut usize, id: RequestId, request: &Request<'_>) {
@@ -39,6 +42,8 @@ impl Meta {
             inodes: memory::filled(Parcel::ROOM, Default::default)?,
             names: memory::filled(Parcel::ROOM, Default::default)?,
             accessed: memory::filled(Parcel::ROOM, Default::default)?,
+            opened: memory::filled(Sheet::ROOM, Default::default)?,
+            tallies: memory::filled(Sheet::ROOM, Default::default)?,
         };
         Thread::spawn(c_str!("kinfs-meta-tx"), move || while this.send_once(&mut outbox) {})
     }
@@ -76,9 +81,12 @@ impl Meta {
     }
 
     fn collect(&self, state: &mut State, outbox: &mut Outbox, now: Instant) {
-        let Outbox { buffer, len, batch, inodes, names, accessed } = outbox;
+        let Outbox { buffer, len, batch, inodes, names, accessed, opened, tallies } = outbox;
         if let Some(ack) = state.cache.take_ack() {
             append(buffer, len, RequestId::NONE, &ack);
+        }
+        if let Some(offer) = state.cache.take_offer() {
+            append(buffer, len, RequestId::NONE, &offer);
         }
         let stats = &self.endpoint.client.stats;
         // Before the log too, so that a long one cannot leave them without room.
@@ -99,6 +107,9 @@ impl Meta {
         if let Some(request) = state.cache.take_yield(now) {
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Yields);
+        }
+        if let Some(request) = state.cache.report(now, *len > 0, Sheet { opened, tallies }) {
+            append(buffer, len, RequestId::NONE, &request);
         }
         // It must not overtake a request that names one of its inodes.
         if all_left {

@@ -17,8 +17,10 @@ mod meta_send;
 mod slots;
 
 pub(crate) use data::{Data, Job, Transfers};
-pub(crate) use dial::{Client, Endpoint};
+pub(crate) use dial::{Client, Dialed, Endpoint};
+pub(crate) use inbox::Inbox;
 pub(crate) use meta::{Answer, Meta, Priority};
+pub(crate) use slots::Slots;
 
 use crate::sys::errno;
 use kernel::error::Error;

@@ -14,7 +14,7 @@ struct Slot<T> {
 }
 
 /// Requests by id. They leave in the order in which they were added.
-pub(super) struct Slots<T> {
+pub(crate) struct Slots<T> {
     /// The first is never filled: it belongs to the connection's own requests.
     slots: KVVec<Option<Slot<T>>>,
     used: usize,
@@ -24,7 +24,7 @@ pub(super) struct Slots<T> {
 
 impl<T> Slots<T> {
     /// Room for one less than `count` requests.
-    pub(super) fn new(count: usize) -> Result<Self> {
+    pub(crate) fn new(count: usize) -> Result<Self> {
         Ok(Self {
             slots: memory::filled(count.min(SLOTS), || None)?,
             used: 0,
@@ -33,24 +33,24 @@ impl<T> Slots<T> {
         })
     }
 
-    pub(super) fn used(&self) -> usize {
+    pub(crate) fn used(&self) -> usize {
         self.used
     }
 
     /// An id for the connection's own use, of which one at a time may be unanswered.
-    pub(super) fn own_id(&mut self) -> RequestId {
+    pub(crate) fn own_id(&mut self) -> RequestId {
         self.sequence += 1;
         RequestId::new(self.sequence, 0)
     }
 
     /// The id that the next request gets, if there is room for one.
-    pub(super) fn vacancy(&self) -> Option<RequestId> {
+    pub(crate) fn vacancy(&self) -> Option<RequestId> {
         let index = self.slots.iter().skip(1).position(Option::is_none)?;
         Some(RequestId::new(self.sequence + 1, index + 1))
     }
 
     /// Queues `item` under the id that [`Self::vacancy`] has just given.
-    pub(super) fn add(&mut self, id: RequestId, item: T) {
+    pub(crate) fn add(&mut self, id: RequestId, item: T) {
         if let Some(slot) = self.slots.get_mut(id.slot()) {
             *slot = Some(Slot { id, sent: false, item });
             self.sequence += 1;
@@ -63,16 +63,16 @@ impl<T> Slots<T> {
         self.slots.get_mut(id.slot())?.as_mut().filter(|slot| slot.id == id)
     }
 
-    pub(super) fn get(&mut self, id: RequestId) -> Option<&mut T> {
+    pub(crate) fn get(&mut self, id: RequestId) -> Option<&mut T> {
         self.slot(id).map(|slot| &mut slot.item)
     }
 
     /// The request that a reply with `id` may belong to.
-    pub(super) fn get_sent(&mut self, id: RequestId) -> Option<&mut T> {
+    pub(crate) fn get_sent(&mut self, id: RequestId) -> Option<&mut T> {
         self.slot(id).filter(|slot| slot.sent).map(|slot| &mut slot.item)
     }
 
-    pub(super) fn remove(&mut self, id: RequestId) -> Option<T> {
+    pub(crate) fn remove(&mut self, id: RequestId) -> Option<T> {
         let slot = self.slots.get_mut(id.slot())?.take_if(|slot| slot.id == id)?;
         self.used -= 1;
         self.unsent -= usize::from(!slot.sent);
@@ -84,23 +84,23 @@ impl<T> Slots<T> {
     }
 
     /// The first request for which `wanted` is true.
-    pub(super) fn find(&self, wanted: impl Fn(&T) -> bool) -> Option<RequestId> {
+    pub(crate) fn find(&self, wanted: impl Fn(&T) -> bool) -> Option<RequestId> {
         self.filled().find(|slot| wanted(&slot.item)).map(|slot| slot.id)
     }
 
     /// The oldest request that has not left.
-    pub(super) fn next_unsent(&self) -> Option<RequestId> {
+    pub(crate) fn next_unsent(&self) -> Option<RequestId> {
         self.filled().filter(|slot| !slot.sent).take(self.unsent).map(|slot| slot.id).min()
     }
 
-    pub(super) fn mark_sent(&mut self, id: RequestId) {
+    pub(crate) fn mark_sent(&mut self, id: RequestId) {
         if self.slot(id).is_some_and(|slot| !core::mem::replace(&mut slot.sent, true)) {
             self.unsent -= 1;
         }
     }
 
     /// Queues again, for a new connection, the requests that are still `unanswered`.
-    pub(super) fn requeue(&mut self, unanswered: impl Fn(&T) -> bool) {
+    pub(crate) fn requeue(&mut self, unanswered: impl Fn(&T) -> bool) {
         for slot in
             self.slots.iter_mut().flatten().filter(|slot| slot.sent && unanswered(&slot.item))
         {

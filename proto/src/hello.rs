@@ -42,5 +42,7 @@ wire_enum! {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
         1 => Accepted { iod: &'a str },
+        /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
+        2 => Peer { clear: bool },
     }
 }

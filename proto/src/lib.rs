@@ -8,6 +8,7 @@
 //! | [`hello`] | the helper and a server, once on every new connection |
 //! | [`meta`] | a mount and the metadata server |
 //! | [`data`] | a mount, or the metadata server, and an I/O server |
+//! | [`peer`] | two mounts |
 //! | [`upcall`] | the module and the helper |
 
 #![no_std]
@@ -30,6 +31,7 @@ pub mod limits;
 mod list;
 pub mod meta;
 mod name;
+pub mod peer;
 mod time;
 pub mod upcall;
 

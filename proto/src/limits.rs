@@ -8,6 +8,8 @@ pub const PROTOCOL_VERSION: u32 = 1;
 pub const UPCALL_VERSION: u32 = 1;
 /// Where servers listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7433;
+/// Where a helper listens for peers unless told otherwise.
+pub const DEFAULT_PEER_PORT: u16 = 7434;
 
 /// How long a client may trust its cache after a request, unless the server says otherwise.
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(10);
@@ -83,3 +85,22 @@ pub const MAX_CACHED_NAMES: usize = 2 << 20;
 pub const MAX_SPARE: (usize, usize) = (32_768, 16 << 20);
 /// Users and groups whose mapping one mount caches.
 pub const MAX_CACHED_IDS: usize = 65_536;
+
+/// Bytes in the unit that peers ask for and count in, whatever their own page size.
+pub const PEER_PAGE: usize = 4096;
+/// Holders that the server keeps for one file.
+pub const MAX_HOLDERS: usize = 64;
+/// Holders that a reader knows of for one file.
+pub const MAX_LEADS: usize = 4;
+/// Files for which one mount knows of holders, and of which it has something to report.
+pub const MAX_PEER_FILES: usize = 16_384;
+/// Bytes from which on a file is worth a report of its own, and an answer to that.
+pub const LARGE_FILE: u64 = 1 << 20;
+/// Connections of one mount to holders, and as many again from readers.
+pub const MAX_PEERS: usize = 8;
+/// How long a holder may take to connect, and then to answer each request.
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How much of that it may spend waiting for its own reads.
+pub const PEER_WAIT: Duration = Duration::from_secs(1);
+/// How long a connection between peers stays open without a request.
+pub const PEER_IDLE: Duration = Duration::from_secs(60);

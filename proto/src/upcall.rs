@@ -4,6 +4,7 @@
 //! has a header, and neither exceeds [`crate::limits::MAX_UPCALL`]. The device can be polled, and
 //! has one opener at a time. What a helper leaves unanswered goes to the next.
 
+use crate::peer::{Ip, Peer};
 use crate::{hello::Channel, ClientId};
 
 wire_enum! {
@@ -23,6 +24,13 @@ wire_enum! {
         1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId },
         2 => NameOf { realm: Realm, id: u32 },
         3 => IdOf { realm: Realm, name: &'a [u8] },
+        /// `Peer`: a ready socket to a holder, in the `clear` if that allows it too.
+        4 => Call { peer: Peer, credential: &'a [u8], clear: bool, client: ClientId },
+        /// `Listening`: lets readers in for `client`, for as long as one `Accept` follows another.
+        5 => Listen { ip: Ip, credential: &'a [u8], clear: bool, client: ClientId },
+        /// `Peer`, once a reader has connected. After `Unknown`, which comes within
+        /// [`crate::limits::PEER_IDLE`], the module starts again with `Listen`.
+        6 => Accept { client: ClientId },
     }
 }
 
@@ -32,11 +40,15 @@ wire_enum! {
         /// `reason` is one line for the user.
         0 => Failed { errno: u16, reason: &'a str },
         /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`.
-        1 => Connected { fd: u32, iod: &'a str },
+        /// `local` is this end's address.
+        1 => Connected { fd: u32, iod: &'a str, local: Ip },
         2 => Name { name: &'a [u8] },
         3 => Id { id: u32 },
         /// The host has no such user or group.
         4 => Unknown,
+        /// Like `Connected`. `host` is the digest of the identity that the other end has proved.
+        5 => Peer { fd: u32, host: [u8; 16], clear: bool },
+        6 => Listening { port: u16 },
     }
 }
 

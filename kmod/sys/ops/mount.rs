@@ -5,7 +5,7 @@
 use super::{dentry, export, superblock, xattr, Operations};
 use crate::sys::errno::to_int;
 use crate::sys::inode::{Inode, Slot};
-use crate::sys::superblock::{Private, SuperBlock, WORKERS};
+use crate::sys::superblock::{Private, SuperBlock};
 use crate::sys::{context::Context, memory, task::Thread, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
@@ -22,8 +22,6 @@ pub(crate) trait MountOps: FileSystem {
     type Options: Default + Send;
     /// How far to read ahead, in bytes.
     const READAHEAD: usize;
-    /// Threads that run from the end of mounting until [`Self::stop_workers`].
-    const WORKERS: [Worker<Self>; WORKERS];
 
     /// Takes one option. The kernel has dealt with the generic ones, and with the source.
     fn parse(
@@ -44,6 +42,8 @@ pub(crate) trait MountOps: FileSystem {
     fn root(sb: &SuperBlock<Self>) -> Result<ARef<Inode<Self>>>;
     /// Checks the options of a remount, which can change only the generic ones.
     fn remount(context: &Context, mount: &Self::Mount, options: &Self::Options) -> Result;
+    /// Threads that run from the end of mounting until [`Self::stop_workers`].
+    fn workers(mount: &Self::Mount) -> impl Iterator<Item = Worker<Self>>;
     /// Makes the workers return. No file is open any more.
     fn stop_workers(mount: &Self::Mount);
 }
@@ -200,9 +200,8 @@ unsafe extern "C" fn get_tree<F: Operations>(fc: *mut bindings::fs_context) -> c
         let shared = &Registered::<F>::get().shared;
         (Context::new(fc), shared, &mut *(*fc).fs_private.cast())
     };
-    let private = F::connect(&context, shared, options).and_then(|mount| {
-        Ok(KBox::new(Private::<F> { mount, workers: Default::default() }, GFP_KERNEL)?)
-    });
+    let private = F::connect(&context, shared, options)
+        .and_then(|mount| Ok(KBox::new(Private::<F> { mount, workers: KVec::new() }, GFP_KERNEL)?));
     // SAFETY: The context owns `s_fs_info` until a new superblock takes it.
     to_int(private.and_then(|private| unsafe {
         (*fc).s_fs_info = KBox::into_raw(private).cast();
@@ -255,13 +254,14 @@ unsafe fn start<F: Operations>(sb: &'static SuperBlock<F>) -> Result {
     if load!(sb, s_root).is_null() {
         return Err(ENOMEM);
     }
-    let mut result = Ok(());
-    let workers = F::WORKERS.map(|(name, work)| {
-        Thread::spawn(name, move || work(sb)).inspect_err(|error| result = Err(*error)).ok()
-    });
     // SAFETY: Only mounting and unmounting touch this field.
-    unsafe { (*sb.private()).workers = workers };
-    result
+    let workers = unsafe { &mut (*sb.private()).workers };
+    for (name, work) in F::workers(sb.mount()) {
+        // First, since dropping a thread would wait for it.
+        workers.reserve(1, GFP_KERNEL)?;
+        workers.push(Thread::spawn(name, move || work(sb))?, GFP_KERNEL)?;
+    }
+    Ok(())
 }
 
 unsafe extern "C" fn reconfigure<F: Operations>(fc: *mut bindings::fs_context) -> c_int {
@@ -282,7 +282,7 @@ unsafe extern "C" fn kill<F: Operations>(raw: *mut bindings::super_block) {
         let private = SuperBlock::<F>::from_raw(raw).private();
         // The workers hold inodes, all of which must be put before the kernel evicts them.
         F::stop_workers(&(*private).mount);
-        drop(ptr::replace(&raw mut (*private).workers, Default::default()));
+        drop(ptr::replace(&raw mut (*private).workers, KVec::new()));
         bindings::kill_anon_super(raw);
         // An RCU path walk may still be looking at a lazily unmounted file system.
         memory::synchronize_rcu();

@@ -1,7 +1,7 @@
 //! What the metadata server says unasked.
 
 use super::Rights;
-use crate::{Ino, NameHash};
+use crate::{peer::Lead, Ino, NameHash};
 
 wire_enum! {
     /// What the metadata server says unasked.
@@ -33,5 +33,7 @@ wire_enum! {
         /// from `first` on, and `bytes` for inline files. Numbers rise, and more come only once the
         /// client has begun the range before, so it never has more than two.
         10 => Reserved { first: Ino, count: u32, bytes: u32 },
+        /// A holder of a file that the client is reading. The best comes last.
+        11 => Lead { lead: Lead },
     }
 }

@@ -1,6 +1,7 @@
 //! What the metadata server answers.
 
 use super::{Grant, Lock, Place, Regime, Rights, Xattr};
+use crate::peer::Lead;
 use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash, Who};
 
 wire_struct! {
@@ -71,6 +72,8 @@ wire_enum! {
         7 => Owned { term: u32, inodes: List<'a, Ino> },
         /// The contents of an inline file that has no writer, as of `generation`.
         8 => Contents { ino: Ino, generation: Generation, bytes: &'a [u8] },
+        /// A holder of a file that has just been described. The best comes last.
+        9 => Lead { lead: Lead },
     }
 }
 

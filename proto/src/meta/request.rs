@@ -1,7 +1,8 @@
 //! What a client asks of the metadata server.
 
 use super::{Changes, Deferred, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
-use crate::{Generation, Ino, List, NameHash, Position, Time, Version};
+use crate::peer::{Opened, Tally};
+use crate::{Generation, HashKey, Ino, List, NameHash, Position, Time, Version};
 
 wire_struct! {
     /// Who makes a change, and when. The client checks permissions; the server checks what the
@@ -176,5 +177,12 @@ wire_enum! {
         /// `Inode`, with its `Inode` and the `Ticket`, once the contents are on the I/O server's
         /// stable storage. Needs the write grant, and waits for no client. It may be repeated.
         53 => Spill { ino: Ino },
+
+        /// No reply. For this connection, the client wants [`crate::peer::Lead`]s. Unless `port` is
+        /// zero it also serves its pages there, to those whose tickets are signed with `key`.
+        60 => Offer { key: HashKey, port: u16 },
+        /// No reply. The client becomes a holder of what it has `opened`, as it does of what it
+        /// writes. For a large file `Lead` notices follow, to it and to those who are still reading.
+        61 => Report { opened: List<'a, Opened>, tallies: List<'a, Tally> },
     }
 }

@@ -82,6 +82,10 @@ impl Facts {
         self.count += 1;
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn list(&self) -> List<'_, Fact<'_>> {
         List::encoded(self.count, &self.bytes)
     }

@@ -6,6 +6,7 @@ use crate::db::Db;
 use crate::gate::Tenure;
 use crate::outbox::Needs;
 use crate::parking::Ticket;
+use crate::peers::Offer;
 use crate::records::{Applied, Log, Mount, Table, View};
 use crate::{ConnId, Effect, Engine, Host};
 use kinfs_proto::meta::Notice;
@@ -27,6 +28,7 @@ pub struct Conn {
     pub root: Ino,
     /// Its `Attach`, while that is parked. There may be no session yet to keep it in.
     pub attaching: Option<Ticket>,
+    pub offer: Option<Offer>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -116,9 +118,11 @@ impl Engine {
     /// Sends a notice if `client` is attached. If not, it finds out when it attaches.
     pub(crate) fn tell(&mut self, client: ClientId, notice: Notice) -> Option<Position> {
         use Notice::*;
-        // These only ask for something back, and would hold up the replies behind them.
-        let asks =
-            matches!(notice, Invalidate { .. } | Recall { .. } | Reclaim { .. } | Trim { .. });
+        // These reveal no change, and would hold up the replies behind them.
+        let asks = matches!(
+            notice,
+            Invalidate { .. } | Recall { .. } | Reclaim { .. } | Trim { .. } | Lead { .. }
+        );
         let needs = if asks { Needs::UpTo(0) } else { Needs::Everything };
         self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice, needs)
     }

@@ -6,6 +6,7 @@ use crate::intake::{keeps_its_place, Arrival, Rounds};
 use crate::locks::normal;
 use crate::outbox::Needs;
 use crate::parking::{Parked, Rank, Ticket};
+use crate::peers::Offer;
 use crate::records::{Applied, Table};
 use crate::rename::Rename;
 use crate::Engine;
@@ -61,6 +62,8 @@ fn expects_reply(request: &Request<'_>) -> bool {
             | Batch { .. }
             | Yield
             | CancelWait { .. }
+            | Offer { .. }
+            | Report { .. }
     )
 }
 
@@ -77,6 +80,7 @@ fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'stat
         Request::Keep { inodes } => (inodes.len(), sent),
         Request::Batch { changes, .. } => (changes.len(), sent),
         Request::ReadInline { ahead, .. } => (ahead.len(), sent),
+        Request::Report { opened, tallies } => (opened.len().max(tallies.len()), sent),
         Request::Ack { seen } => (0, seen),
         Request::GiveBack { seen, inodes, names, accessed } => {
             (inodes.len().max(names.len()).max(accessed.len()), seen)
@@ -149,6 +153,11 @@ impl Engine {
             }
             Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
             Request::Yield => self.yielded(from.client),
+            Request::Offer { key, port } => {
+                let offer = Some(Offer { key, port });
+                self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);
+            }
+            Request::Report { opened, tallies } => self.reported(&from, opened, tallies),
             Request::CancelWait { ino, lock } => {
                 self.locks.cancel_wait(ino, from.client, normal(lock))
             }

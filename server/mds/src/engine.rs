@@ -6,6 +6,7 @@ use crate::contents::Jobs;
 use crate::db::Db;
 use crate::fragments::Heat;
 use crate::grants::Grants;
+use crate::holders::Holders;
 use crate::holds::Holds;
 use crate::intake::Intake;
 use crate::lock_table::LockTable;
@@ -48,6 +49,9 @@ pub(crate) struct Counters {
     pub deferred: u64,
     pub reclaims: u64,
     pub forfeits: u64,
+    pub leads: u64,
+    pub peer_pages_asked: u64,
+    pub peer_pages_got: u64,
 }
 
 /// A metadata server on a store.
@@ -61,6 +65,7 @@ pub struct Engine {
     pub(crate) conns: FxHashMap<ConnId, Conn>,
     pub(crate) clients: FxHashMap<ClientId, Client>,
     pub(crate) holds: Holds,
+    pub(crate) holders: Holders,
     pub(crate) unsettled: Unsettled,
     pub(crate) parking: Parking,
     pub(crate) grants: FxHashMap<Ino, Grants>,
@@ -125,6 +130,7 @@ impl Engine {
             conns: FxHashMap::default(),
             clients: FxHashMap::default(),
             holds: Holds::default(),
+            holders: Holders::default(),
             unsettled: Unsettled::default(),
             parking: Parking::default(),
             grants: FxHashMap::default(),
@@ -276,6 +282,10 @@ impl Engine {
             ("reclaims", counters.reclaims),
             ("forfeits", counters.forfeits),
             ("inline_bytes", self.superblock.inline_bytes),
+            ("holders", self.holders.total() as u64),
+            ("leads", counters.leads),
+            ("peer_pages_asked", counters.peer_pages_asked),
+            ("peer_pages_got", counters.peer_pages_got),
         ];
         own.into_iter().chain(self.db.stats()).collect()
     }
@@ -296,6 +306,7 @@ impl Engine {
     pub(crate) fn save(&mut self, inode: &Inode) {
         self.db.put(Table::Inodes.key([inode.ino().0]), inode);
         self.holds.refresh(inode);
+        self.holders.outdate(inode.ino(), (!inode.is_removed()).then_some(inode.attrs.generation));
     }
 
     pub(crate) fn save_superblock(&mut self) {

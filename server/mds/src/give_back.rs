@@ -57,6 +57,7 @@ impl Engine {
 
     pub(crate) fn end_hold(&mut self, client: ClientId, ino: Ino) {
         self.sharing.closed(ino, client);
+        self.holders.leave(ino, client);
         if let Some(inode) = self.holds.take(client, ino) {
             self.sharing.forget(ino);
             self.runs.forget(ino);

@@ -71,6 +71,7 @@ impl Engine {
         }
         self.describe(call, &inode);
         self.describe_grant(call, &inode, grant);
+        self.describe_holders(call, &inode, 0);
         Ok(Outcome::Inode { ino })
     }
 

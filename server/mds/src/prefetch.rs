@@ -45,12 +45,14 @@ impl Engine {
 
         let (entries, position) =
             (List::<Entry>::encoded(count as u32, scratch), self.reply_position(call));
-        for Entry { name, target } in entries.iter() {
+        for (left, Entry { name, target }) in (0..count).rev().zip(entries.iter()) {
             self.holds.give_name(client, (dir, self.superblock.key.hash(name)), position, true);
             let known =
                 self.holds.rights(client, target.ino).contains(Rights::ACCESS | Rights::STATUS);
             if !known && self.possible_owner(client, target.ino).is_none() {
-                self.describe(call, &self.load(target.ino)?);
+                let child = self.load(target.ino)?;
+                self.describe(call, &child);
+                self.describe_holders(call, &child, scratch.len() + left * FACT_LEN);
             }
         }
         fragments.iter().for_each(|&fragment| self.heat.prefetched(dir, fragment, self.now));

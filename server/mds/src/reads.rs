@@ -86,6 +86,7 @@ impl Engine {
         self.room_for_hold(&call.from, Some(ino))?;
         let inode = self.load(ino)?;
         self.describe(call, &inode);
+        self.describe_holders(call, &inode, 0);
         self.describe_name(call, place, Some(Target { ino, kind: inode.attrs.kind }));
         Ok(())
     }
@@ -114,6 +115,7 @@ impl Engine {
             self.describe_current(call, &inode);
         } else {
             self.describe(call, &inode);
+            self.describe_holders(call, &inode, 0);
         }
         Ok(Outcome::Inode { ino })
     }
@@ -195,6 +197,7 @@ impl Engine {
             self.room_for_hold(&call.from, Some(ino))?;
         }
         self.describe(call, &inode);
+        self.describe_holders(call, &inode, 0);
         Ok(Outcome::Inode { ino })
     }
 

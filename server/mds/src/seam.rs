@@ -2,14 +2,14 @@
 
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE};
-use kinfs_proto::{ClientId, Generation, Ino, Policy, RequestId};
+use kinfs_proto::{peer::Ip, ClientId, Generation, Ino, Policy, RequestId};
 use std::time::Duration;
 
 /// One connection. Never reused within a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnId(pub u64);
 
-/// What a host's credential says.
+/// What a host's credential says, and where it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Host {
     /// The name that it was enrolled under.
@@ -22,6 +22,8 @@ pub struct Host {
     pub read_only: bool,
     /// Whether its root is not trusted.
     pub root_squash: bool,
+    /// The address that it has connected from.
+    pub ip: Ip,
 }
 
 /// Signs tickets for the I/O server.

@@ -18,8 +18,9 @@ impl Engine {
         // Until its `Attach` it opens nothing.
         let credential = Credential::new(View { top: Ino(0), squashed: true }, true);
         let (phase, sent, root) = (Phase::New, Position(0), Ino(0));
-        self.conns
-            .insert(conn, Conn { client, host, phase, sent, credential, root, attaching: None });
+        let (attaching, offer) = (None, None);
+        let state = Conn { client, host, phase, sent, credential, root, attaching, offer };
+        self.conns.insert(conn, state);
     }
 
     /// Its rights, grants and locks stand: it may not have noticed.

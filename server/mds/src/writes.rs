@@ -48,6 +48,7 @@ impl Engine {
         self.end_grant(client, &mut inode);
         if wrote {
             self.save(&inode);
+            self.enter_holder(client, &inode, None);
         }
         if !writing {
             self.sharing.closed(ino, client);

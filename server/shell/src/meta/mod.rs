@@ -80,6 +80,7 @@ impl Meta {
             return Err(io::ErrorKind::PermissionDenied.into());
         };
         let host = Host {
+            ip: tls.get_ref().0.get_ref().peer_addr()?.ip().into(),
             name: access.name,
             id: identity.id(),
             subtree: access.subtree.strip_suffix(b"/").unwrap_or(&access.subtree).into(),

@@ -1,0 +1,112 @@
+//! Between the helpers of two hosts: mutual TLS, with a host's certificate at either end.
+//!
+//! The reader names the mount that it wants in the server name of its first TLS message, since a
+//! host may have several credentials. Hello and welcome follow inside TLS.
+
+use crate::{stream, Credential, HostId, Identity};
+use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
+use kinfs_proto::limits::PROTOCOL_VERSION;
+use kinfs_proto::{decode, peer::Peer, ClientId, RequestId};
+use rustls::pki_types::ServerName;
+use rustls::server::Acceptor;
+use rustls::{CommonState, ServerConfig};
+use std::io::{self, ErrorKind};
+use std::{net::IpAddr, sync::Arc};
+use tokio::net::TcpStream;
+use tokio_rustls::{LazyConfigAcceptor, TlsConnector, TlsStream};
+
+const SUFFIX: &str = ".mount.kinfs.invalid";
+
+/// A connection to another host, after the welcome.
+pub struct Link {
+    /// Nothing has been read beyond the welcome.
+    pub stream: TlsStream<TcpStream>,
+    /// Who is at the other end.
+    pub host: HostId,
+    /// Whether both ends now leave TLS.
+    pub clear: bool,
+}
+
+/// The terms on which one mount lets readers in.
+#[derive(Clone)]
+pub struct Door {
+    tls: Arc<ServerConfig>,
+    clear: bool,
+}
+
+impl Door {
+    /// For a mount that has `credential`, and may send its pages in the `clear`.
+    pub fn new(credential: &Credential, clear: bool) -> io::Result<Self> {
+        let mut tls = credential.keys.server().map_err(io::Error::other)?;
+        tls.enable_secret_extraction = true;
+        Ok(Self { tls: Arc::new(tls), clear })
+    }
+}
+
+fn refusal(reason: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::PermissionDenied, reason.into())
+}
+
+fn host_of(tls: &CommonState) -> io::Result<HostId> {
+    match tls.peer_certificates().and_then(<[_]>::first).and_then(Identity::of) {
+        Some(host @ Identity::Host(_)) => Ok(host.id()),
+        _ => Err(refusal("its certificate is not a host's")),
+    }
+}
+
+/// Connects the mount `client` to `peer`, which has to prove that it is on the host that is named.
+pub async fn call(
+    peer: Peer,
+    credential: &Credential,
+    clear: bool,
+    client: ClientId,
+) -> io::Result<Link> {
+    let socket = TcpStream::connect((IpAddr::from(peer.ip), peer.port)).await?;
+    stream::tune(&socket)?;
+    let name = ServerName::try_from(format!("{:016x}{SUFFIX}", peer.client.0));
+    let connector =
+        TlsConnector::from(Arc::new(credential.keys.reader().map_err(io::Error::other)?));
+    let mut tls = connector.connect(name.map_err(io::Error::other)?, socket).await?;
+    if host_of(tls.get_ref().1)? != peer.host {
+        return Err(refusal("it is another host than the server has named"));
+    }
+    let channel = if clear { Channel::ClearData } else { Channel::Data };
+    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client };
+    stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
+    let (_, welcome) = stream::read_message(&mut tls).await?;
+    match decode(&welcome).map_err(stream::malformed)? {
+        Welcome::Peer { clear: agreed } if clear || !agreed => {
+            Ok(Link { stream: tls.into(), host: peer.host, clear: agreed })
+        }
+        Welcome::Refused { reason } => Err(refusal(reason)),
+        _ => Err(ErrorKind::InvalidData.into()),
+    }
+}
+
+/// Lets a reader in, if `door` has one for the mount that it names.
+pub async fn admit(
+    socket: TcpStream,
+    door: impl FnOnce(ClientId) -> Option<Door>,
+) -> io::Result<(ClientId, Link)> {
+    stream::tune(&socket)?;
+    let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
+    let named = |name: &str| u64::from_str_radix(name.strip_suffix(SUFFIX)?, 16).ok();
+    let mount = start.client_hello().server_name().and_then(named).map(ClientId);
+    let (mount, door) = mount.zip(mount.and_then(door)).ok_or_else(|| refusal("no such mount"))?;
+    let mut tls = start.into_stream(door.tls).await?;
+    let host = host_of(tls.get_ref().1)?;
+    let (_, hello) = stream::read_message(&mut tls).await?;
+    let known = |hello: &Hello| (hello.magic, hello.version) == (MAGIC, PROTOCOL_VERSION);
+    let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
+        Some(Channel::Data) => false,
+        Some(Channel::ClearData) => door.clear,
+        Some(Channel::Meta) | None => {
+            let reason = format!("this is a mount with protocol version {PROTOCOL_VERSION}");
+            stream::write_message(&mut tls, RequestId::NONE, &Welcome::Refused { reason: &reason })
+                .await?;
+            return Err(refusal(reason));
+        }
+    };
+    stream::write_message(&mut tls, RequestId::NONE, &Welcome::Peer { clear }).await?;
+    Ok((mount, Link { stream: tls.into(), host, clear }))
+}

@@ -1,0 +1,201 @@
+//! Which other mounts may have a file's pages, and what the server is told in return.
+//!
+//! All of this only saves time, so what finds no room or no memory is dropped.
+
+use crate::give_back::drain;
+use crate::{Cache, Map, Memory};
+use core::time::Duration;
+use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
+use kinfs_proto::meta::{Grant, Regime, Request};
+use kinfs_proto::peer::{Lead, Opened, Tally};
+use kinfs_proto::{ClientId, Generation, HashKey, Ino, Instant, List};
+
+/// Items of each kind in one report. This many are worth a message of their own.
+const BATCH: usize = 128;
+/// How long a report waits before it goes along with another message.
+const LEISURE: Duration = Duration::from_secs(1);
+/// After this long without a fetch, the next one begins a new reading of the file.
+const PAUSE: Duration = Duration::from_secs(10);
+
+/// The holders of one generation of a file, in the order in which to ask them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Leads([Option<Lead>; MAX_LEADS]);
+
+impl Leads {
+    /// The one to ask now.
+    pub fn first(&self) -> Option<&Lead> {
+        self.0.iter().flatten().next()
+    }
+
+    /// Goes on to the next.
+    pub fn advance(&mut self) {
+        self.0.iter_mut().find_map(Option::take);
+    }
+
+    /// One that began earlier goes first. One that began later has only what it has overtaken us
+    /// with, so it goes last, and takes the place of no more than one other.
+    fn add(&mut self, new: Lead) {
+        let same_generation = |old: &Lead| old.ticket.generation == new.ticket.generation;
+        let others = self.0.into_iter().flatten().filter(same_generation);
+        let others = others.filter(|old| old.peer.client != new.peer.client).take(MAX_LEADS - 1);
+        let (before, after) = if new.earlier { (Some(new), None) } else { (None, Some(new)) };
+        let mut all = before.into_iter().chain(others).chain(after);
+        self.0 = core::array::from_fn(|_| all.next());
+    }
+}
+
+/// Room for one `Report`. Too large for a kernel's stack.
+pub struct Sheet<'a> {
+    /// Room for the files that have been opened.
+    pub opened: &'a mut [Opened],
+    /// Room for tallies.
+    pub tallies: &'a mut [Tally],
+}
+
+impl Sheet<'_> {
+    /// How many items of each kind to make room for.
+    pub const ROOM: usize = BATCH;
+}
+
+pub(crate) struct Peers<M: Memory> {
+    /// The key for tickets, and the port. None under `peers=off`.
+    offer: Option<(HashKey, u16)>,
+    offered: bool,
+    leads: M::Map<Ino, Leads>,
+    opened: M::Map<Ino, Generation>,
+    tallies: M::Map<(Ino, ClientId), Tally>,
+    /// Whether others may be starting on a large file too, and so had better hear of us now.
+    urgent: bool,
+    /// When [`Cache::report`] first found something here.
+    since: Option<Instant>,
+}
+
+impl<M: Memory> Default for Peers<M> {
+    fn default() -> Self {
+        let (leads, opened, tallies) = Default::default();
+        Self { offer: None, offered: false, leads, opened, tallies, urgent: false, since: None }
+    }
+}
+
+impl<M: Memory> Peers<M> {
+    pub(crate) fn forget(&mut self, ino: Ino) {
+        self.leads.remove(&ino);
+        self.opened.remove(&ino);
+    }
+
+    fn open(&mut self, ino: Ino, generation: Generation) {
+        if self.opened.count() < MAX_PEER_FILES {
+            let _ = self.opened.insert(ino, generation);
+        }
+    }
+
+    fn largest(&self) -> usize {
+        self.opened.count().max(self.tallies.count())
+    }
+
+    /// Whether something is to be sent at once.
+    pub(crate) fn is_due(&self) -> bool {
+        (self.offer.is_some() && !self.offered) || self.urgent || self.largest() >= BATCH
+    }
+}
+
+impl<M: Memory> Cache<M> {
+    /// Has the server name holders from now on, and name this mount too unless `port` is zero.
+    pub fn offer(&mut self, key: HashKey, port: u16) {
+        let peers = &mut self.peers;
+        peers.offered &= peers.offer.replace((key, port)) == Some((key, port));
+    }
+
+    /// The `Offer`, if the server has not had it on this connection. Send it before any request.
+    pub fn take_offer(&mut self) -> Option<Request<'static>> {
+        let (key, port) = self.peers.offer?;
+        (!core::mem::replace(&mut self.peers.offered, true)).then_some(Request::Offer { key, port })
+    }
+
+    pub(crate) fn learn_lead(&mut self, lead: Lead) {
+        let (ino, leads) = (lead.ticket.ino, &mut self.peers.leads);
+        if self.peers.offer.is_none() || self.nodes.get(&ino).is_none() {
+            return;
+        }
+        if leads.get(&ino).is_none() {
+            let oldest = leads.first_from(&Ino(0)).filter(|_| leads.count() >= MAX_PEER_FILES);
+            oldest.inspect(|oldest| _ = leads.remove(oldest));
+            let _ = leads.insert(ino, Leads::default());
+        }
+        leads.get_mut(&ino).into_iter().for_each(|leads| leads.add(lead));
+    }
+
+    /// Pages of `ino` are about to be fetched into the cache. Gives whom to ask before the I/O
+    /// server, and the size of the generation that they have.
+    pub fn fetching(&mut self, ino: Ino, now: Instant) -> Option<(Leads, u64)> {
+        let node = self.nodes.get_mut(&ino).filter(|_| self.peers.offer.is_some())?;
+        let (generation, size) = (node.settled.generation, node.settled.size);
+        let writing = node.tenure.grant() == Some(Grant::Write);
+        if writing || node.attrs.inline || node.regime == Regime::Shared {
+            return None;
+        }
+        let (last_generation, last) = core::mem::replace(&mut node.paged, (generation, now));
+        if last_generation != generation || now.since(last) > PAUSE {
+            self.peers.open(ino, generation);
+            self.peers.urgent |= size >= LARGE_FILE;
+        }
+        let leads = self.peers.leads.get(&ino)?;
+        (leads.first()?.ticket.generation == generation).then_some((*leads, size))
+    }
+
+    /// Whether the pages of `ino`'s [`View`](crate::View) are those of `generation`, as the I/O
+    /// server has it. If so, gives their lineage.
+    pub fn may_lend(&self, ino: Ino, generation: Generation) -> Option<Generation> {
+        let node = self.nodes.get(&ino).filter(|node| node.settled.generation == generation)?;
+        (node.tenure.grant() != Some(Grant::Write)).then_some(node.settled.lineage)
+    }
+
+    /// The holder in `lead` has been `asked` for so many pages, and has sent `got` of them.
+    pub fn tally(&mut self, lead: &Lead, asked: u32, got: u32) {
+        let file = Opened { ino: lead.ticket.ino, generation: lead.ticket.generation };
+        let (key, tallies) = ((file.ino, lead.peer.client), &mut self.peers.tallies);
+        if let Some(tally) = tallies.get_mut(&key).filter(|tally| tally.file == file) {
+            tally.asked = tally.asked.saturating_add(asked);
+            tally.got = tally.got.saturating_add(got);
+        } else if tallies.count() < MAX_PEER_FILES {
+            let _ = tallies.insert(key, Tally { file, holder: lead.peer.client, asked, got });
+        }
+    }
+
+    /// A `Report`, if one is due. `riding` says that another message is about to be sent.
+    pub fn report<'a>(
+        &mut self,
+        now: Instant,
+        riding: bool,
+        sheet: Sheet<'a>,
+    ) -> Option<Request<'a>> {
+        let peers = &mut self.peers;
+        if peers.largest() == 0 {
+            (peers.since, peers.urgent) = (None, false);
+            return None;
+        }
+        let ripe = self.lease.renewing || *peers.since.get_or_insert(now) + LEISURE <= now;
+        if !(peers.is_due() || (riding && ripe)) {
+            return None;
+        }
+        let opened =
+            drain(&mut peers.opened, sheet.opened, |ino, generation| Opened { ino, generation });
+        let tallies = drain(&mut peers.tallies, sheet.tallies, |_, tally| tally);
+        peers.urgent &= peers.opened.count() > 0;
+        peers.since.take_if(|_| peers.opened.count() + peers.tallies.count() == 0);
+        Some(Request::Report { opened: List::new(opened), tallies: List::new(tallies) })
+    }
+
+    /// The server may have restarted, and then knows of no holder.
+    pub(crate) fn offer_again(&mut self) {
+        self.peers.offered = false;
+        self.for_each_node(|cache, ino| {
+            let Some(node) = cache.nodes.get(&ino).filter(|node| !node.attrs.inline) else {
+                return;
+            };
+            if cache.peers.offer.is_some() && node.paged.0 == node.settled.generation {
+                cache.peers.open(ino, node.settled.generation);
+            }
+        });
+    }
+}

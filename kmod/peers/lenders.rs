@@ -1,0 +1,275 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The threads that take readers in and answer them, each one reader at a time.
+
+use super::{loan::Loan, send, MAX_MESSAGE, RDMA_TIMEOUT};
+use crate::mount::Mount;
+use crate::stats::Count;
+use crate::sys::errno::{EPROTO, ETIMEDOUT};
+use crate::sys::memory::{self, GFP_NOFS};
+use crate::sys::rdma::{Connection, Endpoint};
+use crate::sys::wait::{Event, Sleep};
+use crate::sys::{clock, socket::Socket, task};
+use crate::transport::Inbox;
+use crate::SuperBlock;
+use core::{sync::atomic::Ordering, time::Duration};
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kinfs_proto::limits::{MAX_PEERS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
+use kinfs_proto::peer::{self, Fetch, Reply, Request};
+use kinfs_proto::upcall::{Answer, Question};
+use kinfs_proto::{decode, Instant, RequestId};
+
+/// The pause before the helper is asked to listen again: as a rule, and after it has failed to.
+const PAUSE: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
+/// After a read of this host has kept a reader waiting in vain, that one waits for none this long.
+const STALL: Duration = Duration::from_secs(30);
+
+/// A reader that has authenticated.
+struct Arrival {
+    socket: Arc<Socket>,
+    host: [u8; 16],
+    clear: bool,
+}
+
+struct Seat {
+    socket: Arc<Socket>,
+    /// Since when its reader has had its last answer.
+    idle: Option<Instant>,
+}
+
+#[derive(Default)]
+struct State {
+    seats: [Option<Seat>; MAX_PEERS],
+    arrival: Option<Arrival>,
+    /// The threads that are sending pages.
+    sending: usize,
+    closed: bool,
+}
+
+#[pin_data]
+pub(super) struct Lenders {
+    #[pin]
+    state: Mutex<State>,
+    /// A reader has arrived, or has been given a seat.
+    #[pin]
+    door: Event,
+    /// A thread has stopped sending.
+    #[pin]
+    sent: Event,
+}
+
+impl Lenders {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            state <- new_mutex!(State::default()),
+            door <- Event::new(),
+            sent <- Event::new(),
+        })
+    }
+
+    /// Finds `arrival` a thread: a free one, or the one whose reader has been idle for longest.
+    fn seat(&self, arrival: Arrival) {
+        let mut state = self.state.lock();
+        let full = state.seats.iter().all(Option::is_some);
+        let idle = state.seats.iter().flatten().filter(|seat| full && seat.idle.is_some());
+        let evicted = idle.min_by_key(|seat| seat.idle).map(|seat| seat.socket.clone());
+        let unwanted = match full && evicted.is_none() {
+            true => Some(arrival.socket),
+            false => {
+                state.arrival = Some(arrival);
+                self.door.wake();
+                evicted
+            }
+        };
+        drop(state);
+        unwanted.inspect(|socket| socket.shut_down());
+        let seated = |state: &mut State| (state.closed || state.arrival.is_none()).then_some(());
+        let _ = self.door.wait(&self.state, Sleep::Idle, None, seated);
+    }
+
+    /// Waits for a reader, and gives it with its seat. None once the mount is ending.
+    fn await_reader(&self) -> Option<(usize, Arrival)> {
+        let next = |state: &mut State| {
+            if state.closed {
+                return Some(None);
+            }
+            let (index, seat) = state.seats.iter_mut().enumerate().find(|(_, s)| s.is_none())?;
+            let arrival = state.arrival.take()?;
+            *seat = Some(Seat { socket: arrival.socket.clone(), idle: None });
+            self.door.wake();
+            Some(Some((index, arrival)))
+        };
+        self.door.wait(&self.state, Sleep::Idle, None, next).ok()?.1
+    }
+
+    fn set_idle(&self, seat: usize, since: Option<Instant>) {
+        if let Some(Some(seat)) = self.state.lock().seats.get_mut(seat) {
+            seat.idle = since;
+        }
+    }
+
+    /// Waits for leave to send, which a quarter of the processors have at a time, or two.
+    fn turn(&self) -> Result<Turn<'_>> {
+        let most = (task::processors() / 4).max(2);
+        let free = |state: &mut State| (state.sending < most).then(|| state.sending += 1);
+        self.sent.wait(&self.state, Sleep::Idle, Some(clock::now() + PEER_WAIT), free).map(drop)?;
+        Ok(Turn(self))
+    }
+
+    pub(super) fn close(&self) {
+        for index in 0..MAX_PEERS {
+            let mut state = self.state.lock();
+            state.closed = true;
+            let socket =
+                state.seats.get(index).and_then(|seat| Some(seat.as_ref()?.socket.clone()));
+            self.door.wake();
+            drop(state);
+            socket.inspect(|socket| socket.shut_down());
+        }
+    }
+}
+
+struct Turn<'a>(&'a Lenders);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().sending -= 1;
+        self.0.sent.wake();
+    }
+}
+
+/// The thread that has the helper listen, and gets the readers from it.
+pub(crate) fn admit(sb: &SuperBlock) {
+    let (mount, peers) = (sb.mount(), &sb.mount().peers);
+    let mut complained = false;
+    while !peers.closed.load(Ordering::Relaxed) {
+        let listening = listen(mount, &mut complained);
+        // A helper that does not answer is probably being replaced, by one with the same port.
+        if listening != Err(ETIMEDOUT) {
+            mount.meta().update(|cache| cache.offer(peers.key, listening.unwrap_or(0)));
+        }
+        while let Some(arrival) = listening.ok().and_then(|_| accept(mount)) {
+            peers.lenders.seat(arrival);
+        }
+        let failed = listening.is_err_and(|error| error != ETIMEDOUT);
+        let _ = mount.helper().pause(if failed { PAUSE.1 } else { PAUSE.0 }, &peers.closed);
+    }
+}
+
+/// Gives the port.
+fn listen(mount: &Mount, complained: &mut bool) -> Result<u16> {
+    let (peers, credential, client) = (&mount.peers, &mount.client.credential, mount.client.id);
+    let question = Question::Listen { ip: peers.local, credential, clear: peers.clear, client };
+    match mount.helper().ask(question, &peers.closed)?.answer()? {
+        Answer::Listening { port } => {
+            *complained = false;
+            Ok(port)
+        }
+        Answer::Failed { reason, .. } if !core::mem::replace(complained, true) => {
+            pr_warn!("no peer can read from this host: {reason}\n");
+            Err(EIO)
+        }
+        _ => Err(EIO),
+    }
+}
+
+fn accept(mount: &Mount) -> Option<Arrival> {
+    let question = Question::Accept { client: mount.client.id };
+    let mut answered = mount.helper().ask(question, &mount.peers.closed).ok()?;
+    let socket = Arc::new(answered.socket.take()?, GFP_NOFS).ok()?;
+    let Ok(Answer::Peer { host, clear, .. }) = answered.answer() else { return None };
+    Some(Arrival { socket, host, clear })
+}
+
+/// A thread that answers readers.
+pub(crate) fn work(sb: &SuperBlock) {
+    let lenders = &sb.mount().peers.lenders;
+    while let Some((seat, reader)) = lenders.await_reader() {
+        let mut visit = Visit { sb, seat, reader, rdma: None, stalled_until: Instant(0) };
+        // However it ends, the reader goes elsewhere.
+        let _ = visit.serve();
+        visit.reader.socket.shut_down();
+        drop(visit);
+        lenders.state.lock().seats.get_mut(seat).and_then(Option::take);
+    }
+}
+
+/// One reader's connection.
+struct Visit<'a> {
+    sb: &'a SuperBlock,
+    seat: usize,
+    reader: Arrival,
+    rdma: Option<Connection>,
+    stalled_until: Instant,
+}
+
+impl Visit<'_> {
+    fn serve(&mut self) -> Result {
+        let lenders = &self.sb.mount().peers.lenders;
+        let mut inbox = Inbox::new(self.reader.socket.clone(), memory::zeroed(MAX_MESSAGE)?);
+        let mut first = true;
+        loop {
+            // Until it has asked, it is not idle: its place would go to the next to arrive.
+            lenders.set_idle(self.seat, (!first).then(clock::now));
+            let patience = if first { PEER_TIMEOUT } else { PEER_IDLE };
+            inbox.socket.set_deadline(Some(clock::now() + patience));
+            let (header, body) = inbox.message()?;
+            lenders.set_idle(self.seat, None);
+            match (decode(body), header.payload) {
+                (Ok(Request::Fetch { fetch }), 0) => self.lend(header.id, &fetch)?,
+                (Ok(Request::Rdma), 0) if first => self.offer_rdma(header.id)?,
+                _ => return Err(EPROTO),
+            }
+            first = false;
+        }
+    }
+
+    fn reply(&self, id: RequestId, reply: Reply, payload: usize) -> Result {
+        self.reader.socket.set_deadline(Some(clock::now() + PEER_TIMEOUT));
+        send(&self.reader.socket, id, &reply, payload)
+    }
+
+    fn offer_rdma(&mut self, id: RequestId) -> Result {
+        let allowed = self.sb.mount().peers.rdma && self.reader.clear;
+        let endpoint = allowed.then(|| Endpoint::bind(&self.reader.socket).ok()).flatten();
+        let listening = endpoint.and_then(|endpoint| Some((endpoint.listen().ok()?, endpoint)));
+        let Some(((port, token), endpoint)) = listening else {
+            return self.reply(id, Reply::NoRdma, 0);
+        };
+        self.reply(id, Reply::Listening { port, token }, 0)?;
+        self.rdma = Connection::accept(endpoint, clock::now() + RDMA_TIMEOUT).ok();
+        Ok(())
+    }
+
+    fn lend(&mut self, id: RequestId, fetch: &Fetch) -> Result {
+        let (mount, began) = (self.sb.mount(), clock::now());
+        if !peer::verify(&mount.peers.key, &self.reader.host, &fetch.ticket) {
+            mount.stats().count(Count::PeerRefusals);
+            return Err(EACCES);
+        }
+        let wait_until = if began < self.stalled_until { began } else { began + PEER_WAIT };
+        let mut loan = Loan::gather(self.sb, fetch, wait_until)?;
+        if loan.stalled && wait_until > began {
+            self.stalled_until = began + STALL;
+        }
+        let waited_ms = clock::now().since(began).min(PEER_WAIT).as_millis() as u16;
+        let turn = (!loan.runs.is_empty()).then(|| mount.peers.lenders.turn());
+        if let Some(Err(_)) = turn {
+            loan = Loan::default();
+        }
+        let (Loan { runs, sent, .. }, deadline) = (loan, clock::now() + PEER_TIMEOUT);
+        let reply = Reply::Pages { sent, waited_ms };
+        // Before the reader can have them, and look at the count.
+        mount.stats().add(Count::PeerPagesServed, sent.count() as usize);
+        let Some(key) = fetch.region else {
+            self.reply(id, reply, runs.iter().map(|(_, pages)| pages.len()).sum())?;
+            return runs.iter().try_for_each(|(_, pages)| self.reader.socket.send_pages(pages));
+        };
+        let rdma = self.rdma.as_mut().ok_or(EPROTO)?;
+        for (start, pages) in runs {
+            rdma.write(pages, (key, start as u64), deadline)?;
+        }
+        self.reply(id, reply, 0)
+    }
+}

@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The connection manager: addresses, routes, listening, and the events that all of that brings.
+
+use super::Verbs;
+use crate::sys::errno::ECONNRESET;
+use crate::sys::memory::{self, GFP_NOFS};
+use crate::sys::wait::{Event, Sleep};
+use crate::sys::{clock, socket::Socket};
+use core::ptr::{self, NonNull};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::ffi::c_int;
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::{bindings, c_str, prelude::*};
+use kinfs_proto::Instant;
+
+/// How often the adapter sends a packet again before it gives up. This is the most.
+const RETRIES: u8 = 7;
+
+/// What the stack's threads have to tell.
+#[derive(Default)]
+pub(super) struct Mail {
+    /// Steps of connecting, and requests, that have ended well and have not been waited for.
+    pub(super) successes: u32,
+    pub(super) failed: bool,
+    /// While listening: what a caller has to present.
+    token: Option<u64>,
+    /// The one that has. It is ours to destroy.
+    caller: Option<NonNull<bindings::rdma_cm_id>>,
+}
+
+#[pin_data]
+pub(super) struct Mailbox {
+    socket: Arc<Socket>,
+    #[pin]
+    mail: Mutex<Mail>,
+    #[pin]
+    event: Event,
+}
+
+impl Mailbox {
+    pub(super) fn post<R>(&self, change: impl FnOnce(&mut Mail) -> R) -> R {
+        let mut mail = self.mail.lock();
+        self.event.wake();
+        change(&mut mail)
+    }
+
+    fn wait<R>(&self, deadline: Instant, take: impl Fn(&mut Mail) -> Option<R>) -> Result<R> {
+        let ready =
+            |mail: &mut Mail| if mail.failed { Some(Err(ECONNRESET)) } else { take(mail).map(Ok) };
+        self.event.wait(&self.mail, Sleep::Idle, Some(deadline), ready)?.1
+    }
+
+    /// Waits for the one step or request that is under way.
+    pub(super) fn await_success(&self, deadline: Instant) -> Result {
+        self.wait(deadline, |mail| mail.successes.checked_sub(1).map(|left| mail.successes = left))
+    }
+}
+
+/// One end of a connection that is still to be made.
+///
+/// # Invariants
+///
+/// It owns `id`, whose context is the mailbox.
+pub(crate) struct Endpoint {
+    pub(super) id: NonNull<bindings::rdma_cm_id>,
+    pub(super) mailbox: Pin<KBox<Mailbox>>,
+    pub(super) verbs: Verbs,
+}
+
+impl Endpoint {
+    /// At the local address of `socket`. `ENODEV` if no RDMA device has that.
+    ///
+    /// If the device is removed, the socket is shut down, so that its user drops the connection.
+    pub(crate) fn bind(socket: &Arc<Socket>) -> Result<Self> {
+        let (verbs, mut local) = (Verbs::get()?, socket.address(false, 0)?);
+        let mailbox = pin_init!(Mailbox {
+            socket: socket.clone(),
+            mail <- new_mutex!(Mail::default()),
+            event <- Event::new(),
+        });
+        let mailbox = KBox::pin_init(mailbox, GFP_NOFS)?;
+        let context = ptr::from_ref::<Mailbox>(&mailbox).cast_mut().cast();
+        let (space, kind) =
+            (bindings::rdma_ucm_port_space_RDMA_PS_TCP, bindings::ib_qp_type_IB_QPT_RC);
+        let (net, name) = (socket.namespace(), c_str!("kinfs").as_char_ptr());
+        // SAFETY: The socket keeps its namespace, the name is static, and `drop` destroys the id
+        // before the mailbox goes.
+        let id = from_err_ptr(unsafe {
+            verb!(verbs, __rdma_create_kernel_id(net, Some(on_event), context, space, kind, name))
+        })?;
+        let this = Self { id: NonNull::new(id).ok_or(ENOMEM)?, mailbox, verbs };
+        // SAFETY: By the invariant, and the address is as large as its family needs.
+        to_result(unsafe { verb!(this.verbs, rdma_bind_addr(id, (&raw mut local).cast())) })?;
+        (!this.device().is_null()).then_some(this).ok_or(ENODEV)
+    }
+
+    pub(super) fn device(&self) -> *mut bindings::ib_device {
+        // SAFETY: By the invariant. The device stays for as long as the id does.
+        unsafe { (*self.id.as_ptr()).device }
+    }
+
+    /// Takes one caller from now on. Gives the port, and the token that the caller has to present.
+    pub(crate) fn listen(&self) -> Result<(u16, u64)> {
+        let (id, token) = (self.id.as_ptr(), memory::random());
+        self.mailbox.post(|mail| mail.token = Some(token));
+        // SAFETY: By the invariant. Both families of address have their port at the same place.
+        unsafe {
+            to_result(verb!(self.verbs, rdma_listen(id, 1)))?;
+            let local = (&raw const (*id).route.addr.src_addr).cast::<bindings::sockaddr_in>();
+            Ok((u16::from_be((*local).sin_port), token))
+        }
+    }
+
+    /// Waits for the caller, and stands for the connection with it from then on.
+    pub(super) fn await_caller(&mut self, deadline: Instant) -> Result {
+        let caller = self.mailbox.wait(deadline, |mail| mail.caller.take())?;
+        let listener = core::mem::replace(&mut self.id, caller);
+        // SAFETY: It was ours. The caller's id has inherited its context.
+        unsafe { verb!(self.verbs, rdma_destroy_id(listener.as_ptr())) };
+        Ok(())
+    }
+
+    /// Answers the caller.
+    pub(super) fn accept(&self, deadline: Instant) -> Result {
+        let (id, mut terms) = (self.id.as_ptr(), bindings::rdma_conn_param::default());
+        // SAFETY: By the invariant. Outside the handler, accepting needs its lock.
+        to_result(unsafe {
+            verb!(self.verbs, rdma_lock_handler(id));
+            let accepted = verb!(self.verbs, rdma_accept(id, &mut terms));
+            verb!(self.verbs, rdma_unlock_handler(id));
+            accepted
+        })?;
+        self.mailbox.await_success(deadline)
+    }
+
+    /// Finds the way to `port` at the socket's other end.
+    pub(super) fn resolve(&self, port: u16, deadline: Instant) -> Result {
+        let (id, remote) = (self.id.as_ptr(), self.mailbox.socket.address(true, port)?);
+        let millis = deadline.since(clock::now()).as_millis().max(1) as usize;
+        // SAFETY: By the invariant, and the address is as large as its family needs.
+        to_result(unsafe {
+            let remote = (&raw const remote).cast();
+            verb!(self.verbs, rdma_resolve_addr(id, ptr::null_mut(), remote, millis))
+        })?;
+        self.mailbox.await_success(deadline)?;
+        // SAFETY: By the invariant.
+        to_result(unsafe { verb!(self.verbs, rdma_resolve_route(id, millis)) })?;
+        self.mailbox.await_success(deadline)
+    }
+
+    /// Calls the listener that [`Self::resolve`] has found.
+    pub(super) fn connect(&self, token: u64, deadline: Instant) -> Result {
+        let token = token.to_le_bytes();
+        let mut terms = bindings::rdma_conn_param {
+            private_data: token.as_ptr().cast(),
+            private_data_len: token.len() as u8,
+            retry_count: RETRIES,
+            ..Default::default()
+        };
+        // SAFETY: By the invariant. The private data is copied before this returns.
+        to_result(unsafe { verb!(self.verbs, rdma_connect(self.id.as_ptr(), &mut terms)) })?;
+        self.mailbox.await_success(deadline)
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant. This waits for the id's handler, so no caller comes afterwards.
+        unsafe { verb!(self.verbs, rdma_destroy_id(self.id.as_ptr())) };
+        if let Some(caller) = self.mailbox.post(|mail| mail.caller.take()) {
+            // SAFETY: It is ours.
+            unsafe { verb!(self.verbs, rdma_destroy_id(caller.as_ptr())) };
+        }
+    }
+}
+
+/// # Safety
+///
+/// `id` must be that of an [`Endpoint`], or one that has been made for a caller of it.
+unsafe extern "C" fn on_event(
+    id: *mut bindings::rdma_cm_id,
+    event: *mut bindings::rdma_cm_event,
+) -> c_int {
+    // SAFETY: The mailbox outlives the id, and the event is ours for the call, which may sleep.
+    let (mailbox, event) = unsafe { (&*(*id).context.cast::<Mailbox>(), &*event) };
+    match event.event {
+        bindings::rdma_cm_event_type_RDMA_CM_EVENT_CONNECT_REQUEST => {
+            // SAFETY: A request for a reliable connection has these terms, and as much private data
+            // as they say.
+            let presented = unsafe {
+                let terms = &event.param.conn;
+                (!terms.private_data.is_null() && usize::from(terms.private_data_len) >= 8)
+                    .then(|| u64::from_le(terms.private_data.cast::<u64>().read_unaligned()))
+            };
+            let taken = mailbox.post(|mail| {
+                mail.token.take_if(|token| Some(*token) == presented)?;
+                mail.caller = NonNull::new(id);
+                mail.caller
+            });
+            // An error makes the stack refuse the caller, and destroy its id.
+            return taken.map_or(EPERM.to_errno(), |_| 0);
+        }
+        bindings::rdma_cm_event_type_RDMA_CM_EVENT_ADDR_RESOLVED
+        | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ROUTE_RESOLVED
+        | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ESTABLISHED => {
+            mailbox.post(|mail| mail.successes += 1)
+        }
+        bindings::rdma_cm_event_type_RDMA_CM_EVENT_DEVICE_REMOVAL => {
+            mailbox.post(|mail| mail.failed = true);
+            mailbox.socket.shut_down();
+        }
+        _ => mailbox.post(|mail| mail.failed = true),
+    }
+    0
+}

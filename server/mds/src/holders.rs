@@ -1,0 +1,131 @@
+//! Which clients may have a file's pages, and how well each has served them.
+
+use kinfs_proto::limits::{MAX_HOLDERS, PEER_PAGE};
+use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::{ClientId, Generation, Ino, Instant};
+use std::collections::BTreeMap;
+
+/// Holders whose misses differ by less than this part of the file count as equally good.
+const TOLERANCE: u64 = 16;
+/// Readers that are sent to one holder before the next has its turn. Those who start together so
+/// form a tree, and neither a star nor a chain.
+const FAN_OUT: u32 = 2;
+
+#[derive(Clone, Copy)]
+pub struct Holder {
+    pub client: ClientId,
+    /// Its place among all that have entered.
+    pub order: u64,
+    /// When it last began to read. None for the writer.
+    pub began: Option<Instant>,
+    /// The pages that it has been asked for, less those that it has sent.
+    missed: u64,
+    /// How often it has been named first.
+    readers: u32,
+}
+
+struct File {
+    generation: Generation,
+    pages: u64,
+    holders: Vec<Holder>,
+}
+
+impl File {
+    /// Puts the best first.
+    fn rank(&mut self) {
+        let pages = self.pages.max(1);
+        self.holders.sort_by_key(|holder| {
+            (
+                holder.missed.saturating_mul(TOLERANCE) / pages,
+                holder.readers / FAN_OUT,
+                holder.order,
+            )
+        });
+    }
+}
+
+#[derive(Default)]
+pub struct Holders {
+    files: BTreeMap<Ino, File>,
+    total: usize,
+    entered: u64,
+}
+
+impl Holders {
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
+    fn file(&mut self, opened: Opened) -> Option<&mut File> {
+        self.files.get_mut(&opened.ino).filter(|file| file.generation == opened.generation)
+    }
+
+    /// Adds a holder of a file of `size` bytes. Beyond `most` in all, the oldest files go.
+    pub fn enter(
+        &mut self,
+        (opened, size): (Opened, u64),
+        client: ClientId,
+        began: Option<Instant>,
+        most: usize,
+    ) {
+        self.outdate(opened.ino, Some(opened.generation));
+        while self.total >= most.max(1) {
+            self.total -= self.files.pop_first().map_or(self.total, |(_, file)| file.holders.len());
+        }
+        let (generation, pages) = (opened.generation, size.div_ceil(PEER_PAGE as u64));
+        let new = || File { generation, pages, holders: Vec::with_capacity(1) };
+        let file = self.files.entry(opened.ino).or_insert_with(new);
+        if let Some(known) = file.holders.iter_mut().find(|known| known.client == client) {
+            // It is fetching again what it had lost.
+            (known.began, known.missed) = (began, 0);
+            return;
+        }
+        if file.holders.len() == MAX_HOLDERS {
+            file.rank();
+            file.holders.pop();
+            self.total -= 1;
+        }
+        (self.entered, self.total) = (self.entered + 1, self.total + 1);
+        file.holders.push(Holder { client, order: self.entered, began, missed: 0, readers: 0 });
+    }
+
+    /// Drops the holders of `ino`, unless they are those of the generation `current`.
+    pub fn outdate(&mut self, ino: Ino, current: Option<Generation>) {
+        if self.files.get(&ino).is_some_and(|file| Some(file.generation) != current) {
+            self.total -= self.files.remove(&ino).map_or(0, |file| file.holders.len());
+        }
+    }
+
+    pub fn leave(&mut self, ino: Ino, client: ClientId) {
+        let Some(File { holders, .. }) = self.files.get_mut(&ino) else { return };
+        self.total -= holders.extract_if(.., |holder| holder.client == client).count();
+        if holders.is_empty() {
+            self.files.remove(&ino);
+        }
+    }
+
+    pub fn tally(&mut self, tally: Tally) {
+        if let Some(holder) = self.holder(tally.file, tally.holder) {
+            let missed = tally.asked.saturating_sub(tally.got);
+            holder.missed = holder.missed.saturating_add(missed.into());
+        }
+    }
+
+    /// `client` has been named to a reader as the one to ask first.
+    pub fn count_reader(&mut self, opened: Opened, client: ClientId) {
+        if let Some(holder) = self.holder(opened, client) {
+            holder.readers = holder.readers.saturating_add(1);
+        }
+    }
+
+    fn holder(&mut self, opened: Opened, client: ClientId) -> Option<&mut Holder> {
+        self.file(opened)?.holders.iter_mut().find(|holder| holder.client == client)
+    }
+
+    /// The holders of a file, the best first.
+    pub fn ranked(&mut self, opened: Opened) -> Vec<Holder> {
+        let Some(file) = self.file(opened) else { return Vec::new() };
+        file.rank();
+        file.holders.clone()
+    }
+}

@@ -1,0 +1,140 @@
+//! Introducing readers to the clients that may have a file's pages.
+//!
+//! Nothing here is journalled, and nothing bears on what a client may trust: a wrong lead costs
+//! time. What matters is who is named to whom. A reader believes what a holder sends, so only a host
+//! that could have written the file is named, and only to one that may read it.
+
+use crate::call::{Call, Origin};
+use crate::client::Conn;
+use crate::holders::Holder;
+use crate::records::Inode;
+use crate::Engine;
+use kinfs_proto::data::Ticket;
+use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_LEADS};
+use kinfs_proto::meta::{Fact, Notice, Regime};
+use kinfs_proto::peer::{sign, Lead, Opened, Peer, Tally};
+use kinfs_proto::{ClientId, HashKey, Instant, Kind, List};
+use std::net::IpAddr;
+use std::time::Duration;
+
+/// The table of holders has room for this part of the table of holds.
+const SHARE: usize = 4;
+/// For this long after it began, a reader is told of those who may overtake it.
+const STILL_READING: Duration = Duration::from_secs(10);
+/// Leads are added to a reply while that stays below this size, which leaves room for them.
+const ROOM: usize = MAX_BODY - (4 << 10);
+
+/// What a client that uses peers has said on its connection.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub key: HashKey,
+    pub port: u16,
+}
+
+impl Inode {
+    fn opened(&self) -> Opened {
+        Opened { ino: self.ino(), generation: self.attrs.generation }
+    }
+
+    /// Whether clients may have pages of it that will not change within this generation.
+    fn has_pages(&self) -> bool {
+        let attrs = &self.attrs;
+        attrs.kind == Kind::File && !attrs.inline && attrs.size > 0 && self.writer.is_none()
+    }
+}
+
+impl Engine {
+    /// The connection of `client`, if that uses peers and can be expected to answer.
+    fn peering(&self, client: ClientId) -> Option<&Conn> {
+        self.lease_end(client)?;
+        self.conns.get(&self.clients.get(&client)?.conn?).filter(|conn| conn.offer.is_some())
+    }
+
+    /// What lets `reader` ask `holder` for `inode`, if both may.
+    fn lead(&self, inode: &Inode, holder: &Holder, reader: &Conn, earlier: bool) -> Option<Lead> {
+        let conn = self.peering(holder.client).filter(|conn| conn.client != reader.client)?;
+        let Offer { key, port } = conn.offer.filter(|offer| offer.port != 0)?;
+        conn.credential.may_rewrite(&inode.attrs).ok()?;
+        reader.credential.may_read(&inode.attrs).ok()?;
+        let local = |conn: &Conn| IpAddr::from(conn.host.ip).is_loopback();
+        if local(conn) && !local(reader) {
+            return None;
+        }
+        let file @ Opened { ino, generation } = inode.opened();
+        let peer = Peer { client: holder.client, host: conn.host.id, ip: conn.host.ip, port };
+        let ticket = Ticket { ino, generation, mac: sign(&key, &reader.host.id, file) };
+        Some(Lead { peer, ticket, earlier })
+    }
+
+    /// The best holders of `inode` for `client`, the best last, and that client's own entry.
+    fn choose(&mut self, inode: &Inode, client: ClientId) -> (Vec<(Holder, Lead)>, Option<Holder>) {
+        let wanted = inode.has_pages() && self.peering(client).is_some();
+        let holders = if wanted { self.holders.ranked(inode.opened()) } else { Vec::new() };
+        let own = holders.iter().find(|holder| holder.client == client).copied();
+        let reader = holders.first().and_then(|_| self.peering(client));
+        let Some(reader) = reader.filter(|_| self.regime(inode) != Regime::Shared) else {
+            return (Vec::new(), own);
+        };
+        let lead = |holder: &Holder| {
+            let earlier = own.is_none_or(|own| holder.order < own.order);
+            Some((*holder, self.lead(inode, holder, reader, earlier)?))
+        };
+        let mut chosen = Vec::from_iter(holders.iter().filter_map(lead).take(MAX_LEADS));
+        if let Some((best, _)) = chosen.first() {
+            self.holders.count_reader(inode.opened(), best.client);
+        }
+        self.counters.leads += chosen.len() as u64;
+        chosen.reverse();
+        (chosen, own)
+    }
+
+    /// Adds the holders of `inode`, which has just been described, to a reply that is going to have
+    /// up to `more` other bytes.
+    pub(crate) fn describe_holders(&mut self, call: &mut Call<'_>, inode: &Inode, more: usize) {
+        if call.facts.bytes() + more < ROOM {
+            let (chosen, _) = self.choose(inode, call.from.client);
+            chosen.into_iter().for_each(|(_, lead)| call.facts.push(Fact::Lead { lead }));
+        }
+    }
+
+    /// `client` has written `inode`, or has `begun` to read it.
+    pub(crate) fn enter_holder(&mut self, client: ClientId, inode: &Inode, begun: Option<Instant>) {
+        if inode.has_pages() && !inode.is_removed() && self.peering(client).is_some() {
+            let most = self.config.max_holds / SHARE;
+            self.holders.enter((inode.opened(), inode.attrs.size), client, begun, most);
+        }
+    }
+
+    pub(crate) fn reported(
+        &mut self,
+        from: &Origin,
+        opened: List<'_, Opened>,
+        tallies: List<'_, Tally>,
+    ) {
+        for tally in tallies.iter() {
+            self.counters.peer_pages_asked += u64::from(tally.asked);
+            self.counters.peer_pages_got += u64::from(tally.got);
+            self.holders.tally(tally);
+        }
+        for opened in opened.iter() {
+            let inode = self.holds.held(from.client, opened.ino).copied();
+            let Some(inode) = inode.filter(|inode| inode.opened() == opened) else { continue };
+            self.enter_holder(from.client, &inode, Some(self.now));
+            if inode.attrs.size >= LARGE_FILE {
+                self.introduce(from.client, &inode);
+            }
+        }
+    }
+
+    /// Those who start on a file together have not been told of each other with its attributes.
+    fn introduce(&mut self, client: ClientId, inode: &Inode) {
+        let (chosen, own) = self.choose(inode, client);
+        for (holder, lead) in chosen {
+            self.tell(client, Notice::Lead { lead });
+            let reading = holder.began.is_some_and(|began| self.now.since(began) < STILL_READING);
+            let both = own.zip(self.peering(holder.client)).filter(|_| reading);
+            let back = both.and_then(|(own, reader)| self.lead(inode, &own, reader, !lead.earlier));
+            back.and_then(|lead| self.tell(holder.client, Notice::Lead { lead }));
+        }
+    }
+}
