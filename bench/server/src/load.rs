@@ -19,6 +19,7 @@ pub enum Until {
 
 /// What a load cost.
 pub struct Measured {
+    pub count: usize,
     pub per_second: f64,
     /// In microseconds.
     pub mean: f64,
@@ -62,6 +63,7 @@ pub async fn run(
     latencies.sort_by(f64::total_cmp);
     let count = latencies.len();
     Ok(Measured {
+        count,
         per_second: count as f64 / seconds,
         mean: latencies.iter().sum::<f64>() / count as f64,
         p99: latencies.get(count * 99 / 100).copied().unwrap_or(f64::NAN),

@@ -273,7 +273,7 @@ impl Entries {
                 *if earlier > 0 { &mut self.dirty_bytes } else { &mut self.clean_bytes } -=
                     slot.bytes();
                 (slot.item, slot.changed_in) = (Item::Record(record.clone()), transaction);
-                self.eviction.remove(id);
+                self.eviction.dirtied(id);
                 (id, earlier)
             }
             None => (self.insert(Item::Record(record.clone()), transaction, self.request), 0),

@@ -19,8 +19,12 @@ pub trait Eviction: Send {
     fn admit(&mut self, id: Id, bytes: u32, arrival: Arrival);
     /// Another request has used it.
     fn hit(&mut self, id: Id);
-    /// It is dirty now, or gone.
+    /// It has gone.
     fn remove(&mut self, id: Id);
+    /// It is dirty, until it is admitted again.
+    fn dirtied(&mut self, id: Id) {
+        self.remove(id);
+    }
     /// Takes out the next to go from a cache that has `capacity` bytes for clean entries.
     fn evict(&mut self, capacity: usize) -> Option<Id>;
 }
@@ -45,6 +49,9 @@ pub struct ThreeQueues {
     ranks: Vec<i64>,
     clock: i64,
 }
+
+/// In place of a rank: it was in Q3 when it became dirty.
+const WAS_HOT: i64 = i64::MAX;
 
 impl ThreeQueues {
     fn push(&mut self, chain: usize, end: End, id: Id, bytes: u32) {
@@ -85,6 +92,10 @@ impl Eviction for ThreeQueues {
         match arrival {
             Arrival::Replica => self.push(Q1, End::Hot, id, bytes),
             Arrival::Authoritative => self.push(Q2_OWN, End::Hot, id, bytes),
+            // Or else a scan would take from a hot set just the entries that keep changing.
+            Arrival::WrittenBack if self.ranks.get(id as usize) == Some(&WAS_HOT) => {
+                self.push(Q3, End::Hot, id, bytes)
+            }
             Arrival::WrittenBack => self.push(Q2_OWN, End::Cold, id, bytes),
         }
     }
@@ -97,6 +108,12 @@ impl Eviction for ThreeQueues {
 
     fn remove(&mut self, id: Id) {
         self.chains.remove(id);
+    }
+
+    fn dirtied(&mut self, id: Id) {
+        if let Some((Q3, _)) = self.chains.remove(id) {
+            self.ranks[id as usize] = WAS_HOT;
+        }
     }
 
     fn evict(&mut self, capacity: usize) -> Option<Id> {
@@ -148,6 +165,16 @@ mod tests {
         admit(&mut queues, 4..5, WrittenBack, 0);
         admit(&mut queues, 10..17, Replica, 0);
         assert_eq!(evictions(&mut queues), [10, 11, 4, 1, 2, 3, 0, 12, 13, 14, 15, 16]);
+    }
+
+    #[test]
+    fn only_an_entry_that_was_hot_before_it_changed_is_so_afterwards() {
+        let mut queues = ThreeQueues::default();
+        admit(&mut queues, 0..1, Authoritative, 1);
+        admit(&mut queues, 1..3, Authoritative, 0);
+        [0, 0, 2].into_iter().for_each(|id| queues.dirtied(id));
+        [0, 2].into_iter().for_each(|id| queues.admit(id, 100, WrittenBack));
+        assert_eq!(evictions(&mut queues), [2, 1, 0]);
     }
 
     #[test]
