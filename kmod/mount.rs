@@ -17,8 +17,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
-use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind};
+use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 
 /// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
 const DETACH_TIMEOUT: Duration = Duration::from_secs(2);

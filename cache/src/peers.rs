@@ -58,8 +58,8 @@ impl Sheet<'_> {
 }
 
 pub(crate) struct Peers<M: Memory> {
-    /// The key for tickets, and the port. None under `peers=off`.
-    offer: Option<(HashKey, u16)>,
+    /// None under `peers=off`.
+    offer: Option<Request<'static>>,
     offered: bool,
     leads: M::Map<Ino, Leads>,
     opened: M::Map<Ino, Generation>,
@@ -83,6 +83,11 @@ impl<M: Memory> Peers<M> {
         self.opened.remove(&ino);
     }
 
+    /// The holders of `ino` may no longer be allowed to write it, and so are not to be believed.
+    pub(crate) fn drop_leads(&mut self, ino: Ino) {
+        self.leads.remove(&ino);
+    }
+
     fn open(&mut self, ino: Ino, generation: Generation) {
         if self.opened.count() < MAX_PEER_FILES {
             let _ = self.opened.insert(ino, generation);
@@ -101,15 +106,14 @@ impl<M: Memory> Peers<M> {
 
 impl<M: Memory> Cache<M> {
     /// Has the server name holders from now on, and name this mount too unless `port` is zero.
-    pub fn offer(&mut self, key: HashKey, port: u16) {
-        let peers = &mut self.peers;
-        peers.offered &= peers.offer.replace((key, port)) == Some((key, port));
+    pub fn offer(&mut self, key: HashKey, port: u16, clear: bool) {
+        let (peers, offer) = (&mut self.peers, Request::Offer { key, port, clear });
+        peers.offered &= peers.offer.replace(offer) == Some(offer);
     }
 
     /// The `Offer`, if the server has not had it on this connection. Send it before any request.
     pub fn take_offer(&mut self) -> Option<Request<'static>> {
-        let (key, port) = self.peers.offer?;
-        (!core::mem::replace(&mut self.peers.offered, true)).then_some(Request::Offer { key, port })
+        self.peers.offer.filter(|_| !core::mem::replace(&mut self.peers.offered, true))
     }
 
     pub(crate) fn learn_lead(&mut self, lead: Lead) {

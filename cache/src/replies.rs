@@ -122,6 +122,10 @@ impl<M: Memory> Cache<M> {
         if node.attrs.atime != attrs.atime {
             node.read_at = None;
         }
+        let access = |attrs: &Attrs| (attrs.mode, attrs.uid, attrs.gid, attrs.flags);
+        if access(&node.attrs) != access(&attrs) {
+            self.peers.drop_leads(attrs.ino);
+        }
         if node.attrs.version != attrs.version {
             self.seals.spoil(Subject::Status(attrs.ino));
             // The server ignores an access time that comes with an old version.

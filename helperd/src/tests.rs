@@ -2,16 +2,18 @@
 
 use crate::{device::Device, upcalls};
 use kinfs_auth::{Access, Identity};
-use kinfs_proto::limits::{MAX_IO, MAX_UPCALL, UPCALL_VERSION};
+use kinfs_proto::limits::{MAX_IO, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
 use kinfs_proto::{data, decode, hello::Channel, to_frame, to_vec, ClientId, Header, RequestId};
 use kinfs_proto::{Generation, Ino};
 use kinfs_server::{Cluster, Role, Server, Settings};
 use nix::libc;
 use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::{ffi::OsStrExt, net::UnixDatagram};
-use std::{fs, net::TcpListener, path::Path, thread};
+use std::{fs, path::Path, thread};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
@@ -23,9 +25,14 @@ struct Module {
 
 impl Module {
     fn new() -> Self {
+        Self::with_peer_port(0)
+    }
+
+    fn with_peer_port(port: u16) -> Self {
         let (socket, device) = UnixDatagram::pair().unwrap();
         device.set_nonblocking(true).unwrap();
-        let serve = async { upcalls::serve(Device::new(OwnedFd::from(device).into())?).await };
+        let serve =
+            async move { upcalls::serve(Device::new(OwnedFd::from(device).into())?, port).await };
         let helper = thread::spawn(|| runtime().block_on(serve));
         Self { socket, helper, buffer: vec![0; MAX_UPCALL] }
     }
@@ -112,7 +119,8 @@ fn a_connect_is_answered_with_a_descriptor() {
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
     let mut module = Module::new();
     let answer = module.ask(connect(&address, &credential));
-    assert!(matches!(answer, Answer::Connected { fd: 3.., iod: "" }), "{answer:?}");
+    let Answer::Connected { fd: 3.., iod: "", local } = answer else { panic!("{answer:?}") };
+    assert_eq!(local, loopback());
 }
 
 /// Uses a socket as the module would: with plain reads and writes that block.
@@ -122,7 +130,8 @@ fn write_and_read_back(channel: Channel) {
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
     let mut socket = runtime().block_on(async {
         let connection = kinfs_auth::connect(&address, &credential, channel, ClientId(1));
-        crate::socket::for_kernel(connection.await.unwrap(), channel).unwrap()
+        let stream = connection.await.unwrap().stream.into();
+        crate::socket::for_kernel(stream, channel == Channel::ClearData).unwrap()
     });
     assert!(socket.nodelay().unwrap());
     let mut call = |request: data::Request, payload: &[u8]| {
@@ -152,6 +161,121 @@ fn a_clear_socket_speaks_the_protocol_with_no_tls() {
 #[ignore = "needs the kernel's tls module"]
 fn the_kernel_carries_on_the_tls_session() {
     write_and_read_back(Channel::Data);
+}
+
+fn loopback() -> Ip {
+    IpAddr::from([127, 0, 0, 1]).into()
+}
+
+fn host(name: &str) -> [u8; 16] {
+    Identity::Host(Access::full(name)).id()
+}
+
+fn listen(credential: &Path, client: ClientId) -> Question<'_> {
+    let credential = credential.as_os_str().as_bytes();
+    Question::Listen { ip: loopback(), credential, clear: true, client }
+}
+
+/// Lets readers in for the mount `client` of the host `n1`, and waits for the first.
+fn hold(module: &mut Module, dir: &TempDir, client: ClientId) -> Peer {
+    let answer = module.ask(listen(&dir.path().join("credential"), client));
+    let Answer::Listening { port: port @ 1.. } = answer else { panic!("{answer:?}") };
+    module.send(client.0, Question::Accept { client });
+    Peer { client, host: host("n1"), ip: loopback(), port }
+}
+
+/// Has the helper of the host `n2` call `peer`. Gives the host that it finds, or else the reason.
+fn call(dir: &TempDir, cluster: &Cluster, peer: Peer) -> Result<[u8; 16], String> {
+    let path = dir.path().join("reader");
+    fs::write(&path, cluster.enroll(Access::full("n2")).unwrap()).unwrap();
+    let credential = path.as_os_str().as_bytes();
+    match Module::new().ask(Question::Call { peer, credential, clear: true, client: ClientId(9) }) {
+        Answer::Peer { fd: 3.., host, clear: true } => Ok(host),
+        Answer::Failed { reason, .. } => Err(reason.into()),
+        answer => panic!("{answer:?}"),
+    }
+}
+
+/// The next answer, which must bring a reader from the host `n2` to the mount of `peer`.
+#[track_caller]
+fn assert_accepted(module: &mut Module, peer: Peer) {
+    let Downcall { id, answer } = module.receive();
+    let Answer::Peer { fd: 3.., host: reader, clear: true } = answer else { panic!("{answer:?}") };
+    assert_eq!((id, reader), (peer.client.0, host("n2")));
+}
+
+#[test]
+fn mounts_of_two_clusters_share_a_port_and_each_gets_its_own_readers() {
+    let (clusters, mut module) = ([cluster(), cluster()], Module::new());
+    let peers = [0, 1].map(|index| hold(&mut module, &clusters[index].0, ClientId(index as u64)));
+    assert_eq!(peers[0].port, peers[1].port);
+    for ((dir, cluster), peer) in clusters.iter().zip(peers).rev() {
+        assert_eq!(call(dir, cluster, peer), Ok(host("n1")));
+        assert_accepted(&mut module, peer);
+    }
+}
+
+#[test]
+fn those_who_are_refused_or_silent_neither_reach_the_module_nor_keep_a_reader_out() {
+    let ([(dir, ours), (_other, theirs)], mut module) = ([cluster(), cluster()], Module::new());
+    let peer = hold(&mut module, &dir, ClientId(5));
+    let strangers = [(); 2].map(|()| TcpStream::connect(("127.0.0.1", peer.port)).unwrap());
+    (&strangers[0]).write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
+    for (cluster, peer) in [
+        (&theirs, peer),
+        (&ours, Peer { host: host("n3"), ..peer }),
+        (&ours, Peer { client: ClientId(6), ..peer }),
+    ] {
+        let reason = call(&dir, cluster, peer).unwrap_err();
+        assert!(reason.contains(&format!("peer at 127.0.0.1:{}", peer.port)), "{reason}");
+    }
+    assert_eq!(
+        module.ask(Question::NameOf { realm: Realm::User, id: 0 }),
+        Answer::Name { name: b"root" }
+    );
+    assert_eq!(call(&dir, &ours, peer), Ok(host("n1")));
+    assert_accepted(&mut module, peer);
+}
+
+#[test]
+fn a_silent_holder_times_out() {
+    let ((dir, cluster), silent) = (cluster(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let peer =
+        Peer { ip: loopback(), port: silent.local_addr().unwrap().port(), ..Peer::default() };
+    let reason = call(&dir, &cluster, peer).unwrap_err();
+    assert!(reason.contains("timed out"), "{reason}");
+}
+
+#[test]
+fn a_mount_that_has_not_listened_has_no_readers() {
+    assert_eq!(Module::new().ask(Question::Accept { client: ClientId(1) }), Answer::Unknown);
+}
+
+#[test]
+fn a_mount_that_stops_accepting_is_forgotten_and_one_that_waits_is_not() {
+    let ((dir, cluster), mut module) = (cluster(), Module::new());
+    let [waiting, gone] = [1, 2].map(|client| hold(&mut module, &dir, ClientId(client)));
+    assert_eq!(call(&dir, &cluster, gone), Ok(host("n1")));
+    assert_accepted(&mut module, gone);
+    let refused = |_| {
+        thread::sleep(PEER_TIMEOUT / 4);
+        call(&dir, &cluster, gone).is_err()
+    };
+    assert!((0..40).any(refused));
+    assert_eq!(module.ask(Question::Accept { client: gone.client }), Answer::Unknown);
+    assert_eq!(call(&dir, &cluster, waiting), Ok(host("n1")));
+    assert_accepted(&mut module, waiting);
+}
+
+#[test]
+fn a_peer_port_that_is_taken_is_named_in_the_reason() {
+    let ((dir, _), taken) = (cluster(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = taken.local_addr().unwrap();
+    let mut module = Module::with_peer_port(address.port());
+    let answer = module.ask(listen(&dir.path().join("credential"), ClientId(1)));
+    let Answer::Failed { errno, reason } = answer else { panic!("{answer:?}") };
+    assert_eq!(i32::from(errno), libc::EADDRINUSE);
+    assert!(reason.contains(&format!("listen for peers at {address}")), "{reason}");
 }
 
 #[test]

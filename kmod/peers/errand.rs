@@ -59,7 +59,7 @@ impl Errand {
     /// `may_wait` does it wait for room at a holder: the threads must not wait for each other.
     fn dispatch(mut self, mount: &Mount, may_wait: bool) -> Result {
         while let Some(peer) = self.plan.leads.first().map(|lead| lead.peer) {
-            match mount.peers.callers.queue(&peer, self, may_wait)? {
+            match mount.peers.seats.queue(&peer, self, may_wait)? {
                 Some(refused) => self = refused,
                 None => return Ok(()),
             }

@@ -72,7 +72,11 @@ impl Lenders {
     fn seat(&self, arrival: Arrival) {
         let mut state = self.state.lock();
         let full = state.seats.iter().all(Option::is_some);
-        let idle = state.seats.iter().flatten().filter(|seat| full && seat.idle.is_some());
+        let idle = state
+            .seats
+            .iter()
+            .flatten()
+            .filter(|seat| full && seat.idle.is_some_and(|since| since <= clock::now()));
         let evicted = idle.min_by_key(|seat| seat.idle).map(|seat| seat.socket.clone());
         let unwanted = match full && evicted.is_none() {
             true => Some(arrival.socket),
@@ -147,7 +151,8 @@ pub(crate) fn admit(sb: &SuperBlock) {
         let listening = listen(mount, &mut complained);
         // A helper that does not answer is probably being replaced, by one with the same port.
         if listening != Err(ETIMEDOUT) {
-            mount.meta().update(|cache| cache.offer(peers.key, listening.unwrap_or(0)));
+            let port = listening.unwrap_or(0);
+            mount.meta().update(|cache| cache.offer(peers.key, port, peers.clear));
         }
         while let Some(arrival) = listening.ok().and_then(|_| accept(mount)) {
             peers.lenders.seat(arrival);
@@ -210,10 +215,12 @@ impl Visit<'_> {
         let mut inbox = Inbox::new(self.reader.socket.clone(), memory::zeroed(MAX_MESSAGE)?);
         let mut first = true;
         loop {
-            // Until it has asked, it is not idle: its place would go to the next to arrive.
-            lenders.set_idle(self.seat, (!first).then(clock::now));
-            let patience = if first { PEER_TIMEOUT } else { PEER_IDLE };
-            inbox.socket.set_deadline(Some(clock::now() + patience));
+            // It has time to ask before its place can go to the next to arrive.
+            lenders.set_idle(
+                self.seat,
+                Some(clock::now() + if first { PEER_TIMEOUT } else { Duration::ZERO }),
+            );
+            inbox.socket.set_deadline(Some(clock::now() + PEER_IDLE));
             let (header, body) = inbox.message()?;
             lenders.set_idle(self.seat, None);
             match (decode(body), header.payload) {
@@ -253,11 +260,11 @@ impl Visit<'_> {
         if loan.stalled && wait_until > began {
             self.stalled_until = began + STALL;
         }
-        let waited_ms = clock::now().since(began).min(PEER_WAIT).as_millis() as u16;
         let turn = (!loan.runs.is_empty()).then(|| mount.peers.lenders.turn());
         if let Some(Err(_)) = turn {
             loan = Loan::default();
         }
+        let waited_ms = clock::now().since(began).min(PEER_WAIT).as_millis() as u16;
         let (Loan { runs, sent, .. }, deadline) = (loan, clock::now() + PEER_TIMEOUT);
         let reply = Reply::Pages { sent, waited_ms };
         // Before the reader can have them, and look at the count.

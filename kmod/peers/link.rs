@@ -19,8 +19,9 @@ use kinfs_proto::{decode, Instant, RequestId};
 
 /// Requests in flight. They are small, so sending them never waits for the holder.
 const DEPTH: usize = 8;
-/// What an answer may take. A holder is slow once its answers have taken [`PEER_TIMEOUT`] more.
-const ALLOWANCE: Duration = Duration::from_millis(500);
+/// What an answer may take, and each page in it. A holder is slow once its answers have taken
+/// [`PEER_TIMEOUT`] more.
+const ALLOWANCE: (Duration, Duration) = (Duration::from_millis(50), Duration::from_micros(1500));
 
 /// An errand that the holder has been asked for.
 struct Flight {
@@ -86,23 +87,29 @@ impl Link {
         self.flights.used() < DEPTH
     }
 
-    /// Has pages come by RDMA from now on, if there is a path for that. Whether there is.
+    /// Whether RDMA has been set up, and has failed or lost its device since.
+    pub(super) fn rdma_has_failed(&self) -> bool {
+        self.rdma.as_ref().is_some_and(Connection::has_failed)
+    }
+
+    /// Has pages come by RDMA from now on, if there is a path for that. False if both ends have a
+    /// device and there is none, which has taken long to find out.
     pub(super) fn try_rdma(&mut self) -> Result<bool> {
         let Some(Ok(endpoint)) = self.clear.then(|| Endpoint::bind(self.socket())) else {
-            return Ok(false);
+            return Ok(true);
         };
         let id = self.flights.own_id();
         self.socket().set_deadline(Some(deadline()));
         send(self.socket(), id, &Request::Rdma, 0)?;
-        self.rdma = match self.reply(id)? {
+        match self.reply(id)? {
             (Reply::Listening { port, token }, 0) => {
                 let deadline = clock::now() + RDMA_TIMEOUT;
-                Connection::connect(endpoint, (port, token), DEPTH, deadline).ok()
+                self.rdma = Connection::connect(endpoint, (port, token), DEPTH, deadline).ok();
+                Ok(self.rdma.is_some())
             }
-            (Reply::NoRdma, 0) => None,
-            _ => return Err(EPROTO),
-        };
-        Ok(self.rdma.is_some())
+            (Reply::NoRdma, 0) => Ok(true),
+            _ => Err(EPROTO),
+        }
     }
 
     /// The reply to `id`, and the size of its payload.
@@ -116,7 +123,12 @@ impl Link {
     pub(super) fn ask(&mut self, Errand { plan, pages }: Errand) -> Result {
         let id = self.flights.vacancy().ok_or(EBUSY)?;
         let (pages, region) = match &mut self.rdma {
-            Some(rdma) => (None, Some(rdma.expose(window(id), pages, deadline()))),
+            Some(rdma) => {
+                // Nothing shows whether a page has been written to. If the holder only said so, what
+                // was in that memory before would pass for the file, and be served back to it.
+                plan.wanted.runs(plan.len).for_each(|run| pages.zero(run));
+                (None, Some(rdma.expose(window(id), pages, deadline())))
+            }
             None => (Some(pages), None),
         };
         let fetch = region.transpose().and_then(|region| plan.fetch(region).ok_or(EINVAL));
@@ -140,7 +152,8 @@ impl Link {
         if let Some(pages) = pages {
             sent.runs(plan.len).try_for_each(|run| self.inbox.payload(pages, run))?;
         }
-        let excused = ALLOWANCE + PEER_WAIT.min(Duration::from_millis(waited_ms.into()));
+        let waited = PEER_WAIT.min(Duration::from_millis(waited_ms.into()));
+        let excused = ALLOWANCE.1.saturating_mul(sent.count()).saturating_add(ALLOWANCE.0 + waited);
         let debt = self.debt.unwrap_or_default().saturating_add(clock::now().since(began));
         self.debt = Some(debt.saturating_sub(excused));
         Ok((self.take_back().ok_or(EIO)?, sent))

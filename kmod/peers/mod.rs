@@ -4,8 +4,8 @@
 //!
 //! A read that has [leads](kinfs_cache::Leads) becomes an [`errand`], which goes from one holder to
 //! the next and then to the I/O server with what it still lacks. [`callers`] has the threads that
-//! take errands to holders, each over one [`link`]. At the other end, [`lenders`] has those that
-//! take readers in, and [`loan`] finds the pages.
+//! take errands from their [`seats`] to holders, each over one [`link`]. At the other end,
+//! [`lenders`] has those that take readers in, and [`loan`] finds the pages.
 //!
 //! Nothing here decides what may be trusted. Pages from a holder are checked like those from the
 //! I/O server: see `read.rs`.
@@ -15,17 +15,18 @@ mod errand;
 pub(crate) mod lenders;
 mod link;
 mod loan;
+mod seats;
 
 pub(crate) use errand::fetch;
 
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::{rdma, socket::Socket};
 use crate::{helper::Helper, options::Options, transport::Meta};
-use callers::Callers;
 use core::{sync::atomic::AtomicBool, time::Duration};
 use kernel::prelude::*;
 use kinfs_proto::{encode_frame, peer::Ip, HashKey, RequestId, Wire};
 use lenders::Lenders;
+use seats::Seats;
 
 /// No message between peers is larger than this, with its header.
 const MAX_MESSAGE: usize = 128;
@@ -43,7 +44,7 @@ pub(crate) struct Peers {
     rdma: bool,
     /// Set for good when the mount is ending.
     closed: AtomicBool,
-    callers: Pin<KBox<Callers>>,
+    seats: Pin<KBox<Seats>>,
     lenders: Pin<KBox<Lenders>>,
 }
 
@@ -51,7 +52,7 @@ impl Peers {
     pub(crate) fn new(options: &Options, meta: &Meta, local: Ip) -> Result<Self> {
         let key = HashKey { k0: memory::random(), k1: memory::random() };
         if options.uses_peers() {
-            meta.update(|cache| cache.offer(key, 0));
+            meta.update(|cache| cache.offer(key, 0, options.clear_data()));
         }
         if options.uses_rdma() && !rdma::load() {
             pr_warn!("peers=rdma uses TCP until the module kinfs-rdma is loaded\n");
@@ -62,7 +63,7 @@ impl Peers {
             clear: options.clear_data(),
             rdma: options.uses_rdma(),
             closed: AtomicBool::new(false),
-            callers: KBox::pin_init(Callers::new()?, GFP_NOFS)?,
+            seats: KBox::pin_init(Seats::new()?, GFP_NOFS)?,
             lenders: KBox::pin_init(Lenders::new(), GFP_NOFS)?,
         })
     }
@@ -70,7 +71,7 @@ impl Peers {
     /// Ends all connections, and has the threads return.
     pub(crate) fn close(&self, helper: &Helper) {
         helper.cancel(&self.closed);
-        self.callers.close();
+        self.seats.close();
         self.lenders.close();
     }
 }

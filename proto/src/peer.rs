@@ -196,7 +196,7 @@ wire_enum! {
     /// What a holder answers.
     pub enum Reply {
         /// It lacks the wanted pages that are not `sent`. Those that are have been written to the
-        /// region, or else are the payload. `waited_ms` went on its own reads.
+        /// region, or else are the payload. `waited_ms` went on its own reads, and other readers.
         1 => Pages { sent: PageSet, waited_ms: u16 },
         /// It takes one RDMA connection at this `port` of the same address, for a moment, if that
         /// has `token` as its private data.

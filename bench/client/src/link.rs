@@ -1,9 +1,10 @@
 //! The conversation with the metadata server: request ids, repeats, the log, and attaching.
 
 use crate::Host;
-use kinfs_cache::{Broken, Cache, Heap, Parcel};
+use kinfs_cache::{Broken, Cache, Heap, Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, HeldName, Outcome, Reply, Request};
+use kinfs_proto::peer::{Opened, Tally};
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
 use std::collections::BTreeMap;
@@ -63,6 +64,8 @@ struct Room {
     inodes: [Ino; Parcel::ROOM],
     names: [HeldName; Parcel::ROOM],
     accessed: [Accessed; Parcel::ROOM],
+    opened: [Opened; Sheet::ROOM],
+    tallies: [Tally; Sheet::ROOM],
     changes: Vec<u8>,
 }
 
@@ -94,6 +97,8 @@ impl Link {
                 inodes: [Ino::default(); Parcel::ROOM],
                 names: [HeldName::default(); Parcel::ROOM],
                 accessed: [Accessed::default(); Parcel::ROOM],
+                opened: [Opened::default(); Sheet::ROOM],
+                tallies: [Tally::default(); Sheet::ROOM],
                 changes: Vec::new(),
             }),
         }
@@ -137,6 +142,12 @@ impl Link {
         self.room.changes.resize(MAX_LOG_BATCH, 0);
         while let Some(batch) = self.cache.batch(&mut self.room.changes) {
             self.outbox.push(RequestId::NONE, &batch);
+        }
+    }
+
+    fn send_offer(&mut self) {
+        if let Some(offer) = self.cache.take_offer() {
+            self.outbox.push(RequestId::NONE, &offer);
         }
     }
 
@@ -214,6 +225,7 @@ impl Link {
             self.tell(&Request::Keep { inodes: List::new(batch) });
         }
         self.tell(&Request::Ready);
+        self.send_offer();
         for (&id, unanswered) in &mut self.unanswered {
             self.outbox.push(id, &decode(&unanswered.request).expect("it was encoded here"));
             self.traffic.repeated += u64::from(std::mem::replace(&mut unanswered.has_left, true));
@@ -234,6 +246,7 @@ impl Link {
         if let Some(ack) = self.cache.take_ack() {
             self.tell(&ack);
         }
+        self.send_offer();
         if self.cache.renewal_due(now) {
             let id = self.submit(&Request::Renew, now);
             self.abandon(id);
@@ -243,6 +256,11 @@ impl Link {
         }
         if let Some(request) = self.cache.take_yield(now) {
             self.tell(&request);
+        }
+        let Room { opened, tallies, .. } = &mut *self.room;
+        let sheet = Sheet { opened, tallies };
+        if let Some(report) = self.cache.report(now, self.outbox.frames > 0, sheet) {
+            self.outbox.push(RequestId::NONE, &report);
         }
         loop {
             let Room { inodes, names, accessed, .. } = &mut *self.room;

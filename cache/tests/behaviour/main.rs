@@ -8,6 +8,7 @@ mod listings;
 mod log;
 mod owner;
 mod ownership;
+mod peers;
 mod prefetch;
 mod refusals;
 mod rig;

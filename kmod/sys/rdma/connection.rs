@@ -111,6 +111,11 @@ impl Connection {
         Some(unsafe { (*self.endpoint.id.as_ptr()).qp }).filter(|qp| !qp.is_null()).ok_or(ENOTCONN)
     }
 
+    /// Whether the stack has reported an error, the other end's leaving, or the device's.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.endpoint.mailbox.post(|mail| mail.failed)
+    }
+
     /// Ends the adapter's access to all pages, at once and for good.
     pub(crate) fn cut(&mut self) {
         if self.pair().is_ok() {

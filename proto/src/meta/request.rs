@@ -180,7 +180,8 @@ wire_enum! {
 
         /// No reply. For this connection, the client wants [`crate::peer::Lead`]s. Unless `port` is
         /// zero it also serves its pages there, to those whose tickets are signed with `key`.
-        60 => Offer { key: HashKey, port: u16 },
+        /// If it takes pages in the `clear`, it is named only to others that do.
+        60 => Offer { key: HashKey, port: u16, clear: bool },
         /// No reply. The client becomes a holder of what it has `opened`, as it does of what it
         /// writes. For a large file `Lead` notices follow, to it and to those who are still reading.
         61 => Report { opened: List<'a, Opened>, tallies: List<'a, Tally> },

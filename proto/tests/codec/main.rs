@@ -2,10 +2,11 @@
 
 mod arbitrary;
 mod messages;
+mod peers;
 
 use arbitrary::{Arbitrary, Gen};
 use kinfs_proto::limits::{MAX_BODY, MAX_IO};
-use kinfs_proto::{data, decode, encode, encode_frame, encoded_len, hello, meta, upcall};
+use kinfs_proto::{data, decode, encode, encode_frame, encoded_len, hello, meta, peer, upcall};
 use kinfs_proto::{Error, Header, Kind, List, Malformed, Name, Policy, RequestId, Time};
 use kinfs_proto::{Reader, Wire, Writer};
 use std::collections::BTreeSet;
@@ -116,6 +117,8 @@ properties! {
     policy: Policy, every_tag_is_generated;
     data_request: data::Request, every_tag_is_generated;
     data_reply: data::Reply, every_tag_is_generated;
+    peer_request: peer::Request, every_tag_is_generated;
+    peer_reply: peer::Reply, every_tag_is_generated;
     greeting: hello::Hello;
     channel: hello::Channel, every_tag_is_generated;
     welcome: hello::Welcome<'static>, every_tag_is_generated;

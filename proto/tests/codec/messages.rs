@@ -1,7 +1,7 @@
 //! Random messages. The compiler checks the fields, and the tests check that no variant is missing.
 
 use crate::arbitrary::{Arbitrary, Gen};
-use kinfs_proto::{data, hello, meta, upcall};
+use kinfs_proto::{data, hello, meta, peer, upcall};
 use kinfs_proto::{
     Attrs, ClientId, Error, Generation, HashKey, Header, Ino, Kind, NameHash, Policy, Position,
     RequestId, Version, Who,
@@ -42,6 +42,7 @@ macro_rules! enums {
 
 newtypes! {
     data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
+    peer::Ip, peer::PageSet,
 }
 
 structs! {
@@ -67,6 +68,11 @@ structs! {
     meta::HeldName { dir hash }
     meta::Accessed { ino version atime }
     HashKey { k0 k1 }
+    peer::Peer { client host ip port }
+    peer::Lead { peer ticket earlier }
+    peer::Opened { ino generation }
+    peer::Tally { file holder asked got }
+    peer::Fetch { ticket offset len wanted patient region }
     upcall::Upcall<'static> { version id question }
     upcall::Downcall<'static> { id answer }
 }
@@ -87,19 +93,19 @@ enums! {
         Revoked NoData
     }
     hello::Channel { Meta Data ClearData }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod) Peer(clear) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
     meta::LockMode { Unlocked Shared Exclusive }
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
-        LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes)
+        LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)
         Name(place target held) Empty(dir) Granted(ino grant write) Ticket(ino write)
-        Owned(term inodes) Contents(ino generation bytes)
+        Owned(term inodes) Contents(ino generation bytes) Lead(lead)
     }
     meta::Outcome<'static> {
         Failed(error) Done Attached(session) Inode(ino) Exists(ino) Absent
@@ -116,6 +122,7 @@ enums! {
         SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
+        Offer(key port clear) Report(opened tallies)
     }
     meta::Deferred<'static> {
         Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)
@@ -124,9 +131,15 @@ enums! {
     }
     meta::Grant { Read Write }
     meta::Regime { Notify Revalidate Shared }
+    peer::Request { Fetch(fetch) Rdma }
+    peer::Reply { Pages(sent waited_ms) Listening(port token) NoRdma }
     upcall::Realm { User Group }
     upcall::Question<'static> {
         Connect(server credential channel client) NameOf(realm id) IdOf(realm name)
+        Call(peer credential clear client) Listen(ip credential clear client) Accept(client)
     }
-    upcall::Answer<'static> { Failed(errno reason) Connected(fd iod) Name(name) Id(id) Unknown }
+    upcall::Answer<'static> {
+        Failed(errno reason) Connected(fd iod local) Name(name) Id(id) Unknown Peer(fd host clear)
+        Listening(port)
+    }
 }

@@ -153,8 +153,8 @@ impl Engine {
             }
             Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
             Request::Yield => self.yielded(from.client),
-            Request::Offer { key, port } => {
-                let offer = Some(Offer { key, port });
+            Request::Offer { key, port, clear } => {
+                let offer = Some(Offer { key, port, clear });
                 self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);
             }
             Request::Report { opened, tallies } => self.reported(&from, opened, tallies),

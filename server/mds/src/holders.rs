@@ -60,7 +60,7 @@ impl Holders {
         self.files.get_mut(&opened.ino).filter(|file| file.generation == opened.generation)
     }
 
-    /// Adds a holder of a file of `size` bytes. Beyond `most` in all, the oldest files go.
+    /// Adds a holder of a file of `size` bytes. Beyond `most` in all, the oldest others go.
     pub fn enter(
         &mut self,
         (opened, size): (Opened, u64),
@@ -69,9 +69,6 @@ impl Holders {
         most: usize,
     ) {
         self.outdate(opened.ino, Some(opened.generation));
-        while self.total >= most.max(1) {
-            self.total -= self.files.pop_first().map_or(self.total, |(_, file)| file.holders.len());
-        }
         let (generation, pages) = (opened.generation, size.div_ceil(PEER_PAGE as u64));
         let new = || File { generation, pages, holders: Vec::with_capacity(1) };
         let file = self.files.entry(opened.ino).or_insert_with(new);
@@ -87,6 +84,10 @@ impl Holders {
         }
         (self.entered, self.total) = (self.entered + 1, self.total + 1);
         file.holders.push(Holder { client, order: self.entered, began, missed: 0, readers: 0 });
+        while self.total > most {
+            let Some(&oldest) = self.files.keys().find(|&&ino| ino != opened.ino) else { break };
+            self.outdate(oldest, None);
+        }
     }
 
     /// Drops the holders of `ino`, unless they are those of the generation `current`.

@@ -29,6 +29,8 @@ const ROOM: usize = MAX_BODY - (4 << 10);
 pub struct Offer {
     pub key: HashKey,
     pub port: u16,
+    /// Whether its pages may have come to it unprotected.
+    pub clear: bool,
 }
 
 impl Inode {
@@ -53,7 +55,8 @@ impl Engine {
     /// What lets `reader` ask `holder` for `inode`, if both may.
     fn lead(&self, inode: &Inode, holder: &Holder, reader: &Conn, earlier: bool) -> Option<Lead> {
         let conn = self.peering(holder.client).filter(|conn| conn.client != reader.client)?;
-        let Offer { key, port } = conn.offer.filter(|offer| offer.port != 0)?;
+        let Offer { key, port, clear } = conn.offer.filter(|offer| offer.port != 0)?;
+        reader.offer.filter(|offer| offer.clear || !clear)?;
         conn.credential.may_rewrite(&inode.attrs).ok()?;
         reader.credential.may_read(&inode.attrs).ok()?;
         let local = |conn: &Conn| IpAddr::from(conn.host.ip).is_loopback();
@@ -114,7 +117,9 @@ impl Engine {
         for tally in tallies.iter() {
             self.counters.peer_pages_asked += u64::from(tally.asked);
             self.counters.peer_pages_got += u64::from(tally.got);
-            self.holders.tally(tally);
+            if self.holds.held(from.client, tally.file.ino).is_some() {
+                self.holders.tally(tally);
+            }
         }
         for opened in opened.iter() {
             let inode = self.holds.held(from.client, opened.ino).copied();

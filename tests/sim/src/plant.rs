@@ -20,6 +20,8 @@ pub enum Bug {
     SkewedLog,
     /// The server confirms writes to inline files, and drops them.
     DroppedFill,
+    /// A peer sends zeros in place of its page.
+    BlankLoan,
 }
 
 /// If `notice` is an invalidation, one that takes nothing away.

@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::future::Future;
 use std::iter::repeat_n;
 use std::panic::{catch_unwind, AssertUnwindSafe};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 /// How long anything may take once nothing goes wrong any more.
 const PATIENCE: Nanos = 30 * LEASE;
@@ -65,8 +65,8 @@ pub struct World {
     pub bug: Option<Bug>,
     pub server: Server,
     pub crash_wanted: Cell<bool>,
-    /// How many clients there have been.
-    pub boots: Cell<usize>,
+    /// All clients that there have been.
+    pub kernels: RefCell<Vec<Weak<Kernel>>>,
     pub iod: RefCell<Iod>,
     pub history: RefCell<History>,
     /// The system calls that have begun and not ended, by the moment of their start.
@@ -80,9 +80,9 @@ pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<Tally, Failure>
     sim.trace(|| format!("{scenario:?}"));
     let server = Server::format(&sim, scenario.config);
     let iod = RefCell::new(Iod::new(scenario.room));
-    let (crash_wanted, boots, history, running) = Default::default();
+    let (crash_wanted, kernels, history, running) = Default::default();
     let world =
-        Rc::new(World { sim, scenario, bug, server, crash_wanted, boots, iod, history, running });
+        Rc::new(World { sim, scenario, bug, server, crash_wanted, kernels, iod, history, running });
     let result = catch_unwind(AssertUnwindSafe(|| world.play())).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         Err(Failure::Panic(text.or(panic.downcast_ref().cloned()).unwrap_or_default()))
@@ -193,8 +193,13 @@ impl World {
     fn leak(&self, kernels: &[Rc<Kernel>]) -> Option<String> {
         let named = &self.history.borrow().surveyed;
         let roots = kernels.len() as u64;
-        let expected =
-            [("holds", roots), ("locks", 0), ("parked", 0), ("inodes", named.len() as u64)];
+        let expected = [
+            ("holds", roots),
+            ("holders", 0),
+            ("locks", 0),
+            ("parked", 0),
+            ("inodes", named.len() as u64),
+        ];
         let server = expected.into_iter().find_map(|(name, expected)| {
             let found = self.server.stat(name);
             (found != expected).then(|| format!("the server has {found} {name}, not {expected}"))

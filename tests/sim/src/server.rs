@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::{rc::Rc, time::Duration};
 
 /// The engine's counters that the tally takes over.
-const COUNTED: [&str; 11] = [
+const COUNTED: [&str; 12] = [
     "revalidations",
     "replays",
     "policy_changes",
@@ -27,6 +27,7 @@ const COUNTED: [&str; 11] = [
     "forfeits",
     "cache_misses",
     "throttles",
+    "peer_pages_got",
 ];
 
 /// Why the server may end the connection of a client that keeps to the protocol.

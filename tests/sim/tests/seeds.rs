@@ -39,6 +39,9 @@ const EXPECTED: &[&str] = &[
     "logs of dead clients",
     "lost changes",
     "lost locks",
+    "pages from peers",
+    "pages that a peer lacked",
+    "peer_pages_got",
     "policy_changes",
     "power cuts",
     "prefetches",
@@ -145,4 +148,9 @@ fn a_deferred_change_that_the_server_makes_differently_is_caught() {
 #[test]
 fn a_dropped_write_to_an_inline_file_is_caught() {
     assert_caught(Bug::DroppedFill, "not linearizable");
+}
+
+#[test]
+fn a_wrong_page_from_a_peer_is_caught() {
+    assert_caught(Bug::BlankLoan, "not linearizable");
 }

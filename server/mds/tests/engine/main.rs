@@ -11,6 +11,7 @@ mod locks;
 mod logs;
 mod namespace;
 mod ownership;
+mod peers;
 mod recovery;
 mod requests;
 mod slow_store;

@@ -100,5 +100,6 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Reclaim { .. } => "reclaims",
         Notice::Applied { .. } => "confirmed batches",
         Notice::Reserved { .. } => "reservations",
+        Notice::Lead { .. } => "introductions",
     }
 }

@@ -34,7 +34,7 @@ pub(super) struct Draft {
 pub(super) struct State {
     pub pages: BTreeMap<usize, Page>,
     pub lineage: Generation,
-    /// When a page last came from the I/O server.
+    /// When a page last came from the I/O server or a peer.
     pub filled: u64,
     /// How often this client has changed the file, or lost its changes.
     pub changes: u64,

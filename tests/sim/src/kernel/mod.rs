@@ -4,6 +4,7 @@ mod connection;
 mod file;
 mod inline;
 mod logbook;
+mod peers;
 mod read;
 mod upkeep;
 mod write;
@@ -70,7 +71,7 @@ pub struct Kernel {
 impl Kernel {
     /// Starts a client, which connects by itself.
     pub fn boot(world: &Rc<World>) -> Rc<Self> {
-        let (sim, index) = (&world.sim, world.boots.replace(world.boots.get() + 1));
+        let (sim, index) = (&world.sim, world.kernels.borrow().len());
         let (offset, per_mille) = (sim.within(1..100 * LEASE), sim.within(970..1031));
         let clock = Clock { world: world.clone(), offset, per_mille };
         // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
@@ -79,6 +80,8 @@ impl Kernel {
         let (world, (route, busy, successor, logbook, files)) = (world.clone(), Default::default());
         let kernel =
             Rc::new(Self { index, world, mount, route, busy, successor, logbook, clock, files });
+        kernel.world.kernels.borrow_mut().push(Rc::downgrade(&kernel));
+        kernel.offer();
         kernel.spawn(Priority::Prompt, kernel.clone().stay_connected());
         kernel.spawn(Priority::Worker, kernel.clone().do_surrenders());
         kernel.spawn(Priority::Worker, kernel.clone().do_unmaps());
@@ -124,7 +127,7 @@ impl Kernel {
         Span { client: self.index, start, end: self.sim().moment(), logged: None, op }
     }
 
-    /// The way of one message to the I/O server, or from it.
+    /// The way of one message to the I/O server or a peer, or from it.
     async fn travel(&self) {
         let (sim, lane) = (self.sim(), &self.route.data);
         let arrival = sim.now() + latency(sim);

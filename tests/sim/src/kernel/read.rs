@@ -113,7 +113,10 @@ impl Kernel {
             }
             let mut page = Page { bytes: [0; PAGE], dirty: false };
             if index * PAGE < size {
-                let bytes = self.fetch(file, index * PAGE..(index + 1) * PAGE).await?;
+                let bytes = match self.ask_peers(file, index).await {
+                    Some(bytes) => bytes.into(),
+                    None => self.fetch(file, index * PAGE..(index + 1) * PAGE).await?,
+                };
                 page.bytes.copy_from_slice(&bytes);
             }
             let mut state = file.state.borrow_mut();
