@@ -8,10 +8,17 @@ use std::{
 };
 
 use nix::{libc, unistd::close};
+use rustix::mm::MapFlags;
 
-use crate::words::{bad, bytes, number, require, Outcome, Shown};
+use crate::{
+    mapping::Mapping,
+    words::{bad, bytes, number, require, Outcome, Shown},
+};
 
 const BLOCK: usize = 256 << 10;
+const PAGE: usize = 4096;
+/// The seeds that [`identify`] knows are below this.
+const SEEDS: u64 = 10;
 
 /// Aligned, for `O_DIRECT`.
 #[repr(align(4096))]
@@ -23,6 +30,13 @@ pub fn run(words: &[&str]) -> Outcome {
             let mut options = File::options();
             options.write(true).create(true).truncate(true).custom_flags(flags(how)?);
             fill(options.open(path)?, bytes(size)?, number(seed)?)?.shown()
+        }
+        // Like `fill`, in place.
+        ["overwrite", path, size, seed] => {
+            fill(File::options().write(true).open(path)?, bytes(size)?, number(seed)?)?.shown()
+        }
+        ["verify", path, size, seed, "mapped"] => {
+            verify_mapped(&File::open(path)?, bytes(size)? as usize, number(seed)?)?.shown()
         }
         ["verify", path, size, seed, ref how @ ..] => {
             let file = File::options().read(true).custom_flags(flags(how)?).open(path)?;
@@ -100,6 +114,28 @@ fn verify(mut file: File, size: u64, seed: u64) -> io::Result<()> {
         })?;
     }
     require(file.read(&mut found.0)? == 0, || "the file is too long".into())
+}
+
+/// The rest of the last page must be zeros.
+fn verify_mapped(file: &File, size: usize, seed: u64) -> io::Result<()> {
+    let mut wanted = vec![0; size.next_multiple_of(PAGE)];
+    pattern(&mut wanted[..size], 0, seed);
+    let mapping = Mapping::new(file, wanted.len(), MapFlags::PRIVATE)?;
+    let wrong = wanted.iter().enumerate().position(|(offset, &byte)| mapping.load(offset) != byte);
+    require(wrong.is_none(), || format!("byte {wrong:?} is wrong"))
+}
+
+/// Reads up to `length` bytes in one call, and gives how many came and the seed that they all have.
+pub fn identify(file: &File, length: usize) -> io::Result<String> {
+    let mut found = vec![0; length];
+    let length = file.read_at(&mut found, 0)?;
+    let mut wanted = vec![0; length];
+    let seed = (0..SEEDS).find(|&seed| {
+        pattern(&mut wanted, 0, seed);
+        wanted == found[..length]
+    });
+    let seed = seed.ok_or_else(|| io::Error::other(format!("{length} bytes fit no one seed")))?;
+    Ok(format!("{length} {seed}"))
 }
 
 /// Tries to create the files 0, 1, ... with `O_EXCL`, and returns those that it did.

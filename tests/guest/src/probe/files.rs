@@ -5,15 +5,18 @@ use std::{
     fs::File,
     io::{self, Write},
     mem::MaybeUninit,
+    num::NonZeroU64,
     os::{fd::AsRawFd, unix::fs::FileExt},
 };
 
 use nix::unistd::close;
 use rustix::fs::{
-    self as sys, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir, SeekFrom, StatxFlags, CWD,
+    self as sys, Advice, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir, SeekFrom,
+    StatxFlags, CWD,
 };
 
 use crate::{
+    bulk::identify,
     paths::field,
     words::{bad, bytes, require, Outcome, Shown},
 };
@@ -48,6 +51,12 @@ impl Files {
                 let mut buffer = vec![0; bytes(length)? as usize];
                 let length = self.get(name)?.read_at(&mut buffer, bytes(offset)?)?;
                 buffer[..length].shown()
+            }
+            ["identify", name, length] => identify(self.get(name)?, bytes(length)? as usize)?,
+            // Drops clean pages from the cache. A length of 0 means all that follow.
+            ["forget", name, offset, length] => {
+                let length = NonZeroU64::new(bytes(length)?);
+                sys::fadvise(self.get(name)?, bytes(offset)?, length, Advice::DontNeed)?.shown()
             }
             ["fsync", name] => self.get(name)?.sync_all()?.shown(),
             ["syncfs", name] => sys::syncfs(self.get(name)?)?.shown(),

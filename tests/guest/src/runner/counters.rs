@@ -6,6 +6,9 @@ use serde_json::{Map, Value};
 
 use crate::test::{Test, MOUNT};
 
+/// The unit of the counters `peer_pages_*`.
+pub const PAGE: u64 = 4096;
+
 pub struct Counters(Vec<(String, u64)>);
 
 impl Counters {
@@ -27,6 +30,16 @@ impl Counters {
     /// Requests to either server.
     pub fn sent(&self) -> u64 {
         self["requests"] + self["data_requests"]
+    }
+
+    /// Bytes of contents that came from the servers or, in whole pages, from peers.
+    pub fn fetched(&self) -> u64 {
+        self["bytes_read"] + PAGE * self["peer_pages_got"]
+    }
+
+    /// Whether the I/O server or a peer was asked for anything.
+    pub fn asked_for_data(&self) -> bool {
+        self["data_requests"] > 0 || self["peer_pages_asked"] > 0
     }
 }
 

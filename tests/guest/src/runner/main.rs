@@ -107,6 +107,7 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
     let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
     let mut child = Command::new(checkout.join("qemu/cluster"))
         .args(["--kernel", &options.kernel, "--serve-opts", &cluster.serve_options()])
+        .args(["--clients", &cluster.guests.to_string()])
         .args(["--mount-opts", cluster.mount_options, "--"])
         .arg(&myself)
         .args(["--inside", cluster.name])

@@ -28,6 +28,7 @@ pub const SHORT_LEASE: u64 = 2;
 pub struct Cluster {
     pub name: &'static str,
     pub policy: &'static str,
+    pub guests: u8,
     pub mount_options: &'static str,
     /// Without them, the same tests of small files prove the path through the I/O server.
     inline_files: bool,
@@ -69,6 +70,12 @@ pub const CLUSTERS: &[Cluster] = &[
     },
     Cluster::faults("faults_notify", "notify"),
     Cluster::faults("faults_revalidate", "revalidate"),
+    Cluster {
+        name: "four",
+        guests: 4,
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[peers::ALL, peer_faults::ALL, peer_faults::LAST]])
+    },
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
     // Emulated encryption would take most of the time.
     Cluster {
@@ -85,6 +92,7 @@ impl Cluster {
         Self {
             name: policy,
             policy,
+            guests: 2,
             mount_options: "",
             inline_files: true,
             tight: false,

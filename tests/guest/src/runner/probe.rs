@@ -46,6 +46,12 @@ impl Test {
         probe
     }
 
+    /// A probe in a new mount, which reads what the servers have stored and asks no peer.
+    #[track_caller]
+    pub fn probe_without_peers(&self, guest: u8) -> Probe<'_> {
+        self.probe_in(guest, &self.mount(guest, "server", ",peers=off"))
+    }
+
     /// Runs `lines` in guest 1, and gives a probe in guest 2, which has seen none of it.
     #[track_caller]
     pub fn cold_after(&self, lines: &[&str]) -> Probe<'_> {

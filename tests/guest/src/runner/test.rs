@@ -169,6 +169,12 @@ impl Test {
         self.on(guest, &format!("cd {}; {text}", self.dir()))
     }
 
+    /// Like [`Self::sh`], in a new mount, which reads what the servers have stored.
+    #[track_caller]
+    pub fn sh_without_peers(&self, guest: u8, text: &str) -> String {
+        self.on(guest, &format!("cd {}; {text}", self.mount(guest, "server", ",peers=off")))
+    }
+
     /// Like [`Self::sh`], for text that must fail and say `complaint`.
     #[track_caller]
     pub fn refused(&self, guest: u8, text: &str, complaint: &str) {

@@ -48,6 +48,7 @@ suite!(ALL:
     a_damaged_credential,
     a_credential_from_another_cluster,
     an_unknown_mount_option,
+    rdma_with_encrypted_contents,
     no_such_directory_on_the_server,
     init_on_a_directory_that_is_not_empty,
     a_second_server_on_one_store,
@@ -88,7 +89,16 @@ fn an_unknown_mount_option(t: &Test) {
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},colour=red"), &["colour"]);
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},encrypt=some"), &["encrypt"]);
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},prefetch=some"), &["prefetch"]);
+    mount_fails(t, "server:/", &format!("credential={CREDENTIAL},peers=some"), &["peers", "rdma"]);
     mount_fails(t, "server:/", "rw", &["credential"]);
+    module_is_usable(t);
+}
+
+fn rdma_with_encrypted_contents(t: &Test) {
+    for options in ["peers=rdma", "encrypt=all,peers=rdma"] {
+        let options = format!("credential={CREDENTIAL},{options}");
+        mount_fails(t, "server:/", &options, &["peers=rdma", "encrypt=metadata"]);
+    }
     module_is_usable(t);
 }
 

@@ -97,10 +97,11 @@ fn a_file_that_shrinks_and_grows_reads_zeros(t: &Test) {
 }
 
 fn contents_survive_at_the_edges_of_pages_requests_and_objects(t: &Test) {
-    let (a, b) = t.probes();
+    let ((a, b), stored) = (t.probes(), t.probe_without_peers(2));
     for size in [0, 1, 4095, 4096, 4097, (1 << 20) + 1, (4 << 20) - 1, (4 << 20) + 1] {
         a.run(&format!("fill f{size} {size} {size}"));
         b.run(&format!("verify f{size} {size} {size}"));
+        stored.run(&format!("verify f{size} {size} {size}"));
     }
 }
 

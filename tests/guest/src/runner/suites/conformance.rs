@@ -50,7 +50,9 @@ fn fsx_reads_what_it_wrote(t: &Test) {
     let operations = 10_000 * t.scale;
     println!("    fsx: {operations} operations from seed {}", seed());
     assert!(t.sh(1, &fsx("f", operations, seed())).contains("A-OK"));
-    assert_eq!(t.sh(1, "md5sum f"), t.sh(2, "md5sum f"));
+    let sum = t.sh(1, "md5sum f");
+    assert_eq!(t.sh(2, "md5sum f"), sum);
+    assert_eq!(t.sh_without_peers(2, "md5sum f"), sum);
 }
 
 fn fio_verifies_every_way_of_writing_on_both_hosts(t: &Test) {
@@ -58,7 +60,7 @@ fn fio_verifies_every_way_of_writing_on_both_hosts(t: &Test) {
     let fio = format!("SIZE={}M SEED={} fio", 4 * t.scale, seed());
     for (guest, option) in [(1, ""), (2, "--verify_only")] {
         let text = format!("{fio} {option} {SETTINGS}/verify.fio | grep -E 'err=|READ:'");
-        let report = t.sh(guest, &text);
+        let report = if guest == 1 { t.sh(1, &text) } else { t.sh_without_peers(2, &text) };
         let read = format!("io={}", 4 * t.scale);
         let verified = report.lines().filter(|line| line.contains("READ:") && line.contains(&read));
         assert_eq!(verified.count(), report.matches("err= 0").count(), "a job skipped some data");

@@ -68,7 +68,7 @@ fn copy_file_range_is_done_by_the_server(t: &Test) {
     let (a, b) = t.probes();
     b.run("fill f 5M 1; fill g 1M 2");
     let cost = t.cost(1, || a.run("open f f r; open g g w; copy_file_range f g; close g"));
-    assert_eq!((cost["bytes_read"], cost["bytes_written"]), (0, 0));
+    assert_eq!((cost.fetched(), cost["bytes_written"]), (0, 0));
     a.run("verify g 5M 1");
     b.run("verify g 5M 1");
 }

@@ -66,7 +66,9 @@ fn fsx_survives_a_million_operations(t: &Test) {
         let fsx = fsx(&format!("f{guest}"), 500_000, seed() + u64::from(guest));
         format!("{fsx} | tee /dev/stderr | grep A-OK")
     });
-    assert_eq!(t.sh(1, "md5sum f1 f2"), t.sh(2, "md5sum f1 f2"));
+    let sums = t.sh(1, "md5sum f1 f2");
+    assert_eq!(t.sh(2, "md5sum f1 f2"), sums);
+    assert_eq!(t.sh_without_peers(2, "md5sum f1 f2"), sums);
 }
 
 fn stress_ng_finds_no_failure(t: &Test) {

@@ -68,7 +68,7 @@ fn a_lease_ends_by_itself_and_costs_no_pages(t: &Test) {
         t.heal(2);
         b.finish();
     });
-    assert_eq!(cost["bytes_read"], 0);
+    assert_eq!(cost.fetched(), 0);
 }
 
 fn a_cut_off_writers_late_writes_are_refused_and_reported(t: &Test) {
@@ -108,12 +108,12 @@ fn an_expired_host_keeps_what_nobody_wanted(t: &Test) {
     t.heal(2);
     b.run("fsync f; close f; fsync l; close l");
     a.gives("cat f", "buffered");
-    a.gives("open l large r; pread l 64K 9", "buffered");
+    t.probe_without_peers(1).gives("open l large r; pread l 64K 9", "buffered");
     all_are_taken(&a);
 }
 
 fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
-    let (a, b) = t.probes();
+    let (a, b) = (t.probe(1), t.probe_without_peers(2));
     a.run("mkdir d; fill d/new 5M 1; open f d/new w; fsync f; rename d/new d/f; chmod d/f 640");
     a.run("symlink f d/link; open d d r; fsync d; open s sync w create sync; write s stable");
     a.run("open t large-sync w create sync; pwrite t 64K stable");
@@ -143,7 +143,7 @@ fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
     assert!(cost["reconnects"] >= 1);
     b.gives("cat cached", "new");
     b.gives("cat f", "before_after");
-    b.gives("open l large r; pread l 64K 99", "before_after");
+    t.probe_without_peers(2).gives("open l large r; pread l 64K 99", "before_after");
     a.gives("pread r 0 9", "kept");
     all_are_taken(&b);
 }
@@ -213,7 +213,7 @@ fn a_killed_writer_exits_while_the_server_is_down(t: &Test) {
     t.kill_server();
     a.kill();
     t.start_server();
-    let b = t.probe(2);
+    let b = t.probe_without_peers(2);
     b.gives("cat w", "buffered");
     b.gives("open l large r; pread l 64K 9", "buffered");
 }
@@ -221,7 +221,7 @@ fn a_killed_writer_exits_while_the_server_is_down(t: &Test) {
 fn a_mount_with_reads_in_flight_unmounts_while_the_server_is_down(t: &Test) {
     t.probe(2).run("fill f 1M 1");
     let relay = Relay::start();
-    let point = t.mount(1, &relay.address, "");
+    let point = t.mount(1, &relay.address, ",peers=off");
     let a = t.probe_in(1, &point);
     a.run("open f f r");
     relay.hold_replies();

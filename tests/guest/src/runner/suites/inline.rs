@@ -2,10 +2,10 @@
 
 use crate::{plan::suite, probe::Probe, test::Test};
 
-/// Whether `read`, which must be cold in guest 2, needs the I/O server.
+/// Whether `read`, which must be cold in guest 2, needs the I/O server or a peer.
 #[track_caller]
-fn reads_from_the_io_server(t: &Test, b: &Probe, read: &str, expected: &str) -> bool {
-    t.cost(2, || b.gives(read, expected))["data_requests"] > 0
+fn reads_pages(t: &Test, b: &Probe, read: &str, expected: &str) -> bool {
+    t.cost(2, || b.gives(read, expected)).asked_for_data()
 }
 
 suite!(ALL:
@@ -54,11 +54,11 @@ fn files_are_read_ahead_and_invalidated_like_the_rest(t: &Test) {
 fn a_file_is_inline_until_it_outgrows_the_limit(t: &Test) {
     let (a, b) = t.probes();
     a.run("fill f 16K 1");
-    assert!(!reads_from_the_io_server(t, &b, "verify f 16K 1", ""));
+    assert!(!reads_pages(t, &b, "verify f 16K 1", ""));
     a.run("append f x");
-    assert!(reads_from_the_io_server(t, &b, "open f f r; pread f 16K 9", "x"));
+    assert!(reads_pages(t, &b, "open f f r; pread f 16K 9", "x"));
     a.run("truncate f 16K; verify f 16K 1");
-    assert!(reads_from_the_io_server(t, &b, "verify f 16K 1", ""), "it does not move back");
+    assert!(reads_pages(t, &b, "verify f 16K 1", ""), "it does not move back");
 }
 
 fn overwriting_and_truncating_keep_a_file_inline(t: &Test) {
@@ -76,7 +76,7 @@ fn overwriting_and_truncating_keep_a_file_inline(t: &Test) {
             b.gives("cat f", expected);
         }
     });
-    assert_eq!(cost["data_requests"], 0);
+    assert!(!cost.asked_for_data());
 }
 
 fn an_inline_file_can_be_mapped(t: &Test) {
@@ -110,8 +110,8 @@ fn direct_io_and_fallocate_keep_what_was_inline(t: &Test) {
     b.run("verify read 8K 1 direct; verify written 8K 2");
     a.run("fill written 4K 4 direct; open f allocated w; fallocate f 0 1M KEEP_SIZE; close f");
     a.run("verify read 8K 1; verify written 4K 4");
-    assert!(reads_from_the_io_server(t, &b, "verify written 4K 4", ""));
-    assert!(reads_from_the_io_server(t, &b, "verify allocated 8K 3", ""));
+    assert!(reads_pages(t, &b, "verify written 4K 4", ""));
+    assert!(reads_pages(t, &b, "verify allocated 8K 3", ""));
 }
 
 fn seek_finds_the_end_of_inline_data(t: &Test) {

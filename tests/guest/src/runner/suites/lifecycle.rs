@@ -30,7 +30,7 @@ pub fn restore(t: &Test) {
 }
 
 /// What the module has registered with the kernel.
-fn traces(t: &Test) -> Vec<String> {
+pub fn traces(t: &Test) -> Vec<String> {
     let tables = "grep -h kinfs /proc/{modules,filesystems,misc,devices,slabinfo} || true";
     let files = "shopt -s nullglob; \
         printf '%s\\n' /dev/kinfs* /sys/{module,fs,kernel/slab,class/misc}/kinfs* /proc/fs/kinfs*";

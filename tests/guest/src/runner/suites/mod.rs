@@ -15,6 +15,8 @@ pub mod lifecycle;
 pub mod locks;
 pub mod mounts;
 pub mod pages;
+pub mod peer_faults;
+pub mod peers;
 pub mod policy;
 pub mod posix;
 pub mod prefetch;

@@ -3,7 +3,7 @@
 use crate::{
     plan::suite,
     relay::{Direction, Relay},
-    test::{Test, CREDENTIAL},
+    test::{Test, CREDENTIAL, MOUNT},
 };
 
 const SECRET: &str = "contents-that-an-onlooker-could-recognise";
@@ -38,14 +38,15 @@ fn several_mounts_of_subdirectories_are_coherent(t: &Test) {
 }
 
 fn proc_mounts_shows_the_source_and_options(t: &Test) {
-    let point = t.mount(1, "server", ",encrypt=metadata,prefetch=off,noexec");
+    let point = t.mount(1, "server", ",encrypt=metadata,peers=off,prefetch=off,noexec");
     let line = t.on(1, &format!("grep ' {point} ' /proc/mounts"));
     let fields: Vec<_> = line.split(' ').collect();
     assert_eq!(fields[..3], [&format!("server:/{}", t.name), &point, "kinfs"]);
     let credential = format!("credential={CREDENTIAL}");
-    for option in ["rw", "noexec", "encrypt=metadata", "prefetch=off", &credential] {
+    for option in ["rw", "noexec", "encrypt=metadata", "peers=off", "prefetch=off", &credential] {
         assert!(fields[3].split(',').any(|shown| shown == option), "{option} is not shown");
     }
+    assert!(t.on(1, &format!("grep ' {MOUNT} ' /proc/mounts")).contains(",peers=tcp,"));
 }
 
 fn unmounting_stores_everything_and_ends_the_session(t: &Test) {
@@ -63,7 +64,8 @@ fn unmounting_stores_everything_and_ends_the_session(t: &Test) {
 /// Writes and reads a file through a relay, which then tells what could be read on the wire.
 fn eavesdrop(t: &Test, options: &str) -> Relay {
     let relay = Relay::start();
-    let (a, b) = (t.probe_in(1, &t.mount(1, &relay.address, options)), t.probe(2));
+    let point = t.mount(1, &relay.address, &format!(",peers=off{options}"));
+    let (a, b) = (t.probe_in(1, &point), t.probe(2));
     for (seed, writer, reader) in [(1, &a, &b), (2, &b, &a)] {
         let name = format!("telling-name-{seed}");
         writer.run(&format!("put {name} {SMALL_SECRET}; fill large 2M {seed}"));
@@ -94,7 +96,7 @@ fn many_requests_are_in_flight_on_a_connection(t: &Test) {
     t.sh(2, "kinfs policy . notify");
     t.probe(2).run("repeat 8 mkdir d{}; fill d{}/f 64K {}");
     let relay = Relay::start();
-    let point = t.mount(1, &relay.address, ",prefetch=off");
+    let point = t.mount(1, &relay.address, ",peers=off,prefetch=off");
     let a = t.probe_in(1, &point);
     a.run("repeat 8 stat d{} mode; stat d{}/f size; open f{} d{}/f r");
     let stats = || t.counters_of(1, &point);
@@ -116,7 +118,9 @@ fn sequential_reads_and_writes_travel_in_large_requests(t: &Test) {
     // 2,048 system calls each way.
     let written =
         t.cost(1, || t.sh(1, "dd if=/dev/zero of=f bs=4k count=2k conv=fsync status=none"));
-    let read = t.cost(2, || t.sh(2, "dd if=f of=/dev/null bs=4k status=none"));
+    let point = t.mount(2, "server", ",peers=off");
+    let read = format!("dd if={point}/f of=/dev/null bs=4k status=none");
+    let read = t.cost_of(2, &point, || t.on(2, &read));
     assert_eq!((written["bytes_written"], read["bytes_read"]), (8 << 20, 8 << 20));
     assert!(written["data_requests"] <= 128 && read["data_requests"] <= 128);
 }

@@ -13,8 +13,8 @@ suite!(ALL:
 fn a_file_is_fetched_once(t: &Test) {
     let (a, b) = t.probes();
     a.run("fill f 1M 1");
-    assert_eq!(t.cost(2, || b.run("verify f 1M 1"))["bytes_read"], 1 << 20);
-    assert_eq!(t.cost(2, || b.run("verify f 1M 1"))["data_requests"], 0);
+    assert_eq!(t.cost(2, || b.run("verify f 1M 1")).fetched(), 1 << 20);
+    assert!(!t.cost(2, || b.run("verify f 1M 1")).asked_for_data());
 }
 
 fn the_writer_keeps_its_own_pages(t: &Test) {
@@ -24,7 +24,7 @@ fn the_writer_keeps_its_own_pages(t: &Test) {
         b.run("verify f 1M 1");
         a.run("verify f 1M 1; append f x; open f f r; pread f 512K 1");
     });
-    assert_eq!(cost["bytes_read"], 0);
+    assert_eq!(cost.fetched(), 0);
 }
 
 fn pages_outlive_a_change_of_attributes(t: &Test) {
@@ -32,7 +32,7 @@ fn pages_outlive_a_change_of_attributes(t: &Test) {
     a.run("fill f 1M 1");
     b.run("verify f 1M 1");
     a.run("chmod f 600; utimes f 5 0; link f g; rename f h");
-    assert_eq!(t.cost(2, || b.run("verify g 1M 1; verify h 1M 1"))["bytes_read"], 0);
+    assert_eq!(t.cost(2, || b.run("verify g 1M 1; verify h 1M 1")).fetched(), 0);
 }
 
 fn pages_go_when_only_the_contents_change(t: &Test) {

@@ -35,6 +35,7 @@ fn is_free(t: &Test, b: &Probe, line: &str) {
         segments = t.segments(2) - before;
     });
     assert_eq!((cost.sent(), cost["upcalls"]), (0, 0), "requests and upcalls");
+    assert!(!cost.asked_for_data());
     assert_eq!(cost["slow_walks"], 0, "path components that left RCU walk");
     // The one more is a batch of access times, or of what earlier tests evicted.
     assert!(segments <= cost["renewals"] + 1, "{segments} TCP segments were sent");
@@ -45,7 +46,7 @@ fn asks_once(t: &Test, b: &Probe, line: &str) {
     heat(b, line);
     let cost = t.cost(2, || b.run(&format!("repeat {CALLS} {line}")));
     assert_eq!((cost["requests"], cost["revalidations"]), (CALLS, CALLS));
-    assert_eq!(cost["data_requests"], 0);
+    assert!(!cost.asked_for_data());
 }
 
 suite!(NOTIFY:

@@ -1,0 +1,249 @@
+//! Pages come from other hosts' memory.
+
+use std::ops::Deref;
+
+use crate::{
+    counters::{Counters, PAGE},
+    plan::suite,
+    probe::{self, Probe},
+    test::{Test, MOUNT},
+};
+
+pub const ENCRYPTED: &str = ",peers=tcp";
+pub const CLEAR: &str = ",peers=tcp,encrypt=metadata";
+pub const RDMA: &str = ",peers=rdma,encrypt=metadata";
+const OFF: &str = ",peers=off,encrypt=metadata";
+
+pub const MIB: u64 = 1 << 20;
+/// Several requests, and part of a page.
+const ODD_SIZE: u64 = 2 * MIB + 12_345;
+
+/// A mount, and a probe in the test's directory there.
+pub struct Client<'a> {
+    test: &'a Test,
+    guest: u8,
+    pub point: String,
+    probe: Probe<'a>,
+}
+
+impl<'a> Client<'a> {
+    /// A new mount, which has no connection to a peer and has given up on none.
+    #[track_caller]
+    pub fn new(test: &'a Test, guest: u8, options: &str) -> Self {
+        if options == RDMA {
+            let checkout = probe::program().with_file_name("../..");
+            let script = checkout.join("qemu/guest-rdma");
+            test.on(guest, &format!("[ -e /sys/class/infiniband/rxe0 ] || {}", script.display()));
+        }
+        Self::at(test, guest, test.mount(guest, "server", options))
+    }
+
+    #[track_caller]
+    fn at(test: &'a Test, guest: u8, point: String) -> Self {
+        Self { test, guest, probe: test.probe_in(guest, &point), point }
+    }
+
+    /// The mount that the guest has booted with.
+    #[track_caller]
+    pub fn main(test: &'a Test, guest: u8) -> Self {
+        Self { test, guest, point: MOUNT.into(), probe: test.probe(guest) }
+    }
+
+    #[track_caller]
+    pub fn counters(&self) -> Counters {
+        self.test.counters_of(self.guest, &self.point)
+    }
+
+    /// What `line` adds to its counters.
+    #[track_caller]
+    pub fn cost(&self, line: &str) -> Counters {
+        self.test.cost_of(self.guest, &self.point, || self.run(line))
+    }
+
+    /// All `size` bytes that `line` reads must come from peers. Gives its cost.
+    #[track_caller]
+    pub fn borrows(&self, line: &str, size: u64) -> Counters {
+        let (cost, pages) = (self.cost(line), size.div_ceil(PAGE));
+        assert_eq!((cost["peer_pages_asked"], cost["peer_pages_got"]), (pages, pages));
+        assert_eq!((cost["bytes_read"], cost["peer_failures"]), (0, 0));
+        cost
+    }
+
+    /// All `size` bytes that `line` reads must come from the I/O server, and no peer be asked.
+    #[track_caller]
+    fn asks_no_peer(&self, line: &str, size: u64) {
+        let cost = self.cost(line);
+        assert_eq!(cost["bytes_read"], size);
+        for counter in ["peer_pages_asked", "peer_connections", "peer_failures"] {
+            assert_eq!(cost[counter], 0, "{counter}");
+        }
+    }
+}
+
+impl<'a> Deref for Client<'a> {
+    type Target = Probe<'a>;
+
+    fn deref(&self) -> &Probe<'a> {
+        &self.probe
+    }
+}
+
+suite!(ALL:
+    the_server_lists_holders_and_hears_what_they_sent,
+    a_written_file_comes_from_its_writer_encrypted,
+    a_written_file_comes_from_its_writer_in_the_clear,
+    a_written_file_comes_from_its_writer_by_rdma,
+    rdma_falls_back_to_a_holder_that_has_only_tcp,
+    a_mount_that_encrypts_lends_under_tls_and_borrows_only_from_its_like,
+    with_peers_off_a_mount_neither_asks_nor_serves,
+    a_holder_sends_what_it_has_and_fetches_nothing,
+    a_read_only_host_borrows_but_never_lends,
+    a_crowd_reads_a_cold_file_from_the_server_about_once,
+);
+
+/// It comes first, while no holder of an earlier test is leaving the table.
+fn the_server_lists_holders_and_hears_what_they_sent(t: &Test) {
+    let ((a, b), before) = (t.probes(), t.server_counters());
+    let holders = |count| t.server_counters()["holders"] == before["holders"] + count;
+    a.run("fill f 1M 1");
+    b.run("stat f size");
+    t.until("the writer is listed", || holders(1));
+    b.run("verify f 1M 1");
+    t.until("the reader is listed too", || holders(2));
+    t.until("the reader has reported", || {
+        // A report goes along with another message.
+        b.run("free .");
+        let reported = t.server_counters().since(&before);
+        (reported["peer_pages_asked"], reported["peer_pages_got"]) == (MIB / PAGE, MIB / PAGE)
+    });
+    a.run("overwrite f 1M 2");
+    b.run("stat f size");
+    t.until("only the writer of the new generation is listed", || holders(1));
+    a.run("unlink f");
+    t.until("nobody is listed", || holders(0));
+}
+
+/// How many connections a guest's kernel has been given to decrypt.
+#[track_caller]
+fn tls_connections(t: &Test, guest: u8) -> u64 {
+    let table = t.on(guest, "echo \"$(</proc/net/tls_stat)\"");
+    let count = table.lines().find_map(|line| line.strip_prefix("TlsRxSw"));
+    count.and_then(|count| count.trim().parse().ok()).expect("a count")
+}
+
+#[derive(PartialEq)]
+enum Route {
+    Tls,
+    Tcp,
+    Rdma,
+}
+
+/// Guest 2 reads one file and maps another, and guest 1, which wrote them, sends every page.
+fn hand_over(t: &Test, holder_options: &str, reader_options: &str, route: Route) {
+    let (a, b) = (Client::new(t, 1, holder_options), Client::new(t, 2, reader_options));
+    a.run(&format!("fill read {ODD_SIZE} 1; fill mapped {ODD_SIZE} 2"));
+    let (encrypted, pages) = (tls_connections(t, 2), 2 * ODD_SIZE.div_ceil(PAGE));
+    let server = t.server_cost(|| {
+        let read = format!("verify read {ODD_SIZE} 1; verify mapped {ODD_SIZE} 2 mapped");
+        let cost = b.borrows(&read, pages * PAGE);
+        let fell_back = reader_options == RDMA && route != Route::Rdma;
+        assert_eq!((cost["peer_connections"], cost["peer_rdma_fallbacks"]), (1, fell_back.into()));
+        assert_eq!(cost["peer_pages_rdma"], if route == Route::Rdma { pages } else { 0 });
+    });
+    assert!(server["bytes_read"] == 0 && server["leads"] >= 2);
+    assert_eq!(tls_connections(t, 2) - encrypted, u64::from(route == Route::Tls), "under TLS");
+    let holder = a.counters();
+    assert_eq!((holder["peer_pages_served"], holder["peer_refusals"]), (pages, 0));
+}
+
+fn a_written_file_comes_from_its_writer_encrypted(t: &Test) {
+    hand_over(t, "", "", Route::Tls);
+}
+
+fn a_written_file_comes_from_its_writer_in_the_clear(t: &Test) {
+    hand_over(t, CLEAR, CLEAR, Route::Tcp);
+}
+
+fn a_written_file_comes_from_its_writer_by_rdma(t: &Test) {
+    hand_over(t, RDMA, RDMA, Route::Rdma);
+}
+
+fn rdma_falls_back_to_a_holder_that_has_only_tcp(t: &Test) {
+    hand_over(t, CLEAR, RDMA, Route::Tcp);
+}
+
+fn a_mount_that_encrypts_lends_under_tls_and_borrows_only_from_its_like(t: &Test) {
+    let (strict, lax) = (Client::new(t, 1, ENCRYPTED), Client::new(t, 2, RDMA));
+    let encrypted = tls_connections(t, 2);
+    strict.run("fill f 256K 1");
+    let cost = lax.borrows("verify f 256K 1", 256 << 10);
+    assert_eq!((cost["peer_pages_rdma"], cost["peer_rdma_fallbacks"]), (0, 1));
+    assert_eq!(tls_connections(t, 2) - encrypted, 1);
+    lax.run("fill g 256K 1");
+    strict.asks_no_peer("verify g 256K 1", 256 << 10);
+}
+
+fn with_peers_off_a_mount_neither_asks_nor_serves(t: &Test) {
+    let (off, on) = (Client::new(t, 1, OFF), Client::new(t, 2, CLEAR));
+    let server = t.server_cost(|| {
+        for (name, holder, reader) in [("f", &off, &on), ("g", &on, &off)] {
+            holder.run(&format!("fill {name} 1M 1"));
+            reader.asks_no_peer(&format!("verify {name} 1M 1"), MIB);
+        }
+    });
+    assert_eq!((server["bytes_read"], server["leads"]), (2 * MIB, 0));
+    assert_eq!(off.counters()["peer_pages_served"], 0);
+}
+
+fn a_holder_sends_what_it_has_and_fetches_nothing(t: &Test) {
+    let a = Client::new(t, 1, RDMA);
+    for (name, options) in [("tcp", CLEAR), ("rdma", RDMA)] {
+        let b = Client::new(t, 2, options);
+        a.run(&format!("fill {name} 3M 1"));
+        b.run(&format!("stat {name} size"));
+        // At the edges of the largest folios, and not of requests.
+        a.run(&format!("open f {name} r; forget f 1280K 1M; close f"));
+        let server = t.server_cost(|| b.run(&format!("verify {name} 3M 1")));
+        let reader = b.counters();
+        assert_eq!((server["bytes_read"], reader["bytes_read"]), (MIB, MIB));
+        assert_eq!(PAGE * reader["peer_pages_asked"], 3 * MIB);
+        assert_eq!(PAGE * reader["peer_pages_got"], 2 * MIB);
+        assert_eq!(PAGE * reader["peer_pages_rdma"], if options == RDMA { 2 * MIB } else { 0 });
+        assert_eq!(reader["peer_failures"], 0);
+    }
+    let holder = a.counters();
+    assert_eq!((PAGE * holder["peer_pages_served"], holder.fetched()), (4 * MIB, 0));
+}
+
+fn a_read_only_host_borrows_but_never_lends(t: &Test) {
+    let rights = format!("\"$KINFS_DIR\" onlooker --subtree /{} --read-only", t.name);
+    let options = format!("credential={}{CLEAR}", t.enroll(1, &rights));
+    let onlooker = Client::at(t, 1, t.mount_source(1, "server:/", &options));
+    let (writer, b) = (Client::new(t, 2, OFF), Client::new(t, 2, CLEAR));
+
+    writer.run("fill f 1M 1");
+    onlooker.asks_no_peer("verify f 1M 1", MIB);
+    b.asks_no_peer("verify f 1M 1", MIB);
+    assert_eq!(onlooker.counters()["peer_pages_served"], 0);
+
+    // The other way round, having read the file is enough.
+    writer.run("fill g 1M 2");
+    b.asks_no_peer("verify g 1M 2", MIB);
+    onlooker.borrows("verify g 1M 2", MIB);
+}
+
+fn a_crowd_reads_a_cold_file_from_the_server_about_once(t: &Test) {
+    const SIZE: u64 = 24 * MIB;
+    Client::new(t, 1, OFF).run(&format!("fill f {SIZE} 1"));
+    let crowd = [1, 2, 3, 4].map(|guest| Client::main(t, guest));
+    let before = crowd.each_ref().map(Client::counters);
+    let server = t.server_cost(|| {
+        crowd.iter().for_each(|reader| reader.start(&format!("verify f {SIZE} 1")));
+        crowd.iter().for_each(|reader| drop(reader.finish()));
+    });
+    for (reader, before) in crowd.iter().zip(&before) {
+        assert!(reader.counters().since(before).fetched() >= SIZE);
+    }
+    let sent = server["bytes_read"];
+    assert!((SIZE..=SIZE * 3 / 2).contains(&sent), "the I/O server sent {sent} for {SIZE} bytes");
+}
