@@ -84,7 +84,7 @@ xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
 		$(addprefix --again ,$(AGAIN)) $(addprefix --limit ,$(LIMIT)) $(XFSTESTS) $(TESTS)
 
 bench: cluster test-programs
-	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common
+	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common ibverbs-providers ibverbs-utils montage
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 	@target/release/kinfs-bench-policy
 	@target/release/kinfs-bench-server

@@ -13,8 +13,8 @@ use std::{
 use anyhow::{bail, ensure, Context, Result};
 
 use crate::{
-    cluster::Cluster, delay::Delay, guest::Guest, layout::State, network, process::lock,
-    server::Server,
+    cluster::Cluster, delay::Delay, guest::Guest, layout::State, limit::Limit, network,
+    process::lock, server::Server,
 };
 
 const MAX_REQUEST: u64 = 256;
@@ -52,7 +52,11 @@ fn inject(cluster: &Cluster, request: &str) -> Result<()> {
         Some(("heal", number)) => network::heal(guest(cluster, number)?.number),
         Some(("crash", number)) => guest(cluster, number)?.power_off(),
         Some(("delay", milliseconds)) => cluster.delay(Delay::parse(milliseconds)?),
-        _ => bail!("usage: fault kill server | start server | cut N | heal N | crash N | delay MS"),
+        Some(("limit", rate)) => Limit::parse(rate)?.impose(),
+        _ => bail!(
+            "usage: fault kill server | start server | cut N | heal N | crash N | delay MS | \
+            limit MB/S"
+        ),
     }
 }
 

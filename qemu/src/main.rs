@@ -16,6 +16,7 @@ mod fault;
 mod frame;
 mod guest;
 mod layout;
+mod limit;
 mod network;
 mod on;
 mod options;

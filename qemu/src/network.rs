@@ -13,7 +13,7 @@ use crate::{layout::State, process::output};
 /// Hosts are numbered: guests from 1, and this one.
 pub const SERVER: u8 = 254;
 pub const PREFIX_LENGTH: u8 = 24;
-const BRIDGE: &str = "br0";
+pub const BRIDGE: &str = "br0";
 
 pub fn address(host: u8) -> Ipv4Addr {
     Ipv4Addr::new(192, 168, 77, host)

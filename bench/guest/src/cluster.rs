@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 
 pub const MOUNT: &str = "/mnt/kinfs";
 /// For any one command, in seconds.
@@ -47,7 +47,24 @@ pub fn host(text: &str) -> Result<String> {
 
 /// Runs shell text in the first guest.
 pub fn guest(text: &str) -> Result<String> {
-    output(&["on", "1", &format!("set -e; {text}")])
+    on(1, text)
+}
+
+/// Runs shell text in a guest.
+pub fn on(guest: u8, text: &str) -> Result<String> {
+    output(&["on", &guest.to_string(), &format!("set -e; {text}")])
+}
+
+/// Runs shell text in the first `guests` guests at once. Each gets the text for its number.
+pub fn on_each(guests: u8, text: impl Fn(u8) -> String) -> Result<Vec<String>> {
+    thread::scope(|scope| {
+        let start = |guest, text: String| scope.spawn(move || on(guest, &text));
+        let threads: Vec<_> = (1..=guests).map(|guest| start(guest, text(guest))).collect();
+        threads
+            .into_iter()
+            .map(|each| each.join().map_err(|_| anyhow!("a thread panicked"))?)
+            .collect()
+    })
 }
 
 /// Does a piece of [`crate::work`] in the guest, and returns its seconds.

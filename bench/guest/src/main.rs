@@ -2,13 +2,17 @@
 //! starts it, as the command of each cluster that it boots, and in a guest, to time the work.
 
 mod cluster;
+mod group;
 mod metadata;
+mod montage;
 mod nfs;
+mod peers;
 mod quiet;
 mod throughput;
 mod work;
+mod worker;
 
-use anyhow::Result;
+use anyhow::{bail, Result};
 use clap::{value_parser, Parser, ValueEnum};
 
 /// Measures kinfs in QEMU guests. A missed target is reported; only a wrong result is an error.
@@ -18,7 +22,7 @@ struct Options {
     /// What to measure [default: everything, or with --rows only metadata]
     #[arg(value_enum)]
     sections: Vec<Section>,
-    /// How many runs each median is taken from [default: 5, and 3 for metadata]
+    /// How many runs each median is taken from [default: 5; 3 for metadata and peers; 1 for montage]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     runs: Option<u8>,
     #[command(flatten)]
@@ -29,9 +33,9 @@ struct Options {
     /// Do this work in a guest, and print the seconds that it took
     #[arg(long, hide = true, num_args = 1..)]
     work: Vec<String>,
-    /// Do the tasks of `metadata` in a guest, as they come on the input
-    #[arg(long, hide = true)]
-    worker: bool,
+    /// Do the tasks of this section in a guest, as they come on the input
+    #[arg(long, hide = true, value_enum)]
+    worker: Option<Section>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -44,6 +48,10 @@ enum Section {
     Quiet,
     /// Prefetch, directory grants and inline files, each on and off, with and without a delay
     Metadata,
+    /// Each guest writes a file and reads its neighbour's, with peers off, over TCP and over RDMA
+    Peers,
+    /// Montage builds a mosaic on several guests, with peers off and on
+    Montage,
 }
 
 fn main() -> Result<()> {
@@ -52,8 +60,11 @@ fn main() -> Result<()> {
         println!("{}", work::run(&options.work)?.as_secs_f64());
         return Ok(());
     }
-    if options.worker {
-        return metadata::serve();
+    match options.worker {
+        Some(Section::Metadata) => return metadata::serve(),
+        Some(Section::Peers) => return peers::serve(),
+        Some(_) => bail!("that section has no worker"),
+        None => {}
     }
     let sections = match &options.sections[..] {
         [] if options.metadata.rows.is_empty() => Section::value_variants(),
@@ -61,9 +72,14 @@ fn main() -> Result<()> {
         named => named,
     };
     if !options.inside {
-        // One busy guest leaves a core to servers. A second is idle but for one row.
-        let guests = sections.contains(&Section::Metadata).then(|| options.metadata.guests());
-        return cluster::boot_and_rerun(guests.unwrap_or(1));
+        // One busy guest leaves a core to servers. The others are idle until they are needed.
+        let guests = sections.iter().map(|section| match section {
+            Section::Throughput | Section::Reread | Section::Quiet => 1,
+            Section::Metadata => options.metadata.guests(),
+            Section::Peers => peers::GUESTS,
+            Section::Montage => montage::GUESTS,
+        });
+        return cluster::boot_and_rerun(guests.fold(1, u8::max));
     }
     println!("{}", cluster::describe()?);
     let runs = options.runs.unwrap_or(5);
@@ -73,6 +89,8 @@ fn main() -> Result<()> {
             Section::Reread => throughput::reread(runs)?,
             Section::Quiet => quiet::compare(runs)?,
             Section::Metadata => metadata::compare(&options.metadata, options.runs.unwrap_or(3))?,
+            Section::Peers => peers::compare(options.runs.unwrap_or(3))?,
+            Section::Montage => montage::compare(options.runs.unwrap_or(1))?,
         }
     }
     Ok(())

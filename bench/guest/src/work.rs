@@ -9,10 +9,10 @@ use std::{
 
 use anyhow::{bail, ensure, Result};
 
-const BLOCK: usize = 1 << 20;
+pub const BLOCK: usize = 1 << 20;
 const BLOCKS: u64 = 128;
 pub const FILE_SIZE: u64 = BLOCKS * BLOCK as u64;
-const PAGE: usize = 4096;
+pub const PAGE: usize = 4096;
 /// Files and directories, in turn.
 const ENTRIES: usize = 2000;
 
@@ -27,15 +27,15 @@ pub fn run(words: &[String]) -> Result<Duration> {
 }
 
 /// Contents in which every page differs, and which cost next to nothing to make.
-struct Pattern(Vec<u8>);
+pub struct Pattern(Vec<u8>);
 
 impl Pattern {
-    fn new(seed: u64) -> Self {
+    pub fn new(seed: u64) -> Self {
         let word = |index: u64| (index ^ (seed << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         Self((0..BLOCK as u64 / 8).flat_map(|index| word(index).to_le_bytes()).collect())
     }
 
-    fn block(&mut self, number: u64) -> &[u8] {
+    pub fn block(&mut self, number: u64) -> &[u8] {
         for page in self.0.chunks_mut(PAGE) {
             page[..8].copy_from_slice(&number.to_le_bytes());
         }

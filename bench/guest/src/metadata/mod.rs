@@ -9,7 +9,6 @@ mod store;
 mod table;
 mod task;
 mod trials;
-mod worker;
 mod worst;
 
 pub use task::serve;
@@ -18,9 +17,11 @@ use anyhow::Result;
 use clap::{value_parser, Args, ValueEnum};
 use kinfs_proto::Kind;
 
-use crate::cluster::{guest, host};
+use crate::{
+    cluster::{guest, host},
+    worker::Worker,
+};
 use trials::Bench;
-use worker::Worker;
 use worst::Large;
 
 /// The milliseconds that are added to each round trip.
@@ -97,7 +98,9 @@ pub fn compare(selection: &Selection, runs: u8) -> Result<()> {
     let mut bench = Bench { runs, workers: Vec::new(), random: fastrand::Rng::with_seed(SEED) };
     let mut large = Large::new(selection.entries as usize);
     for &row in selection.selected() {
-        bench.workers = (1..=row.guests()).map(Worker::start).collect::<Result<_>>()?;
+        bench.workers = (1..=row.guests())
+            .map(|guest| Worker::start("metadata", guest))
+            .collect::<Result<_>>()?;
         match row {
             Row::Create => rows::create(&mut bench, Kind::File),
             Row::Mkdir => rows::create(&mut bench, Kind::Directory),

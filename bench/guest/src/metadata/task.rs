@@ -2,11 +2,11 @@
 
 use std::{
     fs::{self, File},
-    io::{stdin, Write},
+    io::Write,
     os::unix::fs::MetadataExt,
     path::Path,
     process::Command,
-    time::{Instant, SystemTime},
+    time::SystemTime,
 };
 
 use anyhow::{ensure, Context, Result};
@@ -15,6 +15,8 @@ use rustix::{
     mount::{unmount, UnmountFlags},
 };
 use serde::{Deserialize, Serialize};
+
+use crate::worker;
 
 const POINT: &str = "/tmp/mount-metadata";
 pub const SMALL_FILES: usize = 200;
@@ -52,16 +54,9 @@ pub enum Task {
     },
 }
 
-/// Does the task on each line of the input, and answers with its seconds.
 pub fn serve() -> Result<()> {
     fs::create_dir_all(POINT)?;
-    for line in stdin().lines() {
-        let task: Task = serde_json::from_str(&line?)?;
-        let began = Instant::now();
-        task.perform()?;
-        println!("{}", began.elapsed().as_secs_f64());
-    }
-    Ok(())
+    worker::serve(|task: Task| task.perform())
 }
 
 impl Task {

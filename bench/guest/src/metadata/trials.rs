@@ -9,10 +9,9 @@ use super::{
     store::Store,
     table::{Cost, Table},
     task::Task,
-    worker::Worker,
     DELAYS,
 };
-use crate::cluster::host;
+use crate::{cluster::host, worker::Worker};
 use kinfs_figures::turns;
 
 /// What the server is started with, and the mount is made with.

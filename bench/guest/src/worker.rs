@@ -1,0 +1,70 @@
+//! A process that does tasks in a guest. It stays for many of them, since starting one under
+//! emulation takes longer than many a task.
+
+use std::{
+    env,
+    io::{stdin, BufRead, BufReader, Write},
+    process::{Child, ChildStdout, Stdio},
+    time::Instant,
+};
+
+use anyhow::{Context, Result};
+use serde::{de::DeserializeOwned, Serialize};
+
+use crate::cluster::limited;
+
+/// In the guest: does the task on each line of the input, and answers with its seconds.
+pub fn serve<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<()>) -> Result<()> {
+    for line in stdin().lines() {
+        let task = serde_json::from_str(&line?)?;
+        let began = Instant::now();
+        perform(task)?;
+        println!("{}", began.elapsed().as_secs_f64());
+    }
+    Ok(())
+}
+
+/// The host's end.
+pub struct Worker {
+    guest: u8,
+    on: Child,
+    answers: BufReader<ChildStdout>,
+}
+
+impl Worker {
+    /// Starts one that knows the tasks of this section.
+    pub fn start(section: &str, guest: u8) -> Result<Self> {
+        let text = format!("exec {} --worker {section}", env::current_exe()?.display());
+        let mut on = limited(&["on", &guest.to_string(), &text]);
+        let mut on = on.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let answers = BufReader::new(on.stdout.take().context("a worker has no output")?);
+        Ok(Self { guest, on, answers })
+    }
+
+    /// Returns the seconds that the task took in the guest.
+    pub fn perform(&mut self, task: &impl Serialize) -> Result<f64> {
+        self.begin(task)?;
+        self.finish()
+    }
+
+    /// Hands the task over, without waiting for it.
+    pub fn begin(&mut self, task: &impl Serialize) -> Result<()> {
+        let tasks = self.on.stdin.as_mut().context("a worker has no input")?;
+        Ok(tasks.write_all((serde_json::to_string(task)? + "\n").as_bytes())?)
+    }
+
+    /// Waits for the task that has been begun, and returns its seconds.
+    pub fn finish(&mut self) -> Result<f64> {
+        let mut answer = String::new();
+        self.answers.read_line(&mut answer)?;
+        let seconds = answer.trim().parse().ok();
+        seconds.with_context(|| format!("the work in guest {} failed or took too long", self.guest))
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        // This closes its input, which ends it. A failure has been reported by `finish`.
+        let _ = self.on.wait();
+    }
+}
