@@ -51,8 +51,11 @@ const STEPS: [Step; 8] = [
         "awk 'NR == FNR || !/^[|]/' fits-*.tbl >fits.tbl; \
         mBgModel projected.tbl fits.tbl corrections.tbl",
     ),
+    // mBgExec corrupts its heap if there is a correction for an image past the last that it is given.
     Step::Spread(
-        "share projected.tbl; mBgExec -p projected /tmp/share.tbl corrections.tbl corrected",
+        "share projected.tbl; awk 'NR == FNR { own[$1]; next } /^[|]/ || $1 in own' \
+            /tmp/share.tbl corrections.tbl >/tmp/corrections.tbl; \
+        mBgExec -p projected /tmp/share.tbl /tmp/corrections.tbl corrected",
     ),
     Step::Single("list corrected; mAdd -p corrected corrected.tbl mosaic.hdr mosaic.fits"),
 ];
