@@ -21,6 +21,9 @@ pub const MAX_LEASE: Duration = Duration::from_secs(300);
 pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
 /// How long the helper tries to resolve, connect and authenticate.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
+/// TLS records in one direction of one connection. AES-GCM allows twice as many under one key, and
+/// the kernel cannot change keys.
+pub const MAX_TLS_RECORDS: u64 = 1 << 23;
 
 /// Bytes in one message.
 pub const MAX_BODY: usize = 256 << 10;
