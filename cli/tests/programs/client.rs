@@ -19,7 +19,7 @@ pub struct Client {
     /// The bytes that the metadata server has reserved for inline files.
     pub reserved: u64,
     channel: Channel,
-    sequence: u64,
+    pub sequence: u64,
 }
 
 pub struct Frame {

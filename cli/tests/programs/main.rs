@@ -4,5 +4,7 @@ mod client;
 mod commands;
 mod connecting;
 mod contents;
+mod disks;
 mod metadata;
 mod rig;
+mod storage;

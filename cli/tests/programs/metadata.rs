@@ -14,25 +14,25 @@ use std::time::Duration;
 
 const CALLER: Caller = Caller { root: true, now: Time { secs: 1, nanos: 0 } };
 
-fn place(name: &str) -> Place<'_> {
+pub fn place(name: &str) -> Place<'_> {
     Place { dir: Ino::ROOT, name: Name::new(name.as_bytes()).unwrap() }
 }
 
-fn creation(name: &str, kind: Kind) -> Request<'_> {
+pub fn creation(name: &str, kind: Kind) -> Request<'_> {
     let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
     let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
     Request::Create { caller: CALLER, place: place(name), inode, write: kind == Kind::File }
 }
 
-fn written(size: u64) -> Written {
+pub fn written(size: u64) -> Written {
     Written { size, allocated: 0, mtime: CALLER.now, ctime: CALLER.now }
 }
 
-fn outcome(body: &[u8]) -> Outcome<'_> {
+pub fn outcome(body: &[u8]) -> Outcome<'_> {
     decode::<Reply>(body).unwrap().outcome
 }
 
-async fn mount(server: &Served, host: &Credential, id: u64) -> (Client, Session) {
+pub async fn mount(server: &Served, host: &Credential, id: u64) -> (Client, Session) {
     let mut client = Client::new(server, host, Channel::Meta, id).await;
     let frame = client.call(&Request::Attach { path: b"/", root: None }, &[]).await;
     let Outcome::Attached { session } = outcome(&frame.body) else { panic!() };
@@ -46,7 +46,7 @@ fn fact<T>(body: &[u8], pick: impl FnMut(Fact<'_>) -> Option<T>) -> Option<T> {
 }
 
 /// The attributes of the inode that a reply is about.
-fn attrs(body: &[u8]) -> Attrs {
+pub fn attrs(body: &[u8]) -> Attrs {
     let Outcome::Inode { ino } = outcome(body) else { panic!("{:?}", outcome(body)) };
     let described = fact(body, |fact| match fact {
         Fact::Inode { attrs, .. } if attrs.ino == ino => Some(attrs),
@@ -66,7 +66,7 @@ async fn spill(client: &mut Client, ino: Ino) -> Ticket {
 }
 
 /// The ticket for writing a new file.
-async fn create(client: &mut Client, name: &str) -> Ticket {
+pub async fn create(client: &mut Client, name: &str) -> Ticket {
     let frame = client.call(&creation(name, Kind::File), &[]).await;
     spill(client, attrs(&frame.body).ino).await
 }
@@ -84,7 +84,7 @@ async fn await_reservation(client: &mut Client) {
 }
 
 /// Makes an inline file that has `bytes`, and keeps its write grant.
-async fn create_inline(client: &mut Client, name: &str, bytes: &[u8]) -> Ino {
+pub async fn create_inline(client: &mut Client, name: &str, bytes: &[u8]) -> Ino {
     await_reservation(client).await;
     let ino = attrs(&client.call(&creation(name, Kind::File), &[]).await.body).ino;
     let changes = [Deferred::Fill { ino, offset: 0, bytes }];
@@ -95,7 +95,7 @@ async fn create_inline(client: &mut Client, name: &str, bytes: &[u8]) -> Ino {
 }
 
 /// A file's size, and the ticket for reading it.
-async fn look_up(client: &mut Client, name: &str) -> (u64, Ticket) {
+pub async fn look_up(client: &mut Client, name: &str) -> (u64, Ticket) {
     let frame = client.call(&Request::Lookup { place: place(name) }, &[]).await;
     let Some(Fact::Inode { attrs, read, .. }) =
         decode::<Reply>(&frame.body).unwrap().facts.iter().next()

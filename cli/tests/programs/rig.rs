@@ -6,6 +6,8 @@ use kinfs_server::Cluster;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 use tempfile::TempDir;
 
 pub fn kinfs() -> Command {
@@ -41,6 +43,19 @@ pub struct Rig {
 pub struct Served {
     pub address: String,
     pub process: Child,
+    log: mpsc::Receiver<String>,
+}
+
+impl Served {
+    /// Waits for a line of the log that has `words`, and gives those since the last call up to it.
+    #[track_caller]
+    pub fn log_until(&self, words: &str) -> Vec<String> {
+        let mut lines: Vec<String> = Vec::new();
+        while !lines.last().is_some_and(|line| line.contains(words)) {
+            lines.push(self.log.recv_timeout(Duration::from_secs(120)).expect("no such line"));
+        }
+        lines
+    }
 }
 
 impl Rig {
@@ -87,9 +102,13 @@ impl Rig {
     pub fn serve_at(&self, address: &str, flags: &[&str]) -> Served {
         let mut command = self.command("serve");
         command.args(["--listen", address]).args(flags).stderr(Stdio::piped());
-        let mut served = Served { address: String::new(), process: command.spawn().unwrap() };
+        let (copy, log) = mpsc::channel();
+        let mut served = Served { address: String::new(), process: command.spawn().unwrap(), log };
         let log = BufReader::new(served.process.stderr.take().unwrap());
-        let mut log = log.lines().map_while(Result::ok).inspect(|line| println!("{line}"));
+        let mut log = log.lines().map_while(Result::ok).inspect(move |line| {
+            println!("{line}");
+            copy.send(line.clone()).ok();
+        });
         let address = log.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));
         served.address = address.expect("the server ended");
         std::thread::spawn(|| log.count());

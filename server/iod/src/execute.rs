@@ -75,6 +75,11 @@ impl Iod {
             Err(Failure::Store(ObjectError::NoSpace)) => {
                 (&self.counters.data_refusals, Error::NoSpace)
             }
+            Err(Failure::Store(error @ ObjectError::Damaged { ino, .. })) => {
+                tracing::error!("inode {}: {error}", ino.0);
+                self.on_damage.get().inspect(|tell| tell(ino));
+                (&self.counters.data_errors, Error::Io)
+            }
             Err(Failure::Store(ObjectError::Io(error))) => {
                 tracing::error!(
                     inode = subject(request).map(|ino| ino.0),

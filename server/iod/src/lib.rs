@@ -14,9 +14,10 @@ use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{Identity, TicketKey};
 use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::Ino;
 use kinfs_store::objects::Objects;
 use mounts::Mounts;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use tokio::sync::Semaphore;
 
 /// Threads that may be reading at once.
@@ -33,6 +34,7 @@ pub struct Iod {
     mounts: Mounts,
     buffers: Arc<Pool>,
     counters: Counters,
+    on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     // Each kind of work has threads of its own, so that none queues behind a slower kind.
     readers: Semaphore,
     writers: Semaphore,
@@ -48,6 +50,7 @@ impl Iod {
             mounts: Mounts::default(),
             buffers: Arc::default(),
             counters: Counters::default(),
+            on_damage: OnceLock::new(),
             readers: Semaphore::new(READERS),
             writers: Semaphore::new(WRITERS),
             syncers: Semaphore::new(SYNCERS),
@@ -60,6 +63,11 @@ impl Iod {
         let mut buffer = self.buffers.take(payload.len());
         buffer.copy_from_slice(payload);
         self.run(peer, request, buffer).await.reply
+    }
+
+    /// Has `tell` called for each file that is found damaged. Only the first such call counts.
+    pub fn on_damage(&self, tell: impl Fn(Ino) + Send + Sync + 'static) {
+        self.on_damage.get_or_init(|| Box::new(tell));
     }
 
     /// The counters, by name.

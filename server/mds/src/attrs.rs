@@ -165,6 +165,9 @@ impl Engine {
         xattrs.retain(|xattr| xattr.name != name);
         xattrs.extend(value.map(|value| Xattr { name, value }));
         let encoded = encode_xattrs(xattrs)?;
+        if encoded.as_ref().is_some_and(|encoded| encoded.len() > stored.len()) {
+            self.room_in_store(call)?;
+        }
         self.invalidate(call, &[Touch::inode(ino, Rights::ACCESS | Rights::STATUS)])?;
 
         inode.attrs.changed(caller.now);

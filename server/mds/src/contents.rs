@@ -3,6 +3,9 @@
 //!
 //! A file has at most one job under way, so that an earlier cut cannot land after a later one's
 //! answer has let somebody write again.
+//!
+//! When the I/O server keeps failing, those who wait get its error. A spill is then given up. A cut
+//! has been decided and cannot be, so its file stays closed to all until an attempt succeeds.
 
 use crate::call::{park_unless, Answer, Call};
 use crate::outbox::Needs;
@@ -18,6 +21,22 @@ use std::time::Duration;
 const MAX_REMOVALS: usize = 64;
 /// How long after a failure a job is tried again.
 const RETRY: Duration = Duration::from_secs(1);
+/// The failures in a row that nobody hears of.
+const PATIENCE: u8 = 2;
+
+/// The file whose job has last failed, the last request from before that, and the cause.
+#[derive(Default)]
+pub struct Refusal(Option<(Ino, Ticket, Error)>);
+
+impl Refusal {
+    /// Fails a request that was waiting for that job.
+    pub fn admits(&self, ino: Ino, ticket: Ticket) -> Result<(), Error> {
+        match self.0 {
+            Some((file, last, error)) if file == ino && ticket <= last => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Job {
@@ -39,8 +58,10 @@ pub struct Jobs {
     /// The removals under way, each with the last request from before it, unless it has failed.
     removals: BTreeMap<Ino, Option<Ticket>>,
     waiting_removals: VecDeque<Ino>,
-    /// The file whose spill last found the disk full, and the last request from before that.
-    pub unspilled: Option<(Ino, Ticket)>,
+    /// How often in a row each of the jobs under way has failed.
+    failures: BTreeMap<Ino, u8>,
+    pub unspilled: Refusal,
+    pub uncut: Refusal,
 }
 
 impl Jobs {
@@ -126,7 +147,9 @@ impl Engine {
     }
 
     fn ask_to_put(&mut self, ino: Ino) -> Result<(), Error> {
-        let payload = self.inline_bytes(&self.load(ino)?)?;
+        let Some(payload) = self.intact_bytes(&self.load(ino)?) else {
+            return self.abandon_spill(ino, Error::Io);
+        };
         self.ask(ino, Job::Put { outdated: false }, data::Request::Put { ino }, payload);
         Ok(())
     }
@@ -160,6 +183,8 @@ impl Engine {
             self.space_answered(job, reply);
             return Ok(());
         };
+        let failures = self.jobs.failures.remove(&ino).unwrap_or(0);
+        let lasting = failures >= PATIENCE;
         match (self.jobs.under_way.get(&ino), reply) {
             (Some(&Job::Cut(cut)), data::Reply::Stored { allocated }) => {
                 self.jobs.under_way.remove(&ino);
@@ -174,9 +199,9 @@ impl Engine {
                 self.finish_spill(&mut self.load(ino)?, allocated);
             }
             (Some(Job::Put { .. }), data::Reply::Failed { error: Error::NoSpace }) => {
-                self.jobs.under_way.remove(&ino);
-                self.abandon_spill(ino)?;
+                self.abandon_spill(ino, Error::NoSpace)?
             }
+            (Some(Job::Put { .. }), _) if lasting => self.abandon_spill(ino, Error::Io)?,
             (Some(Job::Remove), data::Reply::Done) => {
                 self.jobs.under_way.remove(&ino);
                 self.db.remove(Table::Removals.key([ino.0]));
@@ -184,7 +209,11 @@ impl Engine {
                 self.parking.wake(ino);
                 self.ask_for_removals();
             }
-            _ => {
+            (job, _) => {
+                if lasting && matches!(job, Some(Job::Cut(_))) {
+                    self.report_failed_cut(ino, reply)?;
+                }
+                self.jobs.failures.insert(ino, failures.saturating_add(1));
                 if self.jobs.removals.get_mut(&ino).and_then(Option::take).is_some() {
                     self.parking.wake(ino);
                 }
@@ -194,12 +223,29 @@ impl Engine {
         Ok(())
     }
 
+    fn refusal(&self, ino: Ino, error: Error) -> Refusal {
+        Refusal(Some((ino, Ticket(self.counters.messages_in), error)))
+    }
+
+    fn report_failed_cut(&mut self, ino: Ino, reply: data::Reply) -> Result<(), Error> {
+        // Or it would go on writing, and the cut would later drop that.
+        if let Some(writer) = self.load(ino)?.writer {
+            self.revoke(writer, ino)?;
+        }
+        let full = reply == data::Reply::Failed { error: Error::NoSpace };
+        self.jobs.uncut = self.refusal(ino, if full { Error::NoSpace } else { Error::Io });
+        self.parking.wake(ino);
+        Ok(())
+    }
+
     /// The file stays inline, and whoever waits for its spill is refused.
-    fn abandon_spill(&mut self, ino: Ino) -> Result<(), Error> {
+    fn abandon_spill(&mut self, ino: Ino, error: Error) -> Result<(), Error> {
+        self.jobs.under_way.remove(&ino);
+        self.jobs.failures.remove(&ino);
         let inode = Inode { spilling: false, ..self.load(ino)? };
         self.save(&inode);
         self.db.remove(Table::Spills.key([ino.0]));
-        self.jobs.unspilled = Some((ino, Ticket(self.counters.messages_in)));
+        self.jobs.unspilled = self.refusal(ino, error);
         self.parking.wake(ino);
         self.orphans.review(&inode);
         Ok(())

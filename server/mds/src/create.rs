@@ -83,6 +83,7 @@ impl Engine {
         require(!new.target.contains(&0), Error::Invalid)?;
         new.xattrs.iter().try_for_each(|xattr| check_xattr(credential, new.kind, xattr))?;
         let xattrs = encode_xattrs(new.xattrs.iter().collect())?;
+        self.room_in_store(call)?;
         if !call.logged {
             self.room_for_hold(&call.from, None)?;
         }

@@ -2,13 +2,21 @@
 //!
 //! A failed read is `Error::Io` to its request, and is kept until the next poll, which then
 //! fails: a change that was left half made never reaches the journal, nor any effect a client.
+//!
+//! A record that is damaged or missing costs only the request, if that has not changed anything yet.
+//! No table has empty values, so an empty one is damaged, or has been written off by a repair.
 
+use crate::damage::Damage;
 use crate::parking::Ticket;
 use crate::records::{Superblock, Table, FORMAT};
+use kinfs_proto::meta::Place;
 use kinfs_proto::{decode, to_vec, Error, Ino, Malformed, Wire};
 use kinfs_store::maps::{Fault, Maps, OnMiss, Record, Unavailable};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::{ControlFlow, Deref};
+
+/// The damage that is kept until it is asked for.
+const MAX_DAMAGE: usize = 64;
 
 pub struct Key(Vec<u8>);
 
@@ -61,6 +69,9 @@ pub struct Db {
     missed: Cell<bool>,
     /// The values that have been read since a look began.
     found: Cell<u32>,
+    /// Whether damage is an error like any other, and not a fault.
+    tolerant: Cell<bool>,
+    damage: RefCell<Vec<Damage>>,
     fault: OnceCell<Fault>,
     broken: bool,
 }
@@ -68,8 +79,47 @@ pub struct Db {
 impl Db {
     pub fn new(maps: Maps) -> Self {
         let (maps, on_miss) = (RefCell::new(maps), Cell::new(OnMiss::Stall));
-        let (missed, found, fault, broken) = Default::default();
-        Self { maps, on_miss, missed, found, fault, broken }
+        let (missed, found, tolerant, damage, fault, broken) = Default::default();
+        Self { maps, on_miss, missed, found, tolerant, damage, fault, broken }
+    }
+
+    /// Has damage cost only an error, until the next change or the next call of this.
+    pub fn tolerate(&self, tolerant: bool) {
+        self.tolerant.set(tolerant);
+    }
+
+    /// The same for one `read`, whose caller can do without it.
+    pub fn tolerating<T>(&self, read: impl FnOnce() -> T) -> T {
+        let (before, result) = (self.tolerant.replace(true), read());
+        self.tolerant.set(before);
+        result
+    }
+
+    fn damaged(&self, damage: Damage) -> Error {
+        // What looks ahead leaves that to the handler.
+        if self.on_miss.get() == OnMiss::Fetch {
+            return Error::Io;
+        } else if !self.tolerant.get() {
+            let inode = damage.ino.map(|ino| format!("inode {}: ", ino.0)).unwrap_or_default();
+            return self.fail(Fault::Damaged(inode + &damage.what));
+        }
+        let mut all = self.damage.borrow_mut();
+        if all.len() < MAX_DAMAGE {
+            all.push(damage);
+        }
+        Error::Io
+    }
+
+    /// If the latest damage is to `ino`, that was reached by `place`.
+    pub fn place_damage(&self, ino: Ino, place: Place<'_>) {
+        if let Some(last) = self.damage.borrow_mut().last_mut().filter(|last| last.ino == Some(ino))
+        {
+            last.place = Some((place.dir, place.name.as_bytes().into()));
+        }
+    }
+
+    pub fn take_damage(&mut self) -> Vec<Damage> {
+        self.damage.take()
     }
 
     /// What follows is an attempt at the message that has `ticket`.
@@ -121,7 +171,10 @@ impl Db {
         let record = self.maps.borrow_mut().get(&key.0, self.on_miss.get());
         let record = record.map_err(|cause| self.unavailable(cause))?;
         self.count_found();
-        Ok(record.value().is_some().then_some(Value(record)))
+        match record.value() {
+            Some([]) => Err(self.damaged(Damage::of_record(&key.0))),
+            value => Ok(value.is_some().then_some(Value(record))),
+        }
     }
 
     pub fn parse<'a, T: Wire<'a>>(&self, bytes: &'a [u8]) -> Result<T, Error> {
@@ -137,9 +190,12 @@ impl Db {
     ) -> Result<(), Error> {
         let mut result = Ok(true);
         let scanned =
-            self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |_, value| {
+            self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |key, value| {
                 self.count_found();
-                result = visit(value);
+                result = match value {
+                    [] => Err(self.damaged(Damage::of_record(key))),
+                    _ => visit(value),
+                };
                 match result {
                     Ok(true) => ControlFlow::Continue(()),
                     _ => ControlFlow::Break(()),
@@ -182,10 +238,12 @@ impl Db {
     }
 
     pub fn put_bytes(&mut self, key: Key, value: Vec<u8>) {
+        self.tolerate(false);
         self.maps.get_mut().set(&key.0, Some(&value));
     }
 
     pub fn remove(&mut self, key: Key) {
+        self.tolerate(false);
         self.maps.get_mut().set(&key.0, None);
     }
 
@@ -196,7 +254,12 @@ impl Db {
 
     /// Reports that something is not there although another record refers to it.
     pub fn missing(&self, what: &str) -> Error {
-        self.fail(Fault::Damaged(format!("{what} is missing")))
+        self.damaged(Damage { ino: None, what: format!("{what} is missing"), place: None })
+    }
+
+    /// The same for a record of `ino`.
+    pub fn lacks(&self, ino: Ino, what: &str) -> Error {
+        self.damaged(Damage { ino: Some(ino), what: format!("{what} are missing"), place: None })
     }
 
     fn unavailable(&self, cause: Unavailable) -> Error {
@@ -242,6 +305,10 @@ impl Db {
 
     pub fn is_congested(&self) -> bool {
         self.maps.borrow().is_congested()
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.maps.borrow().is_short()
     }
 
     pub fn has_chores(&self) -> bool {

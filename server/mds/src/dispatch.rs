@@ -201,7 +201,13 @@ impl Engine {
         }
         let mut scratch = Vec::new();
         let mut call = Call::new(from, request, &last.claims);
-        let reply = match self.run(&mut call, &mut scratch) {
+        self.db.tolerate(true);
+        let mut answer = self.run(&mut call, &mut scratch);
+        self.db.tolerate(false);
+        if let (Err(Stop::Parked), Some(ino)) = (&answer, call.wait.file) {
+            answer = self.jobs.uncut.admits(ino, from.ticket).map_err(Stop::from).and(answer);
+        }
+        let reply = match answer {
             Ok(outcome) => Reply { outcome, facts: call.facts.list() },
             Err(Stop::Failed(error)) => {
                 Reply { outcome: Outcome::Failed { error }, facts: List::default() }

@@ -300,7 +300,7 @@ impl Engine {
 
     /// An inode that some record refers to.
     pub(crate) fn load(&self, ino: Ino) -> Result<Inode, Error> {
-        self.find(ino)?.ok_or_else(|| self.db.missing(&format!("inode {}", ino.0)))
+        self.find(ino)?.ok_or_else(|| self.db.lacks(ino, "its attributes"))
     }
 
     pub(crate) fn save(&mut self, inode: &Inode) {

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-const HASH_BITS: u8 = 63;
+pub const HASH_BITS: u8 = 63;
 /// A fragment with no more entries than this does not split, however hot.
 const MIN_SPLIT: u64 = 64;
 /// Siblings merge when they have no more than this together.
@@ -26,11 +26,11 @@ const COOLING: Duration = Duration::from_secs(5);
 const MAX_WARM: usize = 1 << 16;
 
 impl Fragment {
-    fn span(self) -> u64 {
+    pub fn span(self) -> u64 {
         1 << (HASH_BITS - self.depth)
     }
 
-    fn key(self, dir: Ino) -> Key {
+    pub fn key(self, dir: Ino) -> Key {
         Table::Fragments.key([dir.0, self.start + (self.span() - 1)])
     }
 

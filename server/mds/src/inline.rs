@@ -17,9 +17,12 @@ impl Engine {
             return Ok(Vec::new());
         }
         let bytes = self.db.bytes(&Table::Contents.key([inode.ino().0]))?;
-        bytes
-            .map(|bytes| bytes.to_vec())
-            .ok_or_else(|| self.db.missing("an inline file's contents"))
+        bytes.map(|bytes| bytes.to_vec()).ok_or_else(|| self.db.lacks(inode.ino(), "its contents"))
+    }
+
+    /// None if they are damaged. They then stay so, until all of them are replaced.
+    pub(crate) fn intact_bytes(&self, inode: &Inode) -> Option<Vec<u8>> {
+        self.db.tolerating(|| self.inline_bytes(inode)).ok()
     }
 
     /// Replaces the bytes of `inode`, which the caller saves.
@@ -53,7 +56,9 @@ impl Engine {
         let inode = self.find(ino)?.filter(|inode| inode.writer == Some(client));
         let Some(mut inode) = inode.filter(|_| !new.is_empty()) else { return Ok(()) };
         require(inode.attrs.inline, Error::Invalid)?;
-        let mut bytes = self.inline_bytes(&inode)?;
+        let replaces_all = range.start == 0 && range.end >= inode.inline_len as usize;
+        let bytes = if replaces_all { Some(Vec::new()) } else { self.intact_bytes(&inode) };
+        let Some(mut bytes) = bytes else { return Ok(()) };
         bytes.resize(bytes.len().max(range.end), 0);
         bytes[range].copy_from_slice(new);
         self.store_inline(&mut inode, bytes);
@@ -64,9 +69,11 @@ impl Engine {
     /// Saves `inode` without its bytes from `size` on.
     pub(crate) fn cut_inline(&mut self, inode: &mut Inode, size: u64) -> Result<(), Error> {
         if size < inode.inline_len.into() {
-            let mut bytes = self.inline_bytes(inode)?;
-            bytes.truncate(size as usize);
-            self.store_inline(inode, bytes);
+            let bytes = if size == 0 { Some(Vec::new()) } else { self.intact_bytes(inode) };
+            if let Some(mut bytes) = bytes {
+                bytes.truncate(size as usize);
+                self.store_inline(inode, bytes);
+            }
         }
         inode.attrs.allocated = inline_cost(inode.inline_len.into());
         self.save(inode);
@@ -88,7 +95,7 @@ impl Engine {
         if inode.writer != Some(call.from.client) {
             call.from.credential.may_read(&inode.attrs)?;
         }
-        self.read_ahead(call, ahead)?;
+        self.read_ahead(call, ahead);
         if !inode.attrs.inline {
             self.db.observe(ino);
             return Ok(Outcome::Absent);
@@ -97,7 +104,7 @@ impl Engine {
         Ok(Outcome::Bytes { bytes: scratch })
     }
 
-    fn read_ahead(&self, call: &mut Call<'_>, ahead: List<'_, Ino>) -> Result<(), Error> {
+    fn read_ahead(&self, call: &mut Call<'_>, ahead: List<'_, Ino>) {
         let (files, mut room) = MAX_AHEAD;
         for ino in ahead.iter().take(files) {
             let Ok(inode) = self.held(call, ino) else { continue };
@@ -105,13 +112,12 @@ impl Engine {
                 && inode.writer.is_none()
                 && call.from.credential.may_read(&inode.attrs).is_ok()
                 && self.possible_owner(call.from.client, ino).is_none();
-            if wanted {
-                let (generation, bytes) = (inode.attrs.generation, &self.inline_bytes(&inode)?);
-                room -= bytes.len();
+            if let Some(bytes) = &wanted.then(|| self.intact_bytes(&inode)).flatten() {
+                let generation = inode.attrs.generation;
+                room = room.saturating_sub(bytes.len());
                 call.facts.push(Fact::Contents { ino, generation, bytes });
             }
         }
-        Ok(())
     }
 
     pub(crate) fn spill<'a>(&mut self, call: &mut Call<'a>, ino: Ino) -> Answer<'a> {
@@ -119,8 +125,8 @@ impl Engine {
             self.held(call, ino).ok().filter(|inode| inode.writer == Some(call.from.client));
         let mut inode = inode.ok_or(Error::Revoked)?;
         if inode.attrs.inline && !inode.spilling {
-            let refused = |(file, last)| file == ino && call.from.ticket <= last;
-            require(!self.jobs.unspilled.is_some_and(refused), Error::NoSpace)?;
+            self.jobs.unspilled.admits(ino, call.from.ticket)?;
+            self.inline_bytes(&inode)?;
             match inode.inline_len {
                 // A spill that failed may have left bytes behind.
                 0 if !inode.written => self.finish_spill(&mut inode, 0),

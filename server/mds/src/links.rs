@@ -55,6 +55,7 @@ impl Engine {
         require(!inode.is_dir(), Error::NotPermitted)?;
         require(!inode.is_removed() || inode.linkable, Error::NotFound)?;
         require(inode.attrs.nlink < MAX_LINKS, Error::TooManyLinks)?;
+        self.room_in_store(call)?;
         let name = self.vacant(place)?;
         self.invalidate(call, &[Touch::entry(name), Touch::status(ino)])?;
 
@@ -92,7 +93,7 @@ impl Engine {
     }
 
     pub(crate) fn occupant(&self, place: Place<'_>) -> Result<Option<Inode>, Error> {
-        self.target(place)?.map(|target| self.load(target.ino)).transpose()
+        self.target(place)?.map(|target| self.load_at(place, target.ino)).transpose()
     }
 
     /// Where an absent name goes, unless another name has its hash.

@@ -115,7 +115,8 @@ impl Engine {
                 continue;
             }
             let done = |i: &Inode| i.is_removed() && i.writer.is_none() && !i.has_job();
-            if let Some(inode) = self.find(ino)?.filter(done) {
+            let found = self.db.tolerating(|| self.find(ino)).unwrap_or_default();
+            if let Some(inode) = found.filter(done) {
                 self.reclaim(inode);
             }
         }

@@ -26,6 +26,7 @@ impl Engine {
             && !from.credential.read_only
             && !from.credential.view.squashed
             && self.room_for_hold(from, None).is_ok()
+            && !self.db.is_short()
     }
 
     /// Adds `Owned` to the reply to a change that has just been applied and described.

@@ -4,7 +4,7 @@ use crate::call::{Answer, Call};
 use crate::records::{Fragment, Inode};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_FRAGMENT, MAX_NAME};
-use kinfs_proto::meta::{Entry, Outcome, Rights};
+use kinfs_proto::meta::{Entry, Outcome, Place, Rights};
 use kinfs_proto::{Error, Ino, List, NameHash};
 
 /// Fragments in one reply, and among which the smallest is sought.
@@ -35,7 +35,10 @@ impl Engine {
         if self.holds.total() > self.config.max_holds {
             return Ok(Outcome::Done);
         }
-        let Gathered { fragments, count } = self.gather(&inode, at, most, scratch)?;
+        // Damage must not cost the other names.
+        let Ok(Gathered { fragments, count }) = self.gather(&inode, at, most, scratch) else {
+            return Ok(Outcome::Done);
+        };
         // Each entry takes a name and a hold.
         let room = self.holds.total() / 2 + count < self.config.max_holds;
         let ends = fragments.first().zip(fragments.last());
@@ -50,7 +53,7 @@ impl Engine {
             let known =
                 self.holds.rights(client, target.ino).contains(Rights::ACCESS | Rights::STATUS);
             if !known && self.possible_owner(client, target.ino).is_none() {
-                let child = self.load(target.ino)?;
+                let Ok(child) = self.load_at(Place { dir, name }, target.ino) else { continue };
                 self.describe(call, &child);
                 self.describe_holders(call, &child, scratch.len() + left * FACT_LEN);
             }

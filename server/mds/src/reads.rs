@@ -70,7 +70,7 @@ impl Engine {
             let Some(name) = names.next().filter(|_| kind == Kind::Directory) else {
                 return Ok(steps);
             };
-            if call.from.credential.may_search(&self.load(ino)?.attrs).is_err() {
+            if call.from.credential.may_search(&self.load_at(place, ino)?.attrs).is_err() {
                 return Ok(steps);
             }
             place = Place { dir: ino, name };
@@ -84,7 +84,7 @@ impl Engine {
         ino: Ino,
     ) -> Result<(), Error> {
         self.room_for_hold(&call.from, Some(ino))?;
-        let inode = self.load(ino)?;
+        let inode = self.load_at(place, ino)?;
         self.describe(call, &inode);
         self.describe_holders(call, &inode, 0);
         self.describe_name(call, place, Some(Target { ino, kind: inode.attrs.kind }));

@@ -138,7 +138,9 @@ impl Engine {
 
     pub(crate) fn keep(&mut self, from: &Origin, kept: Kept) -> Result<(), Error> {
         let (id, ino) = (from.client, kept.ino);
-        let inode = self.keepable(id, from.credential.view, ino)?;
+        // One that is damaged is as good as gone.
+        let inode = self.db.tolerating(|| self.keepable(id, from.credential.view, ino));
+        let inode = inode.unwrap_or_default();
         let inode = inode.filter(|_| self.room_to_keep(from, ino));
         let mut granted = false;
         if let Some(inode) = &inode {

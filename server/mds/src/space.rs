@@ -3,6 +3,7 @@
 //! The figure that it has confirmed covers the inline contents, what clients have been promised,
 //! and about one more *share*, so that the next client to write finds room without waiting.
 
+use crate::call::{require, Call};
 use crate::timers::Timer;
 use crate::Engine;
 use kinfs_proto::limits::MAX_INLINE;
@@ -35,6 +36,11 @@ pub struct Space {
 }
 
 impl Engine {
+    /// Refuses to add to a store that is short of space. A logged change was promised its room.
+    pub(crate) fn room_in_store(&self, call: &Call<'_>) -> Result<(), Error> {
+        require(call.logged || !self.db.is_short(), Error::NoSpace)
+    }
+
     fn space_needed(&self) -> u64 {
         self.superblock.inline_bytes + self.space.promised
     }
@@ -48,7 +54,7 @@ impl Engine {
         let share = self.space.share;
         let more = if left < share / 2 { (share - left).min(self.slack()) } else { 0 };
         // Crumbs are not worth a notice.
-        if more >= MAX_INLINE as u64 {
+        if more >= MAX_INLINE as u64 && !self.db.is_short() {
             more
         } else {
             0

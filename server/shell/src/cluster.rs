@@ -102,7 +102,7 @@ impl Cluster {
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => bail!(
-                "{} is in use: another \"kinfs serve\" is already running on it; stop that first",
+                "{} is in use: another command, such as \"kinfs serve\", is already running on it; stop that first",
                 self.path(store).display()
             ),
             Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
@@ -151,7 +151,7 @@ impl Cluster {
     }
 }
 
-fn random() -> Result<u64> {
+pub(crate) fn random() -> Result<u64> {
     let mut bytes = [0; 8];
     // A request this small is never cut short.
     getrandom(&mut bytes, GetRandomFlags::empty()).context("the kernel gives no random numbers")?;

@@ -6,6 +6,7 @@
 //! and so have handshakes and file contents.
 
 mod accept;
+mod check;
 mod clock;
 mod cluster;
 mod config;
@@ -15,6 +16,8 @@ mod memory;
 mod meta;
 mod server;
 
+pub use check::Checked;
 pub use cluster::Cluster;
 pub use config::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Settings};
+pub use kinfs_mds::check::{Finding, Findings};
 pub use server::{Parts, Role, Server};

@@ -3,7 +3,7 @@
 use crate::accept::{self, Services};
 use crate::cluster::{DATA, META};
 use crate::memory::{self, Budget};
-use crate::meta::{Meta, MetaThread, Tickets};
+use crate::meta::{Event, Meta, MetaThread, Open, Tickets};
 use crate::{clock, control, link, Cluster, Settings};
 use anyhow::{anyhow, Context, Result};
 use kinfs_auth::{split_address, ServerKeys};
@@ -13,7 +13,7 @@ use kinfs_store::cache::{Blocks, Partitions, StoreCache};
 use kinfs_store::maps::local::{Files, LocalStore, MakeStages, Pipeline};
 use kinfs_store::maps::{Eviction, Maps, ThreeQueues};
 use kinfs_store::objects::{CachedObjects, LocalObjects};
-use rustix::process::{getrlimit, setrlimit, Resource, Rlimit};
+use rustix::process::{getrlimit, setrlimit, Resource, Rlimit, Signal};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
@@ -117,6 +117,11 @@ impl Server {
         let (meta, thread) =
             engine.map(|engine| Meta::start(engine, progress, jobs)).transpose()?.unzip();
         if let Some(events) = meta.as_ref().map(Meta::events) {
+            if let Some(iod) = &iod {
+                // The I/O server has logged it. This only adds the path.
+                let events = events.clone();
+                iod.on_damage(move |ino| _ = events.try_send(Event::Damaged(ino)));
+            }
             match iod.clone() {
                 Some(iod) => runtime.spawn(link::local(iod, queue, events)),
                 None => runtime.spawn(
@@ -141,12 +146,14 @@ impl Server {
         self.address
     }
 
-    /// Serves until SIGTERM or SIGINT, or until the journal fails.
+    /// Serves until SIGTERM or SIGINT.
     pub fn run(mut self) -> Result<()> {
         let (meta, address) = (&mut self.meta, self.address);
         self.runtime.block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;
             let mut interrupt = signal(SignalKind::interrupt())?;
+            // A limit on the size of files is then an error like any other of the disk.
+            let _too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
             tracing::info!("listening on {address}");
             tokio::select! {
                 Some(error) = async { Some(meta.as_mut()?.failure().await) } => Err(error),
@@ -168,25 +175,31 @@ struct Opener<'a> {
 impl Opener<'_> {
     fn iod(&self) -> Result<Arc<Iod>> {
         let dir = self.cluster.path(DATA);
-        let objects = LocalObjects::open(&dir, self.settings.size);
+        let objects = LocalObjects::open(&dir, self.settings.size).and_then(LocalObjects::tended);
         let objects =
             objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
         let objects = CachedObjects::new(objects, self.cache.clone());
         Ok(Iod::new(Box::new(objects), self.keys.tickets.clone()))
     }
 
-    fn engine(&self, budget: Budget, parts: Parts, progress: Arc<Notify>) -> Result<Engine> {
-        let dir = self.cluster.path(META);
-        let open = || {
-            let wake = Arc::new(move || progress.notify_one());
+    fn engine(
+        &self,
+        budget: Budget,
+        parts: Parts,
+        progress: Arc<Notify>,
+    ) -> Result<(Engine, Open)> {
+        let (dir, cache) = (self.cluster.path(META), self.cache.clone());
+        let (config, tickets) = (self.settings.engine(budget), self.keys.tickets.clone());
+        let cannot = format!("cannot open the store {}", dir.display());
+        let wake = Arc::new(move || progress.notify_one());
+        let open = move || {
             let store =
-                LocalStore::open(Files::open(&dir)?, self.cache.clone(), parts.stages, wake)?;
+                LocalStore::open(Files::open(&dir)?, cache.clone(), parts.stages, wake.clone())?;
             let maps =
                 Maps::new(Box::new(store), (parts.eviction)(), budget.now().entries as usize);
-            let signer = Box::new(Tickets(self.keys.tickets.clone()));
-            Engine::start(maps, self.settings.engine(budget), signer, clock::now())
+            Engine::start(maps, config, Box::new(Tickets(tickets.clone())), clock::now())
         };
-        open().with_context(|| format!("cannot open the store {}", dir.display()))
+        Ok((open().context(cannot)?, Box::new(open)))
     }
 }
 

@@ -30,6 +30,17 @@ pub enum Command {
         #[arg(value_name = "MOUNTPOINT|DIR")]
         path: PathBuf,
     },
+    /// Verify the links, sizes, orphans and checksums of a store that is not being served
+    Check {
+        /// The cluster's directory
+        dir: PathBuf,
+        /// Put right what can be, and write off what cannot
+        #[arg(long)]
+        repair: bool,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Show or pin how a file's caches are kept coherent
     Policy {
         /// Print one JSON object

@@ -1,6 +1,7 @@
 //! `kinfs`: makes, serves and inspects a cluster.
 
 mod arguments;
+mod check;
 mod policy;
 mod stats;
 
@@ -28,6 +29,9 @@ fn main() {
         Command::Init { dir, size } => Cluster::init(&dir, size).map(|_| String::new()),
         Command::Serve(arguments) => serve(arguments).map(|()| String::new()),
         Command::Enroll(arguments) => enroll(arguments),
+        Command::Check { dir, repair, json } => {
+            check::run(&dir, repair, json).map(|()| String::new())
+        }
         Command::Stats { json, path } => stats::show(&path, json),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
     };

@@ -170,5 +170,9 @@ fn whatever_clients_do_every_wait_ends_and_nothing_leaks() {
         }
         assert_eq!(inline_bytes, w.count("inline_bytes"));
         assert!((inline_bytes..=inline_bytes + 5 * MIB).contains(&w.disk.reserved));
+        // These clients fill files without saying how far.
+        let mut problems = crate::checking::verdict(&w.store).report.problems.listed;
+        problems.retain(|problem| !problem.text.starts_with("its size is"));
+        assert!(problems.is_empty(), "{problems:?}");
     }
 }

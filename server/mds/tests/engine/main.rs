@@ -1,8 +1,10 @@
 //! The engine, as its clients and the I/O server see it.
 
 mod chaos;
+mod checking;
 mod coherence;
 mod credentials;
+mod damage;
 mod deferring;
 mod fragments;
 mod grants;

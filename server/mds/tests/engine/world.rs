@@ -327,6 +327,14 @@ impl World {
         self.input(Input::Stored { job, reply: if cut { STORED } else { data::Reply::Done } });
     }
 
+    /// The inode and the path of the damage that has been met since the last call.
+    pub fn damage(&mut self) -> Vec<(Option<Ino>, Option<String>)> {
+        let all = self.engine.take_damage();
+        let path =
+            |damage| self.engine.path_to(damage).map(|path| String::from_utf8(path).unwrap());
+        all.iter().map(|damage| (damage.ino, path(damage))).collect()
+    }
+
     pub fn count(&self, name: &str) -> u64 {
         self.engine.stats().into_iter().find(|stat| stat.0 == name).unwrap().1
     }

@@ -1,10 +1,13 @@
 //! The metadata server's thread, which runs the engine and all its connections.
 
 mod connection;
+mod damage;
 mod driver;
+mod outage;
 mod outbox;
 
 pub use driver::Event;
+pub use outage::Open;
 
 use crate::{accept::Tls, link::Job};
 use anyhow::Result;
@@ -16,6 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{io, sync::Arc, thread};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot, Notify};
+use tokio::task::JoinHandle;
 
 /// Inputs that wait for the engine, and so the most in one round.
 const QUEUE: usize = 1024;
@@ -31,7 +35,7 @@ pub struct Meta {
 pub struct MetaThread {
     stop: Option<oneshot::Sender<()>>,
     thread: Option<thread::JoinHandle<()>>,
-    failure: oneshot::Receiver<anyhow::Error>,
+    ended: oneshot::Receiver<()>,
 }
 
 /// Signs the engine's tickets.
@@ -45,23 +49,26 @@ impl Signer for Tickets {
 
 impl Meta {
     /// Starts the thread. The engine's store signals `progress`, and its work for the I/O server
-    /// goes to `jobs`.
+    /// goes to `jobs`. After a fault, `open` makes another.
     pub fn start(
-        engine: Engine,
+        (mut engine, mut open): (Engine, Open),
         progress: Arc<Notify>,
         jobs: mpsc::UnboundedSender<Job>,
     ) -> Result<(Self, MetaThread)> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let (events, inbox) = mpsc::channel(QUEUE);
+        let (events, mut inbox) = mpsc::channel(QUEUE);
         let meta = Self { runtime: runtime.handle().clone(), events, next_conn: AtomicU64::new(1) };
         let (stop, stopped) = oneshot::channel();
-        let (fail, failure) = oneshot::channel();
+        let (alive, ended) = oneshot::channel();
         let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
             // As a task it takes its turn after the connections that are ready, and so handles
             // all their messages in one round.
-            let driver = runtime.spawn(async move {
-                if let Err(error) = Driver::new(engine, jobs).run(inbox, &progress).await {
-                    fail.send(error).ok();
+            let driver: JoinHandle<Option<()>> = runtime.spawn(async move {
+                let _alive: oneshot::Sender<()> = alive;
+                loop {
+                    let failed =
+                        Driver::new(engine, jobs.clone()).run(&mut inbox, &progress).await?;
+                    engine = outage::sit_out(failed, &mut inbox, &mut open).await?;
                 }
             });
             runtime.block_on(async {
@@ -71,7 +78,7 @@ impl Meta {
                 }
             });
         })?;
-        Ok((meta, MetaThread { stop: Some(stop), thread: Some(thread), failure }))
+        Ok((meta, MetaThread { stop: Some(stop), thread: Some(thread), ended }))
     }
 
     /// Serves a connection that has been welcomed, until it ends.
@@ -108,7 +115,8 @@ impl Meta {
 impl MetaThread {
     /// Waits until the engine cannot go on.
     pub async fn failure(&mut self) -> anyhow::Error {
-        (&mut self.failure).await.unwrap_or_else(|_| anyhow::anyhow!("the metadata server crashed"))
+        (&mut self.ended).await.ok();
+        anyhow::anyhow!("the metadata server crashed")
     }
 }
 

@@ -3,6 +3,7 @@
 //! A back end has a *journal* of transactions, and a *database* that it brings up to date from
 //! that. Reads see the database alone, so the cache keeps each change until it is there.
 
+use super::record::SUM;
 use super::{Fault, Record};
 
 /// The most records that one fetch of a range brings. It also stops once it has this many bytes.
@@ -20,7 +21,7 @@ pub struct Transaction {
 impl Transaction {
     /// The room that it takes in a journal.
     pub fn bytes(&self) -> usize {
-        self.changes.iter().map(|change| size_of::<u32>() + change.bytes().len()).sum()
+        self.changes.iter().map(|change| size_of::<u32>() + change.bytes().len() + SUM).sum()
     }
 }
 
@@ -54,13 +55,13 @@ impl Found {
     }
 
     /// Adds the next record. False if that is one too many.
-    pub fn add(&mut self, key: &[u8], value: &[u8]) -> bool {
+    pub fn add(&mut self, record: Record) -> bool {
         if self.records.len() >= MAX_RUN.0 || self.bytes >= MAX_RUN.1 {
-            self.next = Some(key.into());
+            self.next = Some(record.key().into());
             return false;
         }
-        self.bytes += key.len() + value.len();
-        self.records.push(Record::new(key, Some(value)));
+        self.bytes += record.key().len() + record.value().map_or(0, <[u8]>::len);
+        self.records.push(record);
         true
     }
 }
@@ -95,4 +96,7 @@ pub trait Backend: Send {
 
     /// The next thing that is finished.
     fn progress(&mut self) -> Result<Option<Progress>, Fault>;
+
+    /// Whether it is so short of space that nothing should be added that can be refused.
+    fn is_short(&self) -> bool;
 }

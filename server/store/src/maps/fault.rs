@@ -29,6 +29,11 @@ impl Fault {
     pub(super) fn io(path: &Path, cause: impl Error + Send + Sync + 'static) -> Self {
         Self::Io(path.to_owned(), Box::new(cause))
     }
+
+    /// Whether the cause is a lack of space.
+    pub fn is_full(&self) -> bool {
+        matches!(self, Self::Io(_, cause) if cause.downcast_ref().is_some_and(super::local::is_full))
+    }
 }
 
 impl fmt::Display for Fault {
@@ -52,7 +57,7 @@ impl fmt::Display for Fault {
                 "the metadata has format {found}, and this kinfs reads up to {known}; upgrade kinfs"
             ),
             Self::Damaged(what) => {
-                write!(f, "the metadata is damaged ({what}); restore it from a backup")
+                write!(f, "the metadata is damaged ({what}); run \"kinfs check\"")
             }
             Self::Io(path, cause) => write!(f, "{}: {cause}", path.display()),
         }

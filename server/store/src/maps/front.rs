@@ -232,6 +232,11 @@ impl Maps {
         self.unstable.1 > MAX_UNSTABLE || self.entries.dirty_bytes > self.budget / 2
     }
 
+    /// Whether the back end is so short of space that nothing should be added that can be refused.
+    pub fn is_short(&self) -> bool {
+        self.backend.is_short()
+    }
+
     /// For a timer: takes a new budget, trims to it, and has what is dirty written back.
     pub fn trim(&mut self, budget: usize) {
         (self.budget, self.trimming) = (budget, true);

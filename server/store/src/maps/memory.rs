@@ -39,6 +39,7 @@ struct State {
     found: VecDeque<Found>,
     progress: VecDeque<Progress>,
     paused: bool,
+    short: bool,
 }
 
 impl State {
@@ -49,7 +50,7 @@ impl State {
             Want::Range(from, to) => (Included(&from[..]), Excluded(&to[..])),
         };
         let mut records = self.database.range::<[u8], _>(range);
-        records.all(|(key, record)| found.add(key, record.value().unwrap_or_default()));
+        records.all(|(_, record)| found.add(record.clone()));
         found
     }
 
@@ -126,6 +127,11 @@ impl MemoryStore {
         lock(&self.0).paused = paused;
     }
 
+    /// Has it say that it is short of space, or not, until it is reopened.
+    pub fn set_short(&self, short: bool) {
+        lock(&self.0).short = short;
+    }
+
     /// Does one piece of `work`. False if there is none.
     pub fn step(&self, work: Work) -> bool {
         lock(&self.0).step(work).is_some()
@@ -179,5 +185,9 @@ impl Backend for MemoryStore {
 
     fn progress(&mut self) -> Result<Option<Progress>, Fault> {
         Ok(lock(&self.0).progress.pop_front())
+    }
+
+    fn is_short(&self) -> bool {
+        lock(&self.0).short
     }
 }

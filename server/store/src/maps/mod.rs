@@ -2,8 +2,12 @@
 //!
 //! [`Maps`] is a cache with no thread and no I/O of its own. It gives a [`Backend`] transactions to
 //! journal and keys to fetch, and hears later what has become of them.
+//!
+//! A value that has been damaged in storage reads as empty, so a user that cares stores no such one.
 
 mod backend;
+#[cfg(test)]
+mod damage_tests;
 mod entries;
 mod fault;
 mod fetches;

@@ -4,6 +4,24 @@ use std::sync::Arc;
 
 /// The key's length in two bytes, and whether there is a value.
 const HEAD: usize = 3;
+/// Says instead that the value has failed its checksum.
+const DAMAGED: u8 = 2;
+/// The bytes of that checksum, which follows the value wherever it is stored.
+pub(super) const SUM: usize = 4;
+
+pub(super) fn checksum(key: &[u8], value: &[u8]) -> [u8; SUM] {
+    // Not from zero, or zeros would pass.
+    let mut hasher = crc32fast::Hasher::new_with_initial(!(key.len() as u32) << 1);
+    hasher.update(key);
+    hasher.update(value);
+    hasher.finalize().to_le_bytes()
+}
+
+/// The value, if `stored` is that and its checksum.
+pub(super) fn verified<'a>(key: &[u8], stored: &'a [u8]) -> Option<&'a [u8]> {
+    let (value, sum) = stored.split_last_chunk()?;
+    (checksum(key, value) == *sum).then_some(value)
+}
 
 /// A key with its value, or with none: one that is removed, or is known to be absent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +32,18 @@ impl Record {
     pub fn new(key: &[u8], value: Option<&[u8]>) -> Self {
         let [low, high] = u16::try_from(key.len()).expect("keys are short").to_le_bytes();
         Self([&[low, high, value.is_some().into()], key, value.unwrap_or_default()].concat().into())
+    }
+
+    /// One whose stored value has failed its checksum. Its value is empty.
+    pub fn damaged(key: &[u8]) -> Self {
+        let mut bytes = Self::new(key, None).0.to_vec();
+        bytes[HEAD - 1] = DAMAGED;
+        Self(bytes.into())
+    }
+
+    /// Whether [`Self::damaged`] made it.
+    pub fn is_damaged(&self) -> bool {
+        self.0[HEAD - 1] == DAMAGED
     }
 
     /// The key.

@@ -2,25 +2,24 @@ use super::local::{Files, LocalStore, Pipeline};
 use super::*;
 use crate::cache::{Partitions, StoreCache};
 use std::collections::BTreeMap;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
-const MIB: usize = 1 << 20;
+pub const MIB: usize = 1 << 20;
 
 fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
     Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), budget)
 }
 
-fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
+pub fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
     let cache = StoreCache::new(Box::new(Partitions::default()), MIB);
     Ok(on(LocalStore::open(Files::open(dir)?, cache, Pipeline::spawn, Arc::new(|| ()))?, budget))
 }
 
-fn commit(maps: &mut Maps) {
+pub fn commit(maps: &mut Maps) {
     let (last, patience) = (maps.seal(), Instant::now() + Duration::from_secs(100));
     while maps.poll().unwrap() < last {
         assert!(Instant::now() < patience, "transaction {last} is never stable");
@@ -32,7 +31,7 @@ fn stat(maps: &Maps, name: &str) -> usize {
     maps.stats().into_iter().find(|stat| stat.0 == name).unwrap().1 as usize
 }
 
-fn key(number: usize) -> [u8; 4] {
+pub fn key(number: usize) -> [u8; 4] {
     (number as u32).to_be_bytes()
 }
 
@@ -190,41 +189,6 @@ fn dirty_entries_take_from_the_budget_push_back_and_are_the_first_to_go_once_wri
     assert_eq!((stat(&maps, "cache_dirty_bytes"), maps.is_congested()), (0, false));
     misses(&mut maps, 0..300);
     assert_eq!(misses(&mut maps, 500..900), 0);
-}
-
-/// A store with keys 0, 1 and 2 in a journal record each, and then one byte of that changed.
-fn damaged(dir: &Path, offset: u64) -> Result<Maps, Fault> {
-    LocalStore::create(dir, &[]).unwrap();
-    let mut maps = open(dir, MIB).unwrap();
-    for at in 0..3 {
-        maps.set(&key(at), Some(&[at as u8; 100]));
-        commit(&mut maps);
-    }
-    drop(maps);
-    let journal = std::fs::File::options().write(true).open(dir.join("journal")).unwrap();
-    journal.write_all_at(&[77], offset).unwrap();
-    open(dir, MIB)
-}
-
-#[test]
-fn a_torn_last_record_is_dropped() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut maps = damaged(dir.path(), 4096 + 2 * 512 + 50).unwrap();
-    assert_eq!(scanned(&mut maps, (0, 9), 9, OnMiss::Stall).unwrap().len(), 2);
-}
-
-#[test]
-fn damage_before_the_last_record_is_refused() {
-    for byte in [5, 9, 50] {
-        let dir = tempfile::tempdir().unwrap();
-        assert!(matches!(damaged(dir.path(), 4096 + 512 + byte), Err(Fault::Damaged(_))));
-    }
-}
-
-#[test]
-fn a_newer_format_is_refused() {
-    let dir = tempfile::tempdir().unwrap();
-    assert!(matches!(damaged(dir.path(), 8), Err(Fault::Newer { found: 77, known: 1 })));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! A store of contents behind the store cache.
 
-use super::{Objects, Result, Space, Writer};
+use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::cache::{Class, Object, StoreCache};
 use kinfs_proto::{Generation, Ino};
 use std::ops::Range;
@@ -42,7 +42,12 @@ impl<O> CachedObjects<O> {
 impl<O: Objects> Objects for CachedObjects<O> {
     fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let _unchanged = self.stripe(ino).read().unwrap_or_else(PoisonError::into_inner);
-        self.cache.read(object(ino), offset, buffer, |at, span| self.below.read(ino, at, span))
+        let fetch = |at, span: &mut [u8]| self.below.read(ino, at, span);
+        match self.cache.read(object(ino), offset, buffer, fetch) {
+            // The cache reads more than was asked, and the fault may lie in that.
+            Err(ObjectError::Damaged { .. } | ObjectError::Io(_)) => fetch(offset, buffer),
+            read => read,
+        }
     }
 
     fn read_cached(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize> {

@@ -1,51 +1,40 @@
 //! One file's objects in the local store, and the changes to them.
 
+mod inspect;
+mod state;
+
+pub use state::Unsynced;
+
+use super::disk::Disk;
 use super::extent::{spanned, split, Index};
-use super::layout::{allocated, present, Layout};
-use super::quota::{Quota, Reservation};
+use super::layout::{allocated, present};
+use super::object::{Object, HEAD};
 use super::{sparse, ObjectError, Result};
 use kinfs_proto::{limits::OBJECT_SIZE, Generation, Ino};
-use std::collections::{BTreeMap, BTreeSet};
+use state::State;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::{io, mem, ops::Range};
+use std::{io, ops::Range};
 
-/// What all the files of a store share.
-pub struct Disk {
-    pub layout: Layout,
-    pub quota: Option<Quota>,
-    /// The unit in which the host allocates.
-    pub block: u64,
-}
-
-/// What may not be on stable storage yet.
-#[derive(Default)]
-pub struct Unsynced {
-    pub objects: BTreeSet<Index>,
-    /// Whether entries of the file's directories came or went.
-    pub entries: bool,
-}
-
-/// What is known of a file. It can be dropped and loaded again whenever nobody uses it.
+/// What is known of a file. Unless it is open, it can be dropped whenever nobody uses it.
 pub struct Contents {
     disk: Arc<Disk>,
     ino: Ino,
     fence: Generation,
-    /// Each object that exists, with the bytes that it takes up.
+    /// Each object that should exist, with the bytes that it takes up.
     objects: BTreeMap<Index, u64>,
     /// The sum of those.
     allocated: u64,
-    unsynced: Unsynced,
+    state: State,
 }
 
 impl Contents {
     pub fn load(disk: Arc<Disk>, ino: Ino) -> io::Result<Self> {
-        let objects = BTreeMap::from_iter(disk.layout.objects(ino)?);
-        // An earlier process may have acknowledged writes that it never synced.
-        let unsynced = Unsynced { objects: objects.keys().copied().collect(), entries: true };
+        let mut objects = BTreeMap::from_iter(disk.layout.objects(ino)?);
+        let state = State::load(&disk, ino, &mut objects)?;
         let (fence, allocated) = (disk.layout.fence(ino)?, objects.values().sum());
-        Ok(Self { disk, ino, fence, objects, allocated, unsynced })
+        Ok(Self { disk, ino, fence, objects, allocated, state })
     }
 
     pub fn allocated(&self) -> u64 {
@@ -60,9 +49,20 @@ impl Contents {
         if fence > self.fence {
             self.disk.layout.set_fence(self.ino, fence)?;
             self.fence = fence;
-            self.unsynced.entries = true;
+            self.state.unsynced.entries = true;
         }
         Ok(())
+    }
+
+    /// Reads from one object. With no change under way, a bad sum is damage.
+    pub fn read(&self, index: Index, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        match self.open(index)? {
+            Some(object) => object.read(offset, buffer),
+            None if self.objects.contains_key(&index) => {
+                Err(ObjectError::Damaged { ino: self.ino, offset: index.start() + offset })
+            }
+            None => Ok(0),
+        }
     }
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -70,30 +70,30 @@ impl Contents {
         // Room is made for all of it first, so that a write at the cap changes no byte.
         let mut pieces = Vec::new();
         for (index, start, part) in split(offset, bytes.len()) {
-            let file = self.open_to_change(index)?;
-            let room = make_room(&disk, &file, start..start + part.len() as u64);
-            pieces.push((index, file, start, part, room));
+            let object = self.open_to_fill(index)?;
+            let room = disk.make_room(&object.file, start..start + part.len() as u64);
+            pieces.push((index, object, start, part, room));
         }
         let fits = pieces.iter().all(|(.., room)| room.is_ok());
         let mut result = Ok(());
-        for (index, file, start, part, room) in pieces {
+        for (index, mut object, start, part, room) in pieces {
             if fits && result.is_ok() {
-                result = file.write_all_at(&bytes[part], start).map_err(ObjectError::from);
+                result = object.write(start, &bytes[part]);
             }
             // Even a failure may have taken space.
-            self.measure(index, &file)?;
+            self.measure(index, &object)?;
             result = result.and(room.map(drop));
         }
         result
     }
 
     /// Makes `bytes` all of the contents. They count against the cap, but it does not stop them.
-    pub fn replace(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.punch(bytes.len() as u64..u64::MAX)?;
+    pub fn replace(&mut self, bytes: &[u8]) -> Result<()> {
+        self.punch(0..u64::MAX)?;
         for (index, start, part) in split(0, bytes.len()) {
-            let file = self.open_to_change(index)?;
-            let written = file.write_all_at(&bytes[part], start);
-            self.measure(index, &file)?;
+            let mut object = self.open_to_change(index)?;
+            let written = object.write(start, &bytes[part]);
+            self.measure(index, &object)?;
             written?;
         }
         Ok(())
@@ -107,38 +107,42 @@ impl Contents {
         }
         let disk = self.disk.clone();
         for index in spanned(&range) {
-            let file = self.open_to_change(index)?;
-            let _room = make_room(&disk, &file, index.part(&range))?;
-            let done = sparse::allocate(&file, &index.part(&range));
-            self.measure(index, &file)?;
+            let (object, part) = (self.open_to_fill(index)?, index.part(&range));
+            let _room = disk.make_room(&object.file, part.clone())?;
+            let done = sparse::allocate(&object.file, &(HEAD + part.start..HEAD + part.end));
+            self.measure(index, &object)?;
             done?;
         }
         Ok(())
     }
 
-    pub fn punch(&mut self, range: Range<u64>) -> io::Result<()> {
-        for index in self.existing(&range) {
-            let part = index.part(&range);
-            if part == (0..OBJECT_SIZE) {
-                self.remove(index)?;
-                continue;
-            }
-            let file = self.open_to_change(index)?;
-            let len = file.metadata()?.len();
-            if part.end < len {
-                sparse::punch(&file, &part)?;
-            } else if part.start < len {
-                file.set_len(part.start)?;
-            }
-            self.measure(index, &file)?;
+    pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
+        let (whole, partly): (Vec<_>, Vec<_>) =
+            self.existing(&range).into_iter().partition(|index| index.part(&range) == Index::ALL);
+        for index in partly {
+            let mut object = self.open_to_change(index)?;
+            let punched = object.punch(index.part(&range));
+            self.measure(index, &object)?;
+            punched?;
+        }
+        if !whole.is_empty() {
+            self.begin_change()?;
+            self.remove(&whole)?;
         }
         Ok(())
+    }
+
+    /// Drops everything without first waiting for the seal to open. After a crash it must be redone.
+    pub fn clear(&mut self) -> io::Result<()> {
+        self.remove(&Vec::from_iter(self.objects.keys().copied()))?;
+        self.disk.layout.sweep(self.ino)
     }
 
     pub fn seek_data(&self, offset: u64) -> io::Result<Option<u64>> {
         for (&index, _) in self.objects.range(Index::at(offset)..) {
             let from = offset.saturating_sub(index.start());
-            if let Some(data) = sparse::next_data(&self.open(index)?, from)? {
+            let object = self.open(index)?;
+            if let Some(data) = object.map_or(Ok(Some(from)), |object| object.next_data(from))? {
                 return Ok(Some(index.start() + data));
             }
         }
@@ -151,7 +155,8 @@ impl Contents {
             if !self.objects.contains_key(&index) {
                 return Ok(offset);
             }
-            let hole = sparse::next_hole(&self.open(index)?, offset - index.start())?;
+            let (object, from) = (self.open(index)?, offset - index.start());
+            let hole = object.map_or(Ok(OBJECT_SIZE), |object| object.next_hole(from))?;
             offset = index.start() + hole;
             if hole < OBJECT_SIZE {
                 return Ok(offset);
@@ -159,58 +164,84 @@ impl Contents {
         }
     }
 
-    /// Hands over the duty to sync the entries, and the objects from `first` on.
-    pub fn take_unsynced(&mut self, first: Index) -> Unsynced {
-        let objects = self.unsynced.objects.split_off(&first);
-        Unsynced { objects, entries: mem::take(&mut self.unsynced.entries) }
-    }
-
-    /// Takes that duty back, after a failure.
-    pub fn restore_unsynced(&mut self, mut unsynced: Unsynced) {
-        self.unsynced.objects.append(&mut unsynced.objects);
-        self.unsynced.entries |= unsynced.entries;
-    }
-
     fn existing(&self, range: &Range<u64>) -> Vec<Index> {
         let from = self.objects.range(Index::at(range.start)..).map(|(&index, _)| index);
         from.take_while(|index| !index.part(range).is_empty()).collect()
     }
 
-    fn open(&self, index: Index) -> io::Result<File> {
-        File::open(self.disk.layout.object(self.ino, index))
-    }
-
-    fn open_to_change(&mut self, index: Index) -> io::Result<File> {
-        let new = !self.objects.contains_key(&index);
-        if new && index != Index::FIRST && !self.overflows() {
-            fs::create_dir_all(self.disk.layout.overflow(self.ino))?;
+    fn open(&self, index: Index) -> io::Result<Option<Object>> {
+        let file = present(File::open(self.disk.layout.object(self.ino, index)))?;
+        let mut object = file.map(|file| Object::load(file, self.ino, index)).transpose()?;
+        if let Some(object) = object.as_mut().filter(|_| self.state.torn.contains(&index)) {
+            object.adopt()?;
         }
-        let path = self.disk.layout.object(self.ino, index);
-        let file = File::options().write(true).create(new).open(path)?;
-        self.objects.entry(index).or_default();
-        self.unsynced.objects.insert(index);
-        self.unsynced.entries |= new;
-        Ok(file)
+        Ok(object)
     }
 
-    fn remove(&mut self, index: Index) -> io::Result<()> {
-        present(fs::remove_file(self.disk.layout.object(self.ino, index)))?;
-        let before = self.objects.remove(&index).unwrap_or(0);
-        self.account(before, 0);
-        self.unsynced.objects.remove(&index);
-        self.unsynced.entries = true;
-        if index != Index::FIRST && !self.overflows() {
-            present(fs::remove_dir(self.disk.layout.overflow(self.ino)))?;
+    /// For a change that may be refused: a new object's checksums take room too.
+    fn open_to_fill(&mut self, index: Index) -> Result<Object> {
+        if !self.objects.contains_key(&index) && self.disk.host_space()?.free < HEAD {
+            return Err(ObjectError::NoSpace);
+        }
+        Ok(self.open_to_change(index)?)
+    }
+
+    /// One that is missing comes back empty, with sums that no block has.
+    fn open_to_change(&mut self, index: Index) -> io::Result<Object> {
+        self.begin_change()?;
+        let path = self.disk.layout.object(self.ino, index);
+        let mut options = File::options();
+        let file = match present(options.read(true).write(true).open(&path))? {
+            Some(file) => file,
+            None => {
+                if index != Index::FIRST {
+                    fs::create_dir_all(self.disk.layout.overflow(self.ino))?;
+                }
+                self.state.unsynced.entries = true;
+                options.create(true).open(&path)?
+            }
+        };
+        if let Entry::Vacant(new) = self.objects.entry(index) {
+            new.insert(0);
+            self.state.torn.insert(index);
+        }
+        self.state.unsynced.objects.insert(index);
+        let mut object = Object::load(file, self.ino, index)?;
+        if self.state.torn.contains(&index) {
+            object.adopt()?;
+            object.save()?;
+            self.state.torn.remove(&index);
+            self.write_seal()?;
+        }
+        Ok(object)
+    }
+
+    /// The seal stops listing them first, or a crash would leave them missing.
+    fn remove(&mut self, doomed: &[Index]) -> io::Result<()> {
+        let mut left = Vec::from_iter(doomed.iter().flat_map(|at| self.objects.remove_entry(at)));
+        let mut result = self.write_seal();
+        while let (Ok(()), Some(&(index, bytes))) = (&result, left.last()) {
+            result = present(fs::remove_file(self.disk.layout.object(self.ino, index))).map(|_| {
+                left.pop();
+                self.account(bytes, 0);
+                self.state.forget(index);
+            });
+        }
+        self.objects.extend(left);
+        self.state.unsynced.entries = true;
+        result?;
+        if self.objects.is_empty() {
+            self.state.emptied();
+        }
+        let overflows = self.objects.last_key_value().is_some_and(|(&at, _)| at != Index::FIRST);
+        if !overflows {
+            present(fs::remove_dir_all(self.disk.layout.overflow(self.ino)))?;
         }
         Ok(())
     }
 
-    fn overflows(&self) -> bool {
-        self.objects.last_key_value().is_some_and(|(&last, _)| last != Index::FIRST)
-    }
-
-    fn measure(&mut self, index: Index, file: &File) -> io::Result<()> {
-        let after = allocated(&file.metadata()?);
+    fn measure(&mut self, index: Index, object: &Object) -> io::Result<()> {
+        let after = allocated(&object.file.metadata()?);
         let before = self.objects.insert(index, after).unwrap_or(0);
         self.account(before, after);
         Ok(())
@@ -222,30 +253,4 @@ impl Contents {
             quota.adjust(before, after);
         }
     }
-}
-
-/// Makes sure that filling `range` of an object stays within the cap, if there is one.
-fn make_room<'a>(
-    disk: &'a Disk,
-    file: &File,
-    range: Range<u64>,
-) -> Result<Option<Reservation<'a>>> {
-    let Some(quota) = &disk.quota else { return Ok(None) };
-    let blocks = range.start / disk.block * disk.block..range.end.next_multiple_of(disk.block);
-    if let Some(room) = quota.reserve(blocks.end - blocks.start) {
-        return Ok(Some(room));
-    }
-    // Near the cap it matters whether the range has its space already. Space that was set aside
-    // looks like a hole, so the only way to know is to ask the host for it and see what that took.
-    let before = file.metadata()?;
-    let holes = sparse::holes(file, &blocks)?;
-    let filled = sparse::allocate(file, &range);
-    let grown = allocated(&file.metadata()?).saturating_sub(allocated(&before));
-    if let (Ok(()), Some(room)) = (&filled, quota.reserve(grown)) {
-        return Ok(Some(room));
-    }
-    holes.iter().try_for_each(|hole| sparse::punch(file, hole))?;
-    file.set_len(before.len())?;
-    filled?;
-    Err(ObjectError::NoSpace)
 }

@@ -9,6 +9,7 @@ pub struct Index(pub u64);
 
 impl Index {
     pub const FIRST: Self = Self(0);
+    pub const ALL: Range<u64> = 0..OBJECT_SIZE;
 
     /// The object that has the byte at `offset`.
     pub fn at(offset: u64) -> Self {

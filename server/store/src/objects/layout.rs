@@ -3,14 +3,17 @@
 //! ```text
 //! format            the layout's version
 //! reserved          the bytes that are counted as used for inline files, if any ever were
-//! SS/INO            a file's first object, so that a small file costs one host file
+//! closed            is there while no file is open, and so none has to be looked for
+//! SS/INO            a file's first object, so that a small file needs no directory
 //! SS/INO.d/INDEX    its other objects
+//! SS/INO.seal       a symlink to its seal
 //! SS/INO.fence      a symlink to its fence, which is atomic and needs no block on a full disk
 //! ```
 //! Numbers are hexadecimal. `SS` is the second byte of `INO`: files made together stay together.
 
-use super::extent::Index;
+use super::{extent::Index, object::HEAD};
 use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino};
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{symlink, MetadataExt};
@@ -18,6 +21,9 @@ use std::path::{Path, PathBuf};
 
 const VERSION: u32 = 1;
 const FORMAT: &str = "kinfs objects ";
+const CLOSED: &str = "closed";
+const FENCE: &str = "fence";
+const SEAL: &str = "seal";
 
 /// The paths of one store.
 pub struct Layout(PathBuf);
@@ -28,6 +34,7 @@ impl Layout {
         fs::create_dir_all(root)?;
         let mut format = File::create_new(root.join("format"))?;
         Self(root.into()).shards().try_for_each(fs::create_dir)?;
+        File::create_new(root.join(CLOSED))?;
         writeln!(format, "{FORMAT}{VERSION}")?;
         format.sync_all()?;
         sync_directory(root)
@@ -83,7 +90,7 @@ impl Layout {
     }
 
     pub fn fence(&self, ino: Ino) -> io::Result<Generation> {
-        let path = self.fence_path(ino);
+        let path = self.beside(ino, FENCE);
         let Some(target) = present(fs::read_link(&path))? else { return Ok(Generation(0)) };
         let fence = target.to_str().and_then(hexadecimal).map(Generation);
         fence.ok_or_else(|| io::Error::other(format!("{} is damaged", path.display())))
@@ -91,25 +98,73 @@ impl Layout {
 
     /// Replaces a file's fence. That is stable once its shard is.
     pub fn set_fence(&self, ino: Ino, fence: Generation) -> io::Result<()> {
-        let path = self.fence_path(ino);
-        let new = path.with_extension("new");
+        self.set_link(ino, FENCE, &format!("{:x}", fence.0))
+    }
+
+    /// The text of a file's seal. What is no symlink has an empty one.
+    pub fn seal(&self, ino: Ino) -> io::Result<Option<String>> {
+        match present(fs::read_link(self.beside(ino, SEAL))) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(Some(String::new())),
+            target => Ok(target?.map(|target| target.to_string_lossy().into())),
+        }
+    }
+
+    /// Replaces a file's seal, or removes it. That is stable once its shard is.
+    pub fn set_seal(&self, ino: Ino, text: Option<&str>) -> io::Result<()> {
+        match text {
+            Some(text) => self.set_link(ino, SEAL, text),
+            None => present(fs::remove_file(self.beside(ino, SEAL))).map(drop),
+        }
+    }
+
+    fn set_link(&self, ino: Ino, kind: &str, text: &str) -> io::Result<()> {
+        let new = self.beside(ino, "new");
         present(fs::remove_file(&new))?;
-        symlink(format!("{:x}", fence.0), &new)?;
-        fs::rename(new, path)
+        symlink(text, &new)?;
+        fs::rename(new, self.beside(ino, kind))
     }
 
-    fn fence_path(&self, ino: Ino) -> PathBuf {
-        self.shard(ino).join(format!("{:x}.fence", ino.0))
+    /// Removes what a crash may have left of a file that has no object.
+    pub fn sweep(&self, ino: Ino) -> io::Result<()> {
+        present(fs::remove_file(self.beside(ino, "new")))?;
+        present(fs::remove_dir_all(self.overflow(ino))).map(drop)
     }
 
-    fn shards(&self) -> impl Iterator<Item = PathBuf> + '_ {
+    fn beside(&self, ino: Ino, kind: &str) -> PathBuf {
+        self.shard(ino).join(format!("{:x}.{kind}", ino.0))
+    }
+
+    pub fn all_closed(&self) -> bool {
+        self.0.join(CLOSED).exists()
+    }
+
+    pub fn set_all_closed(&self, closed: bool) -> io::Result<()> {
+        match closed {
+            true => drop(File::create(self.0.join(CLOSED))?),
+            false => drop(present(fs::remove_file(self.0.join(CLOSED)))?),
+        }
+        sync_directory(&self.0)
+    }
+
+    /// The files of which a shard has anything, if only a fence.
+    pub fn files(&self, shard: &Path) -> io::Result<BTreeSet<Ino>> {
+        let mut files = BTreeSet::new();
+        for entry in fs::read_dir(shard)? {
+            let name = entry?.file_name();
+            let number = name.to_str().and_then(|name| hexadecimal(name.split('.').next()?));
+            files.extend(number.map(Ino).filter(|&ino| self.shard(ino) == shard));
+        }
+        Ok(files)
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = PathBuf> + '_ {
         (0..=u8::MAX).map(|shard| self.shard(Ino(u64::from(shard) << 8)))
     }
 }
 
-/// The bytes that a host file takes up.
+/// The bytes that an object takes up. Its checksums are not counted.
 pub fn allocated(metadata: &fs::Metadata) -> u64 {
-    metadata.blocks() * 512
+    (metadata.blocks() * 512).saturating_sub(HEAD)
 }
 
 /// Turns "not found" into `None`.

@@ -3,17 +3,26 @@
 //! An object exists only where something was written, and what was not reads as zeros.
 
 mod cached;
+mod closing;
 mod contents;
+#[cfg(test)]
+mod damage_tests;
+mod disk;
 mod extent;
+mod files;
+mod inspect;
 mod layout;
 mod local;
+mod object;
 mod quota;
 mod reserved;
+mod seal;
 mod sparse;
 #[cfg(test)]
 mod tests;
 
 pub use cached::CachedObjects;
+pub use inspect::{Inspect, Inspection};
 pub use local::LocalObjects;
 
 use kinfs_proto::{Generation, Ino};
@@ -26,6 +35,13 @@ pub enum ObjectError {
     Fenced,
     /// The store has reached its cap, or what it stands on is full.
     NoSpace,
+    /// Stored bytes are not what was written.
+    Damaged {
+        /// The file.
+        ino: Ino,
+        /// Where in it.
+        offset: u64,
+    },
     /// The store failed.
     Io(io::Error),
 }
@@ -44,6 +60,7 @@ impl fmt::Display for ObjectError {
         match self {
             Self::Fenced => f.write_str("the writer has been fenced"),
             Self::NoSpace => f.write_str("no space left"),
+            Self::Damaged { offset, .. } => write!(f, "damaged: bad checksum at byte {offset}"),
             Self::Io(error) => error.fmt(f),
         }
     }
@@ -101,7 +118,7 @@ pub trait Objects: Send + Sync {
     fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64>;
 
     /// Refuses writers below `fence` for good, and drops every byte from `size` on. Both are on
-    /// stable storage when it returns.
+    /// stable storage when it returns. One that a crash interrupts must be made again.
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64>;
 
     /// Makes `bytes` all of a file's contents, whatever its fence and the cap. They are on stable
@@ -112,7 +129,8 @@ pub trait Objects: Send + Sync {
     /// can lack space.
     fn reserve(&self, bytes: u64) -> Result<()>;
 
-    /// Takes the file's finished changes to stable storage.
+    /// Takes the file's finished changes to stable storage. Once that has failed it goes on
+    /// failing, until the file is emptied.
     fn sync(&self, ino: Ino) -> Result<()>;
 
     /// The same for every file.

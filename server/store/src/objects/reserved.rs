@@ -1,6 +1,6 @@
 //! The space that is counted as used for files whose contents are with the metadata server.
 
-use super::contents::Disk;
+use super::disk::Disk;
 use super::layout::{present, sync_directory};
 use super::{ObjectError, Result};
 use std::fs::{self, File};
@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-const RECORD: &str = "reserved";
+pub const RECORD: &str = "reserved";
 
 /// The figure, and its record: eight bytes that are overwritten in place, which is atomic and
 /// needs no new block.
@@ -18,13 +18,21 @@ pub struct Reserved {
 }
 
 impl Reserved {
+    pub fn none(dir: &Path) -> Self {
+        Self { dir: dir.into(), bytes: 0 }
+    }
+
     pub fn load(dir: &Path) -> io::Result<Self> {
         let record = present(fs::read(dir.join(RECORD)))?.unwrap_or_default();
         let bytes = match record[..].try_into() {
             Ok(record) => u64::from_le_bytes(record),
             // The first rise makes the file, and may have got no further.
             Err(_) if record.is_empty() => 0,
-            Err(_) => return Err(io::Error::other(format!("its file \"{RECORD}\" is damaged"))),
+            Err(_) => {
+                return Err(io::Error::other(format!(
+                    "its file \"{RECORD}\" is damaged; run \"kinfs check --repair\""
+                )))
+            }
         };
         Ok(Self { dir: dir.into(), bytes })
     }

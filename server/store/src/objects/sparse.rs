@@ -13,6 +13,15 @@ pub fn punch(file: &File, range: &Range<u64>) -> io::Result<()> {
     Ok(fallocate(file, flags, range.start, range.end - range.start)?)
 }
 
+/// Makes `range` read as zeros, and shortens the file if that is its end.
+pub fn clear(file: &File, range: &Range<u64>) -> io::Result<()> {
+    match file.metadata()?.len() {
+        len if range.end < len => punch(file, range),
+        len if range.start < len => file.set_len(range.start),
+        _ => Ok(()),
+    }
+}
+
 /// The first data at or after `offset`.
 pub fn next_data(file: &File, offset: u64) -> io::Result<Option<u64>> {
     match seek(file, SeekFrom::Data(offset)) {

@@ -77,10 +77,10 @@ fn random_changes_agree_with_a_plain_vector() {
 }
 
 #[test]
-fn a_small_file_is_one_host_file_and_a_removed_one_is_none() {
+fn a_small_file_is_one_host_file_and_its_seal_and_a_removed_one_is_nothing() {
     let (dir, store) = store(None);
     store.write(WRITER, 0, b"small").unwrap();
-    assert_eq!(host_files(dir.path()), 1);
+    assert_eq!(host_files(dir.path()), 2);
     store.write(WRITER, 9 * OBJECT_SIZE, b"large").unwrap();
     assert_eq!(store.cut(INO, 0, NO_FENCE).unwrap(), 0);
     assert_eq!(host_files(dir.path()), 0);

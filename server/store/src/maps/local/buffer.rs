@@ -1,7 +1,9 @@
-//! Transactions, encoded as one record of the journal. Each change is its length and its bytes.
+//! Transactions, encoded as one record of the journal. Each change is its length, its bytes,
+//! and the checksum with which its value goes on to the database.
 
 use super::database::Change;
 use super::journal::HEAD;
+use crate::maps::record::{checksum, verified, SUM};
 use crate::maps::{Fault, Record, Transaction};
 
 /// What one flush commits.
@@ -30,8 +32,9 @@ impl Buffer {
             return false;
         }
         for change in &transaction.changes {
-            self.bytes.extend_from_slice(&(change.bytes().len() as u32).to_le_bytes());
+            self.bytes.extend(((change.bytes().len() + SUM) as u32).to_le_bytes());
             self.bytes.extend_from_slice(change.bytes());
+            self.bytes.extend(checksum(change.key(), change.value().unwrap_or_default()));
         }
         self.upto = transaction.number;
         true
@@ -48,20 +51,42 @@ impl Buffer {
     }
 }
 
+/// Takes the first change off `payload`. Gives it, its bytes before the value, and those after.
+fn take<'a>(payload: &mut &'a [u8]) -> Option<(Change<'a>, &'a [u8], &'a [u8; SUM])> {
+    let (len, rest) = payload.split_first_chunk()?;
+    let (change, rest) = rest.split_at_checked(u32::from_le_bytes(*len) as usize)?;
+    let (unsummed, sum) = change.split_last_chunk()?;
+    let (key, value) = Record::parse(unsummed)?;
+    let end = payload.len() - rest.len();
+    let (front, stored) = payload[..end].split_at(end - SUM - value.map_or(0, <[u8]>::len));
+    *payload = rest;
+    Some(((key, value.map(|_| stored)), front, sum))
+}
+
 /// Adds the changes in `payloads` to `changes`.
 pub(super) fn decode<'a>(
     mut payloads: &'a [u8],
     changes: &mut Vec<Change<'a>>,
 ) -> Result<(), Fault> {
     while !payloads.is_empty() {
-        let split = payloads.split_first_chunk().and_then(|(len, rest)| {
-            let (change, rest) = rest.split_at_checked(u32::from_le_bytes(*len) as usize)?;
-            Some((Record::parse(change)?, rest))
-        });
         let malformed = || Fault::Damaged("a journal record does not decode".into());
-        let (change, rest) = split.ok_or_else(malformed)?;
-        changes.push(change);
-        payloads = rest;
+        changes.push(take(&mut payloads).ok_or_else(malformed)?.0);
     }
     Ok(())
+}
+
+/// Shows `visit` all of `payload` but the values, for which their checksums stand.
+pub(super) fn outline(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Option<()> {
+    while !payload.is_empty() {
+        let (_, front, sum) = take(&mut payload)?;
+        visit(front);
+        visit(sum);
+    }
+    Some(())
+}
+
+/// Whether every value in `payload` passes its checksum.
+pub(super) fn is_whole(mut payload: &[u8]) -> bool {
+    let mut changes = std::iter::from_fn(|| take(&mut payload));
+    changes.all(|((key, stored), ..)| stored.is_none_or(|stored| verified(key, stored).is_some()))
 }

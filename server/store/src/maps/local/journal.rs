@@ -1,14 +1,18 @@
 //! The journal: a file of fixed size, whose segments are filled in turn and then used again.
 //!
 //! Every block is written when the file is made, so an `fdatasync` has no allocation to record.
-//! Records are numbered without gaps and start on sector boundaries. Each follows the last, or
-//! starts a segment. Replay ends when the next one is in neither place. If a later record is
-//! anywhere, the missing one had been synced, so it was damaged and not torn.
+//! Records are numbered without gaps and start on sector boundaries. Once one is stable it is
+//! followed by an empty one, until the next takes that place. So a bad record with no later one
+//! anywhere was never acknowledged, and is dropped as torn. Any other has been damaged.
+//!
+//! A record's checksum leaves out the values, which have their own. So a record with a damaged
+//! value is still replayed, and that value alone is lost.
 
-use super::Medium;
+use super::{buffer, Medium};
 use crate::maps::Fault;
 use kinfs_proto::{decode, to_vec};
 use layout::{Head, Label};
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 
@@ -102,47 +106,61 @@ impl Journal {
 
     /// The payloads from record `first` on, joined. They must be written back before any append.
     pub fn replay(&mut self, first: u64) -> Result<Vec<u8>, Fault> {
+        match self.salvage(first)? {
+            (payloads, None) => Ok(payloads),
+            (_, Some(number)) => {
+                Err(Fault::Damaged(format!("record {number} of {} is bad", self.path.display())))
+            }
+        }
+    }
+
+    /// The same without the records that are lost, and the number of the first of those.
+    pub fn salvage(&mut self, first: u64) -> Result<(Vec<u8>, Option<u64>), Fault> {
         let mut image = vec![0; SEGMENTS * self.segment];
         self.medium.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
-        let (mut payloads, mut offset) = (Vec::new(), 0);
         self.next = first;
-        loop {
-            let mut places = [offset].into_iter().chain((0..image.len()).step_by(self.segment));
-            let next = places.find_map(|at| {
-                let (number, payload) = self.parse(&image[at..])?;
-                (number == self.next).then_some((at, payload))
-            });
-            let Some((at, payload)) = next else { break };
-            payloads.extend_from_slice(payload);
-            offset = at + (HEAD + payload.len()).next_multiple_of(SECTOR);
-            self.next += 1;
+        let (mut records, mut last) = (BTreeMap::new(), first);
+        for (number, payload) in
+            (0..image.len()).step_by(SECTOR).flat_map(|at| self.parse(&image[at..]))
+        {
+            last = last.max(number);
+            // A torn one from before the last start may have the same number.
+            if !payload.is_empty() && records.get(&number).is_none_or(|&had| !buffer::is_whole(had))
+            {
+                records.insert(number, payload);
+            }
         }
-        if (0..image.len()).step_by(SECTOR).any(|at| self.parse(&image[at..]).is_some()) {
-            let (path, number) = (self.path.display(), self.next);
-            return Err(Fault::Damaged(format!("record {number} of {path} is bad")));
-        }
-        Ok(payloads)
+        self.next =
+            last + u64::from(records.get(&last).is_some_and(|&last| buffer::is_whole(last)));
+        let payloads = Vec::from_iter(records.range(..self.next).map(|(_, &payload)| payload));
+        Ok((payloads.concat(), (first..self.next).find(|number| !records.contains_key(number))))
+    }
+
+    /// It leaves a sector for the empty one.
+    pub fn largest_record(&self) -> usize {
+        self.segment - SECTOR
     }
 
     pub fn has_room(&self, record: &[u8]) -> bool {
-        self.used + record.len() <= self.segment
+        self.used + record.len() <= self.largest_record()
     }
 
     /// Takes a record to stable storage. It starts with room for its head, and fits the segment.
     pub fn append(&mut self, record: &mut [u8]) -> Result<(), Fault> {
-        let (head, payload) = record.split_at_mut(HEAD);
-        let (number, len) = (self.next, payload.len() as u32);
-        head.copy_from_slice(&to_vec(&Head {
-            checksum: self.checksum(number, payload),
-            len,
-            number,
-        }));
-        let offset = START + self.current * self.segment + self.used;
-        let written = self.medium.write(offset as u64, record);
-        written.and_then(|()| self.medium.sync()).map_err(|error| Fault::io(&self.path, error))?;
+        self.write(record)?;
+        self.medium.sync().map_err(|error| Fault::io(&self.path, error))?;
         self.used += record.len().next_multiple_of(SECTOR);
         self.next += 1;
-        Ok(())
+        self.write(&mut [0; HEAD])
+    }
+
+    fn write(&self, record: &mut [u8]) -> Result<(), Fault> {
+        let (head, payload) = record.split_at_mut(HEAD);
+        let (number, len) = (self.next, payload.len() as u32);
+        let checksum = self.checksum(number, payload).unwrap_or_default();
+        head.copy_from_slice(&to_vec(&Head { checksum, len, number }));
+        let offset = START + self.current * self.segment + self.used;
+        self.medium.write(offset as u64, record).map_err(|error| Fault::io(&self.path, error))
     }
 
     /// Goes on to the next segment, which must have been written back before the next append.
@@ -150,21 +168,21 @@ impl Journal {
         (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
     }
 
-    /// The number and payload of the record that `bytes` starts with, if it is intact and not old.
+    /// The number and payload of the record that `bytes` starts with, unless it is bad or old.
     fn parse<'a>(&self, bytes: &'a [u8]) -> Option<(u64, &'a [u8])> {
         let (head, rest) = bytes.split_at_checked(HEAD)?;
         let Head { checksum, len, number } = decode(head).ok()?;
         // Every record takes a sector, so others are not worth a checksum.
-        let possible = self.next..self.next + (SEGMENTS * self.segment / SECTOR) as u64;
-        let payload = rest.get(..len as usize).filter(|_| possible.contains(&number) && len > 0)?;
-        (checksum == self.checksum(number, payload)).then_some((number, payload))
+        let possible = self.next..=self.next + (SEGMENTS * self.segment / SECTOR) as u64;
+        let payload = rest.get(..len as usize).filter(|_| possible.contains(&number))?;
+        (checksum == self.checksum(number, payload)?).then_some((number, payload))
     }
 
-    fn checksum(&self, number: u64, payload: &[u8]) -> u32 {
+    /// None if `payload` does not decode.
+    fn checksum(&self, number: u64, payload: &[u8]) -> Option<u32> {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.salt.to_le_bytes());
         hasher.update(&number.to_le_bytes());
-        hasher.update(payload);
-        hasher.finalize()
+        buffer::outline(payload, |bytes| hasher.update(bytes)).map(|()| hasher.finalize())
     }
 }

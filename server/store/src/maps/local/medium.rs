@@ -18,6 +18,12 @@ pub trait Medium: Send + Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes it stable.
     fn sync(&self) -> io::Result<()>;
+    /// Hears that the records in it have grown by `bytes`, or shrunk.
+    fn records_grew(&self, _bytes: i64) {}
+    /// Whether it is running out of space.
+    fn is_short(&self) -> bool {
+        false
+    }
 }
 
 /// A file of the host.

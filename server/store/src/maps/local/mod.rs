@@ -9,14 +9,20 @@ mod buffer;
 mod database;
 mod fetchers;
 mod journal;
+mod leaf;
 mod medium;
+mod overlay;
+mod pages;
 mod pipeline;
+mod rebuild;
+mod reserve;
 mod writer;
 
 pub use buffer::Buffer;
 pub use journal::SEGMENT;
 pub use medium::Medium;
 pub use pipeline::{Pipeline, Stages};
+pub(super) use reserve::is_full;
 pub use writer::Writer;
 
 use super::{Backend, Fault, Found, Progress, Record, Transaction, Want};
@@ -25,6 +31,8 @@ use database::Database;
 use fetchers::Fetchers;
 use journal::Journal;
 use medium::HostFile;
+use overlay::Overlay;
+use reserve::Cushioned;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -33,6 +41,7 @@ use std::{io, sync::Arc, thread};
 
 const JOURNAL: &str = "journal";
 const DATABASE: &str = "maps.redb";
+const RESERVE: &str = "reserve";
 
 /// Is called, on any thread, when there is [`Progress`].
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
@@ -53,11 +62,31 @@ pub struct Files {
 impl Files {
     /// The files in `dir`, for this process alone.
     pub fn open(dir: &Path) -> Result<Self, Fault> {
+        let (files, path) = (Self::lock(dir, true)?, dir.join(RESERVE));
+        let reserve = File::options().write(true).create(true).truncate(false).open(&path);
+        let reserve = reserve.map_err(|error| Fault::io(&path, error))?;
+        Ok(Self { database: Box::new(Cushioned::new(files.database, reserve)), ..files })
+    }
+
+    /// The same, where whatever is written stays in memory.
+    pub fn open_unchanging(dir: &Path) -> Result<Self, Fault> {
+        let files = Self::lock(dir, false)?;
+        let database = Overlay::new(files.database).map_err(|error| Fault::io(dir, error))?;
+        let journal = Overlay::new(files.journal).map_err(|error| Fault::io(dir, error))?;
+        Ok(Self { dir: files.dir, journal: Box::new(journal), database: Box::new(database) })
+    }
+
+    fn lock(dir: &Path, write: bool) -> Result<Self, Fault> {
         let open = |name| {
             let path = dir.join(name);
-            File::options().read(true).write(true).open(&path).map_err(|error| match error.kind() {
-                io::ErrorKind::NotFound if name == DATABASE => Fault::Missing(dir.to_owned()),
-                _ => Fault::io(&path, error),
+            File::options().read(true).write(write).open(&path).map_err(|error| {
+                match error.kind() {
+                    io::ErrorKind::NotFound if name == DATABASE => Fault::Missing(dir.to_owned()),
+                    io::ErrorKind::NotFound => {
+                        Fault::Damaged(format!("{} is missing", path.display()))
+                    }
+                    _ => Fault::io(&path, error),
+                }
             })
         };
         let (database, journal) = (open(DATABASE)?, open(JOURNAL)?);
@@ -74,15 +103,17 @@ impl Files {
 
     /// Makes a store of `records` in empty files, with journal segments of `segment` bytes.
     pub fn format(self, segment: usize, records: &[Record]) -> Result<(), Fault> {
-        let no_cache = StoreCache::new(Box::new(Partitions::default()), 0);
-        let database = Database::open(self.database, self.dir.join(DATABASE), no_cache)?;
-        database.write(
-            records.iter().map(|record| (record.key(), record.value())).collect(),
-            1,
-            0,
-        )?;
+        let database = Database::open(self.database, self.dir.join(DATABASE), no_cache())?;
+        let (mut buffer, mut changes) = (Buffer::new(0), Vec::new());
+        buffer.add(&Transaction { number: 0, changes: records.into() });
+        buffer::decode(buffer.payload(), &mut changes)?;
+        database.write(changes, 1, 0)?;
         Journal::create(&*self.journal, &self.dir.join(JOURNAL), segment)
     }
+}
+
+fn no_cache() -> Arc<StoreCache> {
+    StoreCache::new(Box::new(Partitions::default()), 0)
 }
 
 /// A thread that is waited for when this is dropped.
@@ -185,5 +216,9 @@ impl Backend for LocalStore {
 
     fn progress(&mut self) -> Result<Option<Progress>, Fault> {
         self.progress.try_recv().ok().transpose()
+    }
+
+    fn is_short(&self) -> bool {
+        self.database.is_short()
     }
 }

@@ -68,7 +68,7 @@ impl Writer {
 
     /// An empty buffer.
     pub fn buffer(&self) -> Buffer {
-        Buffer::new(self.journal.segment)
+        Buffer::new(self.journal.largest_record())
     }
 
     /// Makes `buffer` stable, reports that, and empties it. A full journal makes this wait.

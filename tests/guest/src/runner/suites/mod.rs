@@ -21,6 +21,7 @@ pub mod policy;
 pub mod posix;
 pub mod prefetch;
 pub mod sharing;
+pub mod storage;
 pub mod traffic;
 pub mod walks;
 pub mod work;

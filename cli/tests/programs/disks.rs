@@ -1,0 +1,110 @@
+//! A server whose disk is full, or fails.
+
+use crate::client::Client;
+use crate::metadata::*;
+use crate::rig::Rig;
+use crate::storage::{check, Mounted};
+use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::{data, hello::Channel, Error, Kind, RequestId};
+use rustix::mount::{mount as mount_fs, MountFlags};
+use rustix::process::{prlimit, Pid, Resource, Rlimit};
+use std::{env, fs, io::Write, process::Command, time::Duration};
+
+/// Runs the test `name` again, with a small file system as its temporary directory. True in that run.
+fn on_a_small_disk(name: &str) -> bool {
+    const INSIDE: &str = "KINFS_SMALL_DISK";
+    if env::var_os(INSIDE).is_some() {
+        mount_fs("small", env::temp_dir(), "tmpfs", MountFlags::empty(), c"size=32m").unwrap();
+        return true;
+    }
+    let (dir, mut again) = (tempfile::tempdir().unwrap(), Command::new("unshare"));
+    again.arg("-Urm").arg(env::current_exe().unwrap()).args(["--exact", &format!("disks::{name}")]);
+    let output = again.env(INSIDE, "1").env("TMPDIR", dir.path()).output().unwrap();
+    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(said.contains("1 passed"), "{said}");
+    false
+}
+
+async fn make(m: &mut Mounted, name: &str) -> Result<(), Error> {
+    match outcome(&m.meta.call(&creation(name, Kind::Directory), &[]).await.body) {
+        Outcome::Failed { error } => Err(error),
+        _ => Ok(()),
+    }
+}
+
+#[tokio::test]
+async fn a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing() {
+    if !on_a_small_disk("a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing") {
+        return;
+    }
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let (kept, mut offset) = (m.put("kept", b"kept").await, 0);
+    let large = create(&mut m.meta, "large").await;
+    while let data::Reply::Stored { .. } = m.data.write(large, offset, &[1; 1 << 18]).await {
+        offset += 1 << 18;
+    }
+    let refused = m.data.write(large, offset, &[1; 1 << 18]).await;
+    assert_eq!(refused, data::Reply::Failed { error: Error::NoSpace });
+    assert_eq!(m.data.read(large, offset - 1, 2).await, [1, 0]);
+
+    // Another program takes what contents leave.
+    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    while other.write_all(&[1; 4096]).is_ok() {}
+    let name = |at: usize| format!("{at:0250}");
+    let mut made = 0;
+    let error = loop {
+        match make(&mut m, &name(made)).await {
+            Ok(()) => made += 1,
+            Err(error) => break error,
+        }
+        // The journal is written back every few seconds.
+        tokio::time::sleep(Duration::from_millis((made / 1000 * 20) as u64)).await;
+    };
+    assert_eq!(error, Error::NoSpace);
+    m.server.log_until("the metadata's disk is full");
+    assert!(matches!(m.data.write(kept, 0, b"K").await, data::Reply::Stored { .. }));
+
+    drop(m);
+    assert_eq!(check(&rig, &[])["inodes"], 3 + made);
+    let mut m = Mounted::new(&rig, 1).await;
+    assert_eq!(m.cat("kept").await.unwrap(), b"Kept");
+    assert_eq!(make(&mut m, "more").await, Err(Error::NoSpace));
+    look_up(&mut m.meta, "large").await;
+    m.unlink("large", large.ino).await;
+    m.meta.call(&Request::Detach, &[]).await;
+    m.attach_again(2).await;
+    while make(&mut m, "more").await.is_err() {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    m.put("again", &[2; 1 << 20]).await;
+}
+
+#[tokio::test]
+async fn a_disk_that_fails_is_eio_until_it_works_again_and_loses_nothing() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let ticket = m.put("kept", b"kept").await;
+    let pid = Some(Pid::from_child(&m.server.process));
+    let limit = |current| prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+
+    limit(Some(0));
+    assert_eq!(m.data.write(ticket, 0, b"lost").await, data::Reply::Failed { error: Error::Io });
+    let id = RequestId::new(999, 1);
+    m.meta.send(id, &creation("unsure", Kind::Directory), &[]).await;
+    while let Ok(frame) = m.meta.receive().await {
+        assert!(frame.id != id, "what is not stable was acknowledged");
+    }
+    m.server.log_until("the metadata store has failed");
+    let mut again = Client::new(&m.server, &m.host, Channel::Meta, 1).await;
+    let refusal = again.call(&Request::Attach { path: b"/", root: None }, &[]).await;
+    assert_eq!(outcome(&refusal.body), Outcome::Failed { error: Error::Io });
+
+    limit(None);
+    m.server.log_until("the metadata store is open again");
+    m.attach_again(1).await;
+    assert_eq!(m.cat("kept").await.unwrap(), b"kept");
+    m.put("new", b"new").await;
+    drop(m);
+    assert_eq!(check(&rig, &[])["clean"], true);
+}

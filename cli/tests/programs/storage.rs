@@ -1,0 +1,235 @@
+//! Damage to a store on disk, and `kinfs check`.
+
+use crate::client::Client;
+use crate::metadata::*;
+use crate::rig::{fails, succeeds, Rig, Served};
+use kinfs_auth::Credential;
+use kinfs_proto::data::{self, Ticket};
+use kinfs_proto::meta::{Caller, Outcome, Request, Written};
+use kinfs_proto::{hello::Channel, Error, Ino, List};
+use serde_json::Value;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fs, time::Duration};
+
+const EIO: data::Reply = data::Reply::Failed { error: Error::Io };
+
+/// A server with a mount.
+pub struct Mounted {
+    pub meta: Client,
+    pub data: Client,
+    pub server: Served,
+    pub host: Credential,
+}
+
+impl Mounted {
+    pub async fn new(rig: &Rig, id: u64) -> Self {
+        let (server, host) = (rig.serve(&["--lease", "1"]), rig.enroll(&["n1"]));
+        let (meta, data) = (
+            mount(&server, &host, id).await.0,
+            Client::new(&server, &host, Channel::Data, id).await,
+        );
+        let mut mounted = Self { meta, data, server, host };
+        mounted.outnumber();
+        mounted
+    }
+
+    pub async fn attach_again(&mut self, id: u64) {
+        self.meta = mount(&self.server, &self.host, id).await.0;
+        self.outnumber();
+    }
+
+    /// Its requests must not be taken for those of an earlier connection.
+    fn outnumber(&mut self) {
+        static NEXT: AtomicU64 = AtomicU64::new(1 << 20);
+        self.meta.sequence = NEXT.fetch_add(1 << 20, Relaxed);
+    }
+
+    /// Makes a file on the I/O server, and syncs it.
+    pub async fn put(&mut self, name: &str, bytes: &[u8]) -> Ticket {
+        let ticket = create(&mut self.meta, name).await;
+        let data::Reply::Stored { allocated } = self.data.write(ticket, 0, bytes).await else {
+            panic!()
+        };
+        assert_eq!(self.data.ask(data::Request::Sync { ticket }).await, data::Reply::Done);
+        let written = Some(Written { allocated, ..written(bytes.len() as u64) });
+        self.meta.call(&Request::Release { ino: ticket.ino, written, writing: false }, &[]).await;
+        ticket
+    }
+
+    pub async fn cat(&mut self, name: &str) -> Result<Vec<u8>, Error> {
+        let (size, ticket) = look_up(&mut self.meta, name).await;
+        let read = Request::ReadInline { ino: ticket.ino, ahead: List::default() };
+        match outcome(&self.meta.call(&read, &[]).await.body) {
+            Outcome::Bytes { bytes } => return Ok(bytes.into()),
+            Outcome::Failed { error } => return Err(error),
+            _ => {}
+        }
+        let len = size as u32;
+        match self.data.ask(data::Request::Read { ticket, offset: 0, len }).await {
+            EIO => Err(Error::Io),
+            _ => Ok(self.data.read(ticket, 0, len).await),
+        }
+    }
+
+    pub async fn unlink(&mut self, name: &str, ino: Ino) {
+        let caller = Caller { root: true, now: written(0).mtime };
+        let remove = Request::Remove { caller, place: place(name), ino, directory: false };
+        assert_eq!(outcome(&self.meta.call(&remove, &[]).await.body), Outcome::Done);
+    }
+}
+
+fn object(rig: &Rig, ino: Ino) -> PathBuf {
+    rig.dir.join(format!("data/{:02x}/{:x}", (ino.0 >> 8) as u8, ino.0))
+}
+
+/// Changes each copy of `bytes` in `file`, and says whether there was one.
+fn spoil(file: &Path, bytes: &[u8]) -> bool {
+    let (image, out) =
+        (fs::read(file).unwrap(), fs::File::options().write(true).open(file).unwrap());
+    let starts =
+        (0..image.len()).filter(|&at| image[at] == bytes[0] && image[at..].starts_with(bytes));
+    starts.map(|at| out.write_all_at(b"?", at as u64).unwrap()).count() > 0
+}
+
+/// The report, with which the status must agree.
+#[track_caller]
+pub fn check(rig: &Rig, flags: &[&str]) -> Value {
+    let output = rig.command("check").arg("--json").args(flags).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    let report: Value = serde_json::from_slice(&output.stdout).expect(&said);
+    println!("{report}");
+    assert_eq!(output.status.code(), Some(if report["clean"] == true { 0 } else { 1 }));
+    report
+}
+
+/// The area and the path of each finding in a list.
+fn found(list: &Value) -> Vec<String> {
+    let word = |value: &Value| value.as_str().unwrap_or("-").to_owned();
+    list.as_array().unwrap().iter().map(|f| word(&f["area"]) + " " + &word(&f["path"])).collect()
+}
+
+#[tokio::test]
+async fn damaged_contents_fail_that_file_alone_and_are_named_in_the_log_and_by_check() {
+    const NAMES: [&str; 2] = ["large\n\x1b", "small\n\x1b"];
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    m.put("good", b"untouched").await;
+    let large = m.put(NAMES[0], b"LARGE BYTES").await.ino;
+    let small = create_inline(&mut m.meta, NAMES[1], b"SMALL BYTES").await;
+    drop(m);
+    assert_eq!(check(&rig, &[])["clean"], true);
+    assert!(spoil(&object(&rig, large), b"LARGE BYTES"));
+    assert!(
+        ["journal", "maps.redb"].map(|f| spoil(&rig.dir.join("meta").join(f), b"SMALL BYTES"))[0]
+    );
+
+    let shown = [r"checksums /small\n\x1b", r"checksums /large\n\x1b"];
+    for (mount, list) in [(2, "problems"), (3, "lost")] {
+        assert_eq!(found(&check(&rig, &[])[list]), shown);
+        let mut m = Mounted::new(&rig, mount).await;
+        for (name, ino) in NAMES.into_iter().zip([large, small]) {
+            assert_eq!(m.cat(name).await, Err(Error::Io));
+            let name = name.as_bytes().escape_ascii();
+            m.server.log_until(&format!("inode {} \"/{name}\": its contents are damaged", ino.0));
+        }
+        assert_eq!(m.cat("good").await.unwrap(), b"untouched");
+        drop(m);
+        let report = check(&rig, &["--repair"]);
+        assert!(
+            report["clean"] == true && report["repaired_count"] == if mount == 2 { 2 } else { 0 }
+        );
+    }
+}
+
+#[tokio::test]
+async fn check_finds_and_repairs_sizes_strays_and_missing_contents() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let (grown, missing) = (m.put("grown", b"abc").await, m.put("missing", b"abc").await.ino);
+    m.data.write(grown, 3, b"def").await;
+    let stray = rig.ticket(&m.host, grown.ino.0 + 1, 1);
+    m.data.write(stray, 0, b"stray").await;
+    drop(m);
+    let object = |ino| object(&rig, ino);
+    fs::remove_file(object(missing)).unwrap();
+    fs::remove_file(object(missing).with_extension("seal")).unwrap();
+
+    let database = || fs::read(rig.dir.join("meta/maps.redb")).unwrap();
+    let (before, expected) = (database(), ["sizes /grown", "orphans -", "checksums /missing"]);
+    assert_eq!(found(&check(&rig, &[])["problems"]), expected);
+    assert!(before == database() && object(stray.ino).exists());
+    assert_eq!(found(&check(&rig, &["--repair"])["repaired"]), expected);
+    assert!(!object(stray.ino).exists());
+    assert!(succeeds(&mut rig.command("check")).starts_with("lost: inode"));
+
+    let mut m = Mounted::new(&rig, 2).await;
+    assert_eq!(
+        (m.cat("grown").await, m.cat("missing").await),
+        (Ok(b"abcdef".into()), Err(Error::Io))
+    );
+}
+
+#[tokio::test]
+async fn a_damaged_journal_is_refused_and_a_repair_keeps_the_contents() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    m.put("first", b"first").await;
+    m.put("second", b"second").await;
+    drop(m);
+    assert!(spoil(&rig.dir.join("meta/journal"), b"kinfsjnl"));
+    fails(&mut rig.command("serve"), "run \"kinfs check\"");
+    assert_eq!(found(&check(&rig, &[])["problems"]), ["checksums -"]);
+    let report = check(&rig, &["--repair"]);
+    assert!(
+        report["clean"] == true && report["bytes"] == 8192 && report["inodes"].as_u64() >= Some(3)
+    );
+    Mounted::new(&rig, 2).await;
+}
+
+#[test]
+fn check_refuses_a_store_that_is_served_or_is_none() {
+    let rig = Rig::new(&[]);
+    assert_eq!(succeeds(&mut rig.command("check")), "clean: 1 inodes, 0 bytes in objects\n");
+    for role in [&[][..], &["--role", "iod"]] {
+        let _server = rig.serve(role);
+        fails(rig.command("check").arg("--repair"), "is in use");
+    }
+    fails(crate::rig::kinfs().arg("check").arg(rig.scratch.path()), "not a kinfs cluster");
+}
+
+#[tokio::test]
+async fn the_space_of_removed_files_comes_back_wherever_sigkill_strikes() {
+    const SEED: u64 = 1;
+    println!("seed {SEED}");
+    let (rig, mut random) = (Rig::new(&[]), fastrand::Rng::with_seed(SEED));
+    let mut removed = Vec::new();
+    // The same mount each time, which comes back with nothing open.
+    for round in 0..5 {
+        let mut m = Mounted::new(&rig, 1).await;
+        for name in (0..6).map(|at| format!("{round}.{at}")) {
+            let ino = m.put(&name, &[1; 100_000]).await.ino;
+            m.unlink(&name, ino).await;
+            removed.push(ino);
+        }
+        // Otherwise they are still open at the crash.
+        if round % 2 == 1 {
+            m.meta.send(kinfs_proto::RequestId::new(999, 1), &Request::Detach, &[]).await;
+            tokio::time::sleep(Duration::from_micros(random.u64(..5000))).await;
+        }
+        drop(m);
+        assert_eq!(check(&rig, &[])["clean"], true);
+    }
+    assert!(removed.iter().any(|&ino| object(&rig, ino).exists()));
+    let mut m = Mounted::new(&rig, 1).await;
+    let counted = m.meta.call(&Request::CountInodes, &[]).await;
+    assert_eq!(outcome(&counted.body), Outcome::Count { count: 1 });
+    m.meta.call(&Request::CountInodes, &[]).await;
+    drop(m);
+    let shards = fs::read_dir(rig.dir.join("data"))
+        .unwrap()
+        .flat_map(|shard| fs::read_dir(shard.unwrap().path()));
+    let left = Vec::from_iter(shards.flatten().map(|entry| entry.unwrap().path()));
+    assert!(left.is_empty(), "{left:?}");
+}

@@ -1,0 +1,220 @@
+//! The bytes of files and symlinks, with the metadata or in objects.
+
+use super::tables::{number, value};
+use super::{Area, Checker, Failure, Fault, Mend, Verdict};
+use crate::records::{Inode, Table};
+use kinfs_proto::{Generation, Ino, Kind};
+use kinfs_store::maps::Record;
+use kinfs_store::objects::{Inspect, Inspection};
+use std::collections::BTreeSet;
+
+/// Of a sparse file that is gone, this much is written off beyond what it took up.
+const MAX_WRITTEN_OFF: u64 = 1 << 30;
+
+/// Whether its size is final.
+fn is_settled(inode: &Inode) -> bool {
+    inode.writer.is_none() && !inode.has_job()
+}
+
+impl Checker<'_> {
+    pub fn check_inline_files(&mut self) -> Result<(), Fault> {
+        let mut lacking = self.inodes_where(|inode| inode.inline_len > 0);
+        self.scan(Table::Contents, |this, record| {
+            let (ino, bytes) = (Ino(number(record, 0)), value(record));
+            if this.inode(ino).is_none() && !bytes.is_empty() {
+                let inode = this.revive(ino, Kind::File);
+                (inode.inline_len, inode.attrs.size) = (bytes.len() as u32, bytes.len() as u64);
+            }
+            let inode = this.inode(ino).filter(|inode| inode.attrs.inline && inode.inline_len > 0);
+            let Some(inode) = inode else {
+                this.problem(Area::Orphans, ino, "it has inline bytes that are not in use");
+                return this.remove(record.key());
+            };
+            lacking.remove(&ino);
+            if this.is_lost(ino, record, "its contents") {
+                return;
+            }
+            if bytes.len() != inode.inline_len as usize {
+                let text = format!("it has {} inline bytes, not {}", bytes.len(), inode.inline_len);
+                this.problem(Area::Sizes, ino, text);
+                this.mend(ino).inline_len = bytes.len() as u32;
+            }
+            let last = bytes.iter().rposition(|&byte| byte != 0);
+            this.check_end(&inode, last.map_or(0, |last| last as u64 + 1));
+        })?;
+        for ino in lacking {
+            self.problem(Area::Checksums, ino, "its contents are missing");
+            match self.inode(ino).is_some_and(|inode| inode.attrs.inline) {
+                true => self.put(Table::Contents.key([ino.0]).bytes(), Vec::new()),
+                false => self.mend(ino).inline_len = 0,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_symlinks(&mut self) -> Result<(), Fault> {
+        let mut lacking = self.inodes_where(|inode| inode.attrs.kind == Kind::Symlink);
+        self.scan(Table::Targets, |this, record| {
+            let (ino, len) = (Ino(number(record, 0)), value(record).len() as u64);
+            if this.inode(ino).is_none() && len > 0 {
+                this.revive(ino, Kind::Symlink).attrs.size = len;
+            } else if !lacking.remove(&ino) {
+                this.problem(Area::Orphans, ino, "it has a target but is no symlink");
+                this.remove(record.key());
+            } else if !this.is_lost(ino, record, "the bytes of its target")
+                && this.inode(ino).is_some_and(|inode| inode.attrs.size != len)
+            {
+                this.problem(Area::Sizes, ino, "its size is not that of its target");
+                this.mend(ino).attrs.size = len;
+            }
+        })?;
+        for ino in lacking {
+            self.problem(Area::Checksums, ino, "its target is missing");
+            self.put(Table::Targets.key([ino.0]).bytes(), Vec::new());
+        }
+        Ok(())
+    }
+
+    /// A value is written off by storing an empty one.
+    fn is_lost(&mut self, ino: Ino, record: &Record, what: &str) -> bool {
+        if record.is_damaged() {
+            self.problem(Area::Checksums, ino, format!("{what} are damaged"));
+            self.put(record.key(), Vec::new());
+        } else if value(record).is_empty() {
+            self.verdict.report.losses.add(Area::Checksums, ino, format!("{what} are lost"));
+        }
+        value(record).is_empty()
+    }
+
+    /// Bytes beyond the size would show if the file grew. It is the size that gives way.
+    fn check_end(&mut self, inode: &Inode, end: u64) {
+        let (ino, size) = (inode.ino(), inode.attrs.size);
+        if is_settled(inode) && end > size {
+            self.problem(Area::Sizes, ino, format!("its size is {size}, but it has {end} bytes"));
+            let inode = self.mend(ino);
+            inode.attrs.size = end;
+            inode.raise_generation();
+        }
+    }
+
+    /// Unless the inodes are `complete`, contents with none may belong to a file that is wanted.
+    pub fn check_objects(
+        &mut self,
+        objects: &dyn Inspect,
+        removals: &BTreeSet<Ino>,
+        complete: bool,
+    ) -> Result<(), Failure> {
+        let mut lacking = self.inodes_where(|inode| {
+            let attrs = &inode.attrs;
+            attrs.kind == Kind::File
+                && !attrs.inline
+                && is_settled(inode)
+                && attrs.allocated.min(attrs.size) > 0
+        });
+        let mut strays = Vec::new();
+        for ino in files(objects)? {
+            let inode = self.inode(ino);
+            let fence = inode.map_or(Generation(u64::MAX), |inode| inode.attrs.generation);
+            let found = self.verdict.inspect(objects, ino, fence)?;
+            if found.is_none_or(|found| found.exists) {
+                lacking.remove(&ino);
+            }
+            match (found, inode) {
+                (Some(found), Some(inode)) => self.check_file(&inode, &found),
+                (Some(found), None) if found.exists && !removals.contains(&ino) => {
+                    strays.push((ino, found));
+                }
+                _ => {}
+            }
+        }
+        let complete = complete && strays.iter().all(|&(ino, _)| ino < self.superblock.next_ino);
+        for (ino, found) in strays {
+            if complete {
+                let text = format!("it is gone, but {} bytes of it are not", found.allocated);
+                self.problem(Area::Orphans, ino, text);
+                self.verdict.mends.push((ino, Mend::Remove));
+                continue;
+            }
+            let inode = self.revive(ino, Kind::File);
+            (inode.attrs.size, inode.attrs.allocated) = (found.end, found.allocated);
+            (inode.attrs.inline, inode.written) = (false, true);
+            self.verdict.judge(ino, &found);
+        }
+        for inode in Vec::from_iter(lacking.into_iter().flat_map(|ino| self.inode(ino))) {
+            let len = inode.attrs.size.min(inode.attrs.allocated.saturating_add(MAX_WRITTEN_OFF));
+            self.problem(Area::Checksums, inode.ino(), "its contents are missing");
+            self.mend(inode.ino()).written = true;
+            self.verdict.mends.push((inode.ino(), Mend::WriteOff(len)));
+        }
+        Ok(())
+    }
+
+    fn check_file(&mut self, inode: &Inode, found: &Inspection) {
+        let ino = inode.ino();
+        if found.fence > inode.attrs.generation {
+            self.problem(Area::Records, ino, "its fence would refuse every writer");
+            self.mend(ino).attrs.generation = found.fence;
+        }
+        if found.exists && !inode.written {
+            self.problem(Area::Orphans, ino, "it has contents that its removal would not free");
+            self.mend(ino).written = true;
+        }
+        // What a spill has left behind, and what is about to be dropped, is never read.
+        if !inode.attrs.inline && inode.cut.is_none_or(|cut| cut.size > 0) {
+            self.verdict.judge(ino, found);
+            self.check_end(inode, found.nonzero_end);
+        }
+    }
+}
+
+impl Verdict {
+    /// None if the file's fence is damaged. A repair then makes it `fence`.
+    fn inspect(
+        &mut self,
+        objects: &dyn Inspect,
+        ino: Ino,
+        fence: Generation,
+    ) -> Result<Option<Inspection>, Failure> {
+        let found = objects.inspect(ino).map_err(|error| Failure::Objects(Some(ino), error))?;
+        if found.is_none() {
+            self.report.problems.add(Area::Checksums, ino, "its fence is damaged");
+            self.mends.push((ino, Mend::Fence(fence)));
+        }
+        Ok(found)
+    }
+
+    fn judge(&mut self, ino: Ino, found: &Inspection) {
+        let &Inspection { damaged, lost, failed, bad_seal, .. } = found;
+        let blocks = |offset| format!("damaged blocks: {damaged}, the first at byte {offset}");
+        let problems = [
+            found.first_damage.map(blocks),
+            failed.then(|| "a sync has failed, and writes may be lost".into()),
+            bad_seal.then(|| "the list of its objects is damaged".into()),
+        ];
+        if problems.iter().any(Option::is_some) {
+            self.mends.push((ino, Mend::Repair));
+        }
+        for text in problems.into_iter().flatten() {
+            self.report.problems.add(Area::Checksums, ino, text);
+        }
+        if lost > 0 {
+            self.report.losses.add(Area::Checksums, ino, format!("lost blocks: {lost}"));
+        }
+        self.report.bytes += found.allocated;
+    }
+}
+
+fn files(objects: &dyn Inspect) -> Result<Vec<Ino>, Failure> {
+    objects.files().map_err(|error| Failure::Objects(None, error))
+}
+
+/// Verifies the checksums of `objects`, whose metadata is elsewhere.
+pub fn check_contents_alone(objects: &dyn Inspect) -> Result<Verdict, Failure> {
+    let mut verdict = Verdict::default();
+    for ino in files(objects)? {
+        if let Some(found) = verdict.inspect(objects, ino, Generation(0))? {
+            verdict.judge(ino, &found);
+        }
+    }
+    Ok(verdict)
+}

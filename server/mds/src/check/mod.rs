@@ -1,0 +1,137 @@
+//! Verifying a store that nobody serves, and planning its repair.
+//!
+//! Inodes and directory entries are believed, and all else is worked out from them. Work that a
+//! start would finish is no problem: cuts, spills, removals, and files that a mount may have open.
+//! Each step mends a model in memory, so that the next finds only what is wrong besides.
+
+mod contents;
+mod fragments;
+mod inodes;
+mod names;
+mod report;
+mod sessions;
+mod tables;
+
+pub use contents::check_contents_alone;
+pub use report::{Area, Finding, Findings, Report};
+
+use crate::records::{Inode, Superblock};
+use crate::{Engine, Fault};
+use kinfs_proto::meta::HeldName;
+use kinfs_proto::{decode, Generation, HashKey, Ino, NameHash, Time};
+use kinfs_store::maps::{Backend, Record};
+use kinfs_store::objects::{Inspect, ObjectError};
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// Why a check could not be finished.
+#[derive(Debug)]
+pub enum Failure {
+    /// The maps could not be read.
+    Maps(Fault),
+    /// Nor could the objects, or those of one file.
+    Objects(Option<Ino>, ObjectError),
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        Self::Maps(fault)
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Maps(fault) => fault.fmt(f),
+            Self::Objects(Some(ino), error) => {
+                write!(f, "the contents of inode {}: {error}", ino.0)
+            }
+            Self::Objects(None, error) => write!(f, "the store of contents: {error}"),
+        }
+    }
+}
+
+impl std::error::Error for Failure {}
+
+/// What a repair does to one file's objects.
+#[derive(Clone, Copy, Debug)]
+enum Mend {
+    Fence(Generation),
+    Repair,
+    WriteOff(u64),
+    Remove,
+}
+
+/// What a check has found, and what would put it right.
+#[derive(Debug, Default)]
+pub struct Verdict {
+    /// What it has found.
+    pub report: Report,
+    /// One transaction.
+    pub changes: Vec<Record>,
+    mends: Vec<(Ino, Mend)>,
+}
+
+impl Verdict {
+    /// Does the part of the repair that is not in [`Self::changes`].
+    pub fn mend(&self, objects: &dyn Inspect) -> Result<(), Failure> {
+        self.mends.iter().try_for_each(|&(ino, mend)| {
+            let done = match mend {
+                Mend::Fence(fence) => objects.replace_fence(ino, fence),
+                Mend::Repair => objects.repair(ino),
+                Mend::WriteOff(len) => objects.write_off(ino, len),
+                Mend::Remove => objects.cut(ino, 0, Generation(0)).map(drop),
+            };
+            done.map_err(|error| Failure::Objects(Some(ino), error))
+        })
+    }
+}
+
+struct Node {
+    inode: Inode,
+    /// Whether it is to be stored again. What follows from that is not reported too.
+    mended: bool,
+    /// The entries that lead to it.
+    names: Vec<HeldName>,
+}
+
+struct Checker<'a> {
+    maps: &'a mut dyn Backend,
+    now: Time,
+    superblock: Superblock,
+    /// Whether that is a new one, with another key for names.
+    rekeyed: bool,
+    nodes: BTreeMap<Ino, Node>,
+    entries: BTreeMap<(Ino, NameHash), Ino>,
+    changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    verdict: Verdict,
+}
+
+/// Reads all of `maps`, and of `objects` if they are at hand, and changes neither. `key` is random,
+/// in case that for names has been lost.
+pub fn check(
+    maps: &mut dyn Backend,
+    objects: Option<&dyn Inspect>,
+    (key, now): (HashKey, Time),
+) -> Result<Verdict, Failure> {
+    let [_, blank, _] = Engine::format(key, now);
+    let superblock = decode(blank.value().unwrap_or_default()).expect("it has just been encoded");
+    let (rekeyed, nodes, entries, changes, verdict) = Default::default();
+    let mut checker = Checker { maps, now, superblock, rekeyed, nodes, entries, changes, verdict };
+
+    checker.read_superblock()?;
+    let complete = checker.read_inodes()?;
+    checker.check_sessions()?;
+    checker.check_inline_files()?;
+    checker.check_symlinks()?;
+    let removals = checker.read_removals()?;
+    if let Some(objects) = objects {
+        checker.check_objects(objects, &removals, complete)?;
+    }
+    checker.check_names()?;
+    checker.check_fragments()?;
+    checker.check_xattrs()?;
+    checker.check_indexes()?;
+    checker.check_principals()?;
+    checker.finish(complete)
+}

@@ -1,0 +1,63 @@
+//! What stands in for the engine while its store cannot be used.
+//!
+//! The engine is then ahead of what is stable, and so may answer nothing more. Its connections are
+//! closed, and each new one is told why, which clients pass on to their programs. A new engine on
+//! the recovered store is to them a restart.
+
+use super::Event;
+use kinfs_mds::{Engine, Fault, Input};
+use kinfs_proto::meta::{Outcome, Reply};
+use kinfs_proto::{to_frame, Error, List};
+use std::{collections::HashMap, time::Duration};
+use tokio::sync::mpsc::Receiver;
+use tokio::time::{timeout_at, Instant};
+use tracing::{error, info};
+
+/// The time between attempts to open the store. It is enough for each client to hear.
+const RETRY: Duration = Duration::from_secs(3);
+
+/// Starts an engine on the store.
+pub type Open = Box<dyn Fn() -> Result<Engine, Fault> + Send>;
+
+/// Refuses mounts until `open` works. None if the process is ending.
+///
+/// The last engine's `unanswered` jobs end first, or one could undo what the next has done.
+pub async fn sit_out(
+    (mut fault, mut unanswered): (Fault, usize),
+    inbox: &mut Receiver<Event>,
+    open: &mut Open,
+) -> Option<Engine> {
+    error!("the metadata store has failed, and programs get errors until it works: {fault}");
+    let (mut peers, mut due) = (HashMap::new(), Instant::now() + RETRY);
+    loop {
+        match timeout_at(due, inbox.recv()).await.map_or(Some(None), |event| event.map(Some))? {
+            Some(Event::Opened { conn, outbox, .. }) => drop(peers.insert(conn, outbox)),
+            Some(Event::Input(Input::Message { conn, id, .. })) => {
+                let Some(outbox) = peers.remove(&conn) else { continue };
+                let error = if fault.is_full() { Error::NoSpace } else { Error::Io };
+                let reply = Reply { outcome: Outcome::Failed { error }, facts: List::default() };
+                to_frame(id, &reply, 0).map(|frame| outbox.push(frame)).ok();
+                outbox.close();
+            }
+            Some(Event::Input(Input::Disconnected { conn })) => drop(peers.remove(&conn)),
+            Some(Event::Input(Input::Stored { .. })) => unanswered -= 1,
+            _ => {}
+        }
+        if Instant::now() < due {
+            continue;
+        }
+        match (unanswered == 0).then(&mut *open) {
+            Some(Ok(engine)) => {
+                info!("the metadata store is open again");
+                peers.values().for_each(|outbox| outbox.close());
+                return Some(engine);
+            }
+            Some(Err(next)) if next.to_string() != fault.to_string() => {
+                error!("cannot open the metadata store: {next}");
+                fault = next;
+            }
+            _ => {}
+        }
+        due = Instant::now() + RETRY;
+    }
+}

@@ -1,0 +1,88 @@
+//! A file whose changes stay in memory, so that a store can be recovered and read without a trace.
+
+use super::Medium;
+use crate::lock;
+use std::collections::BTreeMap;
+use std::{io, ops::Range, sync::Mutex};
+
+const BLOCK: u64 = 4096;
+
+pub struct Overlay {
+    below: Box<dyn Medium>,
+    state: Mutex<State>,
+}
+
+struct State {
+    size: u64,
+    /// The least that the size has been. Beyond it the file below does not show.
+    shown: u64,
+    changed: BTreeMap<u64, Vec<u8>>,
+}
+
+/// Each block of `len` bytes at `offset`: its number, and the range in it and in the bytes.
+fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+    let end = offset + len as u64;
+    (offset / BLOCK..end.div_ceil(BLOCK)).map(move |block| {
+        let (start, stop) = (offset.max(block * BLOCK), end.min((block + 1) * BLOCK));
+        let within = |base: u64| (start - base) as usize..(stop - base) as usize;
+        (block, within(block * BLOCK), within(offset))
+    })
+}
+
+impl Overlay {
+    pub fn new(below: Box<dyn Medium>) -> io::Result<Self> {
+        let size = below.size()?;
+        Ok(Self { below, state: Mutex::new(State { size, shown: size, changed: BTreeMap::new() }) })
+    }
+
+    fn block(&self, state: &State, block: u64) -> io::Result<Vec<u8>> {
+        if let Some(bytes) = state.changed.get(&block) {
+            return Ok(bytes.clone());
+        }
+        let mut bytes = vec![0; BLOCK as usize];
+        let len = state.shown.saturating_sub(block * BLOCK).min(BLOCK) as usize;
+        self.below.read(block * BLOCK, &mut bytes[..len]).map(|()| bytes)
+    }
+}
+
+impl Medium for Overlay {
+    fn size(&self) -> io::Result<u64> {
+        Ok(lock(&self.state).size)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        (state.size, state.shown) = (size, state.shown.min(size));
+        state.changed.split_off(&size.div_ceil(BLOCK));
+        if let Some(last) = state.changed.get_mut(&(size / BLOCK)) {
+            last[(size % BLOCK) as usize..].fill(0);
+        }
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let state = lock(&self.state);
+        if offset + buffer.len() as u64 > state.size {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        for (block, inside, part) in pieces(offset, buffer.len()) {
+            buffer[part].copy_from_slice(&self.block(&state, block)?[inside]);
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        for (block, inside, part) in pieces(offset, bytes.len()) {
+            let mut new = self.block(&state, block)?;
+            new[inside].copy_from_slice(&bytes[part]);
+            state.changed.insert(block, new);
+        }
+        state.size = state.size.max(offset + bytes.len() as u64);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! What a check needs of a store of contents that nobody is serving.
+
+use super::{Objects, Result};
+use kinfs_proto::{Generation, Ino};
+
+/// What a store has of one file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Inspection {
+    /// Whether it has any object, or should have.
+    pub exists: bool,
+    /// The bytes that they take up.
+    pub allocated: u64,
+    /// Where its bytes end.
+    pub end: u64,
+    /// Where the last good byte ends that is not zero.
+    pub nonzero_end: u64,
+    /// The blocks that fail their checksums, are missing, or cannot be read.
+    pub damaged: u64,
+    /// The offset of the first of them.
+    pub first_damage: Option<u64>,
+    /// The blocks that a repair has written off.
+    pub lost: u64,
+    /// Whether a sync has failed.
+    pub failed: bool,
+    /// Whether the record of its objects is damaged.
+    pub bad_seal: bool,
+    /// Writers below this are refused.
+    pub fence: Generation,
+}
+
+/// A store that can be verified. What is *written off* cannot be read until it is overwritten.
+pub trait Inspect: Objects {
+    /// The files of which there is anything, if only a fence.
+    fn files(&self) -> Result<Vec<Ino>>;
+
+    /// Reads all of a file, and changes nothing. `None` if its fence is damaged.
+    fn inspect(&self, ino: Ino) -> Result<Option<Inspection>>;
+
+    /// Replaces a fence that is damaged.
+    fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()>;
+
+    /// Writes off a file's damaged blocks, and forgets a failed sync.
+    fn repair(&self, ino: Ino) -> Result<()>;
+
+    /// Writes off the first `len` bytes of a file that has no object.
+    fn write_off(&self, ino: Ino, len: u64) -> Result<()>;
+}

@@ -1,0 +1,92 @@
+//! What programs see of a server whose store is damaged, or fails.
+
+use std::net::TcpStream;
+
+use crate::plan::suite;
+use crate::process::Process;
+use crate::servers::unused_address;
+use crate::test::{Place, Test};
+
+suite!(ALL:
+    damage_is_eio_for_that_file_and_is_logged_with_its_path,
+    a_failing_disk_is_eio_until_it_works_again,
+);
+
+/// A file system of the test's own, whose server it can stop.
+struct Own<'a> {
+    t: &'a Test,
+    directory: String,
+    port: u16,
+}
+
+impl<'a> Own<'a> {
+    fn new(t: &'a Test) -> Self {
+        Self { t, directory: t.init(""), port: unused_address().port() }
+    }
+
+    fn serve(&self) -> Process {
+        let Self { t, directory, port } = self;
+        let serve = format!("kinfs serve {directory} --listen server:{port} --lease 2");
+        let logged = format!("echo $$ >{directory}.pid; exec {serve} 2> >(cat >{directory}.log)");
+        let server = t.start(Place::Host, &logged);
+        t.until("the server listens", || TcpStream::connect(("server", *port)).is_ok());
+        server
+    }
+
+    fn join(&self, guest: u8) -> String {
+        self.t.join(guest, &self.directory, &format!("server:{}", self.port))
+    }
+}
+
+fn damage_is_eio_for_that_file_and_is_logged_with_its_path(t: &Test) {
+    let own = Own::new(t);
+    let (server, directory) = (own.serve(), &own.directory);
+    let point = own.join(1);
+    t.on(
+        1,
+        &format!(
+            "cd {point}; mkdir d; echo SMALL-MARK >d/small; echo good >d/good; seq 99999 >d/long
+        (seq 9999; echo LARGE-MARK; seq 9999) >d/large; cd /; umount {point}"
+        ),
+    );
+    drop(server);
+    t.host(&format!(
+        "kinfs check {directory}
+        grep -rabo -e SMALL-MARK -e LARGE-MARK {directory} | while IFS=: read -r file at _; do
+            printf '?' | dd of=\"$file\" bs=1 seek=\"$at\" conv=notrunc status=none
+        done
+        if kinfs check {directory}; then false; fi"
+    ));
+
+    let server = own.serve();
+    let point = own.join(2);
+    let b = t.probe_in(2, &point);
+    for name in ["small", "large"] {
+        b.fails(&format!("cat d/{name}"), "EIO");
+        let logged = format!("grep -c 'inode [0-9]* \"/d/{name}\"' {directory}.log");
+        t.until("the log names the file", || t.execute(Place::Host, &logged, "").1);
+    }
+    b.gives("open f d/large r; pread f 0 1", "1");
+    b.run("put d/small new; close f; unlink d/large");
+    t.on(2, &format!("cd {point}/d; seq 99999 | cmp - long; grep good good; grep new small"));
+    b.kill();
+    t.on(2, &format!("umount {point}"));
+    drop(server);
+    t.host(&format!("kinfs check {directory}"));
+}
+
+fn a_failing_disk_is_eio_until_it_works_again(t: &Test) {
+    let own = Own::new(t);
+    let server = own.serve();
+    t.defer(move |_| drop(server));
+    let a = t.probe_in(1, &own.join(1));
+    let limit = |to| t.host(&format!("prlimit --fsize={to}: --pid $(cat {}.pid)", own.directory));
+    a.run("open f kept w create; write f kept; fsync f; close f");
+
+    limit("0");
+    a.fails("open f late w create; write f late; fsync f", "EIO");
+    a.fails("ls .", "EIO");
+    limit("unlimited");
+    t.until("the mount works again", || a.ask("open g new w create; fsync g").is_ok());
+    a.gives("cat kept", "kept");
+}
