@@ -1,8 +1,10 @@
 //! The cluster's certificate authority, and the directory of keys that it keeps.
 
 use crate::credential::Text;
-use crate::{files, tls::SERVER_NAME, Access, Credential, Identity, TicketKey};
+use crate::{expiry, files, tls::SERVER_NAME, Access, Credential, Identity, Pass, TicketKey};
+use crate::{Revoked, Subject};
 use anyhow::{anyhow, ensure, Context, Result};
+use kinfs_proto::{limits::MAX_VALIDITY, Terms};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, SanType,
@@ -10,23 +12,28 @@ use rcgen::{
 use ring::rand::{generate, SystemRandom};
 use rustls::ServerConfig;
 use std::fs::File;
-use std::path::Path;
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 const CA_KEY: &str = "ca.key";
 const SERVER_CREDENTIAL: &str = "server.credential";
 const TICKET_KEY: &str = "ticket.key";
+/// A line for each credential that has been made for a host: `NAME SERIAL EXPIRES`.
+const ENROLLED: &str = "enrolled";
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-/// How long a host's credential is good for.
-pub const HOST_VALIDITY: Duration = DAY.saturating_mul(3653);
+/// How long a host's credential is good for, unless it is made for less.
+pub const HOST_VALIDITY: Duration = MAX_VALIDITY;
 const CLUSTER_VALIDITY: Duration = HOST_VALIDITY.saturating_mul(10);
 
 /// Signs credentials.
 pub struct Authority {
     issuer: Issuer<'static, KeyPair>,
     certificate: String,
+    dir: PathBuf,
 }
 
 impl Authority {
@@ -37,8 +44,9 @@ impl Authority {
         let certificate = params.self_signed(&key)?.pem();
         files::create_private(&dir.join(CA_KEY), key.serialize_pem().as_bytes())?;
 
-        let authority = Self { issuer: Issuer::new(params, key), certificate };
-        let server = authority.issue(&Identity::Server, SystemTime::now() + CLUSTER_VALIDITY)?;
+        let authority = Self { issuer: Issuer::new(params, key), certificate, dir: dir.into() };
+        let server =
+            authority.issue(&pass(Identity::Server, 0, SystemTime::now() + CLUSTER_VALIDITY)?)?;
         files::create_private(&dir.join(SERVER_CREDENTIAL), server.as_bytes())?;
 
         let secret = generate::<[u8; TicketKey::LEN]>(&SystemRandom::new())
@@ -54,31 +62,77 @@ impl Authority {
         let key = KeyPair::from_pem(&String::from_utf8_lossy(&read_key(&path)?))
             .map_err(|_| damaged(&path))?;
         let certificate = server_credential(dir)?.ca;
-        let authority = Self { issuer: Issuer::new(ca_params(&key), key), certificate };
+        let authority =
+            Self { issuer: Issuer::new(ca_params(&key), key), certificate, dir: dir.into() };
         // A key from another cluster would sign credentials that fail only when they are used.
-        let trial = authority.issue(&Identity::Server, SystemTime::now() + DAY)?;
+        let trial = authority.issue(&pass(Identity::Server, 0, SystemTime::now() + DAY)?)?;
         Credential::parse(trial.as_bytes()).map_err(|_| damaged(&path))?;
         Ok(authority)
     }
 
     /// The text of a new credential for a host.
     pub fn enroll(&self, access: Access, expires: SystemTime) -> Result<String> {
-        self.issue(&Identity::Host(access.normalized()?), expires)
+        let access = access.normalized()?;
+        let era = Revoked::load(&self.dir)?.era(&access.name);
+        let pass = pass(Identity::Host(access), era, expires)?;
+        let path = self.dir.join(ENROLLED);
+        record(&path, &pass).with_context(|| format!("cannot write {}", path.display()))?;
+        self.issue(&pass)
     }
 
-    fn issue(&self, identity: &Identity, expires: SystemTime) -> Result<String> {
+    /// Whether the authority in `dir` has made a credential that `subject` names.
+    pub fn has_enrolled(dir: &Path, subject: &Subject) -> Result<bool> {
+        let path = dir.join(ENROLLED);
+        let (column, word) = match subject {
+            Subject::Host(name) => (0, name.clone()),
+            Subject::Serial(serial) => (1, format!("{serial:016x}")),
+        };
+        let search = || {
+            for line in BufReader::new(File::open(&path)?).split(b'\n') {
+                if line?.split(|&byte| byte == b' ').nth(column) == Some(word.as_bytes()) {
+                    return Ok(true);
+                }
+            }
+            io::Result::Ok(false)
+        };
+        match search() {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            found => found.with_context(|| format!("cannot read {}", path.display())),
+        }
+    }
+
+    fn issue(&self, pass: &Pass) -> Result<String> {
+        let Pass { identity, terms } = pass;
+        let expires = SystemTime::UNIX_EPOCH + Duration::from_secs(terms.expires);
         let mut params = params(identity.name(), expires);
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        params.subject_alt_names = vec![SanType::URI(identity.uri().try_into()?)];
+        for uri in pass.uris() {
+            params.subject_alt_names.push(SanType::URI(uri.try_into()?));
+        }
         if *identity == Identity::Server {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
             params.subject_alt_names.push(SanType::DnsName(SERVER_NAME.try_into()?));
         }
         let key = KeyPair::generate()?;
         let certificate = params.signed_by(&key, &self.issuer)?.pem();
-        Ok(Text::new(self.certificate.clone(), certificate, key.serialize_pem()).render(identity))
+        Ok(Text::new(self.certificate.clone(), certificate, key.serialize_pem()).render(pass))
     }
+}
+
+fn pass(identity: Identity, era: u64, expires: SystemTime) -> Result<Pass> {
+    let serial = generate(&SystemRandom::new());
+    let serial = serial.map_err(|_| anyhow!("the kernel gives no random numbers"))?;
+    let (serial, expires) = (u64::from_le_bytes(serial.expose()), expiry::seconds(expires));
+    Ok(Pass { identity, terms: Terms { serial, era, issued: expiry::now(), expires } })
+}
+
+fn record(path: &Path, Pass { identity, terms }: &Pass) -> io::Result<()> {
+    let mut file = File::options().append(true).create(true).mode(0o600).open(path)?;
+    let (name, expires) = (identity.name(), expiry::date(terms.expires));
+    // In one write, since others may be enrolling too.
+    file.write_all(format!("{name} {:016x} {expires}\n", terms.serial).as_bytes())?;
+    file.sync_all()
 }
 
 /// What a running server needs of the keys. The CA's own key is not among them.

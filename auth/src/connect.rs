@@ -1,7 +1,7 @@
 //! The client's side of connecting: resolve, TCP, mutual TLS, hello.
 
-use crate::{stream, Credential, Failure};
-use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
+use crate::{printable, stream, Credential, Failure};
+use kinfs_proto::hello::{Channel, Denial, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, PROTOCOL_VERSION};
 use kinfs_proto::{decode, ClientId, RequestId};
 use rustix::io::Errno;
@@ -96,6 +96,7 @@ pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
     };
     parts
         .filter(|(host, _)| !host.is_empty() && !host.contains(char::is_whitespace))
+        .filter(|(host, _)| printable(host) == *host)
         .and_then(|(host, port)| Some((host, port.map_or(Ok(DEFAULT_PORT), str::parse).ok()?)))
         .ok_or_else(|| {
             let reason = format!("{address:?} is not an address; write HOST or HOST:PORT");
@@ -126,8 +127,17 @@ async fn open(
         Ok(Welcome::Accepted { iod }) => Ok(Connection { stream, iod: iod.into() }),
         Ok(Welcome::Refused { reason }) => Err(Failure::new(
             Errno::PROTONOSUPPORT,
-            format!("{address} refused the connection: {}", reason.replace(char::is_control, " ")),
+            format!("{address} refused the connection: {}", printable(reason)),
         )),
+        Ok(Welcome::Denied { denial, reason }) => {
+            let errno = match denial {
+                Denial::Revoked => Errno::KEYREVOKED,
+                Denial::Expired => Errno::KEYEXPIRED,
+                Denial::Crowded => Errno::USERS,
+            };
+            let reason = format!("{address} refused the connection: {}", printable(reason));
+            Err(Failure::new(errno, reason))
+        }
         Ok(Welcome::Peer { .. }) | Err(_) => Err(not_kinfs(address)),
     }
 }

@@ -1,7 +1,8 @@
 //! The file that proves who a host or a server is.
 
 use crate::tls::{Keys, SERVER_NAME};
-use crate::{files, Failure, Identity};
+use crate::{expiry, files, Failure, Identity, Pass};
+use kinfs_proto::Terms;
 use rustix::io::Errno;
 use rustls::pki_types::{pem::PemObject, CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{CertificateError, ClientConfig, RootCertStore};
@@ -33,12 +34,13 @@ impl Text {
         Self { version: VERSION, ca, certificate, key }
     }
 
-    pub fn render(&self, identity: &Identity) -> String {
+    pub fn render(&self, Pass { identity, terms }: &Pass) -> String {
         let Self { version, ca, certificate, key } = self;
-        let claims = identity.uri();
+        let (claims, serial, expires) = (identity.uri(), terms.serial, expiry::date(terms.expires));
         format!(
             "# A kinfs credential. It holds a private key: let nobody else read it.\n\
              # Only what the certificate says counts: {claims}\n\
+             # Its serial is {serial:016x}, and it expires at {expires}.\n\
              version = {version}\n\
              ca = '''\n{ca}'''\n\
              certificate = '''\n{certificate}'''\n\
@@ -49,7 +51,7 @@ impl Text {
 
 /// A credential that is whole and has not expired.
 pub struct Credential {
-    identity: Identity,
+    pass: Pass,
     pub(crate) ca: String,
     pub(crate) keys: Keys,
     client: Arc<ClientConfig>,
@@ -78,7 +80,12 @@ impl Credential {
 
     /// Whose it is.
     pub fn identity(&self) -> &Identity {
-        &self.identity
+        &self.pass.identity
+    }
+
+    /// Its serial, and when it expires.
+    pub fn terms(&self) -> &Terms {
+        &self.pass.terms
     }
 
     /// Does mutual TLS with one of the cluster's servers. [`crate::connect`] does the rest too.
@@ -104,8 +111,8 @@ impl Credential {
         keys.verify().map_err(Flaw::from)?;
         let client =
             keys.client().map_err(|_| Flaw::damaged("its key is not its certificate's"))?;
-        let identity = Identity::of(&keys.certificate).ok_or(Flaw::UnknownClaims)?;
-        Ok(Self { identity, ca: text.ca, keys, client: Arc::new(client) })
+        let pass = Pass::of(&keys.certificate).ok_or(Flaw::UnknownClaims)?;
+        Ok(Self { pass, ca: text.ca, keys, client: Arc::new(client) })
     }
 }
 

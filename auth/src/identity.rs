@@ -1,20 +1,29 @@
 //! What a certificate says of its holder.
 //!
-//! The claims are one URI among the certificate's alternative names: `kinfs:server`, or
-//! `kinfs:host:NAME:rw|ro:root|squash:SUBTREE` with the subtree percent-encoded.
+//! The claims are two URIs among the certificate's alternative names. The first is `kinfs:server`,
+//! or `kinfs:host:NAME:rw|ro:root|squash:SUBTREE` with the subtree percent-encoded. The second is
+//! `kinfs:terms:SERIAL:ERA:ISSUED:EXPIRES`, in hexadecimal.
 
 use anyhow::{ensure, Result};
-use kinfs_proto::limits::{MAX_NAME, MAX_PATH};
-use kinfs_proto::Name;
+use kinfs_proto::limits::{MAX_HOST_NAME, MAX_NAME, MAX_PATH};
+use kinfs_proto::{Name, Terms};
 use percent_encoding::{percent_decode_str, percent_encode, AsciiSet, NON_ALPHANUMERIC};
 use ring::digest::{digest, SHA256};
 use rustls::pki_types::CertificateDer;
 
-const MAX_HOST_NAME: usize = 253;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/');
 
 /// A digest of an [`Identity`], so that a renewed credential keeps its mounts and its tickets.
 pub type HostId = [u8; 16];
+
+pub(crate) fn check_name(name: &str) -> Result<()> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    ensure!(
+        (1..=MAX_HOST_NAME).contains(&name.len()) && name.bytes().all(plain),
+        "{name:?} is not a host name; use 1 to {MAX_HOST_NAME} ASCII letters, digits, '-', '.' or '_'"
+    );
+    Ok(())
+}
 
 /// What a host may do.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,12 +46,7 @@ impl Access {
 
     /// Checks the name, and gives the subtree its one spelling.
     pub(crate) fn normalized(mut self) -> Result<Self> {
-        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-        ensure!(
-            (1..=MAX_HOST_NAME).contains(&self.name.len()) && self.name.bytes().all(plain),
-            "{:?} is not a host name; use 1 to {MAX_HOST_NAME} ASCII letters, digits, '-', '.' or '_'",
-            self.name
-        );
+        check_name(&self.name)?;
         ensure!(self.subtree.len() <= MAX_PATH, "the subtree is longer than {MAX_PATH} bytes");
         let shown = self.subtree.escape_ascii();
         ensure!(self.subtree.starts_with(b"/"), "the subtree \"{shown}\" must start with /");
@@ -67,13 +71,6 @@ pub enum Identity {
 }
 
 impl Identity {
-    /// The claims in `certificate`, whose signature the caller has checked.
-    pub fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
-        let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
-        let uri = certificate.valid_uri_names().next()?;
-        Self::parse(uri)
-    }
-
     /// What tickets and mounts are tied to.
     pub fn id(&self) -> HostId {
         let hash = digest(&SHA256, self.uri().as_bytes());
@@ -111,5 +108,36 @@ impl Identity {
             }
             _ => None,
         }
+    }
+}
+
+/// All that one certificate says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pass {
+    /// Who holds it.
+    pub identity: Identity,
+    /// What tells it from the holder's others.
+    pub terms: Terms,
+}
+
+impl Pass {
+    /// The claims in `certificate`, whose signature the caller has checked.
+    pub fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
+        let [identity, terms] = certificate.valid_uri_names().collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let numbers = terms.strip_prefix("kinfs:terms:")?.split(':');
+        let numbers = numbers.map(|number| u64::from_str_radix(number, 16).ok());
+        let [serial, era, issued, expires] = numbers.collect::<Option<Vec<_>>>()?[..] else {
+            return None;
+        };
+        let terms = Terms { serial, era, issued, expires };
+        Some(Self { identity: Identity::parse(identity)?, terms })
+    }
+
+    pub(crate) fn uris(&self) -> [String; 2] {
+        let Terms { serial, era, issued, expires } = self.terms;
+        [self.identity.uri(), format!("kinfs:terms:{serial:x}:{era:x}:{issued:x}:{expires:x}")]
     }
 }

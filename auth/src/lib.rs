@@ -3,15 +3,19 @@
 //! A cluster has one [`Authority`]. It signs a [`Credential`] for the servers and one for each
 //! host, whose certificate states the holder's [`Identity`]. Every connection is mutual TLS 1.3
 //! between two of these. A [`TicketKey`] lets the metadata server tell the I/O server which files
-//! a host may use.
+//! a host may use. A credential ends when it [expires](expiry), or is [`Revoked`].
 
 mod authority;
 mod connect;
 mod credential;
+pub mod expiry;
 mod failure;
 pub mod files;
 mod identity;
 pub mod peer;
+mod printable;
+mod revoked;
+mod shares;
 pub mod stream;
 mod ticket;
 mod tls;
@@ -20,5 +24,8 @@ pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
 pub use connect::{connect, connect_with, leave_tls, load, split_address, Connection};
 pub use credential::Credential;
 pub use failure::Failure;
-pub use identity::{Access, HostId, Identity};
+pub use identity::{Access, HostId, Identity, Pass};
+pub use printable::printable;
+pub use revoked::{Revoked, Subject};
+pub use shares::Shares;
 pub use ticket::TicketKey;

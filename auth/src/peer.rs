@@ -3,7 +3,7 @@
 //! The reader names the mount that it wants in the server name of its first TLS message, since a
 //! host may have several credentials. Hello and welcome follow inside TLS.
 
-use crate::{stream, Credential, HostId, Identity};
+use crate::{stream, Credential, HostId, Identity, Pass};
 use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::PROTOCOL_VERSION;
 use kinfs_proto::{decode, peer::Peer, ClientId, RequestId};
@@ -48,8 +48,8 @@ fn refusal(reason: impl Into<String>) -> io::Error {
 }
 
 fn host_of(tls: &CommonState) -> io::Result<HostId> {
-    match tls.peer_certificates().and_then(<[_]>::first).and_then(Identity::of) {
-        Some(host @ Identity::Host(_)) => Ok(host.id()),
+    match tls.peer_certificates().and_then(<[_]>::first).and_then(Pass::of) {
+        Some(Pass { identity: host @ Identity::Host(_), .. }) => Ok(host.id()),
         _ => Err(refusal("its certificate is not a host's")),
     }
 }
@@ -95,12 +95,12 @@ pub async fn admit(
     let (mount, door) = mount.zip(mount.and_then(door)).ok_or_else(|| refusal("no such mount"))?;
     let mut tls = start.into_stream(door.tls).await?;
     let host = host_of(tls.get_ref().1)?;
-    let (_, hello) = stream::read_message(&mut tls).await?;
+    let (_, hello) = stream::read_short_message(&mut tls).await?;
     let known = |hello: &Hello| (hello.magic, hello.version) == (MAGIC, PROTOCOL_VERSION);
     let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
         Some(Channel::Data) => false,
         Some(Channel::ClearData) => door.clear,
-        Some(Channel::Meta) | None => {
+        Some(Channel::Meta | Channel::Revocations) | None => {
             let reason = format!("this is a mount with protocol version {PROTOCOL_VERSION}");
             stream::write_message(&mut tls, RequestId::NONE, &Welcome::Refused { reason: &reason })
                 .await?;

@@ -1,5 +1,6 @@
 //! Frames on an asynchronous stream, and the socket options that both ends use.
 
+use kinfs_proto::limits::{MAX_BODY, MAX_SHORT_BODY};
 use kinfs_proto::{to_frame, Header, Malformed, RequestId, Wire};
 use rustix::net::sockopt;
 use std::{io, os::fd::AsFd, time::Duration};
@@ -23,22 +24,49 @@ pub fn malformed(error: Malformed) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, error)
 }
 
-/// Reads a header and its message. The payload is left in the stream.
-pub async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<(Header, Vec<u8>)> {
+/// Reads a header, whose message may have up to `most` bytes.
+pub async fn read_header(stream: &mut (impl AsyncRead + Unpin), most: usize) -> io::Result<Header> {
     let mut head = [0; Header::LEN];
     stream.read_exact(&mut head).await?;
-    let header = Header::parse(&head).map_err(malformed)?;
+    let header = Header::parse(&head).ok().filter(|header| header.body as usize <= most);
+    header.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "a message is too large"))
+}
+
+/// Reads the message that follows `header`. The payload is left in the stream.
+pub async fn read_body(
+    stream: &mut (impl AsyncRead + Unpin),
+    header: Header,
+) -> io::Result<Vec<u8>> {
     let mut body = vec![0; header.body as usize];
-    stream.read_exact(&mut body).await?;
-    Ok((header, body))
+    stream.read_exact(&mut body).await.map(|_| body)
+}
+
+/// Reads a header and its message. The payload is left in the stream.
+pub async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<(Header, Vec<u8>)> {
+    let header = read_header(stream, MAX_BODY).await?;
+    Ok((header, read_body(stream, header).await?))
 }
 
 /// Reads a message that must have no payload.
 pub async fn read_message(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<(RequestId, Vec<u8>)> {
-    match read_frame(stream).await? {
-        (Header { payload: 0, id, .. }, body) => Ok((id, body)),
+    read_bare(stream, MAX_BODY).await
+}
+
+/// The same for one of at most [`MAX_SHORT_BODY`] bytes.
+pub async fn read_short_message(
+    stream: &mut (impl AsyncRead + Unpin),
+) -> io::Result<(RequestId, Vec<u8>)> {
+    read_bare(stream, MAX_SHORT_BODY).await
+}
+
+async fn read_bare(
+    stream: &mut (impl AsyncRead + Unpin),
+    most: usize,
+) -> io::Result<(RequestId, Vec<u8>)> {
+    match read_header(stream, most).await? {
+        header @ Header { payload: 0, id, .. } => Ok((id, read_body(stream, header).await?)),
         _ => Err(malformed(Malformed)),
     }
 }

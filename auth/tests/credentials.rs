@@ -1,7 +1,8 @@
 //! Credentials and tickets, with no network.
 
 use kinfs_auth::{
-    split_address, Access, Authority, Credential, Identity, ServerKeys, HOST_VALIDITY,
+    split_address, Access, Authority, Credential, Identity, Revoked, ServerKeys, Subject,
+    HOST_VALIDITY,
 };
 use kinfs_proto::{data::Ticket, Generation, Ino};
 use rustix::io::Errno;
@@ -119,7 +120,9 @@ fn only_a_small_regular_file_is_read() {
 
 #[test]
 fn keys_are_private_and_another_clusters_are_noticed() {
-    let [(ours, _), (theirs, _)] = [authority(), authority()];
+    let [(ours, authority), (theirs, _)] = [authority(), authority()];
+    enroll(&authority, Access::full("n1"));
+    Revoked::update(ours.path(), |list| list.add(&Subject::Serial(1))).unwrap();
     for entry in fs::read_dir(ours.path()).unwrap() {
         assert_eq!(entry.unwrap().metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }

@@ -12,7 +12,7 @@ pub(crate) struct Lease {
     since: Instant,
     pub(crate) renewing: bool,
     /// Whether [`Cache::tick`] has dealt with its end.
-    lapsed: bool,
+    pub(crate) lapsed: bool,
 }
 
 impl Lease {

@@ -7,7 +7,7 @@ use crate::{Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
 use kinfs_proto::meta::{Grant, Regime, Request};
-use kinfs_proto::peer::{Lead, Opened, Tally};
+use kinfs_proto::peer::{key_in, Lead, Opened, Tally};
 use kinfs_proto::{ClientId, Generation, HashKey, Ino, Instant, List};
 
 /// Items of each kind in one report. This many are worth a message of their own.
@@ -61,6 +61,7 @@ pub(crate) struct Peers<M: Memory> {
     /// None under `peers=off`.
     offer: Option<Request<'static>>,
     offered: bool,
+    epoch: u64,
     leads: M::Map<Ino, Leads>,
     opened: M::Map<Ino, Generation>,
     tallies: M::Map<(Ino, ClientId), Tally>,
@@ -73,7 +74,8 @@ pub(crate) struct Peers<M: Memory> {
 impl<M: Memory> Default for Peers<M> {
     fn default() -> Self {
         let (leads, opened, tallies) = Default::default();
-        Self { offer: None, offered: false, leads, opened, tallies, urgent: false, since: None }
+        let (offer, since) = (None, None);
+        Self { offer, offered: false, epoch: 0, leads, opened, tallies, urgent: false, since }
     }
 }
 
@@ -86,6 +88,13 @@ impl<M: Memory> Peers<M> {
     /// The holders of `ino` may no longer be allowed to write it, and so are not to be believed.
     pub(crate) fn drop_leads(&mut self, ino: Ino) {
         self.leads.remove(&ino);
+    }
+
+    /// After a revocation, any lead may be to the host concerned, and no holder takes its ticket.
+    pub(crate) fn enter_epoch(&mut self, epoch: u64) {
+        if core::mem::replace(&mut self.epoch, epoch) != epoch {
+            self.leads = Default::default();
+        }
     }
 
     fn open(&mut self, ino: Ino, generation: Generation) {
@@ -114,6 +123,11 @@ impl<M: Memory> Cache<M> {
     /// The `Offer`, if the server has not had it on this connection. Send it before any request.
     pub fn take_offer(&mut self) -> Option<Request<'static>> {
         self.peers.offer.filter(|_| !core::mem::replace(&mut self.peers.offered, true))
+    }
+
+    /// What readers' tickets must be signed with now, if this mount has offered `key`.
+    pub fn lending_key(&self, key: HashKey) -> HashKey {
+        key_in(key, self.peers.epoch)
     }
 
     pub(crate) fn learn_lead(&mut self, lead: Lead) {
@@ -148,10 +162,12 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether the pages of `ino`'s [`View`](crate::View) are those of `generation`, as the I/O
-    /// server has it. If so, gives their lineage.
+    /// server has it. If so, gives their lineage. Without a lease nothing is lent, since the reader
+    /// may have been revoked.
     pub fn may_lend(&self, ino: Ino, generation: Generation) -> Option<Generation> {
         let node = self.nodes.get(&ino).filter(|node| node.settled.generation == generation)?;
-        (node.tenure.grant() != Some(Grant::Write)).then_some(node.settled.lineage)
+        let lendable = node.tenure.grant() != Some(Grant::Write) && !self.lease.lapsed;
+        lendable.then_some(node.settled.lineage)
     }
 
     /// The holder in `lead` has been `asked` for so many pages, and has sent `got` of them.

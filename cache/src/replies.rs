@@ -46,6 +46,7 @@ impl<M: Memory> Cache<M> {
         self.key = session.key;
         self.lease.set_span(lease);
         self.resume_log(session);
+        self.peers.enter_epoch(session.peer_epoch);
         Ok(())
     }
 

@@ -171,6 +171,7 @@ impl<M: Memory> Cache<M> {
             }
             Notice::Reclaim { term } => self.end_term(term),
             Notice::Lead { lead } => self.learn_lead(lead),
+            Notice::PeerEpoch { epoch } => self.peers.enter_epoch(epoch),
             Notice::Applied { upto } => self.applied(upto)?,
             Notice::Reserved { first, count, bytes } => {
                 self.ownership.reserved(first, count, bytes)?;

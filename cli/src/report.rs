@@ -1,14 +1,20 @@
 //! How the programs fail: with one line that names the cause.
 
 use clap::error::ErrorKind;
+use kinfs_auth::printable;
 use std::io::Write;
 
 /// Prints `PROGRAM: TEXT` as one line, and exits.
 pub fn fail(program: &str, text: &str, status: i32) -> ! {
-    let line = format!("{program}: {}\n", text.trim().replace(char::is_control, " "));
+    let line = format!("{program}: {}\n", printable(text.trim()));
     // If standard error is gone, the status still tells.
     let _ = std::io::stderr().write_all(line.as_bytes());
     std::process::exit(status)
+}
+
+/// Prints `PROGRAM: warning: TEXT` as one line.
+pub fn warn(program: &str, text: &str) {
+    let _ = writeln!(std::io::stderr(), "{program}: warning: {}", printable(text));
 }
 
 /// Makes a panic on any thread end the whole process, which is safe, where half a server is not.

@@ -2,6 +2,7 @@
 //! names of users and groups. It is never on the path of a read, a write or a lookup.
 
 mod device;
+mod expiry;
 mod names;
 mod readers;
 mod socket;
@@ -70,6 +71,7 @@ async fn serve(peer_port: u16) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let device = Device::open(Path::new("/dev/kinfs"))?;
     log("ready");
+    tokio::spawn(expiry::watch());
     tokio::select! {
         result = upcalls::serve(device, peer_port) => result,
         _ = terminate.recv() => Ok(()),
@@ -79,6 +81,6 @@ async fn serve(peer_port: u16) -> Result<()> {
 
 /// Writes one line. A closed standard error is no reason to stop answering.
 fn log(text: &str) {
-    let line = format!("kinfs-helperd: {}\n", text.replace(char::is_control, " "));
+    let line = format!("kinfs-helperd: {}\n", kinfs_auth::printable(text));
     let _ = std::io::stderr().write_all(line.as_bytes());
 }

@@ -2,8 +2,8 @@
 //! authenticated.
 
 use kinfs_auth::peer::{admit, Door, Link};
-use kinfs_auth::Failure;
-use kinfs_proto::limits::{MAX_PEERS, PEER_IDLE, PEER_TIMEOUT};
+use kinfs_auth::{Failure, Shares};
+use kinfs_proto::limits::{MAX_PEERS, MAX_PEER_HANDSHAKES, PEER_IDLE, PEER_TIMEOUT};
 use kinfs_proto::ClientId;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -14,8 +14,6 @@ use tokio::sync::{mpsc, Semaphore};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-/// Handshakes under way at one address. Later connections wait in the backlog.
-const MAX_HANDSHAKES: usize = 64;
 const BACKLOG: u32 = 128;
 /// The pause after a failed `accept`, which usually means that descriptors have run out.
 const RETRY_ACCEPT: Duration = Duration::from_millis(250);
@@ -118,14 +116,19 @@ impl Readers {
     }
 
     async fn serve(this: Weak<Self>, listener: TcpListener) {
-        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        let (all, each) = MAX_PEER_HANDSHAKES;
+        let (handshakes, addresses) = (Arc::new(Semaphore::new(all)), Shares::default());
         while let Ok(permit) = handshakes.clone().acquire_owned().await {
             match (listener.accept().await, this.upgrade()) {
-                (Ok((socket, _)), Some(this)) => drop(tokio::spawn(async move {
-                    // Whoever is refused is told, and a stranger must not be able to fill the log.
-                    let _ = timeout(PEER_TIMEOUT, this.greet(socket)).await;
-                    drop(permit);
-                })),
+                (Ok((socket, from)), Some(this)) => {
+                    let own = addresses.of(from.ip(), || Semaphore::new(each));
+                    let Ok(own) = own.try_acquire_owned() else { continue };
+                    tokio::spawn(async move {
+                        // Whoever is refused is told, and a stranger must not be able to fill the log.
+                        let _ = timeout(PEER_TIMEOUT, this.greet(socket)).await;
+                        drop((permit, own));
+                    });
+                }
                 _ => sleep(RETRY_ACCEPT).await,
             }
         }

@@ -1,8 +1,8 @@
 //! The helper against a datagram socket in place of the module's device.
 
-use crate::{device::Device, upcalls};
-use kinfs_auth::{Access, Identity};
-use kinfs_proto::limits::{MAX_IO, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use crate::{device::Device, expiry::Warned, upcalls};
+use kinfs_auth::{expiry, Access, Identity};
+use kinfs_proto::limits::{MAX_IO, MAX_PEER_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
 use kinfs_proto::{data, decode, hello::Channel, to_frame, to_vec, ClientId, Header, RequestId};
@@ -13,7 +13,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::{ffi::OsStrExt, net::UnixDatagram};
-use std::{fs, path::Path, thread};
+use std::{fs, path::Path, thread, time::Duration};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
@@ -235,6 +235,40 @@ fn those_who_are_refused_or_silent_neither_reach_the_module_nor_keep_a_reader_ou
     );
     assert_eq!(call(&dir, &ours, peer), Ok(host("n1")));
     assert_accepted(&mut module, peer);
+}
+
+#[test]
+fn one_address_gets_only_so_many_handshakes() {
+    let ((dir, _), mut module) = (cluster(), Module::new());
+    let port = hold(&mut module, &dir, ClientId(1)).port;
+    let connect = || TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let silent = Vec::from_iter((0..MAX_PEER_HANDSHAKES.1).map(|_| connect()));
+    assert_eq!(connect().read(&mut [0]).unwrap(), 0);
+    // It was closed before those that came earlier had timed out.
+    silent[0].set_nonblocking(true).unwrap();
+    assert_eq!((&silent[0]).read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[test]
+fn a_mounts_credential_is_warned_of_once_a_day_until_it_is_replaced() {
+    const DAY: u64 = 24 * 3600;
+    let ((dir, cluster), mut warned) = (cluster(), Warned::default());
+    let path = dir.path().join("a b");
+    let write = |days| {
+        let text = cluster.enroll_for(Access::full("n1"), Duration::from_secs(days * DAY));
+        fs::write(&path, text.unwrap()).unwrap();
+    };
+    let table =
+        format!("s:/ /mnt kinfs rw,credential={}/a\\040b,peers=tcp 0 0\n", dir.path().display());
+    let mut due =
+        |days| runtime().block_on(warned.due(table.as_bytes(), expiry::now() + days * DAY));
+    write(40);
+    assert_eq!([29, 31, 31, 33].map(|days| due(days).len()), [0, 1, 0, 1]);
+    assert!(due(35)[0].contains("a b expires at"));
+    write(400);
+    assert_eq!(due(37).len(), 0);
+    fs::remove_file(&path).unwrap();
+    assert!(due(39)[0].contains("does not exist"));
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use crate::{device::Device, log, names, readers::Readers, socket};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::peer::{self, Door, Link};
-use kinfs_auth::{Failure, HostId};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_auth::{printable, Failure, HostId};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, hello::Channel, ClientId};
@@ -18,8 +18,6 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{timeout_at, Instant};
 
-/// Upcalls being answered at once, beside one `Accept` for each mount. The rest wait in the module.
-const MAX_PENDING: usize = 256;
 /// Bytes of a reason, so that it fits a downcall and a line of the kernel's log.
 const MAX_REASON: usize = 768;
 
@@ -36,7 +34,7 @@ enum Found {
 /// Answers upcalls until the device fails. Other hosts find the mounts' pages at `peer_port`.
 pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
     let (device, readers) = (Arc::new(device), Readers::new(peer_port));
-    let pending = Arc::new(Semaphore::new(MAX_PENDING));
+    let pending = Arc::new(Semaphore::new(MAX_UPCALLS));
     let mut buffer = vec![0; MAX_UPCALL];
     loop {
         let permit = pending.clone().acquire_owned().await?;
@@ -113,10 +111,7 @@ async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, F
         }
     };
     // A path may hold any byte, and a reason is one line.
-    found.map_err(|failure| Failure {
-        reason: failure.reason.replace(char::is_control, " "),
-        ..failure
-    })
+    found.map_err(|failure| Failure { reason: printable(&failure.reason), ..failure })
 }
 
 async fn connect(

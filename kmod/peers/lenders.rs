@@ -251,7 +251,8 @@ impl Visit<'_> {
 
     fn lend(&mut self, id: RequestId, fetch: &Fetch) -> Result {
         let (mount, began) = (self.sb.mount(), clock::now());
-        if !peer::verify(&mount.peers.key, &self.reader.host, &fetch.ticket) {
+        let key = mount.meta().peek(|cache| cache.lending_key(mount.peers.key));
+        if !peer::verify(&key, &self.reader.host, &fetch.ticket) {
             mount.stats().count(Count::PeerRefusals);
             return Err(EACCES);
         }

@@ -37,7 +37,7 @@ errors! {
     6 => NotDirectory, 20, "not a directory";
     7 => IsDirectory, 21, "is a directory";
     8 => Invalid, 22, "invalid request";
-    9 => TooMany, 23, "too many clients or inodes in use";
+    9 => TooMany, 23, "too many mounts, inodes or requests in use";
     10 => FileTooBig, 27, "file too large";
     11 => NoSpace, 28, "no space left";
     12 => ReadOnly, 30, "the credential is read-only";

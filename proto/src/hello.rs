@@ -18,6 +18,10 @@ wire_enum! {
         1 => Data,
         /// [`crate::data`]. After the welcome both ends leave TLS, with no alert.
         2 => ClearData,
+        /// From the metadata server to an I/O server, encrypted. Each message is the list of what
+        /// is revoked, as a little-endian `u32` length and a text. One byte answers it once it is
+        /// stored and in force.
+        3 => Revocations,
     }
 }
 
@@ -37,6 +41,17 @@ wire_struct! {
 }
 
 wire_enum! {
+    /// Why a host that the server could talk to is not let in.
+    #[derive(Eq)]
+    pub enum Denial {
+        0 => Revoked,
+        1 => Expired,
+        /// It, or the server, has too many connections.
+        2 => Crowded,
+    }
+}
+
+wire_enum! {
     /// A server's answer. `Refused` has this encoding in every version.
     pub enum Welcome<'a> {
         0 => Refused { reason: &'a str },
@@ -44,5 +59,6 @@ wire_enum! {
         1 => Accepted { iod: &'a str },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
         2 => Peer { clear: bool },
+        3 => Denied { denial: Denial, reason: &'a str },
     }
 }

@@ -32,6 +32,7 @@ mod list;
 pub mod meta;
 mod name;
 pub mod peer;
+mod terms;
 mod time;
 pub mod upcall;
 
@@ -44,4 +45,5 @@ pub use frame::{to_frame, to_vec};
 pub use ids::{ClientId, Generation, Ino, Position, RequestId, Version, Who};
 pub use list::List;
 pub use name::{HashKey, Name, NameHash};
+pub use terms::Terms;
 pub use time::{Instant, Time};

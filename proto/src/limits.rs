@@ -1,4 +1,4 @@
-//! Every limit of the protocol.
+//! Every limit of the protocol, and on what a client may do. `docs/limits.md` lists each.
 
 use core::time::Duration;
 
@@ -21,10 +21,58 @@ pub const MAX_LEASE: Duration = Duration::from_secs(300);
 pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
 /// How long the helper tries to resolve, connect and authenticate.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
+/// Leases for which a client that keeps renewing may ignore a `Recall` or a `Reclaim`.
+pub const RECALL_LEASES: u32 = 30;
 /// TLS records in one direction of one connection. AES-GCM allows twice as many under one key, and
 /// the kernel cannot change keys.
 pub const MAX_TLS_RECORDS: u64 = 1 << 23;
 
+/// Bytes in a host's name.
+pub const MAX_HOST_NAME: usize = 253;
+/// Bytes in a credential, a key or a file of settings.
+pub const MAX_TEXT: u64 = 64 << 10;
+/// How long a host's credential is good for, unless it is made for less.
+pub const MAX_VALIDITY: Duration = Duration::from_secs(3653 * 24 * 3600);
+/// How long before a credential expires that is warned of, within the last quarter of its life.
+pub const EXPIRY_WARNING: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Hosts and serials that have been revoked.
+pub const MAX_REVOKED: usize = 16_384;
+
+/// Handshakes under way at a server: in all, and from one address.
+pub const MAX_HANDSHAKES: (usize, usize) = (4096, 512);
+/// The same at a helper.
+pub const MAX_PEER_HANDSHAKES: (usize, usize) = (256, 32);
+/// New connections from one address: at once, and then in each second.
+pub const CONNECT_RATE: (u32, u32) = (4096, 512);
+/// Lines that a server logs for one cause: at once, and then in each second.
+pub const LOG_RATE: (u32, u32) = (100, 1);
+/// Open connections of a server: two for each client, and room for those that replace them.
+pub const MAX_CONNECTIONS: usize = 2 * MAX_CLIENTS + 512;
+/// Mounts of one host, unless the server is told otherwise.
+pub const MAX_HOST_MOUNTS: usize = 1024;
+/// Connections that a host may have for each mount that it may have.
+pub const MOUNT_CONNECTIONS: usize = 3;
+/// Messages that wait for the metadata server.
+pub const MAX_QUEUED: usize = 1024;
+/// Messages, and bytes of them, of one host that wait for the metadata server.
+pub const MAX_HOST_QUEUED: (usize, usize) = (512, 8 << 20);
+/// Messages that the metadata server reads from one connection before the others have their turn.
+pub const MAX_TURN: usize = 64;
+/// Bytes of one host's requests that wait for other clients, among those of over 1 KiB.
+pub const MAX_HOST_PARKED: usize = 64 << 20;
+/// Bytes of messages, and as many of replies, that wait for the metadata server's store.
+pub const MAX_WAITING: usize = 32 << 20;
+/// Bytes that the metadata server has yet to send on a connection, above which it stops reading it.
+pub const MAX_UNREAD: usize = 4 << 20;
+/// Bytes that it has yet to send: on one connection, and to one host.
+pub const MAX_UNSENT: (usize, usize) = (SLOTS * MAX_BODY, 2 * SLOTS * MAX_BODY);
+/// Bytes of contents in an I/O server's memory: for one connection, and for one host.
+pub const MAX_IN_FLIGHT: (usize, usize) = (16 * MAX_IO, 128 * MAX_IO);
+/// An I/O server's threads that read, write and sync for one host. It has twice as many in all.
+pub const MAX_HOST_THREADS: (usize, usize, usize) = (64, 32, 64);
+
+/// Bytes in a hello, and in a request to an I/O server without its contents.
+pub const MAX_SHORT_BODY: usize = 1 << 10;
 /// Bytes in one message.
 pub const MAX_BODY: usize = 256 << 10;
 /// Bytes of file contents in one message.
@@ -35,6 +83,8 @@ pub const OBJECT_SIZE: u64 = 4 << 20;
 pub const MAX_COPY: u64 = 64 << 20;
 /// Bytes in one message between module and helper.
 pub const MAX_UPCALL: usize = 8 << 10;
+/// Questions that a helper is answering, beside one `Accept` for each mount.
+pub const MAX_UPCALLS: usize = 256;
 
 /// Requests of one client that await a reply, on one connection.
 pub const SLOTS: usize = 256;
@@ -82,6 +132,8 @@ pub const MAX_PRINCIPALS: usize = 1 << 20;
 pub const DEFAULT_HOLDS: usize = 4 << 20;
 /// Locked ranges, and waits for them, of one client.
 pub const MAX_LOCKS: usize = 65_536;
+/// Those of all clients, from which on each may have only the second number.
+pub const MAX_ALL_LOCKS: (usize, usize) = (1 << 20, 256);
 /// Names that one mount caches.
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
 /// Inodes, and bytes of inline files, that one mount has fetched ahead and not yet used.

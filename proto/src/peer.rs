@@ -87,6 +87,15 @@ wire_struct! {
     }
 }
 
+/// What signs the tickets for a holder that drew `key`. The `epoch` changes with each revocation.
+pub fn key_in(key: HashKey, epoch: u64) -> HashKey {
+    let half = |half: u128| key.digest(&(half << 64 | u128::from(epoch)).to_le_bytes());
+    match epoch {
+        0 => key,
+        _ => HashKey { k0: half(0), k1: half(1) },
+    }
+}
+
 /// What lets the host `reader` have `file` from the holder that drew `key`: SipHash-2-4, twice.
 pub fn sign(key: &HashKey, reader: &[u8; 16], file: Opened) -> Mac {
     wire_struct! {

@@ -2,8 +2,8 @@ use crate::rig::*;
 use kinfs_cache::{Need, Sheet};
 use kinfs_proto::data::{Mac, Ticket};
 use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
-use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Regime, Request, Rights};
-use kinfs_proto::peer::{Lead, Opened, Peer, Tally};
+use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Regime, Request, Rights, Session};
+use kinfs_proto::peer::{key_in, Lead, Opened, Peer, Tally};
 use kinfs_proto::{Attrs, ClientId, Generation, Ino, Instant, Version};
 use std::time::Duration;
 
@@ -304,4 +304,31 @@ fn leads_end_with_a_change_of_mode() {
     (changed.version, changed.mode) = (Version(3), 0o4555);
     rig.stat(fact(changed, Rights::ALL, true)).unwrap();
     assert_eq!(fetch(&mut rig, FILE), []);
+}
+
+#[test]
+fn a_revocation_ends_all_leads_and_changes_the_key_even_if_it_was_missed() {
+    let mut rig = offering();
+    name(&mut rig, 1, 1, true);
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![1], KEY));
+    rig.notice(Notice::PeerEpoch { epoch: 7 });
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![], key_in(KEY, 7)));
+
+    name(&mut rig, 2, 1, true);
+    rig.attach_again(Session { resumed: true, peer_epoch: 7, ..SESSION });
+    assert_eq!(fetch(&mut rig, FILE), [2]);
+    rig.attach_again(Session { resumed: true, peer_epoch: 8, ..SESSION });
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![], key_in(KEY, 8)));
+    assert!(KEY != key_in(KEY, 7) && key_in(KEY, 7) != key_in(KEY, 8));
+}
+
+#[test]
+fn nothing_is_lent_without_a_lease() {
+    let mut rig = offering();
+    assert!(rig.cache.may_lend(FILE, Generation(1)).is_some());
+    rig.now = rig.now + 3600 * SECOND;
+    rig.cache.tick(rig.now);
+    assert_eq!(rig.cache.may_lend(FILE, Generation(1)), None);
+    rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
+    assert!(rig.cache.may_lend(FILE, Generation(1)).is_some());
 }

@@ -22,6 +22,7 @@ pub const SESSION: Session = Session {
     forfeited: false,
     read_only: false,
     root_squash: false,
+    peer_epoch: 0,
 };
 
 thread_local! {

@@ -59,6 +59,11 @@ impl Client {
         Ok(Frame { id: header.id, body, payload })
     }
 
+    /// Reads until the server ends the connection.
+    pub async fn await_end(&mut self) {
+        while self.receive().await.is_ok() {}
+    }
+
     /// Sends a request, and waits for its reply.
     pub async fn call<'a>(&mut self, message: &impl Wire<'a>, payload: &[u8]) -> Frame {
         self.sequence += 1;

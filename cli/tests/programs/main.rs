@@ -1,10 +1,13 @@
 //! The real programs, over loopback.
 
+mod administering;
 mod client;
 mod commands;
 mod connecting;
 mod contents;
 mod disks;
+mod lifetimes;
+mod limits;
 mod metadata;
 mod rig;
 mod storage;

@@ -35,5 +35,8 @@ wire_enum! {
         10 => Reserved { first: Ino, count: u32, bytes: u32 },
         /// A holder of a file that the client is reading. The best comes last.
         11 => Lead { lead: Lead },
+        /// A credential has been revoked. Every lead is void, and so is every ticket for this
+        /// mount's pages that was not signed under this `epoch`.
+        12 => PeerEpoch { epoch: u64 },
     }
 }

@@ -23,6 +23,8 @@ wire_struct! {
         pub read_only: bool,
         /// Whether the host's root acts as [`Who::NOBODY`].
         pub root_squash: bool,
+        /// What tickets between peers are signed under: see [`crate::peer::key_in`].
+        pub peer_epoch: u64,
     }
 }
 

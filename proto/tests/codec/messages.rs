@@ -59,7 +59,7 @@ structs! {
     meta::Changes { mode uid gid flags policy atime mtime }
     meta::Written { size allocated mtime ctime }
     meta::Lock { class mode owner pid start end }
-    meta::Session { root lease_ms key resumed applied forfeited read_only root_squash }
+    meta::Session { root lease_ms key resumed applied forfeited read_only root_squash peer_epoch }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
     meta::Reply<'static> { outcome facts }
@@ -92,8 +92,9 @@ enums! {
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
         Revoked NoData
     }
-    hello::Channel { Meta Data ClearData }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod) Peer(clear) }
+    hello::Channel { Meta Data ClearData Revocations }
+    hello::Denial { Revoked Expired Crowded }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod) Peer(clear) Denied(denial reason) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
@@ -101,6 +102,7 @@ enums! {
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
         LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
+        PeerEpoch(epoch)
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)

@@ -1,11 +1,11 @@
 //! One connection: many requests in flight, and replies in the order in which they are ready.
 
 use crate::execute::{Answer, Peer};
-use crate::{buffers, mounts::Place, Iod};
-use kinfs_auth::stream::{malformed, read_frame};
+use crate::{buffers, lanes::Share, mounts::Place, Iod};
+use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_auth::Identity;
 use kinfs_proto::data::Request;
-use kinfs_proto::limits::{MAX_IO, SLOTS};
+use kinfs_proto::limits::{MAX_IN_FLIGHT, MAX_SHORT_BODY, SLOTS};
 use kinfs_proto::{decode, encode_frame, ClientId, Header, RequestId};
 use std::io::{self, IoSlice};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
 /// Bytes of payload that one connection may have in memory. Beyond that it is not read from.
-const BUDGET: usize = 16 * MAX_IO;
+const BUDGET: usize = MAX_IN_FLIGHT.0;
 /// The least that a request is charged, which keeps their number within [`SLOTS`].
 const MIN_CHARGE: usize = BUDGET / SLOTS;
 /// Replies that leave in one write.
@@ -24,7 +24,8 @@ const MAX_HEAD: usize = Header::LEN + 32;
 struct Outgoing {
     id: RequestId,
     answer: Answer,
-    _charge: OwnedSemaphorePermit,
+    /// To the connection, and to its host.
+    _charge: [OwnedSemaphorePermit; 2],
 }
 
 impl Iod {
@@ -60,11 +61,13 @@ impl Iod {
         replies: mpsc::UnboundedSender<Outgoing>,
     ) -> io::Result<()> {
         let budget = Arc::new(Semaphore::new(BUDGET));
+        let share = self.shares.of(peer.id, Share::default);
         loop {
-            let (Header { id, payload, .. }, body) = read_frame(&mut reader).await?;
-            let request = decode(&body).map_err(malformed)?;
-            let charge = budget.clone().acquire_many_owned(charge(request, payload)).await;
-            let _charge = charge.map_err(io::Error::other)?;
+            let header @ Header { id, payload, .. } =
+                read_header(&mut reader, MAX_SHORT_BODY).await?;
+            let request = decode(&read_body(&mut reader, header).await?).map_err(malformed)?;
+            let bytes = charge(request, payload);
+            let _charge = [draw(&budget, bytes).await?, draw(&share.budget, bytes).await?];
             let mut payload = self.buffers.take(payload as usize);
             reader.read_exact(&mut payload).await?;
 
@@ -89,6 +92,10 @@ impl Iod {
             });
         }
     }
+}
+
+async fn draw(budget: &Arc<Semaphore>, bytes: u32) -> io::Result<OwnedSemaphorePermit> {
+    budget.clone().acquire_many_owned(bytes).await.map_err(io::Error::other)
 }
 
 /// What a request counts against the budget, until its reply has been sent.

@@ -7,25 +7,19 @@ mod buffers;
 mod connection;
 mod counters;
 mod execute;
+mod lanes;
 mod mounts;
 
 use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
-use kinfs_auth::{Identity, TicketKey};
+use kinfs_auth::{HostId, Identity, Shares, TicketKey};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::Ino;
 use kinfs_store::objects::Objects;
+use lanes::{Lanes, Share};
 use mounts::Mounts;
 use std::sync::{Arc, OnceLock};
-use tokio::sync::Semaphore;
-
-/// Threads that may be reading at once.
-const READERS: usize = 64;
-/// Threads that may be changing contents at once.
-const WRITERS: usize = 32;
-/// Threads that may be waiting for stable storage at once.
-const SYNCERS: usize = 64;
 
 /// One I/O server.
 pub struct Iod {
@@ -35,10 +29,8 @@ pub struct Iod {
     buffers: Arc<Pool>,
     counters: Counters,
     on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
-    // Each kind of work has threads of its own, so that none queues behind a slower kind.
-    readers: Semaphore,
-    writers: Semaphore,
-    syncers: Semaphore,
+    lanes: Lanes,
+    shares: Shares<HostId, Share>,
 }
 
 impl Iod {
@@ -51,9 +43,8 @@ impl Iod {
             buffers: Arc::default(),
             counters: Counters::default(),
             on_damage: OnceLock::new(),
-            readers: Semaphore::new(READERS),
-            writers: Semaphore::new(WRITERS),
-            syncers: Semaphore::new(SYNCERS),
+            lanes: Lanes::new(2),
+            shares: Shares::default(),
         })
     }
 
@@ -77,20 +68,9 @@ impl Iod {
 
     /// Answers a request on a thread that may block.
     async fn run(self: Arc<Self>, peer: Peer, request: Request, payload: Buffer) -> Answer {
-        let lane = match request {
-            Request::Read { .. } | Request::Seek { .. } | Request::Space => &self.readers,
-            Request::Write { .. }
-            | Request::Punch { .. }
-            | Request::Allocate { .. }
-            | Request::Copy { .. } => &self.writers,
-            Request::Sync { .. }
-            | Request::SyncAll
-            | Request::Cut { .. }
-            | Request::Remove { .. }
-            | Request::Put { .. }
-            | Request::Reserve { .. } => &self.syncers,
-        };
-        let _thread = lane.acquire().await;
+        let share = self.shares.of(peer.id, Share::default);
+        let _own = share.lanes.of(request).acquire().await;
+        let _thread = self.lanes.of(request).acquire().await;
         let iod = self.clone();
         let work = tokio::task::spawn_blocking(move || iod.execute(peer, request, &payload));
         work.await.unwrap_or_else(|_| Reply::Failed { error: kinfs_proto::Error::Io }.into())

@@ -87,8 +87,7 @@ impl Engine {
         if let Some(mode) = changes.mode {
             set_mode(credential, &mut inode.attrs, mode);
         }
-        self.save(&inode);
-        Ok(())
+        Ok(self.save_and_fence(&mut inode)?)
     }
 
     fn clear_way_for(&mut self, call: &mut Call<'_>, inode: &Inode, changes: Changes) -> Step {
@@ -179,7 +178,6 @@ impl Engine {
         if let Some(mode) = permissions {
             set_mode(credential, &mut inode.attrs, mode);
         }
-        self.save(&inode);
-        Ok(())
+        Ok(self.save_and_fence(&mut inode)?)
     }
 }

@@ -7,7 +7,7 @@ use crate::gate::Tenure;
 use crate::outbox::Needs;
 use crate::parking::Ticket;
 use crate::peers::Offer;
-use crate::records::{Applied, Log, Mount, Table, View};
+use crate::records::{Applied, Log, Mount, Standing, Table, View};
 use crate::{ConnId, Effect, Engine, Host};
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{to_frame, ClientId, Ino, Instant, Position, RequestId, Wire};
@@ -44,9 +44,11 @@ pub enum Phase {
 
 /// A mount's session, which outlives its connections and the server.
 pub struct Client {
-    pub host: String,
+    /// The one that last attached.
+    pub host: Host,
     pub view: View,
     pub absent: bool,
+    pub standing: Standing,
     /// The connection on which it is attached.
     pub conn: Option<ConnId>,
     /// From then on it trusts nothing, until it gets another reply.
@@ -71,11 +73,12 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(mount: &Mount<'_>, now: Instant) -> Self {
+    pub fn new(host: Host, view: View, standing: Standing, now: Instant) -> Self {
         Self {
-            host: mount.host.to_owned(),
-            view: mount.view,
-            absent: mount.absent,
+            host,
+            view,
+            absent: false,
+            standing,
             conn: None,
             lease_end: now,
             disconnected_at: now,
@@ -92,8 +95,18 @@ impl Client {
         }
     }
 
+    pub fn load(mount: &Mount<'_>, now: Instant) -> Self {
+        let Mount { view, absent, standing, host_id: id, read_only, ip, terms, .. } = *mount;
+        let (name, subtree, root_squash) = (mount.host.into(), mount.subtree.into(), view.squashed);
+        let host = Host { name, id, subtree, read_only, root_squash, ip, terms };
+        Self { absent, ..Self::new(host, view, standing, now) }
+    }
+
     pub fn save(&self, client: ClientId, db: &mut Db) {
-        let mount = Mount { client, host: &self.host, view: self.view, absent: self.absent };
+        let Self { view, absent, standing, .. } = *self;
+        let Host { name: ref host, id: host_id, ref subtree, read_only, ip, terms, .. } = self.host;
+        let mount =
+            Mount { client, host, view, absent, standing, host_id, subtree, read_only, ip, terms };
         db.put(Table::Mounts.key([client.0]), &mount);
     }
 }
@@ -121,7 +134,12 @@ impl Engine {
         // These reveal no change, and would hold up the replies behind them.
         let asks = matches!(
             notice,
-            Invalidate { .. } | Recall { .. } | Reclaim { .. } | Trim { .. } | Lead { .. }
+            Invalidate { .. }
+                | Recall { .. }
+                | Reclaim { .. }
+                | Trim { .. }
+                | Lead { .. }
+                | PeerEpoch { .. }
         );
         let needs = if asks { Needs::UpTo(0) } else { Needs::Everything };
         self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice, needs)

@@ -164,16 +164,27 @@ impl Engine {
             _ => {
                 self.counters.requests += 1;
                 if let Some(wait) = self.attempt(from, request, &Wait::default()) {
-                    let rank = match request {
-                        Request::GetAttrs { .. } => Rank::Question,
-                        Request::Acquire { .. } => Rank::Acquire,
-                        _ => Rank::Other,
-                    };
-                    self.park(Parked { from, body: body.to_vec(), rank, wait });
+                    self.park_or_refuse(from, request, body, wait);
                 }
             }
         }
         Ok(true)
+    }
+
+    fn park_or_refuse(&mut self, from: Origin, request: &Request<'_>, body: &[u8], wait: Wait) {
+        let Some(host) = self.conns.get(&from.conn).map(|conn| conn.host.id) else { return };
+        if !self.parking.has_room(&host, body) {
+            let outcome = Outcome::Failed { error: Error::TooMany };
+            let reply = Reply { outcome, facts: List::default() };
+            self.send(from.conn, from.id, &reply, Needs::Everything);
+            return;
+        }
+        let rank = match request {
+            Request::GetAttrs { .. } => Rank::Question,
+            Request::Acquire { .. } => Rank::Acquire,
+            _ => Rank::Other,
+        };
+        self.park(Parked { from, host, body: body.to_vec(), rank, wait });
     }
 
     pub(crate) fn retry(&mut self, ticket: Ticket) {

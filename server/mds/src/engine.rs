@@ -21,14 +21,11 @@ use crate::sharing::Sharing;
 use crate::space::Space;
 use crate::timers::{Timer, Timers};
 use crate::{Config, ConnId, Effect, Fault, Input, Maps, Signer};
-use kinfs_proto::limits::{MAX_LEASE, MIN_LEASE};
+use kinfs_proto::limits::{MAX_LEASE, MAX_WAITING, MIN_LEASE};
 use kinfs_proto::meta::{HeldName, NewInode};
 use kinfs_proto::{ClientId, Error, HashKey, Ino, Instant, Kind, List, Policy, Time, Who};
 use kinfs_store::maps::Record;
 use rustc_hash::FxHashMap;
-
-/// The bytes of messages, and those of effects, that may wait for the store.
-const MAX_WAITING: usize = 32 << 20;
 
 /// Events since the start.
 #[derive(Default)]
@@ -49,6 +46,7 @@ pub(crate) struct Counters {
     pub deferred: u64,
     pub reclaims: u64,
     pub forfeits: u64,
+    pub evictions: u64,
     pub leads: u64,
     pub peer_pages_asked: u64,
     pub peer_pages_got: u64,
@@ -86,6 +84,10 @@ pub struct Engine {
     pub(crate) outbox: Outbox,
     /// When the store last made something stable, or had nothing waiting for it.
     pub(crate) store_moved_at: Instant,
+    /// When a separate I/O server was last found to be out of reach.
+    pub(crate) io_server_missed: Instant,
+    /// What tickets between peers are signed under.
+    pub(crate) peer_epoch: u64,
     polled: bool,
 }
 
@@ -149,6 +151,8 @@ impl Engine {
             intake: Intake::default(),
             outbox: Outbox::default(),
             store_moved_at: now,
+            io_server_missed: now,
+            peer_epoch: 0,
             polled: false,
         };
         engine.recover().map_err(|_| engine.db.take_fault())?;
@@ -171,6 +175,9 @@ impl Engine {
             Input::Message { conn, id, body } => self.receive(conn, id, body)?,
             Input::Disconnected { conn } => self.disconnected(conn),
             Input::Stored { job, reply } => self.stored(job, reply)?,
+            Input::IoServerAway => self.io_server_missed = self.now,
+            Input::Evict { client } => self.evict(client, "the mount is evicted"),
+            Input::Revoked { epoch } => self.enter_epoch(epoch),
             Input::Tick => {
                 while let Some(timer) = self.timers.pop_due(self.now) {
                     self.ring(timer)?;
@@ -232,9 +239,14 @@ impl Engine {
         }
     }
 
-    /// Whether so much waits for the store that no more messages should be read.
+    /// Whether so much waits for the store, or for a poll, that no more inputs should be handled.
     pub fn is_full(&self) -> bool {
-        self.intake.bytes.max(self.outbox.bytes) > MAX_WAITING
+        self.intake.bytes.max(self.outbox.bytes + self.outbox.ready_bytes) > MAX_WAITING
+    }
+
+    /// Whether messages from `conn` are being kept until the store has done something.
+    pub fn has_backlog(&self, conn: ConnId) -> bool {
+        self.intake.has_backlog(conn)
     }
 
     /// Keeps the cache of entries within `budget` bytes, and has what is dirty written back.
@@ -281,6 +293,7 @@ impl Engine {
             ("deferred", counters.deferred),
             ("reclaims", counters.reclaims),
             ("forfeits", counters.forfeits),
+            ("evictions", counters.evictions),
             ("inline_bytes", self.superblock.inline_bytes),
             ("holders", self.holders.total() as u64),
             ("leads", counters.leads),

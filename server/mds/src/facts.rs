@@ -19,7 +19,15 @@ impl Engine {
     /// Refuses a hold on `ino`, or on an inode to be made, that the table has no room for.
     pub(crate) fn room_for_hold(&self, from: &Origin, ino: Option<Ino>) -> Result<(), Error> {
         let held = || ino.is_some_and(|ino| self.holds.held(from.client, ino).is_some());
-        require(self.holds.total() / 2 < self.config.max_holds || held(), Error::TooMany)
+        let room = self.holds.total() / 2 < self.config.max_holds;
+        require(room || held() || self.is_below_share(from), Error::TooMany)
+    }
+
+    /// Those who have filled the table must not keep out a client that has little of it.
+    fn is_below_share(&self, from: &Origin) -> bool {
+        let max = self.config.max_holds;
+        self.holds.count(from.client) < max / self.clients.len().max(1)
+            && self.holds.total() / 5 < max
     }
 
     /// Whether there is room for a hold that a client had before it attached again.
@@ -29,6 +37,7 @@ impl Engine {
     pub(crate) fn room_to_keep(&self, from: &Origin, ino: Ino) -> bool {
         self.holds.total() / 4 < self.config.max_holds
             || self.holds.held(from.client, ino).is_some()
+            || self.is_below_share(from)
     }
 
     pub(crate) fn reply_position(&self, call: &Call<'_>) -> Position {

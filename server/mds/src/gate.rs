@@ -13,6 +13,7 @@
 //! everything, until it is ready or the grace period ends.
 
 use crate::call::{Call, Step, Stop};
+use crate::eviction::Wanted;
 use crate::timers::Timer;
 use crate::Engine;
 use kinfs_proto::meta::{Notice, Place, Request};
@@ -27,6 +28,7 @@ pub struct Tenure {
     pub term: u32,
     /// Whether it has been asked to end.
     pub reclaimed: bool,
+    wanted: Option<Wanted>,
 }
 
 /// The mark on an owned inode. It goes with its owner's hold.
@@ -154,6 +156,8 @@ impl Engine {
             );
         };
         self.timers.arm(Timer::Owner(owner), lease_end);
+        let wanted = self.press(owner, self.clients.get(&owner).and_then(|c| c.tenure.wanted));
+        self.clients.entry(owner).and_modify(|client| client.tenure.wanted = Some(wanted));
         self.reclaim_from(owner);
         call.wait.owner = Some(owner);
         Err(Stop::Parked)
@@ -180,7 +184,7 @@ impl Engine {
     pub(crate) fn end_ownership(&mut self, id: ClientId) {
         let Some(client) = self.clients.get_mut(&id) else { return };
         client.tenure.serial += 1;
-        client.tenure.reclaimed = false;
+        (client.tenure.reclaimed, client.tenure.wanted) = (false, None);
         self.update_log(id, |log| log.owner = false);
         self.restart.owners.remove(&id);
         self.parking.wake_rivals_of(id);

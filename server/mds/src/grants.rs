@@ -4,12 +4,14 @@
 //! grant if the generation shows that there has been no writer since.
 //!
 //! A recall is waited for as long as the holder keeps its lease, since it may have much to write
-//! back. After that the grant is taken away. A writer that has not noticed may still be sending
-//! writes, so nobody goes on until the I/O server has fenced it off and dropped what lies beyond
-//! the size that it last published. The writer of an inline file has no ticket, and needs no fence.
+//! back. After that the grant is taken away, and a holder that only renews is evicted. A writer that
+//! has not noticed may still be sending writes, so nobody goes on until the I/O server has fenced it
+//! off and dropped what lies beyond the size that it last published. The writer of an inline file
+//! has no ticket, and needs no fence.
 
 use crate::call::{park_unless, require, Answer, Call};
 use crate::coherence::Touch;
+use crate::eviction::Wanted;
 use crate::records::{Cut, Inode, Table};
 use crate::timers::Timer;
 use crate::Engine;
@@ -24,6 +26,8 @@ pub struct Grants {
     readers: BTreeMap<ClientId, Position>,
     /// Those who have been sent a recall on their present connection.
     recalled: BTreeSet<ClientId>,
+    /// Those whom somebody has waited for, on whichever connection.
+    wanted: BTreeMap<ClientId, Wanted>,
     /// Whether the writer was recalled for somebody who wants the contents.
     contended: bool,
 }
@@ -104,6 +108,7 @@ impl Engine {
         let ino = inode.ino();
         inode.writer = Some(client);
         inode.written |= !inode.attrs.inline;
+        self.note_ticket(inode);
         self.db.put(Table::WriteGrants.key([client.0, ino.0]), &ino);
         self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
     }
@@ -118,6 +123,7 @@ impl Engine {
         if let Some(grants) = self.grants.get_mut(&ino) {
             grants.readers.remove(&client);
             grants.recalled.remove(&client);
+            grants.wanted.remove(&client);
             if grants.readers.is_empty() && inode.writer.is_none() {
                 self.grants.remove(&ino);
             }
@@ -133,7 +139,7 @@ impl Engine {
         let wrote = inode.writer == Some(client);
         self.end_grant(client, &mut inode);
         if wrote {
-            self.save(&inode);
+            self.save_and_fence(&mut inode)?;
         }
         self.orphans.review(&inode);
         Ok(())
@@ -170,6 +176,9 @@ impl Engine {
     fn recall(&mut self, holder: ClientId, ino: Ino) -> Result<(), Error> {
         let Some(lease_end) = self.lease_end(holder) else { return self.revoke(holder, ino) };
         self.timers.arm(Timer::Recall(ino), lease_end);
+        let before = self.grants.get(&ino).and_then(|grants| grants.wanted.get(&holder)).copied();
+        let wanted = self.press(holder, before);
+        self.grants.entry(ino).or_default().wanted.insert(holder, wanted);
         if self.is_ready(holder) && self.grants.entry(ino).or_default().recalled.insert(holder) {
             self.counters.recalls += 1;
             self.tell(holder, Notice::Recall { ino });
@@ -201,6 +210,7 @@ impl Engine {
             }
             self.sharing.closed(ino, holder);
             inode.raise_generation();
+            inode.exposed = false;
             let cut = Cut { size: inode.attrs.size, fence: inode.attrs.generation };
             self.cut(&mut inode, cut)?;
         }

@@ -76,6 +76,11 @@ impl Holds {
         sizes
     }
 
+    /// The holds and names of `client`.
+    pub fn count(&self, client: ClientId) -> usize {
+        self.accounts.get(&client).map_or(0, |account| account.inodes.len() + account.names)
+    }
+
     pub fn of(&self, client: ClientId) -> BTreeSet<Ino> {
         self.accounts.get(&client).map(|account| account.inodes.clone()).unwrap_or_default()
     }
@@ -112,6 +117,12 @@ impl Holds {
     pub fn rights(&self, client: ClientId, ino: Ino) -> Rights {
         let hold = self.nodes.get(&ino).and_then(|node| node.holds.get(node.place(client).ok()?));
         hold.map_or(Rights::NONE, |hold| hold.rights)
+    }
+
+    /// Whether no message on the present connection of `client` has described what it holds.
+    pub fn is_untold(&self, client: ClientId, ino: Ino) -> bool {
+        let hold = self.nodes.get(&ino).and_then(|node| node.holds.get(node.place(client).ok()?));
+        hold.is_some_and(|hold| hold.given == Position(0))
     }
 
     pub fn get_mut(&mut self, client: ClientId, ino: Ino) -> Option<&mut Hold> {

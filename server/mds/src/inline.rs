@@ -145,6 +145,7 @@ impl Engine {
     pub(crate) fn finish_spill(&mut self, inode: &mut Inode, allocated: u64) {
         self.store_inline(inode, Vec::new());
         (inode.attrs.inline, inode.spilling, inode.written) = (false, false, true);
+        self.note_ticket(inode);
         inode.attrs.allocated = allocated;
         inode.attrs.version.0 += 1;
         self.save(inode);

@@ -47,6 +47,11 @@ impl LockTable {
         self.held.values().map(Vec::len).sum()
     }
 
+    /// The locks and waits of all clients.
+    pub fn count_all(&self) -> usize {
+        self.accounts.values().map(|account| account.count).sum()
+    }
+
     /// The locks and waits of `client`.
     pub fn count(&self, client: ClientId) -> usize {
         self.accounts.get(&client).map_or(0, |account| account.count)

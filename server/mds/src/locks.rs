@@ -7,7 +7,7 @@ use crate::lock_table::Replacement;
 use crate::records::{Locked, Table};
 use crate::timers::Timer;
 use crate::Engine;
-use kinfs_proto::limits::MAX_LOCKS;
+use kinfs_proto::limits::{MAX_ALL_LOCKS, MAX_LOCKS};
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Notice, Outcome};
 use kinfs_proto::{ClientId, Error, Ino};
 use std::collections::BTreeSet;
@@ -50,6 +50,9 @@ impl Engine {
         wait: bool,
     ) -> Answer<'a> {
         let wanted = self.wanted(call, ino, lock)?;
+        // Unlike `flock`, this takes a descriptor that is open for writing.
+        let for_writing = (lock.class, lock.mode) == (LockClass::Range, LockMode::Exclusive);
+        require(!(for_writing && call.from.credential.read_only), Error::ReadOnly)?;
         self.locks.cancel_wait(ino, wanted.client, wanted.lock);
         if lock.class == LockClass::Whole {
             self.drop_other_flock(wanted);
@@ -61,7 +64,7 @@ impl Engine {
         let Some(lock) = conflict else { return Ok(Outcome::Done) };
         if wait {
             require(!self.locks.would_deadlock(&wanted), Error::Deadlock)?;
-            require(self.locks.count(wanted.client) < MAX_LOCKS, Error::NoLocks)?;
+            self.room_for_locks(wanted.client, 1)?;
             self.locks.wait(wanted, self.reply_position(call));
             self.watch_holders(&wanted);
         }
@@ -90,10 +93,18 @@ impl Engine {
 
     fn replace(&mut self, wanted: Locked) -> Result<(), Error> {
         let change = self.locks.replacement(wanted);
-        let count = self.locks.count(wanted.client) + change.added.len() - change.removed.len();
-        require(count <= MAX_LOCKS, Error::NoLocks)?;
+        self.room_for_locks(
+            wanted.client,
+            change.added.len().saturating_sub(change.removed.len()),
+        )?;
         self.apply(change);
         Ok(())
+    }
+
+    fn room_for_locks(&self, client: ClientId, more: usize) -> Result<(), Error> {
+        let ((all, few), count) = (MAX_ALL_LOCKS, self.locks.count(client) + more);
+        let fits = count <= few || (count <= MAX_LOCKS && self.locks.count_all() + more <= all);
+        require(more == 0 || fits, Error::NoLocks)
     }
 
     fn apply(&mut self, change: Replacement) {

@@ -32,6 +32,8 @@ pub struct Outbox {
     ready: Vec<Effect>,
     /// The sum over those that are waiting.
     pub bytes: usize,
+    /// The sum over those that were ready at once, and have not been taken.
+    pub ready_bytes: usize,
 }
 
 impl Effect {
@@ -61,6 +63,10 @@ impl Outbox {
         self.barrier = true;
     }
 
+    pub fn is_past_barriers(&self) -> bool {
+        self.floor <= self.stable
+    }
+
     /// An input has been handled, and `last` is the latest transaction.
     pub fn seal(&mut self, last: u64) {
         if std::mem::take(&mut self.barrier) {
@@ -74,6 +80,7 @@ impl Outbox {
             let tail = effect.conn().and_then(|conn| self.tails.get(&conn));
             let needed = tail.map_or(own, |&tail| tail.max(own));
             if needed <= self.stable {
+                self.ready_bytes += effect.bytes();
                 self.ready.push(effect);
                 continue;
             }
@@ -98,6 +105,7 @@ impl Outbox {
     }
 
     pub fn take_ready(&mut self) -> Vec<Effect> {
+        self.ready_bytes = 0;
         std::mem::take(&mut self.ready)
     }
 }

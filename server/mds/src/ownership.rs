@@ -144,6 +144,8 @@ impl Engine {
         inode.attrs.flags == Flags::NONE
             && !inode.is_removed()
             && !inode.has_job()
+            // An owner would not know of the fence that a change of its mode can start.
+            && !inode.exposed
             && self.policy_of(inode) != Policy::Revalidate
             && !self.is_granted_to_others(client, inode)
             && self.possible_owner(client, inode.ino()).is_none()

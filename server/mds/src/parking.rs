@@ -3,8 +3,11 @@
 use crate::call::{Origin, Wait};
 use crate::client::Phase;
 use crate::Engine;
-use kinfs_proto::{ClientId, Ino};
+use kinfs_proto::{limits::MAX_HOST_PARKED, ClientId, Ino};
 use std::collections::{BTreeMap, BTreeSet};
+
+/// Requests of up to this many bytes are bounded well enough by their slots.
+const SMALL: usize = 1 << 10;
 
 /// A request's place in the order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,6 +25,7 @@ pub enum Rank {
 
 pub struct Parked {
     pub from: Origin,
+    pub host: [u8; 16],
     pub body: Vec<u8>,
     pub rank: Rank,
     pub wait: Wait,
@@ -50,11 +54,27 @@ pub struct Parking {
     rivals: BTreeSet<(ClientId, Ticket)>,
     /// Each with whether it can wait for the questions.
     woken: BTreeSet<(bool, Ticket)>,
+    /// The bytes of each host's requests that are not small.
+    weights: BTreeMap<[u8; 16], usize>,
 }
 
 impl Parking {
     pub fn len(&self) -> usize {
         self.requests.len()
+    }
+
+    pub fn has_room(&self, host: &[u8; 16], body: &[u8]) -> bool {
+        body.len() <= SMALL || self.weights.get(host).unwrap_or(&0) + body.len() <= MAX_HOST_PARKED
+    }
+
+    fn weigh(&mut self, parked: &Parked, sign: isize) {
+        if parked.body.len() > SMALL {
+            let weight = self.weights.entry(parked.host).or_default();
+            *weight = weight.saturating_add_signed(sign * parked.body.len() as isize);
+            if *weight == 0 {
+                self.weights.remove(&parked.host);
+            }
+        }
     }
 
     /// Whether a request that came before `ticket` is going to change `ino` or get a grant on it.
@@ -116,6 +136,7 @@ impl Engine {
         parked.wait.claims.iter().for_each(|&touch| self.unsettled.claimed.add(touch));
         self.parking.watching.extend(parked.wait.inodes().map(|ino| (ino, ticket)));
         self.parking.behind.extend(parked.wait.behind.map(|ino| (ino, ticket)));
+        self.parking.weigh(&parked, 1);
         let over = parked.wait.over;
         self.parking.requests.insert(ticket, parked);
         if over {
@@ -125,6 +146,7 @@ impl Engine {
 
     pub(crate) fn unpark(&mut self, ticket: Ticket) -> Option<Parked> {
         let parked = self.parking.requests.remove(&ticket)?;
+        self.parking.weigh(&parked, -1);
         let Origin { conn, client, id, .. } = parked.from;
         if let Some(conn) = self.conns.get_mut(&conn) {
             conn.attaching = None;

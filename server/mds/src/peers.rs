@@ -12,7 +12,7 @@ use crate::Engine;
 use kinfs_proto::data::Ticket;
 use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_LEADS};
 use kinfs_proto::meta::{Fact, Notice, Regime};
-use kinfs_proto::peer::{sign, Lead, Opened, Peer, Tally};
+use kinfs_proto::peer::{key_in, sign, Lead, Opened, Peer, Tally};
 use kinfs_proto::{ClientId, HashKey, Instant, Kind, List};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -65,7 +65,8 @@ impl Engine {
         }
         let file @ Opened { ino, generation } = inode.opened();
         let peer = Peer { client: holder.client, host: conn.host.id, ip: conn.host.ip, port };
-        let ticket = Ticket { ino, generation, mac: sign(&key, &reader.host.id, file) };
+        let mac = sign(&key_in(key, self.peer_epoch), &reader.host.id, file);
+        let ticket = Ticket { ino, generation, mac };
         Some(Lead { peer, ticket, earlier })
     }
 

@@ -111,7 +111,9 @@ impl Engine {
         if status {
             self.chooser.question(ino, version, current, hits, self.now);
         }
-        if current {
+        // The client may have come back with another credential, and then needs another ticket.
+        let stored = inode.attrs.kind == Kind::File && !inode.attrs.inline;
+        if current && !(stored && self.holds.is_untold(call.from.client, ino)) {
             self.describe_current(call, &inode);
         } else {
             self.describe(call, &inode);

@@ -1,8 +1,10 @@
 //! What the store holds. Any change here needs a new [`FORMAT`].
 
 use kinfs_proto::meta::{HeldName, Lock, NewInode};
-use kinfs_proto::{wire_struct, Attrs, ClientId, Generation, HashKey, Ino, Kind};
-use kinfs_proto::{Policy, RequestId, Time};
+use kinfs_proto::{
+    peer::Ip, wire_enum, wire_struct, Attrs, ClientId, Generation, HashKey, Ino, Kind,
+};
+use kinfs_proto::{Policy, RequestId, Terms, Time};
 
 /// The version of the tables and records.
 pub const FORMAT: u32 = 1;
@@ -93,6 +95,8 @@ wire_struct! {
         pub spilling: bool,
         /// Whether it is a directory of more than one fragment.
         pub fragmented: bool,
+        /// Whether a squashed host may have a write ticket for it that is not behind its fence.
+        pub exposed: bool,
     }
 }
 
@@ -109,6 +113,7 @@ impl Inode {
             inline_len: 0,
             spilling: false,
             fragmented: false,
+            exposed: false,
         }
     }
 
@@ -160,6 +165,18 @@ impl View {
     pub const WHOLE: Self = Self { top: Ino::ROOT, squashed: false };
 }
 
+wire_enum! {
+    /// Where a session is in its life.
+    #[derive(Eq)]
+    pub enum Standing {
+        0 => Good,
+        /// It ends with its lease, or when its client attaches again.
+        1 => Evicted,
+        /// It has followed one that ended, and its client may not have heard that yet.
+        2 => Returning,
+    }
+}
+
 wire_struct! {
     /// A client's session.
     pub struct Mount<'a> {
@@ -168,6 +185,13 @@ wire_struct! {
         pub view: View,
         /// Whether it has let a grace period pass, and has not attached since.
         pub absent: bool,
+        pub standing: Standing,
+        /// The rest of the `Host` that last attached.
+        pub host_id: [u8; 16],
+        pub subtree: &'a [u8],
+        pub read_only: bool,
+        pub ip: Ip,
+        pub terms: Terms,
     }
 }
 

@@ -4,7 +4,6 @@ use crate::client::Client;
 use crate::records::{Applied, Locked, Mount, Table, View};
 use crate::timers::Timer;
 use crate::Engine;
-use kinfs_proto::limits::SESSION_LINGER;
 use kinfs_proto::{ClientId, Error, Ino};
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -50,7 +49,7 @@ impl Engine {
             self.restart.owners.extend(client.log.owner.then_some(id));
             self.restart.unready.insert(id);
             self.orphans.views.extend(Some(client.view).filter(|&view| view != View::WHOLE));
-            self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
+            self.timers.arm(Timer::Linger(id), client.lingers_until());
             self.clients.insert(id, client);
         }
         for locked in self.db.all::<Locked>(&Table::Locks.key([]))? {
@@ -70,7 +69,7 @@ impl Engine {
     fn load_client(&self, id: ClientId) -> Result<Client, Error> {
         let bytes = self.db.bytes(&Table::Mounts.key([id.0]))?;
         let mut client =
-            Client::new(&self.db.parse::<Mount>(bytes.as_deref().unwrap_or_default())?, self.now);
+            Client::load(&self.db.parse::<Mount>(bytes.as_deref().unwrap_or_default())?, self.now);
         let applied = self.db.all::<Applied>(&Table::Slots.key([id.0]))?;
         client.applied.extend(applied.into_iter().map(|applied| (applied.id.slot(), applied)));
         client.grants.extend(self.db.all::<Ino>(&Table::WriteGrants.key([id.0]))?);

@@ -1,8 +1,8 @@
 //! What passes between the engine and whatever drives it.
 
 use kinfs_proto::data::{self, Mac};
-use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE};
-use kinfs_proto::{peer::Ip, ClientId, Generation, Ino, Policy, RequestId};
+use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, MAX_HOST_MOUNTS};
+use kinfs_proto::{peer::Ip, ClientId, Generation, Ino, Policy, RequestId, Terms};
 use std::time::Duration;
 
 /// One connection. Never reused within a process.
@@ -24,6 +24,8 @@ pub struct Host {
     pub root_squash: bool,
     /// The address that it has connected from.
     pub ip: Ip,
+    /// Those of the credential that it has connected with.
+    pub terms: Terms,
 }
 
 /// Signs tickets for the I/O server.
@@ -45,6 +47,8 @@ pub struct Config {
     pub directory_grants: bool,
     /// Whether small files are stored with their metadata. Those that already are stay readable.
     pub inline_files: bool,
+    /// How many mounts one host may have.
+    pub max_host_mounts: usize,
 }
 
 impl Default for Config {
@@ -55,6 +59,7 @@ impl Default for Config {
             max_holds: DEFAULT_HOLDS,
             directory_grants: true,
             inline_files: true,
+            max_host_mounts: MAX_HOST_MOUNTS,
         }
     }
 }
@@ -71,6 +76,12 @@ pub enum Input {
     Disconnected { conn: ConnId },
     /// The I/O server has answered an [`Effect::Store`].
     Stored { job: u64, reply: data::Reply },
+    /// A separate I/O server is out of reach, so that no client can be writing back.
+    IoServerAway,
+    /// An administrator wants a mount's session ended.
+    Evict { client: ClientId },
+    /// What is revoked has changed, or has been read at the start. The `epoch` stands for it.
+    Revoked { epoch: u64 },
     /// The engine's next deadline has come, or its store has finished something.
     Tick,
 }

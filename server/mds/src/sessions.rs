@@ -3,10 +3,10 @@
 use crate::access::Credential;
 use crate::call::{require, Answer, Call, Origin, Step};
 use crate::client::{Client, Conn, Phase};
-use crate::records::{Inode, Log, Mount, Table, View};
+use crate::records::{Inode, Log, Standing, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
-use kinfs_proto::limits::{MAX_CLIENTS, MAX_PATH, SESSION_LINGER};
+use kinfs_proto::limits::{MAX_PATH, SESSION_LINGER};
 use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Place, Rights, Session};
 use kinfs_proto::{ClientId, Error, Ino, Name, Position};
 use std::mem::take;
@@ -47,10 +47,11 @@ impl Engine {
     ) -> Answer<'a> {
         let Origin { conn, client: id, .. } = call.from;
         let host = self.conns.get(&conn).ok_or(Error::Invalid)?.host.clone();
-        let known = self.clients.get(&id);
-        require(known.is_none_or(|client| client.host == host.name), Error::Denied)?;
-        require(known.is_some() || self.clients.len() < MAX_CLIENTS, Error::TooMany)?;
-        let resumed = known.is_some();
+        self.clear_place(id, &host)?;
+        let known = self.clients.get(&id).map(|client| client.standing);
+        let resumed = known == Some(Standing::Good);
+        let standing =
+            known.unwrap_or(if root.is_some() { Standing::Returning } else { Standing::Good });
         // One that comes back must not wait: the others may be waiting for its log.
         let (whole, gated) = (Credential::new(View::WHOLE, true), root.is_none());
         let top = self.descend(call, whole, (Ino::ROOT, &host.subtree), gated)?.ino();
@@ -61,17 +62,26 @@ impl Engine {
         };
         let root = root.ok_or(Error::Stale)?;
 
-        self.start_session(id, conn, &host.name, credential.view);
+        self.start_session(id, conn, &host, credential.view, standing);
         if let Some(conn) = self.conns.get_mut(&conn) {
             (conn.phase, conn.credential, conn.root) = (Phase::Keeping, credential, root.ino());
         }
         self.clients.entry(id).and_modify(|client| _ = client.unkept_holds.remove(&root.ino()));
         self.describe(call, &root);
-        let (key, lease_ms) = (self.superblock.key, self.lease_ms());
+        let (key, lease_ms, peer_epoch) = (self.superblock.key, self.lease_ms(), self.peer_epoch);
         let Host { read_only, root_squash, .. } = host;
         let (root, Log { applied, forfeited, .. }) = (root.ino(), self.log_of(id));
-        let session =
-            Session { root, lease_ms, key, resumed, applied, forfeited, read_only, root_squash };
+        let session = Session {
+            root,
+            lease_ms,
+            key,
+            resumed,
+            applied,
+            forfeited,
+            read_only,
+            root_squash,
+            peer_epoch,
+        };
         Ok(Outcome::Attached { session })
     }
 
@@ -98,7 +108,14 @@ impl Engine {
     }
 
     /// Binds the session to `conn`. The client has dropped all its rights, and so do we.
-    fn start_session(&mut self, id: ClientId, conn: ConnId, host: &str, view: View) {
+    fn start_session(
+        &mut self,
+        id: ClientId,
+        conn: ConnId,
+        host: &Host,
+        view: View,
+        standing: Standing,
+    ) {
         if let Some(earlier) = self.clients.get(&id).and_then(|client| client.conn) {
             self.close(earlier, "the mount has attached on another connection");
         }
@@ -112,10 +129,10 @@ impl Engine {
             }
         }
         self.orphans.views.extend(Some(view).filter(|&view| view != View::WHOLE));
-        let mount = Mount { client: id, host, view, absent: false };
-        let client = self.clients.entry(id).or_insert_with(|| Client::new(&mount, self.now));
-        if take(&mut client.absent) || !same_view {
-            client.view = view;
+        let new = || Client::new(host.clone(), view, standing, self.now);
+        let client = self.clients.entry(id).or_insert_with(new);
+        if take(&mut client.absent) || !same_view || client.host != *host {
+            (client.view, client.host) = (view, host.clone());
             client.save(id, &mut self.db);
         }
         (client.conn, client.lease_end) = (Some(conn), self.now + self.config.lease);
@@ -147,7 +164,9 @@ impl Engine {
             self.holds.give(id, inode, Rights::NONE, Position(0));
             self.orphans.confirm(id, ino);
             let allowed = self.has_grant(id, ino) || from.credential.may_read(&inode.attrs).is_ok();
-            granted = allowed && self.keep_grant(id, kept, inode);
+            // Those of a session that has ended went with it, and so may its tickets have.
+            let resumed = self.clients.get(&id).is_some_and(|c| c.standing == Standing::Good);
+            granted = allowed && resumed && self.keep_grant(id, kept, inode);
             self.clients.entry(id).and_modify(|client| {
                 client.unkept_holds.remove(&ino);
                 if granted {
@@ -176,6 +195,9 @@ impl Engine {
         self.conns.entry(from.conn).and_modify(|conn| conn.phase = Phase::Ready);
         let Some(client) = self.clients.get_mut(&id) else { return Ok(()) };
         client.ready_at = self.now;
+        if std::mem::replace(&mut client.standing, Standing::Good) != Standing::Good {
+            client.save(id, &mut self.db);
+        }
         let (holds, grants) = (take(&mut client.unkept_holds), take(&mut client.unkept_grants));
         let Log { applied, forfeited, .. } = client.log;
         self.expect_repeats(id);
@@ -203,7 +225,7 @@ impl Engine {
 
     pub(crate) fn linger(&mut self, id: ClientId) -> Result<(), Error> {
         let client = self.clients.get(&id).filter(|client| client.conn.is_none());
-        match client.map(|client| client.disconnected_at + SESSION_LINGER) {
+        match client.map(Client::lingers_until) {
             Some(end) if end <= self.now => self.end_session(id)?,
             Some(end) => self.timers.arm(Timer::Linger(id), end),
             None => {}
@@ -211,7 +233,7 @@ impl Engine {
         Ok(())
     }
 
-    fn end_session(&mut self, id: ClientId) -> Result<(), Error> {
+    pub(crate) fn end_session(&mut self, id: ClientId) -> Result<(), Error> {
         let Some(client) = self.clients.get_mut(&id) else { return Ok(()) };
         client.conn = None;
         for ino in client.grants.clone() {

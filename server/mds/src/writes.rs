@@ -47,7 +47,7 @@ impl Engine {
         let (wrote, contended) = (inode.writer == Some(client), self.is_contended(ino));
         self.end_grant(client, &mut inode);
         if wrote {
-            self.save(&inode);
+            self.save_and_fence(&mut inode)?;
             self.enter_holder(client, &inode, None);
         }
         if !writing {

@@ -1,26 +1,24 @@
 //! From a new TCP connection to one of the servers: TLS, the hello, and the welcome.
 
-use crate::meta::Meta;
+use crate::admission::{Admission, Seat};
+use crate::rate::{rationed, Arrivals};
+use crate::{clock, meta::Meta, meter::Metered};
 use anyhow::{bail, Context, Result};
-use kinfs_auth::stream::{read_message, tune, write_message};
-use kinfs_auth::Identity;
+use kinfs_auth::stream::{read_short_message, tune, write_message};
+use kinfs_auth::{printable, Identity, Pass, Shares};
 use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_CLIENTS, PROTOCOL_VERSION};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_HANDSHAKES, PROTOCOL_VERSION};
 use kinfs_proto::{decode, RequestId};
 use kinfs_store::cache::StoreCache;
 use std::os::fd::AsFd;
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{watch, Semaphore};
 use tokio_rustls::{server::TlsStream, TlsAcceptor};
-use tracing::{debug, warn};
+use tracing::debug;
 
-/// Handshakes under way. Later connections wait in the listener's backlog.
-const MAX_HANDSHAKES: usize = 512;
-/// Open connections: two for each client, and room for those that replace them.
-const MAX_CONNECTIONS: usize = 2 * MAX_CLIENTS + MAX_HANDSHAKES;
 /// The pause after a failed `accept`, which usually means that descriptors have run out.
 pub const RETRY_ACCEPT: Duration = Duration::from_millis(250);
 
@@ -34,12 +32,19 @@ const TLS_WRITE_BUFFER: usize = 272 << 10;
 const CLEAR_READ_BUFFER: usize = 8 << 10;
 
 /// An authenticated connection.
-pub type Tls = TlsStream<BufReader<TcpStream>>;
+pub type Tls = TlsStream<Metered>;
 
 /// What this process offers.
 pub struct Services {
     pub cache: Arc<StoreCache>,
     pub tls: TlsAcceptor,
+    /// The records after which a connection ends.
+    pub tls_records: u64,
+    pub admission: Arc<Admission>,
+    /// The directory of keys.
+    pub keys: PathBuf,
+    /// The epoch of the last list of revoked credentials that a separate I/O server has stored.
+    pub told: watch::Receiver<u64>,
     pub meta: Option<Meta>,
     pub iod: Option<Arc<Iod>>,
     /// What the welcome says of the I/O server.
@@ -47,57 +52,71 @@ pub struct Services {
 }
 
 pub async fn serve(listener: TcpListener, services: Arc<Services>) {
-    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
-    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let (all, each) = MAX_HANDSHAKES;
+    let handshakes = Arc::new(Semaphore::new(all));
+    let (addresses, mut arrivals) = (Shares::default(), Arrivals::default());
     while let Ok(handshake) = handshakes.clone().acquire_owned().await {
         let (socket, address) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
-                warn!("cannot accept a connection: {error}");
+                rationed!(warn, "cannot accept a connection: {error}");
                 tokio::time::sleep(RETRY_ACCEPT).await;
                 continue;
             }
         };
-        let (services, seat) = (services.clone(), connections.clone().try_acquire_owned().ok());
+        if !arrivals.allow(address.ip(), clock::now()) {
+            rationed!(warn, %address, "refused a connection: its address connects too often");
+            continue;
+        }
+        let Ok(own) = addresses.of(address.ip(), || Semaphore::new(each)).try_acquire_owned()
+        else {
+            rationed!(warn, %address, "refused a connection: its address has {each} handshakes");
+            continue;
+        };
+        let services = services.clone();
         tokio::spawn(async move {
-            let greeted =
-                tokio::time::timeout(CONNECT_TIMEOUT, services.greet(socket, seat.is_some()));
+            let greeted = tokio::time::timeout(CONNECT_TIMEOUT, services.greet(socket));
             let greeted = greeted.await.unwrap_or_else(|_| bail!("the handshake timed out"));
-            drop(handshake);
+            drop((handshake, own));
             match greeted {
-                Ok((tls, identity, hello)) => {
-                    services.run(tls, identity, hello, address, seat).await
-                }
+                Ok((tls, seat, hello)) => services.run(tls, seat, hello, address).await,
                 // Checks of the port connect and leave at once.
                 Err(error) if hung_up(&error) => debug!(%address, "left during the handshake"),
-                Err(error) => warn!(%address, "refused a connection: {error:#}"),
+                Err(error) => rationed!(warn, %address, "refused a connection: {}", shown(&error)),
             }
         });
     }
 }
 
 impl Services {
-    async fn greet(&self, socket: TcpStream, room: bool) -> Result<(Tls, Identity, Hello)> {
+    async fn greet(&self, socket: TcpStream) -> Result<(Tls, Seat, Hello)> {
         tune(&socket)?;
         // Unbuffered until the hello says what the connection is for.
-        let mut tls = self.tls.accept(BufReader::with_capacity(UNBUFFERED, socket)).await?;
+        let socket = Metered::new(BufReader::with_capacity(UNBUFFERED, socket), self.tls_records);
+        let mut tls = self.tls.accept(socket).await?;
         let certificate = tls.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let identity =
-            certificate.and_then(Identity::of).context("unknown rights in its certificate")?;
-        let (_, hello) = read_message(&mut tls).await?;
-        let verdict = self.judge(&hello, &identity, room);
+        let pass = certificate.and_then(Pass::of).context("unknown rights in its certificate")?;
+        let (_, hello) = read_short_message(&mut tls).await?;
+        let verdict = match self.judge(&hello, &pass.identity) {
+            Ok(hello) => match self.admission.admit(&pass) {
+                Ok(seat) => Ok((seat, hello)),
+                Err((denial, reason)) => Err((Some(denial), reason)),
+            },
+            Err(reason) => Err((None, reason)),
+        };
         let welcome = match &verdict {
             Ok(_) => Welcome::Accepted { iod: &self.iod_address },
-            Err(reason) => Welcome::Refused { reason },
+            Err((None, reason)) => Welcome::Refused { reason },
+            Err((Some(denial), reason)) => Welcome::Denied { denial: *denial, reason },
         };
         write_message(&mut tls, RequestId::NONE, &welcome).await?;
         match verdict {
-            Ok(hello) => Ok((tls, identity, hello)),
-            Err(reason) => bail!("{}: {reason}", identity.name()),
+            Ok((seat, hello)) => Ok((tls, seat, hello)),
+            Err((_, reason)) => bail!("{}: {reason}", pass.identity.name()),
         }
     }
 
-    fn judge(&self, hello: &[u8], identity: &Identity, room: bool) -> Result<Hello, String> {
+    fn judge(&self, hello: &[u8], identity: &Identity) -> Result<Hello, String> {
         let version = hello.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk);
         let version = u32::from_le_bytes(*version.ok_or("the client does not speak kinfs")?);
         if version != PROTOCOL_VERSION {
@@ -108,14 +127,16 @@ impl Services {
         }
         let hello: Hello = decode(hello).map_err(|_| "the hello is malformed")?;
         Err(match hello.channel {
-            _ if !room => "the server has too many connections",
             Channel::Meta if self.meta.is_none() => {
                 "this is only an I/O server; mount from the metadata server"
             }
             Channel::Meta if *identity == Identity::Server => {
                 "the servers' own credential cannot mount; make one with \"kinfs enroll\""
             }
-            Channel::Data | Channel::ClearData if self.iod.is_none() => {
+            Channel::Revocations if *identity != Identity::Server => {
+                "only a metadata server may say what is revoked"
+            }
+            Channel::Data | Channel::ClearData | Channel::Revocations if self.iod.is_none() => {
                 "this is only a metadata server; check `iod` in its kinfs.toml"
             }
             _ => return Ok(hello),
@@ -123,26 +144,37 @@ impl Services {
         .into())
     }
 
-    async fn run(
-        &self,
-        tls: Tls,
-        identity: Identity,
-        hello: Hello,
-        address: SocketAddr,
-        _seat: Option<OwnedSemaphorePermit>,
-    ) {
+    async fn run(&self, tls: Tls, seat: Seat, hello: Hello, address: SocketAddr) {
+        let identity = seat.pass.identity.clone();
         let host = identity.name();
         debug!(host, %address, channel = ?hello.channel, "connected");
-        let ended = match (hello.channel, &self.meta, &self.iod) {
-            (Channel::Meta, Some(meta), _) => meta.serve(tls, &identity, hello.client).await,
-            (_, _, Some(iod)) => serve_data(iod.clone(), tls, &identity, hello).await,
-            _ => Err(io::ErrorKind::Unsupported.into()),
+        let ended: Result<()> = match (hello.channel, &self.meta, &self.iod) {
+            (Channel::Meta, Some(meta), _) => {
+                meta.serve(tls, seat, hello.client).await.map_err(Into::into)
+            }
+            (Channel::Revocations, ..) => self.receive_revocations(tls).await.map(drop),
+            (_, _, Some(iod)) => tokio::select! {
+                biased;
+                lost = seat.lost() => Err(lost.into()),
+                ended = serve_data(iod.clone(), tls, &identity, hello) => ended.map_err(Into::into),
+            },
+            _ => Ok(()),
         };
+        let planned = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionAborted;
         match ended {
-            Err(error) if !is_hang_up(&error) => warn!(host, %address, "connection ended: {error}"),
+            Err(error) if error.downcast_ref().is_some_and(planned) => {
+                rationed!(info, host, %address, "closing a connection: {error}")
+            }
+            Err(error) if !hung_up(&error) => {
+                rationed!(warn, host, %address, "connection ended: {}", shown(&error))
+            }
             _ => debug!(host, %address, "disconnected"),
         }
     }
+}
+
+fn shown(error: &anyhow::Error) -> String {
+    printable(&format!("{error:#}"))
 }
 
 async fn serve_data(
@@ -152,7 +184,7 @@ async fn serve_data(
     hello: Hello,
 ) -> io::Result<()> {
     if hello.channel == Channel::ClearData {
-        let socket = tls.into_inner().0.into_inner();
+        let socket = tls.into_inner().0.socket.into_inner();
         let socket = BufReader::with_capacity(CLEAR_READ_BUFFER, socket);
         return iod.serve(identity, hello.client, socket).await;
     }
@@ -164,7 +196,7 @@ async fn serve_data(
 /// Moves a connection that is still unbuffered to the caller's runtime, with a read buffer.
 pub fn reseat(tls: &mut Tls, buffer: usize) -> io::Result<()> {
     // A TLS stream cannot be rebuilt from its parts, so the socket is swapped for a duplicate.
-    let socket = tls.get_mut().0;
+    let socket = &mut tls.get_mut().0.socket;
     let duplicate = socket.get_ref().as_fd().try_clone_to_owned()?;
     *socket = BufReader::with_capacity(buffer, TcpStream::from_std(duplicate.into())?);
     Ok(())

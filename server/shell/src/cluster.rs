@@ -2,9 +2,9 @@
 //!
 //! ```text
 //! kinfs.toml            settings
-//! keys/                 the CA, the servers' credential and the key for tickets
+//! keys/                 the CA, the servers' credential, the key for tickets, and what is revoked
 //! meta/, data/          the stores of the metadata server and of the I/O server
-//! mds.sock, iod.sock    the counters of the running servers
+//! mds.sock, iod.sock    where commands reach the running servers
 //! ```
 
 use crate::{clock, config, control, Settings};
@@ -20,10 +20,10 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 const SETTINGS: &str = "kinfs.toml";
-const KEYS: &str = "keys";
+pub(crate) const KEYS: &str = "keys";
 pub(crate) const META: &str = "meta";
 pub(crate) const DATA: &str = "data";
 
@@ -66,7 +66,12 @@ impl Cluster {
 
     /// The text of a new credential.
     pub fn enroll(&self, access: Access) -> Result<String> {
-        Authority::open(&self.path(KEYS))?.enroll(access, SystemTime::now() + HOST_VALIDITY)
+        self.enroll_for(access, HOST_VALIDITY)
+    }
+
+    /// The text of one that is good for `validity`.
+    pub fn enroll_for(&self, access: Access, validity: Duration) -> Result<String> {
+        Authority::open(&self.path(KEYS))?.enroll(access, SystemTime::now() + validity)
     }
 
     /// The counters of the servers that run on this directory, added up.
@@ -84,6 +89,19 @@ impl Cluster {
     /// The keys that its servers use.
     pub fn keys(&self) -> Result<ServerKeys> {
         ServerKeys::load(&self.path(KEYS))
+    }
+
+    /// Takes others' access to the keys away, which a careless copy may have given them.
+    pub(crate) fn protect_keys(&self) {
+        let dir = self.path(KEYS);
+        let files = fs::read_dir(&dir).into_iter().flatten().flatten().map(|entry| entry.path());
+        for path in files.chain([dir.clone()]) {
+            match files::make_private(&path) {
+                Ok(false) => {}
+                Ok(true) => tracing::warn!("others had access to {path:?}; it is private now"),
+                Err(error) => tracing::warn!("cannot make {path:?} private: {error}"),
+            }
+        }
     }
 
     pub(crate) fn dir(&self) -> &Path {

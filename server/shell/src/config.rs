@@ -2,6 +2,7 @@
 
 use crate::memory::{Budget, MIN_CACHE};
 use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
+use kinfs_proto::limits::{MAX_HOST_MOUNTS, MAX_TLS_RECORDS};
 use kinfs_proto::Policy;
 use serde::de::{Deserializer, Error};
 use serde::Deserialize;
@@ -10,6 +11,8 @@ use std::time::Duration;
 
 /// The smallest cap on contents. Anything less is more likely a forgotten unit.
 const MIN_SIZE: u64 = 1 << 20;
+/// The fewest records for a connection. With less, a mount might never get through its greeting.
+const MIN_TLS_RECORDS: u64 = 4096;
 
 /// A server's settings. What is not set has its default.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
@@ -36,6 +39,12 @@ pub struct Settings {
     /// Inodes and names that the server tracks for its clients before it asks for some back.
     #[serde(deserialize_with = "count")]
     pub max_holds: Option<NonZeroUsize>,
+    /// Mounts that one host may have.
+    #[serde(deserialize_with = "count")]
+    pub max_host_mounts: Option<NonZeroUsize>,
+    /// TLS records in either direction, after which a connection is replaced.
+    #[serde(deserialize_with = "records")]
+    pub max_tls_records: Option<u64>,
     /// Whether a sole user of a directory may defer its changes.
     #[serde(deserialize_with = "switch")]
     pub directory_grants: Option<bool>,
@@ -58,6 +67,8 @@ impl Settings {
             cache: self.cache.or(other.cache),
             store_cache: self.store_cache.or(other.store_cache),
             max_holds: self.max_holds.or(other.max_holds),
+            max_host_mounts: self.max_host_mounts.or(other.max_host_mounts),
+            max_tls_records: self.max_tls_records.or(other.max_tls_records),
             directory_grants: self.directory_grants.or(other.directory_grants),
             inline_files: self.inline_files.or(other.inline_files),
             size: self.size.or(other.size),
@@ -71,7 +82,12 @@ impl Settings {
             max_holds: self.max_holds.map_or(budget.max_holds(), NonZeroUsize::get),
             directory_grants: self.directory_grants.unwrap_or(true),
             inline_files: self.inline_files.unwrap_or(true),
+            max_host_mounts: self.host_mounts(),
         }
+    }
+
+    pub(crate) fn host_mounts(&self) -> usize {
+        self.max_host_mounts.map_or(MAX_HOST_MOUNTS, NonZeroUsize::get)
     }
 }
 
@@ -101,6 +117,12 @@ pub fn template(size: Option<u64>) -> String {
 # Inodes and names that the server tracks for all its clients before it asks for some back. By
 # default one for each KiB of \"cache\".
 #max_holds = 4194304
+
+# Mounts that one host may have. Hosts that share a credential count as one.
+#max_host_mounts = {MAX_HOST_MOUNTS}
+
+# TLS records after which a connection is replaced, for new keys. It can only be lowered.
+#max_tls_records = {MAX_TLS_RECORDS}
 
 # Whether the sole user of a directory may change it without waiting for the server: on or off.
 #directory_grants = \"on\"
@@ -215,4 +237,13 @@ fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error>
 
 fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroUsize>, D::Error> {
     parsed(input, |text| text.parse().map_err(|_| format!("{text:?} is not a number above zero")))
+}
+
+fn records<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, |text| {
+        let allowed = |records: &u64| (MIN_TLS_RECORDS..=MAX_TLS_RECORDS).contains(records);
+        text.parse().ok().filter(allowed).ok_or_else(|| {
+            format!("{text:?} is not a number from {MIN_TLS_RECORDS} to {MAX_TLS_RECORDS}")
+        })
+    })
 }

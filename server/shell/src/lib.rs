@@ -6,6 +6,8 @@
 //! and so have handshakes and file contents.
 
 mod accept;
+mod admin;
+mod admission;
 mod check;
 mod clock;
 mod cluster;
@@ -14,8 +16,12 @@ mod control;
 mod link;
 mod memory;
 mod meta;
+mod meter;
+mod rate;
+mod revocation;
 mod server;
 
+pub use admin::{Mount, Revocation};
 pub use check::Checked;
 pub use cluster::Cluster;
 pub use config::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Settings};

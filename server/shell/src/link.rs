@@ -16,7 +16,7 @@ use tracing::{info, warn};
 
 /// Jobs that a separate I/O server is sent before their answers are read.
 const WINDOW: usize = 64;
-const RETRY: Duration = Duration::from_millis(200);
+pub const RETRY: Duration = Duration::from_millis(200);
 /// Always the same, so that the I/O server finishes a dead metadata server's jobs first.
 const CLIENT: ClientId = ClientId(0);
 
@@ -42,13 +42,13 @@ pub async fn local(iod: Arc<Iod>, mut jobs: UnboundedReceiver<Job>, events: Send
 /// An I/O server in another process.
 pub struct Remote {
     address: String,
-    credential: Credential,
+    credential: Arc<Credential>,
     events: Sender<Event>,
     connection: Option<Connection>,
 }
 
 impl Remote {
-    pub fn new(address: String, credential: Credential, events: Sender<Event>) -> Self {
+    pub fn new(address: String, credential: Arc<Credential>, events: Sender<Event>) -> Self {
         Self { address, credential, events, connection: None }
     }
 

@@ -1,14 +1,17 @@
 //! Putting a server together, and stopping it.
 
 use crate::accept::{self, Services};
-use crate::cluster::{DATA, META};
+use crate::admission::Admission;
+use crate::cluster::{DATA, KEYS, META};
 use crate::memory::{self, Budget};
 use crate::meta::{Event, Meta, MetaThread, Open, Tickets};
+use crate::revocation::{self, Herald};
 use crate::{clock, control, link, Cluster, Settings};
 use anyhow::{anyhow, Context, Result};
-use kinfs_auth::{split_address, ServerKeys};
+use kinfs_auth::{split_address, Revoked, ServerKeys};
 use kinfs_iod::Iod;
 use kinfs_mds::Engine;
+use kinfs_proto::limits::MAX_TLS_RECORDS;
 use kinfs_store::cache::{Blocks, Partitions, StoreCache};
 use kinfs_store::maps::local::{Files, LocalStore, MakeStages, Pipeline};
 use kinfs_store::maps::{Eviction, Maps, ThreeQueues};
@@ -19,7 +22,7 @@ use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{signal, SignalKind};
-use tokio::sync::{mpsc, Notify};
+use tokio::sync::{mpsc, watch, Notify};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1";
 const BACKLOG: u32 = 4096;
@@ -94,6 +97,7 @@ impl Server {
         let stores = stores.into_iter().filter(|&(_, used)| used);
         let locks = stores.map(|(store, _)| cluster.lock(store)).collect::<Result<_>>()?;
         let keys = cluster.keys()?;
+        cluster.protect_keys();
         raise_descriptor_limit();
 
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
@@ -110,12 +114,17 @@ impl Server {
             .then(|| opener.engine(budget, parts, progress.clone()))
             .transpose()?;
         let control = control::bind(cluster.dir(), role)?;
+        // Only now, since whoever revokes later finds the socket.
+        let revoked = Revoked::load(&cluster.path(KEYS))?;
+        let admission = Admission::new(revoked, settings.host_mounts());
+        let engine = engine.map(|engines| revocation::apply_at_start(engines, admission.revoked()));
         let listener = listen(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
         let address = listener.local_addr()?;
 
         let (jobs, queue) = mpsc::unbounded_channel();
         let (meta, thread) =
             engine.map(|engine| Meta::start(engine, progress, jobs)).transpose()?.unzip();
+        let (tell, told) = watch::channel(0);
         if let Some(events) = meta.as_ref().map(Meta::events) {
             if let Some(iod) = &iod {
                 // The I/O server has logged it. This only adds the path.
@@ -124,9 +133,15 @@ impl Server {
             }
             match iod.clone() {
                 Some(iod) => runtime.spawn(link::local(iod, queue, events)),
-                None => runtime.spawn(
-                    link::Remote::new(iod_address.clone(), keys.credential, events).run(queue),
-                ),
+                None => {
+                    let (address, credential) = (iod_address.clone(), Arc::new(keys.credential));
+                    let link =
+                        link::Remote::new(address.clone(), credential.clone(), events.clone());
+                    let revoked = admission.revoked();
+                    runtime
+                        .spawn(Herald { address, credential, revoked, told: tell, events }.run());
+                    runtime.spawn(link.run(queue))
+                }
             };
         }
         runtime.spawn(memory::trim_regularly(
@@ -134,7 +149,17 @@ impl Server {
             cache.clone(),
             meta.as_ref().map(Meta::events),
         ));
-        let services = Arc::new(Services { cache, tls: keys.tls.into(), meta, iod, iod_address });
+        let services = Arc::new(Services {
+            cache,
+            tls: keys.tls.into(),
+            tls_records: settings.max_tls_records.unwrap_or(MAX_TLS_RECORDS),
+            admission,
+            keys: cluster.path(KEYS),
+            told,
+            meta,
+            iod,
+            iod_address,
+        });
         runtime.spawn(control::serve(control, services.clone()));
         runtime.spawn(accept::serve(listener, services));
         drop(context);

@@ -88,6 +88,7 @@ impl Scenario {
                 max_holds,
                 directory_grants: !sim.one_in(10),
                 inline_files: !sim.one_in(5),
+                ..Config::default()
             },
             features: Features { prefetch: !sim.one_in(5), defer: true },
             inline_limit: sim.pick(&[4, 12, usize::MAX]),

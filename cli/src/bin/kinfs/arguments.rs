@@ -1,6 +1,7 @@
 //! The command line.
 
 use clap::{Args, Parser};
+use kinfs_auth::expiry::parse_validity;
 use kinfs_proto::Policy;
 use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
 use std::{ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
@@ -21,6 +22,27 @@ pub enum Command {
     Serve(Serve),
     /// Print a new credential for a host
     Enroll(Enroll),
+    /// List the mounts that a running server knows
+    Clients {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+        /// The cluster's directory
+        dir: PathBuf,
+    },
+    /// End a mount's session, which frees its grants and locks
+    Evict {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+        /// The cluster's directory
+        dir: PathBuf,
+        /// A host's name, for all its mounts, or a mount's number from "kinfs clients"
+        #[arg(value_name = "HOST|MOUNT")]
+        target: String,
+    },
+    /// Refuse a host's credentials for good, and end its connections
+    Revoke(Revoke),
     /// Show the counters of a mount, or of a running server
     Stats {
         /// Print one JSON object
@@ -105,6 +127,32 @@ pub struct Enroll {
     /// Treat the host's root as nobody
     #[arg(long)]
     pub root_squash: bool,
+    /// How long it is good for, as in 12h, 90d or 1y [default: 10y]
+    #[arg(long, value_name = "TIME", value_parser = parse_validity)]
+    pub valid_for: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Revoke {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// The cluster's directory
+    pub dir: PathBuf,
+    /// The host, for every credential that it has been given so far
+    #[arg(required_unless_present = "serial", conflicts_with = "serial")]
+    pub host: Option<String>,
+    /// Only the credential with this serial, from its file or from "kinfs clients"
+    #[arg(long, value_parser = parse_serial)]
+    pub serial: Option<u64>,
+    /// Even if this directory has no record of enrolling it
+    #[arg(long)]
+    pub force: bool,
+}
+
+fn parse_serial(text: &str) -> Result<u64, &'static str> {
+    let serial = u64::from_str_radix(text, 16).ok().filter(|_| text.len() == 16);
+    serial.ok_or("a serial has 16 hexadecimal digits")
 }
 
 fn parse_role(text: &str) -> Result<Role, &'static str> {

@@ -2,12 +2,13 @@
 
 mod arguments;
 mod check;
+mod clients;
 mod policy;
 mod stats;
 
 use anyhow::{Context, Result};
 use arguments::{Command, Enroll, Serve};
-use kinfs_auth::Access;
+use kinfs_auth::{Access, HOST_VALIDITY};
 use kinfs_cli::report;
 use kinfs_server::{Cluster, Role, Server, Settings};
 use rustix::fs::{fchmod, fstat, FileType, Mode};
@@ -32,6 +33,9 @@ fn main() {
         Command::Check { dir, repair, json } => {
             check::run(&dir, repair, json).map(|()| String::new())
         }
+        Command::Clients { json, dir } => clients::list(&dir, json),
+        Command::Evict { json, dir, target } => clients::evict(&dir, &target, json),
+        Command::Revoke(arguments) => clients::revoke(arguments),
         Command::Stats { json, path } => stats::show(&path, json),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
     };
@@ -76,9 +80,9 @@ fn serve(arguments: Serve) -> Result<()> {
 }
 
 fn enroll(arguments: Enroll) -> Result<String> {
-    let Enroll { dir, host, subtree, read_only, root_squash } = arguments;
+    let Enroll { dir, host, subtree, read_only, root_squash, valid_for } = arguments;
     let access = Access { name: host, subtree: subtree.into_vec(), read_only, root_squash };
-    let credential = Cluster::open(&dir)?.enroll(access)?;
+    let credential = Cluster::open(&dir)?.enroll_for(access, valid_for.unwrap_or(HOST_VALIDITY))?;
     // The shell has made the file, most likely for all to read, and a private key is to go in it.
     let out = io::stdout();
     if fstat(&out).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file())

@@ -5,6 +5,7 @@ mod context;
 use anyhow::{bail, Context as _, Result};
 use clap::Parser;
 use context::Context;
+use kinfs_auth::{expiry, files, printable, Credential};
 use kinfs_cli::{mount_options::Options, report};
 use rustix::fs::{stat, FileType};
 use rustix::io::Errno;
@@ -80,15 +81,27 @@ fn run(arguments: &Arguments) -> Result<()> {
         context.mount(options.attributes(), dir)?;
     }
     if arguments.verbose {
+        let done = format!("{} mounted on {}", source.display(), dir.display());
         // The mount stands whether or not anybody reads this.
-        let _ = writeln!(
-            std::io::stdout(),
-            "{PROGRAM}: {} mounted on {}",
-            source.display(),
-            dir.display()
-        );
+        let _ = writeln!(std::io::stdout(), "{PROGRAM}: {}", printable(&done));
+    }
+    let credential = options.parameters.iter().rfind(|(key, _)| key == "credential");
+    if let Some((_, Some(path))) = credential {
+        advise(path.as_ref());
     }
     Ok(())
+}
+
+/// Says what is amiss with a credential that has just worked.
+fn advise(path: &Path) {
+    let warn = |text: &str| report::warn(PROGRAM, &format!("credential {} {text}", path.display()));
+    if files::is_exposed(path).unwrap_or(false) {
+        warn("is open to other users, who can pose as this host; run \"chmod 600\" on it");
+    }
+    let terms = Credential::load(path).map(|credential| *credential.terms());
+    if let Some(warning) = terms.ok().and_then(|terms| expiry::warning(&terms, expiry::now())) {
+        warn(&warning);
+    }
 }
 
 fn check_mount_point(dir: &Path) -> Result<()> {

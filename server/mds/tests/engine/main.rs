@@ -3,9 +3,12 @@
 mod chaos;
 mod checking;
 mod coherence;
+mod confinement;
 mod credentials;
 mod damage;
 mod deferring;
+mod eviction;
+mod fairness;
 mod fragments;
 mod grants;
 mod inline;

@@ -1,8 +1,8 @@
 use crate::{requests::*, world::*};
-use kinfs_mds::{Config, Host};
+use kinfs_mds::{Config, Host, Input};
 use kinfs_proto::limits::{LARGE_FILE, MAX_BATCH, MAX_BODY, MAX_HOLDERS, MAX_LEADS, PEER_PAGE};
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Regime, Reply, Request};
-use kinfs_proto::peer::{verify, Ip, Lead, Opened, Peer, Tally};
+use kinfs_proto::peer::{key_in, verify, Ip, Lead, Opened, Peer, Tally};
 use kinfs_proto::{to_vec, ClientId, Generation, HashKey, Ino, Kind, List, NameHash};
 use std::net::IpAddr;
 
@@ -411,4 +411,17 @@ fn pages_that_came_in_the_clear_are_not_offered_to_a_reader_that_encrypts() {
     read(&mut w, strict, file);
     assert_eq!(named(&mut w, other_strict, ino), [strict]);
     assert_eq!(named(&mut w, other_lax, ino), [lax, strict]);
+}
+
+#[test]
+fn a_revocation_is_announced_and_later_leads_are_signed_under_it() {
+    let (mut w, ino, [writer, reader]) = cluster();
+    write(&mut w, writer, ino, SMALL);
+    w.notices(writer);
+    (0..2).for_each(|_| w.input(Input::Revoked { epoch: 7 }));
+    assert_eq!(w.notices(writer), [Notice::PeerEpoch { epoch: 7 }]);
+    let [Lead { ticket, .. }] = leads(w.ok(reader, Request::Open { ino }))[..] else { panic!() };
+    assert!(verify(&key_in(key(writer), 7), &id(reader), &ticket));
+    assert!(!verify(&key(writer), &id(reader), &ticket));
+    assert_eq!(w.attach(A).peer_epoch, 7);
 }

@@ -25,7 +25,7 @@ impl Signer for Stamp {
 
 #[derive(Default)]
 pub struct Peer {
-    host: Host,
+    pub host: Host,
     conn: u64,
     pub seen: Position,
     pub closed: bool,
@@ -36,7 +36,7 @@ pub struct Peer {
 }
 
 pub struct World {
-    engine: Engine,
+    pub engine: Engine,
     pub store: MemoryStore,
     /// For the cache, from the next start on.
     pub budget: usize,
@@ -162,7 +162,7 @@ impl World {
         self.input(Input::Tick);
     }
 
-    fn input(&mut self, input: Input) {
+    pub fn input(&mut self, input: Input) {
         self.engine.handle(self.now, input);
         let mut answers = Vec::new();
         for effect in self.engine.poll().unwrap() {

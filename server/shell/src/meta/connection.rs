@@ -1,10 +1,13 @@
 //! One mount's connection: messages to the engine, and its outbox to the socket.
 
+use super::share::{Allowance, Share};
 use super::{outbox::Outbox, Event};
 use crate::accept::{reseat, Tls, UNBUFFERED};
-use kinfs_auth::stream::read_message;
+use crate::admission::Seat;
+use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_mds::{ConnId, Host, Input};
-use kinfs_proto::ClientId;
+use kinfs_proto::limits::{MAX_BODY, MAX_TURN};
+use kinfs_proto::{ClientId, Header, Malformed, RequestId};
 use std::{io, sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc::Sender;
@@ -14,6 +17,7 @@ const LINGER: Duration = Duration::from_secs(2);
 
 pub async fn serve(
     mut tls: Tls,
+    (seat, share): (Seat, Arc<Share>),
     conn: ConnId,
     client: ClientId,
     host: Host,
@@ -21,17 +25,19 @@ pub async fn serve(
 ) -> io::Result<()> {
     reseat(&mut tls, UNBUFFERED)?;
     let (reader, writer) = tokio::io::split(tls);
-    let outbox = Arc::new(Outbox::default());
+    let (allowance, outbox) = (Allowance::new(&share), Arc::new(Outbox::new(share)));
     events.send(Event::Opened { conn, client, host, outbox: outbox.clone() }).await.ok();
     let overdue = async {
         outbox.closed().await;
         tokio::time::sleep(LINGER).await;
     };
     let ended = tokio::select! {
+        // In this order, or a flood would use up each turn before its end is noticed.
         biased;
-        sent = send(writer, &outbox) => sent,
-        received = receive(reader, conn, &events) => received,
+        lost = seat.lost() => Err(lost),
         () = overdue => Ok(()),
+        sent = send(writer, &outbox) => sent,
+        received = receive(reader, conn, &allowance, &outbox, &events) => received,
     };
     events.send(Event::Input(Input::Disconnected { conn })).await.ok();
     ended
@@ -40,14 +46,26 @@ pub async fn serve(
 async fn receive(
     mut reader: impl AsyncRead + Unpin,
     conn: ConnId,
+    allowance: &Allowance,
+    outbox: &Outbox,
     events: &Sender<Event>,
 ) -> io::Result<()> {
     loop {
-        let (id, body) = read_message(&mut reader).await?;
-        // While the engine is behind, this waits and the socket is not read.
-        if events.send(Event::Input(Input::Message { conn, id, body })).await.is_err() {
-            return Ok(());
+        for _ in 0..MAX_TURN {
+            let header = read_header(&mut reader, MAX_BODY).await?;
+            let Header { id, payload: 0, .. } = header else { return Err(malformed(Malformed)) };
+            // Only requests wait: a mount that is attaching reads nothing until it has sent its log.
+            if id != RequestId::NONE {
+                outbox.room().await;
+            }
+            // While the engine is behind, these wait and the socket is not read.
+            let charge = allowance.charge(header.body).await?;
+            let body = read_body(&mut reader, header).await?;
+            if events.send(Event::Message { conn, id, body, charge }).await.is_err() {
+                return Ok(());
+            }
         }
+        tokio::task::yield_now().await;
     }
 }
 
@@ -55,6 +73,7 @@ async fn send(mut writer: impl AsyncWrite + Unpin, outbox: &Outbox) -> io::Resul
     while let Some(bytes) = outbox.take().await {
         writer.write_all(&bytes).await?;
         writer.flush().await?;
+        outbox.sent(bytes.len());
     }
     Ok(())
 }

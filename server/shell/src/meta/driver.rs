@@ -1,14 +1,13 @@
 //! The loop around the engine: take all that waits, handle it, and carry out the effects that
 //! may leave. It never waits for the store.
 
-use super::{damage::DamageLog, outbox::Outbox, QUEUE};
-use crate::{clock, link::Job};
+use super::{damage::DamageLog, outbox::Outbox, share::Charge};
+use crate::{clock, link::Job, rate::rationed};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
-use kinfs_proto::{ClientId, Ino, Instant};
-use std::collections::HashMap;
+use kinfs_proto::{limits::MAX_QUEUED, ClientId, Ino, Instant, RequestId};
+use std::collections::{HashMap, VecDeque};
 use std::{pin::pin, sync::Arc, time::Duration};
-use tokio::sync::{mpsc, oneshot, Notify};
-use tracing::{info, warn};
+use tokio::sync::{mpsc, Notify};
 
 /// What the engine's thread is told.
 pub enum Event {
@@ -18,12 +17,18 @@ pub enum Event {
         host: Host,
         outbox: Arc<Outbox>,
     },
+    Message {
+        conn: ConnId,
+        id: RequestId,
+        body: Vec<u8>,
+        charge: Charge,
+    },
     Input(Input),
     /// The I/O server has found this file damaged.
     Damaged(Ino),
     /// The cache of entries may have this many bytes.
     Trim(usize),
-    Stats(oneshot::Sender<Vec<(&'static str, u64)>>),
+    Visit(Box<dyn FnOnce(&mut Engine) + Send>),
 }
 
 struct Peer {
@@ -35,6 +40,8 @@ pub struct Driver {
     engine: Engine,
     /// The connections whose messages still count.
     peers: HashMap<u64, Peer>,
+    /// Those of the messages that the engine is keeping until its store has done something.
+    charges: HashMap<ConnId, Vec<Charge>>,
     jobs: mpsc::UnboundedSender<Job>,
     /// How many of those the I/O server has yet to answer.
     unanswered: usize,
@@ -43,7 +50,8 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>) -> Self {
-        Self { engine, peers: HashMap::new(), jobs, unanswered: 0, damage: DamageLog::default() }
+        let (peers, charges, damage) = Default::default();
+        Self { engine, peers, charges, jobs, unanswered: 0, damage }
     }
 
     /// Runs until the store fails, and gives the fault and the number of unanswered jobs. Nothing
@@ -54,12 +62,16 @@ impl Driver {
         progress: &Notify,
     ) -> Option<(Fault, usize)> {
         let mut events = Vec::new();
+        let mut rest = VecDeque::new();
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
         // Moving a timer can cost a system call, so it is only ever moved closer.
         let mut armed: Option<Instant> = None;
         loop {
             let now = clock::now();
-            events.drain(..).for_each(|event| self.take(now, event));
+            rest.extend(events.drain(..));
+            while let Some(event) = rest.pop_front_if(|_| !self.engine.is_full()) {
+                self.take(now, event);
+            }
             self.engine.handle(now, Input::Tick);
             let polled = self.engine.poll();
             for damage in self.engine.take_damage() {
@@ -68,9 +80,16 @@ impl Driver {
             match polled {
                 Ok(effects) => effects.into_iter().for_each(|effect| self.carry_out(effect)),
                 Err(fault) => {
+                    rest.into_iter().for_each(|event| self.take(now, event));
                     self.peers.values().for_each(|peer| peer.outbox.close());
                     return Some((fault, self.unanswered));
                 }
+            }
+            self.charges.retain(|&conn, _| self.engine.has_backlog(conn));
+            if !rest.is_empty() && !self.engine.is_full() {
+                // Their replies were too many for one round. Let those be sent.
+                tokio::task::yield_now().await;
+                continue;
             }
 
             if let Some(deadline) = self.engine.next_deadline() {
@@ -83,7 +102,7 @@ impl Driver {
             }
             tokio::select! {
                 biased;
-                count = inbox.recv_many(&mut events, QUEUE), if !self.engine.is_full() => if count == 0 {
+                count = inbox.recv_many(&mut events, MAX_QUEUED), if !self.engine.is_full() => if count == 0 {
                     return None;
                 },
                 () = progress.notified() => {}
@@ -95,11 +114,17 @@ impl Driver {
     fn take(&mut self, now: Instant, event: Event) {
         match event {
             Event::Opened { conn, client, host, outbox } => {
-                info!(host = host.name, "mount {:016x} connected", client.0);
+                rationed!(info, host = host.name, "mount {:016x} connected", client.0);
                 self.peers.insert(conn.0, Peer { name: host.name.clone(), outbox });
                 self.engine.handle(now, Input::Connected { conn, client, host });
             }
-            Event::Input(Input::Message { conn, .. }) if !self.peers.contains_key(&conn.0) => {}
+            Event::Message { conn, .. } if !self.peers.contains_key(&conn.0) => {}
+            Event::Message { conn, id, body, charge } => {
+                self.engine.handle(now, Input::Message { conn, id, body });
+                if self.engine.has_backlog(conn) {
+                    self.charges.entry(conn).or_default().push(charge);
+                }
+            }
             Event::Input(Input::Disconnected { conn }) => {
                 self.peers.remove(&conn.0);
                 self.engine.handle(now, Input::Disconnected { conn });
@@ -110,7 +135,7 @@ impl Driver {
             }
             Event::Damaged(ino) => self.damage.log(&self.engine, &Damage::of_contents(ino), now),
             Event::Trim(budget) => self.engine.trim_cache(budget),
-            Event::Stats(reply) => drop(reply.send(self.engine.stats())),
+            Event::Visit(work) => work(&mut self.engine),
         }
     }
 
@@ -119,13 +144,17 @@ impl Driver {
             Effect::Send { conn, frame } => {
                 let Some(peer) = self.peers.get(&conn.0) else { return };
                 if peer.outbox.push(frame).is_err() {
-                    warn!(host = peer.name, "closing a connection: it does not read its replies");
+                    rationed!(
+                        warn,
+                        host = peer.name,
+                        "closing a connection: it does not read its replies"
+                    );
                     self.peers.remove(&conn.0);
                 }
             }
             Effect::Close { conn, reason } => {
                 let Some(peer) = self.peers.remove(&conn.0) else { return };
-                info!(host = peer.name, "closing a connection: {reason}");
+                rationed!(info, host = peer.name, "closing a connection: {reason}");
                 peer.outbox.close();
             }
             // It fails only while the process is ending, and the engine asks again after a restart.

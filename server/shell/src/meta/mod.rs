@@ -5,30 +5,31 @@ mod damage;
 mod driver;
 mod outage;
 mod outbox;
+mod share;
 
 pub use driver::Event;
 pub use outage::Open;
 
-use crate::{accept::Tls, link::Job};
-use anyhow::Result;
+use crate::{accept::Tls, admission::Seat, link::Job};
+use anyhow::{Context, Result};
 use driver::Driver;
-use kinfs_auth::{Identity, TicketKey};
+use kinfs_auth::{Identity, Shares, TicketKey};
 use kinfs_mds::{ConnId, Engine, Host, Signer};
-use kinfs_proto::{data::Mac, ClientId, Generation, Ino};
+use kinfs_proto::{data::Mac, limits::MAX_QUEUED, ClientId, Generation, Ino};
+use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{io, sync::Arc, thread};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot, Notify};
 use tokio::task::JoinHandle;
 
-/// Inputs that wait for the engine, and so the most in one round.
-const QUEUE: usize = 1024;
-
 /// The way into the thread.
 pub struct Meta {
     runtime: Handle,
     events: mpsc::Sender<Event>,
     next_conn: AtomicU64,
+    /// By the host's name.
+    shares: Shares<String, Share>,
 }
 
 /// The thread itself, which stops when this is dropped.
@@ -56,8 +57,9 @@ impl Meta {
         jobs: mpsc::UnboundedSender<Job>,
     ) -> Result<(Self, MetaThread)> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let (events, mut inbox) = mpsc::channel(QUEUE);
-        let meta = Self { runtime: runtime.handle().clone(), events, next_conn: AtomicU64::new(1) };
+        let (events, mut inbox) = mpsc::channel(MAX_QUEUED);
+        let (next_conn, shares) = (AtomicU64::new(1), Shares::default());
+        let meta = Self { runtime: runtime.handle().clone(), events, next_conn, shares };
         let (stop, stopped) = oneshot::channel();
         let (alive, ended) = oneshot::channel();
         let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
@@ -82,20 +84,23 @@ impl Meta {
     }
 
     /// Serves a connection that has been welcomed, until it ends.
-    pub async fn serve(&self, tls: Tls, identity: &Identity, client: ClientId) -> io::Result<()> {
+    pub async fn serve(&self, tls: Tls, seat: Seat, client: ClientId) -> io::Result<()> {
+        let identity = &seat.pass.identity;
         let Identity::Host(access) = identity.clone() else {
             return Err(io::ErrorKind::PermissionDenied.into());
         };
         let host = Host {
-            ip: tls.get_ref().0.get_ref().peer_addr()?.ip().into(),
+            ip: tls.get_ref().0.socket.get_ref().peer_addr()?.ip().into(),
             name: access.name,
             id: identity.id(),
             subtree: access.subtree.strip_suffix(b"/").unwrap_or(&access.subtree).into(),
             read_only: access.read_only,
             root_squash: access.root_squash,
+            terms: seat.pass.terms,
         };
         let conn = ConnId(self.next_conn.fetch_add(1, Relaxed));
-        let serving = connection::serve(tls, conn, client, host, self.events.clone());
+        let share = self.shares.of(host.name.clone(), Share::default);
+        let serving = connection::serve(tls, (seat, share), conn, client, host, self.events());
         self.runtime.spawn(serving).await.unwrap_or(Ok(()))
     }
 
@@ -104,11 +109,15 @@ impl Meta {
         self.events.clone()
     }
 
-    /// The engine's counters, or none if it has stopped.
-    pub async fn stats(&self) -> Vec<(&'static str, u64)> {
-        let (reply, stats) = oneshot::channel();
-        self.events.send(Event::Stats(reply)).await.ok();
-        stats.await.unwrap_or_default()
+    /// Runs `work` on the engine's thread, after all that is waiting for it.
+    pub async fn visit<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (reply, result) = oneshot::channel();
+        let visit = Event::Visit(Box::new(|engine| drop(reply.send(work(engine)))));
+        self.events.send(visit).await.ok();
+        result.await.ok().context("the metadata store has failed; see the server's log")
     }
 }
 

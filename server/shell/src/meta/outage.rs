@@ -32,7 +32,7 @@ pub async fn sit_out(
     loop {
         match timeout_at(due, inbox.recv()).await.map_or(Some(None), |event| event.map(Some))? {
             Some(Event::Opened { conn, outbox, .. }) => drop(peers.insert(conn, outbox)),
-            Some(Event::Input(Input::Message { conn, id, .. })) => {
+            Some(Event::Message { conn, id, .. }) => {
                 let Some(outbox) = peers.remove(&conn) else { continue };
                 let error = if fault.is_full() { Error::NoSpace } else { Error::Io };
                 let reply = Reply { outcome: Outcome::Failed { error }, facts: List::default() };

@@ -1,23 +1,24 @@
-//! What waits to be sent on one connection. The engine never waits for a client, so a client that
-//! lets too much pile up is cut off.
+//! What waits to be sent on one connection. The engine never waits for a client. So the requests of
+//! one that lets its replies pile up are left unread, and if they pile up even so, it is cut off.
 
-use kinfs_proto::limits::{MAX_BODY, SLOTS};
-use std::sync::{Mutex, MutexGuard};
+use super::share::Share;
+use kinfs_proto::limits::{MAX_BODY, MAX_UNREAD, MAX_UNSENT};
+use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-/// The largest reply in every slot.
-const LIMIT: usize = SLOTS * MAX_BODY;
-
-#[derive(Default)]
 pub struct Outbox {
     queue: Mutex<Queue>,
+    share: Arc<Share>,
     filled: Notify,
+    drained: Notify,
     closing: Notify,
 }
 
 #[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
+    /// Those, and the ones that have been taken and not yet sent.
+    unsent: usize,
     closed: bool,
 }
 
@@ -26,23 +27,48 @@ struct Queue {
 pub struct Overflow;
 
 impl Outbox {
+    pub fn new(share: Arc<Share>) -> Self {
+        let (queue, filled, drained, closing) = Default::default();
+        Self { queue, share, filled, drained, closing }
+    }
+
     /// Adds a frame. After an overflow nothing more is sent, since the stream would have a gap.
     pub fn push(&self, frame: Vec<u8>) -> Result<(), Overflow> {
         let mut queue = self.queue();
         if queue.closed {
             return Ok(());
+        }
+        queue.unsent += frame.len();
+        let of_host = self.share.unsent.fetch_add(frame.len(), Relaxed) + frame.len();
+        // A mount that keeps up does not pay for another of its host.
+        let behind = queue.unsent > MAX_BODY;
+        if queue.unsent > MAX_UNSENT.0 || (behind && of_host > MAX_UNSENT.1) {
+            let dropped = std::mem::take(&mut queue.bytes).len() + frame.len();
+            drop(queue);
+            self.close();
+            self.sent(dropped);
+            return Err(Overflow);
         } else if queue.bytes.is_empty() {
             queue.bytes = frame;
             self.filled.notify_one();
-        } else if queue.bytes.len() + frame.len() <= LIMIT {
-            queue.bytes.extend_from_slice(&frame);
         } else {
-            queue.bytes = Vec::new();
-            drop(queue);
-            self.close();
-            return Err(Overflow);
+            queue.bytes.extend_from_slice(&frame);
         }
         Ok(())
+    }
+
+    /// So many of the bytes that were taken are gone.
+    pub fn sent(&self, len: usize) {
+        self.queue().unsent -= len;
+        self.share.unsent.fetch_sub(len, Relaxed);
+        self.drained.notify_one();
+    }
+
+    /// Waits until the client has read enough to be given more.
+    pub async fn room(&self) {
+        while self.queue().unsent > MAX_UNREAD {
+            self.drained.notified().await;
+        }
     }
 
     /// Ends the connection after what is already here.
@@ -74,13 +100,19 @@ impl Outbox {
     }
 }
 
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.share.unsent.fetch_sub(self.queue().unsent, Relaxed);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[tokio::test]
     async fn frames_leave_together_and_before_the_close() {
-        let outbox = Outbox::default();
+        let outbox = Outbox::new(Arc::default());
         outbox.push(vec![1, 2]).unwrap();
         outbox.push(vec![3]).unwrap();
         outbox.close();
@@ -90,10 +122,21 @@ mod tests {
 
     #[tokio::test]
     async fn nothing_is_sent_after_an_overflow() {
-        let outbox = Outbox::default();
-        outbox.push(vec![0; LIMIT]).unwrap();
+        let outbox = Outbox::new(Arc::default());
+        outbox.push(vec![0; MAX_UNSENT.0]).unwrap();
         assert_eq!(outbox.push(vec![1]), Err(Overflow));
         outbox.push(vec![2]).unwrap();
         assert_eq!(outbox.take().await, None);
+    }
+
+    #[test]
+    fn more_connections_give_a_host_no_more_room_and_cost_its_readers_nothing() {
+        let share = Arc::<Share>::default();
+        let [first, second, third, reader] = [(); 4].map(|()| Outbox::new(share.clone()));
+        [&first, &second].iter().for_each(|outbox| outbox.push(vec![0; MAX_UNSENT.0]).unwrap());
+        assert_eq!(third.push(vec![0; MAX_BODY + 1]), Err(Overflow));
+        reader.push(vec![0; MAX_BODY]).unwrap();
+        drop((first, second, third));
+        assert_eq!(share.unsent.load(Relaxed), MAX_BODY);
     }
 }

@@ -101,5 +101,6 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Applied { .. } => "confirmed batches",
         Notice::Reserved { .. } => "reservations",
         Notice::Lead { .. } => "introductions",
+        Notice::PeerEpoch { .. } => "peer epochs",
     }
 }

@@ -1,5 +1,6 @@
 //! The tests. `a` is a process in guest 1, and `b` one in guest 2.
 
+pub mod access;
 pub mod bad_input;
 pub mod basics;
 pub mod coherence;

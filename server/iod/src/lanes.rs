@@ -1,0 +1,51 @@
+//! The threads that may block. Each kind of work has its own, so that none queues behind a slower
+//! kind, and one host gets half of them, so that nobody queues behind that host.
+
+use kinfs_proto::data::Request;
+use kinfs_proto::limits::{MAX_HOST_THREADS, MAX_IN_FLIGHT};
+use std::sync::Arc;
+use tokio::sync::Semaphore;
+
+pub struct Lanes {
+    readers: Semaphore,
+    writers: Semaphore,
+    syncers: Semaphore,
+}
+
+impl Lanes {
+    /// As many threads as this many `hosts` may use.
+    pub fn new(hosts: usize) -> Self {
+        let (readers, writers, syncers) = MAX_HOST_THREADS;
+        let lane = |threads| Semaphore::new(hosts * threads);
+        Self { readers: lane(readers), writers: lane(writers), syncers: lane(syncers) }
+    }
+
+    pub fn of(&self, request: Request) -> &Semaphore {
+        match request {
+            Request::Read { .. } | Request::Seek { .. } | Request::Space => &self.readers,
+            Request::Write { .. }
+            | Request::Punch { .. }
+            | Request::Allocate { .. }
+            | Request::Copy { .. } => &self.writers,
+            Request::Sync { .. }
+            | Request::SyncAll
+            | Request::Cut { .. }
+            | Request::Remove { .. }
+            | Request::Put { .. }
+            | Request::Reserve { .. } => &self.syncers,
+        }
+    }
+}
+
+/// What all the connections of one host draw on.
+pub struct Share {
+    pub lanes: Lanes,
+    /// Bytes of contents in memory.
+    pub budget: Arc<Semaphore>,
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self { lanes: Lanes::new(1), budget: Arc::new(Semaphore::new(MAX_IN_FLIGHT.1)) }
+    }
+}
