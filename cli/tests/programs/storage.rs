@@ -188,6 +188,25 @@ async fn a_damaged_journal_is_refused_and_a_repair_keeps_the_contents() {
     Mounted::new(&rig, 2).await;
 }
 
+#[tokio::test]
+async fn check_makes_the_stores_own_files_anew_and_accepts_a_fence_above_every_old_ticket() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let ticket = m.put("file", b"bytes").await;
+    drop(m);
+    std::os::unix::fs::symlink("odd", object(&rig, ticket.ino).with_extension("fence")).unwrap();
+    fs::write(rig.dir.join("data/reserved"), "odd").unwrap();
+    fs::remove_dir(rig.dir.join("data/ff")).unwrap();
+    fails(&mut rig.command("serve"), "run \"kinfs check");
+    let report = check(&rig, &["--repair"]);
+    assert_eq!(found(&report["repaired"]), ["records -", "records -", "checksums /file"]);
+
+    let mut m = Mounted::new(&rig, 2).await;
+    assert_eq!(m.cat("file").await.unwrap(), b"bytes");
+    let late = m.data.write(rig.ticket(&m.host, ticket.ino.0, ticket.generation.0), 0, b"x").await;
+    assert_eq!(late, data::Reply::Failed { error: Error::Revoked });
+}
+
 #[test]
 fn check_refuses_a_store_that_is_served_or_is_none() {
     let rig = Rig::new(&[]);

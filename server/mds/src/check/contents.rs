@@ -16,6 +16,11 @@ fn is_settled(inode: &Inode) -> bool {
     inode.writer.is_none() && !inode.has_job()
 }
 
+/// The generation of its writer, or else of the next.
+fn highest_fence(inode: &Inode) -> Generation {
+    Generation(inode.attrs.generation.0.saturating_add(inode.writer.is_none().into()))
+}
+
 impl Checker<'_> {
     pub fn check_inline_files(&mut self) -> Result<(), Fault> {
         let mut lacking = self.inodes_where(|inode| inode.inline_len > 0);
@@ -114,7 +119,7 @@ impl Checker<'_> {
         let mut strays = Vec::new();
         for ino in files(objects)? {
             let inode = self.inode(ino);
-            let fence = inode.map_or(Generation(u64::MAX), |inode| inode.attrs.generation);
+            let fence = inode.as_ref().map_or(Generation(u64::MAX), highest_fence);
             let found = self.verdict.inspect(objects, ino, fence)?;
             if found.is_none_or(|found| found.exists) {
                 lacking.remove(&ino);
@@ -151,7 +156,7 @@ impl Checker<'_> {
 
     fn check_file(&mut self, inode: &Inode, found: &Inspection) {
         let ino = inode.ino();
-        if found.fence > inode.attrs.generation {
+        if found.fence > highest_fence(inode) {
             self.problem(Area::Records, ino, "its fence would refuse every writer");
             self.mend(ino).attrs.generation = found.fence;
         }
