@@ -49,11 +49,17 @@ impl Authority {
             authority.issue(&pass(Identity::Server, 0, SystemTime::now() + CLUSTER_VALIDITY)?)?;
         files::create_private(&dir.join(SERVER_CREDENTIAL), server.as_bytes())?;
 
+        Self::new_ticket_key(dir).map(|()| authority)
+    }
+
+    /// Voids every ticket that was signed with the keys in `dir`. No server may be using them.
+    pub fn new_ticket_key(dir: &Path) -> Result<()> {
         let secret = generate::<[u8; TicketKey::LEN]>(&SystemRandom::new())
             .map_err(|_| anyhow!("the kernel gives no random numbers"))?;
+        // If it stays, making the new one says so.
+        let _ = std::fs::remove_file(dir.join(TICKET_KEY));
         files::create_private(&dir.join(TICKET_KEY), &secret.expose())?;
-        File::open(dir)?.sync_all()?;
-        Ok(authority)
+        Ok(File::open(dir)?.sync_all()?)
     }
 
     /// Opens the authority that was made in `dir`.

@@ -5,7 +5,7 @@ use crate::seals::Subject;
 use crate::{Broken, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
-use kinfs_proto::meta::{Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
+use kinfs_proto::meta::{Anchor, Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
 use kinfs_proto::{data::Mac, Attrs, Ino};
 
 impl<M: Memory> Cache<M> {
@@ -37,9 +37,9 @@ impl<M: Memory> Cache<M> {
         Ok(())
     }
 
-    fn attached(&mut self, session: &Session, root: Option<Ino>) -> Result<(), Broken> {
+    fn attached(&mut self, session: &Session, root: Option<Anchor>) -> Result<(), Broken> {
         let lease = Duration::from_millis(session.lease_ms.into());
-        let moved = root.is_some_and(|root| root != session.root || self.key != session.key);
+        let moved = root.is_some_and(|root| root != session.anchor() || self.key != session.key);
         if moved || !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
             return Err(Broken::Protocol);
         }

@@ -12,7 +12,7 @@ use core::time::Duration;
 use kernel::{c_str, fmt, prelude::*, sync::Arc};
 use kinfs_cache::Broken;
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH};
-use kinfs_proto::meta::{Fact, Notice, Outcome, Reply, Request, Session};
+use kinfs_proto::meta::{Anchor, Fact, Notice, Outcome, Reply, Request, Session};
 use kinfs_proto::{decode, encode_frame, frame_len, Header, Ino, List, RequestId};
 
 /// How long a server that has just welcomed us may take to answer `Attach`.
@@ -46,7 +46,7 @@ impl Meta {
             inbox.socket.shut_down();
             this.go_offline(this.state.lock());
             let greet = |inbox: &mut Inbox, complain: Complain<'_>| {
-                this.greet(inbox, b"", Some(session.root), complain).map(drop)
+                this.greet(inbox, b"", Some(session.anchor()), complain).map(drop)
             };
             if this.endpoint.redial(cause, &mut inbox, greet).is_err() {
                 return;
@@ -72,7 +72,7 @@ impl Meta {
         &self,
         inbox: &mut Inbox,
         path: &[u8],
-        root: Option<Ino>,
+        root: Option<Anchor>,
         complain: Complain<'_>,
     ) -> Result<Session> {
         let logged = self.peek(|cache| cache.log_len());
@@ -107,7 +107,7 @@ impl Meta {
         &self,
         inbox: &mut Inbox,
         path: &[u8],
-        root: Option<Ino>,
+        root: Option<Anchor>,
         complain: Complain<'_>,
     ) -> Result<Session> {
         let (socket, server) = (inbox.socket.clone(), &*self.endpoint.server);

@@ -50,6 +50,7 @@ errors! {
     19 => Stale, 116, "the inode is gone, or the name now leads elsewhere";
     20 => Revoked, 5, "the grant was taken away";
     21 => NoData, 6, "no data beyond that offset";
+    32 => Restored, 116, "this mount must be made again, since a backup has been restored";
 }
 
 impl core::fmt::Display for Error {

@@ -22,6 +22,8 @@ wire_enum! {
         /// is revoked, as a little-endian `u32` length and a text. One byte answers it once it is
         /// stored and in force.
         3 => Revocations,
+        /// From a metadata server, for the contents that go into a backup. Encrypted.
+        4 => Backup,
     }
 }
 

@@ -25,7 +25,7 @@ impl Inode {
 impl Mount {
     /// The root, once the mount is attached.
     pub async fn root(&self) -> Rc<Inode> {
-        let root = self.changed.find(|| self.link.borrow().root).await;
+        let root = self.changed.find(|| self.link.borrow().root).await.root;
         self.inode(root).expect("the root is pinned")
     }
 

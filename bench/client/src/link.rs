@@ -3,7 +3,7 @@
 use crate::Host;
 use kinfs_cache::{Broken, Cache, Heap, Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
-use kinfs_proto::meta::{Accessed, HeldName, Outcome, Reply, Request};
+use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
 use kinfs_proto::peer::{Opened, Tally};
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
@@ -71,7 +71,7 @@ struct Room {
 
 pub(crate) struct Link {
     pub(crate) cache: Cache<Heap>,
-    pub(crate) root: Option<Ino>,
+    pub(crate) root: Option<Anchor>,
     pub(crate) traffic: Traffic,
     /// Replies that the cache has taken in and their callers have not.
     pub(crate) answers: BTreeMap<RequestId, Vec<u8>>,
@@ -201,7 +201,7 @@ impl Link {
         self.unanswered.remove(&id);
         if self.phase == Phase::Attaching(id) {
             let Outcome::Attached { session } = reply.outcome else { return Err(Broken::Protocol) };
-            self.attached(session.root);
+            self.attached(session.anchor());
         }
         if awaited {
             self.answers.insert(id, body.to_vec());
@@ -211,9 +211,9 @@ impl Link {
         Ok(())
     }
 
-    fn attached(&mut self, root: Ino) {
-        if self.root.replace(root).is_none() {
-            self.cache.pin(root);
+    fn attached(&mut self, anchor: Anchor) {
+        if self.root.replace(anchor).is_none() {
+            self.cache.pin(anchor.root);
         }
         self.phase = Phase::Up;
         self.send_log();

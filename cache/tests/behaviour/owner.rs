@@ -68,7 +68,7 @@ impl Rig {
 
     pub fn attach_again(&mut self, session: Session) {
         self.cache.disconnected();
-        let attach = Request::Attach { path: b"", root: Some(ROOT) };
+        let attach = Request::Attach { path: b"", root: Some(SESSION.anchor()) };
         self.ask(attach, Outcome::Attached { session }, &[]).unwrap();
     }
 }

@@ -53,10 +53,11 @@ fn another_file_system_or_an_absurd_lease_is_refused_on_attaching_again() {
     for session in [
         Session { root: FILE, ..SESSION },
         Session { key: HashKey::default(), ..SESSION },
+        Session { incarnation: 1, ..SESSION },
         Session { lease_ms: 0, ..SESSION },
         Session { lease_ms: u32::MAX, ..SESSION },
     ] {
-        let attach = Request::Attach { path: b"", root: Some(ROOT) };
+        let attach = Request::Attach { path: b"", root: Some(SESSION.anchor()) };
         let attached = Rig::new().ask(attach, Outcome::Attached { session }, &[]);
         assert_eq!(attached, Err(Broken::Protocol), "{session:?}");
     }

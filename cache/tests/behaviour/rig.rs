@@ -17,6 +17,7 @@ pub const SESSION: Session = Session {
     root: ROOT,
     lease_ms: LEASE.as_millis() as u32,
     key: KEY,
+    incarnation: 0,
     resumed: false,
     applied: 0,
     forfeited: false,

@@ -1,6 +1,7 @@
 //! The real programs, over loopback.
 
 mod administering;
+mod backups;
 mod client;
 mod commands;
 mod connecting;

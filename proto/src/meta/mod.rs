@@ -49,5 +49,5 @@ pub use deferred::{inline_cost, Deferred};
 pub use lock::{Lock, LockClass, LockMode};
 pub use notice::Notice;
 pub use reply::{Entry, Fact, Outcome, Reply, Session, Target};
-pub use request::{Accessed, Caller, HeldName, Kept, Request};
+pub use request::{Accessed, Anchor, Caller, HeldName, Kept, Request};
 pub use rights::{Grant, Regime, Rights};

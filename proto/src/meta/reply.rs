@@ -1,6 +1,6 @@
 //! What the metadata server answers.
 
-use super::{Grant, Lock, Place, Regime, Rights, Xattr};
+use super::{Anchor, Grant, Lock, Place, Regime, Rights, Xattr};
 use crate::peer::Lead;
 use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash, Who};
 
@@ -13,6 +13,8 @@ wire_struct! {
         pub lease_ms: u32,
         /// The file system's key for names. It never changes, and so tells file systems apart.
         pub key: HashKey,
+        /// Changes when the file system is restored from a backup, and never otherwise.
+        pub incarnation: u64,
         /// Whether the server knew this client, and so knows which of its changes were applied.
         pub resumed: bool,
         /// The number of the last change in its log that has been applied.
@@ -25,6 +27,13 @@ wire_struct! {
         pub root_squash: bool,
         /// What tickets between peers are signed under: see [`crate::peer::key_in`].
         pub peer_epoch: u64,
+    }
+}
+
+impl Session {
+    /// What the mount says when it attaches again.
+    pub fn anchor(&self) -> Anchor {
+        Anchor { root: self.root, incarnation: self.incarnation }
     }
 }
 

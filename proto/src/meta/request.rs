@@ -16,6 +16,17 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// Where a client was attached before, from its [`super::Session`].
+    pub struct Anchor {
+        /// The mount's root.
+        pub root: Ino,
+        /// If the server's is another, it answers `Restored`: versions and generations have been
+        /// used again, so nothing that the client knows or has logged is of any use.
+        pub incarnation: u64,
+    }
+}
+
+wire_struct! {
     /// An inode that a client still uses after a break in its connection.
     pub struct Kept {
         /// The inode. It is held again, with no rights.
@@ -58,7 +69,7 @@ wire_enum! {
     pub enum Request<'a> {
         /// `Attached`, with the root's `Inode` and no rights. The root is `root` if the client has
         /// been attached before, or else `path` within the credential's subtree.
-        1 => Attach { path: &'a [u8], root: Option<Ino> },
+        1 => Attach { path: &'a [u8], root: Option<Anchor> },
         /// No reply. An inode that no longer exists is answered by `Gone`.
         2 => Keep { inodes: List<'a, Kept> },
         /// No reply. Ends the `Keep`s. Recalls that are still wanted are sent again.

@@ -59,10 +59,11 @@ structs! {
     meta::Changes { mode uid gid flags policy atime mtime }
     meta::Written { size allocated mtime ctime }
     meta::Lock { class mode owner pid start end }
-    meta::Session { root lease_ms key resumed applied forfeited read_only root_squash peer_epoch }
+    meta::Session { root lease_ms key incarnation resumed applied forfeited read_only root_squash peer_epoch }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
     meta::Reply<'static> { outcome facts }
+    meta::Anchor { root incarnation }
     meta::Caller { root now }
     meta::Kept { ino grant generation locks }
     meta::HeldName { dir hash }
@@ -90,9 +91,9 @@ enums! {
     Error {
         NotPermitted NotFound Io Denied Exists NotDirectory IsDirectory Invalid TooMany FileTooBig
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
-        Revoked NoData
+        Revoked NoData Restored
     }
-    hello::Channel { Meta Data ClearData Revocations }
+    hello::Channel { Meta Data ClearData Revocations Backup }
     hello::Denial { Revoked Expired Crowded }
     hello::Welcome<'static> { Refused(reason) Accepted(iod) Peer(clear) Denied(denial reason) }
     meta::RenameMode { Replace NoReplace Exchange }

@@ -299,6 +299,13 @@ impl Db {
         self.maps.get_mut().poll().inspect_err(|_| self.broken = true)
     }
 
+    /// The maps themselves, with every change sealed.
+    pub fn maps(&mut self) -> Result<&mut Maps, Fault> {
+        // The fault itself is left for the next poll, which stops the server with it.
+        let failed = || Fault::Damaged("the store has already failed".into());
+        self.seal().ok_or_else(failed).map(|_| self.maps.get_mut())
+    }
+
     pub fn next_fetched(&mut self) -> Option<Ticket> {
         self.maps.get_mut().next_fetched().map(Ticket)
     }

@@ -23,7 +23,9 @@ impl Engine {
     pub(crate) fn foresee(&self, from: &Origin, request: &Request<'_>) -> Look {
         let held = |ino| self.holds.held(from.client, ino).ok_or(Error::Stale);
         match *request {
-            Request::Attach { path, root } => self.foresee_attach(from, path, root),
+            Request::Attach { path, root } => {
+                self.foresee_attach(from, path, root.map(|anchor| anchor.root))
+            }
             Request::Lookup { place } => {
                 self.foresee_path(held(place.dir)?.ino(), place.name.as_bytes())
             }

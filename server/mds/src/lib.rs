@@ -10,6 +10,7 @@
 
 mod access;
 mod attrs;
+pub mod backup;
 mod batch;
 mod call;
 pub mod check;

@@ -58,6 +58,8 @@ wire_struct! {
     /// What there is one of.
     pub struct Superblock {
         pub key: HashKey,
+        /// Zero, or a number that was drawn at the last restore.
+        pub incarnation: u64,
         pub next_ino: Ino,
         pub inodes: u64,
         pub principals: u32,

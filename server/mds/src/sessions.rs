@@ -7,7 +7,7 @@ use crate::records::{Inode, Log, Standing, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
 use kinfs_proto::limits::{MAX_PATH, SESSION_LINGER};
-use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Place, Rights, Session};
+use kinfs_proto::meta::{Anchor, Grant, Kept, Notice, Outcome, Place, Rights, Session};
 use kinfs_proto::{ClientId, Error, Ino, Name, Position};
 use std::mem::take;
 
@@ -43,8 +43,10 @@ impl Engine {
         &mut self,
         call: &mut Call<'a>,
         path: &[u8],
-        root: Option<Ino>,
+        anchor: Option<Anchor>,
     ) -> Answer<'a> {
+        let (root, incarnation) = (anchor.map(|anchor| anchor.root), self.superblock.incarnation);
+        require(anchor.is_none_or(|anchor| anchor.incarnation == incarnation), Error::Restored)?;
         let Origin { conn, client: id, .. } = call.from;
         let host = self.conns.get(&conn).ok_or(Error::Invalid)?.host.clone();
         self.clear_place(id, &host)?;
@@ -75,6 +77,7 @@ impl Engine {
             root,
             lease_ms,
             key,
+            incarnation,
             resumed,
             applied,
             forfeited,

@@ -1,6 +1,7 @@
 //! From a new TCP connection to one of the servers: TLS, the hello, and the welcome.
 
 use crate::admission::{Admission, Seat};
+use crate::backup::Freezer;
 use crate::rate::{rationed, Arrivals};
 use crate::{clock, meta::Meta, meter::Metered};
 use anyhow::{bail, Context, Result};
@@ -47,6 +48,7 @@ pub struct Services {
     pub told: watch::Receiver<u64>,
     pub meta: Option<Meta>,
     pub iod: Option<Arc<Iod>>,
+    pub freezer: Option<Freezer>,
     /// What the welcome says of the I/O server.
     pub iod_address: String,
 }
@@ -136,7 +138,8 @@ impl Services {
             Channel::Revocations if *identity != Identity::Server => {
                 "only a metadata server may say what is revoked"
             }
-            Channel::Data | Channel::ClearData | Channel::Revocations if self.iod.is_none() => {
+            Channel::Backup if *identity != Identity::Server => "only a server may take a backup",
+            Channel::Data | Channel::ClearData | Channel::Revocations | Channel::Backup if self.iod.is_none() => {
                 "this is only a metadata server; check `iod` in its kinfs.toml"
             }
             _ => return Ok(hello),
@@ -153,6 +156,10 @@ impl Services {
                 meta.serve(tls, seat, hello.client).await.map_err(Into::into)
             }
             (Channel::Revocations, ..) => self.receive_revocations(tls).await.map(drop),
+            (Channel::Backup, ..) => match &self.freezer {
+                Some(freezer) => freezer.serve(tls).await.map_err(Into::into),
+                None => Ok(()),
+            },
             (_, _, Some(iod)) => tokio::select! {
                 biased;
                 lost = seat.lost() => Err(lost.into()),

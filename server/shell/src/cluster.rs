@@ -5,6 +5,7 @@
 //! keys/                 the CA, the servers' credential, the key for tickets, and what is revoked
 //! meta/, data/          the stores of the metadata server and of the I/O server
 //! mds.sock, iod.sock    where commands reach the running servers
+//! backup.sock           where the metadata server gives backups
 //! ```
 
 use crate::{clock, config, control, Settings};
@@ -22,10 +23,12 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-const SETTINGS: &str = "kinfs.toml";
+pub(crate) const SETTINGS: &str = "kinfs.toml";
 pub(crate) const KEYS: &str = "keys";
 pub(crate) const META: &str = "meta";
 pub(crate) const DATA: &str = "data";
+/// Is there, and locked, while a restore runs.
+pub(crate) const RESTORING: &str = "restoring";
 
 /// The directory of a cluster.
 #[derive(Clone, Debug)]
@@ -36,13 +39,26 @@ pub struct Cluster {
 impl Cluster {
     /// Makes a cluster in `dir`, which is empty or does not exist. `size` caps its contents.
     pub fn init(dir: &Path, size: Option<u64>) -> Result<Self> {
+        Self::make(dir, |cluster| cluster.fill(size))
+    }
+
+    /// Makes one with `fill`, which finds three empty directories and gives the settings. If that
+    /// fails, nothing is left.
+    pub(crate) fn make(dir: &Path, fill: impl FnOnce(&Self) -> Result<Vec<u8>>) -> Result<Self> {
         let missing =
             |path: &&Path| !path.as_os_str().is_empty() && path.symlink_metadata().is_err();
         let new_dirs: Vec<_> = dir.ancestors().take_while(missing).collect();
         let cluster = Self { dir: dir.into() };
-        let made = cluster
-            .claim()
-            .and_then(|()| cluster.fill(size, &new_dirs).inspect_err(|_| cluster.clear()));
+        let complete = || {
+            [META, DATA].into_iter().try_for_each(|name| cluster.make_private(name))?;
+            let settings = fill(&cluster)?;
+            File::open(dir)?.sync_all()?;
+            // Last, since it is what marks the directory as a cluster.
+            files::create_private(&cluster.path(SETTINGS), &settings)?;
+            File::open(dir)?.sync_all()?;
+            new_dirs.iter().try_for_each(|dir| Ok(File::open(dir.join(".."))?.sync_all()?))
+        };
+        let made = cluster.claim().and_then(|()| complete().inspect_err(|_| cluster.clear()));
         if made.is_err() {
             // Only empty ones can go, so this loses nothing.
             new_dirs.iter().for_each(|dir| drop(fs::remove_dir(dir)));
@@ -50,9 +66,18 @@ impl Cluster {
         made.map(|()| cluster)
     }
 
+    /// Whatever is in `dir`.
+    pub(crate) fn unchecked(dir: &Path) -> Self {
+        Self { dir: dir.into() }
+    }
+
     /// The cluster that was made in `dir`.
     pub fn open(dir: &Path) -> Result<Self> {
         let shown = dir.display();
+        ensure!(
+            !dir.join(RESTORING).exists(),
+            "a restore into {shown} has not finished; if it was interrupted, run it again"
+        );
         match fs::metadata(dir.join(SETTINGS)) {
             Ok(_) => Ok(Self { dir: dir.into() }),
             Err(error)
@@ -140,26 +165,22 @@ impl Cluster {
         self.make_private(KEYS)
     }
 
-    fn fill(&self, size: Option<u64>, new_dirs: &[&Path]) -> Result<()> {
+    fn fill(&self, size: Option<u64>) -> Result<Vec<u8>> {
         Authority::create(&self.path(KEYS))?;
-        self.make_private(META)?;
         let key = HashKey { k0: random()?, k1: random()? };
         LocalStore::create(&self.path(META), &Engine::format(key, clock::wall()))
             .context("cannot make the store")?;
-        self.make_private(DATA)?;
         LocalObjects::format(&self.path(DATA)).context("cannot make the store")?;
-        // Last, since it is what marks the directory as a cluster.
-        files::create_private(&self.path(SETTINGS), config::template(size).as_bytes())?;
-        File::open(&self.dir)?.sync_all()?;
-        new_dirs.iter().try_for_each(|dir| Ok(File::open(dir.join(".."))?.sync_all()?))
+        Ok(config::template(size).into())
     }
 
     /// Undoes a failed `fill`. The error that led here is the one worth reporting.
-    fn clear(&self) {
+    pub(crate) fn clear(&self) {
         let _ = fs::remove_file(self.path(SETTINGS));
         for name in [DATA, META, KEYS] {
             let _ = fs::remove_dir_all(self.path(name));
         }
+        let _ = fs::remove_file(self.path(RESTORING));
     }
 
     fn make_private(&self, name: &str) -> Result<()> {

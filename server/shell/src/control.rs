@@ -32,7 +32,11 @@ pub enum Ask {
 
 /// Makes the socket. The caller has the role's lock, so a socket that is there is a dead one.
 pub fn bind(dir: &Path, role: Role) -> Result<UnixListener> {
-    let name = if role == Role::Iod { IOD } else { MDS };
+    bind_named(dir, if role == Role::Iod { IOD } else { MDS })
+}
+
+/// The same for any socket that only the directory's owner may use.
+pub fn bind_named(dir: &Path, name: &str) -> Result<UnixListener> {
     let bind = || {
         let dir = File::open(dir)?;
         let path = short_path(&dir, name);
@@ -124,6 +128,6 @@ fn exchange(dir: &Path, name: &str, ask: &Ask) -> io::Result<String> {
 }
 
 /// A socket's address holds 107 bytes, and the directory's own path may be longer.
-fn short_path(dir: &File, name: &str) -> PathBuf {
+pub fn short_path(dir: &File, name: &str) -> PathBuf {
     format!("/proc/self/fd/{}/{name}", dir.as_raw_fd()).into()
 }

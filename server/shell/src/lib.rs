@@ -9,6 +9,7 @@ mod accept;
 mod admin;
 mod admission;
 mod check;
+pub mod backup;
 mod clock;
 mod cluster;
 mod config;

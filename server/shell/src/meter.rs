@@ -50,6 +50,11 @@ impl Metered {
         Self { socket, limit, received: Records::default(), sent: Records::default() }
     }
 
+    /// For a connection with rustls at both ends, which must not break.
+    pub fn lift_limit(&mut self) {
+        self.limit = u64::MAX;
+    }
+
     fn check(&self) -> io::Result<()> {
         if self.received.count.max(self.sent.count) < self.limit {
             return Ok(());

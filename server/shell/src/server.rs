@@ -2,6 +2,7 @@
 
 use crate::accept::{self, Services};
 use crate::admission::Admission;
+use crate::backup::{self, Freezer, Source};
 use crate::cluster::{DATA, KEYS, META};
 use crate::memory::{self, Budget};
 use crate::meta::{Event, Meta, MetaThread, Open, Tickets};
@@ -15,8 +16,8 @@ use kinfs_proto::limits::MAX_TLS_RECORDS;
 use kinfs_store::cache::{Blocks, Partitions, StoreCache};
 use kinfs_store::maps::local::{Files, LocalStore, MakeStages, Pipeline};
 use kinfs_store::maps::{Eviction, Maps, ThreeQueues};
-use kinfs_store::objects::{CachedObjects, LocalObjects};
 use rustix::process::{getrlimit, setrlimit, Resource, Rlimit, Signal};
+use kinfs_store::objects::{CachedObjects, Freezable, LocalObjects};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
@@ -108,7 +109,7 @@ impl Server {
         }
         let cache = StoreCache::new((parts.blocks)(), budget.now().store as usize);
         let opener = Opener { cluster, settings: &settings, keys: &keys, cache: &cache };
-        let iod = (role != Role::Mds).then(|| opener.iod()).transpose()?;
+        let (iod, freezer) = (role != Role::Mds).then(|| opener.iod()).transpose()?.unzip();
         let progress = Arc::new(Notify::new());
         let engine = (role != Role::Iod)
             .then(|| opener.engine(budget, parts, progress.clone()))
@@ -131,6 +132,8 @@ impl Server {
                 let events = events.clone();
                 iod.on_damage(move |ino| _ = events.try_send(Event::Damaged(ino)));
             }
+            let source = freezer.clone().map_or(Source::Remote(iod_address.clone()), Source::Local);
+            runtime.spawn(backup::listen(cluster, events.clone(), source)?);
             match iod.clone() {
                 Some(iod) => runtime.spawn(link::local(iod, queue, events)),
                 None => {
@@ -158,6 +161,7 @@ impl Server {
             told,
             meta,
             iod,
+            freezer,
             iod_address,
         });
         runtime.spawn(control::serve(control, services.clone()));
@@ -198,13 +202,15 @@ struct Opener<'a> {
 }
 
 impl Opener<'_> {
-    fn iod(&self) -> Result<Arc<Iod>> {
+    fn iod(&self) -> Result<(Arc<Iod>, Freezer)> {
         let dir = self.cluster.path(DATA);
         let objects = LocalObjects::open(&dir, self.settings.size).and_then(LocalObjects::tended);
         let objects =
             objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
-        let objects = CachedObjects::new(objects, self.cache.clone());
-        Ok(Iod::new(Box::new(objects), self.keys.tickets.clone()))
+        // Beneath the cache, so that a backup does not empty it.
+        let objects = Freezable::new(objects);
+        let cached = CachedObjects::new(objects.clone(), self.cache.clone());
+        Ok((Iod::new(Box::new(cached), self.keys.tickets.clone()), Freezer { objects, dir }))
     }
 
     fn engine(

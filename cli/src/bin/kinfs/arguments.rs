@@ -43,6 +43,24 @@ pub enum Command {
     },
     /// Refuse a host's credentials for good, and end its connections
     Revoke(Revoke),
+    /// Copy the file system and its keys, as they are at this instant, into a file
+    Backup {
+        /// The cluster's directory
+        dir: PathBuf,
+        /// A new file, or - for standard output
+        file: PathBuf,
+        #[command(flatten)]
+        shown: Shown,
+    },
+    /// Make a cluster from a backup
+    Restore {
+        /// The backup, or - for standard input
+        file: PathBuf,
+        /// A new or empty directory
+        dir: PathBuf,
+        #[command(flatten)]
+        shown: Shown,
+    },
     /// Show the counters of a mount, or of a running server
     Stats {
         /// Print one JSON object
@@ -110,6 +128,16 @@ pub struct Serve {
     /// Log every connection
     #[arg(short, long)]
     pub verbose: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Shown {
+    /// Print the summary as one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Show no progress, and no summary but that of --json
+    #[arg(short, long)]
+    pub quiet: bool,
 }
 
 #[derive(Args)]

@@ -3,7 +3,9 @@
 mod arguments;
 mod check;
 mod clients;
+mod backup;
 mod policy;
+mod progress;
 mod stats;
 
 use anyhow::{Context, Result};
@@ -36,6 +38,8 @@ fn main() {
         Command::Clients { json, dir } => clients::list(&dir, json),
         Command::Evict { json, dir, target } => clients::evict(&dir, &target, json),
         Command::Revoke(arguments) => clients::revoke(arguments),
+        Command::Backup { dir, file, shown } => backup::take(&dir, &file, shown),
+        Command::Restore { file, dir, shown } => backup::restore(&file, &dir, shown),
         Command::Stats { json, path } => stats::show(&path, json),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
     };

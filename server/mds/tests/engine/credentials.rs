@@ -24,7 +24,7 @@ fn a_subtree_opens_a_file_while_any_of_its_links_is_there() {
     w.connect(guest, guest);
     w.fails(guest, Request::Attach { path: b"..", root: None }, Error::Invalid);
     w.fails(guest, Request::Attach { path: b"none", root: None }, Error::NotFound);
-    w.fails(guest, Request::Attach { path: b"", root: Some(ROOT) }, Error::Stale);
+    w.fails(guest, Request::Attach { path: b"", root: Some(AT_ROOT) }, Error::Stale);
 }
 
 #[test]

@@ -108,7 +108,7 @@ impl World {
     /// Connects again, and stops where the log is to be sent.
     pub fn attach(&mut self, peer: usize) -> Session {
         self.connect(peer, peer);
-        let reply = self.ok(peer, Request::Attach { path: b"", root: Some(ROOT) });
+        let reply = self.ok(peer, Request::Attach { path: b"", root: Some(AT_ROOT) });
         let Outcome::Attached { session } = reply.outcome else { panic!("{reply:?}") };
         session
     }

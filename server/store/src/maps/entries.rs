@@ -293,6 +293,11 @@ impl Entries {
         latest.filter_map(|&(_, id)| self.slot(id).record().cloned()).collect()
     }
 
+    /// The dirty records, in order of key.
+    pub fn dirty(&self) -> Vec<Record> {
+        self.dirty.values().filter_map(|&id| self.slot(id).record().cloned()).collect()
+    }
+
     /// Whether a change up to `transaction` has yet to be gone through by [`Self::clean`].
     pub fn has_changes(&self, transaction: u64) -> bool {
         self.changes.front().is_some_and(|&(number, _)| number <= transaction)

@@ -2,7 +2,7 @@
 
 use super::entries::Entries;
 use super::fetches::Fetches;
-use super::{Backend, Eviction, Fault, Progress, Record, Transaction, Visitor, Want};
+use super::{Backend, Eviction, Fault, Progress, Record, Snapshot, Transaction, Visitor, Want};
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
@@ -154,6 +154,11 @@ impl Maps {
             self.backend.append(transaction);
         }
         self.sealed
+    }
+
+    /// The maps as they are now, with changes that are not stable yet. It does not wait.
+    pub fn snapshot(&self) -> Result<Snapshot, Fault> {
+        Ok(Snapshot { database: self.backend.snapshot()?, changes: self.entries.dirty() })
     }
 
     /// Sets the back end to work, and takes in what it has finished. Gives the last stable

@@ -16,6 +16,7 @@ pub mod local;
 mod memory;
 mod queues;
 mod record;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 
@@ -25,6 +26,7 @@ pub use front::{Maps, OnMiss, Unavailable};
 pub use memory::{MemoryStore, Work};
 pub use queues::{Arrival, Eviction, ThreeQueues};
 pub use record::Record;
+pub use snapshot::{PastDatabase, Snapshot};
 
 use std::ops::ControlFlow;
 

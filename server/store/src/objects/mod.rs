@@ -11,6 +11,7 @@ mod disk;
 mod extent;
 mod files;
 mod inspect;
+mod freeze;
 mod layout;
 mod local;
 mod object;
@@ -23,6 +24,7 @@ mod tests;
 
 pub use cached::CachedObjects;
 pub use inspect::{Inspect, Inspection};
+pub use freeze::{Freezable, Frozen, FrozenError};
 pub use local::LocalObjects;
 
 use kinfs_proto::{Generation, Ino};

@@ -5,7 +5,7 @@ use super::Medium;
 use crate::cache::StoreCache;
 use crate::lock;
 use crate::maps::record::verified;
-use crate::maps::{Fault, Found, Record, Want};
+use crate::maps::{Fault, Found, PastDatabase, Record, Want};
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -148,9 +148,20 @@ impl Database {
     }
 
     pub fn read(&self, want: Want) -> Result<Found, Fault> {
-        let snapshot = lock(&self.snapshot).clone();
+        self.read_in(&*self.latest()?, want)
+    }
+
+    pub fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
+        let snapshot = self.latest()?;
+        Ok(Box::new(move |want| self.read_in(&snapshot, want)))
+    }
+
+    fn latest(&self) -> Result<Arc<Snapshot>, Fault> {
         let unread = || Fault::io(&self.path, io::Error::from(io::ErrorKind::NotFound));
-        let Snapshot { maps, upto } = &*snapshot.ok_or_else(unread)?;
+        lock(&self.snapshot).clone().ok_or_else(unread)
+    }
+
+    fn read_in(&self, Snapshot { maps, upto }: &Snapshot, want: Want) -> Result<Found, Fault> {
         let mut found = Found::new(want.clone(), *upto);
         let io = |error| self.fault(error);
         match want {

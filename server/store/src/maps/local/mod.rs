@@ -5,6 +5,7 @@
 //!           (pipeline, writer)            (writer)                  (fetchers)
 //! ```
 
+mod bare;
 mod buffer;
 mod database;
 mod fetchers;
@@ -13,11 +14,13 @@ mod leaf;
 mod medium;
 mod overlay;
 mod pages;
+mod pasts;
 mod pipeline;
 mod rebuild;
 mod reserve;
 mod writer;
 
+pub use bare::BareJournal;
 pub use buffer::Buffer;
 pub use journal::SEGMENT;
 pub use medium::Medium;
@@ -25,12 +28,13 @@ pub use pipeline::{Pipeline, Stages};
 pub(super) use reserve::is_full;
 pub use writer::Writer;
 
-use super::{Backend, Fault, Found, Progress, Record, Transaction, Want};
+use super::{Backend, Fault, Found, PastDatabase, Progress, Record, Transaction, Want};
 use crate::cache::{Partitions, StoreCache};
 use database::Database;
 use fetchers::Fetchers;
 use journal::Journal;
 use medium::HostFile;
+use pasts::Pasts;
 use overlay::Overlay;
 use reserve::Cushioned;
 use std::fs::{DirBuilder, File, TryLockError};
@@ -146,6 +150,7 @@ impl Reporter {
 pub struct LocalStore {
     stages: Box<dyn Stages>,
     fetchers: Fetchers,
+    pasts: Pasts,
     database: Arc<Database>,
     progress: Receiver<Result<Progress, Fault>>,
 }
@@ -188,7 +193,7 @@ impl LocalStore {
         let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
         let stages =
             Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;
-        Ok(Self { stages, fetchers, database, progress })
+        Ok(Self { stages, fetchers, pasts: Pasts::new(dir), database, progress })
     }
 }
 
@@ -199,6 +204,10 @@ impl Backend for LocalStore {
 
     fn fetch(&mut self, want: Want, request: u64) {
         self.fetchers.fetch(want, request);
+    }
+
+    fn snapshot(&self) -> Result<PastDatabase, Fault> {
+        Ok(self.pasts.lend(self.database.clone().as_of_now()?))
     }
 
     fn append(&mut self, transaction: Transaction) {

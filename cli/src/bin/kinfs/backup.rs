@@ -1,0 +1,103 @@
+//! `kinfs backup` and `kinfs restore`.
+
+use crate::{arguments::Shown, progress::Progress};
+use anyhow::{ensure, Context, Result};
+use indicatif::HumanBytes;
+use kinfs_server::backup::{self, Tally};
+use kinfs_server::Cluster;
+use rustix::fs::{linkat, AtFlags, OFlags, CWD};
+use std::fs::{File, Permissions};
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+const PRIVATE: u32 = 0o600;
+
+pub fn take(dir: &Path, file: &Path, shown: Shown) -> Result<String> {
+    let (cluster, mut progress) = (Cluster::open(dir)?, Progress::new(shown.quiet));
+    let write = |out: &File| backup::take(&cluster, out, |tally| progress.show(tally));
+    if file != Path::new("-") {
+        return to_new_file(file, write).map(|tally| summary("backed up", tally, shown));
+    }
+    let tally = to_standard_output(write)?;
+    drop(progress);
+    if shown.json || !shown.quiet {
+        let _ = io::stderr().write_all(summary("backed up", tally, shown).as_bytes());
+    }
+    Ok(String::new())
+}
+
+pub fn restore(file: &Path, dir: &Path, shown: Shown) -> Result<String> {
+    let input = match file == Path::new("-") {
+        true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+        false => File::open(file),
+    };
+    let input = input.with_context(|| format!("cannot open {}", file.display()))?;
+    ensure!(
+        !input.is_terminal(),
+        "a backup cannot come from a terminal; name a file, or use a pipe"
+    );
+    ensure!(
+        !input.metadata()?.is_dir(),
+        "{} is a directory; name the backup first",
+        file.display()
+    );
+    let mut progress = Progress::new(shown.quiet);
+    let tally = backup::restore(input, dir, |tally| progress.show(tally))?;
+    Ok(summary("restored", tally, shown))
+}
+
+/// The file gets its name only once it is whole and on stable storage.
+fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
+    let shown = path.display();
+    ensure!(path.symlink_metadata().is_err(), "{shown} exists already; name a new file");
+    let named = path.file_name().is_some() && !path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    ensure!(named, "\"{shown}\" is not the name of a file");
+    let cannot = || format!("cannot write {shown}");
+    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let fill = |file: &File| {
+        let tally = write(file)?;
+        file.sync_all().with_context(cannot).map(|()| tally)
+    };
+    let flags = OFlags::TMPFILE.bits() as i32;
+    // A file without a name is gone however this process ends, but not every file system has them.
+    let tally = match File::options().write(true).mode(PRIVATE).custom_flags(flags).open(dir) {
+        Ok(file) => {
+            let (tally, open) = (fill(&file)?, format!("/proc/self/fd/{}", file.as_raw_fd()));
+            linkat(CWD, open, CWD, path, AtFlags::SYMLINK_FOLLOW).with_context(cannot)?;
+            tally
+        }
+        Err(_) => {
+            let file = tempfile::Builder::new().prefix("kinfs-partial-").tempfile_in(dir);
+            let file = file.with_context(cannot)?;
+            let tally = fill(file.as_file())?;
+            file.persist_noclobber(path).with_context(cannot)?;
+            tally
+        }
+    };
+    File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot).map(|()| tally)
+}
+
+fn to_standard_output(write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
+    let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    ensure!(!out.is_terminal(), "a backup cannot go to a terminal; name a file, or use a pipe");
+    if !out.metadata()?.is_file() {
+        return write(&out);
+    }
+    // The shell has made the file, most likely for all to read, and the keys are to go in it.
+    let private = out.set_permissions(Permissions::from_mode(PRIVATE));
+    private.context("cannot make the backup's file private")?;
+    let tally = write(&out)?;
+    out.sync_all().context("cannot write the backup").map(|()| tally)
+}
+
+fn summary(verb: &str, Tally { taken, inodes, bytes, .. }: Tally, shown: Shown) -> String {
+    match shown {
+        Shown { json: true, .. } => {
+            format!("{{\"taken\":{},\"inodes\":{inodes},\"bytes\":{bytes}}}\n", taken.secs)
+        }
+        Shown { quiet: true, .. } => String::new(),
+        _ => format!("{verb} {inodes} inodes and {} of contents\n", HumanBytes(bytes)),
+    }
+}

@@ -1,0 +1,153 @@
+//! What a backup and a restore need to know of the records.
+//!
+//! A backup has every record, and so is what a restart would find. A restore then does what would
+//! happen if no client ever came back.
+
+use crate::damage::{path_of, Damage};
+use crate::db::Key;
+use crate::records::{Inode, Superblock, Table, FORMAT};
+use crate::{Config, Engine, Fault, Maps, Signer};
+use kinfs_proto::{data::Mac, decode, to_vec, Generation, Ino, Instant, Kind, Wire};
+use kinfs_store::maps::{OnMiss, Record, Snapshot, Unavailable};
+
+/// What a record says that matters to a backup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// Nothing.
+    None,
+    /// It is the superblock.
+    Totals(Totals),
+    /// It is an inode, whose bytes may be on the I/O server.
+    Inode(Option<Contents>),
+}
+
+/// What the superblock counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Totals {
+    /// The inodes that there are.
+    pub inodes: u64,
+    /// Above all of them.
+    pub next_ino: Ino,
+    /// What the I/O server reserves for inline files.
+    pub inline_bytes: u64,
+}
+
+/// A file whose bytes are on the I/O server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Contents {
+    /// The file.
+    pub ino: Ino,
+    /// Only the bytes before this matter.
+    pub size: u64,
+    /// About how many of them are not in holes.
+    pub bytes: u64,
+}
+
+fn parse<'a, T: Wire<'a>>(value: Option<&'a [u8]>) -> Result<T, Fault> {
+    let malformed = || Fault::Damaged("a record is malformed or missing".into());
+    value.and_then(|value| decode(value).ok()).ok_or_else(malformed)
+}
+
+fn contents(inode: &Inode) -> Option<Contents> {
+    // A file with no name ends with the last mount that has it open.
+    let stored = inode.attrs.kind == Kind::File && !inode.attrs.inline && !inode.is_removed();
+    let size = inode.cut.map_or(u64::MAX, |cut| cut.size).min(inode.attrs.size);
+    stored.then(|| Contents { ino: inode.ino(), size, bytes: size.min(inode.attrs.allocated) })
+}
+
+/// What `record` claims. It fails on that of a newer format, which comes before all others.
+pub fn claim(record: &Record) -> Result<Claim, Fault> {
+    let is = |table: Table| record.key().first() == Some(&(table as u8));
+    if is(Table::Format) {
+        let found = parse(record.value())?;
+        return if found > FORMAT {
+            Err(Fault::Newer { found, known: FORMAT })
+        } else {
+            Ok(Claim::None)
+        };
+    } else if is(Table::Superblock) {
+        let Superblock { inodes, next_ino, inline_bytes, .. } = parse(record.value())?;
+        return Ok(Claim::Totals(Totals { inodes, next_ino, inline_bytes }));
+    } else if is(Table::Inodes) {
+        return Ok(Claim::Inode(contents(&parse(record.value())?)));
+    }
+    Ok(Claim::None)
+}
+
+/// The files of `snapshot` whose bytes are on the I/O server, in order.
+pub fn files(snapshot: &Snapshot) -> impl Iterator<Item = Result<Contents, Fault>> + '_ {
+    let table = Table::Inodes.key([]);
+    let inodes = snapshot.range(table.bytes(), table.end().bytes());
+    inodes.map(|record| Ok(contents(&parse(record?.value())?))).filter_map(Result::transpose)
+}
+
+/// A path of `ino`, if it has one that is not too long.
+pub fn path(snapshot: &Snapshot, ino: Ino) -> Option<Vec<u8>> {
+    let get = |key: Key| snapshot.get(key.bytes()).ok().flatten();
+    path_of(ino, |ino| {
+        let home = parse::<Inode>(get(Table::Inodes.key([ino.0]))?.value()).ok()?.home;
+        let entry = get(Table::Entries.key([home.dir.0, home.hash.0]))?;
+        Some((home.dir, entry.value()?.into()))
+    })
+}
+
+/// What is wrong with `record`, if it has failed its checksum.
+pub fn damage(record: &Record) -> Option<Damage> {
+    record.is_damaged().then(|| Damage::of_record(record.key()))
+}
+
+fn load(maps: &mut Maps, ino: Ino) -> Result<Option<Inode>, Fault> {
+    match maps.get(Table::Inodes.key([ino.0]).bytes(), OnMiss::Stall) {
+        Ok(record) => record.value().map(|value| parse(Some(value))).transpose(),
+        Err(Unavailable::Failed(fault)) => Err(fault),
+        Err(Unavailable::Fetching) => unreachable!("it is read in place"),
+    }
+}
+
+/// What `maps` expect the I/O server to have of `ino`.
+pub fn expected(maps: &mut Maps, ino: Ino) -> Result<Option<Contents>, Fault> {
+    Ok(load(maps, ino)?.as_ref().and_then(contents))
+}
+
+/// Records what the contents of `ino` take up in the store that they have been restored to.
+pub fn set_allocated(maps: &mut Maps, ino: Ino, allocated: u64) -> Result<(), Fault> {
+    if let Some(mut inode) = load(maps, ino)?.filter(|inode| inode.attrs.allocated != allocated) {
+        inode.attrs.allocated = allocated;
+        maps.set(Table::Inodes.key([ino.0]).bytes(), Some(&to_vec(&inode)));
+    }
+    Ok(())
+}
+
+struct NoClients;
+
+impl Signer for NoClients {
+    fn sign(&self, _: &[u8; 16], _: Ino, _: Generation) -> Mac {
+        Mac::default()
+    }
+}
+
+impl Engine {
+    /// Its records as of the last input, and a number above all their inodes. It does not wait.
+    pub fn snapshot(&mut self) -> Result<(Snapshot, Ino), Fault> {
+        Ok((self.db.maps()?.snapshot()?, self.superblock.next_ino))
+    }
+
+    /// Ends every session in restored `maps`, with its grants, locks and log, and shuts out the
+    /// mounts of every other `incarnation`. `store` makes that stable. The work that it leaves for
+    /// the I/O server is done at the next start.
+    pub fn reincarnate(
+        maps: Maps,
+        incarnation: u64,
+        store: impl FnOnce(&mut Maps) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let mut engine = Self::start(maps, Config::default(), Box::new(NoClients), Instant(0))?;
+        let mut clients = Vec::from_iter(engine.clients.keys().copied());
+        clients.sort_unstable();
+        for client in clients {
+            engine.end_session(client).map_err(|_| engine.db.take_fault())?;
+        }
+        engine.superblock.incarnation = incarnation;
+        engine.save_superblock();
+        store(engine.db.maps()?)
+    }
+}

@@ -1,0 +1,29 @@
+//! Backups: the records, the contents and the keys of a cluster, as they were at one instant.
+//!
+//! ```text
+//! engine ─ snapshot ─┐                 ┌─ take ─► a file ─► restore ─► any maps and objects
+//!                    ├─ produce ─ items┤
+//! objects ─ frozen ──┘   (service)     └─ tally ─► progress
+//! ```
+//!
+//! The engine stands still from its snapshot until the contents are frozen, so the two are what a
+//! crash of every host at that instant would have left.
+
+mod contents;
+mod format;
+mod produce;
+mod remote;
+mod restore;
+mod service;
+mod store;
+mod take;
+mod tally;
+
+pub(crate) use contents::{Freezer, Source};
+pub use restore::restore;
+pub(crate) use service::listen;
+pub use take::take;
+pub use tally::{Phase, Tally};
+
+/// How long one end of a backup waits for the other. A backup that stands still keeps space in use.
+const STALL: std::time::Duration = std::time::Duration::from_secs(600);

@@ -1,0 +1,65 @@
+//! Taking a backup: from the server if one is running, and else from the stores.
+
+use super::contents::{Freezer, Source};
+use super::format::{Item, Reader, Writer};
+use super::produce::{produce, Sink};
+use super::{service::SOCKET, store, Tally, STALL};
+use crate::cluster::{DATA, META};
+use crate::{control, Cluster};
+use anyhow::{bail, ensure, Context, Result};
+use kinfs_proto::Ino;
+use kinfs_store::objects::Freezable;
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+
+/// Writes a backup of `cluster` to `out`, and shows `watch` each step.
+pub fn take(cluster: &Cluster, out: impl Write, mut watch: impl FnMut(&Tally)) -> Result<Tally> {
+    let cannot = "cannot write the backup";
+    let (mut writer, mut tally) = (Writer::new(out).context(cannot)?, Tally::default());
+    let mut sink = |item: Item<'_>| {
+        tally.count(item)?;
+        writer.put(item).context(cannot)?;
+        watch(&tally);
+        Ok(())
+    };
+    let dir = File::open(cluster.dir());
+    match dir.and_then(|dir| UnixStream::connect(control::short_path(&dir, SOCKET))) {
+        Ok(stream) => from_server(stream, &mut sink)?,
+        Err(error)
+            if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+        {
+            from_stores(cluster, &mut sink)?
+        }
+        Err(error) => bail!("cannot ask the server on {}: {error}", cluster.dir().display()),
+    }
+    Ok(tally)
+}
+
+fn from_server(stream: UnixStream, sink: Sink<'_>) -> Result<()> {
+    let lost = "the server has stopped sending the backup; see its log";
+    stream.set_read_timeout(Some(STALL))?;
+    let mut reader = Reader::new(stream).context(lost)?;
+    loop {
+        match reader.item().context(lost)? {
+            Item::Failed { reason } => bail!("{reason}"),
+            Item::End => return sink(Item::End),
+            item => sink(item)?,
+        }
+    }
+}
+
+fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
+    // The contents may be on another machine, and files would be copied as holes.
+    ensure!(
+        cluster.settings()?.iod.is_none(),
+        "no metadata server is running on {}, and with a separate I/O server a backup needs both",
+        cluster.dir().display()
+    );
+    let _locks = [cluster.lock(META)?, cluster.lock(DATA)?];
+    let (maps, _) = store::maps(cluster)?;
+    let objects = Freezable::new(store::objects(cluster)?);
+    let mut contents = Source::Local(Freezer { objects, dir: cluster.path(DATA) }).open(cluster)?;
+    contents.freeze(Ino(u64::MAX))?;
+    produce(cluster, maps.snapshot()?, contents, sink)
+}

@@ -1,0 +1,65 @@
+//! How far a backup or a restore has got, as its items show.
+
+use super::format::Item;
+use anyhow::Result;
+use kinfs_mds::backup::{claim, Claim};
+use kinfs_proto::Time;
+use kinfs_store::maps::Record;
+
+/// What is being copied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// Names, attributes and inline files.
+    #[default]
+    Metadata,
+    /// The other files' bytes.
+    Contents,
+    /// Nothing more. It is being taken to stable storage.
+    Syncing,
+}
+
+/// What has been copied, and what is expected.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    /// The instant that the backup shows.
+    pub taken: Time,
+    /// What is being copied.
+    pub phase: Phase,
+    /// Inodes so far.
+    pub inodes: u64,
+    /// Inodes in all.
+    pub all_inodes: u64,
+    /// Bytes of contents so far.
+    pub bytes: u64,
+    /// About how many there will be, once the metadata has been copied.
+    pub all_bytes: u64,
+}
+
+impl Tally {
+    /// Counts `item`, and gives what it claims.
+    pub(super) fn count(&mut self, item: Item<'_>) -> Result<Claim> {
+        let claimed = match item {
+            Item::Record { key, value } => {
+                anyhow::ensure!(key.len() <= u16::MAX.into(), "a record's key is too long");
+                claim(&Record::new(key, Some(value)))?
+            }
+            _ => Claim::None,
+        };
+        match (item, claimed) {
+            (Item::Begin { taken }, _) => self.taken = taken,
+            (_, Claim::Totals(totals)) => self.all_inodes = totals.inodes,
+            (_, Claim::Inode(contents)) => {
+                self.inodes += 1;
+                self.all_bytes = self.all_bytes.saturating_add(contents.map_or(0, |c| c.bytes));
+            }
+            (Item::File { .. }, _) => self.phase = Phase::Contents,
+            (Item::Data { bytes, .. }, _) => {
+                self.bytes += bytes.len() as u64;
+                self.all_bytes = self.all_bytes.max(self.bytes);
+            }
+            (Item::End, _) => (self.phase, self.all_bytes) = (Phase::Syncing, self.bytes),
+            _ => {}
+        }
+        Ok(claimed)
+    }
+}

@@ -1,0 +1,48 @@
+//! The journal with no database and no thread, for fuzzing.
+
+use super::journal::{Journal, HEAD};
+use super::{buffer, Buffer, Medium};
+use crate::maps::{Fault, Record, Transaction};
+
+/// A journal on a medium that does not fail.
+pub struct BareJournal(Journal);
+
+impl BareJournal {
+    /// Makes one with segments of `segment` bytes, and opens it.
+    pub fn create(medium: impl Medium + 'static, segment: usize) -> Result<Self, Fault> {
+        Journal::create(&medium, "journal".as_ref(), segment).and_then(|()| Self::open(medium))
+    }
+
+    /// Checks its label.
+    pub fn open(medium: impl Medium + 'static) -> Result<Self, Fault> {
+        Journal::open(Box::new(medium), "journal".into()).map(Self)
+    }
+
+    /// The changes from record `first` on, as a start finds them.
+    pub fn replay(&mut self, first: u64) -> Result<Vec<Record>, Fault> {
+        let (payloads, mut changes) = (self.0.replay(first)?, Vec::new());
+        buffer::decode(&payloads, &mut changes)?;
+        Ok(changes.into_iter().map(|(key, value)| Record::new(key, value)).collect())
+    }
+
+    /// Adds a record of `changes`. False if the segment has no room.
+    pub fn append(&mut self, changes: &[Record]) -> bool {
+        let mut buffer = Buffer::new(self.0.segment);
+        buffer.add(&Transaction { number: 1, changes: changes.into() });
+        self.forge(self.0.next, buffer.payload())
+    }
+
+    /// The same for a record with any `number` and `payload`.
+    pub fn forge(&mut self, number: u64, payload: &[u8]) -> bool {
+        let mut record = [&[0; HEAD], payload].concat();
+        self.0.has_room(&record) && {
+            self.0.next = number;
+            self.0.append(&mut record).is_ok()
+        }
+    }
+
+    /// Goes on to the next segment.
+    pub fn turn(&mut self) {
+        self.0.turn();
+    }
+}

@@ -1,0 +1,59 @@
+//! Snapshots end with their store, or they would keep its files from being opened again.
+
+use crate::lock;
+use crate::maps::{Fault, PastDatabase};
+use std::sync::{Arc, Mutex, Weak};
+use std::{io, path::PathBuf};
+
+/// The snapshots that a store has given out. Dropping it makes them fail.
+pub(super) struct Pasts {
+    dir: PathBuf,
+    lent: Mutex<Vec<Weak<Mutex<Option<PastDatabase>>>>>,
+}
+
+impl Pasts {
+    pub fn new(dir: PathBuf) -> Self {
+        Self { dir, lent: Mutex::default() }
+    }
+
+    pub fn lend(&self, past: PastDatabase) -> PastDatabase {
+        let (past, dir) = (Arc::new(Mutex::new(Some(past))), self.dir.clone());
+        let mut lent = lock(&self.lent);
+        lent.retain(|earlier| earlier.strong_count() > 0);
+        lent.push(Arc::downgrade(&past));
+        Box::new(move |want| match &*lock(&past) {
+            Some(read) => read(want),
+            None => Err(Fault::io(&dir, io::Error::other("the server has closed it"))),
+        })
+    }
+}
+
+impl Drop for Pasts {
+    fn drop(&mut self) {
+        lock(&self.lent).iter().filter_map(Weak::upgrade).for_each(|past| *lock(&past) = None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::cache::{Partitions, StoreCache};
+    use crate::maps::local::{Files, LocalStore, Pipeline};
+    use crate::maps::{Backend, Record, Want};
+    use std::sync::Arc;
+
+    #[test]
+    fn a_snapshot_does_not_keep_its_store_from_being_opened_again() {
+        let (dir, record) = (tempfile::TempDir::new().unwrap(), Record::new(b"k", Some(b"v")));
+        LocalStore::create(dir.path(), std::slice::from_ref(&record)).unwrap();
+        let open = || {
+            let cache = StoreCache::new(Box::new(Partitions::default()), 0);
+            LocalStore::open(Files::open(dir.path())?, cache, Pipeline::spawn, Arc::new(|| ()))
+        };
+        let (store, want) = (open().unwrap(), || Want::Key(record.key().into()));
+        let past = store.snapshot().unwrap();
+        assert_eq!(past(want()).unwrap().records[0], record);
+        drop(store);
+        open().unwrap();
+        assert!(past(want()).is_err());
+    }
+}
