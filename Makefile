@@ -3,6 +3,8 @@
 KINFS_CACHE ?= $(HOME)/.cache/kinfs
 # The kernel to build the module for: stock or debug.
 KERNEL ?= stock
+# How long `make fuzz` runs each target.
+FUZZ_SECONDS ?= 600
 
 # Debian's Rust comes with the source of `core`, which the module's build compiles.
 export PATH := /usr/bin:$(PATH):/usr/sbin:/sbin
@@ -17,6 +19,7 @@ bindgen_version := 0.72.1
 bindgen := $(cache)/bindgen-$(bindgen_version)/bin/bindgen
 pjdfstest_version := 0.2.2
 fsx_version := 0.3.2
+cargo_fuzz_version := 0.13.2
 guest := target/guest/$(KERNEL)
 
 packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
@@ -55,7 +58,7 @@ kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(lin
 unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
-.PHONY: all run shell test test-long guest-tests xfstests bench fmt module module-lint clean \
+.PHONY: all run shell test test-long guest-tests xfstests fuzz bench fmt module module-lint clean \
 	packages programs cluster bare-cluster test-programs test-packages test-tools
 
 all: programs module
@@ -82,6 +85,10 @@ xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
 	@scripts/packages $(xfstests_packages)
 	@KINFS_NO_BUILD=1 target/release/kinfs-xfstests --kernel $(KERNEL) \
 		$(addprefix --again ,$(AGAIN)) $(addprefix --limit ,$(LIMIT)) $(XFSTESTS) $(TESTS)
+
+fuzz: $(cache)/cargo-fuzz-$(cargo_fuzz_version)/bin/cargo-fuzz
+	@scripts/packages g++
+	@MAKEFLAGS= scripts/fuzz $< "$(FUZZ_SECONDS)" $(TESTS)
 
 bench: cluster test-programs
 	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common ibverbs-providers ibverbs-utils montage
@@ -145,6 +152,9 @@ $(bindgen): | packages
 
 $(cache)/pjdfstest-%/bin/pjdfstest: | test-packages
 	@scripts/crate pjdfstest $* $(cache)/pjdfstest-$* 0
+
+$(cache)/cargo-fuzz-%/bin/cargo-fuzz: | packages
+	@scripts/crate cargo-fuzz $* $(cache)/cargo-fuzz-$* 0
 
 # fsx makes and compares every byte, which is too slow under emulation unless it is optimised.
 $(cache)/fsx-%/bin/fsx: | packages

@@ -1,0 +1,173 @@
+//! A server that tells a client's cache anything. A panic or an endless loop there would be one in
+//! the kernel.
+
+use crate::arbitrary::{Gen, KEY};
+use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Sheet, Turn};
+use kinfs_proto::limits::MAX_LOG_BATCH;
+use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
+use kinfs_proto::{decode, to_vec, Attrs, Ino, Instant, List, NameHash};
+use std::time::Duration;
+
+/// More than an input can queue.
+const ENDLESS: usize = 100_000;
+
+struct Mount {
+    cache: Cache<Heap>,
+    now: Instant,
+    unanswered: Vec<Vec<u8>>,
+    /// The inodes that the kernel has a copy of.
+    pinned: Vec<Ino>,
+}
+
+pub fn run(mut gen: Gen) {
+    let (unanswered, pinned) = Default::default();
+    let mut mount =
+        Mount { cache: Cache::new(Heap::seals(64)), now: Instant(1), unanswered, pinned };
+    mount.attach(&mut gen);
+    while !gen.is_empty() {
+        if mount.step(&mut gen).is_err() {
+            mount.cache.disconnected();
+            mount.attach(&mut gen);
+        }
+    }
+    mount.tidy_up();
+}
+
+/// Calls `more` until it says no.
+fn drain(mut more: impl FnMut() -> bool) {
+    assert!((0..ENDLESS).any(|_| !more()), "a queue never ends");
+}
+
+impl Mount {
+    fn attach(&mut self, gen: &mut Gen) {
+        let session = decode(&gen.message::<Session>());
+        let Ok(session) = session else { return };
+        let session = Session { root: Ino::ROOT, lease_ms: 10_000, key: KEY, ..session };
+        let attach = Request::Attach { path: b"", root: None };
+        for (request, outcome) in
+            [(attach, Outcome::Attached { session }), (Request::Renew, Outcome::Done)]
+        {
+            self.cache.sending(&request);
+            if self.answer(&request, &Reply { outcome, facts: List::default() }).is_err() {
+                return self.cache.disconnected();
+            }
+        }
+        let mut next = Ino(0);
+        drain(|| {
+            let after = self.cache.kept_from(next).and_then(|kept| kept.ino.0.checked_add(1));
+            after.map(|after| next = Ino(after)).is_some()
+        });
+    }
+
+    fn step(&mut self, gen: &mut Gen) -> Result<(), Broken> {
+        match gen.below(16) {
+            0..3 => decode(&gen.message::<Request>()).into_iter().for_each(|asked| self.ask(asked)),
+            3..8 => {
+                if self.unanswered.is_empty() {
+                    self.ask(Request::Renew);
+                }
+                let (index, body) = (gen.below(self.unanswered.len()), gen.message::<Reply>());
+                let request = self.unanswered[index].clone();
+                let reply = decode(&body).map_err(|_| Broken::Protocol)?;
+                self.answer(&decode(&request).unwrap(), &reply)?;
+                self.unanswered.remove(index);
+            }
+            8..11 => {
+                let notice = decode(&gen.message::<Notice>()).map_err(|_| Broken::Protocol)?;
+                self.cache.notice(notice)?;
+            }
+            11 => self.tidy_up(),
+            12 => self.now = self.now + Duration::from_secs(gen.pick(&[1, 11])),
+            _ if self.pinned.is_empty() => {}
+            13 => self.cache.evict(self.pinned.remove(gen.below(self.pinned.len()))),
+            14 => self.read(gen.pick(&self.pinned), gen),
+            _ => self.write(gen.pick(&self.pinned), gen),
+        }
+        Ok(())
+    }
+
+    fn ask(&mut self, request: Request<'_>) {
+        match self.cache.defer(&request, self.now) {
+            Deferral::Done(made) => {
+                made.into_iter().for_each(|made| self.cache.finished_with(made))
+            }
+            Deferral::Wait => {}
+            Deferral::Refused => {
+                self.cache.sending(&request);
+                self.unanswered.push(to_vec(&request));
+            }
+        }
+    }
+
+    fn answer(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
+        self.cache.replied(request, reply, self.now)?;
+        for fact in reply.facts.iter() {
+            if let Fact::Inode { attrs: Attrs { ino, .. }, .. } = fact {
+                if !self.pinned.contains(&ino) && self.cache.obtain(ino).is_some() {
+                    self.pinned.push(ino);
+                }
+            }
+        }
+        self.cache.finished(reply);
+        Ok(())
+    }
+
+    fn read(&mut self, ino: Ino, gen: &mut Gen) {
+        let (cache, now, place) = (&mut self.cache, self.now, Place { dir: ino, name: gen.name() });
+        cache.trust(ino, Need::Status, now);
+        let mut last = None;
+        cache.list(ino, NameHash::FIRST, now, |hash, _, _| {
+            assert!(last.replace(hash) < Some(hash), "a listing goes back");
+            true
+        });
+        cache.take_contents(ino);
+        cache.files_ahead(ino, now, &mut [Ino(0); 8]);
+        cache.fetching(ino, now);
+        let wanted = match cache.resolve(place, now).and_then(|resolved| resolved.target) {
+            Some(target) => cache.hot(place, target.ino, now),
+            None => [cache.missed(place, now), None],
+        };
+        wanted.into_iter().flatten().for_each(|request| self.ask(request));
+    }
+
+    fn write(&mut self, ino: Ino, gen: &mut Gen) {
+        self.cache.opened_for_writing(ino);
+        match self.cache.begin_turn(ino, gen.pick(&[Grant::Write, Grant::Read]), self.now) {
+            Turn::Yours => {
+                self.cache.fill(ino, gen.number(), b"bytes", self.now);
+                self.cache.end_turn(ino, true);
+            }
+            Turn::Acquire(grant) => self.ask(Request::Acquire { ino, grant }),
+            Turn::Renew | Turn::Wait => {}
+        }
+        if gen.below(2) == 1 {
+            self.cache.closed_for_writing(ino);
+        }
+    }
+
+    /// What the module's threads do.
+    fn tidy_up(&mut self) {
+        let (cache, now) = (&mut self.cache, self.now);
+        cache.tick(now);
+        drain(|| cache.next_unmap().is_some());
+        drain(|| cache.next_chore().is_some());
+        drain(|| cache.next_surrender().map(|given| cache.surrendered(given.ino)).is_some());
+        cache.take_ack();
+        cache.flush_log();
+        let mut room = vec![0; MAX_LOG_BATCH];
+        drain(|| cache.batch(&mut room).is_some());
+        cache.take_yield(now);
+        drain(|| {
+            let parcel = Parcel {
+                inodes: &mut [Default::default(); 8],
+                names: &mut [Default::default(); 8],
+                accessed: &mut [Default::default(); 8],
+            };
+            cache.give_back(now, true, parcel).is_some()
+        });
+        drain(|| {
+            let (opened, tallies) = (&mut [Default::default(); 8], &mut [Default::default(); 8]);
+            cache.report(now, true, Sheet { opened, tallies }).is_some()
+        });
+    }
+}
