@@ -80,12 +80,12 @@ impl Mounted {
     }
 }
 
-fn object(rig: &Rig, ino: Ino) -> PathBuf {
+pub fn object(rig: &Rig, ino: Ino) -> PathBuf {
     rig.dir.join(format!("data/{:02x}/{:x}", (ino.0 >> 8) as u8, ino.0))
 }
 
 /// Changes each copy of `bytes` in `file`, and says whether there was one.
-fn spoil(file: &Path, bytes: &[u8]) -> bool {
+pub fn spoil(file: &Path, bytes: &[u8]) -> bool {
     let (image, out) =
         (fs::read(file).unwrap(), fs::File::options().write(true).open(file).unwrap());
     let starts =

@@ -139,7 +139,9 @@ impl Services {
                 "only a metadata server may say what is revoked"
             }
             Channel::Backup if *identity != Identity::Server => "only a server may take a backup",
-            Channel::Data | Channel::ClearData | Channel::Revocations | Channel::Backup if self.iod.is_none() => {
+            Channel::Data | Channel::ClearData | Channel::Revocations | Channel::Backup
+                if self.iod.is_none() =>
+            {
                 "this is only a metadata server; check `iod` in its kinfs.toml"
             }
             _ => return Ok(hello),

@@ -8,8 +8,8 @@
 mod accept;
 mod admin;
 mod admission;
-mod check;
 pub mod backup;
+mod check;
 mod clock;
 mod cluster;
 mod config;

@@ -1,9 +1,9 @@
 //! `kinfs`: makes, serves and inspects a cluster.
 
 mod arguments;
+mod backup;
 mod check;
 mod clients;
-mod backup;
 mod policy;
 mod progress;
 mod stats;

@@ -2,7 +2,9 @@
 
 use super::{restore, Mount, MIB};
 use crate::connecting::assert_refused;
+use crate::metadata::create_inline;
 use crate::rig::{fails, kinfs, succeeds, Rig, Served};
+use crate::storage::{object, spoil, Mounted};
 use kinfs_proto::hello::Channel;
 use rustix::io::Errno;
 use std::fs;
@@ -108,6 +110,21 @@ fn nothing_is_overwritten_and_a_failed_backup_leaves_no_file() {
     fs::write(rig.dir.join("keys/server.credential"), "").unwrap();
     fails(&mut rig.backup(&rig.file("second")), "server.credential");
     assert_eq!(fs::read_dir(rig.scratch.path()).unwrap().count(), 2);
+}
+
+#[tokio::test]
+async fn a_damaged_file_is_named_and_never_copied() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let large = m.put("large\n", b"LARGE BYTES").await.ino;
+    create_inline(&mut m.meta, "small", b"SMALL BYTES").await;
+    drop(m);
+    assert!(spoil(&object(&rig, large), b"LARGE BYTES"));
+    fails(&mut rig.backup(&rig.file("backup")), r#"cannot read "/large\n", inode"#);
+    assert!(spoil(&rig.dir.join("meta/maps.redb"), b"SMALL BYTES"));
+    let _server = rig.serve(&[]);
+    fails(&mut rig.backup(&rig.file("backup")), r#"cannot read "/small", inode"#);
+    assert!(!rig.file("backup").exists());
 }
 
 #[tokio::test]

@@ -90,6 +90,7 @@ impl Rig {
         let scratch = TempDir::new().unwrap();
         let dir = scratch.path().join("restored");
         succeeds(&mut restore(backup, &dir));
+        succeeds(kinfs().arg("check").arg(&dir));
         let tickets = Cluster::open(&dir).unwrap().keys().unwrap().tickets;
         Self { dir, tickets, scratch }
     }

@@ -206,7 +206,7 @@ fn a_mount_that_comes_back_with_lesser_rights_keeps_nothing_of_the_greater() {
     w.peers[A].host = Host { id: [1; 16], read_only: true, ..w.peers[A].host.clone() };
     w.connect(A, A);
     // Its old self may still be trusting its cache.
-    w.fails(A, Request::Attach { path: b"", root: Some(ROOT) }, Error::Denied);
+    w.fails(A, Request::Attach { path: b"", root: Some(AT_ROOT) }, Error::Denied);
     w.pass(LEASE);
     w.reconnect(A, &[Kept { locks: true, ..kept_for_writing(ino) }]);
     assert_eq!(w.notices(A), [Notice::Revoked { ino }, Notice::LocksLost { ino }]);

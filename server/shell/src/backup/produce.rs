@@ -71,7 +71,10 @@ fn keys(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
 fn explain(snapshot: &Snapshot, lack: Lack) -> anyhow::Error {
     match lack {
         Lack::Unreadable(ino, cause) => {
-            anyhow!("cannot read {}: {cause}; replace or remove that file first", name(snapshot, ino))
+            anyhow!(
+                "cannot read {}: {cause}; replace or remove that file first",
+                name(snapshot, ino)
+            )
         }
         Lack::Other(error) => error,
     }

@@ -10,8 +10,8 @@ mod damage_tests;
 mod disk;
 mod extent;
 mod files;
-mod inspect;
 mod freeze;
+mod inspect;
 mod layout;
 mod local;
 mod object;
@@ -23,8 +23,8 @@ mod sparse;
 mod tests;
 
 pub use cached::CachedObjects;
-pub use inspect::{Inspect, Inspection};
 pub use freeze::{Freezable, Frozen, FrozenError};
+pub use inspect::{Inspect, Inspection};
 pub use local::LocalObjects;
 
 use kinfs_proto::{Generation, Ino};
