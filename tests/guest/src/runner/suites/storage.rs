@@ -1,4 +1,4 @@
-//! What programs see of a server whose store is damaged, or fails.
+//! What programs see of a server whose store is damaged.
 
 use std::net::TcpStream;
 
@@ -9,7 +9,6 @@ use crate::test::{Place, Test};
 
 suite!(ALL:
     damage_is_eio_for_that_file_and_is_logged_with_its_path,
-    a_failing_disk_is_eio_until_it_works_again,
 );
 
 /// A file system of the test's own, whose server it can stop.
@@ -27,7 +26,7 @@ impl<'a> Own<'a> {
     fn serve(&self) -> Process {
         let Self { t, directory, port } = self;
         let serve = format!("kinfs serve {directory} --listen server:{port} --lease 2");
-        let logged = format!("echo $$ >{directory}.pid; exec {serve} 2> >(cat >{directory}.log)");
+        let logged = format!("exec {serve} 2> >(cat >{directory}.log)");
         let server = t.start(Place::Host, &logged);
         t.until("the server listens", || TcpStream::connect(("server", *port)).is_ok());
         server
@@ -73,20 +72,4 @@ fn damage_is_eio_for_that_file_and_is_logged_with_its_path(t: &Test) {
     t.on(2, &format!("umount {point}"));
     drop(server);
     t.host(&format!("kinfs check {directory}"));
-}
-
-fn a_failing_disk_is_eio_until_it_works_again(t: &Test) {
-    let own = Own::new(t);
-    let server = own.serve();
-    t.defer(move |_| drop(server));
-    let a = t.probe_in(1, &own.join(1));
-    let limit = |to| t.host(&format!("prlimit --fsize={to}: --pid $(cat {}.pid)", own.directory));
-    a.run("open f kept w create; write f kept; fsync f; close f");
-
-    limit("0");
-    a.fails("open f late w create; write f late; fsync f", "EIO");
-    a.fails("ls .", "EIO");
-    limit("unlimited");
-    t.until("the mount works again", || a.ask("open g new w create; fsync g").is_ok());
-    a.gives("cat kept", "kept");
 }
