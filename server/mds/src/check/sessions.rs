@@ -7,8 +7,10 @@ use kinfs_proto::ClientId;
 use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
 
-/// The tables whose keys start with a client, and whether a record of each is intact.
-const TABLES: [(Table, fn(&Record) -> bool); 3] = [
+type IsIntact = fn(&Record) -> bool;
+
+/// The tables whose keys start with a client.
+const TABLES: [(Table, IsIntact); 3] = [
     (Table::Mounts, |record| parse::<Mount>(record).is_some()),
     (Table::Slots, |record| parse::<Applied>(record).is_some()),
     (Table::Logs, |record| parse::<Log>(record).is_some()),
