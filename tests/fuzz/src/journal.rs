@@ -18,7 +18,7 @@ kinfs_fuzz::target!(run);
 fn run(bytes: &[u8]) {
     let mut choices = Choices(bytes);
     let file = File::default();
-    let mut journal = BareJournal::create(file.clone(), SECTOR * (1 + choices.below(4))).unwrap();
+    let mut journal = BareJournal::create(file.clone(), SECTOR * (2 + choices.below(4))).unwrap();
     let first = number(&mut choices);
     // A database that is damaged may name any record.
     let Ok(none) = journal.replay(first) else { return };
@@ -34,11 +34,18 @@ fn run(bytes: &[u8]) {
     match replayed {
         _ if history.forged => {}
         Err(fault) => assert!(damaged, "{fault}"),
-        // Damage at the end passes for a torn write, but never for other changes.
+        // Damage at the end passes for a torn write, but never for other changes. A damaged value
+        // is marked.
         Ok(changes) => {
             let least = if damaged { 0 } else { history.records.len() };
             let mut counts = least..=history.records.len();
-            assert!(counts.any(|count| history.records[..count].concat() == changes));
+            let same = |(found, written): (&Record, &Record)| {
+                found == written || (damaged && *found == Record::damaged(written.key()))
+            };
+            assert!(counts.any(|count| {
+                let written = history.records[..count].concat();
+                written.len() == changes.len() && changes.iter().zip(&written).all(same)
+            }));
         }
     }
 }

@@ -86,7 +86,11 @@ impl World {
                 let (job, _) = self.jobs.remove(0);
                 self.input(Input::Stored { job, reply });
             }
-            28 => self.connect(client, gen),
+            28 => match gen.below(8) {
+                0 => self.input(Input::Evict { client: ClientId(client as u64) }),
+                1 => self.input(Input::Revoked { epoch: gen.number() }),
+                _ => self.connect(client, gen),
+            },
             29 => self.restart(),
             30 => {
                 // An id that has been used, or one of the wrong kind.
@@ -102,11 +106,16 @@ impl World {
             self.input(Input::Disconnected { conn });
         }
         let rights = gen.byte();
+        let [confined, read_only, root_squash] =
+            [0x30, 0xc0, 0x0c].map(|bits| rights & bits == bits);
+        let mut id = [client as u8; 16];
+        id[..3].copy_from_slice(&[confined, read_only, root_squash].map(u8::from));
         let host = Host {
             name: client.to_string(),
-            subtree: if rights & 0x30 == 0x30 { b"/a".into() } else { Vec::new() },
-            read_only: rights & 0xc0 == 0xc0,
-            root_squash: rights & 0x0c == 0x0c,
+            id,
+            subtree: if confined { b"/a".into() } else { Vec::new() },
+            read_only,
+            root_squash,
             ..Host::default()
         };
         self.serial += 1;

@@ -1,5 +1,6 @@
 //! The journal with no database and no thread, for fuzzing.
 
+use super::database::{record, Change};
 use super::journal::{Journal, HEAD};
 use super::{buffer, Buffer, Medium};
 use crate::maps::{Fault, Record, Transaction};
@@ -22,7 +23,11 @@ impl BareJournal {
     pub fn replay(&mut self, first: u64) -> Result<Vec<Record>, Fault> {
         let (payloads, mut changes) = (self.0.replay(first)?, Vec::new());
         buffer::decode(&payloads, &mut changes)?;
-        Ok(changes.into_iter().map(|(key, value)| Record::new(key, value)).collect())
+        let change = |(key, stored): Change<'_>| match stored {
+            Some(stored) => record(key, stored),
+            None => Record::new(key, None),
+        };
+        Ok(changes.into_iter().map(change).collect())
     }
 
     /// Adds a record of `changes`. False if the segment has no room.
@@ -34,15 +39,27 @@ impl BareJournal {
 
     /// The same for a record with any `number` and `payload`.
     pub fn forge(&mut self, number: u64, payload: &[u8]) -> bool {
-        let mut record = [&[0; HEAD], payload].concat();
-        self.0.has_room(&record) && {
+        let mut bytes = [&[0; HEAD], payload].concat();
+        self.0.has_room(&bytes) && {
             self.0.next = number;
-            self.0.append(&mut record).is_ok()
+            self.0.append(&mut bytes).is_ok()
         }
     }
 
     /// Goes on to the next segment.
     pub fn turn(&mut self) {
         self.0.turn();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::HostFile, *};
+
+    #[test]
+    fn a_checkpoint_near_the_last_number_is_damage() {
+        let file = HostFile::new(tempfile::tempfile().unwrap(), false);
+        let mut journal = BareJournal::create(file, 1024).unwrap();
+        assert!(matches!(journal.replay(u64::MAX - 1), Err(Fault::Damaged(_))));
     }
 }

@@ -181,7 +181,7 @@ impl Database {
     }
 }
 
-fn record(key: &[u8], stored: &[u8]) -> Record {
+pub(super) fn record(key: &[u8], stored: &[u8]) -> Record {
     verified(key, stored)
         .map_or_else(|| Record::damaged(key), |value| Record::new(key, Some(value)))
 }

@@ -116,6 +116,10 @@ impl Journal {
 
     /// The same without the records that are lost, and the number of the first of those.
     pub fn salvage(&mut self, first: u64) -> Result<(Vec<u8>, Option<u64>), Fault> {
+        // No journal lives that long, and the numbers that follow must not overflow.
+        if first > u64::MAX / 2 {
+            return Err(Fault::Damaged(format!("its checkpoint names record {first}")));
+        }
         let mut image = vec![0; SEGMENTS * self.segment];
         self.medium.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
         self.next = first;
