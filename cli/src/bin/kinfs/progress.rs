@@ -34,6 +34,7 @@ impl Progress {
                 let _ = writeln!(io::stderr(), "{}", line(tally.phase, done, all));
             } else if since.is_none() {
                 bar.set_style(style(tally.phase));
+                bar.set_length(all);
                 bar.reset();
             }
         }

@@ -2,6 +2,7 @@ use super::{Freezable, Frozen, FrozenError};
 use crate::objects::{LocalObjects, ObjectError, Objects, Writer};
 use kinfs_proto::{Generation, Ino};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{collections::BTreeSet, ops::Range};
 use tempfile::TempDir;
 
 const KIB: u64 = 1 << 10;
@@ -36,17 +37,22 @@ fn change(objects: &Freezable, random: &mut fastrand::Rng) {
     .unwrap();
 }
 
-/// Each file's bytes, and how many of them are not in holes.
-type Picture = Vec<(Vec<u8>, u64)>;
+/// Each file's bytes, and its blocks that are not holes. Whether the zeros at the end of its last
+/// block count as data depends on what is written later.
+type Picture = Vec<(Vec<u8>, BTreeSet<u64>)>;
+
+fn blocks(start: u64, end: u64) -> Range<u64> {
+    start / (4 * KIB)..end.div_ceil(4 * KIB)
+}
 
 fn present(objects: &Freezable) -> Picture {
     let file = |ino| {
-        let (mut bytes, mut at, mut data) = (vec![0; SIZE as usize], 0, 0);
+        let (mut bytes, mut at, mut data) = (vec![0; SIZE as usize], 0, BTreeSet::new());
         let filled = objects.read(ino, 0, &mut bytes).unwrap();
         bytes[filled..].fill(0);
         while let Some(start) = objects.seek_data(ino, at).unwrap() {
             at = objects.seek_hole(ino, start).unwrap();
-            data += at - start;
+            data.extend(blocks(start, at));
         }
         (bytes, data)
     };
@@ -55,10 +61,11 @@ fn present(objects: &Freezable) -> Picture {
 
 fn past(frozen: &mut Frozen, mut meanwhile: impl FnMut()) -> Picture {
     let mut file = |ino| {
-        let (mut all, mut at, mut data) = (vec![0; SIZE as usize], 0, 0);
+        let (mut all, mut at, mut data) = (vec![0; SIZE as usize], 0, BTreeSet::new());
         while let Some((offset, bytes)) = frozen.read(ino, at..SIZE).unwrap() {
             all[offset as usize..][..bytes.len()].copy_from_slice(&bytes);
-            (at, data) = (offset + bytes.len() as u64, data + bytes.len() as u64);
+            at = offset + bytes.len() as u64;
+            data.extend(blocks(offset, at));
             meanwhile();
         }
         (all, data)
