@@ -32,7 +32,7 @@ async fn clients_shows_each_mount_with_its_rights_and_what_it_has() {
     let rig = Rig::new(&[]);
     fails(&mut rig.command("clients"), "no metadata server is running");
     let (server, host) = (rig.serve(&["--directory-grants", "off"]), rig.enroll(&["n1"]));
-    assert_eq!(clients(&rig), [json!({}); 0]);
+    assert_eq!(clients(&rig).len(), 0);
     let (mut writer, _) = mount(&server, &host, 0xa1).await;
     let ino = create(&mut writer, "file").await.ino;
     assert!(lock(&mut writer, ino).await);
