@@ -101,6 +101,20 @@ async fn a_connection_ends_at_its_limit_of_tls_records_in_either_direction() {
     assert_carries_on(&rig, &server, &host, ticket).await;
 }
 
+#[tokio::test]
+async fn a_connection_between_servers_has_no_such_limit() {
+    let rig = Rig::new(&[]);
+    rig.configure("max_tls_records = 4096");
+    let (server, own) = (rig.serve(&["--role", "iod"]), rig.server_credential());
+    let (mut link, ticket) =
+        (Client::new(&server, &own, Channel::Data, 0).await, rig.ticket(&own, 2, 1));
+    link.write(ticket, 0, &vec![1; MAX_IO]).await;
+    // 64 records each.
+    for _ in 0..70 {
+        assert_eq!(link.read(ticket, 0, MAX_IO as u32).await.last(), Some(&1));
+    }
+}
+
 #[test]
 fn a_server_makes_keys_private_that_a_copy_has_left_open() {
     let rig = Rig::new(&[]);

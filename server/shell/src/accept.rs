@@ -98,6 +98,10 @@ impl Services {
         let mut tls = self.tls.accept(socket).await?;
         let certificate = tls.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let pass = certificate.and_then(Pass::of).context("unknown rights in its certificate")?;
+        if pass.identity == Identity::Server {
+            // Servers change keys in place, and a backup could not go on after a break.
+            tls.get_mut().0.lift_limit();
+        }
         let (_, hello) = read_short_message(&mut tls).await?;
         let verdict = match self.judge(&hello, &pass.identity) {
             Ok(hello) => match self.admission.admit(&pass) {

@@ -35,7 +35,6 @@ wire_enum! {
 impl Freezer {
     /// Answers a metadata server, until it hangs up.
     pub async fn serve(&self, mut tls: Tls) -> io::Result<()> {
-        tls.get_mut().0.lift_limit();
         let mut local = None;
         loop {
             let (id, body) = read_message(&mut tls).await?;

@@ -84,7 +84,11 @@ pub const CLUSTERS: &[Cluster] = &[
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[endurance::FSX]])
     },
-    Cluster { name: "long", only_long: true, ..Cluster::of("adaptive", &[&[endurance::ALL]]) },
+    Cluster {
+        name: "long",
+        only_long: true,
+        ..Cluster::of("adaptive", &[&[endurance::ALL, access::LONG]])
+    },
 ];
 
 impl Cluster {

@@ -9,6 +9,8 @@ suite!(ALL:
     a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend,
 );
 
+suite!(LONG: connections_are_replaced_for_new_keys_and_nothing_is_lost);
+
 /// Gives guest 1 a new credential, for a host that has the test's name.
 fn enroll(t: &Test) -> String {
     t.enroll(1, &format!("\"$KINFS_DIR\" {0} --subtree /{0}", t.name))
@@ -60,4 +62,20 @@ fn a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend(t: &Test)
     a.fails("fsync f", "EIO");
     holder.run("fill large 1M 1");
     reader.borrows("verify large 1M 1", MIB);
+}
+
+fn connections_are_replaced_for_new_keys_and_nothing_is_lost(t: &Test) {
+    let directory = t.init("");
+    t.host(&format!("echo 'max_tls_records = 4096' >{directory}/kinfs.toml"));
+    let server = t.serve(&directory, "");
+    let options = format!("credential={}", t.enroll(1, &format!("{directory} client1")));
+    let point = t.mount_source(1, &format!("{server}:/"), &options);
+    let (a, b) = (t.probe_in(1, &point), t.probe_in(2, &t.join(2, &directory, &server)));
+    a.run("open f f rw create; trylock flock f exclusive; pwrite f 64K before");
+    // Each asks both servers.
+    a.run("repeat 4200 free .");
+    assert_eq!(t.counters_of(1, &point)["reconnects"], 2);
+    a.run("pwrite f 65542 _after; fsync f");
+    b.gives("open f f r; pread f 64K 99", "before_after");
+    b.fails("trylock flock f shared", "EAGAIN");
 }
