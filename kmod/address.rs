@@ -5,8 +5,8 @@
 use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
-use crate::sys::{clock, folio::LockedFolio};
-use crate::transport::Job;
+use crate::sys::{clock, errno::ETIMEDOUT, folio::LockedFolio};
+use crate::transport::{gave_up, Job, Priority};
 use crate::{peers, Inode, Kinfs};
 use core::{mem::replace, sync::atomic::Ordering};
 use kernel::{prelude::*, sync::Arc};
@@ -44,17 +44,20 @@ impl Inode {
     }
 
     fn start_write(&self, offset: u64, pages: Pages) -> Result {
-        if self.write_inline(offset, &pages)? {
+        let transfers = &self.node().transfers;
+        let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
+            true => transfers.put_off(),
+            // Any other failure would only come again.
+            false => {
+                pages.settle(Err(error));
+                transfers.spoiled.store(true, Ordering::SeqCst);
+            }
+        };
+        if self.write_inline(offset, &pages).inspect_err(fail)? {
             return Ok(());
         }
-        let ticket = self.write_ticket().inspect_err(|&error| {
-            // Any other failure would only come again.
-            if error != EINTR && error != ENOMEM {
-                pages.settle(Err(error));
-                self.node().transfers.spoiled.store(true, Ordering::SeqCst);
-            }
-        })?;
-        let file = Some(self.node().transfers.clone());
+        let ticket = self.write_ticket(Priority::Writeback).inspect_err(fail)?;
+        let file = Some(transfers.clone());
         self.mount().data().start(Job::new(Request::Write { ticket, offset }, pages, file))
     }
 }
@@ -107,9 +110,9 @@ impl AddressOps for Kinfs {
         run.finish()
     }
 
-    fn write_back(inode: &Inode, folios: impl Iterator<Item = Picked>) -> Result {
+    fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
         let mut run = Run::new(Role::Flushing, |offset, pages| inode.start_write(offset, pages));
-        for picked in folios {
+        let gathered = folios.try_for_each(|picked| {
             let (position, len) =
                 (picked.folio().position(), picked.folio().bytes_before(inode.size()));
             // What a mapping has stored beyond the end of the file is no part of it.
@@ -118,7 +121,12 @@ impl AddressOps for Kinfs {
                 0 => picked.skip(),
                 len => run.add(position, len, |pages| pages.flush(picked, len))?,
             }
+            Ok(())
+        });
+        match gathered.inspect_err(|_| inode.node().transfers.put_off()).and_then(|()| run.finish()) {
+            // The pages are dirty again, and `flush` knows.
+            Err(error) if error == ETIMEDOUT => Ok(()),
+            result => result,
         }
-        run.finish()
     }
 }

@@ -4,7 +4,7 @@
 
 use crate::mount::Mount;
 use crate::stats::Count;
-use crate::sys::{clock, wait::Sleep};
+use crate::sys::clock;
 use crate::transport::{Answer, Meta, Priority};
 use crate::{Inode, SuperBlock};
 use kernel::prelude::*;
@@ -46,7 +46,7 @@ impl SuperBlock {
         if self.is_synchronous() {
             return Ok(None);
         }
-        self.mount().log(|cache| cache.defer(request, clock::now()))
+        self.mount().log(Priority::Normal, |cache| cache.defer(request, clock::now()))
     }
 
     /// Makes a change, here or else through the server.
@@ -62,10 +62,11 @@ impl Mount {
     /// Has `add` put something in the log, once there is room. None if that is refused.
     pub(crate) fn log(
         &self,
+        priority: Priority,
         mut add: impl FnMut(&mut crate::heap::Cache) -> Deferral,
     ) -> Result<Option<Logged<'_>>> {
         let meta = self.meta();
-        let deferral = meta.wait(Sleep::Killable, |cache| {
+        let deferral = meta.wait_as(priority, |cache| {
             Some(add(cache)).filter(|deferral| *deferral != Deferral::Wait)
         })?;
         let Deferral::Done(made) = deferral else { return Ok(None) };
@@ -74,9 +75,9 @@ impl Mount {
     }
 
     /// Waits until all that is in the log is on stable storage, or lost.
-    pub(crate) fn store_log(&self) -> Result {
+    pub(crate) fn store_log(&self, priority: Priority) -> Result {
         let mut mark = None;
-        self.meta().wait(Sleep::Killable, |cache| {
+        self.meta().wait_as(priority, |cache| {
             let mark = *mark.get_or_insert_with(|| cache.flush_log());
             cache.has_stored(mark).then_some(())
         })

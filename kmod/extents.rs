@@ -6,7 +6,7 @@ use crate::grant::{Turn, Use};
 use crate::sys::errno::EPROTO;
 use crate::sys::ops::{Allocation, Seek};
 use crate::sys::{clock, mapping::WHOLE};
-use crate::transport::{Job, Priority};
+use crate::transport::{gave_up, Job, Priority};
 use crate::{File, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::{page::PAGE_SIZE, prelude::*};
@@ -61,10 +61,10 @@ impl Inode {
         self.mount().data().call(Job::bare(request, Some(self.node().transfers.clone())))
     }
 
-    /// Has the I/O server change the file. If the caller is killed, it is unknown whether it did.
+    /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did.
     fn alter(&self, turn: &Turn<'_>, request: Request) -> Result {
         match self.request(request) {
-            Err(error) if error == EINTR => turn.guard(Err(error)),
+            Err(error) if gave_up(error) => turn.guard(Err(error)),
             result => result.map(drop),
         }
     }
@@ -90,7 +90,7 @@ pub(crate) fn allocate(
     if extend {
         inode.check_size(range.end)?;
     }
-    let (ticket, offset, len) = (inode.write_ticket()?, range.start, range.end - range.start);
+    let (ticket, offset, len) = (inode.write_ticket(Priority::Urgent)?, range.start, range.end - range.start);
     if clear {
         inode.past_cache(&range, || inode.alter(&turn, Request::Punch { ticket, offset, len }))?;
     }
@@ -119,7 +119,7 @@ pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) ->
     }
     let _locked = sink.lock()?;
     let (turn, end) = (start_change(to)?, to_offset + len);
-    let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket()?);
+    let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket(Priority::Urgent)?);
     let request = Request::Copy {
         from: from_ticket,
         from_offset: range.start,

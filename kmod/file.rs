@@ -7,7 +7,7 @@ use crate::sys::file::{Listing, Transfer};
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, FileOps, Seek};
 use crate::sys::task;
-use crate::transport::Job;
+use crate::transport::{Job, Priority};
 use crate::{extents, read, readdir, write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
@@ -85,7 +85,7 @@ impl FileOps for Kinfs {
             None => sync_contents(inode),
         };
         // All of the log, so that the file's name is stable too.
-        let stored = synced.and_then(|()| inode.mount().store_log());
+        let stored = synced.and_then(|()| inode.mount().store_log(Priority::Normal));
         inode.report_loss();
         file.take_error().and(stored)
     }

@@ -6,7 +6,7 @@ use crate::sys::mapping::WHOLE;
 use crate::sys::{clock, wait::Sleep};
 use crate::transport::Priority;
 use crate::Inode;
-use core::{ops::Range, sync::atomic::Ordering};
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_cache::{Map, Need, Turn as Next};
 use kinfs_proto::meta::{Grant, Request, Written};
@@ -102,7 +102,7 @@ impl<'a> Turn<'a> {
     }
 
     /// Tells the server how much of the file it has. With `data_only`, not just for new times.
-    pub(crate) fn publish(&self, data_only: bool) -> Result {
+    pub(crate) fn publish(&self, data_only: bool, priority: Priority) -> Result {
         let inode = self.inode;
         // Queued under the lock, so that it cannot undo a truncation.
         let state = inode.node().state.lock();
@@ -113,13 +113,12 @@ impl<'a> Turn<'a> {
         if state.published.is_none_or(|old| same(old) && !logged) {
             return Ok(());
         }
-        let pending = inode
-            .mount()
-            .meta()
-            .submit(Request::Publish { ino: inode.ino(), written }, Priority::Urgent)?;
+        let pending =
+            inode.mount().meta().submit(Request::Publish { ino: inode.ino(), written }, priority);
         let before = state.published;
         drop(state);
-        pending.wait(None)?;
+        let answered = pending.and_then(|pending| pending.wait(None)).map(drop);
+        answered.inspect_err(|_| _ = inode.node().transfers.logged.fetch_or(logged, Ordering::SeqCst))?;
         let mut state = inode.node().state.lock();
         // Unless a truncation has followed it.
         if state.published == before {
@@ -132,8 +131,8 @@ impl<'a> Turn<'a> {
     pub(crate) fn store_all(&self, data_only: bool, settle: impl FnOnce() -> Result) -> Result {
         let dirtied = &self.inode.node().dirtied;
         let was_dirtied = dirtied.swap(false, Ordering::SeqCst);
-        let stored =
-            self.inode.flush(&WHOLE).and_then(|()| settle()).and_then(|()| self.publish(data_only));
+        let settled = self.inode.flush(&WHOLE).and_then(|()| settle());
+        let stored = settled.and_then(|()| self.publish(data_only, Priority::Urgent));
         stored.inspect_err(|_| _ = dirtied.fetch_or(was_dirtied, Ordering::SeqCst))
     }
 
@@ -166,14 +165,5 @@ impl Inode {
             mtime: self.mtime(),
             ctime: self.ctime(),
         }
-    }
-
-    /// Writes `range` back, and waits for that. The server's refusals go to the open files.
-    pub(crate) fn flush(&self, range: &Range<u64>) -> Result {
-        let mapping = self.mapping();
-        // The kernel would wait for earlier writeback itself, but could not be killed.
-        mapping.wait_writeback(range)?;
-        mapping.start_writeback(range)?;
-        mapping.wait_writeback(range)
     }
 }

@@ -74,9 +74,10 @@ impl Inode {
             return Ok(false);
         }
         let bytes = pages.to_bytes()?;
-        let fill = || mount.log(|cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
+        let priority = Priority::Writeback;
+        let fill = || mount.log(priority, |cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
         // More space is reserved as the log is applied.
-        if fill()?.is_none() && mount.store_log().and_then(|()| fill())?.is_none() {
+        if fill()?.is_none() && mount.store_log(priority).and_then(|()| fill())?.is_none() {
             return Ok(false);
         }
         transfers.logged.store(true, Ordering::SeqCst);
@@ -88,13 +89,13 @@ impl Inode {
     }
 
     /// The ticket of this host's write grant. To get one, an inline file moves to the I/O server.
-    pub(crate) fn write_ticket(&self) -> Result<Ticket> {
+    pub(crate) fn write_ticket(&self, priority: Priority) -> Result<Ticket> {
         let (meta, ino) = (self.mount().meta(), self.ino());
         let ticket = || meta.peek(|cache| (cache.write_ticket(ino), cache.has_write_grant(ino)));
         if let (ticket @ Some(_), _) | (ticket, false) = ticket() {
             return ticket.ok_or(EIO);
         }
-        meta.call(Request::Spill { ino }, Priority::Urgent)?;
+        meta.call(Request::Spill { ino }, priority)?;
         let allocated = self.view()?.attrs.allocated;
         self.node().transfers.allocated.fetch_max(allocated, Ordering::Relaxed);
         ticket().0.ok_or(EIO)

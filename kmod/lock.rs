@@ -5,7 +5,7 @@
 
 use crate::sys::errno::EPROTO;
 use crate::sys::{clock, lock::LockRequest, ops::LockOps, task, wait::Sleep};
-use crate::transport::Priority;
+use crate::transport::{gave_up, Priority};
 use crate::{Inode, Kinfs};
 use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
@@ -27,18 +27,20 @@ fn unlock(inode: &Inode, lock: Lock) -> Result {
         wait: false,
     };
     let deadline = task::is_exiting().then(|| clock::now() + EXIT_PATIENCE);
-    inode.mount().meta().submit(request, Priority::Urgent)?.wait(deadline).map(drop)
+    inode.mount().meta().submit(request, Priority::Owed)?.wait(deadline).map(drop)
 }
 
 /// Asks the server once, and says whether the lock was set.
-fn try_lock(inode: &Inode, lock: Lock, wait: bool) -> Result<bool> {
+fn try_lock(inode: &Inode, lock: Lock, request: &mut LockRequest<'_>) -> Result<bool> {
+    let wait = request.waits();
     let pending = inode
         .mount()
         .meta()
         .submit(Request::SetLock { ino: inode.ino(), lock, wait }, Priority::Normal)?;
-    // A task that is killed now may get the lock, and would never know to give it back.
+    // A task that gives up now may get the lock, and would never know to give it back.
     let answer = pending.wait(None).inspect_err(|error| {
-        if *error == EINTR {
+        if gave_up(*error) {
+            let _ = request.record(LockMode::Unlocked, false);
             let _ = unlock(inode, lock);
         }
     })?;
@@ -58,7 +60,7 @@ impl LockOps for Kinfs {
         }
         loop {
             let events = meta.peek(|cache| cache.lock_events(ino));
-            if try_lock(inode, lock, request.waits())? {
+            if try_lock(inode, lock, request)? {
                 // What is in the way here has just been weakened, unless the server has taken it.
                 let patient = !inode.node().locks_lost.load(Ordering::Relaxed);
                 return request.record(lock.mode, patient).inspect_err(|_| _ = unlock(inode, lock));

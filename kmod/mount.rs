@@ -10,7 +10,7 @@ use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::ops::{MountOps, Worker};
 use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
-use crate::transport::{Client, Data, Dialed, Endpoint, Meta};
+use crate::transport::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
 use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
 use crate::{Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -30,7 +30,7 @@ struct Link {
     data: Arc<Data>,
     /// The address from which the metadata server was first reached.
     local: Ip,
-    threads: [Option<Thread>; 4],
+    threads: [Option<Thread>; 5],
 }
 
 impl Link {
@@ -53,12 +53,13 @@ impl Link {
         let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
         let threads = Default::default();
         let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, threads };
-        let [meta_tx, meta_rx, data_tx, data_rx] = &mut link.threads;
+        let [meta_tx, meta_rx, data_tx, data_rx, watch] = &mut link.threads;
         *data_tx = Some(Data::spawn_sender(data.clone())?);
-        *data_rx = Some(Data::spawn_receiver(data, data_socket)?);
+        *data_rx = Some(Data::spawn_receiver(data.clone(), data_socket)?);
         *meta_tx = Some(Meta::spawn_sender(meta.clone())?);
-        let (session, thread) = Meta::start(meta, meta_socket, path, &complain)?;
+        let (session, thread) = Meta::start(meta.clone(), meta_socket, path, &complain)?;
         *meta_rx = Some(thread);
+        *watch = Some(watchdog::spawn(meta, data)?);
         Ok((link, session))
     }
 
@@ -173,6 +174,7 @@ impl MountOps for Kinfs {
             helper: helper.clone(),
             credential: memory::copied(options.credential.as_deref().ok_or_else(missing)?)?,
             stats: Stats::new()?,
+            outages: Outages::new(options.timeout()),
             closed: AtomicBool::new(false),
         };
         let client = Arc::new(client, GFP_NOFS)?;
@@ -208,7 +210,7 @@ impl MountOps for Kinfs {
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
         match mount.options.contradicts(options) {
             true => {
-                let reason = fmt!("a remount cannot change credential, encrypt, peers or prefetch");
+                let reason = fmt!("a remount cannot change credential, encrypt, peers, prefetch or timeout");
                 Err(context.fail(EINVAL, reason))
             }
             false => Ok(()),
@@ -237,7 +239,8 @@ impl MountOps for Kinfs {
             (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
         });
         // Evicting an inode would wait for its readahead, and could not be killed.
-        if idle.and_then(|()| mount.store_log()).and_then(|()| mount.data().quiesce()).is_err() {
+        let stored = idle.and_then(|()| mount.store_log(Priority::Normal));
+        if stored.and_then(|()| mount.data().quiesce()).is_err() {
             mount.abort();
         }
         mount.stopped.store(true, Ordering::Relaxed);

@@ -4,8 +4,9 @@
 
 use crate::sys::context::{Context, SeqFile};
 use crate::sys::memory::{self, Bytes};
+use core::time::Duration;
 use kernel::{fmt, prelude::*};
-use kinfs_proto::limits::MAX_PATH;
+use kinfs_proto::limits::{MAX_PATH, MAX_TIMEOUT};
 
 /// The longest `SERVER[:PORT]`.
 const MAX_SERVER: usize = 300;
@@ -27,6 +28,17 @@ pub(crate) struct Options {
     encrypt: Option<&'static str>,
     peers: Option<&'static str>,
     prefetch: Option<&'static str>,
+    /// In seconds. Zero is none.
+    timeout: Option<u64>,
+}
+
+fn parse_timeout(context: &Context, value: Option<&[u8]>) -> Result<u64> {
+    let (value, most) = (value.unwrap_or_default(), MAX_TIMEOUT.as_secs());
+    let seconds = core::str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+    seconds.filter(|&seconds| seconds <= most).ok_or_else(|| {
+        let value = value.escape_ascii();
+        context.fail(EINVAL, fmt!("timeout={value} is not valid; use 1 to {most} seconds, or 0"))
+    })
 }
 
 impl Choice {
@@ -55,11 +67,12 @@ impl Options {
             (b"encrypt", _) => self.encrypt = Some(ENCRYPT.parse(context, value)?),
             (b"peers", _) => self.peers = Some(PEERS.parse(context, value)?),
             (b"prefetch", _) => self.prefetch = Some(PREFETCH.parse(context, value)?),
+            (b"timeout", _) => self.timeout = Some(parse_timeout(context, value)?),
             _ => {
                 let key = key.escape_ascii();
                 let reason = fmt!(
-                    "unknown mount option \"{key}\"; kinfs has credential, encrypt, peers and \
-                     prefetch"
+                    "unknown mount option \"{key}\"; kinfs has credential, encrypt, peers, \
+                     prefetch and timeout"
                 );
                 return Err(context.fail(EINVAL, reason));
             }
@@ -95,12 +108,18 @@ impl Options {
         PREFETCH.or_default(self.prefetch) == "on"
     }
 
+    /// How long programs wait for a server that does not answer, if not for ever.
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        self.timeout.filter(|&seconds| seconds > 0).map(Duration::from_secs)
+    }
+
     /// Whether `new`, from a remount, gives any option another value.
     pub(crate) fn contradicts(&self, new: &Self) -> bool {
         new.credential.as_ref().is_some_and(|path| Some(path) != self.credential.as_ref())
             || new.encrypt.is_some_and(|word| word != ENCRYPT.or_default(self.encrypt))
             || new.peers.is_some_and(|word| word != PEERS.or_default(self.peers))
             || new.prefetch.is_some_and(|word| word != PREFETCH.or_default(self.prefetch))
+            || (new.timeout.is_some() && new.timeout() != self.timeout())
     }
 
     pub(crate) fn show(&self, out: &mut SeqFile) {
@@ -109,6 +128,7 @@ impl Options {
         out.print(fmt!(",encrypt={}", ENCRYPT.or_default(self.encrypt)));
         out.print(fmt!(",peers={}", PEERS.or_default(self.peers)));
         out.print(fmt!(",prefetch={}", PREFETCH.or_default(self.prefetch)));
+        self.timeout().inspect(|timeout| out.print(fmt!(",timeout={}", timeout.as_secs())));
     }
 }
 

@@ -39,7 +39,7 @@ impl Mount {
     fn count_after_freeing(&self) -> Result<u64> {
         // The log keeps the inodes that it names.
         let removed = self.meta().peek(|cache| cache.removed());
-        self.store_log()?;
+        self.store_log(Priority::Normal)?;
         let mut flushed = None;
         self.meta().wait(Sleep::Killable, |cache| {
             let flush = *flushed.get_or_insert_with(|| cache.flush_returns());

@@ -34,6 +34,8 @@ counts! {
     /// Between `notify` and `revalidate`, as seen on inodes cached here.
     PolicyChanges "policy_changes",
     Reconnects "reconnects",
+    /// Connections that were ended because a server said something impossible.
+    Breaches "breaches",
     /// Requests for fragments, and the inodes that they brought.
     Prefetches "prefetches",
     Prefetched "prefetched",
@@ -82,6 +84,12 @@ impl Stats {
     #[inline]
     pub(crate) fn count(&self, count: Count) {
         self.add(count, 1);
+    }
+
+    /// Counts, and says whether that is worth a line in the log: ever more rarely.
+    pub(crate) fn is_news(&self, count: Count) -> bool {
+        self.count(count);
+        self.0.sum(count as usize).is_power_of_two()
     }
 
     pub(crate) fn count_request(&self, request: &Request<'_>) {

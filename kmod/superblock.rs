@@ -5,6 +5,7 @@
 use crate::sys::context::SeqFile;
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Space, SuperOps};
+use crate::transport::Priority;
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*};
@@ -16,6 +17,10 @@ impl SuperOps for Kinfs {
         Node::new()
     }
 
+    fn evicting(inode: &Inode) {
+        inode.node().transfers.evicted.store(true, Ordering::Relaxed);
+    }
+
     fn evict(mount: &Mount, ino: u64) {
         mount.meta().update(|cache| cache.evict(Ino(ino)));
     }
@@ -25,7 +30,7 @@ impl SuperOps for Kinfs {
     fn write_inode(inode: &Inode) -> Result<bool> {
         let Some(turn) = Turn::try_join(inode) else { return Ok(false) };
         inode.mapping().wait_writeback(&WHOLE)?;
-        turn.publish(false)?;
+        turn.publish(false, Priority::Writeback)?;
         Ok(inode.node().transfers.stored.load(Ordering::SeqCst) < inode.size())
     }
 
@@ -44,7 +49,7 @@ impl SuperOps for Kinfs {
                 turn.store_all(false, || Ok(()))?;
             };
         }
-        mount.store_log()?;
+        mount.store_log(Priority::Normal)?;
         if mount.meta().peek(|cache| cache.take_loss(None)) {
             // This is how `syncfs` learns of it, even if the caller is `sync`.
             sb.cached_inode(mount.session.root.0).inspect(|root| root.mapping().set_error(EIO));

@@ -6,7 +6,7 @@ use crate::grant::{Turn, Use};
 use crate::sys::mapping::WHOLE;
 use crate::sys::pages::{Pages, Role};
 use crate::sys::wait::Sleep;
-use crate::transport::Job;
+use crate::transport::{Job, Priority};
 use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
@@ -74,7 +74,7 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
 fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
     let (inode, position) = (transfer.file().inode(), transfer.position());
     let mut len = transfer.iter.remaining().min(MAX_IO);
-    inode.mapping().throttle();
+    inode.throttle()?;
     loop {
         let folio = inode.mapping().folio_to_write(position, len)?;
         let range = folio.bytes_before(position)..folio.bytes_before(position + len as u64);
@@ -114,7 +114,7 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
     }
     let range = offset..offset + len as u64;
     let stored = inode.past_cache(&range, || {
-        let request = Request::Write { ticket: inode.write_ticket()?, offset };
+        let request = Request::Write { ticket: inode.write_ticket(Priority::Urgent)?, offset };
         let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
         turn.guard(inode.mount().data().call(job))
     });

@@ -8,7 +8,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(10);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
-const USER_TIMEOUT_MS: u32 = 20_000;
+/// Within this time, TCP sends again at least every 4 s. So a host that has restarted is noticed
+/// that soon, whether by its reset or by this limit.
+const USER_TIMEOUT_MS: u32 = 10_000;
 
 /// Sends small messages at once, and breaks the connection when the peer's host stops answering.
 pub fn tune(socket: impl AsFd) -> io::Result<()> {

@@ -14,6 +14,14 @@ macro_rules! errors {
 
 errors!(ECONNRESET ELOOP ENAMETOOLONG ENODATA ENOTCONN EOPNOTSUPP EPROTO ESTALE ETIMEDOUT);
 
+/// Whether `error` says no more than that the other end cannot be reached.
+pub(crate) fn is_of_network(error: Error) -> bool {
+    use bindings::{ECONNREFUSED, EHOSTUNREACH, ENETDOWN, ENETUNREACH};
+    let unreachable = [ECONNREFUSED, EHOSTUNREACH, ENETDOWN, ENETUNREACH];
+    unreachable.contains(&error.to_errno().unsigned_abs())
+        || [ECONNRESET, EPIPE, ETIMEDOUT].contains(&error)
+}
+
 /// The error with the positive number `errno`, or `EIO` if no program should see that.
 pub(crate) fn from_number(errno: i32) -> Error {
     if (1..=bindings::EHWPOISON as i32).contains(&errno) {

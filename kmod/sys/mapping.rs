@@ -117,11 +117,13 @@ impl<F: FileSystem> Mapping<F> {
         self.find(position, flags | unsafe { bindings::fgf_set_order(len.max(1)) })
     }
 
-    /// Slows a writer down to the pace of writeback.
-    pub(crate) fn throttle(&self) {
+    /// Slows a writer down to the pace of writeback. If it may not `sleep`, says whether it can go on.
+    pub(crate) fn throttle(&self, sleep: bool) -> bool {
+        let flags = if sleep { 0 } else { bindings::BDP_ASYNC };
         // SAFETY: The mapping is valid.
-        unsafe { bindings::balance_dirty_pages_ratelimited(self.raw()) };
+        let error = unsafe { bindings::balance_dirty_pages_ratelimited_flags(self.raw(), flags) };
         task::relax();
+        error == 0
     }
 
     /// Starts writeback of every dirty folio in `range`.
@@ -203,6 +205,8 @@ impl<F: FileSystem> Mapping<F> {
     /// Drops all folios, the dirty ones too.
     pub(crate) fn discard(&self) {
         self.unmap();
+        // Only a fatal signal ends this early, and the pages have to go all the same.
+        let _ = self.wait_idle(&WHOLE);
         // SAFETY: The mapping is valid.
         unsafe { bindings::truncate_inode_pages(self.raw(), 0) }
     }

@@ -64,6 +64,10 @@ impl Pages {
         Ok(pages)
     }
 
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.len
     }

@@ -33,6 +33,13 @@ pub(crate) fn is_exiting() -> bool {
     unsafe { (*bindings::get_current()).flags & bindings::PF_EXITING != 0 }
 }
 
+/// Whether the calling task is a kernel thread, other than one that works for a work queue.
+pub(crate) fn is_kernel_thread() -> bool {
+    // SAFETY: The current task is valid, and only it changes its flags.
+    let flags = unsafe { (*bindings::get_current()).flags };
+    flags & (bindings::PF_KTHREAD | bindings::PF_WQ_WORKER) == bindings::PF_KTHREAD
+}
+
 /// How many processors are online.
 pub(crate) fn processors() -> usize {
     // SAFETY: It only reads.

@@ -2,87 +2,19 @@
 
 //! The connection to the I/O server, as tasks use it.
 
-use super::{slots::Slots, Endpoint};
+use super::watchdog::{Pulse, Reading};
+use super::{slots::Slots, Endpoint, Job, Priority, Server, Transfers};
 use crate::stats::Count;
-use crate::sys::memory::GFP_NOFS;
-use crate::sys::pages::{Pages, Role};
-use crate::sys::socket::Socket;
-use crate::sys::wait::{Event, Sleep};
-use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use crate::sys::wait::{Event, Locked, Sleep};
+use crate::sys::{errno::ETIMEDOUT, memory::GFP_NOFS, socket::Socket};
+use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::{Instant, RequestId};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
 const DEPTH: usize = 32;
-
-/// What has come of one file's requests. It is apart from the inode, because the receiving thread
-/// must not be the one to drop that.
-#[derive(Default)]
-pub(crate) struct Transfers {
-    /// Rises whenever a read ends.
-    pub(crate) fetches: AtomicU32,
-    /// Under a write grant: the size up to which the server has the file.
-    pub(crate) stored: AtomicU64,
-    /// The bytes that the file takes up.
-    pub(crate) allocated: AtomicU64,
-    /// Contents have been logged, and the server has not said since that the grant still stood.
-    pub(crate) logged: AtomicBool,
-    /// The pages may differ from what the server has.
-    pub(crate) spoiled: AtomicBool,
-}
-
-/// A request with its payload, or with room for the reply's.
-pub(crate) struct Job {
-    pub(crate) request: Request,
-    pub(crate) pages: Pages,
-    pub(crate) file: Option<Arc<Transfers>>,
-    /// The part of `pages` that a read fills.
-    pub(crate) window: Range<usize>,
-}
-
-impl Job {
-    /// One that moves all of `pages`.
-    pub(crate) fn new(request: Request, pages: Pages, file: Option<Arc<Transfers>>) -> Self {
-        Self { request, window: 0..pages.len(), pages, file }
-    }
-
-    /// One that moves no contents.
-    pub(crate) fn bare(request: Request, file: Option<Arc<Transfers>>) -> Self {
-        Self::new(request, Pages::new(Role::Bounce), file)
-    }
-
-    pub(super) fn reads(&self) -> bool {
-        matches!(self.request, Request::Read { .. })
-    }
-
-    /// Whether it is going to fill the page of `file` at `position`.
-    fn fills(&self, file: &Arc<Transfers>, position: u64) -> bool {
-        let Request::Read { offset, .. } = self.request else { return false };
-        let start = offset - self.window.start as u64;
-        (start..start + self.pages.len() as u64).contains(&position)
-            && self.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
-    }
-
-    /// Tells its pages and its file how it has ended.
-    pub(crate) fn record(&self, result: Result<Reply>) {
-        self.pages.settle(result.map(drop));
-        let Some(file) = &self.file else { return };
-        match (self.request, result) {
-            (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
-            (request, Ok(Reply::Stored { allocated })) => {
-                file.allocated.store(allocated, Ordering::Relaxed);
-                if let Request::Write { offset, .. } = request {
-                    file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);
-                }
-            }
-            (Request::Write { .. }, Err(_)) => file.spoiled.store(true, Ordering::SeqCst),
-            _ => {}
-        }
-    }
-}
 
 pub(super) enum Progress {
     Running { job: Arc<Job>, awaited: bool },
@@ -101,8 +33,16 @@ impl Progress {
 pub(super) struct State {
     pub(super) jobs: Slots<Progress>,
     pub(super) socket: Option<Arc<Socket>>,
+    pub(super) pulse: Pulse,
     /// The mount is ending, and takes no more reads.
     quiescing: bool,
+}
+
+impl State {
+    /// The first job in flight for which `wanted` is true.
+    fn find(&self, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
+        self.jobs.find(|progress| progress.job().is_some_and(|job| wanted(job)))
+    }
 }
 
 /// The connection to the I/O server.
@@ -124,7 +64,9 @@ pub(crate) struct Data {
 
 impl Data {
     pub(crate) fn new(endpoint: Endpoint) -> Result<Arc<Self>> {
-        let state = State { jobs: Slots::new(DEPTH + 1)?, socket: None, quiescing: false };
+        // One more is for the watchdog's probe.
+        let jobs = Slots::new(DEPTH + 2)?;
+        let state = State { jobs, socket: None, pulse: Pulse::default(), quiescing: false };
         let data = pin_init!(Self {
             endpoint,
             stores: AtomicU64::new(0),
@@ -136,11 +78,28 @@ impl Data {
         Arc::pin_init(data, GFP_NOFS)
     }
 
+    /// Waits, killably, until `ready` gives something.
+    fn wait<R>(
+        &self,
+        priority: Priority,
+        mut ready: impl FnMut(&mut State) -> Option<R>,
+    ) -> Result<(Locked<'_, State>, R)> {
+        let mut patience = self.endpoint.client.outages.patience(Server::Data, priority);
+        let over = |state: &mut State| ready(state).map(Ok).or_else(|| patience.check().err().map(Err));
+        let (state, result) = self.ended.wait(&self.state, Sleep::Killable, None, over)?;
+        result.map(|value| (state, value))
+    }
+
     fn queue(&self, job: Arc<Job>, awaited: bool) -> Result<RequestId> {
-        let (mut state, id) = self.ended.wait(&self.state, Sleep::Killable, None, |state| {
+        let priority = if job.writes_back() { Priority::Writeback } else { Priority::Normal };
+        let room = |state: &mut State| {
             let refused = self.endpoint.is_closed() || (state.quiescing && job.reads());
-            refused.then_some(None).or(state.jobs.vacancy().map(Some))
-        })?;
+            let vacancy = state.jobs.vacancy().filter(|_| state.jobs.used() < DEPTH);
+            refused.then_some(None).or(vacancy.map(Some))
+        };
+        let reachable = self.endpoint.client.outages.patience(Server::Data, priority).check();
+        let (mut state, id) =
+            reachable.and_then(|()| self.wait(priority, room)).inspect_err(|_| job.put_off())?;
         let Some(id) = id else {
             job.record(Err(EIO));
             return Err(EIO);
@@ -153,20 +112,23 @@ impl Data {
 
     /// Starts `job`. Its pages learn how it ends.
     pub(crate) fn start(&self, job: Job) -> Result {
-        self.queue(Arc::new(job, GFP_NOFS)?, false).map(drop)
+        let room = UniqueArc::new_uninit(GFP_NOFS).inspect_err(|_| job.put_off())?;
+        self.queue(room.write(job).into(), false).map(drop)
     }
 
-    /// Runs `job` to a reply that is no refusal. If the caller is killed, the job goes on.
+    /// Runs `job` to a reply that is no refusal. If the caller gives up, the job goes on.
     pub(crate) fn run(&self, job: &Arc<Job>) -> Result<Reply> {
         let id = self.queue(job.clone(), true)?;
         let done = |state: &mut State| {
             state.jobs.get(id).and_then(|job| job.job()).is_none().then_some(())
         };
-        let waited = self.ended.wait(&self.state, Sleep::Killable, None, done);
-        let mut state = waited.map_or_else(|_| self.state.lock(), |(state, ())| state);
+        let (mut state, error) = match self.wait(Priority::Normal, done) {
+            Ok((state, ())) => (state, EIO),
+            Err(error) => (self.state.lock(), error),
+        };
         if let Some(Progress::Running { awaited, .. }) = state.jobs.get(id) {
             *awaited = false;
-            return Err(EINTR);
+            return Err(error);
         }
         self.ended.wake();
         match state.jobs.remove(id) {
@@ -182,26 +144,29 @@ impl Data {
 
     /// Waits until no request that changes `file` is in flight.
     pub(crate) fn drain(&self, file: &Arc<Transfers>) -> Result {
-        let changes = |job: &Arc<Job>| {
+        let changes = |job: &Job| {
             !job.reads() && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
         };
-        let drained = |state: &mut State| {
-            state.jobs.find(|job| job.job().is_some_and(changes)).is_none().then_some(())
-        };
-        self.ended.wait(&self.state, Sleep::Killable, None, drained).map(drop)
+        self.wait(Priority::Normal, |state| state.find(changes).is_none().then_some(())).map(drop)
+    }
+
+    /// Waits until neither server is out, or the mount is closed.
+    pub(crate) fn await_servers(&self) -> Result {
+        let over = || self.endpoint.is_closed() || !self.endpoint.client.outages.any();
+        self.wait(Priority::Normal, |_| over().then_some(())).map(drop)
     }
 
     /// Waits until no request is in flight. Reads fail rather than wait for a new connection.
     pub(crate) fn quiesce(&self) -> Result {
-        let reads = |job: &Progress| job.job().is_some_and(|job| job.reads());
+        let needless = |job: &Job| job.reads() || job.is_probe();
         let quiet = |state: &mut State| {
             state.quiescing = true;
-            while let Some(id) = state.jobs.find(reads).filter(|_| state.socket.is_none()) {
+            while let Some(id) = state.find(needless).filter(|_| state.socket.is_none()) {
                 self.finish(state, id, Err(EIO));
             }
             (state.jobs.used() == 0).then_some(())
         };
-        self.ended.wait(&self.state, Sleep::Killable, None, quiet).map(drop)
+        self.wait(Priority::Normal, quiet).map(drop)
     }
 
     /// Waits for a read of `file` at `position` until `ended` says that it has, which must not sleep.
@@ -213,10 +178,9 @@ impl Data {
         deadline: Instant,
         ended: impl Fn() -> bool,
     ) -> Result {
-        let ours = |job: &Progress| job.job().is_some_and(|job| job.fills(file, position));
         let mut worthwhile = any;
         let over = |state: &mut State| {
-            worthwhile = worthwhile || state.jobs.find(ours).is_some();
+            worthwhile = worthwhile || state.find(|job| job.fills(file, position)).is_some();
             (!worthwhile || ended()).then_some(())
         };
         self.ended.wait(&self.state, Sleep::Idle, Some(deadline), over).map(drop)
@@ -236,6 +200,44 @@ impl Data {
             self.synced.fetch_max(stores, Ordering::SeqCst);
         }
         Ok(())
+    }
+
+    /// The watchdog's look at the connection, which it ends if that has hung.
+    pub(super) fn examine(&self) -> Reading {
+        let mut state = self.state.lock();
+        let (online, waiting) = (state.socket.is_some(), state.find(|_| true).is_some());
+        let reading = state.pulse.take(&self.endpoint, online, waiting);
+        let due = state.pulse.wants_probe() && state.find(Job::is_probe).is_none();
+        if let Some(id) = state.jobs.vacancy().filter(|_| due && !self.endpoint.is_closed()) {
+            // Without memory it is tried again at the next look.
+            if let Ok(job) = Arc::new(Job::bare(Request::Space, None), GFP_NOFS) {
+                state.jobs.add(id, Progress::Running { job, awaited: false });
+                self.outbound.wake();
+            }
+        }
+        let hung = state.socket.clone().filter(|_| reading.dead);
+        drop(state);
+        hung.inspect(|socket| socket.shut_down());
+        reading
+    }
+
+    /// While the server is out, ends the I/O for which the kernel would wait without limit, and has
+    /// all tasks that wait consider giving up.
+    ///
+    /// A write that is taken back may yet arrive, but only before its pages are written again: the
+    /// server is done with one connection before it reads from the next.
+    pub(super) fn release_pages(&self) {
+        let (mut state, outages) = (self.state.lock(), &self.endpoint.client.outages);
+        if state.socket.is_none() && outages.since(Server::Data).is_some() {
+            while let Some(write) = state.find(Job::writes_back).and_then(|id| state.jobs.remove(id)) {
+                write.job().inspect(|job| job.put_off());
+            }
+            let timed_out = outages.has_timed_out(Server::Data);
+            while let Some(id) = state.find(|job| job.is_unwanted() || (timed_out && job.reads())) {
+                self.finish(&mut state, id, Err(ETIMEDOUT));
+            }
+        }
+        self.ended.wake();
     }
 
     pub(super) fn go_offline(&self) {
@@ -263,7 +265,7 @@ impl Data {
     /// Fails every request and ends the threads, once the client is closed.
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
-        while let Some(id) = state.jobs.find(|job| job.job().is_some()) {
+        while let Some(id) = state.find(|_| true) {
             self.finish(&mut state, id, Err(EIO));
         }
         self.ended.wake();

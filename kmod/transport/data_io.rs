@@ -3,8 +3,8 @@
 //! The threads that move file contents: from the page cache to the socket without a copy, and from
 //! the socket to the page cache with one.
 
-use super::data::{Data, Job, State};
-use super::{inbox::Inbox, refusal};
+use super::data::{Data, State};
+use super::{inbox::Inbox, refusal, Job};
 use crate::stats::Count;
 use crate::sys::errno::EPROTO;
 use crate::sys::{memory, socket::Socket, task::Thread, wait::Sleep};
@@ -114,7 +114,10 @@ impl Data {
             Reply::Failed { error } => Err(refusal(error)),
             reply => Ok(reply),
         };
-        self.finish(&mut self.state.lock(), header.id, result);
+        let mut state = self.state.lock();
+        state.pulse.heard();
+        self.finish(&mut state, header.id, result);
+        drop(state);
         if job.reads() {
             drop(job);
             self.read_ended();

@@ -2,10 +2,10 @@
 
 //! Getting a connection from the helper.
 
-use super::inbox::Inbox;
+use super::{inbox::Inbox, Outages};
 use crate::helper::Helper;
 use crate::stats::{Count, Stats};
-use crate::sys::errno::{self, ENOTCONN, EPROTO, ETIMEDOUT};
+use crate::sys::errno::{self, is_of_network, ENOTCONN, EPROTO, ETIMEDOUT};
 use crate::sys::memory::{Bytes, GFP_NOFS};
 use crate::sys::socket::Socket;
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -23,6 +23,7 @@ pub(crate) struct Client {
     pub(crate) helper: Arc<Helper>,
     pub(crate) credential: Bytes,
     pub(crate) stats: Stats,
+    pub(crate) outages: Outages,
     /// Set for good when the mount is ending, or has been forced to.
     pub(crate) closed: AtomicBool,
 }
@@ -53,7 +54,7 @@ impl Endpoint {
     }
 
     pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<Dialed> {
-        let Client { id, helper, credential, stats, closed } = &*self.client;
+        let Client { id, helper, credential, stats, closed, .. } = &*self.client;
         if !helper.is_running() {
             return Err(complain(ENOTCONN, fmt!("kinfs-helperd is not running; start it as root")));
         }
@@ -86,14 +87,14 @@ impl Endpoint {
         greet: impl Fn(&mut Inbox, Complain<'_>) -> Result,
     ) -> Result {
         let (server, client) = (&*self.server, &self.client);
-        let what = if self.channel == Channel::Meta { "metadata" } else { "I/O" };
-        // A server may close the connection of a mount that is just ending, which is no news.
         client.helper.pause(FIRST_PAUSE, &client.closed)?;
-        pr_warn!("lost the {what} server at {server} ({cause:?}); trying again\n");
-        // The log gets each reason once, not each attempt.
+        if cause == EPROTO && client.stats.is_news(Count::Breaches) {
+            pr_warn!("{server} has broken the protocol; connecting again\n");
+        }
+        // The watchdog reports a server that is out of reach. Any other reason is logged once.
         let last = core::cell::Cell::new(None);
         let complain = |error: Error, reason: Arguments<'_>| {
-            if last.replace(Some(error)) != Some(error) {
+            if !is_of_network(error) && last.replace(Some(error)) != Some(error) {
                 pr_warn!("{reason}\n");
             }
             error
@@ -104,7 +105,6 @@ impl Endpoint {
                 inbox.reset(socket);
                 if greet(inbox, &complain).is_ok() {
                     client.stats.count(Count::Reconnects);
-                    pr_info!("the {what} server at {server} is back\n");
                     return Ok(());
                 }
                 inbox.socket.shut_down();

@@ -2,7 +2,8 @@
 
 //! The connection to the metadata server, as tasks use it, and the cache that it keeps in step.
 
-use super::{refusal, slots::Slots, Endpoint};
+use super::watchdog::{Pulse, Reading};
+use super::{refusal, slots::Slots, Endpoint, Server};
 use crate::heap::{Cache, Seals};
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
@@ -19,13 +20,18 @@ use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, RequestId};
 /// Tasks wait for their replies on this many queues, so that one reply wakes few of them.
 const QUEUES: usize = 32;
 
-/// Which slots a request may take.
+/// Which slots a request may take, and how long it is waited for while a server is out.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Priority {
     /// It may have to wait for another client.
     Normal,
     /// Another client may be waiting for it, so it must get a slot even if all others are stuck.
     Urgent,
+    /// Urgent, and the server must hear of it: the wait for a slot outlasts any `timeout`.
+    Owed,
+    /// Urgent, and not waited for while a server is out. The kernel's own waits for writeback cannot
+    /// be killed.
+    Writeback,
 }
 
 pub(super) enum Progress {
@@ -65,10 +71,21 @@ pub(super) struct State {
     pub(super) online: bool,
     /// The unanswered renewal, and when it left. It needs neither a slot nor memory.
     pub(super) renewal: Option<(RequestId, Instant)>,
+    pub(super) pulse: Pulse,
     /// If the sender sleeps: until when.
     pub(super) sender_wakes: Option<Instant>,
     /// Whether anyone waits for `changed`.
     watched: bool,
+}
+
+impl State {
+    /// Takes back a request that has no answer, and will have none.
+    fn withdraw(&mut self, id: RequestId) {
+        let call = self.calls.remove(id).filter(|call| !matches!(call.progress, Progress::OneWay));
+        if let Some(Ok(request)) = call.as_ref().map(Call::request) {
+            self.cache.failed(&request);
+        }
+    }
 }
 
 /// The connection to the metadata server.
@@ -93,9 +110,8 @@ pub(crate) struct Meta {
 impl Meta {
     pub(crate) fn new(endpoint: Endpoint, seals: Arc<Seals>) -> Result<Arc<Self>> {
         let (cache, calls) = (Cache::new(seals), Slots::new(SLOTS)?);
-        let (socket, renewal, sender_wakes) = (None, None, None);
-        let state =
-            State { cache, calls, socket, online: false, renewal, sender_wakes, watched: false };
+        let (socket, online, renewal, pulse, sender_wakes, watched) = Default::default();
+        let state = State { cache, calls, socket, online, renewal, pulse, sender_wakes, watched };
         let meta = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
@@ -150,12 +166,14 @@ impl Meta {
 
     fn watch<R>(
         &self,
-        sleep: Sleep,
+        (sleep, priority): (Sleep, Priority),
         deadline: Option<Instant>,
         mut ready: impl FnMut(&mut State) -> Option<Result<R>>,
     ) -> Result<R> {
+        let mut patience = self.endpoint.client.outages.patience(Server::Meta, priority);
         let waited = self.changed.wait(&self.state, sleep, deadline, |state| {
             let result = if self.endpoint.is_closed() { Some(Err(EIO)) } else { ready(state) };
+            let result = result.or_else(|| patience.check().err().map(Err));
             state.watched |= result.is_none();
             self.wake_threads(state);
             result
@@ -169,7 +187,16 @@ impl Meta {
         sleep: Sleep,
         mut ready: impl FnMut(&mut Cache) -> Option<R>,
     ) -> Result<R> {
-        self.watch(sleep, None, |state| ready(&mut state.cache).map(Ok))
+        self.watch((sleep, Priority::Normal), None, |state| ready(&mut state.cache).map(Ok))
+    }
+
+    /// The same, killably, for as long as a request of `priority` is waited for.
+    pub(crate) fn wait_as<R>(
+        &self,
+        priority: Priority,
+        mut ready: impl FnMut(&mut Cache) -> Option<R>,
+    ) -> Result<R> {
+        self.watch((Sleep::Killable, priority), None, |state| ready(&mut state.cache).map(Ok))
     }
 
     /// For a thread: waits until `next` gives something. It is asked when the cache has work, and
@@ -199,10 +226,11 @@ impl Meta {
         if len > Header::LEN + MAX_BODY {
             return Err(E2BIG);
         }
+        self.endpoint.client.outages.patience(Server::Meta, priority).check()?;
         let replied = !matches!(progress, Progress::OneWay);
         let (mut parts, queued) = (Some((memory::zeroed(len)?, progress)), clock::now());
-        self.watch(Sleep::Killable, None, |state| {
-            let room = priority == Priority::Urgent || state.calls.used() < BLOCKING_SLOTS;
+        self.watch((Sleep::Killable, priority), None, |state| {
+            let room = priority != Priority::Normal || state.calls.used() < BLOCKING_SLOTS;
             let (id, (frame, progress)) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
             let after = state.cache.flush_log();
             let mut call = Call { frame, queued, after, left: false, progress };
@@ -220,9 +248,12 @@ impl Meta {
         })
     }
 
-    /// Queues `request`. From then on it will reach the server, whatever happens to the caller.
+    /// Queues `request`. From then on it will reach the server, whatever happens to the caller,
+    /// unless it is `Normal` and times out before it has left.
     pub(crate) fn submit(&self, request: Request<'_>, priority: Priority) -> Result<Pending<'_>> {
-        Ok(Pending { meta: self, id: self.queue(&request, priority, Progress::Awaited)? })
+        let id = self.queue(&request, priority, Progress::Awaited)?;
+        let priority = if priority == Priority::Owed { Priority::Urgent } else { priority };
+        Ok(Pending { meta: self, id, priority })
     }
 
     /// Sends `request`, and waits for a reply that is no refusal.
@@ -232,12 +263,13 @@ impl Meta {
 
     /// Queues a request that has no reply.
     pub(crate) fn post(&self, request: Request<'_>) -> Result {
-        self.queue(&request, Priority::Urgent, Progress::OneWay).map(drop)
+        self.queue(&request, Priority::Owed, Progress::OneWay).map(drop)
     }
 
     /// Tells the server that the mount is gone, if that can be done by the `deadline`.
     pub(crate) fn detach(&self, deadline: Instant) -> Result {
-        self.watch(Sleep::Killable, Some(deadline), |state| match state.online {
+        let sleep = (Sleep::Killable, Priority::Urgent);
+        self.watch(sleep, Some(deadline), |state| match state.online {
             true => state.cache.ready_to_detach().then_some(Ok(())),
             false => Some(Err(EIO)),
         })?;
@@ -247,13 +279,36 @@ impl Meta {
     /// Fails the unanswered requests for which `lost` is true.
     pub(super) fn fail_calls(&self, state: &mut State, lost: impl Fn(&Call) -> bool) {
         while let Some(id) = state.calls.find(|call| call.is_unanswered() && lost(call)) {
-            let call =
-                state.calls.remove(id).filter(|call| !matches!(call.progress, Progress::OneWay));
-            if let Some(Ok(request)) = call.as_ref().map(Call::request) {
-                state.cache.failed(&request);
-            }
+            state.withdraw(id);
             self.replies(id).wake();
         }
+    }
+
+    /// The watchdog's look at the connection, which it ends if that has hung.
+    pub(super) fn examine(&self) -> Reading {
+        let mut locked = self.state.lock();
+        let state = &mut *locked;
+        // The sender may be stuck in a full socket when the lease ends.
+        state.cache.tick(clock::now());
+        self.wake_threads(state);
+        let waiting = state.renewal.is_some()
+            || state.cache.log_len() > 0
+            || state.calls.find(Call::is_unanswered).is_some();
+        let reading = state.pulse.take(&self.endpoint, state.online, waiting);
+        if state.pulse.wants_probe() {
+            self.outbound.wake();
+        }
+        let hung = state.socket.clone().filter(|_| reading.dead && state.online);
+        drop(locked);
+        hung.inspect(|socket| socket.shut_down());
+        reading
+    }
+
+    /// Has all tasks that wait consider giving up.
+    pub(super) fn wake_all(&self) {
+        let _state = self.state.lock();
+        self.replies.iter().for_each(Event::wake);
+        self.changed.wake();
     }
 
     /// Fails every request and ends the threads, once the client is closed.
@@ -269,17 +324,28 @@ impl Meta {
 pub(crate) struct Pending<'a> {
     meta: &'a Meta,
     id: RequestId,
+    priority: Priority,
 }
 
 impl<'a> Pending<'a> {
     /// Waits, killably, for a reply that is no refusal.
     pub(crate) fn wait(self, deadline: Option<Instant>) -> Result<Answer<'a>> {
-        let Self { meta, id } = self;
+        let Self { meta, id, priority } = self;
+        let mut patience = meta.endpoint.client.outages.patience(Server::Meta, priority);
         let done = |state: &mut State| {
-            state.calls.get(id).is_none_or(|call| !call.is_unanswered()).then_some(())
+            let Some(call) = state.calls.get(id).filter(|call| call.is_unanswered()) else {
+                return Some(Ok(()));
+            };
+            let error = patience.check().err()?;
+            // A change that has failed should not happen later, where that can be helped.
+            if priority == Priority::Normal && !call.left {
+                state.withdraw(id);
+                meta.announce(state);
+            }
+            Some(Err(error))
         };
-        let (mut state, ()) =
-            meta.replies(id).wait(&meta.state, Sleep::Killable, deadline, done)?;
+        let waited = meta.replies(id).wait(&meta.state, Sleep::Killable, deadline, done);
+        let mut state = waited.and_then(|(state, answered)| answered.map(|()| state))?;
         core::mem::forget(self);
         let call = state.calls.remove(id);
         meta.announce(&mut state);

@@ -197,6 +197,7 @@ impl Meta {
             RequestId::NONE => self.take_notice(&mut state, decode(body).map_err(|_| EPROTO)?)?,
             id => self.take_reply(&mut state, id, body)?,
         }
+        state.pulse.heard();
         self.announce(&mut state);
         Ok(())
     }

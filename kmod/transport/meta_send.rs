@@ -97,7 +97,7 @@ impl Meta {
             stats.count(Count::Batches);
         }
         let all_left = Self::collect_calls(state, buffer, len);
-        if state.cache.renewal_due(now) {
+        if state.cache.renewal_due(now) || (state.pulse.wants_probe() && state.renewal.is_none()) {
             let id = state.calls.own_id();
             state.cache.sending(&Request::Renew);
             state.renewal = Some((id, now));

@@ -5,21 +5,27 @@
 //!
 //! Each has a thread that sends and a thread that receives. Tasks only queue requests and wait, so
 //! a task that is killed cannot leave half a message on a stream. When a connection breaks, its
-//! receiving thread makes a new one, and all that is unanswered is sent again.
+//! receiving thread makes a new one, and all that is unanswered is sent again. A fifth thread,
+//! the [`watchdog`], finds out when a server has stopped answering.
 
 mod data;
 mod data_io;
 mod dial;
 mod inbox;
+mod job;
 mod meta;
 mod meta_receive;
 mod meta_send;
+mod outage;
 mod slots;
+pub(crate) mod watchdog;
 
-pub(crate) use data::{Data, Job, Transfers};
+pub(crate) use data::Data;
 pub(crate) use dial::{Client, Dialed, Endpoint};
 pub(crate) use inbox::Inbox;
+pub(crate) use job::{Job, Transfers};
 pub(crate) use meta::{Answer, Meta, Priority};
+pub(crate) use outage::{gave_up, Outages, Server};
 pub(crate) use slots::Slots;
 
 use crate::sys::errno;

@@ -19,6 +19,10 @@ pub const MIN_LEASE: Duration = Duration::from_secs(1);
 pub const MAX_LEASE: Duration = Duration::from_secs(300);
 /// How long the server remembers a client that is not connected, and keeps its removed files.
 pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
+/// How long a mount stays connected to a server that answers nothing.
+pub const MAX_SILENCE: Duration = Duration::from_secs(30);
+/// The most that the mount option `timeout` can be.
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long the helper tries to resolve, connect and authenticate.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
 /// Leases for which a client that keeps renewing may ignore a `Recall` or a `Reclaim`.

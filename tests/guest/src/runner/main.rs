@@ -112,6 +112,7 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
         .arg(&myself)
         .args(["--inside", cluster.name])
         .args(env::args_os().skip(1))
+        .envs(cluster.memory.map(|memory| ("KINFS_KERNEL_ARGS", format!("mem={memory}M"))))
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()

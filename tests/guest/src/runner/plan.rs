@@ -30,6 +30,8 @@ pub struct Cluster {
     pub policy: &'static str,
     pub guests: u8,
     pub mount_options: &'static str,
+    /// The MiB that a guest may use, if not all. The debug kernel needs far more.
+    pub memory: Option<u32>,
     /// Without them, the same tests of small files prove the path through the I/O server.
     inline_files: bool,
     /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
@@ -65,7 +67,7 @@ pub const CLUSTERS: &[Cluster] = &[
     Cluster::of("revalidate", &[&[traffic::REVALIDATE], EVERY_POLICY, LAST]),
     Cluster {
         only_long: false,
-        suites: &[&[deferred::IDLE], FAULTS],
+        suites: &[&[deferred::IDLE], FAULTS, &[outages::ALL]],
         ..Cluster::faults("faults", "adaptive")
     },
     Cluster::faults("faults_notify", "notify"),
@@ -75,6 +77,12 @@ pub const CLUSTERS: &[Cluster] = &[
         guests: 4,
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[peers::ALL, peer_faults::ALL, peer_faults::LAST]])
+    },
+    Cluster {
+        name: "scarce",
+        memory: Some(160),
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[scarcity::ALL]])
     },
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
     // Emulated encryption would take most of the time.
@@ -87,7 +95,7 @@ pub const CLUSTERS: &[Cluster] = &[
     Cluster {
         name: "long",
         only_long: true,
-        ..Cluster::of("adaptive", &[&[endurance::ALL, access::LONG]])
+        ..Cluster::of("adaptive", &[&[endurance::ALL, access::LONG, outages::LONG]])
     },
 ];
 
@@ -98,6 +106,7 @@ impl Cluster {
             policy,
             guests: 2,
             mount_options: "",
+            memory: None,
             inline_files: true,
             tight: false,
             only_long: false,
@@ -126,6 +135,7 @@ impl Cluster {
         let filters = &options.filters;
         tests.retain(|(name, _)| {
             (options.long || !self.only_long)
+                && (self.memory.is_none() || options.kernel == "stock")
                 && (filters.is_empty() || filters.iter().any(|filter| name.contains(filter)))
         });
         tests

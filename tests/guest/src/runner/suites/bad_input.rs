@@ -90,6 +90,10 @@ fn an_unknown_mount_option(t: &Test) {
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},encrypt=some"), &["encrypt"]);
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},prefetch=some"), &["prefetch"]);
     mount_fails(t, "server:/", &format!("credential={CREDENTIAL},peers=some"), &["peers", "rdma"]);
+    for value in ["soon", "-1", "86401"] {
+        let options = format!("credential={CREDENTIAL},timeout={value}");
+        mount_fails(t, "server:/", &options, &["timeout", "seconds"]);
+    }
     mount_fails(t, "server:/", "rw", &["credential"]);
     module_is_usable(t);
 }

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One request to the I/O server, and what it leaves behind for its file.
+
+use crate::sys::pages::{Pages, Role};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use kernel::{prelude::*, sync::Arc};
+use kinfs_proto::data::{Reply, Request};
+
+/// What has come of one file's requests. It is apart from the inode, because the receiving thread
+/// must not be the one to drop that.
+#[derive(Default)]
+pub(crate) struct Transfers {
+    /// Rises whenever a read ends.
+    pub(crate) fetches: AtomicU32,
+    /// Under a write grant: the size up to which the server has the file.
+    pub(crate) stored: AtomicU64,
+    /// The bytes that the file takes up.
+    pub(crate) allocated: AtomicU64,
+    /// Contents have been logged, and the server has not said since that the grant still stood.
+    pub(crate) logged: AtomicBool,
+    /// The pages may differ from what the server has.
+    pub(crate) spoiled: AtomicBool,
+    /// Rises before writeback ends with its pages dirty again.
+    pub(crate) put_off: AtomicU32,
+    /// The inode is being evicted, which waits for its reads and cannot be killed.
+    pub(crate) evicted: AtomicBool,
+}
+
+impl Transfers {
+    pub(crate) fn put_off(&self) {
+        self.put_off.fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+/// A request with its payload, or with room for the reply's.
+pub(crate) struct Job {
+    pub(crate) request: Request,
+    pub(crate) pages: Pages,
+    pub(crate) file: Option<Arc<Transfers>>,
+    /// The part of `pages` that a read fills.
+    pub(crate) window: Range<usize>,
+}
+
+impl Job {
+    /// One that moves all of `pages`.
+    pub(crate) fn new(request: Request, pages: Pages, file: Option<Arc<Transfers>>) -> Self {
+        Self { request, window: 0..pages.len(), pages, file }
+    }
+
+    /// One that moves no contents.
+    pub(crate) fn bare(request: Request, file: Option<Arc<Transfers>>) -> Self {
+        Self::new(request, Pages::new(Role::Bounce), file)
+    }
+
+    pub(super) fn reads(&self) -> bool {
+        matches!(self.request, Request::Read { .. })
+    }
+
+    pub(super) fn writes_back(&self) -> bool {
+        self.pages.role() == Role::Flushing
+    }
+
+    pub(super) fn is_probe(&self) -> bool {
+        self.request == Request::Space
+    }
+
+    pub(super) fn is_unwanted(&self) -> bool {
+        self.reads() && self.file.as_ref().is_some_and(|file| file.evicted.load(Ordering::Relaxed))
+    }
+
+    /// It is about to be dropped unanswered.
+    pub(super) fn put_off(&self) {
+        self.file.as_ref().filter(|_| self.writes_back()).inspect(|file| file.put_off());
+    }
+
+    /// Whether it is going to fill the page of `file` at `position`.
+    pub(super) fn fills(&self, file: &Arc<Transfers>, position: u64) -> bool {
+        let Request::Read { offset, .. } = self.request else { return false };
+        let start = offset - self.window.start as u64;
+        (start..start + self.pages.len() as u64).contains(&position)
+            && self.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
+    }
+
+    /// Tells its pages and its file how it has ended.
+    pub(crate) fn record(&self, result: Result<Reply>) {
+        self.pages.settle(result.map(drop));
+        let Some(file) = &self.file else { return };
+        match (self.request, result) {
+            (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
+            (request, Ok(Reply::Stored { allocated })) => {
+                file.allocated.store(allocated, Ordering::Relaxed);
+                if let Request::Write { offset, .. } = request {
+                    file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);
+                }
+            }
+            (Request::Write { .. }, Err(_)) => file.spoiled.store(true, Ordering::SeqCst),
+            _ => {}
+        }
+    }
+}

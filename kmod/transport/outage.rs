@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which servers are out of reach, and who goes on waiting for them.
+//!
+//! Giving up ends a wait, and nothing else: dirty pages, the log and grants stay, and are stored when
+//! the server is back.
+
+use super::Priority;
+use crate::sys::{clock, errno::ETIMEDOUT, task};
+use core::sync::atomic::{AtomicU64, Ordering};
+use core::time::Duration;
+use kernel::prelude::*;
+use kinfs_proto::Instant;
+
+/// The least that a wait at one server lasts before it is blamed on the other's absence.
+const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Server {
+    Meta,
+    Data,
+}
+
+impl Server {
+    fn other(self) -> Self {
+        match self {
+            Self::Meta => Self::Data,
+            Self::Data => Self::Meta,
+        }
+    }
+}
+
+/// Only the [watchdog](super::watchdog) changes it, and wakes all who wait while a server is out.
+#[derive(Default)]
+pub(crate) struct Outages {
+    /// The mount option.
+    pub(crate) timeout: Option<Duration>,
+    /// Since when each server has been out of reach, or zero.
+    meta: AtomicU64,
+    data: AtomicU64,
+}
+
+impl Outages {
+    pub(crate) fn new(timeout: Option<Duration>) -> Self {
+        Self { timeout, ..Self::default() }
+    }
+
+    fn word(&self, server: Server) -> &AtomicU64 {
+        match server {
+            Server::Meta => &self.meta,
+            Server::Data => &self.data,
+        }
+    }
+
+    pub(super) fn since(&self, server: Server) -> Option<Instant> {
+        Some(Instant(self.word(server).load(Ordering::Relaxed))).filter(|since| since.0 != 0)
+    }
+
+    pub(super) fn set(&self, server: Server, since: Option<Instant>) {
+        self.word(server).store(since.map_or(0, |since| since.0), Ordering::Relaxed);
+    }
+
+    pub(crate) fn any(&self) -> bool {
+        self.since(Server::Meta).or(self.since(Server::Data)).is_some()
+    }
+
+    /// Whether `server` has been out for as long as the mount option allows.
+    pub(super) fn has_timed_out(&self, server: Server) -> bool {
+        let both = self.since(server).zip(self.timeout);
+        both.is_some_and(|(since, timeout)| clock::now().since(since) >= timeout)
+    }
+
+    /// For one wait of the calling task, at `server`.
+    pub(crate) fn patience(&self, server: Server, priority: Priority) -> Patience<'_> {
+        let limit = match priority {
+            Priority::Writeback => Some(Duration::ZERO),
+            Priority::Owed => None,
+            // The mount's own threads have nobody to tell, and could only throw data away.
+            _ => self.timeout.filter(|_| !task::is_kernel_thread()),
+        };
+        Patience { outages: self, server, limit, began: None }
+    }
+}
+
+/// How long one wait goes on while a server is out.
+pub(crate) struct Patience<'a> {
+    outages: &'a Outages,
+    server: Server,
+    limit: Option<Duration>,
+    /// When it first found the other server out.
+    began: Option<Instant>,
+}
+
+impl Patience<'_> {
+    /// Fails with `ETIMEDOUT` if it is time to give up.
+    pub(crate) fn check(&mut self) -> Result {
+        let Some(limit) = self.limit else { return Ok(()) };
+        let lasted = |since, span| clock::now().since(since) >= span;
+        let own = self.outages.since(self.server).is_some_and(|since| lasted(since, limit));
+        // One server may be waiting for the other, or a task for a thread that needs the other.
+        let other = self.outages.since(self.server.other());
+        self.began = other.map(|_| self.began.unwrap_or_else(clock::now));
+        let other = self.began.is_some_and(|began| lasted(began, limit.max(BENEFIT_OF_DOUBT)));
+        (!own && !other).then_some(()).ok_or(ETIMEDOUT)
+    }
+}
+
+/// Whether a wait that has failed with `error` was given up, so that its request may yet take effect.
+pub(crate) fn gave_up(error: Error) -> bool {
+    error == EINTR || error == ETIMEDOUT
+}

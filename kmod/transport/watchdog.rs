@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that notices when a server has stopped answering.
+//!
+//! A request may rightly wait for long: for another host, or for a disk. So when nothing has been
+//! heard for a while, the server is asked something that it can answer at once. Only if that goes
+//! unanswered is it *silent*. It is *out* once the connection is gone as well.
+
+use super::outage::Server;
+use super::{Data, Endpoint, Meta};
+use crate::sys::{clock, task::Thread};
+use core::time::Duration;
+use kernel::{c_str, prelude::*, sync::Arc};
+use kinfs_proto::{limits::MAX_SILENCE, Instant};
+
+const TICK: Duration = Duration::from_millis(500);
+/// How long nothing is heard before the server is probed.
+const PROBE_AFTER: Duration = Duration::from_secs(1);
+/// A shorter silence is not worth a line in the log, unless programs get errors for it.
+const REPORT_AFTER: Duration = Duration::from_secs(2);
+
+/// What a connection has heard lately.
+#[derive(Default)]
+pub(super) struct Pulse {
+    /// Since when something has been awaited in vain.
+    quiet: Option<Instant>,
+    /// When a probe became due on the present connection.
+    probed: Option<Instant>,
+}
+
+/// The watchdog's findings on one connection.
+#[derive(Default)]
+pub(super) struct Reading {
+    /// Since when the server has been silent.
+    pub(super) silent: Option<Instant>,
+    /// Whether the connection is gone, or is to be ended now.
+    pub(super) dead: bool,
+}
+
+impl Pulse {
+    pub(super) fn heard(&mut self) {
+        *self = Self::default();
+    }
+
+    pub(super) fn wants_probe(&self) -> bool {
+        self.probed.is_some()
+    }
+
+    /// A connection that is not `online` counts as `waiting`.
+    pub(super) fn take(&mut self, endpoint: &Endpoint, online: bool, waiting: bool) -> Reading {
+        let now = clock::now();
+        self.quiet = (waiting || !online).then(|| self.quiet.unwrap_or(now));
+        let silent = self.quiet.map(|quiet| quiet + PROBE_AFTER).filter(|&since| since <= now);
+        self.probed = silent.filter(|_| online).map(|_| self.probed.unwrap_or(now));
+        let limit = endpoint.client.outages.timeout.unwrap_or(MAX_SILENCE).min(MAX_SILENCE);
+        let hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
+        Reading { silent, dead: hung || !online }
+    }
+}
+
+/// What the log has said of one server.
+#[derive(Default)]
+struct Bulletin {
+    reported: bool,
+}
+
+impl Bulletin {
+    fn update(&mut self, endpoint: &Endpoint, silent: Option<Instant>) {
+        let (server, timeout) = (&*endpoint.server, endpoint.client.outages.timeout);
+        let after = timeout.unwrap_or(REPORT_AFTER).min(REPORT_AFTER);
+        let overdue = silent.is_some_and(|since| clock::now().since(since) >= after);
+        match (self.reported, silent) {
+            (false, Some(_)) if overdue => pr_warn!("{server} does not answer; still trying\n"),
+            (true, None) => pr_warn!("{server} answers again\n"),
+            _ => return,
+        }
+        self.reported = !self.reported;
+    }
+}
+
+/// Records `reading`, and says whether the server is out, or has been until now.
+fn record(endpoint: &Endpoint, server: Server, reading: &Reading) -> bool {
+    let outages = &endpoint.client.outages;
+    // A new connection ends an outage only with its first answer.
+    let out = reading.dead || outages.since(server).is_some();
+    outages.set(server, reading.silent.filter(|_| out));
+    out
+}
+
+pub(crate) fn spawn(meta: Arc<Meta>, data: Arc<Data>) -> Result<Thread> {
+    Thread::spawn(c_str!("kinfs-watchdog"), move || {
+        let (mds, iod) = (&meta.endpoint, &data.endpoint);
+        let (mut of_mds, mut of_iod) = (Bulletin::default(), Bulletin::default());
+        while mds.client.helper.pause(TICK, &mds.client.closed).is_ok() {
+            let (names, contents) = (meta.examine(), data.examine());
+            let out = record(mds, Server::Meta, &names) | record(iod, Server::Data, &contents);
+            if mds.server.as_bytes() == iod.server.as_bytes() {
+                of_mds.update(mds, [names.silent, contents.silent].into_iter().flatten().min());
+            } else {
+                of_mds.update(mds, names.silent);
+                of_iod.update(iod, contents.silent);
+            }
+            if out {
+                meta.wake_all();
+                data.release_pages();
+            }
+        }
+    })
+}

@@ -1,0 +1,152 @@
+//! No server answers.
+
+use super::lifecycle::{stop_helper, traces};
+use crate::{
+    plan::suite,
+    probe::Probe,
+    relay::Relay,
+    test::{Test, MOUNT},
+};
+
+const SILENT: &str = "does not answer";
+const BACK: &str = "answers again";
+
+/// How often guest 1's kernel has logged `text` about `server`.
+#[track_caller]
+fn logged(t: &Test, server: &str, text: &str) -> usize {
+    t.on(1, "dmesg").matches(&format!("kinfs: {server} {text}")).count()
+}
+
+/// Runs `line` until it no longer times out.
+#[track_caller]
+fn recovers(t: &Test, probe: &Probe, line: &str) {
+    t.until("the mount has recovered", || match probe.ask(line) {
+        Err(error) if error.starts_with("ETIMEDOUT") => false,
+        answer => answer.map(|_| true).expect("no other error"),
+    });
+}
+
+suite!(ALL:
+    a_timeout_fails_every_kind_of_wait_and_loses_nothing,
+    a_hung_server_times_out_and_is_logged_once_each_way,
+    a_timeout_leaves_a_wait_for_a_lock_alone,
+    syncing_and_evicting_can_be_killed_while_the_server_is_down,
+    a_forced_unmount_ends_all_waits_and_the_module_unloads,
+);
+
+suite!(LONG: a_timeout_leaves_a_wait_for_a_dead_host_alone);
+
+fn a_timeout_fails_every_kind_of_wait_and_loses_nothing(t: &Test) {
+    t.probe(2).run("fill unread 1M 1; put small x");
+    let point = t.mount(1, "server", ",timeout=1,peers=off,prefetch=off");
+    let calls = [
+        "stat unknown size",
+        "ls .",
+        "pread unread 0 1",
+        "pread small 0 1",
+        "lock posix small shared",
+        "fsync large",
+        "fsync inline",
+        "syncfs large",
+        "free .",
+    ];
+    let waiters = calls.map(|_| t.probe_in(1, &point));
+    let writer = t.probe_in(1, &point);
+    writer.run("fill large 1M 2; open large large w; open inline inline w create");
+    for a in &waiters {
+        a.run("open unread unread r; open small small r; open large large r; open inline inline r");
+    }
+    writer.run("pwrite large 1M buffered; write inline buffered");
+    t.kill_server();
+    waiters.iter().zip(calls).for_each(|(a, call)| a.start(call));
+    waiters.iter().for_each(|a| a.finish_with("ETIMEDOUT"));
+    writer.fails("mkdir refused", "ETIMEDOUT");
+
+    t.start_server();
+    recovers(t, &writer, "fsync large; fsync inline; verify unread 1M 1");
+    let b = t.probe(2);
+    b.gives("open f large r; pread f 1M 9", "buffered");
+    b.gives("cat inline", "buffered");
+    b.run("absent refused; open f small rw; trylock posix f exclusive");
+}
+
+/// The connections stay up, and TCP acknowledges everything.
+fn a_hung_server_times_out_and_is_logged_once_each_way(t: &Test) {
+    let relay = Relay::start();
+    let a = t.probe_in(1, &t.mount(1, &relay.address, ",timeout=1,prefetch=off"));
+    a.run("put f x");
+    relay.hold_replies();
+    a.fails("stat unknown size", "ETIMEDOUT");
+    a.fails("free .", "ETIMEDOUT");
+    t.until("it is logged", || logged(t, &relay.address, SILENT) > 0);
+    assert_eq!(logged(t, &relay.address, BACK), 0);
+    relay.lose_replies();
+    recovers(t, &a, "cat f; free .");
+    t.until("the recovery is logged", || logged(t, &relay.address, BACK) > 0);
+    assert_eq!([SILENT, BACK, ""].map(|text| logged(t, &relay.address, text)), [1, 1, 2]);
+}
+
+fn a_timeout_leaves_a_wait_for_a_lock_alone(t: &Test) {
+    let (a, b) = (t.probe_in(1, &t.mount(1, "server", ",timeout=1")), t.probe(2));
+    b.run("open f f rw create; lock posix f exclusive");
+    a.start("open f f rw; lock posix f exclusive");
+    (0..8).for_each(|_| a.waits());
+    b.run("close f");
+    a.finish();
+}
+
+/// The server keeps the request for most of a lease.
+fn a_timeout_leaves_a_wait_for_a_dead_host_alone(t: &Test) {
+    let (a, b) = (t.probe_in(1, &t.mount(1, "server", ",timeout=1")), t.probe(2));
+    b.run("put f old; cat f");
+    t.cut(2);
+    a.gives("put f new; cat f", "new");
+}
+
+/// In each of these the kernel waits for I/O in a way that no signal ends.
+fn syncing_and_evicting_can_be_killed_while_the_server_is_down(t: &Test) {
+    t.probe(2).run("fill removed 1M 1");
+    let relay = Relay::start();
+    let point = t.mount(1, &relay.address, ",peers=off");
+    let [writer, syncer, reader] = [(); 3].map(|()| t.probe_in(1, &point));
+    reader.run("open f removed r; unlink removed");
+    writer.run("fill large 1M 2; open l large w; open i inline w create; open d . r; fsync d");
+    syncer.run("open d . r");
+    writer.run("pwrite l 1M buffered; write i buffered");
+    reader.run("fstat f size");
+    relay.hold_replies();
+    for (a, call) in [(&reader, "pread f 0 1"), (&syncer, "syncfs d")] {
+        a.start(call);
+        a.waits();
+    }
+    t.kill_server();
+    relay.lose_replies();
+    syncer.waits();
+    [reader, syncer].into_iter().for_each(Probe::kill);
+    t.start_server();
+    writer.run("fsync l; fsync i");
+    let b = t.probe(2);
+    b.gives("open f large r; pread f 1M 9", "buffered");
+    b.gives("cat inline", "buffered");
+}
+
+fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {
+    t.probe(2).run("fill unread 1M 1");
+    let calls = ["stat unknown size", "pread unread 0 1", "fsync dirty"];
+    let waiters = calls.map(|_| t.probe(1));
+    for a in &waiters {
+        a.run("open unread unread r; open dirty dirty w create; pwrite dirty 64K buffered");
+    }
+    // Deferred first, so that the server is back before the mount is.
+    stop_helper(t);
+    t.kill_server();
+    for (a, call) in waiters.iter().zip(calls) {
+        a.start(call);
+        a.waits();
+    }
+    assert!(t.on(1, &format!("umount -f {MOUNT} 2>&1 || true")).contains("busy"));
+    waiters.iter().for_each(|a| a.finish_with("EIO"));
+    drop(waiters);
+    t.on(1, &format!("umount -f {MOUNT}; rmmod kinfs"));
+    assert_eq!(traces(t), [""; 0]);
+}
