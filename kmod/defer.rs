@@ -85,9 +85,10 @@ impl Mount {
 }
 
 impl Inode {
-    /// If deferred changes to it have been lost, lets each of its open files hear of that.
+    /// If deferred changes or unsynced writes to it have been lost, lets each of its open files hear of that.
     pub(crate) fn report_loss(&self) {
-        if self.mount().meta().peek(|cache| cache.take_loss(Some(self.ino()))) {
+        let logged = self.mount().meta().peek(|cache| cache.take_loss(Some(self.ino())));
+        if logged | self.mount().data().take_loss(Some(&self.node().transfers)) {
             self.mapping().set_error(EIO);
         }
     }

@@ -7,12 +7,12 @@ use crate::sys::file::{Listing, Transfer};
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, FileOps, Seek};
 use crate::sys::task;
-use crate::transport::{Job, Priority};
+use crate::transport::Priority;
 use crate::{extents, read, readdir, write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 use kinfs_cache::Need;
-use kinfs_proto::{data::Request, Kind};
+use kinfs_proto::Kind;
 
 /// Takes what the I/O server has of a file to stable storage.
 fn sync_contents(inode: &Inode) -> Result {
@@ -20,7 +20,7 @@ fn sync_contents(inode: &Inode) -> Result {
     if view.attrs.inline {
         return Ok(());
     }
-    inode.mount().data().call(Job::bare(Request::Sync { ticket: view.ticket }, None)).map(drop)
+    inode.mount().data().sync(Some((&inode.node().transfers, view.ticket)))
 }
 
 impl FileOps for Kinfs {

@@ -46,11 +46,11 @@ impl Link {
         let name = || CString::try_from_fmt(fmt!("{server}"));
 
         let mds = endpoint(name()?, Channel::Meta);
-        let Dialed { socket: meta_socket, iod, local } = mds.dial(&complain)?;
+        let Dialed { socket: meta_socket, iod, local, .. } = mds.dial(&complain)?;
         let iod = endpoint(iod.map_or_else(name, Ok)?, channel);
-        let data_socket = iod.dial(&complain)?.socket;
+        let Dialed { socket: data_socket, epoch, .. } = iod.dial(&complain)?;
 
-        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
+        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod, epoch)?);
         let threads = Default::default();
         let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, threads };
         let [meta_tx, meta_rx, data_tx, data_rx, watch] = &mut link.threads;

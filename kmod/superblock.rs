@@ -50,11 +50,12 @@ impl SuperOps for Kinfs {
             };
         }
         mount.store_log(Priority::Normal)?;
-        if mount.meta().peek(|cache| cache.take_loss(None)) {
+        let synced = mount.data().sync(None);
+        if mount.meta().peek(|cache| cache.take_loss(None)) | mount.data().take_loss(None) {
             // This is how `syncfs` learns of it, even if the caller is `sync`.
             sb.cached_inode(mount.session.root.0).inspect(|root| root.mapping().set_error(EIO));
         }
-        mount.data().sync_all()
+        synced
     }
 
     fn spare(mount: &Mount) -> usize {

@@ -3,7 +3,7 @@
 use crate::{printable, stream, Credential, Failure};
 use kinfs_proto::hello::{Channel, Denial, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, PROTOCOL_VERSION};
-use kinfs_proto::{decode, ClientId, RequestId};
+use kinfs_proto::{data::Epoch, decode, ClientId, RequestId};
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError};
 use std::net::{Ipv6Addr, SocketAddr};
@@ -18,6 +18,8 @@ pub struct Connection {
     pub stream: TlsStream<TcpStream>,
     /// The I/O server's `HOST:PORT`, or empty if it is at the same address.
     pub iod: String,
+    /// Of the I/O server, if this connection is to that.
+    pub epoch: Epoch,
 }
 
 impl Connection {
@@ -124,7 +126,7 @@ async fn open(
         .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
         .map_err(|error| explain_handshake(address, &error))?;
     match decode(&welcome) {
-        Ok(Welcome::Accepted { iod }) => Ok(Connection { stream, iod: iod.into() }),
+        Ok(Welcome::Accepted { iod, epoch }) => Ok(Connection { stream, iod: iod.into(), epoch }),
         Ok(Welcome::Refused { reason }) => Err(Failure::new(
             Errno::PROTONOSUPPORT,
             format!("{address} refused the connection: {}", printable(reason)),

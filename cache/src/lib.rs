@@ -59,6 +59,7 @@ mod replies;
 mod seals;
 mod spare;
 mod stream;
+mod unsynced;
 
 pub use chores::{Chore, Surrender};
 pub use defer::{Deferral, Made};
@@ -75,6 +76,7 @@ pub use names::Resolved;
 pub use peers::{Leads, Sheet};
 pub use seals::{Seals, Stamp};
 pub use stream::Broken;
+pub use unsynced::{Covered, Exposure, Unsynced};
 
 use kinfs_proto::meta::HeldName;
 use kinfs_proto::{HashKey, Ino, NameHash, Position};

@@ -119,7 +119,7 @@ fn a_connect_is_answered_with_a_descriptor() {
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
     let mut module = Module::new();
     let answer = module.ask(connect(&address, &credential));
-    let Answer::Connected { fd: 3.., iod: "", local } = answer else { panic!("{answer:?}") };
+    let Answer::Connected { fd: 3.., iod: "", local, .. } = answer else { panic!("{answer:?}") };
     assert_eq!(local, loopback());
 }
 

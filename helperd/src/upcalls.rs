@@ -7,7 +7,7 @@ use kinfs_auth::{printable, Failure, HostId};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
-use kinfs_proto::{decode, hello::Channel, ClientId};
+use kinfs_proto::{data::Epoch, decode, hello::Channel, ClientId};
 use nix::libc;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
@@ -23,7 +23,7 @@ const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
 enum Found {
-    Socket { socket: TcpStream, iod: String, local: Ip },
+    Socket { socket: TcpStream, iod: String, epoch: Epoch, local: Ip },
     Peer { socket: TcpStream, host: HostId, clear: bool },
     Port(u16),
     Name(String),
@@ -67,8 +67,8 @@ async fn answer(
     // A socket in here stays open until the module has taken its own reference.
     let found = find(question, readers).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod, local }) => {
-            Answer::Connected { fd: socket.as_raw_fd().try_into()?, iod, local: *local }
+        Ok(Found::Socket { socket, iod, epoch, local }) => {
+            Answer::Connected { fd: socket.as_raw_fd().try_into()?, iod, epoch: *epoch, local: *local }
         }
         &Ok(Found::Peer { ref socket, host, clear }) => {
             Answer::Peer { fd: socket.as_raw_fd().try_into()?, host, clear }
@@ -121,14 +121,14 @@ async fn connect(
     client: ClientId,
 ) -> Result<Found, Failure> {
     let connection = kinfs_auth::connect(server, credential, channel, client).await?;
-    let iod = connection.iod.clone();
+    let (iod, epoch) = (connection.iod.clone(), connection.epoch);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
     }
     let socket = socket::for_kernel(connection.stream.into(), channel == Channel::ClearData)?;
     let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
-    Ok(Found::Socket { socket, iod, local: local.ip().into() })
+    Ok(Found::Socket { socket, iod, epoch, local: local.ip().into() })
 }
 
 fn path(bytes: &[u8]) -> &Path {

@@ -7,10 +7,10 @@ use super::{slots::Slots, Endpoint, Job, Priority, Server, Transfers};
 use crate::stats::Count;
 use crate::sys::wait::{Event, Locked, Sleep};
 use crate::sys::{errno::ETIMEDOUT, memory::GFP_NOFS, socket::Socket};
-use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
-use kinfs_proto::data::{Reply, Request};
+use kinfs_cache::Unsynced;
+use kinfs_proto::data::{Epoch, Reply, Request, Ticket};
 use kinfs_proto::{Instant, RequestId};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
@@ -34,6 +34,7 @@ pub(super) struct State {
     pub(super) jobs: Slots<Progress>,
     pub(super) socket: Option<Arc<Socket>>,
     pub(super) pulse: Pulse,
+    pub(super) unsynced: Unsynced,
     /// The mount is ending, and takes no more reads.
     quiescing: bool,
 }
@@ -49,9 +50,6 @@ impl State {
 #[pin_data]
 pub(crate) struct Data {
     pub(super) endpoint: Endpoint,
-    /// How many changes the server has acknowledged, and how many of them are known to be stable.
-    stores: AtomicU64,
-    synced: AtomicU64,
     #[pin]
     pub(super) state: Mutex<State>,
     /// A request has ended.
@@ -63,14 +61,12 @@ pub(crate) struct Data {
 }
 
 impl Data {
-    pub(crate) fn new(endpoint: Endpoint) -> Result<Arc<Self>> {
+    pub(crate) fn new(endpoint: Endpoint, epoch: Epoch) -> Result<Arc<Self>> {
         // One more is for the watchdog's probe.
-        let jobs = Slots::new(DEPTH + 2)?;
-        let state = State { jobs, socket: None, pulse: Pulse::default(), quiescing: false };
+        let (jobs, unsynced) = (Slots::new(DEPTH + 2)?, Unsynced::new(epoch));
+        let state = State { jobs, socket: None, pulse: Pulse::default(), unsynced, quiescing: false };
         let data = pin_init!(Self {
             endpoint,
-            stores: AtomicU64::new(0),
-            synced: AtomicU64::new(0),
             state <- new_mutex!(state),
             ended <- Event::new(),
             outbound <- Event::new(),
@@ -192,14 +188,25 @@ impl Data {
         self.ended.wake();
     }
 
-    /// Takes all that has been stored to stable storage.
-    pub(crate) fn sync_all(&self) -> Result {
-        let stores = self.stores.load(Ordering::SeqCst);
-        if self.synced.load(Ordering::SeqCst) < stores {
-            self.call(Job::bare(Request::SyncAll, None))?;
-            self.synced.fetch_max(stores, Ordering::SeqCst);
-        }
+    /// Takes what has been stored of a file, or of all, to stable storage.
+    pub(crate) fn sync(&self, file: Option<(&Transfers, Ticket)>) -> Result {
+        let state = self.state.lock();
+        let (any, covered) = (state.unsynced.any(), state.unsynced.cover());
+        drop(state);
+        let request = match file {
+            // Other hosts may have written to it.
+            Some((_, ticket)) => Request::Sync { ticket },
+            None if any => Request::SyncAll,
+            None => return Ok(()),
+        };
+        self.call(Job::bare(request, None))?;
+        self.state.lock().unsynced.synced(file.map(|(file, _)| &file.exposure), covered);
         Ok(())
+    }
+
+    /// Whether the server may have lost writes to `file`, or to any. It says so once.
+    pub(crate) fn take_loss(&self, file: Option<&Transfers>) -> bool {
+        self.state.lock().unsynced.take_loss(file.map(|file| &file.exposure))
     }
 
     /// The watchdog's look at the connection, which it ends if that has hung.
@@ -251,7 +258,7 @@ impl Data {
             core::mem::replace(progress, Progress::Done(result))
         {
             if let Ok(Reply::Stored { .. }) = result {
-                self.stores.fetch_add(1, Ordering::SeqCst);
+                state.unsynced.stored(job.file.as_ref().map(|file| &file.exposure));
             }
             job.record(result);
             state.jobs.mark_sent(id);

@@ -4,7 +4,7 @@
 //! the socket to the page cache with one.
 
 use super::data::{Data, State};
-use super::{inbox::Inbox, refusal, Job};
+use super::{dial::Complain, inbox::Inbox, refusal, Job};
 use crate::stats::Count;
 use crate::sys::errno::EPROTO;
 use crate::sys::{memory, socket::Socket, task::Thread, wait::Sleep};
@@ -79,7 +79,14 @@ impl Data {
             let Err(cause) = this.receive(&mut inbox) else { continue };
             inbox.socket.shut_down();
             this.go_offline();
-            if this.endpoint.redial(cause, &mut inbox, |inbox, _| this.go_online(inbox)).is_err() {
+            let greet = |inbox: &mut Inbox, epoch, _: Complain<'_>| {
+                if this.state.lock().unsynced.connected(epoch) {
+                    let server = &*this.endpoint.server;
+                    pr_err!("{server} has lost power, and perhaps writes that were not synced\n");
+                }
+                this.go_online(inbox)
+            };
+            if this.endpoint.redial(cause, &mut inbox, greet).is_err() {
                 return;
             }
         })

@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_proto::upcall::{Answer, Question};
-use kinfs_proto::{hello::Channel, peer::Ip, ClientId};
+use kinfs_proto::{data::Epoch, hello::Channel, peer::Ip, ClientId};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -41,6 +41,7 @@ pub(crate) struct Dialed {
     pub(crate) socket: Arc<Socket>,
     /// The I/O server's address, if that is another.
     pub(crate) iod: Option<CString>,
+    pub(crate) epoch: Epoch,
     /// This end's address.
     pub(crate) local: Ip,
 }
@@ -67,9 +68,9 @@ impl Endpoint {
                 false => error,
             })?;
         match (answered.socket.take(), answered.answer()?) {
-            (Some(socket), Answer::Connected { iod, local, .. }) => {
+            (Some(socket), Answer::Connected { iod, epoch, local, .. }) => {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
-                Ok(Dialed { socket: Arc::new(socket, GFP_NOFS)?, iod: iod.transpose()?, local })
+                Ok(Dialed { socket: Arc::new(socket, GFP_NOFS)?, iod: iod.transpose()?, epoch, local })
             }
             (_, Answer::Failed { errno, reason }) => {
                 Err(complain(errno::from_number(errno.into()), fmt!("{reason}")))
@@ -84,7 +85,7 @@ impl Endpoint {
         &self,
         cause: Error,
         inbox: &mut Inbox,
-        greet: impl Fn(&mut Inbox, Complain<'_>) -> Result,
+        greet: impl Fn(&mut Inbox, Epoch, Complain<'_>) -> Result,
     ) -> Result {
         let (server, client) = (&*self.server, &self.client);
         client.helper.pause(FIRST_PAUSE, &client.closed)?;
@@ -101,9 +102,9 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Ok(Dialed { socket, .. }) = self.dial(&complain) {
+            if let Ok(Dialed { socket, epoch, .. }) = self.dial(&complain) {
                 inbox.reset(socket);
-                if greet(inbox, &complain).is_ok() {
+                if greet(inbox, epoch, &complain).is_ok() {
                     client.stats.count(Count::Reconnects);
                     return Ok(());
                 }

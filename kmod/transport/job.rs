@@ -6,6 +6,7 @@ use crate::sys::pages::{Pages, Role};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use kernel::{prelude::*, sync::Arc};
+use kinfs_cache::Exposure;
 use kinfs_proto::data::{Reply, Request};
 
 /// What has come of one file's requests. It is apart from the inode, because the receiving thread
@@ -26,6 +27,7 @@ pub(crate) struct Transfers {
     pub(crate) put_off: AtomicU32,
     /// The inode is being evicted, which waits for its reads and cannot be killed.
     pub(crate) evicted: AtomicBool,
+    pub(super) exposure: Exposure,
 }
 
 impl Transfers {

@@ -45,7 +45,7 @@ impl Meta {
             let cause = this.receive(&mut inbox);
             inbox.socket.shut_down();
             this.go_offline(this.state.lock());
-            let greet = |inbox: &mut Inbox, complain: Complain<'_>| {
+            let greet = |inbox: &mut Inbox, _, complain: Complain<'_>| {
                 this.greet(inbox, b"", Some(session.anchor()), complain).map(drop)
             };
             if this.endpoint.redial(cause, &mut inbox, greet).is_err() {

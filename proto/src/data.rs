@@ -10,6 +10,11 @@ wire_newtype! {
     pub struct Mac([u8; 16]);
 }
 
+wire_newtype! {
+    /// Changes when an I/O server may have lost writes that were not synced, as with its power.
+    pub struct Epoch(u64);
+}
+
 wire_struct! {
     /// Leave to read or write one file.
     pub struct Ticket {

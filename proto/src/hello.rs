@@ -3,7 +3,7 @@
 //! The client sends one framed [`Hello`], the server answers one framed [`Welcome`] and then stays
 //! silent until it is spoken to, so that no byte is left behind in the helper's buffers.
 
-use crate::ClientId;
+use crate::{data::Epoch, ClientId};
 
 /// The first bytes of a [`Hello`].
 pub const MAGIC: [u8; 4] = *b"kinf";
@@ -58,7 +58,8 @@ wire_enum! {
     pub enum Welcome<'a> {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
-        1 => Accepted { iod: &'a str },
+        /// `epoch` means something only on a connection for contents.
+        1 => Accepted { iod: &'a str, epoch: Epoch },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
         2 => Peer { clear: bool },
         3 => Denied { denial: Denial, reason: &'a str },

@@ -14,3 +14,4 @@ mod refusals;
 mod rig;
 mod spare;
 mod trust;
+mod unsynced;

@@ -41,7 +41,7 @@ macro_rules! enums {
 }
 
 newtypes! {
-    data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
+    data::Mac, data::Epoch, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
     peer::Ip, peer::PageSet,
 }
 
@@ -95,7 +95,7 @@ enums! {
     }
     hello::Channel { Meta Data ClearData Revocations Backup }
     hello::Denial { Revoked Expired Crowded }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod) Peer(clear) Denied(denial reason) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch) Peer(clear) Denied(denial reason) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
@@ -142,7 +142,7 @@ enums! {
         Call(peer credential clear client) Listen(ip credential clear client) Accept(client)
     }
     upcall::Answer<'static> {
-        Failed(errno reason) Connected(fd iod local) Name(name) Id(id) Unknown Peer(fd host clear)
+        Failed(errno reason) Connected(fd iod epoch local) Name(name) Id(id) Unknown Peer(fd host clear)
         Listening(port)
     }
 }

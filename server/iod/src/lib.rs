@@ -14,7 +14,7 @@ use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{HostId, Identity, Shares, TicketKey};
-use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::data::{Epoch, Reply, Request};
 use kinfs_proto::Ino;
 use kinfs_store::objects::Objects;
 use lanes::{Lanes, Share};
@@ -59,6 +59,11 @@ impl Iod {
     /// Has `tell` called for each file that is found damaged. Only the first such call counts.
     pub fn on_damage(&self, tell: impl Fn(Ino) + Send + Sync + 'static) {
         self.on_damage.get_or_init(|| Box::new(tell));
+    }
+
+    /// What clients are told when they connect.
+    pub fn epoch(&self) -> Epoch {
+        self.objects.epoch()
     }
 
     /// The counters, by name.

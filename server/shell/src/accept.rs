@@ -110,8 +110,9 @@ impl Services {
             },
             Err(reason) => Err((None, reason)),
         };
+        let epoch = self.iod.as_ref().map(|iod| iod.epoch()).unwrap_or_default();
         let welcome = match &verdict {
-            Ok(_) => Welcome::Accepted { iod: &self.iod_address },
+            Ok(_) => Welcome::Accepted { iod: &self.iod_address, epoch },
             Err((None, reason)) => Welcome::Refused { reason },
             Err((Some(denial), reason)) => Welcome::Denied { denial: *denial, reason },
         };

@@ -20,6 +20,7 @@ suite!(ALL:
     a_cut_off_writers_late_writes_to_an_inline_file_are_refused_and_reported,
     an_expired_host_keeps_what_nobody_wanted,
     what_fsync_acknowledged_survives_sigkill,
+    a_sync_fails_after_the_servers_host_has_lost_power,
     open_files_and_locks_carry_on_across_a_restart,
     a_change_whose_reply_was_lost_is_applied_once,
     a_busy_mount_loses_and_repeats_nothing_across_a_restart,
@@ -127,6 +128,20 @@ fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
     b.gives("cat global", "synced");
     b.gives("open f large-sync r; pread f 64K 9", "stable");
     b.gives("open f large-global r; pread f 64K 9", "synced");
+}
+
+fn a_sync_fails_after_the_servers_host_has_lost_power(t: &Test) {
+    let a = t.probe_in(1, &t.mount(1, "server", ""));
+    a.run("open s synced w create; pwrite s 64K stable; fsync s; open d . r");
+    a.run("fill unsynced 1M 1; open u unsynced r");
+    t.kill_server();
+    // The store takes itself to have been open in another boot of its host.
+    t.host(r#"cd "$KINFS_DIR/data"; ln -sfn "$(readlink epoch | cut -d: -f1):0" epoch"#);
+    t.start_server();
+    a.run("fsync s");
+    a.fails("fsync u", "EIO");
+    a.fails("syncfs d", "EIO");
+    a.run("fill unsynced 1M 1; fsync u; syncfs d");
 }
 
 fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
