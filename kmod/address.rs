@@ -5,7 +5,7 @@
 use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
-use crate::sys::{clock, errno::ETIMEDOUT, folio::LockedFolio};
+use crate::sys::{clock, folio::LockedFolio};
 use crate::transport::{gave_up, Job, Priority};
 use crate::{peers, Inode, Kinfs};
 use core::{mem::replace, sync::atomic::Ordering};
@@ -123,10 +123,6 @@ impl AddressOps for Kinfs {
             }
             Ok(())
         });
-        match gathered.inspect_err(|_| inode.node().transfers.put_off()).and_then(|()| run.finish()) {
-            // The pages are dirty again, and `flush` knows.
-            Err(error) if error == ETIMEDOUT => Ok(()),
-            result => result,
-        }
+        gathered.inspect_err(|_| inode.node().transfers.put_off()).and_then(|()| run.finish())
     }
 }

@@ -3,8 +3,8 @@
 //! The thread that tidies up after the server's notices.
 
 use crate::{moved, Inode, SuperBlock};
-use core::{cell::Cell, sync::atomic::Ordering};
-use kernel::{prelude::*, types::ARef};
+use core::cell::Cell;
+use kernel::types::ARef;
 use kinfs_cache::Chore;
 use kinfs_proto::Ino;
 
@@ -19,7 +19,7 @@ pub(crate) fn work(sb: &SuperBlock) {
         // If that fails, the directory is found by the next path that leads to it.
         Chore::Relocate(ino) => with_inode(ino, |dir| _ = moved::relocate(&dir)),
         Chore::Settle(ino) => with_inode(ino, |dir| dir.node().moves.settle()),
-        Chore::LocksLost(ino) => with_inode(ino, |inode| report_lost_locks(&inode)),
+        Chore::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
         Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
     });
 }
@@ -28,17 +28,6 @@ fn evict(inode: ARef<Inode>) {
     // With its link count at zero, the kernel evicts it when its last user has gone.
     let _ = inode.install();
     inode.doom();
-}
-
-fn report_lost_locks(inode: &Inode) {
-    if inode.has_locks() {
-        pr_err!(
-            "locks on inode {} are lost: another host took them while this one was cut off\n",
-            inode.number()
-        );
-        inode.node().locks_lost.store(true, Ordering::Relaxed);
-        inode.mapping().set_error(EIO);
-    }
 }
 
 /// Evicts about `count` inodes and names, going round from `from`, and returns where it stopped.

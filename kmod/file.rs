@@ -30,6 +30,8 @@ impl FileOps for Kinfs {
         if file.readable() && !file.starts_empty() {
             inode.refresh(Need::Contents)?;
         }
+        // Earlier losses are not this file's.
+        file.take_lock_loss();
         if file.writable() {
             inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
         }

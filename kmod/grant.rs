@@ -33,6 +33,7 @@ impl<'a> Turn<'a> {
     pub(crate) fn take(inode: &'a Inode, grant: Grant, purpose: Use) -> Result<Self> {
         Self::acquire(inode, grant)?;
         let mut turn = Self { inode, brief: purpose == Use::Call, writes: false };
+        inode.check_locks();
         let node = inode.node();
         let ready = match (grant, purpose) {
             (Grant::Write, Use::Call) => node.writing.load(Ordering::Acquire),

@@ -6,7 +6,7 @@
 use crate::sys::errno::EPROTO;
 use crate::sys::{clock, lock::LockRequest, ops::LockOps, task, wait::Sleep};
 use crate::transport::{gave_up, Priority};
-use crate::{Inode, Kinfs};
+use crate::{File, Inode, Kinfs};
 use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
@@ -61,8 +61,10 @@ impl LockOps for Kinfs {
         loop {
             let events = meta.peek(|cache| cache.lock_events(ino));
             if try_lock(inode, lock, request)? {
+                // An earlier loss must not be taken for that of this lock.
+                inode.report_lost_locks();
                 // What is in the way here has just been weakened, unless the server has taken it.
-                let patient = !inode.node().locks_lost.load(Ordering::Relaxed);
+                let patient = inode.node().lock_losses.load(Ordering::Relaxed) == 0;
                 return request.record(lock.mode, patient).inspect_err(|_| _ = unlock(inode, lock));
             }
             // As on a local file system, a failed conversion has cost the old lock.
@@ -95,5 +97,37 @@ impl LockOps for Kinfs {
             _ => return Err(EPROTO),
         }
         Ok(())
+    }
+}
+
+impl Inode {
+    /// If the server has taken the locks on it away, lets each of its open files hear of that.
+    pub(crate) fn report_lost_locks(&self) {
+        // Under the cache's lock, so that whoever finds nothing to report finds the error set.
+        self.mount().meta().peek(|cache| {
+            if cache.take_lost_locks(self.ino()) && self.has_locks() {
+                let ino = self.number();
+                pr_err!("locks on inode {ino} are lost: they were taken while this host was cut off\n");
+                self.mapping().set_error(EIO);
+                self.node().lock_losses.fetch_add(1, Ordering::Relaxed);
+            }
+        });
+    }
+
+    /// The same for a system call that has just heard from the server, and may have overtaken the
+    /// thread that does it otherwise.
+    pub(crate) fn check_locks(&self) {
+        if self.has_locks() {
+            self.report_lost_locks();
+        }
+    }
+}
+
+impl File {
+    /// Whether locks on it have been lost since this was last asked.
+    #[inline]
+    pub(crate) fn take_lock_loss(&self) -> bool {
+        let losses = self.inode().node().lock_losses.load(Ordering::Relaxed);
+        losses != 0 && self.note().swap(losses, Ordering::Relaxed) != losses
     }
 }

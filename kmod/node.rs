@@ -13,7 +13,7 @@ use crate::sys::memory::{Bytes, GFP_NOFS};
 use crate::sys::{clock, superblock::Found, wait::Sleep};
 use crate::transport::{Priority, Transfers};
 use crate::{Inode, SuperBlock};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Heat, Need, Stamp, Trust, View};
@@ -67,8 +67,8 @@ pub(crate) struct Node {
     /// Whether other hosts are taking turns at it.
     pub(crate) shared: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
-    /// Whether this host's table may have locks that the server has taken away.
-    pub(crate) locks_lost: AtomicBool,
+    /// How often the server has taken away locks, which this host's table may still have.
+    pub(crate) lock_losses: AtomicUsize,
     /// Whether [`State::published`] is there.
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
@@ -96,7 +96,7 @@ impl Node {
             hits: AtomicU8::new(0),
             shared: AtomicBool::new(false),
             has_xattrs: AtomicBool::new(false),
-            locks_lost: AtomicBool::new(false),
+            lock_losses: AtomicUsize::new(0),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             mapped: AtomicBool::new(false),
@@ -206,6 +206,7 @@ impl Inode {
                 break;
             }
         }
+        self.check_locks();
         let view = self.install()?;
         match need {
             Need::Contents => self.sync_pages(&view),

@@ -15,11 +15,17 @@ type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
 
 #[inline]
 pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {
-    let bypass = transfer.direct() || transfer.file().inode().node().shared.load(Ordering::Relaxed);
-    match bypass {
+    let (file, node) = (transfer.file(), transfer.file().inode().node());
+    let len = match transfer.direct() || node.shared.load(Ordering::Relaxed) {
         false => read_cached(transfer)?.map_or_else(|| read_in_turns(transfer), Ok),
         true => read_in_turns(transfer),
+    }?;
+    // The reader may believe that a lock has kept writers out.
+    if file.take_lock_loss() {
+        transfer.rewind(len);
+        return Err(EIO);
     }
+    Ok(len)
 }
 
 /// Reads through the page cache, holding nothing that a writer would have to wait for.

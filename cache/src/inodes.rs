@@ -136,6 +136,11 @@ impl<M: Memory> Cache<M> {
         self.nodes.get(&ino).map_or(0, |node| node.lock_events)
     }
 
+    /// Whether the locks on `ino` have been taken away since this was last asked.
+    pub fn take_lost_locks(&mut self, ino: Ino) -> bool {
+        self.nodes.get_mut(&ino).is_some_and(|node| core::mem::take(&mut node.locks_lost))
+    }
+
     /// The first cached inode from `ino` on.
     pub fn first_inode_from(&mut self, ino: Ino) -> Option<Ino> {
         self.nodes.first_from(&ino)

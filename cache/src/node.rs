@@ -61,6 +61,8 @@ pub(crate) struct Node {
     pub(crate) gaps: u32,
     /// Whether a lock has been set through this mount.
     pub(crate) locks: bool,
+    /// Whether they have been taken away, and their owners not told yet.
+    pub(crate) locks_lost: bool,
     /// Rises when those who wait for a lock should ask again.
     pub(crate) lock_events: u32,
     pub(crate) pending: Pending,
@@ -94,6 +96,7 @@ impl Node {
             paged: (Generation(0), Instant(0)),
             gaps: 0,
             locks: false,
+            locks_lost: false,
             lock_events: 0,
             pending: Pending::default(),
             unmapping: false,

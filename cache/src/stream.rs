@@ -166,7 +166,9 @@ impl<M: Memory> Cache<M> {
             }
             Notice::LockFreed { ino } => self.wake_lock_waiters(ino),
             Notice::LocksLost { ino } => {
-                self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = false);
+                if let Some(node) = self.nodes.get_mut(&ino) {
+                    (node.locks, node.locks_lost) = (false, true);
+                }
                 self.add_chore(ino, Pending::LOCKS_LOST);
             }
             Notice::Reclaim { term } => self.end_term(term),

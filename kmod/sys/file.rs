@@ -5,7 +5,7 @@
 use super::errno::from_size;
 use super::inode::{format_of, Inode};
 use super::{iter::UserIter, FileSystem};
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use core::{marker::PhantomData, ops::Range};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
@@ -80,6 +80,13 @@ impl<F: FileSystem> File<F> {
     pub(crate) fn take_error(&self) -> Result {
         // SAFETY: The file is valid.
         to_result(unsafe { bindings::file_check_and_advance_wb_err(self.raw()) })
+    }
+
+    /// A word for the file system's own use. It starts as zero.
+    #[inline]
+    pub(crate) fn note(&self) -> &AtomicUsize {
+        // SAFETY: The field is aligned, lives as long as the file, and is used only through this.
+        unsafe { AtomicUsize::from_ptr(core::ptr::addr_of_mut!((*self.raw()).private_data).cast()) }
     }
 
     /// Copies `range` to `position` in `to` by reading and writing, and returns how much. Only for

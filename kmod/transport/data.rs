@@ -93,7 +93,7 @@ impl Data {
             let vacancy = state.jobs.vacancy().filter(|_| state.jobs.used() < DEPTH);
             refused.then_some(None).or(vacancy.map(Some))
         };
-        let reachable = self.endpoint.client.outages.patience(Server::Data, priority).check();
+        let reachable = self.endpoint.check_reach(Server::Data, priority);
         let (mut state, id) =
             reachable.and_then(|()| self.wait(priority, room)).inspect_err(|_| job.put_off())?;
         let Some(id) = id else {
@@ -146,10 +146,11 @@ impl Data {
         self.wait(Priority::Normal, |state| state.find(changes).is_none().then_some(())).map(drop)
     }
 
-    /// Waits until neither server is out, or the mount is closed.
+    /// Waits until neither server is out. `EIO` once the mount is closed.
     pub(crate) fn await_servers(&self) -> Result {
         let over = || self.endpoint.is_closed() || !self.endpoint.client.outages.any();
-        self.wait(Priority::Normal, |_| over().then_some(())).map(drop)
+        self.wait(Priority::Normal, |_| over().then_some(())).map(drop)?;
+        (!self.endpoint.is_closed()).then_some(()).ok_or(EIO)
     }
 
     /// Waits until no request is in flight. Reads fail rather than wait for a new connection.
@@ -209,7 +210,7 @@ impl Data {
         self.state.lock().unsynced.take_loss(file.map(|file| &file.exposure))
     }
 
-    /// The watchdog's look at the connection, which it ends if that has hung.
+    /// The watchdog's look at the connection.
     pub(super) fn examine(&self) -> Reading {
         let mut state = self.state.lock();
         let (online, waiting) = (state.socket.is_some(), state.find(|_| true).is_some());
@@ -222,10 +223,7 @@ impl Data {
                 self.outbound.wake();
             }
         }
-        let hung = state.socket.clone().filter(|_| reading.dead);
-        drop(state);
-        hung.inspect(|socket| socket.shut_down());
-        reading
+        Reading { hung: state.socket.clone().filter(|_| reading.dead), ..reading }
     }
 
     /// While the server is out, ends the I/O for which the kernel would wait without limit, and has
@@ -249,7 +247,7 @@ impl Data {
 
     pub(super) fn go_offline(&self) {
         self.state.lock().socket = None;
-        self.ended.wake();
+        self.release_pages();
     }
 
     pub(super) fn finish(&self, state: &mut State, id: RequestId, result: Result<Reply>) {

@@ -2,7 +2,7 @@
 
 //! Getting a connection from the helper.
 
-use super::{inbox::Inbox, Outages};
+use super::{inbox::Inbox, Outages, Priority, Server};
 use crate::helper::Helper;
 use crate::stats::{Count, Stats};
 use crate::sys::errno::{self, is_of_network, ENOTCONN, EPROTO, ETIMEDOUT};
@@ -52,6 +52,15 @@ pub(crate) type Complain<'a> = &'a dyn Fn(Error, Arguments<'_>) -> Error;
 impl Endpoint {
     pub(super) fn is_closed(&self) -> bool {
         self.client.closed.load(Ordering::Relaxed)
+    }
+
+    /// Fails with `ETIMEDOUT` if a request of `priority` is not even worth queueing.
+    pub(super) fn check_reach(&self, server: Server, priority: Priority) -> Result {
+        match self.is_closed() {
+            // The queue refuses it for good.
+            true => Ok(()),
+            false => self.client.outages.patience(server, priority).check(),
+        }
     }
 
     pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<Dialed> {

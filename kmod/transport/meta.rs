@@ -226,7 +226,7 @@ impl Meta {
         if len > Header::LEN + MAX_BODY {
             return Err(E2BIG);
         }
-        self.endpoint.client.outages.patience(Server::Meta, priority).check()?;
+        self.endpoint.check_reach(Server::Meta, priority)?;
         let replied = !matches!(progress, Progress::OneWay);
         let (mut parts, queued) = (Some((memory::zeroed(len)?, progress)), clock::now());
         self.watch((Sleep::Killable, priority), None, |state| {
@@ -284,7 +284,7 @@ impl Meta {
         }
     }
 
-    /// The watchdog's look at the connection, which it ends if that has hung.
+    /// The watchdog's look at the connection.
     pub(super) fn examine(&self) -> Reading {
         let mut locked = self.state.lock();
         let state = &mut *locked;
@@ -298,10 +298,7 @@ impl Meta {
         if state.pulse.wants_probe() {
             self.outbound.wake();
         }
-        let hung = state.socket.clone().filter(|_| reading.dead && state.online);
-        drop(locked);
-        hung.inspect(|socket| socket.shut_down());
-        reading
+        Reading { hung: state.socket.clone().filter(|_| reading.dead && state.online), ..reading }
     }
 
     /// Has all tasks that wait consider giving up.

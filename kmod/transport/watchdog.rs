@@ -8,7 +8,7 @@
 
 use super::outage::Server;
 use super::{Data, Endpoint, Meta};
-use crate::sys::{clock, task::Thread};
+use crate::sys::{clock, socket::Socket, task::Thread};
 use core::time::Duration;
 use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_proto::{limits::MAX_SILENCE, Instant};
@@ -35,6 +35,8 @@ pub(super) struct Reading {
     pub(super) silent: Option<Instant>,
     /// Whether the connection is gone, or is to be ended now.
     pub(super) dead: bool,
+    /// The one to end.
+    pub(super) hung: Option<Arc<Socket>>,
 }
 
 impl Pulse {
@@ -54,7 +56,7 @@ impl Pulse {
         self.probed = silent.filter(|_| online).map(|_| self.probed.unwrap_or(now));
         let limit = endpoint.client.outages.timeout.unwrap_or(MAX_SILENCE).min(MAX_SILENCE);
         let hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
-        Reading { silent, dead: hung || !online }
+        Reading { silent, dead: hung || !online, hung: None }
     }
 }
 
@@ -78,12 +80,14 @@ impl Bulletin {
     }
 }
 
-/// Records `reading`, and says whether the server is out, or has been until now.
+/// Acts on `reading`, and says whether the server is out, or has been until now.
 fn record(endpoint: &Endpoint, server: Server, reading: &Reading) -> bool {
     let outages = &endpoint.client.outages;
     // A new connection ends an outage only with its first answer.
     let out = reading.dead || outages.since(server).is_some();
     outages.set(server, reading.silent.filter(|_| out));
+    // Only now, since its receiver looks at the outage before it connects again.
+    reading.hung.iter().for_each(|socket| socket.shut_down());
     out
 }
 

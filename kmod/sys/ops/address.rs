@@ -3,7 +3,7 @@
 //! `address_space_operations`.
 
 use super::Operations;
-use crate::sys::errno::to_int;
+use crate::sys::errno::{to_int, ETIMEDOUT};
 use crate::sys::{folio::LockedFolio, inode::Inode, pages::Picked, FileSystem};
 use core::{iter::from_fn, marker::PhantomData, ptr};
 use kernel::ffi::c_int;
@@ -17,6 +17,7 @@ pub(crate) trait AddressOps: FileSystem {
     /// Starts reading `folios`, which follow each other in the file.
     fn fill(inode: &Inode<Self>, folios: impl Iterator<Item = LockedFolio>) -> Result;
     /// Starts writing `folios` back. Each must be dealt with before the next is taken.
+    /// `ETIMEDOUT` means that they are to be written later, and is no error.
     fn write_back(inode: &Inode<Self>, folios: impl Iterator<Item = Picked>) -> Result;
 }
 
@@ -64,6 +65,8 @@ unsafe extern "C" fn writepages<F: Operations>(
     control: *mut bindings::writeback_control,
 ) -> c_int {
     let (mut last, mut error) = (ptr::null_mut(), 0);
+    // SAFETY: The control is ours for the call.
+    let quota = unsafe { (*control).nr_to_write };
     let mut folios = from_fn(|| {
         // SAFETY: Both are ours for the call. The control's batch holds `last` until this moves on,
         // and each folio that it gives is locked, clean and not under writeback.
@@ -77,5 +80,11 @@ unsafe extern "C" fn writepages<F: Operations>(
     let result = F::write_back(unsafe { Inode::from_raw((*mapping).host) }, folios.by_ref());
     // The kernel's iteration must run to its end. What is picked now stays dirty.
     folios.for_each(drop);
-    to_int(result)
+    if result != Err(ETIMEDOUT) {
+        return to_int(result);
+    }
+    // Or the flusher would take the folios for written, and come back at once for more.
+    // SAFETY: The control is ours for the call.
+    unsafe { (*control).pages_skipped += quota - (*control).nr_to_write };
+    0
 }

@@ -81,10 +81,15 @@ impl Engine {
     /// The first lock in the way of `wanted`, once those whose holder has no lease are gone.
     fn conflict(&mut self, wanted: &Locked) -> Option<Lock> {
         let holders = self.locks.in_the_way(wanted).map(|held| held.client);
-        let lapsed: BTreeSet<_> = holders.filter(|&who| self.lease_end(who).is_none()).collect();
+        let others = holders.filter(|&who| who != wanted.client);
+        let lapsed: BTreeSet<_> = others.filter(|&who| self.lease_end(who).is_none()).collect();
         for holder in lapsed {
             self.drop_locks(holder, wanted.ino);
-            self.tell(holder, Notice::LocksLost { ino: wanted.ino });
+            // It is told when it says what it has kept. On this connection it could miss that, take
+            // another lock on the file, and then seem to have lost none.
+            if let Some(conn) = self.clients.get(&holder).and_then(|client| client.conn) {
+                self.close(conn, "its lease has ended, and another host wants its locks");
+            }
         }
         let held = self.locks.in_the_way(wanted).min_by_key(|held| held.lock.start)?;
         let pid = if held.client == wanted.client { held.lock.pid } else { 0 };

@@ -98,7 +98,7 @@ fn a_silent_holder_loses_all_its_locks_on_the_file_to_a_waiter() {
     assert!(take(&mut w, A, ino, whole(Exclusive)) && take(&mut w, A, ino, range(Shared, 0, 0)));
     assert!(!take(&mut w, B, ino, whole(Shared)));
     w.pass(LEASE);
-    assert_eq!(w.notices(A), [Notice::LocksLost { ino }]);
+    assert!(w.peers[A].closed);
     assert_eq!((w.notices(B), w.count("locks")), (vec![Notice::LockFreed { ino }], 0));
     w.reconnect(A, &[Kept { locks: true, ..kept(ino) }]);
     assert_eq!(w.notices(A), [Notice::LocksLost { ino }]);

@@ -18,10 +18,12 @@ suite!(ALL:
     a_lease_ends_by_itself_and_costs_no_pages,
     a_cut_off_writers_late_writes_are_refused_and_reported,
     a_cut_off_writers_late_writes_to_an_inline_file_are_refused_and_reported,
+    a_cut_off_hosts_lost_locks_fail_its_next_read_and_write,
     an_expired_host_keeps_what_nobody_wanted,
     what_fsync_acknowledged_survives_sigkill,
     a_sync_fails_after_the_servers_host_has_lost_power,
     open_files_and_locks_carry_on_across_a_restart,
+    a_lock_that_was_released_before_a_restart_is_not_lost,
     a_change_whose_reply_was_lost_is_applied_once,
     a_busy_mount_loses_and_repeats_nothing_across_a_restart,
     a_wait_can_be_killed_while_the_server_is_down,
@@ -100,6 +102,21 @@ fn late_writes_are_refused(t: &Test, prepare: &str) {
     a.gives("cat f", "winner_again");
 }
 
+fn a_cut_off_hosts_lost_locks_fail_its_next_read_and_write(t: &Test) {
+    let (a, reader, writer) = (t.probe(1), t.probe(2), t.probe(2));
+    a.run("put f old; open f f rw");
+    reader.run("open f f r; lock flock f shared; pread f 0 3");
+    writer.run("open f f rw; lock posix f exclusive");
+    t.cut(2);
+    a.run("lock flock f exclusive; lock posix f exclusive; pwrite f 0 new; fsync f");
+    reader.start("pread f 0 3");
+    writer.start("pwrite f 0 bad");
+    t.heal(2);
+    reader.finish_with("EIO");
+    writer.finish_with("EIO");
+    reader.gives("pread f 0 3", "new");
+}
+
 fn an_expired_host_keeps_what_nobody_wanted(t: &Test) {
     let (a, b) = t.probes();
     hold_all(&b, &a);
@@ -161,6 +178,17 @@ fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
     t.probe_without_peers(2).gives("open l large r; pread l 64K 99", "before_after");
     a.gives("pread r 0 9", "kept");
     all_are_taken(&b);
+}
+
+fn a_lock_that_was_released_before_a_restart_is_not_lost(t: &Test) {
+    let a = t.probe(1);
+    a.run("open f f rw create; lock posix f exclusive; lock posix f none; fsync f");
+    t.kill_server();
+    a.start("lock posix f exclusive");
+    a.waits();
+    t.start_server();
+    a.finish();
+    a.gives("pwrite f 0 x; fsync f; pread f 0 1", "x");
 }
 
 fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
