@@ -90,7 +90,8 @@ pub(crate) fn allocate(
     if extend {
         inode.check_size(range.end)?;
     }
-    let (ticket, offset, len) = (inode.write_ticket(Priority::Urgent)?, range.start, range.end - range.start);
+    let (ticket, offset, len) =
+        (inode.write_ticket(Priority::Urgent)?, range.start, range.end - range.start);
     if clear {
         inode.past_cache(&range, || inode.alter(&turn, Request::Punch { ticket, offset, len }))?;
     }

@@ -119,7 +119,9 @@ impl<'a> Turn<'a> {
         let before = state.published;
         drop(state);
         let answered = pending.and_then(|pending| pending.wait(None)).map(drop);
-        answered.inspect_err(|_| _ = inode.node().transfers.logged.fetch_or(logged, Ordering::SeqCst))?;
+        answered.inspect_err(|_| {
+            _ = inode.node().transfers.logged.fetch_or(logged, Ordering::SeqCst)
+        })?;
         let mut state = inode.node().state.lock();
         // Unless a truncation has followed it.
         if state.published == before {

@@ -75,7 +75,8 @@ impl Inode {
         }
         let bytes = pages.to_bytes()?;
         let priority = Priority::Writeback;
-        let fill = || mount.log(priority, |cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
+        let fill =
+            || mount.log(priority, |cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
         // More space is reserved as the log is applied.
         if fill()?.is_none() && mount.store_log(priority).and_then(|()| fill())?.is_none() {
             return Ok(false);

@@ -107,7 +107,9 @@ impl Inode {
         self.mount().meta().peek(|cache| {
             if cache.take_lost_locks(self.ino()) && self.has_locks() {
                 let ino = self.number();
-                pr_err!("locks on inode {ino} are lost: they were taken while this host was cut off\n");
+                pr_err!(
+                    "locks on inode {ino} are lost: they were taken while this host was cut off\n"
+                );
                 self.mapping().set_error(EIO);
                 self.node().lock_losses.fetch_add(1, Ordering::Relaxed);
             }

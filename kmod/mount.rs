@@ -210,7 +210,8 @@ impl MountOps for Kinfs {
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
         match mount.options.contradicts(options) {
             true => {
-                let reason = fmt!("a remount cannot change credential, encrypt, peers, prefetch or timeout");
+                let reason =
+                    fmt!("a remount cannot change credential, encrypt, peers, prefetch or timeout");
                 Err(context.fail(EINVAL, reason))
             }
             false => Ok(()),

@@ -67,9 +67,12 @@ async fn answer(
     // A socket in here stays open until the module has taken its own reference.
     let found = find(question, readers).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod, epoch, local }) => {
-            Answer::Connected { fd: socket.as_raw_fd().try_into()?, iod, epoch: *epoch, local: *local }
-        }
+        Ok(Found::Socket { socket, iod, epoch, local }) => Answer::Connected {
+            fd: socket.as_raw_fd().try_into()?,
+            iod,
+            epoch: *epoch,
+            local: *local,
+        },
         &Ok(Found::Peer { ref socket, host, clear }) => {
             Answer::Peer { fd: socket.as_raw_fd().try_into()?, host, clear }
         }

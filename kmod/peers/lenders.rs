@@ -15,7 +15,7 @@ use crate::SuperBlock;
 use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
-use kinfs_proto::limits::{MAX_PEERS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
+use kinfs_proto::limits::{MAX_PEERS, MAX_TLS_RECORDS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
 use kinfs_proto::peer::{self, Fetch, Reply, Request};
 use kinfs_proto::upcall::{Answer, Question};
 use kinfs_proto::{decode, Instant, RequestId};
@@ -191,7 +191,8 @@ fn accept(mount: &Mount) -> Option<Arrival> {
 pub(crate) fn work(sb: &SuperBlock) {
     let lenders = &sb.mount().peers.lenders;
     while let Some((seat, reader)) = lenders.await_reader() {
-        let mut visit = Visit { sb, seat, reader, rdma: None, stalled_until: Instant(0) };
+        let mut visit =
+            Visit { sb, seat, reader, rdma: None, stalled_until: Instant(0), records: 0 };
         // However it ends, the reader goes elsewhere.
         let _ = visit.serve();
         visit.reader.socket.shut_down();
@@ -207,6 +208,8 @@ struct Visit<'a> {
     reader: Arrival,
     rdma: Option<Connection>,
     stalled_until: Instant,
+    /// No fewer than the TLS records that have gone either way.
+    records: u64,
 }
 
 impl Visit<'_> {
@@ -214,7 +217,8 @@ impl Visit<'_> {
         let lenders = &self.sb.mount().peers.lenders;
         let mut inbox = Inbox::new(self.reader.socket.clone(), memory::zeroed(MAX_MESSAGE)?);
         let mut first = true;
-        loop {
+        // The reader then connects again, with a new key.
+        while self.reader.clear || self.records < MAX_TLS_RECORDS {
             // It has time to ask before its place can go to the next to arrive.
             lenders.set_idle(
                 self.seat,
@@ -230,6 +234,7 @@ impl Visit<'_> {
             }
             first = false;
         }
+        Ok(())
     }
 
     fn reply(&self, id: RequestId, reply: Reply, payload: usize) -> Result {
@@ -270,6 +275,7 @@ impl Visit<'_> {
         let reply = Reply::Pages { sent, waited_ms };
         // Before the reader can have them, and look at the count.
         mount.stats().add(Count::PeerPagesServed, sent.count() as usize);
+        self.records += u64::from(sent.count()) + 2;
         let Some(key) = fetch.region else {
             self.reply(id, reply, runs.iter().map(|(_, pages)| pages.len()).sum())?;
             return runs.iter().try_for_each(|(_, pages)| self.reader.socket.send_pages(pages));

@@ -64,7 +64,8 @@ impl Data {
     pub(crate) fn new(endpoint: Endpoint, epoch: Epoch) -> Result<Arc<Self>> {
         // One more is for the watchdog's probe.
         let (jobs, unsynced) = (Slots::new(DEPTH + 2)?, Unsynced::new(epoch));
-        let state = State { jobs, socket: None, pulse: Pulse::default(), unsynced, quiescing: false };
+        let state =
+            State { jobs, socket: None, pulse: Pulse::default(), unsynced, quiescing: false };
         let data = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
@@ -81,7 +82,8 @@ impl Data {
         mut ready: impl FnMut(&mut State) -> Option<R>,
     ) -> Result<(Locked<'_, State>, R)> {
         let mut patience = self.endpoint.client.outages.patience(Server::Data, priority);
-        let over = |state: &mut State| ready(state).map(Ok).or_else(|| patience.check().err().map(Err));
+        let over =
+            |state: &mut State| ready(state).map(Ok).or_else(|| patience.check().err().map(Err));
         let (state, result) = self.ended.wait(&self.state, Sleep::Killable, None, over)?;
         result.map(|value| (state, value))
     }
@@ -140,9 +142,8 @@ impl Data {
 
     /// Waits until no request that changes `file` is in flight.
     pub(crate) fn drain(&self, file: &Arc<Transfers>) -> Result {
-        let changes = |job: &Job| {
-            !job.reads() && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
-        };
+        let changes =
+            |job: &Job| !job.reads() && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file));
         self.wait(Priority::Normal, |state| state.find(changes).is_none().then_some(())).map(drop)
     }
 
@@ -234,7 +235,9 @@ impl Data {
     pub(super) fn release_pages(&self) {
         let (mut state, outages) = (self.state.lock(), &self.endpoint.client.outages);
         if state.socket.is_none() && outages.since(Server::Data).is_some() {
-            while let Some(write) = state.find(Job::writes_back).and_then(|id| state.jobs.remove(id)) {
+            while let Some(write) =
+                state.find(Job::writes_back).and_then(|id| state.jobs.remove(id))
+            {
                 write.job().inspect(|job| job.put_off());
             }
             let timed_out = outages.has_timed_out(Server::Data);

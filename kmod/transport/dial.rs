@@ -79,7 +79,12 @@ impl Endpoint {
         match (answered.socket.take(), answered.answer()?) {
             (Some(socket), Answer::Connected { iod, epoch, local, .. }) => {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
-                Ok(Dialed { socket: Arc::new(socket, GFP_NOFS)?, iod: iod.transpose()?, epoch, local })
+                Ok(Dialed {
+                    socket: Arc::new(socket, GFP_NOFS)?,
+                    iod: iod.transpose()?,
+                    epoch,
+                    local,
+                })
             }
             (_, Answer::Failed { errno, reason }) => {
                 Err(complain(errno::from_number(errno.into()), fmt!("{reason}")))

@@ -2,7 +2,7 @@
 
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::cache::{Class, Object, StoreCache};
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::{data::Epoch, Generation, Ino};
 use std::ops::Range;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -98,6 +98,10 @@ impl<O: Objects> Objects for CachedObjects<O> {
 
     fn sync_all(&self) -> Result<()> {
         self.below.sync_all()
+    }
+
+    fn epoch(&self) -> Epoch {
+        self.below.epoch()
     }
 
     fn space(&self) -> Result<Space> {

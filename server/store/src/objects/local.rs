@@ -14,7 +14,7 @@ use super::reserved::{Reserved, RECORD};
 use super::seal::Boot;
 use super::{Inspect, Inspection, ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::{data::Epoch, Generation, Ino};
 use rustix::fs::{fadvise, fstatvfs, Advice};
 use std::fs::{self, File};
 use std::num::NonZeroU64;
@@ -26,6 +26,7 @@ pub struct LocalObjects {
     pub(super) files: Arc<Files>,
     reserved: Mutex<Reserved>,
     closer: Option<Closer>,
+    epoch: Epoch,
 }
 
 impl LocalObjects {
@@ -54,8 +55,9 @@ impl LocalObjects {
         let used = || layout.total().map(|total| total.saturating_add(reserved.bytes()));
         let quota = cap.map(|cap| used().map(|used| Quota::new(cap, used))).transpose()?;
         let block = fstatvfs(&root)?.f_frsize.max(512);
+        let epoch = super::epoch::enter(&layout, boot);
         let files = Arc::new(Files::new(Disk { layout, root, quota, block, boot }));
-        Ok(Self { files, reserved: Mutex::new(reserved), closer: None })
+        Ok(Self { files, reserved: Mutex::new(reserved), closer: None, epoch })
     }
 
     /// For a server: starts the thread that closes the seals of files that are no longer written.
@@ -183,6 +185,10 @@ impl Objects for LocalObjects {
 
     fn sync_all(&self) -> Result<()> {
         self.files.sync_all()
+    }
+
+    fn epoch(&self) -> Epoch {
+        self.epoch
     }
 
     fn space(&self) -> Result<Space> {

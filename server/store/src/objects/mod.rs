@@ -8,6 +8,7 @@ mod contents;
 #[cfg(test)]
 mod damage_tests;
 mod disk;
+mod epoch;
 mod extent;
 mod files;
 mod freeze;
@@ -27,7 +28,7 @@ pub use freeze::{Freezable, Frozen, FrozenError};
 pub use inspect::{Inspect, Inspection};
 pub use local::LocalObjects;
 
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::{data::Epoch, Generation, Ino};
 use std::{fmt, io, ops::Range};
 
 /// Why contents could not be read or changed.
@@ -137,6 +138,9 @@ pub trait Objects: Send + Sync {
 
     /// The same for every file.
     fn sync_all(&self) -> Result<()>;
+
+    /// It differs from the last opening's if changes that were not synced may have been lost.
+    fn epoch(&self) -> Epoch;
 
     /// The room.
     fn space(&self) -> Result<Space>;

@@ -14,7 +14,7 @@ pub use frozen::{Frozen, FrozenError};
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
 use frozen::Past;
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::{data::Epoch, Generation, Ino};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
@@ -122,6 +122,10 @@ impl Objects for Freezable {
 
     fn sync_all(&self) -> Result<()> {
         self.below.sync_all()
+    }
+
+    fn epoch(&self) -> Epoch {
+        self.below.epoch()
     }
 
     fn space(&self) -> Result<Space> {
