@@ -62,7 +62,7 @@ pub struct Sim {
     pub faulty: Cell<bool>,
     /// Meanwhile, a process is stopped at one wake in this many.
     pub stall_odds: Cell<usize>,
-    /// Whether the server's crashes are the only faults, and clients notice them at once.
+    /// Whether the servers' crashes are the only faults, and clients notice them at once.
     pub gentle: Cell<bool>,
 }
 

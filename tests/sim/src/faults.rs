@@ -1,6 +1,6 @@
 //! What goes wrong.
 
-use crate::executor::{Priority, LEASE, MILLISECOND};
+use crate::executor::{Nanos, Priority, LEASE, MILLISECOND};
 use crate::kernel::Kernel;
 use crate::run::World;
 use std::rc::Rc;
@@ -15,13 +15,30 @@ pub enum Fault {
     Reset,
     /// The metadata server is killed, and started again.
     Crash,
-    /// A client loses power between two system calls, and another takes its place.
+    /// The I/O server is killed and started again. Writes that it has not answered come again.
+    IoCrash,
+    /// Both are, as when they are one process.
+    Restart,
+    /// The metadata server is stopped for a while, and its connections stay open.
+    Stall,
+    /// The I/O server's disk fails whatever the metadata server asks for, for a while.
+    BadDisk,
+    /// A client has no helper for a while, and so gets no new connection. It may lose the old one.
+    HelperDeath,
+    /// A client loses power, and another takes its place.
     PowerCut,
 }
 
 impl Fault {
-    pub const ALL: [Self; 5] =
-        [Self::Partition, Self::Congestion, Self::Reset, Self::Crash, Self::PowerCut];
+    /// With repeats for weight.
+    #[rustfmt::skip]
+    pub const ALL: [Self; 13] = [
+        Self::Partition, Self::Partition, Self::Congestion, Self::Congestion, Self::Reset,
+        Self::Crash, Self::IoCrash, Self::Restart, Self::Stall, Self::BadDisk, Self::HelperDeath,
+        Self::PowerCut, Self::PowerCut,
+    ];
+    /// Those that must lose nothing.
+    pub const GENTLE: [Self; 3] = [Self::Crash, Self::IoCrash, Self::Restart];
 
     async fn cause(self, kernel: Rc<Kernel>) {
         if !kernel.sim().faulty.get() || kernel.is_dead() {
@@ -48,7 +65,17 @@ impl Fault {
                 route.down.block(route.up.opens());
             }
             Self::Reset => world.server.sever(sim, kernel.index),
-            Self::Crash => world.crash_wanted.set(true),
+            Self::Crash | Self::Restart => world.crash_wanted.set(Some(self)),
+            Self::IoCrash => world.restart_iod(sim.now() + sim.within(0..LEASE)),
+            Self::Stall => world.server.stall.block(sim.now() + sim.within(0..2 * LEASE)),
+            Self::BadDisk => world.iod.borrow().bad_disk.block(sim.now() + sim.within(0..LEASE)),
+            Self::HelperDeath => {
+                route.helper.block(sim.now() + sim.within(0..2 * LEASE));
+                if sim.one_in(2) {
+                    sim.sleep(0..LEASE / 2).await;
+                    world.server.sever(sim, kernel.index);
+                }
+            }
             Self::PowerCut => kernel.cut_power(),
         }
     }
@@ -68,15 +95,26 @@ impl World {
     /// The server may die here, if a crash has been asked for.
     pub fn crash_point(self: &Rc<Self>) {
         let sim = &self.sim;
-        if self.crash_wanted.get() && sim.faulty.get() && sim.one_in(8) && self.server.crash(sim) {
-            self.crash_wanted.set(false);
+        let wanted = self.crash_wanted.get().is_some() && sim.faulty.get();
+        if wanted && sim.one_in(8) && self.server.crash(sim) {
             sim.count("crashes");
+            let back = sim.now() + sim.within(0..sim.pick(&[MILLISECOND, LEASE / 10, LEASE]));
+            if self.crash_wanted.take() == Some(Fault::Restart) {
+                self.restart_iod(back);
+            }
             let world = self.clone();
             sim.spawn(Priority::Prompt, async move {
-                world.sim.sleep(0..world.sim.pick(&[MILLISECOND, LEASE / 10, LEASE])).await;
+                world.sim.wait(&Default::default(), || Some(back)).await;
                 world.server.start(&world.sim);
             });
         }
+    }
+
+    /// Kills the I/O server, which is there again at the time `back`.
+    fn restart_iod(&self, back: Nanos) {
+        let mut iod = self.iod.borrow_mut();
+        iod.lives += 1;
+        iod.down.block(back);
     }
 }
 

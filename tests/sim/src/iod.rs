@@ -1,5 +1,6 @@
 //! A model of the I/O server: bytes, tickets, fences and reserved space.
 
+use crate::network::Lane;
 use kinfs_mds::Signer;
 use kinfs_proto::data::{Mac, Reply, Request, Ticket};
 use kinfs_proto::{Error, Generation, Ino};
@@ -32,11 +33,16 @@ pub struct Iod {
     /// The space that there is for inline files, and how much of it is counted as used.
     room: u64,
     pub reserved: u64,
+    /// How often it has been killed, and until when.
+    pub lives: u64,
+    pub down: Lane,
+    pub bad_disk: Lane,
 }
 
 impl Iod {
     pub fn new(room: u64) -> Self {
-        Self { objects: BTreeMap::new(), room, reserved: 0 }
+        let (objects, reserved, lives, down, bad_disk) = Default::default();
+        Self { objects, room, reserved, lives, down, bad_disk }
     }
 
     fn open(&mut self, client: usize, ticket: Ticket) -> Result<&mut Object, Error> {

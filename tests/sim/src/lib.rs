@@ -9,7 +9,7 @@
 //!   only where their client was told;
 //! - a deferred change was lost only with the rest of its log, before it was synced or seen by
 //!   another client, and only if its client lost power or was told that it had forfeited;
-//! - where the server's crashes were the only faults, nothing was lost;
+//! - where the servers' crashes were the only faults, nothing was lost;
 //! - the server refused no log, and agreed with all attributes that a client trusted;
 //! - the server holds nothing once the clients have evicted everything;
 //! - a new client finds the same state after a restart.

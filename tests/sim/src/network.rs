@@ -15,7 +15,7 @@ pub fn latency(sim: &Sim) -> Nanos {
     }
 }
 
-/// One direction of the way between a client and a server: the time until which nothing passes.
+/// The time until which nothing passes: in one direction between two hosts, or through a process.
 #[derive(Clone, Default)]
 pub struct Lane(Rc<Cell<Nanos>>);
 
@@ -27,6 +27,17 @@ impl Lane {
     pub fn opens(&self) -> Nanos {
         self.0.get()
     }
+
+    pub fn is_blocked(&self, sim: &Sim) -> bool {
+        self.opens() > sim.now()
+    }
+
+    /// Waits until it is open, and says whether it had to.
+    pub async fn pass(&self, sim: &Sim) -> bool {
+        let blocked = self.is_blocked(sim);
+        sim.wait(&Default::default(), || Some(self.opens())).await;
+        blocked
+    }
 }
 
 /// A client's ways to the servers.
@@ -35,6 +46,8 @@ pub struct Route {
     pub up: Lane,
     pub down: Lane,
     pub data: Lane,
+    /// Only for making connections.
+    pub helper: Lane,
 }
 
 pub enum Packet {

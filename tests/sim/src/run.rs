@@ -64,7 +64,7 @@ pub struct World {
     pub scenario: Scenario,
     pub bug: Option<Bug>,
     pub server: Server,
-    pub crash_wanted: Cell<bool>,
+    pub crash_wanted: Cell<Option<Fault>>,
     /// All clients that there have been.
     pub kernels: RefCell<Vec<Weak<Kernel>>>,
     pub iod: RefCell<Iod>,
@@ -119,7 +119,7 @@ impl World {
     fn work(self: &Rc<Self>, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
         let (sim, scenario) = (&self.sim, &self.scenario);
         sim.faulty.set(true);
-        sim.gentle.set(scenario.faults.iter().all(|&fault| fault == Fault::Crash));
+        sim.gentle.set(scenario.faults.iter().all(|fault| Fault::GENTLE.contains(fault)));
         sim.stall_odds.set(sim.pick(&[50, 500, 5000]));
         sim.spawn(Priority::Prompt, afflict(self.clone(), kernels.to_vec()));
         let (world, duration) = (self.clone(), scenario.duration);

@@ -73,12 +73,12 @@ impl Scenario {
         let policies = [Policy::Adaptive, Policy::Adaptive, Policy::Notify, Policy::Revalidate];
         let (clients, processes) = (sim.pick(&[2, 3, 3, 4]), sim.pick(&[1, 2, 3]));
         let (crowd, turns) = (sim.one_in(40), sim.one_in(2));
-        // The server refuses holds at twice its limit, and all that can be in use must fit in that.
+        // The server refuses holds at twice its limit, and what is in use at one time must fit in that.
         let in_use = clients * (4 + 3 * processes);
         let scarce = sim.one_in(if turns { 6 } else { 2 });
         let max_holds = match scarce {
             true if crowd => sim.pick(&[in_use, Path::CROWD.len()]),
-            true => in_use / 2 + 1,
+            true => in_use / sim.pick(&[2, 3]) + 1,
             false => 100_000,
         };
         Self {
@@ -126,7 +126,7 @@ fn draw_syscalls(sim: &Sim, crowd: bool, turns: bool) -> Vec<Syscall> {
 
 fn draw_faults(sim: &Sim, scarce_holds: bool) -> Vec<Fault> {
     if sim.one_in(8) {
-        return vec![Fault::Crash];
+        return Fault::GENTLE.into();
     }
     // A dead client's holds stay for an hour, and would fill a small table.
     let possible =

@@ -2,14 +2,14 @@
 
 use crate::executor::{Nanos, Priority, Sim, LEASE, MICROSECOND, MILLISECOND};
 use crate::iod::{host_id, Notary};
-use crate::network::{latency, Connection, Packet, Route};
+use crate::network::{latency, Connection, Lane, Packet, Route};
 use crate::plant::defuse;
 use crate::run::World;
 use crate::Bug;
 use kinfs_client::{next_frame, Signal};
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Work};
 use kinfs_proto::meta::{Notice, Reply, Request};
-use kinfs_proto::{data, decode, ClientId, HashKey, Instant, RequestId, Time};
+use kinfs_proto::{data, decode, ClientId, Error, HashKey, Instant, RequestId, Time};
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::{BTreeMap, VecDeque};
 use std::{rc::Rc, time::Duration};
@@ -92,6 +92,8 @@ pub struct Server {
     pub signal: Signal,
     /// Raised when the store may have work.
     store_signal: Signal,
+    /// Until when the process is stopped.
+    pub stall: Lane,
 }
 
 impl Server {
@@ -100,8 +102,19 @@ impl Server {
         let store = Engine::format_in_memory(key, Time::default());
         store.pause(true);
         let budget = sim.pick(&[16 << 10, 128 << 10, 16 << 20]);
-        let (process, lives, accepted, applied, signal, store_signal) = Default::default();
-        Self { store, budget, config, process, lives, accepted, applied, signal, store_signal }
+        let (process, lives, accepted, applied, signal, store_signal, stall) = Default::default();
+        Self {
+            store,
+            budget,
+            config,
+            process,
+            lives,
+            accepted,
+            applied,
+            signal,
+            store_signal,
+            stall,
+        }
     }
 
     fn process(&self) -> Option<RefMut<'_, Process>> {
@@ -244,14 +257,26 @@ async fn do_job(world: Rc<World>, life: u64, job: u64, request: data::Request, p
     let (sim, server) = (&world.sim, &world.server);
     let slow = sim.faulty.get() && sim.one_in(50);
     sim.sleep(0..if slow { 2 * LEASE } else { latency(sim) }).await;
+    let down = world.iod.borrow().down.clone();
+    down.pass(sim).await;
     let superseded = server.lives.get() > life + 1 || server.process().is_some();
     if server.lives.get() != life && (superseded || sim.one_in(2)) {
         return;
     }
     sim.trace(|| format!("the I/O server does {request:?}"));
     sim.add("puts", matches!(request, data::Request::Put { .. }).into());
-    let reply = world.iod.borrow_mut().obey(request, payload);
-    sim.sleep(0..latency(sim)).await;
+    let (lives, failing) = (world.iod.borrow().lives, world.iod.borrow().bad_disk.is_blocked(sim));
+    // What fails may have been done all the same.
+    let done = !failing || sim.one_in(2);
+    let reply = done.then(|| world.iod.borrow_mut().obey(request, payload.clone()));
+    let reply = reply.filter(|_| !failing).unwrap_or(data::Reply::Failed { error: Error::Io });
+    sim.add("failed jobs", failing.into());
+    let slow = sim.faulty.get() && sim.one_in(20);
+    sim.sleep(0..if slow { LEASE / 2 } else { latency(sim) }).await;
+    if world.iod.borrow().lives != lives && server.lives.get() == life {
+        sim.count("repeated jobs");
+        return Box::pin(do_job(world.clone(), life, job, request, payload)).await;
+    }
     if let Some(mut process) = server.process().filter(|_| server.lives.get() == life) {
         process.inbox.push_back(Input::Stored { job, reply });
         server.signal.raise();
@@ -265,6 +290,7 @@ async fn work_in_store(world: Rc<World>) {
         sim.wait(&server.store_signal, || server.store.is_busy().then_some(0)).await;
         let slow = sim.faulty.get() && sim.one_in(200);
         sim.sleep(0..if slow { LEASE / 10 } else { sim.pick(&[1, 100 * MICROSECOND]) }).await;
+        server.stall.pass(sim).await;
         for work in Work::ALL {
             (0..sim.pick(&[0, 1, 4, 64])).all(|_| server.store.step(work));
         }
@@ -288,6 +314,9 @@ pub async fn serve(world: Rc<World>) {
         world.crash_point();
         if sim.one_in(4) {
             sim.sleep(0..sim.pick(&[100 * MICROSECOND, 2 * MILLISECOND])).await;
+        }
+        if server.stall.pass(sim).await {
+            sim.count("stalls");
         }
         for effect in server.poll(life).into_iter().flatten() {
             world.crash_point();

@@ -1,6 +1,11 @@
 //! Runs the simulation over many seeds, as it is and with planted bugs.
 
 use kinfs_sim::{run, Bug, Options, Tally};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{iter::repeat_with, sync::mpsc, thread};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const SEEDS: u64 = 4000;
 /// A planted bug must show within this many seeds.
@@ -11,10 +16,12 @@ const EXPECTED: &[&str] = &[
     "abandoned requests",
     "audited attributes",
     "cached reads",
+    "calls cut short",
     "crashes",
     "deferred",
     "direct reads",
     "direct writes",
+    "failed jobs",
     "fenced writes",
     "forfeited logs",
     "forfeits",
@@ -51,18 +58,22 @@ const EXPECTED: &[&str] = &[
     "reclaims",
     "refused holds",
     "releases at close",
+    "repeated jobs",
     "repeated reads",
+    "repeated transfers",
     "replayed changes",
     "replays",
     "reported losses",
     "revalidations",
     "revoked grants",
     "spills",
+    "stalls",
     "system calls",
     "trimmed caches",
     "uses of contents read ahead",
     "uses of inodes fetched ahead",
     "uses of lost files",
+    "waits for a helper",
     "waits for locks",
     "walks",
 ];
@@ -81,16 +92,28 @@ fn every_history_is_linearizable_and_ends_with_nothing_held() {
             result.unwrap_or_else(|failure| panic!("seed {seed}: {failure}"))
         );
     }
+    let (seeds, next) = (number("KINFS_SEEDS").unwrap_or(SEEDS), AtomicU64::new(0));
     let (mut total, mut failed) = (Tally::new(), Vec::new());
-    for seed in 0..number("KINFS_SEEDS").unwrap_or(SEEDS) {
-        match run(seed, Options::default()) {
-            Ok(tally) => tally.into_iter().for_each(|(k, n)| *total.entry(k).or_default() += n),
-            Err(failure) => {
-                println!("seed {seed}: {failure}");
-                failed.push(seed);
+    let (sender, results) = mpsc::channel();
+    thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        for sender in vec![sender; cores] {
+            let mut seeds =
+                repeat_with(|| next.fetch_add(1, Relaxed)).take_while(move |&n| n < seeds);
+            scope.spawn(move || {
+                seeds.try_for_each(|seed| sender.send((seed, run(seed, Options::default()))))
+            });
+        }
+        for (seed, result) in results {
+            match result {
+                Ok(tally) => tally.into_iter().for_each(|(k, n)| *total.entry(k).or_default() += n),
+                Err(failure) => {
+                    println!("seed {seed}: {failure}");
+                    failed.push(seed);
+                }
             }
         }
-    }
+    });
     println!("{total:#?}");
     assert_eq!(failed, [], "replay one of these seeds with KINFS_SEED");
     for what in EXPECTED {

@@ -14,6 +14,9 @@ impl Kernel {
     pub(super) async fn stay_connected(self: Rc<Self>) {
         let (sim, route) = (self.sim(), &self.route);
         loop {
+            if route.helper.pass(sim).await {
+                sim.count("waits for a helper");
+            }
             sim.wait(&Signal::default(), || Some(route.up.opens().max(route.down.opens()))).await;
             let mount = self.mount.clone();
             let wake = Box::new(move || mount.changed.raise());

@@ -15,15 +15,16 @@ pub use write::Position;
 
 use crate::check::Span;
 use crate::executor::{Nanos, Priority, Sim, LEASE};
+use crate::iod::Iod;
 use crate::network::{latency, Route};
 use crate::run::World;
 use crate::Bug;
-use kinfs_client::{Host, Mount};
+use kinfs_client::{Host, Mount, Signal};
 use kinfs_proto::{Ino, Instant};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::future::{poll_fn, Future};
-use std::{rc::Rc, task::Poll};
+use std::{pin::pin, rc::Rc, task::Poll};
 
 /// A host's clock, which started at another time than the server's and runs at another rate.
 #[derive(Clone)]
@@ -59,10 +60,11 @@ pub struct Kernel {
     pub world: Rc<World>,
     pub mount: Rc<Mount>,
     pub route: Route,
-    /// The system calls that are under way.
+    /// The system calls under way whose effect the history could not tell if they never returned.
     pub busy: Cell<usize>,
     /// The client that took its place when it lost power.
     successor: OnceCell<Rc<Kernel>>,
+    died: Signal,
     logbook: RefCell<logbook::Logbook>,
     clock: Clock,
     files: RefCell<BTreeMap<Ino, Rc<File>>>,
@@ -77,9 +79,20 @@ impl Kernel {
         // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
         let seals = sim.pick(&[2, 256, 256]);
         let mount = Rc::new(Mount::new(clock.clone(), seals, world.scenario.features));
-        let (world, (route, busy, successor, logbook, files)) = (world.clone(), Default::default());
-        let kernel =
-            Rc::new(Self { index, world, mount, route, busy, successor, logbook, clock, files });
+        let (world, (route, busy, successor, died, logbook, files)) =
+            (world.clone(), Default::default());
+        let kernel = Rc::new(Self {
+            index,
+            world,
+            mount,
+            route,
+            busy,
+            successor,
+            died,
+            logbook,
+            clock,
+            files,
+        });
         kernel.world.kernels.borrow_mut().push(Rc::downgrade(&kernel));
         kernel.offer();
         kernel.spawn(Priority::Prompt, kernel.clone().stay_connected());
@@ -99,12 +112,31 @@ impl Kernel {
         self.sim().spawn(priority, powered);
     }
 
-    /// Stops this client and boots another, unless a system call would be left without a result.
+    /// Lets the power fail during `call`, and then gives nothing. Whatever it changes must be in a
+    /// draft, which is accounted for when the client is buried.
+    pub async fn mortal<T>(&self, call: impl Future<Output = T>) -> Option<T> {
+        let mut call = pin!(call);
+        self.busy.update(|calls| calls - 1);
+        let result = poll_fn(|context| {
+            if self.is_dead() {
+                self.sim().count("calls cut short");
+                return Poll::Ready(None);
+            }
+            self.died.subscribe(context.waker());
+            call.as_mut().poll(context).map(Some)
+        });
+        let result = result.await;
+        self.busy.update(|calls| calls + 1);
+        result
+    }
+
+    /// Stops this client and boots another, unless it is busy.
     pub fn cut_power(&self) {
         if self.busy.get() == 0 {
             self.sim().count("power cuts");
             self.successor.get_or_init(|| Self::boot(&self.world));
             self.world.server.sever(self.sim(), self.index);
+            self.died.raise();
         }
     }
 
@@ -125,6 +157,25 @@ impl Kernel {
     pub fn span<Op: std::fmt::Debug>(&self, start: u64, op: Op) -> Span<Op> {
         self.sim().trace(|| format!("client {} since #{start}: {op:?}", self.index));
         Span { client: self.index, start, end: self.sim().moment(), logged: None, op }
+    }
+
+    /// Has the I/O server do `work`, and again if it is killed before it has answered.
+    async fn ask_iod<T>(&self, mut work: impl FnMut(&mut Iod) -> T) -> T {
+        let (iod, down) = (&self.world.iod, self.world.iod.borrow().down.clone());
+        loop {
+            self.travel().await;
+            if down.pass(self.sim()).await {
+                self.route.helper.pass(self.sim()).await;
+                continue;
+            }
+            let lives = iod.borrow().lives;
+            let result = work(&mut iod.borrow_mut());
+            self.travel().await;
+            if iod.borrow().lives == lives {
+                return result;
+            }
+            self.sim().count("repeated transfers");
+        }
     }
 
     /// The way of one message to the I/O server or a peer, or from it.

@@ -25,7 +25,7 @@ impl Kernel {
         while let Some(&lead) = leads.first() {
             let holder = self.world.kernels.borrow()[lead.peer.client.0 as usize - 1].upgrade();
             self.travel().await;
-            if let Some(holder) = holder.filter(|holder| !holder.is_dead()) {
+            if let Some(holder) = holder.filter(|holder| self.reaches(holder)) {
                 let lent = holder.lend(self.index, &lead.ticket, index);
                 holder.travel().await;
                 mount.edit(|cache| cache.tally(&lead, 1, lent.is_some().into()));
@@ -39,6 +39,12 @@ impl Kernel {
             leads.advance();
         }
         None
+    }
+
+    /// Without both helpers, only a connection that happens to be there already will do.
+    fn reaches(&self, holder: &Self) -> bool {
+        let helpless = [self, holder].iter().any(|host| host.route.helper.is_blocked(self.sim()));
+        !holder.is_dead() && (!helpless || self.sim().one_in(2))
     }
 
     /// A clean page of the ticket's generation. It takes no lock, and asks nobody.

@@ -131,9 +131,7 @@ impl Kernel {
             return Ok(range.map(|offset| contents.get(offset).copied().unwrap_or(0)).collect());
         }
         let (ticket, mut bytes) = (self.mount.latest(&file.inode).ticket, vec![0; range.len()]);
-        self.travel().await;
-        self.world.iod.borrow_mut().read(self.index, ticket, range.start, &mut bytes);
-        self.travel().await;
+        self.ask_iod(|iod| iod.read(self.index, ticket, range.start, &mut bytes)).await;
         Ok(bytes)
     }
 }

@@ -174,12 +174,13 @@ impl Kernel {
             return Ok(());
         }
         let ticket = self.write_ticket(file.ino()).await?;
-        self.travel().await;
-        let stored = self.world.iod.borrow_mut().write(self.index, ticket, offset, bytes);
-        self.sim()
-            .trace(|| format!("client {} stores {bytes:?} at {offset}: {stored:?}", self.index));
-        self.travel().await;
-        stored.map_err(|_| {
+        let stored = self.ask_iod(|iod| {
+            let stored = iod.write(self.index, ticket, offset, bytes);
+            let line = || format!("client {} stores {bytes:?} at {offset}: {stored:?}", self.index);
+            self.sim().trace(line);
+            stored
+        });
+        stored.await.map_err(|_| {
             self.sim().count("fenced writes");
             Error::Revoked
         })

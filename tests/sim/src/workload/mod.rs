@@ -62,6 +62,10 @@ impl Syscall {
         Self::Scan,
     ];
 
+    fn is_on_contents(self) -> bool {
+        self.writes() || matches!(self, Self::Stat | Self::Read | Self::Load | Self::Fsync)
+    }
+
     fn writes(self) -> bool {
         matches!(self, Self::Write | Self::Append | Self::Truncate)
     }
@@ -226,7 +230,12 @@ impl Process {
 
     async fn use_open_file(&self, syscall: Syscall) {
         let file = self.open.as_ref().unwrap().file.clone();
-        self.excuse(self.on_file(&file, syscall).await, file.ino());
+        let call = self.on_file(&file, syscall);
+        let result = match syscall.is_on_contents() {
+            true => self.kernel.mortal(call).await,
+            false => Some(call.await),
+        };
+        result.map(|result| self.excuse(result, file.ino()));
     }
 
     /// Checks that a call on `ino` has succeeded, or had a reason not to.
