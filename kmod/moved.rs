@@ -99,6 +99,8 @@ pub(crate) fn relocate(dir: &Inode) -> Result {
             Some(dentry.child(name)).filter(|child| child.as_ref().err() != Some(&ESTALE))
         };
         dentry = (0..TRIES).find_map(step).ok_or(ESTALE)??;
+        // The name may lead elsewhere by now, and only a directory can be searched.
+        dentry.inode().filter(|found| found.ino() == dir.ino()).ok_or(ESTALE)?;
     }
     Ok(())
 }

@@ -54,6 +54,7 @@ mod names;
 mod node;
 mod ownership;
 mod peers;
+mod plausible;
 mod prefetch;
 mod replies;
 mod seals;

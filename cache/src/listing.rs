@@ -88,8 +88,10 @@ impl<M: Memory> Cache<M> {
         entries: List<'_, Entry<'_>>,
         (listed, held): (bool, bool),
     ) -> Result<(), Broken> {
-        let mut hashes = entries.iter().map(|entry| self.key.hash(entry.name));
-        let end = hashes.try_fold(from, |floor, hash| (floor <= hash).then_some(hash.next()));
+        let end = entries.iter().try_fold(from, |floor, Entry { name, target }| {
+            let hash = self.key.hash(name);
+            (floor <= hash && self.may_exist(target)).then_some(hash.next())
+        });
         if next <= from || next > NameHash::END || end.is_none_or(|end| end > next) {
             return Err(Broken::Protocol);
         }

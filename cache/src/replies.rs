@@ -2,7 +2,7 @@
 
 use crate::node::Node;
 use crate::seals::Subject;
-use crate::{Broken, Cache, Map, Memory};
+use crate::{plausible::answers, Broken, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{Anchor, Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
@@ -10,6 +10,7 @@ use kinfs_proto::{data::Mac, Attrs, Ino};
 
 impl<M: Memory> Cache<M> {
     pub(crate) fn learn(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
+        answers(request, reply).then_some(()).ok_or(Broken::Protocol)?;
         match (*request, reply.outcome) {
             (Request::Attach { root, .. }, Outcome::Attached { session }) => {
                 self.attached(&session, root)?;
@@ -63,6 +64,9 @@ impl<M: Memory> Cache<M> {
             Fact::Current { ino, rights, regime, exact } => {
                 self.learn_terms(ino, rights, regime, exact.then_some(own_grant));
             }
+            Fact::Name { target: Some(target), .. } if !self.may_exist(target) => {
+                return Err(Broken::Protocol)
+            }
             Fact::Name { place, target, held } => {
                 self.make_room_for_names();
                 match self.nodes.get(&place.dir) {
@@ -77,7 +81,9 @@ impl<M: Memory> Cache<M> {
                 }
             }
             Fact::Granted { ino, grant, write } => {
-                self.granted(ino, grant, write).then_some(()).ok_or(Broken::Protocol)?;
+                let granted =
+                    self.asked_for(request, ino, grant) && self.granted(ino, grant, write);
+                granted.then_some(()).ok_or(Broken::Protocol)?;
             }
             Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
             Fact::Lead { lead } => self.learn_lead(lead),

@@ -105,21 +105,21 @@ impl Data {
     /// Takes in one reply.
     fn receive(&self, inbox: &mut Inbox) -> Result {
         let (header, body) = inbox.message()?;
-        let (reply, payload): (Reply, _) =
-            (decode(body).map_err(|_| EPROTO)?, header.payload as usize);
+        let (reply, payload) = (decode::<Reply>(body).ok(), header.payload as usize);
         let job = self.state.lock().jobs.get_sent(header.id).and_then(|job| job.job().cloned());
-        let job = job.filter(|job| fits(&job.request, &reply)).ok_or(EPROTO)?;
-        if reply == Reply::Data && payload <= job.window.len() {
+        let job = job.ok_or(EPROTO)?;
+        let room = if reply == Some(Reply::Data) { job.window.len() } else { 0 };
+        let reply = reply.filter(|reply| fits(&job.request, reply) && payload <= room);
+        if reply == Some(Reply::Data) {
             let end = job.window.start + payload;
             inbox.payload(&job.pages, job.window.start..end)?;
             job.pages.zero(end..job.window.end);
             self.endpoint.client.stats.add(Count::BytesRead, payload);
-        } else if payload > 0 {
-            return Err(EPROTO);
         }
         let result = match reply {
-            Reply::Failed { error } => Err(refusal(error)),
-            reply => Ok(reply),
+            Some(Reply::Failed { error }) => Err(refusal(error)),
+            // Sent again, the request might get the same impossible reply for ever.
+            reply => reply.ok_or(EIO),
         };
         let mut state = self.state.lock();
         state.pulse.heard();
@@ -129,6 +129,6 @@ impl Data {
             drop(job);
             self.read_ended();
         }
-        Ok(())
+        reply.map(drop).ok_or(EPROTO)
     }
 }

@@ -180,12 +180,22 @@ impl Meta {
     /// Takes in messages until the connection breaks, and says why it did.
     fn receive(&self, inbox: &mut Inbox) -> Error {
         loop {
-            if let Err(error) =
-                inbox.message().and_then(|(header, body)| self.take_in(header, body))
-            {
+            let taken_in = inbox.message().and_then(|(header, body)| {
+                self.take_in(header, body).inspect_err(|&error| self.blame(header.id, error))
+            });
+            if let Err(error) = taken_in {
                 return error;
             }
         }
+    }
+
+    /// Fails a request whose reply is impossible. Sent again, it might get the same one for ever.
+    fn blame(&self, id: RequestId, error: Error) {
+        let mut state = self.state.lock();
+        let blamed = state.calls.get_sent(id).filter(|_| error == EPROTO);
+        let blamed = blamed.map(|call| core::ptr::from_ref(&*call));
+        self.fail_calls(&mut state, |call| Some(core::ptr::from_ref(call)) == blamed);
+        self.go_offline(state);
     }
 
     fn take_in(&self, header: Header, body: &[u8]) -> Result {

@@ -1,7 +1,11 @@
 use crate::rig::*;
 use kinfs_cache::Broken;
-use kinfs_proto::meta::{Fact, Grant, Outcome, Request, Rights, Session};
-use kinfs_proto::{data::Mac, Attrs, Generation, HashKey, Ino, Kind, NameHash};
+use kinfs_proto::meta::{
+    Caller, Entry, Fact, Grant, Outcome, Place, Request, Rights, Session, Target,
+};
+use kinfs_proto::{
+    data::Mac, Attrs, Generation, HashKey, Ino, Kind, List, NameHash, Time, Version,
+};
 
 #[test]
 fn impossible_attributes_are_refused_and_change_nothing() {
@@ -31,6 +35,7 @@ fn a_listing_must_be_in_order_and_within_its_range() {
         (first, hash(high), &[high]),
         (first, first, &[]),
         (first, end.next(), &[]),
+        (first, first.next(), &[]),
     ] {
         let mut rig = Rig::new();
         assert_eq!(rig.list(from, next, names), Err(Broken::Protocol), "{names:?}");
@@ -38,13 +43,74 @@ fn a_listing_must_be_in_order_and_within_its_range() {
     }
 }
 
+fn granted(ino: Ino, grant: Grant) -> Fact<'static> {
+    Fact::Granted { ino, grant, write: Mac::default() }
+}
+
 #[test]
-fn a_second_grant_or_one_on_an_unknown_inode_is_refused() {
+fn a_second_grant_is_refused() {
     let mut rig = Rig::with_file();
     rig.acquire(Grant::Read, 1);
-    for ino in [FILE, Ino(9)] {
-        let granted = Fact::Granted { ino, grant: Grant::Write, write: Mac::default() };
-        assert_eq!(rig.stat(granted), Err(Broken::Protocol));
+    let acquire = Request::Acquire { ino: FILE, grant: Grant::Write };
+    let facts = [trusted(FILE, 2), granted(FILE, Grant::Write)];
+    assert_eq!(rig.ask_file(acquire, &facts), Err(Broken::Protocol));
+}
+
+#[test]
+fn a_grant_that_was_not_asked_for_is_refused() {
+    let acquire = |ino, grant| Request::Acquire { ino, grant };
+    for (request, ino, grants) in [
+        (Request::Open { ino: FILE }, FILE, &[FILE][..]),
+        (acquire(FILE, Grant::Read), FILE, &[FILE]),
+        (acquire(FILE, Grant::Write), FILE, &[Ino(9), FILE]),
+        (acquire(ROOT, Grant::Write), ROOT, &[ROOT]),
+    ] {
+        let mut facts = vec![trusted(ino, 2)];
+        facts.extend(grants.iter().map(|&ino| granted(ino, Grant::Write)));
+        let mut rig = Rig::with_file();
+        let replied = rig.ask(request, Outcome::Inode { ino }, &facts);
+        assert_eq!(replied, Err(Broken::Protocol), "{request:?}");
+        assert!(!rig.cache.has_write_grant(ino));
+    }
+}
+
+#[test]
+fn a_reply_that_does_not_answer_its_request_is_refused() {
+    let (caller, place) = (Caller { root: true, now: Time::default() }, place("f"));
+    let stat = kinfs_cache::Need::Status.question(FILE, Version(0), 0);
+    let (found, file) = (Outcome::Inode { ino: FILE }, &[trusted(FILE, 2)][..]);
+    let in_a_file = Outcome::Located { place: Place { dir: FILE, ..place } };
+    for (request, outcome, facts) in [
+        (stat, Outcome::Done, file),
+        (stat, found, &[]),
+        (stat, Outcome::Inode { ino: ROOT }, &[trusted(ROOT, 1)]),
+        (stat, Outcome::Failed { error: kinfs_proto::Error::Io }, file),
+        (Request::Lookup { place }, found, &[]),
+        (Request::Remove { caller, place, ino: FILE, directory: false }, Outcome::Absent, &[]),
+        (Request::Acquire { ino: FILE, grant: Grant::Write }, found, file),
+        (Request::Locate { dir: ROOT }, in_a_file, file),
+        (Request::Locate { dir: ROOT }, Outcome::Located { place }, &[trusted(ROOT, 1)]),
+        (Request::Renew, Outcome::Count { count: 0 }, &[]),
+    ] {
+        let mut rig = Rig::with_file();
+        let replied = rig.ask(request, outcome, facts);
+        assert_eq!(replied, Err(Broken::Protocol), "{request:?}: {outcome:?}");
+        assert_eq!(rig.view().attrs, attrs(FILE, 1));
+    }
+}
+
+#[test]
+fn a_name_that_leads_to_inode_zero_or_to_another_type_is_refused() {
+    for target in [Target { ino: Ino(0), ..TARGET }, Target { kind: Kind::Directory, ..TARGET }] {
+        let (mut rig, place) = (Rig::with_file(), place("g"));
+        let facts = [trusted(FILE, 1), Fact::Name { place, target: Some(target), held: true }];
+        assert_eq!(rig.ask_file(Request::Lookup { place }, &facts), Err(Broken::Protocol));
+
+        let (entries, next) = ([Entry { name: place.name, target }], NameHash::END);
+        let list = Request::List { dir: ROOT, from: NameHash::FIRST, to: next };
+        let listing = Outcome::Entries { entries: List::new(&entries), next, held: true };
+        assert_eq!(rig.ask(list, listing, &[]), Err(Broken::Protocol));
+        assert_eq!(rig.resolves("g"), None);
     }
 }
 
