@@ -38,15 +38,20 @@ pub struct Cluster {
     pub guests: Vec<Guest>,
     /// Absent under `--fs none`.
     pub server: Option<Mutex<Server>>,
+    accel: Accel,
+    build: Build,
+    mount_options: String,
+    /// What is on each guest's link now.
+    delay: Mutex<Option<Delay>>,
 }
 
 pub fn main() -> Result<u8> {
     let options = Options::parse();
     let state = State::from_env()?;
     let build = Build::find(options.kernel)?;
-    let cluster = Arc::new(Cluster::start(&options, &build, &state)?);
+    let cluster = Arc::new(Cluster::start(&options, build, &state)?);
 
-    let result = cluster.attach(&options, &build).and_then(|()| {
+    let result = cluster.each_guest(|guest| cluster.attach(guest)).and_then(|_| {
         fault::serve(&state, cluster.clone())?;
         run_command(&options, &state)
     });
@@ -76,48 +81,57 @@ fn set_clock(guest: &Guest) -> Result<()> {
 }
 
 impl Cluster {
-    fn start(options: &Options, build: &Build, state: &State) -> Result<Self> {
+    fn start(options: &Options, build: Build, state: &State) -> Result<Self> {
         fs::create_dir(state.file("bin"))?;
         for name in ["on", "fault"] {
             symlink(build.root.join("target/release/kinfs-cluster"), state.file("bin").join(name))?;
         }
         symlink(build.kinfs(), state.file("bin/kinfs"))?;
 
-        let accel = Accel::choose(build, state)?;
+        let accel = Accel::choose(&build, state)?;
         network::create(state, options.clients)?;
         progress(&format!("BOOT    {} guests under {}", options.clients, accel.name()));
         let guests = (1..=options.clients)
-            .map(|n| Guest::start(n, accel, build, state))
+            .map(|n| Guest::start(n, accel, &build, state))
             .collect::<Result<_>>()?;
         let server = match options.fs {
             FileSystem::Kinfs => {
-                let mut server = Server::create(build, state, &options.serve_opts)?;
+                let mut server = Server::create(&build, state, &options.serve_opts)?;
                 server.start()?;
                 Some(server.into())
             }
             FileSystem::None => None,
         };
-        Ok(Self { guests, server })
+        let (mount_options, delay) = (options.mount_opts.clone(), options.delay.into());
+        Ok(Self { guests, server, accel, build, mount_options, delay })
     }
 
-    /// Waits for every guest to boot and to mount.
-    fn attach(&self, options: &Options, build: &Build) -> Result<()> {
-        self.each_guest(|guest| {
-            guest.await_boot()?;
-            set_clock(guest)?;
-            options.delay.map(|delay| delay.impose(guest)).transpose()?;
-            let Some(server) = &self.server else { return Ok(()) };
-            let credential = File::open(lock(server).enroll(guest.number)?)?;
-            mount(guest, credential, &options.mount_opts, build)
-                .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
-        })
-        .map(drop)
+    /// Waits for a guest to boot and to mount.
+    fn attach(&self, guest: &Guest) -> Result<()> {
+        guest.await_boot()?;
+        set_clock(guest)?;
+        let delay = *lock(&self.delay);
+        delay.map(|delay| delay.impose(guest)).transpose()?;
+        let Some(server) = &self.server else { return Ok(()) };
+        let credential = File::open(lock(server).enroll(guest.number)?)?;
+        mount(guest, credential, &self.mount_options, &self.build)
+            .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
+    }
+
+    /// Boots a guest again unless it runs, and returns once it has mounted.
+    pub fn boot(&self, guest: &Guest) -> Result<()> {
+        if guest.is_running()? {
+            return Ok(());
+        }
+        guest.power_on(self.accel, &self.build)?;
+        self.attach(guest)
     }
 
     /// Replaces the delay on the link of each guest that runs.
     pub fn delay(&self, delay: Delay) -> Result<()> {
-        self.each_guest(|guest| if guest.is_running()? { delay.impose(guest) } else { Ok(()) })
-            .map(drop)
+        self.each_guest(|guest| if guest.is_running()? { delay.impose(guest) } else { Ok(()) })?;
+        *lock(&self.delay) = Some(delay);
+        Ok(())
     }
 
     /// Does `work` for all guests at once.

@@ -51,11 +51,12 @@ fn inject(cluster: &Cluster, request: &str) -> Result<()> {
         Some(("cut", number)) => network::cut(guest(cluster, number)?.number),
         Some(("heal", number)) => network::heal(guest(cluster, number)?.number),
         Some(("crash", number)) => guest(cluster, number)?.power_off(),
+        Some(("boot", number)) => cluster.boot(guest(cluster, number)?),
         Some(("delay", milliseconds)) => cluster.delay(Delay::parse(milliseconds)?),
         Some(("limit", rate)) => Limit::parse(rate)?.impose(),
         _ => bail!(
-            "usage: fault kill server | start server | cut N | heal N | crash N | delay MS | \
-            limit MB/S"
+            "usage: fault kill server | start server | cut N | heal N | crash N | boot N | \
+            delay MS | limit MB/S"
         ),
     }
 }

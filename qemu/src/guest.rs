@@ -35,14 +35,18 @@ const KERNEL_ARGUMENTS: &str =
 pub struct Guest {
     pub number: u8,
     state: State,
-    qemu: Mutex<Child>,
+    machine: Mutex<Machine>,
+}
+
+/// One life of a guest.
+struct Machine {
+    qemu: Child,
     /// The host's end of the agent's serial port.
     port: UnixStream,
 }
 
-impl Guest {
-    /// Starts QEMU, without waiting for the guest to boot.
-    pub fn start(number: u8, accel: Accel, build: &Build, state: &State) -> Result<Self> {
+impl Machine {
+    fn start(number: u8, accel: Accel, build: &Build, state: &State) -> Result<Self> {
         let (port, qemu_end) = UnixStream::pair()?;
         let log = File::create(state.file(&format!("qemu{number}.log")))?;
         let mut qemu = accel.qemu(build)?;
@@ -52,26 +56,37 @@ impl Guest {
             .arg(kernel_arguments(number, accel, build, state));
         add_devices(&mut qemu, number, state);
         let qemu = qemu.stdin(OwnedFd::from(qemu_end)).stdout(log.try_clone()?).stderr(log).spawn();
-        Ok(Self {
-            number,
-            state: state.clone(),
-            qemu: qemu.context("cannot run qemu-system-x86_64")?.into(),
-            port,
-        })
+        Ok(Self { qemu: qemu.context("cannot run qemu-system-x86_64")?, port })
+    }
+}
+
+impl Guest {
+    /// Starts QEMU, without waiting for the guest to boot.
+    pub fn start(number: u8, accel: Accel, build: &Build, state: &State) -> Result<Self> {
+        let machine = Machine::start(number, accel, build, state)?.into();
+        Ok(Self { number, state: state.clone(), machine })
+    }
+
+    /// Like [`Self::start`], for a guest that is down.
+    pub fn power_on(&self, accel: Accel, build: &Build) -> Result<()> {
+        *lock(&self.machine) = Machine::start(self.number, accel, build, &self.state)?;
+        Ok(())
     }
 
     /// Waits for the agent, then lets `on` reach it.
     pub fn await_boot(&self) -> Result<()> {
-        self.port.set_read_timeout(Some(BOOT_LIMIT))?;
-        if !Frame::read(&mut &self.port).is_ok_and(|frame| frame.kind == Kind::Booted) {
+        let port = lock(&self.machine).port.try_clone()?;
+        port.set_read_timeout(Some(BOOT_LIMIT))?;
+        if !Frame::read(&mut &port).is_ok_and(|frame| frame.kind == Kind::Booted) {
             let qemu = fs::read_to_string(self.state.file(&format!("qemu{}.log", self.number)))?;
             bail!("guest {} did not boot\n{qemu}{}", self.number, self.console());
         }
-        self.port.set_read_timeout(None)?;
-        Ok(relay::start(
-            UnixListener::bind(self.state.guest_socket(self.number))?,
-            self.port.try_clone()?,
-        )?)
+        port.set_read_timeout(None)?;
+        // In one step, so that `on` reaches either this life or the last, which says that it is down.
+        let socket = self.state.guest_socket(self.number);
+        let listener = UnixListener::bind(socket.with_extension("new"))?;
+        fs::rename(socket.with_extension("new"), socket)?;
+        Ok(relay::start(listener, port)?)
     }
 
     /// `on`, for this guest.
@@ -82,11 +97,11 @@ impl Guest {
     }
 
     pub fn is_running(&self) -> Result<bool> {
-        Ok(lock(&self.qemu).try_wait()?.is_none())
+        Ok(lock(&self.machine).qemu.try_wait()?.is_none())
     }
 
     pub fn power_off(&self) -> Result<()> {
-        let mut qemu = lock(&self.qemu);
+        let qemu = &mut lock(&self.machine).qemu;
         qemu.kill()?;
         qemu.wait()?;
         Ok(())
@@ -117,7 +132,9 @@ fn kernel_arguments(number: u8, accel: Accel, build: &Build, state: &State) -> S
 }
 
 fn add_devices(qemu: &mut Command, number: u8, state: &State) {
-    qemu.args(["-serial", &format!("file:{}", state.console(number).display())]);
+    // Appended to, so that the trouble of an earlier life is still reported.
+    let console = format!("file,id=console,append=on,path={}", state.console(number).display());
+    qemu.args(["-chardev", &console, "-serial", "chardev:console"]);
     for (tag, path) in [("root", "/".into()), ("state", state.0.display().to_string())] {
         qemu.args([
             "-fsdev",
