@@ -2,7 +2,7 @@ use crate::rig::*;
 use kinfs_cache::Listed;
 use kinfs_proto::limits::MAX_CACHED_NAMES;
 use kinfs_proto::meta::{Fact, Notice, Outcome, Request, Rights};
-use kinfs_proto::NameHash;
+use kinfs_proto::{List, NameHash};
 
 /// A cache with a whole listing of the root, and its names in order.
 fn listed() -> (Rig, Vec<&'static str>) {
@@ -41,7 +41,8 @@ fn one_changed_name_costs_one_question_about_that_name() {
     assert_eq!((rig.resolves(changed), rig.resolves(names[3])), (None, Some(true)));
     assert_eq!(read(&mut rig), (2, Some((at, at.next()))));
 
-    rig.list(at, at.next(), &[]).unwrap();
+    let none = Outcome::Entries { entries: List::default(), next: at.next(), held: true };
+    rig.ask(Request::List { dir: ROOT, from: at, to: at.next() }, none, &[]).unwrap();
     assert_eq!((rig.resolves(changed), read(&mut rig)), (Some(false), (names.len() - 1, None)));
 }
 

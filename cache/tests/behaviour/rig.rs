@@ -216,8 +216,14 @@ impl Rig {
 
     /// Answers a `Prefetch` of the root with all of its `entries`, and `facts` about them.
     pub fn prefetch(&mut self, entries: &[(&str, Ino)], facts: &[Fact<'_>]) {
-        let entry =
-            |&(name, ino)| Entry { name: place(name).name, target: Target { ino, ..TARGET } };
+        let entry = |&(name, ino)| {
+            let described = facts.iter().find_map(|fact| match fact {
+                Fact::Inode { attrs, .. } if attrs.ino == ino => Some(attrs.kind),
+                _ => None,
+            });
+            let kind = described.unwrap_or(TARGET.kind);
+            Entry { name: place(name).name, target: Target { ino, kind } }
+        };
         let mut entries: Vec<_> = entries.iter().map(entry).collect();
         entries.sort_by_cached_key(|entry| KEY.hash(entry.name));
         let (from, next, entries) = (NameHash::FIRST, NameHash::END, List::new(&entries));

@@ -1,7 +1,9 @@
 //! Tests of kinfs through its module. This program boots each cluster that the chosen tests need,
 //! with itself as the cluster's command, and adds up the results.
 
+mod chaos;
 mod counters;
+mod mock;
 mod plan;
 mod probe;
 mod process;

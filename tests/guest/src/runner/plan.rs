@@ -36,6 +36,8 @@ pub struct Cluster {
     inline_files: bool,
     /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
     tight: bool,
+    /// With that lease alone. Dead guests would keep all of so few holds.
+    short_lease: bool,
     only_long: bool,
     suites: &'static [&'static [Suite]],
 }
@@ -84,7 +86,19 @@ pub const CLUSTERS: &[Cluster] = &[
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[scarcity::ALL]])
     },
+    Cluster {
+        name: "mock",
+        guests: 1,
+        ..Cluster::of("notify", &[&[lies::ALL, mazes::ALL, noise::ALL]])
+    },
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
+    Cluster {
+        name: "chaos",
+        guests: crate::chaos::GUESTS,
+        short_lease: true,
+        only_long: true,
+        ..Cluster::of("adaptive", &[&[chaos::ALL]])
+    },
     // Emulated encryption would take most of the time.
     Cluster {
         name: "long_clear",
@@ -109,6 +123,7 @@ impl Cluster {
             memory: None,
             inline_files: true,
             tight: false,
+            short_lease: false,
             only_long: false,
             suites,
         }
@@ -119,9 +134,14 @@ impl Cluster {
     }
 
     pub fn serve_options(&self) -> String {
-        let limits = format!(" --lease {SHORT_LEASE} --max-holds {FEW_HOLDS}");
+        let lease = format!(" --lease {SHORT_LEASE}");
+        let limits = match (self.tight, self.short_lease) {
+            (true, _) => format!("{lease} --max-holds {FEW_HOLDS}"),
+            (false, true) => lease,
+            (false, false) => String::new(),
+        };
         let inline = if self.inline_files { "" } else { " --inline-files off" };
-        format!("--policy {}{inline}{}", self.policy, if self.tight { &limits } else { "" })
+        format!("--policy {}{inline}{limits}", self.policy)
     }
 
     /// The tests that `options` ask for, with their full names.

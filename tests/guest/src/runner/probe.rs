@@ -76,8 +76,9 @@ impl Probe<'_> {
         self.process.send(&format!("{line}\n"));
     }
 
+    /// The answer to the line that was started, if it comes in time.
     #[track_caller]
-    fn answer_by(&self, deadline: Instant) -> Option<Answer> {
+    pub fn answer_by(&self, deadline: Instant) -> Option<Answer> {
         let line = match self.process.line(deadline) {
             Ok(line) => line,
             Err(RecvTimeoutError::Timeout) => return None,

@@ -1,7 +1,7 @@
 //! A child process that is never waited for beyond a deadline.
 
 use std::{
-    io::{BufRead, BufReader, Write},
+    io::{self, BufRead, BufReader, Write},
     process::{Child, Command, ExitStatus, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
@@ -17,7 +17,7 @@ pub struct Process {
 impl Process {
     /// Starts it, with its output and its errors in one stream.
     pub fn start(mut command: Command) -> Self {
-        let (output, input) = std::io::pipe().expect("a pipe");
+        let (output, input) = io::pipe().expect("a pipe");
         command.stdin(Stdio::piped()).stdout(input.try_clone().expect("a pipe")).stderr(input);
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         let (sender, lines) = mpsc::channel();
@@ -29,8 +29,11 @@ impl Process {
     }
 
     pub fn send(&self, text: &str) {
-        let mut input = self.child.stdin.as_ref().expect("the input is open");
-        input.write_all(text.as_bytes()).expect("the process has ended");
+        self.try_send(text).expect("the process has ended");
+    }
+
+    pub fn try_send(&self, text: &str) -> io::Result<()> {
+        self.child.stdin.as_ref().expect("the input is open").write_all(text.as_bytes())
     }
 
     pub fn line(&self, deadline: Instant) -> Result<String, RecvTimeoutError> {

@@ -1,0 +1,103 @@
+//! Programs that work at random while faults strike at random, and the record of what they saw.
+//!
+//! The programs are probes that threads here drive. So one clock times all calls, and a guest that
+//! crashes takes no record with it. A seed fixes the faults and each program's choices, but not how
+//! they meet.
+
+mod faults;
+mod objects;
+mod program;
+
+use std::{
+    fmt::Write,
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    sync::{Mutex, MutexGuard},
+    time::Instant,
+};
+
+use kinfs_history::{Call, Outcome};
+
+pub use faults::strike;
+pub use objects::preparation;
+pub use program::{survey, work, Role};
+
+pub const GUESTS: u8 = 3;
+/// Each era has new files, so that logs stay short and small files are still inline.
+pub const FAULTS_PER_ERA: usize = 10;
+
+/// One guest, as its programs see it.
+#[derive(Default)]
+struct Host {
+    /// How often it has crashed.
+    life: AtomicU32,
+    /// The start of the latest change that it has synced.
+    progress: AtomicU64,
+    /// Held around each call on a file that is overwritten. On one host those are not atomic.
+    overwritten: [[Mutex<()>; objects::FILES.len()]; GUESTS as usize + 1],
+}
+
+/// What the programs and the faults share.
+pub struct Stage {
+    began: Instant,
+    hosts: [Host; GUESTS as usize],
+    pub era: AtomicUsize,
+    pub stopping: AtomicBool,
+    /// The last value, name or process that was given a number.
+    numbers: AtomicU32,
+    calls: Mutex<Vec<Call>>,
+    faults: Mutex<Vec<(u64, String)>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics with the lock")
+}
+
+impl Stage {
+    pub fn new() -> Self {
+        let (hosts, era, stopping, numbers, calls, faults) = Default::default();
+        Self { began: Instant::now(), hosts, era, stopping, numbers, calls, faults }
+    }
+
+    /// In microseconds.
+    pub fn now(&self) -> u64 {
+        self.began.elapsed().as_micros() as u64
+    }
+
+    fn host(&self, guest: u8) -> &Host {
+        &self.hosts[usize::from(guest - 1)]
+    }
+
+    fn next_number(&self) -> u32 {
+        self.numbers.fetch_add(1, SeqCst) + 1
+    }
+
+    /// Whether each guest has made and synced a change since `time`.
+    pub fn has_recovered(&self, time: u64) -> bool {
+        self.hosts.iter().all(|host| host.progress.load(SeqCst) > time)
+    }
+
+    pub fn history(&self) -> Vec<Call> {
+        lock(&self.calls).clone()
+    }
+
+    /// The calls and the faults, a line each, in order of time.
+    pub fn journal(&self) -> String {
+        let mut lines = lock(&self.faults).clone();
+        lines.iter_mut().for_each(|(time, line)| *line = format!("{time} {line}"));
+        lines.extend(lock(&self.calls).iter().map(|call| (call.start, call.to_string())));
+        lines.sort();
+        lines.into_iter().map(|(_, line)| line + "\n").collect()
+    }
+
+    pub fn summary(&self) -> String {
+        let calls = lock(&self.calls);
+        let mut text = format!("{} calls in {} s", calls.len(), self.began.elapsed().as_secs());
+        let failed = |errno: &str| (errno.to_owned(), Outcome::Failed(errno.into()));
+        let unanswered = ("unanswered".into(), Outcome::Unanswered);
+        for (name, outcome) in [unanswered, failed("EIO"), failed("ESTALE"), failed("ENOENT")] {
+            let count = calls.iter().filter(|call| call.outcome == outcome).count();
+            write!(text, ", {count} {name}").expect("a string grows");
+        }
+        text
+    }
+}

@@ -1,0 +1,164 @@
+//! Checks what programs saw of a file system while its parts failed.
+//!
+//! No value is written, and no name made, twice. So each read shows which changes it has seen, and
+//! no search for an order is needed.
+//!
+//! A change is *firm*, and may never be missed afterwards, if it was synced or another mount has
+//! seen it. Any other may be lost: then its process has died, or has been told by its next `Sync`.
+//! A call that has failed, or has no answer, may take effect at any time from its start, or never.
+
+mod evidence;
+mod log;
+mod names;
+mod register;
+
+use std::{collections::BTreeMap, fmt};
+
+use evidence::Evidence;
+
+/// What a call asks of its path. The numbers are values, or names in a directory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Op {
+    /// Replaces the one value that the path has. At first that is zero.
+    Write(u64),
+    /// Gives that value.
+    Read,
+    /// Adds a value to the end of a log.
+    Append(u64),
+    /// Gives all the values in a log. Zero is a hole.
+    Replay,
+    /// Makes a name, which must not exist.
+    Create(u64),
+    /// Removes a name.
+    Remove(u64),
+    /// Removes the first name and makes the second, in one step.
+    Rename(u64, u64),
+    /// Gives the name, or nothing.
+    Lookup(u64),
+    /// Gives all the names.
+    List,
+    /// `syncfs`: makes all that this process has done stable, or says that something is lost.
+    Sync,
+}
+
+/// How a call ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    /// With what it saw, if it only looks.
+    Done(Vec<u64>),
+    /// With the name of this errno, or with what was found in place of values.
+    Failed(String),
+    /// Its process or its host died first.
+    Unanswered,
+}
+
+/// One operation of one process.
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// Its process, which makes one call at a time.
+    pub process: u32,
+    /// Its mount. A host that boots again has another.
+    pub mount: u32,
+    /// A time before it began, on a clock that all calls share.
+    pub start: u64,
+    /// A time after it returned, or was given up.
+    pub end: u64,
+    /// The file or directory.
+    pub path: String,
+    /// What it asks.
+    pub op: Op,
+    /// Whether it includes an `fsync`.
+    pub synced: bool,
+    /// How it ended.
+    pub outcome: Outcome,
+}
+
+/// What kind of promise was broken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// The last look at a path misses a firm change.
+    Lost,
+    /// An earlier one does.
+    Stale,
+    /// A change took effect more than once.
+    Twice,
+    /// A call saw what nobody had begun to write.
+    Invented,
+    /// A log has its values in an order in which they cannot have been appended.
+    Disordered,
+    /// A call failed in a way that no fault explains.
+    Refused,
+}
+
+/// A call that no correct file system could have answered so.
+#[derive(Clone, Copy, Debug)]
+pub struct Violation<'h> {
+    /// What is wrong.
+    pub kind: Kind,
+    /// The call that shows it.
+    pub call: &'h Call,
+    /// The change that it concerns, if there is one.
+    pub change: Option<&'h Call>,
+}
+
+/// Everything that is wrong with `history`, which has each process's calls in their order.
+pub fn check(history: &[Call]) -> Vec<Violation<'_>> {
+    let mut evidence = Evidence::new(history);
+    let mut paths = BTreeMap::<_, Vec<_>>::new();
+    for (index, call) in history.iter().enumerate() {
+        paths.entry(&call.path).or_default().push(index);
+        if !call.has_an_excuse() {
+            evidence.report(Kind::Refused, index, None);
+        }
+    }
+    for calls in paths.values_mut() {
+        calls.sort_by_key(|&index| history[index].start);
+        for check in [register::check, log::check, names::check] {
+            check(&mut evidence, calls);
+        }
+    }
+    evidence.violations
+}
+
+impl Call {
+    /// What it saw, if it succeeded.
+    fn seen(&self) -> Option<&[u64]> {
+        match &self.outcome {
+            Outcome::Done(values) => Some(values),
+            _ => None,
+        }
+    }
+
+    fn failed_with(&self, errno: &str) -> bool {
+        matches!(&self.outcome, Outcome::Failed(found) if found == errno)
+    }
+
+    /// A loss is reported as `EIO`, and what was lost is `ESTALE`. The rest is for [`names`] to judge.
+    fn has_an_excuse(&self) -> bool {
+        let Outcome::Failed(errno) = &self.outcome else { return true };
+        matches!(
+            (&**errno, self.op),
+            ("EIO" | "ESTALE", _)
+                | ("EEXIST", Op::Create(_) | Op::Rename(..))
+                | ("ENOENT", Op::Remove(_) | Op::Rename(..))
+        )
+    }
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { process, mount, start, end, path, op, synced, outcome } = self;
+        let synced = if *synced { " synced" } else { "" };
+        write!(
+            f,
+            "{start}..{end} mount {mount} process {process}: {path} {op:?}{synced}: {outcome:?}"
+        )
+    }
+}
+
+impl fmt::Display for Violation<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.call)?;
+        self.change.iter().try_for_each(|change| write!(f, "\n    concerning {change}"))
+    }
+}
