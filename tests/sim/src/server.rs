@@ -7,6 +7,7 @@ use crate::plant::defuse;
 use crate::run::World;
 use crate::Bug;
 use kinfs_client::{next_frame, Signal};
+use kinfs_mds::check::check;
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Work};
 use kinfs_proto::meta::{Notice, Reply, Request};
 use kinfs_proto::{data, decode, ClientId, Error, HashKey, Instant, RequestId, Time};
@@ -137,7 +138,9 @@ impl Server {
         sim.trace(|| "the server crashes".into());
         COUNTED.into_iter().for_each(|name| sim.add(name, process.stat(name)));
         process.connections.iter().for_each(|connection| connection.sever(sim));
-        self.store.reopen();
+        let checked = check(&mut self.store.reopen(), None, Default::default());
+        let problems = checked.expect("the store is readable").report.problems.listed;
+        assert!(problems.is_empty(), "a crash has left {problems:?}");
         self.lives.set(self.lives.get() + 1);
         true
     }
