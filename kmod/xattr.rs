@@ -12,6 +12,7 @@ use crate::{acl, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{prelude::*, sync::Arc};
 use kinfs_cache::Need;
+use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Changes, Fact, Outcome, Regime, Request, Xattr, XattrMode};
 use kinfs_proto::{decode, encode, encoded_len, List, Policy};
 
@@ -110,7 +111,8 @@ impl XattrOps for Kinfs {
 
     fn list_xattrs(inode: &Inode, emit: impl FnMut(&[u8])) -> Result {
         let visible = |name: &&[u8]| {
-            !name.contains(&0) && (!name.starts_with(b"trusted.") || task::is_admin())
+            let possible = (1..=MAX_XATTR_NAME).contains(&name.len()) && !name.contains(&0);
+            possible && (!name.starts_with(b"trusted.") || task::is_admin())
         };
         inode.with_xattrs(|list| list.iter().map(|xattr| xattr.name).filter(visible).for_each(emit))
     }

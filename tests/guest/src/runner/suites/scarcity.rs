@@ -43,7 +43,8 @@ fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
     let (directories, (a, b)) = (if t.scale > 1 { 1000 } else { 60 }, t.probes());
     survives(t, "slabs_scanned", || {
         for dir in 0..directories {
-            a.run(&format!("mkdir {dir}; repeat {PER_DIRECTORY} symlink x {dir}/{{}}"));
+            a.run(&format!("mkdir {dir}"));
+            a.run(&format!("repeat {PER_DIRECTORY} symlink x {dir}/{{}}"));
         }
         assert_eq!(b.number("inspect .") as usize, directories * PER_DIRECTORY);
     });
