@@ -32,7 +32,8 @@ const COUNTED: [&str; 12] = [
 ];
 
 /// Why the server may end the connection of a client that keeps to the protocol.
-const FAIR_REASONS: [&str; 3] = [
+const FAIR_REASONS: [&str; 4] = [
+    "its lease has ended, and another host wants its locks",
     "the mount has attached on another connection",
     "the lease ended while another mount waited for the log",
     "the mount had not sent its log when the grace period ended",

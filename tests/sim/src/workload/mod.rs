@@ -247,6 +247,9 @@ impl Process {
             Err(Error::Stale) if self.kernel.is_phantom(ino) => {
                 self.sim().count("uses of lost files")
             }
+            Err(Error::Io) if self.kernel.world.iod.borrow().bad_disk.opens() > 0 => {
+                self.sim().count("calls failed by a bad disk")
+            }
             Err(error) => panic!("client {} failed on {ino:?}: {error}", self.kernel.index),
         }
         result.ok()
