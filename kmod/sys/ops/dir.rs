@@ -9,6 +9,7 @@ use crate::sys::dentry::{Dentry, Entry};
 use crate::sys::errno::to_int;
 use crate::sys::inode::{kind_of, Inode};
 use crate::sys::FileSystem;
+use core::sync::atomic::Ordering;
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::{bindings, error::to_result, prelude::*, types::ARef};
@@ -135,7 +136,12 @@ unsafe fn splice<F: Operations>(
     };
     let _moving = inode.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
-    unsafe { entry.splice(inode) }
+    let alias = unsafe { entry.splice(inode) }?;
+    if alias.is_some() {
+        // The name lives on in the alias, and must not be forgotten with the unused dentry.
+        entry.dentry.words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
+    }
+    Ok(alias)
 }
 
 /// Gives the dentry of a new name its inode. See [`Entry::splice`].

@@ -127,6 +127,8 @@ fn a_working_directory_survives_a_rename(t: &Test) {
         t.until("getcwd follows", || b.ask("pwd").is_ok_and(|found| found == path));
         b.gives("ls ..", "moved sibling");
     });
+    a.run("rename new/moved old/back");
+    t.until("it follows again", || b.ask("pwd").is_ok_and(|found| found.ends_with("/old/back")));
 }
 
 fn a_shared_mapping_is_coherent_in_both_directions(t: &Test) {
