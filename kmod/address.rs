@@ -11,7 +11,7 @@ use crate::{peers, Inode, Kinfs};
 use core::{mem::replace, sync::atomic::Ordering};
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
-use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO};
+use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
 
 impl Inode {
     /// A request for the I/O server to fill `pages` from `offset` on.
@@ -77,7 +77,9 @@ impl<S: Fn(u64, Pages) -> Result> Run<S> {
 
     /// Has `add` append `len` bytes at `offset`, to a new request if they cannot join this one.
     fn add(&mut self, offset: u64, len: usize, add: impl FnOnce(&mut Pages) -> Result) -> Result {
-        if offset == self.offset + self.pages.len() as u64 && self.pages.len() + len <= MAX_IO {
+        // Each object goes to one I/O server, which keeps the writes to it in order.
+        let adjoins = offset == self.offset + self.pages.len() as u64 && !offset.is_multiple_of(OBJECT_SIZE);
+        if adjoins && self.pages.len() + len <= MAX_IO {
             return add(&mut self.pages);
         }
         let mut pages = Pages::new(self.role);

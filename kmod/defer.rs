@@ -74,12 +74,14 @@ impl Mount {
         Ok(Some(Logged { meta, made }))
     }
 
-    /// Waits until all that is in the log is on stable storage, or lost.
+    /// Waits until all that is in the logs is on stable storage, or lost.
     pub(crate) fn store_log(&self, priority: Priority) -> Result {
-        let mut mark = None;
-        self.meta().wait_as(priority, |cache| {
-            let mark = *mark.get_or_insert_with(|| cache.flush_log());
-            cache.has_stored(mark).then_some(())
+        self.meta().peek(|cache| cache.ranks()).iter().try_for_each(|rank| {
+            let mut mark = None;
+            self.meta().wait_as(priority, |cache| {
+                let mark = *mark.get_or_insert_with(|| cache.flush_log(rank));
+                cache.has_stored(mark).then_some(())
+            })
         })
     }
 }

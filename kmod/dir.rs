@@ -86,12 +86,12 @@ impl DirOps for Kinfs {
             dir.sb()
                 .change(Request::Create { caller: caller(), place, inode, write }, Priority::Normal)
         })?;
-        let (ino, created) = match change.outcome() {
-            Outcome::Inode { ino } => (ino, true),
-            Outcome::Exists { ino } => (ino, false),
+        let (inode, created) = match change.outcome() {
+            Outcome::Inode { ino } => (Inode::obtain(dir.sb(), ino)?, true),
+            Outcome::Exists { ino } => (Inode::obtain(dir.sb(), ino)?, false),
+            Outcome::Pinned { ino, rank } => (Inode::open_at(dir.sb(), rank, ino)?, false),
             _ => return Err(EPROTO),
         };
-        let inode = Inode::obtain(dir.sb(), ino)?;
         if created && inode.kind() != what.kind {
             return Err(EPROTO);
         }

@@ -2,23 +2,20 @@
 
 //! File handles.
 
-use crate::sys::errno::{EPROTO, ESTALE};
+use crate::sys::errno::ESTALE;
 use crate::sys::ops::ExportOps;
-use crate::transport::Priority;
 use crate::{moved, Inode, Kinfs, SuperBlock};
 use kernel::{prelude::*, types::ARef};
-use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::Ino;
 
 impl ExportOps for Kinfs {
     fn by_number(sb: &SuperBlock, ino: u64) -> Result<ARef<Inode>> {
         let used_here = sb.cached_inode(ino).is_some();
-        let answer = sb.mount().meta().call(Request::Open { ino: Ino(ino) }, Priority::Normal);
-        let answer = answer.map_err(|error| if error == ENOENT { ESTALE } else { error })?;
-        if answer.outcome() != (Outcome::Inode { ino: Ino(ino) }) {
-            return Err(EPROTO);
-        }
-        let inode = Inode::obtain(sb, Ino(ino))?;
+        // The rank that made it knows where it has gone, but may no longer be in use.
+        let ranks = sb.mount().meta().peek(|cache| cache.ranks_in_use());
+        let mut answers = ranks.iter().map(|rank| Inode::open_at(sb, rank, Ino(ino)));
+        let found = answers.find(|it| !matches!(it, Err(error) if [ENOENT, ESTALE].contains(error)));
+        let inode = found.ok_or(ESTALE)??;
         // A removed file lingers on the server until every host has given it back.
         (used_here || inode.view()?.attrs.nlink > 0).then_some(inode).ok_or(ESTALE)
     }

@@ -5,11 +5,11 @@
 use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
 use crate::sys::{clock, memory::Bytes};
 use crate::transport::Priority;
-use crate::Inode;
+use crate::{Inode, SuperBlock};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Need, Resolved};
 use kinfs_proto::meta::{Outcome, Place, Request};
-use kinfs_proto::{limits::MAX_NAME, Name};
+use kinfs_proto::{limits::MAX_NAME, Ino, Name, Rank};
 
 /// What a name leads to, if anything.
 type Found = Option<ARef<Inode>>;
@@ -66,9 +66,17 @@ impl Inode {
         let answer = mount.meta().call(request, Priority::Normal)?;
         match answer.outcome() {
             Outcome::Inode { ino } => Inode::obtain(self.sb(), ino).map(Some),
+            Outcome::Pinned { ino, rank } => Inode::open_at(self.sb(), rank, ino).map(Some),
             Outcome::Absent => Ok(None),
             _ => Err(EPROTO),
         }
+    }
+
+    /// The inode `ino`, which `rank` is asked for by its number.
+    pub(crate) fn open_at(sb: &SuperBlock, rank: Rank, ino: Ino) -> Result<ARef<Self>> {
+        let asked = sb.mount().meta().submit_to(Some(rank), Request::Open { ino }, Priority::Normal);
+        let _answer = asked?.wait(None)?;
+        Self::obtain(sb, ino)
     }
 
     /// Counts a miss of `place`, and fetches its fragment if that is due. Whether it has.

@@ -30,7 +30,10 @@ struct Link {
     data: Arc<Data>,
     /// The address from which the metadata server was first reached.
     local: Ip,
-    threads: [Option<Thread>; 5],
+    /// Those for the rank that has the mount's root. The watchdog has the others'.
+    meta_threads: [Option<Thread>; 2],
+    data_threads: KVVec<[Option<Thread>; 2]>,
+    watchdog: Option<Thread>,
 }
 
 impl Link {
@@ -42,24 +45,29 @@ impl Link {
     ) -> Result<(Self, Session)> {
         let (server, path) = options::split_source(context)?;
         let complain = |error, reason: Arguments<'_>| context.fail(error, reason);
-        let endpoint = |server, channel| Endpoint { client: client.clone(), server, channel };
+        let endpoint =
+            |server, channel, shares| Endpoint { client: client.clone(), server, channel, shares };
         let name = || CString::try_from_fmt(fmt!("{server}"));
 
-        let mds = endpoint(name()?, Channel::Meta);
-        let Dialed { socket: meta_socket, iod, local, .. } = mds.dial(&complain)?;
-        let iod = endpoint(iod.map_or_else(name, Ok)?, channel);
-        let Dialed { socket: data_socket, epoch, .. } = iod.dial(&complain)?;
+        let mut mds = endpoint(name()?, Channel::Meta, 0);
+        let Dialed { socket: meta_socket, iod, shares, local, .. } = mds.dial(0, &complain)?;
+        mds.shares = shares;
+        let iod = endpoint(iod.map_or_else(name, Ok)?, channel, shares);
+        let Dialed { socket: data_socket, epoch, .. } = iod.dial(0, &complain)?;
 
         let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod, epoch)?);
-        let threads = Default::default();
-        let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, threads };
-        let [meta_tx, meta_rx, data_tx, data_rx, watch] = &mut link.threads;
-        *data_tx = Some(Data::spawn_sender(data.clone())?);
-        *data_rx = Some(Data::spawn_receiver(data.clone(), data_socket)?);
-        *meta_tx = Some(Meta::spawn_sender(meta.clone())?);
-        let (session, thread) = Meta::start(meta.clone(), meta_socket, path, &complain)?;
-        *meta_rx = Some(thread);
-        *watch = Some(watchdog::spawn(meta, data)?);
+        let (meta_threads, watchdog) = Default::default();
+        let data_threads = memory::filled(data.shares().len(), Default::default)?;
+        let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, meta_threads, data_threads, watchdog };
+        // The other shares are connected to in the background.
+        let mut data_socket = Some(data_socket);
+        for (share, [sender, receiver]) in data.shares().zip(link.data_threads.iter_mut()) {
+            *sender = Some(Data::spawn_sender(data.clone(), share)?);
+            *receiver = Some(Data::spawn_receiver(data.clone(), share, data_socket.take())?);
+        }
+        let (session, rank, inbox) = meta.mount(meta_socket, path, &complain)?;
+        Meta::start(&meta, rank, Some(inbox), &mut link.meta_threads)?;
+        link.watchdog = Some(watchdog::spawn(meta, data)?);
         Ok((link, session))
     }
 
@@ -72,7 +80,8 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        let _ = self.meta.detach(clock::now() + DETACH_TIMEOUT);
+        let (ranks, deadline) = (self.meta.peek(|cache| cache.ranks()), clock::now() + DETACH_TIMEOUT);
+        ranks.iter().for_each(|rank| _ = self.meta.detach(rank, deadline));
         self.close();
         if let lost @ 1.. = self.meta.peek(|cache| cache.log_len()) {
             pr_err!("up to {lost} changes are lost: the mount ended before the server had them\n");

@@ -6,10 +6,10 @@ use crate::sys::context::{Context, SeqFile};
 use crate::sys::memory::{self, Bytes};
 use core::time::Duration;
 use kernel::{fmt, prelude::*};
-use kinfs_proto::limits::{MAX_PATH, MAX_TIMEOUT};
+use kinfs_proto::limits::{MAX_NAMED, MAX_PATH, MAX_TIMEOUT};
 
-/// The longest `SERVER[:PORT]`.
-const MAX_SERVER: usize = 300;
+/// The longest list of `SERVER[:PORT]`.
+const MAX_SERVER: usize = 300 * MAX_NAMED;
 
 /// An option that takes one of a few words. The first is the default.
 struct Choice {
@@ -132,7 +132,7 @@ impl Options {
     }
 }
 
-/// Splits `SERVER[:PORT]:/PATH` before its path.
+/// Splits `SERVER[:PORT][,...]:/PATH` before its path.
 pub(crate) fn split_source(context: &Context) -> Result<(&str, &[u8])> {
     let source = context.source().unwrap_or_default();
     let colon = source.windows(2).position(|pair| pair == b":/");

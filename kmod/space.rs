@@ -9,8 +9,8 @@ use crate::sys::ops::Space;
 use crate::sys::wait::Sleep;
 use crate::transport::{Job, Priority};
 use kernel::prelude::*;
-use kinfs_proto::data;
 use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::{data, Rank};
 
 /// There is no table of inodes to fill up, so `df -i` counts one for each of these free bytes.
 const BYTES_PER_INODE: u64 = 256;
@@ -40,14 +40,21 @@ impl Mount {
         // The log keeps the inodes that it names.
         let removed = self.meta().peek(|cache| cache.removed());
         self.store_log(Priority::Normal)?;
+        let mut ranks = self.meta().peek(|cache| cache.ranks_in_use()).iter();
+        let count = ranks.try_fold(0u64, |sum, rank| self.count_at(rank).map(|count| sum.saturating_add(count)))?;
+        self.meta().peek(|cache| cache.freed(removed));
+        Ok(count)
+    }
+
+    fn count_at(&self, rank: Rank) -> Result<u64> {
         let mut flushed = None;
         self.meta().wait(Sleep::Killable, |cache| {
-            let flush = *flushed.get_or_insert_with(|| cache.flush_returns());
+            let flush = *flushed.get_or_insert_with(|| cache.flush_returns(rank));
             cache.has_returned(flush).then_some(())
         })?;
-        let counted = self.meta().submit(Request::CountInodes, Priority::Normal)?.wait(None)?;
+        let counted = self.meta().submit_to(Some(rank), Request::CountInodes, Priority::Normal)?;
+ let counted = counted.wait(None)?;
         let Outcome::Count { count } = counted.outcome() else { return Err(EPROTO) };
-        self.meta().peek(|cache| cache.freed(removed));
         Ok(count)
     }
 }

@@ -10,16 +10,18 @@ use crate::sys::{ops::XattrOps, task};
 use crate::transport::Priority;
 use crate::{acl, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_cache::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Changes, Fact, Outcome, Regime, Request, Xattr, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, List, Policy};
+use kinfs_proto::{decode, encode, encoded_len, List, Policy, Rank};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
 /// What is in force for it now.
 const REGIME: &[u8] = b"kinfs.regime";
+/// The metadata server that has it, as a decimal number. Setting that pins a directory.
+const RANK: &[u8] = b"kinfs.rank";
 
 /// Checks that `name` is one that is stored as it is.
 fn check_name(name: &[u8]) -> Result {
@@ -77,6 +79,13 @@ impl Inode {
         })
     }
 
+    /// Gives this directory's subtree to the rank whose number is `text`.
+    fn pin(&self, text: &[u8]) -> Result {
+        let number = core::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+        let request = Request::Pin { dir: self.ino(), rank: number.and_then(Rank::new).ok_or(EINVAL)? };
+        self.mount().meta().call(request, Priority::Normal).map(drop)
+    }
+
     /// Sets or removes the stored attribute `name`, and with it the mode's `permissions`.
     pub(crate) fn store_xattr(
         &self,
@@ -95,6 +104,13 @@ impl Inode {
 impl XattrOps for Kinfs {
     fn get_xattr(inode: &Inode, name: &[u8], mut emit: impl FnMut(&[u8])) -> Result {
         let word = match name {
+            RANK => {
+                inode.refresh(Need::Access)?;
+                let rank = inode.mount().meta().peek(|cache| cache.rank_of(inode.ino()));
+                let text = CString::try_from_fmt(fmt!("{}", rank.number()))?;
+                emit(text.as_bytes());
+                return Ok(());
+            }
             POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
             REGIME => match inode.refresh(Need::Status).and_then(|()| inode.view())?.regime {
                 Regime::Notify => Policy::Notify.name(),
@@ -123,7 +139,8 @@ impl XattrOps for Kinfs {
                 let policy = value.map_or(Some(Policy::Adaptive), Policy::parse).ok_or(EINVAL)?;
                 inode.change(Changes { policy: Some(policy), ..Changes::default() }, None)
             }
-            POLICY | REGIME => Err(EPERM),
+            RANK if task::is_admin() => inode.pin(value.ok_or(EINVAL)?),
+            POLICY | REGIME | RANK => Err(EPERM),
             _ => check_name(name).and_then(|()| inode.store_xattr(name, value, mode, None)),
         }
     }

@@ -9,7 +9,7 @@ use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH, MAX_PATH};
 use kinfs_proto::meta::{
     inline_cost, Deferred, Grant, NewInode, Place, Request, Rights, Target, Written,
 };
-use kinfs_proto::{encoded_len, Attrs, Ino, Instant, Kind, Time};
+use kinfs_proto::{encoded_len, Attrs, Ino, Instant, Kind, Rank, Time};
 
 /// What has come of trying to defer a change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,21 +38,24 @@ fn is_well_formed(&NewInode { kind, mode, target, .. }: &NewInode<'_>) -> bool {
 impl<M: Memory> Cache<M> {
     /// Makes the change that `request` asks for, if this client may. If so, it is not to be sent.
     pub fn defer(&mut self, request: &Request<'_>, now: Instant) -> Deferral {
-        let change = Deferred::of(request, self.ownership.next_ino());
-        let Some(change) = change.filter(|change| self.may_defer(change, now)) else {
+        let rank = self.route(request);
+        let change = Deferred::of(request, self.links.get(rank).ownership.next_ino());
+        let Some(change) = change.filter(|change| self.may_defer(rank, change, now)) else {
             return Deferral::Refused;
         };
-        if self.log.is_full() {
-            self.log.hurry();
+        if self.links.get(rank).log.is_full() {
+            self.links.at(rank).log.hurry();
             return Deferral::Wait;
         }
-        let Ok(made) = self.add_new(&change) else { return Deferral::Refused };
-        if self.append(&change, now).is_err() {
-            made.inspect(|made| _ = self.nodes.remove(&made.ino));
+        let Ok(made) = self.add_new(rank, &change) else { return Deferral::Refused };
+        if self.append(rank, &change, now).is_err() {
+            if made.and_then(|made| self.nodes.remove(&made.ino)).is_some() {
+                self.links.at(rank).nodes -= 1;
+            }
             return Deferral::Refused;
         }
-        self.ownership.last_used = now;
-        self.apply(&change);
+        self.links.at(rank).ownership.last_used = now;
+        self.apply(rank, &change);
         Deferral::Done(made)
     }
 
@@ -83,28 +86,31 @@ impl<M: Memory> Cache<M> {
         if !inline || offset.saturating_add(bytes.len() as u64) > MAX_INLINE as u64 {
             return Deferral::Refused;
         }
-        let left = self.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
+        let rank = self.rank_of(ino);
+        let link = self.links.at(rank);
+        let left = link.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
         // Without a lease the grant may have gone, and `close` must not succeed.
-        if self.log.is_full() || !self.seals.leased(now) {
-            self.log.hurry();
+        if link.log.is_full() || !self.seals.leased(rank, now) {
+            link.log.hurry();
             return Deferral::Wait;
         }
         let change = Deferred::Fill { ino, offset: offset as u32, bytes };
-        match left.filter(|_| self.append(&change, now).is_ok()) {
-            Some(left) => self.ownership.bytes = left,
+        match left.filter(|_| self.append(rank, &change, now).is_ok()) {
+            Some(left) => self.links.at(rank).ownership.bytes = left,
             None => return Deferral::Refused,
         }
         Deferral::Done(None)
     }
 
-    fn may_defer(&mut self, change: &Deferred<'_>, now: Instant) -> bool {
+    fn may_defer(&mut self, rank: Rank, change: &Deferred<'_>, now: Instant) -> bool {
         let new = if let Deferred::Create { ino, .. } = *change { Some(ino) } else { None };
+        let ownership = &self.links.get(rank).ownership;
         let mine = |ino| match self.nodes.get(&ino) {
-            Some(node) => Some(ino) != new && self.ownership.may_change(node),
+            Some(node) => Some(ino) != new && node.rank == rank && ownership.may_change(node),
             None => Some(ino) == new,
         };
         change.inodes().all(mine)
-            && self.seals.leased(now)
+            && self.seals.leased(rank, now)
             && encoded_len(change) <= MAX_LOG_BATCH
             && self.is_possible(change, now).unwrap_or(false)
     }
@@ -155,21 +161,21 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Enters the inode that `change` makes, if it makes one.
-    fn add_new(&mut self, change: &Deferred<'_>) -> Result<Option<Made>, OutOfMemory> {
+    fn add_new(&mut self, rank: Rank, change: &Deferred<'_>) -> Result<Option<Made>, OutOfMemory> {
         let Deferred::Create { now, place, inode, write, ino } = *change else { return Ok(None) };
         let policy = self.attrs(place.dir).ok_or(OutOfMemory)?.policy;
-        let mut node = Node::new(Attrs::new(ino, &inode, policy, now), Mac::default());
+        let mut node = Node::new(Attrs::new(ino, &inode, policy, now), rank, Mac::default());
         node.rights = Rights::ACCESS | Rights::STATUS;
-        (node.owned, node.pins) = (Some(self.ownership.term), 1);
+        (node.owned, node.pins) = (Some(self.links.get(rank).ownership.term), 1);
         node.settle(false);
-        self.nodes.insert(ino, node)?;
+        self.add_node(node)?;
         Ok(Some(Made { ino, granted: write }))
     }
 
-    fn apply(&mut self, change: &Deferred<'_>) {
+    fn apply(&mut self, rank: Rank, change: &Deferred<'_>) {
         match *change {
             Deferred::Create { now, place, inode, write, ino } => {
-                self.ownership.use_ino();
+                self.links.at(rank).ownership.use_ino();
                 self.enter(place, ino, now);
                 if write {
                     self.granted(ino, Grant::Write, Mac::default());

@@ -3,10 +3,10 @@
 //! If there is no memory to note something here, the server tracks it for longer than it needs to.
 //! Its next notice about it brings it up again.
 
-use crate::{Cache, Map, Memory};
+use crate::{links::Link, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::meta::{Accessed, HeldName, Request};
-use kinfs_proto::{Ino, Instant, List, Time, Version};
+use kinfs_proto::{Ino, Instant, List, Rank, Time, Version};
 
 /// Items of each kind in one message. This many are worth a message of their own.
 const BATCH: usize = 256;
@@ -30,14 +30,11 @@ pub(crate) struct Returns<M: Memory> {
     pressing: bool,
     /// How often it has left nothing here.
     rounds: u64,
-    /// See [`Cache::removed`] and [`Cache::freed`].
-    removed: u64,
-    freed: u64,
 }
 
 /// The inodes that had been dropped at some moment.
 #[derive(Clone, Copy)]
-pub struct Flush(u64);
+pub struct Flush(Rank, u64);
 
 impl<M: Memory> Default for Returns<M> {
     fn default() -> Self {
@@ -51,8 +48,6 @@ impl<M: Memory> Default for Returns<M> {
             grown: (Instant(0), 0),
             pressing: false,
             rounds: 0,
-            removed: 0,
-            freed: 0,
         }
     }
 }
@@ -61,10 +56,6 @@ impl<M: Memory> Returns<M> {
     /// Until the server hears of this, changes to the inode wait for us, and its space is not freed.
     pub(crate) fn inode(&mut self, ino: Ino) {
         self.wanted |= self.inodes.get(&ino).is_some() || self.inodes.insert(ino, false).is_ok();
-    }
-
-    pub(crate) fn removed(&mut self, bytes: u64) {
-        self.removed = self.removed.saturating_add(bytes);
     }
 
     /// The server is waiting for what is here.
@@ -145,49 +136,53 @@ pub(crate) fn drain<'a, K: Default, V, T>(
 
 impl<M: Memory> Cache<M> {
     /// Whether `Detach` may be sent. That ends all holds, but access times must go before it.
-    pub fn ready_to_detach(&mut self) -> bool {
-        (self.returns.inodes, self.returns.names) = Default::default();
-        self.returns.hurry();
-        self.returns.largest() == 0
+    pub fn ready_to_detach(&mut self, rank: Rank) -> bool {
+        let returns = &mut self.links.at(rank).returns;
+        (returns.inodes, returns.names) = Default::default();
+        returns.hurry();
+        returns.largest() == 0
     }
 
     /// Has the inodes that were dropped leave at once.
-    pub fn flush_returns(&mut self) -> Flush {
-        if self.returns.inodes.count() > 0 {
-            self.returns.since = Some(Instant(0));
-            self.returns.hurry();
+    pub fn flush_returns(&mut self, rank: Rank) -> Flush {
+        let returns = &mut self.links.at(rank).returns;
+        if returns.inodes.count() > 0 {
+            returns.since = Some(Instant(0));
+            returns.hurry();
         }
-        Flush(self.returns.rounds)
+        Flush(rank, returns.rounds)
     }
 
     /// Whether they have left.
-    pub fn has_returned(&self, flush: Flush) -> bool {
-        self.returns.rounds > flush.0 || self.returns.inodes.count() == 0
+    pub fn has_returned(&self, Flush(rank, rounds): Flush) -> bool {
+        let returns = &self.links.get(rank).returns;
+        returns.rounds > rounds || returns.inodes.count() == 0
     }
 
     /// The bytes of all the removed files that have been evicted.
     pub fn removed(&self) -> u64 {
-        self.returns.removed
+        self.removed
     }
 
     /// The first `bytes` of those have been freed.
     pub fn freed(&mut self, bytes: u64) {
-        self.returns.freed = self.returns.freed.max(bytes);
+        self.freed = self.freed.max(bytes);
     }
 
     /// The bytes of removed files that the I/O server may not have freed yet.
     pub fn unfreed(&self) -> u64 {
-        self.returns.removed.saturating_sub(self.returns.freed)
+        self.removed.saturating_sub(self.freed)
     }
 
     /// A `GiveBack`, if one is due. `riding` says that another message is about to be sent.
     pub fn give_back<'a>(
         &mut self,
+        rank: Rank,
         now: Instant,
         riding: bool,
         parcel: Parcel<'a>,
     ) -> Option<Request<'a>> {
-        let returns = &mut self.returns;
+        let Link { returns, lease, log, seen, .. } = self.links.at(rank);
         if returns.largest() == 0 {
             returns.emptied();
             return None;
@@ -196,12 +191,12 @@ impl<M: Memory> Cache<M> {
         if returns.inodes.count() > returns.grown.1 {
             returns.grown = (now, returns.inodes.count());
         }
-        let ripe = returns.wanted || self.lease.renewing || since + LEISURE <= now;
+        let ripe = returns.wanted || lease.renewing || since + LEISURE <= now;
         if !(riding && ripe) && returns.deadline().is_none_or(|deadline| now < deadline) {
             return None;
         }
         // An access time may be for a version that only the log makes.
-        if self.log.hurry() {
+        if log.hurry() {
             return None;
         }
 
@@ -217,7 +212,7 @@ impl<M: Memory> Cache<M> {
             returns.rounds += 1;
         }
         Some(Request::GiveBack {
-            seen: self.seen,
+            seen: *seen,
             inodes: List::new(inodes),
             names: List::new(names),
             accessed: List::new(accessed),

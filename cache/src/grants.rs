@@ -122,7 +122,7 @@ impl<M: Memory> Cache<M> {
 
     /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
     pub fn take_turn(&mut self, ino: Ino, now: Instant) -> bool {
-        let leased = self.seals.leased(now);
+        let leased = self.seals.leased(self.rank_of(ino), now);
         let tenure = self.tenure(ino).filter(|tenure| leased && tenure.protects());
         tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
     }

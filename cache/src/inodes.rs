@@ -1,10 +1,10 @@
 //! Whether an inode's attributes and contents may be trusted.
 
 use crate::seals::Subject;
-use crate::{Cache, Map, Memory, Stamp};
+use crate::{node::Node, Cache, Map, Memory, OutOfMemory, Stamp};
 use kinfs_proto::data::Ticket;
 use kinfs_proto::meta::{Regime, Request, Rights};
-use kinfs_proto::{Attrs, Generation, Ino, Instant, Time, Version};
+use kinfs_proto::{Attrs, Generation, Ino, Instant, Rank, Time, Version};
 
 /// What a caller is about to rely on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +72,9 @@ impl<M: Memory> Cache<M> {
     pub fn trust(&self, ino: Ino, need: Need, now: Instant) -> Trust {
         match self.nodes.get(&ino) {
             Some(node) if need != Need::Access && node.tenure.ending() => Trust::Wait,
-            _ if self.promised(ino, need) && self.seals.leased(now) => Trust::Current,
+            Some(node) if self.promised(ino, need) && self.seals.leased(node.rank, now) => {
+ Trust::Current
+}
             node => Trust::Ask(node.map_or(Version(0), |node| node.attrs.version)),
         }
     }
@@ -80,7 +82,7 @@ impl<M: Memory> Cache<M> {
     /// The latest that is known of `ino`, trusted or not. There is a view of every pinned inode.
     pub fn view(&self, ino: Ino) -> Option<View> {
         let node = self.nodes.get(&ino)?;
-        let stamp = |subject, need| self.seals.stamp(subject, self.promised(ino, need));
+        let stamp = |subject, need| self.seals.stamp(subject, node.rank, self.promised(ino, need));
         Some(View {
             attrs: Attrs {
                 generation: node.settled.generation,
@@ -96,7 +98,7 @@ impl<M: Memory> Cache<M> {
             access: stamp(Subject::Access(ino), Need::Access),
             status: stamp(Subject::Status(ino), Need::Status),
             contents: stamp(Subject::Status(ino), Need::Contents),
-            mapping: self.seals.stamp(Subject::Grant(ino), node.tenure.undisputed()),
+            mapping: self.seals.stamp(Subject::Grant(ino), node.rank, node.tenure.undisputed()),
         })
     }
 
@@ -118,7 +120,7 @@ impl<M: Memory> Cache<M> {
     pub fn evict(&mut self, ino: Ino) {
         let attrs = self.nodes.get(&ino).map(|node| &node.attrs);
         if let Some(removed) = attrs.filter(|attrs| attrs.nlink == 0 && !attrs.inline) {
-            self.returns.removed(removed.allocated);
+            self.removed = self.removed.saturating_add(removed.allocated);
         }
         self.unpin(ino);
     }
@@ -127,7 +129,7 @@ impl<M: Memory> Cache<M> {
     pub fn accessed(&mut self, ino: Ino, atime: Time) {
         if let Some(node) = self.nodes.get_mut(&ino) {
             node.read_at = Some(atime);
-            self.returns.accessed(ino, node.attrs.version, atime);
+            self.links.at(node.rank).returns.accessed(ino, node.attrs.version, atime);
         }
     }
 
@@ -146,10 +148,12 @@ impl<M: Memory> Cache<M> {
         self.nodes.first_from(&ino)
     }
 
-    pub(crate) fn for_each_node(&mut self, mut visit: impl FnMut(&mut Self, Ino)) {
+    pub(crate) fn for_each_node(&mut self, rank: Rank, mut visit: impl FnMut(&mut Self, Ino)) {
         let mut next = Some(0);
         while let Some(ino) = next.and_then(|next| self.first_inode_from(Ino(next))) {
-            visit(self, ino);
+            if self.rank_of(ino) == rank {
+ visit(self, ino);
+}
             next = ino.0.checked_add(1);
         }
     }
@@ -173,18 +177,26 @@ impl<M: Memory> Cache<M> {
         }
     }
 
+    pub(crate) fn add_node(&mut self, node: Node) -> Result<(), OutOfMemory> {
+        let rank = node.rank;
+        self.nodes.insert(node.attrs.ino, node).map(|()| self.links.at(rank).nodes += 1)
+    }
+
     fn forget(&mut self, ino: Ino) {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
         self.demand.remove(&ino);
-        self.peers.forget(ino);
+        self.peers.drop_leads(ino);
         self.spare.remove_contents(ino);
         if let Some(node) = self.nodes.remove(&ino) {
             self.seals.spoil(Subject::Grant(ino));
             self.seals.spoil(Subject::Status(ino));
+            let link = self.links.at(node.rank);
+            link.nodes -= 1;
+            link.reports.forget(ino);
             match node.tenure.grant() {
-                Some(_) => self.returns.granted_inode(ino),
-                None => self.returns.inode(ino),
+                Some(_) => link.returns.granted_inode(ino),
+                None => link.returns.inode(ino),
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::{Cache, Memory};
 use core::time::Duration;
-use kinfs_proto::Instant;
+use kinfs_proto::{Instant, Rank};
 
 #[derive(Default)]
 pub(crate) struct Lease {
@@ -29,41 +29,44 @@ impl Lease {
 
 impl<M: Memory> Cache<M> {
     // Measured from the send, so that our lease ends before the server's.
-    pub(crate) fn renew(&mut self, sent: Instant) {
-        self.lease.since = self.lease.since.max(sent);
-        self.lease.lapsed = false;
-        self.seals.set_lease_end(self.lease.since + self.lease.span);
+    pub(crate) fn renew(&mut self, rank: Rank, sent: Instant) {
+        let lease = &mut self.links.at(rank).lease;
+        (lease.since, lease.lapsed) = (lease.since.max(sent), false);
+        self.seals.set_lease_end(rank, lease.since + lease.span);
     }
 
-    pub(crate) fn end_lease(&mut self) {
-        self.lease.since = Instant(0);
-        self.seals.set_lease_end(Instant(0));
+    pub(crate) fn end_lease(&mut self, rank: Rank) {
+        self.links.at(rank).lease.since = Instant(0);
+        self.seals.set_lease_end(rank, Instant(0));
     }
 
-    fn renewal_time(&self) -> Option<Instant> {
-        let leased = self.seals.lease_end() != Instant(0);
-        let time = if leased { self.lease.since + self.lease.span / 2 } else { Instant(0) };
-        (!self.lease.renewing).then_some(time)
+    fn renewal_time(&self, rank: Rank) -> Option<Instant> {
+        let (lease, leased) = (&self.links.get(rank).lease, self.seals.lease_end(rank) != Instant(0));
+        let time = if leased { lease.since + lease.span / 2 } else { Instant(0) };
+        (!lease.renewing).then_some(time)
     }
 
     /// Whether to send `Renew`, because nothing else has been answered for half a lease.
-    pub fn renewal_due(&self, now: Instant) -> bool {
-        self.renewal_time().is_some_and(|time| time <= now)
+    pub fn renewal_due(&self, rank: Rank, now: Instant) -> bool {
+        self.renewal_time(rank).is_some_and(|time| time <= now)
     }
 
     /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
-    pub fn next_due(&self) -> Option<Instant> {
-        let lapse = (!self.lease.lapsed).then(|| self.seals.lease_end());
-        let report = self.peers.is_due().then_some(Instant(0));
-        let sends = [self.renewal_time(), self.returns.deadline(), self.log.deadline(), report];
+    pub fn next_due(&self, rank: Rank) -> Option<Instant> {
+        let link = self.links.get(rank);
+        let lapse = (!link.lease.lapsed).then(|| self.seals.lease_end(rank));
+        let report = self.is_report_due(rank).then_some(Instant(0));
+        let sends = [self.renewal_time(rank), link.returns.deadline(), link.log.deadline(), report];
         sends.into_iter().chain([lapse]).flatten().min()
     }
 
-    /// Notices the end of the lease. A mapping asks nobody before a load, so it must be undone.
+    /// Notices the end of a lease. A mapping asks nobody before a load, so it must be undone.
     pub fn tick(&mut self, now: Instant) {
-        if self.seals.leased(now) || core::mem::replace(&mut self.lease.lapsed, true) {
-            return;
+        for rank in self.ranks().iter() {
+            let lease = &mut self.links.at(rank).lease;
+            if !self.seals.leased(rank, now) && !core::mem::replace(&mut lease.lapsed, true) {
+                self.for_each_node(rank, Self::add_unmap);
+            }
         }
-        self.for_each_node(Self::add_unmap);
     }
 }

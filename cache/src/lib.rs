@@ -26,6 +26,10 @@
 //! that this client owns is [made here](Cache::defer) and logged, and no promise is given up for it:
 //! nobody else can look before the server has the log.
 //!
+//! # Several servers
+//! Each [rank](kinfs_proto::Rank) has a stream, a lease and a log of its own. What is known of an
+//! inode, and of the names in it, rests on those of the one rank that has it.
+//!
 //! # Without the lock
 //! Each answer comes with a [`Stamp`], which the caller keeps beside its copy. While
 //! [`Seals::intact`] says so, the copy is as good as the cache, at the price of two loads.
@@ -47,6 +51,7 @@ mod heap;
 mod heat;
 mod inodes;
 mod lease;
+mod links;
 mod listing;
 mod log;
 mod memory;
@@ -80,13 +85,13 @@ pub use stream::Broken;
 pub use unsynced::{Covered, Exposure, Unsynced};
 
 use kinfs_proto::meta::HeldName;
-use kinfs_proto::{HashKey, Ino, NameHash, Position};
+use kinfs_proto::{HashKey, Ino, NameHash};
 
 /// All that one mount knows of the file system.
 pub struct Cache<M: Memory> {
     seals: M::Seals,
     key: HashKey,
-    lease: lease::Lease,
+    links: links::Links<M>,
     nodes: M::Map<Ino, node::Node>,
     names: M::Map<HeldName, names::Binding<M>>,
     /// Where the last trimming of names stopped.
@@ -96,14 +101,13 @@ pub struct Cache<M: Memory> {
     listed: M::Map<HeldName, NameHash>,
     demand: M::Map<Ino, prefetch::Demand>,
     spare: spare::Spare<M>,
-    ownership: ownership::Ownership,
-    log: log::Log<M>,
     peers: peers::Peers<M>,
-    returns: give_back::Returns<M>,
+    /// See [`Cache::removed`] and [`Cache::freed`].
+    removed: u64,
+    freed: u64,
+    /// Whether logged changes have been lost that no caller has heard of.
+    lost_changes: bool,
     chores: chores::Chores,
-    /// How much of the server's stream has been taken in.
-    seen: Position,
-    owes_ack: bool,
 }
 
 impl<M: Memory> Cache<M> {
@@ -112,20 +116,18 @@ impl<M: Memory> Cache<M> {
         Self {
             seals,
             key: HashKey::default(),
-            lease: Default::default(),
+            links: Default::default(),
             nodes: Default::default(),
             names: Default::default(),
             trimmed_to: HeldName::default(),
             listed: Default::default(),
             demand: Default::default(),
             spare: Default::default(),
-            ownership: Default::default(),
-            log: Default::default(),
             peers: Default::default(),
-            returns: Default::default(),
+            removed: 0,
+            freed: 0,
+            lost_changes: false,
             chores: Default::default(),
-            seen: Position(0),
-            owes_ack: false,
         }
     }
 

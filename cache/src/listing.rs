@@ -5,7 +5,7 @@ use crate::seals::Subject;
 use crate::{Broken, Cache, Map, Memory, OutOfMemory, Stamp};
 use core::ops::Range;
 use kinfs_proto::meta::{Entry, HeldName, Place, Request, Target};
-use kinfs_proto::{Ino, Instant, List, NameHash};
+use kinfs_proto::{Ino, Instant, List, NameHash, Rank};
 
 /// With more gaps than this, one request for a whole range is cheaper than one for each.
 const GAPS_ASKED_SINGLY: u32 = 4;
@@ -51,7 +51,8 @@ impl<M: Memory> Cache<M> {
         mut emit: impl FnMut(NameHash, &[u8], Target) -> bool,
     ) -> Listed {
         let range = self.listed_from(dir, from).filter(|range| range.start <= from);
-        let listed_to = range.filter(|_| self.seals.leased(now)).map_or(from, |range| range.end);
+        let leased = self.seals.leased(self.rank_of(dir), now);
+        let listed_to = range.filter(|_| leased).map_or(from, |range| range.end);
         let gaps = self.nodes.get(&dir).map_or(0, |node| node.gaps);
         while let Some(key) = self.first_name(dir, from).filter(|key| key.hash < listed_to) {
             match self.names.get(&key) {
@@ -76,14 +77,14 @@ impl<M: Memory> Cache<M> {
 
     /// Stands for what [`Self::list`] has just given of `dir`, and for the lack of other entries.
     pub fn listing_stamp(&self, dir: Ino) -> Stamp {
-        self.seals.stamp(Subject::Listing(dir), true)
+        self.seals.stamp(Subject::Listing(dir), self.rank_of(dir), true)
     }
 
     /// Checks the `entries` between `from` and `next`, and caches them if they are `listed`. With
     /// `held`, each name is held too.
     pub(crate) fn learn_entries(
         &mut self,
-        dir: Ino,
+        (rank, dir): (Rank, Ino),
         (from, next): (NameHash, NameHash),
         entries: List<'_, Entry<'_>>,
         (listed, held): (bool, bool),
@@ -97,9 +98,9 @@ impl<M: Memory> Cache<M> {
         }
         self.make_room_for_names();
         if listed {
-            self.return_if_unknown(dir);
+            self.return_if_unknown(rank, dir);
         }
-        if !listed || self.nodes.get(&dir).is_none_or(|node| node.is_changing()) {
+        if !listed || !self.may_learn_names(rank, dir) {
             return Ok(());
         }
         self.add_range(dir, from..next)?;
@@ -108,6 +109,11 @@ impl<M: Memory> Cache<M> {
             self.bind(Place { dir, name }, Some(target), held)?;
         }
         Ok(())
+    }
+
+    /// Whether what `rank` has just said of the names in `dir` may be kept.
+    pub(crate) fn may_learn_names(&mut self, rank: Rank, dir: Ino) -> bool {
+        self.rehome(dir, rank) && self.nodes.get(&dir).is_some_and(|node| !node.is_changing())
     }
 
     /// Records that a new directory has no entries. Without memory, the server is asked.

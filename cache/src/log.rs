@@ -7,7 +7,7 @@ use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Deferred, Request, Session};
-use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Version};
+use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Rank, Version};
 
 /// How long a change waits for others to fill its batch.
 const DELAY: Duration = Duration::from_millis(50);
@@ -23,14 +23,12 @@ pub(crate) struct Log<M: Memory> {
     unsent_bytes: usize,
     /// When what is unsent must leave.
     due: Option<Instant>,
-    /// Whether changes have been lost that no caller has heard of.
-    lost: bool,
 }
 
 impl<M: Memory> Default for Log<M> {
     fn default() -> Self {
         let changes = Default::default();
-        Self { changes, bytes: 0, last: 0, sent: 0, unsent_bytes: 0, due: None, lost: false }
+        Self { changes, bytes: 0, last: 0, sent: 0, unsent_bytes: 0, due: None }
     }
 }
 
@@ -53,6 +51,11 @@ impl<M: Memory> Log<M> {
         self.due.is_some()
     }
 
+    fn take_first(&mut self, upto: u64) -> Option<M::Bytes> {
+        let number = self.changes.first_from(&0).filter(|&first| first <= upto)?;
+        self.changes.remove(&number).inspect(|bytes| self.bytes -= bytes.len())
+    }
+
     /// Everything has to be sent again.
     pub(crate) fn rewind(&mut self) {
         self.sent = self.last - self.changes.count() as u64;
@@ -61,18 +64,19 @@ impl<M: Memory> Log<M> {
     }
 }
 
-/// A place in the log.
+/// A place in one rank's log.
 #[derive(Clone, Copy, Debug)]
-pub struct Mark(u64);
+pub struct Mark(Rank, u64);
 
 impl<M: Memory> Cache<M> {
     /// Logs `change`, all of whose inodes are known.
     pub(crate) fn append(
         &mut self,
+        rank: Rank,
         change: &Deferred<'_>,
         now: Instant,
     ) -> Result<(), OutOfMemory> {
-        let (log, len) = (&mut self.log, encoded_len(change));
+        let (log, len) = (&mut self.links.at(rank).log, encoded_len(change));
         let mut bytes = M::zeroed(len)?;
         encode(change, &mut bytes).map_err(|_| OutOfMemory)?;
         log.changes.insert(log.last + 1, bytes)?;
@@ -99,18 +103,18 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether the log must be sent now, even if no request is.
-    pub fn log_due(&self, now: Instant) -> bool {
-        self.log.due.is_some_and(|due| due <= now)
+    pub fn log_due(&self, rank: Rank, now: Instant) -> bool {
+        self.links.get(rank).log.due.is_some_and(|due| due <= now)
     }
 
     /// Whether any change has yet to be sent.
-    pub fn has_unsent_changes(&self) -> bool {
-        self.log.due.is_some()
+    pub fn has_unsent_changes(&self, rank: Rank) -> bool {
+        self.links.get(rank).log.due.is_some()
     }
 
     /// The next `Batch`, if any change is unsent. `room` has [`MAX_LOG_BATCH`] bytes.
-    pub fn batch<'a>(&mut self, room: &'a mut [u8]) -> Option<Request<'a>> {
-        let log = &mut self.log;
+    pub fn batch<'a>(&mut self, rank: Rank, room: &'a mut [u8]) -> Option<Request<'a>> {
+        let log = &mut self.links.at(rank).log;
         let (first, mut len) = (log.sent + 1, 0);
         while let Some(change) = log.changes.get(&(log.sent + 1)) {
             let place = room.get_mut(len..len + change.len());
@@ -128,54 +132,59 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Has all that is in the log sent at once. It is stable when [`Self::has_stored`] says so.
-    pub fn flush_log(&mut self) -> Mark {
-        self.log.hurry();
-        Mark(self.log.last)
+    pub fn flush_log(&mut self, rank: Rank) -> Mark {
+        let log = &mut self.links.at(rank).log;
+        log.hurry();
+        Mark(rank, log.last)
     }
 
     /// Whether a request that was made at `mark` may leave. It may depend on what precedes that.
-    pub fn has_sent(&self, mark: Mark) -> bool {
-        self.log.sent >= mark.0
+    pub fn has_sent(&self, Mark(rank, mark): Mark) -> bool {
+        self.links.get(rank).log.sent >= mark
     }
 
     /// Whether each change up to `mark` has been applied, or else lost.
-    pub fn has_stored(&self, mark: Mark) -> bool {
-        self.log.last - self.log.changes.count() as u64 >= mark.0
+    pub fn has_stored(&self, Mark(rank, mark): Mark) -> bool {
+        let log = &self.links.get(rank).log;
+        log.last - log.changes.count() as u64 >= mark
     }
 
     /// Whether changes to `ino`, or to anything, have been lost since this was last asked.
     pub fn take_loss(&mut self, ino: Option<Ino>) -> bool {
         match ino {
             Some(ino) => self.nodes.get_mut(&ino).is_some_and(|n| core::mem::take(&mut n.lost)),
-            None => core::mem::take(&mut self.log.lost),
+            None => core::mem::take(&mut self.lost_changes),
         }
     }
 
-    /// How many changes the server has not confirmed.
+    /// How many changes the servers have not confirmed.
     pub fn log_len(&self) -> usize {
-        self.log.changes.count()
+        self.ranks().iter().map(|rank| self.log_len_at(rank)).sum()
     }
 
-    pub(crate) fn applied(&mut self, upto: u64) -> Result<(), Broken> {
-        (upto <= self.log.sent).then(|| self.retire(upto, false)).ok_or(Broken::Protocol)
+    /// The same for one of them.
+    pub fn log_len_at(&self, rank: Rank) -> usize {
+        self.links.get(rank).log.changes.count()
+    }
+
+    pub(crate) fn applied(&mut self, rank: Rank, upto: u64) -> Result<(), Broken> {
+        (upto <= self.links.get(rank).log.sent).then(|| self.retire(rank, upto, false)).ok_or(Broken::Protocol)
     }
 
     /// Takes in what a server that has just been attached to knows of the log.
-    pub(crate) fn resume_log(&mut self, session: &Session) {
+    pub(crate) fn resume_log(&mut self, rank: Rank, session: &Session) {
         if session.resumed {
-            self.retire(session.applied, false);
+            self.retire(rank, session.applied, false);
         }
         if session.forfeited || !session.resumed {
-            self.retire(u64::MAX, true);
+            self.retire(rank, u64::MAX, true);
         }
-        self.log.rewind();
+        self.links.at(rank).log.rewind();
     }
 
-    fn retire(&mut self, upto: u64, lost: bool) {
-        while let Some(number) = self.log.changes.first_from(&0).filter(|&first| first <= upto) {
-            let Some(bytes) = self.log.changes.remove(&number) else { return };
-            self.log.bytes -= bytes.len();
-            self.log.lost |= lost;
+    fn retire(&mut self, rank: Rank, upto: u64, lost: bool) {
+        while let Some(bytes) = self.links.at(rank).log.take_first(upto) {
+            self.lost_changes |= lost;
             let Ok(change) = decode::<Deferred<'_>>(&bytes) else { continue };
             for ino in change.inodes() {
                 self.count_logged(&change, ino, -1);

@@ -53,7 +53,9 @@ impl<M: Memory> Cache<M> {
             Some(_) => return None,
             None => self.listed(key).then_some((None, Subject::Listing(key.dir)))?,
         };
-        self.seals.leased(now).then(|| Resolved { target, stamp: self.seals.stamp(subject, true) })
+        let rank = self.rank_of(key.dir);
+        let stamp = self.seals.stamp(subject, rank, true);
+        self.seals.leased(rank, now).then_some(Resolved { target, stamp })
     }
 
     /// Gives `place` back, if it still leads to `ino`: the caller has evicted its copy.
@@ -82,14 +84,14 @@ impl<M: Memory> Cache<M> {
             self.give_name_back(key);
             self.remove_name(key);
         }
-        self.returns.hurry();
+        self.ranks().iter().for_each(|rank| self.links.at(rank).returns.hurry());
     }
 
     fn give_name_back(&mut self, key: HeldName) {
-        let listed = self.listed(key);
+        let (listed, rank) = (self.listed(key), self.rank_of(key.dir));
         let Some(Binding::Known { target, held, .. }) = self.names.get_mut(&key) else { return };
         if core::mem::take(held) {
-            self.returns.name(key);
+            self.links.at(rank).returns.name(key);
         }
         if !listed || target.is_none() {
             self.remove_name(key);
@@ -167,7 +169,7 @@ impl<M: Memory> Cache<M> {
     ) -> Result<(), OutOfMemory> {
         let key = self.key_of(place);
         if hold {
-            self.returns.keep_name(key);
+            self.links.at(self.rank_of(key.dir)).returns.keep_name(key);
         }
         if let Some(node) = target.and_then(|target| self.nodes.get_mut(&target.ino)) {
             node.home = key;

@@ -2,7 +2,7 @@
 
 use crate::{chores::Pending, grants::Tenure};
 use kinfs_proto::meta::{Grant, HeldName, Regime, Rights};
-use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Time};
+use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Rank, Time};
 
 /// The part of an inode's status that is reliable only while nobody else has the write grant, as
 /// of the last time at which that was so.
@@ -26,6 +26,7 @@ impl Settled {
 
 pub(crate) struct Node {
     pub(crate) attrs: Attrs,
+    pub(crate) rank: Rank,
     pub(crate) settled: Settled,
     pub(crate) rights: Rights,
     pub(crate) regime: Regime,
@@ -73,9 +74,10 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(attrs: Attrs, read: Mac) -> Self {
+    pub(crate) fn new(attrs: Attrs, rank: Rank, read: Mac) -> Self {
         Self {
             attrs,
+            rank,
             settled: Settled::new(&attrs, Generation(0), Generation(0)),
             rights: Rights::NONE,
             regime: Regime::Notify,

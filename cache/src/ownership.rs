@@ -1,10 +1,10 @@
 //! What this client may change without asking: the inodes that it owns, and what is reserved for it.
 
 use crate::node::Node;
-use crate::{Broken, Cache, Map, Memory};
+use crate::{links::Link, Broken, Cache, Map, Memory};
 use core::{ops::Range, time::Duration};
 use kinfs_proto::meta::{Request, Rights};
-use kinfs_proto::{Flags, Ino, Instant, List};
+use kinfs_proto::{Flags, Ino, Instant, List, Rank};
 
 /// An owner that has changed nothing for this long yields along with its next renewal. Others then
 /// need not wait for it, alive or dead.
@@ -52,42 +52,47 @@ impl Ownership {
 }
 
 impl<M: Memory> Cache<M> {
-    pub(crate) fn learn_owned(&mut self, term: u32, inodes: List<'_, Ino>) {
-        if term != self.ownership.term {
+    pub(crate) fn learn_owned(&mut self, rank: Rank, term: u32, inodes: List<'_, Ino>) {
+        let Link { ownership, lease, .. } = self.links.at(rank);
+        if term != ownership.term {
             return;
         }
-        (self.ownership.owns_any, self.ownership.last_used) = (true, self.lease.renewed());
+        (ownership.owns_any, ownership.last_used) = (true, lease.renewed());
         for ino in inodes.iter() {
-            self.nodes.get_mut(&ino).into_iter().for_each(|node| node.owned = Some(term));
+            let node = self.nodes.get_mut(&ino).filter(|node| node.rank == rank);
+            node.into_iter().for_each(|node| node.owned = Some(term));
         }
     }
 
     /// Whether `ino` is owned.
     pub fn owns(&self, ino: Ino) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.owned == Some(self.ownership.term))
+        let owned = |node: &Node| node.owned == Some(self.links.get(node.rank).ownership.term);
+        self.nodes.get(&ino).is_some_and(owned)
     }
 
-    pub(crate) fn end_term(&mut self, term: u32) {
-        let ownership = &mut self.ownership;
+    pub(crate) fn end_term(&mut self, rank: Rank, term: u32) {
+        let Link { ownership, log, .. } = self.links.at(rank);
         if term == ownership.term {
             ownership.term = term.wrapping_add(1);
             (ownership.owns_any, ownership.yielding) = (false, true);
-            self.log.hurry();
+            log.hurry();
         }
     }
 
     /// Whether [`Self::take_yield`] has something, or will have once the log has been sent.
-    pub fn owes_yield(&self) -> bool {
-        self.ownership.yielding
+    pub fn owes_yield(&self, rank: Rank) -> bool {
+        self.links.get(rank).ownership.yielding
     }
 
     /// A `Yield`, if one is due and the log has been sent. Ask after sending `Renew`.
-    pub fn take_yield(&mut self, now: Instant) -> Option<Request<'static>> {
-        let Ownership { term, owns_any, last_used, .. } = self.ownership;
-        if owns_any && self.lease.renewing && last_used + IDLE <= now {
-            self.end_term(term);
+    pub fn take_yield(&mut self, rank: Rank, now: Instant) -> Option<Request<'static>> {
+        let link = self.links.get(rank);
+        let Ownership { term, owns_any, last_used, .. } = link.ownership;
+        if owns_any && link.lease.renewing && last_used + IDLE <= now {
+            self.end_term(rank, term);
         }
-        let due = !self.has_unsent_changes() && core::mem::take(&mut self.ownership.yielding);
+        let due = !self.has_unsent_changes(rank)
+            && core::mem::take(&mut self.links.at(rank).ownership.yielding);
         due.then_some(Request::Yield)
     }
 }

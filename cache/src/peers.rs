@@ -3,12 +3,12 @@
 //! All of this only saves time, so what finds no room or no memory is dropped.
 
 use crate::give_back::drain;
-use crate::{Cache, Map, Memory};
+use crate::{links::Link, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
 use kinfs_proto::meta::{Grant, Regime, Request};
 use kinfs_proto::peer::{key_in, Lead, Opened, Tally};
-use kinfs_proto::{ClientId, Generation, HashKey, Ino, Instant, List};
+use kinfs_proto::{ClientId, Generation, HashKey, Ino, Instant, List, Rank};
 
 /// Items of each kind in one report. This many are worth a message of their own.
 const BATCH: usize = 128;
@@ -60,9 +60,19 @@ impl Sheet<'_> {
 pub(crate) struct Peers<M: Memory> {
     /// None under `peers=off`.
     offer: Option<Request<'static>>,
-    offered: bool,
     epoch: u64,
     leads: M::Map<Ino, Leads>,
+}
+
+impl<M: Memory> Default for Peers<M> {
+    fn default() -> Self {
+        Self { offer: None, epoch: 0, leads: Default::default() }
+    }
+}
+
+/// What one rank has yet to be told.
+pub(crate) struct Reports<M: Memory> {
+    offered: bool,
     opened: M::Map<Ino, Generation>,
     tallies: M::Map<(Ino, ClientId), Tally>,
     /// Whether others may be starting on a large file too, and so had better hear of us now.
@@ -71,20 +81,14 @@ pub(crate) struct Peers<M: Memory> {
     since: Option<Instant>,
 }
 
-impl<M: Memory> Default for Peers<M> {
+impl<M: Memory> Default for Reports<M> {
     fn default() -> Self {
-        let (leads, opened, tallies) = Default::default();
-        let (offer, since) = (None, None);
-        Self { offer, offered: false, epoch: 0, leads, opened, tallies, urgent: false, since }
+        let (offered, opened, tallies, urgent, since) = Default::default();
+        Self { offered, opened, tallies, urgent, since }
     }
 }
 
 impl<M: Memory> Peers<M> {
-    pub(crate) fn forget(&mut self, ino: Ino) {
-        self.leads.remove(&ino);
-        self.opened.remove(&ino);
-    }
-
     /// The holders of `ino` may no longer be allowed to write it, and so are not to be believed.
     pub(crate) fn drop_leads(&mut self, ino: Ino) {
         self.leads.remove(&ino);
@@ -96,6 +100,12 @@ impl<M: Memory> Peers<M> {
             self.leads = Default::default();
         }
     }
+}
+
+impl<M: Memory> Reports<M> {
+    pub(crate) fn forget(&mut self, ino: Ino) {
+        self.opened.remove(&ino);
+    }
 
     fn open(&mut self, ino: Ino, generation: Generation) {
         if self.opened.count() < MAX_PEER_FILES {
@@ -106,23 +116,26 @@ impl<M: Memory> Peers<M> {
     fn largest(&self) -> usize {
         self.opened.count().max(self.tallies.count())
     }
-
-    /// Whether something is to be sent at once.
-    pub(crate) fn is_due(&self) -> bool {
-        (self.offer.is_some() && !self.offered) || self.urgent || self.largest() >= BATCH
-    }
 }
 
 impl<M: Memory> Cache<M> {
+    /// Whether something is to be sent at once.
+    pub(crate) fn is_report_due(&self, rank: Rank) -> bool {
+        let reports = &self.links.get(rank).reports;
+        (self.peers.offer.is_some() && !reports.offered) || reports.urgent || reports.largest() >= BATCH
+    }
+
     /// Has the server name holders from now on, and name this mount too unless `port` is zero.
     pub fn offer(&mut self, key: HashKey, port: u16, clear: bool) {
-        let (peers, offer) = (&mut self.peers, Request::Offer { key, port, clear });
-        peers.offered &= peers.offer.replace(offer) == Some(offer);
+        let offer = Request::Offer { key, port, clear };
+        if self.peers.offer.replace(offer) != Some(offer) {
+            self.ranks().iter().for_each(|rank| self.links.at(rank).reports.offered = false);
+        }
     }
 
     /// The `Offer`, if the server has not had it on this connection. Send it before any request.
-    pub fn take_offer(&mut self) -> Option<Request<'static>> {
-        self.peers.offer.filter(|_| !core::mem::replace(&mut self.peers.offered, true))
+    pub fn take_offer(&mut self, rank: Rank) -> Option<Request<'static>> {
+        self.peers.offer.filter(|_| !core::mem::replace(&mut self.links.at(rank).reports.offered, true))
     }
 
     /// What readers' tickets must be signed with now, if this mount has offered `key`.
@@ -154,8 +167,9 @@ impl<M: Memory> Cache<M> {
         }
         let (last_generation, last) = core::mem::replace(&mut node.paged, (generation, now));
         if last_generation != generation || now.since(last) > PAUSE {
-            self.peers.open(ino, generation);
-            self.peers.urgent |= size >= LARGE_FILE;
+            let reports = &mut self.links.at(node.rank).reports;
+            reports.open(ino, generation);
+            reports.urgent |= size >= LARGE_FILE;
         }
         let leads = self.peers.leads.get(&ino)?;
         (leads.first()?.ticket.generation == generation).then_some((*leads, size))
@@ -166,14 +180,16 @@ impl<M: Memory> Cache<M> {
     /// may have been revoked.
     pub fn may_lend(&self, ino: Ino, generation: Generation) -> Option<Generation> {
         let node = self.nodes.get(&ino).filter(|node| node.settled.generation == generation)?;
-        let lendable = node.tenure.grant() != Some(Grant::Write) && !self.lease.lapsed;
+        let leased = !self.links.get(node.rank).lease.lapsed;
+        let lendable = node.tenure.grant() != Some(Grant::Write) && leased;
         lendable.then_some(node.settled.lineage)
     }
 
     /// The holder in `lead` has been `asked` for so many pages, and has sent `got` of them.
     pub fn tally(&mut self, lead: &Lead, asked: u32, got: u32) {
         let file = Opened { ino: lead.ticket.ino, generation: lead.ticket.generation };
-        let (key, tallies) = ((file.ino, lead.peer.client), &mut self.peers.tallies);
+        let key = (file.ino, lead.peer.client);
+ let tallies = &mut self.links.at(self.rank_of(file.ino)).reports.tallies;
         if let Some(tally) = tallies.get_mut(&key).filter(|tally| tally.file == file) {
             tally.asked = tally.asked.saturating_add(asked);
             tally.got = tally.got.saturating_add(got);
@@ -185,36 +201,38 @@ impl<M: Memory> Cache<M> {
     /// A `Report`, if one is due. `riding` says that another message is about to be sent.
     pub fn report<'a>(
         &mut self,
+        rank: Rank,
         now: Instant,
         riding: bool,
         sheet: Sheet<'a>,
     ) -> Option<Request<'a>> {
-        let peers = &mut self.peers;
-        if peers.largest() == 0 {
-            (peers.since, peers.urgent) = (None, false);
+        let due = self.is_report_due(rank);
+ let Link { reports, lease, .. } = self.links.at(rank);
+        if reports.largest() == 0 {
+            (reports.since, reports.urgent) = (None, false);
             return None;
         }
-        let ripe = self.lease.renewing || *peers.since.get_or_insert(now) + LEISURE <= now;
-        if !(peers.is_due() || (riding && ripe)) {
+        let ripe = lease.renewing || *reports.since.get_or_insert(now) + LEISURE <= now;
+        if !(due || (riding && ripe)) {
             return None;
         }
         let opened =
-            drain(&mut peers.opened, sheet.opened, |ino, generation| Opened { ino, generation });
-        let tallies = drain(&mut peers.tallies, sheet.tallies, |_, tally| tally);
-        peers.urgent &= peers.opened.count() > 0;
-        peers.since.take_if(|_| peers.opened.count() + peers.tallies.count() == 0);
+            drain(&mut reports.opened, sheet.opened, |ino, generation| Opened { ino, generation });
+        let tallies = drain(&mut reports.tallies, sheet.tallies, |_, tally| tally);
+        reports.urgent &= reports.opened.count() > 0;
+        reports.since.take_if(|_| reports.opened.count() + reports.tallies.count() == 0);
         Some(Request::Report { opened: List::new(opened), tallies: List::new(tallies) })
     }
 
     /// The server may have restarted, and then knows of no holder.
-    pub(crate) fn offer_again(&mut self) {
-        self.peers.offered = false;
-        self.for_each_node(|cache, ino| {
+    pub(crate) fn offer_again(&mut self, rank: Rank) {
+        self.links.at(rank).reports.offered = false;
+        self.for_each_node(rank, |cache, ino| {
             let Some(node) = cache.nodes.get(&ino).filter(|node| !node.attrs.inline) else {
                 return;
             };
             if cache.peers.offer.is_some() && node.paged.0 == node.settled.generation {
-                cache.peers.open(ino, node.settled.generation);
+                cache.links.at(rank).reports.open(ino, node.settled.generation);
             }
         });
     }

@@ -14,6 +14,9 @@ pub(crate) fn answers(request: &Request<'_>, reply: &Reply<'_>) -> bool {
     let grants = |file| any(&|fact| matches!(fact, Fact::Granted { ino, .. } if ino == file));
     match (*request, reply.outcome) {
         (_, Outcome::Failed { .. }) => reply.facts.is_empty(),
+        (_, Outcome::Elsewhere { .. }) => false,
+        (Lookup { .. } | Walk { .. } | Create { .. }, Outcome::Pinned { ino, .. }) => ino != Ino(0),
+        (Pin { .. }, Outcome::Done) => true,
         (Attach { .. }, Outcome::Attached { .. }) => true,
         (Renew | Detach | Remove { .. } | Rename { .. } | Prefetch { .. }, Outcome::Done) => true,
         (Lookup { .. } | Walk { .. } | ReadInline { .. }, Outcome::Absent) => true,

@@ -200,7 +200,7 @@ impl<M: Memory> Cache<M> {
 
     /// Something in `dir` has been invalidated: all of its listing, or else one entry.
     pub(crate) fn charge_invalidation(&mut self, dir: Ino, listing: bool) {
-        let now = self.lease.renewed();
+        let now = self.links.get(self.rank_of(dir)).lease.renewed();
         if let Some(demand) = self.demand.get_mut(&dir).filter(|d| d.fetched_lately(now)) {
             demand.earn(if listing { -FIRST_CREDIT } else { -INVALIDATION });
         }

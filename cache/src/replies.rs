@@ -6,17 +6,20 @@ use crate::{plausible::answers, Broken, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{Anchor, Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
-use kinfs_proto::{data::Mac, Attrs, Ino};
+use kinfs_proto::{data::Mac, Attrs, Ino, Rank};
 
 impl<M: Memory> Cache<M> {
-    pub(crate) fn learn(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
+    pub(crate) fn learn(&mut self, rank: Rank, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
         answers(request, reply).then_some(()).ok_or(Broken::Protocol)?;
         match (*request, reply.outcome) {
             (Request::Attach { root, .. }, Outcome::Attached { session }) => {
-                self.attached(&session, root)?;
+                self.attached(rank, &session, root)?;
             }
+(_, Outcome::Pinned { rank: to, .. }) if !self.may_refer(rank, to) => {
+return Err(Broken::Protocol)
+}
             (Request::List { dir, from, .. }, Outcome::Entries { entries, next, held }) => {
-                self.learn_entries(dir, (from, next), entries, (held, false))?;
+                self.learn_entries((rank, dir), (from, next), entries, (held, false))?;
             }
             (Request::SetLock { ino, .. }, Outcome::Done) => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.locks = true);
@@ -25,69 +28,69 @@ impl<M: Memory> Cache<M> {
             _ => {}
         }
         for (index, fact) in reply.facts.iter().enumerate() {
-            self.learn_fact(request, fact).inspect_err(|_| self.let_go(reply, index))?;
+            self.learn_fact(rank, request, fact).inspect_err(|_| self.let_go(reply, index))?;
         }
         // After the inodes, so that each learns its name.
         if let (Request::Prefetch { dir, .. }, Outcome::Fragments { from, next, entries }) =
             (*request, reply.outcome)
         {
             self.earn(dir, -i32::try_from(entries.len()).unwrap_or(i32::MAX));
-            let learnt = self.learn_entries(dir, (from, next), entries, (true, true));
+            let learnt = self.learn_entries((rank, dir), (from, next), entries, (true, true));
             learnt.inspect_err(|_| self.finished(reply))?;
         }
         Ok(())
     }
 
-    fn attached(&mut self, session: &Session, root: Option<Anchor>) -> Result<(), Broken> {
+    fn attached(&mut self, rank: Rank, session: &Session, root: Option<Anchor>) -> Result<(), Broken> {
         let lease = Duration::from_millis(session.lease_ms.into());
         let moved = root.is_some_and(|root| root != session.anchor() || self.key != session.key);
         if moved || !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
             return Err(Broken::Protocol);
         }
         self.key = session.key;
-        self.lease.set_span(lease);
-        self.resume_log(session);
+        self.learn_ranks(rank, session)?;
+        self.links.at(rank).lease.set_span(lease);
+        self.resume_log(rank, session);
         self.peers.enter_epoch(session.peer_epoch);
         Ok(())
     }
 
-    fn learn_fact(&mut self, request: &Request<'_>, fact: Fact<'_>) -> Result<(), Broken> {
+    fn learn_fact(&mut self, rank: Rank, request: &Request<'_>, fact: Fact<'_>) -> Result<(), Broken> {
         let own_grant = matches!(request, Request::Acquire { grant: Grant::Write, .. });
         match fact {
             Fact::Inode { attrs, rights, regime, exact, read } => {
-                let new = self.learn_attrs(attrs, read)?;
+                let new = self.learn_attrs(rank, attrs, read)?;
                 if new && matches!(request, Request::Prefetch { .. } | Request::Walk { .. }) {
                     self.keep_spare(attrs.ino, matches!(request, Request::Prefetch { .. }));
                 }
-                self.learn_terms(attrs.ino, rights, regime, exact.then_some(own_grant));
+                self.learn_terms((rank, attrs.ino), rights, regime, exact.then_some(own_grant));
             }
             Fact::Current { ino, rights, regime, exact } => {
-                self.learn_terms(ino, rights, regime, exact.then_some(own_grant));
+                self.learn_terms((rank, ino), rights, regime, exact.then_some(own_grant));
             }
             Fact::Name { target: Some(target), .. } if !self.may_exist(target) => {
                 return Err(Broken::Protocol)
             }
             Fact::Name { place, target, held } => {
                 self.make_room_for_names();
-                match self.nodes.get(&place.dir) {
-                    Some(dir) if held && !dir.is_changing() => self.bind(place, target, true)?,
-                    Some(_) => {}
-                    None => self.returns.inode(place.dir),
+                self.return_if_unknown(rank, place.dir);
+                if held && self.may_learn_names(rank, place.dir) {
+                    self.bind(place, target, true)?;
                 }
             }
             Fact::Empty { dir } => {
-                if self.nodes.get(&dir).is_some_and(|node| !node.is_changing()) {
+                if self.may_learn_names(rank, dir) {
                     self.list_as_empty(dir);
                 }
             }
             Fact::Granted { ino, grant, write } => {
                 let granted =
-                    self.asked_for(request, ino, grant) && self.granted(ino, grant, write);
+                    self.asked_for(request, ino, grant) && self.rehome(ino, rank) && self.granted(ino, grant, write);
                 granted.then_some(()).ok_or(Broken::Protocol)?;
             }
             Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
             Fact::Lead { lead } => self.learn_lead(lead),
-            Fact::Owned { term, inodes } => self.learn_owned(term, inodes),
+            Fact::Owned { term, inodes } => self.learn_owned(rank, term, inodes),
             Fact::Contents { bytes, .. } if bytes.len() > MAX_INLINE => {
                 return Err(Broken::Protocol)
             }
@@ -100,7 +103,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Pins the inode, and says whether it is new.
-    fn learn_attrs(&mut self, attrs: Attrs, read: Mac) -> Result<bool, Broken> {
+    fn learn_attrs(&mut self, rank: Rank, attrs: Attrs, read: Mac) -> Result<bool, Broken> {
         let sane = attrs.ino.0 != 0 && attrs.generation.0 != 0 && attrs.size <= MAX_FILE_SIZE;
         let new = self.nodes.get(&attrs.ino).is_none();
         match self.nodes.get_mut(&attrs.ino) {
@@ -113,8 +116,8 @@ impl<M: Memory> Cache<M> {
                 }
             }
             None => {
-                self.nodes.insert(attrs.ino, Node::new(attrs, read))?;
-                if self.returns.keep_inode(attrs.ino) {
+                self.add_node(Node::new(attrs, rank, read))?;
+                if self.links.at(rank).returns.keep_inode(attrs.ino) {
                     self.release_dropped_grant(attrs.ino);
                 }
             }
@@ -137,15 +140,16 @@ impl<M: Memory> Cache<M> {
             self.seals.spoil(Subject::Status(attrs.ino));
             // The server ignores an access time that comes with an old version.
             if let Some(atime) = node.read_at {
-                self.returns.accessed(attrs.ino, attrs.version, atime);
+                self.links.at(node.rank).returns.accessed(attrs.ino, attrs.version, atime);
             }
         }
         node.attrs = attrs;
     }
 
     /// `exact` is there if the status is, and says whether our own grant raised the generation.
-    fn learn_terms(&mut self, ino: Ino, rights: Rights, regime: Regime, exact: Option<bool>) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return self.returns.inode(ino) };
+    fn learn_terms(&mut self, (rank, ino): (Rank, Ino), rights: Rights, regime: Regime, exact: Option<bool>) {
+        let rights = if self.rehome(ino, rank) { rights } else { Rights::NONE };
+        let Some(node) = self.nodes.get_mut(&ino) else { return self.return_if_unknown(rank, ino) };
         node.regime = regime;
         node.gain(if exact.is_some() { rights } else { rights.without(Rights::STATUS) });
         if let Some(own_grant) = exact {

@@ -6,11 +6,13 @@
 
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU64, Ordering};
-use kinfs_proto::{meta::HeldName, Ino, Instant};
+use kinfs_proto::{limits::MAX_RANKS, meta::HeldName, Ino, Instant, PerRank, Rank};
 
 const INDEX_BITS: u32 = 12;
+const RANK_BITS: u32 = MAX_RANKS.ilog2();
 
-/// A counter's index and the value that it had. It fits one word, to be stored atomically.
+/// A counter's index, the value that it had, and whose lease it needs. It fits one word, to be
+/// stored atomically.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp(pub u64);
 
@@ -18,8 +20,13 @@ impl Stamp {
     /// Never intact.
     pub const NONE: Self = Self(0);
 
-    fn new(index: usize, count: u64) -> Self {
-        Self((count.wrapping_add(1) << INDEX_BITS) | index as u64)
+    fn new(index: usize, rank: Rank, count: u64) -> Self {
+        let high = (count.wrapping_add(1) << RANK_BITS) | u64::from(rank.number());
+        Self((high << INDEX_BITS) | index as u64)
+    }
+
+    fn rank(self) -> Rank {
+        Rank::from_bits(self.0 >> INDEX_BITS)
     }
 
     fn index(self) -> usize {
@@ -40,7 +47,7 @@ pub(crate) enum Subject {
 
 /// The part of a cache that is read without its lock, and written only under it.
 pub struct Seals<W> {
-    lease_end: AtomicU64,
+    lease_ends: PerRank<AtomicU64>,
     counters: W,
 }
 
@@ -50,33 +57,33 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
 
     /// Seals on `counters`.
     pub fn new(counters: W) -> Self {
-        Self { lease_end: AtomicU64::new(0), counters }
+        Self { lease_ends: PerRank::default(), counters }
     }
 
     /// Whether the answer that came with `stamp` may still be used.
     #[inline]
     pub fn intact(&self, stamp: Stamp, now: Instant) -> bool {
         // The lease first: a renewal follows the invalidations that were sent before it.
-        self.leased(now) && self.stamp_at(stamp.index()) == Some(stamp)
+        self.leased(stamp.rank(), now) && self.stamp_at(stamp.index(), stamp.rank()) == Some(stamp)
     }
 
     #[inline]
-    pub(crate) fn leased(&self, now: Instant) -> bool {
-        now < self.lease_end()
+    pub(crate) fn leased(&self, rank: Rank, now: Instant) -> bool {
+        now < self.lease_end(rank)
     }
 
     #[inline]
-    pub(crate) fn lease_end(&self) -> Instant {
-        Instant(self.lease_end.load(Ordering::Acquire))
+    pub(crate) fn lease_end(&self, rank: Rank) -> Instant {
+        Instant(self.lease_ends[rank].load(Ordering::Acquire))
     }
 
-    pub(crate) fn set_lease_end(&self, end: Instant) {
-        self.lease_end.store(end.0, Ordering::SeqCst);
+    pub(crate) fn set_lease_end(&self, rank: Rank, end: Instant) {
+        self.lease_ends[rank].store(end.0, Ordering::SeqCst);
     }
 
     #[inline]
-    fn stamp_at(&self, index: usize) -> Option<Stamp> {
-        Some(Stamp::new(index, self.counters.get(index)?.load(Ordering::Acquire)))
+    fn stamp_at(&self, index: usize, rank: Rank) -> Option<Stamp> {
+        Some(Stamp::new(index, rank, self.counters.get(index)?.load(Ordering::Acquire)))
     }
 
     fn index(&self, subject: Subject) -> usize {
@@ -93,8 +100,8 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
     }
 
     /// A stamp for `subject` if it is `trusted`.
-    pub(crate) fn stamp(&self, subject: Subject, trusted: bool) -> Stamp {
-        self.stamp_at(self.index(subject)).filter(|_| trusted).unwrap_or(Stamp::NONE)
+    pub(crate) fn stamp(&self, subject: Subject, rank: Rank, trusted: bool) -> Stamp {
+        self.stamp_at(self.index(subject), rank).filter(|_| trusted).unwrap_or(Stamp::NONE)
     }
 
     pub(crate) fn spoil(&self, subject: Subject) {

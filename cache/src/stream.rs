@@ -5,7 +5,7 @@ use crate::{Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::meta::{
     Changes, Disturbance, Fact, HeldName, Kept, Notice, Reply, Request, Rights,
 };
-use kinfs_proto::{Attrs, Ino, Instant, Position};
+use kinfs_proto::{Attrs, Ino, Instant, Position, Rank};
 
 /// The cache could not follow the server. Close the connection, and call [`Cache::disconnected`]
 /// before the cache is used again. The request is still unanswered.
@@ -35,7 +35,7 @@ fn raised(request: &Request<'_>) -> Option<(Ino, bool)> {
 
 impl<M: Memory> Cache<M> {
     /// Call once for each request that expects a reply, before it can leave. Not for a repeat.
-    pub fn sending(&mut self, request: &Request<'_>) {
+    pub fn sending(&mut self, rank: Rank, request: &Request<'_>) {
         for disturbance in request.disturbs() {
             match disturbance {
                 Disturbance::Inode(ino, rights) => {
@@ -48,7 +48,7 @@ impl<M: Memory> Cache<M> {
         raised(request).inspect(|&(ino, _)| _ = self.pin(ino));
         self.count_changes(request, 1);
         match *request {
-            Request::Renew => self.lease.renewing = true,
+            Request::Renew => self.links.at(rank).lease.renewing = true,
             Request::Release { ino, .. } => self.releasing(ino),
             Request::SetAttrs { ino, changes, .. } => self.setting(ino, changes),
             _ => {}
@@ -82,37 +82,45 @@ impl<M: Memory> Cache<M> {
     /// describes stay pinned, and its grant in use, until [`Self::finished`].
     pub fn replied(
         &mut self,
+        rank: Rank,
         request: &Request<'_>,
         reply: &Reply<'_>,
         sent: Instant,
     ) -> Result<(), Broken> {
-        self.seen.0 += 1;
+        self.links.at(rank).seen.0 += 1;
         self.count_changes(request, -1);
-        if let Err(broken) = self.learn(request, reply) {
+        if let Err(broken) = self.learn(rank, request, reply) {
             self.count_changes(request, 1);
             return Err(broken);
         }
         if !matches!(request, Request::Attach { .. }) {
-            self.renew(sent);
+            self.renew(rank, sent);
+            self.links.at(rank).greeted();
         }
-        self.conclude(request);
+        self.conclude(rank, request);
         Ok(())
     }
 
-    /// `request` will never be answered.
-    pub fn failed(&mut self, request: &Request<'_>) {
-        self.count_changes(request, -1);
-        self.conclude(request);
+    /// Takes in the reply `Elsewhere`. The request is still unanswered, and goes on `to` that rank.
+    pub fn redirected(&mut self, rank: Rank, request: &Request<'_>, to: Rank) -> Result<(), Broken> {
+        self.links.at(rank).seen.0 += 1;
+        (request.subject().is_some() && self.may_refer(rank, to)).then_some(()).ok_or(Broken::Protocol)
     }
 
-    fn conclude(&mut self, request: &Request<'_>) {
+    /// `request` will never be answered.
+    pub fn failed(&mut self, rank: Rank, request: &Request<'_>) {
+        self.count_changes(request, -1);
+        self.conclude(rank, request);
+    }
+
+    fn conclude(&mut self, rank: Rank, request: &Request<'_>) {
         for disturbance in request.disturbs() {
             if let Disturbance::Inode(ino, _) = disturbance {
                 self.unpin(ino);
             }
         }
         match *request {
-            Request::Renew => self.lease.renewing = false,
+            Request::Renew => self.links.at(rank).lease.renewing = false,
             Request::Acquire { ino, .. } => self.cancel_acquire(ino),
             _ => {}
         }
@@ -138,20 +146,20 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Takes in a notice. Afterwards look at [`Self::take_ack`] and for surrenders and chores.
-    pub fn notice(&mut self, notice: Notice) -> Result<(), Broken> {
-        self.seen.0 += 1;
+    pub fn notice(&mut self, rank: Rank, notice: Notice) -> Result<(), Broken> {
+        self.links.at(rank).seen.0 += 1;
         match notice {
             Notice::Invalidate { ino, rights, name } => {
-                self.owes_ack = true;
+                self.links.at(rank).owes_ack = true;
                 self.blame_prefetch(ino, rights, name.is_some());
                 self.lose(ino, rights);
                 if let Some(hash) = name {
                     self.invalidate_name(HeldName { dir: ino, hash });
                 }
-                self.return_if_unknown(ino);
+                self.return_if_unknown(rank, ino);
             }
             Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
-                self.returns.granted_inode(ino);
+                self.links.at(rank).returns.granted_inode(ino);
             }
             Notice::Recall { ino } => self.recall(ino),
             Notice::Revoked { ino } => self.revoke(ino),
@@ -159,7 +167,7 @@ impl<M: Memory> Cache<M> {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.attrs.nlink = 0);
                 self.add_chore(ino, Pending::EVICT);
                 self.drop_spare(ino);
-                self.return_if_unknown(ino);
+                self.return_if_unknown(rank, ino);
             }
             Notice::Trim { count } => {
                 self.chores.trim = count - self.shed(count as usize) as u32;
@@ -171,12 +179,13 @@ impl<M: Memory> Cache<M> {
                 }
                 self.add_chore(ino, Pending::LOCKS_LOST);
             }
-            Notice::Reclaim { term } => self.end_term(term),
+            Notice::Reclaim { term } => self.end_term(rank, term),
             Notice::Lead { lead } => self.learn_lead(lead),
             Notice::PeerEpoch { epoch } => self.peers.enter_epoch(epoch),
-            Notice::Applied { upto } => self.applied(upto)?,
+            Notice::Applied { upto } => self.applied(rank, upto)?,
+Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,
             Notice::Reserved { first, count, bytes } => {
-                self.ownership.reserved(first, count, bytes)?;
+                self.links.at(rank).ownership.reserved(first, count, bytes)?;
             }
         }
         Ok(())
@@ -190,9 +199,9 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    pub(crate) fn return_if_unknown(&mut self, ino: Ino) {
+    pub(crate) fn return_if_unknown(&mut self, rank: Rank, ino: Ino) {
         if self.nodes.get(&ino).is_none() {
-            self.returns.inode(ino);
+            self.links.at(rank).returns.inode(ino);
         }
     }
 
@@ -203,35 +212,38 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether [`Self::take_ack`] has something.
-    pub fn owes_ack(&self) -> bool {
-        self.owes_ack
+    pub fn owes_ack(&self, rank: Rank) -> bool {
+        self.links.get(rank).owes_ack
     }
 
     /// The `Ack` that the server is waiting for, if it is.
-    pub fn take_ack(&mut self) -> Option<Request<'static>> {
-        core::mem::take(&mut self.owes_ack).then_some(Request::Ack { seen: self.seen })
+    pub fn take_ack(&mut self, rank: Rank) -> Option<Request<'static>> {
+        let link = self.links.at(rank);
+        core::mem::take(&mut link.owes_ack).then_some(Request::Ack { seen: link.seen })
     }
 
     /// The connection has broken, and notices may have been lost with it. Versions and generations
     /// stay, so that one small question each brings the inodes and their pages back.
-    pub fn disconnected(&mut self) {
-        self.end_lease();
+    pub fn disconnected(&mut self, rank: Rank) {
+        self.end_lease(rank);
         self.shed(usize::MAX);
-        (self.names, self.listed, self.ownership) = Default::default();
-        self.log.rewind();
-        self.for_each_node(|cache, ino| {
+        self.for_each_node(rank, |cache, ino| {
+            cache.drop_names_in(ino);
+            cache.drop_listing(ino);
             if let Some(node) = cache.nodes.get_mut(&ino) {
                 (node.rights, node.gaps, node.owned) = (Rights::NONE, 0, None);
             }
             cache.wake_lock_waiters(ino);
         });
         self.seals.spoil_all();
-        self.offer_again();
-        self.returns = Default::default();
-        (self.seen, self.owes_ack) = (Position(0), false);
+        self.offer_again(rank);
+        let link = self.links.at(rank);
+        link.log.rewind();
+        (link.ownership, link.returns) = Default::default();
+        (link.seen, link.owes_ack) = (Position(0), false);
     }
 
-    /// For `Keep`: the first inode in use from `ino` on.
+    /// For `Keep` and `Trace`: the first inode in use from `ino` on.
     pub fn kept_from(&mut self, ino: Ino) -> Option<Kept> {
         let ino = self.nodes.first_from(&ino)?;
         let node = self.nodes.get(&ino)?;

@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The connection to the I/O server, as tasks use it.
+//! The connections to the I/O servers, as tasks use them.
 
 use super::watchdog::{Pulse, Reading};
 use super::{slots::Slots, Endpoint, Job, Priority, Server, Transfers};
 use crate::stats::Count;
 use crate::sys::wait::{Event, Locked, Sleep};
-use crate::sys::{errno::ETIMEDOUT, memory::GFP_NOFS, socket::Socket};
+use crate::sys::{errno::ETIMEDOUT, memory, memory::GFP_NOFS, socket::Socket};
+use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
 use kinfs_cache::Unsynced;
 use kinfs_proto::data::{Epoch, Reply, Request, Ticket};
-use kinfs_proto::{Instant, RequestId};
+use kinfs_proto::{limits::MAX_SHARES, Instant, RequestId};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
 const DEPTH: usize = 32;
@@ -30,10 +31,16 @@ impl Progress {
     }
 }
 
-pub(super) struct State {
-    pub(super) jobs: Slots<Progress>,
+/// The way to one share.
+#[derive(Default)]
+pub(super) struct Line {
     pub(super) socket: Option<Arc<Socket>>,
     pub(super) pulse: Pulse,
+}
+
+pub(super) struct State {
+    pub(super) jobs: Slots<Progress>,
+    lines: KVVec<Line>,
     pub(super) unsynced: Unsynced,
     /// The mount is ending, and takes no more reads.
     quiescing: bool,
@@ -44,9 +51,23 @@ impl State {
     fn find(&self, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
         self.jobs.find(|progress| progress.job().is_some_and(|job| wanted(job)))
     }
+
+    /// The same among those whose share has no connection.
+    fn find_stranded(&self, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
+        let mut offline = (0..).zip(self.lines.iter()).filter(|(_, line)| line.socket.is_none());
+        offline.find_map(|(share, _)| self.find_on(share, &wanted))
+    }
+
+    fn find_on(&self, share: u8, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
+        self.jobs.find_on(share, |progress| progress.job().is_some_and(|job| wanted(job)))
+    }
+
+    pub(super) fn line(&mut self, share: u8) -> Option<&mut Line> {
+        self.lines.get_mut(usize::from(share))
+    }
 }
 
-/// The connection to the I/O server.
+/// The connections to the I/O servers.
 #[pin_data]
 pub(crate) struct Data {
     pub(super) endpoint: Endpoint,
@@ -55,24 +76,32 @@ pub(crate) struct Data {
     /// A request has ended.
     #[pin]
     ended: Event,
-    /// There is something to send.
+    /// There is something to send to a share.
     #[pin]
-    pub(super) outbound: Event,
+    outbound: [Event; MAX_SHARES],
 }
 
 impl Data {
     pub(crate) fn new(endpoint: Endpoint, epoch: Epoch) -> Result<Arc<Self>> {
-        // One more is for the watchdog's probe.
-        let (jobs, unsynced) = (Slots::new(DEPTH + 2)?, Unsynced::new(epoch));
-        let state =
-            State { jobs, socket: None, pulse: Pulse::default(), unsynced, quiescing: false };
+        let lines = memory::filled(endpoint.shares.max(1).into(), Line::default)?;
+        // Each share has one more, for the watchdog's probe.
+        let (jobs, unsynced) = (Slots::new(DEPTH + lines.len() + 1)?, Unsynced::new(epoch));
+        let state = State { jobs, lines, unsynced, quiescing: false };
         let data = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
             ended <- Event::new(),
-            outbound <- Event::new(),
+            outbound <- pin_init_array_from_fn(|_| Event::new()),
         });
         Arc::pin_init(data, GFP_NOFS)
+    }
+
+    pub(crate) fn shares(&self) -> core::ops::Range<u8> {
+        0..self.endpoint.shares.max(1)
+    }
+
+    pub(super) fn outbound(&self, share: u8) -> &Event {
+        self.outbound.get(usize::from(share)).unwrap_or(&self.ended)
     }
 
     /// Waits, killably, until `ready` gives something.
@@ -102,9 +131,10 @@ impl Data {
             job.record(Err(EIO));
             return Err(EIO);
         };
-        state.jobs.add(id, Progress::Running { job, awaited });
+        let share = job.request.share(self.endpoint.shares);
+        state.jobs.add(id, share, Progress::Running { job, awaited });
         self.endpoint.client.stats.count(Count::DataRequests);
-        self.outbound.wake();
+        self.outbound(share).wake();
         Ok(id)
     }
 
@@ -159,7 +189,7 @@ impl Data {
         let needless = |job: &Job| job.reads() || job.is_probe();
         let quiet = |state: &mut State| {
             state.quiescing = true;
-            while let Some(id) = state.find(needless).filter(|_| state.socket.is_none()) {
+            while let Some(id) = state.find_stranded(needless) {
                 self.finish(state, id, Err(EIO));
             }
             (state.jobs.used() == 0).then_some(())
@@ -211,20 +241,32 @@ impl Data {
         self.state.lock().unsynced.take_loss(file.map(|file| &file.exposure))
     }
 
-    /// The watchdog's look at the connection.
+    /// The watchdog's look at the connections.
     pub(super) fn examine(&self) -> Reading {
         let mut state = self.state.lock();
-        let (online, waiting) = (state.socket.is_some(), state.find(|_| true).is_some());
-        let reading = state.pulse.take(&self.endpoint, online, waiting);
-        let due = state.pulse.wants_probe() && state.find(Job::is_probe).is_none();
+        let readings = self.shares().filter_map(|share| self.examine_line(&mut state, share));
+        readings.fold(Reading::default(), Reading::or)
+    }
+
+    fn examine_line(&self, state: &mut State, share: u8) -> Option<Reading> {
+        let waiting = state.find_on(share, |_| true).is_some();
+        let Line { socket, pulse } = state.line(share)?;
+        let reading = pulse.take(&self.endpoint, socket.is_some(), waiting);
+        let due = pulse.wants_probe() && state.find_on(share, Job::is_probe).is_none();
         if let Some(id) = state.jobs.vacancy().filter(|_| due && !self.endpoint.is_closed()) {
             // Without memory it is tried again at the next look.
             if let Ok(job) = Arc::new(Job::bare(Request::Space, None), GFP_NOFS) {
-                state.jobs.add(id, Progress::Running { job, awaited: false });
-                self.outbound.wake();
+                state.jobs.add(id, share, Progress::Running { job, awaited: false });
+                self.outbound(share).wake();
             }
         }
-        Reading { hung: state.socket.clone().filter(|_| reading.dead), ..reading }
+        Some(reading)
+    }
+
+    /// A connection that [`Self::examine`] has given up on.
+    pub(super) fn take_hung(&self) -> Option<Arc<Socket>> {
+        let hung = |line: &mut Line| line.socket.clone().filter(|_| core::mem::take(&mut line.pulse.hung));
+        self.state.lock().lines.iter_mut().find_map(hung)
     }
 
     /// While the server is out, ends the I/O for which the kernel would wait without limit, and has
@@ -234,23 +276,24 @@ impl Data {
     /// server is done with one connection before it reads from the next.
     pub(super) fn release_pages(&self) {
         let (mut state, outages) = (self.state.lock(), &self.endpoint.client.outages);
-        if state.socket.is_none() && outages.since(Server::Data).is_some() {
+        if outages.since(Server::Data).is_some() {
             while let Some(write) =
-                state.find(Job::writes_back).and_then(|id| state.jobs.remove(id))
+                state.find_stranded(Job::writes_back).and_then(|id| state.jobs.remove(id))
             {
                 write.job().inspect(|job| job.put_off());
             }
             let timed_out = outages.has_timed_out(Server::Data);
-            while let Some(id) = state.find(|job| job.is_unwanted() || (timed_out && job.reads())) {
+            while let Some(id) = state.find_stranded(|job| job.is_unwanted() || (timed_out && job.reads())) {
                 self.finish(&mut state, id, Err(ETIMEDOUT));
             }
         }
         self.ended.wake();
     }
 
-    pub(super) fn go_offline(&self) {
-        self.state.lock().socket = None;
+    pub(super) fn go_offline(&self, share: u8) -> Option<Arc<Socket>> {
+        let socket = self.state.lock().line(share).and_then(|line| line.socket.take());
         self.release_pages();
+        socket
     }
 
     pub(super) fn finish(&self, state: &mut State, id: RequestId, result: Result<Reply>) {
@@ -276,10 +319,8 @@ impl Data {
         while let Some(id) = state.find(|_| true) {
             self.finish(&mut state, id, Err(EIO));
         }
-        self.ended.wake();
-        self.outbound.wake();
-        let socket = state.socket.take();
+        self.outbound.iter().for_each(Event::wake);
         drop(state);
-        socket.inspect(|socket| socket.shut_down());
+        self.shares().filter_map(|share| self.go_offline(share)).for_each(|it| it.shut_down());
     }
 }

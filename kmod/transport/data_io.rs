@@ -7,7 +7,7 @@ use super::data::{Data, State};
 use super::{dial::Complain, inbox::Inbox, refusal, Job};
 use crate::stats::Count;
 use crate::sys::errno::EPROTO;
-use crate::sys::{memory, socket::Socket, task::Thread, wait::Sleep};
+use crate::sys::{socket::Socket, task::Thread, wait::Sleep};
 use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::{decode, encode_frame, RequestId};
@@ -36,21 +36,22 @@ fn fits(request: &Request, reply: &Reply) -> bool {
 }
 
 impl Data {
-    pub(crate) fn spawn_sender(this: Arc<Self>) -> Result<Thread> {
-        Thread::spawn(c_str!("kinfs-data-tx"), move || while this.send_once().is_some() {})
+    pub(crate) fn spawn_sender(this: Arc<Self>, share: u8) -> Result<Thread> {
+        Thread::spawn(c_str!("kinfs-data-tx"), move || while this.send_once(share).is_some() {})
     }
 
     /// Waits for a request, and sends it. None when the mount is closed.
-    fn send_once(&self) -> Option<()> {
+    fn send_once(&self, share: u8) -> Option<()> {
         let next = |state: &mut State| {
-            let ready = state.socket.clone().zip(state.jobs.next_unsent());
+            let socket = state.line(share).and_then(|line| line.socket.clone());
+ let ready = socket.zip(state.jobs.next_unsent(share));
             self.endpoint.is_closed().then_some(None).or(ready.map(Some))
         };
-        let (mut state, next) = self.outbound.wait(&self.state, Sleep::Idle, None, next).ok()?;
+        let (mut state, next) = self.outbound(share).wait(&self.state, Sleep::Idle, None, next).ok()?;
         let (socket, id) = next?;
         let job = state.jobs.get(id)?.job()?.clone();
         state.jobs.mark_sent(id);
-        let more = state.jobs.next_unsent().is_some();
+        let more = state.jobs.next_unsent(share).is_some();
         drop(state);
         // The receiver then finds the connection broken, and replaces it.
         if self.send(&socket, id, &job, more).is_err() {
@@ -71,42 +72,49 @@ impl Data {
         Ok(())
     }
 
-    /// Starts the thread that reads from a first connection.
-    pub(crate) fn spawn_receiver(this: Arc<Self>, socket: Arc<Socket>) -> Result<Thread> {
-        let mut inbox = Inbox::new(socket, memory::zeroed(MAX_REPLY)?);
-        this.go_online(&inbox)?;
-        Thread::spawn(c_str!("kinfs-data-rx"), move || loop {
-            let Err(cause) = this.receive(&mut inbox) else { continue };
-            inbox.socket.shut_down();
-            this.go_offline();
-            let greet = |inbox: &mut Inbox, epoch, _: Complain<'_>| {
-                if this.state.lock().unsynced.connected(epoch) {
-                    let server = &*this.endpoint.server;
-                    pr_err!("{server} has lost power, and perhaps writes that were not synced\n");
-                }
-                this.go_online(inbox)
-            };
-            if this.endpoint.redial(cause, &mut inbox, greet).is_err() {
-                return;
-            }
-        })
+    /// Starts the thread that reads from `share`, on a first connection or on none.
+    pub(crate) fn spawn_receiver(this: Arc<Self>, share: u8, socket: Option<Arc<Socket>>) -> Result<Thread> {
+        let mut inbox = None;
+        if let Some(socket) = socket {
+            this.go_online(share, Inbox::renew(&mut inbox, socket, MAX_REPLY)?)?;
+        }
+        let work = move || while this.converse(share, &mut inbox).is_ok() {};
+        Thread::spawn(c_str!("kinfs-data-rx"), work)
     }
 
-    fn go_online(&self, inbox: &Inbox) -> Result {
+    /// Follows the connection, if there is one, to its end, and makes the next.
+    fn converse(&self, share: u8, last: &mut Option<Inbox>) -> Result {
+        if let Some(inbox) = last {
+            let cause = core::iter::repeat_with(|| self.receive(share, inbox)).find_map(Result::err);
+            inbox.socket.shut_down();
+            self.go_offline(share);
+            self.endpoint.broken(cause.unwrap_or(EIO))?;
+        }
+        let greet = |inbox: &mut Inbox, epoch, _: Complain<'_>| {
+            if self.state.lock().unsynced.connected(epoch) {
+                let server = &*self.endpoint.server;
+                pr_err!("{server} has lost power, and perhaps writes that were not synced\n");
+            }
+            self.go_online(share, inbox)
+        };
+        self.endpoint.redial((share, MAX_REPLY), last, || true, greet)
+    }
+
+    fn go_online(&self, share: u8, inbox: &Inbox) -> Result {
         let mut state = self.state.lock();
         // Closing shuts down only the socket that it finds here.
         (!self.endpoint.is_closed()).then_some(()).ok_or(EIO)?;
-        state.jobs.requeue(|job| job.job().is_some());
-        state.socket = Some(inbox.socket.clone());
-        self.outbound.wake();
+        state.jobs.requeue(share, |job| job.job().is_some());
+        state.line(share).ok_or(EIO)?.socket = Some(inbox.socket.clone());
+        self.outbound(share).wake();
         Ok(())
     }
 
     /// Takes in one reply.
-    fn receive(&self, inbox: &mut Inbox) -> Result {
+    fn receive(&self, share: u8, inbox: &mut Inbox) -> Result {
         let (header, body) = inbox.message()?;
         let (reply, payload) = (decode::<Reply>(body).ok(), header.payload as usize);
-        let job = self.state.lock().jobs.get_sent(header.id).and_then(|job| job.job().cloned());
+        let job = self.state.lock().jobs.get_sent(share, header.id).and_then(|job| job.job().cloned());
         let job = job.ok_or(EPROTO)?;
         let room = if reply == Some(Reply::Data) { job.window.len() } else { 0 };
         let reply = reply.filter(|reply| fits(&job.request, reply) && payload <= room);
@@ -122,7 +130,7 @@ impl Data {
             reply => reply.ok_or(EIO),
         };
         let mut state = self.state.lock();
-        state.pulse.heard();
+        state.line(share).into_iter().for_each(|line| line.pulse.heard());
         self.finish(&mut state, header.id, result);
         drop(state);
         if job.reads() {

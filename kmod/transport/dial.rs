@@ -11,6 +11,7 @@ use crate::sys::socket::Socket;
 use core::sync::atomic::{AtomicBool, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
+use kinfs_proto::limits::MAX_SHARES;
 use kinfs_proto::upcall::{Answer, Question};
 use kinfs_proto::{data::Epoch, hello::Channel, peer::Ip, ClientId};
 
@@ -28,12 +29,14 @@ pub(crate) struct Client {
     pub(crate) closed: AtomicBool,
 }
 
-/// One server, as one mount reaches it.
+/// The servers of one kind, as one mount reaches them.
 pub(crate) struct Endpoint {
     pub(crate) client: Arc<Client>,
-    /// `HOST[:PORT]`.
+    /// One or more `HOST[:PORT]`.
     pub(crate) server: CString,
     pub(crate) channel: Channel,
+    /// See [`Dialed::shares`].
+    pub(crate) shares: u8,
 }
 
 /// A new connection.
@@ -42,6 +45,8 @@ pub(crate) struct Dialed {
     /// The I/O server's address, if that is another.
     pub(crate) iod: Option<CString>,
     pub(crate) epoch: Epoch,
+    /// Of the contents, or zero if no server can take over from another.
+    pub(crate) shares: u8,
     /// This end's address.
     pub(crate) local: Ip,
 }
@@ -63,26 +68,28 @@ impl Endpoint {
         }
     }
 
-    pub(crate) fn dial(&self, complain: Complain<'_>) -> Result<Dialed> {
+    /// Connects to the server that has the rank, or the share, `post`.
+    pub(crate) fn dial(&self, post: u8, complain: Complain<'_>) -> Result<Dialed> {
         let Client { id, helper, credential, stats, closed, .. } = &*self.client;
         if !helper.is_running() {
             return Err(complain(ENOTCONN, fmt!("kinfs-helperd is not running; start it as root")));
         }
         stats.count(Count::Upcalls);
         let server = self.server.to_str()?;
-        let question = Question::Connect { server, credential, channel: self.channel, client: *id };
+        let question = Question::Connect { server, credential, channel: self.channel, client: *id, post };
         let mut answered =
             helper.ask(question, closed).map_err(|error| match error == ETIMEDOUT {
                 true => complain(error, fmt!("kinfs-helperd does not answer; restart it")),
                 false => error,
             })?;
         match (answered.socket.take(), answered.answer()?) {
-            (Some(socket), Answer::Connected { iod, epoch, local, .. }) => {
+            (Some(socket), Answer::Connected { iod, epoch, shares, local, .. }) if usize::from(shares) <= MAX_SHARES => {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
                 Ok(Dialed {
                     socket: Arc::new(socket, GFP_NOFS)?,
                     iod: iod.transpose()?,
                     epoch,
+                    shares,
                     local,
                 })
             }
@@ -93,19 +100,26 @@ impl Endpoint {
         }
     }
 
-    /// After `cause` has broken the connection, makes new ones until `greet` accepts one. Fails only
-    /// when the mount is closed.
-    pub(super) fn redial(
-        &self,
-        cause: Error,
-        inbox: &mut Inbox,
-        greet: impl Fn(&mut Inbox, Epoch, Complain<'_>) -> Result,
-    ) -> Result {
+    /// A connection has been broken by `cause`. Fails only when the mount is closed.
+    pub(super) fn broken(&self, cause: Error) -> Result {
         let (server, client) = (&*self.server, &self.client);
         client.helper.pause(FIRST_PAUSE, &client.closed)?;
         if cause == EPROTO && client.stats.is_news(Count::Breaches) {
             pr_warn!("{server} has broken the protocol; connecting again\n");
         }
+        Ok(())
+    }
+
+    /// Makes connections to `post`, while it is `wanted`, until `greet` accepts one. Each may bring
+    /// messages of up to `room` bytes. Fails only when the mount is closed.
+    pub(super) fn redial(
+        &self,
+        (post, room): (u8, usize),
+        inbox: &mut Option<Inbox>,
+        wanted: impl Fn() -> bool,
+        greet: impl Fn(&mut Inbox, Epoch, Complain<'_>) -> Result,
+    ) -> Result {
+        let (client, again) = (&self.client, inbox.is_some());
         // The watchdog reports a server that is out of reach. Any other reason is logged once.
         let last = core::cell::Cell::new(None);
         let complain = |error: Error, reason: Arguments<'_>| {
@@ -116,13 +130,13 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Ok(Dialed { socket, epoch, .. }) = self.dial(&complain) {
-                inbox.reset(socket);
-                if greet(inbox, epoch, &complain).is_ok() {
-                    client.stats.count(Count::Reconnects);
+            if let Some(Ok(Dialed { socket, epoch, .. })) = wanted().then(|| self.dial(post, &complain)) {
+                let opened = Inbox::renew(inbox, socket.clone(), room);
+                if opened.and_then(|inbox| greet(inbox, epoch, &complain)).is_ok() {
+                    client.stats.add(Count::Reconnects, again.into());
                     return Ok(());
                 }
-                inbox.socket.shut_down();
+                socket.shut_down();
             }
             client.helper.pause(pause, &client.closed)?;
             pause = LONGEST_PAUSE.min(pause.saturating_mul(2));

@@ -3,7 +3,8 @@
 //! Reading messages from a socket.
 
 use crate::sys::errno::EPROTO;
-use crate::sys::{memory::Bytes, pages::Pages, socket::Socket};
+use crate::sys::memory::{self, Bytes};
+use crate::sys::{pages::Pages, socket::Socket};
 use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::Header;
@@ -22,9 +23,10 @@ impl Inbox {
         Self { socket, buffer, start: 0, end: 0 }
     }
 
-    /// Starts afresh on a new connection.
-    pub(super) fn reset(&mut self, socket: Arc<Socket>) {
-        (self.socket, self.start, self.end) = (socket, 0, 0);
+    /// Starts afresh on a new connection. Only the first needs memory, for `room` bytes.
+    pub(super) fn renew(last: &mut Option<Self>, socket: Arc<Socket>, room: usize) -> Result<&mut Self> {
+        let buffer = last.take().map_or_else(|| memory::zeroed(room), |last| Ok(last.buffer))?;
+        Ok(last.insert(Self::new(socket, buffer)))
     }
 
     fn take(&mut self, len: usize) -> Result<&[u8]> {

@@ -92,9 +92,12 @@ impl Job {
         match (self.request, result) {
             (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
             (request, Ok(Reply::Stored { allocated })) => {
-                file.allocated.store(allocated, Ordering::Relaxed);
                 if let Request::Write { offset, .. } = request {
+                    // Writes end in any order, and none frees space.
+                    file.allocated.fetch_max(allocated, Ordering::Relaxed);
                     file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);
+                } else {
+                    file.allocated.store(allocated, Ordering::Relaxed);
                 }
             }
             (Request::Write { .. }, Err(_)) => file.spoiled.store(true, Ordering::SeqCst),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The connection to the metadata server, as tasks use it, and the cache that it keeps in step.
+//! The connections to the metadata servers, as tasks use them, and the cache that they keep in step.
 
 use super::watchdog::{Pulse, Reading};
 use super::{refusal, slots::Slots, Endpoint, Server};
@@ -13,9 +13,9 @@ use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_cache::Mark;
-use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, SLOTS};
-use kinfs_proto::meta::{Outcome, Reply, Request};
-use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, RequestId};
+use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, MAX_RANKS, SLOTS};
+use kinfs_proto::meta::{Anchor, Outcome, Reply, Request};
+use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, PerRank, Rank, Ranks, RequestId};
 
 /// Tasks wait for their replies on this many queues, so that one reply wakes few of them.
 const QUEUES: usize = 32;
@@ -44,10 +44,11 @@ pub(super) enum Progress {
 
 pub(super) struct Call {
     pub(super) frame: Bytes,
+    pub(super) rank: Rank,
     pub(super) queued: Instant,
     /// How much of the log has to leave before it.
     pub(super) after: Mark,
-    /// Whether it has left on any connection.
+    /// Whether it has left on any connection to that rank.
     pub(super) left: bool,
     pub(super) progress: Progress,
 }
@@ -62,9 +63,9 @@ impl Call {
     }
 }
 
-pub(super) struct State {
-    pub(super) cache: Cache,
-    pub(super) calls: Slots<Call>,
+/// The way to one rank.
+#[derive(Default)]
+pub(super) struct Line {
     /// The present connection, from before it is greeted.
     pub(super) socket: Option<Arc<Socket>>,
     /// Whether it has been greeted, so that requests may leave.
@@ -74,6 +75,16 @@ pub(super) struct State {
     pub(super) pulse: Pulse,
     /// If the sender sleeps: until when.
     pub(super) sender_wakes: Option<Instant>,
+}
+
+pub(super) struct State {
+    pub(super) cache: Cache,
+    pub(super) calls: Slots<Call>,
+    pub(super) lines: KBox<PerRank<Line>>,
+    /// Those whose threads run.
+    pub(super) started: Ranks,
+    /// From the first session.
+    pub(super) anchor: Option<Anchor>,
     /// Whether anyone waits for `changed`.
     watched: bool,
 }
@@ -82,13 +93,20 @@ impl State {
     /// Takes back a request that has no answer, and will have none.
     fn withdraw(&mut self, id: RequestId) {
         let call = self.calls.remove(id).filter(|call| !matches!(call.progress, Progress::OneWay));
-        if let Some(Ok(request)) = call.as_ref().map(Call::request) {
-            self.cache.failed(&request);
+        if let Some((Ok(request), rank)) = call.as_ref().map(|call| (call.request(), call.rank)) {
+            self.cache.failed(rank, &request);
         }
+    }
+
+    /// Whether there should be a connection to `rank`.
+    pub(super) fn wants(&self, rank: Rank) -> bool {
+        self.cache.ranks_in_use().contains(rank)
+            || self.cache.log_len_at(rank) > 0
+            || self.calls.find_on(rank.number(), Call::is_unanswered).is_some()
     }
 }
 
-/// The connection to the metadata server.
+/// The connections to the metadata servers.
 #[pin_data]
 pub(crate) struct Meta {
     pub(super) endpoint: Endpoint,
@@ -99,9 +117,9 @@ pub(crate) struct Meta {
     /// The cache has changed, or a slot is free.
     #[pin]
     changed: Event,
-    /// There is something to send.
+    /// There is something to send to a rank.
     #[pin]
-    pub(super) outbound: Event,
+    outbound: [Event; MAX_RANKS],
     /// There are surrenders or chores.
     #[pin]
     work: Event,
@@ -110,14 +128,15 @@ pub(crate) struct Meta {
 impl Meta {
     pub(crate) fn new(endpoint: Endpoint, seals: Arc<Seals>) -> Result<Arc<Self>> {
         let (cache, calls) = (Cache::new(seals), Slots::new(SLOTS)?);
-        let (socket, online, renewal, pulse, sender_wakes, watched) = Default::default();
-        let state = State { cache, calls, socket, online, renewal, pulse, sender_wakes, watched };
+        let lines = KBox::new(PerRank::default(), GFP_NOFS)?;
+        let (started, anchor, watched) = Default::default();
+        let state = State { cache, calls, lines, started, anchor, watched };
         let meta = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
             replies <- pin_init_array_from_fn(|_| Event::new()),
             changed <- Event::new(),
-            outbound <- Event::new(),
+            outbound <- pin_init_array_from_fn(|_| Event::new()),
             work <- Event::new(),
         });
         Arc::pin_init(meta, GFP_NOFS)
@@ -127,19 +146,25 @@ impl Meta {
         self.replies.get(id.slot() % QUEUES).unwrap_or(&self.changed)
     }
 
+    pub(super) fn outbound(&self, rank: Rank) -> &Event {
+        self.outbound.get(usize::from(rank.number())).unwrap_or(&self.changed)
+    }
+
     /// Wakes the threads for which the cache has something.
     fn wake_threads(&self, state: &mut State) {
         if state.cache.has_work() {
             self.work.wake();
         }
-        let urgent = state.cache.owes_ack()
-            || state.cache.owes_yield()
-            || state.calls.next_unsent().is_some();
-        let due = if urgent { Some(Instant(0)) } else { state.cache.next_due() };
-        if state.online
-            && state.sender_wakes.take_if(|wakes| due.is_some_and(|due| due < *wakes)).is_some()
-        {
-            self.outbound.wake();
+        let State { cache, calls, lines, started, .. } = state;
+        for rank in started.iter() {
+            let Line { online: true, sender_wakes: Some(wakes), .. } = lines[rank] else { continue };
+            let urgent = cache.owes_ack(rank)
+                || cache.owes_yield(rank)
+                || calls.next_unsent(rank.number()).is_some();
+            if urgent || cache.next_due(rank).is_some_and(|due| due < wakes) {
+                lines[rank].sender_wakes = None;
+                self.outbound(rank).wake();
+            }
         }
     }
 
@@ -218,7 +243,7 @@ impl Meta {
 
     fn queue(
         &self,
-        request: &Request<'_>,
+        (request, rank): (&Request<'_>, Option<Rank>),
         priority: Priority,
         progress: Progress,
     ) -> Result<RequestId> {
@@ -232,17 +257,18 @@ impl Meta {
         self.watch((Sleep::Killable, priority), None, |state| {
             let room = priority != Priority::Normal || state.calls.used() < BLOCKING_SLOTS;
             let (id, (frame, progress)) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
-            let after = state.cache.flush_log();
-            let mut call = Call { frame, queued, after, left: false, progress };
+            let rank = rank.unwrap_or_else(|| state.cache.route(request));
+            let after = state.cache.flush_log(rank);
+            let mut call = Call { frame, rank, queued, after, left: false, progress };
             if encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut call.frame)
                 .is_err()
             {
                 return Some(Err(E2BIG));
             }
             if replied {
-                state.cache.sending(request);
+                state.cache.sending(rank, request);
             }
-            state.calls.add(id, call);
+            state.calls.add(id, rank.number(), call);
             self.endpoint.client.stats.count_request(request);
             Some(Ok(id))
         })
@@ -251,7 +277,17 @@ impl Meta {
     /// Queues `request`. From then on it will reach the server, whatever happens to the caller,
     /// unless it is `Normal` and times out before it has left.
     pub(crate) fn submit(&self, request: Request<'_>, priority: Priority) -> Result<Pending<'_>> {
-        let id = self.queue(&request, priority, Progress::Awaited)?;
+        self.submit_to(None, request, priority)
+    }
+
+    /// The same, first to `rank` if there is one, whatever the request's subject.
+    pub(crate) fn submit_to(
+        &self,
+        rank: Option<Rank>,
+        request: Request<'_>,
+        priority: Priority,
+    ) -> Result<Pending<'_>> {
+        let id = self.queue((&request, rank), priority, Progress::Awaited)?;
         let priority = if priority == Priority::Owed { Priority::Urgent } else { priority };
         Ok(Pending { meta: self, id, priority })
     }
@@ -263,17 +299,17 @@ impl Meta {
 
     /// Queues a request that has no reply.
     pub(crate) fn post(&self, request: Request<'_>) -> Result {
-        self.queue(&request, Priority::Owed, Progress::OneWay).map(drop)
+        self.queue((&request, None), Priority::Owed, Progress::OneWay).map(drop)
     }
 
-    /// Tells the server that the mount is gone, if that can be done by the `deadline`.
-    pub(crate) fn detach(&self, deadline: Instant) -> Result {
+    /// Tells `rank` that the mount is gone, if that can be done by the `deadline`.
+    pub(crate) fn detach(&self, rank: Rank, deadline: Instant) -> Result {
         let sleep = (Sleep::Killable, Priority::Urgent);
-        self.watch(sleep, Some(deadline), |state| match state.online {
-            true => state.cache.ready_to_detach().then_some(Ok(())),
+        self.watch(sleep, Some(deadline), |state| match state.lines[rank].online {
+            true => state.cache.ready_to_detach(rank).then_some(Ok(())),
             false => Some(Err(EIO)),
         })?;
-        self.submit(Request::Detach, Priority::Urgent)?.wait(Some(deadline)).map(drop)
+        self.submit_to(Some(rank), Request::Detach, Priority::Urgent)?.wait(Some(deadline)).map(drop)
     }
 
     /// Fails the unanswered requests for which `lost` is true.
@@ -284,21 +320,45 @@ impl Meta {
         }
     }
 
-    /// The watchdog's look at the connection.
+    /// The watchdog's look at the connections.
     pub(super) fn examine(&self) -> Reading {
         let mut locked = self.state.lock();
         let state = &mut *locked;
         // The sender may be stuck in a full socket when the lease ends.
         state.cache.tick(clock::now());
         self.wake_threads(state);
-        let waiting = state.renewal.is_some()
-            || state.cache.log_len() > 0
-            || state.calls.find(Call::is_unanswered).is_some();
-        let reading = state.pulse.take(&self.endpoint, state.online, waiting);
-        if state.pulse.wants_probe() {
-            self.outbound.wake();
+        let mut worst = Reading::default();
+        for rank in state.started.iter() {
+            let (wanted, line) = (state.wants(rank), &mut state.lines[rank]);
+            if !wanted && !line.online {
+                line.pulse.heard();
+                continue;
+            }
+            let waiting = line.renewal.is_some()
+                || state.cache.log_len_at(rank) > 0
+                || state.calls.find_on(rank.number(), Call::is_unanswered).is_some();
+            worst = worst.or(line.pulse.take(&self.endpoint, line.online, waiting));
+            if line.pulse.wants_probe() {
+                self.outbound(rank).wake();
+            }
         }
-        Reading { hung: state.socket.clone().filter(|_| reading.dead && state.online), ..reading }
+        worst
+    }
+
+    /// A connection that [`Self::examine`] has given up on.
+    pub(super) fn take_hung(&self) -> Option<Arc<Socket>> {
+        let mut state = self.state.lock();
+        state.started.iter().find_map(|rank| {
+            let line = &mut state.lines[rank];
+            line.socket.clone().filter(|_| core::mem::take(&mut line.pulse.hung))
+        })
+    }
+
+    /// The ranks that are wanted, and have no threads.
+    pub(super) fn ranks_to_start(&self) -> Ranks {
+        let state = self.state.lock();
+        let lacking = |&rank: &Rank| !state.started.contains(rank) && state.wants(rank);
+        state.cache.ranks().iter().filter(lacking).collect()
     }
 
     /// Has all tasks that wait consider giving up.
@@ -312,8 +372,9 @@ impl Meta {
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
         self.fail_calls(&mut state, |_| true);
-        let socket = self.go_offline(state);
-        socket.inspect(|socket| socket.shut_down());
+        let ranks = state.cache.ranks();
+        drop(state);
+        ranks.iter().for_each(|rank| self.hang_up(rank));
     }
 }
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A mount's two connections: one for metadata, and one for file contents, so that renewals and
-//! acknowledgements never queue behind bulk data.
+//! A mount's connections: one for metadata to each rank, and one for file contents to each share,
+//! so that renewals and acknowledgements never queue behind bulk data.
 //!
 //! Each has a thread that sends and a thread that receives. Tasks only queue requests and wait, so
 //! a task that is killed cannot leave half a message on a stream. When a connection breaks, its
-//! receiving thread makes a new one, and all that is unanswered is sent again. A fifth thread,
+//! receiving thread makes a new one, and all that is unanswered is sent again. One more thread,
 //! the [`watchdog`], finds out when a server has stopped answering.
 
 mod data;
@@ -14,6 +14,7 @@ mod dial;
 mod inbox;
 mod job;
 mod meta;
+mod meta_greet;
 mod meta_receive;
 mod meta_send;
 mod outage;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The requests of one connection that are queued or unanswered.
+//! The requests to one kind of server that are queued or unanswered. Each is on a *lane*: the
+//! connection to one rank or share.
 
 use crate::sys::memory;
 use kernel::prelude::*;
@@ -8,6 +9,7 @@ use kinfs_proto::{limits::SLOTS, RequestId};
 
 struct Slot<T> {
     id: RequestId,
+    lane: u8,
     /// Whether it has left on the present connection.
     sent: bool,
     item: T,
@@ -50,9 +52,9 @@ impl<T> Slots<T> {
     }
 
     /// Queues `item` under the id that [`Self::vacancy`] has just given.
-    pub(crate) fn add(&mut self, id: RequestId, item: T) {
+    pub(crate) fn add(&mut self, id: RequestId, lane: u8, item: T) {
         if let Some(slot) = self.slots.get_mut(id.slot()) {
-            *slot = Some(Slot { id, sent: false, item });
+            *slot = Some(Slot { id, lane, sent: false, item });
             self.sequence += 1;
             self.used += 1;
             self.unsent += 1;
@@ -68,8 +70,8 @@ impl<T> Slots<T> {
     }
 
     /// The request that a reply with `id` may belong to.
-    pub(crate) fn get_sent(&mut self, id: RequestId) -> Option<&mut T> {
-        self.slot(id).filter(|slot| slot.sent).map(|slot| &mut slot.item)
+    pub(crate) fn get_sent(&mut self, lane: u8, id: RequestId) -> Option<&mut T> {
+        self.slot(id).filter(|slot| slot.sent && slot.lane == lane).map(|slot| &mut slot.item)
     }
 
     pub(crate) fn remove(&mut self, id: RequestId) -> Option<T> {
@@ -88,9 +90,23 @@ impl<T> Slots<T> {
         self.filled().find(|slot| wanted(&slot.item)).map(|slot| slot.id)
     }
 
-    /// The oldest request that has not left.
-    pub(crate) fn next_unsent(&self) -> Option<RequestId> {
-        self.filled().filter(|slot| !slot.sent).take(self.unsent).map(|slot| slot.id).min()
+    /// The same among those on `lane`.
+    pub(crate) fn find_on(&self, lane: u8, wanted: impl Fn(&T) -> bool) -> Option<RequestId> {
+        self.filled().find(|slot| slot.lane == lane && wanted(&slot.item)).map(|slot| slot.id)
+    }
+
+    /// The oldest request on `lane` that has not left.
+    pub(crate) fn next_unsent(&self, lane: u8) -> Option<RequestId> {
+        let unsent = self.filled().filter(|slot| !slot.sent).take(self.unsent);
+        unsent.filter(|slot| slot.lane == lane).map(|slot| slot.id).min()
+    }
+
+    /// Queues a request that has left once more, on another `lane`.
+    pub(crate) fn redirect(&mut self, id: RequestId, lane: u8) {
+        if let Some(slot) = self.slot(id).filter(|slot| slot.sent) {
+            (slot.lane, slot.sent) = (lane, false);
+            self.unsent += 1;
+        }
     }
 
     pub(crate) fn mark_sent(&mut self, id: RequestId) {
@@ -100,10 +116,9 @@ impl<T> Slots<T> {
     }
 
     /// Queues again, for a new connection, the requests that are still `unanswered`.
-    pub(crate) fn requeue(&mut self, unanswered: impl Fn(&T) -> bool) {
-        for slot in
-            self.slots.iter_mut().flatten().filter(|slot| slot.sent && unanswered(&slot.item))
-        {
+    pub(crate) fn requeue(&mut self, lane: u8, unanswered: impl Fn(&T) -> bool) {
+        let sent = self.slots.iter_mut().flatten().filter(|slot| slot.sent && slot.lane == lane);
+        for slot in sent.filter(|slot| unanswered(&slot.item)) {
             slot.sent = false;
             self.unsent += 1;
         }

@@ -8,10 +8,11 @@
 
 use super::outage::Server;
 use super::{Data, Endpoint, Meta};
-use crate::sys::{clock, socket::Socket, task::Thread};
+use crate::sys::{clock, memory::GFP_NOFS, task::Thread};
 use core::time::Duration;
 use kernel::{c_str, prelude::*, sync::Arc};
-use kinfs_proto::{limits::MAX_SILENCE, Instant};
+use kinfs_proto::limits::{FAILOVER_SILENCE, MAX_SILENCE};
+use kinfs_proto::{Instant, PerRank};
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long nothing is heard before the server is probed.
@@ -26,17 +27,25 @@ pub(super) struct Pulse {
     quiet: Option<Instant>,
     /// When a probe became due on the present connection.
     probed: Option<Instant>,
+    /// Whether the connection is to be ended.
+    pub(super) hung: bool,
 }
 
-/// The watchdog's findings on one connection.
+/// The watchdog's findings on some connections.
 #[derive(Default)]
 pub(super) struct Reading {
     /// Since when the server has been silent.
     pub(super) silent: Option<Instant>,
     /// Whether the connection is gone, or is to be ended now.
     pub(super) dead: bool,
-    /// The one to end.
-    pub(super) hung: Option<Arc<Socket>>,
+}
+
+impl Reading {
+    /// The worse of the two.
+    pub(super) fn or(self, other: Self) -> Self {
+        let silent = self.silent.into_iter().chain(other.silent).min();
+        Self { silent, dead: self.dead || other.dead }
+    }
 }
 
 impl Pulse {
@@ -54,9 +63,10 @@ impl Pulse {
         self.quiet = (waiting || !online).then(|| self.quiet.unwrap_or(now));
         let silent = self.quiet.map(|quiet| quiet + PROBE_AFTER).filter(|&since| since <= now);
         self.probed = silent.filter(|_| online).map(|_| self.probed.unwrap_or(now));
-        let limit = endpoint.client.outages.timeout.unwrap_or(MAX_SILENCE).min(MAX_SILENCE);
-        let hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
-        Reading { silent, dead: hung || !online, hung: None }
+        let most = if endpoint.shares > 0 { FAILOVER_SILENCE } else { MAX_SILENCE };
+        let limit = endpoint.client.outages.timeout.unwrap_or(most).min(most);
+        self.hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
+        Reading { silent, dead: self.hung || !online }
     }
 }
 
@@ -86,18 +96,29 @@ fn record(endpoint: &Endpoint, server: Server, reading: &Reading) -> bool {
     // A new connection ends an outage only with its first answer.
     let out = reading.dead || outages.since(server).is_some();
     outages.set(server, reading.silent.filter(|_| out));
-    // Only now, since its receiver looks at the outage before it connects again.
-    reading.hung.iter().for_each(|socket| socket.shut_down());
     out
 }
 
+/// Its thread also starts those of each rank that comes into use, and ends them.
 pub(crate) fn spawn(meta: Arc<Meta>, data: Arc<Data>) -> Result<Thread> {
+    let mut threads: KBox<PerRank<[Option<Thread>; 2]>> = KBox::new(PerRank::default(), GFP_NOFS)?;
     Thread::spawn(c_str!("kinfs-watchdog"), move || {
         let (mds, iod) = (&meta.endpoint, &data.endpoint);
         let (mut of_mds, mut of_iod) = (Bulletin::default(), Bulletin::default());
-        while mds.client.helper.pause(TICK, &mds.client.closed).is_ok() {
+        loop {
+            for rank in meta.ranks_to_start().iter() {
+                // Without memory it is tried again at the next look.
+                let _ = Meta::start(&meta, rank, None, &mut threads[rank]);
+            }
+            if mds.client.helper.pause(TICK, &mds.client.closed).is_err() {
+                return;
+            }
             let (names, contents) = (meta.examine(), data.examine());
             let out = record(mds, Server::Meta, &names) | record(iod, Server::Data, &contents);
+            // Only now, since a receiver looks at the outage before it connects again.
+            while let Some(socket) = meta.take_hung().or_else(|| data.take_hung()) {
+                socket.shut_down();
+            }
             if mds.server.as_bytes() == iod.server.as_bytes() {
                 of_mds.update(mds, [names.silent, contents.silent].into_iter().flatten().min());
             } else {

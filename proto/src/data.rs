@@ -3,7 +3,7 @@
 //! The I/O server knows bytes, not sizes: what was never written reads as zeros. Replies may come
 //! in any order, and every request may be repeated, so a client simply sends again after a break.
 
-use crate::{Error, Generation, Ino};
+use crate::{limits::OBJECT_SIZE, Error, Generation, Ino};
 
 wire_newtype! {
     /// The metadata server's signature on a [`Ticket`], good for one host's credential.
@@ -63,6 +63,26 @@ wire_enum! {
         /// Counts `bytes` as used, for inline files, in place of the last such figure and across
         /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no room.
         35 => Reserve { bytes: u64 },
+    }
+}
+
+impl Request {
+    /// Which of so many `shares` it goes to. A file's objects take turns.
+    ///
+    /// Any I/O server can do any request, and has it on stable storage when it answers. The share
+    /// keeps a request and its repeat in order.
+    pub fn share(&self, shares: u8) -> u8 {
+        let (ino, offset) = match *self {
+            Self::Read { ticket, offset, .. }
+            | Self::Write { ticket, offset }
+            | Self::Punch { ticket, offset, .. }
+            | Self::Allocate { ticket, offset, .. }
+            | Self::Seek { ticket, offset, .. }
+            | Self::Copy { to: ticket, to_offset: offset, .. } => (ticket.ino, offset),
+            Self::Sync { ticket } => (ticket.ino, 0),
+            _ => return 0,
+        };
+        (ino.0.wrapping_add(offset / OBJECT_SIZE) % u64::from(shares.max(1))) as u8
     }
 }
 

@@ -50,6 +50,9 @@ errors! {
     19 => Stale, 116, "the inode is gone, or the name now leads elsewhere";
     20 => Revoked, 5, "the grant was taken away";
     21 => NoData, 6, "no data beyond that offset";
+    22 => Boundary, 16, "a pinned directory is in the way";
+    23 => CrossRank, 18, "the names are on different metadata servers";
+    24 => NoRank, 19, "no server has that rank";
     32 => Restored, 116, "this mount must be made again, since a backup has been restored";
 }
 

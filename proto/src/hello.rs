@@ -24,6 +24,8 @@ wire_enum! {
         3 => Revocations,
         /// From a metadata server, for the contents that go into a backup. Encrypted.
         4 => Backup,
+        /// From a command: a question as a line of JSON, then its answer and the end. Encrypted.
+        5 => Control,
     }
 }
 
@@ -39,6 +41,8 @@ wire_struct! {
         /// The mount. The server closes that mount's earlier connection of this kind, and is done
         /// with all that came on it, before it reads from the new one.
         pub client: ClientId,
+        /// The metadata server's rank, or the I/O server's share.
+        pub post: u8,
     }
 }
 
@@ -58,10 +62,13 @@ wire_enum! {
     pub enum Welcome<'a> {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
-        /// `epoch` means something only on a connection for contents.
-        1 => Accepted { iod: &'a str, epoch: Epoch },
+        /// `epoch` means something only on a connection for contents. If there are `shares`, other
+        /// servers can take over, and [`crate::data::Request::share`] spreads the contents.
+        1 => Accepted { iod: &'a str, epoch: Epoch, shares: u8 },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
         2 => Peer { clear: bool },
         3 => Denied { denial: Denial, reason: &'a str },
+        /// It is not at that post. Whoever is, as far as it knows, is at `address`, unless that is empty.
+        4 => Elsewhere { address: &'a str },
     }
 }

@@ -1,6 +1,6 @@
 //! Numbers that must not be mistaken for each other.
 
-use crate::limits::SLOTS;
+use crate::{limits::SLOTS, Rank};
 
 wire_newtype! {
     /// An inode's number. Never reused, and never zero.
@@ -10,6 +10,23 @@ wire_newtype! {
 impl Ino {
     /// The root of the whole file system.
     pub const ROOT: Self = Self(1);
+
+    const SERIAL_BITS: u32 = 56;
+
+    /// The one that `rank` gives out at `serial`. An inode keeps its number when it moves.
+    pub const fn new(rank: Rank, serial: u64) -> Self {
+        Self(((rank.number() as u64) << Self::SERIAL_BITS) | Self(serial).serial())
+    }
+
+    /// The rank that gave it out.
+    pub const fn origin(self) -> Rank {
+        Rank::from_bits(self.0 >> Self::SERIAL_BITS)
+    }
+
+    /// The rest. A server's next number has a higher one than any inode that it has had.
+    pub const fn serial(self) -> u64 {
+        self.0 % (1 << Self::SERIAL_BITS)
+    }
 }
 
 wire_newtype! {
@@ -25,6 +42,18 @@ wire_newtype! {
 wire_newtype! {
     /// One mount. The mount draws it at random, and the server ties it to the host's credential.
     pub struct ClientId(u64);
+}
+
+impl ClientId {
+    /// What the server of `rank` is to the root's, whose client it is for its replicas.
+    pub const fn of_rank(rank: Rank) -> Self {
+        Self(!(rank.number() as u64))
+    }
+
+    /// Whether it is one of those.
+    pub const fn is_of_rank(self) -> bool {
+        self.0 == Self::of_rank(Rank::from_bits(!self.0)).0
+    }
 }
 
 wire_newtype! {

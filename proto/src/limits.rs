@@ -21,6 +21,8 @@ pub const MAX_LEASE: Duration = Duration::from_secs(300);
 pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
 /// How long a mount stays connected to a server that answers nothing.
 pub const MAX_SILENCE: Duration = Duration::from_secs(30);
+/// The same, where another server may have taken over.
+pub const FAILOVER_SILENCE: Duration = Duration::from_secs(5);
 /// The most that the mount option `timeout` can be.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long the helper tries to resolve, connect and authenticate.
@@ -128,6 +130,16 @@ pub const MAX_XATTR_VALUE: usize = 64 << 10;
 /// Encoded bytes of all the extended attributes of one inode.
 pub const MAX_XATTRS: usize = 128 << 10;
 
+/// Active metadata servers.
+pub const MAX_RANKS: usize = 16;
+/// Shares of the file contents, and so active I/O servers.
+pub const MAX_SHARES: usize = 16;
+/// Servers that a mount names.
+pub const MAX_NAMED: usize = 8;
+/// Subtrees that are pinned to one rank.
+pub const MAX_PINS: usize = 256;
+/// Inodes in a subtree when it is pinned.
+pub const MAX_PINNED_INODES: usize = 1 << 20;
 /// Clients of one metadata server.
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.

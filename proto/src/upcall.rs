@@ -19,9 +19,9 @@ wire_enum! {
 wire_enum! {
     /// What the module wants to know.
     pub enum Question<'a> {
-        /// A ready socket to `server`, which is `HOST[:PORT]` with an IPv6 address in brackets.
-        /// `credential` is a file's absolute path.
-        1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId },
+        /// A ready socket to whoever is at `post`. `server` is one or more `HOST[:PORT]` with commas
+        /// between them, and an IPv6 address in brackets. `credential` is a file's absolute path.
+        1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId, post: u8 },
         2 => NameOf { realm: Realm, id: u32 },
         3 => IdOf { realm: Realm, name: &'a [u8] },
         /// `Peer`: a ready socket to a holder, in the `clear` if that allows it too.
@@ -39,9 +39,9 @@ wire_enum! {
     pub enum Answer<'a> {
         /// `reason` is one line for the user.
         0 => Failed { errno: u16, reason: &'a str },
-        /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`
-        /// and `epoch`. `local` is this end's address.
-        1 => Connected { fd: u32, iod: &'a str, epoch: Epoch, local: Ip },
+        /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`,
+        /// `epoch` and `shares`. `local` is this end's address.
+        1 => Connected { fd: u32, iod: &'a str, epoch: Epoch, shares: u8, local: Ip },
         2 => Name { name: &'a [u8] },
         3 => Id { id: u32 },
         /// The host has no such user or group.

@@ -2,6 +2,7 @@
 
 use crate::Host;
 use kinfs_cache::{Broken, Cache, Heap, Parcel, Sheet};
+use kinfs_proto::Rank;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
 use kinfs_proto::peer::{Opened, Tally};
@@ -114,7 +115,7 @@ impl Link {
         if !matches!(request, Request::Renew) {
             self.send_log();
         }
-        self.cache.sending(request);
+        self.cache.sending(Rank::ROOT, request);
         let has_left = self.phase == Phase::Up || matches!(request, Request::Attach { .. });
         if has_left {
             self.outbox.push(id, request);
@@ -136,17 +137,17 @@ impl Link {
 
     /// Sends all changes that this connection has not carried yet.
     fn send_log(&mut self) {
-        if self.phase != Phase::Up || !self.cache.has_unsent_changes() {
+        if self.phase != Phase::Up || !self.cache.has_unsent_changes(Rank::ROOT) {
             return;
         }
         self.room.changes.resize(MAX_LOG_BATCH, 0);
-        while let Some(batch) = self.cache.batch(&mut self.room.changes) {
+        while let Some(batch) = self.cache.batch(Rank::ROOT, &mut self.room.changes) {
             self.outbox.push(RequestId::NONE, &batch);
         }
     }
 
     fn send_offer(&mut self) {
-        if let Some(offer) = self.cache.take_offer() {
+        if let Some(offer) = self.cache.take_offer(Rank::ROOT) {
             self.outbox.push(RequestId::NONE, &offer);
         }
     }
@@ -180,7 +181,7 @@ impl Link {
         }
         self.phase = Phase::Down;
         self.outbox = Outbox::default();
-        self.cache.disconnected();
+        self.cache.disconnected(Rank::ROOT);
     }
 
     pub(crate) fn receive(
@@ -191,13 +192,13 @@ impl Link {
     ) -> Result<(), Broken> {
         self.traffic.received += 1;
         if id == RequestId::NONE {
-            return self.cache.notice(decode(body).map_err(|_| Broken::Protocol)?);
+            return self.cache.notice(Rank::ROOT, decode(body).map_err(|_| Broken::Protocol)?);
         }
         let reply: Reply<'_> = decode(body).map_err(|_| Broken::Protocol)?;
         let Unanswered { request, sent, awaited, .. } =
             self.unanswered.get(&id).ok_or(Broken::Protocol)?;
         let (request, awaited) = (decode(request).expect("it was encoded here"), *awaited);
-        self.cache.replied(&request, &reply, host.lease_start(*sent))?;
+        self.cache.replied(Rank::ROOT, &request, &reply, host.lease_start(*sent))?;
         self.unanswered.remove(&id);
         if self.phase == Phase::Attaching(id) {
             let Outcome::Attached { session } = reply.outcome else { return Err(Broken::Protocol) };
@@ -243,29 +244,29 @@ impl Link {
     }
 
     fn add_upkeep(&mut self, now: Instant) {
-        if let Some(ack) = self.cache.take_ack() {
+        if let Some(ack) = self.cache.take_ack(Rank::ROOT) {
             self.tell(&ack);
         }
         self.send_offer();
-        if self.cache.renewal_due(now) {
+        if self.cache.renewal_due(Rank::ROOT, now) {
             let id = self.submit(&Request::Renew, now);
             self.abandon(id);
         }
-        if self.cache.log_due(now) {
+        if self.cache.log_due(Rank::ROOT, now) {
             self.send_log();
         }
-        if let Some(request) = self.cache.take_yield(now) {
+        if let Some(request) = self.cache.take_yield(Rank::ROOT, now) {
             self.tell(&request);
         }
         let Room { opened, tallies, .. } = &mut *self.room;
         let sheet = Sheet { opened, tallies };
-        if let Some(report) = self.cache.report(now, self.outbox.frames > 0, sheet) {
+        if let Some(report) = self.cache.report(Rank::ROOT, now, self.outbox.frames > 0, sheet) {
             self.outbox.push(RequestId::NONE, &report);
         }
         loop {
             let Room { inodes, names, accessed, .. } = &mut *self.room;
             let parcel = Parcel { inodes, names, accessed };
-            match self.cache.give_back(now, self.outbox.frames > 0, parcel) {
+            match self.cache.give_back(Rank::ROOT, now, self.outbox.frames > 0, parcel) {
                 Some(request) => self.outbox.push(RequestId::NONE, &request),
                 None => return,
             }
@@ -274,10 +275,10 @@ impl Link {
 
     /// When [`Self::flush`] has something to do.
     pub(crate) fn due(&self) -> Option<Instant> {
-        if self.outbox.frames > 0 || self.cache.owes_ack() {
+        if self.outbox.frames > 0 || self.cache.owes_ack(Rank::ROOT) {
             return Some(Instant(0));
         }
-        let yielding = self.cache.owes_yield().then_some(Instant(0));
-        yielding.or(self.cache.next_due()).filter(|_| self.phase == Phase::Up)
+        let yielding = self.cache.owes_yield(Rank::ROOT).then_some(Instant(0));
+        yielding.or(self.cache.next_due(Rank::ROOT)).filter(|_| self.phase == Phase::Up)
     }
 }

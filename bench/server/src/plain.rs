@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use kinfs_server::Parts;
 use kinfs_store::cache::{Address, Block, Blocks, Class, Partitions};
 use kinfs_store::chains::{Chains, End, Id};
-use kinfs_store::maps::local::{Buffer, Stages, Writer};
+use kinfs_store::maps::staged::{Buffer, Stages, Writer};
 use kinfs_store::maps::{Arrival, Eviction, Transaction};
 use std::{io, ops::RangeInclusive};
 

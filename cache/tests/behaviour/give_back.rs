@@ -24,7 +24,7 @@ fn a_flush_does_not_wait_for_company() {
     let mut rig = Rig::with_file();
     rig.now = rig.now + LEASE / 10;
     evict(&mut rig);
-    let flush = rig.cache.flush_returns();
+    let flush = rig.cache.flush_returns(Rank::ROOT);
     assert!(!rig.cache.has_returned(flush));
     assert_eq!(rig.give_back(false).map(|back| back.1), Some(vec![FILE]));
     assert!(rig.cache.has_returned(flush));

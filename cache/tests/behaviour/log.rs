@@ -21,7 +21,7 @@ fn with_open_file() -> Rig {
 #[test]
 fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
     let mut rig = with_three_creations();
-    assert!(!rig.cache.log_due(rig.now) && rig.cache.log_due(rig.now + LEASE / 100));
+    assert!(!rig.cache.log_due(Rank::ROOT, rig.now) && rig.cache.log_due(Rank::ROOT, rig.now + LEASE / 100));
     assert_eq!((rig.batch(), rig.batch()), (Some((1, INODES.into())), None));
     assert!(rig.defers(chmod(NEW, 0)));
     assert_eq!(rig.batch(), Some((4, vec![NEW])));
@@ -30,8 +30,8 @@ fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
 #[test]
 fn a_sync_waits_for_the_changes_before_it_and_for_no_later_one() {
     let mut rig = with_three_creations();
-    let mark = rig.cache.flush_log();
-    assert!(rig.creates("d") && rig.cache.log_due(rig.now) && !rig.cache.has_sent(mark));
+    let mark = rig.cache.flush_log(Rank::ROOT);
+    assert!(rig.creates("d") && rig.cache.log_due(Rank::ROOT, rig.now) && !rig.cache.has_sent(mark));
     rig.batch();
     rig.notice(Notice::Applied { upto: 2 });
     assert!(rig.cache.has_sent(mark) && !rig.cache.has_stored(mark));
@@ -42,7 +42,7 @@ fn a_sync_waits_for_the_changes_before_it_and_for_no_later_one() {
 #[test]
 fn a_confirmation_of_what_was_never_sent_is_refused() {
     let mut rig = with_three_creations();
-    assert_eq!(rig.cache.notice(Notice::Applied { upto: 1 }), Err(Broken::Protocol));
+    assert_eq!(rig.cache.notice(Rank::ROOT, Notice::Applied { upto: 1 }), Err(Broken::Protocol));
     assert_eq!(rig.cache.log_len(), 3);
 }
 
@@ -69,7 +69,7 @@ fn a_new_connection_carries_just_what_the_server_has_not_applied() {
 fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
     let mut rig = with_three_creations();
     rig.batch();
-    let mark = rig.cache.flush_log();
+    let mark = rig.cache.flush_log(Rank::ROOT);
     rig.attach_again(Session { resumed: true, applied: 1, forfeited: true, ..SESSION });
     assert!(rig.batch().is_none() && rig.cache.has_stored(mark));
     assert_eq!(INODES.map(|ino| rig.cache.take_loss(Some(ino))), [false, true, true]);
@@ -128,7 +128,7 @@ fn a_write_is_logged_only_within_an_inline_file_the_reserved_space_and_the_lease
 #[test]
 fn no_write_is_logged_behind_a_spill_or_under_a_lost_grant() {
     let (mut spilling, mut revoked) = (with_open_file(), with_open_file());
-    spilling.cache.sending(&Request::Spill { ino: NEW });
+    spilling.cache.sending(Rank::ROOT, &Request::Spill { ino: NEW });
     revoked.notice(Notice::Revoked { ino: NEW });
     for mut rig in [spilling, revoked] {
         assert_eq!(rig.cache.fill(NEW, 0, b"x", rig.now), Deferral::Refused);

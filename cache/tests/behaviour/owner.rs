@@ -60,14 +60,14 @@ impl Rig {
     /// Sends the next batch. Gives its first number, and the last inode that each change names.
     pub fn batch(&mut self) -> Option<(u64, Vec<Ino>)> {
         let last = |change: Deferred<'_>| change.inodes().last().unwrap();
-        match self.cache.batch(&mut vec![0; MAX_LOG_BATCH])? {
+        match self.cache.batch(Rank::ROOT, &mut vec![0; MAX_LOG_BATCH])? {
             Request::Batch { first, changes } => Some((first, changes.iter().map(last).collect())),
             other => panic!("{other:?}"),
         }
     }
 
     pub fn attach_again(&mut self, session: Session) {
-        self.cache.disconnected();
+        self.cache.disconnected(Rank::ROOT);
         let attach = Request::Attach { path: b"", root: Some(SESSION.anchor()) };
         self.ask(attach, Outcome::Attached { session }, &[]).unwrap();
     }

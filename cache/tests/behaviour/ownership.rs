@@ -43,7 +43,7 @@ fn nothing_is_deferred_without_the_lease_or_a_right_or_behind_a_change_of_our_ow
     let obstacles: [fn(&mut Rig); 4] = [
         |rig| rig.now = rig.now + LEASE,
         |rig| rig.notice(Notice::Invalidate { ino: ROOT, rights: Rights::STATUS, name: None }),
-        |rig| rig.cache.sending(&chmod(ROOT, 0)),
+        |rig| rig.cache.sending(Rank::ROOT, &chmod(ROOT, 0)),
         |rig| rig.attach_again(Session { resumed: true, ..SESSION }),
     ];
     for (index, obstacle) in obstacles.into_iter().enumerate() {
@@ -67,10 +67,10 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     let mut rig = Rig::owner();
     assert!(rig.creates("a"));
     rig.notice(Notice::Reclaim { term: 0 });
-    assert!(!rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(rig.now));
-    assert_eq!(rig.cache.take_yield(rig.now), None);
+    assert!(!rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now));
+    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
     rig.batch();
-    assert_eq!([0; 2].map(|_| rig.cache.take_yield(rig.now)), [Some(Request::Yield), None]);
+    assert_eq!([0; 2].map(|_| rig.cache.take_yield(Rank::ROOT, rig.now)), [Some(Request::Yield), None]);
     assert_eq!(rig.resolves("a"), Some(true));
 }
 
@@ -78,9 +78,9 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
 fn idle_owner() -> Rig {
     let mut rig = Rig::owner();
     rig.now = rig.now + LEASE / 2;
-    assert_eq!(rig.cache.take_yield(rig.now), None);
-    rig.cache.sending(&Request::Renew);
-    assert_eq!(rig.cache.take_yield(rig.now), Some(Request::Yield));
+    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
+    rig.cache.sending(Rank::ROOT, &Request::Renew);
+    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), Some(Request::Yield));
     rig
 }
 
@@ -89,8 +89,8 @@ fn an_owner_that_is_busy_does_not_yield_with_its_renewal() {
     let mut rig = Rig::owner();
     rig.now = rig.now + LEASE / 2;
     assert!(rig.creates("a") && rig.batch().is_some());
-    rig.cache.sending(&Request::Renew);
-    assert!(rig.cache.take_yield(rig.now).is_none() && rig.cache.owns(ROOT));
+    rig.cache.sending(Rank::ROOT, &Request::Renew);
+    assert!(rig.cache.take_yield(Rank::ROOT, rig.now).is_none() && rig.cache.owns(ROOT));
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn ownership_that_has_crossed_a_yield_is_void() {
 fn a_reclaim_that_has_crossed_a_yield_is_not_answered_again() {
     let mut rig = idle_owner();
     rig.notice(Notice::Reclaim { term: 0 });
-    assert!(!rig.cache.owes_yield());
+    assert!(!rig.cache.owes_yield(Rank::ROOT));
 }
 
 #[test]

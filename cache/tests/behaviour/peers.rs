@@ -14,7 +14,7 @@ const OFFER: Request<'static> = Request::Offer { key: KEY, port: 9, clear: false
 fn offering() -> Rig {
     let mut rig = Rig::with_file();
     rig.cache.offer(KEY, 9, false);
-    assert_eq!(rig.cache.take_offer(), Some(OFFER));
+    assert_eq!(rig.cache.take_offer(Rank::ROOT), Some(OFFER));
     rig
 }
 
@@ -49,7 +49,7 @@ fn report(rig: &mut Rig, riding: bool) -> Option<(Vec<Opened>, Vec<Tally>)> {
         opened: &mut [Opened::default(); Sheet::ROOM],
         tallies: &mut [Tally::default(); Sheet::ROOM],
     };
-    match rig.cache.report(rig.now, riding, sheet)? {
+    match rig.cache.report(Rank::ROOT, rig.now, riding, sheet)? {
         Request::Report { opened, tallies } => {
             Some((opened.iter().collect(), tallies.iter().collect()))
         }
@@ -134,8 +134,8 @@ fn a_mount_that_offers_nothing_asks_nobody_and_reports_nothing() {
     let mut rig = Rig::with_file();
     name(&mut rig, 1, 1, true);
     assert_eq!(fetch(&mut rig, FILE), []);
-    rig.cache.disconnected();
-    assert_eq!((rig.cache.take_offer(), report_later(&mut rig)), (None, None));
+    rig.cache.disconnected(Rank::ROOT);
+    assert_eq!((rig.cache.take_offer(Rank::ROOT), report_later(&mut rig)), (None, None));
 }
 
 #[test]
@@ -208,11 +208,11 @@ fn a_writer_lends_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
 fn an_offer_is_repeated_only_if_it_changes() {
     let mut rig = offering();
     rig.cache.offer(KEY, 9, false);
-    assert_eq!(rig.cache.take_offer(), None);
+    assert_eq!(rig.cache.take_offer(Rank::ROOT), None);
     rig.cache.offer(KEY, 0, false);
-    assert_eq!(rig.cache.next_due(), Some(Instant(0)));
-    assert_eq!(rig.cache.take_offer(), Some(Request::Offer { key: KEY, port: 0, clear: false }));
-    assert!(rig.cache.take_offer().is_none() && rig.cache.next_due() > Some(rig.now));
+    assert_eq!(rig.cache.next_due(Rank::ROOT), Some(Instant(0)));
+    assert_eq!(rig.cache.take_offer(Rank::ROOT), Some(Request::Offer { key: KEY, port: 0, clear: false }));
+    assert!(rig.cache.take_offer(Rank::ROOT).is_none() && rig.cache.next_due(Rank::ROOT) > Some(rig.now));
 }
 
 #[test]
@@ -223,8 +223,8 @@ fn a_new_connection_hears_the_offer_again_and_of_what_has_been_read_or_written()
     assert_eq!(report_later(&mut rig).unwrap().0, [opened(read, 1), opened(outdated, 1)]);
     pin(&mut rig, attrs(outdated, 2));
     rig.acquire(Grant::Write, 2);
-    rig.cache.disconnected();
-    assert_eq!([rig.cache.take_offer(), rig.cache.take_offer()], [Some(OFFER), None]);
+    rig.cache.disconnected(Rank::ROOT);
+    assert_eq!([rig.cache.take_offer(Rank::ROOT), rig.cache.take_offer(Rank::ROOT)], [Some(OFFER), None]);
     assert_eq!(report_later(&mut rig).unwrap().0, [opened(FILE, 2), opened(read, 1)]);
 }
 
@@ -234,7 +234,7 @@ fn a_small_file_waits_to_go_along_with_another_message() {
     fetch(&mut rig, FILE);
     assert_eq!(report(&mut rig, true), None);
     rig.now = rig.now + SECOND;
-    assert!(report(&mut rig, false).is_none() && rig.cache.next_due() > Some(rig.now));
+    assert!(report(&mut rig, false).is_none() && rig.cache.next_due(Rank::ROOT) > Some(rig.now));
     assert_eq!(report(&mut rig, true), Some((vec![opened(FILE, 1)], vec![])));
     assert_eq!(report_later(&mut rig), None);
 }
@@ -243,7 +243,7 @@ fn a_small_file_waits_to_go_along_with_another_message() {
 fn a_renewal_takes_a_report_along_however_new_that_is() {
     let mut rig = offering();
     fetch(&mut rig, FILE);
-    rig.cache.sending(&Request::Renew);
+    rig.cache.sending(Rank::ROOT, &Request::Renew);
     assert_eq!(report(&mut rig, true), Some((vec![opened(FILE, 1)], vec![])));
 }
 
@@ -252,9 +252,9 @@ fn a_large_file_is_reported_at_once() {
     let mut rig = offering();
     rig.stat(fact(Attrs { size: LARGE_FILE, ..attrs(FILE, 2) }, Rights::ALL, true)).unwrap();
     fetch(&mut rig, FILE);
-    assert_eq!(rig.cache.next_due(), Some(Instant(0)));
+    assert_eq!(rig.cache.next_due(Rank::ROOT), Some(Instant(0)));
     assert_eq!(report(&mut rig, false), Some((vec![opened(FILE, 2)], vec![])));
-    assert!(rig.cache.next_due() > Some(rig.now));
+    assert!(rig.cache.next_due(Rank::ROOT) > Some(rig.now));
 }
 
 #[test]

@@ -139,7 +139,7 @@ fn a_reply_that_memory_runs_out_in_leaves_nothing_pinned_and_can_be_repeated() {
         BUDGET.set(budget);
         assert_eq!(rig.ask_file(Request::Lookup { place }, &facts), Err(Broken::Memory));
         BUDGET.set(usize::MAX);
-        rig.cache.disconnected();
+        rig.cache.disconnected(Rank::ROOT);
         assert_eq!(rig.cache.population(), (1, 0));
         rig.look_up_file();
         assert_eq!(rig.resolves("f"), Some(true));

@@ -1,6 +1,7 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
 use kinfs_cache::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Trust, View};
+pub use kinfs_proto::Rank;
 use kinfs_proto::meta::{Entry, Fact, Grant, HeldName, Outcome, Place, Regime, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
@@ -167,9 +168,9 @@ impl Rig {
         facts: &[Fact<'_>],
         meanwhile: impl FnOnce(&mut Cache<Scarce>),
     ) -> Result<(), Broken> {
-        self.cache.sending(&request);
+        self.cache.sending(Rank::ROOT, &request);
         let reply = Reply { outcome, facts: List::new(facts) };
-        self.cache.replied(&request, &reply, self.now)?;
+        self.cache.replied(Rank::ROOT, &request, &reply, self.now)?;
         meanwhile(&mut self.cache);
         self.cache.finished(&reply);
         Ok(())
@@ -242,7 +243,7 @@ impl Rig {
     }
 
     pub fn notice(&mut self, notice: Notice) {
-        self.cache.notice(notice).unwrap();
+        self.cache.notice(Rank::ROOT, notice).unwrap();
     }
 
     /// Another client is changing `name` in the root.
@@ -270,7 +271,7 @@ impl Rig {
             names: &mut [HeldName::default(); Parcel::ROOM],
             accessed: &mut [],
         };
-        match self.cache.give_back(self.now, riding, parcel)? {
+        match self.cache.give_back(Rank::ROOT, self.now, riding, parcel)? {
             Request::GiveBack { seen, inodes, names, .. } => {
                 Some((seen, inodes.iter().collect(), names.iter().collect()))
             }

@@ -15,7 +15,7 @@ fn a_prefetched_inode_is_trusted_until_it_is_invalidated_like_any_other() {
     let mut rig = with_spare_file();
     assert!(rig.trusts(Need::Status) && rig.give_back_later().is_none());
     rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
-    assert!(!rig.trusts(Need::Status) && rig.cache.owes_ack());
+    assert!(!rig.trusts(Need::Status) && rig.cache.owes_ack(Rank::ROOT));
 }
 
 #[test]
@@ -59,6 +59,6 @@ fn a_full_server_gets_spare_inodes_back_before_those_in_use() {
 #[test]
 fn nothing_spare_outlives_the_connection() {
     let mut rig = with_spare_file();
-    rig.cache.disconnected();
+    rig.cache.disconnected(Rank::ROOT);
     assert_eq!((rig.cache.spare(), rig.cache.population()), (0, (1, 0)));
 }

@@ -32,6 +32,14 @@
 //! except what was kept. Unanswered requests are sent again under their old ids: a change that was
 //! already applied gets its recorded [`Outcome`] again, with facts as of now. After a restart, the
 //! server lets no change or grant through until each earlier client is ready or a lease has passed.
+//!
+//! # Ranks
+//! A mount has a session of its own, with a lease and a log, with each of [`Session::ranks`]. A
+//! request goes to the rank that last described its [`Request::subject`], and on to another if it is
+//! answered `Elsewhere`. A subtree moves between the root's rank and one other while both restart.
+//! Its inodes then have no grant and no owner, and take their locks and the slots' outcomes along.
+//! A client that finds [`Session::transfers`] risen ends its other connections which may be from
+//! before that, and sends `Trace` for the inodes that it knows from them.
 
 mod change;
 mod deferred;

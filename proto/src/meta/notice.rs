@@ -1,7 +1,7 @@
 //! What the metadata server says unasked.
 
 use super::Rights;
-use crate::{peer::Lead, Ino, NameHash};
+use crate::{peer::Lead, Ino, NameHash, Rank};
 
 wire_enum! {
     /// What the metadata server says unasked.
@@ -38,5 +38,7 @@ wire_enum! {
         /// A credential has been revoked. Every lead is void, and so is every ticket for this
         /// mount's pages that was not signed under this `epoch`.
         12 => PeerEpoch { epoch: u64 },
+        /// An inode that the client has kept, or has asked after, is with `rank` now.
+        13 => Moved { ino: Ino, rank: Rank },
     }
 }

@@ -2,7 +2,8 @@
 
 use super::{Anchor, Grant, Lock, Place, Regime, Rights, Xattr};
 use crate::peer::Lead;
-use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash, Who};
+use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash};
+use crate::{Rank, Ranks, Who};
 
 wire_struct! {
     /// The terms of a mount.
@@ -27,6 +28,10 @@ wire_struct! {
         pub root_squash: bool,
         /// What tickets between peers are signed under: see [`crate::peer::key_in`].
         pub peer_epoch: u64,
+        /// From the root's rank: the others that have subtrees.
+        pub ranks: Ranks,
+        /// The number of the last transfer of a subtree that this rank has taken part in.
+        pub transfers: u64,
     }
 }
 
@@ -112,6 +117,11 @@ wire_enum! {
         /// All entries with `from <= hash < next`, in order of hash. The client has `LISTING`, and
         /// holds each of these names.
         13 => Fragments { from: NameHash, next: NameHash, entries: List<'a, Entry<'a>> },
+        /// Nothing has been done. Send the request to that rank, under the same id.
+        14 => Elsewhere { rank: Rank },
+        /// The name that was asked about, or was to be created, leads to the top of a subtree that
+        /// `rank` has. Only the `Name` comes with it: `Open` the inode there.
+        15 => Pinned { ino: Ino, rank: Rank },
     }
 }
 

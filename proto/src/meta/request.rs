@@ -2,7 +2,7 @@
 
 use super::{Changes, Deferred, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
 use crate::peer::{Opened, Tally};
-use crate::{Generation, HashKey, Ino, List, NameHash, Position, Time, Version};
+use crate::{Generation, HashKey, Ino, List, NameHash, Position, Rank, Time, Version};
 
 wire_struct! {
     /// Who makes a change, and when. The client checks permissions; the server checks what the
@@ -68,7 +68,8 @@ wire_enum! {
     /// What a client asks of the metadata server. The comments name the outcome and the facts.
     pub enum Request<'a> {
         /// `Attached`, with the root's `Inode` and no rights. The root is `root` if the client has
-        /// been attached before, or else `path` within the credential's subtree.
+        /// been attached before, or else `path` within the credential's subtree. Another
+        /// rank's `root` is not described, and its `path` is answered `Elsewhere`.
         1 => Attach { path: &'a [u8], root: Option<Anchor> },
         /// No reply. An inode that no longer exists is answered by `Gone`.
         2 => Keep { inodes: List<'a, Kept> },
@@ -196,5 +197,49 @@ wire_enum! {
         /// No reply. The client becomes a holder of what it has `opened`, as it does of what it
         /// writes. For a large file `Lead` notices follow, to it and to those who are still reading.
         61 => Report { opened: List<'a, Opened>, tallies: List<'a, Tally> },
+
+        /// No reply. Like `Keep`, for inodes that the client believes to be with other ranks. Those
+        /// that are here are answered by `Moved`, and the rest by nothing.
+        70 => Trace { inodes: List<'a, Kept> },
+        /// `Done`, once the subtree of `dir` is with `rank`. It may be repeated.
+        71 => Pin { dir: Ino, rank: Rank },
+        /// From the server of `rank` to that of the root. `Bytes`: the directories above its
+        /// subtrees, each held with `ACCESS` and its name. `Done` while one is about to change.
+        72 => Above { rank: Rank },
+    }
+}
+
+impl Request<'_> {
+    /// The inode whose rank answers it. Without one, that is the root's or the sender's choice.
+    pub fn subject(&self) -> Option<Ino> {
+        match *self {
+            Self::Lookup { place }
+            | Self::Walk { place, .. }
+            | Self::Create { place, .. }
+            | Self::Link { place, .. }
+            | Self::Remove { place, .. }
+            | Self::Rename { from: place, .. } => Some(place.dir),
+            Self::List { dir, .. }
+            | Self::Locate { dir }
+            | Self::CreateUnnamed { dir, .. }
+            | Self::Prefetch { dir, .. }
+            | Self::Pin { dir, .. } => Some(dir),
+            Self::GetAttrs { ino, .. }
+            | Self::ReadLink { ino }
+            | Self::GetXattrs { ino }
+            | Self::Open { ino }
+            | Self::SetAttrs { ino, .. }
+            | Self::SetXattr { ino, .. }
+            | Self::Acquire { ino, .. }
+            | Self::Publish { ino, .. }
+            | Self::Truncate { ino, .. }
+            | Self::Release { ino, .. }
+            | Self::SetLock { ino, .. }
+            | Self::TestLock { ino, .. }
+            | Self::CancelWait { ino, .. }
+            | Self::ReadInline { ino, .. }
+            | Self::Spill { ino } => Some(ino),
+            _ => None,
+        }
     }
 }

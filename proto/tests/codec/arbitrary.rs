@@ -1,7 +1,7 @@
 //! Random values of the types that messages are made of, and random damage.
 
 use kinfs_proto::meta::Rights;
-use kinfs_proto::{Flags, List, Name, Time, Wire};
+use kinfs_proto::{Flags, List, Name, Rank, Time, Wire};
 
 pub struct Gen(fastrand::Rng);
 
@@ -96,6 +96,12 @@ impl Arbitrary for Name<'static> {
 impl Arbitrary for Time {
     fn arbitrary(gen: &mut Gen) -> Self {
         Self { secs: i64::arbitrary(gen), nanos: u32::arbitrary(gen) % 1_000_000_000 }
+    }
+}
+
+impl Arbitrary for Rank {
+    fn arbitrary(gen: &mut Gen) -> Self {
+        Self::from_bits(gen.0.u64(..))
     }
 }
 

@@ -42,7 +42,7 @@ macro_rules! enums {
 
 newtypes! {
     data::Mac, data::Epoch, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
-    peer::Ip, peer::PageSet,
+    peer::Ip, peer::PageSet, kinfs_proto::Ranks,
 }
 
 structs! {
@@ -52,14 +52,14 @@ structs! {
     }
     data::Ticket { ino generation mac }
     Header { body payload id }
-    hello::Hello { magic version channel client }
+    hello::Hello { magic version channel client post }
     meta::Place<'static> { dir name }
     meta::Xattr<'static> { name value }
     meta::NewInode<'static> { kind mode uid gid rdev target xattrs }
     meta::Changes { mode uid gid flags policy atime mtime }
     meta::Written { size allocated mtime ctime }
     meta::Lock { class mode owner pid start end }
-    meta::Session { root lease_ms key incarnation resumed applied forfeited read_only root_squash peer_epoch }
+    meta::Session { root lease_ms key incarnation resumed applied forfeited read_only root_squash peer_epoch ranks transfers }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
     meta::Reply<'static> { outcome facts }
@@ -91,11 +91,11 @@ enums! {
     Error {
         NotPermitted NotFound Io Denied Exists NotDirectory IsDirectory Invalid TooMany FileTooBig
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
-        Revoked NoData Restored
+        Revoked NoData Restored Boundary CrossRank NoRank
     }
-    hello::Channel { Meta Data ClearData Revocations Backup }
+    hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch) Peer(clear) Denied(denial reason) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch shares) Peer(clear) Denied(denial reason) Elsewhere(address) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
@@ -103,7 +103,7 @@ enums! {
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
         LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
-        PeerEpoch(epoch)
+        PeerEpoch(epoch) Moved(ino rank)
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)
@@ -113,7 +113,7 @@ enums! {
     meta::Outcome<'static> {
         Failed(error) Done Attached(session) Inode(ino) Exists(ino) Absent
         Entries(entries next held) Bytes(bytes) Xattrs(xattrs) Located(place) Count(count) Who(who)
-        Conflict(lock) Fragments(from next entries)
+        Conflict(lock) Fragments(from next entries) Elsewhere(rank) Pinned(ino rank)
     }
     meta::Request<'static> {
         Attach(path root) Keep(inodes) Ready Renew Detach Ack(seen)
@@ -125,7 +125,7 @@ enums! {
         SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
-        Offer(key port clear) Report(opened tallies)
+        Offer(key port clear) Report(opened tallies) Trace(inodes) Pin(dir rank) Above(rank)
     }
     meta::Deferred<'static> {
         Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)
@@ -138,11 +138,11 @@ enums! {
     peer::Reply { Pages(sent waited_ms) Listening(port token) NoRdma }
     upcall::Realm { User Group }
     upcall::Question<'static> {
-        Connect(server credential channel client) NameOf(realm id) IdOf(realm name)
+        Connect(server credential channel client post) NameOf(realm id) IdOf(realm name)
         Call(peer credential clear client) Listen(ip credential clear client) Accept(client)
     }
     upcall::Answer<'static> {
-        Failed(errno reason) Connected(fd iod epoch local) Name(name) Id(id) Unknown Peer(fd host clear)
+        Failed(errno reason) Connected(fd iod epoch shares local) Name(name) Id(id) Unknown Peer(fd host clear)
         Listening(port)
     }
 }

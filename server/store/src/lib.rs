@@ -3,8 +3,11 @@
 
 pub mod cache;
 pub mod chains;
+#[cfg(test)]
+mod conformance;
 pub mod maps;
 pub mod objects;
+pub mod pools;
 
 use std::sync::{Mutex, MutexGuard};
 

@@ -10,7 +10,7 @@ use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, Maps, Signer};
 use kinfs_proto::meta::{Outcome, RenameMode, Reply, Request, XattrMode};
 use kinfs_proto::*;
 use kinfs_store::cache::{Partitions, StoreCache};
-use kinfs_store::maps::local::{LocalStore, Pipeline};
+use kinfs_store::maps::{local::LocalStore, staged::Pipeline};
 use kinfs_store::maps::ThreeQueues;
 use requests::*;
 use std::collections::BTreeMap;

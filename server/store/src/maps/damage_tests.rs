@@ -1,6 +1,7 @@
 //! Damage to the journal and to the database.
 
-use super::local::{Files, LocalStore, Pipeline};
+use super::local::{Files, LocalStore};
+use super::staged::Pipeline;
 use super::tests::{commit, key, open, MIB};
 use super::*;
 use crate::cache::{Partitions, StoreCache};
@@ -105,7 +106,7 @@ fn a_rebuild_replaces_a_journal_that_is_missing() {
     fs::remove_file(dir.path().join(JOURNAL)).unwrap();
     assert!(matches!(open(dir.path(), MIB), Err(Fault::Damaged(_))));
     LocalStore::rebuild(dir.path()).unwrap();
-    assert_eq!(survey(dir.path(), 3).unwrap(), [[]; 2]);
+    assert_eq!(survey(dir.path(), 3).unwrap(), [[0usize; 0]; 2]);
 }
 
 #[test]
@@ -125,7 +126,7 @@ fn a_damaged_value_in_the_database_stays_so_while_its_neighbours_change() {
         maps.set(&key(changed), Some(&value(changed)));
         commit(&mut maps);
     }
-    assert_eq!(survey(dir.path(), 100).unwrap(), [[]; 2]);
+    assert_eq!(survey(dir.path(), 100).unwrap(), [[0usize; 0]; 2]);
 }
 
 #[test]

@@ -6,7 +6,7 @@
 
 use super::{Arrival, Eviction, Found, Record, Visitor, Want};
 use crate::chains::Id;
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::{DefaultHashBuilder, HashSet, HashTable};
 use slab::Slab;
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::BuildHasher;
@@ -80,6 +80,8 @@ pub(super) struct Entries {
     /// Each change to a dirty record, in order of transaction.
     changes: VecDeque<(u64, Id)>,
     eviction: Box<dyn Eviction>,
+    /// The keys of which another server has the original.
+    pub replicas: HashSet<Box<[u8]>>,
     /// The latest transaction of which some change is clean.
     cleaned: u64,
     pub clean_bytes: usize,
@@ -103,6 +105,7 @@ impl Entries {
             dirty,
             changes,
             eviction,
+            replicas: HashSet::new(),
             cleaned,
             clean_bytes,
             dirty_bytes,
@@ -241,7 +244,9 @@ impl Entries {
     }
 
     fn enqueue(&mut self, id: Id, arrival: Arrival) {
-        let bytes = self.slot(id).bytes();
+        let (bytes, record) = (self.slot(id).bytes(), self.slot(id).record());
+        let replica = record.is_some_and(|record| self.replicas.contains(record.key()));
+        let arrival = if replica { Arrival::Replica } else { arrival };
         self.clean_bytes += bytes;
         self.eviction.admit(id, bytes as u32, arrival);
     }

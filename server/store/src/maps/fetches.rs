@@ -22,6 +22,10 @@ impl Fetches {
         self.waits < MAX_WAITS
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.waits == 0
+    }
+
     /// Has `request` wait for `want`. True if nobody did yet.
     pub fn join(&mut self, want: &Want, request: u64) -> bool {
         let waiters = self.waiters.entry(want.clone()).or_default();

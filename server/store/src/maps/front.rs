@@ -31,6 +31,16 @@ pub enum Unavailable {
     Failed(Fault),
 }
 
+impl Unavailable {
+    /// For a read that was to stall.
+    pub fn into_fault(self) -> Fault {
+        match self {
+            Self::Failed(fault) => fault,
+            Self::Fetching => unreachable!("it is read in place"),
+        }
+    }
+}
+
 /// Maps on a back end. Reads see every change, whether it is stable or not.
 pub struct Maps {
     backend: Box<dyn Backend>,
@@ -137,6 +147,11 @@ impl Maps {
         self.entries.add_run(from.into(), to.into(), Vec::new(), self.entries.request);
     }
 
+    /// From now on, these are the keys of which another server has the original.
+    pub fn set_replicas<'a>(&mut self, keys: impl IntoIterator<Item = &'a [u8]>) {
+        self.entries.replicas = keys.into_iter().map(Box::from).collect();
+    }
+
     /// Gives `key` a value, or removes it, in the open transaction.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
         self.entries.set(Record::new(key, value), self.sealed + 1);
@@ -225,6 +240,10 @@ impl Maps {
         self.trimming
             || self.entries.has_changes(self.written_back.min(self.stable))
             || (too_dirty && self.hurried <= self.written_back && self.may_hurry())
+    }
+
+    pub(super) fn is_fetching(&self) -> bool {
+        !self.fetches.is_empty()
     }
 
     /// A request whose fetches have all ended. What they brought may have gone again.

@@ -14,16 +14,20 @@ mod fetches;
 mod front;
 pub mod local;
 mod memory;
+mod pace;
 mod queues;
+pub mod rados;
 mod record;
 mod snapshot;
+pub mod staged;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub use backend::{Backend, Found, Progress, Transaction, Want};
 pub use fault::Fault;
 pub use front::{Maps, OnMiss, Unavailable};
 pub use memory::{MemoryStore, Work};
+pub use pace::Pace;
 pub use queues::{Arrival, Eviction, ThreeQueues};
 pub use record::Record;
 pub use snapshot::{PastDatabase, Snapshot};

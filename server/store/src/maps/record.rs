@@ -41,6 +41,12 @@ impl Record {
         Self(bytes.into())
     }
 
+    /// That of a value which is stored with its checksum.
+    pub(super) fn stored(key: &[u8], stored: &[u8]) -> Self {
+        verified(key, stored)
+            .map_or_else(|| Self::damaged(key), |value| Self::new(key, Some(value)))
+    }
+
     /// Whether [`Self::damaged`] made it.
     pub fn is_damaged(&self) -> bool {
         self.0[HEAD - 1] == DAMAGED

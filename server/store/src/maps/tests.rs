@@ -1,4 +1,5 @@
-use super::local::{Files, LocalStore, Pipeline};
+use super::local::{Files, LocalStore};
+use super::staged::Pipeline;
 use super::*;
 use crate::cache::{Partitions, StoreCache};
 use std::collections::BTreeMap;

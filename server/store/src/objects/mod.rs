@@ -17,6 +17,7 @@ mod layout;
 mod local;
 mod object;
 mod quota;
+mod rados;
 mod reserved;
 mod seal;
 mod sparse;
@@ -27,6 +28,7 @@ pub use cached::CachedObjects;
 pub use freeze::{Freezable, Frozen, FrozenError};
 pub use inspect::{Inspect, Inspection};
 pub use local::LocalObjects;
+pub use rados::RadosObjects;
 
 use kinfs_proto::{data::Epoch, Generation, Ino};
 use std::{fmt, io, ops::Range};

@@ -82,7 +82,7 @@ impl Seal {
         });
         let open = (state != "closed").then_some(Boot(number(boot)?));
         let seal = Self { open, failed: state == "failed", runs: runs.collect::<Option<_>>()? };
-        (number(check)? == checksum(ino, text).into()).then_some(seal)
+        (number(check)? == u64::from(checksum(ino, text))).then_some(seal)
     }
 }
 

@@ -3,6 +3,7 @@
 
 use crate::arbitrary::{Gen, KEY};
 use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Sheet, Turn};
+use kinfs_proto::Rank;
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
 use kinfs_proto::{decode, to_vec, Attrs, Ino, Instant, List, NameHash};
@@ -26,7 +27,7 @@ pub fn run(mut gen: Gen) {
     mount.attach(&mut gen);
     while !gen.is_empty() {
         if mount.step(&mut gen).is_err() {
-            mount.cache.disconnected();
+            mount.cache.disconnected(Rank::ROOT);
             mount.attach(&mut gen);
         }
     }
@@ -47,9 +48,9 @@ impl Mount {
         for (request, outcome) in
             [(attach, Outcome::Attached { session }), (Request::Renew, Outcome::Done)]
         {
-            self.cache.sending(&request);
+            self.cache.sending(Rank::ROOT, &request);
             if self.answer(&request, &Reply { outcome, facts: List::default() }).is_err() {
-                return self.cache.disconnected();
+                return self.cache.disconnected(Rank::ROOT);
             }
         }
         let mut next = Ino(0);
@@ -74,7 +75,7 @@ impl Mount {
             }
             8..11 => {
                 let notice = decode(&gen.message::<Notice>()).map_err(|_| Broken::Protocol)?;
-                self.cache.notice(notice)?;
+                self.cache.notice(Rank::ROOT, notice)?;
             }
             11 => self.tidy_up(),
             12 => self.now = self.now + Duration::from_secs(gen.pick(&[1, 11])),
@@ -93,14 +94,14 @@ impl Mount {
             }
             Deferral::Wait => {}
             Deferral::Refused => {
-                self.cache.sending(&request);
+                self.cache.sending(Rank::ROOT, &request);
                 self.unanswered.push(to_vec(&request));
             }
         }
     }
 
     fn answer(&mut self, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
-        self.cache.replied(request, reply, self.now)?;
+        self.cache.replied(Rank::ROOT, request, reply, self.now)?;
         for fact in reply.facts.iter() {
             if let Fact::Inode { attrs: Attrs { ino, .. }, .. } = fact {
                 if !self.pinned.contains(&ino) && self.cache.obtain(ino).is_some() {
@@ -152,22 +153,22 @@ impl Mount {
         drain(|| cache.next_unmap().is_some());
         drain(|| cache.next_chore().is_some());
         drain(|| cache.next_surrender().map(|given| cache.surrendered(given.ino)).is_some());
-        cache.take_ack();
-        cache.flush_log();
+        cache.take_ack(Rank::ROOT);
+        cache.flush_log(Rank::ROOT);
         let mut room = vec![0; MAX_LOG_BATCH];
-        drain(|| cache.batch(&mut room).is_some());
-        cache.take_yield(now);
+        drain(|| cache.batch(Rank::ROOT, &mut room).is_some());
+        cache.take_yield(Rank::ROOT, now);
         drain(|| {
             let parcel = Parcel {
                 inodes: &mut [Default::default(); 8],
                 names: &mut [Default::default(); 8],
                 accessed: &mut [Default::default(); 8],
             };
-            cache.give_back(now, true, parcel).is_some()
+            cache.give_back(Rank::ROOT, now, true, parcel).is_some()
         });
         drain(|| {
             let (opened, tallies) = (&mut [Default::default(); 8], &mut [Default::default(); 8]);
-            cache.report(now, true, Sheet { opened, tallies }).is_some()
+            cache.report(Rank::ROOT, now, true, Sheet { opened, tallies }).is_some()
         });
     }
 }

@@ -1,8 +1,8 @@
 //! The journal with no database and no thread, for fuzzing.
 
-use super::database::{record, Change};
-use super::journal::{Journal, HEAD};
-use super::{buffer, Buffer, Medium};
+use super::{journal::Journal, Medium};
+use crate::maps::staged::buffer::{self, Buffer, Change, HEAD};
+use crate::maps::staged::Log;
 use crate::maps::{Fault, Record, Transaction};
 
 /// A journal on a medium that does not fail.
@@ -24,7 +24,7 @@ impl BareJournal {
         let (payloads, mut changes) = (self.0.replay(first)?, Vec::new());
         buffer::decode(&payloads, &mut changes)?;
         let change = |(key, stored): Change<'_>| match stored {
-            Some(stored) => record(key, stored),
+            Some(stored) => Record::stored(key, stored),
             None => Record::new(key, None),
         };
         Ok(changes.into_iter().map(change).collect())

@@ -4,7 +4,8 @@ use super::pages::{Health, OnDamage, Pages};
 use super::Medium;
 use crate::cache::StoreCache;
 use crate::lock;
-use crate::maps::record::verified;
+use crate::maps::staged::buffer::{net_effect, Change};
+use crate::maps::staged::Base;
 use crate::maps::{Fault, Found, PastDatabase, Record, Want};
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use std::io;
@@ -18,9 +19,6 @@ const REPLAY_FROM: TableDefinition<(), u64> = TableDefinition::new("replay_from"
 const OWN_CACHE: usize = 4 << 20;
 /// The bytes of records that are salvaged at a time.
 const BATCH: usize = 16 << 20;
-
-/// A key, and its new value with the checksum.
-pub(super) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
 struct Snapshot {
     maps: ReadOnlyTable<&'static [u8], &'static [u8]>,
@@ -71,10 +69,6 @@ impl Database {
         fault(&self.path, &self.health, error.into())
     }
 
-    pub fn is_short(&self) -> bool {
-        self.medium.is_short()
-    }
-
     pub fn replay_from(&self) -> Result<u64, Fault> {
         let read = || -> Result<_, redb::Error> {
             Ok(self.redb.begin_read()?.open_table(REPLAY_FROM)?.get(())?.map(|n| n.value()))
@@ -110,18 +104,41 @@ impl Database {
         copied
     }
 
-    /// Applies `changes`, which are in the order in which they were made, and makes that stable.
-    ///
-    /// They are written in order of key, and so one fragment of a directory after another.
-    pub fn write(
+    fn latest(&self) -> Result<Arc<Snapshot>, Fault> {
+        let unread = || Fault::io(&self.path, io::Error::from(io::ErrorKind::NotFound));
+        lock(&self.snapshot).clone().ok_or_else(unread)
+    }
+
+    fn read_in(&self, Snapshot { maps, upto }: &Snapshot, want: Want) -> Result<Found, Fault> {
+        let mut found = Found::new(want.clone(), *upto);
+        let io = |error| self.fault(error);
+        match want {
+            Want::Key(key) => {
+                maps.get(&key[..])
+                    .map_err(io)?
+                    .map(|value| found.add(Record::stored(&key, value.value())));
+            }
+            Want::Range(from, to) => {
+                for entry in maps.range(&from[..]..&to[..]).map_err(io)? {
+                    let (key, value) = entry.map_err(io)?;
+                    if !found.add(Record::stored(key.value(), value.value())) {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(found)
+    }
+}
+
+impl Base for Database {
+    fn write(
         &self,
         mut changes: Vec<Change<'_>>,
         replay_from: u64,
         upto: u64,
     ) -> Result<(), Fault> {
-        changes.reverse();
-        changes.sort_by_key(|&(key, _)| key);
-        changes.dedup_by_key(|&mut (key, _)| key);
+        net_effect(&mut changes);
         let write = || -> Result<_, redb::Error> {
             let mut writing = self.redb.begin_write()?;
             // Otherwise a start after a crash would walk the whole database.
@@ -147,43 +164,18 @@ impl Database {
         Ok(())
     }
 
-    pub fn read(&self, want: Want) -> Result<Found, Fault> {
+    fn read(&self, want: Want) -> Result<Found, Fault> {
         self.read_in(&*self.latest()?, want)
     }
 
-    pub fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
+    fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
         let snapshot = self.latest()?;
         Ok(Box::new(move |want| self.read_in(&snapshot, want)))
     }
 
-    fn latest(&self) -> Result<Arc<Snapshot>, Fault> {
-        let unread = || Fault::io(&self.path, io::Error::from(io::ErrorKind::NotFound));
-        lock(&self.snapshot).clone().ok_or_else(unread)
+    fn is_short(&self) -> bool {
+        self.medium.is_short()
     }
-
-    fn read_in(&self, Snapshot { maps, upto }: &Snapshot, want: Want) -> Result<Found, Fault> {
-        let mut found = Found::new(want.clone(), *upto);
-        let io = |error| self.fault(error);
-        match want {
-            Want::Key(key) => {
-                maps.get(&key[..]).map_err(io)?.map(|value| found.add(record(&key, value.value())));
-            }
-            Want::Range(from, to) => {
-                for entry in maps.range(&from[..]..&to[..]).map_err(io)? {
-                    let (key, value) = entry.map_err(io)?;
-                    if !found.add(record(key.value(), value.value())) {
-                        break;
-                    }
-                }
-            }
-        }
-        Ok(found)
-    }
-}
-
-pub(super) fn record(key: &[u8], stored: &[u8]) -> Record {
-    verified(key, stored)
-        .map_or_else(|| Record::damaged(key), |value| Record::new(key, Some(value)))
 }
 
 fn fault(path: &Path, health: &Health, error: redb::Error) -> Fault {

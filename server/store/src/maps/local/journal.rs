@@ -8,7 +8,8 @@
 //! A record's checksum leaves out the values, which have their own. So a record with a damaged
 //! value is still replayed, and that value alone is lost.
 
-use super::{buffer, Medium};
+use super::Medium;
+use crate::maps::staged::{buffer, buffer::HEAD, Log, SEGMENTS};
 use crate::maps::Fault;
 use kinfs_proto::{decode, to_vec};
 use layout::{Head, Label};
@@ -19,15 +20,12 @@ use std::path::{Path, PathBuf};
 const MAGIC: [u8; 8] = *b"kinfsjnl";
 /// The format of the journal and of the database behind it.
 const FORMAT: u32 = 1;
-pub(super) const SEGMENTS: usize = 4;
 /// The bytes in a segment, at most and by default.
 pub const SEGMENT: usize = 4 << 20;
 const PAGE: usize = 4096;
 /// Where the segments start: the label has a page to itself, which is never written again.
 const START: usize = PAGE;
 const SECTOR: usize = 512;
-/// The bytes of a record before its payload.
-pub(super) const HEAD: usize = 16;
 
 mod layout {
     kinfs_proto::wire_struct! {
@@ -140,24 +138,6 @@ impl Journal {
         Ok((payloads.concat(), (first..self.next).find(|number| !records.contains_key(number))))
     }
 
-    /// It leaves a sector for the empty one.
-    pub fn largest_record(&self) -> usize {
-        self.segment - SECTOR
-    }
-
-    pub fn has_room(&self, record: &[u8]) -> bool {
-        self.used + record.len() <= self.largest_record()
-    }
-
-    /// Takes a record to stable storage. It starts with room for its head, and fits the segment.
-    pub fn append(&mut self, record: &mut [u8]) -> Result<(), Fault> {
-        self.write(record)?;
-        self.medium.sync().map_err(|error| Fault::io(&self.path, error))?;
-        self.used += record.len().next_multiple_of(SECTOR);
-        self.next += 1;
-        self.write(&mut [0; HEAD])
-    }
-
     fn write(&self, record: &mut [u8]) -> Result<(), Fault> {
         let (head, payload) = record.split_at_mut(HEAD);
         let (number, len) = (self.next, payload.len() as u32);
@@ -165,11 +145,6 @@ impl Journal {
         head.copy_from_slice(&to_vec(&Head { checksum, len, number }));
         let offset = START + self.current * self.segment + self.used;
         self.medium.write(offset as u64, record).map_err(|error| Fault::io(&self.path, error))
-    }
-
-    /// Goes on to the next segment, which must have been written back before the next append.
-    pub fn turn(&mut self) {
-        (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
     }
 
     /// The number and payload of the record that `bytes` starts with, unless it is bad or old.
@@ -188,5 +163,30 @@ impl Journal {
         hasher.update(&self.salt.to_le_bytes());
         hasher.update(&number.to_le_bytes());
         buffer::outline(payload, |bytes| hasher.update(bytes)).map(|()| hasher.finalize())
+    }
+}
+
+impl Log for Journal {
+    /// It leaves a sector for the empty one.
+    fn largest_record(&self) -> usize {
+        self.segment - SECTOR
+    }
+
+    fn has_room(&self, record: &[u8]) -> bool {
+        self.used + record.len() <= self.largest_record()
+    }
+
+    fn append(&mut self, record: &mut [u8]) -> Result<(), Fault> {
+        self.write(record)?;
+        self.medium.sync().map_err(|error| Fault::io(&self.path, error))?;
+        self.used += record.len().next_multiple_of(SECTOR);
+        self.next += 1;
+        self.write(&mut [0; HEAD])
+    }
+
+    /// That segment must have been written back before the next append.
+    fn turn(&mut self) -> u64 {
+        (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
+        self.next
     }
 }

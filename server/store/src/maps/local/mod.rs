@@ -1,57 +1,36 @@
 //! A back end in a local directory: a journal in front of a redb database.
-//!
-//! ```text
-//! append ─► encode ─► flush ─► journal ─► write back ─► database ─► fetch
-//!           (pipeline, writer)            (writer)                  (fetchers)
-//! ```
 
 mod bare;
-mod buffer;
 mod database;
-mod fetchers;
 mod journal;
 mod leaf;
 mod medium;
 mod overlay;
 mod pages;
-mod pasts;
-mod pipeline;
 mod rebuild;
 mod reserve;
-mod writer;
 
 pub use bare::BareJournal;
-pub use buffer::Buffer;
 pub use journal::SEGMENT;
 pub use medium::Medium;
-pub use pipeline::{Pipeline, Stages};
 pub(super) use reserve::is_full;
-pub use writer::Writer;
 
-use super::{Backend, Fault, Found, PastDatabase, Progress, Record, Transaction, Want};
+use super::staged::{buffer, Base, Buffer, MakeStages, StagedStore, Wake};
+use super::{Fault, Record, Transaction};
 use crate::cache::{Partitions, StoreCache};
 use database::Database;
-use fetchers::Fetchers;
 use journal::Journal;
 use medium::HostFile;
 use overlay::Overlay;
-use pasts::Pasts;
 use reserve::Cushioned;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{channel, Receiver, Sender};
-use std::{io, sync::Arc, thread};
+use std::{io, sync::Arc};
 
 const JOURNAL: &str = "journal";
 const DATABASE: &str = "maps.redb";
 const RESERVE: &str = "reserve";
-
-/// Is called, on any thread, when there is [`Progress`].
-pub type Wake = Arc<dyn Fn() + Send + Sync>;
-
-/// Makes the journal's stages, as [`Pipeline::spawn`] does.
-pub type MakeStages = fn(Writer) -> io::Result<Box<dyn Stages>>;
 
 /// What a store is kept in.
 pub struct Files {
@@ -120,40 +99,8 @@ fn no_cache() -> Arc<StoreCache> {
     StoreCache::new(Box::new(Partitions::default()), 0)
 }
 
-/// A thread that is waited for when this is dropped.
-struct Thread(Option<thread::JoinHandle<()>>);
-
-impl Thread {
-    fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
-        thread::Builder::new().name(name.into()).spawn(work).map(|handle| Self(Some(handle)))
-    }
-}
-
-impl Drop for Thread {
-    fn drop(&mut self) {
-        self.0.take().map(thread::JoinHandle::join);
-    }
-}
-
-/// Where the threads say what they have done. It holds no more than was asked of them.
-#[derive(Clone)]
-struct Reporter(Sender<Result<Progress, Fault>>, Wake);
-
-impl Reporter {
-    fn send(&self, results: impl IntoIterator<Item = Result<Progress, Fault>>) {
-        results.into_iter().for_each(|result| _ = self.0.send(result));
-        self.1();
-    }
-}
-
 /// A store in local files. A flush is one write and one `fdatasync`.
-pub struct LocalStore {
-    stages: Box<dyn Stages>,
-    fetchers: Fetchers,
-    pasts: Pasts,
-    database: Arc<Database>,
-    progress: Receiver<Result<Progress, Fault>>,
-}
+pub struct LocalStore;
 
 impl LocalStore {
     /// Makes a store of `records` in `dir`, which need not exist.
@@ -176,7 +123,7 @@ impl LocalStore {
         cache: Arc<StoreCache>,
         stages: MakeStages,
         wake: Wake,
-    ) -> Result<Self, Fault> {
+    ) -> Result<StagedStore, Fault> {
         let Files { dir, journal, database } = files;
         let mut journal = Journal::open(journal, dir.join(JOURNAL))?;
         if database.size().map_err(|error| Fault::io(&dir.join(DATABASE), error))? == 0 {
@@ -187,47 +134,6 @@ impl LocalStore {
         buffer::decode(&payloads, &mut changes)?;
         // This also makes the last record stable, which may have been read from the page cache.
         database.write(changes, journal.next, 0)?;
-
-        let (results, progress) = channel();
-        let (reporter, io) = (Reporter(results, wake), |error| Fault::io(&dir, error));
-        let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
-        let stages =
-            Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;
-        Ok(Self { stages, fetchers, pasts: Pasts::new(dir), database, progress })
-    }
-}
-
-impl Backend for LocalStore {
-    fn read(&mut self, want: Want) -> Result<Found, Fault> {
-        self.database.read(want)
-    }
-
-    fn fetch(&mut self, want: Want, request: u64) {
-        self.fetchers.fetch(want, request);
-    }
-
-    fn snapshot(&self) -> Result<PastDatabase, Fault> {
-        Ok(self.pasts.lend(self.database.clone().as_of_now()?))
-    }
-
-    fn append(&mut self, transaction: Transaction) {
-        self.stages.append(transaction);
-    }
-
-    fn write_back(&mut self) {
-        self.stages.end_segment();
-    }
-
-    fn start(&mut self) {
-        self.stages.start();
-        self.fetchers.start();
-    }
-
-    fn progress(&mut self) -> Result<Option<Progress>, Fault> {
-        self.progress.try_recv().ok().transpose()
-    }
-
-    fn is_short(&self) -> bool {
-        self.database.is_short()
+        StagedStore::start(dir, Box::new(journal), database, stages, wake)
     }
 }

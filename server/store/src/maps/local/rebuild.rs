@@ -3,7 +3,8 @@
 use super::database::Database;
 use super::journal::Journal;
 use super::medium::HostFile;
-use super::{buffer, no_cache, Files, LocalStore, DATABASE, JOURNAL, SEGMENT};
+use super::{no_cache, Files, LocalStore, DATABASE, JOURNAL, SEGMENT};
+use crate::maps::staged::{buffer, Base};
 use crate::maps::Fault;
 use std::fs::{self, File};
 use std::{io, path::Path};

@@ -1,7 +1,6 @@
 //! Threads that read the database, so that the cache's user never waits for the disk.
 
-use super::database::Database;
-use super::{Reporter, Thread};
+use super::{Base, Reporter, Thread};
 use crate::lock;
 use crate::maps::{Progress, Want};
 use std::collections::VecDeque;
@@ -28,15 +27,19 @@ pub(super) struct Fetchers {
 }
 
 impl Fetchers {
-    pub fn spawn(database: &Arc<Database>, reporter: &Reporter) -> io::Result<Self> {
+    pub fn spawn(database: &Arc<dyn Base>, reporter: &Reporter) -> io::Result<Self> {
         let mut fetchers = Self::default();
         for _ in 0..THREADS {
             let (shared, database, reporter) =
                 (fetchers.shared.clone(), database.clone(), reporter.clone());
             fetchers.threads.push(Thread::spawn("kinfs-fetch", move || {
                 while let Some(chunk) = next(&shared) {
-                    let found = chunk.into_iter().map(|want| database.read(want));
-                    reporter.send(found.map(|found| found.map(Progress::Fetched)));
+                    match database.read_all(chunk) {
+                        Ok(found) => {
+                            reporter.send(found.into_iter().map(Progress::Fetched).map(Ok))
+                        }
+                        Err(fault) => reporter.send([Err(fault)]),
+                    }
                 }
             })?);
         }

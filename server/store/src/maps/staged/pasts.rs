@@ -37,7 +37,8 @@ impl Drop for Pasts {
 #[cfg(test)]
 mod tests {
     use crate::cache::{Partitions, StoreCache};
-    use crate::maps::local::{Files, LocalStore, Pipeline};
+    use crate::maps::local::{Files, LocalStore};
+    use crate::maps::staged::Pipeline;
     use crate::maps::{Backend, Record, Want};
     use std::sync::Arc;
 

@@ -1,23 +1,34 @@
 //! Transactions, encoded as one record of the journal. Each change is its length, its bytes,
 //! and the checksum with which its value goes on to the database.
 
-use super::database::Change;
-use super::journal::HEAD;
 use crate::maps::record::{checksum, verified, SUM};
 use crate::maps::{Fault, Record, Transaction};
 
+/// The bytes of a record before its payload, which are the journal's to use.
+pub(crate) const HEAD: usize = 16;
+
+/// A key, and its new value with the checksum.
+pub(crate) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// Leaves the last change to each key, in order of key, and so one fragment of a directory after another.
+pub(crate) fn net_effect(changes: &mut Vec<Change<'_>>) {
+    changes.reverse();
+    changes.sort_by_key(|&(key, _)| key);
+    changes.dedup_by_key(|&mut (key, _)| key);
+}
+
 /// What one flush commits.
 pub struct Buffer {
-    pub(super) bytes: Vec<u8>,
+    pub(crate) bytes: Vec<u8>,
     limit: usize,
     /// The last transaction in it.
-    pub(super) upto: u64,
+    pub(crate) upto: u64,
     /// Whether the journal's segment is to be written back after it, full or not.
     pub ends_segment: bool,
 }
 
 impl Buffer {
-    pub(super) fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self { bytes: vec![0; HEAD], limit, upto: 0, ends_segment: false }
     }
 
@@ -40,11 +51,11 @@ impl Buffer {
         true
     }
 
-    pub(super) fn payload(&self) -> &[u8] {
+    pub(crate) fn payload(&self) -> &[u8] {
         &self.bytes[HEAD..]
     }
 
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.bytes.truncate(HEAD);
         self.bytes.shrink_to(self.limit);
         self.ends_segment = false;
@@ -64,7 +75,7 @@ fn take<'a>(payload: &mut &'a [u8]) -> Option<(Change<'a>, &'a [u8], &'a [u8; SU
 }
 
 /// Adds the changes in `payloads` to `changes`.
-pub(super) fn decode<'a>(
+pub(crate) fn decode<'a>(
     mut payloads: &'a [u8],
     changes: &mut Vec<Change<'a>>,
 ) -> Result<(), Fault> {
@@ -76,7 +87,7 @@ pub(super) fn decode<'a>(
 }
 
 /// Shows `visit` all of `payload` but the values, for which their checksums stand.
-pub(super) fn outline(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Option<()> {
+pub(crate) fn outline(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Option<()> {
     while !payload.is_empty() {
         let (_, front, sum) = take(&mut payload)?;
         visit(front);
@@ -86,7 +97,7 @@ pub(super) fn outline(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Optio
 }
 
 /// Whether every value in `payload` passes its checksum.
-pub(super) fn is_whole(mut payload: &[u8]) -> bool {
+pub(crate) fn is_whole(mut payload: &[u8]) -> bool {
     let mut changes = std::iter::from_fn(|| take(&mut payload));
     changes.all(|((key, stored), ..)| stored.is_none_or(|stored| verified(key, stored).is_some()))
 }

@@ -1,9 +1,7 @@
 //! Writing buffers to the journal, and its stable segments back to the database.
 
 use super::buffer::{decode, Buffer};
-use super::database::Database;
-use super::journal::{Journal, SEGMENTS};
-use super::{Reporter, Thread};
+use super::{Base, Log, Reporter, Thread, SEGMENTS};
 use crate::maps::{Fault, Progress};
 use std::sync::mpsc::{channel, Receiver, Sender};
 use std::{io, iter, mem, sync::Arc};
@@ -11,14 +9,14 @@ use std::{io, iter, mem, sync::Arc};
 /// A segment that is stable and will get no more records.
 struct Closed {
     payloads: Vec<u8>,
-    /// Its last transaction, and the record after its last.
+    /// Its last transaction, and where a replay starts without it.
     upto: u64,
     next: u64,
 }
 
 /// The journal's last stage. After a fault, which it reports, it does nothing.
 pub struct Writer {
-    journal: Journal,
+    journal: Box<dyn Log>,
     /// What the current segment has.
     payloads: Vec<u8>,
     upto: u64,
@@ -37,15 +35,15 @@ struct Stopped;
 
 impl Writer {
     pub(super) fn new(
-        journal: Journal,
-        database: Arc<Database>,
+        journal: Box<dyn Log>,
+        database: Arc<dyn Base>,
         reporter: Reporter,
     ) -> io::Result<Self> {
         let ((closed, queue), (trim, trimmed), report) = (channel(), channel(), reporter.clone());
         let thread = Thread::spawn("kinfs-writeback", move || {
             while let Ok(first) = queue.recv() {
                 let segments = Vec::from_iter(iter::once(first).chain(queue.try_iter()));
-                match write_back(&database, &segments) {
+                match write_back(&*database, &segments) {
                     Ok(upto) => report.send([Ok(Progress::WrittenBack(upto))]),
                     Err(fault) => return report.send([Err(fault)]),
                 }
@@ -106,10 +104,9 @@ impl Writer {
     fn close_segment(&mut self) -> Result<(), Stopped> {
         if !self.payloads.is_empty() {
             let payloads = mem::take(&mut self.payloads);
-            let closed = Closed { payloads, upto: self.upto, next: self.journal.next };
+            let closed = Closed { payloads, upto: self.upto, next: self.journal.turn() };
             self.closed.send(closed).map_err(|_| Stopped)?;
             self.pending += 1;
-            self.journal.turn();
         }
         Ok(())
     }
@@ -124,7 +121,7 @@ impl Writer {
 }
 
 /// Gives the last transaction.
-fn write_back(database: &Database, segments: &[Closed]) -> Result<u64, Fault> {
+fn write_back(database: &dyn Base, segments: &[Closed]) -> Result<u64, Fault> {
     let mut changes = Vec::new();
     segments.iter().try_for_each(|segment| decode(&segment.payloads, &mut changes))?;
     let &Closed { upto, next, .. } = segments.last().expect("there is at least one");

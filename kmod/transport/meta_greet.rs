@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The start of each connection to a metadata server.
+
+use super::meta::{Call, Meta, State};
+use super::{dial::Complain, inbox::Inbox, refusal};
+use crate::sys::errno::{ELOOP, EPROTO};
+use crate::sys::memory::{self, GFP_NOFS};
+use crate::sys::{clock, socket::Socket};
+use core::time::Duration;
+use kernel::{fmt, prelude::*, sync::Arc};
+use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
+use kinfs_proto::meta::{Outcome, Reply, Request, Session};
+use kinfs_proto::{decode, encode_frame, frame_len, Ino, List, Rank, RequestId};
+
+/// How long a server that has just welcomed us may take to answer `Attach`.
+const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A session, or else the rank that has the path.
+type Attached = core::result::Result<Session, Rank>;
+
+fn send(socket: &Socket, id: RequestId, request: &Request<'_>) -> Result {
+    let mut frame = memory::zeroed(frame_len(request))?;
+    encode_frame(id, request, 0, &mut frame).map_err(|_| E2BIG)?;
+    socket.send(&frame, matches!(request, Request::Keep { .. } | Request::Trace { .. }))
+}
+
+impl State {
+    /// Whether `socket` is still the connection to `rank`.
+    fn is_on(&self, rank: Rank, socket: &Arc<Socket>) -> bool {
+        self.lines[rank].socket.as_ref().is_some_and(|present| Arc::ptr_eq(present, socket))
+    }
+}
+
+impl Meta {
+    /// Attaches to `path`, at whichever rank has it. `socket` is connected to the root's.
+    pub(crate) fn mount(
+        &self,
+        mut socket: Arc<Socket>,
+        path: &[u8],
+        complain: Complain<'_>,
+    ) -> Result<(Session, Rank, Inbox)> {
+        let mut rank = Rank::ROOT;
+        // More than one step is needed only while the path is being pinned.
+        for _ in 0..MAX_RANKS {
+            let mut inbox = Inbox::new(socket, memory::zeroed(MAX_BODY)?);
+            match self.greet(rank, &mut inbox, path, complain)? {
+                Ok(session) => return Ok((session, rank, inbox)),
+                Err(next) => rank = next,
+            }
+            self.peek(|cache| cache.open_link(rank)).map_err(|_| ENOMEM)?;
+            socket = self.endpoint.dial(rank.number(), complain)?.socket;
+        }
+        Err(complain(ELOOP, fmt!("each metadata server says that another has the path")))
+    }
+
+    pub(super) fn greet(
+        &self,
+        rank: Rank,
+        inbox: &mut Inbox,
+        path: &[u8],
+        complain: Complain<'_>,
+    ) -> Result<Attached> {
+        let logged = self.peek(|cache| cache.log_len_at(rank));
+        let greeted = self.attach(rank, inbox, path, complain).and_then(|attached| {
+            let Ok(session) = attached else { return Ok(attached) };
+            if logged > 0 && (session.forfeited || !session.resumed) {
+                let server = &*self.endpoint.server;
+                pr_err!("up to {logged} changes are lost: {server} stopped waiting for them\n");
+            }
+            self.replay_log(rank, &inbox.socket)?;
+            self.keep(rank, &inbox.socket)?;
+            Ok(attached)
+        });
+        let mut state = self.state.lock();
+        let greeted = greeted.and_then(|it| state.is_on(rank, &inbox.socket).then_some(it).ok_or(EIO));
+        let Ok(Ok(session)) = greeted else {
+            self.go_offline(&mut state, rank);
+            return greeted;
+        };
+        if !session.resumed {
+            // The server has forgotten which of these it has applied, so none may be repeated.
+            let changes = |call: &Call| {
+                call.request().is_ok_and(|request| request.disturbs().next().is_some())
+            };
+            self.fail_calls(&mut state, |call| call.rank == rank && call.left && changes(call));
+        }
+        state.calls.requeue(rank.number(), Call::is_unanswered);
+        state.lines[rank].online = true;
+        self.announce(&mut state);
+        greeted
+    }
+
+    fn attach(
+        &self,
+        rank: Rank,
+        inbox: &mut Inbox,
+        path: &[u8],
+        complain: Complain<'_>,
+    ) -> Result<Attached> {
+        let (socket, server) = (inbox.socket.clone(), &*self.endpoint.server);
+        let (id, root) = {
+            let mut state = self.state.lock();
+            // Closing shuts down only the socket that it finds here.
+            (!self.endpoint.is_closed()).then_some(()).ok_or(EIO)?;
+            state.lines[rank].socket = Some(socket.clone());
+            (state.calls.own_id(), state.anchor)
+        };
+        let request = Request::Attach { path, root };
+        socket.set_deadline(Some(clock::now() + ATTACH_TIMEOUT));
+        let (header, body) =
+            send(&socket, id, &request).and_then(|()| inbox.message()).map_err(|error| {
+                complain(
+                    error,
+                    fmt!("{server} accepted the connection but did not answer ({error:?})"),
+                )
+            })?;
+        socket.set_deadline(None);
+        let reply =
+            decode::<Reply<'_>>(body).ok().filter(|_| header.id == id && header.payload == 0);
+        let nonsense =
+            || complain(EPROTO, fmt!("{server} is not the file system that it should be"));
+        let (reply, session) = match reply.map(|reply| (reply, reply.outcome)) {
+            Some((reply, Outcome::Attached { session })) => (reply, session),
+            Some((_, Outcome::Elsewhere { rank })) if root.is_none() => return Ok(Err(rank)),
+            Some((_, Outcome::Failed { error })) => {
+                let path = path.escape_ascii();
+                return Err(complain(
+                    refusal(error),
+                    fmt!("cannot mount {server}:{path}: {error} on the server"),
+                ));
+            }
+            _ => return Err(nonsense()),
+        };
+        let outdated = self.peek(|cache| cache.outdated_by(rank, &session));
+        outdated.iter().for_each(|other| self.hang_up(other));
+
+        let mut state = self.state.lock();
+        state.is_on(rank, &socket).then_some(()).ok_or(EIO)?;
+        let cache = &mut state.cache;
+        let replied = cache.replied(rank, &request, &reply, clock::now()).ok();
+        let rooted = replied.filter(|()| root.is_some() || cache.pin(session.root));
+        replied.inspect(|()| cache.finished(&reply));
+        state.anchor = rooted.map(|()| session.anchor()).or(root);
+        drop(state);
+        rooted.map(|()| Ok(session)).ok_or_else(nonsense)
+    }
+
+    /// Sends all the changes that the server has not applied. None is added while offline.
+    fn replay_log(&self, rank: Rank, socket: &Socket) -> Result {
+        let mut room = memory::zeroed(MAX_LOG_BATCH)?;
+        while let Some(batch) = self.peek(|cache| cache.batch(rank, &mut room)) {
+            send(socket, RequestId::NONE, &batch)?;
+        }
+        Ok(())
+    }
+
+    /// Tells the server which of its inodes are in use, and asks after those that may have come to it.
+    fn keep(&self, rank: Rank, socket: &Socket) -> Result {
+        let (mut next, tracing) = (Some(Ino(0)), self.peek(|cache| cache.needs_trace(rank)));
+        while next.is_some() {
+            let mut own = KVVec::with_capacity(MAX_BATCH, GFP_NOFS)?;
+            let mut others = KVVec::with_capacity(if tracing { MAX_BATCH } else { 0 }, GFP_NOFS)?;
+            let mut state = self.state.lock();
+            for _ in 0..MAX_BATCH {
+                let kept = next.and_then(|from| state.cache.kept_from(from));
+                next = kept.and_then(|kept| kept.ino.0.checked_add(1)).map(Ino);
+                match kept {
+                    Some(kept) if state.cache.rank_of(kept.ino) == rank => own.push(kept, GFP_NOFS)?,
+                    Some(kept) if tracing => others.push(kept, GFP_NOFS)?,
+                    Some(_) => {}
+                    None => break,
+                }
+            }
+            drop(state);
+            send(socket, RequestId::NONE, &Request::Keep { inodes: List::new(&own) })?;
+            if !others.is_empty() {
+                send(socket, RequestId::NONE, &Request::Trace { inodes: List::new(&others) })?;
+            }
+        }
+        send(socket, RequestId::NONE, &Request::Ready)
+    }
+}

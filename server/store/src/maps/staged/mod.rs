@@ -1,0 +1,153 @@
+//! What the back ends have in common: the threads around a journal and a database.
+//!
+//! ```text
+//! append ─► encode ─► flush ─► journal ─► write back ─► database ─► fetch
+//!           (pipeline, writer)            (writer)                  (fetchers)
+//! ```
+
+pub(super) mod buffer;
+mod fetchers;
+mod pasts;
+mod pipeline;
+mod writer;
+
+pub use buffer::Buffer;
+pub use pipeline::{Pipeline, Stages};
+pub use writer::Writer;
+
+use super::{Backend, Fault, Found, PastDatabase, Progress, Transaction, Want};
+use buffer::Change;
+use fetchers::Fetchers;
+use pasts::Pasts;
+use std::sync::mpsc::{channel, Receiver, Sender};
+use std::{io, path::PathBuf, sync::Arc, thread};
+
+/// The segments of a journal that may be in use at once.
+pub(super) const SEGMENTS: usize = 4;
+
+/// Is called, on any thread, when there is [`Progress`].
+pub type Wake = Arc<dyn Fn() + Send + Sync>;
+
+/// Makes the journal's stages, as [`Pipeline::spawn`] does.
+pub type MakeStages = fn(Writer) -> io::Result<Box<dyn Stages>>;
+
+/// A journal: records in segments. A record is a [`Buffer`]'s bytes, which start with room for a head.
+pub(super) trait Log: Send {
+    /// The bytes in a record, unless it is a single transaction.
+    fn largest_record(&self) -> usize;
+    /// Whether the segment takes `record`. If an empty one does not, [`Base::write`] must be atomic.
+    fn has_room(&self, record: &[u8]) -> bool;
+    /// Takes a record to stable storage.
+    fn append(&mut self, record: &mut [u8]) -> Result<(), Fault>;
+    /// Goes on to the next segment, and says where a replay starts that leaves out the earlier ones.
+    fn turn(&mut self) -> u64;
+}
+
+/// A database: the maps as of the last write-back.
+pub(super) trait Base: Send + Sync {
+    /// What it has. That may include part of a write that is under way.
+    fn read(&self, want: Want) -> Result<Found, Fault>;
+
+    /// The same for several, in any order.
+    fn read_all(&self, wants: Vec<Want>) -> Result<Vec<Found>, Fault> {
+        wants.into_iter().map(|want| self.read(want)).collect()
+    }
+
+    /// Applies `changes`, which are in the order in which they were made and end with the transaction
+    /// `upto`, and makes that stable along with where the next replay starts.
+    fn write(&self, changes: Vec<Change<'_>>, replay_from: u64, upto: u64) -> Result<(), Fault>;
+
+    /// See [`Backend::snapshot`].
+    fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault>;
+
+    /// See [`Backend::is_short`].
+    fn is_short(&self) -> bool;
+}
+
+/// A thread that is waited for when this is dropped.
+struct Thread(Option<thread::JoinHandle<()>>);
+
+impl Thread {
+    fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        thread::Builder::new().name(name.into()).spawn(work).map(|handle| Self(Some(handle)))
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.0.take().map(thread::JoinHandle::join);
+    }
+}
+
+/// Where the threads say what they have done. It holds no more than was asked of them.
+#[derive(Clone)]
+struct Reporter(Sender<Result<Progress, Fault>>, Wake);
+
+impl Reporter {
+    fn send(&self, results: impl IntoIterator<Item = Result<Progress, Fault>>) {
+        results.into_iter().for_each(|result| _ = self.0.send(result));
+        self.1();
+    }
+}
+
+/// A back end that is at work.
+pub struct StagedStore {
+    stages: Box<dyn Stages>,
+    fetchers: Fetchers,
+    pasts: Pasts,
+    database: Arc<dyn Base>,
+    progress: Receiver<Result<Progress, Fault>>,
+}
+
+impl StagedStore {
+    /// Starts the threads, on a `database` that has all of the `journal`. `place` is for messages.
+    pub(super) fn start(
+        place: PathBuf,
+        journal: Box<dyn Log>,
+        database: Arc<dyn Base>,
+        stages: MakeStages,
+        wake: Wake,
+    ) -> Result<Self, Fault> {
+        let (results, progress) = channel();
+        let (reporter, io) = (Reporter(results, wake), |error| Fault::io(&place, error));
+        let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
+        let stages =
+            Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;
+        Ok(Self { stages, fetchers, pasts: Pasts::new(place), database, progress })
+    }
+}
+
+impl Backend for StagedStore {
+    fn read(&mut self, want: Want) -> Result<Found, Fault> {
+        self.database.read(want)
+    }
+
+    fn fetch(&mut self, want: Want, request: u64) {
+        self.fetchers.fetch(want, request);
+    }
+
+    fn snapshot(&self) -> Result<PastDatabase, Fault> {
+        Ok(self.pasts.lend(self.database.clone().as_of_now()?))
+    }
+
+    fn append(&mut self, transaction: Transaction) {
+        self.stages.append(transaction);
+    }
+
+    fn write_back(&mut self) {
+        self.stages.end_segment();
+    }
+
+    fn start(&mut self) {
+        self.stages.start();
+        self.fetchers.start();
+    }
+
+    fn progress(&mut self) -> Result<Option<Progress>, Fault> {
+        self.progress.try_recv().ok().transpose()
+    }
+
+    fn is_short(&self) -> bool {
+        self.database.is_short()
+    }
+}

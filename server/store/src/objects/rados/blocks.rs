@@ -1,0 +1,48 @@
+//! Which blocks of one object have been written. librados cannot tell a hole from zeros.
+
+use kinfs_proto::limits::OBJECT_SIZE;
+use std::ops::Range;
+
+pub const BLOCK: u64 = 4096;
+const COUNT: u64 = OBJECT_SIZE / BLOCK;
+
+/// One bit for each.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Blocks(pub [u8; COUNT as usize / 8]);
+
+impl Blocks {
+    pub const NONE: Self = Self([0; COUNT as usize / 8]);
+
+    fn has(&self, block: u64) -> bool {
+        self.0[block as usize / 8] & (1 << (block % 8)) != 0
+    }
+
+    /// These, and all that the bytes `range` touch.
+    pub fn with(mut self, range: Range<u64>) -> Self {
+        let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
+        blocks.for_each(|block| self.0[block as usize / 8] |= 1 << (block % 8));
+        self
+    }
+
+    /// These, less those that the bytes `range` cover.
+    pub fn without(mut self, range: Range<u64>) -> Self {
+        let blocks = range.start.div_ceil(BLOCK)..range.end / BLOCK;
+        blocks.for_each(|block| self.0[block as usize / 8] &= !(1 << (block % 8)));
+        self
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.iter().map(|byte| u64::from(byte.count_ones()) * BLOCK).sum()
+    }
+
+    /// The first byte from `offset` on whose block is `written`, or is not.
+    pub fn find(&self, offset: u64, written: bool) -> Option<u64> {
+        let block = (offset / BLOCK..COUNT).find(|&block| self.has(block) == written)?;
+        Some(offset.max(block * BLOCK))
+    }
+
+    /// Where the last one ends.
+    pub fn end(&self) -> u64 {
+        (0..COUNT).rev().find(|&block| self.has(block)).map_or(0, |last| (last + 1) * BLOCK)
+    }
+}

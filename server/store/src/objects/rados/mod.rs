@@ -1,0 +1,337 @@
+//! Objects in RADOS. Nothing is kept in this process, so any number of them can share the store, and
+//! each change is on stable storage when it returns.
+//!
+//! # Fences
+//! A file's fence is in its [head](head), and again on each object, where a write checks it. A cut
+//! raises it in the head first, and then on each object that the head lists, or removes that.
+//!
+//! An object with no fence takes no write. To get one, a writer *makes* it, then checks the head's
+//! fence and lists it there, and then writes on condition that the object is still as it was made. So a
+//! cut comes either before that check, or finds the object and changes it.
+
+mod blocks;
+mod head;
+mod inspect;
+
+use super::extent::{spanned, split, Index};
+use super::{ObjectError, Objects, Result, Space, Writer};
+use crate::pools::{run_all, unless_absent, Pools};
+use crate::{cache::Class, lock};
+use blocks::Blocks;
+use head::{met, Head, PAGE};
+use kinfs_proto::{data::Epoch, limits::OBJECT_SIZE, Generation, Ino};
+use kinfs_rados::{Compare, Pool, WhenFull, Write};
+use std::sync::{Arc, Mutex};
+use std::{ffi::CStr, io, ops::Range};
+
+/// The attribute of an object that has its fence, in digits that sort as the numbers do.
+const FENCE: &CStr = c"fence";
+const NO_FENCE: Generation = Generation(0);
+/// Files share this many locks.
+const STRIPES: usize = 256;
+/// What an OSD gives for bytes that fail their checksum at every replica: `EIO`.
+const DAMAGED: i32 = 5;
+
+fn name(ino: Ino, index: Index) -> String {
+    format!("{:x}.{:x}", ino.0, index.0)
+}
+
+fn digits(generation: Generation) -> String {
+    format!("{:016x}", generation.0)
+}
+
+/// A store in two pools.
+pub struct RadosObjects {
+    pools: Arc<Pools>,
+    /// They only save this process's writers from undoing each other's attempts at a head.
+    stripes: [Mutex<()>; STRIPES],
+}
+
+impl RadosObjects {
+    /// The store in `pools`.
+    pub fn new(pools: Arc<Pools>) -> Self {
+        Self { pools, stripes: std::array::from_fn(|_| Mutex::default()) }
+    }
+
+    fn heads(&self) -> &Pool {
+        self.pools.of(Class::Metadata)
+    }
+
+    fn data(&self) -> &Pool {
+        self.pools.of(Class::Data)
+    }
+
+    /// An operation that does something only to an object whose fence admits `writer`.
+    fn as_writer(&self, writer: Writer) -> Write<'_> {
+        let change = self.data().change().if_exists().if_attribute(FENCE, Compare::Unequal, "");
+        change.if_attribute(FENCE, Compare::AtLeast, &digits(writer.generation))
+    }
+
+    /// Has the head list `part` of the object at `index`, unless `writer` is fenced. None if that
+    /// object is not listed yet and has not been `made`.
+    fn enter(
+        &self,
+        writer: Writer,
+        (index, part): (Index, &Range<u64>),
+        made: bool,
+    ) -> Result<Option<Head<'_>>> {
+        let mut turn = None;
+        loop {
+            let mut head = admitting(Head::read(self.heads(), writer.ino, Some(index))?, writer)?;
+            let Some(old) = head.blocks(index).or(made.then_some(Blocks::NONE)) else {
+                return Ok(None);
+            };
+            let new = Some(old.with(part.clone()));
+            if new != head.blocks(index) && turn.is_none() {
+                turn = Some(lock(&self.stripes[writer.ino.0 as usize % STRIPES]));
+            } else if head.change(&[(index, new)], NO_FENCE)? {
+                return Ok(Some(head));
+            }
+        }
+    }
+
+    fn write_object(
+        &self,
+        writer: Writer,
+        (index, start): (Index, u64),
+        bytes: &[u8],
+        when_full: WhenFull,
+    ) -> Result<u64> {
+        let (name, part) = (name(writer.ino, index), start..start + bytes.len() as u64);
+        let mut made = None;
+        loop {
+            let head = self.enter(writer, (index, &part), made.is_some()).inspect_err(|_| {
+                // Only an object that nobody has written goes, and at worst its maker tries again.
+                let unused =
+                    || self.data().change().if_attribute(FENCE, Compare::Equal, "").remove();
+                made.inspect(|_| drop(unused().run(&name, WhenFull::Proceed)));
+            })?;
+            if let Some(Head { fence, allocated, .. }) = head {
+                let store =
+                    |change: Write<'_>| met(change.write(start, bytes).run(&name, when_full));
+                let first = |version| {
+                    self.data()
+                        .change()
+                        .if_exists()
+                        .if_version(version)
+                        .set_attribute(FENCE, &digits(fence))
+                };
+                // If it has changed since it was made, that was most likely another of this writer's writes.
+                if made.map_or(Ok(false), |version| store(first(version)))?
+                    || store(self.as_writer(writer))?
+                {
+                    return Ok(allocated);
+                }
+            }
+            // An empty attribute, since an operation that changes nothing has no version.
+            let make = self.data().change().create(false).set_attribute(c"made", "");
+            made = Some(make.run(&name, when_full)?);
+        }
+    }
+
+    fn write_all(
+        &self,
+        writer: Writer,
+        offset: u64,
+        bytes: &[u8],
+        when_full: WhenFull,
+    ) -> Result<u64> {
+        if bytes.is_empty() {
+            return Ok(admitting(Head::read(self.heads(), writer.ino, None)?, writer)?.allocated);
+        }
+        split(offset, bytes.len()).try_fold(0, |_, (index, start, part)| {
+            self.write_object(writer, (index, start), &bytes[part], when_full)
+        })
+    }
+
+    /// Has `step` deal with each page of the listed objects among `indexes`, again if it says that
+    /// the head has changed meanwhile. It is called at least once.
+    fn each_page(
+        &self,
+        ino: Ino,
+        mut indexes: Range<u64>,
+        mut step: impl FnMut(&mut Head<'_>) -> Result<bool>,
+    ) -> Result<Head<'_>> {
+        loop {
+            let (mut head, more) = Head::read_from(self.heads(), ino, Index(indexes.start))?;
+            let next = head.objects.last().filter(|_| more).map_or(u64::MAX, |last| last.0 .0 + 1);
+            head.objects.retain(|(index, _)| indexes.contains(&index.0));
+            if step(&mut head)? {
+                indexes.start = next;
+                if indexes.is_empty() {
+                    return Ok(head);
+                }
+            }
+        }
+    }
+
+    /// The first byte from `offset` on that has been `written`, or has not.
+    fn seek(&self, ino: Ino, mut offset: u64, written: bool) -> Result<Option<u64>> {
+        loop {
+            let (head, more) = Head::read_from(self.heads(), ino, Index::at(offset))?;
+            for (index, blocks) in head.objects {
+                if !written && offset < index.start() {
+                    return Ok(Some(offset));
+                } else if let Some(within) =
+                    blocks.find(offset.saturating_sub(index.start()), written)
+                {
+                    return Ok(Some(index.start() + within));
+                }
+                offset = index.start() + OBJECT_SIZE;
+            }
+            if !more {
+                return Ok((!written).then_some(offset));
+            }
+        }
+    }
+}
+
+fn admitting(head: Head<'_>, writer: Writer) -> Result<Head<'_>> {
+    (head.fence <= writer.generation).then_some(head).ok_or(ObjectError::Fenced)
+}
+
+/// What is left of the `objects` without `range`.
+fn less(objects: &[(Index, Blocks)], range: &Range<u64>) -> Vec<(Index, Option<Blocks>)> {
+    let rest = |&(index, blocks): &(Index, Blocks)| {
+        (
+            index,
+            Some(index.part(range))
+                .filter(|part| *part != Index::ALL)
+                .map(|part| blocks.without(part)),
+        )
+    };
+    objects.iter().map(rest).collect()
+}
+
+impl Objects for RadosObjects {
+    fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut filled = 0;
+        for (index, start, part) in split(offset, buffer.len()) {
+            let read = self.data().read(&name(ino, index), start, &mut buffer[part.clone()]);
+            let len = unless_absent(read).map_err(|error| match error.raw_os_error() {
+                Some(DAMAGED) => ObjectError::Damaged { ino, offset: index.start() + start },
+                _ => error.into(),
+            })?;
+            if let Some(len @ 1..) = len {
+                buffer[filled..part.start].fill(0);
+                filled = part.start + len;
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
+        self.write_all(writer, offset, bytes, WhenFull::Fail)
+    }
+
+    fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
+        let indexes = Index::at(range.start).0..range.end.div_ceil(OBJECT_SIZE);
+        self.each_page(writer.ino, indexes, |head| {
+            (head.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)?;
+            let parts = head.objects.iter().map(|&(index, _)| (index, index.part(&range)));
+            let submitted = parts.filter(|(_, part)| !part.is_empty()).map(|(index, part)| {
+                let change = self.data().change().if_exists();
+                let change =
+                    change.if_attribute(FENCE, Compare::AtLeast, &digits(writer.generation));
+                let change = if part == Index::ALL {
+                    change.remove()
+                } else {
+                    change.zero(part.start, part.end - part.start)
+                };
+                change.submit(&name(writer.ino, index), WhenFull::Proceed)
+            });
+            // What has refused it is gone, or is behind a fence that the head has too.
+            for pending in submitted.collect::<io::Result<Vec<_>>>()? {
+                met(pending.wait())?;
+            }
+            Ok(head.change(&less(&head.objects, &range), NO_FENCE)?)
+        })?;
+        self.write(writer, 0, &[])
+    }
+
+    /// RADOS cannot set space aside. The range counts as used, if there is room for it now.
+    fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
+        if self.pools.space(Class::Data).is_some_and(|space| space.free < range.end - range.start) {
+            return Err(ObjectError::NoSpace);
+        }
+        let mut indexes = spanned(&range).peekable();
+        while let Some(&first) = indexes.peek() {
+            let page = Vec::from_iter(indexes.by_ref().take(PAGE));
+            self.each_page(writer.ino, first.0..first.0 + page.len() as u64, |head| {
+                (head.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)?;
+                let blocks = |&index: &Index| {
+                    (
+                        index,
+                        Some(head.blocks(index).unwrap_or(Blocks::NONE).with(index.part(&range))),
+                    )
+                };
+                Ok(head.change(&Vec::from_iter(page.iter().map(blocks)), NO_FENCE)?)
+            })?;
+        }
+        self.write(writer, 0, &[])
+    }
+
+    fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        self.seek(ino, offset, true)
+    }
+
+    fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
+        Ok(self.seek(ino, offset, false)?.unwrap_or(offset).min(kinfs_proto::limits::MAX_FILE_SIZE))
+    }
+
+    fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
+        while fence != NO_FENCE && !Head::read(self.heads(), ino, None)?.change(&[], fence)? {}
+        let (first, dropped) =
+            (if fence == NO_FENCE { Index::at(size).0 } else { 0 }, size..u64::MAX);
+        let mut gone = false;
+        let head = self.each_page(ino, first..u64::MAX, |head| {
+            run_all(head.objects.iter().map(|&(index, _)| {
+                let (change, part) = (self.data().change().if_exists(), index.part(&dropped));
+                let change = match part {
+                    _ if part == Index::ALL => change.remove(),
+                    _ if part.is_empty() => change.set_attribute(FENCE, &digits(head.fence)),
+                    _ => change.set_attribute(FENCE, &digits(head.fence)).truncate(part.start),
+                };
+                (name(ino, index), change)
+            }))?;
+            // The head goes as a whole if nothing is to be left of it.
+            gone = (size, head.fence) == (0, NO_FENCE);
+            Ok(gone || head.change(&less(&head.objects, &dropped), NO_FENCE)?)
+        })?;
+        if !gone {
+            return Ok(head.allocated);
+        }
+        head.remove()?.then_some(Ok(0)).unwrap_or_else(|| self.cut(ino, size, fence))
+    }
+
+    fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
+        self.cut(ino, 0, NO_FENCE)?;
+        self.write_all(
+            Writer { ino, generation: Generation(u64::MAX) },
+            0,
+            bytes,
+            WhenFull::Proceed,
+        )
+    }
+
+    /// Inline files are in the other pool, which has a margin of its own.
+    fn reserve(&self, _: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn sync(&self, _: Ino) -> Result<()> {
+        Ok(())
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn epoch(&self) -> Epoch {
+        Epoch::default()
+    }
+
+    fn space(&self) -> Result<Space> {
+        Ok(self.pools.space(Class::Data).unwrap_or(Space { total: 0, free: 0 }))
+    }
+}
