@@ -26,6 +26,7 @@ packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
 	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
 	busybox-static cpio kmod iproute2 netbase util-linux git python3 shellcheck
 test_packages := fio libacl1-dev
+ceph_packages := ceph-mon ceph-mgr ceph-osd librados2
 long_test_packages := stress-ng dbench sqlite3
 xfstests_packages := acl attr bc e2fsprogs file fio gawk keyutils libcap2-bin perl psmisc quota \
 	uuid-runtime xfsprogs
@@ -59,7 +60,7 @@ unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
 .PHONY: all run shell test test-long guest-tests xfstests fuzz bench fmt module module-lint clean \
-	packages programs cluster bare-cluster test-programs test-packages test-tools
+	packages programs cluster bare-cluster test-programs test-packages ceph-packages test-tools
 
 all: programs module
 
@@ -121,6 +122,9 @@ test-programs: programs
 
 test-packages: packages
 	@scripts/packages $(test_packages)
+
+ceph-packages:
+	@scripts/packages $(ceph_packages)
 
 # Copied, since a guest is sure to see only the checkout.
 test-tools: $(cache)/pjdfstest-$(pjdfstest_version)/bin/pjdfstest $(cache)/fsx-$(fsx_version)/bin/fsx
