@@ -126,7 +126,12 @@ impl<M: Memory> Cache<M> {
     }
 
     pub(crate) fn learn_move(&mut self, from: Rank, ino: Ino, to: Rank) -> Result<(), Broken> {
-        (from == to || self.may_refer(from, to)).then(|| _ = self.rehome(ino, to)).ok_or(Broken::Protocol)
+        (from == to || self.may_refer(from, to)).then_some(()).ok_or(Broken::Protocol)?;
+        // The rank that has it may have spoken before one that it has passed through.
+        if from == to || self.rank_of(ino) == from {
+            self.rehome(ino, to);
+        }
+        Ok(())
     }
 
     /// `rank` has `ino`. Says whether that is known now: while another rank's log has changes to it,

@@ -162,6 +162,7 @@ impl<M: Memory> Cache<M> {
                 self.links.at(rank).returns.granted_inode(ino);
             }
             Notice::Recall { ino } => self.recall(ino),
+            Notice::Revoked { ino } if self.rank_of(ino) != rank => {}
             Notice::Revoked { ino } => self.revoke(ino),
             Notice::Gone { ino } => {
                 self.nodes.get_mut(&ino).into_iter().for_each(|node| node.attrs.nlink = 0);

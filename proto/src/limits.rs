@@ -136,10 +136,12 @@ pub const MAX_RANKS: usize = 16;
 pub const MAX_SHARES: usize = 16;
 /// Servers that a mount names.
 pub const MAX_NAMED: usize = 8;
-/// Subtrees that are pinned to one rank.
+/// Subtrees that are pinned.
 pub const MAX_PINS: usize = 256;
 /// Inodes in a subtree when it is pinned.
 pub const MAX_PINNED_INODES: usize = 1 << 20;
+/// Bytes of its records, with those of its inline files.
+pub const MAX_PARCEL: usize = 512 << 20;
 /// Clients of one metadata server.
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.

@@ -204,7 +204,7 @@ wire_enum! {
         /// `Done`, once the subtree of `dir` is with `rank`. It may be repeated.
         71 => Pin { dir: Ino, rank: Rank },
         /// From the server of `rank` to that of the root. `Bytes`: the directories above its
-        /// subtrees, each held with `ACCESS` and its name. `Done` while one is about to change.
+        /// subtrees, each held with `ACCESS` and its name. It waits while one is about to change.
         72 => Above { rank: Rank },
     }
 }

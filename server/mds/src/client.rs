@@ -167,6 +167,10 @@ impl Engine {
         }
     }
 
+    pub(crate) fn is_attached(&self, conn: ConnId) -> bool {
+        self.conns.get(&conn).is_some_and(|conn| conn.phase != Phase::New)
+    }
+
     pub(crate) fn is_ready(&self, client: ClientId) -> bool {
         let conn = self.clients.get(&client).and_then(|client| self.conns.get(&client.conn?));
         conn.is_some_and(|conn| conn.phase == Phase::Ready)

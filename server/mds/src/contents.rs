@@ -65,6 +65,10 @@ pub struct Jobs {
 }
 
 impl Jobs {
+    pub fn files(&self) -> impl Iterator<Item = Ino> + '_ {
+        self.under_way.keys().copied()
+    }
+
     /// The bytes of an inline file have changed.
     pub fn outdate(&mut self, ino: Ino) {
         if let Some(Job::Put { outdated }) = self.under_way.get_mut(&ino) {
@@ -113,7 +117,7 @@ impl Engine {
         let removal = self.jobs.removals.iter().find(|(_, &since)| earlier(since));
         call.wait.file = removal.map(|(&ino, _)| ino);
         park_unless(removal.is_none() || !self.jobs.waiting_removals.is_empty())?;
-        Ok(Outcome::Count { count: self.superblock.inodes })
+        Ok(Outcome::Count { count: self.own_inodes() })
     }
 
     pub(crate) fn resume_jobs(&mut self) -> Result<(), Error> {

@@ -33,6 +33,9 @@ impl Engine {
         }
         let mut draft = self.draft(call, caller, &dir, new, number)?;
         let name = self.vacant(place)?;
+        if write && !call.logged {
+            self.await_drain(&dir)?;
+        }
         self.invalidate(call, &[Touch::entry(name)])?;
 
         draft.inode.home = name;

@@ -18,7 +18,14 @@ use std::ops::{ControlFlow, Deref};
 /// The damage that is kept until it is asked for.
 const MAX_DAMAGE: usize = 64;
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(Vec<u8>);
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+}
 
 impl Table {
     pub fn key<const N: usize>(self, numbers: [u64; N]) -> Key {
@@ -47,6 +54,10 @@ impl Deref for Value {
 impl Key {
     pub fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    pub fn is_in(&self, table: Table) -> bool {
+        self.0.first() == Some(&(table as u8))
     }
 
     pub fn with<'a>(&self, value: &impl Wire<'a>) -> Record {
@@ -188,13 +199,23 @@ impl Db {
         to: &Key,
         mut visit: impl FnMut(&[u8]) -> Result<bool, Error>,
     ) -> Result<(), Error> {
+        self.scan_records(from, to, |_, value| visit(value))
+    }
+
+    /// The same, with the keys.
+    pub fn scan_records(
+        &self,
+        from: &Key,
+        to: &Key,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
         let mut result = Ok(true);
         let scanned =
             self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |key, value| {
                 self.count_found();
                 result = match value {
                     [] => Err(self.damaged(Damage::of_record(key))),
-                    _ => visit(value),
+                    _ => visit(key, value),
                 };
                 match result {
                     Ok(true) => ControlFlow::Continue(()),
@@ -304,6 +325,19 @@ impl Db {
         // The fault itself is left for the next poll, which stops the server with it.
         let failed = || Fault::Damaged("the store has already failed".into());
         self.seal().ok_or_else(failed).map(|_| self.maps.get_mut())
+    }
+
+    /// Waits for the store, which only those may do who serve nobody.
+    pub fn wait(&mut self, wait: impl FnOnce(&mut Maps) -> Result<(), Fault>) -> Result<(), Error> {
+        self.maps().and_then(wait).map_err(|fault| self.fail(fault))
+    }
+
+    pub fn into_maps(self) -> Maps {
+        self.maps.into_inner()
+    }
+
+    pub fn set_replicas(&mut self, keys: &[Key]) {
+        self.maps.get_mut().set_replicas(keys.iter().map(Key::bytes));
     }
 
     pub fn next_fetched(&mut self) -> Option<Ticket> {

@@ -5,7 +5,7 @@ use crate::client::{Conn, Phase};
 use crate::intake::{keeps_its_place, Arrival, Rounds};
 use crate::locks::normal;
 use crate::outbox::Needs;
-use crate::parking::{Parked, Rank, Ticket};
+use crate::parking::{Parked, Ticket, Turn};
 use crate::peers::Offer;
 use crate::records::{Applied, Table};
 use crate::rename::Rename;
@@ -56,6 +56,7 @@ fn expects_reply(request: &Request<'_>) -> bool {
     !matches!(
         request,
         Keep { .. }
+            | Trace { .. }
             | Ready
             | Ack { .. }
             | GiveBack { .. }
@@ -73,11 +74,11 @@ fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'stat
     let in_turn = match request {
         Request::Attach { .. } => phase == Phase::New && conn.attaching.is_none(),
         Request::Batch { .. } => matches!(phase, Phase::Keeping | Phase::Ready),
-        Request::Keep { .. } | Request::Ready => phase == Phase::Keeping,
+        Request::Keep { .. } | Request::Trace { .. } | Request::Ready => phase == Phase::Keeping,
         _ => phase == Phase::Ready,
     };
     let (longest, seen) = match *request {
-        Request::Keep { inodes } => (inodes.len(), sent),
+        Request::Keep { inodes } | Request::Trace { inodes } => (inodes.len(), sent),
         Request::Batch { changes, .. } => (changes.len(), sent),
         Request::ReadInline { ahead, .. } => (ahead.len(), sent),
         Request::Report { opened, tallies } => (opened.len().max(tallies.len()), sent),
@@ -145,6 +146,9 @@ impl Engine {
             Request::Keep { inodes } => {
                 inodes.iter().try_for_each(|kept| self.keep(&from, kept))?
             }
+            Request::Trace { inodes } => {
+                inodes.iter().try_for_each(|kept| self.trace(&from, kept))?
+            }
             Request::Ready => self.ready(&from)?,
             Request::Ack { seen } => self.acknowledged(from.client, seen),
             Request::GiveBack { seen, inodes, names, accessed } => {
@@ -179,12 +183,12 @@ impl Engine {
             self.send(from.conn, from.id, &reply, Needs::Everything);
             return;
         }
-        let rank = match request {
-            Request::GetAttrs { .. } => Rank::Question,
-            Request::Acquire { .. } => Rank::Acquire,
-            _ => Rank::Other,
+        let turn = match request {
+            Request::GetAttrs { .. } => Turn::Question,
+            Request::Acquire { .. } => Turn::Acquire,
+            _ => Turn::Other,
         };
-        self.park(Parked { from, host, body: body.to_vec(), rank, wait });
+        self.park(Parked { from, host, body: body.to_vec(), turn, wait });
     }
 
     pub(crate) fn retry(&mut self, ticket: Ticket) {
@@ -235,6 +239,9 @@ impl Engine {
 
     /// `scratch` is for whatever the reply borrows that the request does not have.
     fn run<'a>(&mut self, call: &mut Call<'a>, scratch: &'a mut Vec<u8>) -> Answer<'a> {
+        if let Some(rank) = self.referral(call.request)? {
+            return Ok(Outcome::Elsewhere { rank });
+        }
         self.gate(call)?;
         match *call.request {
             Request::Attach { path, root } => self.attach(call, path, root),
@@ -265,6 +272,8 @@ impl Engine {
             }
             Request::SetLock { ino, lock, wait } => self.set_lock(call, ino, lock, wait),
             Request::TestLock { ino, lock } => self.test_lock(call, ino, lock),
+            Request::Pin { dir, rank } => self.pin(call, dir, rank),
+            Request::Above { rank } => self.above(call, rank, scratch),
             _ => self.change_once(call),
         }
     }
@@ -288,7 +297,7 @@ impl Engine {
                     Ok(made) => Some(made),
                     Err(ino) => {
                         self.describe_existing(call, place, ino)?;
-                        return Ok(Outcome::Exists { ino });
+                        return Ok(self.unless_pinned(ino, Outcome::Exists { ino }));
                     }
                 }
             }

@@ -14,6 +14,7 @@ use crate::orphans::Orphans;
 use crate::outbox::Outbox;
 use crate::parking::Parking;
 use crate::policy::{Chooser, SWEEP};
+use crate::ranks::Layout;
 use crate::records::{Inode, Superblock, Table, FORMAT};
 use crate::recovery::Restart;
 use crate::runs::Runs;
@@ -76,6 +77,7 @@ pub struct Engine {
     pub(crate) jobs: Jobs,
     pub(crate) orphans: Orphans,
     pub(crate) restart: Restart,
+    pub(crate) layout: Layout,
     pub(crate) timers: Timers,
     /// When to ask for holds back again: at this time, or above this many.
     pub(crate) next_trim: (Instant, usize),
@@ -113,6 +115,7 @@ impl Engine {
             principals: 0,
             lease_ms: 0,
             inline_bytes: 0,
+            transfers: 0,
         };
         [
             Table::Format.key([]).with(&FORMAT),
@@ -152,6 +155,7 @@ impl Engine {
             jobs: Jobs::default(),
             orphans: Orphans::default(),
             restart: Restart::default(),
+            layout: Layout::default(),
             timers: Timers::default(),
             next_trim: (now, 0),
             counters: Counters::default(),
@@ -179,12 +183,19 @@ impl Engine {
     fn take_in(&mut self, input: Input) -> Result<(), Error> {
         match input {
             Input::Connected { conn, client, host } => self.connected(conn, client, host),
+            Input::Message { conn, id, body } if self.is_upstream(conn) => {
+                self.hear_upstream(id, &body)?
+            }
             Input::Message { conn, id, body } => self.receive(conn, id, body)?,
+            Input::Disconnected { conn } if self.is_upstream(conn) => self.upstream_lost(),
             Input::Disconnected { conn } => self.disconnected(conn),
             Input::Stored { job, reply } => self.stored(job, reply)?,
             Input::IoServerAway => self.io_server_missed = self.now,
             Input::Evict { client } => self.evict(client, "the mount is evicted"),
             Input::Revoked { epoch } => self.enter_epoch(epoch),
+            Input::Upstream { conn } => self.upstream_connected(conn),
+            Input::Served { ranks } => self.layout.served = ranks,
+            Input::Stayed { top, error } => self.layout.pinning.refused = Some((top, error)),
             Input::Tick => {
                 while let Some(timer) = self.timers.pop_due(self.now) {
                     self.ring(timer)?;
@@ -196,8 +207,10 @@ impl Engine {
 
     /// Does all that an input has made possible.
     pub(crate) fn settle(&mut self) -> Result<(), Error> {
+        self.review_drain();
         while let Some(ticket) = self.parking.pop_woken() {
             self.retry(ticket);
+            self.review_drain();
         }
         self.reclaim_orphans()?;
         self.trim();
@@ -215,6 +228,7 @@ impl Engine {
             Timer::Linger(client) => self.linger(client)?,
             Timer::Owner(client) => self.parking.wake_rivals_of(client),
             Timer::Space => self.adjust_space(),
+            Timer::Upstream => self.tend_upstream(),
             Timer::Grace => self.end_grace()?,
             Timer::Policy => {
                 if self.chooser.sweep(self.now) {
@@ -274,11 +288,11 @@ impl Engine {
     /// The counters and gauges, by name.
     pub fn stats(&self) -> Vec<(&'static str, u64)> {
         let counters = &self.counters;
-        let attached = self.clients.values().filter(|client| client.conn.is_some());
+        let attached = self.mounts().filter(|(_, client)| client.conn.is_some());
         let own = [
             ("clients", attached.count() as u64),
-            ("sessions", self.clients.len() as u64),
-            ("inodes", self.superblock.inodes),
+            ("sessions", self.mounts().count() as u64),
+            ("inodes", self.own_inodes()),
             ("holds", self.holds.total() as u64),
             ("locks", self.locks.total() as u64),
             ("parked", self.parking.len() as u64),
@@ -301,6 +315,7 @@ impl Engine {
             ("reclaims", counters.reclaims),
             ("forfeits", counters.forfeits),
             ("evictions", counters.evictions),
+            ("transfers", self.superblock.transfers),
             ("inline_bytes", self.superblock.inline_bytes),
             ("holders", self.holders.total() as u64),
             ("leads", counters.leads),

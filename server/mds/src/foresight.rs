@@ -22,6 +22,9 @@ impl Engine {
 
     pub(crate) fn foresee(&self, from: &Origin, request: &Request<'_>) -> Look {
         let held = |ino| self.holds.held(from.client, ino).ok_or(Error::Stale);
+        if self.referral(request)?.is_some() {
+            return Ok(());
+        }
         match *request {
             Request::Attach { path, root } => {
                 self.foresee_attach(from, path, root.map(|anchor| anchor.root))
@@ -63,7 +66,8 @@ impl Engine {
                 self.is_within(parent, Ino::ROOT).map(drop)
             }
             Request::Open { ino } => self.foresee_reach(from, ino),
-            Request::Keep { inodes } => {
+            Request::Keep { inodes } | Request::Trace { inodes } => {
+                inodes.iter().for_each(|kept| _ = self.whereabouts(kept.ino));
                 inodes.iter().for_each(|kept| _ = self.foresee_reach(from, kept.ino));
                 Ok(())
             }

@@ -84,7 +84,7 @@ impl Engine {
                 self.gate_place(call, from, Some(moved))?;
                 self.gate_place(call, to, replaced)
             }
-            Request::Locate { dir } if self.held(call, dir).is_ok() => {
+            Request::Locate { dir } if self.held(call, dir).is_ok() || self.pinned(dir).is_some() => {
                 self.gate_upwards(call, dir, 1)
             }
             Request::Open { ino } => self.gate_number(call, ino),
@@ -146,6 +146,15 @@ impl Engine {
             self.wait_for_owner(call, owner)?;
         }
         Ok(())
+    }
+
+    /// Lets a request through once nobody owns anything, not even its own client.
+    pub(crate) fn wait_for_all_owners(&mut self, call: &mut Call<'_>) -> Step {
+        let owners = self.clients.iter().filter(|(_, client)| client.log.owner);
+        let mut owners = Vec::from_iter(owners.map(|(&id, _)| id));
+        owners.sort_unstable();
+        owners.iter().for_each(|&owner| self.reclaim_from(owner));
+        owners.into_iter().try_for_each(|owner| self.wait_for_owner(call, owner))
     }
 
     /// Parks the request, unless `owner` forfeits at once.

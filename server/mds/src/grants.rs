@@ -55,6 +55,7 @@ impl Engine {
             inode = self.held(call, ino)?;
         }
         park_unless(!self.restart.in_grace())?;
+        self.await_drain(&inode)?;
         call.wait.behind = Some(ino);
         park_unless(!self.parking.has_earlier(ino, call.from.ticket))?;
         let mut clear = self.recall_writer(call, &inode, true)?;
@@ -162,6 +163,15 @@ impl Engine {
             call.wait.over = !self.has_grant(writer, ino) && !self.load(ino)?.has_job();
         }
         Ok(false)
+    }
+
+    /// Whether the file has no grant and no job. If it has, it is woken when that may have changed.
+    pub(crate) fn recall_all(&mut self, ino: Ino) -> Result<bool, Error> {
+        if let Some(writer) = self.find(ino)?.and_then(|inode| inode.writer) {
+            self.recall(writer, ino)?;
+        }
+        let unread = self.recall_readers(ino)?;
+        Ok(unread && self.find(ino)?.is_none_or(|inode| inode.writer.is_none() && !inode.has_job()))
     }
 
     /// Whether no reader is left.

@@ -70,6 +70,7 @@ pub fn keeps_its_place(request: &Request<'_>) -> bool {
     matches!(
         request,
         Keep { .. }
+            | Trace { .. }
             | Ready
             | Batch { .. }
             | Publish { .. }

@@ -2,13 +2,15 @@
 //!
 //! It has no clock, no thread and no socket, and the same inputs give the same effects. Start at
 //! `dispatch`, which follows a request, and `coherence`, which says why no cache is ever stale.
-//! `gate` says why nobody misses a change that another client has deferred.
+//! `gate` says why nobody misses a change that another client has deferred, and `ranks` how
+//! several servers share one tree.
 //!
 //! A handler first checks, then waits, then changes, then describes. To wait it gives up, and it is
 //! run again from the start later, so what it checked is still true when it makes its change.
 //! Nor does the engine wait for its store: see `foresight`, `intake` and `outbox`.
 
 mod access;
+mod attach;
 mod attrs;
 pub mod backup;
 mod batch;
@@ -44,6 +46,7 @@ mod parking;
 mod peers;
 mod policy;
 mod prefetch;
+mod ranks;
 mod reads;
 mod records;
 mod recovery;
@@ -62,5 +65,6 @@ mod writes;
 pub use damage::Damage;
 pub use engine::Engine;
 pub use kinfs_store::maps::{Fault, Maps, MemoryStore, Work};
+pub use ranks::{transfer::Party, Departure};
 pub use roster::SessionInfo;
 pub use seam::{Config, ConnId, Effect, Host, Input, Signer};

@@ -47,6 +47,7 @@ impl Engine {
         place: Place<'_>,
         ino: Ino,
     ) -> Step {
+        self.check_same_rank(call, ino)?;
         let (dir, mut inode) = (self.searchable(call, place.dir)?, self.held(call, ino)?);
         require(self.target(place)?.is_none(), Error::Exists)?;
         let credential = call.from.credential.to_change(caller)?;
@@ -79,6 +80,7 @@ impl Engine {
         directory: bool,
     ) -> Step {
         let credential = call.from.credential.to_change(caller)?;
+        self.check_unpinned(expected)?;
         let (dir, expected) = (self.searchable(call, place.dir)?, self.held(call, expected)?);
         let victim = self.occupant(place)?.ok_or(Error::NotFound)?;
         check_expectation(&dir, Some(&expected), Some(&victim))?;

@@ -27,6 +27,7 @@ impl Engine {
             && !from.credential.view.squashed
             && self.room_for_hold(from, None).is_ok()
             && !self.db.is_short()
+            && !self.is_draining()
     }
 
     /// Adds `Owned` to the reply to a change that has just been applied and described.
@@ -144,6 +145,7 @@ impl Engine {
         inode.attrs.flags == Flags::NONE
             && !inode.is_removed()
             && !inode.has_job()
+            && !self.is_replicated(inode.ino())
             // An owner would not know of the fence that a change of its mode can start.
             && !inode.exposed
             && self.policy_of(inode) != Policy::Revalidate

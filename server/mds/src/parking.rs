@@ -15,7 +15,7 @@ pub struct Ticket(pub u64);
 
 /// Who goes first among those that are woken together.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rank {
+pub enum Turn {
     /// A `GetAttrs`. It takes nothing from the others, and behind the next writer it would starve.
     Question,
     /// An `Acquire`, which later ones for its file queue behind.
@@ -27,7 +27,7 @@ pub struct Parked {
     pub from: Origin,
     pub host: [u8; 16],
     pub body: Vec<u8>,
-    pub rank: Rank,
+    pub turn: Turn,
     pub wait: Wait,
 }
 
@@ -63,6 +63,10 @@ impl Parking {
         self.requests.len()
     }
 
+    pub fn has(&self, ticket: Ticket) -> bool {
+        self.requests.contains_key(&ticket)
+    }
+
     pub fn has_room(&self, host: &[u8; 16], body: &[u8]) -> bool {
         body.len() <= SMALL || self.weights.get(host).unwrap_or(&0) + body.len() <= MAX_HOST_PARKED
     }
@@ -81,7 +85,7 @@ impl Parking {
     pub fn has_earlier(&self, ino: Ino, ticket: Ticket) -> bool {
         let earlier = under(&self.watching, ino).take_while(|&other| other < ticket);
         earlier.filter_map(|other| self.requests.get(&other)).any(|parked| {
-            parked.rank == Rank::Acquire || parked.wait.claims.iter().any(|touch| touch.ino == ino)
+            parked.turn == Turn::Acquire || parked.wait.claims.iter().any(|touch| touch.ino == ino)
         })
     }
 
@@ -114,7 +118,7 @@ impl Parking {
 
     fn wake_each(&mut self, tickets: Vec<Ticket>) {
         for ticket in tickets {
-            let question = self.requests.get(&ticket).is_some_and(|p| p.rank == Rank::Question);
+            let question = self.requests.get(&ticket).is_some_and(|p| p.turn == Turn::Question);
             self.woken.insert((!question, ticket));
         }
     }

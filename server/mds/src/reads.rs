@@ -1,7 +1,7 @@
 //! Requests that change nothing in the namespace.
 
 use crate::call::{park_unless, require, Answer, Call, Step};
-use crate::records::{Inode, Table};
+use crate::records::{Inode, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_PRINCIPAL, MAX_PRINCIPALS, MAX_WALK};
 use kinfs_proto::meta::{Entry, HeldName, Outcome, Place, Target};
@@ -49,7 +49,13 @@ impl Engine {
                 None => self.describe_name(call, place, None),
             }
         }
-        Ok(first.map_or(Outcome::Absent, |Target { ino, .. }| Outcome::Inode { ino }))
+        let found = |Target { ino, .. }| self.unless_pinned(ino, Outcome::Inode { ino });
+        Ok(first.map_or(Outcome::Absent, found))
+    }
+
+    /// The `outcome` for a name that leads to `ino`, unless another rank has that.
+    pub(crate) fn unless_pinned<'a>(&self, ino: Ino, outcome: Outcome<'a>) -> Outcome<'a> {
+        self.pinned(ino).map_or(outcome, |rank| Outcome::Pinned { ino, rank })
     }
 
     /// Each step of a path, once all of them have passed the gate.
@@ -67,7 +73,8 @@ impl Engine {
             steps.push((place, target));
             let Some(Target { ino, kind }) = target else { return Ok(steps) };
             self.pass_gate(call, ino)?;
-            let Some(name) = names.next().filter(|_| kind == Kind::Directory) else {
+            let enters = kind == Kind::Directory && self.pinned(ino).is_none();
+            let Some(name) = names.next().filter(|_| enters) else {
                 return Ok(steps);
             };
             if call.from.credential.may_search(&self.load_at(place, ino)?.attrs).is_err() {
@@ -85,8 +92,10 @@ impl Engine {
     ) -> Result<(), Error> {
         self.room_for_hold(&call.from, Some(ino))?;
         let inode = self.load_at(place, ino)?;
-        self.describe(call, &inode);
-        self.describe_holders(call, &inode, 0);
+        if inode.away.is_none() {
+            self.describe(call, &inode);
+            self.describe_holders(call, &inode, 0);
+        }
         self.describe_name(call, place, Some(Target { ino, kind: inode.attrs.kind }));
         Ok(())
     }
@@ -170,12 +179,15 @@ impl Engine {
         dir: Ino,
         scratch: &'a mut Vec<u8>,
     ) -> Answer<'a> {
-        let inode = self.held(call, dir)?;
+        let inode = if self.pinned(dir).is_some() { self.load(dir) } else { self.held(call, dir) }?;
         require(inode.is_dir(), Error::NotDirectory)?;
         // Waiting for later changes too would let a busy directory starve this.
         call.wait.behind = Some(dir);
         park_unless(!self.parking.has_earlier(dir, call.from.ticket))?;
         let root = self.conns.get(&call.from.conn).map_or(dir, |conn| conn.root);
+        if root != Ino::ROOT || call.from.credential.view != View::WHOLE {
+            self.await_replicas()?;
+        }
         let home = inode.home;
         let below = !inode.is_removed()
             && dir != root
@@ -194,6 +206,9 @@ impl Engine {
     pub(crate) fn open_by_number<'a>(&mut self, call: &mut Call<'a>, ino: Ino) -> Answer<'a> {
         let inode = self.find(ino)?.ok_or(Error::Stale)?;
         if self.held(call, ino).is_err() {
+            if call.from.credential.view != View::WHOLE {
+                self.await_replicas()?;
+            }
             let reached = !inode.is_removed() && self.reaches(call.from.credential.view, &inode)?;
             require(reached, Error::Stale)?;
             self.room_for_hold(&call.from, Some(ino))?;
@@ -204,7 +219,7 @@ impl Engine {
     }
 
     pub(crate) fn intern<'a>(&mut self, call: &Call<'a>, name: &[u8]) -> Answer<'a> {
-        require(!name.is_empty() && !name.contains(&0), Error::Invalid)?;
+        require(self.is_root_rank() && !name.is_empty() && !name.contains(&0), Error::Invalid)?;
         require(name.len() <= MAX_PRINCIPAL, Error::NameTooLong)?;
         // As a name, it would be root on every other host, and nobody here would notice.
         if name == b"root" {
@@ -229,8 +244,9 @@ impl Engine {
         Ok(Outcome::Bytes { bytes: scratch })
     }
 
-    /// Refuses a name that has not been entered in the table.
+    /// Refuses a name that has not been entered in the table, which only the root's rank has.
     pub(crate) fn check_principal(&self, who: Who) -> Result<(), Error> {
-        require(who < Who::named(self.superblock.principals), Error::Invalid)
+        let count = if self.is_root_rank() { self.superblock.principals } else { MAX_PRINCIPALS as u32 };
+        require(who < Who::named(count), Error::Invalid)
     }
 }

@@ -4,7 +4,7 @@ use kinfs_proto::meta::{HeldName, Lock, NewInode};
 use kinfs_proto::{
     peer::Ip, wire_enum, wire_struct, Attrs, ClientId, Generation, HashKey, Ino, Kind,
 };
-use kinfs_proto::{Policy, RequestId, Terms, Time};
+use kinfs_proto::{Policy, Rank, RequestId, Terms, Time};
 
 /// The version of the tables and records.
 pub const FORMAT: u32 = 1;
@@ -52,6 +52,12 @@ pub enum Table {
     Spills = 18,
     /// Directory and last hash: a [`Fragment`], if the directory is `fragmented`.
     Fragments = 19,
+    /// The top of a subtree: its [`Pin`]. The root's rank has them all, and another its own.
+    Pins = 20,
+    /// Inode that has left with a subtree: the `Rank` that it went to.
+    Moved = 21,
+    /// Inode: its number, if it is a replica.
+    Replicas = 22,
 }
 
 wire_struct! {
@@ -67,6 +73,16 @@ wire_struct! {
         pub lease_ms: u32,
         /// The sum of `inline_cost` over [`Table::Contents`].
         pub inline_bytes: u64,
+        /// The number of the last transfer of a subtree that this rank has applied.
+        pub transfers: u64,
+    }
+}
+
+wire_struct! {
+    /// A subtree that is not with the root's rank.
+    pub struct Pin {
+        pub top: Ino,
+        pub rank: Rank,
     }
 }
 
@@ -99,6 +115,8 @@ wire_struct! {
         pub fragmented: bool,
         /// Whether a squashed host may have a write ticket for it that is not behind its fence.
         pub exposed: bool,
+        /// The rank that has it, if this is only a stub or a replica.
+        pub away: Option<Rank>,
     }
 }
 
@@ -116,6 +134,7 @@ impl Inode {
             spilling: false,
             fragmented: false,
             exposed: false,
+            away: None,
         }
     }
 
@@ -165,6 +184,8 @@ wire_struct! {
 impl View {
     /// Everything.
     pub const WHOLE: Self = Self { top: Ino::ROOT, squashed: false };
+    /// The top of one that has nothing at this rank.
+    pub const NOWHERE: Ino = Ino(0);
 }
 
 wire_enum! {

@@ -27,7 +27,7 @@ impl Restart {
     }
 
     pub fn may_be_held(&self, ino: Ino) -> bool {
-        !self.unready.is_empty() && ino < self.first_new
+        !self.unready.is_empty() && ino.serial() < self.first_new.serial()
     }
 }
 
@@ -61,6 +61,7 @@ impl Engine {
         } else {
             self.record_lease(self.lease_ms());
         }
+        self.load_layout()?;
         self.resume_jobs()?;
         self.review_all_orphans()?;
         self.reclaim_orphans()

@@ -1,5 +1,6 @@
 //! What an administrator is shown of the sessions.
 
+use crate::client::Client;
 use crate::records::Standing;
 use crate::{Engine, Host};
 use kinfs_proto::{ClientId, Instant};
@@ -25,9 +26,14 @@ pub struct SessionInfo {
 }
 
 impl Engine {
+    /// The clients, without the servers of other ranks.
+    pub(crate) fn mounts(&self) -> impl Iterator<Item = (&ClientId, &Client)> {
+        self.clients.iter().filter(|(id, _)| !id.is_of_rank())
+    }
+
     /// Every session, in order of host and mount.
     pub fn sessions(&self, now: Instant) -> Vec<SessionInfo> {
-        let mut all = Vec::from_iter(self.clients.iter().map(|(&id, client)| SessionInfo {
+        let mut all = Vec::from_iter(self.mounts().map(|(&id, client)| SessionInfo {
             client: id,
             host: client.host.clone(),
             away: client.conn.is_none().then(|| now.since(client.disconnected_at)),

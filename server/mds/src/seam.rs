@@ -2,7 +2,7 @@
 
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, MAX_HOST_MOUNTS};
-use kinfs_proto::{peer::Ip, ClientId, Generation, Ino, Policy, RequestId, Terms};
+use kinfs_proto::{peer::Ip, ClientId, Error, Generation, Ino, Policy, Rank, Ranks, RequestId, Terms};
 use std::time::Duration;
 
 /// One connection. Never reused within a process.
@@ -37,6 +37,8 @@ pub trait Signer: Send {
 /// A server's settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
+    /// Which of the metadata servers it is.
+    pub rank: Rank,
     /// The policy of inodes that have none pinned.
     pub policy: Policy,
     /// How long a client may trust its cache after a request.
@@ -54,6 +56,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            rank: Rank::ROOT,
             policy: Policy::Adaptive,
             lease: DEFAULT_LEASE,
             max_holds: DEFAULT_HOLDS,
@@ -82,6 +85,13 @@ pub enum Input {
     Evict { client: ClientId },
     /// What is revoked has changed, or has been read at the start. The `epoch` stands for it.
     Revoked { epoch: u64 },
+    /// There is a connection to the root's rank, on which this one is `ClientId::of_rank`. Its
+    /// messages and its end come and go like a client's.
+    Upstream { conn: ConnId },
+    /// These ranks have a server, and so can be given subtrees.
+    Served { ranks: Ranks },
+    /// The subtree that the last engine had made ready to leave has stayed, for this reason.
+    Stayed { top: Ino, error: Error },
     /// The engine's next deadline has come, or its store has finished something.
     Tick,
 }

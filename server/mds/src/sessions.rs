@@ -1,14 +1,14 @@
 //! How a mount comes, comes back, and goes.
 
 use crate::access::Credential;
-use crate::call::{require, Answer, Call, Origin, Step};
+use crate::call::{Answer, Call, Origin};
 use crate::client::{Client, Conn, Phase};
 use crate::records::{Inode, Log, Standing, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
-use kinfs_proto::limits::{MAX_PATH, SESSION_LINGER};
-use kinfs_proto::meta::{Anchor, Grant, Kept, Notice, Outcome, Place, Rights, Session};
-use kinfs_proto::{ClientId, Error, Ino, Name, Position};
+use kinfs_proto::limits::SESSION_LINGER;
+use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Rights};
+use kinfs_proto::{ClientId, Error, Ino, Position};
 use std::mem::take;
 
 const EVERYTHING: Position = Position(u64::MAX);
@@ -16,7 +16,7 @@ const EVERYTHING: Position = Position(u64::MAX);
 impl Engine {
     pub(crate) fn connected(&mut self, conn: ConnId, client: ClientId, host: Host) {
         // Until its `Attach` it opens nothing.
-        let credential = Credential::new(View { top: Ino(0), squashed: true }, true);
+        let credential = Credential::new(View { top: View::NOWHERE, squashed: true }, true);
         let (phase, sent, root) = (Phase::New, Position(0), Ino(0));
         let (attaching, offer) = (None, None);
         let state = Conn { client, host, phase, sent, credential, root, attaching, offer };
@@ -39,79 +39,8 @@ impl Engine {
         self.release_promise(id, u64::MAX);
     }
 
-    pub(crate) fn attach<'a>(
-        &mut self,
-        call: &mut Call<'a>,
-        path: &[u8],
-        anchor: Option<Anchor>,
-    ) -> Answer<'a> {
-        let (root, incarnation) = (anchor.map(|anchor| anchor.root), self.superblock.incarnation);
-        require(anchor.is_none_or(|anchor| anchor.incarnation == incarnation), Error::Restored)?;
-        let Origin { conn, client: id, .. } = call.from;
-        let host = self.conns.get(&conn).ok_or(Error::Invalid)?.host.clone();
-        self.clear_place(id, &host)?;
-        let known = self.clients.get(&id).map(|client| client.standing);
-        let resumed = known == Some(Standing::Good);
-        let standing =
-            known.unwrap_or(if root.is_some() { Standing::Returning } else { Standing::Good });
-        // One that comes back must not wait: the others may be waiting for its log.
-        let (whole, gated) = (Credential::new(View::WHOLE, true), root.is_none());
-        let top = self.descend(call, whole, (Ino::ROOT, &host.subtree), gated)?.ino();
-        let credential = Credential::new(View { top, squashed: host.root_squash }, host.read_only);
-        let root = match root {
-            Some(root) => self.keepable(id, credential.view, root)?.filter(Inode::is_dir),
-            None => Some(self.descend(call, credential, (top, path), gated)?),
-        };
-        let root = root.ok_or(Error::Stale)?;
-
-        self.start_session(id, conn, &host, credential.view, standing);
-        if let Some(conn) = self.conns.get_mut(&conn) {
-            (conn.phase, conn.credential, conn.root) = (Phase::Keeping, credential, root.ino());
-        }
-        self.clients.entry(id).and_modify(|client| _ = client.unkept_holds.remove(&root.ino()));
-        self.describe(call, &root);
-        let (key, lease_ms, peer_epoch) = (self.superblock.key, self.lease_ms(), self.peer_epoch);
-        let Host { read_only, root_squash, .. } = host;
-        let (root, Log { applied, forfeited, .. }) = (root.ino(), self.log_of(id));
-        let session = Session {
-            root,
-            lease_ms,
-            key,
-            incarnation,
-            resumed,
-            applied,
-            forfeited,
-            read_only,
-            root_squash,
-            peer_epoch,
-        };
-        Ok(Outcome::Attached { session })
-    }
-
-    /// The directory at `path` below `dir`. Neither symlinks nor `..` are followed.
-    fn descend(
-        &mut self,
-        call: &mut Call<'_>,
-        credential: Credential,
-        (dir, path): (Ino, &[u8]),
-        gated: bool,
-    ) -> Step<Inode> {
-        require(path.len() <= MAX_PATH, Error::NameTooLong)?;
-        let mut dir = self.load(dir)?;
-        for step in path.split(|&byte| byte == b'/').filter(|step| !matches!(*step, b"" | b".")) {
-            if gated {
-                self.pass_gate(call, dir.ino())?;
-            }
-            credential.may_search(&dir.attrs)?;
-            let name = Name::new(step).map_err(|_| Error::Invalid)?;
-            dir = self.occupant(Place { dir: dir.ino(), name })?.ok_or(Error::NotFound)?;
-            require(dir.is_dir(), Error::NotDirectory)?;
-        }
-        Ok(dir)
-    }
-
     /// Binds the session to `conn`. The client has dropped all its rights, and so do we.
-    fn start_session(
+    pub(crate) fn start_session(
         &mut self,
         id: ClientId,
         conn: ConnId,
@@ -150,7 +79,7 @@ impl Engine {
         view: View,
         ino: Ino,
     ) -> Result<Option<Inode>, Error> {
-        let Some(inode) = self.find(ino)? else { return Ok(None) };
+        let Some(inode) = self.find_own(ino)? else { return Ok(None) };
         let had = self.clients.get(&id).is_some_and(|client| client.view == view)
             && (self.holds.held(id, ino).is_some() || inode.writer == Some(id));
         Ok((had || self.reaches(view, &inode)?).then_some(inode))
@@ -158,6 +87,9 @@ impl Engine {
 
     pub(crate) fn keep(&mut self, from: &Origin, kept: Kept) -> Result<(), Error> {
         let (id, ino) = (from.client, kept.ino);
+        if self.forward(from, kept) {
+            return Ok(());
+        }
         // One that is damaged is as good as gone.
         let inode = self.db.tolerating(|| self.keepable(id, from.credential.view, ino));
         let inode = inode.unwrap_or_default();

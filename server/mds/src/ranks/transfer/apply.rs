@@ -1,0 +1,115 @@
+//! Taking a subtree in, and letting it go.
+
+use super::{Parcel, Party, Slot};
+use crate::db::Key;
+use crate::ranks::above::install;
+use crate::records::{Applied, Inode, Mount, Pin, Standing, Table, FORMAT};
+use crate::Fault;
+use kinfs_proto::{decode, Error, Ino, Rank, Version};
+
+/// Bytes of records in one transaction.
+const TRANSACTION: usize = 256 << 10;
+
+impl Party<'_> {
+    /// Does this rank's part in a transfer, unless it has, and makes that stable.
+    pub fn apply(&mut self, parcel: &[u8]) -> Result<(), Fault> {
+        if let Some(found) = parcel.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT) {
+            return Err(Fault::Newer { found, known: FORMAT });
+        }
+        let parcel = decode(parcel).ok().filter(|it: &Parcel| [it.from, it.to].contains(&self.rank));
+        let parcel = parcel.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
+        if parcel.number > self.superblock.transfers {
+            self.db.tolerate(false);
+            self.change(&parcel).map_err(|_| self.db.take_fault())?;
+        }
+        self.pace.sync(self.db.maps()?)
+    }
+
+    fn change(&mut self, parcel: &Parcel<'_>) -> Result<(), Error> {
+        let (arriving, at_root) = (parcel.to == self.rank, self.rank == Rank::ROOT);
+        if !at_root {
+            // First, since what was a replica here may be in the subtree by now.
+            self.superblock.key = parcel.key;
+            install(&mut self.db, &mut self.superblock, parcel.above)?;
+        }
+        self.move_records(parcel, arriving)?;
+        if arriving {
+            self.admit_sessions(parcel)?;
+        }
+
+        let (pin, top) = (Table::Pins.key([parcel.top.0]), parcel.top);
+        match parcel.to {
+            Rank::ROOT => self.db.remove(pin),
+            rank => self.db.put(pin, &Pin { top, rank }),
+        }
+        let (superblock, inodes) = (&mut self.superblock, parcel.inodes - u64::from(at_root));
+        if arriving {
+            superblock.inodes += inodes;
+            superblock.inline_bytes += parcel.inline_bytes;
+            superblock.lease_ms = superblock.lease_ms.max(parcel.lease_ms);
+            superblock.incarnation = parcel.incarnation;
+            let serial = superblock.next_ino.serial().max(parcel.next_ino.serial());
+            superblock.next_ino = Ino::new(self.rank, serial);
+        } else {
+            superblock.inodes = superblock.inodes.saturating_sub(inodes);
+            superblock.inline_bytes = superblock.inline_bytes.saturating_sub(parcel.inline_bytes);
+        }
+        superblock.transfers = parcel.number;
+        self.db.put(Table::Superblock.key([]), superblock);
+        Ok(())
+    }
+
+    fn move_records(&mut self, parcel: &Parcel<'_>, arriving: bool) -> Result<(), Error> {
+        let mut bytes = 0;
+        for record in parcel.records.iter() {
+            let key = Key::from(record.key);
+            let inode = key.is_in(Table::Inodes).then(|| self.db.parse::<Inode>(record.value));
+            let inode = inode.transpose()?;
+            let forward = inode.map(|inode| Table::Moved.key([inode.ino().0]));
+            match inode.filter(|inode| inode.ino() == parcel.top && parcel.to != Rank::ROOT) {
+                _ if arriving => {
+                    self.db.put_bytes(key, record.value.into());
+                    forward.into_iter().for_each(|key| self.db.remove(key));
+                }
+                Some(top) => self.db.put(key, &stub(top, parcel.to)),
+                None => {
+                    self.db.remove(key);
+                    forward.into_iter().for_each(|key| self.db.put(key, &parcel.to));
+                }
+            }
+            bytes += record.key.len() + record.value.len();
+            if bytes >= TRANSACTION {
+                bytes = 0;
+                self.db.wait(|maps| self.pace.submit(maps))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The next grace period waits for the sender's clients too, and their repeats are recognised.
+    fn admit_sessions(&mut self, parcel: &Parcel<'_>) -> Result<(), Error> {
+        for theirs in parcel.mounts.iter() {
+            let key = Table::Mounts.key([theirs.client.0]);
+            let stored = self.db.bytes(&key)?;
+            let mount = match stored.as_ref().map(|it| self.db.parse::<Mount>(it)).transpose()? {
+                Some(ours) => Mount { absent: ours.absent && theirs.absent, ..ours },
+                None if theirs.standing == Standing::Evicted => theirs,
+                None => Mount { standing: Standing::Returning, ..theirs },
+            };
+            self.db.put(key, &mount);
+        }
+        for Slot { client, applied } in parcel.slots.iter() {
+            let key = Table::Slots.key([client.0, applied.id.slot() as u64]);
+            if self.db.get::<Applied>(&key)?.is_none_or(|ours| ours.id < applied.id) {
+                self.db.put(key, &applied);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What the root's rank keeps of the `top` of a subtree that `rank` has: an empty directory.
+fn stub(mut top: Inode, rank: Rank) -> Inode {
+    (top.attrs.size, top.attrs.nlink, top.attrs.xattrs) = (0, 2, Version(0));
+    Inode { away: Some(rank), fragmented: false, ..top }
+}

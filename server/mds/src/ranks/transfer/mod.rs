@@ -1,0 +1,83 @@
+//! Moving a subtree's records from one rank's store to another's, while neither has an engine.
+//!
+//! The one that has it [packs](Party::pack) a parcel, which changes nothing. Once both have agreed on
+//! that, first the other and then it [applies](Party::apply) the parcel. That may be done again after
+//! a crash at any point: the superblock is changed last, and has the number of the transfer.
+
+mod apply;
+mod pack;
+
+use super::above::Rung;
+use crate::db::Db;
+use crate::records::{Applied, Mount, Superblock};
+use crate::{Fault, Maps};
+use kinfs_proto::{wire_struct, ClientId, HashKey, Ino, List, Rank};
+use kinfs_store::maps::Pace;
+
+wire_struct! {
+    /// A record, as it is stored.
+    struct Pair<'a> {
+        key: &'a [u8],
+        value: &'a [u8],
+    }
+}
+
+wire_struct! {
+    /// A change that must not be applied again, wherever its repeat goes.
+    struct Slot {
+        client: ClientId,
+        applied: Applied,
+    }
+}
+
+wire_struct! {
+    /// All that moves.
+    struct Parcel<'a> {
+        format: u32,
+        number: u64,
+        from: Rank,
+        to: Rank,
+        top: Ino,
+        /// From the sender's superblock.
+        key: HashKey,
+        incarnation: u64,
+        lease_ms: u32,
+        next_ino: Ino,
+        /// What the superblocks count of the subtree.
+        inodes: u64,
+        inline_bytes: u64,
+        /// The replicas, afterwards, of the one that is not the root's rank.
+        above: List<'a, Rung<'a>>,
+        /// Everybody who may be trusting what the sender has promised.
+        mounts: List<'a, Mount<'a>>,
+        slots: List<'a, Slot>,
+        records: List<'a, Pair<'a>>,
+    }
+}
+
+/// The store of one of the two ranks.
+pub struct Party<'a> {
+    db: Db,
+    pace: &'a Pace,
+    rank: Rank,
+    superblock: Superblock,
+}
+
+impl<'a> Party<'a> {
+    /// `pace` hears of the progress of `maps`.
+    pub fn new(maps: Maps, pace: &'a Pace, rank: Rank) -> Result<Self, Fault> {
+        let mut db = Db::new(maps);
+        let superblock = db.superblock().map_err(|_| db.take_fault())?;
+        Ok(Self { db, pace, rank, superblock })
+    }
+
+    /// The number of the last transfer that it has applied.
+    pub fn transfers(&self) -> u64 {
+        self.superblock.transfers
+    }
+
+    /// Its maps.
+    pub fn into_maps(self) -> Maps {
+        self.db.into_maps()
+    }
+}
