@@ -36,7 +36,7 @@ pub struct Pools {
 impl Pools {
     /// Opens them, and keeps asking how full they are for as long as they are in use.
     pub fn open(cluster: Arc<Cluster>, place: Place) -> io::Result<Arc<Self>> {
-        let open = |name| cluster.pool(name, &place.namespace);
+        let open = |name| usable(cluster.pool(name, &place.namespace)?, name);
         let pools = [open(&place.metadata)?, open(&place.data)?];
         let pools = Arc::new(Self { cluster, place, pools, space: Mutex::default() });
         pools.survey();
@@ -75,6 +75,17 @@ impl Pools {
             pool.list(|name| names.push(name.to_owned()))?;
             run_all(names.into_iter().map(|name| (name, pool.change().remove())))
         })
+    }
+}
+
+/// Any key can open any pool. Only an OSD looks at its capabilities.
+fn usable(pool: Pool, name: &str) -> io::Result<Pool> {
+    match unless_absent(pool.read("probe", 0, &mut [0])) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            let cure = format!("give it the OSD capability \"allow rw pool={name}\"");
+            Err(io::Error::other(format!("the Ceph user may not use the pool {name:?}; {cure}")))
+        }
+        read => read.map(|_| pool),
     }
 }
 

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
 pub const MIB: usize = 1 << 20;
 
-fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
+pub fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
     Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), budget)
 }
 
@@ -55,7 +55,7 @@ fn scanned(
 }
 
 /// Reads some of `maps` at random. What it has no answer for, it must be fetching.
-fn agrees(maps: &mut Maps, model: &Model, keys: usize, random: &mut fastrand::Rng) {
+pub fn agrees(maps: &mut Maps, model: &Model, keys: usize, random: &mut fastrand::Rng) {
     let on_miss = if random.bool() { OnMiss::Fetch } else { OnMiss::Stall };
     let (one, from, to) = (key(random.usize(..keys)), random.usize(..keys), random.usize(..=keys));
     match maps.get(&one, on_miss) {
@@ -70,7 +70,7 @@ fn agrees(maps: &mut Maps, model: &Model, keys: usize, random: &mut fastrand::Rn
     }
 }
 
-fn change(maps: &mut Maps, model: &mut Model, at: usize, value: Option<Vec<u8>>) {
+pub fn change(maps: &mut Maps, model: &mut Model, at: usize, value: Option<Vec<u8>>) {
     maps.set(&key(at), value.as_deref());
     match value {
         Some(value) => model.insert(key(at).to_vec(), value),
@@ -106,27 +106,6 @@ fn reads_see_every_change_and_a_crash_keeps_the_stable_ones_however_slow_the_bac
             }
             agrees(&mut maps, &model, 48, &mut random);
         }
-    }
-}
-
-#[test]
-fn a_local_store_keeps_what_was_committed_as_its_journal_is_reused_or_too_small() {
-    let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-    println!("seed 1");
-    LocalStore::create(dir.path(), &[]).unwrap();
-    let (mut maps, mut model) = (open(dir.path(), 64 * MIB).unwrap(), Model::new());
-    for round in 0..60 {
-        let changes = if round % 20 == 10 { 200 } else { random.usize(1..12) };
-        for _ in 0..changes {
-            let value = (random.u8(..4) > 0).then(|| vec![round; random.usize(..300_000)]);
-            change(&mut maps, &mut model, random.usize(..64), value);
-        }
-        commit(&mut maps);
-        if round % 25 == 10 {
-            drop(maps);
-            maps = open(dir.path(), 64 * MIB).unwrap();
-        }
-        agrees(&mut maps, &model, 64, &mut random);
     }
 }
 

@@ -97,7 +97,7 @@ impl Database {
             }
             found.next = match found.records.last().filter(|_| more) {
                 Some(last) => {
-                    Some([last.key(), &[0]].concat().into()).filter(|next: &Box<[u8]>| **next < *to)
+                    Some([last.key(), &[0]].concat()).filter(|next| **next < *to).map(Box::from)
                 }
                 None => end.map(Box::from),
             };

@@ -23,7 +23,7 @@ use std::sync::mpsc::{channel, Receiver, Sender};
 use std::{io, path::PathBuf, sync::Arc, thread};
 
 /// The segments of a journal that may be in use at once.
-pub(super) const SEGMENTS: usize = 4;
+pub(crate) const SEGMENTS: usize = 4;
 
 /// Is called, on any thread, when there is [`Progress`].
 pub type Wake = Arc<dyn Fn() + Send + Sync>;

@@ -301,7 +301,11 @@ impl Objects for RadosObjects {
         if !gone {
             return Ok(head.allocated);
         }
-        head.remove()?.then_some(Ok(0)).unwrap_or_else(|| self.cut(ino, size, fence))
+        if head.remove()? {
+            Ok(0)
+        } else {
+            self.cut(ino, size, fence)
+        }
     }
 
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {

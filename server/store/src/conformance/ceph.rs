@@ -1,0 +1,112 @@
+//! The Ceph that `qemu/ceph` has started, and a test's own part of it.
+
+use super::Store;
+use crate::cache::Class;
+use crate::maps::{rados::RadosStore, staged::Pipeline, tests::on, Maps};
+use crate::objects::{Objects, RadosObjects};
+use crate::pools::{Place, Pools};
+use kinfs_proto::Rank;
+use kinfs_rados::{Cluster, Login, Pool};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use std::{env, process, sync::Arc, thread};
+
+const PATIENCE: Duration = Duration::from_secs(100);
+
+pub fn login() -> Login {
+    let variable = |name| env::var(name).expect("run this under qemu/ceph");
+    let keyring = Some(variable("KINFS_CEPH_KEYRING"));
+    Login { conf: variable("KINFS_CEPH_CONF"), user: "kinfs".into(), keyring }
+}
+
+/// Runs shell text as Ceph's administrator, and gives its output.
+#[track_caller]
+pub fn admin(text: &str) -> String {
+    let mut shell = process::Command::new("bash");
+    shell.args(["-ec", text]).env("CEPH_CONF", login().conf);
+    let output = shell.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../..")).output().unwrap();
+    assert!(output.status.success(), "{text}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[track_caller]
+pub fn until(what: &str, mut happened: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !happened() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn unique_name() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    format!("test-{}-{}", process::id(), NEXT.fetch_add(1, SeqCst))
+}
+
+pub fn open_maps(pools: &Arc<Pools>, rank: Rank, budget: usize) -> Maps {
+    on(RadosStore::open(pools.clone(), rank, Pipeline::spawn, Arc::new(|| ())).unwrap(), budget)
+}
+
+/// A namespace, and a client that is never shut out of it.
+pub struct Rados {
+    login: Login,
+    pub pools: Arc<Pools>,
+}
+
+impl Rados {
+    fn at(login: Login, [metadata, data]: [String; 2]) -> Self {
+        let place = Place { metadata, data, namespace: unique_name() };
+        Self { pools: Pools::open(Cluster::connect(&login).unwrap(), place).unwrap(), login }
+    }
+
+    /// In a new pool for both classes, which the test may fill.
+    pub fn in_own_pool() -> Self {
+        let pool = unique_name();
+        admin(&format!("ceph osd pool create {pool} 1"));
+        Self::at(Login { user: "admin".into(), keyring: None, ..login() }, [pool.clone(), pool])
+    }
+
+    /// Another client, as another process would be.
+    pub fn client(&self) -> Arc<Pools> {
+        Pools::open(Cluster::connect(&self.login).unwrap(), self.pools.place.clone()).unwrap()
+    }
+
+    pub fn shut_out(&self, client: &Pools) {
+        let address = client.cluster.address().unwrap();
+        self.pools.cluster.blocklist(&address, Duration::from_secs(3600)).unwrap();
+    }
+
+    pub fn pool(&self) -> &Pool {
+        self.pools.of(Class::Metadata)
+    }
+
+    /// The names of the objects of `class` that contain `part`, in order.
+    pub fn names(&self, class: Class, part: &str) -> Vec<String> {
+        let mut names = Vec::new();
+        self.pools.of(class).list(|name| names.push(name.to_owned())).unwrap();
+        names.retain(|name| name.contains(part));
+        names.sort();
+        names
+    }
+}
+
+impl Store for Rados {
+    type Objects = RadosObjects;
+    const GRAIN: u64 = 4096;
+
+    fn new() -> Self {
+        Self::at(login(), ["kinfs-meta", "kinfs-data"].map(String::from))
+    }
+
+    fn maps(&self, budget: usize) -> Maps {
+        open_maps(&self.pools, Rank::ROOT, budget)
+    }
+
+    fn objects(&self) -> RadosObjects {
+        RadosObjects::new(self.client())
+    }
+
+    fn is_empty(&self, _: &impl Objects) -> bool {
+        [Class::Metadata, Class::Data].iter().all(|&class| self.names(class, "").is_empty())
+    }
+}
