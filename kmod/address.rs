@@ -78,7 +78,8 @@ impl<S: Fn(u64, Pages) -> Result> Run<S> {
     /// Has `add` append `len` bytes at `offset`, to a new request if they cannot join this one.
     fn add(&mut self, offset: u64, len: usize, add: impl FnOnce(&mut Pages) -> Result) -> Result {
         // Each object goes to one I/O server, which keeps the writes to it in order.
-        let adjoins = offset == self.offset + self.pages.len() as u64 && !offset.is_multiple_of(OBJECT_SIZE);
+        let adjoins =
+            offset == self.offset + self.pages.len() as u64 && !offset.is_multiple_of(OBJECT_SIZE);
         if adjoins && self.pages.len() + len <= MAX_IO {
             return add(&mut self.pages);
         }

@@ -14,7 +14,8 @@ impl ExportOps for Kinfs {
         // The rank that made it knows where it has gone, but may no longer be in use.
         let ranks = sb.mount().meta().peek(|cache| cache.ranks_in_use());
         let mut answers = ranks.iter().map(|rank| Inode::open_at(sb, rank, Ino(ino)));
-        let found = answers.find(|it| !matches!(it, Err(error) if [ENOENT, ESTALE].contains(error)));
+        let found =
+            answers.find(|it| !matches!(it, Err(error) if [ENOENT, ESTALE].contains(error)));
         let inode = found.ok_or(ESTALE)??;
         // A removed file lingers on the server until every host has given it back.
         (used_here || inode.view()?.attrs.nlink > 0).then_some(inode).ok_or(ESTALE)

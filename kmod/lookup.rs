@@ -74,7 +74,8 @@ impl Inode {
 
     /// The inode `ino`, which `rank` is asked for by its number.
     pub(crate) fn open_at(sb: &SuperBlock, rank: Rank, ino: Ino) -> Result<ARef<Self>> {
-        let asked = sb.mount().meta().submit_to(Some(rank), Request::Open { ino }, Priority::Normal);
+        let asked =
+            sb.mount().meta().submit_to(Some(rank), Request::Open { ino }, Priority::Normal);
         let _answer = asked?.wait(None)?;
         Self::obtain(sb, ino)
     }

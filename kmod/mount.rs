@@ -58,7 +58,15 @@ impl Link {
         let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod, epoch)?);
         let (meta_threads, watchdog) = Default::default();
         let data_threads = memory::filled(data.shares().len(), Default::default)?;
-        let mut link = Self { client, meta: meta.clone(), data: data.clone(), local, meta_threads, data_threads, watchdog };
+        let mut link = Self {
+            client,
+            meta: meta.clone(),
+            data: data.clone(),
+            local,
+            meta_threads,
+            data_threads,
+            watchdog,
+        };
         // The other shares are connected to in the background.
         let mut data_socket = Some(data_socket);
         for (share, [sender, receiver]) in data.shares().zip(link.data_threads.iter_mut()) {
@@ -80,7 +88,8 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        let (ranks, deadline) = (self.meta.peek(|cache| cache.ranks()), clock::now() + DETACH_TIMEOUT);
+        let (ranks, deadline) =
+            (self.meta.peek(|cache| cache.ranks()), clock::now() + DETACH_TIMEOUT);
         ranks.iter().for_each(|rank| _ = self.meta.detach(rank, deadline));
         self.close();
         if let lost @ 1.. = self.meta.peek(|cache| cache.log_len()) {

@@ -41,7 +41,9 @@ impl Mount {
         let removed = self.meta().peek(|cache| cache.removed());
         self.store_log(Priority::Normal)?;
         let mut ranks = self.meta().peek(|cache| cache.ranks_in_use()).iter();
-        let count = ranks.try_fold(0u64, |sum, rank| self.count_at(rank).map(|count| sum.saturating_add(count)))?;
+        let count = ranks.try_fold(0u64, |sum, rank| {
+            self.count_at(rank).map(|count| sum.saturating_add(count))
+        })?;
         self.meta().peek(|cache| cache.freed(removed));
         Ok(count)
     }
@@ -53,7 +55,7 @@ impl Mount {
             cache.has_returned(flush).then_some(())
         })?;
         let counted = self.meta().submit_to(Some(rank), Request::CountInodes, Priority::Normal)?;
- let counted = counted.wait(None)?;
+        let counted = counted.wait(None)?;
         let Outcome::Count { count } = counted.outcome() else { return Err(EPROTO) };
         Ok(count)
     }

@@ -82,7 +82,8 @@ impl Inode {
     /// Gives this directory's subtree to the rank whose number is `text`.
     fn pin(&self, text: &[u8]) -> Result {
         let number = core::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-        let request = Request::Pin { dir: self.ino(), rank: number.and_then(Rank::new).ok_or(EINVAL)? };
+        let request =
+            Request::Pin { dir: self.ino(), rank: number.and_then(Rank::new).ok_or(EINVAL)? };
         self.mount().meta().call(request, Priority::Normal).map(drop)
     }
 

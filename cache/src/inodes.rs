@@ -73,8 +73,8 @@ impl<M: Memory> Cache<M> {
         match self.nodes.get(&ino) {
             Some(node) if need != Need::Access && node.tenure.ending() => Trust::Wait,
             Some(node) if self.promised(ino, need) && self.seals.leased(node.rank, now) => {
- Trust::Current
-}
+                Trust::Current
+            }
             node => Trust::Ask(node.map_or(Version(0), |node| node.attrs.version)),
         }
     }
@@ -152,8 +152,8 @@ impl<M: Memory> Cache<M> {
         let mut next = Some(0);
         while let Some(ino) = next.and_then(|next| self.first_inode_from(Ino(next))) {
             if self.rank_of(ino) == rank {
- visit(self, ino);
-}
+                visit(self, ino);
+            }
             next = ino.0.checked_add(1);
         }
     }

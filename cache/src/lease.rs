@@ -41,7 +41,8 @@ impl<M: Memory> Cache<M> {
     }
 
     fn renewal_time(&self, rank: Rank) -> Option<Instant> {
-        let (lease, leased) = (&self.links.get(rank).lease, self.seals.lease_end(rank) != Instant(0));
+        let (lease, leased) =
+            (&self.links.get(rank).lease, self.seals.lease_end(rank) != Instant(0));
         let time = if leased { lease.since + lease.span / 2 } else { Instant(0) };
         (!lease.renewing).then_some(time)
     }

@@ -168,7 +168,9 @@ impl<M: Memory> Cache<M> {
     }
 
     pub(crate) fn applied(&mut self, rank: Rank, upto: u64) -> Result<(), Broken> {
-        (upto <= self.links.get(rank).log.sent).then(|| self.retire(rank, upto, false)).ok_or(Broken::Protocol)
+        (upto <= self.links.get(rank).log.sent)
+            .then(|| self.retire(rank, upto, false))
+            .ok_or(Broken::Protocol)
     }
 
     /// Takes in what a server that has just been attached to knows of the log.

@@ -122,7 +122,9 @@ impl<M: Memory> Cache<M> {
     /// Whether something is to be sent at once.
     pub(crate) fn is_report_due(&self, rank: Rank) -> bool {
         let reports = &self.links.get(rank).reports;
-        (self.peers.offer.is_some() && !reports.offered) || reports.urgent || reports.largest() >= BATCH
+        (self.peers.offer.is_some() && !reports.offered)
+            || reports.urgent
+            || reports.largest() >= BATCH
     }
 
     /// Has the server name holders from now on, and name this mount too unless `port` is zero.
@@ -135,7 +137,9 @@ impl<M: Memory> Cache<M> {
 
     /// The `Offer`, if the server has not had it on this connection. Send it before any request.
     pub fn take_offer(&mut self, rank: Rank) -> Option<Request<'static>> {
-        self.peers.offer.filter(|_| !core::mem::replace(&mut self.links.at(rank).reports.offered, true))
+        self.peers
+            .offer
+            .filter(|_| !core::mem::replace(&mut self.links.at(rank).reports.offered, true))
     }
 
     /// What readers' tickets must be signed with now, if this mount has offered `key`.
@@ -189,7 +193,7 @@ impl<M: Memory> Cache<M> {
     pub fn tally(&mut self, lead: &Lead, asked: u32, got: u32) {
         let file = Opened { ino: lead.ticket.ino, generation: lead.ticket.generation };
         let key = (file.ino, lead.peer.client);
- let tallies = &mut self.links.at(self.rank_of(file.ino)).reports.tallies;
+        let tallies = &mut self.links.at(self.rank_of(file.ino)).reports.tallies;
         if let Some(tally) = tallies.get_mut(&key).filter(|tally| tally.file == file) {
             tally.asked = tally.asked.saturating_add(asked);
             tally.got = tally.got.saturating_add(got);
@@ -207,7 +211,7 @@ impl<M: Memory> Cache<M> {
         sheet: Sheet<'a>,
     ) -> Option<Request<'a>> {
         let due = self.is_report_due(rank);
- let Link { reports, lease, .. } = self.links.at(rank);
+        let Link { reports, lease, .. } = self.links.at(rank);
         if reports.largest() == 0 {
             (reports.since, reports.urgent) = (None, false);
             return None;

@@ -9,15 +9,20 @@ use kinfs_proto::meta::{Anchor, Fact, Grant, Outcome, Regime, Reply, Request, Ri
 use kinfs_proto::{data::Mac, Attrs, Ino, Rank};
 
 impl<M: Memory> Cache<M> {
-    pub(crate) fn learn(&mut self, rank: Rank, request: &Request<'_>, reply: &Reply<'_>) -> Result<(), Broken> {
+    pub(crate) fn learn(
+        &mut self,
+        rank: Rank,
+        request: &Request<'_>,
+        reply: &Reply<'_>,
+    ) -> Result<(), Broken> {
         answers(request, reply).then_some(()).ok_or(Broken::Protocol)?;
         match (*request, reply.outcome) {
             (Request::Attach { root, .. }, Outcome::Attached { session }) => {
                 self.attached(rank, &session, root)?;
             }
-(_, Outcome::Pinned { rank: to, .. }) if !self.may_refer(rank, to) => {
-return Err(Broken::Protocol)
-}
+            (_, Outcome::Pinned { rank: to, .. }) if !self.may_refer(rank, to) => {
+                return Err(Broken::Protocol)
+            }
             (Request::List { dir, from, .. }, Outcome::Entries { entries, next, held }) => {
                 self.learn_entries((rank, dir), (from, next), entries, (held, false))?;
             }
@@ -41,7 +46,12 @@ return Err(Broken::Protocol)
         Ok(())
     }
 
-    fn attached(&mut self, rank: Rank, session: &Session, root: Option<Anchor>) -> Result<(), Broken> {
+    fn attached(
+        &mut self,
+        rank: Rank,
+        session: &Session,
+        root: Option<Anchor>,
+    ) -> Result<(), Broken> {
         let lease = Duration::from_millis(session.lease_ms.into());
         let moved = root.is_some_and(|root| root != session.anchor() || self.key != session.key);
         if moved || !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
@@ -55,7 +65,12 @@ return Err(Broken::Protocol)
         Ok(())
     }
 
-    fn learn_fact(&mut self, rank: Rank, request: &Request<'_>, fact: Fact<'_>) -> Result<(), Broken> {
+    fn learn_fact(
+        &mut self,
+        rank: Rank,
+        request: &Request<'_>,
+        fact: Fact<'_>,
+    ) -> Result<(), Broken> {
         let own_grant = matches!(request, Request::Acquire { grant: Grant::Write, .. });
         match fact {
             Fact::Inode { attrs, rights, regime, exact, read } => {
@@ -84,8 +99,9 @@ return Err(Broken::Protocol)
                 }
             }
             Fact::Granted { ino, grant, write } => {
-                let granted =
-                    self.asked_for(request, ino, grant) && self.rehome(ino, rank) && self.granted(ino, grant, write);
+                let granted = self.asked_for(request, ino, grant)
+                    && self.rehome(ino, rank)
+                    && self.granted(ino, grant, write);
                 granted.then_some(()).ok_or(Broken::Protocol)?;
             }
             Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
@@ -147,7 +163,13 @@ return Err(Broken::Protocol)
     }
 
     /// `exact` is there if the status is, and says whether our own grant raised the generation.
-    fn learn_terms(&mut self, (rank, ino): (Rank, Ino), rights: Rights, regime: Regime, exact: Option<bool>) {
+    fn learn_terms(
+        &mut self,
+        (rank, ino): (Rank, Ino),
+        rights: Rights,
+        regime: Regime,
+        exact: Option<bool>,
+    ) {
         let rights = if self.rehome(ino, rank) { rights } else { Rights::NONE };
         let Some(node) = self.nodes.get_mut(&ino) else { return self.return_if_unknown(rank, ino) };
         node.regime = regime;

@@ -102,9 +102,16 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Takes in the reply `Elsewhere`. The request is still unanswered, and goes on `to` that rank.
-    pub fn redirected(&mut self, rank: Rank, request: &Request<'_>, to: Rank) -> Result<(), Broken> {
+    pub fn redirected(
+        &mut self,
+        rank: Rank,
+        request: &Request<'_>,
+        to: Rank,
+    ) -> Result<(), Broken> {
         self.links.at(rank).seen.0 += 1;
-        (request.subject().is_some() && self.may_refer(rank, to)).then_some(()).ok_or(Broken::Protocol)
+        (request.subject().is_some() && self.may_refer(rank, to))
+            .then_some(())
+            .ok_or(Broken::Protocol)
     }
 
     /// `request` will never be answered.
@@ -184,7 +191,7 @@ impl<M: Memory> Cache<M> {
             Notice::Lead { lead } => self.learn_lead(lead),
             Notice::PeerEpoch { epoch } => self.peers.enter_epoch(epoch),
             Notice::Applied { upto } => self.applied(rank, upto)?,
-Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,
+            Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,
             Notice::Reserved { first, count, bytes } => {
                 self.links.at(rank).ownership.reserved(first, count, bytes)?;
             }

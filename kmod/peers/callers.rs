@@ -56,7 +56,7 @@ impl Caller<'_> {
     }
 
     fn pop(&self, seat: &mut Seat) -> Option<Errand> {
-        let errand = seat.queue.remove(seat.queue.next_unsent()?);
+        let errand = seat.queue.remove(seat.queue.next_unsent(0)?);
         self.seats.room.wake();
         errand
     }

@@ -132,14 +132,14 @@ impl Link {
             None => (Some(pages), None),
         };
         let fetch = region.transpose().and_then(|region| plan.fetch(region).ok_or(EINVAL));
-        self.flights.add(id, Flight { plan, pages });
+        self.flights.add(id, 0, Flight { plan, pages });
         self.socket().set_deadline(Some(deadline()));
         send(self.socket(), id, &Request::Fetch { fetch: fetch? }, 0)
     }
 
     /// Takes in the answer to the oldest request. Gives its errand, and the pages that have come.
     pub(super) fn receive(&mut self) -> Result<(Errand, PageSet)> {
-        let (id, began) = (self.flights.next_unsent().ok_or(EINVAL)?, clock::now());
+        let (id, began) = (self.flights.next_unsent(0).ok_or(EINVAL)?, clock::now());
         self.socket().set_deadline(Some(deadline()));
         let (Reply::Pages { sent, waited_ms }, payload) = self.reply(id)? else {
             return Err(EPROTO);
@@ -172,7 +172,7 @@ impl Link {
 
     /// The errand of the oldest request.
     pub(super) fn take_back(&mut self) -> Option<Errand> {
-        let id = self.flights.next_unsent()?;
+        let id = self.flights.next_unsent(0)?;
         let Flight { plan, pages } = self.flights.remove(id)?;
         let pages = pages.or_else(|| self.rdma.as_mut()?.conceal(window(id), deadline()))?;
         Some(Errand { plan, pages })

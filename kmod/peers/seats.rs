@@ -109,7 +109,7 @@ impl Seats {
         };
         let (mut state, place) = self.room.wait(&self.state, Sleep::Killable, None, place)?;
         match place.and_then(|(index, id)| state.seats.get_mut(index).zip(id)) {
-            Some((seat, id)) => seat.queue.add(id, errand),
+            Some((seat, id)) => seat.queue.add(id, 0, errand),
             None => return Ok(Some(errand)),
         }
         Ok(None)

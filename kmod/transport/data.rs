@@ -265,7 +265,8 @@ impl Data {
 
     /// A connection that [`Self::examine`] has given up on.
     pub(super) fn take_hung(&self) -> Option<Arc<Socket>> {
-        let hung = |line: &mut Line| line.socket.clone().filter(|_| core::mem::take(&mut line.pulse.hung));
+        let hung =
+            |line: &mut Line| line.socket.clone().filter(|_| core::mem::take(&mut line.pulse.hung));
         self.state.lock().lines.iter_mut().find_map(hung)
     }
 
@@ -283,7 +284,9 @@ impl Data {
                 write.job().inspect(|job| job.put_off());
             }
             let timed_out = outages.has_timed_out(Server::Data);
-            while let Some(id) = state.find_stranded(|job| job.is_unwanted() || (timed_out && job.reads())) {
+            while let Some(id) =
+                state.find_stranded(|job| job.is_unwanted() || (timed_out && job.reads()))
+            {
                 self.finish(&mut state, id, Err(ETIMEDOUT));
             }
         }

@@ -44,10 +44,11 @@ impl Data {
     fn send_once(&self, share: u8) -> Option<()> {
         let next = |state: &mut State| {
             let socket = state.line(share).and_then(|line| line.socket.clone());
- let ready = socket.zip(state.jobs.next_unsent(share));
+            let ready = socket.zip(state.jobs.next_unsent(share));
             self.endpoint.is_closed().then_some(None).or(ready.map(Some))
         };
-        let (mut state, next) = self.outbound(share).wait(&self.state, Sleep::Idle, None, next).ok()?;
+        let (mut state, next) =
+            self.outbound(share).wait(&self.state, Sleep::Idle, None, next).ok()?;
         let (socket, id) = next?;
         let job = state.jobs.get(id)?.job()?.clone();
         state.jobs.mark_sent(id);
@@ -73,7 +74,11 @@ impl Data {
     }
 
     /// Starts the thread that reads from `share`, on a first connection or on none.
-    pub(crate) fn spawn_receiver(this: Arc<Self>, share: u8, socket: Option<Arc<Socket>>) -> Result<Thread> {
+    pub(crate) fn spawn_receiver(
+        this: Arc<Self>,
+        share: u8,
+        socket: Option<Arc<Socket>>,
+    ) -> Result<Thread> {
         let mut inbox = None;
         if let Some(socket) = socket {
             this.go_online(share, Inbox::renew(&mut inbox, socket, MAX_REPLY)?)?;
@@ -85,7 +90,8 @@ impl Data {
     /// Follows the connection, if there is one, to its end, and makes the next.
     fn converse(&self, share: u8, last: &mut Option<Inbox>) -> Result {
         if let Some(inbox) = last {
-            let cause = core::iter::repeat_with(|| self.receive(share, inbox)).find_map(Result::err);
+            let cause =
+                core::iter::repeat_with(|| self.receive(share, inbox)).find_map(Result::err);
             inbox.socket.shut_down();
             self.go_offline(share);
             self.endpoint.broken(cause.unwrap_or(EIO))?;
@@ -114,7 +120,8 @@ impl Data {
     fn receive(&self, share: u8, inbox: &mut Inbox) -> Result {
         let (header, body) = inbox.message()?;
         let (reply, payload) = (decode::<Reply>(body).ok(), header.payload as usize);
-        let job = self.state.lock().jobs.get_sent(share, header.id).and_then(|job| job.job().cloned());
+        let job =
+            self.state.lock().jobs.get_sent(share, header.id).and_then(|job| job.job().cloned());
         let job = job.ok_or(EPROTO)?;
         let room = if reply == Some(Reply::Data) { job.window.len() } else { 0 };
         let reply = reply.filter(|reply| fits(&job.request, reply) && payload <= room);

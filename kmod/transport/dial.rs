@@ -76,14 +76,17 @@ impl Endpoint {
         }
         stats.count(Count::Upcalls);
         let server = self.server.to_str()?;
-        let question = Question::Connect { server, credential, channel: self.channel, client: *id, post };
+        let question =
+            Question::Connect { server, credential, channel: self.channel, client: *id, post };
         let mut answered =
             helper.ask(question, closed).map_err(|error| match error == ETIMEDOUT {
                 true => complain(error, fmt!("kinfs-helperd does not answer; restart it")),
                 false => error,
             })?;
         match (answered.socket.take(), answered.answer()?) {
-            (Some(socket), Answer::Connected { iod, epoch, shares, local, .. }) if usize::from(shares) <= MAX_SHARES => {
+            (Some(socket), Answer::Connected { iod, epoch, shares, local, .. })
+                if usize::from(shares) <= MAX_SHARES =>
+            {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
                 Ok(Dialed {
                     socket: Arc::new(socket, GFP_NOFS)?,
@@ -130,7 +133,9 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Some(Ok(Dialed { socket, epoch, .. })) = wanted().then(|| self.dial(post, &complain)) {
+            if let Some(Ok(Dialed { socket, epoch, .. })) =
+                wanted().then(|| self.dial(post, &complain))
+            {
                 let opened = Inbox::renew(inbox, socket.clone(), room);
                 if opened.and_then(|inbox| greet(inbox, epoch, &complain)).is_ok() {
                     client.stats.add(Count::Reconnects, again.into());

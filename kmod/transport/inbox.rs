@@ -24,7 +24,11 @@ impl Inbox {
     }
 
     /// Starts afresh on a new connection. Only the first needs memory, for `room` bytes.
-    pub(super) fn renew(last: &mut Option<Self>, socket: Arc<Socket>, room: usize) -> Result<&mut Self> {
+    pub(super) fn renew(
+        last: &mut Option<Self>,
+        socket: Arc<Socket>,
+        room: usize,
+    ) -> Result<&mut Self> {
         let buffer = last.take().map_or_else(|| memory::zeroed(room), |last| Ok(last.buffer))?;
         Ok(last.insert(Self::new(socket, buffer)))
     }

@@ -15,7 +15,9 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_cache::Mark;
 use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, MAX_RANKS, SLOTS};
 use kinfs_proto::meta::{Anchor, Outcome, Reply, Request};
-use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, PerRank, Rank, Ranks, RequestId};
+use kinfs_proto::{
+    decode, encode_frame, frame_len, Header, Instant, PerRank, Rank, Ranks, RequestId,
+};
 
 /// Tasks wait for their replies on this many queues, so that one reply wakes few of them.
 const QUEUES: usize = 32;
@@ -157,7 +159,9 @@ impl Meta {
         }
         let State { cache, calls, lines, started, .. } = state;
         for rank in started.iter() {
-            let Line { online: true, sender_wakes: Some(wakes), .. } = lines[rank] else { continue };
+            let Line { online: true, sender_wakes: Some(wakes), .. } = lines[rank] else {
+                continue;
+            };
             let urgent = cache.owes_ack(rank)
                 || cache.owes_yield(rank)
                 || calls.next_unsent(rank.number()).is_some();
@@ -309,7 +313,9 @@ impl Meta {
             true => state.cache.ready_to_detach(rank).then_some(Ok(())),
             false => Some(Err(EIO)),
         })?;
-        self.submit_to(Some(rank), Request::Detach, Priority::Urgent)?.wait(Some(deadline)).map(drop)
+        self.submit_to(Some(rank), Request::Detach, Priority::Urgent)?
+            .wait(Some(deadline))
+            .map(drop)
     }
 
     /// Fails the unanswered requests for which `lost` is true.

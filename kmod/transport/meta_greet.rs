@@ -73,7 +73,8 @@ impl Meta {
             Ok(attached)
         });
         let mut state = self.state.lock();
-        let greeted = greeted.and_then(|it| state.is_on(rank, &inbox.socket).then_some(it).ok_or(EIO));
+        let greeted =
+            greeted.and_then(|it| state.is_on(rank, &inbox.socket).then_some(it).ok_or(EIO));
         let Ok(Ok(session)) = greeted else {
             self.go_offline(&mut state, rank);
             return greeted;
@@ -166,7 +167,9 @@ impl Meta {
                 let kept = next.and_then(|from| state.cache.kept_from(from));
                 next = kept.and_then(|kept| kept.ino.0.checked_add(1)).map(Ino);
                 match kept {
-                    Some(kept) if state.cache.rank_of(kept.ino) == rank => own.push(kept, GFP_NOFS)?,
+                    Some(kept) if state.cache.rank_of(kept.ino) == rank => {
+                        own.push(kept, GFP_NOFS)?
+                    }
                     Some(kept) if tracing => others.push(kept, GFP_NOFS)?,
                     Some(_) => {}
                     None => break,

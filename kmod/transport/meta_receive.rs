@@ -79,7 +79,8 @@ impl Meta {
     fn receive(&self, rank: Rank, inbox: &mut Inbox) -> Error {
         loop {
             let taken_in = inbox.message().and_then(|(header, body)| {
-                self.take_in(rank, header, body).inspect_err(|&error| self.blame(rank, header.id, error))
+                self.take_in(rank, header, body)
+                    .inspect_err(|&error| self.blame(rank, header.id, error))
             });
             if let Err(error) = taken_in {
                 return error;
@@ -104,7 +105,9 @@ impl Meta {
             return Err(EPROTO);
         }
         match header.id {
-            RequestId::NONE => self.take_notice(&mut state, rank, decode(body).map_err(|_| EPROTO)?)?,
+            RequestId::NONE => {
+                self.take_notice(&mut state, rank, decode(body).map_err(|_| EPROTO)?)?
+            }
             id => self.take_reply(&mut state, rank, id, body)?,
         }
         state.lines[rank].pulse.heard();
@@ -133,7 +136,8 @@ impl Meta {
             *renewal = None;
             return Ok(());
         }
-        let call = calls.get_sent(rank.number(), id).filter(|call| call.is_unanswered()).ok_or(EPROTO)?;
+        let call =
+            calls.get_sent(rank.number(), id).filter(|call| call.is_unanswered()).ok_or(EPROTO)?;
         if let Outcome::Elsewhere { rank: to } = reply.outcome {
             cache.redirected(rank, &call.request()?, to).map_err(breakage)?;
             (call.rank, call.left, call.after) = (to, false, cache.flush_log(to));

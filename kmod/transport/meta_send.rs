@@ -97,7 +97,9 @@ impl Meta {
             stats.count(Count::Batches);
         }
         let all_left = Self::collect_calls(state, rank, buffer, len);
-        if state.cache.renewal_due(rank, now) || (state.lines[rank].pulse.wants_probe() && state.lines[rank].renewal.is_none()) {
+        if state.cache.renewal_due(rank, now)
+            || (state.lines[rank].pulse.wants_probe() && state.lines[rank].renewal.is_none())
+        {
             let id = state.calls.own_id();
             state.cache.sending(rank, &Request::Renew);
             state.lines[rank].renewal = Some((id, now));

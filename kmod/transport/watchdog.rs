@@ -43,7 +43,7 @@ pub(super) struct Reading {
 impl Reading {
     /// The worse of the two.
     pub(super) fn or(self, other: Self) -> Self {
-        let silent = self.silent.into_iter().chain(other.silent).min();
+        let silent = [self.silent, other.silent].into_iter().flatten().min();
         Self { silent, dead: self.dead || other.dead }
     }
 }

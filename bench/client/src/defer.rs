@@ -66,7 +66,7 @@ impl Mount {
 
     /// Waits until each change that is in the log now has been applied, or else lost.
     pub async fn sync(&self) {
-        let mark = self.edit(Cache::flush_log);
+        let mark = self.edit(|cache| cache.flush_log(kinfs_proto::Rank::ROOT));
         self.changed.until(|| self.peek(|cache| cache.has_stored(mark))).await;
     }
 }

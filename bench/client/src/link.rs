@@ -2,10 +2,10 @@
 
 use crate::Host;
 use kinfs_cache::{Broken, Cache, Heap, Parcel, Sheet};
-use kinfs_proto::Rank;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
 use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::Rank;
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
 use std::collections::BTreeMap;

@@ -21,7 +21,10 @@ fn with_open_file() -> Rig {
 #[test]
 fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
     let mut rig = with_three_creations();
-    assert!(!rig.cache.log_due(Rank::ROOT, rig.now) && rig.cache.log_due(Rank::ROOT, rig.now + LEASE / 100));
+    assert!(
+        !rig.cache.log_due(Rank::ROOT, rig.now)
+            && rig.cache.log_due(Rank::ROOT, rig.now + LEASE / 100)
+    );
     assert_eq!((rig.batch(), rig.batch()), (Some((1, INODES.into())), None));
     assert!(rig.defers(chmod(NEW, 0)));
     assert_eq!(rig.batch(), Some((4, vec![NEW])));
@@ -31,7 +34,9 @@ fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
 fn a_sync_waits_for_the_changes_before_it_and_for_no_later_one() {
     let mut rig = with_three_creations();
     let mark = rig.cache.flush_log(Rank::ROOT);
-    assert!(rig.creates("d") && rig.cache.log_due(Rank::ROOT, rig.now) && !rig.cache.has_sent(mark));
+    assert!(
+        rig.creates("d") && rig.cache.log_due(Rank::ROOT, rig.now) && !rig.cache.has_sent(mark)
+    );
     rig.batch();
     rig.notice(Notice::Applied { upto: 2 });
     assert!(rig.cache.has_sent(mark) && !rig.cache.has_stored(mark));

@@ -67,10 +67,15 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     let mut rig = Rig::owner();
     assert!(rig.creates("a"));
     rig.notice(Notice::Reclaim { term: 0 });
-    assert!(!rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now));
+    assert!(
+        !rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now)
+    );
     assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
     rig.batch();
-    assert_eq!([0; 2].map(|_| rig.cache.take_yield(Rank::ROOT, rig.now)), [Some(Request::Yield), None]);
+    assert_eq!(
+        [0; 2].map(|_| rig.cache.take_yield(Rank::ROOT, rig.now)),
+        [Some(Request::Yield), None]
+    );
     assert_eq!(rig.resolves("a"), Some(true));
 }
 

@@ -211,8 +211,14 @@ fn an_offer_is_repeated_only_if_it_changes() {
     assert_eq!(rig.cache.take_offer(Rank::ROOT), None);
     rig.cache.offer(KEY, 0, false);
     assert_eq!(rig.cache.next_due(Rank::ROOT), Some(Instant(0)));
-    assert_eq!(rig.cache.take_offer(Rank::ROOT), Some(Request::Offer { key: KEY, port: 0, clear: false }));
-    assert!(rig.cache.take_offer(Rank::ROOT).is_none() && rig.cache.next_due(Rank::ROOT) > Some(rig.now));
+    assert_eq!(
+        rig.cache.take_offer(Rank::ROOT),
+        Some(Request::Offer { key: KEY, port: 0, clear: false })
+    );
+    assert!(
+        rig.cache.take_offer(Rank::ROOT).is_none()
+            && rig.cache.next_due(Rank::ROOT) > Some(rig.now)
+    );
 }
 
 #[test]
@@ -224,7 +230,10 @@ fn a_new_connection_hears_the_offer_again_and_of_what_has_been_read_or_written()
     pin(&mut rig, attrs(outdated, 2));
     rig.acquire(Grant::Write, 2);
     rig.cache.disconnected(Rank::ROOT);
-    assert_eq!([rig.cache.take_offer(Rank::ROOT), rig.cache.take_offer(Rank::ROOT)], [Some(OFFER), None]);
+    assert_eq!(
+        [rig.cache.take_offer(Rank::ROOT), rig.cache.take_offer(Rank::ROOT)],
+        [Some(OFFER), None]
+    );
     assert_eq!(report_later(&mut rig).unwrap().0, [opened(FILE, 2), opened(read, 1)]);
 }
 

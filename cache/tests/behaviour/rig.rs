@@ -1,11 +1,11 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
 use kinfs_cache::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Trust, View};
-pub use kinfs_proto::Rank;
 use kinfs_proto::meta::{Entry, Fact, Grant, HeldName, Outcome, Place, Regime, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
 use kinfs_proto::{NameHash, Policy, Position, Time, Version, Who};
+pub use kinfs_proto::{Rank, Ranks};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -25,6 +25,8 @@ pub const SESSION: Session = Session {
     read_only: false,
     root_squash: false,
     peer_epoch: 0,
+    ranks: Ranks(0),
+    transfers: 0,
 };
 
 thread_local! {

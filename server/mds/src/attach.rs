@@ -36,12 +36,18 @@ impl Engine {
             self.await_replicas()?;
         }
         let top = self.descend(call, whole, (Ino::ROOT, &host.subtree), gated)?;
-        let view = View { top: top.map_or(View::NOWHERE, |top| top.ino()), squashed: host.root_squash };
+        let view =
+            View { top: top.map_or(View::NOWHERE, |top| top.ino()), squashed: host.root_squash };
         let credential = Credential::new(view, host.read_only);
         let (root, inode) = match root {
             Some(root) => (root, self.keepable(id, view, root)?.filter(Inode::is_dir)),
-            None => match top.map_or_else(|rank| Ok(Err(rank)), |top| self.descend(call, credential, (top.ino(), path), true))? {
-                Ok(Inode { away: Some(rank), .. }) | Err(rank) => return Ok(Outcome::Elsewhere { rank }),
+            None => match top.map_or_else(
+                |rank| Ok(Err(rank)),
+                |top| self.descend(call, credential, (top.ino(), path), true),
+            )? {
+                Ok(Inode { away: Some(rank), .. }) | Err(rank) => {
+                    return Ok(Outcome::Elsewhere { rank })
+                }
                 Ok(dir) => (dir.ino(), Some(dir)),
             },
         };

@@ -84,7 +84,9 @@ impl Engine {
                 self.gate_place(call, from, Some(moved))?;
                 self.gate_place(call, to, replaced)
             }
-            Request::Locate { dir } if self.held(call, dir).is_ok() || self.pinned(dir).is_some() => {
+            Request::Locate { dir }
+                if self.held(call, dir).is_ok() || self.pinned(dir).is_some() =>
+            {
                 self.gate_upwards(call, dir, 1)
             }
             Request::Open { ino } => self.gate_number(call, ino),

@@ -52,7 +52,10 @@ impl Engine {
             self.holds.give_name(client, (dir, self.superblock.key.hash(name)), position, true);
             let known =
                 self.holds.rights(client, target.ino).contains(Rights::ACCESS | Rights::STATUS);
-            if !known && self.pinned(target.ino).is_none() && self.possible_owner(client, target.ino).is_none() {
+            if !known
+                && self.pinned(target.ino).is_none()
+                && self.possible_owner(client, target.ino).is_none()
+            {
                 let Ok(child) = self.load_at(Place { dir, name }, target.ino) else { continue };
                 self.describe(call, &child);
                 self.describe_holders(call, &child, scratch.len() + left * FACT_LEN);

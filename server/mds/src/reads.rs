@@ -246,7 +246,8 @@ impl Engine {
 
     /// Refuses a name that has not been entered in the table, which only the root's rank has.
     pub(crate) fn check_principal(&self, who: Who) -> Result<(), Error> {
-        let count = if self.is_root_rank() { self.superblock.principals } else { MAX_PRINCIPALS as u32 };
+        let count =
+            if self.is_root_rank() { self.superblock.principals } else { MAX_PRINCIPALS as u32 };
         require(who < Who::named(count), Error::Invalid)
     }
 }

@@ -73,7 +73,11 @@ impl Engine {
         let from_dir = self.searchable(call, rename.from.dir)?;
         self.check_same_rank(call, rename.to.dir)?;
         let to_dir = self.searchable(call, rename.to.dir)?;
-        rename.replaced.into_iter().chain([rename.moved]).try_for_each(|ino| self.check_unpinned(ino))?;
+        rename
+            .replaced
+            .into_iter()
+            .chain([rename.moved])
+            .try_for_each(|ino| self.check_unpinned(ino))?;
         let moved = self.held(call, rename.moved)?;
         let replaced = rename.replaced.map(|ino| self.held(call, ino)).transpose()?;
         let source = self.occupant(rename.from)?.ok_or(Error::NotFound)?;

@@ -2,7 +2,9 @@
 
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, MAX_HOST_MOUNTS};
-use kinfs_proto::{peer::Ip, ClientId, Error, Generation, Ino, Policy, Rank, Ranks, RequestId, Terms};
+use kinfs_proto::{
+    peer::Ip, ClientId, Error, Generation, Ino, Policy, Rank, Ranks, RequestId, Terms,
+};
 use std::time::Duration;
 
 /// One connection. Never reused within a process.

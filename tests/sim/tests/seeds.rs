@@ -115,7 +115,7 @@ fn every_history_is_linearizable_and_ends_with_nothing_held() {
         }
     });
     println!("{total:#?}");
-    assert_eq!(failed, [], "replay one of these seeds with KINFS_SEED");
+    assert_eq!(failed, [0u64; 0], "replay one of these seeds with KINFS_SEED");
     for what in EXPECTED {
         assert!(total.get(what).is_some_and(|&count| count > 0), "no seed had {what}");
     }

@@ -117,7 +117,9 @@ impl Checker<'_> {
                 && attrs.allocated.min(attrs.size) > 0
         });
         let mut strays = Vec::new();
-        for ino in files(objects)? {
+        let mut files = files(objects)?;
+        files.retain(|&ino| self.is_concerned(ino));
+        for ino in files {
             let inode = self.inode(ino);
             let fence = inode.as_ref().map_or(Generation(u64::MAX), highest_fence);
             let found = self.verdict.inspect(objects, ino, fence)?;
@@ -132,7 +134,10 @@ impl Checker<'_> {
                 _ => {}
             }
         }
-        let complete = complete && strays.iter().all(|&(ino, _)| ino < self.superblock.next_ino);
+        let complete = complete
+            && strays
+                .iter()
+                .all(|&(ino, _)| ino < self.superblock.next_ino || ino.origin() != self.part.rank);
         for (ino, found) in strays {
             if complete {
                 let text = format!("it is gone, but {} bytes of it are not", found.allocated);

@@ -122,12 +122,15 @@ impl Checker<'_> {
     }
 
     fn pass_numbers(&mut self) {
-        let last = self.nodes.keys().next_back().copied().unwrap_or(Ino::ROOT);
-        if last >= self.superblock.next_ino {
+        // A replica may be younger than all that its rank has been given.
+        let own =
+            self.nodes.iter().filter(|(_, node)| node.inode.away.is_none()).map(|(&ino, _)| ino);
+        let last = own.max_by_key(|ino| ino.serial()).unwrap_or(Ino::ROOT);
+        if last.serial() >= self.superblock.next_ino.serial() {
             if !self.rekeyed {
                 self.problem(Area::Records, last, "its number is still to be given");
             }
-            self.superblock.next_ino = Ino(last.0.saturating_add(MARGIN));
+            self.superblock.next_ino = Ino::new(self.part.rank, last.serial() + MARGIN);
         }
     }
 

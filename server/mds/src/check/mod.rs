@@ -8,17 +8,19 @@ mod contents;
 mod fragments;
 mod inodes;
 mod names;
+mod ranks;
 mod report;
 mod sessions;
 mod tables;
 
 pub use contents::check_contents_alone;
+pub use ranks::{files_of, Part};
 pub use report::{Area, Finding, Findings, Report};
 
 use crate::records::{Inode, Superblock};
 use crate::{Engine, Fault};
 use kinfs_proto::meta::HeldName;
-use kinfs_proto::{decode, Generation, HashKey, Ino, NameHash, Time};
+use kinfs_proto::{decode, Generation, HashKey, Ino, NameHash, Rank, Time};
 use kinfs_store::maps::{Backend, Record};
 use kinfs_store::objects::{Inspect, ObjectError};
 use std::collections::BTreeMap;
@@ -97,6 +99,7 @@ struct Node {
 
 struct Checker<'a> {
     maps: &'a mut dyn Backend,
+    part: &'a Part,
     now: Time,
     superblock: Superblock,
     /// Whether that is a new one, with another key for names.
@@ -112,12 +115,23 @@ struct Checker<'a> {
 pub fn check(
     maps: &mut dyn Backend,
     objects: Option<&dyn Inspect>,
+    fresh: (HashKey, Time),
+) -> Result<Verdict, Failure> {
+    check_part(maps, &Part::default(), objects, fresh)
+}
+
+/// The same for one of several ranks.
+pub fn check_part(
+    maps: &mut dyn Backend,
+    part: &Part,
+    objects: Option<&dyn Inspect>,
     (key, now): (HashKey, Time),
 ) -> Result<Verdict, Failure> {
     let [_, blank, _] = Engine::format(key, now);
     let superblock = decode(blank.value().unwrap_or_default()).expect("it has just been encoded");
     let (rekeyed, nodes, entries, changes, verdict) = Default::default();
-    let mut checker = Checker { maps, now, superblock, rekeyed, nodes, entries, changes, verdict };
+    let mut checker =
+        Checker { maps, part, now, superblock, rekeyed, nodes, entries, changes, verdict };
 
     checker.read_superblock()?;
     let complete = checker.read_inodes()?;
@@ -132,6 +146,9 @@ pub fn check(
     checker.check_fragments()?;
     checker.check_xattrs()?;
     checker.check_indexes()?;
-    checker.check_principals()?;
+    checker.check_layout()?;
+    if part.rank == Rank::ROOT {
+        checker.check_principals()?;
+    }
     checker.finish(complete)
 }

@@ -128,8 +128,11 @@ impl Checker<'_> {
 
     /// One that a user has made is not used, since others could look into it.
     fn lost_and_found(&mut self) -> Ino {
+        // Another rank has only a replica of the root.
+        let top =
+            self.pins().find(|pin| pin.rank == self.part.rank).map_or(Ino::ROOT, |pin| pin.top);
         let mut name = LOST_AND_FOUND.to_owned();
-        while let Some(&ino) = self.entries.get(&(Ino::ROOT, self.hash(&name))) {
+        while let Some(&ino) = self.entries.get(&(top, self.hash(&name))) {
             let attrs = self.nodes[&ino].inode.attrs;
             if attrs.kind == Kind::Directory
                 && attrs.uid.number() == Some(0)
@@ -141,7 +144,7 @@ impl Checker<'_> {
         }
         let ino = self.new_number();
         self.make(ino, Kind::Directory);
-        self.add_name(Ino::ROOT, name, ino);
+        self.add_name(top, name, ino);
         ino
     }
 

@@ -4,7 +4,7 @@ use super::{Area, Checker, Fault};
 use crate::db::Key;
 use crate::records::{Table, View};
 use kinfs_proto::{decode, to_vec, Ino, List, Who, Wire};
-use kinfs_store::maps::{Record, Want};
+use kinfs_store::maps::{Backend, Record, Want};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The keys that a table should have, each with its inode if there is one, and its value.
@@ -25,8 +25,24 @@ pub fn number(record: &Record, at: usize) -> u64 {
     bytes.map_or(0, |&bytes| u64::from_be_bytes(bytes))
 }
 
-fn row<'a>(key: Key, ino: Option<Ino>, value: &impl Wire<'a>) -> (Vec<u8>, (Option<Ino>, Vec<u8>)) {
+pub fn row<'a>(
+    key: Key,
+    ino: Option<Ino>,
+    value: &impl Wire<'a>,
+) -> (Vec<u8>, (Option<Ino>, Vec<u8>)) {
     (key.bytes().into(), (ino, to_vec(value)))
+}
+
+/// Some records of `table` from `next` on, which is moved past them.
+pub fn scan_table(
+    maps: &mut dyn Backend,
+    table: Table,
+    next: &mut Option<Box<[u8]>>,
+) -> Result<Option<Vec<Record>>, Fault> {
+    let Some(from) = next.take() else { return Ok(None) };
+    let found = maps.read(Want::Range(from, Box::from([table as u8 + 1])))?;
+    *next = found.next;
+    Ok(Some(found.records))
 }
 
 impl Checker<'_> {
@@ -46,10 +62,8 @@ impl Checker<'_> {
         mut visit: impl FnMut(&mut Self, &Record),
     ) -> Result<(), Fault> {
         let mut next = Some(Box::from([table as u8]));
-        while let Some(from) = next {
-            let found = self.maps.read(Want::Range(from, Box::from([table as u8 + 1])))?;
-            found.records.iter().for_each(|record| visit(self, record));
-            next = found.next;
+        while let Some(found) = scan_table(self.maps, table, &mut next)? {
+            found.iter().for_each(|record| visit(self, record));
         }
         Ok(())
     }
@@ -63,7 +77,7 @@ impl Checker<'_> {
     }
 
     /// Makes `table` what is `expected`. With `any_value`, an intact one is left as it is.
-    fn reconcile(
+    pub fn reconcile(
         &mut self,
         (table, area, what): (Table, Area, &str),
         mut expected: Expected,

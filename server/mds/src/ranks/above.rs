@@ -106,11 +106,18 @@ pub fn install(
 
 fn records(superblock: &Superblock, rungs: List<'_, Rung<'_>>) -> BTreeMap<Key, Vec<u8>> {
     let (kind, never) = (Kind::Directory, Time::default());
-    let home = |place: Place<'_>| HeldName { dir: place.dir, hash: superblock.key.hash(place.name) };
+    let home =
+        |place: Place<'_>| HeldName { dir: place.dir, hash: superblock.key.hash(place.name) };
     let replica = |Rung { ino, place, mode, uid, gid, .. }| {
         let new = NewInode { kind, mode, uid, gid, rdev: 0, target: &[], xattrs: List::default() };
         let home = place.map(home).unwrap_or_default();
-        (ino, Inode { away: Some(Rank::ROOT), ..Inode::new(ino, &new, home, Policy::Adaptive, never) })
+        (
+            ino,
+            Inode {
+                away: Some(Rank::ROOT),
+                ..Inode::new(ino, &new, home, Policy::Adaptive, never)
+            },
+        )
     };
     let mut dirs = BTreeMap::from_iter(rungs.iter().filter(|rung| !rung.top).map(replica));
     let mut records = BTreeMap::new();
@@ -144,7 +151,12 @@ impl Engine {
         ancestors.iter().try_for_each(|dir| self.pass_gate(call, dir.ino()))?;
         let modes = ancestors.iter().map(|dir| dir.ino());
         let changing = (modes.filter(|&ino| self.unsettled.rights(ino).contains(Rights::ACCESS)))
-            .chain(names.clone().filter(|it| self.unsettled.has_name(it.dir, it.hash)).map(|it| it.dir))
+            .chain(
+                names
+                    .clone()
+                    .filter(|it| self.unsettled.has_name(it.dir, it.hash))
+                    .map(|it| it.dir),
+            )
             .next();
         (call.wait.file, call.wait.behind) = (changing, changing);
         park_unless(changing.is_none())?;
@@ -152,7 +164,9 @@ impl Engine {
         *scratch = chain.encode(&self.db)?;
         let position = self.reply_position(call);
         ancestors.iter().for_each(|dir| self.holds.give(client, dir, Rights::ACCESS, position));
-        names.for_each(|name| _ = self.holds.give_name(client, (name.dir, name.hash), position, true));
+        names.for_each(|name| {
+            _ = self.holds.give_name(client, (name.dir, name.hash), position, true)
+        });
         Ok(Outcome::Bytes { bytes: scratch })
     }
 

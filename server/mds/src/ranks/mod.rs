@@ -120,7 +120,8 @@ impl Engine {
     /// Keeps an inode that its client believes to be elsewhere, if it is here.
     pub(crate) fn trace(&mut self, from: &Origin, kept: Kept) -> Result<(), Error> {
         let (id, ino) = (from.client, kept.ino);
-        let Ok(Some(_)) = self.db.tolerating(|| self.keepable(id, from.credential.view, ino)) else {
+        let Ok(Some(_)) = self.db.tolerating(|| self.keepable(id, from.credential.view, ino))
+        else {
             return Ok(());
         };
         self.tell(id, Notice::Moved { ino, rank: self.config.rank });

@@ -80,7 +80,8 @@ impl Engine {
     fn drain(&mut self, call: &mut Call<'_>, top: Ino) -> Step {
         park_unless(!self.restart.in_grace())?;
         let ticket = call.from.ticket;
-        let drain = self.layout.pinning.drain.get_or_insert(Drain { ticket, top, busy: Vec::new() });
+        let drain =
+            self.layout.pinning.drain.get_or_insert(Drain { ticket, top, busy: Vec::new() });
         park_unless(drain.ticket == ticket)?;
         let mut busy = std::mem::take(&mut drain.busy);
         self.wait_for_all_owners(call)?;

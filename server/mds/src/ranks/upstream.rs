@@ -74,7 +74,8 @@ impl Engine {
 
     /// Asks for what is due, or gives up on a server that is silent.
     pub(crate) fn tend_upstream(&mut self) {
-        let Upstream { conn: Some(_), asked, answered, lease, held, .. } = self.layout.upstream else {
+        let Upstream { conn: Some(_), asked, answered, lease, held, .. } = self.layout.upstream
+        else {
             return;
         };
         let due = asked.map_or(answered + lease / RENEWAL, |asked| asked + FAILOVER_SILENCE);

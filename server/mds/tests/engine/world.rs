@@ -11,6 +11,8 @@ use std::time::Duration;
 
 pub const LEASE: Duration = limits::DEFAULT_LEASE;
 pub const KEY: HashKey = HashKey { k0: 1, k1: 2 };
+/// Connections from here on are between ranks.
+pub const BETWEEN: u64 = 1 << 60;
 pub const A: usize = 0;
 pub const B: usize = 1;
 pub const C: usize = 2;
@@ -35,6 +37,12 @@ pub struct Peer {
     pub replies: BTreeMap<RequestId, Reply<'static>>,
 }
 
+impl Peer {
+    pub fn of(host: Host) -> Self {
+        Self { host, ..Self::default() }
+    }
+}
+
 pub struct World {
     pub engine: Engine,
     pub store: MemoryStore,
@@ -50,7 +58,9 @@ pub struct World {
     pub disk: Disk,
     /// The inodes that replies have described, in order of first appearance.
     pub described: Vec<Ino>,
-    serial: u64,
+    /// What it has for other ranks.
+    pub outgoing: Vec<Effect>,
+    pub serial: u64,
 }
 
 /// What a reply says of one inode.
@@ -92,12 +102,21 @@ impl World {
     }
 
     pub fn on(disk: Disk, config: Config) -> Self {
+        let mut world = Self::empty(disk, config);
+        for name in ["a", "b", "c"] {
+            world.mount(Host { name: name.into(), ..Host::default() });
+        }
+        world
+    }
+
+    /// One with no client.
+    pub fn empty(disk: Disk, config: Config) -> Self {
         let (key, now) = (KEY, Instant(0));
         let store = Engine::format_in_memory(key, Time::default());
         let budget = 16 << 20;
         let engine = Engine::in_memory((&store, budget), config, Box::new(Stamp), now).unwrap();
-        let (peers, jobs, put, described) = Default::default();
-        let mut world = Self {
+        let (peers, jobs, put, described, outgoing) = Default::default();
+        Self {
             engine,
             store,
             budget,
@@ -108,16 +127,13 @@ impl World {
             put,
             disk,
             described,
+            outgoing,
             serial: 0,
-        };
-        for name in ["a", "b", "c"] {
-            world.mount(Host { name: name.into(), ..Host::default() });
         }
-        world
     }
 
     pub fn mount(&mut self, host: Host) -> usize {
-        self.peers.push(Peer { host, ..Peer::default() });
+        self.peers.push(Peer::of(host));
         self.reconnect(self.peers.len() - 1, &[]);
         self.peers.len() - 1
     }
@@ -174,6 +190,9 @@ impl World {
                         self.put = payload;
                     }
                 },
+                Effect::Send { conn, .. } | Effect::Close { conn, .. } if conn.0 >= BETWEEN => {
+                    self.outgoing.push(effect)
+                }
                 Effect::Close { conn, .. } => self.at(conn).for_each(|peer| peer.closed = true),
                 Effect::Send { conn, frame } => self.deliver(conn, frame.leak()),
             }

@@ -3,9 +3,9 @@
 
 use crate::arbitrary::{Gen, KEY};
 use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Sheet, Turn};
-use kinfs_proto::Rank;
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
+use kinfs_proto::Rank;
 use kinfs_proto::{decode, to_vec, Attrs, Ino, Instant, List, NameHash};
 use std::time::Duration;
 

@@ -105,6 +105,6 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Reserved { .. } => "reservations",
         Notice::Lead { .. } => "introductions",
         Notice::PeerEpoch { .. } => "peer epochs",
-Notice::Moved { .. } => "moved inodes",
+        Notice::Moved { .. } => "moved inodes",
     }
 }

@@ -13,11 +13,15 @@ const TRANSACTION: usize = 256 << 10;
 impl Party<'_> {
     /// Does this rank's part in a transfer, unless it has, and makes that stable.
     pub fn apply(&mut self, parcel: &[u8]) -> Result<(), Fault> {
-        if let Some(found) = parcel.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT) {
+        if let Some(found) =
+            parcel.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT)
+        {
             return Err(Fault::Newer { found, known: FORMAT });
         }
-        let parcel = decode(parcel).ok().filter(|it: &Parcel| [it.from, it.to].contains(&self.rank));
-        let parcel = parcel.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
+        let parcel =
+            decode(parcel).ok().filter(|it: &Parcel| [it.from, it.to].contains(&self.rank));
+        let parcel =
+            parcel.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
         if parcel.number > self.superblock.transfers {
             self.db.tolerate(false);
             self.change(&parcel).map_err(|_| self.db.take_fault())?;

@@ -16,42 +16,42 @@ use kinfs_store::maps::Pace;
 
 wire_struct! {
     /// A record, as it is stored.
-    struct Pair<'a> {
-        key: &'a [u8],
-        value: &'a [u8],
+    pub struct Pair<'a> {
+        pub key: &'a [u8],
+        pub value: &'a [u8],
     }
 }
 
 wire_struct! {
     /// A change that must not be applied again, wherever its repeat goes.
-    struct Slot {
-        client: ClientId,
-        applied: Applied,
+    pub struct Slot {
+        pub client: ClientId,
+        pub applied: Applied,
     }
 }
 
 wire_struct! {
     /// All that moves.
-    struct Parcel<'a> {
-        format: u32,
-        number: u64,
-        from: Rank,
-        to: Rank,
-        top: Ino,
+    pub struct Parcel<'a> {
+        pub format: u32,
+        pub number: u64,
+        pub from: Rank,
+        pub to: Rank,
+        pub top: Ino,
         /// From the sender's superblock.
-        key: HashKey,
-        incarnation: u64,
-        lease_ms: u32,
-        next_ino: Ino,
+        pub key: HashKey,
+        pub incarnation: u64,
+        pub lease_ms: u32,
+        pub next_ino: Ino,
         /// What the superblocks count of the subtree.
-        inodes: u64,
-        inline_bytes: u64,
+        pub inodes: u64,
+        pub inline_bytes: u64,
         /// The replicas, afterwards, of the one that is not the root's rank.
-        above: List<'a, Rung<'a>>,
+        pub above: List<'a, Rung<'a>>,
         /// Everybody who may be trusting what the sender has promised.
-        mounts: List<'a, Mount<'a>>,
-        slots: List<'a, Slot>,
-        records: List<'a, Pair<'a>>,
+        pub mounts: List<'a, Mount<'a>>,
+        pub slots: List<'a, Slot>,
+        pub records: List<'a, Pair<'a>>,
     }
 }
 

@@ -55,7 +55,11 @@ fn tables(inode: &Inode) -> impl Iterator<Item = Key> + '_ {
 
 impl Party<'_> {
     /// The parcel of the transfer with this `number`, or why the subtree cannot leave.
-    pub fn pack(&mut self, departure: Departure, number: u64) -> Result<Result<Vec<u8>, Error>, Fault> {
+    pub fn pack(
+        &mut self,
+        departure: Departure,
+        number: u64,
+    ) -> Result<Result<Vec<u8>, Error>, Fault> {
         self.db.tolerate(true);
         let packed = self.gather(departure.top).and_then(|all| self.wrap(departure, number, &all));
         self.db.poll().map(|_| packed)
@@ -73,10 +77,13 @@ impl Party<'_> {
         while !all.found.is_empty() {
             let stride = all.found.split_off(all.found.len().saturating_sub(STRIDE));
             self.fetch(|this| stride.iter().for_each(|ino| _ = this.db.bytes(&key(ino))))?;
-            let load = |ino| self.db.get(&key(ino))?.ok_or_else(|| self.db.lacks(*ino, "its attributes"));
+            let load =
+                |ino| self.db.get(&key(ino))?.ok_or_else(|| self.db.lacks(*ino, "its attributes"));
             let inodes = stride.iter().map(load).collect::<Result<Vec<Inode>, _>>()?;
             let rest = inodes.iter().flat_map(tables);
-            self.fetch(|this| rest.for_each(|from| _ = this.db.scan(&from, &from.end(), |_| Ok(true))))?;
+            self.fetch(|this| {
+                rest.for_each(|from| _ = this.db.scan(&from, &from.end(), |_| Ok(true)))
+            })?;
             inodes.iter().try_for_each(|inode| self.add_inode(&mut all, inode))?;
         }
         require(all.names.values().all(|(seen, names)| seen == names), Error::CrossRank)?;
@@ -89,7 +96,10 @@ impl Party<'_> {
     }
 
     fn add_inode(&self, all: &mut Contents, inode: &Inode) -> Result<(), Error> {
-        require(inode.away.is_none() && inode.writer.is_none() && !inode.has_job(), Error::Boundary)?;
+        require(
+            inode.away.is_none() && inode.writer.is_none() && !inode.has_job(),
+            Error::Boundary,
+        )?;
         let names = if inode.is_dir() { 1 } else { inode.attrs.nlink };
         all.names.entry(inode.ino()).and_modify(|counts| counts.1 = names);
         all.inline_bytes += inline_cost(inode.inline_len.into());
@@ -104,7 +114,12 @@ impl Party<'_> {
         })
     }
 
-    fn wrap(&self, Departure { top, to }: Departure, number: u64, all: &Contents) -> Result<Vec<u8>, Error> {
+    fn wrap(
+        &self,
+        Departure { top, to }: Departure,
+        number: u64,
+        all: &Contents,
+    ) -> Result<Vec<u8>, Error> {
         let other = if to == Rank::ROOT { self.rank } else { to };
         let pins = self.db.all::<Pin>(&Table::Pins.key([]))?;
         let theirs = pins.iter().filter(|pin| pin.rank == other).map(|pin| pin.top);
@@ -118,7 +133,8 @@ impl Party<'_> {
             let applied = self.db.all(&Table::Slots.key([client.0]))?;
             slots.extend(applied.into_iter().map(|applied| Slot { client, applied }));
         }
-        let mounts = mounts.iter().map(|it| self.db.parse(it)).collect::<Result<Vec<Mount>, _>>()?;
+        let mounts =
+            mounts.iter().map(|it| self.db.parse(it)).collect::<Result<Vec<Mount>, _>>()?;
         Ok(to_vec(&Parcel {
             format: FORMAT,
             number,

@@ -1,0 +1,73 @@
+//! What differs where there are several ranks. Each one's store is checked by itself.
+
+use super::tables::{number, parse, row, scan_table, Expected};
+use super::{Area, Checker, Fault};
+use crate::records::{Pin, Table};
+use kinfs_proto::{Ino, Rank};
+use kinfs_store::maps::Backend;
+use std::collections::BTreeSet;
+
+/// Whose store it is, and what the others have.
+#[derive(Default)]
+pub struct Part {
+    /// The rank.
+    pub rank: Rank,
+    /// The [`files_of`] every other.
+    pub foreign: BTreeSet<Ino>,
+}
+
+/// The inodes that `maps` have, and those whose contents they are about to remove.
+pub fn files_of(maps: &mut dyn Backend) -> Result<BTreeSet<Ino>, Fault> {
+    let mut files = BTreeSet::new();
+    for table in [Table::Inodes, Table::Removals] {
+        let mut next = Some(Box::from([table as u8]));
+        while let Some(found) = scan_table(maps, table, &mut next)? {
+            files.extend(found.iter().map(|record| Ino(number(record, 0))));
+        }
+    }
+    Ok(files)
+}
+
+impl<'a> Checker<'a> {
+    /// Whether the objects of `ino` are for this check. Those of no rank are for the root's.
+    pub fn is_concerned(&self, ino: Ino) -> bool {
+        self.nodes.contains_key(&ino)
+            || (self.part.rank == Rank::ROOT && !self.part.foreign.contains(&ino))
+    }
+
+    /// The subtrees that are pinned to another rank than the root's, as far as this one knows.
+    pub fn pins(&self) -> impl Iterator<Item = Pin> + use<'_, 'a> {
+        self.nodes.iter().filter_map(|(&top, node)| {
+            let below_replica =
+                || self.inode(node.names.first()?.dir)?.away.map(|_| self.part.rank);
+            let rank = match node.inode.away {
+                _ if self.part.rank == Rank::ROOT => node.inode.away,
+                None => below_replica(),
+                Some(_) => None,
+            };
+            Some(Pin { top, rank: rank? })
+        })
+    }
+
+    pub fn check_layout(&mut self) -> Result<(), Fault> {
+        let pins = self.pins().map(|pin| row(Table::Pins.key([pin.top.0]), Some(pin.top), &pin));
+        self.reconcile((Table::Pins, Area::Records, "a pin"), pins.collect(), false)?;
+        let replicas = self.inodes_where(|inode| inode.away == Some(Rank::ROOT));
+        let rows = replicas.iter().map(|ino| row(Table::Replicas.key([ino.0]), Some(*ino), ino));
+        self.reconcile(
+            (Table::Replicas, Area::Records, "a replica"),
+            Expected::from_iter(rows),
+            false,
+        )?;
+        self.scan(Table::Moved, |this, record| {
+            if parse::<Rank>(record).is_none() {
+                this.problem(
+                    Area::Checksums,
+                    None,
+                    "the record of an inode that has moved is damaged",
+                );
+                this.remove(record.key());
+            }
+        })
+    }
+}
