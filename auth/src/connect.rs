@@ -1,16 +1,20 @@
 //! The client's side of connecting: resolve, TCP, mutual TLS, hello.
 
-use crate::{printable, stream, Credential, Failure};
+use crate::{printable, race::race, stream, Credential, Failure};
 use kinfs_proto::hello::{Channel, Denial, Hello, Welcome, MAGIC};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, PROTOCOL_VERSION};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED, PROTOCOL_VERSION};
 use kinfs_proto::{data::Epoch, decode, ClientId, RequestId};
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError};
 use std::net::{Ipv6Addr, SocketAddr};
-use std::{io, path::Path};
+use std::{io, path::Path, time::Duration};
 use tokio::net::{lookup_host, TcpStream};
+use tokio::sync::Mutex;
 use tokio::time::{timeout, timeout_at, Instant};
 use tokio_rustls::client::TlsStream;
+
+/// The longest that a hello waits for the answer to another.
+const TURN: Duration = Duration::from_secs(1);
 
 /// A connection that a server has accepted.
 pub struct Connection {
@@ -20,6 +24,8 @@ pub struct Connection {
     pub iod: String,
     /// Of the I/O server, if this connection is to that.
     pub epoch: Epoch,
+    /// Of the contents, or zero if no server can take over from another.
+    pub shares: u8,
 }
 
 impl Connection {
@@ -63,26 +69,58 @@ pub async fn load(credential: &Path, deadline: Instant) -> Result<Credential, Fa
     loaded
 }
 
-/// Connects to `server`, which is `HOST[:PORT]`, with the credential in the file at `credential`.
-/// Takes at most [`CONNECT_TIMEOUT`].
+/// Connects to whichever of `servers` is at `post`: a rank, or for contents a share. They are up to
+/// [`MAX_NAMED`] of `HOST[:PORT]`, with commas between them. Takes at most [`CONNECT_TIMEOUT`].
+pub async fn connect_to(
+    servers: &str,
+    credential: &Credential,
+    channel: Channel,
+    post: u8,
+    client: ClientId,
+) -> Result<Connection, Failure> {
+    open(servers, credential, (channel, post, client), Instant::now() + CONNECT_TIMEOUT).await
+}
+
+/// Like [`connect_to`], with the credential in the file at `credential`.
+pub async fn load_and_connect(
+    servers: &str,
+    credential: &Path,
+    channel: Channel,
+    post: u8,
+    client: ClientId,
+) -> Result<Connection, Failure> {
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
+    open(servers, &load(credential, deadline).await?, (channel, post, client), deadline).await
+}
+
+/// [`load_and_connect`] for the first post.
 pub async fn connect(
-    server: &str,
+    servers: &str,
     credential: &Path,
     channel: Channel,
     client: ClientId,
 ) -> Result<Connection, Failure> {
-    let deadline = Instant::now() + CONNECT_TIMEOUT;
-    open(server, &load(credential, deadline).await?, channel, client, deadline).await
+    load_and_connect(servers, credential, channel, 0, client).await
 }
 
-/// Like [`connect`], with a credential that is already loaded.
+/// [`connect_to`] for the first post.
 pub async fn connect_with(
-    server: &str,
+    servers: &str,
     credential: &Credential,
     channel: Channel,
     client: ClientId,
 ) -> Result<Connection, Failure> {
-    open(server, credential, channel, client, Instant::now() + CONNECT_TIMEOUT).await
+    connect_to(servers, credential, channel, 0, client).await
+}
+
+/// Splits a list of `HOST[:PORT]` at its commas.
+pub fn split_servers(servers: &str) -> Result<Vec<&str>, Failure> {
+    let named = Vec::from_iter(servers.split(','));
+    if named.len() > MAX_NAMED {
+        let reason = format!("no more than {MAX_NAMED} servers can be named; any leads to the rest");
+        return Err(Failure::new(Errno::INVAL, reason));
+    }
+    named.iter().try_for_each(|server| split_address(server).map(drop)).map(|()| named)
 }
 
 /// Splits `HOST[:PORT]`. An IPv6 address needs brackets if a port follows.
@@ -107,40 +145,86 @@ pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
 }
 
 async fn open(
-    server: &str,
+    servers: &str,
     credential: &Credential,
-    channel: Channel,
-    client: ClientId,
+    (channel, post, client): (Channel, u8, ClientId),
     deadline: Instant,
 ) -> Result<Connection, Failure> {
-    let (host, port) = split_address(server)?;
-    let addresses = timeout_at(deadline, lookup_host((host, port)))
-        .await
-        .map_err(|_| timed_out(&format!("resolving the host name {host:?}")))?
-        .map_err(|_| no_such_host(host))?;
-    let (socket, address) = dial(host, addresses.collect(), deadline).await?;
+    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post };
+    race(&split_servers(servers)?, &Quest { credential, hello, deadline, turn: Mutex::new(()) }).await
+}
 
-    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client };
-    let (stream, welcome) = timeout_at(deadline, greet(socket, credential, hello))
-        .await
-        .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
-        .map_err(|error| explain_handshake(address, &error))?;
-    match decode(&welcome) {
-        Ok(Welcome::Accepted { iod, epoch }) => Ok(Connection { stream, iod: iod.into(), epoch }),
-        Ok(Welcome::Refused { reason }) => Err(Failure::new(
-            Errno::PROTONOSUPPORT,
-            format!("{address} refused the connection: {}", printable(reason)),
-        )),
-        Ok(Welcome::Denied { denial, reason }) => {
-            let errno = match denial {
-                Denial::Revoked => Errno::KEYREVOKED,
-                Denial::Expired => Errno::KEYEXPIRED,
-                Denial::Crowded => Errno::USERS,
-            };
-            let reason = format!("{address} refused the connection: {}", printable(reason));
-            Err(Failure::new(errno, reason))
+/// What each server is asked.
+pub(crate) struct Quest<'a> {
+    credential: &'a Credential,
+    hello: Hello,
+    pub deadline: Instant,
+    /// Held from a hello to its answer. Two names may lead to one server, where the second hello
+    /// would end the connection that the first has made.
+    turn: Mutex<()>,
+}
+
+/// Why a server has given no connection.
+pub(crate) enum Miss {
+    /// It is not at the post. Whoever is may be at this address.
+    Elsewhere(String),
+    Failed(Failure),
+    /// No other server would say anything else.
+    Final(Failure),
+}
+
+impl From<Failure> for Miss {
+    fn from(failure: Failure) -> Self {
+        let denials = [Errno::KEYREJECTED, Errno::KEYEXPIRED, Errno::KEYREVOKED, Errno::USERS];
+        match denials.contains(&Errno::from_raw_os_error(failure.errno)) {
+            true => Self::Final(failure),
+            false => Self::Failed(failure),
         }
-        Ok(Welcome::Peer { .. }) | Err(_) => Err(not_kinfs(address)),
+    }
+}
+
+impl Quest<'_> {
+    /// The post, in words.
+    pub fn post(&self) -> String {
+        let kind = if self.hello.channel == Channel::Meta { "rank" } else { "share" };
+        format!("{kind} {}", self.hello.post)
+    }
+
+    /// Asks one server. It ends by the deadline.
+    pub async fn attempt(&self, server: String) -> Result<Connection, Miss> {
+        let (host, port) = split_address(&server)?;
+        let addresses = timeout_at(self.deadline, lookup_host((host, port)))
+            .await
+            .map_err(|_| timed_out(&format!("resolving the host name {host:?}")))?
+            .map_err(|_| no_such_host(host))?;
+        let (socket, address) = dial(host, addresses.collect(), self.deadline).await?;
+
+        let (stream, welcome) = timeout_at(self.deadline, self.greet(socket))
+            .await
+            .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
+            .map_err(|error| explain_handshake(address, &error))?;
+        let (errno, reason) = match decode(&welcome) {
+            Ok(Welcome::Accepted { iod, epoch, shares }) => {
+                return Ok(Connection { stream, iod: iod.into(), epoch, shares })
+            }
+            Ok(Welcome::Elsewhere { address }) => return Err(Miss::Elsewhere(address.into())),
+            Ok(Welcome::Refused { reason }) => (Errno::PROTONOSUPPORT, reason),
+            Ok(Welcome::Denied { denial: Denial::Revoked, reason }) => (Errno::KEYREVOKED, reason),
+            Ok(Welcome::Denied { denial: Denial::Expired, reason }) => (Errno::KEYEXPIRED, reason),
+            Ok(Welcome::Denied { denial: Denial::Crowded, reason }) => (Errno::USERS, reason),
+            Ok(Welcome::Peer { .. }) | Err(_) => return Err(not_kinfs(address).into()),
+        };
+        let reason = format!("{address} refused the connection: {}", printable(reason));
+        Err(Failure::new(errno, reason).into())
+    }
+
+    async fn greet(&self, socket: TcpStream) -> io::Result<(TlsStream<TcpStream>, Vec<u8>)> {
+        stream::tune(&socket)?;
+        let mut tls = self.credential.handshake(socket).await?;
+        let _turn = timeout(TURN, self.turn.lock()).await;
+        stream::write_message(&mut tls, RequestId::NONE, &self.hello).await?;
+        let (_, welcome) = stream::read_message(&mut tls).await?;
+        Ok((tls, welcome))
     }
 }
 
@@ -167,18 +251,6 @@ async fn dial(
         };
     }
     Err(failure)
-}
-
-async fn greet(
-    socket: TcpStream,
-    credential: &Credential,
-    hello: Hello,
-) -> io::Result<(TlsStream<TcpStream>, Vec<u8>)> {
-    stream::tune(&socket)?;
-    let mut tls = credential.handshake(socket).await?;
-    stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
-    let (_, welcome) = stream::read_message(&mut tls).await?;
-    Ok((tls, welcome))
 }
 
 fn explain_handshake(address: SocketAddr, error: &io::Error) -> Failure {

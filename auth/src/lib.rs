@@ -14,6 +14,7 @@ pub mod files;
 mod identity;
 pub mod peer;
 mod printable;
+mod race;
 mod revoked;
 mod shares;
 pub mod stream;
@@ -21,7 +22,8 @@ mod ticket;
 mod tls;
 
 pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
-pub use connect::{connect, connect_with, leave_tls, load, split_address, Connection};
+pub use connect::{connect, connect_to, connect_with, load_and_connect, Connection};
+pub use connect::{leave_tls, load, split_address, split_servers};
 pub use credential::Credential;
 pub use failure::Failure;
 pub use identity::{Access, HostId, Identity, Pass};

@@ -71,7 +71,7 @@ pub async fn call(
         return Err(refusal("it is another host than the server has named"));
     }
     let channel = if clear { Channel::ClearData } else { Channel::Data };
-    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client };
+    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post: 0 };
     stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
     let (_, welcome) = stream::read_message(&mut tls).await?;
     match decode(&welcome).map_err(stream::malformed)? {

@@ -27,6 +27,12 @@ impl TicketKey {
         Mac(std::array::from_fn(|index| tag.as_ref()[index]))
     }
 
+    /// Tells this key from others, and gives nothing of it away.
+    pub fn fingerprint(&self) -> Vec<u8> {
+        // Shorter than what `sign` signs, and so never a ticket.
+        hmac::sign(&self.0, b"kinfs fingerprint").as_ref().into()
+    }
+
     /// Whether `ticket` was signed for `host`.
     pub fn verify(&self, host: &HostId, ticket: &Ticket) -> bool {
         self.sign(host, ticket.ino, ticket.generation).0.ct_eq(&ticket.mac.0).into()

@@ -23,7 +23,7 @@ const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
 enum Found {
-    Socket { socket: TcpStream, iod: String, epoch: Epoch, local: Ip },
+    Socket { socket: TcpStream, iod: String, epoch: Epoch, shares: u8, local: Ip },
     Peer { socket: TcpStream, host: HostId, clear: bool },
     Port(u16),
     Name(String),
@@ -67,10 +67,11 @@ async fn answer(
     // A socket in here stays open until the module has taken its own reference.
     let found = find(question, readers).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod, epoch, local }) => Answer::Connected {
+        Ok(Found::Socket { socket, iod, epoch, shares, local }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
             iod,
             epoch: *epoch,
+            shares: *shares,
             local: *local,
         },
         &Ok(Found::Peer { ref socket, host, clear }) => {
@@ -90,8 +91,8 @@ async fn answer(
 
 async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, Failure> {
     let found = match question {
-        Question::Connect { server, credential, channel, client } => {
-            connect(server, path(credential), channel, client).await
+        Question::Connect { server, credential, channel, client, post } => {
+            connect(server, path(credential), channel, post, client).await
         }
         Question::Call { peer, credential, clear, client } => {
             call(peer, path(credential), clear, client).await
@@ -121,17 +122,18 @@ async fn connect(
     server: &str,
     credential: &Path,
     channel: Channel,
+    post: u8,
     client: ClientId,
 ) -> Result<Found, Failure> {
-    let connection = kinfs_auth::connect(server, credential, channel, client).await?;
-    let (iod, epoch) = (connection.iod.clone(), connection.epoch);
+    let connection = kinfs_auth::load_and_connect(server, credential, channel, post, client).await?;
+    let (iod, epoch, shares) = (connection.iod.clone(), connection.epoch, connection.shares);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
     }
     let socket = socket::for_kernel(connection.stream.into(), channel == Channel::ClearData)?;
     let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
-    Ok(Found::Socket { socket, iod, epoch, local: local.ip().into() })
+    Ok(Found::Socket { socket, iod, epoch, shares, local: local.ip().into() })
 }
 
 fn path(bytes: &[u8]) -> &Path {

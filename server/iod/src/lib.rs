@@ -15,11 +15,14 @@ use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{HostId, Identity, Shares, TicketKey};
 use kinfs_proto::data::{Epoch, Reply, Request};
-use kinfs_proto::Ino;
+use kinfs_proto::{limits::MAX_HOST_THREADS, Ino};
 use kinfs_store::objects::Objects;
 use lanes::{Lanes, Share};
 use mounts::Mounts;
 use std::sync::{Arc, OnceLock};
+
+/// How many hosts can have all their threads at once.
+const HOSTS: usize = 2;
 
 /// One I/O server.
 pub struct Iod {
@@ -34,6 +37,9 @@ pub struct Iod {
 }
 
 impl Iod {
+    /// The most threads that its requests block at once.
+    pub const THREADS: usize = HOSTS * (MAX_HOST_THREADS.0 + MAX_HOST_THREADS.1 + MAX_HOST_THREADS.2);
+
     /// Serves `objects` to those whose tickets were signed with `tickets`.
     pub fn new(objects: Box<dyn Objects>, tickets: TicketKey) -> Arc<Self> {
         Arc::new(Self {
@@ -43,7 +49,7 @@ impl Iod {
             buffers: Arc::default(),
             counters: Counters::default(),
             on_damage: OnceLock::new(),
-            lanes: Lanes::new(2),
+            lanes: Lanes::new(HOSTS),
             shares: Shares::default(),
         })
     }
@@ -54,6 +60,13 @@ impl Iod {
         let mut buffer = self.buffers.take(payload.len());
         buffer.copy_from_slice(payload);
         self.run(peer, request, buffer).await.reply
+    }
+
+    /// Waits until all is done that came on its connections, which must have ended.
+    pub async fn drain(&self) {
+        for turn in self.mounts.turns() {
+            drop(turn.lock().await);
+        }
     }
 
     /// Has `tell` called for each file that is found damaged. Only the first such call counts.

@@ -41,4 +41,10 @@ impl Mounts {
         mounts.insert(key, Newest { turn: Arc::downgrade(&turn), _current: current });
         Place { turn, replaced }
     }
+
+    /// The turn of each mount from which something may still change the store.
+    pub fn turns(&self) -> Vec<Arc<Turn<()>>> {
+        let mounts = self.0.lock().expect("nothing panics under this lock");
+        mounts.values().filter_map(|newest| newest.turn.upgrade()).collect()
+    }
 }

@@ -5,12 +5,12 @@ mod context;
 use anyhow::{bail, Context as _, Result};
 use clap::Parser;
 use context::Context;
-use kinfs_auth::{expiry, files, printable, Credential};
+use kinfs_auth::{expiry, files, printable, split_servers, Credential};
 use kinfs_cli::{mount_options::Options, report};
 use rustix::fs::{stat, FileType};
 use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -22,7 +22,7 @@ const FAILED: i32 = 32;
 #[derive(Parser)]
 #[command(name = PROGRAM, bin_name = PROGRAM, version)]
 struct Arguments {
-    /// SERVER[:PORT]:/PATH
+    /// SERVER[:PORT][,SERVER[:PORT]...]:/PATH
     source: OsString,
     /// The mount point
     dir: PathBuf,
@@ -59,6 +59,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     let context = if options.remount {
         Context::of_mount(dir)?
     } else {
+        check_servers(source)?;
         check_mount_point(dir)?;
         let context = Context::new()?;
         context.set("source".as_ref(), Some(source))?;
@@ -101,6 +102,14 @@ fn advise(path: &Path) {
     let terms = Credential::load(path).map(|credential| *credential.terms());
     if let Some(warning) = terms.ok().and_then(|terms| expiry::warning(&terms, expiry::now())) {
         warn(&warning);
+    }
+}
+
+/// Any other mistake in the source is the module's to name.
+fn check_servers(source: &OsStr) -> Result<()> {
+    match source.to_string_lossy().split_once(":/") {
+        Some((servers, _)) if servers.contains(',') => Ok(split_servers(servers).map(drop)?),
+        _ => Ok(()),
     }
 }
 
