@@ -117,7 +117,8 @@ pub async fn connect_with(
 pub fn split_servers(servers: &str) -> Result<Vec<&str>, Failure> {
     let named = Vec::from_iter(servers.split(','));
     if named.len() > MAX_NAMED {
-        let reason = format!("no more than {MAX_NAMED} servers can be named; any leads to the rest");
+        let reason =
+            format!("no more than {MAX_NAMED} servers can be named; any leads to the rest");
         return Err(Failure::new(Errno::INVAL, reason));
     }
     named.iter().try_for_each(|server| split_address(server).map(drop)).map(|()| named)
@@ -151,7 +152,8 @@ async fn open(
     deadline: Instant,
 ) -> Result<Connection, Failure> {
     let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post };
-    race(&split_servers(servers)?, &Quest { credential, hello, deadline, turn: Mutex::new(()) }).await
+    race(&split_servers(servers)?, &Quest { credential, hello, deadline, turn: Mutex::new(()) })
+        .await
 }
 
 /// What each server is asked.

@@ -100,7 +100,7 @@ pub async fn admit(
     let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
         Some(Channel::Data) => false,
         Some(Channel::ClearData) => door.clear,
-        Some(Channel::Meta | Channel::Revocations | Channel::Backup) | None => {
+        Some(Channel::Meta | Channel::Revocations | Channel::Backup | Channel::Control) | None => {
             let reason = format!("this is a mount with protocol version {PROTOCOL_VERSION}");
             stream::write_message(&mut tls, RequestId::NONE, &Welcome::Refused { reason: &reason })
                 .await?;

@@ -71,7 +71,13 @@ fn serve(cluster: &Cluster) -> Server {
 
 fn connect<'a>(server: &'a str, credential: &'a Path) -> Question<'a> {
     let credential = credential.as_os_str().as_bytes();
-    Question::Connect { server, credential, channel: Channel::ClearData, client: ClientId(1), post: 0 }
+    Question::Connect {
+        server,
+        credential,
+        channel: Channel::ClearData,
+        client: ClientId(1),
+        post: 0,
+    }
 }
 
 #[test]
@@ -119,7 +125,9 @@ fn a_connect_is_answered_with_a_descriptor() {
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
     let mut module = Module::new();
     let answer = module.ask(connect(&address, &credential));
-    let Answer::Connected { fd: 3.., iod: "", shares: 0, local, .. } = answer else { panic!("{answer:?}") };
+    let Answer::Connected { fd: 3.., iod: "", shares: 0, local, .. } = answer else {
+        panic!("{answer:?}")
+    };
     assert_eq!(local, loopback());
 }
 

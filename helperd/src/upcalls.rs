@@ -125,7 +125,8 @@ async fn connect(
     post: u8,
     client: ClientId,
 ) -> Result<Found, Failure> {
-    let connection = kinfs_auth::load_and_connect(server, credential, channel, post, client).await?;
+    let connection =
+        kinfs_auth::load_and_connect(server, credential, channel, post, client).await?;
     let (iod, epoch, shares) = (connection.iod.clone(), connection.epoch, connection.shares);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");

@@ -23,6 +23,10 @@ pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
 pub const MAX_SILENCE: Duration = Duration::from_secs(30);
 /// The same, where another server may have taken over.
 pub const FAILOVER_SILENCE: Duration = Duration::from_secs(5);
+/// The time between two heartbeats of a server on RADOS.
+pub const HEARTBEAT: Duration = Duration::from_millis(500);
+/// How long such a server has none before another may take over.
+pub const TERM: Duration = Duration::from_secs(5);
 /// The most that the mount option `timeout` can be.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long the helper tries to resolve, connect and authenticate.

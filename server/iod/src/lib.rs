@@ -38,7 +38,8 @@ pub struct Iod {
 
 impl Iod {
     /// The most threads that its requests block at once.
-    pub const THREADS: usize = HOSTS * (MAX_HOST_THREADS.0 + MAX_HOST_THREADS.1 + MAX_HOST_THREADS.2);
+    pub const THREADS: usize =
+        HOSTS * (MAX_HOST_THREADS.0 + MAX_HOST_THREADS.1 + MAX_HOST_THREADS.2);
 
     /// Serves `objects` to those whose tickets were signed with `tickets`.
     pub fn new(objects: Box<dyn Objects>, tickets: TicketKey) -> Arc<Self> {

@@ -2,8 +2,11 @@
 
 use crate::admission::{Admission, Seat};
 use crate::backup::Freezer;
+use crate::meta::{Event, Meta};
+use crate::posts::{Posts, Rebuff};
+use crate::rados::{Board, Office};
 use crate::rate::{rationed, Arrivals};
-use crate::{clock, meta::Meta, meter::Metered};
+use crate::{clock, control, meter::Metered};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
 use kinfs_auth::{printable, Identity, Pass, Shares};
@@ -16,7 +19,7 @@ use std::os::fd::AsFd;
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{watch, Semaphore};
+use tokio::sync::{watch, Mutex, Semaphore};
 use tokio_rustls::{server::TlsStream, TlsAcceptor};
 use tracing::debug;
 
@@ -44,10 +47,13 @@ pub struct Services {
     pub admission: Arc<Admission>,
     /// The directory of keys.
     pub keys: PathBuf,
+    /// On RADOS, it has what is revoked.
+    pub board: Option<Board>,
+    /// The mounts that revocations have evicted, and that no command has been told of.
+    pub evicted: Mutex<usize>,
     /// The epoch of the last list of revoked credentials that a separate I/O server has stored.
-    pub told: watch::Receiver<u64>,
-    pub meta: Option<Meta>,
-    pub iod: Option<Arc<Iod>>,
+    pub told: Option<watch::Receiver<u64>>,
+    pub posts: Posts,
     pub freezer: Option<Freezer>,
     /// What the welcome says of the I/O server.
     pub iod_address: String,
@@ -81,7 +87,8 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>) {
             let greeted = greeted.await.unwrap_or_else(|_| bail!("the handshake timed out"));
             drop((handshake, own));
             match greeted {
-                Ok((tls, seat, hello)) => services.run(tls, seat, hello, address).await,
+                Ok(Some((tls, seat, hello))) => services.run(tls, seat, hello, address).await,
+                Ok(None) => debug!(%address, "sent elsewhere"),
                 // Checks of the port connect and leave at once.
                 Err(error) if hung_up(&error) => debug!(%address, "left during the handshake"),
                 Err(error) => rationed!(warn, %address, "refused a connection: {}", shown(&error)),
@@ -91,7 +98,23 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>) {
 }
 
 impl Services {
-    async fn greet(&self, socket: TcpStream) -> Result<(Tls, Seat, Hello)> {
+    /// Lets mounts through to `meta`. The `clerk` does its jobs, if no I/O server does.
+    pub async fn install(&self, meta: Meta, clerk: Option<Arc<Iod>>) -> Result<&Meta> {
+        for iod in self.posts.desks.iter().map(|desk| &desk.iod).chain(&clerk) {
+            // The I/O server has logged it. This only adds the path.
+            let events = meta.events();
+            iod.on_damage(move |ino| _ = events.try_send(Event::Damaged(ino)));
+        }
+        if let Some(clerk) = clerk {
+            self.posts.clerk.get_or_init(|| clerk);
+        }
+        let meta = self.posts.meta.get_or_init(|| meta);
+        // More may have been revoked since its engine started.
+        self.refresh().await.map(|()| meta)
+    }
+
+    /// None if the client has been sent elsewhere.
+    async fn greet(&self, socket: TcpStream) -> Result<Option<(Tls, Seat, Hello)>> {
         tune(&socket)?;
         // Unbuffered until the hello says what the connection is for.
         let socket = Metered::new(BufReader::with_capacity(UNBUFFERED, socket), self.tls_records);
@@ -103,24 +126,37 @@ impl Services {
             tls.get_mut().0.lift_limit();
         }
         let (_, hello) = read_short_message(&mut tls).await?;
-        let verdict = match self.judge(&hello, &pass.identity) {
-            Ok(hello) => match self.admission.admit(&pass) {
-                Ok(seat) => Ok((seat, hello)),
-                Err((denial, reason)) => Err((Some(denial), reason)),
-            },
-            Err(reason) => Err((None, reason)),
-        };
-        let epoch = self.iod.as_ref().map(|iod| iod.epoch()).unwrap_or_default();
+        let verdict = self.judge(&hello, &pass.identity).map_err(Rebuff::Refused);
+        let verdict = verdict.and_then(|hello| self.seat(&pass, hello).map(|seat| (seat, hello)));
         let welcome = match &verdict {
-            Ok(_) => Welcome::Accepted { iod: &self.iod_address, epoch },
-            Err((None, reason)) => Welcome::Refused { reason },
-            Err((Some(denial), reason)) => Welcome::Denied { denial: *denial, reason },
+            Ok((_, hello)) => {
+                let epoch = self.posts.share(hello.post).map(|desk| desk.iod.epoch());
+                let (epoch, shares) = (epoch.unwrap_or_default(), self.posts.shares);
+                Welcome::Accepted { iod: &self.iod_address, epoch, shares }
+            }
+            Err(Rebuff::Elsewhere(address)) => Welcome::Elsewhere { address },
+            Err(Rebuff::Refused(reason)) => Welcome::Refused { reason },
+            Err(Rebuff::Denied(denial, reason)) => Welcome::Denied { denial: *denial, reason },
         };
         write_message(&mut tls, RequestId::NONE, &welcome).await?;
         match verdict {
-            Ok((seat, hello)) => Ok((tls, seat, hello)),
-            Err((_, reason)) => bail!("{}: {reason}", pass.identity.name()),
+            Ok((seat, hello)) => Ok(Some((tls, seat, hello))),
+            Err(Rebuff::Elsewhere(_)) => Ok(None),
+            Err(Rebuff::Refused(reason) | Rebuff::Denied(_, reason)) => {
+                bail!("{}: {reason}", pass.identity.name())
+            }
         }
+    }
+
+    fn seat(&self, pass: &Pass, hello: Hello) -> Result<Seat, Rebuff> {
+        let seat =
+            self.admission.admit(pass).map_err(|(denial, why)| Rebuff::Denied(denial, why))?;
+        let office = match hello.channel {
+            Channel::Control => return Ok(seat),
+            Channel::Meta => Office::Rank(hello.post),
+            _ => Office::Share(hello.post),
+        };
+        self.posts.check(office).map(|()| seat)
     }
 
     fn judge(&self, hello: &[u8], identity: &Identity) -> Result<Hello, String> {
@@ -134,9 +170,6 @@ impl Services {
         }
         let hello: Hello = decode(hello).map_err(|_| "the hello is malformed")?;
         Err(match hello.channel {
-            Channel::Meta if self.meta.is_none() => {
-                "this is only an I/O server; mount from the metadata server"
-            }
             Channel::Meta if *identity == Identity::Server => {
                 "the servers' own credential cannot mount; make one with \"kinfs enroll\""
             }
@@ -144,10 +177,9 @@ impl Services {
                 "only a metadata server may say what is revoked"
             }
             Channel::Backup if *identity != Identity::Server => "only a server may take a backup",
-            Channel::Data | Channel::ClearData | Channel::Revocations | Channel::Backup
-                if self.iod.is_none() =>
-            {
-                "this is only a metadata server; check `iod` in its kinfs.toml"
+            Channel::Control if *identity != Identity::Server => "only a server may give commands",
+            Channel::Revocations | Channel::Backup if self.board.is_some() => {
+                "this server is on RADOS; check `iod` in the metadata server's kinfs.toml"
             }
             _ => return Ok(hello),
         }
@@ -158,22 +190,26 @@ impl Services {
         let identity = seat.pass.identity.clone();
         let host = identity.name();
         debug!(host, %address, channel = ?hello.channel, "connected");
-        let ended: Result<()> = match (hello.channel, &self.meta, &self.iod) {
-            (Channel::Meta, Some(meta), _) => {
-                meta.serve(tls, seat, hello.client).await.map_err(Into::into)
-            }
-            (Channel::Revocations, ..) => self.receive_revocations(tls).await.map(drop),
-            (Channel::Backup, ..) => match &self.freezer {
-                Some(freezer) => freezer.serve(tls).await.map_err(Into::into),
-                None => Ok(()),
-            },
-            (_, _, Some(iod)) => tokio::select! {
-                biased;
-                lost = seat.lost() => Err(lost.into()),
-                ended = serve_data(iod.clone(), tls, &identity, hello) => ended.map_err(Into::into),
-            },
-            _ => Ok(()),
-        };
+        let ended: Result<()> =
+            match (hello.channel, self.posts.meta.get(), self.posts.share(hello.post)) {
+                (Channel::Meta, Some(meta), _) => {
+                    meta.serve(tls, seat, hello.client).await.map_err(Into::into)
+                }
+                (Channel::Control, ..) => control::converse(tls, self).await,
+                (Channel::Revocations, ..) => self.receive_revocations(tls).await.map(drop),
+                (Channel::Backup, ..) => match &self.freezer {
+                    Some(freezer) => freezer.serve(tls).await.map_err(Into::into),
+                    None => Ok(()),
+                },
+                (Channel::Data | Channel::ClearData, _, Some(desk)) => tokio::select! {
+                    biased;
+                    lost = seat.lost() => Err(lost.into()),
+                    ended = desk.serve(serve_data(desk.iod.clone(), tls, &identity, hello)) => {
+                        ended.map_err(Into::into)
+                    }
+                },
+                _ => Ok(()),
+            };
         let planned = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionAborted;
         match ended {
             Err(error) if error.downcast_ref().is_some_and(planned) => {

@@ -1,13 +1,13 @@
-//! `kinfs clients`, `evict` and `revoke`: what the command does, and what the server does for it.
+//! `kinfs stats`, `clients`, `evict` and `revoke`: what the command does, and what the server does for it.
 
 use crate::accept::Services;
 use crate::cluster::KEYS;
-use crate::control::{self, Ask, IOD, MDS};
-use crate::{clock, meta::Meta, Cluster};
+use crate::{clock, control::Ask, meta::Meta, Cluster, Office};
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::{expiry, printable, Authority, Revoked, Subject};
 use kinfs_mds::{Input, SessionInfo};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::{net::IpAddr, time::Duration};
 use tokio::time::{sleep, timeout};
 
@@ -85,7 +85,7 @@ impl Mount {
 /// What has come of a revocation.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Revocation {
-    /// Whether a server is running on the directory. If not, it takes effect when one starts.
+    /// Whether a server of the cluster is running. If not, it takes effect when one starts.
     pub running: bool,
     /// The mounts that it has evicted.
     pub evicted: usize,
@@ -100,22 +100,68 @@ pub struct Reloaded {
 }
 
 impl Cluster {
+    /// The counters of the root's metadata server and of all I/O servers, added up.
+    pub fn stats(&self) -> Result<BTreeMap<String, u64>> {
+        self.stats_of(&[])
+    }
+
+    /// Those of `offices` alone, unless that is empty.
+    pub fn stats_of(&self, offices: &[Office]) -> Result<BTreeMap<String, u64>> {
+        let wanted = |office| match offices {
+            [] => matches!(office, Office::Rank(0) | Office::Share(_)),
+            _ => offices.contains(&office),
+        };
+        let reports: Vec<Vec<(String, u64)>> =
+            self.canvass(self.ceph()?.as_ref(), wanted, Ask::Stats)?;
+        let mut counters = BTreeMap::<_, u64>::new();
+        for (name, value) in reports.into_iter().flatten() {
+            let sum = counters.entry(name).or_default();
+            *sum = sum.saturating_add(value);
+        }
+        let which = offices.first().map(|office| format!(" of {office}")).unwrap_or_default();
+        ensure!(
+            !counters.is_empty(),
+            "no server{which} is running on {}; start it with \"kinfs serve\"",
+            self.dir().display()
+        );
+        Ok(counters)
+    }
+
     /// Every mount, in order of host.
     pub fn clients(&self) -> Result<Vec<Mount>> {
-        self.ask_mds(&Ask::Clients)
+        self.ask_ranks(|| Ask::Clients)
     }
 
     /// Ends the session of the mount that has the number `target`, or those of the host that has
     /// that name. Gives them once their grants and locks are free, which takes up to one lease.
     pub fn evict(&self, target: &str) -> Result<Vec<Mount>> {
-        self.ask_mds(&Ask::Evict(target.into()))
+        let (mounts, shown) = (self.ask_ranks(|| Ask::Evict(target.into()))?, printable(target));
+        ensure!(!mounts.is_empty(), "there is no mount or host \"{shown}\"; see \"kinfs clients\"");
+        Ok(mounts)
     }
 
-    fn ask_mds(&self, ask: &Ask) -> Result<Vec<Mount>> {
+    /// Each mount as the lowest rank sees it, with what it has at all of them.
+    fn ask_ranks(&self, ask: impl Fn() -> Ask) -> Result<Vec<Mount>> {
+        let is_rank = |office| matches!(office, Office::Rank(_));
+        let lists: Vec<Vec<Mount>> = self.canvass(self.ceph()?.as_ref(), is_rank, |_| ask())?;
         let shown = self.dir().display();
-        control::ask(self.dir(), MDS, ask)?.with_context(|| {
-            format!("no metadata server is running on {shown}; start it with \"kinfs serve\"")
-        })
+        ensure!(
+            !lists.is_empty(),
+            "no metadata server is running on {shown}; start it with \"kinfs serve\""
+        );
+        let mut mounts = BTreeMap::new();
+        for mount in lists.into_iter().flatten() {
+            let Mount { holds, grants, locks, .. } = mount;
+            let add = |sum: &mut Mount| {
+                (sum.holds, sum.grants, sum.locks) =
+                    (sum.holds + holds, sum.grants + grants, sum.locks + locks)
+            };
+            mounts
+                .entry((mount.host.clone(), mount.mount.clone()))
+                .and_modify(add)
+                .or_insert(mount);
+        }
+        Ok(mounts.into_values().collect())
     }
 
     /// Revokes `subject` for good, and ends its connections. Without `force` it must have been
@@ -126,15 +172,19 @@ impl Cluster {
             force || Authority::has_enrolled(&keys, subject)?,
             "no credential with {subject} has been made here; check it, or add --force"
         );
+        let ceph = self.ceph()?;
+        let exchange = || ceph.iter().try_for_each(|ceph| ceph.board.exchange_revoked(&keys));
+        // Before as well, so that it covers what has been enrolled through other copies of the directory.
+        exchange()?;
         Revoked::update(&keys, |list| list.add(subject))?;
-        let asked = [IOD, MDS].map(|name| control::ask::<Reloaded>(self.dir(), name, &Ask::Reload));
-        let (mut outcome, mut everywhere) = (Revocation::default(), false);
-        for answer in asked {
-            let stored = || format!("{subject} is revoked, but that may not be in force yet");
-            let Some(reloaded) = answer.with_context(stored)? else { continue };
-            outcome = Revocation { running: true, evicted: outcome.evicted + reloaded.evicted };
-            everywhere |= reloaded.everywhere;
-        }
+        let answers =
+            exchange().and_then(|()| self.canvass(ceph.as_ref(), |_| true, |_| Ask::Reload));
+        let stored = || format!("{subject} is revoked, but that may not be in force yet");
+        let answers: Vec<Reloaded> = answers.with_context(stored)?;
+        // A mount has a session with each rank that it uses.
+        let evicted = answers.iter().map(|answer| answer.evicted).max();
+        let outcome = Revocation { running: evicted.is_some(), evicted: evicted.unwrap_or(0) };
+        let everywhere = answers.iter().any(|answer| answer.everywhere);
         let address = separate.as_deref().unwrap_or("its address");
         ensure!(
             everywhere || (separate.is_none() && !outcome.running),
@@ -147,7 +197,27 @@ impl Cluster {
 
 impl Services {
     fn engine(&self) -> Result<&Meta> {
-        self.meta.as_ref().context("this is only an I/O server")
+        self.posts.meta.get().context("a metadata server is still starting; try again")
+    }
+
+    pub async fn stats(&self, offices: &[Office]) -> Vec<(&'static str, u64)> {
+        let mut counters = Vec::new();
+        for &office in offices {
+            match office {
+                Office::Rank(rank) => {
+                    let Some(meta) = self.posts.rank(rank) else { continue };
+                    counters.extend(meta.visit(|engine| engine.stats()).await.unwrap_or_default());
+                    counters.extend(self.posts.clerk.get().into_iter().flat_map(|iod| iod.stats()));
+                }
+                Office::Share(share) => counters
+                    .extend(self.posts.share(share).into_iter().flat_map(|it| it.iod.stats())),
+            }
+        }
+        if offices.iter().any(|&office| self.posts.check(office).is_ok()) {
+            counters.extend(self.cache.stats());
+            counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
+        }
+        counters
     }
 
     pub async fn clients(&self) -> Result<Vec<Mount>> {
@@ -174,11 +244,9 @@ impl Services {
             sessions
         });
         let sessions = evicting.await?;
-        ensure!(
-            !sessions.is_empty(),
-            "there is no mount or host \"{shown}\"; see \"kinfs clients\""
-        );
-        tracing::info!("evicting {shown}");
+        if !sessions.is_empty() {
+            tracing::info!("evicting {shown}");
+        }
         for &SessionInfo { client, .. } in &sessions {
             while !meta.visit(move |engine| engine.has_left(client)).await? {
                 sleep(POLL).await;
@@ -188,13 +256,15 @@ impl Services {
     }
 
     pub async fn reload(&self) -> Result<Reloaded> {
-        let keys = self.keys.clone();
-        let list = tokio::task::spawn_blocking(move || Revoked::load(&keys)).await??;
-        let evicted = self.revoke(&list).await?;
+        self.refresh().await?;
+        let evicted = std::mem::take(&mut *self.evicted.lock().await);
         tracing::info!(evicted, "the list of revoked credentials has been read again");
-        let (mut told, revoked) = (self.told.clone(), self.admission.revoked());
+        let Some(mut told) = self.told.clone() else {
+            return Ok(Reloaded { evicted, everywhere: true });
+        };
+        let revoked = self.admission.revoked();
         let current = told.wait_for(|&epoch| epoch == revoked.borrow().epoch());
-        let everywhere = self.iod.is_some() || matches!(timeout(CONFIRM, current).await, Ok(Ok(_)));
+        let everywhere = matches!(timeout(CONFIRM, current).await, Ok(Ok(_)));
         Ok(Reloaded { evicted, everywhere })
     }
 }

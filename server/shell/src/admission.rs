@@ -37,8 +37,9 @@ pub struct Seat {
 }
 
 impl Admission {
-    pub fn new(revoked: Revoked, max_host_mounts: usize) -> Arc<Self> {
-        let most = max_host_mounts.saturating_mul(MOUNT_CONNECTIONS);
+    pub fn new(revoked: Revoked, max_host_mounts: usize, shares: u8) -> Arc<Self> {
+        // One process may come to hold every share.
+        let most = max_host_mounts.saturating_mul(MOUNT_CONNECTIONS + usize::from(shares) - 1);
         Arc::new(Self { revoked: watch::Sender::new(revoked), most, seats: Mutex::default() })
     }
 

@@ -1,18 +1,17 @@
-//! Checking and repairing the stores in a cluster's directory.
+//! Checking and repairing a cluster's stores.
 
 use crate::cluster::{random, DATA, META};
+use crate::store::{small_cache, Store};
 use crate::{clock, Cluster};
-use anyhow::{ensure, Context, Result};
-use kinfs_mds::check::{self, Area, Failure, Findings, Report, Verdict};
-use kinfs_proto::HashKey;
-use kinfs_store::cache::{Partitions, StoreCache};
-use kinfs_store::maps::local::{Files, LocalStore, Pipeline};
-use kinfs_store::maps::{Backend, Fault, Progress, Record, Transaction};
-use kinfs_store::objects::{Inspect, LocalObjects};
-use std::sync::{mpsc, Arc};
+use anyhow::{bail, ensure, Context, Result};
+use kinfs_mds::check::{self, Area, Failure, Findings, Part, Report, Verdict};
+use kinfs_proto::{HashKey, Rank};
+use kinfs_store::maps::local::{Files, LocalStore};
+use kinfs_store::maps::staged::{Pipeline, StagedStore};
+use kinfs_store::maps::Fault;
+use kinfs_store::objects::{Inspect, LocalObjects, RadosObjects};
+use std::{collections::BTreeSet, mem::take, sync::Arc};
 
-/// The bytes for blocks of metadata.
-const CACHE: usize = 32 << 20;
 /// One repair can uncover the need for another, as when it makes a file readable.
 const MAX_REPAIRS: usize = 4;
 
@@ -28,81 +27,100 @@ pub struct Checked {
 impl Cluster {
     /// Verifies the stores, which no server may be using. Only with `repair` does it change them.
     pub fn check(&self, repair: bool) -> Result<Checked> {
-        let _locks = [self.lock(META)?, self.lock(DATA)?];
+        let (store, _exclusion) = self.take_store()?;
         // With separate servers, each machine may have only its own.
         let split = self.settings()?.iod.is_some();
         let here = [META, DATA].map(|store| !split || self.path(store).exists());
         ensure!(here != [false; 2], "{} has neither {META}/ nor {DATA}/", self.dir().display());
         let mut repaired = Findings::default();
         for _ in 0..if repair { MAX_REPAIRS } else { 0 } {
-            let report = self.pass(here, true)?;
+            let report = pass(&store, here, true)?;
             if report.problems.count == 0 {
                 return Ok(Checked { report, repaired });
             }
             repaired.append(report.problems);
         }
-        Ok(Checked { report: self.pass(here, false)?, repaired })
-    }
-
-    fn pass(&self, [meta, data]: [bool; 2], repair: bool) -> Result<Report> {
-        let (dir, mut problems) = (self.path(DATA), Findings::default());
-        let opened = data.then(|| LocalObjects::open_to_check(&dir, repair)).transpose();
-        let opened = opened.with_context(|| format!("cannot open the store {}", dir.display()))?;
-        let (objects, damage) = opened.unzip();
-        damage.into_iter().flatten().for_each(|text| problems.add(Area::Records, None, text));
-        let objects = objects.as_ref().map(|objects| objects as &dyn Inspect);
-
-        let fresh = (HashKey { k0: random()?, k1: random()? }, clock::wall());
-        let verdict = match objects.filter(|_| !meta) {
-            Some(objects) => check::check_contents_alone(objects),
-            None => {
-                (Files::open_unchanging(&self.path(META)).and_then(open).map_err(Failure::Maps))
-                    .and_then(|(mut maps, _)| check::check(&mut maps, objects, fresh))
-            }
-        };
-        let mut verdict = match verdict {
-            Err(Failure::Maps(Fault::Damaged(what))) => {
-                problems.add(Area::Checksums, None, format!("the metadata is unreadable: {what}"));
-                if repair {
-                    let rebuilt = LocalStore::rebuild(&self.path(META));
-                    rebuilt.context("cannot repair the metadata; restore it from a backup")?;
-                }
-                Verdict::default()
-            }
-            verdict => verdict?,
-        };
-        if repair {
-            objects.map_or(Ok(()), |objects| verdict.mend(objects))?;
-            self.commit(verdict.changes)?;
-        }
-        problems.append(std::mem::take(&mut verdict.report.problems));
-        Ok(Report { problems, ..verdict.report })
-    }
-
-    fn commit(&self, changes: Vec<Record>) -> Result<()> {
-        if changes.is_empty() {
-            return Ok(());
-        }
-        let (mut maps, woken) = open(Files::open(&self.path(META))?)?;
-        maps.append(Transaction { number: 1, changes });
-        maps.write_back();
-        maps.start();
-        loop {
-            match maps.progress()? {
-                Some(Progress::WrittenBack(_)) => return Ok(()),
-                Some(_) => {}
-                None => woken.recv()?,
-            }
-        }
+        Ok(Checked { report: pass(&store, here, false)?, repaired })
     }
 }
 
-/// The maps, and what says when they have made progress.
-fn open(files: Files) -> Result<(LocalStore, mpsc::Receiver<()>), Fault> {
-    let cache = StoreCache::new(Box::new(Partitions::default()), CACHE);
-    let (wake, woken) = mpsc::channel();
-    Ok((
-        LocalStore::open(files, cache, Pipeline::spawn, Arc::new(move || _ = wake.send(())))?,
-        woken,
-    ))
+fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> {
+    let (ranks, mut report) = (store.ranks()?, Report::default());
+    let objects = data.then(|| open_objects(store, repair, &mut report.problems)).transpose()?;
+    let mut foreign = BTreeSet::new();
+    for &rank in ranks.iter().filter(|&&rank| rank != Rank::ROOT) {
+        store.prepare(rank)?;
+        foreign.extend(check::files_of(&mut open_maps(store, rank)?)?);
+    }
+    for rank in ranks {
+        // Only the root's rank, which is the first, looks for objects that are nobody's.
+        let part = Part { rank, foreign: take(&mut foreign) };
+        let found = check_rank(store, meta.then_some(&part), objects.as_deref(), repair)?;
+        (report.inodes, report.bytes) = (report.inodes + found.inodes, report.bytes + found.bytes);
+        report.problems.append(found.problems);
+        report.losses.append(found.losses);
+    }
+    Ok(report)
+}
+
+/// Without a `part` there are no maps at hand.
+fn check_rank(
+    store: &Store,
+    part: Option<&Part>,
+    objects: Option<&dyn Inspect>,
+    repair: bool,
+) -> Result<Report> {
+    let fresh = (HashKey { k0: random()?, k1: random()? }, clock::wall());
+    let verdict = match part {
+        Some(part) => {
+            let maps = open_maps(store, part.rank).map_err(Failure::Maps);
+            maps.and_then(|mut maps| check::check_part(&mut maps, part, objects, fresh))
+        }
+        None => objects.map_or_else(|| Ok(Verdict::default()), check::check_contents_alone),
+    };
+    let mut verdict = match verdict {
+        Err(Failure::Maps(Fault::Damaged(what))) => {
+            let (mut report, text) =
+                (Report::default(), format!("the metadata is unreadable: {what}"));
+            report.problems.add(Area::Checksums, None, text);
+            let cannot = "cannot repair the metadata; restore it from a backup";
+            match store {
+                _ if !repair => {}
+                Store::Local(cluster) => {
+                    LocalStore::rebuild(&cluster.path(META)).context(cannot)?
+                }
+                Store::Rados(_) => bail!(cannot),
+            }
+            return Ok(report);
+        }
+        verdict => verdict?,
+    };
+    if repair {
+        objects.map_or(Ok(()), |objects| verdict.mend(objects))?;
+        part.map_or(Ok(()), |part| store.commit(part.rank, take(&mut verdict.changes)))?;
+    }
+    Ok(verdict.report)
+}
+
+fn open_objects(store: &Store, repair: bool, problems: &mut Findings) -> Result<Box<dyn Inspect>> {
+    let dir = match store {
+        Store::Local(cluster) => cluster.path(DATA),
+        Store::Rados(ceph) => return Ok(Box::new(RadosObjects::new(ceph.pools.clone()))),
+    };
+    let opened = LocalObjects::open_to_check(&dir, repair);
+    let (objects, damage) =
+        opened.with_context(|| format!("cannot open the store {}", dir.display()))?;
+    damage.into_iter().for_each(|text| problems.add(Area::Records, None, text));
+    Ok(Box::new(objects))
+}
+
+fn open_maps(store: &Store, rank: Rank) -> Result<StagedStore, Fault> {
+    let (cache, wake) = (small_cache(), Arc::new(|| ()));
+    match store {
+        Store::Local(cluster) => {
+            let files = Files::open_unchanging(&cluster.path(META))?;
+            LocalStore::open(files, cache, Pipeline::spawn, wake)
+        }
+        Store::Rados(_) => store.backend(rank, cache, Pipeline::spawn, wake),
+    }
 }

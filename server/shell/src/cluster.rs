@@ -7,16 +7,15 @@
 //! mds.sock, iod.sock    where commands reach the running servers
 //! backup.sock           where the metadata server gives backups
 //! ```
+//!
+//! A cluster in RADOS has no stores there, and only the socket for backups.
 
-use crate::{clock, config, control, Settings};
+use crate::rados::Founding;
+use crate::store::{self, Store};
+use crate::{template, Placement, Settings};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::{files, Access, Authority, ServerKeys, HOST_VALIDITY};
-use kinfs_mds::Engine;
-use kinfs_proto::HashKey;
-use kinfs_store::maps::local::LocalStore;
-use kinfs_store::objects::LocalObjects;
 use rustix::rand::{getrandom, GetRandomFlags};
-use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
@@ -39,24 +38,43 @@ pub struct Cluster {
 impl Cluster {
     /// Makes a cluster in `dir`, which is empty or does not exist. `size` caps its contents.
     pub fn init(dir: &Path, size: Option<u64>) -> Result<Self> {
-        Self::make(dir, |cluster| cluster.fill(size))
+        let values = size.map(|bytes| ("size".into(), bytes.into())).into_iter().collect();
+        Self::make(dir, None, |cluster, store| cluster.fill(store, template::fill(values, None)?))
     }
 
-    /// Makes one with `fill`, which finds three empty directories and gives the settings. If that
-    /// fails, nothing is left.
-    pub(crate) fn make(dir: &Path, fill: impl FnOnce(&Self) -> Result<Vec<u8>>) -> Result<Self> {
+    /// The same, with its stores in RADOS, in a place that is empty.
+    pub fn init_in(dir: &Path, placement: &Placement) -> Result<Self> {
+        let settings = template::fill(Default::default(), Some(placement))?;
+        Self::make(dir, Some(placement), |cluster, store| cluster.fill(store, settings))
+    }
+
+    /// Makes one with `fill`, which finds room for the keys and the stores, and gives the settings.
+    /// If that fails, nothing is left.
+    pub(crate) fn make(
+        dir: &Path,
+        placement: Option<&Placement>,
+        fill: impl FnOnce(&Self, &Store) -> Result<Vec<u8>>,
+    ) -> Result<Self> {
+        let founding = placement.map(Founding::begin).transpose()?;
         let missing =
             |path: &&Path| !path.as_os_str().is_empty() && path.symlink_metadata().is_err();
         let new_dirs: Vec<_> = dir.ancestors().take_while(missing).collect();
         let cluster = Self { dir: dir.into() };
         let complete = || {
-            [META, DATA].into_iter().try_for_each(|name| cluster.make_private(name))?;
-            let settings = fill(&cluster)?;
+            let store = match &founding {
+                Some(founding) => Store::Rados(founding.ceph.clone()),
+                None => {
+                    [META, DATA].into_iter().try_for_each(|name| cluster.make_private(name))?;
+                    Store::Local(cluster.clone())
+                }
+            };
+            let settings = fill(&cluster, &store)?;
             File::open(dir)?.sync_all()?;
             // Last, since it is what marks the directory as a cluster.
             files::create_private(&cluster.path(SETTINGS), &settings)?;
             File::open(dir)?.sync_all()?;
-            new_dirs.iter().try_for_each(|dir| Ok(File::open(dir.join(".."))?.sync_all()?))
+            new_dirs.iter().try_for_each(|dir| File::open(dir.join(".."))?.sync_all())?;
+            founding.map_or(Ok(()), |founding| founding.keep(&cluster.keys()?.tickets))
         };
         let made = cluster.claim().and_then(|()| complete().inspect_err(|_| cluster.clear()));
         if made.is_err() {
@@ -96,12 +114,10 @@ impl Cluster {
 
     /// The text of one that is good for `validity`.
     pub fn enroll_for(&self, access: Access, validity: Duration) -> Result<String> {
-        Authority::open(&self.path(KEYS))?.enroll(access, SystemTime::now() + validity)
-    }
-
-    /// The counters of the servers that run on this directory, added up.
-    pub fn stats(&self) -> Result<BTreeMap<String, u64>> {
-        control::query(&self.dir)
+        let authority = Authority::open(&self.path(KEYS))?;
+        // It must outlive what has been revoked through other copies of the directory.
+        self.ceph()?.map_or(Ok(()), |ceph| ceph.board.exchange_revoked(&self.path(KEYS)))?;
+        authority.enroll(access, SystemTime::now() + validity)
     }
 
     /// What `kinfs.toml` says.
@@ -165,13 +181,9 @@ impl Cluster {
         self.make_private(KEYS)
     }
 
-    fn fill(&self, size: Option<u64>) -> Result<Vec<u8>> {
+    fn fill(&self, store: &Store, settings: Vec<u8>) -> Result<Vec<u8>> {
         Authority::create(&self.path(KEYS))?;
-        let key = HashKey { k0: random()?, k1: random()? };
-        LocalStore::create(&self.path(META), &Engine::format(key, clock::wall()))
-            .context("cannot make the store")?;
-        LocalObjects::format(&self.path(DATA)).context("cannot make the store")?;
-        Ok(config::template(size).into())
+        store.create(&store::blank()?).map(|()| settings)
     }
 
     /// Undoes a failed `fill`. The error that led here is the one worth reporting.

@@ -1,12 +1,14 @@
 //! `kinfs.toml`, and the flags that override it.
 
 use crate::memory::{Budget, MIN_CACHE};
-use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
-use kinfs_proto::limits::{MAX_HOST_MOUNTS, MAX_TLS_RECORDS};
-use kinfs_proto::Policy;
+use crate::Role;
+use anyhow::ensure;
+use kinfs_proto::limits::{DEFAULT_LEASE, MAX_LEASE, MIN_LEASE};
+use kinfs_proto::limits::{MAX_HOST_MOUNTS, MAX_RANKS, MAX_SHARES, MAX_TLS_RECORDS};
+use kinfs_proto::{Policy, Rank};
 use serde::de::{Deserializer, Error};
-use serde::Deserialize;
-use std::num::NonZeroUsize;
+use serde::{Deserialize, Serialize};
+use std::num::{NonZeroU8, NonZeroUsize};
 use std::time::Duration;
 
 /// The smallest cap on contents. Anything less is more likely a forgotten unit.
@@ -54,6 +56,39 @@ pub struct Settings {
     /// The cap on the bytes of file contents.
     #[serde(deserialize_with = "size")]
     pub size: Option<u64>,
+    /// Where the stores are, if not in the cluster's directory. The rest is only for that.
+    pub rados: Option<Rados>,
+    /// The number of shares.
+    #[serde(deserialize_with = "io_servers")]
+    pub io_servers: Option<NonZeroU8>,
+    /// Where others reach this server: `HOST` or `HOST:PORT`.
+    #[serde(deserialize_with = "address")]
+    pub advertise: Option<String>,
+    /// The rank that it wants. Like the next, this is only a flag.
+    #[serde(skip)]
+    pub rank: Option<Rank>,
+    /// Its own share.
+    #[serde(skip)]
+    pub share: Option<u8>,
+}
+
+/// A place in Ceph, and how to get there. Paths start at the cluster's directory.
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Rados {
+    /// The path of a `ceph.conf`.
+    pub conf: String,
+    /// The cephx user, without `client.`.
+    pub user: String,
+    /// The path of its keyring, if that is not where the configuration says.
+    pub keyring: Option<String>,
+    /// The pool for metadata, which must be replicated.
+    pub meta_pool: String,
+    /// The pool for file contents.
+    pub data_pool: String,
+    /// Within both.
+    #[serde(default)]
+    pub namespace: String,
 }
 
 impl Settings {
@@ -72,11 +107,53 @@ impl Settings {
             directory_grants: self.directory_grants.or(other.directory_grants),
             inline_files: self.inline_files.or(other.inline_files),
             size: self.size.or(other.size),
+            rados: self.rados.or(other.rados),
+            io_servers: self.io_servers.or(other.io_servers),
+            advertise: self.advertise.or(other.advertise),
+            rank: self.rank.or(other.rank),
+            share: self.share.or(other.share),
         }
+    }
+
+    /// Whether they fit each other, and a server with this `role`.
+    pub(crate) fn check(&self, role: Role) -> anyhow::Result<()> {
+        let (rank, share, shares) =
+            (self.rank.unwrap_or_default(), self.share.unwrap_or(0), self.shares());
+        ensure!(role != Role::Iod || self.rank.is_none(), "--role iod takes no --rank");
+        ensure!(role != Role::Mds || self.share.is_none(), "--role mds takes no --share");
+        if self.rados.is_some() {
+            ensure!(
+                self.iod.is_none(),
+                "on RADOS servers find each other; remove iod from kinfs.toml"
+            );
+            ensure!(
+                self.size.is_none(),
+                "on RADOS the pool's quota is the cap; remove size from kinfs.toml"
+            );
+            ensure!(
+                share < shares,
+                "there is no share {share}: io_servers is {shares} in kinfs.toml"
+            );
+        } else {
+            ensure!(
+                (rank, share, shares, &self.advertise) == (Rank::ROOT, 0, 1, &None),
+                "ranks, shares and advertise need a store in RADOS; \"kinfs restore\" moves a backup there"
+            );
+            ensure!(
+                role != Role::Mds || self.iod.is_some(),
+                "--role mds needs the I/O server's address; set iod = \"HOST:PORT\" in kinfs.toml"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn shares(&self) -> u8 {
+        self.io_servers.map_or(1, NonZeroU8::get)
     }
 
     pub(crate) fn engine(&self, budget: Budget) -> kinfs_mds::Config {
         kinfs_mds::Config {
+            rank: self.rank.unwrap_or_default(),
             policy: self.policy.unwrap_or(Policy::Adaptive),
             lease: self.lease.unwrap_or(DEFAULT_LEASE),
             max_holds: self.max_holds.map_or(budget.max_holds(), NonZeroUsize::get),
@@ -89,54 +166,6 @@ impl Settings {
     pub(crate) fn host_mounts(&self) -> usize {
         self.max_host_mounts.map_or(MAX_HOST_MOUNTS, NonZeroUsize::get)
     }
-}
-
-/// The text of a new cluster's `kinfs.toml`.
-pub fn template(size: Option<u64>) -> String {
-    let size = size.map_or("#size = \"100 GiB\"".into(), |bytes| format!("size = {bytes}"));
-    let [lease, min, max] = [DEFAULT_LEASE, MIN_LEASE, MAX_LEASE].map(|lease| lease.as_secs());
-    format!(
-        "\
-# The settings of \"kinfs serve\", which reads them when it starts. Its flags override them.
-
-# Where to listen: ADDR or ADDR:PORT. \"0.0.0.0\" or \"::\" lets other hosts in.
-#listen = \"127.0.0.1:{DEFAULT_PORT}\"
-
-# How clients learn of changes to files with no pinned policy: adaptive, notify or revalidate.
-#policy = \"adaptive\"
-
-# Seconds that others wait for a client that has gone silent, from {min} to {max}.
-#lease = {lease}
-
-# Memory for metadata entries, and for tracking what clients hold. By default a quarter of all.
-#cache = \"4 GiB\"
-
-# Memory for blocks of the store. By default a quarter of \"cache\" if that is set, or else of all.
-#store_cache = \"4 GiB\"
-
-# Inodes and names that the server tracks for all its clients before it asks for some back. By
-# default one for each KiB of \"cache\".
-#max_holds = 4194304
-
-# Mounts that one host may have. Hosts that share a credential count as one.
-#max_host_mounts = {MAX_HOST_MOUNTS}
-
-# TLS records after which a connection is replaced, for new keys. It can only be lowered.
-#max_tls_records = {MAX_TLS_RECORDS}
-
-# Whether the sole user of a directory may change it without waiting for the server: on or off.
-#directory_grants = \"on\"
-
-# Whether new files are stored with their metadata for as long as they are small: on or off.
-#inline_files = \"on\"
-
-# The cap on file contents: bytes, or a text such as \"256M\". Without it, the disk is the limit.
-{size}
-
-# Only for --role mds and --role iod: where clients and the metadata server reach the I/O server.
-#iod = \"HOST:PORT\"
-"
-    )
 }
 
 /// Parses a size such as `256M`, `256 MiB` or `1g`. Units count in powers of 1024.
@@ -170,6 +199,25 @@ pub fn parse_lease(text: &str) -> Result<Duration, String> {
 pub fn parse_policy(text: &str) -> Result<Policy, String> {
     Policy::parse(text.as_bytes())
         .ok_or_else(|| format!("{text:?} is not a policy; use adaptive, notify or revalidate"))
+}
+
+/// Parses a number of shares.
+pub fn parse_io_servers(text: &str) -> Result<NonZeroU8, String> {
+    let count =
+        text.parse().ok().filter(|count: &NonZeroU8| usize::from(count.get()) <= MAX_SHARES);
+    count.ok_or_else(|| format!("there can be 1 to {MAX_SHARES} I/O servers, not {text:?}"))
+}
+
+/// Parses the number of a rank.
+pub fn parse_rank(text: &str) -> Result<Rank, String> {
+    let rank = text.parse().ok().and_then(Rank::new);
+    rank.ok_or_else(|| format!("a rank is 0 to {}, not {text:?}", MAX_RANKS - 1))
+}
+
+/// Parses the number of a share.
+pub fn parse_share(text: &str) -> Result<u8, String> {
+    let share = text.parse().ok().filter(|&share| usize::from(share) < MAX_SHARES);
+    share.ok_or_else(|| format!("a share is 0 to {}, not {text:?}", MAX_SHARES - 1))
 }
 
 /// Parses `on` or `off`.
@@ -220,6 +268,10 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
 
 fn cache<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
     parsed(input, parse_cache)
+}
+
+fn io_servers<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroU8>, D::Error> {
+    parsed(input, parse_io_servers)
 }
 
 fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error> {

@@ -1,11 +1,9 @@
 //! How much memory the server may use, and giving some up when the host or its cgroup runs short.
 
-use crate::meta::Event;
-use kinfs_store::cache::StoreCache;
+use crate::{accept::Services, meta::Event};
 use std::fs::read_to_string;
 use std::path::Path;
 use std::{sync::Arc, time::Duration};
-use tokio::sync::mpsc::Sender;
 
 /// The time between two trims of the caches.
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
@@ -125,20 +123,21 @@ impl Budget {
             resident.saturating_add_signed(Room::measure(root)?.spare).saturating_sub(FIXED);
         let wanted = self.entries.saturating_add(self.holds).saturating_add(self.store);
         let allowed = allowed.clamp(wanted / FLOOR, wanted);
-        let part =
-            |bytes: u64| (u128::from(bytes) * u128::from(allowed) / u128::from(wanted)) as u64;
+        let part = |bytes: u64| {
+            (u128::from(bytes) * u128::from(allowed) / u128::from(wanted.max(1))) as u64
+        };
         Some(Self { entries: part(self.entries), store: part(self.store), ..self })
     }
 }
 
 /// Trims the store cache, and the engine's if there is one, for as long as the process runs.
-pub async fn trim_regularly(budget: Budget, store: Arc<StoreCache>, engine: Option<Sender<Event>>) {
+pub async fn trim_regularly(budget: Budget, services: Arc<Services>) {
     loop {
         tokio::time::sleep(TRIM_INTERVAL).await;
         let now = budget.now();
-        store.resize(now.store as usize);
-        if let Some(engine) = &engine {
-            engine.send(Event::Trim(now.entries as usize)).await.ok();
+        services.cache.resize(now.store as usize);
+        if let Some(meta) = services.posts.meta.get() {
+            meta.events().send(Event::Trim(now.entries as usize)).await.ok();
         }
     }
 }

@@ -1,11 +1,7 @@
 //! Putting the list of revoked credentials in force, here and at a separate I/O server.
 
 use crate::accept::{Services, Tls};
-use crate::{
-    clock,
-    link::RETRY,
-    meta::{Event, Open},
-};
+use crate::{clock, link::RETRY, meta::Event};
 use anyhow::{bail, ensure, Result};
 use kinfs_auth::{connect_with, Credential, Revoked};
 use kinfs_mds::{Engine, Input};
@@ -18,7 +14,7 @@ use tokio::task::spawn_blocking;
 /// Voids the tickets between peers, and evicts the mounts of revoked hosts. Gives their number.
 ///
 /// A mount whose credential alone is revoked keeps its session, since its host may have a newer one.
-fn apply(engine: &mut Engine, list: &Revoked) -> usize {
+pub fn apply(engine: &mut Engine, list: &Revoked) -> usize {
     let now = clock::now();
     engine.handle(now, Input::Revoked { epoch: list.epoch() });
     let mut sessions = engine.sessions(now);
@@ -27,26 +23,26 @@ fn apply(engine: &mut Engine, list: &Revoked) -> usize {
     sessions.len()
 }
 
-/// Applies the list to the first engine, and has it applied to each that follows a fault.
-pub fn apply_at_start(
-    (mut first, open): (Engine, Open),
-    revoked: watch::Receiver<Revoked>,
-) -> (Engine, Open) {
-    apply(&mut first, &revoked.borrow());
-    let open = move || {
-        let mut engine = open()?;
-        apply(&mut engine, &revoked.borrow());
-        Ok(engine)
-    };
-    (first, Box::new(open))
-}
-
 impl Services {
+    /// Reads the list again, and puts it in force in this process.
+    pub async fn refresh(&self) -> Result<()> {
+        let (keys, board) = (self.keys.clone(), self.board.clone());
+        let list = spawn_blocking(move || match board {
+            Some(board) => board.revoked(&Revoked::default()),
+            None => Revoked::load(&keys),
+        });
+        let list = list.await??;
+        // Held meanwhile, so that a command's count includes what another refresh is evicting.
+        let mut evicted = self.evicted.lock().await;
+        *evicted += self.revoke(&list).await?;
+        Ok(())
+    }
+
     /// Puts `list` in force in this process, and gives the number of mounts that it evicts.
-    pub async fn revoke(&self, list: &Revoked) -> Result<usize> {
+    async fn revoke(&self, list: &Revoked) -> Result<usize> {
         // First, so that no `Attach` of a revoked host can follow its eviction.
         self.admission.revoke(list).await?;
-        let Some(meta) = &self.meta else { return Ok(0) };
+        let Some(meta) = self.posts.meta.get() else { return Ok(0) };
         let revoked = self.admission.revoked();
         // If there is no engine now, the next one starts with the list.
         Ok(meta.visit(move |engine| apply(engine, &revoked.borrow())).await.unwrap_or(0))

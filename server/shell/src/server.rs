@@ -2,28 +2,24 @@
 
 use crate::accept::{self, Services};
 use crate::admission::Admission;
-use crate::backup::{self, Freezer, Source};
-use crate::cluster::{DATA, KEYS, META};
+use crate::cluster::KEYS;
 use crate::memory::{self, Budget};
-use crate::meta::{Event, Meta, MetaThread, Open, Tickets};
-use crate::revocation::{self, Herald};
-use crate::{clock, control, link, Cluster, Settings};
+use crate::meta::{MetaThread, Starter};
+use crate::rados::{Board, Duties};
+use crate::{local, posts::Posts, store::Store, Cluster, Settings};
 use anyhow::{anyhow, Context, Result};
 use kinfs_auth::{split_address, Revoked, ServerKeys};
 use kinfs_iod::Iod;
-use kinfs_mds::Engine;
 use kinfs_proto::limits::MAX_TLS_RECORDS;
 use kinfs_store::cache::{Blocks, Partitions, StoreCache};
-use kinfs_store::maps::local::{Files, LocalStore, MakeStages, Pipeline};
-use kinfs_store::maps::{Eviction, Maps, ThreeQueues};
-use kinfs_store::objects::{CachedObjects, Freezable, LocalObjects};
+use kinfs_store::maps::staged::{MakeStages, Pipeline};
+use kinfs_store::maps::{Eviction, ThreeQueues};
 use rustix::process::{getrlimit, setrlimit, Resource, Rlimit, Signal};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{signal, SignalKind};
-use tokio::sync::{mpsc, watch, Notify};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1";
 const BACKLOG: u32 = 4096;
@@ -62,11 +58,14 @@ impl Default for Parts {
 
 /// A running server, on threads of its own. Dropping it stops it, and must be done outside any
 /// tokio runtime.
+///
+/// One on RADOS that another has taken over from executes its program again, with the same arguments.
 pub struct Server {
     address: SocketAddr,
+    duties: Option<Duties>,
     // Dropped in this order: the locks go when nothing uses the stores any more.
     meta: Option<MetaThread>,
-    runtime: Runtime,
+    runtime: Option<Runtime>,
     _locks: Vec<File>,
 }
 
@@ -88,86 +87,33 @@ impl Server {
             file.listen = file.iod.clone().or(file.listen);
         }
         let settings = flags.or(file);
-        let iod_address = match role {
-            Role::Mds => settings.iod.clone().context(
-                "--role mds needs the I/O server's address; set iod = \"HOST:PORT\" in kinfs.toml",
-            )?,
-            Role::All | Role::Iod => String::new(),
-        };
-        let stores = [(META, role != Role::Iod), (DATA, role != Role::Mds)];
-        let stores = stores.into_iter().filter(|&(_, used)| used);
-        let locks = stores.map(|(store, _)| cluster.lock(store)).collect::<Result<_>>()?;
-        let keys = cluster.keys()?;
+        settings.check(role)?;
+        let (keys, rados) = (cluster.keys()?, settings.rados.clone());
         cluster.protect_keys();
         raise_descriptor_limit();
 
-        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-        let context = runtime.enter();
         let mut budget = Budget::new(settings.cache, settings.store_cache);
         if role == Role::Iod {
             (budget.entries, budget.holds) = (0, 0);
         }
-        let cache = StoreCache::new((parts.blocks)(), budget.now().store as usize);
-        let opener = Opener { cluster, settings: &settings, keys: &keys, cache: &cache };
-        let (iod, freezer) = (role != Role::Mds).then(|| opener.iod()).transpose()?.unzip();
-        let progress = Arc::new(Notify::new());
-        let engine = (role != Role::Iod)
-            .then(|| opener.engine(budget, parts, progress.clone()))
-            .transpose()?;
-        let control = control::bind(cluster.dir(), role)?;
-        // Only now, since whoever revokes later finds the socket.
-        let revoked = Revoked::load(&cluster.path(KEYS))?;
-        let admission = Admission::new(revoked, settings.host_mounts());
-        let engine = engine.map(|engines| revocation::apply_at_start(engines, admission.revoked()));
-        let listener = listen(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
-        let address = listener.local_addr()?;
-
-        let (jobs, queue) = mpsc::unbounded_channel();
-        let (meta, thread) =
-            engine.map(|engine| Meta::start(engine, progress, jobs)).transpose()?.unzip();
-        let (tell, told) = watch::channel(0);
-        if let Some(events) = meta.as_ref().map(Meta::events) {
-            if let Some(iod) = &iod {
-                // The I/O server has logged it. This only adds the path.
-                let events = events.clone();
-                iod.on_damage(move |ino| _ = events.try_send(Event::Damaged(ino)));
-            }
-            let source = freezer.clone().map_or(Source::Remote(iod_address.clone()), Source::Local);
-            runtime.spawn(backup::listen(cluster, events.clone(), source)?);
-            match iod.clone() {
-                Some(iod) => runtime.spawn(link::local(iod, queue, events)),
-                None => {
-                    let (address, credential) = (iod_address.clone(), Arc::new(keys.credential));
-                    let link =
-                        link::Remote::new(address.clone(), credential.clone(), events.clone());
-                    let revoked = admission.revoked();
-                    runtime
-                        .spawn(Herald { address, credential, revoked, told: tell, events }.run());
-                    runtime.spawn(link.run(queue))
-                }
-            };
+        if rados.is_some() {
+            budget.store = 0;
         }
-        runtime.spawn(memory::trim_regularly(
-            budget,
-            cache.clone(),
-            meta.as_ref().map(Meta::events),
-        ));
-        let services = Arc::new(Services {
-            cache,
-            tls: keys.tls.into(),
-            tls_records: settings.max_tls_records.unwrap_or(MAX_TLS_RECORDS),
-            admission,
-            keys: cluster.path(KEYS),
-            told,
-            meta,
-            iod,
-            freezer,
-            iod_address,
-        });
-        runtime.spawn(control::serve(control, services.clone()));
-        runtime.spawn(accept::serve(listener, services));
+        // For each share, for the metadata server's jobs, and for all else.
+        let threads = (usize::from(settings.shares()) + 2) * Iod::THREADS;
+        let cache = StoreCache::new((parts.blocks)(), budget.now().store as usize);
+        let outfit =
+            Outfit { cluster: cluster.clone(), role, settings, keys, parts, budget, cache };
+        let _locks = if rados.is_some() { Vec::new() } else { local::lock(&outfit)? };
+        let runtime =
+            Builder::new_multi_thread().max_blocking_threads(threads).enable_all().build()?;
+        let context = runtime.enter();
+        let (duties, meta, address) = match rados {
+            Some(rados) => Duties::start(&outfit, &rados).map(|(it, at)| (Some(it), None, at))?,
+            None => local::start(&outfit).map(|(meta, at)| (None, meta, at))?,
+        };
         drop(context);
-        Ok(Self { address, meta: thread, runtime, _locks: locks })
+        Ok(Self { address, duties, meta, runtime: Some(runtime), _locks })
     }
 
     /// Where it listens.
@@ -177,8 +123,8 @@ impl Server {
 
     /// Serves until SIGTERM or SIGINT.
     pub fn run(mut self) -> Result<()> {
-        let (meta, address) = (&mut self.meta, self.address);
-        self.runtime.block_on(async {
+        let (meta, duties, address) = (&mut self.meta, &mut self.duties, self.address);
+        self.runtime.as_ref().expect("only dropping takes it").block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;
             let mut interrupt = signal(SignalKind::interrupt())?;
             // A limit on the size of files is then an error like any other of the disk.
@@ -186,6 +132,7 @@ impl Server {
             tracing::info!("listening on {address}");
             tokio::select! {
                 Some(error) = async { Some(meta.as_mut()?.failure().await) } => Err(error),
+                Some(error) = async { duties.as_mut()?.failure().await } => Err(error),
                 _ = terminate.recv() => Ok(()),
                 _ = interrupt.recv() => Ok(()),
             }
@@ -193,44 +140,67 @@ impl Server {
     }
 }
 
-/// What it takes to open either store.
-struct Opener<'a> {
-    cluster: &'a Cluster,
-    settings: &'a Settings,
-    keys: &'a ServerKeys,
-    cache: &'a Arc<StoreCache>,
+impl Drop for Server {
+    fn drop(&mut self) {
+        let Some(duties) = self.duties.take() else { return };
+        let Some(runtime) = self.runtime.take() else { return };
+        // It listens until then: whoever can take its address takes it for dead.
+        runtime.block_on(duties.stop());
+        // Its threads may be waiting for Ceph.
+        runtime.shutdown_background();
+    }
 }
 
-impl Opener<'_> {
-    fn iod(&self) -> Result<(Arc<Iod>, Freezer)> {
-        let dir = self.cluster.path(DATA);
-        let objects = LocalObjects::open(&dir, self.settings.size).and_then(LocalObjects::tended);
-        let objects =
-            objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
-        // Beneath the cache, so that a backup does not empty it.
-        let objects = Freezable::new(objects);
-        let cached = CachedObjects::new(objects.clone(), self.cache.clone());
-        Ok((Iod::new(Box::new(cached), self.keys.tickets.clone()), Freezer { objects, dir }))
+/// What a server is made of, on either kind of store.
+pub(crate) struct Outfit {
+    pub cluster: Cluster,
+    pub role: Role,
+    pub settings: Settings,
+    pub keys: ServerKeys,
+    pub cache: Arc<StoreCache>,
+    parts: Parts,
+    budget: Budget,
+}
+
+impl Outfit {
+    pub fn listen(&self) -> Result<TcpListener> {
+        listen(self.settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))
     }
 
-    fn engine(
-        &self,
-        budget: Budget,
-        parts: Parts,
-        progress: Arc<Notify>,
-    ) -> Result<(Engine, Open)> {
-        let (dir, cache) = (self.cluster.path(META), self.cache.clone());
-        let (config, tickets) = (self.settings.engine(budget), self.keys.tickets.clone());
-        let cannot = format!("cannot open the store {}", dir.display());
-        let wake = Arc::new(move || progress.notify_one());
-        let open = move || {
-            let store =
-                LocalStore::open(Files::open(&dir)?, cache.clone(), parts.stages, wake.clone())?;
-            let maps =
-                Maps::new(Box::new(store), (parts.eviction)(), budget.now().entries as usize);
-            Engine::start(maps, config, Box::new(Tickets(tickets.clone())), clock::now())
-        };
-        Ok((open().context(cannot)?, Box::new(open)))
+    pub fn services(&self, posts: Posts, revoked: Revoked, board: Option<Board>) -> Services {
+        Services {
+            cache: self.cache.clone(),
+            tls: self.keys.tls.clone().into(),
+            tls_records: self.settings.max_tls_records.unwrap_or(MAX_TLS_RECORDS),
+            admission: Admission::new(revoked, self.settings.host_mounts(), self.settings.shares()),
+            keys: self.cluster.path(KEYS),
+            board,
+            evicted: Default::default(),
+            told: None,
+            posts,
+            freezer: None,
+            iod_address: String::new(),
+        }
+    }
+
+    pub fn starter(&self, store: Store, admission: &Admission) -> Starter {
+        Starter {
+            store,
+            rank: self.settings.rank.unwrap_or_default(),
+            config: self.settings.engine(self.budget),
+            parts: self.parts,
+            budget: self.budget,
+            cache: self.cache.clone(),
+            tickets: self.keys.tickets.clone(),
+            revoked: admission.revoked(),
+            progress: Arc::default(),
+        }
+    }
+
+    /// Starts to take connections.
+    pub fn serve(&self, listener: TcpListener, services: Arc<Services>) {
+        tokio::spawn(memory::trim_regularly(self.budget, services.clone()));
+        tokio::spawn(accept::serve(listener, services));
     }
 }
 

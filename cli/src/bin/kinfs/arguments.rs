@@ -2,24 +2,36 @@
 
 use clap::{Args, Parser};
 use kinfs_auth::expiry::parse_validity;
-use kinfs_proto::Policy;
+use kinfs_proto::{Policy, Rank};
 use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
-use std::{ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
+use kinfs_server::{parse_io_servers, parse_rank, parse_share, Placement, Rados};
+use std::num::{NonZeroU8, NonZeroUsize};
+use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 /// A shared POSIX file system for Linux clusters.
 #[derive(Parser)]
 #[command(name = "kinfs", version)]
 pub enum Command {
-    /// Create a cluster: its CA, settings and local store
+    /// Create a cluster: its CA, settings and store
     Init {
         /// A new or empty directory
         dir: PathBuf,
         /// Cap the contents of files, as in 256M, "256 MiB" or 1g
-        #[arg(long, value_parser = parse_size)]
+        #[arg(long, value_parser = parse_size, conflicts_with = "ceph_conf")]
         size: Option<u64>,
+        #[command(flatten)]
+        ceph: Ceph,
     },
     /// Run the servers in the foreground
     Serve(Serve),
+    /// List the servers that hold the ranks and shares of a cluster in RADOS
+    Servers {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+        /// The cluster's directory
+        dir: PathBuf,
+    },
     /// Print a new credential for a host
     Enroll(Enroll),
     /// List the mounts that a running server knows
@@ -60,6 +72,8 @@ pub enum Command {
         dir: PathBuf,
         #[command(flatten)]
         shown: Shown,
+        #[command(flatten)]
+        ceph: Ceph,
     },
     /// Show the counters of a mount, or of a running server
     Stats {
@@ -69,6 +83,12 @@ pub enum Command {
         /// A mount point, or a cluster's directory
         #[arg(value_name = "MOUNTPOINT|DIR")]
         path: PathBuf,
+        /// Only those of the metadata server that has this rank
+        #[arg(long, value_name = "N", value_parser = parse_rank)]
+        rank: Option<Rank>,
+        /// Only those of the I/O server that has this share
+        #[arg(long, value_name = "N", value_parser = parse_share)]
+        share: Option<u8>,
     },
     /// Verify the links, sizes, orphans and checksums of a store that is not being served
     Check {
@@ -92,6 +112,58 @@ pub enum Command {
         #[arg(value_parser = parse_policy)]
         policy: Option<Policy>,
     },
+    /// Show which metadata server has a directory, or give its subtree to one
+    Pin {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// A directory on a kinfs mount
+        path: PathBuf,
+        /// The server's rank. 0 undoes a pin
+        #[arg(value_parser = parse_rank)]
+        rank: Option<Rank>,
+    },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "A store in Ceph RADOS")]
+pub struct Ceph {
+    /// Ceph's configuration, which names the monitors
+    #[arg(long, value_name = "FILE", value_parser = parse_path)]
+    #[arg(requires_all = ["ceph_user", "meta_pool", "data_pool"])]
+    ceph_conf: Option<String>,
+    /// The cephx user, without "client."
+    #[arg(long, value_name = "USER", requires = "ceph_conf")]
+    ceph_user: Option<String>,
+    /// Its key [default: where the configuration says]
+    #[arg(long, value_name = "FILE", value_parser = parse_path, requires = "ceph_conf")]
+    keyring: Option<String>,
+    /// A replicated pool for the metadata
+    #[arg(long, value_name = "POOL", requires = "ceph_conf")]
+    meta_pool: Option<String>,
+    /// A pool for the contents of files
+    #[arg(long, value_name = "POOL", requires = "ceph_conf")]
+    data_pool: Option<String>,
+    /// A namespace that is empty in both [default: none]
+    #[arg(long, value_name = "NAME", requires = "ceph_conf")]
+    namespace: Option<String>,
+    /// The number of shares that contents are spread over [default: 1]
+    #[arg(long, value_name = "N", value_parser = parse_io_servers, requires = "ceph_conf")]
+    io_servers: Option<NonZeroU8>,
+}
+
+impl Ceph {
+    pub fn placement(self) -> Option<Placement> {
+        let rados = Rados {
+            conf: self.ceph_conf?,
+            user: self.ceph_user?,
+            keyring: self.keyring,
+            meta_pool: self.meta_pool?,
+            data_pool: self.data_pool?,
+            namespace: self.namespace.unwrap_or_default(),
+        };
+        Some(Placement { rados, io_servers: self.io_servers })
+    }
 }
 
 #[derive(Args)]
@@ -104,6 +176,15 @@ pub struct Serve {
     /// Run only the metadata server, or only the I/O server
     #[arg(long, value_name = "mds|iod", value_parser = parse_role)]
     pub role: Option<Role>,
+    /// On RADOS, where others reach it [default: where it listens]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    pub advertise: Option<String>,
+    /// On RADOS, the rank to serve, or to stand by for [default: 0]
+    #[arg(long, value_name = "N", value_parser = parse_rank)]
+    pub rank: Option<Rank>,
+    /// On RADOS, its own share of the contents [default: 0]
+    #[arg(long, value_name = "N", value_parser = parse_share)]
+    pub share: Option<u8>,
     /// adaptive, notify or revalidate [default: adaptive]
     #[arg(long, value_parser = parse_policy)]
     pub policy: Option<Policy>,
@@ -181,6 +262,12 @@ pub struct Revoke {
 fn parse_serial(text: &str) -> Result<u64, &'static str> {
     let serial = u64::from_str_radix(text, 16).ok().filter(|_| text.len() == 16);
     serial.ok_or("a serial has 16 hexadecimal digits")
+}
+
+/// Absolute, since it goes into `kinfs.toml`.
+fn parse_path(text: &str) -> Result<String, String> {
+    let path = std::path::absolute(text).map_err(|error| error.to_string())?;
+    path.into_os_string().into_string().map_err(|_| "the path is not UTF-8".into())
 }
 
 fn parse_role(text: &str) -> Result<Role, &'static str> {

@@ -4,7 +4,7 @@ use crate::{arguments::Shown, progress::Progress};
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use kinfs_server::backup::{self, Tally};
-use kinfs_server::Cluster;
+use kinfs_server::{Cluster, Placement};
 use rustix::fs::{linkat, AtFlags, OFlags, CWD};
 use std::fs::{File, Permissions};
 use std::io::{self, IsTerminal, Write};
@@ -28,7 +28,12 @@ pub fn take(dir: &Path, file: &Path, shown: Shown) -> Result<String> {
     Ok(String::new())
 }
 
-pub fn restore(file: &Path, dir: &Path, shown: Shown) -> Result<String> {
+pub fn restore(
+    file: &Path,
+    dir: &Path,
+    placement: Option<Placement>,
+    shown: Shown,
+) -> Result<String> {
     let input = match file == Path::new("-") {
         true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
         false => File::open(file),
@@ -44,7 +49,7 @@ pub fn restore(file: &Path, dir: &Path, shown: Shown) -> Result<String> {
         file.display()
     );
     let mut progress = Progress::new(shown.quiet);
-    let tally = backup::restore(input, dir, |tally| progress.show(tally))?;
+    let tally = backup::restore(input, dir, placement.as_ref(), |tally| progress.show(tally))?;
     Ok(summary("restored", tally, shown))
 }
 

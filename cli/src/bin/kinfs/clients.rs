@@ -1,6 +1,6 @@
 //! `kinfs clients`, `kinfs evict` and `kinfs revoke`.
 
-use crate::arguments::Revoke;
+use crate::{arguments::Revoke, table};
 use anyhow::Result;
 use kinfs_auth::Subject;
 use kinfs_server::{Cluster, Mount, Revocation};
@@ -16,15 +16,7 @@ pub fn list(dir: &Path, json: bool) -> Result<String> {
     if json {
         return Ok(serde_json::to_string(&mounts)? + "\n");
     }
-    let rows = Vec::from_iter([HEADS.map(String::from)].into_iter().chain(mounts.iter().map(row)));
-    let widths: [_; HEADS.len()] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    let line = |row: &[String; HEADS.len()]| {
-        let [padded @ .., last] = row;
-        let cells = padded.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        format!("{}{last}\n", cells.collect::<String>())
-    };
-    Ok(rows.iter().map(line).collect())
+    Ok(table::render(HEADS, mounts.iter().map(row)))
 }
 
 fn row(mount: &Mount) -> [String; HEADS.len()] {

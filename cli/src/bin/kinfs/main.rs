@@ -4,9 +4,12 @@ mod arguments;
 mod backup;
 mod check;
 mod clients;
+mod pin;
 mod policy;
 mod progress;
+mod servers;
 mod stats;
+mod table;
 
 use anyhow::{Context, Result};
 use arguments::{Command, Enroll, Serve};
@@ -29,7 +32,11 @@ const MISUSED: i32 = 2;
 fn main() {
     report::exit_on_panic(PROGRAM, FAILED);
     let output = match report::parse_arguments(PROGRAM, MISUSED) {
-        Command::Init { dir, size } => Cluster::init(&dir, size).map(|_| String::new()),
+        Command::Init { dir, size, ceph } => match ceph.placement() {
+            Some(placement) => Cluster::init_in(&dir, &placement).map(|_| String::new()),
+            None => Cluster::init(&dir, size).map(|_| String::new()),
+        },
+        Command::Servers { json, dir } => servers::list(&dir, json),
         Command::Serve(arguments) => serve(arguments).map(|()| String::new()),
         Command::Enroll(arguments) => enroll(arguments),
         Command::Check { dir, repair, json } => {
@@ -39,9 +46,12 @@ fn main() {
         Command::Evict { json, dir, target } => clients::evict(&dir, &target, json),
         Command::Revoke(arguments) => clients::revoke(arguments),
         Command::Backup { dir, file, shown } => backup::take(&dir, &file, shown),
-        Command::Restore { file, dir, shown } => backup::restore(&file, &dir, shown),
-        Command::Stats { json, path } => stats::show(&path, json),
+        Command::Restore { file, dir, shown, ceph } => {
+            backup::restore(&file, &dir, ceph.placement(), shown)
+        }
+        Command::Stats { json, path, rank, share } => stats::show(&path, (rank, share), json),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
+        Command::Pin { json, path, rank } => pin::show_or_pin(&path, rank, json),
     };
     if let Err(error) = output.and_then(|output| print(&output)) {
         report::fail(PROGRAM, &format!("{error:#}"), FAILED);
@@ -53,6 +63,9 @@ fn serve(arguments: Serve) -> Result<()> {
         dir,
         listen,
         role,
+        advertise,
+        rank,
+        share,
         policy,
         lease,
         cache,
@@ -71,6 +84,9 @@ fn serve(arguments: Serve) -> Result<()> {
         .init();
     let flags = Settings {
         listen,
+        advertise,
+        rank,
+        share,
         policy,
         lease,
         cache,

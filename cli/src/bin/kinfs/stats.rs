@@ -2,13 +2,18 @@
 
 use anyhow::{ensure, Context, Result};
 use kinfs_cli::mountstats;
-use kinfs_server::Cluster;
+use kinfs_proto::Rank;
+use kinfs_server::{Cluster, Office};
 use std::{fs, path::Path};
 
 const MOUNTSTATS: &str = "/proc/self/mountstats";
 
-pub fn show(path: &Path, json: bool) -> Result<String> {
-    let counters = counters(path)?;
+pub fn show(path: &Path, (rank, share): (Option<Rank>, Option<u8>), json: bool) -> Result<String> {
+    let rank = rank.map(|rank| Office::Rank(rank.number()));
+    let counters = match &Vec::from_iter(rank.into_iter().chain(share.map(Office::Share)))[..] {
+        [] => counters(path)?,
+        offices => Cluster::open(path)?.stats_of(offices)?.into_iter().collect(),
+    };
     if json {
         let members: Vec<_> = counters.iter().map(|(name, n)| format!("\"{name}\":{n}")).collect();
         return Ok(format!("{{{}}}\n", members.join(",")));

@@ -5,7 +5,7 @@ use crate::Cluster;
 use anyhow::{anyhow, Context, Result};
 use kinfs_proto::Ino;
 use kinfs_store::objects::{Freezable, Frozen, FrozenError};
-use std::{fs::File, ops::Range, path::PathBuf};
+use std::{fs::File, ops::Range, path::PathBuf, sync::Arc};
 
 /// Why there is no chunk.
 pub enum Lack {
@@ -31,12 +31,15 @@ pub trait Contents: Send {
 pub enum Source {
     Local(Freezer),
     Remote(String),
+    /// Gives a store that other processes could write too, if none does.
+    Shared(Arc<dyn Fn() -> Result<Freezer> + Send + Sync>),
 }
 
 impl Source {
     pub(super) fn open(&self, cluster: &Cluster) -> Result<Box<dyn Contents>> {
         Ok(match self {
             Self::Local(freezer) => Box::new(freezer.prepare()?),
+            Self::Shared(alone) => Box::new(alone()?.prepare()?),
             Self::Remote(address) => {
                 Box::new(Remote::connect(address, &cluster.keys()?.credential)?)
             }

@@ -15,7 +15,6 @@ mod produce;
 mod remote;
 mod restore;
 mod service;
-mod store;
 mod take;
 mod tally;
 

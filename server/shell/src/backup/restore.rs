@@ -1,17 +1,16 @@
 //! Making a cluster from a backup, through the interfaces that every back end has.
 
 use super::format::{Item, Reader};
-use super::store::{self, Pace};
 use super::Tally;
 use crate::cluster::{random, DATA, KEYS, META, RESTORING, SETTINGS};
-use crate::Cluster;
+use crate::{template, Cluster, Placement};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::Authority;
 use kinfs_mds::backup::{self, Claim};
 use kinfs_mds::Engine;
-use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino};
-use kinfs_store::maps::{local::LocalStore, Maps};
-use kinfs_store::objects::{LocalObjects, Objects, Writer};
+use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino, Rank};
+use kinfs_store::maps::{Maps, Pace};
+use kinfs_store::objects::{Objects, Writer};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -24,20 +23,25 @@ const MAX_KEYS: usize = 1024;
 const BAD: &str = "cannot use the backup";
 const DISORDERED: &str = "cannot use the backup: its parts do not fit together";
 
-/// Makes a cluster in `dir`, which is empty or does not exist, and shows `watch` each step. If it
-/// fails, it leaves nothing.
-pub fn restore(input: impl Read, dir: &Path, mut watch: impl FnMut(&Tally)) -> Result<Tally> {
+/// Makes a cluster in `dir`, which is empty or does not exist, and shows `watch` each step. With a
+/// `placement` its stores are in RADOS. If it fails, it leaves nothing.
+pub fn restore(
+    input: impl Read,
+    dir: &Path,
+    placement: Option<&Placement>,
+    mut watch: impl FnMut(&Tally),
+) -> Result<Tally> {
     let mut reader = Reader::new(input).context(BAD)?;
     clear_leftovers(dir)?;
     let (mut tally, mut marker) = (Tally::default(), None);
-    let cluster = Cluster::make(dir, |cluster| {
+    let cluster = Cluster::make(dir, placement, |cluster, store| {
         let file = marker.insert(File::create_new(cluster.path(RESTORING))?);
         file.try_lock()?;
         File::open(dir)?.sync_all()?;
-        LocalStore::create(&cluster.path(META), &[]).context("cannot make the store")?;
-        LocalObjects::format(&cluster.path(DATA)).context("cannot make the store")?;
-        let (objects, (maps, pace)) = (store::objects(cluster)?, store::maps(cluster)?);
-        let mut target = Target { cluster, maps, pace, objects: &objects, seen: Seen::default() };
+        store.create(&[])?;
+        let (objects, (maps, pace)) = (store.objects()?, store.maps(Rank::ROOT)?);
+        let mut target =
+            Target { cluster, placement, maps, pace, objects: &objects, seen: Seen::default() };
         loop {
             let item = reader.item().context(BAD)?;
             let claimed = tally.count(item).context(BAD)?;
@@ -69,6 +73,7 @@ fn clear_leftovers(dir: &Path) -> Result<()> {
 
 struct Target<'a> {
     cluster: &'a Cluster,
+    placement: Option<&'a Placement>,
     maps: Maps,
     pace: Pace,
     objects: &'a dyn Objects,
@@ -99,7 +104,9 @@ impl Target<'_> {
     fn add(&mut self, item: Item<'_>, claimed: Claim) -> Result<()> {
         match item {
             Item::Begin { .. } => {}
-            Item::Settings { text } => self.seen.settings = Some(text.into()),
+            Item::Settings { text } => {
+                self.seen.settings = Some(template::relocate(text, self.placement).context(BAD)?)
+            }
             Item::Key { name, bytes } => self.key(name, bytes)?,
             Item::Record { key, value } => self.record(key, value, claimed)?,
             Item::File { ino } => {
@@ -167,7 +174,7 @@ impl Target<'_> {
 
     /// Takes everything to stable storage, and gives the settings.
     fn finish(self) -> Result<Vec<u8>> {
-        let Self { cluster, maps, pace, objects, seen } = self;
+        let Self { cluster, maps, pace, objects, seen, .. } = self;
         let Seen {
             settings: Some(settings),
             inline_bytes: Some(inline),

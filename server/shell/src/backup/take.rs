@@ -3,18 +3,19 @@
 use super::contents::{Freezer, Source};
 use super::format::{Item, Reader, Writer};
 use super::produce::{produce, Sink};
-use super::{service::SOCKET, store, Tally, STALL};
-use crate::cluster::{DATA, META};
+use super::{service::SOCKET, Tally, STALL};
+use crate::cluster::{DATA, KEYS};
+use crate::store::Store;
 use crate::{control, Cluster};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_proto::Ino;
-use kinfs_store::objects::Freezable;
+use kinfs_proto::{Ino, Rank};
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 
 /// Writes a backup of `cluster` to `out`, and shows `watch` each step.
 pub fn take(cluster: &Cluster, out: impl Write, mut watch: impl FnMut(&Tally)) -> Result<Tally> {
+    cluster.ceph()?.map_or(Ok(()), |ceph| ceph.board.exchange_revoked(&cluster.path(KEYS)))?;
     let cannot = "cannot write the backup";
     let (mut writer, mut tally) = (Writer::new(out).context(cannot)?, Tally::default());
     let mut sink = |item: Item<'_>| {
@@ -56,10 +57,11 @@ fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
         "no metadata server is running on {}, and with a separate I/O server a backup needs both",
         cluster.dir().display()
     );
-    let _locks = [cluster.lock(META)?, cluster.lock(DATA)?];
-    let (maps, _) = store::maps(cluster)?;
-    let objects = Freezable::new(store::objects(cluster)?);
-    let mut contents = Source::Local(Freezer { objects, dir: cluster.path(DATA) }).open(cluster)?;
+    let (store, _exclusion) = cluster.take_store()?;
+    ensure!(store.ranks()? == [Rank::ROOT], "a backup cannot be taken of several ranks");
+    let (maps, _) = store.maps(Rank::ROOT)?;
+    let dir = if let Store::Local(_) = store { cluster.path(DATA) } else { cluster.dir().into() };
+    let mut contents = Source::Local(Freezer { objects: store.objects()?, dir }).open(cluster)?;
     contents.freeze(Ino(u64::MAX))?;
     produce(cluster, maps.snapshot()?, contents, sink)
 }

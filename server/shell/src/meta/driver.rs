@@ -1,8 +1,8 @@
 //! The loop around the engine: take all that waits, handle it, and carry out the effects that
 //! may leave. It never waits for the store.
 
-use super::{damage::DamageLog, outbox::Outbox, share::Charge};
-use crate::{clock, link::Job, rate::rationed};
+use super::{damage::DamageLog, interval::Errand, outbox::Outbox, share::Charge};
+use crate::{clock, link::Job, rados::Tenure, rate::rationed};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
 use kinfs_proto::{limits::MAX_QUEUED, ClientId, Ino, Instant, RequestId};
 use std::collections::{HashMap, VecDeque};
@@ -29,6 +29,21 @@ pub enum Event {
     /// The cache of entries may have this many bytes.
     Trim(usize),
     Visit(Box<dyn FnOnce(&mut Engine) + Send>),
+    /// The engine is to stop, for this.
+    Halt(Errand),
+}
+
+/// An engine whose connections have been closed.
+pub struct Stopped {
+    pub engine: Engine,
+    pub cause: Cause,
+    /// How many of its jobs the I/O server has yet to answer.
+    pub unanswered: usize,
+}
+
+pub enum Cause {
+    Fault(Fault),
+    Halt(Errand),
 }
 
 struct Peer {
@@ -46,21 +61,24 @@ pub struct Driver {
     /// How many of those the I/O server has yet to answer.
     unanswered: usize,
     damage: DamageLog,
+    /// Where another server could take over.
+    tenure: Option<Tenure>,
+    halt: Option<Errand>,
 }
 
 impl Driver {
-    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>) -> Self {
+    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>, tenure: Option<Tenure>) -> Self {
         let (peers, charges, damage) = Default::default();
-        Self { engine, peers, charges, jobs, unanswered: 0, damage }
+        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, halt: None }
     }
 
-    /// Runs until the store fails, and gives the fault and the number of unanswered jobs. Nothing
-    /// that depends on a failed write is ever sent.
+    /// Runs until the store fails or the engine is halted. Nothing that depends on a failed write is
+    /// ever sent.
     pub async fn run(
         mut self,
         inbox: &mut mpsc::Receiver<Event>,
         progress: &Notify,
-    ) -> Option<(Fault, usize)> {
+    ) -> Option<Stopped> {
         let mut events = Vec::new();
         let mut rest = VecDeque::new();
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
@@ -77,13 +95,21 @@ impl Driver {
             for damage in self.engine.take_damage() {
                 self.damage.log(&self.engine, &damage, now);
             }
-            match polled {
-                Ok(effects) => effects.into_iter().for_each(|effect| self.carry_out(effect)),
-                Err(fault) => {
-                    rest.into_iter().for_each(|event| self.take(now, event));
-                    self.peers.values().for_each(|peer| peer.outbox.close());
-                    return Some((fault, self.unanswered));
+            let cause = match polled {
+                Ok(effects) => {
+                    // Only now, since a reply renews a lease from when its request was sent.
+                    if let Some(tenure) = self.tenure.as_mut().filter(|_| !effects.is_empty()) {
+                        tenure.held().await;
+                    }
+                    effects.into_iter().for_each(|effect| self.carry_out(effect));
+                    self.halt.take().map(Cause::Halt)
                 }
+                Err(fault) => Some(Cause::Fault(fault)),
+            };
+            if let Some(cause) = cause {
+                rest.into_iter().for_each(|event| self.take(now, event));
+                self.peers.values().for_each(|peer| peer.outbox.close());
+                return Some(Stopped { engine: self.engine, cause, unanswered: self.unanswered });
             }
             self.charges.retain(|&conn, _| self.engine.has_backlog(conn));
             if !rest.is_empty() && !self.engine.is_full() {
@@ -136,6 +162,7 @@ impl Driver {
             Event::Damaged(ino) => self.damage.log(&self.engine, &Damage::of_contents(ino), now),
             Event::Trim(budget) => self.engine.trim_cache(budget),
             Event::Visit(work) => work(&mut self.engine),
+            Event::Halt(errand) => _ = self.halt.get_or_insert(errand),
         }
     }
 

@@ -3,28 +3,32 @@
 mod connection;
 mod damage;
 mod driver;
+mod interval;
 mod outage;
 mod outbox;
 mod share;
+mod starter;
 
 pub use driver::Event;
-pub use outage::Open;
+pub use starter::Starter;
 
-use crate::{accept::Tls, admission::Seat, link::Job};
+use crate::{accept::Tls, admission::Seat, link::Job, rados::Tenure};
 use anyhow::{Context, Result};
-use driver::Driver;
-use kinfs_auth::{Identity, Shares, TicketKey};
-use kinfs_mds::{ConnId, Engine, Host, Signer};
-use kinfs_proto::{data::Mac, limits::MAX_QUEUED, ClientId, Generation, Ino};
+use driver::{Cause, Driver, Stopped};
+use kinfs_auth::{Identity, Shares};
+use kinfs_mds::{ConnId, Engine, Host, Maps};
+use kinfs_proto::{limits::MAX_QUEUED, ClientId, Rank};
+use kinfs_store::maps::Pace;
 use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{io, sync::Arc, thread};
+use std::{io, thread};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{mpsc, oneshot, Notify};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 /// The way into the thread.
 pub struct Meta {
+    pub rank: Rank,
     runtime: Handle,
     events: mpsc::Sender<Event>,
     next_conn: AtomicU64,
@@ -39,27 +43,22 @@ pub struct MetaThread {
     ended: oneshot::Receiver<()>,
 }
 
-/// Signs the engine's tickets.
-pub struct Tickets(pub TicketKey);
-
-impl Signer for Tickets {
-    fn sign(&self, host: &[u8; 16], ino: Ino, generation: Generation) -> Mac {
-        self.0.sign(host, ino, generation)
-    }
-}
-
 impl Meta {
-    /// Starts the thread. The engine's store signals `progress`, and its work for the I/O server
-    /// goes to `jobs`. After a fault, `open` makes another.
+    /// Opens the store, and starts the thread. Without `tenure` nothing leaves it. The engine's work
+    /// for the I/O server goes to `jobs`.
     pub fn start(
-        (mut engine, mut open): (Engine, Open),
-        progress: Arc<Notify>,
+        starter: Starter,
+        tenure: Option<Tenure>,
         jobs: mpsc::UnboundedSender<Job>,
     ) -> Result<(Self, MetaThread)> {
+        let Starter { store, rank, .. } = &starter;
+        let first = store.prepare(*rank).and_then(|()| Ok(starter.open()?));
+        let first = first.with_context(|| store.cannot_open())?;
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let (events, mut inbox) = mpsc::channel(MAX_QUEUED);
+        let (events, inbox) = mpsc::channel(MAX_QUEUED);
         let (next_conn, shares) = (AtomicU64::new(1), Shares::default());
-        let meta = Self { runtime: runtime.handle().clone(), events, next_conn, shares };
+        let meta =
+            Self { rank: *rank, runtime: runtime.handle().clone(), events, next_conn, shares };
         let (stop, stopped) = oneshot::channel();
         let (alive, ended) = oneshot::channel();
         let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
@@ -67,11 +66,7 @@ impl Meta {
             // all their messages in one round.
             let driver: JoinHandle<Option<()>> = runtime.spawn(async move {
                 let _alive: oneshot::Sender<()> = alive;
-                loop {
-                    let failed =
-                        Driver::new(engine, jobs.clone()).run(&mut inbox, &progress).await?;
-                    engine = outage::sit_out(failed, &mut inbox, &mut open).await?;
-                }
+                drive(first, starter, (inbox, jobs), tenure).await
             });
             runtime.block_on(async {
                 tokio::select! {
@@ -118,6 +113,50 @@ impl Meta {
         let visit = Event::Visit(Box::new(|engine| drop(reply.send(work(engine)))));
         self.events.send(visit).await.ok();
         result.await.ok().context("the metadata store has failed; see the server's log")
+    }
+
+    /// Stops the engine, closes its connections, and has `errand` run on it: see [`interval::Errand`].
+    /// Says whether it has, which it does not while the store is failing.
+    pub async fn halt(
+        &self,
+        errand: impl FnOnce(Engine, &Pace) -> Option<Maps> + Send + 'static,
+    ) -> bool {
+        let (reply, done) = oneshot::channel();
+        let halt = Event::Halt(Box::new(|engine, pace| {
+            let maps = errand(engine, pace);
+            reply.send(()).ok();
+            maps
+        }));
+        self.events.send(halt).await.ok();
+        done.await.is_ok()
+    }
+}
+
+/// Drives one engine after another, until the metadata server is to end.
+async fn drive(
+    (mut engine, mut pace): (Engine, Pace),
+    starter: Starter,
+    (mut inbox, jobs): (mpsc::Receiver<Event>, mpsc::UnboundedSender<Job>),
+    tenure: Option<Tenure>,
+) -> Option<()> {
+    loop {
+        let driver = Driver::new(engine, jobs.clone(), tenure.clone());
+        let Stopped { engine: last, cause, unanswered } =
+            driver.run(&mut inbox, &starter.progress).await?;
+        (engine, pace) = match cause {
+            Cause::Fault(fault) => {
+                drop(last);
+                outage::sit_out((fault, unanswered), &mut inbox, &starter).await?
+            }
+            Cause::Halt(errand) => {
+                let (maps, pace) =
+                    interval::run(errand, (last, pace), unanswered, &mut inbox).await?;
+                match starter.start(maps) {
+                    Ok(engine) => (engine, pace),
+                    Err(fault) => outage::sit_out((fault, 0), &mut inbox, &starter).await?,
+                }
+            }
+        };
     }
 }
 

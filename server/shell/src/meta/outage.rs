@@ -4,10 +4,11 @@
 //! closed, and each new one is told why, which clients pass on to their programs. A new engine on
 //! the recovered store is to them a restart.
 
-use super::Event;
+use super::{Event, Starter};
 use kinfs_mds::{Engine, Fault, Input};
 use kinfs_proto::meta::{Outcome, Reply};
 use kinfs_proto::{to_frame, Error, List};
+use kinfs_store::maps::Pace;
 use std::{collections::HashMap, time::Duration};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{timeout_at, Instant};
@@ -16,17 +17,14 @@ use tracing::{error, info};
 /// The time between attempts to open the store. It is enough for each client to hear.
 const RETRY: Duration = Duration::from_secs(3);
 
-/// Starts an engine on the store.
-pub type Open = Box<dyn Fn() -> Result<Engine, Fault> + Send>;
-
-/// Refuses mounts until `open` works. None if the process is ending.
+/// Refuses mounts until the store can be opened. None if the process is ending.
 ///
 /// The last engine's `unanswered` jobs end first, or one could undo what the next has done.
 pub async fn sit_out(
     (mut fault, mut unanswered): (Fault, usize),
     inbox: &mut Receiver<Event>,
-    open: &mut Open,
-) -> Option<Engine> {
+    starter: &Starter,
+) -> Option<(Engine, Pace)> {
     error!("the metadata store has failed, and programs get errors until it works: {fault}");
     let (mut peers, mut due) = (HashMap::new(), Instant::now() + RETRY);
     loop {
@@ -46,7 +44,7 @@ pub async fn sit_out(
         if Instant::now() < due {
             continue;
         }
-        match (unanswered == 0).then(&mut *open) {
+        match (unanswered == 0).then(|| starter.open()) {
             Some(Ok(engine)) => {
                 info!("the metadata store is open again");
                 peers.values().for_each(|outbox| outbox.close());

@@ -1,0 +1,19 @@
+//! `kinfs servers`.
+
+use crate::table;
+use anyhow::Result;
+use kinfs_auth::printable;
+use kinfs_server::{Cluster, Officer};
+use std::path::Path;
+
+pub fn list(dir: &Path, json: bool) -> Result<String> {
+    let officers = Cluster::open(dir)?.servers()?;
+    if json {
+        return Ok(serde_json::to_string(&officers)? + "\n");
+    }
+    let row = |Officer { office, address, pid, alive }: &Officer| {
+        let address = if address.is_empty() { "(a command)".into() } else { printable(address) };
+        [office.to_string(), address, pid.to_string(), if *alive { "yes" } else { "no" }.into()]
+    };
+    Ok(table::render(["OFFICE", "ADDRESS", "PID", "ALIVE"], officers.iter().map(row)))
+}

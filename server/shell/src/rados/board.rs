@@ -1,0 +1,58 @@
+//! The one object that all the servers of a file system read and write: a small map.
+//!
+//! | Key | Has |
+//! |---|---|
+//! | `fingerprint` | That of the cluster's ticket key |
+//! | `rank.N`, `share.N` | Who holds that office, or last did |
+//! | `claim.N` | A number that changes while the server whose own share that is waits for it |
+//! | `revoked`, `revoked.epoch` | The list of what is revoked, and a number that changes with it |
+
+use kinfs_rados::{is_unmet, Pairs, Pool, WhenFull};
+use kinfs_store::cache::Class;
+use kinfs_store::pools::{unless_absent, Pools};
+use std::{io, sync::Arc};
+
+const OBJECT: &str = "board";
+
+/// A key that is absent has an empty value. Each method waits for as long as Ceph takes.
+#[derive(Clone)]
+pub struct Board(Arc<Pools>);
+
+impl Board {
+    pub fn new(pools: Arc<Pools>) -> Self {
+        Self(pools)
+    }
+
+    fn pool(&self) -> &Pool {
+        self.0.of(Class::Metadata)
+    }
+
+    /// Makes it. Of two that try, one fails.
+    pub fn create(&self) -> io::Result<()> {
+        self.pool().change().create(true).run(OBJECT, WhenFull::Fail).map(drop)
+    }
+
+    pub fn read(&self, key: &str) -> io::Result<Vec<u8>> {
+        Ok(self.read_all(&[key])?.pop().unwrap_or_default().1)
+    }
+
+    /// Those of `keys` that there are, as of one instant.
+    pub fn read_all(&self, keys: &[impl AsRef<str>]) -> io::Result<Pairs> {
+        Ok(unless_absent(self.pool().get(OBJECT, keys))?.unwrap_or_default())
+    }
+
+    /// Gives `key` the value `new`, unless it has another than `old`. Says whether it did.
+    pub fn swap(&self, key: &str, old: &[u8], new: &[u8]) -> io::Result<bool> {
+        self.swap_all((key, old), &[(key, new)])
+    }
+
+    /// The same for several keys at once, on the condition of one.
+    pub fn swap_all(&self, (key, old): (&str, &[u8]), new: &[(&str, &[u8])]) -> io::Result<bool> {
+        let change = self.pool().change().if_exists().if_value(key, old).set(new);
+        // A full pool must not depose anybody.
+        match change.run(OBJECT, WhenFull::Proceed) {
+            Err(error) if is_unmet(&error) => Ok(false),
+            done => done.map(|_| true),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! A file system in RADOS, whose servers can take over from each other.
+//!
+//! Each rank and each share is an *office*, which one process holds at a time. The [`Board`] says
+//! which, and is all that the processes know of each other. See [`holding`] for why that is safe.
+
+mod board;
+mod duties;
+mod founding;
+mod holding;
+mod office;
+mod rebirth;
+mod revoked;
+mod roll;
+mod view;
+
+pub use board::Board;
+pub use duties::Duties;
+pub use founding::{Founding, Placement};
+pub use holding::Tenure;
+pub use office::Office;
+pub use roll::{Occupation, Officer};
+pub use view::View;
+
+use crate::{config::Rados, Cluster};
+use anyhow::{bail, ensure, Context, Result};
+use kinfs_rados::Login;
+use kinfs_store::pools::{Place, Pools};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::{path::Path, sync::Arc, thread, time::Duration};
+
+/// The board's key for the fingerprint of the ticket key. Without it the file system is unfinished.
+const FINGERPRINT: &str = "fingerprint";
+/// How long a command waits for the first answer of an OSD.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// A connection to the place of a file system.
+#[derive(Clone)]
+pub struct Ceph {
+    pub pools: Arc<Pools>,
+    pub board: Board,
+}
+
+impl Ceph {
+    /// Paths in `rados` start at `dir`.
+    fn connect(rados: &Rados, dir: &Path) -> Result<Self> {
+        let path = |path: &str| dir.join(path).to_string_lossy().into_owned();
+        let Rados { conf, user, keyring, meta_pool, data_pool, namespace } = rados.clone();
+        let login = Login { conf: path(&conf), user, keyring: keyring.as_deref().map(path) };
+        let place = Place { metadata: meta_pool, data: data_pool, namespace };
+        let pools = Pools::open(kinfs_rados::Cluster::connect(&login)?, place)?;
+        Ok(Self { board: Board::new(pools.clone()), pools })
+    }
+
+    /// The place of `cluster`. If Ceph is slow, `late` says whether to go on waiting.
+    fn open(cluster: &Cluster, rados: &Rados, late: fn(String) -> Result<()>) -> Result<Self> {
+        let (own, ceph) = (cluster.keys()?.tickets, Self::connect(rados, cluster.dir())?);
+        let (found, place, dir) = (ceph.fingerprint(late)?, ceph.place(), cluster.dir().display());
+        ensure!(!found.is_empty(), "{place} has no file system; make one with \"kinfs init\"");
+        ensure!(
+            found == own.fingerprint(),
+            "{dir} is of another cluster than the file system in {place}; copy that one's directory"
+        );
+        Ok(ceph)
+    }
+
+    fn fingerprint(&self, late: fn(String) -> Result<()>) -> Result<Vec<u8>> {
+        let (board, (done, result)) = (self.board.clone(), mpsc::channel());
+        thread::Builder::new().spawn(move || done.send(board.read(FINGERPRINT)).ok())?;
+        loop {
+            match result.recv_timeout(PATIENCE) {
+                Err(RecvTimeoutError::Timeout) => {
+                    late(format!("{} does not answer; see \"ceph status\"", self.place()))?
+                }
+                read => return read?.with_context(|| format!("cannot read {}", self.place())),
+            }
+        }
+    }
+
+    /// In words.
+    pub fn place(&self) -> String {
+        match &self.pools.place {
+            Place { metadata, namespace, .. } if namespace.is_empty() => {
+                format!("the pool {metadata:?}")
+            }
+            Place { metadata, namespace, .. } => {
+                format!("the namespace {namespace:?} of the pool {metadata:?}")
+            }
+        }
+    }
+}
+
+/// What a command does when Ceph is slow.
+fn give_up(complaint: String) -> Result<()> {
+    bail!(complaint)
+}
+
+impl Cluster {
+    /// Its place in RADOS, for a command, unless its store is local.
+    pub(crate) fn ceph(&self) -> Result<Option<Ceph>> {
+        self.settings()?.rados.map(|rados| Ceph::open(self, &rados, give_up)).transpose()
+    }
+}
