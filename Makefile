@@ -3,6 +3,8 @@
 KINFS_CACHE ?= $(HOME)/.cache/kinfs
 # The kernel to build the module for: stock or debug.
 KERNEL ?= stock
+# The store for `make guest-tests`: local or rados.
+STORE ?= local
 # How long `make fuzz` runs each target.
 FUZZ_SECONDS ?= 600
 
@@ -74,12 +76,14 @@ test: packages
 	@MAKEFLAGS= scripts/test
 
 test-long: packages
-	@scripts/packages $(long_test_packages)
+	@scripts/packages $(long_test_packages) $(ceph_packages)
 	@MAKEFLAGS= scripts/test --long
 
-guest-tests: $(call unless_built,cluster test-programs) test-tools
+guest-tests: $(call unless_built,cluster test-programs) test-tools \
+		$(if $(filter rados,$(STORE)),ceph-packages)
 	@$(if $(LONG),scripts/packages $(long_test_packages))
-	@KINFS_NO_BUILD=1 target/release/kinfs-guest-tests --kernel $(KERNEL) $(if $(LONG),--long) $(TESTS)
+	@KINFS_NO_BUILD=1 target/release/kinfs-guest-tests --kernel $(KERNEL) --store $(STORE) \
+		$(if $(LONG),--long) $(TESTS)
 
 xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
 	$(if $(XFSTESTS),,$(error name a checkout of xfstests that you have built: make xfstests XFSTESTS=PATH))

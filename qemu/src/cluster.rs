@@ -17,15 +17,16 @@ use clap::Parser;
 
 use crate::{
     accel::Accel,
+    ceph::Ceph,
     console,
     delay::Delay,
     fault,
     guest::Guest,
     layout::{Build, State},
     network,
-    options::{FileSystem, Kernel, Options},
+    options::{FileSystem, Kernel, Options, Store},
     process::{lock, output, shell_status, wait_until},
-    server::Server,
+    servers::Servers,
 };
 
 const MOUNT_LIMIT: Duration = Duration::from_secs(120);
@@ -37,7 +38,8 @@ const LEAK_SCAN: &str =
 pub struct Cluster {
     pub guests: Vec<Guest>,
     /// Absent under `--fs none`.
-    pub server: Option<Mutex<Server>>,
+    pub servers: Option<Mutex<Servers>>,
+    pub ceph: Option<Ceph>,
     accel: Accel,
     build: Build,
     mount_options: String,
@@ -53,7 +55,7 @@ pub fn main() -> Result<u8> {
 
     let result = cluster.each_guest(|guest| cluster.attach(guest)).and_then(|_| {
         fault::serve(&state, cluster.clone())?;
-        run_command(&options, &state)
+        run_command(&options, &state, &cluster)
     });
     let result = match result {
         Ok(0) if options.kernel == Kernel::Debug => cluster.report_leaks().map(u8::from),
@@ -94,16 +96,20 @@ impl Cluster {
         let guests = (1..=options.clients)
             .map(|n| Guest::start(n, accel, &build, state))
             .collect::<Result<_>>()?;
-        let server = match options.fs {
+        let ceph = match options.store {
+            Store::Local => None,
+            Store::Rados => Some(Ceph::start(&build, state, options.osds.unwrap_or(1))?),
+        };
+        let servers = match options.fs {
             FileSystem::Kinfs => {
-                let mut server = Server::create(&build, state, &options.serve_opts)?;
-                server.start()?;
-                Some(server.into())
+                let mut servers = Servers::create(&build, state, options, ceph.as_ref())?;
+                servers.start_all()?;
+                Some(servers.into())
             }
             FileSystem::None => None,
         };
         let (mount_options, delay) = (options.mount_opts.clone(), options.delay.into());
-        Ok(Self { guests, server, accel, build, mount_options, delay })
+        Ok(Self { guests, servers, ceph, accel, build, mount_options, delay })
     }
 
     /// Waits for a guest to boot and to mount.
@@ -112,9 +118,10 @@ impl Cluster {
         set_clock(guest)?;
         let delay = *lock(&self.delay);
         delay.map(|delay| delay.impose(guest)).transpose()?;
-        let Some(server) = &self.server else { return Ok(()) };
-        let credential = File::open(lock(server).enroll(guest.number)?)?;
-        mount(guest, credential, &self.mount_options, &self.build)
+        let Some(servers) = &self.servers else { return Ok(()) };
+        let credential = File::open(lock(servers).enroll(guest.number)?)?;
+        let names = lock(servers).names();
+        mount(guest, credential, &names, &self.mount_options, &self.build)
             .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
     }
 
@@ -179,9 +186,15 @@ impl Cluster {
     }
 }
 
-fn mount(guest: &Guest, credential: File, options: &str, build: &Build) -> Result<()> {
+fn mount(
+    guest: &Guest,
+    credential: File,
+    servers: &str,
+    options: &str,
+    build: &Build,
+) -> Result<()> {
     let text = format!(
-        "{}/qemu/guest-mount '{}' >&2",
+        "{}/qemu/guest-mount {servers} '{}' >&2",
         build.root.display(),
         options.replace('\'', r"'\''")
     );
@@ -195,14 +208,17 @@ fn mount(guest: &Guest, credential: File, options: &str, build: &Build) -> Resul
     Ok(())
 }
 
-fn run_command(options: &Options, state: &State) -> Result<u8> {
+fn run_command(options: &Options, state: &State, cluster: &Cluster) -> Result<u8> {
     let inherited = env::var_os("PATH").unwrap_or_default();
     let path = env::join_paths(iter::once(state.file("bin")).chain(env::split_paths(&inherited)))?;
     let (program, arguments) = options.command.split_first().context("no command")?;
+    let names = cluster.servers.as_ref().map(|servers| lock(servers).names());
     let status = Command::new(program)
         .args(arguments)
         .env("PATH", path)
         .env("KINFS_DIR", state.server_dir())
+        .envs(names.map(|names| ("KINFS_SERVERS", names)))
+        .envs(cluster.ceph.iter().flat_map(Ceph::variables))
         .status();
     Ok(shell_status(status.with_context(|| format!("cannot run {}", program.display()))?))
 }

@@ -14,10 +14,12 @@ use anyhow::{bail, ensure, Context, Result};
 
 use crate::{
     cluster::Cluster, delay::Delay, guest::Guest, layout::State, limit::Limit, network,
-    process::lock, server::Server,
+    process::lock, server::Job, servers::Servers,
 };
 
 const MAX_REQUEST: u64 = 256;
+const USAGE: &str = "usage: fault kill|start server | kill|start|pause|resume mds [RANK] | \
+    kill|start iod|osd N | cut|heal|crash|boot N | delay MS | limit MB/S";
 
 pub fn main() -> Result<u8> {
     let mut supervisor =
@@ -45,24 +47,37 @@ pub fn serve(state: &State, cluster: Arc<Cluster>) -> Result<()> {
 }
 
 fn inject(cluster: &Cluster, request: &str) -> Result<()> {
-    match request.split_once(' ') {
-        Some(("kill", "server")) => server(cluster)?.kill(),
-        Some(("start", "server")) => server(cluster)?.start(),
-        Some(("cut", number)) => network::cut(guest(cluster, number)?.number),
-        Some(("heal", number)) => network::heal(guest(cluster, number)?.number),
-        Some(("crash", number)) => guest(cluster, number)?.power_off(),
-        Some(("boot", number)) => cluster.boot(guest(cluster, number)?),
-        Some(("delay", milliseconds)) => cluster.delay(Delay::parse(milliseconds)?),
-        Some(("limit", rate)) => Limit::parse(rate)?.impose(),
-        _ => bail!(
-            "usage: fault kill server | start server | cut N | heal N | crash N | boot N | \
-            delay MS | limit MB/S"
-        ),
+    let rank = |word: &[&str]| word.first().map_or(Ok(0), |it| number(it)).map(Job::Rank);
+    match Vec::from_iter(request.split(' '))[..] {
+        ["kill", "server"] => servers(cluster)?.kill_all(),
+        ["start", "server"] => servers(cluster)?.start_all(),
+        [verb, "mds", ref word @ ..] if word.len() <= 1 => match verb {
+            "kill" => servers(cluster)?.active(rank(word)?)?.kill(),
+            "pause" => servers(cluster)?.active(rank(word)?)?.set_paused(true),
+            "start" | "resume" => servers(cluster)?.start(rank(word)?),
+            _ => bail!(USAGE),
+        },
+        ["kill", "iod", share] => servers(cluster)?.active(Job::Share(number(share)?))?.kill(),
+        ["start", "iod", share] => servers(cluster)?.start(Job::Share(number(share)?)),
+        [verb @ ("kill" | "start"), "osd", osd] => {
+            cluster.ceph.as_ref().context("this cluster has no Ceph")?.osd(verb, osd)
+        }
+        ["cut", number] => network::cut(guest(cluster, number)?.number),
+        ["heal", number] => network::heal(guest(cluster, number)?.number),
+        ["crash", number] => guest(cluster, number)?.power_off(),
+        ["boot", number] => cluster.boot(guest(cluster, number)?),
+        ["delay", milliseconds] => cluster.delay(Delay::parse(milliseconds)?),
+        ["limit", rate] => Limit::parse(rate)?.impose(),
+        _ => bail!(USAGE),
     }
 }
 
-fn server(cluster: &Cluster) -> Result<MutexGuard<'_, Server>> {
-    cluster.server.as_ref().map(lock).context("this cluster has no server")
+fn number(word: &str) -> Result<u8> {
+    word.parse().ok().with_context(|| format!("{word:?} is not the number of a server"))
+}
+
+fn servers(cluster: &Cluster) -> Result<MutexGuard<'_, Servers>> {
+    cluster.servers.as_ref().map(lock).context("this cluster has no server")
 }
 
 fn guest<'a>(cluster: &'a Cluster, number: &str) -> Result<&'a Guest> {

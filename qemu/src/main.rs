@@ -2,13 +2,14 @@
 //!
 //! ```text
 //! kinfs-cluster ─┬─ sweeper                    removes the scratch directory afterwards
-//!                └─ init ── supervisor ─┬─ kinfs serve
+//!                └─ init ── supervisor ─┬─ kinfs serve, and Ceph beneath it
 //!                  (new namespaces)     ├─ QEMU ── agent ── bash
 //!                                       └─ COMMAND ── on, fault
 //! ```
 
 mod accel;
 mod agent;
+mod ceph;
 mod cluster;
 mod console;
 mod delay;
@@ -24,6 +25,7 @@ mod process;
 mod relay;
 mod sandbox;
 mod server;
+mod servers;
 mod window;
 
 use std::{env, path::PathBuf, process::ExitCode};

@@ -2,12 +2,15 @@
 
 use std::ffi::OsString;
 
+use anyhow::{ensure, Result};
 use clap::{value_parser, Parser, ValueEnum};
 
 use crate::delay::Delay;
 
 /// Each guest may take 2 GiB of the host's memory.
 const MAX_CLIENTS: i64 = 16;
+/// Of OSDs, and of each kind of kinfs server.
+const MAX_SERVERS: i64 = 8;
 
 /// Runs COMMAND on the host, beside a kinfs server and QEMU guests that mount it at /mnt/kinfs.
 ///
@@ -36,6 +39,18 @@ pub struct Options {
     /// Where the server keeps its data
     #[arg(long, value_enum, default_value = "local")]
     pub store: Store,
+    /// How many OSDs Ceph has [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=MAX_SERVERS))]
+    pub osds: Option<u8>,
+    /// Give each metadata server a standby
+    #[arg(long)]
+    pub standby: bool,
+    /// How many metadata servers are active
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=MAX_SERVERS))]
+    pub ranks: Option<u8>,
+    /// How many I/O servers there are
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=MAX_SERVERS))]
+    pub io_servers: Option<u8>,
     /// The guests' kernel
     #[arg(long, value_enum, default_value = "stock")]
     pub kernel: Kernel,
@@ -47,10 +62,27 @@ pub struct Options {
     pub command: Vec<OsString>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+impl Options {
+    /// If not, one process does both jobs.
+    pub fn has_separate_servers(&self) -> bool {
+        self.standby || self.ranks.is_some() || self.io_servers.is_some()
+    }
+
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            self.store == Store::Rados || !(self.has_separate_servers() || self.osds.is_some()),
+            "--osds, --standby, --ranks and --io-servers need --store rados"
+        );
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Store {
     /// A scratch directory
     Local,
+    /// A Ceph of the cluster's own
+    Rados,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

@@ -48,7 +48,7 @@ fn myself_as(part: &str, state: &State) -> Command {
 
 /// The outermost process: makes the scratch directory and the namespaces, and waits.
 pub fn enter() -> Result<u8> {
-    Options::parse();
+    Options::parse().check()?;
     // On a disk, unlike many a /tmp, and short enough for the names of sockets.
     let state =
         State(mkdtemp("/var/tmp/kinfs-XXXXXX").context("cannot make a directory in /var/tmp")?);

@@ -1,85 +1,107 @@
-//! The kinfs server, on the host.
+//! One `kinfs serve`, on the host.
 
 use std::{
     fs::{self, File},
     net::{SocketAddr, TcpStream},
     path::PathBuf,
-    process::{Child, Command, Stdio},
+    process::{Child, Command},
     time::Duration,
 };
 
 use anyhow::{ensure, Context, Result};
-
-use crate::{
-    layout::{Build, State},
-    network,
-    process::{output, wait_until},
+use nix::{
+    sys::signal::{kill, Signal},
+    unistd::Pid,
 };
 
-const PORT: u16 = 7433;
-const START_LIMIT: Duration = Duration::from_secs(60);
+use crate::{layout::State, network, process::wait_until};
+
+pub const START_LIMIT: Duration = Duration::from_secs(60);
+
+/// What a server is started to do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Job {
+    /// All of it.
+    Both,
+    Rank(u8),
+    Share(u8),
+}
 
 pub struct Server {
-    kinfs: PathBuf,
-    state: State,
-    options: String,
+    pub job: Job,
+    pub port: u16,
+    /// Of its log and its pid file, without the extension.
+    path: PathBuf,
     process: Option<Child>,
+    paused: bool,
 }
 
 impl Server {
-    /// Makes a new file system, without serving it yet.
-    pub fn create(build: &Build, state: &State, options: &str) -> Result<Self> {
-        let server = Self {
-            kinfs: build.kinfs(),
-            state: state.clone(),
-            options: options.into(),
-            process: None,
-        };
-        output(&mut server.kinfs("init"))?;
-        Ok(server)
+    pub fn new(state: &State, name: &str, job: Job, port: u16) -> Self {
+        Self { job, port, path: state.file(name), process: None, paused: false }
     }
 
-    fn kinfs(&self, verb: &str) -> Command {
-        let mut kinfs = Command::new(&self.kinfs);
-        kinfs.arg(verb).arg(self.state.server_dir()).stdin(Stdio::null());
-        kinfs
+    /// Its pid, unless it has ended.
+    fn pid(&mut self) -> Option<u32> {
+        let process = self.process.as_mut()?;
+        matches!(process.try_wait(), Ok(None)).then(|| process.id())
     }
 
-    /// Returns the file that holds the guest's new credential.
-    pub fn enroll(&self, guest: u8) -> Result<PathBuf> {
-        let path = self.state.file(&format!("credential{guest}"));
-        fs::write(&path, output(self.kinfs("enroll").arg(format!("client{guest}")))?)?;
-        Ok(path)
+    /// Its pid, unless it has ended or is paused.
+    pub fn running(&mut self) -> Option<u32> {
+        self.pid().filter(|_| !self.paused)
     }
 
-    /// Starts the server unless it runs, and returns once it accepts connections.
-    pub fn start(&mut self) -> Result<()> {
-        if self.process.as_mut().is_some_and(|process| matches!(process.try_wait(), Ok(None))) {
-            return Ok(());
+    fn address(&self) -> SocketAddr {
+        (network::address(network::SERVER), self.port).into()
+    }
+
+    /// Lets it go on if it is paused, and runs `serve` if it has ended.
+    pub fn start(&mut self, mut serve: Command) -> Result<()> {
+        if self.pid().is_some() {
+            return self.set_paused(false);
         }
-        let address = SocketAddr::from((network::address(network::SERVER), PORT));
-        let log_path = self.state.file("server.log");
-        let log = File::options().create(true).append(true).open(&log_path)?;
-        let mut serve = self.kinfs("serve");
-        serve.args(["--listen", &address.to_string()]).args(self.options.split_whitespace());
+        serve.args(["--listen", &self.address().to_string()]);
+        match self.job {
+            Job::Both => &mut serve,
+            Job::Rank(rank) => serve.args(["--role", "mds", "--rank", &rank.to_string()]),
+            Job::Share(share) => serve.args(["--role", "iod", "--share", &share.to_string()]),
+        };
+        let log =
+            File::options().create(true).append(true).open(self.path.with_extension("log"))?;
         let process =
             serve.stdout(log.try_clone()?).stderr(log).spawn().context("cannot run kinfs serve")?;
-        let process = self.process.insert(process);
-        fs::write(self.state.file("server.pid"), format!("{}\n", process.id()))?;
+        fs::write(self.path.with_extension("pid"), format!("{}\n", process.id()))?;
+        (self.process, self.paused) = (Some(process), false);
+        Ok(())
+    }
 
+    pub fn log(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.path.with_extension("log"))?.trim().into())
+    }
+
+    pub fn ensure_alive(&mut self) -> Result<()> {
+        ensure!(self.pid().is_some(), "the server ended: {}", self.log()?);
+        Ok(())
+    }
+
+    pub fn await_listening(&mut self) -> Result<()> {
+        let address = self.address();
         let accepts = wait_until(START_LIMIT, || {
-            ensure!(
-                process.try_wait()?.is_none(),
-                "the server ended: {}",
-                fs::read_to_string(&log_path)?.trim()
-            );
-            Ok(TcpStream::connect(address).is_ok())
+            self.ensure_alive().map(|()| TcpStream::connect(address).is_ok())
         })?;
-        ensure!(
-            accepts,
-            "the server does not listen on {address}: {}",
-            fs::read_to_string(&log_path)?.trim()
-        );
+        ensure!(accepts, "the server does not listen on {address}: {}", self.log()?);
+        Ok(())
+    }
+
+    pub fn set_paused(&mut self, paused: bool) -> Result<()> {
+        if let Some(pid) = self.pid() {
+            kill(
+                Pid::from_raw(pid as i32),
+                if paused { Signal::SIGSTOP } else { Signal::SIGCONT },
+            )?;
+            self.paused = paused;
+        }
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 mod chaos;
 mod counters;
 mod mock;
+mod offices;
 mod plan;
 mod probe;
 mod process;
@@ -39,6 +40,9 @@ pub struct Options {
     /// The guests' kernel
     #[arg(long, default_value = "stock", value_parser = ["stock", "debug"])]
     kernel: String,
+    /// Where the servers keep things
+    #[arg(long, default_value = "local", value_parser = ["local", "rados"])]
+    store: String,
     /// Run the tests of this cluster, which has been booted
     #[arg(long, hide = true)]
     inside: Option<String>,
@@ -53,6 +57,10 @@ fn main() -> Result<ExitCode> {
     }
     let names: Vec<_> =
         CLUSTERS.iter().flat_map(|cluster| cluster.chosen(&options)).map(|test| test.0).collect();
+    let left_out = Vec::from_iter(CLUSTERS.iter().flat_map(|cluster| cluster.left_out(&options)));
+    if !options.list {
+        left_out.iter().for_each(|(name, reason)| println!("test {name} ... ignored, {reason}"));
+    }
     if names.is_empty() {
         eprintln!("kinfs-guest-tests: no test has such a name; see --list");
         return Ok(ExitCode::FAILURE);
@@ -109,6 +117,8 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
     let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
     let mut child = Command::new(checkout.join("qemu/cluster"))
         .args(["--kernel", &options.kernel, "--serve-opts", &cluster.serve_options()])
+        .args(["--store", &options.store])
+        .args(cluster.at_scale.iter().flat_map(|options| options.split(' ')))
         .args(["--clients", &cluster.guests.to_string()])
         .args(["--mount-opts", cluster.mount_options, "--"])
         .arg(&myself)

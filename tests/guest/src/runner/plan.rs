@@ -32,6 +32,8 @@ pub struct Cluster {
     pub mount_options: &'static str,
     /// The MiB that a guest may use, if not all. The debug kernel needs far more.
     pub memory: Option<u32>,
+    /// Options of `qemu/cluster` for more OSDs and servers. With any, it exists only on RADOS.
+    pub at_scale: Option<&'static str>,
     /// Without them, the same tests of small files prove the path through the I/O server.
     inline_files: bool,
     /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
@@ -48,6 +50,21 @@ const EVERY_POLICY: &[Suite] =
 const FAULTS: &[Suite] = &[holds::LIMIT, faults::ALL];
 /// Nothing can follow the loss of a guest.
 const LAST: &[Suite] = &[crash::ALL];
+
+/// A spare for each kind of server. The faults at scale count on these numbers.
+const REDUNDANT: &str = "--osds 3 --standby --io-servers 2";
+
+const CAPPED: &str = "--size caps only the local store; see the suite ceph";
+/// The tests that have no meaning on RADOS, and why.
+const LOCAL_ONLY: &[(&str, &str)] = &[
+    ("a_full_file_system_says_so_and_can_be_read_and_emptied", CAPPED),
+    ("df_shows_a_removed_file_as_free_at_once", CAPPED),
+    ("a_removed_files_space_can_be_used_at_once", CAPPED),
+    ("small_files_fill_a_file_system_and_give_the_space_back", CAPPED),
+    ("damage_is_eio_for_that_file_and_is_logged_with_its_path", "Ceph mends damage by itself"),
+    ("a_sync_fails_after_the_servers_host_has_lost_power", "each write to RADOS is stable"),
+    ("a_second_server_on_one_store", "on RADOS it is a standby; see the suite failover"),
+];
 
 pub const CLUSTERS: &[Cluster] = &[
     Cluster::of(
@@ -99,6 +116,21 @@ pub const CLUSTERS: &[Cluster] = &[
         only_long: true,
         ..Cluster::of("adaptive", &[&[chaos::ALL]])
     },
+    Cluster {
+        name: "redundant",
+        at_scale: Some(REDUNDANT),
+        short_lease: true,
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[failover::ALL, ceph::ALL]])
+    },
+    Cluster {
+        name: "chaos_redundant",
+        at_scale: Some(REDUNDANT),
+        guests: crate::chaos::GUESTS,
+        short_lease: true,
+        only_long: true,
+        ..Cluster::of("adaptive", &[&[chaos::REDUNDANT]])
+    },
     // Emulated encryption would take most of the time.
     Cluster {
         name: "long_clear",
@@ -121,6 +153,7 @@ impl Cluster {
             guests: 2,
             mount_options: "",
             memory: None,
+            at_scale: None,
             inline_files: true,
             tight: false,
             short_lease: false,
@@ -144,8 +177,19 @@ impl Cluster {
         format!("--policy {}{inline}{limits}", self.policy)
     }
 
-    /// The tests that `options` ask for, with their full names.
+    /// The tests that `options` ask for and that can run, with their full names.
     pub fn chosen(&self, options: &Options) -> Vec<(String, Body)> {
+        let asked = self.asked(options).into_iter();
+        asked.filter(|(name, _)| obstacle(name, options).is_none()).collect()
+    }
+
+    /// The names of those that cannot, with the reasons.
+    pub fn left_out(&self, options: &Options) -> Vec<(String, &'static str)> {
+        let asked = self.asked(options).into_iter();
+        asked.filter_map(|(name, _)| obstacle(&name, options).map(|why| (name, why))).collect()
+    }
+
+    fn asked(&self, options: &Options) -> Vec<(String, Body)> {
         let mut tests = Vec::new();
         for suite in self.suites.iter().copied().flatten() {
             let module = suite.module.rsplit("::").next().unwrap_or_default();
@@ -156,8 +200,14 @@ impl Cluster {
         tests.retain(|(name, _)| {
             (options.long || !self.only_long)
                 && (self.memory.is_none() || options.kernel == "stock")
+                && (self.at_scale.is_none() || options.store == "rados")
                 && (filters.is_empty() || filters.iter().any(|filter| name.contains(filter)))
         });
         tests
     }
+}
+
+fn obstacle(name: &str, options: &Options) -> Option<&'static str> {
+    let found = LOCAL_ONLY.iter().find(|(test, _)| name.rsplit("::").next() == Some(test));
+    found.filter(|_| options.store != "local").map(|&(_, reason)| reason)
 }

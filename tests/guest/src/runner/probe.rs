@@ -10,7 +10,7 @@ use std::{
 
 use crate::{
     process::Process,
-    test::{note, Place, Test},
+    test::{note, servers, Place, Test},
 };
 
 /// How long a command must go unanswered to count as waiting.
@@ -49,7 +49,7 @@ impl Test {
     /// A probe in a new mount, which reads what the servers have stored and asks no peer.
     #[track_caller]
     pub fn probe_without_peers(&self, guest: u8) -> Probe<'_> {
-        self.probe_in(guest, &self.mount(guest, "server", ",peers=off"))
+        self.probe_in(guest, &self.mount(guest, &servers(), ",peers=off"))
     }
 
     /// Runs `lines` in guest 1, and gives a probe in guest 2, which has seen none of it.

@@ -7,6 +7,10 @@ use crate::{
     test::{Place, Test},
 };
 
+/// The options of `kinfs init` for the cluster's Ceph, but for the namespace.
+const IN_CEPH: &str = "--ceph-conf $KINFS_CEPH_CONF --keyring $KINFS_CEPH_KEYRING \
+    --ceph-user kinfs --meta-pool kinfs-meta --data-pool kinfs-data";
+
 /// An address of the cluster's host at which nobody listens.
 pub fn unused_address() -> SocketAddr {
     TcpListener::bind("server:0").and_then(|listener| listener.local_addr()).expect("a port")
@@ -24,11 +28,12 @@ impl Test {
         path
     }
 
-    /// Makes another file system, and returns its directory on the host.
+    /// Makes another file system in the same kind of store, and returns its directory on the host.
     #[track_caller]
     pub fn init(&self, options: &str) -> String {
         let directory = self.scratch().join("server").display().to_string();
-        self.host(&format!("kinfs init {directory} {options}"));
+        let store = self.on_rados.then(|| format!("{IN_CEPH} --namespace {}", self.name));
+        self.host(&format!("kinfs init {directory} {} {options}", store.unwrap_or_default()));
         directory
     }
 

@@ -34,6 +34,11 @@ pub fn note(text: &str) {
     TRANSCRIPT.lock().expect("nothing panics with the lock").extend(lines);
 }
 
+/// What the cluster's own mounts name: "server", and its standby if it has one.
+pub fn servers() -> String {
+    env::var("KINFS_SERVERS").expect("qemu/cluster sets KINFS_SERVERS")
+}
+
 /// Where a command runs.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
@@ -47,6 +52,7 @@ pub struct Test {
     /// The name of its directory, in the root of the file system.
     pub name: String,
     pub policy: &'static str,
+    pub on_rados: bool,
     /// What to multiply counts of rounds by.
     pub scale: usize,
     patience: u32,
@@ -62,6 +68,7 @@ pub fn run_all(cluster: &Cluster, options: &Options) {
         let test = Test {
             name: name.replace("::", "."),
             policy: cluster.policy,
+            on_rados: options.store == "rados",
             scale,
             patience: scale as u32 * if options.kernel == "debug" { 5 } else { 1 },
             deadline: Cell::new(began),
@@ -172,7 +179,7 @@ impl Test {
     /// Like [`Self::sh`], in a new mount, which reads what the servers have stored.
     #[track_caller]
     pub fn sh_without_peers(&self, guest: u8, text: &str) -> String {
-        self.on(guest, &format!("cd {}; {text}", self.mount(guest, "server", ",peers=off")))
+        self.on(guest, &format!("cd {}; {text}", self.mount(guest, &servers(), ",peers=off")))
     }
 
     /// Like [`Self::sh`], for text that must fail and say `complaint`.

@@ -1,4 +1,4 @@
-//! What goes wrong. To add a kind of fault, add it to [`FAULTS`].
+//! What goes wrong. To add a kind of fault, add it to one of the tables.
 
 use std::{sync::atomic::Ordering::SeqCst, thread, time::Duration};
 
@@ -10,12 +10,42 @@ use crate::{plan::SHORT_LEASE, test::Test};
 /// What a fault strikes. Faults that overlap strike different things.
 #[derive(Clone, Copy, PartialEq)]
 enum Target {
+    /// All of kinfs's.
     Server,
-    /// One at random, whose number is `$N`.
+    /// The active one.
+    Mds,
+    /// These three are one at random, whose number is `$N`.
     Guest,
+    Iod,
+    Osd,
 }
 
-struct Fault {
+impl Target {
+    fn choose(self, rng: &mut Rng) -> u8 {
+        match self {
+            Self::Server | Self::Mds => 0,
+            Self::Guest => rng.u8(1..=GUESTS),
+            Self::Iod => rng.u8(..2),
+            Self::Osd => rng.u8(..3),
+        }
+    }
+
+    /// Whether another server takes its place.
+    fn has_spare(self) -> bool {
+        matches!(self, Self::Mds | Self::Iod)
+    }
+}
+
+/// Whether two faults may not overlap. There is one spare of each kind.
+fn clash((a, first): (Target, u8), (b, second): (Target, u8)) -> bool {
+    match (a, b) {
+        (Target::Guest, Target::Guest) => first == second,
+        (Target::Server, other) | (other, Target::Server) if other.has_spare() => true,
+        _ => a == b,
+    }
+}
+
+pub struct Fault {
     name: &'static str,
     /// How often it is chosen.
     weight: usize,
@@ -36,8 +66,10 @@ const fn fault(
     Fault { name, weight, target, cause: text[0], mend: text[1], reboots: false }
 }
 
-const FAULTS: &[Fault] = &[
-    fault("server killed", 10, Target::Server, ["fault kill server", "fault start server"]),
+const RESTART: [&str; 2] = ["fault kill server", "fault start server"];
+
+pub const ONE_SERVER: &[Fault] = &[
+    fault("server killed", 10, Target::Server, RESTART),
     fault(
         "server stalled",
         2,
@@ -47,6 +79,18 @@ const FAULTS: &[Fault] = &[
             r#"kill -CONT "$(<"$KINFS_STATE/server.pid")""#,
         ],
     ),
+];
+
+/// For three OSDs, two I/O servers and a standby.
+pub const REDUNDANT_SERVERS: &[Fault] = &[
+    fault("server killed", 2, Target::Server, RESTART),
+    fault("mds killed", 5, Target::Mds, ["fault kill mds", "fault start mds"]),
+    fault("mds paused", 5, Target::Mds, ["fault pause mds", "fault resume mds"]),
+    fault("iod killed", 5, Target::Iod, ["fault kill iod $N", "fault start iod $N"]),
+    fault("osd killed", 5, Target::Osd, ["fault kill osd $N", "fault start osd $N"]),
+];
+
+const OF_GUESTS: &[Fault] = &[
     fault("guest cut off", 10, Target::Guest, ["fault cut $N", "fault heal $N"]),
     Fault {
         reboots: true,
@@ -73,40 +117,55 @@ const FAULTS: &[Fault] = &[
 /// The most faults that overlap.
 const OVERLAP: usize = 3;
 
-/// Causes up to `most` faults that overlap, and mends them. Returns their names.
-pub fn strike(t: &Test, stage: &Stage, rng: &mut Rng, most: usize) -> Vec<&'static str> {
-    let weighted = FAULTS.iter().flat_map(|fault| std::iter::repeat_n(fault, fault.weight));
+/// Causes up to `most` faults of the guests and the `servers` that overlap, and mends them.
+/// Returns their names.
+pub fn strike(
+    t: &Test,
+    stage: &Stage,
+    servers: &[Fault],
+    rng: &mut Rng,
+    most: usize,
+) -> Vec<&'static str> {
+    let weighted =
+        servers.iter().chain(OF_GUESTS).flat_map(|fault| std::iter::repeat_n(fault, fault.weight));
     let (weighted, mut struck): (Vec<_>, Vec<(&Fault, u8)>) = (weighted.collect(), Vec::new());
     for _ in 0..rng.usize(1..=OVERLAP).min(most) {
         let fault = weighted[rng.usize(..weighted.len())];
-        let guest = if fault.target == Target::Guest { rng.u8(1..=GUESTS) } else { 0 };
-        if struck.iter().all(|&(_, other)| other != guest) {
-            struck.push((fault, guest));
+        let number = fault.target.choose(rng);
+        if !struck.iter().any(|&(other, its)| clash((fault.target, number), (other.target, its))) {
+            struck.push((fault, number));
         }
     }
 
-    let act = |what: &str, guest: u8, text: &str| {
-        let target = if guest == 0 { String::new() } else { format!(" in guest {guest}") };
-        lock(&stage.faults).push((stage.now(), format!("{what}{target}")));
-        t.host(&format!("N={guest}; {text}"));
+    let act = |prefix: &str, (fault, number): (&Fault, u8), text: &str| {
+        let target = match fault.target {
+            Target::Server | Target::Mds => String::new(),
+            Target::Guest => format!(" in guest {number}"),
+            Target::Iod | Target::Osd => format!(": number {number}"),
+        };
+        lock(&stage.faults).push((stage.now(), format!("{prefix}{}{target}", fault.name)));
+        t.host(&format!("N={number}; {text}"));
     };
     let pause = |rng: &mut Rng, leases: f64| {
         thread::sleep(Duration::from_secs(SHORT_LEASE).mul_f64(leases * rng.f64()));
     };
-    for &(fault, guest) in &struck {
+    for &(fault, number) in &struck {
         pause(rng, 0.2);
-        act(fault.name, guest, fault.cause);
+        act("", (fault, number), fault.cause);
         if fault.reboots {
-            stage.host(guest).life.fetch_add(1, SeqCst);
+            stage.host(number).life.fetch_add(1, SeqCst);
         }
     }
-    // Over before anything lapses, or long enough for the others to take what a guest had.
-    let leases = if rng.bool() { 0.2 } else { 2.0 };
-    pause(rng, leases);
+    // Over before anything lapses, or long enough for others to take what a guest or server had.
+    let brief = rng.bool();
+    if !brief && struck.iter().any(|(fault, _)| fault.target.has_spare()) {
+        ["rank", "share"].into_iter().for_each(|office| drop(t.await_holders(office)));
+    }
+    pause(rng, if brief { 0.2 } else { 2.0 });
     rng.shuffle(&mut struck);
     struck.sort_by_key(|(fault, _)| fault.reboots);
-    for &(fault, guest) in &struck {
-        act(&format!("mending: {}", fault.name), guest, fault.mend);
+    for &(fault, number) in &struck {
+        act("mending: ", (fault, number), fault.mend);
         pause(rng, 0.1);
     }
     struck.iter().map(|(fault, _)| fault.name).collect()

@@ -66,7 +66,7 @@ fn a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend(t: &Test)
 
 fn connections_are_replaced_for_new_keys_and_nothing_is_lost(t: &Test) {
     let directory = t.init("");
-    t.host(&format!("echo 'max_tls_records = 4096' >{directory}/kinfs.toml"));
+    t.host(&format!("sed -i '1i max_tls_records = 4096' {directory}/kinfs.toml"));
     let server = t.serve(&directory, "");
     let options = format!("credential={}", t.enroll(1, &format!("{directory} client1")));
     let point = t.mount_source(1, &format!("{server}:/"), &options);

@@ -13,10 +13,13 @@ use fastrand::Rng;
 
 use super::conformance::seed;
 use crate::{
-    chaos::{preparation, strike, survey, work, Role, Stage, FAULTS_PER_ERA, GUESTS},
+    chaos::{
+        preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, ONE_SERVER,
+        REDUNDANT_SERVERS,
+    },
     plan::suite,
     probe,
-    test::{note, Test},
+    test::{self, note, Test},
 };
 
 const FAULTS: usize = 200;
@@ -26,8 +29,18 @@ const STEP_LIMIT: Duration = Duration::from_secs(15);
 const SHOWN: usize = 10;
 
 suite!(ALL: random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale);
+suite!(REDUNDANT: random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale);
 
 fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &Test) {
+    endure(t, ONE_SERVER);
+}
+
+fn random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale(t: &Test) {
+    endure(t, REDUNDANT_SERVERS);
+}
+
+/// The faults of the `servers` come on top of those of the guests.
+fn endure(t: &Test, servers: &[Fault]) {
     let number = |count: String| count.parse().expect("KINFS_FAULTS must be a number");
     let (seed, count) = (seed(), env::var("KINFS_FAULTS").map_or(FAULTS, number));
     println!("    KINFS_SEED={seed} KINFS_FAULTS={count}");
@@ -43,7 +56,8 @@ fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &
                 scope.spawn(move || work(stage, guest, dir, role, rng));
             }
         }
-        let endured = panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &stage, &mut rng, count)));
+        let endured =
+            panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &stage, servers, &mut rng, count)));
         stage.stopping.store(true, SeqCst);
         endured
     });
@@ -63,7 +77,7 @@ fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &
     t.host(r#"kinfs check "$KINFS_DIR""#);
 }
 
-fn afflict(t: &Test, stage: &Stage, rng: &mut Rng, count: usize) {
+fn afflict(t: &Test, stage: &Stage, servers: &[Fault], rng: &mut Rng, count: usize) {
     let (mut tally, mut caused) = (BTreeMap::<_, usize>::new(), 0);
     let recover = || {
         let mended = stage.now();
@@ -73,7 +87,7 @@ fn afflict(t: &Test, stage: &Stage, rng: &mut Rng, count: usize) {
     while caused < count {
         t.allow(STEP_LIMIT);
         stage.era.store(caused / FAULTS_PER_ERA, SeqCst);
-        for name in strike(t, stage, rng, count - caused) {
+        for name in strike(t, stage, servers, rng, count - caused) {
             *tally.entry(name).or_default() += 1;
             caused += 1;
         }
@@ -91,5 +105,5 @@ fn survey_all(t: &Test, stage: &Stage) -> bool {
     t.allow(STEP_LIMIT);
     t.kill_server();
     t.start_server();
-    cached && survey(stage, 1, &t.mount(1, "server", ",peers=off"))
+    cached && survey(stage, 1, &t.mount(1, &test::servers(), ",peers=off"))
 }

@@ -162,14 +162,20 @@ fn a_sync_fails_after_the_servers_host_has_lost_power(t: &Test) {
 }
 
 fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
+    open_files_and_locks_carry_on(t, || {
+        t.kill_server();
+        t.start_server();
+    });
+}
+
+pub fn open_files_and_locks_carry_on(t: &Test, replace_server: impl FnOnce()) {
     let (a, b) = t.probes();
     hold_all(&a, &b);
     a.run("put cached old; put removed kept; open r removed r; unlink removed");
     a.run("open f f w create; write f before; open l large w create; pwrite l 64K before");
     b.gives("cat cached", "old");
     let cost = t.cost(1, || {
-        t.kill_server();
-        t.start_server();
+        replace_server();
         a.run("write f _after; close f; pwrite l 65542 _after; close l; put cached new");
     });
     assert!(cost["reconnects"] >= 1);
@@ -218,14 +224,18 @@ fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
 }
 
 fn a_busy_mount_loses_and_repeats_nothing_across_a_restart(t: &Test) {
+    a_busy_mount_carries_on(t, || t.kill_server(), || t.start_server());
+}
+
+pub fn a_busy_mount_carries_on(t: &Test, fault: impl FnOnce(), mend: impl FnOnce()) {
     let ((a, b), rounds) = (t.probes(), 100 * t.scale);
     a.run("put log -; mkdir d; open d d r");
     // Without the `fsync` it could finish with no server.
     a.start(&format!("repeat {rounds} mkdir new; rename new d/{{}}; append log {{}},; fsync d"));
     t.until("the work has begun", || b.number("count d") > 0);
-    t.kill_server();
+    fault();
     a.waits();
-    t.start_server();
+    mend();
     a.finish();
     b.gives("count d", &rounds.to_string());
     b.gives("cat log", &(0..rounds).fold("-".into(), |log: String, n| format!("{log}{n},")));

@@ -3,6 +3,7 @@
 pub mod access;
 pub mod bad_input;
 pub mod basics;
+pub mod ceph;
 pub mod chaos;
 pub mod coherence;
 pub mod conformance;
@@ -10,6 +11,7 @@ pub mod contents;
 pub mod crash;
 pub mod deferred;
 pub mod endurance;
+pub mod failover;
 pub mod faults;
 pub mod holds;
 pub mod inline;
