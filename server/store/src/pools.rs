@@ -4,13 +4,15 @@ use crate::{cache::Class, lock, objects::Space};
 use kinfs_rados::{is_absent, Cluster, Pending, Pool, WhenFull, Write};
 use serde_json::Value;
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::{mpsc, Arc, Mutex};
 use std::{io, thread, time::Duration};
 
 /// The operations that one caller has under way at once.
 const WINDOW: usize = 64;
 /// The time between two questions to the monitors about space.
 const SURVEY: Duration = Duration::from_secs(2);
+/// How long an OSD may take to say whether the pools may be used.
+const PROBE: Duration = Duration::from_secs(3);
 
 /// Where the objects are.
 #[derive(Clone, Debug)]
@@ -36,9 +38,10 @@ pub struct Pools {
 impl Pools {
     /// Opens them, and keeps asking how full they are for as long as they are in use.
     pub fn open(cluster: Arc<Cluster>, place: Place) -> io::Result<Arc<Self>> {
-        let open = |name| usable(cluster.pool(name, &place.namespace)?, name);
+        let open = |name| cluster.pool(name, &place.namespace);
         let pools = [open(&place.metadata)?, open(&place.data)?];
         let pools = Arc::new(Self { cluster, place, pools, space: Mutex::default() });
+        pools.check_rights()?;
         pools.survey();
         let weak = Arc::downgrade(&pools);
         thread::Builder::new().name("kinfs-df".into()).spawn(move || loop {
@@ -47,6 +50,23 @@ impl Pools {
             pools.survey();
         })?;
         Ok(pools)
+    }
+
+    /// Any key can open any pool, and only an OSD looks at its capabilities. If none answers in time,
+    /// the caller's own operations will find out.
+    fn check_rights(self: &Arc<Self>) -> io::Result<()> {
+        let (pools, (done, verdict)) = (self.clone(), mpsc::channel());
+        thread::Builder::new().name("kinfs-ceph".into()).spawn(move || {
+            let forbidden = |pool: &Pool| {
+                let read = pool.read("probe", 0, &mut [0]);
+                read.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+            };
+            done.send(pools.pools.iter().position(forbidden))
+        })?;
+        let Ok(Some(at)) = verdict.recv_timeout(PROBE) else { return Ok(()) };
+        let name = [&self.place.metadata, &self.place.data][at];
+        let cure = format!("give it the OSD capability \"allow rw pool={name}\"");
+        Err(io::Error::other(format!("the Ceph user may not use the pool {name:?}; {cure}")))
     }
 
     /// The pool for accesses of `class`.
@@ -75,17 +95,6 @@ impl Pools {
             pool.list(|name| names.push(name.to_owned()))?;
             run_all(names.into_iter().map(|name| (name, pool.change().remove())))
         })
-    }
-}
-
-/// Any key can open any pool. Only an OSD looks at its capabilities.
-fn usable(pool: Pool, name: &str) -> io::Result<Pool> {
-    match unless_absent(pool.read("probe", 0, &mut [0])) {
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            let cure = format!("give it the OSD capability \"allow rw pool={name}\"");
-            Err(io::Error::other(format!("the Ceph user may not use the pool {name:?}; {cure}")))
-        }
-        read => read.map(|_| pool),
     }
 }
 
