@@ -239,8 +239,10 @@ impl MountOps for Kinfs {
     fn workers(mount: &Mount) -> impl Iterator<Item = Worker<Self>> {
         // All are there from the start, since a read cannot wait for a thread to be made.
         let uses_peers = usize::from(mount.options.uses_peers());
+        // So many ranks, less one, can be out of reach without holding up the others.
+        let surrenderers = if mount.meta().has_ranks() { 4 } else { 1 };
         let kinds: [(Worker<Self>, usize); 6] = [
-            ((c_str!("kinfs-grants"), surrender::work), 1),
+            ((c_str!("kinfs-grants"), surrender::work), surrenderers),
             ((c_str!("kinfs-unmap"), surrender::unmap_lapsed), 1),
             ((c_str!("kinfs-chores"), chores::work), 1),
             ((c_str!("kinfs-door"), lenders::admit), uses_peers),

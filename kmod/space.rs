@@ -50,10 +50,18 @@ impl Mount {
 
     fn count_at(&self, rank: Rank) -> Result<u64> {
         let mut flushed = None;
-        self.meta().wait(Sleep::Killable, |cache| {
+        let counts = self.meta().wait(Sleep::Killable, |cache| {
+            // A rank that is gone costs only its part of the count.
+            let out = rank != Rank::ROOT && self.client.outages.is_out(rank);
+            if out || !cache.ranks_in_use().contains(rank) {
+                return Some(false);
+            }
             let flush = *flushed.get_or_insert_with(|| cache.flush_returns(rank));
-            cache.has_returned(flush).then_some(())
+            cache.has_returned(flush).then_some(true)
         })?;
+        if !counts {
+            return Ok(0);
+        }
         let counted = self.meta().submit_to(Some(rank), Request::CountInodes, Priority::Normal)?;
         let counted = counted.wait(None)?;
         let Outcome::Count { count } = counted.outcome() else { return Err(EPROTO) };

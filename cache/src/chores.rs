@@ -5,7 +5,7 @@
 //! must not wait for them. Nobody waits for a [`Chore`].
 
 use crate::{Cache, Map, Memory};
-use kinfs_proto::{meta::Grant, Ino};
+use kinfs_proto::{meta::Grant, Ino, PerRank, Rank};
 
 /// A grant to be given up: unmap, write back, send `Release`, then call [`Cache::surrendered`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl Pending {
 
 #[derive(Clone, Copy)]
 enum Queue {
-    Surrenders,
+    Surrenders(Rank),
     Unmaps,
     Chores,
 }
@@ -69,24 +69,41 @@ enum Queue {
 impl Queue {
     fn of<T>(self, [surrenders, unmaps, chores]: &mut [T; 3]) -> &mut T {
         match self {
-            Self::Surrenders => surrenders,
+            Self::Surrenders(_) => surrenders,
             Self::Unmaps => unmaps,
             Self::Chores => chores,
         }
     }
 }
 
-/// The first and last inode of each queue. A queued inode is pinned.
+/// The first and last inode of a queue. A queued inode is pinned.
+type Ends = Option<(Ino, Ino)>;
+
 #[derive(Default)]
 pub(crate) struct Chores {
-    ends: [Option<(Ino, Ino)>; 3],
+    /// Apart, so that a rank that is out of reach holds up only its own.
+    surrenders: PerRank<Ends>,
+    /// The surrender that is under way.
+    in_hand: PerRank<Option<Ino>>,
+    unmaps: Ends,
+    chores: Ends,
     pub(crate) trim: u32,
+}
+
+impl Chores {
+    fn ends(&mut self, queue: Queue) -> &mut Ends {
+        match queue {
+            Queue::Surrenders(rank) => &mut self.surrenders[rank],
+            Queue::Unmaps => &mut self.unmaps,
+            Queue::Chores => &mut self.chores,
+        }
+    }
 }
 
 impl<M: Memory> Cache<M> {
     fn push(&mut self, queue: Queue, ino: Ino) {
         self.pin(ino);
-        let ends = queue.of(&mut self.chores.ends);
+        let ends = self.chores.ends(queue);
         if let Some(last) = ends.and_then(|(_, last)| self.nodes.get_mut(&last)) {
             *queue.of(&mut last.next) = Some(ino);
         }
@@ -94,7 +111,7 @@ impl<M: Memory> Cache<M> {
     }
 
     fn pop(&mut self, queue: Queue) -> Option<Ino> {
-        let ends = queue.of(&mut self.chores.ends);
+        let ends = self.chores.ends(queue);
         let (first, last) = ends.take()?;
         let next = queue.of(&mut self.nodes.get_mut(&first)?.next).take();
         *ends = next.map(|next| (next, last));
@@ -102,7 +119,18 @@ impl<M: Memory> Cache<M> {
     }
 
     pub(crate) fn add_surrender(&mut self, ino: Ino) {
-        self.push(Queue::Surrenders, ino);
+        self.push(Queue::Surrenders(self.rank_of(ino)), ino);
+    }
+
+    pub(crate) fn end_surrender(&mut self, ino: Ino) {
+        for rank in self.ranks().iter() {
+            self.chores.in_hand[rank].take_if(|file| *file == ino);
+        }
+    }
+
+    fn rank_to_surrender_to(&self) -> Option<Rank> {
+        let Chores { surrenders, in_hand, .. } = &self.chores;
+        self.ranks().iter().find(|&rank| surrenders[rank].is_some() && in_hand[rank].is_none())
     }
 
     pub(crate) fn add_chore(&mut self, ino: Ino, chore: Pending) {
@@ -119,14 +147,15 @@ impl<M: Memory> Cache<M> {
         self.add_chore(dir, Pending::SETTLE);
     }
 
-    /// Whether [`Self::next_surrender`] has something.
+    /// Whether any surrender has yet to begin.
     pub fn has_surrenders(&self) -> bool {
-        matches!(self.chores.ends, [Some(_), ..])
+        self.ranks().iter().any(|rank| self.chores.surrenders[rank].is_some())
     }
 
     /// Whether any of the queues has something.
     pub fn has_work(&self) -> bool {
-        self.chores.ends.iter().any(Option::is_some) || self.chores.trim > 0
+        let Chores { unmaps, chores, trim, .. } = self.chores;
+        unmaps.or(chores).is_some() || trim > 0 || self.rank_to_surrender_to().is_some()
     }
 
     /// Queues the unmapping of `ino` if it has a grant.
@@ -145,12 +174,15 @@ impl<M: Memory> Cache<M> {
         Some(ino)
     }
 
-    /// The grant that has waited longest to be given up. It has no users.
+    /// The grant that has waited longest to be given up, at a rank where none is. It has no users.
     pub fn next_surrender(&mut self) -> Option<Surrender> {
-        let ino = self.pop(Queue::Surrenders)?;
+        let rank = self.rank_to_surrender_to()?;
+        let ino = self.pop(Queue::Surrenders(rank))?;
         let tenure = &self.nodes.get(&ino)?.tenure;
         let (lost, writing) = (tenure.lost, tenure.writers > 0);
-        Some(Surrender { ino, grant: tenure.grant()?, lost, writing })
+        let grant = tenure.grant()?;
+        self.chores.in_hand[rank] = Some(ino);
+        Some(Surrender { ino, grant, lost, writing })
     }
 
     /// The next chore.

@@ -262,6 +262,7 @@ impl<M: Memory> Cache<M> {
     /// Ends a [`Surrender`](crate::Surrender). A write grant's `Release` must have been answered;
     /// a read grant's need only have been sent.
     pub fn surrendered(&mut self, ino: Ino) {
+        self.end_surrender(ino);
         if let Some(tenure) = self.tenure(ino) {
             (tenure.phase, tenure.lost) = (Phase::Idle, false);
             self.seals.spoil(Subject::Status(ino));

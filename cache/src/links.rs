@@ -21,20 +21,34 @@ pub(crate) struct Link<M: Memory> {
     /// From its last `Attach`, and from the last that is known to have found all that it has.
     transfers: u64,
     traced: Option<u64>,
+    /// Whether it has claimed an inode, since that `Attach`, that could not be moved to it yet.
+    unclaimed: bool,
 }
 
 impl<M: Memory> Default for Link<M> {
     fn default() -> Self {
         let (lease, ownership, log, returns, reports) = Default::default();
-        let (seen, owes_ack, nodes, transfers, traced) = Default::default();
-        Self { lease, ownership, log, returns, reports, seen, owes_ack, nodes, transfers, traced }
+        let (seen, owes_ack, nodes, transfers, traced, unclaimed) = Default::default();
+        Self {
+            lease,
+            ownership,
+            log,
+            returns,
+            reports,
+            seen,
+            owes_ack,
+            nodes,
+            transfers,
+            traced,
+            unclaimed,
+        }
     }
 }
 
 impl<M: Memory> Link<M> {
     /// A reply has followed the greeting, and so has every answer to its `Trace`s.
     pub(crate) fn greeted(&mut self) {
-        self.traced = Some(self.transfers);
+        self.traced = (!self.unclaimed).then_some(self.transfers);
     }
 }
 
@@ -121,7 +135,8 @@ impl<M: Memory> Cache<M> {
             session.ranks.iter().try_for_each(|other| self.open_link(other))?;
             self.links.named = session.ranks.with(Rank::ROOT);
         }
-        self.links.at(rank).transfers = session.transfers;
+        let link = self.links.at(rank);
+        (link.transfers, link.unclaimed) = (session.transfers, false);
         Ok(())
     }
 
@@ -129,7 +144,8 @@ impl<M: Memory> Cache<M> {
         (from == to || self.may_refer(from, to)).then_some(()).ok_or(Broken::Protocol)?;
         // The rank that has it may have spoken before one that it has passed through.
         if from == to || self.rank_of(ino) == from {
-            self.rehome(ino, to);
+            let refused = !self.rehome(ino, to) && self.nodes.get(&ino).is_some();
+            self.links.at(to).unclaimed |= refused;
         }
         Ok(())
     }

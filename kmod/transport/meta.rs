@@ -100,6 +100,18 @@ impl State {
         }
     }
 
+    /// Where `request` goes first, unless a `rank` is named. It must not overtake one about the same
+    /// inode, which may be on its way by a rank that has given that up.
+    fn route(&self, request: &Request<'_>, rank: Option<Rank>) -> Rank {
+        let (known, subject) = (self.cache.route(request), request.subject());
+        let earlier = |call: &Call| {
+            call.is_unanswered() && call.request().is_ok_and(|it| it.subject() == subject)
+        };
+        let mut others = self.started.iter().filter(|&other| other != known && subject.is_some());
+        let detour = || others.find(|other| self.calls.find_on(other.number(), earlier).is_some());
+        rank.or_else(detour).unwrap_or(known)
+    }
+
     /// Whether there should be a connection to `rank`.
     pub(super) fn wants(&self, rank: Rank) -> bool {
         self.cache.ranks_in_use().contains(rank)
@@ -180,6 +192,11 @@ impl Meta {
         }
     }
 
+    /// Whether the file system can have more than one rank.
+    pub(crate) fn has_ranks(&self) -> bool {
+        self.endpoint.shares > 0
+    }
+
     /// Reads the cache.
     pub(crate) fn peek<R>(&self, read: impl FnOnce(&mut Cache) -> R) -> R {
         read(&mut self.state.lock().cache)
@@ -255,13 +272,16 @@ impl Meta {
         if len > Header::LEN + MAX_BODY {
             return Err(E2BIG);
         }
-        self.endpoint.check_reach(Server::Meta, priority)?;
+        let outages = &self.endpoint.client.outages;
+        if outages.any() && outages.is_out(self.state.lock().route(request, rank)) {
+            self.endpoint.check_reach(Server::Meta, priority)?;
+        }
         let replied = !matches!(progress, Progress::OneWay);
         let (mut parts, queued) = (Some((memory::zeroed(len)?, progress)), clock::now());
         self.watch((Sleep::Killable, priority), None, |state| {
             let room = priority != Priority::Normal || state.calls.used() < BLOCKING_SLOTS;
             let (id, (frame, progress)) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
-            let rank = rank.unwrap_or_else(|| state.cache.route(request));
+            let rank = state.route(request, rank);
             let after = state.cache.flush_log(rank);
             let mut call = Call { frame, rank, queued, after, left: false, progress };
             if encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut call.frame)
@@ -333,7 +353,7 @@ impl Meta {
         // The sender may be stuck in a full socket when the lease ends.
         state.cache.tick(clock::now());
         self.wake_threads(state);
-        let mut worst = Reading::default();
+        let (mut worst, mut silent) = (Reading::default(), Ranks::default());
         for rank in state.started.iter() {
             let (wanted, line) = (state.wants(rank), &mut state.lines[rank]);
             if !wanted && !line.online {
@@ -343,11 +363,14 @@ impl Meta {
             let waiting = line.renewal.is_some()
                 || state.cache.log_len_at(rank) > 0
                 || state.calls.find_on(rank.number(), Call::is_unanswered).is_some();
-            worst = worst.or(line.pulse.take(&self.endpoint, line.online, waiting));
+            let reading = line.pulse.take(&self.endpoint, line.online, waiting);
+            silent = reading.silent.map_or(silent, |_| silent.with(rank));
+            worst = worst.or(reading);
             if line.pulse.wants_probe() {
                 self.outbound(rank).wake();
             }
         }
+        self.endpoint.client.outages.set_ranks(silent);
         worst
     }
 
@@ -400,7 +423,7 @@ impl<'a> Pending<'a> {
             let Some(call) = state.calls.get(id).filter(|call| call.is_unanswered()) else {
                 return Some(Ok(()));
             };
-            let error = patience.check().err()?;
+            let error = patience.check_at(call.rank).err()?;
             // A change that has failed should not happen later, where that can be helped.
             if priority == Priority::Normal && !call.left {
                 state.withdraw(id);

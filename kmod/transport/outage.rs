@@ -7,10 +7,10 @@
 
 use super::Priority;
 use crate::sys::{clock, errno::ETIMEDOUT, task};
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use core::time::Duration;
 use kernel::prelude::*;
-use kinfs_proto::Instant;
+use kinfs_proto::{Instant, Rank, Ranks};
 
 /// The least that a wait at one server lasts before it is blamed on the other's absence.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
@@ -38,6 +38,8 @@ pub(crate) struct Outages {
     /// Since when each server has been out of reach, or zero.
     meta: AtomicU64,
     data: AtomicU64,
+    /// The ranks that are silent.
+    ranks: AtomicU16,
 }
 
 impl Outages {
@@ -58,6 +60,15 @@ impl Outages {
 
     pub(super) fn set(&self, server: Server, since: Option<Instant>) {
         self.word(server).store(since.map_or(0, |since| since.0), Ordering::Relaxed);
+    }
+
+    pub(super) fn set_ranks(&self, silent: Ranks) {
+        self.ranks.store(silent.0, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_out(&self, rank: Rank) -> bool {
+        self.since(Server::Meta).is_some()
+            && Ranks(self.ranks.load(Ordering::Relaxed)).contains(rank)
     }
 
     pub(crate) fn any(&self) -> bool {
@@ -94,9 +105,19 @@ pub(crate) struct Patience<'a> {
 impl Patience<'_> {
     /// Fails with `ETIMEDOUT` if it is time to give up.
     pub(crate) fn check(&mut self) -> Result {
+        self.check_if(true)
+    }
+
+    /// The same, where only `rank` is waited for.
+    pub(super) fn check_at(&mut self, rank: Rank) -> Result {
+        self.check_if(self.outages.is_out(rank))
+    }
+
+    fn check_if(&mut self, concerned: bool) -> Result {
         let Some(limit) = self.limit else { return Ok(()) };
         let lasted = |since, span| clock::now().since(since) >= span;
-        let own = self.outages.since(self.server).is_some_and(|since| lasted(since, limit));
+        let own =
+            concerned && self.outages.since(self.server).is_some_and(|since| lasted(since, limit));
         // One server may be waiting for the other, or a task for a thread that needs the other.
         let other = self.outages.since(self.server.other());
         self.began = other.map(|_| self.began.unwrap_or_else(clock::now));

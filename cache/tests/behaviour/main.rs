@@ -10,6 +10,7 @@ mod owner;
 mod ownership;
 mod peers;
 mod prefetch;
+mod ranks;
 mod refusals;
 mod rig;
 mod spare;

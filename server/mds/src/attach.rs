@@ -32,7 +32,7 @@ impl Engine {
             known.unwrap_or(if root.is_some() { Standing::Returning } else { Standing::Good });
         // One that comes back must not wait: the others may be waiting for its log.
         let (whole, gated) = (Credential::new(View::WHOLE, true), root.is_none());
-        if gated || (known.is_none() && !host.subtree.is_empty()) {
+        if gated || host.root_squash || !host.subtree.is_empty() {
             self.await_replicas()?;
         }
         let top = self.descend(call, whole, (Ino::ROOT, &host.subtree), gated)?;

@@ -7,7 +7,7 @@ use crate::locks::normal;
 use crate::outbox::Needs;
 use crate::parking::{Parked, Ticket, Turn};
 use crate::peers::Offer;
-use crate::records::{Applied, Table};
+use crate::records::{Applied, Table, View};
 use crate::rename::Rename;
 use crate::Engine;
 use kinfs_proto::limits::MAX_BATCH;
@@ -143,6 +143,11 @@ impl Engine {
             return Ok(false);
         }
         match *request {
+            Request::Keep { .. } | Request::Trace { .. }
+                if from.credential.view != View::WHOLE && self.await_replicas().is_err() =>
+            {
+                self.close(from.conn, "what its credential reaches is in doubt for now")
+            }
             Request::Keep { inodes } => {
                 inodes.iter().try_for_each(|kept| self.keep(&from, kept))?
             }

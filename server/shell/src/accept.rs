@@ -170,7 +170,10 @@ impl Services {
         }
         let hello: Hello = decode(hello).map_err(|_| "the hello is malformed")?;
         Err(match hello.channel {
-            Channel::Meta if *identity == Identity::Server => {
+            Channel::Meta if hello.client.is_of_rank() && *identity != Identity::Server => {
+                "only a server may speak for a rank"
+            }
+            Channel::Meta if !hello.client.is_of_rank() && *identity == Identity::Server => {
                 "the servers' own credential cannot mount; make one with \"kinfs enroll\""
             }
             Channel::Revocations if *identity != Identity::Server => {

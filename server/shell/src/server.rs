@@ -194,6 +194,7 @@ impl Outfit {
             tickets: self.keys.tickets.clone(),
             revoked: admission.revoked(),
             progress: Arc::default(),
+            mover: None,
         }
     }
 

@@ -1,9 +1,9 @@
 //! A cluster's stores, whether in its directory or in RADOS.
 
 use crate::cluster::{random, DATA, META};
-use crate::rados::{Ceph, Occupation, Office, View};
+use crate::rados::{Ceph, Occupation, Office, Transfer, View};
 use crate::{clock, Cluster};
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use kinfs_mds::Engine;
 use kinfs_proto::{HashKey, Rank};
 use kinfs_store::cache::{Partitions, StoreCache};
@@ -70,6 +70,9 @@ impl Store {
     pub fn ranks(&self) -> Result<Vec<Rank>> {
         let Self::Rados(ceph) = self else { return Ok(vec![Rank::ROOT]) };
         let view = View::of(&ceph.board)?;
+        if let Some(Transfer { from, to, .. }) = view.transfer().filter(Transfer::is_half_done) {
+            bail!("a subtree is moving from rank {from} to rank {to}; start their servers to finish that");
+        }
         let others = view.holders().filter_map(|(office, _)| match office {
             Office::Rank(number @ 1..) => Rank::new(number),
             _ => None,

@@ -5,7 +5,7 @@
 
 use crate::call::{park_unless, require, Answer, Call};
 use crate::db::{Db, Key};
-use crate::records::{Inode, Superblock, Table};
+use crate::records::{Inode, Superblock, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;
 use kinfs_proto::meta::{Entry, HeldName, NewInode, Outcome, Place, Rights, Target};
@@ -142,7 +142,8 @@ impl Engine {
         scratch: &'a mut Vec<u8>,
     ) -> Answer<'a> {
         let client = call.from.client;
-        require(self.is_root_rank() && client == ClientId::of_rank(rank), Error::Denied)?;
+        let server = client == ClientId::of_rank(rank) && call.from.credential.view == View::WHOLE;
+        require(self.is_root_rank() && server, Error::Denied)?;
         let tops = self.layout.pins.iter().filter(|&(_, &at)| at == rank).map(|(&top, _)| top);
         let chain = Chain::read(&self.db, tops.collect())?;
         // Where nothing is pinned, the root's mode matters to nobody.

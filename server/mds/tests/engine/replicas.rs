@@ -3,7 +3,7 @@
 use crate::{ranks::*, requests::*, world::*};
 use kinfs_mds::Host;
 use kinfs_proto::meta::{Outcome, RenameMode, Request};
-use kinfs_proto::{Error, Ino, Kind};
+use kinfs_proto::{Error, Ino, Kind, List};
 
 /// A mount of the root's rank that comes to rank 1 too.
 fn visitor(c: &mut Cluster, host: Host) -> usize {
@@ -87,4 +87,22 @@ fn what_was_a_replica_can_arrive_with_a_subtree() {
     assert_eq!(c.outcome(1, A, lookup(b, "a")), Outcome::Absent);
     assert_eq!(c.outcome(1, B, open(top)), Outcome::Inode { ino: top });
     assert_eq!(c.check(), 5);
+}
+
+#[test]
+fn nothing_is_kept_on_the_word_of_replicas_that_are_in_doubt() {
+    let (mut c, [_, _, file]) = Cluster::pinned();
+    let squashed = visitor(&mut c, Host { root_squash: true, ..Host::default() });
+    let attach = Request::Attach { path: b"", root: Some(AT_ROOT) };
+    c.at(1).connect(squashed, squashed);
+    c.at(1).ok(squashed, attach);
+    c.cut(1);
+    let w = c.at(1);
+    w.pass(LEASE);
+    w.post(squashed, Request::Keep { inodes: List::new(&[kept(file)]) });
+    assert!(w.peers[squashed].closed);
+    w.connect(squashed, squashed);
+    let attaching = w.park(squashed, attach);
+    c.dial(1);
+    c.at(1).reply(squashed, attaching);
 }

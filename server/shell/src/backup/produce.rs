@@ -6,9 +6,8 @@ use crate::cluster::{KEYS, SETTINGS};
 use crate::{clock, Cluster};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use kinfs_auth::files;
-use kinfs_mds::backup;
+use kinfs_mds::backup::{self, Whole};
 use kinfs_proto::{limits::MAX_IO, Ino};
-use kinfs_store::maps::Snapshot;
 use std::fs;
 
 /// Takes each item.
@@ -16,7 +15,7 @@ pub type Sink<'a> = &'a mut dyn FnMut(Item<'_>) -> Result<()>;
 
 pub fn produce(
     cluster: &Cluster,
-    snapshot: Snapshot,
+    snapshot: Whole,
     mut contents: Box<dyn Contents>,
     sink: Sink<'_>,
 ) -> Result<()> {
@@ -34,7 +33,7 @@ pub fn produce(
         }
         sink(Item::Record { key: record.key(), value: record.value().unwrap_or_default() })?;
     }
-    for file in backup::files(&snapshot) {
+    for file in snapshot.files() {
         let backup::Contents { ino, size, .. } = file?;
         sink(Item::File { ino })?;
         let mut at = 0;
@@ -68,7 +67,7 @@ fn keys(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
     Ok(())
 }
 
-fn explain(snapshot: &Snapshot, lack: Lack) -> anyhow::Error {
+fn explain(snapshot: &Whole, lack: Lack) -> anyhow::Error {
     match lack {
         Lack::Unreadable(ino, cause) => {
             anyhow!(
@@ -80,7 +79,7 @@ fn explain(snapshot: &Snapshot, lack: Lack) -> anyhow::Error {
     }
 }
 
-fn name(snapshot: &Snapshot, ino: Ino) -> String {
-    let path = backup::path(snapshot, ino).map(|path| format!("\"{}\", ", path.escape_ascii()));
+fn name(snapshot: &Whole, ino: Ino) -> String {
+    let path = snapshot.path(ino).map(|path| format!("\"{}\", ", path.escape_ascii()));
     format!("{}inode {}", path.unwrap_or_default(), ino.0)
 }

@@ -8,7 +8,8 @@ use crate::cluster::{DATA, KEYS};
 use crate::store::Store;
 use crate::{control, Cluster};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_proto::{Ino, Rank};
+use kinfs_mds::backup::Whole;
+use kinfs_proto::Ino;
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::unix::net::UnixStream;
@@ -58,10 +59,15 @@ fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
         cluster.dir().display()
     );
     let (store, _exclusion) = cluster.take_store()?;
-    ensure!(store.ranks()? == [Rank::ROOT], "a backup cannot be taken of several ranks");
-    let (maps, _) = store.maps(Rank::ROOT)?;
+    let ranks =
+        store.ranks()?.into_iter().map(|rank| store.prepare(rank).and_then(|()| store.maps(rank)));
+    let ranks = ranks.collect::<Result<Vec<_>>>()?;
+    let mut snapshots =
+        ranks.iter().map(|(maps, _)| maps.snapshot()).collect::<Result<Vec<_>, _>>()?;
+    let whole = Whole::new(snapshots.remove(0), snapshots)?;
+    let whole = whole.context("a rank has lost a subtree; run \"kinfs check\"")?;
     let dir = if let Store::Local(_) = store { cluster.path(DATA) } else { cluster.dir().into() };
     let mut contents = Source::Local(Freezer { objects: store.objects()?, dir }).open(cluster)?;
     contents.freeze(Ino(u64::MAX))?;
-    produce(cluster, maps.snapshot()?, contents, sink)
+    produce(cluster, whole, contents, sink)
 }

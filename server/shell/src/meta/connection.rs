@@ -8,7 +8,7 @@ use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_mds::{ConnId, Host, Input};
 use kinfs_proto::limits::{MAX_BODY, MAX_TURN};
 use kinfs_proto::{ClientId, Header, Malformed, RequestId};
-use std::{io, sync::Arc, time::Duration};
+use std::{future::Future, io, sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc::Sender;
 
@@ -24,7 +24,17 @@ pub async fn serve(
     events: Sender<Event>,
 ) -> io::Result<()> {
     reseat(&mut tls, UNBUFFERED)?;
-    let (reader, writer) = tokio::io::split(tls);
+    carry(tls, (seat.lost(), share), (conn, client, Some(host)), events).await
+}
+
+/// Carries messages both ways, until the connection ends or the right to it is `lost`.
+pub async fn carry(
+    stream: impl AsyncRead + AsyncWrite,
+    (lost, share): (impl Future<Output = io::Error>, Arc<Share>),
+    (conn, client, host): (ConnId, ClientId, Option<Host>),
+    events: Sender<Event>,
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(stream);
     let (allowance, outbox) = (Allowance::new(&share), Arc::new(Outbox::new(share)));
     events.send(Event::Opened { conn, client, host, outbox: outbox.clone() }).await.ok();
     let overdue = async {
@@ -34,7 +44,7 @@ pub async fn serve(
     let ended = tokio::select! {
         // In this order, or a flood would use up each turn before its end is noticed.
         biased;
-        lost = seat.lost() => Err(lost),
+        lost = lost => Err(lost),
         () = overdue => Ok(()),
         sent = send(writer, &outbox) => sent,
         received = receive(reader, conn, &allowance, &outbox, &events) => received,

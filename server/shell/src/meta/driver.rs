@@ -1,20 +1,21 @@
 //! The loop around the engine: take all that waits, handle it, and carry out the effects that
 //! may leave. It never waits for the store.
 
-use super::{damage::DamageLog, interval::Errand, outbox::Outbox, share::Charge};
+use super::{damage::DamageLog, outbox::Outbox, share::Charge};
 use crate::{clock, link::Job, rados::Tenure, rate::rationed};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
-use kinfs_proto::{limits::MAX_QUEUED, ClientId, Ino, Instant, RequestId};
+use kinfs_proto::{limits::MAX_QUEUED, ClientId, Ino, Instant, Rank, RequestId};
 use std::collections::{HashMap, VecDeque};
 use std::{pin::pin, sync::Arc, time::Duration};
-use tokio::sync::{mpsc, Notify};
+use tokio::sync::{mpsc, oneshot, Notify};
 
 /// What the engine's thread is told.
 pub enum Event {
     Opened {
         conn: ConnId,
         client: ClientId,
-        host: Host,
+        /// None if this server is the client, of the root's rank.
+        host: Option<Host>,
         outbox: Arc<Outbox>,
     },
     Message {
@@ -29,8 +30,10 @@ pub enum Event {
     /// The cache of entries may have this many bytes.
     Trim(usize),
     Visit(Box<dyn FnOnce(&mut Engine) + Send>),
-    /// The engine is to stop, for this.
-    Halt(Errand),
+    /// Another rank has a subtree for this one.
+    Offered,
+    /// The metadata server is to end. This is dropped when it has nothing under way.
+    Halt(oneshot::Sender<()>),
 }
 
 /// An engine whose connections have been closed.
@@ -43,7 +46,9 @@ pub struct Stopped {
 
 pub enum Cause {
     Fault(Fault),
-    Halt(Errand),
+    /// A subtree is to come or go.
+    Transfer,
+    Halt(oneshot::Sender<()>),
 }
 
 struct Peer {
@@ -63,13 +68,13 @@ pub struct Driver {
     damage: DamageLog,
     /// Where another server could take over.
     tenure: Option<Tenure>,
-    halt: Option<Errand>,
+    stop: Option<Cause>,
 }
 
 impl Driver {
     pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>, tenure: Option<Tenure>) -> Self {
         let (peers, charges, damage) = Default::default();
-        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, halt: None }
+        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, stop: None }
     }
 
     /// Runs until the store fails or the engine is halted. Nothing that depends on a failed write is
@@ -102,12 +107,14 @@ impl Driver {
                         tenure.held().await;
                     }
                     effects.into_iter().for_each(|effect| self.carry_out(effect));
-                    self.halt.take().map(Cause::Halt)
+                    self.stop.take().or(self.engine.departure().map(|_| Cause::Transfer))
                 }
                 Err(fault) => Some(Cause::Fault(fault)),
             };
             if let Some(cause) = cause {
                 rest.into_iter().for_each(|event| self.take(now, event));
+                let halt = self.stop.take().filter(|it| matches!(it, Cause::Halt(_)));
+                let cause = halt.unwrap_or(cause);
                 self.peers.values().for_each(|peer| peer.outbox.close());
                 return Some(Stopped { engine: self.engine, cause, unanswered: self.unanswered });
             }
@@ -139,7 +146,11 @@ impl Driver {
 
     fn take(&mut self, now: Instant, event: Event) {
         match event {
-            Event::Opened { conn, client, host, outbox } => {
+            Event::Opened { conn, host: None, outbox, .. } => {
+                self.peers.insert(conn.0, Peer { name: Rank::ROOT.to_string(), outbox });
+                self.engine.handle(now, Input::Upstream { conn });
+            }
+            Event::Opened { conn, client, host: Some(host), outbox } => {
                 rationed!(info, host = host.name, "mount {:016x} connected", client.0);
                 self.peers.insert(conn.0, Peer { name: host.name.clone(), outbox });
                 self.engine.handle(now, Input::Connected { conn, client, host });
@@ -162,7 +173,8 @@ impl Driver {
             Event::Damaged(ino) => self.damage.log(&self.engine, &Damage::of_contents(ino), now),
             Event::Trim(budget) => self.engine.trim_cache(budget),
             Event::Visit(work) => work(&mut self.engine),
-            Event::Halt(errand) => _ = self.halt.get_or_insert(errand),
+            Event::Offered => _ = self.stop.get_or_insert(Cause::Transfer),
+            Event::Halt(asker) => self.stop = Some(Cause::Halt(asker)),
         }
     }
 

@@ -1,38 +1,40 @@
-//! The time between an engine that was asked to stop and the next. To clients it is a restart.
+//! The time between an engine that has stopped and the next. To clients it is a restart.
 
 use super::Event;
-use kinfs_mds::{Engine, Input, Maps};
-use kinfs_store::maps::Pace;
+use kinfs_mds::Input;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::spawn_blocking;
 
-/// Work on an engine that has no connection and no job under way. It may block. It gives the maps
-/// for the next engine, or none if the metadata server is to end.
-pub type Errand = Box<dyn FnOnce(Engine, &Pace) -> Option<Maps> + Send>;
-
-/// Runs `errand` once the engine's `unanswered` jobs have ended, and turns mounts away until it is done.
-pub async fn run(
-    errand: Errand,
-    (engine, pace): (Engine, Pace),
+/// Does `work`, which may block, once the engine's `unanswered` jobs have ended. Mounts are turned
+/// away meanwhile. None if the metadata server is to end.
+pub async fn run<T: Send + 'static>(
     mut unanswered: usize,
     inbox: &mut Receiver<Event>,
-) -> Option<(Maps, Pace)> {
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    // Whoever has asked for the end hears of it when this is dropped.
+    let mut halt = None;
     while unanswered > 0 {
-        unanswered -= dismiss(inbox.recv().await?);
+        unanswered -= dismiss(inbox.recv().await?, &mut halt);
     }
-    let mut work = spawn_blocking(move || Some((errand(engine, &pace)?, pace)));
+    let mut work = spawn_blocking(work);
     loop {
         tokio::select! {
-            done = &mut work => return done.ok()?,
-            event = inbox.recv() => drop(event.map(dismiss)?),
+            done = &mut work => return done.ok().filter(|_| halt.is_none()),
+            event = inbox.recv() => {
+                dismiss(event?, &mut halt);
+            }
         }
     }
 }
 
 /// Gives the number of jobs that `event` ends. The next engine asks for those again.
-fn dismiss(event: Event) -> usize {
-    if let Event::Opened { outbox, .. } = &event {
-        outbox.close();
+fn dismiss(event: Event, halt: &mut Option<Event>) -> usize {
+    match event {
+        Event::Opened { outbox, .. } => outbox.close(),
+        Event::Input(Input::Stored { .. }) => return 1,
+        Event::Halt(_) => *halt = Some(event),
+        _ => {}
     }
-    usize::from(matches!(event, Event::Input(Input::Stored { .. })))
+    0
 }

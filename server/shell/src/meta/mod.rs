@@ -15,13 +15,14 @@ pub use starter::Starter;
 use crate::{accept::Tls, admission::Seat, link::Job, rados::Tenure};
 use anyhow::{Context, Result};
 use driver::{Cause, Driver, Stopped};
-use kinfs_auth::{Identity, Shares};
-use kinfs_mds::{ConnId, Engine, Host, Maps};
+use kinfs_auth::{Access, Identity, Shares};
+use kinfs_mds::{ConnId, Engine, Host};
 use kinfs_proto::{limits::MAX_QUEUED, ClientId, Rank};
 use kinfs_store::maps::Pace;
 use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{io, thread};
+use std::{future::pending, io, sync::Arc, thread};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
@@ -66,7 +67,7 @@ impl Meta {
             // all their messages in one round.
             let driver: JoinHandle<Option<()>> = runtime.spawn(async move {
                 let _alive: oneshot::Sender<()> = alive;
-                drive(first, starter, (inbox, jobs), tenure).await
+                drive(first, Arc::new(starter), (inbox, jobs), tenure).await
             });
             runtime.block_on(async {
                 tokio::select! {
@@ -81,8 +82,12 @@ impl Meta {
     /// Serves a connection that has been welcomed, until it ends.
     pub async fn serve(&self, tls: Tls, seat: Seat, client: ClientId) -> io::Result<()> {
         let identity = &seat.pass.identity;
-        let Identity::Host(access) = identity.clone() else {
-            return Err(io::ErrorKind::PermissionDenied.into());
+        let access = match identity.clone() {
+            Identity::Host(access) => access,
+            Identity::Server => {
+                let name = Rank::from_bits(!client.0).to_string();
+                Access { name, subtree: Vec::new(), read_only: true, root_squash: false }
+            }
         };
         let host = Host {
             ip: tls.get_ref().0.socket.get_ref().peer_addr()?.ip().into(),
@@ -97,6 +102,14 @@ impl Meta {
         let share = self.shares.of(host.name.clone(), Share::default);
         let serving = connection::serve(tls, (seat, share), conn, client, host, self.events());
         self.runtime.spawn(serving).await.unwrap_or(Ok(()))
+    }
+
+    /// Gives the engine a connection to the root's rank, until that ends.
+    pub async fn follow(&self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
+        let (conn, client) =
+            (ConnId(self.next_conn.fetch_add(1, Relaxed)), ClientId::of_rank(self.rank));
+        let share = self.shares.of(Rank::ROOT.to_string(), Share::default);
+        connection::carry(stream, (pending(), share), (conn, client, None), self.events()).await
     }
 
     /// Where the I/O server's answers go.
@@ -115,27 +128,18 @@ impl Meta {
         result.await.ok().context("the metadata store has failed; see the server's log")
     }
 
-    /// Stops the engine, closes its connections, and has `errand` run on it: see [`interval::Errand`].
-    /// Says whether it has, which it does not while the store is failing.
-    pub async fn halt(
-        &self,
-        errand: impl FnOnce(Engine, &Pace) -> Option<Maps> + Send + 'static,
-    ) -> bool {
-        let (reply, done) = oneshot::channel();
-        let halt = Event::Halt(Box::new(|engine, pace| {
-            let maps = errand(engine, pace);
-            reply.send(()).ok();
-            maps
-        }));
-        self.events.send(halt).await.ok();
-        done.await.is_ok()
+    /// Ends the engine, and waits until none of its jobs is under way.
+    pub async fn halt(&self) {
+        let (asker, ended) = oneshot::channel();
+        self.events.send(Event::Halt(asker)).await.ok();
+        ended.await.ok();
     }
 }
 
 /// Drives one engine after another, until the metadata server is to end.
 async fn drive(
     (mut engine, mut pace): (Engine, Pace),
-    starter: Starter,
+    starter: Arc<Starter>,
     (mut inbox, jobs): (mpsc::Receiver<Event>, mpsc::UnboundedSender<Job>),
     tenure: Option<Tenure>,
 ) -> Option<()> {
@@ -148,13 +152,16 @@ async fn drive(
                 drop(last);
                 outage::sit_out((fault, unanswered), &mut inbox, &starter).await?
             }
-            Cause::Halt(errand) => {
-                let (maps, pace) =
-                    interval::run(errand, (last, pace), unanswered, &mut inbox).await?;
-                match starter.start(maps) {
-                    Ok(engine) => (engine, pace),
+            Cause::Transfer => {
+                let own = starter.clone();
+                let succeed = move || own.succeed(last, &pace).map(|next| (next, pace));
+                match interval::run(unanswered, &mut inbox, succeed).await? {
+                    Ok(next) => next,
                     Err(fault) => outage::sit_out((fault, 0), &mut inbox, &starter).await?,
                 }
+            }
+            Cause::Halt(_asker) => {
+                return interval::run(unanswered, &mut inbox, || drop(last)).await
             }
         };
     }

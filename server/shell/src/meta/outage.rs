@@ -39,6 +39,7 @@ pub async fn sit_out(
             }
             Some(Event::Input(Input::Disconnected { conn })) => drop(peers.remove(&conn)),
             Some(Event::Input(Input::Stored { .. })) => unanswered -= 1,
+            Some(Event::Halt(_)) => return None,
             _ => {}
         }
         if Instant::now() < due {

@@ -1,8 +1,8 @@
 //! What it takes to start an engine, as often as that is needed.
 
-use crate::{clock, memory::Budget, revocation, store::Store, Parts};
+use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Parts};
 use kinfs_auth::{Revoked, TicketKey};
-use kinfs_mds::{Config, Engine, Fault, Maps, Signer};
+use kinfs_mds::{Config, Departure, Engine, Fault, Input, Maps, Party, Signer};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};
 use kinfs_store::{cache::StoreCache, maps::Pace};
 use std::sync::Arc;
@@ -19,6 +19,8 @@ pub struct Starter {
     pub revoked: watch::Receiver<Revoked>,
     /// The store signals it.
     pub progress: Arc<Notify>,
+    /// Where there can be other ranks.
+    pub mover: Option<Mover>,
 }
 
 /// Signs the engine's tickets.
@@ -40,14 +42,37 @@ impl Starter {
         });
         let backend = self.store.backend(self.rank, self.cache.clone(), self.parts.stages, wake)?;
         let (eviction, budget) = ((self.parts.eviction)(), self.budget.now().entries as usize);
-        Ok((self.start(Maps::new(Box::new(backend), eviction, budget))?, pace))
+        Ok((self.start(Maps::new(Box::new(backend), eviction, budget), &pace, None)?, pace))
+    }
+
+    /// The engine that follows `last`, once the subtrees that are to come or go have.
+    pub fn succeed(&self, last: Engine, pace: &Pace) -> Result<Engine, Fault> {
+        let departure = last.departure();
+        self.start(last.stop(pace)?, pace, departure)
     }
 
     /// An engine on `maps`, which knows what is revoked.
-    pub fn start(&self, maps: Maps) -> Result<Engine, Fault> {
+    fn start(
+        &self,
+        mut maps: Maps,
+        pace: &Pace,
+        departure: Option<Departure>,
+    ) -> Result<Engine, Fault> {
+        let mut news = Vec::new();
+        if let Some(mover) = &self.mover {
+            let mut party = Party::new(maps, pace, self.rank)?;
+            mover.settle(&mut party)?;
+            if let Some(departure @ Departure { top, .. }) = departure {
+                let stayed = mover.send(&mut party, departure)?.err();
+                news.extend(stayed.map(|error| Input::Stayed { top, error }));
+            }
+            news.push(Input::Served { ranks: mover.served() });
+            maps = party.into_maps();
+        }
         let signer = Box::new(Tickets(self.tickets.clone()));
         let mut engine = Engine::start(maps, self.config, signer, clock::now())?;
         revocation::apply(&mut engine, &self.revoked.borrow());
+        news.into_iter().for_each(|input| engine.handle(clock::now(), input));
         Ok(engine)
     }
 }

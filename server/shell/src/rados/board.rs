@@ -6,6 +6,7 @@
 //! | `rank.N`, `share.N` | Who holds that office, or last did |
 //! | `claim.N` | A number that changes while the server whose own share that is waits for it |
 //! | `revoked`, `revoked.epoch` | The list of what is revoked, and a number that changes with it |
+//! | `transfer` | The latest move of a subtree between ranks |
 
 use kinfs_rados::{is_unmet, Pairs, Pool, WhenFull};
 use kinfs_store::cache::Class;

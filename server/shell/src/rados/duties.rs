@@ -4,7 +4,7 @@ use super::holding::{Candidate, Holding};
 use super::office::{self, Holder, Office};
 use super::revoked::EPOCH;
 use super::view::{claim_key, View};
-use super::{rebirth, Board, Ceph};
+use super::{rebirth, upstream, Board, Ceph, Mover};
 use crate::backup::{self, Freezer, Source};
 use crate::cluster::{random, KEYS};
 use crate::meta::{Event, Meta, Starter};
@@ -77,7 +77,8 @@ impl Duties {
         let candidate = Candidate { ceph: ceph.clone(), own, deposed: rebirth::start_over };
         let duty = Duty { candidate, view, stopped, services: services.clone() };
         if *role != Role::Iod {
-            let starter = outfit.starter(Store::Rados(ceph), &services.admission);
+            let mut starter = outfit.starter(Store::Rados(ceph.clone()), &services.admission);
+            starter.mover = Some(Mover { ceph, view: duty.view.clone(), rank: starter.rank });
             let source =
                 duty.backup_source(Freezer { objects: objects.clone(), dir: cluster.dir().into() });
             tasks.spawn(duty.clone().rank(starter, iod(), (cluster.clone(), source)));
@@ -150,6 +151,7 @@ impl Duty {
     ) -> Result<()> {
         let (office, services) = (Office::Rank(starter.rank.number()), self.services.clone());
         let Some(holding) = self.win(office).await else { return Ok(()) };
+        let (mover, credential) = (starter.mover.clone(), cluster.keys()?.credential);
         let ((jobs, queue), tenure) = (mpsc::unbounded_channel(), holding.tenure());
         let started = spawn_blocking(move || Meta::start(starter, Some(tenure), jobs)).await?;
         let (meta, mut thread) = match started {
@@ -163,22 +165,33 @@ impl Duty {
         }
         let meta = services.install(meta, Some(iod)).await?;
         info!("serving {office}");
+        let view = self.view.clone();
         tokio::select! {
             error = thread.failure() => return Err(error),
-            () = self.report_absences(events) => {}
+            () = self.report(events, mover) => {}
+            () = upstream::keep_connected(meta, &credential, view), if office != Office::Rank(0) => {}
         }
-        meta.halt(|_, _| None).await;
+        meta.halt().await;
         spawn_blocking(move || drop(thread)).await?;
         resign(holding).await
     }
 
-    /// Tells the engine whenever clients may be unable to write back, until the server stops.
-    async fn report_absences(&mut self, events: mpsc::Sender<Event>) {
+    /// Tells the engine what it has to know of the other servers, until this one stops. If it is
+    /// busy, the next look will do.
+    async fn report(&mut self, events: mpsc::Sender<Event>, mover: Option<Mover>) {
+        let mut offer = None;
         while let Some(view) = self.next_view().await {
             let away = |office| view.holder(office).is_none() || view.silence(office) >= AWAY;
             if (0..self.services.posts.shares).map(Office::Share).any(away) {
-                // If it is busy, the next look will do.
                 let _ = events.try_send(Event::Input(Input::IoServerAway));
+            }
+            if let Some(ranks) = mover.as_ref().map(Mover::served) {
+                let _ = events.try_send(Event::Input(Input::Served { ranks }));
+            }
+            if let Some(number) =
+                mover.as_ref().and_then(Mover::offer).filter(|&it| Some(it) != offer)
+            {
+                offer = events.try_send(Event::Offered).ok().map(|()| number);
             }
         }
     }

@@ -11,6 +11,8 @@ mod office;
 mod rebirth;
 mod revoked;
 mod roll;
+mod transfer;
+mod upstream;
 mod view;
 
 pub use board::Board;
@@ -19,6 +21,7 @@ pub use founding::{Founding, Placement};
 pub use holding::Tenure;
 pub use office::Office;
 pub use roll::{Occupation, Officer};
+pub use transfer::{Mover, Transfer};
 pub use view::View;
 
 use crate::{config::Rados, Cluster};

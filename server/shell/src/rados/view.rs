@@ -1,7 +1,7 @@
 //! What one process has seen on the board, and for how long.
 
 use super::office::{Holder, Office};
-use super::{revoked::EPOCH, Board};
+use super::{revoked::EPOCH, transfer::TRANSFER, Board, Transfer};
 use crate::clock;
 use anyhow::{Context, Result};
 use kinfs_proto::{limits::MAX_SHARES, Instant};
@@ -41,7 +41,8 @@ impl View {
     /// This, after another look.
     pub fn next(&self, board: &Board) -> Result<Self> {
         let keys = Office::all().map(Office::key).chain((0..MAX_SHARES as u8).map(claim_key));
-        let pairs = board.read_all(&Vec::from_iter(keys.chain([EPOCH.into()])));
+        let pairs =
+            board.read_all(&Vec::from_iter(keys.chain([EPOCH, TRANSFER].map(String::from))));
         self.with(pairs.context("cannot read the board in Ceph")?, clock::now())
     }
 
@@ -80,6 +81,10 @@ impl View {
     /// For how long it has had no heartbeat, at least.
     pub fn silence(&self, office: Office) -> Duration {
         self.keys.get(&office.key()).map_or(Duration::ZERO, |sighting| sighting.still)
+    }
+
+    pub fn transfer(&self) -> Option<Transfer> {
+        serde_json::from_slice(self.value(TRANSFER)).ok()
     }
 
     /// Whether the server whose own `share` it is waits for it.

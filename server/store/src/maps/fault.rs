@@ -26,7 +26,8 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub(super) fn io(path: &Path, cause: impl Error + Send + Sync + 'static) -> Self {
+    /// For a failure at `path`.
+    pub fn io(path: &Path, cause: impl Error + Send + Sync + 'static) -> Self {
         Self::Io(path.to_owned(), Box::new(cause))
     }
 

@@ -4,7 +4,7 @@
 use kinfs_fuzz::Choices;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_XATTR_VALUE};
 use kinfs_proto::meta::Rights;
-use kinfs_proto::{to_vec, Flags, HashKey, List, Name, Time, Wire};
+use kinfs_proto::{to_vec, Flags, HashKey, List, Name, Rank, Time, Wire};
 use std::any::Any;
 use std::ops::{Deref, DerefMut};
 
@@ -136,5 +136,11 @@ impl<T: Arbitrary + Wire<'static> + Copy> Arbitrary for List<'static, T> {
     fn arbitrary(gen: &mut Gen) -> Self {
         let items = (0..gen.below(5)).map(|_| T::arbitrary(gen)).collect();
         List::new(gen.lend(items))
+    }
+}
+
+impl Arbitrary for Rank {
+    fn arbitrary(gen: &mut Gen) -> Self {
+        Self::from_bits(u8::arbitrary(gen).into())
     }
 }

@@ -69,6 +69,11 @@ impl Test {
         Counters::parse(&self.host("kinfs stats --json \"$KINFS_DIR\""))
     }
 
+    #[track_caller]
+    pub fn rank_counters(&self, rank: u8) -> Counters {
+        Counters::parse(&self.host(&format!("kinfs stats --json --rank {rank} \"$KINFS_DIR\"")))
+    }
+
     /// What `work` adds to a guest's counters.
     #[track_caller]
     pub fn cost<T>(&self, guest: u8, work: impl FnOnce() -> T) -> Counters {

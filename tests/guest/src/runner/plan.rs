@@ -53,6 +53,7 @@ const LAST: &[Suite] = &[crash::ALL];
 
 /// A spare for each kind of server. The faults at scale count on these numbers.
 const REDUNDANT: &str = "--osds 3 --standby --io-servers 2";
+const RANKS: &str = "--ranks 3";
 
 const CAPPED: &str = "--size caps only the local store; see the suite ceph";
 /// The tests that have no meaning on RADOS, and why.
@@ -130,6 +131,21 @@ pub const CLUSTERS: &[Cluster] = &[
         short_lease: true,
         only_long: true,
         ..Cluster::of("adaptive", &[&[chaos::REDUNDANT]])
+    },
+    Cluster {
+        name: "ranks",
+        at_scale: Some(RANKS),
+        short_lease: true,
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[ranks::ALL]])
+    },
+    Cluster {
+        name: "chaos_ranks",
+        at_scale: Some(RANKS),
+        guests: crate::chaos::GUESTS,
+        short_lease: true,
+        only_long: true,
+        ..Cluster::of("adaptive", &[&[chaos::RANKS]])
     },
     // Emulated encryption would take most of the time.
     Cluster {

@@ -10,7 +10,7 @@ mod pack;
 use super::above::Rung;
 use crate::db::Db;
 use crate::records::{Applied, Mount, Superblock};
-use crate::{Fault, Maps};
+use crate::{Engine, Fault, Maps};
 use kinfs_proto::{wire_struct, ClientId, HashKey, Ino, List, Rank};
 use kinfs_store::maps::Pace;
 
@@ -61,6 +61,13 @@ pub struct Party<'a> {
     pace: &'a Pace,
     rank: Rank,
     superblock: Superblock,
+}
+
+impl Engine {
+    /// Ends it, and gives its maps once all that it has done is stable. `pace` is theirs.
+    pub fn stop(mut self, pace: &Pace) -> Result<Maps, Fault> {
+        pace.sync(self.db.maps()?).map(|()| self.db.into_maps())
+    }
 }
 
 impl<'a> Party<'a> {

@@ -14,10 +14,13 @@ enum Target {
     Server,
     /// The active one.
     Mds,
-    /// These three are one at random, whose number is `$N`.
+    /// These are one at random, whose number is `$N`.
     Guest,
     Iod,
     Osd,
+    Rank,
+    /// The files that are in use, which go to rank `$N`.
+    Subtree,
 }
 
 impl Target {
@@ -26,7 +29,7 @@ impl Target {
             Self::Server | Self::Mds => 0,
             Self::Guest => rng.u8(1..=GUESTS),
             Self::Iod => rng.u8(..2),
-            Self::Osd => rng.u8(..3),
+            Self::Osd | Self::Rank | Self::Subtree => rng.u8(..3),
         }
     }
 
@@ -41,6 +44,7 @@ fn clash((a, first): (Target, u8), (b, second): (Target, u8)) -> bool {
     match (a, b) {
         (Target::Guest, Target::Guest) => first == second,
         (Target::Server, other) | (other, Target::Server) if other.has_spare() => true,
+        (Target::Server, Target::Rank) | (Target::Rank, Target::Server) => true,
         _ => a == b,
     }
 }
@@ -88,6 +92,19 @@ pub const REDUNDANT_SERVERS: &[Fault] = &[
     fault("mds paused", 5, Target::Mds, ["fault pause mds", "fault resume mds"]),
     fault("iod killed", 5, Target::Iod, ["fault kill iod $N", "fault start iod $N"]),
     fault("osd killed", 5, Target::Osd, ["fault kill osd $N", "fault start osd $N"]),
+];
+
+/// For three ranks.
+pub const SEVERAL_RANKS: &[Fault] = &[
+    fault("server killed", 3, Target::Server, RESTART),
+    fault("rank killed", 12, Target::Rank, ["fault kill mds $N", "fault start mds $N"]),
+    // In the background, so that the next fault may strike in the middle. It may then be refused.
+    fault(
+        "subtree pinned",
+        25,
+        Target::Subtree,
+        [r#"(timeout 30 on $((N + 1)) "kinfs pin $ERA $N" &>/dev/null &)"#, ":"],
+    ),
 ];
 
 const OF_GUESTS: &[Fault] = &[
@@ -141,10 +158,10 @@ pub fn strike(
         let target = match fault.target {
             Target::Server | Target::Mds => String::new(),
             Target::Guest => format!(" in guest {number}"),
-            Target::Iod | Target::Osd => format!(": number {number}"),
+            _ => format!(": number {number}"),
         };
         lock(&stage.faults).push((stage.now(), format!("{prefix}{}{target}", fault.name)));
-        t.host(&format!("N={number}; {text}"));
+        t.host(&format!("N={number} ERA={}/{}; {text}", t.dir(), stage.era.load(SeqCst)));
     };
     let pause = |rng: &mut Rng, leases: f64| {
         thread::sleep(Duration::from_secs(SHORT_LEASE).mul_f64(leases * rng.f64()));

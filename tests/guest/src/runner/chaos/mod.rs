@@ -17,7 +17,7 @@ use std::{
 
 use kinfs_history::{Call, Outcome};
 
-pub use faults::{strike, Fault, ONE_SERVER, REDUNDANT_SERVERS};
+pub use faults::{strike, Fault, ONE_SERVER, REDUNDANT_SERVERS, SEVERAL_RANKS};
 pub use objects::preparation;
 pub use program::{survey, work, Role};
 

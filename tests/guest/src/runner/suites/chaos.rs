@@ -15,7 +15,7 @@ use super::conformance::seed;
 use crate::{
     chaos::{
         preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, ONE_SERVER,
-        REDUNDANT_SERVERS,
+        REDUNDANT_SERVERS, SEVERAL_RANKS,
     },
     plan::suite,
     probe,
@@ -30,6 +30,7 @@ const SHOWN: usize = 10;
 
 suite!(ALL: random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale);
 suite!(REDUNDANT: random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale);
+suite!(RANKS: random_faults_while_subtrees_move_lose_nothing_and_leave_no_read_stale);
 
 fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &Test) {
     endure(t, ONE_SERVER);
@@ -37,6 +38,14 @@ fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &
 
 fn random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale(t: &Test) {
     endure(t, REDUNDANT_SERVERS);
+}
+
+fn random_faults_while_subtrees_move_lose_nothing_and_leave_no_read_stale(t: &Test) {
+    endure(t, SEVERAL_RANKS);
+    t.start_server();
+    let transfers = t.server_counters()["transfers"];
+    println!("    {transfers} transfers");
+    assert!(transfers > 0);
 }
 
 /// The faults of the `servers` come on top of those of the guests.

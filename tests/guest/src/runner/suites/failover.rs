@@ -62,7 +62,7 @@ fn a_standby_takes_over_with_open_files_locks_and_unsynced_writes_intact(t: &Tes
 }
 
 fn a_busy_mount_loses_and_repeats_nothing_across_a_takeover(t: &Test) {
-    a_busy_mount_carries_on(t, || t.strike("kill", "mds"), || ());
+    a_busy_mount_carries_on(t, 100, || t.strike("kill", "mds"), || ());
 }
 
 fn a_paused_server_that_wakes_writes_nothing_and_no_read_is_stale(t: &Test) {

@@ -224,11 +224,11 @@ fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
 }
 
 fn a_busy_mount_loses_and_repeats_nothing_across_a_restart(t: &Test) {
-    a_busy_mount_carries_on(t, || t.kill_server(), || t.start_server());
+    a_busy_mount_carries_on(t, 100, || t.kill_server(), || t.start_server());
 }
 
-pub fn a_busy_mount_carries_on(t: &Test, fault: impl FnOnce(), mend: impl FnOnce()) {
-    let ((a, b), rounds) = (t.probes(), 100 * t.scale);
+pub fn a_busy_mount_carries_on(t: &Test, rounds: usize, fault: impl FnOnce(), mend: impl FnOnce()) {
+    let ((a, b), rounds) = (t.probes(), rounds * t.scale);
     a.run("put log -; mkdir d; open d d r");
     // Without the `fsync` it could finish with no server.
     a.start(&format!("repeat {rounds} mkdir new; rename new d/{{}}; append log {{}},; fsync d"));

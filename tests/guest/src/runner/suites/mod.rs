@@ -28,6 +28,7 @@ pub mod peers;
 pub mod policy;
 pub mod posix;
 pub mod prefetch;
+pub mod ranks;
 pub mod scarcity;
 pub mod sharing;
 pub mod storage;

@@ -3,8 +3,11 @@
 //! A backup has every record, and so is what a restart would find. A restore then does what would
 //! happen if no client ever came back.
 
-use crate::damage::{path_of, Damage};
-use crate::db::Key;
+mod whole;
+
+pub use whole::Whole;
+
+use crate::damage::Damage;
 use crate::records::{Inode, Superblock, Table, FORMAT};
 use crate::{Config, Engine, Fault, Maps, Signer};
 use kinfs_proto::{data::Mac, decode, to_vec, Generation, Ino, Instant, Kind, Wire};
@@ -74,23 +77,6 @@ pub fn claim(record: &Record) -> Result<Claim, Fault> {
     Ok(Claim::None)
 }
 
-/// The files of `snapshot` whose bytes are on the I/O server, in order.
-pub fn files(snapshot: &Snapshot) -> impl Iterator<Item = Result<Contents, Fault>> + '_ {
-    let table = Table::Inodes.key([]);
-    let inodes = snapshot.range(table.bytes(), table.end().bytes());
-    inodes.map(|record| Ok(contents(&parse(record?.value())?))).filter_map(Result::transpose)
-}
-
-/// A path of `ino`, if it has one that is not too long.
-pub fn path(snapshot: &Snapshot, ino: Ino) -> Option<Vec<u8>> {
-    let get = |key: Key| snapshot.get(key.bytes()).ok().flatten();
-    path_of(ino, |ino| {
-        let home = parse::<Inode>(get(Table::Inodes.key([ino.0]))?.value()).ok()?.home;
-        let entry = get(Table::Entries.key([home.dir.0, home.hash.0]))?;
-        Some((home.dir, entry.value()?.into()))
-    })
-}
-
 /// What is wrong with `record`, if it has failed its checksum.
 pub fn damage(record: &Record) -> Option<Damage> {
     record.is_damaged().then(|| Damage::of_record(record.key()))
@@ -129,7 +115,9 @@ impl Signer for NoClients {
 impl Engine {
     /// Its records as of the last input, and a number above all their inodes. It does not wait.
     pub fn snapshot(&mut self) -> Result<(Snapshot, Ino), Fault> {
-        Ok((self.db.maps()?.snapshot()?, self.superblock.next_ino))
+        // Those that other ranks have made have higher numbers.
+        let end = if self.is_alone() { self.superblock.next_ino } else { Ino(u64::MAX) };
+        Ok((self.db.maps()?.snapshot()?, end))
     }
 
     /// Ends every session in restored `maps`, with its grants, locks and log, and shuts out the
