@@ -1,7 +1,7 @@
 //! The least of a client: requests out, replies in.
 
 use crate::rig::Served;
-use kinfs_auth::{connect_with, stream::read_frame, Credential};
+use kinfs_auth::{connect_to, stream::read_frame, Credential};
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::{decode, hello::Channel, meta::Notice, to_frame, ClientId, RequestId, Wire};
 use std::{io, time::Duration};
@@ -30,7 +30,17 @@ pub struct Frame {
 
 impl Client {
     pub async fn new(server: &Served, host: &Credential, channel: Channel, mount: u64) -> Self {
-        let connection = connect_with(&server.address, host, channel, ClientId(mount));
+        Self::at(&server.address, host, (channel, 0), mount).await
+    }
+
+    /// A client of whichever of `servers` is at `post`.
+    pub async fn at(
+        servers: &str,
+        host: &Credential,
+        (channel, post): (Channel, u8),
+        mount: u64,
+    ) -> Self {
+        let connection = connect_to(servers, host, channel, post, ClientId(mount));
         let connection = connection.await.unwrap();
         let iod = connection.iod.clone();
         let stream: Box<dyn Stream> = match channel {

@@ -67,6 +67,9 @@ fn a_mistake_in_the_settings_gets_its_line() {
         ("listen = \"a:b\"", "not an address"),
         ("inline_files = \"no\"", "neither on nor off"),
         ("max_holds = -1", "line 1"),
+        ("io_servers = 0", "line 1: there can be 1 to 16"),
+        ("io_servers = 2", "need a store in RADOS"),
+        ("[rados]\nconf = \"x\"", "missing field `user`"),
         ("[", "line 1"),
     ] {
         rig.configure(text);
@@ -92,6 +95,13 @@ fn bad_arguments_get_one_line() {
     fails(rig.command("enroll").arg("a\nb"), "not a host name");
     fails(rig.command("enroll").args(["n1", "--subtree", "a"]), "must start with /");
     fails(&mut rig.command("stats"), "no server is running");
+    fails(rig.command("serve").args(["--rank", "1"]), "need a store in RADOS");
+    fails(rig.command("serve").args(["--rank", "16"]), "a rank is 0 to 15");
+    fails(rig.command("serve").args(["--role", "iod", "--rank", "0"]), "takes no --rank");
+    fails(kinfs().arg("init").arg(elsewhere).args(["--ceph-conf", "x"]), "--meta-pool");
+    fails(kinfs().arg("init").arg(elsewhere).args(["--io-servers", "17"]), "1 to 16");
+    fails(&mut rig.command("servers"), "has a local store");
+    fails(rig.command("pin").arg("1"), "not on a kinfs mount");
     fails(&mut rig.command("policy"), "not on a kinfs mount");
     fails(kinfs().arg("serve").arg(elsewhere), "not a kinfs cluster");
     fails(kinfs().arg("stats").arg(elsewhere), "neither");
@@ -143,5 +153,6 @@ fn mount_fails_with_one_line_and_status_32() {
         &["127.0.0.1:/", "absent", "-nv", "-o", "rw"],
         "mount.kinfs: mount point absent does not",
     );
+    mount(&["127.0.0.1:1,127.0.0.2:x:/", "."], "\"127.0.0.2:x\" is not an address");
     mount(&["127.0.0.1:/", ".", "-o", "credential="], "mount.kinfs: credential=");
 }

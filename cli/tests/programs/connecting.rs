@@ -1,15 +1,17 @@
 //! Who gets a connection, and what the others are told.
 
 use crate::client::Client;
-use crate::rig::Rig;
+use crate::rig::{succeeds, Rig};
 use kinfs_auth::stream::{read_message, write_message};
-use kinfs_auth::{connect_with, Credential};
+use kinfs_auth::{connect_to, connect_with, Credential};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::hello::{Channel, Welcome};
-use kinfs_proto::{decode, ClientId, RequestId};
+use kinfs_proto::{decode, limits::MAX_NAMED, ClientId, RequestId};
+use kinfs_server::Cluster;
 use rustix::io::Errno;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_rustls::TlsAcceptor;
 
 pub async fn assert_refused(
     address: &str,
@@ -49,6 +51,68 @@ async fn each_failure_to_connect_names_its_cause() {
         stream
     };
     tokio::join!(greet, assert_refused(&address, &host, meta, Errno::PROTO, "not a kinfs server"));
+}
+
+#[tokio::test]
+async fn of_several_servers_one_that_is_dead_or_silent_keeps_nobody_from_the_next() {
+    let rig = Rig::new(&[]);
+    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (bound, silent) =
+        (TcpSocket::new_v4().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    bound.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let [dead, silent] = [bound.local_addr(), silent.local_addr()].map(Result::unwrap);
+    let servers = format!("{silent},{dead},{}", server.address);
+    let mut client = Client::at(&servers, &host, (Channel::Data, 0), 1).await;
+    assert!(matches!(client.ask(Request::Space).await, Reply::Space { .. }));
+
+    // Had the silent one been waited for, that would be the failure.
+    succeeds(rig.command("revoke").arg("n1"));
+    assert_refused(&servers, &host, Channel::Meta, Errno::KEYREVOKED, "revoked").await;
+    let all_dead = format!("{dead},no..host");
+    assert_refused(&all_dead, &host, Channel::Meta, Errno::CONNREFUSED, "nobody is listening")
+        .await;
+    let too_many = [&*server.address; MAX_NAMED + 1].join(",");
+    assert_refused(&too_many, &host, Channel::Meta, Errno::INVAL, "no more than 8").await;
+}
+
+#[tokio::test]
+async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_is_at_the_post() {
+    let rig = Rig::new(&[]);
+    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let [paused, standby] =
+        [TcpListener::bind("127.0.0.1:0").await, TcpListener::bind("127.0.0.1:0").await]
+            .map(Result::unwrap);
+    let [paused, named] = [&paused, &standby].map(|it| it.local_addr().unwrap().to_string());
+    let tls = TlsAcceptor::from(Cluster::open(&rig.dir).unwrap().keys().unwrap().tls);
+    let point = async |address: &str| {
+        let mut stream = tls.accept(standby.accept().await.unwrap().0).await.unwrap();
+        read_message(&mut stream).await.unwrap();
+        write_message(&mut stream, RequestId::NONE, &Welcome::Elsewhere { address }).await.unwrap();
+    };
+    let standing_by = async {
+        for address in [&*paused, "", &server.address] {
+            point(address).await;
+        }
+    };
+    let (_, mut client) =
+        tokio::join!(standing_by, Client::at(&named, &host, (Channel::Data, 0), 1));
+    assert!(matches!(client.ask(Request::Space).await, Reply::Space { .. }));
+
+    tokio::select! {
+        () = async { loop { point("").await } } => {}
+        () = assert_refused(&named, &host, Channel::Meta, Errno::TIMEDOUT, "answers has rank 0") => {}
+    }
+}
+
+#[tokio::test]
+async fn a_local_store_has_one_rank_and_no_shares() {
+    let rig = Rig::new(&[]);
+    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let connect = |channel, post| connect_to(&server.address, &host, channel, post, ClientId(1));
+    assert_eq!(connect(Channel::Meta, 0).await.unwrap().shares, 0);
+    for (channel, words) in [(Channel::Meta, "no rank 1"), (Channel::Data, "no share 1")] {
+        assert!(connect(channel, 1).await.err().unwrap().reason.ends_with(words));
+    }
 }
 
 #[tokio::test]

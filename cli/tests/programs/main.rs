@@ -10,5 +10,6 @@ mod disks;
 mod lifetimes;
 mod limits;
 mod metadata;
+mod rados;
 mod rig;
 mod storage;

@@ -3,6 +3,7 @@
 use kinfs_auth::{Credential, TicketKey};
 use kinfs_proto::{data::Ticket, Generation, Ino};
 use kinfs_server::Cluster;
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
@@ -89,6 +90,11 @@ impl Rig {
 
     pub fn counter(&self, name: &str) -> u64 {
         Cluster::open(&self.dir).unwrap().stats().unwrap()[name]
+    }
+
+    /// What `kinfs stats` shows with `flags`.
+    pub fn counters(&self, flags: &[&str]) -> BTreeMap<String, u64> {
+        serde_json::from_str(&succeeds(self.command("stats").arg("--json").args(flags))).unwrap()
     }
 
     pub fn configure(&self, text: &str) {
