@@ -89,7 +89,7 @@ async fn a_paused_server_that_has_been_replaced_answers_and_writes_nothing_when_
 #[ignore = "needs Ceph"]
 async fn a_server_that_cannot_reach_ceph_renews_no_lease_until_it_can() {
     let (_ceph, rig) = (CEPH.write().await, Rig::on_rados(&place(&[])));
-    let osd = |verb| {
+    let osd = |verb: &str| {
         let ceph = concat!(env!("CARGO_MANIFEST_DIR"), "/../qemu/ceph");
         (0..8)
             .take_while(|id| {
