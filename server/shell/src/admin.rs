@@ -213,7 +213,7 @@ impl Services {
                     .extend(self.posts.share(share).into_iter().flat_map(|it| it.iod.stats())),
             }
         }
-        if offices.iter().any(|&office| self.posts.check(office).is_ok()) {
+        if offices.iter().any(|&office| self.posts.tenure(office).is_some()) {
             counters.extend(self.cache.stats());
             counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
         }

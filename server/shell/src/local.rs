@@ -5,7 +5,7 @@ use crate::cluster::{DATA, KEYS, META};
 use crate::meta::{Meta, MetaThread};
 use crate::revocation::Herald;
 use crate::server::{Outfit, Role};
-use crate::{accept::Services, control, link, posts::Posts, store::Store};
+use crate::{accept::Services, control, link, posts::Posts, rados::Tenure, store::Store};
 use anyhow::{Context, Result};
 use kinfs_auth::Revoked;
 use kinfs_iod::Iod;
@@ -34,8 +34,10 @@ pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, SocketAddr)> {
     });
     let (jobs, queue) = mpsc::unbounded_channel();
     let starter = || outfit.starter(Store::Local(cluster.clone()), &services.admission);
-    let (meta, thread) =
-        (role != Role::Iod).then(|| Meta::start(starter(), None, jobs)).transpose()?.unzip();
+    let (meta, thread) = (role != Role::Iod)
+        .then(|| Meta::start(starter(), Tenure::FOR_LIFE, jobs))
+        .transpose()?
+        .unzip();
     let control = control::bind(cluster.dir(), role)?;
     let listener = outfit.listen()?;
     let address = listener.local_addr()?;

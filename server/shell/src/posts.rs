@@ -1,7 +1,7 @@
 //! The posts that a process is at, and where it sends those who ask for another.
 
 use crate::meta::Meta;
-use crate::rados::{Office, View};
+use crate::rados::{Office, Tenure, View};
 use kinfs_iod::Iod;
 use kinfs_proto::{hello::Denial, limits::MAX_RANKS};
 use std::future::Future;
@@ -34,13 +34,15 @@ pub enum Rebuff {
 pub struct Desk {
     pub iod: Arc<Iod>,
     /// Each connection has a receiver.
-    open: watch::Sender<bool>,
+    open: watch::Sender<Option<Tenure>>,
 }
 
 impl Posts {
     pub fn local(iod: Option<Arc<Iod>>) -> Self {
-        let (desks, (meta, clerk)) =
-            (Vec::from_iter(iod.map(|iod| Desk::new(iod, true))), Default::default());
+        let (desks, (meta, clerk)) = (
+            Vec::from_iter(iod.map(|iod| Desk::new(iod, Some(Tenure::FOR_LIFE)))),
+            Default::default(),
+        );
         Self { meta, clerk, desks, shares: 0, board: None }
     }
 
@@ -56,11 +58,20 @@ impl Posts {
         self.desks.get(usize::from(share)).filter(|desk| desk.is_open())
     }
 
-    /// Whether it is at `office`.
+    /// None unless it has taken `office`.
+    pub fn tenure(&self, office: Office) -> Option<Tenure> {
+        match office {
+            Office::Rank(rank) => self.rank(rank).map(|meta| meta.tenure.clone()),
+            Office::Share(share) => self.share(share)?.open.borrow().clone(),
+        }
+    }
+
+    /// Whether it is sure to be at `office`.
     pub fn check(&self, office: Office) -> Result<(), Rebuff> {
-        let (held, exists) = match office {
-            Office::Rank(rank) => (self.rank(rank).is_some(), usize::from(rank) < MAX_RANKS),
-            Office::Share(share) => (self.share(share).is_some(), share < self.shares),
+        let held = self.tenure(office).is_some_and(|tenure| tenure.holds());
+        let exists = match office {
+            Office::Rank(rank) => usize::from(rank) < MAX_RANKS,
+            Office::Share(share) => share < self.shares,
         };
         Err(Rebuff::Refused(match (&self.board, office) {
             _ if held => return Ok(()),
@@ -85,31 +96,34 @@ impl Posts {
 }
 
 impl Desk {
-    pub fn new(iod: Arc<Iod>, open: bool) -> Self {
+    pub fn new(iod: Arc<Iod>, open: Option<Tenure>) -> Self {
         Self { iod, open: watch::Sender::new(open) }
     }
 
     pub fn is_open(&self) -> bool {
-        *self.open.borrow()
+        self.open.borrow().is_some()
     }
 
-    pub fn open(&self) {
-        self.open.send_replace(true);
+    pub fn open(&self, tenure: Tenure) {
+        self.open.send_replace(Some(tenure));
     }
 
     /// Ends its connections, and waits until all that came on them is done.
     pub async fn close(&self) {
-        self.open.send_replace(false);
+        self.open.send_replace(None);
         self.open.closed().await;
         self.iod.drain().await;
     }
 
-    /// Runs a `connection` for as long as it is open.
+    /// Runs a `connection` for as long as it is open, and has tenure. A server that is cut off from
+    /// Ceph still answers probes, and its clients would never look for its successor.
     pub async fn serve(&self, connection: impl Future<Output = io::Result<()>>) -> io::Result<()> {
         let mut open = self.open.subscribe();
+        let Some(tenure) = open.borrow().clone() else { return Ok(()) };
         tokio::select! {
             biased;
-            _ = open.wait_for(|&open| !open) => Ok(()),
+            _ = open.wait_for(Option::is_none) => Ok(()),
+            () = tenure.lapsed() => Ok(()),
             ended = connection => ended,
         }
     }

@@ -87,7 +87,7 @@ async fn a_paused_server_that_has_been_replaced_answers_and_writes_nothing_when_
 
 #[tokio::test]
 #[ignore = "needs Ceph"]
-async fn a_server_that_cannot_reach_ceph_renews_no_lease_until_it_can() {
+async fn a_server_that_cannot_reach_ceph_renews_no_lease_and_sends_clients_away_until_it_can() {
     let (_ceph, rig) = (CEPH.write().await, Rig::on_rados(&place(&[])));
     let osd = |verb: &str| {
         let ceph = concat!(env!("CARGO_MANIFEST_DIR"), "/../qemu/ceph");
@@ -100,6 +100,7 @@ async fn a_server_that_cannot_reach_ceph_renews_no_lease_until_it_can() {
     let (server, host) = (rig.serve(&["--lease", "300"]), rig.enroll(&["n1"]));
     let (mut meta, _) = mount(&server, &host, 1).await;
     meta.call(&creation("dir", Kind::Directory), &[]).await;
+    let mut contents = Client::new(&server, &host, Channel::Data, 1).await;
     let killed = osd("kill");
 
     let mut unanswered = None;
@@ -111,9 +112,15 @@ async fn a_server_that_cannot_reach_ceph_renews_no_lease_until_it_can() {
             break;
         }
     }
+    let connect = |channel| connect_to(&server.address, &host, channel, 0, ClientId(2));
+    let refusals = tokio::join!(connect(Channel::Meta), connect(Channel::Data));
     assert_eq!(osd("start"), killed);
+    assert!(refusals.0.err().unwrap().reason.contains("no server that answers has rank 0"));
+    assert!(refusals.1.err().unwrap().reason.contains("no server that answers has share 0"));
+    contents.await_end().await;
     let reply = meta.reply_to(unanswered.expect("it has gone on renewing")).await;
     assert_eq!(outcome(&reply.body), Outcome::Done);
+    Client::new(&server, &host, Channel::Data, 1).await;
 }
 
 #[tokio::test]

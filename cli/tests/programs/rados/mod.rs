@@ -89,9 +89,10 @@ impl Served {
 
 /// Makes a file that has `bytes`, through a mount that keeps nothing. Gives the ticket that it had.
 async fn put(server: &Served, host: &Credential, name: &str, bytes: &[u8]) -> Ticket {
-    let (mut meta, _) = mount(server, host, 100).await;
+    let id = RandomState::new().hash_one(name) >> 1;
+    let (mut meta, _) = mount(server, host, id).await;
     let ticket = create(&mut meta, name).await;
-    let reply = Client::new(server, host, Channel::Data, 100).await.write(ticket, 0, bytes).await;
+    let reply = Client::new(server, host, Channel::Data, id).await.write(ticket, 0, bytes).await;
     let Reply::Stored { allocated } = reply else { panic!("{reply:?}") };
     let written = Some(kinfs_proto::meta::Written { allocated, ..written(bytes.len() as u64) });
     meta.call(&Request::Release { ino: ticket.ino, written, writing: false }, &[]).await;

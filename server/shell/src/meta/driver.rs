@@ -66,13 +66,12 @@ pub struct Driver {
     /// How many of those the I/O server has yet to answer.
     unanswered: usize,
     damage: DamageLog,
-    /// Where another server could take over.
-    tenure: Option<Tenure>,
+    tenure: Tenure,
     stop: Option<Cause>,
 }
 
 impl Driver {
-    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>, tenure: Option<Tenure>) -> Self {
+    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>, tenure: Tenure) -> Self {
         let (peers, charges, damage) = Default::default();
         Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, stop: None }
     }
@@ -103,8 +102,8 @@ impl Driver {
             let cause = match polled {
                 Ok(effects) => {
                     // Only now, since a reply renews a lease from when its request was sent.
-                    if let Some(tenure) = self.tenure.as_mut().filter(|_| !effects.is_empty()) {
-                        tenure.held().await;
+                    if !effects.is_empty() {
+                        self.tenure.held().await;
                     }
                     effects.into_iter().for_each(|effect| self.carry_out(effect));
                     self.stop.take().or(self.engine.departure().map(|_| Cause::Transfer))

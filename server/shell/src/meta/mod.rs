@@ -30,6 +30,7 @@ use tokio::task::JoinHandle;
 /// The way into the thread.
 pub struct Meta {
     pub rank: Rank,
+    pub tenure: Tenure,
     runtime: Handle,
     events: mpsc::Sender<Event>,
     next_conn: AtomicU64,
@@ -49,7 +50,7 @@ impl Meta {
     /// for the I/O server goes to `jobs`.
     pub fn start(
         starter: Starter,
-        tenure: Option<Tenure>,
+        tenure: Tenure,
         jobs: mpsc::UnboundedSender<Job>,
     ) -> Result<(Self, MetaThread)> {
         let Starter { store, rank, .. } = &starter;
@@ -58,8 +59,14 @@ impl Meta {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (events, inbox) = mpsc::channel(MAX_QUEUED);
         let (next_conn, shares) = (AtomicU64::new(1), Shares::default());
-        let meta =
-            Self { rank: *rank, runtime: runtime.handle().clone(), events, next_conn, shares };
+        let meta = Self {
+            rank: *rank,
+            tenure: tenure.clone(),
+            runtime: runtime.handle().clone(),
+            events,
+            next_conn,
+            shares,
+        };
         let (stop, stopped) = oneshot::channel();
         let (alive, ended) = oneshot::channel();
         let thread = thread::Builder::new().name("kinfs-mds".into()).spawn(move || {
@@ -141,7 +148,7 @@ async fn drive(
     (mut engine, mut pace): (Engine, Pace),
     starter: Arc<Starter>,
     (mut inbox, jobs): (mpsc::Receiver<Event>, mpsc::UnboundedSender<Job>),
-    tenure: Option<Tenure>,
+    tenure: Tenure,
 ) -> Option<()> {
     loop {
         let driver = Driver::new(engine, jobs.clone(), tenure.clone());

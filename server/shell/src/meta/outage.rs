@@ -4,7 +4,7 @@
 //! closed, and each new one is told why, which clients pass on to their programs. A new engine on
 //! the recovered store is to them a restart.
 
-use super::{Event, Starter};
+use super::{interval, Event, Starter};
 use kinfs_mds::{Engine, Fault, Input};
 use kinfs_proto::meta::{Outcome, Reply};
 use kinfs_proto::{to_frame, Error, List};
@@ -39,7 +39,7 @@ pub async fn sit_out(
             }
             Some(Event::Input(Input::Disconnected { conn })) => drop(peers.remove(&conn)),
             Some(Event::Input(Input::Stored { .. })) => unanswered -= 1,
-            Some(Event::Halt(_)) => return None,
+            Some(Event::Halt(_asker)) => return interval::run(unanswered, inbox, || None).await?,
             _ => {}
         }
         if Instant::now() < due {

@@ -8,7 +8,7 @@
 //! has Ceph blocklist the holder, and only then takes its place on the board.
 
 use super::office::{Holder, Office};
-use super::{Board, Ceph, View};
+use super::{Board, Ceph, Tenure, View};
 use crate::{clock, rate::rationed};
 use anyhow::{Context, Result};
 use kinfs_proto::limits::{HEARTBEAT, TERM};
@@ -39,19 +39,6 @@ pub struct Holding {
     thread: thread::JoinHandle<()>,
     tenure: Tenure,
     own: Holder,
-}
-
-/// Until when nobody else can hold an office.
-#[derive(Clone)]
-pub struct Tenure(watch::Receiver<Instant>);
-
-impl Tenure {
-    /// Waits until it has not lapsed.
-    pub async fn held(&mut self) {
-        if self.0.wait_for(|&end| clock::now() < end).await.is_err() {
-            std::future::pending().await
-        }
-    }
 }
 
 impl Candidate {
@@ -85,7 +72,7 @@ impl Candidate {
         let heart = Heart { board, office, own: own.clone(), end, deposed };
         let thread = thread::Builder::new().name("kinfs-beat".into());
         let thread = thread.spawn(move || heart.run(sent, &left))?;
-        Ok(Some(Holding { leave, thread, tenure: Tenure(tenure), own }))
+        Ok(Some(Holding { leave, thread, tenure: Tenure::until(tenure), own }))
     }
 }
 

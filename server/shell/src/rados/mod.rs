@@ -3,14 +3,17 @@
 //! Each rank and each share is an *office*, which one process holds at a time. The [`Board`] says
 //! which, and is all that the processes know of each other. See [`holding`] for why that is safe.
 
+mod advertise;
 mod board;
 mod duties;
+mod duty;
 mod founding;
 mod holding;
 mod office;
 mod rebirth;
 mod revoked;
 mod roll;
+mod tenure;
 mod transfer;
 mod upstream;
 mod view;
@@ -18,9 +21,9 @@ mod view;
 pub use board::Board;
 pub use duties::Duties;
 pub use founding::{Founding, Placement};
-pub use holding::Tenure;
 pub use office::Office;
 pub use roll::{Occupation, Officer};
+pub use tenure::Tenure;
 pub use transfer::{Mover, Transfer};
 pub use view::View;
 
