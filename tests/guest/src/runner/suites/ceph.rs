@@ -13,7 +13,8 @@ fn work_goes_on_without_one_osd(t: &Test) {
     let a = t.probe(1);
     a.run("fill before 5M 1; open d . r; syncfs d");
     t.strike("kill", "osd 0");
-    a.run("fill during 5M 2; repeat 20 put {} x; syncfs d");
+    a.run("repeat 20 put {} x");
+    a.run("fill during 5M 2; syncfs d");
     t.mend("osd 0");
     t.strike("kill", "osd 1");
     t.probe_without_peers(2).gives("verify before 5M 1; verify during 5M 2; count .", "22");
@@ -53,7 +54,8 @@ fn lacks_space(probe: &Probe, line: &str) -> bool {
 }
 
 fn a_full_data_pool_says_so_and_can_be_read_and_emptied(t: &Test) {
-    let (a, b) = (t.probe(1), t.probe_without_peers(2));
+    // In the shared mount, the next test's `syncfs` would report this one's errors.
+    let [a, b] = [1, 2].map(|guest| t.probe_without_peers(guest));
     let write = "fill large 1M 2; open f large w; fsync f";
     a.run("fill kept 1M 1; fill removed 1M 1; open d . r; syncfs d");
     let lift = fill_up(t, "kinfs-data");
