@@ -85,7 +85,7 @@ fn what_cannot_be_pinned_is_explained(t: &Test) {
     t.refused(1, "kinfs pin linked 1", "hard link outside");
     t.refused(1, "kinfs pin linked 9", "no server has rank 9");
     t.refused(1, "kinfs pin f 1", "only a directory");
-    t.refused(1, "setpriv --reuid 1 kinfs pin linked 1", "only root");
+    t.refused(1, "chmod 777 linked; setpriv --reuid 1 kinfs pin linked 1", "only root");
 }
 
 fn open_files_locks_and_unsynced_writes_go_along(t: &Test) {
@@ -127,7 +127,8 @@ fn a_host_that_was_cut_off_finds_where_a_subtree_has_gone(t: &Test) {
 
 fn a_subtree_arrives_whole_when_either_server_is_killed(t: &Test) {
     let (a, b) = t.probes();
-    a.run("mkdir d; repeat 300 put d/{} {}");
+    a.run("mkdir d");
+    a.run("repeat 300 put d/{} {}");
     for (victim, rank) in [("mds 0", 1), ("mds 1", 0), ("mds 1", 1), ("mds 0", 0)] {
         // It stays paused with the subtree offered to it, or about to be.
         let receiver = format!("mds {rank}");
