@@ -100,6 +100,7 @@ bench: cluster test-programs
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 	@target/release/kinfs-bench-policy
 	@target/release/kinfs-bench-server
+	@qemu/ceph -- target/release/kinfs-bench-server
 
 fmt: packages
 	@cargo fmt --all

@@ -2,7 +2,7 @@
 
 use crate::server::Server;
 use anyhow::{bail, Context, Result};
-use kinfs_auth::{connect_with, stream::read_message, Connection};
+use kinfs_auth::{connect_to, stream::read_message, Connection};
 use kinfs_proto::hello::Channel;
 use kinfs_proto::limits::MAX_BATCH;
 use kinfs_proto::meta::{Caller, Fact, HeldName, NewInode, Notice, Outcome, Place, Reply, Request};
@@ -35,6 +35,7 @@ pub struct Client {
     sequence: u64,
     seen: Position,
     key: HashKey,
+    pub root: Ino,
     /// What has not been given back.
     pub inodes: Vec<Ino>,
     names: Vec<HeldName>,
@@ -44,16 +45,23 @@ pub struct Client {
 
 impl Client {
     pub async fn attach(server: &Server<'_>, id: ClientId) -> Result<Self> {
-        let connection =
-            connect_with(&server.address, server.credential(), Channel::Meta, id).await?;
-        let (unsent, reply, seen, key, inodes, names, numbers) = Default::default();
+        Self::attach_at(server, id, "/").await
+    }
+
+    /// Its paths start at `path`, which the server's rank has.
+    pub async fn attach_at(server: &Server<'_>, id: ClientId, path: &str) -> Result<Self> {
+        let (address, rank) = (&server.address, server.rank.number());
+        let connection = connect_to(address, server.credential(), Channel::Meta, rank, id).await?;
+        let (unsent, reply, seen, key, root, inodes, names, numbers) = Default::default();
         // Above that of any earlier connection of this client.
         let sequence = std::time::UNIX_EPOCH.elapsed()?.as_micros() as u64;
         let mut client =
-            Self { connection, unsent, reply, sequence, seen, key, inodes, names, numbers };
-        let attached = client.call(&Request::Attach { path: b"/", root: None }).await?.outcome;
+            Self { connection, unsent, reply, sequence, seen, key, root, inodes, names, numbers };
+        let attached =
+            client.call(&Request::Attach { path: path.as_bytes(), root: None }).await?.outcome;
         let Outcome::Attached { session } = attached else { bail!("cannot attach: {attached:?}") };
-        client.key = session.key;
+        (client.key, client.root) = (session.key, session.root);
+        client.inodes.clear();
         client.post(&Request::Ready)?;
         client.flush().await.map(|()| client)
     }
@@ -106,8 +114,8 @@ impl Client {
         }
         for fact in reply.facts.iter() {
             match fact {
-                Fact::Inode { attrs, .. } if attrs.ino != Ino::ROOT => self.inodes.push(attrs.ino),
-                Fact::Name { place: Place { dir: dir @ Ino::ROOT, name }, .. } => {
+                Fact::Inode { attrs, .. } if attrs.ino != self.root => self.inodes.push(attrs.ino),
+                Fact::Name { place: Place { dir, name }, .. } if dir == self.root => {
                     self.names.push(HeldName { dir, hash: self.key.hash(name) })
                 }
                 _ => {}
@@ -142,7 +150,7 @@ impl Client {
     /// Holds each inode on `path`, in one request, and gives them in order with the last reply.
     pub async fn walk(&mut self, path: &str) -> Result<(Vec<Ino>, Reply<'_>)> {
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
-        let request = Request::Walk { place: place(Ino::ROOT, first)?, rest: rest.as_bytes() };
+        let request = Request::Walk { place: place(self.root, first)?, rest: rest.as_bytes() };
         let reply = self.call(&request).await?;
         let steps = reply.facts.iter().filter_map(|fact| match fact {
             Fact::Name { target, .. } => Some(target.map(|target| target.ino)),
@@ -154,7 +162,7 @@ impl Client {
     }
 
     pub async fn last_on(&mut self, path: &str) -> Result<Ino> {
-        Ok(self.walk(path).await?.0.pop().unwrap_or(Ino::ROOT))
+        Ok(self.walk(path).await?.0.pop().unwrap_or(self.root))
     }
 
     pub async fn stat(&mut self, path: &str) -> Result<()> {

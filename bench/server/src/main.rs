@@ -32,12 +32,24 @@ enum Row {
     Files,
     /// From 1 to 256 clients
     Clients,
+    /// RADOS beside the local store, and the journal's stages on it
+    Rados,
+    /// What a request, a mount and a cached file cost a server on RADOS
+    Costs,
+    /// One, two and four metadata servers on separate subtrees
+    Ranks,
+}
+
+impl Row {
+    fn needs_ceph(self) -> bool {
+        matches!(self, Self::Costs | Self::Rados | Self::Ranks)
+    }
 }
 
 /// Measures a kinfs server from user space
 #[derive(Parser)]
 struct Arguments {
-    /// What to measure [default: everything]
+    /// What to measure [default: under qemu/ceph all that needs RADOS, and otherwise the rest]
     rows: Vec<Row>,
     /// How often to measure each figure
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
@@ -46,7 +58,7 @@ struct Arguments {
     #[arg(long, default_value = "/var/tmp")]
     dir: PathBuf,
     /// Be the server
-    #[arg(long, hide = true, num_args = 5, allow_hyphen_values = true)]
+    #[arg(long, hide = true, num_args = 6, allow_hyphen_values = true)]
     serve: Option<Vec<String>>,
 }
 
@@ -55,13 +67,20 @@ async fn measure(Arguments { rows, runs, dir, .. }: &Arguments) -> Result<()> {
         "\nThe server under load from user space: median (range) of {runs}, seed {}.",
         load::SEED
     );
-    for row in if rows.is_empty() { Row::value_variants() } else { rows } {
+    let has_ceph = std::env::var_os("KINFS_CEPH_CONF").is_some();
+    let usual = Vec::from_iter(
+        Row::value_variants().iter().copied().filter(|row| row.needs_ceph() == has_ceph),
+    );
+    for row in if rows.is_empty() { &usual } else { rows } {
         match row {
             Row::Cache => rows::cache::measure(dir, *runs).await?,
-            Row::Journal => rows::journal::measure(dir, *runs).await?,
+            Row::Journal => rows::journal::measure(&server::Store::new(dir)?, *runs).await?,
             Row::Store => rows::store::measure(dir, *runs).await?,
             Row::Files => rows::files::measure(dir, *runs).await?,
             Row::Clients => rows::clients::measure(dir, *runs).await?,
+            Row::Rados => rows::rados::measure(dir, *runs).await?,
+            Row::Costs => rows::costs::measure(dir, *runs).await?,
+            Row::Ranks => rows::ranks::measure(dir, *runs).await?,
         }
     }
     Ok(())

@@ -1,13 +1,15 @@
 //! A file system, and the server processes that take turns on it.
 
-use crate::plain::Build;
+use crate::{client::new_id, plain::Build};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::ValueEnum;
 use kinfs_auth::{Access, Credential};
-use kinfs_server::{Cluster, Role, Settings};
+use kinfs_proto::limits::{HEARTBEAT, TERM};
+use kinfs_proto::Rank;
+use kinfs_server::{Cluster, Office, Placement, Rados, Role, Settings};
 use std::io::{self, BufRead, BufReader};
-use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::{path::Path, time::Instant};
 use tempfile::TempDir;
 
 pub const MIB: u64 = 1 << 20;
@@ -20,27 +22,37 @@ pub struct Setup {
     pub store_cache: Option<u64>,
     /// Only for filling a tree. Otherwise each change is a request.
     pub grants: bool,
+    pub rank: Rank,
 }
 
 impl Setup {
-    pub const USUAL: Self =
-        Self { build: Build::Product, cache: 256 * MIB, store_cache: None, grants: false };
+    pub const USUAL: Self = Self {
+        build: Build::Product,
+        cache: 256 * MIB,
+        store_cache: None,
+        grants: false,
+        rank: Rank::ROOT,
+    };
 }
 
 /// The server's side of [`Store::serve`]. It ends when its parent does.
 pub fn serve(words: &[String]) -> Result<()> {
-    let [dir, build, cache, store_cache, grants] = words else { bail!("five words are needed") };
+    let [dir, build, cache, store_cache, grants, rank] = words else {
+        bail!("six words are needed")
+    };
     let settings = Settings {
         listen: Some("127.0.0.1:0".into()),
         cache: Some(cache.parse()?),
         store_cache: store_cache.parse().ok(),
         directory_grants: Some(grants.parse()?),
         inline_files: Some(false),
+        rank: Rank::new(rank.parse()?).filter(|&rank| rank != Rank::ROOT),
         ..Settings::default()
     };
+    let role = if settings.rank.is_some() { Role::Mds } else { Role::All };
     let parts = Build::from_str(build, false).map_err(|error| anyhow!(error))?.parts();
     let cluster = Cluster::open(dir.as_ref())?;
-    let server = kinfs_server::Server::with_parts(&cluster, Role::All, settings, parts)?;
+    let server = kinfs_server::Server::with_parts(&cluster, role, settings, parts)?;
     println!("{}", server.address());
     std::thread::spawn(|| {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
@@ -57,10 +69,28 @@ pub struct Store {
 
 impl Store {
     pub fn new(parent: &Path) -> Result<Self> {
+        Self::make(parent, |dir| Cluster::init(dir, None))
+    }
+
+    /// One in the Ceph of `qemu/ceph`.
+    pub fn in_rados(parent: &Path) -> Result<Self> {
+        let variable = |name| std::env::var(name).context("run this under \"qemu/ceph --\"");
+        let rados = Rados {
+            conf: variable("KINFS_CEPH_CONF")?,
+            user: "kinfs".into(),
+            keyring: Some(variable("KINFS_CEPH_KEYRING")?),
+            meta_pool: "kinfs-meta".into(),
+            data_pool: "kinfs-data".into(),
+            namespace: format!("bench-{:x}", new_id()?.0),
+        };
+        Self::make(parent, |dir| Cluster::init_in(dir, &Placement { rados, io_servers: None }))
+    }
+
+    fn make(parent: &Path, init: impl FnOnce(&Path) -> Result<Cluster>) -> Result<Self> {
         let dir = tempfile::tempdir_in(parent);
         let dir =
             dir.with_context(|| format!("cannot make a directory in {}", parent.display()))?;
-        let cluster = Cluster::init(&dir.path().join("cluster"), None)?;
+        let cluster = init(&dir.path().join("cluster"))?;
         let (name, subtree) = ("bench".into(), b"/".into());
         let access = Access { name, subtree, read_only: false, root_squash: false };
         let credential = Credential::parse(cluster.enroll(access)?.as_bytes())?;
@@ -73,11 +103,18 @@ impl Store {
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("--serve").arg(self.dir.path().join("cluster")).arg(build.get_name());
         command.args([setup.cache.to_string(), store_cache, setup.grants.to_string()]);
+        command.arg(setup.rank.number().to_string());
         let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-        let mut server = Server { address: String::new(), store: self, process };
+        let mut server = Server { address: String::new(), rank: setup.rank, store: self, process };
         let output = server.process.stdout.take().context("the server has no output")?;
         ensure!(BufReader::new(output).read_line(&mut server.address)? > 0, "the server has ended");
         server.address.pop();
+        // On RADOS it waits for its turn.
+        let deadline = Instant::now() + 4 * TERM;
+        while let Err(error) = server.counters(["requests"]) {
+            ensure!(Instant::now() < deadline, error);
+            std::thread::sleep(HEARTBEAT / 5);
+        }
         Ok(server)
     }
 }
@@ -85,6 +122,7 @@ impl Store {
 /// Dropping it kills it.
 pub struct Server<'a> {
     pub address: String,
+    pub rank: Rank,
     store: &'a Store,
     process: Child,
 }
@@ -95,7 +133,10 @@ impl Server<'_> {
     }
 
     pub fn counters<const N: usize>(&self, names: [&str; N]) -> Result<[f64; N]> {
-        let all = self.store.cluster.stats()?;
+        let all = match self.rank {
+            Rank::ROOT => self.store.cluster.stats()?,
+            rank => self.store.cluster.stats_of(&[Office::Rank(rank.number())])?,
+        };
         names
             .iter()
             .try_for_each(|&name| all.get(name).map(drop).context("a counter is missing"))?;

@@ -8,7 +8,7 @@ use crate::server::{Setup, Store};
 use crate::tree::Tree;
 use anyhow::Result;
 use kinfs_figures::{print_figure, print_ratio, Target};
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
 const TREE: Tree = Tree { leaves: 100, files_in_each: 10 };
 const CLIENTS: usize = 16;
@@ -30,10 +30,9 @@ async fn trial(store: &Store, build: Build) -> Result<[f64; 4]> {
     load::detach(clients).await.map(|()| [all.per_second, all.mean, all.p99, stats.mean])
 }
 
-pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
+pub async fn measure(store: &Store, runs: u8) -> Result<()> {
     println!("\nCreates by {CLIENTS} clients, each waiting for the journal");
-    let store = Store::new(dir)?;
-    TREE.make(&store).await?;
+    TREE.make(store).await?;
     let variants = [
         ("three stages", Build::Product),
         ("in line", Build::InLine),
@@ -41,7 +40,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
     ];
     let columns = ["creates a second", "mean, µs", "p99, µs", "a stat beside them, µs"];
     let table =
-        compare((&variants, runs), columns, async |build| trial(&store, build).await).await?;
+        compare((&variants, runs), columns, async |build| trial(store, build).await).await?;
     for (index, (name, _)) in variants.into_iter().enumerate().skip(1) {
         let (ours, theirs) = (&table[0], &table[index]);
         print_ratio(&format!("latency, three stages / {name}"), &ours[1], &theirs[1], Some(0.8));

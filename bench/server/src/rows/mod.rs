@@ -2,8 +2,11 @@
 
 pub mod cache;
 pub mod clients;
+pub mod costs;
 pub mod files;
 pub mod journal;
+pub mod rados;
+pub mod ranks;
 pub mod store;
 
 use crate::client::{new_id, place, Client};

@@ -1,0 +1,64 @@
+//! What a server on RADOS spends on each request, mount and cached file.
+
+use super::{compare, creates};
+use crate::client::Client;
+use crate::load::{self, scatter, Measured, Until};
+use crate::server::{Server, Setup, Store};
+use crate::tree::Tree;
+use anyhow::Result;
+use kinfs_proto::meta::Request;
+use std::{path::Path, time::Duration};
+
+const TREE: Tree = Tree { leaves: 100, files_in_each: 100 };
+/// Those who work, and those who are only there.
+const CLIENTS: (usize, usize) = (64, 500);
+const SPAN: Until = Until::Time(Duration::from_millis(1500));
+
+/// The server's microseconds for each operation of a `load`.
+async fn cpu(server: &Server<'_>, load: impl AsyncFnOnce() -> Result<Measured>) -> Result<f64> {
+    let before = server.counters(["cpu_micros"])?;
+    let count = load().await?.count;
+    Ok(server.growth(["cpu_micros"], before)?[0] / count as f64)
+}
+
+async fn trial(dir: &Path) -> Result<[f64; 5]> {
+    let store = Store::in_rados(dir)?;
+    TREE.make(&store).await?;
+    let server = store.serve(Setup::USUAL)?;
+    let mut clients = load::attach(&server, CLIENTS.0).await?;
+    let stat =
+        async |client: &mut Client, _, number| client.stat(&TREE.file(number % TREE.files())).await;
+    load::run(&mut clients, Until::Count(TREE.files()), &stat).await?;
+
+    // First, while the most that has been resident is what is.
+    let before = server.peak_mib()?;
+    let mut idle = load::attach(&server, CLIENTS.1).await?;
+    let attached = server.peak_mib()?;
+    let hold = async |client: &mut Client, _, number| {
+        let dir = client.last_on(&TREE.leaf(scatter(number, TREE.leaves))).await?;
+        client.call(&Request::Prefetch { dir, at: None, most: u16::MAX }).await.map(drop)
+    };
+    load::run(&mut idle, Until::Count(10 * CLIENTS.1), hold).await?;
+    let [holds] = server.counters(["holds"])?;
+    let mount = (attached - before) * 1024.0 / CLIENTS.1 as f64;
+    let hold = (server.peak_mib()? - attached) * 1024.0 * 1024.0 / holds;
+    load::detach(idle).await?;
+
+    let renew = async |client: &mut Client, _, _| client.call(&Request::Renew).await.map(drop);
+    let renewal = cpu(&server, async || load::run(&mut clients, SPAN, renew).await).await?;
+    let lookup = cpu(&server, async || load::run(&mut clients, SPAN, stat).await).await?;
+    let create = cpu(&server, async || creates(&mut clients, TREE, SPAN).await).await?;
+    load::detach(clients).await.map(|()| [renewal, lookup, create, mount, hold])
+}
+
+pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
+    println!("\nCosts to a metadata server on RADOS, with {} clients at work", CLIENTS.0);
+    let columns = [
+        "CPU for a renewal, µs",
+        "a path's lookup, µs",
+        "a create, µs",
+        "memory for a mount, KiB",
+        "a hold, bytes",
+    ];
+    compare((&[("", dir)], runs), columns, trial).await.map(drop)
+}
