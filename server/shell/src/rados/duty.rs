@@ -123,14 +123,14 @@ impl Duty {
         let candidate = self.candidate.clone();
         let holding = spawn_blocking(move || {
             let (board, free) = (&candidate.ceph.board, candidate.finds_free(office, &view));
+            let (deputy, deputed) =
+                (candidate.own.deputy, view.holder(office).is_some_and(|it| it.deputy));
             match office {
-                Office::Share(share) if candidate.own.deputy && view.is_claimed(share) => {}
+                Office::Share(share) if deputy && view.is_claimed(share) => {}
                 _ if free => return candidate.take(office, &view),
-                Office::Share(share) if !candidate.own.deputy => {
-                    if view.holder(office).is_some_and(|holder| holder.deputy) {
-                        let key = claim_key(share);
-                        board.swap(&key, view.value(&key), &random()?.to_le_bytes())?;
-                    }
+                Office::Share(share) if deputed && !deputy => {
+                    let key = claim_key(share);
+                    board.swap(&key, view.value(&key), &random()?.to_le_bytes())?;
                 }
                 _ => {}
             }
