@@ -7,7 +7,7 @@ use super::Store;
 use crate::cache::Class;
 use crate::maps::tests::{change, commit, key, Model, MIB};
 use crate::maps::OnMiss;
-use crate::objects::{ObjectError, Objects};
+use crate::objects::{ObjectError, Objects, Space};
 use crate::pools::read_whole;
 use kinfs_proto::{limits::OBJECT_SIZE, Generation};
 use kinfs_rados::WhenFull;
@@ -44,7 +44,8 @@ fn a_full_pool_refuses_new_contents_and_can_be_read_fenced_and_emptied() {
         refused(objects.write(OTHER, end, b"x"))
     });
     assert!(refused(objects.write(WRITER, OBJECT_SIZE, b"x")));
-    until("that is reported", || objects.space().unwrap().free == 0 && maps.is_short());
+    let full = Space { total: MIB as u64, free: 0 };
+    until("that is reported", || objects.space().unwrap() == full && maps.is_short());
     assert!(refused(objects.allocate(WRITER, OBJECT_SIZE..OBJECT_SIZE + 1)));
     assert!(refused(objects.write(WRITER, 3 * MIB as u64, &bytes[..MIB])));
 
