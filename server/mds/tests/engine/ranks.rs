@@ -95,7 +95,7 @@ impl Cluster {
     /// One rank, once all have heard what they had to say to each other. A mount has one sequence
     /// of ids for all of them.
     pub fn at(&mut self, number: usize) -> &mut World {
-        while (0..RANKS).fold(false, |any, from| self.carry(from) || any) {}
+        while (0..RANKS).any(|from| self.carry(from)) {}
         self.worlds[number].serial = self.worlds.iter().map(|world| world.serial).max().unwrap();
         &mut self.worlds[number]
     }
