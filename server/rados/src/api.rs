@@ -40,6 +40,7 @@ functions! {
     wait_for_latest_osdmap(Handle) -> c_int;
     ioctx_create(Handle, Text, *mut Handle) -> c_int;
     ioctx_set_namespace(Handle, Text);
+    ioctx_get_pool_name(Handle, *mut c_char, std::ffi::c_uint) -> c_int;
     ioctx_destroy(Handle);
     nobjects_list_open(Handle, *mut Handle) -> c_int;
     nobjects_list_next(Handle, *mut Text, *mut Text, *mut Text) -> c_int;

@@ -197,6 +197,20 @@ unsafe impl Send for Pool {}
 unsafe impl Sync for Pool {}
 
 impl Pool {
+    /// A pool that has been deleted gives the same status as an object that is not there.
+    pub(crate) fn check(&self, status: i32) -> io::Result<()> {
+        let is_gone = || {
+            // SAFETY: The pool is valid, and the call writes no more than it is given room for.
+            let named =
+                unsafe { (self.cluster.api.ioctx_get_pool_name)(self.handle, [0].as_mut_ptr(), 1) };
+            check(named).is_err_and(|error| is_absent(&error))
+        };
+        self.cluster.check(status).map_err(|error| match is_absent(&error) && is_gone() {
+            true => io::Error::other("its pool has been deleted"),
+            false => error,
+        })
+    }
+
     /// Shows `visit` the name of each object, in no order.
     pub fn list(&self, mut visit: impl FnMut(&str)) -> io::Result<()> {
         let (api, mut listing, mut name) = (self.cluster.api, null_mut(), null());
@@ -212,7 +226,7 @@ impl Pool {
             (api.nobjects_list_close)(listing);
             status
         };
-        self.cluster.check(status).or_else(|end| is_absent(&end).then_some(()).ok_or(end))
+        self.check(status).or_else(|end| is_absent(&end).then_some(()).ok_or(end))
     }
 }
 

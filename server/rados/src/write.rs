@@ -168,7 +168,7 @@ impl<'a> Pending<'a> {
                 (cluster.api.aio_get_version)(completion),
             )
         };
-        cluster.check(status).map(|()| version)
+        self.pool.check(status).map(|()| version)
     }
 }
 

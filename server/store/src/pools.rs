@@ -88,13 +88,13 @@ impl Pools {
         }
     }
 
-    /// Removes every object.
-    pub fn purge(&self) -> io::Result<()> {
-        self.pools.iter().try_for_each(|pool| {
-            let mut names = Vec::new();
-            pool.list(|name| names.push(name.to_owned()))?;
-            run_all(names.into_iter().map(|name| (name, pool.change().remove())))
-        })
+    /// Removes every object of `class`, and the one called `last` only after the rest.
+    pub fn purge(&self, class: Class, last: &str) -> io::Result<()> {
+        let (pool, mut names) = (self.of(class), Vec::new());
+        pool.list(|name| names.extend((name != last).then(|| name.to_owned())))?;
+        let remove =
+            |names: Vec<String>| run_all(names.into_iter().map(|it| (it, pool.change().remove())));
+        remove(names).and_then(|()| remove(vec![last.into()]))
     }
 }
 

@@ -209,3 +209,24 @@ async fn a_missing_pool_a_refused_key_and_a_silent_monitor_each_get_one_line() {
         assert!(!new.exists());
     }
 }
+
+#[tokio::test]
+#[ignore = "needs Ceph"]
+async fn a_pool_for_data_belongs_to_one_file_system() {
+    let (_ceph, namespace) = (CEPH.read().await, format!("tied-{}", std::process::id()));
+    let at = |meta, data| {
+        place(&[("--namespace", &namespace), ("--meta-pool", meta), ("--data-pool", data)])
+    };
+    let rig = Rig::on_rados(&at("kinfs-meta", "kinfs-data"));
+    let mut rival = kinfs();
+    rival.arg("init").arg(rig.scratch.path().join("other")).args(at("kinfs-data", "kinfs-data"));
+    fails(&mut rival, "has other objects there");
+    succeeds(&mut rig.command("check"));
+    let settings = rig.dir.join("kinfs.toml");
+    fs::write(
+        &settings,
+        fs::read_to_string(&settings).unwrap().replace("kinfs-data", "kinfs-meta"),
+    )
+    .unwrap();
+    fails(&mut rig.command("check"), "does not have the contents");
+}

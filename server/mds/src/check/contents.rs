@@ -117,6 +117,7 @@ impl Checker<'_> {
                 && attrs.allocated.min(attrs.size) > 0
         });
         let mut strays = Vec::new();
+        self.check_other_ranks()?;
         let mut files = files(objects)?;
         files.retain(|&ino| self.is_concerned(ino));
         for ino in files {

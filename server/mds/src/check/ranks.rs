@@ -35,6 +35,15 @@ impl<'a> Checker<'a> {
             || (self.part.rank == Rank::ROOT && !self.part.foreign.contains(&ino))
     }
 
+    /// Refuses to go on without a rank that has a subtree, whose files would look like nobody's.
+    pub fn check_other_ranks(&self) -> Result<(), Fault> {
+        let mut stubs = self.nodes.iter().filter(|_| self.part.rank == Rank::ROOT);
+        let lacking = stubs
+            .find_map(|(top, node)| node.inode.away.filter(|_| !self.part.foreign.contains(top)));
+        lacking
+            .map_or(Ok(()), |rank| Err(Fault::Damaged(format!("{rank} does not have its subtree"))))
+    }
+
     /// The subtrees that are pinned to another rank than the root's, as far as this one knows.
     pub fn pins(&self) -> impl Iterator<Item = Pin> + use<'_, 'a> {
         self.nodes.iter().filter_map(|(&top, node)| {

@@ -3,6 +3,7 @@
 //! | Key | Has |
 //! |---|---|
 //! | `fingerprint` | That of the cluster's ticket key |
+//! | `nonce` | What the object `owner` in the pool for data has, which ties that to this one |
 //! | `rank.N`, `share.N` | Who holds that office, or last did |
 //! | `claim.N` | A number that changes while the server whose own share that is waits for it |
 //! | `revoked`, `revoked.epoch` | The list of what is revoked, and a number that changes with it |
@@ -13,7 +14,7 @@ use kinfs_store::cache::Class;
 use kinfs_store::pools::{unless_absent, Pools};
 use std::{io, sync::Arc};
 
-const OBJECT: &str = "board";
+pub const OBJECT: &str = "board";
 
 /// A key that is absent has an empty value. Each method waits for as long as Ceph takes.
 #[derive(Clone)]

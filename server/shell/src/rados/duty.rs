@@ -67,7 +67,6 @@ impl Duty {
     /// Tells the engine what it has to know of the other servers, until this one stops. If it is
     /// busy, the next look will do.
     async fn report(&mut self, events: mpsc::Sender<Event>, mover: Option<Mover>) {
-        let mut offer = None;
         while let Some(view) = self.next_view().await {
             let away = |office| view.holder(office).is_none() || view.silence(office) >= AWAY;
             if (0..self.services.posts.shares).map(Office::Share).any(away) {
@@ -76,10 +75,8 @@ impl Duty {
             if let Some(ranks) = mover.as_ref().map(Mover::served) {
                 let _ = events.try_send(Event::Input(Input::Served { ranks }));
             }
-            if let Some(number) =
-                mover.as_ref().and_then(Mover::offer).filter(|&it| Some(it) != offer)
-            {
-                offer = events.try_send(Event::Offered).ok().map(|()| number);
+            if mover.as_ref().is_some_and(Mover::has_offer) {
+                let _ = events.try_send(Event::Offered);
             }
         }
     }

@@ -1,11 +1,12 @@
 //! Making a file system in a place that has none.
 
-use super::{give_up, Ceph, Occupation, Office, View, FINGERPRINT};
-use crate::config::Rados;
+use super::{board, give_up, Ceph, Occupation, Office, View, FINGERPRINT, NONCE, OWNER};
+use crate::{cluster::random, config::Rados};
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::TicketKey;
+use kinfs_rados::WhenFull;
 use kinfs_store::cache::Class;
-use std::{num::NonZeroU8, path::Path};
+use std::{io, num::NonZeroU8, path::Path};
 
 /// Where in RADOS a new cluster goes.
 #[derive(Clone, Debug)]
@@ -23,6 +24,23 @@ pub struct Founding {
     kept: bool,
 }
 
+impl Ceph {
+    /// Of two that try for one namespace of a pool, one fails.
+    fn claim_data(&self, nonce: &[u8]) -> io::Result<()> {
+        self.board.swap(NONCE, &[], nonce)?;
+        let claim = self.pools.of(Class::Data).change().create(true).replace(nonce);
+        claim.run(OWNER, WhenFull::Fail).map(drop)
+    }
+
+    /// Removes an unfinished file system. What shows whose the rest is goes last.
+    fn clear(&self) -> io::Result<()> {
+        if self.owns_data()? {
+            self.pools.purge(Class::Data, OWNER)?;
+        }
+        self.pools.purge(Class::Metadata, board::OBJECT)
+    }
+}
+
 impl Founding {
     /// Takes an empty place, or one that a command which was killed has left unfinished.
     pub fn begin(placement: &Placement) -> Result<Self> {
@@ -37,7 +55,7 @@ impl Founding {
         if View::of(&ceph.board)?.holders().next().is_some() {
             let _occupation = ceph.occupy(root())?;
             vacant()?;
-            ceph.pools.purge().with_context(|| format!("cannot empty {place}"))?;
+            ceph.clear().with_context(|| format!("cannot empty {place}"))?;
         }
         // Or a failure would remove what is not ours.
         for (class, pool) in [
@@ -52,6 +70,8 @@ impl Founding {
         ceph.board.create().with_context(|| format!("cannot write to {place}"))?;
         let mut founding = Self { ceph, occupation: None, kept: false };
         founding.occupation = Some(founding.ceph.occupy(root())?);
+        let cannot = || format!("cannot write to the pool {:?}", placement.rados.data_pool);
+        founding.ceph.claim_data(&random()?.to_le_bytes()).with_context(cannot)?;
         Ok(founding)
     }
 
@@ -69,7 +89,7 @@ impl Drop for Founding {
     fn drop(&mut self) {
         if !self.kept {
             // The error that led here is the one worth reporting.
-            let _ = self.ceph.pools.purge();
+            let _ = self.ceph.clear();
         }
     }
 }

@@ -30,12 +30,16 @@ pub use view::View;
 use crate::{config::Rados, Cluster};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_rados::Login;
-use kinfs_store::pools::{Place, Pools};
+use kinfs_store::cache::Class;
+use kinfs_store::pools::{read_whole, Place, Pools};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::{path::Path, sync::Arc, thread, time::Duration};
+use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 /// The board's key for the fingerprint of the ticket key. Without it the file system is unfinished.
 const FINGERPRINT: &str = "fingerprint";
+/// The board's key for a random number, and the object in the pool for data that has it too.
+const NONCE: &str = "nonce";
+const OWNER: &str = "owner";
 /// How long a command waits for the first answer of an OSD.
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -66,12 +70,30 @@ impl Ceph {
             found == own.fingerprint(),
             "{dir} is of another cluster than the file system in {place}; copy that one's directory"
         );
+        ensure!(
+            ceph.patiently(late, Self::owns_data)?,
+            "the pool {:?} does not have the contents of the file system in {place}; check `data_pool`",
+            rados.data_pool
+        );
         Ok(ceph)
     }
 
     fn fingerprint(&self, late: fn(String) -> Result<()>) -> Result<Vec<u8>> {
-        let (board, (done, result)) = (self.board.clone(), mpsc::channel());
-        thread::Builder::new().spawn(move || done.send(board.read(FINGERPRINT)).ok())?;
+        self.patiently(late, |ceph| ceph.board.read(FINGERPRINT))
+    }
+
+    /// Whether the pool for data is the one that the board was made with.
+    fn owns_data(&self) -> io::Result<bool> {
+        Ok(read_whole(self.pools.of(Class::Data), OWNER)? == Some(self.board.read(NONCE)?))
+    }
+
+    fn patiently<T: Send + 'static>(
+        &self,
+        late: fn(String) -> Result<()>,
+        read: fn(&Self) -> io::Result<T>,
+    ) -> Result<T> {
+        let (ceph, (done, result)) = (self.clone(), mpsc::channel());
+        thread::Builder::new().spawn(move || done.send(read(&ceph)).ok())?;
         loop {
             match result.recv_timeout(PATIENCE) {
                 Err(RecvTimeoutError::Timeout) => {

@@ -83,7 +83,9 @@ impl Ceph {
             match free.then(|| candidate.take(office, &view)).transpose()?.flatten() {
                 Some(holding) => {
                     let earlier = view.holders().find(|(it, _)| *it == office).map(|(_, it)| it);
-                    let server = earlier.filter(|holder| !holder.address.is_empty());
+                    // Only its entry shows that a further rank has a store.
+                    let matters = matches!(office, Office::Rank(1..));
+                    let server = earlier.filter(|holder| matters || !holder.address.is_empty());
                     let gone = server.map(|holder| Holder { gone: true, ..holder.clone() });
                     occupation.0.push((holding, gone));
                     wanted.remove(&office);

@@ -72,10 +72,9 @@ impl Mover {
         view.holders().filter(alive).filter_map(rank).collect()
     }
 
-    /// The number of a transfer that is being offered to it.
-    pub fn offer(&self) -> Option<u64> {
-        let transfer = self.view.borrow().transfer()?;
-        (transfer.offered && transfer.to == self.rank.number()).then_some(transfer.number)
+    /// Whether a subtree is being offered to it.
+    pub fn has_offer(&self) -> bool {
+        self.view.borrow().transfer().is_some_and(|it| it.offered && it.to == self.rank.number())
     }
 
     /// Does all that the latest transfer needs of it, and withdraws an offer of its own.

@@ -1,9 +1,11 @@
 //! What the RADOS store assumes of librados, and what it says when it cannot get in.
 
-use super::ceph::{admin, login, Rados};
+use super::ceph::{admin, login, until, Rados};
 use super::Store;
 use crate::cache::Class;
+use crate::objects::Objects;
 use crate::pools::{read_whole, Place, Pools};
+use kinfs_proto::{Generation, Ino};
 use kinfs_rados::{is_absent, is_unmet, Cluster, Compare, Login, WhenFull, Write};
 use std::{fs, io, net::TcpListener, sync::mpsc, thread, time::Duration};
 
@@ -107,8 +109,8 @@ fn a_purge_empties_its_own_namespace_alone() {
     {
         pool.change().replace(b"x").run("o", WhenFull::Fail).unwrap();
     }
-    store.pools.purge().unwrap();
     for class in classes {
+        store.pools.purge(class, "none").unwrap();
         assert_eq!([&store, &neighbour].map(|it| it.names(class, "").len()), [0, 1]);
     }
 }
@@ -154,4 +156,18 @@ fn a_monitor_that_never_answers_is_one_line() {
     fs::write(&conf, format!("[global]\nmon_host = v2:{}\n", silent.local_addr().unwrap()))
         .unwrap();
     refused(Login { conf: conf.clone(), ..login() }, "kinfs-data", &["no Ceph monitor", &conf]);
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_deleted_pool_is_an_error_and_no_hole() {
+    let store = Rados::in_own_pool();
+    let (objects, pool) = (store.objects(), &store.pools.place.data);
+    assert_eq!(objects.read(Ino(7), 0, &mut [0]).unwrap(), 0);
+    admin(&format!(
+        "ceph config set mon mon_allow_pool_delete true
+        until ceph osd pool rm {pool} {pool} --yes-i-really-really-mean-it; do sleep 0.1; done"
+    ));
+    until("the client has heard", || objects.read(Ino(7), 0, &mut [0]).is_err());
+    assert!(objects.cut(Ino(7), 0, Generation(2)).is_err());
 }

@@ -45,12 +45,15 @@ pub struct RadosObjects {
     pools: Arc<Pools>,
     /// They only save this process's writers from undoing each other's attempts at a head.
     stripes: [Mutex<()>; STRIPES],
+    /// The same for the making of an object. One of these is taken before one of those.
+    making: [Mutex<()>; STRIPES],
 }
 
 impl RadosObjects {
     /// The store in `pools`.
     pub fn new(pools: Arc<Pools>) -> Self {
-        Self { pools, stripes: std::array::from_fn(|_| Mutex::default()) }
+        let locks = || std::array::from_fn(|_| Mutex::default());
+        Self { pools, stripes: locks(), making: locks() }
     }
 
     fn heads(&self) -> &Pool {
@@ -98,7 +101,7 @@ impl RadosObjects {
         when_full: WhenFull,
     ) -> Result<u64> {
         let (name, part) = (name(writer.ino, index), start..start + bytes.len() as u64);
-        let mut made = None;
+        let (mut made, mut turn) = (None, None);
         loop {
             let head = self.enter(writer, (index, &part), made.is_some()).inspect_err(|_| {
                 // Only an object that nobody has written goes, and at worst its maker tries again.
@@ -121,6 +124,15 @@ impl RadosObjects {
                     || store(self.as_writer(writer))?
                 {
                     return Ok(allocated);
+                }
+            }
+            if turn.is_none() {
+                let stripe = &self.making[writer.ino.0.wrapping_add(index.0) as usize % STRIPES];
+                turn = stripe.try_lock().ok();
+                if turn.is_none() {
+                    // Whoever has it may be making this very object.
+                    turn = Some(lock(stripe));
+                    continue;
                 }
             }
             // An empty attribute, since an operation that changes nothing has no version.
