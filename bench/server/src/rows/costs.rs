@@ -3,7 +3,7 @@
 use super::{compare, creates};
 use crate::client::Client;
 use crate::load::{self, scatter, Measured, Until};
-use crate::server::{Server, Setup, Store};
+use crate::server::{Server, Setup, Store, MIB};
 use crate::tree::Tree;
 use anyhow::Result;
 use kinfs_proto::meta::Request;
@@ -12,6 +12,9 @@ use std::{path::Path, time::Duration};
 const TREE: Tree = Tree { leaves: 100, files_in_each: 100 };
 /// Those who work, and those who are only there.
 const CLIENTS: (usize, usize) = (64, 500);
+/// Directories fetched by those who are only there: so many that the holds dwarf what the server
+/// has freed since it started, and uses again.
+const FETCHES: usize = 30 * CLIENTS.1;
 const SPAN: Until = Until::Time(Duration::from_millis(1500));
 
 /// The server's microseconds for each operation of a `load`.
@@ -21,7 +24,19 @@ async fn cpu(server: &Server<'_>, load: impl AsyncFnOnce() -> Result<Measured>) 
     Ok(server.growth(["cpu_micros"], before)?[0] / count as f64)
 }
 
+/// The KiB that a mount takes, on a server that has nothing else to keep.
+async fn mount(dir: &Path) -> Result<f64> {
+    let store = Store::in_rados(dir)?;
+    let server = store.serve(Setup::USUAL)?;
+    let mut idle = load::attach(&server, CLIENTS.1).await?;
+    let before = server.peak_mib()?;
+    idle.extend(load::attach(&server, CLIENTS.1).await?);
+    let grown = server.peak_mib()? - before;
+    load::detach(idle).await.map(|()| grown * 1024.0 / CLIENTS.1 as f64)
+}
+
 async fn trial(dir: &Path) -> Result<[f64; 5]> {
+    let mount = mount(dir).await?;
     let store = Store::in_rados(dir)?;
     TREE.make(&store).await?;
     let server = store.serve(Setup::USUAL)?;
@@ -30,18 +45,14 @@ async fn trial(dir: &Path) -> Result<[f64; 5]> {
         async |client: &mut Client, _, number| client.stat(&TREE.file(number % TREE.files())).await;
     load::run(&mut clients, Until::Count(TREE.files()), &stat).await?;
 
-    // First, while the most that has been resident is what is.
-    let before = server.peak_mib()?;
     let mut idle = load::attach(&server, CLIENTS.1).await?;
-    let attached = server.peak_mib()?;
+    let before = server.peak_mib()?;
     let hold = async |client: &mut Client, _, number| {
         let dir = client.last_on(&TREE.leaf(scatter(number, TREE.leaves))).await?;
         client.call(&Request::Prefetch { dir, at: None, most: u16::MAX }).await.map(drop)
     };
-    load::run(&mut idle, Until::Count(10 * CLIENTS.1), hold).await?;
-    let [holds] = server.counters(["holds"])?;
-    let mount = (attached - before) * 1024.0 / CLIENTS.1 as f64;
-    let hold = (server.peak_mib()? - attached) * 1024.0 * 1024.0 / holds;
+    load::run(&mut idle, Until::Count(FETCHES), hold).await?;
+    let hold = (server.peak_mib()? - before) * MIB as f64 / server.counters(["holds"])?[0];
     load::detach(idle).await?;
 
     let renew = async |client: &mut Client, _, _| client.call(&Request::Renew).await.map(drop);
