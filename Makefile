@@ -32,6 +32,7 @@ ceph_packages := ceph-mon ceph-mgr ceph-osd librados2
 long_test_packages := stress-ng dbench sqlite3
 xfstests_packages := acl attr bc e2fsprogs file fio gawk keyutils libcap2-bin perl psmisc quota \
 	uuid-runtime xfsprogs
+rivals := nfs ceph gfarm moosefs
 llvm := LLVM=-19
 rust_tools := RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc BINDGEN=$(bindgen)
 
@@ -61,7 +62,7 @@ kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(lin
 unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
-.PHONY: all run shell test test-long guest-tests xfstests fuzz bench fmt module module-lint clean \
+.PHONY: all run shell test test-long guest-tests xfstests fuzz bench compare fmt module module-lint clean \
 	packages programs cluster bare-cluster test-programs test-packages ceph-packages test-tools
 
 all: programs module
@@ -95,12 +96,20 @@ fuzz: $(cache)/cargo-fuzz-$(cargo_fuzz_version)/bin/cargo-fuzz
 	@scripts/packages g++
 	@MAKEFLAGS= scripts/fuzz $< "$(FUZZ_SECONDS)" $(TESTS)
 
-bench: cluster test-programs
-	@scripts/packages nfs-ganesha nfs-ganesha-vfs nfs-common ibverbs-providers ibverbs-utils montage
+bench: cluster test-programs nfs-rival
+	@scripts/packages ibverbs-providers ibverbs-utils montage
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 	@target/release/kinfs-bench-policy
 	@target/release/kinfs-bench-server
 	@qemu/ceph -- target/release/kinfs-bench-server
+
+compare: cluster test-programs $(addsuffix -rival,$(rivals))
+	@scripts/packages fio dbench
+	@KINFS_NO_BUILD=1 target/release/kinfs-bench compare $(addprefix --mdtest ,$(MDTEST)) $(FS)
+	@KINFS_NO_BUILD=1 target/release/kinfs-bench growth
+
+%-rival: packages
+	@qemu/rivals/run $* packages
 
 fmt: packages
 	@cargo fmt --all

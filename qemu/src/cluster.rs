@@ -37,9 +37,11 @@ const LEAK_SCAN: &str =
 
 pub struct Cluster {
     pub guests: Vec<Guest>,
-    /// Absent under `--fs none`.
+    /// Only under `--fs kinfs`.
     pub servers: Option<Mutex<Servers>>,
     pub ceph: Option<Ceph>,
+    /// The command for the file system that is not kinfs, if there is one.
+    rival: Option<String>,
     accel: Accel,
     build: Build,
     mount_options: String,
@@ -106,10 +108,18 @@ impl Cluster {
                 servers.start_all()?;
                 Some(servers.into())
             }
-            FileSystem::None => None,
+            _ => None,
         };
+        let rival = options
+            .fs
+            .rival()
+            .map(|name| format!("{}/qemu/rivals/run {name}", build.root.display()));
+        if let Some(rival) = &rival {
+            output(Command::new("sh").args(["-c", &format!("{rival} serve")]))
+                .context("the servers do not start")?;
+        }
         let (mount_options, delay) = (options.mount_opts.clone(), options.delay.into());
-        Ok(Self { guests, servers, ceph, accel, build, mount_options, delay })
+        Ok(Self { guests, servers, ceph, rival, accel, build, mount_options, delay })
     }
 
     /// Waits for a guest to boot and to mount.
@@ -118,11 +128,15 @@ impl Cluster {
         set_clock(guest)?;
         let delay = *lock(&self.delay);
         delay.map(|delay| delay.impose(guest)).transpose()?;
+        if let Some(rival) = &self.rival {
+            return mount(guest, &format!("{rival} mount /mnt/kinfs"), Stdio::null());
+        }
         let Some(servers) = &self.servers else { return Ok(()) };
         let credential = File::open(lock(servers).enroll(guest.number)?)?;
         let names = lock(servers).names();
-        mount(guest, credential, &names, &self.mount_options, &self.build)
-            .with_context(|| format!("guest {} cannot mount kinfs", guest.number))
+        let (root, options) =
+            (self.build.root.display(), self.mount_options.replace('\'', r"'\''"));
+        mount(guest, &format!("{root}/qemu/guest-mount {names} '{options}'"), credential.into())
     }
 
     /// Boots a guest again unless it runs, and returns once it has mounted.
@@ -186,25 +200,13 @@ impl Cluster {
     }
 }
 
-fn mount(
-    guest: &Guest,
-    credential: File,
-    servers: &str,
-    options: &str,
-    build: &Build,
-) -> Result<()> {
-    let text = format!(
-        "{}/qemu/guest-mount {servers} '{}' >&2",
-        build.root.display(),
-        options.replace('\'', r"'\''")
-    );
-    let mut on = guest.on(&text).stdin(credential).spawn()?;
-    ensure!(
-        wait_until(MOUNT_LIMIT, || Ok(on.try_wait()?.is_some()))?,
-        "no answer after {MOUNT_LIMIT:?}"
-    );
+fn mount(guest: &Guest, text: &str, input: Stdio) -> Result<()> {
+    let cannot = format!("guest {} cannot mount", guest.number);
+    let mut on = guest.on(&format!("{text} >&2")).stdin(input).spawn()?;
+    let ended = wait_until(MOUNT_LIMIT, || Ok(on.try_wait()?.is_some()))?;
+    ensure!(ended, "{cannot}: no answer after {MOUNT_LIMIT:?}");
     let status = on.wait()?;
-    ensure!(status.success(), "{status}");
+    ensure!(status.success(), "{cannot}: {status}");
     Ok(())
 }
 

@@ -73,6 +73,12 @@ impl Options {
             self.store == Store::Rados || !(self.has_separate_servers() || self.osds.is_some()),
             "--osds, --standby, --ranks and --io-servers need --store rados"
         );
+        let plain =
+            self.mount_opts.is_empty() && self.serve_opts.is_empty() && self.store == Store::Local;
+        ensure!(
+            self.fs.rival().is_none() || (plain && self.kernel == Kernel::Stock),
+            "another file system takes no --mount-opts, --serve-opts, --store rados or --kernel debug"
+        );
         Ok(())
     }
 }
@@ -97,6 +103,22 @@ pub enum Kernel {
 pub enum FileSystem {
     /// A new, empty kinfs
     Kinfs,
+    /// NFS 4.1, against NFS-Ganesha
+    Nfs,
+    /// CephFS, through the kernel's client
+    Ceph,
+    /// Gfarm, through FUSE
+    Gfarm,
+    /// MooseFS, through FUSE
+    Moosefs,
     /// Nothing: no server, no module
     None,
+}
+
+impl FileSystem {
+    /// Its name in `qemu/rivals`, if it is one of those.
+    pub fn rival(self) -> Option<String> {
+        let value = self.to_possible_value().filter(|_| ![Self::Kinfs, Self::None].contains(&self));
+        value.map(|value| value.get_name().into())
+    }
 }

@@ -13,6 +13,11 @@ impl Samples {
         self.0.sort_by(f64::total_cmp);
     }
 
+    /// The least and the most. There must have been a run.
+    pub fn range(&self) -> (f64, f64) {
+        (self.0[0], self.0[self.0.len() - 1])
+    }
+
     /// There must have been a run.
     pub fn median(&self) -> f64 {
         (self.0[(self.0.len() - 1) / 2] + self.0[self.0.len() / 2]) / 2.0
@@ -22,7 +27,7 @@ impl Samples {
 /// The median, and the range in brackets.
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (least, most) = (self.0[0], self.0[self.0.len() - 1]);
+        let (least, most) = self.range();
         let digits = if most < 100.0 { 3 } else { 0 };
         f.pad(&format!("{:.digits$} ({least:.digits$} to {most:.digits$})", self.median()))
     }

@@ -17,11 +17,20 @@ pub const MOUNT: &str = "/mnt/kinfs";
 const TIME_LIMIT: &str = "600";
 const START_LIMIT: Duration = Duration::from_secs(30);
 
+pub fn checkout() -> Result<PathBuf> {
+    let myself = env::current_exe()?;
+    Ok(myself.ancestors().nth(3).context("this program is not in target/release")?.into())
+}
+
+/// Shell text for another file system, which lacks only the verb.
+pub fn rival(name: &str) -> Result<String> {
+    Ok(format!("{}/qemu/rivals/run {name}", checkout()?.display()))
+}
+
 /// Becomes `qemu/cluster`, with this program as its command.
 pub fn boot_and_rerun(guests: u8) -> Result<()> {
-    let myself = env::current_exe()?;
-    let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
-    let mut cluster = Command::new(checkout.join("qemu/cluster"));
+    let (myself, mut cluster) =
+        (env::current_exe()?, Command::new(checkout()?.join("qemu/cluster")));
     cluster.args(["--clients", &guests.to_string(), "--"]).arg(&myself).arg("--inside");
     Err(cluster.args(env::args_os().skip(1)).exec()).context("cannot run qemu/cluster")
 }
@@ -124,20 +133,26 @@ impl Drop for Daemon {
 /// A file system in the guest, which is unmounted when this is dropped.
 pub struct Mount {
     pub point: String,
-    arguments: String,
+    /// It lacks only the mount point.
+    command: String,
 }
 
 impl Mount {
-    pub fn new(name: &str, arguments: String) -> Result<Self> {
+    pub fn new(name: &str, command: String) -> Result<Self> {
         let point = format!("/tmp/mount-{name}");
-        guest(&format!("mkdir -p {point}; mount {arguments} {point}"))?;
-        Ok(Self { point, arguments })
+        guest(&format!("mkdir -p {point}; {command} {point}"))?;
+        Ok(Self { point, command })
     }
 
     /// Empties every cache of this mount, and no other.
     pub fn again(&self) -> Result<()> {
-        guest(&format!("umount {0}; mount {1} {0}", self.point, self.arguments)).map(drop)
+        guest(&format!("umount {0}; {1} {0}", self.point, self.command)).map(drop)
     }
+}
+
+/// The command that mounts the cluster's kinfs with `encrypt`.
+pub fn mount_kinfs(encrypt: &str) -> String {
+    format!("mount -t kinfs -o credential=/run/kinfs/credential,encrypt={encrypt} server:/")
 }
 
 impl Drop for Mount {

@@ -2,10 +2,10 @@
 //! starts it, as the command of each cluster that it boots, and in a guest, to time the work.
 
 mod cluster;
+mod compare;
 mod group;
 mod metadata;
 mod montage;
-mod nfs;
 mod peers;
 mod quiet;
 mod throughput;
@@ -17,8 +17,10 @@ use clap::{value_parser, Parser, ValueEnum};
 
 /// Measures kinfs in QEMU guests. A missed target is reported; only a wrong result is an error.
 #[derive(Parser)]
-#[command(name = "kinfs-bench")]
+#[command(name = "kinfs-bench", args_conflicts_with_subcommands = true)]
 struct Options {
+    #[command(subcommand)]
+    command: Option<compare::Command>,
     /// What to measure [default: everything, or with --rows only metadata]
     #[arg(value_enum)]
     sections: Vec<Section>,
@@ -34,8 +36,8 @@ struct Options {
     #[arg(long, hide = true, num_args = 1..)]
     work: Vec<String>,
     /// Do the tasks of this section in a guest, as they come on the input
-    #[arg(long, hide = true, value_enum)]
-    worker: Option<Section>,
+    #[arg(long, hide = true)]
+    worker: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -60,9 +62,13 @@ fn main() -> Result<()> {
         println!("{}", work::run(&options.work)?.as_secs_f64());
         return Ok(());
     }
-    match options.worker {
-        Some(Section::Metadata) => return metadata::serve(),
-        Some(Section::Peers) => return peers::serve(),
+    if let Some(command) = &options.command {
+        return command.run();
+    }
+    match options.worker.as_deref() {
+        Some("metadata") => return metadata::serve(),
+        Some("peers") => return peers::serve(),
+        Some("compare") => return compare::serve(),
         Some(_) => bail!("that section has no worker"),
         None => {}
     }

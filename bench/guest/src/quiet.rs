@@ -39,7 +39,10 @@ impl Contender {
         let server = Daemon::start(serve.stdout(log.try_clone()?).stderr(log), address)?;
         let source = format!("server:{}:/", address.port());
         Ok(Self {
-            mount: Mount::new(policy, format!("-t kinfs -o credential={credential} {source}"))?,
+            mount: Mount::new(
+                policy,
+                format!("mount -t kinfs -o credential={credential} {source}"),
+            )?,
             _server: server,
             store,
             seconds: Samples::default(),

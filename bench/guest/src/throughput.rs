@@ -5,16 +5,14 @@ use anyhow::{ensure, Result};
 use kinfs_figures::{print_ratio, turns, Samples};
 
 use crate::{
-    cluster::{guest, timed, Mount, MOUNT},
-    nfs,
+    cluster::{guest, host, mount_kinfs, rival, timed, Mount, MOUNT},
     work::FILE_SIZE,
 };
 
 const NAMES: [&str; 3] = ["kinfs encrypt=all", "kinfs encrypt=metadata", "NFS 4.1 (Ganesha)"];
 
 fn kinfs(encrypt: &str) -> Result<Mount> {
-    let options = format!("credential=/run/kinfs/credential,encrypt={encrypt}");
-    Mount::new(encrypt, format!("-t kinfs -o {options} server:/"))
+    Mount::new(encrypt, mount_kinfs(encrypt))
 }
 
 /// Times `work`, and also returns the bytes that the guest received meanwhile.
@@ -27,9 +25,9 @@ fn metered(work: &str) -> Result<(f64, u64)> {
 
 pub fn cold(runs: u8) -> Result<()> {
     println!("\nCold sequential I/O of 128 MiB, 1 MiB a call: seconds, median (range) of {runs}");
-    let _server = nfs::serve()?;
-    let mounts =
-        [kinfs("all")?, kinfs("metadata")?, Mount::new("nfs", nfs::MOUNT_ARGUMENTS.into())?];
+    let nfs = rival("nfs")?;
+    host(&format!("{nfs} serve"))?;
+    let mounts = [kinfs("all")?, kinfs("metadata")?, Mount::new("nfs", nfs + " mount")?];
     let (mut writes, mut reads) = <([Samples; 3], [Samples; 3])>::default();
     for run in 0..runs {
         for index in turns(run, mounts.len()) {

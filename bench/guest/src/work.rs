@@ -43,7 +43,7 @@ impl Pattern {
     }
 }
 
-fn time(work: impl FnOnce() -> Result<()>) -> Result<Duration> {
+pub fn time(work: impl FnOnce() -> Result<()>) -> Result<Duration> {
     let began = Instant::now();
     work().map(|()| began.elapsed())
 }

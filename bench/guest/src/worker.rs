@@ -5,21 +5,22 @@ use std::{
     env,
     io::{stdin, BufRead, BufReader, Write},
     process::{Child, ChildStdout, Stdio},
-    time::Instant,
 };
 
 use anyhow::{Context, Result};
 use serde::{de::DeserializeOwned, Serialize};
 
-use crate::cluster::limited;
+use crate::{cluster::limited, work::time};
 
 /// In the guest: does the task on each line of the input, and answers with its seconds.
 pub fn serve<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<()>) -> Result<()> {
+    serve_figures(|task| time(|| perform(task)).map(|taken| taken.as_secs_f64()))
+}
+
+/// The same for tasks that measure themselves.
+pub fn serve_figures<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<f64>) -> Result<()> {
     for line in stdin().lines() {
-        let task = serde_json::from_str(&line?)?;
-        let began = Instant::now();
-        perform(task)?;
-        println!("{}", began.elapsed().as_secs_f64());
+        println!("{}", perform(serde_json::from_str(&line?)?)?);
     }
     Ok(())
 }
