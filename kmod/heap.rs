@@ -2,7 +2,7 @@
 
 //! The kernel's collections, for the cache.
 
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::sys::memory::{self, Bytes, GFP_CACHE};
 use core::sync::atomic::AtomicU64;
 use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
 use kinfs_cache::{Map, Memory, OutOfMemory};
@@ -50,7 +50,8 @@ impl<K: Ord + Copy, V> Map<K, V> for Tree<K, V> {
     }
 
     fn insert(&mut self, key: K, value: V) -> Result<(), OutOfMemory> {
-        let old = self.tree.try_create_and_insert(key, value, GFP_NOFS).map_err(|_| OutOfMemory)?;
+        let old =
+            self.tree.try_create_and_insert(key, value, GFP_CACHE).map_err(|_| OutOfMemory)?;
         self.count += usize::from(old.is_none());
         Ok(())
     }

@@ -6,9 +6,21 @@ use kernel::alloc::Flags;
 use kernel::{bindings, prelude::*};
 
 /// For all of the module's allocations: reclaim must not come back into the file system, whose
-/// locks the caller may hold.
-// SAFETY: `Flags` is as large as its one field, a `gfp_t`.
-pub(crate) const GFP_NOFS: Flags = unsafe { core::mem::transmute(bindings::GFP_NOFS) };
+/// locks the caller may hold. Whoever else reclaims inodes, kswapd included, waits for those
+/// locks, so the caller cannot wait for them in turn, and may take from the reserves.
+pub(crate) const GFP_NOFS: Flags = flags(NOFS);
+
+/// For the cache's own entries, which grow with the files: where the reserves are used up too,
+/// this fails. Any other small allocation would be tried for ever, with the lock held.
+pub(crate) const GFP_CACHE: Flags =
+    flags(NOFS | bindings::__GFP_RETRY_MAYFAIL | bindings::__GFP_NOWARN);
+
+const NOFS: bindings::gfp_t = bindings::GFP_NOFS | bindings::__GFP_HIGH;
+
+const fn flags(bits: bindings::gfp_t) -> Flags {
+    // SAFETY: `Flags` is as large as its one field, a `gfp_t`.
+    unsafe { core::mem::transmute(bits) }
+}
 
 /// Owned bytes, of any size that the protocol allows.
 pub(crate) type Bytes = KVVec<u8>;
