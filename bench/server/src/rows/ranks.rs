@@ -11,13 +11,15 @@ use anyhow::{ensure, Context, Result};
 use kinfs_figures::{print_figure, print_ratio, Target};
 use kinfs_proto::limits::{HEARTBEAT, TERM};
 use kinfs_proto::{meta::Request, ClientId, Kind, Rank};
-use std::{path::Path, time::Duration};
+use std::{cell::Cell, path::Path, time::Duration};
 use tokio::time::{sleep, Instant};
 
 const COUNTS: [(&str, u8); 3] = [("1 server", 1), ("2", 2), ("4", 4)];
 /// For each server.
 const CLIENTS: usize = 4;
-const SPAN: Until = Until::Time(Duration::from_secs(4));
+/// A server's costs change with its first write-back, which must not fall into only some trials.
+const WARM_UP: Until = Until::Time(Duration::from_secs(6));
+const SPAN: Until = Until::Time(Duration::from_secs(5));
 /// Each client makes a file this often, and then looks it up so many times.
 const ROUND: (Duration, usize) = (Duration::from_millis(40), 9);
 const COUNTERS: [&str; 2] = ["requests", "cpu_micros"];
@@ -73,9 +75,9 @@ async fn trial(dir: &Path, count: u8) -> Result<[f64; 3]> {
         clients.push(Client::attach_at(server, new_id()?, &path).await?);
     }
 
-    let before = servers.iter().map(|it| it.counters(COUNTERS)).collect::<Result<Vec<_>>>()?;
-    let round = async |client: &mut Client, _, number: usize| {
-        let (name, next) = (number.to_string(), Instant::now() + ROUND.0);
+    let names = Cell::new(0_u64);
+    let round = async |client: &mut Client, _, _| {
+        let (name, next) = (names.replace(names.get() + 1).to_string(), Instant::now() + ROUND.0);
         client.create_in(client.root, &name, Kind::File).await?;
         for _ in 0..ROUND.1 {
             client.stat(&name).await?;
@@ -83,7 +85,9 @@ async fn trial(dir: &Path, count: u8) -> Result<[f64; 3]> {
         tokio::time::sleep_until(next).await;
         Ok(())
     };
-    load::run(&mut clients, SPAN, round).await?;
+    load::run(&mut clients, WARM_UP, &round).await?;
+    let before = servers.iter().map(|it| it.counters(COUNTERS)).collect::<Result<Vec<_>>>()?;
+    load::run(&mut clients, SPAN, &round).await?;
     let grown = servers.iter().zip(before).map(|(server, before)| server.growth(COUNTERS, before));
     let grown = grown.collect::<Result<Vec<_>>>()?;
     let [requests, cpu] = [0, 1].map(|at| grown.iter().map(|it| it[at]).sum::<f64>());
