@@ -47,6 +47,9 @@ fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
         sb.cached_inode(ino.0).into_iter().for_each(Inode::evict_if_unused);
         from = Ino(ino.0.wrapping_add(1));
     }
-    meta.update(|cache| cache.trim_names(total(cache.population()).saturating_sub(goal)));
+    meta.update(|cache| {
+        cache.shed(total(cache.population()).saturating_sub(goal));
+        cache.trim_names(total(cache.population()).saturating_sub(goal));
+    });
     from
 }

@@ -61,6 +61,7 @@ mod ownership;
 mod peers;
 mod plausible;
 mod prefetch;
+mod pressure;
 mod replies;
 mod seals;
 mod spare;
@@ -108,6 +109,8 @@ pub struct Cache<M: Memory> {
     /// Whether logged changes have been lost that no caller has heard of.
     lost_changes: bool,
     chores: chores::Chores,
+    /// The fewest inodes and names that there have been since memory was last looked at.
+    reviewed_at: usize,
 }
 
 impl<M: Memory> Cache<M> {
@@ -128,6 +131,7 @@ impl<M: Memory> Cache<M> {
             freed: 0,
             lost_changes: false,
             chores: Default::default(),
+            reviewed_at: 0,
         }
     }
 

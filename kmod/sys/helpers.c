@@ -59,6 +59,7 @@ WRAP(int, syscall_get_nr, (struct task_struct *task, struct pt_regs *regs), task
 /* Memory */
 WRAP(void *, __alloc_percpu, (size_t size, size_t align), size, align)
 WRAP(bool, cpu_possible, (unsigned int cpu), cpu)
+WRAP(unsigned long, global_node_page_state_pages, (enum node_stat_item item), item)
 WRAP(u64 *, per_cpu_ptr, (u64 __percpu *counter, unsigned int cpu), counter, cpu)
 WRAP_VOID(this_cpu_add, (u64 __percpu *counter, u64 amount), *counter, amount)
 

@@ -3,7 +3,7 @@
 //! Allocation.
 
 use kernel::alloc::Flags;
-use kernel::{bindings, prelude::*};
+use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
 /// For all of the module's allocations: reclaim must not come back into the file system, whose
 /// locks the caller may hold. Whoever else reclaims inodes, kswapd included, waits for those
@@ -47,6 +47,19 @@ pub(crate) fn filled<T>(len: usize, mut make: impl FnMut() -> T) -> Result<KVVec
         items.push(make(), GFP_NOFS)?;
     }
     Ok(items)
+}
+
+/// The bytes of free pages and page cache beyond the kernel's reserves.
+///
+/// Only those count when an allocation decides between another round of reclaim and the OOM killer
+/// (`should_reclaim_retry`), however many unused inodes the next round could free.
+pub(crate) fn headroom() -> usize {
+    // SAFETY: Both only read counters.
+    let (available, in_slabs) = unsafe {
+        let reclaimable = bindings::node_stat_item_NR_SLAB_RECLAIMABLE_B;
+        (bindings::si_mem_available(), bindings::global_node_page_state_pages(reclaimable))
+    };
+    (available as usize).saturating_sub(in_slabs) * PAGE_SIZE
 }
 
 /// Random bits, fit for keys.

@@ -13,7 +13,7 @@ use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_cache::Mark;
-use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, MAX_RANKS, SLOTS};
+use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY, MAX_RANKS, MIN_HEADROOM, SLOTS};
 use kinfs_proto::meta::{Anchor, Outcome, Reply, Request};
 use kinfs_proto::{
     decode, encode_frame, frame_len, Header, Instant, PerRank, Rank, Ranks, RequestId,
@@ -166,6 +166,7 @@ impl Meta {
 
     /// Wakes the threads for which the cache has something.
     fn wake_threads(&self, state: &mut State) {
+        state.cache.limit_growth(|| memory::headroom() < MIN_HEADROOM);
         if state.cache.has_work() {
             self.work.wake();
         }

@@ -158,6 +158,10 @@ pub const MAX_LOCKS: usize = 65_536;
 pub const MAX_ALL_LOCKS: (usize, usize) = (1 << 20, 256);
 /// Names that one mount caches.
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
+/// Bytes of free memory and page cache, above the kernel's reserves, that a mount's cache leaves.
+pub const MIN_HEADROOM: usize = 16 << 20;
+/// Inodes and names that one mount may cache even so.
+pub const MIN_CACHED: usize = 8192;
 /// Inodes, and bytes of inline files, that one mount has fetched ahead and not yet used.
 pub const MAX_SPARE: (usize, usize) = (32_768, 16 << 20);
 /// Users and groups whose mapping one mount caches.

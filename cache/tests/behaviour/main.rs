@@ -10,6 +10,7 @@ mod owner;
 mod ownership;
 mod peers;
 mod prefetch;
+mod pressure;
 mod ranks;
 mod refusals;
 mod rig;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use kinfs_proto::limits::MIN_HEADROOM;
+
 use crate::{plan::suite, test::Test};
 
 const PER_DIRECTORY: usize = 1000;
@@ -13,13 +15,8 @@ fn figure(t: &Test, guest: u8, table: &str, name: &str) -> u64 {
     line.split_whitespace().nth(1).and_then(|word| word.parse().ok()).expect("a number")
 }
 
-/// `work` must make both guests reclaim something that `counter` counts, and kill no process.
 #[track_caller]
-fn survives(t: &Test, counter: &str, work: impl FnOnce()) {
-    let reclaimed = || [1, 2].map(|guest| figure(t, guest, "vmstat", counter));
-    let before = reclaimed();
-    work();
-    assert!(reclaimed().iter().zip(before).all(|(&now, before)| now > before), "memory was ample");
+fn nothing_was_killed(t: &Test) {
     assert_eq!([1, 2].map(|guest| figure(t, guest, "vmstat", "oom_kill")), [0, 0]);
 }
 
@@ -31,21 +28,30 @@ suite!(ALL:
 fn a_file_of_four_times_the_memory_is_written_and_read(t: &Test) {
     t.allow(Duration::from_secs(300));
     let (size, (a, b)) = (4 * figure(t, 1, "meminfo", "MemTotal"), t.probes());
-    survives(t, "pgsteal_file", || {
-        a.run(&format!("fill f {size}K 1"));
-        b.run(&format!("verify f {size}K 1; unlink f"));
-    });
+    let reclaimed = || [1, 2].map(|guest| figure(t, guest, "vmstat", "pgsteal_file"));
+    let before = reclaimed();
+    a.run(&format!("fill f {size}K 1"));
+    b.run(&format!("verify f {size}K 1; unlink f"));
+    assert!(reclaimed().iter().zip(before).all(|(&now, before)| now > before), "memory was ample");
+    nothing_was_killed(t);
 }
 
 /// A million in the long run.
 fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
     t.allow(Duration::from_secs(300));
-    let (directories, (a, b)) = (if t.scale > 1 { 1000 } else { 60 }, t.probes());
-    survives(t, "slabs_scanned", || {
-        for dir in 0..directories {
-            a.run(&format!("mkdir {dir}"));
-            a.run(&format!("repeat {PER_DIRECTORY} symlink x {dir}/{{}}"));
-        }
-        assert_eq!(b.number("inspect .") as usize, directories * PER_DIRECTORY);
-    });
+    let (directories, (a, b)) = (if t.scale > 1 { 1000 } else { 100 }, t.probes());
+    for dir in 0..directories {
+        a.run(&format!("mkdir {dir}"));
+        a.run(&format!("repeat {PER_DIRECTORY} symlink x {dir}/{{}}"));
+    }
+    let names = (directories * PER_DIRECTORY) as u64;
+    assert_eq!(b.number("inspect .") as u64, names);
+    nothing_was_killed(t);
+    for guest in [1, 2] {
+        assert!(t.counters(guest)["cached_inodes"] < names, "memory was ample");
+        // Without it, whether the OOM killer wakes is a matter of chance.
+        let headroom = ["MemFree", "Active.file.", "Inactive.file."]
+            .map(|name| figure(t, guest, "meminfo", name) << 10);
+        assert!(headroom.iter().sum::<u64>() >= MIN_HEADROOM as u64, "{headroom:?} bytes are left");
+    }
 }
