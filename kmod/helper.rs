@@ -13,7 +13,7 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserSliceReader, UserSliceWriter};
 use kinfs_cache::Map;
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_IDLE, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, encode, encoded_len};
 
@@ -33,10 +33,12 @@ impl Answered {
     }
 }
 
-/// There is one for each task that waits, which bounds them.
+/// There is one for each task that waits, and for each mount that has ended since the helper last
+/// read. No mount is made meanwhile.
 struct Pending {
     upcall: Bytes,
     answered: Option<Answered>,
+    awaited: bool,
 }
 
 #[derive(Default)]
@@ -82,14 +84,14 @@ impl Helper {
     /// Asks, and waits for a helper to start if none runs. Fails with `ENOTCONN` once `cancel` is
     /// set through [`Self::cancel`].
     pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
-        let id = self.post(question)?;
+        let id = self.post(question, true)?;
         let (sleep, patience) = match question {
-            Question::Call { .. } => (Sleep::Killable, PEER_TIMEOUT),
-            Question::Listen { .. } => (Sleep::Idle, PATIENCE),
-            Question::Accept { .. } => (Sleep::Idle, PEER_IDLE.saturating_add(PATIENCE)),
-            _ => (Sleep::Killable, PATIENCE),
+            Question::Call { .. } => (Sleep::Killable, Some(PEER_TIMEOUT)),
+            Question::Listen { .. } => (Sleep::Idle, Some(PATIENCE)),
+            Question::Accept { .. } => (Sleep::Idle, None),
+            _ => (Sleep::Killable, Some(PATIENCE)),
         };
-        let deadline = Some(clock::now() + patience);
+        let deadline = patience.map(|patience| clock::now() + patience);
         let waited = self.answered.wait(&self.state, sleep, deadline, |state| {
             let answered = state.pending.get_mut(&id).and_then(|pending| pending.answered.take());
             answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
@@ -99,13 +101,18 @@ impl Helper {
         answered
     }
 
-    fn post(&self, question: Question<'_>) -> Result<u64> {
+    /// Leaves a question whose answer is of no interest.
+    pub(crate) fn tell(&self, question: Question<'_>) -> Result {
+        self.post(question, false).map(drop)
+    }
+
+    fn post(&self, question: Question<'_>, awaited: bool) -> Result<u64> {
         let mut state = self.state.lock();
         state.last_id += 1;
         let call = Upcall { version: UPCALL_VERSION, id: state.last_id, question };
         let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
-        state.pending.insert(call.id, Pending { upcall, answered: None }).map_err(|_| ENOMEM)?;
+        state.pending.insert(call.id, Pending { upcall, answered: None, awaited }).map_err(|_| ENOMEM)?;
         self.asked.wake();
         Ok(call.id)
     }
@@ -151,11 +158,15 @@ impl DeviceOps for Helper {
                 state.next_unread().map(Ok).or((!block).then_some(Err(EAGAIN)))
             })?;
         let id = id?;
-        let upcall = memory::copied(&state.pending.get(&id).ok_or(EIO)?.upcall)?;
+        let pending = state.pending.get(&id).ok_or(EIO)?;
+        let (upcall, awaited) = (memory::copied(&pending.upcall)?, pending.awaited);
         if upcall.len() > to.len() {
             return Err(EINVAL);
         }
         state.unread = id + 1;
+        if !awaited {
+            state.pending.remove(&id);
+        }
         // The copy may fault, on a kinfs mount even.
         drop(state);
         to.write_slice(&upcall).map(|()| upcall.len())

@@ -5,11 +5,10 @@ use kinfs_auth::expiry::{self, REMINDER};
 use kinfs_proto::limits::CONNECT_TIMEOUT;
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStringExt;
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{ffi::OsString, path::PathBuf};
 use tokio::time::{sleep, Instant};
 
 const MOUNTS: &str = "/proc/self/mounts";
-const INTERVAL: Duration = Duration::from_secs(60);
 
 /// When each credential was last warned of, in seconds since 1970.
 #[derive(Default)]
@@ -21,7 +20,7 @@ pub async fn watch() {
     loop {
         let table = std::fs::read(MOUNTS).unwrap_or_default();
         warned.due(&table, expiry::now()).await.iter().for_each(|line| log(line));
-        sleep(INTERVAL).await;
+        sleep(REMINDER).await;
     }
 }
 

@@ -3,20 +3,39 @@
 
 use kinfs_auth::peer::{admit, Door, Link};
 use kinfs_auth::{Failure, Shares};
-use kinfs_proto::limits::{MAX_PEERS, MAX_PEER_HANDSHAKES, PEER_IDLE, PEER_TIMEOUT};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_PEERS, MAX_PEER_HANDSHAKES, PEER_TIMEOUT};
 use kinfs_proto::ClientId;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::{io, time::Duration};
+use std::{io, path::PathBuf, time::Duration};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{mpsc, Semaphore};
 use tokio::task::AbortHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, Instant};
 
 const BACKLOG: u32 = 128;
 /// The pause after a failed `accept`, which usually means that descriptors have run out.
 const RETRY_ACCEPT: Duration = Duration::from_millis(250);
+/// A reader is shown a credential that was read no longer ago than this.
+const FRESH: Duration = Duration::from_secs(60);
+
+/// What a mount's readers are met with, and the file that it came from.
+#[derive(Clone)]
+pub struct Doorway {
+    door: Door,
+    source: (PathBuf, bool),
+    read_at: Instant,
+}
+
+impl Doorway {
+    pub async fn open(path: PathBuf, clear: bool) -> Result<Self, Failure> {
+        let credential = kinfs_auth::load(&path, Instant::now() + CONNECT_TIMEOUT).await?;
+        let door = Door::new(&credential, clear)
+            .map_err(|error| Failure::io("cannot set TLS up", &error))?;
+        Ok(Self { door, source: (path, clear), read_at: Instant::now() })
+    }
+}
 
 /// An open port, for as long as any mount uses it.
 struct Listener {
@@ -33,7 +52,7 @@ impl Drop for Listener {
 type Arrivals = Arc<tokio::sync::Mutex<mpsc::Receiver<Link>>>;
 
 struct Mount {
-    door: Door,
+    door: Doorway,
     listener: Arc<Listener>,
     entrance: mpsc::Sender<Link>,
     arrivals: Arrivals,
@@ -62,7 +81,7 @@ impl Readers {
         self: &Arc<Self>,
         client: ClientId,
         ip: IpAddr,
-        door: Door,
+        door: Doorway,
     ) -> Result<u16, Failure> {
         let mut mounts = self.mounts();
         let open = mounts.values().find(|mount| mount.listener.address.ip() == ip);
@@ -95,18 +114,22 @@ impl Readers {
         Ok(Arc::new(Listener { address, task }))
     }
 
-    /// The next reader of `client`. None if there is none for a while, or it is not listening.
+    /// The next reader of `client`. None if it is not listening, or no longer.
     pub async fn accept(self: &Arc<Self>, client: ClientId) -> Option<Link> {
         let (arrivals, questions) = self.mounts().get_mut(&client).map(|mount| {
             mount.questions += 1;
             (mount.arrivals.clone(), mount.questions)
         })?;
-        let link = timeout(PEER_IDLE, async { arrivals.lock().await.recv().await }).await;
+        let link = arrivals.lock().await.recv().await;
         self.expect_question(client, questions);
-        link.ok().flatten()
+        link
     }
 
-    /// Forgets `client` unless the module soon asks again: nothing else shows that it is unmounted.
+    pub fn forget(&self, client: ClientId) {
+        self.mounts().remove(&client);
+    }
+
+    /// Forgets `client` unless the module soon asks again: its `Leave` may have come too early.
     fn expect_question(self: &Arc<Self>, client: ClientId, questions: u64) {
         let this = self.clone();
         tokio::spawn(async move {
@@ -134,8 +157,25 @@ impl Readers {
         }
     }
 
+    /// Credentials are replaced under live mounts. One that cannot be read leaves the last in place.
+    async fn refresh(&self) {
+        let due = |(&client, Mount { door, .. }): (&ClientId, &mut Mount)| {
+            (door.read_at.elapsed() > FRESH).then(|| {
+                door.read_at = Instant::now();
+                (client, door.source.clone())
+            })
+        };
+        let due = Vec::from_iter(self.mounts().iter_mut().filter_map(due));
+        for (client, (path, clear)) in due {
+            if let Ok(door) = Doorway::open(path, clear).await {
+                self.mounts().entry(client).and_modify(|mount| mount.door = door);
+            }
+        }
+    }
+
     async fn greet(&self, socket: TcpStream) -> Option<()> {
-        let door = |client| self.mounts().get(&client).map(|mount| mount.door.clone());
+        self.refresh().await;
+        let door = |client| self.mounts().get(&client).map(|mount| mount.door.door.clone());
         let (client, link) = admit(socket, door).await.ok()?;
         self.mounts().get(&client)?.entrance.try_send(link).ok()
     }

@@ -310,6 +310,15 @@ fn a_mount_that_stops_accepting_is_forgotten_and_one_that_waits_is_not() {
 }
 
 #[test]
+fn a_mount_that_leaves_ends_its_wait_and_has_no_more_readers() {
+    let ((dir, cluster), mut module) = (cluster(), Module::new());
+    let peer @ Peer { client, .. } = hold(&mut module, &dir, ClientId(1));
+    module.send(2, Question::Leave { client });
+    (0..2).for_each(|_| assert_eq!(module.receive().answer, Answer::Unknown));
+    assert!(call(&dir, &cluster, peer).is_err());
+}
+
+#[test]
 fn a_peer_port_that_is_taken_is_named_in_the_reason() {
     let ((dir, _), taken) = (cluster(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = taken.local_addr().unwrap();

@@ -1,10 +1,11 @@
 //! Reads the module's questions, and answers each as soon as it can.
 
-use crate::{device::Device, log, names, readers::Readers, socket};
+use crate::readers::{Doorway, Readers};
+use crate::{device::Device, log, names, socket};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_auth::peer::{self, Door, Link};
+use kinfs_auth::peer::{self, Link};
 use kinfs_auth::{printable, Failure, HostId};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{data::Epoch, decode, hello::Channel, ClientId};
@@ -98,8 +99,12 @@ async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, F
             call(peer, path(credential), clear, client).await
         }
         Question::Listen { ip, credential, clear, client } => {
-            let door = door(path(credential), clear).await;
+            let door = Doorway::open(path(credential).into(), clear).await;
             door.and_then(|door| readers.listen(client, ip.into(), door)).map(Found::Port)
+        }
+        Question::Leave { client } => {
+            readers.forget(client);
+            Ok(Found::Nothing)
         }
         Question::Accept { client } => {
             // That one reader has misbehaved is no news for the module.
@@ -154,11 +159,6 @@ async fn call(
         let address = SocketAddr::new(peer.ip.into(), peer.port);
         Failure::io(&format!("cannot reach the peer at {address}"), &error)
     })?)
-}
-
-async fn door(credential: &Path, clear: bool) -> Result<Door, Failure> {
-    let credential = kinfs_auth::load(credential, Instant::now() + CONNECT_TIMEOUT).await?;
-    Door::new(&credential, clear).map_err(|error| Failure::io("cannot set TLS up", &error))
 }
 
 fn hand_over(Link { stream, host, clear }: Link) -> Result<Found, Failure> {

@@ -160,6 +160,8 @@ pub(crate) fn admit(sb: &SuperBlock) {
         let failed = listening.is_err_and(|error| error != ETIMEDOUT);
         let _ = mount.helper().pause(if failed { PAUSE.1 } else { PAUSE.0 }, &peers.closed);
     }
+    // Without memory for this, the helper forgets the mount when a reader next comes for it.
+    let _ = mount.helper().tell(Question::Leave { client: mount.client.id });
 }
 
 /// Gives the port.

@@ -28,9 +28,10 @@ wire_enum! {
         4 => Call { peer: Peer, credential: &'a [u8], clear: bool, client: ClientId },
         /// `Listening`: lets readers in for `client`, for as long as one `Accept` follows another.
         5 => Listen { ip: Ip, credential: &'a [u8], clear: bool, client: ClientId },
-        /// `Peer`, once a reader has connected. After `Unknown`, which comes within
-        /// [`crate::limits::PEER_IDLE`], the module starts again with `Listen`.
+        /// `Peer`, once a reader has connected. After `Unknown` the module starts again with `Listen`.
         6 => Accept { client: ClientId },
+        /// The mount has ended, and with it its `Accept`. The module does not wait for the answer.
+        7 => Leave { client: ClientId },
     }
 }
 

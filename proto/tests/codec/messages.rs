@@ -140,6 +140,7 @@ enums! {
     upcall::Question<'static> {
         Connect(server credential channel client post) NameOf(realm id) IdOf(realm name)
         Call(peer credential clear client) Listen(ip credential clear client) Accept(client)
+        Leave(client)
     }
     upcall::Answer<'static> {
         Failed(errno reason) Connected(fd iod epoch shares local) Name(name) Id(id) Unknown Peer(fd host clear)
