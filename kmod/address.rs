@@ -8,7 +8,7 @@ use crate::sys::pages::{Pages, Picked, Role};
 use crate::sys::{clock, folio::LockedFolio};
 use crate::transport::{gave_up, Job, Priority};
 use crate::{peers, Inode, Kinfs};
-use core::{mem::replace, sync::atomic::Ordering};
+use core::{cell::Cell, mem::replace, sync::atomic::Ordering};
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
@@ -43,7 +43,7 @@ impl Inode {
         Ok(job)
     }
 
-    fn start_write(&self, offset: u64, pages: Pages) -> Result {
+    fn start_write(&self, offset: u64, pages: Pages, sync: bool) -> Result {
         let transfers = &self.node().transfers;
         let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
             true => transfers.put_off(),
@@ -58,7 +58,7 @@ impl Inode {
         }
         let ticket = self.write_ticket(Priority::Writeback).inspect_err(fail)?;
         let file = Some(transfers.clone());
-        self.mount().data().start(Job::new(Request::Write { ticket, offset }, pages, file))
+        self.mount().data().start(Job::new(Request::Write { ticket, offset, sync }, pages, file))
     }
 }
 
@@ -104,6 +104,8 @@ impl<S: Fn(u64, Pages) -> Result> Run<S> {
 impl AddressOps for Kinfs {
     // A folio is written back whole, so this is also what a one-byte change can cost.
     const MAX_FOLIO_ORDER: u32 = 6;
+    // The kernel's window would grow to this in three round trips.
+    const SMALL_FILE: u64 = 128 << 10;
 
     fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
         let mut run = Run::new(Role::Filling, |offset, pages| inode.start_read(offset, pages));
@@ -114,7 +116,12 @@ impl AddressOps for Kinfs {
     }
 
     fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
-        let mut run = Run::new(Role::Flushing, |offset, pages| inode.start_write(offset, pages));
+        let (transfers, sync, started) =
+            (&inode.node().transfers, Cell::new(false), Cell::new(false));
+        let mut run = Run::new(Role::Flushing, |offset, pages| {
+            started.set(true);
+            inode.start_write(offset, pages, sync.get())
+        });
         let gathered = folios.try_for_each(|picked| {
             let (position, len) =
                 (picked.folio().position(), picked.folio().bytes_before(inode.size()));
@@ -126,6 +133,8 @@ impl AddressOps for Kinfs {
             }
             Ok(())
         });
-        gathered.inspect_err(|_| inode.node().transfers.put_off()).and_then(|()| run.finish())
+        // Where one request has all that `fsync` is waiting for, that saves it a second.
+        sync.set(!started.get() && transfers.syncing.load(Ordering::Relaxed));
+        gathered.inspect_err(|_| transfers.put_off()).and_then(|()| run.finish())
     }
 }

@@ -107,13 +107,13 @@ fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
 impl DentryOps for Kinfs {
     #[inline]
     fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool {
-        let (mount, [stamp, _]) = (dentry.mount(), dentry.words());
-        Seal(stamp).is_intact(mount)
+        let (mount, [stamp, _], now) = (dentry.mount(), dentry.words(), clock::now());
+        Seal(stamp).is_intact(mount, now)
             && dentry.node().is_none_or(|node| {
-                node.meets(Need::Access, mount)
+                node.meets_at(Need::Access, mount, now)
                     && (walk != Walk::Counted || !node.moves.are_recent())
                     // A hot entry takes the slow way once, where a request can be made.
-                    && !(mount.prefetches && node.heat.touch(clock::now))
+                    && !(mount.prefetches && node.heat.touch(|| now))
             })
     }
 

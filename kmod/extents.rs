@@ -42,7 +42,7 @@ impl Inode {
             .meta()
             .submit(meta::Request::Truncate { ino: self.ino(), written }, Priority::Urgent)?;
         node.transfers.stored.store(size, Ordering::SeqCst);
-        state.published = Some(written);
+        state.republish(written);
         drop(state);
         // It will happen now even if this task is killed.
         mapping.truncate(size);

@@ -23,6 +23,23 @@ fn sync_contents(inode: &Inode) -> Result {
     inode.mount().data().sync(Some((&inode.node().transfers, view.ticket)))
 }
 
+/// Takes all that has been made of a file under this `turn` to stable storage.
+fn sync_in_turn(inode: &Inode, turn: &Turn<'_>, data_only: bool) -> Result {
+    let (data, transfers) = (inode.mount().data(), &inode.node().transfers);
+    let before = transfers.synced.load(Ordering::SeqCst);
+    transfers.syncing.store(true, Ordering::Relaxed);
+    let stored = turn.store_all(data_only, || {
+        // First, since it waits until the last reply has been recorded.
+        let done = !data.is_exposed(transfers) && transfers.synced.load(Ordering::SeqCst) != before;
+        if done {
+            return Ok(());
+        }
+        sync_contents(inode)
+    });
+    transfers.syncing.store(false, Ordering::Relaxed);
+    stored
+}
+
 impl FileOps for Kinfs {
     fn open(file: &File) -> Result {
         let inode = file.inode();
@@ -78,7 +95,7 @@ impl FileOps for Kinfs {
     fn fsync(file: &File, data_only: bool) -> Result {
         let inode = file.inode();
         let synced = match Turn::join(inode)? {
-            Some(turn) => turn.store_all(data_only, || sync_contents(inode)),
+            Some(turn) => sync_in_turn(inode, &turn, data_only),
             None if inode.kind() == Kind::Directory => Ok(()),
             // Another host may have moved it to the I/O server.
             None if inode.is_inline()? => {

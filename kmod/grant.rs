@@ -3,7 +3,7 @@
 //! Using a grant on a file's contents.
 
 use crate::sys::mapping::WHOLE;
-use crate::sys::{clock, wait::Sleep};
+use crate::sys::{clock, memory::GFP_NOFS, wait::Sleep};
 use crate::transport::Priority;
 use crate::Inode;
 use core::sync::atomic::Ordering;
@@ -80,9 +80,10 @@ impl<'a> Turn<'a> {
         let (inode, node) = (self.inode, self.inode.node());
         let mut state = node.state.lock();
         if state.published.is_none() {
+            let room = KBox::new_uninit(GFP_NOFS)?;
             inode.mount().writers.lock().insert(inode.ino(), inode.into()).map_err(|_| ENOMEM)?;
             node.transfers.stored.store(inode.size(), Ordering::SeqCst);
-            state.published = Some(inode.written());
+            state.published = Some(KBox::write(room, inode.written()));
             node.writing.store(true, Ordering::Release);
         }
         Ok(())
@@ -104,39 +105,53 @@ impl<'a> Turn<'a> {
 
     /// Tells the server how much of the file it has. With `data_only`, not just for new times.
     pub(crate) fn publish(&self, data_only: bool, priority: Priority) -> Result {
-        let inode = self.inode;
+        self.publish_during(data_only, priority, || Ok(()))
+    }
+
+    /// The same, and does `work` while the request is on its way.
+    fn publish_during(
+        &self,
+        data_only: bool,
+        priority: Priority,
+        work: impl FnOnce() -> Result,
+    ) -> Result {
+        let (inode, node) = (self.inode, self.inode.node());
         // Queued under the lock, so that it cannot undo a truncation.
-        let state = inode.node().state.lock();
-        let written = inode.written();
+        let state = node.state.lock();
+        let (before, written) = (state.published(), inode.written());
         let same = |old: Written| old == written || (data_only && old.size == written.size);
         // The server drops logged contents in silence if the grant has gone, but refuses this.
-        let logged = inode.node().transfers.logged.swap(false, Ordering::SeqCst);
-        if state.published.is_none_or(|old| same(old) && !logged) {
-            return Ok(());
-        }
-        let pending =
-            inode.mount().meta().submit(Request::Publish { ino: inode.ino(), written }, priority);
-        let before = state.published;
+        let logged = node.transfers.logged.swap(false, Ordering::SeqCst);
+        let request = Request::Publish { ino: inode.ino(), written };
+        let due = before.is_some_and(|old| !same(old) || logged);
+        let pending = due.then(|| inode.mount().meta().submit(request, priority));
         drop(state);
+        let worked = work();
+        let Some(pending) = pending else { return worked };
         let answered = pending.and_then(|pending| pending.wait(None)).map(drop);
-        answered.inspect_err(|_| {
-            _ = inode.node().transfers.logged.fetch_or(logged, Ordering::SeqCst)
-        })?;
-        let mut state = inode.node().state.lock();
+        answered.inspect_err(|_| _ = node.transfers.logged.fetch_or(logged, Ordering::SeqCst))?;
+        let mut state = node.state.lock();
         // Unless a truncation has followed it.
-        if state.published == before {
-            state.published = Some(written);
+        if state.published() == before {
+            state.republish(written);
         }
-        Ok(())
+        worked
     }
 
     /// Writes everything back, calls `settle`, and publishes the result.
     pub(crate) fn store_all(&self, data_only: bool, settle: impl FnOnce() -> Result) -> Result {
-        let dirtied = &self.inode.node().dirtied;
-        let was_dirtied = dirtied.swap(false, Ordering::SeqCst);
-        let settled = self.inode.flush(&WHOLE).and_then(|()| settle());
+        let (inode, node) = (self.inode, self.inode.node());
+        let same_size = node.state.lock().published().is_some_and(|old| old.size == inode.size());
+        // New times need not wait for the contents, as a new size must.
+        let ahead = same_size && !inode.is_inline()?;
+        let was_dirtied = node.dirtied.swap(false, Ordering::SeqCst);
+        let store = || inode.flush(&WHOLE).and_then(|()| settle());
+        let settled = match ahead {
+            true => self.publish_during(data_only, Priority::Urgent, store),
+            false => store(),
+        };
         let stored = settled.and_then(|()| self.publish(data_only, Priority::Urgent));
-        stored.inspect_err(|_| _ = dirtied.fetch_or(was_dirtied, Ordering::SeqCst))
+        stored.inspect_err(|_| _ = node.dirtied.fetch_or(was_dirtied, Ordering::SeqCst))
     }
 
     /// Passes `result` on. After a failure it is unknown what the server has, so the grant and the

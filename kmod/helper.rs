@@ -112,7 +112,10 @@ impl Helper {
         let call = Upcall { version: UPCALL_VERSION, id: state.last_id, question };
         let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
-        state.pending.insert(call.id, Pending { upcall, answered: None, awaited }).map_err(|_| ENOMEM)?;
+        state
+            .pending
+            .insert(call.id, Pending { upcall, answered: None, awaited })
+            .map_err(|_| ENOMEM)?;
         self.asked.wake();
         Ok(call.id)
     }

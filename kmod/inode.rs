@@ -77,6 +77,12 @@ impl InodeOps for Kinfs {
         if mount.session.root_squash && task::fsuid() == 0 {
             return permit_as_nobody(inode, mask);
         }
+        // Without an ACL, what the mode allows everybody needs no look at the caller.
+        let of_everybody = (mask & (MAY_READ | MAY_WRITE | MAY_EXEC)) * 0o111;
+        let open = u32::from(inode.access().mode) & of_everybody == of_everybody;
+        if open && !inode.node().has_xattrs.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         inode.check_permission(mask)
     }
 

@@ -3,13 +3,13 @@
 //! Finding where a name leads, and fetching ahead what is likely to be looked for next.
 
 use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
-use crate::sys::{clock, memory::Bytes};
+use crate::sys::{clock, memory::Bytes, task};
 use crate::transport::Priority;
-use crate::{Inode, SuperBlock};
+use crate::{heap::Cache, Inode, SuperBlock};
 use kernel::{prelude::*, types::ARef};
-use kinfs_cache::{Need, Resolved};
-use kinfs_proto::meta::{Outcome, Place, Request};
-use kinfs_proto::{limits::MAX_NAME, Ino, Name, Rank};
+use kinfs_cache::{Need, Program, Resolved};
+use kinfs_proto::meta::{HeldName, Outcome, Place, Request};
+use kinfs_proto::{limits::MAX_NAME, Ino, Instant, Name, NameHash, Rank};
 
 /// What a name leads to, if anything.
 type Found = Option<ARef<Inode>>;
@@ -82,9 +82,24 @@ impl Inode {
 
     /// Counts a miss of `place`, and fetches its fragment if that is due. Whether it has.
     fn prefetch(&self, place: Place<'_>) -> bool {
+        self.prefetch_if(|cache, now| {
+            let guess = cache.entering(Program(task::process()), cache.key_of(place), now);
+            guess.or_else(|| cache.missed(place, now))
+        })
+    }
+
+    /// The same for its listing from `hash` on.
+    pub(crate) fn prefetch_listing(&self, hash: NameHash) -> bool {
+        let from = HeldName { dir: self.ino(), hash };
+        self.prefetch_if(|cache, now| cache.entering(Program(task::process()), from, now))
+    }
+
+    fn prefetch_if(
+        &self,
+        due: impl FnOnce(&mut Cache, Instant) -> Option<Request<'static>>,
+    ) -> bool {
         let (mount, meta) = (self.mount(), self.mount().meta());
-        let request =
-            mount.prefetches.then(|| meta.peek(|cache| cache.missed(place, clock::now())));
+        let request = mount.prefetches.then(|| meta.peek(|cache| due(cache, clock::now())));
         request.flatten().is_some_and(|request| meta.call(request, Priority::Normal).is_ok())
     }
 

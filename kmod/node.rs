@@ -19,15 +19,15 @@ use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Heat, Need, Stamp, Trust, View};
 use kinfs_proto::meta::{Regime, Written};
 use kinfs_proto::upcall::Realm;
-use kinfs_proto::{Flags, Ino, Time, Version, Who};
+use kinfs_proto::{Flags, Ino, Instant, Time, Version, Who};
 
 /// Where a [`Stamp`] is kept beside the copy that it vouches for.
 pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
 
 impl Seal<'_> {
     #[inline]
-    pub(crate) fn is_intact(&self, mount: &Mount) -> bool {
-        mount.seals.intact(Stamp(self.0.load(Ordering::Acquire)), clock::now())
+    pub(crate) fn is_intact(&self, mount: &Mount, now: Instant) -> bool {
+        mount.seals.intact(Stamp(self.0.load(Ordering::Acquire)), now)
     }
 
     pub(crate) fn set(&self, stamp: Stamp) {
@@ -35,18 +35,29 @@ impl Seal<'_> {
     }
 }
 
-/// What changes under [`Node::state`], as do the inode's attributes.
+/// What changes under [`Node::state`], as do the inode's attributes. What few inodes have is boxed.
 #[derive(Default)]
 pub(crate) struct State {
     /// The owner and group that the inode's own numbers stand for.
     owners: (Who, Who),
     regime: Option<Regime>,
     /// The version of the extended attributes, and the encoded list of some version.
-    pub(crate) xattrs: (Version, Option<(Version, Arc<Bytes>)>),
-    pub(crate) batches: Batches,
+    pub(crate) xattrs: (Version, Option<Arc<(Version, Bytes)>>),
+    pub(crate) batches: Option<KBox<Batches>>,
     /// While the file is being written under a grant: what the server last heard of it. The
     /// inode's size and times are then the truth, and are not replaced by the cache's.
-    pub(crate) published: Option<Written>,
+    pub(crate) published: Option<KBox<Written>>,
+}
+
+impl State {
+    pub(crate) fn published(&self) -> Option<Written> {
+        self.published.as_deref().copied()
+    }
+
+    /// The server has heard more of a file that is being written.
+    pub(crate) fn republish(&mut self, written: Written) {
+        self.published.iter_mut().for_each(|published| **published = written);
+    }
 }
 
 /// The state of an inode. What a warm system call needs is atomic.
@@ -110,17 +121,22 @@ impl Node {
     /// Whether the inode meets `need` as it is.
     #[inline]
     pub(crate) fn meets(&self, need: Need, mount: &Mount) -> bool {
+        self.meets_at(need, mount, clock::now())
+    }
+
+    #[inline]
+    pub(crate) fn meets_at(&self, need: Need, mount: &Mount, now: Instant) -> bool {
         let word = match need {
             Need::Access => &self.access,
             Need::Status => &self.status,
             Need::Contents => &self.contents,
         };
-        Seal(word).is_intact(mount)
+        Seal(word).is_intact(mount, now)
     }
 
     /// Whether its pages may be mapped as they are.
     pub(crate) fn may_map(&self, mount: &Mount) -> bool {
-        Seal(&self.mapping).is_intact(mount)
+        Seal(&self.mapping).is_intact(mount, clock::now())
     }
 
     pub(crate) fn btime(&self) -> Time {

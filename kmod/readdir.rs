@@ -27,7 +27,6 @@ struct Batch {
 }
 
 /// A directory's batches, by where they end. There are no more than the cache had names for.
-#[derive(Default)]
 pub(crate) struct Batches {
     stamp: Stamp,
     by_end: Tree<NameHash, Arc<Batch>>,
@@ -48,6 +47,7 @@ pub(crate) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
             .map_or_else(|| copy(dir, from), |batch| Ok(Next::Cached(batch)))?
         {
             Next::Cached(batch) => emit_batch(&batch, listing)?,
+            Next::Ask(_) if dir.prefetch_listing(from) => true,
             Next::Ask(request) => emit_fetched(dir, listing, request)?,
         };
     }
@@ -56,7 +56,8 @@ pub(crate) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
 
 /// The batch that has `from`, if the directory has it and it is still true.
 fn kept(dir: &Inode, from: NameHash) -> Option<Arc<Batch>> {
-    let batches = &mut dir.node().state.lock().batches;
+    let mut state = dir.node().state.lock();
+    let batches = state.batches.as_mut()?;
     let end = batches.by_end.first_from(&from.next())?;
     let intact = dir.mount().seals.intact(batches.stamp, clock::now());
     batches.by_end.get(&end).filter(|batch| intact && batch.range.contains(&from)).cloned()
@@ -85,11 +86,11 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
     let bytes = memory::copied(buffer.get(..len).unwrap_or_default())?;
     let batch = Arc::new(Batch { range, bytes }, GFP_NOFS)?;
     let batches = &mut dir.node().state.lock().batches;
-    if batches.stamp != stamp {
-        *batches = Batches { stamp, by_end: Tree::default() };
-    }
     // Without memory it is copied again next time.
-    let _ = batches.by_end.insert(batch.range.end, batch.clone());
+    if batches.as_ref().is_none_or(|batches| batches.stamp != stamp) {
+        *batches = KBox::new(Batches { stamp, by_end: Tree::default() }, GFP_NOFS).ok();
+    }
+    batches.iter_mut().for_each(|it| _ = it.by_end.insert(batch.range.end, batch.clone()));
     Ok(Next::Cached(batch))
 }
 

@@ -114,7 +114,8 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
     }
     let range = offset..offset + len as u64;
     let stored = inode.past_cache(&range, || {
-        let request = Request::Write { ticket: inode.write_ticket(Priority::Urgent)?, offset };
+        let ticket = inode.write_ticket(Priority::Urgent)?;
+        let request = Request::Write { ticket, offset, sync: false };
         let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
         turn.guard(inode.mount().data().call(job))
     });

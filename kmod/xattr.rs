@@ -14,7 +14,7 @@ use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_cache::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Changes, Fact, Outcome, Regime, Request, Xattr, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, List, Policy, Rank};
+use kinfs_proto::{decode, encode, encoded_len, List, Policy, Rank, Version};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
@@ -34,15 +34,15 @@ fn check_name(name: &[u8]) -> Result {
 }
 
 impl Inode {
-    /// The encoded list, unless it is empty.
-    fn xattrs(&self) -> Result<Option<Arc<Bytes>>> {
+    /// The encoded list and its version, unless it is empty.
+    fn xattrs(&self) -> Result<Option<Arc<(Version, Bytes)>>> {
         self.refresh(Need::Access)?;
         let node = self.node();
         if !node.has_xattrs.load(Ordering::Relaxed) {
             return Ok(None);
         }
-        if let (current, Some((version, list))) = &node.state.lock().xattrs {
-            if version == current {
+        if let (current, Some(list)) = &node.state.lock().xattrs {
+            if list.0 == *current {
                 return Ok(Some(list.clone()));
             }
         }
@@ -56,14 +56,14 @@ impl Inode {
         };
         let mut list = memory::zeroed(encoded_len(&xattrs))?;
         encode(&xattrs, &mut list).map_err(|_| EPROTO)?;
-        let list = Arc::new(list, GFP_NOFS)?;
-        node.state.lock().xattrs.1 = Some((attrs.xattrs, list.clone()));
+        let list = Arc::new((attrs.xattrs, list), GFP_NOFS)?;
+        node.state.lock().xattrs.1 = Some(list.clone());
         Ok(Some(list))
     }
 
     fn with_xattrs<R>(&self, read: impl FnOnce(List<'_, Xattr<'_>>) -> R) -> Result<R> {
         match self.xattrs()? {
-            Some(list) => decode(&list).map(read).map_err(|_| EPROTO),
+            Some(list) => decode(&list.1).map(read).map_err(|_| EPROTO),
             None => Ok(read(List::default())),
         }
     }

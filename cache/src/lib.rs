@@ -46,6 +46,7 @@ mod chores;
 mod defer;
 mod give_back;
 mod grants;
+mod habit;
 #[cfg(feature = "alloc")]
 mod heap;
 mod heat;
@@ -72,6 +73,7 @@ pub use chores::{Chore, Surrender};
 pub use defer::{Deferral, Made};
 pub use give_back::{Flush, Parcel};
 pub use grants::Turn;
+pub use habit::Program;
 #[cfg(feature = "alloc")]
 pub use heap::Heap;
 pub use heat::Heat;
@@ -101,6 +103,7 @@ pub struct Cache<M: Memory> {
     /// starts, by where it ends. None touches another.
     listed: M::Map<HeldName, NameHash>,
     demand: M::Map<Ino, prefetch::Demand>,
+    habits: habit::Habits,
     spare: spare::Spare<M>,
     peers: peers::Peers<M>,
     /// See [`Cache::removed`] and [`Cache::freed`].
@@ -125,6 +128,7 @@ impl<M: Memory> Cache<M> {
             trimmed_to: HeldName::default(),
             listed: Default::default(),
             demand: Default::default(),
+            habits: Default::default(),
             spare: Default::default(),
             peers: Default::default(),
             removed: 0,

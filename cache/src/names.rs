@@ -39,7 +39,8 @@ pub struct Resolved {
 }
 
 impl<M: Memory> Cache<M> {
-    pub(crate) fn key_of(&self, place: Place<'_>) -> HeldName {
+    /// How the server and this cache refer to `place`.
+    pub fn key_of(&self, place: Place<'_>) -> HeldName {
         HeldName { dir: place.dir, hash: self.key.hash(place.name) }
     }
 

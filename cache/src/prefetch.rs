@@ -6,7 +6,7 @@
 
 use crate::heat::{Heat, HOT, WINDOW};
 use crate::names::Binding;
-use crate::{Cache, Map, Memory};
+use crate::{Cache, Map, Memory, Program};
 use kinfs_proto::limits::{MAX_AHEAD, MAX_BATCH};
 use kinfs_proto::meta::{HeldName, Place, Request};
 use kinfs_proto::{Ino, Instant, Kind, NameHash};
@@ -26,6 +26,8 @@ const READS: u64 = 2;
 /// The credit for that, in bytes: at first, and for each miss. A use earns four times its size.
 const FIRST_BYTES: usize = 48 << 10;
 const BYTES_PER_MISS: usize = 512;
+/// Uses of prefetched entries which show that it has paid in a directory, unless that has fewer.
+const PAID: u64 = 3;
 /// If this many entries in a row have their inodes cached, their fragment is taken to have.
 const SAMPLE: usize = 4;
 
@@ -38,6 +40,9 @@ pub(crate) struct Demand {
     /// When it was last prefetched from, and when its debt was last looked at.
     fetched: Option<Instant>,
     reviewed: Instant,
+    /// Who last needed something from it, and how many prefetched entries have been used.
+    program: Option<Program>,
+    used: u64,
 }
 
 impl Demand {
@@ -50,6 +55,8 @@ impl Demand {
             bytes: FIRST_BYTES,
             fetched: None,
             reviewed: now,
+            program: None,
+            used: 0,
         }
     }
 
@@ -85,6 +92,25 @@ impl<M: Memory> Cache<M> {
             self.demand.insert(dir, Demand::new(now)).ok()?;
         }
         self.demand.get_mut(&dir)
+    }
+
+    /// `program` needs something from `dir` that is not cached: the entry `at` a hash, or the listing
+    /// from there on. If that is the first time, its habit may make a `Prefetch` worth sending.
+    pub fn entering(
+        &mut self,
+        program: Program,
+        HeldName { dir, hash: at }: HeldName,
+        now: Instant,
+    ) -> Option<Request<'static>> {
+        let worthwhile =
+            self.nodes.get(&dir).is_some_and(|it| it.attrs.size > 0 && !it.is_changing());
+        let first = self.demand(dir, now)?.program.replace(program).is_none();
+        let guessed = first && worthwhile && self.habits.guess(program, now);
+        (guessed && self.demand(dir, now)?.spend(now)).then_some(Request::Prefetch {
+            dir,
+            at: Some(at),
+            most: 0,
+        })
     }
 
     /// `place` is not cached, or its inode is not. Gives a `Prefetch` that is worth sending first.
@@ -186,6 +212,16 @@ impl<M: Memory> Cache<M> {
     /// A name in `dir` has been found absent, or its inode cached, without a request.
     pub fn saved_a_request(&mut self, dir: Ino) {
         self.earn(dir, ROUND_TRIP);
+    }
+
+    /// The same for an inode that was prefetched.
+    pub(crate) fn used_entry(&mut self, dir: Ino) {
+        let size = self.nodes.get(&dir).map_or(0, |node| node.attrs.size);
+        let Some(demand) = self.demand.get_mut(&dir) else { return };
+        demand.earn(ROUND_TRIP);
+        demand.used += 1;
+        let proof = demand.program.zip(demand.fetched).filter(|_| demand.used == size.min(PAID));
+        proof.inspect(|&(program, at)| self.habits.prove(program, at));
     }
 
     pub(crate) fn earn(&mut self, dir: Ino, entries: i32) {

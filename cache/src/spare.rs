@@ -49,7 +49,7 @@ impl<M: Memory> Cache<M> {
     /// Like [`Self::pin`], for a caller that is going to use the inode.
     pub fn obtain(&mut self, ino: Ino) -> Option<View> {
         match self.unqueue(ino) {
-            Some(true) => self.saved_a_request(self.nodes.get(&ino)?.home.dir),
+            Some(true) => self.used_entry(self.nodes.get(&ino)?.home.dir),
             Some(false) => {}
             None => _ = self.pin(ino),
         }

@@ -50,6 +50,11 @@ impl Unsynced {
         self.settled < self.stored
     }
 
+    /// Whether `file` has acknowledged writes that are neither stable nor known to be lost.
+    pub fn is_exposed(&self, file: &Exposure) -> bool {
+        file.last.load(Relaxed) != 0
+    }
+
     /// A write to `file` has been acknowledged.
     pub fn stored(&mut self, file: Option<&Exposure>) {
         self.stored += 1;

@@ -156,7 +156,7 @@ fn write_and_read_back(channel: Channel) {
     let mac = cluster.keys().unwrap().tickets.sign(&host, ino, generation);
     let ticket = data::Ticket { ino, generation, mac };
     let bytes: Vec<_> = (0..MAX_IO).map(|index| (index % 251) as u8).collect();
-    call(data::Request::Write { ticket, offset: 0 }, &bytes);
+    call(data::Request::Write { ticket, offset: 0, sync: false }, &bytes);
     assert!(call(data::Request::Read { ticket, offset: 0, len: MAX_IO as u32 }, &[]) == bytes);
 }
 

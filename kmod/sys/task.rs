@@ -27,6 +27,12 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// The id of the calling task's process, in the first namespace.
+pub(crate) fn process() -> u32 {
+    // SAFETY: The current task is valid, and keeps this id for life.
+    unsafe { (*bindings::get_current()).tgid as u32 }
+}
+
 /// Whether the calling task is exiting. No signal can end its waits any more.
 pub(crate) fn is_exiting() -> bool {
     // SAFETY: The current task is valid, and only it changes its flags.

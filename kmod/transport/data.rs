@@ -10,7 +10,7 @@ use crate::sys::{errno::ETIMEDOUT, memory, memory::GFP_NOFS, socket::Socket};
 use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
-use kinfs_cache::Unsynced;
+use kinfs_cache::{Covered, Unsynced};
 use kinfs_proto::data::{Epoch, Reply, Request, Ticket};
 use kinfs_proto::{limits::MAX_SHARES, Instant, RequestId};
 
@@ -18,7 +18,12 @@ use kinfs_proto::{limits::MAX_SHARES, Instant, RequestId};
 const DEPTH: usize = 32;
 
 pub(super) enum Progress {
-    Running { job: Arc<Job>, awaited: bool },
+    Running {
+        job: Arc<Job>,
+        awaited: bool,
+        /// What it takes to stable storage beside itself, if it is a write that syncs.
+        covered: Covered,
+    },
     Done(Result<Reply>),
 }
 
@@ -132,7 +137,8 @@ impl Data {
             return Err(EIO);
         };
         let share = job.request.share(self.endpoint.shares);
-        state.jobs.add(id, share, Progress::Running { job, awaited });
+        let covered = state.unsynced.cover();
+        state.jobs.add(id, share, Progress::Running { job, awaited, covered });
         self.endpoint.client.stats.count(Count::DataRequests);
         self.outbound(share).wake();
         Ok(id)
@@ -236,6 +242,11 @@ impl Data {
         Ok(())
     }
 
+    /// Whether this host has stored anything in `file` that no sync has covered.
+    pub(crate) fn is_exposed(&self, file: &Transfers) -> bool {
+        self.state.lock().unsynced.is_exposed(&file.exposure)
+    }
+
     /// Whether the server may have lost writes to `file`, or to any. It says so once.
     pub(crate) fn take_loss(&self, file: Option<&Transfers>) -> bool {
         self.state.lock().unsynced.take_loss(file.map(|file| &file.exposure))
@@ -256,7 +267,8 @@ impl Data {
         if let Some(id) = state.jobs.vacancy().filter(|_| due && !self.endpoint.is_closed()) {
             // Without memory it is tried again at the next look.
             if let Ok(job) = Arc::new(Job::bare(Request::Space, None), GFP_NOFS) {
-                state.jobs.add(id, share, Progress::Running { job, awaited: false });
+                let covered = state.unsynced.cover();
+                state.jobs.add(id, share, Progress::Running { job, awaited: false, covered });
                 self.outbound(share).wake();
             }
         }
@@ -301,11 +313,16 @@ impl Data {
 
     pub(super) fn finish(&self, state: &mut State, id: RequestId, result: Result<Reply>) {
         let Some(progress) = state.jobs.get(id) else { return };
-        if let Progress::Running { job, awaited } =
+        if let Progress::Running { job, awaited, covered } =
             core::mem::replace(progress, Progress::Done(result))
         {
-            if let Ok(Reply::Stored { .. }) = result {
-                state.unsynced.stored(job.file.as_ref().map(|file| &file.exposure));
+            let file = job.file.as_ref().map(|file| &file.exposure);
+            match (job.request, result) {
+                (Request::Write { sync: true, .. }, Ok(_)) if file.is_some() => {
+                    state.unsynced.synced(file, covered);
+                }
+                (_, Ok(Reply::Stored { .. })) => state.unsynced.stored(file),
+                _ => {}
             }
             job.record(result);
             state.jobs.mark_sent(id);

@@ -25,6 +25,10 @@ pub(crate) struct Transfers {
     pub(crate) spoiled: AtomicBool,
     /// Rises before writeback ends with its pages dirty again.
     pub(crate) put_off: AtomicU32,
+    /// A sync is writing the pages back. It is only a hint.
+    pub(crate) syncing: AtomicBool,
+    /// Rises when a write that syncs the file has succeeded.
+    pub(crate) synced: AtomicU32,
     /// The inode is being evicted, which waits for its reads and cannot be killed.
     pub(crate) evicted: AtomicBool,
     pub(super) exposure: Exposure,
@@ -92,7 +96,8 @@ impl Job {
         match (self.request, result) {
             (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
             (request, Ok(Reply::Stored { allocated })) => {
-                if let Request::Write { offset, .. } = request {
+                if let Request::Write { offset, sync, .. } = request {
+                    file.synced.fetch_add(sync.into(), Ordering::SeqCst);
                     // Writes end in any order, and none frees space.
                     file.allocated.fetch_max(allocated, Ordering::Relaxed);
                     file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);

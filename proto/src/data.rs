@@ -32,8 +32,9 @@ wire_enum! {
     pub enum Request {
         /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
         1 => Read { ticket: Ticket, offset: u64, len: u32 },
-        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence.
-        2 => Write { ticket: Ticket, offset: u64 },
+        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence. With `sync`, only
+        /// after what `Sync` does.
+        2 => Write { ticket: Ticket, offset: u64, sync: bool },
         /// Takes the file's acknowledged writes to stable storage. Answered by `Done`.
         3 => Sync { ticket: Ticket },
         /// The same for every file.
@@ -74,7 +75,7 @@ impl Request {
     pub fn share(&self, shares: u8) -> u8 {
         let (ino, offset) = match *self {
             Self::Read { ticket, offset, .. }
-            | Self::Write { ticket, offset }
+            | Self::Write { ticket, offset, .. }
             | Self::Punch { ticket, offset, .. }
             | Self::Allocate { ticket, offset, .. }
             | Self::Seek { ticket, offset, .. }

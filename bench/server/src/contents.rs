@@ -62,7 +62,7 @@ impl Contents {
         let ticket = Ticket { ino, generation: attrs.generation, mac };
         for offset in (0..size).step_by(MAX_IO) {
             self.call(
-                Request::Write { ticket, offset },
+                Request::Write { ticket, offset, sync: false },
                 &bytes[..MAX_IO.min((size - offset) as usize)],
             )
             .await?;

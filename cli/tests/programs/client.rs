@@ -97,7 +97,8 @@ impl Client {
     }
 
     pub async fn write(&mut self, ticket: Ticket, offset: u64, bytes: &[u8]) -> Reply {
-        decode(&self.call(&Request::Write { ticket, offset }, bytes).await.body).unwrap()
+        decode(&self.call(&Request::Write { ticket, offset, sync: false }, bytes).await.body)
+            .unwrap()
     }
 
     pub async fn read(&mut self, ticket: Ticket, offset: u64, len: u32) -> Vec<u8> {

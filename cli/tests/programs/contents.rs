@@ -32,7 +32,7 @@ async fn more_requests_in_flight_than_the_budget_all_get_their_own_bytes() {
         let mut client = Client::new(&server, &host, channel, ino).await;
         let offset = |block| block * MIB + 13;
         for block in 0..BLOCKS {
-            let write = Request::Write { ticket, offset: offset(block) };
+            let write = Request::Write { ticket, offset: offset(block), sync: block % 8 == 0 };
             client.send(RequestId(block), &write, &pattern(block)).await;
         }
         for _ in 0..BLOCKS {
@@ -47,6 +47,7 @@ async fn more_requests_in_flight_than_the_budget_all_get_their_own_bytes() {
             assert!(frame.payload == pattern(frame.id.0));
         }
     }
+    assert_eq!(rig.counter("data_syncs"), 2 * BLOCKS / 8);
     assert_eq!(rig.counter("bytes_written"), 2 * BLOCKS * MIB);
     assert_eq!(rig.counter("bytes_read"), 2 * BLOCKS * MIB);
 }

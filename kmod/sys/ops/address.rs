@@ -13,6 +13,8 @@ use kernel::{bindings, prelude::*};
 pub(crate) trait AddressOps: FileSystem {
     /// No folio has more than two to the power of this many pages.
     const MAX_FOLIO_ORDER: u32;
+    /// Readahead from the start of a file of up to this many bytes takes all of it.
+    const SMALL_FILE: u64;
 
     /// Starts reading `folios`, which follow each other in the file.
     fn fill(inode: &Inode<Self>, folios: impl Iterator<Item = LockedFolio>) -> Result;
@@ -47,6 +49,14 @@ unsafe extern "C" fn read_folio<F: Operations>(
 }
 
 unsafe extern "C" fn readahead<F: Operations>(control: *mut bindings::readahead_control) {
+    // SAFETY: The kernel passes the mapping of a file that its caller holds.
+    let (inode, first) =
+        unsafe { (Inode::<F>::from_raw((*(*control).mapping).host), (*control)._index) };
+    let size = inode.size();
+    if first == 0 && size <= F::SMALL_FILE {
+        // SAFETY: The control is ours for the call, and no folio has been taken from it.
+        unsafe { bindings::readahead_expand(control, 0, size as usize) };
+    }
     let folios = from_fn(|| {
         // SAFETY: The control is ours for the call, and each folio that it gives is locked.
         unsafe {
@@ -54,8 +64,6 @@ unsafe extern "C" fn readahead<F: Operations>(control: *mut bindings::readahead_
             (!folio.is_null()).then(|| LockedFolio::adopt(folio))
         }
     });
-    // SAFETY: The kernel passes the mapping of a file that its caller holds.
-    let inode = unsafe { Inode::from_raw((*(*control).mapping).host) };
     // Whoever needs a folio that this leaves unread asks for it again, and gets the error then.
     let _ = F::fill(inode, folios.fuse());
 }

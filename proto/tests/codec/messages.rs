@@ -82,7 +82,7 @@ enums! {
     Kind { File Directory Symlink Fifo Socket CharDevice BlockDevice }
     Policy { Adaptive Notify Revalidate }
     data::Request {
-        Read(ticket offset len) Write(ticket offset) Sync(ticket) SyncAll Space
+        Read(ticket offset len) Write(ticket offset sync) Sync(ticket) SyncAll Space
         Punch(ticket offset len) Allocate(ticket offset len) Seek(ticket offset hole)
         Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino) Put(ino)
         Reserve(bytes)

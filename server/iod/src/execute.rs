@@ -105,13 +105,13 @@ impl Iod {
                 let filled = objects.read(ino, offset, &mut buffer)?;
                 return Ok(self.data(buffer, filled));
             }
-            Request::Write { ticket, offset } => {
-                stored(self.write(self.writer(peer, &ticket)?, offset, payload)?)
+            Request::Write { ticket, offset, sync } => {
+                let allocated = self.write(self.writer(peer, &ticket)?, offset, payload)?;
+                sync.then(|| self.sync(ticket.ino)).transpose()?;
+                stored(allocated)
             }
             Request::Sync { ticket } => {
-                objects.sync(self.reader(peer, &ticket)?)?;
-                counters.data_syncs.add(1);
-                Reply::Done
+                self.sync(self.reader(peer, &ticket)?).map(|()| Reply::Done)?
             }
             Request::SyncAll => {
                 objects.sync_all()?;
@@ -196,6 +196,10 @@ impl Iod {
         self.counters.data_writes.add(1);
         self.counters.bytes_written.add(bytes.len());
         Ok(allocated)
+    }
+
+    fn sync(&self, ino: Ino) -> Result<(), ObjectError> {
+        self.objects.sync(ino).inspect(|()| self.counters.data_syncs.add(1))
     }
 
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<Reply, ObjectError> {

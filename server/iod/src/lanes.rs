@@ -23,11 +23,12 @@ impl Lanes {
     pub fn of(&self, request: Request) -> &Semaphore {
         match request {
             Request::Read { .. } | Request::Seek { .. } | Request::Space => &self.readers,
-            Request::Write { .. }
+            Request::Write { sync: false, .. }
             | Request::Punch { .. }
             | Request::Allocate { .. }
             | Request::Copy { .. } => &self.writers,
-            Request::Sync { .. }
+            Request::Write { sync: true, .. }
+            | Request::Sync { .. }
             | Request::SyncAll
             | Request::Cut { .. }
             | Request::Remove { .. }

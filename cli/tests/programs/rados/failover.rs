@@ -71,7 +71,7 @@ async fn a_paused_server_that_has_been_replaced_answers_and_writes_nothing_when_
     let (renew, late) = (RequestId::new(9, 1), RequestId::new(9, 2));
     meta.send(renew, &Request::Renew, &[]).await;
     meta.send(late, &creation("late", Kind::Directory), &[]).await;
-    contents.send(late, &data::Request::Write { ticket, offset: 0 }, b"LATE").await;
+    contents.send(late, &data::Request::Write { ticket, offset: 0, sync: false }, b"LATE").await;
     paused.signal(Signal::CONT);
     assert!(meta.receive().await.is_err() && contents.receive().await.is_err());
     paused.log_until("starting over");

@@ -2,7 +2,7 @@
 //! the kernel.
 
 use crate::arbitrary::{Gen, KEY};
-use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Sheet, Turn};
+use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet, Turn};
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
 use kinfs_proto::Rank;
@@ -126,7 +126,9 @@ impl Mount {
         cache.fetching(ino, now);
         let wanted = match cache.resolve(place, now).and_then(|resolved| resolved.target) {
             Some(target) => cache.hot(place, target.ino, now),
-            None => [cache.missed(place, now), None],
+            None => {
+                [cache.entering(Program(1), cache.key_of(place), now), cache.missed(place, now)]
+            }
         };
         wanted.into_iter().flatten().for_each(|request| self.ask(request));
     }

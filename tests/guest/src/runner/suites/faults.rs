@@ -150,12 +150,14 @@ fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
 fn a_sync_fails_after_the_servers_host_has_lost_power(t: &Test) {
     let a = t.probe_in(1, &t.mount(1, "server", ""));
     a.run("open s synced w create; pwrite s 64K stable; fsync s; open d . r");
+    // A write that syncs covers the one before it.
+    a.run("fill covered 1M 1; open c covered w; pwrite c 0 stable; fsync c");
     a.run("fill unsynced 1M 1; open u unsynced r");
     t.kill_server();
     // The store takes itself to have been open in another boot of its host.
     t.host(r#"cd "$KINFS_DIR/data"; ln -sfn "$(readlink epoch | cut -d: -f1):0" epoch"#);
     t.start_server();
-    a.run("fsync s");
+    a.run("fsync s; fsync c");
     a.fails("fsync u", "EIO");
     a.fails("syncfs d", "EIO");
     a.run("fill unsynced 1M 1; fsync u; syncfs d");

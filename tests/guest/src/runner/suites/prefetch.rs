@@ -31,6 +31,8 @@ suite!(ALL:
     a_hot_file_brings_its_fragment,
     a_hot_directory_brings_its_siblings_and_its_entries,
     what_was_prefetched_is_invalidated_like_the_rest,
+    a_walk_takes_one_request_for_each_small_directory,
+    guesses_end_when_they_stop_paying,
     sparse_lookups_back_off,
     with_prefetch_off_each_name_and_file_costs_a_request,
     an_open_listing_gives_each_entry_once_across_splits_and_merges,
@@ -80,6 +82,26 @@ fn what_was_prefetched_is_invalidated_like_the_rest(t: &Test) {
         a.run(change);
         b.gives(look, expected);
     }
+}
+
+/// Twenty directories, each with too few files to become hot.
+const SMALL_DIRECTORIES: [&str; 2] =
+    ["repeat 20 mkdir {}", "repeat 20 put {}/a x; put {}/b x; put {}/c x; put {}/d x; put {}/e x"];
+
+fn a_walk_takes_one_request_for_each_small_directory(t: &Test) {
+    let b = t.cold_after(&SMALL_DIRECTORIES);
+    // The top and the first of them take three each.
+    let cost = t.cost(2, || b.gives("inspect .", "100"));
+    assert!(cost["requests"] <= 20 + 10, "{} requests", cost["requests"]);
+}
+
+fn guesses_end_when_they_stop_paying(t: &Test) {
+    let b = t.cold_after(&SMALL_DIRECTORIES);
+    b.run("ls .");
+    b.run("repeat 20 stat {} mode");
+    b.run("repeat 4 inspect {}");
+    let cost = t.cost(2, || b.run("repeat 10 ls 1{}"));
+    assert!((1..=6).contains(&cost["prefetches"]), "{} guesses", cost["prefetches"]);
 }
 
 fn sparse_lookups_back_off(t: &Test) {
