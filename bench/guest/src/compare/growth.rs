@@ -66,7 +66,9 @@ fn module_memory(mount: &Mount) -> Result<()> {
         in_slabs()
     };
     let size = |cache: &str| number(&format!("cat /sys/kernel/slab/{cache}/object_size"));
-    let (own, before) = (size("inode_cache")? + size("dentry")?, reclaimed()?);
+    // The security modules' part comes with an inode of any file system.
+    let own = size("inode_cache")? + size("lsm_inode_cache")? + size("dentry")?;
+    let before = reclaimed()?;
     sum(worker, [Task::Stat { dir, count: CACHED }])?;
     let each = |bytes: f64| (bytes - before) / CACHED as f64;
     print_figure(

@@ -25,7 +25,7 @@ fn run(dir: &Path, command: &mut Command) -> Result<(f64, String)> {
     let began = Instant::now();
     let output = command.current_dir(dir).stdin(Stdio::null()).output()?;
     let (seconds, said) = (began.elapsed().as_secs_f64(), String::from_utf8_lossy(&output.stderr));
-    ensure!(output.status.success(), "{command:?}: {}: {said}", output.status);
+    ensure!(output.status.success(), "{command:?}: {}: {said:.1000}", output.status);
     Ok((seconds, String::from_utf8_lossy(&output.stdout).into()))
 }
 
@@ -66,7 +66,7 @@ pub fn pack(dir: &Path, tree: &str) -> Result<f64> {
 
 pub fn unpack(dir: &Path, tree: &str) -> Result<()> {
     fs::create_dir(dir.join(tree))?;
-    words(dir, &format!("tar -xf {STOCK}/tree.tar -C {tree}")).map(drop)
+    words(dir, &format!("tar --no-same-owner -xf {STOCK}/tree.tar -C {tree}")).map(drop)
 }
 
 pub fn remove(dir: &Path, tree: &str) -> Result<()> {
@@ -141,10 +141,14 @@ pub fn dbench(dir: &Path, name: &str) -> Result<f64> {
     Ok(1.0 / rate.context("dbench has no result")?.parse::<f64>()?)
 }
 
-pub fn mdtest(dir: &Path, program: &Path) -> Result<()> {
-    let options =
-        ["-F", "-w", "1024", "-e", "1024", "-X", "-n", &FILES.to_string(), "-d", "mdtest"];
-    let (_, output) = run(dir, Command::new(program).args(options))?;
-    ensure!(output.contains("SUMMARY"), "mdtest has no result");
-    Ok(())
+/// The seconds of its four phases, each up to `sync`. Starting MPI takes longer than those may.
+pub fn mdtest(dir: &Path, program: &Path) -> Result<f64> {
+    let options = format!("-F -w 1024 -e 1024 -X -Y -n {FILES} -d mdtest");
+    let (_, output) = run(dir, Command::new(program).args(options.split(' ')))?;
+    let rate = |line: &str| {
+        line.trim().strip_prefix("File ")?.split_whitespace().find_map(|word| word.parse().ok())
+    };
+    let rates: Vec<f64> = output.lines().filter_map(rate).collect();
+    ensure!(rates.len() == 4, "mdtest has no result");
+    Ok(rates.iter().map(|rate| FILES as f64 / rate).sum())
 }

@@ -132,8 +132,13 @@ fn record(host: u8, number: usize) -> String {
     format!("{host}-{number:04}")
 }
 
+/// What one run of `row` makes.
+pub fn own_path(row: Row, dir: &Path, tag: &str) -> PathBuf {
+    dir.join(format!("{row:?}-{tag}"))
+}
+
 fn work(row: Row, dir: &Path, tag: &str, host: u8) -> Result<f64> {
-    let (own, unpacked) = (dir.join(format!("{row:?}-{tag}")), &format!("unpacked-{tag}"));
+    let (own, unpacked) = (own_path(row, dir, tag), &format!("unpacked-{tag}"));
     let mut buffer = vec![0; 64 << 10];
     match row {
         Row::ColdStat => stat_flat(&dir.join("stat"), FILES),
@@ -176,7 +181,6 @@ fn work(row: Row, dir: &Path, tag: &str, host: u8) -> Result<f64> {
         Row::Fsync => outside::fsyncs(dir),
         Row::Dbench => outside::dbench(dir, &format!("dbench-{tag}")),
         Row::SharedDir => {
-            fs::create_dir_all(&own)?;
             let make = |number| Ok(File::create_new(own.join(record(host, number))).map(drop)?);
             synced(dir, || (0..SHARED).try_for_each(make))
         }
@@ -224,10 +228,8 @@ impl Task {
         match self {
             Self::Install(dir) => seconds(|| fixtures::install(&dir)),
             Self::Work { row, dir, tag, host } => work(row, &dir, &tag, host),
-            Self::Agree { row, dir, tag } => {
-                seconds(|| agree(row, &dir.join(format!("{row:?}-{tag}"))))
-            }
-            Self::Mdtest { dir, program } => synced(&dir, || outside::mdtest(&dir, &program)),
+            Self::Agree { row, dir, tag } => seconds(|| agree(row, &own_path(row, &dir, &tag))),
+            Self::Mdtest { dir, program } => outside::mdtest(&dir, &program),
             Self::Stream { port, sending } => stream(port, sending),
             Self::Create { dir, count } => create(&dir, count),
             Self::Stat { dir, count } => stat_flat(&dir, count),

@@ -12,7 +12,7 @@ use kinfs_figures::turns;
 
 use super::fixtures::MEBIBYTES;
 use super::results::{Results, DELAYS, ENCRYPTED, KINFS, RIVALS, TCP, TMPFS};
-use super::{rows::Row, task::Task, Plan, System};
+use super::{rows::Row, task::own_path, task::Task, Plan, System};
 use crate::cluster::{self, host, mount_kinfs, on_each, MOUNT};
 use crate::{work::BLOCK, worker::Worker};
 
@@ -22,12 +22,14 @@ struct Contender {
     mount: Option<String>,
 }
 
+/// Beside the others, so that paths are as long.
+const TMPFS_MOUNT: &str = "/mnt/tmpfs";
 const IN_MEMORY: Contender = Contender { name: TMPFS, mount: None };
 
 impl Contender {
     /// Both kinds of kinfs have the same files.
     fn dir(&self) -> PathBuf {
-        PathBuf::from(if self.mount.is_some() { MOUNT } else { "/tmp" }).join("work")
+        PathBuf::from(if self.mount.is_some() { MOUNT } else { TMPFS_MOUNT }).join("work")
     }
 
     /// Empties its caches in both guests. Those of the servers stay.
@@ -42,7 +44,7 @@ fn contenders(system: System) -> Result<Vec<Contender>> {
         return Ok(vec![Contender { name, mount: Some(cluster::rival(rival)? + " mount") }]);
     }
     let kinfs = |name, encrypt| Contender { name, mount: Some(mount_kinfs(encrypt)) };
-    Ok(vec![kinfs(KINFS, "metadata"), kinfs(ENCRYPTED, "all"), IN_MEMORY])
+    Ok(vec![kinfs(KINFS, "metadata"), kinfs(ENCRYPTED, "all")])
 }
 
 /// The other end of [`Task::Stream`]. Gives its port.
@@ -76,6 +78,9 @@ fn trial(
     } else if !row.takes_two() {
         return workers[0].perform(&work(1));
     }
+    if row == Row::SharedDir {
+        workers[0].perform(&Task::Create { dir: own_path(row, &dir, &tag), count: 0 })?;
+    }
     (1..).zip(workers.iter_mut()).try_for_each(|(host, worker)| worker.begin(&work(host)))?;
     let times = [workers[0].finish()?, workers[1].finish()?];
     let agree = Task::Agree { row, dir, tag };
@@ -94,6 +99,7 @@ fn start_workers() -> Result<[Worker; 2]> {
 /// Puts the files in place, and runs each program once, since the first time is slow.
 fn prepare(plan: &Plan, first: &Contender, rows: &[Row]) -> Result<()> {
     first.remount()?;
+    cluster::guest(&format!("mkdir {TMPFS_MOUNT}; mount -t tmpfs tmpfs {TMPFS_MOUNT}"))?;
     let mut workers = start_workers()?;
     for contender in [&IN_MEMORY, first] {
         let taken = workers[0].perform(&Task::Install(contender.dir()))?;
@@ -121,9 +127,15 @@ pub fn measure(plan: &Plan, system: System) -> Result<Results> {
         // Each has a time limit.
         let mut workers = start_workers()?;
         for at in turns(run, contenders.len()) {
-            let contender @ Contender { name, mount } = &contenders[at];
-            contender.remount()?;
-            for &row in rows.iter().filter(|row| mount.is_some() || !row.takes_two()) {
+            contenders[at].remount()?;
+            // The machine's speed drifts, so tmpfs does each row straight after kinfs.
+            let doers = |row: Row| {
+                let local = contenders[at].name == KINFS && !row.takes_two();
+                [Some(&contenders[at]), local.then_some(&IN_MEMORY)].into_iter().flatten()
+            };
+            for (row, contender) in rows.iter().flat_map(|&row| doers(row).map(move |it| (row, it)))
+            {
+                let name = contender.name;
                 let taken = trial(
                     &mut workers,
                     plan,
