@@ -45,7 +45,7 @@ fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
         a.run(&format!("repeat {PER_DIRECTORY} symlink x {dir}/{{}}"));
     }
     let names = (directories * PER_DIRECTORY) as u64;
-    assert_eq!(b.number("inspect .") as u64, names);
+    assert_eq!(b.number("inspect ."), names);
     nothing_was_killed(t);
     for guest in [1, 2] {
         assert!(t.counters(guest)["cached_inodes"] < names, "memory was ample");
