@@ -6,7 +6,7 @@ use crate::{moved, Inode, SuperBlock};
 use core::cell::Cell;
 use kernel::types::ARef;
 use kinfs_cache::Chore;
-use kinfs_proto::Ino;
+use kinfs_proto::{limits::MAX_BATCH, Ino};
 
 pub(crate) fn work(sb: &SuperBlock) {
     let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
@@ -37,6 +37,8 @@ fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
     let total = |(inodes, names): (usize, usize)| inodes + names;
     let before = population();
     let goal = total(before).saturating_sub(count);
+    // What was never used goes first, but for the latest, which a walk is about to reach.
+    meta.update(|cache| cache.shed(count.min(cache.spare().saturating_sub(2 * MAX_BATCH))));
     for _ in 0..before.0 {
         let next = meta
             .peek(|cache| cache.first_inode_from(from).or_else(|| cache.first_inode_from(Ino(0))));

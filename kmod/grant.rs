@@ -142,8 +142,9 @@ impl<'a> Turn<'a> {
     pub(crate) fn store_all(&self, data_only: bool, settle: impl FnOnce() -> Result) -> Result {
         let (inode, node) = (self.inode, self.inode.node());
         let same_size = node.state.lock().published().is_some_and(|old| old.size == inode.size());
-        // New times need not wait for the contents, as a new size must.
-        let ahead = same_size && !inode.is_inline()?;
+        // New times need not wait for the contents, as a new size must. But their request keeps its
+        // slot meanwhile, which may be for as long as the I/O server is out.
+        let ahead = same_size && !inode.is_inline()? && inode.mount().meta().has_slots_to_spare();
         let was_dirtied = node.dirtied.swap(false, Ordering::SeqCst);
         let store = || inode.flush(&WHOLE).and_then(|()| settle());
         let settled = match ahead {

@@ -64,12 +64,14 @@ struct Mount {
 pub struct Readers {
     port: u16,
     mounts: Mutex<HashMap<ClientId, Mount>>,
+    /// Held while credentials are read again, so that no reader is shown an old one meanwhile.
+    refreshing: tokio::sync::Mutex<()>,
 }
 
 impl Readers {
     /// With `port` zero, the kernel picks one.
     pub fn new(port: u16) -> Arc<Self> {
-        Arc::new(Self { port, mounts: Mutex::default() })
+        Arc::new(Self { port, mounts: Mutex::default(), refreshing: Default::default() })
     }
 
     fn mounts(&self) -> MutexGuard<'_, HashMap<ClientId, Mount>> {
@@ -158,7 +160,8 @@ impl Readers {
     }
 
     /// Credentials are replaced under live mounts. One that cannot be read leaves the last in place.
-    async fn refresh(&self) {
+    async fn refresh(self: Arc<Self>) {
+        let _alone = self.refreshing.lock().await;
         let due = |(&client, Mount { door, .. }): (&ClientId, &mut Mount)| {
             (door.read_at.elapsed() > FRESH).then(|| {
                 door.read_at = Instant::now();
@@ -173,8 +176,9 @@ impl Readers {
         }
     }
 
-    async fn greet(&self, socket: TcpStream) -> Option<()> {
-        self.refresh().await;
+    async fn greet(self: Arc<Self>, socket: TcpStream) -> Option<()> {
+        // On a task of its own, which this reader's time limit does not end halfway.
+        tokio::spawn(self.clone().refresh()).await.ok()?;
         let door = |client| self.mounts().get(&client).map(|mount| mount.door.door.clone());
         let (client, link) = admit(socket, door).await.ok()?;
         self.mounts().get(&client)?.entrance.try_send(link).ok()

@@ -87,7 +87,12 @@ async fn answer(
             reason: &reason[..reason.floor_char_boundary(MAX_REASON)],
         },
     };
-    Ok(device.send(&Downcall { id, answer })?)
+    let sent = device.send(&Downcall { id, answer });
+    if sent.is_err() && matches!(question, Question::Accept { .. }) {
+        // The module waits for this one without a limit, and asks again only after an answer.
+        device.send(&Downcall { id, answer: Answer::Unknown })?;
+    }
+    Ok(sent?)
 }
 
 async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, Failure> {

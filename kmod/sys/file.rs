@@ -217,9 +217,10 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
 
     /// Moves an append to the end of the file, and shortens the write to the limits on size.
     pub(crate) fn check_write(&mut self) -> Result {
+        let control = self.control;
         // SAFETY: Both are valid and ours.
-        from_size(unsafe { bindings::generic_write_checks(self.control, self.iter.raw()) })
-            .map(drop)
+        let check = |iter| unsafe { bindings::generic_write_checks(control, iter) };
+        from_size(self.iter.shortened(check)).map(drop)
     }
 }
 

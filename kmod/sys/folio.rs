@@ -140,6 +140,7 @@ pub(crate) struct CleanFolio(*mut bindings::folio);
 
 /// What the page cache has at some position.
 pub(crate) enum Cached {
+    /// The caller must keep writers out: a folio looks like this just before its writeback too.
     Clean(CleanFolio),
     /// A folio that is being read.
     Coming,

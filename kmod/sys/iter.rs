@@ -28,6 +28,13 @@ impl UserIter<'_> {
         self.raw
     }
 
+    /// Runs `shorten`, which may drop bytes from the end without using any.
+    pub(super) fn shortened<R>(&mut self, shorten: impl FnOnce(*mut bindings::iov_iter) -> R) -> R {
+        let (before, result) = (self.remaining(), shorten(self.raw));
+        self.initial = self.initial.saturating_sub(before.saturating_sub(self.remaining()));
+        result
+    }
+
     /// The bytes that are left.
     #[inline]
     pub(crate) fn remaining(&self) -> usize {

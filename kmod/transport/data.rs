@@ -317,11 +317,9 @@ impl Data {
             core::mem::replace(progress, Progress::Done(result))
         {
             let file = job.file.as_ref().map(|file| &file.exposure);
-            match (job.request, result) {
-                (Request::Write { sync: true, .. }, Ok(_)) if file.is_some() => {
-                    state.unsynced.synced(file, covered);
-                }
-                (_, Ok(Reply::Stored { .. })) => state.unsynced.stored(file),
+            match result {
+                Ok(Reply::Synced { .. }) if file.is_some() => state.unsynced.synced(file, covered),
+                Ok(Reply::Stored { .. }) => state.unsynced.stored(file),
                 _ => {}
             }
             job.record(result);

@@ -25,6 +25,7 @@ fn fits(request: &Request, reply: &Reply) -> bool {
         Reply::Done => matches!(request, Request::Sync { .. } | Request::SyncAll),
         Reply::Space { .. } => matches!(request, Request::Space),
         Reply::Offset { .. } => matches!(request, Request::Seek { .. }),
+        Reply::Synced { .. } => matches!(request, Request::Write { sync: true, .. }),
         Reply::Stored { .. } => matches!(
             request,
             Request::Write { .. }

@@ -95,9 +95,10 @@ impl Job {
         let Some(file) = &self.file else { return };
         match (self.request, result) {
             (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
-            (request, Ok(Reply::Stored { allocated })) => {
-                if let Request::Write { offset, sync, .. } = request {
-                    file.synced.fetch_add(sync.into(), Ordering::SeqCst);
+            (request, Ok(reply @ (Reply::Stored { allocated } | Reply::Synced { allocated }))) => {
+                if let Request::Write { offset, .. } = request {
+                    let synced = matches!(reply, Reply::Synced { .. });
+                    file.synced.fetch_add(synced.into(), Ordering::SeqCst);
                     // Writes end in any order, and none frees space.
                     file.allocated.fetch_max(allocated, Ordering::Relaxed);
                     file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);

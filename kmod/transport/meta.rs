@@ -198,6 +198,11 @@ impl Meta {
         self.endpoint.shares > 0
     }
 
+    /// Whether a request may keep a slot for longer than it needs one.
+    pub(crate) fn has_slots_to_spare(&self) -> bool {
+        self.state.lock().calls.used() < BLOCKING_SLOTS / 8
+    }
+
     /// Reads the cache.
     pub(crate) fn peek<R>(&self, read: impl FnOnce(&mut Cache) -> R) -> R {
         read(&mut self.state.lock().cache)

@@ -32,8 +32,8 @@ wire_enum! {
     pub enum Request {
         /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
         1 => Read { ticket: Ticket, offset: u64, len: u32 },
-        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence. With `sync`, only
-        /// after what `Sync` does.
+        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence. With `sync` it
+        /// then tries what `Sync` does, and answers `Synced` if that succeeds.
         2 => Write { ticket: Ticket, offset: u64, sync: bool },
         /// Takes the file's acknowledged writes to stable storage. Answered by `Done`.
         3 => Sync { ticket: Ticket },
@@ -99,5 +99,7 @@ wire_enum! {
         /// In bytes.
         4 => Space { total: u64, free: u64 },
         5 => Offset { offset: u64 },
+        /// `Stored`, and all of the file's acknowledged writes are on stable storage.
+        6 => Synced { allocated: u64 },
     }
 }

@@ -36,7 +36,11 @@ async fn more_requests_in_flight_than_the_budget_all_get_their_own_bytes() {
             client.send(RequestId(block), &write, &pattern(block)).await;
         }
         for _ in 0..BLOCKS {
-            allocated(decode(&client.receive().await.unwrap().body).unwrap());
+            let frame = client.receive().await.unwrap();
+            match decode(&frame.body).unwrap() {
+                reply if frame.id.0 % 8 == 0 => assert!(matches!(reply, Reply::Synced { .. })),
+                reply => _ = allocated(reply),
+            }
         }
         for block in 0..BLOCKS {
             let read = Request::Read { ticket, offset: offset(block), len: MAX_IO as u32 };

@@ -87,7 +87,7 @@ enums! {
         Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino) Put(ino)
         Reserve(bytes)
     }
-    data::Reply { Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) }
+    data::Reply { Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) Synced(allocated) }
     Error {
         NotPermitted NotFound Io Denied Exists NotDirectory IsDirectory Invalid TooMany FileTooBig
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale

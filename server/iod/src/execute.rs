@@ -107,8 +107,11 @@ impl Iod {
             }
             Request::Write { ticket, offset, sync } => {
                 let allocated = self.write(self.writer(peer, &ticket)?, offset, payload)?;
-                sync.then(|| self.sync(ticket.ino)).transpose()?;
-                stored(allocated)
+                // The write stands either way. A failure is for the `Sync` that then follows.
+                match sync && self.sync(ticket.ino).is_ok() {
+                    true => Reply::Synced { allocated },
+                    false => stored(allocated),
+                }
             }
             Request::Sync { ticket } => {
                 self.sync(self.reader(peer, &ticket)?).map(|()| Reply::Done)?
