@@ -42,8 +42,9 @@ impl Moves {
         let moves = self.0.load(SeqCst);
         // A move that is under way, or that begins meanwhile, has this called again.
         if moves != 0 && moves.is_multiple_of(ENDED) {
-            // A walk does not sleep between finding a dentry and asking about it.
-            task::wait_for_preempted();
+            // A walk does not sleep between finding a dentry and asking about it. But at one point,
+            // where `d_alloc_parallel` frees its own, it can count as having slept.
+            (0..2).for_each(|_| task::wait_for_preempted());
             let _ = self.0.compare_exchange(moves, 0, SeqCst, SeqCst);
         }
     }

@@ -17,8 +17,8 @@ impl SuperOps for Kinfs {
         Node::new()
     }
 
-    fn evicting(inode: &Inode) {
-        inode.node().transfers.evicted.store(true, Ordering::Relaxed);
+    fn evicting(node: &Node) {
+        node.transfers.evicted.store(true, Ordering::Relaxed);
     }
 
     fn evict(mount: &Mount, ino: u64) {

@@ -147,7 +147,8 @@ impl<F: FileSystem> Dentry<F> {
 
     /// Looks `name` up in this directory, as a path walk would. The caller holds no lock.
     pub(crate) fn child(&self, name: &[u8]) -> Result<ARef<Self>> {
-        // SAFETY: The dentry is valid, the name is as long as stated, and the result is ours.
+        self.inode().filter(|inode| inode.kind() == kinfs_proto::Kind::Directory).ok_or(ENOTDIR)?;
+        // SAFETY: The dentry is a directory's, the name is as long as stated, and the result is ours.
         unsafe {
             let child =
                 bindings::lookup_positive_unlocked(name.as_ptr(), self.raw(), name.len() as i32);

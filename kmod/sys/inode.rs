@@ -4,7 +4,7 @@
 
 use super::ops::{self, Operations};
 use super::{mapping::Mapping, superblock::SuperBlock, wait::Held, FileSystem};
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::{fence, AtomicU64, Ordering};
 use core::{mem::ManuallyDrop, ptr::NonNull};
 use kernel::types::{ARef, AlwaysRefCounted, Opaque};
 use kernel::{bindings, error::to_result, prelude::*};
@@ -149,11 +149,21 @@ impl<F: FileSystem> Inode<F> {
         let flag = |set, bit| if set { bit } else { 0 };
         let flags = flag(access.immutable, bindings::S_IMMUTABLE)
             | flag(access.append_only, bindings::S_APPEND);
-        // SAFETY: The inode is valid, and its type stays. Readers of these fields take no lock.
+        let same_owners =
+            (load!(self, i_uid.val), load!(self, i_gid.val)) == (access.uid, access.gid);
+        // SAFETY: The inode is valid, and its type stays. These are plain words that the kernel also
+        // reads without a lock.
         unsafe {
+            if !same_owners {
+                // `i_rwsem` is not held, and `exec` must not find a new setuid bit with the old owner.
+                let set_id = (bindings::S_ISUID | bindings::S_ISGID) as u16;
+                (&raw mut (*self.raw()).i_mode).write_volatile(mode & !set_id);
+                fence(Ordering::Release);
+                (&raw mut (*self.raw()).i_uid.val).write_volatile(access.uid);
+                (&raw mut (*self.raw()).i_gid.val).write_volatile(access.gid);
+                fence(Ordering::Release);
+            }
             (&raw mut (*self.raw()).i_mode).write_volatile(mode);
-            (&raw mut (*self.raw()).i_uid.val).write_volatile(access.uid);
-            (&raw mut (*self.raw()).i_gid.val).write_volatile(access.gid);
             bindings::inode_set_flags(
                 self.raw(),
                 flags,
@@ -212,6 +222,13 @@ impl<F: FileSystem> Inode<F> {
             bindings::d_mark_dontcache(self.raw());
             bindings::d_prune_aliases(self.raw());
         }
+    }
+
+    /// Drops its dentries and all below them, as far as they are unused.
+    pub(super) fn prune_dentries(&self) {
+        super::dentry::Dentry::of(self).inspect(|dentry| _ = dentry.prune_and_check_use());
+        // SAFETY: The inode is valid, and the caller holds it.
+        unsafe { bindings::d_prune_aliases(self.raw()) };
     }
 
     /// Drops its unused dentries. If nothing else uses it then, it goes with this reference.

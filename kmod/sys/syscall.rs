@@ -6,8 +6,9 @@ use super::memory::{self, Bytes};
 use kernel::bindings;
 use kernel::ffi::{c_int, c_long};
 
-/// Tasks whose saved registers describe no system call of their own.
-const NO_CALLER: u32 = bindings::PF_KTHREAD | bindings::PF_IO_WORKER | bindings::PF_USER_WORKER;
+/// Tasks whose saved registers describe no system call that they are still in.
+const NO_CALLER: u32 =
+    bindings::PF_EXITING | bindings::PF_KTHREAD | bindings::PF_IO_WORKER | bindings::PF_USER_WORKER;
 
 /// Where a path is among the arguments of a call.
 #[derive(Clone, Copy)]

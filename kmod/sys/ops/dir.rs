@@ -131,13 +131,16 @@ unsafe fn splice<F: Operations>(
     entry: &Entry<'_, F>,
     inode: Option<ARef<Inode<F>>>,
 ) -> Result<Option<ARef<Dentry<F>>>> {
-    let moves = |inode: &&Inode<F>| {
-        inode.kind() == Kind::Directory && Dentry::of(inode).is_some_and(|old| old.has_parent())
-    };
-    let _moving = inode.as_deref().filter(moves).map(F::moving);
+    let dir = inode.clone().filter(|inode| inode.kind() == Kind::Directory);
+    let moves = |dir: &&Inode<F>| Dentry::of(dir).is_some_and(|old| old.has_parent());
+    let moving = dir.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
-    let alias = unsafe { entry.splice(inode) }?;
+    let alias = unsafe { entry.splice(inode) };
+    // During a rename between directories the kernel can move no other dentry, and tries once more.
+    let alias = alias.inspect_err(|_| dir.iter().for_each(|dir| dir.prune_dentries()))?;
     if alias.is_some() {
+        // Another lookup may have given it that dentry since it was looked for.
+        drop(moving.or_else(|| dir.as_deref().map(F::moving)));
         // The name lives on in the alias, and must not be forgotten with the unused dentry.
         entry.dentry.words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
     }

@@ -82,11 +82,9 @@ unsafe fn file_of<'a, F>(fault: *mut bindings::vm_fault) -> &'a File<F> {
     unsafe { File::from_raw((*(*fault).__bindgen_anon_1.vma).vm_file) }
 }
 
+/// For a killed task too: it gets no further signal, and a system call that was told to fault again
+/// would do so for ever.
 fn failure(error: Error) -> vm_fault_t {
-    // A killed task goes back to user space to die, and must not be sent `SIGBUS` on the way.
-    if error == EINTR {
-        return bindings::vm_fault_reason_VM_FAULT_NOPAGE;
-    }
     // SAFETY: It only computes.
     unsafe { bindings::vmf_error(error.to_errno()) }
 }

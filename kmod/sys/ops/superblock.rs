@@ -28,7 +28,7 @@ pub(crate) trait SuperOps: FileSystem {
     /// The state of a new inode.
     fn new_node() -> impl PinInit<Self::Node, Error>;
     /// The kernel is about to wait for the I/O on an inode's pages, and to drop them.
-    fn evicting(inode: &Inode<Self>);
+    fn evicting(node: &Self::Node);
     /// A published inode has left the cache, with all its pages.
     fn evict(mount: &Self::Mount, ino: u64);
     /// The kernel is writing back an inode that was marked dirty. Returns whether it still is.
@@ -103,7 +103,7 @@ unsafe extern "C" fn free_inode<F: Operations>(inode: *mut bindings::inode) {
 unsafe extern "C" fn evict_inode<F: Operations>(raw: *mut bindings::inode) {
     // SAFETY: The kernel passes an inode that has no users.
     let (inode, published) = unsafe {
-        F::evicting(Inode::from_raw(raw));
+        F::evicting(Inode::<F>::from_raw(raw).node());
         bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
         bindings::clear_inode(raw);
         (Inode::<F>::from_raw(raw), !bindings::is_bad_inode(raw))

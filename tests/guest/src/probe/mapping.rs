@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use std::{collections::HashMap, ffi::c_void, fs::File, io, ptr};
+use std::{collections::HashMap, ffi::c_void, fs::File, io, io::Write, ptr};
 
 use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
 
@@ -40,6 +40,12 @@ impl Mapping {
         unsafe { self.address(offset).write_volatile(byte) }
     }
 
+    /// Has the kernel fault on the first byte.
+    fn write_to(&self, mut file: &File) -> io::Result<()> {
+        // SAFETY: The byte is within the mapping, and only the kernel reads it.
+        file.write_all(unsafe { std::slice::from_raw_parts(self.address(0), 1) })
+    }
+
     fn sync(&self) -> io::Result<()> {
         // SAFETY: The range is this mapping.
         Ok(unsafe { mm::msync(self.start, self.length, MsyncFlags::SYNC) }?)
@@ -72,6 +78,7 @@ impl Mappings {
             }
             ["unmap", name] => self.0.remove(name).map(drop).ok_or_else(|| bad(name))?.shown(),
             ["msync", name] => self.get(name)?.sync()?.shown(),
+            ["writeout", name, to] => self.get(name)?.write_to(files.get(to)?)?.shown(),
             ["load", name, offset, length] => {
                 let (mapping, offset) = (self.get(name)?, bytes(offset)? as usize);
                 let range = offset..offset + bytes(length)? as usize;

@@ -31,6 +31,7 @@ suite!(ALL:
     a_hung_server_times_out_and_is_logged_once_each_way,
     a_timeout_leaves_a_wait_for_a_lock_alone,
     syncing_and_evicting_can_be_killed_while_the_server_is_down,
+    a_page_fault_can_be_killed_while_the_server_is_down,
     a_forced_unmount_ends_all_waits_and_the_module_unloads,
 );
 
@@ -128,6 +129,24 @@ fn syncing_and_evicting_can_be_killed_while_the_server_is_down(t: &Test) {
     let b = t.probe(2);
     b.gives("open f large r; pread f 1M 9", "buffered");
     b.gives("cat inline", "buffered");
+}
+
+/// In the program, and within a system call.
+fn a_page_fault_can_be_killed_while_the_server_is_down(t: &Test) {
+    t.probe(2).run("fill f 1M 1");
+    let calls = ["load f 0 1", "store f 0 x", "writeout f out"];
+    let waiters = calls.map(|_| t.probe(1));
+    for a in &waiters {
+        a.run("open f f rw; map f 4K SHARED; open out /tmp/faulted w create");
+    }
+    t.kill_server();
+    for (a, call) in waiters.iter().zip(calls) {
+        a.start(call);
+        a.waits();
+    }
+    waiters.into_iter().for_each(Probe::kill);
+    t.start_server();
+    t.probe(1).run("verify f 1M 1");
 }
 
 fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {

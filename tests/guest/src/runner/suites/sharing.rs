@@ -11,6 +11,7 @@ suite!(ALL:
     a_replaced_file_stays_usable,
     removed_files_are_freed_at_their_last_close,
     a_working_directory_survives_a_rename,
+    a_directory_that_was_moved_elsewhere_can_be_moved_on_at_once,
     a_shared_mapping_is_coherent_in_both_directions,
 );
 
@@ -77,6 +78,14 @@ fn an_unlinked_file_stays_usable_on_both_hosts(t: &Test) {
         a.run("close f");
         b.gives("pwrite f 0 last; fsync f; pread f 0 4", "last");
     });
+}
+
+/// The first lookup of its new name is the one within the rename.
+fn a_directory_that_was_moved_elsewhere_can_be_moved_on_at_once(t: &Test) {
+    let (a, b) = t.probes();
+    a.run("mkdir x; mkdir y; mkdir z; mkdir z/d; put z/d/f kept");
+    b.run("rename z/d y/d");
+    a.gives("rename y/d x/d; cat x/d/f", "kept");
 }
 
 fn a_file_removed_elsewhere_can_be_read_for_the_first_time(t: &Test) {
