@@ -22,6 +22,8 @@ const DEPTH: usize = 8;
 /// What an answer may take, and each page in it. A holder is slow once its answers have taken
 /// [`PEER_TIMEOUT`] more.
 const ALLOWANCE: (Duration, Duration) = (Duration::from_millis(50), Duration::from_micros(1500));
+/// A kernel that checks each access is itself too slow for that, and must not blame the holder.
+const SLOWDOWN: u32 = if cfg!(CONFIG_KASAN) { 10 } else { 1 };
 
 /// An errand that the holder has been asked for.
 struct Flight {
@@ -155,7 +157,7 @@ impl Link {
         let waited = PEER_WAIT.min(Duration::from_millis(waited_ms.into()));
         let excused = ALLOWANCE.1.saturating_mul(sent.count()).saturating_add(ALLOWANCE.0 + waited);
         let debt = self.debt.unwrap_or_default().saturating_add(clock::now().since(began));
-        self.debt = Some(debt.saturating_sub(excused));
+        self.debt = Some(debt.saturating_sub(excused.saturating_mul(SLOWDOWN)));
         Ok((self.take_back().ok_or(EIO)?, sent))
     }
 
