@@ -30,7 +30,10 @@ async fn names_bytes_holes_settings_and_credentials_come_back() {
             let id = RequestId::new(dir as u64 + 1, 1 + dir % 50);
             old.meta.send(id, &creation(&format!("dir{dir}"), Kind::Directory), &[]).await;
             if dir % 50 == 49 {
-                old.meta.reply_to(id).await;
+                // Replies come in any order, and no slot may be used again before its own.
+                for _ in 0..50 {
+                    while old.meta.receive().await.unwrap().id == RequestId::NONE {}
+                }
             }
         }
         fs::write(rig.dir.join("keys/long"), vec![7; 3 << 19]).unwrap();
