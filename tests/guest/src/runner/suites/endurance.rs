@@ -59,16 +59,29 @@ fn stress_ng(seconds: u32) -> String {
     )
 }
 
+/// In many runs, since fsx never unmaps what it has read, and so runs out of mappings.
 fn fsx_survives_a_million_operations(t: &Test) {
+    // In each guest: so many at once, and so many after another.
+    const RUNS: (u64, u64) = (4, 5);
+    const EACH: usize = 1_000_000 / (2 * RUNS.0 * RUNS.1) as usize;
     t.allow(minutes(24));
-    println!("    fsx: half in each guest, from seeds {} and {}", seed() + 1, seed() + 2);
+    println!("    fsx: runs of {EACH} operations, from seed {} on", seed());
     on_both(t, |guest| {
-        let fsx = fsx(&format!("f{guest}"), 500_000, seed() + u64::from(guest));
-        format!("{fsx} | tee /dev/stderr | grep A-OK")
+        let lane = |lane: u64| {
+            let first = ((u64::from(guest) - 1) * RUNS.0 + lane) * RUNS.1;
+            let runs = (first..first + RUNS.1).map(|run| {
+                let fsx = fsx(&format!("f{run}"), EACH, seed() + run);
+                format!("{fsx} | tee /dev/stderr | grep A-OK")
+            });
+            format!("({}) & lanes+=($!); ", Vec::from_iter(runs).join(" && "))
+        };
+        String::from_iter((0..RUNS.0).map(lane))
+            + "for lane in ${lanes[@]}; do wait $lane || exit; done"
     });
-    let sums = t.sh(1, "md5sum f1 f2");
-    assert_eq!(t.sh(2, "md5sum f1 f2"), sums);
-    assert_eq!(t.sh_without_peers(2, "md5sum f1 f2"), sums);
+    let sums = t.sh(1, "md5sum f*");
+    assert_eq!(sums.lines().count() * EACH, 1_000_000);
+    assert_eq!(t.sh(2, "md5sum f*"), sums);
+    assert_eq!(t.sh_without_peers(2, "md5sum f*"), sums);
 }
 
 fn stress_ng_finds_no_failure(t: &Test) {
