@@ -67,6 +67,12 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
     ("a_second_server_on_one_store", "on RADOS it is a standby; see the suite failover"),
 ];
 
+/// The same for the debug kernel.
+const STOCK_ONLY: &[(&str, &str)] = &[(
+    "a_crowd_reads_a_cold_file_from_the_server_about_once",
+    "four busy guests with KASAN are slow holders, whom readers rightly pass over",
+)];
+
 pub const CLUSTERS: &[Cluster] = &[
     Cluster::of(
         "adaptive",
@@ -224,6 +230,7 @@ impl Cluster {
 }
 
 fn obstacle(name: &str, options: &Options) -> Option<&'static str> {
-    let found = LOCAL_ONLY.iter().find(|(test, _)| name.rsplit("::").next() == Some(test));
-    found.filter(|_| options.store != "local").map(|&(_, reason)| reason)
+    let lists = [(LOCAL_ONLY, options.store != "local"), (STOCK_ONLY, options.kernel != "stock")];
+    let mut barred = lists.into_iter().filter(|&(_, applies)| applies).flat_map(|(list, _)| list);
+    barred.find(|(test, _)| name.rsplit("::").next() == Some(test)).map(|&(_, reason)| reason)
 }
