@@ -75,8 +75,8 @@ pub(crate) struct Node {
     btime: [AtomicU64; 2],
     /// Uses of the status since the server was last asked.
     hits: AtomicU8,
-    /// Whether other hosts are taking turns at it.
-    pub(crate) shared: AtomicBool,
+    /// See [`View::direct`].
+    pub(crate) direct: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
     /// How often the server has taken away locks, which this host's table may still have.
     pub(crate) lock_losses: AtomicUsize,
@@ -105,7 +105,7 @@ impl Node {
             page_lineage: AtomicU64::new(0),
             btime: Default::default(),
             hits: AtomicU8::new(0),
-            shared: AtomicBool::new(false),
+            direct: AtomicBool::new(false),
             has_xattrs: AtomicBool::new(false),
             lock_losses: AtomicUsize::new(0),
             writing: AtomicBool::new(false),
@@ -276,7 +276,7 @@ impl Inode {
         secs.store(attrs.btime.secs as u64, Ordering::Relaxed);
         nanos.store(attrs.btime.nanos.into(), Ordering::Relaxed);
         node.has_xattrs.store(attrs.xattrs != Version(0), Ordering::Relaxed);
-        node.shared.store(view.regime == Regime::Shared, Ordering::Relaxed);
+        node.direct.store(view.direct, Ordering::Relaxed);
         Seal(&node.access).set(view.access);
         Seal(&node.status).set(view.status);
         node.seal_pages(view);

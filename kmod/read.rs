@@ -16,7 +16,7 @@ type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
 #[inline]
 pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {
     let (file, node) = (transfer.file(), transfer.file().inode().node());
-    let len = match transfer.direct() || node.shared.load(Ordering::Relaxed) {
+    let len = match transfer.direct() || node.direct.load(Ordering::Relaxed) {
         false => read_cached(transfer)?.map_or_else(|| read_in_turns(transfer), Ok),
         true => read_in_turns(transfer),
     }?;
@@ -38,7 +38,7 @@ fn read_cached(transfer: &mut Transfer<'_>) -> Result<Option<usize>> {
     let node = inode.node();
     let fetches = node.transfers.fetches.load(Ordering::SeqCst);
     inode.refresh(Need::Contents)?;
-    if node.shared.load(Ordering::Relaxed) {
+    if node.direct.load(Ordering::Relaxed) {
         return Ok(None);
     }
     let lineage = node.page_lineage.load(Ordering::Acquire);

@@ -53,7 +53,7 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
     transfer.check_write()?;
     file.modified()?;
     inode.clear_tail(transfer.position())?;
-    let direct = transfer.direct() || inode.node().shared.load(Ordering::Relaxed);
+    let direct = transfer.direct() || inode.node().direct.load(Ordering::Relaxed);
 
     while transfer.iter.remaining() > 0 {
         Sleep::Killable.check()?;

@@ -8,7 +8,7 @@
 
 use crate::node::Node;
 use crate::seals::Subject;
-use crate::{Cache, Map, Memory};
+use crate::{stint::Haste, Cache, Map, Memory};
 use kinfs_proto::data::{Mac, Ticket};
 use kinfs_proto::meta::{Grant, Regime, Request, Written};
 use kinfs_proto::{Generation, Ino, Instant};
@@ -31,6 +31,7 @@ pub(crate) struct Tenure {
     pub(crate) lost: bool,
     /// A writer has made us release a read grant, and must not be passed by the next reader.
     wants_write: bool,
+    haste: Haste,
     users: u32,
     /// Files that are open for writing.
     pub(crate) writers: u32,
@@ -105,6 +106,10 @@ impl<M: Memory> Cache<M> {
                 true => Turn::Yours,
                 false => Turn::Renew,
             },
+            Phase::Recalled(Grant::Write) | Phase::Releasing(Grant::Write) => {
+                tenure.haste.waited |= want == Grant::Write;
+                Turn::Wait
+            }
             _ => Turn::Wait,
         }
     }
@@ -127,14 +132,18 @@ impl<M: Memory> Cache<M> {
         tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
     }
 
-    /// Stops using a grant. With `brief`, that of a write-shared file is released at once.
+    /// Stops using a grant. With `brief`, that of a write-shared file is released at once, or
+    /// when its stint ends.
     pub fn end_turn(&mut self, ino: Ino, brief: bool) {
         let Some(node) = self.nodes.get_mut(&ino) else { return };
         let tenure = &mut node.tenure;
         tenure.users = tenure.users.saturating_sub(1);
+        if brief || tenure.users == 0 {
+            self.stints.call_ended(ino);
+        }
         if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {
             self.add_surrender(ino);
-        } else if brief && node.regime == Regime::Shared {
+        } else if brief && node.regime == Regime::Shared && !self.stints.has(ino) {
             self.recall(ino);
         } else {
             self.release_if_closed(ino);
@@ -182,6 +191,7 @@ impl<M: Memory> Cache<M> {
     pub(crate) fn released_at_close(&mut self, ino: Ino) {
         if let Some(tenure) = self.tenure(ino) {
             (tenure.phase, tenure.writers) = (Phase::Releasing(Grant::Write), 0);
+            self.stints.remove(ino);
             self.seals.spoil(Subject::Grant(ino));
             self.seals.spoil(Subject::Status(ino));
             self.pin(ino);
@@ -198,11 +208,16 @@ impl<M: Memory> Cache<M> {
     /// Starts a grant, with the reply that brought it as its first user.
     pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
         let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
-        let Some(Node { tenure, settled, attrs, fetched, paged, .. }) = node else { return false };
+        let Some(Node { tenure, settled, attrs, fetched, paged, regime, .. }) = node else {
+            return false;
+        };
         (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
         (tenure.generation, tenure.write) = (settled.generation, (!attrs.inline).then_some(write));
         if grant == Grant::Write {
             (*fetched, paged.0) = (settled.generation, settled.generation);
+            if tenure.haste.granted() && *regime == Regime::Shared {
+                self.stints.begin(ino);
+            }
         }
         true
     }
@@ -225,6 +240,7 @@ impl<M: Memory> Cache<M> {
 
     /// Gives the grant up as soon as it has no users.
     pub fn recall(&mut self, ino: Ino) {
+        self.stints.remove(ino);
         let Some(tenure) = self.tenure(ino) else { return };
         let Phase::Held(grant) = tenure.phase else { return };
         tenure.phase = Phase::Recalled(grant);

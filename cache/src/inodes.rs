@@ -46,6 +46,8 @@ pub struct View {
     pub lineage: Generation,
     /// How the server keeps it coherent.
     pub regime: Regime,
+    /// Whether reads and writes go past the page cache, because hosts take turns at the file.
+    pub direct: bool,
     /// For reading a file.
     pub ticket: Ticket,
     /// Stands for [`Need::Access`].
@@ -94,6 +96,7 @@ impl<M: Memory> Cache<M> {
             },
             lineage: node.settled.lineage,
             regime: node.regime,
+            direct: node.regime == Regime::Shared && !self.stints.has(ino),
             ticket: Ticket { ino, generation: Generation(0), mac: node.read },
             access: stamp(Subject::Access(ino), Need::Access),
             status: stamp(Subject::Status(ino), Need::Status),
@@ -186,6 +189,7 @@ impl<M: Memory> Cache<M> {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
         self.demand.remove(&ino);
+        self.stints.remove(ino);
         self.peers.drop_leads(ino);
         self.spare.remove_contents(ino);
         if let Some(node) = self.nodes.remove(&ino) {

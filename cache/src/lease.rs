@@ -58,11 +58,13 @@ impl<M: Memory> Cache<M> {
         let lapse = (!link.lease.lapsed).then(|| self.seals.lease_end(rank));
         let report = self.is_report_due(rank).then_some(Instant(0));
         let sends = [self.renewal_time(rank), link.returns.deadline(), link.log.deadline(), report];
-        sends.into_iter().chain([lapse]).flatten().min()
+        sends.into_iter().chain([lapse, self.stints.deadline()]).flatten().min()
     }
 
-    /// Notices the end of a lease. A mapping asks nobody before a load, so it must be undone.
+    /// Notices the end of a stint, and of a lease. A mapping asks nobody before a load, so it must
+    /// be undone.
     pub fn tick(&mut self, now: Instant) {
+        self.end_stints(now);
         for rank in self.ranks().iter() {
             let lease = &mut self.links.at(rank).lease;
             if !self.seals.leased(rank, now) && !core::mem::replace(&mut lease.lapsed, true) {

@@ -66,6 +66,7 @@ mod pressure;
 mod replies;
 mod seals;
 mod spare;
+mod stint;
 mod stream;
 mod unsynced;
 
@@ -84,6 +85,7 @@ pub use memory::{Map, Memory, OutOfMemory};
 pub use names::Resolved;
 pub use peers::{Leads, Sheet};
 pub use seals::{Seals, Stamp};
+pub use stint::STINT;
 pub use stream::Broken;
 pub use unsynced::{Covered, Exposure, Unsynced};
 
@@ -104,6 +106,7 @@ pub struct Cache<M: Memory> {
     listed: M::Map<HeldName, NameHash>,
     demand: M::Map<Ino, prefetch::Demand>,
     habits: habit::Habits,
+    stints: stint::Stints,
     spare: spare::Spare<M>,
     peers: peers::Peers<M>,
     /// See [`Cache::removed`] and [`Cache::freed`].
@@ -129,6 +132,7 @@ impl<M: Memory> Cache<M> {
             listed: Default::default(),
             demand: Default::default(),
             habits: Default::default(),
+            stints: Default::default(),
             spare: Default::default(),
             peers: Default::default(),
             removed: 0,

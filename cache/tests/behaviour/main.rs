@@ -15,5 +15,6 @@ mod ranks;
 mod refusals;
 mod rig;
 mod spare;
+mod stints;
 mod trust;
 mod unsynced;

@@ -21,6 +21,7 @@ const EXPECTED: &[&str] = &[
     "deferred",
     "direct reads",
     "direct writes",
+    "writes in stints",
     "failed jobs",
     "fenced writes",
     "forfeited logs",

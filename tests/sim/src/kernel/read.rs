@@ -3,7 +3,7 @@
 use super::file::{File, Page, PAGE};
 use super::Kernel;
 use kinfs_cache::{Need, Trust, View};
-use kinfs_proto::meta::{Grant, Regime};
+use kinfs_proto::meta::Grant;
 use kinfs_proto::{Error, Generation};
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ fn clamp(range: &Range<usize>, size: u64) -> Range<usize> {
 
 impl Kernel {
     pub async fn read(&self, file: &File, range: Range<usize>) -> Result<Vec<u8>, Error> {
-        if self.mount.latest(&file.inode).regime != Regime::Shared {
+        if !self.mount.latest(&file.inode).direct {
             if let Some(bytes) = self.read_with_no_grant(file, &range).await? {
                 return Ok(bytes);
             }
@@ -67,7 +67,7 @@ impl Kernel {
         let _paging = file.paging.enter().await;
         let view = self.mount.latest(&file.inode);
         let range = clamp(range, file.attrs(&view).size);
-        let bytes = if view.regime == Regime::Shared {
+        let bytes = if view.direct {
             self.sim().count("direct reads");
             if self.write_back(file).await.is_err() {
                 return Ok(None);

@@ -50,12 +50,15 @@ impl Kernel {
             return Err(Error::FileTooBig);
         }
         self.draft(file, &view, start).unsynced.add(offset.min(size)..range.end);
-        if view.regime == Regime::Shared {
+        if view.direct {
             self.sim().count("direct writes");
             self.write_back(file).await?;
             self.store(file, offset, bytes).await?;
             file.state.borrow_mut().pages.clear();
         } else {
+            if view.regime == Regime::Shared {
+                self.sim().count("writes in stints");
+            }
             self.fill(file, &view, &range, size).await?;
             let mut state = file.state.borrow_mut();
             for (offset, byte) in range.clone().zip(bytes) {

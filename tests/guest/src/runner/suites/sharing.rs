@@ -5,6 +5,7 @@ use crate::{plan::suite, test::Test};
 suite!(ALL:
     a_write_is_seen_before_it_is_closed,
     appends_from_two_hosts_lose_nothing,
+    appends_without_pause_share_their_requests,
     writes_to_different_bytes_of_a_page_are_all_kept,
     an_unlinked_file_stays_usable_on_both_hosts,
     a_file_removed_elsewhere_can_be_read_for_the_first_time,
@@ -47,6 +48,20 @@ fn appends_from_two_hosts_lose_nothing(t: &Test) {
         let own: Vec<_> = records.iter().filter_map(|record| record.strip_prefix(host)).collect();
         assert_eq!(own, (0..count).map(|index| index.to_string()).collect::<Vec<_>>());
     }
+}
+
+/// Each would take three by itself.
+fn appends_without_pause_share_their_requests(t: &Test) {
+    const APPENDS: u64 = 1000;
+    let (a, b) = t.probes();
+    a.run("open f f w create append; write f a");
+    b.run("open f f w append; write f b");
+    let cost = t.cost(1, || {
+        [&a, &b].iter().for_each(|probe| probe.start(&format!("repeat {APPENDS} write f x")));
+        [&a, &b].iter().for_each(|probe| _ = probe.finish());
+    });
+    b.gives("stat f size", &(2 * APPENDS + 2).to_string());
+    assert!(cost.sent() < 2 * APPENDS, "{} requests", cost.sent());
 }
 
 fn writes_to_different_bytes_of_a_page_are_all_kept(t: &Test) {
