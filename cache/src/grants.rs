@@ -135,10 +135,17 @@ impl<M: Memory> Cache<M> {
     /// Stops using a grant. With `brief`, that of a write-shared file is released at once, or
     /// when its stint ends.
     pub fn end_turn(&mut self, ino: Ino, brief: bool) {
+        // Whatever the call was: users that overlap could keep a recall unheeded for ever.
+        self.stints.call_ended(ino);
+        self.leave_grant(ino, brief);
+    }
+
+    /// The same for any user, even the reply that brought the grant, which is no call.
+    pub(crate) fn leave_grant(&mut self, ino: Ino, brief: bool) {
         let Some(node) = self.nodes.get_mut(&ino) else { return };
         let tenure = &mut node.tenure;
         tenure.users = tenure.users.saturating_sub(1);
-        if brief || tenure.users == 0 {
+        if tenure.users == 0 {
             self.stints.call_ended(ino);
         }
         if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {

@@ -142,7 +142,7 @@ impl<M: Memory> Cache<M> {
     pub(crate) fn let_go(&mut self, reply: &Reply<'_>, count: usize) {
         for fact in reply.facts.iter().take(count) {
             if let Fact::Granted { ino, .. } = fact {
-                self.end_turn(ino, false);
+                self.leave_grant(ino, false);
             }
         }
         for fact in reply.facts.iter().take(count) {

@@ -77,6 +77,18 @@ fn a_stint_is_counted_from_the_end_of_its_first_call() {
 }
 
 #[test]
+fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
+    let mut rig = in_stint();
+    rig.notice(RECALL);
+    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Yours));
+    rig.cache.end_turn(FILE, false);
+    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
+    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Wait));
+    rig.cache.end_turn(FILE, false);
+    assert!(rig.cache.has_surrenders());
+}
+
+#[test]
 fn a_writer_that_pauses_releases_after_each_call() {
     for haste in [&[false, false][..], &[true], &[true, false, true]] {
         let mut rig = after(haste, Regime::Shared);
