@@ -150,11 +150,10 @@ impl<M: Memory> Cache<M> {
         }
         if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {
             self.add_surrender(ino);
-        } else if brief && node.regime == Regime::Shared && !self.stints.has(ino) {
-            self.recall(ino);
-        } else {
-            self.release_if_closed(ino);
+        } else if brief && node.regime == Regime::Shared {
+            self.give_way(ino);
         }
+        self.release_if_closed(ino);
     }
 
     /// The `Acquire` that [`Self::begin_turn`] asked for has failed, or was never sent.

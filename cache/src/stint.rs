@@ -2,7 +2,7 @@
 //!
 //! A write to a shared file costs three requests: for the grant, the bytes and the release. A writer
 //! that keeps coming back before its last release is over gets a *stint* instead. It buffers as if
-//! it were alone, and recalls are not heeded, since the grant is given up when the stint ends.
+//! it were alone, and a recall waits for the stint's end.
 
 use crate::{Cache, Memory};
 use core::time::Duration;
@@ -42,35 +42,45 @@ enum End {
     At(Instant),
 }
 
+#[derive(Clone, Copy)]
+struct Stint {
+    ino: Ino,
+    end: End,
+    /// Whether the grant would have been given up by now. One that only a mapping uses is kept.
+    owed: bool,
+}
+
 #[derive(Default)]
-pub(crate) struct Stints([Option<(Ino, End)>; FILES]);
+pub(crate) struct Stints([Option<Stint>; FILES]);
 
 impl Stints {
-    fn place(&mut self, ino: Option<Ino>) -> Option<&mut Option<(Ino, End)>> {
-        self.0.iter_mut().find(|stint| stint.map(|(file, _)| file) == ino)
+    fn of(&mut self, ino: Ino) -> Option<&mut Stint> {
+        self.0.iter_mut().flatten().find(|stint| stint.ino == ino)
     }
 
     pub(crate) fn has(&self, ino: Ino) -> bool {
-        self.0.iter().flatten().any(|&(file, _)| file == ino)
+        self.0.iter().flatten().any(|stint| stint.ino == ino)
     }
 
     /// Does nothing if there is no room.
     pub(crate) fn begin(&mut self, ino: Ino) {
-        self.place(None).into_iter().for_each(|place| *place = Some((ino, End::Open)));
+        if let Some(place) = self.0.iter_mut().find(|place| place.is_none()) {
+            *place = Some(Stint { ino, end: End::Open, owed: false });
+        }
     }
 
     pub(crate) fn call_ended(&mut self, ino: Ino) {
-        if let Some(Some((_, end @ End::Open))) = self.place(Some(ino)) {
-            *end = End::Unset;
+        if let Some(stint) = self.of(ino).filter(|stint| stint.end == End::Open) {
+            stint.end = End::Unset;
         }
     }
 
     pub(crate) fn remove(&mut self, ino: Ino) {
-        self.place(Some(ino)).and_then(Option::take);
+        self.0.iter_mut().find_map(|place| place.take_if(|stint| stint.ino == ino));
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        let due = |&(_, end): &(Ino, End)| match end {
+        let due = |stint: &Stint| match stint.end {
             End::Open => None,
             End::Unset => Some(Instant(0)),
             End::At(time) => Some(time),
@@ -78,19 +88,29 @@ impl Stints {
         self.0.iter().flatten().filter_map(due).min()
     }
 
-    fn take_ended(&mut self, now: Instant) -> Option<Ino> {
-        for (_, end) in self.0.iter_mut().flatten().filter(|(_, end)| *end == End::Unset) {
-            *end = End::At(now + STINT);
+    fn take_ended(&mut self, now: Instant) -> Option<Stint> {
+        for stint in self.0.iter_mut().flatten().filter(|stint| stint.end == End::Unset) {
+            stint.end = End::At(now + STINT);
         }
-        let over = |(_, end): &mut (Ino, End)| matches!(*end, End::At(time) if time <= now);
-        self.0.iter_mut().find_map(|stint| stint.take_if(over)).map(|(ino, _)| ino)
+        let over = |stint: &mut Stint| matches!(stint.end, End::At(time) if time <= now);
+        self.0.iter_mut().find_map(|place| place.take_if(over))
     }
 }
 
 impl<M: Memory> Cache<M> {
+    /// Gives the grant on `ino` up: now, or when its stint ends.
+    pub(crate) fn give_way(&mut self, ino: Ino) {
+        match self.stints.of(ino) {
+            Some(stint) => stint.owed = true,
+            None => self.recall(ino),
+        }
+    }
+
     pub(crate) fn end_stints(&mut self, now: Instant) {
-        while let Some(ino) = self.stints.take_ended(now) {
-            self.recall(ino);
+        while let Some(Stint { ino, owed, .. }) = self.stints.take_ended(now) {
+            if owed {
+                self.recall(ino);
+            }
         }
     }
 }

@@ -168,8 +168,7 @@ impl<M: Memory> Cache<M> {
             Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
                 self.links.at(rank).returns.granted_inode(ino);
             }
-            Notice::Recall { ino } if self.stints.has(ino) => {}
-            Notice::Recall { ino } => self.recall(ino),
+            Notice::Recall { ino } => self.give_way(ino),
             Notice::Revoked { ino } if self.rank_of(ino) != rank => {}
             Notice::Revoked { ino } => self.revoke(ino),
             Notice::Gone { ino } => {

@@ -118,3 +118,13 @@ fn closing_the_file_or_losing_the_grant_ends_a_stint() {
         assert!(rig.cache.has_surrenders() && rig.view().direct);
     }
 }
+
+#[test]
+fn a_grant_that_only_a_mapping_has_used_outlasts_its_stint_until_it_is_recalled() {
+    let mut rig = in_stint();
+    rig.cache.end_turn(FILE, false);
+    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
+    assert!(!rig.cache.has_surrenders());
+    rig.notice(RECALL);
+    assert!(rig.cache.has_surrenders());
+}
