@@ -3,6 +3,7 @@
 
 mod chaos;
 mod counters;
+mod faults;
 mod mock;
 mod offices;
 mod plan;

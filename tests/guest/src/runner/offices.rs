@@ -1,4 +1,4 @@
-//! Which process has which rank or share of a file system on RADOS, and faults of one of them.
+//! Which process has which rank or share of a file system on RADOS.
 
 use std::fs;
 
@@ -42,19 +42,5 @@ impl Test {
             holders.is_some()
         });
         holders.unwrap_or_default()
-    }
-
-    /// `fault VERB TARGET` for a server or an OSD, which is back when the test ends.
-    #[track_caller]
-    pub fn strike(&self, verb: &str, target: &str) {
-        let target = target.to_owned();
-        let text = format!("fault {verb} {target}");
-        self.defer(move |test| test.mend(&target));
-        self.host(&text);
-    }
-
-    #[track_caller]
-    pub fn mend(&self, target: &str) {
-        self.host(&format!("fault start {target}"));
     }
 }

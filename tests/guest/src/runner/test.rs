@@ -222,26 +222,4 @@ impl Test {
     pub fn evict(&self, guest: u8) {
         self.on(guest, "echo 2 >/proc/sys/vm/drop_caches");
     }
-
-    #[track_caller]
-    pub fn cut(&self, guest: u8) {
-        self.defer(move |test| test.heal(guest));
-        self.host(&format!("fault cut {guest}"));
-    }
-
-    #[track_caller]
-    pub fn heal(&self, guest: u8) {
-        self.host(&format!("fault heal {guest}"));
-    }
-
-    #[track_caller]
-    pub fn kill_server(&self) {
-        self.defer(Self::start_server);
-        self.host("fault kill server");
-    }
-
-    #[track_caller]
-    pub fn start_server(&self) {
-        self.host("fault start server");
-    }
 }
