@@ -2,6 +2,7 @@
 //! with itself as the cluster's command, and adds up the results.
 
 mod chaos;
+mod client;
 mod counters;
 mod faults;
 mod mock;

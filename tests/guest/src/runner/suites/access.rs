@@ -1,7 +1,11 @@
 //! What an administrator does to a host, under its live mount.
 
-use super::peers::{Client, CLEAR, MIB};
-use crate::{plan::suite, probe::Probe, test::Test};
+use crate::{
+    client::{Client, CLEAR, MIB},
+    plan::suite,
+    probe::Probe,
+    test::Test,
+};
 
 suite!(ALL:
     a_credential_is_replaced_under_a_live_mount,

@@ -1,10 +1,8 @@
 //! Whatever happens to a holder or to its file, a reader gets current pages and no error.
 
-use super::{
-    lifecycle::{restore, stop_helper, traces},
-    peers::{Client, CLEAR, ENCRYPTED, MIB, RDMA},
-};
+use super::lifecycle::{restore, stop_helper, traces};
 use crate::{
+    client::{Client, CLEAR, ENCRYPTED, MIB, RDMA},
     counters::PAGE,
     plan::suite,
     test::{Test, MOUNT},
