@@ -6,6 +6,7 @@ mod client;
 mod counters;
 mod faults;
 mod mock;
+mod module;
 mod offices;
 mod plan;
 mod probe;

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use super::lifecycle::{restore, stop_helper};
 use crate::{
+    module::{restore, stop_helper},
     plan::suite,
     servers::unused_address,
     test::{Place, Test, CREDENTIAL},

@@ -4,6 +4,7 @@ use std::{thread, time::Duration};
 
 use super::conformance::{fsx, seed};
 use crate::{
+    module::END_HELPER,
     plan::suite,
     test::{Place, Test, MOUNT},
 };
@@ -148,11 +149,7 @@ fn the_module_unloads_after_load_on_both_hosts(t: &Test) {
         format!("({fsx}) & mkdir d{guest}; cd d{guest}; {}; wait $!", stress_ng(2))
     });
     assert_eq!(t.sh(1, "md5sum f1 f2"), t.sh(2, "md5sum f1 f2"));
-    let unload = format!(
-        "umount {MOUNT}; pid=$(</run/kinfs/helperd.pid); kill $pid; \
-        while [ -e /proc/$pid/exe ]; do sleep 0.05; done; rmmod kinfs"
-    );
     for guest in [1, 2] {
-        t.on(guest, &unload);
+        t.on(guest, &format!("umount {MOUNT}; {END_HELPER}; rmmod kinfs"));
     }
 }

@@ -1,7 +1,7 @@
 //! No server answers.
 
-use super::lifecycle::{stop_helper, traces};
 use crate::{
+    module::{stop_helper, traces},
     plan::suite,
     probe::Probe,
     relay::Relay,

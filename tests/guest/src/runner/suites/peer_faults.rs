@@ -1,9 +1,9 @@
 //! Whatever happens to a holder or to its file, a reader gets current pages and no error.
 
-use super::lifecycle::{restore, stop_helper, traces};
 use crate::{
     client::{Client, CLEAR, ENCRYPTED, MIB, RDMA},
     counters::PAGE,
+    module::{restore, stop_helper, traces},
     plan::suite,
     test::{Test, MOUNT},
 };
