@@ -2,12 +2,10 @@
 
 use std::{
     env, fs,
-    net::{SocketAddr, TcpStream},
     os::unix::process::CommandExt,
     path::PathBuf,
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
     thread,
-    time::{Duration, Instant},
 };
 
 use anyhow::{anyhow, ensure, Context, Result};
@@ -15,7 +13,6 @@ use anyhow::{anyhow, ensure, Context, Result};
 pub const MOUNT: &str = "/mnt/kinfs";
 /// For any one command, in seconds.
 const TIME_LIMIT: &str = "600";
-const START_LIMIT: Duration = Duration::from_secs(30);
 
 pub fn checkout() -> Result<PathBuf> {
     let myself = env::current_exe()?;
@@ -81,10 +78,14 @@ pub fn timed(work: &str) -> Result<f64> {
     Ok(guest(&format!("{} --work {work}", env::current_exe()?.display()))?.parse()?)
 }
 
+/// The store of the cluster's own server.
+pub fn server_dir() -> Result<PathBuf> {
+    Ok(env::var_os("KINFS_DIR").context("not in a cluster")?.into())
+}
+
 /// A new directory on the disk that the cluster's server uses. It goes with the cluster.
 pub fn scratch(name: &str) -> Result<PathBuf> {
-    let server = PathBuf::from(env::var_os("KINFS_DIR").context("not in a cluster")?);
-    let directory = server.with_file_name(format!("bench-{name}"));
+    let directory = server_dir()?.with_file_name(format!("bench-{name}"));
     fs::create_dir(&directory).with_context(|| format!("cannot make {}", directory.display()))?;
     Ok(directory)
 }
@@ -101,33 +102,6 @@ pub fn describe() -> Result<String> {
         model.unwrap_or("an unknown model"),
         guest("nproc")?
     ))
-}
-
-/// A server on the cluster's host, which is killed when this is dropped.
-pub struct Daemon(Child);
-
-impl Daemon {
-    /// Returns once it listens at `address`.
-    pub fn start(command: &mut Command, address: SocketAddr) -> Result<Self> {
-        let name = command.get_program().display().to_string();
-        let child = command.stdin(Stdio::null()).spawn();
-        let mut daemon = Self(child.with_context(|| format!("cannot run {name}"))?);
-        let deadline = Instant::now() + START_LIMIT;
-        while TcpStream::connect(address).is_err() {
-            ensure!(daemon.0.try_wait()?.is_none(), "{name} has ended");
-            ensure!(Instant::now() < deadline, "{name} does not listen on {address}");
-            thread::sleep(Duration::from_millis(10));
-        }
-        Ok(daemon)
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        // These fail only if it has ended already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }
 
 /// A file system in the guest, which is unmounted when this is dropped.

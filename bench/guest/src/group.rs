@@ -2,10 +2,10 @@
 
 use std::ops::Sub;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Deserialize;
 
-use crate::cluster::{host, on_each};
+use crate::cluster::on_each;
 
 /// Counters of a group's mounts, added up.
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -72,10 +72,4 @@ impl Drop for Group {
             eprintln!("kinfs-bench: {error:#}");
         }
     }
-}
-
-/// The bytes of file contents that the I/O server has sent so far.
-pub fn server_bytes() -> Result<u64> {
-    let stats: serde_json::Value = serde_json::from_str(&host("kinfs stats --json $KINFS_DIR")?)?;
-    stats["bytes_read"].as_u64().context("no counter bytes_read")
 }

@@ -8,6 +8,7 @@ mod metadata;
 mod montage;
 mod peers;
 mod quiet;
+mod server;
 mod throughput;
 mod work;
 mod worker;

@@ -2,22 +2,21 @@
 //!
 //! Each policy has a server of its own in the one cluster, so that their runs can take turns.
 
-use std::{fs::File, net::TcpListener, process::Command};
-
-use anyhow::{Context, Result};
-use serde_json::Value;
+use anyhow::Result;
 
 use kinfs_figures::{print_ratio, turns, Samples};
 
-use crate::cluster::{host, scratch, timed, Daemon, Mount};
+use crate::{
+    cluster::{host, scratch, timed, Mount},
+    server::Server,
+};
 
 const POLICIES: [&str; 3] = ["adaptive", "notify", "revalidate"];
 
 /// The fields are dropped in this order: the mount needs its server.
 struct Contender {
     mount: Mount,
-    _server: Daemon,
-    store: String,
+    server: Server,
     seconds: Samples,
     server_seconds: Samples,
     messages: Samples,
@@ -25,26 +24,21 @@ struct Contender {
 
 impl Contender {
     fn start(policy: &str) -> Result<Self> {
-        let directory = scratch(policy)?;
-        let store = directory.join("store").display().to_string();
+        let store = scratch(policy)?.join("store");
         let credential = format!("/tmp/credential-{policy}");
         host(&format!(
-            "set -o pipefail; kinfs init {store}; \
-            kinfs enroll {store} client1 | on 1 'umask 077; cat >{credential}'"
+            "set -o pipefail; kinfs init {0}; \
+            kinfs enroll {0} client1 | on 1 'umask 077; cat >{credential}'",
+            store.display()
         ))?;
-        let address = TcpListener::bind("server:0")?.local_addr()?;
-        let log = File::create(directory.join("log"))?;
-        let mut serve = Command::new("kinfs");
-        serve.args(["serve", &store, "--policy", policy, "--listen", &address.to_string()]);
-        let server = Daemon::start(serve.stdout(log.try_clone()?).stderr(log), address)?;
-        let source = format!("server:{}:/", address.port());
+        let server = Server::start(&store, &["--policy", policy])?;
+        let source = format!("server:{}:/", server.address.port());
         Ok(Self {
             mount: Mount::new(
                 policy,
                 format!("mount -t kinfs -o credential={credential} {source}"),
             )?,
-            _server: server,
-            store,
+            server,
             seconds: Samples::default(),
             server_seconds: Samples::default(),
             messages: Samples::default(),
@@ -53,10 +47,9 @@ impl Contender {
 
     /// The server's seconds of CPU, and its messages in both directions, so far.
     fn load(&self) -> Result<(f64, f64)> {
-        let stats: Value =
-            serde_json::from_str(&host(&format!("kinfs stats --json {}", self.store))?)?;
-        let get = |name| stats[name].as_f64().with_context(|| format!("no counter {name}"));
-        Ok((get("cpu_micros")? / 1e6, get("messages_in")? + get("messages_out")?))
+        let [micros, received, sent] =
+            self.server.counters(["cpu_micros", "messages_in", "messages_out"])?;
+        Ok((micros as f64 / 1e6, (received + sent) as f64))
     }
 
     fn measure(&mut self) -> Result<()> {

@@ -12,7 +12,8 @@ use kinfs_figures::{print_figure, print_ratio, turns, Samples, Target};
 
 use crate::{
     cluster::{guest, host, on, on_each, scratch},
-    group::{server_bytes, Group},
+    group::Group,
+    server::server_bytes,
 };
 
 pub const GUESTS: u8 = 4;

@@ -13,7 +13,8 @@ use kinfs_figures::{print_figure, print_ratio, turns, Samples, Target};
 
 use crate::{
     cluster::{host, on_each},
-    group::{server_bytes, Counts, Group},
+    group::{Counts, Group},
+    server::server_bytes,
     work::{BLOCK, PAGE},
     worker::Worker,
 };
