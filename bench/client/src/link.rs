@@ -10,13 +10,9 @@ use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
 use std::collections::BTreeMap;
 
-/// Counts of messages.
+/// Counts of what a mount has sent or is to send.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
-    /// Sent.
-    pub sent: u64,
-    /// Received.
-    pub received: u64,
     /// Requests that were sent again on a later connection.
     pub repeated: u64,
     /// Changes that were put in the log, and so the number of the last one.
@@ -49,7 +45,6 @@ struct Unanswered {
 #[derive(Default)]
 struct Outbox {
     bytes: Vec<u8>,
-    frames: u64,
 }
 
 impl Outbox {
@@ -57,7 +52,10 @@ impl Outbox {
         let start = self.bytes.len();
         self.bytes.resize(start + frame_len(request), 0);
         encode_frame(id, request, 0, &mut self.bytes[start..]).expect("a request fits a frame");
-        self.frames += 1;
+    }
+
+    fn has_frames(&self) -> bool {
+        !self.bytes.is_empty()
     }
 }
 
@@ -190,7 +188,6 @@ impl Link {
         body: &[u8],
         host: &dyn Host,
     ) -> Result<(), Broken> {
-        self.traffic.received += 1;
         if id == RequestId::NONE {
             return self.cache.notice(Rank::ROOT, decode(body).map_err(|_| Broken::Protocol)?);
         }
@@ -239,7 +236,6 @@ impl Link {
         if self.phase == Phase::Up {
             self.add_upkeep(now);
         }
-        self.traffic.sent += std::mem::take(&mut self.outbox.frames);
         frames.append(&mut self.outbox.bytes);
     }
 
@@ -260,13 +256,13 @@ impl Link {
         }
         let Room { opened, tallies, .. } = &mut *self.room;
         let sheet = Sheet { opened, tallies };
-        if let Some(report) = self.cache.report(Rank::ROOT, now, self.outbox.frames > 0, sheet) {
+        if let Some(report) = self.cache.report(Rank::ROOT, now, self.outbox.has_frames(), sheet) {
             self.outbox.push(RequestId::NONE, &report);
         }
         loop {
             let Room { inodes, names, accessed, .. } = &mut *self.room;
             let parcel = Parcel { inodes, names, accessed };
-            match self.cache.give_back(Rank::ROOT, now, self.outbox.frames > 0, parcel) {
+            match self.cache.give_back(Rank::ROOT, now, self.outbox.has_frames(), parcel) {
                 Some(request) => self.outbox.push(RequestId::NONE, &request),
                 None => return,
             }
@@ -275,7 +271,7 @@ impl Link {
 
     /// When [`Self::flush`] has something to do.
     pub(crate) fn due(&self) -> Option<Instant> {
-        if self.outbox.frames > 0 || self.cache.owes_ack(Rank::ROOT) {
+        if self.outbox.has_frames() || self.cache.owes_ack(Rank::ROOT) {
             return Some(Instant(0));
         }
         let yielding = self.cache.owes_yield(Rank::ROOT).then_some(Instant(0));
