@@ -14,8 +14,8 @@
 //! - the server holds nothing once the clients have evicted everything;
 //! - a new client finds the same state after a restart.
 //!
-//! `KINFS_SEED=N cargo test --release -p kinfs-sim` replays one seed, and shows its messages if it
-//! fails. `KINFS_SEEDS=N` runs that many.
+//! `KINFS_SEED=N cargo test --release --workspace --test seeds every_history` replays one seed, and
+//! shows its messages if it fails. `KINFS_SEEDS=N` runs that many.
 
 mod check;
 mod executor;
