@@ -117,7 +117,7 @@ impl Mount {
         self.with_link(|link| link.tell(request));
     }
 
-    /// The messages so far.
+    /// The counts so far.
     pub fn traffic(&self) -> Traffic {
         self.link.borrow().traffic
     }
