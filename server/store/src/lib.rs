@@ -7,6 +7,7 @@ pub mod chains;
 mod conformance;
 pub mod maps;
 pub mod objects;
+mod pieces;
 pub mod pools;
 
 use std::sync::{Mutex, MutexGuard};

@@ -8,7 +8,7 @@ mod tests;
 
 pub use partitions::Partitions;
 
-use crate::lock;
+use crate::{lock, pieces::pieces};
 use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -63,24 +63,10 @@ pub struct StoreCache {
     misses: [AtomicU64; 2],
 }
 
-/// Each block that `len` bytes at `offset` touch: its number, and the range in it and in the bytes.
-fn pieces(
-    class: Class,
-    offset: u64,
-    len: usize,
-) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
-    let (size, end) = (class.block_size(), offset + len as u64);
-    (offset / size..if len == 0 { 0 } else { end.div_ceil(size) }).map(move |index| {
-        let (start, stop) = (offset.max(index * size), end.min((index + 1) * size));
-        let within = |base: u64| (start - base) as usize..(stop - base) as usize;
-        (index, within(index * size), within(offset))
-    })
-}
-
 /// Copies from `blocks`, which are those at `offset`. Gives how much of `buffer` is not just zeros.
 fn assemble(class: Class, blocks: &[Option<Block>], offset: u64, buffer: &mut [u8]) -> usize {
-    let mut filled = 0;
-    for ((_, inside, part), block) in pieces(class, offset, buffer.len()).zip(blocks) {
+    let (size, mut filled) = (class.block_size(), 0);
+    for ((_, inside, part), block) in pieces(size, offset, buffer.len()).zip(blocks) {
         let stored = block.as_ref().map_or(&[][..], |block| block);
         let bytes = stored.get(inside.start..inside.end.min(stored.len())).unwrap_or_default();
         if !bytes.is_empty() {
@@ -120,8 +106,8 @@ impl StoreCache {
     }
 
     fn find(&self, object: Object, offset: u64, len: usize) -> Vec<Option<Block>> {
-        let mut blocks = lock(&self.blocks);
-        pieces(object.0, offset, len).map(|(at, ..)| blocks.get(object.0, (object, at))).collect()
+        let (size, mut blocks) = (object.0.block_size(), lock(&self.blocks));
+        pieces(size, offset, len).map(|(at, ..)| blocks.get(object.0, (object, at))).collect()
     }
 
     /// Like [`Self::read`], if every block is here.
@@ -162,7 +148,7 @@ impl StoreCache {
     /// The store has taken `bytes`. Part of a block is kept only if the rest is here.
     pub(crate) fn wrote(&self, object: Object, offset: u64, bytes: &[u8]) {
         let class = object.0;
-        for (index, inside, part) in pieces(class, offset, bytes.len()) {
+        for (index, inside, part) in pieces(class.block_size(), offset, bytes.len()) {
             let block = if inside.len() as u64 == class.block_size() {
                 bytes[part].to_vec()
             } else {

@@ -1,5 +1,6 @@
 //! Where a file's bytes lie among its objects.
 
+use crate::pieces::pieces;
 use kinfs_proto::limits::OBJECT_SIZE;
 use std::ops::Range;
 
@@ -36,10 +37,6 @@ pub fn spanned(range: &Range<u64>) -> impl Iterator<Item = Index> + use<> {
 
 /// Splits `len` bytes at `offset`: each object, the offset in it, and the part of the bytes.
 pub fn split(offset: u64, len: usize) -> impl Iterator<Item = (Index, u64, Range<usize>)> {
-    let range = offset..offset + len as u64;
-    spanned(&range).map(move |index| {
-        let part = index.part(&range);
-        let position = |within: u64| (index.start() + within - offset) as usize;
-        (index, part.start, position(part.start)..position(part.end))
-    })
+    pieces(OBJECT_SIZE, offset, len)
+        .map(|(at, inside, part)| (Index(at), inside.start as u64, part))
 }

@@ -1,9 +1,9 @@
 //! A file whose changes stay in memory, so that a store can be recovered and read without a trace.
 
 use super::Medium;
-use crate::lock;
+use crate::{lock, pieces::pieces};
 use std::collections::BTreeMap;
-use std::{io, ops::Range, sync::Mutex};
+use std::{io, sync::Mutex};
 
 const BLOCK: u64 = 4096;
 
@@ -17,16 +17,6 @@ struct State {
     /// The least that the size has been. Beyond it the file below does not show.
     shown: u64,
     changed: BTreeMap<u64, Vec<u8>>,
-}
-
-/// Each block of `len` bytes at `offset`: its number, and the range in it and in the bytes.
-fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
-    let end = offset + len as u64;
-    (offset / BLOCK..end.div_ceil(BLOCK)).map(move |block| {
-        let (start, stop) = (offset.max(block * BLOCK), end.min((block + 1) * BLOCK));
-        let within = |base: u64| (start - base) as usize..(stop - base) as usize;
-        (block, within(block * BLOCK), within(offset))
-    })
 }
 
 impl Overlay {
@@ -65,7 +55,7 @@ impl Medium for Overlay {
         if offset + buffer.len() as u64 > state.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        for (block, inside, part) in pieces(offset, buffer.len()) {
+        for (block, inside, part) in pieces(BLOCK, offset, buffer.len()) {
             buffer[part].copy_from_slice(&self.block(&state, block)?[inside]);
         }
         Ok(())
@@ -73,7 +63,7 @@ impl Medium for Overlay {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut state = lock(&self.state);
-        for (block, inside, part) in pieces(offset, bytes.len()) {
+        for (block, inside, part) in pieces(BLOCK, offset, bytes.len()) {
             let mut new = self.block(&state, block)?;
             new[inside].copy_from_slice(&bytes[part]);
             state.changed.insert(block, new);

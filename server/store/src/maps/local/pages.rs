@@ -9,7 +9,7 @@
 
 use super::{leaf, Medium};
 use crate::cache::{Class, Object, StoreCache};
-use crate::lock;
+use crate::{lock, pieces::pieces};
 use redb::BackendError;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
@@ -64,12 +64,8 @@ fn place(offset: u64) -> u64 {
 }
 
 /// Splits `len` bytes at `offset` by group: each part's place, and its range in the bytes.
-fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
-    let end = offset + len as u64;
-    (offset / GROUP..end.div_ceil(GROUP)).map(move |group| {
-        let (start, stop) = (offset.max(group * GROUP), end.min((group + 1) * GROUP));
-        (place(start), (start - offset) as usize..(stop - offset) as usize)
-    })
+fn places(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+    pieces(GROUP, offset, len).map(move |(_, _, part)| (place(offset + part.start as u64), part))
 }
 
 fn checksum(offset: u64, bytes: &[u8]) -> [u8; 4] {
@@ -134,8 +130,8 @@ impl redb::StorageBackend for Pages {
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         let fetch = |at, span: &mut [u8]| {
-            let mut pieces = pieces(at, span.len());
-            pieces.try_for_each(|(place, part)| self.medium.read(place, &mut span[part]))?;
+            let mut places = places(at, span.len());
+            places.try_for_each(|(place, part)| self.medium.read(place, &mut span[part]))?;
             io::Result::Ok(span.len())
         };
         self.cache.read(OBJECT, offset, out, fetch)?;
@@ -163,8 +159,8 @@ impl redb::StorageBackend for Pages {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let mut pieces = pieces(offset, data.len());
-        pieces.try_for_each(|(place, part)| self.medium.write(place, &data[part]))?;
+        let mut places = places(offset, data.len());
+        places.try_for_each(|(place, part)| self.medium.write(place, &data[part]))?;
         self.cache.wrote(OBJECT, offset, data);
         if offset >= BLOCK {
             let covered = leaf::outline(data).filter(|_| leaf::has_records(data)).unwrap_or(data);
