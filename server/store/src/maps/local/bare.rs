@@ -21,8 +21,8 @@ impl BareJournal {
 
     /// The changes from record `first` on, as a start finds them.
     pub fn replay(&mut self, first: u64) -> Result<Vec<Record>, Fault> {
-        let (payloads, mut changes) = (self.0.replay(first)?, Vec::new());
-        buffer::decode(&payloads, &mut changes)?;
+        let payloads = self.0.replay(first)?;
+        let changes = buffer::decode(&payloads)?;
         let change = |(key, stored): Change<'_>| match stored {
             Some(stored) => Record::stored(key, stored),
             None => Record::new(key, None),

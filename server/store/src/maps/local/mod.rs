@@ -87,10 +87,9 @@ impl Files {
     /// Makes a store of `records` in empty files, with journal segments of `segment` bytes.
     pub fn format(self, segment: usize, records: &[Record]) -> Result<(), Fault> {
         let database = Database::open(self.database, self.dir.join(DATABASE), no_cache())?;
-        let (mut buffer, mut changes) = (Buffer::new(0), Vec::new());
+        let mut buffer = Buffer::new(0);
         buffer.add(&Transaction { number: 0, changes: records.into() });
-        buffer::decode(buffer.payload(), &mut changes)?;
-        database.write(changes, 1, 0)?;
+        database.write(buffer::decode(buffer.payload())?, 1, 0)?;
         Journal::create(&*self.journal, &self.dir.join(JOURNAL), segment)
     }
 }
@@ -130,10 +129,9 @@ impl LocalStore {
             return Err(Fault::Damaged(format!("{} is empty", dir.join(DATABASE).display())));
         }
         let database = Arc::new(Database::open(database, dir.join(DATABASE), cache)?);
-        let (payloads, mut changes) = (journal.replay(database.replay_from()?)?, Vec::new());
-        buffer::decode(&payloads, &mut changes)?;
+        let payloads = journal.replay(database.replay_from()?)?;
         // This also makes the last record stable, which may have been read from the page cache.
-        database.write(changes, journal.next, 0)?;
+        database.write(buffer::decode(&payloads)?, journal.next, 0)?;
         StagedStore::start(dir, Box::new(journal), database, stages, wake)
     }
 }

@@ -28,10 +28,9 @@ impl LocalStore {
             Err(fault) => return Err(fault),
         };
         replace(dir, DATABASE, |file, path| {
-            let (new, mut changes) =
-                (Database::open(Box::new(file), path.into(), no_cache())?, vec![]);
+            let new = Database::open(Box::new(file), path.into(), no_cache())?;
             old.salvage(|records| new.write(records, next, 0))?;
-            buffer::decode(&payloads, &mut changes)?;
+            let changes = buffer::decode(&payloads)?;
             new.write(changes, next, 0)
         })
     }

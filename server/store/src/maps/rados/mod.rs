@@ -64,10 +64,8 @@ impl RadosStore {
     ) -> Result<StagedStore, Fault> {
         let home = Home { pools, rank };
         let database = Arc::new(Database::open(home.clone())?);
-        let ((journal, payloads), mut changes) =
-            (Journal::replay(home.clone(), database.checkpoint())?, Vec::new());
-        buffer::decode(&payloads, &mut changes)?;
-        database.write(changes, journal.segment, 0)?;
+        let (journal, payloads) = Journal::replay(home.clone(), database.checkpoint())?;
+        database.write(buffer::decode(&payloads)?, journal.segment, 0)?;
         StagedStore::start(home.place(), Box::new(journal), database, stages, wake)
     }
 }

@@ -74,16 +74,14 @@ fn take<'a>(payload: &mut &'a [u8]) -> Option<(Change<'a>, &'a [u8], &'a [u8; SU
     Some(((key, value.map(|_| stored)), front, sum))
 }
 
-/// Adds the changes in `payloads` to `changes`.
-pub(crate) fn decode<'a>(
-    mut payloads: &'a [u8],
-    changes: &mut Vec<Change<'a>>,
-) -> Result<(), Fault> {
+/// The changes in `payloads`.
+pub(crate) fn decode(mut payloads: &[u8]) -> Result<Vec<Change<'_>>, Fault> {
+    let mut changes = Vec::new();
     while !payloads.is_empty() {
         let malformed = || Fault::Damaged("a journal record does not decode".into());
         changes.push(take(&mut payloads).ok_or_else(malformed)?.0);
     }
-    Ok(())
+    Ok(changes)
 }
 
 /// Shows `visit` all of `payload` but the values, for which their checksums stand.

@@ -123,7 +123,9 @@ impl Writer {
 /// Gives the last transaction.
 fn write_back(database: &dyn Base, segments: &[Closed]) -> Result<u64, Fault> {
     let mut changes = Vec::new();
-    segments.iter().try_for_each(|segment| decode(&segment.payloads, &mut changes))?;
+    for segment in segments {
+        changes.extend(decode(&segment.payloads)?);
+    }
     let &Closed { upto, next, .. } = segments.last().expect("there is at least one");
     database.write(changes, next, upto).map(|()| upto)
 }
