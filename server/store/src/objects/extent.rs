@@ -1,5 +1,6 @@
 //! Where a file's bytes lie among its objects.
 
+use super::Result;
 use crate::pieces::pieces;
 use kinfs_proto::limits::OBJECT_SIZE;
 use std::ops::Range;
@@ -39,4 +40,22 @@ pub fn spanned(range: &Range<u64>) -> impl Iterator<Item = Index> + use<> {
 pub fn split(offset: u64, len: usize) -> impl Iterator<Item = (Index, u64, Range<usize>)> {
     pieces(OBJECT_SIZE, offset, len)
         .map(|(at, inside, part)| (Index(at), inside.start as u64, part))
+}
+
+/// Fills the start of `buffer`, and says how much. `read` does the same within one object, and what
+/// it leaves out before a later object's bytes becomes zeros.
+pub fn read_across(
+    offset: u64,
+    buffer: &mut [u8],
+    mut read: impl FnMut(Index, u64, &mut [u8]) -> Result<usize>,
+) -> Result<usize> {
+    let mut filled = 0;
+    for (index, start, part) in split(offset, buffer.len()) {
+        let len = read(index, start, &mut buffer[part.clone()])?;
+        if len > 0 {
+            buffer[filled..part.start].fill(0);
+            filled = part.start + len;
+        }
+    }
+    Ok(filled)
 }

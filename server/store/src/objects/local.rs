@@ -5,7 +5,7 @@
 use super::closing::Closer;
 use super::contents::Contents;
 use super::disk::Disk;
-use super::extent::{split, Index};
+use super::extent::{read_across, Index};
 use super::files::Files;
 use super::layout::{present, Layout};
 use super::object::{Object, HEAD};
@@ -119,15 +119,7 @@ impl Drop for LocalObjects {
 
 impl Objects for LocalObjects {
     fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let mut filled = 0;
-        for (index, start, part) in split(offset, buffer.len()) {
-            let len = self.read_object(ino, index, start, &mut buffer[part.clone()])?;
-            if len > 0 {
-                buffer[filled..part.start].fill(0);
-                filled = part.start + len;
-            }
-        }
-        Ok(filled)
+        read_across(offset, buffer, |index, start, part| self.read_object(ino, index, start, part))
     }
 
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {

@@ -13,7 +13,7 @@ mod blocks;
 mod head;
 mod inspect;
 
-use super::extent::{spanned, split, Index};
+use super::extent::{read_across, spanned, split, Index};
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::pools::{run_all, unless_absent, Pools};
 use crate::{cache::Class, lock};
@@ -217,19 +217,14 @@ fn less(objects: &[(Index, Blocks)], range: &Range<u64>) -> Vec<(Index, Option<B
 
 impl Objects for RadosObjects {
     fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let mut filled = 0;
-        for (index, start, part) in split(offset, buffer.len()) {
-            let read = self.data().read(&name(ino, index), start, &mut buffer[part.clone()]);
+        read_across(offset, buffer, |index, start, part| {
+            let read = self.data().read(&name(ino, index), start, part);
             let len = unless_absent(read).map_err(|error| match error.raw_os_error() {
                 Some(DAMAGED) => ObjectError::Damaged { ino, offset: index.start() + start },
                 _ => error.into(),
             })?;
-            if let Some(len @ 1..) = len {
-                buffer[filled..part.start].fill(0);
-                filled = part.start + len;
-            }
-        }
-        Ok(filled)
+            Ok(len.unwrap_or(0))
+        })
     }
 
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
