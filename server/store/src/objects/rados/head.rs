@@ -3,7 +3,7 @@
 //! Each change replaces the summary, and only if that is still what was read.
 
 use super::blocks::Blocks;
-use crate::objects::extent::Index;
+use crate::objects::{extent::Index, ObjectError, Writer};
 use crate::pools::unless_absent;
 use kinfs_proto::{decode, to_vec, Generation, Ino};
 use kinfs_rados::{is_unmet, Pairs, Pool, WhenFull};
@@ -74,6 +74,11 @@ impl<'a> Head<'a> {
             .then(|| unless_absent(pool.scan(&head.name, (&after, ""), PAGE)));
         let (pairs, more) = page.transpose()?.flatten().unwrap_or_default();
         Ok((Self { objects: parse(pairs)?, ..head }, more))
+    }
+
+    /// Fails if `writer` is behind the fence.
+    pub fn admit(&self, writer: Writer) -> Result<(), ObjectError> {
+        (self.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)
     }
 
     /// The blocks of the object at `index`, if that is among those that were read.

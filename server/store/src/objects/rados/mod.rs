@@ -4,23 +4,20 @@
 //! # Fences
 //! A file's fence is in its [head](head), and again on each object, where a write checks it. A cut
 //! raises it in the head first, and then on each object that the head lists, or removes that.
-//!
-//! An object with no fence takes no write. To get one, a writer *makes* it, then checks the head's
-//! fence and lists it there, and then writes on condition that the object is still as it was made. So a
-//! cut comes either before that check, or finds the object and changes it.
 
 mod blocks;
 mod head;
 mod inspect;
+mod writing;
 
-use super::extent::{read_across, spanned, split, Index};
+use super::extent::{read_across, spanned, Index};
 use super::{ObjectError, Objects, Result, Space, Writer};
+use crate::cache::Class;
 use crate::pools::{run_all, unless_absent, Pools};
-use crate::{cache::Class, lock};
 use blocks::Blocks;
 use head::{met, Head, PAGE};
 use kinfs_proto::{data::Epoch, limits::OBJECT_SIZE, Generation, Ino};
-use kinfs_rados::{Compare, Pool, WhenFull, Write};
+use kinfs_rados::{Compare, Pool, WhenFull};
 use std::sync::{Arc, Mutex};
 use std::{ffi::CStr, io, ops::Range};
 
@@ -62,98 +59,6 @@ impl RadosObjects {
 
     fn data(&self) -> &Pool {
         self.pools.of(Class::Data)
-    }
-
-    /// An operation that does something only to an object whose fence admits `writer`.
-    fn as_writer(&self, writer: Writer) -> Write<'_> {
-        let change = self.data().change().if_exists().if_attribute(FENCE, Compare::Unequal, "");
-        change.if_attribute(FENCE, Compare::AtLeast, &digits(writer.generation))
-    }
-
-    /// Has the head list `part` of the object at `index`, unless `writer` is fenced. None if that
-    /// object is not listed yet and has not been `made`.
-    fn enter(
-        &self,
-        writer: Writer,
-        (index, part): (Index, &Range<u64>),
-        made: bool,
-    ) -> Result<Option<Head<'_>>> {
-        let mut turn = None;
-        loop {
-            let mut head = admitting(Head::read(self.heads(), writer.ino, Some(index))?, writer)?;
-            let Some(old) = head.blocks(index).or(made.then_some(Blocks::NONE)) else {
-                return Ok(None);
-            };
-            let new = Some(old.with(part.clone()));
-            if new != head.blocks(index) && turn.is_none() {
-                turn = Some(lock(&self.stripes[writer.ino.0 as usize % STRIPES]));
-            } else if head.change(&[(index, new)], NO_FENCE)? {
-                return Ok(Some(head));
-            }
-        }
-    }
-
-    fn write_object(
-        &self,
-        writer: Writer,
-        (index, start): (Index, u64),
-        bytes: &[u8],
-        when_full: WhenFull,
-    ) -> Result<u64> {
-        let (name, part) = (name(writer.ino, index), start..start + bytes.len() as u64);
-        let (mut made, mut turn) = (None, None);
-        loop {
-            let head = self.enter(writer, (index, &part), made.is_some()).inspect_err(|_| {
-                // Only an object that nobody has written goes, and at worst its maker tries again.
-                let unused =
-                    || self.data().change().if_attribute(FENCE, Compare::Equal, "").remove();
-                made.inspect(|_| drop(unused().run(&name, WhenFull::Proceed)));
-            })?;
-            if let Some(Head { fence, allocated, .. }) = head {
-                let store =
-                    |change: Write<'_>| met(change.write(start, bytes).run(&name, when_full));
-                let first = |version| {
-                    self.data()
-                        .change()
-                        .if_exists()
-                        .if_version(version)
-                        .set_attribute(FENCE, &digits(fence))
-                };
-                // If it has changed since it was made, that was most likely another of this writer's writes.
-                if made.map_or(Ok(false), |version| store(first(version)))?
-                    || store(self.as_writer(writer))?
-                {
-                    return Ok(allocated);
-                }
-            }
-            if turn.is_none() {
-                let stripe = &self.making[writer.ino.0.wrapping_add(index.0) as usize % STRIPES];
-                turn = stripe.try_lock().ok();
-                if turn.is_none() {
-                    // Whoever has it may be making this very object.
-                    turn = Some(lock(stripe));
-                    continue;
-                }
-            }
-            // An empty attribute, since an operation that changes nothing has no version.
-            let make = self.data().change().create(false).set_attribute(c"made", "");
-            made = Some(make.run(&name, when_full)?);
-        }
-    }
-
-    fn write_all(
-        &self,
-        writer: Writer,
-        offset: u64,
-        bytes: &[u8],
-        when_full: WhenFull,
-    ) -> Result<u64> {
-        if bytes.is_empty() {
-            return Ok(admitting(Head::read(self.heads(), writer.ino, None)?, writer)?.allocated);
-        }
-        split(offset, bytes.len()).try_fold(0, |_, (index, start, part)| {
-            self.write_object(writer, (index, start), &bytes[part], when_full)
-        })
     }
 
     /// Has `step` deal with each page of the listed objects among `indexes`, again if it says that
@@ -198,10 +103,6 @@ impl RadosObjects {
     }
 }
 
-fn admitting(head: Head<'_>, writer: Writer) -> Result<Head<'_>> {
-    (head.fence <= writer.generation).then_some(head).ok_or(ObjectError::Fenced)
-}
-
 /// What is left of the `objects` without `range`.
 fn less(objects: &[(Index, Blocks)], range: &Range<u64>) -> Vec<(Index, Option<Blocks>)> {
     let rest = |&(index, blocks): &(Index, Blocks)| {
@@ -234,7 +135,7 @@ impl Objects for RadosObjects {
     fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
         let indexes = Index::at(range.start).0..range.end.div_ceil(OBJECT_SIZE);
         self.each_page(writer.ino, indexes, |head| {
-            (head.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)?;
+            head.admit(writer)?;
             let parts = head.objects.iter().map(|&(index, _)| (index, index.part(&range)));
             let submitted = parts.filter(|(_, part)| !part.is_empty()).map(|(index, part)| {
                 let change = self.data().change().if_exists();
@@ -265,7 +166,7 @@ impl Objects for RadosObjects {
         while let Some(&first) = indexes.peek() {
             let page = Vec::from_iter(indexes.by_ref().take(PAGE));
             self.each_page(writer.ino, first.0..first.0 + page.len() as u64, |head| {
-                (head.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)?;
+                head.admit(writer)?;
                 let blocks = |&index: &Index| {
                     (
                         index,
