@@ -6,6 +6,7 @@
 
 mod ceph;
 mod faults;
+mod formats;
 mod librados;
 mod maps;
 pub mod objects;

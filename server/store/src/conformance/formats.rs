@@ -1,0 +1,88 @@
+//! Stores as format 1 has them, which every later kinfs must read. The samples never change.
+//!
+//! Both have the same in them: four records in the database, a journal that removes one and replaces
+//! another, and a file with a fence and one object.
+
+use super::ceph::Rados;
+use super::maps::contents;
+use super::Store;
+use crate::cache::Class;
+use crate::maps::tests::{open, Model, MIB};
+use crate::maps::Maps;
+use crate::objects::{Inspect, LocalObjects, Objects};
+use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_rados::WhenFull;
+use std::process::Command;
+
+const INO: Ino = Ino(0x1234);
+/// Where its object starts, which is the one with the index 0xa.
+const START: u64 = 40 << 20;
+const BYTES: &[u8] = b"contents";
+/// It takes a page of several blocks, and so gives the tree a branch.
+const LARGE: &[u8] = &[0; 9000];
+
+/// Gives the bytes that the file takes up.
+fn assert_whole(maps: &Maps, objects: &impl Inspect) -> u64 {
+    let records: [(&str, &[u8]); 3] = [("kept", b"old"), ("large", LARGE), ("replaced", b"new")];
+    let records = records.map(|(key, value)| (key.as_bytes().to_vec(), value.to_vec()));
+    assert!(contents(&maps.snapshot().unwrap()) == Model::from(records));
+
+    assert_eq!(objects.files().unwrap(), [INO]);
+    let found = objects.inspect(INO).unwrap().unwrap();
+    assert_eq!((found.fence, found.damaged, found.bad_seal), (Generation(0x1f), 0, false));
+    assert_eq!(objects.seek_data(INO, 0).unwrap(), Some(START));
+    let mut buffer = [0; 100];
+    let filled = objects.read(INO, START, &mut buffer).unwrap();
+    assert_eq!(&buffer[..filled], BYTES);
+    found.allocated
+}
+
+#[test]
+fn a_local_store_of_the_first_format_is_read() {
+    let dir = tempfile::tempdir().unwrap();
+    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/format-1.tar.gz");
+    let unpacked = Command::new("tar").args(["-xzf", sample, "-C"]).arg(dir.path()).status();
+    assert!(unpacked.unwrap().success());
+
+    let (cap, reserved) = (MIB as u64, 4096);
+    let maps = open(&dir.path().join("meta"), MIB).unwrap();
+    let objects = LocalObjects::open(&dir.path().join("data"), Some(cap)).unwrap();
+    let allocated = assert_whole(&maps, &objects);
+    assert_eq!(objects.space().unwrap().free, cap - allocated - reserved);
+    assert_eq!(objects.epoch(), Epoch(0x2a));
+}
+
+/// Gives `key` a value in the map of `object`.
+fn set(store: &Rados, object: &str, key: &str, value: &[u8]) {
+    store.pool().change().set(&[(key, value)]).run(object, WhenFull::Fail).unwrap();
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_store_of_the_first_format_in_rados_is_read() {
+    let store = Rados::new();
+    for (key, number) in [("format", 1u64), ("checkpoint", 0x1a), ("shard.6c!", 0xb)] {
+        set(&store, "rank0.maps", key, &number.to_le_bytes());
+    }
+    let records: [(&str, &str, &[u8], u32); 4] = [
+        ("rank0.shard.0", "676f6e65!", b"old", 0x3732_b622),
+        ("rank0.shard.0", "6b657074!", b"old", 0x667c_e629),
+        ("rank0.shard.b", "6c61726765!", LARGE, 0xbbf8_2f6e),
+        ("rank0.shard.b", "7265706c61636564!", b"old", 0xf0cb_19e8),
+    ];
+    for (shard, key, value, sum) in records {
+        set(&store, shard, key, &[value, &sum.to_le_bytes()[..]].concat());
+    }
+    let journal =
+        b"\x0b\0\0\0\x04\0\0gone\x2c\x20\x2b\xa1\x12\0\0\0\x08\0\x01replacednew\x48\x89\x75\xa4";
+    store.pool().change().replace(journal).run("rank0.journal.1a", WhenFull::Fail).unwrap();
+
+    let (summary, mut blocks) = ([0x1f, 4096, 7].map(u64::to_le_bytes), [0; 128]);
+    blocks[0] = 1;
+    set(&store, "file.1234", "!", summary.as_flattened());
+    set(&store, "file.1234", "0000000000a", &blocks);
+    let object = store.pools.of(Class::Data).change().replace(BYTES);
+    object.set_attribute(c"fence", "000000000000001f").run("1234.a", WhenFull::Fail).unwrap();
+
+    assert_eq!(assert_whole(&store.maps(MIB), &store.objects()), 4096);
+}
