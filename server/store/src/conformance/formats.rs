@@ -8,11 +8,11 @@ use super::maps::contents;
 use super::Store;
 use crate::cache::Class;
 use crate::maps::tests::{open, Model, MIB};
-use crate::maps::Maps;
+use crate::maps::{rados::RadosStore, staged::Pipeline, Fault, Maps};
 use crate::objects::{Inspect, LocalObjects, Objects};
-use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_proto::{data::Epoch, Generation, Ino, Rank};
 use kinfs_rados::WhenFull;
-use std::process::Command;
+use std::{process::Command, sync::Arc};
 
 const INO: Ino = Ino(0x1234);
 /// Where its object starts, which is the one with the index 0xa.
@@ -85,4 +85,24 @@ fn a_store_of_the_first_format_in_rados_is_read() {
     object.set_attribute(c"fence", "000000000000001f").run("1234.a", WhenFull::Fail).unwrap();
 
     assert_eq!(assert_whole(&store.maps(MIB), &store.objects()), 4096);
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_newer_format_in_rados_is_refused_and_left_as_it_is() {
+    let store = Rados::new();
+    let check = || RadosStore::check_format(store.pools.clone());
+    check().unwrap();
+    drop(store.maps(MIB));
+    check().unwrap();
+
+    set(&store, "rank0.maps", "format", &2u64.to_le_bytes());
+    let head = || store.pool().scan_all("rank0.maps", ("", "")).unwrap();
+    let before = head();
+    let opened =
+        RadosStore::open(store.pools.clone(), Rank::ROOT, Pipeline::spawn, Arc::new(|| ()));
+    for refused in [opened.map(drop), check()] {
+        assert!(matches!(refused, Err(Fault::Newer { found: 2, known: 1 })));
+    }
+    assert_eq!(head(), before);
 }

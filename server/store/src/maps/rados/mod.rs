@@ -55,6 +55,12 @@ impl Home {
 pub struct RadosStore;
 
 impl RadosStore {
+    /// Refuses a file system of a newer format, and changes nothing. That of the root's rank stands
+    /// for all that is in the pools, so this is for a process that does not open those maps.
+    pub fn check_format(pools: Arc<Pools>) -> Result<(), Fault> {
+        Database::open(Home { pools, rank: Rank::ROOT }).map(drop)
+    }
+
     /// Recovers all that was stable, and starts the threads. A rank's first store is empty.
     pub fn open(
         pools: Arc<Pools>,
