@@ -51,7 +51,9 @@ impl Layout {
             Some(version) => Err(io::Error::other(format!(
                 "its layout has version {version}, and this kinfs knows only {VERSION}; upgrade kinfs"
             ))),
-            None => Err(io::Error::other("its file \"format\" is damaged")),
+            None => Err(io::Error::other(format!(
+                "its file \"format\" is damaged; if this kinfs made it, write \"{FORMAT}{VERSION}\" there"
+            ))),
         }
     }
 

@@ -123,3 +123,12 @@ fn a_newer_layout_is_refused() {
     let error = LocalObjects::open(dir.path(), None).err().unwrap();
     assert!(error.to_string().contains("version 2"), "{error}");
 }
+
+#[test]
+fn a_damaged_version_is_refused_with_the_text_that_mends_it() {
+    let (dir, _) = store(None);
+    fs::write(dir.path().join("format"), "kinfs obje\0\0").unwrap();
+    let error = LocalObjects::open(dir.path(), None).err().unwrap().to_string();
+    fs::write(dir.path().join("format"), error.rsplit('"').nth(1).unwrap()).unwrap();
+    LocalObjects::open(dir.path(), None).unwrap();
+}
