@@ -7,12 +7,11 @@ use crate::ids::NOBODY;
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, Bytes};
 use crate::sys::ops::{AttrChange, InodeOps, Stat};
-use crate::sys::{clock, task};
+use crate::sys::{clock, inode::Access, permission::Permission, task};
 use crate::transport::Priority;
-use crate::{Inode, Kinfs};
+use crate::{node::Node, stats::Count, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::bindings::{MAY_EXEC, MAY_NOT_BLOCK, MAY_READ, MAY_WRITE};
-use kernel::{page::PAGE_SIZE, prelude::*};
+use kernel::{bindings::MAY_WRITE, page::PAGE_SIZE, prelude::*};
 use kinfs_cache::Need;
 use kinfs_proto::meta::{Caller, Changes, Grant, Outcome, Request};
 use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags};
@@ -26,14 +25,12 @@ pub(crate) fn caller() -> Caller {
 }
 
 /// What the server will let a squashed root do, so that it fails early and as it would there.
-fn permit_as_nobody(inode: &Inode, mask: u32) -> Result {
-    let access = inode.access();
+fn permit_as_nobody(access: Access, wanted: u32) -> Result {
     let shift = match (access.uid, access.gid) {
         (NOBODY, _) => 6,
         (_, NOBODY) => 3,
         _ => 0,
     };
-    let wanted = mask & (MAY_READ | MAY_WRITE | MAY_EXEC);
     (u32::from(access.mode >> shift) & wanted == wanted).then_some(()).ok_or(EACCES)
 }
 
@@ -61,29 +58,34 @@ impl InodeOps for Kinfs {
     }
 
     #[inline]
-    fn permission(inode: &Inode, mask: u32) -> Result {
-        let mount = inode.mount();
-        if !inode.node().meets(Need::Access, mount) {
-            if mask & MAY_NOT_BLOCK != 0 {
-                mount.stats().count(crate::stats::Count::SlowWalks);
+    fn permission(check: &Permission<'_, Self>) -> Result {
+        let (mount, wanted) = (check.mount(), check.wanted());
+        if !check.node().meets(Need::Access, mount) {
+            let Some(inode) = check.held_inode() else {
+                mount.stats().count(Count::SlowWalks);
                 return Err(ECHILD);
-            }
+            };
             inode.refresh(Need::Access)?;
             // The kernel has checked this against the old flags.
-            if mask & MAY_WRITE != 0 && inode.access().immutable {
+            if wanted & MAY_WRITE != 0 && inode.access().immutable {
                 return Err(EPERM);
             }
         }
         if mount.session.root_squash && task::fsuid() == 0 {
-            return permit_as_nobody(inode, mask);
+            return permit_as_nobody(check.access(), wanted);
         }
         // Without an ACL, what the mode allows everybody needs no look at the caller.
-        let of_everybody = (mask & (MAY_READ | MAY_WRITE | MAY_EXEC)) * 0o111;
-        let open = u32::from(inode.access().mode) & of_everybody == of_everybody;
-        if open && !inode.node().has_xattrs.load(Ordering::Relaxed) {
+        let of_everybody = wanted * 0o111;
+        let open = u32::from(check.access().mode) & of_everybody == of_everybody;
+        if open && Self::lacks_acl(check.node()) {
             return Ok(());
         }
-        inode.check_permission(mask)
+        check.by_kernel()
+    }
+
+    #[inline]
+    fn lacks_acl(node: &Node) -> bool {
+        !node.has_xattrs.load(Ordering::Relaxed)
     }
 
     fn getattr(inode: &Inode, cached: bool) -> Result<Stat> {

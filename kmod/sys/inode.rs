@@ -190,13 +190,6 @@ impl<F: FileSystem> Inode<F> {
         unsafe { Held::take(&raw mut (*self.raw()).i_rwsem, true) }
     }
 
-    /// The kernel's own check of mode, ACL and capabilities, for the `MAY_*` bits in `mask`.
-    #[inline]
-    pub(crate) fn check_permission(&self, mask: u32) -> Result {
-        // SAFETY: The inode is valid.
-        to_result(unsafe { bindings::generic_permission(ops::idmap(), self.raw(), mask as i32) })
-    }
-
     /// Whether the calling task owns it, or may act as if.
     pub(crate) fn is_callers(&self) -> bool {
         // SAFETY: The inode is valid.

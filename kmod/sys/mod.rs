@@ -63,6 +63,7 @@ pub(crate) mod memory;
 pub(crate) mod ops;
 pub(crate) mod pages;
 mod path;
+pub(crate) mod permission;
 pub(crate) mod rdma;
 pub(crate) mod socket;
 pub(crate) mod superblock;

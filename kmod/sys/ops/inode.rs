@@ -4,7 +4,7 @@
 
 use super::{idmap, xattr, Operations};
 use crate::sys::errno::to_int;
-use crate::sys::{clock, inode::Inode, memory::Bytes, FileSystem};
+use crate::sys::{clock, inode::Inode, memory::Bytes, permission::Permission, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
@@ -37,8 +37,10 @@ pub(crate) struct AttrChange {
 pub(crate) trait InodeOps: FileSystem {
     /// Brings the mode, the owner and the flags up to date.
     fn refresh_access(inode: &Inode<Self>) -> Result;
-    /// Checks the `MAY_*` bits of `mask`. With `MAY_NOT_BLOCK`, fails with `ECHILD` to sleep.
-    fn permission(inode: &Inode<Self>, mask: u32) -> Result;
+    /// May sleep only if it gets the [`Permission::held_inode`].
+    fn permission(check: &Permission<'_, Self>) -> Result;
+    /// Whether an inode that has just been found current has no ACL for certain. It must not sleep.
+    fn lacks_acl(node: &Self::Node) -> bool;
     /// Brings the inode's fields up to date, unless what is `cached` will do.
     fn getattr(inode: &Inode<Self>, cached: bool) -> Result<Stat>;
     /// The inode is locked.
@@ -85,7 +87,7 @@ unsafe extern "C" fn permission<F: Operations>(
     mask: c_int,
 ) -> c_int {
     // SAFETY: The kernel passes an inode that a reference keeps, or RCU if the mask says so.
-    to_int(F::permission(unsafe { Inode::from_raw(inode) }, mask as u32))
+    to_int(F::permission(&unsafe { Permission::new(inode, mask as u32) }))
 }
 
 unsafe extern "C" fn getattr<F: Operations>(

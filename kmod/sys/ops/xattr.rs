@@ -20,7 +20,7 @@ pub(crate) trait XattrOps: FileSystem {
     /// Sets or removes an attribute. The inode is locked.
     fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, mode: XattrMode)
         -> Result;
-    /// With `rcu`, fails with `ECHILD` to sleep.
+    /// `rcu` is false: an RCU walk asks [`lacks_acl`](super::InodeOps::lacks_acl) instead.
     fn get_acl(inode: &Inode<Self>, kind: AclKind, rcu: bool) -> Result<Option<Acl>>;
     /// Sets or removes a list. The inode is locked.
     fn set_acl(inode: &Inode<Self>, kind: AclKind, acl: Option<&Acl>) -> Result;
@@ -135,10 +135,13 @@ pub(super) unsafe extern "C" fn get_acl<F: Operations>(
     rcu: bool,
 ) -> *mut bindings::posix_acl {
     // SAFETY: The kernel passes an inode that a reference keeps, or RCU if it says so.
-    match F::get_acl(unsafe { Inode::from_raw(inode) }, AclKind::from_raw(kind), rcu) {
+    let inode = unsafe { Inode::<F>::from_raw(inode) };
+    // It may be being evicted, and the kernel would not drop our reference to a list.
+    if rcu {
+        return if F::lacks_acl(inode.node()) { ptr::null_mut() } else { ECHILD.to_ptr() };
+    }
+    match F::get_acl(inode, AclKind::from_raw(kind), false) {
         Ok(None) => ptr::null_mut(),
-        // Under RCU the kernel would not drop our reference.
-        Ok(Some(_)) if rcu => ECHILD.to_ptr(),
         Ok(Some(acl)) => acl.into_raw(),
         Err(error) => error.to_ptr(),
     }
