@@ -63,10 +63,10 @@ impl DirOps for Kinfs {
     }
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
-        let place = entry.dir.place(entry.name())?;
-        let found = entry.dir.find(place, || hint::rest_of_path(entry))?;
+        let place = entry.dir().place(entry.name())?;
+        let found = entry.dir().find(place, || hint::rest_of_path(entry))?;
         // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
-        entry.dir.seal(entry.dentry, place, found.as_ref().map(|inode| inode.ino()));
+        entry.dir().seal(entry.dentry(), place, found.as_ref().map(|inode| inode.ino()));
         Ok(found)
     }
 
@@ -75,8 +75,8 @@ impl DirOps for Kinfs {
         what: Creation<'_>,
         write: bool,
     ) -> Result<Opened<Self, Self::Guard<'a>>> {
-        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
-        let changing = entry.dentry.changing();
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
+        let changing = entry.dentry().changing();
         if dir.resolve_to_create(place).is_some_and(|known| known.target.is_some()) {
             if let Some(inode) = dir.find(place, || None)? {
                 return Ok(Opened { inode, created: false, guard: (changing, None) });
@@ -100,8 +100,8 @@ impl DirOps for Kinfs {
     }
 
     fn created(entry: &Entry<'_>, inode: &Inode) {
-        if let Ok(place) = entry.dir.place(entry.name()) {
-            entry.dir.seal(entry.dentry, place, Some(inode.ino()));
+        if let Ok(place) = entry.dir().place(entry.name()) {
+            entry.dir().seal(entry.dentry(), place, Some(inode.ino()));
         }
     }
 
@@ -117,8 +117,8 @@ impl DirOps for Kinfs {
     }
 
     fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
-        let changing = entry.dentry.changing();
-        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        let changing = entry.dentry().changing();
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let request = Request::Link { caller: caller(), place, ino: inode.ino() };
         if let Outcome::Exists { .. } = dir.sb().change(request, Priority::Normal)?.outcome() {
             return Err(EEXIST);
@@ -128,35 +128,35 @@ impl DirOps for Kinfs {
     }
 
     fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
-        let (dir, place) = (entry.dir, entry.dir.place(entry.name())?);
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let directory = inode.kind() == Kind::Directory;
         // A file that has just been closed must not outlive this call for the sake of its grant.
         Turn::join(inode)?;
         let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
         dir.sb().change(request, Priority::Normal)?;
         install([dir, inode]);
-        entry.dentry.set_number(None);
+        entry.dentry().set_number(None);
         Ok(())
     }
 
     fn rename(rename: Rename<'_, Self>) -> Result {
-        let Rename { from, to, mode } = &rename;
-        let (moved, replaced) = (from.dentry.inode().ok_or(ESTALE)?, to.dentry.inode());
+        let [from, to] = rename.entries();
+        let (moved, replaced) = (from.dentry().inode().ok_or(ESTALE)?, to.dentry().inode());
         // A file that has just been closed must have its size before it has its final name.
         if moved.node().writing.load(Ordering::Acquire) {
             Turn::join(moved)?;
         }
         let request = Request::Rename {
             caller: caller(),
-            from: from.dir.place(from.name())?,
-            to: to.dir.place(to.name())?,
+            from: from.dir().place(from.name())?,
+            to: to.dir().place(to.name())?,
             moved: moved.ino(),
             replaced: replaced.map(Inode::ino),
-            mode: *mode,
+            mode: rename.mode(),
         };
-        let _changing = [from.dentry.changing(), to.dentry.changing()];
-        from.dir.sb().change(request, Priority::Normal)?;
-        install([from.dir, to.dir, moved, replaced.unwrap_or(moved)]);
+        let _changing = [from.dentry().changing(), to.dentry().changing()];
+        from.dir().sb().change(request, Priority::Normal)?;
+        install([from.dir(), to.dir(), moved, replaced.unwrap_or(moved)]);
         rename.commit();
         Ok(())
     }

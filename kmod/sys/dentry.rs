@@ -180,22 +180,31 @@ impl<F: FileSystem> Glimpse<'_, F> {
 }
 
 /// A dentry whose parent the kernel has locked for an operation, so that its name is stable.
+///
+/// # Invariants
+///
+/// `dir` is the parent of `dentry`, and is locked.
 pub(crate) struct Entry<'a, F> {
-    /// The parent.
-    pub(crate) dir: &'a Inode<F>,
-    pub(crate) dentry: &'a Dentry<F>,
-    _private: (),
+    dir: &'a Inode<F>,
+    dentry: &'a Dentry<F>,
 }
 
-impl<F: FileSystem> Entry<'_, F> {
+impl<'a, F: FileSystem> Entry<'a, F> {
     /// # Safety
     ///
     /// `dir` must be the parent of `dentry`, and stay locked while the result lives.
     pub(super) unsafe fn new(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> Self {
         // SAFETY: The caller vouches for both.
-        unsafe {
-            Self { dir: Inode::from_raw(dir), dentry: Dentry::from_raw(dentry), _private: () }
-        }
+        unsafe { Self { dir: Inode::from_raw(dir), dentry: Dentry::from_raw(dentry) } }
+    }
+
+    /// The parent.
+    pub(crate) fn dir(&self) -> &'a Inode<F> {
+        self.dir
+    }
+
+    pub(crate) fn dentry(&self) -> &'a Dentry<F> {
+        self.dentry
     }
 
     pub(crate) fn name(&self) -> &[u8] {

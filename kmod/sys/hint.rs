@@ -21,7 +21,7 @@ const MAX_TRIES: usize = 4;
 ///
 /// It allocates and may drop a dentry, so the caller holds no lock but the directory's.
 pub(crate) fn rest_of_path<F: FileSystem>(entry: &Entry<'_, F>) -> Option<Bytes> {
-    let parent = load!(entry.dentry, d_parent);
+    let parent = load!(entry.dentry(), d_parent);
     syscall::paths().find_map(|PathArgument { dir, path }| {
         let (_, after) = occurrences(&path, entry.name())
             .filter(|(_, after)| following(after).next().is_some())

@@ -41,17 +41,31 @@ pub(crate) struct Opened<F: FileSystem, G> {
 }
 
 /// A rename, with both directories locked.
+///
+/// # Invariants
+///
+/// It is the rename that the kernel has checked and locked for: `from` is positive, and so is `to`
+/// in an exchange, and neither lies within the other.
 pub(crate) struct Rename<'a, F> {
-    pub(crate) from: Entry<'a, F>,
-    pub(crate) to: Entry<'a, F>,
-    pub(crate) mode: RenameMode,
+    from: Entry<'a, F>,
+    to: Entry<'a, F>,
+    mode: RenameMode,
 }
 
-impl<F: FileSystem> Rename<'_, F> {
+impl<'a, F: FileSystem> Rename<'a, F> {
+    /// The old name, and the new one.
+    pub(crate) fn entries(&self) -> [&Entry<'a, F>; 2] {
+        [&self.from, &self.to]
+    }
+
+    pub(crate) fn mode(&self) -> RenameMode {
+        self.mode
+    }
+
     /// Moves the dentries, once the rename has happened.
     pub(crate) fn commit(self) {
-        let (from, to) = (self.from.dentry.raw(), self.to.dentry.raw());
-        // SAFETY: The kernel holds the locks for this, and the entries' names are given up.
+        let (from, to) = (self.from.dentry().raw(), self.to.dentry().raw());
+        // SAFETY: By the invariant, and the entries' names are given up.
         unsafe {
             if self.mode != RenameMode::Exchange {
                 return bindings::d_move(from, to);
@@ -142,7 +156,7 @@ unsafe fn splice<F: Operations>(
         // Another lookup may have given it that dentry since it was looked for.
         drop(moving.or_else(|| dir.as_deref().map(F::moving)));
         // The name lives on in the alias, and must not be forgotten with the unused dentry.
-        entry.dentry.words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
+        entry.dentry().words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
     }
     Ok(alias)
 }
@@ -158,7 +172,7 @@ unsafe fn instantiate<F: Operations>(
 ) -> Result<Option<ARef<Dentry<F>>>> {
     // SAFETY: The caller vouches for it.
     let alias = unsafe { splice(entry, Some(inode)) }?;
-    entry.dentry.inode().inspect(|inode| F::created(entry, inode));
+    entry.dentry().inode().inspect(|inode| F::created(entry, inode));
     Ok(alias)
 }
 
@@ -192,7 +206,7 @@ unsafe extern "C" fn atomic_open<F: Operations>(
             return to_result(bindings::finish_no_open(file, into_raw(alias)));
         }
         let write = flags & bindings::O_ACCMODE != bindings::O_RDONLY;
-        let what = Creation::new(entry.dir, (mode & 0o7777) | bindings::S_IFREG as u16)?;
+        let what = Creation::new(entry.dir(), (mode & 0o7777) | bindings::S_IFREG as u16)?;
         let Opened { inode, created, guard: _guard } = F::create(&entry, what, write)?;
         let regular = inode.kind() == Kind::File;
         let alias = instantiate(&entry, inode)?;
@@ -218,7 +232,7 @@ unsafe fn make<F: Operations>(
     // SAFETY: The caller vouches for both.
     let entry = unsafe { Entry::<F>::new(dir, dentry) };
     let make = || {
-        let what = Creation { rdev, target, ..Creation::new(entry.dir, mode)? };
+        let what = Creation { rdev, target, ..Creation::new(entry.dir(), mode)? };
         let Opened { inode, created, guard: _guard } = F::create(&entry, what, false)?;
         created.then_some(()).ok_or(EEXIST)?;
         // SAFETY: The caller vouches that it is negative.
