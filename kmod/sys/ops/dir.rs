@@ -145,7 +145,7 @@ unsafe fn splice<F: Operations>(
     entry: &Entry<'_, F>,
     inode: Option<ARef<Inode<F>>>,
 ) -> Result<Option<ARef<Dentry<F>>>> {
-    let dir = inode.clone().filter(|inode| inode.kind() == Kind::Directory);
+    let dir = inode.as_ref().filter(|inode| inode.kind() == Kind::Directory).cloned();
     let moves = |dir: &&Inode<F>| Dentry::of(dir).is_some_and(|old| old.has_parent());
     let moving = dir.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
