@@ -25,8 +25,9 @@ pub(super) struct Slot<N> {
     pub(super) node: N,
 }
 
-// SAFETY: `ihold` and `iput` keep an inode alive. An inode that has lost its last reference is
-// lent only to callbacks that get the node, or that run while its pages or writeback hold it.
+// SAFETY: `ihold` and `iput` keep an inode alive. One that is only protected by RCU, or is being
+// evicted, is never lent as this type. The flusher lends one without a reference, to `write_inode`
+// and `write_back`: that those take none is their contract, which the compiler does not check.
 unsafe impl<F> AlwaysRefCounted for Inode<F> {
     fn inc_ref(&self) {
         // SAFETY: The caller has a reference already.

@@ -20,6 +20,7 @@ pub(crate) trait AddressOps: FileSystem {
     fn fill(inode: &Inode<Self>, folios: impl Iterator<Item = LockedFolio>) -> Result;
     /// Starts writing `folios` back. Each must be dealt with before the next is taken.
     /// `ETIMEDOUT` means that they are to be written later, and is no error.
+    /// The inode may have no users left, so no reference to it may be taken.
     fn write_back(inode: &Inode<Self>, folios: impl Iterator<Item = Picked>) -> Result;
 }
 

@@ -32,6 +32,7 @@ pub(crate) trait SuperOps: FileSystem {
     /// A published inode has left the cache, with all its pages.
     fn evict(mount: &Self::Mount, ino: u64);
     /// The kernel is writing back an inode that was marked dirty. Returns whether it still is.
+    /// It may have no users left, so no reference to it may be taken.
     fn write_inode(inode: &Inode<Self>) -> Result<bool>;
     /// Takes all changes to stable storage.
     fn sync(sb: &SuperBlock<Self>) -> Result;
