@@ -2,8 +2,8 @@
 
 //! The start of each connection to a metadata server.
 
-use super::meta::{Call, Meta, State};
-use super::{dial::Complain, inbox::Inbox, refusal};
+use super::meta::{Meta, State};
+use super::{dial::Complain, inbox::Inbox, meta_call::Call, refusal};
 use crate::sys::errno::{ELOOP, EPROTO};
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::{clock, socket::Socket};

@@ -2,8 +2,8 @@
 
 //! The thread that takes in the stream of one metadata server.
 
-use super::meta::{Meta, Progress, State};
-use super::{dial::Complain, inbox::Inbox};
+use super::meta::{Meta, State};
+use super::{dial::Complain, inbox::Inbox, meta_call::Progress};
 use crate::stats::Count;
 use crate::sys::errno::EPROTO;
 use crate::sys::{clock, memory, socket::Socket, task::Thread};

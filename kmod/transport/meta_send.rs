@@ -2,7 +2,8 @@
 
 //! The thread that sends to one metadata server, and keeps the cache's time.
 
-use super::meta::{Meta, Progress, State};
+use super::meta::{Meta, State};
+use super::meta_call::Progress;
 use crate::stats::Count;
 use crate::sys::memory::{self, Bytes};
 use crate::sys::{clock, task::Thread, wait::Sleep};

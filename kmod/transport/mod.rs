@@ -14,6 +14,7 @@ mod dial;
 mod inbox;
 mod job;
 mod meta;
+mod meta_call;
 mod meta_greet;
 mod meta_receive;
 mod meta_send;
@@ -25,7 +26,8 @@ pub(crate) use data::Data;
 pub(crate) use dial::{Client, Dialed, Endpoint};
 pub(crate) use inbox::Inbox;
 pub(crate) use job::{Job, Transfers};
-pub(crate) use meta::{Answer, Meta, Priority};
+pub(crate) use meta::Meta;
+pub(crate) use meta_call::{Answer, Priority};
 pub(crate) use outage::{gave_up, Outages, Server};
 pub(crate) use slots::Slots;
 
