@@ -3,10 +3,9 @@
 //! Open files. The server does not know of them: holding the inode is what keeps a file usable.
 
 use crate::grant::Turn;
-use crate::sys::file::{Listing, Transfer};
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, FileOps, Seek};
-use crate::sys::task;
+use crate::sys::{listing::Listing, task, transfer::Transfer};
 use crate::transport::Priority;
 use crate::{extents, read, readdir, write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};

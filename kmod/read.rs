@@ -11,7 +11,7 @@ use kernel::{prelude::*, sync::Arc};
 use kinfs_cache::{Need, Trust};
 use kinfs_proto::{limits::MAX_IO, meta::Grant};
 
-type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
+type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
 
 #[inline]
 pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {

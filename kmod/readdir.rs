@@ -8,7 +8,7 @@
 use crate::heap::Tree;
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::sys::{clock, file::Listing};
+use crate::sys::{clock, listing::Listing};
 use crate::transport::Priority;
 use crate::Inode;
 use core::ops::Range;

@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_proto::{data::Request, limits::MAX_IO, meta::Grant};
 
-type Transfer<'a> = crate::sys::file::Transfer<'a, Kinfs>;
+type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
 
 /// How much of the source is brought into memory before a turn. A write of up to this much is not
 /// interleaved with those of other hosts, unless its source is paged out meanwhile.

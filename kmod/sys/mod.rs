@@ -57,6 +57,7 @@ pub(crate) mod folio;
 pub(crate) mod hint;
 pub(crate) mod inode;
 pub(crate) mod iter;
+pub(crate) mod listing;
 pub(crate) mod lock;
 pub(crate) mod mapping;
 pub(crate) mod memory;
@@ -69,6 +70,7 @@ pub(crate) mod socket;
 pub(crate) mod superblock;
 mod syscall;
 pub(crate) mod task;
+pub(crate) mod transfer;
 pub(crate) mod wait;
 
 use kernel::str::CStr;

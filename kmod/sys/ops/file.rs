@@ -4,7 +4,7 @@
 
 use super::{mmap, Operations};
 use crate::sys::errno::{to_int, to_size, EOPNOTSUPP};
-use crate::sys::file::{File, Listing, Transfer};
+use crate::sys::{file::File, listing::Listing, transfer::Transfer};
 use crate::sys::{inode::Inode, lock::LockRequest, FileSystem};
 use core::{marker::PhantomData, ops::Range};
 use kernel::bindings::{self, loff_t};
