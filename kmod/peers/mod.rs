@@ -5,7 +5,7 @@
 //! A read that has [leads](kinfs_cache::Leads) becomes an [`errand`], which goes from one holder to
 //! the next and then to the I/O server with what it still lacks. [`callers`] has the threads that
 //! take errands from their [`seats`] to holders, each over one [`link`]. At the other end,
-//! [`lenders`] has those that take readers in, and [`loan`] finds the pages.
+//! [`lenders`] has those that take readers in, a [`visit`] answers one, and [`loan`] finds the pages.
 //!
 //! Nothing here decides what may be trusted. Pages from a holder are checked like those from the
 //! I/O server: see `read.rs`.
@@ -16,6 +16,7 @@ pub(crate) mod lenders;
 mod link;
 mod loan;
 mod seats;
+mod visit;
 
 pub(crate) use errand::fetch;
 
