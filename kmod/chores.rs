@@ -49,6 +49,7 @@ fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
         sb.cached_inode(ino.0).into_iter().for_each(Inode::evict_if_unused);
         from = Ino(ino.0.wrapping_add(1));
     }
+    // All other inodes are in use, so those latest go after all, and then names.
     meta.update(|cache| {
         cache.shed(total(cache.population()).saturating_sub(goal));
         cache.trim_names(total(cache.population()).saturating_sub(goal));

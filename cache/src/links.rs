@@ -112,7 +112,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether the server of `rank` can send a client on `to` that one.
-    pub fn may_refer(&self, rank: Rank, to: Rank) -> bool {
+    pub(crate) fn may_refer(&self, rank: Rank, to: Rank) -> bool {
         to != rank && (to == Rank::ROOT || (rank == Rank::ROOT && self.links.named.contains(to)))
     }
 

@@ -216,9 +216,9 @@ impl<M: Memory> Cache<M> {
 
     /// The same for an inode that was prefetched.
     pub(crate) fn used_entry(&mut self, dir: Ino) {
+        self.saved_a_request(dir);
         let size = self.nodes.get(&dir).map_or(0, |node| node.attrs.size);
         let Some(demand) = self.demand.get_mut(&dir) else { return };
-        demand.earn(ROUND_TRIP);
         demand.used += 1;
         let proof = demand.program.zip(demand.fetched).filter(|_| demand.used == size.min(PAID));
         proof.inspect(|&(program, at)| self.habits.prove(program, at));
