@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Using a grant on a file's contents.
+//!
+//! In the [lock order](crate#lock-order) a turn follows `mmap_lock`, so its holder must not fault.
 
 use crate::sys::mapping::WHOLE;
 use crate::sys::{clock, memory::GFP_NOFS, wait::Sleep};

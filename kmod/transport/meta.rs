@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The connections to the metadata servers, and the cache that they keep in step.
+//!
+//! One lock covers both, and the closures here run under it. They must not wait, drop an inode or a
+//! dentry, or take a lock that sleeps: see the [lock order](crate#lock-order).
 
 use super::watchdog::{Pulse, Reading};
 use super::{meta_call::Call, slots::Slots, Endpoint, Priority, Server};
