@@ -22,6 +22,8 @@ const POLICY: &[u8] = b"kinfs.policy";
 const REGIME: &[u8] = b"kinfs.regime";
 /// The metadata server that has it, as a decimal number. Setting that pins a directory.
 const RANK: &[u8] = b"kinfs.rank";
+/// All that `kinfs explain` shows of it, encoded.
+const EXPLAIN: &[u8] = b"kinfs.explain";
 
 /// Checks that `name` is one that is stored as it is.
 fn check_name(name: &[u8]) -> Result {
@@ -112,6 +114,7 @@ impl XattrOps for Kinfs {
                 emit(text.as_bytes());
                 return Ok(());
             }
+            EXPLAIN => return inode.explain().map(|value| emit(&value)),
             POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
             REGIME => match inode.refresh(Need::Status).and_then(|()| inode.view())?.regime {
                 Regime::Notify => Policy::Notify.name(),
@@ -141,7 +144,7 @@ impl XattrOps for Kinfs {
                 inode.change(Changes { policy: Some(policy), ..Changes::default() }, None)
             }
             RANK if task::is_admin() => inode.pin(value.ok_or(EINVAL)?),
-            POLICY | REGIME | RANK => Err(EPERM),
+            POLICY | REGIME | RANK | EXPLAIN => Err(EPERM),
             _ => check_name(name).and_then(|()| inode.store_xattr(name, value, mode, None)),
         }
     }

@@ -46,6 +46,7 @@ pub(crate) fn answers(request: &Request<'_>, reply: &Reply<'_>) -> bool {
         }
         (Prefetch { .. }, Outcome::Fragments { .. }) => true,
         (ReadLink { .. } | ReadInline { .. } | NameOf { .. }, Outcome::Bytes { .. }) => true,
+        (Explain { .. }, Outcome::Bytes { .. }) => reply.facts.is_empty(),
         (GetXattrs { ino }, Outcome::Xattrs { .. }) => describes(ino),
         (Locate { dir }, Outcome::Located { place }) => {
             let parent = |fact: Fact<'_>| match fact {

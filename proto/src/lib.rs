@@ -10,6 +10,7 @@
 //! | [`data`] | a mount, or the metadata server, and an I/O server |
 //! | [`peer`] | two mounts |
 //! | [`upcall`] | the module and the helper |
+//! | [`explain`] | the metadata server, a mount and `kinfs explain` |
 
 #![no_std]
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
@@ -24,6 +25,7 @@ mod attrs;
 mod codec;
 pub mod data;
 mod error;
+pub mod explain;
 mod frame;
 pub mod hello;
 mod ids;

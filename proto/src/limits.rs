@@ -112,6 +112,8 @@ pub const MAX_WALK: usize = 64;
 pub const MAX_INLINE: usize = 16 << 10;
 /// Files, and bytes of them, that one `ReadInline` brings ahead of time.
 pub const MAX_AHEAD: (usize, usize) = (128, 192 << 10);
+/// Grants and locks in one explanation, which has to fit an extended attribute.
+pub const MAX_STAKES: usize = 128;
 /// Changes, and encoded bytes of them, in one client's log.
 pub const MAX_LOG: (usize, usize) = (8192, 4 << 20);
 /// Encoded bytes of the changes in one `Batch`, and so of any deferred change.

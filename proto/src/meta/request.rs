@@ -206,6 +206,10 @@ wire_enum! {
         /// From the server of `rank` to that of the root. `Bytes`: the directories above its
         /// subtrees, each held with `ACCESS` and its name. It waits while one is about to change.
         72 => Above { rank: Rank },
+
+        /// `Bytes`: an encoded [`crate::explain::Explanation`]. It recalls nothing, and waits for
+        /// no client. `Stale` if the credential no longer reaches the inode.
+        80 => Explain { ino: Ino },
     }
 }
 
@@ -238,6 +242,7 @@ impl Request<'_> {
             | Self::TestLock { ino, .. }
             | Self::CancelWait { ino, .. }
             | Self::ReadInline { ino, .. }
+            | Self::Explain { ino }
             | Self::Spill { ino } => Some(ino),
             _ => None,
         }

@@ -1,7 +1,7 @@
 //! Random messages. The compiler checks the fields, and the tests check that no variant is missing.
 
 use crate::arbitrary::{Arbitrary, Gen};
-use kinfs_proto::{data, hello, meta, peer, upcall};
+use kinfs_proto::{data, explain, hello, meta, peer, upcall};
 use kinfs_proto::{
     Attrs, ClientId, Error, Generation, HashKey, Header, Ino, Kind, NameHash, Policy, Position,
     RequestId, Version, Who,
@@ -51,6 +51,12 @@ structs! {
         atime mtime ctime btime
     }
     data::Ticket { ino generation mac }
+    explain::Stake<'static> { client host claim }
+    explain::Explanation<'static> {
+        kind version generation policy regime reason holders notified stakes unlisted
+    }
+    explain::Cached { status bytes generation dirty mapped }
+    explain::Insight<'static> { ino client rank cached explanation }
     Header { body payload id }
     hello::Hello { magic version channel client post }
     meta::Place<'static> { dir name }
@@ -93,6 +99,10 @@ enums! {
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
         Revoked NoData Restored Boundary CrossRank NoRank
     }
+    explain::Reason {
+        Pinned Configured Quiet Watched(reads misses) Outpaced(reads misses) Storm Shared(writers)
+    }
+    explain::Claim { Grant(grant recalled) Ownership Lock(lock waiting) }
     hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
     hello::Welcome<'static> { Refused(reason) Accepted(iod epoch shares) Peer(clear) Denied(denial reason) Elsewhere(address) }
@@ -126,6 +136,7 @@ enums! {
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
         Offer(key port clear) Report(opened tallies) Trace(inodes) Pin(dir rank) Above(rank)
+        Explain(ino)
     }
     meta::Deferred<'static> {
         Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)

@@ -279,6 +279,7 @@ impl Engine {
             Request::TestLock { ino, lock } => self.test_lock(call, ino, lock),
             Request::Pin { dir, rank } => self.pin(call, dir, rank),
             Request::Above { rank } => self.above(call, rank, scratch),
+            Request::Explain { ino } => self.explain(call, ino, scratch),
             _ => self.change_once(call),
         }
     }

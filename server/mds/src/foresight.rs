@@ -65,7 +65,7 @@ impl Engine {
                 let _ = self.db.bytes(&Table::Entries.key([parent.0, hash.0]));
                 self.is_within(parent, Ino::ROOT).map(drop)
             }
-            Request::Open { ino } => self.foresee_reach(from, ino),
+            Request::Open { ino } | Request::Explain { ino } => self.foresee_reach(from, ino),
             Request::Keep { inodes } | Request::Trace { inodes } => {
                 inodes.iter().for_each(|kept| _ = self.whereabouts(kept.ino));
                 inodes.iter().for_each(|kept| _ = self.foresee_reach(from, kept.ino));

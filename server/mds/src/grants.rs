@@ -15,6 +15,7 @@ use crate::eviction::Wanted;
 use crate::records::{Cut, Inode, Table};
 use crate::timers::Timer;
 use crate::Engine;
+use kinfs_proto::explain::Claim;
 use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Rights};
 use kinfs_proto::{ClientId, Error, Ino, Kind, Position};
 use std::collections::{BTreeMap, BTreeSet};
@@ -93,6 +94,18 @@ impl Engine {
     pub(crate) fn is_granted_to_others(&self, client: ClientId, inode: &Inode) -> bool {
         let readers = self.grants.get(&inode.ino()).into_iter().flat_map(|g| g.readers.keys());
         readers.chain(&inode.writer).any(|&holder| holder != client)
+    }
+
+    /// Who has which grant on `inode`.
+    pub(crate) fn grants_on(&self, inode: &Inode) -> Vec<(ClientId, Claim)> {
+        let grants = self.grants.get(&inode.ino());
+        let claim = |client: ClientId, grant: Grant| {
+            let recalled = grants.is_some_and(|grants| grants.wanted.contains_key(&client));
+            (client, Claim::Grant { grant, recalled })
+        };
+        let writer = inode.writer.map(|writer| claim(writer, Grant::Write));
+        let readers = grants.into_iter().flat_map(|grants| grants.readers.keys());
+        writer.into_iter().chain(readers.map(|&reader| claim(reader, Grant::Read))).collect()
     }
 
     pub(crate) fn is_contended(&self, ino: Ino) -> bool {

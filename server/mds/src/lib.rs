@@ -25,6 +25,7 @@ mod db;
 mod dispatch;
 mod engine;
 mod eviction;
+mod explain;
 mod exposure;
 mod facts;
 mod foresight;

@@ -36,6 +36,11 @@ impl Sharing {
         self.0.get(&inode.ino()).is_some_and(|file| !file.is_calm(inode.writer.is_some(), now))
     }
 
+    /// How many clients had a shared file open for writing when they last had their turn.
+    pub fn writers(&self, ino: Ino) -> u32 {
+        self.0.get(&ino).map_or(0, |file| file.writers.len() as u32)
+    }
+
     /// `client` wants the contents.
     pub fn used(&mut self, inode: &Inode, client: ClientId, now: Instant) {
         let Some(file) = self.0.get_mut(&inode.ino()) else { return };

@@ -24,7 +24,7 @@
 //! At one update a second a file changes at its second or third update, and returns within 2.5 s.
 //! With few holders the measurement is noisy, and the change takes a few more updates.
 
-use kinfs_proto::{Ino, Instant, Version};
+use kinfs_proto::{explain::Reason, Ino, Instant, Version};
 use rustc_hash::FxHashMap;
 use std::time::Duration;
 
@@ -45,6 +45,8 @@ pub const SWEEP: Duration = Duration::from_millis(500);
 
 struct Traffic {
     revalidate: bool,
+    /// Whether it changed to that on a measurement, and not for being marked.
+    measured: bool,
     marked: bool,
     /// Hits on versions up to this one date from before the updates began.
     quiet_version: Version,
@@ -84,6 +86,19 @@ impl Chooser {
         self.files.get(&ino).is_some_and(|file| file.revalidate)
     }
 
+    pub fn reason(&self, ino: Ino) -> Reason {
+        match self.files.get(&ino) {
+            None => Reason::Quiet,
+            Some(&Traffic { revalidate: false, reads, misses, .. }) => {
+                Reason::Watched { reads, misses }
+            }
+            Some(&Traffic { measured: true, reads, misses, .. }) => {
+                Reason::Outpaced { reads, misses }
+            }
+            Some(_) => Reason::Storm,
+        }
+    }
+
     pub fn revalidating(&self) -> usize {
         self.files.values().filter(|file| file.revalidate).count()
     }
@@ -105,7 +120,7 @@ impl Chooser {
         let Some(file) = self.files.get_mut(&ino) else { return false };
         if now.since(file.round_start) >= ROUND {
             if !file.revalidate && now >= file.resting_until && file.should_revalidate() {
-                file.revalidate = true;
+                (file.revalidate, file.measured) = (true, file.reads >= EVIDENCE);
                 self.changes += 1;
             }
             // A file with few readers needs several rounds to be measured at all.
@@ -174,6 +189,7 @@ impl Chooser {
 fn new_traffic(quiet_version: Version, now: Instant) -> Traffic {
     Traffic {
         revalidate: false,
+        measured: false,
         marked: false,
         quiet_version,
         reads: 0,

@@ -138,3 +138,16 @@ fn a_file_with_one_reader_is_measured_over_several_updates() {
     }
     assert!(chooser.revalidates(ino));
 }
+
+#[test]
+fn the_reason_says_which_rule_has_decided() {
+    let (mut many, mut few) = (Load::new(MANY + 1, 295), Load::new(MANY - 1, 295));
+    assert_eq!(few.chooser.reason(Ino(0)), Reason::Quiet);
+    many.run(2, 1.0, true);
+    few.run(2, 1.0, true);
+    assert_eq!(many.chooser.reason(Ino(0)), Reason::Storm);
+    assert!(matches!(few.chooser.reason(Ino(0)), Reason::Watched { .. }));
+    few.run(1, 1.0, true);
+    let Reason::Outpaced { reads, misses } = few.chooser.reason(Ino(0)) else { panic!() };
+    assert!(misses > 0 && reads < LEAVE * misses, "{reads} reads for {misses} misses");
+}

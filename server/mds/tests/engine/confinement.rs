@@ -28,6 +28,7 @@ fn readings(dir: Ino, file: Ino) -> Vec<Request<'static>> {
         acquire(file, Grant::Read),
         Request::ReadInline { ino: file, ahead: List::default() },
         Request::TestLock { ino: file, lock: LOCK },
+        Request::Explain { ino: file },
         Request::SetLock { ino: file, lock: Lock { mode: LockMode::Shared, ..LOCK }, wait: false },
     ]
 }

@@ -8,6 +8,7 @@ mod credentials;
 mod damage;
 mod deferring;
 mod eviction;
+mod explaining;
 mod fairness;
 mod fragments;
 mod grants;

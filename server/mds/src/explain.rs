@@ -1,0 +1,70 @@
+//! Explaining an inode. That gives nothing and takes nothing away, so it does not pass the gate.
+
+use crate::call::{require, Answer, Call, Origin};
+use crate::records::{Inode, Locked, View};
+use crate::Engine;
+use kinfs_proto::explain::{Claim, Explanation, Reason, Stake};
+use kinfs_proto::limits::MAX_STAKES;
+use kinfs_proto::meta::{Lock, Outcome, Regime, Rights};
+use kinfs_proto::{to_vec, ClientId, Error, Ino, List, Policy};
+
+fn lock_claim(asker: &Origin, &Locked { client, lock, .. }: &Locked, waiting: bool) -> Claim {
+    let known = client == asker.client || asker.credential.view == View::WHOLE;
+    Claim::Lock { lock: Lock { owner: 0, pid: if known { lock.pid } else { 0 }, ..lock }, waiting }
+}
+
+impl Engine {
+    pub(crate) fn explain<'a>(
+        &self,
+        call: &Call<'a>,
+        ino: Ino,
+        scratch: &'a mut Vec<u8>,
+    ) -> Answer<'a> {
+        let (inode, credential) = (self.held(call, ino)?, call.from.credential);
+        credential.may_read(&inode.attrs)?;
+        if credential.view != View::WHOLE {
+            // A hold outlives a move out of the subtree. Who uses the file then is not its business.
+            self.await_replicas()?;
+            require(self.reaches(credential.view, &inode)?, Error::Stale)?;
+        }
+        let stake = |(client, claim): (ClientId, Claim)| {
+            let host = self.clients.get(&client).map_or("", |known| known.host.name.as_str());
+            Stake { client, host, claim }
+        };
+        let mut claims = self.claims(call.from, &inode);
+        let stakes = Vec::from_iter(claims.by_ref().take(MAX_STAKES).map(stake));
+        let holds = self.holds.on(ino).iter().filter(|hold| !hold.client.is_of_rank());
+        let regime = self.regime(&inode);
+        *scratch = to_vec(&Explanation {
+            kind: inode.attrs.kind,
+            version: inode.attrs.version,
+            generation: inode.attrs.generation,
+            policy: inode.attrs.policy,
+            regime,
+            reason: self.reason(&inode, regime),
+            holders: holds.clone().count() as u32,
+            notified: holds.filter(|hold| hold.rights.contains(Rights::STATUS)).count() as u32,
+            stakes: List::new(&stakes),
+            unlisted: claims.count() as u32,
+        });
+        Ok(Outcome::Bytes { bytes: scratch })
+    }
+
+    fn reason(&self, inode: &Inode, regime: Regime) -> Reason {
+        match (regime, inode.attrs.policy, self.config.policy) {
+            (Regime::Shared, ..) => Reason::Shared { writers: self.sharing.writers(inode.ino()) },
+            (_, Policy::Adaptive, Policy::Adaptive) => self.chooser.reason(inode.ino()),
+            (_, Policy::Adaptive, _) => Reason::Configured,
+            _ => Reason::Pinned,
+        }
+    }
+
+    fn claims(&self, asker: Origin, inode: &Inode) -> impl Iterator<Item = (ClientId, Claim)> + '_ {
+        let ino = inode.ino();
+        let owner = self.owner(ino).map(|owner| (owner, Claim::Ownership));
+        let held = self.locks.on(ino).map(move |it| (it.client, lock_claim(&asker, it, false)));
+        let waits =
+            self.locks.waits_on(ino).map(move |it| (it.client, lock_claim(&asker, it, true)));
+        self.grants_on(inode).into_iter().chain(owner).chain(held).chain(waits)
+    }
+}
