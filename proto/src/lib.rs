@@ -22,6 +22,8 @@ extern crate alloc;
 mod macros;
 
 mod attrs;
+#[cfg(feature = "alloc")]
+pub mod busy;
 mod codec;
 pub mod data;
 mod error;

@@ -81,6 +81,9 @@ pub const MAX_IN_FLIGHT: (usize, usize) = (16 * MAX_IO, 128 * MAX_IO);
 /// An I/O server's threads that read, write and sync for one host. It has twice as many in all.
 pub const MAX_HOST_THREADS: (usize, usize, usize) = (64, 32, 64);
 
+/// Mounts, and as many files, whose load a server counts. A power of two.
+pub const MAX_BUSY: usize = 1024;
+
 /// Bytes in a hello, and in a request to an I/O server without its contents.
 pub const MAX_SHORT_BODY: usize = 1 << 10;
 /// Bytes in one message.

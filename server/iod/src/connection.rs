@@ -36,7 +36,7 @@ impl Iod {
         client: ClientId,
         stream: impl AsyncRead + AsyncWrite,
     ) -> io::Result<()> {
-        let peer = Peer::new(identity);
+        let peer = Peer::new(identity, client);
         let Place { turn, replaced } = self.mounts.enter(peer.id, client);
         self.counters.data_connections.add(1);
         let (reader, writer) = tokio::io::split(stream);

@@ -2,9 +2,10 @@
 
 use crate::{buffers::Buffer, Iod};
 use kinfs_auth::{HostId, Identity};
+use kinfs_proto::busy::Load;
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::limits::{MAX_COPY, MAX_FILE_SIZE, MAX_IO};
-use kinfs_proto::{Error, Generation, Ino};
+use kinfs_proto::{ClientId, Error, Generation, Ino};
 use kinfs_store::objects::{ObjectError, Space, Writer};
 use std::ops::Range;
 
@@ -12,14 +13,15 @@ use std::ops::Range;
 #[derive(Clone, Copy)]
 pub struct Peer {
     pub id: HostId,
+    client: ClientId,
     server: bool,
     read_only: bool,
 }
 
 impl Peer {
-    pub fn new(identity: &Identity) -> Self {
+    pub fn new(identity: &Identity, client: ClientId) -> Self {
         let read_only = matches!(identity, Identity::Host(access) if access.read_only);
-        Self { id: identity.id(), server: *identity == Identity::Server, read_only }
+        Self { id: identity.id(), client, server: *identity == Identity::Server, read_only }
     }
 }
 
@@ -60,14 +62,26 @@ impl Iod {
         let mut buffer = self.read_buffer(offset, len).ok()?;
         let filled = self.objects.read_cached(ino, offset, &mut buffer)?;
         self.counters.data_requests.add(1);
+        self.enter(peer, request, filled, 0);
         Some(self.data(buffer, filled))
+    }
+
+    /// Counts a mount's request that has succeeded.
+    fn enter(&self, peer: Peer, request: Request, read: usize, written: usize) {
+        if !peer.server {
+            let load = Load { read: read as u64, written: written as u64, ..Load::ONE };
+            self.locked_ledger().enter(peer.client, subject(request), load);
+        }
     }
 
     /// Answers any request. It may block.
     pub(crate) fn execute(&self, peer: Peer, request: Request, payload: &[u8]) -> Answer {
         self.counters.data_requests.add(1);
         let (counter, error) = match self.attempt(peer, request, payload) {
-            Ok(answer) => return answer,
+            Ok(answer) => {
+                self.enter(peer, request, answer.payload.len(), payload.len());
+                return answer;
+            }
             Err(Failure::Refused(error)) => (&self.counters.data_refusals, error),
             Err(Failure::Store(ObjectError::Fenced)) => {
                 (&self.counters.data_refusals, Error::Revoked)
@@ -76,7 +90,7 @@ impl Iod {
                 (&self.counters.data_refusals, Error::NoSpace)
             }
             Err(Failure::Store(error @ ObjectError::Damaged { ino, .. })) => {
-                tracing::error!("inode {}: {error}", ino.0);
+                tracing::error!(inode = ino.0, "a file is {error}");
                 self.on_damage.get().inspect(|tell| tell(ino));
                 (&self.counters.data_errors, Error::Io)
             }

@@ -14,12 +14,13 @@ use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{HostId, Identity, Shares, TicketKey};
+use kinfs_proto::busy::Ledger;
 use kinfs_proto::data::{Epoch, Reply, Request};
-use kinfs_proto::{limits::MAX_HOST_THREADS, Ino};
-use kinfs_store::objects::Objects;
+use kinfs_proto::{limits::MAX_HOST_THREADS, ClientId, Ino};
+use kinfs_store::objects::{Objects, Space};
 use lanes::{Lanes, Share};
 use mounts::Mounts;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 /// How many hosts can have all their threads at once.
 const HOSTS: usize = 2;
@@ -31,6 +32,7 @@ pub struct Iod {
     mounts: Mounts,
     buffers: Arc<Pool>,
     counters: Counters,
+    ledger: Mutex<Ledger>,
     on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     lanes: Lanes,
     shares: Shares<HostId, Share>,
@@ -49,6 +51,7 @@ impl Iod {
             mounts: Mounts::default(),
             buffers: Arc::default(),
             counters: Counters::default(),
+            ledger: Mutex::default(),
             on_damage: OnceLock::new(),
             lanes: Lanes::new(HOSTS),
             shares: Shares::default(),
@@ -57,7 +60,7 @@ impl Iod {
 
     /// Answers a request of the metadata server in this same process.
     pub async fn store(self: Arc<Self>, request: Request, payload: &[u8]) -> Reply {
-        let peer = Peer::new(&Identity::Server);
+        let peer = Peer::new(&Identity::Server, ClientId(0));
         let mut buffer = self.buffers.take(payload.len());
         buffer.copy_from_slice(payload);
         self.run(peer, request, buffer).await.reply
@@ -83,6 +86,21 @@ impl Iod {
     /// The counters, by name.
     pub fn stats(&self) -> Vec<(&'static str, u64)> {
         self.counters.list()
+    }
+
+    /// The busiest mounts and files.
+    pub fn ledger(&self) -> Ledger {
+        self.locked_ledger().clone()
+    }
+
+    fn locked_ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The room in the store, if that can say. Unlike a request, this is not counted.
+    pub async fn space(self: Arc<Self>) -> Option<Space> {
+        let space = tokio::task::spawn_blocking(move || self.objects.space().ok());
+        space.await.ok().flatten().filter(|space| space.total > 0)
     }
 
     /// Answers a request on a thread that may block.

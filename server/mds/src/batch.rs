@@ -81,6 +81,7 @@ impl Engine {
             };
             self.update_log(client, |log| log.applied = number);
             self.counters.deferred += 1;
+            self.activity.logged(client, &change);
         }
         if self.is_ready(client) {
             self.top_up(from);

@@ -61,16 +61,21 @@ pub(crate) fn path_of(
 impl Engine {
     /// What has been met since the last call.
     pub fn take_damage(&mut self) -> Vec<Damage> {
-        self.db.take_damage()
+        let damage = self.db.take_damage();
+        self.counters.metadata_errors += damage.len() as u64;
+        damage
+    }
+
+    /// The directory of `ino`, and its entry there.
+    pub(crate) fn home_of(&self, ino: Ino) -> Option<(Ino, Vec<u8>)> {
+        let home = self.find(ino).ok()??.home;
+        let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0])).ok()??;
+        Some((home.dir, entry.to_vec()))
     }
 
     /// A path of the inode that has `damage`. It may wait for the store.
     pub fn path_to(&self, damage: &Damage) -> Option<Vec<u8>> {
-        let home = |ino| {
-            let home = self.find(ino).ok()??.home;
-            let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0])).ok()??;
-            Some((home.dir, entry.to_vec()))
-        };
+        let home = |ino| self.home_of(ino);
         self.db.tolerating(|| match &damage.place {
             Some((Ino::ROOT, name)) => Some([b"/", &name[..]].concat()),
             Some((dir, name)) => Some([&path_of(*dir, home)?, &b"/"[..], name].concat()),

@@ -172,6 +172,7 @@ impl Engine {
             }
             _ => {
                 self.counters.requests += 1;
+                self.activity.requested(from.client, request);
                 if let Some(wait) = self.attempt(from, request, &Wait::default()) {
                     self.park_or_refuse(from, request, body, wait);
                 }

@@ -1,5 +1,6 @@
 //! The engine's state, and its public face.
 
+use crate::activity::Activity;
 use crate::client::{Client, Conn};
 use crate::coherence::Unsettled;
 use crate::contents::Jobs;
@@ -48,6 +49,7 @@ pub(crate) struct Counters {
     pub reclaims: u64,
     pub forfeits: u64,
     pub evictions: u64,
+    pub metadata_errors: u64,
     pub leads: u64,
     pub peer_pages_asked: u64,
     pub peer_pages_got: u64,
@@ -82,6 +84,7 @@ pub struct Engine {
     /// When to ask for holds back again: at this time, or above this many.
     pub(crate) next_trim: (Instant, usize),
     pub(crate) counters: Counters,
+    pub(crate) activity: Activity,
     pub(crate) intake: Intake,
     pub(crate) outbox: Outbox,
     /// When the store last made something stable, or had nothing waiting for it.
@@ -159,6 +162,7 @@ impl Engine {
             timers: Timers::default(),
             next_trim: (now, 0),
             counters: Counters::default(),
+            activity: Activity::default(),
             intake: Intake::default(),
             outbox: Outbox::default(),
             store_moved_at: now,
@@ -315,6 +319,7 @@ impl Engine {
             ("reclaims", counters.reclaims),
             ("forfeits", counters.forfeits),
             ("evictions", counters.evictions),
+            ("metadata_errors", counters.metadata_errors),
             ("transfers", self.superblock.transfers),
             ("inline_bytes", self.superblock.inline_bytes),
             ("holders", self.holders.total() as u64),
@@ -322,7 +327,7 @@ impl Engine {
             ("peer_pages_asked", counters.peer_pages_asked),
             ("peer_pages_got", counters.peer_pages_got),
         ];
-        own.into_iter().chain(self.db.stats()).collect()
+        own.into_iter().chain(self.activity.stats()).chain(self.db.stats()).collect()
     }
 
     /// The inode, if it exists. One that is held costs no access to the store.

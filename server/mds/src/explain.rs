@@ -28,7 +28,7 @@ impl Engine {
             require(self.reaches(credential.view, &inode)?, Error::Stale)?;
         }
         let stake = |(client, claim): (ClientId, Claim)| {
-            let host = self.clients.get(&client).map_or("", |known| known.host.name.as_str());
+            let host = self.host_of(client).unwrap_or_default();
             Stake { client, host, claim }
         };
         let mut claims = self.claims(call.from, &inode);

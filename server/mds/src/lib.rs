@@ -10,6 +10,7 @@
 //! Nor does the engine wait for its store: see `foresight`, `intake` and `outbox`.
 
 mod access;
+mod activity;
 mod attach;
 mod attrs;
 pub mod backup;
@@ -67,5 +68,5 @@ pub use damage::Damage;
 pub use engine::Engine;
 pub use kinfs_store::maps::{Fault, Maps, MemoryStore, Work};
 pub use ranks::{transfer::Party, Departure};
-pub use roster::SessionInfo;
+pub use roster::{Condition, SessionInfo};
 pub use seam::{Config, ConnId, Effect, Host, Input, Signer};

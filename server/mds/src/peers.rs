@@ -9,10 +9,10 @@ use crate::client::Conn;
 use crate::holders::Holder;
 use crate::records::Inode;
 use crate::Engine;
-use kinfs_proto::data::Ticket;
-use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_LEADS};
+use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_LEADS, PEER_PAGE};
 use kinfs_proto::meta::{Fact, Notice, Regime};
 use kinfs_proto::peer::{key_in, sign, Lead, Opened, Peer, Tally};
+use kinfs_proto::{busy::Load, data::Ticket};
 use kinfs_proto::{ClientId, HashKey, Instant, Kind, List};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -120,6 +120,9 @@ impl Engine {
             self.counters.peer_pages_got += u64::from(tally.got);
             if self.holds.held(from.client, tally.file.ino).is_some() {
                 self.holders.tally(tally);
+                let load =
+                    Load { borrowed: u64::from(tally.got) * PEER_PAGE as u64, ..Load::default() };
+                self.activity.ledger.enter(from.client, Some(tally.file.ino), load);
             }
         }
         for opened in opened.iter() {

@@ -1,9 +1,9 @@
-//! What an administrator is shown of the sessions.
+//! What an administrator is shown of the sessions, and of the server.
 
 use crate::client::Client;
 use crate::records::Standing;
 use crate::{Engine, Host};
-use kinfs_proto::{ClientId, Instant};
+use kinfs_proto::{ClientId, Instant, Ranks};
 use std::time::Duration;
 
 /// One mount's session.
@@ -25,7 +25,29 @@ pub struct SessionInfo {
     pub locks: usize,
 }
 
+/// What bears on a server's health.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Condition {
+    /// Whether changes wait for clients from before its start.
+    pub recovering: bool,
+    /// Whether its store is so full that new names are refused.
+    pub short: bool,
+    /// The ranks that have subtrees, as far as it knows.
+    pub ranks: Ranks,
+}
+
 impl Engine {
+    /// How it is now.
+    pub fn condition(&self) -> Condition {
+        let (recovering, short) = (self.restart.in_grace(), self.db.is_short());
+        Condition { recovering, short, ranks: self.ranks_in_use() }
+    }
+
+    /// The name of the host that has the mount `client`.
+    pub fn host_of(&self, client: ClientId) -> Option<&str> {
+        self.clients.get(&client).map(|known| known.host.name.as_str())
+    }
+
     /// The clients, without the servers of other ranks.
     pub(crate) fn mounts(&self) -> impl Iterator<Item = (&ClientId, &Client)> {
         self.clients.iter().filter(|(id, _)| !id.is_of_rank())

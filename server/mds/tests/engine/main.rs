@@ -1,5 +1,6 @@
 //! The engine, as its clients and the I/O server see it.
 
+mod activity;
 mod chaos;
 mod checking;
 mod coherence;
