@@ -20,6 +20,7 @@ mod shares;
 pub mod stream;
 mod ticket;
 mod tls;
+mod toml_text;
 
 pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
 pub use connect::{connect, connect_to, connect_with, load_and_connect, Connection};

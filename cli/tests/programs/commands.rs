@@ -34,7 +34,11 @@ fn init_that_fails_half_way_leaves_nothing() {
 fn sizes_are_read_as_people_type_them() {
     for (text, size) in [("256M", 256 << 20), ("256 MiB", 256 << 20), ("1g", 1 << 30)] {
         let rig = Rig::new(&["--size", text]);
-        assert_eq!(Cluster::open(&rig.dir).unwrap().settings().unwrap().size, Some(size));
+        let cluster = Cluster::open(&rig.dir).unwrap();
+        assert_eq!(cluster.settings().unwrap().size, Some(size));
+        rig.configure(&format!("\u{feff}cache = {text} # bare\r\nstore_cache = '{text}'\r\n"));
+        let Settings { cache, store_cache, .. } = cluster.settings().unwrap();
+        assert_eq!([cache, store_cache], [Some(size); 2]);
     }
 }
 
@@ -61,6 +65,17 @@ fn a_mistake_in_the_settings_gets_its_line() {
     let rig = Rig::new(&[]);
     for (text, words) in [
         ("\nleese = 5", "line 2: unknown field `leese`"),
+        (
+            "\u{feff}# a\r\n\r\nleese = 5\r\n",
+            "line 3: unknown field `leese`; the nearest valid key is `lease`",
+        ),
+        ("Store-Cache = 1g", "the nearest valid key is `store_cache`"),
+        (
+            "[rados]\nmetapool = 'x'",
+            "line 2: unknown field `metapool`; the nearest valid key is `meta_pool`",
+        ),
+        ("[rados]\nlease = 5", "line 2: `lease` has ended up in a [table]"),
+        ("\ncache = 4 megs", "line 2: \"4 megs\" is not a size"),
         ("lease = 0", "line 1: a lease is 1 to 300 seconds"),
         ("policy = \"fast\"", "not a policy"),
         ("size = \"lots\"", "not a size"),
