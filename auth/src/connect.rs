@@ -126,6 +126,11 @@ pub fn split_servers(servers: &str) -> Result<Vec<&str>, Failure> {
 
 /// Splits `HOST[:PORT]`. An IPv6 address needs brackets if a port follows.
 pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
+    split_address_or(address, DEFAULT_PORT)
+}
+
+/// The same, with another `default` port.
+pub fn split_address_or(address: &str, default: u16) -> Result<(&str, u16), Failure> {
     let parts = match address.strip_prefix('[') {
         Some(rest) => match rest.split_once(']') {
             Some((host, "")) => Some((host, None)),
@@ -138,7 +143,7 @@ pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
     parts
         .filter(|(host, _)| !host.is_empty() && !host.contains(char::is_whitespace))
         .filter(|(host, _)| printable(host) == *host)
-        .and_then(|(host, port)| Some((host, port.map_or(Ok(DEFAULT_PORT), str::parse).ok()?)))
+        .and_then(|(host, port)| Some((host, port.map_or(Ok(default), str::parse).ok()?)))
         .ok_or_else(|| {
             let reason = format!("{address:?} is not an address; write HOST or HOST:PORT");
             Failure::new(Errno::INVAL, reason)

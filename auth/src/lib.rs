@@ -24,7 +24,7 @@ mod toml_text;
 
 pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
 pub use connect::{connect, connect_to, connect_with, load_and_connect, Connection};
-pub use connect::{leave_tls, load, split_address, split_servers};
+pub use connect::{leave_tls, load, split_address, split_address_or, split_servers};
 pub use credential::Credential;
 pub use failure::Failure;
 pub use identity::{Access, HostId, Identity, Pass};

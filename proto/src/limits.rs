@@ -8,6 +8,8 @@ pub const PROTOCOL_VERSION: u32 = 1;
 pub const UPCALL_VERSION: u32 = 1;
 /// Where servers listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7433;
+/// Where a server gives metrics, if it is told an address and no port.
+pub const DEFAULT_METRICS_PORT: u16 = 7435;
 /// Where a helper listens for peers unless told otherwise.
 pub const DEFAULT_PEER_PORT: u16 = 7434;
 
@@ -83,6 +85,16 @@ pub const MAX_HOST_THREADS: (usize, usize, usize) = (64, 32, 64);
 
 /// Mounts, and as many files, whose load a server counts. A power of two.
 pub const MAX_BUSY: usize = 1024;
+/// Those that `kinfs top` lists.
+pub const MAX_ROWS: usize = 64;
+/// How long a server's report waits for its engine, and for its store's space.
+pub const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Connections for metrics that a server has at once.
+pub const MAX_SCRAPES: usize = 16;
+/// Bytes in the request on one.
+pub const MAX_SCRAPE_HEAD: usize = 8 << 10;
+/// How long one lasts.
+pub const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Bytes in a hello, and in a request to an I/O server without its contents.
 pub const MAX_SHORT_BODY: usize = 1 << 10;

@@ -95,10 +95,8 @@ impl Iod {
                 (&self.counters.data_errors, Error::Io)
             }
             Err(Failure::Store(ObjectError::Io(error))) => {
-                tracing::error!(
-                    inode = subject(request).map(|ino| ino.0),
-                    "the store failed: {error}"
-                );
+                let inode = subject(request).map(|ino| ino.0);
+                tracing::error!(inode, %error, "the store failed");
                 (&self.counters.data_errors, Error::Io)
             }
         };

@@ -13,7 +13,7 @@ use kinfs_auth::{printable, Identity, Pass, Shares};
 use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_HANDSHAKES, PROTOCOL_VERSION};
-use kinfs_proto::{decode, RequestId};
+use kinfs_proto::{decode, Instant, RequestId};
 use kinfs_store::cache::StoreCache;
 use std::os::fd::AsFd;
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
@@ -40,6 +40,9 @@ pub type Tls = TlsStream<Metered>;
 
 /// What this process offers.
 pub struct Services {
+    /// Where it listens.
+    pub address: SocketAddr,
+    pub started: Instant,
     pub cache: Arc<StoreCache>,
     pub tls: TlsAcceptor,
     /// The records after which a connection ends.
@@ -67,18 +70,20 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>) {
         let (socket, address) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
-                rationed!(warn, "cannot accept a connection: {error}");
+                rationed!(warn, %error, "cannot accept a connection");
                 tokio::time::sleep(RETRY_ACCEPT).await;
                 continue;
             }
         };
         if !arrivals.allow(address.ip(), clock::now()) {
-            rationed!(warn, %address, "refused a connection: its address connects too often");
+            let reason = "its address connects too often";
+            rationed!(warn, %address, reason, "refused a connection");
             continue;
         }
         let Ok(own) = addresses.of(address.ip(), || Semaphore::new(each)).try_acquire_owned()
         else {
-            rationed!(warn, %address, "refused a connection: its address has {each} handshakes");
+            let reason = format!("its address has {each} handshakes");
+            rationed!(warn, %address, reason, "refused a connection");
             continue;
         };
         let services = services.clone();
@@ -91,7 +96,9 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>) {
                 Ok(None) => debug!(%address, "sent elsewhere"),
                 // Checks of the port connect and leave at once.
                 Err(error) if hung_up(&error) => debug!(%address, "left during the handshake"),
-                Err(error) => rationed!(warn, %address, "refused a connection: {}", shown(&error)),
+                Err(error) => {
+                    rationed!(warn, %address, reason = shown(&error), "refused a connection")
+                }
             }
         });
     }
@@ -216,10 +223,10 @@ impl Services {
         let planned = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionAborted;
         match ended {
             Err(error) if error.downcast_ref().is_some_and(planned) => {
-                rationed!(info, host, %address, "closing a connection: {error}")
+                rationed!(info, host, %address, reason = shown(&error), "closing a connection")
             }
             Err(error) if !hung_up(&error) => {
-                rationed!(warn, host, %address, "connection ended: {}", shown(&error))
+                rationed!(warn, host, %address, reason = shown(&error), "connection ended")
             }
             _ => debug!(host, %address, "disconnected"),
         }

@@ -82,6 +82,20 @@ impl Mount {
     }
 }
 
+/// Each mount as the first rank sees it, with what it has at all of them, in order of host.
+pub fn merge(seen: impl Iterator<Item = Mount>) -> Vec<Mount> {
+    let mut mounts = BTreeMap::new();
+    for mount in seen {
+        let Mount { holds, grants, locks, .. } = mount;
+        let add = |sum: &mut Mount| {
+            (sum.holds, sum.grants, sum.locks) =
+                (sum.holds + holds, sum.grants + grants, sum.locks + locks)
+        };
+        mounts.entry((mount.host.clone(), mount.mount.clone())).and_modify(add).or_insert(mount);
+    }
+    mounts.into_values().collect()
+}
+
 /// What has come of a revocation.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Revocation {
@@ -140,7 +154,6 @@ impl Cluster {
         Ok(mounts)
     }
 
-    /// Each mount as the lowest rank sees it, with what it has at all of them.
     fn ask_ranks(&self, ask: impl Fn() -> Ask) -> Result<Vec<Mount>> {
         let is_rank = |office| matches!(office, Office::Rank(_));
         let lists: Vec<Vec<Mount>> = self.canvass(self.ceph()?.as_ref(), is_rank, |_| ask())?;
@@ -149,19 +162,7 @@ impl Cluster {
             !lists.is_empty(),
             "no metadata server is running on {shown}; start it with \"kinfs serve\""
         );
-        let mut mounts = BTreeMap::new();
-        for mount in lists.into_iter().flatten() {
-            let Mount { holds, grants, locks, .. } = mount;
-            let add = |sum: &mut Mount| {
-                (sum.holds, sum.grants, sum.locks) =
-                    (sum.holds + holds, sum.grants + grants, sum.locks + locks)
-            };
-            mounts
-                .entry((mount.host.clone(), mount.mount.clone()))
-                .and_modify(add)
-                .or_insert(mount);
-        }
-        Ok(mounts.into_values().collect())
+        Ok(merge(lists.into_iter().flatten()))
     }
 
     /// Revokes `subject` for good, and ends its connections. Without `force` it must have been
@@ -196,7 +197,7 @@ impl Cluster {
 }
 
 impl Services {
-    fn engine(&self) -> Result<&Meta> {
+    pub fn engine(&self) -> Result<&Meta> {
         self.posts.meta.get().context("a metadata server is still starting; try again")
     }
 
@@ -214,9 +215,15 @@ impl Services {
             }
         }
         if offices.iter().any(|&office| self.posts.tenure(office).is_some()) {
-            counters.extend(self.cache.stats());
-            counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
+            counters.extend(self.own_stats());
         }
+        counters
+    }
+
+    /// The counters of the process, which belong to no office.
+    pub fn own_stats(&self) -> Vec<(&'static str, u64)> {
+        let mut counters = self.cache.stats();
+        counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
         counters
     }
 
@@ -225,7 +232,7 @@ impl Services {
         Ok(self.describe(&sessions))
     }
 
-    fn describe(&self, sessions: &[SessionInfo]) -> Vec<Mount> {
+    pub fn describe(&self, sessions: &[SessionInfo]) -> Vec<Mount> {
         let revoked = self.admission.revoked().borrow().clone();
         sessions.iter().map(|session| Mount::new(session, &revoked)).collect()
     }
@@ -245,7 +252,7 @@ impl Services {
         });
         let sessions = evicting.await?;
         if !sessions.is_empty() {
-            tracing::info!("evicting {shown}");
+            tracing::info!(whom = shown, mounts = sessions.len(), "evicting");
         }
         for &SessionInfo { client, .. } in &sessions {
             while !meta.visit(move |engine| engine.has_left(client)).await? {

@@ -115,7 +115,8 @@ async fn expire(host: &str, terms: &Terms) {
             return;
         }
         if let Some(warning) = expiry::warning(terms, now).filter(|_| now >= remind) {
-            rationed!(warn, host, "credential {:016x} {warning}", terms.serial);
+            let (serial, expires) = (format!("{:016x}", terms.serial), expiry::date(terms.expires));
+            rationed!(warn, host, serial, expires, "credential {serial} {warning}");
             remind = now + REMINDER.as_secs();
         }
         let next = remind.min(terms.expires).saturating_sub(now);

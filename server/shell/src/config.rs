@@ -10,6 +10,7 @@ use serde::de::{Deserializer, Error};
 use serde::{Deserialize, Serialize};
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::time::Duration;
+use tracing::Level;
 
 /// The smallest cap on contents. Anything less is more likely a forgotten unit.
 const MIN_SIZE: u64 = 1 << 20;
@@ -23,6 +24,18 @@ pub struct Settings {
     /// Where to listen: `ADDR` or `ADDR:PORT`.
     #[serde(deserialize_with = "address")]
     pub listen: Option<String>,
+    /// Where to give metrics: `ADDR` or `ADDR:PORT`. By default nowhere.
+    #[serde(deserialize_with = "address")]
+    pub metrics: Option<String>,
+    /// What the lines of the log look like. The program sets that up, and the next.
+    #[serde(deserialize_with = "log_format")]
+    pub log_format: Option<LogFormat>,
+    /// The least that is logged.
+    #[serde(deserialize_with = "log_level")]
+    pub log_level: Option<Level>,
+    /// The one server to run, where both are asked for.
+    #[serde(deserialize_with = "role")]
+    pub role: Option<Role>,
     /// Where a separate I/O server is: `HOST:PORT`.
     #[serde(deserialize_with = "address")]
     pub iod: Option<String>,
@@ -64,12 +77,21 @@ pub struct Settings {
     /// Where others reach this server: `HOST` or `HOST:PORT`.
     #[serde(deserialize_with = "address")]
     pub advertise: Option<String>,
-    /// The rank that it wants. Like the next, this is only a flag.
-    #[serde(skip)]
+    /// The rank that it wants.
+    #[serde(deserialize_with = "rank")]
     pub rank: Option<Rank>,
     /// Its own share.
-    #[serde(skip)]
+    #[serde(deserialize_with = "share")]
     pub share: Option<u8>,
+}
+
+/// What the lines of the log look like.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogFormat {
+    /// A message, and then `name=value` for each field.
+    Text,
+    /// One object each.
+    Json,
 }
 
 /// A place in Ceph, and how to get there. Paths start at the cluster's directory.
@@ -96,6 +118,10 @@ impl Settings {
     pub(crate) fn or(self, other: Self) -> Self {
         Self {
             listen: self.listen.or(other.listen),
+            metrics: self.metrics.or(other.metrics),
+            log_format: self.log_format.or(other.log_format),
+            log_level: self.log_level.or(other.log_level),
+            role: self.role.or(other.role),
             iod: self.iod.or(other.iod),
             policy: self.policy.or(other.policy),
             lease: self.lease.or(other.lease),
@@ -220,6 +246,29 @@ pub fn parse_share(text: &str) -> Result<u8, String> {
     share.ok_or_else(|| format!("a share is 0 to {}, not {text:?}", MAX_SHARES - 1))
 }
 
+/// Parses the name of one of the servers.
+pub fn parse_role(text: &str) -> Result<Role, String> {
+    match text {
+        "mds" => Ok(Role::Mds),
+        "iod" => Ok(Role::Iod),
+        _ => Err("use mds or iod, or leave it out to run both".into()),
+    }
+}
+
+/// Parses `text` or `json`.
+pub fn parse_log_format(text: &str) -> Result<LogFormat, String> {
+    match text {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err(format!("{text:?} is neither text nor json")),
+    }
+}
+
+/// Parses the name of a level of the log.
+pub fn parse_log_level(text: &str) -> Result<Level, String> {
+    text.parse().map_err(|_| format!("{text:?} is not a level; use error, warn, info or debug"))
+}
+
 /// Parses `on` or `off`.
 pub fn parse_switch(text: &str) -> Result<bool, String> {
     match text {
@@ -227,6 +276,21 @@ pub fn parse_switch(text: &str) -> Result<bool, String> {
         "off" => Ok(false),
         _ => Err(format!("{text:?} is neither on nor off")),
     }
+}
+
+fn parse_address(text: &str) -> Result<String, String> {
+    kinfs_auth::split_address(text).map(|_| text.into()).map_err(|failure| failure.reason)
+}
+
+fn parse_count(text: &str) -> Result<NonZeroUsize, String> {
+    text.parse().map_err(|_| format!("{text:?} is not a number above zero"))
+}
+
+fn parse_records(text: &str) -> Result<u64, String> {
+    let allowed = |records: &u64| (MIN_TLS_RECORDS..=MAX_TLS_RECORDS).contains(records);
+    text.parse().ok().filter(allowed).ok_or_else(|| {
+        format!("{text:?} is not a number from {MIN_TLS_RECORDS} to {MAX_TLS_RECORDS}")
+    })
 }
 
 /// A value in the file, which is then read like the same words in a flag.
@@ -250,28 +314,29 @@ fn parsed<'de, D: Deserializer<'de>, T>(
     parse(text.trim()).map(Some).map_err(D::Error::custom)
 }
 
-fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
-    parsed(input, |text| kinfs_auth::split_address(text).map(|_| text.into()).map_err(|e| e.reason))
+/// Declares the functions that serde is told of by name.
+macro_rules! readers {
+    ($($name:ident: $type:ty = $parse:ident,)*) => {$(
+        fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<$type>, D::Error> {
+            parsed(input, $parse)
+        }
+    )*};
 }
 
-fn policy<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Policy>, D::Error> {
-    parsed(input, parse_policy)
-}
-
-fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
-    parsed(input, parse_lease)
-}
-
-fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, parse_size)
-}
-
-fn cache<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, parse_cache)
-}
-
-fn io_servers<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroU8>, D::Error> {
-    parsed(input, parse_io_servers)
+readers! {
+    address: String = parse_address,
+    cache: u64 = parse_cache,
+    count: NonZeroUsize = parse_count,
+    io_servers: NonZeroU8 = parse_io_servers,
+    lease: Duration = parse_lease,
+    log_format: LogFormat = parse_log_format,
+    log_level: Level = parse_log_level,
+    policy: Policy = parse_policy,
+    rank: Rank = parse_rank,
+    records: u64 = parse_records,
+    role: Role = parse_role,
+    share: u8 = parse_share,
+    size: u64 = parse_size,
 }
 
 fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error> {
@@ -285,17 +350,4 @@ fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error>
         Switch::Boolean(on) => Ok(Some(on)),
         Switch::Text(text) => parse_switch(text.trim()).map(Some).map_err(D::Error::custom),
     }
-}
-
-fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroUsize>, D::Error> {
-    parsed(input, |text| text.parse().map_err(|_| format!("{text:?} is not a number above zero")))
-}
-
-fn records<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, |text| {
-        let allowed = |records: &u64| (MIN_TLS_RECORDS..=MAX_TLS_RECORDS).contains(records);
-        text.parse().ok().filter(allowed).ok_or_else(|| {
-            format!("{text:?} is not a number from {MIN_TLS_RECORDS} to {MAX_TLS_RECORDS}")
-        })
-    })
 }

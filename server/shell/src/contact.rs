@@ -16,8 +16,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 const MAX_ANSWER: u64 = 512 << 20;
 
 /// Where one process may be.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Contact {
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Contact {
     /// A socket in the cluster's directory.
     Socket(&'static str),
     Address(String),
@@ -33,18 +33,26 @@ impl Cluster {
         ask: impl Fn(Vec<Office>) -> Ask,
     ) -> Result<Vec<T>> {
         let mut contacts = BTreeMap::<_, Vec<_>>::new();
-        for (office, contact) in candidates(ceph)?.into_iter().filter(|it| wanted(it.0)) {
+        let view = ceph.map(|ceph| View::of(&ceph.board)).transpose()?;
+        for (office, contact) in candidates(view.as_ref()).into_iter().filter(|it| wanted(it.0)) {
             contacts.entry(contact).or_default().push(office);
         }
         let mut contacts = Vec::from_iter(contacts);
         contacts.sort_by_key(|(_, offices)| offices[0]);
+        let asks = contacts.into_iter().map(|(contact, offices)| (contact, ask(offices)));
+        self.ask_each::<T>(asks.collect()).into_iter().filter_map(Result::transpose).collect()
+    }
+
+    /// Asks all at once. Gives the answers in the same order, with none where no server is running.
+    pub(crate) fn ask_each<T: DeserializeOwned + Send>(
+        &self,
+        asks: Vec<(Contact, Ask)>,
+    ) -> Vec<Result<Option<T>>> {
         thread::scope(|scope| {
-            let asking = Vec::from_iter(contacts.into_iter().map(|(contact, offices)| {
-                let ask = ask(offices);
-                scope.spawn(move || self.ask(&contact, &ask))
-            }));
-            let answers = asking.into_iter().map(|it| it.join().expect("asking does not panic"));
-            answers.filter_map(Result::transpose).collect()
+            let asking = Vec::from_iter(
+                asks.into_iter().map(|(whom, ask)| scope.spawn(move || self.ask::<T>(&whom, &ask))),
+            );
+            asking.into_iter().map(|it| it.join().expect("asking does not panic")).collect()
         })
     }
 
@@ -110,13 +118,12 @@ impl Cluster {
     }
 }
 
-/// Each office, with where it may be held.
-fn candidates(ceph: Option<&Ceph>) -> Result<Vec<(Office, Contact)>> {
-    let Some(ceph) = ceph else {
+/// Each office, with where it may be held: by the `view` of the board, if the store is in RADOS.
+pub fn candidates(view: Option<&View>) -> Vec<(Office, Contact)> {
+    let Some(view) = view else {
         let sockets = [(Office::Rank(0), MDS), (Office::Share(0), MDS), (Office::Share(0), IOD)];
-        return Ok(sockets.map(|(office, name)| (office, Contact::Socket(name))).into());
+        return sockets.map(|(office, name)| (office, Contact::Socket(name))).into();
     };
-    let view = View::of(&ceph.board)?;
     let serving = view.holders().filter(|(_, holder)| holder.serves());
-    Ok(serving.map(|(office, holder)| (office, Contact::Address(holder.address.clone()))).collect())
+    serving.map(|(office, holder)| (office, Contact::Address(holder.address.clone()))).collect()
 }

@@ -2,7 +2,7 @@
 //! It comes over a Unix socket in the cluster's directory, or on RADOS over TLS.
 
 use crate::accept::{Services, RETRY_ACCEPT};
-use crate::{Office, Role};
+use crate::{watch::Detail, Office, Role};
 use anyhow::{Context, Result};
 use kinfs_proto::limits::MAX_TEXT;
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,12 @@ pub enum Ask {
     Evict(String),
     /// The list of revoked credentials has changed.
     Reload,
+    Report(Detail),
+    /// The hosts of these mounts, and the paths of these inodes.
+    Names {
+        mounts: Vec<u64>,
+        files: Vec<u64>,
+    },
 }
 
 /// Makes the socket. The caller has the role's lock, so a socket that is there is a dead one.
@@ -81,6 +87,8 @@ async fn answer(line: &str, services: &Services) -> Result<Value> {
         Ask::Clients => to_value(services.clients().await?)?,
         Ask::Evict(target) => to_value(services.evict(target).await?)?,
         Ask::Reload => to_value(services.reload().await?)?,
+        Ask::Report(detail) => to_value(services.report(detail).await)?,
+        Ask::Names { mounts, files } => to_value(services.names(mounts, files).await?)?,
     })
 }
 

@@ -62,12 +62,16 @@ impl Remote {
             let mut failed = false;
             while let Err(error) = self.exchange(&mut waiting).await {
                 if !std::mem::replace(&mut failed, true) {
-                    warn!("waiting for the I/O server: {error:#}");
+                    warn!(
+                        address = self.address,
+                        reason = format!("{error:#}"),
+                        "waiting for the I/O server"
+                    );
                 }
                 tokio::time::sleep(RETRY).await;
             }
             if failed {
-                info!("the I/O server at {} answers again", self.address);
+                info!(address = self.address, "the I/O server answers again");
             }
         }
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use kinfs_auth::Revoked;
 use kinfs_iod::Iod;
 use kinfs_store::objects::{CachedObjects, Freezable, LocalObjects};
-use std::{fs::File, net::SocketAddr, sync::Arc};
+use std::{fs::File, sync::Arc};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
@@ -20,27 +20,27 @@ pub fn lock(Outfit { cluster, role, .. }: &Outfit) -> Result<Vec<File>> {
     stores.into_iter().filter(|&(_, used)| used).map(|(store, _)| cluster.lock(store)).collect()
 }
 
-/// Opens the stores, and listens. Gives the address too.
-pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, SocketAddr)> {
+/// Opens the stores, and listens.
+pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, Arc<Services>)> {
     let (cluster, role) = (&outfit.cluster, outfit.role);
     let (iod, freezer) = (role != Role::Mds).then(|| open_iod(outfit)).transpose()?.unzip();
     let (tell, told) = watch::channel(0);
     let iod_address = outfit.settings.iod.clone().filter(|_| role == Role::Mds).unwrap_or_default();
-    let services = Arc::new(Services {
-        told: Some(told).filter(|_| role == Role::Mds),
-        freezer: freezer.clone(),
-        iod_address: iod_address.clone(),
-        ..outfit.services(Posts::local(iod.clone()), Revoked::load(&cluster.path(KEYS))?, None)
-    });
+    let admission = outfit.admission(Revoked::load(&cluster.path(KEYS))?);
     let (jobs, queue) = mpsc::unbounded_channel();
-    let starter = || outfit.starter(Store::Local(cluster.clone()), &services.admission);
+    let starter = || outfit.starter(Store::Local(cluster.clone()), &admission);
     let (meta, thread) = (role != Role::Iod)
         .then(|| Meta::start(starter(), Tenure::FOR_LIFE, jobs))
         .transpose()?
         .unzip();
     let control = control::bind(cluster.dir(), role)?;
     let listener = outfit.listen()?;
-    let address = listener.local_addr()?;
+    let services = Arc::new(Services {
+        told: Some(told).filter(|_| role == Role::Mds),
+        freezer: freezer.clone(),
+        iod_address: iod_address.clone(),
+        ..outfit.services(listener.local_addr()?, Posts::local(iod.clone()), admission, None)
+    });
 
     if let Some(events) = meta.as_ref().map(Meta::events) {
         let source = freezer.map_or(Source::Remote(iod_address.clone()), Source::Local);
@@ -64,8 +64,8 @@ pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, SocketAddr)> {
         }
     })?;
     tokio::spawn(control::serve(control, services.clone()));
-    outfit.serve(listener, services);
-    Ok((thread, address))
+    outfit.serve(listener, services.clone());
+    Ok((thread, services))
 }
 
 fn open_iod(outfit: &Outfit) -> Result<(Arc<Iod>, Freezer)> {

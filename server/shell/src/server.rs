@@ -6,20 +6,22 @@ use crate::cluster::KEYS;
 use crate::memory::{self, Budget};
 use crate::meta::{MetaThread, Starter};
 use crate::rados::{Board, Duties};
-use crate::{local, posts::Posts, store::Store, Cluster, Settings};
+use crate::{clock, local, metrics, posts::Posts, store::Store, Cluster, Settings};
 use anyhow::{anyhow, Context, Result};
-use kinfs_auth::{split_address, Revoked, ServerKeys};
+use kinfs_auth::{split_address_or, Revoked, ServerKeys};
 use kinfs_iod::Iod;
-use kinfs_proto::limits::MAX_TLS_RECORDS;
+use kinfs_proto::limits::{DEFAULT_METRICS_PORT, DEFAULT_PORT, MAX_TLS_RECORDS};
 use kinfs_store::cache::{Blocks, Partitions, StoreCache};
 use kinfs_store::maps::staged::{MakeStages, Pipeline};
 use kinfs_store::maps::{Eviction, ThreeQueues};
 use rustix::process::{getrlimit, setrlimit, Resource, Rlimit, Signal};
+use sd_notify::NotifyState;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::{fs::File, io, sync::Arc};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{signal, SignalKind};
+use tokio::sync::watch;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1";
 const BACKLOG: u32 = 4096;
@@ -83,6 +85,7 @@ impl Server {
         parts: Parts,
     ) -> Result<Self> {
         let mut file = cluster.settings()?;
+        let role = if role == Role::All { flags.role.or(file.role).unwrap_or(role) } else { role };
         if role == Role::Iod {
             file.listen = file.iod.clone().or(file.listen);
         }
@@ -108,12 +111,17 @@ impl Server {
         let runtime =
             Builder::new_multi_thread().max_blocking_threads(threads).enable_all().build()?;
         let context = runtime.enter();
-        let (duties, meta, address) = match rados {
-            Some(rados) => Duties::start(&outfit, &rados).map(|(it, at)| (Some(it), None, at))?,
-            None => local::start(&outfit).map(|(meta, at)| (None, meta, at))?,
+        // First, so that a port which is taken costs no office.
+        let scrapes = outfit.listen_for_scrapes()?;
+        let (duties, meta, services) = match rados {
+            Some(rados) => Duties::start(&outfit, &rados).map(|(it, all)| (Some(it), None, all))?,
+            None => local::start(&outfit).map(|(meta, all)| (None, meta, all))?,
         };
+        if let Some(listener) = scrapes {
+            tokio::spawn(metrics::http::serve(listener, services.clone()));
+        }
         drop(context);
-        Ok(Self { address, duties, meta, runtime: Some(runtime), _locks })
+        Ok(Self { address: services.address, duties, meta, runtime: Some(runtime), _locks })
     }
 
     /// Where it listens.
@@ -121,7 +129,7 @@ impl Server {
         self.address
     }
 
-    /// Serves until SIGTERM or SIGINT.
+    /// Serves until SIGTERM or SIGINT, and tells systemd when it is ready and when it stops.
     pub fn run(mut self) -> Result<()> {
         let (meta, duties, address) = (&mut self.meta, &mut self.duties, self.address);
         self.runtime.as_ref().expect("only dropping takes it").block_on(async {
@@ -130,13 +138,26 @@ impl Server {
             // A limit on the size of files is then an error like any other of the disk.
             let _too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
             tracing::info!("listening on {address}");
-            tokio::select! {
-                Some(error) = async { Some(meta.as_mut()?.failure().await) } => Err(error),
-                Some(error) = async { duties.as_mut()?.failure().await } => Err(error),
-                _ = terminate.recv() => Ok(()),
-                _ = interrupt.recv() => Ok(()),
-            }
+            // Only now, since from now on SIGTERM is a clean stop.
+            notify(NotifyState::Ready);
+            let signal = tokio::select! {
+                Some(error) = async { Some(meta.as_mut()?.failure().await) } => return Err(error),
+                Some(error) = async { duties.as_mut()?.failure().await } => return Err(error),
+                _ = terminate.recv() => "SIGTERM",
+                _ = interrupt.recv() => "SIGINT",
+            };
+            notify(NotifyState::Stopping);
+            tracing::info!(signal, "stopping");
+            Ok(())
         })
+    }
+}
+
+/// Does nothing unless systemd has asked for it.
+fn notify(state: NotifyState<'_>) {
+    // The variable stays set, for a server that starts over.
+    if let Err(error) = sd_notify::notify(false, &[state]) {
+        tracing::warn!(%error, "cannot notify systemd");
     }
 }
 
@@ -164,15 +185,35 @@ pub(crate) struct Outfit {
 
 impl Outfit {
     pub fn listen(&self) -> Result<TcpListener> {
-        listen(self.settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))
+        listen(self.settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN), DEFAULT_PORT, "--listen")
     }
 
-    pub fn services(&self, posts: Posts, revoked: Revoked, board: Option<Board>) -> Services {
+    fn listen_for_scrapes(&self) -> Result<Option<TcpListener>> {
+        let Some(text) = &self.settings.metrics else { return Ok(None) };
+        let listener = listen(text, DEFAULT_METRICS_PORT, "--metrics")?;
+        let url = format!("http://{}/metrics", listener.local_addr()?);
+        tracing::info!(%url, "giving metrics");
+        Ok(Some(listener))
+    }
+
+    pub fn admission(&self, revoked: Revoked) -> Arc<Admission> {
+        Admission::new(revoked, self.settings.host_mounts(), self.settings.shares())
+    }
+
+    pub fn services(
+        &self,
+        address: SocketAddr,
+        posts: Posts,
+        admission: Arc<Admission>,
+        board: Option<Board>,
+    ) -> Services {
         Services {
+            address,
+            started: clock::now(),
             cache: self.cache.clone(),
             tls: self.keys.tls.clone().into(),
             tls_records: self.settings.max_tls_records.unwrap_or(MAX_TLS_RECORDS),
-            admission: Admission::new(revoked, self.settings.host_mounts(), self.settings.shares()),
+            admission,
             keys: self.cluster.path(KEYS),
             board,
             evicted: Default::default(),
@@ -194,6 +235,7 @@ impl Outfit {
             tickets: self.keys.tickets.clone(),
             revoked: admission.revoked(),
             progress: Arc::default(),
+            fault: watch::Sender::new(None),
             mover: None,
         }
     }
@@ -205,8 +247,10 @@ impl Outfit {
     }
 }
 
-fn listen(text: &str) -> Result<TcpListener> {
-    let address = split_address(text)?.to_socket_addrs().ok().and_then(|mut all| all.next());
+/// `flag` is the one that gives `text`.
+fn listen(text: &str, default_port: u16, flag: &str) -> Result<TcpListener> {
+    let address =
+        split_address_or(text, default_port)?.to_socket_addrs().ok().and_then(|mut all| all.next());
     let address = address.with_context(|| format!("cannot listen on {text}: no such host"))?;
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -217,7 +261,7 @@ fn listen(text: &str) -> Result<TcpListener> {
     };
     bind().map_err(|error| {
         let cause = match error.kind() {
-            io::ErrorKind::AddrInUse => "the port is in use; choose another with --listen".into(),
+            io::ErrorKind::AddrInUse => format!("the port is in use; choose another with {flag}"),
             io::ErrorKind::AddrNotAvailable => "that is not an address of this host".into(),
             _ => error.to_string(),
         };

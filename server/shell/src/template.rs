@@ -4,7 +4,7 @@ use crate::{Placement, Settings};
 use anyhow::{Context, Result};
 use kinfs_auth::files;
 use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
-use kinfs_proto::limits::{MAX_HOST_MOUNTS, MAX_SHARES, MAX_TLS_RECORDS};
+use kinfs_proto::limits::{DEFAULT_METRICS_PORT, MAX_HOST_MOUNTS, MAX_SHARES, MAX_TLS_RECORDS};
 use serde_json::{Map, Value};
 
 /// Settings by name. For texts, numbers and switches, JSON is TOML.
@@ -35,7 +35,10 @@ pub fn relocate(text: &[u8], placement: Option<&Placement>) -> Result<Vec<u8>> {
     if !on_rados && placement.is_none() {
         return Ok(text.into());
     }
-    fill(files::parse_toml(text).context("its kinfs.toml is unreadable")?, placement)
+    let mut values: Values = files::parse_toml(text).context("its kinfs.toml is unreadable")?;
+    // They were one machine's part among servers that are no more.
+    values.retain(|key, _| !["role", "rank", "share"].contains(&key.as_str()));
+    fill(values, placement)
 }
 
 fn common() -> String {
@@ -46,6 +49,16 @@ fn common() -> String {
 
 # Where to listen: ADDR or ADDR:PORT. \"0.0.0.0\" or \"::\" lets other hosts in.
 #listen = \"127.0.0.1:{DEFAULT_PORT}\"
+
+# Where Prometheus gets /metrics, in plain HTTP with no password. By default nowhere.
+#metrics = \"127.0.0.1:{DEFAULT_METRICS_PORT}\"
+
+# The log on standard error: text or json, and from error, warn, info or debug upwards.
+#log_format = \"text\"
+#log_level = \"info\"
+
+# Run only the metadata server (mds), or only the I/O server (iod). By default both.
+#role = \"mds\"
 
 # How clients learn of changes to files with no pinned policy: adaptive, notify or revalidate.
 #policy = \"adaptive\"
@@ -99,7 +112,11 @@ fn for_rados(placement: &Placement) -> Result<String> {
 # The shares that file contents are spread over, from 1 to {MAX_SHARES}. The same on every machine.
 #io_servers = 1
 
-# Where the file system is in Ceph.
+# The rank that this machine's server has or stands by for, and its own share.
+#rank = 0
+#share = 0
+
+# Where the file system is in Ceph. Every key from here on belongs to this table.
 [rados]
 {table}"
     ))

@@ -23,8 +23,9 @@ impl DamageLog {
         if self.logged.len() >= MAX_LINES || !self.logged.insert(damage.clone()) {
             return;
         }
-        let path = engine.path_to(damage).map(|path| format!(" \"{}\"", path.escape_ascii()));
-        let file = ino.map(|ino| format!("inode {}{}: ", ino.0, path.unwrap_or_default()));
-        tracing::error!("{}{what}", file.unwrap_or_default());
+        let path = engine.path_to(damage).map(|path| path.escape_ascii().to_string());
+        let quoted = path.as_ref().map(|path| format!(" \"{path}\"")).unwrap_or_default();
+        let file = ino.map(|ino| format!("inode {}{quoted}: ", ino.0)).unwrap_or_default();
+        tracing::error!(inode = ino.map(|ino| ino.0), path = path.as_deref(), "{file}{what}");
     }
 }

@@ -150,7 +150,8 @@ impl Driver {
                 self.engine.handle(now, Input::Upstream { conn });
             }
             Event::Opened { conn, client, host: Some(host), outbox } => {
-                rationed!(info, host = host.name, "mount {:016x} connected", client.0);
+                let mount = format!("{:016x}", client.0);
+                rationed!(info, host = host.name, mount, "a mount has connected");
                 self.peers.insert(conn.0, Peer { name: host.name.clone(), outbox });
                 self.engine.handle(now, Input::Connected { conn, client, host });
             }
@@ -185,14 +186,15 @@ impl Driver {
                     rationed!(
                         warn,
                         host = peer.name,
-                        "closing a connection: it does not read its replies"
+                        reason = "it does not read its replies",
+                        "closing a connection"
                     );
                     self.peers.remove(&conn.0);
                 }
             }
             Effect::Close { conn, reason } => {
                 let Some(peer) = self.peers.remove(&conn.0) else { return };
-                rationed!(info, host = peer.name, "closing a connection: {reason}");
+                rationed!(info, host = peer.name, reason, "closing a connection");
                 peer.outbox.close();
             }
             // It fails only while the process is ending, and the engine asks again after a restart.

@@ -24,7 +24,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{future::pending, io, sync::Arc, thread};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
 /// The way into the thread.
@@ -33,6 +33,7 @@ pub struct Meta {
     pub tenure: Tenure,
     runtime: Handle,
     events: mpsc::Sender<Event>,
+    fault: watch::Receiver<Option<String>>,
     next_conn: AtomicU64,
     /// By the host's name.
     shares: Shares<String, Share>,
@@ -64,6 +65,7 @@ impl Meta {
             tenure: tenure.clone(),
             runtime: runtime.handle().clone(),
             events,
+            fault: starter.fault.subscribe(),
             next_conn,
             shares,
         };
@@ -133,6 +135,11 @@ impl Meta {
         let visit = Event::Visit(Box::new(|engine| drop(reply.send(work(engine)))));
         self.events.send(visit).await.ok();
         result.await.ok().context("the metadata store has failed; see the server's log")
+    }
+
+    /// Why its store cannot be used, if that is so.
+    pub fn fault(&self) -> Option<String> {
+        self.fault.borrow().clone()
     }
 
     /// Ends the engine, and waits until none of its jobs is under way.

@@ -25,6 +25,7 @@ pub async fn sit_out(
     inbox: &mut Receiver<Event>,
     starter: &Starter,
 ) -> Option<(Engine, Pace)> {
+    starter.fault.send_replace(Some(fault.to_string()));
     error!("the metadata store has failed, and programs get errors until it works: {fault}");
     let (mut peers, mut due) = (HashMap::new(), Instant::now() + RETRY);
     loop {
@@ -47,12 +48,14 @@ pub async fn sit_out(
         }
         match (unanswered == 0).then(|| starter.open()) {
             Some(Ok(engine)) => {
+                starter.fault.send_replace(None);
                 info!("the metadata store is open again");
                 peers.values().for_each(|outbox| outbox.close());
                 return Some(engine);
             }
             Some(Err(next)) if next.to_string() != fault.to_string() => {
                 error!("cannot open the metadata store: {next}");
+                starter.fault.send_replace(Some(next.to_string()));
                 fault = next;
             }
             _ => {}

@@ -19,6 +19,8 @@ pub struct Starter {
     pub revoked: watch::Receiver<Revoked>,
     /// The store signals it.
     pub progress: Arc<Notify>,
+    /// Why the store cannot be used, while that is so.
+    pub fault: watch::Sender<Option<String>>,
     /// Where there can be other ranks.
     pub mover: Option<Mover>,
 }

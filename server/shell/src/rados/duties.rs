@@ -4,6 +4,7 @@ use super::office::{self, Holder};
 use super::{
     advertise::advertised, duty::Duty, holding::Candidate, rebirth, Board, Ceph, Mover, View,
 };
+use crate::accept::Services;
 use crate::posts::{Desk, Posts};
 use crate::server::{Outfit, Role};
 use crate::{backup::Freezer, cluster::KEYS, config::Rados, rate::rationed, store::Store};
@@ -12,7 +13,7 @@ use kinfs_auth::Revoked;
 use kinfs_iod::Iod;
 use kinfs_proto::limits::HEARTBEAT;
 use kinfs_store::objects::{Freezable, RadosObjects};
-use std::{net::SocketAddr, sync::Arc, thread, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 use tokio::{sync::watch, task::JoinSet, time::timeout};
 use tracing::warn;
 
@@ -26,8 +27,8 @@ pub struct Duties {
 }
 
 impl Duties {
-    /// Connects to Ceph, listens, and starts the tasks. Gives the address too.
-    pub fn start(outfit: &Outfit, rados: &Rados) -> Result<(Self, SocketAddr)> {
+    /// Connects to Ceph, listens, and starts the tasks.
+    pub fn start(outfit: &Outfit, rados: &Rados) -> Result<(Self, Arc<Services>)> {
         let Outfit { cluster, role, settings, .. } = outfit;
         let ceph = Ceph::open(cluster, rados, |complaint| {
             warn!("{complaint}");
@@ -53,7 +54,8 @@ impl Duties {
         let shares = if *role == Role::Mds { 0 } else { settings.shares() };
         let desks = (0..shares).map(|_| Desk::new(iod(), None)).collect();
         let posts = Posts::on_rados(desks, settings.shares(), (view.clone(), own.client.clone()));
-        let services = Arc::new(outfit.services(posts, revoked, Some(ceph.board.clone())));
+        let (admission, board) = (outfit.admission(revoked), Some(ceph.board.clone()));
+        let services = Arc::new(outfit.services(address, posts, admission, board));
 
         let ((stop, stopped), mut tasks) = (watch::channel(false), JoinSet::new());
         let candidate = Candidate { ceph: ceph.clone(), own, deposed: rebirth::start_over };
@@ -71,8 +73,8 @@ impl Duties {
             tasks.spawn(duty.share(share));
         }
         tokio::spawn(duty.follow_revocations());
-        outfit.serve(listener, services);
-        Ok((Self { tasks, stop }, address))
+        outfit.serve(listener, services.clone());
+        Ok((Self { tasks, stop }, services))
     }
 
     /// Waits until one of them cannot go on.

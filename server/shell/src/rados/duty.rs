@@ -52,7 +52,7 @@ impl Duty {
             tokio::spawn(backup::listen(&cluster, events.clone(), source)?);
         }
         let meta = services.install(meta, Some(iod)).await?;
-        info!("serving {office}");
+        info!(%office, "serving {office}");
         let view = self.view.clone();
         tokio::select! {
             error = thread.failure() => return Err(error),
@@ -87,11 +87,12 @@ impl Duty {
         let (desk, deputy) = (&services.posts.desks[usize::from(share)], self.candidate.own.deputy);
         while let Some(holding) = self.win(office).await {
             desk.open(holding.tenure());
-            info!("serving {office}{}", if deputy { ", until its own server is back" } else { "" });
+            let until = if deputy { ", until its own server is back" } else { "" };
+            info!(%office, "serving {office}{until}");
             while self.next_view().await.is_some_and(|view| !(deputy && view.is_claimed(share))) {}
             desk.close().await;
             resign(holding).await?;
-            info!("has left {office}");
+            info!(%office, "has left {office}");
         }
         Ok(())
     }
@@ -100,7 +101,7 @@ impl Duty {
     async fn win(&mut self, office: Office) -> Option<Holding> {
         let mut view = self.view.borrow_and_update().clone();
         if !self.candidate.own.deputy && !self.candidate.finds_free(office, &view) {
-            info!("standing by for {office}");
+            info!(%office, "standing by for {office}");
         }
         while !*self.stopped.borrow() {
             match self.try_to_win(office, view).await {

@@ -119,11 +119,11 @@ impl Heart {
                 Ok(true) => {
                     self.own = next;
                     if self.end.send_replace(sent + TERM) < clock::now() {
-                        rationed!(warn, "{office} has gone without a heartbeat for over {TERM:?}");
+                        rationed!(warn, %office, "there has been no heartbeat for over {TERM:?}");
                     }
                 }
                 Ok(false) => return (self.deposed)(),
-                Err(error) => rationed!(warn, "a heartbeat of {office} has failed: {error}"),
+                Err(error) => rationed!(warn, %office, %error, "a heartbeat has failed"),
             }
         }
     }

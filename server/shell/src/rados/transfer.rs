@@ -90,7 +90,7 @@ impl Mover {
                 }
                 Transfer { due, .. } if Ranks(due).contains(self.rank) => {
                     party.apply(&self.fetch(&last).map_err(|error| self.fault(error))?)?;
-                    info!("a subtree has moved from rank {} to rank {}", last.from, last.to);
+                    info!(from = last.from, to = last.to, "a subtree has moved between ranks");
                     Transfer {
                         due: Ranks(due).iter().filter(|&it| it != self.rank).collect::<Ranks>().0,
                         ..last

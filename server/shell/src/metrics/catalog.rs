@@ -1,0 +1,106 @@
+//! The metrics of a server.
+
+use super::{Catalog, Sample};
+use crate::watch::{Absence, Report};
+
+/// Nearly all have the names of `kinfs stats`.
+pub const SERVER: Catalog = Catalog {
+    prefix: "kinfs_server",
+    counters: &[
+        ("cpu_seconds", "Processor time of the process"),
+        ("operations", "Requests and deferred changes of mounts, by kind, without renewals"),
+        ("requests", "Messages to the metadata server that expect a reply"),
+        ("messages_in", "Messages to the metadata server"),
+        ("messages_out", "Replies and notices from it"),
+        ("revalidations", "Answers to whether an inode is current"),
+        ("invalidations", "Notices that something cached has become untrue"),
+        ("recalls", "Notices that ask for a grant back"),
+        ("revocations", "Grants that were taken away"),
+        ("replays", "Changes that came again, and were not applied again"),
+        ("policy_changes", "Changes that the adaptive policy has made, either way"),
+        ("throttles", "Changes that waited for room in the journal"),
+        ("fragment_splits", "Fragments of directories that were split"),
+        ("fragment_merges", "Fragments of directories that were merged"),
+        ("prefetches", "Replies that brought fragments ahead of time"),
+        ("walks", "Answers for several components of a path"),
+        ("deferred", "Changes from the logs of mounts that were applied"),
+        ("reclaims", "Notices that ask for directory grants back"),
+        ("forfeits", "Logs that were refused"),
+        ("evictions", "Sessions that were ended against the will of their mounts"),
+        ("metadata_errors", "Records that were found damaged or missing"),
+        ("leads", "Holders that were named to readers"),
+        ("peer_pages_asked", "Pages of 4 KiB that readers say they asked other clients for"),
+        ("peer_pages_got", "Pages of 4 KiB that readers say they got from other clients"),
+        ("journal_commits", "Flushes of the journal"),
+        ("cache_hits", "Entries that were found in the metadata server's cache"),
+        ("cache_misses", "Entries that were not"),
+        ("cache_stalls", "Misses that were read in place, which holds everybody up"),
+        ("store_metadata_hits", "Blocks of metadata that were found in the store cache"),
+        ("store_metadata_misses", "Blocks of metadata that were not in the store cache"),
+        ("store_data_hits", "Blocks of contents that were found in the store cache"),
+        ("store_data_misses", "Blocks of contents that were not in the store cache"),
+        ("data_connections", "Connections to the I/O server"),
+        ("data_requests", "Requests to the I/O server"),
+        ("data_reads", "Reads of contents"),
+        ("data_writes", "Writes of contents"),
+        ("data_syncs", "Requests to take contents to stable storage"),
+        ("data_cuts", "Truncations and fences"),
+        ("data_removes", "Removals of contents"),
+        ("data_puts", "Inline files that the I/O server has taken over"),
+        ("data_refusals", "Bad tickets and ranges, fenced writers, and lack of space"),
+        ("data_errors", "Failures of the store of contents, and damage"),
+        ("bytes_read", "Bytes of contents that were sent"),
+        ("bytes_written", "Bytes of contents that were stored"),
+        ("bytes_copied", "Bytes of contents that were copied within the server"),
+    ],
+    gauges: &[
+        ("up", "1 if clients of the office get answers"),
+        ("uptime_seconds", "Time since the process started"),
+        ("clients", "Mounts that are connected"),
+        ("sessions", "Mounts that are known, connected or not"),
+        ("inodes", "Inodes of the rank"),
+        ("holds", "Inodes and names that mounts hold"),
+        ("locks", "Locked ranges"),
+        ("parked", "Requests that are waiting"),
+        ("files_revalidating", "Files that the adaptive policy has under revalidate"),
+        ("transfers", "The number of the last move of a subtree to or from the rank"),
+        ("holders", "Mounts that may have the pages of a file, over all files"),
+        ("inline_bytes", "Space that inline files take up"),
+        ("metadata_full", "1 if new names are refused for lack of space"),
+        ("space_bytes", "Space for contents, when empty"),
+        ("space_free_bytes", "Space for contents that is free"),
+        ("cache_bytes", "Memory of the metadata server's cache"),
+        ("cache_dirty_bytes", "The part of it that has yet to be written back"),
+        ("cache_budget", "Bytes that the metadata server's cache may take now"),
+        ("store_metadata_bytes", "Memory of the store cache for blocks of metadata"),
+        ("store_data_bytes", "Memory of the store cache for blocks of contents"),
+    ],
+};
+
+/// The text for these `reports`, and for the offices that have none.
+pub fn of_servers(reports: &[Report], absences: &[Absence]) -> String {
+    let mut samples = Vec::new();
+    for report in reports {
+        let server = ("server", report.address.as_str());
+        samples.push(Sample::new("uptime_seconds", &[server], report.uptime_seconds as f64));
+        samples.extend(report.counters.iter().map(|(name, &value)| sample(name, server, value)));
+        for post in &report.posts {
+            let label = post.office.to_string();
+            let office = ("office", label.as_str());
+            samples.push(sample("up", office, post.state.is_up().into()));
+            samples.extend(post.counters.iter().map(|(name, &value)| sample(name, office, value)));
+        }
+    }
+    for Absence { office, .. } in absences {
+        samples.push(sample("up", ("office", office.to_string().as_str()), 0));
+    }
+    SERVER.expose(&samples)
+}
+
+fn sample(name: &str, label: (&'static str, &str), value: u64) -> Sample {
+    match name.strip_prefix("ops_") {
+        Some(kind) => Sample::new("operations", &[label, ("kind", kind)], value as f64),
+        None if name == "cpu_micros" => Sample::new("cpu_seconds", &[label], value as f64 / 1e6),
+        None => Sample::new(name, &[label], value as f64),
+    }
+}
