@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_cache::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
-use kinfs_proto::meta::{Changes, Fact, Outcome, Regime, Request, Xattr, XattrMode};
+use kinfs_proto::meta::{Changes, Fact, Outcome, Request, Xattr, XattrMode};
 use kinfs_proto::{decode, encode, encoded_len, List, Policy, Rank, Version};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
@@ -116,11 +116,7 @@ impl XattrOps for Kinfs {
             }
             EXPLAIN => return inode.explain().map(|value| emit(&value)),
             POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
-            REGIME => match inode.refresh(Need::Status).and_then(|()| inode.view())?.regime {
-                Regime::Notify => Policy::Notify.name(),
-                Regime::Revalidate => Policy::Revalidate.name(),
-                Regime::Shared => "shared",
-            },
+            REGIME => inode.refresh(Need::Status).and_then(|()| inode.view())?.regime.name(),
             _ => {
                 return check_name(name).and_then(|()| inode.with_xattr(name, emit))?.ok_or(ENODATA)
             }

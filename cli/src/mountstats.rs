@@ -4,20 +4,47 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-/// The counters of the kinfs mount at `point`, unless it has none or another mount covers it.
-pub fn counters(table: &[u8], point: &Path) -> Option<Vec<(String, u64)>> {
-    let mut lines = table.rsplit(|&byte| byte == b'\n');
-    let rest = lines.find_map(|line| {
+/// A kinfs mount.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mounted {
+    /// Its servers and its path, as they were given to `mount`.
+    pub source: PathBuf,
+    /// Where it is.
+    pub point: PathBuf,
+    /// In the module's order.
+    pub counters: Vec<(String, u64)>,
+}
+
+impl Mounted {
+    /// The counter `name`, or zero if the module has none.
+    pub fn counter(&self, name: &str) -> u64 {
+        self.counters.iter().find(|counter| counter.0 == name).map_or(0, |counter| counter.1)
+    }
+}
+
+/// The kinfs mounts that no other mount has taken the place of.
+pub fn mounts(table: &[u8]) -> Vec<Mounted> {
+    let mut mounts: Vec<Mounted> = Vec::new();
+    for line in table.split(|&byte| byte == b'\n') {
         let words: Vec<_> = line.split(|&byte| byte == b' ').collect();
-        match &words[..] {
-            [b"device" | b"no", _, b"mounted", b"on", at, b"with", b"fstype", rest @ ..] => {
-                (unescape(at) == point).then(|| rest.to_vec())
-            }
-            _ => None,
+        let [b"device" | b"no", source, b"mounted", b"on", at, b"with", b"fstype", rest @ ..] =
+            &words[..]
+        else {
+            continue;
+        };
+        let point = unescape(at);
+        mounts.retain(|covered| covered.point != point);
+        if let [b"kinfs", pairs @ ..] = rest {
+            let counters = pairs.iter().filter_map(|pair| counter(pair)).collect();
+            mounts.push(Mounted { source: unescape(source), point, counters });
         }
-    })?;
-    let [b"kinfs", pairs @ ..] = &rest[..] else { return None };
-    Some(pairs.iter().filter_map(|pair| counter(pair)).collect())
+    }
+    mounts
+}
+
+/// The counters of the one at `point`, if there is one.
+pub fn counters(table: &[u8], point: &Path) -> Option<Vec<(String, u64)>> {
+    mounts(table).into_iter().find(|mount| mount.point == point).map(|mount| mount.counters)
 }
 
 fn counter(pair: &[u8]) -> Option<(String, u64)> {
@@ -58,6 +85,16 @@ no device mounted on /mnt/covered with fstype tmpfs
         let expected = Some(vec![("hits".into(), 2), ("misses".into(), 3)]);
         assert_eq!(counters(TABLE, Path::new("/mnt/a b")), expected);
         assert_eq!(counters(TABLE, Path::new("/mnt//a b/.")), expected);
+    }
+
+    #[test]
+    fn each_mount_that_can_be_reached_is_listed_once_with_its_source() {
+        let [mount] = &mounts(TABLE)[..] else { panic!("{:?}", mounts(TABLE)) };
+        assert_eq!(
+            [mount.source.as_path(), mount.point.as_path()],
+            [Path::new("server:/x"), Path::new("/mnt/a b")]
+        );
+        assert_eq!(["misses", "absent"].map(|name| mount.counter(name)), [3, 0]);
     }
 
     #[test]

@@ -39,3 +39,14 @@ wire_enum! {
         2 => Shared,
     }
 }
+
+impl Regime {
+    /// The word for it in commands.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Notify => "notify",
+            Self::Revalidate => "revalidate",
+            Self::Shared => "shared",
+        }
+    }
+}

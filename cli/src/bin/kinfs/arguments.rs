@@ -5,7 +5,8 @@ use kinfs_auth::expiry::parse_validity;
 use kinfs_proto::{Policy, Rank};
 use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
 use kinfs_server::{parse_io_servers, parse_rank, parse_share, Placement, Rados};
-use std::num::{NonZeroU8, NonZeroUsize};
+use kinfs_server::{parse_log_format, parse_log_level, parse_role, LogFormat};
+use std::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 /// A shared POSIX file system for Linux clusters.
@@ -24,6 +25,26 @@ pub enum Command {
     },
     /// Run the servers in the foreground
     Serve(Serve),
+    /// Show servers, clients, space and health
+    #[command(after_help = "It exits with 0 if all is well, 3 for warnings, and 4 for failures.")]
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// What to look at [default: /var/lib/kinfs and this host's mounts]
+        #[arg(value_name = "DIR|MOUNTPOINT")]
+        path: Option<PathBuf>,
+    },
+    /// Watch operations, hit rates, and the busiest clients and files
+    Top(Top),
+    /// Show a file's policy and why, what is cached here, and who uses it
+    Explain {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// A file or a directory on a kinfs mount
+        path: PathBuf,
+    },
     /// List the servers that hold the ranks and shares of a cluster in RADOS
     Servers {
         /// Print one JSON array
@@ -76,20 +97,7 @@ pub enum Command {
         ceph: Ceph,
     },
     /// Show the counters of a mount, or of a running server
-    Stats {
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-        /// A mount point, or a cluster's directory
-        #[arg(value_name = "MOUNTPOINT|DIR")]
-        path: PathBuf,
-        /// Only those of the metadata server that has this rank
-        #[arg(long, value_name = "N", value_parser = parse_rank)]
-        rank: Option<Rank>,
-        /// Only those of the I/O server that has this share
-        #[arg(long, value_name = "N", value_parser = parse_share)]
-        share: Option<u8>,
-    },
+    Stats(Stats),
     /// Verify the links, sizes, orphans and checksums of a store that is not being served
     Check {
         /// The cluster's directory
@@ -206,9 +214,53 @@ pub struct Serve {
     /// Store small files with their metadata [default: on]
     #[arg(long, value_name = "on|off", value_parser = parse_switch)]
     pub inline_files: Option<bool>,
-    /// Log every connection
-    #[arg(short, long)]
+    /// Give Prometheus metrics over HTTP there [default: nowhere]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    pub metrics: Option<String>,
+    /// What the lines of the log look like [default: text]
+    #[arg(long, value_name = "text|json", value_parser = parse_log_format)]
+    pub log_format: Option<LogFormat>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL", value_parser = parse_log_level)]
+    pub log_level: Option<tracing::Level>,
+    /// Log every connection, as --log-level debug does
+    #[arg(short, long, conflicts_with = "log_level")]
     pub verbose: bool,
+}
+
+#[derive(Args)]
+pub struct Stats {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Print Prometheus metrics; without a path, of every mount
+    #[arg(long, conflicts_with_all = ["json", "rank", "share"])]
+    pub prometheus: bool,
+    /// A mount point, or a cluster's directory
+    #[arg(value_name = "MOUNTPOINT|DIR", required_unless_present = "prometheus")]
+    pub path: Option<PathBuf>,
+    /// Only those of the metadata server that has this rank
+    #[arg(long, value_name = "N", value_parser = parse_rank)]
+    pub rank: Option<Rank>,
+    /// Only those of the I/O server that has this share
+    #[arg(long, value_name = "N", value_parser = parse_share)]
+    pub share: Option<u8>,
+}
+
+#[derive(Args)]
+pub struct Top {
+    /// Print each frame as one line of JSON
+    #[arg(long)]
+    pub json: bool,
+    /// What to look at [default: /var/lib/kinfs and this host's mounts]
+    #[arg(value_name = "DIR|MOUNTPOINT")]
+    pub path: Option<PathBuf>,
+    /// The time between two frames
+    #[arg(long, value_name = "SECONDS", value_parser = parse_interval, default_value = "1")]
+    pub interval: Duration,
+    /// Stop after so many frames [default: at Ctrl-C]
+    #[arg(long, value_name = "N")]
+    pub count: Option<NonZeroU64>,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -270,10 +322,8 @@ fn parse_path(text: &str) -> Result<String, String> {
     path.into_os_string().into_string().map_err(|_| "the path is not UTF-8".into())
 }
 
-fn parse_role(text: &str) -> Result<Role, &'static str> {
-    match text {
-        "mds" => Ok(Role::Mds),
-        "iod" => Ok(Role::Iod),
-        _ => Err("use mds or iod, or leave it out to run both"),
-    }
+fn parse_interval(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.strip_suffix('s').unwrap_or(text).parse::<f64>().ok();
+    let seconds = seconds.filter(|seconds| (0.1..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("an interval is 0.1 to 3600 seconds")
 }

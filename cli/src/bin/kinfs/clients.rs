@@ -1,6 +1,8 @@
 //! `kinfs clients`, `kinfs evict` and `kinfs revoke`.
 
-use crate::{arguments::Revoke, table};
+use crate::arguments::Revoke;
+use crate::screen::{width, Screen};
+use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::Subject;
 use kinfs_server::{Cluster, Mount, Revocation};
@@ -16,7 +18,31 @@ pub fn list(dir: &Path, json: bool) -> Result<String> {
     if json {
         return Ok(serde_json::to_string(&mounts)? + "\n");
     }
-    Ok(table::render(HEADS, mounts.iter().map(row)))
+    let screen = Screen::measure();
+    let whole = table::render(screen, HEADS.map(Text), mounts.iter().map(row));
+    if screen.columns.is_none_or(|columns| whole.lines().all(|line| width(line) <= columns)) {
+        return Ok(whole);
+    }
+    Ok(format!("{}\n{}", activity(screen, mounts.iter()), credentials(screen, &mounts)))
+}
+
+/// The first seven columns.
+pub fn activity<'a>(screen: Screen, mounts: impl Iterator<Item = &'a Mount>) -> String {
+    let [mount, host, address, state, holds, grants, locks, ..] = HEADS;
+    let [holds, grants, locks] = [holds, grants, locks].map(Number);
+    let heads = [Text(mount), Loose(host), Loose(address), Text(state), holds, grants, locks];
+    let rows = mounts.map(row).map(|[first @ .., _, _, _, _]| first);
+    table::render(screen, heads, rows)
+}
+
+/// The other four, by mount.
+fn credentials(screen: Screen, mounts: &[Mount]) -> String {
+    let [mount, .., serial, expires, rights, subtree] = HEADS;
+    let heads = [Text(mount), Text(serial), Text(expires), Text(rights), Loose(subtree)];
+    let rows = mounts.iter().map(row).map(|[mount, .., serial, expires, rights, subtree]| {
+        [mount, serial, expires, rights, subtree]
+    });
+    table::render(screen, heads, rows)
 }
 
 fn row(mount: &Mount) -> [String; HEADS.len()] {

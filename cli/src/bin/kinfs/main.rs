@@ -1,21 +1,30 @@
 //! `kinfs`: makes, serves and inspects a cluster.
 
 mod arguments;
+mod attribute;
 mod backup;
 mod check;
 mod clients;
+mod explain;
+mod figures;
+mod mount_metrics;
 mod pin;
 mod policy;
 mod progress;
+mod scope;
+mod screen;
+mod serve;
 mod servers;
 mod stats;
+mod status;
 mod table;
+mod top;
 
 use anyhow::{Context, Result};
-use arguments::{Command, Enroll, Serve};
+use arguments::{Command, Enroll};
 use kinfs_auth::{Access, HOST_VALIDITY};
 use kinfs_cli::report;
-use kinfs_server::{Cluster, Role, Server, Settings};
+use kinfs_server::Cluster;
 use rustix::fs::{fchmod, fstat, FileType, Mode};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStringExt;
@@ -37,7 +46,13 @@ fn main() {
             None => Cluster::init(&dir, size).map(|_| String::new()),
         },
         Command::Servers { json, dir } => servers::list(&dir, json),
-        Command::Serve(arguments) => serve(arguments).map(|()| String::new()),
+        Command::Serve(arguments) => serve::run(arguments).map(|()| String::new()),
+        Command::Status { json, path } => match status::run(path.as_deref(), json) {
+            Ok(health) => std::process::exit(health),
+            Err(error) => Err(error),
+        },
+        Command::Top(arguments) => top::run(arguments).map(|()| String::new()),
+        Command::Explain { json, path } => explain::show(&path, json),
         Command::Enroll(arguments) => enroll(arguments),
         Command::Check { dir, repair, json } => {
             check::run(&dir, repair, json).map(|()| String::new())
@@ -49,54 +64,13 @@ fn main() {
         Command::Restore { file, dir, shown, ceph } => {
             backup::restore(&file, &dir, ceph.placement(), shown)
         }
-        Command::Stats { json, path, rank, share } => stats::show(&path, (rank, share), json),
+        Command::Stats(arguments) => stats::show(arguments),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
         Command::Pin { json, path, rank } => pin::show_or_pin(&path, rank, json),
     };
     if let Err(error) = output.and_then(|output| print(&output)) {
         report::fail(PROGRAM, &format!("{error:#}"), FAILED);
     }
-}
-
-fn serve(arguments: Serve) -> Result<()> {
-    let Serve {
-        dir,
-        listen,
-        role,
-        advertise,
-        rank,
-        share,
-        policy,
-        lease,
-        cache,
-        store_cache,
-        max_holds,
-        directory_grants,
-        inline_files,
-        verbose,
-    } = arguments;
-    let level = if verbose { tracing::Level::DEBUG } else { tracing::Level::INFO };
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .with_max_level(level)
-        .log_internal_errors(false)
-        .init();
-    let flags = Settings {
-        listen,
-        advertise,
-        rank,
-        share,
-        policy,
-        lease,
-        cache,
-        store_cache,
-        max_holds,
-        directory_grants,
-        inline_files,
-        ..Settings::default()
-    };
-    Server::start(&Cluster::open(&dir)?, role.unwrap_or(Role::All), flags)?.run()
 }
 
 fn enroll(arguments: Enroll) -> Result<String> {

@@ -1,9 +1,10 @@
 //! `kinfs pin`, through an extended attribute that the module answers itself.
 
+use crate::attribute;
 use anyhow::{anyhow, Context, Result};
 use kinfs_proto::limits::{MAX_PARCEL, MAX_PINNED_INODES, MAX_PINS};
 use kinfs_proto::Rank;
-use rustix::fs::{getxattr, setxattr, XattrFlags};
+use rustix::fs::{setxattr, XattrFlags};
 use rustix::io::Errno;
 use std::path::Path;
 
@@ -21,13 +22,8 @@ pub fn show_or_pin(path: &Path, pin: Option<Rank>, json: bool) -> Result<String>
 }
 
 fn read(path: &Path) -> Result<u8> {
-    let (mut value, shown) = ([0; 8], path.display());
-    let foreign = || format!("{shown} is not on a kinfs mount");
-    let len = getxattr(path, RANK, &mut value).map_err(|errno| match errno {
-        Errno::OPNOTSUPP | Errno::NODATA => anyhow!(foreign()),
-        _ => anyhow!("cannot read the rank of {shown}: {errno}"),
-    })?;
-    String::from_utf8_lossy(&value[..len]).parse().ok().with_context(foreign)
+    let number = String::from_utf8_lossy(&attribute::read(path, RANK, "rank")?).parse().ok();
+    number.with_context(|| format!("{} is not on a kinfs mount", path.display()))
 }
 
 fn explain(errno: Errno, rank: Rank) -> String {

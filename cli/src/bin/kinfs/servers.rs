@@ -1,6 +1,7 @@
 //! `kinfs servers`.
 
-use crate::table;
+use crate::screen::Screen;
+use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::printable;
 use kinfs_server::{Cluster, Officer};
@@ -15,5 +16,6 @@ pub fn list(dir: &Path, json: bool) -> Result<String> {
         let address = if address.is_empty() { "(a command)".into() } else { printable(address) };
         [office.to_string(), address, pid.to_string(), if *alive { "yes" } else { "no" }.into()]
     };
-    Ok(table::render(["OFFICE", "ADDRESS", "PID", "ALIVE"], officers.iter().map(row)))
+    let heads = [Text("OFFICE"), Loose("ADDRESS"), Text("PID"), Text("ALIVE")];
+    Ok(table::render(Screen::measure(), heads, officers.iter().map(row)))
 }

@@ -1,0 +1,34 @@
+//! Root works on a cluster as the user who owns its directory. Otherwise it would leave files
+//! there that the server cannot use, and follow whatever links that user has planted.
+
+use anyhow::{Context, Result};
+use nix::unistd::{getegid, geteuid, getgroups, initgroups, setegid, seteuid, setgroups};
+use nix::unistd::{Gid, Uid, User};
+use std::{ffi::CString, fs, os::unix::fs::MetadataExt, path::Path};
+
+/// Does `work` as the owner of `dir` if this is root, and if that user can reach it.
+pub fn as_owner<T>(dir: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let status = fs::metadata(dir).ok().filter(|status| status.uid() != 0 && geteuid().is_root());
+    let Some(status) = status else { return work() };
+    let (group, groups) = (getegid(), getgroups()?);
+    let resume = || seteuid(Uid::from_raw(0)).and(setegid(group)).and(setgroups(&groups));
+    assume(status.uid().into(), status.gid().into())
+        .with_context(|| format!("cannot act as the owner of {}", dir.display()))?;
+    if fs::read_dir(dir).is_err() {
+        resume()?;
+    }
+    let result = work();
+    resume()?;
+    result
+}
+
+fn assume(uid: Uid, gid: Gid) -> Result<()> {
+    let user = User::from_uid(uid)?;
+    match &user {
+        // One of its groups may be what lets it read Ceph's keyring.
+        Some(user) => initgroups(&CString::new(&*user.name)?, user.gid)?,
+        None => setgroups(&[])?,
+    }
+    setegid(user.map_or(gid, |user| user.gid))?;
+    Ok(seteuid(uid)?)
+}

@@ -1,0 +1,90 @@
+//! What `kinfs stats`, `status` and `top` look at: a cluster, mounts of this host, or both.
+
+use anyhow::{ensure, Context, Result};
+use kinfs_cli::mountstats::{self, Mounted};
+use kinfs_cli::report;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const MOUNTSTATS: &str = "/proc/self/mountstats";
+/// Where a packaged server keeps its cluster.
+const PACKAGED: &str = "/var/lib/kinfs";
+const SETTINGS: &str = "kinfs.toml";
+
+pub enum Scope {
+    /// The cluster in this directory.
+    Cluster(PathBuf),
+    /// The mount at this point.
+    Mount(PathBuf),
+    /// Every mount of this host, and perhaps a cluster.
+    Host(Option<PathBuf>),
+}
+
+impl Scope {
+    /// What `path` names, or else all that this host has.
+    pub fn new(path: Option<&Path>) -> Result<Self> {
+        path.map_or_else(Self::of_host, Self::at)
+    }
+
+    pub fn at(path: &Path) -> Result<Self> {
+        let (shown, table) = (path.display(), table()?);
+        let is_mount = |point: &Path| mountstats::counters(&table, point).is_some();
+        // By name first: resolving the path could send a message, or wait for a server that is down.
+        if let Some(point) = std::path::absolute(path).ok().filter(|point| is_mount(point)) {
+            return Ok(Self::Mount(point));
+        }
+        let real = fs::canonicalize(path).with_context(|| format!("cannot open {shown}"))?;
+        if is_mount(&real) {
+            return Ok(Self::Mount(real));
+        }
+        ensure!(
+            real.join(SETTINGS).try_exists().unwrap_or(real.is_dir()),
+            "{shown} is neither a kinfs mount point nor a cluster's directory"
+        );
+        Ok(Self::Cluster(path.into()))
+    }
+
+    fn of_host() -> Result<Self> {
+        let settings = Path::new(PACKAGED).join(SETTINGS);
+        let served = match fs::File::open(&settings) {
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                report::warn(crate::PROGRAM, &format!("cannot look into {PACKAGED}: {error}"));
+                false
+            }
+            opened => opened.is_ok(),
+        };
+        let scope = Self::Host(served.then(|| PACKAGED.into()));
+        ensure!(
+            served || !scope.mounts()?.is_empty(),
+            "this host has no kinfs mount, and no cluster in {PACKAGED}; name a cluster's directory"
+        );
+        Ok(scope)
+    }
+
+    /// The directory of its cluster.
+    pub fn dir(&self) -> Option<&Path> {
+        match self {
+            Self::Cluster(dir) | Self::Host(Some(dir)) => Some(dir),
+            Self::Mount(_) | Self::Host(None) => None,
+        }
+    }
+
+    /// Its mounts as they are now. This waits for no server.
+    pub fn mounts(&self) -> Result<Vec<Mounted>> {
+        let only = match self {
+            Self::Cluster(_) => return Ok(Vec::new()),
+            Self::Mount(point) => Some(point),
+            Self::Host(_) => None,
+        };
+        let mut mounts = mountstats::mounts(&table()?);
+        if let Some(point) = only {
+            mounts.retain(|mount| mount.point == *point);
+            ensure!(!mounts.is_empty(), "{} is no longer mounted", point.display());
+        }
+        Ok(mounts)
+    }
+}
+
+fn table() -> Result<Vec<u8>> {
+    fs::read(MOUNTSTATS).with_context(|| format!("cannot read {MOUNTSTATS}"))
+}

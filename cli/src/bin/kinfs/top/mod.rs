@@ -1,0 +1,62 @@
+//! `kinfs top`: takes samples, and shows what has happened between each two.
+//!
+//! It sets no mode of the terminal, and so leaves none behind, however it ends.
+
+mod draw;
+mod frame;
+
+use crate::{arguments::Top, scope::Scope, screen::Screen};
+use anyhow::{Context, Result};
+use frame::{Frame, Sample};
+use kinfs_proto::limits::MAX_ROWS;
+use kinfs_server::watch::Detail;
+use kinfs_server::Cluster;
+use std::io::{self, ErrorKind, Write};
+use std::{thread, time::Instant};
+
+/// The clients, and the files, that are listed where there is no screen to fill.
+const ROWS: usize = 10;
+
+pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
+    let scope = Scope::new(path.as_deref())?;
+    let watcher = scope.dir().map(|dir| Cluster::open(dir)?.watch()).transpose()?;
+    let sample = || -> Result<Sample> {
+        let (at, mounts) = (Instant::now(), scope.mounts()?);
+        let survey = watcher.as_ref().map(|it| it.survey(Detail::Busiest)).transpose()?;
+        Ok(Sample { at, mounts, survey })
+    };
+    let mut before = sample()?;
+    for number in 0..count.map_or(u64::MAX, u64::from) {
+        thread::sleep(interval.saturating_sub(before.at.elapsed()));
+        let now = sample()?;
+        // Each time, since the terminal may have been resized.
+        let screen = if json || console::is_dumb() { Screen::PIPE } else { Screen::measure() };
+        let rows = screen.rows.map_or(ROWS, |rows| rows.min(MAX_ROWS));
+        let frame = Frame::between(&before, &now, watcher.as_ref(), rows);
+        let text = match (screen.rows, screen.columns) {
+            _ if json => serde_json::to_string(&frame)? + "\n",
+            (Some(rows), Some(columns)) => redrawn(&frame, rows, columns),
+            _ if number == 0 => draw::text(&frame, screen),
+            _ => format!("\n{}", draw::text(&frame, screen)),
+        };
+        let mut out = io::stdout();
+        match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+            written => written.context("cannot write the output")?,
+        }
+        before = now;
+    }
+    Ok(())
+}
+
+/// What puts `frame` in the place of the last, on a terminal of this size.
+fn redrawn(frame: &Frame, rows: usize, columns: usize) -> String {
+    const HOME: &str = "\x1b[H";
+    const ERASE_RIGHT: &str = "\x1b[K";
+    const ERASE_BELOW: &str = "\x1b[J";
+    // The last row is for the cursor. Erasing from the last column would take what is in it.
+    let (rows, columns) = (rows.saturating_sub(1), columns.saturating_sub(1));
+    let text = draw::text(frame, Screen { rows: Some(rows), columns: Some(columns) });
+    let line = |line: &str| String::from_iter(line.chars().take(columns)) + ERASE_RIGHT + "\n";
+    format!("{HOME}{}{ERASE_BELOW}", String::from_iter(text.lines().take(rows).map(line)))
+}
