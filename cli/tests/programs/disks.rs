@@ -4,6 +4,7 @@ use crate::client::Client;
 use crate::metadata::*;
 use crate::rig::Rig;
 use crate::storage::{check, Mounted};
+use crate::watching::assert_has_problem;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{data, hello::Channel, Error, Kind, RequestId};
 use rustix::mount::{mount as mount_fs, MountFlags};
@@ -96,6 +97,7 @@ async fn a_disk_that_fails_is_eio_until_it_works_again_and_loses_nothing() {
         assert!(frame.id != id, "what is not stable was acknowledged");
     }
     m.server.log_until("the metadata store has failed");
+    assert_has_problem(&rig, "failed");
     let mut again = Client::new(&m.server, &m.host, Channel::Meta, 1).await;
     let refusal = again.call(&Request::Attach { path: b"/", root: None }, &[]).await;
     assert_eq!(outcome(&refusal.body), Outcome::Failed { error: Error::Io });

@@ -5,6 +5,7 @@ use crate::client::Client;
 use crate::connecting::assert_refused;
 use crate::metadata::{create, mount, outcome, written};
 use crate::rig::{fails, succeeds, Rig, Served};
+use crate::watching::assert_has_problem;
 use kinfs_auth::Credential;
 use kinfs_proto::data::{self, Ticket};
 use kinfs_proto::meta::{Grant, Kept, Outcome, Request};
@@ -52,6 +53,7 @@ async fn expiry_is_warned_of_and_ends_connections_and_a_new_credential_carries_o
     contents.await_end().await;
     assert_refused(&server.address, &old, Channel::Data, Errno::KEYEXPIRED, "has expired").await;
     assert_eq!(clients(&rig)[0]["credential"], "expired");
+    assert_has_problem(&rig, "expired");
     assert_carries_on(&rig, &server, &rig.enroll(&["n1"]), ticket).await;
 
     fails(rig.command("enroll").args(["n1", "--valid-for", "90"]), "write it like 12h");

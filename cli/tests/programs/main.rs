@@ -13,3 +13,6 @@ mod metadata;
 mod rados;
 mod rig;
 mod storage;
+mod supervising;
+mod terminal;
+mod watching;

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 pub fn kinfs() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_kinfs"));
-    command.env("RUST_BACKTRACE", "1");
+    command.env("RUST_BACKTRACE", "1").env_remove("NOTIFY_SOCKET");
     command
 }
 

@@ -3,6 +3,7 @@
 use crate::client::Client;
 use crate::metadata::*;
 use crate::rig::{fails, succeeds, Rig, Served};
+use crate::watching::assert_has_problem;
 use kinfs_auth::Credential;
 use kinfs_proto::data::{self, Ticket};
 use kinfs_proto::meta::{Caller, Outcome, Request, Written};
@@ -135,6 +136,7 @@ async fn damaged_contents_fail_that_file_alone_and_are_named_in_the_log_and_by_c
             m.server.log_until(&format!("inode {} \"/{name}\": its contents are damaged", ino.0));
         }
         assert_eq!(m.cat("good").await.unwrap(), b"untouched");
+        assert_has_problem(&rig, "damage");
         drop(m);
         let report = check(&rig, &["--repair"]);
         assert!(

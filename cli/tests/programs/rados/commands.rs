@@ -6,6 +6,7 @@ use crate::client::Client;
 use crate::connecting::assert_refused;
 use crate::metadata::mount;
 use crate::rig::{fails, kinfs, succeeds, Rig, Served};
+use crate::watching::{each, status};
 use kinfs_auth::connect_with;
 use kinfs_proto::{hello::Channel, ClientId};
 use kinfs_server::Cluster;
@@ -229,4 +230,19 @@ async fn a_pool_for_data_belongs_to_one_file_system() {
     )
     .unwrap();
     fails(&mut rig.command("check"), "does not have the contents");
+}
+
+#[tokio::test]
+#[ignore = "needs Ceph"]
+async fn status_tells_a_vacant_office_from_a_stand_in_and_from_a_server_that_has_died() {
+    let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[("--io-servers", "2")])));
+    let states = || each(&status(&rig).1["cluster"]["servers"], "state");
+    assert_eq!(states(), ["vacant"; 3]);
+    let server = rig.serve(&[]);
+    server.log_until("serving rank 0");
+    rig.await_holder(&server, &[("share", 0), ("share", 1)]);
+    assert_eq!(states(), ["serving", "serving", "stand-in"]);
+    assert_eq!(status(&rig).0, 3);
+    drop(server);
+    assert_eq!(states(), ["down"; 3]);
 }

@@ -81,6 +81,7 @@ pub const CLUSTERS: &[Cluster] = &[
             EVERY_POLICY,
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
             &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
+            &[watching::ALL],
             &[mounts::ALL, access::ALL, bad_input::ALL, storage::ALL, lifecycle::ALL],
             LAST,
         ],

@@ -34,4 +34,5 @@ pub mod sharing;
 pub mod storage;
 pub mod traffic;
 pub mod walks;
+pub mod watching;
 pub mod work;
