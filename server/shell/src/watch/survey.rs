@@ -48,7 +48,7 @@ pub struct Watcher {
     ceph: Option<Ceph>,
 }
 
-/// Why each of those that gave no report, and may be running, did not.
+/// What to say of an office that a server which may be running has not reported.
 type Silences = BTreeMap<Contact, String>;
 
 impl Cluster {
@@ -93,6 +93,9 @@ impl Watcher {
                 Ok(Some(mut report)) => {
                     if let Contact::Address(address) = &contact {
                         report.address.clone_from(address);
+                        // It may have won an office, and still be opening the store.
+                        let late = format!("the server at {address} does not serve it yet");
+                        silences.insert(contact.clone(), late);
                     }
                     let is_rank = |it: &Post| matches!(it.office, Office::Rank(_));
                     if report.posts.iter().any(|post| is_rank(post) && post.state.is_up()) {
