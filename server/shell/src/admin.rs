@@ -1,100 +1,10 @@
-//! `kinfs stats`, `clients`, `evict` and `revoke`: what the command does, and what the server does for it.
+//! `kinfs stats`, `clients`, `evict` and `revoke`: the command's side.
 
-use crate::accept::Services;
-use crate::cluster::KEYS;
-use crate::{clock, control::Ask, meta::Meta, Cluster, Office};
+use crate::{answers::Reloaded, cluster::KEYS, control::Ask, roster, Cluster, Mount, Office};
 use anyhow::{ensure, Context, Result};
-use kinfs_auth::{expiry, printable, Authority, Revoked, Subject};
-use kinfs_mds::{Input, SessionInfo};
-use serde::{Deserialize, Serialize};
+use kinfs_auth::{printable, Authority, Revoked, Subject};
+use serde::Serialize;
 use std::collections::BTreeMap;
-use std::{net::IpAddr, time::Duration};
-use tokio::time::{sleep, timeout};
-
-/// How long a separate I/O server may take to store a revocation.
-const CONFIRM: Duration = Duration::from_secs(3);
-const POLL: Duration = Duration::from_millis(50);
-
-/// A mount that the metadata server has a session for.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Mount {
-    /// Its number, in 16 hexadecimal digits.
-    pub mount: String,
-    /// The name that its host was enrolled under.
-    pub host: String,
-    /// Where it last connected from.
-    pub address: IpAddr,
-    /// `connected`, `away`, or `evicted` until its lease ends.
-    pub state: String,
-    /// For how long it has had no connection, counted from no earlier than the server's start.
-    pub away_seconds: Option<u64>,
-    /// Its credential's subtree, with `\` escapes for all but printable ASCII.
-    pub subtree: String,
-    /// Whether its credential is read-only.
-    pub read_only: bool,
-    /// Whether its root is squashed.
-    pub root_squash: bool,
-    /// The inodes and names that it holds.
-    pub holds: usize,
-    /// The files on which it has a grant.
-    pub grants: usize,
-    /// Its locked ranges, and waits for them.
-    pub locks: usize,
-    /// That of the credential which it last connected with, in 16 hexadecimal digits.
-    pub serial: String,
-    /// When that expires, as in RFC 3339.
-    pub expires: String,
-    /// `valid`, `expiring`, `expired` or `revoked`.
-    pub credential: String,
-}
-
-impl Mount {
-    fn new(session: &SessionInfo, revoked: &Revoked) -> Self {
-        let SessionInfo { client, ref host, away, evicted, holds, grants, locks } = *session;
-        let state = match away {
-            _ if evicted => "evicted",
-            Some(_) => "away",
-            None => "connected",
-        };
-        let credential = match expiry::now() {
-            _ if revoked.covers(&host.name, &host.terms) => "revoked",
-            now if now >= host.terms.expires => "expired",
-            now if now >= host.terms.warn_from() => "expiring",
-            _ => "valid",
-        };
-        let subtree = if host.subtree.is_empty() { b"/" } else { &host.subtree[..] };
-        Self {
-            mount: format!("{:016x}", client.0),
-            host: host.name.clone(),
-            address: host.ip.into(),
-            state: state.into(),
-            away_seconds: away.map(|away| away.as_secs()),
-            subtree: subtree.escape_ascii().to_string(),
-            read_only: host.read_only,
-            root_squash: host.root_squash,
-            holds,
-            grants,
-            locks,
-            serial: format!("{:016x}", host.terms.serial),
-            expires: expiry::date(host.terms.expires),
-            credential: credential.into(),
-        }
-    }
-}
-
-/// Each mount as the first rank sees it, with what it has at all of them, in order of host.
-pub fn merge(seen: impl Iterator<Item = Mount>) -> Vec<Mount> {
-    let mut mounts = BTreeMap::new();
-    for mount in seen {
-        let Mount { holds, grants, locks, .. } = mount;
-        let add = |sum: &mut Mount| {
-            (sum.holds, sum.grants, sum.locks) =
-                (sum.holds + holds, sum.grants + grants, sum.locks + locks)
-        };
-        mounts.entry((mount.host.clone(), mount.mount.clone())).and_modify(add).or_insert(mount);
-    }
-    mounts.into_values().collect()
-}
 
 /// What has come of a revocation.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -103,14 +13,6 @@ pub struct Revocation {
     pub running: bool,
     /// The mounts that it has evicted.
     pub evicted: usize,
-}
-
-/// A server's answer to [`Ask::Reload`].
-#[derive(Deserialize, Serialize)]
-pub struct Reloaded {
-    evicted: usize,
-    /// Whether the I/O server has it in force.
-    everywhere: bool,
 }
 
 impl Cluster {
@@ -162,7 +64,7 @@ impl Cluster {
             !lists.is_empty(),
             "no metadata server is running on {shown}; start it with \"kinfs serve\""
         );
-        Ok(merge(lists.into_iter().flatten()))
+        Ok(roster::merge(lists.into_iter().flatten()))
     }
 
     /// Revokes `subject` for good, and ends its connections. Without `force` it must have been
@@ -193,85 +95,5 @@ impl Cluster {
              the metadata server tells it as soon as it can reach it"
         );
         Ok(outcome)
-    }
-}
-
-impl Services {
-    pub fn engine(&self) -> Result<&Meta> {
-        self.posts.meta.get().context("a metadata server is still starting; try again")
-    }
-
-    pub async fn stats(&self, offices: &[Office]) -> Vec<(&'static str, u64)> {
-        let mut counters = Vec::new();
-        for &office in offices {
-            match office {
-                Office::Rank(rank) => {
-                    let Some(meta) = self.posts.rank(rank) else { continue };
-                    counters.extend(meta.visit(|engine| engine.stats()).await.unwrap_or_default());
-                    counters.extend(self.posts.clerk.get().into_iter().flat_map(|iod| iod.stats()));
-                }
-                Office::Share(share) => counters
-                    .extend(self.posts.share(share).into_iter().flat_map(|it| it.iod.stats())),
-            }
-        }
-        if offices.iter().any(|&office| self.posts.tenure(office).is_some()) {
-            counters.extend(self.own_stats());
-        }
-        counters
-    }
-
-    /// The counters of the process, which belong to no office.
-    pub fn own_stats(&self) -> Vec<(&'static str, u64)> {
-        let mut counters = self.cache.stats();
-        counters.push(("cpu_micros", clock::cpu().as_micros() as u64));
-        counters
-    }
-
-    pub async fn clients(&self) -> Result<Vec<Mount>> {
-        let sessions = self.engine()?.visit(|engine| engine.sessions(clock::now())).await?;
-        Ok(self.describe(&sessions))
-    }
-
-    pub fn describe(&self, sessions: &[SessionInfo]) -> Vec<Mount> {
-        let revoked = self.admission.revoked().borrow().clone();
-        sessions.iter().map(|session| Mount::new(session, &revoked)).collect()
-    }
-
-    pub async fn evict(&self, target: String) -> Result<Vec<Mount>> {
-        let (meta, shown) = (self.engine()?, printable(&target));
-        let number = u64::from_str_radix(&target, 16).ok().filter(|_| target.len() == 16);
-        let evicting = meta.visit(move |engine| {
-            let now = clock::now();
-            let mut sessions = engine.sessions(now);
-            sessions.retain(|it| it.host.name == target || Some(it.client.0) == number);
-            for session in &mut sessions {
-                engine.handle(now, Input::Evict { client: session.client });
-                session.evicted = true;
-            }
-            sessions
-        });
-        let sessions = evicting.await?;
-        if !sessions.is_empty() {
-            tracing::info!(whom = shown, mounts = sessions.len(), "evicting");
-        }
-        for &SessionInfo { client, .. } in &sessions {
-            while !meta.visit(move |engine| engine.has_left(client)).await? {
-                sleep(POLL).await;
-            }
-        }
-        Ok(self.describe(&sessions))
-    }
-
-    pub async fn reload(&self) -> Result<Reloaded> {
-        self.refresh().await?;
-        let evicted = std::mem::take(&mut *self.evicted.lock().await);
-        tracing::info!(evicted, "the list of revoked credentials has been read again");
-        let Some(mut told) = self.told.clone() else {
-            return Ok(Reloaded { evicted, everywhere: true });
-        };
-        let revoked = self.admission.revoked();
-        let current = told.wait_for(|&epoch| epoch == revoked.borrow().epoch());
-        let everywhere = matches!(timeout(CONFIRM, current).await, Ok(Ok(_)));
-        Ok(Reloaded { evicted, everywhere })
     }
 }

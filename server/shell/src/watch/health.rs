@@ -1,7 +1,7 @@
 //! Judging a survey: what is wrong, and the way out.
 
 use super::{State, Survey};
-use crate::{admin, Mount, Office};
+use crate::{roster, Mount, Office};
 use kinfs_auth::printable;
 use kinfs_proto::limits::{REPORT_TIMEOUT, TERM};
 use serde::{Serialize, Serializer};
@@ -121,7 +121,7 @@ impl Status {
         });
         let inodes = posts.iter().filter_map(|post| post.counters.get("inodes").copied());
         let inodes = inodes.reduce(u64::saturating_add);
-        let clients = admin::merge(posts.iter().flat_map(|post| post.mounts.iter().cloned()));
+        let clients = roster::merge(posts.iter().flat_map(|post| post.mounts.iter().cloned()));
 
         let mut problems = of_servers(&servers);
         problems.extend(of_stores(survey));
