@@ -145,14 +145,8 @@ impl XattrOps for Kinfs {
         }
     }
 
-    fn get_acl(inode: &Inode, kind: AclKind, rcu: bool) -> Result<Option<Acl>> {
-        match rcu {
-            // The check of permissions that asks has just found the inode current.
-            true => {
-                (!inode.node().has_xattrs.load(Ordering::Relaxed)).then_some(None).ok_or(ECHILD)
-            }
-            false => acl::get(inode, kind),
-        }
+    fn get_acl(inode: &Inode, kind: AclKind) -> Result<Option<Acl>> {
+        acl::get(inode, kind)
     }
 
     fn set_acl(inode: &Inode, kind: AclKind, list: Option<&Acl>) -> Result {

@@ -20,8 +20,8 @@ pub(crate) trait XattrOps: FileSystem {
     /// Sets or removes an attribute. The inode is locked.
     fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, mode: XattrMode)
         -> Result;
-    /// `rcu` is false: an RCU walk asks [`lacks_acl`](super::InodeOps::lacks_acl) instead.
-    fn get_acl(inode: &Inode<Self>, kind: AclKind, rcu: bool) -> Result<Option<Acl>>;
+    /// Never under RCU: such a walk asks [`lacks_acl`](super::InodeOps::lacks_acl) instead.
+    fn get_acl(inode: &Inode<Self>, kind: AclKind) -> Result<Option<Acl>>;
     /// Sets or removes a list. The inode is locked.
     fn set_acl(inode: &Inode<Self>, kind: AclKind, acl: Option<&Acl>) -> Result;
 }
@@ -140,7 +140,7 @@ pub(super) unsafe extern "C" fn get_acl<F: Operations>(
     if rcu {
         return if F::lacks_acl(inode.node()) { ptr::null_mut() } else { ECHILD.to_ptr() };
     }
-    match F::get_acl(inode, AclKind::from_raw(kind), false) {
+    match F::get_acl(inode, AclKind::from_raw(kind)) {
         Ok(None) => ptr::null_mut(),
         Ok(Some(acl)) => acl.into_raw(),
         Err(error) => error.to_ptr(),
