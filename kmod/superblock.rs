@@ -81,6 +81,7 @@ impl SuperOps for Kinfs {
     fn show_stats(mount: &Mount, out: &mut SeqFile) {
         let (inodes, names) = mount.meta().peek(|cache| cache.population());
         mount.stats().show(out);
+        out.print(fmt!("unreachable={} ", u8::from(mount.client.outages.any())));
         out.print(fmt!("cached_inodes={inodes} cached_names={names}"));
     }
 }
