@@ -36,7 +36,7 @@ impl Inode {
     pub(crate) fn throttle(&self) -> Result {
         let client = &self.mount().client;
         let mut patience = client.outages.patience(Server::Data, Priority::Normal);
-        while !self.mapping().throttle(client.outages.timeout.is_none()) {
+        while !self.mapping().throttle(client.outages.timeout().is_none()) {
             patience.check().and(Sleep::Killable.check())?;
             client.helper.pause(THROTTLE_STEP, &client.closed).map_err(|_| EIO)?;
         }

@@ -9,6 +9,7 @@
 #include <linux/highmem.h>
 #include <linux/kdev_t.h>
 #include <linux/mm.h>
+#include <linux/moduleparam.h>
 #include <linux/pagemap.h>
 #include <linux/pagevec.h>
 #include <linux/percpu.h>
@@ -135,4 +136,14 @@ struct address_space *rust_helper_folio_owner(struct folio *folio)
 struct posix_acl *rust_helper_acl_dont_cache(void)
 {
 	return ACL_DONT_CACHE;
+}
+
+/* The `kernel` crate of 6.12 has no module parameters. */
+static unsigned short timeout_parameter;
+module_param_named(timeout, timeout_parameter, ushort, 0644);
+MODULE_PARM_DESC(timeout, "Seconds without a server after which calls fail, in mounts that have no timeout= (default: 0, for never)");
+
+unsigned short rust_helper_timeout_parameter(void)
+{
+	return READ_ONCE(timeout_parameter);
 }

@@ -63,6 +63,7 @@ pub(crate) mod mapping;
 pub(crate) mod memory;
 pub(crate) mod ops;
 pub(crate) mod pages;
+pub(crate) mod parameters;
 mod path;
 pub(crate) mod permission;
 pub(crate) mod rdma;

@@ -6,7 +6,7 @@
 //! the server is back.
 
 use super::Priority;
-use crate::sys::{clock, errno::ETIMEDOUT, task};
+use crate::sys::{clock, errno::ETIMEDOUT, parameters, task};
 use core::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use core::time::Duration;
 use kernel::prelude::*;
@@ -34,7 +34,7 @@ impl Server {
 #[derive(Default)]
 pub(crate) struct Outages {
     /// The mount option.
-    pub(crate) timeout: Option<Duration>,
+    timeout: Option<Duration>,
     /// Since when each server has been out of reach, or zero.
     meta: AtomicU64,
     data: AtomicU64,
@@ -45,6 +45,11 @@ pub(crate) struct Outages {
 impl Outages {
     pub(crate) fn new(timeout: Option<Duration>) -> Self {
         Self { timeout, ..Self::default() }
+    }
+
+    /// The mount option, or else the module's parameter, which a shutdown sets.
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        self.timeout.or_else(parameters::timeout)
     }
 
     fn word(&self, server: Server) -> &AtomicU64 {
@@ -75,21 +80,15 @@ impl Outages {
         self.since(Server::Meta).or(self.since(Server::Data)).is_some()
     }
 
-    /// Whether `server` has been out for as long as the mount option allows.
+    /// Whether `server` has been out for as long as the timeout allows.
     pub(super) fn has_timed_out(&self, server: Server) -> bool {
-        let both = self.since(server).zip(self.timeout);
+        let both = self.since(server).zip(self.timeout());
         both.is_some_and(|(since, timeout)| clock::now().since(since) >= timeout)
     }
 
     /// For one wait of the calling task, at `server`.
     pub(crate) fn patience(&self, server: Server, priority: Priority) -> Patience<'_> {
-        let limit = match priority {
-            Priority::Writeback => Some(Duration::ZERO),
-            Priority::Owed => None,
-            // The mount's own threads have nobody to tell, and could only throw data away.
-            _ => self.timeout.filter(|_| !task::is_kernel_thread()),
-        };
-        Patience { outages: self, server, limit, began: None }
+        Patience { outages: self, server, priority, began: None }
     }
 }
 
@@ -97,7 +96,7 @@ impl Outages {
 pub(crate) struct Patience<'a> {
     outages: &'a Outages,
     server: Server,
-    limit: Option<Duration>,
+    priority: Priority,
     /// When it first found the other server out.
     began: Option<Instant>,
 }
@@ -113,8 +112,17 @@ impl Patience<'_> {
         self.check_if(self.outages.is_out(rank))
     }
 
+    fn limit(&self) -> Option<Duration> {
+        match self.priority {
+            Priority::Writeback => Some(Duration::ZERO),
+            Priority::Owed => None,
+            // The mount's own threads have nobody to tell, and could only throw data away.
+            _ => self.outages.timeout().filter(|_| !task::is_kernel_thread()),
+        }
+    }
+
     fn check_if(&mut self, concerned: bool) -> Result {
-        let Some(limit) = self.limit else { return Ok(()) };
+        let Some(limit) = self.limit() else { return Ok(()) };
         let lasted = |since, span| clock::now().since(since) >= span;
         let own =
             concerned && self.outages.since(self.server).is_some_and(|since| lasted(since, limit));

@@ -64,7 +64,7 @@ impl Pulse {
         let silent = self.quiet.map(|quiet| quiet + PROBE_AFTER).filter(|&since| since <= now);
         self.probed = silent.filter(|_| online).map(|_| self.probed.unwrap_or(now));
         let most = if endpoint.shares > 0 { FAILOVER_SILENCE } else { MAX_SILENCE };
-        let limit = endpoint.client.outages.timeout.unwrap_or(most).min(most);
+        let limit = endpoint.client.outages.timeout().unwrap_or(most).min(most);
         self.hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
         Reading { silent, dead: self.hung || !online }
     }
@@ -78,7 +78,7 @@ struct Bulletin {
 
 impl Bulletin {
     fn update(&mut self, endpoint: &Endpoint, silent: Option<Instant>) {
-        let (server, timeout) = (&*endpoint.server, endpoint.client.outages.timeout);
+        let (server, timeout) = (&*endpoint.server, endpoint.client.outages.timeout());
         let after = timeout.unwrap_or(REPORT_AFTER).min(REPORT_AFTER);
         let overdue = silent.is_some_and(|since| clock::now().since(since) >= after);
         match (self.reported, silent) {

@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The module's parameters, which root can change at any time.
+
+use core::time::Duration;
+use kernel::bindings;
+
+/// `/sys/module/kinfs/parameters/timeout`, unless that is zero.
+pub(crate) fn timeout() -> Option<Duration> {
+    // SAFETY: It only loads a static.
+    let seconds = unsafe { bindings::timeout_parameter() };
+    (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+}
