@@ -31,6 +31,7 @@ use crate::{config::Rados, Cluster};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_rados::Login;
 use kinfs_store::cache::Class;
+use kinfs_store::maps::rados::RadosStore;
 use kinfs_store::pools::{read_whole, Place, Pools};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::{io, path::Path, sync::Arc, thread, time::Duration};
@@ -64,6 +65,10 @@ impl Ceph {
     /// The place of `cluster`. If Ceph is slow, `late` says whether to go on waiting.
     fn open(cluster: &Cluster, rados: &Rados, late: fn(String) -> Result<()>) -> Result<Self> {
         let (own, ceph) = (cluster.keys()?.tickets, Self::connect(rados, cluster.dir())?);
+        // The board and the objects have no version of their own.
+        ceph.patiently(late, |ceph| {
+            RadosStore::check_format(ceph.pools.clone()).map_err(io::Error::other)
+        })?;
         let (found, place, dir) = (ceph.fingerprint(late)?, ceph.place(), cluster.dir().display());
         ensure!(!found.is_empty(), "{place} has no file system; make one with \"kinfs init\"");
         ensure!(
