@@ -52,7 +52,7 @@ pub struct Cluster {
 pub fn main() -> Result<u8> {
     let options = Options::parse();
     let state = State::from_env()?;
-    let build = Build::find(options.kernel)?;
+    let build = Build::find(&options)?;
     let cluster = Arc::new(Cluster::start(&options, build, &state)?);
 
     let result = cluster.each_guest(|guest| cluster.attach(guest)).and_then(|_| {

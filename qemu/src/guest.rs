@@ -7,6 +7,7 @@ use std::{
         fd::OwnedFd,
         unix::net::{UnixListener, UnixStream},
     },
+    path::Path,
     process::{Child, Command},
     sync::Mutex,
     time::Duration,
@@ -50,10 +51,13 @@ impl Machine {
         let (port, qemu_end) = UnixStream::pair()?;
         let log = File::create(state.file(&format!("qemu{number}.log")))?;
         let mut qemu = accel.qemu(build)?;
-        qemu.arg("-initrd")
-            .arg(&build.initramfs)
-            .arg("-append")
-            .arg(kernel_arguments(number, accel, build, state));
+        let root = match &build.disks {
+            Some(disks) => add_disk(&mut qemu, &disks.join(format!("{number}.img"))),
+            None => share_files(&mut qemu, number, build, state),
+        };
+        let (own, more) = (accel.kernel_arguments(), env::var("KINFS_KERNEL_ARGS"));
+        let arguments = [KERNEL_ARGUMENTS, build.arguments, &own, &more.unwrap_or_default(), &root];
+        qemu.arg("-initrd").arg(&build.initramfs).arg("-append").arg(arguments.join(" "));
         add_devices(&mut qemu, number, state);
         let qemu = qemu.stdin(OwnedFd::from(qemu_end)).stdout(log.try_clone()?).stderr(log).spawn();
         Ok(Self { qemu: qemu.context("cannot run qemu-system-x86_64")?, port })
@@ -114,14 +118,25 @@ impl Guest {
     }
 }
 
-/// The kernel hands the variables to guest-init, and commands inherit them.
-fn kernel_arguments(number: u8, accel: Accel, build: &Build, state: &State) -> String {
+/// Gives the kernel's arguments for a root on `image`.
+fn add_disk(qemu: &mut Command, image: &Path) -> String {
+    qemu.args(["-drive", &format!("file={},format=raw,if=virtio,cache=unsafe", image.display())]);
+    "root=/dev/vda rw".into()
+}
+
+/// The same for a root that is the host's. The kernel hands the variables to guest-init, and
+/// commands inherit them.
+fn share_files(qemu: &mut Command, number: u8, build: &Build, state: &State) -> String {
+    for (tag, path) in [("root", "/".into()), ("state", state.0.display().to_string())] {
+        qemu.args([
+            "-fsdev",
+            &format!("local,id={tag},path={path},security_model=none,readonly=on,multidevs=remap"),
+        ]);
+        qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
+    }
     format!(
-        "{KERNEL_ARGUMENTS} {} {} {} KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
+        "KINFS_GUEST={number} KINFS_ADDRESS={}/{} KINFS_ROOT={} KINFS_KERNEL={} \
          KINFS_MODULE={} KINFS_STATE={}",
-        build.arguments,
-        accel.kernel_arguments(),
-        env::var("KINFS_KERNEL_ARGS").unwrap_or_default(),
         network::address(number),
         network::PREFIX_LENGTH,
         build.root.display(),
@@ -135,13 +150,6 @@ fn add_devices(qemu: &mut Command, number: u8, state: &State) {
     // Appended to, so that the trouble of an earlier life is still reported.
     let console = format!("file,id=console,append=on,path={}", state.console(number).display());
     qemu.args(["-chardev", &console, "-serial", "chardev:console"]);
-    for (tag, path) in [("root", "/".into()), ("state", state.0.display().to_string())] {
-        qemu.args([
-            "-fsdev",
-            &format!("local,id={tag},path={path},security_model=none,readonly=on,multidevs=remap"),
-        ]);
-        qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
-    }
     let (tap, mac) = (network::tap(number), network::hardware_address(number));
     qemu.args(["-netdev", &format!("tap,id=cluster,ifname={tap},script=no,downscript=no")]);
     qemu.args(["-device", &format!("virtio-net-pci,netdev=cluster,mac={mac},romfile=")]);

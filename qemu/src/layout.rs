@@ -4,7 +4,7 @@ use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::options::Kernel;
+use crate::options::{Kernel, Options};
 
 /// The checkout and what was built in it for one kernel.
 pub struct Build {
@@ -14,21 +14,23 @@ pub struct Build {
     pub arguments: &'static str,
     pub initramfs: PathBuf,
     pub module: PathBuf,
+    /// Where the guests' own disks are. With those they see nothing of the host's files.
+    pub disks: Option<PathBuf>,
 }
 
 impl Build {
-    pub fn find(kernel: Kernel) -> Result<Self> {
+    pub fn find(options: &Options) -> Result<Self> {
         let root = PathBuf::from(
             env::var_os("KINFS_ROOT").context("start this program through qemu/cluster")?,
         );
-        let (guest, module, arguments) = match kernel {
+        let (guest, module, arguments) = match options.kernel {
             Kernel::Stock => ("target/guest/stock", "target/kmod/kinfs.ko", ""),
             // Interpreting ACPI tables and poisoning every page would more than double its boot time.
             Kernel::Debug => {
                 ("target/guest/debug", "target/kmod-debug/kinfs.ko", "acpi=off vm_debug=-")
             }
         };
-        let guest = root.join(guest);
+        let (guest, disks) = (root.join(guest), options.disks.clone());
         let kernel = guest
             .join("kernel")
             .canonicalize()
@@ -36,14 +38,15 @@ impl Build {
         Ok(Self {
             kernel,
             arguments,
-            initramfs: guest.join("initramfs"),
+            initramfs: disks.as_ref().map_or(guest.join("initramfs"), |it| it.join("initrd.img")),
+            disks,
             module: root.join(module),
             root,
         })
     }
 
     pub fn image(&self) -> PathBuf {
-        self.kernel.join("vmlinux")
+        self.disks.as_ref().map_or(self.kernel.join("vmlinux"), |disks| disks.join("vmlinuz"))
     }
 
     pub fn kinfs(&self) -> PathBuf {

@@ -1,6 +1,6 @@
 //! The command line of `qemu/cluster`.
 
-use std::ffi::OsString;
+use std::{ffi::OsString, path::PathBuf};
 
 use anyhow::{ensure, Result};
 use clap::{value_parser, Parser, ValueEnum};
@@ -57,6 +57,9 @@ pub struct Options {
     /// What the guests mount
     #[arg(long, value_enum, default_value = "kinfs")]
     pub fs: FileSystem,
+    /// With --fs none, boot guest N from DIR/N.img, with DIR/vmlinuz and DIR/initrd.img
+    #[arg(long, value_name = "DIR")]
+    pub disks: Option<PathBuf>,
     /// The program to run, and its arguments
     #[arg(last = true, required = true)]
     pub command: Vec<OsString>,
@@ -72,6 +75,10 @@ impl Options {
         ensure!(
             self.store == Store::Rados || !(self.has_separate_servers() || self.osds.is_some()),
             "--osds, --standby, --ranks and --io-servers need --store rados"
+        );
+        ensure!(
+            self.disks.is_none() || (self.fs == FileSystem::None && self.kernel == Kernel::Stock),
+            "--disks needs --fs none, and takes no --kernel debug"
         );
         let plain =
             self.mount_opts.is_empty() && self.serve_opts.is_empty() && self.store == Store::Local;
