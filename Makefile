@@ -27,11 +27,12 @@ guest := target/guest/$(KERNEL)
 packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
 	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
 	busybox-static cpio kmod iproute2 netbase util-linux git python3 shellcheck
-test_packages := fio libacl1-dev
+test_packages := acl attr e2fsprogs fio libacl1-dev
 ceph_packages := ceph-mon ceph-mgr ceph-osd librados2
 long_test_packages := stress-ng dbench sqlite3
 xfstests_packages := acl attr bc e2fsprogs file fio gawk keyutils libcap2-bin perl psmisc quota \
 	uuid-runtime xfsprogs
+deb_packages := debhelper dh-dkms dpkg-dev
 rivals := nfs ceph gfarm moosefs
 llvm := LLVM=-19
 rust_tools := RUSTC=/usr/bin/rustc HOSTRUSTC=/usr/bin/rustc BINDGEN=$(bindgen)
@@ -52,18 +53,14 @@ endif
 cargo_build = MAKEFLAGS= cargo build --release --workspace --examples $(CARGO_FLAGS) $(addprefix --bin ,$1)
 programs := kinfs-cluster kinfs kinfs-helperd mount-kinfs
 
-# BTF would need pahole, and describes nothing of a module written in Rust. Without MAKEFLAGS,
-# rustc does not look for a job server that kbuild has closed.
-kbuild = MAKEFLAGS= flock $(kmod) make --no-print-directory -j$$(nproc) -C $(linux)/$(KERNEL)/build \
-	M=$(CURDIR)/$(kmod) src=$(CURDIR) KERNEL_SOURCE=$(linux)/source $(compiler) BINDGEN=$(bindgen) \
-	RUSTC='env MAKEFLAGS= rustc' KINFS_CLIPPY='env MAKEFLAGS= clippy-driver' \
-	CONFIG_RUSTC_VERSION=$$(rustc -V | awk -F '[ .]' '{ print $$2 * 100000 + $$3 * 100 + $$4 }') \
-	CONFIG_DEBUG_INFO_BTF_MODULES=
+kbuild = flock $(kmod) kmod/build/kbuild $(linux)/$(KERNEL)/build $(CURDIR)/$(kmod) \
+	KERNEL_SOURCE=$(linux)/source BINDGEN=$(bindgen) $(compiler)
 unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
 module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
 
-.PHONY: all run shell test test-long guest-tests xfstests fuzz bench compare fmt module module-lint clean \
-	packages programs cluster bare-cluster test-programs test-packages ceph-packages test-tools
+.PHONY: all run shell test test-long guest-tests install-test xfstests fuzz bench compare deb fmt \
+	module module-lint clean packages programs cluster bare-cluster \
+	test-programs test-packages ceph-packages test-tools
 
 all: programs module
 
@@ -85,6 +82,11 @@ guest-tests: $(call unless_built,cluster test-programs) test-tools \
 	@$(if $(LONG),scripts/packages $(long_test_packages))
 	@KINFS_NO_BUILD=1 target/release/kinfs-guest-tests --kernel $(KERNEL) --store $(STORE) \
 		$(if $(LONG),--long) $(TESTS)
+
+install-test: $(call unless_built,deb bare-cluster test-programs)
+	@scripts/packages debootstrap e2fsprogs
+	@packaging/build target/deb-upgrade $(linux)/source $(bindgen) +upgrade
+	@KINFS_NO_BUILD=1 target/release/kinfs-install-test $(cache)/debian
 
 xfstests: $(if $(XFSTESTS),$(call unless_built,cluster test-programs))
 	$(if $(XFSTESTS),,$(error name a checkout of xfstests that you have built: make xfstests XFSTESTS=PATH))
@@ -110,6 +112,11 @@ compare: cluster test-programs $(addsuffix -rival,$(rivals))
 
 %-rival: packages
 	@qemu/rivals/run $* packages
+
+deb: programs $(linux)/version $(bindgen)
+	@scripts/packages $(deb_packages)
+	@$(call cargo_build,kinfs-manuals)
+	@packaging/build target/deb $(linux)/source $(bindgen)
 
 fmt: packages
 	@cargo fmt --all
@@ -141,7 +148,8 @@ ceph-packages:
 	@scripts/packages $(ceph_packages)
 
 # Copied, since a guest is sure to see only the checkout.
-test-tools: $(cache)/pjdfstest-$(pjdfstest_version)/bin/pjdfstest $(cache)/fsx-$(fsx_version)/bin/fsx
+test-tools: $(cache)/pjdfstest-$(pjdfstest_version)/bin/pjdfstest $(cache)/fsx-$(fsx_version)/bin/fsx \
+		| test-packages
 	@install -CD -t target/tools $^
 
 module: $(kmod)/built

@@ -26,6 +26,8 @@ pub struct Connection {
     pub epoch: Epoch,
     /// Of the contents, or zero if no server can take over from another.
     pub shares: u8,
+    /// The server's time of day, in seconds since 1970.
+    pub clock: u64,
 }
 
 impl Connection {
@@ -211,8 +213,8 @@ impl Quest<'_> {
             .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
             .map_err(|error| explain_handshake(address, &error))?;
         let (errno, reason) = match decode(&welcome) {
-            Ok(Welcome::Accepted { iod, epoch, shares }) => {
-                return Ok(Connection { stream, iod: iod.into(), epoch, shares })
+            Ok(Welcome::Accepted { iod, epoch, shares, clock }) => {
+                return Ok(Connection { stream, iod: iod.into(), epoch, shares, clock })
             }
             Ok(Welcome::Elsewhere { address }) => return Err(Miss::Elsewhere(address.into())),
             Ok(Welcome::Refused { reason }) => (Errno::PROTONOSUPPORT, reason),

@@ -2,9 +2,10 @@
 //! that only user space cares about.
 
 use anyhow::{ensure, Context, Result};
+use kinfs_program::mounts::split_options;
 use rustix::mount::{MountAttrFlags as Attr, MountFlags};
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::{os::unix::ffi::OsStrExt, time::Duration};
 
 /// Options for mount(8), systemd or older kernels, which need nothing done here.
 const IGNORED: &[&str] = &[
@@ -51,11 +52,16 @@ const SUPERBLOCK: &[(&str, MountFlags)] = &[
     ("lazytime", MountFlags::LAZYTIME),
 ];
 
+/// Seconds.
+const MAX_RETRY: u64 = 86_400;
+
 /// What `-o` asks for.
 #[derive(Debug, PartialEq)]
 pub struct Options {
     /// Whether to change a mount instead of making one.
     pub remount: bool,
+    /// For how long to try again while no server can be reached.
+    pub retry: Duration,
     /// The generic flags.
     pub flags: MountFlags,
     /// What goes to `fsconfig`, in order.
@@ -65,9 +71,12 @@ pub struct Options {
 impl Options {
     /// Parses comma-separated lists. Of two options that disagree, the later wins.
     pub fn parse(lists: &[OsString]) -> Result<Self> {
-        let mut options = Self { remount: false, flags: MountFlags::empty(), parameters: vec![] };
+        let (retry, flags) = (Duration::ZERO, MountFlags::empty());
+        let mut options = Self { remount: false, retry, flags, parameters: vec![] };
         for list in lists {
-            for option in split(list.as_bytes())? {
+            let (list, open) = split_options(list.as_bytes());
+            ensure!(!open, "a double quote in the options is not closed");
+            for option in list {
                 let mut parts = option.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
                 options.add(parts.next().unwrap_or_default(), parts.next())?;
             }
@@ -101,6 +110,12 @@ impl Options {
                 }
                 self.flags.set(flag, name == on);
             }
+            ("retry", value, _) => {
+                let seconds = value.and_then(|value| value.to_str()?.parse().ok());
+                let seconds = seconds.filter(|&seconds| seconds <= MAX_RETRY);
+                let wrong = || format!("retry= takes 0 to {MAX_RETRY} seconds");
+                self.retry = Duration::from_secs(seconds.with_context(wrong)?);
+            }
             ("credential", value, _) => {
                 // The helper, which opens it, has another working directory.
                 let path = std::path::absolute(value.unwrap_or_default()).ok();
@@ -115,21 +130,6 @@ impl Options {
         }
         Ok(())
     }
-}
-
-/// Splits at the commas that are not between double quotes, and drops the quotes.
-fn split(list: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let (mut options, mut option, mut quoted) = (Vec::new(), Vec::new(), false);
-    for &byte in list {
-        match byte {
-            b'"' => quoted = !quoted,
-            b',' if !quoted => options.push(std::mem::take(&mut option)),
-            _ => option.push(byte),
-        }
-    }
-    ensure!(!quoted, "a double quote in the options is not closed");
-    options.push(option);
-    Ok(options)
 }
 
 #[cfg(test)]
@@ -151,6 +151,18 @@ mod tests {
         let expected = [("sync", None), ("prefetch", Some("off")), ("odd", None), ("ro", None)];
         assert_eq!(options.parameters, expected.map(|(key, value)| parameter(key, value)));
         assert_eq!(options.attributes(), Attr::MOUNT_ATTR_NOSUID | Attr::MOUNT_ATTR_RDONLY);
+    }
+
+    #[test]
+    fn a_time_to_retry_stays_in_user_space() {
+        let options = parse("retry=60");
+        assert_eq!(
+            (options.retry.as_secs(), options.parameters),
+            (60, vec![parameter("rw", None)])
+        );
+        for list in ["retry", "retry=", "retry=-1", "retry=1m", "retry=86401"] {
+            assert!(Options::parse(&[list.into()]).is_err(), "{list}");
+        }
     }
 
     #[test]

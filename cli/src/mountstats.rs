@@ -1,7 +1,6 @@
 //! A mount's counters, from `/proc/self/mountstats`. Reading that asks nothing of a server.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use kinfs_program::mounts::unescape;
 use std::path::{Path, PathBuf};
 
 /// A kinfs mount.
@@ -32,11 +31,11 @@ pub fn mounts(table: &[u8]) -> Vec<Mounted> {
         else {
             continue;
         };
-        let point = unescape(at);
+        let point = PathBuf::from(unescape(at));
         mounts.retain(|covered| covered.point != point);
         if let [b"kinfs", pairs @ ..] = rest {
             let counters = pairs.iter().filter_map(|pair| counter(pair)).collect();
-            mounts.push(Mounted { source: unescape(source), point, counters });
+            mounts.push(Mounted { source: unescape(source).into(), point, counters });
         }
     }
     mounts
@@ -51,22 +50,6 @@ fn counter(pair: &[u8]) -> Option<(String, u64)> {
     let (name, value) = str::from_utf8(pair).ok()?.trim().split_once('=')?;
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     plain.then_some((name.into(), value.parse().ok()?))
-}
-
-/// The kernel writes white space and backslashes as `\ooo`.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut path = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(path).into(),
-        };
-        path.push(byte);
-        field = rest;
-    }
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Reads the module's questions, and answers each as soon as it can.
 
 use crate::readers::{Doorway, Readers};
-use crate::{device::Device, log, names, socket};
+use crate::{device::Device, names, socket};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::peer::{self, Link};
 use kinfs_auth::{printable, Failure, HostId};
@@ -51,7 +51,7 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
         let (device, readers) = (device.clone(), readers.clone());
         tokio::spawn(async move {
             if let Err(error) = answer(&device, &readers, &message, permit).await {
-                log(&format!("cannot answer the module: {error:#}"));
+                tracing::error!(error = format!("{error:#}"), "cannot answer the module");
             }
         });
     }

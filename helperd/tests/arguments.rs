@@ -19,12 +19,12 @@ fn a_peer_port_is_taken_in_either_spelling() {
 #[test]
 fn a_bad_argument_gets_one_line_that_says_what_is_taken() {
     for (arguments, words) in [
-        (&["--peer-port"][..], "takes 0 to 65535"),
+        (&["--peer-port"][..], "a value is required for '--peer-port"),
         (&["--peer-port="], "takes 0 to 65535"),
         (&["--peer-port", "65536"], "takes 0 to 65535, not \"65536\""),
         (&["--peer-port=-1"], "takes 0 to 65535"),
         (&["--peer-port", "a\nb"], "takes 0 to 65535"),
-        (&["--peer-ports=1"], "takes only --peer-port"),
+        (&["--peer-ports=1"], "a similar argument exists: '--peer-port'"),
     ] {
         let Output { status, stdout, stderr } = helperd(arguments);
         let line = String::from_utf8_lossy(&stderr);

@@ -63,8 +63,9 @@ wire_enum! {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
         /// `epoch` means something only on a connection for contents. If there are `shares`, other
-        /// servers can take over, and [`crate::data::Request::share`] spreads the contents.
-        1 => Accepted { iod: &'a str, epoch: Epoch, shares: u8 },
+        /// servers can take over, and [`crate::data::Request::share`] spreads the contents. Its
+        /// `clock` is in seconds since 1970, and only for people to compare with theirs.
+        1 => Accepted { iod: &'a str, epoch: Epoch, shares: u8, clock: u64 },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
         2 => Peer { clear: bool },
         3 => Denied { denial: Denial, reason: &'a str },

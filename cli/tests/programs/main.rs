@@ -7,6 +7,7 @@ mod commands;
 mod connecting;
 mod contents;
 mod disks;
+mod doctor;
 mod lifetimes;
 mod limits;
 mod metadata;

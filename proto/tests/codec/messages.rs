@@ -105,7 +105,7 @@ enums! {
     explain::Claim { Grant(grant recalled) Ownership Lock(lock waiting) }
     hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch shares) Peer(clear) Denied(denial reason) Elsewhere(address) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch shares clock) Peer(clear) Denied(denial reason) Elsewhere(address) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }

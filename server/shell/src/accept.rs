@@ -9,7 +9,7 @@ use crate::rate::{rationed, Arrivals};
 use crate::{clock, control, meter::Metered};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
-use kinfs_auth::{printable, Identity, Pass, Shares};
+use kinfs_auth::{expiry, printable, Identity, Pass, Shares};
 use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_HANDSHAKES, PROTOCOL_VERSION};
@@ -139,7 +139,7 @@ impl Services {
             Ok((_, hello)) => {
                 let epoch = self.posts.share(hello.post).map(|desk| desk.iod.epoch());
                 let (epoch, shares) = (epoch.unwrap_or_default(), self.posts.shares);
-                Welcome::Accepted { iod: &self.iod_address, epoch, shares }
+                Welcome::Accepted { iod: &self.iod_address, epoch, shares, clock: expiry::now() }
             }
             Err(Rebuff::Elsewhere(address)) => Welcome::Elsewhere { address },
             Err(Rebuff::Refused(reason)) => Welcome::Refused { reason },

@@ -2,6 +2,7 @@
 
 use crate::{memory::Budget, values, Role};
 use anyhow::ensure;
+use kinfs_program::log::LogFormat;
 use kinfs_proto::limits::{DEFAULT_LEASE, MAX_HOST_MOUNTS};
 use kinfs_proto::{Policy, Rank};
 use serde::{Deserialize, Serialize};
@@ -75,15 +76,6 @@ pub struct Settings {
     /// Its own share.
     #[serde(deserialize_with = "values::share")]
     pub share: Option<u8>,
-}
-
-/// What the lines of the log look like.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LogFormat {
-    /// A message, and then `name=value` for each field.
-    Text,
-    /// One object each.
-    Json,
 }
 
 /// A place in Ceph, and how to get there. Paths start at the cluster's directory.

@@ -1,6 +1,7 @@
 //! The values of settings. Each is read by one function, whether from a flag or from the file.
 
-use crate::{memory::MIN_CACHE, LogFormat, Role};
+use crate::{memory::MIN_CACHE, Role};
+use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::limits::{MAX_LEASE, MAX_RANKS, MAX_SHARES, MAX_TLS_RECORDS, MIN_LEASE};
 use kinfs_proto::{Policy, Rank};
 use serde::de::{Deserializer, Error};
@@ -73,20 +74,6 @@ pub fn parse_role(text: &str) -> Result<Role, String> {
         "iod" => Ok(Role::Iod),
         _ => Err("use mds or iod, or leave it out to run both".into()),
     }
-}
-
-/// Parses `text` or `json`.
-pub fn parse_log_format(text: &str) -> Result<LogFormat, String> {
-    match text {
-        "text" => Ok(LogFormat::Text),
-        "json" => Ok(LogFormat::Json),
-        _ => Err(format!("{text:?} is neither text nor json")),
-    }
-}
-
-/// Parses the name of a level of the log.
-pub fn parse_log_level(text: &str) -> Result<Level, String> {
-    text.parse().map_err(|_| format!("{text:?} is not a level; use error, warn, info or debug"))
 }
 
 /// Parses `on` or `off`.

@@ -1,8 +1,9 @@
 //! `kinfs backup` and `kinfs restore`.
 
-use crate::{arguments::Shown, progress::Progress};
+use crate::{owner::as_owner, progress::Progress};
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
+use kinfs_cli::arguments::Shown;
 use kinfs_server::backup::{self, Tally};
 use kinfs_server::{Cluster, Placement};
 use rustix::fs::{linkat, AtFlags, OFlags, CWD};
@@ -16,7 +17,7 @@ const PRIVATE: u32 = 0o600;
 
 pub fn take(dir: &Path, file: &Path, shown: Shown) -> Result<String> {
     let (cluster, mut progress) = (Cluster::open(dir)?, Progress::new(shown.quiet));
-    let write = |out: &File| backup::take(&cluster, out, |tally| progress.show(tally));
+    let write = |out: &File| as_owner(dir, || backup::take(&cluster, out, |it| progress.show(it)));
     if file != Path::new("-") {
         return to_new_file(file, write).map(|tally| summary("backed up", tally, shown));
     }
@@ -49,7 +50,8 @@ pub fn restore(
         file.display()
     );
     let mut progress = Progress::new(shown.quiet);
-    let tally = backup::restore(input, dir, placement.as_ref(), |tally| progress.show(tally))?;
+    let tally =
+        as_owner(dir, || backup::restore(input, dir, placement.as_ref(), |it| progress.show(it)))?;
     Ok(summary("restored", tally, shown))
 }
 

@@ -1,10 +1,10 @@
 //! `kinfs clients`, `kinfs evict` and `kinfs revoke`.
 
-use crate::arguments::Revoke;
 use crate::screen::{width, Screen};
 use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::Subject;
+use kinfs_cli::arguments::Revoke;
 use kinfs_server::{Cluster, Mount, Revocation};
 use std::path::Path;
 

@@ -1,13 +1,14 @@
 //! `kinfs`: makes, serves and inspects a cluster.
 
-mod arguments;
 mod attribute;
 mod backup;
 mod check;
 mod clients;
+mod doctor;
 mod explain;
 mod figures;
 mod mount_metrics;
+mod owner;
 mod pin;
 mod policy;
 mod progress;
@@ -21,10 +22,11 @@ mod table;
 mod top;
 
 use anyhow::{Context, Result};
-use arguments::{Command, Enroll};
 use kinfs_auth::{Access, HOST_VALIDITY};
-use kinfs_cli::report;
+use kinfs_cli::arguments::{Command, Enroll};
+use kinfs_program::report;
 use kinfs_server::Cluster;
+use owner::as_owner;
 use rustix::fs::{fchmod, fstat, FileType, Mode};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStringExt;
@@ -40,7 +42,19 @@ const MISUSED: i32 = 2;
 
 fn main() {
     report::exit_on_panic(PROGRAM, FAILED);
-    let output = match report::parse_arguments(PROGRAM, MISUSED) {
+    let command: Command = report::parse_arguments(PROGRAM, MISUSED);
+    let output = match command.cluster().cloned() {
+        Some(dir) => as_owner(&dir, || run(command)),
+        None => run(command),
+    };
+    if let Err(error) = output.and_then(|output| print(&output)) {
+        report::fail(PROGRAM, &format!("{error:#}"), FAILED);
+    }
+}
+
+/// Gives what is still to be printed.
+fn run(command: Command) -> Result<String> {
+    match command {
         Command::Init { dir, size, ceph } => match ceph.placement() {
             Some(placement) => Cluster::init_in(&dir, &placement).map(|_| String::new()),
             None => Cluster::init(&dir, size).map(|_| String::new()),
@@ -53,6 +67,9 @@ fn main() {
         },
         Command::Top(arguments) => top::run(arguments).map(|()| String::new()),
         Command::Explain { json, path } => explain::show(&path, json),
+        Command::Doctor { json, server, credential } => {
+            doctor::run(server.zip(credential), json).map(|()| String::new())
+        }
         Command::Enroll(arguments) => enroll(arguments),
         Command::Check { dir, repair, json } => {
             check::run(&dir, repair, json).map(|()| String::new())
@@ -67,16 +84,14 @@ fn main() {
         Command::Stats(arguments) => stats::show(arguments),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
         Command::Pin { json, path, rank } => pin::show_or_pin(&path, rank, json),
-    };
-    if let Err(error) = output.and_then(|output| print(&output)) {
-        report::fail(PROGRAM, &format!("{error:#}"), FAILED);
     }
 }
 
 fn enroll(arguments: Enroll) -> Result<String> {
     let Enroll { dir, host, subtree, read_only, root_squash, valid_for } = arguments;
     let access = Access { name: host, subtree: subtree.into_vec(), read_only, root_squash };
-    let credential = Cluster::open(&dir)?.enroll_for(access, valid_for.unwrap_or(HOST_VALIDITY))?;
+    let validity = valid_for.unwrap_or(HOST_VALIDITY);
+    let credential = as_owner(&dir, || Cluster::open(&dir)?.enroll_for(access, validity))?;
     // The shell has made the file, most likely for all to read, and a private key is to go in it.
     let out = io::stdout();
     if fstat(&out).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file())

@@ -2,7 +2,7 @@
 
 use anyhow::{ensure, Context, Result};
 use kinfs_cli::mountstats::{self, Mounted};
-use kinfs_cli::report;
+use kinfs_program::report;
 use std::fs;
 use std::path::{Path, PathBuf};
 

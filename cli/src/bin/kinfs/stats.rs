@@ -1,7 +1,8 @@
 //! `kinfs stats`.
 
-use crate::{arguments::Stats, mount_metrics, scope::Scope};
+use crate::{mount_metrics, scope::Scope};
 use anyhow::Result;
+use kinfs_cli::arguments::Stats;
 use kinfs_server::watch::Detail;
 use kinfs_server::{metrics, Cluster, Office};
 use std::path::Path;

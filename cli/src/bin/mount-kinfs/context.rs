@@ -7,7 +7,7 @@ use rustix::mount::{
     fsconfig_create, fsconfig_reconfigure, fsconfig_set_flag, fsconfig_set_string, fsmount, fsopen,
     fspick, move_mount, FsMountFlags, FsOpenFlags, FsPickFlags, MountAttrFlags, MoveMountFlags,
 };
-use std::{ffi::OsStr, os::fd::OwnedFd, path::Path};
+use std::{ffi::OsStr, fmt, os::fd::OwnedFd, path::Path};
 
 /// The most that `fsconfig` takes of a key or a value.
 const MAX_STRING: usize = 255;
@@ -15,15 +15,30 @@ const MAX_STRING: usize = 255;
 const MAX_MESSAGE: usize = 8 << 10;
 const NOT_ROOT: &str = "only root may mount; run it as root";
 
+/// Why the kernel has refused.
+#[derive(Debug)]
+pub struct Refusal {
+    pub errno: Errno,
+    text: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
 /// A mount that is being made or changed.
 pub struct Context(OwnedFd);
 
 impl Context {
     pub fn new() -> Result<Self> {
         fsopen("kinfs", FsOpenFlags::FSOPEN_CLOEXEC).map(Self).map_err(|errno| match errno {
-            Errno::NODEV => {
-                anyhow!("the kinfs module is not loaded; load it with \"modprobe kinfs\"")
-            }
+            // The kernel has tried to load it.
+            Errno::NODEV => anyhow!(
+                "the kinfs module is not loaded, and \"modprobe kinfs\" fails; \
+                 \"kinfs doctor\" says why"
+            ),
             Errno::PERM => anyhow!(NOT_ROOT),
             _ => anyhow!("cannot start a mount: {errno}"),
         })
@@ -73,6 +88,6 @@ impl Context {
                 cause = Some(String::from_utf8_lossy(text).into_owned());
             }
         }
-        anyhow!(cause.unwrap_or_else(|| format!("{what}: {errno}")))
+        anyhow!(Refusal { errno, text: cause.unwrap_or_else(|| format!("{what}: {errno}")) })
     }
 }

@@ -1,50 +1,23 @@
 //! `mount.kinfs`, which mount(8) runs. It exists so that a failed mount says why.
 
 mod context;
+mod persist;
 
 use anyhow::{bail, Context as _, Result};
-use clap::Parser;
 use context::Context;
 use kinfs_auth::{expiry, files, printable, split_servers, Credential};
-use kinfs_cli::{mount_options::Options, report};
+use kinfs_cli::{mount_arguments::Arguments, mount_options::Options};
+use kinfs_program::report;
 use rustix::fs::{stat, FileType};
 use rustix::io::Errno;
 use rustix::mount::{mount_remount, MountFlags};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 const PROGRAM: &str = "mount.kinfs";
 /// mount(8)'s status for a failed mount.
 const FAILED: i32 = 32;
-
-/// Mounts a kinfs file system. Usually run by "mount -t kinfs".
-#[derive(Parser)]
-#[command(name = PROGRAM, bin_name = PROGRAM, version)]
-struct Arguments {
-    /// SERVER[:PORT][,SERVER[:PORT]...]:/PATH
-    source: OsString,
-    /// The mount point
-    dir: PathBuf,
-    /// credential=FILE and other options, separated by commas
-    #[arg(short = 'o')]
-    options: Vec<OsString>,
-    /// Skip options that the module refuses
-    #[arg(short = 's')]
-    sloppy: bool,
-    /// Check the options, and mount nothing
-    #[arg(short = 'f')]
-    fake: bool,
-    /// Accepted for mount(8), and ignored
-    #[arg(short = 'n')]
-    no_mtab: bool,
-    /// Say what was mounted
-    #[arg(short = 'v')]
-    verbose: bool,
-    /// Accepted for mount(8), and ignored
-    #[arg(short = 't', value_name = "TYPE")]
-    kind: Option<OsString>,
-}
 
 fn main() {
     report::exit_on_panic(PROGRAM, FAILED);
@@ -54,8 +27,35 @@ fn main() {
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { source, dir, sloppy, fake, .. } = arguments;
+    let Arguments { source, dir, fake, .. } = arguments;
     let options = Options::parse(&arguments.options)?;
+    if *fake {
+        return prepare(arguments, &options).map(drop);
+    } else if options.remount {
+        prepare(arguments, &options)?.reconfigure()?;
+        mount_remount(dir, options.flags | MountFlags::BIND, "")
+            .with_context(|| format!("cannot change the flags of {}", dir.display()))?;
+    } else {
+        let attempt = || prepare(arguments, &options)?.mount(options.attributes(), dir);
+        persist::persist(options.retry, attempt)?;
+    }
+    if arguments.verbose {
+        let done = format!("{} mounted on {}", source.display(), dir.display());
+        // The mount stands whether or not anybody reads this.
+        let _ = writeln!(std::io::stdout(), "{PROGRAM}: {}", printable(&done));
+    }
+    let credential = options.parameters.iter().rfind(|(key, _)| key == "credential");
+    if let Some((_, Some(path))) = credential {
+        advise(path.as_ref());
+    }
+    Ok(())
+}
+
+/// A context that has all the options. It is good for one attempt.
+fn prepare(
+    Arguments { source, dir, sloppy, .. }: &Arguments,
+    options: &Options,
+) -> Result<Context> {
     let context = if options.remount {
         Context::of_mount(dir)?
     } else {
@@ -71,26 +71,7 @@ fn run(arguments: &Arguments) -> Result<()> {
             _ => {}
         }
     }
-    if *fake {
-        return Ok(());
-    }
-    if options.remount {
-        context.reconfigure()?;
-        mount_remount(dir, options.flags | MountFlags::BIND, "")
-            .with_context(|| format!("cannot change the flags of {}", dir.display()))?;
-    } else {
-        context.mount(options.attributes(), dir)?;
-    }
-    if arguments.verbose {
-        let done = format!("{} mounted on {}", source.display(), dir.display());
-        // The mount stands whether or not anybody reads this.
-        let _ = writeln!(std::io::stdout(), "{PROGRAM}: {}", printable(&done));
-    }
-    let credential = options.parameters.iter().rfind(|(key, _)| key == "credential");
-    if let Some((_, Some(path))) = credential {
-        advise(path.as_ref());
-    }
-    Ok(())
+    Ok(context)
 }
 
 /// Says what is amiss with a credential that has just worked.

@@ -3,7 +3,8 @@
 mod host;
 mod mounts;
 
-use anyhow::Result;
+use crate::screen::Screen;
+use anyhow::{ensure, Result};
 use kinfs_auth::printable;
 use serde::Serialize;
 use std::path::PathBuf;
@@ -46,18 +47,19 @@ impl Check {
     }
 }
 
-/// Gives the report, and the number of problems in it. Without a `named` server and credential it
+/// Prints the findings, and fails if any is a problem. Without a `named` server and credential it
 /// checks those that are mounted or in `/etc/fstab`.
-pub fn examine(named: Option<(String, PathBuf)>, json: bool) -> Result<(String, usize)> {
+pub fn run(named: Option<(String, PathBuf)>, json: bool) -> Result<()> {
     let (wanted, mounted) = mounts::wanted(named);
     let mut findings = host::examine(mounted);
     findings.extend(mounts::examine(&wanted)?);
     let problems = findings.iter().filter(|it| it.verdict == Verdict::Problem).count();
-    let report = match json {
+    crate::print(&match json {
         true => format!("{}\n", serde_json::json!({ "problems": problems, "findings": findings })),
         false => findings.iter().map(describe).collect(),
-    };
-    Ok((report, problems))
+    })?;
+    ensure!(problems == 0, "problems: {problems}");
+    Ok(())
 }
 
 fn describe(Finding { check, verdict, text, fix }: &Finding) -> String {
@@ -66,9 +68,7 @@ fn describe(Finding { check, verdict, text, fix }: &Finding) -> String {
         Verdict::Warning => "warning",
         Verdict::Problem => "PROBLEM",
     };
-    let lines = [
-        (format!("{verdict:9}{check:12}"), Some(text)),
-        (format!("{:9}{:12}", "", "  fix:"), fix.as_ref()),
-    ];
-    lines.iter().filter_map(|(head, text)| Some(crate::screen::hang(head, (*text)?))).collect()
+    let screen = Screen::measure();
+    let fix = fix.as_ref().map(|fix| screen.paragraph("", &format!("fix: {fix}")));
+    screen.paragraph(verdict, &format!("{check}: {text}")) + &fix.unwrap_or_default()
 }

@@ -5,9 +5,10 @@
 mod draw;
 mod frame;
 
-use crate::{arguments::Top, scope::Scope, screen::Screen};
+use crate::{scope::Scope, screen::Screen};
 use anyhow::{Context, Result};
 use frame::{Frame, Sample};
+use kinfs_cli::arguments::Top;
 use kinfs_proto::limits::MAX_ROWS;
 use kinfs_server::watch::Detail;
 use kinfs_server::Cluster;

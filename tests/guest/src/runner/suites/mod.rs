@@ -29,6 +29,7 @@ pub mod policy;
 pub mod posix;
 pub mod prefetch;
 pub mod ranks;
+pub mod releases;
 pub mod scarcity;
 pub mod sharing;
 pub mod storage;

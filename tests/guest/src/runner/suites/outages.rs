@@ -5,7 +5,7 @@ use crate::{
     plan::suite,
     probe::Probe,
     relay::Relay,
-    test::{Test, MOUNT},
+    test::{Place, Test, MOUNT},
 };
 
 const SILENT: &str = "does not answer";
@@ -30,6 +30,8 @@ suite!(ALL:
     a_timeout_fails_every_kind_of_wait_and_loses_nothing,
     a_hung_server_times_out_and_is_logged_once_each_way,
     a_timeout_leaves_a_wait_for_a_lock_alone,
+    the_modules_timeout_ends_waits_that_began_before_it_was_set,
+    a_mount_with_retry_waits_for_its_server_and_the_doctor_misses_it,
     syncing_and_evicting_can_be_killed_while_the_server_is_down,
     a_page_fault_can_be_killed_while_the_server_is_down,
     a_forced_unmount_ends_all_waits_and_the_module_unloads,
@@ -94,6 +96,42 @@ fn a_timeout_leaves_a_wait_for_a_lock_alone(t: &Test) {
     (0..8).for_each(|_| a.waits());
     b.run("close f");
     a.finish();
+}
+
+/// As at a shutdown.
+fn the_modules_timeout_ends_waits_that_began_before_it_was_set(t: &Test) {
+    let set = |t: &Test, seconds| {
+        t.on(1, &format!("echo {seconds} >/sys/module/kinfs/parameters/timeout"))
+    };
+    let a = t.probe_in(1, &t.mount(1, "server", ",prefetch=off"));
+    a.run("open f f w create; write f buffered");
+    t.kill_server();
+    a.start("fsync f");
+    a.waits();
+    t.defer(move |t| drop(set(t, 0)));
+    set(t, 1);
+    a.finish_with("ETIMEDOUT");
+    set(t, 0);
+    t.start_server();
+    a.run("fsync f");
+    t.probe(2).gives("cat f", "buffered");
+}
+
+fn a_mount_with_retry_waits_for_its_server_and_the_doctor_misses_it(t: &Test) {
+    let doctor = "kinfs doctor server --credential /run/kinfs/credential";
+    t.kill_server();
+    let (said, healthy) = t.execute(Place::Guest(1), doctor, "");
+    assert!(!healthy && said.contains("PROBLEM   server: connection refused"), "{said}");
+    t.on(1, "mkdir /tmp/late; : >/tmp/late.log");
+    let mount = "mount -t kinfs server:/ /tmp/late -o credential=/run/kinfs/credential,retry=600";
+    let _mounting = t.start(Place::Guest(1), &format!("{mount} 2>/tmp/late.log"));
+    t.until("it tries again", || t.on(1, "cat /tmp/late.log").contains("trying again"));
+    t.start_server();
+    t.until("it has mounted", || t.execute(Place::Guest(1), "umount /tmp/late", "").1);
+    let said = t.on(1, doctor);
+    for check in ["kernel", "module", "helper", "credential", "server"] {
+        assert!(said.contains(&format!("ok        {check}: ")), "{said}");
+    }
 }
 
 /// The server keeps the request for most of a lease.

@@ -1,11 +1,11 @@
-//! The command line.
+//! The command line of `kinfs`.
 
 use clap::{Args, Parser};
 use kinfs_auth::expiry::parse_validity;
+use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::{Policy, Rank};
 use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
-use kinfs_server::{parse_io_servers, parse_rank, parse_share, Placement, Rados};
-use kinfs_server::{parse_log_format, parse_log_level, parse_role, LogFormat};
+use kinfs_server::{parse_io_servers, parse_rank, parse_role, parse_share, Placement, Rados};
 use std::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
@@ -44,6 +44,19 @@ pub enum Command {
         json: bool,
         /// A file or a directory on a kinfs mount
         path: PathBuf,
+    },
+    /// Check that this host can mount, and say how to mend what is amiss
+    #[command(after_help = "It exits with 1 if it finds a problem. A warning alone gives 0.")]
+    Doctor {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// The server to try [default: those that are mounted, or in /etc/fstab]
+        #[arg(value_name = "SERVER[:PORT]", requires = "credential")]
+        server: Option<String>,
+        /// The credential to try it with
+        #[arg(long, value_name = "FILE", requires = "server")]
+        credential: Option<PathBuf>,
     },
     /// List the servers that hold the ranks and shares of a cluster in RADOS
     Servers {
@@ -309,6 +322,19 @@ pub struct Revoke {
     /// Even if this directory has no record of enrolling it
     #[arg(long)]
     pub force: bool,
+}
+
+impl Command {
+    /// The cluster's directory, if all the files that the command makes are in there.
+    pub fn cluster(&self) -> Option<&PathBuf> {
+        match self {
+            Self::Init { dir, .. }
+            | Self::Serve(Serve { dir, .. })
+            | Self::Revoke(Revoke { dir, .. })
+            | Self::Check { dir, .. } => Some(dir),
+            _ => None,
+        }
+    }
 }
 
 fn parse_serial(text: &str) -> Result<u64, &'static str> {
