@@ -1,10 +1,11 @@
 //! Giving subtrees to other ranks.
 
 use crate::{deferring::*, ranks::*, requests::*, world::*};
-use kinfs_mds::{Config, Host, Input};
+use kinfs_mds::{Config, Fault, Host, Input};
 use kinfs_proto::meta::{Grant, Kept, Lock, LockClass, LockMode, NewInode, Notice, Outcome};
 use kinfs_proto::meta::{RenameMode, Request, Xattr};
 use kinfs_proto::{to_vec, Error, Kind, List, Rank, Ranks};
+use kinfs_store::maps::Pace;
 
 const LOCK: Lock =
     Lock { class: LockClass::Range, mode: LockMode::Exclusive, owner: 1, pid: 0, start: 0, end: 9 };
@@ -275,4 +276,28 @@ fn from_one_rank_to_another_is_by_way_of_the_root() {
     c.at(2).input(Input::Served { ranks: Ranks::default() });
     c.at(2).fails(A, pin(top, 1), Error::NoRank);
     assert_eq!(c.check(), 4);
+}
+
+#[test]
+fn a_parcel_of_a_newer_format_is_refused_by_both_ranks() {
+    let mut c = Cluster::new();
+    let [_, top, _] = c.tree();
+    c.at(0).park(A, pin(top, 1));
+    let departure = c.at(0).engine.departure().unwrap();
+    let (pace, _wake) = Pace::new();
+    let party = |number| c.party(number, &pace, usize::MAX);
+    let parcel = party(0).pack(departure, 1).unwrap().unwrap();
+
+    // What follows the format may read like ours, or not at all.
+    let format = to_vec(&2u32);
+    let alike = [&format[..], &parcel[format.len()..]].concat();
+    for number in [1, 0] {
+        for newer in [&alike, &format] {
+            let applied = party(number).apply(newer);
+            assert!(matches!(applied, Err(Fault::Newer { found: 2, known: 1 })), "{applied:?}");
+            assert_eq!(party(number).transfers(), 0);
+        }
+        party(number).apply(&parcel).unwrap();
+        assert_eq!(party(number).transfers(), 1);
+    }
 }

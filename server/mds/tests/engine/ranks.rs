@@ -148,7 +148,8 @@ impl Cluster {
         self.started(number);
     }
 
-    fn party<'a>(&self, number: usize, pace: &'a Pace, life: usize) -> Party<'a> {
+    /// The store of a rank, on a machine that stops at its transaction number `life`.
+    pub fn party<'a>(&self, number: usize, pace: &'a Pace, life: usize) -> Party<'a> {
         let store = Mortal(self.worlds[number].store.reopen(), life);
         let maps = Maps::new(Box::new(store), Box::new(ThreeQueues::default()), 1 << 20);
         Party::new(maps, pace, rank(number)).unwrap()
