@@ -7,6 +7,7 @@
 //! No table has empty values, so an empty one is damaged, or has been written off by a repair.
 
 use crate::damage::Damage;
+use crate::keys::Key;
 use crate::parking::Ticket;
 use crate::records::{Superblock, Table, FORMAT};
 use kinfs_proto::meta::Place;
@@ -18,28 +19,6 @@ use std::ops::{ControlFlow, Deref};
 /// The damage that is kept until it is asked for.
 const MAX_DAMAGE: usize = 64;
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(Vec<u8>);
-
-impl From<&[u8]> for Key {
-    fn from(bytes: &[u8]) -> Self {
-        Self(bytes.into())
-    }
-}
-
-impl Table {
-    pub fn key<const N: usize>(self, numbers: [u64; N]) -> Key {
-        let mut key = Vec::with_capacity(1 + 8 * N);
-        key.push(self as u8);
-        key.extend(numbers.into_iter().flat_map(u64::to_be_bytes));
-        Key(key)
-    }
-
-    pub fn named(self, name: &[u8]) -> Key {
-        Key([&[self as u8], name].concat())
-    }
-}
-
 /// A value, which shares its bytes with the cache.
 pub struct Value(Record);
 
@@ -48,28 +27,6 @@ impl Deref for Value {
 
     fn deref(&self) -> &[u8] {
         self.0.value().unwrap_or_default()
-    }
-}
-
-impl Key {
-    pub fn bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    pub fn is_in(&self, table: Table) -> bool {
-        self.0.first() == Some(&(table as u8))
-    }
-
-    pub fn with<'a>(&self, value: &impl Wire<'a>) -> Record {
-        Record::new(&self.0, Some(&to_vec(value)))
-    }
-
-    /// Above every key that is this one followed by numbers.
-    pub fn end(&self) -> Self {
-        const LONGEST: usize = 1 + 8 * 5;
-        let mut end = self.0.clone();
-        end.resize(LONGEST + 1, u8::MAX);
-        Self(end)
     }
 }
 
@@ -179,11 +136,11 @@ impl Db {
     }
 
     pub fn bytes(&self, key: &Key) -> Result<Option<Value>, Error> {
-        let record = self.maps.borrow_mut().get(&key.0, self.on_miss.get());
+        let record = self.maps.borrow_mut().get(key.bytes(), self.on_miss.get());
         let record = record.map_err(|cause| self.unavailable(cause))?;
         self.count_found();
         match record.value() {
-            Some([]) => Err(self.damaged(Damage::of_record(&key.0))),
+            Some([]) => Err(self.damaged(Damage::of_record(key.bytes()))),
             value => Ok(value.is_some().then_some(Value(record))),
         }
     }
@@ -210,8 +167,10 @@ impl Db {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Error>,
     ) -> Result<(), Error> {
         let mut result = Ok(true);
-        let scanned =
-            self.maps.borrow_mut().scan((&from.0, &to.0), self.on_miss.get(), &mut |key, value| {
+        let scanned = self.maps.borrow_mut().scan(
+            (from.bytes(), to.bytes()),
+            self.on_miss.get(),
+            &mut |key, value| {
                 self.count_found();
                 result = match value {
                     [] => Err(self.damaged(Damage::of_record(key))),
@@ -221,7 +180,8 @@ impl Db {
                     Ok(true) => ControlFlow::Continue(()),
                     _ => ControlFlow::Break(()),
                 }
-            });
+            },
+        );
         scanned.map_err(|cause| self.unavailable(cause))?;
         result.map(drop)
     }
@@ -244,7 +204,7 @@ impl Db {
     pub fn numbers(&self, table: Table) -> Result<Vec<u64>, Error> {
         let (mut numbers, from) = (Vec::new(), table.key([]));
         let scanned = self.maps.borrow_mut().scan(
-            (&from.0, &from.end().0),
+            (from.bytes(), from.end().bytes()),
             self.on_miss.get(),
             &mut |key, _| {
                 numbers.extend(key[1..].first_chunk().copied().map(u64::from_be_bytes));
@@ -260,17 +220,17 @@ impl Db {
 
     pub fn put_bytes(&mut self, key: Key, value: Vec<u8>) {
         self.tolerate(false);
-        self.maps.get_mut().set(&key.0, Some(&value));
+        self.maps.get_mut().set(key.bytes(), Some(&value));
     }
 
     pub fn remove(&mut self, key: Key) {
         self.tolerate(false);
-        self.maps.get_mut().set(&key.0, None);
+        self.maps.get_mut().set(key.bytes(), None);
     }
 
     /// No key that starts with `prefix` has ever been used.
     pub fn assume_empty(&mut self, prefix: &Key) {
-        self.maps.get_mut().assume_empty(&prefix.0, &prefix.end().0);
+        self.maps.get_mut().assume_empty(prefix.bytes(), prefix.end().bytes());
     }
 
     /// Reports that something is not there although another record refers to it.

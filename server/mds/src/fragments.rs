@@ -4,7 +4,7 @@
 //! record from that hash on. Entries are keyed by hash alone: none moves when a fragment splits or
 //! merges, and no client needs to hear of it.
 
-use crate::db::Key;
+use crate::keys::Key;
 use crate::records::{Fragment, Inode, Table};
 use crate::Engine;
 use kinfs_proto::limits::MAX_FRAGMENT;

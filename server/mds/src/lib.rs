@@ -38,6 +38,7 @@ mod holders;
 mod holds;
 mod inline;
 mod intake;
+mod keys;
 mod links;
 mod lock_table;
 mod locks;

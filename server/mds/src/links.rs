@@ -3,7 +3,7 @@
 use crate::access::STICKY;
 use crate::call::{require, Call, Step};
 use crate::coherence::Touch;
-use crate::db::Key;
+use crate::keys::Key;
 use crate::records::{Inode, Table};
 use crate::Engine;
 use kinfs_proto::limits::MAX_LINKS;

@@ -2,7 +2,7 @@
 //! period, and each client's are handled in the order in which it sent them.
 
 use crate::call::{require, Answer, Call};
-use crate::db::Key;
+use crate::keys::Key;
 use crate::lock_table::Replacement;
 use crate::records::{Locked, Table};
 use crate::timers::Timer;

@@ -2,7 +2,7 @@
 
 use super::{contents, parse, Contents};
 use crate::damage::path_of;
-use crate::db::Key;
+use crate::keys::Key;
 use crate::records::{Inode, Superblock, Table};
 use crate::Fault;
 use kinfs_proto::{Ino, Rank};

@@ -4,7 +4,8 @@
 //! owners. It lists only the entries that lead to them.
 
 use crate::call::{park_unless, require, Answer, Call};
-use crate::db::{Db, Key};
+use crate::db::Db;
+use crate::keys::Key;
 use crate::records::{Inode, Superblock, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;

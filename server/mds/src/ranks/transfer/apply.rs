@@ -1,7 +1,7 @@
 //! Taking a subtree in, and letting it go.
 
 use super::{Parcel, Party, Slot};
-use crate::db::Key;
+use crate::keys::Key;
 use crate::ranks::above::install;
 use crate::records::{Applied, Inode, Mount, Pin, Standing, Table, FORMAT};
 use crate::Fault;

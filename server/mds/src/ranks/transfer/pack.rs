@@ -2,7 +2,7 @@
 
 use super::{Pair, Parcel, Party, Slot};
 use crate::call::require;
-use crate::db::Key;
+use crate::keys::Key;
 use crate::ranks::{above::Chain, Departure};
 use crate::records::{Inode, Locked, Mount, Pin, Table, FORMAT};
 use crate::Fault;

@@ -1,0 +1,49 @@
+//! The keys of records. [`Table`] says what each is made of.
+
+use crate::records::Table;
+use kinfs_proto::{to_vec, Wire};
+use kinfs_store::maps::Record;
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key(Vec<u8>);
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl Table {
+    pub fn key<const N: usize>(self, numbers: [u64; N]) -> Key {
+        let mut key = Vec::with_capacity(1 + 8 * N);
+        key.push(self as u8);
+        key.extend(numbers.into_iter().flat_map(u64::to_be_bytes));
+        Key(key)
+    }
+
+    pub fn named(self, name: &[u8]) -> Key {
+        Key([&[self as u8], name].concat())
+    }
+}
+
+impl Key {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn is_in(&self, table: Table) -> bool {
+        self.0.first() == Some(&(table as u8))
+    }
+
+    pub fn with<'a>(&self, value: &impl Wire<'a>) -> Record {
+        Record::new(&self.0, Some(&to_vec(value)))
+    }
+
+    /// Above every key that is this one followed by numbers.
+    pub fn end(&self) -> Self {
+        const LONGEST: usize = 1 + 8 * 5;
+        let mut end = self.0.clone();
+        end.resize(LONGEST + 1, u8::MAX);
+        Self(end)
+    }
+}
