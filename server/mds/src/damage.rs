@@ -1,5 +1,6 @@
 //! Records that are damaged or missing, and naming the files that they belong to.
 
+use crate::keys::Key;
 use crate::records::{Inode, Table};
 use crate::Engine;
 use kinfs_proto::meta::{Entry, Place};
@@ -69,7 +70,7 @@ impl Engine {
     /// The directory of `ino`, and its entry there.
     pub(crate) fn home_of(&self, ino: Ino) -> Option<(Ino, Vec<u8>)> {
         let home = self.find(ino).ok()??.home;
-        let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0])).ok()??;
+        let entry = self.db.bytes(&Key::entry(home)).ok()??;
         Some((home.dir, entry.to_vec()))
     }
 

@@ -5,6 +5,7 @@
 //! holds everybody up and is counted as a *stall*.
 
 use crate::call::Origin;
+use crate::keys::Key;
 use crate::records::{Inode, Table};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_AHEAD, MAX_BATCH, MAX_LISTING, MAX_WALK};
@@ -61,9 +62,9 @@ impl Engine {
                 self.xattrs(held(ino)?, &mut Vec::new()).map(drop)
             }
             Request::Locate { dir } => {
-                let HeldName { dir: parent, hash } = held(dir)?.home;
-                let _ = self.db.bytes(&Table::Entries.key([parent.0, hash.0]));
-                self.is_within(parent, Ino::ROOT).map(drop)
+                let home = held(dir)?.home;
+                let _ = self.db.bytes(&Key::entry(home));
+                self.is_within(home.dir, Ino::ROOT).map(drop)
             }
             Request::Open { ino } | Request::Explain { ino } => self.foresee_reach(from, ino),
             Request::Keep { inodes } | Request::Trace { inodes } => {

@@ -1,7 +1,7 @@
 //! The keys of records. [`Table`] says what each is made of.
 
 use crate::records::Table;
-use kinfs_proto::{to_vec, Wire};
+use kinfs_proto::{meta::HeldName, to_vec, Wire};
 use kinfs_store::maps::Record;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +27,11 @@ impl Table {
 }
 
 impl Key {
+    /// That of the entry which has `name`.
+    pub fn entry(name: HeldName) -> Self {
+        Table::Entries.key([name.dir.0, name.hash.0])
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }

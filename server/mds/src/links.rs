@@ -10,10 +10,6 @@ use kinfs_proto::limits::MAX_LINKS;
 use kinfs_proto::meta::{Caller, Entry, HeldName, Notice, Place, Target};
 use kinfs_proto::{Error, Ino, Time};
 
-fn entry_key(name: HeldName) -> Key {
-    Table::Entries.key([name.dir.0, name.hash.0])
-}
-
 fn link_key(ino: Ino, name: HeldName) -> Key {
     Table::Links.key([ino.0, name.dir.0, name.hash.0])
 }
@@ -101,7 +97,7 @@ impl Engine {
     /// Where an absent name goes, unless another name has its hash.
     pub(crate) fn vacant(&self, place: Place<'_>) -> Result<HeldName, Error> {
         let name = self.name_at(place);
-        require(self.db.bytes(&entry_key(name))?.is_none(), Error::NoSpace).map(|()| name)
+        require(self.db.bytes(&Key::entry(name))?.is_none(), Error::NoSpace).map(|()| name)
     }
 
     pub(crate) fn add_entry(
@@ -112,7 +108,7 @@ impl Engine {
     ) -> Result<(), Error> {
         let target = Target { ino: child.ino(), kind: child.attrs.kind };
         let name = self.name_at(place);
-        self.db.put(entry_key(name), &Entry { name: place.name, target });
+        self.db.put(Key::entry(name), &Entry { name: place.name, target });
         self.count_entry(name, child, 1, now)
     }
 
@@ -122,7 +118,7 @@ impl Engine {
         child: &Inode,
         now: Time,
     ) -> Result<(), Error> {
-        self.db.remove(entry_key(name));
+        self.db.remove(Key::entry(name));
         self.count_entry(name, child, -1, now)
     }
 

@@ -1,6 +1,7 @@
 //! Requests that change nothing in the namespace.
 
 use crate::call::{park_unless, require, Answer, Call, Step};
+use crate::keys::Key;
 use crate::records::{Inode, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_PRINCIPAL, MAX_PRINCIPALS, MAX_WALK};
@@ -15,7 +16,7 @@ impl Engine {
 
     /// Where a name leads.
     pub(crate) fn target(&self, place: Place<'_>) -> Result<Option<Target>, Error> {
-        let key = Table::Entries.key([place.dir.0, self.name_at(place).hash.0]);
+        let key = Key::entry(self.name_at(place));
         let Some(bytes) = self.db.bytes(&key)? else { return Ok(None) };
         let entry: Entry = self.db.parse(&bytes)?;
         Ok((entry.name == place.name).then_some(entry.target))
@@ -195,7 +196,7 @@ impl Engine {
             && self.reaches_into(call.from.credential.view, home.dir)?;
         require(below, Error::NotFound)?;
         self.room_for_hold(&call.from, Some(home.dir))?;
-        let entry = self.db.bytes(&Table::Entries.key([home.dir.0, home.hash.0]))?;
+        let entry = self.db.bytes(&Key::entry(home))?;
         *scratch = entry.ok_or_else(|| self.db.missing("a directory's entry"))?.to_vec();
         let Entry { name, .. } = self.db.parse(scratch)?;
         let parent = self.load(home.dir)?;

@@ -124,7 +124,7 @@ impl Whole {
         };
         path_of(ino, |ino| {
             let home = parse::<Inode>(get(Table::Inodes.key([ino.0]))?.value()).ok()?.home;
-            let entry = get(Table::Entries.key([home.dir.0, home.hash.0]))?;
+            let entry = get(Key::entry(home))?;
             Some((home.dir, entry.value()?.into()))
         })
     }

@@ -3,6 +3,7 @@
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Failure, Fault, Node, Verdict};
 use crate::damage::path_of;
+use crate::keys::Key;
 use crate::records::{Inode, Table, FORMAT};
 use kinfs_proto::meta::{inline_cost, HeldName, NewInode, Xattr};
 use kinfs_proto::{to_vec, Generation, Ino, Kind, List, Policy, Version, Who};
@@ -172,7 +173,7 @@ impl Checker<'_> {
     fn path(&mut self, ino: Ino) -> Option<Vec<u8>> {
         path_of(ino, |ino| {
             let home = self.inode(ino)?.home;
-            let record = self.get(&Table::Entries.key([home.dir.0, home.hash.0])).ok()??;
+            let record = self.get(&Key::entry(home)).ok()??;
             Some((home.dir, value(&record).to_vec()))
         })
     }

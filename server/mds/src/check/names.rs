@@ -10,10 +10,6 @@ use std::collections::BTreeSet;
 
 const LOST_AND_FOUND: &str = "lost+found";
 
-fn key(name: HeldName) -> Key {
-    Table::Entries.key([name.dir.0, name.hash.0])
-}
-
 impl Checker<'_> {
     pub fn check_names(&mut self) -> Result<(), Fault> {
         self.scan(Table::Entries, |this, record| {
@@ -51,13 +47,13 @@ impl Checker<'_> {
                 }
                 Some(Entry { name, target }) => {
                     let right = HeldName { dir, hash: this.superblock.key.hash(name) };
-                    if key(right).bytes() != record.key() {
+                    if Key::entry(right).bytes() != record.key() {
                         if !this.rekeyed {
                             this.problem(Area::Links, dir, format!("{name:?} is out of place"));
                         }
                         this.mend(dir);
                         this.remove(record.key());
-                        this.put(key(right).bytes(), value(record).into());
+                        this.put(Key::entry(right).bytes(), value(record).into());
                     }
                     return this.enter(right, target.ino);
                 }
@@ -78,7 +74,7 @@ impl Checker<'_> {
     fn drop_name(&mut self, ino: Ino, name: HeldName) {
         self.entries.remove(&(name.dir, name.hash));
         self.nodes.entry(ino).and_modify(|node| node.names.retain(|&own| own != name));
-        self.remove(key(name).bytes());
+        self.remove(Key::entry(name).bytes());
         self.mend(name.dir);
         self.mend(ino);
     }
@@ -159,7 +155,7 @@ impl Checker<'_> {
         let (held, kind) = (HeldName { dir, hash: self.hash(&name) }, self.mend(ino).attrs.kind);
         // If it has grown too long, the next check finds the inode nameless again.
         let Ok(name) = Name::new(name.as_bytes()) else { return };
-        self.put(key(held).bytes(), to_vec(&Entry { name, target: Target { ino, kind } }));
+        self.put(Key::entry(held).bytes(), to_vec(&Entry { name, target: Target { ino, kind } }));
         self.enter(held, ino);
         self.mend(dir);
     }

@@ -41,7 +41,7 @@ impl Chain {
             let inode = inode.ok_or_else(|| db.lacks(ino, "its attributes"))?;
             let mut entry = Vec::new();
             if ino != Ino::ROOT {
-                let found = db.bytes(&entry_key(inode.home))?;
+                let found = db.bytes(&Key::entry(inode.home))?;
                 entry = found.ok_or_else(|| db.missing("a directory's entry"))?.to_vec();
                 wanted.extend(Some(inode.home.dir).filter(|dir| !dirs.contains_key(dir)));
             }
@@ -65,10 +65,6 @@ impl Chain {
         }
         Some(to_vec(&List::new(&rungs))).filter(|it| it.len() <= MAX_CHAIN).ok_or(Error::TooMany)
     }
-}
-
-fn entry_key(name: HeldName) -> Key {
-    Table::Entries.key([name.dir.0, name.hash.0])
 }
 
 /// Makes the replicas those of `rungs`. Nothing is written that is already so.
@@ -124,7 +120,7 @@ fn records(superblock: &Superblock, rungs: List<'_, Rung<'_>>) -> BTreeMap<Key, 
     let mut records = BTreeMap::new();
     for (ino, place) in rungs.iter().filter_map(|rung| Some((rung.ino, rung.place?))) {
         let entry = Entry { name: place.name, target: Target { ino, kind } };
-        records.insert(entry_key(home(place)), to_vec(&entry));
+        records.insert(Key::entry(home(place)), to_vec(&entry));
         dirs.entry(place.dir).and_modify(|dir| dir.attrs.count_entry(kind, 1, never));
     }
     for (ino, dir) in dirs {
