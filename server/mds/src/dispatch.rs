@@ -1,36 +1,18 @@
 //! From a message to its handler, and from the handler to a reply or the parking lot.
 
+use crate::admission::admit;
 use crate::call::{Answer, Call, Origin, Stop, Wait};
-use crate::client::{Conn, Phase};
+use crate::changes::is_change;
+use crate::client::Phase;
 use crate::intake::{keeps_its_place, Arrival, Rounds};
 use crate::locks::normal;
 use crate::outbox::Needs;
 use crate::parking::{Parked, Ticket, Turn};
 use crate::peers::Offer;
-use crate::records::{Applied, Table, View};
-use crate::rename::Rename;
+use crate::records::View;
 use crate::Engine;
-use kinfs_proto::limits::MAX_BATCH;
 use kinfs_proto::meta::{Grant, Outcome, Reply, Request};
-use kinfs_proto::{decode, Error, Ino, List, RequestId};
-
-/// Whether a request must be applied exactly once.
-fn is_change(request: &Request<'_>) -> bool {
-    use Request::*;
-    matches!(
-        request,
-        Create { .. }
-            | CreateUnnamed { .. }
-            | Link { .. }
-            | Remove { .. }
-            | Rename { .. }
-            | SetAttrs { .. }
-            | SetXattr { .. }
-            | Publish { .. }
-            | Truncate { .. }
-            | Release { written: Some(_), .. }
-    )
-}
+use kinfs_proto::{decode, Error, List};
 
 /// Whether its reply reveals only the records that it reads and the inodes that it describes.
 fn is_plain_read(request: &Request<'_>) -> bool {
@@ -51,52 +33,6 @@ fn is_plain_read(request: &Request<'_>) -> bool {
     )
 }
 
-fn expects_reply(request: &Request<'_>) -> bool {
-    use Request::*;
-    !matches!(
-        request,
-        Keep { .. }
-            | Trace { .. }
-            | Ready
-            | Ack { .. }
-            | GiveBack { .. }
-            | Batch { .. }
-            | Yield
-            | CancelWait { .. }
-            | Offer { .. }
-            | Report { .. }
-    )
-}
-
-/// Checks a request against the state of its connection.
-fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'static str> {
-    let Conn { phase, sent, .. } = *conn;
-    let in_turn = match request {
-        Request::Attach { .. } => phase == Phase::New && conn.attaching.is_none(),
-        Request::Batch { .. } => matches!(phase, Phase::Keeping | Phase::Ready),
-        Request::Keep { .. } | Request::Trace { .. } | Request::Ready => phase == Phase::Keeping,
-        _ => phase == Phase::Ready,
-    };
-    let (longest, seen) = match *request {
-        Request::Keep { inodes } | Request::Trace { inodes } => (inodes.len(), sent),
-        Request::Batch { changes, .. } => (changes.len(), sent),
-        Request::ReadInline { ahead, .. } => (ahead.len(), sent),
-        Request::Report { opened, tallies } => (opened.len().max(tallies.len()), sent),
-        Request::Ack { seen } => (0, seen),
-        Request::GiveBack { seen, inodes, names, accessed } => {
-            (inodes.len().max(names.len()).max(accessed.len()), seen)
-        }
-        _ => (0, sent),
-    };
-    let breaches = [
-        (!in_turn, "a request came out of turn: Attach, Keep and Ready come first, and once"),
-        (expects_reply(request) == (id == RequestId::NONE), "a request has the wrong kind of id"),
-        (longest > MAX_BATCH, "a list is too long"),
-        (seen > sent, "the client claims to have seen a message that was not sent"),
-    ];
-    breaches.into_iter().find(|&(broken, _)| broken).map_or(Ok(()), |(_, reason)| Err(reason))
-}
-
 impl Engine {
     /// False if it has to wait for the store, ahead of all else on its connection.
     pub(crate) fn message(&mut self, arrival: &mut Arrival) -> Result<bool, Error> {
@@ -112,23 +48,6 @@ impl Engine {
             Err(reason) => self.close(conn, reason),
         }
         Ok(true)
-    }
-
-    /// Renews the sender's lease, and checks its use of slots.
-    fn heard(&mut self, from: &Origin, request: &Request<'_>) -> Result<(), &'static str> {
-        let Some(client) = self.renew_lease(from.conn) else { return Ok(()) };
-        let slot = from.id.slot();
-        if expects_reply(request) && client.parked.contains_key(&slot) {
-            return Err("a slot was used again before its reply");
-        }
-        if let Some(last) = is_change(request).then(|| client.applied.get(&slot)).flatten().copied()
-        {
-            if last.id > from.id {
-                return Err("a change is older than the last one in its slot");
-            }
-            self.counters.replays += u64::from(last.id == from.id);
-        }
-        Ok(())
     }
 
     fn route(
@@ -282,78 +201,6 @@ impl Engine {
             Request::Above { rank } => self.above(call, rank, scratch),
             Request::Explain { ino } => self.explain(call, ino, scratch),
             _ => self.change_once(call),
-        }
-    }
-
-    /// Applies a change unless its slot says that it has been, and describes the result.
-    ///
-    /// A change that failed did nothing, so it is not recorded: its repeat is its first time.
-    fn change_once<'a>(&mut self, call: &mut Call<'a>) -> Answer<'a> {
-        let Origin { client, id, .. } = call.from;
-        let last = self.clients.get(&client).and_then(|client| client.applied.get(&id.slot()));
-        if let Some(&Applied { made, .. }) = last.filter(|last| last.id == id) {
-            if let Some(ino) = made {
-                self.pass_gate(call, ino)?;
-            }
-            // A `Truncate` also comes this way when its cut has been stored.
-            return self.describe_change(call, made);
-        }
-        let made = match *call.request {
-            Request::Create { caller, place, inode, write } => {
-                match self.create(call, caller, place, &inode, write, None)? {
-                    Ok(made) => Some(made),
-                    Err(ino) => {
-                        self.describe_existing(call, place, ino)?;
-                        return Ok(self.unless_pinned(ino, Outcome::Exists { ino }));
-                    }
-                }
-            }
-            Request::CreateUnnamed { caller, dir, inode } => {
-                Some(self.create_unnamed(call, caller, dir, &inode)?)
-            }
-            _ => self.change(call).map(|()| None)?,
-        };
-        self.record(&call.from, made);
-        if made.is_some() {
-            self.top_up(&call.from);
-        }
-        let outcome = self.describe_change(call, made)?;
-        if let (Request::Create { write: true, .. }, Some(ino)) = (call.request, made) {
-            self.describe_first_grant(call, ino)?;
-        }
-        self.offer_ownership(call, made)?;
-        Ok(outcome)
-    }
-
-    pub(crate) fn change(&mut self, call: &mut Call<'_>) -> Result<(), Stop> {
-        match *call.request {
-            Request::Link { caller, place, ino } => self.link(call, caller, place, ino),
-            Request::Remove { caller, place, ino, directory } => {
-                self.remove(call, caller, place, ino, directory)
-            }
-            Request::Rename { caller, from, to, moved, replaced, mode } => {
-                self.rename(call, caller, Rename { from, to, moved, replaced, mode })
-            }
-            Request::SetAttrs { caller, ino, changes } => {
-                self.set_attrs(call, caller, ino, changes)
-            }
-            Request::SetXattr { caller, ino, name, value, mode, permissions } => {
-                self.set_xattr(call, caller, ino, (name, value, mode), permissions)
-            }
-            Request::Publish { ino, written } => self.publish(call, ino, written),
-            Request::Truncate { ino, written } => self.truncate(call, ino, written),
-            Request::Release { ino, written, writing } => self.release(call, ino, written, writing),
-            _ => Err(Error::Invalid.into()),
-        }
-    }
-
-    /// Journals a change's outcome along with the change.
-    fn record(&mut self, from: &Origin, made: Option<Ino>) {
-        let Some(client) = self.clients.get_mut(&from.client) else { return };
-        let (applied, slot) = (Applied { id: from.id, made }, from.id.slot());
-        self.db.put(Table::Slots.key([from.client.0, slot as u64]), &applied);
-        if let Some(ino) = client.applied.insert(slot, applied).and_then(|last| last.made) {
-            self.orphans.unpin(ino);
         }
     }
 }

@@ -11,11 +11,13 @@
 
 mod access;
 mod activity;
+mod admission;
 mod attach;
 mod attrs;
 pub mod backup;
 mod batch;
 mod call;
+mod changes;
 pub mod check;
 mod client;
 mod coherence;
