@@ -22,6 +22,7 @@ pub mod check;
 mod client;
 mod coherence;
 mod contents;
+mod counters;
 mod create;
 mod damage;
 mod db;
