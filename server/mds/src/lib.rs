@@ -52,6 +52,7 @@ mod parking;
 mod peers;
 mod policy;
 mod prefetch;
+mod principals;
 mod ranks;
 mod reads;
 mod records;
