@@ -325,12 +325,15 @@ pub struct Revoke {
 }
 
 impl Command {
-    /// The cluster's directory, if all the files that the command makes are in there.
+    /// The cluster's directory, if the command uses no file outside that.
     pub fn cluster(&self) -> Option<&PathBuf> {
         match self {
             Self::Init { dir, .. }
             | Self::Serve(Serve { dir, .. })
             | Self::Revoke(Revoke { dir, .. })
+            | Self::Servers { dir, .. }
+            | Self::Clients { dir, .. }
+            | Self::Evict { dir, .. }
             | Self::Check { dir, .. } => Some(dir),
             _ => None,
         }

@@ -46,7 +46,7 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
         ensure!(
             version == UPCALL_VERSION,
             "the module speaks version {version} and this helper version {UPCALL_VERSION}; \
-             install both from the same release"
+             install both from the same release, and reboot"
         );
         let (device, readers) = (device.clone(), readers.clone());
         tokio::spawn(async move {

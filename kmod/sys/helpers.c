@@ -141,7 +141,7 @@ struct posix_acl *rust_helper_acl_dont_cache(void)
 /* The `kernel` crate of 6.12 has no module parameters. */
 static unsigned short timeout_parameter;
 module_param_named(timeout, timeout_parameter, ushort, 0644);
-MODULE_PARM_DESC(timeout, "Seconds without a server after which calls fail, in mounts that have no timeout= (default: 0, for never)");
+MODULE_PARM_DESC(timeout, "Seconds without a server after which calls fail at the latest (default: 0, for never)");
 
 unsigned short rust_helper_timeout_parameter(void)
 {

@@ -47,9 +47,9 @@ impl Outages {
         Self { timeout, ..Self::default() }
     }
 
-    /// The mount option, or else the module's parameter, which a shutdown sets.
+    /// The lesser of the mount option and the module's parameter, which a shutdown sets.
     pub(crate) fn timeout(&self) -> Option<Duration> {
-        self.timeout.or_else(parameters::timeout)
+        [self.timeout, parameters::timeout()].into_iter().flatten().min()
     }
 
     fn word(&self, server: Server) -> &AtomicU64 {

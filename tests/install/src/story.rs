@@ -19,6 +19,7 @@ chapters! {
     both_reboot_and_find_their_files,
     automount_and_generic_options_work,
     a_client_shuts_down_and_boots_while_the_server_is_gone,
+    a_host_that_mounts_its_own_server_restarts_that_and_reboots,
     the_packages_are_upgraded_under_a_mount,
     another_kernel_is_refused_in_a_few_words,
     removing_the_packages_leaves_the_data,
@@ -67,8 +68,13 @@ fn manual_pages_and_completions_are_installed() -> Result<()> {
 }
 
 fn both_reboot_and_find_their_files() -> Result<()> {
-    // Nothing syncs it but the shutdown.
-    CLIENT.run("head -c 1M /dev/urandom >/mnt/kinfs/last; sha256sum /mnt/kinfs/last >>sums")?;
+    // A service keeps the mount busy, and writes as it stops. Nothing syncs that but the shutdown.
+    CLIENT.run(
+        r#"head -c 1M /dev/urandom >last; sha256sum last | sed 's,last,/mnt/kinfs/&,' >>sums
+        echo 'exec >/mnt/kinfs/last; trap "sleep 3; exec cat /root/last" TERM; sleep 1d & wait' >job
+        systemd-run --quiet -p After=remote-fs.target bash /root/job"#,
+    )?;
+    CLIENT.until("[ -e /mnt/kinfs/last ] && grep -qsx sleep /proc/[0-9]*/comm")?;
     CLIENT.reboot()?;
     SERVER.reboot()?;
     [SERVER, CLIENT].iter().try_for_each(|host| host.await_start())?;
@@ -100,6 +106,23 @@ fn a_client_shuts_down_and_boots_while_the_server_is_gone() -> Result<()> {
     SERVER.run("systemctl start kinfs-server")?;
     CLIENT.await_start()?;
     finds_its_files()
+}
+
+fn a_host_that_mounts_its_own_server_restarts_that_and_reboots() -> Result<()> {
+    let options = "credential=/etc/kinfs/own,_netdev,nofail,x-systemd.after=kinfs-server.service";
+    CLIENT.run(&format!(
+        "{INSTALL_SERVER}; kinfs init /var/lib/kinfs; systemctl start kinfs-server
+        kinfs enroll /var/lib/kinfs itself >/etc/kinfs/own
+        mkdir /own; echo 'localhost:/ /own kinfs {options} 0 0' >>/etc/fstab
+        systemctl daemon-reload; mount /own
+        echo before >/own/f; systemctl restart kinfs-server kinfs-helperd; echo after >>/own/f"
+    ))?;
+    CLIENT.reboot()?;
+    CLIENT.await_start()?;
+    CLIENT.gives("cat /own/f", "before\nafter")?;
+    CLIENT
+        .run("umount /own; sed -i '/ .own /d' /etc/fstab; apt-get purge -y kinfs-server")
+        .map(drop)
 }
 
 fn the_packages_are_upgraded_under_a_mount() -> Result<()> {
@@ -136,5 +159,6 @@ fn removing_the_packages_leaves_the_data() -> Result<()> {
     finds_its_files()?;
     CLIENT.run("umount /mnt/kinfs; apt-get purge -y kinfs-dkms kinfs-tools")?;
     CLIENT.gives("find /lib/modules /usr/src /usr/sbin -name '*kinfs*'", "")?;
+    CLIENT.gives("systemctl show -P MainPID kinfs-helperd", "0")?;
     CLIENT.run("[ -s /etc/kinfs/credential ]").map(drop)
 }

@@ -26,7 +26,7 @@ use kinfs_auth::{Access, HOST_VALIDITY};
 use kinfs_cli::arguments::{Command, Enroll};
 use kinfs_program::report;
 use kinfs_server::Cluster;
-use owner::as_owner;
+use owner::{as_owner, with_cluster};
 use rustix::fs::{fchmod, fstat, FileType, Mode};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStringExt;
@@ -91,7 +91,7 @@ fn enroll(arguments: Enroll) -> Result<String> {
     let Enroll { dir, host, subtree, read_only, root_squash, valid_for } = arguments;
     let access = Access { name: host, subtree: subtree.into_vec(), read_only, root_squash };
     let validity = valid_for.unwrap_or(HOST_VALIDITY);
-    let credential = as_owner(&dir, || Cluster::open(&dir)?.enroll_for(access, validity))?;
+    let credential = with_cluster(&dir, |cluster| cluster.enroll_for(access, validity))?;
     // The shell has made the file, most likely for all to read, and a private key is to go in it.
     let out = io::stdout();
     if fstat(&out).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file())

@@ -1,12 +1,13 @@
 //! Root works on a cluster as the user who owns its directory. Otherwise it would leave files
-//! there that the server cannot use, and follow whatever links that user has planted.
+//! there that the server cannot use, and follow whatever links and settings that user has planted.
 
 use anyhow::{Context, Result};
+use kinfs_server::Cluster;
 use nix::unistd::{getegid, geteuid, getgroups, initgroups, setegid, seteuid, setgroups};
-use nix::unistd::{Gid, Uid, User};
+use nix::unistd::{getuid, setresgid, setresuid, Gid, Uid, User};
 use std::{ffi::CString, fs, os::unix::fs::MetadataExt, path::Path};
 
-/// Does `work` as the owner of `dir` if this is root, and if that user can reach it.
+/// Does `work` as the owner of `dir`, if this is root.
 pub fn as_owner<T>(dir: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let status = fs::metadata(dir).ok().filter(|status| status.uid() != 0 && geteuid().is_root());
     let Some(status) = status else { return work() };
@@ -14,12 +15,31 @@ pub fn as_owner<T>(dir: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let resume = || seteuid(Uid::from_raw(0)).and(setegid(group)).and(setgroups(&groups));
     assume(status.uid().into(), status.gid().into())
         .with_context(|| format!("cannot act as the owner of {}", dir.display()))?;
-    if fs::read_dir(dir).is_err() {
+    // An owner who cannot get there runs no server there, and has planted nothing.
+    if fs::metadata(dir).is_err() {
         resume()?;
     }
     let result = work();
-    resume()?;
+    // Unless it has stayed that user.
+    if getuid().is_root() {
+        resume()?;
+    }
     result
+}
+
+/// The same, with the cluster that is there.
+pub fn with_cluster<T>(dir: &Path, work: impl FnOnce(Cluster) -> Result<T>) -> Result<T> {
+    as_owner(dir, || work(Cluster::open(dir)?))
+}
+
+/// Gives up the way back to root.
+pub fn stay() -> Result<()> {
+    let (user, group) = (geteuid(), getegid());
+    if user == getuid() {
+        return Ok(());
+    }
+    let stayed = setresgid(group, group, group).and_then(|()| setresuid(user, user, user));
+    stayed.context("cannot give up root's rights")
 }
 
 fn assume(uid: Uid, gid: Gid) -> Result<()> {

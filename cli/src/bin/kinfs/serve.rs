@@ -7,6 +7,7 @@ use kinfs_server::{Cluster, Role, Server, Settings};
 use tracing::Level;
 
 pub fn run(arguments: Serve) -> Result<()> {
+    crate::owner::stay()?;
     let cluster = Cluster::open(&arguments.dir)?;
     let flags = Settings {
         listen: arguments.listen,

@@ -1,10 +1,10 @@
 //! `kinfs stats`.
 
-use crate::{mount_metrics, scope::Scope};
+use crate::{mount_metrics, owner::with_cluster, scope::Scope};
 use anyhow::Result;
 use kinfs_cli::arguments::Stats;
 use kinfs_server::watch::Detail;
-use kinfs_server::{metrics, Cluster, Office};
+use kinfs_server::{metrics, Office};
 use std::path::Path;
 
 pub fn show(Stats { json, prometheus, path, rank, share }: Stats) -> Result<String> {
@@ -17,7 +17,7 @@ pub fn show(Stats { json, prometheus, path, rank, share }: Stats) -> Result<Stri
     let rank = rank.map(|rank| Office::Rank(rank.number()));
     let counters = match &Vec::from_iter(rank.into_iter().chain(share.map(Office::Share)))[..] {
         [] => counters(&path)?,
-        offices => Cluster::open(&path)?.stats_of(offices)?.into_iter().collect(),
+        offices => with_cluster(&path, |it| it.stats_of(offices))?.into_iter().collect(),
     };
     if json {
         let members: Vec<_> = counters.iter().map(|(name, n)| format!("\"{name}\":{n}")).collect();
@@ -30,13 +30,13 @@ pub fn show(Stats { json, prometheus, path, rank, share }: Stats) -> Result<Stri
 fn counters(path: &Path) -> Result<Vec<(String, u64)>> {
     let scope = Scope::at(path)?;
     Ok(match scope.dir() {
-        Some(dir) => Cluster::open(dir)?.stats()?.into_iter().collect(),
+        Some(dir) => with_cluster(dir, |it| it.stats())?.into_iter().collect(),
         None => scope.mounts()?.into_iter().flat_map(|mount| mount.counters).collect(),
     })
 }
 
 fn expose(scope: &Scope) -> Result<String> {
     let Some(dir) = scope.dir() else { return Ok(mount_metrics::expose(&scope.mounts()?)) };
-    let survey = Cluster::open(dir)?.watch()?.survey(Detail::Counters)?;
+    let survey = with_cluster(dir, |it| it.watch()?.survey(Detail::Counters))?;
     Ok(metrics::of_servers(&survey.reports, &survey.absences))
 }

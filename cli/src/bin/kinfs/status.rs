@@ -23,7 +23,7 @@ pub fn run(path: Option<&Path>, json: bool) -> Result<i32> {
     let scope = Scope::new(path)?;
     let (mounts, mut problems) = (scope.mounts()?, Vec::new());
     let cluster = match scope.dir() {
-        Some(dir) => examine(dir, &mut problems)?,
+        Some(dir) => crate::owner::as_owner(dir, || examine(dir, &mut problems))?,
         None => None,
     };
     problems.extend(mounts.iter().flat_map(problems_of));

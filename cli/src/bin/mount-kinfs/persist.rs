@@ -9,8 +9,15 @@ use std::time::{Duration, Instant};
 use std::{path::Path, thread};
 
 const PAUSE: Duration = Duration::from_secs(1);
-const UNREACHED: [Errno; 5] =
-    [Errno::CONNREFUSED, Errno::CONNRESET, Errno::HOSTUNREACH, Errno::NETUNREACH, Errno::TIMEDOUT];
+const UNREACHED: [Errno; 7] = [
+    Errno::CONNREFUSED,
+    Errno::CONNRESET,
+    Errno::HOSTUNREACH,
+    Errno::NETDOWN,
+    Errno::NETUNREACH,
+    Errno::PIPE,
+    Errno::TIMEDOUT,
+];
 
 /// Calls `attempt` until it succeeds, or there is nothing more to try within `retry`.
 pub fn persist(retry: Duration, attempt: impl Fn() -> Result<()>) -> Result<()> {

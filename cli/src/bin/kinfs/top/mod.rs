@@ -5,13 +5,13 @@
 mod draw;
 mod frame;
 
+use crate::owner::{as_owner, with_cluster};
 use crate::{scope::Scope, screen::Screen};
 use anyhow::{Context, Result};
 use frame::{Frame, Sample};
 use kinfs_cli::arguments::Top;
 use kinfs_proto::limits::MAX_ROWS;
 use kinfs_server::watch::Detail;
-use kinfs_server::Cluster;
 use std::io::{self, ErrorKind, Write};
 use std::{thread, time::Instant};
 
@@ -20,10 +20,12 @@ const ROWS: usize = 10;
 
 pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
     let scope = Scope::new(path.as_deref())?;
-    let watcher = scope.dir().map(|dir| Cluster::open(dir)?.watch()).transpose()?;
+    let watcher = scope.dir().map(|dir| with_cluster(dir, |it| it.watch())).transpose()?;
     let sample = || -> Result<Sample> {
         let (at, mounts) = (Instant::now(), scope.mounts()?);
-        let survey = watcher.as_ref().map(|it| it.survey(Detail::Busiest)).transpose()?;
+        let watched = scope.dir().zip(watcher.as_ref());
+        let survey = watched.map(|(dir, it)| as_owner(dir, || it.survey(Detail::Busiest)));
+        let survey = survey.transpose()?;
         Ok(Sample { at, mounts, survey })
     };
     let mut before = sample()?;

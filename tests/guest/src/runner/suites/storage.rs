@@ -9,6 +9,7 @@ use crate::test::{Place, Test};
 
 suite!(ALL:
     damage_is_eio_for_that_file_and_is_logged_with_its_path,
+    root_works_on_a_cluster_as_its_owner,
 );
 
 /// A file system of the test's own, whose server it can stop.
@@ -72,4 +73,23 @@ fn damage_is_eio_for_that_file_and_is_logged_with_its_path(t: &Test) {
     t.on(2, &format!("umount {point}"));
     drop(server);
     t.host(&format!("kinfs check {directory}"));
+}
+
+/// In a guest, where the tests are sure to be root.
+fn root_works_on_a_cluster_as_its_owner(t: &Test) {
+    let server_ids = t.on(
+        1,
+        "mkdir /tmp/owned; cd /tmp/owned; install -d -o daemon -m 700 first second
+        kinfs init first; kinfs enroll first h >credential; kinfs revoke first h >/dev/null
+        kinfs backup -q first backup; kinfs restore -q backup second; kinfs check second >/dev/null
+        kinfs serve second --listen 127.0.0.1:0 2>/dev/null &
+        until kinfs stats second &>/dev/null; do kill -0 $!; done
+        grep ^Uid /proc/$!/status; kill $!; wait $!",
+    );
+    assert_eq!(server_ids, "Uid:\t1\t1\t1\t1");
+    let others = t.on(1, "cd /tmp/owned; find * ! -user daemon");
+    assert_eq!(others, "backup\ncredential");
+    // The owner must not be able to make it fall back on root's rights.
+    t.on(1, "cd /tmp/owned; chmod 300 first; ln -sf /tmp/owned/credential first/kinfs.toml");
+    t.refused(1, "kinfs check /tmp/owned/first", "Permission denied");
 }
