@@ -21,13 +21,14 @@ fn wire_lock(inode: &Inode, request: &LockRequest<'_>) -> Lock {
 
 /// Unlocks on the server. That happens even if the caller is being killed.
 fn unlock(inode: &Inode, lock: Lock) -> Result {
-    let request = Request::SetLock {
-        ino: inode.ino(),
-        lock: Lock { mode: LockMode::Unlocked, ..lock },
-        wait: false,
+    let (meta, ino) = (inode.mount().meta(), inode.ino());
+    let lock = Lock { mode: LockMode::Unlocked, ..lock };
+    let (priority, deadline) = match task::is_exiting() {
+        true => (Priority::Writeback, Some(clock::now() + EXIT_PATIENCE)),
+        false => (Priority::Owed, None),
     };
-    let deadline = task::is_exiting().then(|| clock::now() + EXIT_PATIENCE);
-    inode.mount().meta().submit(request, Priority::Owed)?.wait(deadline).map(drop)
+    let pending = meta.submit(Request::SetLock { ino, lock, wait: false }, priority);
+    pending.inspect_err(|_| meta.unlock_later(ino, lock))?.wait(deadline).map(drop)
 }
 
 /// Asks the server once, and says whether the lock was set.

@@ -6,7 +6,7 @@
 //! dentry, or take a lock that sleeps: see the [lock order](crate#lock-order).
 
 use super::watchdog::{Pulse, Reading};
-use super::{meta_call::Call, slots::Slots, Endpoint, Priority, Server};
+use super::{backlog::Backlog, meta_call::Call, slots::Slots, Endpoint, Priority, Server};
 use crate::heap::{Cache, Seals};
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::wait::{Event, Sleep};
@@ -37,6 +37,7 @@ pub(super) struct Line {
 pub(super) struct State {
     pub(super) cache: Cache,
     pub(super) calls: Slots<Call>,
+    pub(super) backlog: Backlog,
     pub(super) lines: KBox<PerRank<Line>>,
     /// Those whose threads run.
     pub(super) started: Ranks,
@@ -78,8 +79,8 @@ impl Meta {
     pub(crate) fn new(endpoint: Endpoint, seals: Arc<Seals>) -> Result<Arc<Self>> {
         let (cache, calls) = (Cache::new(seals), Slots::new(SLOTS)?);
         let lines = KBox::new(PerRank::default(), GFP_NOFS)?;
-        let (started, anchor, watched) = Default::default();
-        let state = State { cache, calls, lines, started, anchor, watched };
+        let (backlog, started, anchor, watched) = Default::default();
+        let state = State { cache, calls, backlog, lines, started, anchor, watched };
         let meta = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
@@ -101,6 +102,7 @@ impl Meta {
 
     /// Wakes the threads for which the cache has something.
     fn wake_threads(&self, state: &mut State) {
+        self.clear_backlog(state);
         state.cache.limit_growth(|| memory::headroom() < MIN_HEADROOM);
         if state.cache.has_work() {
             self.work.wake();

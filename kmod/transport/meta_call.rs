@@ -22,7 +22,7 @@ pub(crate) enum Priority {
     /// Urgent, and the server must hear of it: the wait for a slot outlasts any `timeout`.
     Owed,
     /// Urgent, and not waited for while a server is out. The kernel's own waits for writeback cannot
-    /// be killed.
+    /// be killed, nor can a task that is exiting.
     Writeback,
 }
 
@@ -97,26 +97,35 @@ impl Meta {
         if outages.any() && outages.is_out(self.state.lock().route(request, rank)) {
             self.endpoint.check_reach(Server::Meta, priority)?;
         }
-        let replied = !matches!(progress, Progress::OneWay);
-        let (mut parts, queued) = (Some((memory::zeroed(len)?, progress)), clock::now());
+        let mut parts = Some((memory::zeroed(len)?, progress));
         self.watch((Sleep::Killable, priority), None, |state| {
-            let room = priority != Priority::Normal || state.calls.used() < BLOCKING_SLOTS;
-            let (id, (frame, progress)) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
-            let rank = state.route(request, rank);
-            let after = state.cache.flush_log(rank);
-            let mut call = Call { frame, rank, queued, after, left: false, progress };
-            if encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut call.frame)
-                .is_err()
-            {
-                return Some(Err(E2BIG));
-            }
-            if replied {
-                state.cache.sending(rank, request);
-            }
-            state.calls.add(id, rank.number(), call);
-            self.endpoint.client.stats.count_request(request);
-            Some(Ok(id))
+            let room = priority != Priority::Normal
+                || (state.calls.used() < BLOCKING_SLOTS && state.backlog.is_empty());
+            let (id, parts) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
+            Some(self.fill_slot(state, id, (request, rank), parts).map(|()| id))
         })
+    }
+
+    /// Puts `request` into the vacant slot `id`.
+    pub(super) fn fill_slot(
+        &self,
+        state: &mut State,
+        id: RequestId,
+        (request, rank): (&Request<'_>, Option<Rank>),
+        (mut frame, progress): (Bytes, Progress),
+    ) -> Result {
+        let replied = !matches!(progress, Progress::OneWay);
+        encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut frame)
+            .map_err(|_| E2BIG)?;
+        let (rank, queued) = (state.route(request, rank), clock::now());
+        let after = state.cache.flush_log(rank);
+        if replied {
+            state.cache.sending(rank, request);
+        }
+        let call = Call { frame, rank, queued, after, left: false, progress };
+        state.calls.add(id, rank.number(), call);
+        self.endpoint.client.stats.count_request(request);
+        Ok(())
     }
 
     /// Queues `request`. From then on it will reach the server, whatever happens to the caller,

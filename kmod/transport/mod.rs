@@ -8,6 +8,7 @@
 //! receiving thread makes a new one, and all that is unanswered is sent again. One more thread,
 //! the [`watchdog`], finds out when a server has stopped answering.
 
+mod backlog;
 mod data;
 mod data_io;
 mod dial;

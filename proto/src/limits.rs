@@ -115,6 +115,8 @@ pub const MAX_UPCALLS: usize = 256;
 pub const SLOTS: usize = 256;
 /// Of those, how many may be waiting for another client. The rest are kept for giving way to it.
 pub const BLOCKING_SLOTS: usize = 192;
+/// Unlocks by processes that have ended, which wait for one of those slots.
+pub const MAX_BACKLOG: usize = 2 * MAX_LOCKS;
 /// Items in any list of one message.
 pub const MAX_BATCH: usize = 1024;
 /// Encoded bytes of entries in one reply to a listing.
@@ -167,7 +169,8 @@ pub const MAX_PARCEL: usize = 512 << 20;
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.
 pub const MAX_PRINCIPALS: usize = 1 << 20;
-/// Inodes and names that a server tracks for all its clients before it asks for some back.
+/// Inodes and names that the engine tracks for all its clients before it asks for some back.
+/// `kinfs serve` puts its own number in its place, from `--max-holds` or from its memory.
 pub const DEFAULT_HOLDS: usize = 4 << 20;
 /// Locked ranges, and waits for them, of one client.
 pub const MAX_LOCKS: usize = 65_536;
