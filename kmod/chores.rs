@@ -2,6 +2,7 @@
 
 //! The thread that tidies up after the server's notices.
 
+use crate::sys::{errno::ETIMEDOUT, wait::Sleep};
 use crate::{moved, Inode, SuperBlock};
 use core::cell::Cell;
 use kernel::types::ARef;
@@ -16,12 +17,23 @@ pub(crate) fn work(sb: &SuperBlock) {
         |ino: Ino, chore: fn(ARef<Inode>)| sb.cached_inode(ino.0).into_iter().for_each(chore);
     mount.work(next, |chore| match chore {
         Chore::Evict(ino) => with_inode(ino, evict),
-        // If that fails, the directory is found by the next path that leads to it.
-        Chore::Relocate(ino) => with_inode(ino, |dir| _ = moved::relocate(&dir)),
+        Chore::Relocate(ino) => with_inode(ino, relocate),
         Chore::Settle(ino) => with_inode(ino, |dir| dir.node().moves.settle()),
         Chore::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
         Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
     });
+}
+
+/// If it fails, the directory is found by the next path that leads to it.
+fn relocate(dir: ARef<Inode>) {
+    let (mount, outages) = (dir.mount(), &dir.mount().client.outages);
+    // An outage is sat out here: a lookup holds a lock for which programs cannot wait killably.
+    while !mount.is_stopping() && outages.impatiently(|| moved::relocate(&dir)) == Err(ETIMEDOUT) {
+        let over = || (mount.is_stopping() || !outages.any()).then_some(());
+        if mount.meta().wait(Sleep::Idle, |_| over()).is_err() {
+            return;
+        }
+    }
 }
 
 fn evict(inode: ARef<Inode>) {

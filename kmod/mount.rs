@@ -255,7 +255,8 @@ impl MountOps for Kinfs {
     fn stop_workers(mount: &Mount) {
         mount.stopping.store(true, Ordering::Relaxed);
         mount.peers.close(mount.helper());
-        // The last files to be closed may still be on their way to the server.
+        // The last files to be closed may still be on their way to the server. If the caller is
+        // exiting, only a timeout ends this early: to give up unasked would lose them.
         let idle = mount.meta().wait(Sleep::Killable, |cache| {
             (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
         });

@@ -125,7 +125,8 @@ impl Data {
     fn queue(&self, job: Arc<Job>, awaited: bool) -> Result<RequestId> {
         let priority = if job.writes_back() { Priority::Writeback } else { Priority::Normal };
         let room = |state: &mut State| {
-            let refused = self.endpoint.is_closed() || (state.quiescing && job.reads());
+            let needless = job.is_unwanted() || (state.quiescing && job.reads());
+            let refused = self.endpoint.is_closed() || needless;
             let vacancy = state.jobs.vacancy().filter(|_| state.jobs.used() < DEPTH);
             refused.then_some(None).or(vacancy.map(Some))
         };

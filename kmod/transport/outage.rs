@@ -7,7 +7,7 @@
 
 use super::Priority;
 use crate::sys::{clock, errno::ETIMEDOUT, parameters, task};
-use core::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
 use kernel::prelude::*;
 use kinfs_proto::{Instant, Rank, Ranks};
@@ -30,7 +30,7 @@ impl Server {
     }
 }
 
-/// Only the [watchdog](super::watchdog) changes it, and wakes all who wait while a server is out.
+/// Only the [watchdog](super::watchdog) says who is out, and wakes all who wait while a server is out.
 #[derive(Default)]
 pub(crate) struct Outages {
     /// The mount option.
@@ -40,6 +40,8 @@ pub(crate) struct Outages {
     data: AtomicU64,
     /// The ranks that are silent.
     ranks: AtomicU16,
+    /// The thread that is in [`Self::impatiently`], or zero.
+    impatient: AtomicU32,
 }
 
 impl Outages {
@@ -86,6 +88,14 @@ impl Outages {
         both.is_some_and(|(since, timeout)| clock::now().since(since) >= timeout)
     }
 
+    /// Does `work`, whose waits fail once a server is out. Only one kernel thread may call this.
+    pub(crate) fn impatiently<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.impatient.store(task::process(), Ordering::Relaxed);
+        let result = work();
+        self.impatient.store(0, Ordering::Relaxed);
+        result
+    }
+
     /// For one wait of the calling task, at `server`.
     pub(crate) fn patience(&self, server: Server, priority: Priority) -> Patience<'_> {
         Patience { outages: self, server, priority, began: None }
@@ -116,6 +126,9 @@ impl Patience<'_> {
         match self.priority {
             Priority::Writeback => Some(Duration::ZERO),
             Priority::Owed => None,
+            _ if self.outages.impatient.load(Ordering::Relaxed) == task::process() => {
+                Some(Duration::ZERO)
+            }
             // The mount's own threads have nobody to tell, and could only throw data away.
             _ => self.outages.timeout().filter(|_| !task::is_kernel_thread()),
         }

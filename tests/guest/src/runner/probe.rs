@@ -161,8 +161,14 @@ impl Probe<'_> {
 
     /// Sends SIGKILL, and waits until the process has gone.
     #[track_caller]
-    pub fn kill(mut self) {
+    pub fn kill(self) {
         self.signal("KILL");
+        self.exits();
+    }
+
+    /// Waits until the process, which has been killed, has gone.
+    #[track_caller]
+    pub fn exits(mut self) {
         let (_, status) = self.process.finish(self.test.deadline());
         assert!(status.is_some(), "the process outlived SIGKILL");
     }

@@ -1,4 +1,4 @@
-//! A relay in front of the cluster's server, which can record what passes and hold back replies.
+//! A relay in front of the cluster's server, which can record what passes and hold it back.
 
 use std::{
     io::{self, Read, Write},
@@ -20,7 +20,7 @@ pub enum Direction {
 
 #[derive(Default)]
 struct State {
-    holding: bool,
+    holding: Option<Direction>,
     recorded: [Vec<u8>; 2],
     clients: Vec<TcpStream>,
 }
@@ -54,11 +54,16 @@ impl Relay {
     }
 
     pub fn hold_replies(&self) {
-        self.shared.lock().holding = true;
+        self.shared.lock().holding = Some(Direction::Replies);
+    }
+
+    /// Until the replies are released or lost.
+    pub fn hold_requests(&self) {
+        self.shared.lock().holding = Some(Direction::Requests);
     }
 
     pub fn release_replies(&self) {
-        self.shared.lock().holding = false;
+        self.shared.lock().holding = None;
         self.shared.released.notify_all();
     }
 
@@ -123,7 +128,7 @@ impl Shared {
             if length == 0 {
                 return Ok(());
             }
-            let held = |state: &mut State| state.holding && direction == Direction::Replies;
+            let held = |state: &mut State| state.holding == Some(direction);
             let mut state = self.released.wait_while(self.lock(), held).expect("an intact lock");
             let recorded = &mut state.recorded[direction as usize];
             recorded.extend(&buffer[..length.min(MAX_RECORDED - recorded.len())]);

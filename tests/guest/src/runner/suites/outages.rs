@@ -1,5 +1,7 @@
 //! No server answers.
 
+use kinfs_proto::limits::SLOTS;
+
 use crate::{
     module::{stop_helper, traces},
     plan::suite,
@@ -34,10 +36,17 @@ suite!(ALL:
     a_mount_with_retry_waits_for_its_server_and_the_doctor_misses_it,
     syncing_and_evicting_can_be_killed_while_the_server_is_down,
     a_page_fault_can_be_killed_while_the_server_is_down,
+    a_process_with_more_locks_than_slots_exits_and_loses_them_all,
+    a_working_directory_follows_a_rename_across_an_outage,
     a_forced_unmount_ends_all_waits_and_the_module_unloads,
 );
 
-suite!(LONG: a_timeout_leaves_a_wait_for_a_dead_host_alone);
+suite!(LONG:
+    a_timeout_leaves_a_wait_for_a_dead_host_alone,
+    unmounting_does_not_wait_to_follow_a_rename,
+    the_last_user_of_a_detached_mount_exits_once_all_is_stored,
+    the_modules_timeout_ends_the_wait_of_that_last_user,
+);
 
 fn a_timeout_fails_every_kind_of_wait_and_loses_nothing(t: &Test) {
     t.probe(2).run("fill unread 1M 1; put small x");
@@ -98,20 +107,22 @@ fn a_timeout_leaves_a_wait_for_a_lock_alone(t: &Test) {
     a.finish();
 }
 
+#[track_caller]
+fn set_modules_timeout(t: &Test, seconds: u32) {
+    t.on(1, &format!("echo {seconds} >/sys/module/kinfs/parameters/timeout"));
+}
+
 /// As at a shutdown.
 fn the_modules_timeout_ends_waits_that_began_before_it_was_set(t: &Test) {
-    let set = |t: &Test, seconds| {
-        t.on(1, &format!("echo {seconds} >/sys/module/kinfs/parameters/timeout"))
-    };
     let a = t.probe_in(1, &t.mount(1, "server", ",prefetch=off"));
     a.run("open f f w create; write f buffered");
     t.kill_server();
     a.start("fsync f");
     a.waits();
-    t.defer(move |t| drop(set(t, 0)));
-    set(t, 1);
+    t.defer(|t| set_modules_timeout(t, 0));
+    set_modules_timeout(t, 1);
     a.finish_with("ETIMEDOUT");
-    set(t, 0);
+    set_modules_timeout(t, 0);
     t.start_server();
     a.run("fsync f");
     t.probe(2).gives("cat f", "buffered");
@@ -185,6 +196,83 @@ fn a_page_fault_can_be_killed_while_the_server_is_down(t: &Test) {
     waiters.into_iter().for_each(Probe::kill);
     t.start_server();
     t.probe(1).run("verify f 1M 1");
+}
+
+fn a_process_with_more_locks_than_slots_exits_and_loses_them_all(t: &Test) {
+    let (a, b) = t.probes();
+    let files = SLOTS + 44;
+    a.run(&format!("repeat {files} open f{{}} f{{}} w create; lock flock f{{}} exclusive"));
+    t.kill_server();
+    a.kill();
+    t.start_server();
+    b.run(&format!("repeat {files} open f f{{}} r; lock flock f exclusive; close f"));
+}
+
+/// Has `b` rename the working directory of a process in the mount that this gives, and kills the
+/// server while that mount asks where it has gone.
+#[track_caller]
+fn interrupt_a_move<'a>(t: &'a Test, b: &Probe) -> (String, Probe<'a>) {
+    b.run("mkdir old");
+    let relay = Relay::start();
+    let point = t.mount(1, &relay.address, ",prefetch=off");
+    let a = t.probe_in(1, &format!("{point}/old"));
+    let requests = || t.counters_of(1, &point)["requests"];
+    let before = requests();
+    relay.hold_requests();
+    b.start("rename old new");
+    t.until("the mount has asked", || requests() > before);
+    t.kill_server();
+    relay.lose_replies();
+    t.until("the outage is noticed", || logged(t, &relay.address, SILENT) > 0);
+    (point, a)
+}
+
+fn a_working_directory_follows_a_rename_across_an_outage(t: &Test) {
+    let b = t.probe(2);
+    let (point, a) = interrupt_a_move(t, &b);
+    t.start_server();
+    b.finish();
+    t.until("it has followed", || a.run("pwd") == format!("{point}/new"));
+}
+
+fn unmounting_does_not_wait_to_follow_a_rename(t: &Test) {
+    let b = t.probe(2);
+    let (point, a) = interrupt_a_move(t, &b);
+    drop(a);
+    // Without -c, umount would ask for the status of the mount's root.
+    t.on(1, &format!("umount -c {point}"));
+    t.start_server();
+    b.finish();
+}
+
+/// Kills the server, and then the only user of a detached mount, who has written to `f`.
+#[track_caller]
+fn kill_the_last_user(t: &Test) -> Probe<'_> {
+    let point = t.mount(1, "server", "");
+    let a = t.probe_in(1, &point);
+    a.run("open f f w create; fsync f; write f buffered");
+    t.on(1, &format!("umount -l {point}"));
+    t.kill_server();
+    a.signal("KILL");
+    a.waits();
+    a
+}
+
+fn the_last_user_of_a_detached_mount_exits_once_all_is_stored(t: &Test) {
+    let a = kill_the_last_user(t);
+    t.start_server();
+    a.exits();
+    t.probe(2).gives("cat f", "buffered");
+}
+
+fn the_modules_timeout_ends_the_wait_of_that_last_user(t: &Test) {
+    let a = kill_the_last_user(t);
+    t.defer(|t| set_modules_timeout(t, 0));
+    set_modules_timeout(t, 1);
+    a.exits();
+    set_modules_timeout(t, 0);
+    t.start_server();
+    t.probe(2).gives("cat f", "");
 }
 
 fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {
