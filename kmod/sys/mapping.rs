@@ -3,10 +3,11 @@
 //! An inode's pages.
 
 use super::folio::{Cached, LockedFolio};
-use super::{task, wait::Held, FileSystem};
+use super::{inode::Inode, task, wait::Held, FileSystem};
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, page::PAGE_SHIFT, prelude::*};
+use kinfs_proto::Kind;
 
 vfs_object! {
     /// An inode's pages.
@@ -111,6 +112,10 @@ impl<F: FileSystem> Mapping<F> {
 
     /// The folio at `position`. A new one is sized for a write of `len` bytes.
     pub(crate) fn folio_to_write(&self, position: u64, len: usize) -> Result<LockedFolio> {
+        // Only a file has the operations that the kernel calls for a folio.
+        // SAFETY: The mapping is valid, and so is its inode.
+        let file = unsafe { Inode::<F>::from_raw(load!(self, host)) }.kind() == Kind::File;
+        file.then_some(()).ok_or(EINVAL)?;
         // `FGP_FOR_MMAP` gives it unlocked, so that the wait for its lock can be killed.
         let flags = bindings::FGP_CREAT | bindings::FGP_FOR_MMAP | bindings::FGP_WRITE;
         // SAFETY: It only computes.

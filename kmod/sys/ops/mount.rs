@@ -44,7 +44,9 @@ pub(crate) trait MountOps: FileSystem {
     fn remount(context: &Context, mount: &Self::Mount, options: &Self::Options) -> Result;
     /// Threads that run from the end of mounting until [`Self::stop_workers`].
     fn workers(mount: &Self::Mount) -> impl Iterator<Item = Worker<Self>>;
-    /// Makes the workers return. No file is open any more.
+    /// Makes the workers return. No file is open any more. Once they have, the mount must hold no
+    /// reference to an inode or a dentry: the compiler does not check that none outlives its
+    /// superblock.
     fn stop_workers(mount: &Self::Mount);
 }
 
