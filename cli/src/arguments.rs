@@ -194,8 +194,8 @@ pub struct Serve {
     /// Where to listen [default: 127.0.0.1:7433]
     #[arg(long, value_name = "ADDR[:PORT]")]
     pub listen: Option<String>,
-    /// Run only the metadata server, or only the I/O server
-    #[arg(long, value_name = "mds|iod", value_parser = parse_role)]
+    /// Run only the metadata server, or only the I/O server [default: both]
+    #[arg(long, value_name = "mds|iod|both", value_parser = parse_role)]
     pub role: Option<Role>,
     /// On RADOS, where others reach it [default: where it listens]
     #[arg(long, value_name = "HOST[:PORT]")]
@@ -322,22 +322,6 @@ pub struct Revoke {
     /// Even if this directory has no record of enrolling it
     #[arg(long)]
     pub force: bool,
-}
-
-impl Command {
-    /// The cluster's directory, if the command uses no file outside that.
-    pub fn cluster(&self) -> Option<&PathBuf> {
-        match self {
-            Self::Init { dir, .. }
-            | Self::Serve(Serve { dir, .. })
-            | Self::Revoke(Revoke { dir, .. })
-            | Self::Servers { dir, .. }
-            | Self::Clients { dir, .. }
-            | Self::Evict { dir, .. }
-            | Self::Check { dir, .. } => Some(dir),
-            _ => None,
-        }
-    }
 }
 
 fn parse_serial(text: &str) -> Result<u64, &'static str> {

@@ -104,7 +104,7 @@ fn bad_arguments_get_one_line() {
     );
     fails(rig.command("serve").args(["--lease", "NaN"]), "a lease is");
     fails(rig.command("serve").args(["--directory-grants", "yes"]), "neither on nor off");
-    fails(rig.command("serve").args(["--role", "both"]), "mds or iod");
+    fails(rig.command("serve").args(["--role", "all"]), "mds, iod or both");
     fails(rig.command("serve").args(["--role", "mds"]), "set iod =");
     fails(rig.command("serve").args(["--listen", "127.0.0.1:x"]), "not an address");
     fails(rig.command("enroll").arg("a\nb"), "not a host name");

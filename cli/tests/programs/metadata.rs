@@ -144,6 +144,18 @@ async fn flags_override_the_settings_and_a_credentials_rights_reach_the_engine()
 }
 
 #[tokio::test]
+async fn a_role_overrides_that_of_the_settings_and_ignores_what_is_the_others() {
+    let rig = Rig::new(&[]);
+    rig.configure("role = 'mds'\nrank = 0\nshare = 0");
+    let host = rig.enroll(&["n1"]);
+    Client::new(&rig.serve(&["--role", "iod"]), &host, Channel::Data, 1).await;
+    let server = rig.serve(&["--role", "both"]);
+    let ticket = create(&mut mount(&server, &host, 1).await.0, "file").await;
+    let stored = Client::new(&server, &host, Channel::Data, 1).await.write(ticket, 0, b"x").await;
+    assert!(matches!(stored, data::Reply::Stored { .. }), "{stored:?}");
+}
+
+#[tokio::test]
 async fn a_silent_writer_is_fenced_when_its_lease_ends() {
     let rig = Rig::new(&[]);
     let (server, host) = (rig.serve(&["--lease", "1"]), rig.enroll(&["n1"]));

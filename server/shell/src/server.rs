@@ -86,8 +86,11 @@ impl Server {
     ) -> Result<Self> {
         let mut file = cluster.settings()?;
         let role = if role == Role::All { flags.role.or(file.role).unwrap_or(role) } else { role };
-        if role == Role::Iod {
-            file.listen = file.iod.clone().or(file.listen);
+        // One file may serve both of a machine's processes.
+        match role {
+            Role::Iod => (file.listen, file.rank) = (file.iod.clone().or(file.listen), None),
+            Role::Mds => file.share = None,
+            Role::All => {}
         }
         let settings = flags.or(file);
         settings.check(role)?;

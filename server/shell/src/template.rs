@@ -37,7 +37,7 @@ pub fn relocate(text: &[u8], placement: Option<&Placement>) -> Result<Vec<u8>> {
     }
     let mut values: Values = files::parse_toml(text).context("its kinfs.toml is unreadable")?;
     // They were one machine's part among servers that are no more.
-    values.retain(|key, _| !["role", "rank", "share"].contains(&key.as_str()));
+    values.retain(|key, _| !["role", "rank", "share", "advertise"].contains(&key.as_str()));
     fill(values, placement)
 }
 

@@ -67,12 +67,13 @@ pub fn parse_share(text: &str) -> Result<u8, String> {
     share.ok_or_else(|| format!("a share is 0 to {}, not {text:?}", MAX_SHARES - 1))
 }
 
-/// Parses the name of one of the servers.
+/// Parses the name of one of the servers, or `both`.
 pub fn parse_role(text: &str) -> Result<Role, String> {
     match text {
         "mds" => Ok(Role::Mds),
         "iod" => Ok(Role::Iod),
-        _ => Err("use mds or iod, or leave it out to run both".into()),
+        "both" => Ok(Role::All),
+        _ => Err("use mds, iod or both".into()),
     }
 }
 

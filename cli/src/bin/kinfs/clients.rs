@@ -1,11 +1,12 @@
 //! `kinfs clients`, `kinfs evict` and `kinfs revoke`.
 
+use crate::owner::with_cluster;
 use crate::screen::{width, Screen};
 use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::Subject;
 use kinfs_cli::arguments::Revoke;
-use kinfs_server::{Cluster, Mount, Revocation};
+use kinfs_server::{Mount, Revocation};
 use std::path::Path;
 
 const HEADS: [&str; 11] = [
@@ -14,7 +15,7 @@ const HEADS: [&str; 11] = [
 ];
 
 pub fn list(dir: &Path, json: bool) -> Result<String> {
-    let mounts = Cluster::open(dir)?.clients()?;
+    let mounts = with_cluster(dir, |it| it.clients())?;
     if json {
         return Ok(serde_json::to_string(&mounts)? + "\n");
     }
@@ -73,7 +74,7 @@ fn row(mount: &Mount) -> [String; HEADS.len()] {
 }
 
 pub fn evict(dir: &Path, target: &str, json: bool) -> Result<String> {
-    let mounts = Cluster::open(dir)?.evict(target)?;
+    let mounts = with_cluster(dir, |it| it.evict(target))?;
     if json {
         return Ok(serde_json::to_string(&mounts)? + "\n");
     }
@@ -85,7 +86,7 @@ pub fn evict(dir: &Path, target: &str, json: bool) -> Result<String> {
 
 pub fn revoke(Revoke { json, dir, host, serial, force }: Revoke) -> Result<String> {
     let subject = serial.map_or_else(|| Subject::Host(host.unwrap_or_default()), Subject::Serial);
-    Ok(match Cluster::open(&dir)?.revoke(&subject, force)? {
+    Ok(match with_cluster(&dir, |it| it.revoke(&subject, force))? {
         outcome if json => serde_json::to_string(&outcome)? + "\n",
         Revocation { running: false, .. } => format!("revoked {subject}; no server is running\n"),
         Revocation { evicted, .. } => format!("revoked {subject} (mounts evicted: {evicted})\n"),

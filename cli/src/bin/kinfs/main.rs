@@ -43,11 +43,7 @@ const MISUSED: i32 = 2;
 fn main() {
     report::exit_on_panic(PROGRAM, FAILED);
     let command: Command = report::parse_arguments(PROGRAM, MISUSED);
-    let output = match command.cluster().cloned() {
-        Some(dir) => as_owner(&dir, || run(command)),
-        None => run(command),
-    };
-    if let Err(error) = output.and_then(|output| print(&output)) {
+    if let Err(error) = run(command).and_then(|output| print(&output)) {
         report::fail(PROGRAM, &format!("{error:#}"), FAILED);
     }
 }
@@ -55,10 +51,10 @@ fn main() {
 /// Gives what is still to be printed.
 fn run(command: Command) -> Result<String> {
     match command {
-        Command::Init { dir, size, ceph } => match ceph.placement() {
+        Command::Init { dir, size, ceph } => as_owner(&dir, || match ceph.placement() {
             Some(placement) => Cluster::init_in(&dir, &placement).map(|_| String::new()),
             None => Cluster::init(&dir, size).map(|_| String::new()),
-        },
+        }),
         Command::Servers { json, dir } => servers::list(&dir, json),
         Command::Serve(arguments) => serve::run(arguments).map(|()| String::new()),
         Command::Status { json, path } => match status::run(path.as_deref(), json) {

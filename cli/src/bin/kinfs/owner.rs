@@ -32,14 +32,16 @@ pub fn with_cluster<T>(dir: &Path, work: impl FnOnce(Cluster) -> Result<T>) -> R
     as_owner(dir, || work(Cluster::open(dir)?))
 }
 
-/// Gives up the way back to root.
-pub fn stay() -> Result<()> {
-    let (user, group) = (geteuid(), getegid());
-    if user == getuid() {
-        return Ok(());
-    }
-    let stayed = setresgid(group, group, group).and_then(|()| setresuid(user, user, user));
-    stayed.context("cannot give up root's rights")
+/// The same for good, with no way back to root.
+pub fn become_owner(dir: &Path) -> Result<()> {
+    as_owner(dir, || {
+        let (user, group) = (geteuid(), getegid());
+        if user == getuid() {
+            return Ok(());
+        }
+        let stayed = setresgid(group, group, group).and_then(|()| setresuid(user, user, user));
+        stayed.context("cannot give up root's rights")
+    })
 }
 
 fn assume(uid: Uid, gid: Gid) -> Result<()> {

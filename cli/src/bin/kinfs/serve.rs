@@ -7,13 +7,14 @@ use kinfs_server::{Cluster, Role, Server, Settings};
 use tracing::Level;
 
 pub fn run(arguments: Serve) -> Result<()> {
-    crate::owner::stay()?;
+    crate::owner::become_owner(&arguments.dir)?;
     let cluster = Cluster::open(&arguments.dir)?;
     let flags = Settings {
         listen: arguments.listen,
         metrics: arguments.metrics,
         log_format: arguments.log_format,
         log_level: arguments.log_level.or(arguments.verbose.then_some(Level::DEBUG)),
+        role: arguments.role,
         advertise: arguments.advertise,
         rank: arguments.rank,
         share: arguments.share,
@@ -31,5 +32,5 @@ pub fn run(arguments: Serve) -> Result<()> {
         flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
         flags.log_level.or(file.log_level).unwrap_or(Level::INFO),
     );
-    Server::start(&cluster, arguments.role.unwrap_or(Role::All), flags)?.run()
+    Server::start(&cluster, Role::All, flags)?.run()
 }

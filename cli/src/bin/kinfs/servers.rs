@@ -1,14 +1,15 @@
 //! `kinfs servers`.
 
+use crate::owner::with_cluster;
 use crate::screen::Screen;
 use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::printable;
-use kinfs_server::{Cluster, Officer};
+use kinfs_server::Officer;
 use std::path::Path;
 
 pub fn list(dir: &Path, json: bool) -> Result<String> {
-    let officers = Cluster::open(dir)?.servers()?;
+    let officers = with_cluster(dir, |it| it.servers())?;
     if json {
         return Ok(serde_json::to_string(&officers)? + "\n");
     }
