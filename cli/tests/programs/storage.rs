@@ -101,12 +101,12 @@ pub fn check(rig: &Rig, flags: &[&str]) -> Value {
     let said = String::from_utf8_lossy(&output.stderr);
     let report: Value = serde_json::from_slice(&output.stdout).expect(&said);
     println!("{report}");
-    assert_eq!(output.status.code(), Some(if report["clean"] == true { 0 } else { 1 }));
+    assert_eq!(output.status.code(), Some(if report["clean"] == true { 0 } else { 4 }));
     report
 }
 
 /// The area and the path of each finding in a list.
-fn found(list: &Value) -> Vec<String> {
+pub fn found(list: &Value) -> Vec<String> {
     let word = |value: &Value| value.as_str().unwrap_or("-").to_owned();
     list.as_array().unwrap().iter().map(|f| word(&f["area"]) + " " + &word(&f["path"])).collect()
 }
@@ -159,11 +159,13 @@ async fn check_finds_and_repairs_sizes_strays_and_missing_contents() {
     fs::remove_file(object(missing).with_extension("seal")).unwrap();
 
     let database = || fs::read(rig.dir.join("meta/maps.redb")).unwrap();
-    let (before, expected) = (database(), ["sizes /grown", "orphans -", "checksums /missing"]);
+    let before = database();
+    let expected = ["sizes /grown", "orphans -", "checksums /missing", "orphans -"];
     assert_eq!(found(&check(&rig, &[])["problems"]), expected);
     assert!(before == database() && object(stray.ino).exists());
     assert_eq!(found(&check(&rig, &["--repair"])["repaired"]), expected);
-    assert!(!object(stray.ino).exists());
+    assert!(object(stray.ino).exists());
+    assert_eq!(check(&rig, &[])["inodes"], 5);
     assert!(succeeds(&mut rig.command("check")).starts_with("lost: inode"));
 
     let mut m = Mounted::new(&rig, 2).await;
@@ -171,6 +173,25 @@ async fn check_finds_and_repairs_sizes_strays_and_missing_contents() {
         (m.cat("grown").await, m.cat("missing").await),
         (Ok(b"abcdef".into()), Err(Error::Io))
     );
+}
+
+/// As on an I/O server's machine, to which all of the directory was once copied.
+#[tokio::test]
+async fn repairs_with_outdated_metadata_leave_all_contents() {
+    let rig = Rig::new(&[]);
+    let [meta, outdated, current] = ["meta", "outdated", "current"].map(|it| rig.dir.join(it));
+    succeeds(std::process::Command::new("cp").arg("-a").arg(&meta).arg(&outdated));
+    let swap = |out, into| fs::rename(&meta, out).and_then(|()| fs::rename(into, &meta)).unwrap();
+    for (id, name) in [(1, "first"), (2, "second")] {
+        Mounted::new(&rig, id).await.put(name, name.as_bytes()).await;
+        swap(&current, &outdated);
+        assert_eq!(check(&rig, &["--repair"])["clean"], true);
+        swap(&outdated, &current);
+    }
+    let mut m = Mounted::new(&rig, 3).await;
+    for name in ["first", "second"] {
+        assert_eq!(m.cat(name).await.unwrap(), name.as_bytes());
+    }
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use crate::cluster::{random, DATA, META};
 use crate::store::{small_cache, Store};
 use crate::{clock, Cluster};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_mds::check::{self, Area, Failure, Findings, Part, Report, Verdict};
+use kinfs_mds::check::{self, Area, Common, Failure, Findings, Part, Report, Verdict};
 use kinfs_proto::{HashKey, Rank};
 use kinfs_store::maps::local::{Files, LocalStore};
 use kinfs_store::maps::staged::{Pipeline, StagedStore};
@@ -47,18 +47,21 @@ impl Cluster {
 fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> {
     let (ranks, mut report) = (store.ranks()?, Report::default());
     let objects = data.then(|| open_objects(store, repair, &mut report.problems)).transpose()?;
-    let mut foreign = BTreeSet::new();
+    let (mut foreign, mut common) = (BTreeSet::new(), None);
     for &rank in ranks.iter().filter(|&&rank| rank != Rank::ROOT) {
         store.prepare(rank)?;
-        foreign.extend(check::files_of(&mut open_maps(store, rank)?)?);
+        let mut maps = open_maps(store, rank)?;
+        foreign.extend(check::files_of(&mut maps)?);
+        common = Common::gather(common, &mut maps)?;
     }
-    for rank in ranks {
+    for &rank in &ranks {
         // Only the root's rank, which is the first, looks for objects that are nobody's.
-        let part = Part { rank, foreign: take(&mut foreign) };
-        let found = check_rank(store, meta.then_some(&part), objects.as_deref(), repair)?;
-        (report.inodes, report.bytes) = (report.inodes + found.inodes, report.bytes + found.bytes);
-        report.problems.append(found.problems);
-        report.losses.append(found.losses);
+        let part = Part { rank, foreign: take(&mut foreign), common };
+        report.append(check_rank(store, meta.then_some(&part), objects.as_deref(), repair)?);
+        // Only now, since it may just have been made anew.
+        if repair && rank == Rank::ROOT && ranks.len() > 1 {
+            common = Common::gather(common, &mut open_maps(store, rank)?)?;
+        }
     }
     Ok(report)
 }

@@ -1,16 +1,28 @@
 //! `kinfs check`.
 
-use anyhow::{ensure, Result};
-use kinfs_server::{Checked, Cluster, Finding, Findings};
+use crate::owner::with_cluster;
+use anyhow::Result;
+use kinfs_program::report;
+use kinfs_server::{Checked, Finding, Findings};
 use serde_json::{json, Value};
-use std::{fmt::Write, path::Path};
+use std::{fmt::Write, mem::take, path::Path};
 
-/// Prints the findings, and fails unless the store is clean in the end.
+/// The exit status for a store that is not clean, as that of `fsck`.
+const UNCLEAN: i32 = 4;
+
+/// Prints the findings, and exits unless the store is clean in the end.
 pub fn run(dir: &Path, repair: bool, json: bool) -> Result<()> {
-    let checked = Cluster::open(dir)?.check(repair)?;
+    let mut checked = with_cluster(dir, |it| it.check(repair))?;
+    let advice = match checked.report.problems.count {
+        0 => "kinfs cannot repair contents in Ceph",
+        _ if repair => "restore it from a backup",
+        _ => "run this again with --repair",
+    };
+    checked.report.problems.append(take(&mut checked.report.unmendable));
     crate::print(&if json { format!("{}\n", as_json(&checked)) } else { as_text(&checked) })?;
-    let advice = if repair { "restore it from a backup" } else { "run this again with --repair" };
-    ensure!(checked.report.problems.count == 0, "{} is not clean; {advice}", dir.display());
+    if checked.report.problems.count > 0 {
+        report::fail(crate::PROGRAM, &format!("{} is not clean; {advice}", dir.display()), UNCLEAN);
+    }
     Ok(())
 }
 
@@ -43,7 +55,7 @@ fn as_text(Checked { report, repaired }: &Checked) -> String {
 fn as_json(Checked { report, repaired }: &Checked) -> Value {
     let list = |findings: &Findings| {
         Vec::from_iter(findings.listed.iter().map(|finding| {
-            let (area, inode) = (finding.area.name(), finding.ino.map(|ino| ino.0));
+            let (area, inode) = (finding.area.name(), finding.ino.map(|ino| ino.0.to_string()));
             json!({ "area": area, "inode": inode, "path": path(finding), "text": finding.text })
         }))
     };

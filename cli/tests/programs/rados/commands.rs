@@ -6,6 +6,7 @@ use crate::client::Client;
 use crate::connecting::assert_refused;
 use crate::metadata::mount;
 use crate::rig::{fails, kinfs, succeeds, Rig, Served};
+use crate::storage::{check, found};
 use crate::watching::{each, status};
 use kinfs_auth::connect_with;
 use kinfs_proto::{hello::Channel, ClientId};
@@ -49,13 +50,16 @@ async fn a_backup_goes_into_rados_and_out_again_with_its_credentials_and_setting
     succeeds(&mut backup(&rig, &running));
     fails(&mut backup(&rig.copy(), &stopped), "stop every server first");
     server.stop();
+    let settings = rig.dir.join("kinfs.toml");
+    let text = fs::read_to_string(&settings).unwrap();
+    fs::write(&settings, format!("advertise = \"127.0.0.1:1\"\n{text}")).unwrap();
     succeeds(&mut backup(&rig, &stopped));
 
-    for (file, flags) in [(running, place(&[])), (stopped, Vec::new())] {
-        let rig = restored(&file, &flags);
+    for (file, flags) in [(&running, place(&[])), (&stopped, place(&[])), (&stopped, Vec::new())] {
+        let rig = restored(file, &flags);
         let settings = Cluster::open(&rig.dir).unwrap().settings().unwrap();
         assert_eq!(settings.lease, Some(Duration::from_secs(1)));
-        assert_eq!(settings.rados.is_none(), flags.is_empty());
+        assert_eq!((settings.rados.is_none(), settings.advertise), (flags.is_empty(), None));
         assert_eq!(get(&rig.serve(&[]), &host, "new").await, b"from RADOS");
     }
 }
@@ -161,6 +165,25 @@ async fn commands_find_the_holder_of_each_office_through_the_board() {
     assert!(succeeds(&mut rig.command("check")).starts_with("clean"));
     assert_eq!(rig.servers()[1]["address"], entry["address"]);
     assert!(rig.servers().iter().all(|it| it["alive"] == false));
+}
+
+#[tokio::test]
+#[ignore = "needs Ceph"]
+async fn a_repair_mends_the_metadata_and_names_the_contents_that_it_cannot() {
+    let (_ceph, flags) = (CEPH.read().await, place(&[]));
+    let rig = Rig::on_rados(&flags);
+    let (server, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let missing = put(&server, &host, "missing", b"abc").await.ino;
+    let grown = put(&server, &host, "grown", b"abc").await;
+    Client::new(&server, &host, Channel::Data, 1).await.write(grown, 3, b"def").await;
+    server.stop();
+    let (namespace, head) = (&flags[flags.len() - 1], format!("file.{:x}", missing.0));
+    succeeds(Command::new("rados").args(["-p", "kinfs-meta", "-N", namespace, "rm", &head]));
+
+    let report = check(&rig, &["--repair"]);
+    assert_eq!(found(&report["repaired"]), ["sizes /grown"]);
+    assert_eq!(found(&report["problems"]), ["checksums /missing"]);
+    assert_eq!(get(&rig.serve(&[]), &host, "grown").await, b"abcdef");
 }
 
 #[tokio::test]

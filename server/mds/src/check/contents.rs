@@ -1,7 +1,8 @@
 //! The bytes of files and symlinks, with the metadata or in objects.
 
+use super::inodes::REVIVED;
 use super::tables::{number, value};
-use super::{Area, Checker, Failure, Fault, Mend, Verdict};
+use super::{Area, Checker, Failure, Fault, Mend, Report, Verdict};
 use crate::records::{Inode, Table};
 use kinfs_proto::{Generation, Ino, Kind};
 use kinfs_store::maps::Record;
@@ -102,12 +103,12 @@ impl Checker<'_> {
         }
     }
 
-    /// Unless the inodes are `complete`, contents with none may belong to a file that is wanted.
+    /// Contents with no inode become a file, and are never removed. Nothing proves that they are not
+    /// wanted: an earlier repair, or that of another rank, may have dropped their inode.
     pub fn check_objects(
         &mut self,
         objects: &dyn Inspect,
         removals: &BTreeSet<Ino>,
-        complete: bool,
     ) -> Result<(), Failure> {
         let mut lacking = self.inodes_where(|inode| {
             let attrs = &inode.attrs;
@@ -116,51 +117,37 @@ impl Checker<'_> {
                 && is_settled(inode)
                 && attrs.allocated.min(attrs.size) > 0
         });
-        let mut strays = Vec::new();
         self.check_other_ranks()?;
         let mut files = files(objects)?;
         files.retain(|&ino| self.is_concerned(ino));
         for ino in files {
             let inode = self.inode(ino);
-            let fence = inode.as_ref().map_or(Generation(u64::MAX), highest_fence);
+            let fence = inode.as_ref().map_or(Generation(REVIVED), highest_fence);
             let found = self.verdict.inspect(objects, ino, fence)?;
             if found.is_none_or(|found| found.exists) {
                 lacking.remove(&ino);
             }
             match (found, inode) {
-                (Some(found), Some(inode)) => self.check_file(&inode, &found),
+                (Some(found), Some(inode)) => self.check_file(objects, &inode, &found),
                 (Some(found), None) if found.exists && !removals.contains(&ino) => {
-                    strays.push((ino, found));
+                    let inode = self.revive(ino, Kind::File);
+                    (inode.attrs.size, inode.attrs.allocated) = (found.end, found.allocated);
+                    (inode.attrs.inline, inode.written) = (false, true);
+                    self.verdict.judge(objects, ino, &found);
                 }
                 _ => {}
             }
         }
-        let complete = complete
-            && strays
-                .iter()
-                .all(|&(ino, _)| ino < self.superblock.next_ino || ino.origin() != self.part.rank);
-        for (ino, found) in strays {
-            if complete {
-                let text = format!("it is gone, but {} bytes of it are not", found.allocated);
-                self.problem(Area::Orphans, ino, text);
-                self.verdict.mends.push((ino, Mend::Remove));
-                continue;
-            }
-            let inode = self.revive(ino, Kind::File);
-            (inode.attrs.size, inode.attrs.allocated) = (found.end, found.allocated);
-            (inode.attrs.inline, inode.written) = (false, true);
-            self.verdict.judge(ino, &found);
-        }
         for inode in Vec::from_iter(lacking.into_iter().flat_map(|ino| self.inode(ino))) {
             let len = inode.attrs.size.min(inode.attrs.allocated.saturating_add(MAX_WRITTEN_OFF));
-            self.problem(Area::Checksums, inode.ino(), "its contents are missing");
+            self.verdict.damage(objects, inode.ino(), "its contents are missing");
             self.mend(inode.ino()).written = true;
             self.verdict.mends.push((inode.ino(), Mend::WriteOff(len)));
         }
         Ok(())
     }
 
-    fn check_file(&mut self, inode: &Inode, found: &Inspection) {
+    fn check_file(&mut self, objects: &dyn Inspect, inode: &Inode, found: &Inspection) {
         let ino = inode.ino();
         if found.fence > highest_fence(inode) {
             self.problem(Area::Records, ino, "its fence would refuse every writer");
@@ -172,7 +159,7 @@ impl Checker<'_> {
         }
         // What a spill has left behind, and what is about to be dropped, is never read.
         if !inode.attrs.inline && inode.cut.is_none_or(|cut| cut.size > 0) {
-            self.verdict.judge(ino, found);
+            self.verdict.judge(objects, ino, found);
             self.check_end(inode, found.nonzero_end);
         }
     }
@@ -188,13 +175,22 @@ impl Verdict {
     ) -> Result<Option<Inspection>, Failure> {
         let found = objects.inspect(ino).map_err(|error| Failure::Objects(Some(ino), error))?;
         if found.is_none() {
-            self.report.problems.add(Area::Checksums, ino, "its fence is damaged");
+            self.damage(objects, ino, "its fence is damaged");
             self.mends.push((ino, Mend::Fence(fence)));
         }
         Ok(found)
     }
 
-    fn judge(&mut self, ino: Ino, found: &Inspection) {
+    /// Reports what only a change to the objects would put right.
+    fn damage(&mut self, objects: &dyn Inspect, ino: Ino, text: &str) {
+        let Report { problems, unmendable, .. } = &mut self.report;
+        match objects.mender() {
+            Ok(_) => problems.add(Area::Checksums, ino, text),
+            Err(advice) => unmendable.add(Area::Checksums, ino, format!("{text}; {advice}")),
+        }
+    }
+
+    fn judge(&mut self, objects: &dyn Inspect, ino: Ino, found: &Inspection) {
         let &Inspection { damaged, lost, failed, bad_seal, .. } = found;
         let blocks = |offset| format!("damaged blocks: {damaged}, the first at byte {offset}");
         let problems = [
@@ -206,7 +202,7 @@ impl Verdict {
             self.mends.push((ino, Mend::Repair));
         }
         for text in problems.into_iter().flatten() {
-            self.report.problems.add(Area::Checksums, ino, text);
+            self.damage(objects, ino, &text);
         }
         if lost > 0 {
             self.report.losses.add(Area::Checksums, ino, format!("lost blocks: {lost}"));
@@ -224,7 +220,7 @@ pub fn check_contents_alone(objects: &dyn Inspect) -> Result<Verdict, Failure> {
     let mut verdict = Verdict::default();
     for ino in files(objects)? {
         if let Some(found) = verdict.inspect(objects, ino, Generation(0))? {
-            verdict.judge(ino, &found);
+            verdict.judge(objects, ino, &found);
         }
     }
     Ok(verdict)

@@ -11,7 +11,7 @@ use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
 
 /// Above any version or generation that a client can have seen of an inode that has been lost.
-const REVIVED: u64 = 1 << 48;
+pub const REVIVED: u64 = 1 << 48;
 /// Inode numbers that are left out when it is not known which have been given.
 const MARGIN: u64 = 1 << 32;
 
@@ -151,7 +151,8 @@ impl Checker<'_> {
         self.superblock.inodes = self.nodes.len() as u64;
         let mut verdict = std::mem::take(&mut self.verdict);
         let report = &mut verdict.report;
-        for finding in report.problems.listed.iter_mut().chain(&mut report.losses.listed) {
+        let lists = [&mut report.problems, &mut report.unmendable, &mut report.losses];
+        for finding in lists.into_iter().flat_map(|list| &mut list.listed) {
             finding.path = finding.ino.and_then(|ino| self.path(ino));
         }
         if report.problems.count > 0 {

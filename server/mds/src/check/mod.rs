@@ -14,7 +14,7 @@ mod sessions;
 mod tables;
 
 pub use contents::check_contents_alone;
-pub use ranks::{files_of, Part};
+pub use ranks::{files_of, Common, Part};
 pub use report::{Area, Finding, Findings, Report};
 
 use crate::records::{Inode, Superblock};
@@ -61,7 +61,6 @@ enum Mend {
     Fence(Generation),
     Repair,
     WriteOff(u64),
-    Remove,
 }
 
 /// What a check has found, and what would put it right.
@@ -77,12 +76,12 @@ pub struct Verdict {
 impl Verdict {
     /// Does the part of the repair that is not in [`Self::changes`].
     pub fn mend(&self, objects: &dyn Inspect) -> Result<(), Failure> {
+        let Ok(mender) = objects.mender() else { return Ok(()) };
         self.mends.iter().try_for_each(|&(ino, mend)| {
             let done = match mend {
-                Mend::Fence(fence) => objects.replace_fence(ino, fence),
-                Mend::Repair => objects.repair(ino),
-                Mend::WriteOff(len) => objects.write_off(ino, len),
-                Mend::Remove => objects.cut(ino, 0, Generation(0)).map(drop),
+                Mend::Fence(fence) => mender.replace_fence(ino, fence),
+                Mend::Repair => mender.repair(ino),
+                Mend::WriteOff(len) => mender.write_off(ino, len),
             };
             done.map_err(|error| Failure::Objects(Some(ino), error))
         })
@@ -102,7 +101,7 @@ struct Checker<'a> {
     part: &'a Part,
     now: Time,
     superblock: Superblock,
-    /// Whether that is a new one, with another key for names.
+    /// Whether that is a new one, whose key for names may be another.
     rekeyed: bool,
     nodes: BTreeMap<Ino, Node>,
     entries: BTreeMap<(Ino, NameHash), Ino>,
@@ -135,12 +134,13 @@ pub fn check_part(
 
     checker.read_superblock()?;
     let complete = checker.read_inodes()?;
+    checker.rejoin_other_ranks();
     checker.check_sessions()?;
     checker.check_inline_files()?;
     checker.check_symlinks()?;
     let removals = checker.read_removals()?;
     if let Some(objects) = objects {
-        checker.check_objects(objects, &removals, complete)?;
+        checker.check_objects(objects, &removals)?;
     }
     checker.check_names()?;
     checker.check_fragments()?;

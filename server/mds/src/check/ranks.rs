@@ -2,9 +2,9 @@
 
 use super::tables::{number, parse, row, scan_table, Expected};
 use super::{Area, Checker, Fault};
-use crate::records::{Pin, Table};
-use kinfs_proto::{Ino, Rank};
-use kinfs_store::maps::Backend;
+use crate::records::{Pin, Superblock, Table};
+use kinfs_proto::{HashKey, Ino, Rank};
+use kinfs_store::maps::{Backend, Want};
 use std::collections::BTreeSet;
 
 /// Whose store it is, and what the others have.
@@ -14,6 +14,29 @@ pub struct Part {
     pub rank: Rank,
     /// The [`files_of`] every other.
     pub foreign: BTreeSet<Ino>,
+    /// In case its own superblock is damaged.
+    pub common: Option<Common>,
+}
+
+/// What the superblocks of all ranks have in common, from when a subtree first moves between them.
+#[derive(Clone, Copy)]
+pub struct Common {
+    key: HashKey,
+    incarnation: u64,
+    /// The last transfer that is known of.
+    transfers: u64,
+}
+
+impl Common {
+    /// What is `known`, with what the superblock in `maps` adds if it is intact.
+    pub fn gather(known: Option<Self>, maps: &mut dyn Backend) -> Result<Option<Self>, Fault> {
+        let record = maps.read(Want::Key(Table::Superblock.key([]).bytes().into()))?.records.pop();
+        let found = record.and_then(|record| parse(&record)).map(
+            |Superblock { key, incarnation, transfers, .. }| Self { key, incarnation, transfers },
+        );
+        let shared = known.into_iter().chain(found).filter(|it| it.transfers > 0);
+        Ok(shared.max_by_key(|it| it.transfers))
+    }
 }
 
 /// The inodes that `maps` have, and those whose contents they are about to remove.
@@ -31,8 +54,23 @@ pub fn files_of(maps: &mut dyn Backend) -> Result<BTreeSet<Ino>, Fault> {
 impl<'a> Checker<'a> {
     /// Whether the objects of `ino` are for this check. Those of no rank are for the root's.
     pub fn is_concerned(&self, ino: Ino) -> bool {
+        let damaged = self.changes.contains_key(Table::Inodes.key([ino.0]).bytes());
         self.nodes.contains_key(&ino)
+            || damaged
             || (self.part.rank == Rank::ROOT && !self.part.foreign.contains(&ino))
+    }
+
+    /// Has a new superblock agree with the other ranks, between which entries move with their hashes.
+    pub fn rejoin_other_ranks(&mut self) {
+        let linked = self.nodes.values().any(|node| node.inode.away.is_some());
+        let (superblock, at_root) = (&mut self.superblock, self.part.rank == Rank::ROOT);
+        match self.part.common {
+            _ if !self.rekeyed => {}
+            Some(Common { key, incarnation, transfers }) if linked || at_root => {
+                *superblock = Superblock { key, incarnation, transfers, ..*superblock };
+            }
+            _ => superblock.transfers = linked.into(),
+        }
     }
 
     /// Refuses to go on without a rank that has a subtree, whose files would look like nobody's.

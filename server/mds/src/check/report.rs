@@ -79,8 +79,20 @@ pub struct Report {
     pub inodes: u64,
     /// The space that the contents take up which were verified.
     pub bytes: u64,
-    /// The store is clean if there is none.
+    /// What a repair would put right.
     pub problems: Findings,
+    /// What it would not. The store is clean if there is neither.
+    pub unmendable: Findings,
     /// Files with bytes that an earlier repair has written off.
     pub losses: Findings,
+}
+
+impl Report {
+    /// Adds that of another rank.
+    pub fn append(&mut self, more: Self) {
+        (self.inodes, self.bytes) = (self.inodes + more.inodes, self.bytes + more.bytes);
+        self.problems.append(more.problems);
+        self.unmendable.append(more.unmendable);
+        self.losses.append(more.losses);
+    }
 }

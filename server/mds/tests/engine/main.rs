@@ -22,6 +22,7 @@ mod peers;
 mod pins;
 mod ranks;
 mod recovery;
+mod repairs;
 mod replicas;
 mod requests;
 mod slow_store;

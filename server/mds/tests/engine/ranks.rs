@@ -148,6 +148,12 @@ impl Cluster {
         self.started(number);
     }
 
+    /// None hears of another before all have started again.
+    pub fn restart_all(&mut self) {
+        self.worlds.iter_mut().for_each(World::restart);
+        (0..RANKS).for_each(|number| self.started(number));
+    }
+
     /// The store of a rank, on a machine that stops at its transaction number `life`.
     pub fn party<'a>(&self, number: usize, pace: &'a Pace, life: usize) -> Party<'a> {
         let store = Mortal(self.worlds[number].store.reopen(), life);

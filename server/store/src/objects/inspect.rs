@@ -28,7 +28,7 @@ pub struct Inspection {
     pub fence: Generation,
 }
 
-/// A store that can be verified. What is *written off* cannot be read until it is overwritten.
+/// A store that can be verified.
 pub trait Inspect: Objects {
     /// The files of which there is anything, if only a fence.
     fn files(&self) -> Result<Vec<Ino>>;
@@ -36,6 +36,12 @@ pub trait Inspect: Objects {
     /// Reads all of a file, and changes nothing. `None` if its fence is damaged.
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>>;
 
+    /// What mends its files, or else what the administrator can do.
+    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str>;
+}
+
+/// A store that can mend its files. What is *written off* cannot be read until it is overwritten.
+pub trait Mender {
     /// Replaces a fence that is damaged.
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()>;
 

@@ -12,7 +12,7 @@ use super::object::{Object, HEAD};
 use super::quota::Quota;
 use super::reserved::{Reserved, RECORD};
 use super::seal::Boot;
-use super::{Inspect, Inspection, ObjectError, Objects, Result, Space, Writer};
+use super::{Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
 use kinfs_proto::{data::Epoch, Generation, Ino};
 use rustix::fs::{fadvise, fstatvfs, Advice};
@@ -209,6 +209,12 @@ impl Inspect for LocalObjects {
         }
     }
 
+    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str> {
+        Ok(self)
+    }
+}
+
+impl Mender for LocalObjects {
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()> {
         self.files.disk.layout.set_fence(ino, fence)?;
         self.files.sync_from(ino, Index::FIRST)

@@ -26,7 +26,7 @@ mod tests;
 
 pub use cached::CachedObjects;
 pub use freeze::{Freezable, Frozen, FrozenError};
-pub use inspect::{Inspect, Inspection};
+pub use inspect::{Inspect, Inspection, Mender};
 pub use local::LocalObjects;
 pub use rados::RadosObjects;
 

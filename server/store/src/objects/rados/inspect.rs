@@ -3,15 +3,8 @@
 use super::blocks::BLOCK;
 use super::head::{Head, PREFIX};
 use super::RadosObjects;
-use crate::objects::{Inspect, Inspection, ObjectError, Objects, Result};
-use kinfs_proto::{limits::OBJECT_SIZE, Generation, Ino};
-use std::io;
-
-fn beyond_repair() -> ObjectError {
-    let text =
-        "only Ceph can mend them; run \"ceph pg repair\", or else overwrite or remove the file";
-    ObjectError::Io(io::Error::other(text))
-}
+use crate::objects::{Inspect, Inspection, Mender, ObjectError, Objects, Result};
+use kinfs_proto::{limits::OBJECT_SIZE, Ino};
 
 impl Inspect for RadosObjects {
     fn files(&self) -> Result<Vec<Ino>> {
@@ -46,15 +39,7 @@ impl Inspect for RadosObjects {
         Ok(Some(found))
     }
 
-    fn replace_fence(&self, _: Ino, _: Generation) -> Result<()> {
-        Err(beyond_repair())
-    }
-
-    fn repair(&self, _: Ino) -> Result<()> {
-        Err(beyond_repair())
-    }
-
-    fn write_off(&self, _: Ino, _: u64) -> Result<()> {
-        Err(beyond_repair())
+    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str> {
+        Err("run \"ceph pg repair\", or else overwrite or remove the file")
     }
 }
