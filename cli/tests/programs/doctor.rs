@@ -10,7 +10,7 @@ fn findings(server: &str, credential: &Path) -> Vec<String> {
     let end =
         doctor.args(["doctor", "--json", server, "--credential"]).arg(credential).output().unwrap();
     let report: Value = serde_json::from_slice(&end.stdout).unwrap();
-    assert_eq!(end.status.success(), report["problems"] == 0);
+    assert_eq!(end.status.success(), report["problem_count"] == 0);
     let all = report["findings"].as_array().unwrap();
     assert!(all.iter().all(|it| (it["verdict"] == "ok") == it["fix"].is_null()), "{report}");
     assert_eq!(

@@ -140,7 +140,7 @@ async fn top_counts_what_is_done_names_who_does_it_to_what_and_ends_with_its_rea
     }
     let mut file = json!({ "operations": 1, "read": 0, "written": 4096, "borrowed": 0 });
     let mut client = file.clone();
-    (file["inode"], file["path"]) = (json!(ticket.ino.0), json!(r"/b\x1busy"));
+    (file["inode"], file["path"]) = (json!(ticket.ino.0.to_string()), json!(r"/b\x1busy"));
     (client["mount"], client["host"]) = (json!("00000000000000a1"), json!("n1"));
     assert_eq!(frames[0]["busiest_files"], json!([file]));
     assert_eq!(frames[0]["busiest_clients"], json!([client]));

@@ -41,8 +41,15 @@ fn the_readme_sets_up_a_server_that_runs_as_its_own_user() -> Result<()> {
     // Root's commands must leave nothing behind that the service cannot use.
     SERVER.run("kinfs enroll /var/lib/kinfs old >old; kinfs revoke /var/lib/kinfs old")?;
     SERVER.run("kinfs backup /var/lib/kinfs backup; kinfs status")?;
-    SERVER.gives("stat -c '%U %a' node1.credential backup", "root 600\nroot 600")?;
-    SERVER.gives("find /var/lib/kinfs ! -user kinfs", "")
+    SERVER.run(
+        "systemctl stop kinfs-server; rm /var/lib/kinfs/meta/reserve
+        kinfs check --repair /var/lib/kinfs; kinfs serve /var/lib/kinfs &
+        until kinfs clients /var/lib/kinfs; do kill -0 $!; sleep 1; done
+        grep -qP \"^Uid:(\t$(id -u kinfs)){4}$\" /proc/$!/status; kill $!; wait",
+    )?;
+    SERVER.gives("find /var/lib/kinfs ! -user kinfs", "")?;
+    SERVER.run("systemctl start kinfs-server")?;
+    SERVER.gives("stat -c '%U %a' node1.credential backup", "root 600\nroot 600")
 }
 
 fn the_readme_sets_up_a_client_whose_module_builds_offline() -> Result<()> {
@@ -120,6 +127,7 @@ fn a_host_that_mounts_its_own_server_restarts_that_and_reboots() -> Result<()> {
     CLIENT.reboot()?;
     CLIENT.await_start()?;
     CLIENT.gives("cat /own/f", "before\nafter")?;
+    CLIENT.refuses("runuser -u nobody kinfs status", "cannot look into /var/lib/kinfs")?;
     CLIENT
         .run("umount /own; sed -i '/ .own /d' /etc/fstab; apt-get purge -y kinfs-server")
         .map(drop)

@@ -116,7 +116,7 @@ fn as_json(path: &str, insight: &Insight<'_>) -> Value {
     let (reason, why) = why(&explanation);
     json!({
         "path": path,
-        "inode": ino.0,
+        "inode": ino.0.to_string(),
         "kind": kind_name(explanation.kind),
         "rank": rank.number(),
         "version": explanation.version.0,

@@ -1,9 +1,9 @@
 //! What `kinfs stats`, `status` and `top` look at: a cluster, mounts of this host, or both.
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use kinfs_cli::mountstats::{self, Mounted};
-use kinfs_program::report;
 use std::fs;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 const MOUNTSTATS: &str = "/proc/self/mountstats";
@@ -45,20 +45,21 @@ impl Scope {
     }
 
     fn of_host() -> Result<Self> {
-        let settings = Path::new(PACKAGED).join(SETTINGS);
-        let served = match fs::File::open(&settings) {
-            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
-                report::warn(crate::PROGRAM, &format!("cannot look into {PACKAGED}: {error}"));
-                false
-            }
-            opened => opened.is_ok(),
-        };
+        let served = open_packaged().is_ok();
         let scope = Self::Host(served.then(|| PACKAGED.into()));
-        ensure!(
-            served || !scope.mounts()?.is_empty(),
+        if served || !scope.mounts()?.is_empty() {
+            return Ok(scope);
+        }
+        bail!(scope.blind_spot().unwrap_or_else(|| format!(
             "this host has no kinfs mount, and no cluster in {PACKAGED}; name a cluster's directory"
-        );
-        Ok(scope)
+        )))
+    }
+
+    /// Why it may lack a cluster that this host has.
+    pub fn blind_spot(&self) -> Option<String> {
+        let Self::Host(None) = self else { return None };
+        let error = open_packaged().err().filter(|it| it.kind() == ErrorKind::PermissionDenied)?;
+        Some(format!("cannot look into {PACKAGED}: {error}"))
     }
 
     /// The directory of its cluster.
@@ -83,6 +84,10 @@ impl Scope {
         }
         Ok(mounts)
     }
+}
+
+fn open_packaged() -> io::Result<fs::File> {
+    fs::File::open(Path::new(PACKAGED).join(SETTINGS))
 }
 
 fn table() -> Result<Vec<u8>> {

@@ -26,6 +26,12 @@ pub fn run(path: Option<&Path>, json: bool) -> Result<i32> {
         Some(dir) => crate::owner::as_owner(dir, || examine(dir, &mut problems))?,
         None => None,
     };
+    problems.extend(scope.blind_spot().map(|text| Problem {
+        severity: Severity::Warning,
+        kind: "unseen",
+        text,
+        advice: "run this as root, or name a mount point",
+    }));
     problems.extend(mounts.iter().flat_map(problems_of));
     problems.sort_by_key(|problem| std::cmp::Reverse(problem.severity));
     let (health, code) = match problems.first().map(|problem| problem.severity) {

@@ -71,7 +71,7 @@ pub const SERVER: Catalog = Catalog {
         ("space_free_bytes", "Space for contents that is free"),
         ("cache_bytes", "Memory of the metadata server's cache"),
         ("cache_dirty_bytes", "The part of it that has yet to be written back"),
-        ("cache_budget", "Bytes that the metadata server's cache may take now"),
+        ("cache_budget_bytes", "Bytes that the metadata server's cache may take now"),
         ("store_metadata_bytes", "Memory of the store cache for blocks of metadata"),
         ("store_data_bytes", "Memory of the store cache for blocks of contents"),
     ],

@@ -277,7 +277,7 @@ impl Maps {
             ("cache_stalls", self.stalls),
             ("cache_bytes", (clean_bytes + dirty_bytes) as u64),
             ("cache_dirty_bytes", dirty_bytes as u64),
-            ("cache_budget", self.budget as u64),
+            ("cache_budget_bytes", self.budget as u64),
         ]
     }
 }

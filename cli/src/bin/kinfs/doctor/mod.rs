@@ -55,7 +55,9 @@ pub fn run(named: Option<(String, PathBuf)>, json: bool) -> Result<()> {
     findings.extend(mounts::examine(&wanted)?);
     let problems = findings.iter().filter(|it| it.verdict == Verdict::Problem).count();
     crate::print(&match json {
-        true => format!("{}\n", serde_json::json!({ "problems": problems, "findings": findings })),
+        true => {
+            format!("{}\n", serde_json::json!({ "problem_count": problems, "findings": findings }))
+        }
         false => findings.iter().map(describe).collect(),
     })?;
     ensure!(problems == 0, "problems: {problems}");

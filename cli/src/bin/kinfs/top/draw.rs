@@ -98,13 +98,13 @@ fn totals(served: &Served, seconds: f64, screen: Screen) -> String {
     lines.iter().map(|(label, text)| screen.paragraph(label, text)).collect()
 }
 
-fn of_servers(Served { servers, clients, .. }: &Served, rates: Rates<'_>) -> String {
+fn of_servers(Served { servers, connected, .. }: &Served, rates: Rates<'_>) -> String {
     let out = servers.iter().filter(|it| !it.state.is_up());
     let out = Vec::from_iter(out.map(|it| format!("{} is {}", it.office, it.state.name())));
     format!(
         "{}; {} connected; {:.0}% of a processor",
         if out.is_empty() { "all up".into() } else { out.join(", ") },
-        plural(*clients, "mount"),
+        plural(*connected, "mount"),
         rates.get("cpu_micros") as f64 / 1e4 / rates.seconds,
     )
 }

@@ -32,7 +32,7 @@ pub struct Frame {
 pub struct Served {
     pub servers: Vec<Station>,
     /// The mounts that are connected.
-    pub clients: u64,
+    pub connected: u64,
     /// How much each counter has risen, over all servers.
     pub counts: Counters,
     pub busiest_clients: Vec<Client>,
@@ -49,7 +49,8 @@ pub struct Client {
 
 #[derive(Serialize)]
 pub struct File {
-    pub inode: u64,
+    /// In decimal. Those of other ranks than 0 are too large for most readers of JSON numbers.
+    pub inode: String,
     pub path: Option<String>,
     #[serde(flatten)]
     pub load: Busy,
@@ -153,13 +154,16 @@ fn served(before: &Survey, now: &Survey, watcher: &Watcher, rows: usize) -> Serv
         host: names.hosts.get(&key).cloned(),
         load,
     };
-    let file =
-        |(inode, load): (u64, Busy)| File { inode, path: names.paths.get(&inode).cloned(), load };
+    let file = |(inode, load): (u64, Busy)| File {
+        inode: inode.to_string(),
+        path: names.paths.get(&inode).cloned(),
+        load,
+    };
     // A mount has a session with each rank that it uses.
     let clients = now.posts().filter_map(|(_, post)| post.counters.get("clients").copied()).max();
     Served {
         servers: Status::of(now).servers,
-        clients: clients.unwrap_or(0),
+        connected: clients.unwrap_or(0),
         counts,
         busiest_clients: mounts.into_iter().map(client).collect(),
         busiest_files: files.into_iter().map(file).collect(),

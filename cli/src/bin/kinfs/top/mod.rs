@@ -20,6 +20,7 @@ const ROWS: usize = 10;
 
 pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
     let scope = Scope::new(path.as_deref())?;
+    scope.blind_spot().inspect(|text| kinfs_program::report::warn(crate::PROGRAM, text));
     let watcher = scope.dir().map(|dir| with_cluster(dir, |it| it.watch())).transpose()?;
     let sample = || -> Result<Sample> {
         let (at, mounts) = (Instant::now(), scope.mounts()?);
