@@ -153,8 +153,8 @@ impl<M: Memory> Cache<M> {
             return;
         }
         if leads.get(&ino).is_none() {
-            let oldest = leads.first_from(&Ino(0)).filter(|_| leads.count() >= MAX_PEER_FILES);
-            oldest.inspect(|oldest| _ = leads.remove(oldest));
+            let lowest = leads.first_from(&Ino(0)).filter(|_| leads.count() >= MAX_PEER_FILES);
+            lowest.inspect(|lowest| _ = leads.remove(lowest));
             let _ = leads.insert(ino, Leads::default());
         }
         leads.get_mut(&ino).into_iter().for_each(|leads| leads.add(lead));
