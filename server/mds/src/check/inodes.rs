@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 /// Above any version or generation that a client can have seen of an inode that has been lost.
 pub const REVIVED: u64 = 1 << 48;
 /// Inode numbers that are left out when it is not known which have been given.
-const MARGIN: u64 = 1 << 32;
+pub const MARGIN: u64 = 1 << 32;
 
 impl Checker<'_> {
     pub fn read_superblock(&mut self) -> Result<(), Fault> {
@@ -29,7 +29,8 @@ impl Checker<'_> {
         match self.get(&Table::Superblock.key([]))?.and_then(|record| parse(&record)) {
             Some(superblock) => self.superblock = superblock,
             None => {
-                let text = "the superblock is damaged; after a repair, every host must mount again";
+                let text =
+                    "the superblock is damaged; after a repair, hosts may have to mount again";
                 self.problem(Area::Checksums, None, text);
                 self.rekeyed = true;
             }

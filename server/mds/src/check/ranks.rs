@@ -1,5 +1,6 @@
 //! What differs where there are several ranks. Each one's store is checked by itself.
 
+use super::inodes::MARGIN;
 use super::tables::{number, parse, row, scan_table, Expected};
 use super::{Area, Checker, Fault};
 use crate::records::{Pin, Superblock, Table};
@@ -25,17 +26,23 @@ pub struct Common {
     incarnation: u64,
     /// The last transfer that is known of.
     transfers: u64,
+    /// The highest serial number that any of them is about to give to an inode.
+    serial: u64,
 }
 
 impl Common {
     /// What is `known`, with what the superblock in `maps` adds if it is intact.
     pub fn gather(known: Option<Self>, maps: &mut dyn Backend) -> Result<Option<Self>, Fault> {
         let record = maps.read(Want::Key(Table::Superblock.key([]).bytes().into()))?.records.pop();
-        let found = record.and_then(|record| parse(&record)).map(
-            |Superblock { key, incarnation, transfers, .. }| Self { key, incarnation, transfers },
-        );
-        let shared = known.into_iter().chain(found).filter(|it| it.transfers > 0);
-        Ok(shared.max_by_key(|it| it.transfers))
+        let found = record.and_then(|record| parse::<Superblock>(&record));
+        let Some(found) = found.filter(|found| found.transfers > 0) else { return Ok(known) };
+        let (transfers, serial) = known.map_or((0, 0), |known| (known.transfers, known.serial));
+        Ok(Some(Self {
+            key: found.key,
+            incarnation: found.incarnation,
+            transfers: transfers.max(found.transfers),
+            serial: serial.max(found.next_ino.serial()),
+        }))
     }
 }
 
@@ -60,16 +67,20 @@ impl<'a> Checker<'a> {
             || (self.part.rank == Rank::ROOT && !self.part.foreign.contains(&ino))
     }
 
-    /// Has a new superblock agree with the other ranks, between which entries move with their hashes.
+    /// Has a new superblock agree with the other ranks, between which entries move with their hashes
+    /// and inodes with their numbers.
     pub fn rejoin_other_ranks(&mut self) {
+        if !self.rekeyed {
+            return;
+        }
         let linked = self.nodes.values().any(|node| node.inode.away.is_some());
-        let (superblock, at_root) = (&mut self.superblock, self.part.rank == Rank::ROOT);
-        match self.part.common {
-            _ if !self.rekeyed => {}
-            Some(Common { key, incarnation, transfers }) if linked || at_root => {
-                *superblock = Superblock { key, incarnation, transfers, ..*superblock };
-            }
-            _ => superblock.transfers = linked.into(),
+        let common = self.part.common.filter(|_| linked || self.part.rank == Rank::ROOT);
+        let known = self.nodes.keys().chain(&self.part.foreign).map(|ino| ino.serial());
+        let last = known.chain(common.map(|common| common.serial)).max().unwrap_or(0);
+        self.superblock.next_ino = Ino::new(self.part.rank, last + MARGIN);
+        self.superblock.transfers = common.map_or(linked.into(), |common| common.transfers);
+        if let Some(Common { key, incarnation, .. }) = common {
+            (self.superblock.key, self.superblock.incarnation) = (key, incarnation);
         }
     }
 

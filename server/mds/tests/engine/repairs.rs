@@ -76,3 +76,16 @@ fn subtrees_still_move_after_any_superblocks_are_made_anew() {
         assert_eq!(c.check(), 4);
     }
 }
+
+#[test]
+fn a_rank_that_has_only_stubs_gives_no_number_twice() {
+    for victims in [&[0][..], &[0, 1]] {
+        let mut c = Cluster::new();
+        let inodes @ [a, ..] = c.tree();
+        c.pin(a, (0, 1), &inodes);
+        repair(&mut c, victims, Record::damaged(&key(SUPERBLOCK, &[])), None);
+        c.rejoin_all([0, 1], &[]);
+        let new = c.at(0).ino(A, create(ROOT, "new", Kind::File));
+        assert!(inodes.iter().all(|&old| old < new), "{new:?} at ranks {victims:?}");
+    }
+}
