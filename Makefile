@@ -119,7 +119,7 @@ deb: programs $(linux)/version $(bindgen)
 	@packaging/build target/deb $(linux)/source $(bindgen)
 
 fmt: packages
-	@cargo fmt --all
+	@MAKEFLAGS= cargo fmt --all
 	@rustfmt --edition 2021 kmod/kinfs.rs
 
 clean:

@@ -2,12 +2,14 @@
 
 //! The thread that tidies up after the server's notices.
 
-use crate::sys::{errno::ETIMEDOUT, wait::Sleep};
+use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
 use crate::{moved, Inode, SuperBlock};
-use core::cell::Cell;
+use core::{cell::Cell, time::Duration};
 use kernel::types::ARef;
 use kinfs_cache::Chore;
 use kinfs_proto::{limits::MAX_BATCH, Ino};
+
+const RETRY: Duration = Duration::from_millis(400);
 
 pub(crate) fn work(sb: &SuperBlock) {
     let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
@@ -29,7 +31,9 @@ fn relocate(dir: ARef<Inode>) {
     let (mount, outages) = (dir.mount(), &dir.mount().client.outages);
     // An outage is sat out here: a lookup holds a lock for which programs cannot wait killably.
     while !mount.is_stopping() && outages.impatiently(|| moved::relocate(&dir)) == Err(ETIMEDOUT) {
-        let over = || (mount.is_stopping() || !outages.any()).then_some(());
+        // The server that it needs may be back before the others. The watchdog wakes this meanwhile.
+        let again = clock::now() + RETRY;
+        let over = || (!outages.any() || clock::now() >= again).then_some(());
         if mount.meta().wait(Sleep::Idle, |_| over()).is_err() {
             return;
         }

@@ -51,6 +51,8 @@ impl<M: Memory> Cache<M> {
             Request::Renew => self.links.at(rank).lease.renewing = true,
             Request::Release { ino, .. } => self.releasing(ino),
             Request::SetAttrs { ino, changes, .. } => self.setting(ino, changes),
+            // Its sender may be gone before it leaves, and only a holder of the inode may unlock.
+            Request::SetLock { ino, .. } => _ = self.pin(ino),
             _ => {}
         }
     }
@@ -129,6 +131,7 @@ impl<M: Memory> Cache<M> {
         match *request {
             Request::Renew => self.links.at(rank).lease.renewing = false,
             Request::Acquire { ino, .. } => self.cancel_acquire(ino),
+            Request::SetLock { ino, .. } => self.unpin(ino),
             _ => {}
         }
         raised(request).inspect(|&(ino, _)| self.unpin(ino));

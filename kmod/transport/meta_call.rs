@@ -100,7 +100,7 @@ impl Meta {
         let mut parts = Some((memory::zeroed(len)?, progress));
         self.watch((Sleep::Killable, priority), None, |state| {
             let room = priority != Priority::Normal
-                || (state.calls.used() < BLOCKING_SLOTS && state.backlog.is_empty());
+                || (state.calls.used() < BLOCKING_SLOTS && !state.is_behind_backlog(request));
             let (id, parts) = (state.calls.vacancy().filter(|_| room)?, parts.take()?);
             Some(self.fill_slot(state, id, (request, rank), parts).map(|()| id))
         })

@@ -17,7 +17,7 @@ use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
 /// Room for the connection's own messages in one send.
 const OWN_ROOM: usize = 32 << 10;
 
-/// All the memory that the thread needs, so that it never has to ask for any.
+/// All the memory that the thread needs, so that a shortage never stops it.
 struct Outbox {
     buffer: Bytes,
     len: usize,

@@ -88,12 +88,16 @@ impl Outages {
         both.is_some_and(|(since, timeout)| clock::now().since(since) >= timeout)
     }
 
-    /// Does `work`, whose waits fail once a server is out. Only one kernel thread may call this.
+    /// Does `work`, whose waits fail once their server is out. Only one kernel thread may call this.
     pub(crate) fn impatiently<R>(&self, work: impl FnOnce() -> R) -> R {
         self.impatient.store(task::process(), Ordering::Relaxed);
         let result = work();
         self.impatient.store(0, Ordering::Relaxed);
         result
+    }
+
+    fn is_impatient(&self) -> bool {
+        self.impatient.load(Ordering::Relaxed) == task::process()
     }
 
     /// For one wait of the calling task, at `server`.
@@ -126,9 +130,7 @@ impl Patience<'_> {
         match self.priority {
             Priority::Writeback => Some(Duration::ZERO),
             Priority::Owed => None,
-            _ if self.outages.impatient.load(Ordering::Relaxed) == task::process() => {
-                Some(Duration::ZERO)
-            }
+            _ if self.outages.is_impatient() => Some(Duration::ZERO),
             // The mount's own threads have nobody to tell, and could only throw data away.
             _ => self.outages.timeout().filter(|_| !task::is_kernel_thread()),
         }
@@ -140,7 +142,8 @@ impl Patience<'_> {
         let own =
             concerned && self.outages.since(self.server).is_some_and(|since| lasted(since, limit));
         // One server may be waiting for the other, or a task for a thread that needs the other.
-        let other = self.outages.since(self.server.other());
+        let other =
+            self.outages.since(self.server.other()).filter(|_| !self.outages.is_impatient());
         self.began = other.map(|_| self.began.unwrap_or_else(clock::now));
         let other = self.began.is_some_and(|began| lasted(began, limit.max(BENEFIT_OF_DOUBT)));
         (!own && !other).then_some(()).ok_or(ETIMEDOUT)

@@ -115,7 +115,7 @@ pub const MAX_UPCALLS: usize = 256;
 pub const SLOTS: usize = 256;
 /// Of those, how many may be waiting for another client. The rest are kept for giving way to it.
 pub const BLOCKING_SLOTS: usize = 192;
-/// Unlocks by processes that have ended, which wait for one of those slots.
+/// Unlocks by processes that have ended, which wait for one of those slots or for a server.
 pub const MAX_BACKLOG: usize = 2 * MAX_LOCKS;
 /// Items in any list of one message.
 pub const MAX_BATCH: usize = 1024;

@@ -204,6 +204,7 @@ fn a_process_with_more_locks_than_slots_exits_and_loses_them_all(t: &Test) {
     a.run(&format!("repeat {files} open f{{}} f{{}} w create; lock flock f{{}} exclusive"));
     t.kill_server();
     a.kill();
+    t.evict(1);
     t.start_server();
     b.run(&format!("repeat {files} open f f{{}} r; lock flock f exclusive; close f"));
 }

@@ -3,6 +3,7 @@
 use super::faults::{a_busy_mount_carries_on, open_files_and_locks_carry_on};
 use crate::plan::suite;
 use crate::test::{self, Test, CREDENTIAL};
+use kinfs_proto::limits::SLOTS;
 
 suite!(ALL:
     clients_see_one_tree_and_each_rank_has_its_own_requests,
@@ -149,10 +150,15 @@ fn one_rank_serves_while_another_is_down(t: &Test) {
     pin(t, "one", 1);
     pin(t, "two", 2);
     a.run("open f one/f w create; pwrite f 64K late; fsync f");
+    let (holder, files) = (t.probe(1), SLOTS + 44);
+    holder.run(&format!("repeat {files} open {{}} one/{{}} w create; lock flock {{}} shared"));
     t.strike("kill", "mds 1");
     a.start("close f; mkdir one/d; open d one r; fsync d");
     t.until("the guest misses it", || t.on(1, "dmesg | tail -n 1").contains("does not answer"));
+    // Its unlocks must leave slots for the other ranks.
+    holder.kill();
     let other = t.probe(1);
+    other.run("open l two/l w create; lock flock l exclusive");
     other.run(
         "open f two/f w create; pwrite f 64K two; fsync f; pwrite f 64K TWO; put f root; free .",
     );
@@ -162,6 +168,7 @@ fn one_rank_serves_while_another_is_down(t: &Test) {
     t.mend("mds 1");
     a.finish();
     b.gives("ls one/d; open f one/f r; pread f 64K 9", "late");
+    b.run(&format!("repeat {files} open l one/{{}} r; lock flock l exclusive; close l"));
 }
 
 fn a_subtree_can_be_mounted_and_has_handles(t: &Test) {
