@@ -287,11 +287,12 @@ fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {
     stop_helper(t);
     let before = logged(t, "server", SILENT);
     t.kill_server();
+    // Until the guest has noticed, its cache may rightly answer.
+    t.until("the outage is noticed", || logged(t, "server", SILENT) > before);
     for (a, call) in waiters.iter().zip(calls) {
         a.start(call);
         a.waits();
     }
-    t.until("the outage is noticed", || logged(t, "server", SILENT) > before);
     assert!(t.on(1, &format!("umount -f {MOUNT} 2>&1 || true")).contains("busy"));
     waiters.iter().for_each(|a| a.finish_with("EIO"));
     drop(waiters);
