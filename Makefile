@@ -60,7 +60,7 @@ module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/nu
 
 .PHONY: all run shell test test-long guest-tests install-test xfstests fuzz bench compare deb fmt \
 	module module-lint clean packages programs cluster bare-cluster \
-	test-programs test-packages ceph-packages test-tools
+	test-programs bench-programs test-packages ceph-packages test-tools
 
 all: programs module
 
@@ -98,14 +98,14 @@ fuzz: $(cache)/cargo-fuzz-$(cargo_fuzz_version)/bin/cargo-fuzz
 	@scripts/packages g++
 	@MAKEFLAGS= scripts/fuzz $< "$(FUZZ_SECONDS)" $(TESTS)
 
-bench: cluster test-programs nfs-rival
+bench: cluster bench-programs nfs-rival
 	@scripts/packages ibverbs-providers ibverbs-utils montage
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
 	@target/release/kinfs-bench-policy
 	@target/release/kinfs-bench-server
 	@qemu/ceph -- target/release/kinfs-bench-server
 
-compare: cluster test-programs $(addsuffix -rival,$(rivals))
+compare: cluster bench-programs $(addsuffix -rival,$(rivals))
 	@scripts/packages fio dbench
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench compare $(addprefix --mdtest ,$(MDTEST)) $(FS)
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench growth
@@ -137,9 +137,13 @@ cluster: programs module $(guest)/initramfs
 bare-cluster: packages $(guest)/initramfs
 	@$(call cargo_build,kinfs-cluster)
 
-# The tests and the benchmarks, and what they run in guests.
+# The tests that use guests, and what they run there.
 test-programs: programs
-	@$(call cargo_build) --bins
+	@$(call cargo_build,kinfs-guest-tests kinfs-probe kinfs-install-test kinfs-xfstests)
+
+# `make test` runs none of these, and leaves them to clippy.
+bench-programs: programs
+	@$(call cargo_build,kinfs-bench kinfs-bench-policy kinfs-bench-server)
 
 test-packages: packages
 	@scripts/packages $(test_packages)
