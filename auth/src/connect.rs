@@ -3,7 +3,7 @@
 use crate::{printable, race::race, stream, Credential, Failure};
 use kinfs_proto::hello::{Channel, Denial, Hello, Welcome, MAGIC};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED, PROTOCOL_VERSION};
-use kinfs_proto::{data::Epoch, decode, ClientId, RequestId};
+use kinfs_proto::{decode, ClientId, RequestId};
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError};
 use std::net::{Ipv6Addr, SocketAddr};
@@ -22,8 +22,6 @@ pub struct Connection {
     pub stream: TlsStream<TcpStream>,
     /// The I/O server's `HOST:PORT`, or empty if it is at the same address.
     pub iod: String,
-    /// Of the I/O server, if this connection is to that.
-    pub epoch: Epoch,
     /// Of the contents, or zero if no server can take over from another.
     pub shares: u8,
     /// The server's time of day, in seconds since 1970.
@@ -213,8 +211,8 @@ impl Quest<'_> {
             .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
             .map_err(|error| explain_handshake(address, &error))?;
         let (errno, reason) = match decode(&welcome) {
-            Ok(Welcome::Accepted { iod, epoch, shares, clock }) => {
-                return Ok(Connection { stream, iod: iod.into(), epoch, shares, clock })
+            Ok(Welcome::Accepted { iod, shares, clock }) => {
+                return Ok(Connection { stream, iod: iod.into(), shares, clock })
             }
             Ok(Welcome::Elsewhere { address }) => return Err(Miss::Elsewhere(address.into())),
             Ok(Welcome::Refused { reason }) => (Errno::PROTONOSUPPORT, reason),

@@ -137,7 +137,7 @@ fn a_ticket_is_for_one_host_file_generation_and_cluster() {
     let host = Identity::Host(Access::full("n1")).id();
     let weaker = Identity::Host(Access { read_only: true, ..Access::full("n1") }).id();
     let (ino, generation) = (Ino(2), Generation(3));
-    let ticket = Ticket { ino, generation, mac: ours.sign(&host, ino, generation) };
+    let ticket = Ticket { ino, generation, mac: ours.sign(&host, ino, generation), stored: false };
     assert!(ours.verify(&host, &ticket));
     assert!(!ours.verify(&weaker, &ticket));
     assert!(!ours.verify(&host, &Ticket { ino: Ino(3), ..ticket }));

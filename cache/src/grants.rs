@@ -170,8 +170,10 @@ impl<M: Memory> Cache<M> {
 
     /// The ticket of the write grant. For an inline file there is none until `Spill`.
     pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
-        let tenure = &self.nodes.get(&ino).filter(|_| self.has_write_grant(ino))?.tenure;
-        Some(Ticket { ino, generation: tenure.generation, mac: tenure.write? })
+        let Node { tenure, attrs, .. } =
+            self.nodes.get(&ino).filter(|_| self.has_write_grant(ino))?;
+        let stored = attrs.has_objects();
+        Some(Ticket { ino, generation: tenure.generation, mac: tenure.write?, stored })
     }
 
     pub(crate) fn learn_ticket(&mut self, ino: Ino, write: Mac) {

@@ -97,7 +97,12 @@ impl<M: Memory> Cache<M> {
             lineage: node.settled.lineage,
             regime: node.regime,
             direct: node.regime == Regime::Shared && !self.stints.has(ino),
-            ticket: Ticket { ino, generation: Generation(0), mac: node.read },
+            ticket: Ticket {
+                ino,
+                generation: Generation(0),
+                mac: node.read,
+                stored: node.attrs.has_objects(),
+            },
             access: stamp(Subject::Access(ino), Need::Access),
             status: stamp(Subject::Status(ino), Need::Status),
             contents: stamp(Subject::Status(ino), Need::Contents),

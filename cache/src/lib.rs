@@ -68,7 +68,6 @@ mod seals;
 mod spare;
 mod stint;
 mod stream;
-mod unsynced;
 
 pub use chores::{Chore, Surrender};
 pub use defer::{Deferral, Made};
@@ -87,7 +86,6 @@ pub use peers::{Leads, Sheet};
 pub use seals::{Seals, Stamp};
 pub use stint::STINT;
 pub use stream::Broken;
-pub use unsynced::{Covered, Exposure, Unsynced};
 
 use kinfs_proto::meta::HeldName;
 use kinfs_proto::{HashKey, Ino, NameHash};

@@ -154,7 +154,7 @@ fn write_and_read_back(channel: Channel) {
     };
     let (host, ino, generation) = (Identity::Host(Access::full("n1")).id(), Ino(2), Generation(1));
     let mac = cluster.keys().unwrap().tickets.sign(&host, ino, generation);
-    let ticket = data::Ticket { ino, generation, mac };
+    let ticket = data::Ticket { ino, generation, mac, stored: false };
     let bytes: Vec<_> = (0..MAX_IO).map(|index| (index % 251) as u8).collect();
     call(data::Request::Write { ticket, offset: 0, sync: false }, &bytes);
     assert!(call(data::Request::Read { ticket, offset: 0, len: MAX_IO as u32 }, &[]) == bytes);

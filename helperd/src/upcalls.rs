@@ -8,7 +8,7 @@ use kinfs_auth::{printable, Failure, HostId};
 use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
-use kinfs_proto::{data::Epoch, decode, hello::Channel, ClientId};
+use kinfs_proto::{decode, hello::Channel, ClientId};
 use nix::libc;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
@@ -24,7 +24,7 @@ const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
 enum Found {
-    Socket { socket: TcpStream, iod: String, epoch: Epoch, shares: u8, local: Ip },
+    Socket { socket: TcpStream, iod: String, shares: u8, local: Ip },
     Peer { socket: TcpStream, host: HostId, clear: bool },
     Port(u16),
     Name(String),
@@ -68,10 +68,9 @@ async fn answer(
     // A socket in here stays open until the module has taken its own reference.
     let found = find(question, readers).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod, epoch, shares, local }) => Answer::Connected {
+        Ok(Found::Socket { socket, iod, shares, local }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
             iod,
-            epoch: *epoch,
             shares: *shares,
             local: *local,
         },
@@ -137,14 +136,14 @@ async fn connect(
 ) -> Result<Found, Failure> {
     let connection =
         kinfs_auth::load_and_connect(server, credential, channel, post, client).await?;
-    let (iod, epoch, shares) = (connection.iod.clone(), connection.epoch, connection.shares);
+    let (iod, shares) = (connection.iod.clone(), connection.shares);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
     }
     let socket = socket::for_kernel(connection.stream.into(), channel == Channel::ClearData)?;
     let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
-    Ok(Found::Socket { socket, iod, epoch, shares, local: local.ip().into() })
+    Ok(Found::Socket { socket, iod, shares, local: local.ip().into() })
 }
 
 fn path(bytes: &[u8]) -> &Path {

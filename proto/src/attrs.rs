@@ -101,3 +101,10 @@ wire_struct! {
         pub btime: Time,
     }
 }
+
+impl Attrs {
+    /// Whether the I/O server has contents of it: see [`crate::data::Ticket::stored`].
+    pub fn has_objects(&self) -> bool {
+        !self.inline && self.allocated > 0
+    }
+}

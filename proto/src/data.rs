@@ -2,17 +2,17 @@
 //!
 //! The I/O server knows bytes, not sizes: what was never written reads as zeros. Replies may come
 //! in any order, and every request may be repeated, so a client simply sends again after a break.
+//!
+//! # Stable storage
+//! A `Write` that is answered `Stored` is *unstable*: a restart of the server may lose it. The client
+//! keeps its pages until a `Sync` that it has sent afterwards, on the same connection, is answered,
+//! and writes them again if the connection breaks first. Every other change is stable when answered.
 
-use crate::{limits::OBJECT_SIZE, Error, Generation, Ino};
+use crate::{limits::OBJECT_SIZE, Error, Generation, Ino, Rank};
 
 wire_newtype! {
     /// The metadata server's signature on a [`Ticket`], good for one host's credential.
     pub struct Mac([u8; 16]);
-}
-
-wire_newtype! {
-    /// Changes when an I/O server may have lost writes that were not synced, as with its power.
-    pub struct Epoch(u64);
 }
 
 wire_struct! {
@@ -24,6 +24,9 @@ wire_struct! {
         pub generation: Generation,
         /// Over the host and the two fields above.
         pub mac: Mac,
+        /// Whether the file is known to have contents at the I/O server. If that then has no record
+        /// of the file, the contents are missing, and the request fails instead of finding a hole.
+        pub stored: bool,
     }
 }
 
@@ -32,30 +35,30 @@ wire_enum! {
     pub enum Request {
         /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
         1 => Read { ticket: Ticket, offset: u64, len: u32 },
-        /// Stores the payload. Answered by `Stored`, or `Revoked` behind a fence. With `sync` it
-        /// then tries what `Sync` does, and answers `Synced` if that succeeds.
+        /// Stores the payload, in space that may have been promised. Answered by `Synced` if it is
+        /// stable, which `sync` asks for, or else by `Stored`; or by `Revoked` behind a fence.
         2 => Write { ticket: Ticket, offset: u64, sync: bool },
         /// Takes the file's acknowledged writes to stable storage. Answered by `Done`.
         3 => Sync { ticket: Ticket },
-        /// The same for every file.
-        4 => SyncAll,
         /// Answered by `Space`.
         5 => Space,
-        /// Makes a range read as zeros and frees its space. Answered by `Stored`.
+        /// Makes a range read as zeros and frees its space. Answered by `Synced`.
         6 => Punch { ticket: Ticket, offset: u64, len: u64 },
-        /// Sets space aside for a range, and changes no byte. Answered by `Stored`.
+        /// Sets space aside for a range, and changes no byte. Answered by `Synced`.
         7 => Allocate { ticket: Ticket, offset: u64, len: u64 },
         /// The first hole, or the first data, at or after `offset`. `Offset`, or `NoData`.
         8 => Seek { ticket: Ticket, offset: u64, hole: bool },
-        /// Copies at most [`crate::limits::MAX_COPY`] bytes. Answered by `Stored`, for `to`.
+        /// Copies at most [`crate::limits::MAX_COPY`] bytes. Answered by `Synced`, for `to`.
         9 => Copy { from: Ticket, from_offset: u64, to: Ticket, to_offset: u64, len: u64 },
+        /// Which bytes around `offset` can be written without new space. Answered by `Extent`.
+        10 => Extent { ticket: Ticket, offset: u64 },
 
         // Only the metadata server may send the rest.
 
         /// Refuses, for good, the writes of tickets below generation `fence` if it is not zero,
         /// waits for those under way, and then drops every byte from `size` on. Answered by
-        /// `Stored` once that is on stable storage.
-        32 => Cut { ino: Ino, size: u64, fence: Generation },
+        /// `Stored` once that is on stable storage. `stored` is as in a [`Ticket`].
+        32 => Cut { ino: Ino, size: u64, fence: Generation, stored: bool },
         /// Drops all of a file's contents. Its fence stays. Answered by `Done`.
         33 => Remove { ino: Ino },
         /// Makes the payload all of a file's contents, whatever its fence and however full the
@@ -64,6 +67,9 @@ wire_enum! {
         /// Counts `bytes` as used, for inline files, in place of the last such figure and across
         /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no room.
         35 => Reserve { bytes: u64 },
+        /// Sets space aside for `Write`s: what the clients of `rank` have `held` so far, in place of
+        /// its last such figure, and up to `wanted` bytes more. Answered by `Promised`.
+        36 => Promise { rank: Rank, held: u64, needed: u64, wanted: u64 },
     }
 }
 
@@ -79,6 +85,7 @@ impl Request {
             | Self::Punch { ticket, offset, .. }
             | Self::Allocate { ticket, offset, .. }
             | Self::Seek { ticket, offset, .. }
+            | Self::Extent { ticket, offset }
             | Self::Copy { to: ticket, to_offset: offset, .. } => (ticket.ino, offset),
             Self::Sync { ticket } => (ticket.ino, 0),
             _ => return 0,
@@ -96,10 +103,14 @@ wire_enum! {
         2 => Data,
         /// The file now takes up `allocated` bytes.
         3 => Stored { allocated: u64 },
-        /// In bytes.
+        /// In bytes. What has been promised and not written yet counts as `free`.
         4 => Space { total: u64, free: u64 },
         5 => Offset { offset: u64 },
         /// `Stored`, and all of the file's acknowledged writes are on stable storage.
         6 => Synced { allocated: u64 },
+        /// The bytes from `start` up to `end` have their space. It is empty if `offset` has none.
+        7 => Extent { start: u64, end: u64 },
+        /// This many more bytes are set aside: none, or at least those that were `needed`.
+        8 => Promised { bytes: u64 },
     }
 }

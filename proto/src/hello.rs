@@ -3,7 +3,7 @@
 //! The client sends one framed [`Hello`], the server answers one framed [`Welcome`] and then stays
 //! silent until it is spoken to, so that no byte is left behind in the helper's buffers.
 
-use crate::{data::Epoch, ClientId};
+use crate::ClientId;
 
 /// The first bytes of a [`Hello`].
 pub const MAGIC: [u8; 4] = *b"kinf";
@@ -62,10 +62,10 @@ wire_enum! {
     pub enum Welcome<'a> {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
-        /// `epoch` means something only on a connection for contents. If there are `shares`, other
+        /// If there are `shares`, other
         /// servers can take over, and [`crate::data::Request::share`] spreads the contents. Its
         /// `clock` is in seconds since 1970, and only for people to compare with theirs.
-        1 => Accepted { iod: &'a str, epoch: Epoch, shares: u8, clock: u64 },
+        1 => Accepted { iod: &'a str, shares: u8, clock: u64 },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
         2 => Peer { clear: bool },
         3 => Denied { denial: Denial, reason: &'a str },

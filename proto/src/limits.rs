@@ -3,9 +3,9 @@
 use core::time::Duration;
 
 /// The version of the wire protocol.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
 /// The version of the messages between module and helper.
-pub const UPCALL_VERSION: u32 = 1;
+pub const UPCALL_VERSION: u32 = 2;
 /// Where servers listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7433;
 /// Where a server gives metrics, if it is told an address and no port.

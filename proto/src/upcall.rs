@@ -5,7 +5,7 @@
 //! has one opener at a time. What a helper leaves unanswered goes to the next.
 
 use crate::peer::{Ip, Peer};
-use crate::{data::Epoch, hello::Channel, ClientId};
+use crate::{hello::Channel, ClientId};
 
 wire_enum! {
     /// Which of the host's two tables is meant.
@@ -40,9 +40,9 @@ wire_enum! {
     pub enum Answer<'a> {
         /// `reason` is one line for the user.
         0 => Failed { errno: u16, reason: &'a str },
-        /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`,
-        /// `epoch` and `shares`. `local` is this end's address.
-        1 => Connected { fd: u32, iod: &'a str, epoch: Epoch, shares: u8, local: Ip },
+        /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`
+        /// and `shares`. `local` is this end's address.
+        1 => Connected { fd: u32, iod: &'a str, shares: u8, local: Ip },
         2 => Name { name: &'a [u8] },
         3 => Id { id: u32 },
         /// The host has no such user or group.

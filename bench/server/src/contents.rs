@@ -59,7 +59,7 @@ impl Contents {
         }
         let ((attrs, read), mac) = file.zip(signature).context("a new file has no grant")?;
         let (ino, bytes) = (attrs.ino, vec![BYTE; MAX_IO]);
-        let ticket = Ticket { ino, generation: attrs.generation, mac };
+        let ticket = Ticket { ino, generation: attrs.generation, mac, stored: false };
         for offset in (0..size).step_by(MAX_IO) {
             self.call(
                 Request::Write { ticket, offset, sync: false },
@@ -70,7 +70,12 @@ impl Contents {
         self.call(Request::Sync { ticket }, &[]).await?;
         let written = Some(Written { size, allocated: size, mtime: NOW, ctime: NOW });
         client.call(&meta::Request::Release { ino, written, writing: false }).await?;
-        client.give_back().map(|()| Ticket { ino, generation: Generation(0), mac: read })
+        client.give_back().map(|()| Ticket {
+            ino,
+            generation: Generation(0),
+            mac: read,
+            stored: false,
+        })
     }
 
     pub async fn read(&mut self, ticket: Ticket, offset: u64, len: u64) -> Result<()> {

@@ -17,4 +17,3 @@ mod rig;
 mod spare;
 mod stints;
 mod trust;
-mod unsynced;

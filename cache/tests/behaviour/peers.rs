@@ -25,7 +25,11 @@ fn opened(ino: Ino, generation: u64) -> Opened {
 /// To `holder`, which began earlier.
 fn lead(holder: u64, Opened { ino, generation }: Opened) -> Lead {
     let peer = Peer { client: ClientId(holder), ..Peer::default() };
-    Lead { peer, ticket: Ticket { ino, generation, mac: Mac::default() }, earlier: true }
+    Lead {
+        peer,
+        ticket: Ticket { ino, generation, mac: Mac::default(), stored: false },
+        earlier: true,
+    }
 }
 
 fn name(rig: &mut Rig, holder: u64, generation: u64, earlier: bool) {

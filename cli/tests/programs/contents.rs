@@ -91,7 +91,7 @@ async fn a_host_may_do_only_what_its_own_tickets_say() {
     ] {
         assert_eq!(client.ask(request).await, failed(Error::Denied), "{request:?}");
     }
-    let cut = Request::Cut { ino: Ino(2), size: 0, fence: Generation(0) };
+    let cut = Request::Cut { ino: Ino(2), size: 0, fence: Generation(0), stored: false };
     let (remove, put) = (Request::Remove { ino: Ino(2) }, Request::Put { ino: Ino(2) });
     for request in [cut, remove, put, Request::Reserve { bytes: 1 }] {
         assert_eq!(client.ask(request).await, failed(Error::NotPermitted));
@@ -156,7 +156,9 @@ async fn a_fence_outlives_sigkill() {
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
     allocated(client.write(old, 0, b"published and not").await);
     let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
-    allocated(mds.ask(Request::Cut { ino: Ino(2), size: 9, fence: Generation(2) }).await);
+    allocated(
+        mds.ask(Request::Cut { ino: Ino(2), size: 9, fence: Generation(2), stored: false }).await,
+    );
     assert_eq!(client.write(old, 0, b"late").await, failed(Error::Revoked));
 
     drop(server);

@@ -62,7 +62,7 @@ async fn spill(client: &mut Client, ino: Ino) -> Ticket {
         Fact::Ticket { write, .. } => Some(write),
         _ => None,
     });
-    Ticket { ino, generation: attrs(&frame.body).generation, mac: mac.unwrap() }
+    Ticket { ino, generation: attrs(&frame.body).generation, mac: mac.unwrap(), stored: false }
 }
 
 /// The ticket for writing a new file.
@@ -102,7 +102,7 @@ pub async fn look_up(client: &mut Client, name: &str) -> (u64, Ticket) {
     else {
         panic!("{name} is absent")
     };
-    (attrs.size, Ticket { ino: attrs.ino, generation: Generation(0), mac: read })
+    (attrs.size, Ticket { ino: attrs.ino, generation: Generation(0), mac: read, stored: false })
 }
 
 #[tokio::test]

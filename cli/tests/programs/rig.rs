@@ -85,7 +85,12 @@ impl Rig {
 
     pub fn ticket(&self, host: &Credential, ino: u64, generation: u64) -> Ticket {
         let (ino, generation) = (Ino(ino), Generation(generation));
-        Ticket { ino, generation, mac: self.tickets.sign(&host.identity().id(), ino, generation) }
+        Ticket {
+            ino,
+            generation,
+            mac: self.tickets.sign(&host.identity().id(), ino, generation),
+            stored: false,
+        }
     }
 
     pub fn counter(&self, name: &str) -> u64 {

@@ -41,7 +41,7 @@ macro_rules! enums {
 }
 
 newtypes! {
-    data::Mac, data::Epoch, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
+    data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
     peer::Ip, peer::PageSet, kinfs_proto::Ranks,
 }
 
@@ -50,7 +50,7 @@ structs! {
         ino version generation kind mode uid gid flags xattrs policy rdev nlink size allocated inline
         atime mtime ctime btime
     }
-    data::Ticket { ino generation mac }
+    data::Ticket { ino generation mac stored }
     explain::Stake<'static> { client host claim }
     explain::Explanation<'static> {
         kind version generation policy regime reason holders notified stakes unlisted
@@ -88,12 +88,15 @@ enums! {
     Kind { File Directory Symlink Fifo Socket CharDevice BlockDevice }
     Policy { Adaptive Notify Revalidate }
     data::Request {
-        Read(ticket offset len) Write(ticket offset sync) Sync(ticket) SyncAll Space
+        Read(ticket offset len) Write(ticket offset sync) Sync(ticket) Space
         Punch(ticket offset len) Allocate(ticket offset len) Seek(ticket offset hole)
-        Copy(from from_offset to to_offset len) Cut(ino size fence) Remove(ino) Put(ino)
-        Reserve(bytes)
+        Copy(from from_offset to to_offset len) Cut(ino size fence stored) Remove(ino) Put(ino)
+        Reserve(bytes) Extent(ticket offset) Promise(rank held needed wanted)
     }
-    data::Reply { Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) Synced(allocated) }
+    data::Reply {
+        Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) Synced(allocated)
+        Extent(start end) Promised(bytes)
+    }
     Error {
         NotPermitted NotFound Io Denied Exists NotDirectory IsDirectory Invalid TooMany FileTooBig
         NoSpace ReadOnly TooManyLinks Deadlock NameTooLong NoLocks NotEmpty NoAttribute Stale
@@ -105,7 +108,7 @@ enums! {
     explain::Claim { Grant(grant recalled) Ownership Lock(lock waiting) }
     hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod epoch shares clock) Peer(clear) Denied(denial reason) Elsewhere(address) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod shares clock) Peer(clear) Denied(denial reason) Elsewhere(address) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
@@ -154,7 +157,7 @@ enums! {
         Leave(client)
     }
     upcall::Answer<'static> {
-        Failed(errno reason) Connected(fd iod epoch shares local) Name(name) Id(id) Unknown Peer(fd host clear)
+        Failed(errno reason) Connected(fd iod shares local) Name(name) Id(id) Unknown Peer(fd host clear)
         Listening(port)
     }
 }

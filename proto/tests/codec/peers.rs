@@ -57,7 +57,7 @@ fn what_has_been_sent_is_no_longer_wanted_and_what_was_not_wanted_stays_so() {
 fn a_ticket_is_for_one_host_file_generation_and_holder() {
     let (key, host) = (HashKey { k0: 1, k1: 2 }, [7; 16]);
     let file @ Opened { ino, generation } = Opened { ino: Ino(2), generation: Generation(3) };
-    let ticket = Ticket { ino, generation, mac: sign(&key, &host, file) };
+    let ticket = Ticket { ino, generation, mac: sign(&key, &host, file), stored: false };
     assert!(verify(&key, &host, &ticket));
     assert!(!verify(&key, &host, &Ticket { ino: Ino(3), ..ticket }));
     assert!(!verify(&key, &host, &Ticket { generation: Generation(4), ..ticket }));

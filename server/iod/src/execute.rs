@@ -1,6 +1,6 @@
 //! What each request does, and who may ask for it.
 
-use crate::{buffers::Buffer, Iod};
+use crate::{buffers::Buffer, promises::Demand, Iod};
 use kinfs_auth::{HostId, Identity};
 use kinfs_proto::busy::Load;
 use kinfs_proto::data::{Reply, Request, Ticket};
@@ -58,7 +58,7 @@ impl Iod {
     /// Answers a read whose bytes are in memory. That saves two changes of thread.
     pub(crate) fn execute_cached(&self, peer: Peer, request: Request) -> Option<Answer> {
         let Request::Read { ticket, offset, len } = request else { return None };
-        let ino = self.reader(peer, &ticket).ok()?;
+        let ino = self.verify(peer, &ticket).ok()?;
         let mut buffer = self.read_buffer(offset, len).ok()?;
         let filled = self.objects.read_cached(ino, offset, &mut buffer)?;
         self.counters.data_requests.add(1);
@@ -119,51 +119,47 @@ impl Iod {
             }
             Request::Write { ticket, offset, sync } => {
                 let allocated = self.write(self.writer(peer, &ticket)?, offset, payload)?;
-                // The write stands either way. A failure is for the `Sync` that then follows.
-                match sync && self.sync(ticket.ino).is_ok() {
-                    true => Reply::Synced { allocated },
+                match sync || objects.writes_through() {
+                    true => self.synced(ticket.ino, allocated)?,
                     false => stored(allocated),
                 }
             }
             Request::Sync { ticket } => {
                 self.sync(self.reader(peer, &ticket)?).map(|()| Reply::Done)?
             }
-            Request::SyncAll => {
-                objects.sync_all()?;
-                counters.data_syncs.add(1);
-                Reply::Done
-            }
             Request::Space => {
                 objects.space().map(|Space { total, free }| Reply::Space { total, free })?
             }
             Request::Punch { ticket, offset, len } => {
                 let range = position(offset)?..offset.saturating_add(len);
-                stored(objects.punch(self.writer(peer, &ticket)?, range)?)
+                self.synced(ticket.ino, objects.punch(self.writer(peer, &ticket)?, range)?)?
             }
             Request::Allocate { ticket, offset, len } => {
-                stored(objects.allocate(self.writer(peer, &ticket)?, within_file(offset, len)?)?)
+                let (writer, range) = (self.writer(peer, &ticket)?, within_file(offset, len)?);
+                self.synced(ticket.ino, objects.allocate(writer, range)?)?
             }
             Request::Seek { ticket, offset, hole } => {
                 self.seek(self.reader(peer, &ticket)?, position(offset)?, hole)?
             }
             Request::Copy { from, from_offset, to, to_offset, len } => {
                 let (source, writer) = (self.reader(peer, &from)?, self.writer(peer, &to)?);
-                stored(self.copy(
-                    source,
-                    position(from_offset)?,
-                    writer,
-                    within_file(to_offset, len)?,
-                )?)
+                let (from, range) = (position(from_offset)?, within_file(to_offset, len)?);
+                self.synced(to.ino, self.copy(source, from, writer, range)?)?
+            }
+            Request::Extent { ticket, offset } => {
+                let extent = objects.extent(self.reader(peer, &ticket)?, position(offset)?)?;
+                Reply::Extent { start: extent.start, end: extent.end }
             }
             Request::Cut { .. }
             | Request::Remove { .. }
             | Request::Put { .. }
             | Request::Reserve { .. }
+            | Request::Promise { .. }
                 if !peer.server =>
             {
                 return Err(Error::NotPermitted.into())
             }
-            Request::Cut { ino, size, fence } => {
+            Request::Cut { ino, size, fence, .. } => {
                 counters.data_cuts.add(1);
                 stored(objects.cut(ino, position(size)?, fence)?)
             }
@@ -176,19 +172,31 @@ impl Iod {
                 stored(objects.put(ino, payload)?)
             }
             Request::Reserve { bytes } => objects.reserve(bytes).map(|()| Reply::Done)?,
+            Request::Promise { rank, held, needed, wanted } => {
+                let demand = Demand { held, needed, wanted };
+                Reply::Promised { bytes: self.promises.renew(&**objects, rank, demand)? }
+            }
         };
         Ok(reply.into())
     }
 
-    fn reader(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Error> {
+    fn verify(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Error> {
         self.tickets.verify(&peer.id, ticket).then_some(ticket.ino).ok_or(Error::Denied)
     }
 
-    fn writer(&self, peer: Peer, ticket: &Ticket) -> Result<Writer, Error> {
+    fn reader(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Failure> {
+        let ino = self.verify(peer, ticket)?;
+        if ticket.stored {
+            self.objects.require(ino)?;
+        }
+        Ok(ino)
+    }
+
+    fn writer(&self, peer: Peer, ticket: &Ticket) -> Result<Writer, Failure> {
         let ino = self.reader(peer, ticket)?;
         match ticket.generation {
-            _ if peer.read_only => Err(Error::ReadOnly),
-            Generation(0) => Err(Error::Denied),
+            _ if peer.read_only => Err(Error::ReadOnly.into()),
+            Generation(0) => Err(Error::Denied.into()),
             generation => Ok(Writer { ino, generation }),
         }
     }
@@ -215,6 +223,14 @@ impl Iod {
 
     fn sync(&self, ino: Ino) -> Result<(), ObjectError> {
         self.objects.sync(ino).inspect(|()| self.counters.data_syncs.add(1))
+    }
+
+    /// Takes a change to stable storage, and gives the reply that says so.
+    fn synced(&self, ino: Ino, allocated: u64) -> Result<Reply, ObjectError> {
+        if !self.objects.writes_through() {
+            self.sync(ino)?;
+        }
+        Ok(Reply::Synced { allocated })
     }
 
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<Reply, ObjectError> {
@@ -270,8 +286,9 @@ fn subject(request: Request) -> Option<Ino> {
         | Request::Punch { ticket, .. }
         | Request::Allocate { ticket, .. }
         | Request::Seek { ticket, .. }
+        | Request::Extent { ticket, .. }
         | Request::Copy { to: ticket, .. } => Some(ticket.ino),
         Request::Cut { ino, .. } | Request::Remove { ino } | Request::Put { ino } => Some(ino),
-        Request::SyncAll | Request::Space | Request::Reserve { .. } => None,
+        Request::Space | Request::Reserve { .. } | Request::Promise { .. } => None,
     }
 }

@@ -22,14 +22,17 @@ impl Lanes {
 
     pub fn of(&self, request: Request) -> &Semaphore {
         match request {
-            Request::Read { .. } | Request::Seek { .. } | Request::Space => &self.readers,
-            Request::Write { sync: false, .. }
+            Request::Read { .. }
+            | Request::Seek { .. }
+            | Request::Extent { .. }
+            | Request::Space
+            | Request::Promise { .. } => &self.readers,
+            Request::Write { sync: false, .. } => &self.writers,
+            Request::Write { sync: true, .. }
             | Request::Punch { .. }
             | Request::Allocate { .. }
-            | Request::Copy { .. } => &self.writers,
-            Request::Write { sync: true, .. }
+            | Request::Copy { .. }
             | Request::Sync { .. }
-            | Request::SyncAll
             | Request::Cut { .. }
             | Request::Remove { .. }
             | Request::Put { .. }

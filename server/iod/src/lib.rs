@@ -9,17 +9,19 @@ mod counters;
 mod execute;
 mod lanes;
 mod mounts;
+mod promises;
 
 use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{HostId, Identity, Shares, TicketKey};
 use kinfs_proto::busy::Ledger;
-use kinfs_proto::data::{Epoch, Reply, Request};
+use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::{limits::MAX_HOST_THREADS, ClientId, Ino};
 use kinfs_store::objects::{Objects, Space};
 use lanes::{Lanes, Share};
 use mounts::Mounts;
+use promises::Promises;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 /// How many hosts can have all their threads at once.
@@ -30,6 +32,7 @@ pub struct Iod {
     objects: Box<dyn Objects>,
     tickets: TicketKey,
     mounts: Mounts,
+    promises: Promises,
     buffers: Arc<Pool>,
     counters: Counters,
     ledger: Mutex<Ledger>,
@@ -49,6 +52,7 @@ impl Iod {
             objects,
             tickets,
             mounts: Mounts::default(),
+            promises: Promises::default(),
             buffers: Arc::default(),
             counters: Counters::default(),
             ledger: Mutex::default(),
@@ -76,11 +80,6 @@ impl Iod {
     /// Has `tell` called for each file that is found damaged. Only the first such call counts.
     pub fn on_damage(&self, tell: impl Fn(Ino) + Send + Sync + 'static) {
         self.on_damage.get_or_init(|| Box::new(tell));
-    }
-
-    /// What clients are told when they connect.
-    pub fn epoch(&self) -> Epoch {
-        self.objects.epoch()
     }
 
     /// The counters, by name.

@@ -89,7 +89,7 @@ impl Engine {
         self.save(inode);
         self.db.put(Table::Cuts.key([ino.0]), &ino);
         if !self.jobs.under_way.contains_key(&ino) {
-            self.ask_to_cut(ino, cut);
+            self.ask_to_cut(inode, cut);
         }
         Ok(())
     }
@@ -122,8 +122,8 @@ impl Engine {
 
     pub(crate) fn resume_jobs(&mut self) -> Result<(), Error> {
         for ino in self.db.all(&Table::Cuts.key([]))? {
-            let cut = self.load(ino)?.cut.ok_or_else(|| self.db.missing("a pending cut"))?;
-            self.ask_to_cut(ino, cut);
+            let inode = self.load(ino)?;
+            self.ask_to_cut(&inode, inode.cut.ok_or_else(|| self.db.missing("a pending cut"))?);
         }
         for ino in self.db.all(&Table::Spills.key([]))? {
             self.ask_to_put(ino)?;
@@ -141,8 +141,9 @@ impl Engine {
         }
     }
 
-    fn ask_to_cut(&mut self, ino: Ino, cut: Cut) {
-        let request = data::Request::Cut { ino, size: cut.size, fence: cut.fence };
+    fn ask_to_cut(&mut self, inode: &Inode, cut: Cut) {
+        let (ino, stored) = (inode.ino(), inode.attrs.has_objects());
+        let request = data::Request::Cut { ino, size: cut.size, fence: cut.fence, stored };
         self.ask(ino, Job::Cut(cut), request, Vec::new());
     }
 
@@ -174,7 +175,7 @@ impl Engine {
 
     pub(crate) fn retry_job(&mut self, ino: Ino) -> Result<(), Error> {
         match self.jobs.under_way.get(&ino) {
-            Some(&Job::Cut(cut)) => self.ask_to_cut(ino, cut),
+            Some(&Job::Cut(cut)) => self.ask_to_cut(&self.load(ino)?, cut),
             Some(Job::Remove) => self.ask_to_remove(ino),
             Some(Job::Put { .. }) => self.ask_to_put(ino)?,
             None => {}
@@ -258,7 +259,7 @@ impl Engine {
     fn finish_cut(&mut self, ino: Ino, done: Cut, allocated: u64) -> Result<(), Error> {
         let mut inode = self.load(ino)?;
         if let Some(further) = inode.cut.filter(|&cut| cut != done) {
-            self.ask_to_cut(ino, further);
+            self.ask_to_cut(&inode, further);
             return Ok(());
         }
         inode.cut = None;

@@ -66,7 +66,7 @@ impl Engine {
         let file @ Opened { ino, generation } = inode.opened();
         let peer = Peer { client: holder.client, host: conn.host.id, ip: conn.host.ip, port };
         let mac = sign(&key_in(key, self.peer_epoch), &reader.host.id, file);
-        let ticket = Ticket { ino, generation, mac };
+        let ticket = Ticket { ino, generation, mac, stored: false };
         Some(Lead { peer, ticket, earlier })
     }
 

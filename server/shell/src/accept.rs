@@ -136,10 +136,9 @@ impl Services {
         let verdict = self.judge(&hello, &pass.identity).map_err(Rebuff::Refused);
         let verdict = verdict.and_then(|hello| self.seat(&pass, hello).map(|seat| (seat, hello)));
         let welcome = match &verdict {
-            Ok((_, hello)) => {
-                let epoch = self.posts.share(hello.post).map(|desk| desk.iod.epoch());
-                let (epoch, shares) = (epoch.unwrap_or_default(), self.posts.shares);
-                Welcome::Accepted { iod: &self.iod_address, epoch, shares, clock: expiry::now() }
+            Ok(_) => {
+                let shares = self.posts.shares;
+                Welcome::Accepted { iod: &self.iod_address, shares, clock: expiry::now() }
             }
             Err(Rebuff::Elsewhere(address)) => Welcome::Elsewhere { address },
             Err(Rebuff::Refused(reason)) => Welcome::Refused { reason },

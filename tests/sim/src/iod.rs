@@ -77,7 +77,7 @@ impl Iod {
     /// Does a job for the metadata server.
     pub fn obey(&mut self, request: Request, payload: Vec<u8>) -> Reply {
         match request {
-            Request::Cut { ino, size, fence } => {
+            Request::Cut { ino, size, fence, .. } => {
                 let object = self.objects.entry(ino).or_default();
                 object.bytes.resize(size as usize, 0);
                 if fence > object.fences.last().map_or(Generation(0), |(fence, _)| *fence) {

@@ -134,13 +134,13 @@ async fn a_share_is_taken_over_and_handed_back_with_its_fences_and_its_epoch() {
     let mut client = Client::at(&zero.address, &host, (Channel::Data, 1), 1).await;
     client.write(old, 0, b"published and not").await;
     let mut mds = Client::new(&zero, &rig.server_credential(), Channel::Data, 0).await;
-    mds.ask(data::Request::Cut { ino: Ino(3), size: 9, fence: Generation(2) }).await;
+    mds.ask(data::Request::Cut { ino: Ino(3), size: 9, fence: Generation(2), stored: false }).await;
     let terms = async || {
         let connection = connect_to(&zero.address, &host, Channel::Data, 1, ClientId(2)).await;
-        connection.map(|it| (it.shares, it.epoch)).unwrap()
+        connection.map(|it| it.shares).unwrap()
     };
     let first = terms().await;
-    assert_eq!(first.0, 2);
+    assert_eq!(first, 2);
     let revoked = Reply::Failed { error: Error::Revoked };
 
     drop(one);
@@ -158,7 +158,7 @@ async fn a_share_is_taken_over_and_handed_back_with_its_fences_and_its_epoch() {
     assert_eq!(client.read(new, 0, 11).await, b"Published\0\0");
     assert_eq!(terms().await, first);
     // The deputy has not been disturbed, and the last read was not its.
-    assert_eq!(mds.ask(data::Request::SyncAll).await, Reply::Done);
+    assert!(matches!(mds.ask(data::Request::Space).await, Reply::Space { .. }));
     let read = |share| rig.counters(&["--share", share])["bytes_read"];
     assert_eq!([read("0"), read("1")], [0, 9]);
 }

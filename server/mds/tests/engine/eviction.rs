@@ -40,7 +40,10 @@ fn what_an_evicted_mount_has_stands_until_its_lease_ends_even_across_a_restart()
         w.pass(LEASE / 2);
         assert!(w.engine.has_left(MOUNT_A));
         assert_eq!((w.count("sessions"), w.count("locks")), (2, 0));
-        assert_eq!(w.store(STORED), data::Request::Cut { ino, size: 0, fence: Generation(2) });
+        assert_eq!(
+            w.store(STORED),
+            data::Request::Cut { ino, size: 0, fence: Generation(2), stored: false }
+        );
     }
 }
 

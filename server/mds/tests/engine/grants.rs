@@ -63,7 +63,7 @@ fn a_recall_outlasts_renewals_and_a_silent_writer_is_fenced_before_anybody_goes_
     assert_eq!(w.notices(A), [Notice::Recall { ino }]);
     w.pass(LEASE);
     assert_eq!(w.notices(A)[0], Notice::Revoked { ino });
-    let cut = data::Request::Cut { ino, size: 5, fence: Generation(3) };
+    let cut = data::Request::Cut { ino, size: 5, fence: Generation(3), stored: false };
     assert_eq!(w.store(data::Reply::Failed { error: Error::Io }), cut);
     w.pass(Duration::from_secs(1));
     assert!(w.waits(B, question));
@@ -79,7 +79,10 @@ fn only_truncate_lowers_the_size_and_it_is_answered_once_the_bytes_are_gone() {
     w.ok(A, Request::Publish { ino, written: written(50) });
     assert_eq!(told(w.ok(A, Request::Publish { ino, written: written(9) }), ino).attrs.size, 50);
     let truncate = w.park(A, Request::Truncate { ino, written: written(9) });
-    assert_eq!(w.store(STORED), data::Request::Cut { ino, size: 9, fence: Generation(0) });
+    assert_eq!(
+        w.store(STORED),
+        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: false }
+    );
     let after = told(w.reply(A, truncate), ino).attrs;
     assert_eq!((after.size, after.allocated, w.count("replays")), (9, 4096, 0));
 }
@@ -91,9 +94,15 @@ fn a_file_has_one_cut_under_way_at_a_time() {
     w.park(A, Request::Truncate { ino, written: written(9) });
     let question = w.park(B, stat(ino));
     w.pass(LEASE);
-    assert_eq!(w.store(STORED), data::Request::Cut { ino, size: 9, fence: Generation(0) });
+    assert_eq!(
+        w.store(STORED),
+        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: false }
+    );
     assert!(w.waits(B, question));
-    assert_eq!(w.store(STORED), data::Request::Cut { ino, size: 9, fence: Generation(3) });
+    assert_eq!(
+        w.store(STORED),
+        data::Request::Cut { ino, size: 9, fence: Generation(3), stored: false }
+    );
     w.reply(B, question);
 }
 

@@ -131,7 +131,10 @@ fn a_pending_cut_is_redone_and_its_truncate_answered_after_a_restart() {
     w.reconnect(A, &[Kept { grant: Some(Grant::Write), ..kept(ino) }]);
     w.send_bytes(A, id, to_vec(&request));
     assert!(w.waits(A, id));
-    assert_eq!(w.store(STORED), data::Request::Cut { ino, size: 2, fence: Generation(0) });
+    assert_eq!(
+        w.store(STORED),
+        data::Request::Cut { ino, size: 2, fence: Generation(0), stored: false }
+    );
     assert_eq!(told(w.reply(A, id), ino).attrs.size, 2);
 }
 

@@ -10,7 +10,7 @@ use crate::cache::Class;
 use crate::maps::tests::{open, Model, MIB};
 use crate::maps::{rados::RadosStore, staged::Pipeline, Fault, Maps};
 use crate::objects::{Inspect, LocalObjects, Objects};
-use kinfs_proto::{data::Epoch, Generation, Ino, Rank};
+use kinfs_proto::{Generation, Ino, Rank};
 use kinfs_rados::WhenFull;
 use std::{process::Command, sync::Arc};
 
@@ -49,7 +49,6 @@ fn a_local_store_of_the_first_format_is_read() {
     let objects = LocalObjects::open(&dir.path().join("data"), Some(cap)).unwrap();
     let allocated = assert_whole(&maps, &objects);
     assert_eq!(objects.space().unwrap().free, cap - allocated - reserved);
-    assert_eq!(objects.epoch(), Epoch(0x2a));
 }
 
 /// Gives `key` a value in the map of `object`.

@@ -2,7 +2,7 @@
 
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::cache::{Class, Object, StoreCache};
-use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_proto::{Generation, Ino};
 use std::ops::Range;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -100,8 +100,20 @@ impl<O: Objects> Objects for CachedObjects<O> {
         self.below.sync_all()
     }
 
-    fn epoch(&self) -> Epoch {
-        self.below.epoch()
+    fn writes_through(&self) -> bool {
+        self.below.writes_through()
+    }
+
+    fn promise(&self, bytes: u64) -> Result<u64> {
+        self.below.promise(bytes)
+    }
+
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        self.below.extent(ino, offset)
+    }
+
+    fn require(&self, ino: Ino) -> Result<()> {
+        self.below.require(ino)
     }
 
     fn space(&self) -> Result<Space> {

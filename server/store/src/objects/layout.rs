@@ -4,7 +4,6 @@
 //! format            the layout's version
 //! reserved          the bytes that are counted as used for inline files, if any ever were
 //! closed            is there while no file is open, and so none has to be looked for
-//! epoch             a symlink to the epoch, and the boot in which the store was last opened
 //! SS/INO            a file's first object, so that a small file needs no directory
 //! SS/INO.d/INDEX    its other objects
 //! SS/INO.seal       a symlink to its seal
@@ -23,7 +22,6 @@ use std::path::{Path, PathBuf};
 const VERSION: u32 = 1;
 const FORMAT: &str = "kinfs objects ";
 const CLOSED: &str = "closed";
-const EPOCH: &str = "epoch";
 const FENCE: &str = "fence";
 const SEAL: &str = "seal";
 
@@ -123,14 +121,6 @@ impl Layout {
 
     fn set_link(&self, ino: Ino, kind: &str, text: &str) -> io::Result<()> {
         replace_link(&self.beside(ino, kind), &self.beside(ino, "new"), text)
-    }
-
-    pub fn epoch(&self) -> Option<String> {
-        Some(fs::read_link(self.0.join(EPOCH)).ok()?.to_string_lossy().into())
-    }
-
-    pub fn set_epoch(&self, text: &str) -> io::Result<()> {
-        replace_link(&self.0.join(EPOCH), &self.0.join("epoch.new"), text)
     }
 
     /// Removes what a crash may have left of a file that has no object.

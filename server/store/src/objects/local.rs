@@ -14,7 +14,7 @@ use super::reserved::{Reserved, RECORD};
 use super::seal::Boot;
 use super::{Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
-use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_proto::{Generation, Ino};
 use rustix::fs::{fadvise, fstatvfs, Advice};
 use std::fs::{self, File};
 use std::num::NonZeroU64;
@@ -26,7 +26,6 @@ pub struct LocalObjects {
     pub(super) files: Arc<Files>,
     reserved: Mutex<Reserved>,
     closer: Option<Closer>,
-    epoch: Epoch,
 }
 
 impl LocalObjects {
@@ -55,9 +54,8 @@ impl LocalObjects {
         let used = || layout.total().map(|total| total.saturating_add(reserved.bytes()));
         let quota = cap.map(|cap| used().map(|used| Quota::new(cap, used))).transpose()?;
         let block = fstatvfs(&root)?.f_frsize.max(512);
-        let epoch = super::epoch::enter(&layout, boot);
         let files = Arc::new(Files::new(Disk { layout, root, quota, block, boot }));
-        Ok(Self { files, reserved: Mutex::new(reserved), closer: None, epoch })
+        Ok(Self { files, reserved: Mutex::new(reserved), closer: None })
     }
 
     /// For a server: starts the thread that closes the seals of files that are no longer written.
@@ -179,8 +177,23 @@ impl Objects for LocalObjects {
         self.files.sync_all()
     }
 
-    fn epoch(&self) -> Epoch {
-        self.epoch
+    fn writes_through(&self) -> bool {
+        false
+    }
+
+    fn promise(&self, bytes: u64) -> Result<u64> {
+        Ok(bytes.min(self.space()?.free))
+    }
+
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        Ok(offset..self.seek_hole(ino, offset)?)
+    }
+
+    fn require(&self, ino: Ino) -> Result<()> {
+        self.seek_data(ino, 0)?
+            .map(drop)
+            .or(Some(()))
+            .ok_or(ObjectError::Damaged { ino, offset: 0 })
     }
 
     fn space(&self) -> Result<Space> {

@@ -8,7 +8,6 @@ mod contents;
 #[cfg(test)]
 mod damage_tests;
 mod disk;
-mod epoch;
 mod extent;
 mod files;
 mod freeze;
@@ -30,7 +29,7 @@ pub use inspect::{Inspect, Inspection, Mender};
 pub use local::LocalObjects;
 pub use rados::RadosObjects;
 
-use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_proto::{Generation, Ino};
 use std::{fmt, io, ops::Range};
 
 /// Why contents could not be read or changed.
@@ -134,6 +133,16 @@ pub trait Objects: Send + Sync {
     /// can lack space.
     fn reserve(&self, bytes: u64) -> Result<()>;
 
+    /// Sets up to `bytes` aside for writes, in place of the last such figure, and returns how many.
+    /// [`Self::write`] may use that space. [`Self::allocate`] and [`Self::reserve`] may not.
+    fn promise(&self, bytes: u64) -> Result<u64>;
+
+    /// A range around `offset` that can be written without new space. Empty if there is none.
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>>;
+
+    /// Fails with [`ObjectError::Damaged`] if there is no record of a file that has had contents.
+    fn require(&self, ino: Ino) -> Result<()>;
+
     /// Takes the file's finished changes to stable storage. Once that has failed it goes on
     /// failing, until the file is emptied.
     fn sync(&self, ino: Ino) -> Result<()>;
@@ -141,8 +150,8 @@ pub trait Objects: Send + Sync {
     /// The same for every file.
     fn sync_all(&self) -> Result<()>;
 
-    /// It differs from the last opening's if changes that were not synced may have been lost.
-    fn epoch(&self) -> Epoch;
+    /// Whether a write is on stable storage when it returns.
+    fn writes_through(&self) -> bool;
 
     /// The room.
     fn space(&self) -> Result<Space>;

@@ -14,7 +14,7 @@ pub use frozen::{Frozen, FrozenError};
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
 use frozen::Past;
-use kinfs_proto::{data::Epoch, Generation, Ino};
+use kinfs_proto::{Generation, Ino};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
@@ -124,8 +124,20 @@ impl Objects for Freezable {
         self.below.sync_all()
     }
 
-    fn epoch(&self) -> Epoch {
-        self.below.epoch()
+    fn writes_through(&self) -> bool {
+        self.below.writes_through()
+    }
+
+    fn promise(&self, bytes: u64) -> Result<u64> {
+        self.below.promise(bytes)
+    }
+
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        self.below.extent(ino, offset)
+    }
+
+    fn require(&self, ino: Ino) -> Result<()> {
+        self.below.require(ino)
     }
 
     fn space(&self) -> Result<Space> {

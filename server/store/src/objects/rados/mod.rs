@@ -16,7 +16,7 @@ use crate::cache::Class;
 use crate::pools::{run_all, unless_absent, Pools};
 use blocks::Blocks;
 use head::{met, Head, PAGE};
-use kinfs_proto::{data::Epoch, limits::OBJECT_SIZE, Generation, Ino};
+use kinfs_proto::{limits::OBJECT_SIZE, Generation, Ino};
 use kinfs_rados::{Compare, Pool, WhenFull};
 use std::sync::{Arc, Mutex};
 use std::{ffi::CStr, io, ops::Range};
@@ -239,8 +239,23 @@ impl Objects for RadosObjects {
         Ok(())
     }
 
-    fn epoch(&self) -> Epoch {
-        Epoch::default()
+    fn writes_through(&self) -> bool {
+        true
+    }
+
+    fn promise(&self, bytes: u64) -> Result<u64> {
+        Ok(bytes.min(self.space()?.free))
+    }
+
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        Ok(offset..self.seek_hole(ino, offset)?)
+    }
+
+    fn require(&self, ino: Ino) -> Result<()> {
+        self.seek_data(ino, 0)?
+            .map(drop)
+            .or(Some(()))
+            .ok_or(ObjectError::Damaged { ino, offset: 0 })
     }
 
     fn space(&self) -> Result<Space> {

@@ -1,0 +1,39 @@
+//! Space that is set aside for what clients have accepted from programs and not yet sent.
+
+use kinfs_proto::{PerRank, Rank};
+use kinfs_store::objects::{Objects, Result};
+use std::sync::{Mutex, PoisonError};
+
+/// One request gets at most this part of the spare space, so that other mounts find some too. The
+/// rest also covers what the store needs beside the bytes themselves.
+const FRACTION: u64 = 8;
+
+/// What the clients of each rank hold, and the sum of that.
+#[derive(Default)]
+pub struct Promises(Mutex<(PerRank<u64>, u64)>);
+
+/// What a rank asks for: see [`kinfs_proto::data::Request::Promise`].
+pub struct Demand {
+    pub held: u64,
+    pub needed: u64,
+    pub wanted: u64,
+}
+
+impl Promises {
+    /// Replaces the figure of `rank`, and returns the bytes that it gets beyond those it holds.
+    pub fn renew(&self, objects: &dyn Objects, rank: Rank, demand: Demand) -> Result<u64> {
+        let Demand { held, needed, wanted } = demand;
+        let (by_rank, sum) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let others = sum.saturating_sub(by_rank[rank]);
+        let all_held = others.saturating_add(held);
+        let spare = objects.space()?.free.saturating_sub(all_held);
+        let tried = wanted.min(spare / FRACTION).max(needed);
+        let mut more = objects.promise(all_held.saturating_add(tried))?.saturating_sub(all_held);
+        if more < needed {
+            more = 0;
+            objects.promise(all_held)?;
+        }
+        (by_rank[rank], *sum) = (held.saturating_add(more), all_held.saturating_add(more));
+        Ok(more)
+    }
+}
