@@ -4,7 +4,7 @@ use crate::client::Client;
 use crate::rig::Rig;
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::{MAX_COPY, MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
-use kinfs_proto::{decode, hello::Channel, Error, Generation, Ino, RequestId};
+use kinfs_proto::{decode, hello::Channel, Error, Generation, Ino, Rank, RequestId};
 
 const MIB: u64 = 1 << 20;
 
@@ -15,6 +15,12 @@ fn failed(error: Error) -> Reply {
 #[track_caller]
 fn allocated(reply: Reply) -> u64 {
     let Reply::Stored { allocated } = reply else { panic!("{reply:?}") };
+    allocated
+}
+
+#[track_caller]
+fn synced(reply: Reply) -> u64 {
+    let Reply::Synced { allocated } = reply else { panic!("{reply:?}") };
     allocated
 }
 
@@ -123,7 +129,7 @@ async fn ranges_are_checked() {
     ] {
         assert_eq!(client.ask(request).await, failed(error), "{request:?}");
     }
-    assert_eq!(allocated(client.ask(Request::Punch { ticket, offset: 1, len: u64::MAX }).await), 0);
+    assert_eq!(synced(client.ask(Request::Punch { ticket, offset: 1, len: u64::MAX }).await), 0);
 }
 
 #[tokio::test]
@@ -137,15 +143,35 @@ async fn a_copy_brings_its_holes_and_stops_at_the_cap() {
     allocated(client.write(to, 0, &pattern(2)).await);
 
     let copy = |to_offset| Request::Copy { from, from_offset: 0, to, to_offset, len: MAX_COPY };
-    assert_eq!(allocated(client.ask(copy(0)).await), MIB);
+    assert_eq!(synced(client.ask(copy(0)).await), MIB);
     assert_eq!(client.read(to, 0, 4).await, [0; 4]);
     assert!(client.read(to, 20 * MIB, MAX_IO as u32).await == pattern(1));
     assert_eq!(client.ask(Request::Space).await, Reply::Space { total: 4 * MIB, free: 2 * MIB });
 
-    allocated(client.ask(Request::Allocate { ticket: from, offset: 0, len: 2 * MIB }).await);
+    synced(client.ask(Request::Allocate { ticket: from, offset: 0, len: 2 * MIB }).await);
     assert_eq!(client.ask(copy(MAX_COPY)).await, failed(Error::NoSpace));
     assert_eq!(client.write(to, 0, b"x").await, failed(Error::NoSpace));
     allocated(client.write(to, 20 * MIB, b"x").await);
+}
+
+#[tokio::test]
+async fn promised_space_goes_to_writes_and_not_to_copies() {
+    let rig = Rig::new(&["--size", "4M"]);
+    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
+    let mut client = Client::new(&server, &host, Channel::Data, 1).await;
+    let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
+    let [from, to] = [2, 3].map(|ino| rig.ticket(&host, ino, 1));
+    allocated(client.write(from, 0, &pattern(1)).await);
+    let promise = Request::Promise { rank: Rank::ROOT, held: 0, needed: 3 * MIB, wanted: 3 * MIB };
+    assert_eq!(client.ask(promise).await, failed(Error::NotPermitted));
+    assert_eq!(mds.ask(promise).await, Reply::Promised { bytes: 3 * MIB });
+
+    let copy = Request::Copy { from, from_offset: 0, to, to_offset: 0, len: MIB };
+    assert_eq!(client.ask(copy).await, failed(Error::NoSpace));
+    allocated(client.write(to, 0, &pattern(2)).await);
+    assert_eq!(synced(client.ask(copy).await), MIB);
+    let extent = client.ask(Request::Extent { ticket: to, offset: 5 }).await;
+    assert_eq!(extent, Reply::Extent { start: 0, end: MIB });
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use crate::rig::Rig;
 use crate::storage::{check, Mounted};
 use crate::watching::assert_has_problem;
 use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{data, hello::Channel, Error, Kind, RequestId};
+use kinfs_proto::{data, hello::Channel, Error, Kind, Rank, RequestId};
 use rustix::mount::{mount as mount_fs, MountFlags};
 use rustix::process::{prlimit, Pid, Resource, Rlimit};
 use std::{env, fs, io::Write, process::Command, time::Duration};
@@ -79,6 +79,36 @@ async fn a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing() {
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
     m.put("again", &[2; 1 << 20]).await;
+}
+
+#[tokio::test]
+async fn promised_space_can_be_written_after_a_restart_and_another_program_filling_the_disk() {
+    if !on_a_small_disk(
+        "promised_space_can_be_written_after_a_restart_and_another_program_filling_the_disk",
+    ) {
+        return;
+    }
+    const PIECE: u64 = 1 << 18;
+    let rig = Rig::new(&[]);
+    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
+    let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
+    let bytes = 20 * PIECE;
+    let promise =
+        data::Request::Promise { rank: Rank::ROOT, held: 0, needed: bytes, wanted: bytes };
+    assert_eq!(mds.ask(promise).await, data::Reply::Promised { bytes });
+    drop(server);
+
+    let server = rig.serve(&["--role", "iod"]);
+    let mut client = Client::new(&server, &host, Channel::Data, 1).await;
+    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    for ticket in (2..22).map(|ino| rig.ticket(&host, ino, 1)) {
+        while other.write_all(&[1; 4096]).is_ok() {}
+        let allocate = data::Request::Allocate { ticket, offset: 0, len: 1 };
+        assert_eq!(client.ask(allocate).await, data::Reply::Failed { error: Error::NoSpace });
+        let stored = client.write(ticket, 0, &[1; PIECE as usize]).await;
+        assert_eq!(stored, data::Reply::Stored { allocated: PIECE });
+        assert_eq!(client.ask(data::Request::Sync { ticket }).await, data::Reply::Done);
+    }
 }
 
 #[tokio::test]

@@ -11,6 +11,7 @@ mod doctor;
 mod lifetimes;
 mod limits;
 mod metadata;
+mod missing;
 mod rados;
 mod rig;
 mod storage;

@@ -102,7 +102,15 @@ pub async fn look_up(client: &mut Client, name: &str) -> (u64, Ticket) {
     else {
         panic!("{name} is absent")
     };
-    (attrs.size, Ticket { ino: attrs.ino, generation: Generation(0), mac: read, stored: false })
+    (
+        attrs.size,
+        Ticket {
+            ino: attrs.ino,
+            generation: Generation(0),
+            mac: read,
+            stored: attrs.has_objects(),
+        },
+    )
 }
 
 #[tokio::test]

@@ -49,14 +49,26 @@ impl Mounted {
 
     /// Makes a file on the I/O server, and syncs it.
     pub async fn put(&mut self, name: &str, bytes: &[u8]) -> Ticket {
+        let (ticket, written) = self.store(name, bytes).await;
+        let release = Request::Release { ino: ticket.ino, written: Some(written), writing: false };
+        self.meta.call(&release, &[]).await;
+        ticket
+    }
+
+    /// Like [`Self::put`], but keeps the write grant.
+    pub async fn put_and_keep(&mut self, name: &str, bytes: &[u8]) -> Ticket {
+        let (ticket, written) = self.store(name, bytes).await;
+        self.meta.call(&Request::Publish { ino: ticket.ino, written }, &[]).await;
+        ticket
+    }
+
+    async fn store(&mut self, name: &str, bytes: &[u8]) -> (Ticket, Written) {
         let ticket = create(&mut self.meta, name).await;
         let data::Reply::Stored { allocated } = self.data.write(ticket, 0, bytes).await else {
             panic!()
         };
         assert_eq!(self.data.ask(data::Request::Sync { ticket }).await, data::Reply::Done);
-        let written = Some(Written { allocated, ..written(bytes.len() as u64) });
-        self.meta.call(&Request::Release { ino: ticket.ino, written, writing: false }, &[]).await;
-        ticket
+        (ticket, Written { allocated, ..written(bytes.len() as u64) })
     }
 
     pub async fn cat(&mut self, name: &str) -> Result<Vec<u8>, Error> {
@@ -156,7 +168,6 @@ async fn check_finds_and_repairs_sizes_strays_and_missing_contents() {
     drop(m);
     let object = |ino| object(&rig, ino);
     fs::remove_file(object(missing)).unwrap();
-    fs::remove_file(object(missing).with_extension("seal")).unwrap();
 
     let database = || fs::read(rig.dir.join("meta/maps.redb")).unwrap();
     let before = database();

@@ -9,6 +9,9 @@ use kinfs_proto::{ClientId, Error, Generation, Ino};
 use kinfs_store::objects::{ObjectError, Space, Writer};
 use std::ops::Range;
 
+/// What a file is said to take up whose contents are missing.
+const MISSING_BYTES: u64 = 4096;
+
 /// Who is at the other end of a connection.
 #[derive(Clone, Copy)]
 pub struct Peer {
@@ -159,13 +162,13 @@ impl Iod {
             {
                 return Err(Error::NotPermitted.into())
             }
-            Request::Cut { ino, size, fence, .. } => {
+            Request::Cut { ino, size, fence, stored: has_objects } => {
                 counters.data_cuts.add(1);
-                stored(objects.cut(ino, position(size)?, fence)?)
+                stored(self.cut(ino, position(size)?, fence, has_objects)?)
             }
             Request::Remove { ino } => {
                 counters.data_removes.add(1);
-                objects.cut(ino, 0, Generation(0)).map(|_| Reply::Done)?
+                objects.remove(ino).map(|()| Reply::Done)?
             }
             Request::Put { ino } => {
                 counters.data_puts.add(1);
@@ -233,6 +236,30 @@ impl Iod {
         Ok(Reply::Synced { allocated })
     }
 
+    /// A cut of a file that is missing succeeds too, or the file could never be emptied or removed.
+    fn cut(
+        &self,
+        ino: Ino,
+        size: u64,
+        fence: Generation,
+        stored: bool,
+    ) -> Result<u64, ObjectError> {
+        let objects = &self.objects;
+        match if stored { objects.require(ino) } else { Ok(()) } {
+            Err(ObjectError::Damaged { .. }) if size > 0 => {
+                // It must go on taking up space, or the next ticket would find a hole.
+                objects.cut(ino, MAX_FILE_SIZE, fence).map(|allocated| allocated.max(MISSING_BYTES))
+            }
+            Err(ObjectError::Damaged { .. }) => {
+                // Tickets from before expect a record, which only a file with bytes is sure to get.
+                objects.put(ino, &[0])?;
+                objects.cut(ino, 0, fence)
+            }
+            Err(error) if size > 0 => Err(error),
+            _ => objects.cut(ino, size, fence),
+        }
+    }
+
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<Reply, ObjectError> {
         let found = match hole {
             true => Some(self.objects.seek_hole(ino, offset)?),
@@ -256,6 +283,8 @@ impl Iod {
             // A hole in the source stays a hole.
             let bytes = if bytes.iter().all(|&byte| byte == 0) { &[] } else { bytes };
             let at = to.start + done;
+            // Unlike the write, this leaves alone the space that has been promised.
+            self.objects.allocate(writer, at..at + bytes.len() as u64)?;
             self.objects.write(writer, at, bytes)?;
             let allocated =
                 self.objects.punch(writer, at + bytes.len() as u64..at + chunk.len() as u64)?;

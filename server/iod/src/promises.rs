@@ -37,3 +37,33 @@ impl Promises {
         Ok(more)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use kinfs_store::objects::{LocalObjects, ObjectError};
+
+    const KIB: u64 = 1 << 10;
+
+    #[test]
+    fn ranks_get_part_of_what_is_spare_and_all_that_they_need_or_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        LocalObjects::format(dir.path()).unwrap();
+        let objects = LocalObjects::open(dir.path(), Some(800 * KIB)).unwrap();
+        let promises = Promises::default();
+        let renew = |rank, [held, needed, wanted]: [u64; 3]| {
+            let demand = Demand { held: held * KIB, needed: needed * KIB, wanted: wanted * KIB };
+            promises.renew(&objects, Rank::new(rank).unwrap(), demand).unwrap() / KIB
+        };
+        assert_eq!(renew(0, [0, 4, 20]), 20);
+        assert_eq!(renew(0, [0, 4, 9999]), 800 / FRACTION);
+        assert_eq!(renew(1, [0, 600, 600]), 600);
+        assert_eq!(renew(0, [100, 104, 104]), 0);
+
+        // The refusal has left what was held, and nothing more.
+        assert!(matches!(objects.reserve(104 * KIB), Err(ObjectError::NoSpace)));
+        objects.reserve(100 * KIB).unwrap();
+        assert_eq!(renew(1, [0, 0, 0]), 0);
+        assert_eq!(renew(0, [100, 600, 600]), 600);
+    }
+}

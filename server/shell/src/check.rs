@@ -32,6 +32,11 @@ impl Cluster {
         let split = self.settings()?.iod.is_some();
         let here = [META, DATA].map(|store| !split || self.path(store).exists());
         ensure!(here != [false; 2], "{} has neither {META}/ nor {DATA}/", self.dir().display());
+        match store {
+            Store::Local(_) if here[1] && repair => self.claim_data(here[0])?,
+            Store::Local(_) if here[1] => _ = self.is_data_marked()?,
+            Store::Local(_) | Store::Rados(_) => {}
+        }
         let mut repaired = Findings::default();
         for _ in 0..if repair { MAX_REPAIRS } else { 0 } {
             let report = pass(&store, here, true)?;

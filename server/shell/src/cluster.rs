@@ -69,6 +69,9 @@ impl Cluster {
                 }
             };
             let settings = fill(&cluster, &store)?;
+            if let Store::Local(_) = store {
+                cluster.mark_data()?;
+            }
             File::open(dir)?.sync_all()?;
             // Last, since it is what marks the directory as a cluster.
             files::create_private(&cluster.path(SETTINGS), &settings)?;

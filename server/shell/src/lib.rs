@@ -22,6 +22,7 @@ mod memory;
 mod meta;
 mod meter;
 pub mod metrics;
+mod owner;
 mod posts;
 mod rados;
 mod rate;

@@ -70,7 +70,8 @@ pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, Arc<Services>)> {
 
 fn open_iod(outfit: &Outfit) -> Result<(Arc<Iod>, Freezer)> {
     let dir = outfit.cluster.path(DATA);
-    let objects = LocalObjects::open(&dir, outfit.settings.size).and_then(LocalObjects::tended);
+    outfit.cluster.claim_data(outfit.role == Role::All)?;
+    let objects = LocalObjects::open(&dir, outfit.settings.size);
     let objects = objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
     // Beneath the cache, so that a backup does not empty it.
     let objects = Freezable::new(objects);

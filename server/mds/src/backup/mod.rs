@@ -44,6 +44,8 @@ pub struct Contents {
     pub size: u64,
     /// About how many of them are not in holes.
     pub bytes: u64,
+    /// Whether nobody is writing or cutting it, so that the I/O server has nothing beyond `size`.
+    pub settled: bool,
 }
 
 fn parse<'a, T: Wire<'a>>(value: Option<&'a [u8]>) -> Result<T, Fault> {
@@ -55,7 +57,9 @@ fn contents(inode: &Inode) -> Option<Contents> {
     // A file with no name ends with the last mount that has it open.
     let stored = inode.attrs.kind == Kind::File && !inode.attrs.inline && !inode.is_removed();
     let size = inode.cut.map_or(u64::MAX, |cut| cut.size).min(inode.attrs.size);
-    stored.then(|| Contents { ino: inode.ino(), size, bytes: size.min(inode.attrs.allocated) })
+    let (bytes, settled) =
+        (size.min(inode.attrs.allocated), inode.writer.is_none() && !inode.has_job());
+    stored.then(|| Contents { ino: inode.ino(), size, bytes, settled })
 }
 
 /// What `record` claims. It fails on that of a newer format, which comes before all others.

@@ -6,15 +6,17 @@ use super::{Area, Checker, Failure, Fault, Mend, Report, Verdict};
 use crate::records::{Inode, Table};
 use kinfs_proto::{Generation, Ino, Kind};
 use kinfs_store::maps::Record;
-use kinfs_store::objects::{Inspect, Inspection};
+use kinfs_store::objects::{Inspect, Inspection, ObjectError};
 use std::collections::BTreeSet;
-
-/// Of a sparse file that is gone, this much is written off beyond what it took up.
-const MAX_WRITTEN_OFF: u64 = 1 << 30;
 
 /// Whether its size is final.
 fn is_settled(inode: &Inode) -> bool {
     inode.writer.is_none() && !inode.has_job()
+}
+
+/// Its size once any pending cut has been made.
+fn kept_size(inode: &Inode) -> u64 {
+    inode.cut.map_or(u64::MAX, |cut| cut.size).min(inode.attrs.size)
 }
 
 /// The generation of its writer, or else of the next.
@@ -111,11 +113,7 @@ impl Checker<'_> {
         removals: &BTreeSet<Ino>,
     ) -> Result<(), Failure> {
         let mut lacking = self.inodes_where(|inode| {
-            let attrs = &inode.attrs;
-            attrs.kind == Kind::File
-                && !attrs.inline
-                && is_settled(inode)
-                && attrs.allocated.min(attrs.size) > 0
+            inode.attrs.kind == Kind::File && inode.attrs.has_objects() && kept_size(inode) > 0
         });
         self.check_other_ranks()?;
         let mut files = files(objects)?;
@@ -133,16 +131,21 @@ impl Checker<'_> {
                     let inode = self.revive(ino, Kind::File);
                     (inode.attrs.size, inode.attrs.allocated) = (found.end, found.allocated);
                     (inode.attrs.inline, inode.written) = (false, true);
-                    self.verdict.judge(objects, ino, &found);
+                    self.verdict.judge(objects, ino, &found, found.end);
                 }
                 _ => {}
             }
         }
         for inode in Vec::from_iter(lacking.into_iter().flat_map(|ino| self.inode(ino))) {
-            let len = inode.attrs.size.min(inode.attrs.allocated.saturating_add(MAX_WRITTEN_OFF));
+            // A writer may have emptied it and not said so yet. Then it still has its record.
+            match objects.require(inode.ino()) {
+                Ok(()) if !is_settled(&inode) => continue,
+                Ok(()) | Err(ObjectError::Damaged { .. }) => {}
+                Err(error) => return Err(Failure::Objects(Some(inode.ino()), error)),
+            }
             self.verdict.damage(objects, inode.ino(), "its contents are missing");
             self.mend(inode.ino()).written = true;
-            self.verdict.mends.push((inode.ino(), Mend::WriteOff(len)));
+            self.verdict.mends.push((inode.ino(), Mend::WriteOff(kept_size(&inode))));
         }
         Ok(())
     }
@@ -159,7 +162,9 @@ impl Checker<'_> {
         }
         // What a spill has left behind, and what is about to be dropped, is never read.
         if !inode.attrs.inline && inode.cut.is_none_or(|cut| cut.size > 0) {
-            self.verdict.judge(objects, ino, found);
+            // With less than it took up, some of its gaps are no holes.
+            let whole = is_settled(inode) && found.allocated >= inode.attrs.allocated;
+            self.verdict.judge(objects, ino, found, if whole { 0 } else { kept_size(inode) });
             self.check_end(inode, found.nonzero_end);
         }
     }
@@ -190,7 +195,8 @@ impl Verdict {
         }
     }
 
-    fn judge(&mut self, objects: &dyn Inspect, ino: Ino, found: &Inspection) {
+    /// If the list of the file's objects is damaged, those before `doubted` may be missing.
+    fn judge(&mut self, objects: &dyn Inspect, ino: Ino, found: &Inspection, doubted: u64) {
         let &Inspection { damaged, lost, failed, bad_seal, .. } = found;
         let blocks = |offset| format!("damaged blocks: {damaged}, the first at byte {offset}");
         let problems = [
@@ -198,6 +204,9 @@ impl Verdict {
             failed.then(|| "a sync has failed, and writes may be lost".into()),
             bad_seal.then(|| "the list of its objects is damaged".into()),
         ];
+        if bad_seal {
+            self.mends.push((ino, Mend::WriteOff(doubted)));
+        }
         if problems.iter().any(Option::is_some) {
             self.mends.push((ino, Mend::Repair));
         }
@@ -220,7 +229,7 @@ pub fn check_contents_alone(objects: &dyn Inspect) -> Result<Verdict, Failure> {
     let mut verdict = Verdict::default();
     for ino in files(objects)? {
         if let Some(found) = verdict.inspect(objects, ino, Generation(0))? {
-            verdict.judge(objects, ino, &found);
+            verdict.judge(objects, ino, &found, found.end);
         }
     }
     Ok(verdict)

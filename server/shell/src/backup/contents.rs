@@ -22,8 +22,8 @@ pub trait Contents: Send {
     /// Keeps the files before `end` as they are now. It waits for no disk.
     fn freeze(&mut self, end: Ino) -> Result<()>;
 
-    /// See [`Frozen::read`].
-    fn read(&mut self, ino: Ino, range: Range<u64>) -> Chunk;
+    /// See [`Frozen::read`]. With `stored`, a file of which there is no record is unreadable.
+    fn read(&mut self, ino: Ino, range: Range<u64>, stored: bool) -> Chunk;
 }
 
 /// Where the I/O server is.
@@ -80,10 +80,11 @@ impl Contents for Local {
         Ok(())
     }
 
-    fn read(&mut self, ino: Ino, range: Range<u64>) -> Chunk {
+    fn read(&mut self, ino: Ino, range: Range<u64>, stored: bool) -> Chunk {
         let frozen =
             self.frozen.as_mut().ok_or_else(|| Lack::Other(anyhow!("nothing is frozen")))?;
-        frozen.read(ino, range).map_err(|error| {
+        let required = if stored { frozen.require(ino) } else { Ok(()) };
+        required.and_then(|()| frozen.read(ino, range)).map_err(|error| {
             let cause = match error {
                 FrozenError::Unreadable(ino, cause) => {
                     return Lack::Unreadable(ino, cause.to_string())

@@ -34,11 +34,12 @@ pub fn produce(
         sink(Item::Record { key: record.key(), value: record.value().unwrap_or_default() })?;
     }
     for file in snapshot.files() {
-        let backup::Contents { ino, size, .. } = file?;
+        let backup::Contents { ino, size, bytes, .. } = file?;
         sink(Item::File { ino })?;
         let mut at = 0;
         while at < size {
-            let chunk = contents.read(ino, at..size).map_err(|lack| explain(&snapshot, lack))?;
+            let chunk =
+                contents.read(ino, at..size, bytes > 0).map_err(|lack| explain(&snapshot, lack))?;
             let Some((offset, bytes)) = chunk else { break };
             let end = offset.saturating_add(bytes.len() as u64);
             ensure!(at <= offset && offset < end && end <= size, "the I/O server sent other bytes");

@@ -18,7 +18,7 @@ wire_enum! {
         /// Does the slow part of freezing.
         1 => Prepare,
         2 => Freeze { end: Ino },
-        3 => Read { ino: Ino, start: u64, end: u64 },
+        3 => Read { ino: Ino, start: u64, end: u64, stored: bool },
     }
 }
 
@@ -43,7 +43,9 @@ impl Freezer {
             let chunk = block_in_place(|| match (question, &mut local) {
                 (Question::Prepare, local) => done(self.prepare().map(|new| *local = Some(new))),
                 (Question::Freeze { end }, Some(local)) => done(local.freeze(end)),
-                (Question::Read { ino, start, end }, Some(local)) => local.read(ino, start..end),
+                (Question::Read { ino, start, end, stored }, Some(local)) => {
+                    local.read(ino, start..end, stored)
+                }
                 (_, None) => done(Err(anyhow!("nothing is prepared"))),
             });
             let frame = |answer: Answer<'_>, len| to_frame(id, &answer, len).map_err(malformed);
@@ -110,7 +112,7 @@ impl Contents for Remote {
         self.order(Question::Freeze { end })
     }
 
-    fn read(&mut self, ino: Ino, range: Range<u64>) -> Chunk {
-        self.ask(Question::Read { ino, start: range.start, end: range.end })
+    fn read(&mut self, ino: Ino, range: Range<u64>, stored: bool) -> Chunk {
+        self.ask(Question::Read { ino, start: range.start, end: range.end, stored })
     }
 }

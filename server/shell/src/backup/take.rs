@@ -59,6 +59,9 @@ fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
         cluster.dir().display()
     );
     let (store, _exclusion) = cluster.take_store()?;
+    if let Store::Local(_) = store {
+        cluster.claim_data(true)?;
+    }
     let ranks =
         store.ranks()?.into_iter().map(|rank| store.prepare(rank).and_then(|()| store.maps(rank)));
     let ranks = ranks.collect::<Result<Vec<_>>>()?;

@@ -1,6 +1,6 @@
-//! Stores as format 1 has them, which every later kinfs must read. The samples never change.
+//! Stores as each format has them, which every later kinfs must read. The samples never change.
 //!
-//! Both have the same in them: four records in the database, a journal that removes one and replaces
+//! Those of format 1 have the same in them: four records in the database, a journal that removes one and replaces
 //! another, and a file with a fence and one object.
 
 use super::ceph::Rados;
@@ -37,18 +37,45 @@ fn assert_whole(maps: &Maps, objects: &impl Inspect) -> u64 {
     found.allocated
 }
 
+fn unpack(sample: &str) -> tempfile::TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    let sample = format!("{}/samples/{sample}", env!("CARGO_MANIFEST_DIR"));
+    let unpacked = Command::new("tar").args(["-xzf", &sample, "-C"]).arg(dir.path()).status();
+    assert!(unpacked.unwrap().success());
+    dir
+}
+
 #[test]
 fn a_local_store_of_the_first_format_is_read() {
-    let dir = tempfile::tempdir().unwrap();
-    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/format-1.tar.gz");
-    let unpacked = Command::new("tar").args(["-xzf", sample, "-C"]).arg(dir.path()).status();
-    assert!(unpacked.unwrap().success());
-
+    let dir = unpack("format-1.tar.gz");
     let (cap, reserved) = (MIB as u64, 4096);
     let maps = open(&dir.path().join("meta"), MIB).unwrap();
     let objects = LocalObjects::open(&dir.path().join("data"), Some(cap)).unwrap();
     let allocated = assert_whole(&maps, &objects);
     assert_eq!(objects.space().unwrap().free, cap - allocated - reserved);
+}
+
+/// The sample has the file of format 1, with an object added and the old one changed, and a small file
+/// with a block that is pending and one that is set aside.
+#[test]
+fn local_contents_of_the_second_format_are_read() {
+    let dir = unpack("format-2.tar.gz");
+    let objects = LocalObjects::open(&dir.path().join("data"), Some(MIB as u64)).unwrap();
+    let read = |ino, offset| {
+        let mut buffer = [0; 100];
+        objects
+            .require(ino)
+            .and_then(|()| objects.read(ino, offset, &mut buffer))
+            .map(|filled| buffer[..filled].to_vec())
+    };
+    assert_eq!(read(INO, START).unwrap(), b"Contents");
+    assert_eq!(read(INO, 2 * START).unwrap(), b"added");
+    assert_eq!(read(INO, START / 2).unwrap(), b"");
+    assert_eq!(read(Ino(0x1235), 0).unwrap(), b"stable, pending");
+    assert_eq!(objects.extent(Ino(0x1235), 0).unwrap(), 0..8192);
+    assert_eq!(objects.space().unwrap().free, MIB as u64 - 5 * 4096);
+    std::fs::remove_file(dir.path().join("data/12/1234.d/14")).unwrap();
+    assert!(read(INO, 2 * START).is_err());
 }
 
 /// Gives `key` a value in the map of `object`.

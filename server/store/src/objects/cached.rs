@@ -1,5 +1,6 @@
 //! A store of contents behind the store cache.
 
+use super::ranges::RangeLocks;
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::cache::{Class, Object, StoreCache};
 use kinfs_proto::{Generation, Ino};
@@ -13,8 +14,10 @@ const STRIPES: usize = 256;
 pub struct CachedObjects<O> {
     below: O,
     cache: Arc<StoreCache>,
-    /// Keeps a miss from putting old bytes over those of a change, and writes in the store's order.
+    /// Keeps a miss from putting old bytes over those of a change.
     stripes: [RwLock<()>; STRIPES],
+    /// Keeps changes that overlap in the store's order. Others wait for the store side by side.
+    ranges: RangeLocks,
 }
 
 fn object(ino: Ino) -> Object {
@@ -24,7 +27,8 @@ fn object(ino: Ino) -> Object {
 impl<O> CachedObjects<O> {
     /// Nothing else may change `below`.
     pub fn new(below: O, cache: Arc<StoreCache>) -> Self {
-        Self { below, cache, stripes: std::array::from_fn(|_| RwLock::default()) }
+        let stripes = std::array::from_fn(|_| RwLock::default());
+        Self { below, cache, stripes, ranges: RangeLocks::default() }
     }
 
     fn stripe(&self, ino: Ino) -> &RwLock<()> {
@@ -32,7 +36,14 @@ impl<O> CachedObjects<O> {
     }
 
     /// Even a change that has failed may have done some of its work.
-    fn changed(&self, ino: Ino, range: Range<u64>, result: Result<u64>) -> Result<u64> {
+    fn changed(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        change: impl FnOnce() -> Result<u64>,
+    ) -> Result<u64> {
+        let _in_order = self.ranges.lock(ino, range.clone());
+        let result = change();
         let _alone = self.stripe(ino).write().unwrap_or_else(PoisonError::into_inner);
         self.cache.discard(object(ino), range);
         result
@@ -55,17 +66,19 @@ impl<O: Objects> Objects for CachedObjects<O> {
     }
 
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
-        let _alone = self.stripe(writer.ino).write().unwrap_or_else(PoisonError::into_inner);
+        let range = offset..offset + bytes.len() as u64;
+        let _in_order = self.ranges.lock(writer.ino, range.clone());
         let written = self.below.write(writer, offset, bytes);
+        let _alone = self.stripe(writer.ino).write().unwrap_or_else(PoisonError::into_inner);
         match written {
             Ok(_) => self.cache.wrote(object(writer.ino), offset, bytes),
-            Err(_) => self.cache.discard(object(writer.ino), offset..offset + bytes.len() as u64),
+            Err(_) => self.cache.discard(object(writer.ino), range),
         }
         written
     }
 
     fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
-        self.changed(writer.ino, range.clone(), self.below.punch(writer, range))
+        self.changed(writer.ino, range.clone(), || self.below.punch(writer, range))
     }
 
     fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
@@ -81,11 +94,17 @@ impl<O: Objects> Objects for CachedObjects<O> {
     }
 
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
-        self.changed(ino, size..u64::MAX, self.below.cut(ino, size, fence))
+        // What a dead writer has left in the cache may never have reached the disk.
+        let start = if fence > Generation(0) { 0 } else { size };
+        self.changed(ino, start..u64::MAX, || self.below.cut(ino, size, fence))
+    }
+
+    fn remove(&self, ino: Ino) -> Result<()> {
+        self.changed(ino, 0..u64::MAX, || self.below.remove(ino).map(|()| 0)).map(drop)
     }
 
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
-        self.changed(ino, 0..u64::MAX, self.below.put(ino, bytes))
+        self.changed(ino, 0..u64::MAX, || self.below.put(ino, bytes))
     }
 
     fn reserve(&self, bytes: u64) -> Result<()> {
@@ -93,7 +112,10 @@ impl<O: Objects> Objects for CachedObjects<O> {
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {
-        self.below.sync(ino)
+        // After a failure the store may have older bytes than the cache.
+        self.below
+            .sync(ino)
+            .or_else(|error| self.changed(ino, 0..u64::MAX, || Err(error)).map(drop))
     }
 
     fn sync_all(&self) -> Result<()> {

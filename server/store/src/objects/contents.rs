@@ -1,256 +1,430 @@
 //! One file's objects in the local store, and the changes to them.
 
 mod inspect;
-mod state;
+mod search;
+mod stability;
 
-pub use state::Unsynced;
-
+use super::capacity::Room;
 use super::disk::Disk;
-use super::extent::{spanned, split, Index};
-use super::layout::{allocated, present};
-use super::object::{Object, HEAD};
-use super::{sparse, ObjectError, Result};
-use kinfs_proto::{limits::OBJECT_SIZE, Generation, Ino};
-use state::State;
-use std::collections::btree_map::{BTreeMap, Entry};
-use std::fs::{self, File};
+use super::extent::Index;
+use super::host::{unlink, HostFile};
+use super::manifest::Manifest;
+use super::object::{blocks_of, Change, Object, Progress};
+use super::table::{Entry, Header, Listing, Version, BLOCK, TABLE};
+use super::{ObjectError, Result};
+use kinfs_proto::{Generation, Ino};
+use stability::Unstable;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::{io, ops::Range};
+use std::{fs, io, ops::Range};
 
-/// What is known of a file. Unless it is open, it can be dropped whenever nobody uses it.
+/// What is known of a file. It can be dropped whenever [`Self::is_busy`] is false.
 pub struct Contents {
     disk: Arc<Disk>,
     ino: Ino,
     fence: Generation,
-    /// Each object that should exist, with the bytes that it takes up.
+    /// Whether there is a record that the file has had contents.
+    recorded: bool,
+    /// What the first object's header says, if it has one.
+    header: Option<Header>,
+    manifest: Manifest,
+    /// The objects that exist, with the bytes that each takes up once `counted` is set.
     objects: BTreeMap<Index, u64>,
-    /// The sum of those.
+    counted: bool,
+    /// The sum of those bytes.
     allocated: u64,
-    state: State,
+    /// The objects that are being changed. Each stays open until it has been synced, since the host
+    /// forgets a failed writeback when it evicts the inode.
+    open: BTreeMap<Index, Object>,
+    unstable: Unstable,
+}
+
+/// The space that a change takes.
+#[derive(Clone, Copy, Default)]
+pub struct Need {
+    pub bytes: u64,
+    /// For tables, which do not count against the cap.
+    pub overhead: u64,
 }
 
 impl Contents {
     pub fn load(disk: Arc<Disk>, ino: Ino) -> io::Result<Self> {
-        let mut objects = BTreeMap::from_iter(disk.layout.objects(ino)?);
-        let state = State::load(&disk, ino, &mut objects)?;
-        let (fence, allocated) = (disk.layout.fence(ino)?, objects.values().sum());
-        Ok(Self { disk, ino, fence, objects, allocated, state })
+        let mut contents = Self::unread(disk, ino)?;
+        let first = contents.load_object(Index::FIRST, false)?;
+        contents.header = first.as_ref().and_then(|first| first.table.header());
+        if first.is_none() {
+            contents.objects.remove(&Index::FIRST);
+        }
+        match Manifest::load(&contents.disk.layout, ino, contents.header)? {
+            Some(manifest) => contents.manifest = manifest,
+            // Without a finished sync, it is a new file whose record a crash has dropped.
+            None if !contents.shows_a_sync()? => {
+                (contents.recorded, contents.manifest) = (false, Manifest::default())
+            }
+            None => {}
+        }
+        contents.inherit();
+        Ok(contents)
     }
 
+    /// A file of which no object has been read. Unless it is loaded, it can only be emptied or removed.
+    pub fn unread(disk: Arc<Disk>, ino: Ino) -> io::Result<Self> {
+        let damaged = || io::Error::other("its fence is damaged; run \"kinfs check --repair\"");
+        let fence = disk.layout.fence(ino)?.ok_or_else(damaged)?;
+        let objects = disk.layout.later_objects(ino)?.into_iter().chain([Index::FIRST]);
+        Ok(Self {
+            ino,
+            fence,
+            recorded: true,
+            header: None,
+            manifest: Manifest { lost: true, ..Manifest::default() },
+            objects: objects.map(|index| (index, 0)).collect(),
+            counted: false,
+            allocated: 0,
+            open: BTreeMap::new(),
+            unstable: Unstable::default(),
+            disk,
+        })
+    }
+
+    fn shows_a_sync(&self) -> io::Result<bool> {
+        for &index in self.objects.keys() {
+            if self.load_object(index, false)?.is_some_and(|it| it.table.has_stable_bytes()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Reads every object's table, unless that has been done.
+    pub fn count(&mut self) -> io::Result<()> {
+        if !self.counted {
+            for index in Vec::from_iter(self.objects.keys().copied()) {
+                self.count_object(index)?;
+            }
+            self.counted = true;
+        }
+        Ok(())
+    }
+
+    fn count_object(&mut self, index: Index) -> io::Result<()> {
+        let Some(object) = self.load_object(index, false)? else { return Ok(()) };
+        let before = self.objects.insert(index, object.table.allocated()).unwrap_or(0);
+        self.allocated = self.allocated - before + object.table.allocated();
+        let unlisted = !self.manifest.expects(index) && !object.is_of_format_1();
+        if unlisted || object.table.has_pending() {
+            self.unstable.doubted.insert(index);
+        }
+        Ok(())
+    }
+
+    /// Counts as much of a file as can be read, before all of it is dropped.
+    fn count_readable(&mut self) {
+        for index in Vec::from_iter(self.objects.keys().copied().filter(|_| !self.counted)) {
+            // Its space stays counted as used until the next start.
+            let _ = self.count_object(index);
+        }
+    }
+
+    /// The bytes that the file takes up. With none, programs such as `tar` would not read it, so a
+    /// file that lacks objects has some.
     pub fn allocated(&self) -> u64 {
-        self.allocated
+        let lacks = || self.manifest.lost || self.missing().next().is_some();
+        if self.allocated == 0 && lacks() {
+            BLOCK
+        } else {
+            self.allocated
+        }
     }
 
-    pub fn admits(&self, generation: Generation) -> bool {
-        generation >= self.fence
+    /// The runs of objects that are listed and do not exist.
+    fn missing(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+        self.manifest.listed.iter().flat_map(|run| {
+            let existing = self.objects.range(Index(run.start)..Index(run.end));
+            let ends = existing.map(|(index, _)| index.0).chain([run.end]);
+            let gaps =
+                ends.scan(run.start, |start, end| Some(std::mem::replace(start, end + 1)..end));
+            gaps.filter(|gap| !gap.is_empty())
+        })
+    }
+
+    pub fn is_recorded(&self) -> bool {
+        self.recorded
+    }
+
+    /// Whether it has had an object, or should have.
+    pub fn has(&self, index: Index) -> bool {
+        self.objects.contains_key(&index) || self.manifest.expects(index)
+    }
+
+    pub fn open_objects(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn admit(&self, generation: Generation) -> Result<()> {
+        (generation >= self.fence).then_some(()).ok_or(ObjectError::Fenced)
     }
 
     pub fn raise_fence(&mut self, fence: Generation) -> io::Result<()> {
         if fence > self.fence {
             self.disk.layout.set_fence(self.ino, fence)?;
             self.fence = fence;
-            self.state.unsynced.entries = true;
+        }
+        // Also if it is not raised, since an earlier attempt may have failed to sync it.
+        if fence > Generation(0) {
+            self.note_entry(Index::FIRST);
         }
         Ok(())
     }
 
-    /// Reads from one object. With no change under way, a bad sum is damage.
-    pub fn read(&self, index: Index, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        match self.open(index)? {
-            Some(object) => object.read(offset, buffer),
-            None if self.objects.contains_key(&index) => {
-                Err(ObjectError::Damaged { ino: self.ino, offset: index.start() + offset })
-            }
-            None => Ok(0),
+    fn load_object(&self, index: Index, writable: bool) -> io::Result<Option<Object>> {
+        let file = HostFile::open(self.disk.layout.object(self.ino, index), writable)?;
+        let Some(file) = file else { return Ok(None) };
+        let mut object = Object::load(file, self.ino, index)?;
+        if !self.manifest.expects(index) {
+            object.table.fill_blanks();
+        }
+        Ok(Some(object))
+    }
+
+    /// Looks at an object, if it exists.
+    fn with_object<T>(
+        &self,
+        index: Index,
+        look: impl FnOnce(&Object) -> T,
+    ) -> io::Result<Option<T>> {
+        match self.open.get(&index) {
+            Some(object) => Ok(Some(look(object))),
+            None if !self.objects.contains_key(&index) => Ok(None),
+            None => Ok(self.load_object(index, false)?.as_ref().map(look)),
         }
     }
 
-    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        let disk = self.disk.clone();
-        // Room is made for all of it first, so that a write at the cap changes no byte.
-        let mut pieces = Vec::new();
-        for (index, start, part) in split(offset, bytes.len()) {
-            let object = self.open_to_fill(index)?;
-            let room = disk.make_room(&object.file, start..start + part.len() as u64);
-            pieces.push((index, object, start, part, room));
-        }
-        let fits = pieces.iter().all(|(.., room)| room.is_ok());
-        let mut result = Ok(());
-        for (index, mut object, start, part, room) in pieces {
-            if fits && result.is_ok() {
-                result = object.write(start, &bytes[part]);
-            }
-            // Even a failure may have taken space.
-            self.measure(index, &object)?;
-            result = result.and(room.map(drop));
-        }
-        result
-    }
-
-    /// Makes `bytes` all of the contents. They count against the cap, but it does not stop them.
-    pub fn replace(&mut self, bytes: &[u8]) -> Result<()> {
-        self.punch(0..u64::MAX)?;
-        for (index, start, part) in split(0, bytes.len()) {
-            let mut object = self.open_to_change(index)?;
-            let written = object.write(start, &bytes[part]);
-            self.measure(index, &object)?;
-            written?;
-        }
-        Ok(())
-    }
-
-    /// Fails at once, and takes nothing, if the range clearly needs more than `free` bytes.
-    pub fn allocate(&mut self, range: Range<u64>, free: u64) -> Result<()> {
-        let held: u64 = self.existing(&range).iter().map(|index| self.objects[index]).sum();
-        if (range.end - range.start).saturating_sub(held) > free {
-            return Err(ObjectError::NoSpace);
-        }
-        let disk = self.disk.clone();
-        for index in spanned(&range) {
-            let (object, part) = (self.open_to_fill(index)?, index.part(&range));
-            let _room = disk.make_room(&object.file, part.clone())?;
-            let done = sparse::allocate(&object.file, &(HEAD + part.start..HEAD + part.end));
-            self.measure(index, &object)?;
-            done?;
-        }
-        Ok(())
-    }
-
-    pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
-        let (whole, partly): (Vec<_>, Vec<_>) =
-            self.existing(&range).into_iter().partition(|index| index.part(&range) == Index::ALL);
-        for index in partly {
-            let mut object = self.open_to_change(index)?;
-            let punched = object.punch(index.part(&range));
-            self.measure(index, &object)?;
-            punched?;
-        }
-        if !whole.is_empty() {
-            self.begin_change()?;
-            self.remove(&whole)?;
-        }
-        Ok(())
-    }
-
-    /// Drops everything without first waiting for the seal to open. After a crash it must be redone.
-    pub fn clear(&mut self) -> io::Result<()> {
-        self.remove(&Vec::from_iter(self.objects.keys().copied()))?;
-        self.disk.layout.sweep(self.ino)
-    }
-
-    pub fn seek_data(&self, offset: u64) -> io::Result<Option<u64>> {
-        for (&index, _) in self.objects.range(Index::at(offset)..) {
-            let from = offset.saturating_sub(index.start());
-            let object = self.open(index)?;
-            if let Some(data) = object.map_or(Ok(Some(from)), |object| object.next_data(from))? {
-                return Ok(Some(index.start() + data));
-            }
-        }
-        Ok(None)
-    }
-
-    pub fn seek_hole(&self, mut offset: u64) -> io::Result<u64> {
-        loop {
-            let index = Index::at(offset);
-            if !self.objects.contains_key(&index) {
-                return Ok(offset);
-            }
-            let (object, from) = (self.open(index)?, offset - index.start());
-            let hole = object.map_or(Ok(OBJECT_SIZE), |object| object.next_hole(from))?;
-            offset = index.start() + hole;
-            if hole < OBJECT_SIZE {
-                return Ok(offset);
-            }
-        }
-    }
-
-    fn existing(&self, range: &Range<u64>) -> Vec<Index> {
-        let from = self.objects.range(Index::at(range.start)..).map(|(&index, _)| index);
-        from.take_while(|index| !index.part(range).is_empty()).collect()
-    }
-
-    fn open(&self, index: Index) -> io::Result<Option<Object>> {
-        let file = present(File::open(self.disk.layout.object(self.ino, index)))?;
-        let mut object = file.map(|file| Object::load(file, self.ino, index)).transpose()?;
-        if let Some(object) = object.as_mut().filter(|_| self.state.torn.contains(&index)) {
-            object.adopt()?;
-        }
-        Ok(object)
-    }
-
-    /// For a change that may be refused: a new object's checksums take room too.
-    fn open_to_fill(&mut self, index: Index) -> Result<Object> {
-        if !self.objects.contains_key(&index) && self.disk.host_space()?.free < HEAD {
-            return Err(ObjectError::NoSpace);
-        }
-        Ok(self.open_to_change(index)?)
-    }
-
-    /// One that is missing comes back empty, with sums that no block has.
-    fn open_to_change(&mut self, index: Index) -> io::Result<Object> {
-        self.begin_change()?;
-        let path = self.disk.layout.object(self.ino, index);
-        let mut options = File::options();
-        let file = match present(options.read(true).write(true).open(&path))? {
-            Some(file) => file,
+    /// Reads from one object. With `recover`, it settles what a crash has interrupted there.
+    pub fn read(
+        &mut self,
+        index: Index,
+        offset: u64,
+        buffer: &mut [u8],
+        recover: bool,
+    ) -> Result<usize> {
+        let found = match self.with_object(index, |object| object.read(offset, buffer))? {
+            Some(found) => found?,
+            None if !self.has(index) => return Ok(0),
             None => {
-                if index != Index::FIRST {
-                    fs::create_dir_all(self.disk.layout.overflow(self.ino))?;
-                }
-                self.state.unsynced.entries = true;
-                options.create(true).open(&path)?
+                return Err(ObjectError::Damaged { ino: self.ino, offset: index.start() + offset })
             }
         };
-        if let Entry::Vacant(new) = self.objects.entry(index) {
-            new.insert(0);
-            self.state.torn.insert(index);
+        if found.unsettled && recover && self.recorded && !self.open.contains_key(&index) {
+            // What has been read is verified, so a disk that takes no writes does not fail the read.
+            if let Err(error) = self.recover(index) {
+                tracing::error!(inode = self.ino.0, %error, "cannot settle an interrupted write");
+            }
         }
-        self.state.unsynced.objects.insert(index);
-        let mut object = Object::load(file, self.ino, index)?;
-        if self.state.torn.contains(&index) {
-            object.adopt()?;
-            object.save()?;
-            self.state.torn.remove(&index);
-            self.write_seal()?;
+        Ok(found.filled)
+    }
+
+    /// What filling `range` of an object takes.
+    pub fn need(&self, index: Index, range: &Range<u64>) -> io::Result<Need> {
+        let all = Need { bytes: blocks_of(range).len() as u64 * BLOCK, overhead: TABLE };
+        let need = |object: &Object| Need { bytes: object.needs(range), overhead: 0 };
+        Ok(self.with_object(index, need)?.unwrap_or(all))
+    }
+
+    /// The bytes that the objects take up which overlap `range`.
+    pub fn held(&self, range: &Range<u64>) -> u64 {
+        self.objects
+            .range(Index::at(range.start)..=Index::at(range.end))
+            .map(|(_, bytes)| bytes)
+            .sum()
+    }
+
+    /// Changes `range` of one object: see [`Object::change`].
+    pub fn change(
+        &mut self,
+        index: Index,
+        range: Range<u64>,
+        change: Change,
+        room: Option<&mut Room>,
+    ) -> Result<Progress> {
+        let syncs = self.unstable.syncs;
+        self.open_to_change(index)?;
+        let object = self.open.get_mut(&index).expect("it has just been opened");
+        let progress = object.change(range.clone(), change, syncs);
+        self.unstable.changed.insert(index);
+        match progress {
+            Ok(Progress::Done) => self.note_change(index, range, change),
+            Ok(Progress::NeedsSync) => {}
+            Err(_) => self.abandon_change(index),
         }
+        self.measure(index, room);
+        progress
+    }
+
+    /// Opens an object, and gives the file its record first if it has none.
+    fn open_to_change(&mut self, index: Index) -> io::Result<()> {
+        self.count()?;
+        if index == Index::FIRST {
+            // The header is stored along with the change.
+            self.add_header()?;
+        } else {
+            self.make_record()?;
+            if self.unstable.doubted.contains(&index) {
+                self.stabilize_record()?;
+            }
+        }
+        self.open_object(index).map(drop)
+    }
+
+    fn make_record(&mut self) -> io::Result<()> {
+        if self.header.is_none() {
+            self.add_header()?;
+            self.open_object(Index::FIRST)?.store()?;
+        }
+        Ok(())
+    }
+
+    fn add_header(&mut self) -> io::Result<()> {
+        if self.header.is_none() {
+            // The list in a seal of format 1 counts until a sync has stored it anew.
+            let listing = if self.manifest.lost { Listing::Lost } else { Listing::Nothing };
+            let header = Header { listing, written_off: 0 };
+            self.open_object(Index::FIRST)?.table.set_header(header);
+            self.unstable.changed.insert(Index::FIRST);
+            self.unstable.manifest |= !self.manifest.listed.is_empty();
+            (self.header, self.recorded) = (Some(header), true);
+        }
+        Ok(())
+    }
+
+    /// An object that is missing comes back with no block that can be read.
+    fn open_object(&mut self, index: Index) -> io::Result<&mut Object> {
+        if !self.open.contains_key(&index) {
+            let existing = match self.objects.contains_key(&index) {
+                true => self.load_object(index, true)?,
+                false => None,
+            };
+            let object = match existing {
+                Some(mut object) => {
+                    object.prepare(self.unstable.doubted.contains(&index))?;
+                    object
+                }
+                None => self.create_object(index)?,
+            };
+            self.unstable.doubted.remove(&index);
+            self.open.insert(index, object);
+            self.measure(index, None);
+        }
+        Ok(self.open.get_mut(&index).expect("it has just been opened"))
+    }
+
+    fn create_object(&mut self, index: Index) -> io::Result<Object> {
+        let mut entry =
+            Entry::new(if self.has(index) { Version::UNKNOWN } else { Version::hole() });
+        entry.written_off = self.has(index) && index.0 < self.manifest.written_off;
+        if index != Index::FIRST && self.objects.range(Index(1)..).next().is_none() {
+            fs::create_dir_all(self.disk.layout.overflow(self.ino))?;
+            self.note_entry(Index::FIRST);
+        }
+        let file = HostFile::create(self.disk.layout.object(self.ino, index))?;
+        let mut object = Object::new(file, self.ino, index, entry);
+        if let Some(header) = self.header.filter(|_| index == Index::FIRST) {
+            object.table.set_header(header);
+        }
+        self.note_new_object(index);
         Ok(object)
     }
 
-    /// The seal stops listing them first, or a crash would leave them missing.
-    fn remove(&mut self, doomed: &[Index]) -> io::Result<()> {
-        let mut left = Vec::from_iter(doomed.iter().flat_map(|at| self.objects.remove_entry(at)));
-        let mut result = self.write_seal();
-        while let (Ok(()), Some(&(index, bytes))) = (&result, left.last()) {
-            result = present(fs::remove_file(self.disk.layout.object(self.ino, index))).map(|_| {
-                left.pop();
-                self.account(bytes, 0);
-                self.state.forget(index);
-            });
+    /// Brings the count of an open object's bytes up to date.
+    fn measure(&mut self, index: Index, room: Option<&mut Room>) {
+        if let Some(after) = self.open.get(&index).map(|object| object.table.allocated()) {
+            let before = self.objects.insert(index, after).unwrap_or(0);
+            self.allocated = self.allocated - before + after;
+            self.disk.capacity.adjust(before, after, room);
         }
-        self.objects.extend(left);
-        self.state.unsynced.entries = true;
-        result?;
-        if self.objects.is_empty() {
-            self.state.emptied();
+    }
+
+    /// The objects that exist among `indexes`.
+    pub fn existing(&self, indexes: Range<Index>) -> Vec<Index> {
+        self.objects.range(indexes).map(|(&index, _)| index).collect()
+    }
+
+    /// Removes objects after the first. No sync may be under way.
+    pub fn remove_objects(&mut self, indexes: Range<Index>) -> Result<()> {
+        let (run, doomed) = (indexes.start.0..indexes.end.0, self.existing(indexes));
+        if doomed.is_empty() && !self.manifest.listed.overlaps(&run) {
+            return Ok(());
         }
-        let overflows = self.objects.last_key_value().is_some_and(|(&at, _)| at != Index::FIRST);
-        if !overflows {
-            present(fs::remove_dir_all(self.disk.layout.overflow(self.ino)))?;
+        self.count()?;
+        self.make_record()?;
+        let before = self.manifest.clone();
+        self.manifest.listed.remove(run);
+        if let Err(error) = self.store_manifest() {
+            self.manifest = before;
+            return Err(error);
+        }
+        for index in doomed {
+            unlink(&self.disk.layout.object(self.ino, index))?;
+            self.forget(index);
+            self.note_entry(index);
         }
         Ok(())
     }
 
-    fn measure(&mut self, index: Index, object: &Object) -> io::Result<()> {
-        let after = allocated(&object.file.metadata()?);
-        let before = self.objects.insert(index, after).unwrap_or(0);
-        self.account(before, after);
+    fn forget(&mut self, index: Index) {
+        let bytes = self.objects.remove(&index).unwrap_or(0);
+        self.allocated -= bytes;
+        self.disk.capacity.adjust(bytes, 0, None);
+        self.open.remove(&index);
+        self.unstable.forget(index);
+    }
+
+    /// Drops every byte, and keeps the record. It needs no sync first, since it is made again after a
+    /// crash. No sync may be under way.
+    pub fn clear(&mut self) -> io::Result<()> {
+        if !self.recorded {
+            return self.remove();
+        }
+        self.count_readable();
+        let (had_first, lost) = (self.objects.contains_key(&Index::FIRST), self.manifest.lost);
+        // Until it has succeeded, nothing that is gone may look like a hole.
+        self.manifest.lost = true;
+        if self.disk.layout.sweep(self.ino)? || !had_first || lost {
+            self.note_entry(Index::FIRST);
+        }
+        let file = HostFile::create(self.disk.layout.object(self.ino, Index::FIRST))?;
+        let mut first = Object::new(file, self.ino, Index::FIRST, Entry::new(Version::hole()));
+        let header = Header { listing: Listing::Dense(1), written_off: 0 };
+        self.open.remove(&Index::FIRST);
+        first.file.set_len(TABLE)?;
+        first.set_header(header)?;
+
+        self.reset();
+        self.manifest.list(Index::FIRST);
+        self.header = Some(header);
+        self.objects.insert(Index::FIRST, 0);
+        self.open.insert(Index::FIRST, first);
+        self.unstable.changed.insert(Index::FIRST);
         Ok(())
     }
 
-    fn account(&mut self, before: u64, after: u64) {
-        self.allocated = self.allocated - before + after;
-        if let Some(quota) = &self.disk.quota {
-            quota.adjust(before, after);
+    /// Drops every byte, and the record. No sync may be under way.
+    pub fn remove(&mut self) -> io::Result<()> {
+        self.count_readable();
+        let layout = &self.disk.layout;
+        if layout.sweep(self.ino)? | unlink(&layout.object(self.ino, Index::FIRST))? {
+            self.note_entry(Index::FIRST);
         }
+        self.reset();
+        (self.recorded, self.header) = (false, None);
+        Ok(())
+    }
+
+    fn reset(&mut self) {
+        for index in self.existing(Index::FIRST..Index::END) {
+            self.forget(index);
+        }
+        (self.manifest, self.counted) = (Manifest::default(), true);
+        self.unstable.reset();
     }
 }

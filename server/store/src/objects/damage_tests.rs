@@ -1,55 +1,73 @@
-//! Damage is found, and a crash is not taken for damage.
+//! Damage is found, and nothing else is taken for damage.
 
-use super::reserved::Reserved;
-use super::seal::Boot;
+use super::host::Operation;
+use super::simulation::{disk_error, Hook};
 use super::*;
 use kinfs_proto::limits::OBJECT_SIZE;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{fs, mem};
 use tempfile::TempDir;
 
-const BLOCK: usize = 4096;
-const HEAD: usize = 2 * BLOCK;
-const INO: Ino = Ino(7);
-const WRITER: Writer = Writer { ino: INO, generation: Generation(1) };
+pub const BLOCK: usize = 4096;
+pub const INO: Ino = Ino(7);
+pub const WRITER: Writer = Writer { ino: INO, generation: Generation(1) };
+const TABLE: usize = table::TABLE as usize;
+const OBJECT: usize = OBJECT_SIZE as usize;
 
-struct Host {
-    dir: TempDir,
-    boot: u64,
+pub struct Host {
+    pub dir: TempDir,
 }
 
 impl Host {
+    /// In memory if that is possible, since the tests sync often.
+    pub fn new() -> Self {
+        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        LocalObjects::format(dir.path()).unwrap();
+        Self { dir }
+    }
+
     /// With a file that has `bytes`, in a store that was stopped in order.
-    fn with(bytes: &[u8]) -> Self {
-        let host = Self { dir: TempDir::new().unwrap(), boot: 1 };
-        LocalObjects::format(host.dir.path()).unwrap();
+    pub fn with(bytes: &[u8]) -> Self {
+        let host = Self::new();
         host.open().write(WRITER, 0, bytes).unwrap();
         host
     }
 
-    fn open(&self) -> LocalObjects {
-        let dir = self.dir.path();
-        LocalObjects::open_in(dir, None, Boot(self.boot), Reserved::none(dir)).unwrap()
+    pub fn open(&self) -> LocalObjects {
+        LocalObjects::open(self.dir.path(), None).unwrap()
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn open_to_check(&self) -> LocalObjects {
+        LocalObjects::open_to_check(self.dir.path(), false).unwrap().0
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join("00").join(name)
     }
 
-    fn flip(&self, offset: usize) {
+    pub fn flip(&self, offset: usize) {
         let byte = fs::read(self.path("7")).unwrap()[offset];
-        let file = fs::File::options().write(true).open(self.path("7")).unwrap();
-        file.write_all_at(&[byte ^ 1], offset as u64).unwrap();
+        self.file("7").write_all_at(&[byte ^ 1], offset as u64).unwrap();
+    }
+
+    fn file(&self, name: &str) -> fs::File {
+        fs::File::options().write(true).open(self.path(name)).unwrap()
+    }
+
+    /// The blocks that are damaged, and those that have been written off.
+    fn counts(&self) -> (u64, u64) {
+        self.open_to_check().inspect(INO).unwrap().map(|it| (it.damaged, it.lost)).unwrap()
     }
 }
 
 /// Ends a store as SIGKILL would.
-fn kill(store: LocalObjects) {
+pub fn kill(store: LocalObjects) {
     mem::forget(store);
 }
 
-fn read(store: &impl Objects, offset: usize, len: usize) -> Result<Vec<u8>> {
+pub fn read(store: &impl Objects, offset: usize, len: usize) -> Result<Vec<u8>> {
     let mut bytes = vec![0xee; len];
     let filled = store.read(INO, offset as u64, &mut bytes)?;
     bytes[filled..].fill(0);
@@ -57,7 +75,7 @@ fn read(store: &impl Objects, offset: usize, len: usize) -> Result<Vec<u8>> {
 }
 
 #[track_caller]
-fn assert_damaged<T>(result: Result<T>, at: usize) {
+pub fn assert_damaged<T>(result: Result<T>, at: usize) {
     assert!(
         matches!(result, Err(ObjectError::Damaged { ino: INO, offset }) if offset == at as u64)
     );
@@ -66,7 +84,7 @@ fn assert_damaged<T>(result: Result<T>, at: usize) {
 #[test]
 fn a_changed_byte_costs_its_block_until_all_of_that_is_overwritten() {
     let host = Host::with(&[1; 3 * BLOCK]);
-    host.flip(HEAD + BLOCK + 9);
+    host.flip(TABLE + BLOCK + 9);
     let store = host.open();
     assert_damaged(read(&store, 0, 3 * BLOCK), BLOCK);
     assert_damaged(read(&store, 2 * BLOCK - 1, 1), BLOCK);
@@ -89,122 +107,165 @@ fn no_changed_byte_anywhere_gives_wrong_data_even_after_sigkill() {
     let store = host.open();
     store.write(WRITER, 0, &bytes).unwrap();
     kill(store);
-    for offset in (0..40).chain(BLOCK..BLOCK + 16).chain((HEAD..HEAD + bytes.len()).step_by(97)) {
+    for offset in (0..40).chain(380..410).chain((TABLE..TABLE + bytes.len()).step_by(97)) {
         host.flip(offset);
-        match read(&host.open(), 0, bytes.len()) {
-            Ok(found) => assert!(found == bytes && offset < HEAD, "{offset}"),
-            Err(error) => assert!(matches!(error, ObjectError::Damaged { .. }), "{offset}"),
-        }
+        let found = read(&host.open_to_check(), 0, bytes.len());
+        assert!(matches!(found, Err(ObjectError::Damaged { .. })), "{offset}");
         host.flip(offset);
     }
 }
 
 #[test]
 fn an_object_that_is_missing_short_or_another_is_no_hole() {
-    let spoilers: [fn(&Host); 4] = [
+    let spoilers: [fn(&Host); 7] = [
         |host| fs::remove_file(host.path("7.d/1")).unwrap(),
         |host| fs::remove_dir_all(host.path("7.d")).unwrap(),
-        |host| fs::write(host.path("7.d/1"), "").unwrap(),
+        |host| host.file("7.d/1").set_len(0).unwrap(),
+        |host| host.file("7.d/1").set_len(TABLE as u64).unwrap(),
+        |host| host.file("7.d/1").set_len(TABLE as u64 + 3).unwrap(),
+        |host| host.file("7.d/1").write_all_at(&[0; TABLE], 0).unwrap(),
         |host| _ = fs::copy(host.path("7"), host.path("7.d/1")).unwrap(),
     ];
     for spoil in spoilers {
-        let mut host = Host::with(b"first");
+        let host = Host::with(b"first");
         host.open().write(WRITER, OBJECT_SIZE, b"second").unwrap();
         spoil(&host);
-        host.boot += 1;
+        assert!(host.counts().0 > 0);
         let store = host.open();
-        assert_damaged(read(&store, OBJECT_SIZE as usize, 6), OBJECT_SIZE as usize);
+        assert_damaged(read(&store, OBJECT, 6), OBJECT);
         assert_eq!(store.seek_data(INO, OBJECT_SIZE).unwrap(), Some(OBJECT_SIZE));
         assert_eq!(read(&store, 0, 5).unwrap(), b"first");
+        // Nor does a write beside it make it one.
+        store.write(WRITER, OBJECT_SIZE + BLOCK as u64, &[1; BLOCK]).unwrap();
+        drop(store);
+        assert_damaged(read(&host.open(), OBJECT, 6), OBJECT);
     }
 }
 
-/// A synced file of four blocks of ones, whose object is given as it was before and after a write of
-/// twos that starts and ends within blocks.
-fn half_overwritten() -> (Host, [Vec<u8>; 2]) {
-    let host = Host::with(&[1; 4 * BLOCK]);
-    let (store, before) = (host.open(), fs::read(host.path("7")).unwrap());
-    store.write(WRITER, 100, &[2; 2 * BLOCK]).unwrap();
-    kill(store);
-    let after = fs::read(host.path("7")).unwrap();
-    (host, [before, after])
-}
-
-/// Leaves the object with the pages of `images` that `landed` picks, and reads and changes it.
-fn survives(host: &Host, images: &[Vec<u8>; 2], landed: impl Fn(usize) -> bool) {
-    let page = |at: usize| &images[usize::from(landed(at))][at * BLOCK..][..BLOCK];
-    let mut image = Vec::from_iter((0..6).map(page)).concat();
-    fs::write(host.path("7"), &image).unwrap();
+/// A file with a byte in every other object.
+fn sparse(runs: u64) -> Host {
+    let host = Host::new();
     let store = host.open();
-    assert!(read(&store, 0, 4 * BLOCK).unwrap() == image[HEAD..]);
-    assert_eq!(store.inspect(INO).unwrap().unwrap().damaged, 0);
-    store.write(WRITER, 3 * BLOCK as u64, &[3]).unwrap();
-    image[HEAD + 3 * BLOCK] = 3;
-    assert!(read(&store, 0, 4 * BLOCK).unwrap() == image[HEAD..]);
-    kill(store);
+    (0..runs).for_each(|run| _ = store.write(WRITER, 2 * run * OBJECT_SIZE, b"x").unwrap());
+    host
 }
 
 #[test]
-fn sigkill_at_any_step_of_a_write_leaves_every_block_readable() {
-    let (host, images) = half_overwritten();
-    let order = [0, 2, 3, 4, 1];
-    for steps in 0..=order.len() {
-        survives(&host, &images, |page| order[..steps].contains(&page));
-    }
-}
-
-#[test]
-fn a_loss_of_power_leaves_every_block_readable_whichever_pages_landed() {
-    let (mut host, images) = half_overwritten();
-    for landed in 0..32 {
-        host.boot += 1;
-        survives(&host, &images, |page| landed >> page & 1 == 1);
-    }
-}
-
-#[test]
-fn a_file_that_was_open_when_the_power_went_is_protected_again_once_it_is_found() {
-    let (mut host, images) = half_overwritten();
-    fs::write(host.path("7"), [&images[0][..HEAD], &images[1][HEAD..]].concat()).unwrap();
-    host.boot += 1;
+fn an_object_is_missed_however_many_runs_come_before_it() {
+    let host = sparse(100);
+    fs::remove_file(host.path("7.d/c6")).unwrap();
     let store = host.open();
-    store.files.find_strays(&|| true).unwrap();
-    store.files.close_idle(std::time::Duration::ZERO, &|| true);
-    kill(store);
-    host.boot += 1;
-    host.flip(HEAD);
-    assert_damaged(read(&host.open(), 0, 1), 0);
-    assert_eq!(read(&host.open(), BLOCK, 1).unwrap(), [2]);
+    assert_damaged(read(&store, 0xc6 * OBJECT, 1), 0xc6 * OBJECT);
+    assert_eq!(read(&store, 0xc5 * OBJECT, 1).unwrap(), [0]);
+    assert_eq!(store.seek_data(INO, 0xc5 * OBJECT_SIZE).unwrap(), Some(0xc6 * OBJECT_SIZE));
+    assert_eq!(store.seek_hole(INO, 0xc6 * OBJECT_SIZE).unwrap(), 0xc7 * OBJECT_SIZE);
+    assert_eq!(host.counts(), (1024, 0));
+    store.repair(INO).unwrap();
+    assert_eq!(host.counts(), (0, 1024));
+}
+
+#[test]
+fn without_its_list_of_objects_a_file_has_no_holes_and_keeps_what_is_intact() {
+    for name in ["7.d/manifest", "7"] {
+        let host = sparse(3);
+        [name, "7.d/4"].into_iter().for_each(|name| fs::remove_file(host.path(name)).unwrap());
+        let store = host.open();
+        store.write(WRITER, 2 * OBJECT_SIZE + 1, b"y").unwrap();
+        store.cut(INO, 5 * OBJECT_SIZE, Generation(0)).unwrap();
+        drop(store);
+        let store = host.open();
+        assert!(store.inspect(INO).unwrap().unwrap().bad_seal);
+        assert_damaged(read(&store, 4 * OBJECT, 1), 4 * OBJECT);
+
+        store.write_off(INO, 4 * OBJECT_SIZE + 1).unwrap();
+        store.repair(INO).unwrap();
+        let store = host.open();
+        let found = store.inspect(INO).unwrap().unwrap();
+        assert_eq!((found.damaged, found.bad_seal), (0, false));
+        assert_damaged(read(&store, 4 * OBJECT, 1), 4 * OBJECT);
+        assert_eq!(read(&store, 2 * OBJECT, 2).unwrap(), b"xy");
+    }
+}
+
+#[test]
+fn the_record_of_a_file_goes_only_with_its_removal() {
+    let host = Host::new();
+    assert_damaged(host.open().require(INO), 0);
+    host.open().write(WRITER, 3 * OBJECT_SIZE, b"bytes").unwrap();
+    assert_eq!(host.open().punch(WRITER, 0..u64::MAX).unwrap(), 0);
+    host.open().require(INO).unwrap();
+    host.open().cut(INO, 0, Generation(0)).unwrap();
+    let store = host.open();
+    store.require(INO).unwrap();
+    store.remove(INO).unwrap();
+    assert_damaged(store.require(INO), 0);
+}
+
+#[test]
+fn a_file_that_is_gone_is_written_off_however_large_it_was() {
+    let (host, size) = (Host::with(b"bytes"), (1usize << 50) + 5);
+    fs::remove_file(host.path("7")).unwrap();
+    let store = host.open();
+    assert_damaged(store.require(INO), 0);
+    store.write_off(INO, size as u64).unwrap();
+    assert_eq!(host.counts(), (0, size.div_ceil(BLOCK) as u64));
+    for offset in [0, 1 << 40, 1 << 50] {
+        assert_damaged(read(&host.open(), offset, 1), offset);
+    }
 }
 
 #[test]
 fn what_is_written_off_is_no_longer_damage_and_stays_unreadable() {
-    let mut host = Host::with(&[1; 2 * BLOCK]);
-    host.flip(HEAD + BLOCK);
-    let counts = |store: &LocalObjects| store.inspect(INO).unwrap().map(|f| (f.damaged, f.lost));
-    let store = host.open();
-    assert_eq!(counts(&store), Some((1, 0)));
-    store.repair(INO).unwrap();
-    assert_eq!(counts(&store), Some((0, 1)));
-    kill(store);
-    host.boot += 1;
+    let host = Host::with(&[1; 2 * BLOCK]);
+    host.flip(TABLE + BLOCK);
+    assert_eq!(host.counts(), (1, 0));
+    host.open().repair(INO).unwrap();
+    assert_eq!(host.counts(), (0, 1));
     assert_damaged(read(&host.open(), 0, 2 * BLOCK), BLOCK);
+
+    // Its checksum is kept, in case the right bytes come back.
+    host.flip(TABLE + BLOCK);
+    assert_eq!(host.counts(), (0, 0));
+    assert_eq!(read(&host.open(), 0, 2 * BLOCK).unwrap(), [1; 2 * BLOCK]);
 }
 
 #[test]
-fn a_failed_sync_goes_on_failing_across_a_restart_until_the_file_is_emptied() {
-    let host = Host::with(b"old");
-    let store = host.open();
-    store.write(WRITER, 0, b"new").unwrap();
-    let fail = |contents: &mut contents::Contents| {
-        contents.fail();
-        Ok(())
-    };
-    store.files.with(INO, fail).unwrap();
-    assert!(store.sync(INO).is_err() && store.sync_all().is_err());
-    drop(store);
-    let store = host.open();
-    assert!(store.sync(INO).is_err() && store.sync(Ino(8)).is_ok());
-    store.cut(INO, 0, Generation(0)).unwrap();
-    assert!(store.sync(INO).is_ok() && store.sync_all().is_ok());
+fn an_error_of_the_disk_is_no_damage_wherever_it_strikes_a_repair() {
+    let host = Host::with(&[1; 2 * BLOCK]);
+    let mut outcomes = Vec::new();
+    for (first, count) in (0..6).flat_map(|first| [(first, 1), (first, 2), (first, 1000)]) {
+        let reads = AtomicUsize::new(0);
+        let hook = Hook::new(host.dir.path(), move |operation, _| {
+            match operation == Operation::Read
+                && (first..first + count).contains(&reads.fetch_add(1, SeqCst))
+            {
+                true => Err(disk_error()),
+                false => Ok(()),
+            }
+        });
+        let store = host.open();
+        let found = store.inspect(INO).map(|found| found.unwrap().damaged);
+        assert!(matches!(found, Ok(0) | Err(ObjectError::Io(_))), "{found:?}");
+        outcomes.push(store.repair(INO).is_ok());
+        drop((store, hook));
+        assert_eq!(host.counts(), (0, 0));
+        assert_eq!(read(&host.open(), 0, 2 * BLOCK).unwrap(), [1; 2 * BLOCK]);
+    }
+    assert!(outcomes.contains(&true) && outcomes.contains(&false));
+}
+
+#[test]
+fn a_file_that_the_disk_cannot_read_can_be_emptied_and_removed() {
+    let (emptied, removed) = (Host::with(b"bytes"), Host::with(b"bytes"));
+    let hooks = [&emptied, &removed].map(|host| {
+        Hook::new(host.dir.path(), |operation, _| match operation {
+            Operation::Read => Err(disk_error()),
+            Operation::Change | Operation::Sync => Ok(()),
+        })
+    });
+    emptied.open().cut(INO, 0, Generation(0)).unwrap();
+    removed.open().remove(INO).unwrap();
+    drop(hooks);
+    assert_eq!(read(&emptied.open(), 0, 5).unwrap(), [0; 5]);
+    assert!(!removed.path("7").exists());
 }

@@ -1,60 +1,68 @@
-//! What all the files of a store share, and the room that they have.
+//! What all the files of a local store share.
 
-use super::layout::{allocated, Layout};
-use super::object::HEAD;
-use super::quota::{Quota, Reservation};
-use super::seal::Boot;
-use super::{sparse, ObjectError, Result, Space};
-use rustix::fs::fstatvfs;
-use std::{fs::File, io, ops::Range};
+use super::capacity::Capacity;
+use super::host::sync_directory;
+use super::layout::{shard_of, Layout, SHARDS};
+use crate::lock;
+use kinfs_proto::Ino;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::{io, sync::Mutex, thread};
 
-/// What contents leave free on the host: for fences and seals, and for metadata on the same disk.
-const FLOOR: u64 = 2 << 20;
+/// The threads that one call uses, so that its syncs share the host's commits.
+const THREADS: usize = 8;
 
 pub struct Disk {
     pub layout: Layout,
-    pub root: File,
-    pub quota: Option<Quota>,
-    /// The unit in which the host allocates.
-    pub block: u64,
-    pub boot: Boot,
+    pub capacity: Capacity,
+    shards: [ShardSyncs; SHARDS],
+}
+
+/// The syncs of one shard's directory, which files that were made together share.
+#[derive(Default)]
+struct ShardSyncs {
+    begun: AtomicU64,
+    /// The last that has succeeded. It is locked during a sync.
+    finished: Mutex<u64>,
 }
 
 impl Disk {
-    /// The room in the host's file system.
-    pub fn host_space(&self) -> io::Result<Space> {
-        let host = fstatvfs(&self.root)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(host.f_frsize);
-        Ok(Space { total: bytes(host.f_blocks), free: bytes(host.f_bavail).saturating_sub(FLOOR) })
+    pub fn new(layout: Layout, capacity: Capacity) -> Self {
+        Self { layout, capacity, shards: std::array::from_fn(|_| ShardSyncs::default()) }
     }
 
-    /// Makes sure that filling `range` of an object stays above the floor, and within any cap.
-    pub fn make_room(&self, file: &File, range: Range<u64>) -> Result<Option<Reservation<'_>>> {
-        let reserve = |bytes| match &self.quota {
-            Some(quota) => quota.reserve(bytes).map(Some),
-            None => Some(None),
-        };
-        let range = HEAD + range.start..HEAD + range.end;
-        let blocks = range.start / self.block * self.block..range.end.next_multiple_of(self.block);
-        let (most, free) = (blocks.end - blocks.start, self.host_space()?.free);
-        if let Some(room) = reserve(most).filter(|_| most <= free) {
-            return Ok(room);
-        }
-        // Near the end it matters whether the range has its space already. Space that was set aside
-        // looks like a hole, so the only way to know is to ask the host for it and see what that took.
-        let before = file.metadata()?;
-        let holes = sparse::holes(file, &blocks)?;
-        if holes.is_empty() {
-            return Ok(None);
-        }
-        let filled = sparse::allocate(file, &range);
-        let grown = allocated(&file.metadata()?).saturating_sub(allocated(&before));
-        if let (Ok(()), Some(room)) = (&filled, reserve(grown).filter(|_| grown <= free)) {
-            return Ok(room);
-        }
-        holes.iter().try_for_each(|hole| sparse::punch(file, hole))?;
-        file.set_len(before.len())?;
-        filled?;
-        Err(ObjectError::NoSpace)
+    /// The number of the first sync of a file's shard that will cover its entries as they are now.
+    pub fn next_shard_sync(&self, ino: Ino) -> u64 {
+        self.shards[shard_of(ino)].begun.load(SeqCst) + 1
     }
+
+    /// Syncs a file's shard, unless the sync `number` or a later one has done that.
+    pub fn sync_shard(&self, ino: Ino, number: u64) -> io::Result<()> {
+        let syncs = &self.shards[shard_of(ino)];
+        let mut finished = lock(&syncs.finished);
+        if *finished < number {
+            let own = syncs.begun.fetch_add(1, SeqCst) + 1;
+            sync_directory(&self.layout.shard(ino))?;
+            *finished = own;
+        }
+        Ok(())
+    }
+}
+
+/// Does `work` for each item, on several threads if there are several, and gives an error if any fails.
+pub fn in_parallel<T: Sync, E: Send>(
+    items: &[T],
+    work: impl Fn(&T) -> Result<(), E> + Sync,
+) -> Result<(), E> {
+    let all = |part: &[T]| part.iter().map(&work).fold(Ok(()), Result::and);
+    let mut parts = items.chunks(items.len().div_ceil(THREADS).max(1));
+    let own = parts.next().unwrap_or_default();
+    thread::scope(|scope| {
+        let spawn = |part| thread::Builder::new().spawn_scoped(scope, move || all(part));
+        let others = Vec::from_iter(parts.map(|part| (part, spawn(part))));
+        others.into_iter().fold(all(own), |result, (part, thread)| {
+            let joined =
+                thread.map(|thread| thread.join().expect("a thread of the store panicked"));
+            result.and(joined.unwrap_or_else(|_| all(part)))
+        })
+    })
 }

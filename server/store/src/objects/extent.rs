@@ -2,7 +2,7 @@
 
 use super::Result;
 use crate::pieces::pieces;
-use kinfs_proto::limits::OBJECT_SIZE;
+use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use std::ops::Range;
 
 /// An object's place in its file.
@@ -12,6 +12,8 @@ pub struct Index(pub u64);
 impl Index {
     pub const FIRST: Self = Self(0);
     pub const ALL: Range<u64> = 0..OBJECT_SIZE;
+    /// Beyond the last object of the largest file.
+    pub const END: Self = Self(MAX_FILE_SIZE / OBJECT_SIZE + 1);
 
     /// The object that has the byte at `offset`.
     pub fn at(offset: u64) -> Self {

@@ -1,201 +1,186 @@
-//! The files of a local store that are in memory, and taking them to stable storage.
+//! The files of a local store that are in memory, and their syncs.
 //!
-//! Lock order: `syncing_all`, `syncing`, `contents`, and then `known`, `open` or `marked`. A change
-//! holds its file's `contents` from the check of the fence to its end. A sync holds only `syncing`
-//! while it waits.
+//! Lock order: a range of the file, `syncing`, `contents`, and then `known` or `busy`. A sync holds
+//! only `syncing` while it waits for the disk, so writes go on meanwhile.
 
-use super::contents::{Contents, Unsynced};
-use super::disk::Disk;
-use super::extent::Index;
-use super::layout::present;
+use super::contents::Contents;
+use super::disk::{in_parallel, Disk};
 use super::{ObjectError, Result};
 use crate::lock;
 use kinfs_proto::Ino;
-use rustix::fs::syncfs;
 use std::collections::HashMap;
-use std::fs::File;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::{io, path::PathBuf, thread};
+use std::time::Instant;
 
-/// Files whose state is kept in memory while nobody uses them, beside the open ones.
+/// Files whose state is kept in memory while nobody uses them, beside the busy ones.
 const MAX_KNOWN: usize = 16_384;
-/// Objects of one file that are synced side by side, so that they share the host's commits.
-const SYNC_THREADS: usize = 8;
+/// Objects that wait for a sync. Each takes a descriptor, and 32 KiB for its table.
+pub const MAX_OPEN: usize = 512;
+/// The files that are synced at once when there are more.
+const RELIEF: usize = 32;
 
 pub struct Files {
     pub disk: Arc<Disk>,
     known: Mutex<HashMap<Ino, Arc<Known>>>,
-    /// Those whose seals are to be closed. This keeps them known.
-    open: Mutex<HashMap<Ino, Arc<Known>>>,
-    /// Whether an earlier process may have left others open.
-    pub strays: AtomicBool,
-    /// Whether this one has noted in the store that files are open.
-    pub marked: Mutex<bool>,
-    /// Whether anything may have changed since `sync_all` last began.
-    changed: AtomicBool,
-    syncing_all: Mutex<()>,
+    /// The files that must stay known.
+    busy: Mutex<HashMap<Ino, Busy>>,
+    open_objects: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Known {
-    /// Makes a sync wait for an earlier one that took over some of its work.
+    /// Is held during a sync, and while objects are removed.
     syncing: Mutex<()>,
     contents: Mutex<Option<Contents>>,
+    /// Whether it is known to have a record. Reads ask that without a lock.
+    recorded: AtomicBool,
+}
+
+struct Busy {
+    _known: Arc<Known>,
+    /// Since when it has had open objects, if it has any.
+    open_since: Option<Instant>,
 }
 
 impl Files {
     pub fn new(disk: Disk) -> Self {
-        let (known, open, marked, syncing_all) = Default::default();
-        let (strays, changed) = ((!disk.layout.all_closed()).into(), true.into());
-        Self { disk: Arc::new(disk), known, open, strays, marked, changed, syncing_all }
+        let (known, busy, open_objects) = Default::default();
+        Self { disk: Arc::new(disk), known, busy, open_objects }
     }
 
     fn known(&self, ino: Ino) -> Arc<Known> {
-        let most = MAX_KNOWN + lock(&self.open).len();
         let mut known = lock(&self.known);
-        if known.len() >= most && !known.contains_key(&ino) {
+        if let Some(file) = known.get(&ino) {
+            return file.clone();
+        }
+        if known.len() >= MAX_KNOWN + lock(&self.busy).len() {
             known.retain(|_, file| Arc::strong_count(file) > 1);
         }
         known.entry(ino).or_default().clone()
     }
 
+    pub fn is_recorded(&self, ino: Ino) -> Result<bool> {
+        Ok(self.known(ino).recorded.load(SeqCst) || self.with(ino, |it| Ok(it.is_recorded()))?)
+    }
+
     pub fn with<T>(&self, ino: Ino, action: impl FnOnce(&mut Contents) -> Result<T>) -> Result<T> {
         let known = self.known(ino);
         let mut slot = lock(&known.contents);
-        match &mut *slot {
-            Some(contents) => action(contents),
-            None => action(slot.insert(Contents::load(self.disk.clone(), ino)?)),
+        let contents = match &mut *slot {
+            Some(contents) => contents,
+            None => slot.insert(Contents::load(self.disk.clone(), ino)?),
+        };
+        let (was_open, was_busy) = (contents.open_objects(), contents.is_busy());
+        let result = action(contents);
+        known.recorded.store(contents.is_recorded(), SeqCst);
+        let (open, busy) = (contents.open_objects(), contents.is_busy());
+        self.open_objects.fetch_add(open.wrapping_sub(was_open), SeqCst);
+        if (open > 0, busy) != (was_open > 0, was_busy) {
+            let entry = Busy { _known: known.clone(), open_since: (open > 0).then(Instant::now) };
+            match busy {
+                true => lock(&self.busy).insert(ino, entry),
+                false => lock(&self.busy).remove(&ino),
+            };
         }
+        result
     }
 
-    /// Like [`Self::with`], for an `action` that may open or close the file.
-    pub fn change<T>(
+    /// Like [`Self::with`], while no sync of the file is under way.
+    pub fn between_syncs<T>(
         &self,
         ino: Ino,
         action: impl FnOnce(&mut Contents) -> Result<T>,
     ) -> Result<T> {
-        self.mark()?;
         let known = self.known(ino);
-        self.with(ino, |contents| {
-            let before = contents.changes();
-            let result = action(contents);
-            match contents.is_open() {
-                true => drop(lock(&self.open).insert(ino, known)),
-                false => drop(lock(&self.open).remove(&ino)),
-            }
-            self.changed.fetch_or(contents.changes() != before, SeqCst);
-            result
-        })
+        let _syncing = lock(&known.syncing);
+        self.with(ino, action)
     }
 
-    fn mark(&self) -> io::Result<()> {
-        let mut marked = lock(&self.marked);
-        if !*marked {
-            self.disk.layout.set_all_closed(false)?;
-            *marked = true;
+    /// Has `action` drop all of a file, even if the disk cannot read it, and then syncs it.
+    pub fn discard(
+        &self,
+        ino: Ino,
+        action: impl FnOnce(&mut Contents) -> Result<()>,
+    ) -> Result<()> {
+        let known = self.known(ino);
+        if self.with(ino, |_| Ok(())).is_err() {
+            let unread = Contents::unread(self.disk.clone(), ino)?;
+            lock(&known.contents).get_or_insert(unread);
         }
-        Ok(())
+        self.between_syncs(ino, action)?;
+        self.flush(ino)
     }
 
-    pub fn open_files(&self) -> Vec<Ino> {
-        lock(&self.open).keys().copied().collect()
+    /// Keeps a file in memory until the result is dropped.
+    pub fn pin(&self, ino: Ino) -> impl Sized + use<> {
+        self.known(ino)
     }
 
-    /// Syncs a file, and fails if any sync of it has.
+    /// Syncs a file, and fails if any of its writes may have been lost.
     pub fn sync(&self, ino: Ino) -> Result<()> {
-        self.sync_from(ino, Index::FIRST)?;
-        self.with(ino, |contents| if contents.has_failed() { Err(lost(ino)) } else { Ok(()) })
+        self.flush(ino)?;
+        self.with(ino, |contents| match contents.has_lost_writes() {
+            true => Err(ObjectError::Io(io::Error::other(format!(
+                "an earlier sync of inode {} failed, and writes may be lost; replace or remove the file",
+                ino.0
+            )))),
+            false => Ok(()),
+        })
     }
 
-    /// Syncs a file's directory entries, and its objects from `first` on.
-    pub fn sync_from(&self, ino: Ino, first: Index) -> Result<()> {
+    /// Takes what a file has now to stable storage. Those who wait for the same file share one sync.
+    pub fn flush(&self, ino: Ino) -> Result<()> {
         let known = self.known(ino);
-        let _turn = lock(&known.syncing);
-        let unsynced = self.with(ino, |contents| Ok(contents.take_unsynced(first)))?;
-        let failed = AtomicBool::new(false);
-        let Err(error) = self.flush(ino, &unsynced, &failed) else { return Ok(()) };
-        self.with(ino, |contents| {
-            contents.restore_unsynced(unsynced);
-            if failed.into_inner() {
-                contents.fail();
-                lock(&self.open).insert(ino, known.clone());
-            }
-            Err(error.into())
-        })
-    }
-
-    /// Sets `failed` if the error is that of a sync itself, and so writes may have been lost.
-    fn flush(&self, ino: Ino, unsynced: &Unsynced, failed: &AtomicBool) -> io::Result<()> {
-        let layout = &self.disk.layout;
-        // Whatever has been removed meanwhile needs no sync.
-        let sync = |path: PathBuf, how: fn(&File) -> io::Result<()>| {
-            let Some(file) = present(File::open(path))? else { return Ok(()) };
-            how(&file).inspect_err(|_| failed.store(true, SeqCst))
+        let number = self.with(ino, |contents| Ok(contents.next_sync()))?;
+        let _syncing = lock(&known.syncing);
+        let Some(flush) = self.with(ino, |contents| Ok(contents.begin_sync(number)?))? else {
+            return Ok(());
         };
-        let sync_each = |objects: &[Index]| {
-            objects.iter().try_for_each(|&index| sync(layout.object(ino, index), File::sync_data))
-        };
-        let objects = Vec::from_iter(unsynced.objects.iter().copied());
-        let mut shares = objects.chunks(objects.len().div_ceil(SYNC_THREADS).max(1));
-        let own = shares.next().unwrap_or_default();
-        thread::scope(|scope| {
-            let others =
-                shares.map(|share| thread::Builder::new().spawn_scoped(scope, || sync_each(share)));
-            let others = others.collect::<io::Result<Vec<_>>>()?;
-            sync_each(own)?;
-            others.into_iter().try_for_each(|other| other.join().expect("a sync panicked"))
-        })?;
-        if unsynced.entries {
-            sync(layout.overflow(ino), File::sync_all)?;
-            sync(layout.shard(ino), File::sync_all)?;
-        }
-        Ok(())
-    }
-
-    /// Syncs every file, and fails if a sync of any has.
-    pub fn sync_all(&self) -> Result<()> {
-        let _turn = lock(&self.syncing_all);
-        if self.changed.swap(false, SeqCst) {
-            self.sync_host().inspect_err(|_| self.changed.store(true, SeqCst))?;
-        }
-        self.open_files().into_iter().try_for_each(|ino| {
-            self.with(ino, |contents| if contents.has_failed() { Err(lost(ino)) } else { Ok(()) })
-        })
-    }
-
-    fn sync_host(&self) -> Result<()> {
-        let dirty = self.dirty()?;
-        if let Err(error) = syncfs(&self.disk.root) {
-            // The host does not say whose writes it has lost.
-            for (ino, _) in self.dirty()? {
-                self.with(ino, |contents| {
-                    contents.fail();
-                    Ok(())
-                })?;
-            }
-            return Err(io::Error::from(error).into());
-        }
-        dirty.into_iter().try_for_each(|(ino, changes)| {
-            self.with(ino, |contents| {
-                if contents.changes() == changes {
-                    contents.take_unsynced(Index::FIRST);
+        let result = flush.run();
+        if let Some(list) = self.with(ino, |contents| Ok(contents.end_sync(flush, result)?))? {
+            match list.write_file() {
+                // The bytes are stable and are found without the list. The next sync tries again.
+                Err(ObjectError::NoSpace) => {
+                    tracing::warn!(
+                        inode = ino.0,
+                        "the disk has no room for the list of its objects"
+                    )
                 }
-                Ok(())
-            })
+                written => {
+                    written?;
+                    let result =
+                        self.with(ino, |contents| Ok(contents.write_header(&list)?))?.sync();
+                    self.with(ino, |contents| Ok(contents.end_relisting(&list, result)?))?;
+                }
+            }
+        }
+        self.with(ino, |contents| {
+            contents.close_stable();
+            Ok(())
         })
     }
 
-    /// The files that have something to sync, each with its count of changes.
-    fn dirty(&self) -> Result<Vec<(Ino, u64)>> {
-        let dirty = |ino| self.with(ino, |c| Ok(c.has_unsynced().then(|| (ino, c.changes()))));
-        self.open_files().into_iter().filter_map(|ino| dirty(ino).transpose()).collect()
+    /// Syncs every file that this process has changed.
+    pub fn sync_all(&self) -> Result<()> {
+        let busy = Vec::from_iter(lock(&self.busy).keys().copied());
+        in_parallel(&busy, |&ino| self.sync(ino))
     }
-}
 
-fn lost(ino: Ino) -> ObjectError {
-    ObjectError::Io(io::Error::other(format!(
-        "an earlier sync of inode {} failed, and writes may be lost; replace or remove the file",
-        ino.0
-    )))
+    /// Syncs the files that have waited longest, if too many objects are open.
+    pub fn limit_open_objects(&self) {
+        if self.open_objects.load(SeqCst) <= MAX_OPEN {
+            return;
+        }
+        let since = |(&ino, busy): (&Ino, &Busy)| Some((busy.open_since?, ino));
+        let mut waiting = Vec::from_iter(lock(&self.busy).iter().filter_map(since));
+        waiting.sort_unstable();
+        waiting.truncate(RELIEF);
+        // A file's own next sync reports what has been lost.
+        let _ = in_parallel(&waiting, |&(_, ino)| {
+            self.flush(ino)
+                .inspect_err(|error| tracing::error!(inode = ino.0, %error, "the store failed"))
+        });
+    }
 }

@@ -6,7 +6,7 @@ use kinfs_proto::{Generation, Ino};
 /// What a store has of one file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Inspection {
-    /// Whether it has any object, or should have.
+    /// Whether it has any block, or is known to lack one.
     pub exists: bool,
     /// The bytes that they take up.
     pub allocated: u64,
@@ -14,7 +14,7 @@ pub struct Inspection {
     pub end: u64,
     /// Where the last good byte ends that is not zero.
     pub nonzero_end: u64,
-    /// The blocks that fail their checksums, are missing, or cannot be read.
+    /// The blocks that fail their checksums, or are missing.
     pub damaged: u64,
     /// The offset of the first of them.
     pub first_damage: Option<u64>,
@@ -33,7 +33,8 @@ pub trait Inspect: Objects {
     /// The files of which there is anything, if only a fence.
     fn files(&self) -> Result<Vec<Ino>>;
 
-    /// Reads all of a file, and changes nothing. `None` if its fence is damaged.
+    /// Reads all of a file, and changes nothing. `None` if its fence is damaged. What the disk fails
+    /// to read is an error, and no damage.
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>>;
 
     /// What mends its files, or else what the administrator can do.
@@ -48,6 +49,7 @@ pub trait Mender {
     /// Writes off a file's damaged blocks, and forgets a failed sync.
     fn repair(&self, ino: Ino) -> Result<()>;
 
-    /// Writes off the first `len` bytes of a file that has no object.
+    /// Writes off the objects that a file lacks in its first `len` bytes, when nothing says which
+    /// of them were holes.
     fn write_off(&self, ino: Ino, len: u64) -> Result<()>;
 }

@@ -1,53 +1,62 @@
 //! The local store's directory.
 //!
 //! ```text
-//! format            the layout's version
-//! reserved          the bytes that are counted as used for inline files, if any ever were
-//! closed            is there while no file is open, and so none has to be looked for
-//! SS/INO            a file's first object, so that a small file needs no directory
-//! SS/INO.d/INDEX    its other objects
-//! SS/INO.seal       a symlink to its seal
-//! SS/INO.fence      a symlink to its fence, which is atomic and needs no block on a full disk
+//! format              the layout's version
+//! upgrading           is there until an upgrade from format 1 has finished
+//! reserved            the bytes that are counted as used for inline files, if any ever were
+//! promised            holds the space that clients have been promised
+//! SS/INO              a file's first object, which is also the record that it has had contents
+//! SS/INO.d/INDEX      its other objects
+//! SS/INO.d/manifest   the list of them, if they have gaps
+//! SS/INO.fence        a symlink to its fence, which is atomic and needs no block on a full disk
+//! SS/INO.seal         in a file of format 1, a symlink to the list of its objects
 //! ```
 //! Numbers are hexadecimal. `SS` is the second byte of `INO`: files made together stay together.
 
-use super::{extent::Index, object::HEAD};
-use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino};
+use super::extent::Index;
+use super::host::{present, sync_directory, unlink};
+use kinfs_proto::{Generation, Ino};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{symlink, MetadataExt};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-const VERSION: u32 = 1;
+pub const SHARDS: usize = 256;
+
+const VERSION: u32 = 2;
 const FORMAT: &str = "kinfs objects ";
-const CLOSED: &str = "closed";
+const UPGRADING: &str = "upgrading";
+/// The files of format 1 that have no use any more.
+const OBSOLETE: [&str; 2] = ["closed", "epoch"];
 const FENCE: &str = "fence";
 const SEAL: &str = "seal";
+const NEW: &str = "new";
 
 /// The paths of one store.
-pub struct Layout(PathBuf);
+pub struct Layout {
+    root: PathBuf,
+    version: u32,
+}
 
 impl Layout {
     /// Makes an empty store in `root`.
     pub fn format(root: &Path) -> io::Result<()> {
         fs::create_dir_all(root)?;
-        let mut format = File::create_new(root.join("format"))?;
-        Self(root.into()).shards().try_for_each(fs::create_dir)?;
-        File::create_new(root.join(CLOSED))?;
-        writeln!(format, "{FORMAT}{VERSION}")?;
-        format.sync_all()?;
+        let format = File::create_new(root.join("format"))?;
+        Self { root: root.into(), version: VERSION }.shards().try_for_each(fs::create_dir)?;
+        write_version(format)?;
         sync_directory(root)
     }
 
-    /// Checks that `root` has a store of this version.
+    /// Checks that `root` has a store of a version that can be read.
     pub fn open(root: &Path) -> io::Result<Self> {
         let format = fs::read(root.join("format"))?;
         let version = str::from_utf8(&format).ok().and_then(|text| text.strip_prefix(FORMAT));
         match version.and_then(|version| version.trim().parse().ok()) {
-            Some(VERSION) => Ok(Self(root.into())),
+            Some(version @ 1..=VERSION) => Ok(Self { root: root.into(), version }),
             Some(version) => Err(io::Error::other(format!(
-                "its layout has version {version}, and this kinfs knows only {VERSION}; upgrade kinfs"
+                "its layout has version {version}, and this kinfs knows only up to {VERSION}; upgrade kinfs"
             ))),
             None => Err(io::Error::other(format!(
                 "its file \"format\" is damaged; if this kinfs made it, write \"{FORMAT}{VERSION}\" there"
@@ -55,14 +64,36 @@ impl Layout {
         }
     }
 
+    /// Raises the version of an older store. True if an upgrade has yet to be finished.
+    pub fn begin_upgrade(&self) -> io::Result<bool> {
+        let mark = self.root.join(UPGRADING);
+        if self.version < VERSION {
+            File::create(&mark)?;
+            sync_directory(&self.root)?;
+            write_version(File::options().write(true).open(self.root.join("format"))?)?;
+        }
+        mark.try_exists()
+    }
+
+    pub fn finish_upgrade(&self) -> io::Result<()> {
+        for name in OBSOLETE.into_iter().chain([UPGRADING]) {
+            unlink(&self.root.join(name))?;
+        }
+        sync_directory(&self.root)
+    }
+
     /// The directory that has a file's first object.
     pub fn shard(&self, ino: Ino) -> PathBuf {
-        self.0.join(format!("{:02x}", (ino.0 >> 8) as u8))
+        self.root.join(format!("{:02x}", shard_of(ino)))
     }
 
     /// The directory of a file's other objects.
     pub fn overflow(&self, ino: Ino) -> PathBuf {
-        self.shard(ino).join(format!("{:x}.d", ino.0))
+        self.beside(ino, "d")
+    }
+
+    pub fn manifest(&self, ino: Ino) -> PathBuf {
+        self.overflow(ino).join("manifest")
     }
 
     pub fn object(&self, ino: Ino, index: Index) -> PathBuf {
@@ -72,132 +103,99 @@ impl Layout {
         }
     }
 
-    /// Each of a file's objects, with the bytes that it takes up.
-    pub fn objects(&self, ino: Ino) -> io::Result<Vec<(Index, u64)>> {
-        let first = present(fs::metadata(self.object(ino, Index::FIRST)))?;
-        let mut objects = Vec::from_iter(first.map(|first| (Index::FIRST, allocated(&first))));
+    /// A file's objects after the first.
+    pub fn later_objects(&self, ino: Ino) -> io::Result<BTreeSet<Index>> {
+        let mut objects = BTreeSet::new();
         for entry in present(fs::read_dir(self.overflow(ino)))?.into_iter().flatten() {
-            let entry = entry?;
-            let index = entry.file_name().to_str().and_then(hexadecimal).map(Index);
-            if let Some(index) = index.filter(|&index| index <= Index::at(MAX_FILE_SIZE)) {
-                objects.push((index, allocated(&entry.metadata()?)));
-            }
+            let index = entry?.file_name().to_str().and_then(hexadecimal).map(Index);
+            objects.extend(index.filter(|&index| Index::FIRST < index && index < Index::END));
         }
         Ok(objects)
     }
 
-    /// The bytes that all objects take up. It looks at every one.
-    pub fn total(&self) -> io::Result<u64> {
-        self.shards().map(|shard| total_below(&shard)).sum()
+    /// `None` if it is damaged.
+    pub fn fence(&self, ino: Ino) -> io::Result<Option<Generation>> {
+        let text = self.link(ino, FENCE)?;
+        Ok(text.map_or(Some(0), |text| hexadecimal(&text)).map(Generation))
     }
 
-    pub fn fence(&self, ino: Ino) -> io::Result<Generation> {
-        let path = self.beside(ino, FENCE);
-        let Some(target) = present(fs::read_link(&path))? else { return Ok(Generation(0)) };
-        let fence = target.to_str().and_then(hexadecimal).map(Generation);
-        fence.ok_or_else(|| io::Error::other(format!("{} is damaged", path.display())))
-    }
-
-    /// Replaces a file's fence. That is stable once its shard is.
+    /// Replaces a file's fence in one step. That is stable once its shard is.
     pub fn set_fence(&self, ino: Ino, fence: Generation) -> io::Result<()> {
-        self.set_link(ino, FENCE, &format!("{:x}", fence.0))
+        let new = self.beside(ino, NEW);
+        unlink(&new)?;
+        symlink(format!("{:x}", fence.0), &new)?;
+        fs::rename(new, self.beside(ino, FENCE))
     }
 
-    /// The text of a file's seal. What is no symlink has an empty one.
+    /// The text of the seal that a file of format 1 has.
     pub fn seal(&self, ino: Ino) -> io::Result<Option<String>> {
-        match present(fs::read_link(self.beside(ino, SEAL))) {
+        self.link(ino, SEAL)
+    }
+
+    /// What is no symlink has an empty text.
+    fn link(&self, ino: Ino, kind: &str) -> io::Result<Option<String>> {
+        match present(fs::read_link(self.beside(ino, kind))) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(Some(String::new())),
             target => Ok(target?.map(|target| target.to_string_lossy().into())),
         }
     }
 
-    /// Replaces a file's seal, or removes it. That is stable once its shard is.
-    pub fn set_seal(&self, ino: Ino, text: Option<&str>) -> io::Result<()> {
-        match text {
-            Some(text) => self.set_link(ino, SEAL, text),
-            None => present(fs::remove_file(self.beside(ino, SEAL))).map(drop),
-        }
+    /// Says whether there was one.
+    pub fn remove_seal(&self, ino: Ino) -> io::Result<bool> {
+        unlink(&self.beside(ino, SEAL))
     }
 
-    fn set_link(&self, ino: Ino, kind: &str, text: &str) -> io::Result<()> {
-        replace_link(&self.beside(ino, kind), &self.beside(ino, "new"), text)
-    }
-
-    /// Removes what a crash may have left of a file that has no object.
-    pub fn sweep(&self, ino: Ino) -> io::Result<()> {
-        present(fs::remove_file(self.beside(ino, "new")))?;
-        present(fs::remove_dir_all(self.overflow(ino))).map(drop)
+    /// Removes all of a file but its first object and its fence, and says whether there was anything.
+    pub fn sweep(&self, ino: Ino) -> io::Result<bool> {
+        let overflow = present(fs::remove_dir_all(self.overflow(ino)))?.is_some();
+        Ok(overflow | self.remove_seal(ino)? | unlink(&self.beside(ino, NEW))?)
     }
 
     fn beside(&self, ino: Ino, kind: &str) -> PathBuf {
         self.shard(ino).join(format!("{:x}.{kind}", ino.0))
     }
 
-    pub fn all_closed(&self) -> bool {
-        self.0.join(CLOSED).exists()
-    }
-
-    pub fn set_all_closed(&self, closed: bool) -> io::Result<()> {
-        match closed {
-            true => drop(File::create(self.0.join(CLOSED))?),
-            false => drop(present(fs::remove_file(self.0.join(CLOSED)))?),
-        }
-        sync_directory(&self.0)
-    }
-
     /// The files of which a shard has anything, if only a fence.
     pub fn files(&self, shard: &Path) -> io::Result<BTreeSet<Ino>> {
+        self.files_with(shard, "")
+    }
+
+    /// The files in a shard that have more than a first object.
+    pub fn large_files(&self, shard: &Path) -> io::Result<BTreeSet<Ino>> {
+        self.files_with(shard, ".d")
+    }
+
+    fn files_with(&self, shard: &Path, suffix: &str) -> io::Result<BTreeSet<Ino>> {
         let mut files = BTreeSet::new();
-        for entry in fs::read_dir(shard)? {
+        for entry in present(fs::read_dir(shard))?.into_iter().flatten() {
             let name = entry?.file_name();
-            let number = name.to_str().and_then(|name| hexadecimal(name.split('.').next()?));
+            let name = name.to_str().filter(|name| name.ends_with(suffix));
+            let number = name.and_then(|name| hexadecimal(name.split('.').next()?));
             files.extend(number.map(Ino).filter(|&ino| self.shard(ino) == shard));
         }
         Ok(files)
     }
 
     pub fn shards(&self) -> impl Iterator<Item = PathBuf> + '_ {
-        (0..=u8::MAX).map(|shard| self.shard(Ino(u64::from(shard) << 8)))
+        (0..SHARDS as u64).map(|shard| self.shard(Ino(shard << 8)))
+    }
+
+    pub fn missing_shards(&self) -> io::Result<Vec<PathBuf>> {
+        let missing = |shard: PathBuf| shard.try_exists().map(|exists| (!exists).then_some(shard));
+        self.shards().filter_map(|shard| missing(shard).transpose()).collect()
     }
 }
 
-/// The bytes that an object takes up. Its checksums are not counted.
-pub fn allocated(metadata: &fs::Metadata) -> u64 {
-    (metadata.blocks() * 512).saturating_sub(HEAD)
+pub fn shard_of(ino: Ino) -> usize {
+    usize::from((ino.0 >> 8) as u8)
 }
 
-/// Turns "not found" into `None`.
-pub fn present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
-pub fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-/// Makes `link` a symlink to `text` in one step, by way of `new`.
-fn replace_link(link: &Path, new: &Path, text: &str) -> io::Result<()> {
-    present(fs::remove_file(new))?;
-    symlink(text, new)?;
-    fs::rename(new, link)
+/// Every version's text is as long, so this replaces an older one atomically.
+fn write_version(mut format: File) -> io::Result<()> {
+    format.write_all(format!("{FORMAT}{VERSION}\n").as_bytes())?;
+    format.sync_all()
 }
 
 fn hexadecimal(text: &str) -> Option<u64> {
     u64::from_str_radix(text, 16).ok()
-}
-
-fn total_below(dir: &Path) -> io::Result<u64> {
-    let mut total = 0;
-    for entry in fs::read_dir(dir)? {
-        let entry = entry?;
-        match entry.metadata()? {
-            metadata if metadata.is_dir() => total += total_below(&entry.path())?,
-            metadata if metadata.is_file() => total += allocated(&metadata),
-            _ => {}
-        }
-    }
-    Ok(total)
 }

@@ -1,31 +1,37 @@
 //! Objects as files in a directory of the host.
 //!
-//! A read takes no lock unless what it finds looks wrong, which a change under way can cause.
+//! A read takes no lock unless what it finds looks wrong or unsettled, which a change under way can
+//! cause. A change holds a lock on its blocks from the check of the fence to its end.
 
-use super::closing::Closer;
-use super::contents::Contents;
-use super::disk::Disk;
-use super::extent::{read_across, Index};
+use super::capacity::{Capacity, Purpose, Room};
+use super::contents::{Contents, Need};
+use super::disk::{in_parallel, Disk};
+use super::extent::{read_across, spanned, split, Index};
 use super::files::Files;
-use super::layout::{present, Layout};
-use super::object::{Object, HEAD};
-use super::quota::Quota;
+use super::host::HostFile;
+use super::layout::Layout;
+use super::object::{Change, Found, Object, Progress};
+use super::ranges::{RangeGuard, RangeLocks};
 use super::reserved::{Reserved, RECORD};
-use super::seal::Boot;
+use super::table::BLOCK;
 use super::{Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
+use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use kinfs_proto::{Generation, Ino};
-use rustix::fs::{fadvise, fstatvfs, Advice};
 use std::fs::{self, File};
-use std::num::NonZeroU64;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Mutex;
 use std::{io, ops::Range, path::Path};
+
+const ALL: Range<u64> = 0..u64::MAX;
 
 /// A store in a local directory, on a file system that can punch holes. Dropping it syncs it.
 pub struct LocalObjects {
-    pub(super) files: Arc<Files>,
+    files: Files,
+    ranges: RangeLocks,
     reserved: Mutex<Reserved>,
-    closer: Option<Closer>,
+    /// Whether a read may settle what a crash has left. A check changes nothing.
+    recovers: bool,
 }
 
 impl LocalObjects {
@@ -34,84 +40,218 @@ impl LocalObjects {
         Layout::format(dir)
     }
 
-    /// Opens the store in `dir`. With a `cap` on its bytes, that means looking at every object.
+    /// Opens the store in `dir`. With a `cap` on its bytes, that means reading every object's table.
     pub fn open(dir: &Path, cap: Option<u64>) -> io::Result<Self> {
-        // Its files would read as zeros.
-        if let Some(shard) = Layout::open(dir)?.shards().find(|shard| !shard.exists()) {
+        if let Some(shard) = Layout::open(dir)?.missing_shards()?.first() {
             let shard = shard.display();
             return Err(io::Error::other(format!("{shard} is missing; run \"kinfs check\"")));
         }
-        Self::open_in(dir, cap, Boot::current()?, Reserved::load(dir)?)
+        let reserved = Reserved::load(dir)?.ok_or_else(|| {
+            io::Error::other(format!(
+                "its file \"{RECORD}\" is damaged; run \"kinfs check --repair\""
+            ))
+        })?;
+        let store = Self::new(dir, cap, reserved, true)?;
+        match store.files.disk.capacity.resume_promises(dir).map_err(ObjectError::from) {
+            Err(ObjectError::Io(error)) => return Err(error),
+            Err(_) => tracing::warn!("the disk is full, so promised space is not held on it"),
+            Ok(()) => {}
+        }
+        store.upgrade(dir)?;
+        Ok(store)
     }
 
-    pub(super) fn open_in(
-        dir: &Path,
-        cap: Option<u64>,
-        boot: Boot,
-        reserved: Reserved,
-    ) -> io::Result<Self> {
-        let (layout, root) = (Layout::open(dir)?, File::open(dir)?);
-        let used = || layout.total().map(|total| total.saturating_add(reserved.bytes()));
-        let quota = cap.map(|cap| used().map(|used| Quota::new(cap, used))).transpose()?;
-        let block = fstatvfs(&root)?.f_frsize.max(512);
-        let files = Arc::new(Files::new(Disk { layout, root, quota, block, boot }));
-        Ok(Self { files, reserved: Mutex::new(reserved), closer: None })
-    }
-
-    /// For a server: starts the thread that closes the seals of files that are no longer written.
-    pub fn tended(mut self) -> io::Result<Self> {
-        self.closer = Some(Closer::spawn(self.files.clone())?);
-        Ok(self)
+    fn new(dir: &Path, cap: Option<u64>, reserved: Reserved, recovers: bool) -> io::Result<Self> {
+        let layout = Layout::open(dir)?;
+        let used = if cap.is_some() { total(&layout)? } else { 0 };
+        let capacity = Capacity::new(dir, cap, used.saturating_add(reserved.bytes()))?;
+        let (files, ranges) = (Files::new(Disk::new(layout, capacity)), RangeLocks::default());
+        Ok(Self { files, ranges, reserved: Mutex::new(reserved), recovers })
     }
 
     /// Opens a store whose own files may be damaged, and says which are. `repair` makes those anew.
     pub fn open_to_check(dir: &Path, repair: bool) -> io::Result<(Self, Vec<String>)> {
-        let store = Self::open_in(dir, None, Boot::current()?, Reserved::none(dir))?;
+        let store = Self::new(dir, None, Reserved::none(dir), false)?;
         let mut damage = Vec::new();
-        if Reserved::load(dir).is_err() {
+        if Reserved::load(dir)?.is_none() {
             damage.push(format!("{} is damaged", dir.join(RECORD).display()));
             repair.then(|| fs::remove_file(dir.join(RECORD))).transpose()?;
         }
-        for shard in store.files.disk.layout.shards().filter(|shard| !shard.exists()) {
+        for shard in store.files.disk.layout.missing_shards()? {
             damage.push(format!("{} is missing", shard.display()));
             repair.then(|| fs::create_dir(shard)).transpose()?;
         }
+        repair.then(|| store.upgrade(dir)).transpose()?;
         Ok((store, damage))
     }
 
-    fn change(
-        &self,
-        writer: Writer,
-        action: impl FnOnce(&mut Contents) -> Result<()>,
-    ) -> Result<u64> {
-        self.files.change(writer.ino, |contents| {
-            if !contents.admits(writer.generation) {
-                return Err(ObjectError::Fenced);
+    /// Takes over a store of format 1, if it is one. An object is converted when it is first changed.
+    fn upgrade(&self, dir: &Path) -> io::Result<()> {
+        let layout = &self.files.disk.layout;
+        if !layout.begin_upgrade()? {
+            return Ok(());
+        }
+        // The old server may have been killed. The error may be another program's, and what is not
+        // written here fails its checksum.
+        if let Err(error) = rustix::fs::syncfs(File::open(dir)?) {
+            tracing::warn!(%error, "the disk has reported an error; run \"kinfs check\"");
+        }
+        // A seal lists only the first runs of a sparse file.
+        for shard in layout.shards() {
+            for ino in layout.large_files(&shard)? {
+                let listed = match self.files.with(ino, |contents| Ok(contents.has_unlisted())) {
+                    Ok(true) => self.files.flush(ino),
+                    other => other.map(drop),
+                };
+                if let Err(error) = listed {
+                    tracing::error!(inode = ino.0, %error, "cannot list a file's objects");
+                }
             }
-            action(contents).map(|()| contents.allocated())
-        })
+        }
+        layout.finish_upgrade()
     }
 
     fn read_object(&self, ino: Ino, index: Index, start: u64, buffer: &mut [u8]) -> Result<usize> {
-        if let Some(file) = present(File::open(self.files.disk.layout.object(ino, index)))? {
+        if let Some(file) = HostFile::open(self.files.disk.layout.object(ino, index), false)? {
             let object = Object::load(file, ino, index)?;
-            let read = object.read(start, buffer);
-            // The store cache has it from here on. Advice that is not taken costs only memory.
-            let len = NonZeroU64::new(buffer.len() as u64);
-            let _ = fadvise(&object.file, HEAD + start, len, Advice::DontNeed);
-            if !matches!(read, Err(ObjectError::Damaged { .. })) {
-                return read;
+            let found = object.read(start, buffer);
+            // The store cache has it from here on.
+            object.evict(start, buffer.len());
+            match found {
+                Ok(Found { filled, unsettled: false }) => return Ok(filled),
+                Ok(_) | Err(ObjectError::Damaged { .. }) => {}
+                Err(error) => return Err(error),
             }
         }
-        self.files.with(ino, |contents| contents.read(index, start, buffer))
+        let read =
+            self.files.with(ino, |contents| contents.read(index, start, buffer, self.recovers));
+        self.files.limit_open_objects();
+        read
     }
+
+    /// Locks the blocks of `range`, unless the writer has been fenced.
+    fn admit(
+        &self,
+        Writer { ino, generation }: Writer,
+        range: &Range<u64>,
+    ) -> Result<RangeGuard<'_>> {
+        let blocks =
+            range.start / BLOCK * BLOCK..range.end.saturating_add(BLOCK - 1) / BLOCK * BLOCK;
+        let locked = self.ranges.lock(ino, blocks);
+        self.files.with(ino, |contents| contents.admit(generation)).map(|()| locked)
+    }
+
+    /// Takes the room for filling `range`, so that a change which does not fit alters no byte.
+    fn make_room(&self, ino: Ino, range: &Range<u64>, purpose: Purpose) -> Result<Room<'_>> {
+        let Need { bytes, overhead } = self.files.with(ino, |contents| {
+            spanned(range).try_fold(Need::default(), |sum, index| {
+                let need = contents.need(index, &index.part(range))?;
+                Ok(Need { bytes: sum.bytes + need.bytes, overhead: sum.overhead + need.overhead })
+            })
+        })?;
+        self.files.disk.capacity.take(bytes, overhead, purpose)
+    }
+
+    /// Changes `range` of one object, whose blocks are locked.
+    fn change(
+        &self,
+        ino: Ino,
+        index: Index,
+        range: Range<u64>,
+        change: Change,
+        mut room: Option<&mut Room>,
+    ) -> Result<()> {
+        let mut attempt = |contents: &mut Contents| {
+            contents.change(index, range.clone(), change, room.as_deref_mut())
+        };
+        while self.files.with(ino, &mut attempt)? == Progress::NeedsSync {
+            // The version that was announced must not outlast the lock on its blocks.
+            self.files.flush(ino).inspect_err(|_| self.abandon_change(ino, index))?;
+        }
+        self.files.limit_open_objects();
+        Ok(())
+    }
+
+    fn abandon_change(&self, ino: Ino, index: Index) {
+        let _already_failing = self.files.with(ino, |contents| {
+            contents.abandon_change(index);
+            Ok(())
+        });
+    }
+
+    fn store(&self, ino: Ino, offset: u64, bytes: &[u8], mut room: Option<Room>) -> Result<u64> {
+        for (index, start, part) in split(offset, bytes.len()) {
+            let range = start..start + part.len() as u64;
+            self.change(ino, index, range, Change::Write(&bytes[part]), room.as_mut())?;
+        }
+        self.allocated(ino)
+    }
+
+    /// Makes `range`, whose blocks are locked, read as zeros.
+    fn erase(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let range = range.start..range.end.min(Index::END.start());
+        if range.is_empty() {
+            return Ok(());
+        }
+        // The first object stays, since it is the file's record.
+        let whole = Index(range.start.div_ceil(OBJECT_SIZE).max(1))..Index::at(range.end);
+        let mut partly = vec![Index::at(range.start), Index::at(range.end - 1)];
+        partly.dedup();
+        partly.retain(|index| !whole.contains(index));
+        if !whole.is_empty() {
+            match self.files.between_syncs(ino, |contents| contents.remove_objects(whole.clone())) {
+                // A full disk has no room for the new manifest, but the objects can be emptied.
+                Err(ObjectError::NoSpace) => {
+                    partly.extend(self.files.with(ino, |contents| Ok(contents.existing(whole)))?)
+                }
+                removed => removed?,
+            }
+        }
+        for index in partly {
+            if self.files.with(ino, |contents| Ok(contents.has(index)))? {
+                self.change(ino, index, index.part(&range), Change::Punch, None)?;
+            }
+        }
+        self.files.with(ino, |contents| {
+            contents.note_replaced(range);
+            Ok(())
+        })
+    }
+
+    fn allocated(&self, ino: Ino) -> Result<u64> {
+        self.files.with(ino, |contents| Ok(contents.count().map(|()| contents.allocated())?))
+    }
+
+    fn reserved(&self) -> u64 {
+        lock(&self.reserved).bytes()
+    }
+}
+
+/// The bytes that all objects take up.
+fn total(layout: &Layout) -> io::Result<u64> {
+    let total = AtomicU64::new(0);
+    in_parallel(&Vec::from_iter(layout.shards()), |shard| {
+        for ino in layout.files(shard)? {
+            for index in layout.later_objects(ino)?.into_iter().chain([Index::FIRST]) {
+                let Some(file) = HostFile::open(layout.object(ino, index), false)? else {
+                    continue;
+                };
+                // One file that cannot be read must not keep the others from being served.
+                let Ok(mut object) = Object::load(file, ino, index) else { continue };
+                object.table.fill_blanks();
+                total.fetch_add(object.table.allocated(), Relaxed);
+            }
+        }
+        io::Result::Ok(())
+    })?;
+    Ok(total.into_inner())
 }
 
 impl Drop for LocalObjects {
     fn drop(&mut self) {
-        drop(self.closer.take());
-        // What stays open is found at the next start.
-        let _ = self.files.close_all();
+        if let Err(error) = self.files.sync_all() {
+            tracing::error!(%error, "cannot take the last writes to stable storage");
+        }
     }
 }
 
@@ -121,15 +261,35 @@ impl Objects for LocalObjects {
     }
 
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
-        self.change(writer, |contents| contents.write(offset, bytes))
+        let range = offset..offset + bytes.len() as u64;
+        let _locked = self.admit(writer, &range)?;
+        let room = self.make_room(writer.ino, &range, Purpose::Write)?;
+        self.store(writer.ino, offset, bytes, Some(room))
     }
 
     fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
-        self.change(writer, |contents| contents.punch(range))
+        let _locked = self.admit(writer, &range)?;
+        self.erase(writer.ino, range)?;
+        self.allocated(writer.ino)
     }
 
     fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
-        self.change(writer, |contents| contents.allocate(range, self.space()?.free))
+        let (ino, _locked) = (writer.ino, self.admit(writer, &range)?);
+        // It fails at once, and takes nothing, if the range clearly does not fit.
+        let held = self
+            .files
+            .with(ino, |contents| Ok(contents.count().map(|()| contents.held(&range))?))?;
+        let free = self.files.disk.capacity.unpromised(self.reserved())?;
+        if (range.end - range.start).saturating_sub(held) > free {
+            return Err(ObjectError::NoSpace);
+        }
+        for index in spanned(&range) {
+            let part = index.part(&range);
+            let in_file = index.start() + part.start..index.start() + part.end;
+            let mut room = self.make_room(ino, &in_file, Purpose::Other)?;
+            self.change(ino, index, part, Change::Allocate, Some(&mut room))?;
+        }
+        self.allocated(ino)
     }
 
     fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
@@ -141,32 +301,53 @@ impl Objects for LocalObjects {
     }
 
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
-        let allocated = self.files.change(ino, |contents| {
-            // On a full disk the fence may need what the cut frees. No writer gets in between.
-            let raised = contents.raise_fence(fence);
-            match size {
-                0 => contents.clear()?,
-                _ => contents.punch(size..u64::MAX)?,
-            }
-            raised.or_else(|_| contents.raise_fence(fence))?;
-            Ok(contents.allocated())
-        })?;
-        self.files.sync_from(ino, Index::at(size))?;
-        Ok(allocated)
+        let (_pinned, locked) = (self.files.pin(ino), self.ranges.lock(ino, ALL));
+        // On a full disk the fence may need what the cut frees. No writer gets in between.
+        if size == 0 {
+            self.files.discard(ino, |contents| {
+                let raised = contents.raise_fence(fence);
+                contents.clear()?;
+                Ok(raised.or_else(|_| contents.raise_fence(fence))?)
+            })?;
+            return Ok(0);
+        }
+        let raise_fence = || self.files.with(ino, |contents| Ok(contents.raise_fence(fence)?));
+        let raised = raise_fence();
+        if size < MAX_FILE_SIZE {
+            self.erase(ino, size..u64::MAX)?;
+        }
+        raised.or_else(|_| raise_fence())?;
+        drop(locked);
+        self.files.flush(ino)?;
+        self.allocated(ino)
+    }
+
+    fn remove(&self, ino: Ino) -> Result<()> {
+        let _locked = self.ranges.lock(ino, ALL);
+        self.files.discard(ino, |contents| Ok(contents.remove()?))
     }
 
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
-        let allocated = self.files.change(ino, |contents| {
-            contents.replace(bytes)?;
-            Ok(contents.allocated())
-        })?;
-        self.sync(ino)?;
-        Ok(allocated)
+        let (_pinned, _locked) = (self.files.pin(ino), self.ranges.lock(ino, ALL));
+        self.files.between_syncs(ino, |contents| Ok(contents.clear()?))?;
+        let allocated = self.store(ino, 0, bytes, None)?;
+        self.sync(ino).map(|()| allocated)
     }
 
     fn reserve(&self, bytes: u64) -> Result<()> {
-        let disk = &self.files.disk;
-        lock(&self.reserved).set(bytes, disk, disk.host_space()?.free)
+        lock(&self.reserved).set(bytes, &self.files.disk.capacity)
+    }
+
+    fn promise(&self, bytes: u64) -> Result<u64> {
+        Ok(self.files.disk.capacity.promise(bytes, self.reserved())?)
+    }
+
+    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        self.files.with(ino, |contents| Ok(contents.extent(offset)?))
+    }
+
+    fn require(&self, ino: Ino) -> Result<()> {
+        self.files.is_recorded(ino)?.then_some(()).ok_or(ObjectError::Damaged { ino, offset: 0 })
     }
 
     fn sync(&self, ino: Ino) -> Result<()> {
@@ -181,28 +362,8 @@ impl Objects for LocalObjects {
         false
     }
 
-    fn promise(&self, bytes: u64) -> Result<u64> {
-        Ok(bytes.min(self.space()?.free))
-    }
-
-    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
-        Ok(offset..self.seek_hole(ino, offset)?)
-    }
-
-    fn require(&self, ino: Ino) -> Result<()> {
-        self.seek_data(ino, 0)?
-            .map(drop)
-            .or(Some(()))
-            .ok_or(ObjectError::Damaged { ino, offset: 0 })
-    }
-
     fn space(&self) -> Result<Space> {
-        let Space { total, free } = self.files.disk.host_space()?;
-        let free = free.saturating_sub(lock(&self.reserved).bytes());
-        Ok(match &self.files.disk.quota {
-            Some(quota) => Space { total: quota.cap.min(total), free: quota.free().min(free) },
-            None => Space { total, free },
-        })
+        Ok(self.files.disk.capacity.space(self.reserved())?)
     }
 }
 
@@ -210,16 +371,14 @@ impl Inspect for LocalObjects {
     fn files(&self) -> Result<Vec<Ino>> {
         let (layout, mut files) = (&self.files.disk.layout, Vec::new());
         for shard in layout.shards() {
-            files.extend(present(layout.files(&shard))?.into_iter().flatten());
+            files.extend(layout.files(&shard)?);
         }
         Ok(files)
     }
 
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>> {
-        match self.files.disk.layout.fence(ino) {
-            Ok(_) => self.files.with(ino, |contents| Ok(Some(contents.inspect()?))),
-            Err(_) => Ok(None),
-        }
+        let fence = self.files.disk.layout.fence(ino)?;
+        fence.map(|_| self.files.with(ino, |contents| Ok(contents.inspect()?))).transpose()
     }
 
     fn mender(&self) -> std::result::Result<&dyn Mender, &'static str> {
@@ -229,17 +388,18 @@ impl Inspect for LocalObjects {
 
 impl Mender for LocalObjects {
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()> {
-        self.files.disk.layout.set_fence(ino, fence)?;
-        self.files.sync_from(ino, Index::FIRST)
+        let disk = &self.files.disk;
+        disk.layout.set_fence(ino, fence)?;
+        Ok(disk.sync_shard(ino, disk.next_shard_sync(ino))?)
     }
 
     fn repair(&self, ino: Ino) -> Result<()> {
-        self.files.change(ino, |contents| Ok(contents.repair()?))?;
-        self.files.sync(ino)
+        self.files.between_syncs(ino, Contents::repair)?;
+        self.files.flush(ino)
     }
 
     fn write_off(&self, ino: Ino, len: u64) -> Result<()> {
-        self.files.change(ino, |contents| Ok(contents.write_off(len)?))?;
-        self.files.sync(ino)
+        self.files.between_syncs(ino, |contents| contents.write_off(len))?;
+        self.files.flush(ino)
     }
 }

@@ -3,23 +3,29 @@
 //! An object exists only where something was written, and what was not reads as zeros.
 
 mod cached;
-mod closing;
+mod capacity;
 mod contents;
+#[cfg(test)]
+mod crash_tests;
 #[cfg(test)]
 mod damage_tests;
 mod disk;
 mod extent;
 mod files;
+mod format1;
 mod freeze;
+mod host;
 mod inspect;
 mod layout;
 mod local;
+mod manifest;
 mod object;
-mod quota;
 mod rados;
+mod ranges;
 mod reserved;
-mod seal;
-mod sparse;
+#[cfg(test)]
+mod simulation;
+mod table;
 #[cfg(test)]
 mod tests;
 
@@ -39,7 +45,7 @@ pub enum ObjectError {
     Fenced,
     /// The store has reached its cap, or what it stands on is full.
     NoSpace,
-    /// Stored bytes are not what was written.
+    /// Stored bytes are missing, or are not what was written.
     Damaged {
         /// The file.
         ino: Ino,
@@ -64,7 +70,7 @@ impl fmt::Display for ObjectError {
         match self {
             Self::Fenced => f.write_str("the writer has been fenced"),
             Self::NoSpace => f.write_str("no space left"),
-            Self::Damaged { offset, .. } => write!(f, "damaged: bad checksum at byte {offset}"),
+            Self::Damaged { offset, .. } => write!(f, "damaged or missing at byte {offset}"),
             Self::Io(error) => error.fmt(f),
         }
     }
@@ -121,9 +127,12 @@ pub trait Objects: Send + Sync {
     /// The first byte of a hole at or after `offset`.
     fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64>;
 
-    /// Refuses writers below `fence` for good, and drops every byte from `size` on. Both are on
-    /// stable storage when it returns. One that a crash interrupts must be made again.
+    /// Refuses writers below `fence` for good, and drops every byte from `size` on. All of the file
+    /// is on stable storage when it returns. One that a crash interrupts must be made again.
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64>;
+
+    /// Drops all of a file's contents, and the record that it had any. Its fence stays.
+    fn remove(&self, ino: Ino) -> Result<()>;
 
     /// Makes `bytes` all of a file's contents, whatever its fence and the cap. They are on stable
     /// storage when it returns.
@@ -144,7 +153,7 @@ pub trait Objects: Send + Sync {
     fn require(&self, ino: Ino) -> Result<()>;
 
     /// Takes the file's finished changes to stable storage. Once that has failed it goes on
-    /// failing, until the file is emptied.
+    /// failing, until the bytes that may have been lost are written again or dropped.
     fn sync(&self, ino: Ino) -> Result<()>;
 
     /// The same for every file.

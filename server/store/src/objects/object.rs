@@ -1,286 +1,428 @@
-//! One object's host file: its bytes, behind a checksum for each block.
+//! One object's host file: a table of checksums, and then the bytes.
 //!
-//! ```text
-//! 0      the last change: its checksum, a bound on the length, its blocks and their new sums
-//! 4096   the table: a sum for each block
-//! 8192   the bytes
-//! ```
-//! A change records its new sums, then changes the bytes, then the table. A block is good if it
-//! has either sum, so a process may die between any two steps. A loss of power keeps no order:
-//! that is what `seal` is for.
+//! A loss of power may keep any of the pages that were not synced. Each block must then match one of
+//! the two versions in its entry, so a change follows these rules:
+//!
+//! - A change that keeps the stable version as a prefix, such as an append or the filling of a hole,
+//!   is made at once. If its entry is lost, the bytes beyond the stable length are ignored.
+//! - Any other change *announces* its version in the table, and waits for a sync of that.
+//! - A pending version becomes the stable one after a sync of its bytes. Until then the block takes
+//!   no other change.
 
 use super::extent::Index;
-use super::{sparse, ObjectError, Result};
+use super::host::HostFile;
+use super::table::{salt, Entry, Header, Kind, Stage, Table, Version, BLOCK, BLOCKS, TABLE, ZEROS};
+use super::{format1, ObjectError, Result};
+use crate::pieces::pieces;
 use kinfs_proto::{limits::OBJECT_SIZE, Ino};
-use std::os::unix::fs::FileExt;
-use std::{fs::File, io, ops::Range, sync::LazyLock};
+use std::{io, ops::Range, sync::Arc};
 
-/// The bytes under one checksum.
-pub const BLOCK: u64 = 4096;
-/// Where the bytes start.
-pub const HEAD: u64 = 2 * BLOCK;
-pub const BLOCKS: u64 = OBJECT_SIZE / BLOCK;
-/// The most that one change covers, so that its record fits a page and is written whole.
-const STEP: u64 = OBJECT_SIZE / 2;
-/// Places in the head, counted in words of four bytes.
-const CHECK: u64 = 0;
-const LEN: u64 = 1;
-const FIRST: u64 = 2;
-const COUNT: u64 = 3;
-const NEW: u64 = 4;
-const TABLE: u64 = BLOCK / 4;
+/// Where the table and the bytes are in the host file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Placement {
+    TableFirst,
+    /// An object of format 1 gets its table behind its bytes, so that those need not move.
+    TableLast,
+    /// An object of format 1 that has not been changed, whose table is only in memory.
+    Format1,
+}
 
-static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
-static SUM_OF_ZEROS: LazyLock<u32> = LazyLock::new(|| crc32fast::hash(&ZEROS));
+impl Placement {
+    fn table(self) -> u64 {
+        match self {
+            Self::TableFirst => 0,
+            Self::TableLast | Self::Format1 => format1::HEAD + OBJECT_SIZE,
+        }
+    }
+
+    fn bytes(self) -> u64 {
+        match self {
+            Self::TableFirst => TABLE,
+            Self::TableLast | Self::Format1 => format1::HEAD,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Change<'a> {
+    Write(&'a [u8]),
+    Punch,
+    Allocate,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    Done,
+    /// No byte has changed. The same change must be made again after a sync of the file.
+    NeedsSync,
+}
+
+/// The syncs of a file, which are numbered from one.
+#[derive(Clone, Copy, Default)]
+pub struct Syncs {
+    pub begun: u64,
+    /// The last that has succeeded.
+    pub finished: u64,
+}
+
+/// What a read has found.
+pub struct Found {
+    /// The bytes that it has filled in. The rest of the range is zeros.
+    pub filled: usize,
+    /// Whether it has met a change that is under way, or that a crash has interrupted.
+    pub unsettled: bool,
+}
 
 pub struct Object {
-    pub file: File,
+    pub file: Arc<HostFile>,
+    pub table: Table,
     ino: Ino,
     index: Index,
-    /// In every sum, so that bytes are good only in their own place.
-    salt: u32,
-    head: Vec<u8>,
-    /// The blocks of the last change, unless its record is not intact.
-    last: Option<Range<u64>>,
+    placement: Placement,
+    /// Before this offset, a crash may have left bytes beyond the lengths that the table has.
+    unchecked: u64,
+    /// Whether a sync has failed. The host says so only once, and the next would succeed.
+    failed: bool,
 }
 
 impl Object {
-    pub fn load(file: File, ino: Ino, index: Index) -> io::Result<Self> {
-        let salt = crc32fast::hash([ino.0, index.0].map(u64::to_le_bytes).as_flattened());
-        let mut object = Self { file, ino, index, salt, head: vec![0; HEAD as usize], last: None };
-        read_fully(&object.file, 0, &mut object.head)?;
-        let [first, count] = [FIRST, COUNT].map(|at| u64::from(object.word(at)));
-        let intact = count <= STEP / BLOCK
-            && first + count <= BLOCKS
-            && object.word(CHECK) == object.check(count);
-        object.last = intact.then_some(first..first + count);
-        Ok(object)
+    /// Makes `file` an object with `entry` for each block. Nothing is written yet.
+    pub fn new(file: HostFile, ino: Ino, index: Index, entry: Entry) -> Self {
+        let (file, table) = (Arc::new(file), Table::filled(salt(ino, index), entry));
+        Self {
+            file,
+            table,
+            ino,
+            index,
+            placement: Placement::TableFirst,
+            unchecked: 0,
+            failed: false,
+        }
     }
 
-    /// Fills the start of `buffer`, and says how much. The rest is zeros.
-    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+    pub fn load(file: HostFile, ino: Ino, index: Index) -> io::Result<Self> {
+        let (mut table, mut placement) = find_table(&file, salt(ino, index))?;
+        if !table.is_intact() {
+            // Bytes that were garbled on their way from the disk are no damage.
+            file.evict(0, 0);
+            (table, placement) = find_table(&file, salt(ino, index))?;
+        }
+        let file = Arc::new(file);
+        Ok(Self { file, table, ino, index, placement, unchecked: OBJECT_SIZE, failed: false })
+    }
+
+    pub fn is_of_format_1(&self) -> bool {
+        self.placement == Placement::Format1
+    }
+
+    /// Makes an object that was loaded ready for changes. With `doubted`, it may not be stable.
+    pub fn prepare(&mut self, doubted: bool) -> io::Result<()> {
+        self.unchecked = self.file.metadata()?.len().saturating_sub(self.placement.bytes());
+        if self.is_of_format_1() {
+            // The old head counts until all of the new table is stable.
+            self.store()?;
+            self.file.sync()?;
+            self.placement = Placement::TableLast;
+            self.file.punch(0..format1::HEAD)?;
+        }
+        if doubted || self.table.has_pending() {
+            self.recover()?;
+        }
+        Ok(())
+    }
+
+    pub fn store(&mut self) -> io::Result<()> {
+        self.table.store(&self.file, self.placement.table())
+    }
+
+    pub fn set_header(&mut self, header: Header) -> io::Result<()> {
+        self.table.set_header(header);
+        self.store()
+    }
+
+    /// Has the host drop its copy of a range, so that it is next read from the disk.
+    pub fn evict(&self, offset: u64, len: usize) {
+        self.file.evict(self.placement.bytes() + offset, len as u64);
+    }
+
+    /// Fills the start of `buffer` with bytes that have been verified.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Found> {
         let skipped = (offset % BLOCK) as usize;
         if skipped > 0 || !buffer.len().is_multiple_of(BLOCK as usize) {
             let mut blocks = vec![0; (skipped + buffer.len()).next_multiple_of(BLOCK as usize)];
-            let filled = self.read(offset - skipped as u64, &mut blocks)?;
+            let found = self.read(offset - skipped as u64, &mut blocks)?;
             buffer.copy_from_slice(&blocks[skipped..][..buffer.len()]);
-            return Ok(filled.saturating_sub(skipped).min(buffer.len()));
+            let filled = found.filled.saturating_sub(skipped).min(buffer.len());
+            return Ok(Found { filled, ..found });
         }
-        let filled = read_fully(&self.file, HEAD + offset, buffer)?;
-        for (block, start) in (offset / BLOCK..).zip((0..buffer.len()).step_by(BLOCK as usize)) {
-            let bytes = &buffer[start.min(filled)..filled.min(start + BLOCK as usize)];
-            if !self.admits(block, self.sum(block, bytes)) {
-                return Err(self.damage(block));
+        let read = self.file.read(self.placement.bytes() + offset, buffer)?;
+        let mut found = Found { filled: 0, unsettled: false };
+        for (block, _, part) in pieces(BLOCK, offset, buffer.len()) {
+            let entry = &self.table.entries()[block as usize];
+            let bytes = &mut buffer[part.start.min(read)..part.end.min(read)];
+            let version = entry.identify(bytes).ok_or_else(|| self.damage(block))?;
+            let exceeded = version.is_exceeded_by(bytes);
+            if exceeded {
+                bytes[version.end()..].fill(0);
+            }
+            found.unsettled |= exceeded || entry.pending.is_some();
+            if version.len > 0 {
+                found.filled = part.start + version.end();
             }
         }
-        Ok(filled)
+        buffer[read.min(found.filled)..found.filled].fill(0);
+        Ok(found)
     }
 
-    /// Fails if it would keep part of a damaged block, which a new sum would make look good.
-    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        steps(offset..offset + bytes.len() as u64).try_for_each(|step| {
-            let part = &bytes[(step.start - offset) as usize..(step.end - offset) as usize];
-            self.change(step, Some(part))
-        })
+    /// The bytes that filling `range` would take.
+    pub fn needs(&self, range: &Range<u64>) -> u64 {
+        let entries = self.table.entries()[blocks_of(range)].iter();
+        entries.filter(|entry| entry.current().kind == Kind::Hole).count() as u64 * BLOCK
     }
 
-    /// A damaged block that keeps some of its bytes stays damaged.
-    pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
-        steps(range).rev().try_for_each(|step| self.change(step, None))
-    }
-
-    fn change(&mut self, range: Range<u64>, new: Option<&[u8]>) -> Result<()> {
-        self.finish_last()?;
-        let len = if self.last.is_some() { self.word(LEN).into() } else { OBJECT_SIZE };
-        let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
-        let (mut sums, mut scrap) = (Vec::new(), false);
-        for block in blocks.clone() {
-            let start = block * BLOCK;
-            let part = range.start.max(start)..range.end.min(start + BLOCK);
-            let within = |base: u64| (part.start - base) as usize..(part.end - base) as usize;
-            let bytes = new.map(|new| &new[within(range.start)]);
-            if part.end - part.start == BLOCK {
-                sums.push(self.sum(block, bytes.unwrap_or_default()));
-                continue;
-            }
-            let mut merged = self.block(block)?;
-            if !self.admits(block, self.sum(block, &merged)) {
-                match new {
-                    // All that was ever written to it is replaced.
-                    _ if part.start == start && part.end >= len => (merged, scrap) = (ZEROS, true),
-                    Some(_) => return Err(self.damage(block)),
-                    None => {
-                        sums.push(self.word(TABLE + block));
-                        continue;
-                    }
+    /// Changes `range`, which is not empty. No other change may touch its blocks until this is done.
+    pub fn change(&mut self, range: Range<u64>, change: Change, syncs: Syncs) -> Result<Progress> {
+        if self.has_leftovers(blocks_of(&range))? {
+            self.recover()?;
+        }
+        let mut versions = Vec::new();
+        let mut waits = false;
+        for (block, inside, part) in pieces(BLOCK, range.start, (range.end - range.start) as usize)
+        {
+            let entry = self.table.entries()[block as usize];
+            let (new, extends) = match change {
+                Change::Write(bytes) => self.after_write(block, inside, &bytes[part])?,
+                Change::Punch => self.after_punch(block, inside)?,
+                Change::Allocate if entry.current().kind == Kind::Hole => (Version::of(&[]), true),
+                Change::Allocate => continue,
+            };
+            match entry.pending {
+                _ if new == entry.current() => continue,
+                Some((_, Stage::Found | Stage::Written(_))) => waits = true,
+                Some((version, Stage::Announced(at))) if version == new => {
+                    waits |= at >= syncs.finished
+                }
+                _ if extends => {}
+                _ => {
+                    let pending = Some((new, Stage::Announced(syncs.begun)));
+                    (self.table.entry_mut(block as usize).pending, waits) = (pending, true);
                 }
             }
-            merged[within(start)].copy_from_slice(bytes.unwrap_or(&ZEROS[within(start)]));
-            sums.push(self.sum(block, &merged));
+            versions.push((block as usize, new));
+        }
+        if waits {
+            self.store()?;
+            // Or a crash could keep the new bytes of the last block, cut off at the old length.
+            if matches!(change, Change::Write(_)) {
+                self.file.extend_to(self.placement.bytes() + range.end)?;
+            }
+            return Ok(Progress::NeedsSync);
         }
 
-        let shrunk = if range.end >= len { len.min(range.start) } else { len };
-        self.record(blocks.start, &sums, new.map_or(shrunk, |_| len.max(range.end)))?;
-        if scrap {
-            sparse::punch(&self.file, &(HEAD + range.end..HEAD + blocks.end * BLOCK))?;
+        let (start, end) =
+            (self.placement.bytes() + range.start, self.placement.bytes() + range.end);
+        if let Change::Allocate = change {
+            self.file.allocate(start..end)?;
         }
-        match new {
-            Some(new) => self.file.write_all_at(new, HEAD + range.start)?,
-            None => sparse::clear(&self.file, &(HEAD + range.start..HEAD + range.end))?,
-        }
-        blocks.clone().zip(sums).for_each(|(block, sum)| self.set_word(TABLE + block, sum));
-        Ok(self.store(TABLE + blocks.start..TABLE + blocks.end)?)
-    }
-
-    /// Brings the table up to date with as much as an interrupted change has done.
-    fn finish_last(&mut self) -> io::Result<()> {
-        for (block, at) in self.last.clone().unwrap_or_default().zip(NEW..) {
-            let new = self.word(at);
-            if new != self.word(TABLE + block)
-                && self.block(block).is_ok_and(|bytes| self.sum(block, &bytes) == new)
-            {
-                self.set_word(TABLE + block, new);
-                self.store(TABLE + block..TABLE + block + 1)?;
+        let stage = Stage::Written(syncs.begun);
+        for (block, new) in versions {
+            match change {
+                // No byte changes, so either version is right after a crash.
+                Change::Allocate => self.table.entry_mut(block).settle(new),
+                _ if self.table.entries()[block].pending.is_some_and(|(it, _)| it == new) => {
+                    self.table.advance(block, stage)
+                }
+                _ => self.table.entry_mut(block).pending = Some((new, stage)),
             }
         }
-        Ok(())
+        self.store()?;
+        match change {
+            Change::Write(bytes) => self.file.write(start, bytes)?,
+            Change::Punch => self.file.punch(start..end)?,
+            Change::Allocate => {}
+        }
+        Ok(Progress::Done)
     }
 
-    /// Takes the bytes as they are, but for those known to be lost. [`Self::save`] stores that.
-    pub fn adopt(&mut self) -> io::Result<()> {
-        let len = self.file.metadata()?.len().saturating_sub(HEAD).min(OBJECT_SIZE);
-        let mut bytes = vec![0; len as usize];
-        read_fully(&self.file, HEAD, &mut bytes)?;
-        let mut blocks = bytes.chunks(BLOCK as usize);
+    /// A block's version once it has `bytes` at `inside`, and whether that extends its current one.
+    /// It fails if part of a damaged block would stay, which a new sum would make look good.
+    fn after_write(
+        &self,
+        block: u64,
+        inside: Range<usize>,
+        bytes: &[u8],
+    ) -> Result<(Version, bool)> {
+        let old = self.table.entries()[block as usize].current();
+        if inside.start == 0 && inside.end >= old.end() {
+            return Ok((Version::of(bytes), old.starts(bytes)));
+        }
+        let mut merged = self.block(block)?;
+        merged[inside.clone()].copy_from_slice(bytes);
+        let merged = &merged[..inside.end.max(old.end())];
+        Ok((Version::of(merged), old.starts(merged)))
+    }
+
+    /// Like [`Self::after_write`], for zeros. A damaged block that keeps some bytes stays damaged.
+    fn after_punch(&self, block: u64, inside: Range<usize>) -> Result<(Version, bool)> {
+        let old = self.table.entries()[block as usize].current();
+        if old.kind == Kind::Hole || inside.len() == BLOCK as usize {
+            return Ok((Version::hole(), old.starts(&[])));
+        }
+        let len = if inside.end >= old.end() { inside.start.min(old.end()) } else { old.end() };
+        match if len == 0 { Ok(ZEROS) } else { self.block(block) } {
+            Ok(mut merged) => {
+                merged[inside].fill(0);
+                Ok((Version::of(&merged[..len]), old.starts(&merged)))
+            }
+            Err(ObjectError::Damaged { .. }) => Ok((Version { len: len as u16, ..old }, false)),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn block(&self, block: u64) -> Result<[u8; BLOCK as usize]> {
+        let mut bytes = ZEROS;
+        if self.table.entries()[block as usize].current().len > 0 {
+            self.read(block * BLOCK, &mut bytes)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Whether a crash has left bytes in `blocks` that the table knows nothing of. Under a pending
+    /// version they would look like damage.
+    fn has_leftovers(&self, blocks: Range<usize>) -> io::Result<bool> {
+        let entries = self.table.entries();
+        let is_unchecked = |&block: &usize| {
+            let Entry { stable, pending, .. } = entries[block];
+            let rest = block as u64 * BLOCK + u64::from(stable.len);
+            pending.is_none() && u64::from(stable.len) < BLOCK && rest < self.unchecked
+        };
+        let unchecked = Vec::from_iter(blocks.filter(is_unchecked));
+        for run in unchecked.chunk_by(|block, next| block + 1 == *next) {
+            let mut bytes = vec![0; run.len() * BLOCK as usize];
+            self.file.read(self.placement.bytes() + run[0] as u64 * BLOCK, &mut bytes)?;
+            let mut blocks = run.iter().zip(bytes.chunks(BLOCK as usize));
+            if blocks.any(|(&block, bytes)| entries[block].stable.is_exceeded_by(bytes)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Makes stable the versions that were written before the sync `number` began, which has succeeded.
+    pub fn promote(&mut self, number: u64) -> io::Result<()> {
         for block in 0..BLOCKS {
-            let sum = self.sum(block, blocks.next().unwrap_or_default());
-            if !self.is_lost(block) {
-                self.set_word(TABLE + block, sum);
+            if let Some((version, Stage::Written(at))) = self.table.entries()[block].pending {
+                if at < number {
+                    self.table.entry_mut(block).settle(version);
+                }
             }
         }
-        self.note(0, &[], len);
+        self.store()
+    }
+
+    /// Leaves each block with the one version that the disk has, and makes that stable. No checksum
+    /// is computed anew: a block that matches neither version stays damaged.
+    pub fn recover(&mut self) -> io::Result<()> {
+        self.sync()?;
+        // After a failed writeback the host's cache has bytes that the disk lacks.
+        self.file.evict(0, 0);
+        let mut all = vec![0; OBJECT_SIZE as usize];
+        let read = self.file.read(self.placement.bytes(), &mut all)?;
+        let (mut blocks, mut older) = (all[..read].chunks(BLOCK as usize), Vec::new());
+        for block in 0..BLOCKS {
+            let bytes = blocks.next().unwrap_or_default();
+            let was_written = |(_, stage)| !matches!(stage, Stage::Announced(_));
+            if self.table.entries()[block].pending.is_some_and(was_written) {
+                self.table.advance(block, Stage::Found);
+            }
+            let entry = self.table.entries()[block];
+            let mut version = entry.current();
+            if entry.pending.is_some() {
+                version = entry.identify(bytes).unwrap_or(version);
+                self.table.entry_mut(block).settle(version);
+            }
+            let exceeded = version.is_exceeded_by(bytes);
+            let start = self.placement.bytes() + block as u64 * BLOCK;
+            match version.kind {
+                _ if !exceeded => {}
+                Kind::Hole => self.file.punch(start..start + BLOCK)?,
+                _ => self
+                    .file
+                    .write(start + u64::from(version.len), &ZEROS[version.end()..bytes.len()])?,
+            }
+            if version != entry.current() || (exceeded && entry.pending.is_none()) {
+                older.push(self.index.start() + block as u64 * BLOCK);
+            }
+        }
+        if let Some(offset) = older.first() {
+            let (inode, blocks) = (self.ino.0, older.len());
+            tracing::warn!(inode, blocks, offset, "a write was interrupted; the older bytes stay");
+        }
+        self.table.rewrite();
+        self.store()?;
+        self.sync()?;
+        self.unchecked = 0;
         Ok(())
     }
 
-    /// Marks blocks as known to be damaged. They stay unreadable until they are overwritten.
-    pub fn give_up(&mut self, blocks: &[u64]) -> io::Result<()> {
-        self.finish_last()?;
-        blocks.iter().for_each(|&block| self.set_word(TABLE + block, !self.sum(block, &[])));
-        self.note(0, &[], if self.last.is_some() { self.word(LEN).into() } else { OBJECT_SIZE });
-        self.save()
+    fn sync(&mut self) -> io::Result<()> {
+        match self.failed {
+            true => Err(io::Error::other("an earlier sync has failed")),
+            false => self.file.sync().inspect_err(|_| self.failed = true),
+        }
     }
 
-    pub fn save(&self) -> io::Result<()> {
-        self.file.write_all_at(&self.head, 0)
+    /// The offset where a block's data ends. One that is followed by more data counts in whole.
+    fn data_end(&self, block: usize) -> u64 {
+        let len = |block| self.table.entries().get(block).map_or(0, |it: &Entry| it.current().len);
+        let whole = len(block) > 0 && len(block + 1) > 0;
+        block as u64 * BLOCK + if whole { BLOCK } else { len(block).into() }
     }
 
-    pub fn is_lost(&self, block: u64) -> bool {
-        self.word(TABLE + block) == !self.sum(block, &[])
-    }
-
-    /// The first data at or after `offset`. What has been lost is no hole: copies would skip it.
-    pub fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
-        let stored = sparse::next_data(&self.file, HEAD + offset)?.map(|data| data - HEAD);
-        let expected = (offset.div_ceil(BLOCK)..BLOCKS).find(|&block| !self.is_zeros(block));
-        let found = stored.into_iter().chain(expected.map(|block| block * BLOCK)).min();
-        Ok(found.filter(|&data| data < OBJECT_SIZE))
+    /// The first data at or after `offset`. What is damaged is no hole: copies would skip it.
+    pub fn next_data(&self, offset: u64) -> Option<u64> {
+        let mut starts = (offset / BLOCK..BLOCKS as u64).map(|block| offset.max(block * BLOCK));
+        starts.find(|&start| start < self.data_end((start / BLOCK) as usize))
     }
 
     /// The first hole at or after `offset`, or the object's end.
-    pub fn next_hole(&self, mut offset: u64) -> io::Result<u64> {
-        loop {
-            offset = (sparse::next_hole(&self.file, HEAD + offset)? - HEAD).min(OBJECT_SIZE);
-            let edge = offset < OBJECT_SIZE && offset.is_multiple_of(BLOCK);
-            if !edge || self.is_zeros(offset / BLOCK) {
-                return Ok(offset);
-            }
-            offset += BLOCK;
-        }
+    pub fn next_hole(&self, offset: u64) -> u64 {
+        let mut blocks = (offset / BLOCK) as usize..BLOCKS;
+        let last = blocks.find(|&block| self.data_end(block) < (block as u64 + 1) * BLOCK);
+        last.map_or(OBJECT_SIZE, |block| self.data_end(block).max(offset))
     }
 
-    fn is_zeros(&self, block: u64) -> bool {
-        self.word(TABLE + block) == self.sum(block, &[])
+    /// The run of blocks around `offset` that have their space.
+    pub fn extent(&self, offset: u64) -> Option<Range<u64>> {
+        let lacks = |entry: &Entry| entry.current().kind != Kind::Data;
+        let (before, rest) = self.table.entries().split_at((offset / BLOCK) as usize);
+        let start = before.iter().rposition(lacks).map_or(0, |block| block + 1);
+        let end = before.len() + rest.iter().position(lacks).unwrap_or(rest.len());
+        (end > before.len()).then(|| start as u64 * BLOCK..end as u64 * BLOCK)
     }
 
     fn damage(&self, block: u64) -> ObjectError {
         ObjectError::Damaged { ino: self.ino, offset: self.index.start() + block * BLOCK }
     }
-
-    fn block(&self, block: u64) -> io::Result<[u8; BLOCK as usize]> {
-        let mut bytes = ZEROS;
-        read_fully(&self.file, HEAD + block * BLOCK, &mut bytes).map(|_| bytes)
-    }
-
-    /// The sum of a block that has `bytes`, and then zeros.
-    fn sum(&self, block: u64, bytes: &[u8]) -> u32 {
-        let plain = if bytes.is_empty() {
-            *SUM_OF_ZEROS
-        } else {
-            let mut hasher = crc32fast::Hasher::new();
-            hasher.update(bytes);
-            hasher.update(&ZEROS[bytes.len()..]);
-            hasher.finalize()
-        };
-        plain ^ self.salt.wrapping_add(block as u32)
-    }
-
-    fn admits(&self, block: u64, sum: u32) -> bool {
-        let last = self.last.as_ref().filter(|last| last.contains(&block));
-        sum == self.word(TABLE + block)
-            || last.is_some_and(|last| sum == self.word(NEW + block - last.start))
-    }
-
-    fn record(&mut self, first: u64, sums: &[u32], len: u64) -> io::Result<()> {
-        self.note(first, sums, len);
-        self.store(CHECK..NEW + sums.len() as u64)
-    }
-
-    fn note(&mut self, first: u64, sums: &[u32], len: u64) {
-        let count = sums.len() as u64;
-        for (at, word) in [(LEN, len), (FIRST, first), (COUNT, count)] {
-            self.set_word(at, word as u32);
-        }
-        (NEW..).zip(sums).for_each(|(at, &sum)| self.set_word(at, sum));
-        self.set_word(CHECK, self.check(count));
-        self.last = Some(first..first + count);
-    }
-
-    fn check(&self, count: u64) -> u32 {
-        crc32fast::hash(&self.head[bytes_of(LEN..NEW + count)]) ^ self.salt
-    }
-
-    fn word(&self, at: u64) -> u32 {
-        u32::from_le_bytes(self.head.as_chunks().0[at as usize])
-    }
-
-    fn set_word(&mut self, at: u64, word: u32) {
-        self.head.as_chunks_mut().0[at as usize] = word.to_le_bytes();
-    }
-
-    fn store(&self, words: Range<u64>) -> io::Result<()> {
-        self.file.write_all_at(&self.head[bytes_of(words.clone())], 4 * words.start)
-    }
 }
 
-fn bytes_of(words: Range<u64>) -> Range<usize> {
-    4 * words.start as usize..4 * words.end as usize
-}
-
-fn steps(range: Range<u64>) -> impl DoubleEndedIterator<Item = Range<u64>> {
-    let steps = range.start / STEP..range.end.div_ceil(STEP);
-    let parts = steps.map(move |at| range.start.max(at * STEP)..range.end.min((at + 1) * STEP));
-    parts.filter(|part| !part.is_empty())
-}
-
-/// Reads until `buffer` is full or the file ends.
-fn read_fully(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-    let mut filled = 0;
-    while filled < buffer.len() {
-        let len = file.read_at(&mut buffer[filled..], offset + filled as u64)?;
-        if len == 0 {
-            break;
-        }
-        filled += len;
+fn find_table(file: &HostFile, salt: u32) -> io::Result<(Table, Placement)> {
+    let first = Table::read(file, Placement::TableFirst.table(), salt)?;
+    // In an object of format 1, what follows the head is the file's own bytes, which may be anything.
+    if first.is_good_before(format1::HEAD) {
+        return Ok((first, Placement::TableFirst));
     }
-    Ok(filled)
+    let last = Table::read(file, Placement::TableLast.table(), salt)?;
+    if last.is_intact() {
+        return Ok((last, Placement::TableLast));
+    }
+    Ok(match format1::table(file, salt)? {
+        Some(table) => (table, Placement::Format1),
+        None if last.is_good_before(TABLE) => (last, Placement::TableLast),
+        None => (first, Placement::TableFirst),
+    })
+}
+
+pub fn blocks_of(range: &Range<u64>) -> Range<usize> {
+    (range.start / BLOCK) as usize..range.end.div_ceil(BLOCK) as usize
 }

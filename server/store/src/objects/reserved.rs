@@ -1,7 +1,7 @@
 //! The space that is counted as used for files whose contents are with the metadata server.
 
-use super::disk::Disk;
-use super::layout::{present, sync_directory};
+use super::capacity::{Capacity, Purpose};
+use super::host::{present, sync_directory};
 use super::{ObjectError, Result};
 use std::fs::{self, File};
 use std::io;
@@ -22,41 +22,29 @@ impl Reserved {
         Self { dir: dir.into(), bytes: 0 }
     }
 
-    pub fn load(dir: &Path) -> io::Result<Self> {
+    /// `None` if the record is damaged.
+    pub fn load(dir: &Path) -> io::Result<Option<Self>> {
         let record = present(fs::read(dir.join(RECORD)))?.unwrap_or_default();
-        let bytes = match record[..].try_into() {
-            Ok(record) => u64::from_le_bytes(record),
-            // The first rise makes the file, and may have got no further.
-            Err(_) if record.is_empty() => 0,
-            Err(_) => {
-                return Err(io::Error::other(format!(
-                    "its file \"{RECORD}\" is damaged; run \"kinfs check --repair\""
-                )))
-            }
-        };
-        Ok(Self { dir: dir.into(), bytes })
+        // The first rise makes the file, and may have got no further.
+        let bytes =
+            record[..].try_into().map(u64::from_le_bytes).ok().or(record.is_empty().then_some(0));
+        Ok(bytes.map(|bytes| Self { dir: dir.into(), bytes }))
     }
 
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    /// Replaces the figure. A rise must fit the cap, and the `free` bytes of the host.
-    pub fn set(&mut self, bytes: u64, disk: &Disk, free: u64) -> Result<()> {
+    /// Replaces the figure. A rise must fit the cap and the host, beside what has been promised.
+    pub fn set(&mut self, bytes: u64, capacity: &Capacity) -> Result<()> {
         let rise = bytes.saturating_sub(self.bytes);
-        if rise > free {
-            return Err(ObjectError::NoSpace);
-        }
-        let room = disk.quota.as_ref().map(|quota| quota.reserve(rise).ok_or(ObjectError::NoSpace));
-        let _room = room.transpose()?;
+        let mut room = capacity.take(rise, 0, Purpose::Other)?;
         match self.record(bytes).map_err(ObjectError::from) {
             // A full host that copies on write keeps the higher figure, which is the safe one.
             Err(ObjectError::NoSpace) if rise == 0 => {}
             recorded => recorded?,
         }
-        if let Some(quota) = &disk.quota {
-            quota.adjust(self.bytes, bytes);
-        }
+        capacity.adjust(self.bytes, bytes, Some(&mut room));
         self.bytes = bytes;
         Ok(())
     }

@@ -19,12 +19,12 @@ fn host_files(dir: &Path) -> usize {
 }
 
 #[test]
-fn a_small_file_is_one_host_file_and_its_seal_and_a_removed_one_is_nothing() {
+fn a_small_file_is_one_host_file_and_a_removed_one_is_nothing() {
     let (dir, store) = store(None);
     store.write(WRITER, 0, b"small").unwrap();
-    assert_eq!(host_files(dir.path()), 2);
+    assert_eq!(host_files(dir.path()), 1);
     store.write(WRITER, 9 * OBJECT_SIZE, b"large").unwrap();
-    assert_eq!(store.cut(INO, 0, NO_FENCE).unwrap(), 0);
+    store.remove(INO).unwrap();
     assert_eq!(host_files(dir.path()), 0);
 }
 
@@ -32,7 +32,8 @@ fn a_small_file_is_one_host_file_and_its_seal_and_a_removed_one_is_nothing() {
 fn a_full_store_can_be_read_overwritten_and_emptied() {
     let (dir, store) = store(Some(MIB));
     assert_eq!(store.write(WRITER, 0, &vec![1; MIB as usize]).unwrap(), MIB);
-    for store in [LocalObjects::open(dir.path(), Some(MIB)).unwrap(), store] {
+    let reopened = std::iter::once_with(|| LocalObjects::open(dir.path(), Some(MIB)).unwrap());
+    for store in [store].into_iter().chain(reopened) {
         assert_eq!(store.space().unwrap(), Space { total: MIB, free: 0 });
         assert!(matches!(store.write(OTHER, 0, b"x"), Err(ObjectError::NoSpace)));
         assert!(matches!(store.allocate(OTHER, 0..1), Err(ObjectError::NoSpace)));
@@ -54,6 +55,50 @@ fn space_that_was_set_aside_can_be_written_when_the_store_is_full() {
     assert_eq!(store.space().unwrap().free, 0);
     store.write(WRITER, 2 * MIB + 1, &[1; 100_000]).unwrap();
     assert!(matches!(store.write(WRITER, 0, b"x"), Err(ObjectError::NoSpace)));
+}
+
+#[test]
+fn blocks_are_counted_whatever_the_host_says_of_its_files() {
+    let (dir, store) = store(Some(MIB));
+    store.write(WRITER, 0, &[0; 64 << 10]).unwrap();
+    store.allocate(WRITER, 128 * KIB..192 * KIB).unwrap();
+    drop(store);
+    // A host that compresses keeps no block for zeros, and may set none aside.
+    let object = host::HostFile::open(dir.path().join("00/7"), true).unwrap().unwrap();
+    object.punch(table::TABLE..OBJECT_SIZE).unwrap();
+    let store = LocalObjects::open(dir.path(), Some(MIB)).unwrap();
+    assert_eq!(store.space().unwrap().free, MIB - 128 * KIB);
+    assert_eq!(store.write(WRITER, 0, b"").unwrap(), 128 * KIB);
+    assert_eq!(store.seek_data(INO, 0).unwrap(), Some(0));
+    assert_eq!(store.seek_hole(INO, 0).unwrap(), 64 * KIB);
+}
+
+#[test]
+fn promised_space_is_for_writes_alone_and_outlives_a_restart() {
+    let (dir, store) = store(Some(MIB));
+    assert_eq!(store.promise(2 * MIB).unwrap(), MIB);
+    assert_eq!(store.promise(768 * KIB).unwrap(), 768 * KIB);
+    drop(store);
+    let store = LocalObjects::open(dir.path(), Some(MIB)).unwrap();
+    assert_eq!(store.space().unwrap().free, MIB);
+    assert!(matches!(store.allocate(OTHER, 0..260 * KIB), Err(ObjectError::NoSpace)));
+    assert!(matches!(store.reserve(260 * KIB), Err(ObjectError::NoSpace)));
+    store.allocate(OTHER, 0..256 * KIB).unwrap();
+    store.write(WRITER, 0, &vec![1; 768 << 10]).unwrap();
+    assert!(matches!(store.write(WRITER, MIB, b"x"), Err(ObjectError::NoSpace)));
+    assert_eq!(store.promise(MIB).unwrap(), 0);
+}
+
+#[test]
+fn an_extent_is_the_run_of_blocks_that_are_written_or_set_aside() {
+    let (_dir, store) = store(None);
+    let start = OBJECT_SIZE - 8 * KIB;
+    store.write(WRITER, start + 1, &[1; 5000]).unwrap();
+    store.allocate(WRITER, OBJECT_SIZE..OBJECT_SIZE + 1).unwrap();
+    assert_eq!(store.extent(INO, OBJECT_SIZE - 1).unwrap(), start..OBJECT_SIZE + 4 * KIB);
+    for offset in [0, start - 1, OBJECT_SIZE + 4 * KIB, 9 * OBJECT_SIZE, MAX_FILE_SIZE] {
+        assert!(store.extent(INO, offset).unwrap().is_empty(), "{offset}");
+    }
 }
 
 #[test]
@@ -119,9 +164,9 @@ fn a_full_host_is_no_space() {
 #[test]
 fn a_newer_layout_is_refused() {
     let (dir, _) = store(None);
-    fs::write(dir.path().join("format"), "kinfs objects 2\n").unwrap();
+    fs::write(dir.path().join("format"), "kinfs objects 3\n").unwrap();
     let error = LocalObjects::open(dir.path(), None).err().unwrap();
-    assert!(error.to_string().contains("version 2"), "{error}");
+    assert!(error.to_string().contains("version 3"), "{error}");
 }
 
 #[test]

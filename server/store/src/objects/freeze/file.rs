@@ -26,11 +26,25 @@ pub(super) struct PastFile {
     pieces: BTreeMap<u64, Piece>,
     /// A range that had no hole, but for those among the pieces. Finding its end can be slow.
     dense: Range<u64>,
+    /// Whether the store had a record of the file, if that has been asked.
+    recorded: Option<bool>,
 }
 
 impl PastFile {
     pub fn new(ino: Ino) -> Self {
-        Self { ino, done: 0, pieces: BTreeMap::new(), dense: 0..0 }
+        Self { ino, done: 0, pieces: BTreeMap::new(), dense: 0..0, recorded: None }
+    }
+
+    /// Whether the store had a record of the file. It is asked before the first change.
+    pub fn is_recorded(&mut self, objects: &dyn Objects) -> Result<bool, FrozenError> {
+        let recorded = match self.recorded {
+            Some(recorded) => recorded,
+            None => match objects.require(self.ino) {
+                Err(ObjectError::Damaged { .. }) => false,
+                required => required.map(|()| true).map_err(self.unreadable())?,
+            },
+        };
+        Ok(*self.recorded.insert(recorded))
     }
 
     /// Sets aside all of `range` that has not been.
@@ -40,6 +54,7 @@ impl PastFile {
         scratch: &Scratch,
         range: Range<u64>,
     ) -> Result<(), FrozenError> {
+        self.is_recorded(objects)?;
         let end = range.end.min(MAX_FILE_SIZE).next_multiple_of(GRAIN).min(MAX_FILE_SIZE);
         let mut at = (range.start / GRAIN * GRAIN).max(self.done);
         while at < end {

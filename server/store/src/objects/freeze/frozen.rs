@@ -118,13 +118,29 @@ impl Frozen {
         ino: Ino,
         range: Range<u64>,
     ) -> Result<Option<(u64, Vec<u8>)>, FrozenError> {
+        self.with_file(ino, |file, past| file.read(&*past.objects, &past.scratch, range))
+    }
+
+    /// Like [`Objects::require`], at the time of the freeze. No later call may ask for an earlier file.
+    pub fn require(&mut self, ino: Ino) -> Result<(), FrozenError> {
+        let recorded = self.with_file(ino, |file, past| file.is_recorded(&*past.objects))?;
+        let missing =
+            || FrozenError::Unreadable(ino, Arc::new(ObjectError::Damaged { ino, offset: 0 }));
+        recorded.then_some(()).ok_or_else(missing)
+    }
+
+    fn with_file<T>(
+        &mut self,
+        ino: Ino,
+        action: impl FnOnce(&mut PastFile, &Past) -> Result<T, FrozenError>,
+    ) -> Result<T, FrozenError> {
         if let Some(earlier) = self.earlier.take() {
             drop(earlier.write());
         }
         let past = &*self.past;
         past.skip_to(ino);
         let read = match past.file(ino) {
-            Some(file) => lock(&file).read(&*past.objects, &past.scratch, range),
+            Some(file) => action(&mut lock(&file), past),
             None => Err(io::Error::other("the files were not read in order").into()),
         };
         // Afterwards, since a writer may have got past meanwhile.

@@ -1,7 +1,7 @@
 //! Where old bytes wait to be read, and the limits on them.
 
 use super::FrozenError;
-use crate::objects::sparse;
+use crate::objects::host::punch;
 use rustix::fs::fstatvfs;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -68,7 +68,7 @@ impl Scratch {
         let Some(Kept { offset, len, .. }) = bytes else { return };
         let range = offset..offset + u64::from(len).next_multiple_of(4096);
         // What cannot be freed goes on counting.
-        if self.with(|file| sparse::punch(file, &range)).is_ok() {
+        if self.with(|file| punch(file, &range)).is_ok() {
             self.bytes.fetch_sub(len.into(), Relaxed);
         }
     }

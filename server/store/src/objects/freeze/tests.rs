@@ -146,6 +146,21 @@ fn a_writer_that_meets_the_cap_does_not_spoil_what_is_frozen() {
 }
 
 #[test]
+fn a_file_has_its_record_as_of_the_freeze() {
+    let (objects, _dir) = store(None);
+    objects.put(Ino(0), b"removed later").unwrap();
+    let mut frozen = freeze(&objects, u64::MAX);
+    objects.remove(Ino(0)).unwrap();
+    objects.put(Ino(1), b"missing before").unwrap();
+    frozen.require(Ino(0)).unwrap();
+    for ino in [1, 2].map(Ino) {
+        assert!(
+            matches!(frozen.require(ino), Err(FrozenError::Unreadable(file, _)) if file == ino)
+        );
+    }
+}
+
+#[test]
 fn a_store_has_one_frozen_state_at_a_time() {
     let (objects, _dir) = store(None);
     let first = freeze(&objects, 0);

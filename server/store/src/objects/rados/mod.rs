@@ -216,6 +216,10 @@ impl Objects for RadosObjects {
         }
     }
 
+    fn remove(&self, ino: Ino) -> Result<()> {
+        self.cut(ino, 0, NO_FENCE).map(drop)
+    }
+
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
         self.cut(ino, 0, NO_FENCE)?;
         self.write_all(
