@@ -2,10 +2,10 @@
 
 //! Filling the page cache, and writing it back, in requests as large as the protocol allows.
 
-use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::AddressOps;
 use crate::sys::pages::{Pages, Picked, Role};
 use crate::sys::{clock, folio::LockedFolio};
+use crate::sys::{errno::ETIMEDOUT, memory::GFP_NOFS};
 use crate::transport::{gave_up, Job, Priority};
 use crate::{peers, Inode, Kinfs};
 use core::{cell::Cell, mem::replace, sync::atomic::Ordering};
@@ -45,13 +45,16 @@ impl Inode {
 
     fn start_write(&self, offset: u64, pages: Pages, sync: bool) -> Result {
         let transfers = &self.node().transfers;
-        let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
-            true => transfers.put_off(),
-            // Any other failure would only come again.
-            false => {
-                pages.settle(Err(error));
-                transfers.spoiled.store(true, Ordering::SeqCst);
+        let fail = |&error: &Error| {
+            let lost = self.mount().meta().peek(|cache| cache.has_lost_grant(self.ino()));
+            transfers.fenced.fetch_or(lost, Ordering::SeqCst);
+            if lost || gave_up(error) || error == ENOMEM {
+                return transfers.put_off();
             }
+            // Any other failure would only come again.
+            pages.settle(Err(error));
+            transfers.spoiled.store(true, Ordering::SeqCst);
+            transfers.failed.store(true, Ordering::SeqCst);
         };
         if self.write_inline(offset, &pages).inspect_err(fail)? {
             return Ok(());
@@ -118,6 +121,10 @@ impl AddressOps for Kinfs {
     fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
         let (transfers, sync, started) =
             (&inode.node().transfers, Cell::new(false), Cell::new(false));
+        if transfers.fenced.load(Ordering::SeqCst) {
+            transfers.put_off();
+            return Err(ETIMEDOUT);
+        }
         let mut run = Run::new(Role::Flushing, |offset, pages| {
             started.set(true);
             inode.start_write(offset, pages, sync.get())
@@ -133,8 +140,11 @@ impl AddressOps for Kinfs {
             }
             Ok(())
         });
-        // Where one request has all that `fsync` is waiting for, that saves it a second.
-        sync.set(!started.get() && transfers.syncing.load(Ordering::Relaxed));
-        gathered.inspect_err(|_| transfers.put_off()).and_then(|()| run.finish())
+        // Where one request has all, it can bring its own sync. `close` would have to wait for that.
+        sync.set(!started.get() && !transfers.closing.load(Ordering::Relaxed));
+        let written = gathered.inspect_err(|_| transfers.put_off()).and_then(|()| run.finish());
+        written.map_err(
+            |error| if transfers.fenced.load(Ordering::SeqCst) { ETIMEDOUT } else { error },
+        )
     }
 }

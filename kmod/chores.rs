@@ -3,7 +3,7 @@
 //! The thread that tidies up after the server's notices.
 
 use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
-use crate::{moved, Inode, SuperBlock};
+use crate::{moved, salvage, Inode, SuperBlock};
 use core::{cell::Cell, time::Duration};
 use kernel::types::ARef;
 use kinfs_cache::Chore;
@@ -13,8 +13,9 @@ const RETRY: Duration = Duration::from_millis(400);
 
 pub(crate) fn work(sb: &SuperBlock) {
     let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
-    let next =
-        |cache: &mut crate::heap::Cache| (!mount.is_stopping()).then(|| cache.next_chore())?;
+    let next = |cache: &mut crate::heap::Cache| {
+        (!mount.is_stopping() || cache.has_refused()).then(|| cache.next_chore())?
+    };
     let with_inode =
         |ino: Ino, chore: fn(ARef<Inode>)| sb.cached_inode(ino.0).into_iter().for_each(chore);
     mount.work(next, |chore| match chore {
@@ -22,6 +23,8 @@ pub(crate) fn work(sb: &SuperBlock) {
         Chore::Relocate(ino) => with_inode(ino, relocate),
         Chore::Settle(ino) => with_inode(ino, |dir| dir.node().moves.settle()),
         Chore::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
+        Chore::Refused(ino) => salvage::collect_refused(sb, ino),
+        Chore::Salvage => salvage::store_next(mount),
         Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
     });
 }

@@ -87,11 +87,11 @@ impl Mount {
 }
 
 impl Inode {
-    /// If its locks, deferred changes or unsynced writes have been lost, lets each of its open files hear of that.
+    /// If its locks, deferred changes or pinned pages have been lost, its open files hear of that.
     pub(crate) fn report_loss(&self) {
         self.check_locks();
         let logged = self.mount().meta().peek(|cache| cache.take_loss(Some(self.ino())));
-        if logged | self.mount().data().take_loss(Some(&self.node().transfers)) {
+        if logged | self.take_stray_store() {
             self.mapping().set_error(EIO);
         }
     }

@@ -14,10 +14,10 @@ use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::{Creation, DirOps, Opened, Rename};
 use crate::sys::{hint, task};
 use crate::transport::Priority;
-use crate::{Inode, Kinfs};
+use crate::{Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
-use kinfs_proto::meta::{NewInode, Outcome, Request, Xattr};
+use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, Xattr};
 use kinfs_proto::{upcall::Realm, Kind, List};
 
 type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
@@ -51,6 +51,40 @@ fn make<'a>(
 /// inode that cannot be brought up to date is not trusted, and is asked about again.
 fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
     inodes.into_iter().for_each(|inode| _ = inode.install());
+}
+
+/// Stores what this host has written to a file that is about to be renamed, or beneath a directory.
+/// After a crash, the new name must not stand for less than it does now.
+fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
+    if inode.kind() != Kind::Directory {
+        return inode.store_if_writing();
+    }
+    let beneath = |file: &ARef<Inode>| Dentry::of(file).is_none_or(|it| it.is_within(dentry));
+    inode
+        .mount()
+        .files_being_written()
+        .filter(beneath)
+        .try_for_each(|file| file.store_if_writing().and_then(|()| refuse_incomplete(&file)))
+}
+
+/// Fails once for a file whose writes have been lost. Its writer may not know, and be about to put it
+/// in place of a good one.
+fn refuse_incomplete(inode: &Inode) -> Result {
+    let node = inode.node();
+    let lost = node.incomplete.swap(false, Ordering::SeqCst);
+    (!lost && !node.transfers.failed.load(Ordering::SeqCst)).then_some(()).ok_or(EIO)
+}
+
+/// Makes the `rename` or `link` of `request`, which gives `inode` a name.
+fn give_name<'a>(inode: &'a Inode, request: Request<'_>) -> Result<Change<'a>> {
+    refuse_incomplete(inode)?;
+    if let Some(logged) = inode.sb().defer(&request)? {
+        return Ok(Change::Deferred(logged));
+    }
+    // That may have waited for the log, which may have been refused.
+    inode.salvage_refused();
+    refuse_incomplete(inode)?;
+    inode.mount().meta().call(request, Priority::Normal).map(Change::Answered)
 }
 
 impl DirOps for Kinfs {
@@ -117,10 +151,11 @@ impl DirOps for Kinfs {
     }
 
     fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
+        inode.store_if_writing()?;
         let changing = entry.dentry().changing();
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let request = Request::Link { caller: caller(), place, ino: inode.ino() };
-        if let Outcome::Exists { .. } = dir.sb().change(request, Priority::Normal)?.outcome() {
+        if let Outcome::Exists { .. } = give_name(inode, request)?.outcome() {
             return Err(EEXIST);
         }
         install([dir, inode]);
@@ -142,9 +177,9 @@ impl DirOps for Kinfs {
     fn rename(rename: Rename<'_, Self>) -> Result {
         let [from, to] = rename.entries();
         let (moved, replaced) = (from.dentry().inode().ok_or(ESTALE)?, to.dentry().inode());
-        // A file that has just been closed must have its size before it has its final name.
-        if moved.node().writing.load(Ordering::Acquire) {
-            Turn::join(moved)?;
+        store_before_naming(from.dentry(), moved)?;
+        if let (RenameMode::Exchange, Some(other)) = (rename.mode(), replaced) {
+            store_before_naming(to.dentry(), other)?;
         }
         let request = Request::Rename {
             caller: caller(),
@@ -155,7 +190,7 @@ impl DirOps for Kinfs {
             mode: rename.mode(),
         };
         let _changing = [from.dentry().changing(), to.dentry().changing()];
-        from.dir().sb().change(request, Priority::Normal)?;
+        give_name(moved, request)?;
         install([from.dir(), to.dir(), moved, replaced.unwrap_or(moved)]);
         rename.commit();
         Ok(())

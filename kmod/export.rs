@@ -4,7 +4,7 @@
 
 use crate::sys::errno::ESTALE;
 use crate::sys::ops::ExportOps;
-use crate::{moved, Inode, Kinfs, SuperBlock};
+use crate::{moved, transport::Priority, Inode, Kinfs, SuperBlock};
 use kernel::{prelude::*, types::ARef};
 use kinfs_proto::Ino;
 
@@ -23,5 +23,12 @@ impl ExportOps for Kinfs {
 
     fn parent(dir: &Inode) -> Result<ARef<Inode>> {
         moved::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
+    }
+
+    fn commit_metadata(inode: &Inode) -> Result {
+        inode.store_if_writing()?;
+        inode.mount().store_log(Priority::Normal)?;
+        let lost = inode.mount().meta().peek(|cache| cache.has_lost(inode.ino()));
+        (!lost).then_some(()).ok_or(EIO)
     }
 }

@@ -7,7 +7,7 @@ use crate::sys::errno::EPROTO;
 use crate::sys::ops::{Allocation, Seek};
 use crate::sys::{clock, mapping::WHOLE};
 use crate::transport::{gave_up, Job, Priority};
-use crate::{File, Inode};
+use crate::{node::Writing, File, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_cache::Need;
@@ -36,13 +36,17 @@ impl Inode {
         mapping.wait_idle(&(size..u64::MAX))?;
         // Queued under the lock, so that no earlier size can be published after it.
         let mut state = node.state.lock();
-        let written = meta::Written { size, ..self.written() };
+        let written = self.written_up_to(size);
         let pending = self
             .mount()
             .meta()
             .submit(meta::Request::Truncate { ino: self.ino(), written }, Priority::Urgent)?;
-        node.transfers.stored.store(size, Ordering::SeqCst);
-        state.republish(written);
+        node.transfers.stored_end.store(size, Ordering::SeqCst);
+        state.while_writing(|writing| {
+            *writing = Writing { published: written, stored: size, extent: 0..0 };
+        });
+        // What had been lost of it no longer matters.
+        node.incomplete.fetch_and(size > 0, Ordering::SeqCst);
         drop(state);
         // It will happen now even if this task is killed.
         mapping.truncate(size);
@@ -51,9 +55,11 @@ impl Inode {
         Ok(())
     }
 
-    /// Makes the file at least `size` long. All before that is stored, or is a hole.
+    /// Makes the file at least `size` long. What that adds is stored, or is a hole.
     fn extend(&self, size: u64) {
-        self.node().transfers.stored.fetch_max(size, Ordering::SeqCst);
+        self.node().transfers.stored_end.fetch_max(size, Ordering::SeqCst);
+        // Now, while the pages before it are likely to be clean.
+        self.written(&mut self.node().state.lock());
         self.grow(size);
     }
 
@@ -63,7 +69,14 @@ impl Inode {
 
     /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did.
     fn alter(&self, turn: &Turn<'_>, request: Request) -> Result {
-        match self.request(request) {
+        self.forget_extent();
+        let result = match self.request(request) {
+            Err(error) if error == ENOSPC => {
+                self.return_space().and_then(|()| self.request(request))
+            }
+            result => result,
+        };
+        match result {
             Err(error) if gave_up(error) => turn.guard(Err(error)),
             result => result.map(drop),
         }

@@ -3,7 +3,6 @@
 //! Open files. The server does not know of them: holding the inode is what keeps a file usable.
 
 use crate::grant::Turn;
-use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, FileOps, Seek};
 use crate::sys::{listing::Listing, task, transfer::Transfer};
 use crate::transport::Priority;
@@ -12,32 +11,6 @@ use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 use kinfs_cache::Need;
 use kinfs_proto::Kind;
-
-/// Takes what the I/O server has of a file to stable storage.
-fn sync_contents(inode: &Inode) -> Result {
-    let view = inode.view()?;
-    if view.attrs.inline {
-        return Ok(());
-    }
-    inode.mount().data().sync(Some((&inode.node().transfers, view.ticket)))
-}
-
-/// Takes all that has been made of a file under this `turn` to stable storage.
-fn sync_in_turn(inode: &Inode, turn: &Turn<'_>, data_only: bool) -> Result {
-    let (data, transfers) = (inode.mount().data(), &inode.node().transfers);
-    let before = transfers.synced.load(Ordering::SeqCst);
-    transfers.syncing.store(true, Ordering::Relaxed);
-    let stored = turn.store_all(data_only, || {
-        // First, since it waits until the last reply has been recorded.
-        let done = !data.is_exposed(transfers) && transfers.synced.load(Ordering::SeqCst) != before;
-        if done {
-            return Ok(());
-        }
-        sync_contents(inode)
-    });
-    transfers.syncing.store(false, Ordering::Relaxed);
-    stored
-}
 
 impl FileOps for Kinfs {
     fn open(file: &File) -> Result {
@@ -56,16 +29,19 @@ impl FileOps for Kinfs {
 
     // So that a write that cannot be stored fails here at the latest. A task that is exiting would
     // never hear of that, nor could it be killed, so it leaves the work to the end of the grant.
+    //
+    // The error stays for the next `fsync` or `close`: this runs for each descriptor that shares the
+    // open file, and close-on-exec throws its result away.
     fn flush(file: &File) -> Result {
         if !file.writable() || task::is_exiting() {
             return Ok(());
         }
         if file.inode().node().writing.load(Ordering::Acquire) {
             let _turn = Turn::join(file.inode())?;
-            file.inode().flush(&WHOLE)?;
+            file.inode().flush_to_close()?;
         }
         file.inode().report_loss();
-        file.take_error()
+        file.peek_error().map_or(Ok(()), |(error, _)| Err(error))
     }
 
     fn release(file: &File) {
@@ -94,13 +70,10 @@ impl FileOps for Kinfs {
     fn fsync(file: &File, data_only: bool) -> Result {
         let inode = file.inode();
         let synced = match Turn::join(inode)? {
-            Some(turn) => sync_in_turn(inode, &turn, data_only),
-            None if inode.kind() == Kind::Directory => Ok(()),
-            // Another host may have moved it to the I/O server.
-            None if inode.is_inline()? => {
-                inode.refresh(Need::Status).and_then(|()| sync_contents(inode))
-            }
-            None => sync_contents(inode),
+            Some(turn) => turn.store_all(data_only),
+            // If another host is writing the file, this has it store all that it has.
+            None if inode.kind() == Kind::File => inode.refresh(Need::Status),
+            None => Ok(()),
         };
         // All of the log, so that the file's name is stable too.
         let stored = synced.and_then(|()| inode.mount().store_log(Priority::Normal));

@@ -4,6 +4,7 @@
 //!
 //! In the [lock order](crate#lock-order) a turn follows `mmap_lock`, so its holder must not fault.
 
+use crate::node::{State, Writing};
 use crate::sys::mapping::WHOLE;
 use crate::sys::{clock, memory::GFP_NOFS, wait::Sleep};
 use crate::transport::Priority;
@@ -20,6 +21,8 @@ pub(crate) enum Use {
     Call,
     /// For a page that stays mapped afterwards.
     Mapping,
+    /// For a page of a private mapping, which may be used while the server is out of reach.
+    PrivateMapping,
 }
 
 /// The use of a grant, which cannot be surrendered while this lives.
@@ -33,13 +36,13 @@ pub(crate) struct Turn<'a> {
 impl<'a> Turn<'a> {
     /// Waits for a grant, and brings the inode's size and pages up to date.
     pub(crate) fn take(inode: &'a Inode, grant: Grant, purpose: Use) -> Result<Self> {
-        Self::acquire(inode, grant)?;
+        Self::acquire(inode, grant, purpose)?;
         let mut turn = Self { inode, brief: purpose == Use::Call, writes: false };
         inode.check_locks();
         let node = inode.node();
         let ready = match (grant, purpose) {
             (Grant::Write, Use::Call) => node.writing.load(Ordering::Acquire),
-            (Grant::Write, Use::Mapping) => {
+            (Grant::Write, _) => {
                 node.writing.load(Ordering::Acquire) && node.may_map(inode.mount())
             }
             (Grant::Read, _) => {
@@ -56,13 +59,17 @@ impl<'a> Turn<'a> {
         Ok(turn)
     }
 
-    fn acquire(inode: &Inode, want: Grant) -> Result {
+    fn acquire(inode: &Inode, want: Grant, purpose: Use) -> Result {
         let (meta, ino) = (inode.mount().meta(), inode.ino());
         loop {
             // A lease that has ended is being renewed already.
             let next = meta.wait(Sleep::Killable, |cache| {
-                Some(cache.begin_turn(ino, want, clock::now()))
-                    .filter(|next| !matches!(next, Next::Wait | Next::Renew))
+                let next = match purpose {
+                    Use::PrivateMapping if cache.take_unleased_turn(ino) => Next::Yours,
+                    Use::Mapping if !cache.may_map(ino, clock::now()) => Next::Renew,
+                    _ => cache.begin_turn(ino, want, clock::now()),
+                };
+                Some(next).filter(|next| !matches!(next, Next::Wait | Next::Renew))
             })?;
             let Next::Acquire(grant) = next else { return Ok(()) };
             let pending = meta.submit(Request::Acquire { ino, grant }, Priority::Normal);
@@ -81,11 +88,15 @@ impl<'a> Turn<'a> {
     fn start_writing(&self) -> Result {
         let (inode, node) = (self.inode, self.inode.node());
         let mut state = node.state.lock();
-        if state.published.is_none() {
+        if state.writing.is_none() {
             let room = KBox::new_uninit(GFP_NOFS)?;
             inode.mount().writers.lock().insert(inode.ino(), inode.into()).map_err(|_| ENOMEM)?;
-            node.transfers.stored.store(inode.size(), Ordering::SeqCst);
-            state.published = Some(KBox::write(room, inode.written()));
+            let (stored, transfers) = (inode.size(), &node.transfers);
+            transfers.stored_end.store(stored, Ordering::SeqCst);
+            transfers.spent.store(0, Ordering::Relaxed);
+            transfers.fenced.store(false, Ordering::SeqCst);
+            let published = inode.written_up_to(stored);
+            state.writing = Some(KBox::write(room, Writing { published, stored, extent: 0..0 }));
             node.writing.store(true, Ordering::Release);
         }
         Ok(())
@@ -119,8 +130,8 @@ impl<'a> Turn<'a> {
     ) -> Result {
         let (inode, node) = (self.inode, self.inode.node());
         // Queued under the lock, so that it cannot undo a truncation.
-        let state = node.state.lock();
-        let (before, written) = (state.published(), inode.written());
+        let mut state = node.state.lock();
+        let (before, written) = (state.published(), inode.written(&mut state));
         let same = |old: Written| old == written || (data_only && old.size == written.size);
         // The server drops logged contents in silence if the grant has gone, but refuses this.
         let logged = node.transfers.logged.swap(false, Ordering::SeqCst);
@@ -135,20 +146,30 @@ impl<'a> Turn<'a> {
         let mut state = node.state.lock();
         // Unless a truncation has followed it.
         if state.published() == before {
-            state.republish(written);
+            state.while_writing(|writing| writing.published = written);
         }
         worked
     }
 
-    /// Writes everything back, calls `settle`, and publishes the result.
-    pub(crate) fn store_all(&self, data_only: bool, settle: impl FnOnce() -> Result) -> Result {
+    /// Takes the contents to stable storage, and publishes the result.
+    pub(crate) fn store_all(&self, data_only: bool) -> Result {
         let (inode, node) = (self.inode, self.inode.node());
-        let same_size = node.state.lock().published().is_some_and(|old| old.size == inode.size());
+        let size = inode.size();
+        let same_size = node.state.lock().published().is_some_and(|old| old.size == size);
         // New times need not wait for the contents, as a new size must. But their request keeps its
         // slot meanwhile, which may be for as long as the I/O server is out.
         let ahead = same_size && !inode.is_inline()? && inode.mount().meta().has_slots_to_spare();
         let was_dirtied = node.dirtied.swap(false, Ordering::SeqCst);
-        let store = || inode.flush(&WHOLE).and_then(|()| settle());
+        let store = || {
+            inode.flush(&WHOLE)?;
+            // That holds even if some of the pages are dirty again by now.
+            node.state.lock().while_writing(|writing| {
+                let end = node.transfers.stored_end.load(Ordering::SeqCst);
+                writing.stored = writing.stored.max(size.min(end));
+            });
+            inode.report_spent();
+            Ok(())
+        };
         let settled = match ahead {
             true => self.publish_during(data_only, Priority::Urgent, store),
             false => store(),
@@ -177,14 +198,31 @@ impl Drop for Turn<'_> {
 }
 
 impl Inode {
-    /// What this host has made of the file, as far as that is stored or logged.
-    pub(crate) fn written(&self) -> Written {
-        let transfers = &self.node().transfers;
-        Written {
-            size: transfers.stored.load(Ordering::SeqCst),
-            allocated: transfers.allocated.load(Ordering::Relaxed),
-            mtime: self.mtime(),
-            ctime: self.ctime(),
+    /// What this host has made of the file, as far as that is stable or logged without a gap. A
+    /// greater size could outlive this host and the bytes that it stands for.
+    pub(crate) fn written(&self, state: &mut State) -> Written {
+        let end = self.node().transfers.stored_end.load(Ordering::SeqCst);
+        let Some(writing) = &mut state.writing else { return self.written_up_to(end) };
+        if writing.stored < end {
+            // A folio is written from its start, so the one that has `end` may be dirty again.
+            let gap = self.mapping().first_unwritten(writing.stored).filter(|it| it.end < end);
+            writing.stored = gap.map_or(end, |gap| gap.start.max(writing.stored));
         }
+        self.written_up_to(writing.stored)
+    }
+
+    /// This host's times for the file, with `size`.
+    pub(crate) fn written_up_to(&self, size: u64) -> Written {
+        let allocated = self.node().transfers.allocated.load(Ordering::Relaxed);
+        Written { size, allocated, mtime: self.mtime(), ctime: self.ctime() }
+    }
+
+    /// If this host is writing the file, takes its contents and its size to stable storage or into
+    /// the log.
+    pub(crate) fn store_if_writing(&self) -> Result {
+        if !self.node().writing.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        Turn::join(self)?.map_or(Ok(()), |turn| turn.store_all(false))
     }
 }

@@ -13,7 +13,7 @@ use crate::transport::Priority;
 use crate::Inode;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-use kinfs_cache::Need;
+use kinfs_cache::{Deferral, Need};
 use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Ino, List, Version};
@@ -75,8 +75,15 @@ impl Inode {
         }
         let bytes = pages.to_bytes()?;
         let priority = Priority::Writeback;
-        let fill =
-            || mount.log(priority, |cache| cache.fill(self.ino(), offset, &bytes, clock::now()));
+        let fill = || {
+            mount.log(priority, |cache| {
+                let deferral = cache.fill(self.ino(), offset, &bytes, clock::now());
+                if let Deferral::Done(_) = deferral {
+                    cache.refund(self.ino(), pages.footprint());
+                }
+                deferral
+            })
+        };
         // More space is reserved as the log is applied.
         if fill()?.is_none() && mount.store_log(priority).and_then(|()| fill())?.is_none() {
             return Ok(false);
@@ -84,7 +91,7 @@ impl Inode {
         transfers.logged.store(true, Ordering::SeqCst);
         pages.settle(Ok(()));
         transfers.allocated.fetch_max(inline_cost(end), Ordering::Relaxed);
-        transfers.stored.fetch_max(end, Ordering::SeqCst);
+        transfers.stored_end.fetch_max(end, Ordering::SeqCst);
         mount.stats().add(Count::BytesWritten, bytes.len());
         Ok(true)
     }

@@ -131,6 +131,7 @@ impl File {
     #[inline]
     pub(crate) fn take_lock_loss(&self) -> bool {
         let losses = self.inode().node().lock_losses.load(Ordering::Relaxed);
-        losses != 0 && self.note().swap(losses, Ordering::Relaxed) != losses
+        let [reported, _] = self.notes();
+        losses != 0 && reported.swap(losses, Ordering::Relaxed) != losses
     }
 }

@@ -2,29 +2,91 @@
 
 //! Mapped files. A page is mapped only under a grant, and unmapped before that is given up, so
 //! loads and stores are as coherent between hosts as reads and writes are.
+//!
+//! When the server is out of reach, it may give the grant to another host. Shared mappings are undone
+//! before that. Private ones stay, so that programs which were started from the mount run on.
 
 use crate::grant::{Turn, Use};
 use crate::sys::folio::LockedFolio;
 use crate::sys::ops::{Fault, Faulted, MapOps};
-use crate::{File, Kinfs};
+use crate::sys::{clock, memory, memory::GFP_NOFS, task};
+use crate::{heap::Cache, File, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
+use kernel::{prelude::*, types::ARef};
 use kinfs_proto::meta::Grant;
 
-impl MapOps for Kinfs {
-    fn map(file: &File) {
-        let (inode, mapped) = (file.inode(), &file.inode().node().mapped);
-        if !mapped.load(Ordering::Acquire) {
-            inode.mount().meta().peek(|_| mapped.store(true, Ordering::Release));
+impl Inode {
+    /// Whether the lease is fresh enough for a shared mapping to get a page. That is asked with the
+    /// folio locked, which [`Self::unmap`] waits for.
+    fn is_leased_to_map(&self) -> bool {
+        self.node().may_map(self.mount())
+            || self.mount().meta().peek(|cache| cache.may_map(self.ino(), clock::now()))
+    }
+
+    /// Makes every mapped page fault again. The seal on mapping must be broken already.
+    pub(crate) fn unmap(&self) {
+        if self.begin_unmap() {
+            memory::synchronize_rcu();
+            self.finish_unmap();
         }
+    }
+
+    fn begin_unmap(&self) -> bool {
+        let mapped = self.mapping().is_mapped();
+        if mapped {
+            self.mapping().unmap();
+        }
+        mapped
+    }
+
+    /// Faults that began before are mapping their pages under RCU, or with those locked. So this
+    /// comes a grace period after [`Self::begin_unmap`].
+    fn finish_unmap(&self) {
+        let _ = self.mapping().wait_faults();
+        self.mapping().unmap();
+    }
+}
+
+/// Undoes shared mappings before the lease ends. The servers may be out of reach, so it has its own
+/// thread.
+pub(crate) fn unmap_lapsed(sb: &SuperBlock) {
+    let mount = sb.mount();
+    mount.work(Cache::next_unmap, |first| {
+        let rest = core::iter::from_fn(|| mount.meta().update(Cache::next_unmap));
+        let inodes =
+            Iterator::chain(core::iter::once(first), rest).filter_map(|ino| sb.cached_inode(ino.0));
+        // All of them share one grace period, which takes far longer than the unmapping.
+        let mut begun = KVVec::new();
+        for inode in inodes.filter(|inode| inode.node().shared.load(Ordering::Acquire)) {
+            if inode.begin_unmap() && begun.push(inode.clone(), GFP_NOFS).is_err() {
+                inode.unmap();
+            }
+            task::relax();
+        }
+        if !begun.is_empty() {
+            memory::synchronize_rcu();
+            begun.iter().for_each(|inode: &ARef<Inode>| inode.finish_unmap());
+        }
+    });
+}
+
+impl MapOps for Kinfs {
+    fn map(file: &File, shared: bool) {
+        let (inode, node) = (file.inode(), file.inode().node());
+        if !node.mapped.load(Ordering::Acquire) {
+            inode.mount().meta().peek(|_| node.mapped.store(true, Ordering::Release));
+        }
+        node.shared.fetch_or(shared, Ordering::SeqCst);
         file.accessed();
     }
 
     fn fault(fault: Fault<'_, Self>) -> Result<Faulted> {
+        let (inode, shared) = (fault.file.inode(), fault.is_shared());
         // A store would get a read grant only to trade it, and might lose the page in between.
         let grant = if fault.writes_file() { Grant::Write } else { Grant::Read };
-        let _turn = Turn::take(fault.file.inode(), grant, Use::Mapping)?;
-        Ok(fault.resolve())
+        let _turn =
+            Turn::take(inode, grant, if shared { Use::Mapping } else { Use::PrivateMapping })?;
+        Ok(fault.resolve(|| !shared || inode.is_leased_to_map()))
     }
 
     fn may_map(file: &File) -> bool {
@@ -33,13 +95,27 @@ impl MapOps for Kinfs {
 
     fn make_writable(
         file: &File,
-        lock: impl FnOnce() -> Result<Option<LockedFolio>>,
+        lock: impl Fn() -> Result<Option<LockedFolio>>,
     ) -> Result<Option<LockedFolio>> {
         let inode = file.inode();
         let _turn = Turn::take(inode, Grant::Write, Use::Mapping)?;
+        inode.respect_memory_limit()?;
         file.modified()?;
-        let _thawed = inode.mapping().keep_thawed()?;
-        let folio = lock()?.filter(|folio| folio.is_uptodate() && folio.position() < inode.size());
-        Ok(folio.inspect(LockedFolio::mark_dirty))
+        let mut extent = 0..0;
+        loop {
+            let thawed = inode.mapping().keep_thawed()?;
+            let usable = |folio: &LockedFolio| {
+                folio.is_uptodate() && folio.position() < inode.size() && inode.is_leased_to_map()
+            };
+            let Some(folio) = lock()?.filter(usable) else { return Ok(None) };
+            let range = folio.range();
+            if folio.is_dirty() || inode.try_charge(&range, &extent) {
+                inode.node().stored_to.store(true, Ordering::SeqCst);
+                folio.mark_dirty();
+                return Ok(Some(folio));
+            }
+            drop((folio, thawed));
+            extent = inode.find_space(&range)?;
+        }
     }
 }

@@ -11,12 +11,13 @@ use crate::sys::ops::{MountOps, Worker};
 use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
 use crate::transport::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
-use crate::{chores, helper::Helper, ids::Ids, stats::Stats, surrender};
+use crate::{chores, helper::Helper, ids::Ids, mmap, salvage, stats::Stats, surrender};
 use crate::{Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
+use kinfs_cache::{Map, SURRENDERS};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 
@@ -53,9 +54,9 @@ impl Link {
         let Dialed { socket: meta_socket, iod, shares, local, .. } = mds.dial(0, &complain)?;
         mds.shares = shares;
         let iod = endpoint(iod.map_or_else(name, Ok)?, channel, shares);
-        let Dialed { socket: data_socket, epoch, .. } = iod.dial(0, &complain)?;
+        let Dialed { socket: data_socket, .. } = iod.dial(0, &complain)?;
 
-        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod, epoch)?);
+        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
         let (meta_threads, watchdog) = Default::default();
         let data_threads = memory::filled(data.shares().len(), Default::default)?;
         let mut link = Self {
@@ -113,6 +114,7 @@ pub(crate) struct Mount {
     pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
     /// The files that are being written under a grant, which keeps them in the cache.
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
+    pub(crate) salvaged: Pin<KBox<Mutex<salvage::Queue>>>,
     /// Hides the kernel addresses that name the owners of locks.
     pub(crate) owner_key: HashKey,
     /// The mount is ending, so chores are no longer worth doing.
@@ -166,6 +168,17 @@ impl Mount {
         }
     }
 
+    /// The files that are being written under a grant, in order of number.
+    pub(crate) fn files_being_written(&self) -> impl Iterator<Item = ARef<Inode>> + '_ {
+        let mut next = Some(Ino(0));
+        core::iter::from_fn(move || {
+            let mut writers = self.writers.lock();
+            let inode = writers.first_from(&next?).and_then(|ino| writers.get(&ino))?.clone();
+            next = inode.number().checked_add(1).map(Ino);
+            Some(inode)
+        })
+    }
+
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::Relaxed)
     }
@@ -209,6 +222,7 @@ impl MountOps for Kinfs {
             options: core::mem::take(options),
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
+            salvaged: KBox::pin_init(new_mutex!(salvage::Queue::default()), GFP_NOFS)?,
             owner_key: HashKey { k0: memory::random(), k1: memory::random() },
             stopping: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
@@ -239,11 +253,11 @@ impl MountOps for Kinfs {
     fn workers(mount: &Mount) -> impl Iterator<Item = Worker<Self>> {
         // All are there from the start, since a read cannot wait for a thread to be made.
         let uses_peers = usize::from(mount.options.uses_peers());
-        // So many ranks, less one, can be out of reach without holding up the others.
-        let surrenderers = if mount.meta().has_ranks() { 4 } else { 1 };
+        // Three ranks can be out of reach without holding up the others.
+        let surrenderers = if mount.meta().has_ranks() { 3 * SURRENDERS + 1 } else { SURRENDERS };
         let kinds: [(Worker<Self>, usize); 6] = [
             ((c_str!("kinfs-grants"), surrender::work), surrenderers),
-            ((c_str!("kinfs-unmap"), surrender::unmap_lapsed), 1),
+            ((c_str!("kinfs-unmap"), mmap::unmap_lapsed), 1),
             ((c_str!("kinfs-chores"), chores::work), 1),
             ((c_str!("kinfs-door"), lenders::admit), uses_peers),
             ((c_str!("kinfs-lender"), lenders::work), uses_peers * MAX_PEERS),
@@ -257,11 +271,15 @@ impl MountOps for Kinfs {
         mount.peers.close(mount.helper());
         // The last files to be closed may still be on their way to the server. If the caller is
         // exiting, only a timeout ends this early: to give up unasked would lose them.
-        let idle = mount.meta().wait(Sleep::Killable, |cache| {
-            (!cache.has_surrenders() && mount.working.load(Ordering::Relaxed) == 0).then_some(())
-        });
+        let idle = || {
+            mount.meta().wait(Sleep::Killable, |cache| {
+                let working = mount.working.load(Ordering::Relaxed) > 0;
+                (!working && !cache.has_surrenders() && !cache.has_refused()).then_some(())
+            })
+        };
+        // What the server refuses of the log has yet to be saved.
+        let stored = idle().and_then(|()| mount.store_log(Priority::Normal)).and_then(|()| idle());
         // Evicting an inode would wait for its readahead, and could not be killed.
-        let stored = idle.and_then(|()| mount.store_log(Priority::Normal));
         if stored.and_then(|()| mount.data().quiesce()).is_err() {
             mount.abort();
         }

@@ -4,6 +4,7 @@
 
 use crate::mount::Mount;
 use crate::moved::Moves;
+use crate::pins::Watched;
 use crate::readdir::Batches;
 use crate::stats::Count;
 use crate::sys::errno::ESTALE;
@@ -13,7 +14,8 @@ use crate::sys::memory::{Bytes, GFP_NOFS};
 use crate::sys::{clock, superblock::Found, wait::Sleep};
 use crate::transport::{Priority, Transfers};
 use crate::{Inode, SuperBlock};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Heat, Need, Stamp, Trust, View};
@@ -44,19 +46,32 @@ pub(crate) struct State {
     /// The version of the extended attributes, and the encoded list of some version.
     pub(crate) xattrs: (Version, Option<Arc<(Version, Bytes)>>),
     pub(crate) batches: Option<KBox<Batches>>,
-    /// While the file is being written under a grant: what the server last heard of it. The
-    /// inode's size and times are then the truth, and are not replaced by the cache's.
-    pub(crate) published: Option<KBox<Written>>,
+    /// While the file is being written under a grant. The inode's size and times are then the
+    /// truth, and are not replaced by the cache's.
+    pub(crate) writing: Option<KBox<Writing>>,
+    pub(crate) watched: Option<KBox<Watched>>,
+}
+
+/// What is known of a file only while this host has its write grant.
+pub(crate) struct Writing {
+    /// What the server last heard of it.
+    pub(crate) published: Written,
+    /// Every byte before this has been stable, or logged, or is a hole.
+    pub(crate) stored: u64,
+    /// A range that the I/O server has space for already, as far as a full store has made that matter.
+    pub(crate) extent: Range<u64>,
 }
 
 impl State {
     pub(crate) fn published(&self) -> Option<Written> {
-        self.published.as_deref().copied()
+        self.writing.as_ref().map(|writing| writing.published)
     }
 
-    /// The server has heard more of a file that is being written.
-    pub(crate) fn republish(&mut self, written: Written) {
-        self.published.iter_mut().for_each(|published| **published = written);
+    /// Applies `change`, if the file is being written.
+    pub(crate) fn while_writing(&mut self, change: impl FnOnce(&mut Writing)) {
+        if let Some(writing) = &mut self.writing {
+            change(writing);
+        }
     }
 }
 
@@ -79,13 +94,19 @@ pub(crate) struct Node {
     pub(crate) direct: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
     /// How often the server has taken away locks, which this host's table may still have.
-    pub(crate) lock_losses: AtomicUsize,
-    /// Whether [`State::published`] is there.
+    pub(crate) lock_losses: AtomicU32,
+    /// Whether [`State::writing`] is there.
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
     pub(crate) dirtied: AtomicBool,
     /// Whether it has ever been mapped. It is set under the cache's lock.
     pub(crate) mapped: AtomicBool,
+    /// Whether it has ever had a shared mapping.
+    pub(crate) shared: AtomicBool,
+    /// Whether a mapped page has been writable under the present grant.
+    pub(crate) stored_to: AtomicBool,
+    /// Whether writes to it have been lost, and no `rename` or `link` has been refused for that.
+    pub(crate) incomplete: AtomicBool,
     pub(crate) moves: Moves,
     /// How often paths have led through it.
     pub(crate) heat: Heat,
@@ -107,10 +128,13 @@ impl Node {
             hits: AtomicU8::new(0),
             direct: AtomicBool::new(false),
             has_xattrs: AtomicBool::new(false),
-            lock_losses: AtomicUsize::new(0),
+            lock_losses: AtomicU32::new(0),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             mapped: AtomicBool::new(false),
+            shared: AtomicBool::new(false),
+            stored_to: AtomicBool::new(false),
+            incomplete: AtomicBool::new(false),
             moves: Moves::default(),
             heat: Heat::default(),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,
@@ -136,7 +160,7 @@ impl Node {
 
     /// Whether its pages may be mapped as they are.
     pub(crate) fn may_map(&self, mount: &Mount) -> bool {
-        Seal(&self.mapping).is_intact(mount, clock::now())
+        mount.seals.intact_for_mapping(Stamp(self.mapping.load(Ordering::Acquire)), clock::now())
     }
 
     pub(crate) fn btime(&self) -> Time {
@@ -258,7 +282,7 @@ impl Inode {
         self.set_access(Access { mode: attrs.mode, uid, gid, immutable, append_only });
         self.set_links(attrs.nlink);
         self.set_atime(attrs.atime);
-        if state.published.is_some() {
+        if state.writing.is_some() {
             self.set_ctime(attrs.ctime.max(self.ctime()));
         } else {
             node.size_lineage.store(view.lineage.0, Ordering::SeqCst);
@@ -289,6 +313,7 @@ impl Inode {
         if outdated() {
             let _frozen = self.mapping().freeze()?;
             if outdated() {
+                self.salvage_refused();
                 self.mapping().invalidate(&WHOLE)?;
                 node.page_lineage.store(view.lineage.0, Ordering::Release);
             }

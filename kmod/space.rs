@@ -1,14 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Free space. A removed file's is freed in the background, but a program that has removed one
+//! Free space.
+//!
+//! No page becomes dirty before the servers have promised space for it, so a full store fails the
+//! `write` or the fault, and not the writeback that nobody may hear of.
+//!
+//! A removed file's is freed in the background, but a program that has removed one
 //! expects to find the space, so `statfs` and large changes wait for that.
 
 use crate::mount::Mount;
 use crate::sys::errno::EPROTO;
 use crate::sys::ops::Space;
-use crate::sys::wait::Sleep;
-use crate::transport::{Job, Priority};
+use crate::sys::{clock, mapping::WHOLE, wait::Sleep};
+use crate::transport::{refusal, Job, Priority};
+use crate::{heap::Cache, Inode};
+use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
+use kinfs_cache::SpaceWait;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{data, Rank};
 
@@ -29,7 +37,11 @@ impl Mount {
 
     /// Comes before a change that may need space.
     pub(crate) fn make_room(&self) -> Result {
-        if self.meta().peek(|cache| cache.unfreed()) > MAX_UNFREED {
+        self.make_room_beyond(MAX_UNFREED)
+    }
+
+    fn make_room_beyond(&self, unfreed: u64) -> Result {
+        if self.meta().peek(|cache| cache.unfreed()) > unfreed {
             self.count_after_freeing()?;
         }
         Ok(())
@@ -67,4 +79,103 @@ impl Mount {
         let Outcome::Count { count } = counted.outcome() else { return Err(EPROTO) };
         Ok(count)
     }
+}
+
+// The caller of each of these is using the write grant.
+impl Inode {
+    /// Charges for `range`, which is about to become dirty, unless it lies in `extent`. If this is
+    /// false, the caller unlocks its folio, and tries again with what [`Self::find_space`] gives.
+    pub(crate) fn try_charge(&self, range: &Range<u64>, extent: &Range<u64>) -> bool {
+        let (ino, bytes) = (self.ino(), range.end - range.start);
+        let spent = self.node().transfers.spent.swap(0, Ordering::Relaxed);
+        let (charged, due) = self.mount().meta().peek(|cache| {
+            cache.spend(ino, spent);
+            let exempt = covers(extent, range);
+            if exempt {
+                cache.exempt(ino, bytes);
+            }
+            (exempt || cache.try_charge(ino, bytes, clock::now()), cache.owes_promise(ino))
+        });
+        // Waking the sender costs more than all the rest.
+        if due {
+            self.mount().meta().update(|_| ());
+        }
+        charged
+    }
+
+    /// Charges for `range`, of which the caller has no folio locked.
+    pub(crate) fn charge(&self, range: &Range<u64>) -> Result {
+        let mut extent = 0..0;
+        while !self.try_charge(range, &extent) {
+            extent = self.find_space(range)?;
+        }
+        Ok(())
+    }
+
+    /// Tells the cache of the pages that have been stored, and need no promise any more.
+    pub(crate) fn report_spent(&self) {
+        if let spent @ 1.. = self.node().transfers.spent.swap(0, Ordering::Relaxed) {
+            self.mount().meta().update(|cache| cache.spend(self.ino(), spent));
+        }
+    }
+
+    /// Waits until space is available for `range`. In a full store, gives the extent in which the
+    /// file has that space already, or fails with `ENOSPC`.
+    pub(crate) fn find_space(&self, range: &Range<u64>) -> Result<Range<u64>> {
+        let known = self.node().state.lock().writing.as_ref().map(|it| it.extent.clone());
+        if let Some(extent) = known.filter(|extent| covers(extent, range)) {
+            return Ok(extent);
+        }
+        let bytes = range.end - range.start;
+        match self.await_space(bytes) {
+            Err(error) if error == ENOSPC => {}
+            promised => return promised.map(|()| 0..0),
+        }
+        let extent = self.extent(range.start)?;
+        if covers(&extent, range) {
+            return Ok(extent);
+        }
+        // Pages that overwrite others have been charged too, and removed files may not be freed yet.
+        self.flush(&WHOLE)?;
+        self.report_spent();
+        self.mount().make_room_beyond(0)?;
+        self.await_space(bytes).map(|()| 0..0)
+    }
+
+    fn await_space(&self, bytes: u64) -> Result {
+        let (meta, mut wait) = (self.mount().meta(), SpaceWait::default());
+        let promised = |cache: &mut Cache| cache.await_space(self.ino(), bytes, &mut wait);
+        meta.wait(Sleep::Killable, promised)?.map_err(refusal)
+    }
+
+    /// Asks which bytes around `offset` can be written without new space, and remembers that.
+    fn extent(&self, offset: u64) -> Result<Range<u64>> {
+        let transfers = &self.node().transfers;
+        if transfers.allocated.load(Ordering::Relaxed) == 0 {
+            return Ok(0..0);
+        }
+        let request =
+            data::Request::Extent { ticket: self.write_ticket(Priority::Urgent)?, offset };
+        let reply = self.mount().data().call(Job::bare(request, Some(transfers.clone())))?;
+        let data::Reply::Extent { start, end } = reply else { return Err(EPROTO) };
+        self.node().state.lock().while_writing(|writing| writing.extent = start..end);
+        Ok(start..end)
+    }
+
+    /// Space of the file has been freed, or is about to be.
+    pub(crate) fn forget_extent(&self) {
+        self.node().state.lock().while_writing(|writing| writing.extent = 0..0);
+    }
+
+    /// Gives back the space that this mount has been promised and has not used, and waits until the
+    /// I/O server knows. It is for requests that cannot use promised space.
+    pub(crate) fn return_space(&self) -> Result {
+        self.report_spent();
+        self.mount().meta().update(|cache| cache.return_space(self.ino()));
+        self.await_space(1)
+    }
+}
+
+fn covers(extent: &Range<u64>, range: &Range<u64>) -> bool {
+    extent.start <= range.start && range.end <= extent.end
 }

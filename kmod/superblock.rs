@@ -9,7 +9,6 @@ use crate::transport::Priority;
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*};
-use kinfs_cache::Map;
 use kinfs_proto::Ino;
 
 impl SuperOps for Kinfs {
@@ -30,32 +29,27 @@ impl SuperOps for Kinfs {
     fn write_inode(inode: &Inode) -> Result<bool> {
         let Some(turn) = Turn::try_join(inode) else { return Ok(false) };
         inode.mapping().wait_writeback(&WHOLE)?;
+        inode.report_spent();
         turn.publish(false, Priority::Writeback)?;
-        Ok(inode.node().transfers.stored.load(Ordering::SeqCst) < inode.size())
+        Ok(inode.node().state.lock().published().is_some_and(|it| it.size < inode.size()))
     }
 
     fn sync(sb: &SuperBlock) -> Result {
         let mount = sb.mount();
-        let mut next = Some(Ino(0));
-        while let Some(from) = next {
-            let mut writers = mount.writers.lock();
-            let Some(inode) = writers.first_from(&from).and_then(|ino| writers.get(&ino)).cloned()
-            else {
-                break;
-            };
-            drop(writers);
-            next = inode.number().checked_add(1).map(Ino);
-            if let Some(turn) = Turn::join(&inode)? {
-                turn.store_all(false, || Ok(()))?;
-            };
+        let mut refused = false;
+        for inode in mount.files_being_written() {
+            match inode.store_if_writing() {
+                // The other files can be stored all the same.
+                Err(error) if error == EIO => refused = true,
+                stored => stored?,
+            }
         }
         mount.store_log(Priority::Normal)?;
-        let synced = mount.data().sync(None);
-        if mount.meta().peek(|cache| cache.take_loss(None)) | mount.data().take_loss(None) {
+        if mount.meta().peek(|cache| cache.take_loss(None)) || refused {
             // This is how `syncfs` learns of it, even if the caller is `sync`.
             sb.cached_inode(mount.session.root.0).inspect(|root| root.mapping().set_error(EIO));
         }
-        synced
+        Ok(())
     }
 
     fn spare(mount: &Mount) -> usize {

@@ -3,7 +3,7 @@
 //! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
 use crate::stats::Count;
-use crate::sys::{clock, mapping::WHOLE, memory};
+use crate::sys::clock;
 use crate::transport::Priority;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
@@ -13,12 +13,6 @@ use kinfs_proto::meta::{Grant, Request};
 
 pub(crate) fn work(sb: &SuperBlock) {
     sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
-}
-
-/// Undoes mappings when the lease ends. The servers may be out of reach, so it has its own thread.
-pub(crate) fn unmap_lapsed(sb: &SuperBlock) {
-    sb.mount()
-        .work(Cache::next_unmap, |ino| _ = sb.cached_inode(ino.0).inspect(|inode| inode.unmap()));
 }
 
 fn give_up(sb: &SuperBlock, surrender: Surrender) {
@@ -45,24 +39,28 @@ fn give_up(sb: &SuperBlock, surrender: Surrender) {
 
 fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) {
     let (mount, node, mapping) = (inode.mount(), inode.node(), inode.mapping());
-    let flushed =
-        if lost { mapping.wait_writeback(&WHOLE).and(Err(EIO)) } else { inode.flush(&WHOLE) };
-    if flushed.is_err() {
-        mapping.discard();
-    }
-    let drained = mount.data().drain(&node.transfers);
-    let written = (!lost).then(|| inode.written());
+    let transfers = &node.transfers;
+    transfers.fenced.fetch_or(lost, Ordering::SeqCst);
+    let flushed = inode.flush_for_good();
+    let drained = mount.data().drain(transfers);
+    let written = (!lost).then(|| inode.written(&mut node.state.lock()));
     let released =
         inode.sb().change(Request::Release { ino, written, writing }, Priority::Urgent).map(drop);
-
-    let failed = flushed.and(drained).and(released).is_err();
-    if node.dirtied.swap(false, Ordering::SeqCst) && failed {
-        pr_err!("writes to inode {} are lost: its grant ended before they were stored\n", ino.0);
+    let failed = lost || flushed.and(drained).and(released).is_err();
+    let refused = node.dirtied.swap(false, Ordering::SeqCst) && failed;
+    // After the reply, by when the cache has what the server has refused of the log.
+    inode.salvage_grant(refused);
+    if refused {
         mapping.set_error(EIO);
     }
-    if node.transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
+    if transfers.failed.swap(false, Ordering::SeqCst) && !refused {
+        pr_err!("writes to inode {} are lost: the server could not store them\n", ino.0);
+        node.incomplete.store(true, Ordering::SeqCst);
+    }
+    if transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
         mapping.discard();
     }
+    transfers.fenced.store(false, Ordering::SeqCst);
     inode.end_writing();
 }
 
@@ -70,7 +68,7 @@ impl Inode {
     /// Makes the cache's size and times the truth again.
     fn end_writing(&self) {
         let mut state = self.node().state.lock();
-        state.published = None;
+        state.writing = None;
         self.node().writing.store(false, Ordering::Release);
         self.mount().writers.lock().remove(&self.ino());
     }
@@ -85,7 +83,8 @@ impl Inode {
                 && !node.mapped.load(Ordering::Relaxed)
                 && !node.transfers.spoiled.load(Ordering::SeqCst)
                 && !self.sb().is_synchronous();
-            let written = node.writing.load(Ordering::Acquire).then(|| self.written());
+            let size = node.transfers.stored_end.load(Ordering::SeqCst);
+            let written = node.writing.load(Ordering::Acquire).then(|| self.written_up_to(size));
             let released = settled && cache.close_and_release(ino, written, clock::now());
             if !released {
                 cache.closed_for_writing(ino);
@@ -97,18 +96,6 @@ impl Inode {
             node.dirtied.store(false, Ordering::SeqCst);
             self.end_writing();
             mount.meta().update(|cache| cache.surrendered(ino));
-        }
-    }
-
-    /// Makes every mapped page fault again. The seal on mapping must be broken already.
-    pub(crate) fn unmap(&self) {
-        let mapping = self.mapping();
-        if mapping.is_mapped() {
-            mapping.unmap();
-            // Faults that began before are mapping their pages under RCU, or with those locked.
-            memory::synchronize_rcu();
-            let _ = mapping.wait_faults();
-            mapping.unmap();
         }
     }
 }

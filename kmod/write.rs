@@ -3,13 +3,13 @@
 //! `write`. It is always under the write grant, which is what orders appends between hosts.
 
 use crate::grant::{Turn, Use};
-use crate::sys::mapping::WHOLE;
 use crate::sys::pages::{Pages, Role};
 use crate::sys::wait::Sleep;
+use crate::sys::{mapping::WHOLE, task};
 use crate::transport::{Job, Priority};
-use crate::{Inode, Kinfs};
+use crate::{File, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
+use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_proto::{data::Request, limits::MAX_IO, meta::Grant};
 
 type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
@@ -23,18 +23,23 @@ pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
     file.inode().mount().make_room()?;
     let _locked = file.inode().lock()?;
     let (mut total, mut purpose) = (0, Use::Call);
+    let mut window = WINDOW.min((task::memory_limit() / 4) as usize).max(PAGE_SIZE);
     while transfer.iter.remaining() > 0 {
         let before = total;
         // A fault may wait for another grant, so none is taken during the turn.
         let result = transfer
             .iter
-            .fault_in(WINDOW)
+            .fault_in(window)
             .and_then(|()| write_in_turn(transfer, purpose, &mut total));
         if let Err(error) = result {
             return if total > 0 { Ok(total) } else { Err(error) };
         }
         // The source may be a mapping of this very file, which each new grant would undo.
         purpose = if total == before { Use::Mapping } else { Use::Call };
+        // Or the end of the window has pushed its start out of memory.
+        if total == before {
+            window = (window / 4).max(PAGE_SIZE);
+        }
     }
     Ok(total)
 }
@@ -45,10 +50,8 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
     inode.refresh(kinfs_cache::Need::Access)?;
     file.remove_privileges()?;
     let turn = Turn::take(inode, Grant::Write, purpose)?;
-    if file.has_error() && *total == 0 {
-        // What is still dirty may fail for the same cause, and `close` would report it again.
-        let flushed = inode.flush(&WHOLE);
-        file.take_error().and(flushed)?;
+    if *total == 0 {
+        file.report_error_to_writer()?;
     }
     transfer.check_write()?;
     file.modified()?;
@@ -74,15 +77,29 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
 fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
     let (inode, position) = (transfer.file().inode(), transfer.position());
     let mut len = transfer.iter.remaining().min(MAX_IO);
+    let mut extent = 0..0;
     inode.throttle()?;
     loop {
-        let folio = inode.mapping().folio_to_write(position, len)?;
+        let folio = match inode.mapping().folio_to_write(position, len, false) {
+            // Dirty pages may be all that could be reclaimed.
+            Err(error) if error == ENOMEM => {
+                inode.flush(&WHOLE)?;
+                inode.mapping().folio_to_write(position, len, true)?
+            }
+            found => found?,
+        };
         let range = folio.bytes_before(position)..folio.bytes_before(position + len as u64);
         let stored = folio.bytes_before(inode.size());
         if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
             let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
             pages.fill(folio)?;
             inode.read_pages(start, pages)?;
+            continue;
+        }
+        let whole = folio.range();
+        if !folio.is_dirty() && !inode.try_charge(&whole, &extent) {
+            drop(folio);
+            extent = inode.find_space(&whole)?;
             continue;
         }
         let copied = match folio.write(range, &mut transfer.iter) {
@@ -95,9 +112,10 @@ fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
             }
         };
         if copied > 0 {
-            // While the folio is locked, or writeback could take the new bytes for its tail.
-            inode.grow(position + copied as u64);
+            // Dirty first, since a direct reader takes a clean range below the size to be stored. And
+            // while the folio is locked, or writeback could take the new bytes for its tail.
             folio.mark_dirty();
+            inode.grow(position + copied as u64);
         }
         return Ok(copied);
     }
@@ -113,15 +131,29 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
         return Ok(0);
     }
     let range = offset..offset + len as u64;
-    let stored = inode.past_cache(&range, || {
-        let ticket = inode.write_ticket(Priority::Urgent)?;
-        let request = Request::Write { ticket, offset, sync: false };
-        let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
-        turn.guard(inode.mount().data().call(job))
+    let stored = inode.charge(&range).and_then(|()| {
+        inode.past_cache(&range, || {
+            let ticket = inode.write_ticket(Priority::Urgent)?;
+            let request = Request::Write { ticket, offset, sync: true };
+            let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
+            let stored = inode.mount().data().call(job);
+            inode.mount().meta().update(|cache| cache.spend(inode.ino(), len as u64));
+            turn.guard(stored)
+        })
     });
     stored.inspect_err(|_| _ = transfer.iter.revert(len))?;
     inode.grow(range.end);
     Ok(len)
+}
+
+impl File {
+    /// Fails once for each failure of writeback. `fsync` and `close` report it all the same, since
+    /// the writer may be another process that shares the open file.
+    fn report_error_to_writer(&self) -> Result {
+        let Some((error, number)) = self.peek_error() else { return Ok(()) };
+        let [_, reported] = self.notes();
+        (reported.swap(number, Ordering::Relaxed) == number).then_some(()).ok_or(error)
+    }
 }
 
 impl Inode {

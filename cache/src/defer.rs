@@ -43,7 +43,7 @@ impl<M: Memory> Cache<M> {
         let Some(change) = change.filter(|change| self.may_defer(rank, change, now)) else {
             return Deferral::Refused;
         };
-        if self.links.get(rank).log.is_full() {
+        if self.links.get(rank).log.is_blocked(now) {
             self.links.at(rank).log.hurry();
             return Deferral::Wait;
         }
@@ -90,7 +90,7 @@ impl<M: Memory> Cache<M> {
         let link = self.links.at(rank);
         let left = link.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
         // Without a lease the grant may have gone, and `close` must not succeed.
-        if link.log.is_full() || !self.seals.leased(rank, now) {
+        if link.log.is_blocked(now) || !self.seals.leased(rank, now) {
             link.log.hurry();
             return Deferral::Wait;
         }

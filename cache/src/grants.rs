@@ -31,6 +31,8 @@ pub(crate) struct Tenure {
     pub(crate) lost: bool,
     /// A writer has made us release a read grant, and must not be passed by the next reader.
     wants_write: bool,
+    /// Whether another client, or a caller here, waits for the grant to be given up.
+    pub(crate) awaited: bool,
     haste: Haste,
     users: u32,
     /// Files that are open for writing.
@@ -108,6 +110,7 @@ impl<M: Memory> Cache<M> {
             },
             Phase::Recalled(Grant::Write) | Phase::Releasing(Grant::Write) => {
                 tenure.haste.waited |= want == Grant::Write;
+                self.recall(ino);
                 Turn::Wait
             }
             _ => Turn::Wait,
@@ -119,10 +122,18 @@ impl<M: Memory> Cache<M> {
     pub fn join_turn(&mut self, ino: Ino) -> Option<Turn> {
         let tenure = self.tenure(ino).filter(|tenure| tenure.grant() == Some(Grant::Write))?;
         if !tenure.undisputed() {
+            self.recall(ino);
             return Some(Turn::Wait);
         }
         tenure.users = tenure.users.saturating_add(1);
         Some(Turn::Yours)
+    }
+
+    /// Becomes a user of a grant that nobody is known to want, whatever the lease. It is for private
+    /// mappings, which are promised nothing while the server is out of reach.
+    pub fn take_unleased_turn(&mut self, ino: Ino) -> bool {
+        let tenure = self.tenure(ino).filter(|tenure| tenure.undisputed());
+        tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
     }
 
     /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
@@ -168,6 +179,11 @@ impl<M: Memory> Cache<M> {
         self.nodes.get(&ino).is_some_and(|node| node.tenure.grant() == Some(Grant::Write))
     }
 
+    /// Whether the server has taken away a grant that this client has yet to give up.
+    pub fn has_lost_grant(&self, ino: Ino) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.tenure.lost)
+    }
+
     /// The ticket of the write grant. For an inline file there is none until `Spill`.
     pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
         let Node { tenure, attrs, .. } =
@@ -209,7 +225,7 @@ impl<M: Memory> Cache<M> {
     fn release_if_closed(&mut self, ino: Ino) {
         let idle = |t: &mut Tenure| t.grant() == Some(Grant::Write) && t.writers + t.users == 0;
         if self.tenure(ino).is_some_and(idle) {
-            self.recall(ino);
+            self.give_up(ino);
         }
     }
 
@@ -246,8 +262,18 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// Gives the grant up as soon as it has no users.
+    /// Gives the grant up as soon as it has no users, ahead of those that nobody waits for.
     pub fn recall(&mut self, ino: Ino) {
+        let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.grant().is_some()) else {
+            return;
+        };
+        if !core::mem::replace(&mut tenure.awaited, true) {
+            self.promote_surrender(ino);
+        }
+        self.give_up(ino);
+    }
+
+    fn give_up(&mut self, ino: Ino) {
         self.stints.remove(ino);
         let Some(tenure) = self.tenure(ino) else { return };
         let Phase::Held(grant) = tenure.phase else { return };
@@ -262,7 +288,7 @@ impl<M: Memory> Cache<M> {
     /// have been taken away since, so it protects nothing.
     pub(crate) fn release_dropped_grant(&mut self, ino: Ino) {
         if let Some(tenure) = self.tenure(ino) {
-            tenure.phase = Phase::Releasing(Grant::Read);
+            (tenure.phase, tenure.awaited) = (Phase::Releasing(Grant::Read), true);
             self.add_surrender(ino);
         }
     }
@@ -287,8 +313,9 @@ impl<M: Memory> Cache<M> {
     /// a read grant's need only have been sent.
     pub fn surrendered(&mut self, ino: Ino) {
         self.end_surrender(ino);
+        self.spend(ino, u64::MAX);
         if let Some(tenure) = self.tenure(ino) {
-            (tenure.phase, tenure.lost) = (Phase::Idle, false);
+            (tenure.phase, tenure.lost, tenure.awaited) = (Phase::Idle, false, false);
             self.seals.spoil(Subject::Status(ino));
             self.unpin(ino);
         }

@@ -193,6 +193,7 @@ impl<M: Memory> Cache<M> {
     fn forget(&mut self, ino: Ino) {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
+        self.spend(ino, u64::MAX);
         self.demand.remove(&ino);
         self.stints.remove(ino);
         self.peers.drop_leads(ino);

@@ -2,7 +2,7 @@
 
 use crate::{Cache, Memory};
 use core::time::Duration;
-use kinfs_proto::{Instant, Rank};
+use kinfs_proto::{Ino, Instant, Rank};
 
 #[derive(Default)]
 pub(crate) struct Lease {
@@ -11,7 +11,7 @@ pub(crate) struct Lease {
     /// When the last request that was answered had been sent.
     since: Instant,
     pub(crate) renewing: bool,
-    /// Whether [`Cache::tick`] has dealt with its end.
+    /// Whether [`Cache::tick`] has had shared mappings undone.
     pub(crate) lapsed: bool,
 }
 
@@ -32,12 +32,14 @@ impl<M: Memory> Cache<M> {
     pub(crate) fn renew(&mut self, rank: Rank, sent: Instant) {
         let lease = &mut self.links.at(rank).lease;
         (lease.since, lease.lapsed) = (lease.since.max(sent), false);
-        self.seals.set_lease_end(rank, lease.since + lease.span);
+        let (since, span) = (lease.since, lease.span);
+        // Undoing thousands of mappings takes time, and must be over before the lease is.
+        self.seals.set_lease_end(rank, since + span, since + span.saturating_sub(span / 4));
     }
 
     pub(crate) fn end_lease(&mut self, rank: Rank) {
         self.links.at(rank).lease.since = Instant(0);
-        self.seals.set_lease_end(rank, Instant(0));
+        self.seals.set_lease_end(rank, Instant(0), Instant(0));
     }
 
     fn renewal_time(&self, rank: Rank) -> Option<Instant> {
@@ -55,19 +57,24 @@ impl<M: Memory> Cache<M> {
     /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
     pub fn next_due(&self, rank: Rank) -> Option<Instant> {
         let link = self.links.get(rank);
-        let lapse = (!link.lease.lapsed).then(|| self.seals.lease_end(rank));
-        let report = self.is_report_due(rank).then_some(Instant(0));
+        let lapse = (!link.lease.lapsed).then(|| self.seals.mapping_end(rank));
+        let report = (self.is_report_due(rank) || link.promise.is_due()).then_some(Instant(0));
         let sends = [self.renewal_time(rank), link.returns.deadline(), link.log.deadline(), report];
         sends.into_iter().chain([lapse, self.stints.deadline()]).flatten().min()
     }
 
-    /// Notices the end of a stint, and of a lease. A mapping asks nobody before a load, so it must
-    /// be undone.
+    /// Whether the lease of the rank of `ino` is fresh enough for a shared mapping to get a page.
+    pub fn may_map(&self, ino: Ino, now: Instant) -> bool {
+        now < self.seals.mapping_end(self.rank_of(ino))
+    }
+
+    /// Notices the end of a stint, and the last quarter of a lease. A shared mapping asks nobody
+    /// before a load, so it must be undone by then.
     pub fn tick(&mut self, now: Instant) {
         self.end_stints(now);
         for rank in self.ranks().iter() {
             let lease = &mut self.links.at(rank).lease;
-            if !self.seals.leased(rank, now) && !core::mem::replace(&mut lease.lapsed, true) {
+            if self.seals.mapping_end(rank) <= now && !core::mem::replace(&mut lease.lapsed, true) {
                 self.for_each_node(rank, Self::add_unmap);
             }
         }

@@ -63,13 +63,15 @@ mod peers;
 mod plausible;
 mod prefetch;
 mod pressure;
+mod promise;
+mod refused;
 mod replies;
 mod seals;
 mod spare;
 mod stint;
 mod stream;
 
-pub use chores::{Chore, Surrender};
+pub use chores::{Chore, Surrender, SURRENDERS};
 pub use defer::{Deferral, Made};
 pub use give_back::{Flush, Parcel};
 pub use grants::Turn;
@@ -83,6 +85,8 @@ pub use log::Mark;
 pub use memory::{Map, Memory, OutOfMemory};
 pub use names::Resolved;
 pub use peers::{Leads, Sheet};
+pub use promise::SpaceWait;
+pub use refused::Refused;
 pub use seals::{Seals, Stamp};
 pub use stint::STINT;
 pub use stream::Broken;
@@ -112,6 +116,8 @@ pub struct Cache<M: Memory> {
     freed: u64,
     /// Whether logged changes have been lost that no caller has heard of.
     lost_changes: bool,
+    /// Contents from lost changes, until the caller takes them.
+    refused: M::Map<Ino, Refused<M::Bytes>>,
     chores: chores::Chores,
     /// The fewest inodes and names that there have been since memory was last looked at.
     reviewed_at: usize,
@@ -136,6 +142,7 @@ impl<M: Memory> Cache<M> {
             removed: 0,
             freed: 0,
             lost_changes: false,
+            refused: Default::default(),
             chores: Default::default(),
             reviewed_at: 0,
         }

@@ -1,7 +1,7 @@
 //! What is kept apart for each metadata server, and which of them has an inode.
 
-use crate::give_back::Returns;
-use crate::{lease::Lease, log::Log, ownership::Ownership, peers::Reports};
+use crate::{chores::Surrenders, give_back::Returns};
+use crate::{lease::Lease, log::Log, ownership::Ownership, peers::Reports, promise::Promise};
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::meta::{Request, Rights, Session};
 use kinfs_proto::{Ino, Position, Rank, Ranks};
@@ -10,8 +10,10 @@ use kinfs_proto::{Ino, Position, Rank, Ranks};
 pub(crate) struct Link<M: Memory> {
     pub(crate) lease: Lease,
     pub(crate) ownership: Ownership,
+    pub(crate) promise: Promise,
     pub(crate) log: Log<M>,
     pub(crate) returns: Returns<M>,
+    pub(crate) surrenders: Surrenders,
     pub(crate) reports: Reports<M>,
     /// How much of the server's stream has been taken in.
     pub(crate) seen: Position,
@@ -32,8 +34,10 @@ impl<M: Memory> Default for Link<M> {
         Self {
             lease,
             ownership,
+            promise: Promise::default(),
             log,
             returns,
+            surrenders: Surrenders::default(),
             reports,
             seen,
             owes_ack,
@@ -157,6 +161,8 @@ impl<M: Memory> Cache<M> {
         if node.rank == rank || node.logged > 0 {
             return node.rank == rank;
         }
+        self.spend(ino, u64::MAX);
+        let Some(node) = self.nodes.get_mut(&ino) else { return false };
         let old = core::mem::replace(&mut node.rank, rank);
         (node.owned, node.lock_events) = (None, node.lock_events.wrapping_add(1));
         self.links.at(old).nodes -= 1;

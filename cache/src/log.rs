@@ -5,7 +5,7 @@
 
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_BATCH, MAX_LOG, MAX_LOG_BATCH};
+use kinfs_proto::limits::{MAX_BATCH, MAX_LOG, MAX_LOG_BATCH, MAX_LOG_SILENCE};
 use kinfs_proto::meta::{Deferred, Request, Session};
 use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Rank, Version};
 
@@ -23,12 +23,22 @@ pub(crate) struct Log<M: Memory> {
     unsent_bytes: usize,
     /// When what is unsent must leave.
     due: Option<Instant>,
+    /// When the first change was made since the server last applied any.
+    unanswered_since: Option<Instant>,
 }
 
 impl<M: Memory> Default for Log<M> {
     fn default() -> Self {
         let changes = Default::default();
-        Self { changes, bytes: 0, last: 0, sent: 0, unsent_bytes: 0, due: None }
+        Self {
+            changes,
+            bytes: 0,
+            last: 0,
+            sent: 0,
+            unsent_bytes: 0,
+            due: None,
+            unanswered_since: None,
+        }
     }
 }
 
@@ -37,8 +47,12 @@ impl<M: Memory> Log<M> {
         self.changes.count() == 0
     }
 
-    pub(crate) fn is_full(&self) -> bool {
-        self.changes.count() >= MAX_LOG.0 || self.bytes + MAX_LOG_BATCH > MAX_LOG.1
+    /// Whether a change has to wait for the server, because the log is full or is not being
+    /// answered. All that a host defers while it is cut off may be refused later.
+    pub(crate) fn is_blocked(&self, now: Instant) -> bool {
+        self.changes.count() >= MAX_LOG.0
+            || self.bytes + MAX_LOG_BATCH > MAX_LOG.1
+            || self.unanswered_since.is_some_and(|since| since + MAX_LOG_SILENCE <= now)
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -53,6 +67,7 @@ impl<M: Memory> Log<M> {
 
     fn take_first(&mut self, upto: u64) -> Option<M::Bytes> {
         let number = self.changes.first_from(&0).filter(|&first| first <= upto)?;
+        self.unanswered_since = None;
         self.changes.remove(&number).inspect(|bytes| self.bytes -= bytes.len())
     }
 
@@ -67,6 +82,13 @@ impl<M: Memory> Log<M> {
 /// A place in one rank's log.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark(Rank, u64);
+
+impl Mark {
+    /// Whether `session` has refused a change that lies before this place.
+    pub fn follows_a_loss(self, session: &Session) -> bool {
+        !session.resumed || (session.forfeited && self.1 > session.applied)
+    }
+}
 
 impl<M: Memory> Cache<M> {
     /// Logs `change`, all of whose inodes are known.
@@ -84,6 +106,7 @@ impl<M: Memory> Cache<M> {
         log.bytes += len;
         log.unsent_bytes += len;
         log.due.get_or_insert(now + DELAY);
+        log.unanswered_since.get_or_insert(now);
         if log.unsent_bytes >= WORTH_SENDING {
             log.hurry();
         }
@@ -157,6 +180,11 @@ impl<M: Memory> Cache<M> {
         }
     }
 
+    /// Whether [`Self::take_loss`] would be true for `ino`.
+    pub fn has_lost(&self, ino: Ino) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.lost)
+    }
+
     /// How many changes the servers have not confirmed.
     pub fn log_len(&self) -> usize {
         self.ranks().iter().map(|rank| self.log_len_at(rank)).sum()
@@ -188,6 +216,7 @@ impl<M: Memory> Cache<M> {
         while let Some(bytes) = self.links.at(rank).log.take_first(upto) {
             self.lost_changes |= lost;
             let Ok(change) = decode::<Deferred<'_>>(&bytes) else { continue };
+            self.keep_refused(&change, lost);
             for ino in change.inodes() {
                 self.count_logged(&change, ino, -1);
                 if let Some(node) = self.nodes.get_mut(&ino).filter(|_| lost) {

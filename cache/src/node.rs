@@ -1,6 +1,6 @@
 //! What is known of one inode.
 
-use crate::{chores::Pending, grants::Tenure};
+use crate::{chores::Pending, grants::Tenure, promise::Charge};
 use kinfs_proto::meta::{Grant, HeldName, Regime, Rights};
 use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Rank, Time};
 
@@ -40,6 +40,7 @@ pub(crate) struct Node {
     /// Those of them that also change who may access it.
     pub(crate) changing_access: u16,
     pub(crate) tenure: Tenure,
+    pub(crate) charge: Charge,
     /// Our unanswered requests that raise its version and take no right away.
     pub(crate) asking: u16,
     /// Those of them that move or cut its contents, which a logged write must not pass.
@@ -71,6 +72,9 @@ pub(crate) struct Node {
     pub(crate) unmapping: bool,
     /// Its successor in each queue of work. Linked through here, so that queueing cannot fail.
     pub(crate) next: [Option<Ino>; 3],
+    /// While its grant is queued to be given up and nobody awaits that: the queue's rank, and its
+    /// predecessor there, or itself if it is the first.
+    pub(crate) unawaited: Option<(Rank, Ino)>,
 }
 
 impl Node {
@@ -87,6 +91,7 @@ impl Node {
             changing: 0,
             changing_access: 0,
             tenure: Tenure::default(),
+            charge: Charge::default(),
             asking: 0,
             moving: 0,
             logged: 0,
@@ -103,6 +108,7 @@ impl Node {
             pending: Pending::default(),
             unmapping: false,
             next: [None; 3],
+            unawaited: None,
         }
     }
 

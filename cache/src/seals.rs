@@ -48,6 +48,8 @@ pub(crate) enum Subject {
 /// The part of a cache that is read without its lock, and written only under it.
 pub struct Seals<W> {
     lease_ends: PerRank<AtomicU64>,
+    /// When shared mappings are undone, which is somewhat earlier.
+    mapping_ends: PerRank<AtomicU64>,
     counters: W,
 }
 
@@ -57,7 +59,7 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
 
     /// Seals on `counters`.
     pub fn new(counters: W) -> Self {
-        Self { lease_ends: PerRank::default(), counters }
+        Self { lease_ends: PerRank::default(), mapping_ends: PerRank::default(), counters }
     }
 
     /// Whether the answer that came with `stamp` may still be used.
@@ -65,6 +67,15 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
     pub fn intact(&self, stamp: Stamp, now: Instant) -> bool {
         // The lease first: a renewal follows the invalidations that were sent before it.
         self.leased(stamp.rank(), now) && self.stamp_at(stamp.index(), stamp.rank()) == Some(stamp)
+    }
+
+    /// Like [`Self::intact`], for a page that is to stay mapped.
+    pub fn intact_for_mapping(&self, stamp: Stamp, now: Instant) -> bool {
+        now < self.mapping_end(stamp.rank()) && self.intact(stamp, now)
+    }
+
+    pub(crate) fn mapping_end(&self, rank: Rank) -> Instant {
+        Instant(self.mapping_ends[rank].load(Ordering::Acquire))
     }
 
     #[inline]
@@ -77,7 +88,8 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
         Instant(self.lease_ends[rank].load(Ordering::Acquire))
     }
 
-    pub(crate) fn set_lease_end(&self, rank: Rank, end: Instant) {
+    pub(crate) fn set_lease_end(&self, rank: Rank, end: Instant, mapping_end: Instant) {
+        self.mapping_ends[rank].store(mapping_end.0, Ordering::SeqCst);
         self.lease_ends[rank].store(end.0, Ordering::SeqCst);
     }
 

@@ -195,6 +195,9 @@ impl<M: Memory> Cache<M> {
             Notice::PeerEpoch { epoch } => self.peers.enter_epoch(epoch),
             Notice::Applied { upto } => self.applied(rank, upto)?,
             Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,
+            Notice::Promised { bytes } => self.links.at(rank).promise.granted(bytes),
+            Notice::NotPromised { error } => self.links.at(rank).promise.refused(error),
+            Notice::SpaceShort => self.links.at(rank).promise.shrink(0),
             Notice::Reserved { first, count, bytes } => {
                 self.links.at(rank).ownership.reserved(first, count, bytes)?;
             }
@@ -250,6 +253,7 @@ impl<M: Memory> Cache<M> {
         self.offer_again(rank);
         let link = self.links.at(rank);
         link.log.rewind();
+        link.promise.disconnected();
         (link.ownership, link.returns) = Default::default();
         (link.seen, link.owes_ack) = (Position(0), false);
     }

@@ -71,6 +71,12 @@ impl<F: FileSystem> Dentry<F> {
         load!(self, d_parent) != self.raw()
     }
 
+    /// Whether it is `dir`, or lies beneath that.
+    pub(crate) fn is_within(&self, dir: &Self) -> bool {
+        // SAFETY: Both dentries are valid.
+        unsafe { bindings::is_subdir(self.raw(), dir.raw()) }
+    }
+
     /// Its inode, unless it is negative.
     pub(crate) fn inode(&self) -> Option<&Inode<F>> {
         let inode = load!(self, d_inode);

@@ -76,6 +76,17 @@ impl LockedFolio {
         unsafe { bindings::folio_test_uptodate(self.0) }
     }
 
+    /// Whether it is waiting for writeback to pick it.
+    pub(crate) fn is_dirty(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_test_dirty(self.0) }
+    }
+
+    /// The bytes of its file that it has room for.
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.position()..self.position() + self.size() as u64
+    }
+
     /// Zeroes as much of `range` as lies within it.
     pub(crate) fn zero(&self, range: Range<usize>) {
         let end = range.end.min(self.size());
@@ -186,5 +197,67 @@ impl Drop for CleanFolio {
     fn drop(&mut self) {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_put(self.0) }
+    }
+}
+
+/// A reference that keeps a folio's bytes, whether or not it stays in its file.
+///
+/// # Invariants
+///
+/// It owns a reference to a folio that is up to date.
+pub(crate) struct HeldFolio {
+    raw: *mut bindings::folio,
+    position: u64,
+}
+
+// SAFETY: Any task may drop a reference to a folio, and so may an RCU callback.
+unsafe impl Send for HeldFolio {}
+// SAFETY: A shared reference gives only flags and a size, which are read atomically.
+unsafe impl Sync for HeldFolio {}
+
+impl HeldFolio {
+    /// Takes a reference to `raw`, unless that is not up to date.
+    ///
+    /// # Safety
+    ///
+    /// The caller must hold a reference to the folio, which is or was in a file.
+    pub(super) unsafe fn new(raw: *mut bindings::folio) -> Option<Self> {
+        // SAFETY: The caller holds the folio.
+        unsafe {
+            bindings::folio_test_uptodate(raw).then(|| {
+                bindings::folio_get(raw);
+                Self { raw, position: bindings::folio_pos(raw) as u64 }
+            })
+        }
+    }
+
+    /// The bytes of its file that it had room for.
+    pub(crate) fn range(&self) -> Range<u64> {
+        // SAFETY: By the invariant. A folio is not split while it has a reference like ours.
+        self.position..self.position + unsafe { bindings::folio_size(self.raw) } as u64
+    }
+
+    /// Whether it has been written to since it was last written back or left its file.
+    pub(crate) fn is_dirty(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_test_dirty(self.raw) }
+    }
+
+    /// Whether a folio that has left its file has any other reference than this.
+    pub(crate) fn is_shared(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_ref_count(self.raw) > 1 }
+    }
+
+    /// For [`Pages::lend`](super::pages::Pages::lend).
+    pub(crate) fn into_clean(self) -> CleanFolio {
+        CleanFolio(ManuallyDrop::new(self).raw)
+    }
+}
+
+impl Drop for HeldFolio {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { bindings::folio_put(self.raw) }
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Inline functions and macros, which Rust cannot call. Each wrapper wraps one, and adds nothing. */
 
+#include <linux/backing-dev.h>
 #include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/filelock.h>
@@ -8,6 +9,7 @@
 #include <linux/fs_struct.h>
 #include <linux/highmem.h>
 #include <linux/kdev_t.h>
+#include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/moduleparam.h>
 #include <linux/pagemap.h>
@@ -99,14 +101,17 @@ WRAP(struct folio *, folio_alloc, (gfp_t gfp, unsigned int order), gfp, order)
 WRAP_VOID(folio_batch_release, (struct folio_batch *batch), batch)
 WRAP_VOID(folio_get, (struct folio *folio), folio)
 WRAP(int, folio_lock_killable, (struct folio *folio), folio)
+WRAP(bool, folio_maybe_dma_pinned, (struct folio *folio), folio)
 WRAP_VOID(folio_mark_uptodate, (struct folio *folio), folio)
 WRAP(struct page *, folio_page, (struct folio *folio, size_t index), folio, index)
 WRAP(loff_t, folio_pos, (struct folio *folio), folio)
 WRAP_VOID(folio_put, (struct folio *folio), folio)
+WRAP(int, folio_ref_count, (const struct folio *folio), folio)
 WRAP(size_t, folio_size, (struct folio *folio), folio)
 WRAP_VOID(folio_start_writeback, (struct folio *folio), folio)
 WRAP(bool, folio_test_dirty, (struct folio *folio), folio)
 WRAP(bool, folio_test_locked, (struct folio *folio), folio)
+WRAP(bool, folio_test_lru, (struct folio *folio), folio)
 WRAP(bool, folio_test_uptodate, (struct folio *folio), folio)
 WRAP(bool, folio_test_writeback, (struct folio *folio), folio)
 WRAP_VOID(folio_zero_segment, (struct folio *folio, size_t start, size_t end), folio, start, end)
@@ -136,6 +141,42 @@ struct address_space *rust_helper_folio_owner(struct folio *folio)
 struct posix_acl *rust_helper_acl_dont_cache(void)
 {
 	return ACL_DONT_CACHE;
+}
+
+/* Control groups, whose types depend on the kernel's configuration */
+
+/* The lowest limit on the memory of the calling task's cgroup and of its ancestors, in pages. */
+unsigned long rust_helper_cgroup_memory_limit(void)
+{
+	unsigned long limit = PAGE_COUNTER_MAX;
+#ifdef CONFIG_MEMCG
+	struct mem_cgroup *group;
+
+	if (mem_cgroup_disabled())
+		return limit;
+	rcu_read_lock();
+	for (group = mem_cgroup_from_task(current); group; group = parent_mem_cgroup(group))
+		limit = min3(limit, READ_ONCE(group->memory.max), READ_ONCE(group->memory.high));
+	rcu_read_unlock();
+#endif
+	return limit;
+}
+
+/* The pages that are dirty or under writeback, in all files that are written back with `inode`. */
+unsigned long rust_helper_unwritten_pages(struct inode *inode)
+{
+	struct bdi_writeback *wb = NULL;
+	unsigned long pages;
+
+	rcu_read_lock();
+#ifdef CONFIG_CGROUP_WRITEBACK
+	wb = READ_ONCE(inode->i_wb);
+#endif
+	if (!wb)
+		wb = &inode_to_bdi(inode)->wb;
+	pages = wb_stat(wb, WB_RECLAIMABLE) + wb_stat(wb, WB_WRITEBACK);
+	rcu_read_unlock();
+	return pages;
 }
 
 /* The `kernel` crate of 6.12 has no module parameters. */

@@ -2,7 +2,7 @@
 
 //! An inode's pages.
 
-use super::folio::{Cached, LockedFolio};
+use super::folio::{Cached, HeldFolio, LockedFolio};
 use super::{inode::Inode, task, wait::Held, FileSystem};
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
@@ -77,12 +77,17 @@ impl<F: FileSystem> Mapping<F> {
         unsafe { bindings::mapping_set_error(self.raw(), error.to_errno()) }
     }
 
-    fn find(&self, position: u64, flags: bindings::fgf_t) -> Result<LockedFolio> {
+    fn find(
+        &self,
+        position: u64,
+        flags: bindings::fgf_t,
+        gfp: bindings::gfp_t,
+    ) -> Result<LockedFolio> {
         loop {
             // SAFETY: The mapping is valid. We hold the folio's reference until it is put.
             let locked = unsafe {
                 let (index, gfp) =
-                    (position as usize >> PAGE_SHIFT, bindings::mapping_gfp_mask(self.raw()));
+                    (position as usize >> PAGE_SHIFT, bindings::mapping_gfp_mask(self.raw()) | gfp);
                 let folio =
                     from_err_ptr(bindings::__filemap_get_folio(self.raw(), index, flags, gfp))?;
                 let locked = LockedFolio::lock(folio, self.raw());
@@ -97,7 +102,7 @@ impl<F: FileSystem> Mapping<F> {
 
     /// The cached folio at `position`, or `ENOENT`.
     pub(crate) fn cached_folio(&self, position: u64) -> Result<LockedFolio> {
-        self.find(position, 0)
+        self.find(position, 0, 0)
     }
 
     /// What is cached at `position`. It neither waits nor counts as a use.
@@ -110,16 +115,23 @@ impl<F: FileSystem> Mapping<F> {
         }
     }
 
-    /// The folio at `position`. A new one is sized for a write of `len` bytes.
-    pub(crate) fn folio_to_write(&self, position: u64, len: usize) -> Result<LockedFolio> {
+    /// The folio at `position`. A new one is sized for a write of `len` bytes. Unless the caller
+    /// has to `insist`, a lack of memory is `ENOMEM` and does not wake the OOM killer.
+    pub(crate) fn folio_to_write(
+        &self,
+        position: u64,
+        len: usize,
+        insist: bool,
+    ) -> Result<LockedFolio> {
         // Only a file has the operations that the kernel calls for a folio.
         // SAFETY: The mapping is valid, and so is its inode.
         let file = unsafe { Inode::<F>::from_raw(load!(self, host)) }.kind() == Kind::File;
         file.then_some(()).ok_or(EINVAL)?;
         // `FGP_FOR_MMAP` gives it unlocked, so that the wait for its lock can be killed.
         let flags = bindings::FGP_CREAT | bindings::FGP_FOR_MMAP | bindings::FGP_WRITE;
+        let gfp = if insist { 0 } else { bindings::__GFP_RETRY_MAYFAIL | bindings::__GFP_NOWARN };
         // SAFETY: It only computes.
-        self.find(position, flags | unsafe { bindings::fgf_set_order(len.max(1)) })
+        self.find(position, flags | unsafe { bindings::fgf_set_order(len.max(1)) }, gfp)
     }
 
     /// Slows a writer down to the pace of writeback. If it may not `sleep`, says whether it can go on.
@@ -129,6 +141,60 @@ impl<F: FileSystem> Mapping<F> {
         let error = unsafe { bindings::balance_dirty_pages_ratelimited_flags(self.raw(), flags) };
         task::relax();
         error == 0
+    }
+
+    /// About how many bytes are dirty or under writeback, in this file and in the others of its
+    /// mount that the same cgroup is writing.
+    pub(crate) fn unwritten_bytes(&self) -> u64 {
+        // SAFETY: The mapping is valid, and so is its inode.
+        (unsafe { bindings::unwritten_pages(load!(self, host)) } as u64) << PAGE_SHIFT
+    }
+
+    /// The range of the first folio from `position` on that is dirty or under writeback.
+    pub(crate) fn first_unwritten(&self, position: u64) -> Option<Range<u64>> {
+        let first = |tag| {
+            let mut found = None;
+            // The error only ends the walk.
+            let _ = self.each_folio(&(position..u64::MAX), Some(tag), |folio| {
+                // SAFETY: `each_folio` holds the folio.
+                found = unsafe { HeldFolio::new(folio) }.map(|folio| folio.range());
+                Err(EEXIST)
+            });
+            found
+        };
+        // A folio may pass from either state to the other meanwhile.
+        let (dirty, writeback) = (bindings::PAGECACHE_TAG_DIRTY, bindings::PAGECACHE_TAG_WRITEBACK);
+        [writeback, dirty, writeback].map(first).into_iter().flatten().min_by_key(|it| it.start)
+    }
+
+    /// Whether a device may be about to read or write any of its folios, as for direct I/O.
+    pub(crate) fn is_pinned(&self) -> bool {
+        // SAFETY: `each_folio` holds the folio.
+        let pinned = |folio| unsafe { bindings::folio_maybe_dma_pinned(folio) };
+        self.each_folio(&WHOLE, None, |folio| (!pinned(folio)).then_some(()).ok_or(EBUSY)).is_err()
+    }
+
+    /// Gives `take` each folio that is up to date.
+    pub(crate) fn hold_all(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
+        // SAFETY: `each_folio` holds the folio.
+        self.each_folio(&WHOLE, None, |it| unsafe { HeldFolio::new(it) }.map_or(Ok(()), &mut take))
+    }
+
+    /// Like [`Self::hold_all`], for the folios that anything but the page cache refers to. That may
+    /// be no more than a list of the kernel's.
+    pub(crate) fn hold_referenced(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
+        // SAFETY: `each_folio` holds the folio.
+        self.each_folio(&WHOLE, None, |folio| unsafe {
+            // The page cache has one for each page, and the walk has one. So has the batch in which
+            // a new folio waits for the LRU list.
+            let known = (bindings::folio_size(folio) >> PAGE_SHIFT)
+                + 1
+                + usize::from(!bindings::folio_test_lru(folio));
+            match bindings::folio_ref_count(folio) as usize > known {
+                true => HeldFolio::new(folio).map_or(Ok(()), &mut take),
+                false => Ok(()),
+            }
+        })
     }
 
     /// Starts writeback of every dirty folio in `range`.
@@ -169,7 +235,7 @@ impl<F: FileSystem> Mapping<F> {
         &self,
         range: &Range<u64>,
         tag: Option<bindings::xa_mark_t>,
-        visit: impl Fn(*mut bindings::folio) -> Result,
+        mut visit: impl FnMut(*mut bindings::folio) -> Result,
     ) -> Result {
         let (raw, (mut index, last)) = (self.raw(), indices(range));
         let mut batch = bindings::folio_batch::default();
@@ -183,7 +249,8 @@ impl<F: FileSystem> Mapping<F> {
                     }
                 }
             };
-            let visited = batch.folios.iter().copied().take(found as usize).try_for_each(&visit);
+            let visited =
+                batch.folios.iter().copied().take(found as usize).try_for_each(&mut visit);
             // SAFETY: The batch holds a reference to each of its folios.
             unsafe { bindings::folio_batch_release(&mut batch) };
             if found == 0 || visited.is_err() {

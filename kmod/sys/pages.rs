@@ -72,6 +72,13 @@ impl Pages {
         self.len
     }
 
+    /// The bytes of its folios, with those beyond its end.
+    pub(crate) fn footprint(&self) -> u64 {
+        // SAFETY: By the invariant each vector has a reference to its folio.
+        let size = |page| unsafe { bindings::folio_size(bindings::page_folio(page)) } as u64;
+        self.vectors.iter().map(|vector| size(vector.bv_page)).sum()
+    }
+
     /// # Safety
     ///
     /// The folio must meet the invariant, and there must be spare capacity.

@@ -106,43 +106,37 @@ impl Socket {
 
     /// Sends all of `bytes`. With `more`, they may wait for what follows.
     pub(crate) fn send(&self, bytes: &[u8], more: bool) -> Result {
-        let vector =
-            bindings::kvec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-        let mut message = bindings::msghdr::default();
-        // SAFETY: The bytes and the vector outlive the message, which only reads them.
-        unsafe {
-            bindings::iov_iter_kvec(
-                &mut message.msg_iter,
-                bindings::WRITE,
-                &vector,
-                1,
-                bytes.len(),
-            );
-            self.send_all(&mut message, if more { bindings::MSG_MORE } else { 0 })
-        }
+        let flags = if more { bindings::MSG_MORE } else { 0 };
+        transfer_all(0..bytes.len(), |rest| {
+            let rest = bytes.get(rest).unwrap_or_default();
+            let iov_base = rest.as_ptr().cast_mut().cast();
+            let vector = bindings::kvec { iov_base, iov_len: rest.len() };
+            let mut iter = bindings::iov_iter::default();
+            // SAFETY: The bytes and the vector outlive the iterator, which only reads them.
+            unsafe {
+                bindings::iov_iter_kvec(&mut iter, bindings::WRITE, &vector, 1, rest.len());
+                self.send_some(iter, flags)
+            }
+        })
     }
 
     /// Sends `pages` by reference, without a copy.
     pub(crate) fn send_pages(&self, pages: &Pages) -> Result {
-        let msg_iter = pages.iter(bindings::WRITE, 0..pages.len());
-        let mut message = bindings::msghdr { msg_iter, ..Default::default() };
         // SAFETY: `pages` outlives the call, and the socket takes references of its own.
-        unsafe { self.send_all(&mut message, bindings::MSG_SPLICE_PAGES) }
+        transfer_all(0..pages.len(), |rest| unsafe {
+            self.send_some(pages.iter(bindings::WRITE, rest), bindings::MSG_SPLICE_PAGES)
+        })
     }
 
     /// # Safety
     ///
-    /// The message's iterator must be valid to read from.
-    unsafe fn send_all(&self, message: &mut bindings::msghdr, flags: u32) -> Result {
+    /// The iterator must be valid to read from.
+    unsafe fn send_some(&self, msg_iter: bindings::iov_iter, flags: u32) -> Result<usize> {
+        let msg_flags = flags | bindings::MSG_NOSIGNAL;
+        let mut message = bindings::msghdr { msg_iter, msg_flags, ..Default::default() };
+        self.arm();
         // SAFETY: By the invariant, and the caller vouches for the iterator.
-        unsafe {
-            while bindings::iov_iter_count(&message.msg_iter) > 0 {
-                message.msg_flags = flags | bindings::MSG_NOSIGNAL;
-                self.arm();
-                progress(bindings::sock_sendmsg(self.raw.as_ptr(), message))?;
-            }
-        }
-        Ok(())
+        progress(unsafe { bindings::sock_sendmsg(self.raw.as_ptr(), &mut message) })
     }
 
     /// Receives at least one byte into `buffer`, and returns how many.
@@ -159,18 +153,30 @@ impl Socket {
 
     /// Fills `range` of `pages`, straight from the socket.
     pub(crate) fn receive_pages(&self, pages: &Pages, range: Range<usize>) -> Result {
-        let msg_iter = pages.iter(bindings::READ, range);
-        let mut message = bindings::msghdr { msg_iter, ..Default::default() };
-        // SAFETY: By the invariant. `pages` outlives the call, and lends no reference to its bytes.
-        unsafe {
-            while bindings::iov_iter_count(&message.msg_iter) > 0 {
-                // TLS would start the timeout afresh for each record of a call that waits for all.
-                let flags = if self.arm() { 0 } else { bindings::MSG_WAITALL as i32 };
-                progress(bindings::sock_recvmsg(self.raw.as_ptr(), &mut message, flags))?;
-            }
-        }
-        Ok(())
+        transfer_all(range, |rest| {
+            let msg_iter = pages.iter(bindings::READ, rest);
+            let mut message = bindings::msghdr { msg_iter, ..Default::default() };
+            // TLS would start the timeout afresh for each record of a call that waits for all.
+            let flags = if self.arm() { 0 } else { bindings::MSG_WAITALL as i32 };
+            // SAFETY: By the invariant. `pages` outlives the call, and lends no reference to its
+            // bytes.
+            progress(unsafe { bindings::sock_recvmsg(self.raw.as_ptr(), &mut message, flags) })
+        })
     }
+}
+
+/// Calls `transfer` on what is left of `range`, until the counts that it returns add up to all.
+///
+/// Only those counts say which bytes are good. TLS decrypts into the caller's pages, and moves the
+/// iterator past them, before it finds that a record is not authentic.
+fn transfer_all(
+    mut range: Range<usize>,
+    mut transfer: impl FnMut(Range<usize>) -> Result<usize>,
+) -> Result {
+    while !range.is_empty() {
+        range.start += transfer(range.clone())?;
+    }
+    Ok(())
 }
 
 fn progress(count: i32) -> Result<usize> {

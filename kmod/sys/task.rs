@@ -6,7 +6,7 @@ use super::memory::GFP_NOFS;
 use core::ptr::NonNull;
 use kernel::error::from_err_ptr;
 use kernel::ffi::{c_int, c_void};
-use kernel::{bindings, c_str, prelude::*};
+use kernel::{bindings, c_str, page::PAGE_SIZE, prelude::*};
 
 /// The user as whom the calling task uses files.
 #[inline]
@@ -44,6 +44,12 @@ pub(crate) fn is_kernel_thread() -> bool {
     // SAFETY: The current task is valid, and only it changes its flags.
     let flags = unsafe { (*bindings::get_current()).flags };
     flags & (bindings::PF_KTHREAD | bindings::PF_WQ_WORKER) == bindings::PF_KTHREAD
+}
+
+/// The bytes of memory that the calling task's cgroup may have. Without a limit it is very large.
+pub(crate) fn memory_limit() -> u64 {
+    // SAFETY: It only reads, under RCU.
+    (unsafe { bindings::cgroup_memory_limit() } as u64).saturating_mul(PAGE_SIZE as u64)
 }
 
 /// How many processors are online.

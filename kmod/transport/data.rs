@@ -2,6 +2,7 @@
 
 //! The connections to the I/O servers, as tasks use them.
 
+use super::commit::{Unstable, MAX_SYNCS};
 use super::watchdog::{Pulse, Reading};
 use super::{slots::Slots, Endpoint, Job, Priority, Server, Transfers};
 use crate::stats::Count;
@@ -10,20 +11,18 @@ use crate::sys::{errno::ETIMEDOUT, memory, memory::GFP_NOFS, socket::Socket};
 use kernel::init::pin_init_array_from_fn;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
-use kinfs_cache::{Covered, Unsynced};
-use kinfs_proto::data::{Epoch, Reply, Request, Ticket};
-use kinfs_proto::{limits::MAX_SHARES, Instant, RequestId};
+use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::limits::{MAX_SHARES, MAX_UNSTABLE};
+use kinfs_proto::{Instant, RequestId};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
 const DEPTH: usize = 32;
+/// A file's first so many requests go ahead of those of files that have more in flight, so that a
+/// small file does not wait for a large one. There are twice as many further slots for them.
+const AHEAD: usize = 4;
 
 pub(super) enum Progress {
-    Running {
-        job: Arc<Job>,
-        awaited: bool,
-        /// What it takes to stable storage beside itself, if it is a write that syncs.
-        covered: Covered,
-    },
+    Running { job: Arc<Job>, awaited: bool },
     Done(Result<Reply>),
 }
 
@@ -46,14 +45,14 @@ pub(super) struct Line {
 pub(super) struct State {
     pub(super) jobs: Slots<Progress>,
     lines: KVVec<Line>,
-    pub(super) unsynced: Unsynced,
+    pub(super) unstable: Unstable,
     /// The mount is ending, and takes no more reads.
     quiescing: bool,
 }
 
 impl State {
     /// The first job in flight for which `wanted` is true.
-    fn find(&self, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
+    pub(super) fn find(&self, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
         self.jobs.find(|progress| progress.job().is_some_and(|job| wanted(job)))
     }
 
@@ -65,6 +64,19 @@ impl State {
 
     fn find_on(&self, share: u8, wanted: impl Fn(&Job) -> bool) -> Option<RequestId> {
         self.jobs.find_on(share, |progress| progress.job().is_some_and(|job| wanted(job)))
+    }
+
+    /// Whether there is room for `job`, and if so whether it goes ahead. It never passes an earlier
+    /// request of its own file.
+    fn room_for(&self, job: &Job) -> Option<bool> {
+        let same_file = |other: &Progress| {
+            let other = other.job().filter(|other| other.changes_file() || other.reads());
+            other.zip(job.file.as_ref()).is_some_and(|(other, file)| other.is_of(file))
+        };
+        let ahead = self.jobs.count_ahead(same_file).is_some_and(|count| count < AHEAD);
+        let used = self.jobs.used().saturating_sub(self.unstable.syncs());
+        let kept = !job.writes_back() || self.unstable.count() + used < MAX_UNSTABLE;
+        (kept && used < if ahead { DEPTH + 2 * AHEAD } else { DEPTH }).then_some(ahead)
     }
 
     pub(super) fn line(&mut self, share: u8) -> Option<&mut Line> {
@@ -87,11 +99,11 @@ pub(crate) struct Data {
 }
 
 impl Data {
-    pub(crate) fn new(endpoint: Endpoint, epoch: Epoch) -> Result<Arc<Self>> {
+    pub(crate) fn new(endpoint: Endpoint) -> Result<Arc<Self>> {
         let lines = memory::filled(endpoint.shares.max(1).into(), Line::default)?;
         // Each share has one more, for the watchdog's probe.
-        let (jobs, unsynced) = (Slots::new(DEPTH + lines.len() + 1)?, Unsynced::new(epoch));
-        let state = State { jobs, lines, unsynced, quiescing: false };
+        let jobs = Slots::new(DEPTH + 2 * AHEAD + MAX_SYNCS + lines.len() + 1)?;
+        let state = State { jobs, lines, unstable: Unstable::new()?, quiescing: false };
         let data = pin_init!(Self {
             endpoint,
             state <- new_mutex!(state),
@@ -127,19 +139,21 @@ impl Data {
         let room = |state: &mut State| {
             let needless = job.is_unwanted() || (state.quiescing && job.reads());
             let refused = self.endpoint.is_closed() || needless;
-            let vacancy = state.jobs.vacancy().filter(|_| state.jobs.used() < DEPTH);
+            let vacancy = state.jobs.vacancy().zip(state.room_for(&job));
             refused.then_some(None).or(vacancy.map(Some))
         };
         let reachable = self.endpoint.check_reach(Server::Data, priority);
         let (mut state, id) =
             reachable.and_then(|()| self.wait(priority, room)).inspect_err(|_| job.put_off())?;
-        let Some(id) = id else {
+        let Some((id, ahead)) = id else {
             job.record(Err(EIO));
             return Err(EIO);
         };
         let share = job.request.share(self.endpoint.shares);
-        let covered = state.unsynced.cover();
-        state.jobs.add(id, share, Progress::Running { job, awaited, covered });
+        state.jobs.add(id, share, Progress::Running { job, awaited });
+        if ahead {
+            state.jobs.put_ahead(id);
+        }
         self.endpoint.client.stats.count(Count::DataRequests);
         self.outbound(share).wake();
         Ok(id)
@@ -177,10 +191,9 @@ impl Data {
         self.run(&Arc::new(job, GFP_NOFS)?)
     }
 
-    /// Waits until no request that changes `file` is in flight.
+    /// Waits until the server has answered each request that changes `file`, stable or not.
     pub(crate) fn drain(&self, file: &Arc<Transfers>) -> Result {
-        let changes =
-            |job: &Job| !job.reads() && job.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file));
+        let changes = |job: &Job| job.changes_file() && job.is_of(file);
         self.wait(Priority::Normal, |state| state.find(changes).is_none().then_some(())).map(drop)
     }
 
@@ -193,7 +206,7 @@ impl Data {
 
     /// Waits until no request is in flight. Reads fail rather than wait for a new connection.
     pub(crate) fn quiesce(&self) -> Result {
-        let needless = |job: &Job| job.reads() || job.is_probe();
+        let needless = |job: &Job| !job.changes_file();
         let quiet = |state: &mut State| {
             state.quiescing = true;
             while let Some(id) = state.find_stranded(needless) {
@@ -227,35 +240,10 @@ impl Data {
         self.ended.wake();
     }
 
-    /// Takes what has been stored of a file, or of all, to stable storage.
-    pub(crate) fn sync(&self, file: Option<(&Transfers, Ticket)>) -> Result {
-        let state = self.state.lock();
-        let (any, covered) = (state.unsynced.any(), state.unsynced.cover());
-        drop(state);
-        let request = match file {
-            // Other hosts may have written to it.
-            Some((_, ticket)) => Request::Sync { ticket },
-            None if any => Request::SyncAll,
-            None => return Ok(()),
-        };
-        self.call(Job::bare(request, None))?;
-        self.state.lock().unsynced.synced(file.map(|(file, _)| &file.exposure), covered);
-        Ok(())
-    }
-
-    /// Whether this host has stored anything in `file` that no sync has covered.
-    pub(crate) fn is_exposed(&self, file: &Transfers) -> bool {
-        self.state.lock().unsynced.is_exposed(&file.exposure)
-    }
-
-    /// Whether the server may have lost writes to `file`, or to any. It says so once.
-    pub(crate) fn take_loss(&self, file: Option<&Transfers>) -> bool {
-        self.state.lock().unsynced.take_loss(file.map(|file| &file.exposure))
-    }
-
     /// The watchdog's look at the connections.
     pub(super) fn examine(&self) -> Reading {
         let mut state = self.state.lock();
+        self.start_syncs(&mut state);
         let readings = self.shares().filter_map(|share| self.examine_line(&mut state, share));
         readings.fold(Reading::default(), Reading::or)
     }
@@ -268,8 +256,7 @@ impl Data {
         if let Some(id) = state.jobs.vacancy().filter(|_| due && !self.endpoint.is_closed()) {
             // Without memory it is tried again at the next look.
             if let Ok(job) = Arc::new(Job::bare(Request::Space, None), GFP_NOFS) {
-                let covered = state.unsynced.cover();
-                state.jobs.add(id, share, Progress::Running { job, awaited: false, covered });
+                state.jobs.add(id, share, Progress::Running { job, awaited: false });
                 self.outbound(share).wake();
             }
         }
@@ -307,27 +294,31 @@ impl Data {
     }
 
     pub(super) fn go_offline(&self, share: u8) -> Option<Arc<Socket>> {
-        let socket = self.state.lock().line(share).and_then(|line| line.socket.take());
+        let mut state = self.state.lock();
+        let socket = state.line(share).and_then(|line| line.socket.take());
+        state.unstable.put_off();
+        drop(state);
         self.release_pages();
         socket
     }
 
     pub(super) fn finish(&self, state: &mut State, id: RequestId, result: Result<Reply>) {
         let Some(progress) = state.jobs.get(id) else { return };
-        if let Progress::Running { job, awaited, covered } =
+        if let Progress::Running { job, awaited } =
             core::mem::replace(progress, Progress::Done(result))
         {
-            let file = job.file.as_ref().map(|file| &file.exposure);
-            match result {
-                Ok(Reply::Synced { .. }) if file.is_some() => state.unsynced.synced(file, covered),
-                Ok(Reply::Stored { .. }) => state.unsynced.stored(file),
-                _ => {}
+            match (job.request, &job.file, result) {
+                (Request::Sync { .. }, Some(file), _) => {
+                    state.unstable.synced(file, result.map(drop))
+                }
+                (.., Ok(Reply::Stored { allocated })) => state.unstable.add(job, allocated),
+                _ => job.record(result),
             }
-            job.record(result);
             state.jobs.mark_sent(id);
             if !awaited {
                 state.jobs.remove(id);
             }
+            self.start_syncs(state);
         }
         self.ended.wake();
     }
@@ -338,6 +329,7 @@ impl Data {
         while let Some(id) = state.find(|_| true) {
             self.finish(&mut state, id, Err(EIO));
         }
+        state.unstable.fail();
         self.outbound.iter().for_each(Event::wake);
         drop(state);
         self.shares().filter_map(|share| self.go_offline(share)).for_each(|it| it.shut_down());

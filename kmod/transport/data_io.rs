@@ -8,31 +8,29 @@ use super::{dial::Complain, inbox::Inbox, refusal, Job};
 use crate::stats::Count;
 use crate::sys::errno::EPROTO;
 use crate::sys::{socket::Socket, task::Thread, wait::Sleep};
+use core::sync::atomic::Ordering;
 use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::{decode, encode_frame, RequestId};
+use kinfs_proto::{decode, encode_frame, Error, RequestId};
 
 /// No request is larger than this, with its header.
 const MAX_REQUEST: usize = 128;
 /// No reply is larger than this. It is also the most of a payload that is copied twice.
 const MAX_REPLY: usize = 64;
 
-/// Whether `reply` is one that `request` can get.
-fn fits(request: &Request, reply: &Reply) -> bool {
+/// Whether `reply` is one that `job` can get.
+fn fits(job: &Job, reply: &Reply) -> bool {
+    let request = job.request;
     match reply {
         Reply::Failed { .. } => true,
         Reply::Data => matches!(request, Request::Read { .. }),
-        Reply::Done => matches!(request, Request::Sync { .. } | Request::SyncAll),
+        Reply::Done => matches!(request, Request::Sync { .. }),
         Reply::Space { .. } => matches!(request, Request::Space),
         Reply::Offset { .. } => matches!(request, Request::Seek { .. }),
-        Reply::Synced { .. } => matches!(request, Request::Write { sync: true, .. }),
-        Reply::Stored { .. } => matches!(
-            request,
-            Request::Write { .. }
-                | Request::Punch { .. }
-                | Request::Allocate { .. }
-                | Request::Copy { .. }
-        ),
+        Reply::Extent { .. } => matches!(request, Request::Extent { .. }),
+        Reply::Stored { .. } => matches!(request, Request::Write { sync: false, .. }),
+        Reply::Synced { .. } => job.changes_file(),
+        Reply::Promised { .. } => false,
     }
 }
 
@@ -97,13 +95,7 @@ impl Data {
             self.go_offline(share);
             self.endpoint.broken(cause.unwrap_or(EIO))?;
         }
-        let greet = |inbox: &mut Inbox, epoch, _: Complain<'_>| {
-            if self.state.lock().unsynced.connected(epoch) {
-                let server = &*self.endpoint.server;
-                pr_err!("{server} has lost power, and perhaps writes that were not synced\n");
-            }
-            self.go_online(share, inbox)
-        };
+        let greet = |inbox: &mut Inbox, _: Complain<'_>| self.go_online(share, inbox);
         self.endpoint.redial((share, MAX_REPLY), last, || true, greet)
     }
 
@@ -125,12 +117,15 @@ impl Data {
             self.state.lock().jobs.get_sent(share, header.id).and_then(|job| job.job().cloned());
         let job = job.ok_or(EPROTO)?;
         let room = if reply == Some(Reply::Data) { job.window.len() } else { 0 };
-        let reply = reply.filter(|reply| fits(&job.request, reply) && payload <= room);
+        let reply = reply.filter(|reply| fits(&job, reply) && payload <= room);
         if reply == Some(Reply::Data) {
             let end = job.window.start + payload;
             inbox.payload(&job.pages, job.window.start..end)?;
             job.pages.zero(end..job.window.end);
             self.endpoint.client.stats.add(Count::BytesRead, payload);
+        }
+        if let (Some(Reply::Failed { error: Error::Revoked }), Some(file)) = (reply, &job.file) {
+            file.fenced.store(true, Ordering::SeqCst);
         }
         let result = match reply {
             Some(Reply::Failed { error }) => Err(refusal(error)),

@@ -13,7 +13,7 @@ use core::{fmt::Arguments, time::Duration};
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_proto::limits::MAX_SHARES;
 use kinfs_proto::upcall::{Answer, Question};
-use kinfs_proto::{data::Epoch, hello::Channel, peer::Ip, ClientId};
+use kinfs_proto::{hello::Channel, peer::Ip, ClientId};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -44,7 +44,6 @@ pub(crate) struct Dialed {
     pub(crate) socket: Arc<Socket>,
     /// The I/O server's address, if that is another.
     pub(crate) iod: Option<CString>,
-    pub(crate) epoch: Epoch,
     /// Of the contents, or zero if no server can take over from another.
     pub(crate) shares: u8,
     /// This end's address.
@@ -84,14 +83,13 @@ impl Endpoint {
                 false => error,
             })?;
         match (answered.socket.take(), answered.answer()?) {
-            (Some(socket), Answer::Connected { iod, epoch, shares, local, .. })
+            (Some(socket), Answer::Connected { iod, shares, local, .. })
                 if usize::from(shares) <= MAX_SHARES =>
             {
                 let iod = (!iod.is_empty()).then(|| CString::try_from_fmt(fmt!("{iod}")));
                 Ok(Dialed {
                     socket: Arc::new(socket, GFP_NOFS)?,
                     iod: iod.transpose()?,
-                    epoch,
                     shares,
                     local,
                 })
@@ -120,7 +118,7 @@ impl Endpoint {
         (post, room): (u8, usize),
         inbox: &mut Option<Inbox>,
         wanted: impl Fn() -> bool,
-        greet: impl Fn(&mut Inbox, Epoch, Complain<'_>) -> Result,
+        greet: impl Fn(&mut Inbox, Complain<'_>) -> Result,
     ) -> Result {
         let (client, again) = (&self.client, inbox.is_some());
         // The watchdog reports a server that is out of reach. Any other reason is logged once.
@@ -133,11 +131,9 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Some(Ok(Dialed { socket, epoch, .. })) =
-                wanted().then(|| self.dial(post, &complain))
-            {
+            if let Some(Ok(Dialed { socket, .. })) = wanted().then(|| self.dial(post, &complain)) {
                 let opened = Inbox::renew(inbox, socket.clone(), room);
-                if opened.and_then(|inbox| greet(inbox, epoch, &complain)).is_ok() {
+                if opened.and_then(|inbox| greet(inbox, &complain)).is_ok() {
                     client.stats.add(Count::Reconnects, again.into());
                     return Ok(());
                 }

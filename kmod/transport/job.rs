@@ -6,7 +6,6 @@ use crate::sys::pages::{Pages, Role};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use kernel::{prelude::*, sync::Arc};
-use kinfs_cache::Exposure;
 use kinfs_proto::data::{Reply, Request};
 
 /// What has come of one file's requests. It is apart from the inode, because the receiving thread
@@ -15,8 +14,10 @@ use kinfs_proto::data::{Reply, Request};
 pub(crate) struct Transfers {
     /// Rises whenever a read ends.
     pub(crate) fetches: AtomicU32,
-    /// Under a write grant: the size up to which the server has the file.
-    pub(crate) stored: AtomicU64,
+    /// Under a write grant: the end of the last byte that is stable or logged. Earlier bytes may not be.
+    pub(crate) stored_end: AtomicU64,
+    /// The bytes of folios that have been stored, or have failed, since the cache last heard of that.
+    pub(crate) spent: AtomicU64,
     /// The bytes that the file takes up.
     pub(crate) allocated: AtomicU64,
     /// Contents have been logged, and the server has not said since that the grant still stood.
@@ -25,13 +26,16 @@ pub(crate) struct Transfers {
     pub(crate) spoiled: AtomicBool,
     /// Rises before writeback ends with its pages dirty again.
     pub(crate) put_off: AtomicU32,
-    /// A sync is writing the pages back. It is only a hint.
-    pub(crate) syncing: AtomicBool,
-    /// Rises when a write that syncs the file has succeeded.
-    pub(crate) synced: AtomicU32,
+    /// A `close` is writing the pages back, and will not wait until they are stable. It is only a hint.
+    pub(crate) closing: AtomicBool,
+    /// Writeback has failed under the present grant.
+    pub(crate) failed: AtomicBool,
+    /// The server has taken the grant away. Dirty pages stay so, until they are saved elsewhere.
+    pub(crate) fenced: AtomicBool,
     /// The inode is being evicted, which waits for its reads and cannot be killed.
     pub(crate) evicted: AtomicBool,
-    pub(super) exposure: Exposure,
+    /// Whether a `Sync` of its unstable writes is in flight. It changes under the connection's lock.
+    pub(super) committing: AtomicBool,
 }
 
 impl Transfers {
@@ -68,6 +72,15 @@ impl Job {
         self.pages.role() == Role::Flushing
     }
 
+    pub(super) fn is_of(&self, file: &Arc<Transfers>) -> bool {
+        self.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
+    }
+
+    pub(super) fn changes_file(&self) -> bool {
+        use Request::{Allocate, Copy, Punch, Write};
+        matches!(self.request, Write { .. } | Punch { .. } | Allocate { .. } | Copy { .. })
+    }
+
     pub(super) fn is_probe(&self) -> bool {
         self.request == Request::Space
     }
@@ -85,26 +98,29 @@ impl Job {
     pub(super) fn fills(&self, file: &Arc<Transfers>, position: u64) -> bool {
         let Request::Read { offset, .. } = self.request else { return false };
         let start = offset - self.window.start as u64;
-        (start..start + self.pages.len() as u64).contains(&position)
-            && self.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file))
+        (start..start + self.pages.len() as u64).contains(&position) && self.is_of(file)
     }
 
-    /// Tells its pages and its file how it has ended.
+    /// Tells its pages and its file how it has ended. A write must be stable by then.
     pub(crate) fn record(&self, result: Result<Reply>) {
+        let Some(file) = &self.file else { return self.pages.settle(result.map(drop)) };
+        if self.writes_back() {
+            if result.is_err() && file.fenced.load(Ordering::SeqCst) {
+                return self.put_off();
+            }
+            file.spent.fetch_add(self.pages.footprint(), Ordering::Relaxed);
+            file.failed.fetch_or(result.is_err(), Ordering::SeqCst);
+        }
         self.pages.settle(result.map(drop));
-        let Some(file) = &self.file else { return };
         match (self.request, result) {
             (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
-            (request, Ok(reply @ (Reply::Stored { allocated } | Reply::Synced { allocated }))) => {
-                if let Request::Write { offset, .. } = request {
-                    let synced = matches!(reply, Reply::Synced { .. });
-                    file.synced.fetch_add(synced.into(), Ordering::SeqCst);
-                    // Writes end in any order, and none frees space.
-                    file.allocated.fetch_max(allocated, Ordering::Relaxed);
-                    file.stored.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);
-                } else {
-                    file.allocated.store(allocated, Ordering::Relaxed);
-                }
+            (Request::Write { offset, .. }, Ok(Reply::Synced { allocated })) => {
+                // Writes end in any order, and none frees space.
+                file.allocated.fetch_max(allocated, Ordering::Relaxed);
+                file.stored_end.fetch_max(offset + self.pages.len() as u64, Ordering::SeqCst);
+            }
+            (_, Ok(Reply::Synced { allocated })) => {
+                file.allocated.store(allocated, Ordering::Relaxed)
             }
             (Request::Write { .. }, Err(_)) => file.spoiled.store(true, Ordering::SeqCst),
             _ => {}

@@ -86,6 +86,15 @@ impl Meta {
             };
             self.fail_calls(&mut state, |call| call.rank == rank && call.left && changes(call));
         }
+        if logged > 0 {
+            // The new name might stand for contents that were in the log, and replace good ones.
+            let names = |call: &Call| {
+                matches!(call.request(), Ok(Request::Rename { .. } | Request::Link { .. }))
+            };
+            self.fail_calls(&mut state, |call| {
+                call.rank == rank && call.after.follows_a_loss(&session) && names(call)
+            });
+        }
         state.calls.requeue(rank.number(), Call::is_unanswered);
         state.lines[rank].online = true;
         self.announce(&mut state);
@@ -180,6 +189,9 @@ impl Meta {
             if !others.is_empty() {
                 send(socket, RequestId::NONE, &Request::Trace { inodes: List::new(&others) })?;
             }
+        }
+        if let Some(promise) = self.peek(|cache| cache.take_promise(rank, clock::now(), false)) {
+            send(socket, RequestId::NONE, &promise)?;
         }
         send(socket, RequestId::NONE, &Request::Ready)
     }

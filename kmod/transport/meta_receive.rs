@@ -49,7 +49,7 @@ impl Meta {
             self.go_offline(&mut self.state.lock(), rank);
             self.endpoint.broken(cause)?;
         }
-        let greet = |inbox: &mut Inbox, _, complain: Complain<'_>| {
+        let greet = |inbox: &mut Inbox, complain: Complain<'_>| {
             self.greet(rank, inbox, b"", complain)?.map(drop).map_err(|_| EPROTO)
         };
         let wanted = || self.state.lock().wants(rank);

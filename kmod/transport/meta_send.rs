@@ -114,6 +114,9 @@ impl Meta {
         if let Some(request) = state.cache.report(rank, now, *len > 0, Sheet { opened, tallies }) {
             append(buffer, len, RequestId::NONE, &request);
         }
+        if let Some(request) = state.cache.take_promise(rank, now, *len > 0) {
+            append(buffer, len, RequestId::NONE, &request);
+        }
         // It must not overtake a request that names one of its inodes.
         if all_left {
             let parcel = Parcel { inodes, names, accessed };

@@ -9,6 +9,7 @@
 //! the [`watchdog`], finds out when a server has stopped answering.
 
 mod backlog;
+mod commit;
 mod data;
 mod data_io;
 mod dial;

@@ -12,10 +12,12 @@ struct Slot<T> {
     lane: u8,
     /// Whether it has left on the present connection.
     sent: bool,
+    /// Whether it leaves before those that are not.
+    ahead: bool,
     item: T,
 }
 
-/// Requests by id. They leave in the order in which they were added.
+/// Requests by id. They leave in the order in which they were added, unless they are put ahead.
 pub(crate) struct Slots<T> {
     /// The first is never filled: it belongs to the connection's own requests.
     slots: KVVec<Option<Slot<T>>>,
@@ -54,11 +56,24 @@ impl<T> Slots<T> {
     /// Queues `item` under the id that [`Self::vacancy`] has just given.
     pub(crate) fn add(&mut self, id: RequestId, lane: u8, item: T) {
         if let Some(slot) = self.slots.get_mut(id.slot()) {
-            *slot = Some(Slot { id, lane, sent: false, item });
+            *slot = Some(Slot { id, lane, sent: false, ahead: false, item });
             self.sequence += 1;
             self.used += 1;
             self.unsent += 1;
         }
+    }
+
+    /// Has a request leave before all that have not been put ahead too.
+    pub(crate) fn put_ahead(&mut self, id: RequestId) {
+        if let Some(slot) = self.slot(id) {
+            slot.ahead = true;
+        }
+    }
+
+    /// How many requests `wanted` is true for, if all of them have been put ahead.
+    pub(crate) fn count_ahead(&self, wanted: impl Fn(&T) -> bool) -> Option<usize> {
+        let mut slots = self.filled().filter(|slot| wanted(&slot.item));
+        slots.try_fold(0, |count, slot| slot.ahead.then_some(count + 1))
     }
 
     fn slot(&mut self, id: RequestId) -> Option<&mut Slot<T>> {
@@ -95,10 +110,12 @@ impl<T> Slots<T> {
         self.filled().find(|slot| slot.lane == lane && wanted(&slot.item)).map(|slot| slot.id)
     }
 
-    /// The oldest request on `lane` that has not left.
+    /// The request that is to leave next on `lane`.
     pub(crate) fn next_unsent(&self, lane: u8) -> Option<RequestId> {
         let unsent = self.filled().filter(|slot| !slot.sent).take(self.unsent);
-        unsent.filter(|slot| slot.lane == lane).map(|slot| slot.id).min()
+        let next =
+            unsent.filter(|slot| slot.lane == lane).min_by_key(|slot| (!slot.ahead, slot.id));
+        next.map(|slot| slot.id)
     }
 
     /// Queues a request that has left once more, on another `lane`.

@@ -136,6 +136,18 @@ pub const MAX_LOG: (usize, usize) = (8192, 4 << 20);
 /// Encoded bytes of the changes in one `Batch`, and so of any deferred change.
 pub const MAX_LOG_BATCH: usize = 64 << 10;
 
+/// How long a log may go unanswered before changes wait for it, and are no longer deferred.
+pub const MAX_LOG_SILENCE: Duration = Duration::from_secs(1);
+/// Bytes of space that a mount asks to be promised at first, and keeps while it writes nothing.
+pub const MIN_PROMISE: u64 = 4 << 20;
+/// Bytes of space that a mount asks to be promised at a time, beyond what its dirty pages need.
+pub const MAX_PROMISE: u64 = 256 << 20;
+/// Writes of one mount that the I/O server has acknowledged and not yet taken to stable storage.
+pub const MAX_UNSTABLE: usize = 1024;
+/// How long a write grant is kept after its recall, while a device has pinned a page of the file.
+pub const PIN_TIMEOUT: Duration = Duration::from_secs(20);
+/// Bytes up to which all of a file's cached pages go to `lost+found`, and not only the refused ones.
+pub const MAX_SALVAGED_WHOLE: u64 = 64 << 20;
 /// Bytes in a name.
 pub const MAX_NAME: usize = 255;
 /// Bytes in a path or a symlink's target.

@@ -3,6 +3,7 @@
 //! `export_operations`: file handles. A handle is an inode's number, which is never reused.
 
 use super::{inode::inode_of, Operations};
+use crate::sys::errno::to_int;
 use crate::sys::{dentry::Dentry, inode::Inode, superblock::SuperBlock, FileSystem};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::c_int;
@@ -18,6 +19,9 @@ pub(crate) trait ExportOps: FileSystem {
     /// The inode numbered `ino`, or `ESTALE`.
     fn by_number(sb: &SuperBlock<Self>, ino: u64) -> Result<ARef<Inode<Self>>>;
     fn parent(dir: &Inode<Self>) -> Result<ARef<Inode<Self>>>;
+
+    /// Takes a change to stable storage, before the NFS server acknowledges it.
+    fn commit_metadata(inode: &Inode<Self>) -> Result;
 }
 
 pub(super) struct Tables<F>(PhantomData<F>);
@@ -28,6 +32,7 @@ impl<F: Operations> Tables<F> {
             encode_fh: encode,
             fh_to_dentry: decode::<F>,
             get_parent: get_parent::<F>,
+            commit_metadata: commit_metadata::<F>,
         });
 }
 
@@ -66,4 +71,9 @@ unsafe extern "C" fn get_parent<F: Operations>(
 ) -> *mut bindings::dentry {
     // SAFETY: The kernel passes a directory of ours.
     F::parent(unsafe { inode_of(child) }).map_or_else(Error::to_ptr, Dentry::obtain)
+}
+
+unsafe extern "C" fn commit_metadata<F: Operations>(inode: *mut bindings::inode) -> c_int {
+    // SAFETY: The kernel passes an inode of ours that its caller holds.
+    to_int(F::commit_metadata(unsafe { Inode::from_raw(inode) }))
 }

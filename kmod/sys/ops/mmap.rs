@@ -4,7 +4,7 @@
 
 use super::Operations;
 use crate::sys::{file::File, folio::LockedFolio, FileSystem};
-use core::marker::PhantomData;
+use core::{marker::PhantomData, ptr};
 use kernel::bindings::{self, vm_fault_t};
 use kernel::ffi::c_int;
 use kernel::prelude::*;
@@ -19,27 +19,51 @@ pub(crate) struct Fault<'a, F> {
 pub(crate) struct Faulted(vm_fault_t);
 
 impl<F: FileSystem> Fault<'_, F> {
-    /// Whether it is a store to a shared mapping.
-    pub(crate) fn writes_file(&self) -> bool {
+    fn area_flags(&self) -> usize {
         // SAFETY: The fault holds its area.
-        let (fault, area) = unsafe {
-            ((*self.raw).flags, (*(*self.raw).__bindgen_anon_1.vma).__bindgen_anon_2.vm_flags)
-        };
-        fault & bindings::fault_flag_FAULT_FLAG_WRITE != 0
-            && area & bindings::VM_SHARED as usize != 0
+        unsafe { (*(*self.raw).__bindgen_anon_1.vma).__bindgen_anon_2.vm_flags }
     }
 
-    /// Finds or reads the page. It stays locked until the kernel has mapped it.
-    pub(crate) fn resolve(self) -> Faulted {
-        // SAFETY: The fault is ours, and is not used again: this may unlock its area.
-        Faulted(unsafe { bindings::filemap_fault(self.raw) })
+    /// Whether it is in a shared mapping, even one that can only be read.
+    pub(crate) fn is_shared(&self) -> bool {
+        is_shared(self.area_flags())
     }
+
+    /// Whether it is a store to a shared mapping.
+    pub(crate) fn writes_file(&self) -> bool {
+        // SAFETY: The fault is valid.
+        let flags = unsafe { (*self.raw).flags };
+        flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
+            && self.area_flags() & bindings::VM_SHARED as usize != 0
+    }
+
+    /// Finds or reads the page, which may take long. If it `may_map` then, it stays locked until the
+    /// kernel has mapped it. Otherwise the program faults again.
+    pub(crate) fn resolve(self, may_map: impl FnOnce() -> bool) -> Faulted {
+        // SAFETY: The fault is ours. This may unlock its area, which is not used again.
+        let result = unsafe { bindings::filemap_fault(self.raw) };
+        if result & bindings::vm_fault_reason_VM_FAULT_LOCKED == 0 || may_map() {
+            return Faulted(result);
+        }
+        // SAFETY: With that result the fault has a page, whose lock and reference are ours.
+        unsafe {
+            let folio =
+                bindings::page_folio(core::mem::replace(&mut (*self.raw).page, ptr::null_mut()));
+            bindings::folio_unlock(folio);
+            bindings::folio_put(folio);
+        }
+        Faulted(bindings::vm_fault_reason_VM_FAULT_NOPAGE)
+    }
+}
+
+fn is_shared(area_flags: usize) -> bool {
+    area_flags & bindings::VM_MAYSHARE as usize != 0
 }
 
 /// Mapped files.
 pub(crate) trait MapOps: FileSystem {
-    /// The file is about to be mapped.
-    fn map(file: &File<Self>);
+    /// The file is about to be mapped, `shared` or privately.
+    fn map(file: &File<Self>, shared: bool);
     /// Calls [`Fault::resolve`] when the page cache may be used.
     fn fault(fault: Fault<'_, Self>) -> Result<Faulted>;
     /// Whether cached pages may be mapped without a fault each. Called under RCU.
@@ -48,7 +72,7 @@ pub(crate) trait MapOps: FileSystem {
     /// it is no longer part of the file, to fault again.
     fn make_writable(
         file: &File<Self>,
-        lock: impl FnOnce() -> Result<Option<LockedFolio>>,
+        lock: impl Fn() -> Result<Option<LockedFolio>>,
     ) -> Result<Option<LockedFolio>>;
 }
 
@@ -68,7 +92,7 @@ pub(super) unsafe extern "C" fn mmap<F: Operations>(
 ) -> c_int {
     // SAFETY: The kernel passes a file of ours, and an area that nobody else sees yet.
     unsafe {
-        F::map(File::from_raw(file));
+        F::map(File::from_raw(file), is_shared((*area).__bindgen_anon_2.vm_flags));
         (*area).vm_ops = Tables::<F>::OPS;
     }
     0

@@ -237,6 +237,8 @@ unsafe fn describe<F: Operations>(raw: *mut bindings::super_block) -> Result {
         if F::read_only(SuperBlock::<F>::from_raw(raw).mount()) {
             (*raw).s_flags |= bindings::SB_RDONLY;
         }
+        // Each cgroup then has its own writeback, and its writers are slowed to the pace of that.
+        (*raw).s_iflags |= bindings::SB_I_CGROUPWB as usize;
         // Named for the device, which is where tools look to tune readahead.
         let (format, device) = (c_str!("%u:%u").as_char_ptr().cast_mut(), (*raw).s_dev);
         to_result(bindings::super_setup_bdi_name(raw, format, device >> 20, device & 0xfffff))?;

@@ -41,7 +41,7 @@ wire_enum! {
         6 => Release { ino: Ino, written: Option<Written>, writing: bool },
         /// Writes into an inline file, below [`crate::limits::MAX_INLINE`], and changes no
         /// attribute. It takes [`inline_cost`] of the client's reserved bytes. It needs the write
-        /// grant, without which it is ignored, and no ownership.
+        /// grant, without which it is answered by `Revoked` and dropped, and no ownership.
         7 => Fill { ino: Ino, offset: u32, bytes: &'a [u8] },
     }
 }

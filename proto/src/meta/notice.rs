@@ -1,7 +1,7 @@
 //! What the metadata server says unasked.
 
 use super::Rights;
-use crate::{peer::Lead, Ino, NameHash, Rank};
+use crate::{peer::Lead, Error, Ino, NameHash, Rank};
 
 wire_enum! {
     /// What the metadata server says unasked.
@@ -40,5 +40,11 @@ wire_enum! {
         12 => PeerEpoch { epoch: u64 },
         /// An inode that the client has kept, or has asked after, is with `rank` now.
         13 => Moved { ino: Ino, rank: Rank },
+        /// The I/O server has set this much more space aside: at least what was `needed`.
+        14 => Promised { bytes: u64 },
+        /// The I/O server has set no more space aside, for this reason.
+        15 => NotPromised { error: Error },
+        /// Another client lacks space: send a `Promise` that holds only what dirty pages need.
+        16 => SpaceShort,
     }
 }

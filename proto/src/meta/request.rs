@@ -189,6 +189,10 @@ wire_enum! {
         /// `Inode`, with its `Inode` and the `Ticket`, once the contents are on the I/O server's
         /// stable storage. Needs the write grant, and waits for no client. It may be repeated.
         53 => Spill { ino: Ino },
+        /// No reply. States the space that the client has `held` for what it has not stored yet, in
+        /// place of its last such figure. If more is `wanted`, `Promised` or `NotPromised` follows,
+        /// and until then the client sends no other. On a new connection it comes before `Ready`.
+        54 => Promise { held: u64, needed: u64, wanted: u64 },
 
         /// No reply. For this connection, the client wants [`crate::peer::Lead`]s. Unless `port` is
         /// zero it also serves its pages there, to those whose tickets are signed with `key`.

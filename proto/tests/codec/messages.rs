@@ -116,7 +116,7 @@ enums! {
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
         LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
-        PeerEpoch(epoch) Moved(ino rank)
+        PeerEpoch(epoch) Moved(ino rank) Promised(bytes) NotPromised(error) SpaceShort
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)
@@ -139,7 +139,7 @@ enums! {
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
         Offer(key port clear) Report(opened tallies) Trace(inodes) Pin(dir rank) Above(rank)
-        Explain(ino)
+        Explain(ino) Promise(held needed wanted)
     }
     meta::Deferred<'static> {
         Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)

@@ -22,6 +22,7 @@ fn expects_reply(request: &Request<'_>) -> bool {
             | CancelWait { .. }
             | Offer { .. }
             | Report { .. }
+            | Promise { .. }
     )
 }
 
@@ -30,7 +31,9 @@ pub fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'
     let Conn { phase, sent, .. } = *conn;
     let in_turn = match request {
         Request::Attach { .. } => phase == Phase::New && conn.attaching.is_none(),
-        Request::Batch { .. } => matches!(phase, Phase::Keeping | Phase::Ready),
+        Request::Batch { .. } | Request::Promise { .. } => {
+            matches!(phase, Phase::Keeping | Phase::Ready)
+        }
         Request::Keep { .. } | Request::Trace { .. } | Request::Ready => phase == Phase::Keeping,
         _ => phase == Phase::Ready,
     };

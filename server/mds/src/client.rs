@@ -140,6 +140,9 @@ impl Engine {
                 | Trim { .. }
                 | Lead { .. }
                 | PeerEpoch { .. }
+                | Promised { .. }
+                | NotPromised { .. }
+                | SpaceShort
         );
         let needs = if asks { Needs::UpTo(0) } else { Needs::Everything };
         self.send(self.clients.get(&client)?.conn?, RequestId::NONE, &notice, needs)

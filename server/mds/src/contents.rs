@@ -186,6 +186,7 @@ impl Engine {
     pub(crate) fn stored(&mut self, job: u64, reply: data::Reply) -> Result<(), Error> {
         let Some(ino) = self.jobs.asked.remove(&job) else {
             self.space_answered(job, reply);
+            self.promise_answered(job, reply);
             return Ok(());
         };
         let failures = self.jobs.failures.remove(&ino).unwrap_or(0);

@@ -81,6 +81,9 @@ impl Engine {
             }
             Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
             Request::Yield => self.yielded(from.client),
+            Request::Promise { held, needed, wanted } => {
+                self.promise_stated(&from, held, needed, wanted)
+            }
             Request::Offer { key, port, clear } => {
                 let offer = Some(Offer { key, port, clear });
                 self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);

@@ -16,6 +16,7 @@ use crate::orphans::Orphans;
 use crate::outbox::Outbox;
 use crate::parking::Parking;
 use crate::policy::{Chooser, SWEEP};
+use crate::promises::Promises;
 use crate::ranks::Layout;
 use crate::records::{Inode, Superblock, Table, FORMAT};
 use crate::recovery::Restart;
@@ -51,6 +52,7 @@ pub struct Engine {
     pub(crate) runs: Runs,
     pub(crate) heat: Heat,
     pub(crate) space: Space,
+    pub(crate) promises: Promises,
     pub(crate) jobs: Jobs,
     pub(crate) orphans: Orphans,
     pub(crate) restart: Restart,
@@ -130,6 +132,7 @@ impl Engine {
             runs: Runs::default(),
             heat: Heat::default(),
             space: Space::default(),
+            promises: Promises::default(),
             jobs: Jobs::default(),
             orphans: Orphans::default(),
             restart: Restart::default(),
@@ -194,6 +197,7 @@ impl Engine {
         self.reclaim_orphans()?;
         self.trim();
         self.adjust_space();
+        self.adjust_promises();
         Ok(())
     }
 
@@ -207,6 +211,7 @@ impl Engine {
             Timer::Linger(client) => self.linger(client)?,
             Timer::Owner(client) => self.parking.wake_rivals_of(client),
             Timer::Space => self.adjust_space(),
+            Timer::Promises => self.adjust_promises(),
             Timer::Upstream => self.tend_upstream(),
             Timer::Grace => self.end_grace()?,
             Timer::Policy => {

@@ -7,7 +7,7 @@ use crate::call::{park_unless, require, Answer, Call};
 use crate::records::{Inode, Table};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
-use kinfs_proto::meta::{inline_cost, Fact, Outcome};
+use kinfs_proto::meta::{inline_cost, Fact, Notice, Outcome};
 use kinfs_proto::{ClientId, Error, Ino, Kind, List};
 
 impl Engine {
@@ -54,7 +54,14 @@ impl Engine {
         // Even if it is ignored, for the client has counted it.
         self.take_bytes(client, inline_cost(new.len() as u64))?;
         let inode = self.find(ino)?.filter(|inode| inode.writer == Some(client));
-        let Some(mut inode) = inode.filter(|_| !new.is_empty()) else { return Ok(()) };
+        let Some(mut inode) = inode else {
+            // Ahead of `Applied`, so that the client keeps the bytes.
+            self.tell(client, Notice::Revoked { ino });
+            return Ok(());
+        };
+        if new.is_empty() {
+            return Ok(());
+        }
         require(inode.attrs.inline, Error::Invalid)?;
         let replaces_all = range.start == 0 && range.end >= inode.inline_len as usize;
         let bytes = if replaces_all { Some(Vec::new()) } else { self.intact_bytes(&inode) };

@@ -53,6 +53,7 @@ mod peers;
 mod policy;
 mod prefetch;
 mod principals;
+mod promises;
 mod ranks;
 mod reads;
 mod records;

@@ -56,6 +56,7 @@ impl Engine {
             self.locks.insert(locked);
         }
         if self.restart.in_grace() {
+            self.promises.doubt();
             self.timers.arm(Timer::Grace, grace_end);
             self.record_lease(self.lease_ms().max(self.superblock.lease_ms));
         } else {

@@ -25,7 +25,7 @@ impl Engine {
         // Each number may become an inode and a name, which are held whether there is room or not.
         let room = self.config.max_holds.saturating_sub(self.holds.total()) / 4;
         let count = if wanted { room.min(RANGE) as u32 } else { 0 };
-        let bytes = self.promise(log.bytes);
+        let bytes = self.set_aside(log.bytes);
         if count > 0 {
             let end = Ino(first.0 + u64::from(count));
             self.superblock.next_ino = end;
@@ -63,12 +63,12 @@ impl Engine {
     pub(crate) fn take_bytes(&mut self, client: ClientId, bytes: u64) -> Result<(), Error> {
         let left = self.log_of(client).bytes.checked_sub(bytes).ok_or(Error::NoSpace)?;
         self.update_log(client, |log| log.bytes = left);
-        self.release_promise(client, bytes);
+        self.release_reserved(client, bytes);
         Ok(())
     }
 
     /// Stops setting aside up to `bytes` for `client`.
-    pub(crate) fn release_promise(&mut self, client: ClientId, bytes: u64) {
+    pub(crate) fn release_reserved(&mut self, client: ClientId, bytes: u64) {
         let Some(client) = self.clients.get_mut(&client) else { return };
         let bytes = bytes.min(client.promised);
         client.promised -= bytes;

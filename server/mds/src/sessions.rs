@@ -33,10 +33,14 @@ impl Engine {
         let client = self.clients.get_mut(&id).filter(|client| client.conn == Some(conn));
         let Some(client) = client else { return };
         (client.conn, client.disconnected_at) = (None, self.now);
+        // Without a grant it has no dirty page.
+        if client.grants.is_empty() {
+            self.promises.hold(id, 0);
+        }
         self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
         self.abandon_requests(id);
         self.locks.cancel_all_waits(id);
-        self.release_promise(id, u64::MAX);
+        self.release_reserved(id, u64::MAX);
     }
 
     /// Binds the session to `conn`. The client has dropped all its rights, and so do we.
@@ -176,7 +180,8 @@ impl Engine {
         }
         self.abandon_requests(id);
         self.end_ownership(id);
-        self.release_promise(id, u64::MAX);
+        self.release_reserved(id, u64::MAX);
+        self.promises.hold(id, 0);
         self.settle_all_notices(id);
         self.locks.cancel_all_waits(id);
         for ino in self.locks.files_of(id) {

@@ -62,7 +62,7 @@ impl Engine {
     }
 
     /// Sets aside the allowance of a client that has `left` bytes.
-    pub(crate) fn promise(&mut self, left: u64) -> u32 {
+    pub(crate) fn set_aside(&mut self, left: u64) -> u32 {
         let bytes = u32::try_from(self.allowance(left)).unwrap_or(0);
         self.space.promised += u64::from(bytes);
         self.space.wanted |= self.config.inline_files && self.space.share == 0;

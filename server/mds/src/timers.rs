@@ -21,6 +21,8 @@ pub enum Timer {
     Owner(ClientId),
     /// The I/O server may be asked for space again.
     Space,
+    /// A demand for space is to be tried again.
+    Promises,
     /// The root's rank is to be asked again, or has been silent for too long.
     Upstream,
     Grace,

@@ -102,6 +102,7 @@ impl Iod {
                 self.reserved = bytes;
                 Reply::Done
             }
+            Request::Promise { wanted, .. } => Reply::Promised { bytes: wanted },
             _ => panic!("the metadata server sent {request:?}"),
         }
     }

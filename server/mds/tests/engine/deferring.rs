@@ -12,6 +12,7 @@ pub struct Disk {
     /// What other files leave.
     pub room: u64,
     pub reserved: u64,
+    pub promised: u64,
     /// Added to the free space that it reports, as if that had just been taken.
     pub boast: u64,
     pub jobs: usize,
@@ -19,11 +20,17 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(room: u64) -> Self {
-        Self { room, reserved: 0, boast: 0, jobs: 0 }
+        Self { room, reserved: 0, promised: 0, boast: 0, jobs: 0 }
     }
 
     pub fn answer(&mut self, request: data::Request) -> Option<data::Reply> {
         let reply = match request {
+            data::Request::Promise { held, needed, wanted, .. } => {
+                let spare = self.room.saturating_sub(self.reserved + held);
+                let bytes = if needed > spare { 0 } else { wanted.min(spare) };
+                self.promised = held + bytes;
+                return Some(data::Reply::Promised { bytes });
+            }
             data::Request::Space => {
                 let free = self.room.saturating_sub(self.reserved) + self.boast;
                 data::Reply::Space { total: self.room, free }

@@ -186,6 +186,7 @@ impl World {
 fn success(request: data::Request) -> data::Reply {
     match request {
         data::Request::Space => data::Reply::Space { total: 1 << 30, free: 1 << 30 },
+        data::Request::Promise { wanted, .. } => data::Reply::Promised { bytes: wanted },
         data::Request::Cut { .. } | data::Request::Put { .. } => {
             data::Reply::Stored { allocated: 4096 }
         }

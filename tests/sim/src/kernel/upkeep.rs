@@ -77,7 +77,8 @@ impl Kernel {
                     let loss = self.span(0, LockOp::Lose(self.index));
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
-                Chore::Relocate(_) | Chore::Settle(_) => {}
+                Chore::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
+                Chore::Relocate(_) | Chore::Settle(_) | Chore::Salvage => {}
             }
         }
     }
