@@ -1,7 +1,8 @@
-use crate::rig::*;
+use crate::{owner::*, rig::*};
 use kinfs_cache::{Need, Trust, Turn};
 use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
 use kinfs_proto::{Attrs, Generation, Time};
+use kinfs_proto::{Ino, Kind};
 
 fn writing() -> Rig {
     let mut rig = Rig::with_file();
@@ -86,4 +87,45 @@ fn the_end_of_the_lease_suspends_a_grant_and_its_mappings() {
     rig.cache.tick(later);
     assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, later), Turn::Renew);
     assert_eq!([rig.cache.next_unmap(), rig.cache.next_unmap()], [Some(FILE), None]);
+}
+
+#[test]
+fn shared_mappings_are_undone_while_a_quarter_of_the_lease_is_left() {
+    let mut rig = writing();
+    let (before, after) = (rig.now + LEASE * 2 / 3, rig.now + LEASE * 3 / 4);
+    rig.cache.tick(before);
+    assert!(rig.cache.may_map(FILE, before) && rig.cache.next_unmap().is_none());
+    rig.cache.tick(after);
+    assert!(!rig.cache.may_map(FILE, after) && rig.cache.next_unmap().is_some());
+}
+
+#[test]
+fn a_private_mapping_uses_its_grant_without_a_lease_until_that_is_revoked() {
+    let mut rig = writing();
+    rig.cache.disconnected(Rank::ROOT);
+    assert!(rig.cache.take_unleased_turn(FILE));
+    rig.notice(Notice::Revoked { ino: FILE });
+    assert!(!rig.cache.take_unleased_turn(FILE));
+}
+
+#[test]
+fn a_grant_that_is_awaited_is_given_up_before_those_of_closed_files_and_beside_one() {
+    let files: Vec<Ino> = (NEW.0..NEW.0 + 7).map(Ino).collect();
+    let mut rig = Rig::owner();
+    for (name, &ino) in ["a", "b", "c", "d", "e", "f", "g"].into_iter().zip(&files) {
+        assert!(rig.defers(creation(name, Kind::File, true)));
+        rig.cache.closed_for_writing(ino);
+    }
+    let next = |rig: &mut Rig| rig.cache.next_surrender().map(|surrender| surrender.ino);
+    assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[0]), None]);
+    rig.notice(Notice::Recall { ino: files[3] });
+    rig.notice(Notice::Recall { ino: files[6] });
+    assert_eq!(rig.cache.join_turn(files[1]), Some(Turn::Wait));
+    let awaited = [next(&mut rig), next(&mut rig), next(&mut rig), next(&mut rig)];
+    assert_eq!(awaited, [Some(files[3]), Some(files[6]), Some(files[1]), None]);
+    for (done, following) in [(0, 2), (2, 4), (4, 5)] {
+        rig.cache.surrendered(files[done]);
+        assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[following]), None]);
+    }
+    assert!(!rig.cache.has_surrenders());
 }

@@ -63,7 +63,7 @@ fn a_recall_outlasts_renewals_and_a_silent_writer_is_fenced_before_anybody_goes_
     assert_eq!(w.notices(A), [Notice::Recall { ino }]);
     w.pass(LEASE);
     assert_eq!(w.notices(A)[0], Notice::Revoked { ino });
-    let cut = data::Request::Cut { ino, size: 5, fence: Generation(3), stored: false };
+    let cut = data::Request::Cut { ino, size: 5, fence: Generation(3), stored: true };
     assert_eq!(w.store(data::Reply::Failed { error: Error::Io }), cut);
     w.pass(Duration::from_secs(1));
     assert!(w.waits(B, question));

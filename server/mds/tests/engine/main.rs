@@ -20,6 +20,7 @@ mod namespace;
 mod ownership;
 mod peers;
 mod pins;
+mod promises;
 mod ranks;
 mod recovery;
 mod repairs;

@@ -43,6 +43,8 @@ impl Files {
                 String::new()
             }
             ["close", name] => close(self.0.remove(name).ok_or_else(|| bad(name))?)?.shown(),
+            // As close-on-exec does, which has nobody to tell of an error.
+            ["dupclose", name] => drop(self.get(name)?.try_clone()?).shown(),
             ["write", name, text] => self.get(name)?.write_all(text.as_bytes())?.shown(),
             ["pwrite", name, offset, text] => {
                 self.get(name)?.write_all_at(text.as_bytes(), bytes(offset)?)?.shown()
@@ -127,6 +129,7 @@ fn open_flag(word: &str) -> io::Result<OFlags> {
         "append" => OFlags::APPEND,
         "create" => OFlags::CREATE,
         "excl" => OFlags::EXCL,
+        "direct" => OFlags::DIRECT,
         "sync" => OFlags::SYNC,
         "tmpfile" => OFlags::TMPFILE,
         _ => return Err(bad(word)),

@@ -4,6 +4,8 @@
 
 use std::{collections::HashMap, ffi::c_void, fs::File, io, io::Write, ptr};
 
+use std::os::unix::fs::FileExt;
+
 use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
 
 use crate::{
@@ -40,10 +42,25 @@ impl Mapping {
         unsafe { self.address(offset).write_volatile(byte) }
     }
 
-    /// Has the kernel fault on the first byte.
-    fn write_to(&self, mut file: &File) -> io::Result<()> {
-        // SAFETY: The byte is within the mapping, and only the kernel reads it.
-        file.write_all(unsafe { std::slice::from_raw_parts(self.address(0), 1) })
+    /// Writes its first `length` bytes to `file`, so that it is the kernel that faults on them.
+    fn write_to(&self, mut file: &File, length: usize) -> io::Result<()> {
+        self.address(length - 1);
+        // SAFETY: The bytes are within the mapping, and only the kernel reads them.
+        file.write_all(unsafe { std::slice::from_raw_parts(self.address(0), length) })
+    }
+
+    /// Reads the first `length` bytes of `file` into its start.
+    fn read_from(&self, file: &File, length: usize) -> io::Result<()> {
+        self.address(length - 1);
+        // SAFETY: The bytes are within the mapping, and only the kernel writes them.
+        file.read_exact_at(unsafe { std::slice::from_raw_parts_mut(self.address(0), length) }, 0)
+    }
+
+    /// Whether its first page is in the page table.
+    fn is_present(&self, page_map: &File) -> io::Result<bool> {
+        let mut entry = [0; 8];
+        page_map.read_exact_at(&mut entry, self.start as u64 / 4096 * 8)?;
+        Ok(u64::from_ne_bytes(entry) >> 63 == 1)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -78,7 +95,19 @@ impl Mappings {
             }
             ["unmap", name] => self.0.remove(name).map(drop).ok_or_else(|| bad(name))?.shown(),
             ["msync", name] => self.get(name)?.sync()?.shown(),
-            ["writeout", name, to] => self.get(name)?.write_to(files.get(to)?)?.shown(),
+            ["writeout", name, to] => self.get(name)?.write_to(files.get(to)?, 1)?.shown(),
+            ["writeout", name, to, length] => {
+                self.get(name)?.write_to(files.get(to)?, bytes(length)? as usize)?.shown()
+            }
+            ["readin", name, from, length] => {
+                self.get(name)?.read_from(files.get(from)?, bytes(length)? as usize)?.shown()
+            }
+            // How many of the mappings have their first page in the page table.
+            ["present"] => {
+                let page_map = File::open("/proc/self/pagemap")?;
+                let present = self.0.values().map(|it| it.is_present(&page_map).map(usize::from));
+                present.sum::<io::Result<usize>>()?.to_string()
+            }
             ["load", name, offset, length] => {
                 let (mapping, offset) = (self.get(name)?, bytes(offset)? as usize);
                 let range = offset..offset + bytes(length)? as usize;

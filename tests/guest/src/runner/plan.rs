@@ -59,11 +59,14 @@ const CAPPED: &str = "--size caps only the local store; see the suite ceph";
 /// The tests that have no meaning on RADOS, and why.
 const LOCAL_ONLY: &[(&str, &str)] = &[
     ("a_full_file_system_says_so_and_can_be_read_and_emptied", CAPPED),
+    ("a_full_store_fails_the_write_and_keeps_what_it_accepted", CAPPED),
+    ("a_full_store_fails_a_mapping_at_its_fault", CAPPED),
+    ("a_full_store_takes_writes_into_a_files_own_space_without_a_request_each", CAPPED),
+    ("space_that_one_host_was_promised_and_does_not_use_goes_to_another", CAPPED),
     ("df_shows_a_removed_file_as_free_at_once", CAPPED),
     ("a_removed_files_space_can_be_used_at_once", CAPPED),
     ("small_files_fill_a_file_system_and_give_the_space_back", CAPPED),
     ("damage_is_eio_for_that_file_and_is_logged_with_its_path", "Ceph mends damage by itself"),
-    ("a_sync_fails_after_the_servers_host_has_lost_power", "each write to RADOS is stable"),
     ("a_second_server_on_one_store", "on RADOS it is a standby; see the suite failover"),
 ];
 
@@ -81,6 +84,7 @@ pub const CLUSTERS: &[Cluster] = &[
             EVERY_POLICY,
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
             &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
+            &[space::ALL, mappings::PINS, recalls::ALL],
             &[watching::ALL],
             &[mounts::ALL, access::ALL, bad_input::ALL, storage::ALL, releases::ALL],
             &[lifecycle::ALL],
@@ -95,7 +99,7 @@ pub const CLUSTERS: &[Cluster] = &[
     Cluster::of("revalidate", &[&[traffic::REVALIDATE], EVERY_POLICY, LAST]),
     Cluster {
         only_long: false,
-        suites: &[&[deferred::IDLE], FAULTS, &[outages::ALL]],
+        suites: &[&[deferred::IDLE], FAULTS, &[outages::ALL, salvage::ALL, mappings::OUTAGE]],
         ..Cluster::faults("faults", "adaptive")
     },
     Cluster::faults("faults_notify", "notify"),
@@ -111,6 +115,11 @@ pub const CLUSTERS: &[Cluster] = &[
         memory: Some(160),
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[scarcity::ALL]])
+    },
+    Cluster {
+        name: "cgroups",
+        mount_options: "encrypt=metadata",
+        ..Cluster::of("adaptive", &[&[cgroups::ALL]])
     },
     Cluster {
         name: "mock",

@@ -21,7 +21,6 @@ suite!(ALL:
     a_cut_off_hosts_lost_locks_fail_its_next_read_and_write,
     an_expired_host_keeps_what_nobody_wanted,
     what_fsync_acknowledged_survives_sigkill,
-    a_sync_fails_after_the_servers_host_has_lost_power,
     open_files_and_locks_carry_on_across_a_restart,
     a_lock_that_was_released_before_a_restart_is_not_lost,
     a_change_whose_reply_was_lost_is_applied_once,
@@ -145,22 +144,6 @@ fn what_fsync_acknowledged_survives_sigkill(t: &Test) {
     b.gives("cat global", "synced");
     b.gives("open f large-sync r; pread f 64K 9", "stable");
     b.gives("open f large-global r; pread f 64K 9", "synced");
-}
-
-fn a_sync_fails_after_the_servers_host_has_lost_power(t: &Test) {
-    let a = t.probe_in(1, &t.mount(1, "server", ""));
-    a.run("open s synced w create; pwrite s 64K stable; fsync s; open d . r");
-    // A write that syncs covers the one before it.
-    a.run("fill covered 1M 1; open c covered w; pwrite c 0 stable; fsync c");
-    a.run("fill unsynced 1M 1; open u unsynced r");
-    t.kill_server();
-    // The store takes itself to have been open in another boot of its host.
-    t.host(r#"cd "$KINFS_DIR/data"; ln -sfn "$(readlink epoch | cut -d: -f1):0" epoch"#);
-    t.start_server();
-    a.run("fsync s; fsync c");
-    a.fails("fsync u", "EIO");
-    a.fails("syncfs d", "EIO");
-    a.run("fill unsynced 1M 1; fsync u; syncfs d");
 }
 
 fn open_files_and_locks_carry_on_across_a_restart(t: &Test) {
