@@ -98,8 +98,14 @@ impl Accel {
             Err(_) => default_cpus,
         };
         let model = env::var("KINFS_GUEST_CPU_MODEL").unwrap_or_else(|_| model.into());
+        // With a thread for each processor, QEMU 7.2 now and then crashes a kernel that is patching
+        // its own code. In one thread they take turns, so none runs code while another changes it.
+        let accel = match self {
+            Self::Tcg if cpus > 1 => "tcg,thread=single",
+            Self::Tcg | Self::Kvm => self.name(),
+        };
         let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.args(["-accel", self.name(), "-cpu", &model, "-smp", &cpus.to_string(), "-m", "2G"]);
+        qemu.args(["-accel", accel, "-cpu", &model, "-smp", &cpus.to_string(), "-m", "2G"]);
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-kernel"])
             .arg(build.image());
         Ok(qemu)

@@ -6,6 +6,7 @@ use std::{
     io::{stderr, IsTerminal},
     iter,
     os::unix::fs::symlink,
+    path::PathBuf,
     process::{Command, Stdio},
     sync::{Arc, Mutex},
     thread,
@@ -20,9 +21,11 @@ use crate::{
     ceph::Ceph,
     console,
     delay::Delay,
+    disk::Disk,
     fault,
     guest::Guest,
     layout::{Build, State},
+    link::Link,
     network,
     options::{FileSystem, Kernel, Options, Store},
     process::{lock, output, shell_status, wait_until},
@@ -37,6 +40,11 @@ const LEAK_SCAN: &str =
 
 pub struct Cluster {
     pub guests: Vec<Guest>,
+    /// In the order of the guests.
+    pub links: Vec<Mutex<Link>>,
+    /// Only with `--server-disk`.
+    pub disk: Option<Disk>,
+    server_dir: PathBuf,
     /// Only under `--fs kinfs`.
     pub servers: Option<Mutex<Servers>>,
     pub ceph: Option<Ceph>,
@@ -98,13 +106,19 @@ impl Cluster {
         let guests = (1..=options.clients)
             .map(|n| Guest::start(n, accel, &build, state))
             .collect::<Result<_>>()?;
+        let links = (1..=options.clients)
+            .map(|n| Link::new(n, state).map(Mutex::new))
+            .collect::<Result<_>>()?;
+        let disk = options.server_disk.map(|size| Disk::create(state, size)).transpose()?;
+        let server_dir = disk.as_ref().map_or(state.server_dir(), Disk::server_dir);
         let ceph = match options.store {
             Store::Local => None,
             Store::Rados => Some(Ceph::start(&build, state, options.osds.unwrap_or(1))?),
         };
         let servers = match options.fs {
             FileSystem::Kinfs => {
-                let mut servers = Servers::create(&build, state, options, ceph.as_ref())?;
+                let mut servers =
+                    Servers::create(&build, state, server_dir.clone(), options, ceph.as_ref())?;
                 servers.start_all()?;
                 Some(servers.into())
             }
@@ -119,7 +133,19 @@ impl Cluster {
                 .context("the servers do not start")?;
         }
         let (mount_options, delay) = (options.mount_opts.clone(), options.delay.into());
-        Ok(Self { guests, servers, ceph, rival, accel, build, mount_options, delay })
+        Ok(Self {
+            guests,
+            links,
+            disk,
+            server_dir,
+            servers,
+            ceph,
+            rival,
+            accel,
+            build,
+            mount_options,
+            delay,
+        })
     }
 
     /// Waits for a guest to boot and to mount.
@@ -218,7 +244,7 @@ fn run_command(options: &Options, state: &State, cluster: &Cluster) -> Result<u8
     let status = Command::new(program)
         .args(arguments)
         .env("PATH", path)
-        .env("KINFS_DIR", state.server_dir())
+        .env("KINFS_DIR", &cluster.server_dir)
         .envs(names.map(|names| ("KINFS_SERVERS", names)))
         .envs(cluster.ceph.iter().flat_map(Ceph::variables))
         .status();

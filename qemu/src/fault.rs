@@ -11,15 +11,26 @@ use std::{
 };
 
 use anyhow::{bail, ensure, Context, Result};
+use fastrand::Rng;
 
 use crate::{
-    cluster::Cluster, delay::Delay, guest::Guest, layout::State, limit::Limit, network,
-    process::lock, server::Job, servers::Servers,
+    cluster::Cluster,
+    delay::Delay,
+    disk::Disk,
+    flip::Aim,
+    guest::Guest,
+    layout::State,
+    limit::Limit,
+    link::{Direction, Link},
+    process::lock,
+    server::Job,
+    servers::Servers,
 };
 
 const MAX_REQUEST: u64 = 256;
 const USAGE: &str = "usage: fault kill|start server | kill|start|pause|resume mds [RANK] | \
-    kill|start iod|osd N | cut|heal|crash|boot N | delay MS | limit MB/S";
+    kill|start iod|osd N | cut|heal|crash|boot N | delay MS | limit MB/S | \
+    crash server [SEED] | fill|free disk | flip N in|out [last] | flip N off";
 
 pub fn main() -> Result<u8> {
     let mut supervisor =
@@ -62,14 +73,48 @@ fn inject(cluster: &Cluster, request: &str) -> Result<()> {
         [verb @ ("kill" | "start"), "osd", osd] => {
             cluster.ceph.as_ref().context("this cluster has no Ceph")?.osd(verb, osd)
         }
-        ["cut", number] => network::cut(guest(cluster, number)?.number),
-        ["heal", number] => network::heal(guest(cluster, number)?.number),
+        ["crash", "server"] => crash_server(cluster, None),
+        ["crash", "server", seed] => {
+            let seed = seed.parse().ok().with_context(|| format!("the seed {seed:?} is no number"));
+            crash_server(cluster, Some(seed?))
+        }
+        ["fill", "disk"] => disk(cluster)?.fill(),
+        ["free", "disk"] => disk(cluster)?.free(),
+        ["cut", number] => link(cluster, number)?.set_cut(true),
+        ["heal", number] => link(cluster, number)?.set_cut(false),
+        ["flip", number, "off"] => link(cluster, number).map(|link| link.cancel_flips()),
+        ["flip", number, direction @ ("in" | "out"), ref aim @ ..] => {
+            let direction = if direction == "in" { Direction::In } else { Direction::Out };
+            match aim {
+                [] => link(cluster, number)?.flip(direction, Aim::Next),
+                ["last"] => link(cluster, number)?.flip(direction, Aim::Last),
+                _ => bail!(USAGE),
+            }
+        }
         ["crash", number] => guest(cluster, number)?.power_off(),
         ["boot", number] => cluster.boot(guest(cluster, number)?),
         ["delay", milliseconds] => cluster.delay(Delay::parse(milliseconds)?),
         ["limit", rate] => Limit::parse(rate)?.impose(),
         _ => bail!(USAGE),
     }
+}
+
+/// The server dies first, so that it tells no client of a failing disk, as in a real loss of power.
+fn crash_server(cluster: &Cluster, seed: Option<u64>) -> Result<()> {
+    let disk = disk(cluster)?;
+    servers(cluster)?.kill_all()?;
+    if let Some(seed) = seed {
+        disk.write_back_some(&mut Rng::with_seed(seed))?;
+    }
+    disk.lose_power()
+}
+
+fn disk(cluster: &Cluster) -> Result<&Disk> {
+    cluster.disk.as_ref().context("the server has no disk of its own; use --server-disk")
+}
+
+fn link<'a>(cluster: &'a Cluster, number: &str) -> Result<MutexGuard<'a, Link>> {
+    Ok(lock(&cluster.links[usize::from(guest(cluster, number)?.number - 1)]))
 }
 
 fn number(word: &str) -> Result<u8> {

@@ -27,7 +27,7 @@ pub fn tap(guest: u8) -> String {
     format!("tap{guest}")
 }
 
-fn ip(arguments: &str) -> Result<()> {
+pub fn ip(arguments: &str) -> Result<()> {
     output(Command::new("/bin/ip").args(arguments.split(' ')))
         .with_context(|| format!("ip {arguments}"))
         .map(drop)
@@ -72,12 +72,4 @@ fn publish_names(state: &State, guests: u8) -> Result<()> {
     mount(Some(&state.file("hosts")), "/etc/hosts", None::<&str>, MsFlags::MS_BIND, None::<&str>)
         .context("cannot replace /etc/hosts")?;
     Ok(sethostname("server")?)
-}
-
-pub fn cut(guest: u8) -> Result<()> {
-    ip(&format!("link set {} nomaster", tap(guest)))
-}
-
-pub fn heal(guest: u8) -> Result<()> {
-    ip(&format!("link set {} master {BRIDGE}", tap(guest)))
 }

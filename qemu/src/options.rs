@@ -1,6 +1,6 @@
 //! The command line of `qemu/cluster`.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::{ffi::OsString, ops::RangeInclusive, path::PathBuf};
 
 use anyhow::{ensure, Result};
 use clap::{value_parser, Parser, ValueEnum};
@@ -11,6 +11,8 @@ use crate::delay::Delay;
 const MAX_CLIENTS: i64 = 16;
 /// Of OSDs, and of each kind of kinfs server.
 const MAX_SERVERS: i64 = 8;
+/// Of the server's disk, in MiB.
+const DISK_SIZES: RangeInclusive<i64> = 64..=65_536;
 
 /// Runs COMMAND on the host, beside a kinfs server and QEMU guests that mount it at /mnt/kinfs.
 ///
@@ -39,6 +41,9 @@ pub struct Options {
     /// Where the server keeps its data
     #[arg(long, value_enum, default_value = "local")]
     pub store: Store,
+    /// Keep the local store on an ext4 of this size, which can lose power and fill up. Needs root
+    #[arg(long, value_name = "MIB", value_parser = value_parser!(u32).range(DISK_SIZES))]
+    pub server_disk: Option<u32>,
     /// How many OSDs Ceph has [default: 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=MAX_SERVERS))]
     pub osds: Option<u8>,
@@ -79,6 +84,11 @@ impl Options {
         ensure!(
             self.disks.is_none() || (self.fs == FileSystem::None && self.kernel == Kernel::Stock),
             "--disks needs --fs none, and takes no --kernel debug"
+        );
+        ensure!(
+            self.server_disk.is_none()
+                || (self.fs == FileSystem::Kinfs && self.store == Store::Local),
+            "--server-disk needs --fs kinfs and --store local"
         );
         let plain =
             self.mount_opts.is_empty() && self.serve_opts.is_empty() && self.store == Store::Local;

@@ -29,6 +29,7 @@ const PAUSE: Duration = Duration::from_millis(100);
 pub struct Servers {
     kinfs: PathBuf,
     state: State,
+    directory: PathBuf,
     options: String,
     on_rados: bool,
     /// The standbys are the last.
@@ -50,10 +51,11 @@ fn jobs(options: &Options) -> Vec<(String, Job)> {
 }
 
 impl Servers {
-    /// Makes a new file system, without serving it yet.
+    /// Makes a new file system in `directory`, without serving it yet.
     pub fn create(
         build: &Build,
         state: &State,
+        directory: PathBuf,
         options: &Options,
         ceph: Option<&Ceph>,
     ) -> Result<Self> {
@@ -62,6 +64,7 @@ impl Servers {
         let servers = Self {
             kinfs: build.kinfs(),
             state: state.clone(),
+            directory,
             options: options.serve_opts.clone(),
             on_rados: ceph.is_some(),
             all: all.map(|((name, job), port)| Server::new(state, &name, job, port)).collect(),
@@ -75,7 +78,7 @@ impl Servers {
 
     fn kinfs(&self, verb: &str) -> Command {
         let mut kinfs = Command::new(&self.kinfs);
-        kinfs.arg(verb).arg(self.state.server_dir()).stdin(Stdio::null());
+        kinfs.arg(verb).arg(&self.directory).stdin(Stdio::null());
         kinfs
     }
 

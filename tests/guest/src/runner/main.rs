@@ -26,7 +26,7 @@ use std::{
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 
-use plan::{Cluster, CLUSTERS};
+use plan::{Cluster, CLUSTERS, DISK_SIZE};
 
 /// Tests kinfs in QEMU guests.
 #[derive(Parser)]
@@ -122,12 +122,14 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
         .args(["--kernel", &options.kernel, "--serve-opts", &cluster.serve_options()])
         .args(["--store", &options.store])
         .args(cluster.at_scale.iter().flat_map(|options| options.split(' ')))
+        .args(cluster.has_disk(options).then(|| format!("--server-disk={DISK_SIZE}")))
         .args(["--clients", &cluster.guests.to_string()])
         .args(["--mount-opts", cluster.mount_options, "--"])
         .arg(&myself)
         .args(["--inside", cluster.name])
         .args(env::args_os().skip(1))
         .envs(cluster.memory.map(|memory| ("KINFS_KERNEL_ARGS", format!("mem={memory}M"))))
+        .envs(cluster.processors.map(|count| ("KINFS_GUEST_CPUS", count.to_string())))
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()

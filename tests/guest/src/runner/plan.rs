@@ -1,5 +1,12 @@
 //! Which tests run in which cluster, and in what order.
 
+use std::{
+    fs::{self, File},
+    os::unix::fs::MetadataExt,
+};
+
+use nix::unistd::geteuid;
+
 use crate::{suites::*, test::Test, Options};
 
 pub type Body = fn(&Test);
@@ -25,6 +32,17 @@ pub const FEW_HOLDS: u64 = 400;
 /// Their lease, in seconds.
 pub const SHORT_LEASE: u64 = 2;
 
+/// The size of a server's own disk, in MiB. It is sparse.
+pub const DISK_SIZE: u32 = 4096;
+
+/// Whether a cluster's server has a disk of its own, which can lose power and fill up.
+#[derive(Clone, Copy, PartialEq)]
+enum Disk {
+    None,
+    /// Where it cannot have one, the cluster's tests are ignored.
+    Needed,
+}
+
 pub struct Cluster {
     pub name: &'static str,
     pub policy: &'static str,
@@ -32,6 +50,9 @@ pub struct Cluster {
     pub mount_options: &'static str,
     /// The MiB that a guest may use, if not all. The debug kernel needs far more.
     pub memory: Option<u32>,
+    /// The processors of each guest, if that is not left to `qemu/cluster`.
+    pub processors: Option<u8>,
+    disk: Disk,
     /// Options of `qemu/cluster` for more OSDs and servers. With any, it exists only on RADOS.
     pub at_scale: Option<&'static str>,
     /// Without them, the same tests of small files prove the path through the I/O server.
@@ -119,6 +140,12 @@ pub const CLUSTERS: &[Cluster] = &[
     },
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
     Cluster {
+        name: "disk",
+        disk: Disk::Needed,
+        processors: Some(2),
+        ..Cluster::of("adaptive", &[&[hardware::ALL]])
+    },
+    Cluster {
         name: "chaos",
         guests: crate::chaos::GUESTS,
         short_lease: true,
@@ -177,6 +204,8 @@ impl Cluster {
             guests: 2,
             mount_options: "",
             memory: None,
+            processors: None,
+            disk: Disk::None,
             at_scale: None,
             inline_files: true,
             tight: false,
@@ -201,16 +230,25 @@ impl Cluster {
         format!("--policy {}{inline}{limits}", self.policy)
     }
 
+    pub fn has_disk(&self, options: &Options) -> bool {
+        self.disk != Disk::None && obstacle_to_disk(options).is_none()
+    }
+
+    fn obstacle(&self, name: &str, options: &Options) -> Option<&'static str> {
+        let no_disk = obstacle_to_disk(options).filter(|_| self.disk == Disk::Needed);
+        no_disk.or_else(|| obstacle(name, options))
+    }
+
     /// The tests that `options` ask for and that can run, with their full names.
     pub fn chosen(&self, options: &Options) -> Vec<(String, Body)> {
         let asked = self.asked(options).into_iter();
-        asked.filter(|(name, _)| obstacle(name, options).is_none()).collect()
+        asked.filter(|(name, _)| self.obstacle(name, options).is_none()).collect()
     }
 
     /// The names of those that cannot, with the reasons.
     pub fn left_out(&self, options: &Options) -> Vec<(String, &'static str)> {
         let asked = self.asked(options).into_iter();
-        asked.filter_map(|(name, _)| obstacle(&name, options).map(|why| (name, why))).collect()
+        asked.filter_map(|(name, _)| self.obstacle(&name, options).map(|why| (name, why))).collect()
     }
 
     fn asked(&self, options: &Options) -> Vec<(String, Body)> {
@@ -228,6 +266,21 @@ impl Cluster {
                 && (filters.is_empty() || filters.iter().any(|filter| name.contains(filter)))
         });
         tests
+    }
+}
+
+/// Why the server cannot have a disk of its own. In a user namespace, whose root may not mount
+/// one, the device belongs to somebody else.
+fn obstacle_to_disk(options: &Options) -> Option<&'static str> {
+    let owned_by_root = |status: fs::Metadata| status.uid() == 0;
+    let control = File::options().write(true).open("/dev/loop-control");
+    if options.store != "local" {
+        Some("on RADOS the server has no disk")
+    } else if !geteuid().is_root() || !control.and_then(|it| it.metadata()).is_ok_and(owned_by_root)
+    {
+        Some("the server's own disk needs root and loop devices")
+    } else {
+        None
     }
 }
 

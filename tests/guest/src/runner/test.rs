@@ -39,6 +39,11 @@ pub fn servers() -> String {
     env::var("KINFS_SERVERS").expect("qemu/cluster sets KINFS_SERVERS")
 }
 
+/// The cluster's scratch directory.
+pub fn state() -> PathBuf {
+    env::var_os("KINFS_STATE").expect("qemu/cluster sets KINFS_STATE").into()
+}
+
 /// Where a command runs.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
@@ -125,8 +130,7 @@ impl Test {
 
     /// A directory of its own on the host, which goes with the cluster.
     pub fn scratch(&self) -> PathBuf {
-        let server = PathBuf::from(env::var_os("KINFS_DIR").expect("qemu/cluster sets KINFS_DIR"));
-        let scratch = server.with_file_name(&self.name);
+        let scratch = state().join(&self.name);
         fs::create_dir_all(&scratch).expect("a scratch directory");
         scratch
     }

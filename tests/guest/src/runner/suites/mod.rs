@@ -13,6 +13,7 @@ pub mod deferred;
 pub mod endurance;
 pub mod failover;
 pub mod faults;
+pub mod hardware;
 pub mod holds;
 pub mod inline;
 pub mod lies;
