@@ -26,7 +26,7 @@ guest := target/guest/$(KERNEL)
 
 packages := ca-certificates gcc libc6-dev linux-libc-dev libelf1 xz-utils zstd \
 	rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libclang1-19 libclang-common-19-dev \
-	busybox-static cpio kmod iproute2 netbase util-linux git python3 shellcheck
+	busybox-static cpio kmod iproute2 mount netbase util-linux git python3 shellcheck
 test_packages := acl attr e2fsprogs fio libacl1-dev
 ceph_packages := ceph-mon ceph-mgr ceph-osd librados2
 long_test_packages := stress-ng dbench sqlite3

@@ -23,8 +23,11 @@ const PROBE_LIMIT: Duration = Duration::from_secs(10);
 ///
 /// QEMU 7.2's `cmpxchg16b` can leave a pointer in the flags, and the next interrupt then panics the
 /// kernel with a double fault in the slab allocator.
+///
+/// RDRAND seeds the kernel's random numbers. Processors that take turns need many seconds to gather
+/// a seed from their timing, and the first mount would time out waiting for it.
 const TCG_CPU: &str =
-    "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
+    "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx,+rdrand";
 
 #[derive(Clone, Copy)]
 pub enum Accel {

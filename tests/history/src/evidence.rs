@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use crate::{Call, Kind, Op, Violation};
+use crate::{Call, Faults, Kind, NoSpace, Op, Outcome, Violation};
 
 pub struct Evidence<'h> {
     pub calls: &'h [Call],
+    pub may_lose: bool,
     firm: Vec<bool>,
     /// The time by which each change had taken effect, if it ever did.
     since: Vec<u64>,
@@ -13,7 +14,7 @@ pub struct Evidence<'h> {
 }
 
 impl<'h> Evidence<'h> {
-    pub fn new(calls: &'h [Call]) -> Self {
+    pub fn new(calls: &'h [Call], &Faults { may_lose, .. }: &Faults) -> Self {
         let mut firm = vec![false; calls.len()];
         let mut next_sync_succeeds = HashMap::new();
         for (index, call) in calls.iter().enumerate().rev() {
@@ -22,10 +23,16 @@ impl<'h> Evidence<'h> {
             if call.op == Op::Sync {
                 *kept = done;
             }
-            firm[index] = done && (call.synced || *kept);
+            firm[index] = done && (call.synced || *kept || !may_lose);
         }
         let since = calls.iter().map(|call| call.seen().map_or(u64::MAX, |_| call.end)).collect();
-        Self { calls, firm, since, violations: Vec::new() }
+        Self { calls, may_lose, firm, since, violations: Vec::new() }
+    }
+
+    /// A copy without the violations, for conclusions that hold for only part of a file.
+    pub fn fork(&self) -> Self {
+        let (firm, since) = (self.firm.clone(), self.since.clone());
+        Self { firm, since, violations: Vec::new(), ..*self }
     }
 
     /// Those of `calls` that succeeded and are `wanted`, with what they saw.
@@ -36,10 +43,12 @@ impl<'h> Evidence<'h> {
             .collect()
     }
 
-    /// `look` shows the effect of `change`, which must exist and have begun.
+    /// `look` shows the effect of `change`, which must exist, have begun, and not have been refused.
     pub fn witness(&mut self, look: usize, change: Option<usize>) {
         let Call { end, mount, .. } = self.calls[look];
-        match change.filter(|&change| self.calls[change].start < end) {
+        let possible =
+            |call: &Call| call.start < end && call.outcome != Outcome::NoSpace(NoSpace::Refused);
+        match change.filter(|&change| possible(&self.calls[change])) {
             Some(change) => {
                 self.firm[change] |= self.calls[change].mount != mount;
                 self.since[change] = self.since[change].min(end);

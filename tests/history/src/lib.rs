@@ -6,13 +6,16 @@
 //! A change is *firm*, and may never be missed afterwards, if it was synced or another mount has
 //! seen it. Any other may be lost: then its process has died, or has been told by its next `Sync`.
 //! A call that has failed, or has no answer, may take effect at any time from its start, or never.
+//!
+//! Under [`Faults`] that may lose nothing, every change that has returned is firm.
 
 mod evidence;
 mod log;
 mod names;
+mod pages;
 mod register;
 
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, ops::Range};
 
 use evidence::Evidence;
 
@@ -23,6 +26,10 @@ pub enum Op {
     Write(u64),
     /// Gives that value.
     Read,
+    /// Replaces the value in each page of a file whose size is fixed. At first all are zero.
+    Overwrite(u64),
+    /// Gives the value in each of those pages.
+    Scan,
     /// Adds a value to the end of a log.
     Append(u64),
     /// Gives all the values in a log. Zero is a hole.
@@ -46,10 +53,35 @@ pub enum Op {
 pub enum Outcome {
     /// With what it saw, if it only looks.
     Done(Vec<u64>),
-    /// With the name of this errno, or with what was found in place of values.
+    /// With this description of contents that no write has left whole.
+    Garbled(String),
+    /// With `ENOSPC`.
+    NoSpace(NoSpace),
+    /// With the name of another errno.
     Failed(String),
     /// Its process or its host died first.
     Unanswered,
+}
+
+/// Which of a call's system calls failed with `ENOSPC`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum NoSpace {
+    /// One that asks for the change, or prepares it. The change may then never show.
+    Refused,
+    /// A `write` of several pages in place, which may have accepted the first of them.
+    Short,
+    /// One that came after the change was accepted, such as `close` or `fsync`.
+    Late,
+}
+
+/// What the faults of a history may excuse.
+#[derive(Clone, Debug)]
+pub struct Faults {
+    /// Whether a mount may have died or lost its lease. Nothing else excuses a loss, not even a
+    /// server's loss of power.
+    pub may_lose: bool,
+    /// The times at which the server's disk was full.
+    pub full: Vec<Range<u64>>,
 }
 
 /// One operation of one process.
@@ -74,7 +106,7 @@ pub struct Call {
 }
 
 /// What kind of promise was broken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     /// The last look at a path misses a firm change.
     Lost,
@@ -84,6 +116,10 @@ pub enum Kind {
     Twice,
     /// A call saw what nobody had begun to write.
     Invented,
+    /// A call saw damaged bytes, or a replaced file that is neither the old nor the new.
+    Garbled,
+    /// A change was accepted, and there was no room to store it.
+    Unstored,
     /// A log has its values in an order in which they cannot have been appended.
     Disordered,
     /// A call failed in a way that no fault explains.
@@ -102,18 +138,18 @@ pub struct Violation<'h> {
 }
 
 /// Everything that is wrong with `history`, which has each process's calls in their order.
-pub fn check(history: &[Call]) -> Vec<Violation<'_>> {
-    let mut evidence = Evidence::new(history);
+pub fn check<'h>(history: &'h [Call], faults: &Faults) -> Vec<Violation<'h>> {
+    let mut evidence = Evidence::new(history, faults);
     let mut paths = BTreeMap::<_, Vec<_>>::new();
     for (index, call) in history.iter().enumerate() {
         paths.entry(&call.path).or_default().push(index);
-        if !call.has_an_excuse() {
-            evidence.report(Kind::Refused, index, None);
+        if let Some(kind) = call.offence(faults) {
+            evidence.report(kind, index, None);
         }
     }
     for calls in paths.values_mut() {
         calls.sort_by_key(|&index| history[index].start);
-        for check in [register::check, log::check, names::check] {
+        for check in [register::check, pages::check, log::check, names::check] {
             check(&mut evidence, calls);
         }
     }
@@ -133,15 +169,33 @@ impl Call {
         matches!(&self.outcome, Outcome::Failed(found) if found == errno)
     }
 
-    /// A loss is reported as `EIO`, and what was lost is `ESTALE`. The rest is for [`names`] to judge.
-    fn has_an_excuse(&self) -> bool {
-        let Outcome::Failed(errno) = &self.outcome else { return true };
-        matches!(
-            (&**errno, self.op),
-            ("EIO" | "ESTALE", _)
-                | ("EEXIST", Op::Create(_) | Op::Rename(..))
-                | ("ENOENT", Op::Remove(_) | Op::Rename(..))
-        )
+    /// What is wrong with the way it ended, whatever the other calls did.
+    fn offence(&self, faults: &Faults) -> Option<Kind> {
+        let excused = match &self.outcome {
+            Outcome::Done(_) | Outcome::Unanswered => true,
+            Outcome::Garbled(_) => return Some(Kind::Garbled),
+            Outcome::NoSpace(NoSpace::Late) => return Some(Kind::Unstored),
+            Outcome::NoSpace(NoSpace::Refused | NoSpace::Short) => {
+                let overlaps = |full: &Range<u64>| full.start < self.end && self.start < full.end;
+                self.op.may_need_space() && faults.full.iter().any(overlaps)
+            }
+            Outcome::Failed(errno) => match (&**errno, self.op) {
+                // A loss is reported as `EIO`, and what was lost is `ESTALE`.
+                ("EIO" | "ESTALE", _) => faults.may_lose,
+                // These are for `names` to judge.
+                ("EEXIST", Op::Create(_) | Op::Rename(..)) => true,
+                ("ENOENT", Op::Remove(_) | Op::Rename(..)) => true,
+                _ => false,
+            },
+        };
+        (!excused).then_some(Kind::Refused)
+    }
+}
+
+impl Op {
+    /// Looking, renaming and removing go on when the disk is full.
+    fn may_need_space(self) -> bool {
+        matches!(self, Self::Write(_) | Self::Overwrite(_) | Self::Append(_) | Self::Create(_))
     }
 }
 
@@ -149,10 +203,12 @@ impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { process, mount, start, end, path, op, synced, outcome } = self;
         let synced = if *synced { " synced" } else { "" };
-        write!(
-            f,
-            "{start}..{end} mount {mount} process {process}: {path} {op:?}{synced}: {outcome:?}"
-        )
+        write!(f, "{start}..{end} mount {mount} process {process}: {path} {op:?}{synced}: ")?;
+        let (Op::Scan, Outcome::Done(pages)) = (op, outcome) else {
+            return write!(f, "{outcome:?}");
+        };
+        let runs = pages.chunk_by(u64::eq).map(|run| format!("{} x {}", run.len(), run[0]));
+        write!(f, "Done([{}])", Vec::from_iter(runs).join(", "))
     }
 }
 

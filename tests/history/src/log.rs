@@ -16,6 +16,9 @@ pub fn check(evidence: &mut Evidence<'_>, calls: &[usize]) {
         for value in seen.iter().filter(|&&value| value != 0) {
             evidence.witness(replay, appends.get(value).copied());
         }
+        if !evidence.may_lose && seen.contains(&0) {
+            evidence.report(Kind::Garbled, replay, None);
+        }
     }
 
     // The firm appends, in the order in which they have been seen so far.

@@ -14,12 +14,18 @@ pub fn check(evidence: &mut Evidence<'_>, calls: &[usize]) {
         _ => None,
     };
     let writes: Vec<_> = calls.iter().filter_map(written).collect();
-    let write_of: HashMap<_, _> = writes.iter().copied().collect();
     let reads = evidence.looks(calls, |op| op == Op::Read);
+    judge(evidence, &writes, &reads);
+}
+
+/// `writes` are values with the calls that wrote them, and `reads` are calls with what they saw.
+pub fn judge(evidence: &mut Evidence<'_>, writes: &[(u64, usize)], reads: &[(usize, &[u64])]) {
+    let history = evidence.calls;
+    let write_of: HashMap<_, _> = writes.iter().copied().collect();
 
     // The start of the last read of each value.
     let mut last_read = HashMap::new();
-    for &(read, seen) in &reads {
+    for &(read, seen) in reads {
         match *seen {
             [0] => {}
             [value] => {
@@ -30,7 +36,7 @@ pub fn check(evidence: &mut Evidence<'_>, calls: &[usize]) {
         }
     }
 
-    for &(read, seen) in &reads {
+    for &(read, seen) in reads {
         let &[value] = seen else { continue };
         let shown = write_of.get(&value).copied();
         let replaces = |&&(other, write): &&(u64, usize)| {
@@ -43,7 +49,7 @@ pub fn check(evidence: &mut Evidence<'_>, calls: &[usize]) {
         let missed =
             writes.iter().filter(|&&(_, write)| evidence.binds(write, read)).rfind(replaces);
         if let Some(&(_, write)) = missed {
-            evidence.missed(read, &reads, write);
+            evidence.missed(read, reads, write);
         }
     }
 }

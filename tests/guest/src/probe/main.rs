@@ -10,8 +10,8 @@
 //! | `parallel N LINE` | The same, all at once, each with open files of its own |
 //! | `poll LINE` | Runs it without pause, in the background, until `unpoll` |
 //!
-//! The commands are in [`paths`], [`files`], [`handles`], [`locks`], [`mapping`], [`bulk`] and
-//! [`race`].
+//! The commands are in [`paths`], [`files`], [`handles`], [`locks`], [`mapping`], [`bulk`],
+//! [`stamps`] and [`race`].
 
 mod bulk;
 mod files;
@@ -21,6 +21,7 @@ mod mapping;
 mod paths;
 mod race;
 mod session;
+mod stamps;
 mod words;
 
 use std::io::{self, Write};

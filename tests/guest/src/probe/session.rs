@@ -13,7 +13,7 @@ use crate::{
     files::Files,
     handles, locks,
     mapping::Mappings,
-    paths, race,
+    paths, race, stamps,
     words::{bad, number},
 };
 
@@ -82,7 +82,7 @@ impl Session {
                 return Ok(result);
             }
         }
-        let with_files = [Files::basic, Files::space, locks::run, handles::run];
+        let with_files = [Files::basic, Files::space, locks::run, handles::run, stamps::run];
         for module in with_files {
             if let Some(result) = module(&mut self.files, &words)? {
                 return Ok(result);

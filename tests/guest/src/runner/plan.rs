@@ -39,6 +39,8 @@ pub const DISK_SIZE: u32 = 4096;
 #[derive(Clone, Copy, PartialEq)]
 enum Disk {
     None,
+    /// Where it cannot have one, the cluster's tests run without its faults.
+    Wanted,
     /// Where it cannot have one, the cluster's tests are ignored.
     Needed,
 }
@@ -89,10 +91,16 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
 ];
 
 /// The same for the debug kernel.
-const STOCK_ONLY: &[(&str, &str)] = &[(
-    "a_crowd_reads_a_cold_file_from_the_server_about_once",
-    "four busy guests with KASAN are slow holders, whom readers rightly pass over",
-)];
+const STOCK_ONLY: &[(&str, &str)] = &[
+    (
+        "random_faults_that_spare_the_writers_lose_nothing_at_all",
+        "three busy guests with KASAN may be too slow to keep their leases",
+    ),
+    (
+        "a_crowd_reads_a_cold_file_from_the_server_about_once",
+        "four busy guests with KASAN are slow holders, whom readers rightly pass over",
+    ),
+];
 
 pub const CLUSTERS: &[Cluster] = &[
     Cluster::of(
@@ -146,12 +154,12 @@ pub const CLUSTERS: &[Cluster] = &[
         ..Cluster::of("adaptive", &[&[hardware::ALL]])
     },
     Cluster {
-        name: "chaos",
-        guests: crate::chaos::GUESTS,
-        short_lease: true,
-        only_long: true,
-        ..Cluster::of("adaptive", &[&[chaos::ALL]])
+        disk: Disk::Wanted,
+        short_lease: false,
+        only_long: false,
+        ..Cluster::chaos("chaos_lossless", &[&[chaos::SHORT]])
     },
+    Cluster { disk: Disk::Wanted, ..Cluster::chaos("chaos", &[&[chaos::ALL]]) },
     Cluster {
         name: "redundant",
         at_scale: Some(REDUNDANT),
@@ -160,12 +168,8 @@ pub const CLUSTERS: &[Cluster] = &[
         ..Cluster::of("adaptive", &[&[failover::ALL, ceph::ALL]])
     },
     Cluster {
-        name: "chaos_redundant",
         at_scale: Some(REDUNDANT),
-        guests: crate::chaos::GUESTS,
-        short_lease: true,
-        only_long: true,
-        ..Cluster::of("adaptive", &[&[chaos::REDUNDANT]])
+        ..Cluster::chaos("chaos_redundant", &[&[chaos::REDUNDANT]])
     },
     Cluster {
         name: "ranks",
@@ -174,14 +178,7 @@ pub const CLUSTERS: &[Cluster] = &[
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[ranks::ALL]])
     },
-    Cluster {
-        name: "chaos_ranks",
-        at_scale: Some(RANKS),
-        guests: crate::chaos::GUESTS,
-        short_lease: true,
-        only_long: true,
-        ..Cluster::of("adaptive", &[&[chaos::RANKS]])
-    },
+    Cluster { at_scale: Some(RANKS), ..Cluster::chaos("chaos_ranks", &[&[chaos::RANKS]]) },
     // Emulated encryption would take most of the time.
     Cluster {
         name: "long_clear",
@@ -217,6 +214,17 @@ impl Cluster {
 
     const fn faults(name: &'static str, policy: &'static str) -> Self {
         Self { name, tight: true, only_long: true, ..Self::of(policy, &[FAULTS]) }
+    }
+
+    const fn chaos(name: &'static str, suites: &'static [&'static [Suite]]) -> Self {
+        Self {
+            name,
+            guests: crate::chaos::GUESTS,
+            processors: Some(2),
+            short_lease: true,
+            only_long: true,
+            ..Self::of("adaptive", suites)
+        }
     }
 
     pub fn serve_options(&self) -> String {

@@ -58,6 +58,8 @@ pub struct Test {
     pub name: String,
     pub policy: &'static str,
     pub on_rados: bool,
+    /// Whether the server has a disk of its own, for the faults that need one.
+    pub has_disk: bool,
     /// What to multiply counts of rounds by.
     pub scale: usize,
     patience: u32,
@@ -74,6 +76,7 @@ pub fn run_all(cluster: &Cluster, options: &Options) {
             name: name.replace("::", "."),
             policy: cluster.policy,
             on_rados: options.store == "rados",
+            has_disk: cluster.has_disk(options),
             scale,
             patience: scale as u32 * if options.kernel == "debug" { 5 } else { 1 },
             deadline: Cell::new(began),

@@ -14,8 +14,14 @@ enum Target {
     Server,
     /// The active one.
     Mds,
+    /// The server's own.
+    Disk,
+    /// Those of all `$GUESTS`.
+    Links,
     /// These are one at random, whose number is `$N`.
     Guest,
+    /// That of a guest.
+    Link,
     Iod,
     Osd,
     Rank,
@@ -26,8 +32,8 @@ enum Target {
 impl Target {
     fn choose(self, rng: &mut Rng) -> u8 {
         match self {
-            Self::Server | Self::Mds => 0,
-            Self::Guest => rng.u8(1..=GUESTS),
+            Self::Server | Self::Mds | Self::Disk | Self::Links => 0,
+            Self::Guest | Self::Link => rng.u8(1..=GUESTS),
             Self::Iod => rng.u8(..2),
             Self::Osd | Self::Rank | Self::Subtree => rng.u8(..3),
         }
@@ -42,7 +48,7 @@ impl Target {
 /// Whether two faults may not overlap. There is one spare of each kind.
 fn clash((a, first): (Target, u8), (b, second): (Target, u8)) -> bool {
     match (a, b) {
-        (Target::Guest, Target::Guest) => first == second,
+        (Target::Guest, Target::Guest) | (Target::Link, Target::Link) => first == second,
         (Target::Server, other) | (other, Target::Server) if other.has_spare() => true,
         (Target::Server, Target::Rank) | (Target::Rank, Target::Server) => true,
         _ => a == b,
@@ -54,7 +60,7 @@ pub struct Fault {
     /// How often it is chosen.
     weight: usize,
     target: Target,
-    /// Shell text for the host.
+    /// Shell text for the host. `$SEED` is a random number.
     cause: &'static str,
     mend: &'static str,
     /// Whether the guest comes back with a new mount, for which all else must have been mended.
@@ -72,18 +78,33 @@ const fn fault(
 
 const RESTART: [&str; 2] = ["fault kill server", "fault start server"];
 
-pub const ONE_SERVER: &[Fault] = &[
-    fault("server killed", 10, Target::Server, RESTART),
+/// How long after the disk is freed the server and the mounts may still take it to be full.
+const FULL_AFTERWARDS: Duration = Duration::from_secs(5);
+
+pub const ONE_SERVER: &[Fault] = &[fault("server killed", 10, Target::Server, RESTART)];
+
+/// For a server with a disk of its own.
+pub const OF_DISK: &[Fault] = &[
+    fault("power lost", 5, Target::Server, ["fault crash server", "fault start server"]),
     fault(
-        "server stalled",
-        2,
+        "power lost during writeback",
+        8,
         Target::Server,
-        [
-            r#"kill -STOP "$(<"$KINFS_STATE/server.pid")""#,
-            r#"kill -CONT "$(<"$KINFS_STATE/server.pid")""#,
-        ],
+        ["fault crash server $SEED", "fault start server"],
     ),
+    fault("disk full", 6, Target::Disk, ["fault fill disk; sleep 2", "fault free disk"]),
 ];
+
+/// For one server. Leases may end meanwhile.
+pub const SERVER_STALLED: &[Fault] = &[fault(
+    "server stalled",
+    2,
+    Target::Server,
+    [
+        r#"kill -STOP "$(<"$KINFS_STATE/server.pid")""#,
+        r#"kill -CONT "$(<"$KINFS_STATE/server.pid")""#,
+    ],
+)];
 
 /// For three OSDs, two I/O servers and a standby.
 pub const REDUNDANT_SERVERS: &[Fault] = &[
@@ -107,7 +128,30 @@ pub const SEVERAL_RANKS: &[Fault] = &[
     ),
 ];
 
-const OF_GUESTS: &[Fault] = &[
+/// The faults of guests that cost no mount its life or its lease.
+///
+/// A flip that may strike any record is called off, lest it fail a new mount's handshake. One that
+/// is aimed at a large message stays until there is such a message.
+pub const LOSSLESS: &[Fault] = &[
+    fault("reply damaged", 2, Target::Link, ["fault flip $N in; sleep 0.5", "fault flip $N off"]),
+    fault(
+        "request damaged",
+        2,
+        Target::Link,
+        ["fault flip $N out; sleep 0.5", "fault flip $N off"],
+    ),
+    fault("end of a large request damaged", 2, Target::Link, ["fault flip $N out last", ":"]),
+    fault(
+        "ends of large replies damaged",
+        6,
+        Target::Links,
+        ["for n in $GUESTS; do fault flip $n in last; done", ":"],
+    ),
+    fault("caches dropped", 2, Target::Guest, ["on $N 'echo 3 >/proc/sys/vm/drop_caches &'", ":"]),
+];
+
+/// The other faults of guests.
+pub const OF_GUESTS: &[Fault] = &[
     fault("guest cut off", 10, Target::Guest, ["fault cut $N", "fault heal $N"]),
     Fault {
         reboots: true,
@@ -128,46 +172,56 @@ const OF_GUESTS: &[Fault] = &[
     ),
     // It may be between two lives already.
     fault("program killed", 2, Target::Guest, ["on $N 'kill -KILL $(</tmp/writer.pid) || :'", ":"]),
-    fault("caches dropped", 2, Target::Guest, ["on $N 'echo 3 >/proc/sys/vm/drop_caches &'", ":"]),
 ];
 
 /// The most faults that overlap.
 const OVERLAP: usize = 3;
 
-/// Causes up to `most` faults of the guests and the `servers` that overlap, and mends them.
-/// Returns their names.
+/// Causes up to `most` of `faults` that overlap, and mends them. Returns their names.
+///
+/// While one is `untried`, that strikes alone, so that even a short run feels every kind.
 pub fn strike(
     t: &Test,
     stage: &Stage,
-    servers: &[Fault],
+    faults: &[&Fault],
+    untried: impl Fn(&str) -> bool,
     rng: &mut Rng,
     most: usize,
 ) -> Vec<&'static str> {
-    let weighted =
-        servers.iter().chain(OF_GUESTS).flat_map(|fault| std::iter::repeat_n(fault, fault.weight));
+    let weighted = faults.iter().flat_map(|&fault| std::iter::repeat_n(fault, fault.weight));
     let (weighted, mut struck): (Vec<_>, Vec<(&Fault, u8)>) = (weighted.collect(), Vec::new());
-    for _ in 0..rng.usize(1..=OVERLAP).min(most) {
-        let fault = weighted[rng.usize(..weighted.len())];
+    let untried = faults.iter().copied().find(|fault| untried(fault.name));
+    let count = if untried.is_some() { 1 } else { rng.usize(1..=OVERLAP).min(most) };
+    for _ in 0..count {
+        let fault = untried.unwrap_or_else(|| weighted[rng.usize(..weighted.len())]);
         let number = fault.target.choose(rng);
         if !struck.iter().any(|&(other, its)| clash((fault.target, number), (other.target, its))) {
             struck.push((fault, number));
         }
     }
 
+    let seed = rng.u32(..);
     let act = |prefix: &str, (fault, number): (&Fault, u8), text: &str| {
         let target = match fault.target {
-            Target::Server | Target::Mds => String::new(),
-            Target::Guest => format!(" in guest {number}"),
+            Target::Server | Target::Mds | Target::Disk | Target::Links => String::new(),
+            Target::Guest | Target::Link => format!(" in guest {number}"),
             _ => format!(": number {number}"),
         };
         lock(&stage.faults).push((stage.now(), format!("{prefix}{}{target}", fault.name)));
-        t.host(&format!("N={number} ERA={}/{}; {text}", t.dir(), stage.era.load(SeqCst)));
+        let era = stage.era.load(SeqCst);
+        t.host(&format!(
+            "N={number} GUESTS=$(seq {GUESTS}) SEED={seed} ERA={}/{era}; {text}",
+            t.dir()
+        ));
     };
     let pause = |rng: &mut Rng, leases: f64| {
         thread::sleep(Duration::from_secs(SHORT_LEASE).mul_f64(leases * rng.f64()));
     };
     for &(fault, number) in &struck {
         pause(rng, 0.2);
+        if fault.target == Target::Disk {
+            lock(&stage.full).push(stage.now()..u64::MAX);
+        }
         act("", (fault, number), fault.cause);
         if fault.reboots {
             stage.host(number).life.fetch_add(1, SeqCst);
@@ -184,6 +238,9 @@ pub fn strike(
     for &(fault, number) in &struck {
         act("mending: ", (fault, number), fault.mend);
         pause(rng, 0.1);
+    }
+    if let Some(full) = lock(&stage.full).last_mut().filter(|full| full.end == u64::MAX) {
+        full.end = stage.now() + FULL_AFTERWARDS.as_micros() as u64;
     }
     struck.iter().map(|(fault, _)| fault.name).collect()
 }

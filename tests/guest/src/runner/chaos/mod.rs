@@ -10,14 +10,18 @@ mod program;
 
 use std::{
     fmt::Write,
+    ops::Range,
     sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst},
     sync::{Mutex, MutexGuard},
     time::Instant,
 };
 
-use kinfs_history::{Call, Outcome};
+use kinfs_history::{Call, NoSpace, Outcome};
 
-pub use faults::{strike, Fault, ONE_SERVER, REDUNDANT_SERVERS, SEVERAL_RANKS};
+pub use faults::{
+    strike, Fault, LOSSLESS, OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED,
+    SEVERAL_RANKS,
+};
 pub use objects::preparation;
 pub use program::{survey, work, Role};
 
@@ -46,6 +50,8 @@ pub struct Stage {
     numbers: AtomicU32,
     calls: Mutex<Vec<Call>>,
     faults: Mutex<Vec<(u64, String)>>,
+    /// The times at which a call may find the server's disk full.
+    full: Mutex<Vec<Range<u64>>>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -54,8 +60,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Stage {
     pub fn new() -> Self {
-        let (hosts, era, stopping, numbers, calls, faults) = Default::default();
-        Self { began: Instant::now(), hosts, era, stopping, numbers, calls, faults }
+        let (hosts, era, stopping, numbers, calls, faults, full) = Default::default();
+        Self { began: Instant::now(), hosts, era, stopping, numbers, calls, faults, full }
     }
 
     /// In microseconds.
@@ -68,7 +74,12 @@ impl Stage {
     }
 
     fn next_number(&self) -> u32 {
-        self.numbers.fetch_add(1, SeqCst) + 1
+        self.next_numbers(1)
+    }
+
+    /// The first of `count` new numbers in a row.
+    fn next_numbers(&self, count: u32) -> u32 {
+        self.numbers.fetch_add(count, SeqCst) + 1
     }
 
     /// Whether each guest has made and synced a change since `time`.
@@ -78,6 +89,10 @@ impl Stage {
 
     pub fn history(&self) -> Vec<Call> {
         lock(&self.calls).clone()
+    }
+
+    pub fn times_full(&self) -> Vec<Range<u64>> {
+        lock(&self.full).clone()
     }
 
     /// The calls and the faults, a line each, in order of time.
@@ -94,7 +109,10 @@ impl Stage {
         let mut text = format!("{} calls in {} s", calls.len(), self.began.elapsed().as_secs());
         let failed = |errno: &str| (errno.to_owned(), Outcome::Failed(errno.into()));
         let unanswered = ("unanswered".into(), Outcome::Unanswered);
-        for (name, outcome) in [unanswered, failed("EIO"), failed("ESTALE"), failed("ENOENT")] {
+        let refused = ("refused for space".into(), Outcome::NoSpace(NoSpace::Refused));
+        for (name, outcome) in
+            [unanswered, refused, failed("EIO"), failed("ESTALE"), failed("ENOENT")]
+        {
             let count = calls.iter().filter(|call| call.outcome == outcome).count();
             write!(text, ", {count} {name}").expect("a string grows");
         }

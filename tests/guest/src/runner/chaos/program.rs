@@ -12,7 +12,7 @@ use kinfs_history::{Call, Op, Outcome};
 
 use super::{
     lock,
-    objects::{Ending, Form, Object, FILES},
+    objects::{Ending, Form, Object, APPENDED_PAGES, FILES},
     Stage, GUESTS,
 };
 use crate::{
@@ -96,7 +96,8 @@ impl<'s> Program<'s> {
     /// Makes a call and records it. Whether it succeeded.
     fn call(&mut self, object: Object, op: Op, ending: Ending) -> Result<bool, Died> {
         let (stage, host) = (self.stage, self.stage.host(self.guest));
-        let overwritten = op != Op::Sync && matches!(object.form(), Form::Overwritten(_));
+        let overwritten =
+            op != Op::Sync && matches!(object.form(), Form::Overwritten(_) | Form::Paged);
         let _alone =
             overwritten.then(|| lock(&host.overwritten[usize::from(object.home)][object.index]));
         let start = stage.now();
@@ -105,15 +106,18 @@ impl<'s> Program<'s> {
         let outcome = answer.map_or(Outcome::Unanswered, |answer| object.outcome(op, answer));
         let result = match &outcome {
             Outcome::Done(_) => Ok(true),
-            Outcome::Failed(error) if error != "hung" => Ok(false),
-            _ => Err(Died),
+            Outcome::Unanswered => Err(Died),
+            Outcome::Failed(error) if error == "hung" => Err(Died),
+            Outcome::Failed(_) | Outcome::NoSpace(_) | Outcome::Garbled(_) => Ok(false),
         };
         let path = if op == Op::Sync { ".".into() } else { object.path() };
         let (process, mount, synced) = (self.number, self.mount, ending == Ending::Synced);
         if synced && matches!(result, Ok(true)) {
             host.progress.fetch_max(start, SeqCst);
         }
-        lock(&stage.calls).push(Call { process, mount, start, end, path, op, synced, outcome });
+        let call = Call { process, mount, start, end, path, op, synced, outcome };
+        lock(&stage.calls)
+            .extend(object.parts(op).into_iter().map(|op| Call { op, ..call.clone() }));
         result
     }
 
@@ -159,6 +163,10 @@ impl<'s> Program<'s> {
             (1..8, _) => (object.look(), Ending::Closed),
             (_, Form::Directory) => return self.change_names(object, new, ending, rng),
             (_, Form::Log(_)) => (Op::Append(new), ending),
+            (_, Form::PagedLog) => {
+                (Op::Append(self.stage.next_numbers(APPENDED_PAGES).into()), ending)
+            }
+            (_, Form::Paged) => (Op::Overwrite(new), ending),
             _ => (Op::Write(new), ending),
         };
         self.call(object, op, ending).map(drop)

@@ -1,7 +1,7 @@
 //! Three guests at work through many random faults.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     env, fs,
     panic::{self, AssertUnwindSafe},
     sync::atomic::Ordering::SeqCst,
@@ -10,12 +10,13 @@ use std::{
 };
 
 use fastrand::Rng;
+use kinfs_history::Faults;
 
 use super::conformance::seed;
 use crate::{
     chaos::{
-        preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, ONE_SERVER,
-        REDUNDANT_SERVERS, SEVERAL_RANKS,
+        preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, LOSSLESS,
+        OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED, SEVERAL_RANKS,
     },
     plan::suite,
     probe,
@@ -23,39 +24,68 @@ use crate::{
 };
 
 const FAULTS: usize = 200;
+/// The number of faults that may lose nothing, before it is scaled. It is enough for every kind.
+const LOSSLESS_FAULTS: usize = 10;
 /// For one round of faults, with its recovery, and for each other step.
-const STEP_LIMIT: Duration = Duration::from_secs(15);
-/// How many violations are shown.
-const SHOWN: usize = 10;
+const STEP_LIMIT: Duration = Duration::from_secs(150);
+/// How many violations are shown. Each is the first of its kind for its path.
+const SHOWN: usize = 20;
 
 suite!(ALL: random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale);
+suite!(SHORT: random_faults_that_spare_the_writers_lose_nothing_at_all);
 suite!(REDUNDANT: random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale);
 suite!(RANKS: random_faults_while_subtrees_move_lose_nothing_and_leave_no_read_stale);
 
 fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &Test) {
-    endure(t, ONE_SERVER);
+    endure_losses(t, &[of_disk(t), ONE_SERVER, SERVER_STALLED]);
+}
+
+/// Its cluster has the default lease, which none of these faults outlasts.
+fn random_faults_that_spare_the_writers_lose_nothing_at_all(t: &Test) {
+    endure(t, &[LOSSLESS, of_disk(t), ONE_SERVER], LOSSLESS_FAULTS * t.scale, false);
 }
 
 fn random_faults_of_osds_and_servers_lose_nothing_and_leave_no_read_stale(t: &Test) {
-    endure(t, REDUNDANT_SERVERS);
+    endure_losses(t, &[REDUNDANT_SERVERS]);
 }
 
 fn random_faults_while_subtrees_move_lose_nothing_and_leave_no_read_stale(t: &Test) {
-    endure(t, SEVERAL_RANKS);
+    endure_losses(t, &[SEVERAL_RANKS]);
     t.start_server();
     let transfers = t.server_counters()["transfers"];
     println!("    {transfers} transfers");
     assert!(transfers > 0);
 }
 
-/// The faults of the `servers` come on top of those of the guests.
-fn endure(t: &Test, servers: &[Fault]) {
+fn of_disk(t: &Test) -> &'static [Fault] {
+    if t.has_disk {
+        return OF_DISK;
+    }
+    println!("    without faults of the server's disk, which need root and the local store");
+    &[]
+}
+
+/// The faults of the `servers` come on top of all those of the guests.
+fn endure_losses(t: &Test, servers: &[&[Fault]]) {
+    endure(t, &[&[LOSSLESS], servers, &[OF_GUESTS]].concat(), FAULTS, true);
+}
+
+fn allow_a_step(t: &Test) {
+    // A long run has no longer steps, and `allow` scales the limit.
+    t.allow(STEP_LIMIT / t.scale as u32);
+}
+
+fn endure(t: &Test, tables: &[&[Fault]], count: usize, may_lose: bool) {
+    let faults = Vec::from_iter(tables.iter().copied().flatten());
     let number = |count: String| count.parse().expect("KINFS_FAULTS must be a number");
-    let (seed, count) = (seed(), env::var("KINFS_FAULTS").map_or(FAULTS, number));
+    let (seed, count) = (seed(), env::var("KINFS_FAULTS").map_or(count, number));
     println!("    KINFS_SEED={seed} KINFS_FAULTS={count}");
     let (stage, mut rng, dir) = (Stage::new(), Rng::with_seed(seed), t.dir());
     let maker = t.probe(1);
-    (0..=count / FAULTS_PER_ERA).for_each(|era| drop(maker.run(&preparation(era))));
+    for era in 0..count.div_ceil(FAULTS_PER_ERA).max(1) {
+        allow_a_step(t);
+        maker.run(&preparation(era));
+    }
     drop(maker);
 
     let endured = thread::scope(|scope| {
@@ -66,7 +96,7 @@ fn endure(t: &Test, servers: &[Fault]) {
             }
         }
         let endured =
-            panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &stage, servers, &mut rng, count)));
+            panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &stage, &faults, &mut rng, count)));
         stage.stopping.store(true, SeqCst);
         endured
     });
@@ -76,17 +106,20 @@ fn endure(t: &Test, servers: &[Fault]) {
     fs::write(&journal, stage.journal()).expect("room for the history");
     println!("    {}; see {}", stage.summary(), journal.display());
     let history = stage.history();
-    let violations = kinfs_history::check(&history);
-    violations.iter().take(SHOWN).for_each(|violation| note(&violation.to_string()));
+    let violations = kinfs_history::check(&history, &Faults { may_lose, full: stage.times_full() });
+    let mut distinct = HashSet::new();
+    let firsts = violations.iter().filter(|it| distinct.insert((it.kind, &it.call.path)));
+    firsts.take(SHOWN).for_each(|violation| note(&violation.to_string()));
     assert!(violations.is_empty(), "the history has {} violations", violations.len());
     assert!(surveyed, "the guests did not recover, or could not read everything");
+    assert!(t.flips() > 0 || count < LOSSLESS_FAULTS, "no bit was flipped");
 
-    t.allow(STEP_LIMIT);
+    allow_a_step(t);
     t.kill_server();
     t.host(r#"kinfs check "$KINFS_DIR""#);
 }
 
-fn afflict(t: &Test, stage: &Stage, servers: &[Fault], rng: &mut Rng, count: usize) {
+fn afflict(t: &Test, stage: &Stage, faults: &[&Fault], rng: &mut Rng, count: usize) {
     let (mut tally, mut caused) = (BTreeMap::<_, usize>::new(), 0);
     let recover = || {
         let mended = stage.now();
@@ -94,9 +127,10 @@ fn afflict(t: &Test, stage: &Stage, servers: &[Fault], rng: &mut Rng, count: usi
     };
     recover();
     while caused < count {
-        t.allow(STEP_LIMIT);
+        allow_a_step(t);
         stage.era.store(caused / FAULTS_PER_ERA, SeqCst);
-        for name in strike(t, stage, servers, rng, count - caused) {
+        for name in strike(t, stage, faults, |name| !tally.contains_key(name), rng, count - caused)
+        {
             *tally.entry(name).or_default() += 1;
             caused += 1;
         }
@@ -105,14 +139,19 @@ fn afflict(t: &Test, stage: &Stage, servers: &[Fault], rng: &mut Rng, count: usi
             recover();
         }
     }
-    println!("    {tally:?}");
+    println!("    {tally:?}; {} bits flipped", t.flips());
 }
 
 /// Has each guest read everything, and then a new mount of a server that has been started again.
+/// Every program has synced or died by now, so the server may lose power.
 fn survey_all(t: &Test, stage: &Stage) -> bool {
     let cached = (1..=GUESTS).all(|guest| survey(stage, guest, &t.dir()));
-    t.allow(STEP_LIMIT);
-    t.kill_server();
+    allow_a_step(t);
+    if t.has_disk {
+        t.crash_server();
+    } else {
+        t.kill_server();
+    }
     t.start_server();
     cached && survey(stage, 1, &t.mount(1, &test::servers(), ",peers=off"))
 }
