@@ -81,7 +81,7 @@ fn only_truncate_lowers_the_size_and_it_is_answered_once_the_bytes_are_gone() {
     let truncate = w.park(A, Request::Truncate { ino, written: written(9) });
     assert_eq!(
         w.store(STORED),
-        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: false }
+        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: true }
     );
     let after = told(w.reply(A, truncate), ino).attrs;
     assert_eq!((after.size, after.allocated, w.count("replays")), (9, 4096, 0));
@@ -96,12 +96,12 @@ fn a_file_has_one_cut_under_way_at_a_time() {
     w.pass(LEASE);
     assert_eq!(
         w.store(STORED),
-        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: false }
+        data::Request::Cut { ino, size: 9, fence: Generation(0), stored: true }
     );
     assert!(w.waits(B, question));
     assert_eq!(
         w.store(STORED),
-        data::Request::Cut { ino, size: 9, fence: Generation(3), stored: false }
+        data::Request::Cut { ino, size: 9, fence: Generation(3), stored: true }
     );
     w.reply(B, question);
 }

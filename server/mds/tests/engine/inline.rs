@@ -2,7 +2,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::{Config, Host};
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::MAX_INLINE;
-use kinfs_proto::meta::{Fact, Grant, Outcome, Reply, Request};
+use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Reply, Request};
 use kinfs_proto::{to_vec, Error, Ino, Kind, List};
 use std::time::Duration;
 
@@ -42,13 +42,14 @@ fn an_inline_file_is_written_cut_and_removed_without_the_io_server() {
 }
 
 #[test]
-fn a_revocation_drops_unpublished_bytes_at_once_and_later_fills_are_ignored() {
+fn a_revocation_drops_unpublished_bytes_at_once_and_later_fills_are_refused() {
     let (mut w, ino) = being_written();
     let question = w.park(B, stat(ino));
     w.pass(LEASE);
     assert_eq!((told(w.reply(B, question), ino).attrs.generation.0, w.jobs.len()), (2, 0));
     w.ack(A);
-    w.apply(A, 3, &[fill(ino, 0, b"late")]);
+    w.batch(A, 3, &[fill(ino, 0, b"late")]);
+    assert_eq!(w.notices(A), [Notice::Revoked { ino }, Notice::Applied { upto: 3 }]);
     assert_eq!(w.read(B, ino), Some(&b"hello"[..]));
     w.fails(A, Request::Spill { ino }, Error::Revoked);
 }

@@ -133,7 +133,7 @@ fn a_pending_cut_is_redone_and_its_truncate_answered_after_a_restart() {
     assert!(w.waits(A, id));
     assert_eq!(
         w.store(STORED),
-        data::Request::Cut { ino, size: 2, fence: Generation(0), stored: false }
+        data::Request::Cut { ino, size: 2, fence: Generation(0), stored: true }
     );
     assert_eq!(told(w.reply(A, id), ino).attrs.size, 2);
 }

@@ -31,6 +31,7 @@ pub fn run(words: &[&str]) -> Outcome {
             options.write(true).create(true).truncate(true).custom_flags(flags(how)?);
             fill(options.open(path)?, bytes(size)?, number(seed)?)?.shown()
         }
+        ["tail", path, rounds] => tail(path, number(rounds)?)?.shown(),
         // Like `fill`, in place.
         ["overwrite", path, size, seed] => {
             fill(File::options().write(true).open(path)?, bytes(size)?, number(seed)?)?.shown()
@@ -149,4 +150,25 @@ fn claim(count: u32) -> io::Result<Vec<String>> {
         }
     }
     Ok(won)
+}
+
+/// Appends pages in one thread, while another reads the last one past the cache without pause.
+fn tail(path: &str, rounds: usize) -> io::Result<()> {
+    let mut writer = File::options().append(true).create(true).open(path)?;
+    let reader = File::options().read(true).custom_flags(flags(&["direct"])?).open(path)?;
+    std::thread::scope(|scope| {
+        let appender = scope.spawn(move || {
+            (0..rounds).try_for_each(|_| {
+                std::thread::sleep(std::time::Duration::from_micros(500));
+                writer.write_all(&[b'x'; 4096])
+            })
+        });
+        let (mut block, mut offset) = (Box::new(Block([0; BLOCK])), 0);
+        while !appender.is_finished() {
+            let length = std::os::unix::fs::FileExt::read_at(&reader, &mut block.0, offset)?;
+            require(!block.0[..length].contains(&0), || format!("zeros after byte {offset}"))?;
+            offset += length as u64;
+        }
+        appender.join().expect("the appender panicked")
+    })
 }

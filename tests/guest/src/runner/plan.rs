@@ -113,7 +113,7 @@ pub const CLUSTERS: &[Cluster] = &[
             EVERY_POLICY,
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
             &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
-            &[space::ALL, mappings::PINS, recalls::ALL],
+            &[space::ALL, mappings::PINS, recalls::ALL, stability::ORDER],
             &[watching::ALL],
             &[mounts::ALL, access::ALL, bad_input::ALL, storage::ALL, releases::ALL],
             &[lifecycle::ALL],
@@ -160,7 +160,7 @@ pub const CLUSTERS: &[Cluster] = &[
         name: "disk",
         disk: Disk::Needed,
         processors: Some(2),
-        ..Cluster::of("adaptive", &[&[hardware::ALL]])
+        ..Cluster::of("adaptive", &[&[hardware::ALL, stability::POWER]])
     },
     Cluster {
         disk: Disk::Wanted,

@@ -38,6 +38,7 @@ pub mod salvage;
 pub mod scarcity;
 pub mod sharing;
 pub mod space;
+pub mod stability;
 pub mod storage;
 pub mod traffic;
 pub mod walks;
