@@ -165,7 +165,7 @@ impl Iod {
             }
             Request::Remove { ino } => {
                 counters.data_removes.add(1);
-                objects.cut(ino, 0, Generation(0)).map(|_| Reply::Done)?
+                objects.remove(ino).map(|()| Reply::Done)?
             }
             Request::Put { ino } => {
                 counters.data_puts.add(1);

@@ -74,6 +74,7 @@ functions! {
     create_read_op() -> Handle;
     release_read_op(Handle);
     aio_read_op_operate(Handle, Handle, Handle, Text, c_int) -> c_int;
+    read_op_stat(Handle, *mut u64, Handle, *mut c_int);
     read_op_read(Handle, u64, usize, *mut c_char, *mut usize, *mut c_int);
     read_op_omap_get_vals2(Handle, Text, Text, u64, *mut Handle, *mut u8, *mut c_int);
     read_op_omap_get_vals_by_keys2(Handle, *const Text, usize, *const usize, *mut Handle, *mut c_int);

@@ -8,24 +8,60 @@ use std::{io, ptr::null_mut};
 pub type Pairs = Vec<(String, Vec<u8>)>;
 
 impl Pool {
-    /// Runs the step that `add` adds to an operation. Its outputs are no longer written afterwards.
-    fn look(&self, name: &str, add: impl FnOnce(Handle)) -> io::Result<()> {
+    /// Runs the step that `add` adds to an operation, and calls `meanwhile` before it waits. The
+    /// step's outputs are no longer written afterwards.
+    fn look(
+        &self,
+        name: &str,
+        add: impl FnOnce(Handle),
+        meanwhile: impl FnOnce(),
+    ) -> io::Result<()> {
         let (api, name) = (self.cluster.api, c_string(name)?);
-        // SAFETY: The operation is valid until it is released, which is after it has ended.
+        // SAFETY: The operation is valid until it is released, which is after it has ended. If
+        // `meanwhile` panics, dropping the `Pending` waits for that end.
         unsafe {
             let operation = (api.create_read_op)();
             add(operation);
             let submit = |completion| {
                 (api.aio_read_op_operate)(operation, self.handle, completion, name.as_ptr(), 0)
             };
-            let done = Pending::start(self, submit).and_then(Pending::wait);
+            let done = Pending::start(self, submit).and_then(|pending| {
+                meanwhile();
+                pending.wait()
+            });
             (api.release_read_op)(operation);
             done.map(drop)
         }
     }
 
+    /// The length of an object.
+    pub fn size(&self, name: &str) -> io::Result<u64> {
+        self.size_while(name, || ())
+    }
+
+    /// Like [`Self::size`], but calls `meanwhile` while the request is under way.
+    pub fn size_while(&self, name: &str, meanwhile: impl FnOnce()) -> io::Result<u64> {
+        let (stat, mut size, mut status) = (self.cluster.api.read_op_stat, 0, 0);
+        let outputs = (&raw mut size, &raw mut status);
+        // SAFETY: The outputs outlive the operation, and that for the time may be null.
+        let add = |operation| unsafe { stat(operation, outputs.0, null_mut(), outputs.1) };
+        self.look(name, add, meanwhile)?;
+        self.cluster.check(status).map(|()| size)
+    }
+
     /// Fills the start of `buffer` from `offset` on, and says how much the object had.
     pub fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_while(name, offset, buffer, || ())
+    }
+
+    /// Like [`Self::read`], but calls `meanwhile` while the request is under way, if one is sent.
+    pub fn read_while(
+        &self,
+        name: &str,
+        offset: u64,
+        buffer: &mut [u8],
+        meanwhile: impl FnOnce(),
+    ) -> io::Result<usize> {
         // To the library, no length means all of it.
         if buffer.is_empty() {
             return Ok(0);
@@ -34,9 +70,9 @@ impl Pool {
             (self.cluster.api.read_op_read, buffer.len(), 0, 0);
         let outputs = (buffer.as_mut_ptr().cast(), &raw mut filled, &raw mut status);
         // SAFETY: The buffer has that length, and the outputs outlive the operation.
-        self.look(name, |operation| unsafe {
-            read(operation, offset, len, outputs.0, outputs.1, outputs.2)
-        })?;
+        let add =
+            |operation| unsafe { read(operation, offset, len, outputs.0, outputs.1, outputs.2) };
+        self.look(name, add, meanwhile)?;
         self.cluster.check(status).map(|()| filled)
     }
 
@@ -88,7 +124,7 @@ impl Pool {
     ) -> io::Result<Pairs> {
         let (api, mut iterator, mut status) = (self.cluster.api, null_mut(), 0);
         let outputs = (&raw mut iterator, &raw mut status);
-        let done = self.look(name, |operation| add(operation, outputs.0, outputs.1));
+        let done = self.look(name, |operation| add(operation, outputs.0, outputs.1), || ());
         let next = || {
             let ([mut key, mut value], [mut key_len, mut len]) = ([null_mut(); 2], [0; 2]);
             // SAFETY: The operation has succeeded, and so filled the iterator. It owns the bytes.

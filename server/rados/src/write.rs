@@ -14,13 +14,19 @@ pub enum Compare {
     AtLeast = 4,
 }
 
+/// An OSD at its failsafe drops every write that lacks this flag, and sends no reply.
+const FULL_TRY: isize = 64;
+const FULL_FORCE: isize = 128;
+
 /// What an operation does in a pool that is full.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WhenFull {
-    /// It fails with `ENOSPC` or `EDQUOT`, if it would add bytes.
-    Fail = 64,
-    /// It draws on the margin that the OSDs keep.
-    Proceed = 128,
+    /// It fails with `ENOSPC` or `EDQUOT` if it would make an object, or make one longer. Ceph lets
+    /// it fill a hole or add to a map.
+    Fail = FULL_TRY,
+    /// It draws on the margin that the OSDs keep, even at their failsafe. The caller must set a
+    /// limit to the space that it takes so.
+    Proceed = FULL_TRY | FULL_FORCE,
 }
 
 /// Conditions and changes, which take effect together or not at all.
@@ -61,7 +67,7 @@ steps! {
     write(offset: u64, bytes: &[u8]) => write_op_write(bytes.as_ptr().cast(), bytes.len(), offset);
     /// Makes `bytes` all that it has.
     replace(bytes: &[u8]) => write_op_write_full(bytes.as_ptr().cast(), bytes.len());
-    /// Makes a hole.
+    /// Makes a hole. One that reaches the end shortens the object instead, and none lengthens it.
     zero(offset: u64, len: u64) => write_op_zero(offset, len);
     /// Sets its size.
     truncate(size: u64) => write_op_truncate(size);

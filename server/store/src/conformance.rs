@@ -8,8 +8,10 @@ mod ceph;
 mod faults;
 mod formats;
 mod librados;
+mod losses;
 mod maps;
 pub mod objects;
+mod room;
 mod takeover;
 
 use crate::maps::{local::LocalStore, tests, Maps};

@@ -1,12 +1,20 @@
 //! A file system's place in Ceph: one namespace, in a pool for each [`Class`].
 
-use crate::{cache::Class, lock, objects::Space};
+mod estimate;
+mod report;
+mod room;
+
+pub use room::Room;
+
+use crate::{cache::Class, objects::Space};
 use kinfs_rados::{is_absent, Cluster, Pending, Pool, WhenFull, Write};
-use serde_json::Value;
+use report::Settings;
 use std::collections::VecDeque;
-use std::sync::{mpsc, Arc, Mutex};
+use std::sync::{mpsc, Arc};
 use std::{io, thread, time::Duration};
 
+/// The object in the pool for metadata through which the servers know of each other.
+pub const BOARD: &str = "board";
 /// The operations that one caller has under way at once.
 const WINDOW: usize = 64;
 /// The time between two questions to the monitors about space.
@@ -31,25 +39,47 @@ pub struct Pools {
     pub cluster: Arc<Cluster>,
     /// For messages.
     pub place: Place,
-    pools: [Pool; 2],
-    space: Mutex<[Option<Space>; 2]>,
+    /// The room in the pools.
+    pub room: Room,
+    pools: [Arc<Pool>; 2],
 }
 
 impl Pools {
     /// Opens them, and keeps asking how full they are for as long as they are in use.
     pub fn open(cluster: Arc<Cluster>, place: Place) -> io::Result<Arc<Self>> {
-        let open = |name| cluster.pool(name, &place.namespace);
+        let open = |name| cluster.pool(name, &place.namespace).map(Arc::new);
         let pools = [open(&place.metadata)?, open(&place.data)?];
-        let pools = Arc::new(Self { cluster, place, pools, space: Mutex::default() });
+        let room = Room::new(pools[Class::Metadata as usize].clone(), &cluster.address()?);
+        let pools = Arc::new(Self { cluster, place, room, pools });
+        pools.check_kinds(pools.survey()?)?;
         pools.check_rights()?;
-        pools.survey();
         let weak = Arc::downgrade(&pools);
         thread::Builder::new().name("kinfs-df".into()).spawn(move || loop {
             thread::sleep(SURVEY);
             let Some(pools) = weak.upgrade() else { return };
-            pools.survey();
+            // Without an answer, the last one stands.
+            let _ = pools.survey();
+            let _ = pools.room.keep_alive();
         })?;
         Ok(pools)
+    }
+
+    /// Refuses pools that lack operations which the store needs.
+    fn check_kinds(&self, [of_metadata, of_data]: [Settings; 2]) -> io::Result<()> {
+        let Place { metadata, data, .. } = &self.place;
+        if of_metadata.erasure_coded {
+            return Err(io::Error::other(format!(
+                "the pool {metadata:?} is erasure-coded, and so cannot hold metadata; \
+                 choose a replicated one"
+            )));
+        }
+        if of_data.erasure_coded && !of_data.overwrites {
+            return Err(io::Error::other(format!(
+                "the pool {data:?} is erasure-coded and takes no overwrites; \
+                 run \"ceph osd pool set {data} allow_ec_overwrites true\""
+            )));
+        }
+        Ok(())
     }
 
     /// Any key can open any pool, and only an OSD looks at its capabilities. If none answers in time,
@@ -57,7 +87,7 @@ impl Pools {
     fn check_rights(self: &Arc<Self>) -> io::Result<()> {
         let (pools, (done, verdict)) = (self.clone(), mpsc::channel());
         thread::Builder::new().name("kinfs-ceph".into()).spawn(move || {
-            let forbidden = |pool: &Pool| {
+            let forbidden = |pool: &Arc<Pool>| {
                 let read = pool.read("probe", 0, &mut [0]);
                 read.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
             };
@@ -74,18 +104,17 @@ impl Pools {
         &self.pools[class as usize]
     }
 
-    /// Its room as Ceph has last reported it, which takes a running manager.
-    pub fn space(&self, class: Class) -> Option<Space> {
-        lock(&self.space)[class as usize]
+    /// The room in that pool.
+    pub fn space(&self, class: Class) -> Space {
+        self.room.space(class)
     }
 
-    /// Without an answer, the last one stands.
-    fn survey(&self) {
-        let report = self.cluster.command(r#"{"prefix":"df","detail":"detail","format":"json"}"#);
-        if let Some(report) = report.ok().and_then(|text| serde_json::from_slice(&text).ok()) {
-            *lock(&self.space) =
-                [&self.place.metadata, &self.place.data].map(|name| room(&report, name));
-        }
+    /// Asks the monitors about the pools, and gives their settings.
+    fn survey(&self) -> io::Result<[Settings; 2]> {
+        let names = [&self.place.metadata, &self.place.data].map(String::as_str);
+        let reports = report::ask(&self.cluster, names)?;
+        self.room.revise(reports);
+        Ok(reports.map(|report| report.settings))
     }
 
     /// Removes every object of `class`, and the one called `last` only after the rest.
@@ -98,27 +127,43 @@ impl Pools {
     }
 }
 
-fn room(report: &Value, name: &str) -> Option<Space> {
-    report["stats"]["total_bytes"].as_u64().filter(|&total| total > 0)?;
-    let stats = &report["pools"].as_array()?.iter().find(|pool| pool["name"] == name)?["stats"];
-    let (used, free) = (stats["stored"].as_u64()?, stats["max_avail"].as_u64()?);
-    let quota = stats["quota_bytes"].as_u64().filter(|&quota| quota > 0).unwrap_or(u64::MAX);
-    let total = used.saturating_add(free).min(quota);
-    Some(Space { total, free: total.saturating_sub(used) })
-}
-
-/// Runs operations side by side, however full their pool. One that finds no object has nothing to do.
-pub fn run_all<'a>(operations: impl Iterator<Item = (String, Write<'a>)>) -> io::Result<()> {
-    let finish = |pending: Pending<'_>| unless_absent(pending.wait()).map(drop);
+/// Runs operations side by side, however full their pool, and has `judge` see each result.
+pub fn run_each<'a>(
+    operations: impl Iterator<Item = (String, Write<'a>)>,
+    mut judge: impl FnMut(&str, io::Result<u64>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut finish = |(name, pending): (String, Pending<'_>)| judge(&name, pending.wait());
     let mut under_way = VecDeque::new();
     for (name, operation) in operations {
-        under_way.push_back(operation.submit(&name, WhenFull::Proceed)?);
-        (under_way.len() > WINDOW)
-            .then(|| under_way.pop_front())
-            .flatten()
-            .map_or(Ok(()), finish)?;
+        let pending = operation.submit(&name, WhenFull::Proceed)?;
+        under_way.push_back((name, pending));
+        if under_way.len() > WINDOW {
+            under_way.pop_front().map_or(Ok(()), &mut finish)?;
+        }
     }
     under_way.into_iter().try_for_each(finish)
+}
+
+/// Like [`run_each`], where an operation that finds no object has nothing to do.
+pub fn run_all<'a>(operations: impl Iterator<Item = (String, Write<'a>)>) -> io::Result<()> {
+    run_each(operations, |_, result| unless_absent(result).map(drop))
+}
+
+/// Like [`run_each`], for operations that fail if their object is absent, which is an error.
+pub fn run_on_existing<'a>(
+    operations: impl Iterator<Item = (String, Write<'a>)>,
+) -> io::Result<()> {
+    run_each(operations, |name, result| required(name, result).map(drop))
+}
+
+/// The error for an object that must exist and does not.
+pub fn missing(name: &str) -> io::Error {
+    io::Error::other(format!("the object {name} is missing; put it back, or restore a backup"))
+}
+
+/// The result of an operation on the object `name`, which must exist.
+pub fn required<T>(name: &str, result: io::Result<T>) -> io::Result<T> {
+    unless_absent(result)?.ok_or_else(|| missing(name))
 }
 
 /// None if the object does not exist.

@@ -24,7 +24,7 @@ fn restored(backup: &Path, flags: &[String]) -> Rig {
     Rig { tickets: Cluster::open(&dir).unwrap().keys().unwrap().tickets, dir, scratch }
 }
 
-fn backup(rig: &Rig, to: &Path) -> Command {
+pub fn backup(rig: &Rig, to: &Path) -> Command {
     let mut command = rig.command("backup");
     command.arg(to).arg("--quiet");
     command

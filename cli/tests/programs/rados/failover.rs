@@ -125,7 +125,7 @@ async fn a_server_that_cannot_reach_ceph_renews_no_lease_and_sends_clients_away_
 
 #[tokio::test]
 #[ignore = "needs Ceph"]
-async fn a_share_is_taken_over_and_handed_back_with_its_fences_and_its_epoch() {
+async fn a_share_is_taken_over_and_handed_back_with_its_fences() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[("--io-servers", "2")])));
     let serve = |share| rig.serve(&["--role", "iod", "--share", share]);
     let (zero, one, host) = (serve("0"), serve("1"), rig.enroll(&["n1"]));

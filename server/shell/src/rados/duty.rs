@@ -4,7 +4,7 @@ use super::holding::{Candidate, Holding};
 use super::office::{Holder, Office};
 use super::revoked::EPOCH;
 use super::view::{claim_key, View};
-use super::{upstream, Mover};
+use super::{upgrade, upstream, Mover};
 use crate::backup::{self, Freezer, Source};
 use crate::meta::{Event, Meta, Starter};
 use crate::{accept::Services, cluster::random, link, posts::Desk, rate::rationed, Cluster};
@@ -50,6 +50,7 @@ impl Duty {
         tokio::spawn(link::local(iod.clone(), queue, events.clone()));
         if office == Office::Rank(0) {
             tokio::spawn(backup::listen(&cluster, events.clone(), source)?);
+            upgrade::start(self.candidate.ceph.clone())?;
         }
         let meta = services.install(meta, Some(iod)).await?;
         info!(%office, "serving {office}");

@@ -1,11 +1,11 @@
 //! Making a file system in a place that has none.
 
-use super::{board, give_up, Ceph, Occupation, Office, View, FINGERPRINT, NONCE, OWNER};
+use super::{give_up, Ceph, Occupation, Office, View, FINGERPRINT, NONCE, OWNER};
 use crate::{cluster::random, config::Rados};
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::TicketKey;
 use kinfs_rados::WhenFull;
-use kinfs_store::cache::Class;
+use kinfs_store::{cache::Class, pools::BOARD};
 use std::{io, num::NonZeroU8, path::Path};
 
 /// Where in RADOS a new cluster goes.
@@ -37,7 +37,7 @@ impl Ceph {
         if self.owns_data()? {
             self.pools.purge(Class::Data, OWNER)?;
         }
-        self.pools.purge(Class::Metadata, board::OBJECT)
+        self.pools.purge(Class::Metadata, BOARD)
     }
 }
 

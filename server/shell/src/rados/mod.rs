@@ -15,6 +15,7 @@ mod revoked;
 mod roll;
 mod tenure;
 mod transfer;
+mod upgrade;
 mod upstream;
 mod view;
 
@@ -80,6 +81,7 @@ impl Ceph {
             "the pool {:?} does not have the contents of the file system in {place}; check `data_pool`",
             rados.data_pool
         );
+        ceph.patiently(late, |ceph| RadosStore::require_root(ceph.pools.clone()))?;
         Ok(ceph)
     }
 

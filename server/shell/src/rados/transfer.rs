@@ -11,7 +11,7 @@ use kinfs_mds::{Departure, Fault, Party};
 use kinfs_proto::{limits::TERM, Error, Rank, Ranks};
 use kinfs_rados::{Pool, WhenFull};
 use kinfs_store::cache::Class;
-use kinfs_store::pools::{read_whole, run_all};
+use kinfs_store::pools::{missing, read_whole, run_all};
 use serde::{Deserialize, Serialize};
 use std::{io, path::Path, thread, time::Duration};
 use tokio::sync::watch;
@@ -173,8 +173,7 @@ impl Mover {
     fn fetch(&self, transfer: &Transfer) -> io::Result<Vec<u8>> {
         let mut parcel = Vec::new();
         for name in transfer.objects() {
-            let lost = || io::Error::other(format!("the object {name} is missing"));
-            parcel.extend(read_whole(self.pool(), &name)?.ok_or_else(lost)?);
+            parcel.extend(read_whole(self.pool(), &name)?.ok_or_else(|| missing(&name))?);
         }
         Ok(parcel)
     }

@@ -4,19 +4,25 @@ use super::Store;
 use crate::cache::Class;
 use crate::maps::{rados::RadosStore, staged::Pipeline, tests::on, Maps};
 use crate::objects::{Objects, RadosObjects};
-use crate::pools::{Place, Pools};
+use crate::pools::{Place, Pools, BOARD};
 use kinfs_proto::Rank;
-use kinfs_rados::{Cluster, Login, Pool};
+use kinfs_rados::{Cluster, Login, Pool, WhenFull};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
-use std::{env, process, sync::Arc, thread};
+use std::{env, process, thread};
 
 const PATIENCE: Duration = Duration::from_secs(100);
+const POOLS: [&str; 2] = ["kinfs-meta", "kinfs-data"];
 
 pub fn login() -> Login {
     let variable = |name| env::var(name).expect("run this under qemu/ceph");
     let keyring = Some(variable("KINFS_CEPH_KEYRING"));
     Login { conf: variable("KINFS_CEPH_CONF"), user: "kinfs".into(), keyring }
+}
+
+pub fn administrator() -> Login {
+    Login { user: "admin".into(), keyring: None, ..login() }
 }
 
 /// Runs shell text as Ceph's administrator, and gives its output.
@@ -38,7 +44,7 @@ pub fn until(what: &str, mut happened: impl FnMut() -> bool) {
     }
 }
 
-fn unique_name() -> String {
+pub fn unique_name() -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     format!("test-{}-{}", process::id(), NEXT.fetch_add(1, SeqCst))
 }
@@ -47,23 +53,71 @@ pub fn open_maps(pools: &Arc<Pools>, rank: Rank, budget: usize) -> Maps {
     on(RadosStore::open(pools.clone(), rank, Pipeline::spawn, Arc::new(|| ())).unwrap(), budget)
 }
 
+/// The tests that are using Ceph. None while one has it to itself.
+static USERS: (Mutex<Option<usize>>, Condvar) = (Mutex::new(Some(0)), Condvar::new());
+
+/// A test's use of Ceph. One test may have several, which a `RwLock` would not allow.
+struct Use {
+    /// Shell text that undoes what a test has done to all of Ceph.
+    undo: Option<&'static str>,
+}
+
+impl Use {
+    /// It has Ceph to itself if there is something to `undo`.
+    fn begin(undo: Option<&'static str>) -> Self {
+        let busy =
+            |users: &mut Option<usize>| users.is_none_or(|count| count > 0 && undo.is_some());
+        let mut users = USERS.1.wait_while(crate::lock(&USERS.0), busy).unwrap();
+        *users = users.filter(|_| undo.is_none()).map(|count| count + 1);
+        Self { undo }
+    }
+}
+
+impl Drop for Use {
+    fn drop(&mut self) {
+        self.undo.map(admin);
+        let mut users = crate::lock(&USERS.0);
+        *users = Some(users.map_or(0, |count| count - 1));
+        USERS.1.notify_all();
+    }
+}
+
 /// A namespace, and a client that is never shut out of it.
 pub struct Rados {
     login: Login,
     pub pools: Arc<Pools>,
+    _use: Use,
 }
 
 impl Rados {
-    fn at(login: Login, [metadata, data]: [String; 2]) -> Self {
+    fn at(login: Login, [metadata, data]: [String; 2], undo: Option<&'static str>) -> Self {
+        let _use = Use::begin(undo);
         let place = Place { metadata, data, namespace: unique_name() };
-        Self { pools: Pools::open(Cluster::connect(&login).unwrap(), place).unwrap(), login }
+        Self { pools: Pools::open(Cluster::connect(&login).unwrap(), place).unwrap(), login, _use }
+    }
+
+    /// For a test that changes all of Ceph, so that no other runs meanwhile. The shell text `undo`
+    /// is run at its end.
+    pub fn alone(undo: &'static str) -> Self {
+        Self::at(login(), POOLS.map(String::from), Some(undo))
+    }
+
+    /// With its contents in the pool `data`, which the test has made.
+    pub fn with_data_in(data: &str) -> Self {
+        Self::at(administrator(), [POOLS[0].into(), data.into()], None)
+    }
+
+    /// Gives it a board, as a file system has.
+    pub fn with_board(self) -> Self {
+        self.pool().change().create(true).run(BOARD, WhenFull::Fail).unwrap();
+        self
     }
 
     /// In a new pool for both classes, which the test may fill.
     pub fn in_own_pool() -> Self {
         let pool = unique_name();
         admin(&format!("ceph osd pool create {pool} 1"));
-        Self::at(Login { user: "admin".into(), keyring: None, ..login() }, [pool.clone(), pool])
+        Self::at(administrator(), [pool.clone(), pool], None)
     }
 
     /// Another client, as another process would be.
@@ -95,7 +149,7 @@ impl Store for Rados {
     const GRAIN: u64 = 4096;
 
     fn new() -> Self {
-        Self::at(login(), ["kinfs-meta", "kinfs-data"].map(String::from))
+        Self::at(login(), POOLS.map(String::from), None)
     }
 
     fn maps(&self, budget: usize) -> Maps {

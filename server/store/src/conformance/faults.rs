@@ -40,7 +40,7 @@ fn a_full_pool_refuses_new_contents_and_can_be_read_fenced_and_emptied() {
         result => result.map(|_| false).unwrap(),
     };
     until("the pool is full", || {
-        end += 1;
+        end += 4096;
         refused(objects.write(OTHER, end, b"x"))
     });
     assert!(refused(objects.write(WRITER, OBJECT_SIZE, b"x")));

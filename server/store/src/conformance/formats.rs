@@ -1,6 +1,6 @@
-//! Stores as format 1 has them, which every later kinfs must read. The samples never change.
+//! Stores as each format has them, which every later kinfs must read. The samples never change.
 //!
-//! Both have the same in them: four records in the database, a journal that removes one and replaces
+//! All have the same in them: four records in the database, a journal that removes one and replaces
 //! another, and a file with a fence and one object.
 
 use super::ceph::Rados;
@@ -9,7 +9,7 @@ use super::Store;
 use crate::cache::Class;
 use crate::maps::tests::{open, Model, MIB};
 use crate::maps::{rados::RadosStore, staged::Pipeline, Fault, Maps};
-use crate::objects::{Inspect, LocalObjects, Objects};
+use crate::objects::{Inspect, LocalObjects, ObjectError, Objects};
 use kinfs_proto::{Generation, Ino, Rank};
 use kinfs_rados::WhenFull;
 use std::{process::Command, sync::Arc};
@@ -56,9 +56,8 @@ fn set(store: &Rados, object: &str, key: &str, value: &[u8]) {
     store.pool().change().set(&[(key, value)]).run(object, WhenFull::Fail).unwrap();
 }
 
-#[test]
-#[ignore = "needs qemu/ceph"]
-fn a_store_of_the_first_format_in_rados_is_read() {
+/// The sample of format 1 in RADOS.
+fn first_in_rados() -> Rados {
     let store = Rados::new();
     for (key, number) in [("format", 1u64), ("checkpoint", 0x1a), ("shard.6c!", 0xb)] {
         set(&store, "rank0.maps", key, &number.to_le_bytes());
@@ -82,8 +81,66 @@ fn a_store_of_the_first_format_in_rados_is_read() {
     set(&store, "file.1234", "0000000000a", &blocks);
     let object = store.pools.of(Class::Data).change().replace(BYTES);
     object.set_attribute(c"fence", "000000000000001f").run("1234.a", WhenFull::Fail).unwrap();
+    store
+}
+
+fn lose_the_object(store: &Rados) {
+    store.pools.of(Class::Data).change().remove().run("1234.a", WhenFull::Fail).unwrap();
+    let read = store.objects().read(INO, START, &mut [0]);
+    assert!(matches!(read, Err(ObjectError::Damaged { offset: START, .. })));
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_store_of_the_first_format_in_rados_is_read() {
+    let store = first_in_rados();
+    for _ in 0..2 {
+        assert_eq!(assert_whole(&store.maps(MIB), &store.objects()), 4096);
+    }
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn the_objects_of_the_first_format_get_their_lengths_and_what_it_only_allocated_stays_a_hole() {
+    let store = first_in_rados();
+    set(&store, "file.1234", "0000000000b", &[0xff; 128]);
+    for expected in [1, 0] {
+        assert_eq!(store.objects().record_lengths().unwrap(), expected);
+        assert_whole(&store.maps(MIB), &store.objects());
+    }
+    assert_eq!(store.objects().read(INO, START + (4 << 20), &mut [0]).unwrap(), 0);
+    lose_the_object(&store);
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_gap_in_a_journal_of_the_first_format_is_refused() {
+    let store = first_in_rados();
+    store.pool().change().create(true).run("rank0.journal.1c", WhenFull::Fail).unwrap();
+    let opened = RadosStore::open(store.pools, Rank::ROOT, Pipeline::spawn, Arc::new(|| ()));
+    assert!(opened.err().unwrap().to_string().contains("rank0.journal.1b is missing"));
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_store_of_the_second_format_in_rados_is_read() {
+    let store = first_in_rados();
+    for (object, key, number) in [
+        ("rank0.maps", "format", 2u64),
+        ("rank0.maps", "end", 0x1b),
+        ("rank0.journal.1a", "length", 37),
+    ] {
+        set(&store, object, key, &number.to_le_bytes());
+    }
+    let mut entry = [0; 272];
+    // The blocks, those that are written, the length and the epoch.
+    (entry[0], entry[128], entry[256], entry[264]) = (1, 1, 8, 6);
+    set(&store, "file.1234", "0000000000a", &entry);
+    let object = store.pools.of(Class::Data).change().set_attribute(c"epoch", "0000000000000006");
+    object.run("1234.a", WhenFull::Fail).unwrap();
 
     assert_eq!(assert_whole(&store.maps(MIB), &store.objects()), 4096);
+    lose_the_object(&store);
 }
 
 #[test]
@@ -95,13 +152,13 @@ fn a_newer_format_in_rados_is_refused_and_left_as_it_is() {
     drop(store.maps(MIB));
     check().unwrap();
 
-    set(&store, "rank0.maps", "format", &2u64.to_le_bytes());
+    set(&store, "rank0.maps", "format", &3u64.to_le_bytes());
     let head = || store.pool().scan_all("rank0.maps", ("", "")).unwrap();
     let before = head();
     let opened =
         RadosStore::open(store.pools.clone(), Rank::ROOT, Pipeline::spawn, Arc::new(|| ()));
     for refused in [opened.map(drop), check()] {
-        assert!(matches!(refused, Err(Fault::Newer { found: 2, known: 1 })));
+        assert!(matches!(refused, Err(Fault::Newer { found: 3, known: 2 })));
     }
     assert_eq!(head(), before);
 }

@@ -1,6 +1,7 @@
 //! What the RADOS store assumes of librados, and what it says when it cannot get in.
 
-use super::ceph::{admin, login, until, Rados};
+use super::ceph::{admin, administrator, login, unique_name, until, Rados};
+use super::objects::{read, INO, WRITER};
 use super::Store;
 use crate::cache::Class;
 use crate::objects::Objects;
@@ -118,7 +119,12 @@ fn a_purge_empties_its_own_namespace_alone() {
 /// Opening the pools must end in one line that has each of `words`, in the time that is promised.
 #[track_caller]
 fn refused(login: Login, data: &str, words: &[&str]) {
-    let place = Place { metadata: "kinfs-meta".into(), data: data.into(), namespace: "n".into() };
+    refused_at(login, ["kinfs-meta", data], words)
+}
+
+#[track_caller]
+fn refused_at(login: Login, [metadata, data]: [&str; 2], words: &[&str]) {
+    let place = Place { metadata: metadata.into(), data: data.into(), namespace: "n".into() };
     let (done, result) = mpsc::channel();
     thread::spawn(move || {
         done.send(Cluster::connect(&login).and_then(|it| Pools::open(it, place)))
@@ -134,6 +140,40 @@ fn a_missing_or_forbidden_pool_is_one_line() {
     refused(login(), "elsewhere", &["no pool", "elsewhere"]);
     let forbidden = Rados::in_own_pool().pools.place.data.clone();
     refused(login(), &forbidden, &["may not", &forbidden]);
+}
+
+#[test]
+#[ignore = "needs qemu/ceph --osds 3"]
+fn an_erasure_coded_pool_takes_contents_once_it_allows_overwrites_and_never_metadata() {
+    let pool = unique_name();
+    admin(&format!(
+        "ceph osd erasure-code-profile set {pool} k=2 m=1 crush-failure-domain=osd
+        ceph osd pool create {pool} 1 1 erasure {pool}"
+    ));
+    refused(administrator(), &pool, &[&pool, "allow_ec_overwrites true"]);
+    admin(&format!("ceph osd pool set {pool} allow_ec_overwrites true"));
+    refused_at(administrator(), [&pool, "kinfs-data"], &[&pool, "replicated"]);
+    assert_eq!(admin("ceph osd ls").lines().count(), 3, "this needs qemu/ceph --osds 3");
+
+    let store = Rados::with_data_in(&pool);
+    let objects = store.objects();
+    objects.write(WRITER, 0, b"first and last").unwrap();
+    objects.write(WRITER, 1, b"I").unwrap();
+    objects.punch(WRITER, 5..6).unwrap();
+    objects.cut(INO, 9, Generation(3)).unwrap();
+    assert_eq!(read(&objects, 0, 11), b"fIrst\0and\0\0");
+}
+
+#[test]
+#[ignore = "needs qemu/ceph"]
+fn a_hole_at_the_end_shortens_an_object_and_one_beyond_it_does_nothing() {
+    let store = Rados::new();
+    store.pool().change().replace(&[1; 100]).run("o", WhenFull::Fail).unwrap();
+    let zero = |(offset, len)| {
+        store.pool().change().zero(offset, len).run("o", WhenFull::Fail).unwrap();
+        store.pool().size("o").unwrap()
+    };
+    assert_eq!([(10, 89), (200, 10), (50, 50), (20, 1000)].map(zero), [100, 100, 50, 20]);
 }
 
 #[test]

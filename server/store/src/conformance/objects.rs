@@ -72,7 +72,7 @@ fn random_changes_agree_with_a_plain_vector(store: &impl Store) {
     }
     assert!(read(&store.objects(), 0, model.len() as u64) == model);
     assert!(!store.is_empty(&objects));
-    objects.cut(INO, 0, NO_FENCE).unwrap();
+    objects.remove(INO).unwrap();
     assert!(store.is_empty(&objects));
 }
 
@@ -144,7 +144,7 @@ fn a_file_of_many_objects_is_searched_fenced_and_removed_whole(store: &impl Stor
     }
     objects.write(OTHER, last, b"x").unwrap();
     for ino in [INO, OTHER.ino] {
-        assert_eq!(objects.cut(ino, 0, NO_FENCE).unwrap(), 0);
+        objects.remove(ino).unwrap();
     }
     assert!(store.is_empty(&objects));
 }

@@ -179,7 +179,7 @@ fn an_object_refuses_a_fenced_writer_that_has_got_past_the_head() {
     let fenced = store.pool().scan_all(&name, ("", "")).unwrap();
     let show = |head| store.pool().change().set(head).run(&name, WhenFull::Fail).unwrap();
     show(&unfenced);
-    objects.punch(WRITER, 0..OBJECT_SIZE).unwrap();
+    assert!(objects.punch(WRITER, 0..OBJECT_SIZE).is_err());
     show(&fenced);
     assert_eq!(read(&objects, 0, 5), b"early");
 }

@@ -84,6 +84,10 @@ impl<O: Objects> Objects for CachedObjects<O> {
         self.changed(ino, size..u64::MAX, self.below.cut(ino, size, fence))
     }
 
+    fn remove(&self, ino: Ino) -> Result<()> {
+        self.changed(ino, 0..u64::MAX, self.below.remove(ino).map(|()| 0)).map(drop)
+    }
+
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
         self.changed(ino, 0..u64::MAX, self.below.put(ino, bytes))
     }

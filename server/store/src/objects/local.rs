@@ -155,6 +155,10 @@ impl Objects for LocalObjects {
         Ok(allocated)
     }
 
+    fn remove(&self, ino: Ino) -> Result<()> {
+        self.cut(ino, 0, Generation(0)).map(drop)
+    }
+
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
         let allocated = self.files.change(ino, |contents| {
             contents.replace(bytes)?;

@@ -125,6 +125,9 @@ pub trait Objects: Send + Sync {
     /// stable storage when it returns. One that a crash interrupts must be made again.
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64>;
 
+    /// Drops all of a file's contents, and the record that it had any. Its fence stays.
+    fn remove(&self, ino: Ino) -> Result<()>;
+
     /// Makes `bytes` all of a file's contents, whatever its fence and the cap. They are on stable
     /// storage when it returns.
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64>;

@@ -1,23 +1,20 @@
 //! The maps as of the last write-back. One that a crash interrupts is made again from the journal.
 
+use super::head::{self, Head};
 use super::past::Past;
 use super::shards::{spell, unspell, Index, Scribe};
-use super::{journal, Home};
+use super::{journal, reread, Home};
 use crate::maps::staged::buffer::{net_effect, Change};
 use crate::maps::staged::Base;
 use crate::maps::{Fault, Found, PastDatabase, Record, Want};
-use crate::pools::unless_absent;
+use crate::pools::required;
 use crate::{cache::Class, lock};
-use kinfs_rados::WhenFull;
+use kinfs_rados::Pairs;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
-/// The format of the objects. This and the next are keys of the head's map.
-const FORMAT: (&str, u64) = ("format", 1);
-/// The first segment of the journal that the shards may lack.
-const CHECKPOINT: &str = "checkpoint";
 /// The records that one read of a range brings: a whole fragment, and one to see its end.
 const RUN: usize = kinfs_proto::limits::MAX_FRAGMENT + 1;
 /// With less room than this in its pool, the store is short of space.
@@ -34,24 +31,16 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn open(home: Home) -> Result<Self, Fault> {
-        let head = unless_absent(home.pool().scan_all(&home.head(), ("", "")));
-        let head = head.map_err(|error| home.fault(error))?.unwrap_or_default();
-        let number = |name| {
-            let value =
-                head.iter().find(|(key, _)| key == name).and_then(|(_, it)| it.first_chunk());
-            value.map_or(0, |&bytes| u64::from_le_bytes(bytes))
-        };
-        if number(FORMAT.0) > FORMAT.1 {
-            return Err(Fault::Newer { found: number(FORMAT.0) as u32, known: FORMAT.1 as u32 });
-        }
-        let index = Index::load(&head).map_err(|error| home.fault(error))?.into();
-        let (checkpoint, (scribe, upto, pasts)) = (number(CHECKPOINT).into(), Default::default());
-        Ok(Self { home, index, scribe, checkpoint, upto, pasts })
-    }
-
-    pub fn checkpoint(&self) -> u64 {
-        self.checkpoint.load(SeqCst)
+    /// Fails if a shard is missing.
+    pub fn open(home: Home, head: &Head) -> Result<Self, Fault> {
+        let checkpoint = head.segments().start;
+        let index = Index::load(&head.pairs).and_then(|index| {
+            index.require_shards(&home, checkpoint == 0)?;
+            Ok(index.into())
+        });
+        let index = index.map_err(|error| home.fault(error))?;
+        let (scribe, upto, pasts) = Default::default();
+        Ok(Self { home, index, scribe, checkpoint: checkpoint.into(), upto, pasts })
     }
 
     /// The records of those `keys` that have a value, with one operation for each shard.
@@ -63,12 +52,9 @@ impl Database {
         }
         let mut found = BTreeMap::new();
         let mut read = |(object, keys): (&String, &Vec<String>)| -> io::Result<()> {
-            for (key, stored) in
-                unless_absent(self.home.pool().get(object, keys))?.unwrap_or_default()
-            {
-                let key = unspell(&key)?;
-                found.insert(key[..].into(), Record::stored(&key, &stored));
-            }
+            let read = || records(required(object, self.home.pool().get(object, keys))?);
+            let records = reread(read, |records| is_sound(records))?;
+            found.extend(records.into_iter().map(|record| (record.key().into(), record)));
             Ok(())
         };
         by_shard.iter().try_for_each(&mut read).map_err(|error| self.home.fault(error))?;
@@ -84,16 +70,19 @@ impl Database {
             let end = shard.end.as_deref().filter(|&end| end < to);
             let common = from.iter().zip(to).take_while(|(a, b)| a == b).count();
             let bounds = (hex::encode(&from), hex::encode(&from[..common]));
-            let read =
-                self.home.pool().scan(&shard.object(&self.home), (&bounds.0, &bounds.1), RUN);
-            let (pairs, mut more) = unless_absent(read)?.unwrap_or_default();
-            for (key, stored) in pairs {
-                let key = unspell(&key)?;
-                if key[..] >= *end.unwrap_or(to) {
+            let object = shard.object(&self.home);
+            let read = || {
+                let scanned = self.home.pool().scan(&object, (&bounds.0, &bounds.1), RUN);
+                let (pairs, more) = required(&object, scanned)?;
+                Ok((records(pairs)?, more))
+            };
+            let (records, mut more) = reread(read, |(records, _)| is_sound(records))?;
+            for record in records {
+                if record.key() >= end.unwrap_or(to) {
                     more = false;
                     break;
                 }
-                found.records.push(Record::stored(&key, &stored));
+                found.records.push(record);
             }
             found.next = match found.records.last().filter(|_| more) {
                 Some(last) => {
@@ -104,6 +93,15 @@ impl Database {
         }
         Ok(())
     }
+}
+
+/// The records in a part of a shard's map.
+fn records(pairs: Pairs) -> io::Result<Vec<Record>> {
+    pairs.iter().map(|(key, stored)| Ok(Record::stored(&unspell(key)?, stored))).collect()
+}
+
+fn is_sound(records: &[Record]) -> bool {
+    !records.iter().any(Record::is_damaged)
 }
 
 impl Base for Database {
@@ -140,14 +138,14 @@ impl Base for Database {
         net_effect(&mut changes);
         let pasts = Vec::from_iter(lock(&self.pasts).iter().filter_map(Weak::upgrade));
         pasts.iter().try_for_each(|past| past.keep(self, changes.iter().map(|change| change.0)))?;
-        let (home, marks) = (&self.home, [FORMAT, (CHECKPOINT, replay_from)]);
-        let written = lock(&self.scribe).write(home, &self.index, &changes).and_then(|()| {
-            let marks = marks.map(|(key, number)| (key, number.to_le_bytes()));
-            home.pool().change().set(&marks).run(&home.head(), WhenFull::Proceed)
-        });
-        written.map_err(|error| home.fault(error))?;
+        let home = &self.home;
+        let written = lock(&self.scribe).write(home, &self.index, &changes);
+        written
+            .and_then(|()| head::set_checkpoint(home, replay_from))
+            .map_err(|error| home.fault(error))?;
         self.upto.store(upto, SeqCst);
-        journal::trim(home, self.checkpoint.swap(replay_from, SeqCst)..replay_from)
+        let replayed = self.checkpoint.swap(replay_from, SeqCst)..replay_from;
+        journal::trim(home, replayed).map_err(|error| home.fault(error))
     }
 
     fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
@@ -159,6 +157,6 @@ impl Base for Database {
     }
 
     fn is_short(&self) -> bool {
-        self.home.pools.space(Class::Metadata).is_some_and(|space| space.free < SHORT)
+        self.home.pools.space(Class::Metadata).free < SHORT
     }
 }

@@ -2,15 +2,15 @@
 //!
 //! A shard may still have keys beyond its range, after a crash. They are never read.
 
-use super::Home;
-use crate::maps::staged::buffer::Change;
-use crate::pools::run_all;
+use super::{head, reread, Home};
+use crate::maps::{record::verified, staged::buffer::Change};
+use crate::pools::{required, run_all, run_on_existing};
 use kinfs_rados::{Pairs, WhenFull};
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::{io, sync::RwLock};
+use std::{io, iter, sync::RwLock};
 
-const KIND: &str = "shard";
+pub const KIND: &str = "shard";
 /// In the head's map, before a shard's first key.
 const INDEX: &str = "shard.";
 /// A record weighs its bytes, but at least this.
@@ -19,8 +19,9 @@ const LEAST: usize = 2 << 10;
 const HEAVY: usize = 16 << 20;
 /// The fewest removals between two looks at whether a shard is empty.
 const REMOVALS: usize = 256;
-/// The most changes in one operation.
+/// The most changes in one operation, and about the most bytes of their values.
 const CHUNK: usize = 256;
+const CHUNK_BYTES: usize = 1 << 20;
 
 /// A key as it is stored: in the same order, and with no zero, which librados could not start a scan
 /// after. Without its last character, it is just below that.
@@ -61,6 +62,16 @@ impl Index {
         Ok(Self(index))
     }
 
+    /// Fails if a shard is missing. The first is made here for a database that is still `empty`.
+    pub fn require_shards(&self, home: &Home, empty: bool) -> io::Result<()> {
+        let pool = home.pool();
+        if empty && self.0.len() == 1 {
+            pool.change().create(false).run(&home.object(KIND, 0), WhenFull::Proceed)?;
+        }
+        let probe = |&number| (home.object(KIND, number), pool.change().if_exists());
+        run_on_existing(self.0.values().map(probe))
+    }
+
     /// The shard that has `key`.
     pub fn find(&self, key: &[u8]) -> Shard {
         let before = self.0.range::<[u8], _>((Unbounded, Included(key))).next_back();
@@ -88,6 +99,24 @@ fn weight(value: &[u8]) -> usize {
     value.len().max(LEAST)
 }
 
+fn is_intact((key, stored): &(String, Vec<u8>)) -> bool {
+    unspell(key).is_ok_and(|key| verified(&key, stored).is_some())
+}
+
+/// Divides `items` into runs that each fit one operation. `bytes` is the length of an item's value.
+fn chunks<T>(mut items: &[T], bytes: fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
+    iter::from_fn(move || {
+        let mut sum = 0;
+        let has_room = |item: &&T| {
+            let before = sum;
+            sum += bytes(item);
+            before < CHUNK_BYTES
+        };
+        let count = items.iter().take(CHUNK).take_while(has_room).count();
+        items.split_off(..count).filter(|chunk| !chunk.is_empty())
+    })
+}
+
 impl Scribe {
     /// Applies `changes`, which are in order of key.
     pub fn write(
@@ -103,15 +132,15 @@ impl Scribe {
                 .partition_point(|&(key, _)| shard.end.as_deref().is_none_or(|end| key < end));
             parts.push((shard, changes.split_off(..inside).unwrap_or_default()));
         }
-        let chunks = parts
-            .iter()
-            .flat_map(|(shard, part)| part.chunks(CHUNK).map(move |chunk| (shard, chunk)));
-        run_all(chunks.map(|(shard, chunk)| {
+        let chunks = parts.iter().flat_map(|(shard, part)| {
+            chunks(part, |(_, value)| value.map_or(0, <[u8]>::len)).map(move |chunk| (shard, chunk))
+        });
+        run_on_existing(chunks.map(|(shard, chunk)| {
             let set =
                 Vec::from_iter(chunk.iter().filter_map(|&(key, value)| Some((spell(key), value?))));
             let unset =
                 Vec::from_iter(chunk.iter().filter(|it| it.1.is_none()).map(|it| spell(it.0)));
-            (shard.object(home), home.pool().change().create(false).set(&set).unset(&unset))
+            (shard.object(home), home.pool().change().if_exists().set(&set).unset(&unset))
         }))?;
         // From the last on, since one that is dropped adds to the range of the one before.
         for (shard, part) in parts.into_iter().rev() {
@@ -132,7 +161,9 @@ impl Scribe {
     }
 
     fn weigh(&mut self, home: &Home, index: &RwLock<Index>, shard: Shard) -> io::Result<()> {
-        let mut records = home.pool().scan_all(&shard.object(home), ("", ""))?;
+        let object = shard.object(home);
+        let read = || required(&object, home.pool().scan_all(&object, ("", "")));
+        let mut records = reread(read, |records| records.iter().all(is_intact))?;
         let end = shard.end.as_deref().map(spell);
         records.retain(|(key, _)| end.as_ref().is_none_or(|end| key < end));
         let total: usize = records.iter().map(|(_, value)| weight(value)).sum();
@@ -184,8 +215,8 @@ fn index_key(start: &[u8]) -> String {
 
 /// Removes from `shard` the keys from `start` on.
 fn shorten(home: &Home, shard: &Shard, start: &[u8]) -> io::Result<()> {
-    let removal = home.pool().change().create(false).unset_range(&hex::encode(start), "~");
-    removal.run(&shard.object(home), WhenFull::Proceed).map(drop)
+    let removal = home.pool().change().if_exists().unset_range(&hex::encode(start), "~");
+    run_on_existing(iter::once((shard.object(home), removal)))
 }
 
 fn split(home: &Home, index: &RwLock<Index>, shard: &Shard, records: &Pairs) -> io::Result<()> {
@@ -194,13 +225,19 @@ fn split(home: &Home, index: &RwLock<Index>, shard: &Shard, records: &Pairs) -> 
     let next = index.read().expect("no reader panics").0.values().max().map_or(0, |last| last + 1);
     let ends = cuts.iter().skip(1).map(|&(at, _)| at).chain([records.len()]);
     // A crash may have left something under the same number.
-    run_all((next..).zip(cuts.iter().zip(ends)).map(|(number, (&(start, _), end))| {
-        (home.object(KIND, number), pool.change().create(false).clear().set(&records[start..end]))
-    }))?;
+    let make = |number| (home.object(KIND, number), pool.change().create(false).clear());
+    run_all((next..).take(cuts.len()).map(make))?;
+    run_on_existing((next..).zip(cuts.iter().zip(ends)).flat_map(
+        |(number, (&(start, _), end))| {
+            let fill =
+                move |chunk| (home.object(KIND, number), pool.change().if_exists().set(chunk));
+            chunks(&records[start..end], |(_, value)| value.len()).map(fill)
+        },
+    ))?;
     let starts = || cuts.iter().map(|(_, key)| &key[..]).zip(next..);
     let entries =
         Vec::from_iter(starts().map(|(key, number)| (index_key(key), number.to_le_bytes())));
-    pool.change().set(&entries).run(&home.head(), WhenFull::Proceed)?;
+    head::change(home, |change| change.set(&entries))?;
     index
         .write()
         .expect("no reader panics")
@@ -216,7 +253,7 @@ fn drop_empty(home: &Home, index: &RwLock<Index>, shard: &Shard) -> io::Result<(
         index.find(before.map_or(&[], |before| before.0))
     };
     shorten(home, &earlier, &shard.start)?;
-    home.pool().change().unset(&[index_key(&shard.start)]).run(&home.head(), WhenFull::Proceed)?;
+    head::change(home, |change| change.unset(&[index_key(&shard.start)]))?;
     index.write().expect("no reader panics").0.remove(&shard.start);
     run_all([(shard.object(home), home.pool().change().remove())].into_iter())
 }

@@ -108,6 +108,10 @@ impl Objects for Freezable {
         self.change((ino, size..u64::MAX), 0, |to| to.cut(ino, size, fence))
     }
 
+    fn remove(&self, ino: Ino) -> Result<()> {
+        self.change((ino, 0..u64::MAX), 0, |to| to.remove(ino).map(|()| 0)).map(drop)
+    }
+
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
         self.change((ino, 0..u64::MAX), bytes.len() as u64, |to| to.put(ino, bytes))
     }

@@ -1,4 +1,4 @@
-//! Which blocks of one object have been written. librados cannot tell a hole from zeros.
+//! A set of the blocks of one object. librados cannot tell a hole from zeros.
 
 use kinfs_proto::limits::OBJECT_SIZE;
 use std::ops::Range;
@@ -35,10 +35,25 @@ impl Blocks {
         self.0.iter().map(|byte| u64::from(byte.count_ones()) * BLOCK).sum()
     }
 
-    /// The first byte from `offset` on whose block is `written`, or is not.
-    pub fn find(&self, offset: u64, written: bool) -> Option<u64> {
-        let block = (offset / BLOCK..COUNT).find(|&block| self.has(block) == written)?;
+    /// The first byte from `offset` on whose block is `present`, or is not.
+    pub fn find(&self, offset: u64, present: bool) -> Option<u64> {
+        let block = (offset / BLOCK..COUNT).find(|&block| self.has(block) == present)?;
         Some(offset.max(block * BLOCK))
+    }
+
+    /// Where the run of these blocks starts that leads up to `offset`, or is around it.
+    pub fn run_start(&self, offset: u64) -> u64 {
+        (0..offset / BLOCK).rev().find(|&block| !self.has(block)).map_or(0, |gap| (gap + 1) * BLOCK)
+    }
+
+    /// The ranges of bytes that are in none of them.
+    pub fn gaps(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+        let mut next = 0;
+        std::iter::from_fn(move || {
+            let start = self.find(next, false)?;
+            next = self.find(start, true).unwrap_or(OBJECT_SIZE);
+            Some(start..next)
+        })
     }
 
     /// Where the last one ends.

@@ -1,18 +1,24 @@
-//! A file's head: its fence, and which of its objects there may be. It is metadata, and in that pool.
+//! A file's head: its fence, and an [`Entry`] for each object that there may be. It is metadata, and
+//! in that pool. It stays until the file is removed.
 //!
 //! Each change replaces the summary, and only if that is still what was read.
 
-use super::blocks::Blocks;
+use super::{blocks::BLOCK, entry::Entry};
+use crate::cache::Class;
 use crate::objects::{extent::Index, ObjectError, Writer};
-use crate::pools::unless_absent;
+use crate::pools::{unless_absent, Pools};
 use kinfs_proto::{decode, to_vec, Generation, Ino};
-use kinfs_rados::{is_unmet, Pairs, Pool, WhenFull};
+use kinfs_rados::{is_unmet, Pairs, WhenFull, Write};
+use layout::Summary;
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::io;
+use std::{io, ops::Range};
 
 pub const PREFIX: &str = "file.";
 /// The key of the summary. Those of the objects are their indexes in hexadecimal, and so above it.
 const SUMMARY: &str = "!";
+/// The key, below that, of the mark of a head that only stands in for one that is lost.
+const LOST: &str = " lost";
 /// The objects that are read, and changed, at a time.
 pub const PAGE: usize = 512;
 
@@ -22,30 +28,36 @@ mod layout {
         pub struct Summary {
             pub fence: kinfs_proto::Generation,
             pub allocated: u64,
-            /// New at each change, even after the head has been removed.
+            /// Rises with each change. It starts at random, so that a new head differs from one
+            /// that has been removed.
             pub stamp: u64,
         }
     }
 }
 
-/// A head, and some of its objects, as they were read.
+/// An object's new entry, or none if it is to be taken off the list.
+pub type Change = (Index, Option<Entry>);
+
+/// A head, and some of its entries, as they were read.
 pub struct Head<'a> {
-    pool: &'a Pool,
+    pools: &'a Pools,
     name: String,
-    stored: Vec<u8>,
-    pub fence: Generation,
-    pub allocated: u64,
-    /// In order.
-    pub objects: Vec<(Index, Blocks)>,
+    pub exists: bool,
+    /// Whether it keeps only the fence of a file whose own head is lost.
+    pub stands_in: bool,
+    summary: Summary,
+    pub objects: BTreeMap<Index, Entry>,
+    /// Those of the indexes that were asked for which have not been read. It ends where those do.
+    pub rest: Range<u64>,
 }
 
 fn key(index: Index) -> String {
     format!("{:011x}", index.0)
 }
 
-fn parse(pairs: Pairs) -> io::Result<Vec<(Index, Blocks)>> {
+fn parse(pairs: Pairs) -> io::Result<BTreeMap<Index, Entry>> {
     let object = |(key, value): (String, Vec<u8>)| {
-        Some((Index(u64::from_str_radix(&key, 16).ok()?), Blocks(value.try_into().ok()?)))
+        Some((Index(u64::from_str_radix(&key, 16).ok()?), Entry::decode(&value)?))
     };
     pairs.into_iter().map(object).collect::<Option<_>>().ok_or_else(malformed)
 }
@@ -55,82 +67,144 @@ fn malformed() -> io::Error {
 }
 
 impl<'a> Head<'a> {
-    /// With the object at `index`, if there is one. A file with nothing has an empty head.
-    pub fn read(pool: &'a Pool, ino: Ino, index: Option<Index>) -> io::Result<Self> {
+    /// With the entry at `index`, if there is one. A head that does not exist is empty.
+    pub fn read(pools: &'a Pools, ino: Ino, index: Option<Index>) -> io::Result<Self> {
         let name = format!("{PREFIX}{:x}", ino.0);
-        let keys = Vec::from_iter([SUMMARY.into()].into_iter().chain(index.map(key)));
-        let mut pairs = unless_absent(pool.get(&name, &keys))?.unwrap_or_default();
-        let stored = pairs.extract_if(.., |(key, _)| key == SUMMARY).next().unwrap_or_default().1;
-        let summary = if stored.is_empty() { Ok(Default::default()) } else { decode(&stored) };
-        let layout::Summary { fence, allocated, .. } = summary.map_err(|_| malformed())?;
-        Ok(Self { pool, name, stored, fence, allocated, objects: parse(pairs)? })
+        let keys = Vec::from_iter([LOST.into(), SUMMARY.into()].into_iter().chain(index.map(key)));
+        let read = pools.of(Class::Metadata).get(&name, &keys);
+        let mut pairs = unless_absent(read)?.unwrap_or_default();
+        let stands_in = pairs.extract_if(.., |(key, _)| key == LOST).next().is_some();
+        let stored = pairs.extract_if(.., |(key, _)| key == SUMMARY).next();
+        let summary = match &stored {
+            Some((_, bytes)) => decode(bytes).map_err(|_| malformed())?,
+            None => {
+                Summary { stamp: RandomState::new().hash_one(ino.0) >> 1, ..Summary::default() }
+            }
+        };
+        let (exists, objects) = (stored.is_some(), parse(pairs)?);
+        Ok(Self { pools, name, exists, stands_in, summary, objects, rest: 0..0 })
     }
 
-    /// With a page of the objects from `first` on. Says whether there may be more.
-    pub fn read_from(pool: &'a Pool, ino: Ino, first: Index) -> io::Result<(Self, bool)> {
-        let head = Self::read(pool, ino, None)?;
-        let after = first.0.checked_sub(1).map_or(SUMMARY.into(), |before| key(Index(before)));
-        let page = (!head.stored.is_empty())
-            .then(|| unless_absent(pool.scan(&head.name, (&after, ""), PAGE)));
-        let (pairs, more) = page.transpose()?.flatten().unwrap_or_default();
-        Ok((Self { objects: parse(pairs)?, ..head }, more))
+    /// With a page of the entries among `indexes`.
+    pub fn read_page(pools: &'a Pools, ino: Ino, indexes: Range<u64>) -> io::Result<Self> {
+        let head = Self::read(pools, ino, None)?;
+        if !head.exists {
+            return Ok(Self { rest: indexes.end..indexes.end, ..head });
+        }
+        let first = indexes.start;
+        let after = first.checked_sub(1).map_or(SUMMARY.into(), |before| key(Index(before)));
+        let most = indexes.end.saturating_sub(first).clamp(1, PAGE as u64) as usize;
+        let page = pools.of(Class::Metadata).scan(&head.name, (&after, ""), most);
+        let (pairs, more) = unless_absent(page)?.unwrap_or_default();
+        let mut objects = parse(pairs)?;
+        let last = objects.keys().next_back().filter(|_| more);
+        let rest = last.map_or(indexes.end, |last| indexes.end.min(last.0 + 1))..indexes.end;
+        objects.retain(|index, _| indexes.contains(&index.0));
+        Ok(Self { objects, rest, ..head })
+    }
+
+    pub fn fence(&self) -> Generation {
+        self.summary.fence
+    }
+
+    /// The bytes of all the file's blocks.
+    pub fn allocated(&self) -> u64 {
+        self.summary.allocated
+    }
+
+    /// The stamp that the next change gives it, which is above the epoch of each entry.
+    pub fn next_stamp(&self) -> u64 {
+        self.summary.stamp.wrapping_add(1)
     }
 
     /// Fails if `writer` is behind the fence.
     pub fn admit(&self, writer: Writer) -> Result<(), ObjectError> {
-        (self.fence <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)
+        (self.fence() <= writer.generation).then_some(()).ok_or(ObjectError::Fenced)
     }
 
-    /// The blocks of the object at `index`, if that is among those that were read.
-    pub fn blocks(&self, index: Index) -> Option<Blocks> {
-        let place = self.objects.binary_search_by_key(&index, |object| object.0).ok()?;
-        Some(self.objects[place].1)
+    /// The entry at `index`, if that is among those that were read.
+    pub fn entry(&self, index: Index) -> Option<Entry> {
+        self.objects.get(&index).copied()
     }
 
-    /// Gives objects new blocks, or with none takes them off the list, and raises the fence to `fence`.
-    /// False if somebody else has changed the head since it was read.
-    pub fn change(
-        &mut self,
-        changes: &[(Index, Option<Blocks>)],
-        fence: Generation,
-    ) -> io::Result<bool> {
-        let changes =
-            Vec::from_iter(changes.iter().filter(|&&(index, new)| self.blocks(index) != new));
-        if changes.is_empty() && fence <= self.fence {
-            return Ok(true);
+    /// That entry, or the one with which the next change would list the object.
+    pub fn entry_or_new(&self, index: Index) -> Entry {
+        self.entry(index).unwrap_or(Entry::new(self.next_stamp()))
+    }
+
+    /// Makes those of `changes` that change anything. False if somebody else has changed the head
+    /// since it was read.
+    pub fn change(&mut self, mut changes: Vec<Change>) -> io::Result<bool> {
+        changes.retain(|&(index, new)| self.entry(index) != new);
+        Ok(changes.is_empty() || self.store(&changes, self.fence())?)
+    }
+
+    /// Sees to it that the head exists, with at least that `fence`. False as for [`Self::change`].
+    pub fn raise_fence(&mut self, fence: Generation) -> io::Result<bool> {
+        Ok((self.exists && fence <= self.fence()) || self.store(&[], fence)?)
+    }
+
+    /// Takes the place of a lost head, with at least that `fence`: as a mark of the loss if the file
+    /// is `still_lost`, or else as the head of an empty file. False as for [`Self::change`].
+    pub fn replace_lost(&self, fence: Generation, still_lost: bool) -> io::Result<bool> {
+        // A file that takes up nothing would not be expected to have contents.
+        let allocated = if still_lost { BLOCK } else { 0 };
+        let summary =
+            Summary { fence: fence.max(self.fence()), allocated, stamp: self.next_stamp() };
+        let change = self.if_unchanged().clear().set(&[(SUMMARY, to_vec(&summary))]);
+        let change = if still_lost { change.set(&[(LOST, "lost")]) } else { change };
+        met(change.run(&self.name, WhenFull::Proceed))
+    }
+
+    /// An operation that does something only if the head is as it was read.
+    fn if_unchanged(&self) -> Write<'a> {
+        let change = self.pools.of(Class::Metadata).change();
+        match self.exists {
+            true => change.if_value(SUMMARY, &to_vec(&self.summary)),
+            false => change.create(false).if_value(SUMMARY, &[]),
         }
-        let bytes = |blocks: Option<Blocks>| blocks.map_or(0, |blocks| blocks.bytes());
-        let allocated = changes.iter().fold(self.allocated, |sum, &&(index, new)| {
-            (sum + bytes(new)).saturating_sub(bytes(self.blocks(index)))
-        });
-        let (fence, stamp) = (fence.max(self.fence), RandomState::new().hash_one(&self.stored));
-        let summary = to_vec(&layout::Summary { fence, allocated, stamp });
-        let set =
-            changes.iter().filter_map(|(index, new)| Some((key(*index), &new.as_ref()?.0[..])));
-        let set = Vec::from_iter(set.chain([(SUMMARY.into(), &summary[..])]));
+    }
+
+    fn store(&mut self, changes: &[Change], fence: Generation) -> io::Result<bool> {
+        let (mut allocated, mut grown, mut freed) = (self.allocated(), 0, 0);
+        for &(index, new) in changes {
+            let [old, new] = [self.entry(index), new].map(|it| it.unwrap_or(Entry::new(0)));
+            allocated = (allocated + new.blocks.bytes()).saturating_sub(old.blocks.bytes());
+            grown += new.written.bytes().saturating_sub(old.written.bytes());
+            freed += old.written.bytes().saturating_sub(new.written.bytes());
+        }
+        let summary = Summary { fence, allocated, stamp: self.next_stamp() };
+        let set = changes.iter().filter_map(|&(index, new)| Some((key(index), new?.encode())));
+        let set = Vec::from_iter(set.chain([(SUMMARY.into(), to_vec(&summary))]));
         let unset = Vec::from_iter(changes.iter().filter(|it| it.1.is_none()).map(|it| key(it.0)));
-        let change = match self.stored.is_empty() {
-            true => self.pool.change().create(true),
-            false => self.pool.change().if_value(SUMMARY, &self.stored),
-        };
-        let done = met(change.set(&set).unset(&unset).run(&self.name, WhenFull::Proceed))?;
+        if !met(self.if_unchanged().set(&set).unset(&unset).run(&self.name, WhenFull::Proceed))? {
+            return Ok(false);
+        }
+        (self.exists, self.summary) = (true, summary);
+        for &(index, new) in changes {
+            match new {
+                Some(entry) => self.objects.insert(index, entry),
+                None => self.objects.remove(&index),
+            };
+        }
+        self.pools.room.count(grown, freed);
+        Ok(true)
+    }
+
+    /// Removes the head, whose last entries are those that were read. False as for [`Self::change`].
+    pub fn remove(&self) -> io::Result<bool> {
+        let done = met(self.if_unchanged().remove().run(&self.name, WhenFull::Proceed))?;
         if done {
-            (self.stored, self.fence, self.allocated) = (summary, fence, allocated);
+            self.pools.room.count(0, self.objects.values().map(|it| it.written.bytes()).sum());
         }
         Ok(done)
-    }
-
-    /// Removes the head with all its list, if nobody else has changed it.
-    pub fn remove(self) -> io::Result<bool> {
-        let removal = || self.pool.change().if_value(SUMMARY, &self.stored).remove();
-        Ok(self.stored.is_empty() || met(removal().run(&self.name, WhenFull::Proceed))?)
     }
 }
 
 /// Whether an operation's conditions held.
 pub fn met(result: io::Result<u64>) -> io::Result<bool> {
     match result {
-        Err(error) if is_unmet(&error) || error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        Err(error) if is_unmet(&error) => Ok(false),
         result => result.map(|_| true),
     }
 }

@@ -1,8 +1,9 @@
 //! What a check finds of a file in RADOS. Checksums and their repair are Ceph's.
 
-use super::blocks::BLOCK;
+use super::blocks::{Blocks, BLOCK};
 use super::head::{Head, PREFIX};
 use super::RadosObjects;
+use crate::cache::Class;
 use crate::objects::{Inspect, Inspection, Mender, ObjectError, Objects, Result};
 use kinfs_proto::{limits::OBJECT_SIZE, Ino};
 
@@ -10,21 +11,23 @@ impl Inspect for RadosObjects {
     fn files(&self) -> Result<Vec<Ino>> {
         let number = |name: &str| u64::from_str_radix(name.strip_prefix(PREFIX)?, 16).ok();
         let mut files = Vec::new();
-        self.heads().list(|name| files.extend(number(name).map(Ino)))?;
+        self.pools.of(Class::Metadata).list(|name| files.extend(number(name).map(Ino)))?;
         files.sort_unstable();
         Ok(files)
     }
 
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>> {
-        let Head { fence, allocated, .. } = Head::read(self.heads(), ino, None)?;
-        let mut found = Inspection { fence, allocated, ..Inspection::default() };
-        let mut buffer = vec![0; OBJECT_SIZE as usize];
-        self.each_page(ino, 0..u64::MAX, |head| {
-            for (index, blocks) in &head.objects {
-                (found.exists, found.end) = (true, index.start() + blocks.end());
+        let (mut found, mut buffer) = (Inspection::default(), vec![0; OBJECT_SIZE as usize]);
+        let mut indexes = 0..u64::MAX;
+        while !indexes.is_empty() {
+            let head = Head::read_page(&self.pools, ino, indexes)?;
+            (found.fence, found.allocated) = (head.fence(), head.allocated());
+            for (index, entry) in head.objects.iter().filter(|it| it.1.blocks != Blocks::NONE) {
+                (found.exists, found.end) = (true, index.start() + entry.blocks.end());
                 match self.read(ino, index.start(), &mut buffer) {
                     Err(ObjectError::Damaged { offset, .. }) => {
-                        found.damaged += blocks.bytes() / BLOCK;
+                        let intact = 0..offset.saturating_sub(index.start());
+                        found.damaged += (entry.written.without(intact).bytes() / BLOCK).max(1);
                         found.first_damage.get_or_insert(offset);
                     }
                     read => {
@@ -34,8 +37,8 @@ impl Inspect for RadosObjects {
                     }
                 }
             }
-            Ok(true)
-        })?;
+            indexes = head.rest;
+        }
         Ok(Some(found))
     }
 
