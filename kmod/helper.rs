@@ -13,7 +13,8 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserSliceReader, UserSliceWriter};
 use kinfs_cache::Map;
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
+use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, encode, encoded_len};
 
@@ -109,7 +110,8 @@ impl Helper {
     fn post(&self, question: Question<'_>, awaited: bool) -> Result<u64> {
         let mut state = self.state.lock();
         state.last_id += 1;
-        let call = Upcall { version: UPCALL_VERSION, id: state.last_id, question };
+        let (version, protocol) = (UPCALL_VERSION, PROTOCOL_VERSION);
+        let call = Upcall { version, id: state.last_id, protocol, question };
         let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
         state

@@ -1,8 +1,8 @@
 //! The client's side of connecting: resolve, TCP, mutual TLS, hello.
 
 use crate::{printable, race::race, stream, Credential, Failure};
-use kinfs_proto::hello::{Channel, Denial, Hello, Welcome, MAGIC};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED, PROTOCOL_VERSION};
+use kinfs_proto::hello::{Channel, Denial, Hello, Welcome};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED};
 use kinfs_proto::{decode, ClientId, RequestId};
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError};
@@ -78,19 +78,18 @@ pub async fn connect_to(
     post: u8,
     client: ClientId,
 ) -> Result<Connection, Failure> {
-    open(servers, credential, (channel, post, client), Instant::now() + CONNECT_TIMEOUT).await
+    let hello = Hello::new(channel, post, client);
+    open(servers, credential, hello, Instant::now() + CONNECT_TIMEOUT).await
 }
 
-/// Like [`connect_to`], with the credential in the file at `credential`.
+/// Like [`connect_to`], with any `hello`, and with the credential in the file at `credential`.
 pub async fn load_and_connect(
     servers: &str,
     credential: &Path,
-    channel: Channel,
-    post: u8,
-    client: ClientId,
+    hello: Hello,
 ) -> Result<Connection, Failure> {
     let deadline = Instant::now() + CONNECT_TIMEOUT;
-    open(servers, &load(credential, deadline).await?, (channel, post, client), deadline).await
+    open(servers, &load(credential, deadline).await?, hello, deadline).await
 }
 
 /// [`load_and_connect`] for the first post.
@@ -100,7 +99,7 @@ pub async fn connect(
     channel: Channel,
     client: ClientId,
 ) -> Result<Connection, Failure> {
-    load_and_connect(servers, credential, channel, 0, client).await
+    load_and_connect(servers, credential, Hello::new(channel, 0, client)).await
 }
 
 /// [`connect_to`] for the first post.
@@ -153,10 +152,9 @@ pub fn split_address_or(address: &str, default: u16) -> Result<(&str, u16), Fail
 async fn open(
     servers: &str,
     credential: &Credential,
-    (channel, post, client): (Channel, u8, ClientId),
+    hello: Hello,
     deadline: Instant,
 ) -> Result<Connection, Failure> {
-    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post };
     race(&split_servers(servers)?, &Quest { credential, hello, deadline, turn: Mutex::new(()) })
         .await
 }

@@ -4,8 +4,7 @@
 //! host may have several credentials. Hello and welcome follow inside TLS.
 
 use crate::{stream, Credential, HostId, Identity, Pass};
-use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
-use kinfs_proto::limits::PROTOCOL_VERSION;
+use kinfs_proto::hello::{Channel, Hello, Welcome};
 use kinfs_proto::{decode, peer::Peer, ClientId, RequestId};
 use rustls::pki_types::ServerName;
 use rustls::server::Acceptor;
@@ -31,15 +30,24 @@ pub struct Link {
 #[derive(Clone)]
 pub struct Door {
     tls: Arc<ServerConfig>,
-    clear: bool,
+    speaker: Speaker,
+}
+
+/// What the module at one end of a link has said of itself.
+#[derive(Clone, Copy)]
+pub struct Speaker {
+    /// Its protocol version, which the other end must have too.
+    pub protocol: u32,
+    /// Whether its pages may travel in the clear.
+    pub clear: bool,
 }
 
 impl Door {
-    /// For a mount that has `credential`, and may send its pages in the `clear`.
-    pub fn new(credential: &Credential, clear: bool) -> io::Result<Self> {
+    /// For a mount that has `credential`.
+    pub fn new(credential: &Credential, speaker: Speaker) -> io::Result<Self> {
         let mut tls = credential.keys.server().map_err(io::Error::other)?;
         tls.enable_secret_extraction = true;
-        Ok(Self { tls: Arc::new(tls), clear })
+        Ok(Self { tls: Arc::new(tls), speaker })
     }
 }
 
@@ -58,7 +66,7 @@ fn host_of(tls: &CommonState) -> io::Result<HostId> {
 pub async fn call(
     peer: Peer,
     credential: &Credential,
-    clear: bool,
+    Speaker { protocol, clear }: Speaker,
     client: ClientId,
 ) -> io::Result<Link> {
     let socket = TcpStream::connect((IpAddr::from(peer.ip), peer.port)).await?;
@@ -71,7 +79,7 @@ pub async fn call(
         return Err(refusal("it is another host than the server has named"));
     }
     let channel = if clear { Channel::ClearData } else { Channel::Data };
-    let hello = Hello { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post: 0 };
+    let hello = Hello { version: protocol, ..Hello::new(channel, 0, client) };
     stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
     let (_, welcome) = stream::read_message(&mut tls).await?;
     match decode(&welcome).map_err(stream::malformed)? {
@@ -96,12 +104,13 @@ pub async fn admit(
     let mut tls = start.into_stream(door.tls).await?;
     let host = host_of(tls.get_ref().1)?;
     let (_, hello) = stream::read_short_message(&mut tls).await?;
-    let known = |hello: &Hello| (hello.magic, hello.version) == (MAGIC, PROTOCOL_VERSION);
+    let Speaker { protocol, clear } = door.speaker;
+    let known = |_: &Hello| Hello::version_of(&hello) == Some(protocol);
     let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
         Some(Channel::Data) => false,
-        Some(Channel::ClearData) => door.clear,
+        Some(Channel::ClearData) => clear,
         Some(Channel::Meta | Channel::Revocations | Channel::Backup | Channel::Control) | None => {
-            let reason = format!("this is a mount with protocol version {PROTOCOL_VERSION}");
+            let reason = format!("this is a mount with protocol version {protocol}");
             stream::write_message(&mut tls, RequestId::NONE, &Welcome::Refused { reason: &reason })
                 .await?;
             return Err(refusal(reason));

@@ -1,8 +1,8 @@
 //! A reader and a holder, over loopback.
 
-use kinfs_auth::peer::{admit, call, Door, Link};
+use kinfs_auth::peer::{admit, call, Door, Link, Speaker};
 use kinfs_auth::{Access, Authority, Credential, ServerKeys, HOST_VALIDITY};
-use kinfs_proto::{peer::Peer, ClientId};
+use kinfs_proto::{limits::PROTOCOL_VERSION, peer::Peer, ClientId};
 use std::future::Future;
 use std::io::{self, ErrorKind};
 use std::time::SystemTime;
@@ -31,6 +31,10 @@ fn cluster() -> Cluster {
     Cluster { reader, holder, server: ServerKeys::load(dir.path()).unwrap().credential }
 }
 
+fn speaker(clear: bool) -> Speaker {
+    Speaker { protocol: PROTOCOL_VERSION, clear }
+}
+
 type Admitted = io::Result<(ClientId, Link)>;
 
 /// Has `visit` go to the one mount of `holder`, and gives what both ends make of that.
@@ -41,7 +45,8 @@ fn meet<T, F: Future<Output = T>>(
 ) -> (T, Admitted, tokio::runtime::Runtime) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-    let (address, door) = (listener.local_addr().unwrap(), Door::new(holder, clear).unwrap());
+    let (address, door) =
+        (listener.local_addr().unwrap(), Door::new(holder, speaker(clear)).unwrap());
     let admitted = runtime.spawn(async move {
         admit(listener.accept().await?.0, |mount| (mount == MOUNT).then_some(door)).await
     });
@@ -54,7 +59,7 @@ fn meet<T, F: Future<Output = T>>(
 #[track_caller]
 fn refusals(reader: &Credential, holder: &Credential, mislead: fn(Peer) -> Peer) -> [String; 2] {
     let (called, admitted, _) =
-        meet(holder, true, |peer| call(mislead(peer), reader, true, ClientId(1)));
+        meet(holder, true, |peer| call(mislead(peer), reader, speaker(true), ClientId(1)));
     [called.err(), admitted.err()].map(|error| error.expect("there is a link").to_string())
 }
 
@@ -62,7 +67,7 @@ fn refusals(reader: &Credential, holder: &Credential, mislead: fn(Peer) -> Peer)
 fn each_end_learns_the_others_host_and_the_link_carries_bytes() {
     let Cluster { reader, holder, .. } = cluster();
     let (called, admitted, runtime) =
-        meet(&holder, false, |peer| call(peer, &reader, false, ClientId(1)));
+        meet(&holder, false, |peer| call(peer, &reader, speaker(false), ClientId(1)));
     let (mut near, (mount, mut far)) = (called.unwrap(), admitted.unwrap());
     assert_eq!([near.host, far.host], [holder.identity().id(), reader.identity().id()]);
     runtime.block_on(near.stream.write_u8(7)).unwrap();
@@ -74,7 +79,7 @@ fn a_link_is_in_the_clear_only_if_both_ends_allow_that() {
     let Cluster { reader, holder, .. } = cluster();
     for (near, far) in [(false, false), (false, true), (true, false), (true, true)] {
         let (called, admitted, _) =
-            meet(&holder, far, |peer| call(peer, &reader, near, ClientId(1)));
+            meet(&holder, far, |peer| call(peer, &reader, speaker(near), ClientId(1)));
         assert_eq!([called.unwrap().clear, admitted.unwrap().1.clear], [near && far; 2]);
     }
 }

@@ -1,7 +1,7 @@
 //! Takes the connections of other hosts that want a mount's pages, and passes on those that have
 //! authenticated.
 
-use kinfs_auth::peer::{admit, Door, Link};
+use kinfs_auth::peer::{admit, Door, Link, Speaker};
 use kinfs_auth::{Failure, Shares};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_PEERS, MAX_PEER_HANDSHAKES, PEER_TIMEOUT};
 use kinfs_proto::ClientId;
@@ -24,16 +24,16 @@ const FRESH: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Doorway {
     door: Door,
-    source: (PathBuf, bool),
+    source: (PathBuf, Speaker),
     read_at: Instant,
 }
 
 impl Doorway {
-    pub async fn open(path: PathBuf, clear: bool) -> Result<Self, Failure> {
+    pub async fn open(path: PathBuf, speaker: Speaker) -> Result<Self, Failure> {
         let credential = kinfs_auth::load(&path, Instant::now() + CONNECT_TIMEOUT).await?;
-        let door = Door::new(&credential, clear)
+        let door = Door::new(&credential, speaker)
             .map_err(|error| Failure::io("cannot set TLS up", &error))?;
-        Ok(Self { door, source: (path, clear), read_at: Instant::now() })
+        Ok(Self { door, source: (path, speaker), read_at: Instant::now() })
     }
 }
 
@@ -169,8 +169,8 @@ impl Readers {
             })
         };
         let due = Vec::from_iter(self.mounts().iter_mut().filter_map(due));
-        for (client, (path, clear)) in due {
-            if let Ok(door) = Doorway::open(path, clear).await {
+        for (client, (path, speaker)) in due {
+            if let Ok(door) = Doorway::open(path, speaker).await {
                 self.mounts().entry(client).and_modify(|mount| mount.door = door);
             }
         }

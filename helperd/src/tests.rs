@@ -2,7 +2,8 @@
 
 use crate::{device::Device, expiry::Warned, upcalls};
 use kinfs_auth::{expiry, Access, Identity};
-use kinfs_proto::limits::{MAX_IO, MAX_PEER_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::limits::{MAX_IO, MAX_PEER_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT};
+use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
 use kinfs_proto::{data, decode, hello::Channel, to_frame, to_vec, ClientId, Header, RequestId};
@@ -19,7 +20,7 @@ use tokio::runtime::{Builder, Runtime};
 
 struct Module {
     socket: UnixDatagram,
-    helper: thread::JoinHandle<anyhow::Result<()>>,
+    protocol: u32,
     buffer: Vec<u8>,
 }
 
@@ -33,12 +34,13 @@ impl Module {
         device.set_nonblocking(true).unwrap();
         let serve =
             async move { upcalls::serve(Device::new(OwnedFd::from(device).into())?, port).await };
-        let helper = thread::spawn(|| runtime().block_on(serve));
-        Self { socket, helper, buffer: vec![0; MAX_UPCALL] }
+        thread::spawn(|| runtime().block_on(serve));
+        Self { socket, protocol: PROTOCOL_VERSION, buffer: vec![0; MAX_UPCALL] }
     }
 
     fn send(&self, id: u64, question: Question<'_>) {
-        self.socket.send(&to_vec(&Upcall { version: UPCALL_VERSION, id, question })).unwrap();
+        let upcall = Upcall { version: UPCALL_VERSION, id, protocol: self.protocol, question };
+        self.socket.send(&to_vec(&upcall)).unwrap();
     }
 
     fn receive(&mut self) -> Downcall<'_> {
@@ -330,11 +332,53 @@ fn a_peer_port_that_is_taken_is_named_in_the_reason() {
 }
 
 #[test]
-fn a_module_of_another_version_ends_the_helper_with_a_reason() {
-    let module = Module::new();
-    module.socket.send(&(UPCALL_VERSION + 1).to_le_bytes()).unwrap();
-    let error = module.helper.join().unwrap().unwrap_err();
-    assert!(error.to_string().contains("same release"), "{error}");
+fn a_module_of_another_upcall_version_is_told_the_way_out_each_time() {
+    let mut module = Module::new();
+    for (version, id, words) in [(1, 7u64, "rmmod kinfs"), (1, 8, "older"), (99u32, 9, "newer")] {
+        let upcall = [&version.to_le_bytes()[..], &id.to_le_bytes(), b"any question"].concat();
+        module.socket.send(&upcall).unwrap();
+        let len = module.socket.recv(&mut module.buffer).unwrap();
+        // These are the bytes that every release's module understands.
+        let errno = (libc::EPROTONOSUPPORT as u16).to_le_bytes();
+        let head = [&id.to_le_bytes()[..], &[0], &errno].concat();
+        let reason: &str = decode(module.buffer[..len].strip_prefix(&head[..]).unwrap()).unwrap();
+        assert!(reason.contains(words), "{reason}");
+    }
+}
+
+#[test]
+fn a_server_judges_the_protocol_version_of_the_module_and_not_that_of_the_helper() {
+    let (dir, cluster) = cluster();
+    let server = serve(&cluster);
+    let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
+    for (protocol, words) in [
+        (PROTOCOL_VERSION - 1, "on the client, and reboot"),
+        (PROTOCOL_VERSION + 1, "on the server"),
+    ] {
+        let mut module = Module { protocol, ..Module::new() };
+        let answer = module.ask(connect(&address, &credential));
+        let Answer::Failed { errno, reason } = answer else { panic!("{answer:?}") };
+        assert_eq!(i32::from(errno), libc::EPROTONOSUPPORT);
+        assert!(reason.contains(&format!("version {protocol} and")), "{reason}");
+        assert!(reason.contains(words), "{reason}");
+    }
+}
+
+#[test]
+fn peers_are_linked_only_if_their_modules_have_the_same_protocol_version() {
+    let (dir, cluster) = cluster();
+    let protocol = PROTOCOL_VERSION + 1;
+    let mut holder = Module { protocol, ..Module::new() };
+    let peer = hold(&mut holder, &dir, ClientId(1));
+    let reason = call(&dir, &cluster, peer).unwrap_err();
+    assert!(reason.contains(&format!("protocol version {protocol}")), "{reason}");
+
+    let path = dir.path().join("reader");
+    let credential = path.as_os_str().as_bytes();
+    let mut reader = Module { protocol, ..Module::new() };
+    let answer = reader.ask(Question::Call { peer, credential, clear: true, client: ClientId(9) });
+    assert!(matches!(answer, Answer::Peer { .. }), "{answer:?}");
+    assert_accepted(&mut holder, peer);
 }
 
 #[test]

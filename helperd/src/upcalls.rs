@@ -2,20 +2,22 @@
 
 use crate::readers::{Doorway, Readers};
 use crate::{device::Device, names, socket};
-use anyhow::{bail, ensure, Context, Result};
-use kinfs_auth::peer::{self, Link};
+use anyhow::{bail, Context, Result};
+use kinfs_auth::peer::{self, Link, Speaker};
 use kinfs_auth::{printable, Failure, HostId};
+use kinfs_proto::hello::{Channel, Hello};
 use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
-use kinfs_proto::{decode, hello::Channel, ClientId};
+use kinfs_proto::{decode, decode_prefix, ClientId};
 use nix::libc;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
+use std::mem::replace;
 use std::net::{SocketAddr, TcpStream};
 use std::os::{fd::AsRawFd, unix::ffi::OsStrExt};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{timeout_at, Instant};
 
@@ -36,18 +38,24 @@ enum Found {
 pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
     let (device, readers) = (Arc::new(device), Readers::new(peer_port));
     let pending = Arc::new(Semaphore::new(MAX_UPCALLS));
-    let mut buffer = vec![0; MAX_UPCALL];
+    let (mut buffer, mut mismatch_logged) = (vec![0; MAX_UPCALL], false);
     loop {
         let permit = pending.clone().acquire_owned().await?;
         let len = device.receive(&mut buffer).await.context("cannot read from the module")?;
         let message = buffer[..len].to_vec();
-        let Some(&version) = message.first_chunk() else { bail!("the module closed its device") };
-        let version = u32::from_le_bytes(version);
-        ensure!(
-            version == UPCALL_VERSION,
-            "the module speaks version {version} and this helper version {UPCALL_VERSION}; \
-             install both from the same release, and reboot"
-        );
+        let Some((version, id)) = version_and_id(&message) else {
+            bail!("the module closed its device")
+        };
+        if version != UPCALL_VERSION {
+            // The helper stays, because the module can show a reason only if it gets an answer.
+            let reason = mismatch(version);
+            if !replace(&mut mismatch_logged, true) {
+                tracing::error!("{reason}");
+            }
+            let answer = Answer::Failed { errno: libc::EPROTONOSUPPORT as u16, reason: &reason };
+            device.send(&Downcall { id, answer }).context("cannot answer the module")?;
+            continue;
+        }
         let (device, readers) = (device.clone(), readers.clone());
         tokio::spawn(async move {
             if let Err(error) = answer(&device, &readers, &message, permit).await {
@@ -57,16 +65,38 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
     }
 }
 
+/// The two fields that an upcall of any version starts with.
+fn version_and_id(message: &[u8]) -> Option<(u32, u64)> {
+    let (version, rest) = message.split_first_chunk()?;
+    Some((u32::from_le_bytes(*version), decode_prefix(rest).ok()?))
+}
+
+/// Why a module with another upcall `version` is refused, and what to do about it.
+fn mismatch(version: u32) -> String {
+    let (age, way_out) = match version < UPCALL_VERSION {
+        true => (
+            "older",
+            "install the module of the same release and reboot, or unmount every kinfs mount, \
+             stop kinfs-helperd and run \"rmmod kinfs\"",
+        ),
+        false => ("newer", "install kinfs-helperd of the same release, and restart it"),
+    };
+    format!(
+        "the loaded kinfs module is {age} than kinfs-helperd (it speaks version {version}, and the \
+         helper version {UPCALL_VERSION}); {way_out}"
+    )
+}
+
 async fn answer(
     device: &Device,
     readers: &Arc<Readers>,
     message: &[u8],
     permit: OwnedSemaphorePermit,
 ) -> Result<()> {
-    let Upcall { id, question, .. } = decode(message)?;
+    let Upcall { id, protocol, question, .. } = decode(message)?;
     let _permit = Some(permit).filter(|_| !matches!(question, Question::Accept { .. }));
     // A socket in here stays open until the module has taken its own reference.
-    let found = find(question, readers).await;
+    let found = find(question, protocol, readers).await;
     let answer = match &found {
         Ok(Found::Socket { socket, iod, shares, local }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
@@ -94,16 +124,21 @@ async fn answer(
     Ok(sent?)
 }
 
-async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, Failure> {
+async fn find(
+    question: Question<'_>,
+    protocol: u32,
+    readers: &Arc<Readers>,
+) -> Result<Found, Failure> {
     let found = match question {
         Question::Connect { server, credential, channel, client, post } => {
-            connect(server, path(credential), channel, post, client).await
+            let hello = Hello { version: protocol, ..Hello::new(channel, post, client) };
+            connect(server, path(credential), hello).await.inspect_err(log_refusal)
         }
         Question::Call { peer, credential, clear, client } => {
-            call(peer, path(credential), clear, client).await
+            call(peer, path(credential), Speaker { protocol, clear }, client).await
         }
         Question::Listen { ip, credential, clear, client } => {
-            let door = Doorway::open(path(credential).into(), clear).await;
+            let door = Doorway::open(path(credential).into(), Speaker { protocol, clear }).await;
             door.and_then(|door| readers.listen(client, ip.into(), door)).map(Found::Port)
         }
         Question::Leave { client } => {
@@ -127,21 +162,26 @@ async fn find(question: Question<'_>, readers: &Arc<Readers>) -> Result<Found, F
     found.map_err(|failure| Failure { reason: printable(&failure.reason), ..failure })
 }
 
-async fn connect(
-    server: &str,
-    credential: &Path,
-    channel: Channel,
-    post: u8,
-    client: ClientId,
-) -> Result<Found, Failure> {
-    let connection =
-        kinfs_auth::load_and_connect(server, credential, channel, post, client).await?;
+/// Logs that a server has refused the hello, unless that is what was logged last. A mount that is
+/// refused asks again every second.
+fn log_refusal(failure: &Failure) {
+    static LAST: Mutex<String> = Mutex::new(String::new());
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    if failure.errno == libc::EPROTONOSUPPORT && *last != failure.reason {
+        tracing::error!("{failure}");
+        last.clone_from(&failure.reason);
+    }
+}
+
+async fn connect(server: &str, credential: &Path, hello: Hello) -> Result<Found, Failure> {
+    let connection = kinfs_auth::load_and_connect(server, credential, hello).await?;
     let (iod, shares) = (connection.iod.clone(), connection.shares);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
     }
-    let socket = socket::for_kernel(connection.stream.into(), channel == Channel::ClearData)?;
+    let clear = hello.channel == Channel::ClearData;
+    let socket = socket::for_kernel(connection.stream.into(), clear)?;
     let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
     Ok(Found::Socket { socket, iod, shares, local: local.ip().into() })
 }
@@ -153,12 +193,12 @@ fn path(bytes: &[u8]) -> &Path {
 async fn call(
     peer: Peer,
     credential: &Path,
-    clear: bool,
+    speaker: Speaker,
     client: ClientId,
 ) -> Result<Found, Failure> {
     let deadline = Instant::now() + PEER_TIMEOUT;
     let credential = kinfs_auth::load(credential, deadline).await?;
-    let link = timeout_at(deadline, peer::call(peer, &credential, clear, client)).await;
+    let link = timeout_at(deadline, peer::call(peer, &credential, speaker, client)).await;
     hand_over(link.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|error| {
         let address = SocketAddr::new(peer.ip.into(), peer.port);
         Failure::io(&format!("cannot reach the peer at {address}"), &error)

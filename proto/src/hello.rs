@@ -3,7 +3,7 @@
 //! The client sends one framed [`Hello`], the server answers one framed [`Welcome`] and then stays
 //! silent until it is spoken to, so that no byte is left behind in the helper's buffers.
 
-use crate::ClientId;
+use crate::{limits::PROTOCOL_VERSION, ClientId};
 
 /// The first bytes of a [`Hello`].
 pub const MAGIC: [u8; 4] = *b"kinf";
@@ -34,7 +34,8 @@ wire_struct! {
     pub struct Hello {
         /// [`MAGIC`].
         pub magic: [u8; 4],
-        /// The client's [`crate::limits::PROTOCOL_VERSION`].
+        /// The [`crate::limits::PROTOCOL_VERSION`] of whoever speaks after the welcome. For a mount
+        /// that is the module, and not the helper.
         pub version: u32,
         /// What it wants.
         pub channel: Channel,
@@ -43,6 +44,18 @@ wire_struct! {
         pub client: ClientId,
         /// The metadata server's rank, or the I/O server's share.
         pub post: u8,
+    }
+}
+
+impl Hello {
+    /// The hello of a program that speaks the protocol itself.
+    pub const fn new(channel: Channel, post: u8, client: ClientId) -> Self {
+        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post }
+    }
+
+    /// The version that an encoded hello of any version states. None if it is no hello.
+    pub fn version_of(encoded: &[u8]) -> Option<u32> {
+        encoded.strip_prefix(&MAGIC)?.first_chunk().copied().map(u32::from_le_bytes)
     }
 }
 

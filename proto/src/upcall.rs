@@ -38,7 +38,8 @@ wire_enum! {
 wire_enum! {
     /// The helper's answer.
     pub enum Answer<'a> {
-        /// `reason` is one line for the user.
+        /// `reason` is one line for the user. This has the same encoding in every version, so that
+        /// a module of another release can be told why it is refused.
         0 => Failed { errno: u16, reason: &'a str },
         /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`
         /// and `shares`. `local` is this end's address.
@@ -58,8 +59,11 @@ wire_struct! {
     pub struct Upcall<'a> {
         /// [`crate::limits::UPCALL_VERSION`], first in every version.
         pub version: u32,
-        /// Pairs it with its answer.
+        /// Pairs it with its answer. It is second in every version.
         pub id: u64,
+        /// The module's [`crate::limits::PROTOCOL_VERSION`]. The module speaks on the sockets that
+        /// the helper makes, so this is the version that the helper states to servers and peers.
+        pub protocol: u32,
         /// The question.
         pub question: Question<'a>,
     }

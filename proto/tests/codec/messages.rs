@@ -80,7 +80,7 @@ structs! {
     peer::Opened { ino generation }
     peer::Tally { file holder asked got }
     peer::Fetch { ticket offset len wanted patient region }
-    upcall::Upcall<'static> { version id question }
+    upcall::Upcall<'static> { version id protocol question }
     upcall::Downcall<'static> { id answer }
 }
 

@@ -11,7 +11,7 @@ use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
 use kinfs_auth::{expiry, printable, Identity, Pass, Shares};
 use kinfs_iod::Iod;
-use kinfs_proto::hello::{Channel, Hello, Welcome, MAGIC};
+use kinfs_proto::hello::{Channel, Hello, Welcome};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_HANDSHAKES, PROTOCOL_VERSION};
 use kinfs_proto::{decode, Instant, RequestId};
 use kinfs_store::cache::StoreCache;
@@ -166,12 +166,15 @@ impl Services {
     }
 
     fn judge(&self, hello: &[u8], identity: &Identity) -> Result<Hello, String> {
-        let version = hello.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk);
-        let version = u32::from_le_bytes(*version.ok_or("the client does not speak kinfs")?);
+        let version = Hello::version_of(hello).ok_or("the client does not speak kinfs")?;
         if version != PROTOCOL_VERSION {
+            let way_out = match version < PROTOCOL_VERSION {
+                true => "upgrade kinfs on the client, and reboot it so that the new module loads",
+                false => "upgrade kinfs on the server",
+            };
             return Err(format!(
                 "the client has protocol version {version} and the server version \
-                 {PROTOCOL_VERSION}; upgrade the older one"
+                 {PROTOCOL_VERSION}; {way_out}"
             ));
         }
         let hello: Hello = decode(hello).map_err(|_| "the hello is malformed")?;
