@@ -115,15 +115,17 @@ impl Checker<'_> {
         });
         let mut shelter = None;
         for ino in Vec::from_iter(nameless.map(|(&ino, _)| ino)) {
-            let text = format!("it has no name; its place is /{LOST_AND_FOUND}/#{}", ino.0);
+            let (dir, name) = shelter.get_or_insert_with(|| self.lost_and_found());
+            let text = format!("it has no name; its place is /{name}/#{}", ino.0);
             self.problem(Area::Orphans, ino, text);
-            let dir = *shelter.get_or_insert_with(|| self.lost_and_found());
-            self.add_name(dir, format!("#{}", ino.0), ino);
+            self.add_name(*dir, format!("#{}", ino.0), ino);
         }
     }
 
-    /// One that a user has made is not used, since others could look into it.
-    fn lost_and_found(&mut self) -> Ino {
+    /// A directory that only root can search, and its name. An orphan may come from a private
+    /// directory, so one that is open to others is passed over, such as the one that a mount makes
+    /// for the contents that it could not store.
+    fn lost_and_found(&mut self) -> (Ino, String) {
         // Another rank has only a replica of the root.
         let top =
             self.pins().find(|pin| pin.rank == self.part.rank).map_or(Ino::ROOT, |pin| pin.top);
@@ -134,14 +136,14 @@ impl Checker<'_> {
                 && attrs.uid.number() == Some(0)
                 && attrs.mode & 0o077 == 0
             {
-                return ino;
+                return (ino, name);
             }
             name.push('+');
         }
         let ino = self.new_number();
         self.make(ino, Kind::Directory);
-        self.add_name(top, name, ino);
-        ino
+        self.add_name(top, name.clone(), ino);
+        (ino, name)
     }
 
     fn hash(&self, name: &str) -> NameHash {

@@ -4,7 +4,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::check::{check, Area, Verdict};
 use kinfs_mds::MemoryStore;
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, XattrMode};
-use kinfs_proto::{HashKey, Ino, Kind};
+use kinfs_proto::{HashKey, Ino, Kind, Who};
 use kinfs_store::maps::{Backend, Record, Want};
 
 pub const INODES: u8 = 2;
@@ -40,7 +40,7 @@ fn store_of(records: impl IntoIterator<Item = Record>) -> MemoryStore {
 
 /// Gives the areas of what was wrong.
 #[track_caller]
-fn repair(store: &MemoryStore) -> Vec<Area> {
+pub fn repair(store: &MemoryStore) -> Vec<Area> {
     let Verdict { report, changes, .. } = verdict(store);
     store.fill(changes);
     let left = verdict(store).report.problems.listed;
@@ -166,4 +166,24 @@ fn what_has_lost_its_name_goes_to_lost_and_found_and_what_has_lost_its_inode_kee
     assert_eq!((problems[0].ino, problems[0].path.as_deref()), (Some(d), Some(&b"/d"[..])));
     assert_eq!(repair(&store), [Area::Checksums, Area::Orphans]);
     assert!(paths(store).iter().any(|(path, _)| *path == format!("/lost+found/#{}/0", e.0)));
+}
+
+#[test]
+fn orphans_stay_out_of_a_lost_and_found_that_others_can_search() {
+    let (mut w, [d, e, _]) = furnished(1);
+    let public = w.ino(A, create(ROOT, "lost+found", Kind::Directory));
+    assert_ne!(w.stat(A, public).attrs.mode & 0o011, 0);
+    let lost = Record::damaged(&key(ENTRIES, &[d.0, KEY.hash(place(d, "e").name).0]));
+    w.store = store_of(records(&w.store).into_iter().chain([lost]));
+    let path = format!("/lost+found+/#{}", e.0);
+    assert!(verdict(&w.store).report.problems.listed.iter().any(|it| it.text.ends_with(&path)));
+    repair(&w.store);
+    let found = paths(w.store.reopen());
+    assert!(found.contains(&(path, e)) && !found.iter().any(|it| it.0.starts_with("/lost+found/")));
+
+    w.restart();
+    [A, B, C].into_iter().for_each(|peer| w.reconnect(peer, &[]));
+    let private = w.ino(A, lookup(ROOT, "lost+found+"));
+    let attrs = w.stat(A, private).attrs;
+    assert_eq!((attrs.mode, attrs.uid), (0o700, Who::ROOT));
 }
