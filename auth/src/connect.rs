@@ -1,7 +1,7 @@
 //! The client's side of connecting: resolve, TCP, mutual TLS, hello.
 
 use crate::{printable, race::race, stream, Credential, Failure};
-use kinfs_proto::hello::{Channel, Denial, Hello, Welcome};
+use kinfs_proto::hello::{Boot, Channel, Denial, Hello, Welcome};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED};
 use kinfs_proto::{decode, ClientId, RequestId};
 use rustix::io::Errno;
@@ -225,9 +225,12 @@ impl Quest<'_> {
 
     async fn greet(&self, socket: TcpStream) -> io::Result<(TlsStream<TcpStream>, Vec<u8>)> {
         stream::tune(&socket)?;
+        let address = socket.local_addr()?.ip().into();
+        let hello =
+            Hello { boot: self.hello.boot.map(|boot| Boot { address, ..boot }), ..self.hello };
         let mut tls = self.credential.handshake(socket).await?;
         let _turn = timeout(TURN, self.turn.lock()).await;
-        stream::write_message(&mut tls, RequestId::NONE, &self.hello).await?;
+        stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
         let (_, welcome) = stream::read_message(&mut tls).await?;
         Ok((tls, welcome))
     }

@@ -6,6 +6,7 @@
 //! a host may use. A credential ends when it [expires](expiry), or is [`Revoked`].
 
 mod authority;
+mod boot;
 mod connect;
 mod credential;
 pub mod expiry;
@@ -23,6 +24,7 @@ mod tls;
 mod toml_text;
 
 pub use authority::{Authority, ServerKeys, HOST_VALIDITY};
+pub use boot::this_boot;
 pub use connect::{connect, connect_to, connect_with, load_and_connect, Connection};
 pub use connect::{leave_tls, load, split_address, split_address_or, split_servers};
 pub use credential::Credential;

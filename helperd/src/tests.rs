@@ -2,11 +2,12 @@
 
 use crate::{device::Device, expiry::Warned, upcalls};
 use kinfs_auth::{expiry, Access, Identity};
+use kinfs_proto::hello::{Boot, Channel, Hello};
 use kinfs_proto::limits::{MAX_IO, MAX_PEER_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
-use kinfs_proto::{data, decode, hello::Channel, to_frame, to_vec, ClientId, Header, RequestId};
+use kinfs_proto::{data, decode, to_frame, to_vec, ClientId, Header, RequestId};
 use kinfs_proto::{Generation, Ino};
 use kinfs_server::{Cluster, Role, Server, Settings};
 use nix::libc;
@@ -362,6 +363,21 @@ fn a_server_judges_the_protocol_version_of_the_module_and_not_that_of_the_helper
         assert!(reason.contains(&format!("version {protocol} and")), "{reason}");
         assert!(reason.contains(words), "{reason}");
     }
+}
+
+#[test]
+fn the_hello_states_this_boot_and_the_address_that_it_is_sent_from() {
+    let ((dir, cluster), module) = (cluster(), Module::new());
+    let tls = tokio_rustls::TlsAcceptor::from(cluster.keys().unwrap().tls);
+    let (_, hello) = runtime().block_on(async {
+        let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = server.local_addr().unwrap().to_string();
+        module.send(1, connect(&address, &dir.path().join("credential")));
+        let mut stream = tls.accept(server.accept().await.unwrap().0).await.unwrap();
+        kinfs_auth::stream::read_message(&mut stream).await.unwrap()
+    });
+    let expected = Boot { address: loopback(), ..kinfs_auth::this_boot().unwrap() };
+    assert_eq!(decode::<Hello>(&hello).unwrap().boot, Some(expected));
 }
 
 #[test]

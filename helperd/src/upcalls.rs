@@ -4,7 +4,7 @@ use crate::readers::{Doorway, Readers};
 use crate::{device::Device, names, socket};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::peer::{self, Link, Speaker};
-use kinfs_auth::{printable, Failure, HostId};
+use kinfs_auth::{printable, this_boot, Failure, HostId};
 use kinfs_proto::hello::{Channel, Hello};
 use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
@@ -131,7 +131,8 @@ async fn find(
 ) -> Result<Found, Failure> {
     let found = match question {
         Question::Connect { server, credential, channel, client, post } => {
-            let hello = Hello { version: protocol, ..Hello::new(channel, post, client) };
+            let hello =
+                Hello { version: protocol, boot: this_boot(), ..Hello::new(channel, post, client) };
             connect(server, path(credential), hello).await.inspect_err(log_refusal)
         }
         Question::Call { peer, credential, clear, client } => {

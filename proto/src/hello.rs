@@ -3,7 +3,7 @@
 //! The client sends one framed [`Hello`], the server answers one framed [`Welcome`] and then stays
 //! silent until it is spoken to, so that no byte is left behind in the helper's buffers.
 
-use crate::{limits::PROTOCOL_VERSION, ClientId};
+use crate::{limits::PROTOCOL_VERSION, peer::Ip, ClientId};
 
 /// The first bytes of a [`Hello`].
 pub const MAGIC: [u8; 4] = *b"kinf";
@@ -30,6 +30,20 @@ wire_enum! {
 }
 
 wire_struct! {
+    /// One boot of one machine. Several machines may share a credential, and copies of one image
+    /// share a machine id, so a machine is known by its name and its address.
+    #[derive(Default, Eq)]
+    pub struct Boot {
+        /// A digest of the kernel's boot id.
+        pub id: [u8; 16],
+        /// A digest of the machine's host name.
+        pub host_name: [u8; 16],
+        /// The address of the machine's own end of the connection, before any translation.
+        pub address: Ip,
+    }
+}
+
+wire_struct! {
     /// A client's opening. Every version of the protocol starts with the magic and the version.
     pub struct Hello {
         /// [`MAGIC`].
@@ -44,13 +58,15 @@ wire_struct! {
         pub client: ClientId,
         /// The metadata server's rank, or the I/O server's share.
         pub post: u8,
+        /// The boot that the mount was made in, so that the sessions of earlier ones can be ended.
+        pub boot: Option<Boot>,
     }
 }
 
 impl Hello {
     /// The hello of a program that speaks the protocol itself.
     pub const fn new(channel: Channel, post: u8, client: ClientId) -> Self {
-        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post }
+        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post, boot: None }
     }
 
     /// The version that an encoded hello of any version states. None if it is no hello.

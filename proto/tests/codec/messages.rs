@@ -58,7 +58,8 @@ structs! {
     explain::Cached { status bytes generation dirty mapped }
     explain::Insight<'static> { ino client rank cached explanation }
     Header { body payload id }
-    hello::Hello { magic version channel client post }
+    hello::Hello { magic version channel client post boot }
+    hello::Boot { id host_name address }
     meta::Place<'static> { dir name }
     meta::Xattr<'static> { name value }
     meta::NewInode<'static> { kind mode uid gid rdev target xattrs }

@@ -7,7 +7,7 @@ use crate::gate::Tenure;
 use crate::outbox::Needs;
 use crate::parking::Ticket;
 use crate::peers::Offer;
-use crate::records::{Applied, Log, Mount, Standing, Table, View};
+use crate::records::{Applied, Log, Mount, MountBoot, Standing, Table, View};
 use crate::{ConnId, Effect, Engine, Host};
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{to_frame, ClientId, Ino, Instant, Position, RequestId, Wire};
@@ -49,6 +49,8 @@ pub struct Client {
     pub view: View,
     pub absent: bool,
     pub standing: Standing,
+    /// See [`MountBoot::rebooted`].
+    pub rebooted: bool,
     /// The connection on which it is attached.
     pub conn: Option<ConnId>,
     /// From then on it trusts nothing, until it gets another reply.
@@ -79,6 +81,7 @@ impl Client {
             view,
             absent: false,
             standing,
+            rebooted: false,
             conn: None,
             lease_end: now,
             disconnected_at: now,
@@ -95,11 +98,12 @@ impl Client {
         }
     }
 
-    pub fn load(mount: &Mount<'_>, now: Instant) -> Self {
+    pub fn load(mount: &Mount<'_>, boot: Option<MountBoot>, now: Instant) -> Self {
         let Mount { view, absent, standing, host_id: id, read_only, ip, terms, .. } = *mount;
         let (name, subtree, root_squash) = (mount.host.into(), mount.subtree.into(), view.squashed);
-        let host = Host { name, id, subtree, read_only, root_squash, ip, terms };
-        Self { absent, ..Self::new(host, view, standing, now) }
+        let (rebooted, boot) = (boot.is_some_and(|it| it.rebooted), boot.map(|it| it.boot));
+        let host = Host { name, id, subtree, read_only, root_squash, ip, terms, boot };
+        Self { absent, rebooted, ..Self::new(host, view, standing, now) }
     }
 
     pub fn save(&self, client: ClientId, db: &mut Db) {
@@ -108,6 +112,11 @@ impl Client {
         let mount =
             Mount { client, host, view, absent, standing, host_id, subtree, read_only, ip, terms };
         db.put(Table::Mounts.key([client.0]), &mount);
+        let key = Table::Boots.key([client.0]);
+        match self.host.boot {
+            Some(boot) => db.put(key, &MountBoot { boot, rebooted: self.rebooted }),
+            None => db.remove(key),
+        }
     }
 }
 

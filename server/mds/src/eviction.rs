@@ -10,7 +10,7 @@ use crate::client::Client;
 use crate::records::Standing;
 use crate::timers::Timer;
 use crate::{Engine, Host};
-use kinfs_proto::limits::{MAX_CLIENTS, RECALL_LEASES, SESSION_LINGER};
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_CLIENTS, RECALL_LEASES, SESSION_LINGER};
 use kinfs_proto::meta::Notice;
 use kinfs_proto::{ClientId, Error, Instant};
 
@@ -26,6 +26,9 @@ impl Client {
     pub fn lingers_until(&self) -> Instant {
         match self.standing {
             Standing::Evicted => self.lease_end,
+            Standing::Good | Standing::Returning if self.rebooted => {
+                self.lease_end.max(self.disconnected_at + CONNECT_TIMEOUT)
+            }
             Standing::Good | Standing::Returning => self.disconnected_at + SESSION_LINGER,
         }
     }

@@ -55,6 +55,7 @@ mod prefetch;
 mod principals;
 mod ranks;
 mod reads;
+mod reboots;
 mod records;
 mod recovery;
 mod rename;

@@ -1,5 +1,6 @@
-//! What the store holds. Any change here needs a new [`FORMAT`].
+//! What the store holds. Any change here needs a new [`FORMAT`], except a new table that may be empty.
 
+use kinfs_proto::hello::Boot;
 use kinfs_proto::meta::{HeldName, Lock, NewInode};
 use kinfs_proto::{
     peer::Ip, wire_enum, wire_struct, Attrs, ClientId, Generation, HashKey, Ino, Kind,
@@ -58,6 +59,8 @@ pub enum Table {
     Moved = 21,
     /// Inode: its number, if it is a replica.
     Replicas = 22,
+    /// Client: its [`MountBoot`], if it has stated a boot.
+    Boots = 23,
 }
 
 wire_struct! {
@@ -215,6 +218,15 @@ wire_struct! {
         pub read_only: bool,
         pub ip: Ip,
         pub terms: Terms,
+    }
+}
+
+wire_struct! {
+    /// The boot that a mount was made in.
+    pub struct MountBoot {
+        pub boot: Boot,
+        /// Whether its machine has mounted in another boot since this mount last attached.
+        pub rebooted: bool,
     }
 }
 

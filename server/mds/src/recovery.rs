@@ -69,8 +69,8 @@ impl Engine {
 
     fn load_client(&self, id: ClientId) -> Result<Client, Error> {
         let bytes = self.db.bytes(&Table::Mounts.key([id.0]))?;
-        let mut client =
-            Client::load(&self.db.parse::<Mount>(bytes.as_deref().unwrap_or_default())?, self.now);
+        let mount = self.db.parse::<Mount>(bytes.as_deref().unwrap_or_default())?;
+        let mut client = Client::load(&mount, self.db.get(&Table::Boots.key([id.0]))?, self.now);
         let applied = self.db.all::<Applied>(&Table::Slots.key([id.0]))?;
         client.applied.extend(applied.into_iter().map(|applied| (applied.id.slot(), applied)));
         client.grants.extend(self.db.all::<Ino>(&Table::WriteGrants.key([id.0]))?);

@@ -3,7 +3,7 @@
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::limits::{DEFAULT_HOLDS, DEFAULT_LEASE, MAX_HOST_MOUNTS};
 use kinfs_proto::{
-    peer::Ip, ClientId, Error, Generation, Ino, Policy, Rank, Ranks, RequestId, Terms,
+    hello::Boot, peer::Ip, ClientId, Error, Generation, Ino, Policy, Rank, Ranks, RequestId, Terms,
 };
 use std::time::Duration;
 
@@ -28,6 +28,8 @@ pub struct Host {
     pub ip: Ip,
     /// Those of the credential that it has connected with.
     pub terms: Terms,
+    /// The boot that its hello has stated.
+    pub boot: Option<Boot>,
 }
 
 /// Signs tickets for the I/O server.

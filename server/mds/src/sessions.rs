@@ -6,7 +6,6 @@ use crate::client::{Client, Conn, Phase};
 use crate::records::{Inode, Log, Standing, Table, View};
 use crate::timers::Timer;
 use crate::{ConnId, Engine, Host};
-use kinfs_proto::limits::SESSION_LINGER;
 use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Rights};
 use kinfs_proto::{ClientId, Error, Ino, Position};
 use std::mem::take;
@@ -33,7 +32,7 @@ impl Engine {
         let client = self.clients.get_mut(&id).filter(|client| client.conn == Some(conn));
         let Some(client) = client else { return };
         (client.conn, client.disconnected_at) = (None, self.now);
-        self.timers.arm(Timer::Linger(id), self.now + SESSION_LINGER);
+        self.timers.arm(Timer::Linger(id), client.lingers_until());
         self.abandon_requests(id);
         self.locks.cancel_all_waits(id);
         self.release_promise(id, u64::MAX);
@@ -51,6 +50,9 @@ impl Engine {
         if let Some(earlier) = self.clients.get(&id).and_then(|client| client.conn) {
             self.close(earlier, "the mount has attached on another connection");
         }
+        if self.clients.get(&id).is_none_or(|client| client.host.boot != host.boot) {
+            self.note_reboot(id, host);
+        }
         self.settle_all_notices(id);
         let same_view = self.clients.get(&id).is_some_and(|client| client.view == view);
         for ino in self.holds.of(id) {
@@ -63,7 +65,8 @@ impl Engine {
         self.orphans.views.extend(Some(view).filter(|&view| view != View::WHOLE));
         let new = || Client::new(host.clone(), view, standing, self.now);
         let client = self.clients.entry(id).or_insert_with(new);
-        if take(&mut client.absent) || !same_view || client.host != *host {
+        let presumed_dead = take(&mut client.absent) | take(&mut client.rebooted);
+        if presumed_dead || !same_view || client.host != *host {
             (client.view, client.host) = (view, host.clone());
             client.save(id, &mut self.db);
         }
@@ -191,6 +194,7 @@ impl Engine {
         self.outbox.barrier();
         self.db.remove(Table::Mounts.key([id.0]));
         self.db.remove(Table::Logs.key([id.0]));
+        self.db.remove(Table::Boots.key([id.0]));
         self.accounted_for(id)
     }
 }

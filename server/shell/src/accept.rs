@@ -205,7 +205,7 @@ impl Services {
         let ended: Result<()> =
             match (hello.channel, self.posts.meta.get(), self.posts.share(hello.post)) {
                 (Channel::Meta, Some(meta), _) => {
-                    meta.serve(tls, seat, hello.client).await.map_err(Into::into)
+                    meta.serve(tls, seat, hello).await.map_err(Into::into)
                 }
                 (Channel::Control, ..) => control::converse(tls, self).await,
                 (Channel::Revocations, ..) => self.receive_revocations(tls).await.map(drop),

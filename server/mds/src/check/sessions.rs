@@ -2,7 +2,7 @@
 
 use super::tables::{number, parse};
 use super::{Area, Checker, Fault};
-use crate::records::{Applied, Cut, Locked, Log, Mount, Table};
+use crate::records::{Applied, Cut, Locked, Log, Mount, MountBoot, Table};
 use kinfs_proto::ClientId;
 use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
@@ -10,10 +10,11 @@ use std::collections::BTreeSet;
 type IsIntact = fn(&Record) -> bool;
 
 /// The tables whose keys start with a client.
-const TABLES: [(Table, IsIntact); 3] = [
+const TABLES: [(Table, IsIntact); 4] = [
     (Table::Mounts, |record| parse::<Mount>(record).is_some()),
     (Table::Slots, |record| parse::<Applied>(record).is_some()),
     (Table::Logs, |record| parse::<Log>(record).is_some()),
+    (Table::Boots, |record| parse::<MountBoot>(record).is_some()),
 ];
 
 impl Checker<'_> {

@@ -21,6 +21,7 @@ mod ownership;
 mod peers;
 mod pins;
 mod ranks;
+mod reboots;
 mod recovery;
 mod repairs;
 mod replicas;

@@ -17,7 +17,7 @@ use anyhow::{Context, Result};
 use driver::{Cause, Driver, Stopped};
 use kinfs_auth::{Access, Identity, Shares};
 use kinfs_mds::{ConnId, Engine, Host};
-use kinfs_proto::{limits::MAX_QUEUED, ClientId, Rank};
+use kinfs_proto::{hello::Hello, limits::MAX_QUEUED, ClientId, Rank};
 use kinfs_store::maps::Pace;
 use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -89,8 +89,8 @@ impl Meta {
     }
 
     /// Serves a connection that has been welcomed, until it ends.
-    pub async fn serve(&self, tls: Tls, seat: Seat, client: ClientId) -> io::Result<()> {
-        let identity = &seat.pass.identity;
+    pub async fn serve(&self, tls: Tls, seat: Seat, hello: Hello) -> io::Result<()> {
+        let (identity, client) = (&seat.pass.identity, hello.client);
         let access = match identity.clone() {
             Identity::Host(access) => access,
             Identity::Server => {
@@ -106,6 +106,7 @@ impl Meta {
             read_only: access.read_only,
             root_squash: access.root_squash,
             terms: seat.pass.terms,
+            boot: hello.boot,
         };
         let conn = ConnId(self.next_conn.fetch_add(1, Relaxed));
         let share = self.shares.of(host.name.clone(), Share::default);
