@@ -6,10 +6,11 @@ use crate::rig::Rig;
 use crate::storage::{check, Mounted};
 use crate::watching::assert_has_problem;
 use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{data, hello::Channel, Error, Kind, RequestId};
+use kinfs_proto::{data, hello::Channel, to_frame, Error, Kind, RequestId};
 use rustix::mount::{mount as mount_fs, MountFlags};
 use rustix::process::{prlimit, Pid, Resource, Rlimit};
 use std::{env, fs, io::Write, process::Command, time::Duration};
+use tokio::io::AsyncWriteExt;
 
 /// Runs the test `name` again, with a small file system as its temporary directory. True in that run.
 fn on_a_small_disk(name: &str) -> bool {
@@ -109,4 +110,72 @@ async fn a_disk_that_fails_is_eio_until_it_works_again_and_loses_nothing() {
     m.put("new", b"new").await;
     drop(m);
     assert_eq!(check(&rig, &[])["clean"], true);
+}
+
+#[tokio::test]
+async fn a_disk_that_another_program_keeps_full_is_refused_in_words_until_there_is_room() {
+    if !on_a_small_disk(
+        "a_disk_that_another_program_keeps_full_is_refused_in_words_until_there_is_room",
+    ) {
+        return;
+    }
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    // The other program gets the reserve too, as it would when the server gives that up.
+    fs::write(rig.dir.join("meta/reserve"), "").unwrap();
+    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    while other.write_all(&[1; 4096]).is_ok() {}
+    let mut made = 0;
+    'full: loop {
+        m.meta.sequence += 1;
+        let (id, name) = (RequestId::new(m.meta.sequence, 0), format!("{made:0250}"));
+        let frame = to_frame(id, &creation(&name, Kind::Directory), 0).unwrap();
+        let _ = m.meta.stream.write_all(&frame).await.and(m.meta.stream.flush().await);
+        loop {
+            match m.meta.receive().await {
+                Ok(frame) if frame.id == id => {
+                    break made += u64::from(matches!(outcome(&frame.body), Outcome::Inode { .. }))
+                }
+                Ok(_) => {}
+                Err(_) => break 'full,
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(made / 1000 * 20)).await;
+    }
+    m.server.log_until("the metadata store has failed");
+    let mut again = Client::new(&m.server, &m.host, Channel::Meta, 1).await;
+    let refusal = again.call(&Request::Attach { path: b"/", root: None }, &[]).await;
+    assert_eq!(outcome(&refusal.body), Outcome::Failed { error: Error::NoSpace });
+
+    other.set_len(0).unwrap();
+    m.server.log_until("the metadata store is open again");
+    m.attach_again(1).await;
+    m.put("new", b"new").await;
+    drop(m);
+    // The last change may have been journalled without being acknowledged.
+    let inodes = check(&rig, &[])["inodes"].as_u64().unwrap();
+    assert!((2 + made..=3 + made).contains(&inodes), "{inodes} inodes after {made} names");
+}
+
+#[tokio::test]
+async fn a_bad_last_flush_of_the_journal_is_reported_by_check_and_by_the_next_start() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    make(&mut m, "THE LAST NAME").await.unwrap();
+    drop(m);
+    // The flush is damaged, and the note after it has not reached the disk.
+    let path = rig.dir.join("meta/journal");
+    let mut journal = fs::read(&path).unwrap();
+    let at = journal.windows(13).position(|bytes| bytes == b"THE LAST NAME").unwrap();
+    journal[at..].fill(0);
+    fs::write(&path, journal).unwrap();
+
+    for flags in [&[][..], &["--repair"]] {
+        let checked = check(&rig, flags);
+        assert_eq!((&checked["clean"], &checked["lost_count"]), (&true.into(), &1.into()));
+        assert!(checked["lost"][0]["text"].as_str().unwrap().contains("the last flush"));
+    }
+    let logged = rig.serve(&[]).log_until("the last flush").pop().unwrap();
+    assert!(logged.contains("ERROR"), "{logged}");
+    assert_eq!(check(&rig, &[])["lost_count"], 0);
 }

@@ -32,16 +32,35 @@ impl Cluster {
         let split = self.settings()?.iod.is_some();
         let here = [META, DATA].map(|store| !split || self.path(store).exists());
         ensure!(here != [false; 2], "{} has neither {META}/ nor {DATA}/", self.dir().display());
-        let mut repaired = Findings::default();
-        for _ in 0..if repair { MAX_REPAIRS } else { 0 } {
-            let report = pass(&store, here, true)?;
-            if report.problems.count == 0 {
-                return Ok(Checked { report, repaired });
-            }
-            repaired.append(report.problems);
+        // A repair opens the store as a start does, after which this is no longer to be found.
+        let bad_flush = self.bad_last_flush()?;
+        let mut checked = passes(&store, here, repair)?;
+        if let Some(text) = bad_flush {
+            checked.report.losses.add(Area::Checksums, None, text);
         }
-        Ok(Checked { report: pass(&store, here, false)?, repaired })
+        Ok(checked)
     }
+
+    /// Describes the last flush of a local journal, if it is bad and whoever opens the store next
+    /// will drop it. A loss of power can leave it so, and therefore the store still counts as clean.
+    pub fn bad_last_flush(&self) -> Result<Option<String>> {
+        match LocalStore::bad_last_flush(&self.path(META)) {
+            Err(Fault::Missing(_) | Fault::InUse(_) | Fault::Damaged(_)) => Ok(None),
+            found => Ok(found?),
+        }
+    }
+}
+
+fn passes(store: &Store, here: [bool; 2], repair: bool) -> Result<Checked> {
+    let mut repaired = Findings::default();
+    for _ in 0..if repair { MAX_REPAIRS } else { 0 } {
+        let report = pass(store, here, true)?;
+        if report.problems.count == 0 {
+            return Ok(Checked { report, repaired });
+        }
+        repaired.append(report.problems);
+    }
+    Ok(Checked { report: pass(store, here, false)?, repaired })
 }
 
 fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> {

@@ -145,7 +145,13 @@ impl Store {
         }
         let (wake, woken) = mpsc::channel();
         let wake = Arc::new(move || _ = wake.send(()));
-        let mut backend = self.backend(rank, small_cache(), Pipeline::spawn, wake)?;
+        let mut backend = match self {
+            Self::Local(cluster) => {
+                let files = Files::open_to_repair(&cluster.path(META))?;
+                LocalStore::open(files, small_cache(), Pipeline::spawn, wake)?
+            }
+            Self::Rados(_) => self.backend(rank, small_cache(), Pipeline::spawn, wake)?,
+        };
         backend.append(Transaction { number: 1, changes });
         backend.write_back();
         backend.start();

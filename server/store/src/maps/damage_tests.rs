@@ -67,14 +67,33 @@ fn survey(dir: &Path, count: usize) -> Result<[Vec<usize>; 2], Fault> {
 }
 
 #[test]
-fn a_torn_last_record_is_dropped() {
-    for byte in [5, 18, 50] {
+fn a_torn_last_record_is_dropped_and_reported_until_a_start_has_seen_it() {
+    for byte in [0, 5, 9, 18, 50] {
         let dir = journalled();
         flip(dir.path(), JOURNAL, record(2) + byte);
         // What says that it was stable.
         flip(dir.path(), JOURNAL, record(3));
         assert_eq!(survey(dir.path(), 3).unwrap(), [vec![], vec![2]]);
+        let report = LocalStore::bad_last_flush(dir.path()).unwrap().unwrap();
+        assert!(report.contains("record 3"), "{report}");
+
+        let mut maps = open(dir.path(), MIB).unwrap();
+        maps.set(&key(2), Some(&value(2)));
+        commit(&mut maps);
+        drop(maps);
+        assert_eq!(LocalStore::bad_last_flush(dir.path()).unwrap(), None);
+        assert_eq!(survey(dir.path(), 3).unwrap(), [[0usize; 0]; 2]);
     }
+}
+
+#[test]
+fn a_whole_last_record_is_not_reported_even_without_the_note_that_it_is_stable() {
+    let dir = journalled();
+    assert_eq!(LocalStore::bad_last_flush(dir.path()).unwrap(), None);
+    let file = fs::File::options().write(true).open(dir.path().join(JOURNAL)).unwrap();
+    file.write_all_at(&[0; 512], record(3) as u64).unwrap();
+    assert_eq!(LocalStore::bad_last_flush(dir.path()).unwrap(), None);
+    assert_eq!(survey(dir.path(), 3).unwrap(), [[0usize; 0]; 2]);
 }
 
 #[test]

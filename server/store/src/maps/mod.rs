@@ -8,6 +8,8 @@
 mod backend;
 #[cfg(test)]
 mod damage_tests;
+#[cfg(test)]
+mod disk_tests;
 mod entries;
 mod fault;
 mod fetches;

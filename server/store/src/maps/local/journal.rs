@@ -3,7 +3,8 @@
 //! Every block is written when the file is made, so an `fdatasync` has no allocation to record.
 //! Records are numbered without gaps and start on sector boundaries. Once one is stable it is
 //! followed by an empty one, until the next takes that place. So a bad record with no later one
-//! anywhere was never acknowledged, and is dropped as torn. Any other has been damaged.
+//! anywhere is dropped as torn, and any other has been damaged. The empty record is not synced, so
+//! one that looks torn may also have been acknowledged and damaged since. It is therefore reported.
 //!
 //! A record's checksum leaves out the values, which have their own. So a record with a damaged
 //! value is still replayed, and that value alone is lost.
@@ -63,6 +64,8 @@ pub(super) struct Journal {
     used: usize,
     /// The number that the next record will get.
     pub next: u64,
+    /// Whether the last replay has found a bad record with that number.
+    torn: bool,
 }
 
 impl Journal {
@@ -99,7 +102,7 @@ impl Journal {
         if !whole || salt_check != crc32fast::hash(&salt.to_le_bytes()) {
             return Err(damaged());
         }
-        Ok(Self { medium, path, salt, segment, current: 0, used: 0, next: 0 })
+        Ok(Self { medium, path, salt, segment, current: 0, used: 0, next: 0, torn: false })
     }
 
     /// The payloads from record `first` on, joined. They must be written back before any append.
@@ -122,9 +125,11 @@ impl Journal {
         self.medium.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
         self.next = first;
         let (mut records, mut last) = (BTreeMap::new(), first);
-        for (number, payload) in
-            (0..image.len()).step_by(SECTOR).flat_map(|at| self.parse(&image[at..]))
-        {
+        // Where the last record may be: at the start of a segment, or after another.
+        let mut starts = Vec::from_iter((0..image.len()).step_by(self.segment));
+        for at in (0..image.len()).step_by(SECTOR) {
+            let Some((number, payload)) = self.parse(&image[at..]) else { continue };
+            starts.push((at + HEAD + payload.len()).next_multiple_of(SECTOR));
             last = last.max(number);
             // A torn one from before the last start may have the same number.
             if !payload.is_empty() && records.get(&number).is_none_or(|&had| !buffer::is_whole(had))
@@ -134,8 +139,32 @@ impl Journal {
         }
         self.next =
             last + u64::from(records.get(&last).is_some_and(|&last| buffer::is_whole(last)));
+        self.torn = records.contains_key(&self.next)
+            || starts.into_iter().any(|at| self.is_remains_of_next(&image[at..]));
         let payloads = Vec::from_iter(records.range(..self.next).map(|(_, &payload)| payload));
         Ok((payloads.concat(), (first..self.next).find(|number| !records.contains_key(number))))
+    }
+
+    /// Whether `bytes` start with a bad record that has the number or the checksum of the next one.
+    fn is_remains_of_next(&self, bytes: &[u8]) -> bool {
+        let Some((head, rest)) = bytes.split_at_checked(HEAD) else { return false };
+        let Ok(Head { checksum, len, number }) = decode(head) else { return false };
+        let as_next = || self.checksum(self.next, rest.get(..len as usize)?);
+        self.parse(bytes).is_none() && (number == self.next || as_next() == Some(checksum))
+    }
+
+    /// Describes the record that the last replay has dropped as torn, if there is one.
+    pub fn bad_last_flush(&self) -> Option<String> {
+        self.torn.then(|| {
+            format!(
+                "the last flush of {} (record {}) is bad, and its changes are dropped. If the host \
+                 lost power or the disk failed during that flush, they were never acknowledged, \
+                 and nothing is lost. Otherwise the disk has damaged it, and the last changes \
+                 before the stop are lost: check the disk",
+                self.path.display(),
+                self.next
+            )
+        })
     }
 
     fn write(&self, record: &mut [u8]) -> Result<(), Fault> {

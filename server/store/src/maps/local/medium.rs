@@ -18,6 +18,8 @@ pub trait Medium: Send + Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes it stable.
     fn sync(&self) -> io::Result<()>;
+    /// Has the next reads come from the disk, except for what is still to be written to it.
+    fn drop_cache(&self) {}
     /// Hears that the records in it have grown by `bytes`, or shrunk.
     fn records_grew(&self, _bytes: i64) {}
     /// Whether it is running out of space.
@@ -35,8 +37,8 @@ pub(super) struct HostFile {
 
 impl HostFile {
     pub fn new(file: File, uncached: bool) -> Self {
-        // Advice that is not taken costs only memory.
-        let _ = fadvise(&file, 0, None, if uncached { Advice::Random } else { Advice::Normal });
+        // Readahead would make large folios, and each sync writes a whole one.
+        let _ = fadvise(&file, 0, None, Advice::Random);
         Self { file, uncached }
     }
 
@@ -67,5 +69,10 @@ impl Medium for HostFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data().map(|()| self.uncache(0, 0))
+    }
+
+    fn drop_cache(&self) {
+        // It fails only for a pipe or a bad descriptor.
+        let _ = fadvise(&self.file, 0, None, Advice::DontNeed);
     }
 }

@@ -1,6 +1,7 @@
 //! A back end in a local directory: a journal in front of a redb database.
 
 mod bare;
+mod confirmed;
 mod database;
 mod journal;
 mod leaf;
@@ -18,6 +19,7 @@ pub(super) use reserve::is_full;
 use super::staged::{buffer, Base, Buffer, MakeStages, StagedStore, Wake};
 use super::{Fault, Record, Transaction};
 use crate::cache::{Partitions, StoreCache};
+use confirmed::Confirmed;
 use database::Database;
 use journal::Journal;
 use medium::HostFile;
@@ -53,10 +55,22 @@ impl Files {
 
     /// The same, where whatever is written stays in memory.
     pub fn open_unchanging(dir: &Path) -> Result<Self, Fault> {
-        let files = Self::lock(dir, false)?;
-        let database = Overlay::new(files.database).map_err(|error| Fault::io(dir, error))?;
-        let journal = Overlay::new(files.journal).map_err(|error| Fault::io(dir, error))?;
-        Ok(Self { dir: files.dir, journal: Box::new(journal), database: Box::new(database) })
+        Self::lock(dir, false)?.unchanging()
+    }
+
+    /// Like [`Self::open`], for writing a repair: each read of the database is made twice.
+    pub fn open_to_repair(dir: &Path) -> Result<Self, Fault> {
+        let files = Self::open(dir)?;
+        Ok(Self { database: Box::new(Confirmed(files.database)), ..files })
+    }
+
+    /// A repair is planned from what these files give, so each read is made twice.
+    pub(super) fn unchanging(self) -> Result<Self, Fault> {
+        let Self { dir, journal, database } = self;
+        let overlay =
+            |file| Overlay::new(Box::new(Confirmed(file))).map_err(|error| Fault::io(&dir, error));
+        let (journal, database) = (Box::new(overlay(journal)?), Box::new(overlay(database)?));
+        Ok(Self { dir, journal, database })
     }
 
     fn lock(dir: &Path, write: bool) -> Result<Self, Fault> {
@@ -84,6 +98,24 @@ impl Files {
         })
     }
 
+    /// Reads the journal and opens the database, as the disk has them.
+    fn recover(self, cache: Arc<StoreCache>) -> Result<Recovered, Fault> {
+        let Self { dir, journal, database } = self;
+        // After a failed sync the page cache goes on showing bytes that it will never write. A
+        // checkpoint among those would let the journal be overwritten before the disk has its records.
+        for (file, name) in [(&journal, JOURNAL), (&database, DATABASE)] {
+            file.sync().map_err(|error| Fault::io(&dir.join(name), error))?;
+            file.drop_cache();
+        }
+        let mut journal = Journal::open(Box::new(Confirmed(journal)), dir.join(JOURNAL))?;
+        if database.size().map_err(|error| Fault::io(&dir.join(DATABASE), error))? == 0 {
+            return Err(Fault::Damaged(format!("{} is empty", dir.join(DATABASE).display())));
+        }
+        let database = Database::open(database, dir.join(DATABASE), cache)?;
+        let payloads = journal.replay(database.replay_from()?)?;
+        Ok(Recovered { journal, database, payloads })
+    }
+
     /// Makes a store of `records` in empty files, with journal segments of `segment` bytes.
     pub fn format(self, segment: usize, records: &[Record]) -> Result<(), Fault> {
         let database = Database::open(self.database, self.dir.join(DATABASE), no_cache())?;
@@ -92,6 +124,14 @@ impl Files {
         database.write(buffer::decode(buffer.payload())?, 1, 0)?;
         Journal::create(&*self.journal, &self.dir.join(JOURNAL), segment)
     }
+}
+
+/// A store that has been read, and not changed yet.
+struct Recovered {
+    journal: Journal,
+    database: Database,
+    /// The changes that the journal has and the database lacks.
+    payloads: Vec<u8>,
 }
 
 fn no_cache() -> Arc<StoreCache> {
@@ -123,15 +163,19 @@ impl LocalStore {
         stages: MakeStages,
         wake: Wake,
     ) -> Result<StagedStore, Fault> {
-        let Files { dir, journal, database } = files;
-        let mut journal = Journal::open(journal, dir.join(JOURNAL))?;
-        if database.size().map_err(|error| Fault::io(&dir.join(DATABASE), error))? == 0 {
-            return Err(Fault::Damaged(format!("{} is empty", dir.join(DATABASE).display())));
+        let dir = files.dir.clone();
+        let Recovered { mut journal, database, payloads } = files.recover(cache)?;
+        if let Some(report) = journal.bad_last_flush() {
+            tracing::error!("{report}");
+            // The checkpoint passes over its number, so that it is reported once.
+            journal.next += 1;
         }
-        let database = Arc::new(Database::open(database, dir.join(DATABASE), cache)?);
-        let payloads = journal.replay(database.replay_from()?)?;
-        // This also makes the last record stable, which may have been read from the page cache.
         database.write(buffer::decode(&payloads)?, journal.next, 0)?;
-        StagedStore::start(dir, Box::new(journal), database, stages, wake)
+        StagedStore::start(dir, Box::new(journal), Arc::new(database), stages, wake)
+    }
+
+    /// Describes the journal's last flush, if it is bad and the next start will drop it.
+    pub fn bad_last_flush(dir: &Path) -> Result<Option<String>, Fault> {
+        Ok(Files::open_unchanging(dir)?.recover(no_cache())?.journal.bad_last_flush())
     }
 }

@@ -55,8 +55,13 @@ impl Medium for Overlay {
         if offset + buffer.len() as u64 > state.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
+        let shown = state.shown.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        self.below.read(offset, &mut buffer[..shown])?;
+        buffer[shown..].fill(0);
         for (block, inside, part) in pieces(BLOCK, offset, buffer.len()) {
-            buffer[part].copy_from_slice(&self.block(&state, block)?[inside]);
+            if let Some(changed) = state.changed.get(&block) {
+                buffer[part].copy_from_slice(&changed[inside]);
+            }
         }
         Ok(())
     }

@@ -16,7 +16,11 @@ impl LocalStore {
     pub fn rebuild(dir: &Path) -> Result<(), Fault> {
         let io = |error| Fault::io(dir, error);
         File::options().append(true).create(true).open(dir.join(JOURNAL)).map_err(io)?;
-        let Files { journal, database, .. } = Files::open_unchanging(dir)?;
+        Self::rebuild_from(Files::open_unchanging(dir)?)
+    }
+
+    pub(in crate::maps) fn rebuild_from(files: Files) -> Result<(), Fault> {
+        let Files { ref dir, journal, database } = files;
         let old = Database::open_to_salvage(database, dir.join(DATABASE))?;
         let first = old.replay_from()?;
         let (payloads, next) = match Journal::open(journal, dir.join(JOURNAL)) {

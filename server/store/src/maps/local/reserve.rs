@@ -101,6 +101,10 @@ impl Medium for Cushioned {
         self.below.sync()
     }
 
+    fn drop_cache(&self) {
+        self.below.drop_cache();
+    }
+
     fn records_grew(&self, bytes: i64) {
         self.freed.fetch_sub(bytes, SeqCst);
     }
