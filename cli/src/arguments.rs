@@ -95,6 +95,9 @@ pub enum Command {
         dir: PathBuf,
         /// A new file, or - for standard output
         file: PathBuf,
+        /// Pass it through this shell command, such as zstd; if either fails, the backup does
+        #[arg(long, value_name = "COMMAND")]
+        filter: Option<String>,
         #[command(flatten)]
         shown: Shown,
     },

@@ -1,27 +1,39 @@
 //! `kinfs backup` and `kinfs restore`.
 
-use crate::{owner::as_owner, progress::Progress};
+use crate::{filter, owner::as_owner, progress::Progress, PROGRAM};
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use kinfs_cli::arguments::Shown;
+use kinfs_program::report;
 use kinfs_server::backup::{self, Tally};
 use kinfs_server::{Cluster, Placement};
 use rustix::fs::{linkat, AtFlags, OFlags, CWD};
 use std::fs::{File, Permissions};
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 const PRIVATE: u32 = 0o600;
+const PIPE: &str = "a pipe hides a failed backup, and its file may show the keys to others; \
+                    unless it leads to \"kinfs restore\", name a file and use --filter";
 
-pub fn take(dir: &Path, file: &Path, shown: Shown) -> Result<String> {
+pub fn take(dir: &Path, file: &Path, filter: Option<&str>, shown: Shown) -> Result<String> {
     let (cluster, mut progress) = (Cluster::open(dir)?, Progress::new(shown.quiet));
-    let write = |out: &File| as_owner(dir, || backup::take(&cluster, out, |it| progress.show(it)));
+    // With no server running, the backup opens the store as a start does, and has no log.
+    if let Ok(Some(report)) = as_owner(dir, || cluster.bad_last_flush()) {
+        report::warn(PROGRAM, &report);
+    }
+    let mut copy =
+        |out: &File| as_owner(dir, || backup::take(&cluster, out, |it| progress.show(it)));
+    let write = |out: &File| match filter {
+        Some(command) => filter::through(command, out, copy),
+        None => copy(out),
+    };
     if file != Path::new("-") {
         return to_new_file(file, write).map(|tally| summary("backed up", tally, shown));
     }
-    let tally = to_standard_output(write)?;
+    let tally = to_standard_output(shown, write)?;
     drop(progress);
     if shown.json || !shown.quiet {
         let _ = io::stderr().write_all(summary("backed up", tally, shown).as_bytes());
@@ -86,10 +98,14 @@ fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Tally>) -> Resul
     File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot).map(|()| tally)
 }
 
-fn to_standard_output(write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
+fn to_standard_output(shown: Shown, write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
     let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     ensure!(!out.is_terminal(), "a backup cannot go to a terminal; name a file, or use a pipe");
-    if !out.metadata()?.is_file() {
+    let kind = out.metadata()?.file_type();
+    if kind.is_fifo() && !shown.quiet && !shown.json {
+        report::warn(PROGRAM, PIPE);
+    }
+    if !kind.is_file() {
         return write(&out);
     }
     // The shell has made the file, most likely for all to read, and the keys are to go in it.

@@ -7,6 +7,7 @@ mod clients;
 mod doctor;
 mod explain;
 mod figures;
+mod filter;
 mod mount_metrics;
 mod owner;
 mod pin;
@@ -73,7 +74,9 @@ fn run(command: Command) -> Result<String> {
         Command::Clients { json, dir } => clients::list(&dir, json),
         Command::Evict { json, dir, target } => clients::evict(&dir, &target, json),
         Command::Revoke(arguments) => clients::revoke(arguments),
-        Command::Backup { dir, file, shown } => backup::take(&dir, &file, shown),
+        Command::Backup { dir, file, filter, shown } => {
+            backup::take(&dir, &file, filter.as_deref(), shown)
+        }
         Command::Restore { file, dir, shown, ceph } => {
             backup::restore(&file, &dir, ceph.placement(), shown)
         }

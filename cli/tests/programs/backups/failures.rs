@@ -9,7 +9,8 @@ use kinfs_proto::hello::Channel;
 use rustix::io::Errno;
 use std::fs;
 use std::io::{self, Read, Write};
-use std::process::{Child, Stdio};
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Child, Command, Stdio};
 use std::{path::Path, thread, time::Duration};
 
 const LABEL: usize = 16;
@@ -166,4 +167,38 @@ async fn a_host_cannot_ask_for_the_contents_of_a_backup() {
     let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
     let refused = Errno::PROTONOSUPPORT;
     assert_refused(&server.address, &host, Channel::Backup, refused, "only a server").await;
+}
+
+#[tokio::test]
+async fn a_filtered_backup_is_private_whatever_the_umask_and_restores() {
+    let (rig, _server) = filled().await;
+    let (packed, copy, plain) = (rig.file("packed"), rig.file("copy"), rig.file("plain"));
+    let mut backup = Command::new("sh");
+    backup.args(["-c", r#"umask 0; exec "$@""#, "sh", env!("CARGO_BIN_EXE_kinfs"), "backup", "-q"]);
+    backup.arg(&rig.dir).arg(&packed).args(["--filter", r#"gzip | tee "$COPY""#]);
+    succeeds(backup.env("COPY", &copy));
+    for file in [&packed, &copy] {
+        assert_eq!(fs::metadata(file).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    succeeds(Command::new("zcat").arg(&packed).stdout(fs::File::create(&plain).unwrap()));
+    Rig::restored(&plain);
+}
+
+#[tokio::test]
+async fn a_filtered_backup_fails_and_leaves_no_file_if_it_or_any_part_of_its_filter_fails() {
+    // One backup fits into a pipe's buffer, and the other does not.
+    let (small, (large, _server)) = (Rig::new(&[]), filled().await);
+    let assert_fails = |rig: &Rig, filter: &str, words: &str| {
+        let output = rig.backup(&rig.file("backup")).args(["--filter", filter]).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && said.contains(words), "{filter}: {said}");
+        assert_eq!(fs::read_dir(rig.scratch.path()).unwrap().count(), 1);
+    };
+    assert_fails(&large, "head -c 100", "the filter");
+    for filter in ["cat; exit 3", "(cat; false) | cat", "false; cat", "no-such-filter", "true", ""]
+    {
+        assert_fails(&small, filter, "the filter");
+    }
+    small.configure("iod = \"127.0.0.1:1\"");
+    assert_fails(&small, "gzip", "a backup needs both");
 }
