@@ -28,6 +28,7 @@
 	verb(rdma_destroy_qp) \
 	verb(rdma_listen) \
 	verb(rdma_lock_handler) \
+	verb(rdma_protocol_iwarp) \
 	verb(rdma_resolve_addr) \
 	verb(rdma_resolve_route) \
 	verb(rdma_unlock_handler)

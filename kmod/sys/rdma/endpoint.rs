@@ -69,7 +69,8 @@ pub(crate) struct Endpoint {
 }
 
 impl Endpoint {
-    /// At the local address of `socket`. `ENODEV` if no RDMA device has that.
+    /// At the local address of `socket`. `ENODEV` if no RDMA device has that, or an iWARP device does.
+    /// There a write completes once it is queued, so the reply over TCP could overtake its pages.
     ///
     /// If the device is removed, the socket is shut down, so that its user drops the connection.
     pub(crate) fn bind(socket: &Arc<Socket>) -> Result<Self> {
@@ -92,7 +93,11 @@ impl Endpoint {
         let this = Self { id: NonNull::new(id).ok_or(ENOMEM)?, mailbox, verbs };
         // SAFETY: By the invariant, and the address is as large as its family needs.
         to_result(unsafe { verb!(this.verbs, rdma_bind_addr(id, (&raw mut local).cast())) })?;
-        (!this.device().is_null()).then_some(this).ok_or(ENODEV)
+        let device = this.device();
+        // SAFETY: By the invariant. An id that is bound to a device has one of its ports.
+        let usable = !device.is_null()
+            && !unsafe { verb!(this.verbs, rdma_protocol_iwarp(device, (*id).port_num)) };
+        usable.then_some(this).ok_or(ENODEV)
     }
 
     pub(super) fn device(&self) -> *mut bindings::ib_device {
