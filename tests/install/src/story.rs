@@ -20,12 +20,14 @@ chapters! {
     automount_and_generic_options_work,
     a_client_shuts_down_and_boots_while_the_server_is_gone,
     a_host_that_mounts_its_own_server_restarts_that_and_reboots,
+    an_upgrade_to_another_protocol_is_refused_under_a_mount,
     the_packages_are_upgraded_under_a_mount,
     another_kernel_is_refused_in_a_few_words,
     removing_the_packages_leaves_the_data,
 }
 
 const INSTALL_SERVER: &str = "apt-get install -y ./kinfs-server_*.deb ./kinfs-tools_*.deb";
+const INSTALL_CLIENT: &str = "apt-get install -y ./kinfs-dkms_*.deb ./kinfs-tools_*.deb";
 const SERVER_PID: &str = "systemctl show -P MainPID kinfs-server";
 
 fn finds_its_files() -> Result<()> {
@@ -133,12 +135,30 @@ fn a_host_that_mounts_its_own_server_restarts_that_and_reboots() -> Result<()> {
         .map(drop)
 }
 
+fn an_upgrade_to_another_protocol_is_refused_under_a_mount() -> Result<()> {
+    for (host, install, words) in [
+        (SERVER, INSTALL_SERVER, "other hosts have mounted its server"),
+        (CLIENT, INSTALL_CLIENT, "kinfs is mounted on this host"),
+    ] {
+        host.receive_packages("target/deb-upgrade")?;
+        // Without these files the installed packages count as those of protocol 1.
+        host.run("mv /usr/share/kinfs/protocol .")?;
+        host.refuses(install, words)?;
+        host.run("mv protocol /usr/share/kinfs")?;
+        host.gives("dpkg --audit; dpkg-query -W 'kinfs-*' | grep -c +upgrade || true", "0")?;
+    }
+    CLIENT.gives("dkms status | sed 's/.*: //'", "installed")?;
+    CLIENT.run(
+        "echo refused >/mnt/kinfs/old; sync /mnt/kinfs/old; sha256sum /mnt/kinfs/old >>sums",
+    )?;
+    finds_its_files()
+}
+
 fn the_packages_are_upgraded_under_a_mount() -> Result<()> {
     let before = SERVER.run(SERVER_PID)?;
-    [SERVER, CLIENT].iter().try_for_each(|host| host.receive_packages("target/deb-upgrade"))?;
     SERVER.run(INSTALL_SERVER)?;
     ensure!(![&before[..], "0"].contains(&&SERVER.run(SERVER_PID)?[..]), "no new server runs");
-    CLIENT.run("apt-get install -y ./kinfs-dkms_*.deb ./kinfs-tools_*.deb")?;
+    CLIENT.run(INSTALL_CLIENT)?;
     CLIENT.run("echo upgraded >/mnt/kinfs/new; sha256sum /mnt/kinfs/new >>sums")?;
     finds_its_files()?;
     CLIENT.gives("dkms status | sed 's/.*+upgrade,.*: //'", "installed")?;
