@@ -25,6 +25,7 @@ fn holding_a_removed_file() -> (World, [usize; 2], Ino) {
     for peer in old {
         w.ok(peer, Request::Open { ino });
     }
+    w.ok(A, lookup(ROOT, "f"));
     w.done(A, unlink(ROOT, "f", ino));
     w.reconnect(A, &[]);
     assert_eq!((w.count("sessions"), w.count("inodes")), (5, 2));

@@ -2,10 +2,28 @@
 
 use super::locks::{hold_all, FAMILIES};
 use crate::{plan::suite, test::Test};
+use std::time::Duration;
 
 suite!(ALL:
+    a_host_that_has_crashed_and_mounted_again_keeps_no_removed_file,
     a_crashed_host_loses_its_locks_and_grants_but_not_what_it_synced,
 );
+
+fn a_host_that_has_crashed_and_mounted_again_keeps_no_removed_file(t: &Test) {
+    t.allow(Duration::from_secs(300));
+    let sessions = || t.host(r#"kinfs clients "$KINFS_DIR" | awk '$2 == "client2" { print $1 }'"#);
+    t.sh(1, "head -c 1M /dev/zero >big; sync big");
+    t.sh(2, "ls -l big");
+    let earlier = sessions();
+    assert!(!earlier.is_empty());
+    t.host("fault crash 2; fault boot 2");
+    let inodes = t.server_counters()["inodes"];
+    t.sh(1, "rm big; sync -f .");
+    t.until("the sessions of the earlier boot have ended", || {
+        sessions().lines().all(|mount| !earlier.contains(mount))
+    });
+    t.until("the file is gone", || t.server_counters()["inodes"] < inodes);
+}
 
 fn a_crashed_host_loses_its_locks_and_grants_but_not_what_it_synced(t: &Test) {
     let (a, b) = t.probes();
