@@ -40,7 +40,7 @@ fn try_lock(inode: &Inode, lock: Lock, request: &mut LockRequest<'_>) -> Result<
         .submit(Request::SetLock { ino: inode.ino(), lock, wait }, Priority::Normal)?;
     // A task that gives up now may get the lock, and would never know to give it back.
     let answer = pending.wait(None).inspect_err(|error| {
-        if gave_up(*error) {
+        if gave_up(*error) || inode.mount().client.outages.reports_failure(None) {
             let _ = request.record(LockMode::Unlocked, false);
             let _ = unlock(inode, lock);
         }

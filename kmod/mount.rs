@@ -268,6 +268,7 @@ impl MountOps for Kinfs {
 
     fn stop_workers(mount: &Mount) {
         mount.stopping.store(true, Ordering::Relaxed);
+        mount.client.outages.start_unmount();
         mount.peers.close(mount.helper());
         // The last files to be closed may still be on their way to the server. If the caller is
         // exiting, only a timeout ends this early: to give up unasked would lose them.

@@ -197,11 +197,15 @@ impl Data {
         self.wait(Priority::Normal, |state| state.find(changes).is_none().then_some(())).map(drop)
     }
 
-    /// Waits until neither server is out. `EIO` once the mount is closed.
+    /// Waits until neither server is out. `EIO` once the mount is closed, or a store has failed.
     pub(crate) fn await_servers(&self) -> Result {
-        let over = || self.endpoint.is_closed() || !self.endpoint.client.outages.any();
-        self.wait(Priority::Normal, |_| over().then_some(())).map(drop)?;
-        (!self.endpoint.is_closed()).then_some(()).ok_or(EIO)
+        let outages = &self.endpoint.client.outages;
+        let over = |_: &mut State| match self.endpoint.is_closed() || outages.reports_failure(None)
+        {
+            true => Some(Err(EIO)),
+            false => (!outages.any()).then_some(Ok(())),
+        };
+        self.wait(Priority::Normal, over)?.1
     }
 
     /// Waits until no request is in flight. Reads fail rather than wait for a new connection.

@@ -11,7 +11,7 @@ use core::time::Duration;
 use kernel::{fmt, prelude::*, sync::Arc};
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
 use kinfs_proto::meta::{Outcome, Reply, Request, Session};
-use kinfs_proto::{decode, encode_frame, frame_len, Ino, List, Rank, RequestId};
+use kinfs_proto::{decode, encode_frame, frame_len, Error as Refusal, Ino, List, Rank, RequestId};
 
 /// How long a server that has just welcomed us may take to answer `Attach`.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -130,8 +130,20 @@ impl Meta {
             decode::<Reply<'_>>(body).ok().filter(|_| header.id == id && header.payload == 0);
         let nonsense =
             || complain(EPROTO, fmt!("{server} is not the file system that it should be"));
+        let outages = &self.endpoint.client.outages;
         let (reply, session) = match reply.map(|reply| (reply, reply.outcome)) {
-            Some((reply, Outcome::Attached { session })) => (reply, session),
+            Some((reply, Outcome::Attached { session })) => {
+                outages.set_failed(rank, false);
+                (reply, session)
+            }
+            Some((_, Outcome::Failed { error: error @ (Refusal::Io | Refusal::NoSpace) })) => {
+                outages.set_failed(rank, true);
+                self.wake_all();
+                return Err(complain(
+                    refusal(error),
+                    fmt!("{server} cannot use its metadata store ({error}); see its log"),
+                ));
+            }
             Some((_, Outcome::Elsewhere { rank })) if root.is_none() => return Ok(Err(rank)),
             Some((_, Outcome::Failed { error })) => {
                 let path = path.escape_ascii();

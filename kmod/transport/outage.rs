@@ -3,11 +3,12 @@
 //! Which servers are out of reach, and who goes on waiting for them.
 //!
 //! Giving up ends a wait, and nothing else: dirty pages, the log and grants stay, and are stored when
-//! the server is back.
+//! the server is back. Programs give up with `ETIMEDOUT` under a timeout, and with `EIO` while a
+//! metadata server says that its store has failed.
 
 use super::Priority;
 use crate::sys::{clock, errno::ETIMEDOUT, parameters, task};
-use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
 use kernel::prelude::*;
 use kinfs_proto::{Instant, Rank, Ranks};
@@ -40,6 +41,10 @@ pub(crate) struct Outages {
     data: AtomicU64,
     /// The ranks that are silent.
     ranks: AtomicU16,
+    /// The ranks whose last answer was that their store has failed. Their receivers say so.
+    failed: AtomicU16,
+    /// Whether the mount is being unmounted, which has nobody to report a failed store to.
+    unmounting: AtomicBool,
     /// The thread that is in [`Self::impatiently`], or zero.
     impatient: AtomicU32,
 }
@@ -73,6 +78,28 @@ impl Outages {
         self.ranks.store(silent.0, Ordering::Relaxed);
     }
 
+    pub(super) fn set_failed(&self, rank: Rank, failed: bool) {
+        let bit = Ranks::default().with(rank).0;
+        match failed {
+            true => self.failed.fetch_or(bit, Ordering::Relaxed),
+            false => self.failed.fetch_and(!bit, Ordering::Relaxed),
+        };
+    }
+
+    /// From now on a failed store is waited for, since giving up would lose what it lacks.
+    pub(crate) fn start_unmount(&self) {
+        self.unmounting.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether the calling task is to get `EIO` because the store of `rank`, or else of any rank, has
+    /// failed. The mount's own threads go on waiting.
+    pub(crate) fn reports_failure(&self, rank: Option<Rank>) -> bool {
+        let failed = Ranks(self.failed.load(Ordering::Relaxed));
+        rank.map_or(failed.0 != 0, |rank| failed.contains(rank))
+            && !self.unmounting.load(Ordering::Relaxed)
+            && !task::is_kernel_thread()
+    }
+
     pub(crate) fn is_out(&self, rank: Rank) -> bool {
         self.since(Server::Meta).is_some()
             && Ranks(self.ranks.load(Ordering::Relaxed)).contains(rank)
@@ -102,7 +129,7 @@ impl Outages {
 
     /// For one wait of the calling task, at `server`.
     pub(crate) fn patience(&self, server: Server, priority: Priority) -> Patience<'_> {
-        Patience { outages: self, server, priority, began: None }
+        Patience { outages: self, server, priority, began: None, failure_seen: None }
     }
 }
 
@@ -113,17 +140,35 @@ pub(crate) struct Patience<'a> {
     priority: Priority,
     /// When it first found the other server out.
     began: Option<Instant>,
+    /// When it first found that some rank's store has failed.
+    failure_seen: Option<Instant>,
 }
 
 impl Patience<'_> {
-    /// Fails with `ETIMEDOUT` if it is time to give up.
+    /// Fails with `ETIMEDOUT` or `EIO` if it is time to give up.
     pub(crate) fn check(&mut self) -> Result {
+        // It may be waiting for another rank than the one that has failed, so it gets some time.
+        let failed = self.meets_failure(None);
+        self.failure_seen = failed.then(|| self.failure_seen.unwrap_or_else(clock::now));
+        if self.failure_seen.is_some_and(|seen| clock::now().since(seen) >= BENEFIT_OF_DOUBT) {
+            return Err(EIO);
+        }
         self.check_if(true)
     }
 
     /// The same, where only `rank` is waited for.
     pub(super) fn check_at(&mut self, rank: Rank) -> Result {
+        if self.meets_failure(Some(rank)) {
+            return Err(EIO);
+        }
         self.check_if(self.outages.is_out(rank))
+    }
+
+    /// Writeback is put off instead, as in any outage.
+    fn meets_failure(&self, rank: Option<Rank>) -> bool {
+        self.server == Server::Meta
+            && matches!(self.priority, Priority::Normal | Priority::Urgent)
+            && self.outages.reports_failure(rank)
     }
 
     fn limit(&self) -> Option<Duration> {

@@ -64,6 +64,10 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
     ("small_files_fill_a_file_system_and_give_the_space_back", CAPPED),
     ("damage_is_eio_for_that_file_and_is_logged_with_its_path", "Ceph mends damage by itself"),
     ("a_sync_fails_after_the_servers_host_has_lost_power", "each write to RADOS is stable"),
+    (
+        "a_failed_metadata_store_is_eio_until_it_works_again_and_loses_nothing",
+        "it limits local files",
+    ),
     ("a_second_server_on_one_store", "on RADOS it is a standby; see the suite failover"),
 ];
 

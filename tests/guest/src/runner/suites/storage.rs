@@ -1,4 +1,4 @@
-//! What programs see of a server whose store is damaged.
+//! What programs see of a server whose store is damaged or has failed.
 
 use std::net::TcpStream;
 
@@ -9,6 +9,7 @@ use crate::test::{Place, Test};
 
 suite!(ALL:
     damage_is_eio_for_that_file_and_is_logged_with_its_path,
+    a_failed_metadata_store_is_eio_until_it_works_again_and_loses_nothing,
     root_works_on_a_cluster_as_its_owner,
 );
 
@@ -27,7 +28,7 @@ impl<'a> Own<'a> {
     fn serve(&self) -> Process {
         let Self { t, directory, port } = self;
         let serve = format!("kinfs serve {directory} --listen server:{port} --lease 2");
-        let logged = format!("exec {serve} 2> >(cat >{directory}.log)");
+        let logged = format!("echo $$ >{directory}.pid; exec {serve} 2> >(cat >{directory}.log)");
         let server = t.start(Place::Host, &logged);
         t.until("the server listens", || TcpStream::connect(("server", *port)).is_ok());
         server
@@ -73,6 +74,35 @@ fn damage_is_eio_for_that_file_and_is_logged_with_its_path(t: &Test) {
     t.on(2, &format!("umount {point}"));
     drop(server);
     t.host(&format!("kinfs check {directory}"));
+}
+
+fn a_failed_metadata_store_is_eio_until_it_works_again_and_loses_nothing(t: &Test) {
+    let own = Own::new(t);
+    let (_server, directory) = (own.serve(), &own.directory);
+    let limit = |bytes| t.host(&format!("prlimit --pid $(<{directory}.pid) --fsize={bytes}:"));
+    let [first, second] = [1, 2].map(|guest| own.join(guest));
+    let (a, b) = (t.probe_in(1, &first), t.probe_in(2, &second));
+    for (probe, name) in [(&a, "a"), (&b, "b")] {
+        probe.run(&format!("mkdir {name}; open f {name}/f w create; fsync f; write f unsynced"));
+    }
+
+    limit("0");
+    a.fails("fsync f", "EIO");
+    a.fails("mkdir refused; open d . r; fsync d", "EIO");
+    b.fails("cat a/absent", "EIO");
+    // An unmount cannot report an error, so it has to wait.
+    b.kill();
+    let mut unmount = t.start(Place::Guest(2), &format!("umount -c {second}"));
+    t.until("the unmount has begun", || !t.on(2, "cat /proc/mounts").contains(&second));
+    a.fails("cat b/absent", "EIO");
+
+    limit("unlimited");
+    assert!(unmount.finish(t.deadline()).1.is_some_and(|status| status.success()));
+    t.until("the store works again", || t.execute(Place::Guest(1), &format!("ls {first}/b"), "").1);
+    a.run("fsync f; mkdir after");
+    a.kill();
+    assert_eq!(t.on(1, &format!("cd {first}; cat a/f b/f")), "unsyncedunsynced");
+    t.on(1, &format!("umount {first}"));
 }
 
 /// In a guest, where the tests are sure to be root.
