@@ -33,6 +33,9 @@ struct Contents {
     stored: Vec<u8>,
     cached: Vec<u8>,
     dirty: Vec<Range<usize>>,
+    /// What a failed sync has left in the cache, and whether any of that has been read.
+    unwritten: Vec<Range<usize>>,
+    read_unwritten: bool,
 }
 
 impl Contents {
@@ -72,7 +75,11 @@ impl Medium for File {
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let mut disk = lock(&self.0);
-        let cached = disk.files[self.1].cached.get(offset as usize..).unwrap_or_default();
+        let (file, start) = (&mut disk.files[self.1], offset as usize);
+        let overlaps =
+            |range: &Range<usize>| range.start < start + buffer.len() && start < range.end;
+        file.read_unwritten |= file.unwritten.iter().any(overlaps);
+        let cached = file.cached.get(start..).unwrap_or_default();
         io::Read::read_exact(&mut &*cached, buffer)?;
         if disk.strikes(Mishap::WrongBytes) {
             buffer.iter_mut().step_by(61).for_each(|byte| *byte ^= 0x10);
@@ -96,8 +103,9 @@ impl Medium for File {
         let mut disk = lock(&self.0);
         let failed = disk.strikes(Mishap::FailedSync);
         let file = &mut disk.files[self.1];
-        if !failed {
-            file.stored = file.flushed();
+        match failed {
+            true => file.unwritten.append(&mut file.dirty),
+            false => file.stored = file.flushed(),
         }
         file.dirty.clear();
         (!failed).then_some(()).ok_or(rustix::io::Errno::IO.into())
@@ -105,7 +113,7 @@ impl Medium for File {
 
     fn drop_cache(&self) {
         let file = &mut lock(&self.0).files[self.1];
-        file.cached = file.flushed();
+        (file.cached, file.unwritten) = (file.flushed(), Vec::new());
     }
 }
 
@@ -168,6 +176,7 @@ fn nothing_is_built_on_what_a_failed_sync_has_left_in_the_page_cache() {
             return assert!(good >= 5, "there were only {good} syncs");
         }
         add(files(&disk, dir), 106..109, &mut acknowledged).unwrap();
+        assert!(lock(&disk).files.iter().all(|file| !file.read_unwritten), "after sync {good}");
         // The host loses power.
         for file in &mut lock(&disk).files {
             (file.cached, file.dirty) = (file.stored.clone(), Vec::new());

@@ -101,8 +101,7 @@ impl Files {
     /// Reads the journal and opens the database, as the disk has them.
     fn recover(self, cache: Arc<StoreCache>) -> Result<Recovered, Fault> {
         let Self { dir, journal, database } = self;
-        // After a failed sync the page cache goes on showing bytes that it will never write. A
-        // checkpoint among those would let the journal be overwritten before the disk has its records.
+        // After a failed sync the page cache goes on showing bytes that it will never write.
         for (file, name) in [(&journal, JOURNAL), (&database, DATABASE)] {
             file.sync().map_err(|error| Fault::io(&dir.join(name), error))?;
             file.drop_cache();
