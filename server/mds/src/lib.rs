@@ -56,6 +56,7 @@ mod principals;
 mod promises;
 mod ranks;
 mod reads;
+mod reboots;
 mod records;
 mod recovery;
 mod rename;

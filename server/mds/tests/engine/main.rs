@@ -22,6 +22,7 @@ mod peers;
 mod pins;
 mod promises;
 mod ranks;
+mod reboots;
 mod recovery;
 mod repairs;
 mod replicas;
