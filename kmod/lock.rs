@@ -40,7 +40,7 @@ fn try_lock(inode: &Inode, lock: Lock, request: &mut LockRequest<'_>) -> Result<
         .submit(Request::SetLock { ino: inode.ino(), lock, wait }, Priority::Normal)?;
     // A task that gives up now may get the lock, and would never know to give it back.
     let answer = pending.wait(None).inspect_err(|error| {
-        if gave_up(*error) {
+        if gave_up(*error) || inode.mount().client.outages.reports_failure(None) {
             let _ = request.record(LockMode::Unlocked, false);
             let _ = unlock(inode, lock);
         }
@@ -131,6 +131,7 @@ impl File {
     #[inline]
     pub(crate) fn take_lock_loss(&self) -> bool {
         let losses = self.inode().node().lock_losses.load(Ordering::Relaxed);
-        losses != 0 && self.note().swap(losses, Ordering::Relaxed) != losses
+        let [reported, _] = self.notes();
+        losses != 0 && reported.swap(losses, Ordering::Relaxed) != losses
     }
 }

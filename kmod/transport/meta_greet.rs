@@ -11,7 +11,7 @@ use core::time::Duration;
 use kernel::{fmt, prelude::*, sync::Arc};
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
 use kinfs_proto::meta::{Outcome, Reply, Request, Session};
-use kinfs_proto::{decode, encode_frame, frame_len, Ino, List, Rank, RequestId};
+use kinfs_proto::{decode, encode_frame, frame_len, Error as Refusal, Ino, List, Rank, RequestId};
 
 /// How long a server that has just welcomed us may take to answer `Attach`.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -86,6 +86,15 @@ impl Meta {
             };
             self.fail_calls(&mut state, |call| call.rank == rank && call.left && changes(call));
         }
+        if logged > 0 {
+            // The new name might stand for contents that were in the log, and replace good ones.
+            let names = |call: &Call| {
+                matches!(call.request(), Ok(Request::Rename { .. } | Request::Link { .. }))
+            };
+            self.fail_calls(&mut state, |call| {
+                call.rank == rank && call.after.follows_a_loss(&session) && names(call)
+            });
+        }
         state.calls.requeue(rank.number(), Call::is_unanswered);
         state.lines[rank].online = true;
         self.announce(&mut state);
@@ -121,8 +130,20 @@ impl Meta {
             decode::<Reply<'_>>(body).ok().filter(|_| header.id == id && header.payload == 0);
         let nonsense =
             || complain(EPROTO, fmt!("{server} is not the file system that it should be"));
+        let outages = &self.endpoint.client.outages;
         let (reply, session) = match reply.map(|reply| (reply, reply.outcome)) {
-            Some((reply, Outcome::Attached { session })) => (reply, session),
+            Some((reply, Outcome::Attached { session })) => {
+                outages.set_failed(rank, false);
+                (reply, session)
+            }
+            Some((_, Outcome::Failed { error: error @ (Refusal::Io | Refusal::NoSpace) })) => {
+                outages.set_failed(rank, true);
+                self.wake_all();
+                return Err(complain(
+                    refusal(error),
+                    fmt!("{server} cannot use its metadata store ({error}); see its log"),
+                ));
+            }
             Some((_, Outcome::Elsewhere { rank })) if root.is_none() => return Ok(Err(rank)),
             Some((_, Outcome::Failed { error })) => {
                 let path = path.escape_ascii();
@@ -180,6 +201,9 @@ impl Meta {
             if !others.is_empty() {
                 send(socket, RequestId::NONE, &Request::Trace { inodes: List::new(&others) })?;
             }
+        }
+        if let Some(promise) = self.peek(|cache| cache.take_promise(rank, clock::now(), false)) {
+            send(socket, RequestId::NONE, &promise)?;
         }
         send(socket, RequestId::NONE, &Request::Ready)
     }

@@ -23,8 +23,11 @@ const PROBE_LIMIT: Duration = Duration::from_secs(10);
 ///
 /// QEMU 7.2's `cmpxchg16b` can leave a pointer in the flags, and the next interrupt then panics the
 /// kernel with a double fault in the slab allocator.
+///
+/// RDRAND seeds the kernel's random numbers. Processors that take turns need many seconds to gather
+/// a seed from their timing, and the first mount would time out waiting for it.
 const TCG_CPU: &str =
-    "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx";
+    "qemu64,-cx16,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+xsave,+xsaveopt,+avx,+rdrand";
 
 #[derive(Clone, Copy)]
 pub enum Accel {
@@ -98,8 +101,14 @@ impl Accel {
             Err(_) => default_cpus,
         };
         let model = env::var("KINFS_GUEST_CPU_MODEL").unwrap_or_else(|_| model.into());
+        // With a thread for each processor, QEMU 7.2 now and then crashes a kernel that is patching
+        // its own code. In one thread they take turns, so none runs code while another changes it.
+        let accel = match self {
+            Self::Tcg if cpus > 1 => "tcg,thread=single",
+            Self::Tcg | Self::Kvm => self.name(),
+        };
         let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.args(["-accel", self.name(), "-cpu", &model, "-smp", &cpus.to_string(), "-m", "2G"]);
+        qemu.args(["-accel", accel, "-cpu", &model, "-smp", &cpus.to_string(), "-m", "2G"]);
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-kernel"])
             .arg(build.image());
         Ok(qemu)

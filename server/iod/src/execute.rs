@@ -284,7 +284,9 @@ impl Iod {
             let bytes = if bytes.iter().all(|&byte| byte == 0) { &[] } else { bytes };
             let at = to.start + done;
             // Unlike the write, this leaves alone the space that has been promised.
-            self.objects.allocate(writer, at..at + bytes.len() as u64)?;
+            if !bytes.is_empty() {
+                self.objects.allocate(writer, at..at + bytes.len() as u64)?;
+            }
             self.objects.write(writer, at, bytes)?;
             let allocated =
                 self.objects.punch(writer, at + bytes.len() as u64..at + chunk.len() as u64)?;

@@ -4,10 +4,10 @@
 //! restore makes a new one, so the `data/` from before a restore is refused too.
 
 use crate::cluster::DATA;
-use crate::{store::Store, Cluster};
+use crate::Cluster;
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_mds::backup::{claim, Claim, Contents, Whole};
-use kinfs_proto::{Ino, Rank};
+use kinfs_proto::Ino;
 use kinfs_store::objects::{Inspect, LocalObjects, ObjectError, Objects};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -93,7 +93,7 @@ impl Cluster {
 
     /// The first files that have contents at the I/O server, and a number above all inodes.
     fn sample_files(&self) -> Result<(Vec<Contents>, Ino)> {
-        let (maps, _pace) = Store::Local(self.clone()).maps(Rank::ROOT)?;
+        let maps = self.unchanging_maps()?;
         let whole = Whole::new(maps.snapshot()?, Vec::new())?.context("it has other ranks")?;
         let stored = whole.files().filter(|file| !matches!(file, Ok(Contents { bytes: 0, .. })));
         let sample = stored.take(SAMPLE).collect::<Result<_, _>>()?;

@@ -41,6 +41,13 @@ pub fn small_cache() -> Arc<StoreCache> {
 }
 
 impl Cluster {
+    /// The maps of a local store, for a look that leaves it as the next start should find it.
+    pub(crate) fn unchanging_maps(&self) -> Result<Maps> {
+        let files = Files::open_unchanging(&self.path(META))?;
+        let backend = LocalStore::open(files, small_cache(), Pipeline::spawn, Arc::new(|| ()))?;
+        Ok(Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), CACHE))
+    }
+
     /// Its stores, for a command that must be alone with them.
     pub(crate) fn take_store(&self) -> Result<(Store, Exclusion)> {
         let Some(ceph) = self.ceph()? else {
@@ -145,7 +152,13 @@ impl Store {
         }
         let (wake, woken) = mpsc::channel();
         let wake = Arc::new(move || _ = wake.send(()));
-        let mut backend = self.backend(rank, small_cache(), Pipeline::spawn, wake)?;
+        let mut backend = match self {
+            Self::Local(cluster) => {
+                let files = Files::open_to_repair(&cluster.path(META))?;
+                LocalStore::open(files, small_cache(), Pipeline::spawn, wake)?
+            }
+            Self::Rados(_) => self.backend(rank, small_cache(), Pipeline::spawn, wake)?,
+        };
         backend.append(Transaction { number: 1, changes });
         backend.write_back();
         backend.start();

@@ -39,6 +39,11 @@ pub fn servers() -> String {
     env::var("KINFS_SERVERS").expect("qemu/cluster sets KINFS_SERVERS")
 }
 
+/// The cluster's scratch directory.
+pub fn state() -> PathBuf {
+    env::var_os("KINFS_STATE").expect("qemu/cluster sets KINFS_STATE").into()
+}
+
 /// Where a command runs.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
@@ -53,6 +58,8 @@ pub struct Test {
     pub name: String,
     pub policy: &'static str,
     pub on_rados: bool,
+    /// Whether the server has a disk of its own, for the faults that need one.
+    pub has_disk: bool,
     /// What to multiply counts of rounds by.
     pub scale: usize,
     patience: u32,
@@ -69,6 +76,7 @@ pub fn run_all(cluster: &Cluster, options: &Options) {
             name: name.replace("::", "."),
             policy: cluster.policy,
             on_rados: options.store == "rados",
+            has_disk: cluster.has_disk(options),
             scale,
             patience: scale as u32 * if options.kernel == "debug" { 5 } else { 1 },
             deadline: Cell::new(began),
@@ -125,8 +133,7 @@ impl Test {
 
     /// A directory of its own on the host, which goes with the cluster.
     pub fn scratch(&self) -> PathBuf {
-        let server = PathBuf::from(env::var_os("KINFS_DIR").expect("qemu/cluster sets KINFS_DIR"));
-        let scratch = server.with_file_name(&self.name);
+        let scratch = state().join(&self.name);
         fs::create_dir_all(&scratch).expect("a scratch directory");
         scratch
     }
