@@ -1,6 +1,6 @@
 //! What is left after a loss of power, a kill or a failed sync, and what syncs cost.
 
-use super::damage_tests::{assert_damaged, kill, read, Host, BLOCK, INO, WRITER};
+use super::damage_tests::{assert_damaged, read, Host, BLOCK, INO, WRITER};
 use super::files::MAX_OPEN;
 use super::host::Operation;
 use super::simulation::{disk_error, Hook, Platter};
@@ -134,7 +134,7 @@ impl Model {
             }
             17 => self.cut(store, [0, start, start][random.usize(..3)]),
             _ => {
-                kill(std::mem::replace(store, host.open()));
+                std::mem::replace(store, host.open()).kill();
                 Ok(())
             }
         }
@@ -172,7 +172,7 @@ fn after_any_loss_of_power_each_block_has_its_synced_bytes_or_later_ones() {
         for _ in 0..5 {
             let (power, mut store) = (Power::new(&host, random.usize(1..50)), host.open());
             while model.step(&host, &mut store, &mut random).is_ok() {}
-            kill(store);
+            store.kill();
             println!("the power fails");
             power.fail(&mut random);
             model.repeat_cut(&host);
@@ -222,7 +222,7 @@ fn damage_is_found_although_the_power_failed_right_after_the_sync() {
         let (power, store) = (Power::new(&host, usize::MAX), host.open());
         store.write(WRITER, 0, &[1; BLOCK + 100]).unwrap();
         store.sync(INO).unwrap();
-        kill(store);
+        store.kill();
         power.fail(&mut fastrand::Rng::with_seed(seed));
         host.flip(table::TABLE as usize + BLOCK + 7);
         for store in [host.open_to_check(), host.open(), host.open()] {
@@ -239,7 +239,7 @@ fn a_sync_covers_the_removal_of_an_object_by_an_earlier_process() {
         host.open().write(WRITER, OBJECT_SIZE, b"second").unwrap();
         let (power, store) = (Power::new(&host, usize::MAX), host.open());
         store.punch(WRITER, OBJECT_SIZE..u64::MAX).unwrap();
-        kill(store);
+        store.kill();
         host.open().sync(INO).unwrap();
         power.fail(&mut fastrand::Rng::with_seed(seed));
         assert_eq!(read(&host.open(), OBJECT_SIZE as usize, 1).unwrap(), [0]);
@@ -255,10 +255,10 @@ fn a_fence_makes_stable_what_an_earlier_process_has_written() {
         offsets
             .into_iter()
             .for_each(|offset| _ = store.write(WRITER, offset, &[2; BLOCK]).unwrap());
-        kill(store);
+        store.kill();
         let store = host.open();
         store.cut(INO, MAX_FILE_SIZE, Generation(2)).unwrap();
-        kill(store);
+        store.kill();
         power.fail(&mut fastrand::Rng::with_seed(seed));
         for offset in offsets {
             assert_eq!(read(&host.open(), offset as usize, BLOCK).unwrap(), [2; BLOCK]);
@@ -364,6 +364,46 @@ fn overwrites_side_by_side_share_a_sync() {
     // A writer that is slow to ask for its sync may miss the one that it could have shared.
     assert!(syncs.load(SeqCst) < WRITERS, "{syncs:?}");
     assert_eq!(read(store, 0, WRITERS * BLOCK).unwrap(), [2; WRITERS * BLOCK]);
+}
+
+#[test]
+fn changes_reads_and_syncs_side_by_side_see_no_damage_and_keep_the_count() {
+    let host = Host::new();
+    let store = &host.open();
+    // Neighbours share a sector of the table, and each of the other threads has an object to itself.
+    let starts = [0, PAGE, 2 * PAGE, OBJECT_SIZE, 3 * OBJECT_SIZE];
+    let work = |start: u64| {
+        let (mut random, mut bytes) = (fastrand::Rng::with_seed(start), vec![0; BLOCK]);
+        for _ in 0..150 {
+            let from = random.usize(..BLOCK);
+            let part = from..random.usize(from..BLOCK) + 1;
+            match random.u8(..6) {
+                0 => store.sync(INO).unwrap(),
+                1 => {
+                    let len = if start < OBJECT_SIZE { PAGE } else { OBJECT_SIZE };
+                    store.punch(WRITER, start..start + len).unwrap();
+                    bytes.fill(0);
+                }
+                _ => {
+                    bytes[part.clone()].fill(random.u8(1..));
+                    store.write(WRITER, start + from as u64, &bytes[part]).unwrap();
+                }
+            }
+            read(store, starts[random.usize(..starts.len())] as usize, BLOCK).unwrap();
+            assert!(read(store, start as usize, BLOCK).unwrap() == bytes);
+        }
+        bytes
+    };
+    let last = thread::scope(|scope| {
+        starts.map(|start| scope.spawn(move || work(start))).map(|it| it.join().unwrap())
+    });
+    let allocated = store.cut(INO, MAX_FILE_SIZE, Generation(2)).unwrap();
+    let store = host.open_to_check();
+    assert_eq!(
+        store.inspect(INO).unwrap().map(|it| (it.allocated, it.damaged)),
+        Some((allocated, 0))
+    );
+    assert!(starts.map(|start| read(&store, start as usize, BLOCK).unwrap()) == last);
 }
 
 #[test]

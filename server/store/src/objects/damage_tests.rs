@@ -4,10 +4,10 @@ use super::host::Operation;
 use super::simulation::{disk_error, Hook};
 use super::*;
 use kinfs_proto::limits::OBJECT_SIZE;
+use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::{fs, mem};
 use tempfile::TempDir;
 
 pub const BLOCK: usize = 4096;
@@ -62,11 +62,6 @@ impl Host {
     }
 }
 
-/// Ends a store as SIGKILL would.
-pub fn kill(store: LocalObjects) {
-    mem::forget(store);
-}
-
 pub fn read(store: &impl Objects, offset: usize, len: usize) -> Result<Vec<u8>> {
     let mut bytes = vec![0xee; len];
     let filled = store.read(INO, offset as u64, &mut bytes)?;
@@ -106,7 +101,7 @@ fn no_changed_byte_anywhere_gives_wrong_data_even_after_sigkill() {
     let host = Host::with(b"old");
     let store = host.open();
     store.write(WRITER, 0, &bytes).unwrap();
-    kill(store);
+    store.kill();
     for offset in (0..40).chain(380..410).chain((TABLE..TABLE + bytes.len()).step_by(97)) {
         host.flip(offset);
         let found = read(&host.open_to_check(), 0, bytes.len());

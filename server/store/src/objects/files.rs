@@ -168,6 +168,12 @@ impl Files {
         in_parallel(&busy, |&ino| self.sync(ino))
     }
 
+    /// Forgets that any file needs a sync.
+    #[cfg(test)]
+    pub fn abandon(&self) {
+        lock(&self.busy).clear();
+    }
+
     /// Syncs the files that have waited longest, if too many objects are open.
     pub fn limit_open_objects(&self) {
         if self.open_objects.load(SeqCst) <= MAX_OPEN {

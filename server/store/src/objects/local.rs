@@ -222,6 +222,12 @@ impl LocalObjects {
         self.files.with(ino, |contents| Ok(contents.count().map(|()| contents.allocated())?))
     }
 
+    /// Ends the store as SIGKILL would.
+    #[cfg(test)]
+    pub(super) fn kill(self) {
+        self.files.abandon();
+    }
+
     fn reserved(&self) -> u64 {
         lock(&self.reserved).bytes()
     }
