@@ -165,7 +165,7 @@ fn tail(path: &str, rounds: usize) -> io::Result<()> {
         });
         let (mut block, mut offset) = (Box::new(Block([0; BLOCK])), 0);
         while !appender.is_finished() {
-            let length = std::os::unix::fs::FileExt::read_at(&reader, &mut block.0, offset)?;
+            let length = reader.read_at(&mut block.0, offset)?;
             require(!block.0[..length].contains(&0), || format!("zeros after byte {offset}"))?;
             offset += length as u64;
         }

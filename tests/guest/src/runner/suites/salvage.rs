@@ -3,7 +3,8 @@
 use crate::{
     plan::suite,
     probe::Probe,
-    test::{Test, MOUNT},
+    relay::Relay,
+    test::{servers, Test, CREDENTIAL, MOUNT},
 };
 
 suite!(ALL:
@@ -51,9 +52,9 @@ fn the_dirty_pages_of_a_lost_grant_are_saved_for_their_owner(t: &Test) {
 }
 
 fn files_that_were_closed_while_cut_off_are_saved_and_replace_nothing(t: &Test) {
-    let relay = crate::relay::Relay::start();
-    let point =
-        t.mount_source(2, &relay.address, &format!("credential={}", crate::test::CREDENTIAL));
+    let relay = Relay::start();
+    let source = format!("{}:/", relay.address);
+    let point = t.mount_source(2, &source, &format!("credential={CREDENTIAL}"));
     let (a, b) = (t.probe(1), t.probe_in(2, &format!("{point}/{}", t.name)));
     b.run("mkdir d; put d/result old; open d d r; fsync d; put d/first x");
     relay.hold_requests();
@@ -92,7 +93,7 @@ fn close_on_exec_does_not_swallow_a_loss(t: &Test) {
 
 fn a_squashed_host_saves_where_it_may_write(t: &Test) {
     let credential = t.enroll(2, "\"$KINFS_DIR\" squashed --root-squash");
-    let source = format!("{}:/{}", crate::test::servers(), t.name);
+    let source = format!("{}:/{}", servers(), t.name);
     let point = t.mount_source(2, &source, &format!("credential={credential}"));
     let (a, b) = (t.probe(1), t.probe_in(2, &point));
     a.run("mkdir home; chmod home 777");
