@@ -45,16 +45,9 @@ impl Inode {
 
     fn start_write(&self, offset: u64, pages: Pages, sync: bool) -> Result {
         let transfers = &self.node().transfers;
-        let fail = |&error: &Error| {
-            let lost = self.mount().meta().peek(|cache| cache.has_lost_grant(self.ino()));
-            transfers.fenced.fetch_or(lost, Ordering::SeqCst);
-            if lost || gave_up(error) || error == ENOMEM {
-                return transfers.put_off();
-            }
-            // Any other failure would only come again.
-            pages.settle(Err(error));
-            transfers.spoiled.store(true, Ordering::SeqCst);
-            transfers.failed.store(true, Ordering::SeqCst);
+        let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
+            true => transfers.put_off(),
+            false => transfers.fail(error),
         };
         if self.write_inline(offset, &pages).inspect_err(fail)? {
             return Ok(());
@@ -121,8 +114,7 @@ impl AddressOps for Kinfs {
     fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
         let (transfers, sync, started) =
             (&inode.node().transfers, Cell::new(false), Cell::new(false));
-        if transfers.fenced.load(Ordering::SeqCst) {
-            transfers.put_off();
+        if !transfers.may_write_back() {
             return Err(ETIMEDOUT);
         }
         let mut run = Run::new(Role::Flushing, |offset, pages| {
@@ -142,9 +134,8 @@ impl AddressOps for Kinfs {
         });
         // Where one request has all, it can bring its own sync. `close` would have to wait for that.
         sync.set(!started.get() && !transfers.closing.load(Ordering::Relaxed));
+        // Whatever has failed, its pages are dirty again, and whoever waits for them finds the cause.
         let written = gathered.inspect_err(|_| transfers.put_off()).and_then(|()| run.finish());
-        written.map_err(
-            |error| if transfers.fenced.load(Ordering::SeqCst) { ETIMEDOUT } else { error },
-        )
+        written.map_err(|_| ETIMEDOUT)
     }
 }

@@ -6,7 +6,7 @@ use crate::mount::Mount;
 use crate::stats::Count;
 use crate::sys::clock;
 use crate::transport::{Answer, Meta, Priority};
-use crate::{Inode, SuperBlock};
+use crate::SuperBlock;
 use kernel::prelude::*;
 use kinfs_cache::{Deferral, Made};
 use kinfs_proto::meta::{Outcome, Request};
@@ -83,16 +83,5 @@ impl Mount {
                 cache.has_stored(mark).then_some(())
             })
         })
-    }
-}
-
-impl Inode {
-    /// If its locks, deferred changes or pinned pages have been lost, its open files hear of that.
-    pub(crate) fn report_loss(&self) {
-        self.check_locks();
-        let logged = self.mount().meta().peek(|cache| cache.take_loss(Some(self.ino())));
-        if logged | self.take_stray_store() {
-            self.mapping().set_error(EIO);
-        }
     }
 }

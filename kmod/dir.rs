@@ -15,7 +15,6 @@ use crate::sys::ops::{Creation, DirOps, Opened, Rename};
 use crate::sys::{hint, task};
 use crate::transport::Priority;
 use crate::{Dentry, Inode, Kinfs};
-use core::sync::atomic::Ordering;
 use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, Xattr};
 use kinfs_proto::{upcall::Realm, Kind, List};
@@ -60,19 +59,17 @@ fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
         return inode.store_if_writing();
     }
     let beneath = |file: &ARef<Inode>| Dentry::of(file).is_none_or(|it| it.is_within(dentry));
-    inode
-        .mount()
-        .files_being_written()
-        .filter(beneath)
-        .try_for_each(|file| file.store_if_writing().and_then(|()| refuse_incomplete(&file)))
+    inode.mount().files_being_written().filter(beneath).try_for_each(|file| file.store_if_writing())
 }
 
-/// Fails once for a file whose writes have been lost. Its writer may not know, and be about to put it
-/// in place of a good one.
+/// Fails once if writes to `inode`, or to a file beneath it, have been lost. Their writer may not know,
+/// and be about to put it in place of a good one.
 fn refuse_incomplete(inode: &Inode) -> Result {
-    let node = inode.node();
-    let lost = node.incomplete.swap(false, Ordering::SeqCst);
-    (!lost && !node.transfers.failed.load(Ordering::SeqCst)).then_some(()).ok_or(EIO)
+    if !inode.mount().meta().peek(|cache| cache.take_incomplete(inode.ino())) {
+        return Ok(());
+    }
+    pr_err!("inode {} gets no new name this once: writes to it have been lost\n", inode.number());
+    Err(EIO)
 }
 
 /// Makes the `rename` or `link` of `request`, which gives `inode` a name.
@@ -82,7 +79,6 @@ fn give_name<'a>(inode: &'a Inode, request: Request<'_>) -> Result<Change<'a>> {
         return Ok(Change::Deferred(logged));
     }
     // That may have waited for the log, which may have been refused.
-    inode.salvage_refused();
     refuse_incomplete(inode)?;
     inode.mount().meta().call(request, Priority::Normal).map(Change::Answered)
 }
@@ -180,6 +176,7 @@ impl DirOps for Kinfs {
         store_before_naming(from.dentry(), moved)?;
         if let (RenameMode::Exchange, Some(other)) = (rename.mode(), replaced) {
             store_before_naming(to.dentry(), other)?;
+            refuse_incomplete(other)?;
         }
         let request = Request::Rename {
             caller: caller(),

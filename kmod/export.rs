@@ -28,7 +28,10 @@ impl ExportOps for Kinfs {
     fn commit_metadata(inode: &Inode) -> Result {
         inode.store_if_writing()?;
         inode.mount().store_log(Priority::Normal)?;
-        let lost = inode.mount().meta().peek(|cache| cache.has_lost(inode.ino()));
-        (!lost).then_some(()).ok_or(EIO)
+        if inode.mount().meta().peek(|cache| cache.take_loss(Some(inode.ino()))) {
+            inode.report_loss();
+            return Err(EIO);
+        }
+        Ok(())
     }
 }

@@ -27,7 +27,14 @@ impl Inode {
             self.set_ctime(now);
         }
         let _frozen = mapping.freeze()?;
-        self.flush(&WHOLE)?;
+        match self.flush(&WHOLE) {
+            // Emptying a file is the way out if its pages cannot be stored.
+            Err(error) if size > 0 || gave_up(error) => return Err(error),
+            _ if size == 0 => {
+                _ = self.mount().meta().peek(|cache| cache.take_incomplete(self.ino()))
+            }
+            _ => {}
+        }
         if size > old || (old == 0 && node.transfers.allocated.load(Ordering::Relaxed) == 0) {
             self.clear_tail(size)?;
             self.extend(size);
@@ -45,8 +52,6 @@ impl Inode {
         state.while_writing(|writing| {
             *writing = Writing { published: written, stored: size, extent: 0..0 };
         });
-        // What had been lost of it no longer matters.
-        node.incomplete.fetch_and(size > 0, Ordering::SeqCst);
         drop(state);
         // It will happen now even if this task is killed.
         mapping.truncate(size);

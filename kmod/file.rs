@@ -21,6 +21,7 @@ impl FileOps for Kinfs {
         }
         // Earlier losses are not this file's.
         file.take_lock_loss();
+        file.forget_losses();
         if file.writable() {
             inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
         }
@@ -29,9 +30,6 @@ impl FileOps for Kinfs {
 
     // So that a write that cannot be stored fails here at the latest. A task that is exiting would
     // never hear of that, nor could it be killed, so it leaves the work to the end of the grant.
-    //
-    // The error stays for the next `fsync` or `close`: this runs for each descriptor that shares the
-    // open file, and close-on-exec throws its result away.
     fn flush(file: &File) -> Result {
         if !file.writable() || task::is_exiting() {
             return Ok(());
@@ -40,8 +38,7 @@ impl FileOps for Kinfs {
             let _turn = Turn::join(file.inode())?;
             file.inode().flush_to_close()?;
         }
-        file.inode().report_loss();
-        file.peek_error().map_or(Ok(()), |(error, _)| Err(error))
+        file.loss_for_close()
     }
 
     fn release(file: &File) {
@@ -77,8 +74,7 @@ impl FileOps for Kinfs {
         };
         // All of the log, so that the file's name is stable too.
         let stored = synced.and_then(|()| inode.mount().store_log(Priority::Normal));
-        inode.report_loss();
-        file.take_error().and(stored)
+        file.loss_for_sync().and(stored)
     }
 
     fn allocate(file: &File, allocation: Allocation) -> Result {

@@ -10,15 +10,19 @@ use crate::transport::{Priority, Server};
 use crate::Inode;
 use core::{ops::Range, sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
+use kinfs_proto::limits::{WRITE_ATTEMPTS, WRITE_RETRY};
 
 /// How often a writer that is ahead of writeback looks again, under `timeout=`.
 const THROTTLE_STEP: Duration = Duration::from_millis(10);
 /// At most one part in so many of a cgroup's memory may be dirty or under writeback.
 const DIRTY_FRACTION: u64 = 4;
+/// A file is written back for that only when it has this many new bytes. The cgroup's other files may
+/// be what is dirty, and one store can need two folios to be writable at once.
+const WORTH_FLUSHING: u64 = 1 << 20;
 
 impl Inode {
-    /// Writes `range` back, and waits until it is stable. The server's refusals go to the open files.
-    /// It fails with `EIO` if the grant has been taken away.
+    /// Writes `range` back, and waits until it is stable. If the server keeps refusing, or has
+    /// taken the grant away, this fails and the pages stay dirty.
     pub(crate) fn flush(&self, range: &Range<u64>) -> Result {
         self.flush_until(range, || self.mapping().wait_writeback(range))
     }
@@ -37,6 +41,7 @@ impl Inode {
 
     fn flush_until(&self, range: &Range<u64>, wait: impl Fn() -> Result) -> Result {
         let (mapping, transfers) = (self.mapping(), &self.node().transfers);
+        let mut attempts = 0;
         loop {
             let before = transfers.put_off.load(Ordering::SeqCst);
             // The kernel would wait for earlier writeback itself, but could not be killed.
@@ -49,6 +54,15 @@ impl Inode {
             if transfers.fenced.load(Ordering::SeqCst) {
                 return Err(EIO);
             }
+            Sleep::Killable.check()?;
+            if let Some(error) = transfers.failure() {
+                attempts += 1;
+                if attempts == WRITE_ATTEMPTS {
+                    return Err(error);
+                }
+                let client = &self.mount().client;
+                client.helper.pause(WRITE_RETRY, &client.closed).map_err(|_| EIO)?;
+            }
             self.mount().data().await_servers()?;
         }
     }
@@ -57,10 +71,13 @@ impl Inode {
     /// wait for writeback before it kills. The kernel's own throttling looks at a count that may be
     /// seconds old, and takes writeback to be fast until it has measured that.
     pub(crate) fn respect_memory_limit(&self) -> Result {
-        let (mapping, most) = (self.mapping(), task::memory_limit() / DIRTY_FRACTION);
-        if mapping.unwritten_bytes() <= most {
+        let fresh = &self.node().transfers.fresh;
+        if fresh.load(Ordering::Relaxed) < WORTH_FLUSHING
+            || self.mapping().unwritten_bytes() <= task::memory_share() / DIRTY_FRACTION
+        {
             return Ok(());
         }
+        fresh.store(0, Ordering::Relaxed);
         self.flush(&WHOLE)
     }
 

@@ -91,10 +91,8 @@ impl<'a> Turn<'a> {
         if state.writing.is_none() {
             let room = KBox::new_uninit(GFP_NOFS)?;
             inode.mount().writers.lock().insert(inode.ino(), inode.into()).map_err(|_| ENOMEM)?;
-            let (stored, transfers) = (inode.size(), &node.transfers);
-            transfers.stored_end.store(stored, Ordering::SeqCst);
-            transfers.spent.store(0, Ordering::Relaxed);
-            transfers.fenced.store(false, Ordering::SeqCst);
+            let stored = inode.size();
+            node.transfers.begin_writing(stored);
             let published = inode.written_up_to(stored);
             state.writing = Some(KBox::write(room, Writing { published, stored, extent: 0..0 }));
             node.writing.store(true, Ordering::Release);

@@ -35,7 +35,7 @@ impl Inode {
         let bytes = contents.get(offset as usize..).unwrap_or_default();
         pages.store(0, bytes);
         pages.zero(bytes.len()..usize::MAX);
-        pages.settle(Ok(()));
+        pages.settle();
         self.node().transfers.fetches.fetch_add(1, Ordering::SeqCst);
         self.mount().stats().add(Count::BytesRead, bytes.len().min(pages.len()));
         Ok(true)
@@ -89,7 +89,7 @@ impl Inode {
             return Ok(false);
         }
         transfers.logged.store(true, Ordering::SeqCst);
-        pages.settle(Ok(()));
+        pages.settle();
         transfers.allocated.fetch_max(inline_cost(end), Ordering::Relaxed);
         transfers.stored_end.fetch_max(end, Ordering::SeqCst);
         mount.stats().add(Count::BytesWritten, bytes.len());

@@ -111,7 +111,7 @@ impl Inode {
                 pr_err!(
                     "locks on inode {ino} are lost: they were taken while this host was cut off\n"
                 );
-                self.mapping().set_error(EIO);
+                self.report_loss();
                 self.node().lock_losses.fetch_add(1, Ordering::Relaxed);
             }
         });
@@ -131,7 +131,7 @@ impl File {
     #[inline]
     pub(crate) fn take_lock_loss(&self) -> bool {
         let losses = self.inode().node().lock_losses.load(Ordering::Relaxed);
-        let [reported, _] = self.notes();
+        let [reported, ..] = self.notes();
         losses != 0 && reported.swap(losses, Ordering::Relaxed) != losses
     }
 }

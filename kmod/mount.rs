@@ -13,7 +13,7 @@ use crate::sys::{clock, context::Context, task::Thread};
 use crate::transport::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
 use crate::{chores, helper::Helper, ids::Ids, mmap, salvage, stats::Stats, surrender};
 use crate::{Inode, Kinfs, SuperBlock};
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
@@ -115,6 +115,8 @@ pub(crate) struct Mount {
     /// The files that are being written under a grant, which keeps them in the cache.
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
     pub(crate) salvaged: Pin<KBox<Mutex<salvage::Queue>>>,
+    /// When a grant was last given up with pages that the server kept refusing, or zero.
+    pub(crate) gave_up_writing: AtomicU64,
     /// Hides the kernel addresses that name the owners of locks.
     pub(crate) owner_key: HashKey,
     /// The mount is ending, so chores are no longer worth doing.
@@ -223,6 +225,7 @@ impl MountOps for Kinfs {
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
             salvaged: KBox::pin_init(new_mutex!(salvage::Queue::default()), GFP_NOFS)?,
+            gave_up_writing: AtomicU64::new(0),
             owner_key: HashKey { k0: memory::random(), k1: memory::random() },
             stopping: AtomicBool::new(false),
             stopped: AtomicBool::new(false),

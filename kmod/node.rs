@@ -15,7 +15,7 @@ use crate::sys::{clock, superblock::Found, wait::Sleep};
 use crate::transport::{Priority, Transfers};
 use crate::{Inode, SuperBlock};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Heat, Need, Stamp, Trust, View};
@@ -94,7 +94,9 @@ pub(crate) struct Node {
     pub(crate) direct: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
     /// How often the server has taken away locks, which this host's table may still have.
-    pub(crate) lock_losses: AtomicU32,
+    pub(crate) lock_losses: AtomicU16,
+    /// How often writes to it have been lost.
+    pub(crate) losses: AtomicU16,
     /// Whether [`State::writing`] is there.
     pub(crate) writing: AtomicBool,
     /// Whether it has been written since the server last had all of it.
@@ -105,8 +107,6 @@ pub(crate) struct Node {
     pub(crate) shared: AtomicBool,
     /// Whether a mapped page has been writable under the present grant.
     pub(crate) stored_to: AtomicBool,
-    /// Whether writes to it have been lost, and no `rename` or `link` has been refused for that.
-    pub(crate) incomplete: AtomicBool,
     pub(crate) moves: Moves,
     /// How often paths have led through it.
     pub(crate) heat: Heat,
@@ -128,13 +128,13 @@ impl Node {
             hits: AtomicU8::new(0),
             direct: AtomicBool::new(false),
             has_xattrs: AtomicBool::new(false),
-            lock_losses: AtomicU32::new(0),
+            lock_losses: AtomicU16::new(0),
+            losses: AtomicU16::new(0),
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             mapped: AtomicBool::new(false),
             shared: AtomicBool::new(false),
             stored_to: AtomicBool::new(false),
-            incomplete: AtomicBool::new(false),
             moves: Moves::default(),
             heat: Heat::default(),
             transfers: Arc::new(Transfers::default(), GFP_NOFS)?,

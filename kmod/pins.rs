@@ -7,7 +7,7 @@
 //! file's descriptors get `EIO`.
 
 use crate::sys::memory::GFP_NOFS;
-use crate::sys::{clock, folio::HeldFolio, mapping::WHOLE};
+use crate::sys::{clock, folio::HeldFolio};
 use crate::Inode;
 use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
@@ -23,7 +23,7 @@ impl Inode {
     /// Writes all back, for the end of the write grant. The file has been unmapped.
     pub(crate) fn flush_for_good(&self) -> Result {
         if !self.node().stored_to.swap(false, Ordering::SeqCst) {
-            return self.flush(&WHOLE);
+            return self.flush_persistently();
         }
         let (client, deadline) = (&self.mount().client, clock::now() + PIN_TIMEOUT);
         while self.mapping().is_pinned()
@@ -32,7 +32,7 @@ impl Inode {
             && client.helper.pause(STEP, &client.closed).is_ok()
         {}
         loop {
-            let flushed = self.flush(&WHOLE);
+            let flushed = self.flush_persistently();
             self.watch_referenced(flushed.is_ok());
             // A page may have been dirtied since, by one who has let go of it.
             if flushed.is_err() || self.mapping().is_clean() {
@@ -46,7 +46,7 @@ impl Inode {
     fn watch_referenced(&self, stored: bool) {
         let mapping = self.mapping();
         if self.take_stray_store() {
-            mapping.set_error(EIO);
+            self.report_loss();
         }
         let watched = mapping.hold_referenced(|folio| {
             // One that is dirty again stays for the next round.
@@ -63,7 +63,7 @@ impl Inode {
             Ok(watched.push(folio, GFP_NOFS)?)
         });
         if watched.is_err() {
-            mapping.set_error(EIO);
+            self.report_loss();
         }
     }
 

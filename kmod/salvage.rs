@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Saving contents that the server has refused, because this host was cut off for a whole lease.
+//! Saving contents that the server has refused, as when this host was cut off for a whole lease.
 //!
 //! They are not written to their own file, which another host may have written since. They are
 //! collected as soon as the loss is known, and then stored in `lost+found` as a new file that only
@@ -78,7 +78,6 @@ impl Salvage {
     fn queue(mut self, mount: &Mount, inode: Option<&Inode>, stored: u64) {
         let ino = self.ino;
         if let Some(inode) = inode {
-            inode.node().incomplete.store(true, Ordering::SeqCst);
             // Some is better than none, and the log says how much there is.
             let _ = (self.take_folios(inode, stored), self.find_path(inode));
         }
@@ -127,7 +126,8 @@ impl Inode {
 /// Collects what the server has refused of `ino`.
 pub(crate) fn collect_refused(sb: &SuperBlock, ino: Ino) {
     match sb.cached_inode(ino.0) {
-        Some(inode) => inode.salvage_refused(),
+        // Frozen, or a reader might drop the pages between the two steps of that.
+        Some(inode) => drop(inode.mapping().freeze().map(|_frozen| inode.salvage_refused())),
         None => collect(sb.mount(), ino, None),
     }
 }

@@ -96,6 +96,9 @@ impl Inode {
             }
             (exempt || cache.try_charge(ino, bytes, clock::now()), cache.owes_promise(ino))
         });
+        if charged {
+            self.node().transfers.fresh.fetch_add(bytes, Ordering::Relaxed);
+        }
         // Waking the sender costs more than all the rest.
         if due {
             self.mount().meta().update(|_| ());

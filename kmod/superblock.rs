@@ -5,7 +5,7 @@
 use crate::sys::context::SeqFile;
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Space, SuperOps};
-use crate::transport::Priority;
+use crate::transport::{gave_up, Priority};
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*};
@@ -40,7 +40,7 @@ impl SuperOps for Kinfs {
         for inode in mount.files_being_written() {
             match inode.store_if_writing() {
                 // The other files can be stored all the same.
-                Err(error) if error == EIO => refused = true,
+                Err(error) if !gave_up(error) => refused = true,
                 stored => stored?,
             }
         }

@@ -3,13 +3,14 @@
 //! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
 use crate::stats::Count;
-use crate::sys::clock;
+use crate::sys::{clock, mapping::WHOLE};
 use crate::transport::Priority;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_cache::{Map, Surrender};
 use kinfs_proto::meta::{Grant, Request};
+use kinfs_proto::{limits::WRITE_TIMEOUT, Instant};
 
 pub(crate) fn work(sb: &SuperBlock) {
     sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
@@ -44,6 +45,12 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     let flushed = inode.flush_for_good();
     let drained = mount.data().drain(transfers);
     let written = (!lost).then(|| inode.written(&mut node.state.lock()));
+    if let Some(written) =
+        written.filter(|it| it.size < transfers.stored_end.load(Ordering::SeqCst))
+    {
+        // What was stored beyond a gap would show when the file grows again.
+        let _ = mount.meta().call(Request::Truncate { ino, written }, Priority::Urgent);
+    }
     let released =
         inode.sb().change(Request::Release { ino, written, writing }, Priority::Urgent).map(drop);
     let failed = lost || flushed.and(drained).and(released).is_err();
@@ -51,20 +58,41 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     // After the reply, by when the cache has what the server has refused of the log.
     inode.salvage_grant(refused);
     if refused {
-        mapping.set_error(EIO);
-    }
-    if transfers.failed.swap(false, Ordering::SeqCst) && !refused {
-        pr_err!("writes to inode {} are lost: the server could not store them\n", ino.0);
-        node.incomplete.store(true, Ordering::SeqCst);
+        mount.meta().peek(|cache| cache.mark_incomplete(ino));
+        inode.report_loss();
     }
     if transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
         mapping.discard();
     }
-    transfers.fenced.store(false, Ordering::SeqCst);
     inode.end_writing();
 }
 
 impl Inode {
+    /// Like [`Self::flush`] for all of the file, whose last chance this is. A server whose disk has
+    /// failed gets time to be restarted, unless it has just used that up for another file.
+    pub(crate) fn flush_persistently(&self) -> Result {
+        let (mount, transfers) = (self.mount(), &self.node().transfers);
+        let began = clock::now();
+        let given_up = Instant(mount.gave_up_writing.load(Ordering::Relaxed));
+        let repeated = given_up.0 != 0 && began < given_up + WRITE_TIMEOUT;
+        loop {
+            let Err(error) = self.flush(&WHOLE) else { return Ok(()) };
+            if mount.client.closed.load(Ordering::Relaxed)
+                || transfers.fenced.load(Ordering::SeqCst)
+            {
+                return Err(error);
+            }
+            let lost = mount.meta().peek(|cache| cache.has_lost_grant(self.ino()));
+            if lost || repeated || began + WRITE_TIMEOUT <= clock::now() {
+                mount
+                    .gave_up_writing
+                    .fetch_max(if lost { 0 } else { clock::now().0 }, Ordering::Relaxed);
+                transfers.fenced.store(true, Ordering::SeqCst);
+                return Err(error);
+            }
+        }
+    }
+
     /// Makes the cache's size and times the truth again.
     fn end_writing(&self) {
         let mut state = self.node().state.lock();

@@ -3,11 +3,11 @@
 //! `write`. It is always under the write grant, which is what orders appends between hosts.
 
 use crate::grant::{Turn, Use};
+use crate::sys::mapping::WHOLE;
 use crate::sys::pages::{Pages, Role};
 use crate::sys::wait::Sleep;
-use crate::sys::{mapping::WHOLE, task};
 use crate::transport::{Job, Priority};
-use crate::{File, Inode, Kinfs};
+use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_proto::{data::Request, limits::MAX_IO, meta::Grant};
@@ -23,7 +23,7 @@ pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
     file.inode().mount().make_room()?;
     let _locked = file.inode().lock()?;
     let (mut total, mut purpose) = (0, Use::Call);
-    let mut window = WINDOW.min((task::memory_limit() / 4) as usize).max(PAGE_SIZE);
+    let mut window = WINDOW;
     while transfer.iter.remaining() > 0 {
         let before = total;
         // A fault may wait for another grant, so none is taken during the turn.
@@ -51,7 +51,11 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
     file.remove_privileges()?;
     let turn = Turn::take(inode, Grant::Write, purpose)?;
     if *total == 0 {
-        file.report_error_to_writer()?;
+        file.loss_for_write()?;
+        // Or a writer would go on dirtying pages that cannot be stored.
+        if inode.node().transfers.failure().is_some() {
+            inode.flush(&WHOLE)?;
+        }
     }
     transfer.check_write()?;
     file.modified()?;
@@ -144,16 +148,6 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
     stored.inspect_err(|_| _ = transfer.iter.revert(len))?;
     inode.grow(range.end);
     Ok(len)
-}
-
-impl File {
-    /// Fails once for each failure of writeback. `fsync` and `close` report it all the same, since
-    /// the writer may be another process that shares the open file.
-    fn report_error_to_writer(&self) -> Result {
-        let Some((error, number)) = self.peek_error() else { return Ok(()) };
-        let [_, reported] = self.notes();
-        (reported.swap(number, Ordering::Relaxed) == number).then_some(()).ok_or(error)
-    }
 }
 
 impl Inode {

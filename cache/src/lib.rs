@@ -118,6 +118,8 @@ pub struct Cache<M: Memory> {
     lost_changes: bool,
     /// Contents from lost changes, until the caller takes them.
     refused: M::Map<Ino, Refused<M::Bytes>>,
+    /// See [`Cache::mark_incomplete`]. It outlives the inodes, whose numbers are never used again.
+    incomplete: M::Map<Ino, ()>,
     chores: chores::Chores,
     /// The fewest inodes and names that there have been since memory was last looked at.
     reviewed_at: usize,
@@ -143,6 +145,7 @@ impl<M: Memory> Cache<M> {
             freed: 0,
             lost_changes: false,
             refused: Default::default(),
+            incomplete: Default::default(),
             chores: Default::default(),
             reviewed_at: 0,
         }

@@ -180,11 +180,6 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// Whether [`Self::take_loss`] would be true for `ino`.
-    pub fn has_lost(&self, ino: Ino) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.lost)
-    }
-
     /// How many changes the servers have not confirmed.
     pub fn log_len(&self) -> usize {
         self.ranks().iter().map(|rank| self.log_len_at(rank)).sum()

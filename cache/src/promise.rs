@@ -83,8 +83,14 @@ impl Promise {
         (self.asking, self.low_water, self.refusal) = (false, 0, Some((self.demands, error)));
     }
 
+    /// Another client lacks space. The server may have stopped counting what this one holds.
+    pub(crate) fn recalled(&mut self) {
+        self.shrink(0);
+        self.owed = true;
+    }
+
     /// Gives up all but `keep` of the available bytes.
-    pub(crate) fn shrink(&mut self, keep: u64) {
+    fn shrink(&mut self, keep: u64) {
         self.available = self.available.min(keep);
         (self.window, self.low_water) = (keep, self.low_water.min(keep / 2));
         self.owed |= self.held() != self.stated;

@@ -1,6 +1,8 @@
-//! Contents that were in the log when the server refused it. They are kept for `lost+found`.
+//! Contents that the server has refused. Those from the log are kept for `lost+found`, and their
+//! files are remembered as incomplete.
 
 use crate::{chores::Pending, Cache, Map, Memory};
+use kinfs_proto::limits::{MAX_INCOMPLETE, MAX_PATH};
 use kinfs_proto::{meta::Deferred, Ino, Who};
 
 /// What is known of a file whose logged writes, or whose logged size, the server has refused.
@@ -45,9 +47,33 @@ impl<M: Memory> Cache<M> {
                 refused.logged = Some(merged);
             }
         }
+        self.mark_incomplete(ino);
         if self.refused.insert(ino, refused).is_ok() {
             self.add_chore(ino, Pending::REFUSED);
         }
+    }
+
+    /// Remembers that writes to `ino` have been lost, and so that neither it nor a directory above it
+    /// is fit to replace another.
+    pub fn mark_incomplete(&mut self, mut ino: Ino) {
+        // A path has no more components, and what a server says may lead in a circle.
+        for _ in 0..MAX_PATH / 2 {
+            if self.incomplete.count() >= MAX_INCOMPLETE {
+                let oldest = self.incomplete.first_from(&Ino(0));
+                oldest.and_then(|oldest| self.incomplete.remove(&oldest));
+            }
+            // Without memory the loss is still reported, and saved.
+            let _ = self.incomplete.insert(ino, ());
+            match self.nodes.get(&ino).map(|node| node.home.dir) {
+                Some(dir) if dir > Ino::ROOT => ino = dir,
+                _ => return,
+            }
+        }
+    }
+
+    /// Whether `ino` has been marked as incomplete since this was last asked.
+    pub fn take_incomplete(&mut self, ino: Ino) -> bool {
+        self.incomplete.remove(&ino).is_some()
     }
 
     /// Takes what has been kept of `ino`.

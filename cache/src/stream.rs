@@ -197,7 +197,7 @@ impl<M: Memory> Cache<M> {
             Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,
             Notice::Promised { bytes } => self.links.at(rank).promise.granted(bytes),
             Notice::NotPromised { error } => self.links.at(rank).promise.refused(error),
-            Notice::SpaceShort => self.links.at(rank).promise.shrink(0),
+            Notice::SpaceShort => self.links.at(rank).promise.recalled(),
             Notice::Reserved { first, count, bytes } => {
                 self.links.at(rank).ownership.reserved(first, count, bytes)?;
             }

@@ -3,7 +3,7 @@
 //! Open files.
 
 use super::{errno::from_size, inode::Inode, FileSystem};
-use core::{ops::Range, sync::atomic::AtomicU32};
+use core::{ops::Range, sync::atomic::AtomicU16};
 use kernel::{bindings, error::to_result, prelude::*};
 
 /// How old an access time may get under `relatime`.
@@ -63,24 +63,15 @@ impl<F: FileSystem> File<F> {
         to_result(unsafe { bindings::file_remove_privs(self.raw()) })
     }
 
-    /// The failure that [`Self::take_error`] would report, and a number that tells it from later ones.
-    /// It stays for this file, but files that are opened from now on do not get it.
-    pub(crate) fn peek_error(&self) -> Option<(Error, u32)> {
-        let (errors, mut since) = (self.inode().mapping().errors(), load!(self, f_wb_err));
-        // SAFETY: The mapping is valid, and the cursor is our own copy.
-        let error = to_result(unsafe { bindings::errseq_check_and_advance(errors, &mut since) });
-        error.err().map(|error| (error, since))
-    }
-
     /// Reports a failure of writeback, once for each open file.
     pub(crate) fn take_error(&self) -> Result {
         // SAFETY: The file is valid.
         to_result(unsafe { bindings::file_check_and_advance_wb_err(self.raw()) })
     }
 
-    /// Two words for the file system's own use. They start as zero.
+    /// Four words for the file system's own use. They start as zero.
     #[inline]
-    pub(crate) fn notes(&self) -> &[AtomicU32; 2] {
+    pub(crate) fn notes(&self) -> &[AtomicU16; 4] {
         // SAFETY: The field is as large and aligned as that, lives as long as the file, and is used
         // only through this.
         unsafe { &*core::ptr::addr_of_mut!((*self.raw()).private_data).cast() }

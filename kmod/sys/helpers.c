@@ -145,8 +145,11 @@ struct posix_acl *rust_helper_acl_dont_cache(void)
 
 /* Control groups, whose types depend on the kernel's configuration */
 
-/* The lowest limit on the memory of the calling task's cgroup and of its ancestors, in pages. */
-unsigned long rust_helper_cgroup_memory_limit(void)
+/*
+ * The least that the calling task's cgroup or an ancestor has for each cgroup that shares its limit
+ * on memory, in pages.
+ */
+unsigned long rust_helper_cgroup_memory_share(void)
 {
 	unsigned long limit = PAGE_COUNTER_MAX;
 #ifdef CONFIG_MEMCG
@@ -155,8 +158,11 @@ unsigned long rust_helper_cgroup_memory_limit(void)
 	if (mem_cgroup_disabled())
 		return limit;
 	rcu_read_lock();
-	for (group = mem_cgroup_from_task(current); group; group = parent_mem_cgroup(group))
-		limit = min3(limit, READ_ONCE(group->memory.max), READ_ONCE(group->memory.high));
+	for (group = mem_cgroup_from_task(current); group; group = parent_mem_cgroup(group)) {
+		unsigned long own = min(READ_ONCE(group->memory.max), READ_ONCE(group->memory.high));
+
+		limit = min(limit, own / max(READ_ONCE(group->css.cgroup->nr_descendants), 1));
+	}
 	rcu_read_unlock();
 #endif
 	return limit;

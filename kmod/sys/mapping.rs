@@ -29,11 +29,6 @@ fn indices(range: &Range<u64>) -> (usize, usize) {
 }
 
 impl<F: FileSystem> Mapping<F> {
-    pub(super) fn errors(&self) -> *mut bindings::errseq_t {
-        // SAFETY: The mapping is valid.
-        unsafe { &raw mut (*self.raw()).wb_err }
-    }
-
     /// The bytes that are cached.
     pub(crate) fn cached_bytes(&self) -> u64 {
         (load!(self, nrpages) as u64) << PAGE_SHIFT
@@ -56,7 +51,9 @@ impl<F: FileSystem> Mapping<F> {
     pub(crate) fn is_clean(&self) -> bool {
         // SAFETY: The mapping is valid.
         let tagged = |tag| unsafe { bindings::mapping_tagged(self.raw(), tag) };
-        !tagged(bindings::PAGECACHE_TAG_DIRTY) && !tagged(bindings::PAGECACHE_TAG_WRITEBACK)
+        let (dirty, writeback) = (bindings::PAGECACHE_TAG_DIRTY, bindings::PAGECACHE_TAG_WRITEBACK);
+        // A folio may pass from either state to the other meanwhile.
+        ![dirty, writeback, dirty].into_iter().any(tagged)
     }
 
     /// Keeps pages from being read in, and mapped pages from being dirtied.

@@ -214,17 +214,9 @@ impl Pages {
         total
     }
 
-    /// Records how the I/O has ended. Failed writeback is reported to the file's writers.
-    pub(crate) fn settle(&self, result: Result) {
-        let flushing = self.role == Role::Flushing;
-        if let (Err(error), Some(first), true) = (result, self.vectors.first(), flushing) {
-            // SAFETY: A folio under writeback stays in its mapping.
-            unsafe {
-                let mapping = bindings::folio_owner(first.bv_page.cast());
-                bindings::mapping_set_error(mapping, error.to_errno());
-            }
-        }
-        self.settled.store(flushing || result.is_ok(), Ordering::Release);
+    /// Records that the I/O has succeeded.
+    pub(crate) fn settle(&self) {
+        self.settled.store(true, Ordering::Release);
     }
 }
 

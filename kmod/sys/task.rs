@@ -46,10 +46,11 @@ pub(crate) fn is_kernel_thread() -> bool {
     flags & (bindings::PF_KTHREAD | bindings::PF_WQ_WORKER) == bindings::PF_KTHREAD
 }
 
-/// The bytes of memory that the calling task's cgroup may have. Without a limit it is very large.
-pub(crate) fn memory_limit() -> u64 {
+/// The bytes of memory that the calling task's cgroup can count on, if its siblings take as much.
+/// Without a limit it is very large.
+pub(crate) fn memory_share() -> u64 {
     // SAFETY: It only reads, under RCU.
-    (unsafe { bindings::cgroup_memory_limit() } as u64).saturating_mul(PAGE_SIZE as u64)
+    (unsafe { bindings::cgroup_memory_share() } as u64).saturating_mul(PAGE_SIZE as u64)
 }
 
 /// How many processors are online.

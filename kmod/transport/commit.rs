@@ -74,11 +74,6 @@ impl Unstable {
         self.remove(|_| true, |write| write.job.put_off());
     }
 
-    /// The mount is closed: they are lost, for all that it knows.
-    pub(super) fn fail(&mut self) {
-        self.remove(|_| true, |write| write.job.record(Err(EIO)));
-    }
-
     /// Keeps a write that has been answered `Stored`. Writeback has waited for a place for it.
     pub(super) fn add(&mut self, job: Arc<Job>, allocated: u64) {
         match self.writes.get_mut(self.count) {

@@ -333,7 +333,6 @@ impl Data {
         while let Some(id) = state.find(|_| true) {
             self.finish(&mut state, id, Err(EIO));
         }
-        state.unstable.fail();
         self.outbound.iter().for_each(Event::wake);
         drop(state);
         self.shares().filter_map(|share| self.go_offline(share)).for_each(|it| it.shut_down());

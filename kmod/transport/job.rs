@@ -3,10 +3,12 @@
 //! One request to the I/O server, and what it leaves behind for its file.
 
 use crate::sys::pages::{Pages, Role};
+use crate::sys::{clock, errno};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::limits::WRITE_RETRY;
 
 /// What has come of one file's requests. It is apart from the inode, because the receiving thread
 /// must not be the one to drop that.
@@ -16,7 +18,7 @@ pub(crate) struct Transfers {
     pub(crate) fetches: AtomicU32,
     /// Under a write grant: the end of the last byte that is stable or logged. Earlier bytes may not be.
     pub(crate) stored_end: AtomicU64,
-    /// The bytes of folios that have been stored, or have failed, since the cache last heard of that.
+    /// The bytes of folios that have been stored since the cache last heard of that.
     pub(crate) spent: AtomicU64,
     /// The bytes that the file takes up.
     pub(crate) allocated: AtomicU64,
@@ -28,9 +30,13 @@ pub(crate) struct Transfers {
     pub(crate) put_off: AtomicU32,
     /// A `close` is writing the pages back, and will not wait until they are stable. It is only a hint.
     pub(crate) closing: AtomicBool,
-    /// Writeback has failed under the present grant.
-    pub(crate) failed: AtomicBool,
-    /// The server has taken the grant away. Dirty pages stay so, until they are saved elsewhere.
+    /// The error with which writeback has last failed, or zero, and when it may be tried again. The
+    /// pages stay dirty.
+    failure: AtomicU32,
+    retry_at: AtomicU64,
+    /// The bytes that have become dirty since a cgroup's limit last had the file written back.
+    pub(crate) fresh: AtomicU64,
+    /// Nothing more can be stored under the grant. Dirty pages stay so, until they are saved elsewhere.
     pub(crate) fenced: AtomicBool,
     /// The inode is being evicted, which waits for its reads and cannot be killed.
     pub(crate) evicted: AtomicBool,
@@ -41,6 +47,38 @@ pub(crate) struct Transfers {
 impl Transfers {
     pub(crate) fn put_off(&self) {
         self.put_off.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// The server has refused writeback. The pages are about to become dirty again.
+    pub(crate) fn fail(&self, error: Error) {
+        self.retry_at.store((clock::now() + WRITE_RETRY).0, Ordering::Relaxed);
+        self.failure.store(error.to_errno().unsigned_abs(), Ordering::SeqCst);
+        self.put_off();
+    }
+
+    /// Why writeback has failed, unless it has been tried again since.
+    pub(crate) fn failure(&self) -> Option<Error> {
+        let errno = self.failure.load(Ordering::SeqCst);
+        (errno != 0).then(|| errno::from_number(errno as i32))
+    }
+
+    /// Whether writeback may start. If not, it has been put off.
+    pub(crate) fn may_write_back(&self) -> bool {
+        let resting = || clock::now().0 < self.retry_at.load(Ordering::Relaxed);
+        if self.fenced.load(Ordering::SeqCst) || (self.failure().is_some() && resting()) {
+            self.put_off();
+            return false;
+        }
+        self.failure.store(0, Ordering::SeqCst);
+        true
+    }
+
+    /// A new write grant begins, at a file of `size` bytes.
+    pub(crate) fn begin_writing(&self, size: u64) {
+        self.stored_end.store(size, Ordering::SeqCst);
+        self.spent.store(0, Ordering::Relaxed);
+        self.failure.store(0, Ordering::SeqCst);
+        self.fenced.store(false, Ordering::SeqCst);
     }
 }
 
@@ -103,15 +141,16 @@ impl Job {
 
     /// Tells its pages and its file how it has ended. A write must be stable by then.
     pub(crate) fn record(&self, result: Result<Reply>) {
-        let Some(file) = &self.file else { return self.pages.settle(result.map(drop)) };
+        if result.is_ok() {
+            self.pages.settle();
+        }
+        let Some(file) = &self.file else { return };
         if self.writes_back() {
-            if result.is_err() && file.fenced.load(Ordering::SeqCst) {
-                return self.put_off();
+            if let Err(error) = result {
+                return file.fail(error);
             }
             file.spent.fetch_add(self.pages.footprint(), Ordering::Relaxed);
-            file.failed.fetch_or(result.is_err(), Ordering::SeqCst);
         }
-        self.pages.settle(result.map(drop));
         match (self.request, result) {
             (Request::Read { .. }, _) => _ = file.fetches.fetch_add(1, Ordering::SeqCst),
             (Request::Write { offset, .. }, Ok(Reply::Synced { allocated })) => {

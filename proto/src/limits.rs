@@ -144,6 +144,14 @@ pub const MIN_PROMISE: u64 = 4 << 20;
 pub const MAX_PROMISE: u64 = 256 << 20;
 /// Writes of one mount that the I/O server has acknowledged and not yet taken to stable storage.
 pub const MAX_UNSTABLE: usize = 1024;
+/// How often a program's call tries writeback that the server refuses, before it fails.
+pub const WRITE_ATTEMPTS: u32 = 3;
+/// The pause between two such attempts.
+pub const WRITE_RETRY: Duration = Duration::from_millis(250);
+/// How long the end of a write grant goes on trying, before the pages are saved in `lost+found`.
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
+/// Files with lost writes, and directories above them, that one mount remembers.
+pub const MAX_INCOMPLETE: usize = 65_536;
 /// How long a write grant is kept after its recall, while a device has pinned a page of the file.
 pub const PIN_TIMEOUT: Duration = Duration::from_secs(20);
 /// Bytes up to which all of a file's cached pages go to `lost+found`, and not only the refused ones.

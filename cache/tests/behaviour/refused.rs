@@ -1,8 +1,8 @@
 use crate::{owner::*, rig::*};
 use kinfs_cache::{Chore, Deferral};
 use kinfs_proto::limits::MAX_LOG_SILENCE;
-use kinfs_proto::meta::{Notice, Request, Session};
-use kinfs_proto::Kind;
+use kinfs_proto::meta::{Notice, Place, Request, Session};
+use kinfs_proto::{Ino, Kind};
 
 const FORFEITED: Session = Session { resumed: true, forfeited: true, ..SESSION };
 
@@ -60,4 +60,23 @@ fn nothing_is_kept_of_a_file_that_had_been_removed() {
     assert!(rig.defers(remove));
     rig.attach_again(FORFEITED);
     assert_eq!(kept(&mut rig), None);
+}
+
+#[test]
+fn a_file_with_refused_contents_and_its_directory_are_incomplete_once() {
+    let (mut rig, file) = (Rig::owner(), Ino(NEW.0 + 1));
+    assert!(rig.defers(creation("d", Kind::Directory, false)));
+    let Request::Create { caller, place, inode, write } = creation("f", Kind::File, true) else {
+        unreachable!()
+    };
+    assert!(rig.defers(Request::Create {
+        caller,
+        place: Place { dir: NEW, ..place },
+        inode,
+        write
+    }));
+    assert_eq!(rig.cache.fill(file, 0, b"lost", rig.now), Deferral::Done(None));
+    rig.attach_again(FORFEITED);
+    let marks = [file, NEW, file, NEW].map(|ino| rig.cache.take_incomplete(ino));
+    assert_eq!(marks, [true, true, false, false]);
 }

@@ -172,7 +172,10 @@ impl Engine {
             Input::Disconnected { conn } if self.is_upstream(conn) => self.upstream_lost(),
             Input::Disconnected { conn } => self.disconnected(conn),
             Input::Stored { job, reply } => self.stored(job, reply)?,
-            Input::IoServerAway => self.io_server_missed = self.now,
+            Input::IoServerAway => {
+                self.io_server_missed = self.now;
+                self.promises.doubt();
+            }
             Input::Evict { client } => self.evict(client, "the mount is evicted"),
             Input::Revoked { epoch } => self.enter_epoch(epoch),
             Input::Upstream { conn } => self.upstream_connected(conn),

@@ -51,7 +51,7 @@ pub struct Promises {
 }
 
 impl Promises {
-    /// The I/O server may still have a figure from before a restart.
+    /// It is unknown which figure the I/O server has, since either server may have restarted.
     pub fn doubt(&mut self) {
         self.confirmed = u64::MAX;
     }
@@ -143,13 +143,23 @@ impl Engine {
     }
 
     /// Asks the other holders for what they can spare, once for each demand that a program waits
-    /// for. Says whether there are any.
+    /// for. Says whether that may help.
     fn ask_for_returns(&mut self, demand: Demand) -> bool {
         if demand.needed == 0 || demand.retry_at.is_some() {
             return false;
         }
-        let holders = Vec::from_iter(self.promises.held.keys().copied());
-        let others = holders.into_iter().filter(|&holder| holder != demand.client);
-        others.filter_map(|holder| self.tell(holder, Notice::SpaceShort)).count() > 0
+        let mut hope = false;
+        for holder in Vec::from_iter(self.promises.held.keys().copied()) {
+            if holder == demand.client {
+                continue;
+            }
+            hope |= self.tell(holder, Notice::SpaceShort).is_some();
+            // It may have crashed. If not, it states its figure again when it is back.
+            if self.lease_end(holder).is_none() {
+                self.promises.hold(holder, 0);
+                hope = true;
+            }
+        }
+        hope
     }
 }

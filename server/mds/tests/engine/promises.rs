@@ -76,3 +76,12 @@ fn after_a_restart_nobody_gets_space_until_all_have_said_what_they_hold() {
     w.post(A, Request::Ready);
     assert_eq!(w.notices(B), [Notice::Promised { bytes: 2 * MIB }]);
 }
+
+#[test]
+fn a_client_without_a_lease_loses_its_promise_to_one_that_needs_the_space() {
+    let mut w = all_promised();
+    w.pass(LEASE);
+    w.post(B, promise(0, MIB, MIB));
+    w.pass(Duration::from_secs(1));
+    assert_eq!(w.notices(B), [Notice::Promised { bytes: MIB }]);
+}

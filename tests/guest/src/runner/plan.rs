@@ -117,7 +117,7 @@ pub const CLUSTERS: &[Cluster] = &[
             EVERY_POLICY,
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
             &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
-            &[space::ALL, mappings::PINS, recalls::ALL, stability::ORDER],
+            &[space::ALL, mappings::PINS, recalls::ALL, stability::ORDER, cgroups::ALL],
             &[watching::ALL],
             &[mounts::ALL, access::ALL, bad_input::ALL, storage::ALL, releases::ALL],
             &[lifecycle::ALL],
@@ -148,11 +148,6 @@ pub const CLUSTERS: &[Cluster] = &[
         memory: Some(160),
         mount_options: "encrypt=metadata",
         ..Cluster::of("adaptive", &[&[scarcity::ALL]])
-    },
-    Cluster {
-        name: "cgroups",
-        mount_options: "encrypt=metadata",
-        ..Cluster::of("adaptive", &[&[cgroups::ALL]])
     },
     Cluster {
         name: "mock",

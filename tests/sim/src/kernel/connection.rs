@@ -106,5 +106,6 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Lead { .. } => "introductions",
         Notice::PeerEpoch { .. } => "peer epochs",
         Notice::Moved { .. } => "moved inodes",
+        Notice::Promised { .. } | Notice::NotPromised { .. } | Notice::SpaceShort => "promises",
     }
 }

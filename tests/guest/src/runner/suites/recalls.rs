@@ -2,41 +2,36 @@
 
 use std::time::Duration;
 
-use crate::{plan::suite, test::Test};
+use crate::{plan::suite, probe::Probe, test::Test};
 
 suite!(ALL:
     a_recall_is_served_while_a_large_file_is_written_back,
     a_recall_is_served_before_the_grants_of_many_closed_files,
 );
 
+/// Has `writer` exit while guest 2 holds a dirty file, which guest 1 then wants.
+fn recall_as_it_exits(t: &Test, writer: Probe<'_>) {
+    let (reader, holder) = (t.probe(1), t.probe(2));
+    holder.run("open w wanted w create; pwrite w 64K last");
+    writer.kill();
+    reader.gives("stat wanted size", "65540");
+}
+
 fn a_recall_is_served_while_a_large_file_is_written_back(t: &Test) {
     t.allow(Duration::from_secs(120));
-    let (b, size) = (t.probe(2), 64 << 20);
-    let holder = t.probe(2);
-    holder.run("open w wanted w create");
-    b.run(&format!("open z /dev/zero rw; map z {size} PRIVATE; open l large w create"));
-    b.run(&format!("writeout z l {size}"));
-    let (reader, before) = (t.probe(1), t.server_counters());
-    reader.run("open w wanted r");
-    holder.run("pwrite w 64K last");
-    b.signal("KILL");
-    reader.gives("pread w 64K 4", "last");
+    let (writer, size, before) = (t.probe(2), 64 << 20, t.server_counters());
+    writer.run(&format!("open z /dev/zero rw; map z {size} PRIVATE; open l large w create"));
+    writer.run(&format!("writeout z l {size}"));
+    recall_as_it_exits(t, writer);
     assert!(t.server_counters().since(&before)["bytes_written"] < size, "all of it came first");
-    b.exits();
-    reader.run("unlink large");
+    t.sh(2, "rm large");
 }
 
 fn a_recall_is_served_before_the_grants_of_many_closed_files(t: &Test) {
     t.allow(Duration::from_secs(120));
-    let (b, files) = (t.probe(2), 900);
-    let (holder, reader) = (t.probe(2), t.probe(1));
-    holder.run("open w wanted w create");
-    reader.run("open w wanted r");
-    b.run(&format!("repeat {files} open {{}} {{}} w create; pwrite {{}} 64K x"));
-    holder.run("pwrite w 64K last");
-    let before = t.server_counters();
-    b.kill();
-    reader.gives("pread w 64K 4", "last");
+    let (writer, files, before) = (t.probe(2), 900, t.server_counters());
+    writer.run(&format!("repeat {files} open {{}} {{}} w create; pwrite {{}} 64K x"));
+    recall_as_it_exits(t, writer);
     assert!(t.server_counters().since(&before)["data_writes"] < files, "all of them came first");
     t.sh(2, "sync -f .");
 }

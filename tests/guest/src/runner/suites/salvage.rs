@@ -74,10 +74,17 @@ fn files_that_were_closed_while_cut_off_are_saved_and_replace_nothing(t: &Test) 
 
 fn a_file_whose_writes_were_lost_is_not_renamed_over_a_good_one(t: &Test) {
     let (a, b) = t.probes();
-    b.run("put good old; open f new w create; pwrite f 64K new");
-    lose(t, &a, "new");
-    b.fails("rename new good", "EIO");
+    b.run("put good old; mkdir d; open f d/new w create; pwrite f 64K new");
+    lose(t, &a, "d/new");
+    b.fails("close f", "EIO");
+    t.evict(2);
+    b.fails("rename good d/new EXCHANGE", "EIO");
+    b.fails("rename d e", "EIO");
     a.gives("cat good", "old");
+    b.run("open f other w create; pwrite f 64K new");
+    lose(t, &a, "other");
+    b.fails("rename other good", "EIO");
+    b.run("rename other broken; rename d e");
 }
 
 fn close_on_exec_does_not_swallow_a_loss(t: &Test) {
@@ -86,9 +93,11 @@ fn close_on_exec_does_not_swallow_a_loss(t: &Test) {
     lose(t, &a, "f");
     b.run("dupclose f; dupclose g");
     b.fails("write f x", "EIO");
-    b.fails("fsync f", "EIO");
     b.fails("close g", "EIO");
-    b.run("fsync f; close f; open f f w; close f");
+    b.run("open later f w; close later");
+    b.fails("open later f r; fsync later", "EIO");
+    b.fails("fsync f", "EIO");
+    b.run("fsync f; close f");
 }
 
 fn a_squashed_host_saves_where_it_may_write(t: &Test) {

@@ -1,10 +1,14 @@
 //! A write outlives the server's loss of power, and no name or size is stable before its contents.
 
-use crate::{plan::suite, relay::Relay, test::Test};
+use crate::{
+    plan::suite,
+    test::{servers, Test},
+};
 
 suite!(POWER:
     writes_are_sent_again_after_the_server_has_lost_power,
     a_replaced_file_is_whole_after_the_server_has_lost_power,
+    writes_that_a_failing_disk_refuses_are_kept_until_the_server_is_restarted,
     a_direct_reader_sees_no_zeros_at_the_end_of_a_file_that_grows,
 );
 
@@ -36,6 +40,25 @@ fn a_replaced_file_is_whole_after_the_server_has_lost_power(t: &Test) {
     t.probe_without_peers(2).run("verify f 1M 2");
 }
 
+fn writes_that_a_failing_disk_refuses_are_kept_until_the_server_is_restarted(t: &Test) {
+    let a = t.probe(1);
+    a.run("fill f 1M 1; open f f w; fsync f");
+    let block =
+        |flag| format!(r#"find "$KINFS_DIR/data" -type f -size +1000k -exec chattr {flag} {{}} +"#);
+    t.defer(move |t| drop(t.host(&block("-i"))));
+    t.host(&block("+i"));
+    a.run("pwrite f 0 kept; pwrite f 2M end");
+    a.fails("fsync f", "EIO");
+    a.fails("write f more", "EIO");
+    t.kill_server();
+    t.host(&block("-i"));
+    t.start_server();
+    a.run("fsync f; close f");
+    let b = t.probe_without_peers(2);
+    b.gives("open f f r; pread f 0 4", "kept");
+    b.gives("pread f 2M 9", "end");
+}
+
 fn a_direct_reader_sees_no_zeros_at_the_end_of_a_file_that_grows(t: &Test) {
     t.probe(1).run(&format!("tail f {}", 1000 * t.scale));
 }
@@ -57,8 +80,7 @@ fn a_rename_waits_until_the_contents_are_stable(t: &Test) {
 }
 
 fn the_nfs_server_acknowledges_no_name_that_is_not_stable(t: &Test) {
-    let relay = Relay::start();
-    let point = t.mount(1, &relay.address, "");
+    let point = t.mount(1, &servers(), "");
     // What rpc.mountd would tell the kernel: the export has fsid 0, and takes root as root.
     t.on(
         1,
@@ -74,11 +96,8 @@ fn the_nfs_server_acknowledges_no_name_that_is_not_stable(t: &Test) {
     let stop = "umount /tmp/nfs; echo 0 >/proc/fs/nfsd/threads; umount /proc/fs/nfsd";
     t.defer(move |t| drop(t.on(1, stop)));
     let a = t.probe_in(1, "/tmp/nfs");
-    let deferred = t.cost_of(1, &point, || a.run("mkdir d; mkdir d/a; mkdir d/b"))["deferred"];
-    assert!(deferred > 0, "the directory is not owned");
-    relay.hold_requests();
-    a.start("mkdir d/c");
-    a.waits();
-    relay.release_replies();
-    a.finish();
+    a.run("mkdir d; mkdir d/first");
+    let cost = t.cost_of(1, &point, || a.run("repeat 30 mkdir d/{}"));
+    assert!(cost["deferred"] >= 30, "the directory is not owned");
+    assert!(cost["batches"] >= 30, "some of them shared a batch, and so did not wait for it");
 }
