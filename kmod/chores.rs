@@ -4,7 +4,7 @@
 
 use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
 use crate::{moved, salvage, Inode, SuperBlock};
-use core::{cell::Cell, time::Duration};
+use core::{cell::Cell, sync::atomic::Ordering, time::Duration};
 use kernel::types::ARef;
 use kinfs_cache::Chore;
 use kinfs_proto::{limits::MAX_BATCH, Ino};
@@ -46,7 +46,9 @@ fn relocate(dir: ARef<Inode>) {
 fn evict(inode: ARef<Inode>) {
     // With its link count at zero, the kernel evicts it when its last user has gone.
     let _ = inode.install();
-    inode.doom();
+    if !inode.node().writing.load(Ordering::Acquire) {
+        inode.doom();
+    }
 }
 
 /// Evicts about `count` inodes and names, going round from `from`, and returns where it stopped.

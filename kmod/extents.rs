@@ -72,7 +72,8 @@ impl Inode {
         self.mount().data().call(Job::bare(request, Some(self.node().transfers.clone())))
     }
 
-    /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did.
+    /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did, and
+    /// a copy that fails may have got some of the way.
     fn alter(&self, turn: &Turn<'_>, request: Request) -> Result {
         self.forget_extent();
         let result = match self.request(request) {
@@ -82,7 +83,9 @@ impl Inode {
             result => result,
         };
         match result {
-            Err(error) if gave_up(error) => turn.guard(Err(error)),
+            Err(error) if gave_up(error) || matches!(request, Request::Copy { .. }) => {
+                turn.guard(Err(error))
+            }
             result => result.map(drop),
         }
     }

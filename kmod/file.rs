@@ -19,6 +19,10 @@ impl FileOps for Kinfs {
         if file.readable() && !file.starts_empty() {
             inode.refresh(Need::Contents)?;
         }
+        // A loss may be reported only as the last writer's grant ends, which the truncation would wait for.
+        if file.starts_empty() && inode.node().writing.load(Ordering::Acquire) {
+            Turn::join(inode)?;
+        }
         // Earlier losses are not this file's.
         file.take_lock_loss();
         file.forget_losses();

@@ -242,7 +242,7 @@ impl Inode {
             mount.stats().count(Count::Revalidations);
             let hits = self.node().hits.swap(0, Ordering::Relaxed);
             mount.meta().call(need.question(ino, version, hits.into()), Priority::Normal)?;
-            if mount.meta().peek(trust).is_some() {
+            if mount.meta().peek(trust).is_some_and(|trust| trust.settles(version)) {
                 break;
             }
         }

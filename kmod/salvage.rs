@@ -159,8 +159,8 @@ pub(crate) fn store_next(mount: &Mount) {
             );
         }
         Err(error) => pr_err!(
-            "writes to \"{path}\" (inode {ino}) are lost: the server has refused them, and they \
-             cannot be saved in lost+found ({error:?})\n"
+            "writes to \"{path}\" (inode {ino}) are lost: they could not be stored, nor \
+             saved in lost+found ({error:?})\n"
         ),
     }
 }

@@ -33,6 +33,10 @@ fn give_up(sb: &SuperBlock, surrender: Surrender) {
             };
         }
     }
+    // The chore for that has left it alone, since its path may have been needed for `lost+found`.
+    if let Some(inode) = inode.as_ref().filter(|it| it.view().is_ok_and(|it| it.attrs.nlink == 0)) {
+        inode.doom();
+    }
     // First, so that whoever has removed the file and waits for this is its last user.
     drop(inode);
     mount.meta().update(|cache| cache.surrendered(ino));
@@ -45,10 +49,9 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     let flushed = inode.flush_for_good();
     let drained = mount.data().drain(transfers);
     let written = (!lost).then(|| inode.written(&mut node.state.lock()));
-    if let Some(written) =
-        written.filter(|it| it.size < transfers.stored_end.load(Ordering::SeqCst))
-    {
-        // What was stored beyond a gap would show when the file grows again.
+    let spoiled = transfers.spoiled.swap(false, Ordering::SeqCst);
+    if let Some(written) = written.filter(|_| spoiled || flushed.is_err()) {
+        // What a failed change has stored beyond the size would show when the file grows.
         let _ = mount.meta().call(Request::Truncate { ino, written }, Priority::Urgent);
     }
     let released =
@@ -61,7 +64,7 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
         mount.meta().peek(|cache| cache.mark_incomplete(ino));
         inode.report_loss();
     }
-    if transfers.spoiled.swap(false, Ordering::SeqCst) || failed {
+    if spoiled || failed {
         mapping.discard();
     }
     inode.end_writing();

@@ -30,11 +30,23 @@ impl Need {
 pub enum Trust {
     /// The [`View`] is current.
     Current,
-    /// Send [`Need::question`]. After the reply the view is good for this system call, unless the
-    /// answer has become `Wait`.
+    /// Send [`Need::question`]. After the reply the view is good for this system call, if the next
+    /// answer [settles](Self::settles) the question.
     Ask(Version),
     /// A grant is ending. Try again once [`Cache::surrendered`] has been called.
     Wait,
+}
+
+impl Trust {
+    /// Whether the view is good, if this is the answer after the reply to a question about `asked`.
+    /// A version falls when the changes that made it are refused.
+    pub fn settles(self, asked: Version) -> bool {
+        match self {
+            Self::Current => true,
+            Self::Ask(version) => version >= asked,
+            Self::Wait => false,
+        }
+    }
 }
 
 /// The latest that is known of an inode.

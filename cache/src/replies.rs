@@ -80,6 +80,7 @@ impl<M: Memory> Cache<M> {
                 }
                 self.learn_terms((rank, attrs.ino), rights, regime, exact.then_some(own_grant));
             }
+            Fact::Current { ino, .. } if self.confirms_a_lost_version(request, ino) => {}
             Fact::Current { ino, rights, regime, exact } => {
                 self.learn_terms((rank, ino), rights, regime, exact.then_some(own_grant));
             }
@@ -116,6 +117,13 @@ impl<M: Memory> Cache<M> {
             }
         }
         Ok(())
+    }
+
+    /// Whether `request` names a version that came from changes which have been refused since. The
+    /// server may have reached the same number by other changes.
+    fn confirms_a_lost_version(&self, request: &Request<'_>, ino: Ino) -> bool {
+        let Request::GetAttrs { version, .. } = *request else { return false };
+        self.nodes.get(&ino).is_some_and(|node| node.attrs.version < version)
     }
 
     /// Pins the inode, and says whether it is new.

@@ -75,7 +75,7 @@ impl Mount {
                 Trust::Wait => self.changed.until(|| trust() != Trust::Wait).await,
                 Trust::Ask(version) => {
                     self.call(&need.question(inode.ino, version, inode.hits.take().into())).await?;
-                    if trust() != Trust::Wait {
+                    if trust().settles(version) {
                         return Ok(self.latest(inode));
                     }
                 }

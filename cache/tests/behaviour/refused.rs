@@ -1,7 +1,7 @@
 use crate::{owner::*, rig::*};
-use kinfs_cache::{Chore, Deferral};
+use kinfs_cache::{Chore, Deferral, Need};
 use kinfs_proto::limits::MAX_LOG_SILENCE;
-use kinfs_proto::meta::{Notice, Place, Request, Session};
+use kinfs_proto::meta::{Fact, Notice, Outcome, Place, Regime, Request, Rights, Session};
 use kinfs_proto::{Ino, Kind};
 
 const FORFEITED: Session = Session { resumed: true, forfeited: true, ..SESSION };
@@ -79,4 +79,17 @@ fn a_file_with_refused_contents_and_its_directory_are_incomplete_once() {
     rig.attach_again(FORFEITED);
     let marks = [file, NEW, file, NEW].map(|ino| rig.cache.take_incomplete(ino));
     assert_eq!(marks, [true, true, false, false]);
+}
+
+#[test]
+fn the_server_cannot_confirm_a_version_that_came_from_refused_changes() {
+    let mut rig = Rig::owner();
+    assert!(rig.defers(chmod(ROOT, 0o700)));
+    let asked = rig.cache.view(ROOT).unwrap().attrs.version;
+    rig.attach_again(FORFEITED);
+    let current =
+        Fact::Current { ino: ROOT, rights: Rights::ALL, regime: Regime::Notify, exact: true };
+    rig.ask(Need::Status.question(ROOT, asked, 0), Outcome::Inode { ino: ROOT }, &[current])
+        .unwrap();
+    assert!(!rig.cache.trust(ROOT, Need::Status, rig.now).settles(asked));
 }

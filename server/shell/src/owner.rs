@@ -21,13 +21,19 @@ impl Cluster {
     /// Fails if `data/` is another cluster's. A store of format 1 has no mark, and gets one unless
     /// it contradicts the metadata. That is compared only `with_meta`, which must be locked.
     pub(crate) fn claim_data(&self, with_meta: bool) -> Result<()> {
-        if self.is_data_marked()? {
+        let marked = self.is_data_marked();
+        if let Ok(true) = marked {
             return Ok(());
         }
         let dir = self.path(DATA);
         let opened = LocalObjects::open_to_check(&dir, false);
         let (objects, _) =
             opened.with_context(|| format!("cannot open the store {}", dir.display()))?;
+        // A separate I/O server may be set up with `kinfs init`, and then be given the cluster's keys.
+        if !with_meta && objects.files()?.is_empty() {
+            return self.mark_data();
+        }
+        marked?;
         if with_meta {
             // Whoever opens the metadata next says what is wrong with it.
             let Ok((sample, next_ino)) = self.sample_files() else { return Ok(()) };

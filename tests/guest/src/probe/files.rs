@@ -44,7 +44,7 @@ impl Files {
             }
             ["close", name] => close(self.0.remove(name).ok_or_else(|| bad(name))?)?.shown(),
             // As close-on-exec does, which has nobody to tell of an error.
-            ["dupclose", name] => drop(self.get(name)?.try_clone()?).shown(),
+            ["dupclose", name] => self.get(name)?.try_clone().map(drop)?.shown(),
             ["write", name, text] => self.get(name)?.write_all(text.as_bytes())?.shown(),
             ["pwrite", name, offset, text] => {
                 self.get(name)?.write_all_at(text.as_bytes(), bytes(offset)?)?.shown()

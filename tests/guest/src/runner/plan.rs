@@ -86,6 +86,7 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
     ("a_full_store_fails_a_mapping_at_its_fault", CAPPED),
     ("a_full_store_takes_writes_into_a_files_own_space_without_a_request_each", CAPPED),
     ("space_that_one_host_was_promised_and_does_not_use_goes_to_another", CAPPED),
+    ("a_copy_that_runs_out_of_space_leaves_nothing_beyond_the_size", CAPPED),
     ("df_shows_a_removed_file_as_free_at_once", CAPPED),
     ("a_removed_files_space_can_be_used_at_once", CAPPED),
     ("small_files_fill_a_file_system_and_give_the_space_back", CAPPED),

@@ -7,6 +7,7 @@ suite!(ALL:
     a_full_store_fails_a_mapping_at_its_fault,
     a_full_store_takes_writes_into_a_files_own_space_without_a_request_each,
     space_that_one_host_was_promised_and_does_not_use_goes_to_another,
+    a_copy_that_runs_out_of_space_leaves_nothing_beyond_the_size,
 );
 
 /// Leaves no block free. `fill` never looks at the result of `close`.
@@ -41,7 +42,7 @@ fn a_full_store_fails_a_mapping_at_its_fault(t: &Test) {
 
 fn a_full_store_takes_writes_into_a_files_own_space_without_a_request_each(t: &Test) {
     let [a, b] = t.probes_with_space("16M");
-    a.run("fill old 2M 1; open s set_aside w create; fallocate s 0 2M; open o old w");
+    a.run("fill old 2M 1; open s set_aside w create; fallocate s 0 2M KEEP_SIZE; open o old w");
     fill_up(&a);
     t.sends_at_most(1, 30, || a.run("repeat 200 pwrite o {}0000 new; pwrite s {}0000 new"));
     a.run("fsync o; fsync s");
@@ -54,4 +55,13 @@ fn space_that_one_host_was_promised_and_does_not_use_goes_to_another(t: &Test) {
     a.run("open f kept w create; pwrite f 64K x");
     b.run("fill large 15M 1");
     a.run("fsync f");
+}
+
+fn a_copy_that_runs_out_of_space_leaves_nothing_beyond_the_size(t: &Test) {
+    let [a, b] = t.probes_with_space("16M");
+    a.run("fill source 10M 1; open s source r; open c copy w create");
+    a.fails("copy_file_range s c", "ENOSPC");
+    a.run("ftruncate c 1M; close c");
+    b.fails("open c copy r; seek c data 0", "ENXIO");
+    assert!(b.number("free .") > 5 << 20);
 }
