@@ -124,6 +124,20 @@ pub fn found(list: &Value) -> Vec<String> {
 }
 
 #[tokio::test]
+async fn a_repair_counts_a_file_whose_inode_says_that_it_takes_up_no_space() {
+    let rig = Rig::new(&[]);
+    let mut m = Mounted::new(&rig, 1).await;
+    let (Ticket { ino, .. }, written) = m.store("file", b"bytes").await;
+    let written = Some(Written { allocated: 0, ..written });
+    m.meta.call(&Request::Release { ino, written, writing: false }, &[]).await;
+    drop(m);
+    assert_eq!(found(&check(&rig, &[])["problems"]), ["sizes /file"]);
+    assert_eq!(check(&rig, &["--repair"])["clean"], true);
+    let mut m = Mounted::new(&rig, 2).await;
+    assert!(look_up(&mut m.meta, "file").await.1.stored);
+}
+
+#[tokio::test]
 async fn damaged_contents_fail_that_file_alone_and_are_named_in_the_log_and_by_check() {
     const NAMES: [&str; 2] = ["large\n\x1b", "small\n\x1b"];
     let rig = Rig::new(&[]);

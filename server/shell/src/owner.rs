@@ -118,6 +118,6 @@ fn contradicts(objects: &LocalObjects, file: &Contents) -> bool {
     // A file that ends in a hole, or in space that was set aside, has no data there either.
     let shorter = bytes == size
         && objects.seek_data(ino, size - 1).is_ok_and(|data| data.is_none())
-        && objects.extent(ino, size - 1).is_ok_and(|extent| extent.is_empty());
+        && objects.allocated(ino).is_ok_and(|allocated| allocated < size);
     settled && (longer || shorter)
 }

@@ -166,6 +166,12 @@ impl Checker<'_> {
             let whole = is_settled(inode) && found.allocated >= inode.attrs.allocated;
             self.verdict.judge(objects, ino, found, if whole { 0 } else { kept_size(inode) });
             self.check_end(inode, found.nonzero_end);
+            // Format 1 took the host's count, so no other difference shows that the inode is wrong.
+            if is_settled(inode) && inode.attrs.allocated == 0 && found.end > 0 {
+                let text = format!("it takes up {} bytes, not 0", found.allocated);
+                self.problem(Area::Sizes, ino, text);
+                self.mend(ino).attrs.allocated = found.allocated;
+            }
         }
     }
 }
@@ -197,7 +203,7 @@ impl Verdict {
 
     /// If the list of the file's objects is damaged, those before `doubted` may be missing.
     fn judge(&mut self, objects: &dyn Inspect, ino: Ino, found: &Inspection, doubted: u64) {
-        let &Inspection { damaged, lost, failed, bad_seal, .. } = found;
+        let &Inspection { damaged, lost, interrupted, failed, bad_seal, .. } = found;
         let blocks = |offset| format!("damaged blocks: {damaged}, the first at byte {offset}");
         let problems = [
             found.first_damage.map(blocks),
@@ -215,6 +221,11 @@ impl Verdict {
         }
         if lost > 0 {
             self.report.losses.add(Area::Checksums, ino, format!("lost blocks: {lost}"));
+        }
+        if interrupted > 0 {
+            let text =
+                format!("blocks with the bytes from before an interrupted write: {interrupted}");
+            self.report.losses.add(Area::Checksums, ino, text);
         }
         self.report.bytes += found.allocated;
     }

@@ -83,7 +83,7 @@ pub struct Report {
     pub problems: Findings,
     /// What it would not. The store is clean if there is neither.
     pub unmendable: Findings,
-    /// Files with bytes that an earlier repair has written off.
+    /// Files with bytes that an earlier repair has written off, or whose write a crash has interrupted.
     pub losses: Findings,
 }
 

@@ -227,8 +227,13 @@ impl Contents {
     /// What filling `range` of an object takes.
     pub fn need(&self, index: Index, range: &Range<u64>) -> io::Result<Need> {
         let all = Need { bytes: blocks_of(range).len() as u64 * BLOCK, overhead: TABLE };
-        let need = |object: &Object| Need { bytes: object.needs(range), overhead: 0 };
-        Ok(self.with_object(index, need)?.unwrap_or(all))
+        let need = |object: &Object| Need {
+            bytes: object.needs(range),
+            overhead: if object.is_of_format_1() { TABLE } else { 0 },
+        };
+        let Need { bytes, overhead } = self.with_object(index, need)?.unwrap_or(all);
+        let record = if self.header.is_none() && index != Index::FIRST { TABLE } else { 0 };
+        Ok(Need { bytes, overhead: overhead + record })
     }
 
     /// The bytes that the objects take up which overlap `range`.
@@ -389,15 +394,16 @@ impl Contents {
         let (had_first, lost) = (self.objects.contains_key(&Index::FIRST), self.manifest.lost);
         // Until it has succeeded, nothing that is gone may look like a hole.
         self.manifest.lost = true;
+        // A full or failing disk must still be emptied.
+        let _ = self.move_record_to_front();
         if self.disk.layout.sweep(self.ino)? || !had_first || lost {
             self.note_entry(Index::FIRST);
         }
         let file = HostFile::create(self.disk.layout.object(self.ino, Index::FIRST))?;
         let mut first = Object::new(file, self.ino, Index::FIRST, Entry::new(Version::hole()));
         let header = Header { listing: Listing::Dense(1), written_off: 0 };
-        self.open.remove(&Index::FIRST);
-        first.file.set_len(TABLE)?;
-        first.set_header(header)?;
+        let emptied = first.file.set_len(TABLE).and_then(|()| first.set_header(header));
+        emptied.inspect_err(|_| self.fail())?;
 
         self.reset();
         self.manifest.list(Index::FIRST);
@@ -406,6 +412,21 @@ impl Contents {
         self.open.insert(Index::FIRST, first);
         self.unstable.changed.insert(Index::FIRST);
         Ok(())
+    }
+
+    /// A file of format 1 has its record in its seal or behind its bytes, which are about to go.
+    fn move_record_to_front(&mut self) -> io::Result<()> {
+        if self.with_object(Index::FIRST, Object::starts_with_header)? == Some(true) {
+            return Ok(());
+        }
+        let file = HostFile::create(self.disk.layout.object(self.ino, Index::FIRST))?;
+        let mut first = Object::new(file, self.ino, Index::FIRST, Entry::new(Version::UNKNOWN));
+        first.table.set_header(Header { listing: Listing::Lost, written_off: 0 });
+        // What is open has its table elsewhere.
+        self.fail();
+        first.table.store_header(&first.file)?;
+        first.file.sync()?;
+        self.disk.sync_shard(self.ino, self.disk.next_shard_sync(self.ino))
     }
 
     /// Drops every byte, and the record. No sync may be under way.

@@ -11,7 +11,7 @@ use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{mpsc, Arc, Mutex};
-use std::{fs, thread};
+use std::{fs, os::unix::fs::FileExt, thread};
 
 const PAGE: u64 = BLOCK as u64;
 
@@ -202,6 +202,172 @@ fn write_format_1(host: &Host, objects: &[u64], bytes: &[u8]) {
     let text = format!("open:1f:{}", Vec::from_iter(runs).join(","));
     let checksum = crc32fast::hash(&[&INO.0.to_le_bytes(), text.as_bytes()].concat());
     std::os::unix::fs::symlink(format!("{text}:{checksum:x}"), host.path("7.seal")).unwrap();
+}
+
+/// Replaces the seal of that file.
+fn reseal(host: &Host, open: Option<u64>, objects: Range<u64>) {
+    let seal = format1::Seal { open, failed: false, objects: [objects].into_iter().collect() };
+    fs::remove_file(host.path("7.seal")).unwrap();
+    std::os::unix::fs::symlink(seal.encode(INO), host.path("7.seal")).unwrap();
+}
+
+#[test]
+fn an_upgrade_takes_a_torn_file_as_it_is_once_wherever_the_power_fails_again() {
+    let (head, object) = (format1::HEAD as usize, OBJECT_SIZE as usize);
+    for seed in 0..24 {
+        let host = Host::new();
+        write_format_1(&host, &[0, 1, 2], &[1; BLOCK]);
+        // The disk has a block without its sum, an object without its head, and lacks another.
+        host.flip(head);
+        fs::write(host.path("7.d/1"), [vec![0; head], vec![2; 9]].concat()).unwrap();
+        fs::remove_file(host.path("7.d/2")).unwrap();
+        if seed % 2 == 1 {
+            fs::remove_file(host.path("7.seal")).unwrap();
+        }
+        let power = Power::new(&host, seed / 2);
+        let _interrupted = torn::accept_all(&layout::Layout::open(host.dir.path()).unwrap());
+        power.fail(&mut fastrand::Rng::with_seed(seed as u64));
+
+        let store = host.open();
+        assert_eq!(read(&store, 0, 2).unwrap(), [0, 1]);
+        assert_eq!(read(&store, object + 8, 2).unwrap(), [2, 0]);
+        assert_eq!([2, 3].map(|index| read(&store, index * object, 1).unwrap()[0]), [0, 0]);
+        let found = store.inspect(INO).unwrap().unwrap();
+        assert_eq!((found.damaged, found.bad_seal), (0, false));
+        drop(store);
+        host.flip(head + 1);
+        assert_damaged(read(&host.open(), 0, 2), 0);
+    }
+}
+
+#[test]
+fn an_upgrade_believes_the_sums_of_a_file_that_was_closed_or_opened_in_this_boot() {
+    for open in [None, Some(torn::current_boot().unwrap())] {
+        let host = Host::new();
+        write_format_1(&host, &[0], &[1; BLOCK]);
+        reseal(&host, open, 0..2);
+        host.flip(format1::HEAD as usize);
+        for offset in [0, OBJECT_SIZE as usize] {
+            assert_damaged(read(&host.open(), offset, 1), offset);
+        }
+    }
+}
+
+/// Fails the operation `kind` on `path` once, after it has succeeded so many times.
+fn fail_once(path: &std::path::Path, kind: Operation, successes: usize) -> Hook {
+    let count = AtomicUsize::new(0);
+    Hook::new(path, move |operation, _| {
+        match operation == kind && count.fetch_add(1, SeqCst) == successes {
+            true => Err(disk_error()),
+            false => Ok(()),
+        }
+    })
+}
+
+#[test]
+fn a_conversion_whose_sync_has_failed_is_made_again() {
+    let host = Host::new();
+    write_format_1(&host, &[0], &[1; BLOCK]);
+    let store = host.open();
+    let hook = fail_once(&host.path("7"), Operation::Sync, 0);
+    assert!(store.write(WRITER, 0, &[2; BLOCK]).is_err());
+    drop(hook);
+    // The disk has dropped the table, and so has the host unless it is written again.
+    let table = format1::HEAD + OBJECT_SIZE;
+    let file = fs::File::options().write(true).open(host.path("7")).unwrap();
+    let _hook = Hook::new(&host.path("7"), {
+        let dropped = AtomicUsize::new(0);
+        move |operation, _| match operation == Operation::Change
+            && dropped.fetch_add(1, SeqCst) == 0
+        {
+            true => file.write_all_at(&[0; table::TABLE as usize], table),
+            false => Ok(()),
+        }
+    });
+    store.write(WRITER, 0, &[2; BLOCK]).unwrap();
+    store.sync(INO).unwrap();
+    assert_eq!(read(&host.open(), 0, BLOCK).unwrap(), [2; BLOCK]);
+}
+
+#[test]
+fn an_overwrite_of_format_1_needs_room_for_a_table() {
+    let host = Host::new();
+    write_format_1(&host, &[0], &[1; BLOCK]);
+    let store = host.open();
+    assert!(store.extent(INO, 0).unwrap().is_empty());
+    let overhead = || {
+        let capacity = capacity::Capacity::new(host.dir.path(), None, 0).unwrap();
+        let disk = disk::Disk::new(layout::Layout::open(host.dir.path()).unwrap(), capacity);
+        let contents = contents::Contents::load(Arc::new(disk), INO).unwrap();
+        contents.need(extent::Index::FIRST, &(0..1)).unwrap().overhead
+    };
+    assert_eq!(overhead(), table::TABLE);
+    store.write(WRITER, 0, b"x").unwrap();
+    assert_eq!((store.extent(INO, 0).unwrap(), overhead()), (0..PAGE, 0));
+}
+
+#[test]
+fn a_file_can_be_synced_and_emptied_after_emptying_it_has_failed() {
+    for successes in 1..3 {
+        let host = Host::with(b"old");
+        let store = host.open();
+        store.write(WRITER, PAGE, b"new").unwrap();
+        let _hook = fail_once(&host.path("7"), Operation::Change, successes);
+        assert!(store.cut(INO, 0, Generation(0)).is_err());
+        assert!(store.sync(INO).is_err());
+        store.cut(INO, 0, Generation(0)).unwrap();
+        store.sync(INO).unwrap();
+        assert_eq!(read(&store, 0, 3).unwrap(), [0; 3]);
+    }
+}
+
+#[test]
+fn a_failed_write_to_a_new_file_leaves_no_stable_bytes_without_its_record() {
+    for seed in 0..16 {
+        let host = Host::new();
+        let platter = Arc::new(Mutex::new(Platter::new(host.path(""))));
+        let store = host.open();
+        store.write(WRITER, OBJECT_SIZE, b"first").unwrap();
+        let (watched, changes) = (platter.clone(), AtomicUsize::new(0));
+        let _hook = Hook::new(host.dir.path(), move |operation, path| {
+            if operation != Operation::Read {
+                lock(&watched).observe(operation, path);
+            }
+            match operation == Operation::Change && changes.fetch_add(1, SeqCst) == 0 {
+                true => Err(disk_error()),
+                false => Ok(()),
+            }
+        });
+        assert!(store.write(WRITER, OBJECT_SIZE + PAGE, b"second").is_err());
+        store.kill();
+        lock(&platter).lose_power(&mut fastrand::Rng::with_seed(seed));
+        assert_eq!(read(&host.open(), 0, 1).unwrap(), [0]);
+    }
+}
+
+#[test]
+fn a_gap_inside_a_block_is_zeros_whatever_the_host_has_there() {
+    let host = Host::with(b"old");
+    let store = host.open();
+    store.write(WRITER, PAGE, b"later").unwrap();
+    host.flip(table::TABLE as usize + 4);
+    store.write(WRITER, 6, b"new").unwrap();
+    assert_eq!(read(&store, 0, 9).unwrap(), b"old\0\0\0new");
+}
+
+#[test]
+fn a_check_counts_the_blocks_that_have_their_older_bytes_until_they_are_settled() {
+    let host = Host::with(&[1; 2 * BLOCK]);
+    let store = host.open();
+    store.write(WRITER, 0, &[2; 2 * BLOCK]).unwrap();
+    store.kill();
+    let file = fs::File::options().write(true).open(host.path("7")).unwrap();
+    file.write_all_at(&[1; BLOCK], table::TABLE).unwrap();
+    let counts =
+        || host.open_to_check().inspect(INO).unwrap().map(|it| (it.interrupted, it.damaged));
+    assert_eq!(counts(), Some((1, 0)));
+    assert_eq!(read(&host.open(), BLOCK - 1, 2).unwrap(), [1, 2]);
+    assert_eq!(counts(), Some((0, 0)));
 }
 
 #[test]
@@ -421,7 +587,7 @@ fn a_failed_sync_goes_on_failing_until_what_it_may_have_lost_is_replaced() {
         store.write(other, 0, b"other").unwrap();
         let hook = Hook::new(&host.path("7"), |operation, _| match operation {
             Operation::Sync => Err(disk_error()),
-            Operation::Read | Operation::Change => Ok(()),
+            _ => Ok(()),
         });
         assert!(store.sync(INO).is_err());
         drop(hook);

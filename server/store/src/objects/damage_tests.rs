@@ -255,7 +255,7 @@ fn a_file_that_the_disk_cannot_read_can_be_emptied_and_removed() {
     let hooks = [&emptied, &removed].map(|host| {
         Hook::new(host.dir.path(), |operation, _| match operation {
             Operation::Read => Err(disk_error()),
-            Operation::Change | Operation::Sync => Ok(()),
+            _ => Ok(()),
         })
     });
     emptied.open().cut(INO, 0, Generation(0)).unwrap();

@@ -14,6 +14,7 @@ use std::{io, num::NonZeroU64, ops::Range};
 pub enum Operation {
     Read,
     Change,
+    Allocate,
     Sync,
 }
 
@@ -65,7 +66,7 @@ impl HostFile {
     }
 
     pub fn allocate(&self, range: Range<u64>) -> io::Result<()> {
-        before(Operation::Change, &self.path)?;
+        before(Operation::Allocate, &self.path)?;
         Ok(fallocate(&self.file, FallocateFlags::empty(), range.start, range.end - range.start)?)
     }
 

@@ -20,6 +20,9 @@ pub struct Inspection {
     pub first_damage: Option<u64>,
     /// The blocks that a repair has written off.
     pub lost: u64,
+    /// The blocks that have the bytes from before their last write, which a crash seems to have
+    /// interrupted.
+    pub interrupted: u64,
     /// Whether a sync has failed.
     pub failed: bool,
     /// Whether the record of its objects is damaged.

@@ -27,8 +27,9 @@ pub const SHARDS: usize = 256;
 const VERSION: u32 = 2;
 const FORMAT: &str = "kinfs objects ";
 const UPGRADING: &str = "upgrading";
-/// The files of format 1 that have no use any more.
-const OBSOLETE: [&str; 2] = ["closed", "epoch"];
+const CLOSED: &str = "closed";
+/// The files of format 1 that have no use after an upgrade.
+const OBSOLETE: [&str; 2] = [CLOSED, "epoch"];
 const FENCE: &str = "fence";
 const SEAL: &str = "seal";
 const NEW: &str = "new";
@@ -62,6 +63,15 @@ impl Layout {
                 "its file \"format\" is damaged; if this kinfs made it, write \"{FORMAT}{VERSION}\" there"
             ))),
         }
+    }
+
+    pub fn is_of_format_1(&self) -> bool {
+        self.version == 1
+    }
+
+    /// Whether the last server of format 1 has closed the seal of every file.
+    pub fn is_closed(&self) -> io::Result<bool> {
+        self.root.join(CLOSED).try_exists()
     }
 
     /// Raises the version of an older store. True if an upgrade has yet to be finished.
@@ -121,10 +131,19 @@ impl Layout {
 
     /// Replaces a file's fence in one step. That is stable once its shard is.
     pub fn set_fence(&self, ino: Ino, fence: Generation) -> io::Result<()> {
+        self.set_link(ino, FENCE, &format!("{:x}", fence.0))
+    }
+
+    /// The same for its seal.
+    pub fn set_seal(&self, ino: Ino, text: &str) -> io::Result<()> {
+        self.set_link(ino, SEAL, text)
+    }
+
+    fn set_link(&self, ino: Ino, kind: &str, text: &str) -> io::Result<()> {
         let new = self.beside(ino, NEW);
         unlink(&new)?;
-        symlink(format!("{:x}", fence.0), &new)?;
-        fs::rename(new, self.beside(ino, FENCE))
+        symlink(text, &new)?;
+        fs::rename(new, self.beside(ino, kind))
     }
 
     /// The text of the seal that a file of format 1 has.

@@ -14,7 +14,7 @@ use super::object::{Change, Found, Object, Progress};
 use super::ranges::{RangeGuard, RangeLocks};
 use super::reserved::{Reserved, RECORD};
 use super::table::BLOCK;
-use super::{Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
+use super::{torn, Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use kinfs_proto::{Generation, Ino};
@@ -51,13 +51,14 @@ impl LocalObjects {
                 "its file \"{RECORD}\" is damaged; run \"kinfs check --repair\""
             ))
         })?;
+        settle_format_1(dir)?;
         let store = Self::new(dir, cap, reserved, true)?;
         match store.files.disk.capacity.resume_promises(dir).map_err(ObjectError::from) {
             Err(ObjectError::Io(error)) => return Err(error),
             Err(_) => tracing::warn!("the disk is full, so promised space is not held on it"),
             Ok(()) => {}
         }
-        store.upgrade(dir)?;
+        store.upgrade()?;
         Ok(store)
     }
 
@@ -81,20 +82,15 @@ impl LocalObjects {
             damage.push(format!("{} is missing", shard.display()));
             repair.then(|| fs::create_dir(shard)).transpose()?;
         }
-        repair.then(|| store.upgrade(dir)).transpose()?;
+        repair.then(|| settle_format_1(dir).and_then(|()| store.upgrade())).transpose()?;
         Ok((store, damage))
     }
 
     /// Takes over a store of format 1, if it is one. An object is converted when it is first changed.
-    fn upgrade(&self, dir: &Path) -> io::Result<()> {
+    fn upgrade(&self) -> io::Result<()> {
         let layout = &self.files.disk.layout;
         if !layout.begin_upgrade()? {
             return Ok(());
-        }
-        // The old server may have been killed. The error may be another program's, and what is not
-        // written here fails its checksum.
-        if let Err(error) = rustix::fs::syncfs(File::open(dir)?) {
-            tracing::warn!(%error, "the disk has reported an error; run \"kinfs check\"");
         }
         // A seal lists only the first runs of a sparse file.
         for shard in layout.shards() {
@@ -218,7 +214,8 @@ impl LocalObjects {
         })
     }
 
-    fn allocated(&self, ino: Ino) -> Result<u64> {
+    /// The bytes that a file takes up.
+    pub fn allocated(&self, ino: Ino) -> Result<u64> {
         self.files.with(ino, |contents| Ok(contents.count().map(|()| contents.allocated())?))
     }
 
@@ -230,6 +227,23 @@ impl LocalObjects {
 
     fn reserved(&self) -> u64 {
         lock(&self.reserved).bytes()
+    }
+}
+
+/// Makes a store of format 1, if it is one, stable and true to its sums.
+fn settle_format_1(dir: &Path) -> io::Result<()> {
+    let layout = Layout::open(dir)?;
+    if !layout.is_of_format_1() {
+        return Ok(());
+    }
+    // The old server may have been killed. The error may be another program's, and what is not
+    // written here fails its checksum.
+    if let Err(error) = rustix::fs::syncfs(File::open(dir)?) {
+        tracing::warn!(%error, "the disk has reported an error; run \"kinfs check\"");
+    }
+    match layout.is_closed()? {
+        true => Ok(()),
+        false => torn::accept_all(&layout),
     }
 }
 

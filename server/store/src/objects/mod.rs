@@ -28,6 +28,7 @@ mod simulation;
 mod table;
 #[cfg(test)]
 mod tests;
+mod torn;
 
 pub use cached::CachedObjects;
 pub use freeze::{Freezable, Frozen, FrozenError};

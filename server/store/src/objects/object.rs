@@ -115,11 +115,17 @@ impl Object {
         self.placement == Placement::Format1
     }
 
+    pub fn starts_with_header(&self) -> bool {
+        self.placement == Placement::TableFirst && self.table.header().is_some()
+    }
+
     /// Makes an object that was loaded ready for changes. With `doubted`, it may not be stable.
     pub fn prepare(&mut self, doubted: bool) -> io::Result<()> {
         self.unchecked = self.file.metadata()?.len().saturating_sub(self.placement.bytes());
-        if self.is_of_format_1() {
-            // The old head counts until all of the new table is stable.
+        if self.has_old_head()? {
+            // The old head counts until all of the new table is stable. After an attempt that was
+            // interrupted, the host's cache may show a table that the disk lacks.
+            self.table.rewrite();
             self.store()?;
             self.file.sync()?;
             self.placement = Placement::TableLast;
@@ -129,6 +135,14 @@ impl Object {
             self.recover()?;
         }
         Ok(())
+    }
+
+    fn has_old_head(&self) -> io::Result<bool> {
+        match self.placement {
+            Placement::TableFirst => Ok(false),
+            Placement::TableLast => format1::has_head(&self.file),
+            Placement::Format1 => Ok(true),
+        }
     }
 
     pub fn store(&mut self) -> io::Result<()> {
@@ -223,6 +237,12 @@ impl Object {
             (self.placement.bytes() + range.start, self.placement.bytes() + range.end);
         if let Change::Allocate = change {
             self.file.allocate(start..end)?;
+        }
+        let old_end = self.table.entries()[(range.start / BLOCK) as usize].current().len;
+        let gap = (range.start % BLOCK).saturating_sub(old_end.into());
+        if gap > 0 && matches!(change, Change::Write(_)) {
+            // The new sum counts on zeros there, and after a crash the disk may have other bytes.
+            self.file.write(start - gap, &ZEROS[..gap as usize])?;
         }
         let stage = Stage::Written(syncs.begun);
         for (block, new) in versions {
@@ -392,8 +412,11 @@ impl Object {
         last.map_or(OBJECT_SIZE, |block| self.data_end(block).max(offset))
     }
 
-    /// The run of blocks around `offset` that have their space.
+    /// The run of blocks around `offset` that have their space. A conversion needs some for the table.
     pub fn extent(&self, offset: u64) -> Option<Range<u64>> {
+        if self.is_of_format_1() {
+            return None;
+        }
         let lacks = |entry: &Entry| entry.current().kind != Kind::Data;
         let (before, rest) = self.table.entries().split_at((offset / BLOCK) as usize);
         let start = before.iter().rposition(lacks).map_or(0, |block| block + 1);

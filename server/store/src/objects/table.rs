@@ -283,6 +283,13 @@ impl Table {
         Ok(())
     }
 
+    /// Writes the first sector alone, at the start of `file`.
+    pub fn store_header(&self, file: &HostFile) -> io::Result<()> {
+        let mut sector = [0; SECTOR];
+        self.encode(0, &mut sector);
+        file.write(0, &sector)
+    }
+
     /// Has the next [`Self::store`] write every sector but those that are damaged.
     pub fn rewrite(&mut self) {
         self.changed |= self.good;

@@ -146,6 +146,10 @@ fn verify(object: &Object, index: Index, found: &mut Inspection) -> io::Result<V
             }
         }
     }
+    for (block, (entry, bytes)) in entries.iter().zip(bytes.chunks(BLOCK as usize)).enumerate() {
+        let is_older = entry.pending.is_some() && !entry.current().starts(bytes);
+        found.interrupted += u64::from(is_older && !entry.written_off && !damaged.contains(&block));
+    }
     if let Some(nonzero) = bytes.iter().rposition(|&byte| byte != 0) {
         found.nonzero_end = index.start() + nonzero as u64 + 1;
     }

@@ -145,13 +145,17 @@ impl Contents {
 
     /// A change has failed, and may have done part of its work.
     pub fn abandon_change(&mut self, index: Index) {
-        if self.open.get_mut(&index).is_some_and(|object| object.recover().is_err()) {
+        if !self.open.contains_key(&index) {
+            return;
+        }
+        let unrecorded = index != Index::FIRST && self.stabilize_record().is_err();
+        if unrecorded || self.open.get_mut(&index).is_some_and(|it| it.recover().is_err()) {
             self.fail();
         }
     }
 
     /// The host may have dropped what was not stable, and will not say so again.
-    fn fail(&mut self) {
+    pub(super) fn fail(&mut self) {
         let unstable = &mut self.unstable;
         unstable.failures += 1;
         for ranges in [&mut unstable.written, &mut unstable.syncing] {
