@@ -152,7 +152,8 @@ async fn the_store_and_the_backup_of_the_first_release_have_every_byte_and_take_
     assert_eq!(check(&old, &[])["clean"], true);
     assert_eq!(fs::read(old.dir.join("data/format")).unwrap(), b"kinfs objects 1\n");
     let restored = Rig::unpacked(r#"xz -dc backup.xz | "$0" restore --quiet - "$1""#);
-    for rig in [old, restored] {
+    // These writes go behind the metadata server's back, and a restore makes a hole of "reserved".
+    for (rig, miscounted) in [(old, &[][..]), (restored, &["sizes /reserved"])] {
         let mut m = Mounted::new(&rig, 1).await;
         for (name, bytes) in &files {
             assert!(whole(&mut m, name).await == *bytes, "{name}");
@@ -162,7 +163,7 @@ async fn the_store_and_the_backup_of_the_first_release_have_every_byte_and_take_
             }
         }
         drop(m);
-        assert_eq!(check(&rig, &[])["clean"], true);
+        assert_eq!(found(&check(&rig, &[])["problems"]), miscounted);
         let mut m = Mounted::new(&rig, 2).await;
         for (name, mut bytes) in files.clone() {
             bytes

@@ -66,7 +66,7 @@ async fn status_warns_of_space_that_is_nearly_full() {
     let request =
         data::Request::Allocate { ticket: rig.ticket(&host, 9, 1), offset: 0, len: 15 << 19 };
     let reply = Client::new(&server, &host, Channel::Data, 1).await.ask(request).await;
-    assert!(matches!(reply, data::Reply::Stored { .. }), "{reply:?}");
+    assert!(matches!(reply, data::Reply::Synced { .. }), "{reply:?}");
     let (code, report) = status(&rig);
     assert_eq!((code, each(&report["problems"], "kind")), (3, vec![json!("space")]));
 }
