@@ -106,6 +106,18 @@ async fn the_data_of_another_cluster_or_from_before_a_restore_is_refused() {
 }
 
 #[tokio::test]
+async fn an_older_copy_of_the_clusters_own_data_is_refused_until_it_is_accepted() {
+    let (rig, copy) = (Rig::new(&[]), Rig::new(&[]));
+    Mounted::new(&rig, 1).await.put("file", b"bytes").await;
+    copy.take_data_of(&rig);
+    drop(rig.serve(&[]));
+    rig.take_data_of(&copy);
+    fails(&mut rig.command("serve"), "is an older copy");
+    std::fs::remove_file(rig.dir.join("meta/starts")).unwrap();
+    drop(rig.serve(&[]));
+}
+
+#[tokio::test]
 async fn data_without_a_mark_is_refused_if_it_contradicts_the_metadata() {
     let (old, empty, filled) = (Rig::of_format_1(), Rig::new(&[]), Rig::new(&[]));
     empty.take_data_of(&old);

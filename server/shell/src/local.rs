@@ -71,6 +71,9 @@ pub fn start(outfit: &Outfit) -> Result<(Option<MetaThread>, Arc<Services>)> {
 fn open_iod(outfit: &Outfit) -> Result<(Arc<Iod>, Freezer)> {
     let dir = outfit.cluster.path(DATA);
     outfit.cluster.claim_data(outfit.role == Role::All)?;
+    if outfit.role == Role::All {
+        outfit.cluster.count_start()?;
+    }
     let objects = LocalObjects::open(&dir, outfit.settings.size);
     let objects = objects.with_context(|| format!("cannot open the store {}", dir.display()))?;
     // Beneath the cache, so that a backup does not empty it.

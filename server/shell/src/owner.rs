@@ -1,9 +1,10 @@
 //! Tying `data/` to its cluster. Another cluster's would give other files' bytes, with good checksums.
 //!
 //! The mark is the fingerprint of the key for tickets. An I/O server always has that key, and a
-//! restore makes a new one, so the `data/` from before a restore is refused too.
+//! restore makes a new one, so the `data/` from before a restore is refused too. An older copy of the
+//! cluster's own is known by a count of starts, which `meta/` has too.
 
-use crate::cluster::DATA;
+use crate::cluster::{DATA, META};
 use crate::Cluster;
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_mds::backup::{claim, Claim, Contents, Whole};
@@ -11,9 +12,11 @@ use kinfs_proto::Ino;
 use kinfs_store::objects::{Inspect, LocalObjects, ObjectError, Objects};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 const MARK: &str = "cluster";
+const STARTS: &str = "starts";
 /// The files that are compared with a store that has no mark.
 const SAMPLE: usize = 256;
 
@@ -47,6 +50,36 @@ impl Cluster {
             tracing::warn!("{} had no mark, and is taken to be this cluster's", dir.display());
         }
         self.mark_data()
+    }
+
+    /// Counts a start in both directories. Fails if `data/` has missed one that `meta/` has seen.
+    pub(crate) fn count_start(&self) -> Result<()> {
+        let read = |dir| {
+            let link = fs::read_link(self.path(dir).join(STARTS)).ok();
+            link.and_then(|text| text.to_str()?.parse::<u64>().ok()).unwrap_or(0)
+        };
+        let (data, meta) = (read(DATA), read(META));
+        ensure!(
+            data >= meta,
+            "{} is an older copy, so its files may have outdated bytes; put the latest there, or \
+             remove {} to accept it",
+            self.path(DATA).display(),
+            self.path(META).join(STARTS).display()
+        );
+        // A short symlink needs no block, and a rename replaces it in one step.
+        let write = |dir| {
+            let dir = self.path(dir);
+            let new = dir.join(STARTS).with_extension("new");
+            let _ = fs::remove_file(&new);
+            symlink(data.saturating_add(1).to_string(), &new)?;
+            fs::rename(new, dir.join(STARTS))?;
+            File::open(dir)?.sync_all()
+        };
+        match write(DATA).and_then(|()| write(META)) {
+            // The server must start, so that files can be removed.
+            Err(error) if error.kind() == ErrorKind::StorageFull => Ok(()),
+            written => written.context("cannot count this start"),
+        }
     }
 
     /// Whether `data/` has this cluster's mark. It fails on another's.

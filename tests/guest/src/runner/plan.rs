@@ -100,6 +100,8 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
 
 /// The same for the debug kernel.
 const STOCK_ONLY: &[(&str, &str)] = &[
+    ("a_recall_waits_for_a_direct_read_into_a_mapping", "that kernel has no null_blk"),
+    ("the_nfs_server_acknowledges_no_name_that_is_not_stable", "that kernel has no NFS"),
     (
         "random_faults_that_spare_the_writers_lose_nothing_at_all",
         "three busy guests with KASAN may be too slow to keep their leases",
