@@ -78,22 +78,21 @@ impl Inode {
         let began = clock::now();
         let given_up = Instant(mount.gave_up_writing.load(Ordering::Relaxed));
         let repeated = given_up.0 != 0 && began < given_up + WRITE_TIMEOUT;
-        loop {
+        let error = loop {
             let Err(error) = self.flush(&WHOLE) else { return Ok(()) };
             if mount.client.closed.load(Ordering::Relaxed)
                 || transfers.fenced.load(Ordering::SeqCst)
+                || mount.meta().peek(|cache| cache.has_lost_grant(self.ino()))
             {
-                return Err(error);
+                break error;
             }
-            let lost = mount.meta().peek(|cache| cache.has_lost_grant(self.ino()));
-            if lost || repeated || began + WRITE_TIMEOUT <= clock::now() {
-                mount
-                    .gave_up_writing
-                    .fetch_max(if lost { 0 } else { clock::now().0 }, Ordering::Relaxed);
-                transfers.fenced.store(true, Ordering::SeqCst);
-                return Err(error);
+            if repeated || began + WRITE_TIMEOUT <= clock::now() {
+                mount.gave_up_writing.store(clock::now().0, Ordering::Relaxed);
+                break error;
             }
-        }
+        };
+        transfers.fenced.store(true, Ordering::SeqCst);
+        Err(error)
     }
 
     /// Makes the cache's size and times the truth again.

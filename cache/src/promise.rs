@@ -6,7 +6,7 @@
 
 use crate::{Cache, Map, Memory};
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_PROMISE, MIN_PROMISE};
+use kinfs_proto::limits::{IDLE_PROMISE, MAX_PROMISE, MIN_PROMISE};
 use kinfs_proto::{meta::Request, Error, Ino, Instant, Rank};
 
 /// A mount that has charged nothing for this long gives its surplus back, along with another message.
@@ -85,14 +85,14 @@ impl Promise {
 
     /// Another client lacks space. The server may have stopped counting what this one holds.
     pub(crate) fn recalled(&mut self) {
-        self.shrink(0);
+        self.shrink(0, 0);
         self.owed = true;
     }
 
-    /// Gives up all but `keep` of the available bytes.
-    fn shrink(&mut self, keep: u64) {
+    /// Gives up all but `keep` of the available bytes, and asks for `window` the next time.
+    fn shrink(&mut self, keep: u64, window: u64) {
         self.available = self.available.min(keep);
-        (self.window, self.low_water) = (keep, self.low_water.min(keep / 2));
+        (self.window, self.low_water) = (window, self.low_water.min(keep / 2));
         self.owed |= self.held() != self.stated;
     }
 
@@ -187,7 +187,7 @@ impl<M: Memory> Cache<M> {
 
     /// Gives back all the space of the rank of `ino` that no page has been charged for.
     pub fn return_space(&mut self, ino: Ino) {
-        self.links.at(self.rank_of(ino)).promise.shrink(0);
+        self.links.at(self.rank_of(ino)).promise.shrink(0, 0);
     }
 
     /// Whether [`Self::take_promise`] has something for the rank of `ino`, even if it is not riding.
@@ -205,7 +205,7 @@ impl<M: Memory> Cache<M> {
         let promise = &mut self.links.at(rank).promise;
         let idle = promise.charged_at + IDLE <= now && promise.needed.is_none();
         if riding && idle && !promise.asking {
-            promise.shrink(MIN_PROMISE);
+            promise.shrink(IDLE_PROMISE, MIN_PROMISE);
         }
         if !promise.is_due() {
             return None;

@@ -138,7 +138,9 @@ pub const MAX_LOG_BATCH: usize = 64 << 10;
 
 /// How long a log may go unanswered before changes wait for it, and are no longer deferred.
 pub const MAX_LOG_SILENCE: Duration = Duration::from_secs(1);
-/// Bytes of space that a mount asks to be promised at first, and keeps while it writes nothing.
+/// Bytes of promised space that a mount keeps while it writes nothing.
+pub const IDLE_PROMISE: u64 = 256 << 10;
+/// Bytes of space that a mount asks to be promised at first.
 pub const MIN_PROMISE: u64 = 4 << 20;
 /// Bytes of space that a mount asks to be promised at a time, beyond what its dirty pages need.
 pub const MAX_PROMISE: u64 = 256 << 20;

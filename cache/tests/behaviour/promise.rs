@@ -1,6 +1,6 @@
 use crate::rig::*;
 use kinfs_cache::SpaceWait;
-use kinfs_proto::limits::{MAX_PROMISE, MIN_PROMISE};
+use kinfs_proto::limits::{IDLE_PROMISE, MAX_PROMISE, MIN_PROMISE};
 use kinfs_proto::meta::{Grant, Notice, Request};
 use kinfs_proto::Error;
 use std::time::Duration;
@@ -98,7 +98,7 @@ fn an_idle_mount_gives_its_surplus_back_along_with_another_message() {
     assert!(rig.charges(PAGE));
     assert_eq!(rig.states(true), None);
     rig.now = rig.now + Duration::from_secs(1);
-    assert_eq!([rig.states(false), rig.states(true)], [None, Some([MIN_PROMISE + PAGE, 0, 0])]);
+    assert_eq!([rig.states(false), rig.states(true)], [None, Some([IDLE_PROMISE + PAGE, 0, 0])]);
 }
 
 #[test]
