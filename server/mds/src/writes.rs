@@ -27,9 +27,7 @@ impl Engine {
 
     pub(crate) fn truncate(&mut self, call: &Call<'_>, ino: Ino, written: Written) -> Step {
         let mut inode = self.as_written(call, ino, written)?;
-        // One that keeps the size only drops what a failed write has left beyond that.
-        let keeps_size = written.size == inode.attrs.size;
-        require(inode.attrs.flags == Flags::NONE || keeps_size, Error::NotPermitted)?;
+        require(inode.attrs.flags == Flags::NONE, Error::NotPermitted)?;
         inode.attrs.size = written.size;
         Ok(self.cut(&mut inode, Cut { size: written.size, fence: Generation(0) })?)
     }
