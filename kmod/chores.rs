@@ -21,7 +21,7 @@ pub(crate) fn work(sb: &SuperBlock) {
     mount.work(next, |chore| match chore {
         Chore::Evict(ino) => with_inode(ino, evict),
         Chore::Relocate(ino) => with_inode(ino, relocate),
-        Chore::Settle(ino) => with_inode(ino, |dir| dir.node().moves.settle()),
+        Chore::Follow(ino) => with_inode(ino, |inode| inode.catch_up()),
         Chore::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
         Chore::Refused(ino) => salvage::collect_refused(sb, ino),
         Chore::Salvage => salvage::store_next(mount),
@@ -33,7 +33,7 @@ pub(crate) fn work(sb: &SuperBlock) {
 fn relocate(dir: ARef<Inode>) {
     let (mount, outages) = (dir.mount(), &dir.mount().client.outages);
     // An outage is sat out here: a lookup holds a lock for which programs cannot wait killably.
-    while !mount.is_stopping() && outages.impatiently(|| moved::relocate(&dir)) == Err(ETIMEDOUT) {
+    while !mount.is_stopping() && outages.impatiently(|| moved::follow(&dir)) == Err(ETIMEDOUT) {
         // The server that it needs may be back before the others. The watchdog wakes this meanwhile.
         let again = clock::now() + RETRY;
         let over = || (!outages.any() || clock::now() >= again).then_some(());

@@ -7,8 +7,8 @@ use crate::stats::Count;
 use crate::sys::dentry::Glimpse;
 use crate::sys::errno::ESTALE;
 use crate::sys::ops::{DentryOps, Walk};
-use crate::sys::{clock, wait::Sleep};
-use crate::{Dentry, Inode, Kinfs};
+use crate::sys::{clock, syscall, wait::Sleep};
+use crate::{moved, Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_cache::{Need, Resolved, Stamp};
@@ -111,7 +111,7 @@ impl DentryOps for Kinfs {
         Seal(stamp).is_intact(mount, now)
             && dentry.node().is_none_or(|node| {
                 node.meets_at(Need::Access, mount, now)
-                    && (walk != Walk::Counted || !node.moves.are_recent())
+                    && (walk != Walk::Counted || !node.moves.are_recent(mount))
                     // A hot entry takes the slow way once, where a request can be made.
                     && !(mount.prefetches && node.heat.touch(|| now))
             })
@@ -121,28 +121,36 @@ impl DentryOps for Kinfs {
         let mount = dentry.sb().mount();
         mount.stats().count(Count::SlowWalks);
         let [_, number] = dentry.words();
-        let mut moved = false;
+        // Whether the walk may have found the dentry under another name, and whether it has.
+        let (mut doubtful, mut overtaken) = (false, false);
         loop {
             let ((parent, name), positive) = (dentry.place(), dentry.inode().is_some());
-            let moves = dentry.inode().map(|inode| &inode.node().moves);
-            moved |= moves.is_some_and(|moves| moves.are_recent());
+            let dir = dentry.inode().filter(|inode| inode.kind() == Kind::Directory);
+            // Nobody can move a dentry out of a directory that this task has locked.
+            let pinned = parent.inode().is_some_and(Inode::is_locked_by_caller);
+            doubtful |= !pinned && dir.is_some_and(|dir| dir.node().moves.are_recent(mount));
             if check(dentry, &parent, name.as_bytes())? {
-                // The dentry is in its true place, but the walk may have come by another name.
-                return if moved && walk == Walk::Counted { Err(ESTALE) } else { Ok(true) };
+                // The dentry is in its true place.
+                let again = match walk {
+                    _ if !doubtful && !overtaken => None,
+                    Walk::Counted => Some(ESTALE),
+                    Walk::Repeated | Walk::Lockless => overtaken.then(syscall::restart).flatten(),
+                };
+                return again.map_or(Ok(true), Err);
             }
             // Invalidating a dentry unmounts all below it, and makes its open files look deleted.
             // That must not happen just because it is a moment behind a change that was made here.
             mount.meta().wait(Sleep::Killable, |_| {
                 (number.load(Ordering::Acquire) & CHANGING == 0).then_some(())
             })?;
-            let (new_parent, new_name) = dentry.place();
-            if core::ptr::eq(&*parent, &*new_parent)
-                && name == new_name
-                && positive == dentry.inode().is_some()
-            {
-                return Ok(false);
+            if dentry.is_at(&parent, name.as_bytes()) && positive == dentry.inode().is_some() {
+                // Nor because another host has moved a directory.
+                let vacate = |dir| {
+                    moved::vacate(dentry, dir, &parent, name.as_bytes(), doubtful || overtaken)
+                };
+                return dir.map_or(Ok(()), vacate).map(|()| false);
             }
-            moved |= dentry.inode().is_some_and(|inode| inode.kind() == Kind::Directory);
+            overtaken |= dir.is_some();
         }
     }
 

@@ -2,48 +2,85 @@
 
 //! Making, removing and moving names.
 
-use crate::acl::{self, EncodedAcl};
+use crate::acl::{self, StoredAcl};
 use crate::defer::Change;
 use crate::dentry::Changing;
 use crate::grant::Turn;
-use crate::inode::caller;
 use crate::moved::Moving;
-use crate::sys::acl::AclKind;
+use crate::recheck::checked;
+use crate::sys::acl::{Acl, AclKind};
 use crate::sys::errno::{EPROTO, ESTALE};
 use crate::sys::memory::GFP_NOFS;
 use crate::sys::ops::{Creation, DirOps, Opened, Rename};
-use crate::sys::{hint, task};
+use crate::sys::{hint, syscall, task};
 use crate::transport::Priority;
 use crate::{Dentry, Inode, Kinfs};
-use kernel::{bindings::S_ISGID, prelude::*, types::ARef};
-use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, Xattr};
+use kernel::{
+    bindings::{MAY_WRITE, S_ISGID},
+    prelude::*,
+    types::ARef,
+};
+use kinfs_proto::meta::{Caller, NewInode, Outcome, RenameMode, Request, Xattr};
 use kinfs_proto::{upcall::Realm, Kind, List};
 
 type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
 
-/// Describes a new inode in `dir`, for `send` to put in a request.
+/// Checks and describes a new inode in `dir`, for `send` to put in a request.
 fn make<'a>(
     dir: &'a Inode,
     what: &Creation<'_>,
-    send: impl FnOnce(NewInode<'_>) -> Result<Change<'a>>,
+    send: impl Fn(Caller, NewInode<'_>) -> Result<Change<'a>>,
 ) -> Result<Change<'a>> {
-    let (mount, parent) = (dir.mount(), dir.view()?.attrs);
-    let setgid = parent.mode & S_ISGID as u16;
-    let uid = mount.who(Realm::User, task::fsuid())?;
-    let gid = if setgid != 0 { parent.gid } else { mount.who(Realm::Group, task::fsgid())? };
-    let mode = what.inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
+    checked(&[dir], |caller| {
+        dir.check_add()?;
+        let (mount, parent) = (dir.mount(), dir.view()?.attrs);
+        let (inherited, setgid) = (Acl::inherit(dir, what.mode)?, parent.mode & S_ISGID as u16);
+        let uid = mount.who(Realm::User, task::fsuid())?;
+        let gid = if setgid != 0 { parent.gid } else { mount.who(Realm::Group, task::fsgid())? };
+        let mode = inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
 
-    let encode = |acl: &Option<_>| acl.as_ref().map(|acl| EncodedAcl::new(mount, acl)).transpose();
-    let acls = [
-        (AclKind::Access, encode(&what.inherited.access)?),
-        (AclKind::Default, encode(&what.inherited.default)?),
-    ];
-    let mut xattrs = KVec::new();
-    for (kind, acl) in acls.iter().filter_map(|(kind, acl)| Some((*kind, acl.as_ref()?))) {
-        xattrs.push(Xattr { name: acl::xattr_name(kind), value: acl.as_bytes() }, GFP_NOFS)?;
-    }
-    let Creation { kind, rdev, target, .. } = *what;
-    send(NewInode { kind, mode, uid, gid, rdev, target, xattrs: List::new(&xattrs) })
+        let origin = StoredAcl::of(dir, AclKind::Default)?;
+        let acls = [
+            (AclKind::Access, StoredAcl::new(mount, inherited.access.as_ref(), &origin)?),
+            (AclKind::Default, StoredAcl::new(mount, inherited.default.as_ref(), &origin)?),
+        ];
+        let mut xattrs = KVec::new();
+        for (kind, value) in acls.iter().filter_map(|(kind, acl)| Some((*kind, acl.as_bytes()?))) {
+            xattrs.push(Xattr { name: acl::xattr_name(kind), value }, GFP_NOFS)?;
+        }
+        let Creation { kind, rdev, target, .. } = *what;
+        send(caller, NewInode { kind, mode, uid, gid, rdev, target, xattrs: List::new(&xattrs) })
+    })
+}
+
+/// [`checked`], for a change to `entries` that expects each to lead where its dentry does. If another
+/// host has changed one, the kernel has to look it up and check it again.
+fn checked_at(
+    entries: &[&Entry<'_>],
+    inodes: &[&Inode],
+    attempt: impl Fn(Caller) -> Result,
+) -> Result {
+    let is_current = |entry: &&Entry<'_>| {
+        entry.dir().leads_to(entry.name(), entry.dentry().inode()).unwrap_or(true)
+    };
+    let made = checked(inodes, |caller| match attempt(caller) {
+        Err(error) if error == ESTALE && !entries.iter().all(is_current) => Ok(false),
+        result => result.map(|()| true),
+    })?;
+    made.then_some(()).ok_or_else(|| syscall::restart().unwrap_or(ESTALE))
+}
+
+/// Repeats the kernel's checks on a rename of `moved` at `from`.
+fn check_rename([from, to]: [&Entry<'_>; 2], moved: &Inode, mode: RenameMode) -> Result {
+    let replaced = to.dentry().inode();
+    from.dir().check_remove(moved)?;
+    replaced.map_or_else(|| to.dir().check_add(), |replaced| to.dir().check_remove(replaced))?;
+    // A directory that gets a new parent has its `..` rewritten.
+    [Some(moved), replaced.filter(|_| mode == RenameMode::Exchange)]
+        .into_iter()
+        .flatten()
+        .filter(|inode| inode.kind() == Kind::Directory && from.dir().ino() != to.dir().ino())
+        .try_for_each(|dir| dir.permits(MAY_WRITE))
 }
 
 /// Installs what a change has made of `inodes`. It has happened, so nothing may fail it now: an
@@ -92,6 +129,10 @@ impl DirOps for Kinfs {
         Moving::new(dir)
     }
 
+    fn moved(entry: &Entry<'_>, moving: Moving, result: Result) -> Result {
+        moving.finish(entry, result)
+    }
+
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir().place(entry.name())?;
         let found = entry.dir().find(place, || hint::rest_of_path(entry))?;
@@ -112,9 +153,8 @@ impl DirOps for Kinfs {
                 return Ok(Opened { inode, created: false, guard: (changing, None) });
             }
         }
-        let change = make(dir, &what, |inode| {
-            dir.sb()
-                .change(Request::Create { caller: caller(), place, inode, write }, Priority::Normal)
+        let change = make(dir, &what, |caller, inode| {
+            dir.sb().change(Request::Create { caller, place, inode, write }, Priority::Normal)
         })?;
         let (inode, created) = match change.outcome() {
             Outcome::Inode { ino } => (Inode::obtain(dir.sb(), ino)?, true),
@@ -136,11 +176,9 @@ impl DirOps for Kinfs {
     }
 
     fn create_unnamed(dir: &Inode, what: Creation<'_>) -> Result<ARef<Inode>> {
-        let change = make(dir, &what, |inode| {
-            dir.sb().change(
-                Request::CreateUnnamed { caller: caller(), dir: dir.ino(), inode },
-                Priority::Normal,
-            )
+        let change = make(dir, &what, |caller, inode| {
+            dir.sb()
+                .change(Request::CreateUnnamed { caller, dir: dir.ino(), inode }, Priority::Normal)
         })?;
         let Outcome::Inode { ino } = change.outcome() else { return Err(EPROTO) };
         Inode::obtain(dir.sb(), ino)
@@ -150,8 +188,11 @@ impl DirOps for Kinfs {
         inode.store_if_writing()?;
         let changing = entry.dentry().changing();
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
-        let request = Request::Link { caller: caller(), place, ino: inode.ino() };
-        if let Outcome::Exists { .. } = give_name(inode, request)?.outcome() {
+        let change = checked(&[dir, inode], |caller| {
+            dir.check_add()?;
+            give_name(inode, Request::Link { caller, place, ino: inode.ino() })
+        })?;
+        if let Outcome::Exists { .. } = change.outcome() {
             return Err(EEXIST);
         }
         install([dir, inode]);
@@ -163,8 +204,11 @@ impl DirOps for Kinfs {
         let directory = inode.kind() == Kind::Directory;
         // A file that has just been closed must not outlive this call for the sake of its grant.
         Turn::join(inode)?;
-        let request = Request::Remove { caller: caller(), place, ino: inode.ino(), directory };
-        dir.sb().change(request, Priority::Normal)?;
+        checked_at(&[entry], &[dir, inode], |caller| {
+            dir.check_remove(inode)?;
+            let request = Request::Remove { caller, place, ino: inode.ino(), directory };
+            dir.sb().change(request, Priority::Normal).map(drop)
+        })?;
         install([dir, inode]);
         entry.dentry().set_number(None);
         Ok(())
@@ -178,17 +222,22 @@ impl DirOps for Kinfs {
             store_before_naming(to.dentry(), other)?;
             refuse_incomplete(other)?;
         }
-        let request = Request::Rename {
-            caller: caller(),
-            from: from.dir().place(from.name())?,
-            to: to.dir().place(to.name())?,
-            moved: moved.ino(),
-            replaced: replaced.map(Inode::ino),
-            mode: rename.mode(),
-        };
+        let inodes = [from.dir(), to.dir(), moved, replaced.unwrap_or(moved)];
+        let named = inodes.get(..3 + usize::from(replaced.is_some())).ok_or(EINVAL)?;
         let _changing = [from.dentry().changing(), to.dentry().changing()];
-        give_name(moved, request)?;
-        install([from.dir(), to.dir(), moved, replaced.unwrap_or(moved)]);
+        checked_at(&[from, to], named, |caller| {
+            check_rename([from, to], moved, rename.mode())?;
+            let request = Request::Rename {
+                caller,
+                from: from.dir().place(from.name())?,
+                to: to.dir().place(to.name())?,
+                moved: moved.ino(),
+                replaced: replaced.map(Inode::ino),
+                mode: rename.mode(),
+            };
+            give_name(moved, request).map(drop)
+        })?;
+        install(inodes);
         rename.commit();
         Ok(())
     }

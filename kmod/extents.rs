@@ -4,8 +4,8 @@
 
 use crate::grant::{Turn, Use};
 use crate::sys::errno::EPROTO;
+use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Allocation, Seek};
-use crate::sys::{clock, mapping::WHOLE};
 use crate::transport::{gave_up, Job, Priority};
 use crate::{node::Writing, File, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
@@ -13,15 +13,14 @@ use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_cache::Need;
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::{MAX_COPY, MAX_INLINE};
-use kinfs_proto::meta::{self, Grant};
-use kinfs_proto::Time;
+use kinfs_proto::{meta, Time};
 
 impl Inode {
     /// Sets the size, and `mtime`. Without one, that moves only if the size does.
     pub(crate) fn truncate(&self, turn: &Turn<'_>, size: u64, mtime: Option<Time>) -> Result {
         let (node, mapping, old) = (self.node(), self.mapping(), self.size());
         self.check_size(size)?;
-        let now = clock::time_of_day();
+        let now = self.now();
         if let Some(mtime) = mtime.or((size != old).then_some(now)) {
             self.set_mtime(mtime);
             self.set_ctime(now);
@@ -91,13 +90,14 @@ impl Inode {
     }
 }
 
-/// Takes a turn at changing `file`, whose inode is locked.
-fn start_change(file: &File) -> Result<Turn<'_>> {
-    file.inode().mount().make_room()?;
-    file.inode().refresh(Need::Access)?;
-    file.remove_privileges()?;
-    let turn = Turn::take(file.inode(), Grant::Write, Use::Call)?;
-    file.modified()?;
+/// Takes a turn at changing `file`, whose inode is locked. Nothing `clears` a range of a file that is
+/// append-only.
+fn start_change(file: &File, clears: bool) -> Result<Turn<'_>> {
+    let inode = file.inode();
+    inode.mount().make_room()?;
+    let allowed = || (!clears || !inode.access().append_only).then_some(()).ok_or(EPERM);
+    let turn = file.start_change(Use::Call, allowed)?;
+    inode.modified();
     Ok(turn)
 }
 
@@ -107,7 +107,7 @@ pub(crate) fn allocate(
 ) -> Result {
     let inode = file.inode();
     let _locked = inode.lock()?;
-    let turn = start_change(file)?;
+    let turn = start_change(file, clear)?;
     if extend {
         inode.check_size(range.end)?;
     }
@@ -140,7 +140,7 @@ pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) ->
         return from.splice_to(range.start..range.start + len, to, to_offset);
     }
     let _locked = sink.lock()?;
-    let (turn, end) = (start_change(to)?, to_offset + len);
+    let (turn, end) = (start_change(to, false)?, to_offset + len);
     let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket(Priority::Urgent)?);
     let request = Request::Copy {
         from: from_ticket,

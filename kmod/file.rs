@@ -29,6 +29,9 @@ impl FileOps for Kinfs {
         if file.writable() {
             inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
         }
+        if file.readable() && !inode.node().meets(Need::Status, inode.mount()) {
+            inode.follow_if_open();
+        }
         Ok(())
     }
 

@@ -11,6 +11,7 @@ use kinfs_cache::{Map, Memory, OutOfMemory};
 pub(crate) struct Heap;
 
 pub(crate) type Cache = kinfs_cache::Cache<Heap>;
+pub(crate) type StandIns = kinfs_cache::StandIns<Heap>;
 pub(crate) type Seals = kinfs_cache::Seals<KVVec<AtomicU64>>;
 
 impl Memory for Heap {

@@ -1,118 +1,261 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Users and groups: this host's numbers, and the names that the server stores.
+//!
+//! A name that this host does not know gets a [stand-in](kinfs_cache::StandIns) id, which leads back to
+//! that name. While the name service is out, the last answer is used, and without one the call fails:
+//! a guess could give a file to somebody else, or let in a user whom an ACL keeps out.
 
 use crate::heap::Tree;
 use crate::mount::Mount;
 use crate::stats::Count;
 use crate::sys::clock;
 use crate::sys::errno::{EPROTO, ETIMEDOUT};
+use crate::sys::memory::{self, Bytes};
 use crate::{helper::Answered, transport::Priority};
 use core::time::Duration;
 use kernel::prelude::*;
-use kinfs_cache::Map;
+use kinfs_cache::{Map, NO_OWNER, STAND_INS};
 use kinfs_proto::limits::{MAX_CACHED_IDS, MAX_PRINCIPAL};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::upcall::{Answer, Question, Realm};
 use kinfs_proto::{Instant, Who};
 
-/// Who owns a file whose owner's name this host does not know.
-pub(crate) const NOBODY: u32 = 65534;
-
 /// How long an answer is used before the helper is asked again. Its tables tell nobody of changes.
 const KNOWN_FOR: Duration = Duration::from_secs(600);
-/// The same for a user that the host does not have, but may be about to get.
-const UNKNOWN_FOR: Duration = Duration::from_secs(30);
+/// The same for an account that the host may be about to get, and after a failure to ask.
+const RETRY_AFTER: Duration = Duration::from_secs(15);
+/// How long an account is remembered after the host has stopped knowing both its name and its number.
+/// Some name services report an outage that way.
+const REMEMBERED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Answers, each with the time until which it is fresh.
-type Table<K, V> = Tree<(Realm, K), (V, Instant)>;
+/// An answer of the host's name service.
+#[derive(Clone, Copy)]
+struct Cached<V> {
+    value: V,
+    /// When to ask again.
+    until: Instant,
+    /// When the host last knew the account, if `value` is an account's.
+    confirmed: Option<Instant>,
+    /// The [`principal_epoch`](kinfs_cache::Seals::principal_epoch) at which the server was asked.
+    epoch: u32,
+}
+
+impl<V: Copy> Cached<V> {
+    fn known(value: V, epoch: u32) -> Self {
+        let now = clock::now();
+        Self { value, until: now + KNOWN_FOR, confirmed: Some(now), epoch }
+    }
+
+    fn unknown(value: V, epoch: u32) -> Self {
+        Self { value, until: clock::now() + RETRY_AFTER, confirmed: None, epoch }
+    }
+
+    /// The same answer for a little longer, for want of a better one.
+    fn kept(self, epoch: u32) -> Self {
+        Self { until: clock::now() + RETRY_AFTER, epoch, ..self }
+    }
+
+    fn is_fresh(&self, epoch: u32) -> bool {
+        self.epoch == epoch && clock::now() < self.until
+    }
+
+    fn is_remembered(&self) -> bool {
+        self.confirmed.is_some_and(|confirmed| clock::now() < confirmed + REMEMBERED_FOR)
+    }
+}
+
+/// This host's number for a stored user or group.
+#[derive(Clone, Copy)]
+pub(crate) struct LocalId {
+    pub(crate) id: u32,
+    /// When it is to be looked up again.
+    pub(crate) until: Instant,
+}
 
 /// The mappings that a mount has learnt.
 #[derive(Default)]
 pub(crate) struct Ids {
-    outward: Table<u32, Who>,
-    inward: Table<Who, u32>,
+    outward: Tree<(Realm, u32), Cached<Who>>,
+    /// Each with its name, so that asking the host again takes no message to the server.
+    inward: Tree<(Realm, Who), (Cached<u32>, Bytes)>,
+    /// Until when the kernel's log gets no further line about the name service.
+    quiet_until: Instant,
 }
 
-fn remember<K: Ord + Copy, V>(table: &mut Table<K, V>, key: (Realm, K), value: V, known: bool) {
+/// Enters `value`. A full table gives up the entry that follows it, or else its first.
+fn remember<K: Ord + Copy + Default, V>(
+    table: &mut Tree<(Realm, K), V>,
+    key: (Realm, K),
+    value: V,
+) {
     if table.count() >= MAX_CACHED_IDS {
-        *table = Table::default();
+        let victim =
+            table.first_from(&key).or_else(|| table.first_from(&(Realm::User, K::default())));
+        victim.and_then(|victim| table.remove(&victim));
     }
     // Without memory the helper is asked again.
-    let _ = table.insert(key, (value, clock::now() + if known { KNOWN_FOR } else { UNKNOWN_FOR }));
+    let _ = table.insert(key, value);
+}
+
+/// The `last` answer in place of a failure of the name service.
+fn or_last<V: Copy>(
+    asked: Result<Cached<V>>,
+    last: Option<Cached<V>>,
+    epoch: u32,
+) -> Result<Cached<V>> {
+    asked.or_else(|error| last.filter(|_| error == EIO).map(|last| last.kept(epoch)).ok_or(error))
 }
 
 impl Mount {
-    /// What the server calls this host's user or group `id`.
+    /// What the server calls this host's user or group `id`. `EINVAL` for a stand-in of nobody's.
     pub(crate) fn who(&self, realm: Realm, id: u32) -> Result<Who> {
-        if id == 0 {
-            return Ok(Who::ROOT);
+        if id == 0 || (self.options.stores_numbers() && !STAND_INS.contains(&id)) {
+            return Ok(Who::numbered(id));
         }
-        let cached = self.ids.lock().outward.get(&(realm, id)).copied();
-        self.cached_or(cached, || {
-            let who = match self.ask_helper(Question::NameOf { realm, id })?.answer()? {
-                Answer::Name { name } if name.len() <= MAX_PRINCIPAL => self.intern(name)?,
-                Answer::Name { .. } | Answer::Unknown => Who::numbered(id),
-                _ => return Err(EIO),
-            };
-            let (mut ids, named) = (self.ids.lock(), who.number().is_none());
-            remember(&mut ids.outward, (realm, id), who, named);
-            if named {
-                remember(&mut ids.inward, (realm, who), id, true);
+        let epoch = self.seals.principal_epoch();
+        let last = self.ids.lock().outward.get(&(realm, id)).copied();
+        if let Some(fresh) = last.filter(|last| last.is_fresh(epoch)) {
+            return Ok(fresh.value);
+        }
+        let cached = if STAND_INS.contains(&id) {
+            let name = self.stand_ins.lock().name_of(id).map(memory::copied).ok_or(EINVAL)??;
+            Cached::known(self.intern(realm, &name)?, epoch)
+        } else {
+            or_last(self.look_up_id(realm, id, last, epoch), last, epoch)?
+        };
+        remember(&mut self.ids.lock().outward, (realm, id), cached);
+        Ok(cached.value)
+    }
+
+    /// Like [`Self::who`], but prefers the one of the `stored` principals that has this `id` here.
+    pub(crate) fn who_among(
+        &self,
+        realm: Realm,
+        id: u32,
+        stored: impl IntoIterator<Item = Who>,
+    ) -> Result<Who> {
+        for who in stored.into_iter().filter(|_| id != NO_OWNER) {
+            if self.local_id(realm, who)?.id == id {
+                return Ok(who);
             }
-            Ok(who)
-        })
+        }
+        self.who(realm, id)
+    }
+
+    fn look_up_id(
+        &self,
+        realm: Realm,
+        id: u32,
+        last: Option<Cached<Who>>,
+        epoch: u32,
+    ) -> Result<Cached<Who>> {
+        let Some(name) = self.name_of(realm, id, last.is_some())? else {
+            let remembered = last.filter(Cached::is_remembered).map(|last| last.kept(epoch));
+            return Ok(remembered.unwrap_or(Cached::unknown(Who::numbered(id), epoch)));
+        };
+        let who = self.intern(realm, &name)?;
+        remember(&mut self.ids.lock().inward, (realm, who), (Cached::known(id, epoch), name));
+        Ok(Cached::known(who, epoch))
     }
 
     /// This host's number for `who`.
-    pub(crate) fn local_id(&self, realm: Realm, who: Who) -> Result<u32> {
+    pub(crate) fn local_id(&self, realm: Realm, who: Who) -> Result<LocalId> {
         if let Some(id) = who.number() {
-            return Ok(if id == u32::MAX { NOBODY } else { id });
+            let id = if id == u32::MAX || STAND_INS.contains(&id) { NO_OWNER } else { id };
+            return Ok(LocalId { id, until: Instant(u64::MAX) });
         }
-        let cached = self.ids.lock().inward.get(&(realm, who)).copied();
-        self.cached_or(cached, || {
-            let reply = self.meta().call(Request::NameOf { who }, Priority::Urgent)?;
-            let Outcome::Bytes { bytes: name } = reply.outcome() else { return Err(EPROTO) };
-            let id = match self.ask_helper(Question::IdOf { realm, name })?.answer()? {
-                Answer::Id { id } => Some(id),
-                Answer::Unknown => None,
-                _ => return Err(EIO),
-            };
-            remember(&mut self.ids.lock().inward, (realm, who), id.unwrap_or(NOBODY), id.is_some());
-            Ok(id.unwrap_or(NOBODY))
-        })
-    }
-
-    /// An old answer is better than none, so that mounts keep working without the helper.
-    fn cached_or<T>(
-        &self,
-        cached: Option<(T, Instant)>,
-        ask: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
-        match cached {
-            Some((value, until)) if clock::now() < until || !self.helper().is_running() => {
-                Ok(value)
+        let epoch = self.seals.principal_epoch();
+        let (mut last, mut name) = (None, None);
+        if let Some((cached, cached_name)) = self.ids.lock().inward.get(&(realm, who)) {
+            if cached.is_fresh(epoch) {
+                return Ok(LocalId { id: cached.value, until: cached.until });
             }
-            Some((value, _)) => ask().or(Ok(value)),
-            None => ask(),
+            last = Some(*cached);
+            name = (cached.epoch == epoch).then(|| memory::copied(cached_name));
+        }
+        let name = name.unwrap_or_else(|| self.stored_name(realm, who))?;
+        let cached = or_last(self.look_up_name(realm, &name, last, epoch), last, epoch)?;
+        remember(&mut self.ids.lock().inward, (realm, who), (cached, name));
+        Ok(LocalId { id: cached.value, until: cached.until })
+    }
+
+    fn look_up_name(
+        &self,
+        realm: Realm,
+        name: &[u8],
+        last: Option<Cached<u32>>,
+        epoch: u32,
+    ) -> Result<Cached<u32>> {
+        match self.ask_helper(Question::IdOf { realm, name }, last.is_some())?.answer()? {
+            Answer::Id { id } if id != u32::MAX && !STAND_INS.contains(&id) => {
+                return Ok(Cached::known(id, epoch))
+            }
+            Answer::Id { id } if self.is_time_to_complain() => {
+                let (realm, name) = (realm.name(), name.escape_ascii());
+                pr_err!(
+                    "{realm} \"{name}\" has the id {id}, which kinfs reserves; give it another\n"
+                );
+            }
+            _ => {}
+        }
+        match last.filter(Cached::is_remembered) {
+            // Unless its number has gone to another account.
+            Some(last) if self.name_of(realm, last.value, true)?.is_none() => Ok(last.kept(epoch)),
+            _ => Ok(Cached::unknown(self.stand_ins.lock().id_of(name).map_err(|_| ENOMEM)?, epoch)),
         }
     }
 
-    fn intern(&self, name: &[u8]) -> Result<Who> {
-        match self.meta().call(Request::Intern { name }, Priority::Urgent)?.outcome() {
+    /// The name that this host has for `id`, if it has one that can be stored.
+    fn name_of(&self, realm: Realm, id: u32, has_last: bool) -> Result<Option<Bytes>> {
+        match self.ask_helper(Question::NameOf { realm, id }, has_last)?.answer()? {
+            Answer::Name { name } if name.len() <= MAX_PRINCIPAL => memory::copied(name).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    fn stored_name(&self, realm: Realm, who: Who) -> Result<Bytes> {
+        match self.meta().call(Request::NameOf { realm, who }, Priority::Urgent)?.outcome() {
+            Outcome::Bytes { bytes } if bytes.len() <= MAX_PRINCIPAL => memory::copied(bytes),
+            _ => Err(EPROTO),
+        }
+    }
+
+    fn intern(&self, realm: Realm, name: &[u8]) -> Result<Who> {
+        match self.meta().call(Request::Intern { realm, name }, Priority::Urgent)?.outcome() {
             Outcome::Who { who } => Ok(who),
             _ => Err(EPROTO),
         }
     }
 
-    fn ask_helper(&self, question: Question<'_>) -> Result<Answered> {
+    fn is_time_to_complain(&self) -> bool {
+        let (mut ids, now) = (self.ids.lock(), clock::now());
+        let due = ids.quiet_until <= now;
+        if due {
+            ids.quiet_until = now + RETRY_AFTER;
+        }
+        due
+    }
+
+    /// Fails with `EIO` if the name service is out. A caller that `has_last` answer to fall back on
+    /// does not wait for a helper to start.
+    fn ask_helper(&self, question: Question<'_>, has_last: bool) -> Result<Answered> {
+        if has_last && !self.helper().is_running() {
+            return Err(EIO);
+        }
         self.stats().count(Count::Upcalls);
-        self.helper().ask(question, &self.client.closed).map_err(|error| {
-            if error != ETIMEDOUT {
-                return error;
-            }
-            pr_err!("kinfs-helperd does not answer, so users and groups cannot be mapped\n");
-            EIO
-        })
+        let answered = self.helper().ask(question, &self.client.closed);
+        let reason = match answered.as_ref().map(Answered::answer) {
+            Ok(Ok(Answer::Name { .. } | Answer::Id { .. } | Answer::Unknown)) => return answered,
+            Ok(Ok(Answer::Failed { reason, .. })) => reason,
+            Ok(_) => "kinfs-helperd makes no sense",
+            Err(&error) if error == ETIMEDOUT => "kinfs-helperd does not answer",
+            Err(&error) => return Err(error),
+        };
+        self.stats().count(Count::NameFailures);
+        if self.is_time_to_complain() {
+            pr_err!("{reason}, so users and groups cannot be mapped\n");
+        }
+        Err(EIO)
     }
 }

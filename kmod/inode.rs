@@ -3,26 +3,29 @@
 //! Attributes and permissions.
 
 use crate::grant::{Turn, Use};
-use crate::ids::NOBODY;
-use crate::sys::errno::EPROTO;
+use crate::recheck::checked;
+use crate::sys::attr::{AttrChange, AttrRequest};
+use crate::sys::errno::{EPROTO, ESTALE};
 use crate::sys::memory::{self, Bytes};
-use crate::sys::ops::{AttrChange, InodeOps, Stat};
-use crate::sys::{clock, inode::Access, permission::Permission, task};
-use crate::transport::Priority;
+use crate::sys::ops::{InodeOps, Stat};
+use crate::sys::{inode::Access, permission::Permission, task};
+use crate::transport::{gave_up, Priority};
 use crate::{node::Node, stats::Count, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{bindings::MAY_WRITE, page::PAGE_SIZE, prelude::*};
+use kernel::{
+    bindings::{MAY_EXEC, MAY_WRITE},
+    page::PAGE_SIZE,
+    prelude::*,
+};
 use kinfs_cache::Need;
-use kinfs_proto::meta::{Caller, Changes, Grant, Outcome, Request};
-use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags};
+use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
+use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, Kind, Who};
 
 /// What programs are told to read and write at a time.
 const IO_SIZE: u32 = 128 << 10;
 
-/// The calling task, now.
-pub(crate) fn caller() -> Caller {
-    Caller { root: task::fsuid() == 0, now: clock::time_of_day() }
-}
+/// Whom a squashed root acts as.
+const NOBODY: u32 = Who::NOBODY.0 as u32;
 
 /// What the server will let a squashed root do, so that it fails early and as it would there.
 fn permit_as_nobody(access: Access, wanted: u32) -> Result {
@@ -36,19 +39,55 @@ fn permit_as_nobody(access: Access, wanted: u32) -> Result {
 
 impl Inode {
     /// Makes `changes`. Under a `turn` it must not queue behind other requests.
-    pub(crate) fn change(&self, changes: Changes, turn: Option<&Turn<'_>>) -> Result {
+    pub(crate) fn change(
+        &self,
+        caller: Caller,
+        changes: Changes,
+        turn: Option<&Turn<'_>>,
+    ) -> Result {
         let priority = if turn.is_some() { Priority::Urgent } else { Priority::Normal };
-        let request = Request::SetAttrs { caller: caller(), ino: self.ino(), changes };
+        let request = Request::SetAttrs { caller, ino: self.ino(), changes };
         let pending = match self.sb().defer(&request)? {
             Some(_) => None,
             None => Some(self.mount().meta().submit(request, priority)?),
         };
+        let answered = pending.map(|pending| pending.wait(None).map(drop)).transpose();
         // Or else the end of the write grant would put the old time back.
-        if let (Some(mtime), Some(_)) = (changes.mtime, turn) {
+        let may_be_made = answered.err().is_none_or(gave_up);
+        if let (Some(mtime), Some(_), true) = (changes.mtime, turn, may_be_made) {
             self.set_mtime(mtime);
         }
-        pending.map(|pending| pending.wait(None)).transpose()?;
+        answered?;
         self.install().map(drop)
+    }
+
+    /// The stored forms of a new owner and group. One that stays the same here is kept as it is
+    /// stored, since other hosts may tell a name and its number apart.
+    fn owners_to_store(&self, change: &AttrChange) -> Result<(Option<Who>, Option<Who>)> {
+        let who = |realm, id: Option<u32>| {
+            let store = |id| {
+                let attrs = self.view()?.attrs;
+                let present = if realm == Realm::User { attrs.uid } else { attrs.gid };
+                self.mount().who_among(realm, id, [present])
+            };
+            id.map(store).transpose()
+        };
+        Ok((who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?))
+    }
+
+    fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
+        let (AttrChange { mode, atime, mtime, .. }, (uid, gid)) =
+            (change, self.owners_to_store(&change)?);
+        let changes = Changes { mode, uid, gid, atime, mtime, ..Changes::default() };
+        let Some(size) = change.size else {
+            return self.change(caller, changes, Turn::join(self)?.as_ref());
+        };
+        let turn = self.write_as(caller, Use::Call)?;
+        let others = Changes { mtime: None, ..changes };
+        if others != Changes::default() {
+            self.change(caller, others, Some(&turn))?;
+        }
+        self.truncate(&turn, size, mtime)
     }
 }
 
@@ -65,7 +104,11 @@ impl InodeOps for Kinfs {
                 mount.stats().count(Count::SlowWalks);
                 return Err(ECHILD);
             };
-            inode.refresh(Need::Access)?;
+            // The server forgets a removed directory when a host has been away for too long. For a
+            // path that starts there, it is as empty as any removed directory.
+            let searches = wanted & MAY_EXEC != 0 && inode.kind() == Kind::Directory;
+            let refreshed = inode.refresh(Need::Access);
+            refreshed.map_err(|error| if searches && error == ESTALE { ENOENT } else { error })?;
             // The kernel has checked this against the old flags.
             if wanted & MAY_WRITE != 0 && inode.access().immutable {
                 return Err(EPERM);
@@ -102,24 +145,18 @@ impl InodeOps for Kinfs {
         Ok(Stat { btime: node.btime(), allocated, io_size: IO_SIZE })
     }
 
-    fn setattr(inode: &Inode, change: AttrChange) -> Result {
-        let who = |realm, id: Option<u32>| id.map(|id| inode.mount().who(realm, id)).transpose();
-        let AttrChange { mode, atime, mtime, .. } = change;
-        let (uid, gid) = (who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?);
-        let changes = Changes { mode, uid, gid, atime, mtime, ..Changes::default() };
-        let Some(size) = change.size else {
-            return inode.change(changes, Turn::join(inode)?.as_ref());
-        };
-        let turn = Turn::take(inode, Grant::Write, Use::Call)?;
-        let others = Changes { mtime: None, ..changes };
-        if others != Changes::default() {
-            inode.change(others, Some(&turn))?;
-        }
-        inode.truncate(&turn, size, mtime)
+    fn setattr(inode: &Inode, request: &AttrRequest<'_, Self>) -> Result {
+        let has_capabilities = || Ok(inode.with_xattr(b"security.capability", |_| ())?.is_some());
+        checked(&[inode], |caller| inode.set_attributes(caller, request.check(has_capabilities)?))
     }
 
     fn set_flags(inode: &Inode, flags: Flags) -> Result {
-        inode.change(Changes { flags: Some(flags), ..Changes::default() }, None)
+        checked(&[inode], |caller| {
+            inode.check_owner()?;
+            let same = inode.view()?.attrs.flags == flags;
+            (same || task::may_change_flags()).then_some(()).ok_or(EPERM)?;
+            inode.change(caller, Changes { flags: Some(flags), ..Changes::default() }, None)
+        })
     }
 
     fn accessed(inode: &Inode) {

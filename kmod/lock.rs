@@ -9,14 +9,16 @@ use crate::transport::{gave_up, Priority};
 use crate::{File, Inode, Kinfs};
 use core::{sync::atomic::Ordering, time::Duration};
 use kernel::prelude::*;
+use kinfs_cache::Need;
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
 
 /// How long a task that is exiting, and so cannot be killed, waits to hear that it has unlocked.
 const EXIT_PATIENCE: Duration = Duration::from_secs(1);
 
-fn wire_lock(inode: &Inode, request: &LockRequest<'_>) -> Lock {
+fn wire_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result<Lock> {
+    request.place_at_end(|| inode.refresh(Need::Status).map(|()| inode.size()))?;
     let lock = request.lock();
-    Lock { owner: inode.mount().owner_key.digest(&lock.owner.to_le_bytes()), ..lock }
+    Ok(Lock { owner: inode.mount().owner_key.digest(&lock.owner.to_le_bytes()), ..lock })
 }
 
 /// Unlocks on the server. That happens even if the caller is being killed.
@@ -54,7 +56,7 @@ fn try_lock(inode: &Inode, lock: Lock, request: &mut LockRequest<'_>) -> Result<
 
 impl LockOps for Kinfs {
     fn set_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result {
-        let (meta, ino, lock) = (inode.mount().meta(), inode.ino(), wire_lock(inode, request));
+        let (meta, ino, lock) = (inode.mount().meta(), inode.ino(), wire_lock(inode, request)?);
         if lock.mode == LockMode::Unlocked {
             request.record(lock.mode, false)?;
             return unlock(inode, lock);
@@ -83,7 +85,7 @@ impl LockOps for Kinfs {
     }
 
     fn test_lock(inode: &Inode, request: &mut LockRequest<'_>) -> Result {
-        let lock = wire_lock(inode, request);
+        let lock = wire_lock(inode, request)?;
         // Only this host's table knows the process behind a lock of this host.
         if request.test_here() || lock.mode == LockMode::Unlocked {
             return Ok(());

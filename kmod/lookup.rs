@@ -72,6 +72,12 @@ impl Inode {
         }
     }
 
+    /// Whether `name` in this directory leads to `inode`, or to nothing if there is none.
+    pub(crate) fn leads_to(&self, name: &[u8], inode: Option<&Self>) -> Result<bool> {
+        let found = self.find(self.place(name)?, || None)?;
+        Ok(found.map(|found| found.ino()) == inode.map(Self::ino))
+    }
+
     /// The inode `ino`, which `rank` is asked for by its number.
     pub(crate) fn open_at(sb: &SuperBlock, rank: Rank, ino: Ino) -> Result<ARef<Self>> {
         let asked =

@@ -100,7 +100,7 @@ impl MapOps for Kinfs {
         let inode = file.inode();
         let _turn = Turn::take(inode, Grant::Write, Use::Mapping)?;
         inode.respect_memory_limit()?;
-        file.modified()?;
+        inode.modified();
         let mut extent = 0..0;
         loop {
             let thawed = inode.mapping().keep_thawed()?;

@@ -2,7 +2,7 @@
 
 //! One mount, from its options to its end.
 
-use crate::heap::{Seals, Tree};
+use crate::heap::{Seals, StandIns, Tree};
 use crate::options::{self, Options};
 use crate::peers::{callers, lenders, Peers};
 use crate::sys::errno::EPROTO;
@@ -12,13 +12,13 @@ use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
 use crate::transport::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
 use crate::{chores, helper::Helper, ids::Ids, mmap, salvage, stats::Stats, surrender};
-use crate::{Inode, Kinfs, SuperBlock};
+use crate::{moved, moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
 use kinfs_cache::{Map, SURRENDERS};
-use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind};
+use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind, Time};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 
 /// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
@@ -112,6 +112,8 @@ pub(crate) struct Mount {
     /// Whether to fetch anything ahead of time but the next pages of a file.
     pub(crate) prefetches: bool,
     pub(crate) ids: Pin<KBox<Mutex<Ids>>>,
+    pub(crate) stand_ins: Arc<Mutex<StandIns>>,
+    pub(crate) moves: MoveCount,
     /// The files that are being written under a grant, which keeps them in the cache.
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
     pub(crate) salvaged: Pin<KBox<Mutex<salvage::Queue>>>,
@@ -143,6 +145,12 @@ impl Mount {
     #[inline]
     pub(crate) fn stats(&self) -> &Stats {
         &self.client.stats
+    }
+
+    /// The timestamp for a change that is made now.
+    #[inline]
+    pub(crate) fn now(&self) -> Time {
+        self.seals.clock.time(clock::now())
     }
 
     /// Fails every request, now and from now on.
@@ -194,7 +202,7 @@ impl MountOps for Kinfs {
         options.parse(context, key, value)
     }
 
-    fn connect(context: &Context, helper: &Arc<Helper>, options: &mut Options) -> Result<Mount> {
+    fn connect(context: &Context, host: &Host, options: &mut Options) -> Result<Mount> {
         let missing = || {
             context.fail(
                 EINVAL,
@@ -204,7 +212,7 @@ impl MountOps for Kinfs {
         options.check(context)?;
         let client = Client {
             id: ClientId(memory::random()),
-            helper: helper.clone(),
+            helper: host.helper.clone(),
             credential: memory::copied(options.credential.as_deref().ok_or_else(missing)?)?,
             stats: Stats::new()?,
             outages: Outages::new(options.timeout()),
@@ -223,6 +231,8 @@ impl MountOps for Kinfs {
             prefetches: options.prefetches(),
             options: core::mem::take(options),
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
+            stand_ins: host.stand_ins.clone(),
+            moves: MoveCount::default(),
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
             salvaged: KBox::pin_init(new_mutex!(salvage::Queue::default()), GFP_NOFS)?,
             gave_up_writing: AtomicU64::new(0),
@@ -245,8 +255,9 @@ impl MountOps for Kinfs {
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {
         match mount.options.contradicts(options) {
             true => {
-                let reason =
-                    fmt!("a remount cannot change credential, encrypt, peers, prefetch or timeout");
+                let reason = fmt!(
+                    "a remount cannot change credential, encrypt, ids, peers, prefetch or timeout"
+                );
                 Err(context.fail(EINVAL, reason))
             }
             false => Ok(()),
@@ -258,10 +269,11 @@ impl MountOps for Kinfs {
         let uses_peers = usize::from(mount.options.uses_peers());
         // Three ranks can be out of reach without holding up the others.
         let surrenderers = if mount.meta().has_ranks() { 3 * SURRENDERS + 1 } else { SURRENDERS };
-        let kinds: [(Worker<Self>, usize); 6] = [
+        let kinds: [(Worker<Self>, usize); 7] = [
             ((c_str!("kinfs-grants"), surrender::work), surrenderers),
             ((c_str!("kinfs-unmap"), mmap::unmap_lapsed), 1),
             ((c_str!("kinfs-chores"), chores::work), 1),
+            ((c_str!("kinfs-moves"), moved::settle), 1),
             ((c_str!("kinfs-door"), lenders::admit), uses_peers),
             ((c_str!("kinfs-lender"), lenders::work), uses_peers * MAX_PEERS),
             ((c_str!("kinfs-caller"), callers::work), uses_peers * MAX_PEERS),

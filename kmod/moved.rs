@@ -6,68 +6,180 @@
 //! rename has returned. A path walk that holds references may have just found that dentry under
 //! its old name, and `d_revalidate` is not told which name that was. So until all such walks have
 //! got there, each one through the dentry is made to start again, once.
+//!
+//! The kernel repeats a walk only once after `ESTALE`, and some walks never. Wherever a move can get
+//! in the way more often than that, the whole system call is [restarted](syscall::restart).
 
+use crate::sys::dentry::NameCopy;
 use crate::sys::errno::{ELOOP, EPROTO, ESTALE};
 use crate::sys::memory::{Bytes, GFP_NOFS};
-use crate::sys::{memory, task};
-use crate::transport::{Answer, Priority};
-use crate::{Dentry, Inode, SuperBlock};
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use crate::sys::{clock, memory, syscall, task};
+use crate::transport::{gave_up, Answer, Priority};
+use crate::{mount::Mount, Dentry, Inode, Kinfs, SuperBlock};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use kernel::{prelude::*, types::ARef};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{limits::MAX_PATH, Ino};
 
-/// The moves of a dentry that a walk may not know of. The low half counts those under way, and the
-/// high half those that have ended.
-#[derive(Default)]
-pub(crate) struct Moves(AtomicU64);
+type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
 
-const ENDED: u64 = 1 << 32;
-/// How often a step of [`relocate`] is tried.
-const TRIES: usize = 3;
+/// How often [`relocate`] starts again because something on the way has moved meanwhile.
+const TRIES: usize = 16;
+
+/// The moves of all the dentries of a mount, numbered in the order in which they have ended.
+#[derive(Default)]
+pub(crate) struct MoveCount {
+    ended: AtomicU64,
+    /// Every walk knows of the moves up to this one.
+    settled: AtomicU64,
+}
+
+/// The moves of one dentry.
+#[derive(Default)]
+pub(crate) struct Moves {
+    under_way: AtomicU32,
+    /// The number of the last one that has ended.
+    last: AtomicU64,
+}
 
 impl Moves {
     /// Whether a walk may have found the dentry under a name that it no longer has.
     #[inline]
-    pub(crate) fn are_recent(&self) -> bool {
-        self.0.load(SeqCst) != 0
+    pub(crate) fn are_recent(&self, mount: &Mount) -> bool {
+        self.are_under_way() || self.last.load(SeqCst) > mount.moves.settled.load(SeqCst)
     }
 
+    #[inline]
     pub(crate) fn are_under_way(&self) -> bool {
-        !self.0.load(SeqCst).is_multiple_of(ENDED)
-    }
-
-    /// Waits until no walk can have.
-    pub(crate) fn settle(&self) {
-        let moves = self.0.load(SeqCst);
-        // A move that is under way, or that begins meanwhile, has this called again.
-        if moves != 0 && moves.is_multiple_of(ENDED) {
-            // A walk does not sleep between finding a dentry and asking about it. But at one point,
-            // where `d_alloc_parallel` frees its own, it can count as having slept.
-            (0..2).for_each(|_| task::wait_for_preempted());
-            let _ = self.0.compare_exchange(moves, 0, SeqCst, SeqCst);
-        }
+        self.under_way.load(SeqCst) != 0
     }
 }
 
-/// Lives from before the dentry of a directory is moved until afterwards.
-pub(crate) struct Moving(ARef<Inode>);
+/// The thread that waits, after moves, until no walk can have missed them.
+pub(crate) fn settle(sb: &SuperBlock) {
+    let (mount, moves) = (sb.mount(), &sb.mount().moves);
+    let unsettled = || Some(moves.ended.load(SeqCst)).filter(|&it| it > moves.settled.load(SeqCst));
+    mount.work(
+        |_| unsettled().filter(|_| !mount.is_stopping()),
+        |ended| {
+            // A walk does not sleep between finding a dentry and asking about it. But at one point,
+            // where `d_alloc_parallel` frees its own, it can count as having slept.
+            task::wait_for_preempted();
+            task::wait_for_preempted();
+            moves.settled.store(ended, SeqCst);
+        },
+    );
+}
+
+/// Lives from before a lookup moves the dentry of a directory until afterwards.
+pub(crate) struct Moving {
+    dir: ARef<Inode>,
+    /// The parent and the name that the dentry has had, unless it had none.
+    from: Option<(ARef<Dentry>, NameCopy)>,
+}
 
 impl Moving {
     pub(crate) fn new(dir: &Inode) -> Self {
         // A stamp vouches for one name, and must not follow the dentry to another. A lookup that was
         // answered before a rename may even be taking it back to the old one.
-        dir.mount().meta().peek(|_| dir.node().moves.0.fetch_add(1, SeqCst));
-        Dentry::of(dir).inspect(|dentry| dentry.unseal());
-        Self(dir.into())
+        dir.mount().meta().peek(|_| dir.node().moves.under_way.fetch_add(1, SeqCst));
+        let dentry = Dentry::of(dir).inspect(|dentry| dentry.unseal());
+        Self { dir: dir.into(), from: dentry.filter(|it| it.has_parent()).map(|it| it.place()) }
+    }
+
+    /// What a lookup of `entry` is to return, whose move of the dentry has had this `result`.
+    pub(crate) fn finish(self, entry: &Entry<'_>, result: Result) -> Result {
+        let again = match result {
+            Err(error) if error == ELOOP => self.untangle(entry)?,
+            _ if self.is_in_both_places(entry) => false,
+            // The dentry may be the one that this task has just found as the source of its rename.
+            Ok(()) => self.from.is_some() && entry.dir().is_locked_by_caller(),
+            // The kernel only tries the locks that the move needs, and has not got one.
+            Err(_) => {
+                entry.move_here(&self.dir);
+                self.dir.mount().meta().update(|cache| cache.relocate(self.dir.ino()));
+                Dentry::of(&self.dir).inspect(|dentry| _ = dentry.prune_and_check_use());
+                task::relax();
+                true
+            }
+        };
+        again.then(syscall::restart).flatten().map_or(result, Err)
+    }
+
+    /// Whether the server says that the old name leads to the directory as well. Either the names are
+    /// the same, or the server is wrong and starting again would never end.
+    fn is_in_both_places(&self, entry: &Entry<'_>) -> bool {
+        let Some((Some(parent), name)) = self.from.as_ref().map(|(it, name)| (it.inode(), name))
+        else {
+            return false;
+        };
+        let places = [parent.place(name.as_bytes()), entry.dir().place(entry.name())];
+        self.dir.mount().meta().peek(|cache| {
+            places.into_iter().all(|place| {
+                let known = place.ok().and_then(|place| cache.resolve(place, clock::now()));
+                known.and_then(|known| known.target).is_some_and(|it| it.ino == self.dir.ino())
+            })
+        })
+    }
+
+    /// The directory has been found beneath its own dentry. Has the dentry in between that is out of
+    /// place moved, and says whether there is reason to look again.
+    fn untangle(&self, entry: &Entry<'_>) -> Result<bool> {
+        let (mut below, _) = entry.dentry().place();
+        for _ in 0..MAX_PATH / 2 {
+            let (inode, (parent, name)) = (below.inode().ok_or(ENOENT)?, below.place());
+            if inode.ino() == self.dir.ino() {
+                return Ok(!entry.dir().leads_to(entry.name(), Some(&self.dir))?);
+            } else if !below.has_parent() {
+                return Ok(true);
+            } else if !parent.inode().ok_or(ENOENT)?.leads_to(name.as_bytes(), Some(inode))? {
+                // It cannot be moved if it has left the mount.
+                locate(inode.sb(), inode.ino())?;
+                inode.mount().meta().update(|cache| cache.relocate(inode.ino()));
+                return Ok(true);
+            }
+            below = parent;
+        }
+        Ok(false)
     }
 }
 
 impl Drop for Moving {
     fn drop(&mut self) {
-        self.0.node().moves.0.fetch_add(ENDED - 1, SeqCst);
-        self.0.mount().meta().update(|cache| cache.moved(self.0.ino()));
+        let (mount, moves) = (self.dir.mount(), &self.dir.node().moves);
+        moves.last.fetch_max(mount.moves.ended.fetch_add(1, SeqCst) + 1, SeqCst);
+        moves.under_way.fetch_sub(1, SeqCst);
+        mount.meta().rouse_workers();
     }
+}
+
+/// Gets `dentry` out of the way of a walk that has found that `name` in `parent` no longer leads to
+/// `dir`. If this returns no error the kernel invalidates the dentry, which unmounts all beneath it
+/// unless it is hidden by then. If the walk is `doubtful`, it may have come through another parent.
+pub(crate) fn vacate(
+    dentry: &Dentry,
+    dir: &Inode,
+    parent: &Dentry,
+    name: &[u8],
+    doubtful: bool,
+) -> Result {
+    if dir.view()?.attrs.nlink == 0 {
+        return Ok(());
+    }
+    // A walk holds the lock of the directory that it searches, or else no lock.
+    let holds_no_lock = !doubtful && parent.inode().is_some_and(|parent| !parent.is_locked());
+    let in_use = dentry.prune_and_check_use();
+    match (in_use && holds_no_lock && syscall::can_restart()).then(|| relocate(dir)) {
+        Some(Ok(())) => {}
+        Some(Err(error)) if error == ENOENT => return Ok(()),
+        Some(Err(error)) if gave_up(error) => return Err(error),
+        Some(Err(_)) | None => {
+            dentry.unhash_if_at(parent, name);
+            dir.mount().meta().update(|cache| cache.relocate(dir.ino()));
+        }
+    }
+    // The dentry may be in its new place before the kernel gets to invalidate it.
+    syscall::restart().map_or(Ok(()), Err)
 }
 
 /// Where the directory `dir` is now: its parent, and its name there.
@@ -77,15 +189,35 @@ pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> 
     Ok((Inode::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
 }
 
-/// Moves the dentry of a directory that is in use to where another host has put it, so that
-/// `getcwd` and `..` follow. Looking its new name up does that.
-pub(crate) fn relocate(dir: &Inode) -> Result {
-    if !Dentry::of(dir).is_some_and(|dentry| dentry.prune_and_check_use()) {
-        return Ok(());
+/// Moves the dentry of a directory that is in use to where another host has put it, so that `getcwd`,
+/// `..` and the mounts beneath it follow. Those mounts end if it is no longer in this mount.
+pub(crate) fn follow(dir: &Inode) -> Result {
+    let in_use = |dentry: &ARef<Dentry>| !dir.sb().is_root(dentry) && dentry.prune_and_check_use();
+    let Some(dentry) = Dentry::of(dir).filter(in_use) else { return Ok(()) };
+    match relocate(dir) {
+        Err(error) if error == ENOENT => {
+            dentry.unseal();
+            dentry.invalidate()
+        }
+        result => result,
     }
+}
+
+/// Moves the dentry of `dir` to its place, or fails with `ENOENT` if it has none in this mount. The
+/// caller holds no lock.
+fn relocate(dir: &Inode) -> Result {
+    let mut attempts = (0..TRIES).map(|_| try_to_relocate(dir));
+    attempts.find(|result| *result != Err(ESTALE)).unwrap_or(Err(ESTALE))
+}
+
+/// `ESTALE` if something on the way has moved meanwhile.
+fn try_to_relocate(dir: &Inode) -> Result {
     let (sb, mut steps, mut dir) = (dir.sb(), KVec::new(), ARef::from(dir));
     let mut dentry = loop {
-        let (parent, name) = locate(sb, dir.ino())?;
+        let above = !steps.is_empty();
+        let located = locate(sb, dir.ino());
+        let (parent, name) =
+            located.map_err(|it| if above && it == ENOENT { ESTALE } else { it })?;
         steps.push((name, dir), GFP_NOFS)?;
         match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
             Some(root) => break root,
@@ -94,14 +226,21 @@ pub(crate) fn relocate(dir: &Inode) -> Result {
         }
     };
     for (name, dir) in steps.iter().rev() {
-        // This walk does not start again by itself, and another may be moving the dentry just now.
-        let step = |_| {
-            dir.node().moves.settle();
-            Some(dentry.child(name)).filter(|child| child.as_ref().err() != Some(&ESTALE))
-        };
-        dentry = (0..TRIES).find_map(step).ok_or(ESTALE)??;
-        // The name may lead elsewhere by now, and only a directory can be searched.
-        dentry.inode().filter(|found| found.ino() == dir.ino()).ok_or(ESTALE)?;
+        dentry = fetch(&dentry, name, dir)?;
     }
     Ok(())
+}
+
+/// Brings the dentry of `dir` to `name` in `parent`.
+fn fetch(parent: &Dentry, name: &[u8], dir: &Inode) -> Result<ARef<Dentry>> {
+    // First, so that the locks are not held while the server is asked.
+    parent.inode().ok_or(ESTALE)?.leads_to(name, Some(dir))?.then_some(()).ok_or(ESTALE)?;
+    let in_place = || Dentry::of(dir).filter(|it| it.is_hashed() && it.is_at(parent, name));
+    if let Some(dentry) = in_place() {
+        return Ok(dentry);
+    }
+    let from = Dentry::of(dir).map(|dentry| dentry.place().0);
+    // A lookup that has had to move the dentry by itself fails all the same.
+    let _found = parent.child_from(name, from.as_deref().unwrap_or(parent));
+    in_place().ok_or(ESTALE)
 }

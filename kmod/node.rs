@@ -21,7 +21,7 @@ use kernel::{prelude::*, types::ARef};
 use kinfs_cache::{Heat, Need, Stamp, Trust, View};
 use kinfs_proto::meta::{Regime, Written};
 use kinfs_proto::upcall::Realm;
-use kinfs_proto::{Flags, Ino, Instant, Time, Version, Who};
+use kinfs_proto::{AccessDigest, Flags, Ino, Instant, Time, Version, Who};
 
 /// Where a [`Stamp`] is kept beside the copy that it vouches for.
 pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
@@ -42,6 +42,8 @@ impl Seal<'_> {
 pub(crate) struct State {
     /// The owner and group that the inode's own numbers stand for.
     owners: (Who, Who),
+    /// The [`principal_epoch`](kinfs_cache::Seals::principal_epoch) at which they were mapped.
+    owners_epoch: u32,
     regime: Option<Regime>,
     /// The version of the extended attributes, and the encoded list of some version.
     pub(crate) xattrs: (Version, Option<Arc<(Version, Bytes)>>),
@@ -51,6 +53,20 @@ pub(crate) struct State {
     pub(crate) writing: Option<KBox<Writing>>,
     pub(crate) watched: Option<KBox<Watched>>,
 }
+
+/// This host's numbers for a stored owner and group.
+#[derive(Clone, Copy)]
+struct MappedOwners {
+    stored: (Who, Who),
+    uid: u32,
+    gid: u32,
+    /// When they are to be mapped again.
+    until: Instant,
+    epoch: u32,
+}
+
+/// In place of a lineage: the size is that of contents which no page here belongs to.
+const NO_LINEAGE: u64 = u64::MAX;
 
 /// What is known of a file only while this host has its write grant.
 pub(crate) struct Writing {
@@ -82,6 +98,10 @@ pub(crate) struct Node {
     status: AtomicU64,
     contents: AtomicU64,
     mapping: AtomicU64,
+    /// When the owner and the group are to be mapped again, as an [`Instant`].
+    owners_until: AtomicU64,
+    /// The [`AccessDigest`] of the inode's own fields. Stored after they are.
+    access_digest: AtomicU64,
     /// The lineage that the inode's size belongs to. Stored before the size is.
     pub(crate) size_lineage: AtomicU64,
     /// The lineage that its pages belong to. It only rises, with the mapping frozen.
@@ -122,6 +142,8 @@ impl Node {
             status: AtomicU64::new(0),
             contents: AtomicU64::new(0),
             mapping: AtomicU64::new(0),
+            owners_until: AtomicU64::new(0),
+            access_digest: AtomicU64::new(0),
             size_lineage: AtomicU64::new(0),
             page_lineage: AtomicU64::new(0),
             btime: Default::default(),
@@ -155,7 +177,11 @@ impl Node {
             Need::Status => &self.status,
             Need::Contents => &self.contents,
         };
-        Seal(word).is_intact(mount, now)
+        Seal(word).is_intact(mount, now) && now.0 < self.owners_until.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn access_digest(&self) -> AccessDigest {
+        AccessDigest(self.access_digest.load(Ordering::Acquire))
     }
 
     /// Whether its pages may be mapped as they are.
@@ -247,7 +273,7 @@ impl Inode {
             }
         }
         self.check_locks();
-        let view = self.install()?;
+        let view = self.install_with(true)?;
         match need {
             Need::Contents => self.sync_pages(&view),
             _ => Ok(()),
@@ -256,27 +282,39 @@ impl Inode {
 
     /// Copies the cache's latest attributes into the inode.
     pub(crate) fn install(&self) -> Result<View> {
-        let mut mapped = None;
+        self.install_with(false)
+    }
+
+    /// Like [`Self::install`]. With `remap`, owners whose mapping is old are mapped again. That may
+    /// wait for the name service, so it is not for a task that others wait for.
+    fn install_with(&self, remap: bool) -> Result<View> {
+        let (node, mount, mut mapped) = (self.node(), self.mount(), None);
         loop {
-            let mut state = self.node().state.lock();
+            let mut state = node.state.lock();
             let view = self.view()?;
-            let (owners, present) = ((view.attrs.uid, view.attrs.gid), self.access());
-            let known = (state.regime.is_some() && owners == state.owners)
-                .then_some((present.uid, present.gid));
-            if let Some(ids) = known.or(mapped.filter(|(of, _)| *of == owners).map(|(_, ids)| ids))
-            {
-                self.apply(&mut state, &view, ids);
+            let (stored, epoch) = ((view.attrs.uid, view.attrs.gid), mount.seals.principal_epoch());
+            let Access { uid, gid, .. } = self.access();
+            let until = Instant(node.owners_until.load(Ordering::Relaxed));
+            let present =
+                MappedOwners { stored: state.owners, uid, gid, until, epoch: state.owners_epoch };
+            let old = until <= clock::now() || present.epoch != epoch;
+            let present = (state.regime.is_some() && !(remap && old)).then_some(present);
+            if let Some(owners) = mapped.or(present).filter(|owners| owners.stored == stored) {
+                let until = if owners.epoch == epoch { owners.until } else { Instant(0) };
+                self.apply(&mut state, &view, MappedOwners { until, ..owners });
                 return Ok(view);
             }
             // Mapping may have to ask the server and the helper.
             drop(state);
-            let uid = self.mount().local_id(Realm::User, owners.0)?;
-            mapped = Some((owners, (uid, self.mount().local_id(Realm::Group, owners.1)?)));
+            let user = mount.local_id(Realm::User, stored.0)?;
+            let group = mount.local_id(Realm::Group, stored.1)?;
+            let until = user.until.min(group.until);
+            mapped = Some(MappedOwners { stored, uid: user.id, gid: group.id, until, epoch });
         }
     }
 
-    fn apply(&self, state: &mut State, view: &View, (uid, gid): (u32, u32)) {
-        let (node, attrs) = (self.node(), &view.attrs);
+    fn apply(&self, state: &mut State, view: &View, owners: MappedOwners) {
+        let (node, attrs, MappedOwners { uid, gid, .. }) = (self.node(), &view.attrs, owners);
         let (immutable, append_only) =
             (attrs.flags.contains(Flags::IMMUTABLE), attrs.flags.contains(Flags::APPEND));
         self.set_access(Access { mode: attrs.mode, uid, gid, immutable, append_only });
@@ -285,8 +323,9 @@ impl Inode {
         if state.writing.is_some() {
             self.set_ctime(attrs.ctime.max(self.ctime()));
         } else {
-            node.size_lineage.store(view.lineage.0, Ordering::SeqCst);
-            self.set_size(attrs.size);
+            let lineage = if view.later_size.is_some() { NO_LINEAGE } else { view.lineage.0 };
+            node.size_lineage.store(lineage, Ordering::SeqCst);
+            self.set_size(view.later_size.unwrap_or(attrs.size));
             self.set_mtime(attrs.mtime);
             self.set_ctime(attrs.ctime);
             node.transfers.allocated.store(attrs.allocated, Ordering::Relaxed);
@@ -295,12 +334,16 @@ impl Inode {
         if state.regime.replace(view.regime).is_some_and(|old| asks(old) != asks(view.regime)) {
             self.mount().stats().count(Count::PolicyChanges);
         }
-        (state.owners, state.xattrs.0) = ((attrs.uid, attrs.gid), attrs.xattrs);
+        (state.owners, state.owners_epoch) = (owners.stored, owners.epoch);
+        state.xattrs.0 = attrs.xattrs;
+        self.mount().seals.clock.saw(attrs.ctime, clock::now());
         let [secs, nanos] = &node.btime;
         secs.store(attrs.btime.secs as u64, Ordering::Relaxed);
         nanos.store(attrs.btime.nanos.into(), Ordering::Relaxed);
         node.has_xattrs.store(attrs.xattrs != Version(0), Ordering::Relaxed);
         node.direct.store(view.direct, Ordering::Relaxed);
+        node.owners_until.store(owners.until.0, Ordering::Relaxed);
+        node.access_digest.store(attrs.access_digest().0, Ordering::Release);
         Seal(&node.access).set(view.access);
         Seal(&node.status).set(view.status);
         node.seal_pages(view);

@@ -18,6 +18,7 @@ struct Choice {
 }
 
 const ENCRYPT: Choice = Choice { key: "encrypt", words: &["all", "metadata"] };
+const IDS: Choice = Choice { key: "ids", words: &["names", "numbers"] };
 const PEERS: Choice = Choice { key: "peers", words: &["tcp", "rdma", "off"] };
 const PREFETCH: Choice = Choice { key: "prefetch", words: &["on", "off"] };
 
@@ -26,6 +27,7 @@ const PREFETCH: Choice = Choice { key: "prefetch", words: &["on", "off"] };
 pub(crate) struct Options {
     pub(crate) credential: Option<Bytes>,
     encrypt: Option<&'static str>,
+    ids: Option<&'static str>,
     peers: Option<&'static str>,
     prefetch: Option<&'static str>,
     /// In seconds. Zero is none.
@@ -65,13 +67,14 @@ impl Options {
                 return Err(context.fail(EINVAL, fmt!("credential= needs a file's absolute path")));
             }
             (b"encrypt", _) => self.encrypt = Some(ENCRYPT.parse(context, value)?),
+            (b"ids", _) => self.ids = Some(IDS.parse(context, value)?),
             (b"peers", _) => self.peers = Some(PEERS.parse(context, value)?),
             (b"prefetch", _) => self.prefetch = Some(PREFETCH.parse(context, value)?),
             (b"timeout", _) => self.timeout = Some(parse_timeout(context, value)?),
             _ => {
                 let key = key.escape_ascii();
                 let reason = fmt!(
-                    "unknown mount option \"{key}\"; kinfs has credential, encrypt, peers, \
+                    "unknown mount option \"{key}\"; kinfs has credential, encrypt, ids, peers, \
                      prefetch and timeout"
                 );
                 return Err(context.fail(EINVAL, reason));
@@ -83,6 +86,11 @@ impl Options {
     /// Whether file contents travel in the clear.
     pub(crate) fn clear_data(&self) -> bool {
         self.encrypt == Some("metadata")
+    }
+
+    /// Whether users and groups are stored by this host's numbers, and not by their names.
+    pub(crate) fn stores_numbers(&self) -> bool {
+        self.ids == Some("numbers")
     }
 
     /// Whether pages go between mounts.
@@ -117,6 +125,7 @@ impl Options {
     pub(crate) fn contradicts(&self, new: &Self) -> bool {
         new.credential.as_ref().is_some_and(|path| Some(path) != self.credential.as_ref())
             || new.encrypt.is_some_and(|word| word != ENCRYPT.or_default(self.encrypt))
+            || new.ids.is_some_and(|word| word != IDS.or_default(self.ids))
             || new.peers.is_some_and(|word| word != PEERS.or_default(self.peers))
             || new.prefetch.is_some_and(|word| word != PREFETCH.or_default(self.prefetch))
             || (new.timeout.is_some() && new.timeout() != self.timeout())
@@ -128,6 +137,7 @@ impl Options {
         out.print(fmt!(",encrypt={}", ENCRYPT.or_default(self.encrypt)));
         out.print(fmt!(",peers={}", PEERS.or_default(self.peers)));
         out.print(fmt!(",prefetch={}", PREFETCH.or_default(self.prefetch)));
+        out.print(fmt!(",ids={}", IDS.or_default(self.ids)));
         self.timeout().inspect(|timeout| out.print(fmt!(",timeout={}", timeout.as_secs())));
     }
 }

@@ -9,7 +9,7 @@ use crate::mount::Mount;
 use crate::sys::errno::{ENAMETOOLONG, EPROTO};
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::sys::pages::{Pages, Role};
-use crate::sys::{clock, folio::HeldFolio};
+use crate::sys::folio::HeldFolio;
 use crate::transport::{Answer, Job, Priority};
 use crate::{Dentry, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
@@ -199,7 +199,7 @@ fn store(mount: &Mount, salvage: &mut Salvage) -> Result<Saved> {
 fn create<'a>(mount: &'a Mount, salvage: &Salvage, dir: Ino, name: &[u8]) -> Result<Answer<'a>> {
     let make = |dir, name, inode: NewInode<'_>| {
         let place = Place { dir, name: Name::new(name).map_err(|_| EINVAL)? };
-        let caller = Caller { root: false, now: clock::time_of_day() };
+        let caller = Caller { root: false, now: mount.now(), checked: None };
         let request = Request::Create { caller, place, inode, write: inode.kind == Kind::File };
         mount.meta().call(request, Priority::Normal)
     };
@@ -220,7 +220,7 @@ fn new_inode(kind: Kind, mode: u16, uid: Who, gid: Who) -> NewInode<'static> {
 
 /// Writes the contents at their own offsets. Returns what to publish, and how many bytes there were.
 fn write(mount: &Mount, salvage: &mut Salvage, ticket: Ticket) -> Result<(Written, u64)> {
-    let (size, now) = (salvage.refused.size, clock::time_of_day());
+    let (size, now) = (salvage.refused.size, mount.now());
     let mut written = Written { size, allocated: 0, mtime: now, ctime: now };
     let (mut bytes, mut end) = (0, 0);
     let mut send = |offset: u64, pages: Pages| {

@@ -64,6 +64,8 @@ counts! {
     PeerRefusals "peer_refusals",
     /// Questions to the helper, but for those about peers.
     Upcalls "upcalls",
+    /// Users and groups that the host's name service could not be asked about.
+    NameFailures "name_failures",
     /// Path components that could not be checked within an RCU walk.
     SlowWalks "slow_walks",
 }

@@ -2,14 +2,17 @@
 
 //! What concerns a whole mount, and the life of its inodes.
 
-use crate::sys::context::SeqFile;
 use crate::sys::mapping::WHOLE;
 use crate::sys::ops::{Space, SuperOps};
+use crate::sys::{clock, context::SeqFile};
 use crate::transport::{gave_up, Priority};
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
-use core::sync::atomic::Ordering;
+use core::{sync::atomic::Ordering, time::Duration};
 use kernel::{fmt, prelude::*};
-use kinfs_proto::Ino;
+use kinfs_proto::{meta::Request, Ino};
+
+/// How long `umount -f` gives the metadata server to show that it answers.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl SuperOps for Kinfs {
     fn new_node() -> impl PinInit<Node, Error> {
@@ -64,8 +67,18 @@ impl SuperOps for Kinfs {
         mount.space()
     }
 
-    fn abort(mount: &Mount) {
-        mount.abort();
+    // The kernel does not say which mount is meant, and container tools force every unmount.
+    fn force_unmount(sb: &SuperBlock) {
+        let (mount, deadline) = (sb.mount(), clock::now() + PROBE_TIMEOUT);
+        let probe =
+            || mount.meta().submit(Request::Renew, Priority::Writeback)?.wait(Some(deadline));
+        if !mount.client.outages.any() && probe().is_ok() {
+            return;
+        }
+        match sb.has_several_mounts() {
+            true => mount.client.outages.force(),
+            false => mount.abort(),
+        }
     }
 
     fn show_options(mount: &Mount, out: &mut SeqFile) {

@@ -10,7 +10,7 @@ use crate::transport::{Job, Priority};
 use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kernel::{page::PAGE_SIZE, prelude::*};
-use kinfs_proto::{data::Request, limits::MAX_IO, meta::Grant};
+use kinfs_proto::{data::Request, limits::MAX_IO};
 
 type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
 
@@ -47,9 +47,7 @@ pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
 /// Writes until the source is not in memory, and adds what it wrote to `total`.
 fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -> Result {
     let (file, inode) = (transfer.file(), transfer.file().inode());
-    inode.refresh(kinfs_cache::Need::Access)?;
-    file.remove_privileges()?;
-    let turn = Turn::take(inode, Grant::Write, purpose)?;
+    let turn = file.start_change(purpose, || Ok(()))?;
     if *total == 0 {
         file.loss_for_write()?;
         // Or a writer would go on dirtying pages that cannot be stored.
@@ -58,7 +56,7 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
         }
     }
     transfer.check_write()?;
-    file.modified()?;
+    inode.modified();
     inode.clear_tail(transfer.position())?;
     let direct = transfer.direct() || inode.node().direct.load(Ordering::Relaxed);
 

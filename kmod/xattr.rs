@@ -2,19 +2,20 @@
 
 //! Extended attributes. An inode's attributes say whether it has any; if so, all are fetched at once.
 
-use crate::inode::caller;
+use crate::recheck::checked;
 use crate::sys::acl::{Acl, AclKind};
 use crate::sys::errno::{ENODATA, EOPNOTSUPP, EPROTO};
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::sys::{ops::XattrOps, task};
 use crate::transport::Priority;
-use crate::{acl, Inode, Kinfs};
+use crate::{acl, principals, Inode, Kinfs};
 use core::sync::atomic::Ordering;
+use kernel::bindings::{MAY_WRITE, S_ISVTX};
 use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_cache::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
-use kinfs_proto::meta::{Changes, Fact, Outcome, Request, Xattr, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, List, Policy, Rank, Version};
+use kinfs_proto::meta::{Caller, Changes, Fact, Outcome, Request, Xattr, XattrMode};
+use kinfs_proto::{decode, encode, encoded_len, Kind, List, Policy, Rank, Version};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
@@ -89,16 +90,28 @@ impl Inode {
         self.mount().meta().call(request, Priority::Normal).map(drop)
     }
 
+    /// Repeats those of the kernel's checks on setting the attribute `name` that go by the inode.
+    fn check_set_xattr(&self, name: &[u8]) -> Result {
+        self.check_flags()?;
+        if !name.starts_with(b"user.") {
+            return Ok(());
+        }
+        if self.kind() == Kind::Directory && u32::from(self.access().mode) & S_ISVTX != 0 {
+            self.check_owner()?;
+        }
+        self.permits(MAY_WRITE)
+    }
+
     /// Sets or removes the stored attribute `name`, and with it the mode's `permissions`.
     pub(crate) fn store_xattr(
         &self,
+        caller: Caller,
         name: &[u8],
         value: Option<&[u8]>,
         mode: XattrMode,
         permissions: Option<u16>,
     ) -> Result {
-        let request =
-            Request::SetXattr { caller: caller(), ino: self.ino(), name, value, mode, permissions };
+        let request = Request::SetXattr { caller, ino: self.ino(), name, value, mode, permissions };
         self.mount().meta().call(request, Priority::Normal)?;
         self.install().map(drop)
     }
@@ -106,6 +119,9 @@ impl Inode {
 
 impl XattrOps for Kinfs {
     fn get_xattr(inode: &Inode, name: &[u8], mut emit: impl FnMut(&[u8])) -> Result {
+        if let Some(value) = principals::get(inode, name) {
+            return value.map(|value| emit(&value));
+        }
         let word = match name {
             RANK => {
                 inode.refresh(Need::Access)?;
@@ -134,14 +150,22 @@ impl XattrOps for Kinfs {
     }
 
     fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+        if let Some(result) = principals::set(inode, name, value) {
+            return result;
+        }
         match name {
-            POLICY if inode.is_callers() => {
+            POLICY => checked(&[inode], |caller| {
+                inode.check_owner()?;
                 let policy = value.map_or(Some(Policy::Adaptive), Policy::parse).ok_or(EINVAL)?;
-                inode.change(Changes { policy: Some(policy), ..Changes::default() }, None)
-            }
+                inode.change(caller, Changes { policy: Some(policy), ..Changes::default() }, None)
+            }),
             RANK if task::is_admin() => inode.pin(value.ok_or(EINVAL)?),
-            POLICY | REGIME | RANK | EXPLAIN => Err(EPERM),
-            _ => check_name(name).and_then(|()| inode.store_xattr(name, value, mode, None)),
+            REGIME | RANK | EXPLAIN => Err(EPERM),
+            _ => checked(&[inode], |caller| {
+                check_name(name)?;
+                inode.check_set_xattr(name)?;
+                inode.store_xattr(caller, name, value, mode, None)
+            }),
         }
     }
 
@@ -150,6 +174,6 @@ impl XattrOps for Kinfs {
     }
 
     fn set_acl(inode: &Inode, kind: AclKind, list: Option<&Acl>) -> Result {
-        acl::set(inode, kind, list)
+        checked(&[inode], |caller| acl::set(inode, caller, kind, list))
     }
 }

@@ -33,8 +33,8 @@ pub enum Chore {
     Evict(Ino),
     /// This directory may have moved. If it is in use, `Locate` it.
     Relocate(Ino),
-    /// The caller has [`moved`](Cache::moved) its copy of this directory.
-    Settle(Ino),
+    /// Bring the caller's copy up to date and, if it is open, [follow](Cache::follow) it.
+    Follow(Ino),
     /// The locks on it have been taken away: tell their owners.
     LocksLost(Ino),
     /// The server has refused its contents: [take](Cache::take_refused) them before its pages go.
@@ -53,7 +53,7 @@ impl Pending {
     pub(crate) const EVICT: Self = Self(1);
     pub(crate) const RELOCATE: Self = Self(2);
     pub(crate) const LOCKS_LOST: Self = Self(4);
-    const SETTLE: Self = Self(8);
+    pub(crate) const FOLLOW: Self = Self(8);
     pub(crate) const REFUSED: Self = Self(16);
 
     fn take(&mut self, ino: Ino) -> Option<Chore> {
@@ -62,7 +62,7 @@ impl Pending {
             (Self::REFUSED, Chore::Refused(ino)),
             (Self::EVICT, Chore::Evict(ino)),
             (Self::RELOCATE, Chore::Relocate(ino)),
-            (Self::SETTLE, Chore::Settle(ino)),
+            (Self::FOLLOW, Chore::Follow(ino)),
         ]
         .into_iter()
         .find(|(bit, _)| self.0 & bit.0 != 0)?;
@@ -209,9 +209,9 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// The caller has moved its copy of `dir` to where another client has put it.
-    pub fn moved(&mut self, dir: Ino) {
-        self.add_chore(dir, Pending::SETTLE);
+    /// The caller has found that `dir` is no longer where its copy is.
+    pub fn relocate(&mut self, dir: Ino) {
+        self.add_chore(dir, Pending::RELOCATE);
     }
 
     /// Whether any surrender has yet to begin.

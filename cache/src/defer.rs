@@ -40,6 +40,7 @@ impl<M: Memory> Cache<M> {
     pub fn defer(&mut self, request: &Request<'_>, now: Instant) -> Deferral {
         let rank = self.route(request);
         let change = Deferred::of(request, self.links.get(rank).ownership.next_ino());
+        let change = change.filter(|_| self.is_as_checked(request));
         let Some(change) = change.filter(|change| self.may_defer(rank, change, now)) else {
             return Deferral::Refused;
         };
@@ -113,6 +114,12 @@ impl<M: Memory> Cache<M> {
             && self.seals.leased(rank, now)
             && encoded_len(change) <= MAX_LOG_BATCH
             && self.is_possible(change, now).unwrap_or(false)
+    }
+
+    /// Whether the inodes of `request` are as they were when its permissions were checked.
+    fn is_as_checked(&self, request: &Request<'_>) -> bool {
+        let digest = |ino| self.nodes.get(&ino).map(|node| node.attrs.access_digest());
+        request.checked().is_none_or(|(checked, inodes)| Some(checked) == inodes.map(digest).sum())
     }
 
     fn attrs(&self, ino: Ino) -> Option<Attrs> {

@@ -316,7 +316,11 @@ impl<M: Memory> Cache<M> {
         self.spend(ino, u64::MAX);
         if let Some(tenure) = self.tenure(ino) {
             (tenure.phase, tenure.lost, tenure.awaited) = (Phase::Idle, false, false);
+            let open = tenure.writers > 0;
             self.seals.spoil(Subject::Status(ino));
+            if open {
+                self.consider_following(ino);
+            }
             self.unpin(ino);
         }
     }

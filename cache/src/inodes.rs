@@ -56,6 +56,9 @@ pub struct View {
     pub attrs: Attrs,
     /// Pages that were read or written under an equal lineage are current; all others must go.
     pub lineage: Generation,
+    /// The size that another client's writes have brought it to, if there have been any since the
+    /// size in `attrs`. No page belongs to it.
+    pub later_size: Option<u64>,
     /// How the server keeps it coherent.
     pub regime: Regime,
     /// Whether reads and writes go past the page cache, because hosts take turns at the file.
@@ -107,6 +110,8 @@ impl<M: Memory> Cache<M> {
                 ..node.attrs
             },
             lineage: node.settled.lineage,
+            later_size: (node.attrs.generation != node.settled.generation)
+                .then_some(node.attrs.size),
             regime: node.regime,
             direct: node.regime == Regime::Shared && !self.stints.has(ino),
             ticket: Ticket {

@@ -1,6 +1,6 @@
 //! The lease, and when to renew it.
 
-use crate::{Cache, Memory};
+use crate::{Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::{Ino, Instant, Rank};
 
@@ -58,7 +58,9 @@ impl<M: Memory> Cache<M> {
     pub fn next_due(&self, rank: Rank) -> Option<Instant> {
         let link = self.links.get(rank);
         let lapse = (!link.lease.lapsed).then(|| self.seals.mapping_end(rank));
-        let report = (self.is_report_due(rank) || link.promise.is_due()).then_some(Instant(0));
+        let at_once =
+            self.is_report_due(rank) || link.promise.is_due() || link.to_follow.count() > 0;
+        let report = at_once.then_some(Instant(0));
         let sends = [self.renewal_time(rank), link.returns.deadline(), link.log.deadline(), report];
         sends.into_iter().chain([lapse, self.stints.deadline()]).flatten().min()
     }

@@ -43,7 +43,9 @@
 extern crate alloc;
 
 mod chores;
+mod clock;
 mod defer;
+mod follow;
 mod give_back;
 mod grants;
 mod habit;
@@ -68,10 +70,12 @@ mod refused;
 mod replies;
 mod seals;
 mod spare;
+mod stand_ins;
 mod stint;
 mod stream;
 
 pub use chores::{Chore, Surrender, SURRENDERS};
+pub use clock::ServerClock;
 pub use defer::{Deferral, Made};
 pub use give_back::{Flush, Parcel};
 pub use grants::Turn;
@@ -88,6 +92,7 @@ pub use peers::{Leads, Sheet};
 pub use promise::SpaceWait;
 pub use refused::Refused;
 pub use seals::{Seals, Stamp};
+pub use stand_ins::{StandIns, NO_OWNER, STAND_INS};
 pub use stint::STINT;
 pub use stream::Broken;
 

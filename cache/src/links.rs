@@ -15,6 +15,8 @@ pub(crate) struct Link<M: Memory> {
     pub(crate) returns: Returns<M>,
     pub(crate) surrenders: Surrenders,
     pub(crate) reports: Reports<M>,
+    /// The inodes for which a `Follow` has yet to be sent.
+    pub(crate) to_follow: M::Map<Ino, ()>,
     /// How much of the server's stream has been taken in.
     pub(crate) seen: Position,
     pub(crate) owes_ack: bool,
@@ -39,6 +41,7 @@ impl<M: Memory> Default for Link<M> {
             returns,
             surrenders: Surrenders::default(),
             reports,
+            to_follow: Default::default(),
             seen,
             owes_ack,
             nodes,
@@ -170,6 +173,7 @@ impl<M: Memory> Cache<M> {
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
         self.seals.spoil(crate::seals::Subject::Grant(ino));
+        self.stop_following(ino);
         true
     }
 }

@@ -29,6 +29,8 @@ pub(crate) struct Node {
     pub(crate) rank: Rank,
     pub(crate) settled: Settled,
     pub(crate) rights: Rights,
+    /// The rights for whose lack it is being [followed](crate::Cache::follow).
+    pub(crate) followed: Rights,
     pub(crate) regime: Regime,
     pub(crate) read: Mac,
     /// A later access time than the server's, from a read here.
@@ -84,6 +86,7 @@ impl Node {
             rank,
             settled: Settled::new(&attrs, Generation(0), Generation(0)),
             rights: Rights::NONE,
+            followed: Rights::NONE,
             regime: Regime::Notify,
             read,
             read_at: None,

@@ -62,6 +62,11 @@ impl<M: Memory> Cache<M> {
         self.links.at(rank).lease.set_span(lease);
         self.resume_log(rank, session);
         self.peers.enter_epoch(session.peer_epoch);
+        if root.is_some() {
+            self.follow_again(rank);
+            // A `Renamed` may have been lost with the last connection.
+            self.seals.outdate_principals();
+        }
         Ok(())
     }
 
@@ -127,7 +132,12 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Pins the inode, and says whether it is new.
-    fn learn_attrs(&mut self, rank: Rank, attrs: Attrs, read: Mac) -> Result<bool, Broken> {
+    pub(crate) fn learn_attrs(
+        &mut self,
+        rank: Rank,
+        attrs: Attrs,
+        read: Mac,
+    ) -> Result<bool, Broken> {
         let sane = attrs.ino.0 != 0 && attrs.generation.0 != 0 && attrs.size <= MAX_FILE_SIZE;
         let new = self.nodes.get(&attrs.ino).is_none();
         match self.nodes.get_mut(&attrs.ino) {

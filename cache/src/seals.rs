@@ -4,8 +4,9 @@
 //! that counter. Facts that share a counter disturb each other, which costs a look at the cache
 //! and no message.
 
+use crate::ServerClock;
 use core::ops::Deref;
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use kinfs_proto::{limits::MAX_RANKS, meta::HeldName, Ino, Instant, PerRank, Rank};
 
 const INDEX_BITS: u32 = 12;
@@ -51,6 +52,9 @@ pub struct Seals<W> {
     /// When shared mappings are undone, which is somewhat earlier.
     mapping_ends: PerRank<AtomicU64>,
     counters: W,
+    principal_epoch: AtomicU32,
+    /// The clock that timestamps are taken from.
+    pub clock: ServerClock,
 }
 
 impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
@@ -59,7 +63,8 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
 
     /// Seals on `counters`.
     pub fn new(counters: W) -> Self {
-        Self { lease_ends: PerRank::default(), mapping_ends: PerRank::default(), counters }
+        let (lease_ends, mapping_ends, principal_epoch, clock) = Default::default();
+        Self { lease_ends, mapping_ends, counters, principal_epoch, clock }
     }
 
     /// Whether the answer that came with `stamp` may still be used.
@@ -120,6 +125,16 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
         if let Some(counter) = self.counters.get(self.index(subject)) {
             counter.fetch_add(1, Ordering::SeqCst);
         }
+    }
+
+    /// Changes whenever a stored user or group may have been given another name.
+    pub fn principal_epoch(&self) -> u32 {
+        self.principal_epoch.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn outdate_principals(&self) {
+        self.principal_epoch.fetch_add(1, Ordering::SeqCst);
+        self.spoil_all();
     }
 
     pub(crate) fn spoil_all(&self) {

@@ -166,8 +166,11 @@ impl<M: Memory> Cache<M> {
                 if let Some(hash) = name {
                     self.invalidate_name(HeldName { dir: ino, hash });
                 }
+                self.consider_following(ino);
                 self.return_if_unknown(rank, ino);
             }
+            Notice::Changed { attrs, read } => self.changed(rank, attrs, read)?,
+            Notice::Renamed => self.seals.outdate_principals(),
             Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
                 self.links.at(rank).returns.granted_inode(ino);
             }

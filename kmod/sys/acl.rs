@@ -109,10 +109,11 @@ impl Acl {
     }
 
     /// Applies the default list of `dir`, or else the umask, to the `mode` of a new inode.
-    pub(super) fn inherit<F: FileSystem>(dir: &Inode<F>, mut mode: u16) -> Result<Inherited> {
+    pub(crate) fn inherit<F: FileSystem>(dir: &Inode<F>, mode: u16) -> Result<Inherited> {
         let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: All are valid, and the lists that it makes are ours.
         unsafe {
+            let mut mode = bindings::mode_strip_sgid(ops::idmap(), dir.raw(), mode);
             to_result(bindings::posix_acl_create(dir.raw(), &mut mode, &mut default, &mut access))?;
             Ok(Inherited {
                 mode: mode & 0o7777,

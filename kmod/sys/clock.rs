@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clocks. Both advance once per tick, and cost no more than a few loads.
+//! This host's steady clock. The time of day comes from the server.
 
 use core::time::Duration;
 use kernel::{bindings, time::msecs_to_jiffies};
 use kinfs_proto::{Instant, Time};
 
-/// The time since boot, suspend included.
+/// The time since boot, suspend included. It advances once per tick, and costs a few loads.
 #[inline]
 pub(crate) fn now() -> Instant {
     // SAFETY: Callable from any context.
@@ -15,12 +15,10 @@ pub(crate) fn now() -> Instant {
     )
 }
 
-/// The time of day, as local file systems stamp it.
-pub(crate) fn time_of_day() -> Time {
-    let mut time = bindings::timespec64::default();
-    // SAFETY: `time` is valid for the write.
-    unsafe { bindings::ktime_get_coarse_real_ts64(&mut time) };
-    from_timespec(time)
+/// The time since boot to the nanosecond, which [`now`] is up to a tick behind.
+pub(crate) fn precisely_now() -> Instant {
+    // SAFETY: Callable from any context.
+    Instant(unsafe { bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) } as u64)
 }
 
 pub(super) fn from_timespec(time: bindings::timespec64) -> Time {

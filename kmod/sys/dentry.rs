@@ -118,11 +118,19 @@ impl<F: FileSystem> Dentry<F> {
 
     /// Whether it is `name` in `parent` at this moment.
     pub(crate) fn is_at(&self, parent: &Self, name: &[u8]) -> bool {
+        self.if_at(parent, name, || ())
+    }
+
+    /// Does `work` under `d_lock` if it is `name` in `parent`, and says whether it is.
+    pub(super) fn if_at(&self, parent: &Self, name: &[u8], work: impl FnOnce()) -> bool {
         // SAFETY: The dentry is valid. `d_lock` keeps its name and parent from changing.
         unsafe {
             let lock = (&raw mut (*self.raw()).d_lockref).cast();
             bindings::spin_lock(lock);
             let there = (*self.raw()).d_parent == parent.raw() && self.name() == name;
+            if there {
+                work();
+            }
             bindings::spin_unlock(lock);
             there
         }
@@ -148,17 +156,6 @@ impl<F: FileSystem> Dentry<F> {
         unsafe {
             bindings::shrink_dcache_parent(self.raw());
             bindings::d_count(self.raw()) > 1
-        }
-    }
-
-    /// Looks `name` up in this directory, as a path walk would. The caller holds no lock.
-    pub(crate) fn child(&self, name: &[u8]) -> Result<ARef<Self>> {
-        self.inode().filter(|inode| inode.kind() == kinfs_proto::Kind::Directory).ok_or(ENOTDIR)?;
-        // SAFETY: The dentry is a directory's, the name is as long as stated, and the result is ours.
-        unsafe {
-            let child =
-                bindings::lookup_positive_unlocked(name.as_ptr(), self.raw(), name.len() as i32);
-            Self::adopt(from_err_ptr(child)?).ok_or(ENOENT)
         }
     }
 }

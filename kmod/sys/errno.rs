@@ -12,7 +12,7 @@ macro_rules! errors {
     )*};
 }
 
-errors!(ECONNRESET ELOOP ENAMETOOLONG ENODATA ENOTCONN EOPNOTSUPP EPROTO ESTALE ETIMEDOUT);
+errors!(ECONNRESET ELOOP ENAMETOOLONG ENODATA ENOTCONN EOPNOTSUPP EOVERFLOW EPROTO ESTALE ETIMEDOUT);
 
 /// Whether `error` says no more than that the other end cannot be reached.
 pub(crate) fn is_of_network(error: Error) -> bool {

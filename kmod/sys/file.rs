@@ -39,22 +39,15 @@ impl<F: FileSystem> File<F> {
     #[inline]
     pub(crate) fn accessed(&self) {
         let inode = self.inode();
-        // SAFETY: A file holds its mount, and the clock can be read from any context.
-        let (flags, now) =
-            unsafe { ((*(*self.raw()).f_path.mnt).mnt_flags, bindings::ktime_get_real_seconds()) };
+        // SAFETY: A file holds its mount.
+        let flags = unsafe { (*(*self.raw()).f_path.mnt).mnt_flags };
         // The usual case of `relatime`, which the kernel takes several calls to find.
         let recent = inode.atime() > inode.mtime().max(inode.ctime())
-            && now.saturating_sub(inode.atime().secs) < RELATIME_SECS;
+            && inode.now().secs.saturating_sub(inode.atime().secs) < RELATIME_SECS;
         if flags as u32 & bindings::MNT_RELATIME == 0 || !recent {
             // SAFETY: The file is valid.
             unsafe { bindings::file_accessed(self.raw()) }
         }
-    }
-
-    /// Moves the modification and change times.
-    pub(crate) fn modified(&self) -> Result {
-        // SAFETY: The file is valid.
-        to_result(unsafe { bindings::file_update_time(self.raw()) })
     }
 
     /// Clears setuid bits and capabilities before a write. The caller has locked the inode.

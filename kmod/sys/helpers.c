@@ -53,6 +53,7 @@ WRAP(struct pt_regs *, current_pt_regs, (void))
 WRAP_VOID(get_fs_pwd, (struct fs_struct *fs, struct path *path), fs, path)
 WRAP_VOID(get_fs_root, (struct fs_struct *fs, struct path *path), fs, path)
 WRAP(bool, in_compat_syscall, (void))
+WRAP(int, restart_syscall, (void))
 WRAP_VOID(pagefault_disable, (void))
 WRAP_VOID(pagefault_enable, (void))
 WRAP_VOID(syscall_get_arguments,
@@ -70,11 +71,15 @@ WRAP_VOID(this_cpu_add, (u64 __percpu *counter, u64 amount), *counter, amount)
 WRAP(void *, alloc_inode_sb, (struct super_block *sb, struct kmem_cache *cache, gfp_t gfp),
      sb, cache, gfp)
 WRAP(unsigned int, d_count, (const struct dentry *dentry), dentry)
+WRAP(int, check_sticky, (struct mnt_idmap *idmap, struct inode *dir, struct inode *inode),
+     idmap, dir, inode)
 WRAP(bool, d_in_lookup, (const struct dentry *dentry), dentry)
 WRAP(bool, d_mountpoint, (const struct dentry *dentry), dentry)
+WRAP(int, d_unhashed, (const struct dentry *dentry), dentry)
 WRAP(struct dentry *, dget, (struct dentry *dentry), dentry)
 WRAP(bool, dir_emit_dots, (struct file *file, struct dir_context *ctx), file, ctx)
 WRAP_VOID(i_size_write, (struct inode *inode, loff_t size), inode, size)
+WRAP(int, inode_is_locked, (struct inode *inode), inode)
 WRAP_VOID(mark_inode_dirty_sync, (struct inode *inode), inode)
 WRAP(dev_t, new_decode_dev, (u32 dev), dev)
 WRAP(u32, new_encode_dev, (dev_t dev), dev)
@@ -141,6 +146,17 @@ struct address_space *rust_helper_folio_owner(struct folio *folio)
 struct posix_acl *rust_helper_acl_dont_cache(void)
 {
 	return ACL_DONT_CACHE;
+}
+
+/* The owners of locks. The low bits of each word are flags, and bit 0 of a semaphore's marks a reader. */
+bool rust_helper_mutex_is_mine(struct mutex *mutex)
+{
+	return (atomic_long_read(&mutex->owner) & ~7UL) == (unsigned long)current;
+}
+
+bool rust_helper_rwsem_is_mine_to_write(struct rw_semaphore *semaphore)
+{
+	return (atomic_long_read(&semaphore->owner) & ~6UL) == (unsigned long)current;
 }
 
 /* Control groups, whose types depend on the kernel's configuration */

@@ -3,7 +3,7 @@
 //! Inodes.
 
 use super::ops::{self, Operations};
-use super::{mapping::Mapping, superblock::SuperBlock, wait::Held, FileSystem};
+use super::{mapping::Mapping, superblock::SuperBlock, task, wait::Held, FileSystem};
 use core::sync::atomic::{fence, AtomicU64, Ordering};
 use core::{mem::ManuallyDrop, ptr::NonNull};
 use kernel::types::{ARef, AlwaysRefCounted, Opaque};
@@ -134,6 +134,22 @@ impl<F: FileSystem> Inode<F> {
         ctime set_ctime i_ctime_sec i_ctime_nsec;
     }
 
+    /// The timestamp for a change that is made now.
+    #[inline]
+    pub(crate) fn now(&self) -> Time {
+        F::now(self.sb().mount())
+    }
+
+    /// Moves the modification and change times to now.
+    pub(crate) fn modified(&self) {
+        let now = self.now();
+        if (self.mtime(), self.ctime()) != (now, now) {
+            self.set_mtime(now);
+            self.set_ctime(now);
+            self.mark_dirty();
+        }
+    }
+
     pub(crate) fn access(&self) -> Access {
         let flags = load!(self, i_flags);
         Access {
@@ -145,32 +161,41 @@ impl<F: FileSystem> Inode<F> {
         }
     }
 
+    /// Sets the mode, the owners and the flags. Callers must exclude each other.
     pub(crate) fn set_access(&self, access: Access) {
-        let mode = (load!(self, i_mode) & !0o7777) | (access.mode & 0o7777);
+        const SET_ID: u16 = (bindings::S_ISUID | bindings::S_ISGID) as u16;
+        let old = self.access();
+        let same_owners = (old.uid, old.gid) == (access.uid, access.gid);
+        // `exec` reads the mode and then the owners under `i_rwsem`, which is not held here. It must
+        // not pair a setuid bit with an owner that the file never had along with that bit.
+        if old.mode & SET_ID != 0 && (!same_owners || access.mode & SET_ID != old.mode & SET_ID) {
+            self.set_mode(old.mode & !(SET_ID & if same_owners { !access.mode } else { SET_ID }));
+            fence(Ordering::SeqCst);
+            if self.is_locked() && !self.is_locked_by_caller() {
+                task::wait_for_preempted();
+            }
+        }
         let flag = |set, bit| if set { bit } else { 0 };
         let flags = flag(access.immutable, bindings::S_IMMUTABLE)
             | flag(access.append_only, bindings::S_APPEND);
-        let same_owners =
-            (load!(self, i_uid.val), load!(self, i_gid.val)) == (access.uid, access.gid);
-        // SAFETY: The inode is valid, and its type stays. These are plain words that the kernel also
-        // reads without a lock.
+        // SAFETY: The inode is valid. These are plain words that the kernel also reads without a lock.
         unsafe {
-            if !same_owners {
-                // `i_rwsem` is not held, and `exec` must not find a new setuid bit with the old owner.
-                let set_id = (bindings::S_ISUID | bindings::S_ISGID) as u16;
-                (&raw mut (*self.raw()).i_mode).write_volatile(mode & !set_id);
-                fence(Ordering::Release);
-                (&raw mut (*self.raw()).i_uid.val).write_volatile(access.uid);
-                (&raw mut (*self.raw()).i_gid.val).write_volatile(access.gid);
-                fence(Ordering::Release);
-            }
-            (&raw mut (*self.raw()).i_mode).write_volatile(mode);
+            (&raw mut (*self.raw()).i_uid.val).write_volatile(access.uid);
+            (&raw mut (*self.raw()).i_gid.val).write_volatile(access.gid);
             bindings::inode_set_flags(
                 self.raw(),
                 flags,
                 bindings::S_IMMUTABLE | bindings::S_APPEND,
             );
         }
+        fence(Ordering::Release);
+        self.set_mode(access.mode);
+    }
+
+    fn set_mode(&self, permissions: u16) {
+        let mode = (load!(self, i_mode) & !0o7777) | (permissions & 0o7777);
+        // SAFETY: The inode is valid, and its type stays. The kernel too reads this without a lock.
+        unsafe { (&raw mut (*self.raw()).i_mode).write_volatile(mode) };
     }
 
     /// Sets the link count. Callers must exclude each other, or the superblock miscounts.
@@ -189,6 +214,40 @@ impl<F: FileSystem> Inode<F> {
     pub(crate) fn lock(&self) -> Result<Held<'_>> {
         // SAFETY: The semaphore is part of the inode.
         unsafe { Held::take(&raw mut (*self.raw()).i_rwsem, true) }
+    }
+
+    /// Whether any task holds `i_rwsem`.
+    pub(crate) fn is_locked(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::inode_is_locked(self.raw()) != 0 }
+    }
+
+    /// Whether the calling task holds `i_rwsem` exclusively.
+    pub(crate) fn is_locked_by_caller(&self) -> bool {
+        // SAFETY: The semaphore is part of the inode.
+        unsafe { bindings::rwsem_is_mine_to_write(&raw mut (*self.raw()).i_rwsem) }
+    }
+
+    /// Whether a file is open on it for reading only.
+    pub(crate) fn has_readers(&self) -> bool {
+        load!(self, i_readcount.counter) > 0
+    }
+
+    /// Whether a file is open on it for writing.
+    pub(crate) fn has_writers(&self) -> bool {
+        load!(self, i_writecount.counter) > 0
+    }
+
+    /// The kernel's whole check of whether the calling task may do `wanted`: `MAY_WRITE` and so on.
+    pub(crate) fn permits(&self, wanted: u32) -> Result {
+        // SAFETY: The inode is valid.
+        to_result(unsafe { bindings::inode_permission(ops::idmap(), self.raw(), wanted as i32) })
+    }
+
+    /// Whether this directory is sticky, and so keeps the calling task from removing `child`.
+    pub(crate) fn protects(&self, child: &Self) -> bool {
+        // SAFETY: Both inodes are valid.
+        unsafe { bindings::check_sticky(ops::idmap(), self.raw(), child.raw()) != 0 }
     }
 
     /// Whether the calling task owns it, or may act as if.
@@ -216,13 +275,6 @@ impl<F: FileSystem> Inode<F> {
             bindings::d_mark_dontcache(self.raw());
             bindings::d_prune_aliases(self.raw());
         }
-    }
-
-    /// Drops its dentries and all below them, as far as they are unused.
-    pub(super) fn prune_dentries(&self) {
-        super::dentry::Dentry::of(self).inspect(|dentry| _ = dentry.prune_and_check_use());
-        // SAFETY: The inode is valid, and the caller holds it.
-        unsafe { bindings::d_prune_aliases(self.raw()) };
     }
 
     /// Drops its unused dentries. If nothing else uses it then, it goes with this reference.

@@ -2,6 +2,7 @@
 
 //! Requests for advisory locks.
 
+use super::{errno::EOVERFLOW, syscall};
 use core::marker::PhantomData;
 use kernel::{bindings, error::to_result, prelude::*};
 use kinfs_proto::meta::{Lock, LockClass, LockMode};
@@ -45,6 +46,23 @@ impl LockRequest<'_> {
             start: load!(self, fl_start) as u64,
             end: load!(self, fl_end) as u64,
         }
+    }
+
+    /// If the range counts from the end of the file, places it anew, at the `size` that is asked for
+    /// then. The kernel has placed it by the size that it had cached.
+    pub(crate) fn place_at_end(&mut self, size: impl FnOnce() -> Result<u64>) -> Result {
+        let by_fcntl = load!(self, c.flc_flags) & (bindings::FL_FLOCK | bindings::FL_CLOSE) == 0;
+        let Some(asked) = by_fcntl.then(syscall::lock_from_end).flatten() else { return Ok(()) };
+        let at = i64::try_from(size()?)?.checked_add(asked.l_start as i64).ok_or(EOVERFLOW)?;
+        let (start, end) = match asked.l_len as i64 {
+            0 => (at, i64::MAX),
+            len @ 1.. => (at, at.checked_add(len - 1).ok_or(EOVERFLOW)?),
+            len => (at.saturating_add(len), at.saturating_sub(1)),
+        };
+        (start >= 0).then_some(()).ok_or(EINVAL)?;
+        // SAFETY: The lock is ours.
+        unsafe { ((*self.raw).fl_start, (*self.raw).fl_end) = (start, end) };
+        Ok(())
     }
 
     /// Whether the caller would rather wait than fail.

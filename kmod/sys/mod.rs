@@ -46,6 +46,7 @@ macro_rules! load {
 }
 
 pub(crate) mod acl;
+pub(crate) mod attr;
 pub(crate) mod clock;
 pub(crate) mod context;
 pub(crate) mod counters;
@@ -61,6 +62,7 @@ pub(crate) mod listing;
 pub(crate) mod lock;
 pub(crate) mod mapping;
 pub(crate) mod memory;
+mod moving;
 pub(crate) mod ops;
 pub(crate) mod pages;
 pub(crate) mod parameters;
@@ -69,7 +71,7 @@ pub(crate) mod permission;
 pub(crate) mod rdma;
 pub(crate) mod socket;
 pub(crate) mod superblock;
-mod syscall;
+pub(crate) mod syscall;
 pub(crate) mod task;
 pub(crate) mod transfer;
 pub(crate) mod wait;
@@ -91,4 +93,7 @@ pub(crate) trait FileSystem: Sized + 'static {
     type Mount: Send + Sync;
     /// The state of an inode. It is dropped in an RCU callback, where nothing may sleep.
     type Node: Send + Sync;
+
+    /// The timestamp for a change that is made now.
+    fn now(mount: &Self::Mount) -> kinfs_proto::Time;
 }

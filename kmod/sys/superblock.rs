@@ -68,6 +68,11 @@ impl<F: FileSystem> SuperBlock<F> {
         Some(unsafe { ARef::from_raw(raw.cast()) })
     }
 
+    /// Whether it is mounted in more than one place, or in more than one namespace.
+    pub(crate) fn has_several_mounts(&self) -> bool {
+        load!(self, s_active.counter) > 1
+    }
+
     /// Whether `dentry` is the root.
     pub(crate) fn is_root(&self, dentry: &Dentry<F>) -> bool {
         load!(self, s_root) == dentry.raw()

@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The path arguments of the system call that the current task is in.
+//! The system call that the current task is in: its arguments, and starting it again.
 
 use super::memory::{self, Bytes};
-use kernel::bindings;
 use kernel::ffi::{c_int, c_long};
+use kernel::{bindings, error::Error};
 
 /// Tasks whose saved registers describe no system call that they are still in.
-const NO_CALLER: u32 =
-    bindings::PF_EXITING | bindings::PF_KTHREAD | bindings::PF_IO_WORKER | bindings::PF_USER_WORKER;
+const NO_CALLER: u32 = bindings::PF_EXITING
+    | bindings::PF_DUMPCORE
+    | bindings::PF_KTHREAD
+    | bindings::PF_IO_WORKER
+    | bindings::PF_USER_WORKER;
 
 /// Where a path is among the arguments of a call.
 #[derive(Clone, Copy)]
@@ -61,7 +64,8 @@ pub(super) struct PathArgument {
 
 /// Those paths of the current system call that can be read without a page fault.
 pub(super) fn paths() -> impl Iterator<Item = PathArgument> {
-    let (positions, arguments) = current_call().unwrap_or_default();
+    let call = current_call().map(|(number, arguments)| (positions(number), arguments));
+    let (positions, arguments) = call.unwrap_or_default();
     positions.iter().filter_map(move |position| {
         let (dir, path) = match *position {
             Position::Plain(index) => (bindings::AT_FDCWD, index),
@@ -71,22 +75,52 @@ pub(super) fn paths() -> impl Iterator<Item = PathArgument> {
     })
 }
 
-fn current_call() -> Option<(&'static [Position], [usize; 6])> {
-    let mut arguments = [0; 6];
-    // SAFETY: The current task is valid, and has saved registers if it came from user space. A call
-    // has six arguments.
+/// The range of the lock that the current `fcntl` asks for, if that counts from the end of the file.
+pub(super) fn lock_from_end() -> Option<bindings::flock> {
+    let (bindings::__NR_fcntl, [_, _, address, ..]) = current_call()? else { return None };
+    let mut lock = bindings::flock::default();
+    let (to, len) = ((&raw mut lock).cast(), size_of::<bindings::flock>());
+    // SAFETY: The buffer is as long as stated, any bytes are valid there, and this checks the address.
+    let failed = unsafe { bindings::copy_from_user_nofault(to, address as *const _, len) };
+    (failed == 0 && lock.l_whence == bindings::SEEK_END as i16).then_some(lock)
+}
+
+/// The error that has the kernel start the current system call again, once it has let go of every
+/// lock. The call must have had no effect yet. None for a task that is in no system call.
+pub(crate) fn restart() -> Option<Error> {
+    // SAFETY: It only marks the current task, so that this looks for signals on its way out.
+    can_restart().then(|| Error::from_errno(unsafe { bindings::restart_syscall() }))
+}
+
+/// Whether [`restart`] gives an error.
+pub(crate) fn can_restart() -> bool {
+    number().is_some()
+}
+
+fn number() -> Option<u32> {
+    // SAFETY: The current task is valid, and has saved registers if it came from user space.
     let number = unsafe {
         let task = bindings::get_current();
-        // A compat call's number means something else.
-        if (*task).flags & NO_CALLER != 0 || bindings::in_compat_syscall() {
+        if (*task).flags & NO_CALLER != 0 {
             return None;
         }
-        let registers = bindings::current_pt_regs();
-        bindings::syscall_get_arguments(task, registers, arguments.as_mut_ptr());
-        bindings::syscall_get_nr(task, registers)
+        bindings::syscall_get_nr(task, bindings::current_pt_regs())
     };
     // It is negative if an exception or an interrupt brought the task here.
-    Some((positions(number.try_into().ok()?), arguments))
+    number.try_into().ok()
+}
+
+/// The number and the arguments of the current system call. A compat call's mean something else.
+fn current_call() -> Option<(u32, [usize; 6])> {
+    // SAFETY: It only reads the current task's state.
+    let number = number().filter(|_| !unsafe { bindings::in_compat_syscall() })?;
+    let mut arguments = [0; 6];
+    // SAFETY: A task that is in a system call has saved registers. A call has six arguments.
+    unsafe {
+        let (task, registers) = (bindings::get_current(), bindings::current_pt_regs());
+        bindings::syscall_get_arguments(task, registers, arguments.as_mut_ptr());
+    }
+    Some((number, arguments))
 }
 
 /// A fault could need the lock that the caller holds, or wait for a userfaultfd.

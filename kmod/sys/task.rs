@@ -27,6 +27,12 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// Whether the calling task may set and clear the flags that make a file immutable or append-only.
+pub(crate) fn may_change_flags() -> bool {
+    // SAFETY: The capability exists.
+    unsafe { bindings::capable(bindings::CAP_LINUX_IMMUTABLE as c_int) }
+}
+
 /// The id of the calling task's process, in the first namespace.
 pub(crate) fn process() -> u32 {
     // SAFETY: The current task is valid, and keeps this id for life.

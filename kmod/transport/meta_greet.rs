@@ -117,7 +117,8 @@ impl Meta {
             (state.calls.own_id(), state.anchor)
         };
         let request = Request::Attach { path, root };
-        socket.set_deadline(Some(clock::now() + ATTACH_TIMEOUT));
+        let sent = clock::now();
+        socket.set_deadline(Some(sent + ATTACH_TIMEOUT));
         let (header, body) =
             send(&socket, id, &request).and_then(|()| inbox.message()).map_err(|error| {
                 complain(
@@ -161,6 +162,7 @@ impl Meta {
         state.is_on(rank, &socket).then_some(()).ok_or(EIO)?;
         let cache = &mut state.cache;
         let replied = cache.replied(rank, &request, &reply, clock::now()).ok();
+        cache.follow_clock(rank, &reply, sent, clock::precisely_now());
         let rooted = replied.filter(|()| root.is_some() || cache.pin(session.root));
         replied.inspect(|()| cache.finished(&reply));
         state.anchor = rooted.map(|()| session.anchor()).or(root);

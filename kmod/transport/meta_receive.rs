@@ -132,6 +132,7 @@ impl Meta {
         let reply: Reply<'_> = decode(body).map_err(|_| EPROTO)?;
         if let Some((_, sent)) = renewal.filter(|(renewal, _)| *renewal == id) {
             cache.replied(rank, &Request::Renew, &reply, sent).map_err(breakage)?;
+            cache.follow_clock(rank, &reply, sent, clock::precisely_now());
             cache.finished(&reply);
             *renewal = None;
             return Ok(());
@@ -147,6 +148,7 @@ impl Meta {
         let copy =
             matches!(call.progress, Progress::Awaited).then(|| memory::copied(body)).transpose()?;
         cache.replied(rank, &call.request()?, &reply, call.queued).map_err(breakage)?;
+        cache.follow_clock(rank, &reply, call.queued, clock::precisely_now());
         if let Outcome::Fragments { .. } = reply.outcome {
             let inodes = reply.facts.iter().filter(|fact| matches!(fact, Fact::Inode { .. }));
             self.endpoint.client.stats.add(Count::Prefetched, inodes.count());

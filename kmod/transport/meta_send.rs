@@ -17,6 +17,9 @@ use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
 /// Room for the connection's own messages in one send.
 const OWN_ROOM: usize = 32 << 10;
 
+/// How many `Follow`s leave in one send. They take a small part of that room.
+const FOLLOWS: usize = 64;
+
 /// All the memory that the thread needs, so that a shortage never stops it.
 struct Outbox {
     buffer: Bytes,
@@ -115,6 +118,9 @@ impl Meta {
             append(buffer, len, RequestId::NONE, &request);
         }
         if let Some(request) = state.cache.take_promise(rank, now, *len > 0) {
+            append(buffer, len, RequestId::NONE, &request);
+        }
+        for request in core::iter::from_fn(|| state.cache.take_follow(rank)).take(FOLLOWS) {
             append(buffer, len, RequestId::NONE, &request);
         }
         // It must not overtake a request that names one of its inodes.

@@ -16,6 +16,9 @@ use kinfs_proto::{Instant, Rank, Ranks};
 /// The least that a wait at one server lasts before it is blamed on the other's absence.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
 
+/// For how long after [`Outages::force`] nothing waits. The watchdog needs less to find an outage.
+const FORCED_FOR: Duration = Duration::from_secs(5);
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Server {
     Meta,
@@ -45,6 +48,8 @@ pub(crate) struct Outages {
     failed: AtomicU16,
     /// Whether the mount is being unmounted, which has nobody to report a failed store to.
     unmounting: AtomicBool,
+    /// Until when the timeout is zero, because of `umount -f`.
+    forced_until: AtomicU64,
     /// The thread that is in [`Self::impatiently`], or zero.
     impatient: AtomicU32,
 }
@@ -56,7 +61,18 @@ impl Outages {
 
     /// The lesser of the mount option and the module's parameter, which a shutdown sets.
     pub(crate) fn timeout(&self) -> Option<Duration> {
-        [self.timeout, parameters::timeout()].into_iter().flatten().min()
+        let forced = self.is_forced().then_some(Duration::ZERO);
+        [self.timeout, parameters::timeout(), forced].into_iter().flatten().min()
+    }
+
+    /// Has programs, and an unmount that follows, give up on a server that is out. The mount keeps what
+    /// it has not stored, and works again when the server is back.
+    pub(crate) fn force(&self) {
+        self.forced_until.fetch_max((clock::now() + FORCED_FOR).0, Ordering::Relaxed);
+    }
+
+    fn is_forced(&self) -> bool {
+        clock::now().0 < self.forced_until.load(Ordering::Relaxed)
     }
 
     fn word(&self, server: Server) -> &AtomicU64 {
@@ -89,6 +105,9 @@ impl Outages {
     /// From now on a failed store is waited for, since giving up would lose what it lacks.
     pub(crate) fn start_unmount(&self) {
         self.unmounting.store(true, Ordering::Relaxed);
+        if self.is_forced() {
+            self.forced_until.store(u64::MAX, Ordering::Relaxed);
+        }
     }
 
     /// Whether the calling task is to get `EIO` because the store of `rank`, or else of any rank, has

@@ -1,6 +1,6 @@
 //! What is known of an inode.
 
-use crate::{Generation, Ino, Time, Version, Who};
+use crate::{Generation, HashKey, Ino, Time, Version, Who};
 
 wire_enum! {
     /// An inode's type, which never changes.
@@ -102,7 +102,28 @@ wire_struct! {
     }
 }
 
+wire_newtype! {
+    /// Stands for all that permissions are checked against, in one inode or in several: mode, owner,
+    /// group, flags and extended attributes.
+    pub struct AccessDigest(u64);
+}
+
+/// The digest of several inodes, in any order.
+impl core::iter::Sum for AccessDigest {
+    fn sum<I: Iterator<Item = Self>>(digests: I) -> Self {
+        Self(digests.fold(0, |sum, digest| sum.wrapping_add(digest.0)))
+    }
+}
+
 impl Attrs {
+    /// The digest of what permissions are checked against.
+    pub fn access_digest(&self) -> AccessDigest {
+        let flags = [Flags::IMMUTABLE, Flags::APPEND].map(|flag| self.flags.contains(flag));
+        let bits = flags.into_iter().fold(self.mode, |bits, set| (bits << 1) | u16::from(set));
+        let words = [self.ino.0, self.uid.0, self.gid.0, self.xattrs.0, bits.into()];
+        AccessDigest(HashKey::default().digest(words.map(u64::to_le_bytes).as_flattened()))
+    }
+
     /// Whether the I/O server has contents of it: see [`crate::data::Ticket::stored`].
     pub fn has_objects(&self) -> bool {
         !self.inline && self.allocated > 0

@@ -36,12 +36,13 @@ mod list;
 pub mod meta;
 mod name;
 pub mod peer;
+pub mod principal;
 mod rank;
 mod terms;
 mod time;
 pub mod upcall;
 
-pub use attrs::{Attrs, Flags, Kind, Policy};
+pub use attrs::{AccessDigest, Attrs, Flags, Kind, Policy};
 pub use codec::{decode, decode_prefix, encode, encoded_len, Malformed, Reader, Wire, Writer};
 pub use error::Error;
 pub use frame::{encode_frame, frame_len, Header};

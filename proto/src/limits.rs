@@ -191,6 +191,10 @@ pub const MAX_PARCEL: usize = 512 << 20;
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.
 pub const MAX_PRINCIPALS: usize = 1 << 20;
+/// Entries of that table on one page of its listing.
+pub const PRINCIPAL_PAGE: u32 = 128;
+/// Stored names that renaming can merge into one.
+pub const MAX_MERGED_PRINCIPALS: usize = 64;
 /// Inodes and names that the engine tracks for all its clients before it asks for some back.
 /// `kinfs serve` puts its own number in its place, from `--max-holds` or from its memory.
 pub const DEFAULT_HOLDS: usize = 4 << 20;
@@ -208,6 +212,13 @@ pub const MIN_CACHED: usize = 8192;
 pub const MAX_SPARE: (usize, usize) = (32_768, 16 << 20);
 /// Users and groups whose mapping one mount caches.
 pub const MAX_CACHED_IDS: usize = 65_536;
+/// Names that one host does not know, and has given stand-in ids of their own.
+pub const MAX_STAND_INS: usize = 1 << 17;
+/// Times that one change is checked, while other hosts keep changing what it is checked against.
+pub const MAX_RECHECKS: usize = 1000;
+/// How far ahead of the server's clock a timestamp may be, and still count as one that later
+/// timestamps must follow.
+pub const MAX_CLOCK_LEAD: Duration = Duration::from_secs(60);
 
 /// Bytes in the unit that peers ask for and count in, whatever their own page size.
 pub const PEER_PAGE: usize = 4096;

@@ -1,6 +1,6 @@
 //! The two kinds of time: that of files, and that of leases.
 
-use crate::{Malformed, Reader, Wire, Writer};
+use crate::{limits::MAX_CLOCK_LEAD, Malformed, Reader, Wire, Writer};
 use core::time::Duration;
 
 /// A file's timestamp. It decides nothing about caching.
@@ -10,6 +10,26 @@ pub struct Time {
     pub secs: i64,
     /// Below one billion.
     pub nanos: u32,
+}
+
+impl Time {
+    const NANOS_PER_SEC: i64 = 1_000_000_000;
+
+    /// The time that is `nanos` nanoseconds after the start of 1970.
+    pub const fn from_nanos(nanos: i64) -> Self {
+        let secs = nanos.div_euclid(Self::NANOS_PER_SEC);
+        Self { secs, nanos: nanos.rem_euclid(Self::NANOS_PER_SEC) as u32 }
+    }
+
+    /// Nanoseconds since 1970. It saturates in 1677 and in 2262.
+    pub const fn as_nanos(self) -> i64 {
+        self.secs.saturating_mul(Self::NANOS_PER_SEC).saturating_add(self.nanos as i64)
+    }
+
+    /// Whether it is so much later than `now` that it must have come from a wrong clock.
+    pub const fn is_far_ahead_of(self, now: Self) -> bool {
+        self.secs.saturating_sub(now.secs) > MAX_CLOCK_LEAD.as_secs() as i64
+    }
 }
 
 impl<'a> Wire<'a> for Time {

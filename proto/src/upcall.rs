@@ -7,14 +7,7 @@
 use crate::peer::{Ip, Peer};
 use crate::{hello::Channel, ClientId};
 
-wire_enum! {
-    /// Which of the host's two tables is meant.
-    #[derive(Eq, PartialOrd, Ord)]
-    pub enum Realm {
-        0 => User,
-        1 => Group,
-    }
-}
+pub use crate::principal::Realm;
 
 wire_enum! {
     /// What the module wants to know.

@@ -85,7 +85,11 @@ impl Mount {
 
     /// The caller of a change. Timestamps decide nothing, so all lie within one second.
     pub(crate) fn caller(&self) -> Caller {
-        Caller { root: true, now: Time { secs: 1, nanos: (self.now().0 % 1_000_000_000) as u32 } }
+        Caller {
+            root: true,
+            checked: None,
+            now: Time { secs: 1, nanos: (self.now().0 % 1_000_000_000) as u32 },
+        }
     }
 
     /// The request that makes `changes` to `inode`.

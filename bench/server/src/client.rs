@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use tokio::io::AsyncWriteExt;
 
 pub const NOW: Time = Time { secs: 1, nanos: 0 };
-pub const CALLER: Caller = Caller { root: true, now: NOW };
+pub const CALLER: Caller = Caller { root: true, checked: None, now: NOW };
 
 pub fn place(dir: Ino, name: &str) -> Result<Place<'_>> {
     Ok(Place { dir, name: Name::new(name.as_bytes())? })

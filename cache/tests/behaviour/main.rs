@@ -1,6 +1,8 @@
 //! What the cache does with single sequences of messages. The simulation tries the rest.
 
 mod ahead;
+mod clock;
+mod follow;
 mod give_back;
 mod grants;
 mod heat;
@@ -17,5 +19,6 @@ mod refusals;
 mod refused;
 mod rig;
 mod spare;
+mod stand_ins;
 mod stints;
 mod trust;

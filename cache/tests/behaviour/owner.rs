@@ -8,7 +8,7 @@ use kinfs_proto::meta::{
 };
 use kinfs_proto::{Ino, Kind, List, Time, Who};
 
-pub const CALLER: Caller = Caller { root: true, now: Time { secs: 7, nanos: 0 } };
+pub const CALLER: Caller = Caller { root: true, checked: None, now: Time { secs: 7, nanos: 0 } };
 /// The first number that is reserved.
 pub const NEW: Ino = Ino(100);
 

@@ -10,7 +10,7 @@ const TWO: Rank = Rank::from_bits(2);
 const PINNED: Session = Session { ranks: Ranks(0b110), transfers: 2, resumed: true, ..SESSION };
 
 fn ask(rig: &mut Rig, rank: Rank, request: Request<'_>, outcome: Outcome<'_>, facts: &[Fact<'_>]) {
-    let reply = Reply { outcome, facts: List::new(facts) };
+    let reply = Reply { outcome, facts: List::new(facts), clock: Default::default() };
     rig.cache.sending(rank, &request);
     rig.cache.replied(rank, &request, &reply, rig.now).unwrap();
     rig.cache.finished(&reply);

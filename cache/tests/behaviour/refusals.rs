@@ -76,7 +76,7 @@ fn a_grant_that_was_not_asked_for_is_refused() {
 
 #[test]
 fn a_reply_that_does_not_answer_its_request_is_refused() {
-    let (caller, place) = (Caller { root: true, now: Time::default() }, place("f"));
+    let (caller, place) = (Caller { root: true, checked: None, now: Time::default() }, place("f"));
     let stat = kinfs_cache::Need::Status.question(FILE, Version(0), 0);
     let (found, file) = (Outcome::Inode { ino: FILE }, &[trusted(FILE, 2)][..]);
     let in_a_file = Outcome::Located { place: Place { dir: FILE, ..place } };

@@ -171,7 +171,7 @@ impl Rig {
         meanwhile: impl FnOnce(&mut Cache<Scarce>),
     ) -> Result<(), Broken> {
         self.cache.sending(Rank::ROOT, &request);
-        let reply = Reply { outcome, facts: List::new(facts) };
+        let reply = Reply { outcome, facts: List::new(facts), clock: Default::default() };
         self.cache.replied(Rank::ROOT, &request, &reply, self.now)?;
         meanwhile(&mut self.cache);
         self.cache.finished(&reply);

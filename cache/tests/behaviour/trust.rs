@@ -18,7 +18,7 @@ fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once
 fn the_lease_runs_from_the_send_and_ends_before_the_servers() {
     let mut rig = Rig::with_file();
     let (stamp, sent) = (rig.view().status, rig.now + LEASE);
-    let reply = Reply { outcome: Outcome::Done, facts: List::default() };
+    let reply = Reply { outcome: Outcome::Done, facts: List::default(), clock: Default::default() };
     rig.cache.sending(Rank::ROOT, &Request::Renew);
     assert!(!rig.seals.intact(stamp, sent));
     rig.cache.replied(Rank::ROOT, &Request::Renew, &reply, sent).unwrap();
@@ -29,7 +29,7 @@ fn the_lease_runs_from_the_send_and_ends_before_the_servers() {
 #[test]
 fn nothing_that_our_own_change_disturbs_is_trusted_until_its_reply() {
     let mut rig = Rig::with_file();
-    let caller = Caller { root: true, now: Time::default() };
+    let caller = Caller { root: true, checked: None, now: Time::default() };
     let changes = Changes { mode: Some(0), ..Changes::default() };
     let chmod = Request::SetAttrs { caller, ino: FILE, changes };
     rig.cache.sending(Rank::ROOT, &chmod);
@@ -37,7 +37,11 @@ fn nothing_that_our_own_change_disturbs_is_trusted_until_its_reply() {
     assert!(!rig.trusts(Need::Access) && !rig.trusts(Need::Status));
 
     let facts = [trusted(FILE, 1)];
-    let reply = Reply { outcome: Outcome::Inode { ino: FILE }, facts: List::new(&facts) };
+    let reply = Reply {
+        outcome: Outcome::Inode { ino: FILE },
+        facts: List::new(&facts),
+        clock: Default::default(),
+    };
     rig.cache.replied(Rank::ROOT, &chmod, &reply, rig.now).unwrap();
     assert!(rig.trusts(Need::Access) && rig.trusts(Need::Status));
 }

@@ -75,7 +75,7 @@ async fn a_mount_that_reads_no_replies_is_not_listened_to_until_it_does() {
     let (server, host) = (rig.serve(&["--directory-grants", "off"]), rig.enroll(&["n1"]));
     let (mut deaf, _) = mount(&server, &host, 1).await;
     let ino = attrs(&deaf.call(&creation("dir", Kind::Directory), &[]).await.body).ino;
-    let caller = Caller { root: true, now: Time::default() };
+    let caller = Caller { root: true, checked: None, now: Time::default() };
     let (name, value, mode) = (b"user.x", Some(&[7; MAX_XATTR_VALUE][..]), XattrMode::Any);
     deaf.call(&Request::SetXattr { caller, ino, name, value, mode, permissions: None }, &[]).await;
     let before = peak(&server);

@@ -12,7 +12,7 @@ use kinfs_proto::{
 use rustix::io::Errno;
 use std::time::Duration;
 
-const CALLER: Caller = Caller { root: true, now: Time { secs: 1, nanos: 0 } };
+const CALLER: Caller = Caller { root: true, checked: None, now: Time { secs: 1, nanos: 0 } };
 
 pub fn place(name: &str) -> Place<'_> {
     Place { dir: Ino::ROOT, name: Name::new(name.as_bytes()).unwrap() }

@@ -87,7 +87,7 @@ impl Mounted {
     }
 
     pub async fn unlink(&mut self, name: &str, ino: Ino) {
-        let caller = Caller { root: true, now: written(0).mtime };
+        let caller = Caller { root: true, checked: None, now: written(0).mtime };
         let remove = Request::Remove { caller, place: place(name), ino, directory: false };
         assert_eq!(outcome(&self.meta.call(&remove, &[]).await.body), Outcome::Done);
     }

@@ -4,9 +4,8 @@
 
 use super::inode::{self, inode_of};
 use super::Operations;
-use crate::sys::acl::{Acl, Inherited};
 use crate::sys::dentry::{Dentry, Entry};
-use crate::sys::errno::to_int;
+use crate::sys::errno::{to_int, ESTALE};
 use crate::sys::inode::{kind_of, Inode};
 use crate::sys::FileSystem;
 use core::sync::atomic::Ordering;
@@ -18,7 +17,8 @@ use kinfs_proto::{meta::RenameMode, Kind};
 /// An inode to be made.
 pub(crate) struct Creation<'a> {
     pub(crate) kind: Kind,
-    pub(crate) inherited: Inherited,
+    /// With its type, and before the umask or a default ACL is applied.
+    pub(crate) mode: u16,
     /// A device's number.
     pub(crate) rdev: u32,
     /// A symlink's target.
@@ -26,8 +26,12 @@ pub(crate) struct Creation<'a> {
 }
 
 impl Creation<'_> {
-    fn new<F: FileSystem>(dir: &Inode<F>, mode: u16) -> Result<Self> {
-        Ok(Self { kind: kind_of(mode), inherited: Acl::inherit(dir, mode)?, rdev: 0, target: &[] })
+    fn new(mode: u16) -> Self {
+        Self { kind: kind_of(mode), mode, rdev: 0, target: &[] }
+    }
+
+    fn of_file(mode: u16) -> Self {
+        Self::new((mode & 0o7777) | bindings::S_IFREG as u16)
     }
 }
 
@@ -86,7 +90,7 @@ impl<'a, F: FileSystem> Rename<'a, F> {
     }
 }
 
-/// Names. The kernel has checked the caller's permissions.
+/// Names. The kernel has checked the caller's permissions, by inodes that may have changed since.
 pub(crate) trait DirOps: FileSystem {
     /// What a new name keeps until its dentry has its inode, and its file is open.
     type Guard<'a>;
@@ -94,6 +98,9 @@ pub(crate) trait DirOps: FileSystem {
     type Moving;
 
     fn moving(dir: &Inode<Self>) -> Self::Moving;
+    /// A lookup has moved the dentry of a directory to `entry`, or has failed to. An error is the
+    /// lookup's.
+    fn moved(entry: &Entry<'_, Self>, moving: Self::Moving, result: Result) -> Result;
     /// What the name leads to.
     fn lookup(entry: &Entry<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
     /// Makes an inode under the name, unless that is taken. With `write`, it is about to be written.
@@ -136,7 +143,7 @@ fn into_raw<F>(dentry: Option<ARef<Dentry<F>>>) -> *mut bindings::dentry {
     dentry.map_or(ptr::null_mut(), |dentry| ARef::into_raw(dentry).as_ptr().cast())
 }
 
-/// [`Entry::splice`], which the file system hears of if it is going to move a dentry.
+/// [`Entry::splice`]. If that moves a dentry, or fails to, the result is what `moved` makes of it.
 ///
 /// # Safety
 ///
@@ -144,24 +151,23 @@ fn into_raw<F>(dentry: Option<ARef<Dentry<F>>>) -> *mut bindings::dentry {
 unsafe fn splice<F: Operations>(
     entry: &Entry<'_, F>,
     inode: Option<ARef<Inode<F>>>,
+    moved: impl FnOnce(&Entry<'_, F>, F::Moving, Result) -> Result,
 ) -> Result<Option<ARef<Dentry<F>>>> {
     let dir = inode.as_ref().filter(|inode| inode.kind() == Kind::Directory).cloned();
     let moves = |dir: &&Inode<F>| Dentry::of(dir).is_some_and(|old| old.has_parent());
     let moving = dir.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
     let alias = unsafe { entry.splice(inode) };
-    // During a rename between directories the kernel can move no other dentry, and tries once more.
-    let alias = alias.inspect_err(|_| dir.iter().for_each(|dir| dir.prune_dentries()))?;
-    if alias.is_some() {
-        // Another lookup may have given it that dentry since it was looked for.
-        drop(moving.or_else(|| dir.as_deref().map(F::moving)));
-        // The name lives on in the alias, and must not be forgotten with the unused dentry.
-        entry.dentry().words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
-    }
-    Ok(alias)
+    let Some(dir) = dir.filter(|_| !matches!(alias, Ok(None))) else { return alias };
+    // The name lives on in the alias, and must not be forgotten with the unused dentry.
+    entry.dentry().words().iter().for_each(|word| word.store(0, Ordering::Relaxed));
+    // Another lookup may have given it that dentry since it was looked for.
+    let moving = moving.unwrap_or_else(|| F::moving(&dir));
+    moved(entry, moving, alias.as_ref().map(drop).map_err(|error| *error))?;
+    Ok(alias.unwrap_or(None))
 }
 
-/// Gives the dentry of a new name its inode. See [`Entry::splice`].
+/// Gives the dentry of a name that has been `made` or found its inode. See [`Entry::splice`].
 ///
 /// # Safety
 ///
@@ -169,9 +175,16 @@ unsafe fn splice<F: Operations>(
 unsafe fn instantiate<F: Operations>(
     entry: &Entry<'_, F>,
     inode: ARef<Inode<F>>,
+    made: bool,
 ) -> Result<Option<ARef<Dentry<F>>>> {
+    let moved = |entry: &Entry<'_, F>, moving, result: Result| match result {
+        // Another host has moved the new directory already, which is no failure of `mkdir`.
+        Err(error) if made && error == ESTALE => Ok(()),
+        _ if made => result,
+        _ => F::moved(entry, moving, result),
+    };
     // SAFETY: The caller vouches for it.
-    let alias = unsafe { splice(entry, Some(inode)) }?;
+    let alias = unsafe { splice(entry, Some(inode), moved) }?;
     entry.dentry().inode().inspect(|inode| F::created(entry, inode));
     Ok(alias)
 }
@@ -184,7 +197,7 @@ unsafe extern "C" fn lookup<F: Operations>(
     // SAFETY: The kernel passes a locked directory and a negative dentry in it.
     let alias = unsafe {
         let entry = Entry::<F>::new(dir, dentry);
-        F::lookup(&entry).and_then(|inode| splice(&entry, inode))
+        F::lookup(&entry).and_then(|inode| splice(&entry, inode, F::moved))
     };
     alias.map_or_else(Error::to_ptr, into_raw)
 }
@@ -202,14 +215,14 @@ unsafe extern "C" fn atomic_open<F: Operations>(
         let entry = Entry::<F>::new(dir, dentry);
         if flags & bindings::O_CREAT == 0 {
             let unknown = bindings::d_in_lookup(dentry);
-            let alias = if unknown { splice(&entry, F::lookup(&entry)?)? } else { None };
+            let alias = if unknown { splice(&entry, F::lookup(&entry)?, F::moved)? } else { None };
             return to_result(bindings::finish_no_open(file, into_raw(alias)));
         }
         let write = flags & bindings::O_ACCMODE != bindings::O_RDONLY;
-        let what = Creation::new(entry.dir(), (mode & 0o7777) | bindings::S_IFREG as u16)?;
+        let what = Creation::of_file(mode);
         let Opened { inode, created, guard: _guard } = F::create(&entry, what, write)?;
         let regular = inode.kind() == Kind::File;
-        let alias = instantiate(&entry, inode)?;
+        let alias = instantiate(&entry, inode, created)?;
         if !(created && regular) {
             return to_result(bindings::finish_no_open(file, into_raw(alias)));
         }
@@ -232,11 +245,11 @@ unsafe fn make<F: Operations>(
     // SAFETY: The caller vouches for both.
     let entry = unsafe { Entry::<F>::new(dir, dentry) };
     let make = || {
-        let what = Creation { rdev, target, ..Creation::new(entry.dir(), mode)? };
+        let what = Creation { rdev, target, ..Creation::new(mode) };
         let Opened { inode, created, guard: _guard } = F::create(&entry, what, false)?;
         created.then_some(()).ok_or(EEXIST)?;
         // SAFETY: The caller vouches that it is negative.
-        unsafe { instantiate(&entry, inode) }.map(drop)
+        unsafe { instantiate(&entry, inode, true) }.map(drop)
     };
     to_int(make())
 }
@@ -294,10 +307,7 @@ unsafe extern "C" fn tmpfile<F: Operations>(
     // takes over the inode's reference.
     let open = || unsafe {
         let dir = Inode::<F>::from_raw(dir);
-        let inode = F::create_unnamed(
-            dir,
-            Creation::new(dir, (mode & 0o7777) | bindings::S_IFREG as u16)?,
-        )?;
+        let inode = F::create_unnamed(dir, Creation::of_file(mode))?;
         (inode.kind() == Kind::File).then_some(()).ok_or(EIO)?;
         let (inode, dentry) = (ARef::into_raw(inode).as_ptr().cast(), (*file).f_path.dentry);
         bindings::d_mark_tmpfile(file, inode);
@@ -315,7 +325,7 @@ unsafe extern "C" fn link<F: Operations>(
     // SAFETY: The kernel passes a positive dentry, a locked directory and a negative dentry in it.
     to_int(unsafe {
         let (entry, inode) = (Entry::<F>::new(dir, new), inode_of::<F>(old));
-        F::link(&entry, inode).and_then(|_guard| instantiate(&entry, inode.into()).map(drop))
+        F::link(&entry, inode).and_then(|_guard| instantiate(&entry, inode.into(), true).map(drop))
     })
 }
 

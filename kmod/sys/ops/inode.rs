@@ -4,11 +4,12 @@
 
 use super::{idmap, xattr, Operations};
 use crate::sys::errno::to_int;
-use crate::sys::{clock, inode::Inode, memory::Bytes, permission::Permission, FileSystem};
+use crate::sys::{attr::AttrRequest, dentry::Dentry};
+use crate::sys::{inode::Inode, memory::Bytes, permission::Permission, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
-use kernel::{bindings, error::to_result, prelude::*};
+use kernel::{bindings, prelude::*};
 use kinfs_proto::{Flags, Kind, Time};
 
 /// Direct I/O needs none. Programs use the figure as a block size, and expect at least a sector.
@@ -23,16 +24,6 @@ pub(crate) struct Stat {
     pub(crate) io_size: u32,
 }
 
-/// What `chmod`, `chown`, `utimes` or `truncate` sets. The caller is allowed to.
-pub(crate) struct AttrChange {
-    pub(crate) mode: Option<u16>,
-    pub(crate) uid: Option<u32>,
-    pub(crate) gid: Option<u32>,
-    pub(crate) size: Option<u64>,
-    pub(crate) atime: Option<Time>,
-    pub(crate) mtime: Option<Time>,
-}
-
 /// Attributes.
 pub(crate) trait InodeOps: FileSystem {
     /// Brings the mode, the owner and the flags up to date.
@@ -44,7 +35,7 @@ pub(crate) trait InodeOps: FileSystem {
     /// Brings the inode's fields up to date, unless what is `cached` will do.
     fn getattr(inode: &Inode<Self>, cached: bool) -> Result<Stat>;
     /// The inode is locked.
-    fn setattr(inode: &Inode<Self>, change: AttrChange) -> Result;
+    fn setattr(inode: &Inode<Self>, request: &AttrRequest<'_, Self>) -> Result;
     /// `chattr`. The inode is locked.
     fn set_flags(inode: &Inode<Self>, flags: Flags) -> Result;
     /// A read has moved the access time.
@@ -123,38 +114,21 @@ unsafe extern "C" fn setattr<F: Operations>(
     attr: *mut bindings::iattr,
 ) -> c_int {
     // SAFETY: The kernel passes a positive dentry of ours with its inode locked, and its own
-    // description of the change, in which each union is one number.
-    let apply = || unsafe {
+    // description of the change.
+    to_int(unsafe {
         let inode = inode_of::<F>(dentry);
-        F::refresh_access(inode)?;
-        to_result(bindings::setattr_prepare(idmap(), dentry, attr))?;
-        let attr = &*attr;
-        let has = |bit| attr.ia_valid & bit != 0;
-        let change = AttrChange {
-            mode: has(bindings::ATTR_MODE).then_some(attr.ia_mode & 0o7777),
-            uid: has(bindings::ATTR_UID).then_some(attr.__bindgen_anon_1.ia_uid.val),
-            gid: has(bindings::ATTR_GID).then_some(attr.__bindgen_anon_2.ia_gid.val),
-            size: has(bindings::ATTR_SIZE).then_some(attr.ia_size as u64),
-            atime: has(bindings::ATTR_ATIME).then(|| clock::from_timespec(attr.ia_atime)),
-            mtime: has(bindings::ATTR_MTIME).then(|| clock::from_timespec(attr.ia_mtime)),
-        };
-        F::setattr(inode, change)?;
-        match has(bindings::ATTR_MODE) {
-            true => to_result(bindings::posix_acl_chmod(idmap(), dentry, load!(inode, i_mode))),
-            false => Ok(()),
-        }
-    };
-    to_int(apply())
+        F::setattr(inode, &AttrRequest::new(Dentry::from_raw(dentry), inode, &*attr))
+    })
 }
 
 unsafe extern "C" fn update_time<F: Operations>(raw: *mut bindings::inode, flags: c_int) -> c_int {
     // SAFETY: The kernel passes an inode of ours.
-    let (inode, moved) =
-        unsafe { (Inode::<F>::from_raw(raw), bindings::inode_update_timestamps(raw, flags)) };
-    match moved as u32 {
-        0 => {}
-        bindings::file_time_flags_S_ATIME => F::accessed(inode),
-        _ => inode.mark_dirty(),
+    let inode = unsafe { Inode::<F>::from_raw(raw) };
+    if flags as u32 != bindings::file_time_flags_S_ATIME {
+        inode.modified();
+    } else if let Some(now) = Some(inode.now()).filter(|&now| now != inode.atime()) {
+        inode.set_atime(now);
+        F::accessed(inode);
     }
     0
 }

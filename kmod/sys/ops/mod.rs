@@ -36,7 +36,7 @@ pub(crate) use dentry::{DentryOps, Walk};
 pub(crate) use dir::{Creation, DirOps, Opened, Rename};
 pub(crate) use export::ExportOps;
 pub(crate) use file::{Allocation, FileOps, LockOps, Seek};
-pub(crate) use inode::{AttrChange, InodeOps, Stat};
+pub(crate) use inode::{InodeOps, Stat};
 pub(crate) use mmap::{Fault, Faulted, MapOps};
 pub(crate) use mount::{MountOps, Registration, Worker};
 pub(crate) use superblock::{Space, SuperOps};

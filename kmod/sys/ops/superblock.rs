@@ -42,8 +42,8 @@ pub(crate) trait SuperOps: FileSystem {
     fn spare(mount: &Self::Mount) -> usize;
     /// Memory is short: frees up to `count` objects, and returns how many.
     fn shed(mount: &Self::Mount, count: usize) -> usize;
-    /// `umount -f`.
-    fn abort(mount: &Self::Mount);
+    /// `umount -f` of any mount of it, which may be a bind mount, or busy.
+    fn force_unmount(sb: &SuperBlock<Self>);
     /// For `/proc/mounts`: each option after a comma.
     fn show_options(mount: &Self::Mount, out: &mut SeqFile);
     /// For `/proc/self/mountstats`.
@@ -176,7 +176,7 @@ unsafe extern "C" fn free_cached_objects<F: Operations>(
 
 unsafe extern "C" fn umount_begin<F: Operations>(sb: *mut bindings::super_block) {
     // SAFETY: The kernel passes a superblock of ours.
-    F::abort(unsafe { SuperBlock::<F>::from_raw(sb) }.mount());
+    F::force_unmount(unsafe { SuperBlock::<F>::from_raw(sb) });
 }
 
 unsafe extern "C" fn show_options<F: Operations>(

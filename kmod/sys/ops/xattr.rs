@@ -11,7 +11,8 @@ use kernel::ffi::{c_char, c_int, c_void};
 use kernel::{bindings, c_str, prelude::*};
 use kinfs_proto::meta::XattrMode;
 
-/// Extended attributes and ACLs. The kernel has checked the caller's permissions.
+/// Extended attributes and ACLs. The kernel has checked the caller's permissions, by an inode that
+/// may have been out of date.
 pub(crate) trait XattrOps: FileSystem {
     /// Gives the value to `emit`.
     fn get_xattr(inode: &Inode<Self>, name: &[u8], emit: impl FnMut(&[u8])) -> Result;

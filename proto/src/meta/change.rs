@@ -1,7 +1,7 @@
 //! The parts of requests that change something, and what each makes untrue.
 
 use super::{Request, Rights};
-use crate::{Flags, Ino, Kind, List, Name, Policy, Time, Who};
+use crate::{principal::Realm, AccessDigest, Flags, Ino, Kind, List, Name, Policy, Time, Who};
 
 wire_struct! {
     /// A name in a directory.
@@ -32,6 +32,40 @@ wire_struct! {
         pub permissions: u16,
         /// The user or group, if the tag names one.
         pub who: Who,
+    }
+}
+
+impl AclLine {
+    const USER_OBJ: u16 = 0x01;
+    const USER: u16 = 0x02;
+    const GROUP_OBJ: u16 = 0x04;
+    const GROUP: u16 = 0x08;
+    const MASK: u16 = 0x10;
+    const OTHER: u16 = 0x20;
+
+    /// Whether a line with `tag` names a user or a group, if it names either.
+    pub const fn realm_of(tag: u16) -> Option<Realm> {
+        match tag {
+            Self::USER => Some(Realm::User),
+            Self::GROUP => Some(Realm::Group),
+            _ => None,
+        }
+    }
+
+    /// The lines of an access ACL, in an inode that has `mode`. The mode has the permissions of the
+    /// owner, the mask and the others, so that `chmod` is one change and rewrites no list.
+    pub fn under_mode<'a>(lines: List<'a, Self>, mode: u16) -> impl Iterator<Item = Self> + 'a {
+        let masked = lines.iter().any(|line| line.tag == Self::MASK);
+        lines.iter().map(move |line| {
+            let permissions = match line.tag {
+                Self::USER_OBJ => mode >> 6,
+                Self::GROUP_OBJ if !masked => mode >> 3,
+                Self::MASK => mode >> 3,
+                Self::OTHER => mode,
+                _ => line.permissions,
+            };
+            Self { permissions: permissions & 7, ..line }
+        })
     }
 }
 
@@ -132,6 +166,24 @@ pub enum Disturbance<'a> {
 }
 
 impl<'a> Request<'a> {
+    /// [`super::Caller::checked`], and the inodes that it covers. One of them may come twice.
+    pub fn checked(&self) -> Option<(AccessDigest, impl Iterator<Item = Ino> + use<>)> {
+        let (caller, inodes) = match *self {
+            Self::Create { caller, place: Place { dir: ino, .. }, .. }
+            | Self::CreateUnnamed { caller, dir: ino, .. }
+            | Self::SetAttrs { caller, ino, .. }
+            | Self::SetXattr { caller, ino, .. } => (caller, [Some(ino), None, None, None]),
+            Self::Link { caller, place, ino } | Self::Remove { caller, place, ino, .. } => {
+                (caller, [Some(place.dir), Some(ino), None, None])
+            }
+            Self::Rename { caller, from, to, moved, replaced, .. } => {
+                (caller, [Some(from.dir), Some(to.dir), Some(moved), replaced])
+            }
+            _ => return None,
+        };
+        Some((caller.checked?, inodes.into_iter().flatten()))
+    }
+
     /// What the sender stops trusting when it sends this, so that the server need not tell it.
     pub fn disturbs(&self) -> impl Iterator<Item = Disturbance<'a>> + use<'a> {
         let (places, inodes, rights) = match *self {

@@ -1,7 +1,7 @@
 //! What the metadata server says unasked.
 
 use super::Rights;
-use crate::{peer::Lead, Error, Ino, NameHash, Rank};
+use crate::{data::Mac, peer::Lead, Attrs, Error, Ino, NameHash, Rank};
 
 wire_enum! {
     /// What the metadata server says unasked.
@@ -46,5 +46,9 @@ wire_enum! {
         15 => NotPromised { error: Error },
         /// Another client lacks space: send a `Promise` that holds only what dirty pages need.
         16 => SpaceShort,
+        /// The answer to `Follow`. It gives no right, and is not exact. `read` is as in a fact.
+        17 => Changed { attrs: Attrs, read: Mac },
+        /// A user or a group has another name now, so the names that the client has cached are void.
+        18 => Renamed,
     }
 }

@@ -3,7 +3,7 @@
 use super::{Anchor, Grant, Lock, Place, Regime, Rights, Xattr};
 use crate::peer::Lead;
 use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash};
-use crate::{Rank, Ranks, Who};
+use crate::{Rank, Ranks, Time, Who};
 
 wire_struct! {
     /// The terms of a mount.
@@ -132,5 +132,7 @@ wire_struct! {
         pub outcome: Outcome<'a>,
         /// What the client learns, in order.
         pub facts: List<'a, Fact<'a>>,
+        /// The server's time of day when it made the reply. Clients take timestamps from it.
+        pub clock: Time,
     }
 }

@@ -2,7 +2,10 @@
 
 use super::{Changes, Deferred, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
 use crate::peer::{Opened, Tally};
-use crate::{Generation, HashKey, Ino, List, NameHash, Position, Rank, Time, Version};
+use crate::principal::{Realm, Renaming};
+use crate::{
+    AccessDigest, Generation, HashKey, Ino, List, NameHash, Position, Rank, Time, Version,
+};
 
 wire_struct! {
     /// Who makes a change, and when. The client checks permissions; the server checks what the
@@ -10,8 +13,11 @@ wire_struct! {
     pub struct Caller {
         /// Whether the calling process is root on its host.
         pub root: bool,
-        /// The time on its host, which the change's timestamps get.
+        /// The server's time of day as the client knows it, which the change's timestamps get.
         pub now: Time,
+        /// The inodes that the request names, as they were when the client checked permissions. If
+        /// they have changed since, the request is `Stale` and the client checks again.
+        pub checked: Option<AccessDigest>,
     }
 }
 
@@ -117,9 +123,9 @@ wire_enum! {
         /// not wait for a backlog, nor for a removal that has failed.
         17 => CountInodes,
         /// `Who`: enters the name of a user or a group in the server's table.
-        18 => Intern { name: &'a [u8] },
+        18 => Intern { realm: Realm, name: &'a [u8] },
         /// `Bytes`.
-        19 => NameOf { who: crate::Who },
+        19 => NameOf { realm: Realm, who: crate::Who },
 
         /// `Inode`, with the `Inode`s of directory and child, and the `Name`. A new directory also
         /// gets `Empty`, and with `write` a new file gets `Granted`. If the name is taken:
@@ -214,6 +220,13 @@ wire_enum! {
         /// `Bytes`: an encoded [`crate::explain::Explanation`]. It recalls nothing, and waits for
         /// no client. `Stale` if the credential no longer reaches the inode.
         80 => Explain { ino: Ino },
+        /// No reply. One `Changed` follows when the inode's `access` is no longer this, or its `size`.
+        81 => Follow { ino: Ino, access: AccessDigest, size: Option<u64> },
+        /// `Bytes`: an encoded list of the [`crate::principal::Principal`]s on that page of the
+        /// table, which may be none. `Absent` beyond the last page.
+        82 => ListPrincipals { realm: Realm, page: u32 },
+        /// `Done`: all that the old name owns belongs to the new one. Every client is sent `Renamed`.
+        83 => RenamePrincipal { realm: Realm, renaming: Renaming<'a> },
     }
 }
 

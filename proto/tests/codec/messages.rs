@@ -1,7 +1,7 @@
 //! Random messages. The compiler checks the fields, and the tests check that no variant is missing.
 
 use crate::arbitrary::{Arbitrary, Gen};
-use kinfs_proto::{data, explain, hello, meta, peer, upcall};
+use kinfs_proto::{data, explain, hello, meta, peer, principal, upcall};
 use kinfs_proto::{
     Attrs, ClientId, Error, Generation, HashKey, Header, Ino, Kind, NameHash, Policy, Position,
     RequestId, Version, Who,
@@ -42,7 +42,7 @@ macro_rules! enums {
 
 newtypes! {
     data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
-    peer::Ip, peer::PageSet, kinfs_proto::Ranks,
+    kinfs_proto::AccessDigest, peer::Ip, peer::PageSet, kinfs_proto::Ranks,
 }
 
 structs! {
@@ -69,9 +69,10 @@ structs! {
     meta::Session { root lease_ms key incarnation resumed applied forfeited read_only root_squash peer_epoch ranks transfers }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
-    meta::Reply<'static> { outcome facts }
+    meta::Reply<'static> { outcome facts clock }
     meta::Anchor { root incarnation }
-    meta::Caller { root now }
+    meta::Caller { root now checked }
+    principal::Renaming<'static> { old new }
     meta::Kept { ino grant generation locks }
     meta::HeldName { dir hash }
     meta::Accessed { ino version atime }
@@ -118,6 +119,7 @@ enums! {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
         LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
         PeerEpoch(epoch) Moved(ino rank) Promised(bytes) NotPromised(error) SpaceShort
+        Changed(attrs read) Renamed
     }
     meta::Fact<'static> {
         Inode(attrs rights regime exact read) Current(ino rights regime exact)
@@ -133,14 +135,16 @@ enums! {
         Attach(path root) Keep(inodes) Ready Renew Detach Ack(seen)
         GiveBack(seen inodes names accessed) Batch(first changes) Yield Lookup(place)
         GetAttrs(ino version status contents hits) List(dir from to) ReadLink(ino) GetXattrs(ino)
-        Locate(dir) Open(ino) CountInodes Intern(name) NameOf(who) Create(caller place inode write)
+        Locate(dir) Open(ino) CountInodes Intern(realm name) NameOf(realm who)
+        Create(caller place inode write)
         CreateUnnamed(caller dir inode) Link(caller place ino) Remove(caller place ino directory)
         Rename(caller from to moved replaced mode) SetAttrs(caller ino changes)
         SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
         Offer(key port clear) Report(opened tallies) Trace(inodes) Pin(dir rank) Above(rank)
-        Explain(ino) Promise(held needed wanted)
+        Explain(ino) Promise(held needed wanted) Follow(ino access size)
+        ListPrincipals(realm page) RenamePrincipal(realm renaming)
     }
     meta::Deferred<'static> {
         Create(now place inode write ino) Link(now place ino) Remove(now place ino directory)

@@ -23,6 +23,7 @@ fn expects_reply(request: &Request<'_>) -> bool {
             | Offer { .. }
             | Report { .. }
             | Promise { .. }
+            | Follow { .. }
     )
 }
 

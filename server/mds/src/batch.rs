@@ -12,7 +12,7 @@ const UNSENT: Position = Position(0);
 /// The request that a change stands for. A `Fill` has none.
 pub fn request_for<'a>(change: &Deferred<'a>) -> Option<Request<'a>> {
     // Who is root matters only to a squashed host, and that never owns anything.
-    let at = |now| Caller { root: false, now };
+    let at = |now| Caller { root: false, checked: None, now };
     Some(match *change {
         Deferred::Create { now, place, inode, write, .. } => {
             Request::Create { caller: at(now), place, inode, write }
@@ -105,7 +105,7 @@ impl Engine {
         let mut call = Call { logged: true, ..Call::new(*from, &request, &[]) };
         if let Deferred::Create { now, place, inode, write, ino } = *change {
             self.take_number(from.client, ino)?;
-            let caller = Caller { root: false, now };
+            let caller = Caller { root: false, checked: None, now };
             let made = self.create(&mut call, caller, place, &inode, write, Some(ino))?;
             made.map_err(|_| Stop::Failed(Error::Exists))?;
             self.give_made(from, &self.load(ino)?);

@@ -1,11 +1,11 @@
 //! Applying each change exactly once, however often its request comes.
 
-use crate::call::{Answer, Call, Origin, Stop};
+use crate::call::{require, Answer, Call, Origin, Stop};
 use crate::records::{Applied, Table};
 use crate::rename::Rename;
 use crate::Engine;
 use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{Error, Ino};
+use kinfs_proto::{AccessDigest, Error, Ino};
 
 /// Whether a request must be applied exactly once.
 pub fn is_change(request: &Request<'_>) -> bool {
@@ -19,6 +19,7 @@ pub fn is_change(request: &Request<'_>) -> bool {
             | Rename { .. }
             | SetAttrs { .. }
             | SetXattr { .. }
+            | RenamePrincipal { .. }
             | Publish { .. }
             | Truncate { .. }
             | Release { written: Some(_), .. }
@@ -39,6 +40,7 @@ impl Engine {
             // A `Truncate` also comes this way when its cut has been stored.
             return self.describe_change(call, made);
         }
+        self.check_unchanged(call)?;
         let made = match *call.request {
             Request::Create { caller, place, inode, write } => {
                 match self.create(call, caller, place, &inode, write, None)? {
@@ -66,6 +68,18 @@ impl Engine {
         Ok(outcome)
     }
 
+    /// Refuses a change whose permissions were checked against inodes that have changed since.
+    fn check_unchanged(&self, call: &Call<'_>) -> Result<(), Error> {
+        let Some((checked, inodes)) = call.request.checked() else { return Ok(()) };
+        let digest = |ino| {
+            let inode = self.holds.held(call.from.client, ino).filter(|it| it.away.is_none());
+            inode.map(|inode| inode.attrs.access_digest())
+        };
+        // The handler has the right error for an inode that is not held, or is another rank's.
+        let present: Option<AccessDigest> = inodes.map(digest).sum();
+        require(present.is_none_or(|present| present == checked), Error::Stale)
+    }
+
     pub(crate) fn change(&mut self, call: &mut Call<'_>) -> Result<(), Stop> {
         match *call.request {
             Request::Link { caller, place, ino } => self.link(call, caller, place, ino),
@@ -80,6 +94,9 @@ impl Engine {
             }
             Request::SetXattr { caller, ino, name, value, mode, permissions } => {
                 self.set_xattr(call, caller, ino, (name, value, mode), permissions)
+            }
+            Request::RenamePrincipal { realm, renaming } => {
+                Ok(self.rename_principal(call, realm, renaming)?)
             }
             Request::Publish { ino, written } => self.publish(call, ino, written),
             Request::Truncate { ino, written } => self.truncate(call, ino, written),

@@ -28,7 +28,6 @@ fn is_plain_read(request: &Request<'_>) -> bool {
             | GetXattrs { .. }
             | ReadLink { .. }
             | ReadInline { .. }
-            | NameOf { .. }
             | Acquire { grant: Grant::Read, .. }
     )
 }
@@ -89,6 +88,7 @@ impl Engine {
                 self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);
             }
             Request::Report { opened, tallies } => self.reported(&from, opened, tallies),
+            Request::Follow { ino, access, size } => self.follow(&from, ino, access, size),
             Request::CancelWait { ino, lock } => {
                 self.locks.cancel_wait(ino, from.client, normal(lock))
             }
@@ -107,7 +107,7 @@ impl Engine {
         let Some(host) = self.conns.get(&from.conn).map(|conn| conn.host.id) else { return };
         if !self.parking.has_room(&host, body) {
             let outcome = Outcome::Failed { error: Error::TooMany };
-            let reply = Reply { outcome, facts: List::default() };
+            let reply = Reply { outcome, facts: List::default(), clock: self.time_of_day };
             self.send(from.conn, from.id, &reply, Needs::Everything);
             return;
         }
@@ -150,13 +150,12 @@ impl Engine {
         if let (Err(Stop::Parked), Some(ino)) = (&answer, call.wait.file) {
             answer = self.jobs.uncut.admits(ino, from.ticket).map_err(Stop::from).and(answer);
         }
-        let reply = match answer {
-            Ok(outcome) => Reply { outcome, facts: call.facts.list() },
-            Err(Stop::Failed(error)) => {
-                Reply { outcome: Outcome::Failed { error }, facts: List::default() }
-            }
+        let (outcome, facts) = match answer {
+            Ok(outcome) => (outcome, call.facts.list()),
+            Err(Stop::Failed(error)) => (Outcome::Failed { error }, List::default()),
             Err(Stop::Parked) => return Some(call.wait),
         };
+        let reply = Reply { outcome, facts, clock: self.time_of_day };
         // Refusals and permissions can rest on anything, and are not tracked.
         let failed = matches!(reply.outcome, Outcome::Failed { .. });
         let tracked = is_plain_read(request) && !failed && !from.credential.view.squashed;
@@ -191,8 +190,9 @@ impl Engine {
             Request::Locate { dir } => self.locate(call, dir, scratch),
             Request::Open { ino } => self.open_by_number(call, ino),
             Request::CountInodes => self.count_inodes(call),
-            Request::Intern { name } => self.intern(call, name),
-            Request::NameOf { who } => self.name_of(who, scratch),
+            Request::Intern { realm, name } => self.intern(call, realm, name),
+            Request::NameOf { realm, who } => self.name_of(realm, who, scratch),
+            Request::ListPrincipals { realm, page } => self.list_principals(realm, page, scratch),
             Request::Acquire { ino, grant } => self.acquire(call, ino, grant),
             Request::Release { ino, written: None, writing } => {
                 self.release(call, ino, None, writing)?;

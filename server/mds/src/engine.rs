@@ -6,6 +6,7 @@ use crate::coherence::Unsettled;
 use crate::contents::Jobs;
 use crate::counters::Counters;
 use crate::db::Db;
+use crate::follow::Followed;
 use crate::fragments::Heat;
 use crate::grants::Grants;
 use crate::holders::Holders;
@@ -39,10 +40,13 @@ pub struct Engine {
     pub(crate) db: Db,
     pub(crate) superblock: Superblock,
     pub(crate) now: Instant,
+    /// The time of day, which clients take their timestamps from.
+    pub(crate) time_of_day: Time,
     pub(crate) conns: FxHashMap<ConnId, Conn>,
     pub(crate) clients: FxHashMap<ClientId, Client>,
     pub(crate) holds: Holds,
     pub(crate) holders: Holders,
+    pub(crate) followed: Followed,
     pub(crate) unsettled: Unsettled,
     pub(crate) parking: Parking,
     pub(crate) grants: FxHashMap<Ino, Grants>,
@@ -119,10 +123,12 @@ impl Engine {
             db,
             superblock,
             now,
+            time_of_day: Time::default(),
             conns: FxHashMap::default(),
             clients: FxHashMap::default(),
             holds: Holds::default(),
             holders: Holders::default(),
+            followed: Followed::default(),
             unsettled: Unsettled::default(),
             parking: Parking::default(),
             grants: FxHashMap::default(),
@@ -152,6 +158,11 @@ impl Engine {
         engine.adjust_space();
         engine.seal();
         Ok(engine)
+    }
+
+    /// Sets the time of day for the inputs that follow. It must not be later than the true one.
+    pub fn set_time_of_day(&mut self, time: Time) {
+        self.time_of_day = time;
     }
 
     /// Takes in one input. Nothing comes of it before [`Self::poll`].
@@ -197,6 +208,7 @@ impl Engine {
             self.retry(ticket);
             self.review_drain();
         }
+        self.tell_followers();
         self.reclaim_orphans()?;
         self.trim();
         self.adjust_space();
@@ -213,6 +225,7 @@ impl Engine {
             Timer::Resent(client) => self.stop_waiting_for_repeats(client),
             Timer::Linger(client) => self.linger(client)?,
             Timer::Owner(client) => self.parking.wake_rivals_of(client),
+            Timer::Followers => self.tell_followers(),
             Timer::Space => self.adjust_space(),
             Timer::Promises => self.adjust_promises(),
             Timer::Upstream => self.tend_upstream(),
@@ -287,6 +300,7 @@ impl Engine {
 
     pub(crate) fn save(&mut self, inode: &Inode) {
         self.db.put(Table::Inodes.key([inode.ino().0]), inode);
+        self.note_for_followers(inode);
         self.holds.refresh(inode);
         self.holders.outdate(inode.ino(), (!inode.is_removed()).then_some(inode.attrs.generation));
     }

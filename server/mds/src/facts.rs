@@ -4,11 +4,11 @@ use crate::call::{park_unless, require, Answer, Call, Origin};
 use crate::policy::SWEEP;
 use crate::records::Inode;
 use crate::timers::Timer;
-use crate::Engine;
+use crate::{client::Conn, ConnId, Engine};
 use arrayvec::ArrayVec;
 use kinfs_proto::data::Mac;
 use kinfs_proto::meta::{Fact, Grant, Outcome, Place, Regime, Request, Rights, Target};
-use kinfs_proto::{Error, Generation, Ino, Kind, Policy, Position};
+use kinfs_proto::{Attrs, Error, Generation, Ino, Kind, Policy, Position};
 
 impl Engine {
     /// An inode that a request names.
@@ -95,12 +95,18 @@ impl Engine {
         conn.map(|conn| self.signer.sign(&conn.host.id, ino, generation)).unwrap_or_default()
     }
 
+    /// What signs the ticket for reading a file, if the credential of `conn` allows that.
+    pub(crate) fn read_ticket(&self, conn: ConnId, attrs: &Attrs) -> Mac {
+        let readable =
+            |conn: &&Conn| attrs.kind == Kind::File && conn.credential.may_read(attrs).is_ok();
+        let conn = self.conns.get(&conn).filter(readable);
+        conn.map(|conn| self.signer.sign(&conn.host.id, attrs.ino, Generation(0)))
+            .unwrap_or_default()
+    }
+
     pub(crate) fn describe(&mut self, call: &mut Call<'_>, inode: &Inode) {
         let (rights, regime, exact) = self.give_rights(call, inode);
-        let attrs = inode.attrs;
-        let readable = attrs.kind == Kind::File && call.from.credential.may_read(&attrs).is_ok();
-        let read =
-            if readable { self.sign(call, attrs.ino, Generation(0)) } else { Mac::default() };
+        let (attrs, read) = (inode.attrs, self.read_ticket(call.from.conn, &inode.attrs));
         call.facts.push(Fact::Inode { attrs, rights, regime, exact, read });
     }
 

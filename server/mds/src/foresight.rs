@@ -77,8 +77,15 @@ impl Engine {
                 unkept.into_iter().flatten().for_each(|&ino| self.foresee_inode(ino));
                 Ok(())
             }
-            Request::Intern { name } => self.foresee_principal(name),
-            Request::NameOf { who } => self.db.bytes(&Table::PrincipalNames.key([who.0])).map(drop),
+            Request::Intern { realm, name } => self.principals_named(realm, name).map(drop),
+            Request::NameOf { realm, who } => self.principal_name(realm, who).map(drop),
+            Request::ListPrincipals { realm, page } => {
+                self.page_of_principals(realm, page).map(drop)
+            }
+            Request::RenamePrincipal { realm, renaming } => {
+                let _ = self.principals_named(realm, renaming.old);
+                self.principals_named(realm, renaming.new).map(drop)
+            }
             Request::CreateUnnamed { dir, .. } => self.foresee_orphan(held(dir)?.ino()),
             Request::Create { place, .. } | Request::Link { place, .. } => {
                 self.foresee_entry(from, place, 1).map(drop)
@@ -124,11 +131,6 @@ impl Engine {
 
     fn foresee_reach(&self, from: &Origin, ino: Ino) -> Look {
         self.reaches(from.credential.view, &self.find(ino)?.ok_or(Error::Stale)?).map(drop)
-    }
-
-    fn foresee_principal(&self, name: &[u8]) -> Look {
-        let name = name.get(..kinfs_proto::limits::MAX_PRINCIPAL).unwrap_or(name);
-        self.db.bytes(&Table::Principals.named(name)).map(drop)
     }
 
     fn foresee_attach(&self, from: &Origin, path: &[u8], root: Option<Ino>) -> Look {

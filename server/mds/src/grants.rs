@@ -70,6 +70,10 @@ impl Engine {
             Grant::Read => self.start_reading(ino, client, self.reply_position(call)),
             Grant::Write => {
                 inode.raise_generation();
+                // A write keeps the later change time, and one from a wrong clock would stay.
+                if inode.attrs.ctime.is_far_ahead_of(self.time_of_day) {
+                    inode.attrs.ctime = self.time_of_day;
+                }
                 self.start_writing(&mut inode, client);
                 self.save(&inode);
                 self.top_up(&call.from);

@@ -15,6 +15,8 @@ pub struct Hold {
     pub given: Position,
     /// Names that it has been told of since it last listed the directory.
     pub unlisted: u8,
+    /// The rights for whose lack it follows the inode, if it does.
+    pub follows: Rights,
     /// Each with the message that last gave it.
     names: BTreeMap<NameHash, Position>,
 }
@@ -140,7 +142,8 @@ impl Holds {
                 (hold.rights, hold.given) = (hold.rights | rights, hold.given.max(given));
             }
             Err(place) => {
-                let hold = Hold { client, rights, given, unlisted: 0, names: BTreeMap::new() };
+                let (follows, names) = (Rights::NONE, BTreeMap::new());
+                let hold = Hold { client, rights, given, unlisted: 0, follows, names };
                 node.holds.insert(place, hold);
                 self.accounts.entry(client).or_default().inodes.insert(inode.ino());
                 self.total += 1;

@@ -1,7 +1,7 @@
 //! The keys of records. [`Table`] says what each is made of.
 
 use crate::records::Table;
-use kinfs_proto::{meta::HeldName, to_vec, Wire};
+use kinfs_proto::{meta::HeldName, principal::Realm, to_vec, Who, Wire};
 use kinfs_store::maps::Record;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +30,16 @@ impl Key {
     /// That of the entry which has `name`.
     pub fn entry(name: HeldName) -> Self {
         Table::Entries.key([name.dir.0, name.hash.0])
+    }
+
+    /// The key of the principals that have `name` in `realm`.
+    pub fn principals(realm: Realm, name: &[u8]) -> Self {
+        Table::RealmPrincipals.named(&[&[realm as u8], name].concat())
+    }
+
+    /// The key of the name that `who` has in `realm`.
+    pub fn principal_name(realm: Realm, who: Who) -> Self {
+        Table::RealmPrincipalNames.key([realm as u64, who.0])
     }
 
     pub fn bytes(&self) -> &[u8] {

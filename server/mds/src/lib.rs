@@ -32,6 +32,7 @@ mod eviction;
 mod explain;
 mod exposure;
 mod facts;
+mod follow;
 mod foresight;
 mod fragments;
 mod gate;

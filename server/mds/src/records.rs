@@ -41,9 +41,9 @@ pub enum Table {
     WriteGrants = 12,
     /// Inode, client, class, owner and first byte: a [`Locked`].
     Locks = 13,
-    /// A name's bytes: its `Who`.
+    /// A name's bytes: its `Who`, both as a user and as a group. Only release 0.1 has added to it.
     Principals = 14,
-    /// `Who`: the name's bytes.
+    /// `Who` from [`Table::Principals`]: the name's bytes.
     PrincipalNames = 15,
     /// Client: its [`Log`], unless that is the default.
     Logs = 16,
@@ -61,6 +61,11 @@ pub enum Table {
     Replicas = 22,
     /// Client: its [`MountBoot`], if it has stated a boot.
     Boots = 23,
+    /// One byte for the realm, and a name's bytes: a list of the `Who`s that have that name, in
+    /// ascending order. It overrides [`Table::Principals`], and is empty where it only hides that.
+    RealmPrincipals = 24,
+    /// Realm and `Who`: the name's bytes. It overrides [`Table::PrincipalNames`].
+    RealmPrincipalNames = 25,
 }
 
 wire_struct! {

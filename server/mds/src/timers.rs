@@ -19,6 +19,8 @@ pub enum Timer {
     Linger(ClientId),
     /// The lease of this client, whose `Yield` is waited for, ends.
     Owner(ClientId),
+    /// More clients may be told of changes to the inodes that they follow.
+    Followers,
     /// The I/O server may be asked for space again.
     Space,
     /// A demand for space is to be tried again.

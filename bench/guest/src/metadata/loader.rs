@@ -18,7 +18,7 @@ use tokio::{
     time::timeout,
 };
 
-const CALLER: Caller = Caller { root: true, now: Time { secs: 1, nanos: 0 } };
+const CALLER: Caller = Caller { root: true, checked: None, now: Time { secs: 1, nanos: 0 } };
 /// For one round of requests.
 const PATIENCE: Duration = Duration::from_secs(120);
 

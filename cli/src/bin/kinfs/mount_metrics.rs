@@ -34,6 +34,7 @@ pub const MOUNT: Catalog = Catalog {
         ("peer_failures", "Times that another client was given up on"),
         ("peer_refusals", "Requests from other clients that had no valid ticket"),
         ("upcalls", "Questions to the helper, but for those about peers"),
+        ("name_failures", "Questions about users and groups that the name service did not answer"),
         ("slow_walks", "Components of paths that could not be checked within an RCU walk"),
     ],
     gauges: &[

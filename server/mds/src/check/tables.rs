@@ -3,7 +3,7 @@
 use super::{Area, Checker, Fault};
 use crate::keys::Key;
 use crate::records::{Table, View};
-use kinfs_proto::{decode, to_vec, Ino, List, Who, Wire};
+use kinfs_proto::{decode, principal::Realm, to_vec, Ino, List, Who, Wire};
 use kinfs_store::maps::{Backend, Record, Want};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -144,10 +144,15 @@ impl Checker<'_> {
         names.retain(|_, name| !name.is_empty());
         let numbers = names.iter().map(|(who, name)| row(Table::Principals.named(name), None, who));
         self.reconcile((Table::Principals, Area::Records, "an owner"), numbers.collect(), false)?;
+        let last_in_realms = self.check_realms(&names)?;
 
         let owners =
             self.nodes.values().flat_map(|node| [node.inode.attrs.uid, node.inode.attrs.gid]);
-        let last = owners.chain(names.keys().copied()).max().filter(|who| who.number().is_none());
+        let last = owners
+            .chain(names.keys().copied())
+            .chain(last_in_realms)
+            .max()
+            .filter(|who| who.number().is_none());
         let count = last.map_or(0, |who| (who.0 as u32).saturating_add(1));
         if count > self.superblock.principals {
             self.problem(Area::Records, None, "an owner has a number that is still to be given");
@@ -156,5 +161,47 @@ impl Checker<'_> {
         let key = |who: Who| Table::PrincipalNames.key([who.0]).bytes().to_vec();
         let names = names.into_iter().map(|(who, name)| (key(who), (None, name))).collect();
         self.reconcile((Table::PrincipalNames, Area::Records, "an owner's name"), names, false)
+    }
+
+    /// Checks the two tables that keep users and groups apart, over the names that are `shared` by
+    /// both. Returns the highest principal in them.
+    fn check_realms(&mut self, shared: &BTreeMap<Who, Vec<u8>>) -> Result<Option<Who>, Fault> {
+        let realm_of = |number: u64| [Realm::User, Realm::Group].get(number as usize).copied();
+        let mut names = BTreeMap::new();
+        self.scan(Table::RealmPrincipalNames, |_, record| {
+            let principal = realm_of(number(record, 0)).map(|it| (it, Who(number(record, 1))));
+            names.extend(principal.map(|principal| (principal, value(record).to_vec())));
+        })?;
+        let mut lists = BTreeMap::<_, Vec<Who>>::new();
+        self.scan(Table::RealmPrincipals, |_, record| {
+            let [_, realm, name @ ..] = record.key() else { return };
+            let (Some(realm), Some(list)) = (realm_of((*realm).into()), parse::<List<Who>>(record))
+            else {
+                return;
+            };
+            names.extend(list.iter().map(|who| ((realm, who), name.to_vec())));
+            lists.insert((realm, name.to_vec()), Vec::new());
+        })?;
+        names.retain(|_, name| !name.is_empty());
+        for (&(realm, who), name) in &names {
+            lists.entry((realm, name.clone())).or_default().push(who);
+            // The name that it had in both realms must not lead to it any more.
+            if let Some(former) = shared.get(&who) {
+                lists.entry((realm, former.clone())).or_default();
+            }
+        }
+        let rows = lists.iter().map(|((realm, name), list)| {
+            row(Key::principals(*realm, name), None, &List::new(list))
+        });
+        self.reconcile((Table::RealmPrincipals, Area::Records, "an owner"), rows.collect(), false)?;
+        let last = names.keys().map(|&(_, who)| who).max();
+        let key = |(realm, who)| Key::principal_name(realm, who).bytes().to_vec();
+        let names = names.into_iter().map(|(it, name)| (key(it), (None, name))).collect();
+        self.reconcile(
+            (Table::RealmPrincipalNames, Area::Records, "an owner's name"),
+            names,
+            false,
+        )?;
+        Ok(last)
     }
 }

@@ -89,7 +89,8 @@ impl Server {
 
     fn tree(&mut self) -> Tree {
         let reply = self.call(&[prefetch(ROOT, Some(NameHash::FIRST), 1024)]).remove(0);
-        let Reply { outcome: Outcome::Fragments { entries, .. }, facts } = decode(&reply).unwrap()
+        let Reply { outcome: Outcome::Fragments { entries, .. }, facts, .. } =
+            decode(&reply).unwrap()
         else {
             panic!("the root was not listed")
         };

@@ -4,6 +4,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::check::{check, Area, Verdict};
 use kinfs_mds::MemoryStore;
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, XattrMode};
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{HashKey, Ino, Kind, Who};
 use kinfs_store::maps::{Backend, Record, Want};
 
@@ -22,7 +23,7 @@ pub fn verdict(store: &MemoryStore) -> Verdict {
     check(&mut store.reopen(), None, (HashKey { k0: 8, k1: 9 }, NOW)).unwrap()
 }
 
-fn records(store: &MemoryStore) -> Vec<Record> {
+pub fn records(store: &MemoryStore) -> Vec<Record> {
     let (mut store, mut all, mut next) = (store.reopen(), Vec::new(), Some(Box::from([0])));
     while let Some(from) = next {
         let found = store.read(Want::Range(from, Box::from([255]))).unwrap();
@@ -32,7 +33,7 @@ fn records(store: &MemoryStore) -> Vec<Record> {
     all
 }
 
-fn store_of(records: impl IntoIterator<Item = Record>) -> MemoryStore {
+pub fn store_of(records: impl IntoIterator<Item = Record>) -> MemoryStore {
     let store = MemoryStore::default();
     store.fill(records);
     store
@@ -82,7 +83,7 @@ fn furnished(many: usize) -> (World, [Ino; 3]) {
     let (name, value, mode) = (&b"user.x"[..], Some(&b"1"[..]), XattrMode::Any);
     w.ok(A, Request::SetXattr { caller: CALLER, ino: f, name, value, mode, permissions: None });
     w.ok(A, create_as(d, "soft", NewInode { target: b"hard", ..new_inode(Kind::Symlink, 0o777) }));
-    w.ok(A, Request::Intern { name: b"somebody" });
+    w.ok(A, Request::Intern { realm: Realm::User, name: b"somebody" });
     w.ok(A, unlink(ROOT, "gone", gone));
     w.ok(A, Request::Spill { ino: cut });
     w.park(A, Request::Truncate { ino: cut, written: written(1) });

@@ -4,6 +4,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::Host;
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::meta::*;
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{Error, Generation, Ino, Kind, List, Version, Who};
 
 const LOCK: Lock =
@@ -134,7 +135,9 @@ fn a_read_only_host_may_send_every_reading_and_no_change() {
     let guest = w.mount(Host { read_only: true, ..Host::default() });
     [dir, file].into_iter().for_each(|ino| _ = w.ok(guest, Request::Open { ino }));
     readings(dir, file).into_iter().for_each(|request| _ = w.ok(guest, request));
-    for request in changes(dir, file).into_iter().chain([Request::Intern { name: b"new" }]) {
+    for request in
+        changes(dir, file).into_iter().chain([Request::Intern { realm: Realm::User, name: b"new" }])
+    {
         w.fails(guest, request, Error::ReadOnly);
     }
     let atime = kinfs_proto::Time { secs: 7, nanos: 0 };

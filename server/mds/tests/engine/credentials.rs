@@ -2,6 +2,7 @@ use crate::{requests::*, world::*};
 use kinfs_mds::Host;
 use kinfs_proto::data::Mac;
 use kinfs_proto::meta::{Grant, Notice, Outcome, Request};
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{Error, Kind, Who};
 
 #[test]
@@ -69,7 +70,7 @@ fn a_squashed_host_has_only_what_the_mode_gives_others() {
     let own = w.ino(guest, create(tmp, "own", Kind::File));
     let Told { attrs, read, .. } = w.stat(guest, own);
     assert_eq!((attrs.uid, attrs.gid, read), (Who::NOBODY, Who::NOBODY, Mac([1; 16])));
-    let root = w.ok(guest, Request::Intern { name: b"root" });
+    let root = w.ok(guest, Request::Intern { realm: Realm::User, name: b"root" });
     assert_eq!(root.outcome, Outcome::Who { who: Who::ROOT });
     for (request, error) in [
         (lookup(private, "f"), Error::Denied),

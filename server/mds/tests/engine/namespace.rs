@@ -2,6 +2,7 @@ use crate::{requests::*, world::*};
 use kinfs_proto::limits::MAX_XATTR_VALUE;
 use kinfs_proto::meta::RenameMode::{Exchange, NoReplace, Replace};
 use kinfs_proto::meta::{Fact, Grant, NewInode, Notice, Outcome, Request, XattrMode};
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{data, Error, Flags, Kind, NameHash, Version, Who};
 use std::collections::BTreeSet;
 
@@ -182,7 +183,9 @@ fn extended_attributes_follow_their_modes_and_limits() {
 #[test]
 fn symlinks_and_the_names_of_owners_are_kept() {
     let mut w = World::synchronous();
-    let Outcome::Who { who } = w.ok(A, Request::Intern { name: b"alice" }).outcome else {
+    let Outcome::Who { who } =
+        w.ok(A, Request::Intern { realm: Realm::User, name: b"alice" }).outcome
+    else {
         panic!()
     };
     let inode = NewInode { uid: who, target: b"../t", ..new_inode(Kind::Symlink, 0o777) };
@@ -191,6 +194,12 @@ fn symlinks_and_the_names_of_owners_are_kept() {
     w.restart();
     w.reconnect(B, &[kept(ino)]);
     assert_eq!(w.ok(B, Request::ReadLink { ino }).outcome, Outcome::Bytes { bytes: b"../t" });
-    assert_eq!(w.ok(B, Request::NameOf { who }).outcome, Outcome::Bytes { bytes: b"alice" });
-    assert_eq!(w.ok(B, Request::Intern { name: b"alice" }).outcome, Outcome::Who { who });
+    assert_eq!(
+        w.ok(B, Request::NameOf { realm: Realm::User, who }).outcome,
+        Outcome::Bytes { bytes: b"alice" }
+    );
+    assert_eq!(
+        w.ok(B, Request::Intern { realm: Realm::User, name: b"alice" }).outcome,
+        Outcome::Who { who }
+    );
 }

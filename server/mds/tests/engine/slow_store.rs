@@ -3,6 +3,7 @@
 use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::Work;
 use kinfs_proto::meta::{Deferred, Notice, RenameMode, Request};
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{Ino, Kind, List};
 
 /// Starts again with nothing cached.
@@ -73,7 +74,7 @@ fn no_kind_of_request_stalls_on_a_cold_cache() {
         prefetch(dir, None, 1024),
         Request::Locate { dir: deep },
         Request::Open { ino: files[9] },
-        Request::Intern { name: b"alice" },
+        Request::Intern { realm: Realm::User, name: b"alice" },
         Request::ReadInline { ino: files[0], ahead: List::new(&files[..1]) },
         create(dir, "new", Kind::File),
         link(deep, "third", files[0]),

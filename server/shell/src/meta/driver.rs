@@ -90,6 +90,7 @@ impl Driver {
         let mut armed: Option<Instant> = None;
         loop {
             let now = clock::now();
+            self.engine.set_time_of_day(crate::clock::wall());
             rest.extend(events.drain(..));
             while let Some(event) = rest.pop_front_if(|_| !self.engine.is_full()) {
                 self.take(now, event);

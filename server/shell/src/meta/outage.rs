@@ -34,7 +34,11 @@ pub async fn sit_out(
             Some(Event::Message { conn, id, .. }) => {
                 let Some(outbox) = peers.remove(&conn) else { continue };
                 let error = if fault.is_full() { Error::NoSpace } else { Error::Io };
-                let reply = Reply { outcome: Outcome::Failed { error }, facts: List::default() };
+                let reply = Reply {
+                    outcome: Outcome::Failed { error },
+                    facts: List::default(),
+                    clock: crate::clock::wall(),
+                };
                 to_frame(id, &reply, 0).map(|frame| outbox.push(frame)).ok();
                 outbox.close();
             }

@@ -49,7 +49,13 @@ impl Mount {
             [(attach, Outcome::Attached { session }), (Request::Renew, Outcome::Done)]
         {
             self.cache.sending(Rank::ROOT, &request);
-            if self.answer(&request, &Reply { outcome, facts: List::default() }).is_err() {
+            if self
+                .answer(
+                    &request,
+                    &Reply { outcome, facts: List::default(), clock: Default::default() },
+                )
+                .is_err()
+            {
                 return self.cache.disconnected(Rank::ROOT);
             }
         }

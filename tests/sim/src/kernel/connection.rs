@@ -106,6 +106,8 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Lead { .. } => "introductions",
         Notice::PeerEpoch { .. } => "peer epochs",
         Notice::Moved { .. } => "moved inodes",
+        Notice::Changed { .. } => "followed changes",
+        Notice::Renamed => "renamed owners",
         Notice::Promised { .. } | Notice::NotPromised { .. } | Notice::SpaceShort => "promises",
     }
 }

@@ -78,7 +78,7 @@ impl Kernel {
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
                 Chore::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
-                Chore::Relocate(_) | Chore::Settle(_) | Chore::Salvage => {}
+                Chore::Relocate(_) | Chore::Follow(_) | Chore::Salvage => {}
             }
         }
     }

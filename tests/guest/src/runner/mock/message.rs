@@ -58,8 +58,8 @@ impl<'a> Passing<'a> {
     /// The message, if it is a reply of the metadata server.
     pub fn meta(self) -> Option<Exchange<'a>> {
         let request = decode(self.request).ok().filter(|_| self.channel == Channel::Meta)?;
-        let Reply { outcome, facts } = decode(&self.reply.body).ok()?;
-        Some(Exchange { id: self.reply.id, request, outcome, facts: facts.iter().collect() })
+        let Reply { outcome, facts, clock } = decode(&self.reply.body).ok()?;
+        Some(Exchange { id: self.reply.id, request, outcome, facts: facts.iter().collect(), clock })
     }
 
     /// The request, if the message is a reply of the I/O server.
@@ -74,11 +74,15 @@ pub struct Exchange<'a> {
     pub request: Request<'a>,
     pub outcome: Outcome<'a>,
     pub facts: Vec<Fact<'a>>,
+    pub clock: kinfs_proto::Time,
 }
 
 impl Exchange<'_> {
     pub fn frame(&self) -> Frame {
-        Frame::new(self.id, &Reply { outcome: self.outcome, facts: List::new(&self.facts) })
+        Frame::new(
+            self.id,
+            &Reply { outcome: self.outcome, facts: List::new(&self.facts), clock: self.clock },
+        )
     }
 
     /// Whether the request is a lookup of `name`.

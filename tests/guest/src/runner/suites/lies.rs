@@ -67,8 +67,8 @@ fn extreme_attributes_are_shown_and_harm_nothing(t: &Test) {
     v.gives(found("d", |attrs| attrs.nlink = 0), "stat d links", "0");
     a.run("rmdir d");
 
-    let nobody = |attrs: &mut Attrs| attrs.uid = Who::numbered(u32::MAX);
-    v.gives(found("owner", nobody), "stat owner owner", "65534 0");
+    let invalid = |attrs: &mut Attrs| attrs.uid = Who::numbered(u32::MAX);
+    v.gives(found("owner", invalid), "stat owner owner", "2134900735 0");
     let last = |attrs: &mut Attrs| {
         (attrs.ino, attrs.version) = (Ino(u64::MAX), Version(u64::MAX));
         attrs.generation = Generation(u64::MAX);

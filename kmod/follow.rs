@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping open inodes close behind the server's, for the calls that the kernel answers by itself.
+//! The cache's `follow` module says how.
+
+use crate::Inode;
+use kinfs_proto::{meta::Regime, Kind};
+
+impl Inode {
+    /// Has the server tell of its next change, if it is open and no right covers that.
+    pub(crate) fn follow_if_open(&self) {
+        if !self.has_readers() && !self.has_writers() {
+            return;
+        }
+        self.mount().meta().update(|cache| {
+            // Hosts that take turns at writing a file would each be told of every turn.
+            let shared = cache.view(self.ino()).is_some_and(|view| view.regime == Regime::Shared);
+            cache.follow(self.ino(), self.kind() == Kind::File && (self.has_readers() || !shared));
+        });
+    }
+
+    /// Copies what the cache has been told into an open inode, and goes on following it.
+    pub(crate) fn catch_up(&self) {
+        if self.has_readers() || self.has_writers() {
+            // If this fails, the next call that reaches the module brings the inode up to date.
+            let _ = self.install();
+            self.follow_if_open();
+        }
+    }
+}
