@@ -6,9 +6,14 @@ use std::{ffi::OsString, path::PathBuf};
 const OPTIONS: &str = "\
 Beside those of mount(8), -o takes:
 
+allow_suid, allow_dev: let setuid programs and device nodes work. By default a mount is \
+nosuid,nodev. Before util-linux 2.39, mount(8) does not pass suid and dev on.
+
 credential=FILE: from \"kinfs enroll\". Required, and read at each reconnection.
 
 encrypt=all|metadata: whether contents are encrypted too. By default all.
+
+ids=names|numbers: how owners travel between hosts. By default names.
 
 peers=tcp|rdma|off: how pages pass between clients. By default tcp.
 
@@ -29,7 +34,7 @@ pub struct Arguments {
     /// credential=FILE and other options, separated by commas
     #[arg(short = 'o')]
     pub options: Vec<OsString>,
-    /// Skip options that the module refuses
+    /// Skip options that kinfs does not know
     #[arg(short = 's')]
     pub sloppy: bool,
     /// Check the options, and mount nothing

@@ -1,7 +1,7 @@
 //! Sorts the options of `mount -o` into those of the mount, those of the file system, and those
 //! that only user space cares about.
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use kinfs_program::mounts::split_options;
 use rustix::mount::{MountAttrFlags as Attr, MountFlags};
 use std::ffi::{OsStr, OsString};
@@ -14,7 +14,6 @@ const IGNORED: &[&str] = &[
     "auto",
     "comment",
     "defaults",
-    "group",
     "helper",
     "iversion",
     "loud",
@@ -22,12 +21,22 @@ const IGNORED: &[&str] = &[
     "nofail",
     "noiversion",
     "nouser",
-    "owner",
     "silent",
     "uhelper",
-    "user",
-    "users",
 ];
+
+/// The options that the module parses.
+pub const MODULE_OPTIONS: &[&str] =
+    &["credential", "encrypt", "ids", "peers", "prefetch", "timeout"];
+
+/// The flags that a new mount has unless it is asked not to. Without them, root on any host could
+/// plant a setuid program or a device node that works on this one.
+const RESTRICTIONS: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+
+/// Other words for `suid` and `dev`, which mount(8) before util-linux 2.39 keeps from its helpers.
+/// That also reorders options, so `nosuid` and `nodev` win over these wherever they stand.
+const ALLOWANCES: &[(&str, MountFlags)] =
+    &[("allow_suid", MountFlags::NOSUID), ("allow_dev", MountFlags::NODEV)];
 
 /// The flags of a mount point: the option that sets each, the one that clears it, and its two
 /// spellings in system calls.
@@ -62,8 +71,15 @@ pub struct Options {
     pub remount: bool,
     /// For how long to try again while no server can be reached.
     pub retry: Duration,
-    /// The generic flags.
-    pub flags: MountFlags,
+    /// The generic flags that the options set.
+    flags: MountFlags,
+    /// Those that the options clear.
+    cleared: MountFlags,
+    /// Those that one of [`ALLOWANCES`] lifts, unless they are in `flags`.
+    allowed: MountFlags,
+    /// Whether `user=NAME` has been seen. mount(8) of util-linux 2.38 adds `suid,dev` after that
+    /// unasked, so they are no request.
+    after_user_name: bool,
     /// What goes to `fsconfig`, in order.
     pub parameters: Vec<(OsString, Option<OsString>)>,
 }
@@ -71,8 +87,15 @@ pub struct Options {
 impl Options {
     /// Parses comma-separated lists. Of two options that disagree, the later wins.
     pub fn parse(lists: &[OsString]) -> Result<Self> {
-        let (retry, flags) = (Duration::ZERO, MountFlags::empty());
-        let mut options = Self { remount: false, retry, flags, parameters: vec![] };
+        let mut options = Self {
+            remount: false,
+            retry: Duration::ZERO,
+            flags: MountFlags::empty(),
+            cleared: MountFlags::empty(),
+            allowed: MountFlags::empty(),
+            after_user_name: false,
+            parameters: vec![],
+        };
         for list in lists {
             let (list, open) = split_options(list.as_bytes());
             ensure!(!open, "a double quote in the options is not closed");
@@ -90,10 +113,43 @@ impl Options {
         Ok(options)
     }
 
-    /// The flags as `fsmount` takes them.
+    /// The flags of a new mount, as `fsmount` takes them.
     pub fn attributes(&self) -> Attr {
-        let set = FLAGS.iter().filter(|&&(.., flag)| self.flags.contains(flag));
+        let flags = self.flags_over(RESTRICTIONS);
+        let set = FLAGS.iter().filter(|&&(.., flag)| flags.contains(flag));
         set.map(|&(_, _, attribute, _)| attribute).collect()
+    }
+
+    /// The flags for a mount that has `current`. It keeps `nosuid` and `nodev`, or their absence,
+    /// unless the options name them.
+    pub fn flags_over(&self, current: MountFlags) -> MountFlags {
+        self.flags | (current & RESTRICTIONS).difference(self.cleared | self.allowed)
+    }
+
+    /// A warning for each of `allow_suid` and `allow_dev` that has no effect.
+    pub fn warnings(&self) -> Vec<String> {
+        let overruled =
+            ALLOWANCES.iter().filter(|&&(_, flag)| (self.allowed & self.flags).contains(flag));
+        let warning = |&(word, _): &(&str, _)| {
+            let plain = word.trim_start_matches("allow_");
+            format!("{word} has no effect beside no{plain}; add {plain} to cancel that")
+        };
+        overruled.map(warning).collect()
+    }
+
+    /// Gives each parameter to `set`. If `sloppy`, it may refuse those that kinfs does not know.
+    pub fn apply(
+        &self,
+        sloppy: bool,
+        set: impl Fn(&OsStr, Option<&OsStr>) -> Result<()>,
+    ) -> Result<()> {
+        for (key, value) in &self.parameters {
+            match set(key, value.as_deref()) {
+                Err(error) if !sloppy || is_known(key) => return Err(error),
+                Err(_) | Ok(()) => {}
+            }
+        }
+        Ok(())
     }
 
     fn add(&mut self, key: &OsStr, value: Option<&OsStr>) -> Result<()> {
@@ -102,13 +158,24 @@ impl Options {
             return Ok(());
         }
         let generic = FLAGS.iter().find(|&&(on, off, ..)| name == on || name == off);
+        if let Some(&(_, flag)) = ALLOWANCES.iter().find(|&&(word, _)| name == word) {
+            ensure!(value.is_none(), "{name} takes no value");
+            self.allowed.insert(flag);
+            return Ok(());
+        }
         match (&*name, value, generic) {
             ("remount", None, _) => self.remount = true,
+            ("remount", Some(_), _) | (_, Some(_), Some(_)) => bail!("{name} takes no value"),
+            ("user", Some(_), _) => self.after_user_name = true,
+            ("user" | "users", ..) => self.flags.insert(RESTRICTIONS | MountFlags::NOEXEC),
+            ("owner" | "group", ..) => self.flags.insert(RESTRICTIONS),
+            ("suid" | "dev", ..) if self.after_user_name => {}
             (_, None, Some(&(on, _, _, flag))) => {
                 if name == on && ATIME.contains(flag) {
                     self.flags.remove(ATIME);
                 }
                 self.flags.set(flag, name == on);
+                self.cleared.set(flag, name != on);
             }
             ("retry", value, _) => {
                 let seconds = value.and_then(|value| value.to_str()?.parse().ok());
@@ -132,9 +199,19 @@ impl Options {
     }
 }
 
+/// Whether a parameter with this `key` means something to kinfs.
+fn is_known(key: &OsStr) -> bool {
+    let generic = SUPERBLOCK.iter().map(|(name, _)| name);
+    MODULE_OPTIONS.iter().chain(generic).any(|&name| key == name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const NOSUID: Attr = Attr::MOUNT_ATTR_NOSUID;
+    const NODEV: Attr = Attr::MOUNT_ATTR_NODEV;
+    const NOEXEC: Attr = Attr::MOUNT_ATTR_NOEXEC;
 
     fn parse(list: &str) -> Options {
         Options::parse(&[list.into()]).unwrap()
@@ -150,7 +227,71 @@ mod tests {
             parse("defaults,_netdev,nofail,x-systemd.a=b,nosuid,sync,,prefetch=off,odd,ro");
         let expected = [("sync", None), ("prefetch", Some("off")), ("odd", None), ("ro", None)];
         assert_eq!(options.parameters, expected.map(|(key, value)| parameter(key, value)));
-        assert_eq!(options.attributes(), Attr::MOUNT_ATTR_NOSUID | Attr::MOUNT_ATTR_RDONLY);
+        assert_eq!(options.attributes(), NOSUID | NODEV | Attr::MOUNT_ATTR_RDONLY);
+    }
+
+    #[test]
+    fn a_mount_is_nosuid_and_nodev_unless_it_is_asked_not_to_be() {
+        for (list, expected) in [
+            ("", NOSUID | NODEV),
+            ("defaults", NOSUID | NODEV),
+            ("suid", NODEV),
+            ("dev,defaults", NOSUID),
+            ("nosuid,nodev,suid,dev", Attr::empty()),
+            ("suid,dev,nosuid", NOSUID),
+            ("allow_suid", NODEV),
+            ("allow_suid,allow_dev", Attr::empty()),
+            ("nosuid,allow_suid,allow_dev,nodev", NOSUID | NODEV),
+        ] {
+            assert_eq!(parse(list).attributes(), expected, "{list}");
+        }
+    }
+
+    #[test]
+    fn an_allowance_that_has_no_effect_is_warned_of() {
+        let expected = "allow_dev has no effect beside nodev; add dev to cancel that";
+        assert_eq!(parse("nodev,allow_suid,allow_dev").warnings(), [expected]);
+        assert!(parse("nodev,dev,allow_dev,suid,nosuid").warnings().is_empty());
+    }
+
+    #[test]
+    fn the_options_for_users_are_as_strict_as_in_mount() {
+        for (list, expected) in [
+            ("suid,dev,exec,user", NOSUID | NODEV | NOEXEC),
+            ("users,allow_suid,allow_dev", NOSUID | NODEV | NOEXEC),
+            ("suid,dev,owner", NOSUID | NODEV),
+            ("suid,dev,group", NOSUID | NODEV),
+            // What util-linux 2.38 makes of "user,suid", and of "user=ann".
+            ("rw,noexec,nodev,user,suid", NODEV | NOEXEC),
+            ("rw,user=ann,exec,suid,dev", NOSUID | NODEV),
+        ] {
+            assert_eq!(parse(list).attributes(), expected, "{list}");
+        }
+    }
+
+    #[test]
+    fn a_remount_keeps_nosuid_and_nodev_as_they_are_unless_it_names_them() {
+        let (nosuid, nodev) = (MountFlags::NOSUID, MountFlags::NODEV);
+        for current in [MountFlags::empty(), nosuid, nodev, nosuid | nodev] {
+            assert_eq!(parse("remount,defaults").flags_over(current), current);
+            assert_eq!(parse("remount,nosuid").flags_over(current), current | nosuid);
+            assert_eq!(parse("remount,suid").flags_over(current), current - nosuid);
+            assert_eq!(parse("remount,allow_dev").flags_over(current), current - nodev);
+        }
+    }
+
+    #[test]
+    fn a_sloppy_mount_skips_unknown_options_but_no_bad_value() {
+        let apply = |list: &str, sloppy| {
+            Options::parse(&[list.into()])?.apply(sloppy, |key, _| {
+                ensure!(key == "rw", "refused");
+                Ok(())
+            })
+        };
+        assert!(apply("odd,vers=4", true).is_ok() && apply("odd", false).is_err());
+        for list in ["peers=of", "odd,timeout=1m", "ids=1", "encrypt", "noexec=1", "allow_dev=no"] {
+            assert!(apply(list, true).is_err(), "{list}");
+        }
     }
 
     #[test]
@@ -173,9 +314,10 @@ mod tests {
 
     #[test]
     fn the_later_of_two_options_wins() {
-        assert_eq!(parse("ro,noexec,rw,exec").attributes(), Attr::empty());
-        assert_eq!(parse("noatime,strictatime").attributes(), Attr::MOUNT_ATTR_STRICTATIME);
-        assert_eq!(parse("noatime,relatime").attributes(), Attr::empty());
+        let attributes = |list| parse(list).attributes() - NOSUID - NODEV;
+        assert_eq!(attributes("ro,noexec,rw,exec"), Attr::empty());
+        assert_eq!(attributes("noatime,strictatime"), Attr::MOUNT_ATTR_STRICTATIME);
+        assert_eq!(attributes("noatime,relatime"), Attr::empty());
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! `mount.kinfs`, which mount(8) runs. It exists so that a failed mount says why.
 
 mod context;
+mod flags;
 mod persist;
 
 use anyhow::{bail, Context as _, Result};
@@ -32,8 +33,11 @@ fn run(arguments: &Arguments) -> Result<()> {
     if *fake {
         return prepare(arguments, &options).map(drop);
     } else if options.remount {
-        prepare(arguments, &options)?.reconfigure()?;
-        mount_remount(dir, options.flags | MountFlags::BIND, "")
+        let context = prepare(arguments, &options)?;
+        let current = flags::restrictions(dir)
+            .with_context(|| format!("cannot tell the flags of {}", dir.display()))?;
+        context.reconfigure()?;
+        mount_remount(dir, options.flags_over(current) | MountFlags::BIND, "")
             .with_context(|| format!("cannot change the flags of {}", dir.display()))?;
     } else {
         let attempt = || prepare(arguments, &options)?.mount(options.attributes(), dir);
@@ -43,6 +47,9 @@ fn run(arguments: &Arguments) -> Result<()> {
         let done = format!("{} mounted on {}", source.display(), dir.display());
         // The mount stands whether or not anybody reads this.
         let _ = writeln!(std::io::stdout(), "{PROGRAM}: {}", printable(&done));
+    }
+    for warning in options.warnings() {
+        report::warn(PROGRAM, &warning);
     }
     let credential = options.parameters.iter().rfind(|(key, _)| key == "credential");
     if let Some((_, Some(path))) = credential {
@@ -65,12 +72,7 @@ fn prepare(
         context.set("source".as_ref(), Some(source))?;
         context
     };
-    for (key, value) in &options.parameters {
-        match context.set(key, value.as_deref()) {
-            Err(error) if !sloppy => return Err(error),
-            _ => {}
-        }
-    }
+    options.apply(*sloppy, |key, value| context.set(key, value))?;
     Ok(context)
 }
 

@@ -8,6 +8,7 @@ extern crate self as kernel;
 #[allow(dead_code)]
 #[path = "../../../../kmod/options.rs"]
 mod module;
+#[allow(dead_code)]
 #[path = "../../../../cli/src/mount_options.rs"]
 mod program;
 mod sys;

@@ -21,6 +21,8 @@ pub struct Wanted {
     mounts: BTreeSet<(String, PathBuf)>,
     /// Lines of `/etc/fstab`, each with an option that it lacks.
     lacking: Vec<(Entry, &'static str)>,
+    /// Mount points in `/etc/fstab`, each with an option that may never reach `mount.kinfs`.
+    dropped: Vec<(PathBuf, &'static str)>,
 }
 
 /// What is to be checked, and whether anything is mounted.
@@ -37,6 +39,11 @@ pub fn wanted(named: Option<(String, PathBuf)>) -> (Wanted, bool) {
         wanted.mounts.extend(entry.credential().map(|path| (servers(&entry.source), path)));
     }
     for entry in listed {
+        for option in ["suid", "dev"] {
+            if entry.has(option) && !entry.has(&format!("allow_{option}")) {
+                wanted.dropped.push((entry.point.clone(), option));
+            }
+        }
         if entry.credential().is_none() {
             wanted.lacking.push((entry, "credential=FILE"));
         } else if !entry.has("_netdev") {
@@ -52,6 +59,15 @@ pub fn examine(wanted: &Wanted) -> Result<Vec<Finding>> {
         FSTAB.problem(&text, "add that to its options in /etc/fstab")
     };
     let mut findings = Vec::from_iter(wanted.lacking.iter().map(lacks));
+    for (point, option) in &wanted.dropped {
+        let point = point.display();
+        let text = format!(
+            "the line for {point} has {option}, which mount(8) drops before util-linux 2.39"
+        );
+        findings.push(
+            FSTAB.warning(&text, &format!("add allow_{option} to its options in /etc/fstab")),
+        );
+    }
     if wanted.mounts.is_empty() && findings.is_empty() {
         let fix = "to check a server, run \"kinfs doctor SERVER --credential FILE\"";
         findings.push(FSTAB.warning("no kinfs is mounted, or listed in /etc/fstab", fix));
