@@ -5,6 +5,7 @@ use kinfs_auth::expiry::parse_validity;
 use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::{Policy, Rank};
 use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
+use kinfs_server::{parse_encrypt, Encrypt};
 use kinfs_server::{parse_io_servers, parse_rank, parse_role, parse_share, Placement, Rados};
 use std::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
 use std::{ffi::OsString, path::PathBuf, time::Duration};
@@ -197,6 +198,9 @@ pub struct Serve {
     /// Where to listen [default: 127.0.0.1:7433]
     #[arg(long, value_name = "ADDR[:PORT]")]
     pub listen: Option<String>,
+    /// The least that a mount must encrypt [default: metadata]
+    #[arg(long, value_name = "all|metadata", value_parser = parse_encrypt)]
+    pub encrypt: Option<Encrypt>,
     /// Run only the metadata server, or only the I/O server [default: both]
     #[arg(long, value_name = "mds|iod|both", value_parser = parse_role)]
     pub role: Option<Role>,

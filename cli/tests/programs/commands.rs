@@ -78,6 +78,7 @@ fn a_mistake_in_the_settings_gets_its_line() {
         ("\ncache = 4 megs", "line 2: \"4 megs\" is not a size"),
         ("lease = 0", "line 1: a lease is 1 to 300 seconds"),
         ("policy = \"fast\"", "not a policy"),
+        ("encrypt = \"on\"", "neither all nor metadata"),
         ("size = \"lots\"", "not a size"),
         ("listen = \"a:b\"", "not an address"),
         ("inline_files = \"no\"", "neither on nor off"),
@@ -170,4 +171,19 @@ fn mount_fails_with_one_line_and_status_32() {
     );
     mount(&["127.0.0.1:1,127.0.0.2:x:/", "."], "\"127.0.0.2:x\" is not an address");
     mount(&["127.0.0.1:/", ".", "-o", "credential="], "mount.kinfs: credential=");
+}
+
+/// `mount -s` would skip a bad value of an option that `mount.kinfs` has not heard of.
+#[test]
+fn mount_knows_and_describes_every_option_of_the_module() {
+    let known = kinfs_cli::mount_options::MODULE_OPTIONS;
+    let arms = include_str!("../../../kmod/options.rs").lines();
+    let parsed =
+        Vec::from_iter(arms.filter_map(|arm| arm.trim().strip_prefix("(b\"")?.split('"').next()));
+    assert!(
+        parsed.contains(&"peers") && parsed.iter().all(|key| known.contains(key)),
+        "{parsed:?}"
+    );
+    let help = succeeds(Command::new(env!("CARGO_BIN_EXE_mount-kinfs")).arg("--help"));
+    assert!(known.iter().all(|key| help.contains(&format!("\n{key}="))), "{help}");
 }

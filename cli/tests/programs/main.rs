@@ -8,6 +8,7 @@ mod connecting;
 mod contents;
 mod disks;
 mod doctor;
+mod encryption;
 mod lifetimes;
 mod limits;
 mod metadata;

@@ -6,7 +6,7 @@ use crate::meta::{Event, Meta};
 use crate::posts::{Posts, Rebuff};
 use crate::rados::{Board, Office};
 use crate::rate::{rationed, Arrivals};
-use crate::{clock, control, meter::Metered};
+use crate::{clock, control, meter::Metered, Encrypt};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
 use kinfs_auth::{expiry, printable, Identity, Pass, Shares};
@@ -47,6 +47,8 @@ pub struct Services {
     pub tls: TlsAcceptor,
     /// The records after which a connection ends.
     pub tls_records: u64,
+    /// The least that a mount must encrypt.
+    pub encrypt: Encrypt,
     pub admission: Arc<Admission>,
     /// The directory of keys.
     pub keys: PathBuf,
@@ -184,6 +186,9 @@ impl Services {
             }
             Channel::Meta if !hello.client.is_of_rank() && *identity == Identity::Server => {
                 "the servers' own credential cannot mount; make one with \"kinfs enroll\""
+            }
+            Channel::ClearData if self.encrypt == Encrypt::All => {
+                "this server requires encrypt=all; mount without encrypt=metadata and peers=rdma"
             }
             Channel::Revocations if *identity != Identity::Server => {
                 "only a metadata server may say what is revoked"

@@ -32,6 +32,9 @@ pub struct Settings {
     /// Where a separate I/O server is: `HOST:PORT`.
     #[serde(deserialize_with = "values::address")]
     pub iod: Option<String>,
+    /// The least that a mount must encrypt.
+    #[serde(deserialize_with = "values::encrypt")]
+    pub encrypt: Option<Encrypt>,
     /// The policy of files that have none pinned.
     #[serde(deserialize_with = "values::policy")]
     pub policy: Option<Policy>,
@@ -78,6 +81,16 @@ pub struct Settings {
     pub share: Option<u8>,
 }
 
+/// What a mount encrypts, as in its option `encrypt`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encrypt {
+    /// Names, attributes and inline files.
+    #[default]
+    Metadata,
+    /// The contents of all files too.
+    All,
+}
+
 /// A place in Ceph, and how to get there. Paths start at the cluster's directory.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
 #[serde(deny_unknown_fields)]
@@ -107,6 +120,7 @@ impl Settings {
             log_level: self.log_level.or(other.log_level),
             role: self.role.or(other.role),
             iod: self.iod.or(other.iod),
+            encrypt: self.encrypt.or(other.encrypt),
             policy: self.policy.or(other.policy),
             lease: self.lease.or(other.lease),
             cache: self.cache.or(other.cache),

@@ -50,6 +50,9 @@ fn common() -> String {
 # Where to listen: ADDR or ADDR:PORT. \"0.0.0.0\" or \"::\" lets other hosts in.
 #listen = \"127.0.0.1:{DEFAULT_PORT}\"
 
+# The least that a mount must encrypt: metadata, or all. Set it on every server of the cluster.
+#encrypt = \"metadata\"
+
 # Where Prometheus gets /metrics, in plain HTTP with no password. By default nowhere.
 #metrics = \"127.0.0.1:{DEFAULT_METRICS_PORT}\"
 

@@ -1,6 +1,6 @@
 //! The values of settings. Each is read by one function, whether from a flag or from the file.
 
-use crate::{memory::MIN_CACHE, Role};
+use crate::{memory::MIN_CACHE, Encrypt, Role};
 use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::limits::{MAX_LEASE, MAX_RANKS, MAX_SHARES, MAX_TLS_RECORDS, MIN_LEASE};
 use kinfs_proto::{Policy, Rank};
@@ -77,6 +77,15 @@ pub fn parse_role(text: &str) -> Result<Role, String> {
     }
 }
 
+/// Parses `all` or `metadata`.
+pub fn parse_encrypt(text: &str) -> Result<Encrypt, String> {
+    match text {
+        "all" => Ok(Encrypt::All),
+        "metadata" => Ok(Encrypt::Metadata),
+        _ => Err(format!("{text:?} is neither all nor metadata")),
+    }
+}
+
 /// Parses `on` or `off`.
 pub fn parse_switch(text: &str) -> Result<bool, String> {
     match text {
@@ -135,6 +144,7 @@ readers! {
     address: String = parse_address,
     cache: u64 = parse_cache,
     count: NonZeroUsize = parse_count,
+    encrypt: Encrypt = parse_encrypt,
     io_servers: NonZeroU8 = parse_io_servers,
     lease: Duration = parse_lease,
     log_format: LogFormat = parse_log_format,

@@ -11,6 +11,7 @@ pub fn run(arguments: Serve) -> Result<()> {
     let cluster = Cluster::open(&arguments.dir)?;
     let flags = Settings {
         listen: arguments.listen,
+        encrypt: arguments.encrypt,
         metrics: arguments.metrics,
         log_format: arguments.log_format,
         log_level: arguments.log_level.or(arguments.verbose.then_some(Level::DEBUG)),

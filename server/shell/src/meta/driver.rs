@@ -2,9 +2,11 @@
 //! may leave. It never waits for the store.
 
 use super::{damage::DamageLog, outbox::Outbox, share::Charge};
-use crate::{clock, link::Job, rados::Tenure, rate::rationed};
+use crate::{clock, link::Job, rados::Tenure, rate::rationed, Encrypt};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
-use kinfs_proto::{limits::MAX_QUEUED, ClientId, Ino, Instant, Rank, RequestId};
+use kinfs_proto::{
+    decode, limits::MAX_QUEUED, meta::Request, ClientId, Ino, Instant, Rank, RequestId,
+};
 use std::collections::{HashMap, VecDeque};
 use std::{pin::pin, sync::Arc, time::Duration};
 use tokio::sync::{mpsc, oneshot, Notify};
@@ -67,13 +69,20 @@ pub struct Driver {
     unanswered: usize,
     damage: DamageLog,
     tenure: Tenure,
+    /// The least that a mount must encrypt.
+    encrypt: Encrypt,
     stop: Option<Cause>,
 }
 
 impl Driver {
-    pub fn new(engine: Engine, jobs: mpsc::UnboundedSender<Job>, tenure: Tenure) -> Self {
+    pub fn new(
+        engine: Engine,
+        jobs: mpsc::UnboundedSender<Job>,
+        tenure: Tenure,
+        encrypt: Encrypt,
+    ) -> Self {
         let (peers, charges, damage) = Default::default();
-        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, stop: None }
+        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, encrypt, stop: None }
     }
 
     /// Runs until the store fails or the engine is halted. Nothing that depends on a failed write is
@@ -157,6 +166,18 @@ impl Driver {
                 self.engine.handle(now, Input::Connected { conn, client, host });
             }
             Event::Message { conn, .. } if !self.peers.contains_key(&conn.0) => {}
+            // With no offer, the mount is told of no peer and named to none.
+            Event::Message { conn, ref body, .. }
+                if self.encrypt == Encrypt::All && offers_clear_pages(body) =>
+            {
+                let host = self.peers.get(&conn.0).map(|peer| &peer.name);
+                rationed!(
+                    warn,
+                    host,
+                    "a mount has encrypt=metadata, and gets no peers; mount it again without that, \
+                     and set encrypt = \"all\" on every I/O server"
+                );
+            }
             Event::Message { conn, id, body, charge } => {
                 self.engine.handle(now, Input::Message { conn, id, body });
                 if self.engine.has_backlog(conn) {
@@ -205,4 +226,9 @@ impl Driver {
             }
         }
     }
+}
+
+/// Whether `body` is a mount's offer to exchange pages with its peers unencrypted.
+fn offers_clear_pages(body: &[u8]) -> bool {
+    matches!(decode(body), Ok(Request::Offer { clear: true, .. }))
 }

@@ -159,7 +159,7 @@ async fn drive(
     tenure: Tenure,
 ) -> Option<()> {
     loop {
-        let driver = Driver::new(engine, jobs.clone(), tenure.clone());
+        let driver = Driver::new(engine, jobs.clone(), tenure.clone(), starter.encrypt);
         let Stopped { engine: last, cause, unanswered } =
             driver.run(&mut inbox, &starter.progress).await?;
         (engine, pace) = match cause {

@@ -1,6 +1,6 @@
 //! What it takes to start an engine, as often as that is needed.
 
-use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Parts};
+use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Encrypt, Parts};
 use kinfs_auth::{Revoked, TicketKey};
 use kinfs_mds::{Config, Departure, Engine, Fault, Input, Maps, Party, Signer};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};
@@ -12,6 +12,8 @@ pub struct Starter {
     pub store: Store,
     pub rank: Rank,
     pub config: Config,
+    /// The least that a mount must encrypt.
+    pub encrypt: Encrypt,
     pub parts: Parts,
     pub budget: Budget,
     pub cache: Arc<StoreCache>,
