@@ -1,7 +1,7 @@
 //! Reads the module's questions, and answers each as soon as it can.
 
 use crate::readers::{Doorway, Readers};
-use crate::{device::Device, names, socket};
+use crate::{device::Device, names::Names, socket};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::peer::{self, Link, Speaker};
 use kinfs_auth::{printable, this_boot, Failure, HostId};
@@ -37,6 +37,7 @@ enum Found {
 /// Answers upcalls until the device fails. Other hosts find the mounts' pages at `peer_port`.
 pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
     let (device, readers) = (Arc::new(device), Readers::new(peer_port));
+    let names = Arc::new(Names::new());
     let pending = Arc::new(Semaphore::new(MAX_UPCALLS));
     let (mut buffer, mut mismatch_logged) = (vec![0; MAX_UPCALL], false);
     loop {
@@ -56,9 +57,9 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
             device.send(&Downcall { id, answer }).context("cannot answer the module")?;
             continue;
         }
-        let (device, readers) = (device.clone(), readers.clone());
+        let (device, readers, names) = (device.clone(), readers.clone(), names.clone());
         tokio::spawn(async move {
-            if let Err(error) = answer(&device, &readers, &message, permit).await {
+            if let Err(error) = answer(&device, &readers, &names, &message, permit).await {
                 tracing::error!(error = format!("{error:#}"), "cannot answer the module");
             }
         });
@@ -90,13 +91,19 @@ fn mismatch(version: u32) -> String {
 async fn answer(
     device: &Device,
     readers: &Arc<Readers>,
+    names: &Names,
     message: &[u8],
     permit: OwnedSemaphorePermit,
 ) -> Result<()> {
     let Upcall { id, protocol, question, .. } = decode(message)?;
-    let _permit = Some(permit).filter(|_| !matches!(question, Question::Accept { .. }));
+    // These can wait for long and in great numbers, and must not keep connections from being made.
+    let exempt = matches!(
+        question,
+        Question::Accept { .. } | Question::NameOf { .. } | Question::IdOf { .. }
+    );
+    let _permit = (!exempt).then_some(permit);
     // A socket in here stays open until the module has taken its own reference.
-    let found = find(question, protocol, readers).await;
+    let found = find(question, protocol, readers, names).await;
     let answer = match &found {
         Ok(Found::Socket { socket, iod, shares, local }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
@@ -128,6 +135,7 @@ async fn find(
     question: Question<'_>,
     protocol: u32,
     readers: &Arc<Readers>,
+    names: &Names,
 ) -> Result<Found, Failure> {
     let found = match question {
         Question::Connect { server, credential, channel, client, post } => {
@@ -152,11 +160,10 @@ async fn find(
             Ok(found.unwrap_or(Found::Nothing))
         }
         Question::NameOf { realm, id } => {
-            look_up(move || Ok(names::name_of(realm, id)?.map(Found::Name))).await
+            names.name_of(realm, id).await.map(|name| name.map_or(Found::Nothing, Found::Name))
         }
         Question::IdOf { realm, name } => {
-            let name = name.to_vec();
-            look_up(move || Ok(names::id_of(realm, &name)?.map(Found::Id))).await
+            names.id_of(realm, name).await.map(|id| id.map_or(Found::Nothing, Found::Id))
         }
     };
     // A path may hold any byte, and a reason is one line.
@@ -208,13 +215,4 @@ async fn call(
 
 fn hand_over(Link { stream, host, clear }: Link) -> Result<Found, Failure> {
     Ok(Found::Peer { socket: socket::for_kernel(stream, clear)?, host, clear })
-}
-
-async fn look_up(
-    query: impl FnOnce() -> std::io::Result<Option<Found>> + Send + 'static,
-) -> Result<Found, Failure> {
-    let found = tokio::task::spawn_blocking(query).await.unwrap_or_else(|error| Err(error.into()));
-    found
-        .map(|found| found.unwrap_or(Found::Nothing))
-        .map_err(|error| Failure::io("the name service failed", &error))
 }

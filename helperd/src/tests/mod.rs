@@ -1,5 +1,7 @@
 //! The helper against a datagram socket in place of the module's device.
 
+mod name_service;
+
 use crate::{device::Device, expiry::Warned, upcalls};
 use kinfs_auth::{expiry, Access, Identity};
 use kinfs_proto::hello::{Boot, Channel, Hello};
