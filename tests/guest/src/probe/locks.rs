@@ -1,4 +1,5 @@
-//! `trylock`, `lock` and `getlock`: `VERB FAMILY FILE MODE [START LENGTH]`.
+//! `trylock`, `lock` and `getlock`: `VERB FAMILY FILE MODE [[end] START LENGTH]`.
+//! With `end`, START counts from the end of the file.
 
 use std::{fs::File, io};
 
@@ -70,10 +71,14 @@ fn describe(mode: &str, range: &[&str]) -> io::Result<libc::flock> {
         "none" => libc::F_UNLCK,
         _ => return Err(bad(mode)),
     };
+    let (whence, range) = match range {
+        ["end", rest @ ..] => (libc::SEEK_END, rest),
+        _ => (libc::SEEK_SET, range),
+    };
     let (l_start, l_len) = match *range {
         [] => (0, 0),
         [start, length] => (number(start)?, number(length)?),
         _ => return Err(bad(&range.join(" "))),
     };
-    Ok(libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start, l_len, l_pid: 0 })
+    Ok(libc::flock { l_type: kind as _, l_whence: whence as _, l_start, l_len, l_pid: 0 })
 }

@@ -9,17 +9,20 @@
 //! | `repeat N LINE` | Runs it N times, with `{}` replaced by 0, 1, ... |
 //! | `parallel N LINE` | The same, all at once, each with open files of its own |
 //! | `poll LINE` | Runs it without pause, in the background, until `unpoll` |
+//! | `become ID` | Gives up root for good, for that user and group |
 //!
-//! The commands are in [`paths`], [`files`], [`handles`], [`locks`], [`mapping`], [`bulk`],
-//! [`stamps`] and [`race`].
+//! The commands are in [`paths`], [`files`], [`descriptors`], [`handles`], [`locks`], [`mapping`],
+//! [`bulk`], [`stamps`], [`race`] and [`scramble`].
 
 mod bulk;
+mod descriptors;
 mod files;
 mod handles;
 mod locks;
 mod mapping;
 mod paths;
 mod race;
+mod scramble;
 mod session;
 mod stamps;
 mod words;

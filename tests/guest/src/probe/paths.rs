@@ -13,7 +13,7 @@ use std::{
 };
 
 use nix::{
-    mount::umount,
+    mount::{mount, umount, MsFlags},
     unistd::{close, truncate},
 };
 use rustix::fs::{
@@ -48,6 +48,9 @@ pub fn names(words: &[&str]) -> Outcome {
         ["bind", path] => UnixListener::bind(path).map(drop)?.shown(),
         ["connect", path] => UnixStream::connect(path).map(drop)?.shown(),
         ["cd", path] => env::set_current_dir(path)?.shown(),
+        ["tmpfs", path] => {
+            mount(Some("tmpfs"), path, Some("tmpfs"), MsFlags::empty(), None::<&str>)?.shown()
+        }
         ["unmount", path] => umount(path)?.shown(),
         ["free", path] => {
             sys::statvfs(path).map(|space| space.f_bavail * space.f_frsize)?.to_string()
@@ -154,7 +157,7 @@ pub fn field(status: &Statx, name: &str) -> io::Result<String> {
 }
 
 /// `u::rwx,u:USER:r-x,g::---,m::r-x,o::---`, as in `linux/posix_acl_xattr.h`.
-fn acl(user: u32) -> Vec<u8> {
+pub fn acl(user: u32) -> Vec<u8> {
     const VERSION: u32 = 2;
     const NOBODY: u32 = u32::MAX;
     let entries: [(u16, u16, u32); 5] =

@@ -6,14 +6,17 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use nix::errno::Errno;
+use nix::{
+    errno::Errno,
+    unistd::{setgid, setgroups, setuid},
+};
 
 use crate::{
-    bulk,
+    bulk, descriptors,
     files::Files,
     handles, locks,
     mapping::Mappings,
-    paths, race, stamps,
+    paths, race, scramble, stamps,
     words::{bad, number},
 };
 
@@ -76,13 +79,18 @@ impl Session {
         if words == ["pid"] {
             return Ok(process::id().to_string());
         }
-        let stateless = [paths::names, paths::attributes, paths::xattrs, bulk::run, race::run];
+        if let ["become", id] = words[..] {
+            return become_user(number(id)?).map(|()| String::new());
+        }
+        let stateless =
+            [paths::names, paths::attributes, paths::xattrs, bulk::run, race::run, scramble::run];
         for module in stateless {
             if let Some(result) = module(&words)? {
                 return Ok(result);
             }
         }
-        let with_files = [Files::basic, Files::space, locks::run, handles::run, stamps::run];
+        let with_files =
+            [Files::basic, Files::space, descriptors::run, locks::run, handles::run, stamps::run];
         for module in with_files {
             if let Some(result) = module(&mut self.files, &words)? {
                 return Ok(result);
@@ -90,6 +98,12 @@ impl Session {
         }
         self.mappings.run(&self.files, &words)?.ok_or_else(|| bad(command))
     }
+}
+
+fn become_user(id: u32) -> io::Result<()> {
+    setgroups(&[])?;
+    setgid(id.into())?;
+    Ok(setuid(id.into())?)
 }
 
 /// The lines that `N LINE` stands for.
