@@ -21,6 +21,8 @@ use crate::{
 
 pub const MOUNT: &str = "/mnt/kinfs";
 pub const CREDENTIAL: &str = "/run/kinfs/credential";
+/// The options with which a mount honours setuid programs and device nodes.
+pub const SUID_DEV: &str = ",suid,dev";
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_millis(100);

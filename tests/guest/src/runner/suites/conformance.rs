@@ -4,7 +4,7 @@ use std::{env, time::Duration};
 
 use crate::{
     plan::suite,
-    test::{Test, CREDENTIAL},
+    test::{Test, CREDENTIAL, SUID_DEV},
 };
 
 const TOOLS: &str = "$KINFS_ROOT/target/tools";
@@ -31,7 +31,8 @@ fn pjdfstest_finds_no_failure(t: &Test) {
     t.allow(Duration::from_secs(180));
     // A mount of its own, since it remounts it read-only; with a short path, for sockets' names.
     let (point, source) = ("/mnt/pjd", format!("server:/{}", t.name));
-    t.on(1, &format!("mkdir {point}; mount -t kinfs {source} {point} -o credential={CREDENTIAL}"));
+    let options = format!("credential={CREDENTIAL}{SUID_DEV}");
+    t.on(1, &format!("mkdir {point}; mount -t kinfs {source} {point} -o {options}"));
     t.defer(move |t| drop(t.on(1, &format!("umount -l {point}"))));
     // Some of its tests leave a file open for writing, after which no file system can become
     // read-only. So those that remount are skipped at first, and get a process of their own.

@@ -1,6 +1,9 @@
 //! What a local file system does with names and attributes, checked from both guests.
 
-use crate::{plan::suite, test::Test};
+use crate::{
+    plan::suite,
+    test::{Test, SUID_DEV},
+};
 
 suite!(ALL:
     extended_attributes_are_kept_and_coherent,
@@ -96,7 +99,7 @@ fn exclusive_creation_has_one_winner(t: &Test) {
 }
 
 fn special_files_keep_their_types_and_work(t: &Test) {
-    let (a, b) = t.probes();
+    let (a, b) = (t.probe(1), t.probe_in(2, &t.mount(2, "server", SUID_DEV)));
     t.sh(1, "mkfifo fifo; mknod zero c 1 5; mknod block b 259 70000");
     a.run("bind socket");
     let listing = "block:BlockDevice fifo:Fifo socket:Socket zero:CharacterDevice";
