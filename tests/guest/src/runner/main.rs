@@ -1,10 +1,12 @@
 //! Tests of kinfs through its module. This program boots each cluster that the chosen tests need,
 //! with itself as the cluster's command, and adds up the results.
 
+mod accounts;
 mod chaos;
 mod client;
 mod counters;
 mod faults;
+mod ldap;
 mod mock;
 mod module;
 mod offices;
@@ -118,6 +120,10 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
     }
     let myself = env::current_exe()?;
     let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
+    if let Some(script) = cluster.set_up {
+        // If it fails it says why, and only the tests that needed it fail too.
+        Command::new(checkout.join(script)).status().context("cannot run the cluster's set-up")?;
+    }
     let mut child = Command::new(checkout.join("qemu/cluster"))
         .args(["--kernel", &options.kernel, "--serve-opts", &cluster.serve_options()])
         .args(["--store", &options.store])

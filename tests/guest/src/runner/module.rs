@@ -9,17 +9,32 @@ pub const END_HELPER: &str = "pid=$(</run/kinfs/helperd.pid); kill $pid; \
 /// Stops the helper until [`restore`], or until the test ends.
 pub fn stop_helper(t: &Test) {
     t.defer(restore);
+    end_helper(t);
+}
+
+fn end_helper(t: &Test) {
     t.on(1, &format!("{END_HELPER}; rm /run/kinfs/helperd.pid"));
+}
+
+/// Gives the helper the variables in `environment`, which is shell text, until the test ends.
+pub fn restart_helper_with(t: &Test, environment: &str) {
+    stop_helper(t);
+    restore_with(t, environment);
+    t.defer(end_helper);
 }
 
 /// Brings back whichever of the module, the helper and the mount are missing.
 pub fn restore(t: &Test) {
+    restore_with(t, "");
+}
+
+fn restore_with(t: &Test, environment: &str) {
     let text = format!(
         r#"cd /run/kinfs
         [ -e /sys/module/kinfs ] || insmod "$KINFS_MODULE"
         if [ ! -e helperd.pid ]; then
             : >helperd.log
-            setsid kinfs-helperd </dev/null >>helperd.log 2>&1 &
+            {environment} setsid kinfs-helperd </dev/null >>helperd.log 2>&1 &
             echo $! >helperd.pid
             until grep -q ready helperd.log; do kill -0 $!; done
         fi

@@ -7,7 +7,7 @@ use std::{
 
 use nix::unistd::geteuid;
 
-use crate::{suites::*, test::Test, Options};
+use crate::{ldap, suites::*, test::Test, Options};
 
 pub type Body = fn(&Test);
 
@@ -54,6 +54,8 @@ pub struct Cluster {
     pub memory: Option<u32>,
     /// The processors of each guest, if that is not left to `qemu/cluster`.
     pub processors: Option<u8>,
+    /// A script in the checkout that fetches what its tests need, before it boots.
+    pub set_up: Option<&'static str>,
     disk: Disk,
     /// Options of `qemu/cluster` for more OSDs and servers. With any, it exists only on RADOS.
     pub at_scale: Option<&'static str>,
@@ -68,8 +70,15 @@ pub struct Cluster {
 }
 
 /// Counts of messages come first, while nothing is left over to be given back.
-const EVERY_POLICY: &[Suite] =
-    &[traffic::ALL, pages::ALL, coherence::ALL, sharing::ALL, locks::ALL, holds::EVICTION];
+const EVERY_POLICY: &[Suite] = &[
+    traffic::ALL,
+    pages::ALL,
+    coherence::ALL,
+    sharing::ALL,
+    locks::ALL,
+    holds::EVICTION,
+    descriptors::ALL,
+];
 const FAULTS: &[Suite] = &[holds::LIMIT, faults::ALL];
 /// Nothing can follow the loss of a guest.
 const LAST: &[Suite] = &[crash::ALL];
@@ -157,6 +166,15 @@ pub const CLUSTERS: &[Cluster] = &[
         guests: 1,
         ..Cluster::of("notify", &[&[lies::ALL, mazes::ALL, noise::ALL]])
     },
+    Cluster {
+        name: "hosts",
+        processors: Some(2),
+        set_up: Some(ldap::UNPACK),
+        ..Cluster::of(
+            "adaptive",
+            &[&[owners::ALL, descriptors::CROSSING, defaults::ALL, renames::ALL, clocks::ALL]],
+        )
+    },
     Cluster { name: "outside", ..Cluster::of("adaptive", &[&[conformance::ALL]]) },
     Cluster {
         name: "disk",
@@ -213,6 +231,7 @@ impl Cluster {
             mount_options: "",
             memory: None,
             processors: None,
+            set_up: None,
             disk: Disk::None,
             at_scale: None,
             inline_files: true,
