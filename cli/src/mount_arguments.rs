@@ -6,8 +6,7 @@ use std::{ffi::OsString, path::PathBuf};
 const OPTIONS: &str = "\
 Beside those of mount(8), -o takes:
 
-allow_suid, allow_dev: let setuid programs and device nodes work. By default a mount is \
-nosuid,nodev. Before util-linux 2.39, mount(8) does not pass suid and dev on.
+suid, dev: let setuid programs and device nodes work. By default a mount is nosuid,nodev.
 
 credential=FILE: from \"kinfs enroll\". Required, and read at each reconnection.
 

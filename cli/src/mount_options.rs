@@ -33,11 +33,6 @@ pub const MODULE_OPTIONS: &[&str] =
 /// plant a setuid program or a device node that works on this one.
 const RESTRICTIONS: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 
-/// Other words for `suid` and `dev`, which mount(8) before util-linux 2.39 keeps from its helpers.
-/// That also reorders options, so `nosuid` and `nodev` win over these wherever they stand.
-const ALLOWANCES: &[(&str, MountFlags)] =
-    &[("allow_suid", MountFlags::NOSUID), ("allow_dev", MountFlags::NODEV)];
-
 /// The flags of a mount point: the option that sets each, the one that clears it, and its two
 /// spellings in system calls.
 const FLAGS: &[(&str, &str, Attr, MountFlags)] = &[
@@ -75,8 +70,6 @@ pub struct Options {
     flags: MountFlags,
     /// Those that the options clear.
     cleared: MountFlags,
-    /// Those that one of [`ALLOWANCES`] lifts, unless they are in `flags`.
-    allowed: MountFlags,
     /// Whether `user=NAME` has been seen. mount(8) of util-linux 2.38 adds `suid,dev` after that
     /// unasked, so they are no request.
     after_user_name: bool,
@@ -92,7 +85,6 @@ impl Options {
             retry: Duration::ZERO,
             flags: MountFlags::empty(),
             cleared: MountFlags::empty(),
-            allowed: MountFlags::empty(),
             after_user_name: false,
             parameters: vec![],
         };
@@ -123,18 +115,7 @@ impl Options {
     /// The flags for a mount that has `current`. It keeps `nosuid` and `nodev`, or their absence,
     /// unless the options name them.
     pub fn flags_over(&self, current: MountFlags) -> MountFlags {
-        self.flags | (current & RESTRICTIONS).difference(self.cleared | self.allowed)
-    }
-
-    /// A warning for each of `allow_suid` and `allow_dev` that has no effect.
-    pub fn warnings(&self) -> Vec<String> {
-        let overruled =
-            ALLOWANCES.iter().filter(|&&(_, flag)| (self.allowed & self.flags).contains(flag));
-        let warning = |&(word, _): &(&str, _)| {
-            let plain = word.trim_start_matches("allow_");
-            format!("{word} has no effect beside no{plain}; add {plain} to cancel that")
-        };
-        overruled.map(warning).collect()
+        self.flags | (current & RESTRICTIONS).difference(self.cleared)
     }
 
     /// Gives each parameter to `set`. If `sloppy`, it may refuse those that kinfs does not know.
@@ -158,11 +139,6 @@ impl Options {
             return Ok(());
         }
         let generic = FLAGS.iter().find(|&&(on, off, ..)| name == on || name == off);
-        if let Some(&(_, flag)) = ALLOWANCES.iter().find(|&&(word, _)| name == word) {
-            ensure!(value.is_none(), "{name} takes no value");
-            self.allowed.insert(flag);
-            return Ok(());
-        }
         match (&*name, value, generic) {
             ("remount", None, _) => self.remount = true,
             ("remount", Some(_), _) | (_, Some(_), Some(_)) => bail!("{name} takes no value"),
@@ -239,26 +215,16 @@ mod tests {
             ("dev,defaults", NOSUID),
             ("nosuid,nodev,suid,dev", Attr::empty()),
             ("suid,dev,nosuid", NOSUID),
-            ("allow_suid", NODEV),
-            ("allow_suid,allow_dev", Attr::empty()),
-            ("nosuid,allow_suid,allow_dev,nodev", NOSUID | NODEV),
         ] {
             assert_eq!(parse(list).attributes(), expected, "{list}");
         }
     }
 
     #[test]
-    fn an_allowance_that_has_no_effect_is_warned_of() {
-        let expected = "allow_dev has no effect beside nodev; add dev to cancel that";
-        assert_eq!(parse("nodev,allow_suid,allow_dev").warnings(), [expected]);
-        assert!(parse("nodev,dev,allow_dev,suid,nosuid").warnings().is_empty());
-    }
-
-    #[test]
     fn the_options_for_users_are_as_strict_as_in_mount() {
         for (list, expected) in [
             ("suid,dev,exec,user", NOSUID | NODEV | NOEXEC),
-            ("users,allow_suid,allow_dev", NOSUID | NODEV | NOEXEC),
+            ("suid,dev,users", NOSUID | NODEV | NOEXEC),
             ("suid,dev,owner", NOSUID | NODEV),
             ("suid,dev,group", NOSUID | NODEV),
             // What util-linux 2.38 makes of "user,suid", and of "user=ann".
@@ -276,7 +242,7 @@ mod tests {
             assert_eq!(parse("remount,defaults").flags_over(current), current);
             assert_eq!(parse("remount,nosuid").flags_over(current), current | nosuid);
             assert_eq!(parse("remount,suid").flags_over(current), current - nosuid);
-            assert_eq!(parse("remount,allow_dev").flags_over(current), current - nodev);
+            assert_eq!(parse("remount,dev").flags_over(current), current - nodev);
         }
     }
 
@@ -289,7 +255,7 @@ mod tests {
             })
         };
         assert!(apply("odd,vers=4", true).is_ok() && apply("odd", false).is_err());
-        for list in ["peers=of", "odd,timeout=1m", "ids=1", "encrypt", "noexec=1", "allow_dev=no"] {
+        for list in ["peers=of", "odd,timeout=1m", "ids=1", "encrypt", "noexec=1", "dev=no"] {
             assert!(apply(list, true).is_err(), "{list}");
         }
     }

@@ -3,6 +3,7 @@
 mod context;
 mod flags;
 mod persist;
+mod withheld;
 
 use anyhow::{bail, Context as _, Result};
 use context::Context;
@@ -29,7 +30,8 @@ fn main() {
 
 fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { source, dir, fake, .. } = arguments;
-    let options = Options::parse(&arguments.options)?;
+    let options =
+        Options::parse(&[withheld::options(source, dir), arguments.options.clone()].concat())?;
     if *fake {
         return prepare(arguments, &options).map(drop);
     } else if options.remount {
@@ -47,9 +49,6 @@ fn run(arguments: &Arguments) -> Result<()> {
         let done = format!("{} mounted on {}", source.display(), dir.display());
         // The mount stands whether or not anybody reads this.
         let _ = writeln!(std::io::stdout(), "{PROGRAM}: {}", printable(&done));
-    }
-    for warning in options.warnings() {
-        report::warn(PROGRAM, &warning);
     }
     let credential = options.parameters.iter().rfind(|(key, _)| key == "credential");
     if let Some((_, Some(path))) = credential {

@@ -21,8 +21,6 @@ pub struct Wanted {
     mounts: BTreeSet<(String, PathBuf)>,
     /// Lines of `/etc/fstab`, each with an option that it lacks.
     lacking: Vec<(Entry, &'static str)>,
-    /// Mount points in `/etc/fstab`, each with an option that may never reach `mount.kinfs`.
-    dropped: Vec<(PathBuf, &'static str)>,
 }
 
 /// What is to be checked, and whether anything is mounted.
@@ -39,11 +37,6 @@ pub fn wanted(named: Option<(String, PathBuf)>) -> (Wanted, bool) {
         wanted.mounts.extend(entry.credential().map(|path| (servers(&entry.source), path)));
     }
     for entry in listed {
-        for option in ["suid", "dev"] {
-            if entry.has(option) && !entry.has(&format!("allow_{option}")) {
-                wanted.dropped.push((entry.point.clone(), option));
-            }
-        }
         if entry.credential().is_none() {
             wanted.lacking.push((entry, "credential=FILE"));
         } else if !entry.has("_netdev") {
@@ -59,15 +52,6 @@ pub fn examine(wanted: &Wanted) -> Result<Vec<Finding>> {
         FSTAB.problem(&text, "add that to its options in /etc/fstab")
     };
     let mut findings = Vec::from_iter(wanted.lacking.iter().map(lacks));
-    for (point, option) in &wanted.dropped {
-        let point = point.display();
-        let text = format!(
-            "the line for {point} has {option}, which mount(8) drops before util-linux 2.39"
-        );
-        findings.push(
-            FSTAB.warning(&text, &format!("add allow_{option} to its options in /etc/fstab")),
-        );
-    }
     if wanted.mounts.is_empty() && findings.is_empty() {
         let fix = "to check a server, run \"kinfs doctor SERVER --credential FILE\"";
         findings.push(FSTAB.warning("no kinfs is mounted, or listed in /etc/fstab", fix));
@@ -130,11 +114,11 @@ async fn reach(servers: &str, credential: &Credential) -> Result<Vec<Finding>> {
     Ok(findings)
 }
 
-/// A file's times come from the clock of the host that writes it.
+/// A file's times come from the server's clock, and programs compare them with this host's.
 fn clock(ours: u64, theirs: u64) -> Finding {
     const CLOCK: Check = Check("clock");
     let (skew, way) = (ours.abs_diff(theirs), if ours < theirs { "behind" } else { "ahead of" });
-    let text = format!("{skew} s {way} the server's, so files get misleading times");
+    let text = format!("{skew} s {way} the server's, so files seem older or newer than they are");
     let fix = "run an NTP client on both, as with \"timedatectl set-ntp on\"";
     match skew {
         _ if skew >= SKEW.1 => CLOCK.problem(&text, fix),

@@ -1,0 +1,82 @@
+//! The options `suid` and `dev`, which mount(8) before util-linux 2.39 keeps from its helpers. It takes
+//! them for every file system's default, and kinfs has another.
+
+use kinfs_program::mounts::{self, split_options};
+use rustix::process::getppid;
+use std::ffi::{OsStr, OsString};
+use std::{fs, path::Path};
+
+const WITHHELD: [&str; 2] = ["suid", "dev"];
+
+/// Those that mount(8) has been given for mounting `source` on `dir`, if that has run this program.
+/// They go before the options that it has passed on, so that `nosuid` and `nodev` there win.
+pub fn options(source: &OsStr, dir: &Path) -> Vec<OsString> {
+    let of_parent = |file| fs::read(format!("/proc/{}/{file}", getppid()?.as_raw_nonzero())).ok();
+    if of_parent("comm").as_deref() != Some(b"mount\n") {
+        return Vec::new();
+    }
+    let command = of_parent("cmdline").unwrap_or_default();
+    asked_for(&command, &fs::read("/etc/fstab").unwrap_or_default(), source, dir)
+}
+
+/// `command` has a NUL after each argument.
+fn asked_for(command: &[u8], fstab: &[u8], source: &OsStr, dir: &Path) -> Vec<OsString> {
+    let arguments = Vec::from_iter(command.split(|&byte| byte == 0));
+    let lists = arguments.windows(2).filter_map(|pair| option_list(pair[0], pair[1]));
+    let typed = Vec::from_iter(lists.flat_map(|list| split_options(list).0));
+    let listed = mounts::of_kinfs(fstab).into_iter().find(|entry| {
+        // mount(8) has resolved the symlinks in the mount point.
+        let is_dir = || entry.point.canonicalize().is_ok_and(|point| point == dir);
+        source == entry.source.as_str() && (entry.point == dir || is_dir())
+    });
+    let asked = |option: &&str| {
+        typed.iter().any(|it| it == option.as_bytes())
+            || listed.as_ref().is_some_and(|entry| entry.has(option))
+    };
+    WITHHELD.into_iter().filter(asked).map(OsString::from).collect()
+}
+
+/// The list of options that `argument` gives, which is `next` unless it is part of the argument.
+fn option_list<'a>(argument: &'a [u8], next: &'a [u8]) -> Option<&'a [u8]> {
+    if let Some(long) = argument.strip_prefix(b"--") {
+        return if long == b"options" { Some(next) } else { long.strip_prefix(b"options=") };
+    }
+    let letters = argument.strip_prefix(b"-")?;
+    // These are the letters that take a value.
+    match &letters[letters.iter().position(|letter| b"LNOTUmot".contains(letter))?..] {
+        b"o" => Some(next),
+        rest => rest.strip_prefix(b"o"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn asked(command: &str, fstab: &str) -> Vec<OsString> {
+        let command = command.replace(' ', "\0") + "\0";
+        asked_for(command.as_bytes(), fstab.as_bytes(), "server:/".as_ref(), "/mnt/home".as_ref())
+    }
+
+    #[test]
+    fn they_are_found_however_the_options_are_typed() {
+        for options in ["-o suid,dev", "-osuid -vo ro,dev", "--options suid --options=dev"] {
+            assert_eq!(asked(&format!("mount server:/ /mnt/home {options}"), ""), WITHHELD);
+        }
+    }
+
+    #[test]
+    fn no_other_word_counts() {
+        for rest in ["suid dev", "-o defaults,nosuid", "-O suid -todev", "-o credential=\"a,suid\""]
+        {
+            assert_eq!(asked(&format!("mount {rest}"), ""), [""; 0], "{rest}");
+        }
+    }
+
+    #[test]
+    fn only_the_mounts_own_line_of_fstab_counts() {
+        let fstab = "server:/ /mnt/other kinfs dev\nother:/ /mnt/home kinfs dev\n\
+                     #server:/ /mnt/home kinfs dev\nserver:/ /mnt/home/ kinfs _netdev,suid 0 0\n";
+        assert_eq!(asked("mount -a", fstab), ["suid"]);
+    }
+}
