@@ -1,6 +1,6 @@
 //! The command line of `kinfs`.
 
-use clap::{Args, Parser};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use kinfs_auth::expiry::parse_validity;
 use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::{Policy, Rank};
@@ -137,6 +137,8 @@ pub enum Command {
         #[arg(value_parser = parse_policy)]
         policy: Option<Policy>,
     },
+    /// Show the names of users and groups that are stored, or rename one
+    Ids(Ids),
     /// Show which metadata server has a directory, or give its subtree to one
     Pin {
         /// Print one JSON object
@@ -265,6 +267,40 @@ pub struct Stats {
     /// Only those of the I/O server that has this share
     #[arg(long, value_name = "N", value_parser = parse_share)]
     pub share: Option<u8>,
+}
+
+#[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(disable_help_subcommand = true)]
+pub struct Ids {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// A file or a directory on a kinfs mount
+    #[arg(required = true)]
+    pub path: Option<PathBuf>,
+    #[command(subcommand)]
+    pub change: Option<IdsChange>,
+}
+
+#[derive(Subcommand)]
+pub enum IdsChange {
+    /// Give all that a user or a group has in the file system to another name
+    #[command(group = ArgGroup::new("kind").required(true))]
+    Rename {
+        /// Any file or directory of that file system
+        path: PathBuf,
+        /// Rename a user
+        #[arg(long, group = "kind")]
+        user: bool,
+        /// Rename a group
+        #[arg(long, group = "kind")]
+        group: bool,
+        /// The name that is stored
+        old: OsString,
+        /// The name that takes its place
+        new: OsString,
+    },
 }
 
 #[derive(Args)]

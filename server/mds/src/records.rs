@@ -41,7 +41,7 @@ pub enum Table {
     WriteGrants = 12,
     /// Inode, client, class, owner and first byte: a [`Locked`].
     Locks = 13,
-    /// A name's bytes: its `Who`, both as a user and as a group. Only release 0.1 has added to it.
+    /// A name's bytes: its `Who`, both as a user and as a group. Nothing is added to it any more.
     Principals = 14,
     /// `Who` from [`Table::Principals`]: the name's bytes.
     PrincipalNames = 15,

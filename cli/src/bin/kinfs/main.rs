@@ -8,6 +8,7 @@ mod doctor;
 mod explain;
 mod figures;
 mod filter;
+mod ids;
 mod mount_metrics;
 mod owner;
 mod pin;
@@ -82,6 +83,7 @@ fn run(command: Command) -> Result<String> {
         }
         Command::Stats(arguments) => stats::show(arguments),
         Command::Policy { json, path, policy } => policy::show_or_pin(&path, policy, json),
+        Command::Ids(arguments) => ids::run(arguments),
         Command::Pin { json, path, rank } => pin::show_or_pin(&path, rank, json),
     }
 }

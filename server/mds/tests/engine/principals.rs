@@ -43,7 +43,7 @@ fn listed(w: &mut World, realm: Realm) -> Vec<String> {
     principals.map(|principal| String::from_utf8(principal.name.into()).unwrap()).collect()
 }
 
-/// A world whose store has `ann` as release 0.1 has left her: one entry for the user and the group.
+/// A world whose store has `ann` as the first release has left her: one entry for the user and the group.
 fn with_shared_name() -> (World, Who) {
     let mut w = World::synchronous();
     let ann = intern(&mut w, User, "ann");
