@@ -29,12 +29,20 @@ impl StoredAcl {
     /// stays as it is stored there, since other hosts may tell a name and its number apart.
     pub(crate) fn new(mount: &Mount, acl: Option<&Acl>, origin: &Self) -> Result<Self> {
         let Some(acl) = acl else { return Ok(Self(None)) };
-        let (mut lines, origin) = (KVVec::new(), origin.lines()?);
+        let (mut lines, mut unused) = (KVVec::new(), KVVec::new());
+        for line in origin.lines()?.iter() {
+            if let Some(realm) = AclLine::realm_of(line.tag) {
+                unused.push(Some((line, mount.local_id(realm, line.who)?.id)), GFP_NOFS)?;
+            }
+        }
         for AclEntry { tag, permissions, id } in acl.entries() {
-            let stored = origin.iter().filter(|line| line.tag == tag).map(|line| line.who);
-            let who = AclLine::realm_of(tag).map(|realm| mount.who_among(realm, id, stored));
-            lines
-                .push(AclLine { tag, permissions, who: who.unwrap_or(Ok(Who::ROOT))? }, GFP_NOFS)?;
+            // Two lines may have one id here, so each is used once.
+            let same = |(line, local): &mut (AclLine, u32)| (line.tag, *local) == (tag, id);
+            let who = match unused.iter_mut().find_map(|stored| stored.take_if(same)) {
+                Some((stored, _)) => stored.who,
+                None => AclLine::realm_of(tag).map_or(Ok(Who::ROOT), |it| mount.who(it, id))?,
+            };
+            lines.push(AclLine { tag, permissions, who }, GFP_NOFS)?;
         }
         let mut bytes = memory::zeroed(encoded_len(&List::new(&lines)))?;
         encode(&List::new(&lines), &mut bytes).map_err(|_| E2BIG)?;

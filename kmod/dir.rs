@@ -185,11 +185,14 @@ impl DirOps for Kinfs {
     }
 
     fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
+        let seen = inode.node().access_digest();
         inode.store_if_writing()?;
         let changing = entry.dentry().changing();
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let change = checked(&[dir, inode], |caller| {
             dir.check_add()?;
+            // Only the kernel knows whether `fs.protected_hardlinks` is set.
+            inode.check_unchanged(seen)?;
             give_name(inode, Request::Link { caller, place, ino: inode.ino() })
         })?;
         if let Outcome::Exists { .. } = change.outcome() {

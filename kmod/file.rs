@@ -27,6 +27,7 @@ impl FileOps for Kinfs {
         file.take_lock_loss();
         file.forget_losses();
         if file.writable() {
+            inode.node().read_write.fetch_or(file.readable(), Ordering::Relaxed);
             inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
         }
         if file.readable() && !inode.node().meets(Need::Status, inode.mount()) {

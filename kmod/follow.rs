@@ -4,6 +4,7 @@
 //! The cache's `follow` module says how.
 
 use crate::Inode;
+use core::sync::atomic::Ordering;
 use kinfs_proto::{meta::Regime, Kind};
 
 impl Inode {
@@ -12,10 +13,11 @@ impl Inode {
         if !self.has_readers() && !self.has_writers() {
             return;
         }
+        let readable = self.has_readers() || self.node().read_write.load(Ordering::Relaxed);
         self.mount().meta().update(|cache| {
-            // Hosts that take turns at writing a file would each be told of every turn.
+            // Hosts that only take turns at appending to a file would each be told of every turn.
             let shared = cache.view(self.ino()).is_some_and(|view| view.regime == Regime::Shared);
-            cache.follow(self.ino(), self.kind() == Kind::File && (self.has_readers() || !shared));
+            cache.follow(self.ino(), self.kind() == Kind::File && (readable || !shared));
         });
     }
 

@@ -29,26 +29,33 @@ const RETRY_AFTER: Duration = Duration::from_secs(15);
 /// Some name services report an outage that way.
 const REMEMBERED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// Whether an answer is about an account of this host's.
+#[derive(Clone, Copy)]
+enum Account {
+    None,
+    Present,
+    /// The host has had it, and was first found to lack it at this time.
+    Vanished(Instant),
+}
+
 /// An answer of the host's name service.
 #[derive(Clone, Copy)]
 struct Cached<V> {
     value: V,
     /// When to ask again.
     until: Instant,
-    /// When the host last knew the account, if `value` is an account's.
-    confirmed: Option<Instant>,
+    account: Account,
     /// The [`principal_epoch`](kinfs_cache::Seals::principal_epoch) at which the server was asked.
     epoch: u32,
 }
 
 impl<V: Copy> Cached<V> {
     fn known(value: V, epoch: u32) -> Self {
-        let now = clock::now();
-        Self { value, until: now + KNOWN_FOR, confirmed: Some(now), epoch }
+        Self { value, until: clock::now() + KNOWN_FOR, account: Account::Present, epoch }
     }
 
     fn unknown(value: V, epoch: u32) -> Self {
-        Self { value, until: clock::now() + RETRY_AFTER, confirmed: None, epoch }
+        Self { value, until: clock::now() + RETRY_AFTER, account: Account::None, epoch }
     }
 
     /// The same answer for a little longer, for want of a better one.
@@ -60,8 +67,15 @@ impl<V: Copy> Cached<V> {
         self.epoch == epoch && clock::now() < self.until
     }
 
-    fn is_remembered(&self) -> bool {
-        self.confirmed.is_some_and(|confirmed| clock::now() < confirmed + REMEMBERED_FOR)
+    /// The answer to keep now that the host lacks the account, unless it has done so for too long.
+    fn vanished(self, epoch: u32) -> Option<Self> {
+        let since = match self.account {
+            Account::None => return None,
+            Account::Present => clock::now(),
+            Account::Vanished(since) => since,
+        };
+        let kept = Self { account: Account::Vanished(since), ..self.kept(epoch) };
+        (clock::now() < since + REMEMBERED_FOR).then_some(kept)
     }
 }
 
@@ -128,21 +142,6 @@ impl Mount {
         Ok(cached.value)
     }
 
-    /// Like [`Self::who`], but prefers the one of the `stored` principals that has this `id` here.
-    pub(crate) fn who_among(
-        &self,
-        realm: Realm,
-        id: u32,
-        stored: impl IntoIterator<Item = Who>,
-    ) -> Result<Who> {
-        for who in stored.into_iter().filter(|_| id != NO_OWNER) {
-            if self.local_id(realm, who)?.id == id {
-                return Ok(who);
-            }
-        }
-        self.who(realm, id)
-    }
-
     fn look_up_id(
         &self,
         realm: Realm,
@@ -151,7 +150,7 @@ impl Mount {
         epoch: u32,
     ) -> Result<Cached<Who>> {
         let Some(name) = self.name_of(realm, id, last.is_some())? else {
-            let remembered = last.filter(Cached::is_remembered).map(|last| last.kept(epoch));
+            let remembered = last.and_then(|last| last.vanished(epoch));
             return Ok(remembered.unwrap_or(Cached::unknown(Who::numbered(id), epoch)));
         };
         let who = self.intern(realm, &name)?;
@@ -176,7 +175,15 @@ impl Mount {
         }
         let name = name.unwrap_or_else(|| self.stored_name(realm, who))?;
         let cached = or_last(self.look_up_name(realm, &name, last, epoch), last, epoch)?;
-        remember(&mut self.ids.lock().inward, (realm, who), (cached, name));
+        let mut ids = self.ids.lock();
+        remember(&mut ids.inward, (realm, who), (cached, name));
+        let present = matches!(cached.account, Account::Present);
+        let outward = ids.outward.get(&(realm, cached.value)).map(|outward| outward.account);
+        if present && matches!(outward, None | Some(Account::None)) {
+            // Only to fall back on, since the id may have another name as well.
+            let fallback = Cached { until: Instant(0), ..Cached::known(who, epoch) };
+            remember(&mut ids.outward, (realm, cached.value), fallback);
+        }
         Ok(LocalId { id: cached.value, until: cached.until })
     }
 
@@ -199,9 +206,9 @@ impl Mount {
             }
             _ => {}
         }
-        match last.filter(Cached::is_remembered) {
+        match last.and_then(|last| last.vanished(epoch)) {
             // Unless its number has gone to another account.
-            Some(last) if self.name_of(realm, last.value, true)?.is_none() => Ok(last.kept(epoch)),
+            Some(last) if self.name_of(realm, last.value, true)?.is_none() => Ok(last),
             _ => Ok(Cached::unknown(self.stand_ins.lock().id_of(name).map_err(|_| ENOMEM)?, epoch)),
         }
     }

@@ -68,7 +68,10 @@ impl Inode {
             let store = |id| {
                 let attrs = self.view()?.attrs;
                 let present = if realm == Realm::User { attrs.uid } else { attrs.gid };
-                self.mount().who_among(realm, id, [present])
+                match self.mount().local_id(realm, present)?.id == id {
+                    true => Ok(present),
+                    false => self.mount().who(realm, id),
+                }
             };
             id.map(store).transpose()
         };
@@ -76,9 +79,9 @@ impl Inode {
     }
 
     fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
-        let (AttrChange { mode, atime, mtime, .. }, (uid, gid)) =
-            (change, self.owners_to_store(&change)?);
-        let changes = Changes { mode, uid, gid, atime, mtime, ..Changes::default() };
+        let (uid, gid) = self.owners_to_store(&change)?;
+        let [atime, mtime] = [change.atime, change.mtime].map(|it| Some(it?.at(caller.now)));
+        let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
         let Some(size) = change.size else {
             return self.change(caller, changes, Turn::join(self)?.as_ref());
         };
@@ -87,7 +90,8 @@ impl Inode {
         if others != Changes::default() {
             self.change(caller, others, Some(&turn))?;
         }
-        self.truncate(&turn, size, mtime)
+        // Another host may have written while this waited for its turn.
+        self.truncate(&turn, size, change.mtime.map(|mtime| mtime.at(self.now())))
     }
 }
 

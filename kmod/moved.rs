@@ -133,10 +133,12 @@ impl Moving {
             } else if !below.has_parent() {
                 return Ok(true);
             } else if !parent.inode().ok_or(ENOENT)?.leads_to(name.as_bytes(), Some(inode))? {
-                // It cannot be moved if it has left the mount.
-                locate(inode.sb(), inode.ino())?;
                 inode.mount().meta().update(|cache| cache.relocate(inode.ino()));
-                return Ok(true);
+                // It cannot be moved unless there is a way to it.
+                return match way_to(inode) {
+                    Err(error) if error != ESTALE => Err(error),
+                    _ => Ok(true),
+                };
             }
             below = parent;
         }
@@ -179,7 +181,7 @@ pub(crate) fn vacate(
         }
     }
     // The dentry may be in its new place before the kernel gets to invalidate it.
-    syscall::restart().map_or(Ok(()), Err)
+    syscall::restart().or(in_use.then_some(ESTALE)).map_or(Ok(()), Err)
 }
 
 /// Where the directory `dir` is now: its parent, and its name there.
@@ -210,25 +212,34 @@ fn relocate(dir: &Inode) -> Result {
     attempts.find(|result| *result != Err(ESTALE)).unwrap_or(Err(ESTALE))
 }
 
-/// `ESTALE` if something on the way has moved meanwhile.
-fn try_to_relocate(dir: &Inode) -> Result {
+/// The way from the mount's root to a directory.
+struct Way {
+    root: ARef<Dentry>,
+    /// Each name with the directory that it leads to, from the last step to the first.
+    steps: KVec<(Bytes, ARef<Inode>)>,
+}
+
+/// Asks the server for the way to `dir`. `ESTALE` if something on it has gone meanwhile.
+fn way_to(dir: &Inode) -> Result<Way> {
     let (sb, mut steps, mut dir) = (dir.sb(), KVec::new(), ARef::from(dir));
-    let mut dentry = loop {
+    loop {
         let above = !steps.is_empty();
         let located = locate(sb, dir.ino());
         let (parent, name) =
             located.map_err(|it| if above && it == ENOENT { ESTALE } else { it })?;
         steps.push((name, dir), GFP_NOFS)?;
         match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
-            Some(root) => break root,
+            Some(root) => return Ok(Way { root, steps }),
             None if steps.len() > MAX_PATH / 2 => return Err(ELOOP),
             None => dir = parent,
         }
-    };
-    for (name, dir) in steps.iter().rev() {
-        dentry = fetch(&dentry, name, dir)?;
     }
-    Ok(())
+}
+
+/// `ESTALE` if something on the way has moved meanwhile.
+fn try_to_relocate(dir: &Inode) -> Result {
+    let Way { root, steps } = way_to(dir)?;
+    steps.iter().rev().try_fold(root, |parent, (name, dir)| fetch(&parent, name, dir)).map(drop)
 }
 
 /// Brings the dentry of `dir` to `name` in `parent`.

@@ -123,6 +123,8 @@ pub(crate) struct Node {
     pub(crate) dirtied: AtomicBool,
     /// Whether it has ever been mapped. It is set under the cache's lock.
     pub(crate) mapped: AtomicBool,
+    /// Whether it has ever been open for both reading and writing.
+    pub(crate) read_write: AtomicBool,
     /// Whether it has ever had a shared mapping.
     pub(crate) shared: AtomicBool,
     /// Whether a mapped page has been writable under the present grant.
@@ -155,6 +157,7 @@ impl Node {
             writing: AtomicBool::new(false),
             dirtied: AtomicBool::new(false),
             mapped: AtomicBool::new(false),
+            read_write: AtomicBool::new(false),
             shared: AtomicBool::new(false),
             stored_to: AtomicBool::new(false),
             moves: Moves::default(),

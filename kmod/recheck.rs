@@ -8,13 +8,13 @@
 //! checked. If that has changed meanwhile, the server refuses it and it starts again.
 
 use crate::grant::{Turn, Use};
-use crate::sys::{errno::ESTALE, task};
+use crate::sys::{errno::ESTALE, syscall, task};
 use crate::{File, Inode};
 use kernel::bindings::{MAY_EXEC, MAY_WRITE};
 use kernel::prelude::*;
 use kinfs_cache::Need;
-use kinfs_proto::limits::MAX_RECHECKS;
 use kinfs_proto::meta::{Caller, Grant};
+use kinfs_proto::{limits::MAX_RECHECKS, AccessDigest};
 
 /// Runs `attempt`, which checks permissions and then makes a change that names exactly `inodes`,
 /// until that does not fail with `ESTALE`.
@@ -59,6 +59,13 @@ impl Inode {
         self.check_flags()?;
         child.check_flags()?;
         (!self.protects(child)).then_some(()).ok_or(EPERM)
+    }
+
+    /// For a check that only the kernel can make, and has made when the inode had the digest `seen`:
+    /// has the system call start again if the inode has changed since.
+    pub(crate) fn check_unchanged(&self, seen: AccessDigest) -> Result {
+        let unchanged = self.node().access_digest() == seen;
+        unchanged.then_some(()).ok_or_else(|| syscall::restart().unwrap_or(ESTALE))
     }
 
     /// Takes a turn at writing, for a change that `caller` has checked. That may wait for long, so it

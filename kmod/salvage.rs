@@ -7,9 +7,9 @@
 
 use crate::mount::Mount;
 use crate::sys::errno::{ENAMETOOLONG, EPROTO};
+use crate::sys::folio::HeldFolio;
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::sys::pages::{Pages, Role};
-use crate::sys::folio::HeldFolio;
 use crate::transport::{Answer, Job, Priority};
 use crate::{Dentry, Inode, SuperBlock};
 use core::sync::atomic::Ordering;

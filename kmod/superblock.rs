@@ -11,8 +11,16 @@ use core::{sync::atomic::Ordering, time::Duration};
 use kernel::{fmt, prelude::*};
 use kinfs_proto::{meta::Request, Ino};
 
-/// How long `umount -f` gives the metadata server to show that it answers.
+/// How long `umount -f` gives the servers to show that they answer.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+fn servers_answer(mount: &Mount) -> bool {
+    let deadline = clock::now() + PROBE_TIMEOUT;
+    mount.data().probe();
+    let renewal = mount.meta().submit(Request::Renew, Priority::Writeback);
+    renewal.and_then(|renewal| renewal.wait(Some(deadline))).is_ok()
+        && !mount.data().is_silent(deadline)
+}
 
 impl SuperOps for Kinfs {
     fn new_node() -> impl PinInit<Node, Error> {
@@ -69,10 +77,8 @@ impl SuperOps for Kinfs {
 
     // The kernel does not say which mount is meant, and container tools force every unmount.
     fn force_unmount(sb: &SuperBlock) {
-        let (mount, deadline) = (sb.mount(), clock::now() + PROBE_TIMEOUT);
-        let probe =
-            || mount.meta().submit(Request::Renew, Priority::Writeback)?.wait(Some(deadline));
-        if !mount.client.outages.any() && probe().is_ok() {
+        let mount = sb.mount();
+        if !mount.client.outages.any() && servers_answer(mount) {
             return;
         }
         match sb.has_several_mounts() {

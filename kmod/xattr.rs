@@ -15,7 +15,7 @@ use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_cache::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Caller, Changes, Fact, Outcome, Request, Xattr, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, Kind, List, Policy, Rank, Version};
+use kinfs_proto::{decode, encode, encoded_len, AccessDigest, Kind, List, Policy, Rank, Version};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
@@ -91,9 +91,12 @@ impl Inode {
     }
 
     /// Repeats those of the kernel's checks on setting the attribute `name` that go by the inode.
-    fn check_set_xattr(&self, name: &[u8]) -> Result {
+    /// It had the digest `seen` when the kernel made them.
+    fn check_set_xattr(&self, name: &[u8], seen: AccessDigest) -> Result {
         self.check_flags()?;
-        if !name.starts_with(b"user.") {
+        if name.starts_with(b"security.") {
+            return self.check_unchanged(seen);
+        } else if !name.starts_with(b"user.") {
             return Ok(());
         }
         if self.kind() == Kind::Directory && u32::from(self.access().mode) & S_ISVTX != 0 {
@@ -153,6 +156,7 @@ impl XattrOps for Kinfs {
         if let Some(result) = principals::set(inode, name, value) {
             return result;
         }
+        let seen = inode.node().access_digest();
         match name {
             POLICY => checked(&[inode], |caller| {
                 inode.check_owner()?;
@@ -163,7 +167,7 @@ impl XattrOps for Kinfs {
             REGIME | RANK | EXPLAIN => Err(EPERM),
             _ => checked(&[inode], |caller| {
                 check_name(name)?;
-                inode.check_set_xattr(name)?;
+                inode.check_set_xattr(name, seen)?;
                 inode.store_xattr(caller, name, value, mode, None)
             }),
         }

@@ -8,6 +8,23 @@ use kernel::bindings::{ATTR_MODE, ATTR_SIZE};
 use kernel::{error::to_result, prelude::*};
 use kinfs_proto::Time;
 
+/// A timestamp that is to be set.
+#[derive(Clone, Copy)]
+pub(crate) enum NewTime {
+    /// That of the change itself.
+    Now,
+    Chosen(Time),
+}
+
+impl NewTime {
+    pub(crate) fn at(self, now: Time) -> Time {
+        match self {
+            Self::Now => now,
+            Self::Chosen(time) => time,
+        }
+    }
+}
+
 /// What is to be set. The calling task is allowed to set it.
 #[derive(Clone, Copy)]
 pub(crate) struct AttrChange {
@@ -15,8 +32,8 @@ pub(crate) struct AttrChange {
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
     pub(crate) size: Option<u64>,
-    pub(crate) atime: Option<Time>,
-    pub(crate) mtime: Option<Time>,
+    pub(crate) atime: Option<NewTime>,
+    pub(crate) mtime: Option<NewTime>,
 }
 
 /// What a program has asked to set. The kernel has checked it, and has decided which privileges go
@@ -61,9 +78,10 @@ impl<'a, F: FileSystem> AttrRequest<'a, F> {
         }
         // SAFETY: By the invariant.
         to_result(unsafe { bindings::may_setattr(idmap(), self.inode.raw(), attr.ia_valid) })?;
-        if let Some(lost) = self.lost_privileges(attr.ia_valid) {
+        let lost = self.lost_privileges(attr.ia_valid);
+        if lost.is_some() || attr.ia_valid & ATTR_KILL_PRIV != 0 {
             let capabilities = if has_capabilities()? { ATTR_KILL_PRIV } else { 0 };
-            attr.ia_valid = (attr.ia_valid & !ATTR_KILL_PRIV) | lost | capabilities;
+            attr.ia_valid = (attr.ia_valid & !ATTR_KILL_PRIV) | lost.unwrap_or(0) | capabilities;
         }
         let bit = |flag, bit: u32| if attr.ia_valid & flag != 0 { bit as u16 } else { 0 };
         let killed =
@@ -73,7 +91,7 @@ impl<'a, F: FileSystem> AttrRequest<'a, F> {
         }
         // SAFETY: By the invariant. The description is our own copy.
         to_result(unsafe { bindings::setattr_prepare(idmap(), self.dentry.raw(), &mut attr) })?;
-        Ok(self.describe(&attr))
+        Ok(Self::describe(&attr))
     }
 
     /// The flags that say what a change of contents or of owner takes away. None for other changes.
@@ -93,9 +111,12 @@ impl<'a, F: FileSystem> AttrRequest<'a, F> {
         }
     }
 
-    fn describe(&self, attr: &bindings::iattr) -> AttrChange {
-        let (has, now) = (|bit| attr.ia_valid & bit != 0, self.inode.now());
-        let time = |chosen, time| if has(chosen) { clock::from_timespec(time) } else { now };
+    fn describe(attr: &bindings::iattr) -> AttrChange {
+        let has = |bit| attr.ia_valid & bit != 0;
+        let time = |chosen, time| match has(chosen) {
+            true => NewTime::Chosen(clock::from_timespec(time)),
+            false => NewTime::Now,
+        };
         // SAFETY: Each union is one number.
         let (uid, gid) =
             unsafe { (attr.__bindgen_anon_1.ia_uid.val, attr.__bindgen_anon_2.ia_gid.val) };

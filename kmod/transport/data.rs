@@ -256,15 +256,35 @@ impl Data {
         let waiting = state.find_on(share, |_| true).is_some();
         let Line { socket, pulse } = state.line(share)?;
         let reading = pulse.take(&self.endpoint, socket.is_some(), waiting);
-        let due = pulse.wants_probe() && state.find_on(share, Job::is_probe).is_none();
-        if let Some(id) = state.jobs.vacancy().filter(|_| due && !self.endpoint.is_closed()) {
+        if pulse.wants_probe() {
+            self.probe_share(state, share);
+        }
+        Some(reading)
+    }
+
+    /// Asks every share something, so that [`Self::is_silent`] has a reply to wait for.
+    pub(crate) fn probe(&self) {
+        let mut state = self.state.lock();
+        self.shares().for_each(|share| self.probe_share(&mut state, share));
+    }
+
+    fn probe_share(&self, state: &mut State, share: u8) {
+        let due = state.find_on(share, Job::is_probe).is_none() && !self.endpoint.is_closed();
+        if let Some(id) = state.jobs.vacancy().filter(|_| due) {
             // Without memory it is tried again at the next look.
             if let Ok(job) = Arc::new(Job::bare(Request::Space, None), GFP_NOFS) {
                 state.jobs.add(id, share, Progress::Running { job, awaited: false });
                 self.outbound(share).wake();
             }
         }
-        Some(reading)
+    }
+
+    /// Waits until the probes are answered, or else until the `deadline`. Then says whether some share
+    /// has been silent, and has not merely had earlier requests to answer.
+    pub(crate) fn is_silent(&self, deadline: Instant) -> bool {
+        let answered = |state: &mut State| state.find(Job::is_probe).is_none().then_some(());
+        self.ended.wait(&self.state, Sleep::Killable, Some(deadline), answered).is_err()
+            && self.state.lock().lines.iter().any(|line| line.pulse.is_silent())
     }
 
     /// A connection that [`Self::examine`] has given up on.

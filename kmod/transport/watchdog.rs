@@ -53,6 +53,11 @@ impl Pulse {
         *self = Self::default();
     }
 
+    /// Whether an answer has been awaited in vain for longer than a server should take.
+    pub(super) fn is_silent(&self) -> bool {
+        self.quiet.is_some_and(|quiet| clock::now().since(quiet) >= REPORT_AFTER)
+    }
+
     pub(super) fn wants_probe(&self) -> bool {
         self.probed.is_some()
     }

@@ -244,6 +244,9 @@ impl Link {
             self.tell(&ack);
         }
         self.send_offer();
+        while let Some(follow) = self.cache.take_follow(Rank::ROOT) {
+            self.tell(&follow);
+        }
         if self.cache.renewal_due(Rank::ROOT, now) {
             let id = self.submit(&Request::Renew, now);
             self.abandon(id);

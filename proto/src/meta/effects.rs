@@ -31,9 +31,13 @@ impl Attrs {
     }
 
     /// Marks a change that was made at `now`. It is all that a rename does to what it moves.
+    ///
+    /// A change may have waited behind one with a later time. Its time then follows that closely.
     pub fn changed(&mut self, now: Time) {
         self.version.0 = self.version.0.wrapping_add(1);
-        self.ctime = now;
+        let overtaken = now < self.ctime && !self.ctime.is_far_ahead_of(now);
+        self.ctime =
+            if overtaken { Time::from_nanos(self.ctime.as_nanos().saturating_add(1)) } else { now };
     }
 
     /// A directory has gained (`step` is 1) or lost (-1) an entry of this `kind`. A rename takes
@@ -43,8 +47,8 @@ impl Attrs {
         if kind == Kind::Directory {
             self.nlink = self.nlink.saturating_add_signed(step);
         }
-        self.mtime = now;
         self.changed(now);
+        self.mtime = self.ctime;
     }
 
     /// It has gained a name.

@@ -24,6 +24,7 @@ const EXPECTED: &[&str] = &[
     "writes in stints",
     "failed jobs",
     "fenced writes",
+    "followed changes",
     "forfeited logs",
     "forfeits",
     "cache_misses",

@@ -4,7 +4,7 @@
 use kinfs_program::mounts::{self, split_options};
 use rustix::process::getppid;
 use std::ffi::{OsStr, OsString};
-use std::{fs, path::Path};
+use std::{fs, os::unix::ffi::OsStrExt, path::Path};
 
 const WITHHELD: [&str; 2] = ["suid", "dev"];
 
@@ -24,6 +24,8 @@ fn asked_for(command: &[u8], fstab: &[u8], source: &OsStr, dir: &Path) -> Vec<Os
     let arguments = Vec::from_iter(command.split(|&byte| byte == 0));
     let lists = arguments.windows(2).filter_map(|pair| option_list(pair[0], pair[1]));
     let typed = Vec::from_iter(lists.flat_map(|list| split_options(list).0));
+    // A command that names the source brings its own options.
+    let fstab = if arguments.contains(&source.as_bytes()) { &[] } else { fstab };
     let listed = mounts::of_kinfs(fstab).into_iter().find(|entry| {
         // mount(8) has resolved the symlinks in the mount point.
         let is_dir = || entry.point.canonicalize().is_ok_and(|point| point == dir);
@@ -78,5 +80,6 @@ mod tests {
         let fstab = "server:/ /mnt/other kinfs dev\nother:/ /mnt/home kinfs dev\n\
                      #server:/ /mnt/home kinfs dev\nserver:/ /mnt/home/ kinfs _netdev,suid 0 0\n";
         assert_eq!(asked("mount -a", fstab), ["suid"]);
+        assert_eq!(asked("mount -t kinfs server:/ /mnt/home", fstab), [""; 0]);
     }
 }

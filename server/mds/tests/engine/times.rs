@@ -2,7 +2,7 @@
 
 use crate::{requests::*, world::*};
 use kinfs_proto::meta::{Caller, Changes, Grant, Request};
-use kinfs_proto::Time;
+use kinfs_proto::{Kind, Time};
 
 #[test]
 fn every_reply_has_the_time_of_day() {
@@ -20,4 +20,14 @@ fn a_change_time_from_a_fast_clock_ends_with_the_next_write() {
     w.done(A, Request::SetAttrs { caller, ino, changes: Changes::default() });
     w.done(A, acquire(ino, Grant::Write));
     assert_eq!(told(w.done(A, release(ino, Some(1), false)), ino).attrs.ctime, written(1).ctime);
+}
+
+#[test]
+fn a_change_that_has_been_overtaken_still_moves_its_directorys_times_forward() {
+    let mut w = World::synchronous();
+    w.done(A, create(ROOT, "first", Kind::File));
+    let caller = Caller { now: Time { secs: NOW.secs - 5, ..NOW }, ..CALLER };
+    let (place, inode) = (place(ROOT, "second"), new_inode(Kind::File, 0o644));
+    let dir = told(w.done(B, Request::Create { caller, place, inode, write: false }), ROOT).attrs;
+    assert!(dir.mtime > NOW && dir.ctime > NOW);
 }

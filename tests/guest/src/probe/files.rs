@@ -131,6 +131,7 @@ fn open_flag(word: &str) -> io::Result<OFlags> {
         "excl" => OFlags::EXCL,
         "direct" => OFlags::DIRECT,
         "sync" => OFlags::SYNC,
+        "path" => OFlags::PATH,
         "tmpfile" => OFlags::TMPFILE,
         _ => return Err(bad(word)),
     })

@@ -21,6 +21,8 @@ pub enum Direction {
 #[derive(Default)]
 struct State {
     holding: Option<Direction>,
+    /// Whether the first connection is let through all the same.
+    spares_first: bool,
     recorded: [Vec<u8>; 2],
     clients: Vec<TcpStream>,
 }
@@ -55,6 +57,12 @@ impl Relay {
 
     pub fn hold_replies(&self) {
         self.shared.lock().holding = Some(Direction::Replies);
+    }
+
+    /// Holds the I/O server's replies back. A mount has connected to the metadata server first.
+    pub fn hold_contents(&self) {
+        self.shared.lock().spares_first = true;
+        self.hold_replies();
     }
 
     /// Until the replies are released or lost.
@@ -99,6 +107,7 @@ impl Shared {
 
     fn connect(self: &Arc<Self>, client: TcpStream) -> io::Result<()> {
         let server = TcpStream::connect(SERVER)?;
+        let first = self.lock().clients.is_empty();
         self.lock().clients.push(client.try_clone()?);
         let halves = [
             (Direction::Requests, client.try_clone()?, server.try_clone()?),
@@ -108,7 +117,7 @@ impl Shared {
             let shared = self.clone();
             thread::spawn(move || {
                 // A broken connection is passed on as a closed one.
-                let _ = shared.copy(direction, &from, &to);
+                let _ = shared.copy(direction, first, &from, &to);
                 to.shutdown(Shutdown::Both)
             });
         }
@@ -118,6 +127,7 @@ impl Shared {
     fn copy(
         &self,
         direction: Direction,
+        first: bool,
         mut from: &TcpStream,
         mut to: &TcpStream,
     ) -> io::Result<()> {
@@ -128,7 +138,9 @@ impl Shared {
             if length == 0 {
                 return Ok(());
             }
-            let held = |state: &mut State| state.holding == Some(direction);
+            let held = |state: &mut State| {
+                state.holding == Some(direction) && !(first && state.spares_first)
+            };
             let mut state = self.released.wait_while(self.lock(), held).expect("an intact lock");
             let recorded = &mut state.recorded[direction as usize];
             recorded.extend(&buffer[..length.min(MAX_RECORDED - recorded.len())]);

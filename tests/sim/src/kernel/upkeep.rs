@@ -78,7 +78,12 @@ impl Kernel {
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
                 Chore::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
-                Chore::Relocate(_) | Chore::Follow(_) | Chore::Salvage => {}
+                Chore::Follow(ino) => {
+                    if self.files.borrow().contains_key(&ino) {
+                        self.mount.edit(|cache| cache.follow(ino, true));
+                    }
+                }
+                Chore::Relocate(_) | Chore::Salvage => {}
             }
         }
     }

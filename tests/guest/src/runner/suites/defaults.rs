@@ -3,12 +3,14 @@
 use crate::{
     accounts::{as_user, ORDINARY},
     plan::suite,
-    test::{Test, CREDENTIAL, SUID_DEV},
+    test::{Place, Test, CREDENTIAL, SUID_DEV},
 };
 
 suite!(ALL:
     a_plain_mount_honours_no_setuid_program_and_no_device,
     with_suid_and_dev_a_mount_honours_both,
+    suid_is_taken_from_fstab_and_changed_by_a_remount,
+    exec_never_pairs_a_setuid_bit_with_a_later_owner,
     a_sloppy_mount_ignores_unknown_options_but_no_bad_value,
 );
 
@@ -30,6 +32,44 @@ fn a_plain_mount_honours_no_setuid_program_and_no_device(t: &Test) {
 
 fn with_suid_and_dev_a_mount_honours_both(t: &Test) {
     assert_eq!(try_planted(t, SUID_DEV), (0, true));
+}
+
+fn suid_is_taken_from_fstab_and_changed_by_a_remount(t: &Test) {
+    let point = format!("/tmp/{}", t.name);
+    let restrictions = |command: &str| {
+        let options = t.on(1, &format!("{command}; findmnt -no VFS-OPTIONS {point}"));
+        ["nosuid", "nodev"].map(|option| options.contains(option))
+    };
+    let undo = format!("sed -i /kinfs/d /etc/fstab; ! mountpoint -q {point} || umount {point}");
+    t.defer(move |t| drop(t.on(1, &undo)));
+    let line = format!("server:/ {point} kinfs defaults,suid,credential={CREDENTIAL}");
+    t.on(1, &format!("mkdir {point}; echo {line} >>/etc/fstab"));
+    assert_eq!(restrictions(&format!("mount {point}")), [false, true]);
+    assert_eq!(restrictions(&format!("mount -o remount,nosuid,dev {point}")), [true, false]);
+    t.on(1, "sed -i /kinfs/d /etc/fstab");
+    assert_eq!(restrictions(&format!("mount -o remount,ro {point}")), [true, false]);
+}
+
+/// The program is setuid only while an ordinary user owns it.
+fn exec_never_pairs_a_setuid_bit_with_a_later_owner(t: &Test) {
+    const OWNER: u32 = ORDINARY + 1;
+    t.sh(2, "install /usr/bin/id id");
+    let point = t.mount(1, "server", SUID_DEV);
+    let (owner, looker) = (t.probe(2), t.probe_in(1, &point));
+    let runs = format!("for run in $(seq {}); do {point}/id -u; done | sort -u", 100 * t.scale);
+    let mut users = String::new();
+    looker.polling("stat id mode", || {
+        let changes = format!("chown {OWNER} id; chmod 4755 id; chown 0 id");
+        let mut changer = t.start(
+            Place::Guest(2),
+            &format!("cd {}; until [ -e done ]; do {changes}; done", t.dir()),
+        );
+        users = t.on(1, &format!("{} bash -c '{runs}'", as_user(ORDINARY)));
+        owner.run("put done x");
+        changer.send("");
+        changer.finish(t.deadline());
+    });
+    assert!(users.lines().all(|user| [ORDINARY, OWNER].contains(&user.parse().expect("a number"))));
 }
 
 fn a_sloppy_mount_ignores_unknown_options_but_no_bad_value(t: &Test) {

@@ -17,6 +17,7 @@ const A_MOMENT: Duration = Duration::from_secs(15);
 
 suite!(ALL:
     a_former_owner_changes_nothing_through_a_descriptor,
+    a_former_owner_makes_no_hard_link_to_a_setuid_program,
     a_new_owner_sets_an_acl_through_a_descriptor,
     changing_the_contents_clears_a_setuid_bit_that_another_host_set,
     fchown_clears_a_new_setuid_bit_and_brings_back_no_old_mode,
@@ -24,6 +25,7 @@ suite!(ALL:
     a_lock_from_the_end_uses_the_present_size,
     copy_file_range_sees_each_append,
     fionread_sees_each_append,
+    fionread_sees_an_append_to_a_file_that_both_hosts_write,
 );
 
 suite!(CROSSING:
@@ -77,6 +79,17 @@ fn a_former_owner_changes_nothing_through_a_descriptor(t: &Test) {
         b.gives(&format!("stat f{file} mode"), "700");
         b.gives(&format!("stat f{file} owner"), "0 0");
     }
+}
+
+fn a_former_owner_makes_no_hard_link_to_a_setuid_program(t: &Test) {
+    const PROTECTION: &str = "/proc/sys/fs/protected_hardlinks";
+    let before = t.on(1, &format!("cat {PROTECTION}; echo 1 >{PROTECTION}"));
+    t.defer(move |t| drop(t.on(1, &format!("echo {before} >{PROTECTION}"))));
+    let (a, b) = (t.probe_as(1, ORDINARY), t.probe(2));
+    b.run("chmod . 777");
+    a.run("put f x; chmod f 4755; open f f path; flink f first");
+    b.run("chown f 0 0; chmod f 4755");
+    a.fails("flink f second", "EPERM");
 }
 
 fn a_new_owner_sets_an_acl_through_a_descriptor(t: &Test) {
@@ -168,6 +181,23 @@ fn fionread_sees_each_append(t: &Test) {
     a.gives("open f f r; fionread f", "5");
     for (append, size) in APPENDS.into_iter().zip([10, 15, 20, 25]) {
         b.run(append);
+        t.allow(A_MOMENT);
+        t.until("the append is counted", || a.number("fionread f") == size);
+    }
+}
+
+fn fionread_sees_an_append_to_a_file_that_both_hosts_write(t: &Test) {
+    let (a, b) = t.probes();
+    a.run("open f f rw create");
+    b.run("open f f w");
+    t.until("the file is write-shared", || {
+        a.run("pwrite f 0 a");
+        b.run("pwrite f 0 b");
+        t.sh(2, "kinfs policy f").contains("shared")
+    });
+    a.run("pwrite f 0 a");
+    for size in [6, 11] {
+        b.run("append f 11111");
         t.allow(A_MOMENT);
         t.until("the append is counted", || a.number("fionread f") == size);
     }

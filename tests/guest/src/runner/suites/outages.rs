@@ -38,6 +38,8 @@ suite!(ALL:
     a_page_fault_can_be_killed_while_the_server_is_down,
     a_process_with_more_locks_than_slots_exits_and_loses_them_all,
     a_working_directory_follows_a_rename_across_an_outage,
+    a_forced_unmount_of_a_bind_mount_ends_waits_and_loses_nothing,
+    a_forced_unmount_does_not_wait_for_a_silent_io_server,
     a_forced_unmount_ends_all_waits_and_the_module_unloads,
 );
 
@@ -274,6 +276,33 @@ fn the_modules_timeout_ends_the_wait_of_that_last_user(t: &Test) {
     set_modules_timeout(t, 0);
     t.start_server();
     t.probe(2).gives("cat f", "");
+}
+
+fn a_forced_unmount_of_a_bind_mount_ends_waits_and_loses_nothing(t: &Test) {
+    let point = t.mount(1, "server", "");
+    let (a, bound) = (t.probe_in(1, &point), format!("{point}.bound"));
+    t.on(1, &format!("mkdir {bound}; mount --bind {point} {bound}"));
+    a.run("open dirty dirty w create; pwrite dirty 64K buffered");
+    let before = logged(t, "server", SILENT);
+    t.kill_server();
+    t.until("the outage is noticed", || logged(t, "server", SILENT) > before);
+    a.start("fsync dirty");
+    a.waits();
+    t.on(1, &format!("umount -f {bound}"));
+    a.finish_with("ETIMEDOUT");
+    t.start_server();
+    recovers(t, &a, "fsync dirty");
+    t.probe(2).gives("open dirty dirty r; pread dirty 64K 8", "buffered");
+}
+
+fn a_forced_unmount_does_not_wait_for_a_silent_io_server(t: &Test) {
+    let relay = Relay::start();
+    let point = t.mount(1, &relay.address, "");
+    let a = t.probe_in(1, &point);
+    a.run("open dirty dirty w create; pwrite dirty 64K buffered");
+    relay.hold_contents();
+    a.kill();
+    t.on(1, &format!("umount -f {point}"));
 }
 
 fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {

@@ -26,9 +26,11 @@ suite!(ALL:
     nobody_and_a_squashed_root_own_nothing_of_an_unknown_user,
     chown_takes_a_stand_in_id_only_if_it_stands_for_a_name,
     an_acl_entry_stays_a_number_on_a_host_that_has_a_name_for_it,
+    two_acl_entries_that_have_one_id_on_a_host_stay_apart,
     an_account_that_arrives_later_owns_its_cached_and_open_files,
     a_group_may_have_60000_members,
     a_stopped_name_service_fails_only_new_lookups_and_stores_no_number,
+    a_vanished_account_is_remembered_until_its_number_is_used_again,
     ids_numbers_stores_numbers_and_still_resolves_names,
     kinfs_ids_shows_what_is_stored,
     renaming_a_user_or_a_group_moves_its_files_on_every_host,
@@ -129,6 +131,14 @@ fn an_acl_entry_stays_a_number_on_a_host_that_has_a_name_for_it(t: &Test) {
     assert_eq!(named_entries(t, 1, "f"), expected);
 }
 
+fn two_acl_entries_that_have_one_id_on_a_host_stay_apart(t: &Test) {
+    t.add_accounts(1, &["tessa"], 61210);
+    t.add_accounts(2, &["tessa"], 62210);
+    t.sh(2, "mkdir d; setfacl -d -m u:61210:r,u:tessa:- d; touch d/there");
+    t.sh(1, "touch d/here");
+    assert_eq!(named_entries(t, 2, "d/here"), named_entries(t, 2, "d/there"));
+}
+
 fn an_account_that_arrives_later_owns_its_cached_and_open_files(t: &Test) {
     t.add_accounts(1, &["flora"], 61050);
     let (a, b) = t.probes();
@@ -163,6 +173,34 @@ fn a_group_may_have_60000_members(t: &Test) {
     a.gives("stat g owner", "0 61060");
 }
 
+/// Has guest 1 ask its name service about every account again, which renaming any user does. `name`
+/// is one that no other test uses.
+#[track_caller]
+fn ask_again(t: &Test, name: &str) {
+    let id = 61900 + u32::from(name.as_bytes()[0]);
+    t.add_accounts(2, &[name], id);
+    t.sh(2, &format!("touch {name}; chown {name} {name}"));
+    t.sh(1, &format!("kinfs ids rename . --user {name} former_{name}"));
+}
+
+fn a_vanished_account_is_remembered_until_its_number_is_used_again(t: &Test) {
+    t.add_accounts(1, &["victor"], 61200);
+    t.add_accounts(2, &["victor"], 62200);
+    let ((a, b), victor) = (t.probes(), t.probe_as(1, 61200));
+    a.run("chmod . 777");
+    b.run("put before x; chown before 62200 62200");
+    assert_eq!(owner(&a, "before"), [61200, 61200]);
+    t.on(1, "sed -i /^victor:/d /etc/passwd /etc/group");
+    ask_again(t, "vera");
+    assert_eq!(owner(&a, "before"), [61200, 61200]);
+    victor.run("put during x");
+    assert_eq!(owner(&b, "during"), [62200, 62200]);
+
+    t.add_accounts(1, &["walter"], 61200);
+    ask_again(t, "wanda");
+    assert_stand_ins(owner(&a, "before"));
+}
+
 fn a_stopped_name_service_fails_only_new_lookups_and_stores_no_number(t: &Test) {
     let names = ["hanna", "hector", "hilda"];
     t.add_accounts(2, &names, 62070);
@@ -178,7 +216,9 @@ fn a_stopped_name_service_fails_only_new_lookups_and_stores_no_number(t: &Test) 
     let earlier = complaints();
 
     resolved.polling("put draft x; rename draft result", || ldap.stop());
+    ask_again(t, "harry");
     resolved.gives("put during x; cat before", "x");
+    assert_eq!(owner(&a, "before"), [61070, 61070]);
     for file in ["before", "result", "during"] {
         assert_eq!(owner(&b, file), [62070, 62070]);
     }
