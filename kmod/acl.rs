@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! ACLs, which are stored as extended attributes with users and groups by name.
+//!
+//! Two stored lines may have one id on this host: a name and its number, or two names that a rename
+//! has merged. They appear as one entry, which allows only what both do, and they change together.
 
 use crate::sys::acl::{Acl, AclEntry, AclKind};
 use crate::sys::errno::{ENODATA, EPROTO};
@@ -17,6 +20,24 @@ pub(crate) fn xattr_name(kind: AclKind) -> &'static [u8] {
     }
 }
 
+/// A stored line, with the id that it has on this host.
+struct LocalLine {
+    who: Who,
+    entry: AclEntry,
+}
+
+/// The `lines` in the order of their tags, and of their ids on this host.
+fn localize(mount: &Mount, lines: impl Iterator<Item = AclLine>) -> Result<KVVec<LocalLine>> {
+    let mut local = KVVec::new();
+    for AclLine { tag, permissions, who } in lines {
+        let id = AclLine::realm_of(tag).map(|realm| mount.local_id(realm, who)).transpose()?;
+        let entry = AclEntry { tag, permissions, id: id.map_or(0, |local| local.id) };
+        local.push(LocalLine { who, entry }, GFP_NOFS)?;
+    }
+    local.sort_unstable_by_key(|line| (line.entry.tag, line.entry.id, line.who));
+    Ok(local)
+}
+
 /// A list as it is stored, or no list.
 pub(crate) struct StoredAcl(Option<Bytes>);
 
@@ -29,20 +50,21 @@ impl StoredAcl {
     /// stays as it is stored there, since other hosts may tell a name and its number apart.
     pub(crate) fn new(mount: &Mount, acl: Option<&Acl>, origin: &Self) -> Result<Self> {
         let Some(acl) = acl else { return Ok(Self(None)) };
-        let (mut lines, mut unused) = (KVVec::new(), KVVec::new());
-        for line in origin.lines()?.iter() {
-            if let Some(realm) = AclLine::realm_of(line.tag) {
-                unused.push(Some((line, mount.local_id(realm, line.who)?.id)), GFP_NOFS)?;
-            }
-        }
+        let (mut lines, origin) = (KVVec::new(), localize(mount, origin.lines()?.iter())?);
         for AclEntry { tag, permissions, id } in acl.entries() {
-            // Two lines may have one id here, so each is used once.
-            let same = |(line, local): &mut (AclLine, u32)| (line.tag, *local) == (tag, id);
-            let who = match unused.iter_mut().find_map(|stored| stored.take_if(same)) {
-                Some((stored, _)) => stored.who,
-                None => AclLine::realm_of(tag).map_or(Ok(Who::ROOT), |it| mount.who(it, id))?,
-            };
-            lines.push(AclLine { tag, permissions, who }, GFP_NOFS)?;
+            let stored = || origin.iter().filter(|it| it.entry.tag == tag && it.entry.id == id);
+            let shown = stored().map(|it| it.entry.permissions).reduce(|all, one| all & one);
+            if shown.is_none() {
+                let who = AclLine::realm_of(tag).map_or(Ok(Who::ROOT), |it| mount.who(it, id))?;
+                lines.push(AclLine { tag, permissions, who }, GFP_NOFS)?;
+            }
+            for &LocalLine { who, entry } in stored() {
+                let kept = Some(entry.permissions).filter(|_| shown == Some(permissions));
+                lines.push(
+                    AclLine { tag, permissions: kept.unwrap_or(permissions), who },
+                    GFP_NOFS,
+                )?;
+            }
         }
         let mut bytes = memory::zeroed(encoded_len(&List::new(&lines)))?;
         encode(&List::new(&lines), &mut bytes).map_err(|_| E2BIG)?;
@@ -61,15 +83,18 @@ impl StoredAcl {
 pub(crate) fn get(inode: &Inode, kind: AclKind) -> Result<Option<Acl>> {
     let parse = |value: &[u8]| {
         let lines = decode::<List<'_, AclLine>>(value).map_err(|_| EPROTO)?;
-        let mut entries = KVVec::new();
-        let mut add = |AclLine { tag, permissions, who }| -> Result {
-            let local = AclLine::realm_of(tag).map(|realm| inode.mount().local_id(realm, who));
-            let id = local.transpose()?.map_or(0, |local| local.id);
-            Ok(entries.push(AclEntry { tag, permissions, id }, GFP_NOFS)?)
+        let local = match kind {
+            AclKind::Access => {
+                localize(inode.mount(), AclLine::under_mode(lines, inode.access().mode))
+            }
+            AclKind::Default => localize(inode.mount(), lines.iter()),
         };
-        match kind {
-            AclKind::Access => AclLine::under_mode(lines, inode.access().mode).try_for_each(add)?,
-            AclKind::Default => lines.iter().try_for_each(&mut add)?,
+        let mut entries = KVVec::<AclEntry>::new();
+        for &LocalLine { entry, .. } in local?.iter() {
+            match entries.last_mut().filter(|last| (last.tag, last.id) == (entry.tag, entry.id)) {
+                Some(same) => same.permissions &= entry.permissions,
+                None => entries.push(entry, GFP_NOFS)?,
+            }
         }
         Acl::new(&entries)
     };

@@ -3,7 +3,7 @@
 //! The thread that tidies up after the server's notices.
 
 use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
-use crate::{moved, salvage, Inode, SuperBlock};
+use crate::{relocate, salvage, Inode, SuperBlock};
 use core::{cell::Cell, sync::atomic::Ordering, time::Duration};
 use kernel::types::ARef;
 use kinfs_cache::Chore;
@@ -33,7 +33,7 @@ pub(crate) fn work(sb: &SuperBlock) {
 fn relocate(dir: ARef<Inode>) {
     let (mount, outages) = (dir.mount(), &dir.mount().client.outages);
     // An outage is sat out here: a lookup holds a lock for which programs cannot wait killably.
-    while !mount.is_stopping() && outages.impatiently(|| moved::follow(&dir)) == Err(ETIMEDOUT) {
+    while !mount.is_stopping() && outages.impatiently(|| relocate::follow(&dir)) == Err(ETIMEDOUT) {
         // The server that it needs may be back before the others. The watchdog wakes this meanwhile.
         let again = clock::now() + RETRY;
         let over = || (!outages.any() || clock::now() >= again).then_some(());

@@ -4,7 +4,7 @@
 
 use crate::sys::errno::ESTALE;
 use crate::sys::ops::ExportOps;
-use crate::{moved, transport::Priority, Inode, Kinfs, SuperBlock};
+use crate::{relocate, transport::Priority, Inode, Kinfs, SuperBlock};
 use kernel::{prelude::*, types::ARef};
 use kinfs_proto::Ino;
 
@@ -22,7 +22,7 @@ impl ExportOps for Kinfs {
     }
 
     fn parent(dir: &Inode) -> Result<ARef<Inode>> {
-        moved::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
+        relocate::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
     }
 
     fn commit_metadata(inode: &Inode) -> Result {

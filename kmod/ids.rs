@@ -165,15 +165,25 @@ impl Mount {
             return Ok(LocalId { id, until: Instant(u64::MAX) });
         }
         let epoch = self.seals.principal_epoch();
-        let (mut last, mut name) = (None, None);
-        if let Some((cached, cached_name)) = self.ids.lock().inward.get(&(realm, who)) {
-            if cached.is_fresh(epoch) {
-                return Ok(LocalId { id: cached.value, until: cached.until });
+        let known = match self.ids.lock().inward.get(&(realm, who)) {
+            Some((cached, _)) if cached.is_fresh(epoch) => {
+                return Ok(LocalId { id: cached.value, until: cached.until })
             }
-            last = Some(*cached);
-            name = (cached.epoch == epoch).then(|| memory::copied(cached_name));
-        }
-        let name = name.unwrap_or_else(|| self.stored_name(realm, who))?;
+            Some((cached, name)) => Some((*cached, memory::copied(name)?)),
+            None => None,
+        };
+        let name = match &known {
+            Some((cached, name)) if cached.epoch == epoch => memory::copied(name)?,
+            _ => self.stored_name(realm, who)?,
+        };
+        let last = match known {
+            // What the host has said of a former name says nothing of this one.
+            Some((former, former_name)) if former_name != name => {
+                self.ids.lock().outward.remove(&(realm, former.value));
+                None
+            }
+            known => known.map(|(cached, _)| cached),
+        };
         let cached = or_last(self.look_up_name(realm, &name, last, epoch), last, epoch)?;
         let mut ids = self.ids.lock();
         remember(&mut ids.inward, (realm, who), (cached, name));

@@ -61,25 +61,9 @@ impl Inode {
         self.install().map(drop)
     }
 
-    /// The stored forms of a new owner and group. One that stays the same here is kept as it is
-    /// stored, since other hosts may tell a name and its number apart.
-    fn owners_to_store(&self, change: &AttrChange) -> Result<(Option<Who>, Option<Who>)> {
-        let who = |realm, id: Option<u32>| {
-            let store = |id| {
-                let attrs = self.view()?.attrs;
-                let present = if realm == Realm::User { attrs.uid } else { attrs.gid };
-                match self.mount().local_id(realm, present)?.id == id {
-                    true => Ok(present),
-                    false => self.mount().who(realm, id),
-                }
-            };
-            id.map(store).transpose()
-        };
-        Ok((who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?))
-    }
-
     fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
-        let (uid, gid) = self.owners_to_store(&change)?;
+        let who = |realm, id: Option<u32>| id.map(|id| self.mount().who(realm, id)).transpose();
+        let (uid, gid) = (who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?);
         let [atime, mtime] = [change.atime, change.mtime].map(|it| Some(it?.at(caller.now)));
         let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
         let Some(size) = change.size else {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directories that another host has moved.
+//! Path walks that meet a directory which another host has moved.
 //!
 //! A directory has one dentry, which follows it when the new name is looked up: some time after the
 //! rename has returned. A path walk that holds references may have just found that dentry under
@@ -10,21 +10,17 @@
 //! The kernel repeats a walk only once after `ESTALE`, and some walks never. Wherever a move can get
 //! in the way more often than that, the whole system call is [restarted](syscall::restart).
 
+use crate::relocate::{move_or_drop, way_to};
 use crate::sys::dentry::NameCopy;
-use crate::sys::errno::{ELOOP, EPROTO, ESTALE};
-use crate::sys::memory::{Bytes, GFP_NOFS};
-use crate::sys::{clock, memory, syscall, task};
-use crate::transport::{gave_up, Answer, Priority};
+use crate::sys::errno::{ELOOP, ESTALE};
+use crate::sys::{clock, syscall, task};
+use crate::transport::gave_up;
 use crate::{mount::Mount, Dentry, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use kernel::{prelude::*, types::ARef};
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{limits::MAX_PATH, Ino};
+use kinfs_proto::limits::MAX_PATH;
 
 type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
-
-/// How often [`relocate`] starts again because something on the way has moved meanwhile.
-const TRIES: usize = 16;
 
 /// The moves of all the dentries of a mount, numbered in the order in which they have ended.
 #[derive(Default)]
@@ -165,15 +161,14 @@ pub(crate) fn vacate(
     name: &[u8],
     doubtful: bool,
 ) -> Result {
-    if dir.view()?.attrs.nlink == 0 {
+    let in_use = dentry.prune_and_check_use();
+    if !in_use && dir.view()?.attrs.nlink == 0 {
         return Ok(());
     }
     // A walk holds the lock of the directory that it searches, or else no lock.
     let holds_no_lock = !doubtful && parent.inode().is_some_and(|parent| !parent.is_locked());
-    let in_use = dentry.prune_and_check_use();
-    match (in_use && holds_no_lock && syscall::can_restart()).then(|| relocate(dir)) {
+    match (in_use && holds_no_lock && syscall::can_restart()).then(|| move_or_drop(dentry, dir)) {
         Some(Ok(())) => {}
-        Some(Err(error)) if error == ENOENT => return Ok(()),
         Some(Err(error)) if gave_up(error) => return Err(error),
         Some(Err(_)) | None => {
             dentry.unhash_if_at(parent, name);
@@ -182,76 +177,4 @@ pub(crate) fn vacate(
     }
     // The dentry may be in its new place before the kernel gets to invalidate it.
     syscall::restart().or(in_use.then_some(ESTALE)).map_or(Ok(()), Err)
-}
-
-/// Where the directory `dir` is now: its parent, and its name there.
-pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> {
-    let answer: Answer<'_> = sb.mount().meta().call(Request::Locate { dir }, Priority::Normal)?;
-    let Outcome::Located { place } = answer.outcome() else { return Err(EPROTO) };
-    Ok((Inode::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
-}
-
-/// Moves the dentry of a directory that is in use to where another host has put it, so that `getcwd`,
-/// `..` and the mounts beneath it follow. Those mounts end if it is no longer in this mount.
-pub(crate) fn follow(dir: &Inode) -> Result {
-    let in_use = |dentry: &ARef<Dentry>| !dir.sb().is_root(dentry) && dentry.prune_and_check_use();
-    let Some(dentry) = Dentry::of(dir).filter(in_use) else { return Ok(()) };
-    match relocate(dir) {
-        Err(error) if error == ENOENT => {
-            dentry.unseal();
-            dentry.invalidate()
-        }
-        result => result,
-    }
-}
-
-/// Moves the dentry of `dir` to its place, or fails with `ENOENT` if it has none in this mount. The
-/// caller holds no lock.
-fn relocate(dir: &Inode) -> Result {
-    let mut attempts = (0..TRIES).map(|_| try_to_relocate(dir));
-    attempts.find(|result| *result != Err(ESTALE)).unwrap_or(Err(ESTALE))
-}
-
-/// The way from the mount's root to a directory.
-struct Way {
-    root: ARef<Dentry>,
-    /// Each name with the directory that it leads to, from the last step to the first.
-    steps: KVec<(Bytes, ARef<Inode>)>,
-}
-
-/// Asks the server for the way to `dir`. `ESTALE` if something on it has gone meanwhile.
-fn way_to(dir: &Inode) -> Result<Way> {
-    let (sb, mut steps, mut dir) = (dir.sb(), KVec::new(), ARef::from(dir));
-    loop {
-        let above = !steps.is_empty();
-        let located = locate(sb, dir.ino());
-        let (parent, name) =
-            located.map_err(|it| if above && it == ENOENT { ESTALE } else { it })?;
-        steps.push((name, dir), GFP_NOFS)?;
-        match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
-            Some(root) => return Ok(Way { root, steps }),
-            None if steps.len() > MAX_PATH / 2 => return Err(ELOOP),
-            None => dir = parent,
-        }
-    }
-}
-
-/// `ESTALE` if something on the way has moved meanwhile.
-fn try_to_relocate(dir: &Inode) -> Result {
-    let Way { root, steps } = way_to(dir)?;
-    steps.iter().rev().try_fold(root, |parent, (name, dir)| fetch(&parent, name, dir)).map(drop)
-}
-
-/// Brings the dentry of `dir` to `name` in `parent`.
-fn fetch(parent: &Dentry, name: &[u8], dir: &Inode) -> Result<ARef<Dentry>> {
-    // First, so that the locks are not held while the server is asked.
-    parent.inode().ok_or(ESTALE)?.leads_to(name, Some(dir))?.then_some(()).ok_or(ESTALE)?;
-    let in_place = || Dentry::of(dir).filter(|it| it.is_hashed() && it.is_at(parent, name));
-    if let Some(dentry) = in_place() {
-        return Ok(dentry);
-    }
-    let from = Dentry::of(dir).map(|dentry| dentry.place().0);
-    // A lookup that has had to move the dentry by itself fails all the same.
-    let _found = parent.child_from(name, from.as_deref().unwrap_or(parent));
-    in_place().ok_or(ESTALE)
 }

@@ -46,9 +46,15 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// A new connection to `rank` follows nothing.
+    /// A new connection to `rank` follows nothing, and holds no name whose invalidation would say that
+    /// a directory is moving.
     pub(crate) fn follow_again(&mut self, rank: Rank) {
-        self.for_each_node(rank, Self::stop_following);
+        self.for_each_node(rank, |cache, ino| {
+            cache.stop_following(ino);
+            if cache.nodes.get(&ino).is_some_and(|node| node.attrs.kind == Kind::Directory) {
+                cache.relocate(ino);
+            }
+        });
     }
 
     pub(crate) fn stop_following(&mut self, ino: Ino) {

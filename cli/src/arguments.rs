@@ -299,7 +299,8 @@ pub enum IdsChange {
         /// The name that is stored
         old: OsString,
         /// The name that takes its place
-        new: OsString,
+        #[arg(value_parser = parse_account_name)]
+        new: String,
     },
 }
 
@@ -365,6 +366,12 @@ pub struct Revoke {
     /// Even if this directory has no record of enrolling it
     #[arg(long)]
     pub force: bool,
+}
+
+fn parse_account_name(text: &str) -> Result<String, &'static str> {
+    let possible = text.trim() == text && !text.contains(|c: char| c == ':' || c.is_control());
+    let rule = "no account has a name with a colon, a control character, or a space at either end";
+    possible.then(|| text.into()).ok_or(rule)
 }
 
 fn parse_serial(text: &str) -> Result<u64, &'static str> {

@@ -159,6 +159,23 @@ bool rust_helper_rwsem_is_mine_to_write(struct rw_semaphore *semaphore)
 	return (atomic_long_read(&semaphore->owner) & ~6UL) == (unsigned long)current;
 }
 
+/* Takes references to up to `room` children of `parent` that are directories, and are in use. */
+size_t rust_helper_get_used_subdirs(struct dentry *parent, struct dentry **found, size_t room)
+{
+	struct dentry *child;
+	size_t count = 0;
+
+	spin_lock(&parent->d_lock);
+	hlist_for_each_entry(child, &parent->d_children, d_sib) {
+		spin_lock_nested(&child->d_lock, DENTRY_D_LOCK_NESTED);
+		if (count < room && d_is_dir(child) && (int)d_count(child) > 0)
+			found[count++] = dget_dlock(child);
+		spin_unlock(&child->d_lock);
+	}
+	spin_unlock(&parent->d_lock);
+	return count;
+}
+
 /* Control groups, whose types depend on the kernel's configuration */
 
 /*

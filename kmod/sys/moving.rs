@@ -3,7 +3,7 @@
 //! Moving the dentry of a directory that another host has renamed, with the locks of a rename.
 
 use super::dentry::{Dentry, Entry};
-use super::{inode::Inode, FileSystem};
+use super::{inode::Inode, memory::GFP_NOFS, FileSystem};
 use kernel::{bindings, error::from_err_ptr, prelude::*, types::ARef};
 use kinfs_proto::Kind;
 
@@ -19,6 +19,25 @@ impl<F: FileSystem> Dentry<F> {
     pub(crate) fn unhash_if_at(&self, parent: &Self, name: &[u8]) {
         // SAFETY: The dentry is valid, and `d_lock` is held.
         self.if_at(parent, name, || unsafe { bindings::__d_drop(self.raw()) });
+    }
+
+    /// Those of the dentries in it that are directories', and are in use.
+    pub(crate) fn subdirectories_in_use(&self) -> Result<KVec<ARef<Self>>> {
+        let mut found = KVec::<ARef<Self>>::new();
+        // References are taken under spinlocks, where nothing can be allocated or dropped.
+        loop {
+            let room = 2 * found.capacity() + 16;
+            found = KVec::with_capacity(room, GFP_NOFS)?;
+            // SAFETY: The dentry is valid, and there is room for that many pointers. Each that is written
+            // is a reference of ours, which is what an `ARef` is.
+            unsafe {
+                let count = bindings::get_used_subdirs(self.raw(), found.as_mut_ptr().cast(), room);
+                found.set_len(count);
+            }
+            if found.len() < room {
+                return Ok(found);
+            }
+        }
     }
 
     /// Hides it from path walks, and unmounts all that is beneath it. The caller holds no lock.

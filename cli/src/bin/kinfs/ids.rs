@@ -65,7 +65,8 @@ impl Names {
             let len = match getxattr(path, format!("{}{page}", realm.page_xattr()), &mut value[..])
             {
                 Err(Errno::NODATA) => break,
-                len => len.map_err(|errno| attribute::refusal("list the names of", path, errno))?,
+                len => len
+                    .map_err(|errno| attribute::refusal("list the stored names at", path, errno))?,
             };
             let principals: List<Principal> = decode(&value[..len]).context(OTHER_RELEASE)?;
             let text = |name| String::from_utf8_lossy(name).into_owned();
@@ -87,7 +88,7 @@ pub fn run(Ids { json, path, change }: Ids) -> Result<String> {
     match change {
         Some(IdsChange::Rename { path, user, old, new, .. }) => {
             let realm = if user { Realm::User } else { Realm::Group };
-            rename(&path, realm, &old, &new).map(|()| String::new())
+            rename(&path, realm, &old, &new)
         }
         None => show(&path.context("name a file or a directory")?, json),
     }
@@ -126,18 +127,25 @@ fn render(Report { user, group, acl, users, groups }: &Report) -> String {
     text + "\n" + &table::render(Screen::measure(), heads, rows)
 }
 
-fn rename(path: &Path, realm: Realm, old: &OsStr, new: &OsStr) -> Result<()> {
+/// Gives what is to be printed.
+fn rename(path: &Path, realm: Realm, old: &OsStr, new: &str) -> Result<String> {
     // First, since another file system's refusal to set the attribute could be any error.
-    attribute::read(path, OWNERS_XATTR, "owners")?;
+    let merges = Names::read(path, realm)?.0.values().any(|name| name == new);
+    let (kind, shown) = (realm.name(), printable(&old.to_string_lossy()));
     let value = to_vec(&Renaming { old: old.as_bytes(), new: new.as_bytes() });
-    setxattr(path, realm.rename_xattr(), &value, XattrFlags::empty()).map_err(|errno| {
-        anyhow!("cannot rename the {} \"{}\": {}", realm.name(), old.display(), explain(errno))
-    })
+    setxattr(path, realm.rename_xattr(), &value, XattrFlags::empty())
+        .map_err(|errno| anyhow!("cannot rename the {kind} \"{shown}\": {}", explain(errno)))?;
+    let merged = format!(
+        "The {kind} \"{new}\" was stored already, and now has the files of \"{shown}\" too.\n"
+    );
+    Ok(if merges { merged } else { String::new() })
 }
 
 fn explain(errno: Errno) -> String {
     match errno {
-        Errno::NOENT => "no such name is stored; \"kinfs ids PATH\" lists those that are".into(),
+        Errno::NOENT => "no such name is stored; \"kinfs ids PATH\" lists those that are, and \
+             only chown changes an owner that is stored as a number"
+            .into(),
         Errno::INVAL => "the two names must differ, and neither may be empty or \"root\"".into(),
         Errno::NAMETOOLONG | Errno::TOOBIG => format!("a name has at most {MAX_PRINCIPAL} bytes"),
         Errno::PERM | Errno::ACCESS => {

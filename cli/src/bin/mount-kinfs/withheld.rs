@@ -16,17 +16,25 @@ pub fn options(source: &OsStr, dir: &Path) -> Vec<OsString> {
         return Vec::new();
     }
     let command = of_parent("cmdline").unwrap_or_default();
-    asked_for(&command, &fs::read("/etc/fstab").unwrap_or_default(), source, dir)
+    asked_for(&command, |path| fs::read(path).unwrap_or_default(), source, dir)
 }
 
-/// `command` has a NUL after each argument.
-fn asked_for(command: &[u8], fstab: &[u8], source: &OsStr, dir: &Path) -> Vec<OsString> {
+/// `command` has a NUL after each argument. `read` gives the contents of a file.
+fn asked_for(
+    command: &[u8],
+    read: impl Fn(&OsStr) -> Vec<u8>,
+    source: &OsStr,
+    dir: &Path,
+) -> Vec<OsString> {
     let arguments = Vec::from_iter(command.split(|&byte| byte == 0));
-    let lists = arguments.windows(2).filter_map(|pair| option_list(pair[0], pair[1]));
-    let typed = Vec::from_iter(lists.flat_map(|list| split_options(list).0));
+    let values = |letter, word| {
+        arguments.windows(2).filter_map(move |pair| value_of(letter, word, pair[0], pair[1]))
+    };
+    let typed = Vec::from_iter(values(b'o', "options").flat_map(|list| split_options(list).0));
+    let fstab = OsStr::from_bytes(values(b'T', "fstab").next_back().unwrap_or(b"/etc/fstab"));
     // A command that names the source brings its own options.
-    let fstab = if arguments.contains(&source.as_bytes()) { &[] } else { fstab };
-    let listed = mounts::of_kinfs(fstab).into_iter().find(|entry| {
+    let fstab = if arguments.contains(&source.as_bytes()) { Vec::new() } else { read(fstab) };
+    let listed = mounts::of_kinfs(&fstab).into_iter().find(|entry| {
         // mount(8) has resolved the symlinks in the mount point.
         let is_dir = || entry.point.canonicalize().is_ok_and(|point| point == dir);
         source == entry.source.as_str() && (entry.point == dir || is_dir())
@@ -38,17 +46,17 @@ fn asked_for(command: &[u8], fstab: &[u8], source: &OsStr, dir: &Path) -> Vec<Os
     WITHHELD.into_iter().filter(asked).map(OsString::from).collect()
 }
 
-/// The list of options that `argument` gives, which is `next` unless it is part of the argument.
-fn option_list<'a>(argument: &'a [u8], next: &'a [u8]) -> Option<&'a [u8]> {
+/// The value that `argument` gives to the option `-letter` or `--word`. It is `next`, unless it is part
+/// of the argument.
+fn value_of<'a>(letter: u8, word: &str, argument: &'a [u8], next: &'a [u8]) -> Option<&'a [u8]> {
     if let Some(long) = argument.strip_prefix(b"--") {
-        return if long == b"options" { Some(next) } else { long.strip_prefix(b"options=") };
+        let rest = long.strip_prefix(word.as_bytes())?;
+        return if rest.is_empty() { Some(next) } else { rest.strip_prefix(b"=") };
     }
     let letters = argument.strip_prefix(b"-")?;
     // These are the letters that take a value.
-    match &letters[letters.iter().position(|letter| b"LNOTUmot".contains(letter))?..] {
-        b"o" => Some(next),
-        rest => rest.strip_prefix(b"o"),
-    }
+    let first = letters.iter().position(|letter| b"LNOTUmot".contains(letter))?;
+    letters[first..].strip_prefix(&[letter]).map(|rest| if rest.is_empty() { next } else { rest })
 }
 
 #[cfg(test)]
@@ -57,7 +65,11 @@ mod tests {
 
     fn asked(command: &str, fstab: &str) -> Vec<OsString> {
         let command = command.replace(' ', "\0") + "\0";
-        asked_for(command.as_bytes(), fstab.as_bytes(), "server:/".as_ref(), "/mnt/home".as_ref())
+        let read = |path: &OsStr| match path == "/etc/fstab" {
+            true => fstab.into(),
+            false => b"server:/ /mnt/home kinfs dev".into(),
+        };
+        asked_for(command.as_bytes(), read, "server:/".as_ref(), "/mnt/home".as_ref())
     }
 
     #[test]
@@ -80,6 +92,7 @@ mod tests {
         let fstab = "server:/ /mnt/other kinfs dev\nother:/ /mnt/home kinfs dev\n\
                      #server:/ /mnt/home kinfs dev\nserver:/ /mnt/home/ kinfs _netdev,suid 0 0\n";
         assert_eq!(asked("mount -a", fstab), ["suid"]);
+        assert_eq!(asked("mount -T /tmp/fstab /mnt/home", fstab), ["dev"]);
         assert_eq!(asked("mount -t kinfs server:/ /mnt/home", fstab), [""; 0]);
     }
 }

@@ -31,6 +31,7 @@ suite!(ALL:
     a_group_may_have_60000_members,
     a_stopped_name_service_fails_only_new_lookups_and_stores_no_number,
     a_vanished_account_is_remembered_until_its_number_is_used_again,
+    a_deleted_account_that_is_renamed_leaves_nothing_to_its_number,
     ids_numbers_stores_numbers_and_still_resolves_names,
     kinfs_ids_shows_what_is_stored,
     renaming_a_user_or_a_group_moves_its_files_on_every_host,
@@ -136,6 +137,8 @@ fn two_acl_entries_that_have_one_id_on_a_host_stay_apart(t: &Test) {
     t.add_accounts(2, &["tessa"], 62210);
     t.sh(2, "mkdir d; setfacl -d -m u:61210:r,u:tessa:- d; touch d/there");
     t.sh(1, "touch d/here");
+    assert_eq!(named_entries(t, 1, "d/here"), "user:61210:---");
+    t.sh(1, "setfacl -m other::r d/here");
     assert_eq!(named_entries(t, 2, "d/here"), named_entries(t, 2, "d/there"));
 }
 
@@ -199,6 +202,13 @@ fn a_vanished_account_is_remembered_until_its_number_is_used_again(t: &Test) {
     t.add_accounts(1, &["walter"], 61200);
     ask_again(t, "wanda");
     assert_stand_ins(owner(&a, "before"));
+}
+
+fn a_deleted_account_that_is_renamed_leaves_nothing_to_its_number(t: &Test) {
+    t.add_accounts(1, &["xenia"], 61220);
+    t.sh(1, "touch f; chown xenia: f; sed -i /^xenia:/d /etc/passwd /etc/group");
+    t.sh(1, "for kind in user group; do kinfs ids rename . --$kind xenia former_xenia; done");
+    assert_stand_ins(owner(&t.probe(1), "f"));
 }
 
 fn a_stopped_name_service_fails_only_new_lookups_and_stores_no_number(t: &Test) {

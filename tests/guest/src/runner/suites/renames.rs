@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::conformance::seed;
-use crate::{accounts::ORDINARY, plan::suite, probe::Probe, test::Test};
+use crate::{accounts::ORDINARY, plan::suite, probe::Probe, relay::Relay, test::Test};
 
 /// The time limit for a host to follow a move.
 const A_MOMENT: Duration = Duration::from_secs(15);
@@ -13,11 +13,13 @@ suite!(ALL:
     a_mount_follows_a_rename_across_directories,
     a_mount_follows_an_exchange,
     a_mount_on_a_directory_removed_elsewhere_is_detached,
+    a_mount_outlives_the_removal_of_a_former_parent,
     the_new_name_of_a_moved_directory_exists_at_once,
     under_root_squash_a_working_directory_is_followed_in_a_private_home,
     a_forced_unmount_of_a_bind_mount_harms_nothing,
     a_forced_unmount_of_a_busy_mount_harms_nothing,
     racing_calls_on_names_give_only_errors_that_ext4_could,
+    a_working_directory_is_followed_on_a_new_connection,
 );
 
 /// Shell text that lists the mount points beneath the test's directory.
@@ -87,6 +89,29 @@ fn a_mount_on_a_directory_removed_elsewhere_is_detached(t: &Test) {
     t.until("the mount is detached", || t.on(2, &list_mounts(t)).is_empty());
     a.run("mkdir point");
     b.gives("ls point", "");
+}
+
+fn a_mount_outlives_the_removal_of_a_former_parent(t: &Test) {
+    defer_unmounts(t);
+    let (a, b) = t.probes();
+    a.run("mkdirs d/point");
+    b.run("tmpfs d/point; put d/point/f inside");
+    b.polling("stat passing/d/point type", || {
+        let round = "mkdir passing; rename d passing/d; rename passing/d d; rmdir passing";
+        a.run(&format!("repeat {} {round}", 50 * t.scale));
+    });
+    b.gives("cat d/point/f", "inside");
+}
+
+fn a_working_directory_is_followed_on_a_new_connection(t: &Test) {
+    let (relay, a) = (Relay::start(), t.probe(1));
+    a.run("mkdirs old/d; mkdir new");
+    let point = t.mount(2, &relay.address, "");
+    let b = t.probe_in(2, &format!("{point}/old/d"));
+    relay.lose_replies();
+    t.until("it has connected again", || t.counters_of(2, &point)["reconnects"] >= 2);
+    a.run("rename old/d new/d");
+    until_in(t, &b, &format!("{point}/new/d"));
 }
 
 fn the_new_name_of_a_moved_directory_exists_at_once(t: &Test) {
