@@ -84,12 +84,9 @@ pub(crate) fn way_to(dir: &Inode) -> Result<Way> {
     let (sb, mut steps, mut dir) = (dir.sb(), KVec::new(), ARef::from(dir));
     loop {
         let above = !steps.is_empty();
-        let (parent, name) = locate(sb, dir.ino()).map_err(|error| match above {
-            true if error == ENOENT => ESTALE,
-            // The server has forgotten a directory that was removed while this host was away.
-            false if error == ESTALE => ENOENT,
-            _ => error,
-        })?;
+        let located = locate(sb, dir.ino());
+        let (parent, name) =
+            located.map_err(|it| if above && it == ENOENT { ESTALE } else { it })?;
         steps.push((name, dir), GFP_NOFS)?;
         match Dentry::of(&parent).filter(|dentry| sb.is_root(dentry)) {
             Some(root) => return Ok(Way { root, steps }),

@@ -186,15 +186,17 @@ impl Engine {
         call.wait.behind = Some(dir);
         park_unless(!self.parking.has_earlier(dir, call.from.ticket))?;
         let root = self.conns.get(&call.from.conn).map_or(dir, |conn| conn.root);
-        if root != Ino::ROOT || call.from.credential.view != View::WHOLE {
+        let confined = root != Ino::ROOT || call.from.credential.view != View::WHOLE;
+        if confined {
             self.await_replicas()?;
         }
         let home = inode.home;
-        let below = !inode.is_removed()
-            && dir != root
-            && self.is_within(home.dir, root)?
-            && self.reaches_into(call.from.credential.view, home.dir)?;
-        require(below, Error::NotFound)?;
+        require(!inode.is_removed() && dir != root, Error::NotFound)?;
+        // The client drops a directory that is not found, so this must not rest on doubtful replicas.
+        let reached = !confined
+            || (self.is_within(home.dir, root)?
+                && self.reaches_into(call.from.credential.view, home.dir)?);
+        require(reached, Error::NotFound)?;
         self.room_for_hold(&call.from, Some(home.dir))?;
         let entry = self.db.bytes(&Key::entry(home))?;
         *scratch = entry.ok_or_else(|| self.db.missing("a directory's entry"))?.to_vec();
