@@ -72,8 +72,11 @@ impl Engine {
             }
             if !self.cache_admits(rounds, || self.foresee_logged(from, &change)) {
                 // So that their misses are fetched side by side.
-                let later = changes.iter().skip(index as usize + 1);
-                later.for_each(|later| _ = self.is_cached(|| self.foresee_logged(from, &later)));
+                if rounds.take_look_ahead() {
+                    for later in changes.iter().skip(index as usize + 1) {
+                        self.is_cached(|| self.foresee_logged(from, &later));
+                    }
+                }
                 return Ok(false);
             }
             let Some(number) = number.filter(|_| self.apply_logged(from, &change).is_ok()) else {

@@ -14,6 +14,9 @@ use std::collections::VecDeque;
 /// Waits for fetches that get a message no further. After these it reads in place, so that it ends
 /// even if the cache loses one entry while the next is fetched.
 const MAX_FUTILE_ROUNDS: u8 = 4;
+/// How often the later changes of one batch are fetched ahead. A cache that has lost them so often is
+/// too small for them, and fetching them all again for each change would take quadratic time.
+const MAX_LOOKS_AHEAD: u8 = 16;
 
 /// What has come of a message's waits for fetches.
 #[derive(Clone, Copy, Default)]
@@ -21,6 +24,15 @@ pub struct Rounds {
     /// The most reads that one look has found cached.
     farthest: u32,
     futile: u8,
+    looks_ahead: u8,
+}
+
+impl Rounds {
+    /// Whether the rest of a batch may be fetched ahead once more.
+    pub fn take_look_ahead(&mut self) -> bool {
+        self.looks_ahead = self.looks_ahead.saturating_add(1);
+        self.looks_ahead <= MAX_LOOKS_AHEAD
+    }
 }
 
 /// A message that has been given its place in the order of arrival.
@@ -143,7 +155,7 @@ impl Engine {
         }
         let Err(found) = self.db.without_stalling(|| _ = look()) else {
             // The next change of a log starts afresh.
-            *rounds = Rounds::default();
+            *rounds = Rounds { looks_ahead: rounds.looks_ahead, ..Rounds::default() };
             return true;
         };
         rounds.futile += u8::from(found <= rounds.farthest);
