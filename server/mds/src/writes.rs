@@ -47,6 +47,11 @@ impl Engine {
         let (wrote, contended) = (inode.writer == Some(client), self.is_contended(ino));
         self.end_grant(client, &mut inode);
         if wrote {
+            // A writer that could not store all has logged bytes that no size covers.
+            let size = inode.attrs.size;
+            if !call.logged && u64::from(inode.inline_len) > size {
+                self.cut_inline(&mut inode, size)?;
+            }
             self.save_and_fence(&mut inode)?;
             self.enter_holder(client, &inode, None);
         }

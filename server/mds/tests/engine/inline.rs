@@ -186,3 +186,15 @@ fn with_inline_files_off_only_a_deferred_create_is_inline_and_old_ones_stay_read
         (true, 0, 512)
     );
 }
+
+#[test]
+fn bytes_that_their_writer_never_published_go_with_its_grant() {
+    let mut w = World::new();
+    let ino = w.ino(A, create_for_writing("f"));
+    w.post(A, Request::Yield);
+    w.apply(A, 1, &[fill(ino, 0, b"kept, and not kept")]);
+    w.ok(A, Request::Publish { ino, written: written(4) });
+    w.ok(A, release(ino, None, false));
+    let read = w.ok(A, Request::ReadInline { ino, ahead: Default::default() });
+    assert_eq!(read.outcome, Outcome::Bytes { bytes: b"kept" });
+}
