@@ -10,7 +10,7 @@ use kinfs_proto::{meta::Regime, Kind};
 impl Inode {
     /// Has the server tell of its next change, if it is open and no right covers that.
     pub(crate) fn follow_if_open(&self) {
-        if !self.has_readers() && !self.has_writers() {
+        if !self.has_readers_or_writers() {
             return;
         }
         let readable = self.has_readers() || self.node().read_write.load(Ordering::Relaxed);
@@ -23,10 +23,14 @@ impl Inode {
 
     /// Copies what the cache has been told into an open inode, and goes on following it.
     pub(crate) fn catch_up(&self) {
-        if self.has_readers() || self.has_writers() {
+        if self.has_readers_or_writers() {
             // If this fails, the next call that reaches the module brings the inode up to date.
             let _ = self.install();
             self.follow_if_open();
         }
+    }
+
+    fn has_readers_or_writers(&self) -> bool {
+        self.has_readers() || self.has_writers()
     }
 }

@@ -23,7 +23,7 @@ use kinfs_proto::{Instant, Who};
 
 /// How long an answer is used before the helper is asked again. Its tables tell nobody of changes.
 const KNOWN_FOR: Duration = Duration::from_secs(600);
-/// The same for an account that the host may be about to get, and after a failure to ask.
+/// How long an answer is used if the host may be about to get the account, or could not be asked.
 const RETRY_AFTER: Duration = Duration::from_secs(15);
 /// How long an account is remembered after the host has stopped knowing both its name and its number.
 /// Some name services report an outage that way.

@@ -13,7 +13,7 @@ use kinfs_proto::{data::Mac, Attrs, Ino, Kind, Rank};
 
 impl<M: Memory> Cache<M> {
     /// Has the caller look whether `ino` is open, if it lacks a right and is not being followed.
-    pub fn consider_following(&mut self, ino: Ino) {
+    pub(crate) fn consider_following(&mut self, ino: Ino) {
         let Some(node) = self.nodes.get(&ino) else { return };
         let size = if node.attrs.kind == Kind::File { Rights::STATUS } else { Rights::NONE };
         let wanted = Rights::ACCESS | size;

@@ -3,7 +3,6 @@
 //! A name in the table is trusted because the server holds it for us, or because it lies within
 //! its directory's listing, or both.
 
-use crate::chores::Pending;
 use crate::seals::Subject;
 use crate::{Cache, Map, Memory, OutOfMemory, Stamp};
 use kinfs_proto::limits::{MAX_BATCH, MAX_CACHED_NAMES};
@@ -141,7 +140,7 @@ impl<M: Memory> Cache<M> {
             target: Some(Target { ino, kind: Kind::Directory }), ..
         }) = self.names.get(&key)
         {
-            self.add_chore(*ino, Pending::RELOCATE);
+            self.relocate(*ino);
         }
         self.doubt_name(key);
     }

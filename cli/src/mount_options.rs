@@ -68,7 +68,7 @@ pub struct Options {
     pub retry: Duration,
     /// The generic flags that the options set.
     flags: MountFlags,
-    /// Those that the options clear.
+    /// The generic flags that the options clear.
     cleared: MountFlags,
     /// Whether `user=NAME` has been seen. mount(8) of util-linux 2.38 adds `suid,dev` after that
     /// unasked, so they are no request.

@@ -21,7 +21,7 @@ impl<F: FileSystem> Dentry<F> {
         self.if_at(parent, name, || unsafe { bindings::__d_drop(self.raw()) });
     }
 
-    /// Those of the dentries in it that are directories', and are in use.
+    /// The dentries of its subdirectories that are in use.
     pub(crate) fn subdirectories_in_use(&self) -> Result<KVec<ARef<Self>>> {
         let mut found = KVec::<ARef<Self>>::new();
         // References are taken under spinlocks, where nothing can be allocated or dropped.

@@ -8,7 +8,7 @@ use std::{fs, os::unix::ffi::OsStrExt, path::Path};
 
 const WITHHELD: [&str; 2] = ["suid", "dev"];
 
-/// Those that mount(8) has been given for mounting `source` on `dir`, if that has run this program.
+/// The options that mount(8), if it has run this program, has withheld for `source` on `dir`.
 /// They go before the options that it has passed on, so that `nosuid` and `nodev` there win.
 pub fn options(source: &OsStr, dir: &Path) -> Vec<OsString> {
     let of_parent = |file| fs::read(format!("/proc/{}/{file}", getppid()?.as_raw_nonzero())).ok();
