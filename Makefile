@@ -56,7 +56,7 @@ programs := kinfs-cluster kinfs kinfs-helperd mount-kinfs
 kbuild = flock $(kmod) kmod/build/kbuild $(linux)/$(KERNEL)/build $(CURDIR)/$(kmod) \
 	KERNEL_SOURCE=$(linux)/source BINDGEN=$(bindgen) $(compiler)
 unless_built = $(if $(filter 1,$(KINFS_NO_BUILD)),,$1)
-module_sources := Kbuild $(shell find kmod proto/src cache/src -type f 2>/dev/null)
+module_sources := Kbuild $(shell find kmod proto/src client/src -type f 2>/dev/null)
 
 .PHONY: all run shell test test-long guest-tests install-test xfstests fuzz bench compare deb fmt \
 	module module-lint clean packages programs cluster bare-cluster \

@@ -3,10 +3,10 @@
 //! The thread that tidies up after the server's notices.
 
 use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
-use crate::{relocate, salvage, Inode, SuperBlock};
+use crate::{salvage, vfs::relocate, Inode, SuperBlock};
 use core::{cell::Cell, sync::atomic::Ordering, time::Duration};
 use kernel::types::ARef;
-use kinfs_cache::Chore;
+use kinfs_client::Chore;
 use kinfs_proto::{limits::MAX_BATCH, Ino};
 
 const RETRY: Duration = Duration::from_millis(400);

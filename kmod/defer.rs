@@ -3,12 +3,12 @@
 //! Changes that need not wait for the server, and waiting for them after all.
 
 use crate::mount::Mount;
-use crate::stats::Count;
+use crate::net::{Answer, Meta, Priority};
 use crate::sys::clock;
-use crate::transport::{Answer, Meta, Priority};
+use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use kernel::prelude::*;
-use kinfs_cache::{Deferral, Made};
+use kinfs_client::{Deferral, Made};
 use kinfs_proto::meta::{Outcome, Request};
 
 /// A change that has been made. The inode that it made stays in the cache, and its grant in use,

@@ -4,14 +4,14 @@
 //!
 //! In the [lock order](crate#lock-order) a turn follows `mmap_lock`, so its holder must not fault.
 
+use crate::net::Priority;
 use crate::node::{State, Writing};
 use crate::sys::mapping::WHOLE;
 use crate::sys::{clock, memory::GFP_NOFS, wait::Sleep};
-use crate::transport::Priority;
 use crate::Inode;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-use kinfs_cache::{Map, Need, Turn as Next};
+use kinfs_client::{Map, Need, Turn as Next};
 use kinfs_proto::meta::{Grant, Request, Written};
 
 /// Why a task takes a turn.

@@ -5,14 +5,14 @@
 use crate::sys::memory::{self, Bytes, GFP_CACHE};
 use core::sync::atomic::AtomicU64;
 use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
-use kinfs_cache::{Map, Memory, OutOfMemory};
+use kinfs_client::{Map, Memory, OutOfMemory};
 
 /// The kernel's memory.
 pub(crate) struct Heap;
 
-pub(crate) type Cache = kinfs_cache::Cache<Heap>;
-pub(crate) type StandIns = kinfs_cache::StandIns<Heap>;
-pub(crate) type Seals = kinfs_cache::Seals<KVVec<AtomicU64>>;
+pub(crate) type Cache = kinfs_client::Cache<Heap>;
+pub(crate) type StandIns = kinfs_client::StandIns<Heap>;
+pub(crate) type Seals = kinfs_client::Seals<KVVec<AtomicU64>>;
 
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = Tree<K, V>;

@@ -12,7 +12,7 @@ use core::time::Duration;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserSliceReader, UserSliceWriter};
-use kinfs_cache::Map;
+use kinfs_client::Map;
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};

@@ -2,20 +2,20 @@
 
 //! Users and groups: this host's numbers, and the names that the server stores.
 //!
-//! A name that this host does not know gets a [stand-in](kinfs_cache::StandIns) id, which leads back to
+//! A name that this host does not know gets a [stand-in](kinfs_client::StandIns) id, which leads back to
 //! that name. While the name service is out, the last answer is used, and without one the call fails:
 //! a guess could give a file to somebody else, or let in a user whom an ACL keeps out.
 
 use crate::heap::Tree;
 use crate::mount::Mount;
-use crate::stats::Count;
 use crate::sys::clock;
 use crate::sys::errno::{EPROTO, ETIMEDOUT};
 use crate::sys::memory::{self, Bytes};
-use crate::{helper::Answered, transport::Priority};
+use crate::vfs::stats::Count;
+use crate::{helper::Answered, net::Priority};
 use core::time::Duration;
 use kernel::prelude::*;
-use kinfs_cache::{Map, NO_OWNER, STAND_INS};
+use kinfs_client::{Map, NO_OWNER, STAND_INS};
 use kinfs_proto::limits::{MAX_CACHED_IDS, MAX_PRINCIPAL};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::upcall::{Answer, Question, Realm};
@@ -45,7 +45,7 @@ struct Cached<V> {
     /// When to ask again.
     until: Instant,
     account: Account,
-    /// The [`principal_epoch`](kinfs_cache::Seals::principal_epoch) at which the server was asked.
+    /// The [`principal_epoch`](kinfs_client::Seals::principal_epoch) at which the server was asked.
     epoch: u32,
 }
 

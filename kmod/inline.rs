@@ -5,15 +5,15 @@
 //! A file is inline from its birth until its writer needs the I/O server for anything. Folios are
 //! locked during all of this, so no request here waits for another host's grant.
 
-use crate::stats::Count;
+use crate::net::Priority;
 use crate::sys::errno::EPROTO;
 use crate::sys::memory::{self, Bytes};
 use crate::sys::{clock, pages::Pages};
-use crate::transport::Priority;
+use crate::vfs::stats::Count;
 use crate::Inode;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-use kinfs_cache::{Deferral, Need};
+use kinfs_client::{Deferral, Need};
 use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Ino, List, Version};

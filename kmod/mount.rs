@@ -3,6 +3,7 @@
 //! One mount, from its options to its end.
 
 use crate::heap::{Seals, StandIns, Tree};
+use crate::net::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
 use crate::options::{self, Options};
 use crate::peers::{callers, lenders, Peers};
 use crate::sys::errno::EPROTO;
@@ -10,14 +11,13 @@ use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::ops::{MountOps, Worker};
 use crate::sys::wait::Sleep;
 use crate::sys::{clock, context::Context, task::Thread};
-use crate::transport::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
-use crate::{chores, helper::Helper, ids::Ids, mmap, salvage, stats::Stats, surrender};
-use crate::{moved, moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
+use crate::{chores, helper::Helper, ids::Ids, salvage, surrender, vfs::mmap, vfs::stats::Stats};
+use crate::{vfs::moved, vfs::moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
-use kinfs_cache::{Map, SURRENDERS};
+use kinfs_client::{Map, SURRENDERS};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind, Time};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 

@@ -3,22 +3,22 @@
 //! Keeping the kernel's inode, and its pages, as good as the cache.
 
 use crate::mount::Mount;
-use crate::moved::Moves;
+use crate::net::{Priority, Transfers};
 use crate::pins::Watched;
-use crate::readdir::Batches;
-use crate::stats::Count;
 use crate::sys::errno::ESTALE;
 use crate::sys::inode::Access;
 use crate::sys::mapping::WHOLE;
 use crate::sys::memory::{Bytes, GFP_NOFS};
 use crate::sys::{clock, superblock::Found, wait::Sleep};
-use crate::transport::{Priority, Transfers};
+use crate::vfs::moved::Moves;
+use crate::vfs::readdir::Batches;
+use crate::vfs::stats::Count;
 use crate::{Inode, SuperBlock};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
-use kinfs_cache::{Heat, Need, Stamp, Trust, View};
+use kinfs_client::{Heat, Need, Stamp, Trust, View};
 use kinfs_proto::meta::{Regime, Written};
 use kinfs_proto::upcall::Realm;
 use kinfs_proto::{AccessDigest, Flags, Ino, Instant, Time, Version, Who};
@@ -42,7 +42,7 @@ impl Seal<'_> {
 pub(crate) struct State {
     /// The owner and group that the inode's own numbers stand for.
     owners: (Who, Who),
-    /// The [`principal_epoch`](kinfs_cache::Seals::principal_epoch) at which they were mapped.
+    /// The [`principal_epoch`](kinfs_client::Seals::principal_epoch) at which they were mapped.
     owners_epoch: u32,
     regime: Option<Regime>,
     /// The version of the extended attributes, and the encoded list of some version.

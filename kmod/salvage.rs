@@ -6,15 +6,15 @@
 //! their owner can read.
 
 use crate::mount::Mount;
+use crate::net::{Answer, Job, Priority};
 use crate::sys::errno::{ENAMETOOLONG, EPROTO};
 use crate::sys::folio::HeldFolio;
 use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::sys::pages::{Pages, Role};
-use crate::transport::{Answer, Job, Priority};
 use crate::{Dentry, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::{fmt, prelude::*, str::CString};
-use kinfs_cache::{Map, Refused};
+use kinfs_client::{Map, Refused};
 use kinfs_proto::data::{self, Reply, Ticket};
 use kinfs_proto::limits::{MAX_IO, MAX_PATH, MAX_SALVAGED_WHOLE, OBJECT_SIZE};
 use kinfs_proto::meta::{Caller, NewInode, Outcome, Place, Request, Written, Xattr};

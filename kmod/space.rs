@@ -9,14 +9,14 @@
 //! expects to find the space, so `statfs` and large changes wait for that.
 
 use crate::mount::Mount;
+use crate::net::{refusal, Job, Priority};
 use crate::sys::errno::EPROTO;
 use crate::sys::ops::Space;
 use crate::sys::{clock, mapping::WHOLE, wait::Sleep};
-use crate::transport::{refusal, Job, Priority};
 use crate::{heap::Cache, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
-use kinfs_cache::SpaceWait;
+use kinfs_client::SpaceWait;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{data, Rank};
 

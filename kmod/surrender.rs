@@ -2,13 +2,13 @@
 
 //! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
-use crate::stats::Count;
+use crate::net::Priority;
 use crate::sys::{clock, mapping::WHOLE};
-use crate::transport::Priority;
+use crate::vfs::stats::Count;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-use kinfs_cache::{Map, Surrender};
+use kinfs_client::{Map, Surrender};
 use kinfs_proto::meta::{Grant, Request};
 use kinfs_proto::{limits::WRITE_TIMEOUT, Instant};
 

@@ -3,7 +3,7 @@
 # Every crate in the module, each compiled to crates/NAME.o and crates/libNAME.rmeta.
 
 crates := $(obj)/crates
-crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs_proto kinfs_cache kinfs
+crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs_proto kinfs_client kinfs
 # Two are left out, so that a failed `build_assert!` or a use of floating point fails the link.
 linked_crates := $(patsubst %,$(crates)/%.o,$(filter-out build_error compiler_builtins,$(crate_names)))
 targets += $(crate_names:%=crates/%.o) crates/libmacros.so crates/target.json
@@ -19,7 +19,7 @@ edition := 2021
 crate_env = OBJTREE=$(obj) RUST_MODFILE=kinfs
 foreign := --cap-lints allow
 module_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,used_with_arg)' \
-	$(addprefix --extern ,kernel macros bindings kinfs_proto kinfs_cache)
+	$(addprefix --extern ,kernel macros bindings kinfs_proto kinfs_client)
 
 quiet_cmd_crate = RUSTC   $@
       cmd_crate = $(crate_env) $(RUSTC) $(crate_flags) $(flags) --crate-name $(basename $(@F)) \
@@ -51,10 +51,10 @@ $(eval $(call crate,kernel,$(rust_source)/kernel/lib.rs,$(call uses,build_error 
 # Cargo lints these two.
 $(eval $(call crate,kinfs_proto,$(src)/proto/src/lib.rs, \
 	$(call sources,$(src)/proto/src) $(call uses,compiler_builtins),$(foreign)))
-$(eval $(call crate,kinfs_cache,$(src)/cache/src/lib.rs, \
-	$(call sources,$(src)/cache/src) $(call uses,kinfs_proto),$(foreign) --extern kinfs_proto))
+$(eval $(call crate,kinfs_client,$(src)/client/src/lib.rs, \
+	$(call sources,$(src)/client/src) $(call uses,kinfs_proto),$(foreign) --extern kinfs_proto))
 $(eval $(call crate,kinfs,$(src)/kmod/kinfs.rs, \
-	$(call sources,$(src)/kmod) $(call uses,kernel kinfs_cache),$(module_flags)))
+	$(call sources,$(src)/kmod) $(call uses,kernel kinfs_client),$(module_flags)))
 
 # Everything hangs on these two, and their commands name the compiler's version and the kernel's
 # release, so that a new one of either rebuilds it all.
@@ -81,5 +81,5 @@ quiet_cmd_lint = CLIPPY  $<
       cmd_lint = $(crate_env) CLIPPY_CONF_DIR=$(glue) $(KINFS_CLIPPY) $(crate_flags) $(module_flags) \
 	-Dwarnings --crate-name kinfs --emit=metadata=$(obj)/lint.rmeta $<
 
-$(obj)/lint: $(src)/kmod/kinfs.rs $(call uses,kernel kinfs_cache) FORCE
+$(obj)/lint: $(src)/kmod/kinfs.rs $(call uses,kernel kinfs_client) FORCE
 	$(call cmd,lint)

@@ -5,13 +5,13 @@
 use super::seats::{Seat, Seats, State, SHUN};
 use super::{errand::Errand, link::Link};
 use crate::mount::Mount;
-use crate::stats::Count;
 use crate::sys::errno::{ENOTCONN, ETIMEDOUT};
 use crate::sys::{clock, wait::Sleep};
+use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use core::{net::SocketAddr, time::Duration};
 use kernel::prelude::*;
-use kinfs_cache::Map;
+use kinfs_client::Map;
 use kinfs_proto::peer::{PageSet, Peer};
 use kinfs_proto::{limits::PEER_IDLE, ClientId, Instant};
 

@@ -3,11 +3,11 @@
 //! A read on its way from holder to holder.
 
 use crate::mount::Mount;
-use crate::stats::Count;
+use crate::net::{Job, Transfers};
 use crate::sys::{memory::GFP_NOFS, pages::Pages};
-use crate::transport::{Job, Transfers};
+use crate::vfs::stats::Count;
 use kernel::{prelude::*, sync::Arc};
-use kinfs_cache::Leads;
+use kinfs_client::Leads;
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::peer::{Fetch, PageSet};
 

@@ -5,11 +5,11 @@
 use super::errand::{Errand, Plan};
 use super::{send, MAX_MESSAGE, RDMA_TIMEOUT};
 use crate::mount::Mount;
+use crate::net::{Inbox, Slots};
 use crate::sys::errno::{self, ENOTCONN, EPROTO, ETIMEDOUT};
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::rdma::{Connection, Endpoint};
 use crate::sys::{clock, pages::Pages, socket::Socket};
-use crate::transport::{Inbox, Slots};
 use core::time::Duration;
 use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::limits::{PEER_TIMEOUT, PEER_WAIT};

@@ -2,7 +2,7 @@
 
 //! Reading from other mounts' page caches, and letting them read from this one's.
 //!
-//! A read that has [leads](kinfs_cache::Leads) becomes an [`errand`], which goes from one holder to
+//! A read that has [leads](kinfs_client::Leads) becomes an [`errand`], which goes from one holder to
 //! the next and then to the I/O server with what it still lacks. [`callers`] has the threads that
 //! take errands from their [`seats`] to holders, each over one [`link`]. At the other end,
 //! [`lenders`] has those that take readers in, a [`visit`] answers one, and [`loan`] finds the pages.
@@ -22,7 +22,7 @@ pub(crate) use errand::fetch;
 
 use crate::sys::memory::{self, GFP_NOFS};
 use crate::sys::{rdma, socket::Socket};
-use crate::{helper::Helper, options::Options, transport::Meta};
+use crate::{helper::Helper, net::Meta, options::Options};
 use core::{sync::atomic::AtomicBool, time::Duration};
 use kernel::prelude::*;
 use kinfs_proto::{encode_frame, peer::Ip, HashKey, RequestId, Wire};

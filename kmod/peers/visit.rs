@@ -3,10 +3,10 @@
 //! Answering one reader.
 
 use super::{lenders::Arrival, loan::Loan, send, MAX_MESSAGE, RDMA_TIMEOUT};
-use crate::stats::Count;
+use crate::net::Inbox;
 use crate::sys::rdma::{Connection, Endpoint};
 use crate::sys::{clock, errno::EPROTO, memory};
-use crate::transport::Inbox;
+use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use core::time::Duration;
 use kernel::prelude::*;

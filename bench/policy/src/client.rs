@@ -3,8 +3,8 @@
 use crate::server::Server;
 use anyhow::{anyhow, ensure, Context, Result};
 use kinfs_auth::Connection;
-use kinfs_cache::Need;
-use kinfs_client::{next_frame, Features, Host, Inode, Mount};
+use kinfs_client::Need;
+use kinfs_host::{next_frame, Features, Host, Inode, Mount};
 use kinfs_proto::hello::Channel;
 use kinfs_proto::meta::Changes;
 use kinfs_proto::{ClientId, Instant, Kind, Name, Time};

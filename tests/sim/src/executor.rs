@@ -1,7 +1,7 @@
 //! Virtual time, chance, and tasks that run in an order that only the seed decides.
 
 use crate::Tally;
-use kinfs_client::Signal;
+use kinfs_host::Signal;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::{poll_fn, Future};

@@ -6,7 +6,7 @@ use crate::check::Path;
 use crate::executor::{Nanos, Sim, LEASE, MILLISECOND};
 use crate::faults::Fault;
 use crate::workload::Syscall;
-use kinfs_client::Features;
+use kinfs_host::Features;
 use kinfs_mds::Config;
 use kinfs_proto::Policy;
 use std::time::Duration;

@@ -6,7 +6,7 @@ use crate::network::{latency, Connection, Lane, Packet, Route};
 use crate::plant::defuse;
 use crate::run::World;
 use crate::Bug;
-use kinfs_client::{next_frame, Signal};
+use kinfs_host::{next_frame, Signal};
 use kinfs_mds::check::check;
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Work};
 use kinfs_proto::meta::{Notice, Reply, Request};

@@ -2,7 +2,7 @@
 //! the kernel.
 
 use crate::arbitrary::{Gen, KEY};
-use kinfs_cache::{Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet, Turn};
+use kinfs_client::{Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet, Turn};
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
 use kinfs_proto::Rank;

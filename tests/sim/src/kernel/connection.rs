@@ -5,7 +5,7 @@ use crate::executor::{LEASE, MICROSECOND, MILLISECOND};
 use crate::faults::aftershock;
 use crate::network::{Connection, Packet};
 use crate::Bug;
-use kinfs_client::{next_frame, Signal};
+use kinfs_host::{next_frame, Signal};
 use kinfs_proto::meta::{Notice, Outcome, Reply, Request};
 use kinfs_proto::{decode, RequestId};
 use std::rc::Rc;

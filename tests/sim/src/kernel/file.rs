@@ -3,8 +3,8 @@
 use super::Kernel;
 use crate::check::Offsets;
 use crate::executor::Gate;
-use kinfs_cache::{Turn, View};
-use kinfs_client::{Inode, Mount};
+use kinfs_client::{Turn, View};
+use kinfs_host::{Inode, Mount};
 use kinfs_proto::meta::{Grant, Request, Written};
 use kinfs_proto::{Attrs, Error, Generation, Ino};
 use std::cell::RefCell;

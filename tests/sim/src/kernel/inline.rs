@@ -1,7 +1,7 @@
 //! Files whose contents are with the metadata server.
 
 use super::{file::File, Kernel};
-use kinfs_cache::Need;
+use kinfs_client::Need;
 use kinfs_proto::limits::MAX_AHEAD;
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Error, Ino, List, Version};

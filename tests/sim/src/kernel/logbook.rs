@@ -2,7 +2,7 @@
 
 use super::Kernel;
 use crate::check::{Loss, Span, Void};
-use kinfs_cache::{Cache, Need, Trust};
+use kinfs_client::{Cache, Need, Trust};
 use kinfs_proto::meta::{Deferred, Fact, Reply, Request, Session};
 use kinfs_proto::{Attrs, Ino, List};
 use std::collections::{BTreeMap, BTreeSet};

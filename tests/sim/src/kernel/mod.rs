@@ -19,7 +19,7 @@ use crate::iod::Iod;
 use crate::network::{latency, Route};
 use crate::run::World;
 use crate::Bug;
-use kinfs_client::{Host, Mount, Signal};
+use kinfs_host::{Host, Mount, Signal};
 use kinfs_proto::{Ino, Instant};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;

@@ -2,7 +2,7 @@
 
 use super::file::{File, Page, PAGE};
 use super::Kernel;
-use kinfs_cache::{Need, Trust, View};
+use kinfs_client::{Need, Trust, View};
 use kinfs_proto::meta::Grant;
 use kinfs_proto::{Error, Generation};
 use std::ops::Range;

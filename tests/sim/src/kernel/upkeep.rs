@@ -3,7 +3,7 @@
 use super::file::{Draft, File};
 use super::{Kernel, Stake};
 use crate::check::{LockOp, Loss, Span};
-use kinfs_cache::{Cache, Chore, Surrender};
+use kinfs_client::{Cache, Chore, Surrender};
 use kinfs_proto::meta::{Grant, Request};
 use kinfs_proto::{Generation, Ino};
 use std::rc::Rc;

@@ -3,7 +3,7 @@
 use super::file::{Draft, File, Using, PAGE};
 use super::{Kernel, Stake};
 use crate::check::{Loss, Offsets};
-use kinfs_cache::{Need, Trust, Turn, View};
+use kinfs_client::{Need, Trust, Turn, View};
 use kinfs_proto::meta::{Changes, Grant, Regime, Request, Written};
 use kinfs_proto::{Attrs, Error, Time};
 use std::cell::RefMut;

@@ -2,7 +2,7 @@
 
 use super::{Process, Syscall};
 use crate::check::{NameOp, Path};
-use kinfs_client::Inode;
+use kinfs_host::Inode;
 use kinfs_proto::{Error, Ino, Kind};
 use std::rc::Rc;
 

@@ -4,7 +4,7 @@ use super::{Process, Syscall};
 use crate::check::{AccessOp, ContentOp, NameOp, Span};
 use crate::executor::MILLISECOND;
 use crate::kernel::{File, Position, Using};
-use kinfs_cache::{Need, Turn};
+use kinfs_client::{Need, Turn};
 use kinfs_proto::meta::{Changes, Grant, Place, Request};
 use kinfs_proto::{Error, Policy, Time, Version};
 use std::ops::Range;

@@ -8,7 +8,7 @@ mod names;
 use crate::check::Path;
 use crate::executor::{Sim, LEASE, MILLISECOND};
 use crate::kernel::{File, Kernel};
-use kinfs_client::Mount;
+use kinfs_host::Mount;
 use kinfs_proto::{Error, Ino, Kind};
 use std::rc::Rc;
 

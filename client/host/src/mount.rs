@@ -1,0 +1,138 @@
+//! A mount, as its connection sees it.
+
+use crate::link::Link;
+use crate::lookup::Dentries;
+use crate::{Inode, Signal, Traffic};
+use kinfs_client::{Broken, Cache, Chore, Heap, Memory, Stamp};
+use kinfs_proto::meta::Request;
+use kinfs_proto::{Ino, Instant, RequestId};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+/// The machine that a mount runs on.
+pub trait Host {
+    /// Its clock.
+    fn now(&self) -> Instant;
+
+    /// When the lease starts that comes with the reply to a request which was `sent` then.
+    fn lease_start(&self, sent: Instant) -> Instant {
+        sent
+    }
+}
+
+/// Which ways of saving round trips a mount uses. With none, each call is one request at most.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Features {
+    /// Prefetch and walks.
+    pub prefetch: bool,
+    /// Deferring changes to what it owns.
+    pub defer: bool,
+}
+
+/// One mount of the whole file system.
+pub struct Mount {
+    pub(crate) link: RefCell<Link>,
+    pub(crate) inodes: RefCell<BTreeMap<Ino, Rc<Inode>>>,
+    pub(crate) dentries: RefCell<Dentries>,
+    seals: <Heap as Memory>::Seals,
+    host: Box<dyn Host>,
+    /// What it does beyond asking.
+    pub features: Features,
+    /// Raised whenever the cache has changed, and so whenever [`Self::due`] may have.
+    pub changed: Signal,
+}
+
+impl Mount {
+    /// A mount that is not connected yet, with this many `seals`.
+    pub fn new(host: impl Host + 'static, seals: usize, features: Features) -> Self {
+        let seals = Heap::seals(seals);
+        Self {
+            link: RefCell::new(Link::new(Cache::new(seals.clone()))),
+            inodes: RefCell::default(),
+            dentries: RefCell::default(),
+            seals,
+            host: Box::new(host),
+            features,
+            changed: Signal::default(),
+        }
+    }
+
+    /// The time on the host.
+    pub fn now(&self) -> Instant {
+        self.host.now()
+    }
+
+    /// Looks at the cache, or changes it in a way that nobody waits for.
+    pub fn peek<T>(&self, look: impl FnOnce(&mut Cache<Heap>) -> T) -> T {
+        look(&mut self.link.borrow_mut().cache)
+    }
+
+    /// Changes the cache.
+    pub fn edit<T>(&self, edit: impl FnOnce(&mut Cache<Heap>) -> T) -> T {
+        self.with_link(|link| edit(&mut link.cache))
+    }
+
+    pub(crate) fn with_link<T>(&self, edit: impl FnOnce(&mut Link) -> T) -> T {
+        let result = edit(&mut self.link.borrow_mut());
+        self.changed.raise();
+        result
+    }
+
+    /// The fast path: whether the copy that has `stamp` may be used.
+    pub fn intact(&self, stamp: Stamp) -> bool {
+        self.seals.intact(stamp, self.now())
+    }
+
+    /// A connection has been accepted.
+    pub fn connected(&self) {
+        self.with_link(|link| link.connected(self.now()));
+    }
+
+    /// The connection has broken.
+    pub fn disconnected(&self) {
+        self.with_link(Link::disconnected);
+    }
+
+    /// Takes in the server's next message.
+    pub fn receive(&self, id: RequestId, body: &[u8]) -> Result<(), Broken> {
+        self.with_link(|link| link.receive(id, body, &*self.host))
+    }
+
+    /// When to call [`Self::outgoing`].
+    pub fn due(&self) -> Option<Instant> {
+        self.link.borrow().due()
+    }
+
+    /// Adds what is to be sent to `frames`.
+    pub fn outgoing(&self, frames: &mut Vec<u8>) {
+        self.link.borrow_mut().flush(self.now(), frames);
+        if self.peek(|cache| cache.has_work()) {
+            self.changed.raise();
+        }
+    }
+
+    /// Sends a message that has no reply.
+    pub fn tell(&self, request: &Request<'_>) {
+        self.with_link(|link| link.tell(request));
+    }
+
+    /// The counts so far.
+    pub fn traffic(&self) -> Traffic {
+        self.link.borrow().traffic
+    }
+
+    /// Waits for the next file whose lease has ended under a grant.
+    pub async fn lapsed(&self) -> kinfs_proto::Ino {
+        let ino = self.changed.find(|| self.peek(Cache::next_unmap)).await;
+        self.changed.raise();
+        ino
+    }
+
+    /// Waits for the next chore.
+    pub async fn chore(&self) -> Chore {
+        let chore = self.changed.find(|| self.peek(Cache::next_chore)).await;
+        self.changed.raise();
+        chore
+    }
+}

@@ -1,0 +1,130 @@
+use crate::rig::*;
+use kinfs_client::{Turn, STINT};
+use kinfs_proto::data::Mac;
+use kinfs_proto::meta::{Fact, Grant, Notice, Regime, Request, Rights};
+
+const RECALL: Notice = Notice::Recall { ino: FILE };
+
+fn acquire(rig: &mut Rig, regime: Regime) {
+    let (grant, now, mac) = (Grant::Write, rig.now, Mac::default());
+    assert_eq!(rig.cache.begin_turn(FILE, grant, now), Turn::Acquire(grant));
+    let attrs = attrs(FILE, rig.view().attrs.generation.0 + 1);
+    let inode = Fact::Inode { attrs, rights: Rights::ACCESS, regime, exact: true, read: mac };
+    let facts = [inode, Fact::Granted { ino: FILE, grant, write: mac }];
+    let outcome = kinfs_proto::meta::Outcome::Inode { ino: FILE };
+    let begin = |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.take_turn(FILE, now));
+    rig.answer(Request::Acquire { ino: FILE, grant }, outcome, &facts, begin).unwrap();
+}
+
+/// With `hasty`, the next write comes before the surrender is over.
+fn surrender(rig: &mut Rig, hasty: bool) {
+    assert_eq!(rig.cache.next_surrender().unwrap().ino, FILE);
+    if hasty {
+        assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Wait);
+    }
+    rig.cache.surrendered(FILE);
+}
+
+/// In the midst of a write that follows one for each of `haste`.
+fn after(haste: &[bool], regime: Regime) -> Rig {
+    let mut rig = Rig::with_file();
+    rig.cache.opened_for_writing(FILE);
+    for &hasty in haste {
+        acquire(&mut rig, Regime::Shared);
+        assert!(rig.view().direct);
+        rig.cache.end_turn(FILE, true);
+        surrender(&mut rig, hasty);
+    }
+    acquire(&mut rig, regime);
+    rig
+}
+
+fn in_stint() -> Rig {
+    after(&[true, true], Regime::Shared)
+}
+
+#[test]
+fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recall() {
+    let mut rig = in_stint();
+    rig.notice(RECALL);
+    rig.cache.end_turn(FILE, true);
+    rig.cache.tick(rig.now);
+    assert_eq!(rig.cache.next_due(Rank::ROOT), Some(rig.now + STINT));
+    for _ in 0..3 {
+        rig.now = rig.now + STINT / 4;
+        rig.cache.tick(rig.now);
+        assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Yours);
+        assert!(!rig.view().direct);
+        rig.cache.end_turn(FILE, true);
+    }
+    assert!(!rig.cache.has_surrenders());
+    rig.cache.tick(rig.now + STINT / 4);
+    surrender(&mut rig, true);
+    acquire(&mut rig, Regime::Shared);
+    assert!(!rig.view().direct);
+}
+
+#[test]
+fn a_stint_is_counted_from_the_end_of_its_first_call() {
+    let mut rig = in_stint();
+    rig.cache.tick(rig.now);
+    rig.now = rig.now + 2 * STINT;
+    rig.cache.tick(rig.now);
+    rig.cache.end_turn(FILE, true);
+    assert!(rig.cache.next_due(Rank::ROOT) <= Some(rig.now));
+    rig.cache.tick(rig.now);
+    assert!(!rig.cache.has_surrenders());
+}
+
+#[test]
+fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
+    let mut rig = in_stint();
+    rig.notice(RECALL);
+    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Yours));
+    rig.cache.end_turn(FILE, false);
+    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
+    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Wait));
+    rig.cache.end_turn(FILE, false);
+    assert!(rig.cache.has_surrenders());
+}
+
+#[test]
+fn a_writer_that_pauses_releases_after_each_call() {
+    for haste in [&[false, false][..], &[true], &[true, false, true]] {
+        let mut rig = after(haste, Regime::Shared);
+        rig.cache.end_turn(FILE, true);
+        assert!(rig.cache.has_surrenders(), "{haste:?}");
+    }
+}
+
+#[test]
+fn the_grant_of_a_file_that_is_no_longer_shared_is_kept_until_it_is_recalled() {
+    let mut rig = after(&[true, true], Regime::Notify);
+    rig.cache.end_turn(FILE, true);
+    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
+    assert!(!rig.cache.has_surrenders());
+    rig.notice(RECALL);
+    assert!(rig.cache.has_surrenders());
+}
+
+#[test]
+fn closing_the_file_or_losing_the_grant_ends_a_stint() {
+    let ends: [fn(&mut Rig); 2] =
+        [|rig| rig.cache.closed_for_writing(FILE), |rig| rig.notice(Notice::Revoked { ino: FILE })];
+    for end in ends {
+        let mut rig = in_stint();
+        rig.cache.end_turn(FILE, true);
+        end(&mut rig);
+        assert!(rig.cache.has_surrenders() && rig.view().direct);
+    }
+}
+
+#[test]
+fn a_grant_that_only_a_mapping_has_used_outlasts_its_stint_until_it_is_recalled() {
+    let mut rig = in_stint();
+    rig.cache.end_turn(FILE, false);
+    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
+    assert!(!rig.cache.has_surrenders());
+    rig.notice(RECALL);
+    assert!(rig.cache.has_surrenders());
+}

@@ -1,0 +1,57 @@
+use crate::rig::*;
+use kinfs_client::Need;
+use kinfs_proto::meta::{Caller, Changes, Notice, Outcome, Reply, Request, Rights};
+use kinfs_proto::{List, Position, Time};
+
+#[test]
+fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once() {
+    let mut rig = Rig::with_file();
+    let view = rig.view();
+    rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
+    let intact = [view.access, view.status, view.contents].map(|s| rig.seals.intact(s, rig.now));
+    assert_eq!(intact, [true, false, false]);
+    assert_eq!(rig.cache.take_ack(Rank::ROOT), Some(Request::Ack { seen: Position(4) }));
+    assert_eq!(rig.cache.take_ack(Rank::ROOT), None);
+}
+
+#[test]
+fn the_lease_runs_from_the_send_and_ends_before_the_servers() {
+    let mut rig = Rig::with_file();
+    let (stamp, sent) = (rig.view().status, rig.now + LEASE);
+    let reply = Reply { outcome: Outcome::Done, facts: List::default(), clock: Default::default() };
+    rig.cache.sending(Rank::ROOT, &Request::Renew);
+    assert!(!rig.seals.intact(stamp, sent));
+    rig.cache.replied(Rank::ROOT, &Request::Renew, &reply, sent).unwrap();
+    assert!(rig.seals.intact(stamp, sent + LEASE * 9 / 10));
+    assert!(!rig.seals.intact(stamp, sent + LEASE * 19 / 20));
+}
+
+#[test]
+fn nothing_that_our_own_change_disturbs_is_trusted_until_its_reply() {
+    let mut rig = Rig::with_file();
+    let caller = Caller { root: true, checked: None, now: Time::default() };
+    let changes = Changes { mode: Some(0), ..Changes::default() };
+    let chmod = Request::SetAttrs { caller, ino: FILE, changes };
+    rig.cache.sending(Rank::ROOT, &chmod);
+    rig.stat(trusted(FILE, 1)).unwrap();
+    assert!(!rig.trusts(Need::Access) && !rig.trusts(Need::Status));
+
+    let facts = [trusted(FILE, 1)];
+    let reply = Reply {
+        outcome: Outcome::Inode { ino: FILE },
+        facts: List::new(&facts),
+        clock: Default::default(),
+    };
+    rig.cache.replied(Rank::ROOT, &chmod, &reply, rig.now).unwrap();
+    assert!(rig.trusts(Need::Access) && rig.trusts(Need::Status));
+}
+
+#[test]
+fn a_broken_connection_ends_all_trust_and_keeps_the_lineage() {
+    let mut rig = Rig::with_file();
+    let before = rig.view();
+    rig.cache.disconnected(Rank::ROOT);
+    rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
+    assert!(!rig.seals.intact(before.access, rig.now) && !rig.trusts(Need::Access));
+    assert_eq!((rig.resolves("f"), rig.view().lineage), (None, before.lineage));
+}

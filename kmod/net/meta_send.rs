@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that sends to one metadata server, and keeps the cache's time.
+
+use super::meta::{Meta, State};
+use super::meta_call::Progress;
+use crate::sys::memory::{self, Bytes};
+use crate::sys::{clock, task::Thread, wait::Sleep};
+use crate::vfs::stats::Count;
+use kernel::{c_str, prelude::*, sync::Arc};
+use kinfs_client::{Parcel, Sheet};
+use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
+use kinfs_proto::meta::{Accessed, HeldName, Request};
+use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
+
+/// Room for the connection's own messages in one send.
+const OWN_ROOM: usize = 32 << 10;
+
+/// How many `Follow`s leave in one send. They take a small part of that room.
+const FOLLOWS: usize = 64;
+
+/// All the memory that the thread needs, so that a shortage never stops it.
+struct Outbox {
+    buffer: Bytes,
+    len: usize,
+    batch: Bytes,
+    inodes: KVVec<Ino>,
+    names: KVVec<HeldName>,
+    accessed: KVVec<Accessed>,
+    opened: KVVec<Opened>,
+    tallies: KVVec<Tally>,
+}
+
+fn append(buffer: &mut [u8], len: &mut usize, id: RequestId, request: &Request<'_>) {
+    let room = buffer.get_mut(*len..).unwrap_or_default();
+    *len += encode_frame(id, request, 0, room).unwrap_or(0);
+}
+
+impl Meta {
+    pub(super) fn spawn_sender(this: Arc<Self>, rank: Rank) -> Result<Thread> {
+        let mut outbox = Outbox {
+            buffer: memory::zeroed(MAX_BODY + 2 * OWN_ROOM)?,
+            len: 0,
+            batch: memory::zeroed(MAX_LOG_BATCH)?,
+            inodes: memory::filled(Parcel::ROOM, Default::default)?,
+            names: memory::filled(Parcel::ROOM, Default::default)?,
+            accessed: memory::filled(Parcel::ROOM, Default::default)?,
+            opened: memory::filled(Sheet::ROOM, Default::default)?,
+            tallies: memory::filled(Sheet::ROOM, Default::default)?,
+        };
+        Thread::spawn(c_str!("kinfs-meta-tx"), move || while this.send_once(rank, &mut outbox) {})
+    }
+
+    /// Sends all that is due, or else sleeps. False when the mount is closed.
+    fn send_once(&self, rank: Rank, outbox: &mut Outbox) -> bool {
+        let mut state = self.state.lock();
+        if self.endpoint.is_closed() {
+            return false;
+        }
+        let now = clock::now();
+        state.lines[rank].sender_wakes = None;
+        state.cache.tick(now);
+        let socket = state.lines[rank].socket.clone().filter(|_| state.lines[rank].online);
+        outbox.len = 0;
+        if socket.is_some() {
+            self.collect(&mut state, rank, outbox, now);
+        }
+        self.announce(&mut state);
+        match (socket, outbox.buffer.get(..outbox.len)) {
+            (Some(socket), Some(bytes @ [_, ..])) => {
+                drop(state);
+                // The receiver then finds the connection broken, and replaces it.
+                if socket.send(bytes, false).is_err() {
+                    socket.shut_down();
+                }
+            }
+            _ => {
+                let due = state.cache.next_due(rank).filter(|_| state.lines[rank].online);
+                state.lines[rank].sender_wakes = Some(due.unwrap_or(Instant(u64::MAX)));
+                let _ = self.outbound(rank).sleep(state, Sleep::Idle, due);
+            }
+        }
+        true
+    }
+
+    fn collect(&self, state: &mut State, rank: Rank, outbox: &mut Outbox, now: Instant) {
+        let Outbox { buffer, len, batch, inodes, names, accessed, opened, tallies } = outbox;
+        if let Some(ack) = state.cache.take_ack(rank) {
+            append(buffer, len, RequestId::NONE, &ack);
+        }
+        if let Some(offer) = state.cache.take_offer(rank) {
+            append(buffer, len, RequestId::NONE, &offer);
+        }
+        let stats = &self.endpoint.client.stats;
+        // Before the log too, so that a long one cannot leave them without room.
+        Self::collect_calls(state, rank, buffer, len);
+        while state.cache.log_due(rank, now) && *len + MAX_LOG_BATCH <= MAX_BODY {
+            let Some(request) = state.cache.batch(rank, batch) else { break };
+            append(buffer, len, RequestId::NONE, &request);
+            stats.count(Count::Batches);
+        }
+        let all_left = Self::collect_calls(state, rank, buffer, len);
+        if state.cache.renewal_due(rank, now)
+            || (state.lines[rank].pulse.wants_probe() && state.lines[rank].renewal.is_none())
+        {
+            let id = state.calls.own_id();
+            state.cache.sending(rank, &Request::Renew);
+            state.lines[rank].renewal = Some((id, now));
+            append(buffer, len, id, &Request::Renew);
+            stats.count(Count::Renewals);
+        }
+        if let Some(request) = state.cache.take_yield(rank, now) {
+            append(buffer, len, RequestId::NONE, &request);
+            stats.count(Count::Yields);
+        }
+        if let Some(request) = state.cache.report(rank, now, *len > 0, Sheet { opened, tallies }) {
+            append(buffer, len, RequestId::NONE, &request);
+        }
+        if let Some(request) = state.cache.take_promise(rank, now, *len > 0) {
+            append(buffer, len, RequestId::NONE, &request);
+        }
+        for request in core::iter::from_fn(|| state.cache.take_follow(rank)).take(FOLLOWS) {
+            append(buffer, len, RequestId::NONE, &request);
+        }
+        // It must not overtake a request that names one of its inodes.
+        if all_left {
+            let parcel = Parcel { inodes, names, accessed };
+            if let Some(request) = state.cache.give_back(rank, now, *len > 0, parcel) {
+                append(buffer, len, RequestId::NONE, &request);
+            }
+        }
+    }
+
+    /// Copies queued requests, and says whether all could leave.
+    fn collect_calls(state: &mut State, rank: Rank, buffer: &mut [u8], len: &mut usize) -> bool {
+        while let Some(id) = state.calls.next_unsent(rank.number()) {
+            let Some(call) = state.calls.get(id) else { break };
+            let (end, limit) = (*len + call.frame.len(), buffer.len().saturating_sub(OWN_ROOM));
+            let Some(room) = buffer
+                .get_mut(*len..end)
+                .filter(|_| end <= limit && state.cache.has_sent(call.after))
+            else {
+                return false;
+            };
+            room.copy_from_slice(&call.frame);
+            (*len, call.left) = (end, true);
+            match call.progress {
+                Progress::OneWay => drop(state.calls.remove(id)),
+                _ => state.calls.mark_sent(id),
+            }
+        }
+        true
+    }
+}

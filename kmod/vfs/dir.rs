@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, removing and moving names.
+
+use crate::defer::Change;
+use crate::grant::Turn;
+use crate::net::Priority;
+use crate::sys::acl::{Acl, AclKind};
+use crate::sys::errno::{EPROTO, ESTALE};
+use crate::sys::memory::GFP_NOFS;
+use crate::sys::ops::{Creation, DirOps, Opened, Rename};
+use crate::sys::{hint, syscall, task};
+use crate::vfs::acl::{self, StoredAcl};
+use crate::vfs::dentry::Changing;
+use crate::vfs::moved::Moving;
+use crate::vfs::recheck::checked;
+use crate::{Dentry, Inode, Kinfs};
+use kernel::{
+    bindings::{MAY_WRITE, S_ISGID},
+    prelude::*,
+    types::ARef,
+};
+use kinfs_proto::meta::{Caller, NewInode, Outcome, RenameMode, Request, Xattr};
+use kinfs_proto::{upcall::Realm, Kind, List};
+
+type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
+
+/// Checks and describes a new inode in `dir`, for `send` to put in a request.
+fn make<'a>(
+    dir: &'a Inode,
+    what: &Creation<'_>,
+    send: impl Fn(Caller, NewInode<'_>) -> Result<Change<'a>>,
+) -> Result<Change<'a>> {
+    checked(&[dir], |caller| {
+        dir.check_add()?;
+        let (mount, parent) = (dir.mount(), dir.view()?.attrs);
+        let (inherited, setgid) = (Acl::inherit(dir, what.mode)?, parent.mode & S_ISGID as u16);
+        let uid = mount.who(Realm::User, task::fsuid())?;
+        let gid = if setgid != 0 { parent.gid } else { mount.who(Realm::Group, task::fsgid())? };
+        let mode = inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
+
+        let origin = StoredAcl::of(dir, AclKind::Default)?;
+        let acls = [
+            (AclKind::Access, StoredAcl::new(mount, inherited.access.as_ref(), &origin)?),
+            (AclKind::Default, StoredAcl::new(mount, inherited.default.as_ref(), &origin)?),
+        ];
+        let mut xattrs = KVec::new();
+        for (kind, value) in acls.iter().filter_map(|(kind, acl)| Some((*kind, acl.as_bytes()?))) {
+            xattrs.push(Xattr { name: acl::xattr_name(kind), value }, GFP_NOFS)?;
+        }
+        let Creation { kind, rdev, target, .. } = *what;
+        send(caller, NewInode { kind, mode, uid, gid, rdev, target, xattrs: List::new(&xattrs) })
+    })
+}
+
+/// [`checked`], for a change to `entries` that expects each to lead where its dentry does. If another
+/// host has changed one, the kernel has to look it up and check it again.
+fn checked_at(
+    entries: &[&Entry<'_>],
+    inodes: &[&Inode],
+    attempt: impl Fn(Caller) -> Result,
+) -> Result {
+    let is_current = |entry: &&Entry<'_>| {
+        entry.dir().leads_to(entry.name(), entry.dentry().inode()).unwrap_or(true)
+    };
+    let made = checked(inodes, |caller| match attempt(caller) {
+        Err(error) if error == ESTALE && !entries.iter().all(is_current) => Ok(false),
+        result => result.map(|()| true),
+    })?;
+    made.then_some(()).ok_or_else(|| syscall::restart().unwrap_or(ESTALE))
+}
+
+/// Repeats the kernel's checks on a rename of `moved` at `from`.
+fn check_rename([from, to]: [&Entry<'_>; 2], moved: &Inode, mode: RenameMode) -> Result {
+    let replaced = to.dentry().inode();
+    from.dir().check_remove(moved)?;
+    replaced.map_or_else(|| to.dir().check_add(), |replaced| to.dir().check_remove(replaced))?;
+    // A directory that gets a new parent has its `..` rewritten.
+    [Some(moved), replaced.filter(|_| mode == RenameMode::Exchange)]
+        .into_iter()
+        .flatten()
+        .filter(|inode| inode.kind() == Kind::Directory && from.dir().ino() != to.dir().ino())
+        .try_for_each(|dir| dir.permits(MAY_WRITE))
+}
+
+/// Installs what a change has made of `inodes`. It has happened, so nothing may fail it now: an
+/// inode that cannot be brought up to date is not trusted, and is asked about again.
+fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
+    inodes.into_iter().for_each(|inode| _ = inode.install());
+}
+
+/// Stores what this host has written to a file that is about to be renamed, or beneath a directory.
+/// After a crash, the new name must not stand for less than it does now.
+fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
+    if inode.kind() != Kind::Directory {
+        return inode.store_if_writing();
+    }
+    let beneath = |file: &ARef<Inode>| Dentry::of(file).is_none_or(|it| it.is_within(dentry));
+    inode.mount().files_being_written().filter(beneath).try_for_each(|file| file.store_if_writing())
+}
+
+/// Fails once if writes to `inode`, or to a file beneath it, have been lost. Their writer may not know,
+/// and be about to put it in place of a good one.
+fn refuse_incomplete(inode: &Inode) -> Result {
+    if !inode.mount().meta().peek(|cache| cache.take_incomplete(inode.ino())) {
+        return Ok(());
+    }
+    pr_err!("inode {} gets no new name this once: writes to it have been lost\n", inode.number());
+    Err(EIO)
+}
+
+/// Makes the `rename` or `link` of `request`, which gives `inode` a name.
+fn give_name<'a>(inode: &'a Inode, request: Request<'_>) -> Result<Change<'a>> {
+    refuse_incomplete(inode)?;
+    if let Some(logged) = inode.sb().defer(&request)? {
+        return Ok(Change::Deferred(logged));
+    }
+    // That may have waited for the log, which may have been refused.
+    refuse_incomplete(inode)?;
+    inode.mount().meta().call(request, Priority::Normal).map(Change::Answered)
+}
+
+impl DirOps for Kinfs {
+    /// The change keeps the write grant that comes with a new file until that file is open.
+    type Guard<'a> = (Changing<'a>, Option<Change<'a>>);
+    type Moving = Moving;
+
+    fn moving(dir: &Inode) -> Moving {
+        Moving::new(dir)
+    }
+
+    fn moved(entry: &Entry<'_>, moving: Moving, result: Result) -> Result {
+        moving.finish(entry, result)
+    }
+
+    fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
+        let place = entry.dir().place(entry.name())?;
+        let found = entry.dir().find(place, || hint::rest_of_path(entry))?;
+        // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
+        entry.dir().seal(entry.dentry(), place, found.as_ref().map(|inode| inode.ino()));
+        Ok(found)
+    }
+
+    fn create<'a>(
+        entry: &Entry<'a>,
+        what: Creation<'_>,
+        write: bool,
+    ) -> Result<Opened<Self, Self::Guard<'a>>> {
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
+        let changing = entry.dentry().changing();
+        if dir.resolve_to_create(place).is_some_and(|known| known.target.is_some()) {
+            if let Some(inode) = dir.find(place, || None)? {
+                return Ok(Opened { inode, created: false, guard: (changing, None) });
+            }
+        }
+        let change = make(dir, &what, |caller, inode| {
+            dir.sb().change(Request::Create { caller, place, inode, write }, Priority::Normal)
+        })?;
+        let (inode, created) = match change.outcome() {
+            Outcome::Inode { ino } => (Inode::obtain(dir.sb(), ino)?, true),
+            Outcome::Exists { ino } => (Inode::obtain(dir.sb(), ino)?, false),
+            Outcome::Pinned { ino, rank } => (Inode::open_at(dir.sb(), rank, ino)?, false),
+            _ => return Err(EPROTO),
+        };
+        if created && inode.kind() != what.kind {
+            return Err(EPROTO);
+        }
+        install([dir]);
+        Ok(Opened { inode, created, guard: (changing, Some(change)) })
+    }
+
+    fn created(entry: &Entry<'_>, inode: &Inode) {
+        if let Ok(place) = entry.dir().place(entry.name()) {
+            entry.dir().seal(entry.dentry(), place, Some(inode.ino()));
+        }
+    }
+
+    fn create_unnamed(dir: &Inode, what: Creation<'_>) -> Result<ARef<Inode>> {
+        let change = make(dir, &what, |caller, inode| {
+            dir.sb()
+                .change(Request::CreateUnnamed { caller, dir: dir.ino(), inode }, Priority::Normal)
+        })?;
+        let Outcome::Inode { ino } = change.outcome() else { return Err(EPROTO) };
+        Inode::obtain(dir.sb(), ino)
+    }
+
+    fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
+        let seen = inode.node().access_digest();
+        inode.store_if_writing()?;
+        let changing = entry.dentry().changing();
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
+        let change = checked(&[dir, inode], |caller| {
+            dir.check_add()?;
+            // Only the kernel knows whether `fs.protected_hardlinks` is set.
+            inode.check_unchanged(seen)?;
+            give_name(inode, Request::Link { caller, place, ino: inode.ino() })
+        })?;
+        if let Outcome::Exists { .. } = change.outcome() {
+            return Err(EEXIST);
+        }
+        install([dir, inode]);
+        Ok((changing, None))
+    }
+
+    fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
+        let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
+        let directory = inode.kind() == Kind::Directory;
+        // A file that has just been closed must not outlive this call for the sake of its grant.
+        Turn::join(inode)?;
+        checked_at(&[entry], &[dir, inode], |caller| {
+            dir.check_remove(inode)?;
+            let request = Request::Remove { caller, place, ino: inode.ino(), directory };
+            dir.sb().change(request, Priority::Normal).map(drop)
+        })?;
+        install([dir, inode]);
+        entry.dentry().set_number(None);
+        Ok(())
+    }
+
+    fn rename(rename: Rename<'_, Self>) -> Result {
+        let [from, to] = rename.entries();
+        let (moved, replaced) = (from.dentry().inode().ok_or(ESTALE)?, to.dentry().inode());
+        store_before_naming(from.dentry(), moved)?;
+        if let (RenameMode::Exchange, Some(other)) = (rename.mode(), replaced) {
+            store_before_naming(to.dentry(), other)?;
+            refuse_incomplete(other)?;
+        }
+        let inodes = [from.dir(), to.dir(), moved, replaced.unwrap_or(moved)];
+        let named = inodes.get(..3 + usize::from(replaced.is_some())).ok_or(EINVAL)?;
+        let _changing = [from.dentry().changing(), to.dentry().changing()];
+        checked_at(&[from, to], named, |caller| {
+            check_rename([from, to], moved, rename.mode())?;
+            let request = Request::Rename {
+                caller,
+                from: from.dir().place(from.name())?,
+                to: to.dir().place(to.name())?,
+                moved: moved.ino(),
+                replaced: replaced.map(Inode::ino),
+                mode: rename.mode(),
+            };
+            give_name(moved, request).map(drop)
+        })?;
+        install(inodes);
+        rename.commit();
+        Ok(())
+    }
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `kinfs explain` shows. Making it refreshes no status and reads no page.
+
+use crate::net::Priority;
+use crate::sys::clock;
+use crate::sys::errno::EPROTO;
+use crate::sys::memory::{self, Bytes};
+use crate::Inode;
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+use kinfs_client::{Need, Trust};
+use kinfs_proto::explain::{Cached, Insight};
+use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::{decode, encode, encoded_len, Generation};
+
+impl Inode {
+    /// An encoded [`Insight`].
+    pub(crate) fn explain(&self) -> Result<Bytes> {
+        let (mount, ino) = (self.mount(), self.ino());
+        let answer = mount.meta().call(Request::Explain { ino }, Priority::Normal)?;
+        let Outcome::Bytes { bytes } = answer.outcome() else { return Err(EPROTO) };
+        let insight = Insight {
+            ino,
+            client: mount.client.id,
+            rank: mount.meta().peek(|cache| cache.rank_of(ino)),
+            // Only now, since the cache has taken in all that the server sent before its answer.
+            cached: self.what_is_cached()?,
+            explanation: decode(bytes).map_err(|_| EPROTO)?,
+        };
+        let mut value = memory::zeroed(encoded_len(&insight))?;
+        encode(&insight, &mut value).map_err(|_| EPROTO)?;
+        Ok(value)
+    }
+
+    fn what_is_cached(&self) -> Result<Cached> {
+        let (view, pages, meta) = (self.view()?, self.mapping(), self.mount().meta());
+        let trust = meta.peek(|cache| cache.trust(self.ino(), Need::Status, clock::now()));
+        let kept = self.node().page_lineage.load(Ordering::Acquire) == view.lineage.0;
+        Ok(Cached {
+            status: trust == Trust::Current,
+            bytes: pages.cached_bytes(),
+            generation: if kept { view.attrs.generation } else { Generation(0) },
+            dirty: !pages.is_clean(),
+            mapped: pages.is_mapped(),
+        })
+    }
+}

@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! File handles.
+
+use crate::sys::errno::ESTALE;
+use crate::sys::ops::ExportOps;
+use crate::{net::Priority, vfs::relocate, Inode, Kinfs, SuperBlock};
+use kernel::{prelude::*, types::ARef};
+use kinfs_proto::Ino;
+
+impl ExportOps for Kinfs {
+    fn by_number(sb: &SuperBlock, ino: u64) -> Result<ARef<Inode>> {
+        let used_here = sb.cached_inode(ino).is_some();
+        // The rank that made it knows where it has gone, but may no longer be in use.
+        let ranks = sb.mount().meta().peek(|cache| cache.ranks_in_use());
+        let mut answers = ranks.iter().map(|rank| Inode::open_at(sb, rank, Ino(ino)));
+        let found =
+            answers.find(|it| !matches!(it, Err(error) if [ENOENT, ESTALE].contains(error)));
+        let inode = found.ok_or(ESTALE)??;
+        // A removed file lingers on the server until every host has given it back.
+        (used_here || inode.view()?.attrs.nlink > 0).then_some(inode).ok_or(ESTALE)
+    }
+
+    fn parent(dir: &Inode) -> Result<ARef<Inode>> {
+        relocate::locate(dir.sb(), dir.ino()).map(|(parent, _)| parent)
+    }
+
+    fn commit_metadata(inode: &Inode) -> Result {
+        inode.store_if_writing()?;
+        inode.mount().store_log(Priority::Normal)?;
+        if inode.mount().meta().peek(|cache| cache.take_loss(Some(inode.ino()))) {
+            inode.report_loss();
+            return Err(EIO);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Attributes and permissions.
+
+use crate::grant::{Turn, Use};
+use crate::net::{gave_up, Priority};
+use crate::sys::attr::{AttrChange, AttrRequest};
+use crate::sys::errno::{EPROTO, ESTALE};
+use crate::sys::memory::{self, Bytes};
+use crate::sys::ops::{InodeOps, Stat};
+use crate::sys::{inode::Access, permission::Permission, task};
+use crate::vfs::recheck::checked;
+use crate::{node::Node, vfs::stats::Count, Inode, Kinfs};
+use core::sync::atomic::Ordering;
+use kernel::{
+    bindings::{MAY_EXEC, MAY_WRITE},
+    page::PAGE_SIZE,
+    prelude::*,
+};
+use kinfs_client::Need;
+use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
+use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, Kind, Who};
+
+/// What programs are told to read and write at a time.
+const IO_SIZE: u32 = 128 << 10;
+
+/// Whom a squashed root acts as.
+const NOBODY: u32 = Who::NOBODY.0 as u32;
+
+/// What the server will let a squashed root do, so that it fails early and as it would there.
+fn permit_as_nobody(access: Access, wanted: u32) -> Result {
+    let shift = match (access.uid, access.gid) {
+        (NOBODY, _) => 6,
+        (_, NOBODY) => 3,
+        _ => 0,
+    };
+    (u32::from(access.mode >> shift) & wanted == wanted).then_some(()).ok_or(EACCES)
+}
+
+impl Inode {
+    /// Makes `changes`. Under a `turn` it must not queue behind other requests.
+    pub(crate) fn change(
+        &self,
+        caller: Caller,
+        changes: Changes,
+        turn: Option<&Turn<'_>>,
+    ) -> Result {
+        let priority = if turn.is_some() { Priority::Urgent } else { Priority::Normal };
+        let request = Request::SetAttrs { caller, ino: self.ino(), changes };
+        let pending = match self.sb().defer(&request)? {
+            Some(_) => None,
+            None => Some(self.mount().meta().submit(request, priority)?),
+        };
+        let answered = pending.map(|pending| pending.wait(None).map(drop)).transpose();
+        // Or else the end of the write grant would put the old time back.
+        let may_be_made = answered.err().is_none_or(gave_up);
+        if let (Some(mtime), Some(_), true) = (changes.mtime, turn, may_be_made) {
+            self.set_mtime(mtime);
+        }
+        answered?;
+        self.install().map(drop)
+    }
+
+    fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
+        let who = |realm, id: Option<u32>| id.map(|id| self.mount().who(realm, id)).transpose();
+        let (uid, gid) = (who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?);
+        let [atime, mtime] = [change.atime, change.mtime].map(|it| Some(it?.at(caller.now)));
+        let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
+        let Some(size) = change.size else {
+            return self.change(caller, changes, Turn::join(self)?.as_ref());
+        };
+        let turn = self.write_as(caller, Use::Call)?;
+        let others = Changes { mtime: None, ..changes };
+        if others != Changes::default() {
+            self.change(caller, others, Some(&turn))?;
+        }
+        // Another host may have written while this waited for its turn.
+        self.truncate(&turn, size, change.mtime.map(|mtime| mtime.at(self.now())))
+    }
+}
+
+impl InodeOps for Kinfs {
+    fn refresh_access(inode: &Inode) -> Result {
+        inode.refresh(Need::Access)
+    }
+
+    #[inline]
+    fn permission(check: &Permission<'_, Self>) -> Result {
+        let (mount, wanted) = (check.mount(), check.wanted());
+        if !check.node().meets(Need::Access, mount) {
+            let Some(inode) = check.held_inode() else {
+                mount.stats().count(Count::SlowWalks);
+                return Err(ECHILD);
+            };
+            // The server forgets a removed directory when a host has been away for too long. For a
+            // path that starts there, it is as empty as any removed directory.
+            let searches = wanted & MAY_EXEC != 0 && inode.kind() == Kind::Directory;
+            let refreshed = inode.refresh(Need::Access);
+            refreshed.map_err(|error| if searches && error == ESTALE { ENOENT } else { error })?;
+            // The kernel has checked this against the old flags.
+            if wanted & MAY_WRITE != 0 && inode.access().immutable {
+                return Err(EPERM);
+            }
+        }
+        if mount.session.root_squash && task::fsuid() == 0 {
+            return permit_as_nobody(check.access(), wanted);
+        }
+        // Without an ACL, what the mode allows everybody needs no look at the caller.
+        let of_everybody = wanted * 0o111;
+        let open = u32::from(check.access().mode) & of_everybody == of_everybody;
+        if open && Self::lacks_acl(check.node()) {
+            return Ok(());
+        }
+        check.by_kernel()
+    }
+
+    #[inline]
+    fn lacks_acl(node: &Node) -> bool {
+        !node.has_xattrs.load(Ordering::Relaxed)
+    }
+
+    fn getattr(inode: &Inode, cached: bool) -> Result<Stat> {
+        if !cached {
+            inode.refresh(Need::Status)?;
+        }
+        let node = inode.node();
+        let mut allocated = node.transfers.allocated.load(Ordering::Relaxed);
+        // Programs take a file without blocks for one big hole, so pages that are not stored count.
+        if node.dirtied.load(Ordering::Acquire) {
+            let size = inode.size().next_multiple_of(PAGE_SIZE as u64);
+            allocated = allocated.max(inode.mapping().cached_bytes().min(size));
+        }
+        Ok(Stat { btime: node.btime(), allocated, io_size: IO_SIZE })
+    }
+
+    fn setattr(inode: &Inode, request: &AttrRequest<'_, Self>) -> Result {
+        let has_capabilities = || Ok(inode.with_xattr(b"security.capability", |_| ())?.is_some());
+        checked(&[inode], |caller| inode.set_attributes(caller, request.check(has_capabilities)?))
+    }
+
+    fn set_flags(inode: &Inode, flags: Flags) -> Result {
+        checked(&[inode], |caller| {
+            inode.check_owner()?;
+            let same = inode.view()?.attrs.flags == flags;
+            (same || task::may_change_flags()).then_some(()).ok_or(EPERM)?;
+            inode.change(caller, Changes { flags: Some(flags), ..Changes::default() }, None)
+        })
+    }
+
+    fn accessed(inode: &Inode) {
+        inode.mount().meta().update(|cache| cache.accessed(inode.ino(), inode.atime()));
+    }
+
+    fn read_link(inode: &Inode) -> Result<Bytes> {
+        let answer =
+            inode.mount().meta().call(Request::ReadLink { ino: inode.ino() }, Priority::Normal)?;
+        match answer.outcome() {
+            Outcome::Bytes { bytes }
+                if (1..=MAX_PATH).contains(&bytes.len()) && !bytes.contains(&0) =>
+            {
+                memory::copied(bytes)
+            }
+            _ => Err(EPROTO),
+        }
+    }
+}

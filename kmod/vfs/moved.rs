@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Path walks that meet a directory which another host has moved.
+//!
+//! A directory has one dentry, which follows it when the new name is looked up: some time after the
+//! rename has returned. A path walk that holds references may have just found that dentry under
+//! its old name, and `d_revalidate` is not told which name that was. So until all such walks have
+//! got there, each one through the dentry is made to start again, once.
+//!
+//! The kernel repeats a walk only once after `ESTALE`, and some walks never. Wherever a move can get
+//! in the way more often than that, the whole system call is [restarted](syscall::restart).
+
+use crate::net::gave_up;
+use crate::sys::dentry::NameCopy;
+use crate::sys::errno::{ELOOP, ESTALE};
+use crate::sys::{clock, syscall, task};
+use crate::vfs::relocate::{move_or_drop, way_to};
+use crate::{mount::Mount, Dentry, Inode, Kinfs, SuperBlock};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use kernel::{prelude::*, types::ARef};
+use kinfs_proto::limits::MAX_PATH;
+
+type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
+
+/// The moves of all the dentries of a mount, numbered in the order in which they have ended.
+#[derive(Default)]
+pub(crate) struct MoveCount {
+    ended: AtomicU64,
+    /// Every walk knows of the moves up to this one.
+    settled: AtomicU64,
+}
+
+/// The moves of one dentry.
+#[derive(Default)]
+pub(crate) struct Moves {
+    under_way: AtomicU32,
+    /// The number of the last one that has ended.
+    last: AtomicU64,
+}
+
+impl Moves {
+    /// Whether a walk may have found the dentry under a name that it no longer has.
+    #[inline]
+    pub(crate) fn are_recent(&self, mount: &Mount) -> bool {
+        self.are_under_way() || self.last.load(SeqCst) > mount.moves.settled.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn are_under_way(&self) -> bool {
+        self.under_way.load(SeqCst) != 0
+    }
+}
+
+/// The thread that waits, after moves, until no walk can have missed them.
+pub(crate) fn settle(sb: &SuperBlock) {
+    let (mount, moves) = (sb.mount(), &sb.mount().moves);
+    let unsettled = || Some(moves.ended.load(SeqCst)).filter(|&it| it > moves.settled.load(SeqCst));
+    mount.work(
+        |_| unsettled().filter(|_| !mount.is_stopping()),
+        |ended| {
+            // A walk does not sleep between finding a dentry and asking about it. But at one point,
+            // where `d_alloc_parallel` frees its own, it can count as having slept.
+            task::wait_for_preempted();
+            task::wait_for_preempted();
+            moves.settled.store(ended, SeqCst);
+        },
+    );
+}
+
+/// Lives from before a lookup moves the dentry of a directory until afterwards.
+pub(crate) struct Moving {
+    dir: ARef<Inode>,
+    /// The parent and the name that the dentry has had, unless it had none.
+    from: Option<(ARef<Dentry>, NameCopy)>,
+}
+
+impl Moving {
+    pub(crate) fn new(dir: &Inode) -> Self {
+        // A stamp vouches for one name, and must not follow the dentry to another. A lookup that was
+        // answered before a rename may even be taking it back to the old one.
+        dir.mount().meta().peek(|_| dir.node().moves.under_way.fetch_add(1, SeqCst));
+        let dentry = Dentry::of(dir).inspect(|dentry| dentry.unseal());
+        Self { dir: dir.into(), from: dentry.filter(|it| it.has_parent()).map(|it| it.place()) }
+    }
+
+    /// What a lookup of `entry` is to return, whose move of the dentry has had this `result`.
+    pub(crate) fn finish(self, entry: &Entry<'_>, result: Result) -> Result {
+        let again = match result {
+            Err(error) if error == ELOOP => self.untangle(entry)?,
+            _ if self.is_in_both_places(entry) => false,
+            // The dentry may be the one that this task has just found as the source of its rename.
+            Ok(()) => self.from.is_some() && entry.dir().is_locked_by_caller(),
+            // The kernel only tries the locks that the move needs, and has not got one.
+            Err(_) => {
+                entry.move_here(&self.dir);
+                self.dir.mount().meta().update(|cache| cache.relocate(self.dir.ino()));
+                Dentry::of(&self.dir).inspect(|dentry| _ = dentry.prune_and_check_use());
+                task::relax();
+                true
+            }
+        };
+        again.then(syscall::restart).flatten().map_or(result, Err)
+    }
+
+    /// Whether the server says that the old name leads to the directory as well. Either the names are
+    /// the same, or the server is wrong and starting again would never end.
+    fn is_in_both_places(&self, entry: &Entry<'_>) -> bool {
+        let Some((Some(parent), name)) = self.from.as_ref().map(|(it, name)| (it.inode(), name))
+        else {
+            return false;
+        };
+        let places = [parent.place(name.as_bytes()), entry.dir().place(entry.name())];
+        self.dir.mount().meta().peek(|cache| {
+            places.into_iter().all(|place| {
+                let known = place.ok().and_then(|place| cache.resolve(place, clock::now()));
+                known.and_then(|known| known.target).is_some_and(|it| it.ino == self.dir.ino())
+            })
+        })
+    }
+
+    /// The directory has been found beneath its own dentry. Has the dentry in between that is out of
+    /// place moved, and says whether there is reason to look again.
+    fn untangle(&self, entry: &Entry<'_>) -> Result<bool> {
+        let (mut below, _) = entry.dentry().place();
+        for _ in 0..MAX_PATH / 2 {
+            let (inode, (parent, name)) = (below.inode().ok_or(ENOENT)?, below.place());
+            if inode.ino() == self.dir.ino() {
+                return Ok(!entry.dir().leads_to(entry.name(), Some(&self.dir))?);
+            } else if !below.has_parent() {
+                return Ok(true);
+            } else if !parent.inode().ok_or(ENOENT)?.leads_to(name.as_bytes(), Some(inode))? {
+                inode.mount().meta().update(|cache| cache.relocate(inode.ino()));
+                // It cannot be moved unless there is a way to it.
+                return match way_to(inode) {
+                    Err(error) if error != ESTALE => Err(error),
+                    _ => Ok(true),
+                };
+            }
+            below = parent;
+        }
+        Ok(false)
+    }
+}
+
+impl Drop for Moving {
+    fn drop(&mut self) {
+        let (mount, moves) = (self.dir.mount(), &self.dir.node().moves);
+        moves.last.fetch_max(mount.moves.ended.fetch_add(1, SeqCst) + 1, SeqCst);
+        moves.under_way.fetch_sub(1, SeqCst);
+        mount.meta().rouse_workers();
+    }
+}
+
+/// Gets `dentry` out of the way of a walk that has found that `name` in `parent` no longer leads to
+/// `dir`. If this returns no error the kernel invalidates the dentry, which unmounts all beneath it
+/// unless it is hidden by then. If the walk is `doubtful`, it may have come through another parent.
+pub(crate) fn vacate(
+    dentry: &Dentry,
+    dir: &Inode,
+    parent: &Dentry,
+    name: &[u8],
+    doubtful: bool,
+) -> Result {
+    let in_use = dentry.prune_and_check_use();
+    if !in_use && dir.view()?.attrs.nlink == 0 {
+        return Ok(());
+    }
+    // A walk holds the lock of the directory that it searches, or else no lock.
+    let holds_no_lock = !doubtful && parent.inode().is_some_and(|parent| !parent.is_locked());
+    match (in_use && holds_no_lock && syscall::can_restart()).then(|| move_or_drop(dentry, dir)) {
+        Some(Ok(())) => {}
+        Some(Err(error)) if gave_up(error) => return Err(error),
+        Some(Err(_)) | None => {
+            dentry.unhash_if_at(parent, name);
+            dir.mount().meta().update(|cache| cache.relocate(dir.ino()));
+        }
+    }
+    // The dentry may be in its new place before the kernel gets to invalidate it.
+    syscall::restart().or(in_use.then_some(ESTALE)).map_or(Ok(()), Err)
+}

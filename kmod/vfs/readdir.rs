@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Listing a directory. An entry's offset is the hash of its name, which nothing else can move.
+//!
+//! Entries are copied out of the cache in batches, since giving them to the program may fault. The
+//! directory keeps those copies, so that listing it again needs no lock of the whole mount.
+
+use crate::heap::Tree;
+use crate::net::Priority;
+use crate::sys::errno::EPROTO;
+use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::sys::{clock, listing::Listing};
+use crate::Inode;
+use core::ops::Range;
+use kernel::{prelude::*, sync::Arc};
+use kinfs_client::{Listed, Map, Stamp};
+use kinfs_proto::meta::{Entry, Outcome, Request};
+use kinfs_proto::{decode_prefix, encode, encoded_len, Name, NameHash};
+
+/// Bytes in one batch.
+const BATCH: usize = 4096;
+
+/// All the entries in a range of hashes: each one's hash, and then itself, encoded.
+struct Batch {
+    range: Range<NameHash>,
+    bytes: Bytes,
+}
+
+/// A directory's batches, by where they end. There are no more than the cache had names for.
+pub(crate) struct Batches {
+    stamp: Stamp,
+    by_end: Tree<NameHash, Arc<Batch>>,
+}
+
+/// What comes next in a listing.
+enum Next {
+    Cached(Arc<Batch>),
+    Ask(Request<'static>),
+}
+
+/// Lists `dir` until the program's buffer is full.
+pub(crate) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
+    let mut room = true;
+    while room && listing.position() < NameHash::END.0 {
+        let from = NameHash(listing.position());
+        room = match kept(dir, from)
+            .map_or_else(|| copy(dir, from), |batch| Ok(Next::Cached(batch)))?
+        {
+            Next::Cached(batch) => emit_batch(&batch, listing)?,
+            Next::Ask(_) if dir.prefetch_listing(from) => true,
+            Next::Ask(request) => emit_fetched(dir, listing, request)?,
+        };
+    }
+    Ok(())
+}
+
+/// The batch that has `from`, if the directory has it and it is still true.
+fn kept(dir: &Inode, from: NameHash) -> Option<Arc<Batch>> {
+    let mut state = dir.node().state.lock();
+    let batches = state.batches.as_mut()?;
+    let end = batches.by_end.first_from(&from.next())?;
+    let intact = dir.mount().seals.intact(batches.stamp, clock::now());
+    batches.by_end.get(&end).filter(|batch| intact && batch.range.contains(&from)).cloned()
+}
+
+/// Copies a batch out of the cache, and has the directory keep it.
+fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
+    let (mut buffer, mut len, mut end) = (memory::zeroed(BATCH)?, 0, from);
+    let mut add = |hash: NameHash, name: &[u8], target| {
+        let (entry, room) = (Entry { name: Name::new(name).ok()?, target }, buffer.get_mut(len..)?);
+        let head = encode(&hash, room).ok()?;
+        len += head + encode(&entry, room.get_mut(head..)?).ok()?;
+        end = hash.next();
+        Some(())
+    };
+    let (listed, stamp) = dir.mount().meta().peek(|cache| {
+        let add = |hash, name: &[u8], target| add(hash, name, target).is_some();
+        (cache.list(dir.ino(), from, clock::now(), add), cache.listing_stamp(dir.ino()))
+    });
+    let range = match listed {
+        Listed::End => from..NameHash::END,
+        _ if len > 0 => from..end,
+        Listed::Ask(request) => return Ok(Next::Ask(request)),
+        Listed::Paused => return Err(EIO),
+    };
+    let bytes = memory::copied(buffer.get(..len).unwrap_or_default())?;
+    let batch = Arc::new(Batch { range, bytes }, GFP_NOFS)?;
+    let batches = &mut dir.node().state.lock().batches;
+    // Without memory it is copied again next time.
+    if batches.as_ref().is_none_or(|batches| batches.stamp != stamp) {
+        *batches = KBox::new(Batches { stamp, by_end: Tree::default() }, GFP_NOFS).ok();
+    }
+    batches.iter_mut().for_each(|it| _ = it.by_end.insert(batch.range.end, batch.clone()));
+    Ok(Next::Cached(batch))
+}
+
+/// Gives the entries of `batch` that are still to come. False if the program's buffer is full.
+fn emit_batch(batch: &Batch, listing: &mut Listing<'_>) -> Result<bool> {
+    let mut rest = &*batch.bytes;
+    while !rest.is_empty() {
+        let hash: NameHash = decode_prefix(rest).map_err(|_| EIO)?;
+        let bytes = rest.get(encoded_len(&hash)..).ok_or(EIO)?;
+        let entry: Entry<'_> = decode_prefix(bytes).map_err(|_| EIO)?;
+        if hash.0 >= listing.position() && !emit(listing, hash, entry) {
+            return Ok(false);
+        }
+        rest = bytes.get(encoded_len(&entry)..).ok_or(EIO)?;
+    }
+    listing.seek(batch.range.end.0);
+    Ok(true)
+}
+
+/// Gives the entries that `request` brings, cached or not. False if the program's buffer is full.
+fn emit_fetched(dir: &Inode, listing: &mut Listing<'_>, request: Request<'_>) -> Result<bool> {
+    let answer = dir.mount().meta().call(request, Priority::Normal)?;
+    let Outcome::Entries { entries, next, .. } = answer.outcome() else { return Err(EPROTO) };
+    let key = dir.mount().session.key;
+    let fitted = entries.iter().all(|entry| emit(listing, key.hash(entry.name), entry));
+    if fitted {
+        listing.seek(next.0);
+    }
+    Ok(fitted)
+}
+
+fn emit(listing: &mut Listing<'_>, hash: NameHash, Entry { name, target }: Entry<'_>) -> bool {
+    listing.emit(hash.0, name.as_bytes(), target.ino.0, target.kind)
+}
