@@ -5,7 +5,7 @@
 
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kinfs_proto::{meta::Regime, Kind};
+use kinfs_proto::{meta::CacheMode, Kind};
 
 impl Inode {
     /// Has the server tell of its next change, if it is open and no right covers that.
@@ -16,7 +16,8 @@ impl Inode {
         let readable = self.has_readers() || self.node().read_write.load(Ordering::Relaxed);
         self.mount().meta().update(|cache| {
             // Hosts that only take turns at appending to a file would each be told of every turn.
-            let shared = cache.view(self.ino()).is_some_and(|view| view.regime == Regime::Shared);
+            let shared =
+                cache.view(self.ino()).is_some_and(|view| view.cache_mode == CacheMode::Shared);
             cache.follow(self.ino(), self.kind() == Kind::File && (readable || !shared));
         });
     }

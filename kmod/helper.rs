@@ -85,7 +85,7 @@ impl Helper {
     /// Asks, and waits for a helper to start if none runs. Fails with `ENOTCONN` once `cancel` is
     /// set through [`Self::cancel`].
     pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
-        let id = self.post(question, true)?;
+        let id = self.shard(question, true)?;
         let (sleep, patience) = match question {
             Question::Call { .. } => (Sleep::Killable, Some(PEER_TIMEOUT)),
             Question::Listen { .. } => (Sleep::Idle, Some(PATIENCE)),
@@ -104,10 +104,10 @@ impl Helper {
 
     /// Leaves a question whose answer is of no interest.
     pub(crate) fn tell(&self, question: Question<'_>) -> Result {
-        self.post(question, false).map(drop)
+        self.shard(question, false).map(drop)
     }
 
-    fn post(&self, question: Question<'_>, awaited: bool) -> Result<u64> {
+    fn shard(&self, question: Question<'_>, awaited: bool) -> Result<u64> {
         let mut state = self.state.lock();
         state.last_id += 1;
         let (version, protocol) = (UPCALL_VERSION, PROTOCOL_VERSION);

@@ -19,7 +19,7 @@ use kinfs_client::{Map, NO_OWNER, STAND_INS};
 use kinfs_proto::limits::{MAX_CACHED_IDS, MAX_PRINCIPAL};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::upcall::{Answer, Question, Realm};
-use kinfs_proto::{Instant, Who};
+use kinfs_proto::{Instant, PrincipalId};
 
 /// How long an answer is used before the helper is asked again. Its tables tell nobody of changes.
 const KNOWN_FOR: Duration = Duration::from_secs(600);
@@ -90,9 +90,9 @@ pub(crate) struct LocalId {
 /// The mappings that a mount has learnt.
 #[derive(Default)]
 pub(crate) struct Ids {
-    outward: Tree<(Realm, u32), Cached<Who>>,
+    outward: Tree<(Realm, u32), Cached<PrincipalId>>,
     /// Each with its name, so that asking the host again takes no message to the server.
-    inward: Tree<(Realm, Who), (Cached<u32>, Bytes)>,
+    inward: Tree<(Realm, PrincipalId), (Cached<u32>, Bytes)>,
     /// Until when the kernel's log gets no further line about the name service.
     quiet_until: Instant,
 }
@@ -123,9 +123,9 @@ fn or_last<V: Copy>(
 
 impl Mount {
     /// What the server calls this host's user or group `id`. `EINVAL` for a stand-in of nobody's.
-    pub(crate) fn who(&self, realm: Realm, id: u32) -> Result<Who> {
+    pub(crate) fn principal(&self, realm: Realm, id: u32) -> Result<PrincipalId> {
         if id == 0 || (self.options.stores_numbers() && !STAND_INS.contains(&id)) {
-            return Ok(Who::numbered(id));
+            return Ok(PrincipalId::numbered(id));
         }
         let epoch = self.seals.principal_epoch();
         let last = self.ids.lock().outward.get(&(realm, id)).copied();
@@ -146,26 +146,26 @@ impl Mount {
         &self,
         realm: Realm,
         id: u32,
-        last: Option<Cached<Who>>,
+        last: Option<Cached<PrincipalId>>,
         epoch: u32,
-    ) -> Result<Cached<Who>> {
+    ) -> Result<Cached<PrincipalId>> {
         let Some(name) = self.name_of(realm, id, last.is_some())? else {
             let remembered = last.and_then(|last| last.vanished(epoch));
-            return Ok(remembered.unwrap_or(Cached::unknown(Who::numbered(id), epoch)));
+            return Ok(remembered.unwrap_or(Cached::unknown(PrincipalId::numbered(id), epoch)));
         };
-        let who = self.intern(realm, &name)?;
-        remember(&mut self.ids.lock().inward, (realm, who), (Cached::known(id, epoch), name));
-        Ok(Cached::known(who, epoch))
+        let principal = self.intern(realm, &name)?;
+        remember(&mut self.ids.lock().inward, (realm, principal), (Cached::known(id, epoch), name));
+        Ok(Cached::known(principal, epoch))
     }
 
-    /// This host's number for `who`.
-    pub(crate) fn local_id(&self, realm: Realm, who: Who) -> Result<LocalId> {
-        if let Some(id) = who.number() {
+    /// This host's number for `principal`.
+    pub(crate) fn local_id(&self, realm: Realm, principal: PrincipalId) -> Result<LocalId> {
+        if let Some(id) = principal.number() {
             let id = if id == u32::MAX || STAND_INS.contains(&id) { NO_OWNER } else { id };
             return Ok(LocalId { id, until: Instant(u64::MAX) });
         }
         let epoch = self.seals.principal_epoch();
-        let known = match self.ids.lock().inward.get(&(realm, who)) {
+        let known = match self.ids.lock().inward.get(&(realm, principal)) {
             Some((cached, _)) if cached.is_fresh(epoch) => {
                 return Ok(LocalId { id: cached.value, until: cached.until })
             }
@@ -174,7 +174,7 @@ impl Mount {
         };
         let name = match &known {
             Some((cached, name)) if cached.epoch == epoch => memory::copied(name)?,
-            _ => self.stored_name(realm, who)?,
+            _ => self.stored_name(realm, principal)?,
         };
         let last = match known {
             // What the host has said of a former name says nothing of this one.
@@ -186,12 +186,12 @@ impl Mount {
         };
         let cached = or_last(self.look_up_name(realm, &name, last, epoch), last, epoch)?;
         let mut ids = self.ids.lock();
-        remember(&mut ids.inward, (realm, who), (cached, name));
+        remember(&mut ids.inward, (realm, principal), (cached, name));
         let present = matches!(cached.account, Account::Present);
         let outward = ids.outward.get(&(realm, cached.value)).map(|outward| outward.account);
         if present && matches!(outward, None | Some(Account::None)) {
             // Only to fall back on, since the id may have another name as well.
-            let fallback = Cached { until: Instant(0), ..Cached::known(who, epoch) };
+            let fallback = Cached { until: Instant(0), ..Cached::known(principal, epoch) };
             remember(&mut ids.outward, (realm, cached.value), fallback);
         }
         Ok(LocalId { id: cached.value, until: cached.until })
@@ -231,16 +231,16 @@ impl Mount {
         }
     }
 
-    fn stored_name(&self, realm: Realm, who: Who) -> Result<Bytes> {
-        match self.meta().call(Request::NameOf { realm, who }, Priority::Urgent)?.outcome() {
+    fn stored_name(&self, realm: Realm, principal: PrincipalId) -> Result<Bytes> {
+        match self.meta().call(Request::NameOf { realm, principal }, Priority::Urgent)?.outcome() {
             Outcome::Bytes { bytes } if bytes.len() <= MAX_PRINCIPAL => memory::copied(bytes),
             _ => Err(EPROTO),
         }
     }
 
-    fn intern(&self, realm: Realm, name: &[u8]) -> Result<Who> {
+    fn intern(&self, realm: Realm, name: &[u8]) -> Result<PrincipalId> {
         match self.meta().call(Request::Intern { realm, name }, Priority::Urgent)?.outcome() {
-            Outcome::Who { who } => Ok(who),
+            Outcome::PrincipalId { principal } => Ok(principal),
             _ => Err(EPROTO),
         }
     }

@@ -14,7 +14,7 @@ use crate::Inode;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kinfs_client::{Deferral, Need};
-use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
+use kinfs_proto::limits::{MAX_AHEAD_FILES, MAX_INLINE};
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Ino, List, Version};
 
@@ -48,7 +48,7 @@ impl Inode {
             return Ok(Some(contents));
         }
         let mut room =
-            memory::filled(if mount.prefetches { MAX_AHEAD.0 } else { 0 }, Ino::default)?;
+            memory::filled(if mount.prefetches { MAX_AHEAD_FILES } else { 0 }, Ino::default)?;
         let ahead = mount.meta().peek(|cache| cache.files_ahead(ino, clock::now(), &mut room));
         let request = Request::ReadInline { ino, ahead: List::new(ahead) };
         match mount.meta().call(request, Priority::Urgent)?.outcome() {

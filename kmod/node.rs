@@ -19,9 +19,9 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{prelude::*, types::ARef};
 use kinfs_client::{Heat, Need, Stamp, Trust, View};
-use kinfs_proto::meta::{Regime, Written};
+use kinfs_proto::meta::{CacheMode, Written};
 use kinfs_proto::upcall::Realm;
-use kinfs_proto::{AccessDigest, Flags, Ino, Instant, Time, Version, Who};
+use kinfs_proto::{AccessDigest, Flags, Ino, Instant, PrincipalId, Time, Version};
 
 /// Where a [`Stamp`] is kept beside the copy that it vouches for.
 pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
@@ -41,10 +41,10 @@ impl Seal<'_> {
 #[derive(Default)]
 pub(crate) struct State {
     /// The owner and group that the inode's own numbers stand for.
-    owners: (Who, Who),
+    owners: (PrincipalId, PrincipalId),
     /// The [`principal_epoch`](kinfs_client::Seals::principal_epoch) at which they were mapped.
     owners_epoch: u32,
-    regime: Option<Regime>,
+    cache_mode: Option<CacheMode>,
     /// The version of the extended attributes, and the encoded list of some version.
     pub(crate) xattrs: (Version, Option<Arc<(Version, Bytes)>>),
     pub(crate) batches: Option<KBox<Batches>>,
@@ -57,7 +57,7 @@ pub(crate) struct State {
 /// This host's numbers for a stored owner and group.
 #[derive(Clone, Copy)]
 struct MappedOwners {
-    stored: (Who, Who),
+    stored: (PrincipalId, PrincipalId),
     uid: u32,
     gid: u32,
     /// When they are to be mapped again.
@@ -301,7 +301,7 @@ impl Inode {
             let present =
                 MappedOwners { stored: state.owners, uid, gid, until, epoch: state.owners_epoch };
             let old = until <= clock::now() || present.epoch != epoch;
-            let present = (state.regime.is_some() && !(remap && old)).then_some(present);
+            let present = (state.cache_mode.is_some() && !(remap && old)).then_some(present);
             if let Some(owners) = mapped.or(present).filter(|owners| owners.stored == stored) {
                 let until = if owners.epoch == epoch { owners.until } else { Instant(0) };
                 self.apply(&mut state, &view, MappedOwners { until, ..owners });
@@ -333,8 +333,12 @@ impl Inode {
             self.set_ctime(attrs.ctime);
             node.transfers.allocated.store(attrs.allocated, Ordering::Relaxed);
         }
-        let asks = |regime| regime == Regime::Revalidate;
-        if state.regime.replace(view.regime).is_some_and(|old| asks(old) != asks(view.regime)) {
+        let asks = |cache_mode| cache_mode == CacheMode::Revalidate;
+        if state
+            .cache_mode
+            .replace(view.cache_mode)
+            .is_some_and(|old| asks(old) != asks(view.cache_mode))
+        {
             self.mount().stats().count(Count::PolicyChanges);
         }
         (state.owners, state.owners_epoch) = (owners.stored, owners.epoch);

@@ -18,7 +18,7 @@ use kinfs_client::{Map, Refused};
 use kinfs_proto::data::{self, Reply, Ticket};
 use kinfs_proto::limits::{MAX_IO, MAX_PATH, MAX_SALVAGED_WHOLE, OBJECT_SIZE};
 use kinfs_proto::meta::{Caller, NewInode, Outcome, Place, Request, Written, Xattr};
-use kinfs_proto::{Ino, Kind, List, Name, Who};
+use kinfs_proto::{Ino, Kind, List, Name, PrincipalId};
 
 const DIRECTORY: &[u8] = b"lost+found";
 /// The extended attribute in which a saved file has its former path.
@@ -214,7 +214,7 @@ fn create<'a>(mount: &'a Mount, salvage: &Salvage, dir: Ino, name: &[u8]) -> Res
     make(ino, name, NewInode { xattrs, ..new_inode(Kind::File, 0o600, uid, gid) })
 }
 
-fn new_inode(kind: Kind, mode: u16, uid: Who, gid: Who) -> NewInode<'static> {
+fn new_inode(kind: Kind, mode: u16, uid: PrincipalId, gid: PrincipalId) -> NewInode<'static> {
     NewInode { kind, mode, uid, gid, rdev: 0, target: &[], xattrs: List::default() }
 }
 

@@ -69,16 +69,16 @@ pub async fn load(credential: &Path, deadline: Instant) -> Result<Credential, Fa
     loaded
 }
 
-/// Connects to whichever of `servers` is at `post`: a rank, or for contents a share. They are up to
+/// Connects to whichever of `servers` is at `shard`: a rank, or for contents a share. They are up to
 /// [`MAX_NAMED`] of `HOST[:PORT]`, with commas between them. Takes at most [`CONNECT_TIMEOUT`].
 pub async fn connect_to(
     servers: &str,
     credential: &Credential,
     channel: Channel,
-    post: u8,
+    shard: u8,
     client: ClientId,
 ) -> Result<Connection, Failure> {
-    let hello = Hello::new(channel, post, client);
+    let hello = Hello::new(channel, shard, client);
     open(servers, credential, hello, Instant::now() + CONNECT_TIMEOUT).await
 }
 
@@ -190,9 +190,9 @@ impl From<Failure> for Miss {
 
 impl Quest<'_> {
     /// The post, in words.
-    pub fn post(&self) -> String {
+    pub fn shard(&self) -> String {
         let kind = if self.hello.channel == Channel::Meta { "rank" } else { "share" };
-        format!("{kind} {}", self.hello.post)
+        format!("{kind} {}", self.hello.shard)
     }
 
     /// Asks one server. It ends by the deadline.

@@ -109,8 +109,9 @@ fn verdict(failures: Vec<Failure>, vacant: bool, quest: &Quest<'_>) -> Failure {
         Some(failure) if !vacant => failure,
         first => {
             let cause = first.map(|first| format!(" ({first})")).unwrap_or_default();
-            let post = quest.post();
-            let reason = format!("no server that answers has {post}; see \"kinfs servers\"{cause}");
+            let shard = quest.shard();
+            let reason =
+                format!("no server that answers has {shard}; see \"kinfs servers\"{cause}");
             Failure::new(Errno::TIMEDOUT, reason)
         }
     }

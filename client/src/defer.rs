@@ -127,7 +127,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether `place` is known to lead to `ino`, in a directory that still exists.
-    fn leads(&mut self, place: Place<'_>, ino: Option<Ino>, now: Instant) -> Option<bool> {
+    fn hints(&mut self, place: Place<'_>, ino: Option<Ino>, now: Instant) -> Option<bool> {
         let found = self.resolve(place, now)?.target.map(|target| target.ino);
         let dir = self.attrs(place.dir)?;
         Some(found == ino && dir.kind == Kind::Directory && dir.nlink > 0)
@@ -141,16 +141,16 @@ impl<M: Memory> Cache<M> {
     fn is_possible(&mut self, change: &Deferred<'_>, now: Instant) -> Option<bool> {
         Some(match *change {
             Deferred::Create { place, inode, .. } => {
-                is_well_formed(&inode) && self.leads(place, None, now)?
+                is_well_formed(&inode) && self.hints(place, None, now)?
             }
             Deferred::Link { place, ino, .. } => {
                 let Attrs { kind, nlink, .. } = self.attrs(ino)?;
                 kind != Kind::Directory
                     && (1..MAX_LINKS).contains(&nlink)
-                    && self.leads(place, None, now)?
+                    && self.hints(place, None, now)?
             }
             Deferred::Remove { place, ino, directory, .. } => {
-                self.is_removable(ino, directory)? && self.leads(place, Some(ino), now)?
+                self.is_removable(ino, directory)? && self.hints(place, Some(ino), now)?
             }
             Deferred::Rename { from, to, moved, replaced, .. } => {
                 // Only the server knows whether a directory would come to lie within itself.
@@ -158,8 +158,8 @@ impl<M: Memory> Cache<M> {
                 (!directory || from.dir == to.dir)
                     && replaced != Some(moved)
                     && replaced.map_or(Some(true), |ino| self.is_removable(ino, directory))?
-                    && self.leads(from, Some(moved), now)?
-                    && self.leads(to, replaced, now)?
+                    && self.hints(from, Some(moved), now)?
+                    && self.hints(to, replaced, now)?
             }
             Deferred::SetAttrs { changes, .. } => changes.mode.is_none_or(|mode| mode <= 0o7777),
             Deferred::Release { ino, .. } => self.has_write_grant(ino),

@@ -10,7 +10,7 @@ use crate::node::Node;
 use crate::seals::Subject;
 use crate::{stint::Haste, Cache, Map, Memory};
 use kinfs_proto::data::{Mac, Ticket};
-use kinfs_proto::meta::{Grant, Regime, Request, Written};
+use kinfs_proto::meta::{CacheMode, Grant, Request, Written};
 use kinfs_proto::{Generation, Ino, Instant};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -161,7 +161,7 @@ impl<M: Memory> Cache<M> {
         }
         if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {
             self.add_surrender(ino);
-        } else if brief && node.regime == Regime::Shared {
+        } else if brief && node.cache_mode == CacheMode::Shared {
             self.give_way(ino);
         }
         self.release_if_closed(ino);
@@ -232,14 +232,14 @@ impl<M: Memory> Cache<M> {
     /// Starts a grant, with the reply that brought it as its first user.
     pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
         let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
-        let Some(Node { tenure, settled, attrs, fetched, paged, regime, .. }) = node else {
+        let Some(Node { tenure, settled, attrs, fetched, paged, cache_mode, .. }) = node else {
             return false;
         };
         (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
         (tenure.generation, tenure.write) = (settled.generation, (!attrs.inline).then_some(write));
         if grant == Grant::Write {
             (*fetched, paged.0) = (settled.generation, settled.generation);
-            if tenure.haste.granted() && *regime == Regime::Shared {
+            if tenure.haste.granted() && *cache_mode == CacheMode::Shared {
                 self.stints.begin(ino);
             }
         }

@@ -3,7 +3,7 @@
 use crate::seals::Subject;
 use crate::{node::Node, Cache, Map, Memory, OutOfMemory, Stamp};
 use kinfs_proto::data::Ticket;
-use kinfs_proto::meta::{Regime, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Request, Rights};
 use kinfs_proto::{Attrs, Generation, Ino, Instant, Rank, Time, Version};
 
 /// What a caller is about to rely on.
@@ -60,7 +60,7 @@ pub struct View {
     /// size in `attrs`. No page belongs to it.
     pub later_size: Option<u64>,
     /// How the server keeps it coherent.
-    pub regime: Regime,
+    pub cache_mode: CacheMode,
     /// Whether reads and writes go past the page cache, because hosts take turns at the file.
     pub direct: bool,
     /// For reading a file.
@@ -112,8 +112,8 @@ impl<M: Memory> Cache<M> {
             lineage: node.settled.lineage,
             later_size: (node.attrs.generation != node.settled.generation)
                 .then_some(node.attrs.size),
-            regime: node.regime,
-            direct: node.regime == Regime::Shared && !self.stints.has(ino),
+            cache_mode: node.cache_mode,
+            direct: node.cache_mode == CacheMode::Shared && !self.stints.has(ino),
             ticket: Ticket {
                 ino,
                 generation: Generation(0),

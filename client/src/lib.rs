@@ -88,7 +88,7 @@ pub use listing::Listed;
 pub use log::Mark;
 pub use memory::{Map, Memory, OutOfMemory};
 pub use names::Resolved;
-pub use peers::{Leads, Sheet};
+pub use peers::{PeerHints, Sheet};
 pub use promise::SpaceWait;
 pub use refused::Refused;
 pub use seals::{Seals, Stamp};

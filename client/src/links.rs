@@ -1,7 +1,7 @@
 //! What is kept apart for each metadata server, and which of them has an inode.
 
 use crate::{chores::Surrenders, give_back::Returns};
-use crate::{lease::Lease, log::Log, ownership::Ownership, peers::Reports, promise::Promise};
+use crate::{lease::Lease, log::Log, ownership::Delegation, peers::Reports, promise::Promise};
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::meta::{Request, Rights, Session};
 use kinfs_proto::{Ino, Position, Rank, Ranks};
@@ -9,7 +9,7 @@ use kinfs_proto::{Ino, Position, Rank, Ranks};
 /// The session with one rank.
 pub(crate) struct Link<M: Memory> {
     pub(crate) lease: Lease,
-    pub(crate) ownership: Ownership,
+    pub(crate) ownership: Delegation,
     pub(crate) promise: Promise,
     pub(crate) log: Log<M>,
     pub(crate) returns: Returns<M>,

@@ -5,7 +5,9 @@
 
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_BATCH, MAX_LOG, MAX_LOG_BATCH, MAX_LOG_SILENCE};
+use kinfs_proto::limits::{
+    MAX_BATCH, MAX_LOG_BATCH, MAX_LOG_BYTES, MAX_LOG_CHANGES, MAX_LOG_SILENCE,
+};
 use kinfs_proto::meta::{Deferred, Request, Session};
 use kinfs_proto::{decode, encode, encoded_len, Ino, Instant, List, Rank, Version};
 
@@ -50,8 +52,8 @@ impl<M: Memory> Log<M> {
     /// Whether a change has to wait for the server, because the log is full or is not being
     /// answered. All that a host defers while it is cut off may be refused later.
     pub(crate) fn is_blocked(&self, now: Instant) -> bool {
-        self.changes.count() >= MAX_LOG.0
-            || self.bytes + MAX_LOG_BATCH > MAX_LOG.1
+        self.changes.count() >= MAX_LOG_CHANGES
+            || self.bytes + MAX_LOG_BATCH > MAX_LOG_BYTES
             || self.unanswered_since.is_some_and(|since| since + MAX_LOG_SILENCE <= now)
     }
 
@@ -86,7 +88,7 @@ pub struct Mark(Rank, u64);
 impl Mark {
     /// Whether `session` has refused a change that lies before this place.
     pub fn follows_a_loss(self, session: &Session) -> bool {
-        !session.resumed || (session.forfeited && self.1 > session.applied)
+        !session.resumed || (session.delegation_revoked && self.1 > session.applied)
     }
 }
 
@@ -201,7 +203,7 @@ impl<M: Memory> Cache<M> {
         if session.resumed {
             self.retire(rank, session.applied, false);
         }
-        if session.forfeited || !session.resumed {
+        if session.delegation_revoked || !session.resumed {
             self.retire(rank, u64::MAX, true);
         }
         self.links.at(rank).log.rewind();

@@ -1,7 +1,7 @@
 //! What is known of one inode.
 
 use crate::{chores::Pending, grants::Tenure, promise::Charge};
-use kinfs_proto::meta::{Grant, HeldName, Regime, Rights};
+use kinfs_proto::meta::{CacheMode, Grant, HeldName, Rights};
 use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Rank, Time};
 
 /// The part of an inode's status that is reliable only while nobody else has the write grant, as
@@ -31,7 +31,7 @@ pub(crate) struct Node {
     pub(crate) rights: Rights,
     /// The rights for whose lack it is being [followed](crate::Cache::follow).
     pub(crate) followed: Rights,
-    pub(crate) regime: Regime,
+    pub(crate) cache_mode: CacheMode,
     pub(crate) read: Mac,
     /// A later access time than the server's, from a read here.
     pub(crate) read_at: Option<Time>,
@@ -87,7 +87,7 @@ impl Node {
             settled: Settled::new(&attrs, Generation(0), Generation(0)),
             rights: Rights::NONE,
             followed: Rights::NONE,
-            regime: Regime::Notify,
+            cache_mode: CacheMode::Notify,
             read,
             read_at: None,
             pins: 0,

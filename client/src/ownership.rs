@@ -12,7 +12,7 @@ const IDLE: Duration = Duration::from_secs(1);
 
 /// It all ends with the connection.
 #[derive(Default)]
-pub(crate) struct Ownership {
+pub(crate) struct Delegation {
     /// How often the client has yielded. An inode is owned if it was given in this term.
     pub(crate) term: u32,
     owns_any: bool,
@@ -23,7 +23,7 @@ pub(crate) struct Ownership {
     pub(crate) bytes: u64,
 }
 
-impl Ownership {
+impl Delegation {
     /// Whether `node` is owned, and as the server will have it when a change that is made now comes.
     pub(crate) fn may_change(&self, node: &Node) -> bool {
         node.owned == Some(self.term)
@@ -84,15 +84,15 @@ impl<M: Memory> Cache<M> {
         self.links.get(rank).ownership.yielding
     }
 
-    /// A `Yield`, if one is due and the log has been sent. Ask after sending `Renew`.
+    /// A `ReturnDelegation`, if one is due and the log has been sent. Ask after sending `Renew`.
     pub fn take_yield(&mut self, rank: Rank, now: Instant) -> Option<Request<'static>> {
         let link = self.links.get(rank);
-        let Ownership { term, owns_any, last_used, .. } = link.ownership;
+        let Delegation { term, owns_any, last_used, .. } = link.ownership;
         if owns_any && link.lease.renewing && last_used + IDLE <= now {
             self.end_term(rank, term);
         }
         let due = !self.has_unsent_changes(rank)
             && core::mem::take(&mut self.links.at(rank).ownership.yielding);
-        due.then_some(Request::Yield)
+        due.then_some(Request::ReturnDelegation)
     }
 }

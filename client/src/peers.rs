@@ -5,9 +5,9 @@
 use crate::give_back::drain;
 use crate::{links::Link, Cache, Map, Memory};
 use core::time::Duration;
-use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
-use kinfs_proto::meta::{Grant, Regime, Request};
-use kinfs_proto::peer::{key_in, Lead, Opened, Tally};
+use kinfs_proto::limits::{LARGE_FILE, MAX_PEER_FILES, MAX_PEER_HINTS};
+use kinfs_proto::meta::{CacheMode, Grant, Request};
+use kinfs_proto::peer::{key_in, Opened, PeerHint, PeerStats};
 use kinfs_proto::{ClientId, Generation, HashKey, Ino, Instant, List, Rank};
 
 /// Items of each kind in one report. This many are worth a message of their own.
@@ -19,11 +19,11 @@ const PAUSE: Duration = Duration::from_secs(10);
 
 /// The holders of one generation of a file, in the order in which to ask them.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Leads([Option<Lead>; MAX_LEADS]);
+pub struct PeerHints([Option<PeerHint>; MAX_PEER_HINTS]);
 
-impl Leads {
+impl PeerHints {
     /// The one to ask now.
-    pub fn first(&self) -> Option<&Lead> {
+    pub fn first(&self) -> Option<&PeerHint> {
         self.0.iter().flatten().next()
     }
 
@@ -34,10 +34,11 @@ impl Leads {
 
     /// One that began earlier goes first. One that began later has only what it has overtaken us
     /// with, so it goes last, and takes the place of no more than one other.
-    fn add(&mut self, new: Lead) {
-        let same_generation = |old: &Lead| old.ticket.generation == new.ticket.generation;
+    fn add(&mut self, new: PeerHint) {
+        let same_generation = |old: &PeerHint| old.ticket.generation == new.ticket.generation;
         let others = self.0.into_iter().flatten().filter(same_generation);
-        let others = others.filter(|old| old.peer.client != new.peer.client).take(MAX_LEADS - 1);
+        let others =
+            others.filter(|old| old.peer.client != new.peer.client).take(MAX_PEER_HINTS - 1);
         let (before, after) = if new.earlier { (Some(new), None) } else { (None, Some(new)) };
         let mut all = before.into_iter().chain(others).chain(after);
         self.0 = core::array::from_fn(|_| all.next());
@@ -49,7 +50,7 @@ pub struct Sheet<'a> {
     /// Room for the files that have been opened.
     pub opened: &'a mut [Opened],
     /// Room for tallies.
-    pub tallies: &'a mut [Tally],
+    pub peer_stats: &'a mut [PeerStats],
 }
 
 impl Sheet<'_> {
@@ -61,12 +62,12 @@ pub(crate) struct Peers<M: Memory> {
     /// None under `peers=off`.
     offer: Option<Request<'static>>,
     epoch: u64,
-    leads: M::Map<Ino, Leads>,
+    hints: M::Map<Ino, PeerHints>,
 }
 
 impl<M: Memory> Default for Peers<M> {
     fn default() -> Self {
-        Self { offer: None, epoch: 0, leads: Default::default() }
+        Self { offer: None, epoch: 0, hints: Default::default() }
     }
 }
 
@@ -74,7 +75,7 @@ impl<M: Memory> Default for Peers<M> {
 pub(crate) struct Reports<M: Memory> {
     offered: bool,
     opened: M::Map<Ino, Generation>,
-    tallies: M::Map<(Ino, ClientId), Tally>,
+    peer_stats: M::Map<(Ino, ClientId), PeerStats>,
     /// Whether others may be starting on a large file too, and so had better hear of us now.
     urgent: bool,
     /// When [`Cache::report`] first found something here.
@@ -83,21 +84,21 @@ pub(crate) struct Reports<M: Memory> {
 
 impl<M: Memory> Default for Reports<M> {
     fn default() -> Self {
-        let (offered, opened, tallies, urgent, since) = Default::default();
-        Self { offered, opened, tallies, urgent, since }
+        let (offered, opened, peer_stats, urgent, since) = Default::default();
+        Self { offered, opened, peer_stats, urgent, since }
     }
 }
 
 impl<M: Memory> Peers<M> {
     /// The holders of `ino` may no longer be allowed to write it, and so are not to be believed.
     pub(crate) fn drop_leads(&mut self, ino: Ino) {
-        self.leads.remove(&ino);
+        self.hints.remove(&ino);
     }
 
     /// After a revocation, any lead may be to the host concerned, and no holder takes its ticket.
     pub(crate) fn enter_epoch(&mut self, epoch: u64) {
         if core::mem::replace(&mut self.epoch, epoch) != epoch {
-            self.leads = Default::default();
+            self.hints = Default::default();
         }
     }
 }
@@ -114,7 +115,7 @@ impl<M: Memory> Reports<M> {
     }
 
     fn largest(&self) -> usize {
-        self.opened.count().max(self.tallies.count())
+        self.opened.count().max(self.peer_stats.count())
     }
 }
 
@@ -147,26 +148,26 @@ impl<M: Memory> Cache<M> {
         key_in(key, self.peers.epoch)
     }
 
-    pub(crate) fn learn_lead(&mut self, lead: Lead) {
-        let (ino, leads) = (lead.ticket.ino, &mut self.peers.leads);
+    pub(crate) fn learn_lead(&mut self, hint: PeerHint) {
+        let (ino, hints) = (hint.ticket.ino, &mut self.peers.hints);
         if self.peers.offer.is_none() || self.nodes.get(&ino).is_none() {
             return;
         }
-        if leads.get(&ino).is_none() {
-            let lowest = leads.first_from(&Ino(0)).filter(|_| leads.count() >= MAX_PEER_FILES);
-            lowest.inspect(|lowest| _ = leads.remove(lowest));
-            let _ = leads.insert(ino, Leads::default());
+        if hints.get(&ino).is_none() {
+            let lowest = hints.first_from(&Ino(0)).filter(|_| hints.count() >= MAX_PEER_FILES);
+            lowest.inspect(|lowest| _ = hints.remove(lowest));
+            let _ = hints.insert(ino, PeerHints::default());
         }
-        leads.get_mut(&ino).into_iter().for_each(|leads| leads.add(lead));
+        hints.get_mut(&ino).into_iter().for_each(|hints| hints.add(hint));
     }
 
     /// Pages of `ino` are about to be fetched into the cache. Gives whom to ask before the I/O
     /// server, and the size of the generation that they have.
-    pub fn fetching(&mut self, ino: Ino, now: Instant) -> Option<(Leads, u64)> {
+    pub fn fetching(&mut self, ino: Ino, now: Instant) -> Option<(PeerHints, u64)> {
         let node = self.nodes.get_mut(&ino).filter(|_| self.peers.offer.is_some())?;
         let (generation, size) = (node.settled.generation, node.settled.size);
         let writing = node.tenure.grant() == Some(Grant::Write);
-        if writing || node.attrs.inline || node.regime == Regime::Shared {
+        if writing || node.attrs.inline || node.cache_mode == CacheMode::Shared {
             return None;
         }
         let (last_generation, last) = core::mem::replace(&mut node.paged, (generation, now));
@@ -175,8 +176,8 @@ impl<M: Memory> Cache<M> {
             reports.open(ino, generation);
             reports.urgent |= size >= LARGE_FILE;
         }
-        let leads = self.peers.leads.get(&ino)?;
-        (leads.first()?.ticket.generation == generation).then_some((*leads, size))
+        let hints = self.peers.hints.get(&ino)?;
+        (hints.first()?.ticket.generation == generation).then_some((*hints, size))
     }
 
     /// Whether the pages of `ino`'s [`View`](crate::View) are those of `generation`, as the I/O
@@ -189,16 +190,17 @@ impl<M: Memory> Cache<M> {
         lendable.then_some(node.settled.lineage)
     }
 
-    /// The holder in `lead` has been `asked` for so many pages, and has sent `got` of them.
-    pub fn tally(&mut self, lead: &Lead, asked: u32, got: u32) {
-        let file = Opened { ino: lead.ticket.ino, generation: lead.ticket.generation };
-        let key = (file.ino, lead.peer.client);
-        let tallies = &mut self.links.at(self.rank_of(file.ino)).reports.tallies;
-        if let Some(tally) = tallies.get_mut(&key).filter(|tally| tally.file == file) {
+    /// The holder in `hint` has been `asked` for so many pages, and has sent `got` of them.
+    pub fn tally(&mut self, hint: &PeerHint, asked: u32, got: u32) {
+        let file = Opened { ino: hint.ticket.ino, generation: hint.ticket.generation };
+        let key = (file.ino, hint.peer.client);
+        let peer_stats = &mut self.links.at(self.rank_of(file.ino)).reports.peer_stats;
+        if let Some(tally) = peer_stats.get_mut(&key).filter(|tally| tally.file == file) {
             tally.asked = tally.asked.saturating_add(asked);
             tally.got = tally.got.saturating_add(got);
-        } else if tallies.count() < MAX_PEER_FILES {
-            let _ = tallies.insert(key, Tally { file, holder: lead.peer.client, asked, got });
+        } else if peer_stats.count() < MAX_PEER_FILES {
+            let _ =
+                peer_stats.insert(key, PeerStats { file, holder: hint.peer.client, asked, got });
         }
     }
 
@@ -222,10 +224,10 @@ impl<M: Memory> Cache<M> {
         }
         let opened =
             drain(&mut reports.opened, sheet.opened, |ino, generation| Opened { ino, generation });
-        let tallies = drain(&mut reports.tallies, sheet.tallies, |_, tally| tally);
+        let peer_stats = drain(&mut reports.peer_stats, sheet.peer_stats, |_, tally| tally);
         reports.urgent &= reports.opened.count() > 0;
-        reports.since.take_if(|_| reports.opened.count() + reports.tallies.count() == 0);
-        Some(Request::Report { opened: List::new(opened), tallies: List::new(tallies) })
+        reports.since.take_if(|_| reports.opened.count() + reports.peer_stats.count() == 0);
+        Some(Request::Report { opened: List::new(opened), peer_stats: List::new(peer_stats) })
     }
 
     /// The server may have restarted, and then knows of no holder.

@@ -58,7 +58,7 @@ pub(crate) fn answers(request: &Request<'_>, reply: &Reply<'_>) -> bool {
             };
             place.dir != dir && any(&parent)
         }
-        (CountInodes, Outcome::Count { .. }) | (Intern { .. }, Outcome::Who { .. }) => true,
+        (CountInodes, Outcome::Count { .. }) | (Intern { .. }, Outcome::PrincipalId { .. }) => true,
         (SetLock { .. } | TestLock { .. }, Outcome::Done | Outcome::Conflict { .. }) => true,
         _ => false,
     }

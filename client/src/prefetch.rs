@@ -7,7 +7,7 @@
 use crate::heat::{Heat, HOT, WINDOW};
 use crate::names::Binding;
 use crate::{Cache, Map, Memory, Program};
-use kinfs_proto::limits::{MAX_AHEAD, MAX_BATCH};
+use kinfs_proto::limits::{MAX_AHEAD_BYTES, MAX_BATCH};
 use kinfs_proto::meta::{HeldName, Place, Request};
 use kinfs_proto::{Ino, Instant, Kind, NameHash};
 
@@ -190,7 +190,7 @@ impl<M: Memory> Cache<M> {
         let Some(node) = self.nodes.get_mut(&ino) else { return &[] };
         let (HeldName { dir, hash }, again) = (node.home, !node.note_fetched());
         let Some(demand) = self.demand(dir, now).filter(|_| !again) else { return &[] };
-        demand.bytes = (demand.bytes + BYTES_PER_MISS).min(MAX_AHEAD.1);
+        demand.bytes = (demand.bytes + BYTES_PER_MISS).min(MAX_AHEAD_BYTES);
         if demand.reads.count(now) < READS {
             return &[];
         }
@@ -230,7 +230,7 @@ impl<M: Memory> Cache<M> {
 
     pub(crate) fn used_contents(&mut self, dir: Ino, len: usize) {
         if let Some(demand) = self.demand.get_mut(&dir) {
-            demand.bytes = (demand.bytes + 4 * len.max(BYTES_PER_MISS)).min(MAX_AHEAD.1);
+            demand.bytes = (demand.bytes + 4 * len.max(BYTES_PER_MISS)).min(MAX_AHEAD_BYTES);
         }
     }
 

@@ -3,14 +3,14 @@
 
 use crate::{chores::Pending, Cache, Map, Memory};
 use kinfs_proto::limits::{MAX_INCOMPLETE, MAX_PATH};
-use kinfs_proto::{meta::Deferred, Ino, Who};
+use kinfs_proto::{meta::Deferred, Ino, PrincipalId};
 
 /// What is known of a file whose logged writes, or whose logged size, the server has refused.
 pub struct Refused<B> {
     /// Its owner.
-    pub uid: Who,
+    pub uid: PrincipalId,
     /// Its group.
-    pub gid: Who,
+    pub gid: PrincipalId,
     /// The size that it had here.
     pub size: u64,
     /// Its first bytes, as far as the log had them. Zeros stand for those that it did not have.

@@ -5,7 +5,7 @@ use crate::seals::Subject;
 use crate::{plausible::answers, Broken, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
-use kinfs_proto::meta::{Anchor, Fact, Grant, Outcome, Regime, Reply, Request, Rights, Session};
+use kinfs_proto::meta::{Anchor, CacheMode, Fact, Grant, Outcome, Reply, Request, Rights, Session};
 use kinfs_proto::{data::Mac, Attrs, Ino, Rank};
 
 impl<M: Memory> Cache<M> {
@@ -78,16 +78,16 @@ impl<M: Memory> Cache<M> {
     ) -> Result<(), Broken> {
         let own_grant = matches!(request, Request::Acquire { grant: Grant::Write, .. });
         match fact {
-            Fact::Inode { attrs, rights, regime, exact, read } => {
+            Fact::Inode { attrs, rights, cache_mode, exact, read } => {
                 let new = self.learn_attrs(rank, attrs, read)?;
                 if new && matches!(request, Request::Prefetch { .. } | Request::Walk { .. }) {
                     self.keep_spare(attrs.ino, matches!(request, Request::Prefetch { .. }));
                 }
-                self.learn_terms((rank, attrs.ino), rights, regime, exact.then_some(own_grant));
+                self.learn_terms((rank, attrs.ino), rights, cache_mode, exact.then_some(own_grant));
             }
             Fact::Current { ino, .. } if self.confirms_a_lost_version(request, ino) => {}
-            Fact::Current { ino, rights, regime, exact } => {
-                self.learn_terms((rank, ino), rights, regime, exact.then_some(own_grant));
+            Fact::Current { ino, rights, cache_mode, exact } => {
+                self.learn_terms((rank, ino), rights, cache_mode, exact.then_some(own_grant));
             }
             Fact::Name { target: Some(target), .. } if !self.may_exist(target) => {
                 return Err(Broken::Protocol)
@@ -111,8 +111,8 @@ impl<M: Memory> Cache<M> {
                 granted.then_some(()).ok_or(Broken::Protocol)?;
             }
             Fact::Ticket { ino, write } => self.learn_ticket(ino, write),
-            Fact::Lead { lead } => self.learn_lead(lead),
-            Fact::Owned { term, inodes } => self.learn_owned(rank, term, inodes),
+            Fact::PeerHint { hint } => self.learn_lead(hint),
+            Fact::Delegated { term, inodes } => self.learn_owned(rank, term, inodes),
             Fact::Contents { bytes, .. } if bytes.len() > MAX_INLINE => {
                 return Err(Broken::Protocol)
             }
@@ -185,12 +185,12 @@ impl<M: Memory> Cache<M> {
         &mut self,
         (rank, ino): (Rank, Ino),
         rights: Rights,
-        regime: Regime,
+        cache_mode: CacheMode,
         exact: Option<bool>,
     ) {
         let rights = if self.rehome(ino, rank) { rights } else { Rights::NONE };
         let Some(node) = self.nodes.get_mut(&ino) else { return self.return_if_unknown(rank, ino) };
-        node.regime = regime;
+        node.cache_mode = cache_mode;
         node.gain(if exact.is_some() { rights } else { rights.without(Rights::STATUS) });
         if let Some(own_grant) = exact {
             node.settle(own_grant);

@@ -3,7 +3,7 @@
 //! A spare inode is like any other, except that this queue is all that pins it.
 
 use crate::{Cache, Map, Memory, OutOfMemory, View};
-use kinfs_proto::limits::MAX_SPARE;
+use kinfs_proto::limits::{MAX_SPARE_BYTES, MAX_SPARE_INODES};
 use kinfs_proto::{Generation, Ino};
 
 pub(crate) struct Spare<M: Memory> {
@@ -29,7 +29,7 @@ impl<M: Memory> Spare<M> {
 impl<M: Memory> Cache<M> {
     /// Keeps an inode that a reply has just brought for the first time.
     pub(crate) fn keep_spare(&mut self, ino: Ino, prefetched: bool) {
-        if self.spare.inodes.count() >= MAX_SPARE.0 {
+        if self.spare.inodes.count() >= MAX_SPARE_INODES {
             self.shed(1);
         }
         let spare = &mut self.spare;
@@ -96,7 +96,7 @@ impl<M: Memory> Cache<M> {
         bytes: &[u8],
     ) -> Result<(), OutOfMemory> {
         self.spare.remove_contents(ino);
-        while self.spare.bytes + bytes.len() > MAX_SPARE.1 && self.shed_contents().is_some() {}
+        while self.spare.bytes + bytes.len() > MAX_SPARE_BYTES && self.shed_contents().is_some() {}
         if self.nodes.get(&ino).is_some() {
             self.spare.contents.insert(ino, (generation, M::copy(bytes)?))?;
             self.spare.bytes += bytes.len();

@@ -193,8 +193,8 @@ impl<M: Memory> Cache<M> {
                 }
                 self.add_chore(ino, Pending::LOCKS_LOST);
             }
-            Notice::Reclaim { term } => self.end_term(rank, term),
-            Notice::Lead { lead } => self.learn_lead(lead),
+            Notice::RecallDelegation { term } => self.end_term(rank, term),
+            Notice::PeerHint { hint } => self.learn_lead(hint),
             Notice::PeerEpoch { epoch } => self.peers.enter_epoch(epoch),
             Notice::Applied { upto } => self.applied(rank, upto)?,
             Notice::Moved { ino, rank: to } => self.learn_move(rank, ino, to)?,

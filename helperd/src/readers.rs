@@ -3,7 +3,9 @@
 
 use kinfs_auth::peer::{admit, Door, Link, Speaker};
 use kinfs_auth::{Failure, Shares};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_PEERS, MAX_PEER_HANDSHAKES, PEER_TIMEOUT};
+use kinfs_proto::limits::{
+    CONNECT_TIMEOUT, MAX_PEERS, MAX_PEER_ADDRESS_HANDSHAKES, MAX_PEER_HANDSHAKES, PEER_TIMEOUT,
+};
 use kinfs_proto::ClientId;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -141,7 +143,7 @@ impl Readers {
     }
 
     async fn serve(this: Weak<Self>, listener: TcpListener) {
-        let (all, each) = MAX_PEER_HANDSHAKES;
+        let (all, each) = (MAX_PEER_HANDSHAKES, MAX_PEER_ADDRESS_HANDSHAKES);
         let (handshakes, addresses) = (Arc::new(Semaphore::new(all)), Shares::default());
         while let Ok(permit) = handshakes.clone().acquire_owned().await {
             match (listener.accept().await, this.upgrade()) {

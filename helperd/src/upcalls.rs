@@ -138,9 +138,12 @@ async fn find(
     names: &Names,
 ) -> Result<Found, Failure> {
     let found = match question {
-        Question::Connect { server, credential, channel, client, post } => {
-            let hello =
-                Hello { version: protocol, boot: this_boot(), ..Hello::new(channel, post, client) };
+        Question::Connect { server, credential, channel, client, shard } => {
+            let hello = Hello {
+                version: protocol,
+                boot: this_boot(),
+                ..Hello::new(channel, shard, client)
+            };
             connect(server, path(credential), hello).await.inspect_err(log_refusal)
         }
         Question::Call { peer, credential, clear, client } => {

@@ -67,8 +67,8 @@ impl Endpoint {
         }
     }
 
-    /// Connects to the server that has the rank, or the share, `post`.
-    pub(crate) fn dial(&self, post: u8, complain: Complain<'_>) -> Result<Dialed> {
+    /// Connects to the server that has the rank, or the share, `shard`.
+    pub(crate) fn dial(&self, shard: u8, complain: Complain<'_>) -> Result<Dialed> {
         let Client { id, helper, credential, stats, closed, .. } = &*self.client;
         if !helper.is_running() {
             return Err(complain(ENOTCONN, fmt!("kinfs-helperd is not running; start it as root")));
@@ -76,7 +76,7 @@ impl Endpoint {
         stats.count(Count::Upcalls);
         let server = self.server.to_str()?;
         let question =
-            Question::Connect { server, credential, channel: self.channel, client: *id, post };
+            Question::Connect { server, credential, channel: self.channel, client: *id, shard };
         let mut answered =
             helper.ask(question, closed).map_err(|error| match error == ETIMEDOUT {
                 true => complain(error, fmt!("kinfs-helperd does not answer; restart it")),
@@ -111,11 +111,11 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Makes connections to `post`, while it is `wanted`, until `greet` accepts one. Each may bring
+    /// Makes connections to `shard`, while it is `wanted`, until `greet` accepts one. Each may bring
     /// messages of up to `room` bytes. Fails only when the mount is closed.
     pub(super) fn redial(
         &self,
-        (post, room): (u8, usize),
+        (shard, room): (u8, usize),
         inbox: &mut Option<Inbox>,
         wanted: impl Fn() -> bool,
         greet: impl Fn(&mut Inbox, Complain<'_>) -> Result,
@@ -131,7 +131,7 @@ impl Endpoint {
         };
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Some(Ok(Dialed { socket, .. })) = wanted().then(|| self.dial(post, &complain)) {
+            if let Some(Ok(Dialed { socket, .. })) = wanted().then(|| self.dial(shard, &complain)) {
                 let opened = Inbox::renew(inbox, socket.clone(), room);
                 if opened.and_then(|inbox| greet(inbox, &complain)).is_ok() {
                     client.stats.add(Count::Reconnects, again.into());

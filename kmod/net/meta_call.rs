@@ -152,7 +152,7 @@ impl Meta {
     }
 
     /// Queues a request that has no reply.
-    pub(crate) fn post(&self, request: Request<'_>) -> Result {
+    pub(crate) fn shard(&self, request: Request<'_>) -> Result {
         self.queue((&request, None), Priority::Owed, Progress::OneWay).map(drop)
     }
 

@@ -64,7 +64,7 @@ impl Meta {
         let logged = self.peek(|cache| cache.log_len_at(rank));
         let greeted = self.attach(rank, inbox, path, complain).and_then(|attached| {
             let Ok(session) = attached else { return Ok(attached) };
-            if logged > 0 && (session.forfeited || !session.resumed) {
+            if logged > 0 && (session.delegation_revoked || !session.resumed) {
                 let server = &*self.endpoint.server;
                 pr_err!("up to {logged} changes are lost: {server} stopped waiting for them\n");
             }

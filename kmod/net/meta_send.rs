@@ -11,7 +11,7 @@ use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_client::{Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Accessed, HeldName, Request};
-use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::peer::{Opened, PeerStats};
 use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
 
 /// Room for the connection's own messages in one send.
@@ -29,7 +29,7 @@ struct Outbox {
     names: KVVec<HeldName>,
     accessed: KVVec<Accessed>,
     opened: KVVec<Opened>,
-    tallies: KVVec<Tally>,
+    peer_stats: KVVec<PeerStats>,
 }
 
 fn append(buffer: &mut [u8], len: &mut usize, id: RequestId, request: &Request<'_>) {
@@ -47,7 +47,7 @@ impl Meta {
             names: memory::filled(Parcel::ROOM, Default::default)?,
             accessed: memory::filled(Parcel::ROOM, Default::default)?,
             opened: memory::filled(Sheet::ROOM, Default::default)?,
-            tallies: memory::filled(Sheet::ROOM, Default::default)?,
+            peer_stats: memory::filled(Sheet::ROOM, Default::default)?,
         };
         Thread::spawn(c_str!("kinfs-meta-tx"), move || while this.send_once(rank, &mut outbox) {})
     }
@@ -85,7 +85,7 @@ impl Meta {
     }
 
     fn collect(&self, state: &mut State, rank: Rank, outbox: &mut Outbox, now: Instant) {
-        let Outbox { buffer, len, batch, inodes, names, accessed, opened, tallies } = outbox;
+        let Outbox { buffer, len, batch, inodes, names, accessed, opened, peer_stats } = outbox;
         if let Some(ack) = state.cache.take_ack(rank) {
             append(buffer, len, RequestId::NONE, &ack);
         }
@@ -114,7 +114,8 @@ impl Meta {
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Yields);
         }
-        if let Some(request) = state.cache.report(rank, now, *len > 0, Sheet { opened, tallies }) {
+        if let Some(request) = state.cache.report(rank, now, *len > 0, Sheet { opened, peer_stats })
+        {
             append(buffer, len, RequestId::NONE, &request);
         }
         if let Some(request) = state.cache.take_promise(rank, now, *len > 0) {

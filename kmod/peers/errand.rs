@@ -7,7 +7,7 @@ use crate::net::{Job, Transfers};
 use crate::sys::{memory::GFP_NOFS, pages::Pages};
 use crate::vfs::stats::Count;
 use kernel::{prelude::*, sync::Arc};
-use kinfs_client::Leads;
+use kinfs_client::PeerHints;
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::peer::{Fetch, PageSet};
 
@@ -22,14 +22,14 @@ pub(super) struct Plan {
     /// The pages that have not come yet.
     pub(super) wanted: PageSet,
     /// The first is the one that it is with, or is going to next.
-    pub(super) leads: Leads,
+    pub(super) hints: PeerHints,
 }
 
 impl Plan {
     /// The request to the first holder.
     pub(super) fn fetch(&self, region: Option<u32>) -> Option<Fetch> {
-        let (lead, offset, len) = (self.leads.first()?, self.offset, self.len as u32);
-        let (ticket, wanted, patient) = (lead.ticket, self.wanted, lead.earlier);
+        let (hint, offset, len) = (self.hints.first()?, self.offset, self.len as u32);
+        let (ticket, wanted, patient) = (hint.ticket, self.wanted, hint.earlier);
         Some(Fetch { ticket, offset, len, wanted, patient, region })
     }
 }
@@ -39,8 +39,8 @@ pub(super) struct Errand {
     pub(super) pages: Pages,
 }
 
-/// Starts the read `job` of a file of `size` bytes, with the holders in `leads`.
-pub(crate) fn fetch(mount: &Mount, job: Job, leads: Leads, size: u64) -> Result {
+/// Starts the read `job` of a file of `size` bytes, with the holders in `hints`.
+pub(crate) fn fetch(mount: &Mount, job: Job, hints: PeerHints, size: u64) -> Result {
     let (Request::Read { ticket, offset, .. }, Ok(room)) =
         (job.request, KBox::new_uninit(GFP_NOFS))
     else {
@@ -50,7 +50,7 @@ pub(crate) fn fetch(mount: &Mount, job: Job, leads: Leads, size: u64) -> Result 
     let len = size.saturating_sub(offset).min(pages.len() as u64) as usize;
     pages.zero(len..usize::MAX);
     let wanted = PageSet::covering(0..len);
-    let plan = KBox::write(room, Plan { ticket, file, offset, len, wanted, leads });
+    let plan = KBox::write(room, Plan { ticket, file, offset, len, wanted, hints });
     Errand { plan, pages }.dispatch(mount, true)
 }
 
@@ -58,12 +58,12 @@ impl Errand {
     /// Hands it to the first holder that can be asked, or else to the I/O server. Only with
     /// `may_wait` does it wait for room at a holder: the threads must not wait for each other.
     fn dispatch(mut self, mount: &Mount, may_wait: bool) -> Result {
-        while let Some(peer) = self.plan.leads.first().map(|lead| lead.peer) {
+        while let Some(peer) = self.plan.hints.first().map(|hint| hint.peer) {
             match mount.peers.seats.queue(&peer, self, may_wait)? {
                 Some(refused) => self = refused,
                 None => return Ok(()),
             }
-            self.plan.leads.advance();
+            self.plan.hints.advance();
         }
         mount.data().start(self.into_job())
     }
@@ -83,8 +83,8 @@ impl Errand {
         let (asked, got) = (self.plan.wanted.count(), sent.count());
         mount.stats().add(Count::PeerPagesAsked, asked as usize);
         mount.stats().add(Count::PeerPagesGot, got as usize);
-        if let Some(lead) = self.plan.leads.first() {
-            mount.meta().update(|cache| cache.tally(lead, asked, got));
+        if let Some(hint) = self.plan.hints.first() {
+            mount.meta().update(|cache| cache.tally(hint, asked, got));
         }
         self.plan.wanted = self.plan.wanted.without(sent);
         if got < asked {
@@ -96,7 +96,7 @@ impl Errand {
 
     /// Goes on to the next holder.
     pub(super) fn pass_on(mut self, mount: &Mount) {
-        self.plan.leads.advance();
+        self.plan.hints.advance();
         // Whoever needs a folio that this leaves unread asks for it again, and gets the error then.
         let _ = self.dispatch(mount, false);
     }

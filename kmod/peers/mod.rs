@@ -2,7 +2,7 @@
 
 //! Reading from other mounts' page caches, and letting them read from this one's.
 //!
-//! A read that has [leads](kinfs_client::Leads) becomes an [`errand`], which goes from one holder to
+//! A read that has [leads](kinfs_client::PeerHints) becomes an [`errand`], which goes from one holder to
 //! the next and then to the I/O server with what it still lacks. [`callers`] has the threads that
 //! take errands from their [`seats`] to holders, each over one [`link`]. At the other end,
 //! [`lenders`] has those that take readers in, a [`visit`] answers one, and [`loan`] finds the pages.

@@ -11,7 +11,7 @@ use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::{mount::Mount, Inode};
 use kernel::prelude::*;
 use kinfs_proto::meta::{AclLine, Caller, Changes, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, List, Who};
+use kinfs_proto::{decode, encode, encoded_len, List, PrincipalId};
 
 pub(crate) fn xattr_name(kind: AclKind) -> &'static [u8] {
     match kind {
@@ -22,19 +22,20 @@ pub(crate) fn xattr_name(kind: AclKind) -> &'static [u8] {
 
 /// A stored line, with the id that it has on this host.
 struct LocalLine {
-    who: Who,
+    principal: PrincipalId,
     entry: AclEntry,
 }
 
 /// The `lines` in the order of their tags, and of their ids on this host.
 fn localize(mount: &Mount, lines: impl Iterator<Item = AclLine>) -> Result<KVVec<LocalLine>> {
     let mut local = KVVec::new();
-    for AclLine { tag, permissions, who } in lines {
-        let id = AclLine::realm_of(tag).map(|realm| mount.local_id(realm, who)).transpose()?;
+    for AclLine { tag, permissions, principal } in lines {
+        let id =
+            AclLine::realm_of(tag).map(|realm| mount.local_id(realm, principal)).transpose()?;
         let entry = AclEntry { tag, permissions, id: id.map_or(0, |local| local.id) };
-        local.push(LocalLine { who, entry }, GFP_NOFS)?;
+        local.push(LocalLine { principal, entry }, GFP_NOFS)?;
     }
-    local.sort_unstable_by_key(|line| (line.entry.tag, line.entry.id, line.who));
+    local.sort_unstable_by_key(|line| (line.entry.tag, line.entry.id, line.principal));
     Ok(local)
 }
 
@@ -55,13 +56,14 @@ impl StoredAcl {
             let stored = || origin.iter().filter(|it| it.entry.tag == tag && it.entry.id == id);
             let shown = stored().map(|it| it.entry.permissions).reduce(|all, one| all & one);
             if shown.is_none() {
-                let who = AclLine::realm_of(tag).map_or(Ok(Who::ROOT), |it| mount.who(it, id))?;
-                lines.push(AclLine { tag, permissions, who }, GFP_NOFS)?;
+                let principal = AclLine::realm_of(tag)
+                    .map_or(Ok(PrincipalId::ROOT), |it| mount.principal(it, id))?;
+                lines.push(AclLine { tag, permissions, principal }, GFP_NOFS)?;
             }
-            for &LocalLine { who, entry } in stored() {
+            for &LocalLine { principal, entry } in stored() {
                 let kept = Some(entry.permissions).filter(|_| shown == Some(permissions));
                 lines.push(
-                    AclLine { tag, permissions: kept.unwrap_or(permissions), who },
+                    AclLine { tag, permissions: kept.unwrap_or(permissions), principal },
                     GFP_NOFS,
                 )?;
             }

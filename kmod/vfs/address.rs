@@ -28,7 +28,7 @@ impl Inode {
         }
         let (mount, job) = (self.mount(), self.read_job(offset, pages)?);
         match mount.meta().update(|cache| cache.fetching(self.ino(), clock::now())) {
-            Some((leads, size)) if offset < size => peers::fetch(mount, job, leads, size),
+            Some((hints, size)) if offset < size => peers::fetch(mount, job, hints, size),
             _ => mount.data().start(job),
         }
     }

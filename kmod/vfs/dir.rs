@@ -35,8 +35,9 @@ fn make<'a>(
         dir.check_add()?;
         let (mount, parent) = (dir.mount(), dir.view()?.attrs);
         let (inherited, setgid) = (Acl::inherit(dir, what.mode)?, parent.mode & S_ISGID as u16);
-        let uid = mount.who(Realm::User, task::fsuid())?;
-        let gid = if setgid != 0 { parent.gid } else { mount.who(Realm::Group, task::fsgid())? };
+        let uid = mount.principal(Realm::User, task::fsuid())?;
+        let gid =
+            if setgid != 0 { parent.gid } else { mount.principal(Realm::Group, task::fsgid())? };
         let mode = inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
 
         let origin = StoredAcl::of(dir, AclKind::Default)?;

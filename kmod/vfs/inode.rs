@@ -19,13 +19,13 @@ use kernel::{
 };
 use kinfs_client::Need;
 use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
-use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, Kind, Who};
+use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, Kind, PrincipalId};
 
 /// What programs are told to read and write at a time.
 const IO_SIZE: u32 = 128 << 10;
 
 /// Whom a squashed root acts as.
-const NOBODY: u32 = Who::NOBODY.0 as u32;
+const NOBODY: u32 = PrincipalId::NOBODY.0 as u32;
 
 /// What the server will let a squashed root do, so that it fails early and as it would there.
 fn permit_as_nobody(access: Access, wanted: u32) -> Result {
@@ -62,8 +62,10 @@ impl Inode {
     }
 
     fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
-        let who = |realm, id: Option<u32>| id.map(|id| self.mount().who(realm, id)).transpose();
-        let (uid, gid) = (who(Realm::User, change.uid)?, who(Realm::Group, change.gid)?);
+        let principal =
+            |realm, id: Option<u32>| id.map(|id| self.mount().principal(realm, id)).transpose();
+        let (uid, gid) =
+            (principal(Realm::User, change.uid)?, principal(Realm::Group, change.gid)?);
         let [atime, mtime] = [change.atime, change.mtime].map(|it| Some(it?.at(caller.now)));
         let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
         let Some(size) = change.size else {

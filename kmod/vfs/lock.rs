@@ -80,7 +80,7 @@ impl LockOps for Kinfs {
             let freed = meta.wait(Sleep::Interruptible, |cache| {
                 (cache.lock_events(ino) != events).then_some(())
             });
-            freed.inspect_err(|_| _ = meta.post(Request::CancelWait { ino, lock }))?;
+            freed.inspect_err(|_| _ = meta.shard(Request::CancelWait { ino, lock }))?;
         }
     }
 

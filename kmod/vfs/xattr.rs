@@ -135,7 +135,7 @@ impl XattrOps for Kinfs {
             }
             EXPLAIN => return inode.explain().map(|value| emit(&value)),
             POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
-            REGIME => inode.refresh(Need::Status).and_then(|()| inode.view())?.regime.name(),
+            REGIME => inode.refresh(Need::Status).and_then(|()| inode.view())?.cache_mode.name(),
             _ => {
                 return check_name(name).and_then(|()| inode.with_xattr(name, emit))?.ok_or(ENODATA)
             }

@@ -1,6 +1,6 @@
 //! What is known of an inode.
 
-use crate::{Generation, HashKey, Ino, Time, Version, Who};
+use crate::{Generation, HashKey, Ino, PrincipalId, Time, Version};
 
 wire_enum! {
     /// An inode's type, which never changes.
@@ -71,9 +71,9 @@ wire_struct! {
         /// The low twelve bits of its mode.
         pub mode: u16,
         /// Its owner.
-        pub uid: Who,
+        pub uid: PrincipalId,
         /// Its group.
-        pub gid: Who,
+        pub gid: PrincipalId,
         /// Its `chattr` flags.
         pub flags: Flags,
         /// The version at which its extended attributes last changed, or zero if it has none.

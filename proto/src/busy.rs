@@ -79,14 +79,14 @@ impl Busiest {
 
 /// What one server has been doing.
 #[derive(Clone, Default)]
-pub struct Ledger {
+pub struct TopTable {
     /// By [`ClientId`].
     pub mounts: Busiest,
     /// By [`Ino`].
     pub files: Busiest,
 }
 
-impl Ledger {
+impl TopTable {
     /// Enters what has been done for `client`, to `file` if it was about one.
     pub fn enter(&mut self, client: ClientId, file: Option<Ino>, load: Load) {
         self.mounts.add(client.0, load);

@@ -1,10 +1,10 @@
 //! What `kinfs explain` is told of one inode. None of it is a promise, and no cache learns from it.
 
-use crate::meta::{Grant, Lock, Regime};
+use crate::meta::{CacheMode, Grant, Lock};
 use crate::{ClientId, Generation, Ino, Kind, List, Policy, Rank, Version};
 
 wire_enum! {
-    /// Why an inode is under its [`Regime`].
+    /// Why an inode is under its [`CacheMode`].
     #[derive(Eq)]
     pub enum Reason {
         /// A policy is set on it.
@@ -29,7 +29,7 @@ wire_enum! {
     pub enum Claim {
         1 => Grant { grant: Grant, recalled: bool },
         /// It defers its changes to the inode, and so may be ahead of the server.
-        2 => Ownership,
+        2 => Delegation,
         /// The lock's `owner` is zero, and so is a `pid` that the asker may not know.
         3 => Lock { lock: Lock, waiting: bool },
     }
@@ -37,7 +37,7 @@ wire_enum! {
 
 wire_struct! {
     /// A claim, and whose it is.
-    pub struct Stake<'a> {
+    pub struct ClaimEntry<'a> {
         /// The mount.
         pub client: ClientId,
         /// The name of its host.
@@ -59,15 +59,15 @@ wire_struct! {
         /// The policy that is set on it.
         pub policy: Policy,
         /// What is in force.
-        pub regime: Regime,
+        pub cache_mode: CacheMode,
         /// Why.
         pub reason: Reason,
         /// The mounts that hold it.
         pub holders: u32,
         /// Those of them that would be told of a change to its status.
         pub notified: u32,
-        /// At most [`crate::limits::MAX_STAKES`]: grants first, and waits last.
-        pub stakes: List<'a, Stake<'a>>,
+        /// At most [`crate::limits::MAX_CLAIMS`]: grants first, and waits last.
+        pub claims: List<'a, ClaimEntry<'a>>,
         /// How many more there are.
         pub unlisted: u32,
     }

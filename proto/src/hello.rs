@@ -57,7 +57,7 @@ wire_struct! {
         /// with all that came on it, before it reads from the new one.
         pub client: ClientId,
         /// The metadata server's rank, or the I/O server's share.
-        pub post: u8,
+        pub shard: u8,
         /// The boot that the mount was made in, so that the sessions of earlier ones can be ended.
         pub boot: Option<Boot>,
     }
@@ -65,8 +65,8 @@ wire_struct! {
 
 impl Hello {
     /// The hello of a program that speaks the protocol itself.
-    pub const fn new(channel: Channel, post: u8, client: ClientId) -> Self {
-        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, post, boot: None }
+    pub const fn new(channel: Channel, shard: u8, client: ClientId) -> Self {
+        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, shard, boot: None }
     }
 
     /// The version that an encoded hello of any version states. None if it is no hello.

@@ -88,10 +88,10 @@ impl RequestId {
 wire_newtype! {
     /// A user or a group: either a name in the server's table, or a number that had no name on
     /// its host. Root is always the number zero.
-    pub struct Who(u64);
+    pub struct PrincipalId(u64);
 }
 
-impl Who {
+impl PrincipalId {
     /// The superuser, and its group.
     pub const ROOT: Self = Self(0);
     /// Whom a squashed root acts as.

@@ -48,7 +48,7 @@ pub use error::Error;
 pub use frame::{encode_frame, frame_len, Header};
 #[cfg(feature = "alloc")]
 pub use frame::{to_frame, to_vec};
-pub use ids::{ClientId, Generation, Ino, Position, RequestId, Version, Who};
+pub use ids::{ClientId, Generation, Ino, Position, PrincipalId, RequestId, Version};
 pub use list::List;
 pub use name::{HashKey, Name, NameHash};
 pub use rank::{PerRank, Rank, Ranks};

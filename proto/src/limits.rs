@@ -28,12 +28,12 @@ pub const FAILOVER_SILENCE: Duration = Duration::from_secs(5);
 /// The time between two heartbeats of a server on RADOS.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 /// How long such a server has none before another may take over.
-pub const TERM: Duration = Duration::from_secs(5);
+pub const LEADER_LEASE: Duration = Duration::from_secs(5);
 /// The most that the mount option `timeout` can be.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 /// How long the helper tries to resolve, connect and authenticate.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
-/// Leases for which a client that keeps renewing may ignore a `Recall` or a `Reclaim`.
+/// Leases for which a client that keeps renewing may ignore a `Recall` or a `RecallDelegation`.
 pub const RECALL_LEASES: u32 = 30;
 /// TLS records in one direction of one connection. AES-GCM allows twice as many under one key, and
 /// the kernel cannot change keys.
@@ -50,10 +50,14 @@ pub const EXPIRY_WARNING: Duration = Duration::from_secs(30 * 24 * 3600);
 /// Hosts and serials that have been revoked.
 pub const MAX_REVOKED: usize = 16_384;
 
-/// Handshakes under way at a server: in all, and from one address.
-pub const MAX_HANDSHAKES: (usize, usize) = (4096, 512);
-/// The same at a helper.
-pub const MAX_PEER_HANDSHAKES: (usize, usize) = (256, 32);
+/// Handshakes under way at a server.
+pub const MAX_HANDSHAKES: usize = 4096;
+/// Handshakes under way at a server from one address.
+pub const MAX_ADDRESS_HANDSHAKES: usize = 512;
+/// Handshakes under way at a helper.
+pub const MAX_PEER_HANDSHAKES: usize = 256;
+/// Handshakes under way at a helper from one address.
+pub const MAX_PEER_ADDRESS_HANDSHAKES: usize = 32;
 /// New connections from one address: at once, and then in each second.
 pub const CONNECT_RATE: (u32, u32) = (4096, 512);
 /// Lines that a server logs for one cause: at once, and then in each second.
@@ -66,22 +70,32 @@ pub const MAX_HOST_MOUNTS: usize = 1024;
 pub const MOUNT_CONNECTIONS: usize = 3;
 /// Messages that wait for the metadata server.
 pub const MAX_QUEUED: usize = 1024;
-/// Messages, and bytes of them, of one host that wait for the metadata server.
-pub const MAX_HOST_QUEUED: (usize, usize) = (512, 8 << 20);
+/// Messages of one host that wait for the metadata server.
+pub const MAX_HOST_QUEUED: usize = 512;
+/// Bytes of one host's messages that wait for the metadata server.
+pub const MAX_HOST_QUEUED_BYTES: usize = 8 << 20;
 /// Messages that the metadata server reads from one connection before the others have their turn.
-pub const MAX_TURN: usize = 64;
+pub const MAX_READ_BURST: usize = 64;
 /// Bytes of one host's requests that wait for other clients, among those of over 1 KiB.
 pub const MAX_HOST_PARKED: usize = 64 << 20;
 /// Bytes of messages, and as many of replies, that wait for the metadata server's store.
 pub const MAX_WAITING: usize = 32 << 20;
 /// Bytes that the metadata server has yet to send on a connection, above which it stops reading it.
 pub const MAX_UNREAD: usize = 4 << 20;
-/// Bytes that it has yet to send: on one connection, and to one host.
-pub const MAX_UNSENT: (usize, usize) = (SLOTS * MAX_BODY, 2 * SLOTS * MAX_BODY);
-/// Bytes of contents in an I/O server's memory: for one connection, and for one host.
-pub const MAX_IN_FLIGHT: (usize, usize) = (16 * MAX_IO, 128 * MAX_IO);
-/// An I/O server's threads that read, write and sync for one host. It has twice as many in all.
-pub const MAX_HOST_THREADS: (usize, usize, usize) = (64, 32, 64);
+/// Bytes that the metadata server has yet to send on one connection.
+pub const MAX_UNSENT: usize = SLOTS * MAX_BODY;
+/// Bytes that the metadata server has yet to send to one host.
+pub const MAX_HOST_UNSENT: usize = 2 * SLOTS * MAX_BODY;
+/// Bytes of contents in an I/O server's memory for one connection.
+pub const MAX_IN_FLIGHT: usize = 16 * MAX_IO;
+/// Bytes of contents in an I/O server's memory for one host.
+pub const MAX_HOST_IN_FLIGHT: usize = 128 * MAX_IO;
+/// An I/O server's threads that read for one host. It has twice as many in all.
+pub const MAX_HOST_READERS: usize = 64;
+/// An I/O server's threads that write for one host. It has twice as many in all.
+pub const MAX_HOST_WRITERS: usize = 32;
+/// An I/O server's threads that sync for one host. It has twice as many in all.
+pub const MAX_HOST_SYNCERS: usize = 64;
 
 /// Mounts, and as many files, whose load a server counts. A power of two.
 pub const MAX_BUSY: usize = 1024;
@@ -127,12 +141,16 @@ pub const MAX_FRAGMENT: usize = 256;
 pub const MAX_WALK: usize = 64;
 /// Bytes of a file that the metadata server stores.
 pub const MAX_INLINE: usize = 16 << 10;
-/// Files, and bytes of them, that one `ReadInline` brings ahead of time.
-pub const MAX_AHEAD: (usize, usize) = (128, 192 << 10);
+/// Inline files that one `ReadInline` brings ahead of time.
+pub const MAX_AHEAD_FILES: usize = 128;
+/// Bytes of inline files that one `ReadInline` brings ahead of time.
+pub const MAX_AHEAD_BYTES: usize = 192 << 10;
 /// Grants and locks in one explanation, which has to fit an extended attribute.
-pub const MAX_STAKES: usize = 128;
-/// Changes, and encoded bytes of them, in one client's log.
-pub const MAX_LOG: (usize, usize) = (8192, 4 << 20);
+pub const MAX_CLAIMS: usize = 128;
+/// Deferred changes in one client's log.
+pub const MAX_LOG_CHANGES: usize = 8192;
+/// Encoded bytes of the deferred changes in one client's log.
+pub const MAX_LOG_BYTES: usize = 4 << 20;
 /// Encoded bytes of the changes in one `Batch`, and so of any deferred change.
 pub const MAX_LOG_BATCH: usize = 64 << 10;
 
@@ -186,7 +204,7 @@ pub const MAX_PINS: usize = 256;
 /// Inodes in a subtree when it is pinned.
 pub const MAX_PINNED_INODES: usize = 1 << 20;
 /// Bytes of its records, with those of its inline files.
-pub const MAX_PARCEL: usize = 512 << 20;
+pub const MAX_EXPORT_BUNDLE: usize = 512 << 20;
 /// Clients of one metadata server.
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.
@@ -200,16 +218,20 @@ pub const MAX_MERGED_PRINCIPALS: usize = 64;
 pub const DEFAULT_HOLDS: usize = 4 << 20;
 /// Locked ranges, and waits for them, of one client.
 pub const MAX_LOCKS: usize = 65_536;
-/// Those of all clients, from which on each may have only the second number.
-pub const MAX_ALL_LOCKS: (usize, usize) = (1 << 20, 256);
+/// Locked ranges and waits of all clients, beyond which each client has [`MIN_LOCKS`].
+pub const MAX_ALL_LOCKS: usize = 1 << 20;
+/// Locked ranges and waits that one client may have, however many the others have.
+pub const MIN_LOCKS: usize = 256;
 /// Names that one mount caches.
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
 /// Bytes of free memory and page cache, above the kernel's reserves, that a mount's cache leaves.
 pub const MIN_HEADROOM: usize = 16 << 20;
 /// Inodes and names that one mount may cache even so.
 pub const MIN_CACHED: usize = 8192;
-/// Inodes, and bytes of inline files, that one mount has fetched ahead and not yet used.
-pub const MAX_SPARE: (usize, usize) = (32_768, 16 << 20);
+/// Inodes that one mount has fetched ahead and not yet used.
+pub const MAX_SPARE_INODES: usize = 32_768;
+/// Bytes of inline files that one mount has fetched ahead and not yet used.
+pub const MAX_SPARE_BYTES: usize = 16 << 20;
 /// Users and groups whose mapping one mount caches.
 pub const MAX_CACHED_IDS: usize = 65_536;
 /// Names that one host does not know, and has given stand-in ids of their own.
@@ -225,7 +247,7 @@ pub const PEER_PAGE: usize = 4096;
 /// Holders that the server keeps for one file.
 pub const MAX_HOLDERS: usize = 64;
 /// Holders that a reader knows of for one file.
-pub const MAX_LEADS: usize = 4;
+pub const MAX_PEER_HINTS: usize = 4;
 /// Files for which one mount knows of holders, and of which it has something to report.
 pub const MAX_PEER_FILES: usize = 16_384;
 /// Bytes from which on a file is worth a report of its own, and an answer to that.

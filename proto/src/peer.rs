@@ -1,6 +1,6 @@
 //! Between two mounts: a *reader* asks a *holder* for pages from its page cache.
 //!
-//! The metadata server introduces them with a [`Lead`]. The reader connects to the holder's helper,
+//! The metadata server introduces them with a [`PeerHint`]. The reader connects to the holder's helper,
 //! and each checks the other's certificate. The holder answers requests in order, and closes the
 //! connection when it is idle, when another reader needs its place, and on any breach.
 //!
@@ -51,7 +51,7 @@ wire_struct! {
 
 wire_struct! {
     /// A mount that may have pages of a file, and whose host could have written them.
-    pub struct Lead {
+    pub struct PeerHint {
         /// Where to ask.
         pub peer: Peer,
         /// For the file and one generation of it. See [`sign`].
@@ -75,7 +75,7 @@ wire_struct! {
 wire_struct! {
     /// What has come of asking one holder for one file, since the last report.
     #[derive(Default)]
-    pub struct Tally {
+    pub struct PeerStats {
         /// The file.
         pub file: Opened,
         /// The holder.
@@ -174,7 +174,7 @@ impl PageSet {
 wire_struct! {
     /// A request for pages.
     pub struct Fetch {
-        /// From the [`Lead`].
+        /// From the [`PeerHint`].
         pub ticket: Ticket,
         /// Where in the file the first page starts: a multiple of [`PEER_PAGE`].
         pub offset: u64,

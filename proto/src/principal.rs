@@ -3,7 +3,7 @@
 //! The module answers the extended attributes that are named here itself, and does not list them.
 
 use crate::meta::AclLine;
-use crate::{List, Who};
+use crate::{List, PrincipalId};
 
 wire_enum! {
     /// Whether a user or a group is meant. A user and a group may have the same name.
@@ -48,7 +48,7 @@ wire_struct! {
     /// An entry of the server's table of names.
     pub struct Principal<'a> {
         /// What inodes and ACLs store.
-        pub who: Who,
+        pub principal: PrincipalId,
         /// The name that it stands for.
         pub name: &'a [u8],
     }
@@ -58,9 +58,9 @@ wire_struct! {
     /// The users and groups that one inode names.
     pub struct Owners<'a> {
         /// Its owner.
-        pub user: Who,
+        pub user: PrincipalId,
         /// Its group.
-        pub group: Who,
+        pub group: PrincipalId,
         /// The lines of its access ACL.
         pub access: List<'a, AclLine>,
         /// The lines of its default ACL.

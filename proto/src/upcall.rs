@@ -12,9 +12,9 @@ pub use crate::principal::Realm;
 wire_enum! {
     /// What the module wants to know.
     pub enum Question<'a> {
-        /// A ready socket to whoever is at `post`. `server` is one or more `HOST[:PORT]` with commas
+        /// A ready socket to whoever is at `shard`. `server` is one or more `HOST[:PORT]` with commas
         /// between them, and an IPv6 address in brackets. `credential` is a file's absolute path.
-        1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId, post: u8 },
+        1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId, shard: u8 },
         2 => NameOf { realm: Realm, id: u32 },
         3 => IdOf { realm: Realm, name: &'a [u8] },
         /// `Peer`: a ready socket to a holder, in the `clear` if that allows it too.

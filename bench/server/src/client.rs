@@ -7,7 +7,7 @@ use kinfs_proto::hello::Channel;
 use kinfs_proto::limits::MAX_BATCH;
 use kinfs_proto::meta::{Caller, Fact, HeldName, NewInode, Notice, Outcome, Place, Reply, Request};
 use kinfs_proto::{decode, to_frame, ClientId, HashKey, Ino, Kind, List, Name, NameHash, Position};
-use kinfs_proto::{RequestId, Time, Who};
+use kinfs_proto::{PrincipalId, RequestId, Time};
 use std::collections::VecDeque;
 use tokio::io::AsyncWriteExt;
 
@@ -19,7 +19,7 @@ pub fn place(dir: Ino, name: &str) -> Result<Place<'_>> {
 }
 
 pub fn new_inode(kind: Kind) -> NewInode<'static> {
-    let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
+    let (uid, gid, xattrs) = (PrincipalId::ROOT, PrincipalId::ROOT, List::default());
     NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs }
 }
 
@@ -62,7 +62,7 @@ impl Client {
         let Outcome::Attached { session } = attached else { bail!("cannot attach: {attached:?}") };
         (client.key, client.root) = (session.key, session.root);
         client.inodes.clear();
-        client.post(&Request::Ready)?;
+        client.shard(&Request::Ready)?;
         client.flush().await.map(|()| client)
     }
 
@@ -70,7 +70,7 @@ impl Client {
         self.call(&Request::Detach).await.map(drop)
     }
 
-    pub fn post(&mut self, request: &Request<'_>) -> Result<()> {
+    pub fn shard(&mut self, request: &Request<'_>) -> Result<()> {
         self.unsent.extend(to_frame(RequestId::NONE, request, 0)?);
         Ok(())
     }
@@ -94,7 +94,7 @@ impl Client {
             return Ok(true);
         }
         match decode(&body)? {
-            Notice::Invalidate { .. } => self.post(&Request::Ack { seen: self.seen })?,
+            Notice::Invalidate { .. } => self.shard(&Request::Ack { seen: self.seen })?,
             Notice::Reserved { first, count, .. } => {
                 self.numbers.extend((first.0..first.0 + u64::from(count)).map(Ino))
             }
@@ -130,7 +130,7 @@ impl Client {
             (std::mem::take(&mut self.inodes), std::mem::take(&mut self.names));
         for inodes in inodes.chunks(MAX_BATCH) {
             let (inodes, accessed) = (List::new(inodes), List::default());
-            self.post(&Request::GiveBack {
+            self.shard(&Request::GiveBack {
                 seen: self.seen,
                 inodes,
                 names: List::new(&names),

@@ -4,7 +4,7 @@ use crate::{client::new_id, plain::Build};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::ValueEnum;
 use kinfs_auth::{Access, Credential};
-use kinfs_proto::limits::{HEARTBEAT, TERM};
+use kinfs_proto::limits::{HEARTBEAT, LEADER_LEASE};
 use kinfs_proto::Rank;
 use kinfs_server::{Cluster, Office, Placement, Rados, Role, Settings};
 use std::io::{self, BufRead, BufReader};
@@ -110,7 +110,7 @@ impl Store {
         ensure!(BufReader::new(output).read_line(&mut server.address)? > 0, "the server has ended");
         server.address.pop();
         // On RADOS it waits for its turn.
-        let deadline = Instant::now() + 4 * TERM;
+        let deadline = Instant::now() + 4 * LEADER_LEASE;
         while let Err(error) = server.counters(["requests"]) {
             ensure!(Instant::now() < deadline, error);
             std::thread::sleep(HEARTBEAT / 5);

@@ -80,7 +80,7 @@ impl Log {
             });
             let changes = changes.collect::<Result<Vec<_>>>()?;
             self.client
-                .post(&Request::Batch { first: self.last + 1, changes: List::new(&changes) })?;
+                .shard(&Request::Batch { first: self.last + 1, changes: List::new(&changes) })?;
             self.client.flush().await?;
             self.last += names.len() as u64;
         }

@@ -42,7 +42,7 @@ async fn introduces_peers(rig: &Rig, server: &Served, clear: bool) -> bool {
     reader.call(&Request::Lookup { place: place(name) }, &[]).await;
     let frame = reader.call(&Request::Open { ino }, &[]).await;
     let mut facts = decode::<Reply>(&frame.body).unwrap().facts.iter();
-    facts.any(|fact| matches!(fact, Fact::Lead { .. }))
+    facts.any(|fact| matches!(fact, Fact::PeerHint { .. }))
 }
 
 #[tokio::test]

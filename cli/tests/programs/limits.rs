@@ -55,7 +55,7 @@ async fn silent_connections_from_one_address_keep_nobody_out_and_cannot_fill_the
         socket.connect(address).await.unwrap()
     };
     let mut silent = Vec::new();
-    for _ in 0..MAX_HANDSHAKES.1 {
+    for _ in 0..MAX_ADDRESS_HANDSHAKES {
         silent.push(connect().await);
     }
     let (excess, burst) = (4 * LOG_RATE.0 as usize, LOG_RATE.0 as usize);
@@ -90,7 +90,7 @@ async fn a_mount_that_reads_no_replies_is_not_listened_to_until_it_does() {
     sibling.call(&Request::Renew, &[]).await;
     let grown = peak(&server) - before;
     println!("{heard} requests were read, and the server grew by {} MiB", grown >> 20);
-    assert!(grown < MAX_UNSENT.0);
+    assert!(grown < MAX_UNSENT);
     deaf.reply_to(RequestId::new(2 * heard, 1)).await;
 }
 
@@ -120,7 +120,7 @@ async fn a_host_that_floods_the_metadata_server_leaves_others_their_turn() {
         () = work => {}
     }
     assert!(rig.counter("messages_in") > 10 * CALLS);
-    assert!(peak(&server) - before < MAX_UNSENT.0);
+    assert!(peak(&server) - before < MAX_UNSENT);
 }
 
 #[tokio::test]
@@ -146,7 +146,8 @@ async fn a_host_that_reads_no_contents_gets_its_share_of_memory_on_all_its_conne
     let grown = peak(&server) - before;
     println!("the server grew by {} MiB", grown >> 20);
     assert!(
-        grown < 2 * MAX_IN_FLIGHT.1 && 2 * MAX_IN_FLIGHT.1 < CONNECTIONS as usize * MAX_IN_FLIGHT.0
+        grown < 2 * MAX_HOST_IN_FLIGHT
+            && 2 * MAX_HOST_IN_FLIGHT < CONNECTIONS as usize * MAX_IN_FLIGHT
     );
     let mut reader = Client::new(&server, &other, Channel::Data, 1).await;
     assert_eq!(reader.read(rig.ticket(&other, ticket.ino.0, 0), 0, 2).await, [1, 1]);

@@ -7,7 +7,8 @@ use kinfs_auth::Credential;
 use kinfs_proto::data::{self, Ticket};
 use kinfs_proto::meta::*;
 use kinfs_proto::{
-    decode, hello::Channel, Attrs, Error, Generation, Ino, Kind, List, Name, RequestId, Time, Who,
+    decode, hello::Channel, Attrs, Error, Generation, Ino, Kind, List, Name, PrincipalId,
+    RequestId, Time,
 };
 use rustix::io::Errno;
 use std::time::Duration;
@@ -19,7 +20,7 @@ pub fn place(name: &str) -> Place<'_> {
 }
 
 pub fn creation(name: &str, kind: Kind) -> Request<'_> {
-    let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
+    let (uid, gid, xattrs) = (PrincipalId::ROOT, PrincipalId::ROOT, List::default());
     let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
     Request::Create { caller: CALLER, place: place(name), inode, write: kind == Kind::File }
 }
@@ -221,7 +222,7 @@ async fn grants_and_inline_files_are_on_unless_the_settings_or_flags_say_otherwi
         let server = rig.serve(flags);
         let (mut meta, _) = mount(&server, &rig.enroll(&["n1"]), 1).await;
         let dir = meta.call(&creation("dir", Kind::Directory), &[]).await;
-        let owned = fact(&dir.body, |fact| matches!(fact, Fact::Owned { .. }).then_some(()));
+        let owned = fact(&dir.body, |fact| matches!(fact, Fact::Delegated { .. }).then_some(()));
         if expected.1 {
             await_reservation(&mut meta).await;
         }

@@ -4,7 +4,7 @@ use crate::Host;
 use kinfs_client::{Broken, Cache, Heap, Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
-use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::peer::{Opened, PeerStats};
 use kinfs_proto::Rank;
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
@@ -64,7 +64,7 @@ struct Room {
     names: [HeldName; Parcel::ROOM],
     accessed: [Accessed; Parcel::ROOM],
     opened: [Opened; Sheet::ROOM],
-    tallies: [Tally; Sheet::ROOM],
+    peer_stats: [PeerStats; Sheet::ROOM],
     changes: Vec<u8>,
 }
 
@@ -97,7 +97,7 @@ impl Link {
                 names: [HeldName::default(); Parcel::ROOM],
                 accessed: [Accessed::default(); Parcel::ROOM],
                 opened: [Opened::default(); Sheet::ROOM],
-                tallies: [Tally::default(); Sheet::ROOM],
+                peer_stats: [PeerStats::default(); Sheet::ROOM],
                 changes: Vec::new(),
             }),
         }
@@ -257,8 +257,8 @@ impl Link {
         if let Some(request) = self.cache.take_yield(Rank::ROOT, now) {
             self.tell(&request);
         }
-        let Room { opened, tallies, .. } = &mut *self.room;
-        let sheet = Sheet { opened, tallies };
+        let Room { opened, peer_stats, .. } = &mut *self.room;
+        let sheet = Sheet { opened, peer_stats };
         if let Some(report) = self.cache.report(Rank::ROOT, now, self.outbox.has_frames(), sheet) {
             self.outbox.push(RequestId::NONE, &report);
         }

@@ -4,7 +4,7 @@ use crate::lookup::place;
 use crate::{Answer, Inode, Mount};
 use kinfs_client::Listed;
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request};
-use kinfs_proto::{Error, Ino, Kind, List, Name, NameHash, Who};
+use kinfs_proto::{Error, Ino, Kind, List, Name, NameHash, PrincipalId};
 use std::rc::Rc;
 
 impl Mount {
@@ -19,7 +19,7 @@ impl Mount {
     ) -> Result<(Rc<Inode>, Answer<'_>), Error> {
         let (place, xattrs) = (place(dir, name), List::default());
         self.prepare(place).await;
-        let (uid, gid) = (Who::ROOT, Who::ROOT);
+        let (uid, gid) = (PrincipalId::ROOT, PrincipalId::ROOT);
         let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
         let answer =
             self.change(&Request::Create { caller: self.caller(), place, inode, write }).await?;

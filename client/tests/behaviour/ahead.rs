@@ -1,6 +1,6 @@
 use crate::rig::*;
 use kinfs_client::Broken;
-use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE, MAX_SPARE};
+use kinfs_proto::limits::{MAX_AHEAD_BYTES, MAX_AHEAD_FILES, MAX_INLINE, MAX_SPARE_BYTES};
 use kinfs_proto::meta::{Fact, Outcome, Request};
 use kinfs_proto::{Attrs, Generation, Ino, List};
 
@@ -14,7 +14,7 @@ fn small_files(count: u64, size: u64) -> Rig {
 
 /// The files to fetch along with `ino`.
 fn ahead(rig: &mut Rig, ino: Ino) -> Vec<Ino> {
-    rig.cache.files_ahead(ino, rig.now, &mut [Ino(0); MAX_AHEAD.0]).to_vec()
+    rig.cache.files_ahead(ino, rig.now, &mut [Ino(0); MAX_AHEAD_FILES]).to_vec()
 }
 
 fn bring(rig: &mut Rig, ino: Ino, bytes: &[u8]) -> Result<(), Broken> {
@@ -47,7 +47,7 @@ fn read_some(in_order: bool) -> (usize, usize) {
     for ino in inodes.into_iter().step_by(if in_order { 1 } else { 20 }).take(200) {
         if rig.cache.take_contents(ino).is_none() {
             let others = ahead(&mut rig, ino);
-            assert!(others.len() * 4096 <= MAX_AHEAD.1);
+            assert!(others.len() * 4096 <= MAX_AHEAD_BYTES);
             (requests, fetched) = (requests + 1, fetched + others.len());
             others.into_iter().for_each(|other| bring(&mut rig, other, &[0; 4096]).unwrap());
         }
@@ -79,7 +79,7 @@ fn contents_are_used_once_and_only_for_their_generation() {
 
 #[test]
 fn unused_contents_take_bounded_memory() {
-    let fitting = MAX_SPARE.1 / MAX_INLINE;
+    let fitting = MAX_SPARE_BYTES / MAX_INLINE;
     let inodes = || (2..).map(Ino).take(fitting + 5);
     let mut rig = small_files(fitting as u64 + 5, MAX_INLINE as u64);
     inodes().for_each(|ino| bring(&mut rig, ino, &[0; MAX_INLINE]).unwrap());

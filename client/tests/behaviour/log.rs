@@ -1,6 +1,6 @@
 use crate::{owner::*, rig::*};
 use kinfs_client::{Broken, Deferral};
-use kinfs_proto::limits::{MAX_BATCH, MAX_INLINE, MAX_LOG};
+use kinfs_proto::limits::{MAX_BATCH, MAX_INLINE, MAX_LOG_BYTES, MAX_LOG_CHANGES};
 use kinfs_proto::meta::{Fact, Notice, Outcome, Request, Session};
 use kinfs_proto::{Ino, Kind, Version};
 
@@ -75,7 +75,7 @@ fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
     let mut rig = with_three_creations();
     rig.batch();
     let mark = rig.cache.flush_log(Rank::ROOT);
-    rig.attach_again(Session { resumed: true, applied: 1, forfeited: true, ..SESSION });
+    rig.attach_again(Session { resumed: true, applied: 1, delegation_revoked: true, ..SESSION });
     assert!(rig.batch().is_none() && rig.cache.has_stored(mark));
     assert_eq!(INODES.map(|ino| rig.cache.take_loss(Some(ino))), [false, true, true]);
     assert_eq!([Some(ROOT), None].map(|ino| rig.cache.take_loss(ino)), [true; 2]);
@@ -88,7 +88,7 @@ fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
 fn a_forfeit_after_the_last_change_was_applied_loses_nothing() {
     let mut rig = with_three_creations();
     rig.batch();
-    rig.attach_again(Session { resumed: true, applied: 3, forfeited: true, ..SESSION });
+    rig.attach_again(Session { resumed: true, applied: 3, delegation_revoked: true, ..SESSION });
     assert!(rig.cache.log_len() == 0 && !rig.cache.take_loss(None));
 }
 
@@ -102,10 +102,10 @@ fn a_server_that_has_forgotten_the_client_gets_none_of_its_log() {
 #[test]
 fn a_full_log_makes_changes_wait_and_leaves_in_lists_that_the_server_takes() {
     let mut rig = Rig::owner();
-    assert!((0..MAX_LOG.0).all(|_| rig.defers(chmod(ROOT, 0))));
+    assert!((0..MAX_LOG_CHANGES).all(|_| rig.defers(chmod(ROOT, 0))));
     assert_eq!(rig.cache.defer(&chmod(ROOT, 0), rig.now), Deferral::Wait);
     let lengths: Vec<_> = std::iter::from_fn(|| rig.batch()).map(|batch| batch.1.len()).collect();
-    assert_eq!(lengths, [MAX_BATCH; MAX_LOG.0 / MAX_BATCH]);
+    assert_eq!(lengths, [MAX_BATCH; MAX_LOG_CHANGES / MAX_BATCH]);
     rig.notice(Notice::Applied { upto: 1 });
     assert!(rig.defers(chmod(ROOT, 0)));
 }
@@ -117,7 +117,7 @@ fn the_bytes_in_the_log_are_bounded() {
     let fill = || rig.cache.fill(NEW, 0, &[0; MAX_INLINE], rig.now);
     let taken = std::iter::repeat_with(fill).take_while(|&done| done == Deferral::Done(None));
     let bytes = taken.count() * MAX_INLINE;
-    assert!((MAX_LOG.1 * 9 / 10..=MAX_LOG.1).contains(&bytes), "{bytes}");
+    assert!((MAX_LOG_BYTES * 9 / 10..=MAX_LOG_BYTES).contains(&bytes), "{bytes}");
     assert_eq!(rig.cache.fill(NEW, 0, b"x", rig.now), Deferral::Wait);
 }
 

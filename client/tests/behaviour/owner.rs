@@ -6,14 +6,14 @@ use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{
     Caller, Changes, Deferred, Fact, NewInode, Notice, Outcome, Request, Session,
 };
-use kinfs_proto::{Ino, Kind, List, Time, Who};
+use kinfs_proto::{Ino, Kind, List, PrincipalId, Time};
 
 pub const CALLER: Caller = Caller { root: true, checked: None, now: Time { secs: 7, nanos: 0 } };
 /// The first number that is reserved.
 pub const NEW: Ino = Ino(100);
 
 pub fn creation(name: &str, kind: Kind, write: bool) -> Request<'_> {
-    let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
+    let (uid, gid, xattrs) = (PrincipalId::ROOT, PrincipalId::ROOT, List::default());
     let inode = NewInode { kind, mode: 0o644, uid, gid, rdev: 0, target: b"", xattrs };
     Request::Create { caller: CALLER, place: place(name), inode, write }
 }
@@ -38,7 +38,7 @@ impl Rig {
 
     pub fn own(&mut self, term: u32, ino: Ino) {
         let inodes = [ino];
-        let facts = [trusted(ino, 1), Fact::Owned { term, inodes: List::new(&inodes) }];
+        let facts = [trusted(ino, 1), Fact::Delegated { term, inodes: List::new(&inodes) }];
         self.ask(chmod(ino, 0o644), Outcome::Inode { ino }, &facts).unwrap();
     }
 

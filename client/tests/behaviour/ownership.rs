@@ -66,7 +66,7 @@ fn reserved_numbers_are_used_in_order_until_there_are_none() {
 fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     let mut rig = Rig::owner();
     assert!(rig.creates("a"));
-    rig.notice(Notice::Reclaim { term: 0 });
+    rig.notice(Notice::RecallDelegation { term: 0 });
     assert!(
         !rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now)
     );
@@ -74,7 +74,7 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     rig.batch();
     assert_eq!(
         [0; 2].map(|_| rig.cache.take_yield(Rank::ROOT, rig.now)),
-        [Some(Request::Yield), None]
+        [Some(Request::ReturnDelegation), None]
     );
     assert_eq!(rig.resolves("a"), Some(true));
 }
@@ -85,7 +85,7 @@ fn idle_owner() -> Rig {
     rig.now = rig.now + LEASE / 2;
     assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
     rig.cache.sending(Rank::ROOT, &Request::Renew);
-    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), Some(Request::Yield));
+    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), Some(Request::ReturnDelegation));
     rig
 }
 
@@ -110,7 +110,7 @@ fn ownership_that_has_crossed_a_yield_is_void() {
 #[test]
 fn a_reclaim_that_has_crossed_a_yield_is_not_answered_again() {
     let mut rig = idle_owner();
-    rig.notice(Notice::Reclaim { term: 0 });
+    rig.notice(Notice::RecallDelegation { term: 0 });
     assert!(!rig.cache.owes_yield(Rank::ROOT));
 }
 

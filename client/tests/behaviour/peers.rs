@@ -1,9 +1,9 @@
 use crate::rig::*;
 use kinfs_client::{Need, Sheet};
 use kinfs_proto::data::{Mac, Ticket};
-use kinfs_proto::limits::{LARGE_FILE, MAX_LEADS, MAX_PEER_FILES};
-use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Regime, Request, Rights, Session};
-use kinfs_proto::peer::{key_in, Lead, Opened, Peer, Tally};
+use kinfs_proto::limits::{LARGE_FILE, MAX_PEER_FILES, MAX_PEER_HINTS};
+use kinfs_proto::meta::{CacheMode, Fact, Grant, Notice, Outcome, Request, Rights, Session};
+use kinfs_proto::peer::{key_in, Opened, Peer, PeerHint, PeerStats};
 use kinfs_proto::{Attrs, ClientId, Generation, Ino, Instant, Version};
 use std::time::Duration;
 
@@ -23,9 +23,9 @@ fn opened(ino: Ino, generation: u64) -> Opened {
 }
 
 /// To `holder`, which began earlier.
-fn lead(holder: u64, Opened { ino, generation }: Opened) -> Lead {
+fn hint(holder: u64, Opened { ino, generation }: Opened) -> PeerHint {
     let peer = Peer { client: ClientId(holder), ..Peer::default() };
-    Lead {
+    PeerHint {
         peer,
         ticket: Ticket { ino, generation, mac: Mac::default(), stored: false },
         earlier: true,
@@ -33,13 +33,15 @@ fn lead(holder: u64, Opened { ino, generation }: Opened) -> Lead {
 }
 
 fn name(rig: &mut Rig, holder: u64, generation: u64, earlier: bool) {
-    rig.notice(Notice::Lead { lead: Lead { earlier, ..lead(holder, opened(FILE, generation)) } });
+    rig.notice(Notice::PeerHint {
+        hint: PeerHint { earlier, ..hint(holder, opened(FILE, generation)) },
+    });
 }
 
 /// Fetches pages of `ino`, and says whom that asks, in order.
 fn fetch(rig: &mut Rig, ino: Ino) -> Vec<u64> {
-    let (mut leads, _) = rig.cache.fetching(ino, rig.now).unwrap_or_default();
-    let next = || leads.first().map(|lead| lead.peer.client.0).inspect(|_| leads.advance());
+    let (mut hints, _) = rig.cache.fetching(ino, rig.now).unwrap_or_default();
+    let next = || hints.first().map(|hint| hint.peer.client.0).inspect(|_| hints.advance());
     std::iter::from_fn(next).collect()
 }
 
@@ -48,21 +50,21 @@ fn pin(rig: &mut Rig, attrs @ Attrs { ino, .. }: Attrs) {
     rig.answer(Request::Open { ino }, found, &facts, |cache| assert!(cache.pin(ino))).unwrap();
 }
 
-fn report(rig: &mut Rig, riding: bool) -> Option<(Vec<Opened>, Vec<Tally>)> {
+fn report(rig: &mut Rig, riding: bool) -> Option<(Vec<Opened>, Vec<PeerStats>)> {
     let sheet = Sheet {
         opened: &mut [Opened::default(); Sheet::ROOM],
-        tallies: &mut [Tally::default(); Sheet::ROOM],
+        peer_stats: &mut [PeerStats::default(); Sheet::ROOM],
     };
     match rig.cache.report(Rank::ROOT, rig.now, riding, sheet)? {
-        Request::Report { opened, tallies } => {
-            Some((opened.iter().collect(), tallies.iter().collect()))
+        Request::Report { opened, peer_stats } => {
+            Some((opened.iter().collect(), peer_stats.iter().collect()))
         }
         other => panic!("{other:?}"),
     }
 }
 
 /// What is reported beside another message, once it has waited long enough.
-fn report_later(rig: &mut Rig) -> Option<(Vec<Opened>, Vec<Tally>)> {
+fn report_later(rig: &mut Rig) -> Option<(Vec<Opened>, Vec<PeerStats>)> {
     report(rig, true).or_else(|| {
         rig.now = rig.now + SECOND;
         report(rig, true)
@@ -72,7 +74,7 @@ fn report_later(rig: &mut Rig) -> Option<(Vec<Opened>, Vec<Tally>)> {
 #[test]
 fn the_holder_that_a_reply_names_last_is_asked_first() {
     let mut rig = offering();
-    let [worse, best] = [1, 2].map(|holder| Fact::Lead { lead: lead(holder, opened(FILE, 2)) });
+    let [worse, best] = [1, 2].map(|holder| Fact::PeerHint { hint: hint(holder, opened(FILE, 2)) });
     let inode = fact(Attrs { size: 7, ..attrs(FILE, 2) }, Rights::ALL, true);
     rig.ask_file(Need::Status.question(FILE, Version(0), 0), &[inode, worse, best]).unwrap();
     assert_eq!(fetch(&mut rig, FILE), [2, 1]);
@@ -85,7 +87,7 @@ fn leads_are_bounded_and_name_nobody_twice() {
     for holder in [1, 2, 3, 4, 5, 6, 5] {
         name(&mut rig, holder, 1, true);
     }
-    assert_eq!(fetch(&mut rig, FILE), [5, 6, 4, 3][..MAX_LEADS]);
+    assert_eq!(fetch(&mut rig, FILE), [5, 6, 4, 3][..MAX_PEER_HINTS]);
 }
 
 #[test]
@@ -121,8 +123,8 @@ fn a_file_that_we_write_or_that_is_inline_or_shared_is_neither_asked_for_nor_rep
         |rig| rig.stat(fact(Attrs { inline: true, ..attrs(FILE, 2) }, Rights::ALL, true)).unwrap(),
         |rig| {
             let (attrs, rights, read) = (attrs(FILE, 2), Rights::ACCESS, Mac::default());
-            let regime = Regime::Shared;
-            rig.stat(Fact::Inode { attrs, rights, regime, exact: true, read }).unwrap();
+            let cache_mode = CacheMode::Shared;
+            rig.stat(Fact::Inode { attrs, rights, cache_mode, exact: true, read }).unwrap();
         },
     ];
     for change in changes {
@@ -159,7 +161,7 @@ fn what_finds_no_memory_is_dropped_and_breaks_nothing() {
     let mut rig = offering();
     BUDGET.set(0);
     name(&mut rig, 1, 1, true);
-    rig.cache.tally(&lead(1, opened(FILE, 1)), 1, 1);
+    rig.cache.tally(&hint(1, opened(FILE, 1)), 1, 1);
     assert_eq!((fetch(&mut rig, FILE), report_later(&mut rig)), (vec![], None));
     BUDGET.set(usize::MAX);
 }
@@ -169,14 +171,15 @@ fn the_files_that_have_leads_or_wait_to_be_reported_are_bounded() {
     let (mut rig, inodes) = (offering(), 3..MAX_PEER_FILES as u64 + 10);
     for attrs in files(inodes.clone()) {
         pin(&mut rig, attrs);
-        let lead = lead(1, opened(attrs.ino, 1));
-        rig.notice(Notice::Lead { lead });
-        rig.cache.tally(&lead, 1, 1);
+        let hint = hint(1, opened(attrs.ino, 1));
+        rig.notice(Notice::PeerHint { hint });
+        rig.cache.tally(&hint, 1, 1);
         assert_eq!(fetch(&mut rig, attrs.ino), [1]);
     }
     let known = inodes.filter(|&ino| !fetch(&mut rig, Ino(ino)).is_empty()).count();
-    let (opened, tallies): (Vec<_>, Vec<_>) = std::iter::from_fn(|| report_later(&mut rig)).unzip();
-    assert_eq!([known, opened.concat().len(), tallies.concat().len()], [MAX_PEER_FILES; 3]);
+    let (opened, peer_stats): (Vec<_>, Vec<_>) =
+        std::iter::from_fn(|| report_later(&mut rig)).unzip();
+    assert_eq!([known, opened.concat().len(), peer_stats.concat().len()], [MAX_PEER_FILES; 3]);
 }
 
 #[test]
@@ -300,9 +303,9 @@ fn tallies_add_up_for_each_holder_and_generation() {
     for (holder, file, asked, got) in
         [(1, new, 8, 5), (2, old, 4, 4), (1, new, 2, 1), (2, new, u32::MAX, 0), (2, new, 3, 3)]
     {
-        rig.cache.tally(&lead(holder, file), asked, got);
+        rig.cache.tally(&hint(holder, file), asked, got);
     }
-    let tally = |holder, asked, got| Tally { file: new, holder: ClientId(holder), asked, got };
+    let tally = |holder, asked, got| PeerStats { file: new, holder: ClientId(holder), asked, got };
     assert_eq!(report_later(&mut rig).unwrap().1, [tally(1, 10, 6), tally(2, u32::MAX, 3)]);
     assert_eq!(report_later(&mut rig), None);
 }

@@ -1,10 +1,10 @@
 use crate::{owner::*, rig::*};
 use kinfs_client::{Chore, Deferral, Need};
 use kinfs_proto::limits::MAX_LOG_SILENCE;
-use kinfs_proto::meta::{Fact, Notice, Outcome, Place, Regime, Request, Rights, Session};
+use kinfs_proto::meta::{CacheMode, Fact, Notice, Outcome, Place, Request, Rights, Session};
 use kinfs_proto::{Ino, Kind};
 
-const FORFEITED: Session = Session { resumed: true, forfeited: true, ..SESSION };
+const FORFEITED: Session = Session { resumed: true, delegation_revoked: true, ..SESSION };
 
 /// An owner that has made [`NEW`], and has written to it twice.
 fn filled() -> Rig {
@@ -87,8 +87,12 @@ fn the_server_cannot_confirm_a_version_that_came_from_refused_changes() {
     assert!(rig.defers(chmod(ROOT, 0o700)));
     let asked = rig.cache.view(ROOT).unwrap().attrs.version;
     rig.attach_again(FORFEITED);
-    let current =
-        Fact::Current { ino: ROOT, rights: Rights::ALL, regime: Regime::Notify, exact: true };
+    let current = Fact::Current {
+        ino: ROOT,
+        rights: Rights::ALL,
+        cache_mode: CacheMode::Notify,
+        exact: true,
+    };
     rig.ask(Need::Status.question(ROOT, asked, 0), Outcome::Inode { ino: ROOT }, &[current])
         .unwrap();
     assert!(!rig.cache.trust(ROOT, Need::Status, rig.now).settles(asked));

@@ -1,10 +1,10 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
 use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Trust, View};
-use kinfs_proto::meta::{Entry, Fact, Grant, HeldName, Outcome, Place, Regime, Reply, Request};
+use kinfs_proto::meta::{CacheMode, Entry, Fact, Grant, HeldName, Outcome, Place, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
-use kinfs_proto::{NameHash, Policy, Position, Time, Version, Who};
+use kinfs_proto::{NameHash, Policy, Position, PrincipalId, Time, Version};
 pub use kinfs_proto::{Rank, Ranks};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -21,7 +21,7 @@ pub const SESSION: Session = Session {
     incarnation: 0,
     resumed: false,
     applied: 0,
-    forfeited: false,
+    delegation_revoked: false,
     read_only: false,
     root_squash: false,
     peer_epoch: 0,
@@ -92,8 +92,8 @@ pub fn attrs(ino: Ino, generation: u64) -> Attrs {
         generation: Generation(generation),
         kind: if ino == ROOT { Kind::Directory } else { Kind::File },
         mode: 0o644,
-        uid: Who::ROOT,
-        gid: Who::ROOT,
+        uid: PrincipalId::ROOT,
+        gid: PrincipalId::ROOT,
         flags: Flags::NONE,
         xattrs: Version(0),
         policy: Policy::Adaptive,
@@ -114,7 +114,7 @@ pub fn files(numbers: std::ops::Range<u64>) -> impl Iterator<Item = Attrs> {
 }
 
 pub fn fact(attrs: Attrs, rights: Rights, exact: bool) -> Fact<'static> {
-    Fact::Inode { attrs, rights, regime: Regime::Notify, exact, read: Mac::default() }
+    Fact::Inode { attrs, rights, cache_mode: CacheMode::Notify, exact, read: Mac::default() }
 }
 
 /// `ino` at `generation`, with every right.

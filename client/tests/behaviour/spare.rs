@@ -1,6 +1,6 @@
 use crate::rig::*;
 use kinfs_client::{Chore, Need};
-use kinfs_proto::limits::MAX_SPARE;
+use kinfs_proto::limits::MAX_SPARE_INODES;
 use kinfs_proto::meta::{HeldName, Notice, Rights};
 use kinfs_proto::Ino;
 
@@ -20,10 +20,13 @@ fn a_prefetched_inode_is_trusted_until_it_is_invalidated_like_any_other() {
 
 #[test]
 fn the_oldest_spare_inodes_make_room_for_new_ones() {
-    let (mut rig, most) = (Rig::new(), MAX_SPARE.0 as u64);
+    let (mut rig, most) = (Rig::new(), MAX_SPARE_INODES as u64);
     rig.prefetch_files(files(2..2 + most));
     rig.prefetch_files(files(2 + most..4 + most));
-    assert_eq!((rig.cache.spare(), rig.cache.population().0), (MAX_SPARE.0, 1 + MAX_SPARE.0));
+    assert_eq!(
+        (rig.cache.spare(), rig.cache.population().0),
+        (MAX_SPARE_INODES, 1 + MAX_SPARE_INODES)
+    );
     assert_eq!(rig.give_back_later().map(|back| back.1), Some(vec![Ino(2), Ino(3)]));
 }
 

@@ -1,15 +1,15 @@
 use crate::rig::*;
 use kinfs_client::{Turn, STINT};
 use kinfs_proto::data::Mac;
-use kinfs_proto::meta::{Fact, Grant, Notice, Regime, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Fact, Grant, Notice, Request, Rights};
 
 const RECALL: Notice = Notice::Recall { ino: FILE };
 
-fn acquire(rig: &mut Rig, regime: Regime) {
+fn acquire(rig: &mut Rig, cache_mode: CacheMode) {
     let (grant, now, mac) = (Grant::Write, rig.now, Mac::default());
     assert_eq!(rig.cache.begin_turn(FILE, grant, now), Turn::Acquire(grant));
     let attrs = attrs(FILE, rig.view().attrs.generation.0 + 1);
-    let inode = Fact::Inode { attrs, rights: Rights::ACCESS, regime, exact: true, read: mac };
+    let inode = Fact::Inode { attrs, rights: Rights::ACCESS, cache_mode, exact: true, read: mac };
     let facts = [inode, Fact::Granted { ino: FILE, grant, write: mac }];
     let outcome = kinfs_proto::meta::Outcome::Inode { ino: FILE };
     let begin = |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.take_turn(FILE, now));
@@ -26,21 +26,21 @@ fn surrender(rig: &mut Rig, hasty: bool) {
 }
 
 /// In the midst of a write that follows one for each of `haste`.
-fn after(haste: &[bool], regime: Regime) -> Rig {
+fn after(haste: &[bool], cache_mode: CacheMode) -> Rig {
     let mut rig = Rig::with_file();
     rig.cache.opened_for_writing(FILE);
     for &hasty in haste {
-        acquire(&mut rig, Regime::Shared);
+        acquire(&mut rig, CacheMode::Shared);
         assert!(rig.view().direct);
         rig.cache.end_turn(FILE, true);
         surrender(&mut rig, hasty);
     }
-    acquire(&mut rig, regime);
+    acquire(&mut rig, cache_mode);
     rig
 }
 
 fn in_stint() -> Rig {
-    after(&[true, true], Regime::Shared)
+    after(&[true, true], CacheMode::Shared)
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recal
     assert!(!rig.cache.has_surrenders());
     rig.cache.tick(rig.now + STINT / 4);
     surrender(&mut rig, true);
-    acquire(&mut rig, Regime::Shared);
+    acquire(&mut rig, CacheMode::Shared);
     assert!(!rig.view().direct);
 }
 
@@ -91,7 +91,7 @@ fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
 #[test]
 fn a_writer_that_pauses_releases_after_each_call() {
     for haste in [&[false, false][..], &[true], &[true, false, true]] {
-        let mut rig = after(haste, Regime::Shared);
+        let mut rig = after(haste, CacheMode::Shared);
         rig.cache.end_turn(FILE, true);
         assert!(rig.cache.has_surrenders(), "{haste:?}");
     }
@@ -99,7 +99,7 @@ fn a_writer_that_pauses_releases_after_each_call() {
 
 #[test]
 fn the_grant_of_a_file_that_is_no_longer_shared_is_kept_until_it_is_recalled() {
-    let mut rig = after(&[true, true], Regime::Notify);
+    let mut rig = after(&[true, true], CacheMode::Notify);
     rig.cache.end_turn(FILE, true);
     [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
     assert!(!rig.cache.has_surrenders());

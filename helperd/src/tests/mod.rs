@@ -5,7 +5,7 @@ mod name_service;
 use crate::{device::Device, expiry::Warned, upcalls};
 use kinfs_auth::{expiry, Access, Identity};
 use kinfs_proto::hello::{Boot, Channel, Hello};
-use kinfs_proto::limits::{MAX_IO, MAX_PEER_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT};
+use kinfs_proto::limits::{MAX_IO, MAX_PEER_ADDRESS_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
@@ -81,7 +81,7 @@ fn connect<'a>(server: &'a str, credential: &'a Path) -> Question<'a> {
         credential,
         channel: Channel::ClearData,
         client: ClientId(1),
-        post: 0,
+        shard: 0,
     }
 }
 
@@ -255,7 +255,7 @@ fn one_address_gets_only_so_many_handshakes() {
     let ((dir, _), mut module) = (cluster(), Module::new());
     let port = hold(&mut module, &dir, ClientId(1)).port;
     let connect = || TcpStream::connect(("127.0.0.1", port)).unwrap();
-    let silent = Vec::from_iter((0..MAX_PEER_HANDSHAKES.1).map(|_| connect()));
+    let silent = Vec::from_iter((0..MAX_PEER_ADDRESS_HANDSHAKES).map(|_| connect()));
     assert_eq!(connect().read(&mut [0]).unwrap(), 0);
     // It was closed before those that came earlier had timed out.
     silent[0].set_nonblocking(true).unwrap();

@@ -113,7 +113,7 @@ impl Connection {
 
     /// Whether the stack has reported an error, the other end's leaving, or the device's.
     pub(crate) fn has_failed(&self) -> bool {
-        self.endpoint.mailbox.post(|mail| mail.failed)
+        self.endpoint.mailbox.shard(|mail| mail.failed)
     }
 
     /// Ends the adapter's access to all pages, at once and for good.
@@ -130,7 +130,11 @@ impl Connection {
     ///
     /// It must be the start of the structure that its opcode calls for, and name only memory that
     /// is mapped in one of the connection's scatter lists.
-    unsafe fn post(&self, request: *mut bindings::ib_send_wr, deadline: Option<Instant>) -> Result {
+    unsafe fn shard(
+        &self,
+        request: *mut bindings::ib_send_wr,
+        deadline: Option<Instant>,
+    ) -> Result {
         let pair = self.pair()?;
         // SAFETY: The caller vouches for the request, which the driver copies.
         to_result(unsafe {
@@ -169,7 +173,7 @@ impl Connection {
             let (key, opcode) = ((*region).rkey, bindings::ib_wr_opcode_IB_WR_REG_MR);
             let wr = bindings::ib_send_wr { opcode, ..Default::default() };
             let mut request = bindings::ib_reg_wr { wr, mr: region, key, access: access as c_int };
-            self.post((&raw mut request).cast(), Some(deadline)).map(|()| key)
+            self.shard((&raw mut request).cast(), Some(deadline)).map(|()| key)
         }
     }
 
@@ -181,7 +185,7 @@ impl Connection {
         // SAFETY: By the invariant, and the request names no memory.
         let invalidated = unsafe {
             request.ex.invalidate_rkey = (*region).rkey;
-            self.post(&mut request, Some(deadline))
+            self.shard(&mut request, Some(deadline))
         };
         if invalidated.is_err() {
             self.cut();
@@ -222,7 +226,7 @@ impl Connection {
                 let (sg_list, opcode) = (&raw mut piece, bindings::ib_wr_opcode_IB_WR_RDMA_WRITE);
                 let wr = bindings::ib_send_wr { sg_list, num_sge: 1, opcode, ..Default::default() };
                 let mut request = bindings::ib_rdma_wr { wr, remote_addr, rkey };
-                self.post((&raw mut request).cast(), (index + 1 == count).then_some(deadline))?;
+                self.shard((&raw mut request).cast(), (index + 1 == count).then_some(deadline))?;
                 remote_addr += u64::from(piece.length);
             }
         }
@@ -258,7 +262,7 @@ unsafe extern "C" fn on_completion(queue: *mut bindings::ib_cq, completion: *mut
     let (mailbox, status) =
         unsafe { (&*(*queue).cq_context.cast::<Mailbox>(), (*completion).status) };
     // A request that nobody waits for completes only if it fails.
-    mailbox.post(|mail| match status {
+    mailbox.shard(|mail| match status {
         bindings::ib_wc_status_IB_WC_SUCCESS => mail.successes += 1,
         _ => mail.failed = true,
     });

@@ -39,7 +39,7 @@ pub(super) struct Mailbox {
 }
 
 impl Mailbox {
-    pub(super) fn post<R>(&self, change: impl FnOnce(&mut Mail) -> R) -> R {
+    pub(super) fn shard<R>(&self, change: impl FnOnce(&mut Mail) -> R) -> R {
         let mut mail = self.mail.lock();
         self.event.wake();
         change(&mut mail)
@@ -108,7 +108,7 @@ impl Endpoint {
     /// Takes one caller from now on. Gives the port, and the token that the caller has to present.
     pub(crate) fn listen(&self) -> Result<(u16, u64)> {
         let (id, token) = (self.id.as_ptr(), memory::random());
-        self.mailbox.post(|mail| mail.token = Some(token));
+        self.mailbox.shard(|mail| mail.token = Some(token));
         // SAFETY: By the invariant. Both families of address have their port at the same place.
         unsafe {
             to_result(verb!(self.verbs, rdma_listen(id, 1)))?;
@@ -173,7 +173,7 @@ impl Drop for Endpoint {
     fn drop(&mut self) {
         // SAFETY: By the invariant. This waits for the id's handler, so no caller comes afterwards.
         unsafe { verb!(self.verbs, rdma_destroy_id(self.id.as_ptr())) };
-        if let Some(caller) = self.mailbox.post(|mail| mail.caller.take()) {
+        if let Some(caller) = self.mailbox.shard(|mail| mail.caller.take()) {
             // SAFETY: It is ours.
             unsafe { verb!(self.verbs, rdma_destroy_id(caller.as_ptr())) };
         }
@@ -198,7 +198,7 @@ unsafe extern "C" fn on_event(
                 (!terms.private_data.is_null() && usize::from(terms.private_data_len) >= 8)
                     .then(|| u64::from_le(terms.private_data.cast::<u64>().read_unaligned()))
             };
-            let taken = mailbox.post(|mail| {
+            let taken = mailbox.shard(|mail| {
                 mail.token.take_if(|token| Some(*token) == presented)?;
                 mail.caller = NonNull::new(id);
                 mail.caller
@@ -209,13 +209,13 @@ unsafe extern "C" fn on_event(
         bindings::rdma_cm_event_type_RDMA_CM_EVENT_ADDR_RESOLVED
         | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ROUTE_RESOLVED
         | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ESTABLISHED => {
-            mailbox.post(|mail| mail.successes += 1)
+            mailbox.shard(|mail| mail.successes += 1)
         }
         bindings::rdma_cm_event_type_RDMA_CM_EVENT_DEVICE_REMOVAL => {
-            mailbox.post(|mail| mail.failed = true);
+            mailbox.shard(|mail| mail.failed = true);
             mailbox.socket.shut_down();
         }
-        _ => mailbox.post(|mail| mail.failed = true),
+        _ => mailbox.shard(|mail| mail.failed = true),
     }
     0
 }

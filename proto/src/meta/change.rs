@@ -1,7 +1,9 @@
 //! The parts of requests that change something, and what each makes untrue.
 
 use super::{Request, Rights};
-use crate::{principal::Realm, AccessDigest, Flags, Ino, Kind, List, Name, Policy, Time, Who};
+use crate::{
+    principal::Realm, AccessDigest, Flags, Ino, Kind, List, Name, Policy, PrincipalId, Time,
+};
 
 wire_struct! {
     /// A name in a directory.
@@ -31,7 +33,7 @@ wire_struct! {
         /// Read, write and execute, as in a mode.
         pub permissions: u16,
         /// The user or group, if the tag names one.
-        pub who: Who,
+        pub principal: PrincipalId,
     }
 }
 
@@ -77,9 +79,9 @@ wire_struct! {
         /// The low twelve bits of its mode.
         pub mode: u16,
         /// Its owner.
-        pub uid: Who,
+        pub uid: PrincipalId,
         /// Its group.
-        pub gid: Who,
+        pub gid: PrincipalId,
         /// A device's number.
         pub rdev: u32,
         /// A symlink's target.
@@ -96,9 +98,9 @@ wire_struct! {
         /// The low twelve bits of the mode.
         pub mode: Option<u16>,
         /// The owner.
-        pub uid: Option<Who>,
+        pub uid: Option<PrincipalId>,
         /// The group.
-        pub gid: Option<Who>,
+        pub gid: Option<PrincipalId>,
         /// The `chattr` flags.
         pub flags: Option<Flags>,
         /// The policy.

@@ -1,10 +1,10 @@
 //! Changes that a client has made in its own cache, and tells the server of afterwards.
 //!
 //! # Directory grants
-//! A client *owns* the inodes that [`Fact::Owned`](super::Fact::Owned) names, and those that it
+//! A client *owns* the inodes that [`Fact::Delegated`](super::Fact::Delegated) names, and those that it
 //! makes by [`Deferred::Create`]. Owning a directory is the directory grant: it covers the names in
 //! it. No other client has any right, name or grant on an owned inode, and a request of theirs that
-//! would see or change one waits until the owner has sent `Yield`, which ends *all* its ownership.
+//! would see or change one waits until the owner has sent `ReturnDelegation`, which ends *all* its ownership.
 //! An owner keeps its holds and rights when it yields.
 //!
 //! A client may defer a change if it owns every inode that the change names, has `ACCESS` and

@@ -58,4 +58,4 @@ pub use lock::{Lock, LockClass, LockMode};
 pub use notice::Notice;
 pub use reply::{Entry, Fact, Outcome, Reply, Session, Target};
 pub use request::{Accessed, Anchor, Caller, HeldName, Kept, Request};
-pub use rights::{Grant, Regime, Rights};
+pub use rights::{CacheMode, Grant, Rights};

@@ -1,7 +1,7 @@
 //! What the metadata server says unasked.
 
 use super::Rights;
-use crate::{data::Mac, peer::Lead, Attrs, Error, Ino, NameHash, Rank};
+use crate::{data::Mac, peer::PeerHint, Attrs, Error, Ino, NameHash, Rank};
 
 wire_enum! {
     /// What the metadata server says unasked.
@@ -23,9 +23,9 @@ wire_enum! {
         6 => LockFreed { ino: Ino },
         /// The client's locks on `ino` have been taken away.
         7 => LocksLost { ino: Ino },
-        /// Another client wants what this one owns: send the whole log, and `Yield`. Ignored if the
+        /// Another client wants what this one owns: send the whole log, and `ReturnDelegation`. Ignored if the
         /// client has already yielded in that `term`.
-        8 => Reclaim { term: u32 },
+        8 => RecallDelegation { term: u32 },
         /// The log is on stable storage, up to and with this number. Replies that follow show those
         /// changes, and no later one.
         9 => Applied { upto: u64 },
@@ -34,7 +34,7 @@ wire_enum! {
         /// client has begun the range before, so it never has more than two.
         10 => Reserved { first: Ino, count: u32, bytes: u32 },
         /// A holder of a file that the client is reading. The best comes last.
-        11 => Lead { lead: Lead },
+        11 => PeerHint { hint: PeerHint },
         /// A credential has been revoked. Every lead is void, and so is every ticket for this
         /// mount's pages that was not signed under this `epoch`.
         12 => PeerEpoch { epoch: u64 },

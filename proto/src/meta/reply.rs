@@ -1,9 +1,9 @@
 //! What the metadata server answers.
 
-use super::{Anchor, Grant, Lock, Place, Regime, Rights, Xattr};
-use crate::peer::Lead;
+use super::{Anchor, CacheMode, Grant, Lock, Place, Rights, Xattr};
+use crate::peer::PeerHint;
 use crate::{data::Mac, Attrs, Error, Generation, HashKey, Ino, Kind, List, Name, NameHash};
-use crate::{Rank, Ranks, Time, Who};
+use crate::{PrincipalId, Rank, Ranks, Time};
 
 wire_struct! {
     /// The terms of a mount.
@@ -21,10 +21,10 @@ wire_struct! {
         /// The number of the last change in its log that has been applied.
         pub applied: u64,
         /// Whether the rest of its log is refused.
-        pub forfeited: bool,
+        pub delegation_revoked: bool,
         /// Whether the credential forbids changes.
         pub read_only: bool,
-        /// Whether the host's root acts as [`Who::NOBODY`].
+        /// Whether the host's root acts as [`PrincipalId::NOBODY`].
         pub root_squash: bool,
         /// What tickets between peers are signed under: see [`crate::peer::key_in`].
         pub peer_epoch: u64,
@@ -70,9 +70,9 @@ wire_enum! {
         ///
         /// Unless `exact`, another client has the write grant: size, times and generation are not
         /// to be relied on. `read` signs the ticket for reading a file.
-        1 => Inode { attrs: Attrs, rights: Rights, regime: Regime, exact: bool, read: Mac },
+        1 => Inode { attrs: Attrs, rights: Rights, cache_mode: CacheMode, exact: bool, read: Mac },
         /// The same, where the client already has the attributes.
-        2 => Current { ino: Ino, rights: Rights, regime: Regime, exact: bool },
+        2 => Current { ino: Ino, rights: Rights, cache_mode: CacheMode, exact: bool },
         /// Where a name leads, if anywhere. If `held`, the client now holds the name. If not, a
         /// client with `LISTING` on the directory may not rely on it either.
         3 => Name { place: Place<'a>, target: Option<Target>, held: bool },
@@ -83,13 +83,13 @@ wire_enum! {
         5 => Granted { ino: Ino, grant: Grant, write: Mac },
         /// The ticket of the client's write grant, for a file that is no longer inline.
         6 => Ticket { ino: Ino, write: Mac },
-        /// The client owns these inodes, which it holds. `term` counts the `Yield`s that the server
+        /// The client owns these inodes, which it holds. `term` counts the `ReturnDelegation`s that the server
         /// has had on this connection: if the client has sent more, this is void.
-        7 => Owned { term: u32, inodes: List<'a, Ino> },
+        7 => Delegated { term: u32, inodes: List<'a, Ino> },
         /// The contents of an inline file that has no writer, as of `generation`.
         8 => Contents { ino: Ino, generation: Generation, bytes: &'a [u8] },
         /// A holder of a file that has just been described. The best comes last.
-        9 => Lead { lead: Lead },
+        9 => PeerHint { hint: PeerHint },
     }
 }
 
@@ -111,7 +111,7 @@ wire_enum! {
         8 => Xattrs { xattrs: List<'a, Xattr<'a>> },
         9 => Located { place: Place<'a> },
         10 => Count { count: u64 },
-        11 => Who { who: Who },
+        11 => PrincipalId { principal: PrincipalId },
         /// This lock is in the way. Its `pid` is zero if it is another client's.
         12 => Conflict { lock: Lock },
         /// All entries with `from <= hash < next`, in order of hash. The client has `LISTING`, and

@@ -1,7 +1,7 @@
 //! What a client asks of the metadata server.
 
 use super::{Changes, Deferred, Grant, Lock, NewInode, Place, RenameMode, Written, XattrMode};
-use crate::peer::{Opened, Tally};
+use crate::peer::{Opened, PeerStats};
 use crate::principal::{Realm, Renaming};
 use crate::{
     AccessDigest, Generation, HashKey, Ino, List, NameHash, Position, Rank, Time, Version,
@@ -98,7 +98,7 @@ wire_enum! {
         /// No reply, but `Applied` follows. Changes from the log, numbered from `first` on.
         8 => Batch { first: u64, changes: List<'a, Deferred<'a>> },
         /// No reply. The whole log has been sent, and the client owns nothing any more.
-        9 => Yield,
+        9 => ReturnDelegation,
 
         /// `Inode`, with its `Inode` and then the `Name`; or `Absent`, with the `Name`.
         10 => Lookup { place: Place<'a> },
@@ -122,10 +122,10 @@ wire_enum! {
         /// `Count`, of all inodes, once the I/O server has freed what was removed before. It does
         /// not wait for a backlog, nor for a removal that has failed.
         17 => CountInodes,
-        /// `Who`: enters the name of a user or a group in the server's table.
+        /// `PrincipalId`: enters the name of a user or a group in the server's table.
         18 => Intern { realm: Realm, name: &'a [u8] },
         /// `Bytes`.
-        19 => NameOf { realm: Realm, who: crate::Who },
+        19 => NameOf { realm: Realm, principal: crate::PrincipalId },
 
         /// `Inode`, with the `Inode`s of directory and child, and the `Name`. A new directory also
         /// gets `Empty`, and with `write` a new file gets `Granted`. If the name is taken:
@@ -200,13 +200,13 @@ wire_enum! {
         /// and until then the client sends no other. On a new connection it comes before `Ready`.
         54 => Promise { held: u64, needed: u64, wanted: u64 },
 
-        /// No reply. For this connection, the client wants [`crate::peer::Lead`]s. Unless `port` is
+        /// No reply. For this connection, the client wants [`crate::peer::PeerHint`]s. Unless `port` is
         /// zero it also serves its pages there, to those whose tickets are signed with `key`.
         /// If it takes pages in the `clear`, it is named only to others that do.
         60 => Offer { key: HashKey, port: u16, clear: bool },
         /// No reply. The client becomes a holder of what it has `opened`, as it does of what it
-        /// writes. For a large file `Lead` notices follow, to it and to those who are still reading.
-        61 => Report { opened: List<'a, Opened>, tallies: List<'a, Tally> },
+        /// writes. For a large file `PeerHint` notices follow, to it and to those who are still reading.
+        61 => Report { opened: List<'a, Opened>, peer_stats: List<'a, PeerStats> },
 
         /// No reply. Like `Keep`, for inodes that the client believes to be with other ranks. Those
         /// that are here are answered by `Moved`, and the rest by nothing.

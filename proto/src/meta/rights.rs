@@ -29,7 +29,7 @@ wire_enum! {
 wire_enum! {
     /// How an inode's status is kept coherent at present.
     #[derive(Eq)]
-    pub enum Regime {
+    pub enum CacheMode {
         /// By invalidation.
         0 => Notify,
         /// By asking.
@@ -40,7 +40,7 @@ wire_enum! {
     }
 }
 
-impl Regime {
+impl CacheMode {
     /// The word for it in commands.
     pub const fn name(self) -> &'static str {
         match self {

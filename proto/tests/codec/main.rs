@@ -107,7 +107,7 @@ properties! {
     fact: meta::Fact<'static>, every_tag_is_generated;
     notice: meta::Notice, every_tag_is_generated;
     grant: meta::Grant, every_tag_is_generated;
-    regime: meta::Regime, every_tag_is_generated;
+    cache_mode: meta::CacheMode, every_tag_is_generated;
     lock_class: meta::LockClass, every_tag_is_generated;
     lock_mode: meta::LockMode, every_tag_is_generated;
     rename_mode: meta::RenameMode, every_tag_is_generated;

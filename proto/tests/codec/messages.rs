@@ -4,7 +4,7 @@ use crate::arbitrary::{Arbitrary, Gen};
 use kinfs_proto::{data, explain, hello, meta, peer, principal, upcall};
 use kinfs_proto::{
     Attrs, ClientId, Error, Generation, HashKey, Header, Ino, Kind, NameHash, Policy, Position,
-    RequestId, Version, Who,
+    PrincipalId, RequestId, Version,
 };
 
 macro_rules! newtypes {
@@ -41,7 +41,7 @@ macro_rules! enums {
 }
 
 newtypes! {
-    data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, Who, NameHash,
+    data::Mac, Ino, Version, Generation, ClientId, Position, RequestId, PrincipalId, NameHash,
     kinfs_proto::AccessDigest, peer::Ip, peer::PageSet, kinfs_proto::Ranks,
 }
 
@@ -51,14 +51,14 @@ structs! {
         atime mtime ctime btime
     }
     data::Ticket { ino generation mac stored }
-    explain::Stake<'static> { client host claim }
+    explain::ClaimEntry<'static> { client host claim }
     explain::Explanation<'static> {
-        kind version generation policy regime reason holders notified stakes unlisted
+        kind version generation policy cache_mode reason holders notified claims unlisted
     }
     explain::Cached { status bytes generation dirty mapped }
     explain::Insight<'static> { ino client rank cached explanation }
     Header { body payload id }
-    hello::Hello { magic version channel client post boot }
+    hello::Hello { magic version channel client shard boot }
     hello::Boot { id host_name address }
     meta::Place<'static> { dir name }
     meta::Xattr<'static> { name value }
@@ -66,7 +66,7 @@ structs! {
     meta::Changes { mode uid gid flags policy atime mtime }
     meta::Written { size allocated mtime ctime }
     meta::Lock { class mode owner pid start end }
-    meta::Session { root lease_ms key incarnation resumed applied forfeited read_only root_squash peer_epoch ranks transfers }
+    meta::Session { root lease_ms key incarnation resumed applied delegation_revoked read_only root_squash peer_epoch ranks transfers }
     meta::Target { ino kind }
     meta::Entry<'static> { name target }
     meta::Reply<'static> { outcome facts clock }
@@ -78,9 +78,9 @@ structs! {
     meta::Accessed { ino version atime }
     HashKey { k0 k1 }
     peer::Peer { client host ip port }
-    peer::Lead { peer ticket earlier }
+    peer::PeerHint { peer ticket earlier }
     peer::Opened { ino generation }
-    peer::Tally { file holder asked got }
+    peer::PeerStats { file holder asked got }
     peer::Fetch { ticket offset len wanted patient region }
     upcall::Upcall<'static> { version id protocol question }
     upcall::Downcall<'static> { id answer }
@@ -107,7 +107,7 @@ enums! {
     explain::Reason {
         Pinned Configured Quiet Watched(reads misses) Outpaced(reads misses) Storm Shared(writers)
     }
-    explain::Claim { Grant(grant recalled) Ownership Lock(lock waiting) }
+    explain::Claim { Grant(grant recalled) Delegation Lock(lock waiting) }
     hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
     hello::Welcome<'static> { Refused(reason) Accepted(iod shares clock) Peer(clear) Denied(denial reason) Elsewhere(address) }
@@ -117,32 +117,32 @@ enums! {
     meta::LockMode { Unlocked Shared Exclusive }
     meta::Notice {
         Invalidate(ino rights name) Recall(ino) Revoked(ino) Gone(ino) Trim(count) LockFreed(ino)
-        LocksLost(ino) Reclaim(term) Applied(upto) Reserved(first count bytes) Lead(lead)
+        LocksLost(ino) RecallDelegation(term) Applied(upto) Reserved(first count bytes) PeerHint(hint)
         PeerEpoch(epoch) Moved(ino rank) Promised(bytes) NotPromised(error) SpaceShort
         Changed(attrs read) Renamed
     }
     meta::Fact<'static> {
-        Inode(attrs rights regime exact read) Current(ino rights regime exact)
+        Inode(attrs rights cache_mode exact read) Current(ino rights cache_mode exact)
         Name(place target held) Empty(dir) Granted(ino grant write) Ticket(ino write)
-        Owned(term inodes) Contents(ino generation bytes) Lead(lead)
+        Delegated(term inodes) Contents(ino generation bytes) PeerHint(hint)
     }
     meta::Outcome<'static> {
         Failed(error) Done Attached(session) Inode(ino) Exists(ino) Absent
-        Entries(entries next held) Bytes(bytes) Xattrs(xattrs) Located(place) Count(count) Who(who)
+        Entries(entries next held) Bytes(bytes) Xattrs(xattrs) Located(place) Count(count) PrincipalId(principal)
         Conflict(lock) Fragments(from next entries) Elsewhere(rank) Pinned(ino rank)
     }
     meta::Request<'static> {
         Attach(path root) Keep(inodes) Ready Renew Detach Ack(seen)
-        GiveBack(seen inodes names accessed) Batch(first changes) Yield Lookup(place)
+        GiveBack(seen inodes names accessed) Batch(first changes) ReturnDelegation Lookup(place)
         GetAttrs(ino version status contents hits) List(dir from to) ReadLink(ino) GetXattrs(ino)
-        Locate(dir) Open(ino) CountInodes Intern(realm name) NameOf(realm who)
+        Locate(dir) Open(ino) CountInodes Intern(realm name) NameOf(realm principal)
         Create(caller place inode write)
         CreateUnnamed(caller dir inode) Link(caller place ino) Remove(caller place ino directory)
         Rename(caller from to moved replaced mode) SetAttrs(caller ino changes)
         SetXattr(caller ino name value mode permissions) Acquire(ino grant) Publish(ino written)
         Truncate(ino written) Release(ino written writing) SetLock(ino lock wait) TestLock(ino lock)
         CancelWait(ino lock) Walk(place rest) Prefetch(dir at most) ReadInline(ino ahead) Spill(ino)
-        Offer(key port clear) Report(opened tallies) Trace(inodes) Pin(dir rank) Above(rank)
+        Offer(key port clear) Report(opened peer_stats) Trace(inodes) Pin(dir rank) Above(rank)
         Explain(ino) Promise(held needed wanted) Follow(ino access size)
         ListPrincipals(realm page) RenamePrincipal(realm renaming)
     }
@@ -152,12 +152,12 @@ enums! {
         Fill(ino offset bytes)
     }
     meta::Grant { Read Write }
-    meta::Regime { Notify Revalidate Shared }
+    meta::CacheMode { Notify Revalidate Shared }
     peer::Request { Fetch(fetch) Rdma }
     peer::Reply { Pages(sent waited_ms) Listening(port token) NoRdma }
     upcall::Realm { User Group }
     upcall::Question<'static> {
-        Connect(server credential channel client post) NameOf(realm id) IdOf(realm name)
+        Connect(server credential channel client shard) NameOf(realm id) IdOf(realm name)
         Call(peer credential clear client) Listen(ip credential clear client) Accept(client)
         Leave(client)
     }

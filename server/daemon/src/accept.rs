@@ -12,7 +12,9 @@ use kinfs_auth::stream::{read_short_message, tune, write_message};
 use kinfs_auth::{expiry, printable, Identity, Pass, Shares};
 use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome};
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_HANDSHAKES, PROTOCOL_VERSION};
+use kinfs_proto::limits::{
+    CONNECT_TIMEOUT, MAX_ADDRESS_HANDSHAKES, MAX_HANDSHAKES, PROTOCOL_VERSION,
+};
 use kinfs_proto::{decode, Instant, RequestId};
 use kinfs_store::cache::StoreCache;
 use std::os::fd::AsFd;
@@ -65,7 +67,7 @@ pub struct Services {
 }
 
 pub async fn serve(listener: TcpListener, services: Arc<Services>) {
-    let (all, each) = MAX_HANDSHAKES;
+    let (all, each) = (MAX_HANDSHAKES, MAX_ADDRESS_HANDSHAKES);
     let handshakes = Arc::new(Semaphore::new(all));
     let (addresses, mut arrivals) = (Shares::default(), Arrivals::default());
     while let Ok(handshake) = handshakes.clone().acquire_owned().await {
@@ -161,8 +163,8 @@ impl Services {
             self.admission.admit(pass).map_err(|(denial, why)| Rebuff::Denied(denial, why))?;
         let office = match hello.channel {
             Channel::Control => return Ok(seat),
-            Channel::Meta => Office::Rank(hello.post),
-            _ => Office::Share(hello.post),
+            Channel::Meta => Office::Rank(hello.shard),
+            _ => Office::Share(hello.shard),
         };
         self.posts.check(office).map(|()| seat)
     }
@@ -208,7 +210,7 @@ impl Services {
         let host = identity.name();
         debug!(host, %address, channel = ?hello.channel, "connected");
         let ended: Result<()> =
-            match (hello.channel, self.posts.meta.get(), self.posts.share(hello.post)) {
+            match (hello.channel, self.posts.meta.get(), self.posts.share(hello.shard)) {
                 (Channel::Meta, Some(meta), _) => {
                     meta.serve(tls, seat, hello).await.map_err(Into::into)
                 }

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
 /// Bytes of payload that one connection may have in memory. Beyond that it is not read from.
-const BUDGET: usize = MAX_IN_FLIGHT.0;
+const BUDGET: usize = MAX_IN_FLIGHT;
 /// The least that a request is charged, which keeps their number within [`SLOTS`].
 const MIN_CHARGE: usize = BUDGET / SLOTS;
 /// Replies that leave in one write.

@@ -2,7 +2,9 @@
 //! kind, and one host gets half of them, so that nobody queues behind that host.
 
 use kinfs_proto::data::Request;
-use kinfs_proto::limits::{MAX_HOST_THREADS, MAX_IN_FLIGHT};
+use kinfs_proto::limits::{
+    MAX_HOST_IN_FLIGHT, MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS,
+};
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 
@@ -15,7 +17,7 @@ pub struct Lanes {
 impl Lanes {
     /// As many threads as this many `hosts` may use.
     pub fn new(hosts: usize) -> Self {
-        let (readers, writers, syncers) = MAX_HOST_THREADS;
+        let (readers, writers, syncers) = (MAX_HOST_READERS, MAX_HOST_WRITERS, MAX_HOST_SYNCERS);
         let lane = |threads| Semaphore::new(hosts * threads);
         Self { readers: lane(readers), writers: lane(writers), syncers: lane(syncers) }
     }
@@ -50,6 +52,6 @@ pub struct Share {
 
 impl Default for Share {
     fn default() -> Self {
-        Self { lanes: Lanes::new(1), budget: Arc::new(Semaphore::new(MAX_IN_FLIGHT.1)) }
+        Self { lanes: Lanes::new(1), budget: Arc::new(Semaphore::new(MAX_HOST_IN_FLIGHT)) }
     }
 }

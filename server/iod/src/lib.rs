@@ -15,9 +15,12 @@ use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
 use kinfs_auth::{HostId, Identity, Shares, TicketKey};
-use kinfs_proto::busy::Ledger;
+use kinfs_proto::busy::TopTable;
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::{limits::MAX_HOST_THREADS, ClientId, Ino};
+use kinfs_proto::{
+    limits::{MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS},
+    ClientId, Ino,
+};
 use kinfs_store::objects::{Objects, Space};
 use lanes::{Lanes, Share};
 use mounts::Mounts;
@@ -35,7 +38,7 @@ pub struct Iod {
     promises: Promises,
     buffers: Arc<Pool>,
     counters: Counters,
-    ledger: Mutex<Ledger>,
+    top_table: Mutex<TopTable>,
     on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     lanes: Lanes,
     shares: Shares<HostId, Share>,
@@ -43,8 +46,7 @@ pub struct Iod {
 
 impl Iod {
     /// The most threads that its requests block at once.
-    pub const THREADS: usize =
-        HOSTS * (MAX_HOST_THREADS.0 + MAX_HOST_THREADS.1 + MAX_HOST_THREADS.2);
+    pub const THREADS: usize = HOSTS * (MAX_HOST_READERS + MAX_HOST_WRITERS + MAX_HOST_SYNCERS);
 
     /// Serves `objects` to those whose tickets were signed with `tickets`.
     pub fn new(objects: Box<dyn Objects>, tickets: TicketKey) -> Arc<Self> {
@@ -55,7 +57,7 @@ impl Iod {
             promises: Promises::default(),
             buffers: Arc::default(),
             counters: Counters::default(),
-            ledger: Mutex::default(),
+            top_table: Mutex::default(),
             on_damage: OnceLock::new(),
             lanes: Lanes::new(HOSTS),
             shares: Shares::default(),
@@ -88,12 +90,12 @@ impl Iod {
     }
 
     /// The busiest mounts and files.
-    pub fn ledger(&self) -> Ledger {
+    pub fn top_table(&self) -> TopTable {
         self.locked_ledger().clone()
     }
 
-    fn locked_ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    fn locked_ledger(&self) -> MutexGuard<'_, TopTable> {
+        self.top_table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The room in the store, if that can say. Unlike a request, this is not counted.

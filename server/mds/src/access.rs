@@ -8,7 +8,7 @@ use crate::call::require;
 use crate::records::{Inode, Table, View};
 use crate::Engine;
 use kinfs_proto::meta::{Caller, HeldName};
-use kinfs_proto::{Attrs, Error, Flags, Ino, List, Who};
+use kinfs_proto::{Attrs, Error, Flags, Ino, List, PrincipalId};
 
 const READ: u16 = 4;
 const WRITE: u16 = 2;
@@ -41,11 +41,11 @@ impl Credential {
         require(!self.view.squashed, Error::NotPermitted)
     }
 
-    fn may_be(self, who: Who) -> bool {
+    fn may_be(self, principal: PrincipalId) -> bool {
         if self.nobody {
-            who == Who::NOBODY
+            principal == PrincipalId::NOBODY
         } else {
-            !self.view.squashed || who != Who::ROOT
+            !self.view.squashed || principal != PrincipalId::ROOT
         }
     }
 
@@ -53,15 +53,21 @@ impl Credential {
         require(self.may_be(attrs.uid), Error::NotPermitted)
     }
 
-    /// Whether it may make `who` an inode's owner or group.
-    pub fn may_assign(self, who: Who) -> Result<(), Error> {
-        require(self.may_be(who), Error::NotPermitted)
+    /// Whether it may make `principal` an inode's owner or group.
+    pub fn may_assign(self, principal: PrincipalId) -> Result<(), Error> {
+        require(self.may_be(principal), Error::NotPermitted)
     }
 
     /// The owner and the group that a new inode gets.
-    pub fn new_owner(self, uid: Who, gid: Who) -> (Who, Who) {
-        let squash = |who| if self.view.squashed && who == Who::ROOT { Who::NOBODY } else { who };
-        (if self.nobody { Who::NOBODY } else { squash(uid) }, squash(gid))
+    pub fn new_owner(self, uid: PrincipalId, gid: PrincipalId) -> (PrincipalId, PrincipalId) {
+        let squash = |principal| {
+            if self.view.squashed && principal == PrincipalId::ROOT {
+                PrincipalId::NOBODY
+            } else {
+                principal
+            }
+        };
+        (if self.nobody { PrincipalId::NOBODY } else { squash(uid) }, squash(gid))
     }
 
     fn may(self, attrs: &Attrs, wanted: u16) -> Result<(), Error> {
@@ -86,8 +92,8 @@ impl Credential {
         require(!self.read_only, Error::ReadOnly)?;
         require(!file.flags.contains(Flags::IMMUTABLE), Error::NotPermitted)?;
         // Nothing could make the host clear these bits when it writes.
-        let runs_as_root = (file.uid == Who::ROOT && file.mode & SET_UID != 0)
-            || (file.gid == Who::ROOT && file.mode & SET_GID != 0);
+        let runs_as_root = (file.uid == PrincipalId::ROOT && file.mode & SET_UID != 0)
+            || (file.gid == PrincipalId::ROOT && file.mode & SET_GID != 0);
         require(!(self.view.squashed && runs_as_root), Error::Denied)?;
         self.may(file, READ | WRITE)
     }

@@ -3,7 +3,7 @@
 use crate::damage::path_of;
 use crate::parking::Ticket;
 use crate::Engine;
-use kinfs_proto::busy::{Ledger, Load};
+use kinfs_proto::busy::{Load, TopTable};
 use kinfs_proto::meta::{Deferred, Request};
 use kinfs_proto::{ClientId, Ino};
 
@@ -62,7 +62,7 @@ impl Operation {
 #[derive(Default)]
 pub struct Activity {
     counts: [u64; NAMES.len()],
-    pub ledger: Ledger,
+    pub top_table: TopTable,
 }
 
 impl Activity {
@@ -81,7 +81,7 @@ impl Activity {
 
     fn count(&mut self, client: ClientId, operation: Operation, file: Option<Ino>) {
         self.counts[operation as usize] += 1;
-        self.ledger.enter(client, file, Load::ONE);
+        self.top_table.enter(client, file, Load::ONE);
     }
 
     pub fn stats(&self) -> impl Iterator<Item = (&'static str, u64)> {
@@ -91,8 +91,8 @@ impl Activity {
 
 impl Engine {
     /// The busiest mounts and files. A change of a name counts for its directory.
-    pub fn ledger(&self) -> &Ledger {
-        &self.activity.ledger
+    pub fn top_table(&self) -> &TopTable {
+        &self.activity.top_table
     }
 
     /// A path of `ino`, if the cache has all of it. What that lacks is fetched, for the next call.

@@ -18,7 +18,7 @@ fn expects_reply(request: &Request<'_>) -> bool {
             | Ack { .. }
             | GiveBack { .. }
             | Batch { .. }
-            | Yield
+            | ReturnDelegation
             | CancelWait { .. }
             | Offer { .. }
             | Report { .. }
@@ -42,7 +42,7 @@ pub fn admit(request: &Request<'_>, id: RequestId, conn: &Conn) -> Result<(), &'
         Request::Keep { inodes } | Request::Trace { inodes } => (inodes.len(), sent),
         Request::Batch { changes, .. } => (changes.len(), sent),
         Request::ReadInline { ahead, .. } => (ahead.len(), sent),
-        Request::Report { opened, tallies } => (opened.len().max(tallies.len()), sent),
+        Request::Report { opened, peer_stats } => (opened.len().max(peer_stats.len()), sent),
         Request::Ack { seen } => (0, seen),
         Request::GiveBack { seen, inodes, names, accessed } => {
             (inodes.len().max(names.len()).max(accessed.len()), seen)

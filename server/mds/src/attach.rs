@@ -63,7 +63,7 @@ impl Engine {
             self.describe(call, &inode);
         }
         let Host { read_only, root_squash, .. } = host;
-        let Log { applied, forfeited, .. } = self.log_of(id);
+        let Log { applied, delegation_revoked, .. } = self.log_of(id);
         let session = Session {
             root,
             lease_ms: self.lease_ms(),
@@ -71,7 +71,7 @@ impl Engine {
             incarnation,
             resumed: known == Some(Standing::Good),
             applied,
-            forfeited,
+            delegation_revoked,
             read_only,
             root_squash,
             peer_epoch: self.peer_epoch,

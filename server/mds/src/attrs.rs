@@ -7,7 +7,7 @@ use crate::records::{Inode, Table};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_XATTRS, MAX_XATTR_NAME, MAX_XATTR_VALUE};
 use kinfs_proto::meta::{Caller, Changes, Outcome, Rights, Xattr, XattrMode};
-use kinfs_proto::{to_vec, Attrs, Error, Flags, Ino, Kind, List, Version, Who};
+use kinfs_proto::{to_vec, Attrs, Error, Flags, Ino, Kind, List, PrincipalId, Version};
 
 pub fn check_mode(mode: u16) -> Result<(), Error> {
     require(mode <= 0o7777, Error::Invalid)
@@ -39,7 +39,7 @@ pub fn encode_xattrs(mut xattrs: Vec<Xattr<'_>>) -> Result<Option<Vec<u8>>, Erro
 
 /// Sets the mode as `chmod` would for somebody who cannot be in root's group.
 fn set_mode(credential: Credential, attrs: &mut Attrs, mode: u16) {
-    let barred = credential.view.squashed && attrs.gid == Who::ROOT;
+    let barred = credential.view.squashed && attrs.gid == PrincipalId::ROOT;
     attrs.mode = if barred { mode & !SET_GID } else { mode };
 }
 
@@ -64,7 +64,7 @@ fn check_changes(credential: Credential, attrs: &Attrs, changes: Changes) -> Res
     }
     let uid = changes.uid.filter(|&uid| uid != attrs.uid);
     let gid = changes.gid.filter(|&gid| gid != attrs.gid);
-    uid.into_iter().chain(gid).try_for_each(|who| credential.may_assign(who))
+    uid.into_iter().chain(gid).try_for_each(|principal| credential.may_assign(principal))
 }
 
 impl Engine {
@@ -78,7 +78,11 @@ impl Engine {
         let credential = call.from.credential.to_change(caller)?;
         let mut inode = self.held(call, ino)?;
         check_changes(credential, &inode.attrs, changes)?;
-        changes.uid.into_iter().chain(changes.gid).try_for_each(|who| self.check_principal(who))?;
+        changes
+            .uid
+            .into_iter()
+            .chain(changes.gid)
+            .try_for_each(|principal| self.check_principal(principal))?;
         if !call.logged {
             self.clear_way_for(call, &inode, changes)?;
         }

@@ -67,7 +67,7 @@ impl Engine {
         }
         for (index, change) in (0..).zip(changes.iter()) {
             let (log, number) = (self.log_of(client), first.checked_add(index));
-            if log.forfeited || number.is_some_and(|number| number <= log.applied) {
+            if log.delegation_revoked || number.is_some_and(|number| number <= log.applied) {
                 continue;
             }
             if !self.cache_admits(rounds, || self.foresee_logged(from, &change)) {

@@ -34,7 +34,7 @@ pub struct Wait {
     pub file: Option<Ino>,
     /// The inode on which it waits for earlier requests.
     pub behind: Option<Ino>,
-    /// The client whose `Yield` it waits for.
+    /// The client whose `ReturnDelegation` it waits for.
     pub owner: Option<ClientId>,
     /// Whether it has itself ended what it waited for, and only has to start again.
     pub over: bool,

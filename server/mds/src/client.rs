@@ -145,9 +145,9 @@ impl Engine {
             notice,
             Invalidate { .. }
                 | Recall { .. }
-                | Reclaim { .. }
+                | RecallDelegation { .. }
                 | Trim { .. }
-                | Lead { .. }
+                | PeerHint { .. }
                 | PeerEpoch { .. }
                 | Promised { .. }
                 | NotPromised { .. }

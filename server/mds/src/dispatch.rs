@@ -79,7 +79,7 @@ impl Engine {
                 self.give_back(from.client, seen, inodes, names)?;
             }
             Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
-            Request::Yield => self.yielded(from.client),
+            Request::ReturnDelegation => self.yielded(from.client),
             Request::Promise { held, needed, wanted } => {
                 self.promise_stated(&from, held, needed, wanted)
             }
@@ -87,7 +87,7 @@ impl Engine {
                 let offer = Some(Offer { key, port, clear });
                 self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);
             }
-            Request::Report { opened, tallies } => self.reported(&from, opened, tallies),
+            Request::Report { opened, peer_stats } => self.reported(&from, opened, peer_stats),
             Request::Follow { ino, access, size } => self.follow(&from, ino, access, size),
             Request::CancelWait { ino, lock } => {
                 self.locks.cancel_wait(ino, from.client, normal(lock))
@@ -191,7 +191,7 @@ impl Engine {
             Request::Open { ino } => self.open_by_number(call, ino),
             Request::CountInodes => self.count_inodes(call),
             Request::Intern { realm, name } => self.intern(call, realm, name),
-            Request::NameOf { realm, who } => self.name_of(realm, who, scratch),
+            Request::NameOf { realm, principal } => self.name_of(realm, principal, scratch),
             Request::ListPrincipals { realm, page } => self.list_principals(realm, page, scratch),
             Request::Acquire { ino, grant } => self.acquire(call, ino, grant),
             Request::Release { ino, written: None, writing } => {

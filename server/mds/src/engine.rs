@@ -28,7 +28,7 @@ use crate::timers::{Timer, Timers};
 use crate::{Config, ConnId, Effect, Fault, Input, Maps, Signer};
 use kinfs_proto::limits::{MAX_LEASE, MAX_WAITING, MIN_LEASE};
 use kinfs_proto::meta::{HeldName, NewInode};
-use kinfs_proto::{ClientId, Error, HashKey, Ino, Instant, Kind, List, Policy, Time, Who};
+use kinfs_proto::{ClientId, Error, HashKey, Ino, Instant, Kind, List, Policy, PrincipalId, Time};
 use kinfs_store::maps::Record;
 use rustc_hash::FxHashMap;
 
@@ -83,8 +83,8 @@ impl Engine {
         let new = NewInode {
             kind: Kind::Directory,
             mode: 0o755,
-            uid: Who::ROOT,
-            gid: Who::ROOT,
+            uid: PrincipalId::ROOT,
+            gid: PrincipalId::ROOT,
             rdev: 0,
             target: &[],
             xattrs: List::default(),

@@ -3,9 +3,9 @@
 use crate::call::{require, Answer, Call, Origin};
 use crate::records::{Inode, Locked, View};
 use crate::Engine;
-use kinfs_proto::explain::{Claim, Explanation, Reason, Stake};
-use kinfs_proto::limits::MAX_STAKES;
-use kinfs_proto::meta::{Lock, Outcome, Regime, Rights};
+use kinfs_proto::explain::{Claim, ClaimEntry, Explanation, Reason};
+use kinfs_proto::limits::MAX_CLAIMS;
+use kinfs_proto::meta::{CacheMode, Lock, Outcome, Rights};
 use kinfs_proto::{to_vec, ClientId, Error, Ino, List, Policy};
 
 fn lock_claim(asker: &Origin, &Locked { client, lock, .. }: &Locked, waiting: bool) -> Claim {
@@ -29,30 +29,32 @@ impl Engine {
         }
         let stake = |(client, claim): (ClientId, Claim)| {
             let host = self.host_of(client).unwrap_or_default();
-            Stake { client, host, claim }
+            ClaimEntry { client, host, claim }
         };
         let mut claims = self.claims(call.from, &inode);
-        let stakes = Vec::from_iter(claims.by_ref().take(MAX_STAKES).map(stake));
+        let listed = Vec::from_iter(claims.by_ref().take(MAX_CLAIMS).map(stake));
         let holds = self.holds.on(ino).iter().filter(|hold| !hold.client.is_of_rank());
-        let regime = self.regime(&inode);
+        let cache_mode = self.cache_mode(&inode);
         *scratch = to_vec(&Explanation {
             kind: inode.attrs.kind,
             version: inode.attrs.version,
             generation: inode.attrs.generation,
             policy: inode.attrs.policy,
-            regime,
-            reason: self.reason(&inode, regime),
+            cache_mode,
+            reason: self.reason(&inode, cache_mode),
             holders: holds.clone().count() as u32,
             notified: holds.filter(|hold| hold.rights.contains(Rights::STATUS)).count() as u32,
-            stakes: List::new(&stakes),
+            claims: List::new(&listed),
             unlisted: claims.count() as u32,
         });
         Ok(Outcome::Bytes { bytes: scratch })
     }
 
-    fn reason(&self, inode: &Inode, regime: Regime) -> Reason {
-        match (regime, inode.attrs.policy, self.config.policy) {
-            (Regime::Shared, ..) => Reason::Shared { writers: self.sharing.writers(inode.ino()) },
+    fn reason(&self, inode: &Inode, cache_mode: CacheMode) -> Reason {
+        match (cache_mode, inode.attrs.policy, self.config.policy) {
+            (CacheMode::Shared, ..) => {
+                Reason::Shared { writers: self.sharing.writers(inode.ino()) }
+            }
             (_, Policy::Adaptive, Policy::Adaptive) => self.chooser.reason(inode.ino()),
             (_, Policy::Adaptive, _) => Reason::Configured,
             _ => Reason::Pinned,
@@ -61,7 +63,7 @@ impl Engine {
 
     fn claims(&self, asker: Origin, inode: &Inode) -> impl Iterator<Item = (ClientId, Claim)> + '_ {
         let ino = inode.ino();
-        let owner = self.owner(ino).map(|owner| (owner, Claim::Ownership));
+        let owner = self.owner(ino).map(|owner| (owner, Claim::Delegation));
         let held = self.locks.on(ino).map(move |it| (it.client, lock_claim(&asker, it, false)));
         let waits =
             self.locks.waits_on(ino).map(move |it| (it.client, lock_claim(&asker, it, true)));

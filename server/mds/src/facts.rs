@@ -7,7 +7,7 @@ use crate::timers::Timer;
 use crate::{client::Conn, ConnId, Engine};
 use arrayvec::ArrayVec;
 use kinfs_proto::data::Mac;
-use kinfs_proto::meta::{Fact, Grant, Outcome, Place, Regime, Request, Rights, Target};
+use kinfs_proto::meta::{CacheMode, Fact, Grant, Outcome, Place, Request, Rights, Target};
 use kinfs_proto::{Attrs, Error, Generation, Ino, Kind, Policy, Position};
 
 impl Engine {
@@ -61,21 +61,21 @@ impl Engine {
         }
     }
 
-    pub(crate) fn regime(&self, inode: &Inode) -> Regime {
+    pub(crate) fn cache_mode(&self, inode: &Inode) -> CacheMode {
         match self.policy_of(inode) {
-            _ if self.sharing.is_shared(inode, self.now) => Regime::Shared,
-            Policy::Revalidate => Regime::Revalidate,
-            Policy::Adaptive if self.chooser.revalidates(inode.ino()) => Regime::Revalidate,
-            _ => Regime::Notify,
+            _ if self.sharing.is_shared(inode, self.now) => CacheMode::Shared,
+            Policy::Revalidate => CacheMode::Revalidate,
+            Policy::Adaptive if self.chooser.revalidates(inode.ino()) => CacheMode::Revalidate,
+            _ => CacheMode::Notify,
         }
     }
 
     /// Gives the requester a hold on `inode`, with every right that it may have now.
-    fn give_rights(&mut self, call: &Call<'_>, inode: &Inode) -> (Rights, Regime, bool) {
+    fn give_rights(&mut self, call: &Call<'_>, inode: &Inode) -> (Rights, CacheMode, bool) {
         let client = call.from.client;
         self.db.observe(inode.ino());
-        let (regime, exact) = (self.regime(inode), inode.is_exact_for(client));
-        let status = exact && (regime == Regime::Notify || inode.writer == Some(client));
+        let (cache_mode, exact) = (self.cache_mode(inode), inode.is_exact_for(client));
+        let status = exact && (cache_mode == CacheMode::Notify || inode.writer == Some(client));
         let rights = if status { Rights::ACCESS | Rights::STATUS } else { Rights::ACCESS };
         let rights = match call.request {
             Request::Attach { .. } => Rights::NONE,
@@ -87,7 +87,7 @@ impl Engine {
             _ => rights.without(self.unsettled.rights(inode.ino())),
         };
         self.holds.give(client, inode, rights, self.reply_position(call));
-        (rights, regime, exact)
+        (rights, cache_mode, exact)
     }
 
     pub(crate) fn sign(&self, call: &Call<'_>, ino: Ino, generation: Generation) -> Mac {
@@ -105,14 +105,14 @@ impl Engine {
     }
 
     pub(crate) fn describe(&mut self, call: &mut Call<'_>, inode: &Inode) {
-        let (rights, regime, exact) = self.give_rights(call, inode);
+        let (rights, cache_mode, exact) = self.give_rights(call, inode);
         let (attrs, read) = (inode.attrs, self.read_ticket(call.from.conn, &inode.attrs));
-        call.facts.push(Fact::Inode { attrs, rights, regime, exact, read });
+        call.facts.push(Fact::Inode { attrs, rights, cache_mode, exact, read });
     }
 
     pub(crate) fn describe_current(&mut self, call: &mut Call<'_>, inode: &Inode) {
-        let (rights, regime, exact) = self.give_rights(call, inode);
-        call.facts.push(Fact::Current { ino: inode.ino(), rights, regime, exact });
+        let (rights, cache_mode, exact) = self.give_rights(call, inode);
+        call.facts.push(Fact::Current { ino: inode.ino(), rights, cache_mode, exact });
     }
 
     pub(crate) fn describe_name(

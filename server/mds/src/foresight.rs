@@ -8,7 +8,7 @@ use crate::call::Origin;
 use crate::keys::Key;
 use crate::records::{Inode, Table};
 use crate::Engine;
-use kinfs_proto::limits::{MAX_AHEAD, MAX_BATCH, MAX_LISTING, MAX_WALK};
+use kinfs_proto::limits::{MAX_AHEAD_BYTES, MAX_AHEAD_FILES, MAX_BATCH, MAX_LISTING, MAX_WALK};
 use kinfs_proto::meta::{Deferred, Entry, HeldName, Place, Request};
 use kinfs_proto::{Error, Ino, List, Name, NameHash};
 
@@ -46,7 +46,7 @@ impl Engine {
                 Ok(())
             }
             Request::ReadInline { ino, ahead } => {
-                let (files, mut room) = MAX_AHEAD;
+                let (files, mut room) = (MAX_AHEAD_FILES, MAX_AHEAD_BYTES);
                 for inode in ahead.iter().take(files).flat_map(held) {
                     if let Some(left) = room.checked_sub(inode.inline_len as usize) {
                         (room, _) = (left, self.inline_bytes(inode));
@@ -78,7 +78,7 @@ impl Engine {
                 Ok(())
             }
             Request::Intern { realm, name } => self.principals_named(realm, name).map(drop),
-            Request::NameOf { realm, who } => self.principal_name(realm, who).map(drop),
+            Request::NameOf { realm, principal } => self.principal_name(realm, principal).map(drop),
             Request::ListPrincipals { realm, page } => {
                 self.page_of_principals(realm, page).map(drop)
             }

@@ -2,8 +2,8 @@
 //!
 //! An owner may be ahead of us on everything that it owns. So nobody else has a right on any of
 //! that, and each request passes the gate for every inode that it would see or change, before it
-//! learns anything. If one is owned, the owner is sent `Reclaim`, and the request waits for the
-//! `Yield`, which follows the whole log. Those who waited are run before the next input, and so
+//! learns anything. If one is owned, the owner is sent `RecallDelegation`, and the request waits for the
+//! `ReturnDelegation`, which follows the whole log. Those who waited are run before the next input, and so
 //! before the owner can own again. Yielding waits for nothing, so owners cannot deadlock.
 //!
 //! An owner defers only under its lease. Once that has ended it forfeits to the first who asks,
@@ -24,7 +24,7 @@ use kinfs_proto::{ClientId, Error, Ino};
 pub struct Tenure {
     /// How many came before. A [`Title`] from one of those is void.
     serial: u64,
-    /// The `Yield`s on this connection.
+    /// The `ReturnDelegation`s on this connection.
     pub term: u32,
     /// Whether it has been asked to end.
     pub reclaimed: bool,
@@ -181,7 +181,7 @@ impl Engine {
         // One that is not ready yields by becoming so.
         if !std::mem::replace(&mut client.tenure.reclaimed, true) && ready {
             self.counters.reclaims += 1;
-            self.tell(owner, Notice::Reclaim { term });
+            self.tell(owner, Notice::RecallDelegation { term });
         }
     }
 
@@ -207,7 +207,7 @@ impl Engine {
         // If a crash undid this, the log would be applied under those who have read meanwhile.
         self.outbox.barrier();
         self.end_ownership(id);
-        self.update_log(id, |log| log.forfeited = true);
+        self.update_log(id, |log| log.delegation_revoked = true);
         let Some(client) = self.clients.get(&id) else { return Ok(()) };
         let grants = client.grants.clone();
         if let Some(conn) = client.conn {

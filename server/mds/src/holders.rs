@@ -1,7 +1,7 @@
 //! Which clients may have a file's pages, and how well each has served them.
 
 use kinfs_proto::limits::{MAX_HOLDERS, PEER_PAGE};
-use kinfs_proto::peer::{Opened, Tally};
+use kinfs_proto::peer::{Opened, PeerStats};
 use kinfs_proto::{ClientId, Generation, Ino, Instant};
 use std::collections::BTreeMap;
 
@@ -105,7 +105,7 @@ impl Holders {
         }
     }
 
-    pub fn tally(&mut self, tally: Tally) {
+    pub fn tally(&mut self, tally: PeerStats) {
         if let Some(holder) = self.holder(tally.file, tally.holder) {
             let missed = tally.asked.saturating_sub(tally.got);
             holder.missed = holder.missed.saturating_add(missed.into());

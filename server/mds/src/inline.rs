@@ -6,7 +6,7 @@
 use crate::call::{park_unless, require, Answer, Call};
 use crate::records::{Inode, Table};
 use crate::Engine;
-use kinfs_proto::limits::{MAX_AHEAD, MAX_INLINE};
+use kinfs_proto::limits::{MAX_AHEAD_BYTES, MAX_AHEAD_FILES, MAX_INLINE};
 use kinfs_proto::meta::{inline_cost, Fact, Notice, Outcome};
 use kinfs_proto::{ClientId, Error, Ino, Kind, List};
 
@@ -112,7 +112,7 @@ impl Engine {
     }
 
     fn read_ahead(&self, call: &mut Call<'_>, ahead: List<'_, Ino>) {
-        let (files, mut room) = MAX_AHEAD;
+        let (files, mut room) = (MAX_AHEAD_FILES, MAX_AHEAD_BYTES);
         for ino in ahead.iter().take(files) {
             let Ok(inode) = self.held(call, ino) else { continue };
             let wanted = (1..=room).contains(&(inode.inline_len as usize))

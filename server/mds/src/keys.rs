@@ -1,7 +1,7 @@
 //! The keys of records. [`Table`] says what each is made of.
 
 use crate::records::Table;
-use kinfs_proto::{meta::HeldName, principal::Realm, to_vec, Who, Wire};
+use kinfs_proto::{meta::HeldName, principal::Realm, to_vec, PrincipalId, Wire};
 use kinfs_store::maps::Record;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -37,9 +37,9 @@ impl Key {
         Table::RealmPrincipals.named(&[&[realm as u8], name].concat())
     }
 
-    /// The key of the name that `who` has in `realm`.
-    pub fn principal_name(realm: Realm, who: Who) -> Self {
-        Table::RealmPrincipalNames.key([realm as u64, who.0])
+    /// The key of the name that `principal` has in `realm`.
+    pub fn principal_name(realm: Realm, principal: PrincipalId) -> Self {
+        Table::RealmPrincipalNames.key([realm as u64, principal.0])
     }
 
     pub fn bytes(&self) -> &[u8] {

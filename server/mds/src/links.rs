@@ -162,7 +162,8 @@ impl Engine {
         if inode.is_removed() {
             self.orphan(ino, name.dir)?;
             let holders = self.holds.on(ino).iter().map(|hold| hold.client);
-            let others: Vec<_> = holders.filter(|&who| !named || who != call.from.client).collect();
+            let others: Vec<_> =
+                holders.filter(|&principal| !named || principal != call.from.client).collect();
             for client in others {
                 self.tell(client, Notice::Gone { ino });
             }

@@ -7,7 +7,7 @@ use crate::lock_table::Replacement;
 use crate::records::{Locked, Table};
 use crate::timers::Timer;
 use crate::Engine;
-use kinfs_proto::limits::{MAX_ALL_LOCKS, MAX_LOCKS};
+use kinfs_proto::limits::{MAX_ALL_LOCKS, MAX_LOCKS, MIN_LOCKS};
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Notice, Outcome};
 use kinfs_proto::{ClientId, Error, Ino};
 use std::collections::BTreeSet;
@@ -81,8 +81,9 @@ impl Engine {
     /// The first lock in the way of `wanted`, once those whose holder has no lease are gone.
     fn conflict(&mut self, wanted: &Locked) -> Option<Lock> {
         let holders = self.locks.in_the_way(wanted).map(|held| held.client);
-        let others = holders.filter(|&who| who != wanted.client);
-        let lapsed: BTreeSet<_> = others.filter(|&who| self.lease_end(who).is_none()).collect();
+        let others = holders.filter(|&principal| principal != wanted.client);
+        let lapsed: BTreeSet<_> =
+            others.filter(|&principal| self.lease_end(principal).is_none()).collect();
         for holder in lapsed {
             self.drop_locks(holder, wanted.ino);
             // It is told when it says what it has kept. On this connection it could miss that, take
@@ -107,7 +108,7 @@ impl Engine {
     }
 
     fn room_for_locks(&self, client: ClientId, more: usize) -> Result<(), Error> {
-        let ((all, few), count) = (MAX_ALL_LOCKS, self.locks.count(client) + more);
+        let ((all, few), count) = ((MAX_ALL_LOCKS, MIN_LOCKS), self.locks.count(client) + more);
         let fits = count <= few || (count <= MAX_LOCKS && self.locks.count_all() + more <= all);
         require(more == 0 || fits, Error::NoLocks)
     }

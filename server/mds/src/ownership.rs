@@ -6,7 +6,7 @@ use crate::records::{Inode, Table};
 use crate::runs::Earned;
 use crate::Engine;
 use kinfs_proto::limits::MAX_BATCH;
-use kinfs_proto::meta::{Entry, Fact, HeldName, Regime, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Entry, Fact, HeldName, Request, Rights};
 use kinfs_proto::{ClientId, Error, Flags, Ino, List, NameHash, Policy};
 
 /// Notices that one change may cause by displacing others. The next one goes on from there.
@@ -30,7 +30,7 @@ impl Engine {
             && !self.is_draining()
     }
 
-    /// Adds `Owned` to the reply to a change that has just been applied and described.
+    /// Adds `Delegated` to the reply to a change that has just been applied and described.
     pub(crate) fn offer_ownership(
         &mut self,
         call: &mut Call<'_>,
@@ -71,7 +71,7 @@ impl Engine {
         }
         if !offer.inodes.is_empty() {
             offer.inodes.iter().for_each(|&ino| self.entitle(client, ino));
-            call.facts.push(Fact::Owned { term, inodes: List::new(&offer.inodes) });
+            call.facts.push(Fact::Delegated { term, inodes: List::new(&offer.inodes) });
         }
         Ok(())
     }
@@ -156,7 +156,7 @@ impl Engine {
     fn may_own(&self, client: ClientId, ino: Ino) -> bool {
         let Some(inode) = self.holds.held(client, ino) else { return false };
         self.is_ownable(client, inode)
-            && self.regime(inode) == Regime::Notify
+            && self.cache_mode(inode) == CacheMode::Notify
             && self.holds.rights(client, ino).contains(Rights::ACCESS | Rights::STATUS)
             && self.holds.on(ino).iter().all(|hold| hold.client == client || hold.is_bare())
             && self.unsettled.rights(ino) == Rights::NONE

@@ -9,9 +9,9 @@ use crate::client::Conn;
 use crate::holders::Holder;
 use crate::records::Inode;
 use crate::Engine;
-use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_LEADS, PEER_PAGE};
-use kinfs_proto::meta::{Fact, Notice, Regime};
-use kinfs_proto::peer::{key_in, sign, Lead, Opened, Peer, Tally};
+use kinfs_proto::limits::{LARGE_FILE, MAX_BODY, MAX_PEER_HINTS, PEER_PAGE};
+use kinfs_proto::meta::{CacheMode, Fact, Notice};
+use kinfs_proto::peer::{key_in, sign, Opened, Peer, PeerHint, PeerStats};
 use kinfs_proto::{busy::Load, data::Ticket};
 use kinfs_proto::{ClientId, HashKey, Instant, Kind, List};
 use std::net::IpAddr;
@@ -53,7 +53,13 @@ impl Engine {
     }
 
     /// What lets `reader` ask `holder` for `inode`, if both may.
-    fn lead(&self, inode: &Inode, holder: &Holder, reader: &Conn, earlier: bool) -> Option<Lead> {
+    fn hint(
+        &self,
+        inode: &Inode,
+        holder: &Holder,
+        reader: &Conn,
+        earlier: bool,
+    ) -> Option<PeerHint> {
         let conn = self.peering(holder.client).filter(|conn| conn.client != reader.client)?;
         let Offer { key, port, clear } = conn.offer.filter(|offer| offer.port != 0)?;
         reader.offer.filter(|offer| offer.clear || !clear)?;
@@ -67,23 +73,27 @@ impl Engine {
         let peer = Peer { client: holder.client, host: conn.host.id, ip: conn.host.ip, port };
         let mac = sign(&key_in(key, self.peer_epoch), &reader.host.id, file);
         let ticket = Ticket { ino, generation, mac, stored: false };
-        Some(Lead { peer, ticket, earlier })
+        Some(PeerHint { peer, ticket, earlier })
     }
 
     /// The best holders of `inode` for `client`, the best last, and that client's own entry.
-    fn choose(&mut self, inode: &Inode, client: ClientId) -> (Vec<(Holder, Lead)>, Option<Holder>) {
+    fn choose(
+        &mut self,
+        inode: &Inode,
+        client: ClientId,
+    ) -> (Vec<(Holder, PeerHint)>, Option<Holder>) {
         let wanted = inode.has_pages() && self.peering(client).is_some();
         let holders = if wanted { self.holders.ranked(inode.opened()) } else { Vec::new() };
         let own = holders.iter().find(|holder| holder.client == client).copied();
         let reader = holders.first().and_then(|_| self.peering(client));
-        let Some(reader) = reader.filter(|_| self.regime(inode) != Regime::Shared) else {
+        let Some(reader) = reader.filter(|_| self.cache_mode(inode) != CacheMode::Shared) else {
             return (Vec::new(), own);
         };
-        let lead = |holder: &Holder| {
+        let hint = |holder: &Holder| {
             let earlier = own.is_none_or(|own| holder.order < own.order);
-            Some((*holder, self.lead(inode, holder, reader, earlier)?))
+            Some((*holder, self.hint(inode, holder, reader, earlier)?))
         };
-        let mut chosen = Vec::from_iter(holders.iter().filter_map(lead).take(MAX_LEADS));
+        let mut chosen = Vec::from_iter(holders.iter().filter_map(hint).take(MAX_PEER_HINTS));
         if let Some((best, _)) = chosen.first() {
             self.holders.count_reader(inode.opened(), best.client);
         }
@@ -97,7 +107,7 @@ impl Engine {
     pub(crate) fn describe_holders(&mut self, call: &mut Call<'_>, inode: &Inode, more: usize) {
         if call.facts.bytes() + more < ROOM {
             let (chosen, _) = self.choose(inode, call.from.client);
-            chosen.into_iter().for_each(|(_, lead)| call.facts.push(Fact::Lead { lead }));
+            chosen.into_iter().for_each(|(_, hint)| call.facts.push(Fact::PeerHint { hint }));
         }
     }
 
@@ -113,16 +123,16 @@ impl Engine {
         &mut self,
         from: &Origin,
         opened: List<'_, Opened>,
-        tallies: List<'_, Tally>,
+        peer_stats: List<'_, PeerStats>,
     ) {
-        for tally in tallies.iter() {
+        for tally in peer_stats.iter() {
             self.counters.peer_pages_asked += u64::from(tally.asked);
             self.counters.peer_pages_got += u64::from(tally.got);
             if self.holds.held(from.client, tally.file.ino).is_some() {
                 self.holders.tally(tally);
                 let load =
                     Load { borrowed: u64::from(tally.got) * PEER_PAGE as u64, ..Load::default() };
-                self.activity.ledger.enter(from.client, Some(tally.file.ino), load);
+                self.activity.top_table.enter(from.client, Some(tally.file.ino), load);
             }
         }
         for opened in opened.iter() {
@@ -138,12 +148,12 @@ impl Engine {
     /// Those who start on a file together have not been told of each other with its attributes.
     fn introduce(&mut self, client: ClientId, inode: &Inode) {
         let (chosen, own) = self.choose(inode, client);
-        for (holder, lead) in chosen {
-            self.tell(client, Notice::Lead { lead });
+        for (holder, hint) in chosen {
+            self.tell(client, Notice::PeerHint { hint });
             let reading = holder.began.is_some_and(|began| self.now.since(began) < STILL_READING);
             let both = own.zip(self.peering(holder.client)).filter(|_| reading);
-            let back = both.and_then(|(own, reader)| self.lead(inode, &own, reader, !lead.earlier));
-            back.and_then(|lead| self.tell(holder.client, Notice::Lead { lead }));
+            let back = both.and_then(|(own, reader)| self.hint(inode, &own, reader, !hint.earlier));
+            back.and_then(|hint| self.tell(holder.client, Notice::PeerHint { hint }));
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::Engine;
 use kinfs_proto::limits::{MAX_MERGED_PRINCIPALS, MAX_PRINCIPAL, MAX_PRINCIPALS, PRINCIPAL_PAGE};
 use kinfs_proto::meta::{Notice, Outcome};
 use kinfs_proto::principal::{Principal, Realm, Renaming};
-use kinfs_proto::{to_vec, Error, List, Who};
+use kinfs_proto::{to_vec, Error, List, PrincipalId};
 use std::collections::BTreeMap;
 
 /// It is stored as the number zero. As a name it would be root on every other host, and nobody here
@@ -17,19 +17,27 @@ const ROOT: &[u8] = b"root";
 
 impl Engine {
     /// The principals that have `name`. There are several once a rename has merged two.
-    pub(crate) fn principals_named(&self, realm: Realm, name: &[u8]) -> Result<Vec<Who>, Error> {
+    pub(crate) fn principals_named(
+        &self,
+        realm: Realm,
+        name: &[u8],
+    ) -> Result<Vec<PrincipalId>, Error> {
         require(self.is_root_rank() && !name.is_empty() && !name.contains(&0), Error::Invalid)?;
         require(name.len() <= MAX_PRINCIPAL, Error::NameTooLong)?;
         match self.db.bytes(&Key::principals(realm, name))? {
-            Some(bytes) => Ok(self.db.parse::<List<Who>>(&bytes)?.iter().collect()),
-            None => Ok(Vec::from_iter(self.db.get::<Who>(&Table::Principals.named(name))?)),
+            Some(bytes) => Ok(self.db.parse::<List<PrincipalId>>(&bytes)?.iter().collect()),
+            None => Ok(Vec::from_iter(self.db.get::<PrincipalId>(&Table::Principals.named(name))?)),
         }
     }
 
-    pub(crate) fn principal_name(&self, realm: Realm, who: Who) -> Result<Vec<u8>, Error> {
-        let name = match self.db.bytes(&Key::principal_name(realm, who))? {
+    pub(crate) fn principal_name(
+        &self,
+        realm: Realm,
+        principal: PrincipalId,
+    ) -> Result<Vec<u8>, Error> {
+        let name = match self.db.bytes(&Key::principal_name(realm, principal))? {
             Some(name) => Some(name),
-            None => self.db.bytes(&Table::PrincipalNames.key([who.0]))?,
+            None => self.db.bytes(&Table::PrincipalNames.key([principal.0]))?,
         };
         Ok(name.ok_or(Error::NotFound)?.to_vec())
     }
@@ -39,52 +47,52 @@ impl Engine {
         &self,
         realm: Realm,
         page: u32,
-    ) -> Result<Option<BTreeMap<Who, Vec<u8>>>, Error> {
+    ) -> Result<Option<BTreeMap<PrincipalId, Vec<u8>>>, Error> {
         let first = page.checked_mul(PRINCIPAL_PAGE);
         let Some(first) = first.filter(|&first| first < self.superblock.principals) else {
             return Ok(None);
         };
-        let ends = [first, first + PRINCIPAL_PAGE].map(Who::named);
-        let shared = ends.map(|who| Table::PrincipalNames.key([who.0]));
+        let ends = [first, first + PRINCIPAL_PAGE].map(PrincipalId::named);
+        let shared = ends.map(|principal| Table::PrincipalNames.key([principal.0]));
         let mut names = BTreeMap::new();
-        for [from, to] in [shared, ends.map(|who| Key::principal_name(realm, who))] {
+        for [from, to] in [shared, ends.map(|principal| Key::principal_name(realm, principal))] {
             self.db.scan_records(&from, &to, |key, name| {
-                let who = key.last_chunk().copied().map(u64::from_be_bytes).map(Who);
-                names.extend(who.map(|who| (who, name.to_vec())));
+                let principal = key.last_chunk().copied().map(u64::from_be_bytes).map(PrincipalId);
+                names.extend(principal.map(|principal| (principal, name.to_vec())));
                 Ok(true)
             })?;
         }
         Ok(Some(names))
     }
 
-    fn name_principals(&mut self, realm: Realm, name: &[u8], principals: &[Who]) {
+    fn name_principals(&mut self, realm: Realm, name: &[u8], principals: &[PrincipalId]) {
         self.db.put(Key::principals(realm, name), &List::new(principals));
-        for &who in principals {
-            self.db.put_bytes(Key::principal_name(realm, who), name.to_vec());
+        for &principal in principals {
+            self.db.put_bytes(Key::principal_name(realm, principal), name.to_vec());
         }
     }
 
     pub(crate) fn intern<'a>(&mut self, call: &Call<'a>, realm: Realm, name: &[u8]) -> Answer<'a> {
         let known = self.principals_named(realm, name)?.first().copied();
-        if let Some(who) = known.or((name == ROOT).then_some(Who::ROOT)) {
-            return Ok(Outcome::Who { who });
+        if let Some(principal) = known.or((name == ROOT).then_some(PrincipalId::ROOT)) {
+            return Ok(Outcome::PrincipalId { principal });
         }
         require(!call.from.credential.read_only, Error::ReadOnly)?;
         require((self.superblock.principals as usize) < MAX_PRINCIPALS, Error::NoSpace)?;
-        let who = Who::named(self.superblock.principals);
+        let principal = PrincipalId::named(self.superblock.principals);
         self.superblock.principals += 1;
         self.save_superblock();
-        self.name_principals(realm, name, &[who]);
-        Ok(Outcome::Who { who })
+        self.name_principals(realm, name, &[principal]);
+        Ok(Outcome::PrincipalId { principal })
     }
 
     pub(crate) fn name_of<'a>(
         &self,
         realm: Realm,
-        who: Who,
+        principal: PrincipalId,
         scratch: &'a mut Vec<u8>,
     ) -> Answer<'a> {
-        *scratch = self.principal_name(realm, who)?;
+        *scratch = self.principal_name(realm, principal)?;
         Ok(Outcome::Bytes { bytes: scratch })
     }
 
@@ -95,7 +103,8 @@ impl Engine {
         scratch: &'a mut Vec<u8>,
     ) -> Answer<'a> {
         let Some(names) = self.page_of_principals(realm, page)? else { return Ok(Outcome::Absent) };
-        let principals = Vec::from_iter(names.iter().map(|(&who, name)| Principal { who, name }));
+        let principals =
+            Vec::from_iter(names.iter().map(|(&principal, name)| Principal { principal, name }));
         *scratch = to_vec(&List::new(&principals));
         Ok(Outcome::Bytes { bytes: scratch })
     }
@@ -128,9 +137,9 @@ impl Engine {
     }
 
     /// Refuses a name that has not been entered in the table, which only the root's rank has.
-    pub(crate) fn check_principal(&self, who: Who) -> Result<(), Error> {
+    pub(crate) fn check_principal(&self, principal: PrincipalId) -> Result<(), Error> {
         let count =
             if self.is_root_rank() { self.superblock.principals } else { MAX_PRINCIPALS as u32 };
-        require(who < Who::named(count), Error::Invalid)
+        require(principal < PrincipalId::named(count), Error::Invalid)
     }
 }

@@ -41,9 +41,9 @@ pub enum Table {
     WriteGrants = 12,
     /// Inode, client, class, owner and first byte: a [`Locked`].
     Locks = 13,
-    /// A name's bytes: its `Who`, both as a user and as a group. Nothing is added to it any more.
+    /// A name's bytes: its `PrincipalId`, both as a user and as a group. Nothing is added to it any more.
     Principals = 14,
-    /// `Who` from [`Table::Principals`]: the name's bytes.
+    /// `PrincipalId` from [`Table::Principals`]: the name's bytes.
     PrincipalNames = 15,
     /// Client: its [`Log`], unless that is the default.
     Logs = 16,
@@ -61,10 +61,10 @@ pub enum Table {
     Replicas = 22,
     /// Client: its [`MountBoot`], if it has stated a boot.
     Boots = 23,
-    /// One byte for the realm, and a name's bytes: a list of the `Who`s that have that name, in
+    /// One byte for the realm, and a name's bytes: a list of the `PrincipalId`s that have that name, in
     /// ascending order. It overrides [`Table::Principals`], and is empty where it only hides that.
     RealmPrincipals = 24,
-    /// Realm and `Who`: the name's bytes. It overrides [`Table::PrincipalNames`].
+    /// Realm and `PrincipalId`: the name's bytes. It overrides [`Table::PrincipalNames`].
     RealmPrincipalNames = 25,
 }
 
@@ -259,7 +259,7 @@ wire_struct! {
         /// Whether the client may own something.
         pub owner: bool,
         /// Whether the rest is refused.
-        pub forfeited: bool,
+        pub delegation_revoked: bool,
         /// What is left of the range that it has begun, and the range after that.
         pub begun: Numbers,
         pub fresh: Numbers,

@@ -141,10 +141,10 @@ impl Engine {
             client.save(id, &mut self.db);
         }
         let (holds, grants) = (take(&mut client.unkept_holds), take(&mut client.unkept_grants));
-        let Log { applied, forfeited, .. } = client.log;
+        let Log { applied, delegation_revoked, .. } = client.log;
         self.expect_repeats(id);
         for ino in grants {
-            match (self.has_grant(id, ino), forfeited) {
+            match (self.has_grant(id, ino), delegation_revoked) {
                 (false, _) => {}
                 (true, false) => self.drop_grant(id, ino)?,
                 // Its `Release` may have been dropped with the log, and so it may have written.

@@ -17,7 +17,7 @@ pub enum Timer {
     Resent(ClientId),
     /// This client has been away for too long.
     Linger(ClientId),
-    /// The lease of this client, whose `Yield` is waited for, ends.
+    /// The lease of this client, whose `ReturnDelegation` is waited for, ends.
     Owner(ClientId),
     /// More clients may be told of changes to the inodes that they follow.
     Followers,

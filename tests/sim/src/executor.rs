@@ -1,6 +1,6 @@
 //! Virtual time, chance, and tasks that run in an order that only the seed decides.
 
-use crate::Tally;
+use crate::PeerStats;
 use kinfs_host::Signal;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -57,7 +57,7 @@ pub struct Sim {
     tasks: RefCell<Vec<Task>>,
     woken: Arc<Mutex<Vec<usize>>>,
     tracing: bool,
-    pub tally: RefCell<Tally>,
+    pub tally: RefCell<PeerStats>,
     /// Whether faults are still being caused.
     pub faulty: Cell<bool>,
     /// Meanwhile, a process is stopped at one wake in this many.

@@ -30,4 +30,4 @@ mod server;
 mod workload;
 
 pub use plant::Bug;
-pub use run::{run, Failure, Options, Tally};
+pub use run::{run, Failure, Options, PeerStats};

@@ -12,7 +12,7 @@ pub enum Bug {
     SilentPolicyChange,
     /// Clients count their lease from when the reply arrives.
     LeaseFromReply,
-    /// A `Yield` leaves before the changes that it should follow.
+    /// A `ReturnDelegation` leaves before the changes that it should follow.
     EarlyYield,
     /// A server that is attached to again claims to have applied the whole log.
     ForgottenLog,

@@ -23,7 +23,7 @@ const PATIENCE: Nanos = 30 * LEASE;
 const MAX_STEPS: u64 = 5_000_000;
 
 /// How often each interesting thing happened.
-pub type Tally = BTreeMap<&'static str, u64>;
+pub type PeerStats = BTreeMap<&'static str, u64>;
 
 /// How to run a seed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,7 +74,7 @@ pub struct World {
 }
 
 /// Simulates the scenario of `seed`, and checks it.
-pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<Tally, Failure> {
+pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<PeerStats, Failure> {
     let sim = Sim::new(seed, trace);
     let scenario = Scenario::draw(&sim);
     sim.trace(|| format!("{scenario:?}"));

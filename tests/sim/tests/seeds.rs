@@ -1,6 +1,6 @@
 //! Runs the simulation over many seeds, as it is and with planted bugs.
 
-use kinfs_sim::{run, Bug, Options, Tally};
+use kinfs_sim::{run, Bug, Options, PeerStats};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{iter::repeat_with, sync::mpsc, thread};
 
@@ -95,7 +95,7 @@ fn every_history_is_linearizable_and_ends_with_nothing_held() {
         );
     }
     let (seeds, next) = (number("KINFS_SEEDS").unwrap_or(SEEDS), AtomicU64::new(0));
-    let (mut total, mut failed) = (Tally::new(), Vec::new());
+    let (mut total, mut failed) = (PeerStats::new(), Vec::new());
     let (sender, results) = mpsc::channel();
     thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, usize::from);

@@ -96,7 +96,8 @@ pub fn lead(results: &Results) -> String {
 /// Everybody's time in each row, with no delay.
 pub fn times(results: &Results) -> String {
     let all = Vec::from_iter([KINFS].into_iter().chain(RIVALS.map(|it| it.0)).chain([TMPFS]));
-    let times = |row| Vec::from_iter(all.iter().map(|who| results.median((who, 0, row))));
+    let times =
+        |row| Vec::from_iter(all.iter().map(|principal| results.median((principal, 0, row))));
     let rows = Vec::from_iter(Row::ALL.iter().copied().filter(|&row| times(row)[0].is_some()));
     let values = Vec::from_iter(rows.iter().flat_map(|&row| times(row)).flatten());
     let mut chart =

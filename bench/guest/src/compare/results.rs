@@ -46,8 +46,8 @@ impl Standing {
 
 impl Results {
     /// With NaN for a wrong result.
-    pub fn add(&mut self, (who, delay, row): (&str, u8, Row), seconds: f64) {
-        let rows = self.runs.entry(who.into()).or_default().entry(delay).or_default();
+    pub fn add(&mut self, (principal, delay, row): (&str, u8, Row), seconds: f64) {
+        let rows = self.runs.entry(principal.into()).or_default().entry(delay).or_default();
         let millis = Some((seconds * 1e6).round() / 1e3).filter(|it| !it.is_nan());
         rows.entry(row.name().into()).or_default().push(millis);
     }
@@ -72,8 +72,8 @@ impl Results {
         Ok(all)
     }
 
-    fn runs(&self, (who, delay, row): (&str, u8, Row)) -> Option<&Runs> {
-        self.runs.get(who)?.get(&delay)?.get(row.name())
+    fn runs(&self, (principal, delay, row): (&str, u8, Row)) -> Option<&Runs> {
+        self.runs.get(principal)?.get(&delay)?.get(row.name())
     }
 
     pub fn is_wrong(&self, cell: (&str, u8, Row)) -> bool {
@@ -93,15 +93,16 @@ impl Results {
 
     /// Against the fastest rival that is right.
     pub fn lead(&self, delay: u8, row: Row) -> Option<(&'static str, f64)> {
-        let times =
-            RIVALS.iter().filter_map(|&(who, _)| Some((who, self.median((who, delay, row))?)));
+        let times = RIVALS
+            .iter()
+            .filter_map(|&(principal, _)| Some((principal, self.median((principal, delay, row))?)));
         let (best, time) = times.min_by(|a, b| a.1.total_cmp(&b.1))?;
         Some((best, time / self.median((KINFS, delay, row))?))
     }
 
     pub fn standing(&self, delay: u8, row: Row) -> Option<Standing> {
         let ours = self.median((KINFS, delay, row))?;
-        let beside = |who| Some((who, self.median((who, delay, row))? / ours));
+        let beside = |principal| Some((principal, self.median((principal, delay, row))? / ours));
         let judge = |(against, lead), target| Standing { against, lead, target };
         match row.goal() {
             Goal::Local => Some(judge(beside(TMPFS)?, 1.0 / 1.1)),

@@ -28,7 +28,9 @@ pub fn markdown(results: &Results) -> String {
         );
         text += &format!("{}|\n", "|---".repeat(columns.len() + 2));
         for &row in Row::ALL.iter().filter(|&&row| results.median((KINFS, delay, row)).is_some()) {
-            let cells = Vec::from_iter(columns.iter().map(|who| cell(results, (who, delay, row))));
+            let cells = Vec::from_iter(
+                columns.iter().map(|principal| cell(results, (principal, delay, row))),
+            );
             let verdict = results.standing(delay, row).map(verdict).unwrap_or_default();
             text += &format!("| {} | {} | {verdict} |\n", row.name(), cells.join(" | "));
         }

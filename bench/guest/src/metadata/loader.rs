@@ -10,7 +10,7 @@ use kinfs_proto::{
     hello::Channel,
     limits::SLOTS,
     meta::{Caller, Fact, NewInode, Outcome, Place, Reply, Request},
-    to_frame, ClientId, HashKey, Ino, Kind, List, Name, RequestId, Time, Who,
+    to_frame, ClientId, HashKey, Ino, Kind, List, Name, PrincipalId, RequestId, Time,
 };
 use tokio::{
     io::AsyncWriteExt,
@@ -61,7 +61,7 @@ impl Loader {
         names.sort_by_cached_key(|name| {
             Name::new(name.as_bytes()).ok().map(|name| self.key.hash(name))
         });
-        let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
+        let (uid, gid, xattrs) = (PrincipalId::ROOT, PrincipalId::ROOT, List::default());
         let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
         let mut inodes = Vec::with_capacity(names.len());
         for round in names.chunks(SLOTS) {

@@ -9,7 +9,7 @@ use crate::load::{self, Until};
 use crate::server::{Server, Setup, Store};
 use anyhow::{ensure, Context, Result};
 use kinfs_figures::{print_figure, print_ratio, Target};
-use kinfs_proto::limits::{HEARTBEAT, TERM};
+use kinfs_proto::limits::{HEARTBEAT, LEADER_LEASE};
 use kinfs_proto::{meta::Request, ClientId, Kind, Rank};
 use std::{cell::Cell, path::Path, time::Duration};
 use tokio::time::{sleep, Instant};
@@ -30,7 +30,7 @@ fn subtree(server: &Server<'_>) -> String {
 
 /// Attaches once the server has started again.
 async fn reattach(server: &Server<'_>, id: ClientId, path: &str) -> Result<Client> {
-    let deadline = Instant::now() + 4 * TERM;
+    let deadline = Instant::now() + 4 * LEADER_LEASE;
     loop {
         match Client::attach_at(server, id, path).await {
             Err(_) if Instant::now() < deadline => sleep(HEARTBEAT / 5).await,

@@ -5,8 +5,8 @@ use crate::table::{self, Head::*};
 use crate::{attribute, screen::Screen};
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
-use kinfs_proto::explain::{Cached, Claim, Explanation, Insight, Reason, Stake};
-use kinfs_proto::meta::{Grant, Lock, LockClass, LockMode, Regime};
+use kinfs_proto::explain::{Cached, Claim, ClaimEntry, Explanation, Insight, Reason};
+use kinfs_proto::meta::{CacheMode, Grant, Lock, LockClass, LockMode};
 use kinfs_proto::{decode, limits::MAX_FILE_SIZE, Kind};
 use serde_json::{json, Value};
 use std::path::Path;
@@ -36,11 +36,11 @@ fn kind_name(kind: Kind) -> &'static str {
 }
 
 /// A word for the reason, and a sentence.
-fn why(&Explanation { reason, regime, .. }: &Explanation<'_>) -> (&'static str, String) {
+fn why(&Explanation { reason, cache_mode, .. }: &Explanation<'_>) -> (&'static str, String) {
     let lately = |reads: u64, misses: u64| {
         format!("lately {}, of which {misses} came first after a change", plural(reads, "read"))
     };
-    let name = regime.name();
+    let name = cache_mode.name();
     match reason {
         Reason::Pinned => ("pinned", format!("{name} is pinned on it; see \"kinfs policy\"")),
         Reason::Configured => {
@@ -93,12 +93,12 @@ fn last_byte(lock: Lock) -> Option<u64> {
 fn as_json(path: &str, insight: &Insight<'_>) -> Value {
     let Insight { ino, client: own, rank, cached, explanation } = *insight;
     let (mut grants, mut locks) = (Vec::new(), Vec::new());
-    for Stake { client, host, claim } in explanation.stakes.iter() {
+    for ClaimEntry { client, host, claim } in explanation.claims.iter() {
         let (list, mut entry) = match claim {
             Claim::Grant { grant, recalled } => {
                 (&mut grants, json!({ "grant": grant_name(grant), "recalled": recalled }))
             }
-            Claim::Ownership => (&mut grants, json!({ "grant": "directory", "recalled": false })),
+            Claim::Delegation => (&mut grants, json!({ "grant": "directory", "recalled": false })),
             Claim::Lock { lock, waiting } => {
                 let ((class, mode), pid) = (lock_names(lock), Some(lock.pid).filter(|&it| it != 0));
                 let entry = json!({
@@ -122,7 +122,7 @@ fn as_json(path: &str, insight: &Insight<'_>) -> Value {
         "version": explanation.version.0,
         "generation": explanation.generation.0,
         "policy": explanation.policy.name(),
-        "regime": explanation.regime.name(),
+        "regime": explanation.cache_mode.name(),
         "reason": reason,
         "why": why,
         "cached": {
@@ -142,35 +142,35 @@ fn as_json(path: &str, insight: &Insight<'_>) -> Value {
 
 fn as_text(path: &str, insight: &Insight<'_>, screen: Screen) -> String {
     let Insight { ino, client: own, rank, explanation, .. } = *insight;
-    let Explanation { kind, version, generation, regime, holders, notified, .. } = explanation;
+    let Explanation { kind, version, generation, cache_mode, holders, notified, .. } = explanation;
     let (kind, ino, version, generation) = (kind_name(kind), ino.0, version.0, generation.0);
-    let meaning = match regime {
-        Regime::Notify => "those who cache it are told before it changes",
-        Regime::Revalidate => "each system call asks whether it has changed",
-        Regime::Shared => "mounts take turns, and bypass their page caches",
+    let meaning = match cache_mode {
+        CacheMode::Notify => "those who cache it are told before it changes",
+        CacheMode::Revalidate => "each system call asks whether it has changed",
+        CacheMode::Shared => "mounts take turns, and bypass their page caches",
     };
     let holders = plural(holders.into(), "mount");
     let lines = [
         ("Path", path.to_owned()),
         ("Inode", format!("{ino}, a {kind} of {rank}: version {version}, generation {generation}")),
-        ("Policy", format!("{}: {meaning}", regime.name())),
+        ("Policy", format!("{}: {meaning}", cache_mode.name())),
         ("Why", why(&explanation).1),
         ("Here", here(insight)),
         ("Known to", format!("{holders}, of which {notified} would be told of a change")),
     ];
     let text = String::from_iter(lines.iter().map(|(label, text)| screen.paragraph(label, text)));
-    if explanation.stakes.is_empty() {
+    if explanation.claims.is_empty() {
         return text + &screen.paragraph("In use", "nobody has a grant or a lock");
     }
-    let row = |Stake { client, host, claim }: Stake<'_>| {
+    let row = |ClaimEntry { client, host, claim }: ClaimEntry<'_>| {
         let mount = if client == own { "this one".into() } else { format!("{:016x}", client.0) };
         [host.as_bytes().escape_ascii().to_string(), mount, describe(claim)]
     };
     let heads = [Loose("HOST"), Text("MOUNT"), Loose("HAS")];
-    let stakes = table::render(screen, heads, explanation.stakes.iter().map(row));
+    let claims = table::render(screen, heads, explanation.claims.iter().map(row));
     match explanation.unlisted {
-        0 => format!("{text}\n{stakes}"),
-        more => format!("{text}\n{stakes}and {more} more\n"),
+        0 => format!("{text}\n{claims}"),
+        more => format!("{text}\n{claims}and {more} more\n"),
     }
 }
 
@@ -194,7 +194,7 @@ fn describe(claim: Claim) -> String {
         Claim::Grant { grant, recalled } => {
             format!("{} grant{}", grant_name(grant), if recalled { ", recalled" } else { "" })
         }
-        Claim::Ownership => "directory grant: it defers its changes".into(),
+        Claim::Delegation => "directory grant: it defers its changes".into(),
         Claim::Lock { lock, waiting } => {
             let (class, mode) = lock_names(lock);
             let range = match (lock.class, last_byte(lock)) {

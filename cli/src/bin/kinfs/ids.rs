@@ -9,7 +9,7 @@ use kinfs_cli::arguments::{Ids, IdsChange};
 use kinfs_proto::limits::{MAX_MERGED_PRINCIPALS, MAX_PRINCIPAL, MAX_XATTR_VALUE};
 use kinfs_proto::meta::AclLine;
 use kinfs_proto::principal::{Owners, Principal, Realm, Renaming, OWNERS_XATTR};
-use kinfs_proto::{decode, to_vec, List, Who};
+use kinfs_proto::{decode, to_vec, List, PrincipalId};
 use rustix::fs::{getxattr, setxattr, XattrFlags};
 use rustix::io::Errno;
 use serde::Serialize;
@@ -56,7 +56,7 @@ struct Report {
 }
 
 /// The server's table of the names of users, or of groups.
-struct Names(BTreeMap<Who, String>);
+struct Names(BTreeMap<PrincipalId, String>);
 
 impl Names {
     fn read(path: &Path, realm: Realm) -> Result<Self> {
@@ -70,16 +70,18 @@ impl Names {
             };
             let principals: List<Principal> = decode(&value[..len]).context(OTHER_RELEASE)?;
             let text = |name| String::from_utf8_lossy(name).into_owned();
-            names.extend(principals.iter().map(|Principal { who, name }| (who, text(name))));
+            names.extend(
+                principals.iter().map(|Principal { principal, name }| (principal, text(name))),
+            );
         }
         Ok(Self(names))
     }
 
-    fn stored(&self, who: Who) -> Stored {
-        match who.number() {
+    fn stored(&self, principal: PrincipalId) -> Stored {
+        match principal.number() {
             Some(0) => Stored::Name("root".into()),
             Some(number) => Stored::Number(number),
-            None => self.0.get(&who).cloned().map_or(Stored::Lost, Stored::Name),
+            None => self.0.get(&principal).cloned().map_or(Stored::Lost, Stored::Name),
         }
     }
 }
@@ -101,7 +103,7 @@ fn show(path: &Path, json: bool) -> Result<String> {
     let entry = |default, line: AclLine| {
         let realm = AclLine::realm_of(line.tag)?;
         let names = if realm == Realm::User { &users } else { &groups };
-        Some(AclEntry { default, kind: realm.name(), id: names.stored(line.who) })
+        Some(AclEntry { default, kind: realm.name(), id: names.stored(line.principal) })
     };
     let access = owners.access.iter().filter_map(|line| entry(false, line));
     let report = Report {

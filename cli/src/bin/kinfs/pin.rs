@@ -2,7 +2,7 @@
 
 use crate::attribute;
 use anyhow::{anyhow, Context, Result};
-use kinfs_proto::limits::{MAX_PARCEL, MAX_PINNED_INODES, MAX_PINS};
+use kinfs_proto::limits::{MAX_EXPORT_BUNDLE, MAX_PINNED_INODES, MAX_PINS};
 use kinfs_proto::Rank;
 use rustix::fs::{setxattr, XattrFlags};
 use rustix::io::Errno;
@@ -41,7 +41,7 @@ fn explain(errno: Errno, rank: Rank) -> String {
         Errno::NFILE => format!(
             "a subtree can move with up to {MAX_PINNED_INODES} inodes in {} MiB, and there can be \
              {MAX_PINS} pins; pin a smaller one, or undo another",
-            MAX_PARCEL >> 20
+            MAX_EXPORT_BUNDLE >> 20
         ),
         Errno::NOSPC => "the store is full".into(),
         Errno::INVAL => "the root of the file system stays with rank 0".into(),

@@ -16,10 +16,10 @@ pub fn show_or_pin(path: &Path, pin: Option<Policy>, json: bool) -> Result<Strin
         setxattr(path, POLICY, policy.name().as_bytes(), XattrFlags::empty())
             .map_err(|errno| attribute::refusal("set the policy of", path, errno))?;
     }
-    let (policy, regime) = (word(path, POLICY)?, word(path, REGIME)?);
+    let (policy, cache_mode) = (word(path, POLICY)?, word(path, REGIME)?);
     Ok(match json {
-        true => format!("{{\"policy\":\"{policy}\",\"regime\":\"{regime}\"}}\n"),
-        false => format!("policy  {policy}\nregime  {regime}\n"),
+        true => format!("{{\"policy\":\"{policy}\",\"regime\":\"{cache_mode}\"}}\n"),
+        false => format!("policy  {policy}\nregime  {cache_mode}\n"),
     })
 }
 

@@ -6,7 +6,7 @@ use crate::accept::{reseat, Tls, UNBUFFERED};
 use crate::admission::Seat;
 use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_mds::{ConnId, Host, Input};
-use kinfs_proto::limits::{MAX_BODY, MAX_TURN};
+use kinfs_proto::limits::{MAX_BODY, MAX_READ_BURST};
 use kinfs_proto::{ClientId, Header, Malformed, RequestId};
 use std::{future::Future, io, sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -61,7 +61,7 @@ async fn receive(
     events: &Sender<Event>,
 ) -> io::Result<()> {
     loop {
-        for _ in 0..MAX_TURN {
+        for _ in 0..MAX_READ_BURST {
             let header = read_header(&mut reader, MAX_BODY).await?;
             let Header { id, payload: 0, .. } = header else { return Err(malformed(Malformed)) };
             // Only requests wait: a mount that is attaching reads nothing until it has sent its log.

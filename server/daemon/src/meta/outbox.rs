@@ -2,7 +2,7 @@
 //! one that lets its replies pile up are left unread, and if they pile up even so, it is cut off.
 
 use super::share::Share;
-use kinfs_proto::limits::{MAX_BODY, MAX_UNREAD, MAX_UNSENT};
+use kinfs_proto::limits::{MAX_BODY, MAX_HOST_UNSENT, MAX_UNREAD, MAX_UNSENT};
 use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, MutexGuard};
 use tokio::sync::Notify;
 
@@ -42,7 +42,7 @@ impl Outbox {
         let of_host = self.share.unsent.fetch_add(frame.len(), Relaxed) + frame.len();
         // A mount that keeps up does not pay for another of its host.
         let behind = queue.unsent > MAX_BODY;
-        if queue.unsent > MAX_UNSENT.0 || (behind && of_host > MAX_UNSENT.1) {
+        if queue.unsent > MAX_UNSENT || (behind && of_host > MAX_HOST_UNSENT) {
             let dropped = std::mem::take(&mut queue.bytes).len() + frame.len();
             drop(queue);
             self.close();
@@ -123,7 +123,7 @@ mod tests {
     #[tokio::test]
     async fn nothing_is_sent_after_an_overflow() {
         let outbox = Outbox::new(Arc::default());
-        outbox.push(vec![0; MAX_UNSENT.0]).unwrap();
+        outbox.push(vec![0; MAX_UNSENT]).unwrap();
         assert_eq!(outbox.push(vec![1]), Err(Overflow));
         outbox.push(vec![2]).unwrap();
         assert_eq!(outbox.take().await, None);
@@ -133,7 +133,7 @@ mod tests {
     fn more_connections_give_a_host_no_more_room_and_cost_its_readers_nothing() {
         let share = Arc::<Share>::default();
         let [first, second, third, reader] = [(); 4].map(|()| Outbox::new(share.clone()));
-        [&first, &second].iter().for_each(|outbox| outbox.push(vec![0; MAX_UNSENT.0]).unwrap());
+        [&first, &second].iter().for_each(|outbox| outbox.push(vec![0; MAX_UNSENT]).unwrap());
         assert_eq!(third.push(vec![0; MAX_BODY + 1]), Err(Overflow));
         reader.push(vec![0; MAX_BODY]).unwrap();
         drop((first, second, third));

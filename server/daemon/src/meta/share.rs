@@ -1,13 +1,13 @@
 //! One host's part of the metadata server's queues. However much it sends, there is room for others.
 
-use kinfs_proto::limits::MAX_HOST_QUEUED;
+use kinfs_proto::limits::{MAX_HOST_QUEUED, MAX_HOST_QUEUED_BYTES};
 use std::io;
 use std::sync::{atomic::AtomicUsize, Arc};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const BYTES: usize = MAX_HOST_QUEUED.1;
+const BYTES: usize = MAX_HOST_QUEUED_BYTES;
 /// The least that a message is charged, which bounds their number.
-const MIN_CHARGE: usize = BYTES / MAX_HOST_QUEUED.0;
+const MIN_CHARGE: usize = BYTES / MAX_HOST_QUEUED;
 
 /// What all the connections of one host draw on.
 pub struct Share {

@@ -11,7 +11,7 @@ use crate::{accept::Services, cluster::random, link, posts::Desk, rate::rationed
 use anyhow::{ensure, Result};
 use kinfs_iod::Iod;
 use kinfs_mds::Input;
-use kinfs_proto::limits::{HEARTBEAT, TERM};
+use kinfs_proto::limits::{HEARTBEAT, LEADER_LEASE};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::{mpsc, watch};
 use tokio::{task::spawn_blocking, time::sleep};
@@ -110,7 +110,7 @@ impl Duty {
                 Ok(None) => {}
                 Err(error) => {
                     warn!("{error:#}");
-                    sleep(TERM).await;
+                    sleep(LEADER_LEASE).await;
                 }
             }
             view = self.next_view().await?;

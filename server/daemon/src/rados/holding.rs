@@ -1,6 +1,6 @@
 //! Taking an office, and keeping it.
 //!
-//! A holder's *tenure* ends one [`TERM`] after it sent its last heartbeat that succeeded, and a
+//! A holder's *tenure* ends one [`LEADER_LEASE`] after it sent its last heartbeat that succeeded, and a
 //! metadata server sends nothing without it. A successor has seen that heartbeat stand for a term,
 //! so its grace period outlasts every lease that the holder gave.
 //!
@@ -11,7 +11,7 @@ use super::office::{Holder, Office};
 use super::{Board, Ceph, Tenure, View};
 use crate::{clock, rate::rationed};
 use anyhow::{Context, Result};
-use kinfs_proto::limits::{HEARTBEAT, TERM};
+use kinfs_proto::limits::{HEARTBEAT, LEADER_LEASE};
 use kinfs_proto::Instant;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::{thread, time::Duration};
@@ -45,7 +45,7 @@ impl Candidate {
     /// Whether `office` may be taken.
     pub fn finds_free(&self, office: Office, view: &View) -> bool {
         view.holder(office).is_none_or(|holder| {
-            let silent = view.silence(office) >= TERM || self.has_outlived(holder);
+            let silent = view.silence(office) >= LEADER_LEASE || self.has_outlived(holder);
             silent && holder.client != self.own.client
         })
     }
@@ -67,7 +67,7 @@ impl Candidate {
         if !swapped.with_context(|| format!("cannot take {office}"))? {
             return Ok(None);
         }
-        let ((leave, left), (end, tenure)) = (mpsc::channel(), watch::channel(sent + TERM));
+        let ((leave, left), (end, tenure)) = (mpsc::channel(), watch::channel(sent + LEADER_LEASE));
         let (board, deposed) = (board.clone(), self.deposed);
         let heart = Heart { board, office, own: own.clone(), end, deposed };
         let thread = thread::Builder::new().name("kinfs-beat".into());
@@ -118,8 +118,8 @@ impl Heart {
             match self.board.swap(&key, &self.own.encode(), &next.encode()) {
                 Ok(true) => {
                     self.own = next;
-                    if self.end.send_replace(sent + TERM) < clock::now() {
-                        rationed!(warn, %office, "there has been no heartbeat for over {TERM:?}");
+                    if self.end.send_replace(sent + LEADER_LEASE) < clock::now() {
+                        rationed!(warn, %office, "there has been no heartbeat for over {LEADER_LEASE:?}");
                     }
                 }
                 Ok(false) => return (self.deposed)(),

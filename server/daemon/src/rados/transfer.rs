@@ -8,7 +8,7 @@
 use super::{Ceph, Office, View};
 use crate::clock;
 use kinfs_mds::{Departure, Fault, Party};
-use kinfs_proto::{limits::TERM, Error, Rank, Ranks};
+use kinfs_proto::{limits::LEADER_LEASE, Error, Rank, Ranks};
 use kinfs_rados::{Pool, WhenFull};
 use kinfs_store::cache::Class;
 use kinfs_store::pools::{missing, read_whole, run_all};
@@ -65,7 +65,7 @@ impl Mover {
     pub fn served(&self) -> Ranks {
         let view = self.view.borrow();
         let alive = |&(office, _): &(Office, _)| {
-            view.holder(office).is_some_and(|it| it.serves()) && view.silence(office) < TERM
+            view.holder(office).is_some_and(|it| it.serves()) && view.silence(office) < LEADER_LEASE
         };
         let rank =
             |(office, _)| if let Office::Rank(number) = office { Rank::new(number) } else { None };
@@ -114,7 +114,7 @@ impl Mover {
         party: &mut Party<'_>,
         departure: Departure,
     ) -> Result<Result<(), Error>, Fault> {
-        let deadline = clock::now() + TERM;
+        let deadline = clock::now() + LEADER_LEASE;
         let offer = loop {
             self.settle(party)?;
             let last = self.read()?;
@@ -146,7 +146,7 @@ impl Mover {
             }
             self.discard(&offer)?;
         };
-        let deadline = clock::now() + TERM;
+        let deadline = clock::now() + LEADER_LEASE;
         while self.read()? == offer && clock::now() < deadline {
             thread::sleep(GLANCE);
         }

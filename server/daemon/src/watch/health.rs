@@ -3,7 +3,7 @@
 use super::{State, Survey};
 use crate::{roster, Mount, Office};
 use kinfs_auth::printable;
-use kinfs_proto::limits::{REPORT_TIMEOUT, TERM};
+use kinfs_proto::limits::{LEADER_LEASE, REPORT_TIMEOUT};
 use serde::{Serialize, Serializer};
 use std::collections::BTreeSet;
 
@@ -168,7 +168,7 @@ fn judge(state: &State) -> Option<(Severity, String, &'static str)> {
         ),
         State::CutOff => (
             Failure,
-            format!("the server has had no heartbeat in Ceph for {TERM:?}"),
+            format!("the server has had no heartbeat in Ceph for {LEADER_LEASE:?}"),
             "see \"ceph status\" on its machine",
         ),
         State::Failed(fault) => (

@@ -4,7 +4,7 @@ use crate::{accept::Services, clock, meta::Meta, Mount, Office};
 use anyhow::Result;
 use kinfs_iod::Iod;
 use kinfs_mds::Engine;
-use kinfs_proto::busy::{Busiest, Ledger, Load};
+use kinfs_proto::busy::{Busiest, Load, TopTable};
 use kinfs_proto::limits::{MAX_ROWS, REPORT_TIMEOUT};
 use kinfs_proto::{ClientId, Ino, Rank};
 use serde::{Deserialize, Serialize};
@@ -149,8 +149,8 @@ impl Post {
         Self { office, state, counters, ranks, mounts, busy_mounts, busy_files }
     }
 
-    fn with(self, ledger: Option<Ledger>) -> Self {
-        let Some(Ledger { mounts, files }) = ledger else { return self };
+    fn with(self, top_table: Option<TopTable>) -> Self {
+        let Some(TopTable { mounts, files }) = top_table else { return self };
         Self { busy_mounts: listed(&mounts), busy_files: listed(&files), ..self }
     }
 
@@ -171,8 +171,9 @@ impl Services {
         }
         for (share, desk) in self.posts.desks.iter().enumerate() {
             if desk.is_open() {
-                let ledger = (detail == Detail::Busiest).then(|| desk.iod.ledger());
-                let mut post = Post::new(Office::Share(share as u8), State::Serving).with(ledger);
+                let top_table = (detail == Detail::Busiest).then(|| desk.iod.top_table());
+                let mut post =
+                    Post::new(Office::Share(share as u8), State::Serving).with(top_table);
                 post.add_counters_of(desk.iod.clone()).await;
                 posts.push(post);
             }
@@ -196,20 +197,21 @@ impl Services {
         // The engine's thread only copies. All else is done on this one.
         let look = move |engine: &mut Engine| {
             let sessions = (detail == Detail::Mounts).then(|| engine.sessions(clock::now()));
-            let ledger = (detail == Detail::Busiest).then(|| engine.ledger().clone());
-            (engine.stats(), engine.condition(), sessions.unwrap_or_default(), ledger)
+            let top_table = (detail == Detail::Busiest).then(|| engine.top_table().clone());
+            (engine.stats(), engine.condition(), sessions.unwrap_or_default(), top_table)
         };
-        let (stats, condition, sessions, ledger) = match timeout(REPORT_TIMEOUT, meta.visit(look))
-            .await
-        {
-            Ok(Ok(seen)) => seen,
-            Ok(Err(_)) => {
-                return Post::new(office, meta.fault().map_or(State::Moving, State::Failed))
-            }
-            Err(_) => return Post::new(office, meta.fault().map_or(State::Stuck, State::Failed)),
-        };
+        let (stats, condition, sessions, top_table) =
+            match timeout(REPORT_TIMEOUT, meta.visit(look)).await {
+                Ok(Ok(seen)) => seen,
+                Ok(Err(_)) => {
+                    return Post::new(office, meta.fault().map_or(State::Moving, State::Failed))
+                }
+                Err(_) => {
+                    return Post::new(office, meta.fault().map_or(State::Stuck, State::Failed))
+                }
+            };
         let state = if condition.recovering { State::Recovering } else { State::Serving };
-        let mut post = Post::new(office, state).with(ledger);
+        let mut post = Post::new(office, state).with(top_table);
         post.counters = named(stats);
         post.counters.insert("metadata_full".into(), condition.short.into());
         post.ranks = condition.ranks.iter().map(Rank::number).collect();

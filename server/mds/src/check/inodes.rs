@@ -6,7 +6,7 @@ use crate::damage::path_of;
 use crate::keys::Key;
 use crate::records::{Inode, Table, FORMAT};
 use kinfs_proto::meta::{inline_cost, HeldName, NewInode, Xattr};
-use kinfs_proto::{to_vec, Generation, Ino, Kind, List, Policy, Version, Who};
+use kinfs_proto::{to_vec, Generation, Ino, Kind, List, Policy, PrincipalId, Version};
 use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
 
@@ -66,7 +66,7 @@ impl Checker<'_> {
     /// Makes an inode that only root may use.
     pub fn make(&mut self, ino: Ino, kind: Kind) -> &mut Inode {
         let mode = if kind == Kind::Directory { 0o700 } else { 0o600 };
-        let (uid, gid, xattrs) = (Who::ROOT, Who::ROOT, List::default());
+        let (uid, gid, xattrs) = (PrincipalId::ROOT, PrincipalId::ROOT, List::default());
         let new = NewInode { kind, mode, uid, gid, rdev: 0, target: &[], xattrs };
         let mut inode = Inode::new(ino, &new, HeldName::default(), Policy::Adaptive, self.now);
         (inode.attrs.version, inode.attrs.generation) = (Version(REVIVED), Generation(REVIVED));

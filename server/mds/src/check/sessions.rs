@@ -47,7 +47,9 @@ impl Checker<'_> {
                 this.remove(record.key());
             }
         })?;
-        for ino in self.inodes_where(|inode| inode.writer.is_some_and(|who| !live.contains(&who))) {
+        for ino in self
+            .inodes_where(|inode| inode.writer.is_some_and(|principal| !live.contains(&principal)))
+        {
             self.problem(Area::Records, ino, "its writer has no session");
             let inode = self.mend(ino);
             inode.writer = None;

@@ -3,7 +3,7 @@
 use super::{Area, Checker, Fault};
 use crate::keys::Key;
 use crate::records::{Table, View};
-use kinfs_proto::{decode, principal::Realm, to_vec, Ino, List, Who, Wire};
+use kinfs_proto::{decode, principal::Realm, to_vec, Ino, List, PrincipalId, Wire};
 use kinfs_store::maps::{Backend, Record, Want};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -113,7 +113,8 @@ impl Checker<'_> {
             orphans.extend(inode.is_removed().then(no_views));
             cuts.extend(inode.cut.map(|_| own(Table::Cuts.key([ino.0]))));
             spills.extend(inode.spilling.then(|| own(Table::Spills.key([ino.0]))));
-            grants.extend(inode.writer.map(|who| own(Table::WriteGrants.key([who.0, ino.0]))));
+            grants
+                .extend(inode.writer.map(|writer| own(Table::WriteGrants.key([writer.0, ino.0]))));
         }
         self.reconcile((Table::Links, Area::Links, "a link"), links, false)?;
         self.reconcile((Table::Orphans, Area::Orphans, "a removed inode"), orphans, true)?;
@@ -136,13 +137,15 @@ impl Checker<'_> {
     pub fn check_principals(&mut self) -> Result<(), Fault> {
         let mut names = BTreeMap::new();
         self.scan(Table::PrincipalNames, |_, record| {
-            names.extend(Some((Who(number(record, 0)), value(record).to_vec())))
+            names.extend(Some((PrincipalId(number(record, 0)), value(record).to_vec())))
         })?;
         self.scan(Table::Principals, |_, record| {
-            names.extend(parse(record).map(|who| (who, record.key()[1..].to_vec())))
+            names.extend(parse(record).map(|principal| (principal, record.key()[1..].to_vec())))
         })?;
         names.retain(|_, name| !name.is_empty());
-        let numbers = names.iter().map(|(who, name)| row(Table::Principals.named(name), None, who));
+        let numbers = names
+            .iter()
+            .map(|(principal, name)| row(Table::Principals.named(name), None, principal));
         self.reconcile((Table::Principals, Area::Records, "an owner"), numbers.collect(), false)?;
         let last_in_realms = self.check_realms(&names)?;
 
@@ -152,41 +155,48 @@ impl Checker<'_> {
             .chain(names.keys().copied())
             .chain(last_in_realms)
             .max()
-            .filter(|who| who.number().is_none());
-        let count = last.map_or(0, |who| (who.0 as u32).saturating_add(1));
+            .filter(|principal| principal.number().is_none());
+        let count = last.map_or(0, |principal| (principal.0 as u32).saturating_add(1));
         if count > self.superblock.principals {
             self.problem(Area::Records, None, "an owner has a number that is still to be given");
             self.superblock.principals = count;
         }
-        let key = |who: Who| Table::PrincipalNames.key([who.0]).bytes().to_vec();
-        let names = names.into_iter().map(|(who, name)| (key(who), (None, name))).collect();
+        let key =
+            |principal: PrincipalId| Table::PrincipalNames.key([principal.0]).bytes().to_vec();
+        let names =
+            names.into_iter().map(|(principal, name)| (key(principal), (None, name))).collect();
         self.reconcile((Table::PrincipalNames, Area::Records, "an owner's name"), names, false)
     }
 
     /// Checks the two tables that keep users and groups apart, over the names that are `shared` by
     /// both. Returns the highest principal in them.
-    fn check_realms(&mut self, shared: &BTreeMap<Who, Vec<u8>>) -> Result<Option<Who>, Fault> {
+    fn check_realms(
+        &mut self,
+        shared: &BTreeMap<PrincipalId, Vec<u8>>,
+    ) -> Result<Option<PrincipalId>, Fault> {
         let realm_of = |number: u64| [Realm::User, Realm::Group].get(number as usize).copied();
         let mut names = BTreeMap::new();
         self.scan(Table::RealmPrincipalNames, |_, record| {
-            let principal = realm_of(number(record, 0)).map(|it| (it, Who(number(record, 1))));
+            let principal =
+                realm_of(number(record, 0)).map(|it| (it, PrincipalId(number(record, 1))));
             names.extend(principal.map(|principal| (principal, value(record).to_vec())));
         })?;
-        let mut lists = BTreeMap::<_, Vec<Who>>::new();
+        let mut lists = BTreeMap::<_, Vec<PrincipalId>>::new();
         self.scan(Table::RealmPrincipals, |_, record| {
             let [_, realm, name @ ..] = record.key() else { return };
-            let (Some(realm), Some(list)) = (realm_of((*realm).into()), parse::<List<Who>>(record))
+            let (Some(realm), Some(list)) =
+                (realm_of((*realm).into()), parse::<List<PrincipalId>>(record))
             else {
                 return;
             };
-            names.extend(list.iter().map(|who| ((realm, who), name.to_vec())));
+            names.extend(list.iter().map(|principal| ((realm, principal), name.to_vec())));
             lists.insert((realm, name.to_vec()), Vec::new());
         })?;
         names.retain(|_, name| !name.is_empty());
-        for (&(realm, who), name) in &names {
-            lists.entry((realm, name.clone())).or_default().push(who);
+        for (&(realm, principal), name) in &names {
+            lists.entry((realm, name.clone())).or_default().push(principal);
             // The name that it had in both realms must not lead to it any more.
-            if let Some(former) = shared.get(&who) {
+            if let Some(former) = shared.get(&principal) {
                 lists.entry((realm, former.clone())).or_default();
             }
         }
@@ -194,8 +204,8 @@ impl Checker<'_> {
             row(Key::principals(*realm, name), None, &List::new(list))
         });
         self.reconcile((Table::RealmPrincipals, Area::Records, "an owner"), rows.collect(), false)?;
-        let last = names.keys().map(|&(_, who)| who).max();
-        let key = |(realm, who)| Key::principal_name(realm, who).bytes().to_vec();
+        let last = names.keys().map(|&(_, principal)| principal).max();
+        let key = |(realm, principal)| Key::principal_name(realm, principal).bytes().to_vec();
         let names = names.into_iter().map(|(it, name)| (key(it), (None, name))).collect();
         self.reconcile(
             (Table::RealmPrincipalNames, Area::Records, "an owner's name"),

@@ -10,7 +10,9 @@ use crate::records::{Inode, Superblock, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;
 use kinfs_proto::meta::{Entry, HeldName, NewInode, Outcome, Place, Rights, Target};
-use kinfs_proto::{to_vec, wire_struct, ClientId, Error, Ino, Kind, List, Policy, Rank, Time, Who};
+use kinfs_proto::{
+    to_vec, wire_struct, ClientId, Error, Ino, Kind, List, Policy, PrincipalId, Rank, Time,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a reply has room for.
@@ -24,8 +26,8 @@ wire_struct! {
         pub place: Option<Place<'a>>,
         pub top: bool,
         pub mode: u16,
-        pub uid: Who,
-        pub gid: Who,
+        pub uid: PrincipalId,
+        pub gid: PrincipalId,
     }
 }
 

@@ -1,7 +1,7 @@
 //! The counts behind `kinfs top`.
 
 use crate::{deferring::*, requests::*, world::*};
-use kinfs_proto::busy::{Busiest, Ledger, Load};
+use kinfs_proto::busy::{Busiest, Load, TopTable};
 use kinfs_proto::meta::Request;
 use kinfs_proto::{limits::MAX_BUSY, ClientId, Ino, Kind};
 
@@ -14,7 +14,7 @@ fn requests_count_by_kind_mount_and_file_and_renewals_do_not() {
     let mut w = World::synchronous();
     let ino = w.common_file("f");
     let counts = |w: &World| {
-        let Ledger { mounts, files } = w.engine.ledger();
+        let TopTable { mounts, files } = w.engine.top_table();
         let [b, c] = [B, C].map(|peer| operations(mounts, peer as u64));
         [w.count("ops_getattr"), w.count("ops_other"), b, c, operations(files, ino.0)]
     };
@@ -32,30 +32,31 @@ fn deferred_changes_count_like_requests() {
     let ino = w.ino(A, create_for_writing("f"));
     w.apply(A, 1, &[fill(ino, 0, b"x"), logged(chmod(ino, 0o600))]);
     assert_eq!(["ops_create", "ops_inline", "ops_setattr"].map(|name| w.count(name)), [1; 3]);
-    assert_eq!(operations(&w.engine.ledger().files, ino.0), 2);
+    assert_eq!(operations(&w.engine.top_table().files, ino.0), 2);
 }
 
 #[test]
 fn a_busy_file_keeps_its_count_among_far_more_files_than_have_a_place() {
-    let (mut ledger, busy) = (Ledger::default(), Ino(2));
+    let (mut top_table, busy) = (TopTable::default(), Ino(2));
     let rounds = 100 * MAX_BUSY as u64;
     for round in 0..rounds {
-        ledger.enter(ClientId(1), Some(Ino(3 + round)), Load::ONE);
+        top_table.enter(ClientId(1), Some(Ino(3 + round)), Load::ONE);
         if round.is_multiple_of(16) {
-            ledger.enter(ClientId(1), Some(busy), Load::ONE);
+            top_table.enter(ClientId(1), Some(busy), Load::ONE);
         }
     }
-    assert_eq!(operations(&ledger.files, busy.0), rounds / 16);
-    assert!(ledger.files.iter().count() <= MAX_BUSY);
+    assert_eq!(operations(&top_table.files, busy.0), rounds / 16);
+    assert!(top_table.files.iter().count() <= MAX_BUSY);
 }
 
 #[test]
 fn files_that_were_busy_give_way_to_one_that_is() {
-    let mut ledger = Ledger::default();
-    let mut hammer = |ino| (0..100).for_each(|_| ledger.enter(ClientId(1), Some(ino), Load::ONE));
+    let mut top_table = TopTable::default();
+    let mut hammer =
+        |ino| (0..100).for_each(|_| top_table.enter(ClientId(1), Some(ino), Load::ONE));
     (1..=4 * MAX_BUSY as u64).map(Ino).for_each(&mut hammer);
     hammer(Ino(1 << 40));
-    assert!((90..=100).contains(&operations(&ledger.files, 1 << 40)));
+    assert!((90..=100).contains(&operations(&top_table.files, 1 << 40)));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use kinfs_mds::check::{check, Area, Verdict};
 use kinfs_mds::MemoryStore;
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request, XattrMode};
 use kinfs_proto::principal::Realm;
-use kinfs_proto::{HashKey, Ino, Kind, Who};
+use kinfs_proto::{HashKey, Ino, Kind, PrincipalId};
 use kinfs_store::maps::{Backend, Record, Want};
 
 pub const INODES: u8 = 2;
@@ -76,7 +76,7 @@ fn furnished(many: usize) -> (World, [Ino; 3]) {
     (0..many).for_each(|at| _ = w.ok(A, create(e, &at.to_string(), Kind::File)));
     let [f, _, cut, spilt, gone] =
         ["f", "open", "cut", "spilt", "gone"].map(|name| w.ino(A, create_for_writing(name)));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.apply(A, 1, &[fill(f, 0, b"bytes"), fill(spilt, 0, b"more")]);
     w.ok(A, release(f, Some(5), false));
     w.ok(A, link(d, "hard", f));
@@ -88,7 +88,7 @@ fn furnished(many: usize) -> (World, [Ino; 3]) {
     w.ok(A, Request::Spill { ino: cut });
     w.park(A, Request::Truncate { ino: cut, written: written(1) });
     w.park(A, Request::Spill { ino: spilt });
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     (w, [d, e, f])
 }
 
@@ -186,5 +186,5 @@ fn orphans_stay_out_of_a_lost_and_found_that_others_can_search() {
     [A, B, C].into_iter().for_each(|peer| w.reconnect(peer, &[]));
     let private = w.ino(A, lookup(ROOT, "lost+found+"));
     let attrs = w.stat(A, private).attrs;
-    assert_eq!((attrs.mode, attrs.uid), (0o700, Who::ROOT));
+    assert_eq!((attrs.mode, attrs.uid), (0o700, PrincipalId::ROOT));
 }

@@ -1,6 +1,6 @@
 use crate::{requests::*, world::*};
 use kinfs_mds::Config;
-use kinfs_proto::meta::{Fact, Notice, Outcome, Regime, Reply, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Fact, Notice, Outcome, Reply, Request, Rights};
 use kinfs_proto::{to_vec, Error, Kind, Policy, Position, RequestId};
 use std::time::Duration;
 
@@ -112,7 +112,7 @@ fn revalidate_withholds_only_status_and_a_pin_overrides_it() {
     let mut w = World::with(Config { policy: Policy::Revalidate, ..synchronous() });
     let ino = w.common_file("f");
     let asked = w.stat(B, ino);
-    assert_eq!((asked.rights, asked.regime), (Rights::ACCESS, Regime::Revalidate));
+    assert_eq!((asked.rights, asked.cache_mode), (Rights::ACCESS, CacheMode::Revalidate));
     w.ok(A, touch(ino));
     w.done(A, set(ROOT, |changes| changes.policy = Some(Policy::Notify)));
     let heir = w.common_file("g");

@@ -5,7 +5,7 @@ use kinfs_mds::Host;
 use kinfs_proto::data::{self, Mac};
 use kinfs_proto::meta::*;
 use kinfs_proto::principal::Realm;
-use kinfs_proto::{Error, Generation, Ino, Kind, List, Version, Who};
+use kinfs_proto::{Error, Generation, Ino, Kind, List, PrincipalId, Version};
 
 const LOCK: Lock =
     Lock { class: LockClass::Range, mode: LockMode::Exclusive, owner: 1, pid: 1, start: 0, end: 0 };
@@ -197,7 +197,7 @@ fn a_squashed_hosts_old_write_ticket_is_fenced_when_the_file_is_closed_to_it() {
         let data::Request::Cut { size: 5.., fence, .. } = w.store(STORED) else { panic!() };
         assert_eq!(fence, Generation(ticket.0 + 1));
         let attrs = told(w.done(A, acquire(ino, Grant::Write)), ino).attrs;
-        assert_eq!((attrs.size, attrs.generation, attrs.uid), (5, fence, Who::ROOT));
+        assert_eq!((attrs.size, attrs.generation, attrs.uid), (5, fence, PrincipalId::ROOT));
     }
 }
 

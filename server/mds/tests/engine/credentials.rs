@@ -3,7 +3,7 @@ use kinfs_mds::Host;
 use kinfs_proto::data::Mac;
 use kinfs_proto::meta::{Grant, Notice, Outcome, Request};
 use kinfs_proto::principal::Realm;
-use kinfs_proto::{Error, Kind, Who};
+use kinfs_proto::{Error, Kind, PrincipalId};
 
 #[test]
 fn a_subtree_opens_a_file_while_any_of_its_links_is_there() {
@@ -69,9 +69,12 @@ fn a_squashed_host_has_only_what_the_mode_gives_others() {
 
     let own = w.ino(guest, create(tmp, "own", Kind::File));
     let Told { attrs, read, .. } = w.stat(guest, own);
-    assert_eq!((attrs.uid, attrs.gid, read), (Who::NOBODY, Who::NOBODY, Mac([1; 16])));
+    assert_eq!(
+        (attrs.uid, attrs.gid, read),
+        (PrincipalId::NOBODY, PrincipalId::NOBODY, Mac([1; 16]))
+    );
     let root = w.ok(guest, Request::Intern { realm: Realm::User, name: b"root" });
-    assert_eq!(root.outcome, Outcome::Who { who: Who::ROOT });
+    assert_eq!(root.outcome, Outcome::PrincipalId { principal: PrincipalId::ROOT });
     for (request, error) in [
         (lookup(private, "f"), Error::Denied),
         (list(private), Error::Denied),
@@ -83,8 +86,8 @@ fn a_squashed_host_has_only_what_the_mode_gives_others() {
         (link(tmp, "x", secret), Error::NotPermitted),
         (unlink(tmp, "secret", secret), Error::NotPermitted),
         (create(tmp, "x", Kind::BlockDevice), Error::NotPermitted),
-        (set(own, |changes| changes.uid = Some(Who::ROOT)), Error::NotPermitted),
-        (set(own, |changes| changes.gid = Some(Who::ROOT)), Error::NotPermitted),
+        (set(own, |changes| changes.uid = Some(PrincipalId::ROOT)), Error::NotPermitted),
+        (set(own, |changes| changes.gid = Some(PrincipalId::ROOT)), Error::NotPermitted),
     ] {
         w.fails(guest, request, error);
     }

@@ -67,7 +67,7 @@ impl Reserved {
 /// The inodes that a reply gives to own.
 pub fn owned(reply: Reply<'_>) -> Vec<Ino> {
     let lists = reply.facts.iter().filter_map(|fact| match fact {
-        Fact::Owned { inodes, .. } => Some(inodes),
+        Fact::Delegated { inodes, .. } => Some(inodes),
         _ => None,
     });
     lists.flat_map(|inodes| inodes.iter()).collect()

@@ -3,8 +3,10 @@
 use crate::{requests::*, world::*};
 use kinfs_mds::{Config, Host};
 use kinfs_proto::explain::{Claim, Explanation, Reason};
-use kinfs_proto::limits::MAX_STAKES;
-use kinfs_proto::meta::{Grant, Lock, LockClass, LockMode, Outcome, Regime, RenameMode, Request};
+use kinfs_proto::limits::MAX_CLAIMS;
+use kinfs_proto::meta::{
+    CacheMode, Grant, Lock, LockClass, LockMode, Outcome, RenameMode, Request,
+};
 use kinfs_proto::{decode, Error, Generation, Ino, Kind, Policy};
 
 const LOCK: Lock =
@@ -19,7 +21,7 @@ fn explain(w: &mut World, peer: usize, ino: Ino) -> Explanation<'static> {
 }
 
 fn claims(explanation: Explanation<'static>) -> Vec<(&'static str, Claim)> {
-    explanation.stakes.iter().map(|stake| (stake.host, stake.claim)).collect()
+    explanation.claims.iter().map(|stake| (stake.host, stake.claim)).collect()
 }
 
 #[test]
@@ -46,11 +48,11 @@ fn a_writer_and_its_rivals_are_named_and_nobody_is_disturbed() {
 fn an_owner_is_named_and_keeps_its_directory() {
     let mut w = World::new();
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.reconnect(B, &[kept(dir)]);
     w.ino(A, create(dir, "f", Kind::File));
     let reclaims = w.count("reclaims");
-    assert_eq!(claims(explain(&mut w, B, dir)), [("a", Claim::Ownership)]);
+    assert_eq!(claims(explain(&mut w, B, dir)), [("a", Claim::Delegation)]);
     assert_eq!(w.count("reclaims"), reclaims);
 }
 
@@ -59,16 +61,16 @@ fn a_pin_comes_before_the_servers_policy_and_sharing_before_both() {
     let mut w = World::with(Config { policy: Policy::Revalidate, ..synchronous() });
     let ino = w.common_file("f");
     let why = |w: &mut World| {
-        let Explanation { regime, reason, .. } = explain(w, C, ino);
-        (regime, reason)
+        let Explanation { cache_mode, reason, .. } = explain(w, C, ino);
+        (cache_mode, reason)
     };
-    assert_eq!(why(&mut w), (Regime::Revalidate, Reason::Configured));
+    assert_eq!(why(&mut w), (CacheMode::Revalidate, Reason::Configured));
     w.done(A, set(ino, |changes| changes.policy = Some(Policy::Notify)));
-    assert_eq!(why(&mut w), (Regime::Notify, Reason::Pinned));
+    assert_eq!(why(&mut w), (CacheMode::Notify, Reason::Pinned));
     w.done(A, acquire(ino, Grant::Write));
     w.park(B, acquire(ino, Grant::Read));
     w.ok(A, release(ino, Some(1), true));
-    assert_eq!(why(&mut w), (Regime::Shared, Reason::Shared { writers: 1 }));
+    assert_eq!(why(&mut w), (CacheMode::Shared, Reason::Shared { writers: 1 }));
 }
 
 #[test]
@@ -86,12 +88,12 @@ fn an_adaptive_file_is_watched_from_an_update_until_it_is_quiet() {
 fn locks_beyond_the_limit_are_counted() {
     let mut w = World::synchronous();
     let ino = w.common_file("f");
-    for start in (0..MAX_STAKES as u64 + 5).map(|index| 2 * index) {
+    for start in (0..MAX_CLAIMS as u64 + 5).map(|index| 2 * index) {
         let lock = Lock { start, end: start, ..LOCK };
         w.ok(A, Request::SetLock { ino, lock, wait: false });
     }
-    let Explanation { stakes, unlisted, .. } = explain(&mut w, B, ino);
-    assert_eq!((stakes.len(), unlisted), (MAX_STAKES, 5));
+    let Explanation { claims, unlisted, .. } = explain(&mut w, B, ino);
+    assert_eq!((claims.len(), unlisted), (MAX_CLAIMS, 5));
 }
 
 #[test]

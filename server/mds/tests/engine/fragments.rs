@@ -10,7 +10,7 @@ fn populate(w: &mut World, count: usize, len: usize) -> BTreeMap<String, Ino> {
     let names = (0..count).map(|index| format!("{index:0>len$}"));
     let made =
         names.map(|name| (name.clone(), w.ino(A, create(ROOT, &name, Kind::Fifo)))).collect();
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     made
 }
 
@@ -66,7 +66,7 @@ fn fragments_split_as_a_directory_grows_and_merge_as_it_shrinks() {
     while let Some((name, ino)) = names.pop_first() {
         w.ok(A, Request::Open { ino });
         w.done(A, unlink(ROOT, &name, ino));
-        w.post(A, Request::Yield);
+        w.post(A, Request::ReturnDelegation);
         if [1000, 100, 32].contains(&names.len()) {
             let fragments = prefetch_all(&mut w, 0);
             assert_eq!(fragments.len() as u64, 16 - w.count("fragment_merges"));
@@ -160,7 +160,7 @@ fn a_walk_gives_each_step_and_ends_where_the_path_does() {
     w.ok(A, create(top, "f", Kind::File));
     let closed = w.ino(A, create_as(top, "closed", new_inode(Kind::Directory, 0o700)));
     w.ok(A, create(closed, "f", Kind::File));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     let guest = w.mount(Host { root_squash: true, ..Host::default() });
     for (rest, facts) in [
         ("d/d", "INININ"),
@@ -184,11 +184,11 @@ fn a_walk_gives_nothing_until_its_last_step_has_passed_the_gate() {
     let mut w = World::new();
     let top = w.ino(A, create(ROOT, "d", Kind::Directory));
     let dir = w.ino(A, create(top, "d", Kind::Directory));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.ok(A, create(dir, "f", Kind::File));
     let holds = w.count("holds");
     let walk = w.park(B, walk_from(ROOT, "d", "d/f"));
     assert_eq!(w.count("holds"), holds);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     assert_eq!(shape(w.reply(B, walk)), "INININ");
 }

@@ -1,5 +1,5 @@
 use crate::{requests::*, world::*};
-use kinfs_proto::meta::{Grant, Notice, Regime, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Grant, Notice, Request, Rights};
 use kinfs_proto::{data, Error, Generation, Ino};
 use std::time::Duration;
 
@@ -127,7 +127,7 @@ fn shared(w: &mut World) -> Ino {
     let reader = w.park(B, acquire(ino, Grant::Read));
     w.ok(A, release(ino, Some(1), true));
     let granted = told(w.reply(B, reader), ino);
-    assert_eq!((granted.regime, granted.rights), (Regime::Shared, Rights::ACCESS));
+    assert_eq!((granted.cache_mode, granted.rights), (CacheMode::Shared, Rights::ACCESS));
     w.ok(B, release(ino, None, false));
     ino
 }
@@ -139,7 +139,7 @@ fn turns_at_a_shared_file_cost_no_notice() {
     let invalidations = w.count("invalidations");
     for peer in [A, B, C, A, B, C] {
         w.pass(Duration::from_secs(1));
-        assert_eq!(told(w.ok(peer, acquire(ino, Grant::Write)), ino).regime, Regime::Shared);
+        assert_eq!(told(w.ok(peer, acquire(ino, Grant::Write)), ino).cache_mode, CacheMode::Shared);
         w.ok(peer, release(ino, Some(1), true));
     }
     assert_eq!(w.count("invalidations"), invalidations);
@@ -167,7 +167,7 @@ fn a_file_stops_being_shared_when_it_is_closed_or_calm() {
         let mut w = World::synchronous();
         let ino = shared(&mut w);
         end(&mut w, ino);
-        assert_eq!(w.stat(B, ino).regime, Regime::Notify);
+        assert_eq!(w.stat(B, ino).cache_mode, CacheMode::Notify);
     }
 }
 

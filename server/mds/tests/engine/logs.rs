@@ -2,7 +2,7 @@ use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::Config;
 use kinfs_proto::limits::{MAX_BATCH, MAX_INLINE};
 use kinfs_proto::meta::{Deferred, NewInode, Notice, Outcome, RenameMode, Request, Rights};
-use kinfs_proto::{Attrs, Error, Flags, Ino, Kind, List, Policy, Time, Who};
+use kinfs_proto::{Attrs, Error, Flags, Ino, Kind, List, Policy, PrincipalId, Time};
 
 fn mv<'a>(
     from: (Ino, &'a str),
@@ -57,7 +57,7 @@ fn what_a_log_made_and_named_is_invalidated_like_anything_else_and_can_be_given_
     w.apply(A, 1, &made);
     w.apply(A, 3, &[logged(mv((ROOT, "first"), (ROOT, "g"), first, None))]);
     assert_eq!(w.count("holds"), holds + 3);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.ok(B, Request::Open { ino });
     w.park(B, touch(ino));
     assert_eq!(w.ack(A), [Notice::Invalidate { ino, rights: Rights::STATUS, name: None }]);
@@ -87,7 +87,7 @@ fn a_log_is_applied_once_wherever_the_connection_or_the_server_ends() {
         }
         let question = w.park(B, lookup(ROOT, "f"));
         let session = w.attach(A);
-        assert_eq!((session.applied, session.forfeited), (sent as u64, false));
+        assert_eq!((session.applied, session.delegation_revoked), (sent as u64, false));
         w.apply(A, 1, &log);
         assert!(w.waits(B, question) && w.peers[A].reserved.notices == 0);
         w.post(A, Request::Ready);
@@ -122,7 +122,7 @@ fn a_replayed_create_keeps_its_write_grant_only_if_its_client_does() {
 #[test]
 fn after_a_restart_reads_wait_only_for_a_client_that_may_own_something() {
     let (mut w, _) = World::owned();
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.restart();
     w.reconnect(B, &[]);
     w.ok(B, list(ROOT));
@@ -135,14 +135,14 @@ fn after_a_restart_reads_wait_only_for_a_client_that_may_own_something() {
     assert!(w.waits(B, question));
     w.pass(LEASE / 2);
     w.reply(B, question);
-    assert!(w.attach(A).forfeited);
+    assert!(w.attach(A).delegation_revoked);
 }
 
 #[test]
 fn two_owners_come_back_from_a_restart_without_waiting_for_each_other() {
     let mut w = World::new();
     let dirs = ["a", "b"].map(|name| w.ino(A, create(ROOT, name, Kind::Directory)));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.give_back(A, w.peers[A].seen, &dirs[1..]);
     for (peer, ino) in [A, B].into_iter().zip(dirs) {
         w.ok(peer, Request::Open { ino });
@@ -179,7 +179,10 @@ fn a_log_may_overfill_the_table_and_then_loses_its_grant_and_gets_no_numbers() {
     let mut log = vec![logged_create(create(ROOT, "last", Kind::Fifo), w.number(A))];
     log.extend(names.iter().map(|name| logged(link(ROOT, name, ino))));
     w.batch(A, 1, &log);
-    assert_eq!(w.notices(A)[..2], [Notice::Applied { upto: 21 }, Notice::Reclaim { term: 0 }]);
+    assert_eq!(
+        w.notices(A)[..2],
+        [Notice::Applied { upto: 21 }, Notice::RecallDelegation { term: 0 }]
+    );
     assert_eq!(w.peers[A].reserved.notices, 1);
 }
 
@@ -188,7 +191,7 @@ fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
     let setup = || {
         let mut w = World::new();
         let unowned = w.ino(A, create(ROOT, "unowned", Kind::File));
-        w.post(A, Request::Yield);
+        w.post(A, Request::ReturnDelegation);
         let dirs = ["d", "e"].map(|name| w.ino(A, create(ROOT, name, Kind::Directory)));
         let [file, flagged] = ["f", "g"].map(|name| w.ino(A, create_for_writing(name)));
         w.ok(A, set(flagged, |changes| changes.flags = Some(Flags::APPEND)));
@@ -210,7 +213,7 @@ fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
         logged_create(create(file, "x", Kind::File), next),
         make(new_inode(Kind::File, 0o10000)),
         make(new_inode(Kind::Symlink, 0o777)),
-        make(NewInode { uid: Who::named(5), ..new_inode(Kind::File, 0) }),
+        make(NewInode { uid: PrincipalId::named(5), ..new_inode(Kind::File, 0) }),
         logged(unlink(ROOT, "unowned", unowned)),
         logged(unlink(ROOT, "unowned", file)),
         logged(unlink(ROOT, "d", dir)),
@@ -236,7 +239,7 @@ fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
         assert!(w.peers[A].closed && w.notices(A).is_empty(), "{change:?}");
         let session = w.attach(A);
         assert_eq!(
-            (session.applied, session.forfeited, w.count("inodes")),
+            (session.applied, session.delegation_revoked, w.count("inodes")),
             (1, true, 7),
             "{change:?}"
         );

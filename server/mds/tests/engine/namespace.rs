@@ -3,7 +3,7 @@ use kinfs_proto::limits::MAX_XATTR_VALUE;
 use kinfs_proto::meta::RenameMode::{Exchange, NoReplace, Replace};
 use kinfs_proto::meta::{Fact, Grant, NewInode, Notice, Outcome, Request, XattrMode};
 use kinfs_proto::principal::Realm;
-use kinfs_proto::{data, Error, Flags, Kind, NameHash, Version, Who};
+use kinfs_proto::{data, Error, Flags, Kind, NameHash, PrincipalId, Version};
 use std::collections::BTreeSet;
 
 #[test]
@@ -183,23 +183,27 @@ fn extended_attributes_follow_their_modes_and_limits() {
 #[test]
 fn symlinks_and_the_names_of_owners_are_kept() {
     let mut w = World::synchronous();
-    let Outcome::Who { who } =
+    let Outcome::PrincipalId { principal } =
         w.ok(A, Request::Intern { realm: Realm::User, name: b"alice" }).outcome
     else {
         panic!()
     };
-    let inode = NewInode { uid: who, target: b"../t", ..new_inode(Kind::Symlink, 0o777) };
+    let inode = NewInode { uid: principal, target: b"../t", ..new_inode(Kind::Symlink, 0o777) };
     let ino = w.ino(A, create_as(ROOT, "s", inode));
-    w.fails(A, create_as(ROOT, "t", NewInode { uid: Who::named(1), ..inode }), Error::Invalid);
+    w.fails(
+        A,
+        create_as(ROOT, "t", NewInode { uid: PrincipalId::named(1), ..inode }),
+        Error::Invalid,
+    );
     w.restart();
     w.reconnect(B, &[kept(ino)]);
     assert_eq!(w.ok(B, Request::ReadLink { ino }).outcome, Outcome::Bytes { bytes: b"../t" });
     assert_eq!(
-        w.ok(B, Request::NameOf { realm: Realm::User, who }).outcome,
+        w.ok(B, Request::NameOf { realm: Realm::User, principal }).outcome,
         Outcome::Bytes { bytes: b"alice" }
     );
     assert_eq!(
         w.ok(B, Request::Intern { realm: Realm::User, name: b"alice" }).outcome,
-        Outcome::Who { who }
+        Outcome::PrincipalId { principal }
     );
 }

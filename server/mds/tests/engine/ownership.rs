@@ -17,7 +17,7 @@ fn creates_until_owned(w: &mut World) -> usize {
 /// Has B look into the root, which A owns.
 fn look(w: &mut World, request: Request<'_>) {
     let id = w.park(B, request);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.reply(B, id);
 }
 
@@ -26,7 +26,7 @@ fn whatever_would_see_or_change_an_owned_inode_waits_for_one_reclaim() {
     let mut w = World::new();
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     w.reconnect(B, &[kept(dir), kept(ino)]);
     assert_eq!(owned(w.ok(A, create(ROOT, "g", Kind::File))).len(), 2);
     assert_eq!(owned(w.ok(A, create(dir, "g", Kind::File))).len(), 2);
@@ -55,12 +55,15 @@ fn whatever_would_see_or_change_an_owned_inode_waits_for_one_reclaim() {
     w.ok(B, Request::Renew);
     assert_eq!(w.read(B, ino), Some(&[][..]));
     assert_eq!(told(w.ok(B, release(ino, None, false)), ino).rights, Rights::NONE);
-    assert_eq!((w.notices(A), w.count("reclaims")), (vec![Notice::Reclaim { term: 1 }], 1));
+    assert_eq!(
+        (w.notices(A), w.count("reclaims")),
+        (vec![Notice::RecallDelegation { term: 1 }], 1)
+    );
 
     assert_eq!(owned(w.ok(A, create(ROOT, "late", Kind::File))), []);
     w.apply(A, 1, &[logged_create(create(dir, "new", Kind::File), unmade)]);
     assert_eq!(w.count("parked"), 15);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     assert!(waiting[..10].iter().all(|&id| !w.waits(B, id)));
     assert_eq!(w.reply(B, waiting[8]).outcome, Outcome::Inode { ino: unmade });
 }
@@ -76,7 +79,7 @@ fn a_new_mount_waits_for_the_directories_on_its_path() {
     w.send(C, Request::Attach { path: b"", root: None });
     assert_eq!((w.peers[C].closed, w.count("parked")), (true, 1));
     w.batch(A, 1, &[logged_create(create(ROOT, "d", Kind::Directory), ino)]);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     let outcome = w.reply(B, attach).outcome;
     assert!(matches!(outcome, Outcome::Attached { session } if session.root == ino));
 }
@@ -90,7 +93,7 @@ fn a_repeated_change_waits_like_a_new_one() {
     assert!(owned(w.ok(A, create(ROOT, "g", Kind::File))).contains(&ROOT));
     w.send_bytes(B, id, to_vec(&request));
     assert!(w.waits(B, id));
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     assert_eq!(owned(w.reply(B, id)), []);
 }
 
@@ -99,11 +102,11 @@ fn the_term_counts_the_yields_on_a_connection() {
     let (mut w, _) = World::owned();
     let term = |w: &mut World, name| {
         w.ok(A, create(ROOT, name, Kind::File)).facts.iter().find_map(|fact| match fact {
-            Fact::Owned { term, .. } => Some(term),
+            Fact::Delegated { term, .. } => Some(term),
             _ => None,
         })
     };
-    (0..2).for_each(|_| w.post(A, Request::Yield));
+    (0..2).for_each(|_| w.post(A, Request::ReturnDelegation));
     assert_eq!(term(&mut w, "a"), Some(2));
     w.reconnect(A, &[]);
     assert_eq!(term(&mut w, "b"), Some(0));
@@ -140,11 +143,11 @@ fn a_silent_owner_forfeits_when_its_lease_ends_and_hears_so() {
 
     w.restart();
     let session = w.attach(A);
-    assert_eq!((session.applied, session.forfeited), (1, true));
+    assert_eq!((session.applied, session.delegation_revoked), (1, true));
     w.batch(A, 2, &[logged(chmod(ino, 0))]);
     assert_eq!(w.notices(A), [Notice::Applied { upto: 1 }]);
     w.post(A, Request::Ready);
-    assert!(!w.attach(A).forfeited);
+    assert!(!w.attach(A).delegation_revoked);
 }
 
 #[test]
@@ -211,8 +214,11 @@ fn a_polling_reader_or_a_second_writer_causes_few_reclaims_and_withdrawals() {
             let id = w.send(peer, request);
             for _ in 0..2 {
                 for other in [A, B] {
-                    if w.ack(other).iter().any(|notice| matches!(notice, Notice::Reclaim { .. })) {
-                        w.post(other, Request::Yield);
+                    if w.ack(other)
+                        .iter()
+                        .any(|notice| matches!(notice, Notice::RecallDelegation { .. }))
+                    {
+                        w.post(other, Request::ReturnDelegation);
                     }
                 }
             }
@@ -227,7 +233,7 @@ fn a_polling_reader_or_a_second_writer_causes_few_reclaims_and_withdrawals() {
 fn full_directory(w: &mut World) -> (Ino, Vec<Ino>) {
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
     let files = (0..50).map(|name| w.ino(A, create(dir, &name.to_string(), Kind::File))).collect();
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     (dir, files)
 }
 

@@ -1,8 +1,10 @@
 use crate::{requests::*, world::*};
 use kinfs_mds::{Config, Host, Input};
-use kinfs_proto::limits::{LARGE_FILE, MAX_BATCH, MAX_BODY, MAX_HOLDERS, MAX_LEADS, PEER_PAGE};
-use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Regime, Reply, Request};
-use kinfs_proto::peer::{key_in, verify, Ip, Lead, Opened, Peer, Tally};
+use kinfs_proto::limits::{
+    LARGE_FILE, MAX_BATCH, MAX_BODY, MAX_HOLDERS, MAX_PEER_HINTS, PEER_PAGE,
+};
+use kinfs_proto::meta::{CacheMode, Fact, Grant, Notice, Outcome, Reply, Request};
+use kinfs_proto::peer::{key_in, verify, Ip, Opened, Peer, PeerHint, PeerStats};
 use kinfs_proto::{to_vec, ClientId, Generation, HashKey, Ino, Kind, List, NameHash};
 use std::net::IpAddr;
 
@@ -58,32 +60,32 @@ fn write_new(w: &mut World, peer: usize, name: &str) -> Opened {
 }
 
 fn read(w: &mut World, peer: usize, file: Opened) {
-    w.post(peer, Request::Report { opened: List::new(&[file]), tallies: List::default() });
+    w.post(peer, Request::Report { opened: List::new(&[file]), peer_stats: List::default() });
 }
 
 fn tally(w: &mut World, reader: usize, file: Opened, holder: usize, (asked, got): (u32, u32)) {
-    let tallies = [Tally { file, holder: ClientId(holder as u64), asked, got }];
-    w.post(reader, Request::Report { opened: List::default(), tallies: List::new(&tallies) });
+    let peer_stats = [PeerStats { file, holder: ClientId(holder as u64), asked, got }];
+    w.post(reader, Request::Report { opened: List::default(), peer_stats: List::new(&peer_stats) });
 }
 
-fn leads(reply: Reply<'_>) -> Vec<Lead> {
-    let lead = |fact| if let Fact::Lead { lead } = fact { Some(lead) } else { None };
-    reply.facts.iter().filter_map(lead).collect()
+fn hints(reply: Reply<'_>) -> Vec<PeerHint> {
+    let hint = |fact| if let Fact::PeerHint { hint } = fact { Some(hint) } else { None };
+    reply.facts.iter().filter_map(hint).collect()
 }
 
 /// The holders that `reader` is given with the attributes, the best first.
 fn named(w: &mut World, reader: usize, ino: Ino) -> Vec<usize> {
-    let leads = leads(w.ok(reader, Request::Open { ino }));
-    leads.iter().rev().map(|lead| lead.peer.client.0 as usize).collect()
+    let hints = hints(w.ok(reader, Request::Open { ino }));
+    hints.iter().rev().map(|hint| hint.peer.client.0 as usize).collect()
 }
 
 /// Those that `reader` has had notices of, and whether each began earlier.
 fn introduced(w: &mut World, reader: usize) -> Vec<(usize, bool)> {
     let holder = |notice| {
-        let Notice::Lead { lead } = notice else { return None };
-        let holder = lead.peer.client.0 as usize;
-        assert!(verify(&key(holder), &id(reader), &lead.ticket));
-        Some((holder, lead.earlier))
+        let Notice::PeerHint { hint } = notice else { return None };
+        let holder = hint.peer.client.0 as usize;
+        assert!(verify(&key(holder), &id(reader), &hint.ticket));
+        Some((holder, hint.earlier))
     };
     w.notices(reader).into_iter().filter_map(holder).collect()
 }
@@ -119,7 +121,7 @@ fn a_lead_comes_with_the_attributes_and_its_ticket_is_for_that_reader_alone() {
         if held.contains(&request) {
             w.ok(reader, Request::Open { ino });
         }
-        let [Lead { peer, ticket, earlier }] = leads(w.ok(reader, request))[..] else {
+        let [PeerHint { peer, ticket, earlier }] = hints(w.ok(reader, request))[..] else {
             panic!("not one lead for {request:?}")
         };
         assert_eq!((peer, earlier), (holder, true));
@@ -168,7 +170,7 @@ fn a_new_generation_drops_the_holders_and_has_none_until_it_is_written() {
     write(&mut w, old, ino, SMALL);
     let granted = w.done(new, acquire(ino, Grant::Write));
     read(&mut w, old, Opened { ino, generation: told(granted, ino).attrs.generation });
-    assert_eq!((leads(granted), w.count("holders")), (vec![], 0));
+    assert_eq!((hints(granted), w.count("holders")), (vec![], 0));
     w.ok(new, release(ino, Some(SMALL), false));
     assert_eq!(named(&mut w, reader, ino), [new]);
 }
@@ -201,7 +203,7 @@ fn nobody_is_named_for_a_file_that_is_shared_with_a_writer() {
     let turn = w.park(reader, acquire(ino, Grant::Read));
     w.ok(writer, release(ino, Some(SMALL), true));
     let granted = w.reply(reader, turn);
-    assert_eq!((told(granted, ino).regime, leads(granted)), (Regime::Shared, vec![]));
+    assert_eq!((told(granted, ino).cache_mode, hints(granted)), (CacheMode::Shared, vec![]));
     w.ok(writer, release(ino, None, false));
     assert_eq!(named(&mut w, reader, ino), [writer]);
 }
@@ -231,7 +233,7 @@ fn readers_are_spread_over_holders_that_are_about_as_good() {
     tally(&mut w, reader, file, bad, (PAGES, 0));
     tally(&mut w, reader, file, good[0], (PAGES, PAGES - 1));
     let choices = Vec::from_iter((0..60).map(|_| named(&mut w, reader, ino)));
-    assert!(choices.iter().all(|choice| choice.len() == MAX_LEADS && !choice.contains(&bad)));
+    assert!(choices.iter().all(|choice| choice.len() == MAX_PEER_HINTS && !choice.contains(&bad)));
     assert_eq!(good.map(|peer| choices.iter().filter(|choice| choice[0] == peer).count()), [10; 6]);
 }
 
@@ -261,7 +263,7 @@ fn a_host_that_may_not_read_the_file_gets_no_ticket() {
     w.done(A, chmod(ino, 0o660));
     let file = write(&mut w, writer, ino, LARGE_FILE);
     let squashed = join(&mut w, |host| host.root_squash = true);
-    assert_eq!(leads(w.ok(squashed, lookup(ROOT, "f"))), []);
+    assert_eq!(hints(w.ok(squashed, lookup(ROOT, "f"))), []);
     [squashed, reader].into_iter().for_each(|peer| read(&mut w, peer, file));
     assert_eq!(introduced(&mut w, squashed), []);
     assert_eq!(introduced(&mut w, reader), [(writer, true)]);
@@ -385,7 +387,7 @@ fn readers_of_the_oldest_file_in_a_full_table_do_not_push_each_other_out() {
 #[test]
 fn leads_fill_a_prefetch_no_further_than_a_message_may_be() {
     for len in [4, 255] {
-        let (mut w, _, [reader, writer, others @ ..]) = cluster::<{ MAX_LEADS + 1 }>();
+        let (mut w, _, [reader, writer, others @ ..]) = cluster::<{ MAX_PEER_HINTS + 1 }>();
         for index in 0..MAX_BATCH - 1 {
             let file = write_new(&mut w, writer, &format!("{index:0>len$}"));
             for peer in others {
@@ -395,9 +397,9 @@ fn leads_fill_a_prefetch_no_further_than_a_message_may_be() {
         }
         let reply = w.ok(reader, prefetch(ROOT, Some(NameHash::FIRST), u16::MAX));
         let Outcome::Fragments { entries, .. } = reply.outcome else { panic!("{reply:?}") };
-        let (bytes, leads) = (to_vec(&reply).len(), leads(reply).len());
+        let (bytes, hints) = (to_vec(&reply).len(), hints(reply).len());
         assert!((MAX_BODY * 15 / 16..=MAX_BODY).contains(&bytes), "{bytes} bytes");
-        assert!((1..MAX_LEADS * (entries.len() - 1)).contains(&leads), "{leads} leads");
+        assert!((1..MAX_PEER_HINTS * (entries.len() - 1)).contains(&hints), "{hints} leads");
     }
 }
 
@@ -420,7 +422,9 @@ fn a_revocation_is_announced_and_later_leads_are_signed_under_it() {
     w.notices(writer);
     (0..2).for_each(|_| w.input(Input::Revoked { epoch: 7 }));
     assert_eq!(w.notices(writer), [Notice::PeerEpoch { epoch: 7 }]);
-    let [Lead { ticket, .. }] = leads(w.ok(reader, Request::Open { ino }))[..] else { panic!() };
+    let [PeerHint { ticket, .. }] = hints(w.ok(reader, Request::Open { ino }))[..] else {
+        panic!()
+    };
     assert!(verify(&key_in(key(writer), 7), &id(reader), &ticket));
     assert!(!verify(&key(writer), &id(reader), &ticket));
     assert_eq!(w.attach(A).peer_epoch, 7);

@@ -172,10 +172,10 @@ fn deferred_changes_go_along() {
     let top = w.ino(A, create(ROOT, "top", Kind::Directory));
     let (file, inode) = (w.number(A), new_inode(Kind::File, 0o644));
     w.park(A, pin(top, 1));
-    assert_eq!(w.notices(A), [Notice::Reclaim { term: 0 }]);
+    assert_eq!(w.notices(A), [Notice::RecallDelegation { term: 0 }]);
     let made = Request::Create { caller: CALLER, place: place(top, "f"), inode, write: true };
     w.apply(A, 1, &[logged_create(made, file), fill(file, 0, b"bytes")]);
-    w.post(A, Request::Yield);
+    w.post(A, Request::ReturnDelegation);
     assert_eq!(w.notices(A), [Notice::Recall { ino: file }]);
     w.ok(A, release(file, Some(5), false));
     c.transfer(0).unwrap();

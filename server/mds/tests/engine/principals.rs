@@ -6,22 +6,23 @@ use kinfs_mds::Host;
 use kinfs_proto::limits::{MAX_MERGED_PRINCIPALS, PRINCIPAL_PAGE};
 use kinfs_proto::meta::{Notice, Outcome, Request};
 use kinfs_proto::principal::{Principal, Realm, Realm::*, Renaming};
-use kinfs_proto::{decode, to_vec, Error, List, Who};
+use kinfs_proto::{decode, to_vec, Error, List, PrincipalId};
 use kinfs_store::maps::Record;
 
 const SHARED: [u8; 2] = [14, 15];
 const BY_REALM: [u8; 2] = [24, 25];
 
-fn intern(w: &mut World, realm: Realm, name: &str) -> Who {
-    let Outcome::Who { who } = w.ok(A, Request::Intern { realm, name: name.as_bytes() }).outcome
+fn intern(w: &mut World, realm: Realm, name: &str) -> PrincipalId {
+    let Outcome::PrincipalId { principal } =
+        w.ok(A, Request::Intern { realm, name: name.as_bytes() }).outcome
     else {
         panic!()
     };
-    who
+    principal
 }
 
-fn name_of(w: &mut World, realm: Realm, who: Who) -> String {
-    let Outcome::Bytes { bytes } = w.ok(A, Request::NameOf { realm, who }).outcome else {
+fn name_of(w: &mut World, realm: Realm, principal: PrincipalId) -> String {
+    let Outcome::Bytes { bytes } = w.ok(A, Request::NameOf { realm, principal }).outcome else {
         panic!()
     };
     String::from_utf8(bytes.into()).unwrap()
@@ -44,7 +45,7 @@ fn listed(w: &mut World, realm: Realm) -> Vec<String> {
 }
 
 /// A world whose store has `ann` as the first release has left her: one entry for the user and the group.
-fn with_shared_name() -> (World, Who) {
+fn with_shared_name() -> (World, PrincipalId) {
     let mut w = World::synchronous();
     let ann = intern(&mut w, User, "ann");
     let rest = records(&w.store).into_iter().filter(|record| !BY_REALM.contains(&record.key()[0]));
@@ -59,7 +60,7 @@ fn with_shared_name() -> (World, Who) {
 
 #[test]
 fn renaming_a_user_leaves_the_group_of_that_name_and_tells_every_client() {
-    for (mut w, _) in [(World::synchronous(), Who::ROOT), with_shared_name()] {
+    for (mut w, _) in [(World::synchronous(), PrincipalId::ROOT), with_shared_name()] {
         let [user, group] = [User, Group].map(|realm| intern(&mut w, realm, "ann"));
         w.ok(A, rename(User, "ann", "anna"));
         assert_eq!([A, B].map(|peer| w.notices(peer)), [[Notice::Renamed]; 2]);
@@ -90,7 +91,7 @@ fn renaming_to_a_stored_name_merges_the_two_for_good() {
     let both = ["ann", "anna"].map(|name| intern(&mut w, User, name));
     w.ok(A, rename(User, "ann", "anna"));
     w.ok(A, rename(User, "anna", "hanna"));
-    assert_eq!(both.map(|who| name_of(&mut w, User, who)), ["hanna"; 2]);
+    assert_eq!(both.map(|principal| name_of(&mut w, User, principal)), ["hanna"; 2]);
     for index in 2..=MAX_MERGED_PRINCIPALS {
         intern(&mut w, User, "next");
         match index < MAX_MERGED_PRINCIPALS {

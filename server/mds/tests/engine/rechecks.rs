@@ -2,7 +2,7 @@
 
 use crate::{requests::*, world::*};
 use kinfs_proto::meta::{Caller, Changes, Outcome, RenameMode, Request, XattrMode};
-use kinfs_proto::{Error, Flags, Ino, Kind, Who};
+use kinfs_proto::{Error, Flags, Ino, Kind, PrincipalId};
 
 /// Every kind of change by `caller`, to `file` or to its directory, with the inodes that it names.
 fn changes(caller: Caller, file: Ino) -> Vec<(Request<'static>, Vec<Ino>)> {
@@ -36,8 +36,8 @@ fn checked(w: &mut World, inodes: &[Ino]) -> Caller {
 fn each_change_is_refused_once_what_it_has_checked_has_moved_and_is_made_when_checked_again() {
     let crossings: [fn(Ino) -> Request<'static>; 4] = [
         |ino| chmod(ino, 0o4711),
-        |ino| set(ino, |changes| changes.uid = Some(Who::numbered(7))),
-        |ino| set(ino, |changes| changes.gid = Some(Who::numbered(7))),
+        |ino| set(ino, |changes| changes.uid = Some(PrincipalId::numbered(7))),
+        |ino| set(ino, |changes| changes.gid = Some(PrincipalId::numbered(7))),
         |ino| set_acl(CALLER, ino),
     ];
     for (index, crossing) in
@@ -78,7 +78,7 @@ fn a_chmod_that_waits_behind_a_chown_is_refused() {
     let mut w = World::synchronous();
     let file = w.common_file("f");
     let caller = checked(&mut w, &[file]);
-    let chown = w.park(B, set(file, |changes| changes.uid = Some(Who::numbered(7))));
+    let chown = w.park(B, set(file, |changes| changes.uid = Some(PrincipalId::numbered(7))));
     let changes = Changes { mode: Some(0o4755), ..Changes::default() };
     let setuid = w.park(A, Request::SetAttrs { caller, ino: file, changes });
     for peer in [A, B, C, A, B, C] {

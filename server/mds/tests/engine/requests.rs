@@ -1,7 +1,7 @@
 //! Short ways to write requests.
 
 use kinfs_proto::meta::*;
-use kinfs_proto::{data, Generation, Ino, Kind, List, Name, NameHash, Time, Version, Who};
+use kinfs_proto::{data, Generation, Ino, Kind, List, Name, NameHash, PrincipalId, Time, Version};
 
 pub const ROOT: Ino = Ino::ROOT;
 pub const AT_ROOT: Anchor = Anchor { root: ROOT, incarnation: 0 };
@@ -14,7 +14,7 @@ pub fn place(dir: Ino, name: &str) -> Place<'_> {
 }
 
 pub fn new_inode(kind: Kind, mode: u16) -> NewInode<'static> {
-    let (uid, gid) = (Who::ROOT, Who::ROOT);
+    let (uid, gid) = (PrincipalId::ROOT, PrincipalId::ROOT);
     NewInode { kind, mode, uid, gid, rdev: 0, target: b"", xattrs: List::default() }
 }
 

@@ -4,7 +4,7 @@ use crate::deferring::{Disk, Reserved};
 use crate::requests::*;
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, MemoryStore, Signer, Work};
 use kinfs_proto::data::{self, Mac};
-use kinfs_proto::meta::{Fact, Kept, Notice, Outcome, Regime, Reply, Request, Rights};
+use kinfs_proto::meta::{CacheMode, Fact, Kept, Notice, Outcome, Reply, Request, Rights};
 use kinfs_proto::*;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -67,15 +67,15 @@ pub struct World {
 pub struct Told {
     pub attrs: Attrs,
     pub rights: Rights,
-    pub regime: Regime,
+    pub cache_mode: CacheMode,
     pub exact: bool,
     pub read: Mac,
 }
 
 pub fn told(reply: Reply<'_>, ino: Ino) -> Told {
     let found = reply.facts.iter().find_map(|fact| match fact {
-        Fact::Inode { attrs, rights, regime, exact, read } if attrs.ino == ino => {
-            Some(Told { attrs, rights, regime, exact, read })
+        Fact::Inode { attrs, rights, cache_mode, exact, read } if attrs.ino == ino => {
+            Some(Told { attrs, rights, cache_mode, exact, read })
         }
         _ => None,
     });

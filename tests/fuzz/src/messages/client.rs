@@ -175,8 +175,8 @@ impl Mount {
             cache.give_back(Rank::ROOT, now, true, parcel).is_some()
         });
         drain(|| {
-            let (opened, tallies) = (&mut [Default::default(); 8], &mut [Default::default(); 8]);
-            cache.report(Rank::ROOT, now, true, Sheet { opened, tallies }).is_some()
+            let (opened, peer_stats) = (&mut [Default::default(); 8], &mut [Default::default(); 8]);
+            cache.report(Rank::ROOT, now, true, Sheet { opened, peer_stats }).is_some()
         });
     }
 }

@@ -65,8 +65,10 @@ pub fn run(mut gen: Gen) {
 fn expects_reply(body: &[u8]) -> bool {
     use Request::*;
     let Ok(request) = decode(body) else { return true };
-    !matches!(request, Keep { .. } | Ready | Ack { .. } | GiveBack { .. } | Batch { .. } | Yield)
-        && !matches!(request, CancelWait { .. } | Offer { .. } | Report { .. })
+    !matches!(
+        request,
+        Keep { .. } | Ready | Ack { .. } | GiveBack { .. } | Batch { .. } | ReturnDelegation
+    ) && !matches!(request, CancelWait { .. } | Offer { .. } | Report { .. })
 }
 
 impl World {

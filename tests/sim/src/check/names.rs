@@ -49,7 +49,7 @@ pub struct Names([Option<Ino>; Path::COUNT]);
 
 #[derive(Debug)]
 pub enum NameOp {
-    Leads(Path, Option<Ino>),
+    PeerHints(Path, Option<Ino>),
     Taken(Path),
     EitherAbsent(Path, Path),
     Links(Ino, u32),
@@ -92,7 +92,7 @@ impl Model for Names {
     fn explains(&self, op: &NameOp) -> Option<bool> {
         let taken = |path: Path| self.0[path.slot()].is_some();
         Some(match *op {
-            NameOp::Leads(path, target) => self.0[path.slot()] == target,
+            NameOp::PeerHints(path, target) => self.0[path.slot()] == target,
             NameOp::Taken(path) => taken(path),
             NameOp::EitherAbsent(one, other) => !taken(one) || !taken(other),
             NameOp::Links(ino, count) => self.links(ino) == count,

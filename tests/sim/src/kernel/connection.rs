@@ -56,7 +56,7 @@ impl Kernel {
         let mut messages: Vec<_> =
             std::iter::from_fn(|| next_frame(&mut frames).unwrap()).collect();
         if bug == Some(Bug::EarlyYield) {
-            messages.sort_by_key(|(_, body)| decode(body) != Ok(Request::Yield));
+            messages.sort_by_key(|(_, body)| decode(body) != Ok(Request::ReturnDelegation));
         }
         for (id, body) in messages {
             if let Ok(Request::Batch { changes, .. }) = decode(body) {
@@ -82,7 +82,7 @@ impl Kernel {
             let replayed = self.mount.peek(|cache| cache.log_len());
             self.sim().add("replayed changes", replayed as u64);
             self.attached(session);
-            if replayed > 0 || session.forfeited {
+            if replayed > 0 || session.delegation_revoked {
                 aftershock(self);
             }
         }
@@ -100,10 +100,10 @@ fn describe(notice: Notice) -> &'static str {
         Notice::Trim { .. } => "trimmed caches",
         Notice::LockFreed { .. } => "freed locks",
         Notice::LocksLost { .. } => "lost locks",
-        Notice::Reclaim { .. } => "reclaims",
+        Notice::RecallDelegation { .. } => "reclaims",
         Notice::Applied { .. } => "confirmed batches",
         Notice::Reserved { .. } => "reservations",
-        Notice::Lead { .. } => "introductions",
+        Notice::PeerHint { .. } => "introductions",
         Notice::PeerEpoch { .. } => "peer epochs",
         Notice::Moved { .. } => "moved inodes",
         Notice::Changed { .. } => "followed changes",

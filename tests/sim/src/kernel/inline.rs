@@ -2,7 +2,7 @@
 
 use super::{file::File, Kernel};
 use kinfs_client::Need;
-use kinfs_proto::limits::MAX_AHEAD;
+use kinfs_proto::limits::MAX_AHEAD_FILES;
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Error, Ino, List, Version};
 
@@ -21,7 +21,8 @@ impl Kernel {
             self.sim().count("uses of contents read ahead");
             return Ok(Some(contents.into()));
         }
-        let mut room = vec![Ino::default(); if mount.features.prefetch { MAX_AHEAD.0 } else { 0 }];
+        let mut room =
+            vec![Ino::default(); if mount.features.prefetch { MAX_AHEAD_FILES } else { 0 }];
         let ahead = List::new(mount.peek(|cache| cache.files_ahead(ino, mount.now(), &mut room)));
         if let Outcome::Bytes { bytes } =
             mount.call(&Request::ReadInline { ino, ahead }).await?.outcome()

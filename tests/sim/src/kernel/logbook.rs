@@ -16,7 +16,7 @@ pub enum Stake {
 #[derive(Default)]
 pub(super) struct Logbook {
     /// By number in the log.
-    stakes: BTreeMap<u64, Stake>,
+    claims: BTreeMap<u64, Stake>,
     /// The last number that is known to be lost.
     void: u64,
     /// Inodes whose attributes the client has worked out, and the server has not told it since.
@@ -26,7 +26,7 @@ pub(super) struct Logbook {
 impl Kernel {
     /// Notes what hangs on a change, if it has a number in the log.
     pub fn stake(&self, logged: Option<u64>, stake: impl FnOnce() -> Stake) {
-        self.logbook.borrow_mut().stakes.extend(logged.map(|number| (number, stake())));
+        self.logbook.borrow_mut().claims.extend(logged.map(|number| (number, stake())));
     }
 
     /// Whether the creation of `ino` has been lost.
@@ -47,8 +47,8 @@ impl Kernel {
             (self.logbook.borrow_mut(), self.world.history.borrow_mut());
         logbook.void = last;
         history.voids.push(Void { client: self.index, numbers: first..=last, told });
-        let stakes = logbook.stakes.split_off(&first).into_values();
-        let files = stakes.map(|stake| match stake {
+        let claims = logbook.claims.split_off(&first).into_values();
+        let files = claims.map(|stake| match stake {
             Stake::Inode(ino) => {
                 history.phantoms.insert(ino);
                 ino
@@ -64,7 +64,8 @@ impl Kernel {
 
     /// The cache has taken in `session`. It must report a loss if there is one, and only then.
     pub(super) fn attached(&self, session: Session) {
-        let lost = session.forfeited.then(|| self.strike_log(self.sim().moment())).flatten();
+        let lost =
+            session.delegation_revoked.then(|| self.strike_log(self.sim().moment())).flatten();
         let told = |ino| self.mount.peek(|cache| cache.take_loss(ino));
         assert_eq!(told(None), lost.is_some(), "whether the client is told of a loss");
         self.sim().add("forfeited logs", lost.is_some().into());

@@ -20,15 +20,15 @@ impl Kernel {
     /// A page of `file`, from the first holder that has it.
     pub(super) async fn ask_peers(&self, file: &File, index: usize) -> Option<[u8; PAGE]> {
         let mount = &self.mount;
-        let (mut leads, size) = mount.peek(|cache| cache.fetching(file.ino(), mount.now()))?;
+        let (mut hints, size) = mount.peek(|cache| cache.fetching(file.ino(), mount.now()))?;
         let len = (size as usize).checked_sub(index * PAGE).filter(|&len| len > 0)?.min(PAGE);
-        while let Some(&lead) = leads.first() {
-            let holder = self.world.kernels.borrow()[lead.peer.client.0 as usize - 1].upgrade();
+        while let Some(&hint) = hints.first() {
+            let holder = self.world.kernels.borrow()[hint.peer.client.0 as usize - 1].upgrade();
             self.travel().await;
             if let Some(holder) = holder.filter(|holder| self.reaches(holder)) {
-                let lent = holder.lend(self.index, &lead.ticket, index);
+                let lent = holder.lend(self.index, &hint.ticket, index);
                 holder.travel().await;
-                mount.edit(|cache| cache.tally(&lead, 1, lent.is_some().into()));
+                mount.edit(|cache| cache.tally(&hint, 1, lent.is_some().into()));
                 if let Some(mut bytes) = lent {
                     self.sim().count("pages from peers");
                     bytes[len..].fill(0);
@@ -36,7 +36,7 @@ impl Kernel {
                 }
             }
             self.sim().count("pages that a peer lacked");
-            leads.advance();
+            hints.advance();
         }
         None
     }

@@ -4,7 +4,7 @@ use super::file::{Draft, File, Using, PAGE};
 use super::{Kernel, Stake};
 use crate::check::{Loss, Offsets};
 use kinfs_client::{Need, Trust, Turn, View};
-use kinfs_proto::meta::{Changes, Grant, Regime, Request, Written};
+use kinfs_proto::meta::{CacheMode, Changes, Grant, Request, Written};
 use kinfs_proto::{Attrs, Error, Time};
 use std::cell::RefMut;
 
@@ -56,7 +56,7 @@ impl Kernel {
             self.store(file, offset, bytes).await?;
             file.state.borrow_mut().pages.clear();
         } else {
-            if view.regime == Regime::Shared {
+            if view.cache_mode == CacheMode::Shared {
                 self.sim().count("writes in stints");
             }
             self.fill(file, &view, &range, size).await?;

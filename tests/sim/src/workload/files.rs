@@ -41,7 +41,7 @@ impl Process {
             Syscall::Fsync => self.kernel.fsync(file).await,
             Syscall::Audit => self.audit(file).await,
             Syscall::Lock => self.lock(file).await,
-            Syscall::Reclaim => {
+            Syscall::RecallDelegation => {
                 self.kernel.reclaim(file).await;
                 Ok(())
             }

@@ -37,7 +37,7 @@ pub enum Syscall {
     Fsync,
     Lock,
     /// Not a call: the kernel frees a file's pages.
-    Reclaim,
+    RecallDelegation,
     /// A call whose process is killed.
     Abandon,
     /// Asks the server for what the cache knows, so that the two are compared.
@@ -58,7 +58,7 @@ impl Syscall {
         Self::Lookup, Self::Create, Self::Link, Self::Unlink, Self::Rename, Self::Readdir,
         Self::StatDirectory, Self::Shrink, Self::Access, Self::Stat, Self::Chmod, Self::Pin,
         Self::Touch, Self::Read, Self::Write, Self::Append, Self::Truncate, Self::Fsync,
-        Self::Load, Self::Lock, Self::Reclaim, Self::Abandon, Self::Audit, Self::Unpack,
+        Self::Load, Self::Lock, Self::RecallDelegation, Self::Abandon, Self::Audit, Self::Unpack,
         Self::Scan,
     ];
 

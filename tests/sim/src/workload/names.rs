@@ -78,7 +78,7 @@ impl Process {
         if self.sim().now() == now && mount.peek(|cache| cache.spare()) < spare {
             self.sim().count("uses of inodes fetched ahead");
         }
-        let op = NameOp::Leads(path, found.as_ref().map(|inode| inode.ino));
+        let op = NameOp::PeerHints(path, found.as_ref().map(|inode| inode.ino));
         self.record_name((dir.ino, path), start, op, None);
         Ok(found)
     }
@@ -117,7 +117,7 @@ impl Process {
         let (inode, answer) =
             self.insist(|| self.mount().create(dir, path.name(), kind, writable)).await?;
         let op = match answer.outcome() {
-            Outcome::Exists { ino } => NameOp::Leads(path, Some(ino)),
+            Outcome::Exists { ino } => NameOp::PeerHints(path, Some(ino)),
             _ => NameOp::Create(path, inode.ino),
         };
         self.record_name((dir.ino, path), start, op, answer.logged());
@@ -161,7 +161,7 @@ impl Process {
         let start = self.sim().moment();
         let (op, logged) = match self.mount().remove(dir, path.name(), inode).await {
             Ok(logged) => (NameOp::Remove(path), logged),
-            Err(Error::NotFound) => (NameOp::Leads(path, None), None),
+            Err(Error::NotFound) => (NameOp::PeerHints(path, None), None),
             Err(error) => return Err(error),
         };
         self.record_name((dir.ino, path), start, op, logged);
@@ -185,7 +185,7 @@ impl Process {
             Ok(_) => NameOp::Rename(from, to, mode),
             Err(Error::Exists) if mode == RenameMode::NoReplace => NameOp::Taken(to),
             Err(Error::NotFound) if mode == RenameMode::Exchange => NameOp::EitherAbsent(from, to),
-            Err(Error::NotFound) => NameOp::Leads(from, None),
+            Err(Error::NotFound) => NameOp::PeerHints(from, None),
             Err(Error::Stale) => return self.sim().count("stale renames"),
             Err(error) => panic!("renaming {from:?} failed: {error}"),
         };
@@ -211,7 +211,7 @@ impl Process {
         let listing: BTreeMap<_, _> = listing.into_iter().collect();
         let found = Path::all_in(directory).filter_map(|path| {
             let target = listing.get(path.name().as_bytes()).copied();
-            self.record_name((dir.ino, path), start, NameOp::Leads(path, target), None);
+            self.record_name((dir.ino, path), start, NameOp::PeerHints(path, target), None);
             Some((path, target?))
         });
         let found: Vec<_> = found.collect();

@@ -6,7 +6,7 @@ use crate::keys::Key;
 use crate::ranks::{above::Chain, Departure};
 use crate::records::{Inode, Locked, Mount, Pin, Table, FORMAT};
 use crate::Fault;
-use kinfs_proto::limits::{MAX_PARCEL, MAX_PINNED_INODES};
+use kinfs_proto::limits::{MAX_EXPORT_BUNDLE, MAX_PINNED_INODES};
 use kinfs_proto::meta::{inline_cost, Entry};
 use kinfs_proto::{to_vec, ClientId, Error, Ino, Kind, List, Rank, Version};
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,7 +29,7 @@ impl Contents {
     fn add(&mut self, key: &[u8], value: &[u8]) -> Result<bool, Error> {
         self.encoded.extend(to_vec(&Pair { key, value }));
         self.count += 1;
-        require(self.encoded.len() <= MAX_PARCEL, Error::TooMany).map(|()| true)
+        require(self.encoded.len() <= MAX_EXPORT_BUNDLE, Error::TooMany).map(|()| true)
     }
 
     fn name(&mut self, ino: Ino) -> Result<(), Error> {

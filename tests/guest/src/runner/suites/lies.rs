@@ -4,7 +4,7 @@ use kinfs_proto::{
     decode,
     limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_PATH, MAX_XATTR_NAME},
     meta::{Fact, Grant, Notice, Outcome, Request, Xattr},
-    Attrs, Generation, Ino, Kind, List, RequestId, Time, Version, Who,
+    Attrs, Generation, Ino, Kind, List, PrincipalId, RequestId, Time, Version,
 };
 
 use crate::{
@@ -67,7 +67,7 @@ fn extreme_attributes_are_shown_and_harm_nothing(t: &Test) {
     v.gives(found("d", |attrs| attrs.nlink = 0), "stat d links", "0");
     a.run("rmdir d");
 
-    let invalid = |attrs: &mut Attrs| attrs.uid = Who::numbered(u32::MAX);
+    let invalid = |attrs: &mut Attrs| attrs.uid = PrincipalId::numbered(u32::MAX);
     v.gives(found("owner", invalid), "stat owner owner", "2134900735 0");
     let last = |attrs: &mut Attrs| {
         (attrs.ino, attrs.version) = (Ino(u64::MAX), Version(u64::MAX));

@@ -108,7 +108,7 @@ fn notices_about_unknown_things_harm_nothing(t: &Test) {
         about(Ino(u64::MAX)),
         about(root),
         (1 << 40..).take(2000).map(|ino| Notice::Recall { ino: Ino(ino) }).collect(),
-        vec![Notice::Trim { count: u32::MAX }, Notice::Reclaim { term: u32::MAX }],
+        vec![Notice::Trim { count: u32::MAX }, Notice::RecallDelegation { term: u32::MAX }],
         vec![Notice::Applied { upto: u64::MAX }],
         vec![Notice::Reserved { first: Ino(u64::MAX), count: u32::MAX, bytes: u32::MAX }],
         vec![Notice::Reserved { first: Ino(0), count: 1, bytes: 0 }],
