@@ -10,7 +10,7 @@ use kinfs_store::cache::{Partitions, StoreCache};
 use kinfs_store::maps::local::{Files, LocalStore};
 use kinfs_store::maps::rados::RadosStore;
 use kinfs_store::maps::staged::{MakeStages, Pipeline, StagedStore, Wake};
-use kinfs_store::maps::{Backend, Fault, Maps, Pace, Progress, Record};
+use kinfs_store::maps::{Backend, BlockingAdapter, Fault, Maps, Progress, Record};
 use kinfs_store::maps::{ThreeQueues, Transaction, Want};
 use kinfs_store::objects::{Freezable, LocalObjects, RadosObjects};
 use std::fs::File;
@@ -126,8 +126,8 @@ impl Store {
     }
 
     /// The maps of `rank`, for a command.
-    pub fn maps(&self, rank: Rank) -> Result<(Maps, Pace)> {
-        let (pace, wake) = Pace::new();
+    pub fn maps(&self, rank: Rank) -> Result<(Maps, BlockingAdapter)> {
+        let (pace, wake) = BlockingAdapter::new();
         let backend = self.backend(rank, small_cache(), Pipeline::spawn, wake);
         let backend = Box::new(backend.with_context(|| self.cannot_open())?);
         Ok((Maps::new(backend, Box::new(ThreeQueues::default()), CACHE), pace))

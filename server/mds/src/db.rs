@@ -269,7 +269,7 @@ impl Db {
 
     /// Makes one transaction of the changes since the last. Gives the latest, unless it has failed.
     pub fn seal(&mut self) -> Option<u64> {
-        (!self.has_failed()).then(|| self.maps.get_mut().seal())
+        (!self.has_failed()).then(|| self.maps.get_mut().commit())
     }
 
     /// Sets the store to work, and gives the last stable transaction.
@@ -313,7 +313,7 @@ impl Db {
     }
 
     pub fn has_chores(&self) -> bool {
-        self.maps.borrow().has_chores()
+        self.maps.borrow().has_work()
     }
 
     pub fn trim(&mut self, budget: usize) {

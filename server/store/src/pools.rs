@@ -4,7 +4,7 @@ mod estimate;
 mod report;
 mod room;
 
-pub use room::Room;
+pub use room::SpaceTracker;
 
 use crate::{cache::Class, objects::Space};
 use kinfs_rados::{is_absent, Cluster, Pending, Pool, WhenFull, Write};
@@ -14,7 +14,7 @@ use std::sync::{mpsc, Arc};
 use std::{io, thread, time::Duration};
 
 /// The object in the pool for metadata through which the servers know of each other.
-pub const BOARD: &str = "board";
+pub const CLUSTER_MAP: &str = "board";
 /// The operations that one caller has under way at once.
 const WINDOW: usize = 64;
 /// The time between two questions to the monitors about space.
@@ -24,7 +24,7 @@ const PROBE: Duration = Duration::from_secs(3);
 
 /// Where the objects are.
 #[derive(Clone, Debug)]
-pub struct Place {
+pub struct Location {
     /// The pool for [`Class::Metadata`], which must be replicated.
     pub metadata: String,
     /// That for [`Class::Data`].
@@ -38,18 +38,18 @@ pub struct Pools {
     /// The connection to Ceph.
     pub cluster: Arc<Cluster>,
     /// For messages.
-    pub place: Place,
+    pub place: Location,
     /// The room in the pools.
-    pub room: Room,
+    pub room: SpaceTracker,
     pools: [Arc<Pool>; 2],
 }
 
 impl Pools {
     /// Opens them, and keeps asking how full they are for as long as they are in use.
-    pub fn open(cluster: Arc<Cluster>, place: Place) -> io::Result<Arc<Self>> {
+    pub fn open(cluster: Arc<Cluster>, place: Location) -> io::Result<Arc<Self>> {
         let open = |name| cluster.pool(name, &place.namespace).map(Arc::new);
         let pools = [open(&place.metadata)?, open(&place.data)?];
-        let room = Room::new(pools[Class::Metadata as usize].clone(), &cluster.address()?);
+        let room = SpaceTracker::new(pools[Class::Metadata as usize].clone(), &cluster.address()?);
         let pools = Arc::new(Self { cluster, place, room, pools });
         pools.check_kinds(pools.survey()?)?;
         pools.check_rights()?;
@@ -66,7 +66,7 @@ impl Pools {
 
     /// Refuses pools that lack operations which the store needs.
     fn check_kinds(&self, [of_metadata, of_data]: [Settings; 2]) -> io::Result<()> {
-        let Place { metadata, data, .. } = &self.place;
+        let Location { metadata, data, .. } = &self.place;
         if of_metadata.erasure_coded {
             return Err(io::Error::other(format!(
                 "the pool {metadata:?} is erasure-coded, and so cannot hold metadata; \

@@ -4,7 +4,7 @@
 #![cfg_attr(fuzzing, no_main)]
 
 use kinfs_fuzz::Choices;
-use kinfs_store::maps::local::{BareJournal, Medium};
+use kinfs_store::maps::local::{BareJournal, StoreFile};
 use kinfs_store::maps::Record;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -78,7 +78,7 @@ impl History {
                     // The segment can be used again only once it has been written back.
                     (self.first, self.records, self.turns) = (next, Vec::new(), 0);
                 }
-                journal.turn();
+                journal.next_segment();
             }
             2 => {
                 let number = next.wrapping_add(number(choices)).min(u64::MAX - 1);
@@ -127,7 +127,7 @@ impl File {
     }
 }
 
-impl Medium for File {
+impl StoreFile for File {
     fn size(&self) -> io::Result<u64> {
         Ok(self.bytes().len() as u64)
     }

@@ -9,7 +9,7 @@ use kinfs_auth::Authority;
 use kinfs_mds::backup::{self, Claim};
 use kinfs_mds::Engine;
 use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino, Rank};
-use kinfs_store::maps::{Maps, Pace};
+use kinfs_store::maps::{BlockingAdapter, Maps};
 use kinfs_store::objects::{Objects, Writer};
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -75,7 +75,7 @@ struct Target<'a> {
     cluster: &'a Cluster,
     placement: Option<&'a Placement>,
     maps: Maps,
-    pace: Pace,
+    pace: BlockingAdapter,
     objects: &'a dyn Objects,
     seen: Seen,
 }

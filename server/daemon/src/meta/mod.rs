@@ -18,7 +18,7 @@ use driver::{Cause, Driver, Stopped};
 use kinfs_auth::{Access, Identity, Shares};
 use kinfs_mds::{ConnId, Engine, Host};
 use kinfs_proto::{hello::Hello, limits::MAX_QUEUED, ClientId, Rank};
-use kinfs_store::maps::Pace;
+use kinfs_store::maps::BlockingAdapter;
 use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{future::pending, io, sync::Arc, thread};
@@ -153,7 +153,7 @@ impl Meta {
 
 /// Drives one engine after another, until the metadata server is to end.
 async fn drive(
-    (mut engine, mut pace): (Engine, Pace),
+    (mut engine, mut pace): (Engine, BlockingAdapter),
     starter: Arc<Starter>,
     (mut inbox, jobs): (mpsc::Receiver<Event>, mpsc::UnboundedSender<Job>),
     tenure: Tenure,

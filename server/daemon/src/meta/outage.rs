@@ -8,7 +8,7 @@ use super::{interval, Event, Starter};
 use kinfs_mds::{Engine, Fault, Input};
 use kinfs_proto::meta::{Outcome, Reply};
 use kinfs_proto::{to_frame, Error, List};
-use kinfs_store::maps::Pace;
+use kinfs_store::maps::BlockingAdapter;
 use std::{collections::HashMap, time::Duration};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{timeout_at, Instant};
@@ -24,7 +24,7 @@ pub async fn sit_out(
     (mut fault, mut unanswered): (Fault, usize),
     inbox: &mut Receiver<Event>,
     starter: &Starter,
-) -> Option<(Engine, Pace)> {
+) -> Option<(Engine, BlockingAdapter)> {
     starter.fault.send_replace(Some(fault.to_string()));
     error!("the metadata store has failed, and programs get errors until it works: {fault}");
     let (mut peers, mut due) = (HashMap::new(), Instant::now() + RETRY);

@@ -4,7 +4,7 @@ use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Encry
 use kinfs_auth::{Revoked, TicketKey};
 use kinfs_mds::{Config, Departure, Engine, Fault, Input, Maps, Party, Signer};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};
-use kinfs_store::{cache::StoreCache, maps::Pace};
+use kinfs_store::{cache::StoreCache, maps::BlockingAdapter};
 use std::sync::Arc;
 use tokio::sync::{watch, Notify};
 
@@ -38,8 +38,8 @@ impl Signer for Tickets {
 
 impl Starter {
     /// An engine on the store, and what waits for that store while no driver does.
-    pub fn open(&self) -> Result<(Engine, Pace), Fault> {
-        let ((pace, nudge), progress) = (Pace::new(), self.progress.clone());
+    pub fn open(&self) -> Result<(Engine, BlockingAdapter), Fault> {
+        let ((pace, nudge), progress) = (BlockingAdapter::new(), self.progress.clone());
         let wake = Arc::new(move || {
             progress.notify_one();
             nudge();
@@ -50,7 +50,7 @@ impl Starter {
     }
 
     /// The engine that follows `last`, once the subtrees that are to come or go have.
-    pub fn succeed(&self, last: Engine, pace: &Pace) -> Result<Engine, Fault> {
+    pub fn succeed(&self, last: Engine, pace: &BlockingAdapter) -> Result<Engine, Fault> {
         let departure = last.departure();
         self.start(last.stop(pace)?, pace, departure)
     }
@@ -59,7 +59,7 @@ impl Starter {
     fn start(
         &self,
         mut maps: Maps,
-        pace: &Pace,
+        pace: &BlockingAdapter,
         departure: Option<Departure>,
     ) -> Result<Engine, Fault> {
         let mut news = Vec::new();

@@ -9,12 +9,12 @@
 //! | `revoked`, `revoked.epoch` | The list of what is revoked, and a number that changes with it |
 //! | `transfer` | The latest move of a subtree between ranks |
 //! | `store.N` | A mark that the rank's store has been made, which [`kinfs_store::maps::rados`] keeps |
-//! | `space.CLIENT` | What a process has promised and written: see [`kinfs_store::pools::Room`] |
+//! | `space.CLIENT` | What a process has promised and written: see [`kinfs_store::pools::SpaceTracker`] |
 //! | `lengths` | A mark that no object of format 1 is left whose length has to be recorded |
 
 use kinfs_rados::{is_unmet, Pairs, Pool, WhenFull};
 use kinfs_store::cache::Class;
-use kinfs_store::pools::{unless_absent, Pools, BOARD};
+use kinfs_store::pools::{unless_absent, Pools, CLUSTER_MAP};
 use std::{io, sync::Arc};
 
 /// A key that is absent has an empty value. Each method waits for as long as Ceph takes.
@@ -32,7 +32,7 @@ impl Board {
 
     /// Makes it. Of two that try, one fails.
     pub fn create(&self) -> io::Result<()> {
-        self.pool().change().create(true).run(BOARD, WhenFull::Fail).map(drop)
+        self.pool().change().create(true).run(CLUSTER_MAP, WhenFull::Fail).map(drop)
     }
 
     pub fn read(&self, key: &str) -> io::Result<Vec<u8>> {
@@ -41,7 +41,7 @@ impl Board {
 
     /// Those of `keys` that there are, as of one instant.
     pub fn read_all(&self, keys: &[impl AsRef<str>]) -> io::Result<Pairs> {
-        Ok(unless_absent(self.pool().get(BOARD, keys))?.unwrap_or_default())
+        Ok(unless_absent(self.pool().get(CLUSTER_MAP, keys))?.unwrap_or_default())
     }
 
     /// Gives `key` the value `new`, unless it has another than `old`. Says whether it did.
@@ -53,7 +53,7 @@ impl Board {
     pub fn swap_all(&self, (key, old): (&str, &[u8]), new: &[(&str, &[u8])]) -> io::Result<bool> {
         let change = self.pool().change().if_exists().if_value(key, old).set(new);
         // A full pool must not depose anybody.
-        match change.run(BOARD, WhenFull::Proceed) {
+        match change.run(CLUSTER_MAP, WhenFull::Proceed) {
             Err(error) if is_unmet(&error) => Ok(false),
             done => done.map(|_| true),
         }

@@ -5,7 +5,7 @@ use crate::{cluster::random, config::Rados};
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::TicketKey;
 use kinfs_rados::WhenFull;
-use kinfs_store::{cache::Class, pools::BOARD};
+use kinfs_store::{cache::Class, pools::CLUSTER_MAP};
 use std::{io, num::NonZeroU8, path::Path};
 
 /// Where in RADOS a new cluster goes.
@@ -37,7 +37,7 @@ impl Ceph {
         if self.owns_data()? {
             self.pools.purge(Class::Data, OWNER)?;
         }
-        self.pools.purge(Class::Metadata, BOARD)
+        self.pools.purge(Class::Metadata, CLUSTER_MAP)
     }
 }
 

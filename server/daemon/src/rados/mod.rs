@@ -33,7 +33,7 @@ use anyhow::{bail, ensure, Context, Result};
 use kinfs_rados::Login;
 use kinfs_store::cache::Class;
 use kinfs_store::maps::rados::RadosStore;
-use kinfs_store::pools::{read_whole, Place, Pools};
+use kinfs_store::pools::{read_whole, Location, Pools};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
@@ -58,7 +58,7 @@ impl Ceph {
         let path = |path: &str| dir.join(path).to_string_lossy().into_owned();
         let Rados { conf, user, keyring, meta_pool, data_pool, namespace } = rados.clone();
         let login = Login { conf: path(&conf), user, keyring: keyring.as_deref().map(path) };
-        let place = Place { metadata: meta_pool, data: data_pool, namespace };
+        let place = Location { metadata: meta_pool, data: data_pool, namespace };
         let pools = Pools::open(kinfs_rados::Cluster::connect(&login)?, place)?;
         Ok(Self { board: Board::new(pools.clone()), pools })
     }
@@ -114,10 +114,10 @@ impl Ceph {
     /// In words.
     pub fn place(&self) -> String {
         match &self.pools.place {
-            Place { metadata, namespace, .. } if namespace.is_empty() => {
+            Location { metadata, namespace, .. } if namespace.is_empty() => {
                 format!("the pool {metadata:?}")
             }
-            Place { metadata, namespace, .. } => {
+            Location { metadata, namespace, .. } => {
                 format!("the namespace {namespace:?} of the pool {metadata:?}")
             }
         }

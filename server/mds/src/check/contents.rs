@@ -195,7 +195,7 @@ impl Verdict {
     /// Reports what only a change to the objects would put right.
     fn damage(&mut self, objects: &dyn Inspect, ino: Ino, text: &str) {
         let Report { problems, unmendable, .. } = &mut self.report;
-        match objects.mender() {
+        match objects.repairer() {
             Ok(_) => problems.add(Area::Checksums, ino, text),
             Err(advice) => unmendable.add(Area::Checksums, ino, format!("{text}; {advice}")),
         }
@@ -203,14 +203,14 @@ impl Verdict {
 
     /// If the list of the file's objects is damaged, those before `doubted` may be missing.
     fn judge(&mut self, objects: &dyn Inspect, ino: Ino, found: &Inspection, doubted: u64) {
-        let &Inspection { damaged, lost, interrupted, failed, bad_seal, .. } = found;
+        let &Inspection { damaged, lost, interrupted, failed, bad_manifest, .. } = found;
         let blocks = |offset| format!("damaged blocks: {damaged}, the first at byte {offset}");
         let problems = [
             found.first_damage.map(blocks),
             failed.then(|| "a sync has failed, and writes may be lost".into()),
-            bad_seal.then(|| "the list of its objects is damaged".into()),
+            bad_manifest.then(|| "the list of its objects is damaged".into()),
         ];
-        if bad_seal {
+        if bad_manifest {
             self.mends.push((ino, Mend::WriteOff(doubted)));
         }
         if problems.iter().any(Option::is_some) {

@@ -76,12 +76,12 @@ pub struct Verdict {
 impl Verdict {
     /// Does the part of the repair that is not in [`Self::changes`].
     pub fn mend(&self, objects: &dyn Inspect) -> Result<(), Failure> {
-        let Ok(mender) = objects.mender() else { return Ok(()) };
+        let Ok(repairer) = objects.repairer() else { return Ok(()) };
         self.mends.iter().try_for_each(|&(ino, mend)| {
             let done = match mend {
-                Mend::Fence(fence) => mender.replace_fence(ino, fence),
-                Mend::Repair => mender.repair(ino),
-                Mend::WriteOff(len) => mender.write_off(ino, len),
+                Mend::Fence(fence) => repairer.replace_fence(ino, fence),
+                Mend::Repair => repairer.repair(ino),
+                Mend::WriteOff(len) => repairer.write_off(ino, len),
             };
             done.map_err(|error| Failure::Objects(Some(ino), error))
         })

@@ -1,6 +1,6 @@
 //! Files in memory that remember every write and sync, and what a crash could leave of them.
 
-use kinfs_store::maps::local::{Files, Medium};
+use kinfs_store::maps::local::{Files, StoreFile};
 use std::io;
 use std::sync::{Arc, Mutex};
 
@@ -81,7 +81,7 @@ impl Disk {
 
 struct File(Disk, usize);
 
-impl Medium for File {
+impl StoreFile for File {
     fn size(&self) -> io::Result<u64> {
         Ok(self.0 .0.lock().unwrap().0[self.1].len() as u64)
     }

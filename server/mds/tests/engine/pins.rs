@@ -5,7 +5,7 @@ use kinfs_mds::{Config, Fault, Host, Input};
 use kinfs_proto::meta::{Grant, Kept, Lock, LockClass, LockMode, NewInode, Notice, Outcome};
 use kinfs_proto::meta::{RenameMode, Request, Xattr};
 use kinfs_proto::{to_vec, Error, Kind, List, Rank, Ranks};
-use kinfs_store::maps::Pace;
+use kinfs_store::maps::BlockingAdapter;
 
 const LOCK: Lock =
     Lock { class: LockClass::Range, mode: LockMode::Exclusive, owner: 1, pid: 0, start: 0, end: 9 };
@@ -284,7 +284,7 @@ fn a_parcel_of_a_newer_format_is_refused_by_both_ranks() {
     let [_, top, _] = c.tree();
     c.at(0).park(A, pin(top, 1));
     let departure = c.at(0).engine.departure().unwrap();
-    let (pace, _wake) = Pace::new();
+    let (pace, _wake) = BlockingAdapter::new();
     let party = |number| c.party(number, &pace, usize::MAX);
     let parcel = party(0).pack(departure, 1).unwrap().unwrap();
 

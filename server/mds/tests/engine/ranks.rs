@@ -6,7 +6,7 @@ use kinfs_mds::{Config, ConnId, Effect, Fault, Host, Input, Maps, MemoryStore, P
 use kinfs_proto::meta::{Anchor, Kept, Notice, Outcome, Request};
 use kinfs_proto::{ClientId, Error, Header, Ino, Kind, List, Rank, Ranks};
 use kinfs_store::maps::{
-    Backend, Found, Pace, PastDatabase, Progress, ThreeQueues, Transaction, Want,
+    Backend, BlockingAdapter, DatabaseSnapshot, Found, Progress, ThreeQueues, Transaction, Want,
 };
 
 pub const RANKS: usize = 3;
@@ -31,7 +31,7 @@ impl Backend for Mortal {
         self.0.fetch(want, request);
     }
 
-    fn snapshot(&self) -> Result<PastDatabase, Fault> {
+    fn snapshot(&self) -> Result<DatabaseSnapshot, Fault> {
         self.0.snapshot()
     }
 
@@ -155,7 +155,7 @@ impl Cluster {
     }
 
     /// The store of a rank, on a machine that stops at its transaction number `life`.
-    pub fn party<'a>(&self, number: usize, pace: &'a Pace, life: usize) -> Party<'a> {
+    pub fn party<'a>(&self, number: usize, pace: &'a BlockingAdapter, life: usize) -> Party<'a> {
         let store = Mortal(self.worlds[number].store.reopen(), life);
         let maps = Maps::new(Box::new(store), Box::new(ThreeQueues::default()), 1 << 20);
         Party::new(maps, pace, rank(number)).unwrap()
@@ -165,7 +165,7 @@ impl Cluster {
     /// both ranks again.
     pub fn transfer(&mut self, from: usize) -> Result<(), Error> {
         let departure = self.at(from).engine.departure().expect("nothing is ready to leave");
-        let ((pace, _wake), to) = (Pace::new(), departure.to.number().into());
+        let ((pace, _wake), to) = (BlockingAdapter::new(), departure.to.number().into());
         let packed =
             self.party(from, &pace, usize::MAX).pack(departure, self.transfers + 1).unwrap();
         if let Ok(parcel) = &packed {

@@ -4,7 +4,7 @@ use super::Store;
 use crate::cache::Class;
 use crate::maps::{rados::RadosStore, staged::Pipeline, tests::on, Maps};
 use crate::objects::{Objects, RadosObjects};
-use crate::pools::{Place, Pools, BOARD};
+use crate::pools::{Location, Pools, CLUSTER_MAP};
 use kinfs_proto::Rank;
 use kinfs_rados::{Cluster, Login, Pool, WhenFull};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -92,7 +92,7 @@ pub struct Rados {
 impl Rados {
     fn at(login: Login, [metadata, data]: [String; 2], undo: Option<&'static str>) -> Self {
         let _use = Use::begin(undo);
-        let place = Place { metadata, data, namespace: unique_name() };
+        let place = Location { metadata, data, namespace: unique_name() };
         Self { pools: Pools::open(Cluster::connect(&login).unwrap(), place).unwrap(), login, _use }
     }
 
@@ -109,7 +109,7 @@ impl Rados {
 
     /// Gives it a board, as a file system has.
     pub fn with_board(self) -> Self {
-        self.pool().change().create(true).run(BOARD, WhenFull::Fail).unwrap();
+        self.pool().change().create(true).run(CLUSTER_MAP, WhenFull::Fail).unwrap();
         self
     }
 

@@ -29,7 +29,7 @@ fn assert_whole(maps: &Maps, objects: &impl Inspect) -> u64 {
 
     assert_eq!(objects.files().unwrap(), [INO]);
     let found = objects.inspect(INO).unwrap().unwrap();
-    assert_eq!((found.fence, found.damaged, found.bad_seal), (Generation(0x1f), 0, false));
+    assert_eq!((found.fence, found.damaged, found.bad_manifest), (Generation(0x1f), 0, false));
     assert_eq!(objects.seek_data(INO, 0).unwrap(), Some(START));
     let mut buffer = [0; 100];
     let filled = objects.read(INO, START, &mut buffer).unwrap();

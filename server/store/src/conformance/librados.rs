@@ -5,7 +5,7 @@ use super::objects::{read, INO, WRITER};
 use super::Store;
 use crate::cache::Class;
 use crate::objects::Objects;
-use crate::pools::{read_whole, Place, Pools};
+use crate::pools::{read_whole, Location, Pools};
 use kinfs_proto::{Generation, Ino};
 use kinfs_rados::{is_absent, is_unmet, Cluster, Compare, Login, WhenFull, Write};
 use std::{fs, io, net::TcpListener, sync::mpsc, thread, time::Duration};
@@ -124,7 +124,7 @@ fn refused(login: Login, data: &str, words: &[&str]) {
 
 #[track_caller]
 fn refused_at(login: Login, [metadata, data]: [&str; 2], words: &[&str]) {
-    let place = Place { metadata: metadata.into(), data: data.into(), namespace: "n".into() };
+    let place = Location { metadata: metadata.into(), data: data.into(), namespace: "n".into() };
     let (done, result) = mpsc::channel();
     thread::spawn(move || {
         done.send(Cluster::connect(&login).and_then(|it| Pools::open(it, place)))

@@ -290,7 +290,7 @@ fn an_object_that_goes_while_the_maps_are_open_is_a_fault_and_is_not_made_anew()
         assert_eq!(unreadable, [name.contains("shard"); 2]);
 
         change(&mut maps, &mut model, 1, Some(vec![1]));
-        maps.seal();
+        maps.commit();
         until("it fails", || {
             maps.trim(MIB);
             maps.poll().is_err_and(|fault| fault.to_string().contains(name))

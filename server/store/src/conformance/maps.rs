@@ -24,7 +24,7 @@ pub fn write_back(maps: &mut Maps, budget: usize) {
     commit(maps);
     super::ceph::until("nothing is dirty", || {
         maps.trim(budget);
-        while maps.poll().map(|_| maps.has_chores()).unwrap() {}
+        while maps.poll().map(|_| maps.has_work()).unwrap() {}
         maps.stats().contains(&("cache_dirty_bytes", 0))
     });
 }
@@ -104,7 +104,7 @@ fn a_snapshot_stays_as_it_was_while_changes_are_written_back(store: &impl Store)
             let value = (round % 4 < 3 && random.u8(..4) > 0).then(|| vec![round]);
             change(&mut maps, &mut model, random.usize(..1000), value);
         }
-        maps.seal();
+        maps.commit();
         if random.bool() {
             write_back(&mut maps, MIB);
         }

@@ -8,7 +8,7 @@ use crate::cache::Class;
 use crate::maps::tests::{change, key, Model};
 use crate::maps::{rados::RadosStore, staged::Pipeline, Backend, Progress, Record, Transaction};
 use crate::objects::{ObjectError, Objects, Result};
-use crate::pools::BOARD;
+use crate::pools::CLUSTER_MAP;
 use kinfs_proto::{limits::OBJECT_SIZE, Generation, Rank};
 use kinfs_rados::WhenFull;
 use std::sync::{mpsc, Arc};
@@ -114,7 +114,7 @@ fn at_the_failsafe_growth_stops_and_heartbeats_the_journal_and_removals_go_on() 
     let (pools, (done, finished)) = (store.client(), mpsc::channel());
     thread::spawn(move || {
         let beat = pools.of(Class::Metadata).change().if_exists().set(&[("rank.0", "beat")]);
-        beat.run(BOARD, WhenFull::Proceed).unwrap();
+        beat.run(CLUSTER_MAP, WhenFull::Proceed).unwrap();
         change(&mut maps, &mut model, 1, Some(vec![1]));
         write_back(&mut maps, CACHE);
         assert!(is_refused(objects.write(WRITER, 0, b"hole")));

@@ -34,7 +34,7 @@ fn work(mut maps: Maps, first: usize, stable: &AtomicUsize) {
             thread::sleep(Duration::from_millis(1));
         } else {
             step(next).for_each(|(at, value)| maps.set(&key(at), value.as_deref()));
-            (next, _) = (next + 1, maps.seal());
+            (next, _) = (next + 1, maps.commit());
         }
     }
 }
@@ -127,7 +127,7 @@ fn a_client_that_is_shut_out_changes_and_reads_nothing_and_is_told() {
     assert!(old.cut(INO, 0, NO_FENCE).is_err() && old.read(INO, 0, &mut [0]).is_err());
     assert!(TOLD.load(SeqCst));
     maps.set(b"k", Some(b"late"));
-    maps.seal();
+    maps.commit();
     until("its journal fails", || maps.poll().map(|stable| assert_eq!(stable, 0)).is_err());
 
     assert_eq!(read(&objects, 0, 5), b"early");

@@ -4,7 +4,7 @@
 //! that. Reads see the database alone, so the cache keeps each change until it is there.
 
 use super::record::SUM;
-use super::{Fault, PastDatabase, Record};
+use super::{DatabaseSnapshot, Fault, Record};
 
 /// The most records that one fetch of a range brings. It also stops once it has this many bytes.
 const MAX_RUN: (usize, usize) = (512, 64 << 10);
@@ -86,7 +86,7 @@ pub trait Backend: Send {
     fn fetch(&mut self, want: Want, request: u64);
 
     /// The database as it is now, whatever is written back later. It does not wait.
-    fn snapshot(&self) -> Result<PastDatabase, Fault>;
+    fn snapshot(&self) -> Result<DatabaseSnapshot, Fault>;
 
     /// Has the next transaction journalled.
     fn append(&mut self, transaction: Transaction);

@@ -1,6 +1,6 @@
 //! The local store on a disk whose syncs or reads fail once.
 
-use super::local::{Files, LocalStore, Medium};
+use super::local::{Files, LocalStore, StoreFile};
 use super::staged::{Pipeline, StagedStore};
 use super::tests::{key, MIB};
 use super::*;
@@ -63,7 +63,7 @@ impl Disk {
 
 struct File(Arc<Mutex<Disk>>, usize);
 
-impl Medium for File {
+impl StoreFile for File {
     fn size(&self) -> io::Result<u64> {
         Ok(lock(&self.0).files[self.1].cached.len() as u64)
     }

@@ -51,7 +51,7 @@ pub struct Maps {
     used_after_trim: usize,
     /// The last transaction that has been given to the back end, that is stable, that it has been
     /// asked to write back, and that it has written back.
-    sealed: u64,
+    committed: u64,
     stable: u64,
     hurried: u64,
     written_back: u64,
@@ -72,7 +72,7 @@ impl Maps {
             budget,
             trimming: false,
             used_after_trim: 0,
-            sealed: 0,
+            committed: 0,
             stable: 0,
             hurried: 0,
             written_back: 0,
@@ -154,21 +154,21 @@ impl Maps {
 
     /// Gives `key` a value, or removes it, in the open transaction.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
-        self.entries.set(Record::new(key, value), self.sealed + 1);
+        self.entries.set(Record::new(key, value), self.committed + 1);
     }
 
     /// Ends the open transaction, if it has a change. Gives the number of the last one.
-    pub fn seal(&mut self) -> u64 {
-        let changes = self.entries.changes_in(self.sealed + 1);
+    pub fn commit(&mut self) -> u64 {
+        let changes = self.entries.changes_in(self.committed + 1);
         if !changes.is_empty() {
-            self.sealed += 1;
-            let transaction = Transaction { number: self.sealed, changes };
+            self.committed += 1;
+            let transaction = Transaction { number: self.committed, changes };
             let bytes = transaction.bytes();
             self.unstable.0.push_back(bytes);
             self.unstable.1 += bytes;
             self.backend.append(transaction);
         }
-        self.sealed
+        self.committed
     }
 
     /// The maps as they are now, with changes that are not stable yet. It does not wait.
@@ -205,13 +205,13 @@ impl Maps {
     /// Asks for a write-back, unless one is still having its effect or there is nothing new.
     fn hurry(&mut self) {
         if self.hurried <= self.written_back && self.may_hurry() {
-            self.hurried = self.sealed;
+            self.hurried = self.committed;
             self.backend.write_back();
         }
     }
 
     fn may_hurry(&self) -> bool {
-        self.written_back < self.sealed && !self.entries.has_changes(self.written_back)
+        self.written_back < self.committed && !self.entries.has_changes(self.written_back)
     }
 
     fn used(&self) -> usize {
@@ -235,7 +235,7 @@ impl Maps {
     }
 
     /// Whether [`Self::poll`] has more to do, even if the back end finishes nothing.
-    pub fn has_chores(&self) -> bool {
+    pub fn has_work(&self) -> bool {
         let too_dirty = self.entries.dirty_bytes > self.budget / 4;
         self.trimming
             || self.entries.has_changes(self.written_back.min(self.stable))

@@ -1,6 +1,6 @@
 //! A back end in memory, for tests and simulations. It can be made to work only when told to.
 
-use super::{Backend, Fault, Found, PastDatabase, Progress, Record, Transaction, Want};
+use super::{Backend, DatabaseSnapshot, Fault, Found, Progress, Record, Transaction, Want};
 use crate::lock;
 use std::collections::{BTreeMap, VecDeque};
 use std::mem::take;
@@ -165,7 +165,7 @@ impl Backend for MemoryStore {
         lock(&self.0).wanted.push_back(want);
     }
 
-    fn snapshot(&self) -> Result<PastDatabase, Fault> {
+    fn snapshot(&self) -> Result<DatabaseSnapshot, Fault> {
         let past = State { database: lock(&self.0).database.clone(), ..State::default() };
         Ok(Box::new(move |want| Ok(past.read(want))))
     }

@@ -6,6 +6,7 @@
 //! A value that has been damaged in storage reads as empty, so a user that cares stores no such one.
 
 mod backend;
+mod blocking;
 #[cfg(test)]
 mod damage_tests;
 #[cfg(test)]
@@ -16,7 +17,6 @@ mod fetches;
 mod front;
 pub mod local;
 mod memory;
-mod pace;
 mod queues;
 pub mod rados;
 mod record;
@@ -26,13 +26,13 @@ pub mod staged;
 pub(crate) mod tests;
 
 pub use backend::{Backend, Found, Progress, Transaction, Want};
+pub use blocking::BlockingAdapter;
 pub use fault::Fault;
 pub use front::{Maps, OnMiss, Unavailable};
 pub use memory::{MemoryStore, Work};
-pub use pace::Pace;
 pub use queues::{Arrival, Eviction, ThreeQueues};
 pub use record::Record;
-pub use snapshot::{PastDatabase, Snapshot};
+pub use snapshot::{DatabaseSnapshot, Snapshot};
 
 use std::ops::ControlFlow;
 

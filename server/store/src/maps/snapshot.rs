@@ -6,12 +6,12 @@ use super::{Fault, Found, Record, Want};
 const END: [u8; 2] = [u8::MAX; 2];
 
 /// Reads a back end's database as it was when this was made.
-pub type PastDatabase = Box<dyn Fn(Want) -> Result<Found, Fault> + Send>;
+pub type DatabaseSnapshot = Box<dyn Fn(Want) -> Result<Found, Fault> + Send>;
 
 /// A past state of the database, and the changes that it lacked. For as long as this lives, the
 /// database cannot use the space of what has changed since.
 pub struct Snapshot {
-    pub(super) database: PastDatabase,
+    pub(super) database: DatabaseSnapshot,
     /// In order of key.
     pub(super) changes: Vec<Record>,
 }
@@ -85,7 +85,7 @@ mod tests {
                     maps.set(&key, value.as_ref().map(|value| &value[..]));
                     model.insert(key, value);
                 }
-                maps.seal();
+                maps.commit();
                 if random.bool() {
                     maps.trim(1 << 20);
                 }

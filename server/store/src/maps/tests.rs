@@ -21,7 +21,7 @@ pub fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
 }
 
 pub fn commit(maps: &mut Maps) {
-    let (last, patience) = (maps.seal(), Instant::now() + Duration::from_secs(100));
+    let (last, patience) = (maps.commit(), Instant::now() + Duration::from_secs(100));
     while maps.poll().unwrap() < last {
         assert!(Instant::now() < patience, "transaction {last} is never stable");
         std::thread::sleep(Duration::from_micros(100));
@@ -95,7 +95,7 @@ fn reads_see_every_change_and_a_crash_keeps_the_stable_ones_however_slow_the_bac
                     (maps, history) = (on(store.reopen(), budget), vec![model.clone()]);
                 }
                 1..10 => maps.trim(budget),
-                10..50 => history.resize(maps.seal() as usize + 1, model.clone()),
+                10..50 => history.resize(maps.commit() as usize + 1, model.clone()),
                 50..120 => _ = maps.poll().unwrap(),
                 120..320 => _ = store.step(random.choice(Work::ALL).unwrap()),
                 _ => {
@@ -158,7 +158,7 @@ fn dirty_entries_take_from_the_budget_push_back_and_are_the_first_to_go_once_wri
     let mut dirty = 1000..1000;
     while !maps.is_congested() {
         maps.set(&key(dirty.end), Some(&[1; 137]));
-        (dirty.end, _, _) = (dirty.end + 1, maps.seal(), maps.poll().unwrap());
+        (dirty.end, _, _) = (dirty.end + 1, maps.commit(), maps.poll().unwrap());
     }
     assert!(stat(&maps, "cache_bytes") <= 1000 * 256);
     assert!((500 * 256..502 * 256).contains(&stat(&maps, "cache_dirty_bytes")));

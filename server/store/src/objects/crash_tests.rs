@@ -143,7 +143,7 @@ impl Model {
     /// Checks each block, and takes what it has as its only version.
     fn verify(&mut self, store: &LocalObjects) {
         let found = store.inspect(INO).unwrap().unwrap();
-        assert_eq!((found.damaged, found.lost, found.bad_seal), (0, 0, false));
+        assert_eq!((found.damaged, found.lost, found.bad_manifest), (0, 0, false));
         assert!(!self.stored || store.require(INO).is_ok());
         for (&start, versions) in &mut self.blocks {
             let bytes = read(store, start as usize, BLOCK).unwrap();
@@ -233,7 +233,7 @@ fn an_upgrade_takes_a_torn_file_as_it_is_once_wherever_the_power_fails_again() {
         assert_eq!(read(&store, object + 8, 2).unwrap(), [2, 0]);
         assert_eq!([2, 3].map(|index| read(&store, index * object, 1).unwrap()[0]), [0, 0]);
         let found = store.inspect(INO).unwrap().unwrap();
-        assert_eq!((found.damaged, found.bad_seal), (0, false));
+        assert_eq!((found.damaged, found.bad_manifest), (0, false));
         drop(store);
         host.flip(head + 1);
         assert_damaged(read(&host.open(), 0, 2), 0);

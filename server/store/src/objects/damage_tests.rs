@@ -169,14 +169,14 @@ fn without_its_list_of_objects_a_file_has_no_holes_and_keeps_what_is_intact() {
         store.cut(INO, 5 * OBJECT_SIZE, Generation(0)).unwrap();
         drop(store);
         let store = host.open();
-        assert!(store.inspect(INO).unwrap().unwrap().bad_seal);
+        assert!(store.inspect(INO).unwrap().unwrap().bad_manifest);
         assert_damaged(read(&store, 4 * OBJECT, 1), 4 * OBJECT);
 
         store.write_off(INO, 4 * OBJECT_SIZE + 1).unwrap();
         store.repair(INO).unwrap();
         let store = host.open();
         let found = store.inspect(INO).unwrap().unwrap();
-        assert_eq!((found.damaged, found.bad_seal), (0, false));
+        assert_eq!((found.damaged, found.bad_manifest), (0, false));
         assert_damaged(read(&store, 4 * OBJECT, 1), 4 * OBJECT);
         assert_eq!(read(&store, 2 * OBJECT, 2).unwrap(), b"xy");
     }

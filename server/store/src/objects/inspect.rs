@@ -26,7 +26,7 @@ pub struct Inspection {
     /// Whether a sync has failed.
     pub failed: bool,
     /// Whether the record of its objects is damaged.
-    pub bad_seal: bool,
+    pub bad_manifest: bool,
     /// Writers below this are refused.
     pub fence: Generation,
 }
@@ -41,11 +41,11 @@ pub trait Inspect: Objects {
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>>;
 
     /// What mends its files, or else what the administrator can do.
-    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str>;
+    fn repairer(&self) -> std::result::Result<&dyn Repair, &'static str>;
 }
 
 /// A store that can mend its files. What is *written off* cannot be read until it is overwritten.
-pub trait Mender {
+pub trait Repair {
     /// Replaces a fence that is damaged.
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()>;
 

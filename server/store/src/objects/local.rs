@@ -14,7 +14,7 @@ use super::object::{Change, Found, Object, Progress};
 use super::ranges::{RangeGuard, RangeLocks};
 use super::reserved::{Reserved, RECORD};
 use super::table::BLOCK;
-use super::{torn, Inspect, Inspection, Mender, ObjectError, Objects, Result, Space, Writer};
+use super::{torn, Inspect, Inspection, ObjectError, Objects, Repair, Result, Space, Writer};
 use crate::lock;
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use kinfs_proto::{Generation, Ino};
@@ -401,12 +401,12 @@ impl Inspect for LocalObjects {
         fence.map(|_| self.files.with(ino, |contents| Ok(contents.inspect()?))).transpose()
     }
 
-    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str> {
+    fn repairer(&self) -> std::result::Result<&dyn Repair, &'static str> {
         Ok(self)
     }
 }
 
-impl Mender for LocalObjects {
+impl Repair for LocalObjects {
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()> {
         let disk = &self.files.disk;
         disk.layout.set_fence(ino, fence)?;

@@ -32,7 +32,7 @@ mod torn;
 
 pub use cached::CachedObjects;
 pub use freeze::{Freezable, Frozen, FrozenError};
-pub use inspect::{Inspect, Inspection, Mender};
+pub use inspect::{Inspect, Inspection, Repair};
 pub use local::LocalObjects;
 pub use rados::RadosObjects;
 

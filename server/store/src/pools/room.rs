@@ -7,7 +7,7 @@
 //! One process promises and others write, so each keeps its figures on the board.
 
 use super::estimate::{Estimate, Flow};
-use super::{report::Report, unless_absent, BOARD};
+use super::{report::Report, unless_absent, CLUSTER_MAP};
 use crate::{cache::Class, lock, objects::Space};
 use kinfs_proto::{decode, to_vec};
 use kinfs_rados::{Pairs, Pool, WhenFull};
@@ -131,7 +131,7 @@ impl State {
 }
 
 /// One process's view of the room in both pools.
-pub struct Room {
+pub struct SpaceTracker {
     /// That of the board. A place that has no board has only one process.
     pool: Arc<Pool>,
     key: String,
@@ -140,7 +140,7 @@ pub struct Room {
     exchange: Mutex<()>,
 }
 
-impl Room {
+impl SpaceTracker {
     pub(super) fn new(pool: Arc<Pool>, address: &str) -> Self {
         let (state, exchange) = Default::default();
         Self { pool, key: format!("{PREFIX}{address}"), state, exchange }
@@ -163,7 +163,7 @@ impl Room {
         self.fetch()?;
         let expired = lock(&self.state).age();
         if !expired.is_empty() {
-            self.pool.change().if_exists().unset(&expired).run(BOARD, WhenFull::Proceed)?;
+            self.pool.change().if_exists().unset(&expired).run(CLUSTER_MAP, WhenFull::Proceed)?;
         }
         Ok(())
     }
@@ -230,11 +230,12 @@ impl Room {
         let figures = [(&self.key, to_vec(&state.own))];
         drop(state);
         let change = self.pool.change().if_exists().set(&figures);
-        unless_absent(change.run(BOARD, WhenFull::Proceed)).map(drop)
+        unless_absent(change.run(CLUSTER_MAP, WhenFull::Proceed)).map(drop)
     }
 
     fn fetch(&self) -> io::Result<()> {
-        let mut pairs = unless_absent(self.pool.scan_all(BOARD, ("", PREFIX)))?.unwrap_or_default();
+        let mut pairs =
+            unless_absent(self.pool.scan_all(CLUSTER_MAP, ("", PREFIX)))?.unwrap_or_default();
         pairs.retain(|(key, _)| *key != self.key);
         lock(&self.state).observe(pairs);
         Ok(())

@@ -12,7 +12,7 @@ use crate::db::Db;
 use crate::records::{Applied, Mount, Superblock};
 use crate::{Engine, Fault, Maps};
 use kinfs_proto::{wire_struct, ClientId, HashKey, Ino, List, Rank};
-use kinfs_store::maps::Pace;
+use kinfs_store::maps::BlockingAdapter;
 
 wire_struct! {
     /// A record, as it is stored.
@@ -58,21 +58,21 @@ wire_struct! {
 /// The store of one of the two ranks.
 pub struct Party<'a> {
     db: Db,
-    pace: &'a Pace,
+    pace: &'a BlockingAdapter,
     rank: Rank,
     superblock: Superblock,
 }
 
 impl Engine {
     /// Ends it, and gives its maps once all that it has done is stable. `pace` is theirs.
-    pub fn stop(mut self, pace: &Pace) -> Result<Maps, Fault> {
+    pub fn stop(mut self, pace: &BlockingAdapter) -> Result<Maps, Fault> {
         pace.sync(self.db.maps()?).map(|()| self.db.into_maps())
     }
 }
 
 impl<'a> Party<'a> {
     /// `pace` hears of the progress of `maps`.
-    pub fn new(maps: Maps, pace: &'a Pace, rank: Rank) -> Result<Self, Fault> {
+    pub fn new(maps: Maps, pace: &'a BlockingAdapter, rank: Rank) -> Result<Self, Fault> {
         let mut db = Db::new(maps);
         let superblock = db.superblock().map_err(|_| db.take_fault())?;
         Ok(Self { db, pace, rank, superblock })

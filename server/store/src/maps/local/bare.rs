@@ -1,6 +1,6 @@
 //! The journal with no database and no thread, for fuzzing.
 
-use super::{journal::Journal, Medium};
+use super::{journal::Journal, StoreFile};
 use crate::maps::staged::buffer::{self, Buffer, Change, HEAD};
 use crate::maps::staged::Log;
 use crate::maps::{Fault, Record, Transaction};
@@ -10,12 +10,12 @@ pub struct BareJournal(Journal);
 
 impl BareJournal {
     /// Makes one with segments of `segment` bytes, and opens it.
-    pub fn create(medium: impl Medium + 'static, segment: usize) -> Result<Self, Fault> {
+    pub fn create(medium: impl StoreFile + 'static, segment: usize) -> Result<Self, Fault> {
         Journal::create(&medium, "journal".as_ref(), segment).and_then(|()| Self::open(medium))
     }
 
     /// Checks its label.
-    pub fn open(medium: impl Medium + 'static) -> Result<Self, Fault> {
+    pub fn open(medium: impl StoreFile + 'static) -> Result<Self, Fault> {
         Journal::open(Box::new(medium), "journal".into()).map(Self)
     }
 
@@ -47,8 +47,8 @@ impl BareJournal {
     }
 
     /// Goes on to the next segment.
-    pub fn turn(&mut self) {
-        self.0.turn();
+    pub fn next_segment(&mut self) {
+        self.0.next_segment();
     }
 }
 

@@ -3,12 +3,12 @@
 //! A replay or a repair gives up for good what fails its checksum. A cable, a controller or memory
 //! that returns a wrong byte once must therefore fail the read, instead of passing for damage.
 
-use super::Medium;
+use super::StoreFile;
 use std::io;
 
-pub struct Confirmed(pub Box<dyn Medium>);
+pub struct Confirmed(pub Box<dyn StoreFile>);
 
-impl Medium for Confirmed {
+impl StoreFile for Confirmed {
     fn size(&self) -> io::Result<u64> {
         self.0.size()
     }

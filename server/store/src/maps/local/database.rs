@@ -1,12 +1,12 @@
 //! The maps as of the last write-back: a redb database, read and written through the store cache.
 
 use super::pages::{Health, OnDamage, Pages};
-use super::Medium;
+use super::StoreFile;
 use crate::cache::StoreCache;
 use crate::lock;
 use crate::maps::staged::buffer::{net_effect, Change};
 use crate::maps::staged::Base;
-use crate::maps::{Fault, Found, PastDatabase, Record, Want};
+use crate::maps::{DatabaseSnapshot, Fault, Found, Record, Want};
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -30,7 +30,7 @@ pub(super) struct Database {
     /// None until the first write.
     snapshot: Mutex<Option<Arc<Snapshot>>>,
     redb: redb::Database,
-    medium: Arc<dyn Medium>,
+    medium: Arc<dyn StoreFile>,
     health: Arc<Health>,
     path: PathBuf,
 }
@@ -38,7 +38,7 @@ pub(super) struct Database {
 impl Database {
     /// An empty medium gets an empty database.
     pub fn open(
-        medium: Box<dyn Medium>,
+        medium: Box<dyn StoreFile>,
         path: PathBuf,
         cache: Arc<StoreCache>,
     ) -> Result<Self, Fault> {
@@ -46,13 +46,13 @@ impl Database {
     }
 
     /// For [`Self::salvage`].
-    pub fn open_to_salvage(medium: Box<dyn Medium>, path: PathBuf) -> Result<Self, Fault> {
+    pub fn open_to_salvage(medium: Box<dyn StoreFile>, path: PathBuf) -> Result<Self, Fault> {
         // redb's own records, of free pages for one, are mostly of no use to a reader.
         Self::open_with(medium.into(), path, super::no_cache(), OnDamage::Spare)
     }
 
     fn open_with(
-        medium: Arc<dyn Medium>,
+        medium: Arc<dyn StoreFile>,
         path: PathBuf,
         cache: Arc<StoreCache>,
         on_damage: OnDamage,
@@ -168,7 +168,7 @@ impl Base for Database {
         self.read_in(&*self.latest()?, want)
     }
 
-    fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
+    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
         let snapshot = self.latest()?;
         Ok(Box::new(move |want| self.read_in(&snapshot, want)))
     }

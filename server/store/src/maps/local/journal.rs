@@ -9,7 +9,7 @@
 //! A record's checksum leaves out the values, which have their own. So a record with a damaged
 //! value is still replayed, and that value alone is lost.
 
-use super::Medium;
+use super::StoreFile;
 use crate::maps::staged::{buffer, buffer::HEAD, Log, SEGMENTS};
 use crate::maps::Fault;
 use kinfs_proto::{decode, to_vec};
@@ -54,7 +54,7 @@ mod layout {
 }
 
 pub(super) struct Journal {
-    medium: Box<dyn Medium>,
+    medium: Box<dyn StoreFile>,
     path: PathBuf,
     salt: u64,
     /// The bytes in each segment.
@@ -70,7 +70,7 @@ pub(super) struct Journal {
 
 impl Journal {
     /// `segment` is a multiple of a sector.
-    pub fn create(medium: &dyn Medium, path: &Path, segment: usize) -> Result<(), Fault> {
+    pub fn create(medium: &dyn StoreFile, path: &Path, segment: usize) -> Result<(), Fault> {
         let salt = RandomState::new().hash_one(path);
         let salt_check = crc32fast::hash(&salt.to_le_bytes());
         let label =
@@ -84,7 +84,7 @@ impl Journal {
     }
 
     /// Checks the label. [`Self::replay`] must follow.
-    pub fn open(medium: Box<dyn Medium>, path: PathBuf) -> Result<Self, Fault> {
+    pub fn open(medium: Box<dyn StoreFile>, path: PathBuf) -> Result<Self, Fault> {
         let io = |error| Fault::io(&path, error);
         let size = medium.size().map_err(io)?;
         let mut bytes = vec![0; size.min(Label::LEN as u64) as usize];
@@ -214,7 +214,7 @@ impl Log for Journal {
     }
 
     /// That segment must have been written back before the next append.
-    fn turn(&mut self) -> u64 {
+    fn next_segment(&mut self) -> u64 {
         (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
         self.next
     }

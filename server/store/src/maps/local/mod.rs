@@ -3,17 +3,17 @@
 mod bare;
 mod confirmed;
 mod database;
+mod file;
 mod journal;
 mod leaf;
-mod medium;
 mod overlay;
 mod pages;
 mod rebuild;
 mod reserve;
 
 pub use bare::BareJournal;
+pub use file::StoreFile;
 pub use journal::SEGMENT;
-pub use medium::Medium;
 pub(super) use reserve::is_full;
 
 use super::staged::{buffer, Base, Buffer, MakeStages, StagedStore, Wake};
@@ -21,8 +21,8 @@ use super::{Fault, Record, Transaction};
 use crate::cache::{Partitions, StoreCache};
 use confirmed::Confirmed;
 use database::Database;
+use file::HostFile;
 use journal::Journal;
-use medium::HostFile;
 use overlay::Overlay;
 use reserve::Cushioned;
 use std::fs::{DirBuilder, File, TryLockError};
@@ -39,9 +39,9 @@ pub struct Files {
     /// For messages.
     pub dir: PathBuf,
     /// The journal.
-    pub journal: Box<dyn Medium>,
+    pub journal: Box<dyn StoreFile>,
     /// The database.
-    pub database: Box<dyn Medium>,
+    pub database: Box<dyn StoreFile>,
 }
 
 impl Files {

@@ -1,6 +1,6 @@
 //! A file whose changes stay in memory, so that a store can be recovered and read without a trace.
 
-use super::Medium;
+use super::StoreFile;
 use crate::{lock, pieces::pieces};
 use std::collections::BTreeMap;
 use std::{io, sync::Mutex};
@@ -8,7 +8,7 @@ use std::{io, sync::Mutex};
 const BLOCK: u64 = 4096;
 
 pub struct Overlay {
-    below: Box<dyn Medium>,
+    below: Box<dyn StoreFile>,
     state: Mutex<State>,
 }
 
@@ -20,7 +20,7 @@ struct State {
 }
 
 impl Overlay {
-    pub fn new(below: Box<dyn Medium>) -> io::Result<Self> {
+    pub fn new(below: Box<dyn StoreFile>) -> io::Result<Self> {
         let size = below.size()?;
         Ok(Self { below, state: Mutex::new(State { size, shown: size, changed: BTreeMap::new() }) })
     }
@@ -35,7 +35,7 @@ impl Overlay {
     }
 }
 
-impl Medium for Overlay {
+impl StoreFile for Overlay {
     fn size(&self) -> io::Result<u64> {
         Ok(lock(&self.state).size)
     }

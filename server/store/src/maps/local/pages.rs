@@ -7,7 +7,7 @@
 //! redb never writes a page that a reader or the last commit can reach, and syncs new pages before
 //! it commits them. So a block of sums that is torn has the same sums for all that matters.
 
-use super::{leaf, Medium};
+use super::{leaf, StoreFile};
 use crate::cache::{Class, Object, StoreCache};
 use crate::{lock, pieces::pieces};
 use redb::BackendError;
@@ -51,7 +51,7 @@ struct Sums {
 }
 
 pub struct Pages {
-    medium: Arc<dyn Medium>,
+    medium: Arc<dyn StoreFile>,
     cache: Arc<StoreCache>,
     health: Arc<Health>,
     /// Those of each group that has been used, and so at most a thousandth of the file.
@@ -76,7 +76,7 @@ fn checksum(offset: u64, bytes: &[u8]) -> [u8; 4] {
 }
 
 impl Pages {
-    pub fn new(medium: Arc<dyn Medium>, cache: Arc<StoreCache>, health: Arc<Health>) -> Self {
+    pub fn new(medium: Arc<dyn StoreFile>, cache: Arc<StoreCache>, health: Arc<Health>) -> Self {
         cache.discard(OBJECT, 0..u64::MAX);
         Self { medium, cache, health, sums: Mutex::default() }
     }

@@ -1,8 +1,8 @@
 //! Making a store that cannot be opened or read into one that can, from what is left of it.
 
 use super::database::Database;
+use super::file::HostFile;
 use super::journal::Journal;
-use super::medium::HostFile;
 use super::{no_cache, Files, LocalStore, DATABASE, JOURNAL, SEGMENT};
 use crate::maps::staged::{buffer, Base};
 use crate::maps::Fault;

@@ -3,7 +3,7 @@
 //! What has been acknowledged still has to be written back then, and removing names takes room too.
 //! Meanwhile the store is *short*, and its user adds nothing that it can refuse.
 
-use super::Medium;
+use super::StoreFile;
 use crate::lock;
 use rustix::fs::{fallocate, fstatvfs, FallocateFlags};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
@@ -21,7 +21,7 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// A file that has a reserve.
 pub struct Cushioned {
-    below: Box<dyn Medium>,
+    below: Box<dyn StoreFile>,
     reserve: File,
     /// When it was last tried to fill that. Held while it changes.
     tried: Mutex<Instant>,
@@ -31,7 +31,7 @@ pub struct Cushioned {
 }
 
 impl Cushioned {
-    pub fn new(below: Box<dyn Medium>, reserve: File) -> Self {
+    pub fn new(below: Box<dyn StoreFile>, reserve: File) -> Self {
         let (tried, whole, freed) = (Mutex::new(Instant::now()), false.into(), 0.into());
         let this = Self { below, reserve, tried, whole, freed };
         this.refill();
@@ -79,7 +79,7 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-impl Medium for Cushioned {
+impl StoreFile for Cushioned {
     fn size(&self) -> io::Result<u64> {
         self.below.size()
     }

@@ -6,7 +6,7 @@ use super::shards::{spell, unspell, Index, Scribe};
 use super::{journal, reread, Home};
 use crate::maps::staged::buffer::{net_effect, Change};
 use crate::maps::staged::Base;
-use crate::maps::{Fault, Found, PastDatabase, Record, Want};
+use crate::maps::{DatabaseSnapshot, Fault, Found, Record, Want};
 use crate::pools::required;
 use crate::{cache::Class, lock};
 use kinfs_rados::Pairs;
@@ -148,7 +148,7 @@ impl Base for Database {
         journal::trim(home, replayed).map_err(|error| home.fault(error))
     }
 
-    fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault> {
+    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
         let (past, mut pasts) = (Arc::<Past>::default(), lock(&self.pasts));
         pasts.retain(|earlier| earlier.strong_count() > 0);
         pasts.push(Arc::downgrade(&past));

@@ -2,7 +2,7 @@
 
 use super::{journal, shards, Home};
 use crate::maps::Fault;
-use crate::pools::{missing, required, unless_absent, BOARD};
+use crate::pools::{missing, required, unless_absent, CLUSTER_MAP};
 use kinfs_rados::{Pairs, WhenFull, Write};
 use std::{io, ops::Range};
 
@@ -36,7 +36,7 @@ impl Head {
         let head = Self::read(home)?.map_or_else(|| Self::create(home), Ok);
         let marked = head.and_then(|head| {
             let mark = home.pool().change().if_exists().set(&[(mark(home), "made")]);
-            unless_absent(mark.run(BOARD, WhenFull::Proceed)).map(|_| head)
+            unless_absent(mark.run(CLUSTER_MAP, WhenFull::Proceed)).map(|_| head)
         });
         marked.map_err(|error| home.fault(error))
     }
@@ -44,7 +44,7 @@ impl Head {
     /// Fails if there is any sign of an earlier head. A rank of format 1 has no mark on the board.
     fn create(home: &Home) -> io::Result<Self> {
         let pool = home.pool();
-        let marks = unless_absent(pool.get(BOARD, &[mark(home)]))?.unwrap_or_default();
+        let marks = unless_absent(pool.get(CLUSTER_MAP, &[mark(home)]))?.unwrap_or_default();
         let has_first = |kind| unless_absent(pool.size(&home.object(kind, 0)));
         if !marks.is_empty() || has_first(shards::KIND)?.or(has_first(journal::KIND)?).is_some() {
             return Err(missing(&home.head()));

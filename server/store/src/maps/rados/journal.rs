@@ -135,7 +135,7 @@ impl Log for Journal {
         Ok(())
     }
 
-    fn turn(&mut self) -> u64 {
+    fn next_segment(&mut self) -> u64 {
         (self.segment, self.used) = (self.segment + 1, 0);
         self.segment
     }

@@ -15,7 +15,7 @@ pub use buffer::Buffer;
 pub use pipeline::{Pipeline, Stages};
 pub use writer::Writer;
 
-use super::{Backend, Fault, Found, PastDatabase, Progress, Transaction, Want};
+use super::{Backend, DatabaseSnapshot, Fault, Found, Progress, Transaction, Want};
 use buffer::Change;
 use fetchers::Fetchers;
 use pasts::Pasts;
@@ -40,7 +40,7 @@ pub(super) trait Log: Send {
     /// Takes a record to stable storage.
     fn append(&mut self, record: &mut [u8]) -> Result<(), Fault>;
     /// Goes on to the next segment, and says where a replay starts that leaves out the earlier ones.
-    fn turn(&mut self) -> u64;
+    fn next_segment(&mut self) -> u64;
 }
 
 /// A database: the maps as of the last write-back.
@@ -58,7 +58,7 @@ pub(super) trait Base: Send + Sync {
     fn write(&self, changes: Vec<Change<'_>>, replay_from: u64, upto: u64) -> Result<(), Fault>;
 
     /// See [`Backend::snapshot`].
-    fn as_of_now(self: Arc<Self>) -> Result<PastDatabase, Fault>;
+    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault>;
 
     /// See [`Backend::is_short`].
     fn is_short(&self) -> bool;
@@ -126,7 +126,7 @@ impl Backend for StagedStore {
         self.fetchers.fetch(want, request);
     }
 
-    fn snapshot(&self) -> Result<PastDatabase, Fault> {
+    fn snapshot(&self) -> Result<DatabaseSnapshot, Fault> {
         Ok(self.pasts.lend(self.database.clone().as_of_now()?))
     }
 

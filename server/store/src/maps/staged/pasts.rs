@@ -1,14 +1,14 @@
 //! Snapshots end with their store, or they would keep its files from being opened again.
 
 use crate::lock;
-use crate::maps::{Fault, PastDatabase};
+use crate::maps::{DatabaseSnapshot, Fault};
 use std::sync::{Arc, Mutex, Weak};
 use std::{io, path::PathBuf};
 
 /// The snapshots that a store has given out. Dropping it makes them fail.
 pub(super) struct Pasts {
     dir: PathBuf,
-    lent: Mutex<Vec<Weak<Mutex<Option<PastDatabase>>>>>,
+    lent: Mutex<Vec<Weak<Mutex<Option<DatabaseSnapshot>>>>>,
 }
 
 impl Pasts {
@@ -16,7 +16,7 @@ impl Pasts {
         Self { dir, lent: Mutex::default() }
     }
 
-    pub fn lend(&self, past: PastDatabase) -> PastDatabase {
+    pub fn lend(&self, past: DatabaseSnapshot) -> DatabaseSnapshot {
         let (past, dir) = (Arc::new(Mutex::new(Some(past))), self.dir.clone());
         let mut lent = lock(&self.lent);
         lent.retain(|earlier| earlier.strong_count() > 0);

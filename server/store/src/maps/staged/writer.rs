@@ -104,7 +104,7 @@ impl Writer {
     fn close_segment(&mut self) -> Result<(), Stopped> {
         if !self.payloads.is_empty() {
             let payloads = mem::take(&mut self.payloads);
-            let closed = Closed { payloads, upto: self.upto, next: self.journal.turn() };
+            let closed = Closed { payloads, upto: self.upto, next: self.journal.next_segment() };
             self.closed.send(closed).map_err(|_| Stopped)?;
             self.pending += 1;
         }

@@ -18,7 +18,7 @@ impl Contents {
             exists: self.recorded && self.allocated() > 0,
             allocated: self.allocated,
             failed: seal.is_some_and(|seal| seal.failed),
-            bad_seal: self.manifest.lost,
+            bad_manifest: self.manifest.lost,
             fence: self.fence,
             ..Inspection::default()
         };

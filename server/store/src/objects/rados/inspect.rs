@@ -4,7 +4,7 @@ use super::blocks::{Blocks, BLOCK};
 use super::head::{Head, PREFIX};
 use super::RadosObjects;
 use crate::cache::Class;
-use crate::objects::{Inspect, Inspection, Mender, ObjectError, Objects, Result};
+use crate::objects::{Inspect, Inspection, ObjectError, Objects, Repair, Result};
 use kinfs_proto::{limits::OBJECT_SIZE, Ino};
 
 impl Inspect for RadosObjects {
@@ -42,7 +42,7 @@ impl Inspect for RadosObjects {
         Ok(Some(found))
     }
 
-    fn mender(&self) -> std::result::Result<&dyn Mender, &'static str> {
+    fn repairer(&self) -> std::result::Result<&dyn Repair, &'static str> {
         Err("run \"ceph pg repair\", or else overwrite or remove the file")
     }
 }

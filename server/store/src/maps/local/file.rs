@@ -7,7 +7,7 @@ use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 
 /// A file. What was written since the last sync may be lost in a crash, in any part.
-pub trait Medium: Send + Sync {
+pub trait StoreFile: Send + Sync {
     /// Its length.
     fn size(&self) -> io::Result<u64>;
     /// Cuts it short, or adds zeros.
@@ -50,7 +50,7 @@ impl HostFile {
     }
 }
 
-impl Medium for HostFile {
+impl StoreFile for HostFile {
     fn size(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.len())
     }

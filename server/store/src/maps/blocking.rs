@@ -4,9 +4,9 @@ use super::{staged::Wake, Fault, Maps, OnMiss, Record, Unavailable};
 use std::sync::{mpsc, Arc};
 
 /// Hears of a back end's progress.
-pub struct Pace(mpsc::Receiver<()>);
+pub struct BlockingAdapter(mpsc::Receiver<()>);
 
-impl Pace {
+impl BlockingAdapter {
     /// One for the back end that is given the other.
     pub fn new() -> (Self, Wake) {
         let (wake, woken) = mpsc::sync_channel(1);
@@ -15,13 +15,13 @@ impl Pace {
 
     /// Ends the open transaction, and waits until there is room for more.
     pub fn submit(&self, maps: &mut Maps) -> Result<(), Fault> {
-        maps.seal();
+        maps.commit();
         self.until(maps, |maps, _| !maps.is_congested())
     }
 
     /// Takes every change to stable storage.
     pub fn sync(&self, maps: &mut Maps) -> Result<(), Fault> {
-        let last = maps.seal();
+        let last = maps.commit();
         self.until(maps, |_, stable| stable >= last)
     }
 
@@ -44,7 +44,7 @@ impl Pace {
             let stable = maps.poll()?;
             if done(maps, stable) {
                 return Ok(());
-            } else if !maps.has_chores() {
+            } else if !maps.has_work() {
                 self.0.recv().expect("the maps have the sender");
             }
         }
