@@ -7,8 +7,8 @@ mod whole;
 
 pub use whole::Whole;
 
-use crate::damage::Damage;
 use crate::records::{Inode, Superblock, Table, FORMAT};
+use crate::store::damage::Damage;
 use crate::{Config, Engine, Fault, Maps, Signer};
 use kinfs_proto::{data::Mac, decode, to_vec, Generation, Ino, Instant, Kind, Wire};
 use kinfs_store::maps::{OnMiss, Record, Snapshot, Unavailable};

@@ -1,9 +1,9 @@
 //! The records of all ranks, as those of one that has never pinned anything.
 
 use super::{contents, parse, Contents};
-use crate::damage::path_of;
-use crate::keys::Key;
+use crate::records::keys::Key;
 use crate::records::{Inode, Superblock, Table};
+use crate::store::damage::path_of;
 use crate::Fault;
 use kinfs_proto::{Ino, Rank};
 use kinfs_store::maps::{Record, Snapshot};

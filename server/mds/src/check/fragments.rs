@@ -2,7 +2,7 @@
 
 use super::tables::{number, parse};
 use super::{Area, Checker, Fault};
-use crate::fragments::HASH_BITS;
+use crate::records::keys::HASH_BITS;
 use crate::records::{Fragment, Table};
 use kinfs_proto::{limits::MAX_FRAGMENT, to_vec, Ino, NameHash};
 use kinfs_store::maps::Record;

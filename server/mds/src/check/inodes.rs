@@ -2,9 +2,9 @@
 
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Failure, Fault, Node, Verdict};
-use crate::damage::path_of;
-use crate::keys::Key;
+use crate::records::keys::Key;
 use crate::records::{Inode, Table, FORMAT};
+use crate::store::damage::path_of;
 use kinfs_proto::meta::{inline_cost, HeldName, NewInode, Xattr};
 use kinfs_proto::{to_vec, Generation, Ino, Kind, List, Policy, PrincipalId, Version};
 use kinfs_store::maps::Record;

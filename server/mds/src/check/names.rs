@@ -2,7 +2,7 @@
 
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Fault};
-use crate::keys::Key;
+use crate::records::keys::Key;
 use crate::records::Table;
 use kinfs_proto::meta::{Entry, HeldName, Target};
 use kinfs_proto::{to_vec, Ino, Kind, Name, NameHash};

@@ -1,7 +1,7 @@
 //! Reading tables, noting changes to them, and the tables that only repeat what others say.
 
 use super::{Area, Checker, Fault};
-use crate::keys::Key;
+use crate::records::keys::Key;
 use crate::records::{Table, View};
 use kinfs_proto::{decode, principal::Realm, to_vec, Ino, List, PrincipalId, Wire};
 use kinfs_store::maps::{Backend, Record, Want};

@@ -3,33 +3,18 @@
 //! A replica has what it takes to tell which credentials reach the subtrees: a name, a mode and
 //! owners. It lists only the entries that lead to them.
 
-use crate::call::{park_unless, require, Answer, Call};
-use crate::db::Db;
-use crate::keys::Key;
-use crate::records::{Inode, Superblock, Table, View};
+use crate::engine::call::{park_unless, require, Answer, Call};
+use crate::records::keys::Key;
+use crate::records::{bundle::Rung, Inode, Superblock, Table, View};
+use crate::store::db::Db;
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;
 use kinfs_proto::meta::{Entry, HeldName, NewInode, Outcome, Place, Rights, Target};
-use kinfs_proto::{
-    to_vec, wire_struct, ClientId, Error, Ino, Kind, List, Policy, PrincipalId, Rank, Time,
-};
+use kinfs_proto::{to_vec, ClientId, Error, Ino, Kind, List, Policy, Rank, Time};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a reply has room for.
 const MAX_CHAIN: usize = MAX_BODY - 64;
-
-wire_struct! {
-    /// A directory on the way to a subtree, or its `top`.
-    pub struct Rung<'a> {
-        pub ino: Ino,
-        /// None for the root.
-        pub place: Option<Place<'a>>,
-        pub top: bool,
-        pub mode: u16,
-        pub uid: PrincipalId,
-        pub gid: PrincipalId,
-    }
-}
 
 /// The root, `tops`, and all that lies between, each with its entry.
 pub struct Chain(BTreeMap<Ino, (Inode, Vec<u8>)>, BTreeSet<Ino>);

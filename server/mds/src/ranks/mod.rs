@@ -15,7 +15,7 @@ mod upstream;
 
 pub use pin::Departure;
 
-use crate::call::{require, Call, Origin};
+use crate::engine::call::{require, Call, Origin};
 use crate::records::{Inode, Pin, Table};
 use crate::Engine;
 use kinfs_proto::meta::{Kept, Notice, Request};

@@ -5,9 +5,9 @@
 //! closes its connections, and takes no more. The `Pin` comes again after the transfer, as every
 //! other unanswered request does, and then finds that there is nothing left to do.
 
-use crate::call::{park_unless, require, Answer, Call, Step, Stop};
-use crate::parking::Ticket;
+use crate::engine::call::{park_unless, require, Answer, Call, Step, Stop};
 use crate::records::{Inode, View};
+use crate::session::parking::Ticket;
 use crate::Engine;
 use kinfs_proto::limits::MAX_PINS;
 use kinfs_proto::meta::Outcome;

@@ -3,11 +3,12 @@
 //! They are trusted as a mount trusts its cache: under a lease, and until a notice comes. While they
 //! are not, only those requests wait that have to be checked against them.
 
-use super::above::{install, Rung};
-use crate::call::{park_unless, Step};
-use crate::outbox::Needs;
+use super::above::install;
+use crate::engine::call::{park_unless, Step};
+use crate::records::bundle::Rung;
 use crate::records::View;
-use crate::timers::Timer;
+use crate::session::outbox::Needs;
+use crate::session::timers::Timer;
 use crate::{ConnId, Effect, Engine};
 use kinfs_proto::limits::{FAILOVER_SILENCE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{Notice, Outcome, Reply, Request};

@@ -1,8 +1,9 @@
 //! Taking a subtree in, and letting it go.
 
-use super::{Parcel, Party, Slot};
-use crate::keys::Key;
+use super::Party;
 use crate::ranks::above::install;
+use crate::records::bundle::{Parcel, Slot};
+use crate::records::keys::Key;
 use crate::records::{Applied, Inode, Mount, Pin, Standing, Table, FORMAT};
 use crate::Fault;
 use kinfs_proto::{decode, Error, Ino, Rank, Version};

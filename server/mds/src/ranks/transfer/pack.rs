@@ -1,9 +1,10 @@
 //! Gathering a subtree.
 
-use super::{Pair, Parcel, Party, Slot};
-use crate::call::require;
-use crate::keys::Key;
+use super::Party;
+use crate::engine::call::require;
 use crate::ranks::{above::Chain, Departure};
+use crate::records::bundle::{Pair, Parcel, Slot};
+use crate::records::keys::Key;
 use crate::records::{Inode, Locked, Mount, Pin, Table, FORMAT};
 use crate::Fault;
 use kinfs_proto::limits::{MAX_EXPORT_BUNDLE, MAX_PINNED_INODES};

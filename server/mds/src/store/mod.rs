@@ -1,0 +1,4 @@
+//! Reading and writing the records.
+
+pub mod damage;
+pub mod db;
