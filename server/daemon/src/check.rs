@@ -123,7 +123,7 @@ fn check_rank(
         verdict => verdict?,
     };
     if repair {
-        objects.map_or(Ok(()), |objects| verdict.mend(objects))?;
+        objects.map_or(Ok(()), |objects| verdict.repair_objects(objects))?;
         part.map_or(Ok(()), |part| store.commit(part.rank, take(&mut verdict.changes)))?;
     }
     Ok(verdict.report)

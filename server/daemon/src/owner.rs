@@ -7,7 +7,7 @@
 use crate::cluster::{DATA, META};
 use crate::Cluster;
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_mds::backup::{claim, Claim, Contents, Whole};
+use kinfs_mds::backup::{summarize, Contents, FullSnapshot, Summary};
 use kinfs_proto::Ino;
 use kinfs_store::objects::{Inspect, LocalObjects, ObjectError, Objects};
 use std::fs::{self, File};
@@ -133,11 +133,12 @@ impl Cluster {
     /// The first files that have contents at the I/O server, and a number above all inodes.
     fn sample_files(&self) -> Result<(Vec<Contents>, Ino)> {
         let maps = self.unchanging_maps()?;
-        let whole = Whole::new(maps.snapshot()?, Vec::new())?.context("it has other ranks")?;
+        let whole =
+            FullSnapshot::new(maps.snapshot()?, Vec::new())?.context("it has other ranks")?;
         let stored = whole.files().filter(|file| !matches!(file, Ok(Contents { bytes: 0, .. })));
         let sample = stored.take(SAMPLE).collect::<Result<_, _>>()?;
         for record in whole.records() {
-            if let Claim::Totals(totals) = claim(&record?)? {
+            if let Summary::Totals(totals) = summarize(&record?)? {
                 return Ok((sample, totals.next_ino));
             }
         }

@@ -95,7 +95,7 @@ pub enum Input {
     /// These ranks have a server, and so can be given subtrees.
     Served { ranks: Ranks },
     /// The subtree that the last engine had made ready to leave has stayed, for this reason.
-    Stayed { top: Ino, error: Error },
+    ExportFailed { top: Ino, error: Error },
     /// The engine's next deadline has come, or its store has finished something.
     Tick,
 }

@@ -27,5 +27,5 @@ pub use engine::roster::{Condition, SessionInfo};
 pub use engine::Engine;
 pub use interface::{Config, ConnId, Effect, Host, Input, Signer};
 pub use kinfs_store::maps::{Fault, Maps, MemoryStore, Work};
-pub use ranks::{transfer::Party, Departure};
+pub use ranks::{transfer::TransferStore, Export};
 pub use store::damage::Damage;

@@ -6,7 +6,7 @@ use crate::cluster::{KEYS, SETTINGS};
 use crate::{clock, Cluster};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use kinfs_auth::files;
-use kinfs_mds::backup::{self, Whole};
+use kinfs_mds::backup::{self, FullSnapshot};
 use kinfs_proto::{limits::MAX_IO, Ino};
 use std::fs;
 
@@ -15,7 +15,7 @@ pub type Sink<'a> = &'a mut dyn FnMut(Item<'_>) -> Result<()>;
 
 pub fn produce(
     cluster: &Cluster,
-    snapshot: Whole,
+    snapshot: FullSnapshot,
     mut contents: Box<dyn Contents>,
     sink: Sink<'_>,
 ) -> Result<()> {
@@ -68,7 +68,7 @@ fn keys(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
     Ok(())
 }
 
-fn explain(snapshot: &Whole, lack: Lack) -> anyhow::Error {
+fn explain(snapshot: &FullSnapshot, lack: Lack) -> anyhow::Error {
     match lack {
         Lack::Unreadable(ino, cause) => {
             anyhow!(
@@ -80,7 +80,7 @@ fn explain(snapshot: &Whole, lack: Lack) -> anyhow::Error {
     }
 }
 
-fn name(snapshot: &Whole, ino: Ino) -> String {
+fn name(snapshot: &FullSnapshot, ino: Ino) -> String {
     let path = snapshot.path(ino).map(|path| format!("\"{}\", ", path.escape_ascii()));
     format!("{}inode {}", path.unwrap_or_default(), ino.0)
 }

@@ -6,7 +6,7 @@ use crate::cluster::{random, DATA, KEYS, META, RESTORING, SETTINGS};
 use crate::{template, Cluster, Placement};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::Authority;
-use kinfs_mds::backup::{self, Claim};
+use kinfs_mds::backup::{self, Summary};
 use kinfs_mds::Engine;
 use kinfs_proto::{limits::MAX_FILE_SIZE, Generation, Ino, Rank};
 use kinfs_store::maps::{BlockingAdapter, Maps};
@@ -44,8 +44,8 @@ pub fn restore(
             Target { cluster, placement, maps, pace, objects: &objects, seen: Seen::default() };
         loop {
             let item = reader.item().context(BAD)?;
-            let claimed = tally.count(item).context(BAD)?;
-            target.add(item, claimed)?;
+            let summary = tally.count(item).context(BAD)?;
+            target.add(item, summary)?;
             watch(&tally);
             if item == Item::End {
                 reader.finish().context(BAD)?;
@@ -101,14 +101,14 @@ struct Filling {
 }
 
 impl Target<'_> {
-    fn add(&mut self, item: Item<'_>, claimed: Claim) -> Result<()> {
+    fn add(&mut self, item: Item<'_>, summary: Summary) -> Result<()> {
         match item {
             Item::Begin { .. } => {}
             Item::Settings { text } => {
                 self.seen.settings = Some(template::relocate(text, self.placement).context(BAD)?)
             }
             Item::Key { name, bytes } => self.key(name, bytes)?,
-            Item::Record { key, value } => self.record(key, value, claimed)?,
+            Item::Record { key, value } => self.record(key, value, summary)?,
             Item::File { ino } => {
                 ensure!(self.end_file()? < Some(ino), DISORDERED);
                 let expected = backup::expected(&mut self.maps, ino)?.context(DISORDERED)?;
@@ -141,14 +141,14 @@ impl Target<'_> {
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
-    fn record(&mut self, key: &[u8], value: &[u8], claimed: Claim) -> Result<()> {
+    fn record(&mut self, key: &[u8], value: &[u8], summary: Summary) -> Result<()> {
         let seen = &mut self.seen;
         ensure!(seen.file.is_none() && seen.last_key.as_deref() < Some(key), DISORDERED);
         seen.last_key = Some(key.into());
-        match claimed {
-            Claim::Totals(totals) => seen.inline_bytes = Some(totals.inline_bytes),
-            Claim::Inode(Some(_)) => seen.files_due += 1,
-            Claim::Inode(None) | Claim::None => {}
+        match summary {
+            Summary::Totals(totals) => seen.inline_bytes = Some(totals.inline_bytes),
+            Summary::Inode(Some(_)) => seen.files_due += 1,
+            Summary::Inode(None) | Summary::None => {}
         }
         self.maps.set(key, Some(value));
         self.changed(key.len() + value.len())
@@ -188,7 +188,7 @@ impl Target<'_> {
         // Mounts from before may know of versions and generations that will now be used again, and
         // have tickets for them. Credentials are not affected.
         Authority::new_ticket_key(&cluster.path(KEYS))?;
-        Engine::reincarnate(maps, random()?, |maps| pace.sync(maps))
+        Engine::finish_restore(maps, random()?, |maps| pace.sync(maps))
             .context("cannot store the metadata")?;
         let synced = objects.reserve(inline).and_then(|()| objects.sync_all());
         synced.context("cannot store the contents").map(|()| settings)

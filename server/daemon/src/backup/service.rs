@@ -6,7 +6,7 @@ use super::{produce::produce, STALL};
 use crate::accept::RETRY_ACCEPT;
 use crate::{control, meta::Event, Cluster};
 use anyhow::{Context, Result};
-use kinfs_mds::backup::Whole;
+use kinfs_mds::backup::FullSnapshot;
 use kinfs_store::maps::Snapshot;
 use std::future::Future;
 use std::os::unix::net::UnixStream;
@@ -68,7 +68,7 @@ impl Service {
     fn send(&self, stream: &UnixStream) -> Result<()> {
         let mut writer = Writer::new(stream)?;
         let sent = self.source.open(&self.cluster).and_then(|mut contents| {
-            let snapshot = Whole::new(self.instant(&mut *contents)?, Vec::new())?;
+            let snapshot = FullSnapshot::new(self.instant(&mut *contents)?, Vec::new())?;
             let snapshot =
                 snapshot.context("other ranks have subtrees; stop all servers for the backup")?;
             let mut sink = |item: Item<'_>| writer.put(item).context("nobody takes it any more");

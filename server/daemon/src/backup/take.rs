@@ -8,7 +8,7 @@ use crate::cluster::{DATA, KEYS};
 use crate::store::Store;
 use crate::{control, Cluster};
 use anyhow::{bail, ensure, Context, Result};
-use kinfs_mds::backup::Whole;
+use kinfs_mds::backup::FullSnapshot;
 use kinfs_proto::Ino;
 use std::fs::File;
 use std::io::{ErrorKind, Write};
@@ -67,7 +67,7 @@ fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
     let ranks = ranks.collect::<Result<Vec<_>>>()?;
     let mut snapshots =
         ranks.iter().map(|(maps, _)| maps.snapshot()).collect::<Result<Vec<_>, _>>()?;
-    let whole = Whole::new(snapshots.remove(0), snapshots)?;
+    let whole = FullSnapshot::new(snapshots.remove(0), snapshots)?;
     let whole = whole.context("a rank has lost a subtree; run \"kinfs check\"")?;
     let dir = if let Store::Local(_) = store { cluster.path(DATA) } else { cluster.dir().into() };
     let mut contents = Source::Local(Freezer { objects: store.objects()?, dir }).open(cluster)?;

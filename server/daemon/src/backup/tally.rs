@@ -2,7 +2,7 @@
 
 use super::format::Item;
 use anyhow::Result;
-use kinfs_mds::backup::{claim, Claim};
+use kinfs_mds::backup::{summarize, Summary};
 use kinfs_proto::Time;
 use kinfs_store::maps::Record;
 
@@ -37,18 +37,18 @@ pub struct Tally {
 
 impl Tally {
     /// Counts `item`, and gives what it claims.
-    pub(super) fn count(&mut self, item: Item<'_>) -> Result<Claim> {
-        let claimed = match item {
+    pub(super) fn count(&mut self, item: Item<'_>) -> Result<Summary> {
+        let summary = match item {
             Item::Record { key, value } => {
                 anyhow::ensure!(key.len() <= u16::MAX.into(), "a record's key is too long");
-                claim(&Record::new(key, Some(value)))?
+                summarize(&Record::new(key, Some(value)))?
             }
-            _ => Claim::None,
+            _ => Summary::None,
         };
-        match (item, claimed) {
+        match (item, summary) {
             (Item::Begin { taken }, _) => self.taken = taken,
-            (_, Claim::Totals(totals)) => self.all_inodes = totals.inodes,
-            (_, Claim::Inode(contents)) => {
+            (_, Summary::Totals(totals)) => self.all_inodes = totals.inodes,
+            (_, Summary::Inode(contents)) => {
                 self.inodes += 1;
                 self.all_bytes = self.all_bytes.saturating_add(contents.map_or(0, |c| c.bytes));
             }
@@ -60,6 +60,6 @@ impl Tally {
             (Item::End, _) => (self.phase, self.all_bytes) = (Phase::Syncing, self.bytes),
             _ => {}
         }
-        Ok(claimed)
+        Ok(summary)
     }
 }

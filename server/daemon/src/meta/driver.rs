@@ -116,7 +116,7 @@ impl Driver {
                         self.tenure.held().await;
                     }
                     effects.into_iter().for_each(|effect| self.carry_out(effect));
-                    self.stop.take().or(self.engine.departure().map(|_| Cause::Transfer))
+                    self.stop.take().or(self.engine.pending_export().map(|_| Cause::Transfer))
                 }
                 Err(fault) => Some(Cause::Fault(fault)),
             };

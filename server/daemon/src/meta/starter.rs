@@ -2,7 +2,7 @@
 
 use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Encrypt, Parts};
 use kinfs_auth::{Revoked, TicketKey};
-use kinfs_mds::{Config, Departure, Engine, Fault, Input, Maps, Party, Signer};
+use kinfs_mds::{Config, Engine, Export, Fault, Input, Maps, Signer, TransferStore};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};
 use kinfs_store::{cache::StoreCache, maps::BlockingAdapter};
 use std::sync::Arc;
@@ -51,8 +51,8 @@ impl Starter {
 
     /// The engine that follows `last`, once the subtrees that are to come or go have.
     pub fn succeed(&self, last: Engine, pace: &BlockingAdapter) -> Result<Engine, Fault> {
-        let departure = last.departure();
-        self.start(last.stop(pace)?, pace, departure)
+        let export = last.pending_export();
+        self.start(last.stop(pace)?, pace, export)
     }
 
     /// An engine on `maps`, which knows what is revoked.
@@ -60,15 +60,15 @@ impl Starter {
         &self,
         mut maps: Maps,
         pace: &BlockingAdapter,
-        departure: Option<Departure>,
+        export: Option<Export>,
     ) -> Result<Engine, Fault> {
         let mut news = Vec::new();
         if let Some(mover) = &self.mover {
-            let mut party = Party::new(maps, pace, self.rank)?;
+            let mut party = TransferStore::new(maps, pace, self.rank)?;
             mover.settle(&mut party)?;
-            if let Some(departure @ Departure { top, .. }) = departure {
-                let stayed = mover.send(&mut party, departure)?.err();
-                news.extend(stayed.map(|error| Input::Stayed { top, error }));
+            if let Some(export @ Export { top, .. }) = export {
+                let stayed = mover.send(&mut party, export)?.err();
+                news.extend(stayed.map(|error| Input::ExportFailed { top, error }));
             }
             news.push(Input::Served { ranks: mover.served() });
             maps = party.into_maps();

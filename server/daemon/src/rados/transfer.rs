@@ -7,7 +7,7 @@
 
 use super::{Ceph, Office, View};
 use crate::clock;
-use kinfs_mds::{Departure, Fault, Party};
+use kinfs_mds::{Export, Fault, TransferStore};
 use kinfs_proto::{limits::LEADER_LEASE, Error, Rank, Ranks};
 use kinfs_rados::{Pool, WhenFull};
 use kinfs_store::cache::Class;
@@ -78,7 +78,7 @@ impl Mover {
     }
 
     /// Does all that the latest transfer needs of it, and withdraws an offer of its own.
-    pub fn settle(&self, party: &mut Party<'_>) -> Result<(), Fault> {
+    pub fn settle(&self, party: &mut TransferStore<'_>) -> Result<(), Fault> {
         loop {
             let (last, own) = (self.read()?, self.rank.number());
             let next = match last {
@@ -111,8 +111,8 @@ impl Mover {
     /// Moves a subtree that is ready to leave, or says why it stays.
     pub fn send(
         &self,
-        party: &mut Party<'_>,
-        departure: Departure,
+        party: &mut TransferStore<'_>,
+        export: Export,
     ) -> Result<Result<(), Error>, Fault> {
         let deadline = clock::now() + LEADER_LEASE;
         let offer = loop {
@@ -126,11 +126,11 @@ impl Mover {
                 continue;
             }
             let number = last.number.max(party.transfers()) + 1;
-            let parcel = match party.pack(departure, number)? {
+            let parcel = match party.pack(export, number)? {
                 Ok(parcel) => parcel,
                 Err(error) => return Ok(Err(error)),
             };
-            let (from, to) = (self.rank.number(), departure.to.number());
+            let (from, to) = (self.rank.number(), export.to.number());
             let pieces = parcel.len().div_ceil(PIECE);
             let offer = Transfer { number, from, to, pieces, offered: true, due: 0 };
             if let Err(error) = self.store(&offer, &parcel) {

@@ -5,7 +5,7 @@
 
 mod whole;
 
-pub use whole::Whole;
+pub use whole::FullSnapshot;
 
 use crate::records::{Inode, Superblock, Table, FORMAT};
 use crate::store::damage::Damage;
@@ -15,7 +15,7 @@ use kinfs_store::maps::{OnMiss, Record, Snapshot, Unavailable};
 
 /// What a record says that matters to a backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
+pub enum Summary {
     /// Nothing.
     None,
     /// It is the superblock.
@@ -63,22 +63,22 @@ fn contents(inode: &Inode) -> Option<Contents> {
 }
 
 /// What `record` claims. It fails on that of a newer format, which comes before all others.
-pub fn claim(record: &Record) -> Result<Claim, Fault> {
+pub fn summarize(record: &Record) -> Result<Summary, Fault> {
     let is = |table: Table| record.key().first() == Some(&(table as u8));
     if is(Table::Format) {
         let found = parse(record.value())?;
         return if found > FORMAT {
             Err(Fault::Newer { found, known: FORMAT })
         } else {
-            Ok(Claim::None)
+            Ok(Summary::None)
         };
     } else if is(Table::Superblock) {
         let Superblock { inodes, next_ino, inline_bytes, .. } = parse(record.value())?;
-        return Ok(Claim::Totals(Totals { inodes, next_ino, inline_bytes }));
+        return Ok(Summary::Totals(Totals { inodes, next_ino, inline_bytes }));
     } else if is(Table::Inodes) {
-        return Ok(Claim::Inode(contents(&parse(record.value())?)));
+        return Ok(Summary::Inode(contents(&parse(record.value())?)));
     }
-    Ok(Claim::None)
+    Ok(Summary::None)
 }
 
 /// What is wrong with `record`, if it has failed its checksum.
@@ -127,7 +127,7 @@ impl Engine {
     /// Ends every session in restored `maps`, with its grants, locks and log, and shuts out the
     /// mounts of every other `incarnation`. `store` makes that stable. The work that it leaves for
     /// the I/O server is done at the next start.
-    pub fn reincarnate(
+    pub fn finish_restore(
         maps: Maps,
         incarnation: u64,
         store: impl FnOnce(&mut Maps) -> Result<(), Fault>,

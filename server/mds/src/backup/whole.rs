@@ -20,7 +20,7 @@ struct Part {
 }
 
 /// A whole file system at one instant.
-pub struct Whole {
+pub struct FullSnapshot {
     parts: Vec<Part>,
     /// The sum of theirs, if there are several.
     superblock: Option<Record>,
@@ -50,7 +50,7 @@ impl Part {
     }
 }
 
-impl Whole {
+impl FullSnapshot {
     /// From the root's rank and all `others`. None if a rank that has a subtree is not among those.
     pub fn new(root: Snapshot, others: Vec<Snapshot>) -> Result<Option<Self>, Fault> {
         let mut lacking = numbers(&root, Table::Pins)?;

@@ -75,7 +75,7 @@ pub struct Verdict {
 
 impl Verdict {
     /// Does the part of the repair that is not in [`Self::changes`].
-    pub fn mend(&self, objects: &dyn Inspect) -> Result<(), Failure> {
+    pub fn repair_objects(&self, objects: &dyn Inspect) -> Result<(), Failure> {
         let Ok(repairer) = objects.repairer() else { return Ok(()) };
         self.mends.iter().try_for_each(|&(ino, mend)| {
             let done = match mend {

@@ -202,7 +202,7 @@ impl Engine {
             Input::Revoked { epoch } => self.enter_epoch(epoch),
             Input::Upstream { conn } => self.upstream_connected(conn),
             Input::Served { ranks } => self.layout.served = ranks,
-            Input::Stayed { top, error } => self.layout.pinning.refused = Some((top, error)),
+            Input::ExportFailed { top, error } => self.layout.pinning.refused = Some((top, error)),
             Input::Tick => {
                 while let Some(timer) = self.timers.pop_due(self.now) {
                     self.ring(timer)?;

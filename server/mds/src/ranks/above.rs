@@ -5,7 +5,7 @@
 
 use crate::engine::call::{park_unless, require, Answer, Call};
 use crate::records::keys::Key;
-use crate::records::{bundle::Rung, Inode, Superblock, Table, View};
+use crate::records::{bundle::PathStep, Inode, Superblock, Table, View};
 use crate::store::db::Db;
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;
@@ -41,26 +41,26 @@ impl Chain {
         self.0.values().map(|(inode, _)| inode).filter(|inode| !self.1.contains(&inode.ino()))
     }
 
-    /// A list of [`Rung`]s.
+    /// A list of [`PathStep`]s.
     pub fn encode(&self, db: &Db) -> Result<Vec<u8>, Error> {
-        let mut rungs = Vec::new();
+        let mut steps = Vec::new();
         for (&ino, (Inode { attrs, home, .. }, entry)) in &self.0 {
             let entry = (ino != Ino::ROOT).then(|| db.parse::<Entry>(entry)).transpose()?;
             let place = entry.map(|entry| Place { dir: home.dir, name: entry.name });
             let (top, mode, uid, gid) = (self.1.contains(&ino), attrs.mode, attrs.uid, attrs.gid);
-            rungs.push(Rung { ino, place, top, mode, uid, gid });
+            steps.push(PathStep { ino, place, top, mode, uid, gid });
         }
-        Some(to_vec(&List::new(&rungs))).filter(|it| it.len() <= MAX_CHAIN).ok_or(Error::TooMany)
+        Some(to_vec(&List::new(&steps))).filter(|it| it.len() <= MAX_CHAIN).ok_or(Error::TooMany)
     }
 }
 
-/// Makes the replicas those of `rungs`. Nothing is written that is already so.
+/// Makes the replicas those of `steps`. Nothing is written that is already so.
 pub fn install(
     db: &mut Db,
     superblock: &mut Superblock,
-    rungs: List<'_, Rung<'_>>,
+    steps: List<'_, PathStep<'_>>,
 ) -> Result<(), Error> {
-    let mut wanted = records(superblock, rungs);
+    let mut wanted = records(superblock, steps);
     // A new store has a root of its own.
     let old = BTreeSet::from_iter(db.numbers(Table::Replicas)?.into_iter().chain([Ino::ROOT.0]));
     let mut stored = Vec::new();
@@ -80,7 +80,7 @@ pub fn install(
         }
     }
     wanted.into_iter().for_each(|(key, value)| db.put_bytes(key, value));
-    let (before, after) = (old.len() as u64, rungs.iter().filter(|rung| !rung.top).count() as u64);
+    let (before, after) = (old.len() as u64, steps.iter().filter(|step| !step.top).count() as u64);
     if before != after {
         superblock.inodes = (superblock.inodes + after).saturating_sub(before);
         db.put(Table::Superblock.key([]), superblock);
@@ -88,11 +88,11 @@ pub fn install(
     Ok(())
 }
 
-fn records(superblock: &Superblock, rungs: List<'_, Rung<'_>>) -> BTreeMap<Key, Vec<u8>> {
+fn records(superblock: &Superblock, steps: List<'_, PathStep<'_>>) -> BTreeMap<Key, Vec<u8>> {
     let (kind, never) = (Kind::Directory, Time::default());
     let home =
         |place: Place<'_>| HeldName { dir: place.dir, hash: superblock.key.hash(place.name) };
-    let replica = |Rung { ino, place, mode, uid, gid, .. }| {
+    let replica = |PathStep { ino, place, mode, uid, gid, .. }| {
         let new = NewInode { kind, mode, uid, gid, rdev: 0, target: &[], xattrs: List::default() };
         let home = place.map(home).unwrap_or_default();
         (
@@ -103,9 +103,9 @@ fn records(superblock: &Superblock, rungs: List<'_, Rung<'_>>) -> BTreeMap<Key, 
             },
         )
     };
-    let mut dirs = BTreeMap::from_iter(rungs.iter().filter(|rung| !rung.top).map(replica));
+    let mut dirs = BTreeMap::from_iter(steps.iter().filter(|step| !step.top).map(replica));
     let mut records = BTreeMap::new();
-    for (ino, place) in rungs.iter().filter_map(|rung| Some((rung.ino, rung.place?))) {
+    for (ino, place) in steps.iter().filter_map(|step| Some((step.ino, step.place?))) {
         let entry = Entry { name: place.name, target: Target { ino, kind } };
         records.insert(Key::entry(home(place)), to_vec(&entry));
         dirs.entry(place.dir).and_modify(|dir| dir.attrs.count_entry(kind, 1, never));

@@ -13,7 +13,7 @@ mod pin;
 pub mod transfer;
 mod upstream;
 
-pub use pin::Departure;
+pub use pin::Export;
 
 use crate::engine::call::{require, Call, Origin};
 use crate::records::{Inode, Pin, Table};

@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 
 /// A subtree that is to move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Departure {
+pub struct Export {
     /// Its top.
     pub top: Ino,
     /// Where it goes.
@@ -34,15 +34,15 @@ struct Drain {
 #[derive(Default)]
 pub struct Pinning {
     drain: Option<Drain>,
-    departure: Option<Departure>,
+    export: Option<Export>,
     /// Why the transfer before this start has not taken place.
     pub refused: Option<(Ino, Error)>,
 }
 
 impl Engine {
     /// The subtree that is ready to leave. The engine is then to be stopped, with its journal stable.
-    pub fn departure(&self) -> Option<Departure> {
-        self.layout.pinning.departure
+    pub fn pending_export(&self) -> Option<Export> {
+        self.layout.pinning.export
     }
 
     pub(crate) fn pin<'a>(&mut self, call: &mut Call<'a>, top: Ino, rank: Rank) -> Answer<'a> {
@@ -63,7 +63,7 @@ impl Engine {
         self.drain(call, top)?;
         // One that goes from one rank to another is passed on by the root's.
         let to = if self.is_root_rank() { rank } else { Rank::ROOT };
-        self.layout.pinning.departure = Some(Departure { top, to });
+        self.layout.pinning.export = Some(Export { top, to });
         Err(Stop::Parked)
     }
 
@@ -131,7 +131,7 @@ impl Engine {
 
     /// Acts on the end of a drain, be it complete, refused or abandoned.
     pub(crate) fn review_drain(&mut self) {
-        if self.departure().is_some() {
+        if self.pending_export().is_some() {
             let mut conns = Vec::from_iter(self.conns.keys().copied());
             conns.sort_unstable();
             conns.into_iter().for_each(|conn| self.close(conn, "a subtree is moving"));

@@ -5,7 +5,7 @@
 
 use super::above::install;
 use crate::engine::call::{park_unless, Step};
-use crate::records::bundle::Rung;
+use crate::records::bundle::PathStep;
 use crate::records::View;
 use crate::session::outbox::Needs;
 use crate::session::timers::Timer;
@@ -119,7 +119,7 @@ impl Engine {
                 self.send_upstream(RequestId::NONE, Request::Ready);
             }
             Outcome::Bytes { bytes } => match decode(bytes) {
-                Ok(rungs) if self.leads_to_subtrees(rungs) => self.refresh_replicas(rungs)?,
+                Ok(steps) if self.leads_to_subtrees(steps) => self.refresh_replicas(steps)?,
                 _ => return Ok(false),
             },
             Outcome::Done => {}
@@ -133,17 +133,17 @@ impl Engine {
     }
 
     /// While a subtree moves, the two ranks can disagree.
-    fn leads_to_subtrees(&self, rungs: List<'_, Rung<'_>>) -> bool {
-        let tops = rungs.iter().filter(|rung| rung.top).map(|rung| rung.ino);
+    fn leads_to_subtrees(&self, steps: List<'_, PathStep<'_>>) -> bool {
+        let tops = steps.iter().filter(|step| step.top).map(|step| step.ino);
         tops.eq(self.layout.pins.keys().copied())
     }
 
-    fn refresh_replicas(&mut self, rungs: List<'_, Rung<'_>>) -> Result<(), Error> {
+    fn refresh_replicas(&mut self, steps: List<'_, PathStep<'_>>) -> Result<(), Error> {
         self.layout.upstream.held = true;
         if self.layout.pins.is_empty() {
             return Ok(());
         }
-        install(&mut self.db, &mut self.superblock, rungs)?;
+        install(&mut self.db, &mut self.superblock, steps)?;
         self.note_replicas()?;
         // A subtree may have been moved into the view of one that had none here.
         let blind = self.conns.iter().filter(|(_, conn)| conn.credential.view.top == View::NOWHERE);

@@ -6,7 +6,7 @@ use kinfs_proto::{wire_struct, ClientId, HashKey, Ino, List, PrincipalId, Rank};
 
 wire_struct! {
     /// A directory on the way to a subtree, or its `top`.
-    pub struct Rung<'a> {
+    pub struct PathStep<'a> {
         pub ino: Ino,
         /// None for the root.
         pub place: Option<Place<'a>>,
@@ -35,7 +35,7 @@ wire_struct! {
 
 wire_struct! {
     /// All that moves.
-    pub struct Parcel<'a> {
+    pub struct Bundle<'a> {
         pub format: u32,
         pub number: u64,
         pub from: Rank,
@@ -50,7 +50,7 @@ wire_struct! {
         pub inodes: u64,
         pub inline_bytes: u64,
         /// The replicas, afterwards, of the one that is not the root's rank.
-        pub above: List<'a, Rung<'a>>,
+        pub above: List<'a, PathStep<'a>>,
         /// Everybody who may be trusting what the sender has promised.
         pub mounts: List<'a, Mount<'a>>,
         pub slots: List<'a, Slot>,

@@ -141,7 +141,7 @@ fn grants_end_before_a_subtree_leaves() {
     );
     w.ok(B, release(file, Some(7), false));
     assert_eq!(w.notices(A), [Notice::Recall { ino: outside }]);
-    assert_eq!(w.engine.departure(), None);
+    assert_eq!(w.engine.pending_export(), None);
     w.ok(A, release(outside, Some(9), false));
     assert!(w.peers.iter().all(|peer| peer.closed));
 
@@ -162,7 +162,7 @@ fn a_pin_whose_client_has_gone_holds_up_nobody() {
     let reading = w.park(C, acquire(file, Grant::Read));
     w.disconnect(A);
     w.reply(C, reading);
-    assert_eq!(w.engine.departure(), None);
+    assert_eq!(w.engine.pending_export(), None);
 }
 
 #[test]
@@ -283,21 +283,21 @@ fn a_parcel_of_a_newer_format_is_refused_by_both_ranks() {
     let mut c = Cluster::new();
     let [_, top, _] = c.tree();
     c.at(0).park(A, pin(top, 1));
-    let departure = c.at(0).engine.departure().unwrap();
-    let (pace, _wake) = BlockingAdapter::new();
-    let party = |number| c.party(number, &pace, usize::MAX);
-    let parcel = party(0).pack(departure, 1).unwrap().unwrap();
+    let export = c.at(0).engine.pending_export().unwrap();
+    let (blocking, _wake) = BlockingAdapter::new();
+    let party = |number| c.party(number, &blocking, usize::MAX);
+    let bundle = party(0).pack(export, 1).unwrap().unwrap();
 
     // What follows the format may read like ours, or not at all.
     let format = to_vec(&2u32);
-    let alike = [&format[..], &parcel[format.len()..]].concat();
+    let alike = [&format[..], &bundle[format.len()..]].concat();
     for number in [1, 0] {
         for newer in [&alike, &format] {
             let applied = party(number).apply(newer);
             assert!(matches!(applied, Err(Fault::Newer { found: 2, known: 1 })), "{applied:?}");
             assert_eq!(party(number).transfers(), 0);
         }
-        party(number).apply(&parcel).unwrap();
+        party(number).apply(&bundle).unwrap();
         assert_eq!(party(number).transfers(), 1);
     }
 }

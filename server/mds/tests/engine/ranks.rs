@@ -2,7 +2,7 @@
 
 use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::check::{check_part, Part};
-use kinfs_mds::{Config, ConnId, Effect, Fault, Host, Input, Maps, MemoryStore, Party};
+use kinfs_mds::{Config, ConnId, Effect, Fault, Host, Input, Maps, MemoryStore, TransferStore};
 use kinfs_proto::meta::{Anchor, Kept, Notice, Outcome, Request};
 use kinfs_proto::{ClientId, Error, Header, Ino, Kind, List, Rank, Ranks};
 use kinfs_store::maps::{
@@ -155,32 +155,41 @@ impl Cluster {
     }
 
     /// The store of a rank, on a machine that stops at its transaction number `life`.
-    pub fn party<'a>(&self, number: usize, pace: &'a BlockingAdapter, life: usize) -> Party<'a> {
+    pub fn party<'a>(
+        &self,
+        number: usize,
+        blocking: &'a BlockingAdapter,
+        life: usize,
+    ) -> TransferStore<'a> {
         let store = Mortal(self.worlds[number].store.reopen(), life);
         let maps = Maps::new(Box::new(store), Box::new(ThreeQueues::default()), 1 << 20);
-        Party::new(maps, pace, rank(number)).unwrap()
+        TransferStore::new(maps, blocking, rank(number)).unwrap()
     }
 
     /// Moves what is ready to leave rank `from`, with a crash before each transaction, and starts
     /// both ranks again.
     pub fn transfer(&mut self, from: usize) -> Result<(), Error> {
-        let departure = self.at(from).engine.departure().expect("nothing is ready to leave");
-        let ((pace, _wake), to) = (BlockingAdapter::new(), departure.to.number().into());
+        let export = self.at(from).engine.pending_export().expect("nothing is ready to leave");
+        let ((blocking, _wake), to) = (BlockingAdapter::new(), export.to.number().into());
         let packed =
-            self.party(from, &pace, usize::MAX).pack(departure, self.transfers + 1).unwrap();
-        if let Ok(parcel) = &packed {
+            self.party(from, &blocking, usize::MAX).pack(export, self.transfers + 1).unwrap();
+        if let Ok(bundle) = &packed {
             self.transfers += 1;
             for number in [to, from] {
                 let lives = (1..)
-                    .take_while(|&life| self.party(number, &pace, life).apply(parcel).is_err());
+                    .take_while(|&life| self.party(number, &blocking, life).apply(bundle).is_err());
                 self.crashes += lives.count();
-                self.party(number, &pace, 1).apply(parcel).expect("there is nothing left to do");
+                self.party(number, &blocking, 1)
+                    .apply(bundle)
+                    .expect("there is nothing left to do");
             }
             self.restart(to);
         }
         self.restart(from);
-        let top = departure.top;
-        packed.map(drop).inspect_err(|&error| self.at(from).input(Input::Stayed { top, error }))
+        let top = export.top;
+        packed
+            .map(drop)
+            .inspect_err(|&error| self.at(from).input(Input::ExportFailed { top, error }))
     }
 
     /// Connects a mount again, and gives what it is told.

@@ -23,7 +23,7 @@ fn repair(c: &mut Cluster, victims: &[usize], spoilt: Record, objects: Option<&d
         }
         let fresh = (HashKey { k0: number as u64, k1: 9 }, NOW);
         let verdict = check_part(&mut stores[number].reopen(), &part, objects, fresh).unwrap();
-        objects.inspect(|&objects| verdict.mend(objects).unwrap());
+        objects.inspect(|&objects| verdict.repair_objects(objects).unwrap());
         stores[number].fill(verdict.changes);
         verdict.report.problems.count
     };

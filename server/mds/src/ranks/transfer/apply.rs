@@ -1,8 +1,8 @@
 //! Taking a subtree in, and letting it go.
 
-use super::Party;
+use super::TransferStore;
 use crate::ranks::above::install;
-use crate::records::bundle::{Parcel, Slot};
+use crate::records::bundle::{Bundle, Slot};
 use crate::records::keys::Key;
 use crate::records::{Applied, Inode, Mount, Pin, Standing, Table, FORMAT};
 use crate::Fault;
@@ -11,89 +11,89 @@ use kinfs_proto::{decode, Error, Ino, Rank, Version};
 /// Bytes of records in one transaction.
 const TRANSACTION: usize = 256 << 10;
 
-impl Party<'_> {
+impl TransferStore<'_> {
     /// Does this rank's part in a transfer, unless it has, and makes that stable.
-    pub fn apply(&mut self, parcel: &[u8]) -> Result<(), Fault> {
+    pub fn apply(&mut self, bundle: &[u8]) -> Result<(), Fault> {
         if let Some(found) =
-            parcel.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT)
+            bundle.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT)
         {
             return Err(Fault::Newer { found, known: FORMAT });
         }
-        let parcel =
-            decode(parcel).ok().filter(|it: &Parcel| [it.from, it.to].contains(&self.rank));
-        let parcel =
-            parcel.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
-        if parcel.number > self.superblock.transfers {
+        let bundle =
+            decode(bundle).ok().filter(|it: &Bundle| [it.from, it.to].contains(&self.rank));
+        let bundle =
+            bundle.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
+        if bundle.number > self.superblock.transfers {
             self.db.tolerate(false);
-            self.change(&parcel).map_err(|_| self.db.take_fault())?;
+            self.change(&bundle).map_err(|_| self.db.take_fault())?;
         }
-        self.pace.sync(self.db.maps()?)
+        self.blocking.sync(self.db.maps()?)
     }
 
-    fn change(&mut self, parcel: &Parcel<'_>) -> Result<(), Error> {
-        let (arriving, at_root) = (parcel.to == self.rank, self.rank == Rank::ROOT);
+    fn change(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
+        let (arriving, at_root) = (bundle.to == self.rank, self.rank == Rank::ROOT);
         if !at_root {
             // First, since what was a replica here may be in the subtree by now.
-            self.superblock.key = parcel.key;
-            install(&mut self.db, &mut self.superblock, parcel.above)?;
+            self.superblock.key = bundle.key;
+            install(&mut self.db, &mut self.superblock, bundle.above)?;
         }
-        self.move_records(parcel, arriving)?;
+        self.move_records(bundle, arriving)?;
         if arriving {
-            self.admit_sessions(parcel)?;
+            self.admit_sessions(bundle)?;
         }
 
-        let (pin, top) = (Table::Pins.key([parcel.top.0]), parcel.top);
-        match parcel.to {
+        let (pin, top) = (Table::Pins.key([bundle.top.0]), bundle.top);
+        match bundle.to {
             Rank::ROOT => self.db.remove(pin),
             rank => self.db.put(pin, &Pin { top, rank }),
         }
-        let (superblock, inodes) = (&mut self.superblock, parcel.inodes - u64::from(at_root));
+        let (superblock, inodes) = (&mut self.superblock, bundle.inodes - u64::from(at_root));
         if arriving {
             superblock.inodes += inodes;
-            superblock.inline_bytes += parcel.inline_bytes;
-            superblock.lease_ms = superblock.lease_ms.max(parcel.lease_ms);
-            superblock.incarnation = parcel.incarnation;
-            let serial = superblock.next_ino.serial().max(parcel.next_ino.serial());
+            superblock.inline_bytes += bundle.inline_bytes;
+            superblock.lease_ms = superblock.lease_ms.max(bundle.lease_ms);
+            superblock.incarnation = bundle.incarnation;
+            let serial = superblock.next_ino.serial().max(bundle.next_ino.serial());
             superblock.next_ino = Ino::new(self.rank, serial);
         } else {
             superblock.inodes = superblock.inodes.saturating_sub(inodes);
-            superblock.inline_bytes = superblock.inline_bytes.saturating_sub(parcel.inline_bytes);
+            superblock.inline_bytes = superblock.inline_bytes.saturating_sub(bundle.inline_bytes);
         }
-        superblock.transfers = parcel.number;
+        superblock.transfers = bundle.number;
         self.db.put(Table::Superblock.key([]), superblock);
         Ok(())
     }
 
-    fn move_records(&mut self, parcel: &Parcel<'_>, arriving: bool) -> Result<(), Error> {
+    fn move_records(&mut self, bundle: &Bundle<'_>, arriving: bool) -> Result<(), Error> {
         let mut bytes = 0;
-        for record in parcel.records.iter() {
+        for record in bundle.records.iter() {
             let key = Key::from(record.key);
             let inode = key.is_in(Table::Inodes).then(|| self.db.parse::<Inode>(record.value));
             let inode = inode.transpose()?;
             let forward = inode.map(|inode| Table::Moved.key([inode.ino().0]));
-            match inode.filter(|inode| inode.ino() == parcel.top && parcel.to != Rank::ROOT) {
+            match inode.filter(|inode| inode.ino() == bundle.top && bundle.to != Rank::ROOT) {
                 _ if arriving => {
                     self.db.put_bytes(key, record.value.into());
                     forward.into_iter().for_each(|key| self.db.remove(key));
                 }
-                Some(top) => self.db.put(key, &stub(top, parcel.to)),
+                Some(top) => self.db.put(key, &stub(top, bundle.to)),
                 None => {
                     self.db.remove(key);
-                    forward.into_iter().for_each(|key| self.db.put(key, &parcel.to));
+                    forward.into_iter().for_each(|key| self.db.put(key, &bundle.to));
                 }
             }
             bytes += record.key.len() + record.value.len();
             if bytes >= TRANSACTION {
                 bytes = 0;
-                self.db.wait(|maps| self.pace.submit(maps))?;
+                self.db.wait(|maps| self.blocking.submit(maps))?;
             }
         }
         Ok(())
     }
 
     /// The next grace period waits for the sender's clients too, and their repeats are recognised.
-    fn admit_sessions(&mut self, parcel: &Parcel<'_>) -> Result<(), Error> {
-        for theirs in parcel.mounts.iter() {
+    fn admit_sessions(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
+        for theirs in bundle.mounts.iter() {
             let key = Table::Mounts.key([theirs.client.0]);
             let stored = self.db.bytes(&key)?;
             let mount = match stored.as_ref().map(|it| self.db.parse::<Mount>(it)).transpose()? {
@@ -103,7 +103,7 @@ impl Party<'_> {
             };
             self.db.put(key, &mount);
         }
-        for Slot { client, applied } in parcel.slots.iter() {
+        for Slot { client, applied } in bundle.slots.iter() {
             let key = Table::Slots.key([client.0, applied.id.slot() as u64]);
             if self.db.get::<Applied>(&key)?.is_none_or(|ours| ours.id < applied.id) {
                 self.db.put(key, &applied);

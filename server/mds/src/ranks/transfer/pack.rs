@@ -1,9 +1,9 @@
 //! Gathering a subtree.
 
-use super::Party;
+use super::TransferStore;
 use crate::engine::call::require;
-use crate::ranks::{above::Chain, Departure};
-use crate::records::bundle::{Pair, Parcel, Slot};
+use crate::ranks::{above::Chain, Export};
+use crate::records::bundle::{Bundle, Pair, Slot};
 use crate::records::keys::Key;
 use crate::records::{Inode, Locked, Mount, Pin, Table, FORMAT};
 use crate::Fault;
@@ -54,22 +54,18 @@ fn tables(inode: &Inode) -> impl Iterator<Item = Key> + '_ {
     tables.into_iter().filter(|&(_, has)| has).map(|(table, _)| table.key([inode.ino().0]))
 }
 
-impl Party<'_> {
+impl TransferStore<'_> {
     /// The parcel of the transfer with this `number`, or why the subtree cannot leave.
-    pub fn pack(
-        &mut self,
-        departure: Departure,
-        number: u64,
-    ) -> Result<Result<Vec<u8>, Error>, Fault> {
+    pub fn pack(&mut self, export: Export, number: u64) -> Result<Result<Vec<u8>, Error>, Fault> {
         self.db.tolerate(true);
-        let packed = self.gather(departure.top).and_then(|all| self.wrap(departure, number, &all));
+        let packed = self.gather(export.top).and_then(|all| self.wrap(export, number, &all));
         self.db.poll().map(|_| packed)
     }
 
     /// Has what `look` reads cached, as far as there is room.
     fn fetch(&mut self, look: impl FnOnce(&Self)) -> Result<(), Error> {
         let _ = self.db.without_stalling(|| look(self));
-        self.db.wait(|maps| self.pace.get_all(maps, &[[0; 0]; 0]).map(drop))
+        self.db.wait(|maps| self.blocking.get_all(maps, &[[0; 0]; 0]).map(drop))
     }
 
     fn gather(&mut self, top: Ino) -> Result<Contents, Error> {
@@ -117,7 +113,7 @@ impl Party<'_> {
 
     fn wrap(
         &self,
-        Departure { top, to }: Departure,
+        Export { top, to }: Export,
         number: u64,
         all: &Contents,
     ) -> Result<Vec<u8>, Error> {
@@ -136,7 +132,7 @@ impl Party<'_> {
         }
         let mounts =
             mounts.iter().map(|it| self.db.parse(it)).collect::<Result<Vec<Mount>, _>>()?;
-        Ok(to_vec(&Parcel {
+        Ok(to_vec(&Bundle {
             format: FORMAT,
             number,
             from: self.rank,
