@@ -5,42 +5,25 @@
 //! thread, and no connection is read while the engine is busy. The store has threads of its own,
 //! and so have handshakes and file contents.
 
-mod accept;
-mod admin;
-mod admission;
-mod answers;
+pub mod admin;
 pub mod backup;
-mod check;
 mod clock;
-mod cluster;
 mod config;
-mod contact;
-mod control;
-mod link;
-mod local;
-mod memory;
+mod membership;
 mod meta;
-mod meter;
 pub mod metrics;
-mod owner;
-mod posts;
-mod rados;
+mod net;
+mod process;
 mod rate;
-mod revocation;
-mod roster;
-mod server;
-mod store;
-mod template;
-mod values;
-pub mod watch;
+mod services;
+mod storage;
 
-pub use admin::Revocation;
-pub use check::Checked;
-pub use cluster::Cluster;
-pub use config::{Encrypt, Rados, Settings};
+pub use admin::{cluster::Revocation, mounts::Mount};
+pub use config::directory::Cluster;
+pub use config::settings::{Encrypt, Rados, Settings};
+pub use config::values::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch};
+pub use config::values::{parse_encrypt, parse_io_servers, parse_rank, parse_role, parse_share};
 pub use kinfs_mds::check::{Finding, Findings};
-pub use rados::{Office, Officer, Placement};
-pub use roster::Mount;
-pub use server::{Parts, Role, Server};
-pub use values::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch};
-pub use values::{parse_encrypt, parse_io_servers, parse_rank, parse_role, parse_share};
+pub use membership::{Office, Officer, Placement};
+pub use process::server::{Parts, Role, Server};
+pub use storage::check::Checked;

@@ -3,7 +3,7 @@
 use crate::{mount_metrics, owner::with_cluster, scope::Scope};
 use anyhow::Result;
 use kinfs_cli::arguments::Stats;
-use kinfs_server::watch::Detail;
+use kinfs_server::admin::Detail;
 use kinfs_server::{metrics, Office};
 use std::path::Path;
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use kinfs_auth::printable;
 use kinfs_cli::mountstats::Mounted;
-use kinfs_server::watch::{Detail, Problem, Severity, Space, Station, Status};
+use kinfs_server::admin::{Detail, Problem, Severity, Space, Station, Status};
 use kinfs_server::{Cluster, Mount};
 use serde_json::{json, Map, Value};
 use std::{collections::BTreeSet, path::Path};

@@ -12,17 +12,17 @@
 mod contents;
 mod format;
 mod produce;
+mod progress;
 mod remote;
 mod restore;
 mod service;
 mod take;
-mod tally;
 
 pub(crate) use contents::{Freezer, Source};
+pub use progress::{Phase, Tally};
 pub use restore::restore;
 pub(crate) use service::listen;
 pub use take::take;
-pub use tally::{Phase, Tally};
 
 /// How long one end of a backup waits for the other. A backup that stands still keeps space in use.
 const STALL: std::time::Duration = std::time::Duration::from_secs(600);

@@ -2,7 +2,7 @@
 
 use super::contents::{Contents, Lack};
 use super::format::Item;
-use crate::cluster::{KEYS, SETTINGS};
+use crate::config::directory::{KEYS, SETTINGS};
 use crate::{clock, Cluster};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use kinfs_auth::files;

@@ -3,7 +3,7 @@
 
 use super::contents::{Chunk, Contents, Freezer, Lack};
 use super::STALL;
-use crate::accept::Tls;
+use crate::net::accept::Tls;
 use anyhow::{anyhow, Context, Result};
 use kinfs_auth::stream::{malformed, read_frame, read_message, write_message};
 use kinfs_auth::{connect_with, Connection, Credential};

@@ -2,8 +2,8 @@
 
 use super::format::{Item, Reader};
 use super::Tally;
-use crate::cluster::{random, DATA, KEYS, META, RESTORING, SETTINGS};
-use crate::{template, Cluster, Placement};
+use crate::config::directory::{random, DATA, KEYS, META, RESTORING, SETTINGS};
+use crate::{config::template, Cluster, Placement};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::Authority;
 use kinfs_mds::backup::{self, Summary};

@@ -3,8 +3,8 @@
 use super::contents::{Contents, Source};
 use super::format::{Item, Writer};
 use super::{produce::produce, STALL};
-use crate::accept::RETRY_ACCEPT;
-use crate::{control, meta::Event, Cluster};
+use crate::net::accept::RETRY_ACCEPT;
+use crate::{admin::control, meta::Event, Cluster};
 use anyhow::{Context, Result};
 use kinfs_mds::backup::FullSnapshot;
 use kinfs_store::maps::Snapshot;

@@ -1,9 +1,9 @@
 //! One mount's connection: messages to the engine, and its outbox to the socket.
 
-use super::share::{Allowance, Share};
+use super::host_budget::{Allowance, Share};
 use super::{outbox::Outbox, Event};
-use crate::accept::{reseat, Tls, UNBUFFERED};
-use crate::admission::Seat;
+use crate::net::accept::{reseat, Tls, UNBUFFERED};
+use crate::net::admission::Seat;
 use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_mds::{ConnId, Host, Input};
 use kinfs_proto::limits::{MAX_BODY, MAX_READ_BURST};

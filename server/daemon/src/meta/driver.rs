@@ -1,8 +1,8 @@
 //! The loop around the engine: take all that waits, handle it, and carry out the effects that
 //! may leave. It never waits for the store.
 
-use super::{damage::DamageLog, outbox::Outbox, share::Charge};
-use crate::{clock, link::Job, rados::Tenure, rate::rationed, Encrypt};
+use super::{damage::DamageLog, host_budget::Charge, outbox::Outbox};
+use crate::{clock, membership::Tenure, meta::jobs::Job, rate::rationed, Encrypt};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
 use kinfs_proto::{
     decode, limits::MAX_QUEUED, meta::Request, ClientId, Ino, Instant, Rank, RequestId,

@@ -3,23 +3,26 @@
 mod connection;
 mod damage;
 mod driver;
+mod host_budget;
 mod interval;
+pub mod jobs;
 mod outage;
 mod outbox;
-mod share;
 mod starter;
+pub mod upstream;
 
 pub use driver::Event;
 pub use starter::Starter;
 
-use crate::{accept::Tls, admission::Seat, link::Job, rados::Tenure};
+use crate::{membership::Tenure, net::accept::Tls, net::admission::Seat};
 use anyhow::{Context, Result};
 use driver::{Cause, Driver, Stopped};
+use host_budget::Share;
+use jobs::Job;
 use kinfs_auth::{Access, Identity, Shares};
 use kinfs_mds::{ConnId, Engine, Host};
 use kinfs_proto::{hello::Hello, limits::MAX_QUEUED, ClientId, Rank};
 use kinfs_store::maps::BlockingAdapter;
-use share::Share;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{future::pending, io, sync::Arc, thread};
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -1,7 +1,7 @@
 //! What waits to be sent on one connection. The engine never waits for a client. So the requests of
 //! one that lets its replies pile up are left unread, and if they pile up even so, it is cut off.
 
-use super::share::Share;
+use super::host_budget::Share;
 use kinfs_proto::limits::{MAX_BODY, MAX_HOST_UNSENT, MAX_UNREAD, MAX_UNSENT};
 use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, MutexGuard};
 use tokio::sync::Notify;

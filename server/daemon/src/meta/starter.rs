@@ -1,6 +1,9 @@
 //! What it takes to start an engine, as often as that is needed.
 
-use crate::{clock, memory::Budget, rados::Mover, revocation, store::Store, Encrypt, Parts};
+use crate::{
+    clock, config::memory::Budget, membership::Mover, services::revocation, storage::store::Store,
+    Encrypt, Parts,
+};
 use kinfs_auth::{Revoked, TicketKey};
 use kinfs_mds::{Config, Engine, Export, Fault, Input, Maps, Signer, TransferStore};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};

@@ -1,7 +1,7 @@
 //! The metrics of a server.
 
 use super::{Catalog, Sample};
-use crate::watch::{Absence, Report};
+use crate::admin::{Absence, Report};
 
 /// Nearly all have the names of `kinfs stats`.
 pub const SERVER: Catalog = Catalog {

@@ -1,8 +1,8 @@
 //! As much of HTTP as a scraper needs: one `GET /metrics` on each connection.
 
 use super::of_servers;
-use crate::accept::{Services, RETRY_ACCEPT};
-use crate::watch::Detail;
+use crate::admin::Detail;
+use crate::net::accept::{Services, RETRY_ACCEPT};
 use kinfs_proto::limits::{MAX_SCRAPES, MAX_SCRAPE_HEAD, SCRAPE_TIMEOUT};
 use std::{io, sync::Arc};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -6,7 +6,7 @@ use crate::screen::Screen;
 use crate::table::{self, Head::*};
 use kinfs_auth::expiry;
 use kinfs_proto::limits::PEER_PAGE;
-use kinfs_server::watch::{Busy, Counters};
+use kinfs_server::admin::{Busy, Counters};
 
 /// The lines that the tables of the busiest take beside their rows.
 const HEADS: usize = 4;

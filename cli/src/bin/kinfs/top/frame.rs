@@ -3,8 +3,8 @@
 use crate::{figures, mount_metrics::MOUNT};
 use kinfs_auth::expiry;
 use kinfs_cli::mountstats::Mounted;
+use kinfs_server::admin::{Busy, Counters, Station, Status, Survey, Watcher};
 use kinfs_server::metrics::SERVER;
-use kinfs_server::watch::{Busy, Counters, Station, Status, Survey, Watcher};
 use serde::Serialize;
 use std::{cmp::Reverse, collections::BTreeMap, time::Instant};
 

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use frame::{Frame, Sample};
 use kinfs_cli::arguments::Top;
 use kinfs_proto::limits::MAX_ROWS;
-use kinfs_server::watch::Detail;
+use kinfs_server::admin::Detail;
 use std::io::{self, ErrorKind, Write};
 use std::{thread, time::Instant};
 

@@ -1,0 +1,193 @@
+//! `kinfs.toml`, and the flags that override it.
+
+use crate::{config::memory::Budget, config::values, Role};
+use anyhow::ensure;
+use kinfs_program::log::LogFormat;
+use kinfs_proto::limits::{DEFAULT_LEASE, MAX_HOST_MOUNTS};
+use kinfs_proto::{Policy, Rank};
+use serde::{Deserialize, Serialize};
+use std::num::{NonZeroU8, NonZeroUsize};
+use std::time::Duration;
+use tracing::Level;
+
+/// A server's settings. What is not set has its default.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Where to listen: `ADDR` or `ADDR:PORT`.
+    #[serde(deserialize_with = "values::address")]
+    pub listen: Option<String>,
+    /// Where to give metrics: `ADDR` or `ADDR:PORT`. By default nowhere.
+    #[serde(deserialize_with = "values::address")]
+    pub metrics: Option<String>,
+    /// What the lines of the log look like. The program sets that up, and the next.
+    #[serde(deserialize_with = "values::log_format")]
+    pub log_format: Option<LogFormat>,
+    /// The least that is logged.
+    #[serde(deserialize_with = "values::log_level")]
+    pub log_level: Option<Level>,
+    /// The one server to run, where both are asked for.
+    #[serde(deserialize_with = "values::role")]
+    pub role: Option<Role>,
+    /// Where a separate I/O server is: `HOST:PORT`.
+    #[serde(deserialize_with = "values::address")]
+    pub iod: Option<String>,
+    /// The least that a mount must encrypt.
+    #[serde(deserialize_with = "values::encrypt")]
+    pub encrypt: Option<Encrypt>,
+    /// The policy of files that have none pinned.
+    #[serde(deserialize_with = "values::policy")]
+    pub policy: Option<Policy>,
+    /// How long a client may trust its cache without hearing from the server.
+    #[serde(deserialize_with = "values::lease")]
+    pub lease: Option<Duration>,
+    /// The bytes for the metadata server's entries, and for tracking what clients hold.
+    #[serde(deserialize_with = "values::cache")]
+    pub cache: Option<u64>,
+    /// The bytes for the store's blocks of metadata and of contents.
+    #[serde(deserialize_with = "values::size")]
+    pub store_cache: Option<u64>,
+    /// Inodes and names that the server tracks for its clients before it asks for some back.
+    #[serde(deserialize_with = "values::count")]
+    pub max_holds: Option<NonZeroUsize>,
+    /// Mounts that one host may have.
+    #[serde(deserialize_with = "values::count")]
+    pub max_host_mounts: Option<NonZeroUsize>,
+    /// TLS records in either direction, after which a connection is replaced.
+    #[serde(deserialize_with = "values::records")]
+    pub max_tls_records: Option<u64>,
+    /// Whether a sole user of a directory may defer its changes.
+    #[serde(deserialize_with = "values::switch")]
+    pub directory_grants: Option<bool>,
+    /// Whether small files are stored with their metadata.
+    #[serde(deserialize_with = "values::switch")]
+    pub inline_files: Option<bool>,
+    /// The cap on the bytes of file contents.
+    #[serde(deserialize_with = "values::size")]
+    pub size: Option<u64>,
+    /// Where the stores are, if not in the cluster's directory. The rest is only for that.
+    pub rados: Option<Rados>,
+    /// The number of shares.
+    #[serde(deserialize_with = "values::io_servers")]
+    pub io_servers: Option<NonZeroU8>,
+    /// Where others reach this server: `HOST` or `HOST:PORT`.
+    #[serde(deserialize_with = "values::address")]
+    pub advertise: Option<String>,
+    /// The rank that it wants.
+    #[serde(deserialize_with = "values::rank")]
+    pub rank: Option<Rank>,
+    /// Its own share.
+    #[serde(deserialize_with = "values::share")]
+    pub share: Option<u8>,
+}
+
+/// What a mount encrypts, as in its option `encrypt`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encrypt {
+    /// Names, attributes and inline files.
+    #[default]
+    Metadata,
+    /// The contents of all files too.
+    All,
+}
+
+/// A place in Ceph, and how to get there. Paths start at the cluster's directory.
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Rados {
+    /// The path of a `ceph.conf`.
+    pub conf: String,
+    /// The cephx user, without `client.`.
+    pub user: String,
+    /// The path of its keyring, if that is not where the configuration says.
+    pub keyring: Option<String>,
+    /// The pool for metadata, which must be replicated.
+    pub meta_pool: String,
+    /// The pool for file contents.
+    pub data_pool: String,
+    /// Within both.
+    #[serde(default)]
+    pub namespace: String,
+}
+
+impl Settings {
+    /// These settings, and `other`'s where they have none.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            listen: self.listen.or(other.listen),
+            metrics: self.metrics.or(other.metrics),
+            log_format: self.log_format.or(other.log_format),
+            log_level: self.log_level.or(other.log_level),
+            role: self.role.or(other.role),
+            iod: self.iod.or(other.iod),
+            encrypt: self.encrypt.or(other.encrypt),
+            policy: self.policy.or(other.policy),
+            lease: self.lease.or(other.lease),
+            cache: self.cache.or(other.cache),
+            store_cache: self.store_cache.or(other.store_cache),
+            max_holds: self.max_holds.or(other.max_holds),
+            max_host_mounts: self.max_host_mounts.or(other.max_host_mounts),
+            max_tls_records: self.max_tls_records.or(other.max_tls_records),
+            directory_grants: self.directory_grants.or(other.directory_grants),
+            inline_files: self.inline_files.or(other.inline_files),
+            size: self.size.or(other.size),
+            rados: self.rados.or(other.rados),
+            io_servers: self.io_servers.or(other.io_servers),
+            advertise: self.advertise.or(other.advertise),
+            rank: self.rank.or(other.rank),
+            share: self.share.or(other.share),
+        }
+    }
+
+    /// Whether they fit each other, and a server with this `role`.
+    pub(crate) fn check(&self, role: Role) -> anyhow::Result<()> {
+        let (rank, share, shares) =
+            (self.rank.unwrap_or_default(), self.share.unwrap_or(0), self.shares());
+        ensure!(role != Role::Iod || self.rank.is_none(), "--role iod takes no --rank");
+        ensure!(role != Role::Mds || self.share.is_none(), "--role mds takes no --share");
+        if self.rados.is_some() {
+            ensure!(
+                self.iod.is_none(),
+                "on RADOS servers find each other; remove iod from kinfs.toml"
+            );
+            ensure!(
+                self.size.is_none(),
+                "on RADOS the pool's quota is the cap; remove size from kinfs.toml"
+            );
+            ensure!(
+                share < shares,
+                "there is no share {share}: io_servers is {shares} in kinfs.toml"
+            );
+        } else {
+            ensure!(
+                (rank, share, shares, &self.advertise) == (Rank::ROOT, 0, 1, &None),
+                "ranks, shares and advertise need a store in RADOS; \"kinfs restore\" moves a backup there"
+            );
+            ensure!(
+                role != Role::Mds || self.iod.is_some(),
+                "--role mds needs the I/O server's address; set iod = \"HOST:PORT\" in kinfs.toml"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn shares(&self) -> u8 {
+        self.io_servers.map_or(1, NonZeroU8::get)
+    }
+
+    pub(crate) fn engine(&self, budget: Budget) -> kinfs_mds::Config {
+        kinfs_mds::Config {
+            rank: self.rank.unwrap_or_default(),
+            policy: self.policy.unwrap_or(Policy::Adaptive),
+            lease: self.lease.unwrap_or(DEFAULT_LEASE),
+            max_holds: self.max_holds.map_or(budget.max_holds(), NonZeroUsize::get),
+            directory_grants: self.directory_grants.unwrap_or(true),
+            inline_files: self.inline_files.unwrap_or(true),
+            max_host_mounts: self.host_mounts(),
+        }
+    }
+
+    pub(crate) fn host_mounts(&self) -> usize {
+        self.max_host_mounts.map_or(MAX_HOST_MOUNTS, NonZeroUsize::get)
+    }
+}

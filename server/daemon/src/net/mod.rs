@@ -1,0 +1,5 @@
+//! Connections.
+
+pub mod accept;
+pub mod admission;
+pub mod meter;

@@ -1,0 +1,4 @@
+//! What a process serves.
+
+pub mod revocation;
+pub mod roles;
