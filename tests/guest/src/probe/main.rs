@@ -12,7 +12,7 @@
 //! | `become ID` | Gives up root for good, for that user and group |
 //!
 //! The commands are in [`paths`], [`files`], [`descriptors`], [`handles`], [`locks`], [`mapping`],
-//! [`bulk`], [`stamps`], [`race`] and [`scramble`].
+//! [`bulk`], [`tagged`], [`race`] and [`scramble`].
 
 mod bulk;
 mod descriptors;
@@ -24,7 +24,7 @@ mod paths;
 mod race;
 mod scramble;
 mod session;
-mod stamps;
+mod tagged;
 mod words;
 
 use std::io::{self, Write};

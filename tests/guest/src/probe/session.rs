@@ -16,7 +16,7 @@ use crate::{
     files::Files,
     handles, locks,
     mapping::Mappings,
-    paths, race, scramble, stamps,
+    paths, race, scramble, tagged,
     words::{bad, number},
 };
 
@@ -90,7 +90,7 @@ impl Session {
             }
         }
         let with_files =
-            [Files::basic, Files::space, descriptors::run, locks::run, handles::run, stamps::run];
+            [Files::basic, Files::space, descriptors::run, locks::run, handles::run, tagged::run];
         for module in with_files {
             if let Some(result) = module(&mut self.files, &words)? {
                 return Ok(result);

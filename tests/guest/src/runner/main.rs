@@ -9,12 +9,13 @@ mod faults;
 mod ldap;
 mod mock;
 mod module;
-mod offices;
 mod plan;
 mod probe;
 mod process;
 mod relay;
+mod roles;
 mod servers;
+mod suite;
 mod suites;
 mod test;
 
@@ -28,36 +29,13 @@ use std::{
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 
-use plan::{Cluster, CLUSTERS, DISK_SIZE};
-
-/// Tests kinfs in QEMU guests.
-#[derive(Parser)]
-#[command(name = "kinfs-guest-tests")]
-pub struct Options {
-    /// Run only the tests whose names contain one of these
-    filters: Vec<String>,
-    /// Print the names of the tests, and run none
-    #[arg(long)]
-    list: bool,
-    /// Ten times the rounds, and the faults under every policy
-    #[arg(long)]
-    long: bool,
-    /// The guests' kernel
-    #[arg(long, default_value = "stock", value_parser = ["stock", "debug"])]
-    kernel: String,
-    /// Where the servers keep things
-    #[arg(long, default_value = "local", value_parser = ["local", "rados"])]
-    store: String,
-    /// Run the tests of this cluster, which has been booted
-    #[arg(long, hide = true)]
-    inside: Option<String>,
-}
+use plan::{Cluster, Options, CLUSTERS, DISK_SIZE};
 
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
     if let Some(name) = &options.inside {
         let cluster = CLUSTERS.iter().find(|cluster| cluster.name == name);
-        test::run_all(cluster.context("no such cluster")?, &options);
+        cluster.context("no such cluster")?.run_tests(&options);
         return Ok(ExitCode::SUCCESS);
     }
     let names: Vec<_> =

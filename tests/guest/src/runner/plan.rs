@@ -7,30 +7,32 @@ use std::{
 
 use nix::unistd::geteuid;
 
-use crate::{ldap, suites::*, test::Test, Options};
+use crate::suite::{Suite, FEW_HOLDS, SHORT_LEASE};
+use crate::test::{Body, Conditions, Test};
+use crate::{ldap, suites::*};
 
-pub type Body = fn(&Test);
-
-pub struct Suite {
-    pub module: &'static str,
-    pub tests: &'static [(&'static str, Body)],
+/// Tests kinfs in QEMU guests.
+#[derive(clap::Parser)]
+#[command(name = "kinfs-guest-tests")]
+pub struct Options {
+    /// Run only the tests whose names contain one of these
+    filters: Vec<String>,
+    /// Print the names of the tests, and run none
+    #[arg(long)]
+    pub list: bool,
+    /// Ten times the rounds, and the faults under every policy
+    #[arg(long)]
+    long: bool,
+    /// The guests' kernel
+    #[arg(long, default_value = "stock", value_parser = ["stock", "debug"])]
+    pub kernel: String,
+    /// Where the servers keep things
+    #[arg(long, default_value = "local", value_parser = ["local", "rados"])]
+    pub store: String,
+    /// Run the tests of this cluster, which has been booted
+    #[arg(long, hide = true)]
+    pub inside: Option<String>,
 }
-
-/// Declares the suite `NAME`, of these functions.
-macro_rules! suite {
-    ($name:ident: $($test:ident),+ $(,)?) => {
-        pub const $name: $crate::plan::Suite = $crate::plan::Suite {
-            module: module_path!(),
-            tests: &[$((stringify!($test), $test)),+],
-        };
-    };
-}
-pub(crate) use suite;
-
-/// The limit on holds in the clusters that are for faults.
-pub const FEW_HOLDS: u64 = 400;
-/// Their lease, in seconds.
-pub const SHORT_LEASE: u64 = 2;
 
 /// The size of a server's own disk, in MiB. It is sparse.
 pub const DISK_SIZE: u32 = 4096;
@@ -130,7 +132,7 @@ pub const CLUSTERS: &[Cluster] = &[
             &[policy::ALL, basics::ALL, work::ALL, posix::ALL, contents::ALL],
             &[prefetch::ALL, walks::ALL, deferred::ALL, inline::ALL, deferred::FAULTS],
             &[space::ALL, mappings::PINS, recalls::ALL, stability::ORDER, cgroups::ALL],
-            &[watching::ALL],
+            &[monitoring::ALL],
             &[mounts::ALL, access::ALL, bad_input::ALL, storage::ALL, releases::ALL],
             &[lifecycle::ALL],
             LAST,
@@ -159,12 +161,12 @@ pub const CLUSTERS: &[Cluster] = &[
         name: "scarce",
         memory: Some(160),
         mount_options: "encrypt=metadata",
-        ..Cluster::of("adaptive", &[&[scarcity::ALL]])
+        ..Cluster::of("adaptive", &[&[low_memory::ALL]])
     },
     Cluster {
         name: "mock",
         guests: 1,
-        ..Cluster::of("notify", &[&[lies::ALL, mazes::ALL, noise::ALL]])
+        ..Cluster::of("notify", &[&[false_replies::ALL, false_names::ALL, bad_frames::ALL]])
     },
     Cluster {
         name: "hosts",
@@ -281,6 +283,19 @@ impl Cluster {
     pub fn chosen(&self, options: &Options) -> Vec<(String, Body)> {
         let asked = self.asked(options).into_iter();
         asked.filter(|(name, _)| self.obstacle(name, options).is_none()).collect()
+    }
+
+    /// Runs the chosen tests in this cluster, which has been booted.
+    pub fn run_tests(&self, options: &Options) {
+        let scale = if options.long { 10 } else { 1 };
+        let conditions = Conditions {
+            policy: self.policy,
+            on_rados: options.store == "rados",
+            has_disk: self.has_disk(options),
+            scale,
+            slowdown: scale as u32 * if options.kernel == "debug" { 5 } else { 1 },
+        };
+        Test::run_all(self.chosen(options), &conditions);
     }
 
     /// The names of those that cannot, with the reasons.

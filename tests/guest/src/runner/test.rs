@@ -13,11 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{
-    plan::{Body, Cluster},
-    process::Process,
-    Options,
-};
+use crate::process::Process;
 
 pub const MOUNT: &str = "/mnt/kinfs";
 pub const CREDENTIAL: &str = "/run/kinfs/credential";
@@ -27,12 +23,13 @@ pub const SUID_DEV: &str = ",suid,dev";
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_millis(100);
 /// How much of a transcript is shown: lines from its end, and characters of each.
-const SHOWN: (usize, usize) = (60, 400);
+const SHOWN_LINES: usize = 60;
+const SHOWN_WIDTH: usize = 400;
 
 static TRANSCRIPT: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 pub fn note(text: &str) {
-    let lines = text.lines().map(|line| line.chars().take(SHOWN.1).collect());
+    let lines = text.lines().map(|line| line.chars().take(SHOWN_WIDTH).collect());
     TRANSCRIPT.lock().expect("nothing panics with the lock").extend(lines);
 }
 
@@ -53,6 +50,7 @@ pub enum Place {
     Guest(u8),
 }
 
+pub type Body = fn(&Test);
 type Undo = Box<dyn FnOnce(&Test)>;
 
 pub struct Test {
@@ -64,40 +62,45 @@ pub struct Test {
     pub has_disk: bool,
     /// What to multiply counts of rounds by.
     pub scale: usize,
-    patience: u32,
+    /// What to multiply time limits by.
+    slowdown: u32,
     deadline: Cell<Instant>,
     undo: RefCell<Vec<Undo>>,
 }
 
-pub fn run_all(cluster: &Cluster, options: &Options) {
-    panic::set_hook(Box::new(|panic| note(&panic.to_string())));
-    let scale = if options.long { 10 } else { 1 };
-    for (name, body) in cluster.chosen(options) {
-        let began = Instant::now();
-        let test = Test {
-            name: name.replace("::", "."),
-            policy: cluster.policy,
-            on_rados: options.store == "rados",
-            has_disk: cluster.has_disk(options),
-            scale,
-            patience: scale as u32 * if options.kernel == "debug" { 5 } else { 1 },
-            deadline: Cell::new(began),
-            undo: RefCell::default(),
-        };
-        let passed = test.run(body);
-        let transcript = std::mem::take(&mut *TRANSCRIPT.lock().expect("an intact lock"));
-        println!("test {name} ... {}", if passed { "ok" } else { "FAILED" });
-        if env::var_os("KINFS_TEST_TIMES").is_some() {
-            println!("    {:.1?}", began.elapsed());
-        }
-        if !passed {
-            let shown = &transcript[transcript.len().saturating_sub(SHOWN.0)..];
-            shown.iter().for_each(|line| println!("    {line}"));
-        }
-    }
+/// What the tests of one cluster have in common. [`Test`] describes each field.
+pub struct Conditions {
+    pub policy: &'static str,
+    pub on_rados: bool,
+    pub has_disk: bool,
+    pub scale: usize,
+    pub slowdown: u32,
 }
 
 impl Test {
+    /// Runs each test, and prints its result.
+    pub fn run_all(tests: Vec<(String, Body)>, conditions: &Conditions) {
+        panic::set_hook(Box::new(|panic| note(&panic.to_string())));
+        let &Conditions { policy, on_rados, has_disk, scale, slowdown } = conditions;
+        for (name, body) in tests {
+            let began = Instant::now();
+            let (own, deadline, undo) = (name.replace("::", "."), began.into(), RefCell::default());
+            let test =
+                Test { name: own, policy, on_rados, has_disk, scale, slowdown, deadline, undo };
+            let passed = test.run(body);
+            let transcript = std::mem::take(&mut *TRANSCRIPT.lock().expect("an intact lock"));
+            println!("test {name} ... {}", if passed { "ok" } else { "FAILED" });
+            if env::var_os("KINFS_TEST_TIMES").is_some() {
+                println!("    {:.1?}", began.elapsed());
+            }
+            if !passed {
+                for line in &transcript[transcript.len().saturating_sub(SHOWN_LINES)..] {
+                    println!("    {line}");
+                }
+            }
+        }
+    }
+
     fn run(&self, body: Body) -> bool {
         let mut passed = self.attempt(|test| {
             test.succeed(Place::Guest(1), &format!("mkdir {}", test.dir()), "");
@@ -116,7 +119,7 @@ impl Test {
 
     /// Sets the time limit, from now.
     pub fn allow(&self, time: Duration) {
-        self.deadline.set(Instant::now() + time * self.patience);
+        self.deadline.set(Instant::now() + time * self.slowdown);
     }
 
     pub fn deadline(&self) -> Instant {

@@ -5,7 +5,7 @@ use std::{sync::atomic::Ordering::SeqCst, thread, time::Duration};
 use fastrand::Rng;
 
 use super::{lock, Stage, GUESTS};
-use crate::{plan::SHORT_LEASE, test::Test};
+use crate::{suite::SHORT_LEASE, test::Test};
 
 /// What a fault strikes. Faults that overlap strike different things.
 #[derive(Clone, Copy, PartialEq)]

@@ -2,8 +2,8 @@
 
 use crate::{
     client::{Client, CLEAR, MIB},
-    plan::suite,
     probe::Probe,
+    suite::suite,
     test::Test,
 };
 

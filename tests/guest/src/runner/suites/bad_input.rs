@@ -4,8 +4,8 @@ use std::fs;
 
 use crate::{
     module::{restore, stop_helper},
-    plan::suite,
     servers::unused_address,
+    suite::suite,
     test::{Place, Test, CREDENTIAL},
 };
 

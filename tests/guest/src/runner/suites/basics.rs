@@ -1,6 +1,6 @@
 //! Each everyday system call, checked where it was made and from the other guest.
 
-use crate::{plan::suite, test::Test};
+use crate::{suite::suite, test::Test};
 
 suite!(ALL:
     files_are_made_written_and_removed,

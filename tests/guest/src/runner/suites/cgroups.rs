@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{plan::suite, probe::Probe, test::Test};
+use crate::{probe::Probe, suite::suite, test::Test};
 
 suite!(ALL:
     a_writer_of_several_times_its_memory_is_not_killed,

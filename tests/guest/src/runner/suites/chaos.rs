@@ -18,8 +18,8 @@ use crate::{
         preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, LOSSLESS,
         OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED, SEVERAL_RANKS,
     },
-    plan::suite,
     probe,
+    suite::suite,
     test::{self, note, Test},
 };
 

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use crate::{plan::suite, probe::Probe, test::Test};
+use crate::{probe::Probe, suite::suite, test::Test};
 
 /// How far a mount's idea of the server's clock may be off. It is less than any skew here.
 const TOLERANCE: Duration = Duration::from_secs(2);

@@ -3,7 +3,7 @@
 use std::{env, time::Duration};
 
 use crate::{
-    plan::suite,
+    suite::suite,
     test::{Test, CREDENTIAL, SUID_DEV},
 };
 

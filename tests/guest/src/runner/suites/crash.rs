@@ -1,7 +1,7 @@
 //! The loss of a guest.
 
 use super::locks::{hold_all, FAMILIES};
-use crate::{plan::suite, test::Test};
+use crate::{suite::suite, test::Test};
 use std::time::Duration;
 
 suite!(ALL:

@@ -2,7 +2,7 @@
 
 use crate::{
     accounts::{as_user, ORDINARY},
-    plan::suite,
+    suite::suite,
     test::{Place, Test, CREDENTIAL, SUID_DEV},
 };
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use crate::{
     accounts::ORDINARY,
-    plan::suite,
     probe::{Answer, Probe},
     relay::Relay,
+    suite::suite,
     test::Test,
 };
 

@@ -5,7 +5,7 @@ use std::{thread, time::Duration};
 use super::conformance::{fsx, seed};
 use crate::{
     module::END_HELPER,
-    plan::suite,
+    suite::suite,
     test::{Place, Test, MOUNT},
 };
 

@@ -4,8 +4,8 @@ use std::{thread, time::Duration};
 
 use super::locks::{all_are_taken, hold_all};
 use crate::{
-    plan::{suite, SHORT_LEASE},
     relay::Relay,
+    suite::{suite, SHORT_LEASE},
     test::Test,
 };
 

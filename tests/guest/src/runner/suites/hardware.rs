@@ -2,7 +2,7 @@
 
 use crate::{
     faults::Flip,
-    plan::suite,
+    suite::suite,
     test::{Place, Test},
 };
 

@@ -1,7 +1,7 @@
 //! The server's table of who caches what is bounded.
 
 use crate::{
-    plan::{suite, FEW_HOLDS},
+    suite::{suite, FEW_HOLDS},
     test::Test,
 };
 

@@ -2,7 +2,7 @@
 
 use crate::{
     module::{restore, stop_helper, traces},
-    plan::suite,
+    suite::suite,
     test::{Test, MOUNT},
 };
 

@@ -1,6 +1,6 @@
 //! Locks hold across hosts.
 
-use crate::{plan::suite, probe::Probe, test::Test};
+use crate::{probe::Probe, suite::suite, test::Test};
 
 pub const FAMILIES: [&str; 3] = ["flock", "posix", "ofd"];
 

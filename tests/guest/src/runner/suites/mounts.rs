@@ -1,8 +1,8 @@
 //! Mounts, their options and their connections.
 
 use crate::{
-    plan::suite,
     relay::{Direction, Relay},
+    suite::suite,
     test::{Test, CREDENTIAL, MOUNT},
 };
 

@@ -4,9 +4,9 @@ use kinfs_proto::limits::SLOTS;
 
 use crate::{
     module::{stop_helper, traces},
-    plan::suite,
     probe::Probe,
     relay::Relay,
+    suite::suite,
     test::{Place, Test, MOUNT},
 };
 

@@ -9,8 +9,8 @@ use serde_json::{json, Value};
 use crate::{
     accounts::{as_user, ORDINARY},
     ldap::Ldap,
-    plan::suite,
     probe::Probe,
+    suite::suite,
     test::Test,
 };
 

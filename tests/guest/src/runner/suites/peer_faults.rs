@@ -4,7 +4,7 @@ use crate::{
     client::{Client, CLEAR, ENCRYPTED, MIB, RDMA},
     counters::PAGE,
     module::{restore, stop_helper, traces},
-    plan::suite,
+    suite::suite,
     test::{Test, MOUNT},
 };
 

@@ -3,7 +3,7 @@
 use crate::{
     client::{Client, CLEAR, ENCRYPTED, MIB, OFF, RDMA},
     counters::PAGE,
-    plan::suite,
+    suite::suite,
     test::Test,
 };
 

@@ -1,7 +1,7 @@
 //! What a local file system does with names and attributes, checked from both guests.
 
 use crate::{
-    plan::suite,
+    suite::suite,
     test::{Test, SUID_DEV},
 };
 

@@ -1,7 +1,7 @@
 //! Several metadata servers, with subtrees pinned to them.
 
 use super::faults::{a_busy_mount_carries_on, open_files_and_locks_carry_on};
-use crate::plan::suite;
+use crate::suite::suite;
 use crate::test::{self, Test, CREDENTIAL};
 use kinfs_proto::limits::SLOTS;
 

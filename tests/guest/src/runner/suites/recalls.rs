@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{plan::suite, probe::Probe, test::Test};
+use crate::{probe::Probe, suite::suite, test::Test};
 
 suite!(ALL:
     a_recall_is_served_while_a_large_file_is_written_back,

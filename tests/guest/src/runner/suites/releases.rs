@@ -2,7 +2,7 @@
 
 use std::{env, fs};
 
-use crate::plan::suite;
+use crate::suite::suite;
 use crate::test::Test;
 
 suite!(ALL:

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::conformance::seed;
-use crate::{accounts::ORDINARY, plan::suite, probe::Probe, relay::Relay, test::Test};
+use crate::{accounts::ORDINARY, probe::Probe, relay::Relay, suite::suite, test::Test};
 
 /// The time limit for a host to follow a move.
 const A_MOMENT: Duration = Duration::from_secs(15);

@@ -1,9 +1,9 @@
 //! What a host had written when it was cut off for a whole lease is saved in `lost+found`.
 
 use crate::{
-    plan::suite,
     probe::Probe,
     relay::Relay,
+    suite::suite,
     test::{servers, Test, CREDENTIAL, MOUNT},
 };
 

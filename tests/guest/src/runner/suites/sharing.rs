@@ -1,6 +1,6 @@
 //! Files and directories that two hosts use at once, while the second also polls them.
 
-use crate::{plan::suite, test::Test};
+use crate::{suite::suite, test::Test};
 
 suite!(ALL:
     a_write_is_seen_before_it_is_closed,

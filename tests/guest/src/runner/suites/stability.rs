@@ -1,7 +1,7 @@
 //! A write outlives the server's loss of power, and no name or size is stable before its contents.
 
 use crate::{
-    plan::suite,
+    suite::suite,
     test::{servers, Test},
 };
 

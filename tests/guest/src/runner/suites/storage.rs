@@ -2,9 +2,9 @@
 
 use std::net::TcpStream;
 
-use crate::plan::suite;
 use crate::process::Process;
 use crate::servers::unused_address;
+use crate::suite::suite;
 use crate::test::{Place, Test};
 
 suite!(ALL:

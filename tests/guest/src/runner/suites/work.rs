@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{plan::suite, test::Test};
+use crate::{suite::suite, test::Test};
 
 const TREE: &str = "/usr/include/linux/netfilter";
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kinfs_proto::limits::MIN_HEADROOM;
 
-use crate::{plan::suite, test::Test};
+use crate::{suite::suite, test::Test};
 
 const PER_DIRECTORY: usize = 1000;
 

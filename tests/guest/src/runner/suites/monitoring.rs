@@ -3,7 +3,7 @@
 use serde_json::{json, Value};
 
 use crate::{
-    plan::suite,
+    suite::suite,
     test::{Test, MOUNT},
 };
 

@@ -9,7 +9,7 @@ use kinfs_proto::{
 
 use crate::{
     mock::{Exchange, Frame, Lie},
-    plan::suite,
+    suite::suite,
     test::Test,
 };
 

@@ -9,10 +9,10 @@ use kinfs_proto::{
     Header, Ino, Kind, NameHash, RequestId,
 };
 
-use super::{conformance::seed, lies::PLAIN};
+use super::{conformance::seed, false_replies::PLAIN};
 use crate::{
     mock::{Exchange, Frame, Lie},
-    plan::suite,
+    suite::suite,
     test::{Place, Test, CREDENTIAL},
 };
 

@@ -6,10 +6,10 @@ use kinfs_proto::{
     Ino, Kind, List, Name, NameHash,
 };
 
-use super::lies::{found, PLAIN};
+use super::false_replies::{found, PLAIN};
 use crate::{
     mock::{Exchange, Frame, Lie, Victim},
-    plan::suite,
+    suite::suite,
     test::Test,
 };
 
