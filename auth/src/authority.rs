@@ -1,7 +1,7 @@
 //! The cluster's certificate authority, and the directory of keys that it keeps.
 
 use crate::credential::Text;
-use crate::{expiry, files, tls::SERVER_NAME, Access, Credential, Identity, Pass, TicketKey};
+use crate::{expiry, files, tls::SERVER_NAME, Access, CertClaims, Credential, Identity, TicketKey};
 use crate::{Revoked, Subject};
 use anyhow::{anyhow, ensure, Context, Result};
 use kinfs_proto::{limits::MAX_VALIDITY, Terms};
@@ -46,7 +46,7 @@ impl Authority {
 
         let authority = Self { issuer: Issuer::new(params, key), certificate, dir: dir.into() };
         let server =
-            authority.issue(&pass(Identity::Server, 0, SystemTime::now() + CLUSTER_VALIDITY)?)?;
+            authority.issue(&claims(Identity::Server, 0, SystemTime::now() + CLUSTER_VALIDITY)?)?;
         files::create_private(&dir.join(SERVER_CREDENTIAL), server.as_bytes())?;
 
         Self::new_ticket_key(dir).map(|()| authority)
@@ -56,7 +56,7 @@ impl Authority {
     pub fn new_ticket_key(dir: &Path) -> Result<()> {
         let secret = generate::<[u8; TicketKey::LEN]>(&SystemRandom::new())
             .map_err(|_| anyhow!("the kernel gives no random numbers"))?;
-        // If it stays, making the new one says so.
+        // If the old file stays, creating the new one reports the error.
         let _ = std::fs::remove_file(dir.join(TICKET_KEY));
         files::create_private(&dir.join(TICKET_KEY), &secret.expose())?;
         Ok(File::open(dir)?.sync_all()?)
@@ -71,7 +71,7 @@ impl Authority {
         let authority =
             Self { issuer: Issuer::new(ca_params(&key), key), certificate, dir: dir.into() };
         // A key from another cluster would sign credentials that fail only when they are used.
-        let trial = authority.issue(&pass(Identity::Server, 0, SystemTime::now() + DAY)?)?;
+        let trial = authority.issue(&claims(Identity::Server, 0, SystemTime::now() + DAY)?)?;
         Credential::parse(trial.as_bytes()).map_err(|_| damaged(&path))?;
         Ok(authority)
     }
@@ -80,10 +80,10 @@ impl Authority {
     pub fn enroll(&self, access: Access, expires: SystemTime) -> Result<String> {
         let access = access.normalized()?;
         let era = Revoked::load(&self.dir)?.era(&access.name);
-        let pass = pass(Identity::Host(access), era, expires)?;
+        let claims = claims(Identity::Host(access), era, expires)?;
         let path = self.dir.join(ENROLLED);
-        record(&path, &pass).with_context(|| format!("cannot write {}", path.display()))?;
-        self.issue(&pass)
+        record(&path, &claims).with_context(|| format!("cannot write {}", path.display()))?;
+        self.issue(&claims)
     }
 
     /// Whether the authority in `dir` has made a credential that `subject` names.
@@ -107,13 +107,13 @@ impl Authority {
         }
     }
 
-    fn issue(&self, pass: &Pass) -> Result<String> {
-        let Pass { identity, terms } = pass;
+    fn issue(&self, claims: &CertClaims) -> Result<String> {
+        let CertClaims { identity, terms } = claims;
         let expires = SystemTime::UNIX_EPOCH + Duration::from_secs(terms.expires);
         let mut params = params(identity.name(), expires);
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        for uri in pass.uris() {
+        for uri in claims.uris() {
             params.subject_alt_names.push(SanType::URI(uri.try_into()?));
         }
         if *identity == Identity::Server {
@@ -122,37 +122,37 @@ impl Authority {
         }
         let key = KeyPair::generate()?;
         let certificate = params.signed_by(&key, &self.issuer)?.pem();
-        Ok(Text::new(self.certificate.clone(), certificate, key.serialize_pem()).render(pass))
+        Ok(Text::new(self.certificate.clone(), certificate, key.serialize_pem()).render(claims))
     }
 }
 
-fn pass(identity: Identity, era: u64, expires: SystemTime) -> Result<Pass> {
+fn claims(identity: Identity, era: u64, expires: SystemTime) -> Result<CertClaims> {
     let serial = generate(&SystemRandom::new());
     let serial = serial.map_err(|_| anyhow!("the kernel gives no random numbers"))?;
     let (serial, expires) = (u64::from_le_bytes(serial.expose()), expiry::seconds(expires));
-    Ok(Pass { identity, terms: Terms { serial, era, issued: expiry::now(), expires } })
+    Ok(CertClaims { identity, terms: Terms { serial, era, issued: expiry::now(), expires } })
 }
 
-fn record(path: &Path, Pass { identity, terms }: &Pass) -> io::Result<()> {
+fn record(path: &Path, CertClaims { identity, terms }: &CertClaims) -> io::Result<()> {
     let mut file = File::options().append(true).create(true).mode(0o600).open(path)?;
     let (name, expires) = (identity.name(), expiry::date(terms.expires));
-    // In one write, since others may be enrolling too.
+    // The line goes in one write, since other commands may be enrolling too.
     file.write_all(format!("{name} {:016x} {expires}\n", terms.serial).as_bytes())?;
     file.sync_all()
 }
 
-/// What a running server needs of the keys. The CA's own key is not among them.
+/// The keys that a running server needs. The CA's own key is not among them.
 pub struct ServerKeys {
-    /// For accepting connections.
+    /// The TLS configuration for accepting connections.
     pub tls: Arc<ServerConfig>,
-    /// For connecting to another server.
+    /// The credential for connecting to another server.
     pub credential: Credential,
-    /// For signing and checking tickets.
+    /// The key for signing and checking tickets.
     pub tickets: TicketKey,
 }
 
 impl ServerKeys {
-    /// Reads them from the directory of an [`Authority`].
+    /// Reads the keys from the directory of an [`Authority`].
     pub fn load(dir: &Path) -> Result<Self> {
         let credential = server_credential(dir)?;
         let path = dir.join(TICKET_KEY);
@@ -195,7 +195,7 @@ fn params(name: &str, expires: SystemTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
-    // Backdated, for hosts whose clocks are behind.
+    // The certificate is backdated, for hosts whose clocks are behind.
     params.not_before = (SystemTime::now() - DAY).into();
     params.not_after = expires.into();
     params

@@ -14,15 +14,16 @@ use tokio::time::{timeout, timeout_at, Instant};
 use tokio_rustls::client::TlsStream;
 
 /// The longest that a hello waits for the answer to another.
-const TURN: Duration = Duration::from_secs(1);
+const HELLO_WAIT: Duration = Duration::from_secs(1);
 
 /// A connection that a server has accepted.
 pub struct Connection {
-    /// Ready for requests, unless the channel is `ClearData`: then see [`Self::into_parts`].
+    /// The stream is ready for requests, unless the channel is `ClearData`: then see
+    /// [`Self::into_parts`].
     pub stream: TlsStream<TcpStream>,
     /// The I/O server's `HOST:PORT`, or empty if it is at the same address.
     pub iod: String,
-    /// Of the contents, or zero if no server can take over from another.
+    /// The number of shares of file contents, or zero if no server can take over from another.
     pub shares: u8,
     /// The server's time of day, in seconds since 1970.
     pub clock: u64,
@@ -69,8 +70,9 @@ pub async fn load(credential: &Path, deadline: Instant) -> Result<Credential, Fa
     loaded
 }
 
-/// Connects to whichever of `servers` is at `shard`: a rank, or for contents a share. They are up to
-/// [`MAX_NAMED`] of `HOST[:PORT]`, with commas between them. Takes at most [`CONNECT_TIMEOUT`].
+/// Connects to whichever of `servers` serves `shard`: a rank, or for contents a share. `servers`
+/// lists up to [`MAX_NAMED`] of `HOST[:PORT]`, with commas between them. Takes at most
+/// [`CONNECT_TIMEOUT`].
 pub async fn connect_to(
     servers: &str,
     credential: &Credential,
@@ -92,7 +94,7 @@ pub async fn load_and_connect(
     open(servers, &load(credential, deadline).await?, hello, deadline).await
 }
 
-/// [`load_and_connect`] for the first post.
+/// Like [`load_and_connect`], for rank 0 or share 0.
 pub async fn connect(
     servers: &str,
     credential: &Path,
@@ -102,7 +104,7 @@ pub async fn connect(
     load_and_connect(servers, credential, Hello::new(channel, 0, client)).await
 }
 
-/// [`connect_to`] for the first post.
+/// Like [`connect_to`], for rank 0 or share 0.
 pub async fn connect_with(
     servers: &str,
     credential: &Credential,
@@ -128,7 +130,7 @@ pub fn split_address(address: &str) -> Result<(&str, u16), Failure> {
     split_address_or(address, DEFAULT_PORT)
 }
 
-/// The same, with another `default` port.
+/// Like [`split_address`], with another `default` port.
 pub fn split_address_or(address: &str, default: u16) -> Result<(&str, u16), Failure> {
     let parts = match address.strip_prefix('[') {
         Some(rest) => match rest.split_once(']') {
@@ -155,23 +157,26 @@ async fn open(
     hello: Hello,
     deadline: Instant,
 ) -> Result<Connection, Failure> {
-    race(&split_servers(servers)?, &Quest { credential, hello, deadline, turn: Mutex::new(()) })
-        .await
+    race(
+        &split_servers(servers)?,
+        &ConnectAttempt { credential, hello, deadline, hello_lock: Mutex::new(()) },
+    )
+    .await
 }
 
-/// What each server is asked.
-pub(crate) struct Quest<'a> {
+/// One attempt to connect, in which several servers may be sent the same hello.
+pub(crate) struct ConnectAttempt<'a> {
     credential: &'a Credential,
     hello: Hello,
     pub deadline: Instant,
-    /// Held from a hello to its answer. Two names may lead to one server, where the second hello
-    /// would end the connection that the first has made.
-    turn: Mutex<()>,
+    /// This lock is held from a hello to its answer. Two names may lead to one server, where the
+    /// second hello would end the connection that the first has made.
+    hello_lock: Mutex<()>,
 }
 
 /// Why a server has given no connection.
 pub(crate) enum Miss {
-    /// It is not at the post. Whoever is may be at this address.
+    /// The server does not serve the shard. The one that does may be at this address.
     Elsewhere(String),
     Failed(Failure),
     /// No other server would say anything else.
@@ -188,15 +193,15 @@ impl From<Failure> for Miss {
     }
 }
 
-impl Quest<'_> {
-    /// The post, in words.
+impl ConnectAttempt<'_> {
+    /// The shard that is wanted, in words.
     pub fn shard(&self) -> String {
         let kind = if self.hello.channel == Channel::Meta { "rank" } else { "share" };
         format!("{kind} {}", self.hello.shard)
     }
 
-    /// Asks one server. It ends by the deadline.
-    pub async fn attempt(&self, server: String) -> Result<Connection, Miss> {
+    /// Asks one server. The call ends by the deadline.
+    pub async fn ask(&self, server: String) -> Result<Connection, Miss> {
         let (host, port) = split_address(&server)?;
         let addresses = timeout_at(self.deadline, lookup_host((host, port)))
             .await
@@ -229,7 +234,7 @@ impl Quest<'_> {
         let hello =
             Hello { boot: self.hello.boot.map(|boot| Boot { address, ..boot }), ..self.hello };
         let mut tls = self.credential.handshake(socket).await?;
-        let _turn = timeout(TURN, self.turn.lock()).await;
+        let _alone = timeout(HELLO_WAIT, self.hello_lock.lock()).await;
         stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
         let (_, welcome) = stream::read_message(&mut tls).await?;
         Ok((tls, welcome))
@@ -244,8 +249,8 @@ async fn dial(
 ) -> Result<(TcpStream, SocketAddr), Failure> {
     let mut failure = no_such_host(host);
     for (index, &address) in addresses.iter().enumerate() {
-        let share = deadline.duration_since(Instant::now()) / (addresses.len() - index) as u32;
-        failure = match timeout(share, TcpStream::connect(address)).await {
+        let time_slice = deadline.duration_since(Instant::now()) / (addresses.len() - index) as u32;
+        failure = match timeout(time_slice, TcpStream::connect(address)).await {
             Ok(Ok(socket)) => return Ok((socket, address)),
             Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => Failure::new(
                 Errno::CONNREFUSED,

@@ -1,7 +1,7 @@
 //! The file that proves who a host or a server is.
 
 use crate::tls::{Keys, SERVER_NAME};
-use crate::{expiry, files, Failure, Identity, Pass};
+use crate::{expiry, files, CertClaims, Failure, Identity};
 use kinfs_proto::Terms;
 use rustix::io::Errno;
 use rustls::pki_types::{pem::PemObject, CertificateDer, PrivateKeyDer, ServerName};
@@ -13,7 +13,7 @@ use tokio_rustls::{client::TlsStream, TlsConnector};
 
 const VERSION: u32 = 1;
 
-/// What every version of the file has.
+/// The field that every version of the file has.
 #[derive(Deserialize)]
 struct Versioned {
     version: u32,
@@ -34,7 +34,7 @@ impl Text {
         Self { version: VERSION, ca, certificate, key }
     }
 
-    pub fn render(&self, Pass { identity, terms }: &Pass) -> String {
+    pub fn render(&self, CertClaims { identity, terms }: &CertClaims) -> String {
         let Self { version, ca, certificate, key } = self;
         let (claims, serial, expires) = (identity.uri(), terms.serial, expiry::date(terms.expires));
         format!(
@@ -51,7 +51,7 @@ impl Text {
 
 /// A credential that is whole and has not expired.
 pub struct Credential {
-    pass: Pass,
+    claims: CertClaims,
     pub(crate) ca: String,
     pub(crate) keys: Keys,
     client: Arc<ClientConfig>,
@@ -78,14 +78,14 @@ impl Credential {
         Self::check(bytes).map_err(|flaw| flaw.of("the credential"))
     }
 
-    /// Whose it is.
+    /// The identity of the credential's holder.
     pub fn identity(&self) -> &Identity {
-        &self.pass.identity
+        &self.claims.identity
     }
 
-    /// Its serial, and when it expires.
+    /// The credential's serial, and when it expires.
     pub fn terms(&self) -> &Terms {
-        &self.pass.terms
+        &self.claims.terms
     }
 
     /// Does mutual TLS with one of the cluster's servers. [`crate::connect`] does the rest too.
@@ -111,8 +111,8 @@ impl Credential {
         keys.verify().map_err(Flaw::from)?;
         let client =
             keys.client().map_err(|_| Flaw::damaged("its key is not its certificate's"))?;
-        let pass = Pass::of(&keys.certificate).ok_or(Flaw::UnknownClaims)?;
-        Ok(Self { pass, ca: text.ca, keys, client: Arc::new(client) })
+        let claims = CertClaims::of(&keys.certificate).ok_or(Flaw::UnknownClaims)?;
+        Ok(Self { claims, ca: text.ca, keys, client: Arc::new(client) })
     }
 }
 

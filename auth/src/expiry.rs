@@ -9,7 +9,7 @@ pub const REMINDER: Duration = Duration::from_secs(DAY);
 /// The last second that [`date`] can spell.
 const END_OF_9999: u64 = 253_402_300_799;
 
-/// `time` in seconds since 1970.
+/// Converts `time` to seconds since 1970.
 pub fn seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
@@ -25,7 +25,7 @@ pub fn date(seconds: u64) -> String {
     humantime::format_rfc3339_seconds(time).to_string()
 }
 
-/// What to say after a credential's name, if it expires soon after `now` or has expired.
+/// The warning that follows a credential's name, if it expires soon after `now` or has expired.
 pub fn warning(terms: &Terms, now: u64) -> Option<String> {
     let tense = if now < terms.expires { "expires" } else { "has expired" };
     (now >= terms.warn_from()).then(|| {

@@ -6,7 +6,7 @@ use std::{fmt, io};
 /// An error number for the kernel, and one line for the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Failure {
-    /// What `mount` fails with.
+    /// The error number that `mount` fails with.
     pub errno: i32,
     /// The cause and the way out.
     pub reason: String,
@@ -17,7 +17,7 @@ impl Failure {
         Self { errno: errno.raw_os_error(), reason: reason.into() }
     }
 
-    /// `error`, which came up while doing `what`.
+    /// Wraps an `error` that came up while doing `what`.
     pub fn io(what: &str, error: &io::Error) -> Self {
         Self::new(Errno::from_io_error(error).unwrap_or(Errno::IO), format!("{what}: {error}"))
     }

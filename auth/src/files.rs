@@ -16,7 +16,7 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 pub(crate) fn read_up_to(path: &Path, most: u64) -> io::Result<Vec<u8>> {
-    // Looked at first, since merely opening a device can have effects.
+    // The file's type is checked first, since merely opening a device can have effects.
     if !fs::metadata(path)?.is_file() {
         return Err(io::Error::other("not a regular file"));
     }

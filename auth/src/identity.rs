@@ -30,11 +30,11 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
 pub struct Access {
     /// The host's name, for people.
     pub name: String,
-    /// The absolute path of the directory to which it is confined.
+    /// The absolute path of the directory to which the host is confined.
     pub subtree: Vec<u8>,
-    /// Whether it may change nothing.
+    /// Whether the host may change nothing.
     pub read_only: bool,
-    /// Whether its root acts as nobody.
+    /// Whether the host's root acts as nobody.
     pub root_squash: bool,
 }
 
@@ -71,7 +71,7 @@ pub enum Identity {
 }
 
 impl Identity {
-    /// What tickets and mounts are tied to.
+    /// The digest that tickets and mounts are tied to.
     pub fn id(&self) -> HostId {
         let hash = digest(&SHA256, self.uri().as_bytes());
         std::array::from_fn(|index| hash.as_ref()[index])
@@ -113,14 +113,14 @@ impl Identity {
 
 /// All that one certificate says.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pass {
-    /// Who holds it.
+pub struct CertClaims {
+    /// The holder of the certificate.
     pub identity: Identity,
-    /// What tells it from the holder's others.
+    /// The serial and the dates, which tell this certificate from the holder's others.
     pub terms: Terms,
 }
 
-impl Pass {
+impl CertClaims {
     /// The claims in `certificate`, whose signature the caller has checked.
     pub fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
         let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;

@@ -1,9 +1,10 @@
-//! Between the helpers of two hosts: mutual TLS, with a host's certificate at either end.
+//! Connections between the helpers of two hosts use mutual TLS, with a host's certificate at either
+//! end.
 //!
-//! The reader names the mount that it wants in the server name of its first TLS message, since a
-//! host may have several credentials. Hello and welcome follow inside TLS.
+//! The peer client names the mount that it wants in the server name of its first TLS message, since
+//! a host may have several credentials. Hello and welcome follow inside TLS.
 
-use crate::{stream, Credential, HostId, Identity, Pass};
+use crate::{stream, CertClaims, Credential, HostId, Identity};
 use kinfs_proto::hello::{Channel, Hello, Welcome};
 use kinfs_proto::{decode, peer::Peer, ClientId, RequestId};
 use rustls::pki_types::ServerName;
@@ -18,36 +19,36 @@ const SUFFIX: &str = ".mount.kinfs.invalid";
 
 /// A connection to another host, after the welcome.
 pub struct Link {
-    /// Nothing has been read beyond the welcome.
+    /// The stream, of which nothing has been read beyond the welcome.
     pub stream: TlsStream<TcpStream>,
-    /// Who is at the other end.
+    /// The host at the other end.
     pub host: HostId,
     /// Whether both ends now leave TLS.
     pub clear: bool,
 }
 
-/// The terms on which one mount lets readers in.
+/// The TLS configuration with which one mount accepts peer clients.
 #[derive(Clone)]
-pub struct Door {
+pub struct PeerAcceptor {
     tls: Arc<ServerConfig>,
-    speaker: Speaker,
+    module_info: ModuleInfo,
 }
 
 /// What the module at one end of a link has said of itself.
 #[derive(Clone, Copy)]
-pub struct Speaker {
-    /// Its protocol version, which the other end must have too.
+pub struct ModuleInfo {
+    /// The module's protocol version, which the other end must have too.
     pub protocol: u32,
-    /// Whether its pages may travel in the clear.
+    /// Whether the module's pages may travel in the clear.
     pub clear: bool,
 }
 
-impl Door {
-    /// For a mount that has `credential`.
-    pub fn new(credential: &Credential, speaker: Speaker) -> io::Result<Self> {
+impl PeerAcceptor {
+    /// Makes the acceptor of a mount that has `credential`.
+    pub fn new(credential: &Credential, module_info: ModuleInfo) -> io::Result<Self> {
         let mut tls = credential.keys.server().map_err(io::Error::other)?;
         tls.enable_secret_extraction = true;
-        Ok(Self { tls: Arc::new(tls), speaker })
+        Ok(Self { tls: Arc::new(tls), module_info })
     }
 }
 
@@ -56,8 +57,8 @@ fn refusal(reason: impl Into<String>) -> io::Error {
 }
 
 fn host_of(tls: &CommonState) -> io::Result<HostId> {
-    match tls.peer_certificates().and_then(<[_]>::first).and_then(Pass::of) {
-        Some(Pass { identity: host @ Identity::Host(_), .. }) => Ok(host.id()),
+    match tls.peer_certificates().and_then(<[_]>::first).and_then(CertClaims::of) {
+        Some(CertClaims { identity: host @ Identity::Host(_), .. }) => Ok(host.id()),
         _ => Err(refusal("its certificate is not a host's")),
     }
 }
@@ -66,7 +67,7 @@ fn host_of(tls: &CommonState) -> io::Result<HostId> {
 pub async fn call(
     peer: Peer,
     credential: &Credential,
-    Speaker { protocol, clear }: Speaker,
+    ModuleInfo { protocol, clear }: ModuleInfo,
     client: ClientId,
 ) -> io::Result<Link> {
     let socket = TcpStream::connect((IpAddr::from(peer.ip), peer.port)).await?;
@@ -91,20 +92,21 @@ pub async fn call(
     }
 }
 
-/// Lets a reader in, if `door` has one for the mount that it names.
+/// Accepts a peer client, if `acceptor` gives an acceptor for the mount that the client names.
 pub async fn admit(
     socket: TcpStream,
-    door: impl FnOnce(ClientId) -> Option<Door>,
+    acceptor: impl FnOnce(ClientId) -> Option<PeerAcceptor>,
 ) -> io::Result<(ClientId, Link)> {
     stream::tune(&socket)?;
     let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
     let named = |name: &str| u64::from_str_radix(name.strip_suffix(SUFFIX)?, 16).ok();
     let mount = start.client_hello().server_name().and_then(named).map(ClientId);
-    let (mount, door) = mount.zip(mount.and_then(door)).ok_or_else(|| refusal("no such mount"))?;
-    let mut tls = start.into_stream(door.tls).await?;
+    let (mount, acceptor) =
+        mount.zip(mount.and_then(acceptor)).ok_or_else(|| refusal("no such mount"))?;
+    let mut tls = start.into_stream(acceptor.tls).await?;
     let host = host_of(tls.get_ref().1)?;
     let (_, hello) = stream::read_short_message(&mut tls).await?;
-    let Speaker { protocol, clear } = door.speaker;
+    let ModuleInfo { protocol, clear } = acceptor.module_info;
     let known = |_: &Hello| Hello::version_of(&hello) == Some(protocol);
     let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
         Some(Channel::Data) => false,

@@ -1,6 +1,6 @@
 //! Text from elsewhere, made fit for a log or a terminal.
 
-/// `text` as one line, with whatever could move the cursor, hide text or reorder it escaped.
+/// Gives `text` as one line, with whatever could move the cursor, hide text or reorder it escaped.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {

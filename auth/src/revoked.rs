@@ -19,7 +19,7 @@ const DRAFT: &str = "revoked.new";
 /// The last line, so that a list which is cut short is not taken for a shorter one.
 const END: &str = "end";
 
-/// What can be revoked.
+/// A host or a credential that can be revoked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Subject {
     /// Every credential that has been made for this name so far.
@@ -45,7 +45,7 @@ pub struct Revoked {
 }
 
 impl Revoked {
-    /// Bytes in the list's text.
+    /// The most bytes in the list's text.
     pub const MAX_LEN: usize = (MAX_REVOKED + 1) * (MAX_HOST_NAME + 32);
 
     /// The list in the directory of keys `dir`. Without a file, nothing is revoked.
@@ -70,7 +70,7 @@ impl Revoked {
         let mut list = before.clone();
         change(&mut list)?;
         if list != before {
-            // A crash may have left one. If it stays, making the new one says so.
+            // A crash may have left a draft. If it stays, creating the new one reports the error.
             let _ = fs::remove_file(dir.join(DRAFT));
             files::create_private(&dir.join(DRAFT), list.to_string().as_bytes())?;
             fs::rename(dir.join(DRAFT), dir.join(FILE)).with_context(cannot)?;
@@ -107,7 +107,8 @@ impl Revoked {
         match subject {
             Subject::Host(name) => {
                 check_name(name)?;
-                // The time, so that it rises even if the list has been restored from a backup.
+                // The era is taken from the time, so that it rises even if the list has been
+                // restored from a backup.
                 self.raise(name, expiry::now().max(self.era(name).saturating_add(1)));
             }
             Subject::Serial(serial) => _ = self.serials.insert(*serial),
@@ -132,7 +133,7 @@ impl Revoked {
         Ok(())
     }
 
-    /// What a credential that is made for `name` now has to carry.
+    /// The era that a new credential for `name` has to carry.
     pub fn era(&self, name: &str) -> u64 {
         self.eras.get(name).copied().unwrap_or(0)
     }
@@ -142,7 +143,7 @@ impl Revoked {
         terms.era < self.era(name)
     }
 
-    /// Whether that credential is revoked, with its host or by itself.
+    /// Whether the credential with these `terms` is revoked, with its host or by itself.
     pub fn covers(&self, name: &str, terms: &Terms) -> bool {
         self.covers_host(name, terms) || self.serials.contains(&terms.serial)
     }

@@ -56,7 +56,7 @@ pub async fn read_message(
     read_bare(stream, MAX_BODY).await
 }
 
-/// The same for one of at most [`MAX_SHORT_BODY`] bytes.
+/// Like [`read_message`], for a message of at most [`MAX_SHORT_BODY`] bytes.
 pub async fn read_short_message(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<(RequestId, Vec<u8>)> {

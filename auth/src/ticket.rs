@@ -29,7 +29,7 @@ impl TicketKey {
 
     /// Tells this key from others, and gives nothing of it away.
     pub fn fingerprint(&self) -> Vec<u8> {
-        // Shorter than what `sign` signs, and so never a ticket.
+        // This text is shorter than what `sign` signs, and so never a ticket.
         hmac::sign(&self.0, b"kinfs fingerprint").as_ref().into()
     }
 

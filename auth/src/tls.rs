@@ -40,7 +40,7 @@ impl Keys {
         Ok(config)
     }
 
-    /// For connecting to any host of the cluster. The caller checks which it is.
+    /// The configuration for connecting to any host of the cluster. The caller checks which it is.
     pub fn reader(&self) -> Result<ClientConfig, Error> {
         let mut config = self.client()?;
         config.dangerous().set_certificate_verifier(Arc::new(AnyHost(self.verifier()?)));
@@ -106,8 +106,8 @@ impl ServerCertVerifier for AnyHost {
     }
 }
 
-// Deprecated for its lack of a post-quantum key exchange. The provider that has one, aws-lc,
-// takes minutes to build.
+// The `ring` provider is deprecated for its lack of a post-quantum key exchange. The provider that
+// has one, aws-lc, takes minutes to build.
 #[allow(deprecated)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(CryptoProvider {

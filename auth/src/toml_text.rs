@@ -17,7 +17,7 @@ pub fn parse_toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     })
 }
 
-/// UTF-8, or the UTF-16 that a byte-order mark announces, with any kind of line end.
+/// Decodes UTF-8, or the UTF-16 that a byte-order mark announces, with any kind of line end.
 fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,

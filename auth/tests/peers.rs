@@ -1,6 +1,6 @@
-//! A reader and a holder, over loopback.
+//! A peer client (the reader) and a peer server (the holder), over loopback.
 
-use kinfs_auth::peer::{admit, call, Door, Link, Speaker};
+use kinfs_auth::peer::{admit, call, Link, ModuleInfo, PeerAcceptor};
 use kinfs_auth::{Access, Authority, Credential, ServerKeys, HOST_VALIDITY};
 use kinfs_proto::{limits::PROTOCOL_VERSION, peer::Peer, ClientId};
 use std::future::Future;
@@ -31,35 +31,40 @@ fn cluster() -> Cluster {
     Cluster { reader, holder, server: ServerKeys::load(dir.path()).unwrap().credential }
 }
 
-fn speaker(clear: bool) -> Speaker {
-    Speaker { protocol: PROTOCOL_VERSION, clear }
+fn module_info(clear: bool) -> ModuleInfo {
+    ModuleInfo { protocol: PROTOCOL_VERSION, clear }
 }
 
 type Admitted = io::Result<(ClientId, Link)>;
 
-/// Has `visit` go to the one mount of `holder`, and gives what both ends make of that.
-fn meet<T, F: Future<Output = T>>(
+/// Has `connect` go to the one mount of `holder`, and gives what both ends make of that.
+fn handshake<T, F: Future<Output = T>>(
     holder: &Credential,
     clear: bool,
-    visit: impl FnOnce(Peer) -> F,
+    connect: impl FnOnce(Peer) -> F,
 ) -> (T, Admitted, tokio::runtime::Runtime) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-    let (address, door) =
-        (listener.local_addr().unwrap(), Door::new(holder, speaker(clear)).unwrap());
+    let (address, acceptor) =
+        (listener.local_addr().unwrap(), PeerAcceptor::new(holder, module_info(clear)).unwrap());
     let admitted = runtime.spawn(async move {
-        admit(listener.accept().await?.0, |mount| (mount == MOUNT).then_some(door)).await
+        admit(listener.accept().await?.0, |mount| (mount == MOUNT).then_some(acceptor)).await
     });
     let (host, ip, port) = (holder.identity().id(), address.ip().into(), address.port());
-    let visited = runtime.block_on(visit(Peer { client: MOUNT, host, ip, port }));
-    (visited, runtime.block_on(admitted).unwrap(), runtime)
+    let connected = runtime.block_on(connect(Peer { client: MOUNT, host, ip, port }));
+    (connected, runtime.block_on(admitted).unwrap(), runtime)
 }
 
-/// Why the reader and the holder each get no link, with the lead changed by `mislead`.
+/// Why the reader and the holder each get no link, with the peer hint changed by `change_hint`.
 #[track_caller]
-fn refusals(reader: &Credential, holder: &Credential, mislead: fn(Peer) -> Peer) -> [String; 2] {
-    let (called, admitted, _) =
-        meet(holder, true, |peer| call(mislead(peer), reader, speaker(true), ClientId(1)));
+fn refusals(
+    reader: &Credential,
+    holder: &Credential,
+    change_hint: fn(Peer) -> Peer,
+) -> [String; 2] {
+    let (called, admitted, _) = handshake(holder, true, |peer| {
+        call(change_hint(peer), reader, module_info(true), ClientId(1))
+    });
     [called.err(), admitted.err()].map(|error| error.expect("there is a link").to_string())
 }
 
@@ -67,7 +72,7 @@ fn refusals(reader: &Credential, holder: &Credential, mislead: fn(Peer) -> Peer)
 fn each_end_learns_the_others_host_and_the_link_carries_bytes() {
     let Cluster { reader, holder, .. } = cluster();
     let (called, admitted, runtime) =
-        meet(&holder, false, |peer| call(peer, &reader, speaker(false), ClientId(1)));
+        handshake(&holder, false, |peer| call(peer, &reader, module_info(false), ClientId(1)));
     let (mut near, (mount, mut far)) = (called.unwrap(), admitted.unwrap());
     assert_eq!([near.host, far.host], [holder.identity().id(), reader.identity().id()]);
     runtime.block_on(near.stream.write_u8(7)).unwrap();
@@ -79,7 +84,7 @@ fn a_link_is_in_the_clear_only_if_both_ends_allow_that() {
     let Cluster { reader, holder, .. } = cluster();
     for (near, far) in [(false, false), (false, true), (true, false), (true, true)] {
         let (called, admitted, _) =
-            meet(&holder, far, |peer| call(peer, &reader, speaker(near), ClientId(1)));
+            handshake(&holder, far, |peer| call(peer, &reader, module_info(near), ClientId(1)));
         assert_eq!([called.unwrap().clear, admitted.unwrap().1.clear], [near && far; 2]);
     }
 }
@@ -120,7 +125,7 @@ fn the_servers_own_credential_is_refused_at_either_end() {
 fn what_is_not_tls_is_refused() {
     let holder = cluster().holder;
     for garbage in [&b""[..], b"GET / HTTP/1.0\r\n\r\n", b"\x16\x03\x01\x00\x04\x01\0\0\0"] {
-        let (_socket, admitted, _) = meet(&holder, true, |peer| async move {
+        let (_socket, admitted, _) = handshake(&holder, true, |peer| async move {
             let address = (std::net::IpAddr::from(peer.ip), peer.port);
             let mut socket = TcpStream::connect(address).await.unwrap();
             socket.write_all(garbage).await.unwrap();

@@ -12,7 +12,7 @@ use tokio::time::{sleep, Instant};
 #[derive(Default)]
 pub struct Warned(BTreeMap<PathBuf, u64>);
 
-/// Looks at the files, since those are what the next connection will use.
+/// Checks the credential files, since those are what the next connection will use.
 pub async fn watch() {
     let mut warned = Warned::default();
     loop {
@@ -25,7 +25,7 @@ pub async fn watch() {
 }
 
 impl Warned {
-    /// What there is to say at `now` of the mounts in `table`.
+    /// The warnings that are due at `now` for the mounts in `table`.
     pub async fn due(&mut self, table: &[u8], now: u64) -> Vec<String> {
         self.0.retain(|_, last| now.abs_diff(*last) < REMINDER.as_secs());
         let mut lines = Vec::new();

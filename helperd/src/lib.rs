@@ -4,7 +4,7 @@
 mod device;
 mod expiry;
 mod names;
-mod readers;
+mod peers;
 mod socket;
 #[cfg(test)]
 mod tests;

@@ -15,8 +15,8 @@ use std::{fmt, io, mem};
 use tokio::sync::{OnceCell, Semaphore};
 use tokio::{task::spawn_blocking, time::timeout};
 
-/// Threads that may be in the name service at once. One that hangs there cannot be called back, and
-/// connections need threads of the same pool.
+/// The most threads that may be in the name service at once. One that hangs there cannot be called
+/// back, and connections need threads of the same pool.
 const MAX_THREADS: usize = 32;
 /// How long a lookup may take, with its wait for a thread. The module waits a little longer.
 const TIMEOUT: Duration = CONNECT_TIMEOUT;
@@ -48,7 +48,8 @@ type Lookup = Arc<OnceCell<Result<Option<Entry>, Failure>>>;
 /// The host's name service.
 pub struct Names {
     threads: Arc<Semaphore>,
-    /// Many programs often wait for one group, whose members can take tens of megabytes to read.
+    /// The lookups under way. Many programs often wait for one group, whose members can take tens
+    /// of megabytes to read.
     running: Mutex<HashMap<Key, Lookup>>,
     log: Mutex<FailureLog>,
 }

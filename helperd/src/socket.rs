@@ -18,7 +18,7 @@ sockopt_impl!(
     bool
 );
 
-/// A blocking socket: bare if `clear`, and otherwise with the session's keys in the kernel.
+/// Makes a blocking socket: bare if `clear`, and otherwise with the session's keys in the kernel.
 pub fn for_kernel(
     stream: TlsStream<tokio::net::TcpStream>,
     clear: bool,

@@ -1,9 +1,9 @@
 //! Reads the module's questions, and answers each as soon as it can.
 
-use crate::readers::{Doorway, Readers};
+use crate::peers::{LoadedAcceptor, PeerListeners};
 use crate::{device::Device, names::Names, socket};
 use anyhow::{bail, Context, Result};
-use kinfs_auth::peer::{self, Link, Speaker};
+use kinfs_auth::peer::{self, Link, ModuleInfo};
 use kinfs_auth::{printable, this_boot, Failure, HostId};
 use kinfs_proto::hello::{Channel, Hello};
 use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
@@ -21,7 +21,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{timeout_at, Instant};
 
-/// Bytes of a reason, so that it fits a downcall and a line of the kernel's log.
+/// The most bytes of a reason, so that it fits a downcall and a line of the kernel's log.
 const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
@@ -36,7 +36,7 @@ enum Found {
 
 /// Answers upcalls until the device fails. Other hosts find the mounts' pages at `peer_port`.
 pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
-    let (device, readers) = (Arc::new(device), Readers::new(peer_port));
+    let (device, peers) = (Arc::new(device), PeerListeners::new(peer_port));
     let names = Arc::new(Names::new());
     let pending = Arc::new(Semaphore::new(MAX_UPCALLS));
     let (mut buffer, mut mismatch_logged) = (vec![0; MAX_UPCALL], false);
@@ -57,9 +57,9 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
             device.send(&Downcall { id, answer }).context("cannot answer the module")?;
             continue;
         }
-        let (device, readers, names) = (device.clone(), readers.clone(), names.clone());
+        let (device, peers, names) = (device.clone(), peers.clone(), names.clone());
         tokio::spawn(async move {
-            if let Err(error) = answer(&device, &readers, &names, &message, permit).await {
+            if let Err(error) = answer(&device, &peers, &names, &message, permit).await {
                 tracing::error!(error = format!("{error:#}"), "cannot answer the module");
             }
         });
@@ -90,20 +90,21 @@ fn mismatch(version: u32) -> String {
 
 async fn answer(
     device: &Device,
-    readers: &Arc<Readers>,
+    peers: &Arc<PeerListeners>,
     names: &Names,
     message: &[u8],
     permit: OwnedSemaphorePermit,
 ) -> Result<()> {
     let Upcall { id, protocol, question, .. } = decode(message)?;
-    // These can wait for long and in great numbers, and must not keep connections from being made.
+    // These questions can wait for long and in great numbers, and must not keep connections from
+    // being made.
     let exempt = matches!(
         question,
         Question::Accept { .. } | Question::NameOf { .. } | Question::IdOf { .. }
     );
     let _permit = (!exempt).then_some(permit);
     // A socket in here stays open until the module has taken its own reference.
-    let found = find(question, protocol, readers, names).await;
+    let found = find(question, protocol, peers, names).await;
     let answer = match &found {
         Ok(Found::Socket { socket, iod, shares, local }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
@@ -134,7 +135,7 @@ async fn answer(
 async fn find(
     question: Question<'_>,
     protocol: u32,
-    readers: &Arc<Readers>,
+    peers: &Arc<PeerListeners>,
     names: &Names,
 ) -> Result<Found, Failure> {
     let found = match question {
@@ -147,19 +148,20 @@ async fn find(
             connect(server, path(credential), hello).await.inspect_err(log_refusal)
         }
         Question::Call { peer, credential, clear, client } => {
-            call(peer, path(credential), Speaker { protocol, clear }, client).await
+            call(peer, path(credential), ModuleInfo { protocol, clear }, client).await
         }
         Question::Listen { ip, credential, clear, client } => {
-            let door = Doorway::open(path(credential).into(), Speaker { protocol, clear }).await;
-            door.and_then(|door| readers.listen(client, ip.into(), door)).map(Found::Port)
+            let acceptor =
+                LoadedAcceptor::open(path(credential).into(), ModuleInfo { protocol, clear }).await;
+            acceptor.and_then(|acceptor| peers.listen(client, ip.into(), acceptor)).map(Found::Port)
         }
         Question::Leave { client } => {
-            readers.forget(client);
+            peers.forget(client);
             Ok(Found::Nothing)
         }
         Question::Accept { client } => {
-            // That one reader has misbehaved is no news for the module.
-            let found = readers.accept(client).await.and_then(|link| hand_over(link).ok());
+            // The module need not hear that one peer client has misbehaved.
+            let found = peers.accept(client).await.and_then(|link| hand_over(link).ok());
             Ok(found.unwrap_or(Found::Nothing))
         }
         Question::NameOf { realm, id } => {
@@ -204,12 +206,12 @@ fn path(bytes: &[u8]) -> &Path {
 async fn call(
     peer: Peer,
     credential: &Path,
-    speaker: Speaker,
+    module_info: ModuleInfo,
     client: ClientId,
 ) -> Result<Found, Failure> {
     let deadline = Instant::now() + PEER_TIMEOUT;
     let credential = kinfs_auth::load(credential, deadline).await?;
-    let link = timeout_at(deadline, peer::call(peer, &credential, speaker, client)).await;
+    let link = timeout_at(deadline, peer::call(peer, &credential, module_info, client)).await;
     hand_over(link.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).map_err(|error| {
         let address = SocketAddr::new(peer.ip.into(), peer.port);
         Failure::io(&format!("cannot reach the peer at {address}"), &error)

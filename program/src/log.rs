@@ -8,7 +8,7 @@ use tracing::Level;
 pub enum LogFormat {
     /// A message, and then `name=value` for each field.
     Text,
-    /// One object each.
+    /// One JSON object for each line.
     Json,
 }
 
@@ -42,7 +42,8 @@ pub fn start(format: LogFormat, level: Level) {
     }
 }
 
-/// The variable is inherited, so only the device and the inode in it tell.
+/// The variable is inherited, so it counts only if the device and the inode in it are those of
+/// standard error.
 fn goes_to_journal() -> bool {
     let stream = rustix::fs::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
     stream.is_ok_and(|stream| env::var("JOURNAL_STREAM") == Ok(stream))

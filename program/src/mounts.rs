@@ -7,10 +7,10 @@ use std::path::PathBuf;
 /// The kernel's table. Reading it asks nothing of a server.
 pub const MOUNTED: &str = "/proc/self/mounts";
 
-/// One line.
+/// One line of a table of mounts.
 #[derive(Debug)]
 pub struct Entry {
-    /// `SERVERS:/PATH`.
+    /// What is mounted: `SERVERS:/PATH`.
     pub source: String,
     /// The mount point.
     pub point: PathBuf,
@@ -18,12 +18,12 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Whether it has `option`, with no value.
+    /// Whether the mount has `option`, with no value.
     pub fn has(&self, option: &str) -> bool {
         self.options.iter().any(|it| it == option)
     }
 
-    /// The path of its credential.
+    /// The path of the mount's credential.
     pub fn credential(&self) -> Option<PathBuf> {
         let path =
             self.options.iter().rev().find_map(|it| it.as_bytes().strip_prefix(b"credential="));

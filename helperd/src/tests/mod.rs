@@ -189,8 +189,8 @@ fn listen(credential: &Path, client: ClientId) -> Question<'_> {
     Question::Listen { ip: loopback(), credential, clear: true, client }
 }
 
-/// Lets readers in for the mount `client` of the host `n1`, and waits for the first.
-fn hold(module: &mut Module, dir: &TempDir, client: ClientId) -> Peer {
+/// Listens for peer clients of the mount `client` of the host `n1`, and waits for the first.
+fn start_peer_server(module: &mut Module, dir: &TempDir, client: ClientId) -> Peer {
     let answer = module.ask(listen(&dir.path().join("credential"), client));
     let Answer::Listening { port: port @ 1.. } = answer else { panic!("{answer:?}") };
     module.send(client.0, Question::Accept { client });
@@ -209,7 +209,7 @@ fn call(dir: &TempDir, cluster: &Cluster, peer: Peer) -> Result<[u8; 16], String
     }
 }
 
-/// The next answer, which must bring a reader from the host `n2` to the mount of `peer`.
+/// The next answer, which must bring a peer client from the host `n2` to the mount of `peer`.
 #[track_caller]
 fn assert_accepted(module: &mut Module, peer: Peer) {
     let Downcall { id, answer } = module.receive();
@@ -220,7 +220,8 @@ fn assert_accepted(module: &mut Module, peer: Peer) {
 #[test]
 fn mounts_of_two_clusters_share_a_port_and_each_gets_its_own_readers() {
     let (clusters, mut module) = ([cluster(), cluster()], Module::new());
-    let peers = [0, 1].map(|index| hold(&mut module, &clusters[index].0, ClientId(index as u64)));
+    let peers = [0, 1]
+        .map(|index| start_peer_server(&mut module, &clusters[index].0, ClientId(index as u64)));
     assert_eq!(peers[0].port, peers[1].port);
     for ((dir, cluster), peer) in clusters.iter().zip(peers).rev() {
         assert_eq!(call(dir, cluster, peer), Ok(host("n1")));
@@ -229,9 +230,9 @@ fn mounts_of_two_clusters_share_a_port_and_each_gets_its_own_readers() {
 }
 
 #[test]
-fn those_who_are_refused_or_silent_neither_reach_the_module_nor_keep_a_reader_out() {
+fn refused_or_silent_connections_neither_reach_the_module_nor_keep_a_peer_client_out() {
     let ([(dir, ours), (_other, theirs)], mut module) = ([cluster(), cluster()], Module::new());
-    let peer = hold(&mut module, &dir, ClientId(5));
+    let peer = start_peer_server(&mut module, &dir, ClientId(5));
     let strangers = [(); 2].map(|()| TcpStream::connect(("127.0.0.1", peer.port)).unwrap());
     (&strangers[0]).write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
     for (cluster, peer) in [
@@ -253,11 +254,11 @@ fn those_who_are_refused_or_silent_neither_reach_the_module_nor_keep_a_reader_ou
 #[test]
 fn one_address_gets_only_so_many_handshakes() {
     let ((dir, _), mut module) = (cluster(), Module::new());
-    let port = hold(&mut module, &dir, ClientId(1)).port;
+    let port = start_peer_server(&mut module, &dir, ClientId(1)).port;
     let connect = || TcpStream::connect(("127.0.0.1", port)).unwrap();
     let silent = Vec::from_iter((0..MAX_PEER_ADDRESS_HANDSHAKES).map(|_| connect()));
     assert_eq!(connect().read(&mut [0]).unwrap(), 0);
-    // It was closed before those that came earlier had timed out.
+    // That connection was closed before the earlier ones had timed out.
     silent[0].set_nonblocking(true).unwrap();
     assert_eq!((&silent[0]).read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
 }
@@ -301,7 +302,8 @@ fn a_mount_that_has_not_listened_has_no_readers() {
 #[test]
 fn a_mount_that_stops_accepting_is_forgotten_and_one_that_waits_is_not() {
     let ((dir, cluster), mut module) = (cluster(), Module::new());
-    let [waiting, gone] = [1, 2].map(|client| hold(&mut module, &dir, ClientId(client)));
+    let [waiting, gone] =
+        [1, 2].map(|client| start_peer_server(&mut module, &dir, ClientId(client)));
     assert_eq!(call(&dir, &cluster, gone), Ok(host("n1")));
     assert_accepted(&mut module, gone);
     let refused = |_| {
@@ -317,9 +319,11 @@ fn a_mount_that_stops_accepting_is_forgotten_and_one_that_waits_is_not() {
 #[test]
 fn a_mount_that_leaves_ends_its_wait_and_has_no_more_readers() {
     let ((dir, cluster), mut module) = (cluster(), Module::new());
-    let peer @ Peer { client, .. } = hold(&mut module, &dir, ClientId(1));
+    let peer @ Peer { client, .. } = start_peer_server(&mut module, &dir, ClientId(1));
     module.send(2, Question::Leave { client });
-    (0..2).for_each(|_| assert_eq!(module.receive().answer, Answer::Unknown));
+    for _ in 0..2 {
+        assert_eq!(module.receive().answer, Answer::Unknown);
+    }
     assert!(call(&dir, &cluster, peer).is_err());
 }
 
@@ -387,7 +391,7 @@ fn peers_are_linked_only_if_their_modules_have_the_same_protocol_version() {
     let (dir, cluster) = cluster();
     let protocol = PROTOCOL_VERSION + 1;
     let mut holder = Module { protocol, ..Module::new() };
-    let peer = hold(&mut holder, &dir, ClientId(1));
+    let peer = start_peer_server(&mut holder, &dir, ClientId(1));
     let reason = call(&dir, &cluster, peer).unwrap_err();
     assert!(reason.contains(&format!("protocol version {protocol}")), "{reason}");
 

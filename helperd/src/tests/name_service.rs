@@ -7,7 +7,7 @@ use kinfs_proto::upcall::{Answer, Downcall, Question, Realm};
 use nix::libc;
 use std::{env, fs, process::Command, thread, time::Duration};
 
-/// Set in the process that has the namespace.
+/// This variable is set in the process that has the namespace.
 const INSIDE: &str = "KINFS_TEST_HAS_OWN_ETC";
 
 /// Runs the calling test again in a process whose `/etc` is empty, where it does `test`. Gives the
@@ -17,7 +17,7 @@ fn with_own_etc(test: impl FnOnce(Module)) -> Option<String> {
         fs::write("/etc/nsswitch.conf", "passwd: files\ngroup: files\n").unwrap();
         log::start(LogFormat::Text, tracing::Level::ERROR);
         let module = Module::new();
-        // These turn a hang into a failure.
+        // These timeouts turn a hang into a failure.
         module.socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         module.socket.set_write_timeout(Some(Duration::from_secs(60))).unwrap();
         test(module);
@@ -93,7 +93,7 @@ fn a_name_service_that_hangs_holds_up_no_connection_and_its_lookups_fail() {
         let server = serve(&cluster);
         // Opening a FIFO waits for a writer, and none comes.
         assert!(Command::new("mkfifo").arg("/etc/passwd").status().unwrap().success());
-        // More than the helper has permits, and than its runtime has threads.
+        // There are more lookups than the helper has permits, and than its runtime has threads.
         let lookups = 3 * MAX_UPCALLS as u32;
         for id in 1..=lookups {
             module.send(id.into(), Question::NameOf { realm: Realm::User, id });

@@ -14,7 +14,7 @@ mod promises;
 use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Peer};
-use kinfs_auth::{HostId, Identity, Shares, TicketKey};
+use kinfs_auth::{HostId, Identity, PerKey, TicketKey};
 use kinfs_proto::busy::TopTable;
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::{
@@ -41,7 +41,7 @@ pub struct Iod {
     top_table: Mutex<TopTable>,
     on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     lanes: Lanes,
-    shares: Shares<HostId, Share>,
+    shares: PerKey<HostId, Share>,
 }
 
 impl Iod {
@@ -60,7 +60,7 @@ impl Iod {
             top_table: Mutex::default(),
             on_damage: OnceLock::new(),
             lanes: Lanes::new(HOSTS),
-            shares: Shares::default(),
+            shares: PerKey::default(),
         })
     }
 

@@ -19,7 +19,7 @@ use anyhow::{Context, Result};
 use driver::{Cause, Driver, Stopped};
 use host_budget::Share;
 use jobs::Job;
-use kinfs_auth::{Access, Identity, Shares};
+use kinfs_auth::{Access, Identity, PerKey};
 use kinfs_mds::{ConnId, Engine, Host};
 use kinfs_proto::{hello::Hello, limits::MAX_QUEUED, ClientId, Rank};
 use kinfs_store::maps::BlockingAdapter;
@@ -39,7 +39,7 @@ pub struct Meta {
     fault: watch::Receiver<Option<String>>,
     next_conn: AtomicU64,
     /// By the host's name.
-    shares: Shares<String, Share>,
+    shares: PerKey<String, Share>,
 }
 
 /// The thread itself, which stops when this is dropped.
@@ -62,7 +62,7 @@ impl Meta {
         let first = first.with_context(|| store.cannot_open())?;
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (events, inbox) = mpsc::channel(MAX_QUEUED);
-        let (next_conn, shares) = (AtomicU64::new(1), Shares::default());
+        let (next_conn, shares) = (AtomicU64::new(1), PerKey::default());
         let meta = Self {
             rank: *rank,
             tenure: tenure.clone(),

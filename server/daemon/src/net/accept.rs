@@ -9,7 +9,7 @@ use crate::services::roles::{Posts, Rebuff};
 use crate::{admin::control, clock, net::meter::Metered, Encrypt};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
-use kinfs_auth::{expiry, printable, Identity, Pass, Shares};
+use kinfs_auth::{expiry, printable, CertClaims, Identity, PerKey};
 use kinfs_iod::Iod;
 use kinfs_proto::hello::{Channel, Hello, Welcome};
 use kinfs_proto::limits::{
@@ -69,7 +69,7 @@ pub struct Services {
 pub async fn serve(listener: TcpListener, services: Arc<Services>) {
     let (all, each) = (MAX_HANDSHAKES, MAX_ADDRESS_HANDSHAKES);
     let handshakes = Arc::new(Semaphore::new(all));
-    let (addresses, mut arrivals) = (Shares::default(), Arrivals::default());
+    let (addresses, mut arrivals) = (PerKey::default(), Arrivals::default());
     while let Ok(handshake) = handshakes.clone().acquire_owned().await {
         let (socket, address) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -131,7 +131,8 @@ impl Services {
         let socket = Metered::new(BufReader::with_capacity(UNBUFFERED, socket), self.tls_records);
         let mut tls = self.tls.accept(socket).await?;
         let certificate = tls.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let pass = certificate.and_then(Pass::of).context("unknown rights in its certificate")?;
+        let pass =
+            certificate.and_then(CertClaims::of).context("unknown rights in its certificate")?;
         if pass.identity == Identity::Server {
             // Servers change keys in place, and a backup could not go on after a break.
             tls.get_mut().0.lift_limit();
@@ -158,7 +159,7 @@ impl Services {
         }
     }
 
-    fn seat(&self, pass: &Pass, hello: Hello) -> Result<Seat, Rebuff> {
+    fn seat(&self, pass: &CertClaims, hello: Hello) -> Result<Seat, Rebuff> {
         let seat =
             self.admission.admit(pass).map_err(|(denial, why)| Rebuff::Denied(denial, why))?;
         let office = match hello.channel {

@@ -3,7 +3,7 @@
 use crate::rate::rationed;
 use anyhow::Result;
 use kinfs_auth::expiry::{self, REMINDER};
-use kinfs_auth::{Identity, Pass, Revoked};
+use kinfs_auth::{CertClaims, Identity, Revoked};
 use kinfs_proto::limits::{MAX_CONNECTIONS, MOUNT_CONNECTIONS};
 use kinfs_proto::{hello::Denial, Terms};
 use std::collections::HashMap;
@@ -33,7 +33,7 @@ struct Seats {
 /// Leave to have one connection.
 pub struct Seat {
     admission: Arc<Admission>,
-    pub pass: Pass,
+    pub pass: CertClaims,
 }
 
 impl Admission {
@@ -52,7 +52,7 @@ impl Admission {
         self.revoked.subscribe()
     }
 
-    pub fn admit(self: &Arc<Self>, pass: &Pass) -> Result<Seat, (Denial, String)> {
+    pub fn admit(self: &Arc<Self>, pass: &CertClaims) -> Result<Seat, (Denial, String)> {
         let (mut seats, name) = (self.seats(), pass.identity.name());
         let renew = "make a new one with \"kinfs enroll\"";
         if pass.identity == Identity::Server {

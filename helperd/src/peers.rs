@@ -1,8 +1,8 @@
 //! Takes the connections of other hosts that want a mount's pages, and passes on those that have
 //! authenticated.
 
-use kinfs_auth::peer::{admit, Door, Link, Speaker};
-use kinfs_auth::{Failure, Shares};
+use kinfs_auth::peer::{admit, Link, ModuleInfo, PeerAcceptor};
+use kinfs_auth::{Failure, PerKey};
 use kinfs_proto::limits::{
     CONNECT_TIMEOUT, MAX_PEERS, MAX_PEER_ADDRESS_HANDSHAKES, MAX_PEER_HANDSHAKES, PEER_TIMEOUT,
 };
@@ -19,23 +19,23 @@ use tokio::time::{sleep, timeout, Instant};
 const BACKLOG: u32 = 128;
 /// The pause after a failed `accept`, which usually means that descriptors have run out.
 const RETRY_ACCEPT: Duration = Duration::from_millis(250);
-/// A reader is shown a credential that was read no longer ago than this.
-const FRESH: Duration = Duration::from_secs(60);
+/// A peer client is shown a credential that was read no longer ago than this.
+const MAX_CREDENTIAL_AGE: Duration = Duration::from_secs(60);
 
-/// What a mount's readers are met with, and the file that it came from.
+/// A mount's acceptor, and the file that it came from.
 #[derive(Clone)]
-pub struct Doorway {
-    door: Door,
-    source: (PathBuf, Speaker),
+pub struct LoadedAcceptor {
+    acceptor: PeerAcceptor,
+    source: (PathBuf, ModuleInfo),
     read_at: Instant,
 }
 
-impl Doorway {
-    pub async fn open(path: PathBuf, speaker: Speaker) -> Result<Self, Failure> {
+impl LoadedAcceptor {
+    pub async fn open(path: PathBuf, module_info: ModuleInfo) -> Result<Self, Failure> {
         let credential = kinfs_auth::load(&path, Instant::now() + CONNECT_TIMEOUT).await?;
-        let door = Door::new(&credential, speaker)
+        let acceptor = PeerAcceptor::new(&credential, module_info)
             .map_err(|error| Failure::io("cannot set TLS up", &error))?;
-        Ok(Self { door, source: (path, speaker), read_at: Instant::now() })
+        Ok(Self { acceptor, source: (path, module_info), read_at: Instant::now() })
     }
 }
 
@@ -51,27 +51,28 @@ impl Drop for Listener {
     }
 }
 
-type Arrivals = Arc<tokio::sync::Mutex<mpsc::Receiver<Link>>>;
+type Accepted = Arc<tokio::sync::Mutex<mpsc::Receiver<Link>>>;
 
 struct Mount {
-    door: Doorway,
+    acceptor: LoadedAcceptor,
     listener: Arc<Listener>,
-    entrance: mpsc::Sender<Link>,
-    arrivals: Arrivals,
-    /// The questions that the module has asked for it.
+    queue: mpsc::Sender<Link>,
+    accepted: Accepted,
+    /// The number of questions that the module has asked for this mount.
     questions: u64,
 }
 
-/// The mounts that let readers in.
-pub struct Readers {
+/// The mounts that accept peer clients.
+pub struct PeerListeners {
     port: u16,
     mounts: Mutex<HashMap<ClientId, Mount>>,
-    /// Held while credentials are read again, so that no reader is shown an old one meanwhile.
+    /// This lock is held while credentials are read again, so that no peer client is shown an old
+    /// one meanwhile.
     refreshing: tokio::sync::Mutex<()>,
 }
 
-impl Readers {
-    /// With `port` zero, the kernel picks one.
+impl PeerListeners {
+    /// With `port` zero, the kernel picks the port.
     pub fn new(port: u16) -> Arc<Self> {
         Arc::new(Self { port, mounts: Mutex::default(), refreshing: Default::default() })
     }
@@ -80,12 +81,12 @@ impl Readers {
         self.mounts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Lets readers of `client` in at `ip`, and gives the port.
+    /// Accepts peer clients for the mount `client` at `ip`, and gives the port.
     pub fn listen(
         self: &Arc<Self>,
         client: ClientId,
         ip: IpAddr,
-        door: Doorway,
+        acceptor: LoadedAcceptor,
     ) -> Result<u16, Failure> {
         let mut mounts = self.mounts();
         let open = mounts.values().find(|mount| mount.listener.address.ip() == ip);
@@ -98,11 +99,11 @@ impl Readers {
         };
         let port = listener.address.port();
         let mount = mounts.entry(client).or_insert_with(|| {
-            let (entrance, arrivals) = mpsc::channel(MAX_PEERS);
-            let (door, arrivals) = (door.clone(), Arc::new(arrivals.into()));
-            Mount { door, listener, entrance, arrivals, questions: 0 }
+            let (queue, accepted) = mpsc::channel(MAX_PEERS);
+            let (acceptor, accepted) = (acceptor.clone(), Arc::new(accepted.into()));
+            Mount { acceptor, listener, queue, accepted, questions: 0 }
         });
-        (mount.door, mount.questions) = (door, mount.questions + 1);
+        (mount.acceptor, mount.questions) = (acceptor, mount.questions + 1);
         self.expect_question(client, mount.questions);
         Ok(port)
     }
@@ -118,13 +119,14 @@ impl Readers {
         Ok(Arc::new(Listener { address, task }))
     }
 
-    /// The next reader of `client`. None if it is not listening, or no longer.
+    /// Waits for the next peer client of the mount `client`. None if that is not listening, or no
+    /// longer.
     pub async fn accept(self: &Arc<Self>, client: ClientId) -> Option<Link> {
-        let (arrivals, questions) = self.mounts().get_mut(&client).map(|mount| {
+        let (accepted, questions) = self.mounts().get_mut(&client).map(|mount| {
             mount.questions += 1;
-            (mount.arrivals.clone(), mount.questions)
+            (mount.accepted.clone(), mount.questions)
         })?;
-        let link = arrivals.lock().await.recv().await;
+        let link = accepted.lock().await.recv().await;
         self.expect_question(client, questions);
         link
     }
@@ -144,7 +146,7 @@ impl Readers {
 
     async fn serve(this: Weak<Self>, listener: TcpListener) {
         let (all, each) = (MAX_PEER_HANDSHAKES, MAX_PEER_ADDRESS_HANDSHAKES);
-        let (handshakes, addresses) = (Arc::new(Semaphore::new(all)), Shares::default());
+        let (handshakes, addresses) = (Arc::new(Semaphore::new(all)), PerKey::default());
         while let Ok(permit) = handshakes.clone().acquire_owned().await {
             match (listener.accept().await, this.upgrade()) {
                 (Ok((socket, from)), Some(this)) => {
@@ -164,25 +166,27 @@ impl Readers {
     /// Credentials are replaced under live mounts. One that cannot be read leaves the last in place.
     async fn refresh(self: Arc<Self>) {
         let _alone = self.refreshing.lock().await;
-        let due = |(&client, Mount { door, .. }): (&ClientId, &mut Mount)| {
-            (door.read_at.elapsed() > FRESH).then(|| {
-                door.read_at = Instant::now();
-                (client, door.source.clone())
+        let due = |(&client, Mount { acceptor, .. }): (&ClientId, &mut Mount)| {
+            (acceptor.read_at.elapsed() > MAX_CREDENTIAL_AGE).then(|| {
+                acceptor.read_at = Instant::now();
+                (client, acceptor.source.clone())
             })
         };
         let due = Vec::from_iter(self.mounts().iter_mut().filter_map(due));
-        for (client, (path, speaker)) in due {
-            if let Ok(door) = Doorway::open(path, speaker).await {
-                self.mounts().entry(client).and_modify(|mount| mount.door = door);
+        for (client, (path, module_info)) in due {
+            if let Ok(acceptor) = LoadedAcceptor::open(path, module_info).await {
+                self.mounts().entry(client).and_modify(|mount| mount.acceptor = acceptor);
             }
         }
     }
 
     async fn greet(self: Arc<Self>, socket: TcpStream) -> Option<()> {
-        // On a task of its own, which this reader's time limit does not end halfway.
+        // The refresh has a task of its own, which this connection's time limit does not end
+        // halfway.
         tokio::spawn(self.clone().refresh()).await.ok()?;
-        let door = |client| self.mounts().get(&client).map(|mount| mount.door.door.clone());
-        let (client, link) = admit(socket, door).await.ok()?;
-        self.mounts().get(&client)?.entrance.try_send(link).ok()
+        let acceptor =
+            |client| self.mounts().get(&client).map(|mount| mount.acceptor.acceptor.clone());
+        let (client, link) = admit(socket, acceptor).await.ok()?;
+        self.mounts().get(&client)?.queue.try_send(link).ok()
     }
 }
