@@ -1,4 +1,4 @@
-# Builds, runs and tests kinfs on Debian 12, and fetches what that needs. See docs/testing.md.
+# Builds, runs and tests kinfs on Debian 12, and fetches what that needs. See docs/internals/testing.md.
 
 KINFS_CACHE ?= $(HOME)/.cache/kinfs
 # The kernel to build the module for: stock or debug.
