@@ -1,4 +1,5 @@
-//! Every limit of the protocol, and on what a client may do. `docs/limits.md` lists each.
+//! Every limit of the protocol, and on what a client may do.
+//! Each has a row in `docs/limits.md` or `docs/internals/limits.md`.
 
 use core::time::Duration;
 
