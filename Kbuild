@@ -10,7 +10,7 @@ obj-m := kinfs.o
 kinfs-y := rust.o helpers.o printk.o
 obj-$(if $(CONFIG_INFINIBAND_ADDR_TRANS),m) += kinfs-rdma.o
 kinfs-rdma-y := verbs.o
-always-$(if $(KINFS_LINT),y) += lint
+always-$(if $(KINFS_LINT),y) += lint lint-sys
 
 rust_source := $(KERNEL_SOURCE)/rust
 glue := $(src)/kmod/build
@@ -22,10 +22,7 @@ include $(glue)/crates.mk
 CFLAGS_helpers.o := -I$(rust_source) -Wno-missing-prototypes -Wno-missing-declarations
 ccflags-y := -g0
 
-$(obj)/helpers.o $(obj)/printk.o: $(obj)/%.o: $(glue)/%.c FORCE
-	$(call if_changed_rule,cc_o_c)
-
-$(obj)/verbs.o: $(src)/kmod/sys/verbs.c FORCE
+$(obj)/helpers.o $(obj)/printk.o $(obj)/verbs.o: $(obj)/%.o: $(glue)/%.c FORCE
 	$(call if_changed_rule,cc_o_c)
 
 # Keep only what the module reaches: the rest refers to symbols that the kernel does not export,

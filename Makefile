@@ -120,7 +120,7 @@ deb: programs $(linux)/version $(bindgen)
 
 fmt: packages
 	@MAKEFLAGS= cargo fmt --all
-	@rustfmt --edition 2021 kmod/kinfs.rs
+	@rustfmt --edition 2021 kmod/kinfs.rs kmod/sys/lib.rs
 
 clean:
 	rm -rf target

@@ -2,12 +2,13 @@
 
 //! The thread that tidies up after the server's notices.
 
-use crate::sys::{clock, errno::ETIMEDOUT, wait::Sleep};
+use crate::clock;
 use crate::{salvage, vfs::relocate, Inode, SuperBlock};
 use core::{cell::Cell, sync::atomic::Ordering, time::Duration};
-use kernel::types::ARef;
 use kinfs_client::Chore;
 use kinfs_proto::{limits::MAX_BATCH, Ino};
+use sys::prelude::*;
+use sys::{errno::ETIMEDOUT, wait::Sleep};
 
 const RETRY: Duration = Duration::from_millis(400);
 

@@ -2,14 +2,14 @@
 
 //! Changes that need not wait for the server, and waiting for them after all.
 
+use crate::clock;
 use crate::mount::Mount;
 use crate::net::{Answer, Meta, Priority};
-use crate::sys::clock;
 use crate::vfs::stats::Count;
 use crate::SuperBlock;
-use kernel::prelude::*;
 use kinfs_client::{Deferral, Made};
 use kinfs_proto::meta::{Outcome, Request};
+use sys::prelude::*;
 
 /// A change that has been made. The inode that it made stays in the cache, and its grant in use,
 /// until this is dropped.
@@ -40,9 +40,12 @@ impl Change<'_> {
     }
 }
 
-impl SuperBlock {
+impl Mount {
     /// Makes the change that `request` asks for here, if this host may.
-    pub(crate) fn defer(&self, request: &Request<'_>) -> Result<Option<Logged<'_>>> {
+    pub(crate) fn defer<'a>(
+        self: &'a SuperBlock,
+        request: &Request<'_>,
+    ) -> Result<Option<Logged<'a>>> {
         if self.is_synchronous() {
             return Ok(None);
         }
@@ -50,7 +53,11 @@ impl SuperBlock {
     }
 
     /// Makes a change, here or else through the server.
-    pub(crate) fn change(&self, request: Request<'_>, priority: Priority) -> Result<Change<'_>> {
+    pub(crate) fn change<'a>(
+        self: &'a SuperBlock,
+        request: Request<'_>,
+        priority: Priority,
+    ) -> Result<Change<'a>> {
         match self.defer(&request)? {
             Some(logged) => Ok(Change::Deferred(logged)),
             None => self.mount().meta().call(request, priority).map(Change::Answered),

@@ -3,13 +3,15 @@
 //! Keeping open inodes close behind the server's, for the calls that the kernel answers by itself.
 //! The cache's `follow` module says how.
 
+use crate::node::Node;
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kinfs_proto::{meta::CacheMode, Kind};
+use kinfs_proto::meta::CacheMode;
+use sys::inode::FileType;
 
-impl Inode {
+impl Node {
     /// Has the server tell of its next change, if it is open and no right covers that.
-    pub(crate) fn follow_if_open(&self) {
+    pub(crate) fn follow_if_open(self: &Inode) {
         if !self.has_readers_or_writers() {
             return;
         }
@@ -18,12 +20,12 @@ impl Inode {
             // Hosts that only take turns at appending to a file would each be told of every turn.
             let shared =
                 cache.view(self.ino()).is_some_and(|view| view.cache_mode == CacheMode::Shared);
-            cache.follow(self.ino(), self.kind() == Kind::File && (readable || !shared));
+            cache.follow(self.ino(), self.kind() == FileType::File && (readable || !shared));
         });
     }
 
     /// Copies what the cache has been told into an open inode, and goes on following it.
-    pub(crate) fn catch_up(&self) {
+    pub(crate) fn catch_up(self: &Inode) {
         if self.has_readers_or_writers() {
             // If this fails, the next call that reaches the module brings the inode up to date.
             let _ = self.install();
@@ -31,7 +33,7 @@ impl Inode {
         }
     }
 
-    fn has_readers_or_writers(&self) -> bool {
+    fn has_readers_or_writers(self: &Inode) -> bool {
         self.has_readers() || self.has_writers()
     }
 }

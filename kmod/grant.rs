@@ -4,15 +4,18 @@
 //!
 //! In the [lock order](crate#lock-order) a turn follows `mmap_lock`, so its holder must not fault.
 
+use crate::clock;
+use crate::convert::ToWire;
 use crate::net::Priority;
+use crate::node::Node;
 use crate::node::{State, Writing};
-use crate::sys::mapping::WHOLE;
-use crate::sys::{clock, memory::GFP_NOFS, wait::Sleep};
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
 use kinfs_client::{Map, Need, Turn as Next};
 use kinfs_proto::meta::{Grant, Request, Written};
+use sys::mapping::WHOLE;
+use sys::prelude::*;
+use sys::{memory::GFP_NOFS, wait::Sleep};
 
 /// Why a task takes a turn.
 #[derive(Clone, Copy, PartialEq)]
@@ -195,10 +198,10 @@ impl Drop for Turn<'_> {
     }
 }
 
-impl Inode {
+impl Node {
     /// What this host has made of the file, as far as that is stable or logged without a gap. A
     /// greater size could outlive this host and the bytes that it stands for.
-    pub(crate) fn written(&self, state: &mut State) -> Written {
+    pub(crate) fn written(self: &Inode, state: &mut State) -> Written {
         let end = self.node().transfers.stored_end.load(Ordering::SeqCst);
         let Some(writing) = &mut state.writing else { return self.written_up_to(end) };
         if writing.stored < end {
@@ -210,14 +213,14 @@ impl Inode {
     }
 
     /// This host's times for the file, with `size`.
-    pub(crate) fn written_up_to(&self, size: u64) -> Written {
+    pub(crate) fn written_up_to(self: &Inode, size: u64) -> Written {
         let allocated = self.node().transfers.allocated.load(Ordering::Relaxed);
-        Written { size, allocated, mtime: self.mtime(), ctime: self.ctime() }
+        Written { size, allocated, mtime: self.mtime().to_wire(), ctime: self.ctime().to_wire() }
     }
 
     /// If this host is writing the file, takes its contents and its size to stable storage or into
     /// the log.
-    pub(crate) fn store_if_writing(&self) -> Result {
+    pub(crate) fn store_if_writing(self: &Inode) -> Result {
         if !self.node().writing.load(Ordering::Acquire) {
             return Ok(());
         }

@@ -2,10 +2,10 @@
 
 //! The kernel's collections, for the cache.
 
-use crate::sys::memory::{self, Bytes, GFP_CACHE};
 use core::sync::atomic::AtomicU64;
-use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
 use kinfs_client::{Map, Memory, OutOfMemory};
+use sys::memory::{self, Bytes, GFP_CACHE};
+use sys::prelude::*;
 
 /// The kernel's memory.
 pub(crate) struct Heap;

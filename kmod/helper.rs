@@ -3,20 +3,19 @@
 //! `/dev/kinfs`: questions to `kinfs-helperd`, and its answers.
 
 use crate::heap::Tree;
-use crate::sys::errno::{ENOTCONN, EPROTO, ETIMEDOUT};
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::sys::wait::{Event, Sleep};
-use crate::sys::{clock, device::DeviceOps, socket::Socket, task};
 use core::sync::atomic::{AtomicBool, Ordering};
 use core::time::Duration;
-use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
-use kernel::uaccess::{UserSliceReader, UserSliceWriter};
 use kinfs_client::Map;
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, encode, encoded_len};
+use sys::clock::Deadline;
+use sys::errno::{ENOTCONN, EPROTO, ETIMEDOUT};
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::prelude::*;
+use sys::wait::{Event, Sleep};
+use sys::{device::DeviceOps, socket::Socket, task};
 
 /// How long a helper may take. It gives up on connecting before this.
 const PATIENCE: Duration = CONNECT_TIMEOUT.saturating_add(Duration::from_secs(2));
@@ -92,7 +91,7 @@ impl Helper {
             Question::Accept { .. } => (Sleep::Idle, None),
             _ => (Sleep::Killable, Some(PATIENCE)),
         };
-        let deadline = patience.map(|patience| clock::now() + patience);
+        let deadline = patience.map(Deadline::after);
         let waited = self.answered.wait(&self.state, sleep, deadline, |state| {
             let answered = state.pending.get_mut(&id).and_then(|pending| pending.answered.take());
             answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
@@ -125,7 +124,7 @@ impl Helper {
     /// Waits for `span`. Fails like [`Self::ask`].
     pub(crate) fn pause(&self, span: Duration, cancel: &AtomicBool) -> Result {
         let cancelled = |_: &mut State| cancel.load(Ordering::Relaxed).then_some(());
-        match self.answered.wait(&self.state, Sleep::Idle, Some(clock::now() + span), cancelled) {
+        match self.answered.wait(&self.state, Sleep::Idle, Some(Deadline::after(span)), cancelled) {
             Err(error) if error == ETIMEDOUT => Ok(()),
             _ => Err(ENOTCONN),
         }

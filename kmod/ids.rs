@@ -6,20 +6,20 @@
 //! that name. While the name service is out, the last answer is used, and without one the call fails:
 //! a guess could give a file to somebody else, or let in a user whom an ACL keeps out.
 
+use crate::clock;
 use crate::heap::Tree;
 use crate::mount::Mount;
-use crate::sys::clock;
-use crate::sys::errno::{EPROTO, ETIMEDOUT};
-use crate::sys::memory::{self, Bytes};
 use crate::vfs::stats::Count;
 use crate::{helper::Answered, net::Priority};
 use core::time::Duration;
-use kernel::prelude::*;
 use kinfs_client::{Map, NO_OWNER, STAND_INS};
 use kinfs_proto::limits::{MAX_CACHED_IDS, MAX_PRINCIPAL};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::upcall::{Answer, Question, Realm};
 use kinfs_proto::{Instant, PrincipalId};
+use sys::errno::{EPROTO, ETIMEDOUT};
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
 
 /// How long an answer is used before the helper is asked again. Its tables tell nobody of changes.
 const KNOWN_FOR: Duration = Duration::from_secs(600);

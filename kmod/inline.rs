@@ -5,27 +5,29 @@
 //! A file is inline from its birth until its writer needs the I/O server for anything. Folios are
 //! locked during all of this, so no request here waits for another host's grant.
 
+use crate::clock;
 use crate::net::Priority;
-use crate::sys::errno::EPROTO;
-use crate::sys::memory::{self, Bytes};
-use crate::sys::{clock, pages::Pages};
+use crate::node::Node;
 use crate::vfs::stats::Count;
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
 use kinfs_client::{Deferral, Need};
 use kinfs_proto::limits::{MAX_AHEAD_FILES, MAX_INLINE};
 use kinfs_proto::meta::{inline_cost, Outcome, Request};
 use kinfs_proto::{data::Ticket, Ino, List, Version};
+use sys::errno::EPROTO;
+use sys::memory::{self, Bytes};
+use sys::pages::Pages;
+use sys::prelude::*;
 
-impl Inode {
+impl Node {
     /// Whether it is inline, as far as is known. If not, it never will be.
-    pub(crate) fn is_inline(&self) -> Result<bool> {
+    pub(crate) fn is_inline(self: &Inode) -> Result<bool> {
         Ok(self.view()?.attrs.inline)
     }
 
     /// Fills `pages` from `offset` on, if the file is inline.
-    pub(crate) fn read_inline(&self, offset: u64, pages: &Pages) -> Result<bool> {
+    pub(crate) fn read_inline(self: &Inode, offset: u64, pages: &Pages) -> Result<bool> {
         if !self.is_inline()? {
             return Ok(false);
         }
@@ -42,7 +44,7 @@ impl Inode {
     }
 
     /// All that the metadata server has of the file. None if a writer has moved it.
-    fn contents(&self) -> Result<Option<Bytes>> {
+    fn contents(self: &Inode) -> Result<Option<Bytes>> {
         let (mount, ino) = (self.mount(), self.ino());
         if let Some(contents) = mount.meta().peek(|cache| cache.take_contents(ino)) {
             return Ok(Some(contents));
@@ -65,7 +67,7 @@ impl Inode {
     }
 
     /// Logs `pages` as the contents from `offset` on, if the file can stay inline with them.
-    pub(crate) fn write_inline(&self, offset: u64, pages: &Pages) -> Result<bool> {
+    pub(crate) fn write_inline(self: &Inode, offset: u64, pages: &Pages) -> Result<bool> {
         let (mount, transfers) = (self.mount(), &self.node().transfers);
         // The metadata server knows no holes but that at the end.
         let adjoins = offset <= transfers.allocated.load(Ordering::Relaxed);
@@ -97,7 +99,7 @@ impl Inode {
     }
 
     /// The ticket of this host's write grant. To get one, an inline file moves to the I/O server.
-    pub(crate) fn write_ticket(&self, priority: Priority) -> Result<Ticket> {
+    pub(crate) fn write_ticket(self: &Inode, priority: Priority) -> Result<Ticket> {
         let (meta, ino) = (self.mount().meta(), self.ino());
         let ticket = || meta.peek(|cache| (cache.write_ticket(ino), cache.has_write_grant(ino)));
         if let (ticket @ Some(_), _) | (ticket, false) = ticket() {

@@ -2,24 +2,26 @@
 
 //! One mount, from its options to its end.
 
+use crate::clock;
 use crate::heap::{Seals, StandIns, Tree};
 use crate::net::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
+use crate::node::Node;
 use crate::options::{self, Options};
 use crate::peers::{callers, lenders, Peers};
-use crate::sys::errno::EPROTO;
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::ops::{MountOps, Worker};
-use crate::sys::wait::Sleep;
-use crate::sys::{clock, context::Context, task::Thread};
 use crate::{chores, helper::Helper, ids::Ids, salvage, surrender, vfs::mmap, vfs::stats::Stats};
 use crate::{vfs::moved, vfs::moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
-use kernel::sync::{new_mutex, Arc, Mutex};
-use kernel::{c_str, fmt, prelude::*, str::CString, types::ARef};
 use kinfs_client::{Map, SURRENDERS};
-use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Kind, Time};
+use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Time};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
+use sys::errno::EPROTO;
+use sys::inode::FileType;
+use sys::memory::{self, GFP_NOFS};
+use sys::ops::{MountOps, Worker};
+use sys::prelude::*;
+use sys::wait::Sleep;
+use sys::{context::Context, task::Thread};
 
 /// How long unmounting waits to say goodbye. Without that, others may wait out our lease.
 const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -248,8 +250,8 @@ impl MountOps for Kinfs {
     }
 
     fn root(sb: &SuperBlock) -> Result<ARef<Inode>> {
-        let root = Inode::obtain(sb, sb.mount().session.root)?;
-        (root.kind() == Kind::Directory).then_some(root).ok_or(EPROTO)
+        let root = Node::obtain(sb, sb.mount().session.root)?;
+        (root.kind() == FileType::Directory).then_some(root).ok_or(EPROTO)
     }
 
     fn remount(context: &Context, mount: &Mount, options: &Options) -> Result {

@@ -2,26 +2,27 @@
 
 //! Keeping the kernel's inode, and its pages, as good as the cache.
 
+use crate::clock;
+use crate::convert::ToKernel;
 use crate::mount::Mount;
 use crate::net::{Priority, Transfers};
 use crate::pins::Watched;
-use crate::sys::errno::ESTALE;
-use crate::sys::inode::Access;
-use crate::sys::mapping::WHOLE;
-use crate::sys::memory::{Bytes, GFP_NOFS};
-use crate::sys::{clock, superblock::Found, wait::Sleep};
 use crate::vfs::moved::Moves;
 use crate::vfs::readdir::Batches;
 use crate::vfs::stats::Count;
 use crate::{Inode, SuperBlock};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
-use kernel::sync::{new_mutex, Arc, Mutex};
-use kernel::{prelude::*, types::ARef};
 use kinfs_client::{Heat, Need, Stamp, Trust, View};
 use kinfs_proto::meta::{CacheMode, Written};
 use kinfs_proto::upcall::Realm;
 use kinfs_proto::{AccessDigest, Flags, Ino, Instant, PrincipalId, Time, Version};
+use sys::errno::ESTALE;
+use sys::inode::Access;
+use sys::mapping::WHOLE;
+use sys::memory::{Bytes, GFP_NOFS};
+use sys::prelude::*;
+use sys::{superblock::Found, wait::Sleep};
 
 /// Where a [`Stamp`] is kept beside the copy that it vouches for.
 pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
@@ -204,29 +205,29 @@ impl Node {
     }
 }
 
-impl Inode {
-    pub(crate) fn ino(&self) -> Ino {
+impl Node {
+    pub(crate) fn ino(self: &Inode) -> Ino {
         Ino(self.number())
     }
 
     #[inline]
-    pub(crate) fn mount(&self) -> &Mount {
+    pub(crate) fn mount<'a>(self: &'a Inode) -> &'a Mount {
         self.sb().mount()
     }
 
     /// The cache's latest.
-    pub(crate) fn view(&self) -> Result<View> {
+    pub(crate) fn view(self: &Inode) -> Result<View> {
         self.mount().meta().peek(|cache| cache.view(self.ino())).ok_or(ESTALE)
     }
 
     /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
-    pub(crate) fn obtain(sb: &SuperBlock, ino: Ino) -> Result<ARef<Self>> {
+    pub(crate) fn obtain(sb: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
         let meta = sb.mount().meta();
         let pinned = meta.peek(|cache| cache.obtain(ino));
         let attrs = pinned.ok_or(ESTALE)?.attrs;
         // A new inode keeps the pin until it is evicted.
         let inode = match sb.inode(ino.0) {
-            Ok(Found::New(new)) => new.publish(attrs.kind, attrs.rdev),
+            Ok(Found::New(new)) => new.publish(attrs.kind.to_kernel(), attrs.rdev),
             found => {
                 meta.update(|cache| cache.unpin(ino));
                 let Found::Live(inode) = found? else { return Err(EIO) };
@@ -239,7 +240,7 @@ impl Inode {
 
     /// Makes the inode meet `need`, for this system call at least.
     #[inline]
-    pub(crate) fn refresh(&self, need: Need) -> Result {
+    pub(crate) fn refresh(self: &Inode, need: Need) -> Result {
         if !self.node().meets(need, self.mount()) {
             return self.revalidate(need);
         }
@@ -248,7 +249,7 @@ impl Inode {
     }
 
     #[inline]
-    fn count_hit(&self, need: Need) {
+    fn count_hit(self: &Inode, need: Need) {
         if need != Need::Access {
             self.mount().stats().count(Count::Hits);
             // Once it is full, readers stop writing to this cache line.
@@ -258,7 +259,7 @@ impl Inode {
         }
     }
 
-    fn revalidate(&self, need: Need) -> Result {
+    fn revalidate(self: &Inode, need: Need) -> Result {
         let (mount, ino) = (self.mount(), self.ino());
         let trust = |cache: &mut crate::heap::Cache| {
             Some(cache.trust(ino, need, clock::now())).filter(|trust| *trust != Trust::Wait)
@@ -284,13 +285,13 @@ impl Inode {
     }
 
     /// Copies the cache's latest attributes into the inode.
-    pub(crate) fn install(&self) -> Result<View> {
+    pub(crate) fn install(self: &Inode) -> Result<View> {
         self.install_with(false)
     }
 
     /// Like [`Self::install`]. With `remap`, owners whose mapping is old are mapped again. That may
     /// wait for the name service, so it is not for a task that others wait for.
-    fn install_with(&self, remap: bool) -> Result<View> {
+    fn install_with(self: &Inode, remap: bool) -> Result<View> {
         let (node, mount, mut mapped) = (self.node(), self.mount(), None);
         loop {
             let mut state = node.state.lock();
@@ -316,21 +317,21 @@ impl Inode {
         }
     }
 
-    fn apply(&self, state: &mut State, view: &View, owners: MappedOwners) {
+    fn apply(self: &Inode, state: &mut State, view: &View, owners: MappedOwners) {
         let (node, attrs, MappedOwners { uid, gid, .. }) = (self.node(), &view.attrs, owners);
         let (immutable, append_only) =
             (attrs.flags.contains(Flags::IMMUTABLE), attrs.flags.contains(Flags::APPEND));
         self.set_access(Access { mode: attrs.mode, uid, gid, immutable, append_only });
         self.set_links(attrs.nlink);
-        self.set_atime(attrs.atime);
+        self.set_atime(attrs.atime.to_kernel());
         if state.writing.is_some() {
-            self.set_ctime(attrs.ctime.max(self.ctime()));
+            self.set_ctime(attrs.ctime.to_kernel().max(self.ctime()));
         } else {
             let lineage = if view.later_size.is_some() { NO_LINEAGE } else { view.lineage.0 };
             node.size_lineage.store(lineage, Ordering::SeqCst);
             self.set_size(view.later_size.unwrap_or(attrs.size));
-            self.set_mtime(attrs.mtime);
-            self.set_ctime(attrs.ctime);
+            self.set_mtime(attrs.mtime.to_kernel());
+            self.set_ctime(attrs.ctime.to_kernel());
             node.transfers.allocated.store(attrs.allocated, Ordering::Relaxed);
         }
         let asks = |cache_mode| cache_mode == CacheMode::Revalidate;
@@ -357,7 +358,7 @@ impl Inode {
     }
 
     /// Drops the pages unless they are of the lineage of `view`, which has been installed.
-    pub(crate) fn sync_pages(&self, view: &View) -> Result {
+    pub(crate) fn sync_pages(self: &Inode, view: &View) -> Result {
         let node = self.node();
         let outdated = || node.page_lineage.load(Ordering::Acquire) < view.lineage.0;
         if outdated() {

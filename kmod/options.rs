@@ -2,11 +2,11 @@
 
 //! Mount options, and the source.
 
-use crate::sys::context::{Context, SeqFile};
-use crate::sys::memory::{self, Bytes};
 use core::time::Duration;
-use kernel::{fmt, prelude::*};
 use kinfs_proto::limits::{MAX_NAMED, MAX_PATH, MAX_TIMEOUT};
+use sys::context::{Context, SeqFile};
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
 
 /// The longest list of `SERVER[:PORT]`.
 const MAX_SERVER: usize = 300 * MAX_NAMED;

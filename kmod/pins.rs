@@ -6,12 +6,14 @@
 //! where it can spoil no other host's writes. It is watched, and if it is written to after all, the
 //! file's descriptors get `EIO`.
 
-use crate::sys::memory::GFP_NOFS;
-use crate::sys::{clock, folio::HeldFolio};
+use crate::clock;
+use crate::node::Node;
 use crate::Inode;
 use core::{sync::atomic::Ordering, time::Duration};
-use kernel::prelude::*;
 use kinfs_proto::limits::PIN_TIMEOUT;
+use sys::folio::HeldFolio;
+use sys::memory::GFP_NOFS;
+use sys::prelude::*;
 
 /// How often pins are looked at. Nothing announces their end.
 const STEP: Duration = Duration::from_millis(10);
@@ -19,9 +21,9 @@ const STEP: Duration = Duration::from_millis(10);
 /// Folios that have left their file while something could still write to them.
 pub(crate) type Watched = KVVec<HeldFolio>;
 
-impl Inode {
+impl Node {
     /// Writes all back, for the end of the write grant. The file has been unmapped.
-    pub(crate) fn flush_for_good(&self) -> Result {
+    pub(crate) fn flush_for_good(self: &Inode) -> Result {
         if !self.node().stored_to.swap(false, Ordering::SeqCst) {
             return self.flush_persistently();
         }
@@ -43,7 +45,7 @@ impl Inode {
 
     /// Watches the folios that others refer to. If the file is `stored`, they leave it here, and
     /// otherwise the caller discards all.
-    fn watch_referenced(&self, stored: bool) {
+    fn watch_referenced(self: &Inode, stored: bool) {
         let mapping = self.mapping();
         if self.take_stray_store() {
             self.report_loss();
@@ -68,7 +70,7 @@ impl Inode {
     }
 
     /// Whether a watched folio has been written to. Those that nobody can write to any more are let go.
-    pub(crate) fn take_stray_store(&self) -> bool {
+    pub(crate) fn take_stray_store(self: &Inode) -> bool {
         let mut state = self.node().state.lock();
         let Some(watched) = state.watched.take() else { return false };
         let (mut written, mut left) = (false, Watched::new());

@@ -7,18 +7,19 @@
 
 use crate::mount::Mount;
 use crate::net::{Answer, Job, Priority};
-use crate::sys::errno::{ENAMETOOLONG, EPROTO};
-use crate::sys::folio::HeldFolio;
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::sys::pages::{Pages, Role};
+use crate::node::Node;
 use crate::{Dentry, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
-use kernel::{fmt, prelude::*, str::CString};
 use kinfs_client::{Map, Refused};
 use kinfs_proto::data::{self, Reply, Ticket};
 use kinfs_proto::limits::{MAX_IO, MAX_PATH, MAX_SALVAGED_WHOLE, OBJECT_SIZE};
 use kinfs_proto::meta::{Caller, NewInode, Outcome, Place, Request, Written, Xattr};
 use kinfs_proto::{Ino, Kind, List, Name, PrincipalId};
+use sys::errno::{ENAMETOOLONG, EPROTO};
+use sys::folio::HeldFolio;
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::pages::{Pages, Role};
+use sys::prelude::*;
 
 const DIRECTORY: &[u8] = b"lost+found";
 /// The extended attribute in which a saved file has its former path.
@@ -102,9 +103,9 @@ pub(crate) struct Queue {
     serial: u64,
 }
 
-impl Inode {
+impl Node {
     /// Collects what a write grant leaves behind. It has `failed` if the server lacks any of it.
-    pub(crate) fn salvage_grant(&self, failed: bool) {
+    pub(crate) fn salvage_grant(self: &Inode, failed: bool) {
         let (mount, ino) = (self.mount(), self.ino());
         let refused = mount.meta().peek(|cache| cache.take_refused(ino));
         let (true, Ok(view)) = (failed || refused.is_some(), self.view()) else { return };
@@ -116,7 +117,7 @@ impl Inode {
 
     /// Collects what the server has refused of a file that has no grant any more. It must come before
     /// the file's pages are dropped.
-    pub(crate) fn salvage_refused(&self) {
+    pub(crate) fn salvage_refused(self: &Inode) {
         if !self.node().writing.load(Ordering::Acquire) {
             collect(self.mount(), self.ino(), Some(self));
         }

@@ -8,17 +8,19 @@
 //! A removed file's is freed in the background, but a program that has removed one
 //! expects to find the space, so `statfs` and large changes wait for that.
 
+use crate::clock;
 use crate::mount::Mount;
 use crate::net::{refusal, Job, Priority};
-use crate::sys::errno::EPROTO;
-use crate::sys::ops::Space;
-use crate::sys::{clock, mapping::WHOLE, wait::Sleep};
+use crate::node::Node;
 use crate::{heap::Cache, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
-use kernel::prelude::*;
 use kinfs_client::SpaceWait;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{data, Rank};
+use sys::errno::EPROTO;
+use sys::ops::Space;
+use sys::prelude::*;
+use sys::{mapping::WHOLE, wait::Sleep};
 
 /// There is no table of inodes to fill up, so `df -i` counts one for each of these free bytes.
 const BYTES_PER_INODE: u64 = 256;
@@ -82,10 +84,10 @@ impl Mount {
 }
 
 // The caller of each of these is using the write grant.
-impl Inode {
+impl Node {
     /// Charges for `range`, which is about to become dirty, unless it lies in `extent`. If this is
     /// false, the caller unlocks its folio, and tries again with what [`Self::find_space`] gives.
-    pub(crate) fn try_charge(&self, range: &Range<u64>, extent: &Range<u64>) -> bool {
+    pub(crate) fn try_charge(self: &Inode, range: &Range<u64>, extent: &Range<u64>) -> bool {
         let (ino, bytes) = (self.ino(), range.end - range.start);
         let spent = self.node().transfers.spent.swap(0, Ordering::Relaxed);
         let (charged, due) = self.mount().meta().peek(|cache| {
@@ -107,7 +109,7 @@ impl Inode {
     }
 
     /// Charges for `range`, of which the caller has no folio locked.
-    pub(crate) fn charge(&self, range: &Range<u64>) -> Result {
+    pub(crate) fn charge(self: &Inode, range: &Range<u64>) -> Result {
         let mut extent = 0..0;
         while !self.try_charge(range, &extent) {
             extent = self.find_space(range)?;
@@ -116,7 +118,7 @@ impl Inode {
     }
 
     /// Tells the cache of the pages that have been stored, and need no promise any more.
-    pub(crate) fn report_spent(&self) {
+    pub(crate) fn report_spent(self: &Inode) {
         if let spent @ 1.. = self.node().transfers.spent.swap(0, Ordering::Relaxed) {
             self.mount().meta().update(|cache| cache.spend(self.ino(), spent));
         }
@@ -124,7 +126,7 @@ impl Inode {
 
     /// Waits until space is available for `range`. In a full store, gives the extent in which the
     /// file has that space already, or fails with `ENOSPC`.
-    pub(crate) fn find_space(&self, range: &Range<u64>) -> Result<Range<u64>> {
+    pub(crate) fn find_space(self: &Inode, range: &Range<u64>) -> Result<Range<u64>> {
         let known = self.node().state.lock().writing.as_ref().map(|it| it.extent.clone());
         if let Some(extent) = known.filter(|extent| covers(extent, range)) {
             return Ok(extent);
@@ -145,14 +147,14 @@ impl Inode {
         self.await_space(bytes).map(|()| 0..0)
     }
 
-    fn await_space(&self, bytes: u64) -> Result {
+    fn await_space(self: &Inode, bytes: u64) -> Result {
         let (meta, mut wait) = (self.mount().meta(), SpaceWait::default());
         let promised = |cache: &mut Cache| cache.await_space(self.ino(), bytes, &mut wait);
         meta.wait(Sleep::Killable, promised)?.map_err(refusal)
     }
 
     /// Asks which bytes around `offset` can be written without new space, and remembers that.
-    fn extent(&self, offset: u64) -> Result<Range<u64>> {
+    fn extent(self: &Inode, offset: u64) -> Result<Range<u64>> {
         let transfers = &self.node().transfers;
         if transfers.allocated.load(Ordering::Relaxed) == 0 {
             return Ok(0..0);
@@ -166,13 +168,13 @@ impl Inode {
     }
 
     /// Space of the file has been freed, or is about to be.
-    pub(crate) fn forget_extent(&self) {
+    pub(crate) fn forget_extent(self: &Inode) {
         self.node().state.lock().while_writing(|writing| writing.extent = 0..0);
     }
 
     /// Gives back the space that this mount has been promised and has not used, and waits until the
     /// I/O server knows. It is for requests that cannot use promised space.
-    pub(crate) fn return_space(&self) -> Result {
+    pub(crate) fn return_space(self: &Inode) -> Result {
         self.report_spent();
         self.mount().meta().update(|cache| cache.return_space(self.ino()));
         self.await_space(1)

@@ -2,15 +2,17 @@
 
 //! Giving grants up. Other hosts wait for this, so it waits only for the servers.
 
+use crate::clock;
 use crate::net::Priority;
-use crate::sys::{clock, mapping::WHOLE};
+use crate::node::Node;
 use crate::vfs::stats::Count;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
 use kinfs_client::{Map, Surrender};
 use kinfs_proto::meta::{Grant, Request};
 use kinfs_proto::{limits::WRITE_TIMEOUT, Instant};
+use sys::mapping::WHOLE;
+use sys::prelude::*;
 
 pub(crate) fn work(sb: &SuperBlock) {
     sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
@@ -70,10 +72,10 @@ fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) 
     inode.end_writing();
 }
 
-impl Inode {
+impl Node {
     /// Like [`Self::flush`] for all of the file, whose last chance this is. A server whose disk has
     /// failed gets time to be restarted, unless it has just used that up for another file.
-    pub(crate) fn flush_persistently(&self) -> Result {
+    pub(crate) fn flush_persistently(self: &Inode) -> Result {
         let (mount, transfers) = (self.mount(), &self.node().transfers);
         let began = clock::now();
         let given_up = Instant(mount.gave_up_writing.load(Ordering::Relaxed));
@@ -96,7 +98,7 @@ impl Inode {
     }
 
     /// Makes the cache's size and times the truth again.
-    fn end_writing(&self) {
+    fn end_writing(self: &Inode) {
         let mut state = self.node().state.lock();
         state.writing = None;
         self.node().writing.store(false, Ordering::Release);
@@ -105,7 +107,7 @@ impl Inode {
 
     /// A file that was open for writing has been closed. If its grant can be given up without any
     /// wait, that is done here: a crash must not keep a later rename and lose this file's size.
-    pub(crate) fn close_for_writing(&self) {
+    pub(crate) fn close_for_writing(self: &Inode) {
         let (mount, node, ino) = (self.mount(), self.node(), self.ino());
         let released = mount.meta().update(|cache| {
             // Under this lock, no turn begins or ends.

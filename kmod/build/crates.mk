@@ -3,7 +3,7 @@
 # Every crate in the module, each compiled to crates/NAME.o and crates/libNAME.rmeta.
 
 crates := $(obj)/crates
-crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs_proto kinfs_client kinfs
+crate_names := core compiler_builtins ffi build_error bindings uapi kernel kinfs_sys kinfs_proto kinfs_client kinfs
 # Two are left out, so that a failed `build_assert!` or a use of floating point fails the link.
 linked_crates := $(patsubst %,$(crates)/%.o,$(filter-out build_error compiler_builtins,$(crate_names)))
 targets += $(crate_names:%=crates/%.o) crates/libmacros.so crates/target.json
@@ -18,8 +18,12 @@ crate_flags = $(filter-out --edition=% --target=% -Zfunction-sections=% -Cdebugi
 edition := 2021
 crate_env = OBJTREE=$(obj) RUST_MODFILE=kinfs
 foreign := --cap-lints allow
-module_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,used_with_arg)' \
-	$(addprefix --extern ,kernel macros bindings kinfs_proto kinfs_client)
+own_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,used_with_arg)'
+# Its wrappers are on every hot path, so all of them can be inlined into the crate above.
+sys_flags := $(own_flags) --extern kernel -Zcross-crate-inline-threshold=always
+# The kernel's macros need a crate named `kernel`. See the end of sys/lib.rs.
+module_flags := $(own_flags) --extern kinfs_proto --extern kinfs_client \
+	$(foreach name,sys kernel,--extern $(name)=$(crates)/libkinfs_sys.rmeta)
 
 quiet_cmd_crate = RUSTC   $@
       cmd_crate = $(crate_env) $(RUSTC) $(crate_flags) $(flags) --crate-name $(basename $(@F)) \
@@ -48,13 +52,14 @@ $(eval $(call crate,bindings,$(rust_source)/bindings/lib.rs, \
 $(eval $(call crate,uapi,$(rust_source)/uapi/lib.rs,$(call uses,ffi) $(uapi_bindings).last,$(foreign) --extern ffi))
 $(eval $(call crate,kernel,$(rust_source)/kernel/lib.rs,$(call uses,build_error bindings uapi) $(crates)/libmacros.so, \
 	$(foreign) $(addprefix --extern ,ffi build_error macros bindings uapi)))
+$(eval $(call crate,kinfs_sys,$(src)/kmod/sys/lib.rs,$(call sources,$(src)/kmod/sys) $(call uses,kernel),$(sys_flags)))
 # Cargo lints these two.
 $(eval $(call crate,kinfs_proto,$(src)/proto/src/lib.rs, \
 	$(call sources,$(src)/proto/src) $(call uses,compiler_builtins),$(foreign)))
 $(eval $(call crate,kinfs_client,$(src)/client/src/lib.rs, \
 	$(call sources,$(src)/client/src) $(call uses,kinfs_proto),$(foreign) --extern kinfs_proto))
 $(eval $(call crate,kinfs,$(src)/kmod/kinfs.rs, \
-	$(call sources,$(src)/kmod) $(call uses,kernel kinfs_client),$(module_flags)))
+	$(call sources,$(src)/kmod) $(call uses,kinfs_sys kinfs_client),$(module_flags)))
 
 # Everything hangs on these two, and their commands name the compiler's version and the kernel's
 # release, so that a new one of either rebuilds it all.
@@ -78,8 +83,13 @@ $(crates)/target.json: $(KERNEL_SOURCE)/scripts/generate_rust_target.rs $(objtre
 	$(call if_changed,target)
 
 quiet_cmd_lint = CLIPPY  $<
-      cmd_lint = $(crate_env) CLIPPY_CONF_DIR=$(glue) $(KINFS_CLIPPY) $(crate_flags) $(module_flags) \
-	-Dwarnings --crate-name kinfs --emit=metadata=$(obj)/lint.rmeta $<
+      cmd_lint = $(crate_env) CLIPPY_CONF_DIR=$(glue) $(KINFS_CLIPPY) $(crate_flags) $(flags) \
+	-Dwarnings --crate-name $(subst -,_,$(@F)) --emit=metadata=$@.rmeta $<
 
-$(obj)/lint: $(src)/kmod/kinfs.rs $(call uses,kernel kinfs_client) FORCE
+$(obj)/lint-sys: private flags = $(sys_flags)
+$(obj)/lint-sys: $(src)/kmod/sys/lib.rs $(call uses,kernel) FORCE
+	$(call cmd,lint)
+
+$(obj)/lint: private flags = $(module_flags)
+$(obj)/lint: $(src)/kmod/kinfs.rs $(call uses,kinfs_sys kinfs_client) FORCE
 	$(call cmd,lint)

@@ -4,12 +4,13 @@
 
 use super::meta::{Meta, State};
 use super::meta_call::Progress;
-use crate::{heap::Tree, sys::memory};
-use kernel::prelude::*;
+use crate::heap::Tree;
 use kinfs_client::Map;
 use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BACKLOG};
 use kinfs_proto::meta::{Lock, Request};
 use kinfs_proto::{frame_len, Ino, Rank};
+use sys::memory;
+use sys::prelude::*;
 
 /// The rank that had the inode, the inode, and a serial number.
 type Key = (Rank, Ino, u64);

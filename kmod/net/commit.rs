@@ -7,12 +7,12 @@
 
 use super::data::{Data, Progress, State};
 use super::{Job, Transfers};
-use crate::sys::memory::GFP_NOFS;
 use crate::vfs::stats::Count;
 use core::sync::atomic::Ordering::Relaxed;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::MAX_UNSTABLE;
+use sys::memory::GFP_NOFS;
+use sys::prelude::*;
 
 /// A file that is still being written back is synced when it has this many unstable bytes, so that
 /// the server's disk works while more are on their way.
@@ -40,7 +40,7 @@ pub(super) struct Unstable {
 
 impl Unstable {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self { writes: crate::sys::memory::filled(MAX_UNSTABLE, || None)?, count: 0, syncs: 0 })
+        Ok(Self { writes: sys::memory::filled(MAX_UNSTABLE, || None)?, count: 0, syncs: 0 })
     }
 
     pub(super) fn count(&self) -> usize {

@@ -5,15 +5,14 @@
 use super::commit::{Unstable, MAX_SYNCS};
 use super::watchdog::{Pulse, Reading};
 use super::{slots::Slots, Endpoint, Job, Priority, Server, Transfers};
-use crate::sys::wait::{Event, Locked, Sleep};
-use crate::sys::{errno::ETIMEDOUT, memory, memory::GFP_NOFS, socket::Socket};
+use crate::convert::ToKernel;
 use crate::vfs::stats::Count;
-use kernel::init::pin_init_array_from_fn;
-use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex, UniqueArc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::{MAX_SHARES, MAX_UNSTABLE};
 use kinfs_proto::{Instant, RequestId};
+use sys::prelude::*;
+use sys::wait::{Event, Locked, Sleep};
+use sys::{errno::ETIMEDOUT, memory, memory::GFP_NOFS, socket::Socket};
 
 /// Requests in flight, each of up to a mebibyte. More would only delay reads behind writes.
 const DEPTH: usize = 32;
@@ -235,7 +234,7 @@ impl Data {
             worthwhile = worthwhile || state.find(|job| job.fills(file, position)).is_some();
             (!worthwhile || ended()).then_some(())
         };
-        self.ended.wait(&self.state, Sleep::Idle, Some(deadline), over).map(drop)
+        self.ended.wait(&self.state, Sleep::Idle, Some(deadline.to_kernel()), over).map(drop)
     }
 
     /// The pages of a read have been unlocked.
@@ -283,7 +282,7 @@ impl Data {
     /// has been silent, and has not merely had earlier requests to answer.
     pub(crate) fn is_silent(&self, deadline: Instant) -> bool {
         let answered = |state: &mut State| state.find(Job::is_probe).is_none().then_some(());
-        self.ended.wait(&self.state, Sleep::Killable, Some(deadline), answered).is_err()
+        self.ended.wait(&self.state, Sleep::Killable, Some(deadline.to_kernel()), answered).is_err()
             && self.state.lock().lines.iter().any(|line| line.pulse.is_silent())
     }
 

@@ -5,13 +5,13 @@
 
 use super::data::{Data, State};
 use super::{dial::Complain, inbox::Inbox, refusal, Job};
-use crate::sys::errno::EPROTO;
-use crate::sys::{socket::Socket, task::Thread, wait::Sleep};
 use crate::vfs::stats::Count;
 use core::sync::atomic::Ordering;
-use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::{decode, encode_frame, Error, RequestId};
+use sys::errno::EPROTO;
+use sys::prelude::*;
+use sys::{socket::Socket, task::Thread, wait::Sleep};
 
 /// No request is larger than this, with its header.
 const MAX_REQUEST: usize = 128;

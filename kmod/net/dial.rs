@@ -4,16 +4,16 @@
 
 use super::{inbox::Inbox, Outages, Priority, Server};
 use crate::helper::Helper;
-use crate::sys::errno::{self, is_of_network, ENOTCONN, EPROTO, ETIMEDOUT};
-use crate::sys::memory::{Bytes, GFP_NOFS};
-use crate::sys::socket::Socket;
 use crate::vfs::stats::{Count, Stats};
 use core::sync::atomic::{AtomicBool, Ordering};
 use core::{fmt::Arguments, time::Duration};
-use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_proto::limits::MAX_SHARES;
 use kinfs_proto::upcall::{Answer, Question};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId};
+use sys::errno::{self, is_of_network, ENOTCONN, EPROTO, ETIMEDOUT};
+use sys::memory::{Bytes, GFP_NOFS};
+use sys::prelude::*;
+use sys::socket::Socket;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

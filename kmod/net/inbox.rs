@@ -2,12 +2,12 @@
 
 //! Reading messages from a socket.
 
-use crate::sys::errno::EPROTO;
-use crate::sys::memory::{self, Bytes};
-use crate::sys::{pages::Pages, socket::Socket};
 use core::ops::Range;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::Header;
+use sys::errno::EPROTO;
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
+use sys::{pages::Pages, socket::Socket};
 
 /// A connection's receiving end. It reads ahead as far as its buffer goes.
 pub(crate) struct Inbox {

@@ -2,13 +2,14 @@
 
 //! One request to the I/O server, and what it leaves behind for its file.
 
-use crate::sys::pages::{Pages, Role};
-use crate::sys::{clock, errno};
+use crate::clock;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::WRITE_RETRY;
+use sys::errno;
+use sys::pages::{Pages, Role};
+use sys::prelude::*;
 
 /// What has come of one file's requests. It is apart from the inode, because the receiving thread
 /// must not be the one to drop that.

@@ -7,15 +7,15 @@
 
 use super::watchdog::{Pulse, Reading};
 use super::{backlog::Backlog, meta_call::Call, slots::Slots, Endpoint, Priority, Server};
+use crate::clock;
+use crate::convert::ToKernel;
 use crate::heap::{Cache, Seals};
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::wait::{Event, Sleep};
-use crate::sys::{clock, socket::Socket};
-use kernel::init::pin_init_array_from_fn;
-use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_proto::limits::{MAX_RANKS, MIN_HEADROOM, SLOTS};
 use kinfs_proto::{meta::Anchor, Instant, PerRank, Rank, Ranks, RequestId};
+use sys::memory::{self, GFP_NOFS};
+use sys::prelude::*;
+use sys::socket::Socket;
+use sys::wait::{Event, Sleep};
 
 /// Tasks wait for their replies on this many queues, so that one reply wakes few of them.
 const QUEUES: usize = 32;
@@ -155,13 +155,14 @@ impl Meta {
         mut ready: impl FnMut(&mut State) -> Option<Result<R>>,
     ) -> Result<R> {
         let mut patience = self.endpoint.client.outages.patience(Server::Meta, priority);
-        let waited = self.changed.wait(&self.state, sleep, deadline, |state| {
-            let result = if self.endpoint.is_closed() { Some(Err(EIO)) } else { ready(state) };
-            let result = result.or_else(|| patience.check().err().map(Err));
-            state.watched |= result.is_none();
-            self.wake_threads(state);
-            result
-        });
+        let waited =
+            self.changed.wait(&self.state, sleep, deadline.map(Instant::to_kernel), |state| {
+                let result = if self.endpoint.is_closed() { Some(Err(EIO)) } else { ready(state) };
+                let result = result.or_else(|| patience.check().err().map(Err));
+                state.watched |= result.is_none();
+                self.wake_threads(state);
+                result
+            });
         waited?.1
     }
 

@@ -4,13 +4,15 @@
 
 use super::meta::{Meta, State};
 use super::{refusal, Server};
-use crate::sys::memory::{self, Bytes};
-use crate::sys::{clock, errno::EPROTO, wait::Sleep};
-use kernel::prelude::*;
+use crate::clock;
+use crate::convert::ToKernel;
 use kinfs_client::Mark;
 use kinfs_proto::limits::{BLOCKING_SLOTS, MAX_BODY};
 use kinfs_proto::meta::{Outcome, Reply, Request};
 use kinfs_proto::{decode, encode_frame, frame_len, Header, Instant, Rank, RequestId};
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
+use sys::{errno::EPROTO, wait::Sleep};
 
 /// Which slots a request may take, and how long it is waited for while a server is out.
 #[derive(Clone, Copy, PartialEq)]
@@ -201,7 +203,12 @@ impl<'a> Pending<'a> {
             }
             Some(Err(error))
         };
-        let waited = meta.replies(id).wait(&meta.state, Sleep::Killable, deadline, done);
+        let waited = meta.replies(id).wait(
+            &meta.state,
+            Sleep::Killable,
+            deadline.map(Instant::to_kernel),
+            done,
+        );
         let mut state = waited.and_then(|(state, answered)| answered.map(|()| state))?;
         core::mem::forget(self);
         let call = state.calls.remove(id);

@@ -4,14 +4,16 @@
 
 use super::meta::{Meta, State};
 use super::{dial::Complain, inbox::Inbox, meta_call::Call, refusal};
-use crate::sys::errno::{ELOOP, EPROTO};
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::{clock, socket::Socket};
+use crate::clock;
 use core::time::Duration;
-use kernel::{fmt, prelude::*, sync::Arc};
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
 use kinfs_proto::meta::{Outcome, Reply, Request, Session};
 use kinfs_proto::{decode, encode_frame, frame_len, Error as Refusal, Ino, List, Rank, RequestId};
+use sys::clock::Deadline;
+use sys::errno::{ELOOP, EPROTO};
+use sys::memory::{self, GFP_NOFS};
+use sys::prelude::*;
+use sys::socket::Socket;
 
 /// How long a server that has just welcomed us may take to answer `Attach`.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -118,7 +120,7 @@ impl Meta {
         };
         let request = Request::Attach { path, root };
         let sent = clock::now();
-        socket.set_deadline(Some(sent + ATTACH_TIMEOUT));
+        socket.set_deadline(Some(Deadline::after(ATTACH_TIMEOUT)));
         let (header, body) =
             send(&socket, id, &request).and_then(|()| inbox.message()).map_err(|error| {
                 complain(

@@ -4,14 +4,15 @@
 
 use super::meta::{Meta, State};
 use super::{dial::Complain, inbox::Inbox, meta_call::Progress};
-use crate::sys::errno::EPROTO;
-use crate::sys::{clock, memory, socket::Socket, task::Thread};
+use crate::clock;
 use crate::vfs::stats::Count;
-use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_client::Broken;
 use kinfs_proto::limits::MAX_BODY;
 use kinfs_proto::meta::{Fact, Notice, Outcome, Reply, Request};
 use kinfs_proto::{decode, Header, Rank, RequestId};
+use sys::errno::EPROTO;
+use sys::prelude::*;
+use sys::{memory, socket::Socket, task::Thread};
 
 fn breakage(broken: Broken) -> Error {
     match broken {

@@ -4,15 +4,17 @@
 
 use super::meta::{Meta, State};
 use super::meta_call::Progress;
-use crate::sys::memory::{self, Bytes};
-use crate::sys::{clock, task::Thread, wait::Sleep};
+use crate::clock;
+use crate::convert::ToKernel;
 use crate::vfs::stats::Count;
-use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_client::{Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Accessed, HeldName, Request};
 use kinfs_proto::peer::{Opened, PeerStats};
 use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
+use sys::{task::Thread, wait::Sleep};
 
 /// Room for the connection's own messages in one send.
 const OWN_ROOM: usize = 32 << 10;
@@ -78,7 +80,7 @@ impl Meta {
             _ => {
                 let due = state.cache.next_due(rank).filter(|_| state.lines[rank].online);
                 state.lines[rank].sender_wakes = Some(due.unwrap_or(Instant(u64::MAX)));
-                let _ = self.outbound(rank).sleep(state, Sleep::Idle, due);
+                let _ = self.outbound(rank).sleep(state, Sleep::Idle, due.map(ToKernel::to_kernel));
             }
         }
         true

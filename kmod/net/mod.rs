@@ -33,8 +33,8 @@ pub(crate) use meta_call::{Answer, Priority};
 pub(crate) use outage::{gave_up, Outages, Server};
 pub(crate) use slots::Slots;
 
-use crate::sys::errno;
-use kernel::error::Error;
+use sys::errno;
+use sys::prelude::*;
 
 /// What a program sees of a server's refusal.
 pub(crate) fn refusal(error: kinfs_proto::Error) -> Error {

@@ -7,11 +7,12 @@
 //! metadata server says that its store has failed.
 
 use super::Priority;
-use crate::sys::{clock, errno::ETIMEDOUT, parameters, task};
+use crate::clock;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
-use kernel::prelude::*;
 use kinfs_proto::{Instant, Rank, Ranks};
+use sys::prelude::*;
+use sys::{errno::ETIMEDOUT, parameters, task};
 
 /// The least that a wait at one server lasts before it is blamed on the other's absence.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);

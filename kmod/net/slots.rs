@@ -3,9 +3,9 @@
 //! The requests to one kind of server that are queued or unanswered. Each is on a *lane*: the
 //! connection to one rank or share.
 
-use crate::sys::memory;
-use kernel::prelude::*;
 use kinfs_proto::{limits::SLOTS, RequestId};
+use sys::memory;
+use sys::prelude::*;
 
 struct Slot<T> {
     id: RequestId,

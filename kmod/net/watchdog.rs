@@ -8,11 +8,12 @@
 
 use super::outage::Server;
 use super::{Data, Endpoint, Meta};
-use crate::sys::{clock, memory::GFP_NOFS, task::Thread};
+use crate::clock;
 use core::time::Duration;
-use kernel::{c_str, prelude::*, sync::Arc};
 use kinfs_proto::limits::{FAILOVER_SILENCE, MAX_SILENCE};
 use kinfs_proto::{Instant, PerRank};
+use sys::prelude::*;
+use sys::{memory::GFP_NOFS, task::Thread};
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long nothing is heard before the server is probed.

@@ -4,16 +4,18 @@
 
 use super::seats::{Seat, Seats, State, SHUN};
 use super::{errand::Errand, link::Link};
+use crate::clock;
+use crate::convert::ToKernel;
 use crate::mount::Mount;
-use crate::sys::errno::{ENOTCONN, ETIMEDOUT};
-use crate::sys::{clock, wait::Sleep};
 use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use core::{net::SocketAddr, time::Duration};
-use kernel::prelude::*;
 use kinfs_client::Map;
 use kinfs_proto::peer::{PageSet, Peer};
 use kinfs_proto::{limits::PEER_IDLE, ClientId, Instant};
+use sys::errno::{ENOTCONN, ETIMEDOUT};
+use sys::prelude::*;
+use sys::wait::Sleep;
 
 /// How often an idle RDMA connection is looked at. The removal of its device waits for its end.
 const RDMA_CHECK: Duration = Duration::from_secs(1);
@@ -78,7 +80,7 @@ impl Caller<'_> {
         while clock::now() < end && !link.rdma_has_failed() {
             let deadline = if link.uses_rdma() { clock::now() + RDMA_CHECK } else { end };
             if let Ok((_, errand)) =
-                wanted.wait(&self.seats.state, Sleep::Idle, Some(deadline), next)
+                wanted.wait(&self.seats.state, Sleep::Idle, Some(deadline.to_kernel()), next)
             {
                 return errand;
             }

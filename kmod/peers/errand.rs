@@ -4,12 +4,12 @@
 
 use crate::mount::Mount;
 use crate::net::{Job, Transfers};
-use crate::sys::{memory::GFP_NOFS, pages::Pages};
 use crate::vfs::stats::Count;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_client::PeerHints;
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::peer::{Fetch, PageSet};
+use sys::prelude::*;
+use sys::{memory::GFP_NOFS, pages::Pages};
 
 /// All of an errand but its pages.
 pub(super) struct Plan {

@@ -3,16 +3,17 @@
 //! The threads that take readers in and answer them, each one reader at a time.
 
 use super::visit::Visit;
+use crate::clock;
 use crate::mount::Mount;
-use crate::sys::wait::{Event, Sleep};
-use crate::sys::{clock, errno::ETIMEDOUT, memory::GFP_NOFS, socket::Socket, task};
 use crate::SuperBlock;
 use core::{sync::atomic::Ordering, time::Duration};
-use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_proto::limits::{MAX_PEERS, PEER_WAIT};
 use kinfs_proto::upcall::{Answer, Question};
 use kinfs_proto::Instant;
+use sys::clock::Deadline;
+use sys::prelude::*;
+use sys::wait::{Event, Sleep};
+use sys::{errno::ETIMEDOUT, memory::GFP_NOFS, socket::Socket, task};
 
 /// The pause before the helper is asked to listen again: as a rule, and after it has failed to.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
@@ -109,7 +110,9 @@ impl Lenders {
     pub(super) fn turn(&self) -> Result<Turn<'_>> {
         let most = (task::processors() / 4).max(2);
         let free = |state: &mut State| (state.sending < most).then(|| state.sending += 1);
-        self.sent.wait(&self.state, Sleep::Idle, Some(clock::now() + PEER_WAIT), free).map(drop)?;
+        self.sent
+            .wait(&self.state, Sleep::Idle, Some(Deadline::after(PEER_WAIT)), free)
+            .map(drop)?;
         Ok(Turn(self))
     }
 

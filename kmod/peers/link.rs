@@ -4,18 +4,20 @@
 
 use super::errand::{Errand, Plan};
 use super::{send, MAX_MESSAGE, RDMA_TIMEOUT};
+use crate::clock;
 use crate::mount::Mount;
 use crate::net::{Inbox, Slots};
-use crate::sys::errno::{self, ENOTCONN, EPROTO, ETIMEDOUT};
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::rdma::{Connection, Endpoint};
-use crate::sys::{clock, pages::Pages, socket::Socket};
 use core::time::Duration;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::limits::{PEER_TIMEOUT, PEER_WAIT};
 use kinfs_proto::peer::{PageSet, Peer, Reply, Request};
 use kinfs_proto::upcall::{Answer, Question};
-use kinfs_proto::{decode, Instant, RequestId};
+use kinfs_proto::{decode, RequestId};
+use sys::clock::Deadline;
+use sys::errno::{self, ENOTCONN, EPROTO, ETIMEDOUT};
+use sys::memory::{self, GFP_NOFS};
+use sys::prelude::*;
+use sys::rdma::{Connection, Endpoint};
+use sys::{pages::Pages, socket::Socket};
 
 /// Requests in flight. They are small, so sending them never waits for the holder.
 const DEPTH: usize = 8;
@@ -41,8 +43,8 @@ pub(super) struct Link {
     debt: Option<Duration>,
 }
 
-fn deadline() -> Instant {
-    clock::now() + PEER_TIMEOUT
+fn deadline() -> Deadline {
+    Deadline::after(PEER_TIMEOUT)
 }
 
 fn window(id: RequestId) -> usize {
@@ -105,7 +107,7 @@ impl Link {
         send(self.socket(), id, &Request::Rdma, 0)?;
         match self.reply(id)? {
             (Reply::Listening { port, token }, 0) => {
-                let deadline = clock::now() + RDMA_TIMEOUT;
+                let deadline = Deadline::after(RDMA_TIMEOUT);
                 self.rdma = Connection::connect(endpoint, (port, token), DEPTH, deadline).ok();
                 Ok(self.rdma.is_some())
             }
@@ -180,3 +182,5 @@ impl Link {
         Some(Errand { plan, pages })
     }
 }
+
+static_assert!(kinfs_proto::limits::MAX_IO <= sys::rdma::MAX_TRANSFER);

@@ -2,16 +2,18 @@
 
 //! Finding the pages that a reader has asked for. Nothing is read on its behalf.
 
-use crate::sys::errno::EPROTO;
-use crate::sys::folio::{Cached, CleanFolio};
-use crate::sys::memory::GFP_NOFS;
-use crate::sys::pages::{Pages, Role};
+use crate::node::Node;
 use crate::{Inode, SuperBlock};
 use core::{ops::Range, sync::atomic::Ordering};
-use kernel::prelude::*;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO, PEER_PAGE};
 use kinfs_proto::peer::{Fetch, PageSet};
-use kinfs_proto::{Instant, Kind};
+use kinfs_proto::Instant;
+use sys::errno::EPROTO;
+use sys::folio::{Cached, CleanFolio};
+use sys::inode::FileType;
+use sys::memory::GFP_NOFS;
+use sys::pages::{Pages, Role};
+use sys::prelude::*;
 
 /// What this host has of one request.
 #[derive(Default)]
@@ -23,13 +25,13 @@ pub(super) struct Loan {
     pub(super) stalled: bool,
 }
 
-impl Inode {
+impl Node {
     /// Whether its clean pages are those of the generation that `fetch` is for.
-    fn has_pages_for(&self, fetch: &Fetch) -> bool {
+    fn has_pages_for(self: &Inode, fetch: &Fetch) -> bool {
         let generation = fetch.ticket.generation;
         let lineage = self.mount().meta().peek(|cache| cache.may_lend(self.ino(), generation));
         let pages = self.node().page_lineage.load(Ordering::Acquire);
-        self.kind() == Kind::File && lineage.is_some_and(|lineage| lineage.0 == pages)
+        self.kind() == FileType::File && lineage.is_some_and(|lineage| lineage.0 == pages)
     }
 }
 

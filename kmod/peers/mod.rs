@@ -20,14 +20,14 @@ mod visit;
 
 pub(crate) use errand::fetch;
 
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::{rdma, socket::Socket};
 use crate::{helper::Helper, net::Meta, options::Options};
 use core::{sync::atomic::AtomicBool, time::Duration};
-use kernel::prelude::*;
 use kinfs_proto::{encode_frame, peer::Ip, HashKey, RequestId, Wire};
 use lenders::Lenders;
 use seats::Seats;
+use sys::memory::{self, GFP_NOFS};
+use sys::prelude::*;
+use sys::{rdma, socket::Socket};
 
 /// No message between peers is larger than this, with its header.
 const MAX_MESSAGE: usize = 128;

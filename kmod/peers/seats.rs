@@ -4,17 +4,16 @@
 //! a time.
 
 use super::errand::Errand;
+use crate::clock;
 use crate::heap::Tree;
 use crate::net::Slots;
-use crate::sys::memory::GFP_NOFS;
-use crate::sys::wait::{Event, Sleep};
-use crate::sys::{clock, socket::Socket};
 use core::time::Duration;
-use kernel::init::pin_init_array_from_fn;
-use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
 use kinfs_client::Map;
 use kinfs_proto::{limits::MAX_PEERS, peer::Peer, ClientId, Instant, RequestId};
+use sys::memory::GFP_NOFS;
+use sys::prelude::*;
+use sys::socket::Socket;
+use sys::wait::{Event, Sleep};
 
 /// Errands that wait for one holder, beside those that it has been asked for.
 const QUEUE: usize = 24;

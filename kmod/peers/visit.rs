@@ -3,16 +3,18 @@
 //! Answering one reader.
 
 use super::{lenders::Arrival, loan::Loan, send, MAX_MESSAGE, RDMA_TIMEOUT};
+use crate::clock;
 use crate::net::Inbox;
-use crate::sys::rdma::{Connection, Endpoint};
-use crate::sys::{clock, errno::EPROTO, memory};
 use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use core::time::Duration;
-use kernel::prelude::*;
 use kinfs_proto::limits::{MAX_TLS_RECORDS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
 use kinfs_proto::peer::{self, Fetch, Reply, Request};
 use kinfs_proto::{decode, Instant, RequestId};
+use sys::clock::Deadline;
+use sys::prelude::*;
+use sys::rdma::{Connection, Endpoint};
+use sys::{errno::EPROTO, memory};
 
 /// After a read of this host has kept a reader waiting in vain, that one waits for none this long.
 const STALL: Duration = Duration::from_secs(30);
@@ -49,7 +51,7 @@ impl<'a> Visit<'a> {
                 self.seat,
                 Some(clock::now() + if first { PEER_TIMEOUT } else { Duration::ZERO }),
             );
-            inbox.socket.set_deadline(Some(clock::now() + PEER_IDLE));
+            inbox.socket.set_deadline(Some(Deadline::after(PEER_IDLE)));
             let (header, body) = inbox.message()?;
             lenders.set_idle(self.seat, None);
             match (decode(body), header.payload) {
@@ -63,7 +65,7 @@ impl<'a> Visit<'a> {
     }
 
     fn reply(&self, id: RequestId, reply: Reply, payload: usize) -> Result {
-        self.reader.socket.set_deadline(Some(clock::now() + PEER_TIMEOUT));
+        self.reader.socket.set_deadline(Some(Deadline::after(PEER_TIMEOUT)));
         send(&self.reader.socket, id, &reply, payload)
     }
 
@@ -75,7 +77,7 @@ impl<'a> Visit<'a> {
             return self.reply(id, Reply::NoRdma, 0);
         };
         self.reply(id, Reply::Listening { port, token }, 0)?;
-        self.rdma = Connection::accept(endpoint, clock::now() + RDMA_TIMEOUT).ok();
+        self.rdma = Connection::accept(endpoint, Deadline::after(RDMA_TIMEOUT)).ok();
         Ok(())
     }
 
@@ -96,7 +98,7 @@ impl<'a> Visit<'a> {
             loan = Loan::default();
         }
         let waited_ms = clock::now().since(began).min(PEER_WAIT).as_millis() as u16;
-        let (Loan { runs, sent, .. }, deadline) = (loan, clock::now() + PEER_TIMEOUT);
+        let (Loan { runs, sent, .. }, deadline) = (loan, Deadline::after(PEER_TIMEOUT));
         let reply = Reply::Pages { sent, waited_ms };
         // Before the reader can have them, and look at the count.
         mount.stats().add(Count::PeerPagesServed, sent.count() as usize);

@@ -8,7 +8,7 @@ use kernel::{bindings, error::to_result, prelude::*};
 
 /// Which of an inode's two lists is meant.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum AclKind {
+pub enum AclKind {
     /// The one that is enforced.
     Access,
     /// The one that a directory passes on.
@@ -26,12 +26,12 @@ impl AclKind {
 
 /// One line of a list.
 #[derive(Clone, Copy)]
-pub(crate) struct AclEntry {
+pub struct AclEntry {
     /// `ACL_USER_OBJ` and so on.
-    pub(crate) tag: u16,
-    pub(crate) permissions: u16,
+    pub tag: u16,
+    pub permissions: u16,
     /// The user or group, for `ACL_USER` and `ACL_GROUP`.
-    pub(crate) id: u32,
+    pub id: u32,
 }
 
 /// A list.
@@ -39,13 +39,13 @@ pub(crate) struct AclEntry {
 /// # Invariants
 ///
 /// It owns a reference to a list whose entries are all initialised, and no longer change.
-pub(crate) struct Acl(NonNull<bindings::posix_acl>);
+pub struct Acl(NonNull<bindings::posix_acl>);
 
 /// What a new inode gets from its directory and the umask.
-pub(crate) struct Inherited {
-    pub(crate) mode: u16,
-    pub(crate) access: Option<Acl>,
-    pub(crate) default: Option<Acl>,
+pub struct Inherited {
+    pub mode: u16,
+    pub access: Option<Acl>,
+    pub default: Option<Acl>,
 }
 
 impl Acl {
@@ -61,7 +61,7 @@ impl Acl {
     }
 
     /// A list of `entries`, if they make a valid one.
-    pub(crate) fn new(entries: &[AclEntry]) -> Result<Self> {
+    pub fn new(entries: &[AclEntry]) -> Result<Self> {
         // SAFETY: The list has room for the entries, and nobody else sees it before they are in.
         unsafe {
             let raw = bindings::posix_acl_alloc(entries.len().try_into()?, bindings::GFP_NOFS);
@@ -82,7 +82,7 @@ impl Acl {
         unsafe { (&raw mut (*self.0.as_ptr()).a_entries).cast() }
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = AclEntry> + '_ {
+    pub fn entries(&self) -> impl Iterator<Item = AclEntry> + '_ {
         // SAFETY: By the invariant.
         let lines = unsafe {
             core::slice::from_raw_parts(self.lines(), (*self.0.as_ptr()).a_count as usize)
@@ -99,7 +99,7 @@ impl Acl {
     }
 
     /// The mode that `inode` gets with this list, and whether the list says more than that.
-    pub(crate) fn mode_for<F: FileSystem>(&self, inode: &Inode<F>) -> Result<(u16, bool)> {
+    pub fn mode_for<F: FileSystem>(&self, inode: &Inode<F>) -> Result<(u16, bool)> {
         let (mut mode, mut acl) = (0, self.0.as_ptr());
         // SAFETY: All are valid. It may clear `acl`, and drops no reference.
         to_result(unsafe {
@@ -109,7 +109,7 @@ impl Acl {
     }
 
     /// Applies the default list of `dir`, or else the umask, to the `mode` of a new inode.
-    pub(crate) fn inherit<F: FileSystem>(dir: &Inode<F>, mode: u16) -> Result<Inherited> {
+    pub fn inherit<F: FileSystem>(dir: &Inode<F>, mode: u16) -> Result<Inherited> {
         let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: All are valid, and the lists that it makes are ours.
         unsafe {

@@ -3,21 +3,21 @@
 //! A `chmod`, `chown`, `utimes` or `truncate`, and the kernel's checks of it.
 
 use super::{clock, dentry::Dentry, inode::Inode, ops::idmap, FileSystem};
+use crate::clock::Timestamp;
 use kernel::bindings::{self, ATTR_FORCE, ATTR_KILL_PRIV, ATTR_KILL_SGID, ATTR_KILL_SUID};
 use kernel::bindings::{ATTR_MODE, ATTR_SIZE};
 use kernel::{error::to_result, prelude::*};
-use kinfs_proto::Time;
 
 /// A timestamp that is to be set.
 #[derive(Clone, Copy)]
-pub(crate) enum NewTime {
+pub enum NewTime {
     /// That of the change itself.
     Now,
-    Chosen(Time),
+    Chosen(Timestamp),
 }
 
 impl NewTime {
-    pub(crate) fn at(self, now: Time) -> Time {
+    pub fn at(self, now: Timestamp) -> Timestamp {
         match self {
             Self::Now => now,
             Self::Chosen(time) => time,
@@ -27,13 +27,13 @@ impl NewTime {
 
 /// What is to be set. The calling task is allowed to set it.
 #[derive(Clone, Copy)]
-pub(crate) struct AttrChange {
-    pub(crate) mode: Option<u16>,
-    pub(crate) uid: Option<u32>,
-    pub(crate) gid: Option<u32>,
-    pub(crate) size: Option<u64>,
-    pub(crate) atime: Option<NewTime>,
-    pub(crate) mtime: Option<NewTime>,
+pub struct AttrChange {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<NewTime>,
+    pub mtime: Option<NewTime>,
 }
 
 /// What a program has asked to set. The kernel has checked it, and has decided which privileges go
@@ -42,7 +42,7 @@ pub(crate) struct AttrChange {
 /// # Invariants
 ///
 /// `inode` is that of `dentry`, and is locked. `asked` is what the kernel has passed for it.
-pub(crate) struct AttrRequest<'a, F> {
+pub struct AttrRequest<'a, F> {
     dentry: &'a Dentry<F>,
     inode: &'a Inode<F>,
     asked: &'a bindings::iattr,
@@ -62,10 +62,7 @@ impl<'a, F: FileSystem> AttrRequest<'a, F> {
 
     /// Decides anew, by the inode as it is, and removes the file's capabilities if they go with the
     /// change. `has_capabilities` says whether it has any.
-    pub(crate) fn check(
-        &self,
-        has_capabilities: impl FnOnce() -> Result<bool>,
-    ) -> Result<AttrChange> {
+    pub fn check(&self, has_capabilities: impl FnOnce() -> Result<bool>) -> Result<AttrChange> {
         let (mut attr, access) = (*self.asked, self.inode.access());
         let kills_ids =
             |attr: &bindings::iattr| attr.ia_valid & (ATTR_KILL_SUID | ATTR_KILL_SGID) != 0;

@@ -1,28 +1,53 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! This host's steady clock. The time of day comes from the server.
+//! This host's steady clock, deadlines on it, and the timestamps of files.
 
 use core::time::Duration;
 use kernel::{bindings, time::msecs_to_jiffies};
-use kinfs_proto::{Instant, Time};
 
-/// The time since boot, suspend included. It advances once per tick, and costs a few loads.
+/// The nanoseconds since boot, suspend included. They advance once per tick, and cost a few loads.
 #[inline]
-pub(crate) fn now() -> Instant {
+pub fn now() -> u64 {
     // SAFETY: Callable from any context.
-    Instant(
-        unsafe { bindings::ktime_get_coarse_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) } as u64
-    )
+    unsafe { bindings::ktime_get_coarse_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) as u64 }
 }
 
-/// The time since boot to the nanosecond, which [`now`] is up to a tick behind.
-pub(crate) fn precisely_now() -> Instant {
+/// The exact nanoseconds since boot, which [`now`] is up to a tick behind.
+pub fn precisely_now() -> u64 {
     // SAFETY: Callable from any context.
-    Instant(unsafe { bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) } as u64)
+    unsafe { bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT) as u64 }
 }
 
-pub(super) fn from_timespec(time: bindings::timespec64) -> Time {
-    Time { secs: time.tv_sec, nanos: time.tv_nsec as u32 }
+/// The value of [`now`] at which a wait ends.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Deadline(pub u64);
+
+impl Deadline {
+    /// The deadline that is `span` from now.
+    pub fn after(span: Duration) -> Self {
+        let nanos = span.as_secs().saturating_mul(1_000_000_000);
+        Self(now().saturating_add(nanos).saturating_add(span.subsec_nanos().into()))
+    }
+
+    /// The time until the deadline, or zero once it has passed.
+    pub fn left(self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(now()))
+    }
+
+    pub fn has_passed(self) -> bool {
+        self.0 <= now()
+    }
+}
+
+/// A time of day, counted from 1970, as an inode has it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp {
+    pub secs: i64,
+    pub nanos: u32,
+}
+
+pub(super) fn from_timespec(time: bindings::timespec64) -> Timestamp {
+    Timestamp { secs: time.tv_sec, nanos: time.tv_nsec as u32 }
 }
 
 /// At least `span`.

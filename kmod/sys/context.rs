@@ -6,7 +6,7 @@ use core::fmt;
 use kernel::{bindings, c_str, prelude::*, str::CString};
 
 /// The `fs_context` of a mount, while the kernel has it locked for us.
-pub(crate) struct Context(*mut bindings::fs_context);
+pub struct Context(*mut bindings::fs_context);
 
 impl Context {
     /// # Safety
@@ -17,7 +17,7 @@ impl Context {
     }
 
     /// What is being mounted.
-    pub(crate) fn source(&self) -> Option<&[u8]> {
+    pub fn source(&self) -> Option<&[u8]> {
         // SAFETY: The context is valid, and its source is null or a string that it owns.
         unsafe {
             let source = (*self.0).source;
@@ -26,7 +26,7 @@ impl Context {
     }
 
     /// Gives the mounting program, or else the kernel's log, the reason for `error`.
-    pub(crate) fn fail(&self, error: Error, reason: fmt::Arguments<'_>) -> Error {
+    pub fn fail(&self, error: Error, reason: fmt::Arguments<'_>) -> Error {
         if let Ok(reason) = CString::try_from_fmt(reason) {
             // SAFETY: The context is valid, and the format matches its argument.
             unsafe {
@@ -45,7 +45,7 @@ impl Context {
 }
 
 /// A file of `/proc` that is being read. The kernel starts again if the text does not fit.
-pub(crate) struct SeqFile(*mut bindings::seq_file);
+pub struct SeqFile(*mut bindings::seq_file);
 
 impl SeqFile {
     /// # Safety
@@ -56,12 +56,12 @@ impl SeqFile {
     }
 
     /// Appends `text`.
-    pub(crate) fn print(&mut self, text: fmt::Arguments<'_>) {
+    pub fn print(&mut self, text: fmt::Arguments<'_>) {
         let _ = fmt::write(self, text);
     }
 
     /// Appends an option's value, with octal escapes for what would end it.
-    pub(crate) fn escaped(&mut self, value: &[u8]) {
+    pub fn escaped(&mut self, value: &[u8]) {
         for &byte in value {
             match byte {
                 b'!'..=b'~' if !b",\\".contains(&byte) => {

@@ -10,7 +10,7 @@ use kernel::{bindings, prelude::*};
 /// # Invariants
 ///
 /// The pointer is a per-CPU allocation of `N` numbers, which this owns.
-pub(crate) struct Counters<const N: usize>(NonNull<u64>);
+pub struct Counters<const N: usize>(NonNull<u64>);
 
 // SAFETY: Any task may free a per-CPU allocation.
 unsafe impl<const N: usize> Send for Counters<N> {}
@@ -19,7 +19,7 @@ unsafe impl<const N: usize> Sync for Counters<N> {}
 
 impl<const N: usize> Counters<N> {
     /// All at zero.
-    pub(crate) fn new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         // SAFETY: The alignment is a power of two.
         let raw = unsafe { bindings::__alloc_percpu(size_of::<[u64; N]>(), align_of::<u64>()) };
         NonNull::new(raw.cast()).map(Self).ok_or(ENOMEM)
@@ -27,7 +27,7 @@ impl<const N: usize> Counters<N> {
 
     /// Adds `amount` to the counter at `index`.
     #[inline]
-    pub(crate) fn add(&self, index: usize, amount: u64) {
+    pub fn add(&self, index: usize, amount: u64) {
         if index < N {
             // SAFETY: The index is within the allocation.
             unsafe { bindings::this_cpu_add(self.0.as_ptr().wrapping_add(index), amount) }
@@ -35,7 +35,7 @@ impl<const N: usize> Counters<N> {
     }
 
     /// The counter at `index`.
-    pub(crate) fn sum(&self, index: usize) -> u64 {
+    pub fn sum(&self, index: usize) -> u64 {
         if index >= N {
             return 0;
         }

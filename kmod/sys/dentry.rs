@@ -10,7 +10,7 @@ use kernel::{bindings, error::from_err_ptr, prelude::*};
 
 vfs_object! {
     /// A cached name. Its name and parent may change at any time.
-    Dentry, bindings::dentry
+    Dentry, bindings::dentry, methods on F
 }
 
 // SAFETY: `dget` and `dput` keep a dentry alive. One that is only protected by RCU is lent as a
@@ -29,13 +29,13 @@ unsafe impl<F> AlwaysRefCounted for Dentry<F> {
 
 /// A name of up to `NAME_MAX` bytes, copied.
 #[derive(PartialEq)]
-pub(crate) struct NameCopy {
+pub struct NameCopy {
     bytes: [u8; 255],
     len: usize,
 }
 
 impl NameCopy {
-    pub(crate) fn as_bytes(&self) -> &[u8] {
+    pub fn as_bytes(&self) -> &[u8] {
         self.bytes.get(..self.len).unwrap_or_default()
     }
 }
@@ -56,29 +56,29 @@ impl<F: FileSystem> Dentry<F> {
     }
 
     /// A dentry of `inode`. For a directory it is the only one, and may be unhashed.
-    pub(crate) fn of(inode: &Inode<F>) -> Option<ARef<Self>> {
+    pub fn of(inode: &Inode<F>) -> Option<ARef<Self>> {
         // SAFETY: The inode is valid, and the result is ours.
         unsafe { Self::adopt(bindings::d_find_any_alias(inode.raw())) }
     }
 
-    pub(crate) fn sb(&self) -> &SuperBlock<F> {
+    pub fn sb(&self) -> &SuperBlock<F> {
         // SAFETY: A superblock outlives its dentries.
         unsafe { SuperBlock::from_raw(load!(self, d_sb)) }
     }
 
     /// False for the root, and for one that a file handle has made and no lookup has connected.
-    pub(crate) fn has_parent(&self) -> bool {
+    pub fn has_parent(&self) -> bool {
         load!(self, d_parent) != self.raw()
     }
 
     /// Whether it is `dir`, or lies beneath that.
-    pub(crate) fn is_within(&self, dir: &Self) -> bool {
+    pub fn is_within(&self, dir: &Self) -> bool {
         // SAFETY: Both dentries are valid.
         unsafe { bindings::is_subdir(self.raw(), dir.raw()) }
     }
 
     /// Its inode, unless it is negative.
-    pub(crate) fn inode(&self) -> Option<&Inode<F>> {
+    pub fn inode(&self) -> Option<&Inode<F>> {
         let inode = load!(self, d_inode);
         // SAFETY: A dentry loses its inode only when the task that removes it has the sole
         // reference, after the file system's callback has returned.
@@ -87,7 +87,7 @@ impl<F: FileSystem> Dentry<F> {
 
     /// Two words that are the file system's to use. They start at zero.
     #[inline]
-    pub(crate) fn words(&self) -> [&AtomicU64; 2] {
+    pub fn words(&self) -> [&AtomicU64; 2] {
         // SAFETY: Both are aligned words that the VFS never touches once the dentry is made.
         unsafe {
             let (time, data) = (&raw mut (*self.raw()).d_time, &raw mut (*self.raw()).d_fsdata);
@@ -96,7 +96,7 @@ impl<F: FileSystem> Dentry<F> {
     }
 
     /// Its parent and its name, as they were at one moment.
-    pub(crate) fn place(&self) -> (ARef<Self>, NameCopy) {
+    pub fn place(&self) -> (ARef<Self>, NameCopy) {
         let mut name = NameCopy { bytes: [0; 255], len: 0 };
         loop {
             // SAFETY: The dentry is valid. `d_lock` keeps its name and parent from changing.
@@ -117,7 +117,7 @@ impl<F: FileSystem> Dentry<F> {
     }
 
     /// Whether it is `name` in `parent` at this moment.
-    pub(crate) fn is_at(&self, parent: &Self, name: &[u8]) -> bool {
+    pub fn is_at(&self, parent: &Self, name: &[u8]) -> bool {
         self.if_at(parent, name, || ())
     }
 
@@ -151,7 +151,7 @@ impl<F: FileSystem> Dentry<F> {
     }
 
     /// Drops the unused dentries below it, and says whether anyone but the caller still uses it.
-    pub(crate) fn prune_and_check_use(&self) -> bool {
+    pub fn prune_and_check_use(&self) -> bool {
         // SAFETY: The dentry is valid.
         unsafe {
             bindings::shrink_dcache_parent(self.raw());
@@ -161,23 +161,23 @@ impl<F: FileSystem> Dentry<F> {
 }
 
 /// A dentry during an RCU path walk: nothing may sleep, and no reference may be taken.
-pub(crate) struct Glimpse<'a, F>(pub(super) &'a Dentry<F>);
+pub struct Glimpse<'a, F>(pub(super) &'a Dentry<F>);
 
 impl<F: FileSystem> Glimpse<'_, F> {
     #[inline]
-    pub(crate) fn mount(&self) -> &F::Mount {
+    pub fn mount(&self) -> &F::Mount {
         self.0.sb().mount()
     }
 
     /// The state of its inode, which RCU keeps even if the dentry has just lost it.
     #[inline]
-    pub(crate) fn node(&self) -> Option<&F::Node> {
+    pub fn node(&self) -> Option<&F::Node> {
         self.0.inode().map(Inode::node)
     }
 
     /// See [`Dentry::words`].
     #[inline]
-    pub(crate) fn words(&self) -> [&AtomicU64; 2] {
+    pub fn words(&self) -> [&AtomicU64; 2] {
         self.0.words()
     }
 }
@@ -187,7 +187,7 @@ impl<F: FileSystem> Glimpse<'_, F> {
 /// # Invariants
 ///
 /// `dir` is the parent of `dentry`, and is locked.
-pub(crate) struct Entry<'a, F> {
+pub struct Entry<'a, F> {
     dir: &'a Inode<F>,
     dentry: &'a Dentry<F>,
 }
@@ -202,15 +202,15 @@ impl<'a, F: FileSystem> Entry<'a, F> {
     }
 
     /// The parent.
-    pub(crate) fn dir(&self) -> &'a Inode<F> {
+    pub fn dir(&self) -> &'a Inode<F> {
         self.dir
     }
 
-    pub(crate) fn dentry(&self) -> &'a Dentry<F> {
+    pub fn dentry(&self) -> &'a Dentry<F> {
         self.dentry
     }
 
-    pub(crate) fn name(&self) -> &[u8] {
+    pub fn name(&self) -> &[u8] {
         // SAFETY: The parent is locked. Only a directory's dentry can be moved under a shared lock,
         // and an entry with an inode is locked exclusively.
         unsafe { self.dentry.name() }

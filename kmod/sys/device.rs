@@ -13,7 +13,7 @@ use kernel::uaccess::{UserSlice, UserSliceReader, UserSliceWriter};
 use kernel::{bindings, error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 /// What a device does.
-pub(crate) trait DeviceOps: Send + Sync + 'static {
+pub trait DeviceOps: Send + Sync + 'static {
     /// It is being opened.
     fn open(&self) -> Result;
     /// The last descriptor of one `open` has been closed.
@@ -42,7 +42,7 @@ struct Entry<D> {
 /// # Invariants
 ///
 /// The entry is registered. Open files pin the module, and so this.
-pub(crate) struct Registration<D>(Pin<KBox<Entry<D>>>);
+pub struct Registration<D>(Pin<KBox<Entry<D>>>);
 
 // SAFETY: Any task may deregister, and `D` is `Send` and `Sync`.
 unsafe impl<D: DeviceOps> Send for Registration<D> {}
@@ -51,7 +51,7 @@ unsafe impl<D: DeviceOps> Sync for Registration<D> {}
 
 impl<D: DeviceOps> Registration<D> {
     /// Creates `/dev/{name}`. Keep the result for as long as `module` is loaded.
-    pub(crate) fn new(module: &ThisModule, name: &'static CStr, device: Arc<D>) -> Result<Self> {
+    pub fn new(module: &ThisModule, name: &'static CStr, device: Arc<D>) -> Result<Self> {
         let table = bindings::file_operations {
             owner: module.as_ptr(),
             open: Some(open::<D>),

@@ -8,14 +8,14 @@ use kernel::{bindings, prelude::*};
 macro_rules! errors {
     ($($name:ident)*) => {$(
         // SAFETY: `Error` is as large as its one field, a negative error number.
-        pub(crate) const $name: Error = unsafe { core::mem::transmute(-(bindings::$name as i32)) };
+        pub const $name: Error = unsafe { core::mem::transmute(-(bindings::$name as i32)) };
     )*};
 }
 
 errors!(ECONNRESET ELOOP ENAMETOOLONG ENODATA ENOTCONN EOPNOTSUPP EOVERFLOW EPROTO ESTALE ETIMEDOUT);
 
 /// Whether `error` says no more than that the other end cannot be reached.
-pub(crate) fn is_of_network(error: Error) -> bool {
+pub fn is_of_network(error: Error) -> bool {
     use bindings::{ECONNREFUSED, EHOSTUNREACH, ENETDOWN, ENETUNREACH};
     let unreachable = [ECONNREFUSED, EHOSTUNREACH, ENETDOWN, ENETUNREACH];
     unreachable.contains(&error.to_errno().unsigned_abs())
@@ -23,7 +23,7 @@ pub(crate) fn is_of_network(error: Error) -> bool {
 }
 
 /// The error with the positive number `errno`, or `EIO` if no program should see that.
-pub(crate) fn from_number(errno: i32) -> Error {
+pub fn from_number(errno: i32) -> Error {
     if (1..=bindings::EHWPOISON as i32).contains(&errno) {
         Error::from_errno(-errno)
     } else {

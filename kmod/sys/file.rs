@@ -11,33 +11,33 @@ const RELATIME_SECS: i64 = 24 * 60 * 60;
 
 vfs_object! {
     /// An open file or directory.
-    File, bindings::file
+    File, bindings::file, methods on F
 }
 
 impl<F: FileSystem> File<F> {
     #[inline]
-    pub(crate) fn inode(&self) -> &Inode<F> {
+    pub fn inode(&self) -> &Inode<F> {
         // SAFETY: A file holds its inode.
         unsafe { Inode::from_raw(load!(self, f_inode)) }
     }
 
-    pub(crate) fn readable(&self) -> bool {
+    pub fn readable(&self) -> bool {
         load!(self, f_mode) & bindings::FMODE_READ != 0
     }
 
-    pub(crate) fn writable(&self) -> bool {
+    pub fn writable(&self) -> bool {
         load!(self, f_mode) & bindings::FMODE_WRITE != 0
     }
 
     /// Whether the `open` that is under way has created it, or will truncate it.
-    pub(crate) fn starts_empty(&self) -> bool {
+    pub fn starts_empty(&self) -> bool {
         load!(self, f_flags) & bindings::O_TRUNC != 0
             || load!(self, f_mode) & bindings::FMODE_CREATED != 0
     }
 
     /// Moves the access time, if the mount's options say so.
     #[inline]
-    pub(crate) fn accessed(&self) {
+    pub fn accessed(&self) {
         let inode = self.inode();
         // SAFETY: A file holds its mount.
         let flags = unsafe { (*(*self.raw()).f_path.mnt).mnt_flags };
@@ -51,20 +51,20 @@ impl<F: FileSystem> File<F> {
     }
 
     /// Clears setuid bits and capabilities before a write. The caller has locked the inode.
-    pub(crate) fn remove_privileges(&self) -> Result {
+    pub fn remove_privileges(&self) -> Result {
         // SAFETY: The file is valid.
         to_result(unsafe { bindings::file_remove_privs(self.raw()) })
     }
 
     /// Reports a failure of writeback, once for each open file.
-    pub(crate) fn take_error(&self) -> Result {
+    pub fn take_error(&self) -> Result {
         // SAFETY: The file is valid.
         to_result(unsafe { bindings::file_check_and_advance_wb_err(self.raw()) })
     }
 
     /// Four words for the file system's own use. They start as zero.
     #[inline]
-    pub(crate) fn notes(&self) -> &[AtomicU16; 4] {
+    pub fn notes(&self) -> &[AtomicU16; 4] {
         // SAFETY: The field is as large and aligned as that, lives as long as the file, and is used
         // only through this.
         unsafe { &*core::ptr::addr_of_mut!((*self.raw()).private_data).cast() }
@@ -72,12 +72,7 @@ impl<F: FileSystem> File<F> {
 
     /// Copies `range` to `position` in `to` by reading and writing, and returns how much. Only for
     /// `copy_file_range`, which keeps `to` from being frozen. The caller has locked no inode.
-    pub(crate) fn splice_to(
-        &self,
-        range: Range<u64>,
-        to: &File<F>,
-        position: u64,
-    ) -> Result<usize> {
+    pub fn splice_to(&self, range: Range<u64>, to: &File<F>, position: u64) -> Result<usize> {
         let (start, len) = (range.start as i64, range.end.saturating_sub(range.start) as usize);
         // SAFETY: Both files are valid.
         from_size(unsafe {

@@ -11,7 +11,7 @@ use kernel::{bindings, error::to_result, prelude::*};
 /// # Invariants
 ///
 /// It owns the folio's lock and a reference, and the folio is in its mapping.
-pub(crate) struct LockedFolio(*mut bindings::folio);
+pub struct LockedFolio(*mut bindings::folio);
 
 impl LockedFolio {
     /// Takes over the lock on `raw`.
@@ -55,40 +55,40 @@ impl LockedFolio {
     }
 
     /// Where in its file it starts.
-    pub(crate) fn position(&self) -> u64 {
+    pub fn position(&self) -> u64 {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_pos(self.0) as u64 }
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_size(self.0) }
     }
 
     /// How many of its bytes lie before `position` in its file.
-    pub(crate) fn bytes_before(&self, position: u64) -> usize {
+    pub fn bytes_before(&self, position: u64) -> usize {
         position.saturating_sub(self.position()).min(self.size() as u64) as usize
     }
 
     /// Whether all of its bytes are those of the file.
-    pub(crate) fn is_uptodate(&self) -> bool {
+    pub fn is_uptodate(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_uptodate(self.0) }
     }
 
     /// Whether it is waiting for writeback to pick it.
-    pub(crate) fn is_dirty(&self) -> bool {
+    pub fn is_dirty(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_dirty(self.0) }
     }
 
     /// The bytes of its file that it has room for.
-    pub(crate) fn range(&self) -> Range<u64> {
+    pub fn range(&self) -> Range<u64> {
         self.position()..self.position() + self.size() as u64
     }
 
     /// Zeroes as much of `range` as lies within it.
-    pub(crate) fn zero(&self, range: Range<usize>) {
+    pub fn zero(&self, range: Range<usize>) {
         let end = range.end.min(self.size());
         if range.start < end {
             // SAFETY: By the invariant, and the range is within the folio.
@@ -100,11 +100,7 @@ impl LockedFolio {
     ///
     /// A folio that is not up to date gets zeros around the range, and becomes so. If it cannot be
     /// given the whole range, it stays as it is, and the error is how much it could have had.
-    pub(crate) fn write(
-        &self,
-        range: Range<usize>,
-        iter: &mut UserIter<'_>,
-    ) -> Result<usize, usize> {
+    pub fn write(&self, range: Range<usize>, iter: &mut UserIter<'_>) -> Result<usize, usize> {
         let range = range.start..range.end.min(self.size());
         if range.is_empty() {
             return Ok(0);
@@ -124,7 +120,7 @@ impl LockedFolio {
     }
 
     /// Has it written back before long, if it is up to date.
-    pub(crate) fn mark_dirty(&self) {
+    pub fn mark_dirty(&self) {
         if self.is_uptodate() {
             // SAFETY: By the invariant.
             unsafe { bindings::folio_mark_dirty(self.0) };
@@ -147,10 +143,10 @@ impl Drop for LockedFolio {
 /// # Invariants
 ///
 /// It owns a reference.
-pub(crate) struct CleanFolio(*mut bindings::folio);
+pub struct CleanFolio(*mut bindings::folio);
 
 /// What the page cache has at some position.
-pub(crate) enum Cached {
+pub enum Cached {
     /// The caller must keep writers out: a folio looks like this just before its writeback too.
     Clean(CleanFolio),
     /// A folio that is being read.
@@ -205,7 +201,7 @@ impl Drop for CleanFolio {
 /// # Invariants
 ///
 /// It owns a reference to a folio that is up to date.
-pub(crate) struct HeldFolio {
+pub struct HeldFolio {
     raw: *mut bindings::folio,
     position: u64,
 }
@@ -232,25 +228,25 @@ impl HeldFolio {
     }
 
     /// The bytes of its file that it had room for.
-    pub(crate) fn range(&self) -> Range<u64> {
+    pub fn range(&self) -> Range<u64> {
         // SAFETY: By the invariant. A folio is not split while it has a reference like ours.
         self.position..self.position + unsafe { bindings::folio_size(self.raw) } as u64
     }
 
     /// Whether it has been written to since it was last written back or left its file.
-    pub(crate) fn is_dirty(&self) -> bool {
+    pub fn is_dirty(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_dirty(self.raw) }
     }
 
     /// Whether a folio that has left its file has any other reference than this.
-    pub(crate) fn is_shared(&self) -> bool {
+    pub fn is_shared(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_ref_count(self.raw) > 1 }
     }
 
     /// For [`Pages::lend`](super::pages::Pages::lend).
-    pub(crate) fn into_clean(self) -> CleanFolio {
+    pub fn into_clean(self) -> CleanFolio {
         CleanFolio(ManuallyDrop::new(self).raw)
     }
 }

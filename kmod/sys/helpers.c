@@ -41,7 +41,7 @@ WRAP(unsigned int, memalloc_noio_save, (void))
 WRAP(int, signal_pending_state, (unsigned int state, struct task_struct *task), state, task)
 #ifndef CONFIG_TASKS_RCU
 #ifdef CONFIG_PREEMPTION
-#error "on a preemptible kernel, kinfs needs CONFIG_TASKS_RCU"
+#error "on a preemptible kernel, this module needs CONFIG_TASKS_RCU"
 #endif
 WRAP_VOID(synchronize_rcu_tasks, (void))
 #endif

@@ -4,11 +4,11 @@
 
 use super::ops::{self, Operations};
 use super::{mapping::Mapping, superblock::SuperBlock, task, wait::Held, FileSystem};
+use crate::clock::Timestamp;
 use core::sync::atomic::{fence, AtomicU64, Ordering};
 use core::{mem::ManuallyDrop, ptr::NonNull};
 use kernel::types::{ARef, AlwaysRefCounted, Opaque};
 use kernel::{bindings, error::to_result, prelude::*};
-use kinfs_proto::{Kind, Time};
 
 vfs_object! {
     /// An inode whose type and operations are set.
@@ -16,7 +16,7 @@ vfs_object! {
     /// # Invariants
     ///
     /// It is the first field of a [`Slot`], whose node lives until an RCU grace period after it.
-    Inode, bindings::inode
+    Inode, bindings::inode, methods on F::Node
 }
 
 #[repr(C)]
@@ -40,45 +40,57 @@ unsafe impl<F> AlwaysRefCounted for Inode<F> {
     }
 }
 
-const FORMATS: [(Kind, u32); 7] = [
-    (Kind::File, bindings::S_IFREG),
-    (Kind::Directory, bindings::S_IFDIR),
-    (Kind::Symlink, bindings::S_IFLNK),
-    (Kind::Fifo, bindings::S_IFIFO),
-    (Kind::Socket, bindings::S_IFSOCK),
-    (Kind::CharDevice, bindings::S_IFCHR),
-    (Kind::BlockDevice, bindings::S_IFBLK),
+/// The type of an inode.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FileType {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+const FORMATS: [(FileType, u32); 7] = [
+    (FileType::File, bindings::S_IFREG),
+    (FileType::Directory, bindings::S_IFDIR),
+    (FileType::Symlink, bindings::S_IFLNK),
+    (FileType::Fifo, bindings::S_IFIFO),
+    (FileType::Socket, bindings::S_IFSOCK),
+    (FileType::CharDevice, bindings::S_IFCHR),
+    (FileType::BlockDevice, bindings::S_IFBLK),
 ];
 
 /// The bits of a mode that stand for `kind`.
-pub(super) fn format_of(kind: Kind) -> u32 {
+pub(super) fn format_of(kind: FileType) -> u32 {
     FORMATS.iter().find(|(known, _)| *known == kind).map_or(0, |(_, format)| *format)
 }
 
 /// The type in `mode`. None at all means a file, as for `mknod`.
-pub(super) fn kind_of(mode: u16) -> Kind {
+pub(super) fn kind_of(mode: u16) -> FileType {
     let format = u32::from(mode) & bindings::S_IFMT;
-    FORMATS.iter().find(|(_, known)| *known == format).map_or(Kind::File, |(kind, _)| *kind)
+    FORMATS.iter().find(|(_, known)| *known == format).map_or(FileType::File, |(kind, _)| *kind)
 }
 
 /// What decides who may use an inode.
 #[derive(Clone, Copy)]
-pub(crate) struct Access {
+pub struct Access {
     /// The low twelve bits of the mode.
-    pub(crate) mode: u16,
-    pub(crate) uid: u32,
-    pub(crate) gid: u32,
-    pub(crate) immutable: bool,
-    pub(crate) append_only: bool,
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub immutable: bool,
+    pub append_only: bool,
 }
 
 macro_rules! times {
     ($($get:ident $set:ident $secs:ident $nanos:ident;)*) => {$(
-        pub(crate) fn $get(&self) -> Time {
-            Time { secs: load!(self, $secs), nanos: load!(self, $nanos) }
+        pub fn $get(&self) -> Timestamp {
+            Timestamp { secs: load!(self, $secs), nanos: load!(self, $nanos) }
         }
 
-        pub(crate) fn $set(&self, time: Time) {
+        pub fn $set(&self, time: Timestamp) {
             // SAFETY: The inode is valid. The kernel too writes these fields without a lock.
             unsafe {
                 (&raw mut (*self.raw()).$secs).write_volatile(time.secs);
@@ -91,39 +103,39 @@ macro_rules! times {
 impl<F: FileSystem> Inode<F> {
     /// The file system's own state.
     #[inline]
-    pub(crate) fn node(&self) -> &F::Node {
+    pub fn node(&self) -> &F::Node {
         // SAFETY: By the invariant.
         unsafe { &(*self.raw().cast::<Slot<F::Node>>()).node }
     }
 
     #[inline]
-    pub(crate) fn sb(&self) -> &SuperBlock<F> {
+    pub fn sb(&self) -> &SuperBlock<F> {
         // SAFETY: A superblock outlives its inodes.
         unsafe { SuperBlock::from_raw(load!(self, i_sb)) }
     }
 
     /// Its pages.
-    pub(crate) fn mapping(&self) -> &Mapping<F> {
+    pub fn mapping(&self) -> &Mapping<F> {
         // SAFETY: The mapping is part of the inode.
         unsafe { Mapping::from_raw(&raw const (*self.raw()).i_data) }
     }
 
-    pub(crate) fn number(&self) -> u64 {
+    pub fn number(&self) -> u64 {
         load!(self, i_ino) as u64
     }
 
-    pub(crate) fn kind(&self) -> Kind {
+    pub fn kind(&self) -> FileType {
         kind_of(load!(self, i_mode))
     }
 
-    pub(crate) fn size(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         // SAFETY: The inode is valid. This is `i_size_read` on a 64-bit machine.
         unsafe { AtomicU64::from_ptr((&raw mut (*self.raw()).i_size).cast()) }
             .load(Ordering::Acquire)
     }
 
     /// Sets the size, and leaves the pages alone.
-    pub(crate) fn set_size(&self, size: u64) {
+    pub fn set_size(&self, size: u64) {
         // SAFETY: The inode is valid, and on a 64-bit machine this is one store.
         unsafe { bindings::i_size_write(self.raw(), size.min(i64::MAX as u64) as i64) }
     }
@@ -136,12 +148,12 @@ impl<F: FileSystem> Inode<F> {
 
     /// The timestamp for a change that is made now.
     #[inline]
-    pub(crate) fn now(&self) -> Time {
+    pub fn now(&self) -> Timestamp {
         F::now(self.sb().mount())
     }
 
     /// Moves the modification and change times to now.
-    pub(crate) fn modified(&self) {
+    pub fn modified(&self) {
         let now = self.now();
         if (self.mtime(), self.ctime()) != (now, now) {
             self.set_mtime(now);
@@ -150,7 +162,7 @@ impl<F: FileSystem> Inode<F> {
         }
     }
 
-    pub(crate) fn access(&self) -> Access {
+    pub fn access(&self) -> Access {
         let flags = load!(self, i_flags);
         Access {
             mode: load!(self, i_mode) & 0o7777,
@@ -162,7 +174,7 @@ impl<F: FileSystem> Inode<F> {
     }
 
     /// Sets the mode, the owners and the flags. Callers must exclude each other.
-    pub(crate) fn set_access(&self, access: Access) {
+    pub fn set_access(&self, access: Access) {
         const SET_ID: u16 = (bindings::S_ISUID | bindings::S_ISGID) as u16;
         let old = self.access();
         let same_owners = (old.uid, old.gid) == (access.uid, access.gid);
@@ -199,77 +211,77 @@ impl<F: FileSystem> Inode<F> {
     }
 
     /// Sets the link count. Callers must exclude each other, or the superblock miscounts.
-    pub(crate) fn set_links(&self, links: u32) {
+    pub fn set_links(&self, links: u32) {
         // SAFETY: The inode is valid.
         unsafe { bindings::set_nlink(self.raw(), links) }
     }
 
     /// Has the kernel call `write_inode` before long.
-    pub(crate) fn mark_dirty(&self) {
+    pub fn mark_dirty(&self) {
         // SAFETY: The inode is valid.
         unsafe { bindings::mark_inode_dirty_sync(self.raw()) }
     }
 
     /// Takes `i_rwsem`, exclusively.
-    pub(crate) fn lock(&self) -> Result<Held<'_>> {
+    pub fn lock(&self) -> Result<Held<'_>> {
         // SAFETY: The semaphore is part of the inode.
         unsafe { Held::take(&raw mut (*self.raw()).i_rwsem, true) }
     }
 
     /// Whether any task holds `i_rwsem`.
-    pub(crate) fn is_locked(&self) -> bool {
+    pub fn is_locked(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe { bindings::inode_is_locked(self.raw()) != 0 }
     }
 
     /// Whether the calling task holds `i_rwsem` exclusively.
-    pub(crate) fn is_locked_by_caller(&self) -> bool {
+    pub fn is_locked_by_caller(&self) -> bool {
         // SAFETY: The semaphore is part of the inode.
         unsafe { bindings::rwsem_is_mine_to_write(&raw mut (*self.raw()).i_rwsem) }
     }
 
     /// Whether a file is open on it for reading only.
-    pub(crate) fn has_readers(&self) -> bool {
+    pub fn has_readers(&self) -> bool {
         load!(self, i_readcount.counter) > 0
     }
 
     /// Whether a file is open on it for writing.
-    pub(crate) fn has_writers(&self) -> bool {
+    pub fn has_writers(&self) -> bool {
         load!(self, i_writecount.counter) > 0
     }
 
     /// The kernel's whole check of whether the calling task may do `wanted`: `MAY_WRITE` and so on.
-    pub(crate) fn permits(&self, wanted: u32) -> Result {
+    pub fn permits(&self, wanted: u32) -> Result {
         // SAFETY: The inode is valid.
         to_result(unsafe { bindings::inode_permission(ops::idmap(), self.raw(), wanted as i32) })
     }
 
     /// Whether this directory is sticky, and so keeps the calling task from removing `child`.
-    pub(crate) fn protects(&self, child: &Self) -> bool {
+    pub fn protects(&self, child: &Self) -> bool {
         // SAFETY: Both inodes are valid.
         unsafe { bindings::check_sticky(ops::idmap(), self.raw(), child.raw()) != 0 }
     }
 
     /// Whether the calling task owns it, or may act as if.
-    pub(crate) fn is_callers(&self) -> bool {
+    pub fn is_callers(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe { bindings::inode_owner_or_capable(ops::idmap(), self.raw()) }
     }
 
     /// Checks `size` against the calling task's limit.
-    pub(crate) fn check_size(&self, size: u64) -> Result {
+    pub fn check_size(&self, size: u64) -> Result {
         // SAFETY: The inode is valid.
         to_result(unsafe { bindings::inode_newsize_ok(self.raw(), size.try_into()?) })
     }
 
     /// Whether any task here has a lock on it.
-    pub(crate) fn has_locks(&self) -> bool {
+    pub fn has_locks(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe { bindings::vfs_inode_has_locks(self.raw()) }
     }
 
     /// Has its dentries, and then itself, freed as soon as they are unused.
-    pub(crate) fn doom(&self) {
+    pub fn doom(&self) {
         // SAFETY: The inode is valid.
         unsafe {
             bindings::d_mark_dontcache(self.raw());
@@ -278,7 +290,7 @@ impl<F: FileSystem> Inode<F> {
     }
 
     /// Drops its unused dentries. If nothing else uses it then, it goes with this reference.
-    pub(crate) fn evict_if_unused(this: ARef<Self>) {
+    pub fn evict_if_unused(this: ARef<Self>) {
         // SAFETY: The inode is valid, and we hold a reference.
         unsafe {
             bindings::d_prune_aliases(this.raw());
@@ -294,7 +306,7 @@ impl<F: FileSystem> Inode<F> {
 /// # Invariants
 ///
 /// The inode is `I_NEW`, and only this value's owner may touch it.
-pub(crate) struct NewInode<F: FileSystem>(ManuallyDrop<ARef<Inode<F>>>);
+pub struct NewInode<F: FileSystem>(ManuallyDrop<ARef<Inode<F>>>);
 
 impl<F: FileSystem> NewInode<F> {
     /// # Safety
@@ -307,7 +319,7 @@ impl<F: FileSystem> NewInode<F> {
 
 impl<F: Operations> NewInode<F> {
     /// Gives it its type, and a device its number, and lets others find it.
-    pub(crate) fn publish(self, kind: Kind, rdev: u32) -> ARef<Inode<F>> {
+    pub fn publish(self, kind: FileType, rdev: u32) -> ARef<Inode<F>> {
         let mut this = ManuallyDrop::new(self);
         let raw = this.0.raw();
         // SAFETY: By the invariant nobody else sees the inode. `this` is not used again.

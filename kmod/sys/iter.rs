@@ -6,7 +6,7 @@ use core::marker::PhantomData;
 use kernel::{bindings, prelude::*};
 
 /// The buffers of a `read` or a `write`, and how far they have been used.
-pub(crate) struct UserIter<'a> {
+pub struct UserIter<'a> {
     raw: *mut bindings::iov_iter,
     /// The bytes that it had at first, beyond which it cannot be taken back.
     initial: usize,
@@ -37,13 +37,13 @@ impl UserIter<'_> {
 
     /// The bytes that are left.
     #[inline]
-    pub(crate) fn remaining(&self) -> usize {
+    pub fn remaining(&self) -> usize {
         // SAFETY: The iterator is valid.
         unsafe { bindings::iov_iter_count(self.raw) }
     }
 
     /// Takes back up to `len` bytes, and returns how many.
-    pub(crate) fn revert(&mut self, len: usize) -> usize {
+    pub fn revert(&mut self, len: usize) -> usize {
         let len = len.min(self.initial.saturating_sub(self.remaining()));
         // SAFETY: The iterator is ours, and has advanced that far.
         unsafe { bindings::iov_iter_revert(self.raw, len) };
@@ -51,7 +51,7 @@ impl UserIter<'_> {
     }
 
     /// Brings up to `len` bytes of a write's source into memory. Fails if it can bring none.
-    pub(crate) fn fault_in(&mut self, len: usize) -> Result {
+    pub fn fault_in(&mut self, len: usize) -> Result {
         let len = len.min(self.remaining());
         // SAFETY: The iterator is valid.
         let missing = unsafe { bindings::fault_in_iov_iter_readable(self.raw, len) };

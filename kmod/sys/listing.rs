@@ -3,12 +3,12 @@
 //! Giving a directory's entries to a program.
 
 use super::inode::format_of;
+use crate::inode::FileType;
 use core::marker::PhantomData;
 use kernel::bindings;
-use kinfs_proto::Kind;
 
 /// One `getdents`.
-pub(crate) struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
+pub struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
 
 impl Listing<'_> {
     /// # Safety
@@ -22,17 +22,17 @@ impl Listing<'_> {
         self.0
     }
 
-    pub(crate) fn position(&self) -> u64 {
+    pub fn position(&self) -> u64 {
         load!(self, pos) as u64
     }
 
-    pub(crate) fn seek(&mut self, position: u64) {
+    pub fn seek(&mut self, position: u64) {
         // SAFETY: The context is ours.
         unsafe { (*self.0).pos = position as i64 }
     }
 
     /// Gives the entry at `position`, and moves past it. False if there is no room for it.
-    pub(crate) fn emit(&mut self, position: u64, name: &[u8], ino: u64, kind: Kind) -> bool {
+    pub fn emit(&mut self, position: u64, name: &[u8], ino: u64, kind: FileType) -> bool {
         self.seek(position);
         let (len, format) = (name.len() as i32, format_of(kind) >> 12);
         // SAFETY: The context is ours, and the name is as long as stated.

@@ -5,10 +5,37 @@
 use super::{errno::EOVERFLOW, syscall};
 use core::marker::PhantomData;
 use kernel::{bindings, error::to_result, prelude::*};
-use kinfs_proto::meta::{Lock, LockClass, LockMode};
+
+/// The two families of locks, which ignore each other.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LockClass {
+    /// A POSIX or open file description lock, from `fcntl`.
+    Range,
+    /// A lock on the whole file, from `flock`.
+    Whole,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum LockMode {
+    Unlocked,
+    Shared,
+    Exclusive,
+}
+
+/// A lock on the bytes from `start` to `end`, both included.
+#[derive(Clone, Copy)]
+pub struct Lock {
+    pub class: LockClass,
+    pub mode: LockMode,
+    pub owner: u64,
+    /// The owning process, or zero if an open file owns the lock.
+    pub pid: u32,
+    pub start: u64,
+    pub end: u64,
+}
 
 /// A call of `fcntl` or `flock`, or the unlocking that `close` does.
-pub(crate) struct LockRequest<'a> {
+pub struct LockRequest<'a> {
     file: *mut bindings::file,
     raw: *mut bindings::file_lock,
     owner: PhantomData<&'a mut ()>,
@@ -27,7 +54,7 @@ impl LockRequest<'_> {
     }
 
     /// What is asked for. The owner is a kernel address, which must not leave this host.
-    pub(crate) fn lock(&self) -> Lock {
+    pub fn lock(&self) -> Lock {
         let flags = load!(self, c.flc_flags);
         let by_process = flags & (bindings::FL_FLOCK | bindings::FL_OFDLCK) == 0;
         Lock {
@@ -50,7 +77,7 @@ impl LockRequest<'_> {
 
     /// If the range counts from the end of the file, places it anew, at the `size` that is asked for
     /// then. The kernel has placed it by the size that it had cached.
-    pub(crate) fn place_at_end(&mut self, size: impl FnOnce() -> Result<u64>) -> Result {
+    pub fn place_at_end(&mut self, size: impl FnOnce() -> Result<u64>) -> Result {
         let by_fcntl = load!(self, c.flc_flags) & (bindings::FL_FLOCK | bindings::FL_CLOSE) == 0;
         let Some(asked) = by_fcntl.then(syscall::lock_from_end).flatten() else { return Ok(()) };
         let at = i64::try_from(size()?)?.checked_add(asked.l_start as i64).ok_or(EOVERFLOW)?;
@@ -66,7 +93,7 @@ impl LockRequest<'_> {
     }
 
     /// Whether the caller would rather wait than fail.
-    pub(crate) fn waits(&self) -> bool {
+    pub fn waits(&self) -> bool {
         load!(self, c.flc_flags) & bindings::FL_SLEEP != 0
     }
 
@@ -82,7 +109,7 @@ impl LockRequest<'_> {
 
     /// Enters the range in this host's own table with `mode`; if `patient`, it always waits.
     /// That table is what makes the kernel unlock at `close`, and what `/proc/locks` shows.
-    pub(crate) fn record(&mut self, mode: LockMode, patient: bool) -> Result {
+    pub fn record(&mut self, mode: LockMode, patient: bool) -> Result {
         let (asked, flags) = (self.lock().mode, load!(self, c.flc_flags));
         self.set_mode(mode);
         // SAFETY: The file is valid, and the lock is ours.
@@ -97,14 +124,14 @@ impl LockRequest<'_> {
     }
 
     /// Answers a test from this host's own table, and says whether that had a conflict.
-    pub(crate) fn test_here(&mut self) -> bool {
+    pub fn test_here(&mut self) -> bool {
         // SAFETY: The file is valid, and the lock is ours.
         unsafe { bindings::posix_test_lock(self.file, self.raw) };
         self.lock().mode != LockMode::Unlocked
     }
 
     /// Answers a test with a lock of another host, whose process has no number here.
-    pub(crate) fn report(&mut self, conflict: Lock) {
+    pub fn report(&mut self, conflict: Lock) {
         self.set_mode(conflict.mode);
         let end = conflict.end.min(i64::MAX as u64);
         // SAFETY: The lock is ours.

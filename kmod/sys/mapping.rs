@@ -4,18 +4,18 @@
 
 use super::folio::{Cached, HeldFolio, LockedFolio};
 use super::{inode::Inode, task, wait::Held, FileSystem};
+use crate::inode::FileType;
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, page::PAGE_SHIFT, prelude::*};
-use kinfs_proto::Kind;
 
 vfs_object! {
     /// An inode's pages.
-    Mapping, bindings::address_space
+    Mapping, bindings::address_space, methods on F
 }
 
 /// Every byte of a file.
-pub(crate) const WHOLE: Range<u64> = 0..u64::MAX;
+pub const WHOLE: Range<u64> = 0..u64::MAX;
 
 /// The first and the last byte of `range`, as the kernel takes them.
 fn bounds(range: &Range<u64>) -> (i64, i64) {
@@ -30,12 +30,12 @@ fn indices(range: &Range<u64>) -> (usize, usize) {
 
 impl<F: FileSystem> Mapping<F> {
     /// The bytes that are cached.
-    pub(crate) fn cached_bytes(&self) -> u64 {
+    pub fn cached_bytes(&self) -> u64 {
         (load!(self, nrpages) as u64) << PAGE_SHIFT
     }
 
     /// Whether any process has the file mapped.
-    pub(crate) fn is_mapped(&self) -> bool {
+    pub fn is_mapped(&self) -> bool {
         // SAFETY: The mapping is valid. An area that is being resized is out of its tree, with the
         // lock held.
         unsafe {
@@ -48,7 +48,7 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Whether no folio is dirty or under writeback. It takes no lock.
-    pub(crate) fn is_clean(&self) -> bool {
+    pub fn is_clean(&self) -> bool {
         // SAFETY: The mapping is valid.
         let tagged = |tag| unsafe { bindings::mapping_tagged(self.raw(), tag) };
         let (dirty, writeback) = (bindings::PAGECACHE_TAG_DIRTY, bindings::PAGECACHE_TAG_WRITEBACK);
@@ -57,19 +57,19 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Keeps pages from being read in, and mapped pages from being dirtied.
-    pub(crate) fn freeze(&self) -> Result<Held<'_>> {
+    pub fn freeze(&self) -> Result<Held<'_>> {
         // SAFETY: The semaphore is part of the mapping.
         unsafe { Held::take(&raw mut (*self.raw()).invalidate_lock, true) }
     }
 
     /// Waits for, and keeps out, [`Self::freeze`].
-    pub(crate) fn keep_thawed(&self) -> Result<Held<'_>> {
+    pub fn keep_thawed(&self) -> Result<Held<'_>> {
         // SAFETY: The semaphore is part of the mapping.
         unsafe { Held::take(&raw mut (*self.raw()).invalidate_lock, false) }
     }
 
     /// Reports `error` to those who have the file open.
-    pub(crate) fn set_error(&self, error: Error) {
+    pub fn set_error(&self, error: Error) {
         // SAFETY: The mapping is valid.
         unsafe { bindings::mapping_set_error(self.raw(), error.to_errno()) }
     }
@@ -98,12 +98,12 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// The cached folio at `position`, or `ENOENT`.
-    pub(crate) fn cached_folio(&self, position: u64) -> Result<LockedFolio> {
+    pub fn cached_folio(&self, position: u64) -> Result<LockedFolio> {
         self.find(position, 0, 0)
     }
 
     /// What is cached at `position`. It neither waits nor counts as a use.
-    pub(crate) fn peek(&self, position: u64) -> Cached {
+    pub fn peek(&self, position: u64) -> Cached {
         // SAFETY: The mapping is valid, and the folio's reference is ours.
         unsafe {
             let index = position as usize >> PAGE_SHIFT;
@@ -114,15 +114,10 @@ impl<F: FileSystem> Mapping<F> {
 
     /// The folio at `position`. A new one is sized for a write of `len` bytes. Unless the caller
     /// has to `insist`, a lack of memory is `ENOMEM` and does not wake the OOM killer.
-    pub(crate) fn folio_to_write(
-        &self,
-        position: u64,
-        len: usize,
-        insist: bool,
-    ) -> Result<LockedFolio> {
+    pub fn folio_to_write(&self, position: u64, len: usize, insist: bool) -> Result<LockedFolio> {
         // Only a file has the operations that the kernel calls for a folio.
         // SAFETY: The mapping is valid, and so is its inode.
-        let file = unsafe { Inode::<F>::from_raw(load!(self, host)) }.kind() == Kind::File;
+        let file = unsafe { Inode::<F>::from_raw(load!(self, host)) }.kind() == FileType::File;
         file.then_some(()).ok_or(EINVAL)?;
         // `FGP_FOR_MMAP` gives it unlocked, so that the wait for its lock can be killed.
         let flags = bindings::FGP_CREAT | bindings::FGP_FOR_MMAP | bindings::FGP_WRITE;
@@ -132,7 +127,7 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Slows a writer down to the pace of writeback. If it may not `sleep`, says whether it can go on.
-    pub(crate) fn throttle(&self, sleep: bool) -> bool {
+    pub fn throttle(&self, sleep: bool) -> bool {
         let flags = if sleep { 0 } else { bindings::BDP_ASYNC };
         // SAFETY: The mapping is valid.
         let error = unsafe { bindings::balance_dirty_pages_ratelimited_flags(self.raw(), flags) };
@@ -142,13 +137,13 @@ impl<F: FileSystem> Mapping<F> {
 
     /// About how many bytes are dirty or under writeback, in this file and in the others of its
     /// mount that the same cgroup is writing.
-    pub(crate) fn unwritten_bytes(&self) -> u64 {
+    pub fn unwritten_bytes(&self) -> u64 {
         // SAFETY: The mapping is valid, and so is its inode.
         (unsafe { bindings::unwritten_pages(load!(self, host)) } as u64) << PAGE_SHIFT
     }
 
     /// The range of the first folio from `position` on that is dirty or under writeback.
-    pub(crate) fn first_unwritten(&self, position: u64) -> Option<Range<u64>> {
+    pub fn first_unwritten(&self, position: u64) -> Option<Range<u64>> {
         let first = |tag| {
             let mut found = None;
             // The error only ends the walk.
@@ -165,21 +160,21 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Whether a device may be about to read or write any of its folios, as for direct I/O.
-    pub(crate) fn is_pinned(&self) -> bool {
+    pub fn is_pinned(&self) -> bool {
         // SAFETY: `each_folio` holds the folio.
         let pinned = |folio| unsafe { bindings::folio_maybe_dma_pinned(folio) };
         self.each_folio(&WHOLE, None, |folio| (!pinned(folio)).then_some(()).ok_or(EBUSY)).is_err()
     }
 
     /// Gives `take` each folio that is up to date.
-    pub(crate) fn hold_all(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
+    pub fn hold_all(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
         // SAFETY: `each_folio` holds the folio.
         self.each_folio(&WHOLE, None, |it| unsafe { HeldFolio::new(it) }.map_or(Ok(()), &mut take))
     }
 
     /// Like [`Self::hold_all`], for the folios that anything but the page cache refers to. That may
     /// be no more than a list of the kernel's.
-    pub(crate) fn hold_referenced(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
+    pub fn hold_referenced(&self, mut take: impl FnMut(HeldFolio) -> Result) -> Result {
         // SAFETY: `each_folio` holds the folio.
         self.each_folio(&WHOLE, None, |folio| unsafe {
             // The page cache has one for each page, and the walk has one. So has the batch in which
@@ -195,14 +190,14 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Starts writeback of every dirty folio in `range`.
-    pub(crate) fn start_writeback(&self, range: &Range<u64>) -> Result {
+    pub fn start_writeback(&self, range: &Range<u64>) -> Result {
         let (first, last) = bounds(range);
         // SAFETY: The mapping is valid.
         to_result(unsafe { bindings::filemap_fdatawrite_range(self.raw(), first, last) })
     }
 
     /// Waits, killably, for the writeback that is under way in `range`.
-    pub(crate) fn wait_writeback(&self, range: &Range<u64>) -> Result {
+    pub fn wait_writeback(&self, range: &Range<u64>) -> Result {
         // SAFETY: `each_folio` holds the folio.
         let wait = |folio| to_result(unsafe { bindings::folio_wait_writeback_killable(folio) });
         self.each_folio(range, Some(bindings::PAGECACHE_TAG_WRITEBACK), wait)
@@ -210,7 +205,7 @@ impl<F: FileSystem> Mapping<F> {
 
     /// Waits, killably, for each folio in `range` to be unlocked and written back. The kernel's
     /// own waits cannot be killed, so this goes before whatever uses those.
-    pub(crate) fn wait_idle(&self, range: &Range<u64>) -> Result {
+    pub fn wait_idle(&self, range: &Range<u64>) -> Result {
         // SAFETY: `each_folio` holds the folio.
         let lock = |folio| unsafe { LockedFolio::lock(folio, self.raw()) }.map(drop);
         self.each_folio(range, None, lock)?;
@@ -218,7 +213,7 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Waits for faults that have found their page to map it. It waits for no I/O.
-    pub(crate) fn wait_faults(&self) -> Result {
+    pub fn wait_faults(&self) -> Result {
         // SAFETY: `each_folio` holds the folio.
         self.each_folio(&WHOLE, None, |folio| unsafe {
             match bindings::folio_test_uptodate(folio) {
@@ -258,13 +253,13 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Makes every mapped page fault again. Private copies stay.
-    pub(crate) fn unmap(&self) {
+    pub fn unmap(&self) {
         // SAFETY: The mapping is valid.
         unsafe { bindings::unmap_mapping_range(self.raw(), 0, 0, 0) }
     }
 
     /// Drops the folios that touch `range`. Fails if one is dirty.
-    pub(crate) fn invalidate(&self, range: &Range<u64>) -> Result {
+    pub fn invalidate(&self, range: &Range<u64>) -> Result {
         self.wait_idle(range)?;
         let (first, last) = indices(range);
         // SAFETY: The mapping is valid.
@@ -272,7 +267,7 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Drops all folios, the dirty ones too.
-    pub(crate) fn discard(&self) {
+    pub fn discard(&self) {
         self.unmap();
         // Only a fatal signal ends this early, and the pages have to go all the same.
         let _ = self.wait_idle(&WHOLE);
@@ -281,7 +276,7 @@ impl<F: FileSystem> Mapping<F> {
     }
 
     /// Sets the file's size, and drops or zeroes all that is cached beyond it.
-    pub(crate) fn truncate(&self, size: u64) {
+    pub fn truncate(&self, size: u64) {
         // SAFETY: The mapping is valid, and so is its inode.
         unsafe { bindings::truncate_setsize(load!(self, host), size.min(i64::MAX as u64) as i64) }
     }

@@ -8,12 +8,11 @@ use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 /// For all of the module's allocations: reclaim must not come back into the file system, whose
 /// locks the caller may hold. Whoever else reclaims inodes, kswapd included, waits for those
 /// locks, so the caller cannot wait for them in turn, and may take from the reserves.
-pub(crate) const GFP_NOFS: Flags = flags(NOFS);
+pub const GFP_NOFS: Flags = flags(NOFS);
 
 /// For the cache's own entries, which grow with the files: where the reserves are used up too,
 /// this fails. Any other small allocation would be tried for ever, with the lock held.
-pub(crate) const GFP_CACHE: Flags =
-    flags(NOFS | bindings::__GFP_RETRY_MAYFAIL | bindings::__GFP_NOWARN);
+pub const GFP_CACHE: Flags = flags(NOFS | bindings::__GFP_RETRY_MAYFAIL | bindings::__GFP_NOWARN);
 
 const NOFS: bindings::gfp_t = bindings::GFP_NOFS | bindings::__GFP_HIGH;
 
@@ -23,10 +22,10 @@ const fn flags(bits: bindings::gfp_t) -> Flags {
 }
 
 /// Owned bytes, of any size that the protocol allows.
-pub(crate) type Bytes = KVVec<u8>;
+pub type Bytes = KVVec<u8>;
 
 /// `len` zeros.
-pub(crate) fn zeroed(len: usize) -> Result<Bytes> {
+pub fn zeroed(len: usize) -> Result<Bytes> {
     let mut bytes = Bytes::with_capacity(len, GFP_NOFS | __GFP_ZERO)?;
     // SAFETY: The allocator has initialised at least `len` bytes.
     unsafe { bytes.set_len(len) };
@@ -34,14 +33,14 @@ pub(crate) fn zeroed(len: usize) -> Result<Bytes> {
 }
 
 /// A copy of `source`.
-pub(crate) fn copied(source: &[u8]) -> Result<Bytes> {
+pub fn copied(source: &[u8]) -> Result<Bytes> {
     let mut bytes = zeroed(source.len())?;
     bytes.copy_from_slice(source);
     Ok(bytes)
 }
 
 /// A vector of `len` items from `make`.
-pub(crate) fn filled<T>(len: usize, mut make: impl FnMut() -> T) -> Result<KVVec<T>> {
+pub fn filled<T>(len: usize, mut make: impl FnMut() -> T) -> Result<KVVec<T>> {
     let mut items = KVVec::with_capacity(len, GFP_NOFS)?;
     for _ in 0..len {
         items.push(make(), GFP_NOFS)?;
@@ -53,7 +52,7 @@ pub(crate) fn filled<T>(len: usize, mut make: impl FnMut() -> T) -> Result<KVVec
 ///
 /// Only those count when an allocation decides between another round of reclaim and the OOM killer
 /// (`should_reclaim_retry`), however many unused inodes the next round could free.
-pub(crate) fn headroom() -> usize {
+pub fn headroom() -> usize {
     // SAFETY: Both only read counters.
     let (available, in_slabs) = unsafe {
         let reclaimable = bindings::node_stat_item_NR_SLAB_RECLAIMABLE_B;
@@ -63,13 +62,13 @@ pub(crate) fn headroom() -> usize {
 }
 
 /// Random bits, fit for keys.
-pub(crate) fn random() -> u64 {
+pub fn random() -> u64 {
     // SAFETY: Callable from any context.
     unsafe { bindings::get_random_u64() }
 }
 
 /// Waits until every RCU read-side section that has begun has ended.
-pub(crate) fn synchronize_rcu() {
+pub fn synchronize_rcu() {
     // SAFETY: It only sleeps.
     unsafe { bindings::synchronize_rcu() }
 }

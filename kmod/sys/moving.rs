@@ -4,25 +4,25 @@
 
 use super::dentry::{Dentry, Entry};
 use super::{inode::Inode, memory::GFP_NOFS, FileSystem};
+use crate::inode::FileType;
 use kernel::{bindings, error::from_err_ptr, prelude::*, types::ARef};
-use kinfs_proto::Kind;
 
 impl<F: FileSystem> Dentry<F> {
     /// Whether path walks can find it.
-    pub(crate) fn is_hashed(&self) -> bool {
+    pub fn is_hashed(&self) -> bool {
         // SAFETY: The dentry is valid.
         unsafe { bindings::d_unhashed(self.raw()) == 0 }
     }
 
     /// Hides it from path walks if it is still `name` in `parent`. What is mounted beneath it stays,
     /// and a lookup of its new name brings it back.
-    pub(crate) fn unhash_if_at(&self, parent: &Self, name: &[u8]) {
+    pub fn unhash_if_at(&self, parent: &Self, name: &[u8]) {
         // SAFETY: The dentry is valid, and `d_lock` is held.
         self.if_at(parent, name, || unsafe { bindings::__d_drop(self.raw()) });
     }
 
     /// The dentries of its subdirectories that are in use.
-    pub(crate) fn subdirectories_in_use(&self) -> Result<KVec<ARef<Self>>> {
+    pub fn subdirectories_in_use(&self) -> Result<KVec<ARef<Self>>> {
         let mut found = KVec::<ARef<Self>>::new();
         // References are taken under spinlocks, where nothing can be allocated or dropped.
         loop {
@@ -41,7 +41,7 @@ impl<F: FileSystem> Dentry<F> {
     }
 
     /// Hides it from path walks, and unmounts all that is beneath it. The caller holds no lock.
-    pub(crate) fn invalidate(&self) -> Result {
+    pub fn invalidate(&self) -> Result {
         let (parent, name) = self.place();
         let _locked = parent.inode().ok_or(ENOENT)?.lock()?;
         if self.has_parent() && self.is_at(&parent, name.as_bytes()) {
@@ -59,8 +59,9 @@ impl<F: FileSystem> Dentry<F> {
 
     /// Looks `name` up in this directory, with the locks that it takes to move a dentry here from
     /// `from`. No permission is checked. The caller holds no lock.
-    pub(crate) fn child_from(&self, name: &[u8], from: &Self) -> Result<ARef<Self>> {
-        let is_dir = |dentry: &Self| dentry.inode().is_some_and(|it| it.kind() == Kind::Directory);
+    pub fn child_from(&self, name: &[u8], from: &Self) -> Result<ARef<Self>> {
+        let is_dir =
+            |dentry: &Self| dentry.inode().is_some_and(|it| it.kind() == FileType::Directory);
         (is_dir(self) && is_dir(from) && core::ptr::eq(self.sb(), from.sb()))
             .then_some(())
             .ok_or(ENOTDIR)?;
@@ -90,7 +91,7 @@ impl<F: FileSystem> Entry<'_, F> {
     /// Moves the dentry of `dir` to this name, if the calling task is in a rename between directories.
     /// A lookup cannot do that, since it needs the lock which the task holds. What the rename has
     /// found out about its directories is void afterwards, so it must not go on.
-    pub(crate) fn move_here(&self, dir: &Inode<F>) {
+    pub fn move_here(&self, dir: &Inode<F>) {
         let target = self.dentry();
         // SAFETY: The mutex is part of the superblock.
         let renaming =

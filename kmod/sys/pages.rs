@@ -11,7 +11,7 @@ use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
 /// Why the folios are travelling.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
+pub enum Role {
     /// To be read into the page cache. They stay locked, and are up to date if that succeeded.
     Filling,
     /// To be written back from the page cache. They are dirty again unless that was settled.
@@ -29,7 +29,7 @@ pub(crate) enum Role {
 /// Each vector lies within a folio, owns a reference to it, and unless `Lent` starts with it. The
 /// folio is also locked for `Filling`, and under writeback for `Flushing`. Their lengths add up to
 /// `len`.
-pub(crate) struct Pages {
+pub struct Pages {
     vectors: KVec<bindings::bio_vec>,
     len: usize,
     role: Role,
@@ -43,12 +43,12 @@ unsafe impl Sync for Pages {}
 
 impl Pages {
     /// An empty run.
-    pub(crate) fn new(role: Role) -> Self {
+    pub fn new(role: Role) -> Self {
         Self { vectors: KVec::new(), len: 0, role, settled: AtomicBool::new(false) }
     }
 
     /// `len` zeros in new folios.
-    pub(crate) fn bounce(len: usize) -> Result<Self> {
+    pub fn bounce(len: usize) -> Result<Self> {
         let mut pages = Self::new(Role::Bounce);
         pages.vectors.reserve(len.div_ceil(PAGE_SIZE), GFP_NOFS)?;
         while pages.len < len {
@@ -64,16 +64,17 @@ impl Pages {
         Ok(pages)
     }
 
-    pub(crate) fn role(&self) -> Role {
+    pub fn role(&self) -> Role {
         self.role
     }
 
-    pub(crate) fn len(&self) -> usize {
+    #[expect(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
         self.len
     }
 
     /// The bytes of its folios, with those beyond its end.
-    pub(crate) fn footprint(&self) -> u64 {
+    pub fn footprint(&self) -> u64 {
         // SAFETY: By the invariant each vector has a reference to its folio.
         let size = |page| unsafe { bindings::folio_size(bindings::page_folio(page)) } as u64;
         self.vectors.iter().map(|vector| size(vector.bv_page)).sum()
@@ -98,7 +99,7 @@ impl Pages {
     }
 
     /// Appends up to `len` bytes of `folio`, from `position` in its file on. Returns how many.
-    pub(crate) fn lend(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
+    pub fn lend(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
         self.make_room(Role::Lent)?;
         let (offset, available) = folio.locate(position).ok_or(EINVAL)?;
         let (bv_len, bv_offset) = (len.min(available) as u32, (offset % PAGE_SIZE) as u32);
@@ -114,7 +115,7 @@ impl Pages {
     }
 
     /// Appends all of `folio`, to be filled.
-    pub(crate) fn fill(&mut self, folio: LockedFolio) -> Result {
+    pub fn fill(&mut self, folio: LockedFolio) -> Result {
         self.make_room(Role::Filling)?;
         (!folio.is_uptodate()).then_some(()).ok_or(EEXIST)?;
         let len = folio.size();
@@ -124,7 +125,7 @@ impl Pages {
     }
 
     /// Appends the first `len` bytes of a folio that writeback has picked. On failure it is dirty.
-    pub(crate) fn flush(&mut self, folio: Picked, len: usize) -> Result {
+    pub fn flush(&mut self, folio: Picked, len: usize) -> Result {
         self.make_room(Role::Flushing)?;
         let (raw, len) = (folio.0.raw(), len.min(folio.0.size()));
         // SAFETY: A picked folio is locked and not under writeback, and there is room.
@@ -156,14 +157,14 @@ impl Pages {
     }
 
     /// Copies `bytes` to `start`, as far as they fit.
-    pub(crate) fn store(&self, start: usize, bytes: &[u8]) {
+    pub fn store(&self, start: usize, bytes: &[u8]) {
         let mut iter = self.iter(bindings::READ, start..self.len);
         // SAFETY: The bytes are as many as stated, and the iterator bounds the copy.
         unsafe { bindings::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), &mut iter) };
     }
 
     /// A copy of the run.
-    pub(crate) fn to_bytes(&self) -> Result<Bytes> {
+    pub fn to_bytes(&self) -> Result<Bytes> {
         let (mut bytes, mut iter) =
             (memory::zeroed(self.len)?, self.iter(bindings::WRITE, 0..self.len));
         // SAFETY: There is room for as many bytes as stated, and the iterator bounds the copy.
@@ -172,14 +173,14 @@ impl Pages {
     }
 
     /// Zeroes as much of `range` as there is.
-    pub(crate) fn zero(&self, range: Range<usize>) {
+    pub fn zero(&self, range: Range<usize>) {
         let mut iter = self.iter(bindings::READ, range);
         // SAFETY: The iterator bounds the write.
         unsafe { bindings::iov_iter_zero(self.len, &mut iter) };
     }
 
     /// Fills the run from `source`, and shortens it to what of that was in memory.
-    pub(crate) fn copy_from(&mut self, source: &mut UserIter<'_>) {
+    pub fn copy_from(&mut self, source: &mut UserIter<'_>) {
         let mut short = self.role == Role::Lent;
         self.len = 0;
         for vector in self.vectors.iter_mut() {
@@ -193,7 +194,7 @@ impl Pages {
     }
 
     /// Copies the run to `sink`, which may fault, and returns how much it took.
-    pub(crate) fn copy_to(&self, sink: &mut UserIter<'_>) -> usize {
+    pub fn copy_to(&self, sink: &mut UserIter<'_>) -> usize {
         let mut total = 0;
         for vector in self.vectors.iter() {
             let len = vector.bv_len as usize;
@@ -215,7 +216,7 @@ impl Pages {
     }
 
     /// Records that the I/O has succeeded.
-    pub(crate) fn settle(&self) {
+    pub fn settle(&self) {
         self.settled.store(true, Ordering::Release);
     }
 }
@@ -248,15 +249,15 @@ impl Drop for Pages {
 /// # Invariants
 ///
 /// The folio is not under writeback.
-pub(crate) struct Picked(pub(super) LockedFolio);
+pub struct Picked(pub(super) LockedFolio);
 
 impl Picked {
-    pub(crate) fn folio(&self) -> &LockedFolio {
+    pub fn folio(&self) -> &LockedFolio {
         &self.0
     }
 
     /// Leaves it clean, unwritten.
-    pub(crate) fn skip(self) {
+    pub fn skip(self) {
         let this = core::mem::ManuallyDrop::new(self);
         // SAFETY: `this` is not used or dropped again.
         drop(unsafe { core::ptr::read(&this.0) });

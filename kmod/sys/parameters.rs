@@ -5,8 +5,8 @@
 use core::time::Duration;
 use kernel::bindings;
 
-/// `/sys/module/kinfs/parameters/timeout`, unless that is zero.
-pub(crate) fn timeout() -> Option<Duration> {
+/// The parameter `timeout`, unless that is zero.
+pub fn timeout() -> Option<Duration> {
     // SAFETY: It only loads a static.
     let seconds = unsafe { bindings::timeout_parameter() };
     (seconds > 0).then(|| Duration::from_secs(seconds.into()))

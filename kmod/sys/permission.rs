@@ -6,12 +6,14 @@ use super::inode::{Access, Inode};
 use super::{ops, FileSystem};
 use kernel::{bindings, error::to_result, prelude::*};
 
+pub use kernel::bindings::{MAY_EXEC, MAY_WRITE, S_ISGID, S_ISVTX};
+
 /// One check. During an RCU path walk nothing may sleep, and the inode may be being evicted.
 ///
 /// # Invariants
 ///
 /// A reference keeps the inode, unless `mask` has `MAY_NOT_BLOCK`. Then only RCU does.
-pub(crate) struct Permission<'a, F> {
+pub struct Permission<'a, F> {
     inode: &'a Inode<F>,
     mask: u32,
 }
@@ -28,34 +30,34 @@ impl<F: FileSystem> Permission<'_, F> {
 
     /// Which of `MAY_READ`, `MAY_WRITE` and `MAY_EXEC` are asked for.
     #[inline]
-    pub(crate) fn wanted(&self) -> u32 {
+    pub fn wanted(&self) -> u32 {
         self.mask & (bindings::MAY_READ | bindings::MAY_WRITE | bindings::MAY_EXEC)
     }
 
     /// The inode, unless this is an RCU walk. `ECHILD` has that ask again, with a reference.
     #[inline]
-    pub(crate) fn held_inode(&self) -> Option<&Inode<F>> {
+    pub fn held_inode(&self) -> Option<&Inode<F>> {
         (self.mask & bindings::MAY_NOT_BLOCK == 0).then_some(self.inode)
     }
 
     #[inline]
-    pub(crate) fn mount(&self) -> &F::Mount {
+    pub fn mount(&self) -> &F::Mount {
         self.inode.sb().mount()
     }
 
     #[inline]
-    pub(crate) fn node(&self) -> &F::Node {
+    pub fn node(&self) -> &F::Node {
         self.inode.node()
     }
 
     #[inline]
-    pub(crate) fn access(&self) -> Access {
+    pub fn access(&self) -> Access {
         self.inode.access()
     }
 
     /// The kernel's own check of mode, ACL and capabilities.
     #[inline]
-    pub(crate) fn by_kernel(&self) -> Result {
+    pub fn by_kernel(&self) -> Result {
         let (inode, mask) = (self.inode.raw(), self.mask as i32);
         // SAFETY: By the invariant. The mask tells the kernel whether it may sleep.
         to_result(unsafe { bindings::generic_permission(ops::idmap(), inode, mask) })

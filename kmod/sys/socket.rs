@@ -4,11 +4,11 @@
 
 use super::errno::{ECONNRESET, ETIMEDOUT};
 use super::{clock, pages::Pages};
+use crate::clock::Deadline;
 use core::sync::atomic::{AtomicU64, Ordering};
 use core::{ops::Range, ptr::NonNull};
 use kernel::task::MAX_SCHEDULE_TIMEOUT;
 use kernel::{bindings, error::to_result, prelude::*};
-use kinfs_proto::Instant;
 
 type Address = bindings::__kernel_sockaddr_storage;
 
@@ -17,7 +17,7 @@ type Address = bindings::__kernel_sockaddr_storage;
 /// # Invariants
 ///
 /// It owns a reference to the socket's file, which keeps `sk` too.
-pub(crate) struct Socket {
+pub struct Socket {
     raw: NonNull<bindings::socket>,
     /// Zero if there is none.
     deadline: AtomicU64,
@@ -30,7 +30,7 @@ unsafe impl Sync for Socket {}
 
 impl Socket {
     /// The socket behind the calling task's descriptor `fd`.
-    pub(crate) fn from_fd(fd: u32) -> Result<Self> {
+    pub fn from_fd(fd: u32) -> Result<Self> {
         let mut error = 0;
         // SAFETY: Any number may be looked up.
         let raw = unsafe { bindings::sockfd_lookup(fd as i32, &mut error) };
@@ -51,7 +51,7 @@ impl Socket {
 
     /// Makes sending and receiving fail with `ETIMEDOUT` if they have to wait beyond `deadline`.
     /// It is for a socket that one task at a time uses.
-    pub(crate) fn set_deadline(&self, deadline: Option<Instant>) {
+    pub fn set_deadline(&self, deadline: Option<Deadline>) {
         self.deadline.store(deadline.map_or(0, |deadline| deadline.0), Ordering::Relaxed);
         if deadline.is_none() {
             self.set_timeouts(MAX_SCHEDULE_TIMEOUT);
@@ -69,8 +69,8 @@ impl Socket {
 
     /// Gives the next call the time that is left, which may be none. Whether there is a deadline.
     fn arm(&self) -> bool {
-        let deadline = Some(Instant(self.deadline.load(Ordering::Relaxed))).filter(|at| at.0 != 0);
-        let left = deadline.map(|deadline| deadline.since(clock::now()));
+        let deadline = Some(Deadline(self.deadline.load(Ordering::Relaxed))).filter(|at| at.0 != 0);
+        let left = deadline.map(|deadline| deadline.left());
         let jiffies = left.map(|left| if left.is_zero() { 0 } else { clock::to_jiffies(left) });
         jiffies.map(|jiffies| self.set_timeouts(jiffies)).is_some()
     }
@@ -98,14 +98,14 @@ impl Socket {
     }
 
     /// Ends all sending and receiving, in every task.
-    pub(crate) fn shut_down(&self) {
+    pub fn shut_down(&self) {
         let both = bindings::sock_shutdown_cmd_SHUT_RDWR;
         // SAFETY: By the invariant.
         unsafe { bindings::kernel_sock_shutdown(self.raw.as_ptr(), both) };
     }
 
     /// Sends all of `bytes`. With `more`, they may wait for what follows.
-    pub(crate) fn send(&self, bytes: &[u8], more: bool) -> Result {
+    pub fn send(&self, bytes: &[u8], more: bool) -> Result {
         let flags = if more { bindings::MSG_MORE } else { 0 };
         transfer_all(0..bytes.len(), |rest| {
             let rest = bytes.get(rest).unwrap_or_default();
@@ -121,7 +121,7 @@ impl Socket {
     }
 
     /// Sends `pages` by reference, without a copy.
-    pub(crate) fn send_pages(&self, pages: &Pages) -> Result {
+    pub fn send_pages(&self, pages: &Pages) -> Result {
         // SAFETY: `pages` outlives the call, and the socket takes references of its own.
         transfer_all(0..pages.len(), |rest| unsafe {
             self.send_some(pages.iter(bindings::WRITE, rest), bindings::MSG_SPLICE_PAGES)
@@ -140,7 +140,7 @@ impl Socket {
     }
 
     /// Receives at least one byte into `buffer`, and returns how many.
-    pub(crate) fn receive(&self, buffer: &mut [u8]) -> Result<usize> {
+    pub fn receive(&self, buffer: &mut [u8]) -> Result<usize> {
         let len = buffer.len();
         let mut vector = bindings::kvec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len };
         let mut message = bindings::msghdr::default();
@@ -152,7 +152,7 @@ impl Socket {
     }
 
     /// Fills `range` of `pages`, straight from the socket.
-    pub(crate) fn receive_pages(&self, pages: &Pages, range: Range<usize>) -> Result {
+    pub fn receive_pages(&self, pages: &Pages, range: Range<usize>) -> Result {
         transfer_all(range, |rest| {
             let msg_iter = pages.iter(bindings::READ, rest);
             let mut message = bindings::msghdr { msg_iter, ..Default::default() };

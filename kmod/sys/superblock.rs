@@ -13,7 +13,7 @@ vfs_object! {
     /// # Invariants
     ///
     /// `s_fs_info` points to a [`Private`], until an RCU grace period after the last inode has gone.
-    SuperBlock, bindings::super_block
+    SuperBlock, bindings::super_block, methods on F::Mount
 }
 
 pub(super) struct Private<F: FileSystem> {
@@ -23,7 +23,7 @@ pub(super) struct Private<F: FileSystem> {
 }
 
 /// What [`SuperBlock::inode`] found.
-pub(crate) enum Found<F: FileSystem> {
+pub enum Found<F: FileSystem> {
     /// One that was in the cache.
     Live(ARef<Inode<F>>),
     /// One that others wait for.
@@ -37,13 +37,13 @@ impl<F: FileSystem> SuperBlock<F> {
 
     /// The file system's own state.
     #[inline]
-    pub(crate) fn mount(&self) -> &F::Mount {
+    pub fn mount(&self) -> &F::Mount {
         // SAFETY: By the invariant.
         unsafe { &(*self.private()).mount }
     }
 
     /// The inode numbered `ino`, from the cache or new.
-    pub(crate) fn inode(&self, ino: u64) -> Result<Found<F>> {
+    pub fn inode(&self, ino: u64) -> Result<Found<F>> {
         // SAFETY: The superblock is valid.
         let raw = NonNull::new(unsafe { bindings::iget_locked(self.raw(), ino as usize) });
         // SAFETY: It is an inode of this superblock, and the reference is ours.
@@ -56,12 +56,12 @@ impl<F: FileSystem> SuperBlock<F> {
     }
 
     /// Whether it is mounted with `sync` or `dirsync`.
-    pub(crate) fn is_synchronous(&self) -> bool {
+    pub fn is_synchronous(&self) -> bool {
         load!(self, s_flags) & (bindings::SB_SYNCHRONOUS | bindings::SB_DIRSYNC) != 0
     }
 
     /// The inode numbered `ino`, if it is in the cache.
-    pub(crate) fn cached_inode(&self, ino: u64) -> Option<ARef<Inode<F>>> {
+    pub fn cached_inode(&self, ino: u64) -> Option<ARef<Inode<F>>> {
         // SAFETY: The superblock is valid.
         let raw = NonNull::new(unsafe { bindings::ilookup(self.raw(), ino as usize) })?;
         // SAFETY: It is an inode of this superblock, and the reference is ours.
@@ -69,12 +69,12 @@ impl<F: FileSystem> SuperBlock<F> {
     }
 
     /// Whether it is mounted in more than one place, or in more than one namespace.
-    pub(crate) fn has_several_mounts(&self) -> bool {
+    pub fn has_several_mounts(&self) -> bool {
         load!(self, s_active.counter) > 1
     }
 
     /// Whether `dentry` is the root.
-    pub(crate) fn is_root(&self, dentry: &Dentry<F>) -> bool {
+    pub fn is_root(&self, dentry: &Dentry<F>) -> bool {
         load!(self, s_root) == dentry.raw()
     }
 }

@@ -87,13 +87,13 @@ pub(super) fn lock_from_end() -> Option<bindings::flock> {
 
 /// The error that has the kernel start the current system call again, once it has let go of every
 /// lock. The call must have had no effect yet. None for a task that is in no such call.
-pub(crate) fn restart() -> Option<Error> {
+pub fn restart() -> Option<Error> {
     // SAFETY: It only marks the current task, so that this looks for signals on its way out.
     can_restart().then(|| Error::from_errno(unsafe { bindings::restart_syscall() }))
 }
 
 /// Whether [`restart`] gives an error.
-pub(crate) fn can_restart() -> bool {
+pub fn can_restart() -> bool {
     // io_uring would hand the error to the program, as the result of one of its requests.
     number().is_some_and(|number| number != bindings::__NR_io_uring_enter)
 }

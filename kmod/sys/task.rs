@@ -10,43 +10,43 @@ use kernel::{bindings, c_str, page::PAGE_SIZE, prelude::*};
 
 /// The user as whom the calling task uses files.
 #[inline]
-pub(crate) fn fsuid() -> u32 {
+pub fn fsuid() -> u32 {
     // SAFETY: Every task has credentials.
     unsafe { bindings::current_fsuid() }.val
 }
 
 /// The group as which the calling task uses files.
-pub(crate) fn fsgid() -> u32 {
+pub fn fsgid() -> u32 {
     // SAFETY: Every task has credentials.
     unsafe { bindings::current_fsgid() }.val
 }
 
 /// Whether the calling task may administer the whole system.
-pub(crate) fn is_admin() -> bool {
+pub fn is_admin() -> bool {
     // SAFETY: The capability exists.
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
 /// Whether the calling task may set and clear the flags that make a file immutable or append-only.
-pub(crate) fn may_change_flags() -> bool {
+pub fn may_change_flags() -> bool {
     // SAFETY: The capability exists.
     unsafe { bindings::capable(bindings::CAP_LINUX_IMMUTABLE as c_int) }
 }
 
 /// The id of the calling task's process, in the first namespace.
-pub(crate) fn process() -> u32 {
+pub fn process() -> u32 {
     // SAFETY: The current task is valid, and keeps this id for life.
     unsafe { (*bindings::get_current()).tgid as u32 }
 }
 
 /// Whether the calling task is exiting. No signal can end its waits any more.
-pub(crate) fn is_exiting() -> bool {
+pub fn is_exiting() -> bool {
     // SAFETY: The current task is valid, and only it changes its flags.
     unsafe { (*bindings::get_current()).flags & bindings::PF_EXITING != 0 }
 }
 
 /// Whether the calling task is a kernel thread, other than one that works for a work queue.
-pub(crate) fn is_kernel_thread() -> bool {
+pub fn is_kernel_thread() -> bool {
     // SAFETY: The current task is valid, and only it changes its flags.
     let flags = unsafe { (*bindings::get_current()).flags };
     flags & (bindings::PF_KTHREAD | bindings::PF_WQ_WORKER) == bindings::PF_KTHREAD
@@ -54,25 +54,25 @@ pub(crate) fn is_kernel_thread() -> bool {
 
 /// The bytes of memory that the calling task's cgroup can count on, if its siblings take as much.
 /// Without a limit it is very large.
-pub(crate) fn memory_share() -> u64 {
+pub fn memory_share() -> u64 {
     // SAFETY: It only reads, under RCU.
     (unsafe { bindings::cgroup_memory_share() } as u64).saturating_mul(PAGE_SIZE as u64)
 }
 
 /// How many processors are online.
-pub(crate) fn processors() -> usize {
+pub fn processors() -> usize {
     // SAFETY: It only reads.
     unsafe { bindings::num_online_cpus() as usize }
 }
 
 /// Lets other tasks run, if any should.
-pub(crate) fn relax() {
+pub fn relax() {
     // SAFETY: It only sleeps.
     unsafe { bindings::cond_resched() };
 }
 
 /// Waits until every task that is running or preempted in the kernel has slept, or left it.
-pub(crate) fn wait_for_preempted() {
+pub fn wait_for_preempted() {
     // SAFETY: It only sleeps.
     unsafe { bindings::synchronize_rcu_tasks() };
 }
@@ -84,7 +84,7 @@ pub(crate) fn wait_for_preempted() {
 /// # Invariants
 ///
 /// It owns a reference to `task`, and `work`, which only the thread uses until it has ended.
-pub(crate) struct Thread {
+pub struct Thread {
     task: NonNull<bindings::task_struct>,
     work: *mut c_void,
     free: unsafe fn(*mut c_void),
@@ -97,7 +97,7 @@ unsafe impl Sync for Thread {}
 
 impl Thread {
     /// Runs `work` in a new thread, unless that is dropped before it has started.
-    pub(crate) fn spawn<W: FnOnce() + Send + 'static>(name: &CStr, work: W) -> Result<Self> {
+    pub fn spawn<W: FnOnce() + Send + 'static>(name: &CStr, work: W) -> Result<Self> {
         let work = KBox::into_raw(KBox::new(Some(work), GFP_NOFS)?).cast();
         let (format, name) = (c_str!("%s").as_char_ptr(), name.as_char_ptr());
         // SAFETY: `run` gets what it expects, and the format matches its argument.

@@ -9,10 +9,10 @@ use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::{bindings, error::from_err_ptr, prelude::*};
 
 /// One `read` or `write`.
-pub(crate) struct Transfer<'a, F> {
+pub struct Transfer<'a, F> {
     control: *mut bindings::kiocb,
     /// The caller's buffers.
-    pub(crate) iter: UserIter<'a>,
+    pub iter: UserIter<'a>,
     owner: PhantomData<&'a F>,
 }
 
@@ -30,23 +30,23 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
     }
 
     #[inline]
-    pub(crate) fn file(&self) -> &'a File<F> {
+    pub fn file(&self) -> &'a File<F> {
         // SAFETY: The caller of `read` or `write` holds the file.
         unsafe { File::from_raw(load!(self, ki_filp)) }
     }
 
-    pub(crate) fn position(&self) -> u64 {
+    pub fn position(&self) -> u64 {
         load!(self, ki_pos) as u64
     }
 
     /// Moves the position past `len` bytes that have been transferred.
-    pub(crate) fn advance(&mut self, len: usize) {
+    pub fn advance(&mut self, len: usize) {
         // SAFETY: The control block is ours.
         unsafe { (*self.control).ki_pos += len as i64 }
     }
 
     /// Takes back the last `len` bytes, to read them again.
-    pub(crate) fn rewind(&mut self, len: usize) {
+    pub fn rewind(&mut self, len: usize) {
         let len = self.iter.revert(len);
         // SAFETY: The control block is ours.
         unsafe { (*self.control).ki_pos -= len as i64 }
@@ -54,12 +54,12 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
 
     /// Whether the caller has asked to bypass the page cache.
     #[inline]
-    pub(crate) fn direct(&self) -> bool {
+    pub fn direct(&self) -> bool {
         load!(self, ki_flags) & bindings::IOCB_DIRECT as i32 != 0
     }
 
     /// If the write must reach stable storage: whether its times need not.
-    pub(crate) fn sync(&self) -> Option<bool> {
+    pub fn sync(&self) -> Option<bool> {
         let flags = load!(self, ki_flags);
         let inode = self.file().inode();
         let mounted_sync = load!(inode.sb(), s_flags) & bindings::SB_SYNCHRONOUS != 0;
@@ -69,7 +69,7 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
 
     /// Reads through the page cache, with readahead.
     #[inline]
-    pub(crate) fn read_cached(&mut self) -> Result<usize> {
+    pub fn read_cached(&mut self) -> Result<usize> {
         if let len @ 1.. = self.read_one_folio() {
             self.advance(len);
             self.file().accessed();
@@ -119,7 +119,7 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
     }
 
     /// Moves an append to the end of the file, and shortens the write to the limits on size.
-    pub(crate) fn check_write(&mut self) -> Result {
+    pub fn check_write(&mut self) -> Result {
         let control = self.control;
         // SAFETY: Both are valid and ours.
         let check = |iter| unsafe { bindings::generic_write_checks(control, iter) };

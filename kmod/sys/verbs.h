@@ -1,13 +1,13 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The RDMA functions that kinfs calls. It gets them from kinfs-rdma.ko when it needs them, so that
+ * The RDMA functions that the module calls. It gets them from a companion module when it needs them, so that
  * it loads and runs without the RDMA stack.
  */
 
 #include <rdma/ib_verbs.h>
 #include <rdma/rdma_cm.h>
 
-#define KINFS_VERBS(verb) \
+#define RDMA_VERBS(verb) \
 	verb(__ib_alloc_pd) \
 	verb(__rdma_create_kernel_id) \
 	verb(ib_alloc_cq_any) \
@@ -33,8 +33,8 @@
 	verb(rdma_resolve_route) \
 	verb(rdma_unlock_handler)
 
-#define KINFS_VERB_POINTER(name) typeof(name) *name;
+#define RDMA_VERB_POINTER(name) typeof(name) *name;
 
-struct kinfs_verbs {
-	KINFS_VERBS(KINFS_VERB_POINTER)
+struct rdma_verbs {
+	RDMA_VERBS(RDMA_VERB_POINTER)
 };

@@ -3,19 +3,19 @@
 //! Waiting. The `kernel` crate's condition variable and mutex cannot wait killably.
 
 use super::{clock, errno::ETIMEDOUT};
+use crate::clock::Deadline;
 use core::marker::PhantomData;
 use kernel::sync::lock::{mutex::MutexBackend, Guard};
 use kernel::sync::{LockClassKey, Mutex};
 use kernel::task::MAX_SCHEDULE_TIMEOUT;
 use kernel::{bindings, c_str, error::to_result, prelude::*, static_lock_class, types::Opaque};
-use kinfs_proto::Instant;
 
 /// A locked [`Mutex`].
-pub(crate) type Locked<'a, T> = Guard<'a, T, MutexBackend>;
+pub type Locked<'a, T> = Guard<'a, T, MutexBackend>;
 
 /// What may end a wait early.
 #[derive(Clone, Copy)]
-pub(crate) enum Sleep {
+pub enum Sleep {
     /// A fatal signal, with `EINTR`.
     Killable,
     /// Any signal, with `ERESTARTSYS`.
@@ -34,7 +34,7 @@ impl Sleep {
     }
 
     /// Fails if the calling task has a signal that ends such a wait.
-    pub(crate) fn check(self) -> Result {
+    pub fn check(self) -> Result {
         // SAFETY: The current task is valid.
         let pending =
             unsafe { bindings::signal_pending_state(self.state(), bindings::get_current()) };
@@ -52,7 +52,7 @@ fn raw_key(key: &'static LockClassKey) -> *mut bindings::lock_class_key {
 
 /// A condition variable. Whoever changes the condition holds the mutex, and calls [`Self::wake`].
 #[pin_data]
-pub(crate) struct Event {
+pub struct Event {
     #[pin]
     queue: Opaque<bindings::wait_queue_head>,
 }
@@ -64,8 +64,8 @@ unsafe impl Sync for Event {}
 
 impl Event {
     /// One that nobody waits for.
-    pub(crate) fn new() -> impl PinInit<Self> {
-        let (name, key) = (c_str!("kinfs_event").as_char_ptr(), raw_key(static_lock_class!()));
+    pub fn new() -> impl PinInit<Self> {
+        let (name, key) = (c_str!("event").as_char_ptr(), raw_key(static_lock_class!()));
         pin_init!(Self {
             // SAFETY: The slot is pinned, and name and key are static.
             queue <- Opaque::ffi_init(move |slot| unsafe {
@@ -79,20 +79,20 @@ impl Event {
     }
 
     /// Wakes all who wait.
-    pub(crate) fn wake(&self) {
+    pub fn wake(&self) {
         // SAFETY: The queue is initialised.
         unsafe { bindings::__wake_up(self.raw(), bindings::TASK_NORMAL, 0, core::ptr::null_mut()) };
     }
 
     /// Unlocks, and sleeps until woken. Fails on a signal, or with `ETIMEDOUT` at the `deadline`.
-    pub(crate) fn sleep<T>(
+    pub fn sleep<T>(
         &self,
         guard: Locked<'_, T>,
         sleep: Sleep,
-        deadline: Option<Instant>,
+        deadline: Option<Deadline>,
     ) -> Result {
         sleep.check()?;
-        let jiffies = match deadline.map(|deadline| deadline.since(clock::now())) {
+        let jiffies = match deadline.map(|deadline| deadline.left()) {
             Some(left) if left.is_zero() => return Err(ETIMEDOUT),
             left => left.map_or(MAX_SCHEDULE_TIMEOUT, clock::to_jiffies),
         };
@@ -109,11 +109,11 @@ impl Event {
     }
 
     /// Waits until `ready` gives something, and returns that with the mutex still locked.
-    pub(crate) fn wait<'a, T, R>(
+    pub fn wait<'a, T, R>(
         &self,
         mutex: &'a Mutex<T>,
         sleep: Sleep,
-        deadline: Option<Instant>,
+        deadline: Option<Deadline>,
         mut ready: impl FnMut(&mut T) -> Option<R>,
     ) -> Result<(Locked<'a, T>, R)> {
         loop {
@@ -127,7 +127,7 @@ impl Event {
 }
 
 /// A held read-write semaphore.
-pub(crate) struct Held<'a> {
+pub struct Held<'a> {
     semaphore: *mut bindings::rw_semaphore,
     exclusive: bool,
     owner: PhantomData<&'a ()>,

@@ -5,13 +5,13 @@
 //! Two stored lines may have one id on this host: a name and its number, or two names that a rename
 //! has merged. They appear as one entry, which allows only what both do, and they change together.
 
-use crate::sys::acl::{Acl, AclEntry, AclKind};
-use crate::sys::errno::{ENODATA, EPROTO};
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
 use crate::{mount::Mount, Inode};
-use kernel::prelude::*;
 use kinfs_proto::meta::{AclLine, Caller, Changes, XattrMode};
 use kinfs_proto::{decode, encode, encoded_len, List, PrincipalId};
+use sys::acl::{Acl, AclEntry, AclKind};
+use sys::errno::{ENODATA, EPROTO};
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::prelude::*;
 
 pub(crate) fn xattr_name(kind: AclKind) -> &'static [u8] {
     match kind {

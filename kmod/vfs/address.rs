@@ -2,27 +2,29 @@
 
 //! Filling the page cache, and writing it back, in requests as large as the protocol allows.
 
+use crate::clock;
 use crate::net::{gave_up, Job, Priority};
-use crate::sys::ops::AddressOps;
-use crate::sys::pages::{Pages, Picked, Role};
-use crate::sys::{clock, folio::LockedFolio};
-use crate::sys::{errno::ETIMEDOUT, memory::GFP_NOFS};
+use crate::node::Node;
 use crate::{peers, Inode, Kinfs};
 use core::{cell::Cell, mem::replace, sync::atomic::Ordering};
-use kernel::{prelude::*, sync::Arc};
 use kinfs_proto::data::Request;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
+use sys::folio::LockedFolio;
+use sys::ops::AddressOps;
+use sys::pages::{Pages, Picked, Role};
+use sys::prelude::*;
+use sys::{errno::ETIMEDOUT, memory::GFP_NOFS};
 
-impl Inode {
+impl Node {
     /// A request for the I/O server to fill `pages` from `offset` on.
-    fn read_job(&self, offset: u64, pages: Pages) -> Result<Job> {
+    fn read_job(self: &Inode, offset: u64, pages: Pages) -> Result<Job> {
         let len = MAX_FILE_SIZE.saturating_sub(offset).min(pages.len() as u64) as u32;
         let request = Request::Read { ticket: self.view()?.ticket, offset, len };
         Ok(Job::new(request, pages, Some(self.node().transfers.clone())))
     }
 
     /// Starts filling `pages` of the page cache from `offset` on: from peers, as far as they can.
-    fn start_read(&self, offset: u64, pages: Pages) -> Result {
+    fn start_read(self: &Inode, offset: u64, pages: Pages) -> Result {
         if self.read_inline(offset, &pages)? {
             return Ok(());
         }
@@ -34,7 +36,7 @@ impl Inode {
     }
 
     /// Fills `pages` from `offset` on, and waits for that.
-    pub(crate) fn read_pages(&self, offset: u64, pages: Pages) -> Result<Arc<Job>> {
+    pub(crate) fn read_pages(self: &Inode, offset: u64, pages: Pages) -> Result<Arc<Job>> {
         let filled = self.read_inline(offset, &pages)?;
         let job = Arc::new(self.read_job(offset, pages)?, GFP_NOFS)?;
         if !filled {
@@ -43,7 +45,7 @@ impl Inode {
         Ok(job)
     }
 
-    fn start_write(&self, offset: u64, pages: Pages, sync: bool) -> Result {
+    fn start_write(self: &Inode, offset: u64, pages: Pages, sync: bool) -> Result {
         let transfers = &self.node().transfers;
         let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
             true => transfers.put_off(),

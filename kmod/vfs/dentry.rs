@@ -2,21 +2,24 @@
 
 //! Cached names. A dentry's two words hold a stamp, and the inode number that it was given for.
 
+use crate::clock;
+use crate::node::Node;
 use crate::node::Seal;
-use crate::sys::dentry::Glimpse;
-use crate::sys::errno::ESTALE;
-use crate::sys::ops::{DentryOps, Walk};
-use crate::sys::{clock, syscall, wait::Sleep};
 use crate::vfs::stats::Count;
 use crate::{vfs::moved, Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
 use kinfs_client::{Need, Resolved, Stamp};
-use kinfs_proto::{meta::Place, Ino, Kind};
+use kinfs_proto::{meta::Place, Ino};
+use sys::dentry::Glimpse;
+use sys::errno::ESTALE;
+use sys::inode::FileType;
+use sys::ops::{DentryOps, Walk};
+use sys::prelude::*;
+use sys::{syscall, wait::Sleep};
 
-impl Inode {
+impl Node {
     /// Lets `dentry` be used without asking, if the cache vouches that `place` leads to `ino`.
-    pub(crate) fn seal(&self, dentry: &Dentry, place: Place<'_>, ino: Option<Ino>) {
+    pub(crate) fn seal(self: &Inode, dentry: &Dentry, place: Place<'_>, ino: Option<Ino>) {
         dentry.set_seal(self.resolve(place), ino);
     }
 }
@@ -36,32 +39,32 @@ impl Drop for Changing<'_> {
     }
 }
 
-impl Dentry {
+impl Kinfs {
     /// Records where the name leads, for giving it back when the dentry goes.
-    pub(crate) fn set_number(&self, ino: Option<Ino>) {
+    pub(crate) fn set_number(self: &Dentry, ino: Option<Ino>) {
         let ([_, number], new) = (self.words(), ino.map_or(ABSENT, |ino| ino.0 & !CHANGING));
         let _ = number
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |old| Some((old & CHANGING) | new));
     }
 
-    pub(crate) fn unseal(&self) {
+    pub(crate) fn unseal(self: &Dentry) {
         let [stamp, _] = self.words();
         Seal(stamp).set(Stamp::NONE);
     }
 
     /// Like [`Inode::seal`], for a dentry that may have left `place` in `parent` meanwhile.
-    fn reseal(&self, parent: &Dentry, place: Place<'_>) {
+    fn reseal(self: &Dentry, parent: &Dentry, place: Place<'_>) {
         let inode = self.inode();
         // No move begins under this lock.
         self.sb().mount().meta().peek(|cache| {
             let moving = inode.is_some_and(|inode| inode.node().moves.are_under_way());
             if !moving && self.is_at(parent, place.name.as_bytes()) {
-                self.set_seal(cache.resolve(place, clock::now()), inode.map(Inode::ino));
+                self.set_seal(cache.resolve(place, clock::now()), inode.map(Node::ino));
             }
         });
     }
 
-    fn set_seal(&self, known: Option<Resolved>, ino: Option<Ino>) {
+    fn set_seal(self: &Dentry, known: Option<Resolved>, ino: Option<Ino>) {
         let known = known.filter(|known| known.target.map(|target| target.ino) == ino);
         let [stamp, _] = self.words();
         self.set_number(ino);
@@ -69,7 +72,7 @@ impl Dentry {
     }
 
     /// The caller has locked the directory.
-    pub(crate) fn changing(&self) -> Changing<'_> {
+    pub(crate) fn changing<'a>(self: &'a Dentry) -> Changing<'a> {
         let [_, number] = self.words();
         number.fetch_or(CHANGING, Ordering::Relaxed);
         Changing(self)
@@ -79,7 +82,7 @@ impl Dentry {
 /// Whether `name` in `parent` still leads where `dentry` does.
 fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
     let (dir, inode) = (parent.inode().ok_or(ESTALE)?, dentry.inode());
-    let (place, ino) = (dir.place(name)?, inode.map(Inode::ino));
+    let (place, ino) = (dir.place(name)?, inode.map(Node::ino));
     let known = dir.resolve(place);
     if let (None, Some(inode)) = (known, inode) {
         // What was fetched with it has probably gone as well.
@@ -125,7 +128,7 @@ impl DentryOps for Kinfs {
         let (mut doubtful, mut overtaken) = (false, false);
         loop {
             let ((parent, name), positive) = (dentry.place(), dentry.inode().is_some());
-            let dir = dentry.inode().filter(|inode| inode.kind() == Kind::Directory);
+            let dir = dentry.inode().filter(|inode| inode.kind() == FileType::Directory);
             // Nobody can move a dentry out of a directory that this task has locked.
             let pinned = parent.inode().is_some_and(Inode::is_locked_by_caller);
             doubtful |= !pinned && dir.is_some_and(|dir| dir.node().moves.are_recent(mount));

@@ -2,28 +2,28 @@
 
 //! Making, removing and moving names.
 
+use crate::convert::ToWire;
 use crate::defer::Change;
 use crate::grant::Turn;
 use crate::net::Priority;
-use crate::sys::acl::{Acl, AclKind};
-use crate::sys::errno::{EPROTO, ESTALE};
-use crate::sys::memory::GFP_NOFS;
-use crate::sys::ops::{Creation, DirOps, Opened, Rename};
-use crate::sys::{hint, syscall, task};
+use crate::node::Node;
 use crate::vfs::acl::{self, StoredAcl};
 use crate::vfs::dentry::Changing;
 use crate::vfs::moved::Moving;
 use crate::vfs::recheck::checked;
 use crate::{Dentry, Inode, Kinfs};
-use kernel::{
-    bindings::{MAY_WRITE, S_ISGID},
-    prelude::*,
-    types::ARef,
-};
-use kinfs_proto::meta::{Caller, NewInode, Outcome, RenameMode, Request, Xattr};
-use kinfs_proto::{upcall::Realm, Kind, List};
+use kinfs_proto::meta::{Caller, NewInode, Outcome, Request, Xattr};
+use kinfs_proto::{limits::MAX_WALK, upcall::Realm, List};
+use sys::acl::{Acl, AclKind};
+use sys::errno::{EPROTO, ESTALE};
+use sys::inode::FileType;
+use sys::memory::GFP_NOFS;
+use sys::ops::{Creation, DirOps, Opened, Rename, RenameMode};
+use sys::permission::{MAY_WRITE, S_ISGID};
+use sys::prelude::*;
+use sys::{hint, syscall, task};
 
-type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
+type Entry<'a> = sys::dentry::Entry<'a, Kinfs>;
 
 /// Checks and describes a new inode in `dir`, for `send` to put in a request.
 fn make<'a>(
@@ -38,7 +38,7 @@ fn make<'a>(
         let uid = mount.principal(Realm::User, task::fsuid())?;
         let gid =
             if setgid != 0 { parent.gid } else { mount.principal(Realm::Group, task::fsgid())? };
-        let mode = inherited.mode | if what.kind == Kind::Directory { setgid } else { 0 };
+        let mode = inherited.mode | if what.kind == FileType::Directory { setgid } else { 0 };
 
         let origin = StoredAcl::of(dir, AclKind::Default)?;
         let acls = [
@@ -50,7 +50,18 @@ fn make<'a>(
             xattrs.push(Xattr { name: acl::xattr_name(kind), value }, GFP_NOFS)?;
         }
         let Creation { kind, rdev, target, .. } = *what;
-        send(caller, NewInode { kind, mode, uid, gid, rdev, target, xattrs: List::new(&xattrs) })
+        send(
+            caller,
+            NewInode {
+                kind: kind.to_wire(),
+                mode,
+                uid,
+                gid,
+                rdev,
+                target,
+                xattrs: List::new(&xattrs),
+            },
+        )
     })
 }
 
@@ -80,7 +91,7 @@ fn check_rename([from, to]: [&Entry<'_>; 2], moved: &Inode, mode: RenameMode) ->
     [Some(moved), replaced.filter(|_| mode == RenameMode::Exchange)]
         .into_iter()
         .flatten()
-        .filter(|inode| inode.kind() == Kind::Directory && from.dir().ino() != to.dir().ino())
+        .filter(|inode| inode.kind() == FileType::Directory && from.dir().ino() != to.dir().ino())
         .try_for_each(|dir| dir.permits(MAY_WRITE))
 }
 
@@ -93,7 +104,7 @@ fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
 /// Stores what this host has written to a file that is about to be renamed, or beneath a directory.
 /// After a crash, the new name must not stand for less than it does now.
 fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
-    if inode.kind() != Kind::Directory {
+    if inode.kind() != FileType::Directory {
         return inode.store_if_writing();
     }
     let beneath = |file: &ARef<Inode>| Dentry::of(file).is_none_or(|it| it.is_within(dentry));
@@ -136,7 +147,7 @@ impl DirOps for Kinfs {
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir().place(entry.name())?;
-        let found = entry.dir().find(place, || hint::rest_of_path(entry))?;
+        let found = entry.dir().find(place, || hint::rest_of_path(entry, MAX_WALK))?;
         // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
         entry.dir().seal(entry.dentry(), place, found.as_ref().map(|inode| inode.ino()));
         Ok(found)
@@ -158,9 +169,9 @@ impl DirOps for Kinfs {
             dir.sb().change(Request::Create { caller, place, inode, write }, Priority::Normal)
         })?;
         let (inode, created) = match change.outcome() {
-            Outcome::Inode { ino } => (Inode::obtain(dir.sb(), ino)?, true),
-            Outcome::Exists { ino } => (Inode::obtain(dir.sb(), ino)?, false),
-            Outcome::Pinned { ino, rank } => (Inode::open_at(dir.sb(), rank, ino)?, false),
+            Outcome::Inode { ino } => (Node::obtain(dir.sb(), ino)?, true),
+            Outcome::Exists { ino } => (Node::obtain(dir.sb(), ino)?, false),
+            Outcome::Pinned { ino, rank } => (Node::open_at(dir.sb(), rank, ino)?, false),
             _ => return Err(EPROTO),
         };
         if created && inode.kind() != what.kind {
@@ -182,7 +193,7 @@ impl DirOps for Kinfs {
                 .change(Request::CreateUnnamed { caller, dir: dir.ino(), inode }, Priority::Normal)
         })?;
         let Outcome::Inode { ino } = change.outcome() else { return Err(EPROTO) };
-        Inode::obtain(dir.sb(), ino)
+        Node::obtain(dir.sb(), ino)
     }
 
     fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
@@ -205,7 +216,7 @@ impl DirOps for Kinfs {
 
     fn remove(entry: &Entry<'_>, inode: &Inode) -> Result {
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
-        let directory = inode.kind() == Kind::Directory;
+        let directory = inode.kind() == FileType::Directory;
         // A file that has just been closed must not outlive this call for the sake of its grant.
         Turn::join(inode)?;
         checked_at(&[entry], &[dir, inode], |caller| {
@@ -236,8 +247,8 @@ impl DirOps for Kinfs {
                 from: from.dir().place(from.name())?,
                 to: to.dir().place(to.name())?,
                 moved: moved.ino(),
-                replaced: replaced.map(Inode::ino),
-                mode: rename.mode(),
+                replaced: replaced.map(Node::ino),
+                mode: rename.mode().to_wire(),
             };
             give_name(moved, request).map(drop)
         })?;

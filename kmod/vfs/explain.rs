@@ -2,21 +2,22 @@
 
 //! What `kinfs explain` shows. Making it refreshes no status and reads no page.
 
+use crate::clock;
 use crate::net::Priority;
-use crate::sys::clock;
-use crate::sys::errno::EPROTO;
-use crate::sys::memory::{self, Bytes};
+use crate::node::Node;
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kernel::prelude::*;
 use kinfs_client::{Need, Trust};
 use kinfs_proto::explain::{Cached, Insight};
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{decode, encode, encoded_len, Generation};
+use sys::errno::EPROTO;
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
 
-impl Inode {
+impl Node {
     /// An encoded [`Insight`].
-    pub(crate) fn explain(&self) -> Result<Bytes> {
+    pub(crate) fn explain(self: &Inode) -> Result<Bytes> {
         let (mount, ino) = (self.mount(), self.ino());
         let answer = mount.meta().call(Request::Explain { ino }, Priority::Normal)?;
         let Outcome::Bytes { bytes } = answer.outcome() else { return Err(EPROTO) };
@@ -33,7 +34,7 @@ impl Inode {
         Ok(value)
     }
 
-    fn what_is_cached(&self) -> Result<Cached> {
+    fn what_is_cached(self: &Inode) -> Result<Cached> {
         let (view, pages, meta) = (self.view()?, self.mapping(), self.mount().meta());
         let trust = meta.peek(|cache| cache.trust(self.ino(), Need::Status, clock::now()));
         let kept = self.node().page_lineage.load(Ordering::Acquire) == view.lineage.0;

@@ -2,18 +2,18 @@
 
 //! File handles.
 
-use crate::sys::errno::ESTALE;
-use crate::sys::ops::ExportOps;
-use crate::{net::Priority, vfs::relocate, Inode, Kinfs, SuperBlock};
-use kernel::{prelude::*, types::ARef};
+use crate::{net::Priority, node::Node, vfs::relocate, Inode, Kinfs, SuperBlock};
 use kinfs_proto::Ino;
+use sys::errno::ESTALE;
+use sys::ops::ExportOps;
+use sys::prelude::*;
 
 impl ExportOps for Kinfs {
     fn by_number(sb: &SuperBlock, ino: u64) -> Result<ARef<Inode>> {
         let used_here = sb.cached_inode(ino).is_some();
         // The rank that made it knows where it has gone, but may no longer be in use.
         let ranks = sb.mount().meta().peek(|cache| cache.ranks_in_use());
-        let mut answers = ranks.iter().map(|rank| Inode::open_at(sb, rank, Ino(ino)));
+        let mut answers = ranks.iter().map(|rank| Node::open_at(sb, rank, Ino(ino)));
         let found =
             answers.find(|it| !matches!(it, Err(error) if [ENOENT, ESTALE].contains(error)));
         let inode = found.ok_or(ESTALE)??;

@@ -4,20 +4,27 @@
 
 use crate::grant::{Turn, Use};
 use crate::net::{gave_up, Job, Priority};
-use crate::sys::errno::EPROTO;
-use crate::sys::mapping::WHOLE;
-use crate::sys::ops::{Allocation, Seek};
+use crate::node::Node;
 use crate::{node::Writing, File, Inode};
 use core::{ops::Range, sync::atomic::Ordering};
-use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_client::Need;
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::{MAX_COPY, MAX_INLINE};
-use kinfs_proto::{meta, Time};
+use kinfs_proto::meta;
+use sys::clock::Timestamp;
+use sys::errno::EPROTO;
+use sys::mapping::WHOLE;
+use sys::ops::{Allocation, Seek};
+use sys::prelude::*;
 
-impl Inode {
+impl Node {
     /// Sets the size, and `mtime`. Without one, that moves only if the size does.
-    pub(crate) fn truncate(&self, turn: &Turn<'_>, size: u64, mtime: Option<Time>) -> Result {
+    pub(crate) fn truncate(
+        self: &Inode,
+        turn: &Turn<'_>,
+        size: u64,
+        mtime: Option<Timestamp>,
+    ) -> Result {
         let (node, mapping, old) = (self.node(), self.mapping(), self.size());
         self.check_size(size)?;
         let now = self.now();
@@ -60,20 +67,20 @@ impl Inode {
     }
 
     /// Makes the file at least `size` long. What that adds is stored, or is a hole.
-    fn extend(&self, size: u64) {
+    fn extend(self: &Inode, size: u64) {
         self.node().transfers.stored_end.fetch_max(size, Ordering::SeqCst);
         // Now, while the pages before it are likely to be clean.
         self.written(&mut self.node().state.lock());
         self.grow(size);
     }
 
-    fn request(&self, request: Request) -> Result<Reply> {
+    fn request(self: &Inode, request: Request) -> Result<Reply> {
         self.mount().data().call(Job::bare(request, Some(self.node().transfers.clone())))
     }
 
     /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did, and
     /// a copy that fails may have got some of the way.
-    fn alter(&self, turn: &Turn<'_>, request: Request) -> Result {
+    fn alter(self: &Inode, turn: &Turn<'_>, request: Request) -> Result {
         self.forget_extent();
         let result = match self.request(request) {
             Err(error) if error == ENOSPC => {

@@ -4,13 +4,13 @@
 
 use crate::grant::Turn;
 use crate::net::Priority;
-use crate::sys::ops::{Allocation, FileOps, Seek};
-use crate::sys::{listing::Listing, task, transfer::Transfer};
 use crate::{vfs::extents, vfs::read, vfs::readdir, vfs::write, File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
-use kernel::prelude::*;
 use kinfs_client::Need;
-use kinfs_proto::Kind;
+use sys::inode::FileType;
+use sys::ops::{Allocation, FileOps, Seek};
+use sys::prelude::*;
+use sys::{listing::Listing, task, transfer::Transfer};
 
 impl FileOps for Kinfs {
     fn open(file: &File) -> Result {
@@ -77,7 +77,7 @@ impl FileOps for Kinfs {
         let synced = match Turn::join(inode)? {
             Some(turn) => turn.store_all(data_only),
             // If another host is writing the file, this has it store all that it has.
-            None if inode.kind() == Kind::File => inode.refresh(Need::Status),
+            None if inode.kind() == FileType::File => inode.refresh(Need::Status),
             None => Ok(()),
         };
         // All of the log, so that the file's name is stable too.

@@ -6,11 +6,12 @@
 //! writeback while a server is out: it becomes dirty again, and whoever needs it stored waits here.
 
 use crate::net::{Priority, Server};
-use crate::sys::{mapping::WHOLE, task, wait::Sleep};
+use crate::node::Node;
 use crate::Inode;
 use core::{ops::Range, sync::atomic::Ordering, time::Duration};
-use kernel::prelude::*;
 use kinfs_proto::limits::{WRITE_ATTEMPTS, WRITE_RETRY};
+use sys::prelude::*;
+use sys::{mapping::WHOLE, task, wait::Sleep};
 
 /// How often a writer that is ahead of writeback looks again, under `timeout=`.
 const THROTTLE_STEP: Duration = Duration::from_millis(10);
@@ -20,15 +21,15 @@ const DIRTY_FRACTION: u64 = 4;
 /// be what is dirty, and one store can need two folios to be writable at once.
 const WORTH_FLUSHING: u64 = 1 << 20;
 
-impl Inode {
+impl Node {
     /// Writes `range` back, and waits until it is stable. If the server keeps refusing, or has
     /// taken the grant away, this fails and the pages stay dirty.
-    pub(crate) fn flush(&self, range: &Range<u64>) -> Result {
+    pub(crate) fn flush(self: &Inode, range: &Range<u64>) -> Result {
         self.flush_until(range, || self.mapping().wait_writeback(range))
     }
 
     /// Writes all back, and waits until the server has it. It becomes stable in the background.
-    pub(crate) fn flush_to_close(&self) -> Result {
+    pub(crate) fn flush_to_close(self: &Inode) -> Result {
         let transfers = &self.node().transfers;
         transfers.closing.store(true, Ordering::Relaxed);
         let flushed = self.flush_until(&WHOLE, || match self.mapping().is_clean() {
@@ -39,7 +40,7 @@ impl Inode {
         flushed
     }
 
-    fn flush_until(&self, range: &Range<u64>, wait: impl Fn() -> Result) -> Result {
+    fn flush_until(self: &Inode, range: &Range<u64>, wait: impl Fn() -> Result) -> Result {
         let (mapping, transfers) = (self.mapping(), &self.node().transfers);
         let mut attempts = 0;
         loop {
@@ -70,7 +71,7 @@ impl Inode {
     /// Keeps what a cgroup has dirty within a part of its memory, since reclaim in a cgroup does not
     /// wait for writeback before it kills. The kernel's own throttling looks at a count that may be
     /// seconds old, and takes writeback to be fast until it has measured that.
-    pub(crate) fn respect_memory_limit(&self) -> Result {
+    pub(crate) fn respect_memory_limit(self: &Inode) -> Result {
         let fresh = &self.node().transfers.fresh;
         if fresh.load(Ordering::Relaxed) < WORTH_FLUSHING
             || self.mapping().unwritten_bytes() <= task::memory_share() / DIRTY_FRACTION
@@ -82,7 +83,7 @@ impl Inode {
     }
 
     /// Slows a writer down to the pace of writeback.
-    pub(crate) fn throttle(&self) -> Result {
+    pub(crate) fn throttle(self: &Inode) -> Result {
         self.respect_memory_limit()?;
         let client = &self.mount().client;
         let mut patience = client.outages.patience(Server::Data, Priority::Normal);

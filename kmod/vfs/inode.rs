@@ -2,24 +2,23 @@
 
 //! Attributes and permissions.
 
+use crate::convert::{ToKernel, ToWire};
 use crate::grant::{Turn, Use};
 use crate::net::{gave_up, Priority};
-use crate::sys::attr::{AttrChange, AttrRequest};
-use crate::sys::errno::{EPROTO, ESTALE};
-use crate::sys::memory::{self, Bytes};
-use crate::sys::ops::{InodeOps, Stat};
-use crate::sys::{inode::Access, permission::Permission, task};
 use crate::vfs::recheck::checked;
 use crate::{node::Node, vfs::stats::Count, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{
-    bindings::{MAY_EXEC, MAY_WRITE},
-    page::PAGE_SIZE,
-    prelude::*,
-};
 use kinfs_client::Need;
 use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
-use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, Kind, PrincipalId};
+use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, PrincipalId};
+use sys::attr::{AttrChange, AttrRequest};
+use sys::errno::{EPROTO, ESTALE};
+use sys::inode::FileType;
+use sys::memory::{self, Bytes};
+use sys::ops::{InodeFlags, InodeOps, Stat};
+use sys::permission::{MAY_EXEC, MAY_WRITE};
+use sys::prelude::*;
+use sys::{inode::Access, permission::Permission, task};
 
 /// What programs are told to read and write at a time.
 const IO_SIZE: u32 = 128 << 10;
@@ -37,10 +36,10 @@ fn permit_as_nobody(access: Access, wanted: u32) -> Result {
     (u32::from(access.mode >> shift) & wanted == wanted).then_some(()).ok_or(EACCES)
 }
 
-impl Inode {
+impl Node {
     /// Makes `changes`. Under a `turn` it must not queue behind other requests.
     pub(crate) fn change(
-        &self,
+        self: &Inode,
         caller: Caller,
         changes: Changes,
         turn: Option<&Turn<'_>>,
@@ -55,18 +54,19 @@ impl Inode {
         // Or else the end of the write grant would put the old time back.
         let may_be_made = answered.err().is_none_or(gave_up);
         if let (Some(mtime), Some(_), true) = (changes.mtime, turn, may_be_made) {
-            self.set_mtime(mtime);
+            self.set_mtime(mtime.to_kernel());
         }
         answered?;
         self.install().map(drop)
     }
 
-    fn set_attributes(&self, caller: Caller, change: AttrChange) -> Result {
+    fn set_attributes(self: &Inode, caller: Caller, change: AttrChange) -> Result {
         let principal =
             |realm, id: Option<u32>| id.map(|id| self.mount().principal(realm, id)).transpose();
         let (uid, gid) =
             (principal(Realm::User, change.uid)?, principal(Realm::Group, change.gid)?);
-        let [atime, mtime] = [change.atime, change.mtime].map(|it| Some(it?.at(caller.now)));
+        let [atime, mtime] =
+            [change.atime, change.mtime].map(|it| Some(it?.at(caller.now.to_kernel()).to_wire()));
         let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
         let Some(size) = change.size else {
             return self.change(caller, changes, Turn::join(self)?.as_ref());
@@ -96,7 +96,7 @@ impl InodeOps for Kinfs {
             };
             // The server forgets a removed directory when a host has been away for too long. For a
             // path that starts there, it is as empty as any removed directory.
-            let searches = wanted & MAY_EXEC != 0 && inode.kind() == Kind::Directory;
+            let searches = wanted & MAY_EXEC != 0 && inode.kind() == FileType::Directory;
             let refreshed = inode.refresh(Need::Access);
             refreshed.map_err(|error| if searches && error == ESTALE { ENOENT } else { error })?;
             // The kernel has checked this against the old flags.
@@ -132,7 +132,7 @@ impl InodeOps for Kinfs {
             let size = inode.size().next_multiple_of(PAGE_SIZE as u64);
             allocated = allocated.max(inode.mapping().cached_bytes().min(size));
         }
-        Ok(Stat { btime: node.btime(), allocated, io_size: IO_SIZE })
+        Ok(Stat { btime: node.btime().to_kernel(), allocated, io_size: IO_SIZE })
     }
 
     fn setattr(inode: &Inode, request: &AttrRequest<'_, Self>) -> Result {
@@ -140,7 +140,10 @@ impl InodeOps for Kinfs {
         checked(&[inode], |caller| inode.set_attributes(caller, request.check(has_capabilities)?))
     }
 
-    fn set_flags(inode: &Inode, flags: Flags) -> Result {
+    fn set_flags(inode: &Inode, flags: InodeFlags) -> Result {
+        let flag = |set, flag| if set { flag } else { Flags::NONE };
+        let flags =
+            flag(flags.immutable, Flags::IMMUTABLE) | flag(flags.append_only, Flags::APPEND);
         checked(&[inode], |caller| {
             inode.check_owner()?;
             let same = inode.view()?.attrs.flags == flags;
@@ -150,7 +153,7 @@ impl InodeOps for Kinfs {
     }
 
     fn accessed(inode: &Inode) {
-        inode.mount().meta().update(|cache| cache.accessed(inode.ino(), inode.atime()));
+        inode.mount().meta().update(|cache| cache.accessed(inode.ino(), inode.atime().to_wire()));
     }
 
     fn read_link(inode: &Inode) -> Result<Bytes> {

@@ -2,35 +2,37 @@
 
 //! Finding where a name leads, and fetching ahead what is likely to be looked for next.
 
+use crate::clock;
 use crate::net::Priority;
-use crate::sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
-use crate::sys::{clock, memory::Bytes, task};
+use crate::node::Node;
 use crate::{heap::Cache, Inode, SuperBlock};
-use kernel::{prelude::*, types::ARef};
 use kinfs_client::{Need, Program, Resolved};
 use kinfs_proto::meta::{HeldName, Outcome, Place, Request};
 use kinfs_proto::{limits::MAX_NAME, Ino, Instant, Name, NameHash, Rank};
+use sys::errno::{ENAMETOOLONG, EPROTO, ESTALE};
+use sys::prelude::*;
+use sys::{memory::Bytes, task};
 
 /// What a name leads to, if anything.
 type Found = Option<ARef<Inode>>;
 
-impl Inode {
+impl Node {
     /// The name `name` in this directory. Each `place` below is one of these.
-    pub(crate) fn place<'a>(&self, name: &'a [u8]) -> Result<Place<'a>> {
+    pub(crate) fn place<'a>(self: &Inode, name: &'a [u8]) -> Result<Place<'a>> {
         let error = if name.len() > MAX_NAME { ENAMETOOLONG } else { EINVAL };
         Ok(Place { dir: self.ino(), name: Name::new(name).map_err(|_| error)? })
     }
 
     /// Where `place` leads, if the cache can say.
-    pub(crate) fn resolve(&self, place: Place<'_>) -> Option<Resolved> {
+    pub(crate) fn resolve(self: &Inode, place: Place<'_>) -> Option<Resolved> {
         self.mount().meta().peek(|cache| cache.resolve(place, clock::now()))
     }
 
-    fn find_cached(&self, place: Place<'_>) -> Result<Option<Found>> {
+    fn find_cached(self: &Inode, place: Place<'_>) -> Result<Option<Found>> {
         let Some(known) = self.resolve(place) else { return Ok(None) };
         // The kernel reads the owner and the flags in many places without asking us.
         let obtain = |ino| {
-            let inode = Inode::obtain(self.sb(), ino)?;
+            let inode = Node::obtain(self.sb(), ino)?;
             inode.refresh(Need::Access).map(|()| inode)
         };
         match known.target.map(|target| obtain(target.ino)).transpose() {
@@ -42,7 +44,7 @@ impl Inode {
 
     /// What `place` leads to. `rest` gives the names that the caller will look up below that.
     pub(crate) fn find(
-        &self,
+        self: &Inode,
         place: Place<'_>,
         rest: impl FnOnce() -> Option<Bytes>,
     ) -> Result<Found> {
@@ -65,21 +67,21 @@ impl Inode {
         };
         let answer = mount.meta().call(request, Priority::Normal)?;
         match answer.outcome() {
-            Outcome::Inode { ino } => Inode::obtain(self.sb(), ino).map(Some),
-            Outcome::Pinned { ino, rank } => Inode::open_at(self.sb(), rank, ino).map(Some),
+            Outcome::Inode { ino } => Node::obtain(self.sb(), ino).map(Some),
+            Outcome::Pinned { ino, rank } => Node::open_at(self.sb(), rank, ino).map(Some),
             Outcome::Absent => Ok(None),
             _ => Err(EPROTO),
         }
     }
 
     /// Whether `name` in this directory leads to `inode`, or to nothing if there is none.
-    pub(crate) fn leads_to(&self, name: &[u8], inode: Option<&Self>) -> Result<bool> {
+    pub(crate) fn leads_to(self: &Inode, name: &[u8], inode: Option<&Inode>) -> Result<bool> {
         let found = self.find(self.place(name)?, || None)?;
         Ok(found.map(|found| found.ino()) == inode.map(Self::ino))
     }
 
     /// The inode `ino`, which `rank` is asked for by its number.
-    pub(crate) fn open_at(sb: &SuperBlock, rank: Rank, ino: Ino) -> Result<ARef<Self>> {
+    pub(crate) fn open_at(sb: &SuperBlock, rank: Rank, ino: Ino) -> Result<ARef<Inode>> {
         let asked =
             sb.mount().meta().submit_to(Some(rank), Request::Open { ino }, Priority::Normal);
         let _answer = asked?.wait(None)?;
@@ -87,7 +89,7 @@ impl Inode {
     }
 
     /// Counts a miss of `place`, and fetches its fragment if that is due. Whether it has.
-    fn prefetch(&self, place: Place<'_>) -> bool {
+    fn prefetch(self: &Inode, place: Place<'_>) -> bool {
         self.prefetch_if(|cache, now| {
             let guess = cache.entering(Program(task::process()), cache.key_of(place), now);
             guess.or_else(|| cache.missed(place, now))
@@ -95,13 +97,13 @@ impl Inode {
     }
 
     /// The same for its listing from `hash` on.
-    pub(crate) fn prefetch_listing(&self, hash: NameHash) -> bool {
+    pub(crate) fn prefetch_listing(self: &Inode, hash: NameHash) -> bool {
         let from = HeldName { dir: self.ino(), hash };
         self.prefetch_if(|cache, now| cache.entering(Program(task::process()), from, now))
     }
 
     fn prefetch_if(
-        &self,
+        self: &Inode,
         due: impl FnOnce(&mut Cache, Instant) -> Option<Request<'static>>,
     ) -> bool {
         let (mount, meta) = (self.mount(), self.mount().meta());
@@ -111,7 +113,7 @@ impl Inode {
 
     /// Where `place` leads, if that can be said without a request for it alone. The caller is going
     /// to create it, which can be deferred only if it is known to be absent.
-    pub(crate) fn resolve_to_create(&self, place: Place<'_>) -> Option<Resolved> {
+    pub(crate) fn resolve_to_create(self: &Inode, place: Place<'_>) -> Option<Resolved> {
         let (known, owned) = self.mount().meta().peek(|cache| {
             let known = cache.resolve(place, clock::now());
             known.inspect(|_| cache.saved_a_request(place.dir));
@@ -121,7 +123,7 @@ impl Inode {
     }
 
     /// Asks, without waiting, for what surrounds the hot entry at `place`.
-    pub(crate) fn prefetch_around(&self, place: Place<'_>, inode: &Inode) {
+    pub(crate) fn prefetch_around(self: &Inode, place: Place<'_>, inode: &Inode) {
         let meta = self.mount().meta();
         let requests = meta.peek(|cache| cache.hot(place, inode.ino(), clock::now()));
         for request in requests.into_iter().flatten() {

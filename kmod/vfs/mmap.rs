@@ -6,32 +6,34 @@
 //! When the server is out of reach, it may give the grant to another host. Shared mappings are undone
 //! before that. Private ones stay, so that programs which were started from the mount run on.
 
+use crate::clock;
 use crate::grant::{Turn, Use};
-use crate::sys::folio::LockedFolio;
-use crate::sys::ops::{Fault, Faulted, MapOps};
-use crate::sys::{clock, memory, memory::GFP_NOFS, task};
+use crate::node::Node;
 use crate::{heap::Cache, File, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
-use kernel::{prelude::*, types::ARef};
 use kinfs_proto::meta::Grant;
+use sys::folio::LockedFolio;
+use sys::ops::{Fault, Faulted, MapOps};
+use sys::prelude::*;
+use sys::{memory, memory::GFP_NOFS, task};
 
-impl Inode {
+impl Node {
     /// Whether the lease is fresh enough for a shared mapping to get a page. That is asked with the
     /// folio locked, which [`Self::unmap`] waits for.
-    fn is_leased_to_map(&self) -> bool {
+    fn is_leased_to_map(self: &Inode) -> bool {
         self.node().may_map(self.mount())
             || self.mount().meta().peek(|cache| cache.may_map(self.ino(), clock::now()))
     }
 
     /// Makes every mapped page fault again. The seal on mapping must be broken already.
-    pub(crate) fn unmap(&self) {
+    pub(crate) fn unmap(self: &Inode) {
         if self.begin_unmap() {
             memory::synchronize_rcu();
             self.finish_unmap();
         }
     }
 
-    fn begin_unmap(&self) -> bool {
+    fn begin_unmap(self: &Inode) -> bool {
         let mapped = self.mapping().is_mapped();
         if mapped {
             self.mapping().unmap();
@@ -41,7 +43,7 @@ impl Inode {
 
     /// Faults that began before are mapping their pages under RCU, or with those locked. So this
     /// comes a grace period after [`Self::begin_unmap`].
-    fn finish_unmap(&self) {
+    fn finish_unmap(self: &Inode) {
         let _ = self.mapping().wait_faults();
         self.mapping().unmap();
     }

@@ -10,17 +10,18 @@
 //! The kernel repeats a walk only once after `ESTALE`, and some walks never. Wherever a move can get
 //! in the way more often than that, the whole system call is [restarted](syscall::restart).
 
+use crate::clock;
 use crate::net::gave_up;
-use crate::sys::dentry::NameCopy;
-use crate::sys::errno::{ELOOP, ESTALE};
-use crate::sys::{clock, syscall, task};
 use crate::vfs::relocate::{move_or_drop, way_to};
 use crate::{mount::Mount, Dentry, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
-use kernel::{prelude::*, types::ARef};
 use kinfs_proto::limits::MAX_PATH;
+use sys::dentry::NameCopy;
+use sys::errno::{ELOOP, ESTALE};
+use sys::prelude::*;
+use sys::{syscall, task};
 
-type Entry<'a> = crate::sys::dentry::Entry<'a, Kinfs>;
+type Entry<'a> = sys::dentry::Entry<'a, Kinfs>;
 
 /// The moves of all the dentries of a mount, numbered in the order in which they have ended.
 #[derive(Default)]

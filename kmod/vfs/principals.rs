@@ -3,15 +3,15 @@
 //! The extended attributes through which `kinfs ids` shows and renames stored users and groups.
 
 use crate::net::Priority;
-use crate::sys::acl::AclKind;
-use crate::sys::errno::{ENODATA, EPROTO};
-use crate::sys::memory::{self, Bytes};
-use crate::sys::task;
 use crate::{vfs::acl::StoredAcl, Inode};
-use kernel::prelude::*;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::principal::{Owners, Realm, OWNERS_XATTR};
 use kinfs_proto::{decode, encode, encoded_len};
+use sys::acl::AclKind;
+use sys::errno::{ENODATA, EPROTO};
+use sys::memory::{self, Bytes};
+use sys::prelude::*;
+use sys::task;
 
 const REALMS: [Realm; 2] = [Realm::User, Realm::Group];
 

@@ -2,16 +2,17 @@
 
 //! `read`.
 
+use crate::clock;
 use crate::grant::{Turn, Use};
 use crate::net::Job;
-use crate::sys::{clock, pages::Pages};
 use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_client::{Need, Trust};
 use kinfs_proto::{limits::MAX_IO, meta::Grant};
+use sys::pages::Pages;
+use sys::prelude::*;
 
-type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
+type Transfer<'a> = sys::transfer::Transfer<'a, Kinfs>;
 
 #[inline]
 pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {

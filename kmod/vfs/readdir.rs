@@ -5,17 +5,19 @@
 //! Entries are copied out of the cache in batches, since giving them to the program may fault. The
 //! directory keeps those copies, so that listing it again needs no lock of the whole mount.
 
+use crate::clock;
+use crate::convert::ToKernel;
 use crate::heap::Tree;
 use crate::net::Priority;
-use crate::sys::errno::EPROTO;
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::sys::{clock, listing::Listing};
 use crate::Inode;
 use core::ops::Range;
-use kernel::{prelude::*, sync::Arc};
 use kinfs_client::{Listed, Map, Stamp};
 use kinfs_proto::meta::{Entry, Outcome, Request};
 use kinfs_proto::{decode_prefix, encode, encoded_len, Name, NameHash};
+use sys::errno::EPROTO;
+use sys::listing::Listing;
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::prelude::*;
 
 /// Bytes in one batch.
 const BATCH: usize = 4096;
@@ -123,5 +125,5 @@ fn emit_fetched(dir: &Inode, listing: &mut Listing<'_>, request: Request<'_>) ->
 }
 
 fn emit(listing: &mut Listing<'_>, hash: NameHash, Entry { name, target }: Entry<'_>) -> bool {
-    listing.emit(hash.0, name.as_bytes(), target.ino.0, target.kind)
+    listing.emit(hash.0, name.as_bytes(), target.ino.0, target.kind.to_kernel())
 }

@@ -8,13 +8,15 @@
 //! checked. If that has changed meanwhile, the server refuses it and it starts again.
 
 use crate::grant::{Turn, Use};
-use crate::sys::{errno::ESTALE, syscall, task};
+use crate::node::Node;
+use crate::Kinfs;
 use crate::{File, Inode};
-use kernel::bindings::{MAY_EXEC, MAY_WRITE};
-use kernel::prelude::*;
 use kinfs_client::Need;
 use kinfs_proto::meta::{Caller, Grant};
 use kinfs_proto::{limits::MAX_RECHECKS, AccessDigest};
+use sys::permission::{MAY_EXEC, MAY_WRITE};
+use sys::prelude::*;
+use sys::{errno::ESTALE, syscall, task};
 
 /// Runs `attempt`, which checks permissions and then makes a change that names exactly `inodes`,
 /// until that does not fail with `ESTALE`.
@@ -36,25 +38,25 @@ pub(crate) fn checked<T>(
     Err(ESTALE)
 }
 
-impl Inode {
+impl Node {
     /// Fails if it is immutable or append-only.
-    pub(crate) fn check_flags(&self) -> Result {
+    pub(crate) fn check_flags(self: &Inode) -> Result {
         let access = self.access();
         (!access.immutable && !access.append_only).then_some(()).ok_or(EPERM)
     }
 
     /// Fails unless the calling task owns it, or may act as if.
-    pub(crate) fn check_owner(&self) -> Result {
+    pub(crate) fn check_owner(self: &Inode) -> Result {
         self.is_callers().then_some(()).ok_or(EPERM)
     }
 
     /// Fails unless the calling task may add a name to this directory.
-    pub(crate) fn check_add(&self) -> Result {
+    pub(crate) fn check_add(self: &Inode) -> Result {
         self.permits(MAY_WRITE | MAY_EXEC)
     }
 
     /// Fails unless the calling task may take a name of `child` out of this directory.
-    pub(crate) fn check_remove(&self, child: &Self) -> Result {
+    pub(crate) fn check_remove(self: &Inode, child: &Inode) -> Result {
         self.check_add()?;
         self.check_flags()?;
         child.check_flags()?;
@@ -63,28 +65,28 @@ impl Inode {
 
     /// For a check that only the kernel can make, and has made when the inode had the digest `seen`:
     /// has the system call start again if the inode has changed since.
-    pub(crate) fn check_unchanged(&self, seen: AccessDigest) -> Result {
+    pub(crate) fn check_unchanged(self: &Inode, seen: AccessDigest) -> Result {
         let unchanged = self.node().access_digest() == seen;
         unchanged.then_some(()).ok_or_else(|| syscall::restart().unwrap_or(ESTALE))
     }
 
     /// Takes a turn at writing, for a change that `caller` has checked. That may wait for long, so it
     /// is `ESTALE` if the inode has changed meanwhile.
-    pub(crate) fn write_as(&self, caller: Caller, purpose: Use) -> Result<Turn<'_>> {
+    pub(crate) fn write_as<'a>(self: &'a Inode, caller: Caller, purpose: Use) -> Result<Turn<'a>> {
         let turn = Turn::take(self, Grant::Write, purpose)?;
         (caller.checked == Some(self.node().access_digest())).then_some(turn).ok_or(ESTALE)
     }
 }
 
-impl File {
+impl Kinfs {
     /// Takes a turn at changing the contents, if that is `allowed`, and first takes away the privileges
     /// that a change ends. The inode is locked.
     #[inline]
-    pub(crate) fn start_change(
-        &self,
+    pub(crate) fn start_change<'a>(
+        self: &'a File,
         purpose: Use,
         allowed: impl Fn() -> Result,
-    ) -> Result<Turn<'_>> {
+    ) -> Result<Turn<'a>> {
         let inode = self.inode();
         checked(&[inode], |caller| {
             (!inode.access().immutable).then_some(()).ok_or(EPERM)?;

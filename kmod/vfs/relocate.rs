@@ -4,13 +4,14 @@
 //! that, and takes the working directories and the mounts beneath it along.
 
 use crate::net::{Answer, Priority};
-use crate::sys::errno::{ELOOP, EPROTO, ESTALE};
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
+use crate::node::Node;
 use crate::{Dentry, Inode, SuperBlock};
-use kernel::{prelude::*, types::ARef};
 use kinfs_client::Need;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{limits::MAX_PATH, Ino};
+use sys::errno::{ELOOP, EPROTO, ESTALE};
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::prelude::*;
 
 /// How often [`relocate`] starts again because something on the way has moved meanwhile.
 const TRIES: usize = 16;
@@ -19,7 +20,7 @@ const TRIES: usize = 16;
 pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> {
     let answer: Answer<'_> = sb.mount().meta().call(Request::Locate { dir }, Priority::Normal)?;
     let Outcome::Located { place } = answer.outcome() else { return Err(EPROTO) };
-    Ok((Inode::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
+    Ok((Node::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
 }
 
 /// Brings the dentry of a directory that is in use to its true place, so that `getcwd`, `..` and the

@@ -2,9 +2,9 @@
 
 //! A mount's counters, which `kinfs stats` reads from `/proc/self/mountstats`.
 
-use crate::sys::{context::SeqFile, counters::Counters};
-use kernel::prelude::*;
 use kinfs_proto::meta::Request;
+use sys::prelude::*;
+use sys::{context::SeqFile, counters::Counters};
 
 macro_rules! counts {
     ($($(#[$doc:meta])* $variant:ident $name:literal,)*) => {

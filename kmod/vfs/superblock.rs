@@ -2,14 +2,15 @@
 
 //! What concerns a whole mount, and the life of its inodes.
 
+use crate::clock;
 use crate::net::{gave_up, Priority};
-use crate::sys::mapping::WHOLE;
-use crate::sys::ops::{Space, SuperOps};
-use crate::sys::{clock, context::SeqFile};
 use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
 use core::{sync::atomic::Ordering, time::Duration};
-use kernel::{fmt, prelude::*};
 use kinfs_proto::{meta::Request, Ino};
+use sys::context::SeqFile;
+use sys::mapping::WHOLE;
+use sys::ops::{Space, SuperOps};
+use sys::prelude::*;
 
 /// How long `umount -f` gives the servers to show that they answer.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);

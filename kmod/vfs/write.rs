@@ -4,15 +4,16 @@
 
 use crate::grant::{Turn, Use};
 use crate::net::{Job, Priority};
-use crate::sys::mapping::WHOLE;
-use crate::sys::pages::{Pages, Role};
-use crate::sys::wait::Sleep;
+use crate::node::Node;
 use crate::{Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::{page::PAGE_SIZE, prelude::*};
 use kinfs_proto::{data::Request, limits::MAX_IO};
+use sys::mapping::WHOLE;
+use sys::pages::{Pages, Role};
+use sys::prelude::*;
+use sys::wait::Sleep;
 
-type Transfer<'a> = crate::sys::transfer::Transfer<'a, Kinfs>;
+type Transfer<'a> = sys::transfer::Transfer<'a, Kinfs>;
 
 /// How much of the source is brought into memory before a turn. A write of up to this much is not
 /// interleaved with those of other hosts, unless its source is paged out meanwhile.
@@ -148,9 +149,9 @@ fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
     Ok(len)
 }
 
-impl Inode {
+impl Node {
     /// Makes the file at least `size` long.
-    pub(crate) fn grow(&self, size: u64) {
+    pub(crate) fn grow(self: &Inode, size: u64) {
         if size > self.size() {
             self.set_size(size);
             self.mark_dirty();
@@ -158,7 +159,7 @@ impl Inode {
     }
 
     /// If the file is about to reach `position`, clears what a mapping has stored past its end.
-    pub(crate) fn clear_tail(&self, position: u64) -> Result {
+    pub(crate) fn clear_tail(self: &Inode, position: u64) -> Result {
         let size = self.size();
         if position <= size {
             return Ok(());
@@ -173,7 +174,7 @@ impl Inode {
 
     /// Lets `change` alter `range` on the server, with none of it cached meanwhile.
     pub(crate) fn past_cache<T>(
-        &self,
+        self: &Inode,
         range: &core::ops::Range<u64>,
         change: impl FnOnce() -> Result<T>,
     ) -> Result<T> {

@@ -2,20 +2,23 @@
 
 //! Extended attributes. An inode's attributes say whether it has any; if so, all are fetched at once.
 
+use crate::convert::ToWire;
 use crate::net::Priority;
-use crate::sys::acl::{Acl, AclKind};
-use crate::sys::errno::{ENODATA, EOPNOTSUPP, EPROTO};
-use crate::sys::memory::{self, Bytes, GFP_NOFS};
-use crate::sys::{ops::XattrOps, task};
+use crate::node::Node;
 use crate::vfs::recheck::checked;
 use crate::{vfs::acl, vfs::principals, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kernel::bindings::{MAY_WRITE, S_ISVTX};
-use kernel::{fmt, prelude::*, str::CString, sync::Arc};
 use kinfs_client::Need;
 use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Caller, Changes, Fact, Outcome, Request, Xattr, XattrMode};
-use kinfs_proto::{decode, encode, encoded_len, AccessDigest, Kind, List, Policy, Rank, Version};
+use kinfs_proto::{decode, encode, encoded_len, AccessDigest, List, Policy, Rank, Version};
+use sys::acl::{Acl, AclKind};
+use sys::errno::{ENODATA, EOPNOTSUPP, EPROTO};
+use sys::inode::FileType;
+use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::permission::{MAY_WRITE, S_ISVTX};
+use sys::prelude::*;
+use sys::{ops::XattrOps, task};
 
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
@@ -36,9 +39,9 @@ fn check_name(name: &[u8]) -> Result {
     }
 }
 
-impl Inode {
+impl Node {
     /// The encoded list and its version, unless it is empty.
-    fn xattrs(&self) -> Result<Option<Arc<(Version, Bytes)>>> {
+    fn xattrs(self: &Inode) -> Result<Option<Arc<(Version, Bytes)>>> {
         self.refresh(Need::Access)?;
         let node = self.node();
         if !node.has_xattrs.load(Ordering::Relaxed) {
@@ -64,7 +67,7 @@ impl Inode {
         Ok(Some(list))
     }
 
-    fn with_xattrs<R>(&self, read: impl FnOnce(List<'_, Xattr<'_>>) -> R) -> Result<R> {
+    fn with_xattrs<R>(self: &Inode, read: impl FnOnce(List<'_, Xattr<'_>>) -> R) -> Result<R> {
         match self.xattrs()? {
             Some(list) => decode(&list.1).map(read).map_err(|_| EPROTO),
             None => Ok(read(List::default())),
@@ -73,7 +76,7 @@ impl Inode {
 
     /// What `read` makes of the stored attribute `name`, if there is one.
     pub(crate) fn with_xattr<R>(
-        &self,
+        self: &Inode,
         name: &[u8],
         read: impl FnOnce(&[u8]) -> R,
     ) -> Result<Option<R>> {
@@ -83,7 +86,7 @@ impl Inode {
     }
 
     /// Gives this directory's subtree to the rank whose number is `text`.
-    fn pin(&self, text: &[u8]) -> Result {
+    fn pin(self: &Inode, text: &[u8]) -> Result {
         let number = core::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
         let request =
             Request::Pin { dir: self.ino(), rank: number.and_then(Rank::new).ok_or(EINVAL)? };
@@ -92,14 +95,14 @@ impl Inode {
 
     /// Repeats those of the kernel's checks on setting the attribute `name` that go by the inode.
     /// It had the digest `seen` when the kernel made them.
-    fn check_set_xattr(&self, name: &[u8], seen: AccessDigest) -> Result {
+    fn check_set_xattr(self: &Inode, name: &[u8], seen: AccessDigest) -> Result {
         self.check_flags()?;
         if name.starts_with(b"security.") {
             return self.check_unchanged(seen);
         } else if !name.starts_with(b"user.") {
             return Ok(());
         }
-        if self.kind() == Kind::Directory && u32::from(self.access().mode) & S_ISVTX != 0 {
+        if self.kind() == FileType::Directory && u32::from(self.access().mode) & S_ISVTX != 0 {
             self.check_owner()?;
         }
         self.permits(MAY_WRITE)
@@ -107,7 +110,7 @@ impl Inode {
 
     /// Sets or removes the stored attribute `name`, and with it the mode's `permissions`.
     pub(crate) fn store_xattr(
-        &self,
+        self: &Inode,
         caller: Caller,
         name: &[u8],
         value: Option<&[u8]>,
@@ -152,7 +155,13 @@ impl XattrOps for Kinfs {
         inode.with_xattrs(|list| list.iter().map(|xattr| xattr.name).filter(visible).for_each(emit))
     }
 
-    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+    fn set_xattr(
+        inode: &Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: sys::ops::XattrMode,
+    ) -> Result {
+        let mode = mode.to_wire();
         if let Some(result) = principals::set(inode, name, value) {
             return result;
         }

@@ -3,14 +3,14 @@
 //! `address_space_operations`.
 
 use super::Operations;
-use crate::sys::errno::{to_int, ETIMEDOUT};
-use crate::sys::{folio::LockedFolio, inode::Inode, pages::Picked, FileSystem};
+use crate::errno::{to_int, ETIMEDOUT};
+use crate::{folio::LockedFolio, inode::Inode, pages::Picked, FileSystem};
 use core::{iter::from_fn, marker::PhantomData, ptr};
 use kernel::ffi::c_int;
 use kernel::{bindings, prelude::*};
 
 /// Filling the page cache, and writing it back.
-pub(crate) trait AddressOps: FileSystem {
+pub trait AddressOps: FileSystem {
     /// No folio has more than two to the power of this many pages.
     const MAX_FOLIO_ORDER: u32;
     /// Readahead from the start of a file of up to this many bytes takes all of it.

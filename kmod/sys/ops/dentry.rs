@@ -3,15 +3,15 @@
 //! `dentry_operations`.
 
 use super::Operations;
-use crate::sys::dentry::{Dentry, Glimpse};
-use crate::sys::{inode::Inode, FileSystem};
+use crate::dentry::{Dentry, Glimpse};
+use crate::{inode::Inode, FileSystem};
 use core::{marker::PhantomData, sync::atomic::Ordering};
 use kernel::ffi::{c_int, c_uint};
 use kernel::{bindings, prelude::*};
 
 /// The kind of path walk that has found a dentry.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Walk {
+pub enum Walk {
     /// Under RCU. The kernel notices if the dentry moves meanwhile.
     Lockless,
     /// With references.
@@ -21,7 +21,7 @@ pub(crate) enum Walk {
 }
 
 /// Whether cached names may be used.
-pub(crate) trait DentryOps: FileSystem {
+pub trait DentryOps: FileSystem {
     /// Whether `dentry` is certainly valid. Asked first, and must not sleep.
     fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool;
     /// Whether `dentry` is valid, if it is not trusted. `ESTALE` makes the walk start again.
@@ -35,13 +35,13 @@ pub(super) struct Tables<F>(PhantomData<F>);
 impl<F: Operations> Tables<F> {
     pub(super) const OPS: &'static bindings::dentry_operations =
         &table!(bindings::dentry_operations {
-            d_init: init::<F>,
+            d_init: init,
             d_revalidate: revalidate::<F>,
             d_release: release::<F>,
         });
 }
 
-unsafe extern "C" fn init<F: Operations>(dentry: *mut bindings::dentry) -> c_int {
+unsafe extern "C" fn init(dentry: *mut bindings::dentry) -> c_int {
     // SAFETY: The kernel passes a new dentry, whose `d_time` it has not cleared.
     unsafe { (*dentry).d_time = 0 };
     0

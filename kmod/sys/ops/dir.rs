@@ -4,25 +4,33 @@
 
 use super::inode::{self, inode_of};
 use super::Operations;
-use crate::sys::dentry::{Dentry, Entry};
-use crate::sys::errno::{to_int, ESTALE};
-use crate::sys::inode::{kind_of, Inode};
-use crate::sys::FileSystem;
+use crate::dentry::{Dentry, Entry};
+use crate::errno::{to_int, ESTALE};
+use crate::inode::FileType;
+use crate::inode::{kind_of, Inode};
+use crate::FileSystem;
 use core::sync::atomic::Ordering;
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::{bindings, error::to_result, prelude::*, types::ARef};
-use kinfs_proto::{meta::RenameMode, Kind};
+
+/// What a rename does with an existing target.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
 
 /// An inode to be made.
-pub(crate) struct Creation<'a> {
-    pub(crate) kind: Kind,
+pub struct Creation<'a> {
+    pub kind: FileType,
     /// With its type, and before the umask or a default ACL is applied.
-    pub(crate) mode: u16,
+    pub mode: u16,
     /// A device's number.
-    pub(crate) rdev: u32,
+    pub rdev: u32,
     /// A symlink's target.
-    pub(crate) target: &'a [u8],
+    pub target: &'a [u8],
 }
 
 impl Creation<'_> {
@@ -36,12 +44,12 @@ impl Creation<'_> {
 }
 
 /// What [`DirOps::create`] found or made.
-pub(crate) struct Opened<F: FileSystem, G> {
-    pub(crate) inode: ARef<Inode<F>>,
+pub struct Opened<F: FileSystem, G> {
+    pub inode: ARef<Inode<F>>,
     /// False if the name was taken.
-    pub(crate) created: bool,
+    pub created: bool,
     /// Dropped once the file has been opened, if it is to be.
-    pub(crate) guard: G,
+    pub guard: G,
 }
 
 /// A rename, with both directories locked.
@@ -50,7 +58,7 @@ pub(crate) struct Opened<F: FileSystem, G> {
 ///
 /// It is the rename that the kernel has checked and locked for: `from` is positive, and so is `to`
 /// in an exchange, and neither lies within the other.
-pub(crate) struct Rename<'a, F> {
+pub struct Rename<'a, F> {
     from: Entry<'a, F>,
     to: Entry<'a, F>,
     mode: RenameMode,
@@ -58,16 +66,16 @@ pub(crate) struct Rename<'a, F> {
 
 impl<'a, F: FileSystem> Rename<'a, F> {
     /// The old name, and the new one.
-    pub(crate) fn entries(&self) -> [&Entry<'a, F>; 2] {
+    pub fn entries(&self) -> [&Entry<'a, F>; 2] {
         [&self.from, &self.to]
     }
 
-    pub(crate) fn mode(&self) -> RenameMode {
+    pub fn mode(&self) -> RenameMode {
         self.mode
     }
 
     /// Moves the dentries, once the rename has happened.
-    pub(crate) fn commit(self) {
+    pub fn commit(self) {
         let (from, to) = (self.from.dentry().raw(), self.to.dentry().raw());
         // SAFETY: By the invariant, and the entries' names are given up.
         unsafe {
@@ -91,7 +99,7 @@ impl<'a, F: FileSystem> Rename<'a, F> {
 }
 
 /// Names. The kernel has checked the caller's permissions, by inodes that may have changed since.
-pub(crate) trait DirOps: FileSystem {
+pub trait DirOps: FileSystem {
     /// What a new name keeps until its dentry has its inode, and its file is open.
     type Guard<'a>;
     /// What is kept while a directory's dentry moves to a name that has been found to lead to it.
@@ -153,7 +161,7 @@ unsafe fn splice<F: Operations>(
     inode: Option<ARef<Inode<F>>>,
     moved: impl FnOnce(&Entry<'_, F>, F::Moving, Result) -> Result,
 ) -> Result<Option<ARef<Dentry<F>>>> {
-    let dir = inode.as_ref().filter(|inode| inode.kind() == Kind::Directory).cloned();
+    let dir = inode.as_ref().filter(|inode| inode.kind() == FileType::Directory).cloned();
     let moves = |dir: &&Inode<F>| Dentry::of(dir).is_some_and(|old| old.has_parent());
     let moving = dir.as_deref().filter(moves).map(F::moving);
     // SAFETY: The caller vouches for it.
@@ -221,7 +229,7 @@ unsafe extern "C" fn atomic_open<F: Operations>(
         let write = flags & bindings::O_ACCMODE != bindings::O_RDONLY;
         let what = Creation::of_file(mode);
         let Opened { inode, created, guard: _guard } = F::create(&entry, what, write)?;
-        let regular = inode.kind() == Kind::File;
+        let regular = inode.kind() == FileType::File;
         let alias = instantiate(&entry, inode, created)?;
         if !(created && regular) {
             return to_result(bindings::finish_no_open(file, into_raw(alias)));
@@ -308,7 +316,7 @@ unsafe extern "C" fn tmpfile<F: Operations>(
     let open = || unsafe {
         let dir = Inode::<F>::from_raw(dir);
         let inode = F::create_unnamed(dir, Creation::of_file(mode))?;
-        (inode.kind() == Kind::File).then_some(()).ok_or(EIO)?;
+        (inode.kind() == FileType::File).then_some(()).ok_or(EIO)?;
         let (inode, dentry) = (ARef::into_raw(inode).as_ptr().cast(), (*file).f_path.dentry);
         bindings::d_mark_tmpfile(file, inode);
         bindings::d_instantiate(dentry, inode);

@@ -3,8 +3,8 @@
 //! `export_operations`: file handles. A handle is an inode's number, which is never reused.
 
 use super::{inode::inode_of, Operations};
-use crate::sys::errno::to_int;
-use crate::sys::{dentry::Dentry, inode::Inode, superblock::SuperBlock, FileSystem};
+use crate::errno::to_int;
+use crate::{dentry::Dentry, inode::Inode, superblock::SuperBlock, FileSystem};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::c_int;
 use kernel::{bindings, prelude::*, types::ARef};
@@ -15,7 +15,7 @@ const WORDS: c_int = 2;
 const TYPE: c_int = bindings::fid_type_FILEID_KERNFS as c_int;
 
 /// Finding inodes without a path.
-pub(crate) trait ExportOps: FileSystem {
+pub trait ExportOps: FileSystem {
     /// The inode numbered `ino`, or `ESTALE`.
     fn by_number(sb: &SuperBlock<Self>, ino: u64) -> Result<ARef<Inode<Self>>>;
     fn parent(dir: &Inode<Self>) -> Result<ARef<Inode<Self>>>;

@@ -3,9 +3,9 @@
 //! `file_operations`, of files and of directories.
 
 use super::{mmap, Operations};
-use crate::sys::errno::{to_int, to_size, EOPNOTSUPP};
-use crate::sys::{file::File, listing::Listing, transfer::Transfer};
-use crate::sys::{inode::Inode, lock::LockRequest, FileSystem};
+use crate::errno::{to_int, to_size, EOPNOTSUPP};
+use crate::{file::File, listing::Listing, transfer::Transfer};
+use crate::{inode::Inode, lock::LockRequest, FileSystem};
 use core::{marker::PhantomData, ops::Range};
 use kernel::bindings::{self, loff_t};
 use kernel::ffi::{c_int, c_long, c_uint};
@@ -13,7 +13,7 @@ use kernel::prelude::*;
 
 /// An `lseek` that depends on the file.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Seek {
+pub enum Seek {
     /// The size.
     End,
     /// The first data from this position on.
@@ -23,18 +23,18 @@ pub(crate) enum Seek {
 }
 
 /// An `fallocate`.
-pub(crate) struct Allocation {
-    pub(crate) range: Range<u64>,
+pub struct Allocation {
+    pub range: Range<u64>,
     /// The range is to read as zeros.
-    pub(crate) clear: bool,
+    pub clear: bool,
     /// Space is to be set aside for it.
-    pub(crate) reserve: bool,
+    pub reserve: bool,
     /// The file is to grow to its end.
-    pub(crate) extend: bool,
+    pub extend: bool,
 }
 
 /// Open files and directories.
-pub(crate) trait FileOps: FileSystem {
+pub trait FileOps: FileSystem {
     fn open(file: &File<Self>) -> Result;
     /// A descriptor is being closed.
     fn flush(file: &File<Self>) -> Result;
@@ -53,7 +53,7 @@ pub(crate) trait FileOps: FileSystem {
 }
 
 /// Advisory locks.
-pub(crate) trait LockOps: FileSystem {
+pub trait LockOps: FileSystem {
     fn set_lock(inode: &Inode<Self>, request: &mut LockRequest<'_>) -> Result;
     /// Leaves the conflicting lock in `request`, or else an unlocked one.
     fn test_lock(inode: &Inode<Self>, request: &mut LockRequest<'_>) -> Result;

@@ -3,29 +3,36 @@
 //! The `inode_operations` that every type of inode has, and those of symlinks.
 
 use super::{idmap, xattr, Operations};
-use crate::sys::errno::to_int;
-use crate::sys::{attr::AttrRequest, dentry::Dentry};
-use crate::sys::{inode::Inode, memory::Bytes, permission::Permission, FileSystem};
+use crate::clock::Timestamp;
+use crate::errno::to_int;
+use crate::inode::FileType;
+use crate::{attr::AttrRequest, dentry::Dentry};
+use crate::{inode::Inode, memory::Bytes, permission::Permission, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::{bindings, prelude::*};
-use kinfs_proto::{Flags, Kind, Time};
 
 /// Direct I/O needs none. Programs use the figure as a block size, and expect at least a sector.
 const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What `stat` reports beyond the inode's own fields.
-pub(crate) struct Stat {
-    pub(crate) btime: Time,
+pub struct Stat {
+    pub btime: Timestamp,
     /// In bytes.
-    pub(crate) allocated: u64,
+    pub allocated: u64,
     /// The size of a read or write that is worth making.
-    pub(crate) io_size: u32,
+    pub io_size: u32,
+}
+
+/// The flags that `chattr` can set.
+pub struct InodeFlags {
+    pub immutable: bool,
+    pub append_only: bool,
 }
 
 /// Attributes.
-pub(crate) trait InodeOps: FileSystem {
+pub trait InodeOps: FileSystem {
     /// Brings the mode, the owner and the flags up to date.
     fn refresh_access(inode: &Inode<Self>) -> Result;
     /// May sleep only if it gets the [`Permission::held_inode`].
@@ -37,7 +44,7 @@ pub(crate) trait InodeOps: FileSystem {
     /// The inode is locked.
     fn setattr(inode: &Inode<Self>, request: &AttrRequest<'_, Self>) -> Result;
     /// `chattr`. The inode is locked.
-    fn set_flags(inode: &Inode<Self>, flags: Flags) -> Result;
+    fn set_flags(inode: &Inode<Self>, flags: InodeFlags) -> Result;
     /// A read has moved the access time.
     fn accessed(inode: &Inode<Self>);
     /// A symlink's target, which never changes and is asked for once.
@@ -99,7 +106,7 @@ unsafe extern "C" fn getattr<F: Operations>(
         out.btime =
             bindings::timespec64 { tv_sec: stat.btime.secs, tv_nsec: stat.btime.nanos as isize };
         out.result_mask |= bindings::STATX_BTIME;
-        if inode.kind() == Kind::File {
+        if inode.kind() == FileType::File {
             (out.dio_mem_align, out.dio_offset_align) = (DIRECT_ALIGNMENT, DIRECT_ALIGNMENT);
             out.result_mask |= bindings::STATX_DIOALIGN;
         }
@@ -159,11 +166,12 @@ unsafe extern "C" fn fileattr_set<F: Operations>(
     let unknown_extended =
         attr.fsx_xflags & !(bindings::FS_XFLAG_IMMUTABLE | bindings::FS_XFLAG_APPEND);
     if unknown | unknown_extended | attr.fsx_extsize | attr.fsx_projid | attr.fsx_cowextsize != 0 {
-        return crate::sys::errno::EOPNOTSUPP.to_errno();
+        return crate::errno::EOPNOTSUPP.to_errno();
     }
-    let flag = |bit, flag| if attr.flags & bit != 0 { flag } else { Flags::NONE };
-    let flags = flag(bindings::FS_IMMUTABLE_FL, Flags::IMMUTABLE)
-        | flag(bindings::FS_APPEND_FL, Flags::APPEND);
+    let flags = InodeFlags {
+        immutable: attr.flags & bindings::FS_IMMUTABLE_FL != 0,
+        append_only: attr.flags & bindings::FS_APPEND_FL != 0,
+    };
     to_int(F::set_flags(inode, flags))
 }
 

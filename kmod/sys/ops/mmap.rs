@@ -3,20 +3,20 @@
 //! `vm_operations_struct`.
 
 use super::Operations;
-use crate::sys::{file::File, folio::LockedFolio, FileSystem};
+use crate::{file::File, folio::LockedFolio, FileSystem};
 use core::{marker::PhantomData, ptr};
 use kernel::bindings::{self, vm_fault_t};
 use kernel::ffi::c_int;
 use kernel::prelude::*;
 
 /// A page fault in a mapping of `file`.
-pub(crate) struct Fault<'a, F> {
+pub struct Fault<'a, F> {
     raw: *mut bindings::vm_fault,
-    pub(crate) file: &'a File<F>,
+    pub file: &'a File<F>,
 }
 
 /// How the page cache has dealt with a fault.
-pub(crate) struct Faulted(vm_fault_t);
+pub struct Faulted(vm_fault_t);
 
 impl<F: FileSystem> Fault<'_, F> {
     fn area_flags(&self) -> usize {
@@ -25,12 +25,12 @@ impl<F: FileSystem> Fault<'_, F> {
     }
 
     /// Whether it is in a shared mapping, even one that can only be read.
-    pub(crate) fn is_shared(&self) -> bool {
+    pub fn is_shared(&self) -> bool {
         is_shared(self.area_flags())
     }
 
     /// Whether it is a store to a shared mapping.
-    pub(crate) fn writes_file(&self) -> bool {
+    pub fn writes_file(&self) -> bool {
         // SAFETY: The fault is valid.
         let flags = unsafe { (*self.raw).flags };
         flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
@@ -39,7 +39,7 @@ impl<F: FileSystem> Fault<'_, F> {
 
     /// Finds or reads the page, which may take long. If it `may_map` then, it stays locked until the
     /// kernel has mapped it. Otherwise the program faults again.
-    pub(crate) fn resolve(self, may_map: impl FnOnce() -> bool) -> Faulted {
+    pub fn resolve(self, may_map: impl FnOnce() -> bool) -> Faulted {
         // SAFETY: The fault is ours. This may unlock its area, which is not used again.
         let result = unsafe { bindings::filemap_fault(self.raw) };
         if result & bindings::vm_fault_reason_VM_FAULT_LOCKED == 0 || may_map() {
@@ -61,7 +61,7 @@ fn is_shared(area_flags: usize) -> bool {
 }
 
 /// Mapped files.
-pub(crate) trait MapOps: FileSystem {
+pub trait MapOps: FileSystem {
     /// The file is about to be mapped, `shared` or privately.
     fn map(file: &File<Self>, shared: bool);
     /// Calls [`Fault::resolve`] when the page cache may be used.

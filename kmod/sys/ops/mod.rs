@@ -31,22 +31,22 @@ mod mount;
 mod superblock;
 mod xattr;
 
-pub(crate) use address::AddressOps;
-pub(crate) use dentry::{DentryOps, Walk};
-pub(crate) use dir::{Creation, DirOps, Opened, Rename};
-pub(crate) use export::ExportOps;
-pub(crate) use file::{Allocation, FileOps, LockOps, Seek};
-pub(crate) use inode::{InodeOps, Stat};
-pub(crate) use mmap::{Fault, Faulted, MapOps};
-pub(crate) use mount::{MountOps, Registration, Worker};
-pub(crate) use superblock::{Space, SuperOps};
-pub(crate) use xattr::XattrOps;
+pub use address::AddressOps;
+pub use dentry::{DentryOps, Walk};
+pub use dir::{Creation, DirOps, Opened, Rename, RenameMode};
+pub use export::ExportOps;
+pub use file::{Allocation, FileOps, LockOps, Seek};
+pub use inode::{InodeFlags, InodeOps, Stat};
+pub use mmap::{Fault, Faulted, MapOps};
+pub use mount::{MountOps, Registration, Worker};
+pub use superblock::{Space, SuperOps};
+pub use xattr::{XattrMode, XattrOps};
 
+use crate::inode::FileType;
 use kernel::bindings;
-use kinfs_proto::Kind;
 
 /// A file system with all of its operations.
-pub(crate) trait Operations:
+pub trait Operations:
     AddressOps
     + DentryOps
     + DirOps
@@ -73,14 +73,14 @@ pub(super) fn idmap() -> *mut bindings::mnt_idmap {
 /// `raw` must be a new inode of `F` with its mode set, which nobody else sees yet.
 pub(super) unsafe fn attach<F: Operations>(
     raw: *mut bindings::inode,
-    kind: Kind,
+    kind: FileType,
     rdev: bindings::dev_t,
 ) {
     // SAFETY: The caller vouches for the inode, and the tables are static.
     unsafe {
         (*raw).i_op = inode::Tables::<F>::COMMON;
         match kind {
-            Kind::File => {
+            FileType::File => {
                 (*raw).__bindgen_anon_3.i_fop = file::Tables::<F>::FILE;
                 (*raw).i_data.a_ops = address::Tables::<F>::OPS;
                 bindings::mapping_set_folio_order_range(
@@ -89,11 +89,11 @@ pub(super) unsafe fn attach<F: Operations>(
                     F::MAX_FOLIO_ORDER,
                 );
             }
-            Kind::Directory => {
+            FileType::Directory => {
                 (*raw).i_op = dir::Tables::<F>::OPS;
                 (*raw).__bindgen_anon_3.i_fop = file::Tables::<F>::DIRECTORY;
             }
-            Kind::Symlink => (*raw).i_op = inode::Tables::<F>::SYMLINK,
+            FileType::Symlink => (*raw).i_op = inode::Tables::<F>::SYMLINK,
             _ => bindings::init_special_inode(raw, (*raw).i_mode, rdev),
         }
     }

@@ -3,10 +3,10 @@
 //! Registering a file system, mounting it and unmounting it.
 
 use super::{dentry, export, superblock, xattr, Operations};
-use crate::sys::errno::to_int;
-use crate::sys::inode::{Inode, Slot};
-use crate::sys::superblock::{Private, SuperBlock};
-use crate::sys::{context::Context, memory, task::Thread, FileSystem};
+use crate::errno::to_int;
+use crate::inode::{Inode, Slot};
+use crate::superblock::{Private, SuperBlock};
+use crate::{context::Context, memory, task::Thread, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_int, c_void};
@@ -14,10 +14,10 @@ use kernel::types::{ARef, Opaque};
 use kernel::{bindings, c_str, error::to_result, page::PAGE_SHIFT, prelude::*};
 
 /// A thread's name and function.
-pub(crate) type Worker<F> = (&'static CStr, fn(&SuperBlock<F>));
+pub type Worker<F> = (&'static CStr, fn(&SuperBlock<F>));
 
 /// From the options of a mount to its end.
-pub(crate) trait MountOps: FileSystem {
+pub trait MountOps: FileSystem {
     /// The options that have been parsed so far.
     type Options: Default + Send;
     /// How far to read ahead, in bytes.
@@ -92,7 +92,7 @@ impl<F: FileSystem> Drop for Registered<F> {
 /// # Invariants
 ///
 /// It is the user of [`RECORD`]. Mounts pin the module, and so this.
-pub(crate) struct Registration<F: FileSystem> {
+pub struct Registration<F: FileSystem> {
     _registered: Pin<KBox<Registered<F>>>,
 }
 
@@ -103,7 +103,7 @@ unsafe impl<F: FileSystem> Sync for Registration<F> {}
 
 impl<F: Operations> Registration<F> {
     /// Registers `F`. Keep the result for as long as `module` is loaded.
-    pub(crate) fn new(module: &ThisModule, shared: F::Shared) -> Result<Self> {
+    pub fn new(module: &ThisModule, shared: F::Shared) -> Result<Self> {
         let align = align_of::<Slot<F::Node>>() as u32;
         let mut args = bindings::kmem_cache_args { align, ..Default::default() };
         let (name, size) = (F::INODE_SLAB.as_char_ptr(), size_of::<Slot<F::Node>>() as u32);

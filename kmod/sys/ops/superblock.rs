@@ -3,28 +3,28 @@
 //! `super_operations`.
 
 use super::{mount::Registered, Operations};
-use crate::sys::errno::to_int;
-use crate::sys::inode::{kind_of, Inode, Slot};
-use crate::sys::{context::SeqFile, superblock::SuperBlock, FileSystem};
+use crate::errno::to_int;
+use crate::inode::FileType;
+use crate::inode::{kind_of, Inode, Slot};
+use crate::{context::SeqFile, superblock::SuperBlock, FileSystem};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_int, c_long};
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
-use kinfs_proto::Kind;
 
 /// What `statfs` reports.
-pub(crate) struct Space {
+pub struct Space {
     /// In bytes.
-    pub(crate) total: u64,
+    pub total: u64,
     /// In bytes.
-    pub(crate) free: u64,
-    pub(crate) inodes: u64,
-    pub(crate) free_inodes: u64,
+    pub free: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
     /// Tells file systems apart.
-    pub(crate) id: u64,
+    pub id: u64,
 }
 
 /// What concerns a whole mount, and the life of its inodes.
-pub(crate) trait SuperOps: FileSystem {
+pub trait SuperOps: FileSystem {
     /// The state of a new inode.
     fn new_node() -> impl PinInit<Self::Node, Error>;
     /// The kernel is about to wait for the I/O on an inode's pages, and to drop them.
@@ -93,7 +93,7 @@ unsafe extern "C" fn free_inode<F: Operations>(inode: *mut bindings::inode) {
     // SAFETY: Nobody can see the inode any more. `get_link` allocated a symlink's target, if it has
     // one, and `kfree` takes objects of any slab.
     unsafe {
-        if kind_of((*inode).i_mode) == Kind::Symlink {
+        if kind_of((*inode).i_mode) == FileType::Symlink {
             bindings::kfree((*inode).__bindgen_anon_4.i_link.cast());
         }
         ptr::drop_in_place(&raw mut (*inode.cast::<Slot<F::Node>>()).node);

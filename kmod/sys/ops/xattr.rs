@@ -3,17 +3,24 @@
 //! Extended attributes and ACLs.
 
 use super::{inode::inode_of, Operations};
-use crate::sys::acl::{Acl, AclKind};
-use crate::sys::errno::{to_int, to_size};
-use crate::sys::{inode::Inode, FileSystem};
+use crate::acl::{Acl, AclKind};
+use crate::errno::{to_int, to_size};
+use crate::{inode::Inode, FileSystem};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr, slice};
 use kernel::ffi::{c_char, c_int, c_void};
 use kernel::{bindings, c_str, prelude::*};
-use kinfs_proto::meta::XattrMode;
+
+/// What setting an extended attribute requires.
+#[derive(Clone, Copy)]
+pub enum XattrMode {
+    Any,
+    MustBeNew,
+    MustExist,
+}
 
 /// Extended attributes and ACLs. The kernel has checked the caller's permissions, by an inode that
 /// may have been out of date.
-pub(crate) trait XattrOps: FileSystem {
+pub trait XattrOps: FileSystem {
     /// Gives the value to `emit`.
     fn get_xattr(inode: &Inode<Self>, name: &[u8], emit: impl FnMut(&[u8])) -> Result;
     /// Gives each name to `emit`.

@@ -4,12 +4,12 @@
 
 use super::endpoint::{Endpoint, Mailbox};
 use super::scatter::{Scatter, PIECES};
-use crate::sys::errno::ENOTCONN;
-use crate::sys::{memory::GFP_NOFS, pages::Pages};
+use crate::clock::Deadline;
+use crate::errno::ENOTCONN;
+use crate::{memory::GFP_NOFS, pages::Pages};
 use core::ptr::{self, null_mut};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, c_str, ffi::c_int, page::PAGE_SIZE, prelude::*};
-use kinfs_proto::Instant;
 
 /// Requests that may be posted at once: those of one write.
 const DEPTH: usize = PIECES + 1;
@@ -30,7 +30,7 @@ struct Window {
 /// It owns the windows' regions, `domain`, `completions` and the id's queue pair, unless they are
 /// null. The adapter can reach pages only through that queue pair, and only those of `source` and
 /// the windows.
-pub(crate) struct Connection {
+pub struct Connection {
     windows: KVec<Window>,
     source: Scatter,
     domain: *mut bindings::ib_pd,
@@ -40,11 +40,11 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// Calls a listener, for exposing pages in as many `windows`.
-    pub(crate) fn connect(
+    pub fn connect(
         endpoint: Endpoint,
         (port, token): (u16, u64),
         windows: usize,
-        deadline: Instant,
+        deadline: Deadline,
     ) -> Result<Self> {
         endpoint.resolve(port, deadline)?;
         let mut this = Self::new(endpoint)?;
@@ -64,7 +64,7 @@ impl Connection {
     }
 
     /// Takes the caller of an endpoint that [listens](Endpoint::listen), for writing to it.
-    pub(crate) fn accept(mut endpoint: Endpoint, deadline: Instant) -> Result<Self> {
+    pub fn accept(mut endpoint: Endpoint, deadline: Deadline) -> Result<Self> {
         endpoint.await_caller(deadline)?;
         let this = Self::new(endpoint)?;
         this.endpoint.accept(deadline).map(|()| this)
@@ -77,7 +77,7 @@ impl Connection {
         let (verbs, device) = (&this.endpoint.verbs, this.endpoint.device());
         let mailbox = ptr::from_ref::<Mailbox>(&this.endpoint.mailbox).cast_mut().cast();
         let (name, polled) =
-            (c_str!("kinfs").as_char_ptr(), bindings::ib_poll_context_IB_POLL_WORKQUEUE);
+            (c_str!(module_name!()).as_char_ptr(), bindings::ib_poll_context_IB_POLL_WORKQUEUE);
         // SAFETY: The id keeps the device, and `drop` frees each of these before id and mailbox go.
         unsafe {
             this.domain = from_err_ptr(verb!(verbs, __ib_alloc_pd(device, 0, name)))?;
@@ -112,12 +112,12 @@ impl Connection {
     }
 
     /// Whether the stack has reported an error, the other end's leaving, or the device's.
-    pub(crate) fn has_failed(&self) -> bool {
+    pub fn has_failed(&self) -> bool {
         self.endpoint.mailbox.shard(|mail| mail.failed)
     }
 
     /// Ends the adapter's access to all pages, at once and for good.
-    pub(crate) fn cut(&mut self) {
+    pub fn cut(&mut self) {
         if self.pair().is_ok() {
             // SAFETY: By the invariant. This clears the id's pointer to it.
             unsafe { verb!(self.endpoint.verbs, rdma_destroy_qp(self.endpoint.id.as_ptr())) };
@@ -133,7 +133,7 @@ impl Connection {
     unsafe fn shard(
         &self,
         request: *mut bindings::ib_send_wr,
-        deadline: Option<Instant>,
+        deadline: Option<Deadline>,
     ) -> Result {
         let pair = self.pair()?;
         // SAFETY: The caller vouches for the request, which the driver copies.
@@ -148,11 +148,11 @@ impl Connection {
 
     /// Lets the other end write to `pages`, which are whole, and gives the key for that. They start
     /// at address zero. Even after an error they stay in the window until [`Self::conceal`].
-    pub(crate) fn expose(&mut self, window: usize, pages: Pages, deadline: Instant) -> Result<u32> {
+    pub fn expose(&mut self, window: usize, pages: Pages, deadline: Deadline) -> Result<u32> {
         self.register(window, pages, deadline).inspect_err(|_| self.cut())
     }
 
-    fn register(&mut self, window: usize, pages: Pages, deadline: Instant) -> Result<u32> {
+    fn register(&mut self, window: usize, pages: Pages, deadline: Deadline) -> Result<u32> {
         let Self { windows, endpoint, .. } = self;
         let window = windows.get_mut(window).filter(|window| !window.scatter.is_used());
         let Window { region, scatter } = window.ok_or(EBUSY)?;
@@ -178,7 +178,7 @@ impl Connection {
     }
 
     /// Takes back the pages in `window`, once nothing can write to them any more.
-    pub(crate) fn conceal(&mut self, window: usize, deadline: Instant) -> Option<Pages> {
+    pub fn conceal(&mut self, window: usize, deadline: Deadline) -> Option<Pages> {
         let region = self.windows.get(window).filter(|window| window.scatter.is_used())?.region;
         let opcode = bindings::ib_wr_opcode_IB_WR_LOCAL_INV;
         let mut request = bindings::ib_send_wr { opcode, ..Default::default() };
@@ -195,11 +195,11 @@ impl Connection {
     }
 
     /// Writes `pages` to `address` in the other end's region `key`.
-    pub(crate) fn write(
+    pub fn write(
         &mut self,
         pages: Pages,
         (key, address): (u32, u64),
-        deadline: Instant,
+        deadline: Deadline,
     ) -> Result {
         // SAFETY: Each write leaves the source without pages.
         let mapped = unsafe { self.source.map(&self.endpoint, pages) };
@@ -212,7 +212,7 @@ impl Connection {
         written
     }
 
-    fn write_source(&mut self, rkey: u32, mut remote_addr: u64, deadline: Instant) -> Result {
+    fn write_source(&mut self, rkey: u32, mut remote_addr: u64, deadline: Deadline) -> Result {
         let count = self.source.entries().len();
         for index in 0..count {
             let entry = ptr::from_mut(self.source.entries().get_mut(index).ok_or(EIO)?);

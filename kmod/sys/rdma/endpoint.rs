@@ -3,16 +3,16 @@
 //! The connection manager: addresses, routes, listening, and the events that all of that brings.
 
 use super::Verbs;
-use crate::sys::errno::ECONNRESET;
-use crate::sys::memory::{self, GFP_NOFS};
-use crate::sys::wait::{Event, Sleep};
-use crate::sys::{clock, socket::Socket};
+use crate::clock::Deadline;
+use crate::errno::ECONNRESET;
+use crate::memory::{self, GFP_NOFS};
+use crate::socket::Socket;
+use crate::wait::{Event, Sleep};
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::c_int;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::{bindings, c_str, prelude::*};
-use kinfs_proto::Instant;
 
 /// How often the adapter sends a packet again before it gives up. This is the most.
 const RETRIES: u8 = 7;
@@ -45,14 +45,14 @@ impl Mailbox {
         change(&mut mail)
     }
 
-    fn wait<R>(&self, deadline: Instant, take: impl Fn(&mut Mail) -> Option<R>) -> Result<R> {
+    fn wait<R>(&self, deadline: Deadline, take: impl Fn(&mut Mail) -> Option<R>) -> Result<R> {
         let ready =
             |mail: &mut Mail| if mail.failed { Some(Err(ECONNRESET)) } else { take(mail).map(Ok) };
         self.event.wait(&self.mail, Sleep::Idle, Some(deadline), ready)?.1
     }
 
     /// Waits for the one step or request that is under way.
-    pub(super) fn await_success(&self, deadline: Instant) -> Result {
+    pub(super) fn await_success(&self, deadline: Deadline) -> Result {
         self.wait(deadline, |mail| mail.successes.checked_sub(1).map(|left| mail.successes = left))
     }
 }
@@ -62,7 +62,7 @@ impl Mailbox {
 /// # Invariants
 ///
 /// It owns `id`, whose context is the mailbox.
-pub(crate) struct Endpoint {
+pub struct Endpoint {
     pub(super) id: NonNull<bindings::rdma_cm_id>,
     pub(super) mailbox: Pin<KBox<Mailbox>>,
     pub(super) verbs: Verbs,
@@ -73,7 +73,7 @@ impl Endpoint {
     /// There a write completes once it is queued, so the reply over TCP could overtake its pages.
     ///
     /// If the device is removed, the socket is shut down, so that its user drops the connection.
-    pub(crate) fn bind(socket: &Arc<Socket>) -> Result<Self> {
+    pub fn bind(socket: &Arc<Socket>) -> Result<Self> {
         let (verbs, mut local) = (Verbs::get()?, socket.address(false, 0)?);
         let mailbox = pin_init!(Mailbox {
             socket: socket.clone(),
@@ -84,7 +84,7 @@ impl Endpoint {
         let context = ptr::from_ref::<Mailbox>(&mailbox).cast_mut().cast();
         let (space, kind) =
             (bindings::rdma_ucm_port_space_RDMA_PS_TCP, bindings::ib_qp_type_IB_QPT_RC);
-        let (net, name) = (socket.namespace(), c_str!("kinfs").as_char_ptr());
+        let (net, name) = (socket.namespace(), c_str!(module_name!()).as_char_ptr());
         // SAFETY: The socket keeps its namespace, the name is static, and `drop` destroys the id
         // before the mailbox goes.
         let id = from_err_ptr(unsafe {
@@ -106,7 +106,7 @@ impl Endpoint {
     }
 
     /// Takes one caller from now on. Gives the port, and the token that the caller has to present.
-    pub(crate) fn listen(&self) -> Result<(u16, u64)> {
+    pub fn listen(&self) -> Result<(u16, u64)> {
         let (id, token) = (self.id.as_ptr(), memory::random());
         self.mailbox.shard(|mail| mail.token = Some(token));
         // SAFETY: By the invariant. Both families of address have their port at the same place.
@@ -118,7 +118,7 @@ impl Endpoint {
     }
 
     /// Waits for the caller, and stands for the connection with it from then on.
-    pub(super) fn await_caller(&mut self, deadline: Instant) -> Result {
+    pub(super) fn await_caller(&mut self, deadline: Deadline) -> Result {
         let caller = self.mailbox.wait(deadline, |mail| mail.caller.take())?;
         let listener = core::mem::replace(&mut self.id, caller);
         // SAFETY: It was ours. The caller's id has inherited its context.
@@ -127,7 +127,7 @@ impl Endpoint {
     }
 
     /// Answers the caller.
-    pub(super) fn accept(&self, deadline: Instant) -> Result {
+    pub(super) fn accept(&self, deadline: Deadline) -> Result {
         let (id, mut terms) = (self.id.as_ptr(), bindings::rdma_conn_param::default());
         // SAFETY: By the invariant. Outside the handler, accepting needs its lock.
         to_result(unsafe {
@@ -140,9 +140,9 @@ impl Endpoint {
     }
 
     /// Finds the way to `port` at the socket's other end.
-    pub(super) fn resolve(&self, port: u16, deadline: Instant) -> Result {
+    pub(super) fn resolve(&self, port: u16, deadline: Deadline) -> Result {
         let (id, remote) = (self.id.as_ptr(), self.mailbox.socket.address(true, port)?);
-        let millis = deadline.since(clock::now()).as_millis().max(1) as usize;
+        let millis = deadline.left().as_millis().max(1) as usize;
         // SAFETY: By the invariant, and the address is as large as its family needs.
         to_result(unsafe {
             let remote = (&raw const remote).cast();
@@ -155,7 +155,7 @@ impl Endpoint {
     }
 
     /// Calls the listener that [`Self::resolve`] has found.
-    pub(super) fn connect(&self, token: u64, deadline: Instant) -> Result {
+    pub(super) fn connect(&self, token: u64, deadline: Deadline) -> Result {
         let token = token.to_le_bytes();
         let mut terms = bindings::rdma_conn_param {
             private_data: token.as_ptr().cast(),

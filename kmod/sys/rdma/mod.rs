@@ -17,20 +17,20 @@ mod connection;
 mod endpoint;
 mod scatter;
 
-pub(crate) use connection::Connection;
-pub(crate) use endpoint::Endpoint;
+pub use connection::Connection;
+pub use endpoint::Endpoint;
 
 use core::ptr::NonNull;
 use kernel::{bindings, c_str, prelude::*};
 
-const SYMBOL: &CStr = c_str!("kinfs_verbs");
+const SYMBOL: &CStr = c_str!(concat!(module_name!(), "_verbs"));
 
 /// The functions of the RDMA stack.
 ///
 /// # Invariants
 ///
-/// It owns a reference to `kinfs-rdma.ko`, and points to that module's table.
-struct Verbs(NonNull<bindings::kinfs_verbs>);
+/// It owns a reference to the companion module, and points to that module's table.
+struct Verbs(NonNull<bindings::rdma_verbs>);
 
 impl Verbs {
     /// `ENODEV` unless the module is loaded.
@@ -40,7 +40,7 @@ impl Verbs {
         NonNull::new(table.cast()).map(Self).ok_or(ENODEV)
     }
 
-    fn table(&self) -> &bindings::kinfs_verbs {
+    fn table(&self) -> &bindings::rdma_verbs {
         // SAFETY: By the invariant, and the table is constant.
         unsafe { self.0.as_ref() }
     }
@@ -53,11 +53,16 @@ impl Drop for Verbs {
     }
 }
 
-/// Has `kinfs-rdma.ko` loaded if it is not. Whether it is now.
-pub(crate) fn load() -> bool {
+/// Has the companion module loaded if it is not. Whether it is now.
+pub fn load() -> bool {
     if Verbs::get().is_err() {
         // SAFETY: The format takes no argument.
-        unsafe { bindings::__request_module(true, c_str!("kinfs-rdma").as_char_ptr()) };
+        unsafe {
+            bindings::__request_module(true, c_str!(concat!(module_name!(), "-rdma")).as_char_ptr())
+        };
     }
     Verbs::get().is_ok()
 }
+
+/// The most bytes that one window exposes, or one write sends.
+pub const MAX_TRANSFER: usize = 1 << 20;

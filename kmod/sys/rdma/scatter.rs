@@ -3,12 +3,11 @@
 //! Pages as an adapter addresses them.
 
 use super::Endpoint;
-use crate::sys::{memory, pages::Pages};
+use crate::{memory, pages::Pages};
 use kernel::{bindings, ffi::c_int, page::PAGE_SIZE, prelude::*};
-use kinfs_proto::limits::MAX_IO;
 
 /// The most pieces that one transfer has.
-pub(super) const PIECES: usize = MAX_IO / PAGE_SIZE;
+pub(super) const PIECES: usize = super::MAX_TRANSFER / PAGE_SIZE;
 
 /// A scatter list, and the pages that it describes.
 ///

@@ -3,7 +3,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-extern crate self as kernel;
+extern crate self as sys;
 
 #[allow(dead_code)]
 #[path = "../../../../kmod/options.rs"]
@@ -11,13 +11,13 @@ mod module;
 #[allow(dead_code)]
 #[path = "../../../../cli/src/mount_options.rs"]
 mod program;
-mod sys;
+mod stand_ins;
 
-pub(crate) use {std::format_args as fmt, sys::prelude};
+pub(crate) use stand_ins::{context, memory, prelude};
 
+use context::{Context, SeqFile};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use sys::context::{Context, SeqFile};
 
 kinfs_fuzz::target!(run);
 
@@ -78,7 +78,7 @@ fn configure<'a>(context: &Context, parameters: impl Iterator<Item = Parameter<'
     assert!(shown.0.bytes().all(|byte| byte.is_ascii_graphic()), "{}", shown.0);
     let mut again = module::Options::default();
     for (key, value) in split(shown.0.as_bytes()).skip(1) {
-        again.parse(context, key, value.map(sys::context::unescape).as_deref()).unwrap();
+        again.parse(context, key, value.map(context::unescape).as_deref()).unwrap();
     }
     assert!(!options.contradicts(&again) && !again.contradicts(&options), "{}", shown.0);
 }

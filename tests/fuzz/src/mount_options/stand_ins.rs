@@ -1,6 +1,8 @@
-//! Stands in for what `kmod/options.rs` uses of the kernel.
+//! Stands in for what `kmod/options.rs` uses of the crate `sys`.
 
 pub mod prelude {
+    pub use std::format_args as fmt;
+
     #[derive(Debug)]
     pub struct Error;
     pub const EINVAL: Error = Error;
