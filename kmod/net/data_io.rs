@@ -16,7 +16,7 @@ use sys::{socket::Socket, task::Thread, wait::Sleep};
 /// No request is larger than this, with its header.
 const MAX_REQUEST: usize = 128;
 /// No reply is larger than this. It is also the most of a payload that is copied twice.
-const MAX_REPLY: usize = 64;
+const MAX_REPLY: usize = kinfs_proto::limits::MAX_SHORT_BODY;
 
 /// Whether `reply` is one that `job` can get.
 fn fits(job: &Job, reply: &Reply) -> bool {

@@ -3,12 +3,12 @@
 //! One connection to a holder.
 
 use super::errand::{Errand, Plan};
-use super::{send, MAX_MESSAGE, RDMA_TIMEOUT};
+use super::{send, RDMA_TIMEOUT};
 use crate::clock;
 use crate::mount::Mount;
 use crate::net::{Inbox, Slots};
 use core::time::Duration;
-use kinfs_proto::limits::{PEER_TIMEOUT, PEER_WAIT};
+use kinfs_proto::limits::{MAX_SHORT_BODY, PEER_TIMEOUT, PEER_WAIT};
 use kinfs_proto::peer::{PageSet, Peer, Reply, Request};
 use kinfs_proto::upcall::{Answer, Question};
 use kinfs_proto::{decode, RequestId};
@@ -60,7 +60,7 @@ impl Link {
         let mut answered = mount.helper().ask(question, &peers.closed)?;
         match (answered.socket.take(), answered.answer()?) {
             (Some(socket), Answer::Peer { clear, .. }) => Ok(Self {
-                inbox: Inbox::new(Arc::new(socket, GFP_NOFS)?, memory::zeroed(MAX_MESSAGE)?),
+                inbox: Inbox::new(Arc::new(socket, GFP_NOFS)?, memory::zeroed(MAX_SHORT_BODY)?),
                 clear,
                 rdma: None,
                 flights: Slots::new(DEPTH + 1)?,

@@ -29,7 +29,7 @@ use sys::memory::{self, GFP_NOFS};
 use sys::prelude::*;
 use sys::{rdma, socket::Socket};
 
-/// No message between peers is larger than this, with its header.
+/// No message that is sent to a peer is larger than this, with its header.
 const MAX_MESSAGE: usize = 128;
 /// How long setting RDMA up may take. A holder that waits this long in vain is not yet given up on.
 const RDMA_TIMEOUT: Duration = Duration::from_secs(2);

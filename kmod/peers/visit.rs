@@ -2,13 +2,13 @@
 
 //! Answering one reader.
 
-use super::{lenders::Arrival, loan::Loan, send, MAX_MESSAGE, RDMA_TIMEOUT};
+use super::{lenders::Arrival, loan::Loan, send, RDMA_TIMEOUT};
 use crate::clock;
 use crate::net::Inbox;
 use crate::vfs::stats::Count;
 use crate::SuperBlock;
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_TLS_RECORDS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
+use kinfs_proto::limits::{MAX_SHORT_BODY, MAX_TLS_RECORDS, PEER_IDLE, PEER_TIMEOUT, PEER_WAIT};
 use kinfs_proto::peer::{self, Fetch, Reply, Request};
 use kinfs_proto::{decode, Instant, RequestId};
 use sys::clock::Deadline;
@@ -42,7 +42,7 @@ impl<'a> Visit<'a> {
 
     fn serve(&mut self) -> Result {
         let lenders = &self.sb.mount().peers.lenders;
-        let mut inbox = Inbox::new(self.reader.socket.clone(), memory::zeroed(MAX_MESSAGE)?);
+        let mut inbox = Inbox::new(self.reader.socket.clone(), memory::zeroed(MAX_SHORT_BODY)?);
         let mut first = true;
         // The reader then connects again, with a new key.
         while self.reader.clear || self.records < MAX_TLS_RECORDS {

@@ -59,7 +59,7 @@ wire_flags! {
 
 wire_struct! {
     /// An inode's attributes. [`crate::meta::Rights`] says which of them a client may rely on.
-    pub struct Attrs {
+    pub struct Attrs: Nested {
         /// Its number.
         pub ino: Ino,
         /// Its version.

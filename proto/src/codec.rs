@@ -1,6 +1,6 @@
 //! The encoding: little-endian numbers of fixed width, and a 32-bit length before anything else.
 //!
-//! Every value has exactly one encoding.
+//! A type may gain fields in later releases, as [`crate::Tail`] describes.
 
 /// The bytes are not a value of the expected type, or a value does not fit its buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,14 @@ pub struct Writer<'b> {
 }
 
 impl Writer<'_> {
+    /// Counts the bytes that `write` appends.
+    #[inline]
+    pub(crate) fn measure(write: impl FnOnce(&mut Writer<'_>)) -> usize {
+        let mut out = Writer { buffer: &mut [], len: 0 };
+        write(&mut out);
+        out.len
+    }
+
     /// Appends bytes as they are.
     pub fn bytes(&mut self, bytes: &[u8]) {
         let end = self.len.saturating_add(bytes.len());
@@ -60,9 +68,7 @@ impl<'a> Reader<'a> {
 
 /// The size of `value`'s encoding.
 pub fn encoded_len<'a>(value: &impl Wire<'a>) -> usize {
-    let mut out = Writer { buffer: &mut [], len: 0 };
-    value.put(&mut out);
-    out.len
+    Writer::measure(|out| value.put(out))
 }
 
 /// Encodes `value` at the start of `buffer`, and returns its size.

@@ -17,7 +17,7 @@ wire_newtype! {
 
 wire_struct! {
     /// Leave to read or write one file.
-    pub struct Ticket {
+    pub struct Ticket: Nested {
         /// The file.
         pub ino: Ino,
         /// That of the write grant, or zero for a ticket that only reads.
@@ -32,7 +32,7 @@ wire_struct! {
 
 wire_enum! {
     /// What a client asks of an I/O server.
-    pub enum Request {
+    pub enum Request: TopLevel {
         /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
         1 => Read { ticket: Ticket, offset: u64, len: u32 },
         /// Stores the payload, in space that may have been promised. Answered by `Synced` if it is
@@ -96,7 +96,7 @@ impl Request {
 
 wire_enum! {
     /// What an I/O server answers.
-    pub enum Reply {
+    pub enum Reply: TopLevel {
         0 => Failed { error: Error },
         1 => Done,
         /// The payload has the range's first bytes. The rest of it is zeros.

@@ -6,7 +6,7 @@ use crate::{ClientId, Generation, Ino, Kind, List, Policy, Rank, Version};
 wire_enum! {
     /// Why an inode is under its [`CacheMode`].
     #[derive(Eq)]
-    pub enum Reason {
+    pub enum Reason: Nested {
         /// A policy is set on it.
         0 => Pinned,
         /// The server has a policy for all inodes without one.
@@ -26,7 +26,7 @@ wire_enum! {
 
 wire_enum! {
     /// What a mount has of an inode, for which others may have to wait.
-    pub enum Claim {
+    pub enum Claim: Nested {
         1 => Grant { grant: Grant, recalled: bool },
         /// It defers its changes to the inode, and so may be ahead of the server.
         2 => Delegation,
@@ -37,7 +37,7 @@ wire_enum! {
 
 wire_struct! {
     /// A claim, and whose it is.
-    pub struct ClaimEntry<'a> {
+    pub struct ClaimEntry<'a>: Nested {
         /// The mount.
         pub client: ClientId,
         /// The name of its host.
@@ -49,7 +49,7 @@ wire_struct! {
 
 wire_struct! {
     /// What the metadata server knows.
-    pub struct Explanation<'a> {
+    pub struct Explanation<'a>: Nested {
         /// The inode's type.
         pub kind: Kind,
         /// Its version.
@@ -75,7 +75,7 @@ wire_struct! {
 
 wire_struct! {
     /// What one mount has cached.
-    pub struct Cached {
+    pub struct Cached: Nested {
         /// Whether a `stat` would send no message.
         pub status: bool,
         /// The bytes in the page cache.
@@ -91,7 +91,7 @@ wire_struct! {
 
 wire_struct! {
     /// The value of the extended attribute `kinfs.explain`.
-    pub struct Insight<'a> {
+    pub struct Insight<'a>: TopLevel {
         /// The inode.
         pub ino: Ino,
         /// The mount that was asked.

@@ -52,10 +52,18 @@ pub fn encode_frame<'a>(
 /// Encodes `value` with no header.
 #[cfg(feature = "alloc")]
 pub fn to_vec<'a>(value: &impl Wire<'a>) -> alloc::vec::Vec<u8> {
-    let mut bytes = alloc::vec![0; encoded_len(value)];
-    let fitted = encode(value, &mut bytes);
-    debug_assert!(fitted.is_ok());
+    let mut bytes = alloc::vec::Vec::new();
+    append(value, &mut bytes);
     bytes
+}
+
+/// Encodes `value` at the end of `bytes`.
+#[cfg(feature = "alloc")]
+pub fn append<'a>(value: &impl Wire<'a>, bytes: &mut alloc::vec::Vec<u8>) {
+    let start = bytes.len();
+    bytes.resize(start + encoded_len(value), 0);
+    let fitted = encode(value, bytes.get_mut(start..).unwrap_or_default());
+    debug_assert!(fitted.is_ok());
 }
 
 /// Like [`encode_frame`], into a new vector.

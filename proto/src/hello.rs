@@ -33,7 +33,7 @@ wire_struct! {
     /// One boot of one machine. Several machines may share a credential, and copies of one image
     /// share a machine id, so a machine is known by its name and its address.
     #[derive(Default, Eq)]
-    pub struct Boot {
+    pub struct Boot: Nested {
         /// A digest of the kernel's boot id.
         pub id: [u8; 16],
         /// A digest of the machine's host name.
@@ -45,7 +45,7 @@ wire_struct! {
 
 wire_struct! {
     /// A client's opening. Every version of the protocol starts with the magic and the version.
-    pub struct Hello {
+    pub struct Hello: TopLevel {
         /// [`MAGIC`].
         pub magic: [u8; 4],
         /// The [`crate::limits::PROTOCOL_VERSION`] of whoever speaks after the welcome. For a mount
@@ -88,7 +88,7 @@ wire_enum! {
 
 wire_enum! {
     /// A server's answer. `Refused` has this encoding in every version.
-    pub enum Welcome<'a> {
+    pub enum Welcome<'a>: TopLevel {
         0 => Refused { reason: &'a str },
         /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
         /// If there are `shares`, other

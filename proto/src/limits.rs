@@ -111,7 +111,7 @@ pub const MAX_SCRAPE_HEAD: usize = 8 << 10;
 /// How long one lasts.
 pub const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Bytes in a hello, and in a request to an I/O server without its contents.
+/// Bytes in a hello, and in a message to or from an I/O server or a peer, without file contents.
 pub const MAX_SHORT_BODY: usize = 1 << 10;
 /// Bytes in one message.
 pub const MAX_BODY: usize = 256 << 10;

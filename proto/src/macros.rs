@@ -79,40 +79,68 @@ macro_rules! wire_flags {
     };
 }
 
-/// A record: its fields in order, with nothing between them.
+/// Declares a struct whose encoding is its fields in order, with nothing between them.
+///
+/// A struct that may grow names its [`Tail`](crate::Tail) after a colon. A later release then adds
+/// its fields at the end of a second block, and never to the first:
+///
+/// ```text
+/// pub struct Example: Nested { pub first: u64, } + { pub added: Option<u64>, }
+/// ```
 #[macro_export]
 macro_rules! wire_struct {
     (
         $(#[$meta:meta])*
-        pub struct $name:ident $(<$life:lifetime>)? {
+        pub struct $name:ident $(<$life:lifetime>)? $(: $tail:ident)? {
             $($(#[$doc:meta])* pub $field:ident: $type:ty,)*
-        }
+        } $(+ {
+            $($(#[$added_doc:meta])* pub $added:ident: $added_type:ty,)+
+        })?
     ) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq)]
         pub struct $name $(<$life>)? {
             $($(#[$doc])* pub $field: $type,)*
+            $($($(#[$added_doc])* pub $added: $added_type,)+)?
         }
 
         impl<'w $(: $life, $life: 'w)?> $crate::Wire<'w> for $name $(<$life>)? {
             fn put(&self, out: &mut $crate::Writer<'_>) {
+                let [tail, ..] = [$($crate::Tail::$tail,)? $crate::Tail::Fixed];
                 $($crate::Wire::put(&self.$field, out);)*
+                tail.put(out, |_out| { $($($crate::Wire::put(&self.$added, _out);)+)? });
             }
 
             fn take(input: &mut $crate::Reader<'w>) -> Result<Self, $crate::Malformed> {
-                Ok(Self { $($field: $crate::Wire::take(input)?,)* })
+                let [tail, ..] = [$($crate::Tail::$tail,)? $crate::Tail::Fixed];
+                $(let $field = $crate::Wire::take(input)?;)*
+                let mut _added = tail.take(input)?;
+                Ok(Self { $($field,)* $($($added: _added.next_or_default()?,)+)? })
             }
         }
     };
 }
 
-/// A choice: one byte for the tag, then the variant's fields. Tags are never reused.
+/// Declares an enum whose encoding is one byte for the tag, and then the variant's fields.
+///
+/// A tag is never reused, and an unknown one does not decode. If the enum names a
+/// [`Tail`](crate::Tail), each variant has one, and grows as a [`wire_struct`] does:
+///
+/// ```text
+/// pub enum Example: TopLevel { 1 => Read { first: u64 } + { added: bool }, }
+/// ```
 #[macro_export]
 macro_rules! wire_enum {
     (
         $(#[$meta:meta])*
-        pub enum $name:ident $(<$life:lifetime>)? {
-            $($(#[$doc:meta])* $tag:literal => $variant:ident $({ $($field:ident: $type:ty),* $(,)? })?,)*
+        pub enum $name:ident $(<$life:lifetime>)? $(: $tail:ident)? {
+            $(
+                $(#[$doc:meta])*
+                $tag:literal => $variant:ident $(
+                    { $($field:ident: $type:ty),* $(,)? }
+                    $(+ { $($added:ident: $added_type:ty),+ $(,)? })?
+                )?,
+            )*
         }
     ) => {
         $(#[$meta])*
@@ -120,22 +148,31 @@ macro_rules! wire_enum {
         // A variant's comment covers its fields, and nothing here may be boxed.
         #[allow(missing_docs, clippy::large_enum_variant)]
         pub enum $name $(<$life>)? {
-            $($(#[$doc])* $variant $({ $($field: $type),* })?,)*
+            $($(#[$doc])* $variant $({ $($field: $type,)* $($($added: $added_type,)+)? })?,)*
         }
 
         impl<'w $(: $life, $life: 'w)?> $crate::Wire<'w> for $name $(<$life>)? {
             fn put(&self, out: &mut $crate::Writer<'_>) {
+                let [tail, ..] = [$($crate::Tail::$tail,)? $crate::Tail::Fixed];
                 match self {
-                    $(Self::$variant $({ $($field),* })? => {
+                    $(Self::$variant $({ $($field,)* $($($added,)+)? })? => {
                         out.bytes(&[$tag]);
                         $($($crate::Wire::put($field, out);)*)?
+                        tail.put(out, |_out| { $($($($crate::Wire::put($added, _out);)+)?)? });
                     })*
                 }
             }
 
             fn take(input: &mut $crate::Reader<'w>) -> Result<Self, $crate::Malformed> {
+                let [tail, ..] = [$($crate::Tail::$tail,)? $crate::Tail::Fixed];
                 match <u8 as $crate::Wire>::take(input)? {
-                    $($tag => Ok(Self::$variant $({ $($field: $crate::Wire::take(input)?),* })?),)*
+                    $($tag => {
+                        $($(let $field = $crate::Wire::take(input)?;)*)?
+                        let mut _added = tail.take(input)?;
+                        Ok(Self::$variant $({
+                            $($field,)* $($($added: _added.next_or_default()?,)+)?
+                        })?)
+                    })*
                     _ => Err($crate::Malformed),
                 }
             }

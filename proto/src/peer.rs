@@ -37,7 +37,7 @@ impl From<Ip> for IpAddr {
 wire_struct! {
     /// A mount that serves its pages.
     #[derive(Default, Eq)]
-    pub struct Peer {
+    pub struct Peer: Nested {
         /// The mount.
         pub client: ClientId,
         /// The digest of the identity in its host's certificate.
@@ -51,7 +51,7 @@ wire_struct! {
 
 wire_struct! {
     /// A mount that may have pages of a file, and whose host could have written them.
-    pub struct PeerHint {
+    pub struct PeerHint: Nested {
         /// Where to ask.
         pub peer: Peer,
         /// For the file and one generation of it. See [`sign`].
@@ -75,7 +75,7 @@ wire_struct! {
 wire_struct! {
     /// What has come of asking one holder for one file, since the last report.
     #[derive(Default)]
-    pub struct PeerStats {
+    pub struct PeerStats: Nested {
         /// The file.
         pub file: Opened,
         /// The holder.
@@ -173,7 +173,7 @@ impl PageSet {
 
 wire_struct! {
     /// A request for pages.
-    pub struct Fetch {
+    pub struct Fetch: Nested {
         /// From the [`PeerHint`].
         pub ticket: Ticket,
         /// Where in the file the first page starts: a multiple of [`PEER_PAGE`].
@@ -193,7 +193,7 @@ wire_struct! {
 
 wire_enum! {
     /// What a reader asks of a holder.
-    pub enum Request {
+    pub enum Request: TopLevel {
         /// Answered by `Pages`.
         1 => Fetch { fetch: Fetch },
         /// Only first, and only in the clear. Answered by `Listening` or `NoRdma`.
@@ -203,7 +203,7 @@ wire_enum! {
 
 wire_enum! {
     /// What a holder answers.
-    pub enum Reply {
+    pub enum Reply: TopLevel {
         /// It lacks the wanted pages that are not `sent`. Those that are have been written to the
         /// region, or else are the payload. `waited_ms` went on its own reads, and other readers.
         1 => Pages { sent: PageSet, waited_ms: u16 },

@@ -46,7 +46,7 @@ pub const OWNERS_XATTR: &str = "kinfs.owners";
 
 wire_struct! {
     /// An entry of the server's table of names.
-    pub struct Principal<'a> {
+    pub struct Principal<'a>: Nested {
         /// What inodes and ACLs store.
         pub principal: PrincipalId,
         /// The name that it stands for.
@@ -56,7 +56,7 @@ wire_struct! {
 
 wire_struct! {
     /// The users and groups that one inode names.
-    pub struct Owners<'a> {
+    pub struct Owners<'a>: TopLevel {
         /// Its owner.
         pub user: PrincipalId,
         /// Its group.
@@ -70,7 +70,7 @@ wire_struct! {
 
 wire_struct! {
     /// A change of name for a user or a group.
-    pub struct Renaming<'a> {
+    pub struct Renaming<'a>: Nested {
         /// The name that is stored.
         pub old: &'a [u8],
         /// The name that takes its place. It may be stored already.

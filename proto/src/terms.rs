@@ -2,19 +2,17 @@
 
 use crate::limits::EXPIRY_WARNING;
 
-wire_struct! {
-    /// A credential's number and its life. Times are in seconds since 1970.
-    #[derive(Default, Eq)]
-    pub struct Terms {
-        /// Drawn at random.
-        pub serial: u64,
-        /// When its host's name had last been revoked before it was made, or zero.
-        pub era: u64,
-        /// When it was made.
-        pub issued: u64,
-        /// From then on it is refused.
-        pub expires: u64,
-    }
+/// A credential's number and its period of validity. Times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// The serial number, which is drawn at random.
+    pub serial: u64,
+    /// When the host's name had last been revoked before the credential was made, or zero.
+    pub era: u64,
+    /// When the credential was made.
+    pub issued: u64,
+    /// From when on the credential is refused.
+    pub expires: u64,
 }
 
 impl Terms {

@@ -11,7 +11,7 @@ pub use crate::principal::Realm;
 
 wire_enum! {
     /// What the module wants to know.
-    pub enum Question<'a> {
+    pub enum Question<'a>: Nested {
         /// A ready socket to whoever is at `shard`. `server` is one or more `HOST[:PORT]` with commas
         /// between them, and an IPv6 address in brackets. `credential` is a file's absolute path.
         1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId, shard: u8 },
@@ -30,7 +30,7 @@ wire_enum! {
 
 wire_enum! {
     /// The helper's answer.
-    pub enum Answer<'a> {
+    pub enum Answer<'a>: TopLevel {
         /// `reason` is one line for the user. This has the same encoding in every version, so that
         /// a module of another release can be told why it is refused.
         0 => Failed { errno: u16, reason: &'a str },
@@ -49,7 +49,7 @@ wire_enum! {
 
 wire_struct! {
     /// From the module.
-    pub struct Upcall<'a> {
+    pub struct Upcall<'a>: TopLevel {
         /// [`crate::limits::UPCALL_VERSION`], first in every version.
         pub version: u32,
         /// Pairs it with its answer. It is second in every version.

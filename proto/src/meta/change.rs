@@ -73,7 +73,7 @@ impl AclLine {
 
 wire_struct! {
     /// An inode to be made. The client has applied umask, setgid directory and default ACL.
-    pub struct NewInode<'a> {
+    pub struct NewInode<'a>: Nested {
         /// Its type.
         pub kind: Kind,
         /// The low twelve bits of its mode.
@@ -94,7 +94,7 @@ wire_struct! {
 wire_struct! {
     /// Attributes to set.
     #[derive(Default)]
-    pub struct Changes {
+    pub struct Changes: Nested {
         /// The low twelve bits of the mode.
         pub mode: Option<u16>,
         /// The owner.
@@ -126,7 +126,7 @@ impl Changes {
 
 wire_struct! {
     /// What the holder of a write grant has made of a file.
-    pub struct Written {
+    pub struct Written: Nested {
         /// Its size. Only `Truncate` can lower it.
         pub size: u64,
         /// The bytes that it takes up.

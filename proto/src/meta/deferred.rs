@@ -28,7 +28,7 @@ use crate::{Ino, Kind, Time};
 
 wire_enum! {
     /// A change in a client's log. Each but `Fill` does what the request of its name does.
-    pub enum Deferred<'a> {
+    pub enum Deferred<'a>: Nested {
         /// `ino` is reserved for the client, and above all that it has used.
         1 => Create { now: Time, place: Place<'a>, inode: NewInode<'a>, write: bool, ino: Ino },
         2 => Link { now: Time, place: Place<'a>, ino: Ino },

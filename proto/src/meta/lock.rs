@@ -23,7 +23,7 @@ wire_enum! {
 
 wire_struct! {
     /// A lock, held or wanted. It replaces whatever its owner had in that range.
-    pub struct Lock {
+    pub struct Lock: Nested {
         /// Its family.
         pub class: LockClass,
         /// Its strength.

@@ -5,7 +5,7 @@ use crate::{data::Mac, peer::PeerHint, Attrs, Error, Ino, NameHash, Rank};
 
 wire_enum! {
     /// What the metadata server says unasked.
-    pub enum Notice {
+    pub enum Notice: TopLevel {
         /// Stop trusting `rights` on `ino`, and the `name` in it. Acknowledge at once, with `Ack`.
         ///
         /// The server puts `LISTING` among the rights when a client that does not list the

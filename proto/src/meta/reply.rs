@@ -7,7 +7,7 @@ use crate::{PrincipalId, Rank, Ranks, Time};
 
 wire_struct! {
     /// The terms of a mount.
-    pub struct Session {
+    pub struct Session: Nested {
         /// The mount's root.
         pub root: Ino,
         /// The lease, in milliseconds.
@@ -55,7 +55,7 @@ wire_struct! {
 
 wire_struct! {
     /// One entry of a listing.
-    pub struct Entry<'a> {
+    pub struct Entry<'a>: Nested {
         /// Its name.
         pub name: Name<'a>,
         /// Where it leads. Being listed does not make an inode held.
@@ -65,7 +65,7 @@ wire_struct! {
 
 wire_enum! {
     /// Something that was true when a reply was made.
-    pub enum Fact<'a> {
+    pub enum Fact<'a>: Nested {
         /// The client now holds this inode, and has `rights` as well as any that it had.
         ///
         /// Unless `exact`, another client has the write grant: size, times and generation are not
@@ -95,7 +95,7 @@ wire_enum! {
 
 wire_enum! {
     /// How a request ended.
-    pub enum Outcome<'a> {
+    pub enum Outcome<'a>: Nested {
         0 => Failed { error: Error },
         1 => Done,
         2 => Attached { session: Session },
@@ -127,7 +127,7 @@ wire_enum! {
 
 wire_struct! {
     /// The answer to one request.
-    pub struct Reply<'a> {
+    pub struct Reply<'a>: TopLevel {
         /// How it ended.
         pub outcome: Outcome<'a>,
         /// What the client learns, in order.

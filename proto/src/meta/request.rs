@@ -10,7 +10,7 @@ use crate::{
 wire_struct! {
     /// Who makes a change, and when. The client checks permissions; the server checks what the
     /// host's credential allows.
-    pub struct Caller {
+    pub struct Caller: Nested {
         /// Whether the calling process is root on its host.
         pub root: bool,
         /// The server's time of day as the client knows it, which the change's timestamps get.
@@ -34,7 +34,7 @@ wire_struct! {
 
 wire_struct! {
     /// An inode that a client still uses after a break in its connection.
-    pub struct Kept {
+    pub struct Kept: Nested {
         /// The inode. It is held again, with no rights.
         pub ino: Ino,
         /// The grant that the client believes it has. If it has not, it is sent `Revoked`.
@@ -60,7 +60,7 @@ wire_struct! {
 wire_struct! {
     /// A read that moved an access time. Nobody is told of it, and no version rises.
     #[derive(Default)]
-    pub struct Accessed {
+    pub struct Accessed: Nested {
         /// What was read.
         pub ino: Ino,
         /// The version that the reader knew. If the inode has changed since, this is ignored.
@@ -72,7 +72,7 @@ wire_struct! {
 
 wire_enum! {
     /// What a client asks of the metadata server. The comments name the outcome and the facts.
-    pub enum Request<'a> {
+    pub enum Request<'a>: TopLevel {
         /// `Attached`, with the root's `Inode` and no rights. The root is `root` if the client has
         /// been attached before, or else `path` within the credential's subtree. Another
         /// rank's `root` is not described, and its `path` is answered `Elsewhere`.

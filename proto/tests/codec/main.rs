@@ -1,6 +1,7 @@
 //! Seeded properties of the codec. A failure names its seed.
 
 mod arbitrary;
+mod growth;
 mod messages;
 mod peers;
 
@@ -25,7 +26,8 @@ fn encoded<'a>(value: &impl Wire<'a>) -> Vec<u8> {
     bytes
 }
 
-fn round_trips<T: Message>() {
+/// Only a `top_level` type takes what follows it for its tail.
+fn round_trips<T: Message>(top_level: bool) {
     for seed in 0..SEEDS {
         let value = T::arbitrary(&mut Gen::new(seed));
         let bytes = &*encoded(&value).leak();
@@ -34,11 +36,13 @@ fn round_trips<T: Message>() {
         for len in 0..bytes.len() {
             assert!(decode::<T>(&bytes[..len]).is_err(), "seed {seed}: {len} bytes decode");
         }
-        assert!(decode::<T>([bytes, &[0]].concat().leak()).is_err(), "seed {seed}: a tail decodes");
+        let longer = decode::<T>([bytes, &[0]].concat().leak());
+        assert_eq!(longer.ok(), top_level.then_some(value), "seed {seed}: one more byte");
     }
 }
 
-/// Damaged and random bytes are refused, or else are the one encoding of what they decode to.
+/// Damaged and random bytes are refused, or else are the encoding of what they decode to, apart
+/// from tails.
 fn survives_damage<T: Message>() {
     for seed in 0..SEEDS {
         let mut gen = Gen::new(seed);
@@ -46,7 +50,9 @@ fn survives_damage<T: Message>() {
         for _ in 0..8 {
             let bytes = &*gen.damage(&intact).leak();
             if let Ok(value) = decode::<T>(bytes) {
-                assert_eq!(encoded(&value), bytes, "seed {seed}: {value:?}");
+                let again = &*encoded(&value).leak();
+                assert!(again == bytes || again.len() < bytes.len(), "seed {seed}: {value:?}");
+                assert_eq!(decode(again), Ok(value), "seed {seed}");
             }
         }
     }
@@ -77,13 +83,13 @@ fn generates_every_tag<T: Message>() {
 }
 
 macro_rules! properties {
-    ($($module:ident: $type:ty $(, $tags:ident)?;)*) => {$(
+    (top_level = $top_level:literal; $($module:ident: $type:ty $(, $tags:ident)?;)*) => {$(
         mod $module {
             use super::*;
 
             #[test]
-            fn round_trips_and_no_part_or_extension_decodes() {
-                round_trips::<$type>();
+            fn round_trips_and_no_part_decodes() {
+                round_trips::<$type>($top_level);
             }
 
             #[test]
@@ -100,12 +106,27 @@ macro_rules! properties {
 }
 
 properties! {
+    top_level = true;
     request: meta::Request<'static>, every_tag_is_generated;
-    deferred: meta::Deferred<'static>, every_tag_is_generated;
     reply: meta::Reply<'static>;
+    notice: meta::Notice, every_tag_is_generated;
+    data_request: data::Request, every_tag_is_generated;
+    data_reply: data::Reply, every_tag_is_generated;
+    peer_request: peer::Request, every_tag_is_generated;
+    peer_reply: peer::Reply, every_tag_is_generated;
+    insight: explain::Insight<'static>;
+    greeting: hello::Hello;
+    welcome: hello::Welcome<'static>, every_tag_is_generated;
+    call_up: upcall::Upcall<'static>;
+    call_down: upcall::Downcall<'static>;
+    answer: upcall::Answer<'static>, every_tag_is_generated;
+}
+
+properties! {
+    top_level = false;
+    deferred: meta::Deferred<'static>, every_tag_is_generated;
     outcome: meta::Outcome<'static>, every_tag_is_generated;
     fact: meta::Fact<'static>, every_tag_is_generated;
-    notice: meta::Notice, every_tag_is_generated;
     grant: meta::Grant, every_tag_is_generated;
     cache_mode: meta::CacheMode, every_tag_is_generated;
     lock_class: meta::LockClass, every_tag_is_generated;
@@ -115,20 +136,10 @@ properties! {
     error: Error, every_tag_is_generated;
     kind: Kind, every_tag_is_generated;
     policy: Policy, every_tag_is_generated;
-    data_request: data::Request, every_tag_is_generated;
-    data_reply: data::Reply, every_tag_is_generated;
-    peer_request: peer::Request, every_tag_is_generated;
-    peer_reply: peer::Reply, every_tag_is_generated;
-    insight: explain::Insight<'static>;
     reason: explain::Reason, every_tag_is_generated;
     claim: explain::Claim, every_tag_is_generated;
-    greeting: hello::Hello;
     channel: hello::Channel, every_tag_is_generated;
-    welcome: hello::Welcome<'static>, every_tag_is_generated;
-    call_up: upcall::Upcall<'static>;
-    call_down: upcall::Downcall<'static>;
     question: upcall::Question<'static>, every_tag_is_generated;
-    answer: upcall::Answer<'static>, every_tag_is_generated;
     realm: upcall::Realm, every_tag_is_generated;
     header: Header;
 }

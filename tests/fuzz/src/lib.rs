@@ -55,13 +55,14 @@ impl<'a> Choices<'a> {
     }
 }
 
-/// Decodes `bytes`. If they are a `T`, they must be its one encoding.
+/// Decodes `bytes`. If they are a `T`, they must be its one encoding, apart from unknown tails.
 pub fn canonical<'a, T: Wire<'a> + Debug + PartialEq>(bytes: &'a [u8]) -> Option<T> {
     let value = decode::<T>(bytes).ok()?;
-    assert_eq!(to_vec(&value), bytes, "{value:?} has two encodings");
+    let known = to_vec(&value);
+    assert!(known == bytes || known.len() < bytes.len(), "{value:?} has two encodings");
     // This goes through the lists, which are decoded again each time.
     assert!(decode::<T>(bytes).is_ok_and(|again| again == value));
-    assert!(encode(&value, &mut vec![0; bytes.len() - 1]).is_err(), "{value:?} fits too little");
-    assert!(decode::<T>(&bytes[..bytes.len() - 1]).is_err(), "a part of {value:?} decodes");
+    assert!(encode(&value, &mut vec![0; known.len() - 1]).is_err(), "{value:?} fits too little");
+    assert!(decode::<T>(&bytes[..known.len() - 1]).is_err(), "a part of {value:?} decodes");
     Some(value)
 }

@@ -156,7 +156,11 @@ impl Target<'_> {
 
     /// Gives the file that was being filled.
     fn end_file(&mut self) -> Result<Option<Ino>> {
-        let Some(Filling { ino, allocated, .. }) = self.seen.file.take() else { return Ok(None) };
+        let Some(Filling { ino, allocated, .. }) = self.seen.file.take() else {
+            // The last record has just come, and they may be of an earlier format.
+            kinfs_mds::migrate(&mut self.maps, &self.pace).context("cannot store the metadata")?;
+            return Ok(None);
+        };
         backup::set_allocated(&mut self.maps, ino, allocated)?;
         self.changed(0).map(|()| Some(ino))
     }

@@ -49,7 +49,11 @@ impl Starter {
         });
         let backend = self.store.backend(self.rank, self.cache.clone(), self.parts.stages, wake)?;
         let (eviction, budget) = ((self.parts.eviction)(), self.budget.now().entries as usize);
-        Ok((self.start(Maps::new(Box::new(backend), eviction, budget), &pace, None)?, pace))
+        let mut maps = Maps::new(Box::new(backend), eviction, budget);
+        if let Some(from) = kinfs_mds::migrate(&mut maps, &pace)? {
+            tracing::info!(from, "the metadata has been migrated from an earlier format");
+        }
+        Ok((self.start(maps, &pace, None)?, pace))
     }
 
     /// The engine that follows `last`, once the subtrees that are to come or go have.

@@ -7,10 +7,12 @@ mod whole;
 
 pub use whole::FullSnapshot;
 
-use crate::records::{Inode, Superblock, Table, FORMAT};
+use crate::records::{
+    check_features, check_format, from_value, to_value, Inode, Stored, Superblock, Table,
+};
 use crate::store::damage::Damage;
 use crate::{Config, Engine, Fault, Maps, Signer};
-use kinfs_proto::{data::Mac, decode, to_vec, Generation, Ino, Instant, Kind, Wire};
+use kinfs_proto::{data::Mac, Generation, Ino, Instant, Kind};
 use kinfs_store::maps::{OnMiss, Record, Snapshot, Unavailable};
 
 /// What a record says that matters to a backup.
@@ -48,9 +50,9 @@ pub struct Contents {
     pub settled: bool,
 }
 
-fn parse<'a, T: Wire<'a>>(value: Option<&'a [u8]>) -> Result<T, Fault> {
+fn parse<'a, T: Stored<'a>>(value: Option<&'a [u8]>) -> Result<T, Fault> {
     let malformed = || Fault::Damaged("a record is malformed or missing".into());
-    value.and_then(|value| decode(value).ok()).ok_or_else(malformed)
+    value.and_then(|value| from_value(value).ok()).ok_or_else(malformed)
 }
 
 fn contents(inode: &Inode) -> Option<Contents> {
@@ -66,14 +68,11 @@ fn contents(inode: &Inode) -> Option<Contents> {
 pub fn summarize(record: &Record) -> Result<Summary, Fault> {
     let is = |table: Table| record.key().first() == Some(&(table as u8));
     if is(Table::Format) {
-        let found = parse(record.value())?;
-        return if found > FORMAT {
-            Err(Fault::Newer { found, known: FORMAT })
-        } else {
-            Ok(Summary::None)
-        };
+        check_format(parse(record.value())?)?;
     } else if is(Table::Superblock) {
-        let Superblock { inodes, next_ino, inline_bytes, .. } = parse(record.value())?;
+        let Superblock { inodes, next_ino, inline_bytes, required_features, .. } =
+            parse(record.value())?;
+        check_features(required_features)?;
         return Ok(Summary::Totals(Totals { inodes, next_ino, inline_bytes }));
     } else if is(Table::Inodes) {
         return Ok(Summary::Inode(contents(&parse(record.value())?)));
@@ -103,7 +102,7 @@ pub fn expected(maps: &mut Maps, ino: Ino) -> Result<Option<Contents>, Fault> {
 pub fn set_allocated(maps: &mut Maps, ino: Ino, allocated: u64) -> Result<(), Fault> {
     if let Some(mut inode) = load(maps, ino)?.filter(|inode| inode.attrs.allocated != allocated) {
         inode.attrs.allocated = allocated;
-        maps.set(Table::Inodes.key([ino.0]).bytes(), Some(&to_vec(&inode)));
+        maps.set(Table::Inodes.key([ino.0]).bytes(), Some(&to_value(&inode)));
     }
     Ok(())
 }

@@ -63,6 +63,7 @@ impl FullSnapshot {
             let (own, away) = (superblock(&snapshot)?, numbers(&snapshot, Table::Replicas)?);
             if own.transfers > 0 {
                 lacking = &lacking - &numbers(&snapshot, Table::Pins)?;
+                sum.required_features |= own.required_features;
                 sum.inodes += own.inodes;
                 sum.inline_bytes += own.inline_bytes;
                 sum.next_ino = sum.next_ino.max(Ino::new(Rank::ROOT, own.next_ino.serial()));

@@ -3,8 +3,8 @@
 use super::tables::{number, parse};
 use super::{Area, Checker, Fault};
 use crate::records::keys::HASH_BITS;
-use crate::records::{Fragment, Table};
-use kinfs_proto::{limits::MAX_FRAGMENT, to_vec, Ino, NameHash};
+use crate::records::{to_value, Fragment, Table};
+use kinfs_proto::{limits::MAX_FRAGMENT, Ino, NameHash};
 use kinfs_store::maps::Record;
 use std::collections::BTreeMap;
 
@@ -64,7 +64,7 @@ impl Checker<'_> {
             self.divide(dir, Fragment { start: low.start + low.span(), ..low });
         } else if fragment.depth > 0 {
             self.mend(dir).fragmented = true;
-            self.put(fragment.key(dir).bytes(), to_vec(&fragment));
+            self.put(fragment.key(dir).bytes(), to_value(&fragment));
         }
     }
 }

@@ -3,10 +3,10 @@
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Failure, Fault, Node, Verdict};
 use crate::records::keys::Key;
-use crate::records::{Inode, Table, FORMAT};
+use crate::records::{check_features, Inode, Superblock, Table};
 use crate::store::damage::path_of;
 use kinfs_proto::meta::{inline_cost, HeldName, NewInode, Xattr};
-use kinfs_proto::{to_vec, Generation, Ino, Kind, List, Policy, PrincipalId, Version};
+use kinfs_proto::{Generation, Ino, Kind, List, Policy, PrincipalId, Version};
 use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
 
@@ -17,17 +17,15 @@ pub const MARGIN: u64 = 1 << 32;
 
 impl Checker<'_> {
     pub fn read_superblock(&mut self) -> Result<(), Fault> {
-        let key = Table::Format.key([]);
-        match self.get(&key)?.and_then(|record| parse(&record)) {
-            Some(found) if found > FORMAT => return Err(Fault::Newer { found, known: FORMAT }),
-            Some(_) => {}
-            None => {
-                self.problem(Area::Checksums, None, "the record of the format is damaged");
-                self.put(key.bytes(), to_vec(&FORMAT));
-            }
+        for problem in self.maps.problems().to_vec() {
+            self.problem(Area::Checksums, None, problem);
         }
-        match self.get(&Table::Superblock.key([]))?.and_then(|record| parse(&record)) {
-            Some(superblock) => self.superblock = superblock,
+        match self.get(&Table::Superblock.key([]))?.and_then(|record| parse::<Superblock>(&record))
+        {
+            Some(superblock) => {
+                check_features(superblock.required_features)?;
+                self.superblock = superblock;
+            }
             None => {
                 let text =
                     "the superblock is damaged; after a repair, hosts may have to mount again";
@@ -159,6 +157,7 @@ impl Checker<'_> {
         if report.problems.count > 0 {
             let changes =
                 self.changes.iter().map(|(key, value)| Record::new(key, value.as_deref()));
+            let changes = self.maps.changes().chain(changes);
             let mended = self.nodes.values_mut().filter(|node| node.mended).map(|node| {
                 // So that no client goes on trusting what it has cached.
                 node.inode.attrs.version.0 += 1;

@@ -17,10 +17,11 @@ pub use contents::check_contents_alone;
 pub use ranks::{files_of, Common, Part};
 pub use report::{Area, Finding, Findings, Report};
 
-use crate::records::{Inode, Superblock};
+use crate::migration::Preview;
+use crate::records::{from_value, Inode, Superblock};
 use crate::{Engine, Fault};
 use kinfs_proto::meta::HeldName;
-use kinfs_proto::{decode, Generation, HashKey, Ino, NameHash, Rank, Time};
+use kinfs_proto::{Generation, HashKey, Ino, NameHash, Rank, Time};
 use kinfs_store::maps::{Backend, Record};
 use kinfs_store::objects::{Inspect, ObjectError};
 use std::collections::BTreeMap;
@@ -97,7 +98,7 @@ struct Node {
 }
 
 struct Checker<'a> {
-    maps: &'a mut dyn Backend,
+    maps: Preview<'a>,
     part: &'a Part,
     now: Time,
     superblock: Superblock,
@@ -127,8 +128,10 @@ pub fn check_part(
     (key, now): (HashKey, Time),
 ) -> Result<Verdict, Failure> {
     let [_, blank, _] = Engine::format(key, now);
-    let superblock = decode(blank.value().unwrap_or_default()).expect("it has just been encoded");
+    let superblock =
+        from_value(blank.value().unwrap_or_default()).expect("it has just been encoded");
     let (rekeyed, nodes, entries, changes, verdict) = Default::default();
+    let maps = Preview::new(maps)?;
     let mut checker =
         Checker { maps, part, now, superblock, rekeyed, nodes, entries, changes, verdict };
 

@@ -3,9 +3,9 @@
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Fault};
 use crate::records::keys::Key;
-use crate::records::Table;
+use crate::records::{to_value, Table};
 use kinfs_proto::meta::{Entry, HeldName, Target};
-use kinfs_proto::{to_vec, Ino, Kind, Name, NameHash};
+use kinfs_proto::{Ino, Kind, Name, NameHash};
 use std::collections::BTreeSet;
 
 const LOST_AND_FOUND: &str = "lost+found";
@@ -157,7 +157,7 @@ impl Checker<'_> {
         let (held, kind) = (HeldName { dir, hash: self.hash(&name) }, self.mend(ino).attrs.kind);
         // If it has grown too long, the next check finds the inode nameless again.
         let Ok(name) = Name::new(name.as_bytes()) else { return };
-        self.put(Key::entry(held).bytes(), to_vec(&Entry { name, target: Target { ino, kind } }));
+        self.put(Key::entry(held).bytes(), to_value(&Entry { name, target: Target { ino, kind } }));
         self.enter(held, ino);
         self.mend(dir);
     }

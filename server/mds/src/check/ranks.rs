@@ -51,7 +51,7 @@ pub fn files_of(maps: &mut dyn Backend) -> Result<BTreeSet<Ino>, Fault> {
     let mut files = BTreeSet::new();
     for table in [Table::Inodes, Table::Removals] {
         let mut next = Some(Box::from([table as u8]));
-        while let Some(found) = scan_table(maps, table, &mut next)? {
+        while let Some(found) = scan_table(|want| maps.read(want), table, &mut next)? {
             files.extend(found.iter().map(|record| Ino(number(record, 0))));
         }
     }

@@ -2,9 +2,9 @@
 
 use super::{Area, Checker, Fault};
 use crate::records::keys::Key;
-use crate::records::{Table, View};
-use kinfs_proto::{decode, principal::Realm, to_vec, Ino, List, PrincipalId, Wire};
-use kinfs_store::maps::{Backend, Record, Want};
+use crate::records::{from_value, to_value, Stored, Table, View};
+use kinfs_proto::{principal::Realm, Ino, List, PrincipalId};
+use kinfs_store::maps::{Found, Record, Want};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The keys that a table should have, each with its inode if there is one, and its value.
@@ -15,8 +15,8 @@ pub fn value(record: &Record) -> &[u8] {
 }
 
 /// None if it is damaged.
-pub fn parse<'a, T: Wire<'a>>(record: &'a Record) -> Option<T> {
-    decode(value(record)).ok()
+pub fn parse<'a, T: Stored<'a>>(record: &'a Record) -> Option<T> {
+    from_value(value(record)).ok()
 }
 
 /// One of the numbers in its key.
@@ -28,19 +28,19 @@ pub fn number(record: &Record, at: usize) -> u64 {
 pub fn row<'a>(
     key: Key,
     ino: Option<Ino>,
-    value: &impl Wire<'a>,
+    value: &impl Stored<'a>,
 ) -> (Vec<u8>, (Option<Ino>, Vec<u8>)) {
-    (key.bytes().into(), (ino, to_vec(value)))
+    (key.bytes().into(), (ino, to_value(value)))
 }
 
 /// Some records of `table` from `next` on, which is moved past them.
 pub fn scan_table(
-    maps: &mut dyn Backend,
+    mut read: impl FnMut(Want) -> Result<Found, Fault>,
     table: Table,
     next: &mut Option<Box<[u8]>>,
 ) -> Result<Option<Vec<Record>>, Fault> {
     let Some(from) = next.take() else { return Ok(None) };
-    let found = maps.read(Want::Range(from, Box::from([table as u8 + 1])))?;
+    let found = read(Want::Range(from, Box::from([table as u8 + 1])))?;
     *next = found.next;
     Ok(Some(found.records))
 }
@@ -62,7 +62,7 @@ impl Checker<'_> {
         mut visit: impl FnMut(&mut Self, &Record),
     ) -> Result<(), Fault> {
         let mut next = Some(Box::from([table as u8]));
-        while let Some(found) = scan_table(self.maps, table, &mut next)? {
+        while let Some(found) = scan_table(|want| self.maps.read(want), table, &mut next)? {
             found.iter().for_each(|record| visit(self, record));
         }
         Ok(())
@@ -86,6 +86,7 @@ impl Checker<'_> {
         let mut wrong = Vec::new();
         self.scan(table, |_, record| match expected.remove(record.key()) {
             Some((_, right)) if right == value(record) => {}
+            Some((_, right)) if table.has_tails() && value(record).starts_with(&right) => {}
             Some(_) if any_value && !value(record).is_empty() => {}
             Some((ino, right)) => wrong.push((record.key().to_vec(), ino, Some(right), "is wrong")),
             None => wrong.push((record.key().to_vec(), None, None, "is left over")),
@@ -133,56 +134,16 @@ impl Checker<'_> {
         Ok(files)
     }
 
-    /// Each of the two tables makes up for the other.
+    /// Checks the two tables of users' and groups' names, each of which makes up for the other.
     pub fn check_principals(&mut self) -> Result<(), Fault> {
-        let mut names = BTreeMap::new();
-        self.scan(Table::PrincipalNames, |_, record| {
-            names.extend(Some((PrincipalId(number(record, 0)), value(record).to_vec())))
-        })?;
-        self.scan(Table::Principals, |_, record| {
-            names.extend(parse(record).map(|principal| (principal, record.key()[1..].to_vec())))
-        })?;
-        names.retain(|_, name| !name.is_empty());
-        let numbers = names
-            .iter()
-            .map(|(principal, name)| row(Table::Principals.named(name), None, principal));
-        self.reconcile((Table::Principals, Area::Records, "an owner"), numbers.collect(), false)?;
-        let last_in_realms = self.check_realms(&names)?;
-
-        let owners =
-            self.nodes.values().flat_map(|node| [node.inode.attrs.uid, node.inode.attrs.gid]);
-        let last = owners
-            .chain(names.keys().copied())
-            .chain(last_in_realms)
-            .max()
-            .filter(|principal| principal.number().is_none());
-        let count = last.map_or(0, |principal| (principal.0 as u32).saturating_add(1));
-        if count > self.superblock.principals {
-            self.problem(Area::Records, None, "an owner has a number that is still to be given");
-            self.superblock.principals = count;
-        }
-        let key =
-            |principal: PrincipalId| Table::PrincipalNames.key([principal.0]).bytes().to_vec();
-        let names =
-            names.into_iter().map(|(principal, name)| (key(principal), (None, name))).collect();
-        self.reconcile((Table::PrincipalNames, Area::Records, "an owner's name"), names, false)
-    }
-
-    /// Checks the two tables that keep users and groups apart, over the names that are `shared` by
-    /// both. Returns the highest principal in them.
-    fn check_realms(
-        &mut self,
-        shared: &BTreeMap<PrincipalId, Vec<u8>>,
-    ) -> Result<Option<PrincipalId>, Fault> {
         let realm_of = |number: u64| [Realm::User, Realm::Group].get(number as usize).copied();
         let mut names = BTreeMap::new();
-        self.scan(Table::RealmPrincipalNames, |_, record| {
+        self.scan(Table::PrincipalNames, |_, record| {
             let principal =
                 realm_of(number(record, 0)).map(|it| (it, PrincipalId(number(record, 1))));
             names.extend(principal.map(|principal| (principal, value(record).to_vec())));
         })?;
-        let mut lists = BTreeMap::<_, Vec<PrincipalId>>::new();
-        self.scan(Table::RealmPrincipals, |_, record| {
+        self.scan(Table::Principals, |_, record| {
             let [_, realm, name @ ..] = record.key() else { return };
             let (Some(realm), Some(list)) =
                 (realm_of((*realm).into()), parse::<List<PrincipalId>>(record))
@@ -190,28 +151,30 @@ impl Checker<'_> {
                 return;
             };
             names.extend(list.iter().map(|principal| ((realm, principal), name.to_vec())));
-            lists.insert((realm, name.to_vec()), Vec::new());
         })?;
         names.retain(|_, name| !name.is_empty());
+        let mut lists = BTreeMap::<_, Vec<PrincipalId>>::new();
         for (&(realm, principal), name) in &names {
-            lists.entry((realm, name.clone())).or_default().push(principal);
-            // The name that it had in both realms must not lead to it any more.
-            if let Some(former) = shared.get(&principal) {
-                lists.entry((realm, former.clone())).or_default();
-            }
+            lists.entry((realm, name)).or_default().push(principal);
         }
         let rows = lists.iter().map(|((realm, name), list)| {
             row(Key::principals(*realm, name), None, &List::new(list))
         });
-        self.reconcile((Table::RealmPrincipals, Area::Records, "an owner"), rows.collect(), false)?;
-        let last = names.keys().map(|&(_, principal)| principal).max();
+        self.reconcile((Table::Principals, Area::Records, "an owner"), rows.collect(), false)?;
+
+        let owners =
+            self.nodes.values().flat_map(|node| [node.inode.attrs.uid, node.inode.attrs.gid]);
+        let last = owners
+            .chain(names.keys().map(|&(_, principal)| principal))
+            .max()
+            .filter(|principal| principal.number().is_none());
+        let count = last.map_or(0, |principal| (principal.0 as u32).saturating_add(1));
+        if count > self.superblock.principals {
+            self.problem(Area::Records, None, "an owner has a number that is still to be given");
+            self.superblock.principals = count;
+        }
         let key = |(realm, principal)| Key::principal_name(realm, principal).bytes().to_vec();
         let names = names.into_iter().map(|(it, name)| (key(it), (None, name))).collect();
-        self.reconcile(
-            (Table::RealmPrincipalNames, Area::Records, "an owner's name"),
-            names,
-            false,
-        )?;
-        Ok(last)
+        self.reconcile((Table::PrincipalNames, Area::Records, "an owner's name"), names, false)
     }
 }

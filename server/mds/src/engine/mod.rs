@@ -102,16 +102,7 @@ impl Engine {
         };
         let root = Inode::new(Ino::ROOT, &new, HeldName::default(), Policy::Adaptive, now);
         let next_ino = Ino(Ino::ROOT.0 + 1);
-        let superblock = Superblock {
-            key,
-            incarnation: 0,
-            next_ino,
-            inodes: 1,
-            principals: 0,
-            lease_ms: 0,
-            inline_bytes: 0,
-            transfers: 0,
-        };
+        let superblock = Superblock { key, next_ino, inodes: 1, ..Superblock::default() };
         [
             Table::Format.key([]).with(&FORMAT),
             Table::Superblock.key([]).with(&superblock),

@@ -1,8 +1,8 @@
 //! The engine on a store in memory, for tests and simulations.
 
-use crate::records::{Log, Table};
+use crate::records::{from_value, Log, Table};
 use crate::{Config, Engine, Fault, Maps, MemoryStore, Signer};
-use kinfs_proto::{decode, ClientId, HashKey, Instant, Time};
+use kinfs_proto::{ClientId, HashKey, Instant, Time};
 use kinfs_store::maps::ThreeQueues;
 
 impl Engine {
@@ -27,7 +27,7 @@ impl Engine {
     /// The number of the last change in the log of `client` that would survive a crash.
     pub fn stable_log(store: &MemoryStore, client: ClientId) -> u64 {
         let record = store.stable(Table::Logs.key([client.0]).bytes());
-        let log = record.and_then(|record| decode::<Log>(record.value()?).ok());
+        let log = record.and_then(|record| from_value::<Log>(record.value()?).ok());
         log.unwrap_or_default().applied
     }
 }

@@ -5,7 +5,7 @@ use crate::records::{Fragment, Inode};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_FRAGMENT, MAX_NAME};
 use kinfs_proto::meta::{Entry, Outcome, Place, Rights};
-use kinfs_proto::{Error, Ino, List, NameHash};
+use kinfs_proto::{append, Error, Ino, List, NameHash};
 
 /// Fragments in one reply, and among which the smallest is sought.
 const MAX_FRAGMENTS: usize = 64;
@@ -67,7 +67,7 @@ impl Engine {
         Ok(Outcome::Fragments { from: first.hashes().start, next: last.hashes().end, entries })
     }
 
-    /// The fragments that go in the reply. Their entries are appended to `encoded`, as stored.
+    /// The fragments that go in the reply. Their entries are appended to `encoded`.
     pub(crate) fn gather(
         &self,
         dir: &Inode,
@@ -85,7 +85,7 @@ impl Engine {
             let (edge, [from, to]) = (encoded.len(), fragment.keys(dir.ino()));
             fragment.entries = 0;
             self.db.scan(&from, &to, |entry| {
-                encoded.extend_from_slice(entry);
+                append(&self.db.parse::<Entry>(entry)?, encoded);
                 fragment.entries += 1;
                 Ok(true)
             })?;

@@ -3,7 +3,7 @@
 
 use crate::engine::call::{require, Answer, Call};
 use crate::records::keys::Key;
-use crate::records::{Table, View};
+use crate::records::View;
 use crate::Engine;
 use kinfs_proto::limits::{MAX_MERGED_PRINCIPALS, MAX_PRINCIPAL, MAX_PRINCIPALS, PRINCIPAL_PAGE};
 use kinfs_proto::meta::{Notice, Outcome};
@@ -26,7 +26,7 @@ impl Engine {
         require(name.len() <= MAX_PRINCIPAL, Error::NameTooLong)?;
         match self.db.bytes(&Key::principals(realm, name))? {
             Some(bytes) => Ok(self.db.parse::<List<PrincipalId>>(&bytes)?.iter().collect()),
-            None => Ok(Vec::from_iter(self.db.get::<PrincipalId>(&Table::Principals.named(name))?)),
+            None => Ok(Vec::new()),
         }
     }
 
@@ -35,10 +35,7 @@ impl Engine {
         realm: Realm,
         principal: PrincipalId,
     ) -> Result<Vec<u8>, Error> {
-        let name = match self.db.bytes(&Key::principal_name(realm, principal))? {
-            Some(name) => Some(name),
-            None => self.db.bytes(&Table::PrincipalNames.key([principal.0]))?,
-        };
+        let name = self.db.bytes(&Key::principal_name(realm, principal))?;
         Ok(name.ok_or(Error::NotFound)?.to_vec())
     }
 
@@ -53,15 +50,13 @@ impl Engine {
             return Ok(None);
         };
         let ends = [first, first + PRINCIPAL_PAGE].map(PrincipalId::named);
-        let shared = ends.map(|principal| Table::PrincipalNames.key([principal.0]));
+        let [from, to] = ends.map(|principal| Key::principal_name(realm, principal));
         let mut names = BTreeMap::new();
-        for [from, to] in [shared, ends.map(|principal| Key::principal_name(realm, principal))] {
-            self.db.scan_records(&from, &to, |key, name| {
-                let principal = key.last_chunk().copied().map(u64::from_be_bytes).map(PrincipalId);
-                names.extend(principal.map(|principal| (principal, name.to_vec())));
-                Ok(true)
-            })?;
-        }
+        self.db.scan_records(&from, &to, |key, name| {
+            let principal = key.last_chunk().copied().map(u64::from_be_bytes).map(PrincipalId);
+            names.extend(principal.map(|principal| (principal, name.to_vec())));
+            Ok(true)
+        })?;
         Ok(Some(names))
     }
 
@@ -126,7 +121,7 @@ impl Engine {
         require(merged.len() <= MAX_MERGED_PRINCIPALS, Error::TooMany)?;
         merged.sort_unstable();
 
-        self.name_principals(realm, old, &[]);
+        self.db.remove(Key::principals(realm, old));
         self.name_principals(realm, new, &merged);
         let mut clients = Vec::from_iter(self.clients.keys().copied());
         clients.sort_unstable();

@@ -6,7 +6,7 @@ use crate::records::{Inode, Table, View};
 use crate::Engine;
 use kinfs_proto::limits::{MAX_BATCH, MAX_LISTING, MAX_WALK};
 use kinfs_proto::meta::{Entry, HeldName, Outcome, Place, Target};
-use kinfs_proto::{encode, Error, Ino, Kind, Name, NameHash, Version};
+use kinfs_proto::{append, encoded_len, Error, Ino, Kind, List, Name, NameHash, Version};
 use std::ops::Range;
 
 impl Engine {
@@ -143,22 +143,20 @@ impl Engine {
         require(inode.is_dir(), Error::NotDirectory)?;
         require(range.start <= range.end, Error::Invalid)?;
         call.from.credential.may_read(&inode.attrs)?;
-        // Entries are stored as they are sent, so the list is their count and then their bytes.
-        const COUNT: usize = size_of::<u32>();
-        scratch.resize(COUNT, 0);
+        scratch.clear();
         let (mut count, mut next) = (0, range.end);
         let key = |hash: NameHash| Table::Entries.key([dir.0, hash.0]);
         self.db.scan(&key(range.start), &key(range.end), |entry| {
-            if count == MAX_BATCH || scratch.len() - COUNT + entry.len() > MAX_LISTING {
-                next = self.superblock.key.hash(self.db.parse::<Entry>(entry)?.name);
+            let entry = self.db.parse::<Entry>(entry)?;
+            if count == MAX_BATCH || scratch.len() + encoded_len(&entry) > MAX_LISTING {
+                next = self.superblock.key.hash(entry.name);
                 return Ok(false);
             }
-            scratch.extend_from_slice(entry);
+            append(&entry, scratch);
             count += 1;
             Ok(true)
         })?;
-        encode(&(count as u32), scratch).map_err(|_| Error::Invalid)?;
-        let entries = self.db.parse(scratch)?;
+        let entries = List::encoded(count as u32, scratch);
         Ok(Outcome::Entries { entries, next, held: self.give_listing(call, dir) })
     }
 

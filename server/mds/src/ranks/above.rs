@@ -5,7 +5,7 @@
 
 use crate::engine::call::{park_unless, require, Answer, Call};
 use crate::records::keys::Key;
-use crate::records::{bundle::PathStep, Inode, Superblock, Table, View};
+use crate::records::{bundle::PathStep, to_value, Inode, Superblock, Table, View};
 use crate::store::db::Db;
 use crate::Engine;
 use kinfs_proto::limits::MAX_BODY;
@@ -107,12 +107,12 @@ fn records(superblock: &Superblock, steps: List<'_, PathStep<'_>>) -> BTreeMap<K
     let mut records = BTreeMap::new();
     for (ino, place) in steps.iter().filter_map(|step| Some((step.ino, step.place?))) {
         let entry = Entry { name: place.name, target: Target { ino, kind } };
-        records.insert(Key::entry(home(place)), to_vec(&entry));
+        records.insert(Key::entry(home(place)), to_value(&entry));
         dirs.entry(place.dir).and_modify(|dir| dir.attrs.count_entry(kind, 1, never));
     }
     for (ino, dir) in dirs {
-        records.insert(Table::Inodes.key([ino.0]), to_vec(&dir));
-        records.insert(Table::Replicas.key([ino.0]), to_vec(&ino));
+        records.insert(Table::Inodes.key([ino.0]), to_value(&dir));
+        records.insert(Table::Replicas.key([ino.0]), to_value(&ino));
     }
     records
 }

@@ -1,14 +1,13 @@
 //! What is stored of a subtree while it moves from one rank to another.
 
-use super::{Applied, Mount};
 use kinfs_proto::meta::Place;
-use kinfs_proto::{wire_struct, ClientId, HashKey, Ino, List, PrincipalId, Rank};
+use kinfs_proto::{wire_struct, HashKey, Ino, List, PrincipalId, Rank};
 
 wire_struct! {
     /// A directory on the way to a subtree, or its `top`.
-    pub struct PathStep<'a> {
+    pub struct PathStep<'a>: Nested {
         pub ino: Ino,
-        /// None for the root.
+        /// Where the directory is, unless it is the root.
         pub place: Option<Place<'a>>,
         pub top: bool,
         pub mode: u16,
@@ -26,22 +25,17 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// A change that must not be applied again, wherever its repeat goes.
-    pub struct Slot {
-        pub client: ClientId,
-        pub applied: Applied,
-    }
-}
-
-wire_struct! {
-    /// All that moves.
-    pub struct Bundle<'a> {
+    /// An export bundle: all that moves with a subtree.
+    pub struct Bundle<'a>: TopLevel {
+        /// The format of the records. It comes first in every release.
         pub format: u32,
+        /// The features that the sender's store requires, and so the receiver's will.
+        pub required_features: u64,
         pub number: u64,
         pub from: Rank,
         pub to: Rank,
         pub top: Ino,
-        /// From the sender's superblock.
+        /// This field and the next three are from the sender's superblock.
         pub key: HashKey,
         pub incarnation: u64,
         pub lease_ms: u32,
@@ -49,11 +43,12 @@ wire_struct! {
         /// What the superblocks count of the subtree.
         pub inodes: u64,
         pub inline_bytes: u64,
-        /// The replicas, afterwards, of the one that is not the root's rank.
+        /// The replicas that the rank which is not the root's has afterwards.
         pub above: List<'a, PathStep<'a>>,
-        /// Everybody who may be trusting what the sender has promised.
-        pub mounts: List<'a, Mount<'a>>,
-        pub slots: List<'a, Slot>,
+        /// The sessions of all clients that may be trusting what the sender has promised.
+        pub mounts: List<'a, Pair<'a>>,
+        /// The changes of those clients that must not be applied again, wherever a repeat goes.
+        pub slots: List<'a, Pair<'a>>,
         pub records: List<'a, Pair<'a>>,
     }
 }

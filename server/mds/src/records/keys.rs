@@ -1,8 +1,8 @@
 //! The keys of records. [`Table`] says what each is made of.
 
-use crate::records::{Fragment, Locked, Table};
+use super::{to_value, Fragment, Locked, Stored, Table};
 use kinfs_proto::meta::{HeldName, LockClass};
-use kinfs_proto::{principal::Realm, to_vec, Ino, NameHash, PrincipalId, Wire};
+use kinfs_proto::{principal::Realm, Ino, NameHash, PrincipalId};
 use kinfs_store::maps::Record;
 use std::ops::Range;
 
@@ -22,26 +22,22 @@ impl Table {
         key.extend(numbers.into_iter().flat_map(u64::to_be_bytes));
         Key(key)
     }
-
-    pub fn named(self, name: &[u8]) -> Key {
-        Key([&[self as u8], name].concat())
-    }
 }
 
 impl Key {
-    /// That of the entry which has `name`.
+    /// The key of the entry that has `name`.
     pub fn entry(name: HeldName) -> Self {
         Table::Entries.key([name.dir.0, name.hash.0])
     }
 
     /// The key of the principals that have `name` in `realm`.
     pub fn principals(realm: Realm, name: &[u8]) -> Self {
-        Table::RealmPrincipals.named(&[&[realm as u8], name].concat())
+        Self([&[Table::Principals as u8, realm as u8], name].concat())
     }
 
     /// The key of the name that `principal` has in `realm`.
     pub fn principal_name(realm: Realm, principal: PrincipalId) -> Self {
-        Table::RealmPrincipalNames.key([realm as u64, principal.0])
+        Table::PrincipalNames.key([realm as u64, principal.0])
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -52,8 +48,8 @@ impl Key {
         self.0.first() == Some(&(table as u8))
     }
 
-    pub fn with<'a>(&self, value: &impl Wire<'a>) -> Record {
-        Record::new(&self.0, Some(&to_vec(value)))
+    pub fn with<'a>(&self, value: &impl Stored<'a>) -> Record {
+        Record::new(&self.0, Some(&to_value(value)))
     }
 
     /// Above every key that is this one followed by numbers.

@@ -1,10 +1,10 @@
 //! Records that are damaged or missing, and naming the files that they belong to.
 
 use crate::records::keys::Key;
-use crate::records::{Inode, Table};
+use crate::records::{from_value, Inode, Table};
 use crate::Engine;
 use kinfs_proto::meta::{Entry, Place};
-use kinfs_proto::{decode, limits::MAX_PATH, Error, Ino};
+use kinfs_proto::{limits::MAX_PATH, Error, Ino};
 
 /// Something that could not be read, and has cost a request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -53,7 +53,7 @@ pub(crate) fn path_of(
     let mut path = Vec::new();
     while ino != Ino::ROOT {
         let (dir, entry) = home(ino).filter(|_| path.len() <= MAX_PATH)?;
-        let entry = decode::<Entry>(&entry).ok().filter(|entry| entry.target.ino == ino)?;
+        let entry = from_value::<Entry>(&entry).ok().filter(|entry| entry.target.ino == ino)?;
         (path, ino) = ([b"/", entry.name.as_bytes(), &path].concat(), dir);
     }
     Some(if path.is_empty() { b"/".into() } else { path })

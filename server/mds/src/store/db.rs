@@ -7,11 +7,13 @@
 //! No table has empty values, so an empty one is damaged, or has been written off by a repair.
 
 use crate::records::keys::Key;
-use crate::records::{Superblock, Table, FORMAT};
+use crate::records::{
+    check_features, check_format, from_value, to_value, Stored, Superblock, Table, FORMAT,
+};
 use crate::session::parking::Ticket;
 use crate::store::damage::Damage;
 use kinfs_proto::meta::Place;
-use kinfs_proto::{decode, to_vec, Error, Ino, Malformed, Wire};
+use kinfs_proto::{Error, Ino, Malformed};
 use kinfs_store::maps::{Fault, Maps, OnMiss, Record, Unavailable};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::{ControlFlow, Deref};
@@ -123,15 +125,19 @@ impl Db {
 
     /// Checks the format, and reads the superblock.
     pub fn superblock(&self) -> Result<Superblock, Error> {
-        match self.get(&Table::Format.key([]))? {
-            Some(found) if found > FORMAT => Err(self.fail(Fault::Newer { found, known: FORMAT })),
-            _ => {
-                self.get(&Table::Superblock.key([]))?.ok_or_else(|| self.missing("the superblock"))
-            }
+        let format = self.get(&Table::Format.key([]))?.unwrap_or(FORMAT);
+        check_format(format).map_err(|fault| self.fail(fault))?;
+        if format < FORMAT {
+            let words = format!("the metadata has format {format}, and has not been migrated");
+            return Err(self.fail(Fault::Unsupported(words)));
         }
+        let superblock: Option<Superblock> = self.get(&Table::Superblock.key([]))?;
+        let superblock = superblock.ok_or_else(|| self.missing("the superblock"))?;
+        check_features(superblock.required_features).map_err(|fault| self.fail(fault))?;
+        Ok(superblock)
     }
 
-    pub fn get<T: for<'a> Wire<'a>>(&self, key: &Key) -> Result<Option<T>, Error> {
+    pub fn get<T: for<'a> Stored<'a>>(&self, key: &Key) -> Result<Option<T>, Error> {
         self.bytes(key)?.map(|bytes| self.parse(&bytes)).transpose()
     }
 
@@ -145,8 +151,9 @@ impl Db {
         }
     }
 
-    pub fn parse<'a, T: Wire<'a>>(&self, bytes: &'a [u8]) -> Result<T, Error> {
-        decode(bytes).map_err(|Malformed| self.fail(Fault::Damaged("a record is malformed".into())))
+    pub fn parse<'a, T: Stored<'a>>(&self, bytes: &'a [u8]) -> Result<T, Error> {
+        from_value(bytes)
+            .map_err(|Malformed| self.fail(Fault::Damaged("a record is malformed".into())))
     }
 
     /// Visits the values of `from <= key < to` in order, for as long as `visit` returns true.
@@ -187,7 +194,7 @@ impl Db {
     }
 
     /// The first `limit` values whose keys start with `prefix`.
-    pub fn some<T: for<'a> Wire<'a>>(&self, prefix: &Key, limit: usize) -> Result<Vec<T>, Error> {
+    pub fn some<T: for<'a> Stored<'a>>(&self, prefix: &Key, limit: usize) -> Result<Vec<T>, Error> {
         let mut values = Vec::new();
         self.scan(prefix, &prefix.end(), |bytes| {
             values.push(self.parse(bytes)?);
@@ -196,7 +203,7 @@ impl Db {
         Ok(values)
     }
 
-    pub fn all<T: for<'a> Wire<'a>>(&self, prefix: &Key) -> Result<Vec<T>, Error> {
+    pub fn all<T: for<'a> Stored<'a>>(&self, prefix: &Key) -> Result<Vec<T>, Error> {
         self.some(prefix, usize::MAX)
     }
 
@@ -214,8 +221,8 @@ impl Db {
         scanned.map(|()| numbers).map_err(|cause| self.unavailable(cause))
     }
 
-    pub fn put<'a>(&mut self, key: Key, value: &impl Wire<'a>) {
-        self.put_bytes(key, to_vec(value));
+    pub fn put<'a>(&mut self, key: Key, value: &impl Stored<'a>) {
+        self.put_bytes(key, to_value(value));
     }
 
     pub fn put_bytes(&mut self, key: Key, value: Vec<u8>) {

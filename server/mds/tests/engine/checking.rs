@@ -50,7 +50,7 @@ pub fn repair(store: &MemoryStore) -> Vec<Area> {
 }
 
 /// All the paths that a server on `store` finds, each with its inode.
-fn paths(store: MemoryStore) -> Vec<(String, Ino)> {
+pub fn paths(store: MemoryStore) -> Vec<(String, Ino)> {
     let mut w = World::synchronous();
     w.store = store;
     w.restart();
@@ -69,7 +69,7 @@ fn paths(store: MemoryStore) -> Vec<(String, Ino)> {
 }
 
 /// Something in nearly every table, with `many` entries in `/d/e`. Gives `/d`, `/d/e` and `/f`.
-fn furnished(many: usize) -> (World, [Ino; 3]) {
+pub fn furnished(many: usize) -> (World, [Ino; 3]) {
     let mut w = World::new();
     let d = w.ino(A, create(ROOT, "d", Kind::Directory));
     let e = w.ino(A, create(d, "e", Kind::Directory));

@@ -12,6 +12,7 @@ mod eviction;
 mod explaining;
 mod fairness;
 mod following;
+mod formats;
 mod fragments;
 mod grants;
 mod inline;

@@ -289,12 +289,12 @@ fn a_parcel_of_a_newer_format_is_refused_by_both_ranks() {
     let bundle = party(0).pack(export, 1).unwrap().unwrap();
 
     // What follows the format may read like ours, or not at all.
-    let format = to_vec(&2u32);
+    let format = to_vec(&4u32);
     let alike = [&format[..], &bundle[format.len()..]].concat();
     for number in [1, 0] {
         for newer in [&alike, &format] {
             let applied = party(number).apply(newer);
-            assert!(matches!(applied, Err(Fault::Newer { found: 2, known: 1 })), "{applied:?}");
+            assert!(matches!(applied, Err(Fault::Newer { found: 4, known: 3 })), "{applied:?}");
             assert_eq!(party(number).transfers(), 0);
         }
         party(number).apply(&bundle).unwrap();

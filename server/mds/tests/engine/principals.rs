@@ -1,6 +1,7 @@
 //! The table of users' and groups' names.
 
-use crate::checking::{key, records, repair, store_of, verdict};
+use crate::checking::{records, repair, store_of, verdict};
+use crate::formats::{format, migrated, shared, BY_REALM};
 use crate::world::*;
 use kinfs_mds::Host;
 use kinfs_proto::limits::{MAX_MERGED_PRINCIPALS, PRINCIPAL_PAGE};
@@ -9,10 +10,7 @@ use kinfs_proto::principal::{Principal, Realm, Realm::*, Renaming};
 use kinfs_proto::{decode, to_vec, Error, List, PrincipalId};
 use kinfs_store::maps::Record;
 
-const SHARED: [u8; 2] = [14, 15];
-const BY_REALM: [u8; 2] = [24, 25];
-
-fn intern(w: &mut World, realm: Realm, name: &str) -> PrincipalId {
+pub fn intern(w: &mut World, realm: Realm, name: &str) -> PrincipalId {
     let Outcome::PrincipalId { principal } =
         w.ok(A, Request::Intern { realm, name: name.as_bytes() }).outcome
     else {
@@ -21,7 +19,7 @@ fn intern(w: &mut World, realm: Realm, name: &str) -> PrincipalId {
     principal
 }
 
-fn name_of(w: &mut World, realm: Realm, principal: PrincipalId) -> String {
+pub fn name_of(w: &mut World, realm: Realm, principal: PrincipalId) -> String {
     let Outcome::Bytes { bytes } = w.ok(A, Request::NameOf { realm, principal }).outcome else {
         panic!()
     };
@@ -44,15 +42,13 @@ fn listed(w: &mut World, realm: Realm) -> Vec<String> {
     principals.map(|principal| String::from_utf8(principal.name.into()).unwrap()).collect()
 }
 
-/// A world whose store has `ann` as the first release has left her: one entry for the user and the group.
+/// A world whose store had `ann` as the first release has left her: one entry for the user and the group.
 fn with_shared_name() -> (World, PrincipalId) {
     let mut w = World::synchronous();
     let ann = intern(&mut w, User, "ann");
     let rest = records(&w.store).into_iter().filter(|record| !BY_REALM.contains(&record.key()[0]));
-    w.store = store_of(rest.chain([
-        Record::new(&[&[SHARED[0]], &b"ann"[..]].concat(), Some(&to_vec(&ann))),
-        Record::new(&key(SHARED[1], &[ann.0]), Some(b"ann")),
-    ]));
+    w.store = store_of(rest.chain([format(1)]).chain(shared(ann, "ann")));
+    assert_eq!(migrated(&w.store), Some(1));
     w.restart();
     [A, B, C].into_iter().for_each(|peer| w.reconnect(peer, &[]));
     (w, ann)
@@ -151,7 +147,7 @@ fn any_one_record_of_a_rename_is_restored_from_the_others() {
     let content = |records: &[Record]| {
         Vec::from_iter(records.iter().map(|it| (it.key().to_vec(), it.value().map(<[u8]>::to_vec))))
     };
-    let of_names = |record: &&Record| [SHARED, BY_REALM].concat().contains(&record.key()[0]);
+    let of_names = |record: &&Record| BY_REALM.contains(&record.key()[0]);
     for record in all.iter().filter(of_names) {
         for spoilt in [Record::damaged(record.key()), Record::new(record.key(), None)] {
             let store = store_of(all.iter().cloned().chain([spoilt]));

@@ -20,7 +20,7 @@ pub fn pin(dir: Ino, to: usize) -> Request<'static> {
 }
 
 /// A store whose machine stops after so many transactions.
-struct Mortal(MemoryStore, usize);
+pub struct Mortal(pub MemoryStore, pub usize);
 
 impl Backend for Mortal {
     fn read(&mut self, want: Want) -> Result<Found, Fault> {

@@ -1,9 +1,8 @@
 use crate::{requests::*, world::*};
-use kinfs_mds::{Config, Engine, Fault};
+use kinfs_mds::Config;
 use kinfs_proto::limits::SESSION_LINGER;
 use kinfs_proto::meta::{Fact, Grant, Kept, Notice, Outcome, Request, Rights};
-use kinfs_proto::{data, to_vec, Error, Generation, HashKey, Instant, Kind};
-use kinfs_store::maps::Record;
+use kinfs_proto::{data, to_vec, Error, Generation, Kind};
 
 #[test]
 fn a_change_is_applied_once_whether_or_not_the_crash_came_before_its_commit() {
@@ -170,13 +169,4 @@ fn reads_never_touch_the_journal() {
     }
     w.ok(B, release(ino, None, false));
     assert_eq!(w.count("journal_commits"), commits);
-}
-
-#[test]
-fn records_of_a_newer_format_are_refused() {
-    let store = Engine::format_in_memory(HashKey::default(), NOW);
-    store.fill([Record::new(&[0], Some(&to_vec(&2u32)))]);
-    let opened =
-        Engine::in_memory((&store, 1 << 20), Config::default(), Box::new(Stamp), Instant(0));
-    assert!(matches!(opened, Err(Fault::Newer { found: 2, known: 1 })));
 }

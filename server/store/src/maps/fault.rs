@@ -19,6 +19,8 @@ pub enum Fault {
         /// The latest that this program reads.
         known: u32,
     },
+    /// This program cannot use the store, for the reason that these words give.
+    Unsupported(String),
     /// This part of it is not what was written.
     Damaged(String),
     /// This file could not be read or written.
@@ -57,6 +59,7 @@ impl fmt::Display for Fault {
                 f,
                 "the metadata has format {found}, and this kinfs reads up to {known}; upgrade kinfs"
             ),
+            Self::Unsupported(words) => f.write_str(words),
             Self::Damaged(what) => {
                 write!(f, "the metadata is damaged ({what}); run \"kinfs check\"")
             }

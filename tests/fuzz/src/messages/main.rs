@@ -12,7 +12,7 @@ mod server;
 use arbitrary::Gen;
 use kinfs_fuzz::canonical;
 use kinfs_proto::limits::{MAX_BODY, MAX_IO};
-use kinfs_proto::{data, hello, meta, peer, to_frame, Header, List};
+use kinfs_proto::{data, encoded_len, hello, meta, peer, to_frame, Header, List};
 
 kinfs_fuzz::target!(run);
 
@@ -32,7 +32,9 @@ fn frames(mut stream: &[u8]) {
         let (body, payload) = (body as usize, payload as usize);
         assert!(body <= MAX_BODY && payload <= MAX_IO);
         let Some((body, rest)) = rest.split_at_checked(body) else { return };
-        if let Some(request) = canonical::<meta::Request>(body) {
+        if let Some(request) =
+            canonical::<meta::Request>(body).filter(|it| encoded_len(it) == body.len())
+        {
             assert_eq!(to_frame(id, &request, payload), Ok([head, body].concat()));
         }
         message(body);

@@ -1,12 +1,13 @@
 //! Taking a subtree in, and letting it go.
 
 use super::TransferStore;
+use crate::migration::migrate_bundle;
 use crate::ranks::above::install;
-use crate::records::bundle::{Bundle, Slot};
+use crate::records::bundle::{Bundle, Pair};
 use crate::records::keys::Key;
-use crate::records::{Applied, Inode, Mount, Pin, Standing, Table, FORMAT};
+use crate::records::{check_features, check_format, Applied, Inode, Mount, Pin, Standing, Table};
 use crate::Fault;
-use kinfs_proto::{decode, Error, Ino, Rank, Version};
+use kinfs_proto::{decode, decode_prefix, Error, Ino, Malformed, Rank, Version};
 
 /// Bytes of records in one transaction.
 const TRANSACTION: usize = 256 << 10;
@@ -14,15 +15,14 @@ const TRANSACTION: usize = 256 << 10;
 impl TransferStore<'_> {
     /// Does this rank's part in a transfer, unless it has, and makes that stable.
     pub fn apply(&mut self, bundle: &[u8]) -> Result<(), Fault> {
-        if let Some(found) =
-            bundle.get(..4).and_then(|it| decode(it).ok()).filter(|&it| it > FORMAT)
-        {
-            return Err(Fault::Newer { found, known: FORMAT });
+        let malformed = |Malformed| Fault::Damaged("a subtree in transit is malformed".into());
+        check_format(decode_prefix(bundle).map_err(malformed)?)?;
+        let bundle = migrate_bundle(bundle).map_err(malformed)?;
+        let bundle: Bundle = decode(&bundle).map_err(malformed)?;
+        check_features(bundle.required_features)?;
+        if ![bundle.from, bundle.to].contains(&self.rank) {
+            return Err(malformed(Malformed));
         }
-        let bundle =
-            decode(bundle).ok().filter(|it: &Bundle| [it.from, it.to].contains(&self.rank));
-        let bundle =
-            bundle.ok_or_else(|| Fault::Damaged("a subtree in transit is malformed".into()))?;
         if bundle.number > self.superblock.transfers {
             self.db.tolerate(false);
             self.change(&bundle).map_err(|_| self.db.take_fault())?;
@@ -32,6 +32,11 @@ impl TransferStore<'_> {
 
     fn change(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
         let (arriving, at_root) = (bundle.to == self.rank, self.rank == Rank::ROOT);
+        if bundle.required_features & !self.superblock.required_features != 0 {
+            // The bits are stored before any record that needs them.
+            self.superblock.required_features |= bundle.required_features;
+            self.db.put(Table::Superblock.key([]), &self.superblock);
+        }
         if !at_root {
             // First, since what was a replica here may be in the subtree by now.
             self.superblock.key = bundle.key;
@@ -93,8 +98,8 @@ impl TransferStore<'_> {
 
     /// The next grace period waits for the sender's clients too, and their repeats are recognised.
     fn admit_sessions(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
-        for theirs in bundle.mounts.iter() {
-            let key = Table::Mounts.key([theirs.client.0]);
+        for Pair { key, value } in bundle.mounts.iter() {
+            let (key, theirs) = (Key::from(key), self.db.parse::<Mount>(value)?);
             let stored = self.db.bytes(&key)?;
             let mount = match stored.as_ref().map(|it| self.db.parse::<Mount>(it)).transpose()? {
                 Some(ours) => Mount { absent: ours.absent && theirs.absent, ..ours },
@@ -103,8 +108,8 @@ impl TransferStore<'_> {
             };
             self.db.put(key, &mount);
         }
-        for Slot { client, applied } in bundle.slots.iter() {
-            let key = Table::Slots.key([client.0, applied.id.slot() as u64]);
+        for Pair { key, value } in bundle.slots.iter() {
+            let (key, applied) = (Key::from(key), self.db.parse::<Applied>(value)?);
             if self.db.get::<Applied>(&key)?.is_none_or(|ours| ours.id < applied.id) {
                 self.db.put(key, &applied);
             }

@@ -3,13 +3,13 @@
 use super::TransferStore;
 use crate::engine::call::require;
 use crate::ranks::{above::Chain, Export};
-use crate::records::bundle::{Bundle, Pair, Slot};
+use crate::records::bundle::{Bundle, Pair};
 use crate::records::keys::Key;
-use crate::records::{Inode, Locked, Mount, Pin, Table, FORMAT};
+use crate::records::{to_value, Inode, Locked, Pin, Table, FORMAT};
 use crate::Fault;
 use kinfs_proto::limits::{MAX_EXPORT_BUNDLE, MAX_PINNED_INODES};
 use kinfs_proto::meta::{inline_cost, Entry};
-use kinfs_proto::{to_vec, ClientId, Error, Ino, Kind, List, Rank, Version};
+use kinfs_proto::{append, decode, to_vec, ClientId, Error, Ino, Kind, List, Rank, Version};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Inodes whose records are fetched side by side.
@@ -28,9 +28,13 @@ struct Contents {
 
 impl Contents {
     fn add(&mut self, key: &[u8], value: &[u8]) -> Result<bool, Error> {
-        self.encoded.extend(to_vec(&Pair { key, value }));
+        append(&Pair { key, value }, &mut self.encoded);
         self.count += 1;
         require(self.encoded.len() <= MAX_EXPORT_BUNDLE, Error::TooMany).map(|()| true)
+    }
+
+    fn records(&self) -> List<'_, Pair<'_>> {
+        List::encoded(self.count, &self.encoded)
     }
 
     fn name(&mut self, ino: Ino) -> Result<(), Error> {
@@ -100,7 +104,7 @@ impl TransferStore<'_> {
         let names = if inode.is_dir() { 1 } else { inode.attrs.nlink };
         all.names.entry(inode.ino()).and_modify(|counts| counts.1 = names);
         all.inline_bytes += inline_cost(inode.inline_len.into());
-        all.add(Table::Inodes.key([inode.ino().0]).bytes(), &to_vec(inode))?;
+        all.add(Table::Inodes.key([inode.ino().0]).bytes(), &to_value(inode))?;
         tables(inode).try_for_each(|from| {
             self.db.scan_records(&from, &from.end(), |key, value| {
                 if from.is_in(Table::Entries) {
@@ -123,17 +127,17 @@ impl TransferStore<'_> {
         let tops = &BTreeSet::from_iter(theirs) ^ &BTreeSet::from([top]);
         let above = Chain::read(&self.db, tops)?.encode(&self.db)?;
 
-        let (mut mounts, mut slots) = (Vec::new(), Vec::new());
+        let [mut mounts, mut slots] = [(); 2].map(|()| Contents::default());
         let clients = self.db.numbers(Table::Mounts)?.into_iter().map(ClientId);
         for client in clients.filter(|client| !client.is_of_rank()) {
-            mounts.extend(self.db.bytes(&Table::Mounts.key([client.0]))?);
-            let applied = self.db.all(&Table::Slots.key([client.0]))?;
-            slots.extend(applied.into_iter().map(|applied| Slot { client, applied }));
+            for (table, list) in [(Table::Mounts, &mut mounts), (Table::Slots, &mut slots)] {
+                let from = table.key([client.0]);
+                self.db.scan_records(&from, &from.end(), |key, value| list.add(key, value))?;
+            }
         }
-        let mounts =
-            mounts.iter().map(|it| self.db.parse(it)).collect::<Result<Vec<Mount>, _>>()?;
         Ok(to_vec(&Bundle {
             format: FORMAT,
+            required_features: self.superblock.required_features,
             number,
             from: self.rank,
             to,
@@ -144,10 +148,10 @@ impl TransferStore<'_> {
             next_ino: self.superblock.next_ino,
             inodes: all.names.len() as u64,
             inline_bytes: all.inline_bytes,
-            above: self.db.parse(&above)?,
-            mounts: List::new(&mounts),
-            slots: List::new(&slots),
-            records: List::encoded(all.count, &all.encoded),
+            above: decode(&above).expect("it has just been encoded"),
+            mounts: mounts.records(),
+            slots: slots.records(),
+            records: all.records(),
         }))
     }
 }

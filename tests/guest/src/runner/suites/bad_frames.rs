@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use kinfs_proto::{
     data,
-    limits::{MAX_BODY, MAX_IO},
+    limits::{MAX_BODY, MAX_IO, MAX_SHORT_BODY},
     meta::{Fact, Notice, Outcome, Request, Rights},
     Header, Ino, Kind, NameHash, RequestId,
 };
@@ -17,6 +17,7 @@ use crate::{
 };
 
 suite!(ALL:
+    fields_that_a_later_release_has_added_to_a_reply_are_skipped,
     a_reply_of_the_wrong_length_gives_an_error,
     a_broken_header_or_a_reply_that_nobody_asked_for_costs_only_the_connection,
     a_server_that_never_makes_sense_leaves_waits_killable_and_the_mount_removable,
@@ -33,17 +34,28 @@ fn lookup(name: String, rewrite: impl Fn(Frame) -> Vec<u8> + Send + 'static) -> 
     Box::new(move |passing| passing.meta()?.looks_up(&name).then(|| rewrite(passing.reply.clone())))
 }
 
+fn fields_that_a_later_release_has_added_to_a_reply_are_skipped(t: &Test) {
+    let v = t.victim("put f text", PLAIN);
+    let grow = |mut frame: Frame| {
+        // The tail of the outcome, which is behind its inode, and then that of the whole reply.
+        frame.body.splice(9..10, [3, 7, 7, 7]);
+        frame.body.resize(MAX_BODY, 7);
+        frame.bytes()
+    };
+    v.gives(lookup("f".into(), grow), "stat f size", "4");
+    v.finish();
+}
+
 fn a_reply_of_the_wrong_length_gives_an_error(t: &Test) {
     let v = t.victim("put f text", PLAIN);
-    let changes: [fn(&mut Frame); 7] = [
+    let changes: [fn(&mut Frame); 6] = [
         |frame| frame.body.clear(),
         |frame| _ = frame.body.pop(),
-        |frame| frame.body.push(0),
-        |frame| frame.body.resize(MAX_BODY, 0),
         |frame| frame.payload.push(0),
-        // The type of the outcome, and the number of facts behind its inode.
+        // The type of the outcome, the length of its tail, and the number of facts.
         |frame| frame.body[0] = u8::MAX,
-        |frame| frame.body[9..13].fill(u8::MAX),
+        |frame| frame.body[9..14].fill(u8::MAX),
+        |frame| frame.body[10..14].fill(u8::MAX),
     ];
     for change in changes {
         let rewrite = move |mut frame| {
@@ -131,10 +143,9 @@ fn wrong_replies_about_contents_give_an_error_and_no_wrong_byte(t: &Test) {
             Some(frame.bytes())
         })
     };
-    let reads: [fn(&mut Frame); 5] = [
+    let reads: [fn(&mut Frame); 4] = [
         |frame| frame.payload.resize(MAX_IO, b'!'),
         |frame| frame.body.clear(),
-        |frame| frame.body.push(0),
         |frame| frame.body = Frame::new(frame.id, &data::Reply::Done).body,
         |frame| *frame = Frame::new(frame.id, &data::Reply::Stored { allocated: 0 }),
     ];
@@ -143,6 +154,8 @@ fn wrong_replies_about_contents_give_an_error_and_no_wrong_byte(t: &Test) {
     }
     v.fails(data(|frame| frame.payload.push(b'!')), "verify f 20K 1 direct", "EIO");
     v.probe().run("verify f 20K 1");
+    // A later release may add fields to a reply.
+    v.gives(data(|frame| frame.body.resize(MAX_SHORT_BODY, 7)), "verify f 20K 1 direct", "");
     // What a payload lacks is zeros, and not what was in the page before.
     v.gives(data(|frame| frame.payload.clear()), "open g g r; pread g 8K 2", r"\x00\x00");
 
