@@ -166,7 +166,7 @@ impl Engine {
 
     /// `scratch` is for whatever the reply borrows that the request does not have.
     fn run<'a>(&mut self, call: &mut Call<'a>, scratch: &'a mut Vec<u8>) -> Answer<'a> {
-        if let Some(rank) = self.referral(call.request)? {
+        if let Some(rank) = self.referral(&call.from, call.request)? {
             return Ok(Outcome::Elsewhere { rank });
         }
         self.gate(call)?;

@@ -23,7 +23,7 @@ impl Engine {
 
     pub(crate) fn foresee(&self, from: &Origin, request: &Request<'_>) -> Look {
         let held = |ino| self.holds.held(from.client, ino).ok_or(Error::Stale);
-        if self.referral(request)?.is_some() {
+        if self.referral(from, request)?.is_some() {
             return Ok(());
         }
         match *request {

@@ -84,15 +84,33 @@ impl Engine {
     }
 
     /// The rank that is to answer `request`, if that is another.
-    pub(crate) fn referral(&self, request: &Request<'_>) -> Result<Option<Rank>, Error> {
+    pub(crate) fn referral(
+        &self,
+        from: &Origin,
+        request: &Request<'_>,
+    ) -> Result<Option<Rank>, Error> {
         match *request {
             _ if self.is_alone() => Ok(None),
             // Its parent is the root rank's.
             Request::Locate { dir } if self.layout.pins.contains_key(&dir) => {
                 Ok((!self.is_root_rank()).then_some(Rank::ROOT))
             }
-            _ => request.subject().map_or(Ok(None), |ino| self.whereabouts(ino)),
+            _ => {
+                let subject = self.subject_of_repeat(from, request).or(request.subject());
+                subject.map_or(Ok(None), |ino| self.whereabouts(ino))
+            }
         }
+    }
+
+    /// The inode that the reply must describe, if `request` has already given it a name. That inode
+    /// may have left the directory since, and so not have moved with it.
+    fn subject_of_repeat(&self, from: &Origin, request: &Request<'_>) -> Option<Ino> {
+        let last = self.clients.get(&from.client)?.applied.get(&from.id.slot());
+        let last = last.filter(|last| last.id == from.id)?;
+        if let Request::Link { ino, .. } = *request {
+            return Some(ino);
+        }
+        last.made
     }
 
     /// Refuses a change whose second directory, or whose file, another rank has.

@@ -214,6 +214,20 @@ fn locks_and_outcomes_go_along() {
 }
 
 #[test]
+fn a_repeated_creation_is_answered_by_the_rank_that_has_its_file() {
+    let mut c = Cluster::new();
+    let [a, top, _] = c.tree();
+    let w = c.at(0);
+    let request = create(top, "once", Kind::File);
+    let id = w.send(A, request);
+    let Outcome::Inode { ino } = w.reply(A, id).outcome else { panic!("nothing was made") };
+    w.ok(A, rename((place(top, "once"), ino), (place(a, "left"), None), RenameMode::Replace));
+    c.pin(top, (0, 1), &[a, top]);
+    c.at(0).send_bytes(A, id, to_vec(&request));
+    assert_eq!(c.at(0).reply(A, id).outcome, Outcome::Inode { ino });
+}
+
+#[test]
 fn nothing_changes_while_a_client_may_trust_the_last_rank() {
     let mut c = Cluster::new();
     let [_, top, file] = c.tree();
