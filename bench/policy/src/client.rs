@@ -7,7 +7,7 @@ use kinfs_client::Need;
 use kinfs_host::{next_frame, Features, Host, Inode, Mount};
 use kinfs_proto::hello::Channel;
 use kinfs_proto::meta::Changes;
-use kinfs_proto::{ClientId, Instant, Kind, Name, Time};
+use kinfs_proto::{ClientId, Instant, Kind, Name, Rank, Time};
 use std::cell::RefCell;
 use std::future::Future;
 use std::pin::pin;
@@ -118,15 +118,16 @@ async fn converse(mount: Rc<Mount>, clock: Clock, connection: Connection) -> Res
     let mut timer = pin!(sleep_until(clock.0));
     // Moving a timer costs more than a needless wake, so it is only ever moved closer.
     let mut armed = None;
-    mount.connected();
+    mount.connected(Rank::ROOT);
     loop {
-        mount.outgoing(&mut output);
+        mount.outgoing(Rank::ROOT, &mut output);
         if !output.is_empty() {
             stream.write_all(&output).await?;
             stream.flush().await?;
             output.clear();
         }
-        let sooner = |armed: Option<Instant>| mount.due().filter(|&d| armed.is_none_or(|a| d < a));
+        let sooner =
+            |armed: Option<Instant>| mount.due(Rank::ROOT).filter(|&d| armed.is_none_or(|a| d < a));
         if let Some(due) = sooner(armed) {
             timer.as_mut().reset(clock.0 + Duration::from_nanos(due.0));
             armed = Some(due);
@@ -146,7 +147,9 @@ async fn converse(mount: Rc<Mount>, clock: Clock, connection: Connection) -> Res
 fn take_in(mount: &Mount, input: &mut Vec<u8>) -> Result<()> {
     let mut rest = &input[..];
     while let Some((id, body)) = next_frame(&mut rest)? {
-        mount.receive(id, body).map_err(|broken| anyhow!("the cache gave up: {broken:?}"))?;
+        mount
+            .receive(Rank::ROOT, id, body)
+            .map_err(|broken| anyhow!("the cache gave up: {broken:?}"))?;
     }
     input.drain(..input.len() - rest.len());
     Ok(())

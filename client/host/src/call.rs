@@ -1,9 +1,9 @@
 //! Requests and their replies.
 
-use crate::Mount;
+use crate::{LogEntry, Mount};
 use kinfs_client::Made;
 use kinfs_proto::meta::{Outcome, Reply, Request};
-use kinfs_proto::{decode, Error, RequestId};
+use kinfs_proto::{decode, Error, Rank, RequestId};
 
 /// A request that is on its way. If this is dropped, the request goes on with nobody waiting.
 pub struct Call<'m> {
@@ -21,7 +21,7 @@ pub struct Answer<'m> {
 pub(crate) enum Source {
     Reply(Vec<u8>),
     /// The change was made here, and has this number in the log.
-    Log(u64, Option<Made>),
+    Log(LogEntry, Option<Made>),
 }
 
 fn decoded(reply: &[u8]) -> Reply<'_> {
@@ -31,7 +31,12 @@ fn decoded(reply: &[u8]) -> Reply<'_> {
 impl Mount {
     /// Sends `request`, now or once there is a connection.
     pub fn start(&self, request: &Request<'_>) -> Call<'_> {
-        Call { mount: self, id: self.with_link(|link| link.submit(request, self.now())) }
+        let rank = self.link.borrow().route(request);
+        self.start_at(rank, request)
+    }
+
+    pub(crate) fn start_at(&self, rank: Rank, request: &Request<'_>) -> Call<'_> {
+        Call { mount: self, id: self.with_link(|link| link.submit(rank, request, self.now())) }
     }
 
     /// Sends `request`, and waits for it to succeed or fail.
@@ -85,7 +90,7 @@ impl Answer<'_> {
     }
 
     /// Its number in the log, if the change was deferred.
-    pub fn logged(&self) -> Option<u64> {
+    pub fn logged(&self) -> Option<LogEntry> {
         match self.source {
             Source::Reply(_) => None,
             Source::Log(number, _) => Some(number),

@@ -1,7 +1,7 @@
 //! Changes that go into the log.
 
 use crate::call::Source;
-use crate::{Answer, Mount};
+use crate::{Answer, LogEntry, Mount};
 use kinfs_client::{Cache, Deferral, Heap};
 use kinfs_proto::meta::{Request, Written};
 use kinfs_proto::{Error, Ino};
@@ -20,12 +20,12 @@ impl Mount {
         if !self.features.defer {
             return None;
         }
-        self.log(|cache| cache.defer(request, self.now())).await
+        self.log(request.subject()?, |cache| cache.defer(request, self.now())).await
     }
 
     /// Logs a write to an inline file. If that is refused, the file has to be spilled.
     pub async fn fill(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Option<Answer<'_>> {
-        let fill = || self.log(|cache| cache.fill(ino, offset, bytes, self.now()));
+        let fill = || self.log(ino, |cache| cache.fill(ino, offset, bytes, self.now()));
         if let Some(answer) = fill().await {
             return Some(answer);
         }
@@ -36,37 +36,44 @@ impl Mount {
 
     /// Closes a file that is open for writing and has no dirty page. If that has logged the end of
     /// its grant, gives the number.
-    pub fn close_clean(&self, ino: Ino, written: Option<Written>) -> Option<u64> {
+    pub fn close_clean(&self, ino: Ino, written: Option<Written>) -> Option<LogEntry> {
         if self.features.defer
             && self.edit(|cache| cache.close_and_release(ino, written, self.now()))
         {
             self.edit(|cache| cache.surrendered(ino));
-            return Some(self.count_logged());
+            return Some(self.count_logged(ino));
         }
         self.edit(|cache| cache.closed_for_writing(ino));
         None
     }
 
-    async fn log(&self, attempt: impl Fn(&mut Cache<Heap>) -> Deferral) -> Option<Answer<'_>> {
+    async fn log(
+        &self,
+        ino: Ino,
+        attempt: impl Fn(&mut Cache<Heap>) -> Deferral,
+    ) -> Option<Answer<'_>> {
         let mut deferral = self.edit(&attempt);
         if deferral == Deferral::Wait {
             let decided = || Some(self.peek(&attempt)).filter(|&again| again != Deferral::Wait);
             deferral = self.changed.find(decided).await;
         }
         let Deferral::Done(made) = deferral else { return None };
-        Some(Answer { mount: self, source: Source::Log(self.count_logged(), made) })
+        Some(Answer { mount: self, source: Source::Log(self.count_logged(ino), made) })
     }
 
-    fn count_logged(&self) -> u64 {
+    fn count_logged(&self, ino: Ino) -> LogEntry {
         self.with_link(|link| {
-            link.traffic.logged += 1;
-            link.traffic.logged
+            let rank = link.cache.rank_of(ino);
+            link.logged[rank] += 1;
+            LogEntry { rank, number: link.logged[rank] }
         })
     }
 
     /// Waits until each change that is in the log now has been applied, or else lost.
     pub async fn sync(&self) {
-        let mark = self.edit(|cache| cache.flush_log(kinfs_proto::Rank::ROOT));
-        self.changed.until(|| self.peek(|cache| cache.has_stored(mark))).await;
+        for rank in self.peek(|cache| cache.ranks()).iter() {
+            let mark = self.edit(|cache| cache.flush_log(rank));
+            self.changed.until(|| self.peek(|cache| cache.has_stored(mark))).await;
+        }
     }
 }

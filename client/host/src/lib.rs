@@ -14,6 +14,6 @@ mod signal;
 
 pub use call::{Answer, Call};
 pub use inode::Inode;
-pub use link::{next_frame, Traffic};
+pub use link::{next_frame, LogEntry, Traffic};
 pub use mount::{Features, Host, Mount};
 pub use signal::Signal;

@@ -5,9 +5,9 @@ use kinfs_client::{Broken, Cache, Heap, Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
 use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
 use kinfs_proto::peer::{Opened, PeerStats};
-use kinfs_proto::Rank;
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
 use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
+use kinfs_proto::{PerRank, Rank};
 use std::collections::BTreeMap;
 
 /// Counts of what a mount has sent or is to send.
@@ -15,8 +15,15 @@ use std::collections::BTreeMap;
 pub struct Traffic {
     /// Requests that were sent again on a later connection.
     pub repeated: u64,
-    /// Changes that were put in the log, and so the number of the last one.
-    pub logged: u64,
+}
+
+/// The place of a deferred change in a mount's logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogEntry {
+    /// The rank whose log has it.
+    pub rank: Rank,
+    /// Its number there.
+    pub number: u64,
 }
 
 /// Takes the id and the message of the first frame off `bytes`, if all of it is there.
@@ -28,8 +35,9 @@ pub fn next_frame<'a>(bytes: &mut &'a [u8]) -> Result<Option<(RequestId, &'a [u8
     (header.payload == 0).then_some(Some((header.id, body))).ok_or(Malformed)
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Phase {
+    #[default]
     Down,
     Attaching(RequestId),
     Up,
@@ -37,6 +45,7 @@ enum Phase {
 
 struct Unanswered {
     request: Vec<u8>,
+    rank: Rank,
     sent: Instant,
     has_left: bool,
     awaited: bool,
@@ -75,9 +84,10 @@ pub(crate) struct Link {
     /// Replies that the cache has taken in and their callers have not.
     pub(crate) answers: BTreeMap<RequestId, Vec<u8>>,
     unanswered: BTreeMap<RequestId, Unanswered>,
-    phase: Phase,
+    pub(crate) logged: PerRank<u64>,
+    phase: PerRank<Phase>,
     sequence: u64,
-    outbox: Outbox,
+    outbox: PerRank<Outbox>,
     room: Box<Room>,
 }
 
@@ -89,9 +99,10 @@ impl Link {
             traffic: Traffic::default(),
             answers: BTreeMap::new(),
             unanswered: BTreeMap::new(),
-            phase: Phase::Down,
+            logged: PerRank::default(),
+            phase: PerRank::default(),
             sequence: 0,
-            outbox: Outbox::default(),
+            outbox: PerRank::default(),
             room: Box::new(Room {
                 inodes: [Ino::default(); Parcel::ROOM],
                 names: [HeldName::default(); Parcel::ROOM],
@@ -103,50 +114,70 @@ impl Link {
         }
     }
 
+    /// The rank for `request`, which must not overtake an earlier one about the same inode.
+    pub(crate) fn route(&self, request: &Request<'_>) -> Rank {
+        let (known, subject) = (self.cache.route(request), request.subject());
+        let mut calls = self.unanswered.values().zip(self.unanswered());
+        let earlier = calls
+            .find(|(call, it)| call.rank != known && subject.is_some() && it.subject() == subject);
+        earlier.map_or(known, |(call, _)| call.rank)
+    }
+
+    pub(crate) fn wants(&self, rank: Rank) -> bool {
+        self.cache.ranks_in_use().contains(rank)
+            || self.cache.ranks().contains(rank) && self.cache.log_len_at(rank) > 0
+            || self.unanswered.values().any(|call| call.rank == rank)
+    }
+
+    pub(crate) fn is_down(&self, rank: Rank) -> bool {
+        self.phase[rank] == Phase::Down
+    }
+
     /// Gives `request` the lowest free slot, and sends it now or when the mount is attached.
-    pub(crate) fn submit(&mut self, request: &Request<'_>, now: Instant) -> RequestId {
+    pub(crate) fn submit(&mut self, rank: Rank, request: &Request<'_>, now: Instant) -> RequestId {
         let slot = (0..SLOTS)
             .find(|&slot| self.unanswered.keys().all(|id| id.slot() != slot))
             .expect("no more requests at once than there are slots");
         self.sequence += 1;
         let id = RequestId::new(self.sequence, slot);
         if !matches!(request, Request::Renew) {
-            self.send_log();
+            self.send_log(rank);
         }
-        self.cache.sending(Rank::ROOT, request);
-        let has_left = self.phase == Phase::Up || matches!(request, Request::Attach { .. });
+        self.cache.sending(rank, request);
+        let has_left = self.phase[rank] == Phase::Up || matches!(request, Request::Attach { .. });
         if has_left {
-            self.outbox.push(id, request);
+            self.outbox[rank].push(id, request);
         }
         let request = to_vec(request);
-        self.unanswered.insert(id, Unanswered { request, sent: now, has_left, awaited: true });
+        self.unanswered
+            .insert(id, Unanswered { request, rank, sent: now, has_left, awaited: true });
         id
     }
 
     /// Sends a message that has no reply, and means nothing to a later connection.
-    pub(crate) fn tell(&mut self, request: &Request<'_>) {
+    pub(crate) fn tell(&mut self, rank: Rank, request: &Request<'_>) {
         if !matches!(request, Request::Ack { .. }) {
-            self.send_log();
+            self.send_log(rank);
         }
-        if self.phase == Phase::Up {
-            self.outbox.push(RequestId::NONE, request);
+        if self.phase[rank] == Phase::Up {
+            self.outbox[rank].push(RequestId::NONE, request);
         }
     }
 
     /// Sends all changes that this connection has not carried yet.
-    fn send_log(&mut self) {
-        if self.phase != Phase::Up || !self.cache.has_unsent_changes(Rank::ROOT) {
+    fn send_log(&mut self, rank: Rank) {
+        if self.phase[rank] != Phase::Up || !self.cache.has_unsent_changes(rank) {
             return;
         }
         self.room.changes.resize(MAX_LOG_BATCH, 0);
-        while let Some(batch) = self.cache.batch(Rank::ROOT, &mut self.room.changes) {
-            self.outbox.push(RequestId::NONE, &batch);
+        while let Some(batch) = self.cache.batch(rank, &mut self.room.changes) {
+            self.outbox[rank].push(RequestId::NONE, &batch);
         }
     }
 
-    fn send_offer(&mut self) {
-        if let Some(offer) = self.cache.take_offer(Rank::ROOT) {
-            self.outbox.push(RequestId::NONE, &offer);
+    fn send_offer(&mut self, rank: Rank) {
+        if let Some(offer) = self.cache.take_offer(rank) {
+            self.outbox[rank].push(RequestId::NONE, &offer);
         }
     }
 
@@ -167,39 +198,59 @@ impl Link {
         self.unanswered.values().map(|call| decode(&call.request).expect("it was encoded here"))
     }
 
-    pub(crate) fn connected(&mut self, now: Instant) {
-        let id = self.submit(&Request::Attach { path: b"/", root: self.root }, now);
+    pub(crate) fn connected(&mut self, rank: Rank, now: Instant) {
+        let id = self.submit(rank, &Request::Attach { path: b"/", root: self.root }, now);
         self.abandon(id);
-        self.phase = Phase::Attaching(id);
+        self.phase[rank] = Phase::Attaching(id);
     }
 
-    pub(crate) fn disconnected(&mut self) {
-        if let Phase::Attaching(id) = self.phase {
+    pub(crate) fn disconnected(&mut self, rank: Rank) {
+        if let Phase::Attaching(id) = self.phase[rank] {
             self.unanswered.remove(&id);
         }
-        self.phase = Phase::Down;
-        self.outbox = Outbox::default();
-        self.cache.disconnected(Rank::ROOT);
+        self.phase[rank] = Phase::Down;
+        self.outbox[rank] = Outbox::default();
+        self.cache.disconnected(rank);
     }
 
     pub(crate) fn receive(
         &mut self,
+        rank: Rank,
         id: RequestId,
         body: &[u8],
         host: &dyn Host,
     ) -> Result<(), Broken> {
         if id == RequestId::NONE {
-            return self.cache.notice(Rank::ROOT, decode(body).map_err(|_| Broken::Protocol)?);
+            return self.cache.notice(rank, decode(body).map_err(|_| Broken::Protocol)?);
         }
         let reply: Reply<'_> = decode(body).map_err(|_| Broken::Protocol)?;
         let Unanswered { request, sent, awaited, .. } =
             self.unanswered.get(&id).ok_or(Broken::Protocol)?;
-        let (request, awaited) = (decode(request).expect("it was encoded here"), *awaited);
-        self.cache.replied(Rank::ROOT, &request, &reply, host.lease_start(*sent))?;
+        let request = request.clone();
+        let (request, awaited) = (decode(&request).expect("it was encoded here"), *awaited);
+        let sent = host.lease_start(*sent);
+        if let Outcome::Elsewhere { rank: to } = reply.outcome {
+            self.cache.redirected(rank, &request, to)?;
+            self.send_log(to);
+            let has_left = self.phase[to] == Phase::Up;
+            if has_left {
+                self.outbox[to].push(id, &request);
+            }
+            self.unanswered
+                .entry(id)
+                .and_modify(|call| (call.rank, call.has_left) = (to, has_left));
+            return Ok(());
+        }
+        if let Outcome::Attached { session } = reply.outcome {
+            for other in self.cache.outdated_by(rank, &session).iter() {
+                self.disconnected(other);
+            }
+        }
+        self.cache.replied(rank, &request, &reply, sent)?;
         self.unanswered.remove(&id);
-        if self.phase == Phase::Attaching(id) {
+        if self.phase[rank] == Phase::Attaching(id) {
             let Outcome::Attached { session } = reply.outcome else { return Err(Broken::Protocol) };
-            self.attached(session.anchor());
+            self.attached(rank, session.anchor());
         }
         if awaited {
             self.answers.insert(id, body.to_vec());
@@ -209,75 +260,82 @@ impl Link {
         Ok(())
     }
 
-    fn attached(&mut self, anchor: Anchor) {
+    fn attached(&mut self, rank: Rank, anchor: Anchor) {
         if self.root.replace(anchor).is_none() {
             self.cache.pin(anchor.root);
         }
-        self.phase = Phase::Up;
-        self.send_log();
+        self.phase[rank] = Phase::Up;
+        self.send_log(rank);
         let first = self.cache.kept_from(Ino(0));
         let kept: Vec<_> =
             std::iter::successors(first, |last| self.cache.kept_from(Ino(last.ino.0 + 1)))
                 .collect();
-        for batch in kept.chunks(MAX_BATCH) {
-            self.tell(&Request::Keep { inodes: List::new(batch) });
+        let (own, others): (Vec<_>, Vec<_>) =
+            kept.into_iter().partition(|kept| self.cache.rank_of(kept.ino) == rank);
+        for batch in own.chunks(MAX_BATCH) {
+            self.tell(rank, &Request::Keep { inodes: List::new(batch) });
         }
-        self.tell(&Request::Ready);
-        self.send_offer();
-        for (&id, unanswered) in &mut self.unanswered {
-            self.outbox.push(id, &decode(&unanswered.request).expect("it was encoded here"));
+        if self.cache.needs_trace(rank) {
+            for batch in others.chunks(MAX_BATCH) {
+                self.tell(rank, &Request::Trace { inodes: List::new(batch) });
+            }
+        }
+        self.tell(rank, &Request::Ready);
+        self.send_offer(rank);
+        for (&id, unanswered) in self.unanswered.iter_mut().filter(|(_, call)| call.rank == rank) {
+            self.outbox[rank].push(id, &decode(&unanswered.request).expect("it was encoded here"));
             self.traffic.repeated += u64::from(std::mem::replace(&mut unanswered.has_left, true));
         }
     }
 
     /// Moves all that is to be sent to the end of `frames`.
-    pub(crate) fn flush(&mut self, now: Instant, frames: &mut Vec<u8>) {
+    pub(crate) fn flush(&mut self, rank: Rank, now: Instant, frames: &mut Vec<u8>) {
         self.cache.tick(now);
-        if self.phase == Phase::Up {
-            self.add_upkeep(now);
+        if self.phase[rank] == Phase::Up {
+            self.add_upkeep(rank, now);
         }
-        frames.append(&mut self.outbox.bytes);
+        frames.append(&mut self.outbox[rank].bytes);
     }
 
-    fn add_upkeep(&mut self, now: Instant) {
-        if let Some(ack) = self.cache.take_ack(Rank::ROOT) {
-            self.tell(&ack);
+    fn add_upkeep(&mut self, rank: Rank, now: Instant) {
+        if let Some(ack) = self.cache.take_ack(rank) {
+            self.tell(rank, &ack);
         }
-        self.send_offer();
-        while let Some(follow) = self.cache.take_follow(Rank::ROOT) {
-            self.tell(&follow);
+        self.send_offer(rank);
+        while let Some(follow) = self.cache.take_follow(rank) {
+            self.tell(rank, &follow);
         }
-        if self.cache.renewal_due(Rank::ROOT, now) {
-            let id = self.submit(&Request::Renew, now);
+        if self.cache.renewal_due(rank, now) {
+            let id = self.submit(rank, &Request::Renew, now);
             self.abandon(id);
         }
-        if self.cache.log_due(Rank::ROOT, now) {
-            self.send_log();
+        if self.cache.log_due(rank, now) {
+            self.send_log(rank);
         }
-        if let Some(request) = self.cache.take_yield(Rank::ROOT, now) {
-            self.tell(&request);
+        if let Some(request) = self.cache.take_yield(rank, now) {
+            self.tell(rank, &request);
         }
         let Room { opened, peer_stats, .. } = &mut *self.room;
         let sheet = Sheet { opened, peer_stats };
-        if let Some(report) = self.cache.report(Rank::ROOT, now, self.outbox.has_frames(), sheet) {
-            self.outbox.push(RequestId::NONE, &report);
+        if let Some(report) = self.cache.report(rank, now, self.outbox[rank].has_frames(), sheet) {
+            self.outbox[rank].push(RequestId::NONE, &report);
         }
         loop {
             let Room { inodes, names, accessed, .. } = &mut *self.room;
             let parcel = Parcel { inodes, names, accessed };
-            match self.cache.give_back(Rank::ROOT, now, self.outbox.has_frames(), parcel) {
-                Some(request) => self.outbox.push(RequestId::NONE, &request),
+            match self.cache.give_back(rank, now, self.outbox[rank].has_frames(), parcel) {
+                Some(request) => self.outbox[rank].push(RequestId::NONE, &request),
                 None => return,
             }
         }
     }
 
     /// When [`Self::flush`] has something to do.
-    pub(crate) fn due(&self) -> Option<Instant> {
-        if self.outbox.has_frames() || self.cache.owes_ack(Rank::ROOT) {
+    pub(crate) fn due(&self, rank: Rank) -> Option<Instant> {
+        if self.outbox[rank].has_frames() || self.cache.owes_ack(rank) {
             return Some(Instant(0));
         }
-        let yielding = self.cache.owes_yield(Rank::ROOT).then_some(Instant(0));
-        yielding.or(self.cache.next_due(Rank::ROOT)).filter(|_| self.phase == Phase::Up)
+        let yielding = self.cache.owes_yield(rank).then_some(Instant(0));
+        yielding.or(self.cache.next_due(rank)).filter(|_| self.phase[rank] == Phase::Up)
     }
 }

@@ -48,7 +48,17 @@ impl Mount {
             false => Request::Lookup { place },
         };
         let answer = self.call(&request).await?;
+        let _opened = self.open_pinned(&answer).await?;
         Ok(self.instantiate(place, &answer))
+    }
+
+    /// If `answer` names the top of another rank's subtree, has that rank describe it.
+    pub(crate) async fn open_pinned(
+        &self,
+        answer: &Answer<'_>,
+    ) -> Result<Option<Answer<'_>>, Error> {
+        let Outcome::Pinned { ino, rank } = answer.outcome() else { return Ok(None) };
+        self.start_at(rank, &Request::Open { ino }).answer().await.map(Some)
     }
 
     fn lookup_copy(&self, place: Place<'_>) -> Option<Option<Rc<Inode>>> {
@@ -94,7 +104,9 @@ impl Mount {
     /// Copies the name that `answer` is about. The copy is trusted only if the cache still agrees.
     pub(crate) fn instantiate(&self, place: Place<'_>, answer: &Answer<'_>) -> Option<Rc<Inode>> {
         let ino = match answer.outcome() {
-            Outcome::Inode { ino } | Outcome::Exists { ino } => Some(ino),
+            Outcome::Inode { ino } | Outcome::Exists { ino } | Outcome::Pinned { ino, .. } => {
+                Some(ino)
+            }
             _ => None,
         };
         let target = ino.map(|ino| self.inode(ino).expect("a fact describes the outcome's inode"));

@@ -5,7 +5,7 @@ use crate::lookup::Dentries;
 use crate::{Inode, Signal, Traffic};
 use kinfs_client::{Broken, Cache, Chore, Heap, Memory, Stamp};
 use kinfs_proto::meta::Request;
-use kinfs_proto::{Ino, Instant, RequestId};
+use kinfs_proto::{Ino, Instant, Rank, RequestId};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -40,7 +40,7 @@ pub struct Mount {
     /// What it does beyond asking.
     pub features: Features,
     /// Raised whenever the cache has changed, and so whenever [`Self::due`] may have.
-    pub changed: Signal,
+    pub changed: Rc<Signal>,
 }
 
 impl Mount {
@@ -54,7 +54,7 @@ impl Mount {
             seals,
             host: Box::new(host),
             features,
-            changed: Signal::default(),
+            changed: Rc::default(),
         }
     }
 
@@ -85,28 +85,28 @@ impl Mount {
     }
 
     /// A connection has been accepted.
-    pub fn connected(&self) {
-        self.with_link(|link| link.connected(self.now()));
+    pub fn connected(&self, rank: Rank) {
+        self.with_link(|link| link.connected(rank, self.now()));
     }
 
     /// The connection has broken.
-    pub fn disconnected(&self) {
-        self.with_link(Link::disconnected);
+    pub fn disconnected(&self, rank: Rank) {
+        self.with_link(|link| link.disconnected(rank));
     }
 
     /// Takes in the server's next message.
-    pub fn receive(&self, id: RequestId, body: &[u8]) -> Result<(), Broken> {
-        self.with_link(|link| link.receive(id, body, &*self.host))
+    pub fn receive(&self, rank: Rank, id: RequestId, body: &[u8]) -> Result<(), Broken> {
+        self.with_link(|link| link.receive(rank, id, body, &*self.host))
     }
 
     /// When to call [`Self::outgoing`].
-    pub fn due(&self) -> Option<Instant> {
-        self.link.borrow().due()
+    pub fn due(&self, rank: Rank) -> Option<Instant> {
+        self.link.borrow().due(rank)
     }
 
     /// Adds what is to be sent to `frames`.
-    pub fn outgoing(&self, frames: &mut Vec<u8>) {
-        self.link.borrow_mut().flush(self.now(), frames);
+    pub fn outgoing(&self, rank: Rank, frames: &mut Vec<u8>) {
+        self.link.borrow_mut().flush(rank, self.now(), frames);
         if self.peek(|cache| cache.has_work()) {
             self.changed.raise();
         }
@@ -114,7 +114,22 @@ impl Mount {
 
     /// Sends a message that has no reply.
     pub fn tell(&self, request: &Request<'_>) {
-        self.with_link(|link| link.tell(request));
+        self.with_link(|link| link.tell(link.route(request), request));
+    }
+
+    /// Whether there should be a connection to `rank`.
+    pub fn wants(&self, rank: Rank) -> bool {
+        self.link.borrow().wants(rank)
+    }
+
+    /// Whether the mount has no connection to `rank`, or has given it up.
+    pub fn is_down(&self, rank: Rank) -> bool {
+        self.link.borrow().is_down(rank)
+    }
+
+    /// The number of the last change that was put into the log for `rank`.
+    pub fn logged(&self, rank: Rank) -> u64 {
+        self.link.borrow().logged[rank]
     }
 
     /// The counts so far.

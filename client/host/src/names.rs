@@ -1,7 +1,7 @@
 //! The system calls on directories.
 
 use crate::lookup::place;
-use crate::{Answer, Inode, Mount};
+use crate::{Answer, Inode, LogEntry, Mount};
 use kinfs_client::Listed;
 use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request};
 use kinfs_proto::{Error, Ino, Kind, List, Name, NameHash, PrincipalId};
@@ -23,6 +23,7 @@ impl Mount {
         let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
         let answer =
             self.change(&Request::Create { caller: self.caller(), place, inode, write }).await?;
+        let _opened = self.open_pinned(&answer).await?;
         let inode = self.instantiate(place, &answer).expect("a creation ends with an inode");
         Ok((inode, answer))
     }
@@ -45,7 +46,7 @@ impl Mount {
         dir: &Inode,
         name: Name<'_>,
         inode: Rc<Inode>,
-    ) -> Result<Option<u64>, Error> {
+    ) -> Result<Option<LogEntry>, Error> {
         let logged = self.change(&self.removal(dir, name, &inode)).await?.logged();
         if let Some(names) = self.dentries.borrow_mut().get_mut(&dir.ino) {
             names.remove(name.as_bytes());

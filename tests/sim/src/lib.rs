@@ -8,7 +8,7 @@
 //! - the history is linearizable, so each change happened once, and writes and locks were lost
 //!   only where their client was told;
 //! - a deferred change was lost only with the rest of its log, before it was synced or seen by
-//!   another client, and only if its client lost power or was told that it had forfeited;
+//!   another client, and only if its client lost power or was told that its delegation was revoked;
 //! - where the servers' crashes were the only faults, nothing was lost;
 //! - the server refused no log, and agreed with all attributes that a client trusted;
 //! - the server holds nothing once the clients have evicted everything;
@@ -20,14 +20,15 @@
 mod check;
 mod executor;
 mod faults;
-mod iod;
 mod kernel;
 mod network;
 mod plant;
 mod run;
 mod scenario;
-mod server;
+mod servers;
 mod workload;
+mod world;
 
+pub use executor::Counts;
 pub use plant::Bug;
-pub use run::{run, Failure, Options, PeerStats};
+pub use run::{run, Failure, Options};

@@ -1,13 +1,13 @@
 //! Connections that delay messages but keep their order, and that can stall or break.
 
 use crate::executor::{Nanos, Sim, LEASE, MICROSECOND, MILLISECOND};
-use kinfs_mds::ConnId;
-use kinfs_proto::RequestId;
+use kinfs_host::Signal;
+use kinfs_proto::{Header, RequestId};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-/// The time that one message takes.
+/// Draws the time that one message takes.
 pub fn latency(sim: &Sim) -> Nanos {
     match sim.below(20) {
         0 => sim.within(0..20 * MILLISECOND),
@@ -15,73 +15,103 @@ pub fn latency(sim: &Sim) -> Nanos {
     }
 }
 
-/// The time until which nothing passes: in one direction between two hosts, or through a process.
+/// The time until which a link or a process lets nothing through. Clones share that time.
 #[derive(Clone, Default)]
-pub struct Lane(Rc<Cell<Nanos>>);
+pub struct Outage(Rc<Cell<Nanos>>);
 
-impl Lane {
-    pub fn block(&self, until: Nanos) {
-        self.0.set(self.0.get().max(until));
+impl Outage {
+    pub fn extend_to(&self, end: Nanos) {
+        self.0.set(self.0.get().max(end));
     }
 
-    pub fn opens(&self) -> Nanos {
+    /// When the latest outage ends, or zero if there has been none.
+    pub fn end(&self) -> Nanos {
         self.0.get()
     }
 
-    pub fn is_blocked(&self, sim: &Sim) -> bool {
-        self.opens() > sim.now()
+    pub fn is_on(&self, sim: &Sim) -> bool {
+        self.end() > sim.now()
     }
 
-    /// Waits until it is open, and says whether it had to.
-    pub async fn pass(&self, sim: &Sim) -> bool {
-        let blocked = self.is_blocked(sim);
-        sim.wait(&Default::default(), || Some(self.opens())).await;
-        blocked
+    /// Waits until the outage is over, and says whether there was one.
+    pub async fn wait(&self, sim: &Sim) -> bool {
+        let was_on = self.is_on(sim);
+        sim.wait(&Signal::default(), || Some(self.end())).await;
+        was_on
     }
 }
 
-/// A client's ways to the servers.
-#[derive(Default)]
+/// The two directions of the path from a client to a server.
+#[derive(Clone, Default)]
 pub struct Route {
-    pub up: Lane,
-    pub down: Lane,
-    pub data: Lane,
-    /// Only for making connections.
-    pub helper: Lane,
+    pub up: Outage,
+    pub down: Outage,
+}
+
+impl Route {
+    /// When both directions work, as a new connection needs.
+    pub fn opens(&self) -> Nanos {
+        self.up.end().max(self.down.end())
+    }
+
+    /// Makes a connection. Each side's signal is raised when something is on its way to that side.
+    pub fn connect(&self, client: &Rc<Signal>, server: &Rc<Signal>) -> Sockets {
+        let (up, down) = (Pipe::new(&self.up, server), Pipe::new(&self.down, client));
+        Sockets {
+            client: Socket { outgoing: up.clone(), incoming: down.clone() },
+            server: Socket { outgoing: down, incoming: up },
+        }
+    }
+}
+
+/// One message.
+pub struct Frame {
+    pub id: RequestId,
+    pub body: Vec<u8>,
+    pub payload: Vec<u8>,
+}
+
+impl Frame {
+    /// Splits `bytes`, which must be whole frames.
+    pub fn split(mut bytes: &[u8]) -> impl Iterator<Item = Self> + '_ {
+        std::iter::from_fn(move || {
+            let (header, rest) = bytes.split_first_chunk()?;
+            let header = Header::parse(header).expect("a header is well formed");
+            let (body, rest) = rest.split_at(header.body as usize);
+            let (payload, rest) = rest.split_at(header.payload as usize);
+            bytes = rest;
+            Some(Self { id: header.id, body: body.into(), payload: payload.into() })
+        })
+    }
 }
 
 pub enum Packet {
-    Frame(RequestId, Vec<u8>),
+    Frame(Frame),
     End,
 }
 
+struct InFlight {
+    arrival: Nanos,
+    packet: Packet,
+}
+
 /// One direction of a connection.
-pub struct Pipe {
-    lane: Lane,
-    packets: RefCell<VecDeque<(Nanos, Packet)>>,
+struct Pipe {
+    outage: Outage,
+    receiver: Rc<Signal>,
+    packets: RefCell<VecDeque<InFlight>>,
     ended: Cell<bool>,
 }
 
 impl Pipe {
-    fn new(lane: &Lane) -> Self {
-        Self { lane: lane.clone(), packets: RefCell::default(), ended: Cell::new(false) }
+    fn new(outage: &Outage, receiver: &Rc<Signal>) -> Rc<Self> {
+        let (outage, receiver) = (outage.clone(), receiver.clone());
+        Rc::new(Self { outage, receiver, packets: RefCell::default(), ended: Cell::new(false) })
     }
 
-    pub fn send(&self, sim: &Sim, id: RequestId, body: &[u8]) {
-        if !self.ended.get() {
-            let packet = Packet::Frame(id, body.to_vec());
-            self.packets.borrow_mut().push_back((sim.now() + latency(sim), packet));
-        }
-    }
-
-    /// When the next packet arrives.
-    pub fn due(&self) -> Option<Nanos> {
-        self.packets.borrow().front().map(|(time, _)| self.lane.opens().max(*time))
-    }
-
-    pub fn receive(&self, now: Nanos) -> Option<Packet> {
-        self.due().filter(|&due| due <= now)?;
-        self.packets.borrow_mut().pop_front().map(|(_, packet)| packet)
+    fn push(&self, arrival: Nanos, packet: Packet) {
+        self.packets.borrow_mut().push_back(InFlight { arrival, packet });
+        self.receiver.raise();
     }
 
     /// Loses the tail of what is on its way. The receiver may find out only much later.
@@ -89,33 +119,48 @@ impl Pipe {
         if self.ended.replace(true) {
             return;
         }
-        let mut packets = self.packets.borrow_mut();
-        let survivors = sim.below(packets.len() + 1);
-        packets.truncate(survivors);
-        let unnoticed = !sim.gentle.get() && sim.one_in(4);
+        let survivors = sim.below(self.packets.borrow().len() + 1);
+        self.packets.borrow_mut().truncate(survivors);
+        let unnoticed = !sim.must_lose_nothing() && sim.one_in(4);
         let silence = if unnoticed { sim.within(0..3 * LEASE / 2) } else { latency(sim) };
-        packets.push_back((sim.now() + silence, Packet::End));
+        self.push(sim.now() + silence, Packet::End);
     }
 }
 
-/// A connection to the metadata server.
-pub struct Connection {
-    pub id: ConnId,
-    pub client: usize,
-    pub up: Pipe,
-    pub down: Pipe,
-    /// Raised when something is put into `down`.
-    pub wake_client: Box<dyn Fn()>,
+/// The two ends of a new connection.
+pub struct Sockets {
+    pub client: Socket,
+    pub server: Socket,
 }
 
-impl Connection {
-    pub fn new(id: ConnId, client: usize, route: &Route, wake_client: Box<dyn Fn()>) -> Self {
-        Self { id, client, up: Pipe::new(&route.up), down: Pipe::new(&route.down), wake_client }
+/// One end of a connection.
+#[derive(Clone)]
+pub struct Socket {
+    outgoing: Rc<Pipe>,
+    incoming: Rc<Pipe>,
+}
+
+impl Socket {
+    pub fn send(&self, sim: &Sim, frame: Frame) {
+        if !self.outgoing.ended.get() {
+            self.outgoing.push(sim.now() + latency(sim), Packet::Frame(frame));
+        }
     }
 
+    /// When the next packet arrives.
+    pub fn due(&self) -> Option<Nanos> {
+        let Pipe { outage, packets, .. } = &*self.incoming;
+        packets.borrow().front().map(|next| next.arrival.max(outage.end()))
+    }
+
+    pub fn receive(&self, sim: &Sim) -> Option<Packet> {
+        self.due().filter(|&due| due <= sim.now())?;
+        self.incoming.packets.borrow_mut().pop_front().map(|next| next.packet)
+    }
+
+    /// Breaks the connection in both directions.
     pub fn sever(&self, sim: &Sim) {
-        self.up.sever(sim);
-        self.down.sever(sim);
-        (self.wake_client)();
+        self.incoming.sever(sim);
+        self.outgoing.sever(sim);
     }
 }

@@ -1,29 +1,20 @@
 //! One seed, from the first mount to the last check.
 
-use crate::check::History;
-use crate::executor::{Nanos, Priority, Sim, LEASE};
-use crate::faults::{afflict, Fault};
-use crate::iod::Iod;
-use crate::kernel::Kernel;
-use crate::scenario::Scenario;
-use crate::server::{serve, Server};
+use crate::executor::{Counts, Nanos, Priority, Sim, LEASE};
+use crate::kernel::{Kernel, Kernels};
+use crate::plant::Bug;
+use crate::scenario::Fault;
+use crate::servers::Mds;
 use crate::workload::Process;
-use crate::Bug;
-use kinfs_proto::{limits::SESSION_LINGER, meta::inline_cost, Ino};
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use crate::{faults, world::World};
+use kinfs_proto::{limits::SESSION_LINGER, meta::inline_cost, Ino, Rank};
 use std::future::Future;
-use std::iter::repeat_n;
 use std::panic::{catch_unwind, AssertUnwindSafe};
-use std::rc::{Rc, Weak};
+use std::pin::Pin;
+use std::rc::Rc;
 
 /// How long anything may take once nothing goes wrong any more.
-const PATIENCE: Nanos = 30 * LEASE;
-/// No seed needs this many events, unless something goes round in circles.
-const MAX_STEPS: u64 = 5_000_000;
-
-/// How often each interesting thing happened.
-pub type PeerStats = BTreeMap<&'static str, u64>;
+const TIMEOUT: Nanos = 30 * LEASE;
 
 /// How to run a seed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,163 +49,150 @@ impl std::fmt::Display for Failure {
     }
 }
 
-/// Everything but the clients.
-pub struct World {
-    pub sim: Sim,
-    pub scenario: Scenario,
-    pub bug: Option<Bug>,
-    pub server: Server,
-    pub crash_wanted: Cell<Option<Fault>>,
-    /// All clients that there have been.
-    pub kernels: RefCell<Vec<Weak<Kernel>>>,
-    pub iod: RefCell<Iod>,
-    pub history: RefCell<History>,
-    /// The system calls that have begun and not ended, by the moment of their start.
-    pub running: RefCell<BTreeMap<u64, String>>,
-}
-
 /// Simulates the scenario of `seed`, and checks it.
-pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<PeerStats, Failure> {
-    let sim = Sim::new(seed, trace);
-    let scenario = Scenario::draw(&sim);
-    sim.trace(|| format!("{scenario:?}"));
-    let server = Server::format(&sim, scenario.config);
-    let iod = RefCell::new(Iod::new(scenario.room));
-    let (crash_wanted, kernels, history, running) = Default::default();
-    let world =
-        Rc::new(World { sim, scenario, bug, server, crash_wanted, kernels, iod, history, running });
-    let result = catch_unwind(AssertUnwindSafe(|| world.play())).unwrap_or_else(|panic| {
+pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<Counts, Failure> {
+    let sim = Rc::new(Sim::new(seed, trace));
+    let result = catch_unwind(AssertUnwindSafe(|| play(&Rc::new(World::new(&sim, bug)))));
+    let counts = sim.stop();
+    let result = result.unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         Err(Failure::Panic(text.or(panic.downcast_ref().cloned()).unwrap_or_default()))
     });
-    world.server.crash(&world.sim);
-    world.sim.stop();
-    result.map(|()| world.sim.tally.take())
+    result.map(|()| counts)
 }
 
-impl World {
-    fn play(self: &Rc<Self>) -> Result<(), Failure> {
-        let sim = &self.sim;
-        self.server.start(sim);
-        sim.spawn(Priority::Prompt, serve(self.clone()));
-        let first: Vec<_> = (0..self.scenario.clients).map(|_| Kernel::boot(self)).collect();
-        self.complete([Process::new(&first[0]).populate()], 0)?;
-        self.work(&first)?;
-        let kernels: Vec<_> = first.iter().map(Kernel::live).collect();
-        self.complete(kernels.iter().map(|kernel| Process::new(kernel).survey()), 0)?;
+type Program = Pin<Box<dyn Future<Output = ()>>>;
 
-        let emptied = self.empty(&kernels);
-        first.iter().for_each(|kernel| kernel.bury());
-        self.server.crash(sim);
-        self.server.start(sim);
-        self.complete([Process::new(&Kernel::boot(self)).survey()], 0)?;
-        let history = self.history.take();
-        let lossless = history.losses.is_empty() && history.voids.is_empty();
-        assert!(lossless || !sim.gentle.get(), "a restart alone has lost changes");
-        history.check(&self.iod.borrow()).map_err(Failure::NotLinearizable)?;
-        emptied
+fn play(world: &Rc<World>) -> Result<(), Failure> {
+    let (all, ranks) = (Kernels::default(), world.servers.ranks());
+    let survey = |kernel: &Rc<Kernel>| -> Program { Box::pin(Process::new(kernel).survey()) };
+    let first: Vec<_> = (0..world.scenario.clients).map(|_| Kernel::boot(world, &all)).collect();
+    complete(world, vec![Box::pin(Process::new(&first[0]).populate())], 0)?;
+    work(world, &first)?;
+    let kernels: Vec<_> = first.iter().map(Kernel::live).collect();
+    complete(world, kernels.iter().map(survey).collect(), 0)?;
+
+    let emptied = empty(world, &kernels);
+    for kernel in &first {
+        kernel.record_losses_of_the_dead();
     }
-
-    /// Runs the programs through the spell of faults.
-    fn work(self: &Rc<Self>, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
-        let (sim, scenario) = (&self.sim, &self.scenario);
-        sim.faulty.set(true);
-        sim.gentle.set(scenario.faults.iter().all(|fault| Fault::GENTLE.contains(fault)));
-        sim.stall_odds.set(sim.pick(&[50, 500, 5000]));
-        sim.spawn(Priority::Prompt, afflict(self.clone(), kernels.to_vec()));
-        let (world, duration) = (self.clone(), scenario.duration);
-        sim.spawn(Priority::Prompt, async move {
-            world.sim.sleep(duration..duration + 1).await;
-            world.sim.faulty.set(false);
-        });
-        let processes = kernels.iter().flat_map(|kernel| {
-            let roles =
-                repeat_n(false, scenario.processes).chain(scenario.watchers.then_some(true));
-            roles.map(|watcher| Process::new(kernel).work(watcher))
-        });
-        self.complete(processes, duration)
+    for mds in ranks {
+        mds.kill();
+        mds.start();
     }
+    complete(world, vec![survey(&Kernel::boot(world, &all))], 0)?;
+    for mds in ranks {
+        mds.kill();
+    }
+    let history = world.history.take();
+    assert!(
+        history.is_lossless() || !world.sim.must_lose_nothing(),
+        "a restart alone has lost changes"
+    );
+    let remains = |ino, generation| world.servers.iod().remains(ino, generation);
+    history.check(remains).map_err(Failure::NotLinearizable)?;
+    emptied
+}
 
-    /// Runs `processes` to their end, which they should reach soon after `duration`.
-    fn complete<F>(
-        &self,
-        processes: impl IntoIterator<Item = F>,
-        duration: Nanos,
-    ) -> Result<(), Failure>
-    where
-        F: Future<Output = ()> + 'static,
-    {
-        let alive = Rc::new(());
-        for process in processes {
-            let alive = alive.clone();
-            self.sim.spawn(Priority::Process, async move {
-                process.await;
-                drop(alive);
-            });
+/// Runs the programs while there are faults.
+fn work(world: &Rc<World>, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
+    let (sim, scenario) = (&world.sim, &world.scenario);
+    let lossless = scenario.faults.iter().all(|fault| Fault::LOSSLESS.contains(fault));
+    sim.allow_faults(scenario.duration, lossless);
+    sim.spawn(Priority::Prompt, faults::inject(world.clone(), kernels.to_vec()));
+    let mut programs: Vec<Program> = Vec::new();
+    for kernel in kernels {
+        for _ in 0..scenario.processes {
+            programs.push(Box::pin(Process::new(kernel).work()));
         }
-        match self.advance(duration + PATIENCE, || Rc::strong_count(&alive) == 1) {
-            true => Ok(()),
-            false => Err(Failure::Stuck(format!("{:?}", self.running.borrow()))),
+        if scenario.watchers {
+            programs.push(Box::pin(Process::new(kernel).watch()));
         }
     }
+    if scenario.ranks.len() > 1 {
+        programs.push(Box::pin(Process::new(&kernels[sim.below(kernels.len())]).administer()));
+    }
+    complete(world, programs, scenario.duration)
+}
 
-    /// Lets up to `span` pass, until `done`. Whether that came about.
-    fn advance(&self, span: Nanos, mut done: impl FnMut() -> bool) -> bool {
-        let end = self.sim.now() + span;
-        for _ in 0..MAX_STEPS {
-            if done() {
-                return true;
-            }
-            if self.sim.now() > end || !self.sim.step() {
-                break;
+/// Runs `programs` to their end, which they should reach soon after `duration`.
+fn complete(world: &World, programs: Vec<Program>, duration: Nanos) -> Result<(), Failure> {
+    let alive = Rc::new(());
+    for program in programs {
+        let alive = alive.clone();
+        world.sim.spawn(Priority::Process, async move {
+            program.await;
+            drop(alive);
+        });
+    }
+    match world.sim.advance(duration + TIMEOUT, || Rc::strong_count(&alive) == 1) {
+        true => Ok(()),
+        false => Err(Failure::Stuck(format!("{:?}", world.running.borrow()))),
+    }
+}
+
+/// Has the clients evict everything, which must leave the servers with only what has a name.
+fn empty(world: &World, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
+    let ranks = world.servers.ranks();
+    let mut leak = Some("a server is down, or has the session of a dead client".into());
+    for _ in 0..TIMEOUT / LEASE {
+        for kernel in kernels {
+            kernel.shrink(usize::MAX);
+        }
+        world.sim.advance(LEASE, || false);
+        if !ranks.iter().all(|mds| mds.is_running()) {
+            continue;
+        }
+        // A live client, too, leaves its session behind at a rank that it has no more use for.
+        let has_idle_session = |mds: &&Rc<Mds>| match mds.rank() {
+            Rank::ROOT => mds.stat("sessions") > kernels.len() as u64,
+            _ => mds.stat("sessions") > mds.stat("clients").min(kernels.len() as u64),
+        };
+        if let Some(mds) = ranks.iter().find(has_idle_session) {
+            mds.advance_clock(SESSION_LINGER);
+            continue;
+        }
+        leak = find_leak(world, kernels);
+        if leak.is_none() {
+            break;
+        }
+    }
+    leak.map(Failure::Leak).map_or(Ok(()), Err)
+}
+
+fn find_leak(world: &World, kernels: &[Rc<Kernel>]) -> Option<String> {
+    let (iod, ranks) = (world.servers.iod(), world.servers.ranks());
+    let named = &world.history.borrow().surveyed;
+    for kernel in kernels {
+        let population = kernel.mount.peek(|cache| cache.population());
+        if population != (1, 0) {
+            return Some(format!("client {} has {population:?}", kernel.index));
+        }
+    }
+    let mut inodes = 0;
+    for mds in ranks {
+        let (rank, is_root) = (mds.rank(), mds.rank() == Rank::ROOT);
+        // Each client holds the root, and so does each other rank.
+        let holds = if is_root { kernels.len() + ranks.len() - 1 } else { 0 } as u64;
+        for (name, expected) in [("holds", holds), ("holders", 0), ("locks", 0), ("parked", 0)] {
+            let found = mds.stat(name);
+            if found != expected {
+                return Some(format!("{rank} has {found} {name}, not {expected}"));
             }
         }
-        false
-    }
-
-    /// Has the clients evict everything, which must leave the servers with only what has a name.
-    fn empty(&self, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
-        let mut leak = Some("the server has the session of a dead client".into());
-        for _ in 0..PATIENCE / LEASE {
-            kernels.iter().for_each(|kernel| kernel.shrink(usize::MAX));
-            self.advance(LEASE, || false);
-            if self.server.stat("sessions") > kernels.len() as u64 {
-                self.server.skip(SESSION_LINGER);
-                continue;
-            }
-            leak = self.leak(kernels);
-            if leak.is_none() {
-                break;
-            }
+        // The store of a rank that has never had a subtree has only a root that nobody sees.
+        let own = if is_root || mds.stat("transfers") > 0 { mds.stat("inodes") } else { 0 };
+        let (inline, reserved) = (mds.stat("inline_bytes"), iod.reserved(rank));
+        if inline > reserved.min(inline_cost(1) * own) {
+            return Some(format!(
+                "{rank} has {inline} bytes of inline files, with {reserved} reserved"
+            ));
         }
-        leak.map(Failure::Leak).map_or(Ok(()), Err)
+        inodes += own;
     }
-
-    fn leak(&self, kernels: &[Rc<Kernel>]) -> Option<String> {
-        let named = &self.history.borrow().surveyed;
-        let roots = kernels.len() as u64;
-        let expected = [
-            ("holds", roots),
-            ("holders", 0),
-            ("locks", 0),
-            ("parked", 0),
-            ("inodes", named.len() as u64),
-        ];
-        let server = expected.into_iter().find_map(|(name, expected)| {
-            let found = self.server.stat(name);
-            (found != expected).then(|| format!("the server has {found} {name}, not {expected}"))
-        });
-        let client = kernels.iter().find_map(|kernel| {
-            let population = kernel.mount.peek(|cache| cache.population());
-            (population != (1, 0)).then(|| format!("client {} has {population:?}", kernel.index))
-        });
-        let unnamed = self.iod.borrow().occupied().find(|ino| !named.contains(ino));
-        let (inline, reserved) = (self.server.stat("inline_bytes"), self.iod.borrow().reserved);
-        let excess = (inline > reserved.min(inline_cost(1) * named.len() as u64))
-            .then(|| format!("inline files take up {inline} bytes, with {reserved} reserved"));
-        client
-            .or(server)
-            .or(excess)
-            .or(unnamed.map(|Ino(ino)| format!("the I/O server has inode {ino}")))
+    if inodes != named.len() as u64 {
+        return Some(format!("the servers have {inodes} inodes, not {}", named.len()));
     }
+    let unnamed = iod.occupied().into_iter().find(|ino| !named.contains(ino));
+    unnamed.map(|Ino(ino)| format!("the I/O server has inode {ino}"))
 }

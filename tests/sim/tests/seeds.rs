@@ -1,6 +1,6 @@
 //! Runs the simulation over many seeds, as it is and with planted bugs.
 
-use kinfs_sim::{run, Bug, Options, PeerStats};
+use kinfs_sim::{run, Bug, Counts, Options};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{iter::repeat_with, sync::mpsc, thread};
 
@@ -78,6 +78,25 @@ const EXPECTED: &[&str] = &[
     "waits for a helper",
     "waits for locks",
     "walks",
+    // With several ranks.
+    "connections ended by a move",
+    "crashes after agreeing to a move",
+    "crashes after applying a move",
+    "crashes after offering a move",
+    "crashes before offering a move",
+    "links across ranks",
+    "moved inodes",
+    "moves from the root",
+    "moves to the root",
+    "pins refused for a link",
+    "pins refused for a silent rank",
+    "redirects",
+    "renames across ranks",
+    "withdrawn moves",
+    // With unstable writes.
+    "lost unstable writes",
+    "syncs",
+    "unstable writes",
 ];
 
 fn number(variable: &str) -> Option<u64> {
@@ -95,7 +114,7 @@ fn every_history_is_linearizable_and_ends_with_nothing_held() {
         );
     }
     let (seeds, next) = (number("KINFS_SEEDS").unwrap_or(SEEDS), AtomicU64::new(0));
-    let (mut total, mut failed) = (PeerStats::new(), Vec::new());
+    let (mut total, mut failed) = (Counts::new(), Vec::new());
     let (sender, results) = mpsc::channel();
     thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, usize::from);
@@ -108,7 +127,11 @@ fn every_history_is_linearizable_and_ends_with_nothing_held() {
         }
         for (seed, result) in results {
             match result {
-                Ok(tally) => tally.into_iter().for_each(|(k, n)| *total.entry(k).or_default() += n),
+                Ok(counts) => {
+                    for (what, count) in counts {
+                        *total.entry(what).or_default() += count;
+                    }
+                }
                 Err(failure) => {
                     println!("seed {seed}: {failure}");
                     failed.push(seed);

@@ -12,7 +12,9 @@ impl Offsets {
     pub const END: usize = u64::BITS as usize;
 
     pub fn add(&mut self, range: Range<usize>) {
-        range.for_each(|offset| self.0 |= 1 << offset);
+        for offset in range {
+            self.0 |= 1 << offset;
+        }
     }
 
     fn contains(self, offset: usize) -> bool {
@@ -22,13 +24,13 @@ impl Offsets {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Contents {
-    /// As many as the file may have. After a loss some are unknown, until somebody has seen them.
+    /// As many bytes as the file may have. After a loss some are unknown, until somebody reads them.
     bytes: Vec<Option<u8>>,
-    /// As many as it must have.
+    /// The smallest size that the file may have.
     least: usize,
-    /// In seconds. Unspecified after a loss.
+    /// The modification time in seconds, which is unspecified after a loss.
     mtime: Option<i64>,
-    /// The client of each `Risk` that awaits its `Lose`. No other may see the file meanwhile.
+    /// The client of each `Risk` that awaits its `Lose`. No other client may see the file meanwhile.
     at_risk: Vec<usize>,
 }
 
@@ -76,14 +78,14 @@ impl Default for Contents {
 }
 
 impl Contents {
-    /// The same, known to have between `least` and `most` bytes.
+    /// Narrows the state to a file of between `least` and `most` bytes, if it can be one.
     fn sized(mut self, least: usize, most: usize) -> Option<Self> {
         self.least = self.least.max(least);
         self.bytes.truncate(most);
         (self.least <= self.bytes.len()).then_some(self)
     }
 
-    /// The same, known to give `seen` to a read of `range`.
+    /// Narrows the state to a file that gives `seen` to a read of `range`, if it can be one.
     fn showing(self, range: &Range<usize>, seen: &[u8]) -> Option<Self> {
         let end = range.start + seen.len();
         let least = if seen.is_empty() { 0 } else { end };
@@ -95,7 +97,9 @@ impl Contents {
     fn written(mut self, offset: usize, new: &[u8], mtime: i64) -> Self {
         let end = offset + new.len();
         self.bytes.resize(self.bytes.len().max(end), Some(0));
-        self.bytes[offset..end].iter_mut().zip(new).for_each(|(byte, &new)| *byte = Some(new));
+        for (byte, &new) in self.bytes[offset..end].iter_mut().zip(new) {
+            *byte = Some(new);
+        }
         Self { least: self.least.max(end), mtime: Some(mtime), ..self }
     }
 
@@ -110,7 +114,7 @@ impl Contents {
 }
 
 impl Model for Contents {
-    /// With the client that did it.
+    /// Each operation comes with the client that did it.
     type Op = (usize, ContentOp);
 
     fn explains(&self, op: &Self::Op) -> Option<bool> {

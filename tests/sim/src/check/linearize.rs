@@ -1,5 +1,6 @@
 //! The search for an order of overlapping operations that explains all their results.
 
+use kinfs_host::LogEntry;
 use std::collections::BTreeSet;
 use std::fmt::{Debug, Write};
 
@@ -8,7 +9,8 @@ pub trait Model: Clone + Debug + Default + Ord {
     /// What a call did, with its result.
     type Op: Debug;
 
-    /// If `op` changes nothing and settles no doubt, whether it could have had its result in this state.
+    /// Says whether `op` could have had its result in this state. Gives nothing if `op` changes the
+    /// state, or shows a part of it that was unknown.
     fn explains(&self, op: &Self::Op) -> Option<bool>;
 
     /// The state after the change `op`, if it could have had its result in this one.
@@ -21,8 +23,8 @@ pub struct Span<Op> {
     pub client: usize,
     pub start: u64,
     pub end: u64,
-    /// Its number in the client's log, if it is a deferred change.
-    pub logged: Option<u64>,
+    /// Set if the operation is a deferred change.
+    pub logged: Option<LogEntry>,
     pub op: Op,
 }
 
@@ -30,11 +32,19 @@ struct Search<'h, M: Model> {
     spans: &'h [Span<M::Op>],
     tried: BTreeSet<(Vec<usize>, usize, M)>,
     /// The dead end that got furthest, for the report.
-    furthest: (usize, Vec<usize>, M),
+    furthest: DeadEnd<M>,
+}
+
+#[derive(Default)]
+struct DeadEnd<M> {
+    /// How many spans had their place in the order.
+    placed: usize,
+    open: Vec<usize>,
+    state: M,
 }
 
 impl<M: Model> Search<'_, M> {
-    /// All spans before `next` have their place in the order, but for those in `open`.
+    /// Searches on from a point at which all spans before `next` are placed, except those in `open`.
     fn explore(&mut self, open: Vec<usize>, mut next: usize, state: M) -> bool {
         let spans = self.spans;
         // What changes nothing is best placed as soon as it fits, so it needs no backtracking.
@@ -50,8 +60,9 @@ impl<M: Model> Search<'_, M> {
         if !self.tried.insert((open.clone(), next, state.clone())) {
             return false;
         }
-        if next - open.len() >= self.furthest.0 {
-            self.furthest = (next - open.len(), open.clone(), state.clone());
+        let placed = next - open.len();
+        if placed >= self.furthest.placed {
+            self.furthest = DeadEnd { placed, open: open.clone(), state: state.clone() };
         }
         let mut changes = open.clone();
         changes.retain(|&index| state.explains(&spans[index].op).is_none());
@@ -70,7 +81,7 @@ pub fn linearize<M: Model>(spans: &mut [Span<M::Op>]) -> Result<(), String> {
     if search.explore(Vec::new(), 0, M::default()) {
         return Ok(());
     }
-    let (_, open, state) = search.furthest;
+    let DeadEnd { open, state, .. } = search.furthest;
     let mut report = format!("in the state {state:?}, no order explains");
     for Span { client, start, end, op, .. } in open.into_iter().map(|index| &spans[index]) {
         write!(report, "\n  #{start} to #{end}, client {client}: {op:?}").unwrap();

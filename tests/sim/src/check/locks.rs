@@ -5,7 +5,7 @@ use kinfs_proto::meta::{Lock, LockClass, LockMode};
 use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Claim {
+pub struct OwnedLock {
     owner: u64,
     client: usize,
     whole: bool,
@@ -14,7 +14,7 @@ pub struct Claim {
     end: u64,
 }
 
-impl Claim {
+impl OwnedLock {
     pub fn new(client: usize, Lock { class, mode, owner, start, end, .. }: Lock) -> Self {
         let (whole, exclusive) = (class == LockClass::Whole, mode == LockMode::Exclusive);
         Self { owner, client, whole, exclusive, start, end }
@@ -23,28 +23,28 @@ impl Claim {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Locks {
-    held: BTreeSet<Claim>,
-    /// Claims whose `Attempt` has its place in the order, and whose `Retract` has not.
-    attempted: BTreeSet<Claim>,
+    held: BTreeSet<OwnedLock>,
+    /// The locks whose `Attempt` has its place in the order, and whose `Retract` has not.
+    attempted: BTreeSet<OwnedLock>,
 }
 
 #[derive(Debug)]
 pub enum LockOp {
-    Free(Claim),
-    Blocked(Claim),
-    Take(Claim),
-    Unlock(Claim),
+    Free(OwnedLock),
+    Blocked(OwnedLock),
+    Take(OwnedLock),
+    Unlock(OwnedLock),
     /// A request that had to be repeated may have got its lock the first time, and lost it before
     /// its client heard of it.
-    Attempt(Claim),
+    Attempt(OwnedLock),
     /// The end of an `Attempt`.
-    Retract(Claim),
+    Retract(OwnedLock),
     /// This client was told that its locks have been taken away.
     Lose(usize),
 }
 
 impl Locks {
-    fn block(&self, new: &Claim) -> bool {
+    fn block(&self, new: &OwnedLock) -> bool {
         self.held.iter().any(|old| {
             let overlap = old.whole == new.whole && old.start <= new.end && new.start <= old.end;
             overlap && (old.exclusive || new.exclusive)
@@ -57,8 +57,8 @@ impl Model for Locks {
 
     fn explains(&self, op: &LockOp) -> Option<bool> {
         match op {
-            LockOp::Free(claim) => Some(!self.block(claim)),
-            LockOp::Blocked(claim) => Some(self.block(claim)),
+            LockOp::Free(owned) => Some(!self.block(owned)),
+            LockOp::Blocked(owned) => Some(self.block(owned)),
             _ => None,
         }
     }
@@ -66,14 +66,14 @@ impl Model for Locks {
     fn after(&self, op: &LockOp) -> Option<Self> {
         let mut next = self.clone();
         match *op {
-            LockOp::Take(claim) if !self.block(&claim) => _ = next.held.insert(claim),
-            LockOp::Unlock(claim) => _ = next.held.remove(&claim),
-            LockOp::Attempt(claim) => {
-                next.attempted.insert(claim);
-                next.held.extend(Some(claim).filter(|claim| !self.block(claim)));
+            LockOp::Take(owned) if !self.block(&owned) => _ = next.held.insert(owned),
+            LockOp::Unlock(owned) => _ = next.held.remove(&owned),
+            LockOp::Attempt(owned) => {
+                next.attempted.insert(owned);
+                next.held.extend(Some(owned).filter(|owned| !self.block(owned)));
             }
-            LockOp::Retract(claim) if next.attempted.remove(&claim) => _ = next.held.remove(&claim),
-            LockOp::Lose(client) => next.held.retain(|claim| claim.client != client),
+            LockOp::Retract(owned) if next.attempted.remove(&owned) => _ = next.held.remove(&owned),
+            LockOp::Lose(client) => next.held.retain(|owned| owned.client != client),
             _ => return None,
         }
         Some(next)

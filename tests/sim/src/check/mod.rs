@@ -15,11 +15,10 @@ mod names;
 pub use access::AccessOp;
 pub use contents::{ContentOp, Offsets};
 pub use linearize::Span;
-pub use locks::{Claim, LockOp};
+pub use locks::{LockOp, OwnedLock};
 pub use names::{NameOp, Path};
 
-use crate::iod::Iod;
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::{Generation, Ino, Rank};
 use linearize::{linearize, Model};
 use std::collections::{BTreeMap, BTreeSet};
 use std::{fmt::Debug, ops::RangeInclusive};
@@ -28,27 +27,32 @@ use std::{fmt::Debug, ops::RangeInclusive};
 #[derive(Debug)]
 pub struct Loss {
     pub ino: Ino,
-    /// When the first of them had been made.
+    /// When the first of the changes had been made.
     pub begun: u64,
     /// The generation of the write grant, if the I/O server must have fenced it off.
     pub fenced: Option<Generation>,
     pub unsynced: Offsets,
 }
 
-/// The end of a client's log, which the server never applied.
+/// The end of a client's log for one rank, which that rank never applied.
 #[derive(Debug)]
-pub struct Void {
+pub struct LostLog {
     pub client: usize,
+    pub rank: Rank,
     pub numbers: RangeInclusive<u64>,
     /// When the client was told.
     pub told: u64,
 }
 
-impl Void {
+impl LostLog {
     /// Takes out these changes, and what their client saw for as long as it believed in them.
     fn strike<M: Model>(&self, spans: &mut Vec<Span<M::Op>>) {
         let own = |span: &Span<_>| span.client == self.client;
-        let lost = |span: &Span<_>| span.logged.is_some_and(|n| self.numbers.contains(&n));
+        let lost = |span: &Span<_>| {
+            span.logged.is_some_and(|entry| {
+                entry.rank == self.rank && self.numbers.contains(&entry.number)
+            })
+        };
         let struck = spans.extract_if(.., |span| own(span) && lost(span));
         let Some(made) = struck.map(|span| span.end).min() else { return };
         spans.retain(|span| {
@@ -62,15 +66,16 @@ type Histories<Key, Op> = BTreeMap<Key, Vec<Span<Op>>>;
 
 #[derive(Default)]
 pub struct History {
-    /// The names that are renamed and linked are one object. Each other is its own, in a directory.
+    /// The names that are renamed and linked are one object, which has no key. Each name in the
+    /// large directory, or below it, is an object of its own.
     pub names: Histories<Option<(Ino, Path)>, NameOp>,
     pub access: Histories<Ino, AccessOp>,
     pub contents: Histories<Ino, (usize, ContentOp)>,
     pub locks: Histories<Ino, LockOp>,
     pub losses: Vec<Span<Loss>>,
-    pub voids: Vec<Void>,
+    pub lost_logs: Vec<LostLog>,
     /// The inodes whose creation was lost.
-    pub phantoms: BTreeSet<Ino>,
+    pub lost_inodes: BTreeSet<Ino>,
     /// The inodes that had names when all changes were over.
     pub surveyed: BTreeSet<Ino>,
 }
@@ -78,27 +83,36 @@ pub struct History {
 fn linearize_each<M: Model>(
     what: &str,
     histories: Histories<impl Debug, M::Op>,
-    voids: &[Void],
+    lost_logs: &[LostLog],
 ) -> Result<(), String> {
     histories.into_iter().try_for_each(|(key, mut spans)| {
-        voids.iter().for_each(|void| void.strike::<M>(&mut spans));
+        for log in lost_logs {
+            log.strike::<M>(&mut spans);
+        }
         linearize::<M>(&mut spans).map_err(|report| format!("the {what} of {key:?}: {report}"))
     })
 }
 
 impl History {
-    /// `iod` knows what was left after each fence.
-    pub fn check(mut self, iod: &Iod) -> Result<(), String> {
+    pub fn is_lossless(&self) -> bool {
+        self.losses.is_empty() && self.lost_logs.is_empty()
+    }
+
+    /// `remains` gives the contents of a file when the write grant of a generation was fenced off.
+    pub fn check(
+        mut self,
+        remains: impl Fn(Ino, Generation) -> Option<Vec<u8>>,
+    ) -> Result<(), String> {
         for Span { client, start, end, op: loss, .. } in self.losses {
-            let remains = loss.fenced.and_then(|generation| iod.remains(loss.ino, generation));
-            let lose = ContentOp::Lose { unsynced: loss.unsynced, remains: remains.map(Vec::from) };
+            let remains = loss.fenced.and_then(|generation| remains(loss.ino, generation));
+            let lose = ContentOp::Lose { unsynced: loss.unsynced, remains };
             let span = |(end, op)| Span { client, start, end, logged: None, op: (client, op) };
             let spans = [(loss.begun, ContentOp::Risk), (end, lose)].map(span);
             self.contents.entry(loss.ino).or_default().extend(spans);
         }
-        self.access.retain(|ino, _| !self.phantoms.contains(ino));
-        linearize_each::<names::Names>("names", self.names, &self.voids)?;
-        linearize_each::<access::Access>("mode", self.access, &self.voids)?;
+        self.access.retain(|ino, _| !self.lost_inodes.contains(ino));
+        linearize_each::<names::Names>("names", self.names, &self.lost_logs)?;
+        linearize_each::<access::Access>("mode", self.access, &self.lost_logs)?;
         linearize_each::<contents::Contents>("contents", self.contents, &[])?;
         linearize_each::<locks::Locks>("locks", self.locks, &[])
     }

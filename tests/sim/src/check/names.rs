@@ -1,4 +1,4 @@
-//! The specification of the namespace: a few names in two directories, or one of a crowd.
+//! The specification of the namespace: a few names in two directories, or one name in a large one.
 
 use super::linearize::Model;
 use kinfs_proto::meta::RenameMode;
@@ -10,27 +10,27 @@ use std::{ops::Range, sync::LazyLock};
 pub struct Path(pub usize);
 
 static NAMES: LazyLock<Vec<String>> =
-    LazyLock::new(|| (0..Path::CROWD.end).map(|number| number.to_string()).collect());
+    LazyLock::new(|| (0..Path::LARGE.end).map(|number| number.to_string()).collect());
 
 impl Path {
     pub const COUNT: usize = 12;
     pub const DIRECTORIES: usize = 2;
-    /// The names in a third directory, more than a fragment has. They are never renamed or linked.
-    pub const CROWD: Range<usize> = Self::COUNT..Self::COUNT + 300;
+    /// The names in a third, large directory, which splits. They are never renamed or linked.
+    pub const LARGE: Range<usize> = Self::COUNT..Self::COUNT + 300;
 
     pub fn directory(self) -> usize {
-        match self.is_in_crowd() {
+        match self.is_in_large_directory() {
             true => Self::DIRECTORIES,
             false => self.0 % Self::DIRECTORIES,
         }
     }
 
-    pub fn is_in_crowd(self) -> bool {
-        Self::CROWD.contains(&self.0)
+    pub fn is_in_large_directory(self) -> bool {
+        Self::LARGE.contains(&self.0)
     }
 
     pub fn name(self) -> Name<'static> {
-        let number = if self.is_in_crowd() { self.0 } else { self.0 / Self::DIRECTORIES };
+        let number = if self.is_in_large_directory() { self.0 } else { self.0 / Self::DIRECTORIES };
         Name::new(NAMES[number].as_bytes()).unwrap()
     }
 
@@ -39,7 +39,7 @@ impl Path {
     }
 
     pub fn all_in(directory: usize) -> impl Iterator<Item = Self> {
-        let end = if directory < Self::DIRECTORIES { Self::COUNT } else { Self::CROWD.end };
+        let end = if directory < Self::DIRECTORIES { Self::COUNT } else { Self::LARGE.end };
         (0..end).map(Self).filter(move |path| path.directory() == directory)
     }
 }
@@ -49,7 +49,9 @@ pub struct Names([Option<Ino>; Path::COUNT]);
 
 #[derive(Debug)]
 pub enum NameOp {
-    PeerHints(Path, Option<Ino>),
+    LeadsTo(Path, Option<Ino>),
+    /// The name is absent, or leads to another inode than this one.
+    LeadsElsewhere(Path, Ino),
     Taken(Path),
     EitherAbsent(Path, Path),
     Links(Ino, u32),
@@ -92,7 +94,8 @@ impl Model for Names {
     fn explains(&self, op: &NameOp) -> Option<bool> {
         let taken = |path: Path| self.0[path.slot()].is_some();
         Some(match *op {
-            NameOp::PeerHints(path, target) => self.0[path.slot()] == target,
+            NameOp::LeadsTo(path, target) => self.0[path.slot()] == target,
+            NameOp::LeadsElsewhere(path, ino) => self.0[path.slot()] != Some(ino),
             NameOp::Taken(path) => taken(path),
             NameOp::EitherAbsent(one, other) => !taken(one) || !taken(other),
             NameOp::Links(ino, count) => self.links(ino) == count,

@@ -14,17 +14,29 @@ pub use logbook::Stake;
 pub use write::Position;
 
 use crate::check::Span;
-use crate::executor::{Nanos, Priority, Sim, LEASE};
-use crate::iod::Iod;
-use crate::network::{latency, Route};
-use crate::run::World;
-use crate::Bug;
-use kinfs_host::{Host, Mount, Signal};
-use kinfs_proto::{Ino, Instant};
+use crate::executor::{Gate, Nanos, Power, Priority, Sim, LEASE};
+use crate::network::{latency, Frame, Outage, Packet, Route, Socket};
+use crate::plant::Bug;
+use crate::world::World;
+use kinfs_host::{Host, Mount};
+use kinfs_proto::{data, decode, to_vec, Ino, Instant, PerRank, RequestId};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
-use std::future::{poll_fn, Future};
-use std::{pin::pin, rc::Rc, task::Poll};
+use std::future::Future;
+use std::rc::{Rc, Weak};
+
+/// All clients that there have been, by index.
+pub type Kernels = Rc<RefCell<Vec<Weak<Kernel>>>>;
+
+/// A client's paths to the servers.
+#[derive(Default)]
+pub struct Network {
+    pub meta: PerRank<Route>,
+    /// The path to the I/O server and to peers.
+    pub data: Route,
+    /// The helper, without which no connection is made.
+    pub helper: Outage,
+}
 
 /// A host's clock, which started at another time than the server's and runs at another rate.
 #[derive(Clone)]
@@ -59,12 +71,17 @@ pub struct Kernel {
     pub index: usize,
     pub world: Rc<World>,
     pub mount: Rc<Mount>,
-    pub route: Route,
+    pub network: Network,
     /// The system calls under way whose effect the history could not tell if they never returned.
     pub busy: Cell<usize>,
     /// The client that took its place when it lost power.
     successor: OnceCell<Rc<Kernel>>,
-    died: Signal,
+    power: Power,
+    all: Kernels,
+    sockets: PerRank<RefCell<Option<Socket>>>,
+    /// How often an `Attach` has found changes in a log.
+    recoveries: Cell<u64>,
+    using_iod: Gate,
     logbook: RefCell<logbook::Logbook>,
     clock: Clock,
     files: RefCell<BTreeMap<Ino, Rc<File>>>,
@@ -72,30 +89,34 @@ pub struct Kernel {
 
 impl Kernel {
     /// Starts a client, which connects by itself.
-    pub fn boot(world: &Rc<World>) -> Rc<Self> {
-        let (sim, index) = (&world.sim, world.kernels.borrow().len());
+    pub fn boot(world: &Rc<World>, all: &Kernels) -> Rc<Self> {
+        let (sim, index) = (&world.sim, all.borrow().len());
         let (offset, per_mille) = (sim.within(1..100 * LEASE), sim.within(970..1031));
         let clock = Clock { world: world.clone(), offset, per_mille };
         // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
         let seals = sim.pick(&[2, 256, 256]);
         let mount = Rc::new(Mount::new(clock.clone(), seals, world.scenario.features));
-        let (world, (route, busy, successor, died, logbook, files)) =
-            (world.clone(), Default::default());
         let kernel = Rc::new(Self {
             index,
-            world,
+            world: world.clone(),
             mount,
-            route,
-            busy,
-            successor,
-            died,
-            logbook,
+            network: Network::default(),
+            busy: Cell::new(0),
+            successor: OnceCell::new(),
+            power: Power::default(),
+            all: all.clone(),
+            sockets: PerRank::default(),
+            recoveries: Cell::new(0),
+            using_iod: Gate::default(),
+            logbook: RefCell::default(),
             clock,
-            files,
+            files: RefCell::default(),
         });
-        kernel.world.kernels.borrow_mut().push(Rc::downgrade(&kernel));
+        all.borrow_mut().push(Rc::downgrade(&kernel));
         kernel.offer();
-        kernel.spawn(Priority::Prompt, kernel.clone().stay_connected());
+        for &rank in &world.scenario.ranks {
+            kernel.spawn(Priority::Prompt, kernel.clone().stay_connected(rank));
+        }
         kernel.spawn(Priority::Worker, kernel.clone().do_surrenders());
         kernel.spawn(Priority::Worker, kernel.clone().do_unmaps());
         kernel.spawn(Priority::Worker, kernel.clone().do_chores());
@@ -104,28 +125,15 @@ impl Kernel {
 
     /// Runs `thread` for as long as there is power.
     fn spawn(self: &Rc<Self>, priority: Priority, thread: impl Future<Output = ()> + 'static) {
-        let (kernel, mut thread) = (self.clone(), Box::pin(thread));
-        let powered = poll_fn(move |context| match kernel.is_dead() {
-            true => Poll::Ready(()),
-            false => thread.as_mut().poll(context),
-        });
-        self.sim().spawn(priority, powered);
+        self.power.spawn(self.sim(), priority, thread);
     }
 
     /// Lets the power fail during `call`, and then gives nothing. Whatever it changes must be in a
     /// draft, which is accounted for when the client is buried.
     pub async fn mortal<T>(&self, call: impl Future<Output = T>) -> Option<T> {
-        let mut call = pin!(call);
         self.busy.update(|calls| calls - 1);
-        let result = poll_fn(|context| {
-            if self.is_dead() {
-                self.sim().count("calls cut short");
-                return Poll::Ready(None);
-            }
-            self.died.subscribe(context.waker());
-            call.as_mut().poll(context).map(Some)
-        });
-        let result = result.await;
+        let result = self.power.run(call).await;
+        self.sim().add("calls cut short", result.is_none().into());
         self.busy.update(|calls| calls + 1);
         result
     }
@@ -134,10 +142,29 @@ impl Kernel {
     pub fn cut_power(&self) {
         if self.busy.get() == 0 {
             self.sim().count("power cuts");
-            self.successor.get_or_init(|| Self::boot(&self.world));
-            self.world.server.sever(self.sim(), self.index);
-            self.died.raise();
+            self.successor.get_or_init(|| Self::boot(&self.world, &self.all));
+            self.sever(|| true);
+            self.power.cut();
         }
+    }
+
+    /// Breaks most of the client's connections.
+    pub fn reset_connections(&self) {
+        self.sever(|| !self.sim().one_in(4));
+    }
+
+    fn sever(&self, chosen: impl Fn() -> bool) {
+        for &rank in &self.world.scenario.ranks {
+            if let Some(socket) = self.sockets[rank].borrow().as_ref().filter(|_| chosen()) {
+                socket.sever(self.sim());
+            }
+        }
+    }
+
+    /// Waits until the client sends a log again or hears of its loss. False if it dies first.
+    pub async fn next_recovery(&self) -> bool {
+        let seen = self.recoveries.get();
+        self.power.run(self.mount.changed.until(|| self.recoveries.get() != seen)).await.is_some()
     }
 
     pub fn is_dead(&self) -> bool {
@@ -159,29 +186,37 @@ impl Kernel {
         Span { client: self.index, start, end: self.sim().moment(), logged: None, op }
     }
 
-    /// Has the I/O server do `work`, and again if it is killed before it has answered.
-    async fn ask_iod<T>(&self, mut work: impl FnMut(&mut Iod) -> T) -> T {
-        let (iod, down) = (&self.world.iod, self.world.iod.borrow().down.clone());
-        loop {
-            self.travel().await;
-            if down.pass(self.sim()).await {
-                self.route.helper.pass(self.sim()).await;
-                continue;
+    /// Has the I/O server answer all `requests` in order on one connection, up to one that fails.
+    async fn ask_iod(&self, requests: &[(data::Request, &[u8])]) -> Option<Vec<u8>> {
+        let (sim, iod, route) = (self.sim(), self.world.servers.iod(), &self.network.data);
+        let (_alone, signal) = (self.using_iod.enter().await, Rc::default());
+        'connecting: loop {
+            if iod.down().wait(sim).await {
+                self.network.helper.wait(sim).await;
             }
-            let lives = iod.borrow().lives;
-            let result = work(&mut iod.borrow_mut());
-            self.travel().await;
-            if iod.borrow().lives == lives {
-                return result;
+            let Some(socket) = iod.accept(self.index, 0, route, &signal) else { continue };
+            let mut last = Vec::new();
+            for (request, payload) in requests {
+                let (id, body) = (RequestId::new(1, 0), to_vec(request));
+                socket.send(sim, Frame { id, body, payload: payload.to_vec() });
+                sim.wait(&signal, || socket.due()).await;
+                let Some(Packet::Frame(reply)) = socket.receive(sim) else {
+                    sim.count("repeated transfers");
+                    continue 'connecting;
+                };
+                if let Ok(data::Reply::Failed { .. }) = decode(&reply.body) {
+                    return None;
+                }
+                last = reply.payload;
             }
-            self.sim().count("repeated transfers");
+            return Some(last);
         }
     }
 
-    /// The way of one message to the I/O server or a peer, or from it.
+    /// The way of one message to a peer, or from it.
     async fn travel(&self) {
-        let (sim, lane) = (self.sim(), &self.route.data);
+        let (sim, route) = (self.sim(), &self.network.data);
         let arrival = sim.now() + latency(sim);
-        sim.wait(&Default::default(), || Some(arrival.max(lane.opens()))).await;
+        sim.wait(&Default::default(), || Some(arrival.max(route.opens()))).await;
     }
 }

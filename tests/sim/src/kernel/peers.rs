@@ -2,7 +2,7 @@
 
 use super::file::{File, PAGE};
 use super::Kernel;
-use crate::{iod::host_id, Bug};
+use crate::{plant::Bug, servers::host_id};
 use kinfs_proto::{data::Ticket, peer::verify, HashKey};
 
 impl Kernel {
@@ -23,7 +23,7 @@ impl Kernel {
         let (mut hints, size) = mount.peek(|cache| cache.fetching(file.ino(), mount.now()))?;
         let len = (size as usize).checked_sub(index * PAGE).filter(|&len| len > 0)?.min(PAGE);
         while let Some(&hint) = hints.first() {
-            let holder = self.world.kernels.borrow()[hint.peer.client.0 as usize - 1].upgrade();
+            let holder = self.all.borrow()[hint.peer.client.0 as usize - 1].upgrade();
             self.travel().await;
             if let Some(holder) = holder.filter(|holder| self.reaches(holder)) {
                 let lent = holder.lend(self.index, &hint.ticket, index);
@@ -43,7 +43,7 @@ impl Kernel {
 
     /// Without both helpers, only a connection that happens to be there already will do.
     fn reaches(&self, holder: &Self) -> bool {
-        let helpless = [self, holder].iter().any(|host| host.route.helper.is_blocked(self.sim()));
+        let helpless = [self, holder].iter().any(|host| host.network.helper.is_on(self.sim()));
         !holder.is_dead() && (!helpless || self.sim().one_in(2))
     }
 

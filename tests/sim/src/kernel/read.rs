@@ -4,7 +4,7 @@ use super::file::{File, Page, PAGE};
 use super::Kernel;
 use kinfs_client::{Need, Trust, View};
 use kinfs_proto::meta::Grant;
-use kinfs_proto::{Error, Generation};
+use kinfs_proto::{data::Request, Error, Generation};
 use std::ops::Range;
 
 fn clamp(range: &Range<usize>, size: u64) -> Range<usize> {
@@ -130,8 +130,10 @@ impl Kernel {
         if let Some(contents) = self.read_inline(file).await? {
             return Ok(range.map(|offset| contents.get(offset).copied().unwrap_or(0)).collect());
         }
-        let (ticket, mut bytes) = (self.mount.latest(&file.inode).ticket, vec![0; range.len()]);
-        self.ask_iod(|iod| iod.read(self.index, ticket, range.start, &mut bytes)).await;
+        let (ticket, offset) = (self.mount.latest(&file.inode).ticket, range.start as u64);
+        let read = Request::Read { ticket, offset, len: range.len() as u32 };
+        let mut bytes = self.ask_iod(&[(read, &[])]).await.expect("a read does not fail");
+        bytes.resize(range.len(), 0);
         Ok(bytes)
     }
 }

@@ -5,7 +5,7 @@ use super::{Kernel, Stake};
 use crate::check::{Loss, Offsets};
 use kinfs_client::{Need, Trust, Turn, View};
 use kinfs_proto::meta::{CacheMode, Changes, Grant, Request, Written};
-use kinfs_proto::{Attrs, Error, Time};
+use kinfs_proto::{data, Attrs, Error, Time};
 use std::cell::RefMut;
 
 /// Where a write goes.
@@ -177,15 +177,8 @@ impl Kernel {
             return Ok(());
         }
         let ticket = self.write_ticket(file.ino()).await?;
-        let stored = self.ask_iod(|iod| {
-            let stored = iod.write(self.index, ticket, offset, bytes);
-            let line = || format!("client {} stores {bytes:?} at {offset}: {stored:?}", self.index);
-            self.sim().trace(line);
-            stored
-        });
-        stored.await.map_err(|_| {
-            self.sim().count("fenced writes");
-            Error::Revoked
-        })
+        let write = data::Request::Write { ticket, offset: offset as u64, sync: false };
+        let requests = [(write, bytes), (data::Request::Sync { ticket }, &[])];
+        self.ask_iod(&requests).await.map(drop).ok_or(Error::Revoked)
     }
 }

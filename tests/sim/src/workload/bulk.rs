@@ -1,7 +1,8 @@
 //! Programs that go through many names: unpacking, reading and removing.
 
-use super::{Process, Syscall};
+use super::Process;
 use crate::check::{NameOp, Path};
+use crate::scenario::Syscall;
 use kinfs_host::Inode;
 use kinfs_proto::{Error, Ino, Kind};
 use std::rc::Rc;
@@ -9,15 +10,15 @@ use std::rc::Rc;
 /// The most files that one scan reads.
 const SCANNED: usize = 24;
 
-/// Some of the crowd are directories. Each may have one file, of its own name.
+/// Some names in the large directory are directories. Each may have one file, of its own name.
 fn is_directory(path: Path) -> bool {
-    path.is_in_crowd() && path.0.is_multiple_of(16)
+    path.is_in_large_directory() && path.0.is_multiple_of(16)
 }
 
 impl Process {
-    /// Makes a file, and writes it unless it is one of the many in the crowd that stay empty.
+    /// Makes a file, and writes it unless it is one of the many in the large directory that stay empty.
     pub(super) async fn unpack(&self, dir: &Inode, path: Path) {
-        let writable = !path.is_in_crowd() || self.sim().one_in(2);
+        let writable = !path.is_in_large_directory() || self.sim().one_in(2);
         let open = match self.create_in(dir, path, Kind::File, writable).await {
             // The directory has been removed.
             Err(Error::NotFound) if is_directory(path) => None,
@@ -48,13 +49,13 @@ impl Process {
         }
     }
 
-    /// Fills a stretch of the crowd. In the second half of the run, empties one.
-    pub(super) async fn tide(&self) {
-        let (sim, crowd) = (self.sim(), Path::CROWD);
+    /// Makes a range of names in the large directory, or in the second half of the run removes one.
+    pub(super) async fn fill_or_empty(&self) {
+        let (sim, names) = (self.sim(), Path::LARGE);
         let dir = self.walk(Path::DIRECTORIES, b"").await;
         let rising = sim.now() < self.kernel.world.scenario.duration / 2;
-        let (first, count) = (sim.below(crowd.len()), sim.pick(&[4, 4, 40, crowd.len()]));
-        for path in crowd.cycle().skip(first).take(count).map(Path) {
+        let (first, count) = (sim.below(names.len()), sim.pick(&[4, 4, 40, names.len()]));
+        for path in names.cycle().skip(first).take(count).map(Path) {
             match (rising, self.lookup_in(&dir, path).await.unwrap()) {
                 (true, None) if is_directory(path) => {
                     let made = self.create_in(&dir, path, Kind::Directory, false).await.unwrap();
@@ -91,8 +92,8 @@ impl Process {
         }
     }
 
-    /// Adds all that is in the crowd to `found`, and reads some of it.
-    pub(super) async fn survey_crowd(&self, found: &mut Vec<Ino>) {
+    /// Adds all that is in the large directory to `found`, and reads some of it.
+    pub(super) async fn survey_large_directory(&self, found: &mut Vec<Ino>) {
         let dir = self.walk(Path::DIRECTORIES, b"").await;
         found.push(dir.ino);
         for (path, ino) in self.readdir(&dir, Path::DIRECTORIES).await.unwrap() {

@@ -1,25 +1,29 @@
 //! System calls on an open file.
 
-use super::{Process, Syscall};
+use super::Process;
 use crate::check::{AccessOp, ContentOp, NameOp, Span};
 use crate::executor::MILLISECOND;
 use crate::kernel::{File, Position, Using};
+use crate::scenario::Syscall;
 use kinfs_client::{Need, Turn};
+use kinfs_host::LogEntry;
 use kinfs_proto::meta::{Changes, Grant, Place, Request};
-use kinfs_proto::{Error, Policy, Time, Version};
+use kinfs_proto::{Error, Ino, Policy, Time, Version};
 use std::ops::Range;
 
 /// Calls other than appends stay below about this offset.
 const EXTENT: usize = 14;
 
 impl Process {
-    fn record_access(&self, file: &File, start: u64, op: AccessOp) {
-        self.record_setting(file, start, op, None);
-    }
-
-    fn record_setting(&self, file: &File, start: u64, op: AccessOp, logged: Option<u64>) {
+    pub(super) fn record_access(
+        &self,
+        ino: Ino,
+        start: u64,
+        op: AccessOp,
+        logged: Option<LogEntry>,
+    ) {
         let span = Span { logged, ..self.kernel.span(start, op) };
-        self.kernel.world.history.borrow_mut().access.entry(file.ino()).or_default().push(span);
+        self.kernel.world.history.borrow_mut().access.entry(ino).or_default().push(span);
     }
 
     fn record_contents(&self, file: &File, start: u64, op: ContentOp) {
@@ -37,11 +41,13 @@ impl Process {
             Syscall::Read if sim.one_in(2) => self.read(file, 0..EXTENT).await,
             Syscall::Read => self.read(file, offset..offset + 1 + sim.below(8)).await,
             Syscall::Load => self.load(file, offset..offset + 1).await,
-            Syscall::Access | Syscall::Chmod | Syscall::Pin => self.on_mode(file, syscall).await,
+            Syscall::Access | Syscall::Chmod | Syscall::SetPolicy => {
+                self.on_mode(file, syscall).await
+            }
             Syscall::Fsync => self.kernel.fsync(file).await,
             Syscall::Audit => self.audit(file).await,
             Syscall::Lock => self.lock(file).await,
-            Syscall::RecallDelegation => {
+            Syscall::ReclaimPages => {
                 self.kernel.reclaim(file).await;
                 Ok(())
             }
@@ -58,7 +64,7 @@ impl Process {
         let attrs = file.attrs(&self.mount().current(&file.inode, Need::Status).await?);
         let (size, mtime) = (attrs.size as usize, attrs.mtime.secs);
         self.record_contents(file, start, ContentOp::Stat { size, mtime });
-        self.record_access(file, start, AccessOp::Mode(attrs.mode));
+        self.record_access(file.ino(), start, AccessOp::Mode(attrs.mode), None);
         self.record_names(start, NameOp::Links(file.ino(), attrs.nlink), None);
         Ok(())
     }
@@ -90,23 +96,23 @@ impl Process {
         let start = sim.moment();
         let (changes, op) = match syscall {
             Syscall::Chmod => self.any_chmod(),
-            Syscall::Pin => {
+            Syscall::SetPolicy => {
                 let policy = sim.pick(&[Policy::Adaptive, Policy::Notify, Policy::Revalidate]);
                 (Changes { policy: Some(policy), ..Changes::default() }, AccessOp::Pin(policy))
             }
             _ => {
                 let attrs = mount.current(&file.inode, Need::Access).await?.attrs;
-                self.record_access(file, start, AccessOp::Mode(attrs.mode));
-                self.record_access(file, start, AccessOp::Pinned(attrs.policy));
+                self.record_access(file.ino(), start, AccessOp::Mode(attrs.mode), None);
+                self.record_access(file.ino(), start, AccessOp::Pinned(attrs.policy), None);
                 return Ok(());
             }
         };
         let answer = mount.change(&mount.setting(&file.inode, changes)).await?;
-        self.record_setting(file, start, op, answer.logged());
+        self.record_access(file.ino(), start, op, answer.logged());
         Ok(())
     }
 
-    fn any_chmod(&self) -> (Changes, AccessOp) {
+    pub(super) fn any_chmod(&self) -> (Changes, AccessOp) {
         let mode = self.sim().below(0o1000) as u16;
         (Changes { mode: Some(mode), ..Changes::default() }, AccessOp::Chmod(mode))
     }
@@ -175,7 +181,7 @@ impl Process {
             _ => {
                 let (changes, op) = self.any_chmod();
                 self.abandon(&self.mount().setting(&file.inode, changes), ()).await;
-                self.record_access(file, start, op);
+                self.record_access(file.ino(), start, op, None);
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Advisory locks.
 
 use super::Process;
-use crate::check::{Claim, LockOp};
+use crate::check::{LockOp, OwnedLock};
 use crate::executor::{LEASE, MILLISECOND};
 use crate::kernel::File;
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
@@ -18,7 +18,7 @@ impl Process {
         sim.pick(&[whole, Lock { class: LockClass::Range, pid, start, end, ..whole }])
     }
 
-    /// Makes a request about a lock, and records `done` if nothing was in the way. Whether so.
+    /// Makes a request about a lock, and says whether nothing was in the way. If so, records `done`.
     async fn ask(
         &self,
         ino: Ino,
@@ -32,11 +32,11 @@ impl Process {
         let history = &mut kernel.world.history.borrow_mut();
         let spans = history.locks.entry(ino).or_default();
         if matches!(done, LockOp::Take(_)) && self.mount().traffic().repeated > repeats {
-            let first = Claim::new(kernel.index, Lock { owner: start, ..lock });
+            let first = OwnedLock::new(kernel.index, Lock { owner: start, ..lock });
             spans
                 .extend([LockOp::Attempt, LockOp::Retract].map(|op| kernel.span(start, op(first))));
         }
-        let op = if free { done } else { LockOp::Blocked(Claim::new(kernel.index, lock)) };
+        let op = if free { done } else { LockOp::Blocked(OwnedLock::new(kernel.index, lock)) };
         spans.push(kernel.span(start, op));
         Ok(free)
     }
@@ -44,16 +44,16 @@ impl Process {
     /// Tests a lock; or takes one, holds it for a while and unlocks.
     pub(super) async fn lock(&self, file: &File) -> Result<(), Error> {
         let (sim, mount, ino, lock) = (self.sim(), self.mount(), file.ino(), self.any_lock());
-        let claim = Claim::new(self.kernel.index, lock);
+        let owned = OwnedLock::new(self.kernel.index, lock);
         if sim.one_in(4) {
             let test = Request::TestLock { ino, lock };
-            return self.ask(ino, lock, test, LockOp::Free(claim)).await.map(drop);
+            return self.ask(ino, lock, test, LockOp::Free(owned)).await.map(drop);
         }
         let (wait, events) = (sim.one_in(2), || mount.peek(|cache| cache.lock_events(ino)));
         loop {
             let seen = events();
             if self
-                .ask(ino, lock, Request::SetLock { ino, lock, wait }, LockOp::Take(claim))
+                .ask(ino, lock, Request::SetLock { ino, lock, wait }, LockOp::Take(owned))
                 .await?
             {
                 break;
@@ -71,6 +71,6 @@ impl Process {
         sim.sleep(0..sim.pick(&[5 * MILLISECOND, LEASE / 4])).await;
         let unlock = Lock { mode: LockMode::Unlocked, ..lock };
         let request = Request::SetLock { ino, lock: unlock, wait: false };
-        self.ask(ino, lock, request, LockOp::Unlock(claim)).await.map(drop)
+        self.ask(ino, lock, request, LockOp::Unlock(owned)).await.map(drop)
     }
 }

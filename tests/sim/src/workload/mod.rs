@@ -5,71 +5,13 @@ mod files;
 mod locks;
 mod names;
 
-use crate::check::Path;
+use crate::check::{NameOp, Path};
 use crate::executor::{Sim, LEASE, MILLISECOND};
 use crate::kernel::{File, Kernel};
+use crate::scenario::Syscall;
 use kinfs_host::Mount;
 use kinfs_proto::{Error, Ino, Kind};
 use std::rc::Rc;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Syscall {
-    Lookup,
-    Create,
-    Link,
-    Unlink,
-    Rename,
-    Readdir,
-    StatDirectory,
-    /// Not a call: the kernel frees memory.
-    Shrink,
-    Access,
-    Stat,
-    Chmod,
-    Pin,
-    Touch,
-    Read,
-    /// Not a call: a load from a mapping.
-    Load,
-    Write,
-    Append,
-    Truncate,
-    Fsync,
-    Lock,
-    /// Not a call: the kernel frees a file's pages.
-    RecallDelegation,
-    /// A call whose process is killed.
-    Abandon,
-    /// Asks the server for what the cache knows, so that the two are compared.
-    Audit,
-    /// Makes a file, writes it and closes it.
-    Unpack,
-    /// Lists a directory, and reads its files.
-    Scan,
-    /// Adds many names to the crowd, or later removes them.
-    Tide,
-    /// Like `Scan`, in the crowd.
-    Browse,
-}
-
-impl Syscall {
-    #[rustfmt::skip]
-    pub const ALL: [Self; 25] = [
-        Self::Lookup, Self::Create, Self::Link, Self::Unlink, Self::Rename, Self::Readdir,
-        Self::StatDirectory, Self::Shrink, Self::Access, Self::Stat, Self::Chmod, Self::Pin,
-        Self::Touch, Self::Read, Self::Write, Self::Append, Self::Truncate, Self::Fsync,
-        Self::Load, Self::Lock, Self::RecallDelegation, Self::Abandon, Self::Audit, Self::Unpack,
-        Self::Scan,
-    ];
-
-    fn is_on_contents(self) -> bool {
-        self.writes() || matches!(self, Self::Stat | Self::Read | Self::Load | Self::Fsync)
-    }
-
-    fn writes(self) -> bool {
-        matches!(self, Self::Write | Self::Append | Self::Truncate)
-    }
-}
 
 /// An open file.
 struct Descriptor {
@@ -108,9 +50,9 @@ impl Process {
         Path(self.sim().below(self.kernel.world.scenario.paths))
     }
 
-    /// The directories in the root.
+    /// The numbers of the directories in the root.
     fn directories(&self) -> std::ops::Range<usize> {
-        0..Path::DIRECTORIES + usize::from(self.kernel.world.scenario.crowd)
+        0..Path::DIRECTORIES + usize::from(self.kernel.world.scenario.large_directory)
     }
 
     /// Makes the directories.
@@ -123,24 +65,38 @@ impl Process {
         self.mount().sync().await;
     }
 
-    /// Makes calls in bursts while there are faults. A `watcher` only looks, at one file for long,
-    /// so that it goes on using its cache when the others wait for the server.
-    pub async fn work(mut self, watcher: bool) {
+    /// Keeps looking at one file for long, and so goes on using the cache while other processes wait
+    /// for the server.
+    pub async fn watch(mut self) {
+        let sim = self.kernel.world.sim.clone();
+        while sim.is_faulty() {
+            sim.sleep(0..LEASE / 8).await;
+            self.make(sim.pick(&[Syscall::Stat, Syscall::Stat, Syscall::Read]), 20).await;
+        }
+    }
+
+    /// Moves subtrees between the ranks while there are faults.
+    pub async fn administer(mut self) {
+        let sim = self.kernel.world.sim.clone();
+        let longest_pause = sim.pick(&[LEASE / 10, LEASE, 2 * LEASE]);
+        while sim.is_faulty() {
+            self.make(Syscall::Pin, 1).await;
+            sim.sleep(0..longest_pause).await;
+        }
+    }
+
+    /// Makes calls in bursts while there are faults.
+    pub async fn work(mut self) {
         let world = self.kernel.world.clone();
         let (sim, scenario) = (&world.sim, &world.scenario);
-        let seat = self.kernel.index;
-        while sim.faulty.get() {
-            if watcher {
-                sim.sleep(0..LEASE / 8).await;
-                self.make(sim.pick(&[Syscall::Stat, Syscall::Stat, Syscall::Read]), 20).await;
-                continue;
-            }
+        let place = self.kernel.index;
+        while sim.is_faulty() {
             // Processes wake on a common beat, so that their calls cross.
             let beat = LEASE / 10;
             let start = (sim.now() + sim.within(0..scenario.pause)).next_multiple_of(beat);
-            sim.wait(&Default::default(), || Some(start)).await;
-            let most = match scenario.turns {
-                true if scenario.whose_turn(sim.now()) == seat => 16,
+            sim.sleep_until(start).await;
+            let most = match scenario.alternating {
+                true if scenario.busy_client(sim.now()) == place => 16,
                 true if !sim.one_in(6) => continue,
                 _ => 6,
             };
@@ -165,8 +121,8 @@ impl Process {
             self.readdir(&dir, directory).await.unwrap();
             found.push(dir.ino);
         }
-        if world.scenario.crowd {
-            self.survey_crowd(&mut found).await;
+        if world.scenario.large_directory {
+            self.survey_large_directory(&mut found).await;
         }
         for path in (0..world.scenario.paths).map(Path) {
             let Some(inode) = self.lookup(path).await else { continue };
@@ -179,8 +135,8 @@ impl Process {
         world.running.borrow_mut().remove(&start);
     }
 
-    /// Makes one call. If it is on a file, the open one is kept but for one time in `loyalty`.
-    async fn make(&mut self, syscall: Syscall, loyalty: usize) {
+    /// Makes one call. A call on a file uses the open one, except one time in `reopen_odds`.
+    async fn make(&mut self, syscall: Syscall, reopen_odds: usize) {
         if self.kernel.is_dead() {
             *self = Self::new(&self.kernel.live());
         }
@@ -192,18 +148,18 @@ impl Process {
             .insert(start, format!("client {}: {syscall:?}", self.kernel.index));
         world.sim.count("system calls");
         self.kernel.busy.update(|calls| calls + 1);
-        self.dispatch(syscall, loyalty).await;
+        self.dispatch(syscall, reopen_odds).await;
         self.kernel.busy.update(|calls| calls - 1);
         world.running.borrow_mut().remove(&start);
     }
 
-    async fn dispatch(&mut self, syscall: Syscall, loyalty: usize) {
+    async fn dispatch(&mut self, syscall: Syscall, reopen_odds: usize) {
         let (world, path) = (self.kernel.world.clone(), self.any_path());
         match syscall {
             Syscall::Unpack => self.unpack(&*self.parent(path).await, path).await,
             Syscall::Scan => self.scan(path.directory()).await,
-            Syscall::Tide => self.tide().await,
-            Syscall::Browse => self.scan(Path::DIRECTORIES).await,
+            Syscall::FillOrEmpty => self.fill_or_empty().await,
+            Syscall::ScanLarge => self.scan(Path::DIRECTORIES).await,
             Syscall::Lookup => drop(self.lookup(path).await),
             Syscall::Create => self.open = Some(self.create(path, world.sim.one_in(2)).await),
             Syscall::Unlink => self.unlink(path).await,
@@ -212,6 +168,8 @@ impl Process {
                 drop(self.readdir(&*self.parent(path).await, path.directory()).await.unwrap())
             }
             Syscall::StatDirectory => self.stat_directory(path.directory()).await,
+            Syscall::ChmodDirectory => self.chmod_directory(path.directory()).await,
+            Syscall::Pin => self.pin(world.sim.below(self.directories().end)).await,
             Syscall::Shrink => {
                 self.open.take_if(|_| world.sim.one_in(2));
                 self.kernel.shrink(world.sim.pick(&[1, 3, 100]));
@@ -219,7 +177,7 @@ impl Process {
             _ => {
                 let fits =
                     self.open.as_ref().is_some_and(|open| open.writable || !syscall.writes());
-                if !fits || world.sim.one_in(loyalty) {
+                if !fits || world.sim.one_in(reopen_odds) {
                     self.open = None;
                     self.open = Some(self.open_or_create(path, syscall.writes()).await);
                 }
@@ -235,19 +193,24 @@ impl Process {
             true => self.kernel.mortal(call).await,
             false => Some(call.await),
         };
-        result.map(|result| self.excuse(result, file.ino()));
+        if let Some(result) = result {
+            self.excuse(result, file.ino());
+        }
     }
 
     /// Checks that a call on `ino` has succeeded, or had a reason not to.
     #[track_caller]
     fn excuse<T>(&self, result: Result<T, Error>, ino: Ino) -> Option<T> {
         match result {
-            // The history accounts for a revocation when the grant is surrendered.
+            // The history accounts for a revocation when the grant is returned.
             Ok(_) | Err(Error::Revoked | Error::FileTooBig) => {}
-            Err(Error::Stale) if self.kernel.is_phantom(ino) => {
-                self.sim().count("uses of lost files")
+            Err(Error::Stale) if self.kernel.is_lost(ino) => self.sim().count("uses of lost files"),
+            // Nobody is sent to a rank that has no subtree, even for a removed file that it has kept.
+            Err(Error::Stale) if self.kernel.world.servers.transfers().has_emptied_a_rank() => {
+                self.sim().count("removed files left at an empty rank");
+                self.record_names(self.sim().moment(), NameOp::Links(ino, 0), None);
             }
-            Err(Error::Io) if self.kernel.world.iod.borrow().bad_disk.opens() > 0 => {
+            Err(Error::Io) if self.kernel.world.servers.iod().bad_disk().end() > 0 => {
                 self.sim().count("calls failed by a bad disk")
             }
             Err(error) => panic!("client {} failed on {ino:?}: {error}", self.kernel.index),

@@ -1,12 +1,12 @@
 //! System calls on names.
 
 use super::{Descriptor, Process};
-use crate::check::{NameOp, Path, Span};
+use crate::check::{AccessOp, NameOp, Path, Span};
 use crate::executor::{LEASE, MILLISECOND};
 use crate::kernel::{File, Stake};
 use kinfs_client::Need;
-use kinfs_host::Inode;
-use kinfs_proto::meta::{Outcome, RenameMode};
+use kinfs_host::{Inode, LogEntry};
+use kinfs_proto::meta::{Outcome, RenameMode, Request};
 use kinfs_proto::{Error, Ino, Kind, Name, NameHash};
 use std::collections::BTreeMap;
 use std::future::Future;
@@ -17,8 +17,8 @@ pub fn directory_name(directory: usize) -> Name<'static> {
 }
 
 impl Process {
-    /// Records an operation on the names that are not in the crowd.
-    pub(super) fn record_names(&self, start: u64, op: NameOp, logged: Option<u64>) {
+    /// Records an operation on the names that are not in the large directory.
+    pub(super) fn record_names(&self, start: u64, op: NameOp, logged: Option<LogEntry>) {
         self.record(None, Span { logged, ..self.kernel.span(start, op) });
     }
 
@@ -28,9 +28,9 @@ impl Process {
         (dir, path): (Ino, Path),
         start: u64,
         op: NameOp,
-        logged: Option<u64>,
+        logged: Option<LogEntry>,
     ) {
-        let object = path.is_in_crowd().then_some((dir, path));
+        let object = path.is_in_large_directory().then_some((dir, path));
         self.record(object, Span { logged, ..self.kernel.span(start, op) });
     }
 
@@ -39,7 +39,7 @@ impl Process {
     }
 
     /// Repeats a call for as long as the server's table has no room for its inode.
-    async fn insist<T, F: Future<Output = Result<T, Error>>>(
+    async fn retry_while_full<T, F: Future<Output = Result<T, Error>>>(
         &self,
         call: impl Fn() -> F,
     ) -> Result<T, Error> {
@@ -56,7 +56,8 @@ impl Process {
     pub(super) async fn walk(&self, directory: usize, hint: &[u8]) -> Rc<Inode> {
         let mount = self.mount();
         let root = mount.root().await;
-        let found = self.insist(|| mount.walk(&root, directory_name(directory), hint)).await;
+        let found =
+            self.retry_while_full(|| mount.walk(&root, directory_name(directory), hint)).await;
         found.unwrap().expect("these directories are never removed")
     }
 
@@ -74,11 +75,11 @@ impl Process {
     ) -> Result<Option<Rc<Inode>>, Error> {
         let (mount, start) = (self.mount(), self.sim().moment());
         let (spare, now) = (mount.peek(|cache| cache.spare()), self.sim().now());
-        let found = self.insist(|| mount.lookup(dir, path.name())).await?;
+        let found = self.retry_while_full(|| mount.lookup(dir, path.name())).await?;
         if self.sim().now() == now && mount.peek(|cache| cache.spare()) < spare {
             self.sim().count("uses of inodes fetched ahead");
         }
-        let op = NameOp::PeerHints(path, found.as_ref().map(|inode| inode.ino));
+        let op = NameOp::LeadsTo(path, found.as_ref().map(|inode| inode.ino));
         self.record_name((dir.ino, path), start, op, None);
         Ok(found)
     }
@@ -115,9 +116,9 @@ impl Process {
     ) -> Result<Descriptor, Error> {
         let start = self.sim().moment();
         let (inode, answer) =
-            self.insist(|| self.mount().create(dir, path.name(), kind, writable)).await?;
+            self.retry_while_full(|| self.mount().create(dir, path.name(), kind, writable)).await?;
         let op = match answer.outcome() {
-            Outcome::Exists { ino } => NameOp::PeerHints(path, Some(ino)),
+            Outcome::Exists { ino } => NameOp::LeadsTo(path, Some(ino)),
             _ => NameOp::Create(path, inode.ino),
         };
         self.record_name((dir.ino, path), start, op, answer.logged());
@@ -132,6 +133,11 @@ impl Process {
             Ok(answer) => (NameOp::Link(path, file.ino()), answer.logged()),
             Err(Error::Exists) => (NameOp::Taken(path), None),
             Err(Error::NotFound) => (NameOp::Links(file.ino(), 0), None),
+            // A file that has lost its last name stays behind when its directory moves.
+            Err(Error::CrossRank) if !self.kernel.world.servers.transfers().moved().is_empty() => {
+                self.sim().count("links across ranks");
+                return Ok(());
+            }
             Err(error) => return Err(error),
         };
         self.record_names(start, op, logged);
@@ -147,7 +153,7 @@ impl Process {
             return;
         }
         self.abandon(&self.mount().removal(&dir, path.name(), &inode), (dir, inode)).await;
-        if !self.kernel.is_phantom(ino) {
+        if !self.kernel.is_lost(ino) {
             self.record_names(start, NameOp::Clear(path), None);
         }
     }
@@ -158,10 +164,17 @@ impl Process {
         path: Path,
         inode: Rc<Inode>,
     ) -> Result<(), Error> {
-        let start = self.sim().moment();
+        let (start, ino) = (self.sim().moment(), inode.ino);
         let (op, logged) = match self.mount().remove(dir, path.name(), inode).await {
             Ok(logged) => (NameOp::Remove(path), logged),
-            Err(Error::NotFound) => (NameOp::PeerHints(path, None), None),
+            Err(Error::NotFound) => (NameOp::LeadsTo(path, None), None),
+            // The inode is with another rank than the directory, so the name cannot lead to it.
+            Err(Error::Stale)
+                if !self.kernel.world.servers.transfers().moved().is_empty()
+                    && !self.kernel.is_lost(ino) =>
+            {
+                (NameOp::LeadsElsewhere(path, ino), None)
+            }
             Err(error) => return Err(error),
         };
         self.record_name((dir.ino, path), start, op, logged);
@@ -185,11 +198,33 @@ impl Process {
             Ok(_) => NameOp::Rename(from, to, mode),
             Err(Error::Exists) if mode == RenameMode::NoReplace => NameOp::Taken(to),
             Err(Error::NotFound) if mode == RenameMode::Exchange => NameOp::EitherAbsent(from, to),
-            Err(Error::NotFound) => NameOp::PeerHints(from, None),
+            Err(Error::NotFound) => NameOp::LeadsTo(from, None),
             Err(Error::Stale) => return self.sim().count("stale renames"),
+            Err(Error::CrossRank) if self.may_be_apart(from_dir.ino, to_dir.ino) => {
+                return self.sim().count("renames across ranks")
+            }
             Err(error) => panic!("renaming {from:?} failed: {error}"),
         };
         self.record_names(start, op, result.ok().and_then(|answer| answer.logged()));
+    }
+
+    fn may_be_apart(&self, one: Ino, other: Ino) -> bool {
+        let moved = self.kernel.world.servers.transfers().moved();
+        one != other && (moved.contains(&one) || moved.contains(&other))
+    }
+
+    /// Moves a directory's subtree to some rank, which may be the one that has it.
+    pub(super) async fn pin(&self, directory: usize) {
+        let (sim, dir) = (self.sim(), self.walk(directory, b"").await);
+        let rank = sim.pick(&self.kernel.world.scenario.ranks);
+        match self.mount().call(&Request::Pin { dir: dir.ino, rank }).await {
+            Ok(_) => sim.count("pins"),
+            Err(Error::CrossRank) if directory < Path::DIRECTORIES => {
+                sim.count("pins refused for a link")
+            }
+            Err(Error::NoRank) => sim.count("pins refused for a silent rank"),
+            Err(error) => panic!("pinning {:?} to {rank} failed: {error}", dir.ino),
+        }
     }
 
     /// Lists `dir` in steps, between which anything may happen to it. Gives what it has found.
@@ -211,7 +246,7 @@ impl Process {
         let listing: BTreeMap<_, _> = listing.into_iter().collect();
         let found = Path::all_in(directory).filter_map(|path| {
             let target = listing.get(path.name().as_bytes()).copied();
-            self.record_name((dir.ino, path), start, NameOp::PeerHints(path, target), None);
+            self.record_name((dir.ino, path), start, NameOp::LeadsTo(path, target), None);
             Some((path, target?))
         });
         let found: Vec<_> = found.collect();
@@ -220,9 +255,25 @@ impl Process {
     }
 
     pub(super) async fn stat_directory(&self, directory: usize) {
-        let dir = self.walk(directory, b"").await;
+        let (root, dir) = (self.mount().root().await, self.walk(directory, b"").await);
+        for dir in [root, dir] {
+            let start = self.sim().moment();
+            let attrs = self.mount().current(&dir, Need::Status).await.unwrap().attrs;
+            self.record_access(dir.ino, start, AccessOp::Mode(attrs.mode), None);
+            if dir.ino != Ino::ROOT {
+                self.record_names(start, NameOp::Entries(directory, attrs.size), None);
+            }
+        }
+    }
+
+    pub(super) async fn chmod_directory(&self, directory: usize) {
+        let (mount, (changes, op)) = (self.mount(), self.any_chmod());
+        let dir = match self.sim().one_in(2) {
+            true => mount.root().await,
+            false => self.walk(directory, b"").await,
+        };
         let start = self.sim().moment();
-        let view = self.mount().current(&dir, Need::Status).await.unwrap();
-        self.record_names(start, NameOp::Entries(directory, view.attrs.size), None);
+        let answer = mount.change(&mount.setting(&dir, changes)).await.unwrap();
+        self.record_access(dir.ino, start, op, answer.logged());
     }
 }
