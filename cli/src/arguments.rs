@@ -4,9 +4,9 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 use kinfs_auth::expiry::parse_validity;
 use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::{Policy, Rank};
-use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, Role};
+use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, RoleSet};
 use kinfs_server::{parse_encrypt, Encrypt};
-use kinfs_server::{parse_io_servers, parse_rank, parse_role, parse_share, Placement, Rados};
+use kinfs_server::{parse_io_servers, parse_rank, parse_role_set, parse_share, Placement, Rados};
 use std::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
@@ -204,8 +204,8 @@ pub struct Serve {
     #[arg(long, value_name = "all|metadata", value_parser = parse_encrypt)]
     pub encrypt: Option<Encrypt>,
     /// Run only the metadata server, or only the I/O server [default: both]
-    #[arg(long, value_name = "mds|iod|both", value_parser = parse_role)]
-    pub role: Option<Role>,
+    #[arg(long, value_name = "mds|iod|both", value_parser = parse_role_set)]
+    pub role: Option<RoleSet>,
     /// On RADOS, where others reach it [default: where it listens]
     #[arg(long, value_name = "HOST[:PORT]")]
     pub advertise: Option<String>,

@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use kinfs_auth::{Access, Credential};
 use kinfs_proto::limits::{HEARTBEAT, LEADER_LEASE};
 use kinfs_proto::Rank;
-use kinfs_server::{Cluster, Office, Placement, Rados, Role, Settings};
+use kinfs_server::{Cluster, Placement, Rados, Role, RoleSet, Settings};
 use std::io::{self, BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::{path::Path, time::Instant};
@@ -49,7 +49,7 @@ pub fn serve(words: &[String]) -> Result<()> {
         rank: Rank::new(rank.parse()?).filter(|&rank| rank != Rank::ROOT),
         ..Settings::default()
     };
-    let role = if settings.rank.is_some() { Role::Mds } else { Role::All };
+    let role = if settings.rank.is_some() { RoleSet::Mds } else { RoleSet::All };
     let parts = Build::from_str(build, false).map_err(|error| anyhow!(error))?.parts();
     let cluster = Cluster::open(dir.as_ref())?;
     let server = kinfs_server::Server::with_parts(&cluster, role, settings, parts)?;
@@ -135,7 +135,7 @@ impl Server<'_> {
     pub fn counters<const N: usize>(&self, names: [&str; N]) -> Result<[f64; N]> {
         let all = match self.rank {
             Rank::ROOT => self.store.cluster.stats()?,
-            rank => self.store.cluster.stats_of(&[Office::Rank(rank.number())])?,
+            rank => self.store.cluster.stats_of(&[Role::Rank(rank.number())])?,
         };
         names
             .iter()

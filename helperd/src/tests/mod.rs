@@ -11,7 +11,7 @@ use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
 use kinfs_proto::{data, decode, to_frame, to_vec, ClientId, Header, RequestId};
 use kinfs_proto::{Generation, Ino};
-use kinfs_server::{Cluster, Role, Server, Settings};
+use kinfs_server::{Cluster, RoleSet, Server, Settings};
 use nix::libc;
 use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
@@ -71,7 +71,7 @@ fn cluster() -> (TempDir, Cluster) {
 
 fn serve(cluster: &Cluster) -> Server {
     let flags = Settings { listen: Some("127.0.0.1:0".into()), ..Settings::default() };
-    Server::start(cluster, Role::All, flags).unwrap()
+    Server::start(cluster, RoleSet::All, flags).unwrap()
 }
 
 fn connect<'a>(server: &'a str, credential: &'a Path) -> Question<'a> {

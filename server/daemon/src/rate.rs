@@ -26,9 +26,9 @@ impl Bucket {
 
 /// The addresses that have connected lately.
 #[derive(Default)]
-pub struct Arrivals(HashMap<IpAddr, Bucket>);
+pub struct ConnectLimiter(HashMap<IpAddr, Bucket>);
 
-impl Arrivals {
+impl ConnectLimiter {
     /// Whether `ip` may make another connection.
     pub fn allow(&mut self, ip: IpAddr, now: Instant) -> bool {
         // Full buckets are swept out whenever the table would have to grow.
@@ -48,7 +48,7 @@ impl Lines {
         Self(Mutex::new((Bucket::FULL, 0)))
     }
 
-    /// How many were left out before this one, unless it is left out too.
+    /// The number of lines that were left out before this one. None if this one is left out too.
     pub fn allow(&self) -> Option<u64> {
         let (bucket, omitted) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         *omitted += 1;
@@ -57,7 +57,7 @@ impl Lines {
 }
 
 /// Logs what a client can cause at will, so that it cannot fill the disk with it.
-macro_rules! rationed {
+macro_rules! rate_limited {
     ($level:ident, $($line:tt)+) => {{
         static LINES: $crate::rate::Lines = $crate::rate::Lines::new();
         if let Some(omitted) = LINES.allow() {
@@ -65,7 +65,7 @@ macro_rules! rationed {
         }
     }};
 }
-pub(crate) use rationed;
+pub(crate) use rate_limited;
 
 #[cfg(test)]
 mod tests {
@@ -73,10 +73,10 @@ mod tests {
 
     #[test]
     fn an_address_gets_its_burst_and_then_its_rate_whatever_others_do() {
-        let (mut arrivals, (burst, rate)) = (Arrivals::default(), CONNECT_RATE);
+        let (mut limiter, (burst, rate)) = (ConnectLimiter::default(), CONNECT_RATE);
         let mut allowed = |last, seconds| {
             let now = Instant(0) + Duration::from_secs(seconds);
-            (0..2 * burst).filter(|_| arrivals.allow([127, 0, 0, last].into(), now)).count() as u32
+            (0..2 * burst).filter(|_| limiter.allow([127, 0, 0, last].into(), now)).count() as u32
         };
         assert_eq!([allowed(1, 5), allowed(2, 5), allowed(1, 6)], [burst, burst, rate]);
         assert_eq!(allowed(1, 600), burst);
@@ -84,11 +84,11 @@ mod tests {
 
     #[test]
     fn addresses_that_have_gone_are_forgotten() {
-        let mut arrivals = Arrivals::default();
+        let mut limiter = ConnectLimiter::default();
         for number in 0..10_000 {
             let now = Instant(0) + Duration::from_secs(number.into());
-            assert!(arrivals.allow(std::net::Ipv4Addr::from_bits(number).into(), now));
+            assert!(limiter.allow(std::net::Ipv4Addr::from_bits(number).into(), now));
         }
-        assert!(arrivals.0.capacity() < 100);
+        assert!(limiter.0.capacity() < 100);
     }
 }

@@ -5,7 +5,7 @@ use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use kinfs_cli::arguments::Shown;
 use kinfs_program::report;
-use kinfs_server::backup::{self, Tally};
+use kinfs_server::backup::{self, Copied};
 use kinfs_server::{Cluster, Placement};
 use rustix::fs::{linkat, AtFlags, OFlags, CWD};
 use std::fs::{File, Permissions};
@@ -25,18 +25,18 @@ pub fn take(dir: &Path, file: &Path, filter: Option<&str>, shown: Shown) -> Resu
         report::warn(PROGRAM, &report);
     }
     let mut copy =
-        |out: &File| as_owner(dir, || backup::take(&cluster, out, |it| progress.show(it)));
+        |out: &File| as_owner(dir, || backup::take(cluster.dir(), out, |it| progress.show(it)));
     let write = |out: &File| match filter {
         Some(command) => filter::through(command, out, copy),
         None => copy(out),
     };
     if file != Path::new("-") {
-        return to_new_file(file, write).map(|tally| summary("backed up", tally, shown));
+        return to_new_file(file, write).map(|copied| summary("backed up", copied, shown));
     }
-    let tally = to_standard_output(shown, write)?;
+    let copied = to_standard_output(shown, write)?;
     drop(progress);
     if shown.json || !shown.quiet {
-        let _ = io::stderr().write_all(summary("backed up", tally, shown).as_bytes());
+        let _ = io::stderr().write_all(summary("backed up", copied, shown).as_bytes());
     }
     Ok(String::new())
 }
@@ -62,13 +62,13 @@ pub fn restore(
         file.display()
     );
     let mut progress = Progress::new(shown.quiet);
-    let tally =
+    let copied =
         as_owner(dir, || backup::restore(input, dir, placement.as_ref(), |it| progress.show(it)))?;
-    Ok(summary("restored", tally, shown))
+    Ok(summary("restored", copied, shown))
 }
 
 /// The file gets its name only once it is whole and on stable storage.
-fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
+fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Copied>) -> Result<Copied> {
     let shown = path.display();
     ensure!(path.symlink_metadata().is_err(), "{shown} exists already; name a new file");
     let named = path.file_name().is_some() && !path.as_os_str().as_encoded_bytes().ends_with(b"/");
@@ -76,29 +76,29 @@ fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Tally>) -> Resul
     let cannot = || format!("cannot write {shown}");
     let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let fill = |file: &File| {
-        let tally = write(file)?;
-        file.sync_all().with_context(cannot).map(|()| tally)
+        let copied = write(file)?;
+        file.sync_all().with_context(cannot).map(|()| copied)
     };
     let flags = OFlags::TMPFILE.bits() as i32;
     // A file without a name is gone however this process ends, but not every file system has them.
-    let tally = match File::options().write(true).mode(PRIVATE).custom_flags(flags).open(dir) {
+    let copied = match File::options().write(true).mode(PRIVATE).custom_flags(flags).open(dir) {
         Ok(file) => {
-            let (tally, open) = (fill(&file)?, format!("/proc/self/fd/{}", file.as_raw_fd()));
+            let (copied, open) = (fill(&file)?, format!("/proc/self/fd/{}", file.as_raw_fd()));
             linkat(CWD, open, CWD, path, AtFlags::SYMLINK_FOLLOW).with_context(cannot)?;
-            tally
+            copied
         }
         Err(_) => {
             let file = tempfile::Builder::new().prefix("kinfs-partial-").tempfile_in(dir);
             let file = file.with_context(cannot)?;
-            let tally = fill(file.as_file())?;
+            let copied = fill(file.as_file())?;
             file.persist_noclobber(path).with_context(cannot)?;
-            tally
+            copied
         }
     };
-    File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot).map(|()| tally)
+    File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot).map(|()| copied)
 }
 
-fn to_standard_output(shown: Shown, write: impl FnOnce(&File) -> Result<Tally>) -> Result<Tally> {
+fn to_standard_output(shown: Shown, write: impl FnOnce(&File) -> Result<Copied>) -> Result<Copied> {
     let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     ensure!(!out.is_terminal(), "a backup cannot go to a terminal; name a file, or use a pipe");
     let kind = out.metadata()?.file_type();
@@ -111,11 +111,11 @@ fn to_standard_output(shown: Shown, write: impl FnOnce(&File) -> Result<Tally>) 
     // The shell has made the file, most likely for all to read, and the keys are to go in it.
     let private = out.set_permissions(Permissions::from_mode(PRIVATE));
     private.context("cannot make the backup's file private")?;
-    let tally = write(&out)?;
-    out.sync_all().context("cannot write the backup").map(|()| tally)
+    let copied = write(&out)?;
+    out.sync_all().context("cannot write the backup").map(|()| copied)
 }
 
-fn summary(verb: &str, Tally { taken, inodes, bytes, .. }: Tally, shown: Shown) -> String {
+fn summary(verb: &str, Copied { taken, inodes, bytes, .. }: Copied, shown: Shown) -> String {
     match shown {
         Shown { json: true, .. } => {
             format!("{{\"taken\":{},\"inodes\":{inodes},\"bytes\":{bytes}}}\n", taken.secs)

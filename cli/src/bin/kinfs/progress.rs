@@ -1,7 +1,7 @@
 //! The progress of a backup or a restore, on standard error: a bar on a terminal, and else lines.
 
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
-use kinfs_server::backup::{Phase, Tally};
+use kinfs_server::backup::{Copied, Phase};
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
@@ -20,20 +20,20 @@ impl Progress {
         Self { bar: (!quiet).then(ProgressBar::no_length), shown: None }
     }
 
-    pub fn show(&mut self, tally: &Tally) {
-        let Some(bar) = self.bar.as_ref().filter(|_| tally.all_inodes > 0) else { return };
-        let (done, all) = match tally.phase {
-            Phase::Metadata => (tally.inodes, tally.all_inodes),
-            Phase::Contents | Phase::Syncing => (tally.bytes, tally.all_bytes),
+    pub fn show(&mut self, copied: &Copied) {
+        let Some(bar) = self.bar.as_ref().filter(|_| copied.all_inodes > 0) else { return };
+        let (done, all) = match copied.phase {
+            Phase::Metadata => (copied.inodes, copied.all_inodes),
+            Phase::Contents | Phase::Syncing => (copied.bytes, copied.all_bytes),
         };
-        let since = self.shown.filter(|&(phase, _)| phase == tally.phase).map(|(_, since)| since);
+        let since = self.shown.filter(|&(phase, _)| phase == copied.phase).map(|(_, since)| since);
         if since.is_none_or(|since| since.elapsed() >= INTERVAL) {
-            self.shown = Some((tally.phase, Instant::now()));
+            self.shown = Some((copied.phase, Instant::now()));
             if bar.is_hidden() {
                 // The work goes on if nobody reads this.
-                let _ = writeln!(io::stderr(), "{}", line(tally.phase, done, all));
+                let _ = writeln!(io::stderr(), "{}", line(copied.phase, done, all));
             } else if since.is_none() {
-                bar.set_style(style(tally.phase));
+                bar.set_style(style(copied.phase));
                 bar.set_length(all);
                 bar.reset();
             }

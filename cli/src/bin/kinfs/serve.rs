@@ -3,7 +3,7 @@
 use anyhow::Result;
 use kinfs_cli::arguments::Serve;
 use kinfs_program::log::{self, LogFormat};
-use kinfs_server::{Cluster, Role, Server, Settings};
+use kinfs_server::{Cluster, RoleSet, Server, Settings};
 use tracing::Level;
 
 pub fn run(arguments: Serve) -> Result<()> {
@@ -33,5 +33,5 @@ pub fn run(arguments: Serve) -> Result<()> {
         flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
         flags.log_level.or(file.log_level).unwrap_or(Level::INFO),
     );
-    Server::start(&cluster, Role::All, flags)?.run()
+    Server::start(&cluster, RoleSet::All, flags)?.run()
 }

@@ -5,18 +5,18 @@ use crate::screen::Screen;
 use crate::table::{self, Head::*};
 use anyhow::Result;
 use kinfs_auth::printable;
-use kinfs_server::Officer;
+use kinfs_server::Member;
 use std::path::Path;
 
 pub fn list(dir: &Path, json: bool) -> Result<String> {
-    let officers = with_cluster(dir, |it| it.servers())?;
+    let members = with_cluster(dir, |it| it.servers())?;
     if json {
-        return Ok(serde_json::to_string(&officers)? + "\n");
+        return Ok(serde_json::to_string(&members)? + "\n");
     }
-    let row = |Officer { office, address, pid, alive }: &Officer| {
+    let row = |Member { role, address, pid, alive }: &Member| {
         let address = if address.is_empty() { "(a command)".into() } else { printable(address) };
-        [office.to_string(), address, pid.to_string(), if *alive { "yes" } else { "no" }.into()]
+        [role.to_string(), address, pid.to_string(), if *alive { "yes" } else { "no" }.into()]
     };
     let heads = [Text("OFFICE"), Loose("ADDRESS"), Text("PID"), Text("ALIVE")];
-    Ok(table::render(Screen::measure(), heads, officers.iter().map(row)))
+    Ok(table::render(Screen::measure(), heads, members.iter().map(row)))
 }

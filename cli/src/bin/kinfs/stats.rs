@@ -4,7 +4,7 @@ use crate::{mount_metrics, owner::with_cluster, scope::Scope};
 use anyhow::Result;
 use kinfs_cli::arguments::Stats;
 use kinfs_server::admin::Detail;
-use kinfs_server::{metrics, Office};
+use kinfs_server::{metrics, Role};
 use std::path::Path;
 
 pub fn show(Stats { json, prometheus, path, rank, share }: Stats) -> Result<String> {
@@ -14,10 +14,10 @@ pub fn show(Stats { json, prometheus, path, rank, share }: Stats) -> Result<Stri
     if prometheus {
         return expose(&Scope::at(&path)?);
     }
-    let rank = rank.map(|rank| Office::Rank(rank.number()));
-    let counters = match &Vec::from_iter(rank.into_iter().chain(share.map(Office::Share)))[..] {
+    let rank = rank.map(|rank| Role::Rank(rank.number()));
+    let counters = match &Vec::from_iter(rank.into_iter().chain(share.map(Role::Share)))[..] {
         [] => counters(&path)?,
-        offices => with_cluster(&path, |it| it.stats_of(offices))?.into_iter().collect(),
+        roles => with_cluster(&path, |it| it.stats_of(roles))?.into_iter().collect(),
     };
     if json {
         let members: Vec<_> = counters.iter().map(|(name, n)| format!("\"{name}\":{n}")).collect();
@@ -37,6 +37,6 @@ fn counters(path: &Path) -> Result<Vec<(String, u64)>> {
 
 fn expose(scope: &Scope) -> Result<String> {
     let Some(dir) = scope.dir() else { return Ok(mount_metrics::expose(&scope.mounts()?)) };
-    let survey = with_cluster(dir, |it| it.watch()?.survey(Detail::Counters))?;
-    Ok(metrics::of_servers(&survey.reports, &survey.absences))
+    let survey = with_cluster(dir, |it| it.monitor()?.survey(Detail::Counters))?;
+    Ok(metrics::of_servers(&survey.reports, &survey.missing))
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use kinfs_auth::printable;
 use kinfs_cli::mountstats::Mounted;
-use kinfs_server::admin::{Detail, Problem, Severity, Space, Station, Status};
+use kinfs_server::admin::{Detail, Problem, RoleStatus, Severity, Space, Status};
 use kinfs_server::{Cluster, Mount};
 use serde_json::{json, Map, Value};
 use std::{collections::BTreeSet, path::Path};
@@ -61,7 +61,7 @@ fn examine(dir: &Path, problems: &mut Vec<Problem>) -> Result<Option<Status>> {
     let cluster = Cluster::open(dir)?;
     // A mistake in these is the command's failure, and says nothing of the servers.
     cluster.settings()?;
-    match cluster.watch().and_then(|watcher| watcher.survey(Detail::Mounts)) {
+    match cluster.monitor().and_then(|monitor| monitor.survey(Detail::Mounts)) {
         Ok(survey) => {
             let mut status = Status::of(&survey);
             problems.append(&mut status.problems);
@@ -109,10 +109,10 @@ fn of_cluster(
     screen: Screen,
     Status { servers, space, inodes, clients, .. }: &Status,
 ) -> Vec<String> {
-    let row = |Station { office, state, address, pid, uptime_seconds }: &Station| {
+    let row = |RoleStatus { role, state, address, pid, uptime_seconds }: &RoleStatus| {
         let known = |text: Option<String>| text.unwrap_or_else(|| "-".into());
         [
-            office.to_string(),
+            role.to_string(),
             state.name().into(),
             known(address.as_deref().map(printable)),
             known(pid.map(|pid| pid.to_string())),

@@ -1,22 +1,23 @@
 //! Judging a survey: what is wrong, and the way out.
 
-use super::{State, Survey};
-use crate::{admin::mounts, Mount, Office};
+use super::{mounts, Mount, State, Survey};
+use crate::membership::Role;
 use kinfs_auth::printable;
 use kinfs_proto::limits::{LEADER_LEASE, REPORT_TIMEOUT};
 use serde::{Serialize, Serializer};
 use std::collections::BTreeSet;
 
-/// The per cent of the space from which it is nearly full, and full.
-const FULL: (u64, u64) = (90, 99);
-/// The hosts that a problem names. It counts the rest.
+/// The per cent of the space from which a store is nearly full, and full.
+const NEARLY_FULL: u64 = 90;
+const FULL: u64 = 99;
+/// The most hosts that a problem names. It counts the rest.
 const MAX_NAMED: usize = 3;
 
 /// How bad a problem is.
 #[derive(Clone, Copy, Debug, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
-    /// It wants attention.
+    /// The problem needs attention, but programs go on.
     Warning,
     /// Programs wait, or get errors.
     Failure,
@@ -25,30 +26,30 @@ pub enum Severity {
 /// Something that is wrong.
 #[derive(Clone, Debug, Serialize)]
 pub struct Problem {
-    /// How bad it is.
+    /// How bad the problem is.
     pub severity: Severity,
-    /// One word, for scripts.
+    /// The kind of problem in one word, for scripts.
     pub kind: &'static str,
     /// What is wrong.
     pub text: String,
-    /// What to do.
+    /// What the administrator should do.
     pub advice: &'static str,
 }
 
-/// An office, and the process that has it.
+/// A role, and the process that has it.
 #[derive(Clone, Debug, Serialize)]
-pub struct Station {
-    /// Which.
+pub struct RoleStatus {
+    /// The role.
     #[serde(flatten)]
-    pub office: Office,
-    /// How it is being served.
+    pub role: Role,
+    /// How the role is being served.
     #[serde(serialize_with = "by_name")]
     pub state: State,
     /// Where the process is, or was looked for.
     pub address: Option<String>,
-    /// On its own machine.
+    /// The id of the process on its own machine.
     pub pid: Option<u32>,
-    /// Since it started.
+    /// The time since the process started.
     pub uptime_seconds: Option<u64>,
 }
 
@@ -56,12 +57,12 @@ fn by_name<S: Serializer>(state: &State, out: S) -> Result<S::Ok, S::Error> {
     out.serialize_str(state.name())
 }
 
-/// The room for the contents of files, in bytes.
+/// The space for the contents of files, in bytes.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Space {
-    /// When empty.
+    /// The free bytes of an empty store.
     pub total: u64,
-    /// Now.
+    /// The bytes that are free.
     pub free: u64,
 }
 
@@ -71,7 +72,7 @@ impl Space {
         self.total.saturating_sub(self.free)
     }
 
-    /// The same in per cent, rounded down.
+    /// The used space in per cent, rounded down.
     pub fn percent(self) -> u64 {
         (u128::from(self.used()) * 100 / u128::from(self.total.max(1))) as u64
     }
@@ -80,13 +81,13 @@ impl Space {
 /// What `kinfs status` shows of a cluster.
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
-    /// In order of office.
-    pub servers: Vec<Station>,
-    /// If a server could say.
+    /// The servers, in order of role.
+    pub servers: Vec<RoleStatus>,
+    /// The space for contents, if a server has reported it.
     pub space: Option<Space>,
-    /// Of the ranks that have answered, if any has.
+    /// The number of inodes of the ranks that have answered, if any has.
     pub inodes: Option<u64>,
-    /// In order of host.
+    /// The mounts, in order of host.
     pub clients: Vec<Mount>,
     /// All that is wrong. `kinfs status` lists it together with the problems of mounts.
     #[serde(skip)]
@@ -94,34 +95,36 @@ pub struct Status {
 }
 
 impl Status {
-    /// Of a `survey` that was made with [`super::Detail::Mounts`].
+    /// Judges a `survey` that was made with [`super::Detail::Mounts`].
     pub fn of(survey: &Survey) -> Self {
-        let present = survey.posts().map(|(report, post)| Station {
-            office: post.office,
-            state: post.state.clone(),
+        let present = survey.roles().map(|(report, role_report)| RoleStatus {
+            role: role_report.role,
+            state: role_report.state.clone(),
             address: Some(report.address.clone()),
             pid: Some(report.pid),
             uptime_seconds: Some(report.uptime_seconds),
         });
-        let absent = survey.absences.iter().map(|absence| Station {
-            office: absence.office,
-            state: absence.state.clone(),
-            address: absence.address.clone(),
+        let absent = survey.missing.iter().map(|missing_role| RoleStatus {
+            role: missing_role.role,
+            state: missing_role.state.clone(),
+            address: missing_role.address.clone(),
             pid: None,
             uptime_seconds: None,
         });
         let mut servers = Vec::from_iter(present.chain(absent));
-        servers.sort_by_key(|station| station.office);
-        let mut posts = Vec::from_iter(survey.posts().map(|(_, post)| post));
-        posts.sort_by_key(|post| post.office);
+        servers.sort_by_key(|server| server.role);
+        let mut roles = Vec::from_iter(survey.roles().map(|(_, role_report)| role_report));
+        roles.sort_by_key(|role_report| role_report.role);
         // On RADOS every server tells of the same pool.
-        let space = posts.iter().find_map(|post| {
-            let gauge = |name: &str| post.counters.get(name).copied();
+        let space = roles.iter().find_map(|role_report| {
+            let gauge = |name: &str| role_report.counters.get(name).copied();
             Some(Space { total: gauge("space_bytes")?, free: gauge("space_free_bytes")? })
         });
-        let inodes = posts.iter().filter_map(|post| post.counters.get("inodes").copied());
+        let inodes =
+            roles.iter().filter_map(|role_report| role_report.counters.get("inodes").copied());
         let inodes = inodes.reduce(u64::saturating_add);
-        let clients = mounts::merge(posts.iter().flat_map(|post| post.mounts.iter().cloned()));
+        let clients =
+            mounts::merge(roles.iter().flat_map(|role_report| role_report.mounts.iter().cloned()));
 
         let mut problems = of_servers(&servers);
         problems.extend(of_stores(survey));
@@ -131,20 +134,21 @@ impl Status {
     }
 }
 
-/// One problem for all the offices that are in one state, as those of one process are.
-fn of_servers(servers: &[Station]) -> Vec<Problem> {
-    let is_first =
-        |&(at, it): &(usize, &Station)| servers[..at].iter().all(|other| other.state != it.state);
-    let problem = |(_, Station { state, .. }): (usize, &Station)| {
-        let (severity, what, advice) = judge(state)?;
+/// One problem for all the roles that are in one state, as those of one process are.
+fn of_servers(servers: &[RoleStatus]) -> Vec<Problem> {
+    let is_first = |&(at, it): &(usize, &RoleStatus)| {
+        servers[..at].iter().all(|other| other.state != it.state)
+    };
+    let problem = |(_, RoleStatus { state, .. }): (usize, &RoleStatus)| {
+        let (severity, what, advice) = describe(state)?;
         let alike = servers.iter().filter(|other| other.state == *state);
-        let offices = Vec::from_iter(alike.map(|other| other.office.to_string())).join(", ");
-        Some(Problem { severity, kind: state.name(), text: format!("{offices}: {what}"), advice })
+        let roles = Vec::from_iter(alike.map(|other| other.role.to_string())).join(", ");
+        Some(Problem { severity, kind: state.name(), text: format!("{roles}: {what}"), advice })
     };
     servers.iter().enumerate().filter(is_first).filter_map(problem).collect()
 }
 
-fn judge(state: &State) -> Option<(Severity, String, &'static str)> {
+fn describe(state: &State) -> Option<(Severity, String, &'static str)> {
     use Severity::{Failure, Warning};
     Some(match state {
         State::Serving => return None,
@@ -174,7 +178,7 @@ fn judge(state: &State) -> Option<(Severity, String, &'static str)> {
         State::Failed(fault) => (
             Failure,
             format!("the store has failed: {}", printable(fault)),
-            "mend that, and the server goes on; if it is damaged, stop it and run \"kinfs check\"",
+            "repair that, and the server goes on; if it is damaged, stop it and run \"kinfs check\"",
         ),
         State::Silent(reason) => {
             (Failure, printable(reason), "check its machine and its log, or restart it")
@@ -182,7 +186,7 @@ fn judge(state: &State) -> Option<(Severity, String, &'static str)> {
         State::Down => (Failure, "the server is down".into(), "start it with \"kinfs serve\""),
         State::Vacant => (
             Failure,
-            "no server holds the office".into(),
+            "no server holds the role".into(),
             "start one with \"kinfs serve\", and its --rank or --share",
         ),
     })
@@ -190,13 +194,14 @@ fn judge(state: &State) -> Option<(Severity, String, &'static str)> {
 
 fn of_stores(survey: &Survey) -> Vec<Problem> {
     let mut problems = Vec::new();
-    for (_, post) in survey.posts() {
-        let (office, count) = (post.office, |name: &str| post.counters.get(name).copied());
+    for (_, role_report) in survey.roles() {
+        let (role, count) =
+            (role_report.role, |name: &str| role_report.counters.get(name).copied());
         if count("metadata_full") == Some(1) {
             problems.push(Problem {
                 severity: Severity::Failure,
                 kind: "metadata-full",
-                text: format!("{office}: the metadata's store is full, and new names are refused"),
+                text: format!("{role}: the metadata's store is full, and new names are refused"),
                 advice: "remove files, or make room on its disk or in its pool",
             });
         }
@@ -205,7 +210,7 @@ fn of_stores(survey: &Survey) -> Vec<Problem> {
             problems.push(Problem {
                 severity: Severity::Failure,
                 kind: "damage",
-                text: format!("{office}: the store is damaged or failing (errors: {errors})"),
+                text: format!("{role}: the store is damaged or failing (errors: {errors})"),
                 advice: "the server's log names the files; stop it and run \"kinfs check\"",
             });
         }
@@ -214,9 +219,9 @@ fn of_stores(survey: &Survey) -> Vec<Problem> {
 }
 
 fn of_space(space: Space) -> Option<Problem> {
-    let percent = Some(space.percent()).filter(|&percent| percent >= FULL.0)?;
+    let percent = Some(space.percent()).filter(|&percent| percent >= NEARLY_FULL)?;
     Some(Problem {
-        severity: if percent >= FULL.1 { Severity::Failure } else { Severity::Warning },
+        severity: if percent >= FULL { Severity::Failure } else { Severity::Warning },
         kind: "space",
         text: format!("{percent}% of the space is used"),
         advice: "remove files, or enlarge the disk, the pool's quota or `size` in kinfs.toml",
@@ -248,18 +253,24 @@ fn of_clients(clients: &[Mount]) -> Vec<Problem> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::admin::{Absence, Post, Report};
+    use crate::admin::{MissingRole, Report, RoleReport};
 
     fn kinds(survey: &Survey) -> Vec<(Severity, &'static str)> {
         Status::of(survey).problems.iter().map(|it| (it.severity, it.kind)).collect()
     }
 
     fn share_with(counters: &[(&str, u64)]) -> Survey {
-        let mut post = Post::new(Office::Share(0), State::Serving);
-        post.counters.extend(counters.iter().map(|&(name, value)| (name.to_owned(), value)));
+        let mut role_report = RoleReport::new(Role::Share(0), State::Serving);
+        role_report.counters.extend(counters.iter().map(|&(name, value)| (name.to_owned(), value)));
         let (address, pid, uptime_seconds, counters) = Default::default();
         let mut survey = Survey::default();
-        survey.reports.push(Report { address, pid, uptime_seconds, counters, posts: vec![post] });
+        survey.reports.push(Report {
+            address,
+            pid,
+            uptime_seconds,
+            counters,
+            roles: vec![role_report],
+        });
         survey
     }
 
@@ -280,17 +291,17 @@ mod tests {
     }
 
     #[test]
-    fn offices_in_one_state_are_one_problem() {
+    fn roles_in_one_state_are_one_problem() {
         let mut survey = share_with(&[]);
         let states = [(3, State::Vacant), (2, State::Down), (1, State::Vacant)];
-        survey.absences.extend(states.map(|(number, state)| Absence {
-            office: Office::Share(number),
+        survey.missing.extend(states.map(|(number, state)| MissingRole {
+            role: Role::Share(number),
             address: None,
             state,
         }));
         let texts = Vec::from_iter(Status::of(&survey).problems.into_iter().map(|it| it.text));
         let expected =
-            ["share 1, share 3: no server holds the office", "share 2: the server is down"];
+            ["share 1, share 3: no server holds the role", "share 2: the server is down"];
         assert_eq!(texts, expected);
     }
 }

@@ -1,17 +1,23 @@
-//! What `kinfs status` and `kinfs top` learn of a running cluster.
+//! The administrator's commands, at both ends.
 //!
-//! Each process gives a [`Report`] of the offices that it holds. A [`Watcher`] collects those in a
-//! [`Survey`], which also says who has not answered, and a [`Status`] is the judgement of that.
+//! A command opens a [`Cluster`], which sends a `Command` to each running server. The `Responder` of
+//! that process answers. For `kinfs status` and `kinfs top`, each process gives a [`Report`] of the
+//! roles that it holds. A [`Monitor`] collects the reports in a [`Survey`], which also says who has
+//! not answered, and a [`Status`] lists the problems in that.
 
-pub(crate) mod answers;
-pub(crate) mod cluster;
-pub(crate) mod contact;
+mod cluster;
+mod contact;
 pub(crate) mod control;
 mod health;
-pub(crate) mod mounts;
+mod mounts;
+mod protocol;
 mod report;
+mod responder;
 mod survey;
 
-pub use health::{Problem, Severity, Space, Station, Status};
-pub use report::{Busy, Counters, Detail, Names, Post, Report, State};
-pub use survey::{Absence, Survey, Watcher};
+pub use cluster::{Cluster, Revocation};
+pub use health::{Problem, RoleStatus, Severity, Space, Status};
+pub use mounts::Mount;
+pub use report::{Busy, Counters, Detail, Names, Report, RoleReport, State};
+pub(crate) use responder::Responder;
+pub use survey::{MissingRole, Monitor, Survey};

@@ -8,33 +8,34 @@ use std::{collections::BTreeMap, net::IpAddr};
 /// A mount that the metadata server has a session for.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Mount {
-    /// Its number, in 16 hexadecimal digits.
+    /// The mount's number, in 16 hexadecimal digits.
     pub mount: String,
-    /// The name that its host was enrolled under.
+    /// The name that the mount's host was enrolled under.
     pub host: String,
-    /// Where it last connected from.
+    /// Where the mount last connected from.
     pub address: IpAddr,
-    /// `connected`, `away`, or `evicted` until its lease ends.
+    /// The session's state: `connected`, `away`, or `evicted` until its lease ends.
     pub state: String,
-    /// For how long it has had no connection, counted from no earlier than the server's start.
+    /// For how long the mount has had no connection, counted from no earlier than the server's
+    /// start.
     pub away_seconds: Option<u64>,
-    /// Its credential's subtree, with `\` escapes for all but printable ASCII.
+    /// The credential's subtree, with `\` escapes for all but printable ASCII.
     pub subtree: String,
-    /// Whether its credential is read-only.
+    /// Whether the credential is read-only.
     pub read_only: bool,
-    /// Whether its root is squashed.
+    /// Whether the host's root is squashed.
     pub root_squash: bool,
-    /// The inodes and names that it holds.
+    /// The number of inodes and names that the mount holds.
     pub holds: usize,
-    /// The files on which it has a grant.
+    /// The number of files on which the mount has a grant.
     pub grants: usize,
-    /// Its locked ranges, and waits for them.
+    /// The number of the mount's locked ranges, and of its waits for locks.
     pub locks: usize,
-    /// That of the credential which it last connected with, in 16 hexadecimal digits.
+    /// The serial of the credential which the mount last connected with, in 16 hexadecimal digits.
     pub serial: String,
-    /// When that expires, as in RFC 3339.
+    /// When the credential expires, as in RFC 3339.
     pub expires: String,
-    /// `valid`, `expiring`, `expired` or `revoked`.
+    /// The credential's state: `valid`, `expiring`, `expired` or `revoked`.
     pub credential: String,
 }
 

@@ -1,12 +1,10 @@
 //! What one process says of itself.
 
-use crate::{clock, meta::Meta, net::accept::Services, Mount, Office};
-use anyhow::Result;
+use super::Mount;
+use crate::membership::Role;
 use kinfs_iod::Iod;
-use kinfs_mds::Engine;
 use kinfs_proto::busy::{Busiest, Load, TopTable};
-use kinfs_proto::limits::{MAX_ROWS, REPORT_TIMEOUT};
-use kinfs_proto::{ClientId, Ino, Rank};
+use kinfs_proto::limits::REPORT_TIMEOUT;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, sync::Arc};
 use tokio::time::timeout;
@@ -19,39 +17,39 @@ pub type Counters = BTreeMap<String, u64>;
 pub enum Detail {
     /// States and counters alone.
     Counters,
-    /// Those, and every mount.
+    /// States and counters, and every mount.
     Mounts,
-    /// Those, and the busiest mounts and files.
+    /// States and counters, and the busiest mounts and files.
     Busiest,
 }
 
-/// How an office is being served.
+/// How a role is being served.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
 pub enum State {
-    /// As it should be.
+    /// The role is served as it should be.
     Serving,
-    /// By another share's server.
+    /// Another share's server stands in.
     StandingIn,
     /// Changes wait for the clients from before a restart.
     Recovering,
-    /// Its engine has stopped while a subtree comes or goes.
+    /// The engine has stopped while a subtree comes or goes.
     Moving,
-    /// Its engine is too far behind to say.
+    /// The engine is too far behind to answer.
     Stuck,
-    /// Its server has had no heartbeat in Ceph for a term.
+    /// The server has had no heartbeat in Ceph for one leader lease.
     CutOff,
-    /// Its store cannot be used, for this reason.
+    /// The store cannot be used, for this reason.
     Failed(String),
-    /// Its server could not be asked, for this reason.
+    /// The server could not be asked, for this reason.
     Silent(String),
-    /// Nobody is running where its server was.
+    /// Nobody is running where the role's server was.
     Down,
-    /// Nobody holds it.
+    /// Nobody holds the role.
     Vacant,
 }
 
 impl State {
-    /// The word for it in commands.
+    /// The word for the state in commands.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Serving => "serving",
@@ -80,44 +78,46 @@ pub struct Busy {
     pub operations: u64,
     /// Bytes from I/O servers.
     pub read: u64,
-    /// Bytes to them.
+    /// Bytes to I/O servers.
     pub written: u64,
     /// Bytes from other clients.
     pub borrowed: u64,
 }
 
-/// One office of a process.
+/// The report on one role of a process.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Post {
-    /// Which.
-    pub office: Office,
-    /// How it is being served.
+pub struct RoleReport {
+    /// The role.
+    #[serde(rename = "office")]
+    pub role: Role,
+    /// How the role is being served.
     pub state: State,
-    /// Those of `kinfs stats`, and the gauges that only monitoring has.
+    /// The counters of `kinfs stats`, and the gauges that only monitoring has.
     pub counters: Counters,
-    /// The ranks that it knows to have subtrees.
+    /// The ranks that this one knows to have subtrees.
     pub ranks: Vec<u8>,
-    /// With [`Detail::Mounts`].
+    /// The mounts, with [`Detail::Mounts`].
     pub mounts: Vec<Mount>,
-    /// With [`Detail::Busiest`], by the mount's number.
+    /// The busiest mounts by number, with [`Detail::Busiest`].
     pub busy_mounts: BTreeMap<u64, Busy>,
-    /// The same, by the inode's.
+    /// The busiest files by inode number, with [`Detail::Busiest`].
     pub busy_files: BTreeMap<u64, Busy>,
 }
 
-/// One process.
+/// The report of one process.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Report {
-    /// Where it is reached.
+    /// Where the process is reached.
     pub address: String,
-    /// On its own machine.
+    /// The id of the process on its own machine.
     pub pid: u32,
-    /// Since it started.
+    /// The time since the process started.
     pub uptime_seconds: u64,
-    /// Those that belong to no office.
+    /// The counters that belong to no role.
     pub counters: Counters,
-    /// The offices that it holds. A standby has none.
-    pub posts: Vec<Post>,
+    /// The roles that the process holds. A standby has none.
+    #[serde(rename = "posts")]
+    pub roles: Vec<RoleReport>,
 }
 
 /// What the numbers of mounts and of inodes stand for, as far as a rank can say at once.
@@ -129,7 +129,7 @@ pub struct Names {
     pub paths: BTreeMap<u64, String>,
 }
 
-fn named(counters: impl IntoIterator<Item = (&'static str, u64)>) -> Counters {
+pub(super) fn named(counters: impl IntoIterator<Item = (&'static str, u64)>) -> Counters {
     counters.into_iter().map(|(name, value)| (name.into(), value)).collect()
 }
 
@@ -143,99 +143,22 @@ fn listed(table: &Busiest) -> BTreeMap<u64, Busy> {
     table.iter().map(|(key, load)| (key, busy(load))).collect()
 }
 
-impl Post {
-    pub(super) fn new(office: Office, state: State) -> Self {
+impl RoleReport {
+    pub(super) fn new(role: Role, state: State) -> Self {
         let (counters, ranks, mounts, busy_mounts, busy_files) = Default::default();
-        Self { office, state, counters, ranks, mounts, busy_mounts, busy_files }
+        Self { role, state, counters, ranks, mounts, busy_mounts, busy_files }
     }
 
-    fn with(self, top_table: Option<TopTable>) -> Self {
+    pub(super) fn with(self, top_table: Option<TopTable>) -> Self {
         let Some(TopTable { mounts, files }) = top_table else { return self };
         Self { busy_mounts: listed(&mounts), busy_files: listed(&files), ..self }
     }
 
-    async fn add_counters_of(&mut self, iod: Arc<Iod>) {
+    pub(super) async fn add_counters_of(&mut self, iod: Arc<Iod>) {
         self.counters.extend(named(iod.stats()));
         if let Ok(Some(space)) = timeout(REPORT_TIMEOUT, iod.space()).await {
             let gauges = [("space_bytes", space.total), ("space_free_bytes", space.free)];
             self.counters.extend(named(gauges));
         }
-    }
-}
-
-impl Services {
-    pub(crate) async fn report(&self, detail: Detail) -> Report {
-        let mut posts = Vec::new();
-        if let Some(meta) = self.posts.meta.get() {
-            posts.push(self.report_rank(meta, detail).await);
-        }
-        for (share, desk) in self.posts.desks.iter().enumerate() {
-            if desk.is_open() {
-                let top_table = (detail == Detail::Busiest).then(|| desk.iod.top_table());
-                let mut post =
-                    Post::new(Office::Share(share as u8), State::Serving).with(top_table);
-                post.add_counters_of(desk.iod.clone()).await;
-                posts.push(post);
-            }
-        }
-        for post in &mut posts {
-            if self.posts.tenure(post.office).is_some_and(|tenure| !tenure.holds()) {
-                post.state = State::CutOff;
-            }
-        }
-        Report {
-            address: self.address.to_string(),
-            pid: std::process::id(),
-            uptime_seconds: clock::now().since(self.started).as_secs(),
-            counters: named(self.own_stats()),
-            posts,
-        }
-    }
-
-    async fn report_rank(&self, meta: &Meta, detail: Detail) -> Post {
-        let office = Office::Rank(meta.rank.number());
-        // The engine's thread only copies. All else is done on this one.
-        let look = move |engine: &mut Engine| {
-            let sessions = (detail == Detail::Mounts).then(|| engine.sessions(clock::now()));
-            let top_table = (detail == Detail::Busiest).then(|| engine.top_table().clone());
-            (engine.stats(), engine.condition(), sessions.unwrap_or_default(), top_table)
-        };
-        let (stats, condition, sessions, top_table) =
-            match timeout(REPORT_TIMEOUT, meta.visit(look)).await {
-                Ok(Ok(seen)) => seen,
-                Ok(Err(_)) => {
-                    return Post::new(office, meta.fault().map_or(State::Moving, State::Failed))
-                }
-                Err(_) => {
-                    return Post::new(office, meta.fault().map_or(State::Stuck, State::Failed))
-                }
-            };
-        let state = if condition.recovering { State::Recovering } else { State::Serving };
-        let mut post = Post::new(office, state).with(top_table);
-        post.counters = named(stats);
-        post.counters.insert("metadata_full".into(), condition.short.into());
-        post.ranks = condition.ranks.iter().map(Rank::number).collect();
-        post.mounts = self.describe(&sessions);
-        if let Some(clerk) = self.posts.clerk.get() {
-            post.add_counters_of(clerk.clone()).await;
-        }
-        post
-    }
-
-    pub(crate) async fn names(&self, mounts: Vec<u64>, files: Vec<u64>) -> Result<Names> {
-        let look = move |engine: &mut Engine| {
-            let mut names = Names::default();
-            for mount in mounts.into_iter().take(MAX_ROWS) {
-                names
-                    .hosts
-                    .extend(engine.host_of(ClientId(mount)).map(|it| (mount, it.to_owned())));
-            }
-            for ino in files.into_iter().take(MAX_ROWS) {
-                let path = engine.cached_path(Ino(ino));
-                names.paths.extend(path.map(|path| (ino, path.escape_ascii().to_string())));
-            }
-            names
-        };
-        self.engine()?.visit(look).await
     }
 }

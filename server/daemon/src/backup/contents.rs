@@ -1,23 +1,23 @@
 //! The contents that go into a backup, from an I/O server in this process or in another.
 
 use super::remote::Remote;
-use crate::Cluster;
+use crate::config::ClusterDir;
 use anyhow::{anyhow, Context, Result};
 use kinfs_proto::Ino;
 use kinfs_store::objects::{Freezable, Frozen, FrozenError};
 use std::{fs::File, ops::Range, path::PathBuf, sync::Arc};
 
 /// Why there is no chunk.
-pub enum Lack {
+pub enum ReadError {
     /// This file cannot be read, for this cause.
     Unreadable(Ino, String),
     Other(anyhow::Error),
 }
 
 /// An offset, and the bytes there. `None` if the rest is a hole.
-pub type Chunk = Result<Option<(u64, Vec<u8>)>, Lack>;
+pub type Chunk = Result<Option<(u64, Vec<u8>)>, ReadError>;
 
-/// One backup's view of the I/O server. Dropping it ends the freeze.
+/// One backup's access to the I/O server. Dropping it ends the freeze.
 pub trait Contents: Send {
     /// Keeps the files before `end` as they are now. It waits for no disk.
     fn freeze(&mut self, end: Ino) -> Result<()>;
@@ -31,12 +31,12 @@ pub trait Contents: Send {
 pub enum Source {
     Local(Freezer),
     Remote(String),
-    /// Gives a store that other processes could write too, if none does.
+    /// A store that other processes could write too. The function gives it only if none does.
     Shared(Arc<dyn Fn() -> Result<Freezer> + Send + Sync>),
 }
 
 impl Source {
-    pub(super) fn open(&self, cluster: &Cluster) -> Result<Box<dyn Contents>> {
+    pub(super) fn open(&self, cluster: &ClusterDir) -> Result<Box<dyn Contents>> {
         Ok(match self {
             Self::Local(freezer) => Box::new(freezer.prepare()?),
             Self::Shared(alone) => Box::new(alone()?.prepare()?),
@@ -82,18 +82,18 @@ impl Contents for Local {
 
     fn read(&mut self, ino: Ino, range: Range<u64>, stored: bool) -> Chunk {
         let frozen =
-            self.frozen.as_mut().ok_or_else(|| Lack::Other(anyhow!("nothing is frozen")))?;
+            self.frozen.as_mut().ok_or_else(|| ReadError::Other(anyhow!("nothing is frozen")))?;
         let required = if stored { frozen.require(ino) } else { Ok(()) };
         required.and_then(|()| frozen.read(ino, range)).map_err(|error| {
             let cause = match error {
                 FrozenError::Unreadable(ino, cause) => {
-                    return Lack::Unreadable(ino, cause.to_string())
+                    return ReadError::Unreadable(ino, cause.to_string())
                 }
                 FrozenError::TooManyBytes => "they would take over half of the free space".into(),
                 FrozenError::TooManyPlaces => "they are in too many places".into(),
                 FrozenError::Scratch(cause) => cause.to_string(),
             };
-            Lack::Other(anyhow!(
+            ReadError::Other(anyhow!(
                 "the I/O server cannot keep the old bytes of the files that are changing: {cause}; \
                  free some space there, or try when less is written"
             ))

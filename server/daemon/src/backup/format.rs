@@ -16,7 +16,7 @@ use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Write};
 const MAGIC: [u8; 8] = *b"kinfsbak";
 const VERSION: u32 = 1;
 const LABEL: usize = 16;
-/// The bytes of an item.
+/// The most bytes of an item.
 const MAX_ITEM: usize = MAX_IO + 4096;
 const BUFFER: usize = 256 << 10;
 
@@ -27,14 +27,15 @@ wire_enum! {
         2 => Settings { text: &'a [u8] },
         /// A file of the directory of keys, or the next part of the last one.
         3 => Key { name: &'a str, bytes: &'a [u8] },
-        /// One of the metadata server's, in order of key. The first has their format.
+        /// A record of the metadata server. They come in order of key. The first has their format.
         4 => Record { key: &'a [u8], value: &'a [u8] },
-        /// For each file that the records say the I/O server has, in order, and then its `Data`.
+        /// The start of a file whose contents the records say the I/O server has. Files come in
+        /// order, each followed by its `Data`.
         5 => File { ino: Ino },
-        /// In order. What none covers is a hole.
+        /// Bytes of the last `File`, in order. A range that no `Data` covers is a hole.
         6 => Data { offset: u64, bytes: &'a [u8] },
         7 => End,
-        /// From a server that cannot go on. It is never in a backup.
+        /// The error of a server that cannot go on. It is never in a backup.
         8 => Failed { reason: &'a str },
     }
 }
@@ -149,11 +150,13 @@ mod tests {
 
     fn written() -> Vec<u8> {
         let mut writer = Writer::new(Vec::new()).unwrap();
-        ITEMS.into_iter().for_each(|item| writer.put(item).unwrap());
+        for item in ITEMS {
+            writer.put(item).unwrap();
+        }
         writer.out.into_inner().unwrap()
     }
 
-    /// Also checks that no wrong item comes before an error.
+    /// Reads `bytes`, and checks that no wrong item comes before an error.
     fn read(bytes: &[u8]) -> Result<(), String> {
         let all = || {
             let mut reader = Reader::new(bytes)?;
@@ -186,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn so_is_a_block_that_is_lost_or_out_of_place_and_anything_after_the_end() {
+    fn a_block_that_is_lost_or_out_of_place_is_damage_and_so_is_anything_after_the_end() {
         let block = |index: usize| 12 + to_vec(&ITEMS[index]).len();
         let data = LABEL + block(0)..LABEL + block(0) + block(1) + block(2);
         let (mut swapped, mut lost) = (written(), written());

@@ -3,7 +3,7 @@
 //! ```text
 //! engine ─ snapshot ─┐                 ┌─ take ─► a file ─► restore ─► any maps and objects
 //!                    ├─ produce ─ items┤
-//! objects ─ frozen ──┘   (service)     └─ tally ─► progress
+//! objects ─ frozen ──┘   (service)     └─► progress
 //! ```
 //!
 //! The engine stands still from its snapshot until the contents are frozen, so the two are what a
@@ -19,7 +19,8 @@ mod service;
 mod take;
 
 pub(crate) use contents::{Freezer, Source};
-pub use progress::{Phase, Tally};
+pub use progress::{Copied, Phase};
+pub(crate) use remote::serve_contents;
 pub use restore::restore;
 pub(crate) use service::listen;
 pub use take::take;

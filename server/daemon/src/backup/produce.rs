@@ -1,20 +1,20 @@
 //! From a snapshot and frozen contents to the items of a backup.
 
-use super::contents::{Contents, Lack};
+use super::contents::{Contents, ReadError};
 use super::format::Item;
-use crate::config::directory::{KEYS, SETTINGS};
-use crate::{clock, Cluster};
+use crate::clock;
+use crate::config::{ClusterDir, KEYS, SETTINGS};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use kinfs_auth::files;
 use kinfs_mds::backup::{self, FullSnapshot};
 use kinfs_proto::{limits::MAX_IO, Ino};
 use std::fs;
 
-/// Takes each item.
+/// A function that takes each item.
 pub type Sink<'a> = &'a mut dyn FnMut(Item<'_>) -> Result<()>;
 
 pub fn produce(
-    cluster: &Cluster,
+    cluster: &ClusterDir,
     snapshot: FullSnapshot,
     mut contents: Box<dyn Contents>,
     sink: Sink<'_>,
@@ -26,7 +26,7 @@ pub fn produce(
     keys(cluster, sink)?;
     for record in snapshot.records() {
         let record = record?;
-        // In a backup it would get a right checksum.
+        // In a backup a damaged record would get a right checksum.
         if let Some(damage) = backup::damage(&record) {
             let owner = damage.ino.map_or("the metadata".into(), |ino| name(&snapshot, ino));
             bail!("cannot read {owner}: {}; run \"kinfs check --repair\" first", damage.what);
@@ -38,8 +38,9 @@ pub fn produce(
         sink(Item::File { ino })?;
         let mut at = 0;
         while at < size {
-            let chunk =
-                contents.read(ino, at..size, bytes > 0).map_err(|lack| explain(&snapshot, lack))?;
+            let chunk = contents
+                .read(ino, at..size, bytes > 0)
+                .map_err(|error| explain(&snapshot, error))?;
             let Some((offset, bytes)) = chunk else { break };
             let end = offset.saturating_add(bytes.len() as u64);
             ensure!(at <= offset && offset < end && end <= size, "the I/O server sent other bytes");
@@ -52,7 +53,7 @@ pub fn produce(
     sink(Item::End)
 }
 
-fn keys(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
+fn keys(cluster: &ClusterDir, sink: Sink<'_>) -> Result<()> {
     // With damaged keys, no server could start on the restored cluster.
     cluster.keys()?;
     let dir = cluster.path(KEYS);
@@ -68,15 +69,15 @@ fn keys(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
     Ok(())
 }
 
-fn explain(snapshot: &FullSnapshot, lack: Lack) -> anyhow::Error {
-    match lack {
-        Lack::Unreadable(ino, cause) => {
+fn explain(snapshot: &FullSnapshot, error: ReadError) -> anyhow::Error {
+    match error {
+        ReadError::Unreadable(ino, cause) => {
             anyhow!(
                 "cannot read {}: {cause}; replace or remove that file first",
                 name(snapshot, ino)
             )
         }
-        Lack::Other(error) => error,
+        ReadError::Other(error) => error,
     }
 }
 

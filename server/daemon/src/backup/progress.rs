@@ -14,29 +14,29 @@ pub enum Phase {
     Metadata,
     /// The other files' bytes.
     Contents,
-    /// Nothing more. It is being taken to stable storage.
+    /// Nothing more is copied. The copy is being taken to stable storage.
     Syncing,
 }
 
 /// What has been copied, and what is expected.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Copied {
     /// The instant that the backup shows.
     pub taken: Time,
     /// What is being copied.
     pub phase: Phase,
-    /// Inodes so far.
+    /// The inodes that have been copied.
     pub inodes: u64,
-    /// Inodes in all.
+    /// The inodes that the file system has.
     pub all_inodes: u64,
     /// Bytes of contents so far.
     pub bytes: u64,
-    /// About how many there will be, once the metadata has been copied.
+    /// About how many bytes there will be, once the metadata has been copied.
     pub all_bytes: u64,
 }
 
-impl Tally {
-    /// Counts `item`, and gives what it claims.
+impl Copied {
+    /// Counts `item`, and gives the summary of its record.
     pub(super) fn count(&mut self, item: Item<'_>) -> Result<Summary> {
         let summary = match item {
             Item::Record { key, value } => {

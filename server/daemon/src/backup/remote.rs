@@ -1,9 +1,9 @@
 //! [`Contents`] over a connection, when the I/O server is a process of its own. Each question gets
 //! one answer, and the freeze ends with the connection.
 
-use super::contents::{Chunk, Contents, Freezer, Lack};
+use super::contents::{Chunk, Contents, Freezer, ReadError};
 use super::STALL;
-use crate::net::accept::Tls;
+use crate::net::Tls;
 use anyhow::{anyhow, Context, Result};
 use kinfs_auth::stream::{malformed, read_frame, read_message, write_message};
 use kinfs_auth::{connect_with, Connection, Credential};
@@ -32,43 +32,43 @@ wire_enum! {
     }
 }
 
-impl Freezer {
-    /// Answers a metadata server, until it hangs up.
-    pub async fn serve(&self, mut tls: Tls) -> io::Result<()> {
-        let mut local = None;
-        loop {
-            let (id, body) = read_message(&mut tls).await?;
-            let question = decode(&body).map_err(malformed)?;
-            let done = |result: Result<()>| result.map(|()| None).map_err(Lack::Other);
-            let chunk = block_in_place(|| match (question, &mut local) {
-                (Question::Prepare, local) => done(self.prepare().map(|new| *local = Some(new))),
-                (Question::Freeze { end }, Some(local)) => done(local.freeze(end)),
-                (Question::Read { ino, start, end, stored }, Some(local)) => {
-                    local.read(ino, start..end, stored)
-                }
-                (_, None) => done(Err(anyhow!("nothing is prepared"))),
-            });
-            let frame = |answer: Answer<'_>, len| to_frame(id, &answer, len).map_err(malformed);
-            let (head, payload) = match chunk {
-                Ok(Some((offset, bytes))) => (frame(Answer::Data { offset }, bytes.len()), bytes),
-                Ok(None) => (frame(Answer::Done, 0), Vec::new()),
-                Err(Lack::Unreadable(ino, cause)) => {
-                    (frame(Answer::Unreadable { ino, cause: &cause }, 0), Vec::new())
-                }
-                Err(Lack::Other(error)) => {
-                    (frame(Answer::Failed { reason: &format!("{error:#}") }, 0), Vec::new())
-                }
-            };
-            tls.write_all(&head?).await?;
-            tls.write_all(&payload).await?;
-            tls.flush().await?;
-        }
+/// Answers a metadata server, until it hangs up.
+pub async fn serve_contents(freezer: &Freezer, mut tls: Tls) -> io::Result<()> {
+    let mut local = None;
+    loop {
+        let (id, body) = read_message(&mut tls).await?;
+        let question = decode(&body).map_err(malformed)?;
+        let done = |result: Result<()>| result.map(|()| None).map_err(ReadError::Other);
+        let chunk = block_in_place(|| match (question, &mut local) {
+            (Question::Prepare, local) => done(freezer.prepare().map(|new| *local = Some(new))),
+            (Question::Freeze { end }, Some(local)) => done(local.freeze(end)),
+            (Question::Read { ino, start, end, stored }, Some(local)) => {
+                local.read(ino, start..end, stored)
+            }
+            (Question::Freeze { .. } | Question::Read { .. }, None) => {
+                done(Err(anyhow!("nothing is prepared")))
+            }
+        });
+        let frame = |answer: Answer<'_>, len| to_frame(id, &answer, len).map_err(malformed);
+        let (head, payload) = match chunk {
+            Ok(Some((offset, bytes))) => (frame(Answer::Data { offset }, bytes.len()), bytes),
+            Ok(None) => (frame(Answer::Done, 0), Vec::new()),
+            Err(ReadError::Unreadable(ino, cause)) => {
+                (frame(Answer::Unreadable { ino, cause: &cause }, 0), Vec::new())
+            }
+            Err(ReadError::Other(error)) => {
+                (frame(Answer::Failed { reason: &format!("{error:#}") }, 0), Vec::new())
+            }
+        };
+        tls.write_all(&head?).await?;
+        tls.write_all(&payload).await?;
+        tls.flush().await?;
     }
 }
 
 pub struct Remote {
     connection: Connection,
-    /// Its own, since the server's may end first.
+    /// A runtime of its own, since the server's may end first.
     runtime: Runtime,
 }
 
@@ -82,9 +82,9 @@ impl Remote {
     }
 
     fn order(&mut self, question: Question) -> Result<()> {
-        self.ask(question).map(drop).map_err(|lack| match lack {
-            Lack::Unreadable(_, cause) => anyhow!(cause),
-            Lack::Other(error) => error,
+        self.ask(question).map(drop).map_err(|error| match error {
+            ReadError::Unreadable(_, cause) => anyhow!(cause),
+            ReadError::Other(error) => error,
         })
     }
 
@@ -96,14 +96,14 @@ impl Remote {
             let mut payload = vec![0; header.payload as usize];
             stream.read_exact(&mut payload).await?;
             io::Result::Ok(match decode(&body).map_err(malformed)? {
-                Answer::Failed { reason } => Err(Lack::Other(anyhow!("{reason}"))),
+                Answer::Failed { reason } => Err(ReadError::Other(anyhow!("{reason}"))),
                 Answer::Done => Ok(None),
                 Answer::Data { offset } => Ok(Some((offset, payload))),
-                Answer::Unreadable { ino, cause } => Err(Lack::Unreadable(ino, cause.into())),
+                Answer::Unreadable { ino, cause } => Err(ReadError::Unreadable(ino, cause.into())),
             })
         };
         let answer = self.runtime.block_on(async { tokio::time::timeout(STALL, exchange).await? });
-        answer.context("lost the I/O server").map_err(Lack::Other)?
+        answer.context("lost the I/O server").map_err(ReadError::Other)?
     }
 }
 

@@ -1,9 +1,9 @@
 //! Making a cluster from a backup, through the interfaces that every back end has.
 
 use super::format::{Item, Reader};
-use super::Tally;
-use crate::config::directory::{random, DATA, KEYS, META, RESTORING, SETTINGS};
-use crate::{config::template, Cluster, Placement};
+use super::Copied;
+use crate::config::{template, ClusterDir, Placement, DATA, KEYS, META, RESTORING, SETTINGS};
+use crate::{random::random, storage::create_cluster};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_auth::Authority;
 use kinfs_mds::backup::{self, Summary};
@@ -18,7 +18,7 @@ use std::{ops::Range, path::Path};
 
 /// About the bytes of records in one transaction.
 const TRANSACTION: usize = 256 << 10;
-/// Parts of files in the directory of keys.
+/// The most parts of files in the directory of keys.
 const MAX_KEYS: usize = 1024;
 const BAD: &str = "cannot use the backup";
 const DISORDERED: &str = "cannot use the backup: its parts do not fit together";
@@ -29,24 +29,24 @@ pub fn restore(
     input: impl Read,
     dir: &Path,
     placement: Option<&Placement>,
-    mut watch: impl FnMut(&Tally),
-) -> Result<Tally> {
+    mut watch: impl FnMut(&Copied),
+) -> Result<Copied> {
     let mut reader = Reader::new(input).context(BAD)?;
     clear_leftovers(dir)?;
-    let (mut tally, mut marker) = (Tally::default(), None);
-    let cluster = Cluster::make(dir, placement, |cluster, store| {
+    let (mut copied, mut marker) = (Copied::default(), None);
+    let cluster = create_cluster(dir, placement, |cluster, store| {
         let file = marker.insert(File::create_new(cluster.path(RESTORING))?);
         file.try_lock()?;
         File::open(dir)?.sync_all()?;
         store.create(&[])?;
-        let (objects, (maps, pace)) = (store.objects()?, store.maps(Rank::ROOT)?);
+        let (objects, (maps, blocking)) = (store.objects()?, store.maps(Rank::ROOT)?);
         let mut target =
-            Target { cluster, placement, maps, pace, objects: &objects, seen: Seen::default() };
+            Target { cluster, placement, maps, blocking, objects: &objects, seen: Seen::default() };
         loop {
             let item = reader.item().context(BAD)?;
-            let summary = tally.count(item).context(BAD)?;
+            let summary = copied.count(item).context(BAD)?;
             target.add(item, summary)?;
-            watch(&tally);
+            watch(&copied);
             if item == Item::End {
                 reader.finish().context(BAD)?;
                 return target.finish();
@@ -55,7 +55,7 @@ pub fn restore(
     })?;
     fs::remove_file(cluster.path(RESTORING))?;
     File::open(dir)?.sync_all()?;
-    Ok(tally)
+    Ok(copied)
 }
 
 /// Removes what a restore that was killed has left.
@@ -66,16 +66,16 @@ fn clear_leftovers(dir: &Path) -> Result<()> {
     let mut names = fs::read_dir(dir)?.flatten().map(|entry| entry.file_name());
     if marker.metadata()?.len() == 0 && names.all(|name| name.to_str().is_some_and(own)) {
         ensure!(marker.try_lock().is_ok(), "another restore into {} is running", dir.display());
-        Cluster::unchecked(dir).clear();
+        ClusterDir::unchecked(dir).clear();
     }
     Ok(())
 }
 
 struct Target<'a> {
-    cluster: &'a Cluster,
+    cluster: &'a ClusterDir,
     placement: Option<&'a Placement>,
     maps: Maps,
-    pace: BlockingAdapter,
+    blocking: BlockingAdapter,
     objects: &'a dyn Objects,
     seen: Seen,
 }
@@ -86,14 +86,14 @@ struct Seen {
     keys: usize,
     last_key: Option<Vec<u8>>,
     /// The bytes of records in the open transaction.
-    unsealed: usize,
+    uncommitted: usize,
     inline_bytes: Option<u64>,
     /// The files that the records have promised, and that have not come.
     files_due: u64,
-    file: Option<Filling>,
+    file: Option<OpenFile>,
 }
 
-struct Filling {
+struct OpenFile {
     ino: Ino,
     /// Where more data may go.
     rest: Range<u64>,
@@ -113,10 +113,10 @@ impl Target<'_> {
                 ensure!(self.end_file()? < Some(ino), DISORDERED);
                 let expected = backup::expected(&mut self.maps, ino)?.context(DISORDERED)?;
                 self.seen.files_due = self.seen.files_due.checked_sub(1).context(DISORDERED)?;
-                self.seen.file = Some(Filling { ino, rest: 0..expected.size, allocated: 0 });
+                self.seen.file = Some(OpenFile { ino, rest: 0..expected.size, allocated: 0 });
             }
             Item::Data { offset, bytes } => {
-                let Filling { ino, rest, allocated } =
+                let OpenFile { ino, rest, allocated } =
                     self.seen.file.as_mut().context(DISORDERED)?;
                 let end = offset.saturating_add(bytes.len() as u64);
                 ensure!(rest.start <= offset && end <= rest.end.min(MAX_FILE_SIZE), DISORDERED);
@@ -154,11 +154,12 @@ impl Target<'_> {
         self.changed(key.len() + value.len())
     }
 
-    /// Gives the file that was being filled.
+    /// Ends and gives the file that was being filled.
     fn end_file(&mut self) -> Result<Option<Ino>> {
-        let Some(Filling { ino, allocated, .. }) = self.seen.file.take() else {
+        let Some(OpenFile { ino, allocated, .. }) = self.seen.file.take() else {
             // The last record has just come, and they may be of an earlier format.
-            kinfs_mds::migrate(&mut self.maps, &self.pace).context("cannot store the metadata")?;
+            kinfs_mds::migrate(&mut self.maps, &self.blocking)
+                .context("cannot store the metadata")?;
             return Ok(None);
         };
         backup::set_allocated(&mut self.maps, ino, allocated)?;
@@ -168,17 +169,17 @@ impl Target<'_> {
     fn changed(&mut self, bytes: usize) -> Result<()> {
         /// What a record takes in the cache beside its bytes, about.
         const OVERHEAD: usize = 256;
-        self.seen.unsealed += bytes + OVERHEAD;
-        if self.seen.unsealed >= TRANSACTION {
-            self.seen.unsealed = 0;
-            self.pace.submit(&mut self.maps).context("cannot store the metadata")?;
+        self.seen.uncommitted += bytes + OVERHEAD;
+        if self.seen.uncommitted >= TRANSACTION {
+            self.seen.uncommitted = 0;
+            self.blocking.submit(&mut self.maps).context("cannot store the metadata")?;
         }
         Ok(())
     }
 
     /// Takes everything to stable storage, and gives the settings.
     fn finish(self) -> Result<Vec<u8>> {
-        let Self { cluster, maps, pace, objects, seen, .. } = self;
+        let Self { cluster, maps, blocking, objects, seen, .. } = self;
         let Seen {
             settings: Some(settings),
             inline_bytes: Some(inline),
@@ -192,7 +193,7 @@ impl Target<'_> {
         // Mounts from before may know of versions and generations that will now be used again, and
         // have tickets for them. Credentials are not affected.
         Authority::new_ticket_key(&cluster.path(KEYS))?;
-        Engine::finish_restore(maps, random()?, |maps| pace.sync(maps))
+        Engine::finish_restore(maps, random()?, |maps| blocking.sync(maps))
             .context("cannot store the metadata")?;
         let synced = objects.reserve(inline).and_then(|()| objects.sync_all());
         synced.context("cannot store the contents").map(|()| settings)

@@ -3,8 +3,8 @@
 use super::contents::{Contents, Source};
 use super::format::{Item, Writer};
 use super::{produce::produce, STALL};
-use crate::net::accept::RETRY_ACCEPT;
-use crate::{admin::control, meta::Event, Cluster};
+use crate::net::listen::{self, RETRY_ACCEPT};
+use crate::{config::ClusterDir, meta::Event};
 use anyhow::{Context, Result};
 use kinfs_mds::backup::FullSnapshot;
 use kinfs_store::maps::Snapshot;
@@ -18,22 +18,22 @@ use tracing::{info, warn};
 pub const SOCKET: &str = "backup.sock";
 /// How long the engine stands still for the I/O server to freeze, at most.
 const PAUSE: Duration = Duration::from_secs(1);
-/// Connections that have a thread. All but one are only being refused.
+/// The most connections that have a thread. All but one are only being refused.
 const MAX_THREADS: usize = 4;
 
 struct Service {
-    cluster: Cluster,
+    cluster: ClusterDir,
     events: Sender<Event>,
     source: Source,
 }
 
 /// Makes the socket, and gives the task that serves it.
 pub fn listen(
-    cluster: &Cluster,
+    cluster: &ClusterDir,
     events: Sender<Event>,
     source: Source,
 ) -> Result<impl Future<Output = ()> + use<>> {
-    let listener = control::bind_named(cluster.dir(), SOCKET)?;
+    let listener = listen::unix(cluster.dir(), SOCKET)?;
     let service = Arc::new(Service { cluster: cluster.clone(), events, source });
     let threads = Arc::new(Semaphore::new(MAX_THREADS));
     Ok(async move {
@@ -77,12 +77,12 @@ impl Service {
         sent.inspect_err(|error| drop(writer.put(Item::Failed { reason: &format!("{error:#}") })))
     }
 
-    /// A snapshot, with `contents` frozen before the engine takes another input.
+    /// Takes a snapshot, with `contents` frozen before the engine takes another input.
     fn instant(&self, contents: &mut dyn Contents) -> Result<Snapshot> {
         let (give, given) = mpsc::channel();
-        // With no room in it, sending succeeds only if the engine is still waiting.
+        // With no room in the channel, sending succeeds only if the engine is still waiting.
         let (resume, resumed) = mpsc::sync_channel(0);
-        let pause = Event::Visit(Box::new(move |engine| {
+        let pause = Event::WithEngine(Box::new(move |engine| {
             if give.send(engine.snapshot()).is_ok() {
                 resumed.recv_timeout(PAUSE).ok();
             }

@@ -3,30 +3,34 @@
 use super::contents::{Freezer, Source};
 use super::format::{Item, Reader, Writer};
 use super::produce::{produce, Sink};
-use super::{service::SOCKET, Tally, STALL};
-use crate::config::directory::{DATA, KEYS};
-use crate::storage::store::Store;
-use crate::{admin::control, Cluster};
+use super::{service::SOCKET, Copied, STALL};
+use crate::config::{ClusterDir, DATA, KEYS};
+use crate::storage::{DataMark, Store};
+use crate::{membership::Ceph, net::listen::connect_unix};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_mds::backup::FullSnapshot;
 use kinfs_proto::Ino;
-use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 
 /// Writes a backup of `cluster` to `out`, and shows `watch` each step.
-pub fn take(cluster: &Cluster, out: impl Write, mut watch: impl FnMut(&Tally)) -> Result<Tally> {
-    cluster.ceph()?.map_or(Ok(()), |ceph| ceph.board.exchange_revoked(&cluster.path(KEYS)))?;
+pub fn take(
+    cluster: &ClusterDir,
+    out: impl Write,
+    mut watch: impl FnMut(&Copied),
+) -> Result<Copied> {
+    if let Some(ceph) = Ceph::for_command(cluster)? {
+        ceph.map_object.exchange_revoked(&cluster.path(KEYS))?;
+    }
     let cannot = "cannot write the backup";
-    let (mut writer, mut tally) = (Writer::new(out).context(cannot)?, Tally::default());
+    let (mut writer, mut copied) = (Writer::new(out).context(cannot)?, Copied::default());
     let mut sink = |item: Item<'_>| {
-        tally.count(item)?;
+        copied.count(item)?;
         writer.put(item).context(cannot)?;
-        watch(&tally);
+        watch(&copied);
         Ok(())
     };
-    let dir = File::open(cluster.dir());
-    match dir.and_then(|dir| UnixStream::connect(control::short_path(&dir, SOCKET))) {
+    match connect_unix(cluster.dir(), SOCKET) {
         Ok(stream) => from_server(stream, &mut sink)?,
         Err(error)
             if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
@@ -35,7 +39,7 @@ pub fn take(cluster: &Cluster, out: impl Write, mut watch: impl FnMut(&Tally)) -
         }
         Err(error) => bail!("cannot ask the server on {}: {error}", cluster.dir().display()),
     }
-    Ok(tally)
+    Ok(copied)
 }
 
 fn from_server(stream: UnixStream, sink: Sink<'_>) -> Result<()> {
@@ -51,16 +55,16 @@ fn from_server(stream: UnixStream, sink: Sink<'_>) -> Result<()> {
     }
 }
 
-fn from_stores(cluster: &Cluster, sink: Sink<'_>) -> Result<()> {
+fn from_stores(cluster: &ClusterDir, sink: Sink<'_>) -> Result<()> {
     // The contents may be on another machine, and files would be copied as holes.
     ensure!(
         cluster.settings()?.iod.is_none(),
         "no metadata server is running on {}, and with a separate I/O server a backup needs both",
         cluster.dir().display()
     );
-    let (store, _exclusion) = cluster.take_store()?;
+    let (store, _exclusion) = Store::take(cluster)?;
     if let Store::Local(_) = store {
-        cluster.claim_data(true)?;
+        DataMark::of(cluster).claim(true)?;
     }
     let ranks =
         store.ranks()?.into_iter().map(|rank| store.prepare(rank).and_then(|()| store.maps(rank)));

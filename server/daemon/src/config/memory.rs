@@ -1,32 +1,28 @@
 //! How much memory the server may use, and giving some up when the host or its cgroup runs short.
 
-use crate::{meta::Event, net::accept::Services};
 use std::fs::read_to_string;
 use std::path::Path;
-use std::{sync::Arc, time::Duration};
 
-/// The time between two trims of the caches.
-const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 /// The part of the host's or a cgroup's memory that the caches leave free.
 const RESERVE: u64 = 10;
-/// What the process takes beside its caches.
+/// The bytes that the process takes beside its caches.
 const FIXED: u64 = 64 << 20;
 /// The part of their budgets that the caches keep, however short memory is.
 const FLOOR: u64 = 16;
-/// What a held inode or name takes, on average.
+/// The bytes that a held inode or name takes, on average.
 const HOLD: u64 = 256;
 /// The least `cache`.
 pub const MIN_CACHE: u64 = 4 << 20;
 
 /// The host's memory, or that of the cgroup which has least to spare.
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Room {
+struct FreeMemory {
     total: u64,
-    /// What can be taken without touching the reserve. Negative if that is in use.
+    /// The bytes that can be taken without touching the reserve. Negative if that is in use.
     spare: i64,
 }
 
-impl Room {
+impl FreeMemory {
     fn new(total: u64, available: u64) -> Self {
         Self { total, spare: available as i64 - (total / RESERVE) as i64 }
     }
@@ -34,7 +30,7 @@ impl Room {
     /// `root` is `/`, other than in tests.
     fn measure(root: &Path) -> Option<Self> {
         let host = read_to_string(root.join("proc/meminfo")).ok()?;
-        let mut room =
+        let mut memory =
             Self::new(field(&host, "MemTotal:")? << 10, field(&host, "MemAvailable:")? << 10);
         for line in read_to_string(root.join("proc/self/cgroup")).unwrap_or_default().lines() {
             let (mount, path, names) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
@@ -45,12 +41,14 @@ impl Room {
             for group in Path::new(path.trim_start_matches('/')).ancestors() {
                 let dir = root.join(mount).join(group);
                 if let Some(own) = names.measure(&dir) {
-                    room =
-                        Self { total: room.total.min(own.total), spare: room.spare.min(own.spare) };
+                    memory = Self {
+                        total: memory.total.min(own.total),
+                        spare: memory.spare.min(own.spare),
+                    };
                 }
             }
         }
-        Some(room)
+        Some(memory)
     }
 }
 
@@ -74,14 +72,14 @@ const VERSION_2: Controller = Controller {
 };
 
 impl Controller {
-    /// None if it has no limit.
-    fn measure(&self, dir: &Path) -> Option<Room> {
+    /// The free memory of the cgroup in `dir`. None if it has no limit.
+    fn measure(&self, dir: &Path) -> Option<FreeMemory> {
         let number = |name: &str| read_to_string(dir.join(name)).ok()?.trim().parse::<u64>().ok();
         let limit = self.limits.iter().filter_map(|name| number(name)).min()?;
         let stat = read_to_string(dir.join("memory.stat")).ok()?;
         let reclaimable = self.reclaimable.iter().filter_map(|name| field(&stat, name)).sum();
         let used = number(self.usage)?.saturating_sub(reclaimable);
-        Some(Room::new(limit, limit.saturating_sub(used)))
+        Some(FreeMemory::new(limit, limit.saturating_sub(used)))
     }
 }
 
@@ -100,9 +98,10 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// From the settings `cache` and `store_cache`.
+    /// Makes the budget from the settings `cache` and `store_cache`.
     pub fn new(cache: Option<u64>, store_cache: Option<u64>) -> Self {
-        let quarter = || Room::measure(Path::new("/")).map_or(1 << 30, |room| room.total / 4);
+        let quarter =
+            || FreeMemory::measure(Path::new("/")).map_or(1 << 30, |memory| memory.total / 4);
         let store = store_cache.or(cache.map(|cache| cache / 4)).unwrap_or_else(quarter);
         let cache = cache.unwrap_or_else(quarter).max(MIN_CACHE);
         Self { entries: cache - cache / 4, holds: cache / 4, store }
@@ -112,7 +111,8 @@ impl Budget {
         (self.holds / HOLD) as usize
     }
 
-    /// As much of it as memory allows now. Holds stay, since clients have files open by them.
+    /// As much of the budget as memory allows now. Holds stay, since clients have files open by
+    /// them.
     pub fn now(self) -> Self {
         self.within(Path::new("/")).unwrap_or(self)
     }
@@ -120,25 +120,13 @@ impl Budget {
     fn within(self, root: &Path) -> Option<Self> {
         let resident = field(&read_to_string(root.join("proc/self/status")).ok()?, "VmRSS:")? << 10;
         let allowed =
-            resident.saturating_add_signed(Room::measure(root)?.spare).saturating_sub(FIXED);
+            resident.saturating_add_signed(FreeMemory::measure(root)?.spare).saturating_sub(FIXED);
         let wanted = self.entries.saturating_add(self.holds).saturating_add(self.store);
         let allowed = allowed.clamp(wanted / FLOOR, wanted);
         let part = |bytes: u64| {
             (u128::from(bytes) * u128::from(allowed) / u128::from(wanted.max(1))) as u64
         };
         Some(Self { entries: part(self.entries), store: part(self.store), ..self })
-    }
-}
-
-/// Trims the store cache, and the engine's if there is one, for as long as the process runs.
-pub async fn trim_regularly(budget: Budget, services: Arc<Services>) {
-    loop {
-        tokio::time::sleep(TRIM_INTERVAL).await;
-        let now = budget.now();
-        services.cache.resize(now.store as usize);
-        if let Some(meta) = services.posts.meta.get() {
-            meta.events().send(Event::Trim(now.entries as usize)).await.ok();
-        }
     }
 }
 

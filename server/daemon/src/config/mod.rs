@@ -1,7 +1,12 @@
-//! Settings.
+//! A cluster's directory, and the settings of its servers.
 
-pub mod directory;
-pub mod memory;
-pub mod settings;
+mod directory;
+mod memory;
+mod settings;
 pub mod template;
 pub mod values;
+
+pub use directory::{ClusterDir, DATA, KEYS, META, RESTORING, SETTINGS};
+pub use memory::Budget;
+pub use settings::{Placement, Rados, Settings};
+pub use values::{Encrypt, RoleSet};

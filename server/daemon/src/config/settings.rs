@@ -1,6 +1,6 @@
 //! `kinfs.toml`, and the flags that override it.
 
-use crate::{config::memory::Budget, config::values, Role};
+use super::{values, Budget, Encrypt, RoleSet};
 use anyhow::ensure;
 use kinfs_program::log::LogFormat;
 use kinfs_proto::limits::{DEFAULT_LEASE, MAX_HOST_MOUNTS};
@@ -20,7 +20,7 @@ pub struct Settings {
     /// Where to give metrics: `ADDR` or `ADDR:PORT`. By default nowhere.
     #[serde(deserialize_with = "values::address")]
     pub metrics: Option<String>,
-    /// What the lines of the log look like. The program sets that up, and the next.
+    /// What the lines of the log look like. The program sets this and `log_level` up.
     #[serde(deserialize_with = "values::log_format")]
     pub log_format: Option<LogFormat>,
     /// The least that is logged.
@@ -28,7 +28,7 @@ pub struct Settings {
     pub log_level: Option<Level>,
     /// The one server to run, where both are asked for.
     #[serde(deserialize_with = "values::role")]
-    pub role: Option<Role>,
+    pub role: Option<RoleSet>,
     /// Where a separate I/O server is: `HOST:PORT`.
     #[serde(deserialize_with = "values::address")]
     pub iod: Option<String>,
@@ -56,7 +56,7 @@ pub struct Settings {
     /// TLS records in either direction, after which a connection is replaced.
     #[serde(deserialize_with = "values::records")]
     pub max_tls_records: Option<u64>,
-    /// Whether a sole user of a directory may defer its changes.
+    /// Whether the sole user of a directory may be given a delegation for it.
     #[serde(deserialize_with = "values::switch")]
     pub directory_grants: Option<bool>,
     /// Whether small files are stored with their metadata.
@@ -65,7 +65,8 @@ pub struct Settings {
     /// The cap on the bytes of file contents.
     #[serde(deserialize_with = "values::size")]
     pub size: Option<u64>,
-    /// Where the stores are, if not in the cluster's directory. The rest is only for that.
+    /// Where the stores are, if not in the cluster's directory. The settings below apply only to
+    /// such stores.
     pub rados: Option<Rados>,
     /// The number of shares.
     #[serde(deserialize_with = "values::io_servers")]
@@ -73,22 +74,12 @@ pub struct Settings {
     /// Where others reach this server: `HOST` or `HOST:PORT`.
     #[serde(deserialize_with = "values::address")]
     pub advertise: Option<String>,
-    /// The rank that it wants.
+    /// The rank that this server wants.
     #[serde(deserialize_with = "values::rank")]
     pub rank: Option<Rank>,
-    /// Its own share.
+    /// This server's own share.
     #[serde(deserialize_with = "values::share")]
     pub share: Option<u8>,
-}
-
-/// What a mount encrypts, as in its option `encrypt`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Encrypt {
-    /// Names, attributes and inline files.
-    #[default]
-    Metadata,
-    /// The contents of all files too.
-    All,
 }
 
 /// A place in Ceph, and how to get there. Paths start at the cluster's directory.
@@ -99,15 +90,24 @@ pub struct Rados {
     pub conf: String,
     /// The cephx user, without `client.`.
     pub user: String,
-    /// The path of its keyring, if that is not where the configuration says.
+    /// The path of the user's keyring, if that is not where the configuration says.
     pub keyring: Option<String>,
     /// The pool for metadata, which must be replicated.
     pub meta_pool: String,
     /// The pool for file contents.
     pub data_pool: String,
-    /// Within both.
+    /// The namespace within both pools.
     #[serde(default)]
     pub namespace: String,
+}
+
+/// Where in RADOS a new cluster goes.
+#[derive(Clone, Debug)]
+pub struct Placement {
+    /// The place in Ceph, with absolute paths.
+    pub rados: Rados,
+    /// The number of shares.
+    pub io_servers: Option<NonZeroU8>,
 }
 
 impl Settings {
@@ -139,12 +139,12 @@ impl Settings {
         }
     }
 
-    /// Whether they fit each other, and a server with this `role`.
-    pub(crate) fn check(&self, role: Role) -> anyhow::Result<()> {
+    /// Checks that the settings fit each other, and a server with this `role`.
+    pub(crate) fn check(&self, role: RoleSet) -> anyhow::Result<()> {
         let (rank, share, shares) =
             (self.rank.unwrap_or_default(), self.share.unwrap_or(0), self.shares());
-        ensure!(role != Role::Iod || self.rank.is_none(), "--role iod takes no --rank");
-        ensure!(role != Role::Mds || self.share.is_none(), "--role mds takes no --share");
+        ensure!(role != RoleSet::Iod || self.rank.is_none(), "--role iod takes no --rank");
+        ensure!(role != RoleSet::Mds || self.share.is_none(), "--role mds takes no --share");
         if self.rados.is_some() {
             ensure!(
                 self.iod.is_none(),
@@ -164,7 +164,7 @@ impl Settings {
                 "ranks, shares and advertise need a store in RADOS; \"kinfs restore\" moves a backup there"
             );
             ensure!(
-                role != Role::Mds || self.iod.is_some(),
+                role != RoleSet::Mds || self.iod.is_some(),
                 "--role mds needs the I/O server's address; set iod = \"HOST:PORT\" in kinfs.toml"
             );
         }
@@ -185,6 +185,11 @@ impl Settings {
             inline_files: self.inline_files.unwrap_or(true),
             max_host_mounts: self.host_mounts(),
         }
+    }
+
+    /// The address of the I/O server, for a metadata server that has a separate one.
+    pub(crate) fn separate_iod(&self, roles: RoleSet) -> Option<String> {
+        self.iod.clone().filter(|_| roles == RoleSet::Mds)
     }
 
     pub(crate) fn host_mounts(&self) -> usize {

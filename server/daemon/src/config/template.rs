@@ -1,6 +1,6 @@
 //! The text of a new cluster's `kinfs.toml`.
 
-use crate::{Placement, Settings};
+use super::{Placement, Settings};
 use anyhow::{Context, Result};
 use kinfs_auth::files;
 use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
@@ -36,7 +36,7 @@ pub fn relocate(text: &[u8], placement: Option<&Placement>) -> Result<Vec<u8>> {
         return Ok(text.into());
     }
     let mut values: Values = files::parse_toml(text).context("its kinfs.toml is unreadable")?;
-    // They were one machine's part among servers that are no more.
+    // These settings were one machine's part among servers that are no more.
     values.retain(|key, _| !["role", "rank", "share", "advertise"].contains(&key.as_str()));
     fill(values, placement)
 }

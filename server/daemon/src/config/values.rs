@@ -1,6 +1,6 @@
 //! The values of settings. Each is read by one function, whether from a flag or from the file.
 
-use crate::{config::memory::MIN_CACHE, Encrypt, Role};
+use super::memory::MIN_CACHE;
 use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::limits::{MAX_LEASE, MAX_RANKS, MAX_SHARES, MAX_TLS_RECORDS, MIN_LEASE};
 use kinfs_proto::{Policy, Rank};
@@ -14,6 +14,27 @@ use tracing::Level;
 const MIN_SIZE: u64 = 1 << 20;
 /// The fewest records for a connection. With less, a mount might never get through its greeting.
 const MIN_TLS_RECORDS: u64 = 4096;
+
+/// The kinds of role that a process takes, as in the flag `--role`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RoleSet {
+    /// Both kinds.
+    All,
+    /// The metadata server.
+    Mds,
+    /// The I/O server.
+    Iod,
+}
+
+/// What a mount encrypts, as in its option `encrypt`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encrypt {
+    /// Names, attributes and inline files.
+    #[default]
+    Metadata,
+    /// The contents of all files too.
+    All,
+}
 
 /// Parses a size such as `256M`, `256 MiB` or `1g`. Units count in powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -68,11 +89,11 @@ pub fn parse_share(text: &str) -> Result<u8, String> {
 }
 
 /// Parses the name of one of the servers, or `both`.
-pub fn parse_role(text: &str) -> Result<Role, String> {
+pub fn parse_role_set(text: &str) -> Result<RoleSet, String> {
     match text {
-        "mds" => Ok(Role::Mds),
-        "iod" => Ok(Role::Iod),
-        "both" => Ok(Role::All),
+        "mds" => Ok(RoleSet::Mds),
+        "iod" => Ok(RoleSet::Iod),
+        "both" => Ok(RoleSet::All),
         _ => Err("use mds, iod or both".into()),
     }
 }
@@ -152,7 +173,7 @@ readers! {
     policy: Policy = parse_policy,
     rank: Rank = parse_rank,
     records: u64 = parse_records,
-    role: Role = parse_role,
+    role: RoleSet = parse_role_set,
     share: u8 = parse_share,
     size: u64 = parse_size,
 }

@@ -1,9 +1,9 @@
-//! The address that a server puts on the board.
+//! The address that a server puts in the cluster map.
 
 use anyhow::{Context, Result};
 use std::net::SocketAddr;
 
-/// `HOST:PORT` for others, from the setting, the listener, or the address that Ceph sees.
+/// The `HOST:PORT` for others, from the setting, the listener, or the address that Ceph sees.
 pub fn advertised(setting: Option<&str>, bound: SocketAddr, client: &str) -> Result<String> {
     let Some(text) = setting else {
         let seen = || {

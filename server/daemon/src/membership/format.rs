@@ -1,63 +1,38 @@
 //! Making a file system in a place that has none.
 
-use super::{give_up, Ceph, Occupation, Office, View, FINGERPRINT, NONCE, OWNER};
-use crate::{config::directory::random, config::settings::Rados};
+use super::ceph::{give_up, FINGERPRINT, NONCE, OWNER};
+use super::{Ceph, ClusterMap, Role, RoleLock};
+use crate::{config::Placement, random::random};
 use anyhow::{ensure, Context, Result};
 use kinfs_auth::TicketKey;
 use kinfs_rados::WhenFull;
 use kinfs_store::{cache::Class, pools::CLUSTER_MAP};
-use std::{io, num::NonZeroU8, path::Path};
-
-/// Where in RADOS a new cluster goes.
-#[derive(Clone, Debug)]
-pub struct Placement {
-    /// Its paths are absolute.
-    pub rados: Rados,
-    /// The number of shares.
-    pub io_servers: Option<NonZeroU8>,
-}
+use std::{io, path::Path};
 
 /// A place that is being filled. Unless it is kept, dropping this empties it.
-pub struct Founding {
-    pub ceph: Ceph,
-    occupation: Option<Occupation>,
+pub struct Formatting {
+    ceph: Ceph,
+    lock: Option<RoleLock>,
     kept: bool,
 }
 
-impl Ceph {
-    /// Of two that try for one namespace of a pool, one fails.
-    fn claim_data(&self, nonce: &[u8]) -> io::Result<()> {
-        self.board.swap(NONCE, &[], nonce)?;
-        let claim = self.pools.of(Class::Data).change().create(true).replace(nonce);
-        claim.run(OWNER, WhenFull::Fail).map(drop)
-    }
-
-    /// Removes an unfinished file system. What shows whose the rest is goes last.
-    fn clear(&self) -> io::Result<()> {
-        if self.owns_data()? {
-            self.pools.purge(Class::Data, OWNER)?;
-        }
-        self.pools.purge(Class::Metadata, CLUSTER_MAP)
-    }
-}
-
-impl Founding {
+impl Formatting {
     /// Takes an empty place, or one that a command which was killed has left unfinished.
     pub fn begin(placement: &Placement) -> Result<Self> {
         let ceph = Ceph::connect(&placement.rados, Path::new(""))?;
-        let (place, root) = (ceph.place(), || [Office::Rank(0)].into_iter());
+        let (place, root) = (ceph.place(), || [Role::Rank(0)].into_iter());
         let vacant = || {
             let taken = !ceph.fingerprint(give_up)?.is_empty();
             ensure!(!taken, "{place} already has a file system; choose another --namespace");
             Ok(())
         };
         vacant()?;
-        if View::of(&ceph.board)?.holders().next().is_some() {
-            let _occupation = ceph.occupy(root())?;
+        if ClusterMap::of(&ceph.map_object)?.holders().next().is_some() {
+            let _lock = RoleLock::take(&ceph, root())?;
             vacant()?;
-            ceph.clear().with_context(|| format!("cannot empty {place}"))?;
+            clear(&ceph).with_context(|| format!("cannot empty {place}"))?;
         }
-        // Or a failure would remove what is not ours.
+        // The pools must be empty, or a failure would remove what is not ours.
         for (class, pool) in [
             (Class::Metadata, &placement.rados.meta_pool),
             (Class::Data, &placement.rados.data_pool),
@@ -67,29 +42,49 @@ impl Founding {
             listed.with_context(|| format!("cannot read the pool {pool:?}"))?;
             ensure!(empty, "the pool {pool:?} has other objects there; choose another --namespace");
         }
-        ceph.board.create().with_context(|| format!("cannot write to {place}"))?;
-        let mut founding = Self { ceph, occupation: None, kept: false };
-        founding.occupation = Some(founding.ceph.occupy(root())?);
+        ceph.map_object.create().with_context(|| format!("cannot write to {place}"))?;
+        let mut formatting = Self { ceph, lock: None, kept: false };
+        formatting.lock = Some(RoleLock::take(&formatting.ceph, root())?);
         let cannot = || format!("cannot write to the pool {:?}", placement.rados.data_pool);
-        founding.ceph.claim_data(&random()?.to_le_bytes()).with_context(cannot)?;
-        Ok(founding)
+        claim_data(&formatting.ceph, &random()?.to_le_bytes()).with_context(cannot)?;
+        Ok(formatting)
+    }
+
+    pub fn ceph(&self) -> &Ceph {
+        &self.ceph
     }
 
     /// Makes what is there a file system, that of the cluster with `tickets`.
     pub fn keep(mut self, tickets: &TicketKey) -> Result<()> {
         let place = self.ceph.place();
-        let swapped = self.ceph.board.swap(FINGERPRINT, &[], &tickets.fingerprint());
+        let swapped = self.ceph.map_object.swap(FINGERPRINT, &[], &tickets.fingerprint());
         self.kept = swapped.with_context(|| format!("cannot write to {place}"))?;
         ensure!(self.kept, "another command has emptied {place} meanwhile");
         Ok(())
     }
 }
 
-impl Drop for Founding {
+/// Claims the namespace in the pool for data. Of two that try for one namespace of a pool, one
+/// fails.
+fn claim_data(ceph: &Ceph, nonce: &[u8]) -> io::Result<()> {
+    ceph.map_object.swap(NONCE, &[], nonce)?;
+    let claim = ceph.pools.of(Class::Data).change().create(true).replace(nonce);
+    claim.run(OWNER, WhenFull::Fail).map(drop)
+}
+
+/// Removes an unfinished file system. What shows whose the rest is goes last.
+fn clear(ceph: &Ceph) -> io::Result<()> {
+    if ceph.owns_data()? {
+        ceph.pools.purge(Class::Data, OWNER)?;
+    }
+    ceph.pools.purge(Class::Metadata, CLUSTER_MAP)
+}
+
+impl Drop for Formatting {
     fn drop(&mut self) {
         if !self.kept {
             // The error that led here is the one worth reporting.
-            let _ = self.ceph.clear();
+            let _ = clear(&self.ceph);
         }
     }
 }

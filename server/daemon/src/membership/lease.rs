@@ -5,34 +5,35 @@ use kinfs_proto::Instant;
 use std::future::pending;
 use tokio::{sync::watch, time::sleep};
 
-/// Its end, which each heartbeat moves on. One that has lapsed may hold again.
+/// The time until which a server holds its role. Each heartbeat moves that time on, so a lease that
+/// has expired may become valid again.
 #[derive(Clone)]
-pub struct Tenure(Option<watch::Receiver<Instant>>);
+pub struct LeaderLease(Option<watch::Receiver<Instant>>);
 
-impl Tenure {
-    /// That of a server on a local store.
-    pub const FOR_LIFE: Self = Self(None);
+impl LeaderLease {
+    /// The lease of a server on a local store.
+    pub const PERMANENT: Self = Self(None);
 
     pub(super) fn until(end: watch::Receiver<Instant>) -> Self {
         Self(Some(end))
     }
 
-    pub fn holds(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         self.0.as_ref().is_none_or(|end| clock::now() < *end.borrow())
     }
 
-    /// Waits until it holds.
-    pub async fn held(&mut self) {
+    /// Waits until the lease is valid.
+    pub async fn valid(&mut self) {
         let Some(end) = &mut self.0 else { return };
         if end.wait_for(|&end| clock::now() < end).await.is_err() {
             pending().await
         }
     }
 
-    /// Waits until it does not.
-    pub async fn lapsed(&self) {
+    /// Waits until the lease has expired.
+    pub async fn expired(&self) {
         let Some(end) = &self.0 else { return pending().await };
-        while self.holds() {
+        while self.is_valid() {
             let left = end.borrow().since(clock::now());
             sleep(left).await;
         }

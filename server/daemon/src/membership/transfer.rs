@@ -1,11 +1,11 @@
 //! How two ranks agree that a subtree moves, so that it ends up with one of them whatever crashes.
 //!
-//! The sender stops its engine, stores the parcel, and *offers* it on the board. The receiver stops
-//! its own, and *agrees*. Until then the sender can withdraw. From then on each applies the parcel
-//! before it serves again, if need be in another process, and marks its part as done. The board has
-//! room for one transfer, since the root's rank is in each.
+//! The sender stops its engine, stores the bundle, and *offers* it in the cluster map. The receiver
+//! stops its own, and *agrees*. Until then the sender can withdraw. From then on each applies the
+//! bundle before it serves again, if need be in another process, and marks its part as done. The
+//! cluster map has room for one transfer, since the root's rank is in each.
 
-use super::{Ceph, Office, View};
+use super::{Ceph, ClusterMap, Role};
 use crate::clock;
 use kinfs_mds::{Export, Fault, TransferStore};
 use kinfs_proto::{limits::LEADER_LEASE, Error, Rank, Ranks};
@@ -17,12 +17,12 @@ use std::{io, path::Path, thread, time::Duration};
 use tokio::sync::watch;
 use tracing::info;
 
-/// The board's key.
+/// The cluster map's key.
 pub const TRANSFER: &str = "transfer";
-/// Bytes of a parcel in one object.
+/// The most bytes of a bundle in one object.
 const PIECE: usize = 4 << 20;
-/// The time between two looks at the board, while an engine is stopped.
-const GLANCE: Duration = Duration::from_millis(20);
+/// The time between two looks at the cluster map, while an engine is stopped.
+const POLL: Duration = Duration::from_millis(20);
 
 /// The latest transfer.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq)]
@@ -52,33 +52,36 @@ impl Transfer {
     }
 }
 
-/// One rank's side.
+/// One rank's side of transfers.
 #[derive(Clone)]
-pub struct Mover {
-    pub ceph: Ceph,
-    pub view: watch::Receiver<View>,
-    pub rank: Rank,
+pub struct SubtreeMover {
+    ceph: Ceph,
+    map: watch::Receiver<ClusterMap>,
+    rank: Rank,
 }
 
-impl Mover {
+impl SubtreeMover {
+    pub fn new(ceph: Ceph, map: watch::Receiver<ClusterMap>, rank: Rank) -> Self {
+        Self { ceph, map, rank }
+    }
+
     /// The ranks that have a server.
     pub fn served(&self) -> Ranks {
-        let view = self.view.borrow();
-        let alive = |&(office, _): &(Office, _)| {
-            view.holder(office).is_some_and(|it| it.serves()) && view.silence(office) < LEADER_LEASE
+        let map = self.map.borrow();
+        let alive = |&(role, _): &(Role, _)| {
+            map.holder(role).is_some_and(|it| it.serves()) && map.silence(role) < LEADER_LEASE
         };
-        let rank =
-            |(office, _)| if let Office::Rank(number) = office { Rank::new(number) } else { None };
-        view.holders().filter(alive).filter_map(rank).collect()
+        let rank = |(role, _)| if let Role::Rank(number) = role { Rank::new(number) } else { None };
+        map.holders().filter(alive).filter_map(rank).collect()
     }
 
-    /// Whether a subtree is being offered to it.
+    /// Whether a subtree is being offered to this rank.
     pub fn has_offer(&self) -> bool {
-        self.view.borrow().transfer().is_some_and(|it| it.offered && it.to == self.rank.number())
+        self.map.borrow().transfer().is_some_and(|it| it.offered && it.to == self.rank.number())
     }
 
-    /// Does all that the latest transfer needs of it, and withdraws an offer of its own.
-    pub fn settle(&self, party: &mut TransferStore<'_>) -> Result<(), Fault> {
+    /// Does all that the latest transfer needs of this rank, and withdraws an offer of its own.
+    pub fn settle(&self, store: &mut TransferStore<'_>) -> Result<(), Fault> {
         loop {
             let (last, own) = (self.read()?, self.rank.number());
             let next = match last {
@@ -89,7 +92,7 @@ impl Mover {
                     Transfer { offered: false, ..last }
                 }
                 Transfer { due, .. } if Ranks(due).contains(self.rank) => {
-                    party.apply(&self.fetch(&last).map_err(|error| self.fault(error))?)?;
+                    store.apply(&self.fetch(&last).map_err(|error| self.fault(error))?)?;
                     info!(from = last.from, to = last.to, "a subtree has moved between ranks");
                     Transfer {
                         due: Ranks(due).iter().filter(|&it| it != self.rank).collect::<Ranks>().0,
@@ -98,7 +101,7 @@ impl Mover {
                 }
                 // Clients hear of this rank from the root's, and must have a whole grace period.
                 Transfer { due: 1.., to: to @ 1.., .. } if to == own => {
-                    thread::sleep(GLANCE);
+                    thread::sleep(POLL);
                     continue;
                 }
                 Transfer { offered: false, due: 0, .. } => return self.discard(&last),
@@ -111,29 +114,29 @@ impl Mover {
     /// Moves a subtree that is ready to leave, or says why it stays.
     pub fn send(
         &self,
-        party: &mut TransferStore<'_>,
+        store: &mut TransferStore<'_>,
         export: Export,
     ) -> Result<Result<(), Error>, Fault> {
         let deadline = clock::now() + LEADER_LEASE;
         let offer = loop {
-            self.settle(party)?;
+            self.settle(store)?;
             let last = self.read()?;
             if last.offered || last.is_half_done() {
                 if clock::now() > deadline {
                     return Ok(Err(Error::NoRank));
                 }
-                thread::sleep(GLANCE);
+                thread::sleep(POLL);
                 continue;
             }
-            let number = last.number.max(party.transfers()) + 1;
-            let parcel = match party.pack(export, number)? {
-                Ok(parcel) => parcel,
+            let number = last.number.max(store.transfers()) + 1;
+            let bundle = match store.pack(export, number)? {
+                Ok(bundle) => bundle,
                 Err(error) => return Ok(Err(error)),
             };
             let (from, to) = (self.rank.number(), export.to.number());
-            let pieces = parcel.len().div_ceil(PIECE);
+            let pieces = bundle.len().div_ceil(PIECE);
             let offer = Transfer { number, from, to, pieces, offered: true, due: 0 };
-            if let Err(error) = self.store(&offer, &parcel) {
+            if let Err(error) = self.store(&offer, &bundle) {
                 self.discard(&offer)?;
                 return Ok(Err(if self.fault(error).is_full() {
                     Error::NoSpace
@@ -148,10 +151,10 @@ impl Mover {
         };
         let deadline = clock::now() + LEADER_LEASE;
         while self.read()? == offer && clock::now() < deadline {
-            thread::sleep(GLANCE);
+            thread::sleep(POLL);
         }
-        self.settle(party)?;
-        Ok((party.transfers() >= offer.number).then_some(()).ok_or(Error::NoRank))
+        self.settle(store)?;
+        Ok((store.transfers() >= offer.number).then_some(()).ok_or(Error::NoRank))
     }
 
     fn discard(&self, transfer: &Transfer) -> Result<(), Fault> {
@@ -163,23 +166,23 @@ impl Mover {
         self.ceph.pools.of(Class::Metadata)
     }
 
-    fn store(&self, transfer: &Transfer, parcel: &[u8]) -> io::Result<()> {
-        let mut pieces = transfer.objects().zip(parcel.chunks(PIECE));
+    fn store(&self, transfer: &Transfer, bundle: &[u8]) -> io::Result<()> {
+        let mut pieces = transfer.objects().zip(bundle.chunks(PIECE));
         pieces.try_for_each(|(name, it)| {
             self.pool().change().replace(it).run(&name, WhenFull::Fail).map(drop)
         })
     }
 
     fn fetch(&self, transfer: &Transfer) -> io::Result<Vec<u8>> {
-        let mut parcel = Vec::new();
+        let mut bundle = Vec::new();
         for name in transfer.objects() {
-            parcel.extend(read_whole(self.pool(), &name)?.ok_or_else(|| missing(&name))?);
+            bundle.extend(read_whole(self.pool(), &name)?.ok_or_else(|| missing(&name))?);
         }
-        Ok(parcel)
+        Ok(bundle)
     }
 
     fn read(&self) -> Result<Transfer, Fault> {
-        match self.ceph.board.read(TRANSFER).map_err(|error| self.fault(error))? {
+        match self.ceph.map_object.read(TRANSFER).map_err(|error| self.fault(error))? {
             value if value.is_empty() => Ok(Transfer::default()),
             value => serde_json::from_slice(&value).map_err(|error| self.fault(error.into())),
         }
@@ -191,7 +194,7 @@ impl Mover {
             _ => serde_json::to_vec(it).expect("it has only numbers"),
         };
         self.ceph
-            .board
+            .map_object
             .swap(TRANSFER, &encode(old), &encode(new))
             .map_err(|error| self.fault(error))
     }

@@ -4,7 +4,7 @@ use kinfs_mds::{Damage, Engine};
 use kinfs_proto::Instant;
 use std::{collections::HashSet, time::Duration};
 
-/// Each damage is logged once in this time, and no more than this many are.
+/// Each damage is logged once in this period, in which at most [`MAX_LINES`] are logged.
 const PERIOD: Duration = Duration::from_secs(60);
 const MAX_LINES: usize = 1024;
 

@@ -1,14 +1,13 @@
 //! The loop around the engine: take all that waits, handle it, and carry out the effects that
 //! may leave. It never waits for the store.
 
-use super::{damage::DamageLog, host_budget::Charge, outbox::Outbox};
-use crate::{clock, membership::Tenure, meta::jobs::Job, rate::rationed, Encrypt};
+use super::{damage::DamageLog, host_budget::Charge, jobs::Job, outbox::Outbox};
+use crate::{clock, config::Encrypt, membership::LeaderLease, rate::rate_limited};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
-use kinfs_proto::{
-    decode, limits::MAX_QUEUED, meta::Request, ClientId, Ino, Instant, Rank, RequestId,
-};
+use kinfs_proto::{decode, limits::MAX_QUEUED, meta::Request, to_vec};
+use kinfs_proto::{ClientId, HashKey, Ino, Instant, Rank, RequestId};
 use std::collections::{HashMap, VecDeque};
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, sync::LazyLock, time::Duration};
 use tokio::sync::{mpsc, oneshot, Notify};
 
 /// What the engine's thread is told.
@@ -16,7 +15,7 @@ pub enum Event {
     Opened {
         conn: ConnId,
         client: ClientId,
-        /// None if this server is the client, of the root's rank.
+        /// The client's host. None if this server is itself the client, of the root's rank.
         host: Option<Host>,
         outbox: Arc<Outbox>,
     },
@@ -31,10 +30,10 @@ pub enum Event {
     Damaged(Ino),
     /// The cache of entries may have this many bytes.
     Trim(usize),
-    Visit(Box<dyn FnOnce(&mut Engine) + Send>),
+    WithEngine(Box<dyn FnOnce(&mut Engine) + Send>),
     /// Another rank has a subtree for this one.
     Offered,
-    /// The metadata server is to end. This is dropped when it has nothing under way.
+    /// The metadata server is to end. The sender is dropped when it has nothing under way.
     Halt(oneshot::Sender<()>),
 }
 
@@ -53,7 +52,7 @@ pub enum Cause {
     Halt(oneshot::Sender<()>),
 }
 
-struct Peer {
+struct OpenConnection {
     name: String,
     outbox: Arc<Outbox>,
 }
@@ -61,14 +60,14 @@ struct Peer {
 pub struct Driver {
     engine: Engine,
     /// The connections whose messages still count.
-    peers: HashMap<u64, Peer>,
-    /// Those of the messages that the engine is keeping until its store has done something.
+    connections: HashMap<u64, OpenConnection>,
+    /// The charges of the messages that the engine is keeping until its store has done something.
     charges: HashMap<ConnId, Vec<Charge>>,
     jobs: mpsc::UnboundedSender<Job>,
-    /// How many of those the I/O server has yet to answer.
+    /// How many of the jobs the I/O server has yet to answer.
     unanswered: usize,
     damage: DamageLog,
-    tenure: Tenure,
+    lease: LeaderLease,
     /// The least that a mount must encrypt.
     encrypt: Encrypt,
     stop: Option<Cause>,
@@ -78,11 +77,21 @@ impl Driver {
     pub fn new(
         engine: Engine,
         jobs: mpsc::UnboundedSender<Job>,
-        tenure: Tenure,
+        lease: LeaderLease,
         encrypt: Encrypt,
     ) -> Self {
-        let (peers, charges, damage) = Default::default();
-        Self { engine, peers, charges, jobs, unanswered: 0, damage, tenure, encrypt, stop: None }
+        let (connections, charges, damage) = Default::default();
+        Self {
+            engine,
+            connections,
+            charges,
+            jobs,
+            unanswered: 0,
+            damage,
+            lease,
+            encrypt,
+            stop: None,
+        }
     }
 
     /// Runs until the store fails or the engine is halted. Nothing that depends on a failed write is
@@ -99,7 +108,7 @@ impl Driver {
         let mut armed: Option<Instant> = None;
         loop {
             let now = clock::now();
-            self.engine.set_time_of_day(crate::clock::wall());
+            self.engine.set_time_of_day(clock::wall());
             rest.extend(events.drain(..));
             while let Some(event) = rest.pop_front_if(|_| !self.engine.is_full()) {
                 self.take(now, event);
@@ -111,20 +120,25 @@ impl Driver {
             }
             let cause = match polled {
                 Ok(effects) => {
-                    // Only now, since a reply renews a lease from when its request was sent.
+                    // The leader lease is checked only now, since a reply renews a lease from when
+                    // its request was sent.
                     if !effects.is_empty() {
-                        self.tenure.held().await;
+                        self.lease.valid().await;
                     }
-                    effects.into_iter().for_each(|effect| self.carry_out(effect));
+                    for effect in effects {
+                        self.carry_out(effect);
+                    }
                     self.stop.take().or(self.engine.pending_export().map(|_| Cause::Transfer))
                 }
                 Err(fault) => Some(Cause::Fault(fault)),
             };
             if let Some(cause) = cause {
-                rest.into_iter().for_each(|event| self.take(now, event));
+                for event in rest {
+                    self.take(now, event);
+                }
                 let halt = self.stop.take().filter(|it| matches!(it, Cause::Halt(_)));
                 let cause = halt.unwrap_or(cause);
-                self.peers.values().for_each(|peer| peer.outbox.close());
+                self.connections.values().for_each(|connection| connection.outbox.close());
                 return Some(Stopped { engine: self.engine, cause, unanswered: self.unanswered });
             }
             self.charges.retain(|&conn, _| self.engine.has_backlog(conn));
@@ -156,22 +170,23 @@ impl Driver {
     fn take(&mut self, now: Instant, event: Event) {
         match event {
             Event::Opened { conn, host: None, outbox, .. } => {
-                self.peers.insert(conn.0, Peer { name: Rank::ROOT.to_string(), outbox });
+                self.connections
+                    .insert(conn.0, OpenConnection { name: Rank::ROOT.to_string(), outbox });
                 self.engine.handle(now, Input::Upstream { conn });
             }
             Event::Opened { conn, client, host: Some(host), outbox } => {
                 let mount = format!("{:016x}", client.0);
-                rationed!(info, host = host.name, mount, "a mount has connected");
-                self.peers.insert(conn.0, Peer { name: host.name.clone(), outbox });
+                rate_limited!(info, host = host.name, mount, "a mount has connected");
+                self.connections.insert(conn.0, OpenConnection { name: host.name.clone(), outbox });
                 self.engine.handle(now, Input::Connected { conn, client, host });
             }
-            Event::Message { conn, .. } if !self.peers.contains_key(&conn.0) => {}
+            Event::Message { conn, .. } if !self.connections.contains_key(&conn.0) => {}
             // With no offer, the mount is told of no peer and named to none.
             Event::Message { conn, ref body, .. }
                 if self.encrypt == Encrypt::All && offers_clear_pages(body) =>
             {
-                let host = self.peers.get(&conn.0).map(|peer| &peer.name);
-                rationed!(
+                let host = self.connections.get(&conn.0).map(|connection| &connection.name);
+                rate_limited!(
                     warn,
                     host,
                     "a mount has encrypt=metadata, and gets no peers; mount it again without that, \
@@ -185,7 +200,7 @@ impl Driver {
                 }
             }
             Event::Input(Input::Disconnected { conn }) => {
-                self.peers.remove(&conn.0);
+                self.connections.remove(&conn.0);
                 self.engine.handle(now, Input::Disconnected { conn });
             }
             Event::Input(input) => {
@@ -194,7 +209,7 @@ impl Driver {
             }
             Event::Damaged(ino) => self.damage.log(&self.engine, &Damage::of_contents(ino), now),
             Event::Trim(budget) => self.engine.trim_cache(budget),
-            Event::Visit(work) => work(&mut self.engine),
+            Event::WithEngine(work) => work(&mut self.engine),
             Event::Offered => _ = self.stop.get_or_insert(Cause::Transfer),
             Event::Halt(asker) => self.stop = Some(Cause::Halt(asker)),
         }
@@ -203,23 +218,24 @@ impl Driver {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Send { conn, frame } => {
-                let Some(peer) = self.peers.get(&conn.0) else { return };
-                if peer.outbox.push(frame).is_err() {
-                    rationed!(
+                let Some(connection) = self.connections.get(&conn.0) else { return };
+                if connection.outbox.push(frame).is_err() {
+                    rate_limited!(
                         warn,
-                        host = peer.name,
+                        host = connection.name,
                         reason = "it does not read its replies",
                         "closing a connection"
                     );
-                    self.peers.remove(&conn.0);
+                    self.connections.remove(&conn.0);
                 }
             }
             Effect::Close { conn, reason } => {
-                let Some(peer) = self.peers.remove(&conn.0) else { return };
-                rationed!(info, host = peer.name, reason, "closing a connection");
-                peer.outbox.close();
+                let Some(connection) = self.connections.remove(&conn.0) else { return };
+                rate_limited!(info, host = connection.name, reason, "closing a connection");
+                connection.outbox.close();
             }
-            // It fails only while the process is ending, and the engine asks again after a restart.
+            // Sending fails only while the process is ending, and the engine asks again after a
+            // restart.
             Effect::Store { job, request, payload } => {
                 self.unanswered += 1;
                 self.jobs.send(Job { job, request, payload }).unwrap_or(())
@@ -230,5 +246,9 @@ impl Driver {
 
 /// Whether `body` is a mount's offer to exchange pages with its peers unencrypted.
 fn offers_clear_pages(body: &[u8]) -> bool {
-    matches!(decode(body), Ok(Request::Offer { clear: true, .. }))
+    // The engine decodes every message, so only one that starts with the tag of an offer is decoded here.
+    static TAG: LazyLock<u8> = LazyLock::new(|| {
+        to_vec(&Request::Offer { key: HashKey { k0: 0, k1: 0 }, port: 0, clear: true })[0]
+    });
+    body.first() == Some(&TAG) && matches!(decode(body), Ok(Request::Offer { clear: true, .. }))
 }

@@ -9,35 +9,39 @@ const BYTES: usize = MAX_HOST_QUEUED_BYTES;
 /// The least that a message is charged, which bounds their number.
 const MIN_CHARGE: usize = BYTES / MAX_HOST_QUEUED;
 
-/// What all the connections of one host draw on.
-pub struct Share {
+/// The room in the queues that all the connections of one host draw on.
+pub struct HostBudget {
     queued: Arc<Semaphore>,
-    /// The sum over their outboxes.
+    /// The unsent bytes in the outboxes of all those connections.
     pub unsent: AtomicUsize,
 }
 
-impl Default for Share {
+impl Default for HostBudget {
     fn default() -> Self {
         Self { queued: Arc::new(Semaphore::new(BYTES)), unsent: AtomicUsize::new(0) }
     }
 }
 
-/// What one connection draws on: half of its host's share, so that its other mounts are heard.
-pub struct Allowance([Arc<Semaphore>; 2]);
+/// The room that one connection draws on: half of its host's budget, so that its other mounts are
+/// heard.
+pub struct ConnectionBudget {
+    own: Arc<Semaphore>,
+    of_host: Arc<Semaphore>,
+}
 
 /// A message's room, until the engine is done with it.
 pub type Charge = [OwnedSemaphorePermit; 2];
 
-impl Allowance {
-    pub fn new(share: &Share) -> Self {
-        Self([Arc::new(Semaphore::new(BYTES / 2)), share.queued.clone()])
+impl ConnectionBudget {
+    pub fn new(host_budget: &HostBudget) -> Self {
+        Self { own: Arc::new(Semaphore::new(BYTES / 2)), of_host: host_budget.queued.clone() }
     }
 
     /// Waits for room for a message of `len` bytes.
     pub async fn charge(&self, len: u32) -> io::Result<Charge> {
         let draw =
             |budget: &Arc<Semaphore>| budget.clone().acquire_many_owned(len.max(MIN_CHARGE as u32));
-        let own = draw(&self.0[0]).await.map_err(io::Error::other)?;
-        Ok([own, draw(&self.0[1]).await.map_err(io::Error::other)?])
+        let own = draw(&self.own).await.map_err(io::Error::other)?;
+        Ok([own, draw(&self.of_host).await.map_err(io::Error::other)?])
     }
 }

@@ -1,6 +1,6 @@
 //! From the metadata server to the I/O server, for what only a server may ask.
 
-use crate::meta::Event;
+use super::Event;
 use anyhow::{Context, Result};
 use kinfs_auth::stream::read_message;
 use kinfs_auth::{connect_with, Connection, Credential};
@@ -14,15 +14,16 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc::{Sender, UnboundedReceiver};
 use tracing::{info, warn};
 
-/// Jobs that a separate I/O server is sent before their answers are read.
+/// The most jobs that a separate I/O server is sent before their answers are read.
 const WINDOW: usize = 64;
 pub const RETRY: Duration = Duration::from_millis(200);
-/// Always the same, so that the I/O server finishes a dead metadata server's jobs first.
+/// The client id is always the same, so that the I/O server finishes a dead metadata server's jobs
+/// first.
 const CLIENT: ClientId = ClientId(0);
 
 /// Work for the I/O server. The engine bounds how much there is.
 pub struct Job {
-    /// The engine's number for it.
+    /// The engine's number for the job.
     pub job: u64,
     pub request: Request,
     pub payload: Vec<u8>,
@@ -90,7 +91,7 @@ impl Remote {
             let (id, body) = read_message(&mut connection.stream).await?;
             let reply = decode(&body)?;
             let Job { job, .. } = waiting.remove(&id).context("it answered what was not asked")?;
-            // It fails only while the process is ending.
+            // Sending fails only while the process is ending.
             self.events.send(Event::Input(Input::Stored { job, reply })).await.ok();
         }
         self.connection = Some(connection);

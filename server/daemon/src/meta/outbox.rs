@@ -1,14 +1,14 @@
 //! What waits to be sent on one connection. The engine never waits for a client. So the requests of
 //! one that lets its replies pile up are left unread, and if they pile up even so, it is cut off.
 
-use super::host_budget::Share;
+use super::host_budget::HostBudget;
 use kinfs_proto::limits::{MAX_BODY, MAX_HOST_UNSENT, MAX_UNREAD, MAX_UNSENT};
 use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 pub struct Outbox {
     queue: Mutex<Queue>,
-    share: Arc<Share>,
+    host_budget: Arc<HostBudget>,
     filled: Notify,
     drained: Notify,
     closing: Notify,
@@ -17,7 +17,7 @@ pub struct Outbox {
 #[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
-    /// Those, and the ones that have been taken and not yet sent.
+    /// The number of those bytes, and of the ones that have been taken and not yet sent.
     unsent: usize,
     closed: bool,
 }
@@ -27,9 +27,9 @@ struct Queue {
 pub struct Overflow;
 
 impl Outbox {
-    pub fn new(share: Arc<Share>) -> Self {
+    pub fn new(host_budget: Arc<HostBudget>) -> Self {
         let (queue, filled, drained, closing) = Default::default();
-        Self { queue, share, filled, drained, closing }
+        Self { queue, host_budget, filled, drained, closing }
     }
 
     /// Adds a frame. After an overflow nothing more is sent, since the stream would have a gap.
@@ -39,7 +39,7 @@ impl Outbox {
             return Ok(());
         }
         queue.unsent += frame.len();
-        let of_host = self.share.unsent.fetch_add(frame.len(), Relaxed) + frame.len();
+        let of_host = self.host_budget.unsent.fetch_add(frame.len(), Relaxed) + frame.len();
         // A mount that keeps up does not pay for another of its host.
         let behind = queue.unsent > MAX_BODY;
         if queue.unsent > MAX_UNSENT || (behind && of_host > MAX_HOST_UNSENT) {
@@ -57,10 +57,10 @@ impl Outbox {
         Ok(())
     }
 
-    /// So many of the bytes that were taken are gone.
+    /// Notes that `len` of the bytes that were taken have been sent.
     pub fn sent(&self, len: usize) {
         self.queue().unsent -= len;
-        self.share.unsent.fetch_sub(len, Relaxed);
+        self.host_budget.unsent.fetch_sub(len, Relaxed);
         self.drained.notify_one();
     }
 
@@ -78,7 +78,7 @@ impl Outbox {
         self.closing.notify_one();
     }
 
-    /// All that is waiting, for one write. `None` once it is closed and empty.
+    /// Takes all that is waiting, for one write. `None` once the outbox is closed and empty.
     pub async fn take(&self) -> Option<Vec<u8>> {
         loop {
             match &mut *self.queue() {
@@ -102,7 +102,7 @@ impl Outbox {
 
 impl Drop for Outbox {
     fn drop(&mut self) {
-        self.share.unsent.fetch_sub(self.queue().unsent, Relaxed);
+        self.host_budget.unsent.fetch_sub(self.queue().unsent, Relaxed);
     }
 }
 
@@ -131,12 +131,12 @@ mod tests {
 
     #[test]
     fn more_connections_give_a_host_no_more_room_and_cost_its_readers_nothing() {
-        let share = Arc::<Share>::default();
-        let [first, second, third, reader] = [(); 4].map(|()| Outbox::new(share.clone()));
+        let host_budget = Arc::<HostBudget>::default();
+        let [first, second, third, reader] = [(); 4].map(|()| Outbox::new(host_budget.clone()));
         [&first, &second].iter().for_each(|outbox| outbox.push(vec![0; MAX_UNSENT]).unwrap());
         assert_eq!(third.push(vec![0; MAX_BODY + 1]), Err(Overflow));
         reader.push(vec![0; MAX_BODY]).unwrap();
         drop((first, second, third));
-        assert_eq!(share.unsent.load(Relaxed), MAX_BODY);
+        assert_eq!(host_budget.unsent.load(Relaxed), MAX_BODY);
     }
 }

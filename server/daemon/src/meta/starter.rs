@@ -1,9 +1,8 @@
 //! What it takes to start an engine, as often as that is needed.
 
-use crate::{
-    clock, config::memory::Budget, membership::Mover, services::revocation, storage::store::Store,
-    Encrypt, Parts,
-};
+use crate::config::{Budget, Encrypt};
+use crate::storage::{Parts, Store};
+use crate::{clock, membership::SubtreeMover};
 use kinfs_auth::{Revoked, TicketKey};
 use kinfs_mds::{Config, Engine, Export, Fault, Input, Maps, Signer, TransferStore};
 use kinfs_proto::{data::Mac, Generation, Ino, Rank};
@@ -22,12 +21,12 @@ pub struct Starter {
     pub cache: Arc<StoreCache>,
     pub tickets: TicketKey,
     pub revoked: watch::Receiver<Revoked>,
-    /// The store signals it.
+    /// The store signals this when it has made progress.
     pub progress: Arc<Notify>,
     /// Why the store cannot be used, while that is so.
     pub fault: watch::Sender<Option<String>>,
-    /// Where there can be other ranks.
-    pub mover: Option<Mover>,
+    /// The mover of subtrees, where there can be other ranks.
+    pub mover: Option<SubtreeMover>,
 }
 
 /// Signs the engine's tickets.
@@ -40,50 +39,65 @@ impl Signer for Tickets {
 }
 
 impl Starter {
-    /// An engine on the store, and what waits for that store while no driver does.
+    /// Opens an engine on the store, with the adapter that waits for that store while no driver
+    /// does.
     pub fn open(&self) -> Result<(Engine, BlockingAdapter), Fault> {
-        let ((pace, nudge), progress) = (BlockingAdapter::new(), self.progress.clone());
+        let ((blocking, wake_adapter), progress) = (BlockingAdapter::new(), self.progress.clone());
         let wake = Arc::new(move || {
             progress.notify_one();
-            nudge();
+            wake_adapter();
         });
         let backend = self.store.backend(self.rank, self.cache.clone(), self.parts.stages, wake)?;
         let (eviction, budget) = ((self.parts.eviction)(), self.budget.now().entries as usize);
         let mut maps = Maps::new(Box::new(backend), eviction, budget);
-        if let Some(from) = kinfs_mds::migrate(&mut maps, &pace)? {
+        if let Some(from) = kinfs_mds::migrate(&mut maps, &blocking)? {
             tracing::info!(from, "the metadata has been migrated from an earlier format");
         }
-        Ok((self.start(maps, &pace, None)?, pace))
+        Ok((self.start(maps, &blocking, None)?, blocking))
     }
 
     /// The engine that follows `last`, once the subtrees that are to come or go have.
-    pub fn succeed(&self, last: Engine, pace: &BlockingAdapter) -> Result<Engine, Fault> {
+    pub fn next_engine(&self, last: Engine, blocking: &BlockingAdapter) -> Result<Engine, Fault> {
         let export = last.pending_export();
-        self.start(last.stop(pace)?, pace, export)
+        self.start(last.stop(blocking)?, blocking, export)
     }
 
-    /// An engine on `maps`, which knows what is revoked.
+    /// Starts an engine on `maps`, which knows what is revoked.
     fn start(
         &self,
         mut maps: Maps,
-        pace: &BlockingAdapter,
+        blocking: &BlockingAdapter,
         export: Option<Export>,
     ) -> Result<Engine, Fault> {
-        let mut news = Vec::new();
+        let mut inputs = Vec::new();
         if let Some(mover) = &self.mover {
-            let mut party = TransferStore::new(maps, pace, self.rank)?;
-            mover.settle(&mut party)?;
+            let mut store = TransferStore::new(maps, blocking, self.rank)?;
+            mover.settle(&mut store)?;
             if let Some(export @ Export { top, .. }) = export {
-                let stayed = mover.send(&mut party, export)?.err();
-                news.extend(stayed.map(|error| Input::ExportFailed { top, error }));
+                let stayed = mover.send(&mut store, export)?.err();
+                inputs.extend(stayed.map(|error| Input::ExportFailed { top, error }));
             }
-            news.push(Input::Served { ranks: mover.served() });
-            maps = party.into_maps();
+            inputs.push(Input::Served { ranks: mover.served() });
+            maps = store.into_maps();
         }
         let signer = Box::new(Tickets(self.tickets.clone()));
         let mut engine = Engine::start(maps, self.config, signer, clock::now())?;
-        revocation::apply(&mut engine, &self.revoked.borrow());
-        news.into_iter().for_each(|input| engine.handle(clock::now(), input));
+        apply_revocations(&mut engine, &self.revoked.borrow());
+        for input in inputs {
+            engine.handle(clock::now(), input);
+        }
         Ok(engine)
     }
+}
+
+/// Voids the tickets between peers, and evicts the mounts of revoked hosts. Gives their number.
+///
+/// A mount whose credential alone is revoked keeps its session, since its host may have a newer one.
+pub fn apply_revocations(engine: &mut Engine, list: &Revoked) -> usize {
+    let now = clock::now();
+    engine.handle(now, Input::Revoked { epoch: list.epoch() });
+    let mut sessions = engine.sessions(now);
+    sessions.retain(|it| !it.evicted && list.covers_host(&it.host.name, &it.host.terms));
+    sessions.iter().for_each(|it| engine.handle(now, Input::Evict { client: it.client }));
+    sessions.len()
 }

@@ -1,9 +1,9 @@
 //! The metrics of a server.
 
 use super::{Catalog, Sample};
-use crate::admin::{Absence, Report};
+use crate::admin::{MissingRole, Report};
 
-/// Nearly all have the names of `kinfs stats`.
+/// The metrics of a server. Nearly all have the names of `kinfs stats`.
 pub const SERVER: Catalog = Catalog {
     prefix: "kinfs_server",
     counters: &[
@@ -54,7 +54,7 @@ pub const SERVER: Catalog = Catalog {
         ("bytes_copied", "Bytes of contents that were copied within the server"),
     ],
     gauges: &[
-        ("up", "1 if clients of the office get answers"),
+        ("up", "1 if clients of the role get answers"),
         ("uptime_seconds", "Time since the process started"),
         ("clients", "Mounts that are connected"),
         ("sessions", "Mounts that are known, connected or not"),
@@ -77,22 +77,24 @@ pub const SERVER: Catalog = Catalog {
     ],
 };
 
-/// The text for these `reports`, and for the offices that have none.
-pub fn of_servers(reports: &[Report], absences: &[Absence]) -> String {
+/// The text for these `reports`, and for the roles that have none.
+pub fn of_servers(reports: &[Report], missing: &[MissingRole]) -> String {
     let mut samples = Vec::new();
     for report in reports {
         let server = ("server", report.address.as_str());
         samples.push(Sample::new("uptime_seconds", &[server], report.uptime_seconds as f64));
         samples.extend(report.counters.iter().map(|(name, &value)| sample(name, server, value)));
-        for post in &report.posts {
-            let label = post.office.to_string();
-            let office = ("office", label.as_str());
-            samples.push(sample("up", office, post.state.is_up().into()));
-            samples.extend(post.counters.iter().map(|(name, &value)| sample(name, office, value)));
+        for role_report in &report.roles {
+            let label = role_report.role.to_string();
+            let role = ("office", label.as_str());
+            samples.push(sample("up", role, role_report.state.is_up().into()));
+            samples.extend(
+                role_report.counters.iter().map(|(name, &value)| sample(name, role, value)),
+            );
         }
     }
-    for Absence { office, .. } in absences {
-        samples.push(sample("up", ("office", office.to_string().as_str()), 0));
+    for MissingRole { role, .. } in missing {
+        samples.push(sample("up", ("office", role.to_string().as_str()), 0));
     }
     SERVER.expose(&samples)
 }

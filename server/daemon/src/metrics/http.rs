@@ -1,8 +1,8 @@
 //! As much of HTTP as a scraper needs: one `GET /metrics` on each connection.
 
 use super::of_servers;
-use crate::admin::Detail;
-use crate::net::accept::{Services, RETRY_ACCEPT};
+use crate::admin::{Detail, Responder};
+use crate::net::listen::RETRY_ACCEPT;
 use kinfs_proto::limits::{MAX_SCRAPES, MAX_SCRAPE_HEAD, SCRAPE_TIMEOUT};
 use std::{io, sync::Arc};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -14,16 +14,16 @@ const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const OK: &str = "200 OK";
 const TOO_LARGE: &str = "431 Request Header Fields Too Large";
 
-pub async fn serve(listener: TcpListener, services: Arc<Services>) {
+pub async fn serve(listener: TcpListener, responder: Arc<Responder>) {
     let scrapes = Arc::new(Semaphore::new(MAX_SCRAPES));
     while let Ok(scrape) = scrapes.clone().acquire_owned().await {
         let Ok((socket, address)) = listener.accept().await else {
             sleep(RETRY_ACCEPT).await;
             continue;
         };
-        let services = services.clone();
+        let responder = responder.clone();
         tokio::spawn(async move {
-            if !matches!(timeout(SCRAPE_TIMEOUT, respond(socket, &services)).await, Ok(Ok(()))) {
+            if !matches!(timeout(SCRAPE_TIMEOUT, respond(socket, &responder)).await, Ok(Ok(()))) {
                 tracing::debug!(%address, "a scrape has broken off");
             }
             drop(scrape);
@@ -31,19 +31,19 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>) {
     }
 }
 
-async fn respond(mut socket: TcpStream, services: &Services) -> io::Result<()> {
+async fn respond(mut socket: TcpStream, responder: &Responder) -> io::Result<()> {
     let (mut head, mut len) = (vec![0; MAX_SCRAPE_HEAD], 0);
     let status = loop {
         match socket.read(&mut head[len..]).await? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
             more => len += more,
         }
-        if let Some(status) = judge(&head[..len]) {
+        if let Some(status) = status_for(&head[..len]) {
             break status;
         }
     };
     let (kind, body) = match status {
-        OK => (METRICS, of_servers(&[services.report(Detail::Counters).await], &[])),
+        OK => (METRICS, of_servers(&[responder.report(Detail::Counters).await], &[])),
         _ => ("text/plain", "this is kinfs; GET /metrics\n".into()),
     };
     let response = format!(
@@ -56,7 +56,7 @@ async fn respond(mut socket: TcpStream, services: &Services) -> io::Result<()> {
 }
 
 /// The status of the response, unless more of the `head` has to come first.
-fn judge(head: &[u8]) -> Option<&'static str> {
+fn status_for(head: &[u8]) -> Option<&'static str> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let parsed = request.parse(head);

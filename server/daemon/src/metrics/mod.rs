@@ -20,7 +20,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// Of the metric that has `name` in its [`Catalog`].
+    /// A value of the metric that has `name` in its [`Catalog`].
     pub fn new(name: &str, labels: &[(&'static str, &str)], value: f64) -> Self {
         // The encoder writes a label's value as it is.
         let escape = |it: &str| it.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
@@ -31,11 +31,11 @@ impl Sample {
 
 /// The metrics of one part of kinfs, each with its name and its help.
 pub struct Catalog {
-    /// What their names start with.
+    /// What the metrics' names start with.
     pub prefix: &'static str,
-    /// Those that only rise, until a restart.
+    /// The metrics that only rise, until a restart.
     pub counters: &'static [(&'static str, &'static str)],
-    /// The rest.
+    /// The metrics that may also fall.
     pub gauges: &'static [(&'static str, &'static str)],
 }
 
@@ -45,7 +45,7 @@ impl Catalog {
         self.gauges.iter().any(|gauge| gauge.0 == name)
     }
 
-    /// The `samples` that it knows, in version 0.0.4 of the text format.
+    /// The `samples` that the catalog knows, in version 0.0.4 of the text format.
     pub fn expose(&self, samples: &[Sample]) -> String {
         let mut text = String::new();
         for &(name, help) in self.counters.iter().chain(self.gauges) {
@@ -55,11 +55,15 @@ impl Catalog {
                 continue;
             } else if self.is_gauge(name) {
                 let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
-                own.iter().for_each(|it| _ = family.get_or_create(&it.labels).set(it.value));
+                for it in own {
+                    family.get_or_create(&it.labels).set(it.value);
+                }
                 text += &encode(&full, help, family);
             } else {
                 let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
-                own.iter().for_each(|it| _ = family.get_or_create(&it.labels).inc_by(it.value));
+                for it in own {
+                    family.get_or_create(&it.labels).inc_by(it.value);
+                }
                 // The encoder follows OpenMetrics, whose HELP and TYPE lack the suffix. To
                 // node_exporter such a counter would have no type.
                 let (bare, suffixed) = (format!(" {full} "), format!(" {full}_total "));

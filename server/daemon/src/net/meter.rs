@@ -18,7 +18,7 @@ struct Records {
     count: u64,
     head: [u8; HEAD],
     filled: usize,
-    /// What is still to come of the present record.
+    /// The bytes that are still to come of the present record.
     rest: usize,
 }
 
@@ -50,7 +50,7 @@ impl Metered {
         Self { socket, limit, received: Records::default(), sent: Records::default() }
     }
 
-    /// For a connection with rustls at both ends, which must not break.
+    /// Lifts the limit, for a connection with rustls at both ends, which must not break.
     pub fn lift_limit(&mut self) {
         self.limit = u64::MAX;
     }

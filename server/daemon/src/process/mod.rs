@@ -1,7 +1,11 @@
-//! The process.
+//! Putting a server together, running it and stopping it. Nothing else in the crate uses this folder.
 
-pub mod local;
-pub mod rados;
-pub mod restart;
-pub mod role_task;
-pub mod server;
+mod dispatch;
+mod local;
+mod rados;
+mod restart;
+mod role_task;
+mod server;
+mod setup;
+
+pub use server::Server;

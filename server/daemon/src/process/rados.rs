@@ -1,90 +1,87 @@
 //! Putting a server on RADOS together, and stopping it.
 
-use super::{restart, role_task::Duty};
-use crate::membership::role::{self, Holder};
-use crate::membership::{advertise::advertised, election::Candidate, Board, Ceph, Mover, View};
-use crate::net::accept::Services;
-use crate::process::server::{Outfit, Role};
-use crate::services::roles::{Desk, Posts};
-use crate::{
-    backup::Freezer, config::directory::KEYS, config::settings::Rados, rate::rationed,
-    storage::store::Store,
-};
+use super::{restart, role_task::RoleTask, setup::Setup};
+use crate::config::{Rados, RoleSet, KEYS};
+use crate::membership::{advertised, Candidate, Ceph, ClusterMap, Holder, SubtreeMover};
+use crate::services::{Revocations, Services};
+use crate::{admin::Responder, backup::Freezer, storage::Store};
 use anyhow::Result;
 use kinfs_auth::Revoked;
 use kinfs_iod::Iod;
-use kinfs_proto::limits::HEARTBEAT;
 use kinfs_store::objects::{Freezable, RadosObjects};
-use std::{sync::Arc, thread, time::Duration};
+use std::{sync::Arc, time::Duration};
 use tokio::{sync::watch, task::JoinSet, time::timeout};
 use tracing::warn;
 
-/// How long a server that is stopping waits for Ceph. After that, its successor waits for a term.
+/// How long a server that is stopping waits for Ceph. After that, its successor waits for one
+/// leader lease.
 const STOP: Duration = Duration::from_secs(10);
 
-/// A task for each office that the process wants.
-pub struct Duties {
+/// A task for each role that the process wants.
+pub struct RoleTasks {
     tasks: JoinSet<Result<()>>,
     stop: watch::Sender<bool>,
 }
 
-impl Duties {
+impl RoleTasks {
     /// Connects to Ceph, listens, and starts the tasks.
-    pub fn start(outfit: &Outfit, rados: &Rados) -> Result<(Self, Arc<Services>)> {
-        let Outfit { cluster, role, settings, .. } = outfit;
+    pub fn start(setup: &Setup, rados: &Rados) -> Result<(Self, Arc<Responder>)> {
+        let Setup { cluster, role_set, settings, .. } = setup;
         let ceph = Ceph::open(cluster, rados, |complaint| {
             warn!("{complaint}");
             Ok(())
         })?;
-        let listener = outfit.listen()?;
+        let listener = setup.listen()?;
         let (address, client) = (listener.local_addr()?, ceph.pools.cluster.address()?);
-        let own = Holder {
-            address: advertised(settings.advertise.as_deref(), address, &client)?,
-            client,
-            pid: std::process::id(),
-            socket: role::socket(address),
-            ..Holder::default()
-        };
+        let reachable = advertised(settings.advertise.as_deref(), address, &client)?;
+        let own = Holder::of_server(client, reachable, address);
         restart::arm()?;
         ceph.pools.cluster.on_blocklisted(restart::start_over);
-        let revoked = ceph.board.revoked(&Revoked::load(&cluster.path(KEYS))?)?;
-        let view = watch_board(ceph.board.clone())?;
+        let revoked = ceph.map_object.revoked(&Revoked::load(&cluster.path(KEYS))?)?;
+        let map = ClusterMap::follow(ceph.map_object.clone())?;
 
-        // With no cache, since others write to it too.
+        // The contents have no cache, since other servers write to them too.
         let objects = Freezable::new(RadosObjects::new(ceph.pools.clone()));
-        let iod = || Iod::new(Box::new(objects.clone()), outfit.keys.tickets.clone());
-        let shares = if *role == Role::Mds { 0 } else { settings.shares() };
-        let desks = (0..shares).map(|_| Desk::new(iod(), None)).collect();
-        let posts = Posts::on_rados(desks, settings.shares(), (view.clone(), own.client.clone()));
-        let (admission, board) = (outfit.admission(revoked), Some(ceph.board.clone()));
-        let services = Arc::new(outfit.services(address, posts, admission, board));
+        let iod = || Iod::new(Box::new(objects.clone()), setup.keys.tickets.clone());
+        let shares = if *role_set == RoleSet::Mds { 0 } else { settings.shares() };
+        let iods = (0..shares).map(|_| iod()).collect();
+        let services = Services::on_rados(iods, settings.shares(), map.clone(), own.client.clone());
+        let (admission, list) = (setup.admission(revoked), Some(ceph.map_object.clone()));
+        let revocations =
+            Revocations::new(admission, services.clone(), cluster.path(KEYS), list, None);
 
         let ((stop, stopped), mut tasks) = (watch::channel(false), JoinSet::new());
-        let candidate = Candidate { ceph: ceph.clone(), own, deposed: restart::start_over };
-        let duty = Duty { candidate, view, stopped, services: services.clone() };
-        if *role != Role::Iod {
-            let mut starter = outfit.starter(Store::Rados(ceph.clone()), &services.admission);
-            starter.mover = Some(Mover { ceph, view: duty.view.clone(), rank: starter.rank });
-            let source =
-                duty.backup_source(Freezer { objects: objects.clone(), dir: cluster.dir().into() });
-            tasks.spawn(duty.clone().rank(starter, iod(), (cluster.clone(), source)));
+        let task = |stand_in| RoleTask {
+            candidate: Candidate::new(
+                ceph.clone(),
+                Holder { stand_in, ..own.clone() },
+                restart::start_over,
+            ),
+            shares: settings.shares(),
+            map: map.clone(),
+            stopped: stopped.clone(),
+            services: services.clone(),
+            revocations: revocations.clone(),
+        };
+        if *role_set != RoleSet::Iod {
+            let mut starter = setup.starter(Store::Rados(ceph.clone()), revocations.admission());
+            starter.mover = Some(SubtreeMover::new(ceph.clone(), map.clone(), starter.rank));
+            let freezer = Freezer { objects: objects.clone(), dir: cluster.dir().into() };
+            tasks.spawn(task(false).rank(starter, iod(), cluster.clone(), freezer));
         }
         for share in 0..shares {
-            let mut duty = duty.clone();
-            duty.candidate.own.deputy = share != settings.share.unwrap_or(0);
-            tasks.spawn(duty.share(share));
+            tasks.spawn(task(share != settings.share.unwrap_or(0)).share(share));
         }
-        tokio::spawn(duty.follow_revocations());
-        outfit.serve(listener, services.clone());
-        Ok((Self { tasks, stop }, services))
+        tokio::spawn(task(false).follow_revocations());
+        Ok((Self { tasks, stop }, setup.serve(listener, services, revocations, None)?))
     }
 
-    /// Waits until one of them cannot go on.
+    /// Waits until one of the tasks cannot go on.
     pub async fn failure(&mut self) -> Option<anyhow::Error> {
         self.tasks.join_next().await?.unwrap_or_else(|error| Err(error.into())).err()
     }
 
-    /// Leaves every office.
+    /// Leaves every role.
     pub async fn stop(self) {
         restart::disarm();
         self.stop.send_replace(true);
@@ -92,20 +89,4 @@ impl Duties {
             warn!("stopping with writes under way, since Ceph does not answer");
         }
     }
-}
-
-/// Looks at the board once for each heartbeat, for as long as anybody cares.
-fn watch_board(board: Board) -> Result<watch::Receiver<View>> {
-    let (views, view) = watch::channel(View::of(&board)?);
-    thread::Builder::new().name("kinfs-board".into()).spawn(move || {
-        while !views.is_closed() {
-            thread::sleep(HEARTBEAT);
-            let last = views.borrow().clone();
-            match last.next(&board) {
-                Ok(next) => drop(views.send(next)),
-                Err(error) => rationed!(warn, "{error:#}"),
-            }
-        }
-    })?;
-    Ok(view)
 }

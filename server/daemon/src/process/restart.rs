@@ -17,7 +17,7 @@ pub fn arm() -> Result<()> {
     Ok(())
 }
 
-/// From now on it does nothing, since the server is stopping.
+/// Makes [`start_over`] do nothing, since the server is stopping.
 pub fn disarm() {
     *NEXT.lock().unwrap_or_else(PoisonError::into_inner) = None;
 }

@@ -1,16 +1,10 @@
-//! A server's life in one office: it waits for it, does that job, and leaves it again.
+//! A server's life in one role: it waits for it, does that job, and leaves it again.
 
 use crate::backup::{self, Freezer, Source};
-use crate::membership::cluster_map::{claim_key, View};
-use crate::membership::election::{Candidate, Holding};
-use crate::membership::revoked::EPOCH;
-use crate::membership::role::{Holder, Office};
-use crate::meta::{Event, Meta, Starter};
-use crate::{
-    config::directory::random, meta::jobs, net::accept::Services, rate::rationed,
-    services::roles::Desk, Cluster,
-};
-use crate::{membership::Mover, meta::upstream, storage::upgrade};
+use crate::membership::{Candidate, ClusterMap, Holder, Leadership, Role, SubtreeMover};
+use crate::meta::{jobs, upstream, Event, Meta, Starter};
+use crate::services::{Revocations, Services};
+use crate::{config::ClusterDir, rate::rate_limited, storage::upgrade};
 use anyhow::{ensure, Result};
 use kinfs_iod::Iod;
 use kinfs_mds::Input;
@@ -23,161 +17,152 @@ use tracing::{info, warn};
 /// A share with no heartbeat for this long is taken to be out of its clients' reach.
 const AWAY: Duration = HEARTBEAT.saturating_mul(3);
 
-/// What the task for an office needs.
-#[derive(Clone)]
-pub struct Duty {
+/// What the task for a role needs.
+pub struct RoleTask {
     pub candidate: Candidate,
-    pub view: watch::Receiver<View>,
+    /// The number of shares in the cluster.
+    pub shares: u8,
+    pub map: watch::Receiver<ClusterMap>,
     pub stopped: watch::Receiver<bool>,
     pub services: Arc<Services>,
+    pub revocations: Arc<Revocations>,
 }
 
-impl Duty {
-    /// Is the metadata server of one rank, from when that is free. `iod` does its jobs.
+impl RoleTask {
+    /// Runs the metadata server of one rank, from when that is free. `iod` does its jobs.
     pub async fn rank(
         mut self,
         starter: Starter,
         iod: Arc<Iod>,
-        (cluster, source): (Cluster, Source),
+        cluster: ClusterDir,
+        freezer: Freezer,
     ) -> Result<()> {
-        let (office, services) = (Office::Rank(starter.rank.number()), self.services.clone());
-        let Some(holding) = self.win(office).await else { return Ok(()) };
+        let (role, services) = (Role::Rank(starter.rank.number()), self.services.clone());
+        let Some(leadership) = self.win(role).await else { return Ok(()) };
         let (mover, credential) = (starter.mover.clone(), cluster.keys()?.credential);
-        let ((jobs, queue), tenure) = (mpsc::unbounded_channel(), holding.tenure());
-        let started = spawn_blocking(move || Meta::start(starter, tenure, jobs)).await?;
+        let ((jobs, queue), lease) = (mpsc::unbounded_channel(), leadership.lease());
+        let started = spawn_blocking(move || Meta::start(starter, lease, jobs)).await?;
         let (meta, mut thread) = match started {
             Ok(started) => started,
-            Err(error) => return resign(holding).await.and(Err(error)),
+            Err(error) => return resign(leadership).await.and(Err(error)),
         };
         let events = meta.events();
         tokio::spawn(jobs::local(iod.clone(), queue, events.clone()));
-        if office == Office::Rank(0) {
-            tokio::spawn(backup::listen(&cluster, events.clone(), source)?);
-            upgrade::start(self.candidate.ceph.clone())?;
+        if role == Role::Rank(0) {
+            tokio::spawn(backup::listen(&cluster, events.clone(), self.backup_source(freezer))?);
+            upgrade::start(self.candidate.ceph().clone())?;
         }
-        let meta = services.install(meta, Some(iod)).await?;
-        info!(%office, "serving {office}");
-        let view = self.view.clone();
+        let meta = services.install(meta, Some(iod));
+        self.revocations.refresh().await?;
+        info!(office = %role, "serving {role}");
+        let map = self.map.clone();
         tokio::select! {
             error = thread.failure() => return Err(error),
             () = self.report(events, mover) => {}
-            () = upstream::keep_connected(meta, &credential, view), if office != Office::Rank(0) => {}
+            () = upstream::keep_connected(meta, &credential, map), if role != Role::Rank(0) => {}
         }
         meta.halt().await;
         spawn_blocking(move || drop(thread)).await?;
-        resign(holding).await
+        resign(leadership).await
     }
 
-    /// Tells the engine what it has to know of the other servers, until this one stops. If it is
-    /// busy, the next look will do.
-    async fn report(&mut self, events: mpsc::Sender<Event>, mover: Option<Mover>) {
-        while let Some(view) = self.next_view().await {
-            let away = |office| view.holder(office).is_none() || view.silence(office) >= AWAY;
-            if (0..self.services.posts.shares).map(Office::Share).any(away) {
+    /// Tells the engine what it has to know of the other servers, until this one stops. If the
+    /// engine is busy, the next look will do.
+    async fn report(&mut self, events: mpsc::Sender<Event>, mover: Option<SubtreeMover>) {
+        while let Some(map) = self.next_map().await {
+            let away = |role| map.holder(role).is_none() || map.silence(role) >= AWAY;
+            if (0..self.shares).map(Role::Share).any(away) {
                 let _ = events.try_send(Event::Input(Input::IoServerAway));
             }
-            if let Some(ranks) = mover.as_ref().map(Mover::served) {
+            if let Some(ranks) = mover.as_ref().map(SubtreeMover::served) {
                 let _ = events.try_send(Event::Input(Input::Served { ranks }));
             }
-            if mover.as_ref().is_some_and(Mover::has_offer) {
+            if mover.as_ref().is_some_and(SubtreeMover::has_offer) {
                 let _ = events.try_send(Event::Offered);
             }
         }
     }
 
-    /// Is the I/O server of `share` whenever that is free. A deputy hands it back when it is claimed.
+    /// Runs the I/O server of `share` whenever that is free. A stand-in hands it back when it is
+    /// claimed.
     pub async fn share(mut self, share: u8) -> Result<()> {
-        let (office, services) = (Office::Share(share), self.services.clone());
-        let (desk, deputy) = (&services.posts.desks[usize::from(share)], self.candidate.own.deputy);
-        while let Some(holding) = self.win(office).await {
-            desk.open(holding.tenure());
-            let until = if deputy { ", until its own server is back" } else { "" };
-            info!(%office, "serving {office}{until}");
-            while self.next_view().await.is_some_and(|view| !(deputy && view.is_claimed(share))) {}
-            desk.close().await;
-            resign(holding).await?;
-            info!(%office, "has left {office}");
+        let (role, services) = (Role::Share(share), self.services.clone());
+        let (service, stand_in) =
+            (&services.shares()[usize::from(share)], self.candidate.is_stand_in());
+        while let Some(leadership) = self.win(role).await {
+            service.open(leadership.lease());
+            let until = if stand_in { ", until its own server is back" } else { "" };
+            info!(office = %role, "serving {role}{until}");
+            while self.next_map().await.is_some_and(|map| !(stand_in && map.is_claimed(share))) {}
+            service.close().await;
+            resign(leadership).await?;
+            info!(office = %role, "has left {role}");
         }
         Ok(())
     }
 
-    /// Waits until it holds `office`. None if the server stops first.
-    async fn win(&mut self, office: Office) -> Option<Holding> {
-        let mut view = self.view.borrow_and_update().clone();
-        if !self.candidate.own.deputy && !self.candidate.finds_free(office, &view) {
-            info!(%office, "standing by for {office}");
+    /// Waits until this process holds `role`. None if the server stops first.
+    async fn win(&mut self, role: Role) -> Option<Leadership> {
+        let mut map = self.map.borrow_and_update().clone();
+        if !self.candidate.is_stand_in() && !self.candidate.finds_free(role, &map) {
+            info!(office = %role, "standing by for {role}");
         }
         while !*self.stopped.borrow() {
-            match self.try_to_win(office, view).await {
-                Ok(Some(holding)) => return Some(holding),
+            match self.try_to_win(role, map).await {
+                Ok(Some(leadership)) => return Some(leadership),
                 Ok(None) => {}
                 Err(error) => {
                     warn!("{error:#}");
                     sleep(LEADER_LEASE).await;
                 }
             }
-            view = self.next_view().await?;
+            map = self.next_map().await?;
         }
         None
     }
 
-    async fn try_to_win(&self, office: Office, view: View) -> Result<Option<Holding>> {
+    async fn try_to_win(&self, role: Role, map: ClusterMap) -> Result<Option<Leadership>> {
         let candidate = self.candidate.clone();
-        let holding = spawn_blocking(move || {
-            let (board, free) = (&candidate.ceph.board, candidate.finds_free(office, &view));
-            let (deputy, deputed) =
-                (candidate.own.deputy, view.holder(office).is_some_and(|it| it.deputy));
-            match office {
-                Office::Share(share) if deputy && view.is_claimed(share) => {}
-                _ if free => return candidate.take(office, &view),
-                Office::Share(share) if deputed && !deputy => {
-                    let key = claim_key(share);
-                    board.swap(&key, view.value(&key), &random()?.to_le_bytes())?;
-                }
-                _ => {}
-            }
-            Ok(None)
-        });
-        let Some(holding) = holding.await?? else { return Ok(None) };
+        let leadership = spawn_blocking(move || candidate.try_to_win(role, &map));
+        let Some(leadership) = leadership.await?? else { return Ok(None) };
         // Whoever has revoked something until now has told only the last holder.
-        match self.services.refresh().await {
-            Ok(()) => Ok(Some(holding)),
-            Err(error) => resign(holding).await.and(Err(error)),
+        match self.revocations.refresh().await {
+            Ok(()) => Ok(Some(leadership)),
+            Err(error) => resign(leadership).await.and(Err(error)),
         }
     }
 
-    /// None once the server is stopping.
-    async fn next_view(&mut self) -> Option<View> {
+    /// Waits for the next cluster map. None once the server is stopping.
+    async fn next_map(&mut self) -> Option<ClusterMap> {
         tokio::select! {
             biased;
             _ = self.stopped.wait_for(|&stopped| stopped) => None,
-            changed = self.view.changed() => changed.ok(),
+            changed = self.map.changed() => changed.ok(),
         }?;
-        Some(self.view.borrow_and_update().clone())
+        Some(self.map.borrow_and_update().clone())
     }
 
     pub async fn follow_revocations(mut self) {
         let mut known = Vec::new();
-        while let Some(view) = self.next_view().await {
-            if view.value(EPOCH) != known {
-                match self.services.refresh().await {
-                    Ok(()) => known = view.value(EPOCH).into(),
-                    Err(error) => rationed!(warn, "{error:#}"),
+        while let Some(map) = self.next_map().await {
+            if map.revoked_epoch() != known {
+                match self.revocations.refresh().await {
+                    Ok(()) => known = map.revoked_epoch().into(),
+                    Err(error) => rate_limited!(warn, "{error:#}"),
                 }
             }
         }
     }
 
     /// The contents can be frozen only if every change to them passes through this process.
-    pub fn backup_source(&self, freezer: Freezer) -> Source {
-        let (view, services) = (self.view.clone(), self.services.clone());
+    fn backup_source(&self, freezer: Freezer) -> Source {
+        let (map, services, shares) = (self.map.clone(), self.services.clone(), self.shares);
         Source::Shared(Arc::new(move || {
-            let others = |(office, _): (Office, &Holder)| {
-                !matches!(office, Office::Rank(0) | Office::Share(0))
-            };
-            let alone = services.posts.shares == 1 && !view.borrow().holders().any(others);
+            let others =
+                |(role, _): (Role, &Holder)| !matches!(role, Role::Rank(0) | Role::Share(0));
+            let alone = shares == 1 && !map.borrow().holders().any(others);
             ensure!(
-                alone && services.posts.desks.first().is_some_and(Desk::is_open),
+                alone && services.share(0).is_some(),
                 "several servers write to the store, and cannot be frozen at one instant; \
                  stop them all for the backup"
             );
@@ -186,6 +171,6 @@ impl Duty {
     }
 }
 
-async fn resign(holding: Holding) -> Result<()> {
-    Ok(spawn_blocking(move || holding.resign()).await?)
+async fn resign(leadership: Leadership) -> Result<()> {
+    Ok(spawn_blocking(move || leadership.resign()).await?)
 }

@@ -1,4 +1,7 @@
-//! What a process serves.
+//! What this process serves at the moment, and to whom it refuses that.
 
-pub mod revocation;
-pub mod roles;
+mod revocation;
+mod shards;
+
+pub use revocation::{RevocationSender, Revocations};
+pub use shards::Services;

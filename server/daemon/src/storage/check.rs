@@ -1,8 +1,8 @@
 //! Checking and repairing a cluster's stores.
 
-use crate::config::directory::{random, DATA, META};
-use crate::storage::store::{small_cache, Store};
-use crate::{clock, Cluster};
+use super::{store::small_cache, DataMark, Store};
+use crate::config::{ClusterDir, DATA, META};
+use crate::{clock, random::random};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_mds::check::{self, Area, Common, Failure, Findings, Part, Report, Verdict};
 use kinfs_proto::{HashKey, Rank};
@@ -15,48 +15,53 @@ use std::{collections::BTreeSet, mem::take, sync::Arc};
 /// One repair can uncover the need for another, as when it makes a file readable.
 const MAX_REPAIRS: usize = 4;
 
-/// The result of [`Cluster::check`].
+/// The result of [`crate::Cluster::check`].
 #[derive(Debug)]
 pub struct Checked {
-    /// How the stores are now.
+    /// The state of the stores, after any repair.
     pub report: Report,
-    /// What was wrong before.
+    /// The problems that were repaired.
     pub repaired: Findings,
 }
 
-impl Cluster {
-    /// Verifies the stores, which no server may be using. Only with `repair` does it change them.
-    pub fn check(&self, repair: bool) -> Result<Checked> {
-        let (store, _exclusion) = self.take_store()?;
-        // With separate servers, each machine may have only its own.
-        let split = self.settings()?.iod.is_some();
-        let here = [META, DATA].map(|store| !split || self.path(store).exists());
-        ensure!(here != [false; 2], "{} has neither {META}/ nor {DATA}/", self.dir().display());
-        match store {
-            Store::Local(_) if here[1] && repair => self.claim_data(here[0])?,
-            Store::Local(_) if here[1] => _ = self.is_data_marked()?,
-            Store::Local(_) | Store::Rados(_) => {}
-        }
-        // A repair opens the store as a start does, after which this is no longer to be found.
-        let bad_flush = self.bad_last_flush()?;
-        let mut checked = passes(&store, here, repair)?;
-        if let Some(text) = bad_flush {
-            checked.report.losses.add(Area::Checksums, None, text);
-        }
-        Ok(checked)
-    }
+/// Which of the two stores this machine has.
+#[derive(Clone, Copy)]
+struct Present {
+    meta: bool,
+    data: bool,
+}
 
-    /// Describes the last flush of a local journal, if it is bad and whoever opens the store next
-    /// will drop it. A loss of power can leave it so, and therefore the store still counts as clean.
-    pub fn bad_last_flush(&self) -> Result<Option<String>> {
-        match LocalStore::bad_last_flush(&self.path(META)) {
-            Err(Fault::Missing(_) | Fault::InUse(_) | Fault::Damaged(_)) => Ok(None),
-            found => Ok(found?),
-        }
+/// Verifies the stores, which no server may be using. Only with `repair` does it change them.
+pub fn check(cluster: &ClusterDir, repair: bool) -> Result<Checked> {
+    let (store, _exclusion) = Store::take(cluster)?;
+    // With separate servers, each machine may have only its own.
+    let split = cluster.settings()?.iod.is_some();
+    let [meta, data] = [META, DATA].map(|store| !split || cluster.path(store).exists());
+    ensure!(meta || data, "{} has neither {META}/ nor {DATA}/", cluster.dir().display());
+    match store {
+        Store::Local(_) if data && repair => DataMark::of(cluster).claim(meta)?,
+        Store::Local(_) if data => _ = DataMark::of(cluster).is_present()?,
+        Store::Local(_) | Store::Rados(_) => {}
+    }
+    // A repair opens the store as a start does, after which this is no longer to be found.
+    let bad_flush = bad_last_flush(cluster)?;
+    let mut checked = passes(&store, Present { meta, data }, repair)?;
+    if let Some(text) = bad_flush {
+        checked.report.losses.add(Area::Checksums, None, text);
+    }
+    Ok(checked)
+}
+
+/// Describes the last flush of a local journal, if it is bad and whoever opens the store next
+/// will drop it. A loss of power can leave it so, and therefore the store still counts as clean.
+pub fn bad_last_flush(cluster: &ClusterDir) -> Result<Option<String>> {
+    match LocalStore::bad_last_flush(&cluster.path(META)) {
+        Err(Fault::Missing(_) | Fault::InUse(_) | Fault::Damaged(_)) => Ok(None),
+        found => Ok(found?),
     }
 }
 
-fn passes(store: &Store, here: [bool; 2], repair: bool) -> Result<Checked> {
+fn passes(store: &Store, here: Present, repair: bool) -> Result<Checked> {
     let mut repaired = Findings::default();
     for _ in 0..if repair { MAX_REPAIRS } else { 0 } {
         let report = pass(store, here, true)?;
@@ -68,7 +73,7 @@ fn passes(store: &Store, here: [bool; 2], repair: bool) -> Result<Checked> {
     Ok(Checked { report: pass(store, here, false)?, repaired })
 }
 
-fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> {
+fn pass(store: &Store, Present { meta, data }: Present, repair: bool) -> Result<Report> {
     let (ranks, mut report) = (store.ranks()?, Report::default());
     let objects = data.then(|| open_objects(store, repair, &mut report.problems)).transpose()?;
     let (mut foreign, mut common) = (BTreeSet::new(), None);
@@ -82,7 +87,7 @@ fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> 
         // Only the root's rank, which is the first, looks for objects that are nobody's.
         let part = Part { rank, foreign: take(&mut foreign), common };
         report.append(check_rank(store, meta.then_some(&part), objects.as_deref(), repair)?);
-        // Only now, since it may just have been made anew.
+        // The root's store is read only now, since it may just have been made anew.
         if repair && rank == Rank::ROOT && ranks.len() > 1 {
             common = Common::gather(common, &mut open_maps(store, rank)?)?;
         }
@@ -90,7 +95,7 @@ fn pass(store: &Store, [meta, data]: [bool; 2], repair: bool) -> Result<Report> 
     Ok(report)
 }
 
-/// Without a `part` there are no maps at hand.
+/// Checks one rank. Without a `part` there are no maps at hand.
 fn check_rank(
     store: &Store,
     part: Option<&Part>,
@@ -137,7 +142,9 @@ fn open_objects(store: &Store, repair: bool, problems: &mut Findings) -> Result<
     let opened = LocalObjects::open_to_check(&dir, repair);
     let (objects, damage) =
         opened.with_context(|| format!("cannot open the store {}", dir.display()))?;
-    damage.into_iter().for_each(|text| problems.add(Area::Records, None, text));
+    for text in damage {
+        problems.add(Area::Records, None, text);
+    }
     Ok(Box::new(objects))
 }
 

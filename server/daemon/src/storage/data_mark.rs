@@ -4,8 +4,8 @@
 //! restore makes a new one, so the `data/` from before a restore is refused too. An older copy of the
 //! cluster's own is known by a count of starts, which `meta/` has too.
 
-use crate::config::directory::{DATA, META};
-use crate::Cluster;
+use super::store::unchanging_maps;
+use crate::config::{ClusterDir, DATA, META};
 use anyhow::{bail, ensure, Context, Result};
 use kinfs_mds::backup::{summarize, Contents, FullSnapshot, Summary};
 use kinfs_proto::Ino;
@@ -17,24 +17,33 @@ use std::path::PathBuf;
 
 const MARK: &str = "cluster";
 const STARTS: &str = "starts";
-/// The files that are compared with a store that has no mark.
+/// The number of files that are compared with a store that has no mark.
 const SAMPLE: usize = 256;
 
-impl Cluster {
+/// The mark of a cluster in its `data/`.
+pub struct DataMark<'a> {
+    cluster: &'a ClusterDir,
+}
+
+impl<'a> DataMark<'a> {
+    pub fn of(cluster: &'a ClusterDir) -> Self {
+        Self { cluster }
+    }
+
     /// Fails if `data/` is another cluster's. A store of format 1 has no mark, and gets one unless
     /// it contradicts the metadata. That is compared only `with_meta`, which must be locked.
-    pub(crate) fn claim_data(&self, with_meta: bool) -> Result<()> {
-        let marked = self.is_data_marked();
+    pub fn claim(&self, with_meta: bool) -> Result<()> {
+        let marked = self.is_present();
         if let Ok(true) = marked {
             return Ok(());
         }
-        let dir = self.path(DATA);
+        let dir = self.cluster.path(DATA);
         let opened = LocalObjects::open_to_check(&dir, false);
         let (objects, _) =
             opened.with_context(|| format!("cannot open the store {}", dir.display()))?;
         // A separate I/O server may be set up with `kinfs init`, and then be given the cluster's keys.
         if !with_meta && objects.files()?.is_empty() {
-            return self.mark_data();
+            return self.write();
         }
         marked?;
         if with_meta {
@@ -49,13 +58,13 @@ impl Cluster {
         } else {
             tracing::warn!("{} had no mark, and is taken to be this cluster's", dir.display());
         }
-        self.mark_data()
+        self.write()
     }
 
     /// Counts a start in both directories. Fails if `data/` has missed one that `meta/` has seen.
-    pub(crate) fn count_start(&self) -> Result<()> {
+    pub fn count_start(&self) -> Result<()> {
         let read = |dir| {
-            let link = fs::read_link(self.path(dir).join(STARTS)).ok();
+            let link = fs::read_link(self.cluster.path(dir).join(STARTS)).ok();
             link.and_then(|text| text.to_str()?.parse::<u64>().ok()).unwrap_or(0)
         };
         let (data, meta) = (read(DATA), read(META));
@@ -63,12 +72,12 @@ impl Cluster {
             data >= meta,
             "{} is an older copy, so its files may have outdated bytes; put the latest there, or \
              remove {} to accept it",
-            self.path(DATA).display(),
-            self.path(META).join(STARTS).display()
+            self.cluster.path(DATA).display(),
+            self.cluster.path(META).join(STARTS).display()
         );
         // A short symlink needs no block, and a rename replaces it in one step.
         let write = |dir| {
-            let dir = self.path(dir);
+            let dir = self.cluster.path(dir);
             let new = dir.join(STARTS).with_extension("new");
             let _ = fs::remove_file(&new);
             symlink(data.saturating_add(1).to_string(), &new)?;
@@ -83,10 +92,10 @@ impl Cluster {
     }
 
     /// Whether `data/` has this cluster's mark. It fails on another's.
-    pub(crate) fn is_data_marked(&self) -> Result<bool> {
-        let mark = match fs::read(self.mark()) {
+    pub fn is_present(&self) -> Result<bool> {
+        let mark = match fs::read(self.path()) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-            read => read.with_context(|| format!("cannot read {}", self.mark().display()))?,
+            read => read.with_context(|| format!("cannot read {}", self.path().display()))?,
         };
         // A crash may have interrupted the marking.
         if mark.iter().all(|&byte| byte == 0) {
@@ -97,42 +106,49 @@ impl Cluster {
         Ok(true)
     }
 
-    pub(crate) fn mark_data(&self) -> Result<()> {
+    pub fn write(&self) -> Result<()> {
         let text = self.fingerprint()? + "\n";
         let write = || {
-            let mut file = File::create(self.mark())?;
+            let mut file = File::create(self.path())?;
             file.write_all(text.as_bytes())?;
             file.sync_all()?;
-            File::open(self.path(DATA))?.sync_all()
+            File::open(self.cluster.path(DATA))?.sync_all()
         };
         match write() {
             // The server must start, so that files can be removed. The next start marks it.
             Err(error) if error.kind() == ErrorKind::StorageFull => Ok(()),
-            written => written.with_context(|| format!("cannot write {}", self.mark().display())),
+            written => written.with_context(|| format!("cannot write {}", self.path().display())),
         }
     }
 
-    fn mark(&self) -> PathBuf {
-        self.path(DATA).join(MARK)
+    fn path(&self) -> PathBuf {
+        self.cluster.path(DATA).join(MARK)
     }
 
     fn fingerprint(&self) -> Result<String> {
-        Ok(self.keys()?.tickets.fingerprint().iter().map(|byte| format!("{byte:02x}")).collect())
+        Ok(self
+            .cluster
+            .keys()?
+            .tickets
+            .fingerprint()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect())
     }
 
     fn refusal(&self, cause: &str) -> Result<String> {
         Ok(format!(
             "{} is another cluster's, or from before a restore: {cause}; put this cluster's own there, \
              or if it is that, write {} into {}",
-            self.path(DATA).display(),
+            self.cluster.path(DATA).display(),
             self.fingerprint()?,
-            self.mark().display()
+            self.path().display()
         ))
     }
 
     /// The first files that have contents at the I/O server, and a number above all inodes.
     fn sample_files(&self) -> Result<(Vec<Contents>, Ino)> {
-        let maps = self.unchanging_maps()?;
+        let maps = unchanging_maps(self.cluster)?;
         let whole =
             FullSnapshot::new(maps.snapshot()?, Vec::new())?.context("it has other ranks")?;
         let stored = whole.files().filter(|file| !matches!(file, Ok(Contents { bytes: 0, .. })));

@@ -1,8 +1,8 @@
 //! A cluster's stores, whether in its directory or in RADOS.
 
-use crate::config::directory::{random, DATA, META};
-use crate::membership::{Ceph, Occupation, Office, Transfer, View};
-use crate::{clock, Cluster};
+use crate::config::{ClusterDir, DATA, META};
+use crate::membership::{Ceph, ClusterMap, Role, RoleLock, Transfer};
+use crate::{clock, random::random};
 use anyhow::{bail, Context, Result};
 use kinfs_mds::Engine;
 use kinfs_proto::{HashKey, Rank};
@@ -20,14 +20,14 @@ use std::sync::{mpsc, Arc};
 const CACHE: usize = 32 << 20;
 
 pub enum Store {
-    Local(Cluster),
+    Local(ClusterDir),
     Rados(Ceph),
 }
 
 /// Keeps every server off the stores, until it is dropped.
 pub struct Exclusion {
     _locks: Vec<File>,
-    _offices: Option<Occupation>,
+    _roles: Option<RoleLock>,
 }
 
 /// The records of an empty file system.
@@ -40,27 +40,25 @@ pub fn small_cache() -> Arc<StoreCache> {
     StoreCache::new(Box::new(Partitions::default()), CACHE)
 }
 
-impl Cluster {
-    /// The maps of a local store, for a look that leaves it as the next start should find it.
-    pub(crate) fn unchanging_maps(&self) -> Result<Maps> {
-        let files = Files::open_unchanging(&self.path(META))?;
-        let backend = LocalStore::open(files, small_cache(), Pipeline::spawn, Arc::new(|| ()))?;
-        Ok(Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), CACHE))
-    }
-
-    /// Its stores, for a command that must be alone with them.
-    pub(crate) fn take_store(&self) -> Result<(Store, Exclusion)> {
-        let Some(ceph) = self.ceph()? else {
-            let _locks = vec![self.lock(META)?, self.lock(DATA)?];
-            return Ok((Store::Local(self.clone()), Exclusion { _locks, _offices: None }));
-        };
-        let shares = (0..self.settings()?.shares()).map(Office::Share);
-        let _offices = Some(ceph.occupy(shares.chain([Office::Rank(0)]))?);
-        Ok((Store::Rados(ceph), Exclusion { _locks: Vec::new(), _offices }))
-    }
+/// The maps of a local store, for a look that leaves it as the next start should find it.
+pub fn unchanging_maps(cluster: &ClusterDir) -> Result<Maps> {
+    let files = Files::open_unchanging(&cluster.path(META))?;
+    let backend = LocalStore::open(files, small_cache(), Pipeline::spawn, Arc::new(|| ()))?;
+    Ok(Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), CACHE))
 }
 
 impl Store {
+    /// Opens the stores of `cluster` for a command that must be alone with them.
+    pub fn take(cluster: &ClusterDir) -> Result<(Self, Exclusion)> {
+        let Some(ceph) = Ceph::for_command(cluster)? else {
+            let _locks = vec![cluster.lock(META)?, cluster.lock(DATA)?];
+            return Ok((Self::Local(cluster.clone()), Exclusion { _locks, _roles: None }));
+        };
+        let shares = (0..cluster.settings()?.shares()).map(Role::Share);
+        let _roles = Some(RoleLock::take(&ceph, shares.chain([Role::Rank(0)]))?);
+        Ok((Self::Rados(ceph), Exclusion { _locks: Vec::new(), _roles }))
+    }
+
     /// Makes new stores, where the root's rank has `records`.
     pub fn create(&self, records: &[Record]) -> Result<()> {
         let create = || match self {
@@ -76,12 +74,12 @@ impl Store {
     /// The ranks that have been served, and the root's.
     pub fn ranks(&self) -> Result<Vec<Rank>> {
         let Self::Rados(ceph) = self else { return Ok(vec![Rank::ROOT]) };
-        let view = View::of(&ceph.board)?;
-        if let Some(Transfer { from, to, .. }) = view.transfer().filter(Transfer::is_half_done) {
+        let map = ClusterMap::of(&ceph.map_object)?;
+        if let Some(Transfer { from, to, .. }) = map.transfer().filter(Transfer::is_half_done) {
             bail!("a subtree is moving from rank {from} to rank {to}; start their servers to finish that");
         }
-        let others = view.holders().filter_map(|(office, _)| match office {
-            Office::Rank(number @ 1..) => Rank::new(number),
+        let others = map.holders().filter_map(|(role, _)| match role {
+            Role::Rank(number @ 1..) => Rank::new(number),
             _ => None,
         });
         Ok([Rank::ROOT].into_iter().chain(others).collect())
@@ -99,7 +97,7 @@ impl Store {
         self.commit(rank, if fresh { records.into() } else { Vec::new() })
     }
 
-    /// What is beneath the maps of `rank`. Nobody else may be using it.
+    /// Opens the back end beneath the maps of `rank`. Nobody else may be using it.
     pub fn backend(
         &self,
         rank: Rank,
@@ -115,7 +113,7 @@ impl Store {
         }
     }
 
-    /// What an error in opening the maps starts with.
+    /// The words that an error in opening the maps starts with.
     pub fn cannot_open(&self) -> String {
         match self {
             Self::Local(cluster) => {
@@ -127,10 +125,10 @@ impl Store {
 
     /// The maps of `rank`, for a command.
     pub fn maps(&self, rank: Rank) -> Result<(Maps, BlockingAdapter)> {
-        let (pace, wake) = BlockingAdapter::new();
+        let (blocking, wake) = BlockingAdapter::new();
         let backend = self.backend(rank, small_cache(), Pipeline::spawn, wake);
         let backend = Box::new(backend.with_context(|| self.cannot_open())?);
-        Ok((Maps::new(backend, Box::new(ThreeQueues::default()), CACHE), pace))
+        Ok((Maps::new(backend, Box::new(ThreeQueues::default()), CACHE), blocking))
     }
 
     /// The contents, for a command. They have no cap: a store may be over its own, and must fit again.

@@ -5,7 +5,7 @@ use kinfs_store::objects::{RadosObjects, Result};
 use std::{io, thread};
 use tracing::{info, warn};
 
-/// The board's key for the mark that this has been done.
+/// The cluster map's key for the mark that this has been done.
 const DONE: &str = "lengths";
 
 /// Has the length of each object recorded in the background, unless that has been done. It is safe
@@ -20,10 +20,10 @@ pub fn start(ceph: Ceph) -> io::Result<()> {
 }
 
 fn record_lengths(ceph: &Ceph) -> Result<u64> {
-    if !ceph.board.read(DONE)?.is_empty() {
+    if !ceph.map_object.read(DONE)?.is_empty() {
         return Ok(0);
     }
     let objects = RadosObjects::new(ceph.pools.clone()).record_lengths()?;
-    ceph.board.swap(DONE, &[], b"recorded")?;
+    ceph.map_object.swap(DONE, &[], b"recorded")?;
     Ok(objects)
 }

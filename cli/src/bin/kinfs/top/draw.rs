@@ -100,7 +100,7 @@ fn totals(served: &Served, seconds: f64, screen: Screen) -> String {
 
 fn of_servers(Served { servers, connected, .. }: &Served, rates: Rates<'_>) -> String {
     let out = servers.iter().filter(|it| !it.state.is_up());
-    let out = Vec::from_iter(out.map(|it| format!("{} is {}", it.office, it.state.name())));
+    let out = Vec::from_iter(out.map(|it| format!("{} is {}", it.role, it.state.name())));
     format!(
         "{}; {} connected; {:.0}% of a processor",
         if out.is_empty() { "all up".into() } else { out.join(", ") },

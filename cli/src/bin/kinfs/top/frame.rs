@@ -3,7 +3,7 @@
 use crate::{figures, mount_metrics::MOUNT};
 use kinfs_auth::expiry;
 use kinfs_cli::mountstats::Mounted;
-use kinfs_server::admin::{Busy, Counters, Station, Status, Survey, Watcher};
+use kinfs_server::admin::{Busy, Counters, Monitor, RoleStatus, Status, Survey};
 use kinfs_server::metrics::SERVER;
 use serde::Serialize;
 use std::{cmp::Reverse, collections::BTreeMap, time::Instant};
@@ -30,7 +30,7 @@ pub struct Frame {
 /// What the servers have done.
 #[derive(Serialize)]
 pub struct Served {
-    pub servers: Vec<Station>,
+    pub servers: Vec<RoleStatus>,
     /// The mounts that are connected.
     pub connected: u64,
     /// How much each counter has risen, over all servers.
@@ -65,10 +65,10 @@ pub struct Used {
 }
 
 impl Frame {
-    /// With up to `rows` of the busiest, for which `watcher` finds names.
-    pub fn between(before: &Sample, now: &Sample, watcher: Option<&Watcher>, rows: usize) -> Self {
-        let cluster = match (&before.survey, &now.survey, watcher) {
-            (Some(before), Some(now), Some(watcher)) => Some(served(before, now, watcher, rows)),
+    /// With up to `rows` of the busiest, for which `monitor` finds names.
+    pub fn between(before: &Sample, now: &Sample, monitor: Option<&Monitor>, rows: usize) -> Self {
+        let cluster = match (&before.survey, &now.survey, monitor) {
+            (Some(before), Some(now), Some(monitor)) => Some(served(before, now, monitor, rows)),
             _ => None,
         };
         let used = |mount: &Mounted| {
@@ -130,7 +130,7 @@ fn busiest(loads: Loads, rows: usize) -> Vec<(u64, Busy)> {
     loads
 }
 
-fn served(before: &Survey, now: &Survey, watcher: &Watcher, rows: usize) -> Served {
+fn served(before: &Survey, now: &Survey, monitor: &Monitor, rows: usize) -> Served {
     let (mut counts, mut mounts, mut files) = (Counters::new(), Loads::new(), Loads::new());
     // A server that was not heard last time is left out, or all its past would seem to be now.
     for report in &now.reports {
@@ -138,17 +138,17 @@ fn served(before: &Survey, now: &Survey, watcher: &Watcher, rows: usize) -> Serv
             continue;
         };
         add_counts(&mut counts, &earlier.counters, &report.counters);
-        for post in &report.posts {
-            let mut heard = earlier.posts.iter().filter(|it| !it.counters.is_empty());
-            let Some(earlier) = heard.find(|it| it.office == post.office) else { continue };
-            add_counts(&mut counts, &earlier.counters, &post.counters);
-            add_loads(&mut mounts, &earlier.busy_mounts, &post.busy_mounts);
-            add_loads(&mut files, &earlier.busy_files, &post.busy_files);
+        for role_report in &report.roles {
+            let mut heard = earlier.roles.iter().filter(|it| !it.counters.is_empty());
+            let Some(earlier) = heard.find(|it| it.role == role_report.role) else { continue };
+            add_counts(&mut counts, &earlier.counters, &role_report.counters);
+            add_loads(&mut mounts, &earlier.busy_mounts, &role_report.busy_mounts);
+            add_loads(&mut files, &earlier.busy_files, &role_report.busy_files);
         }
     }
     let (mounts, files) = (busiest(mounts, rows), busiest(files, rows));
     let keys = |loads: &[(u64, Busy)]| Vec::from_iter(loads.iter().map(|it| it.0));
-    let names = watcher.names(now, &keys(&mounts), &keys(&files));
+    let names = monitor.names(now, &keys(&mounts), &keys(&files));
     let client = |(key, load): (u64, Busy)| Client {
         mount: format!("{key:016x}"),
         host: names.hosts.get(&key).cloned(),
@@ -160,7 +160,10 @@ fn served(before: &Survey, now: &Survey, watcher: &Watcher, rows: usize) -> Serv
         load,
     };
     // A mount has a session with each rank that it uses.
-    let clients = now.posts().filter_map(|(_, post)| post.counters.get("clients").copied()).max();
+    let clients = now
+        .roles()
+        .filter_map(|(_, role_report)| role_report.counters.get("clients").copied())
+        .max();
     Served {
         servers: Status::of(now).servers,
         connected: clients.unwrap_or(0),

@@ -21,10 +21,10 @@ const ROWS: usize = 10;
 pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
     let scope = Scope::new(path.as_deref())?;
     scope.blind_spot().inspect(|text| kinfs_program::report::warn(crate::PROGRAM, text));
-    let watcher = scope.dir().map(|dir| with_cluster(dir, |it| it.watch())).transpose()?;
+    let monitor = scope.dir().map(|dir| with_cluster(dir, |it| it.monitor())).transpose()?;
     let sample = || -> Result<Sample> {
         let (at, mounts) = (Instant::now(), scope.mounts()?);
-        let watched = scope.dir().zip(watcher.as_ref());
+        let watched = scope.dir().zip(monitor.as_ref());
         let survey = watched.map(|(dir, it)| as_owner(dir, || it.survey(Detail::Busiest)));
         let survey = survey.transpose()?;
         Ok(Sample { at, mounts, survey })
@@ -36,7 +36,7 @@ pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
         // Each time, since the terminal may have been resized.
         let screen = if json || console::is_dumb() { Screen::PIPE } else { Screen::measure() };
         let rows = screen.rows.map_or(ROWS, |rows| rows.min(MAX_ROWS));
-        let frame = Frame::between(&before, &now, watcher.as_ref(), rows);
+        let frame = Frame::between(&before, &now, monitor.as_ref(), rows);
         let text = match (screen.rows, screen.columns) {
             _ if json => serde_json::to_string(&frame)? + "\n",
             (Some(rows), Some(columns)) => redrawn(&frame, rows, columns),

@@ -12,7 +12,7 @@ pub async fn run<T: Send + 'static>(
     inbox: &mut Receiver<Event>,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
-    // Whoever has asked for the end hears of it when this is dropped.
+    // Whoever has asked for the end hears of it when this event is dropped.
     let mut halt = None;
     while unanswered > 0 {
         unanswered -= dismiss(inbox.recv().await?, &mut halt);
@@ -34,7 +34,8 @@ fn dismiss(event: Event, halt: &mut Option<Event>) -> usize {
         Event::Opened { outbox, .. } => outbox.close(),
         Event::Input(Input::Stored { .. }) => return 1,
         Event::Halt(_) => *halt = Some(event),
-        _ => {}
+        Event::Message { .. } | Event::Input(_) | Event::Damaged(_) | Event::Trim(_) => {}
+        Event::WithEngine(_) | Event::Offered => {}
     }
     0
 }
