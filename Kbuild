@@ -7,7 +7,7 @@
 # kernel's headers, and the module carries the parts of them that it uses.
 
 obj-m := kinfs.o
-kinfs-y := rust.o helpers.o printk.o
+kinfs-y := rust.o helpers.o printk.o trace.o
 obj-$(if $(CONFIG_INFINIBAND_ADDR_TRANS),m) += kinfs-rdma.o
 kinfs-rdma-y := verbs.o
 always-$(if $(KINFS_LINT),y) += lint lint-sys
@@ -20,9 +20,10 @@ include $(glue)/crates.mk
 
 # Rust is the helpers' only caller, so they have no prototypes.
 CFLAGS_helpers.o := -I$(rust_source) -Wno-missing-prototypes -Wno-missing-declarations
+CFLAGS_trace.o := -I$(glue)
 ccflags-y := -g0
 
-$(obj)/helpers.o $(obj)/printk.o $(obj)/verbs.o: $(obj)/%.o: $(glue)/%.c FORCE
+$(obj)/helpers.o $(obj)/printk.o $(obj)/trace.o $(obj)/verbs.o: $(obj)/%.o: $(glue)/%.c FORCE
 	$(call if_changed_rule,cc_o_c)
 
 # Keep only what the module reaches: the rest refers to symbols that the kernel does not export,

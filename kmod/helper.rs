@@ -15,10 +15,10 @@ use sys::errno::{ENOTCONN, EPROTO, ETIMEDOUT};
 use sys::memory::{self, Bytes, GFP_NOFS};
 use sys::prelude::*;
 use sys::wait::{Event, Sleep};
-use sys::{device::DeviceOps, socket::Socket, task};
+use sys::{device::DeviceOps, socket::Socket, task, work::Work};
 
 /// How long a helper may take. It gives up on connecting before this.
-const PATIENCE: Duration = CONNECT_TIMEOUT.saturating_add(Duration::from_secs(2));
+const TIMEOUT: Duration = CONNECT_TIMEOUT.saturating_add(Duration::from_secs(2));
 
 /// What the helper wrote.
 pub(crate) struct Answered {
@@ -38,7 +38,51 @@ impl Answered {
 struct Pending {
     upcall: Bytes,
     answered: Option<Answered>,
-    awaited: bool,
+    waiter: Waiter,
+}
+
+/// Who wants the answer to an upcall.
+enum Waiter {
+    Nobody,
+    Task,
+    Item(Work),
+}
+
+/// A question of a work item. Dropping this withdraws it.
+pub(crate) struct Submitted {
+    helper: Arc<Helper>,
+    id: u64,
+    work: Work,
+    deadline: Option<Deadline>,
+}
+
+#[allow(dead_code)]
+impl Submitted {
+    /// Takes the answer, or gives `ETIMEDOUT` if the helper has taken too long. After `None`, the
+    /// work item is queued when that changes.
+    pub(crate) fn poll(&self) -> Option<Result<Answered>> {
+        if let Some(answered) = self.helper.state.lock().take_answer(self.id) {
+            return Some(Ok(answered));
+        }
+        let deadline = self.deadline?;
+        self.work.queue_at(deadline);
+        deadline.has_passed().then_some(Err(ETIMEDOUT))
+    }
+}
+
+impl Drop for Submitted {
+    fn drop(&mut self) {
+        self.helper.state.lock().pending.remove(&self.id);
+    }
+}
+
+/// How long the helper may take to answer `question`.
+fn deadline_for(question: &Question<'_>) -> Option<Deadline> {
+    match question {
+        Question::Accept { .. } => None,
+        Question::Call { .. } => Some(Deadline::after(PEER_TIMEOUT)),
+        _ => Some(Deadline::after(TIMEOUT)),
+    }
 }
 
 #[derive(Default)]
@@ -51,6 +95,10 @@ struct State {
 }
 
 impl State {
+    fn take_answer(&mut self, id: u64) -> Option<Answered> {
+        self.pending.get_mut(&id)?.answered.take()
+    }
+
     fn next_unread(&mut self) -> Option<u64> {
         self.pending.first_from(&self.unread)
     }
@@ -84,16 +132,11 @@ impl Helper {
     /// Asks, and waits for a helper to start if none runs. Fails with `ENOTCONN` once `cancel` is
     /// set through [`Self::cancel`].
     pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
-        let id = self.shard(question, true)?;
-        let (sleep, patience) = match question {
-            Question::Call { .. } => (Sleep::Killable, Some(PEER_TIMEOUT)),
-            Question::Listen { .. } => (Sleep::Idle, Some(PATIENCE)),
-            Question::Accept { .. } => (Sleep::Idle, None),
-            _ => (Sleep::Killable, Some(PATIENCE)),
-        };
-        let deadline = patience.map(Deadline::after);
-        let waited = self.answered.wait(&self.state, sleep, deadline, |state| {
-            let answered = state.pending.get_mut(&id).and_then(|pending| pending.answered.take());
+        let id = self.post(question, Waiter::Task)?;
+        let idle = matches!(question, Question::Listen { .. } | Question::Accept { .. });
+        let sleep = if idle { Sleep::Idle } else { Sleep::Killable };
+        let waited = self.answered.wait(&self.state, sleep, deadline_for(&question), |state| {
+            let answered = state.take_answer(id);
             answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
         });
         let answered = waited.and_then(|(_, answered)| answered);
@@ -101,12 +144,27 @@ impl Helper {
         answered
     }
 
-    /// Leaves a question whose answer is of no interest.
-    pub(crate) fn tell(&self, question: Question<'_>) -> Result {
-        self.shard(question, false).map(drop)
+    /// Asks without waiting. `work` is queued when the answer comes or its time is up.
+    #[allow(dead_code)]
+    pub(crate) fn submit(
+        self: &Arc<Self>,
+        question: Question<'_>,
+        work: &Work,
+    ) -> Result<Submitted> {
+        let (id, deadline) =
+            (self.post(question, Waiter::Item(work.clone()))?, deadline_for(&question));
+        if let Some(deadline) = deadline {
+            work.queue_at(deadline);
+        }
+        Ok(Submitted { helper: self.clone(), id, work: work.clone(), deadline })
     }
 
-    fn shard(&self, question: Question<'_>, awaited: bool) -> Result<u64> {
+    /// Leaves a question whose answer is of no interest.
+    pub(crate) fn tell(&self, question: Question<'_>) -> Result {
+        self.post(question, Waiter::Nobody).map(drop)
+    }
+
+    fn post(&self, question: Question<'_>, waiter: Waiter) -> Result<u64> {
         let mut state = self.state.lock();
         state.last_id += 1;
         let (version, protocol) = (UPCALL_VERSION, PROTOCOL_VERSION);
@@ -115,7 +173,7 @@ impl Helper {
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
         state
             .pending
-            .insert(call.id, Pending { upcall, answered: None, awaited })
+            .insert(call.id, Pending { upcall, answered: None, waiter })
             .map_err(|_| ENOMEM)?;
         self.asked.wake();
         Ok(call.id)
@@ -163,7 +221,8 @@ impl DeviceOps for Helper {
             })?;
         let id = id?;
         let pending = state.pending.get(&id).ok_or(EIO)?;
-        let (upcall, awaited) = (memory::copied(&pending.upcall)?, pending.awaited);
+        let (upcall, awaited) =
+            (memory::copied(&pending.upcall)?, !matches!(pending.waiter, Waiter::Nobody));
         if upcall.len() > to.len() {
             return Err(EINVAL);
         }
@@ -188,8 +247,13 @@ impl DeviceOps for Helper {
             _ => None,
         };
         let mut state = self.state.lock();
-        state.pending.get_mut(&id).ok_or(ENOENT)?.answered = Some(Answered { bytes, socket });
-        self.answered.wake();
+        let pending = state.pending.get_mut(&id).ok_or(ENOENT)?;
+        pending.answered = Some(Answered { bytes, socket });
+        match &pending.waiter {
+            Waiter::Nobody => {}
+            Waiter::Task => self.answered.wake(),
+            Waiter::Item(work) => work.queue(),
+        }
         Ok(())
     }
 

@@ -38,6 +38,10 @@ WRAP(unsigned int, num_online_cpus, (void))
 WRAP(kgid_t, current_fsgid, (void))
 WRAP(kuid_t, current_fsuid, (void))
 WRAP(unsigned int, memalloc_noio_save, (void))
+WRAP_VOID(memalloc_noio_restore, (unsigned int flags), flags)
+WRAP_VOID(timer_setup,
+	  (struct timer_list *timer, void (*function)(struct timer_list *), unsigned int flags),
+	  timer, function, flags)
 WRAP(int, signal_pending_state, (unsigned int state, struct task_struct *task), state, task)
 #ifndef CONFIG_TASKS_RCU
 #ifdef CONFIG_PREEMPTION
@@ -135,6 +139,7 @@ WRAP(unsigned int, sg_dma_len, (struct scatterlist *entry), entry)
 WRAP_VOID(sg_set_page,
 	  (struct scatterlist *entry, struct page *page, unsigned int len, unsigned int offset),
 	  entry, page, len, offset)
+WRAP(bool, sk_stream_memory_free, (const struct sock *sk), sk)
 WRAP(struct net *, sock_net, (const struct sock *sk), sk)
 
 /* Macros that are no expression of their arguments alone */
@@ -146,6 +151,15 @@ struct address_space *rust_helper_folio_owner(struct folio *folio)
 struct posix_acl *rust_helper_acl_dont_cache(void)
 {
 	return ACL_DONT_CACHE;
+}
+
+/* An item of another module may have freed itself by now, so it is read in a way that cannot fault. */
+work_func_t rust_helper_current_work_func(void)
+{
+	struct work_struct *work = current_work();
+	work_func_t function;
+
+	return work && !copy_from_kernel_nofault(&function, &work->func, sizeof(function)) ? function : NULL;
 }
 
 /* The owners of locks. The low bits of each word are flags, and bit 0 of a semaphore's marks a reader. */

@@ -91,8 +91,11 @@ pub mod socket;
 pub mod superblock;
 pub mod syscall;
 pub mod task;
+pub mod trace;
 pub mod transfer;
 pub mod wait;
+mod watch;
+pub mod work;
 
 use kernel::str::CStr;
 

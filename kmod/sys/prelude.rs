@@ -2,6 +2,7 @@
 
 //! The parts of the `kernel` crate that a file system needs. They are safe as they stand.
 
+pub use crate::new_work;
 pub use kernel::init::pin_init_array_from_fn;
 pub use kernel::page::PAGE_SIZE;
 pub use kernel::prelude::*;

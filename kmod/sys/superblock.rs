@@ -3,7 +3,7 @@
 //! A mounted file system.
 
 use super::inode::{Inode, NewInode};
-use super::{dentry::Dentry, task::Thread, FileSystem};
+use super::{dentry::Dentry, task::Thread, work::Running, FileSystem};
 use core::ptr::NonNull;
 use kernel::{bindings, prelude::*, types::ARef};
 
@@ -20,6 +20,8 @@ pub(super) struct Private<F: FileSystem> {
     pub(super) mount: F::Mount,
     /// Threads that use the superblock. Touched only while mounting and unmounting.
     pub(super) workers: KVec<Thread>,
+    /// Work items that use the superblock. Touched only while mounting and unmounting.
+    pub(super) items: KVec<Running>,
 }
 
 /// What [`SuperBlock::inode`] found.

@@ -45,11 +45,12 @@ pub fn is_exiting() -> bool {
     unsafe { (*bindings::get_current()).flags & bindings::PF_EXITING != 0 }
 }
 
-/// Whether the calling task is a kernel thread, other than one that works for a work queue.
+/// Whether the calling task is a kernel thread, other than one that runs another module's work item.
 pub fn is_kernel_thread() -> bool {
     // SAFETY: The current task is valid, and only it changes its flags.
     let flags = unsafe { (*bindings::get_current()).flags };
     flags & (bindings::PF_KTHREAD | bindings::PF_WQ_WORKER) == bindings::PF_KTHREAD
+        || super::work::is_current()
 }
 
 /// The bytes of memory that the calling task's cgroup can count on, if its siblings take as much.

@@ -34,6 +34,11 @@ macro_rules! wire_flags {
             pub const ALL: Self = Self(0 $(| $bit)*);
             $($(#[$doc])* pub const $flag: Self = Self($bit);)*
 
+            /// The flags as they are encoded.
+            pub const fn bits(self) -> u8 {
+                self.0
+            }
+
             /// Whether all of `other` is in this set.
             pub const fn contains(self, other: Self) -> bool {
                 self.0 & other.0 == other.0
@@ -149,6 +154,15 @@ macro_rules! wire_enum {
         #[allow(missing_docs, clippy::large_enum_variant)]
         pub enum $name $(<$life>)? {
             $($(#[$doc])* $variant $({ $($field: $type,)* $($($added: $added_type,)+)? })?,)*
+        }
+
+        impl $(<$life>)? $name $(<$life>)? {
+            /// The name of the variant, for traces.
+            pub const fn variant_name(&self) -> &'static str {
+                match self {
+                    $(Self::$variant { .. } => stringify!($variant),)*
+                }
+            }
         }
 
         impl<'w $(: $life, $life: 'w)?> $crate::Wire<'w> for $name $(<$life>)? {

@@ -38,7 +38,7 @@ pub use export::ExportOps;
 pub use file::{Allocation, FileOps, LockOps, Seek};
 pub use inode::{InodeFlags, InodeOps, Stat};
 pub use mmap::{Fault, Faulted, MapOps};
-pub use mount::{MountOps, Registration, Worker};
+pub use mount::{Items, MountOps, Registration, Worker};
 pub use superblock::{Space, SuperOps};
 pub use xattr::{XattrMode, XattrOps};
 

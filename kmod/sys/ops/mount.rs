@@ -6,6 +6,7 @@ use super::{dentry, export, superblock, xattr, Operations};
 use crate::errno::to_int;
 use crate::inode::{Inode, Slot};
 use crate::superblock::{Private, SuperBlock};
+use crate::work::{Running, Work};
 use crate::{context::Context, memory, task::Thread, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
@@ -15,6 +16,26 @@ use kernel::{bindings, c_str, error::to_result, page::PAGE_SHIFT, prelude::*};
 
 /// A thread's name and function.
 pub type Worker<F> = (&'static CStr, fn(&SuperBlock<F>));
+
+/// Starts the work items that use a superblock.
+pub struct Items<'a, F: FileSystem> {
+    sb: &'static SuperBlock<F>,
+    running: &'a mut KVec<Running>,
+}
+
+impl<F: FileSystem> Items<'_, F> {
+    /// Like [`Work::start`]. The item is stopped after [`MountOps::stop_workers`].
+    pub fn start(
+        &mut self,
+        work: &Work,
+        mut body: impl FnMut(&SuperBlock<F>) + Send + 'static,
+    ) -> Result {
+        // The room comes first, since dropping a running item would wait for it.
+        self.running.reserve(1, GFP_KERNEL)?;
+        let sb = self.sb;
+        Ok(self.running.push(work.start(move || body(sb))?, GFP_KERNEL)?)
+    }
+}
 
 /// From the options of a mount to its end.
 pub trait MountOps: FileSystem {
@@ -44,7 +65,11 @@ pub trait MountOps: FileSystem {
     fn remount(context: &Context, mount: &Self::Mount, options: &Self::Options) -> Result;
     /// Threads that run from the end of mounting until [`Self::stop_workers`].
     fn workers(mount: &Self::Mount) -> impl Iterator<Item = Worker<Self>>;
-    /// Makes the workers return. No file is open any more. Once they have, the mount must hold no
+    /// Starts the work items that use the superblock, at the end of mounting.
+    fn start_items(_mount: &Self::Mount, _items: &mut Items<'_, Self>) -> Result {
+        Ok(())
+    }
+    /// Makes the workers return, and ends the waits of the work items. No file is open any more. Once they have, the mount must hold no
     /// reference to an inode or a dentry: the compiler does not check that none outlives its
     /// superblock.
     fn stop_workers(mount: &Self::Mount);
@@ -202,8 +227,9 @@ unsafe extern "C" fn get_tree<F: Operations>(fc: *mut bindings::fs_context) -> c
         let shared = &Registered::<F>::get().shared;
         (Context::new(fc), shared, &mut *(*fc).fs_private.cast())
     };
-    let private = F::connect(&context, shared, options)
-        .and_then(|mount| Ok(KBox::new(Private::<F> { mount, workers: KVec::new() }, GFP_KERNEL)?));
+    let private = F::connect(&context, shared, options).and_then(|mount| {
+        Ok(KBox::new(Private::<F> { mount, workers: KVec::new(), items: KVec::new() }, GFP_KERNEL)?)
+    });
     // SAFETY: The context owns `s_fs_info` until a new superblock takes it.
     to_int(private.and_then(|private| unsafe {
         (*fc).s_fs_info = KBox::into_raw(private).cast();
@@ -265,7 +291,8 @@ unsafe fn start<F: Operations>(sb: &'static SuperBlock<F>) -> Result {
         workers.reserve(1, GFP_KERNEL)?;
         workers.push(Thread::spawn(name, move || work(sb))?, GFP_KERNEL)?;
     }
-    Ok(())
+    // SAFETY: Only mounting and unmounting touch this field.
+    F::start_items(sb.mount(), &mut Items { sb, running: unsafe { &mut (*sb.private()).items } })
 }
 
 unsafe extern "C" fn reconfigure<F: Operations>(fc: *mut bindings::fs_context) -> c_int {
@@ -287,6 +314,7 @@ unsafe extern "C" fn kill<F: Operations>(raw: *mut bindings::super_block) {
         // The workers hold inodes, all of which must be put before the kernel evicts them.
         F::stop_workers(&(*private).mount);
         drop(ptr::replace(&raw mut (*private).workers, KVec::new()));
+        drop(ptr::replace(&raw mut (*private).items, KVec::new()));
         bindings::kill_anon_super(raw);
         // An RCU path walk may still be looking at a lazily unmounted file system.
         memory::synchronize_rcu();
