@@ -9,6 +9,8 @@ pub mod maps;
 pub mod objects;
 mod pieces;
 pub mod pools;
+#[cfg(test)]
+mod samples;
 
 use std::sync::{Mutex, MutexGuard};
 

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 
 const SECTOR: usize = 512;
 
-/// The journal and the database.
-pub type Image = [Vec<u8>; 2];
+/// The journal, the database and its checksums.
+pub type Image = [Vec<u8>; 3];
 
 #[derive(Clone)]
 pub enum Event {
@@ -64,8 +64,7 @@ impl Disk {
     }
 
     pub fn files(&self) -> Files {
-        let [journal, database] = [0, 1].map(|file| Box::new(File(self.clone(), file)) as _);
-        Files { dir: "memory".into(), journal, database }
+        Files::new("memory".as_ref(), [0, 1, 2].map(|file| Box::new(File(self.clone(), file)) as _))
     }
 
     pub fn record(&self, event: Event) {

@@ -86,6 +86,11 @@ impl StoreCache {
         Arc::new(Self { blocks: Mutex::new(blocks), hits, misses })
     }
 
+    /// A cache of `budget` bytes in [`Partitions`].
+    pub fn with_budget(budget: usize) -> Arc<Self> {
+        Self::new(Box::new(Partitions::default()), budget)
+    }
+
     /// Changes the budget.
     pub fn resize(&self, budget: usize) {
         lock(&self.blocks).resize(budget);

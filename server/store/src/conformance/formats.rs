@@ -10,9 +10,10 @@ use crate::cache::Class;
 use crate::maps::tests::{open, Model, MIB};
 use crate::maps::{rados::RadosStore, staged::Pipeline, Fault, Maps};
 use crate::objects::{Inspect, LocalObjects, ObjectError, Objects};
+use crate::samples::unpack;
 use kinfs_proto::{Generation, Ino, Rank};
 use kinfs_rados::WhenFull;
-use std::{process::Command, sync::Arc};
+use std::sync::Arc;
 
 const INO: Ino = Ino(0x1234);
 /// Where its object starts, which is the one with the index 0xa.
@@ -37,17 +38,9 @@ fn assert_whole(maps: &Maps, objects: &impl Inspect) -> u64 {
     found.allocated
 }
 
-fn unpack(sample: &str) -> tempfile::TempDir {
-    let dir = tempfile::tempdir().unwrap();
-    let sample = format!("{}/samples/{sample}", env!("CARGO_MANIFEST_DIR"));
-    let unpacked = Command::new("tar").args(["-xzf", &sample, "-C"]).arg(dir.path()).status();
-    assert!(unpacked.unwrap().success());
-    dir
-}
-
 #[test]
 fn a_local_store_of_the_first_format_is_read() {
-    let dir = unpack("format-1.tar.gz");
+    let dir = unpack("samples/format-1.tar.gz");
     let (cap, reserved) = (MIB as u64, 4096);
     let maps = open(&dir.path().join("meta"), MIB).unwrap();
     let objects = LocalObjects::open(&dir.path().join("data"), Some(cap)).unwrap();
@@ -59,7 +52,7 @@ fn a_local_store_of_the_first_format_is_read() {
 /// with a block that is pending and one that is set aside.
 #[test]
 fn local_contents_of_the_second_format_are_read() {
-    let dir = unpack("format-2.tar.gz");
+    let dir = unpack("samples/format-2.tar.gz");
     let objects = LocalObjects::open(&dir.path().join("data"), Some(MIB as u64)).unwrap();
     let read = |ino, offset| {
         let mut buffer = [0; 100];

@@ -1,7 +1,12 @@
 //! Why a store cannot be used.
 
 use std::path::{Path, PathBuf};
-use std::{error::Error, fmt};
+use std::{error::Error, fmt, io};
+
+/// Whether the cause of `error` is a lack of space.
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
 
 /// Why a store cannot be used. Nothing that was committed is lost by stopping.
 #[derive(Debug)]
@@ -35,7 +40,7 @@ impl Fault {
 
     /// Whether the cause is a lack of space.
     pub fn is_full(&self) -> bool {
-        matches!(self, Self::Io(_, cause) if cause.downcast_ref().is_some_and(super::local::is_full))
+        matches!(self, Self::Io(_, cause) if cause.downcast_ref().is_some_and(is_full))
     }
 }
 

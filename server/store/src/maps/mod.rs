@@ -7,10 +7,6 @@
 
 mod backend;
 mod blocking;
-#[cfg(test)]
-mod damage_tests;
-#[cfg(test)]
-mod disk_tests;
 mod entries;
 mod fault;
 mod fetches;

@@ -5,18 +5,18 @@ use crate::maps::staged::buffer::{self, Buffer, Change, HEAD};
 use crate::maps::staged::Log;
 use crate::maps::{Fault, Record, Transaction};
 
-/// A journal on a medium that does not fail.
+/// A journal in a file that does not fail.
 pub struct BareJournal(Journal);
 
 impl BareJournal {
-    /// Makes one with segments of `segment` bytes, and opens it.
-    pub fn create(medium: impl StoreFile + 'static, segment: usize) -> Result<Self, Fault> {
-        Journal::create(&medium, "journal".as_ref(), segment).and_then(|()| Self::open(medium))
+    /// Makes a journal with segments of `segment` bytes, and opens it.
+    pub fn create(file: impl StoreFile + 'static, segment: usize) -> Result<Self, Fault> {
+        Journal::create(&file, "journal".as_ref(), segment).and_then(|()| Self::open(file))
     }
 
-    /// Checks its label.
-    pub fn open(medium: impl StoreFile + 'static) -> Result<Self, Fault> {
-        Journal::open(Box::new(medium), "journal".into()).map(Self)
+    /// Opens a journal, and checks its label.
+    pub fn open(file: impl StoreFile + 'static) -> Result<Self, Fault> {
+        Journal::open(Box::new(file), "journal".into()).map(Self)
     }
 
     /// The changes from record `first` on, as a start finds them.
@@ -37,7 +37,7 @@ impl BareJournal {
         self.forge(self.0.next, buffer.payload())
     }
 
-    /// The same for a record with any `number` and `payload`.
+    /// Like [`Self::append`], for a record with any `number` and `payload`.
     pub fn forge(&mut self, number: u64, payload: &[u8]) -> bool {
         let mut bytes = [&[0; HEAD], payload].concat();
         self.0.has_room(&bytes) && {
@@ -54,11 +54,11 @@ impl BareJournal {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::HostFile, *};
+    use super::{super::file::HostFile, *};
 
     #[test]
     fn a_checkpoint_near_the_last_number_is_damage() {
-        let file = HostFile::new(tempfile::tempfile().unwrap(), false);
+        let file = HostFile::cached(tempfile::tempfile().unwrap());
         let mut journal = BareJournal::create(file, 1024).unwrap();
         assert!(matches!(journal.replay(u64::MAX - 1), Err(Fault::Damaged(_))));
     }

@@ -43,12 +43,4 @@ impl StoreFile for Confirmed {
     fn drop_cache(&self) {
         self.0.drop_cache();
     }
-
-    fn records_grew(&self, bytes: i64) {
-        self.0.records_grew(bytes);
-    }
-
-    fn is_short(&self) -> bool {
-        self.0.is_short()
-    }
 }

@@ -1,133 +1,163 @@
-//! The maps as of the last write-back: a redb database, read and written through the store cache.
+//! The maps as of the last write-back: a redb database.
 
-use super::pages::{Health, OnDamage, Pages};
-use super::StoreFile;
+use super::checksums::{tag, Checksummed, TAG};
+use super::engine::{EngineFile, OnDamage};
+use super::file::StoreFile;
+use super::reserve::Reserve;
 use crate::cache::StoreCache;
 use crate::lock;
 use crate::maps::staged::buffer::{net_effect, Change};
 use crate::maps::staged::Base;
 use crate::maps::{DatabaseSnapshot, Fault, Found, Record, Want};
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
-use std::io;
-use std::path::{Path, PathBuf};
+use std::ops::Bound;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
+/// The records. Each value is stored between a tag and its checksum.
 const MAPS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("maps");
 /// The number of the first journal record that the database does not have.
 const REPLAY_FROM: TableDefinition<(), u64> = TableDefinition::new("replay_from");
 /// What redb caches by itself: enough for the top of the tree, and the pages that it is changing.
 const OWN_CACHE: usize = 4 << 20;
-/// The bytes of records that are salvaged at a time.
-const BATCH: usize = 16 << 20;
+
+/// Where a database is stored.
+pub(super) struct Source {
+    /// A read of this file fails if the bytes are damaged.
+    pub file: Box<dyn StoreFile>,
+    /// The bytes of the tag that are stored before each value.
+    pub tag_len: usize,
+    /// The file's path, for messages.
+    pub path: PathBuf,
+    pub reserve: Option<Arc<Reserve>>,
+}
+
+impl Source {
+    pub fn new(
+        path: PathBuf,
+        database: Box<dyn StoreFile>,
+        checksums: Box<dyn StoreFile>,
+        cache: Arc<StoreCache>,
+    ) -> Self {
+        let file = Box::new(Checksummed::new(database, checksums, cache));
+        Self { file, tag_len: TAG, path, reserve: None }
+    }
+}
+
+/// The order in which a scan visits keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Direction {
+    Forward,
+    Backward,
+}
 
 struct Snapshot {
     maps: ReadOnlyTable<&'static [u8], &'static [u8]>,
-    /// The last transaction in it.
+    /// The last transaction that it includes.
     upto: u64,
 }
 
 pub(super) struct Database {
-    /// None until the first write.
+    /// What reads see. It is `None` until the first write.
     snapshot: Mutex<Option<Arc<Snapshot>>>,
-    redb: redb::Database,
-    medium: Arc<dyn StoreFile>,
-    health: Arc<Health>,
-    path: PathBuf,
+    /// This is `None` once it has been closed.
+    redb: Option<redb::Database>,
+    file: Arc<EngineFile>,
+    tag_len: usize,
+    reserve: Option<Arc<Reserve>>,
 }
 
 impl Database {
-    /// An empty medium gets an empty database.
-    pub fn open(
-        medium: Box<dyn StoreFile>,
-        path: PathBuf,
-        cache: Arc<StoreCache>,
-    ) -> Result<Self, Fault> {
-        Self::open_with(medium.into(), path, cache, OnDamage::Fail)
+    /// An empty file gets an empty database.
+    pub fn open(source: Source) -> Result<Self, Fault> {
+        Self::open_with(source, OnDamage::Fail, OWN_CACHE)
     }
 
-    /// For [`Self::salvage`].
-    pub fn open_to_salvage(medium: Box<dyn StoreFile>, path: PathBuf) -> Result<Self, Fault> {
-        // redb's own records, of free pages for one, are mostly of no use to a reader.
-        Self::open_with(medium.into(), path, super::no_cache(), OnDamage::Spare)
+    /// Opens a database in spite of damage, and has every read of a page go to [`Self::file`].
+    pub fn open_to_salvage(source: Source) -> Result<Self, Fault> {
+        // redb reads its records of free pages here, and a reader does not need them to be right.
+        Self::open_with(source, OnDamage::Believe, 0)
     }
 
-    fn open_with(
-        medium: Arc<dyn StoreFile>,
-        path: PathBuf,
-        cache: Arc<StoreCache>,
-        on_damage: OnDamage,
-    ) -> Result<Self, Fault> {
-        let health = Arc::new(Health::default());
-        health.set(on_damage);
-        let pages = Pages::new(medium.clone(), cache, health.clone());
-        let redb = redb::Database::builder().set_cache_size(OWN_CACHE).create_with_backend(pages);
-        let redb = redb.map_err(|error| fault(&path, &health, error.into()))?;
-        Ok(Self { snapshot: Mutex::default(), redb, medium, health, path })
+    fn open_with(source: Source, policy: OnDamage, cache_bytes: usize) -> Result<Self, Fault> {
+        let Source { file, tag_len, path, reserve } = source;
+        let file = EngineFile::new(file, path, policy);
+        let redb = Some(file.open(cache_bytes)?);
+        Ok(Self { snapshot: Mutex::default(), redb, file, tag_len, reserve })
     }
 
-    fn fault(&self, error: impl Into<redb::Error>) -> Fault {
-        fault(&self.path, &self.health, error.into())
+    pub fn file(&self) -> &EngineFile {
+        &self.file
+    }
+
+    /// Closes the database as dropping it does, and reports a failure.
+    pub fn close(&mut self) -> Result<(), Fault> {
+        *lock(&self.snapshot) = None;
+        self.redb.take().map_or(Ok(()), |redb| self.file.run(|| Ok(redb.close()?)))
+    }
+
+    fn redb(&self) -> Result<&redb::Database, redb::Error> {
+        self.redb.as_ref().ok_or(redb::Error::DatabaseClosed)
     }
 
     pub fn replay_from(&self) -> Result<u64, Fault> {
-        let read = || -> Result<_, redb::Error> {
-            Ok(self.redb.begin_read()?.open_table(REPLAY_FROM)?.get(())?.map(|n| n.value()))
-        };
-        let number = read().map_err(|error| self.fault(error))?;
+        let number = self.file.run(|| {
+            Ok(self.redb()?.begin_read()?.open_table(REPLAY_FROM)?.get(())?.map(|n| n.value()))
+        })?;
         number.ok_or_else(|| Fault::Damaged("it has no checkpoint".into()))
     }
 
-    /// Gives `keep` every record whose key can be believed, some at a time.
-    pub fn salvage(
+    /// Shows `visit` each key of `range`, and its value with the checksum, until that returns false.
+    pub fn scan(
         &self,
-        mut keep: impl FnMut(Vec<Change<'_>>) -> Result<(), Fault>,
+        range: (Bound<&[u8]>, Bound<&[u8]>),
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], &[u8]) -> bool,
     ) -> Result<(), Fault> {
-        let open = || -> Result<_, redb::Error> { Ok(self.redb.begin_read()?.open_table(MAPS)?) };
-        let maps = open().map_err(|error| self.fault(error))?;
-        self.health.set(OnDamage::Salvage);
-        let mut copy = || {
-            let mut entries = maps.iter().map_err(|error| self.fault(error))?.peekable();
-            while entries.peek().is_some() {
-                let (mut batch, mut bytes) = (Vec::new(), 0);
-                while let Some(entry) = entries.next_if(|_| bytes < BATCH) {
-                    let (key, stored) = entry.map_err(|error| self.fault(error))?;
-                    bytes += key.value().len() + stored.value().len();
-                    batch.push((key.value().to_vec(), stored.value().to_vec()));
+        self.file.run(|| {
+            let maps = self.redb()?.begin_read()?.open_table(MAPS)?;
+            let mut entries = maps.range(range)?;
+            loop {
+                let entry = match direction {
+                    Direction::Forward => entries.next(),
+                    Direction::Backward => entries.next_back(),
+                };
+                match entry.transpose()? {
+                    Some((key, value)) if visit(key.value(), self.untagged(value.value())) => {}
+                    Some(_) | None => return Ok(()),
                 }
-                batch.retain(|(key, _)| !key.is_empty());
-                keep(batch.iter().map(|(key, stored)| (&key[..], Some(&stored[..]))).collect())?;
             }
-            Ok(())
-        };
-        let copied = copy();
-        self.health.set(OnDamage::Fail);
-        copied
+        })
+    }
+
+    fn untagged<'a>(&self, value: &'a [u8]) -> &'a [u8] {
+        value.get(self.tag_len..).unwrap_or_default()
     }
 
     fn latest(&self) -> Result<Arc<Snapshot>, Fault> {
-        let unread = || Fault::io(&self.path, io::Error::from(io::ErrorKind::NotFound));
-        lock(&self.snapshot).clone().ok_or_else(unread)
+        self.file.run(|| lock(&self.snapshot).clone().ok_or(redb::Error::DatabaseClosed))
     }
 
     fn read_in(&self, Snapshot { maps, upto }: &Snapshot, want: Want) -> Result<Found, Fault> {
         let mut found = Found::new(want.clone(), *upto);
-        let io = |error| self.fault(error);
-        match want {
-            Want::Key(key) => {
-                maps.get(&key[..])
-                    .map_err(io)?
-                    .map(|value| found.add(Record::stored(&key, value.value())));
-            }
-            Want::Range(from, to) => {
-                for entry in maps.range(&from[..]..&to[..]).map_err(io)? {
-                    let (key, value) = entry.map_err(io)?;
-                    if !found.add(Record::stored(key.value(), value.value())) {
-                        break;
+        self.file.run(|| {
+            match want {
+                Want::Key(key) => {
+                    if let Some(value) = maps.get(&key[..])? {
+                        found.add(Record::stored(&key, self.untagged(value.value())));
+                    }
+                }
+                Want::Range(from, to) => {
+                    for entry in maps.range(&from[..]..&to[..])? {
+                        let (key, value) = entry?;
+                        if !found.add(Record::stored(key.value(), self.untagged(value.value()))) {
+                            break;
+                        }
                     }
                 }
             }
-        }
-        Ok(found)
+            Ok(found)
+        })
     }
 }
 
@@ -139,27 +169,35 @@ impl Base for Database {
         upto: u64,
     ) -> Result<(), Fault> {
         net_effect(&mut changes);
-        let write = || -> Result<_, redb::Error> {
-            let mut writing = self.redb.begin_write()?;
-            // Otherwise a start after a crash would walk the whole database.
+        let maps = self.file.run(|| {
+            let mut writing = self.redb()?.begin_write()?;
+            // This commits in two phases, which the checksums rely on. Without it, a start after a
+            // crash would also walk the whole database.
             writing.set_quick_repair(true);
             let mut maps = writing.open_table(MAPS)?;
-            let mut growth = 0;
-            for (key, value) in changes {
-                let old = match value {
-                    Some(value) => maps.insert(key, value)?,
+            let (mut growth, mut tagged) = (0, Vec::new());
+            for (key, stored) in changes {
+                let bytes = |stored: &[u8]| (key.len() + stored.len()) as i64;
+                let old = match stored {
+                    Some(stored) => {
+                        tagged.clear();
+                        tagged.extend_from_slice(&tag(stored)[..self.tag_len]);
+                        tagged.extend_from_slice(stored);
+                        maps.insert(key, &tagged[..])?
+                    }
                     None => maps.remove(key)?,
                 };
-                let bytes = |value: &[u8]| (key.len() + value.len()) as i64;
-                growth += value.map_or(0, bytes) - old.map_or(0, |old| bytes(old.value()));
+                growth += stored.map_or(0, bytes);
+                growth -= old.map_or(0, |old| bytes(self.untagged(old.value())));
             }
             drop(maps);
             writing.open_table(REPLAY_FROM)?.insert((), replay_from)?;
             writing.commit()?;
-            self.medium.records_grew(growth);
-            Ok(self.redb.begin_read()?.open_table(MAPS)?)
-        };
-        let maps = write().map_err(|error| self.fault(error))?;
+            if let Some(reserve) = &self.reserve {
+                reserve.records_grew(growth);
+            }
+            Ok(self.redb()?.begin_read()?.open_table(MAPS)?)
+        })?;
         *lock(&self.snapshot) = Some(Arc::new(Snapshot { maps, upto }));
         Ok(())
     }
@@ -174,21 +212,13 @@ impl Base for Database {
     }
 
     fn is_short(&self) -> bool {
-        self.medium.is_short()
+        self.reserve.as_ref().is_some_and(|reserve| reserve.is_short())
     }
 }
 
-fn fault(path: &Path, health: &Health, error: redb::Error) -> Fault {
-    use io::ErrorKind::{InvalidData, UnexpectedEof};
-    let shown = path.display();
-    match (health.bad_page.get(), error) {
-        (Some(offset), _) => Fault::Damaged(format!("bad checksum at byte {offset} of {shown}")),
-        (_, redb::Error::Io(error)) if !matches!(error.kind(), InvalidData | UnexpectedEof) => {
-            Fault::io(path, error)
-        }
-        (_, error @ (redb::Error::Io(_) | redb::Error::Corrupted(_))) => {
-            Fault::Damaged(format!("{shown}: {error}"))
-        }
-        (_, error) => Fault::io(path, error),
+impl Drop for Database {
+    fn drop(&mut self) {
+        // Every write is stable already, and the next open recovers from a failure here.
+        let _ = self.close();
     }
 }

@@ -1,4 +1,4 @@
-//! The files of a local store, as little of them as it needs.
+//! The operations that a local store needs of a file.
 
 use rustix::fs::{fadvise, Advice};
 use std::fs::File;
@@ -8,24 +8,18 @@ use std::os::unix::fs::FileExt;
 
 /// A file. What was written since the last sync may be lost in a crash, in any part.
 pub trait StoreFile: Send + Sync {
-    /// Its length.
+    /// The file's length.
     fn size(&self) -> io::Result<u64>;
-    /// Cuts it short, or adds zeros.
+    /// Cuts the file short, or adds zeros.
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Fills all of `buffer`.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
-    /// Takes all of `bytes`.
+    /// Writes all of `bytes`.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// Makes it stable.
+    /// Makes all earlier writes stable.
     fn sync(&self) -> io::Result<()>;
     /// Has the next reads come from the disk, except for what is still to be written to it.
     fn drop_cache(&self) {}
-    /// Hears that the records in it have grown by `bytes`, or shrunk.
-    fn records_grew(&self, _bytes: i64) {}
-    /// Whether it is running out of space.
-    fn is_short(&self) -> bool {
-        false
-    }
 }
 
 /// A file of the host.
@@ -36,10 +30,14 @@ pub(super) struct HostFile {
 }
 
 impl HostFile {
-    pub fn new(file: File, uncached: bool) -> Self {
+    pub fn cached(file: File) -> Self {
         // Readahead would make large folios, and each sync writes a whole one.
         let _ = fadvise(&file, 0, None, Advice::Random);
-        Self { file, uncached }
+        Self { file, uncached: false }
+    }
+
+    pub fn uncached(file: File) -> Self {
+        Self { uncached: true, ..Self::cached(file) }
     }
 
     /// A length of zero is the rest of the file.

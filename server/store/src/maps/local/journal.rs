@@ -20,11 +20,11 @@ use std::path::{Path, PathBuf};
 
 const MAGIC: [u8; 8] = *b"kinfsjnl";
 /// The format of the journal and of the database behind it.
-const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 /// The bytes in a segment, at most and by default.
 pub const SEGMENT: usize = 4 << 20;
 const PAGE: usize = 4096;
-/// Where the segments start: the label has a page to itself, which is never written again.
+/// Where the segments start: the label has a page to itself, which no flush writes.
 const START: usize = PAGE;
 const SECTOR: usize = 512;
 
@@ -54,8 +54,9 @@ mod layout {
 }
 
 pub(super) struct Journal {
-    medium: Box<dyn StoreFile>,
+    file: Box<dyn StoreFile>,
     path: PathBuf,
+    format: u32,
     salt: u64,
     /// The bytes in each segment.
     pub segment: usize,
@@ -70,7 +71,7 @@ pub(super) struct Journal {
 
 impl Journal {
     /// `segment` is a multiple of a sector.
-    pub fn create(medium: &dyn StoreFile, path: &Path, segment: usize) -> Result<(), Fault> {
+    pub fn create(file: &dyn StoreFile, path: &Path, segment: usize) -> Result<(), Fault> {
         let salt = RandomState::new().hash_one(path);
         let salt_check = crc32fast::hash(&salt.to_le_bytes());
         let label =
@@ -79,16 +80,16 @@ impl Journal {
         image.resize(START + SEGMENTS * segment, 0);
         // Page by page, or the page cache makes large folios, and each sync writes a whole one.
         let mut pages = (0..).step_by(PAGE).zip(image.chunks(PAGE));
-        let written = pages.try_for_each(|(offset, page)| medium.write(offset, page));
-        written.and_then(|()| medium.sync()).map_err(|error| Fault::io(path, error))
+        let written = pages.try_for_each(|(offset, page)| file.write(offset, page));
+        written.and_then(|()| file.sync()).map_err(|error| Fault::io(path, error))
     }
 
     /// Checks the label. [`Self::replay`] must follow.
-    pub fn open(medium: Box<dyn StoreFile>, path: PathBuf) -> Result<Self, Fault> {
+    pub fn open(file: Box<dyn StoreFile>, path: PathBuf) -> Result<Self, Fault> {
         let io = |error| Fault::io(&path, error);
-        let size = medium.size().map_err(io)?;
+        let size = file.size().map_err(io)?;
         let mut bytes = vec![0; size.min(Label::LEN as u64) as usize];
-        medium.read(0, &mut bytes).map_err(io)?;
+        file.read(0, &mut bytes).map_err(io)?;
         let damaged = || Fault::Damaged(format!("{} is not a whole journal", path.display()));
         let label = decode::<Label>(&bytes).ok().filter(|label| label.magic == MAGIC);
         let Label { format, salt, salt_check, segment, .. } = label.ok_or_else(damaged)?;
@@ -102,7 +103,17 @@ impl Journal {
         if !whole || salt_check != crc32fast::hash(&salt.to_le_bytes()) {
             return Err(damaged());
         }
-        Ok(Self { medium, path, salt, segment, current: 0, used: 0, next: 0, torn: false })
+        Ok(Self { file, path, format, salt, segment, current: 0, used: 0, next: 0, torn: false })
+    }
+
+    pub fn format(&self) -> u32 {
+        self.format
+    }
+
+    /// Writes the current format into the label, after which an earlier kinfs refuses the store.
+    pub fn raise_format(self) -> Result<(), Fault> {
+        let written = self.file.write(MAGIC.len() as u64, &FORMAT.to_le_bytes());
+        written.and_then(|()| self.file.sync()).map_err(|error| Fault::io(&self.path, error))
     }
 
     /// The payloads from record `first` on, joined. They must be written back before any append.
@@ -115,14 +126,14 @@ impl Journal {
         }
     }
 
-    /// The same without the records that are lost, and the number of the first of those.
+    /// Like [`Self::replay`], but leaves out lost records, and returns the number of the first.
     pub fn salvage(&mut self, first: u64) -> Result<(Vec<u8>, Option<u64>), Fault> {
         // No journal lives that long, and the numbers that follow must not overflow.
         if first > u64::MAX / 2 {
             return Err(Fault::Damaged(format!("its checkpoint names record {first}")));
         }
         let mut image = vec![0; SEGMENTS * self.segment];
-        self.medium.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
+        self.file.read(START as u64, &mut image).map_err(|error| Fault::io(&self.path, error))?;
         self.next = first;
         let (mut records, mut last) = (BTreeMap::new(), first);
         // Where the last record may be: at the start of a segment, or after another.
@@ -173,7 +184,7 @@ impl Journal {
         let checksum = self.checksum(number, payload).unwrap_or_default();
         head.copy_from_slice(&to_vec(&Head { checksum, len, number }));
         let offset = START + self.current * self.segment + self.used;
-        self.medium.write(offset as u64, record).map_err(|error| Fault::io(&self.path, error))
+        self.file.write(offset as u64, record).map_err(|error| Fault::io(&self.path, error))
     }
 
     /// The number and payload of the record that `bytes` starts with, unless it is bad or old.
@@ -196,7 +207,7 @@ impl Journal {
 }
 
 impl Log for Journal {
-    /// It leaves a sector for the empty one.
+    /// A sector is left for the empty record.
     fn largest_record(&self) -> usize {
         self.segment - SECTOR
     }
@@ -207,13 +218,13 @@ impl Log for Journal {
 
     fn append(&mut self, record: &mut [u8]) -> Result<(), Fault> {
         self.write(record)?;
-        self.medium.sync().map_err(|error| Fault::io(&self.path, error))?;
+        self.file.sync().map_err(|error| Fault::io(&self.path, error))?;
         self.used += record.len().next_multiple_of(SECTOR);
         self.next += 1;
         self.write(&mut [0; HEAD])
     }
 
-    /// That segment must have been written back before the next append.
+    /// The new segment must have been written back before the next append.
     fn next_segment(&mut self) -> u64 {
         (self.current, self.used) = ((self.current + 1) % SEGMENTS, 0);
         self.next

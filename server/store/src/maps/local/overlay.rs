@@ -56,7 +56,10 @@ impl StoreFile for Overlay {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         let shown = state.shown.saturating_sub(offset).min(buffer.len() as u64) as usize;
-        self.below.read(offset, &mut buffer[..shown])?;
+        let is_changed = |(block, _, _)| state.changed.contains_key(&block);
+        if shown > 0 && !pieces(BLOCK, offset, buffer.len()).all(is_changed) {
+            self.below.read(offset, &mut buffer[..shown])?;
+        }
         buffer[shown..].fill(0);
         for (block, inside, part) in pieces(BLOCK, offset, buffer.len()) {
             if let Some(changed) = state.changed.get(&block) {
@@ -69,7 +72,8 @@ impl StoreFile for Overlay {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut state = lock(&self.state);
         for (block, inside, part) in pieces(BLOCK, offset, bytes.len()) {
-            let mut new = self.block(&state, block)?;
+            let is_whole = inside.len() as u64 == BLOCK;
+            let mut new = if is_whole { vec![0; inside.len()] } else { self.block(&state, block)? };
             new[inside].copy_from_slice(&bytes[part]);
             state.changed.insert(block, new);
         }

@@ -1,60 +1,59 @@
 //! Making a store that cannot be opened or read into one that can, from what is left of it.
 
+use super::copy::Copier;
 use super::database::Database;
-use super::file::HostFile;
-use super::journal::Journal;
-use super::{no_cache, Files, LocalStore, DATABASE, JOURNAL, SEGMENT};
+use super::directory::{Directory, CHECKSUMS, DATABASE, JOURNAL};
+use super::journal::{Journal, SEGMENT};
+use super::{Files, LocalStore};
+use crate::cache::StoreCache;
 use crate::maps::staged::{buffer, Base};
 use crate::maps::Fault;
-use std::fs::{self, File};
-use std::{io, path::Path};
+use std::path::Path;
+
+const NEW_JOURNAL: &str = "journal.new";
+/// The bytes of blocks that are cached. Finding the end of some damage reads the same ones often.
+const CACHE: usize = 8 << 20;
 
 impl LocalStore {
     /// Copies all that can be read into a new database. The records may then contradict each other.
     ///
     /// A file that is replaced stays, with `.damaged` after its name.
-    pub fn rebuild(dir: &Path) -> Result<(), Fault> {
-        let io = |error| Fault::io(dir, error);
-        File::options().append(true).create(true).open(dir.join(JOURNAL)).map_err(io)?;
-        Self::rebuild_from(Files::open_unchanging(dir)?)
+    pub fn rebuild(path: &Path) -> Result<(), Fault> {
+        let dir = Directory { path, writable: true, wrap: &|file| file };
+        let (locked, is_current) = dir.lock_database()?;
+        for name in [JOURNAL].into_iter().chain(is_current.then_some(CHECKSUMS)) {
+            if !dir.join(name).exists() {
+                dir.create(name)?;
+            }
+        }
+        drop(locked);
+        Self::rebuild_from(Files::open_unchanging(path)?)
     }
 
-    pub(in crate::maps) fn rebuild_from(files: Files) -> Result<(), Fault> {
-        let Files { ref dir, journal, database } = files;
-        let old = Database::open_to_salvage(database, dir.join(DATABASE))?;
+    pub(super) fn rebuild_from(files: Files) -> Result<(), Fault> {
+        let path = &files.dir().to_owned();
+        let dir = Directory { path, writable: true, wrap: &|file| file };
+        let (journal, source) = files.split(StoreCache::with_budget(CACHE))?;
+        let old = Database::open_to_salvage(source)?;
         let first = old.replay_from()?;
-        let (payloads, next) = match Journal::open(journal, dir.join(JOURNAL)) {
-            Ok(mut journal) => (journal.salvage(first)?.0, journal.next),
-            Err(Fault::Damaged(_)) => {
-                replace(dir, JOURNAL, |file, path| Journal::create(&file, path, SEGMENT))?;
-                (Vec::new(), first)
-            }
+        let replayed = match Journal::open(journal, dir.join(JOURNAL)) {
+            Ok(mut journal) => Some((journal.salvage(first)?.0, journal.next)),
+            Err(Fault::Damaged(_)) => None,
             Err(fault) => return Err(fault),
         };
-        replace(dir, DATABASE, |file, path| {
-            let new = Database::open(Box::new(file), path.into(), no_cache())?;
-            old.salvage(|records| new.write(records, next, 0))?;
-            let changes = buffer::decode(&payloads)?;
-            new.write(changes, next, 0)
-        })
+        let is_journal_lost = replayed.is_none();
+        let (payloads, next) = replayed.unwrap_or((Vec::new(), first));
+        dir.keep_as_damaged(DATABASE)?;
+        dir.prepare_replacement(|new| {
+            Copier::new(new, next).salvage(&old)?;
+            new.write(buffer::decode(&payloads)?, next, 0)
+        })?;
+        // A new journal has the current format, so it must not come before the new database.
+        if is_journal_lost {
+            Journal::create(&*dir.create(NEW_JOURNAL)?, &dir.join(NEW_JOURNAL), SEGMENT)?;
+            dir.keep_as_damaged(JOURNAL)?;
+            dir.rename(NEW_JOURNAL, JOURNAL)?;
+        }
+        dir.finish_replacement()
     }
-}
-
-/// Has `fill` make a new file, which then takes the place of the one called `name`.
-fn replace(
-    dir: &Path,
-    name: &str,
-    fill: impl FnOnce(HostFile, &Path) -> Result<(), Fault>,
-) -> Result<(), Fault> {
-    let [path, new, kept] = ["", ".new", ".damaged"].map(|end| dir.join(format!("{name}{end}")));
-    let file = File::options().read(true).write(true).create(true).truncate(true).open(&new);
-    let file = file.map_err(|error| Fault::io(&new, error))?;
-    fill(HostFile::new(file, false), &new).inspect_err(|_| _ = fs::remove_file(&new))?;
-    let swap = || -> io::Result<()> {
-        let _ = fs::remove_file(&kept);
-        fs::hard_link(&path, &kept)?;
-        fs::rename(&new, &path)?;
-        File::open(dir)?.sync_all()
-    };
-    swap().map_err(|error| Fault::io(&path, error))
 }

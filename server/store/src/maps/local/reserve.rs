@@ -3,50 +3,56 @@
 //! What has been acknowledged still has to be written back then, and removing names takes room too.
 //! Meanwhile the store is *short*, and its user adds nothing that it can refuse.
 
-use super::StoreFile;
+use super::file::StoreFile;
 use crate::lock;
+use crate::maps::fault::is_full;
 use rustix::fs::{fallocate, fstatvfs, FallocateFlags};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use std::{fs::File, io, sync::Mutex};
+use std::{fs::File, io, path::Path};
 
-/// Its size, unless that is more than this part of the disk.
+/// The reserve's size, unless that is more than one part in [`FRACTION`] of the disk.
 const SIZE: u64 = 32 << 20;
 const FRACTION: u64 = 8;
-/// What is given up at a time. Removing as many bytes of records ends a shortage, since the
-/// database keeps their pages and uses them again.
+/// The bytes that are given up at a time. Removing as many bytes of records ends a shortage, since
+/// the database keeps their pages and uses them again.
 const STEP: u64 = 256 << 10;
-/// The time between attempts to get it back.
+/// The time between attempts to fill the reserve again.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// A file that has a reserve.
-pub struct Cushioned {
-    below: Box<dyn StoreFile>,
-    reserve: File,
-    /// When it was last tried to fill that. Held while it changes.
+pub struct Reserve {
+    file: File,
+    /// The time of the last attempt to fill the file. The lock is held while the file changes.
     tried: Mutex<Instant>,
     whole: AtomicBool,
     /// The bytes that records have lost since the reserve was last drawn on.
     freed: AtomicI64,
 }
 
-impl Cushioned {
-    pub fn new(below: Box<dyn StoreFile>, reserve: File) -> Self {
+impl Reserve {
+    pub fn open(path: &Path) -> io::Result<Arc<Self>> {
+        let file = File::options().write(true).create(true).truncate(false).open(path)?;
         let (tried, whole, freed) = (Mutex::new(Instant::now()), false.into(), 0.into());
-        let this = Self { below, reserve, tried, whole, freed };
-        this.refill();
-        this
+        let reserve = Self { file, tried, whole, freed };
+        reserve.refill();
+        Ok(Arc::new(reserve))
+    }
+
+    /// Lets writes to `file` draw on the reserve.
+    pub fn back(self: &Arc<Self>, file: Box<dyn StoreFile>) -> Box<dyn StoreFile> {
+        Box::new(WithReserve { file, reserve: self.clone() })
     }
 
     fn refill(&self) {
         let fill = || {
-            let (host, len) = (fstatvfs(&self.reserve)?, self.reserve.metadata()?.len());
+            let (host, len) = (fstatvfs(&self.file)?, self.file.metadata()?.len());
             let size = SIZE.min(host.f_blocks * host.f_frsize / FRACTION);
             if len < size && size - len + STEP > host.f_bavail * host.f_frsize {
                 return Err(io::ErrorKind::StorageFull.into());
             }
             if len < size {
-                fallocate(&self.reserve, FallocateFlags::empty(), len, size - len)?;
+                fallocate(&self.file, FallocateFlags::empty(), len, size - len)?;
             }
             io::Result::Ok(())
         };
@@ -59,13 +65,13 @@ impl Cushioned {
         loop {
             let Err(error) = work() else { return Ok(()) };
             let mut tried = lock(&self.tried);
-            let len = self.reserve.metadata()?.len();
+            let len = self.file.metadata()?.len();
             if !is_full(&error) || len == 0 {
                 return Err(error);
             }
-            self.reserve.set_len(len.saturating_sub(STEP))?;
+            self.file.set_len(len.saturating_sub(STEP))?;
             // The host may not hand the blocks out again before that is stable.
-            self.reserve.sync_all()?;
+            self.file.sync_all()?;
             *tried = Instant::now();
             self.freed.store(0, SeqCst);
             if self.whole.swap(false, SeqCst) {
@@ -73,43 +79,14 @@ impl Cushioned {
             }
         }
     }
-}
 
-pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
-}
-
-impl StoreFile for Cushioned {
-    fn size(&self) -> io::Result<u64> {
-        self.below.size()
-    }
-
-    fn resize(&self, size: u64) -> io::Result<()> {
-        self.with_room(|| self.below.resize(size))
-    }
-
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.below.read(offset, buffer)
-    }
-
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.with_room(|| self.below.write(offset, bytes))
-    }
-
-    // Never again after a failure: the host has dropped what it could not write.
-    fn sync(&self) -> io::Result<()> {
-        self.below.sync()
-    }
-
-    fn drop_cache(&self) {
-        self.below.drop_cache();
-    }
-
-    fn records_grew(&self, bytes: i64) {
+    /// Notes that the database's records have grown by `bytes`, or shrunk.
+    pub fn records_grew(&self, bytes: i64) {
         self.freed.fetch_sub(bytes, SeqCst);
     }
 
-    fn is_short(&self) -> bool {
+    /// Whether the disk is running out of space.
+    pub fn is_short(&self) -> bool {
         if self.whole.load(SeqCst) {
             return false;
         }
@@ -122,5 +99,37 @@ impl StoreFile for Cushioned {
             }
         }
         self.freed.load(SeqCst) < STEP as i64
+    }
+}
+
+struct WithReserve {
+    file: Box<dyn StoreFile>,
+    reserve: Arc<Reserve>,
+}
+
+impl StoreFile for WithReserve {
+    fn size(&self) -> io::Result<u64> {
+        self.file.size()
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.reserve.with_room(|| self.file.resize(size))
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file.read(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.reserve.with_room(|| self.file.write(offset, bytes))
+    }
+
+    // A failed sync is never repeated: the host has dropped what it could not write.
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync()
+    }
+
+    fn drop_cache(&self) {
+        self.file.drop_cache();
     }
 }

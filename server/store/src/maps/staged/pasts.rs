@@ -33,28 +33,3 @@ impl Drop for Pasts {
         lock(&self.lent).iter().filter_map(Weak::upgrade).for_each(|past| *lock(&past) = None);
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use crate::cache::{Partitions, StoreCache};
-    use crate::maps::local::{Files, LocalStore};
-    use crate::maps::staged::Pipeline;
-    use crate::maps::{Backend, Record, Want};
-    use std::sync::Arc;
-
-    #[test]
-    fn a_snapshot_does_not_keep_its_store_from_being_opened_again() {
-        let (dir, record) = (tempfile::TempDir::new().unwrap(), Record::new(b"k", Some(b"v")));
-        LocalStore::create(dir.path(), std::slice::from_ref(&record)).unwrap();
-        let open = || {
-            let cache = StoreCache::new(Box::new(Partitions::default()), 0);
-            LocalStore::open(Files::open(dir.path())?, cache, Pipeline::spawn, Arc::new(|| ()))
-        };
-        let (store, want) = (open().unwrap(), || Want::Key(record.key().into()));
-        let past = store.snapshot().unwrap();
-        assert_eq!(past(want()).unwrap().records[0], record);
-        drop(store);
-        open().unwrap();
-        assert!(past(want()).is_err());
-    }
-}

@@ -1,31 +1,27 @@
 //! The local store on a disk whose syncs or reads fail once.
 
-use super::local::{Files, LocalStore, StoreFile};
-use super::staged::{Pipeline, StagedStore};
-use super::tests::{key, MIB};
 use super::*;
-use crate::cache::{Partitions, StoreCache};
 use crate::lock;
-use std::sync::{mpsc, Arc, Mutex};
-use std::{fs, io, ops::Range, path::Path};
-use tempfile::TempDir;
+use crate::maps::{Progress, Transaction};
+use std::sync::{mpsc, Mutex};
+use std::{io, ops::Range};
 
-const NAMES: [&str; 2] = ["journal", "maps.redb"];
+const NAMES: [&str; 3] = [JOURNAL, DATABASE, CHECKSUMS];
 
 /// What happens to one call.
 #[derive(Clone, Copy, PartialEq)]
-enum Mishap {
+enum Failure {
     FailedSync,
     FailedRead,
     WrongBytes,
 }
 
-/// Two files behind a page cache like Linux's: a sync that fails leaves its pages there, as clean.
+/// A store's files behind a page cache like Linux's: a sync that fails leaves its pages there, as clean.
 #[derive(Default)]
 struct Disk {
-    files: [Contents; 2],
-    /// The mishap, and how many calls of its kind go well before it.
-    planned: Option<(Mishap, usize)>,
+    files: [Contents; 3],
+    /// The failure, and how many calls of its kind go well before it.
+    planned: Option<(Failure, usize)>,
 }
 
 #[derive(Default)]
@@ -52,8 +48,8 @@ impl Contents {
 }
 
 impl Disk {
-    fn strikes(&mut self, mishap: Mishap) -> bool {
-        let Some((_, left)) = self.planned.as_mut().filter(|it| it.0 == mishap) else {
+    fn strikes(&mut self, failure: Failure) -> bool {
+        let Some((_, left)) = self.planned.as_mut().filter(|it| it.0 == failure) else {
             return false;
         };
         *left = left.wrapping_sub(1);
@@ -81,10 +77,10 @@ impl StoreFile for File {
         file.read_unwritten |= file.unwritten.iter().any(overlaps);
         let cached = file.cached.get(start..).unwrap_or_default();
         io::Read::read_exact(&mut &*cached, buffer)?;
-        if disk.strikes(Mishap::WrongBytes) {
+        if disk.strikes(Failure::WrongBytes) {
             buffer.iter_mut().step_by(61).for_each(|byte| *byte ^= 0x10);
         }
-        match disk.strikes(Mishap::FailedRead) {
+        match disk.strikes(Failure::FailedRead) {
             true => Err(rustix::io::Errno::IO.into()),
             false => Ok(()),
         }
@@ -101,7 +97,7 @@ impl StoreFile for File {
 
     fn sync(&self) -> io::Result<()> {
         let mut disk = lock(&self.0);
-        let failed = disk.strikes(Mishap::FailedSync);
+        let failed = disk.strikes(Failure::FailedSync);
         let file = &mut disk.files[self.1];
         match failed {
             true => file.unwritten.append(&mut file.dirty),
@@ -118,24 +114,14 @@ impl StoreFile for File {
 }
 
 fn files(disk: &Arc<Mutex<Disk>>, dir: &Path) -> Files {
-    let [journal, database] = [0, 1].map(|index| Box::new(File(disk.clone(), index)));
-    Files { dir: dir.into(), journal, database }
-}
-
-fn record(at: usize) -> Record {
-    Record::new(&key(at), Some(format!("<value {at:092}>").as_bytes()))
-}
-
-fn open(files: Files) -> Result<(StagedStore, mpsc::Receiver<()>), Fault> {
-    let cache = StoreCache::new(Box::new(Partitions::default()), MIB);
-    let (wake, woken) = mpsc::channel();
-    let wake = Arc::new(move || _ = wake.send(()));
-    Ok((LocalStore::open(files, cache, Pipeline::spawn, wake)?, woken))
+    Files::new(dir, [0, 1, 2].map(|index| Box::new(File(disk.clone(), index)) as _))
 }
 
 /// Opens the store, and journals each of `numbers` by itself. Notes those that are `acknowledged`.
 fn add(files: Files, numbers: Range<usize>, acknowledged: &mut Vec<usize>) -> Result<(), Fault> {
-    let (mut store, woken) = open(files)?;
+    let (wake, woken) = mpsc::channel();
+    let (cache, wake) = (StoreCache::with_budget(MIB), Arc::new(move || _ = wake.send(())));
+    let mut store = LocalStore::open(files, cache, Pipeline::spawn, wake)?;
     for (number, at) in (1..).zip(numbers) {
         store.append(Transaction { number, changes: vec![record(at)] });
         store.start();
@@ -159,7 +145,7 @@ fn filled() -> Arc<Mutex<Disk>> {
 }
 
 fn assert_has(files: Files, numbers: impl IntoIterator<Item = usize>) -> Result<(), Fault> {
-    let (mut store, _) = open(files)?;
+    let mut store = start(files)?;
     for at in numbers {
         assert_eq!(store.read(Want::Key(key(at).into()))?.records, [record(at)]);
     }
@@ -170,7 +156,7 @@ fn assert_has(files: Files, numbers: impl IntoIterator<Item = usize>) -> Result<
 fn nothing_is_built_on_what_a_failed_sync_has_left_in_the_page_cache() {
     for good in 0.. {
         let (disk, dir, mut acknowledged) = (filled(), Path::new("meta"), Vec::from_iter(0..103));
-        lock(&disk).planned = Some((Mishap::FailedSync, good));
+        lock(&disk).planned = Some((Failure::FailedSync, good));
         let _ = add(files(&disk, dir), 103..106, &mut acknowledged);
         if lock(&disk).planned.take().is_some() {
             return assert!(good >= 5, "there were only {good} syncs");
@@ -187,9 +173,9 @@ fn nothing_is_built_on_what_a_failed_sync_has_left_in_the_page_cache() {
 
 /// Has each read of `work` go wrong in turn. It must then fail without calling that damage.
 fn with_each_read_failing(disk: &Arc<Mutex<Disk>>, work: impl Fn() -> Result<(), Fault>) {
-    for mishap in [Mishap::FailedRead, Mishap::WrongBytes] {
+    for failure in [Failure::FailedRead, Failure::WrongBytes] {
         for good in 0.. {
-            lock(disk).planned = Some((mishap, good));
+            lock(disk).planned = Some((failure, good));
             let result = work();
             assert!(matches!(result, Ok(()) | Err(Fault::Io(..))), "read {good}: {result:?}");
             if lock(disk).planned.take().is_some() {

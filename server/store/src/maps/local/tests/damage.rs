@@ -1,40 +1,18 @@
 //! Damage to the journal and to the database.
 
-use super::local::{Files, LocalStore};
-use super::staged::Pipeline;
-use super::tests::{commit, key, open, MIB};
+use super::super::engine::{EngineFile, OnDamage};
+use super::super::file::HostFile;
 use super::*;
-use crate::cache::{Partitions, StoreCache};
-use std::os::unix::fs::FileExt;
-use std::{fs, path::Path, sync::Arc};
-use tempfile::TempDir;
+use crate::maps::OnMiss;
 
-const JOURNAL: &str = "journal";
-const DATABASE: &str = "maps.redb";
 /// Where the journal's record of this index is.
-const fn record(index: usize) -> usize {
+const fn sector(index: usize) -> usize {
     4096 + 512 * index
-}
-
-fn value(at: usize) -> Vec<u8> {
-    format!("<value {at:092}>").into()
-}
-
-fn flip(dir: &Path, file: &str, offset: usize) {
-    let (file, mut byte) =
-        (fs::File::options().read(true).write(true).open(dir.join(file)).unwrap(), [0]);
-    file.read_exact_at(&mut byte, offset as u64).unwrap();
-    file.write_all_at(&[byte[0] ^ 0x10], offset as u64).unwrap();
-}
-
-fn find(dir: &Path, file: &str, bytes: &[u8]) -> usize {
-    fs::read(dir.join(file)).unwrap().windows(bytes.len()).position(|at| at == bytes).unwrap()
 }
 
 /// Keys 0, 1 and 2, in a journal record each.
 fn journalled() -> TempDir {
-    let dir = TempDir::new().unwrap();
-    LocalStore::create(dir.path(), &[]).unwrap();
+    let dir = stored(0);
     let mut maps = open(dir.path(), MIB).unwrap();
     for at in 0..3 {
         maps.set(&key(at), Some(&value(at)));
@@ -43,36 +21,13 @@ fn journalled() -> TempDir {
     dir
 }
 
-fn stored(count: usize) -> TempDir {
-    let records = Vec::from_iter((0..count).map(|at| Record::new(&key(at), Some(&value(at)))));
-    let dir = TempDir::new().unwrap();
-    LocalStore::create(dir.path(), &records).unwrap();
-    dir
-}
-
-/// Of the first `count` keys, those that are damaged and those that are absent. None may be wrong.
-fn survey(dir: &Path, count: usize) -> Result<[Vec<usize>; 2], Fault> {
-    let cache = StoreCache::new(Box::new(Partitions::default()), MIB);
-    let files = Files::open_unchanging(dir)?;
-    let mut store = LocalStore::open(files, cache, Pipeline::spawn, Arc::new(|| ()))?;
-    let [mut damaged, mut absent] = [vec![], vec![]];
-    for at in 0..count {
-        match store.read(Want::Key(key(at).into()))?.records.pop() {
-            Some(record) if record.is_damaged() => damaged.push(at),
-            Some(record) => assert_eq!(record, Record::new(&key(at), Some(&value(at)))),
-            None => absent.push(at),
-        }
-    }
-    Ok([damaged, absent])
-}
-
 #[test]
 fn a_torn_last_record_is_dropped_and_reported_until_a_start_has_seen_it() {
     for byte in [0, 5, 9, 18, 50] {
         let dir = journalled();
-        flip(dir.path(), JOURNAL, record(2) + byte);
-        // What says that it was stable.
-        flip(dir.path(), JOURNAL, record(3));
+        flip(dir.path(), JOURNAL, sector(2) + byte);
+        // This is the note that the last record was stable.
+        flip(dir.path(), JOURNAL, sector(3));
         assert_eq!(survey(dir.path(), 3).unwrap(), [vec![], vec![2]]);
         let report = LocalStore::bad_last_flush(dir.path()).unwrap().unwrap();
         assert!(report.contains("record 3"), "{report}");
@@ -90,8 +45,7 @@ fn a_torn_last_record_is_dropped_and_reported_until_a_start_has_seen_it() {
 fn a_whole_last_record_is_not_reported_even_without_the_note_that_it_is_stable() {
     let dir = journalled();
     assert_eq!(LocalStore::bad_last_flush(dir.path()).unwrap(), None);
-    let file = fs::File::options().write(true).open(dir.path().join(JOURNAL)).unwrap();
-    file.write_all_at(&[0; 512], record(3) as u64).unwrap();
+    overwrite(dir.path(), JOURNAL, sector(3), &[0; 512]);
     assert_eq!(LocalStore::bad_last_flush(dir.path()).unwrap(), None);
     assert_eq!(survey(dir.path(), 3).unwrap(), [[0usize; 0]; 2]);
 }
@@ -100,7 +54,7 @@ fn a_whole_last_record_is_not_reported_even_without_the_note_that_it_is_stable()
 fn a_damaged_value_in_the_journal_costs_no_other_even_in_the_last_record() {
     for at in 0..3 {
         let dir = journalled();
-        flip(dir.path(), JOURNAL, record(at) + 50);
+        flip(dir.path(), JOURNAL, sector(at) + 50);
         assert_eq!(survey(dir.path(), 3).unwrap(), [vec![at], vec![]]);
         let record = open(dir.path(), MIB).unwrap().get(&key(at), OnMiss::Stall).unwrap();
         assert_eq!(record.value(), Some(&[][..]));
@@ -112,7 +66,7 @@ fn a_damaged_value_in_the_journal_costs_no_other_even_in_the_last_record() {
 fn other_damage_to_a_record_is_refused_and_a_rebuild_keeps_the_rest() {
     for (at, byte) in [(0, 5), (1, 9), (1, 18), (2, 24)] {
         let dir = journalled();
-        flip(dir.path(), JOURNAL, record(at) + byte);
+        flip(dir.path(), JOURNAL, sector(at) + byte);
         assert!(matches!(open(dir.path(), MIB), Err(Fault::Damaged(_))));
         LocalStore::rebuild(dir.path()).unwrap();
         assert_eq!(survey(dir.path(), 3).unwrap(), [vec![], vec![at]]);
@@ -132,7 +86,7 @@ fn a_rebuild_replaces_a_journal_that_is_missing() {
 fn a_newer_format_is_refused() {
     let dir = stored(0);
     flip(dir.path(), JOURNAL, 8);
-    assert!(matches!(open(dir.path(), MIB), Err(Fault::Newer { found: 17, known: 1 })));
+    assert!(matches!(open(dir.path(), MIB), Err(Fault::Newer { found: 18, known: 2 })));
 }
 
 #[test]
@@ -149,35 +103,52 @@ fn a_damaged_value_in_the_database_stays_so_while_its_neighbours_change() {
 }
 
 #[test]
-fn a_rebuild_loses_a_damaged_key_alone_and_of_a_zeroed_leaf_only_that() {
-    let dir = stored(200);
-    let keys = find(dir.path(), DATABASE, &[key(100), key(101)].concat());
-    flip(dir.path(), DATABASE, keys + 3);
-    assert!(matches!(survey(dir.path(), 200), Err(Fault::Damaged(_))));
-    LocalStore::rebuild(dir.path()).unwrap();
-    assert_eq!(survey(dir.path(), 200).unwrap(), [vec![], vec![100]]);
-    assert!(dir.path().join("maps.redb.damaged").exists());
+fn damage_in_any_block_of_a_large_value_costs_only_that_value() {
+    let dir = stored(3);
+    let mut maps = open(dir.path(), MIB).unwrap();
+    maps.set(&key(1), Some(&(1000..1200).flat_map(value).collect::<Vec<_>>()));
+    commit(&mut maps);
+    drop(maps);
+    for part in [1000, 1100, 1199] {
+        let dir = copy_of(dir.path());
+        flip(dir.path(), DATABASE, find(dir.path(), DATABASE, &value(part)));
+        assert_eq!(survey(dir.path(), 3).unwrap(), [vec![1], vec![]]);
+    }
+}
 
-    let page = find(dir.path(), DATABASE, &value(20)) as u64 / 4096 * 4096;
-    let file = fs::File::options().write(true).open(dir.path().join(DATABASE)).unwrap();
-    file.write_all_at(&[0; 4096], page).unwrap();
-    LocalStore::rebuild(dir.path()).unwrap();
-    let [damaged, absent] = survey(dir.path(), 200).unwrap();
-    assert!(damaged.is_empty() && absent.contains(&20) && absent.len() < 40, "{absent:?}");
+#[test]
+fn a_stale_or_misdirected_block_is_damage() {
+    let dir = stored(100);
+    let image = || fs::read(dir.path().join(DATABASE)).unwrap();
+    let (before, other) = (image(), block_of(dir.path(), 0));
+    let older = &before[block_of(dir.path(), 50)..][..BLOCK];
+    // The new version of the block has the same keys and lengths as the older.
+    let mut maps = open(dir.path(), MIB).unwrap();
+    maps.set(&key(50), Some(&value(5000)));
+    commit(&mut maps);
+    drop(maps);
+    drop(open(dir.path(), MIB).unwrap());
+    let block = block_of(dir.path(), 5000);
+    for wrong in [older, &before[other..][..BLOCK]] {
+        overwrite(dir.path(), DATABASE, block, wrong);
+        let mut store = start(Files::open_unchanging(dir.path()).unwrap()).unwrap();
+        assert!(matches!(store.read(Want::Key(key(50).into())), Err(Fault::Damaged(_))));
+    }
+}
+
+#[test]
+fn a_panic_in_redb_is_damage() {
+    let file = Box::new(HostFile::cached(tempfile::tempfile().unwrap()));
+    let file = EngineFile::new(file, DATABASE.into(), OnDamage::Fail);
+    let fault = file.run::<()>(|| panic!("out of range")).unwrap_err();
+    assert!(matches!(fault, Fault::Damaged(text) if text.contains("out of range")));
 }
 
 #[test]
 fn no_changed_byte_in_the_database_makes_a_record_wrong_or_absent() {
     const SEED: u64 = 1;
     println!("seed {SEED}");
-    let (dir, mut random) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(SEED));
-    // A small journal is quicker to replay.
-    for name in [JOURNAL, DATABASE] {
-        fs::write(dir.path().join(name), "").unwrap();
-    }
-    let records = Vec::from_iter((0..100).map(|at| Record::new(&key(at), Some(&value(at)))));
-    Files::open(dir.path()).unwrap().format(4096, &records).unwrap();
-
+    let (dir, mut random) = (stored(100), fastrand::Rng::with_seed(SEED));
     let image = fs::read(dir.path().join(DATABASE)).unwrap();
     let pages = (0..).step_by(4096).zip(image.chunks(4096)).filter(|(_, page)| *page != [0; 4096]);
     let mut noticed = 0;
