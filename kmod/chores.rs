@@ -5,7 +5,7 @@
 use crate::clock;
 use crate::{salvage, vfs::relocate, Inode, SuperBlock};
 use core::{cell::Cell, sync::atomic::Ordering, time::Duration};
-use kinfs_client::Chore;
+use kinfs_client::WorkItem;
 use kinfs_proto::{limits::MAX_BATCH, Ino};
 use sys::prelude::*;
 use sys::{errno::ETIMEDOUT, wait::Sleep};
@@ -15,18 +15,18 @@ const RETRY: Duration = Duration::from_millis(400);
 pub(crate) fn work(sb: &SuperBlock) {
     let (mount, trimmed_to) = (sb.mount(), Cell::new(Ino(0)));
     let next = |cache: &mut crate::heap::Cache| {
-        (!mount.is_stopping() || cache.has_refused()).then(|| cache.next_chore())?
+        (!mount.is_stopping() || cache.has_refused()).then(|| cache.next_work_item())?
     };
     let with_inode =
         |ino: Ino, chore: fn(ARef<Inode>)| sb.cached_inode(ino.0).into_iter().for_each(chore);
     mount.work(next, |chore| match chore {
-        Chore::Evict(ino) => with_inode(ino, evict),
-        Chore::Relocate(ino) => with_inode(ino, relocate),
-        Chore::Follow(ino) => with_inode(ino, |inode| inode.catch_up()),
-        Chore::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
-        Chore::Refused(ino) => salvage::collect_refused(sb, ino),
-        Chore::Salvage => salvage::store_next(mount),
-        Chore::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
+        WorkItem::Evict(ino) => with_inode(ino, evict),
+        WorkItem::Relocate(ino) => with_inode(ino, relocate),
+        WorkItem::Follow(ino) => with_inode(ino, |inode| inode.catch_up()),
+        WorkItem::LocksLost(ino) => with_inode(ino, |inode| inode.report_lost_locks()),
+        WorkItem::Refused(ino) => salvage::collect_refused(sb, ino),
+        WorkItem::Salvage => salvage::store_next(mount),
+        WorkItem::Trim(count) => trimmed_to.set(trim(sb, trimmed_to.get(), count as usize)),
     });
 }
 

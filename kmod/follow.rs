@@ -19,7 +19,7 @@ impl Node {
         self.mount().meta().update(|cache| {
             // Hosts that only take turns at appending to a file would each be told of every turn.
             let shared =
-                cache.view(self.ino()).is_some_and(|view| view.cache_mode == CacheMode::Shared);
+                cache.snapshot(self.ino()).is_some_and(|view| view.cache_mode == CacheMode::Shared);
             cache.follow(self.ino(), self.kind() == FileType::File && (readable || !shared));
         });
     }

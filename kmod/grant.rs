@@ -11,7 +11,7 @@ use crate::node::Node;
 use crate::node::{State, Writing};
 use crate::Inode;
 use core::sync::atomic::Ordering;
-use kinfs_client::{Map, Need, Turn as Next};
+use kinfs_client::{AcquireStep as Next, Map, Need};
 use kinfs_proto::meta::{Grant, Request, Written};
 use sys::mapping::WHOLE;
 use sys::prelude::*;
@@ -68,9 +68,9 @@ impl<'a> Turn<'a> {
             // A lease that has ended is being renewed already.
             let next = meta.wait(Sleep::Killable, |cache| {
                 let next = match purpose {
-                    Use::PrivateMapping if cache.take_unleased_turn(ino) => Next::Yours,
+                    Use::PrivateMapping if cache.use_unleased(ino) => Next::Ready,
                     Use::Mapping if !cache.may_map(ino, clock::now()) => Next::Renew,
-                    _ => cache.begin_turn(ino, want, clock::now()),
+                    _ => cache.begin_use(ino, want, clock::now()),
                 };
                 Some(next).filter(|next| !matches!(next, Next::Wait | Next::Renew))
             })?;
@@ -81,7 +81,7 @@ impl<'a> Turn<'a> {
                 .wait(None)?;
             let enough =
                 |cache: &crate::heap::Cache| want == Grant::Read || cache.has_write_grant(ino);
-            if meta.peek(|cache| enough(cache) && cache.take_turn(ino, clock::now())) {
+            if meta.peek(|cache| enough(cache) && cache.use_granted(ino, clock::now())) {
                 return Ok(());
             }
         }
@@ -106,15 +106,15 @@ impl<'a> Turn<'a> {
     /// Uses the write grant if this host has it. If that is being surrendered, waits for the end.
     pub(crate) fn join(inode: &'a Inode) -> Result<Option<Self>> {
         let joined = inode.mount().meta().wait(Sleep::Killable, |cache| {
-            Some(cache.join_turn(inode.ino())).filter(|next| *next != Some(Next::Wait))
+            Some(cache.join_write(inode.ino())).filter(|next| *next != Some(Next::Wait))
         })?;
         Ok(joined.map(|_| Self { inode, brief: false, writes: false }))
     }
 
     /// Like [`Self::join`], without waiting.
     pub(crate) fn try_join(inode: &'a Inode) -> Option<Self> {
-        let joined = inode.mount().meta().peek(|cache| cache.join_turn(inode.ino()));
-        (joined == Some(Next::Yours)).then(|| Self { inode, brief: false, writes: false })
+        let joined = inode.mount().meta().peek(|cache| cache.join_write(inode.ino()));
+        (joined == Some(Next::Ready)).then(|| Self { inode, brief: false, writes: false })
     }
 
     /// Tells the server how much of the file it has. With `data_only`, not just for new times.
@@ -194,7 +194,7 @@ impl Drop for Turn<'_> {
         if self.writes {
             self.inode.node().dirtied.store(true, Ordering::Release);
         }
-        self.inode.mount().meta().update(|cache| cache.end_turn(self.inode.ino(), self.brief));
+        self.inode.mount().meta().update(|cache| cache.end_use(self.inode.ino(), self.brief));
     }
 }
 

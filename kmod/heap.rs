@@ -12,13 +12,13 @@ pub(crate) struct Heap;
 
 pub(crate) type Cache = kinfs_client::Cache<Heap>;
 pub(crate) type StandIns = kinfs_client::StandIns<Heap>;
-pub(crate) type Seals = kinfs_client::Seals<KVVec<AtomicU64>>;
+pub(crate) type Shared = kinfs_client::Shared<KVVec<AtomicU64>>;
 
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = Tree<K, V>;
     type Bytes = Bytes;
     type Words = KVVec<AtomicU64>;
-    type Seals = Arc<Seals>;
+    type Shared = Arc<Shared>;
 
     fn zeroed(len: usize) -> Result<Bytes, OutOfMemory> {
         memory::zeroed(len).map_err(|_| OutOfMemory)

@@ -45,7 +45,7 @@ struct Cached<V> {
     /// When to ask again.
     until: Instant,
     account: Account,
-    /// The [`principal_epoch`](kinfs_client::Seals::principal_epoch) at which the server was asked.
+    /// The [`principal_epoch`](kinfs_client::Shared::principal_epoch) at which the server was asked.
     epoch: u32,
 }
 
@@ -127,7 +127,7 @@ impl Mount {
         if id == 0 || (self.options.stores_numbers() && !STAND_INS.contains(&id)) {
             return Ok(PrincipalId::numbered(id));
         }
-        let epoch = self.seals.principal_epoch();
+        let epoch = self.shared.principal_epoch();
         let last = self.ids.lock().outward.get(&(realm, id)).copied();
         if let Some(fresh) = last.filter(|last| last.is_fresh(epoch)) {
             return Ok(fresh.value);
@@ -164,7 +164,7 @@ impl Mount {
             let id = if id == u32::MAX || STAND_INS.contains(&id) { NO_OWNER } else { id };
             return Ok(LocalId { id, until: Instant(u64::MAX) });
         }
-        let epoch = self.seals.principal_epoch();
+        let epoch = self.shared.principal_epoch();
         let known = match self.ids.lock().inward.get(&(realm, principal)) {
             Some((cached, _)) if cached.is_fresh(epoch) => {
                 return Ok(LocalId { id: cached.value, until: cached.until })

@@ -3,7 +3,7 @@
 //! One mount, from its options to its end.
 
 use crate::clock;
-use crate::heap::{Seals, StandIns, Tree};
+use crate::heap::{Shared, StandIns, Tree};
 use crate::net::{watchdog, Client, Data, Dialed, Endpoint, Meta, Outages, Priority};
 use crate::node::Node;
 use crate::options::{self, Options};
@@ -12,7 +12,7 @@ use crate::{chores, helper::Helper, ids::Ids, salvage, surrender, vfs::mmap, vfs
 use crate::{vfs::moved, vfs::moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
-use kinfs_client::{Map, SURRENDERS};
+use kinfs_client::{Map, CONCURRENT_RETURNS};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Time};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 use sys::errno::EPROTO;
@@ -43,7 +43,7 @@ impl Link {
     fn connect(
         context: &Context,
         client: Arc<Client>,
-        seals: Arc<Seals>,
+        shared: Arc<Shared>,
         channel: Channel,
     ) -> Result<(Self, Session)> {
         let (server, path) = options::split_source(context)?;
@@ -58,7 +58,7 @@ impl Link {
         let iod = endpoint(iod.map_or_else(name, Ok)?, channel, shares);
         let Dialed { socket: data_socket, .. } = iod.dial(0, &complain)?;
 
-        let (meta, data) = (Meta::new(mds, seals)?, Data::new(iod)?);
+        let (meta, data) = (Meta::new(mds, shared)?, Data::new(iod)?);
         let (meta_threads, watchdog) = Default::default();
         let data_threads = memory::filled(data.shares().len(), Default::default)?;
         let mut link = Self {
@@ -107,7 +107,7 @@ type Writers = Tree<Ino, ARef<Inode>>;
 pub(crate) struct Mount {
     link: Link,
     pub(crate) client: Arc<Client>,
-    pub(crate) seals: Arc<Seals>,
+    pub(crate) shared: Arc<Shared>,
     pub(crate) session: Session,
     pub(crate) options: Options,
     pub(crate) peers: Peers,
@@ -152,7 +152,7 @@ impl Mount {
     /// The timestamp for a change that is made now.
     #[inline]
     pub(crate) fn now(&self) -> Time {
-        self.seals.clock.time(clock::now())
+        self.shared.clock.time(clock::now())
     }
 
     /// Fails every request, now and from now on.
@@ -221,14 +221,15 @@ impl MountOps for Kinfs {
             closed: AtomicBool::new(false),
         };
         let client = Arc::new(client, GFP_NOFS)?;
-        let seals = Arc::new(Seals::new(memory::filled(Seals::MAX, Default::default)?), GFP_NOFS)?;
+        let shared =
+            Arc::new(Shared::new(memory::filled(Shared::MAX, Default::default)?), GFP_NOFS)?;
         let channel = if options.clear_data() { Channel::ClearData } else { Channel::Data };
-        let (link, session) = Link::connect(context, client.clone(), seals.clone(), channel)?;
+        let (link, session) = Link::connect(context, client.clone(), shared.clone(), channel)?;
         Ok(Mount {
             peers: Peers::new(options, &link.meta, link.local)?,
             link,
             client,
-            seals,
+            shared,
             session,
             prefetches: options.prefetches(),
             options: core::mem::take(options),
@@ -270,7 +271,8 @@ impl MountOps for Kinfs {
         // All are there from the start, since a read cannot wait for a thread to be made.
         let uses_peers = usize::from(mount.options.uses_peers());
         // Three ranks can be out of reach without holding up the others.
-        let surrenderers = if mount.meta().has_ranks() { 3 * SURRENDERS + 1 } else { SURRENDERS };
+        let surrenderers =
+            if mount.meta().has_ranks() { 3 * CONCURRENT_RETURNS + 1 } else { CONCURRENT_RETURNS };
         let kinds: [(Worker<Self>, usize); 7] = [
             ((c_str!("kinfs-grants"), surrender::work), surrenderers),
             ((c_str!("kinfs-unmap"), mmap::unmap_lapsed), 1),
@@ -292,7 +294,7 @@ impl MountOps for Kinfs {
         let idle = || {
             mount.meta().wait(Sleep::Killable, |cache| {
                 let working = mount.working.load(Ordering::Relaxed) > 0;
-                (!working && !cache.has_surrenders() && !cache.has_refused()).then_some(())
+                (!working && !cache.has_grant_returns() && !cache.has_refused()).then_some(())
             })
         };
         // What the server refuses of the log has yet to be saved.

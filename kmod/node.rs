@@ -13,7 +13,7 @@ use crate::vfs::stats::Count;
 use crate::{Inode, SuperBlock};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
-use kinfs_client::{Heat, Need, Stamp, Trust, View};
+use kinfs_client::{Heat, Need, Snapshot, Token, Trust};
 use kinfs_proto::meta::{CacheMode, Written};
 use kinfs_proto::upcall::Realm;
 use kinfs_proto::{AccessDigest, Flags, Ino, Instant, PrincipalId, Time, Version};
@@ -24,17 +24,17 @@ use sys::memory::{Bytes, GFP_NOFS};
 use sys::prelude::*;
 use sys::{superblock::Found, wait::Sleep};
 
-/// Where a [`Stamp`] is kept beside the copy that it vouches for.
+/// Where a [`Token`] is kept beside the copy that it vouches for.
 pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
 
 impl Seal<'_> {
     #[inline]
     pub(crate) fn is_intact(&self, mount: &Mount, now: Instant) -> bool {
-        mount.seals.intact(Stamp(self.0.load(Ordering::Acquire)), now)
+        mount.shared.is_valid(Token(self.0.load(Ordering::Acquire)), now)
     }
 
-    pub(crate) fn set(&self, stamp: Stamp) {
-        self.0.store(stamp.0, Ordering::Release);
+    pub(crate) fn set(&self, token: Token) {
+        self.0.store(token.0, Ordering::Release);
     }
 }
 
@@ -43,7 +43,7 @@ impl Seal<'_> {
 pub(crate) struct State {
     /// The owner and group that the inode's own numbers stand for.
     owners: (PrincipalId, PrincipalId),
-    /// The [`principal_epoch`](kinfs_client::Seals::principal_epoch) at which they were mapped.
+    /// The [`principal_epoch`](kinfs_client::Shared::principal_epoch) at which they were mapped.
     owners_epoch: u32,
     cache_mode: Option<CacheMode>,
     /// The version of the extended attributes, and the encoded list of some version.
@@ -111,7 +111,7 @@ pub(crate) struct Node {
     btime: [AtomicU64; 2],
     /// Uses of the status since the server was last asked.
     hits: AtomicU8,
-    /// See [`View::direct`].
+    /// See [`Snapshot::direct`].
     pub(crate) direct: AtomicBool,
     pub(crate) has_xattrs: AtomicBool,
     /// How often the server has taken away locks, which this host's table may still have.
@@ -190,7 +190,7 @@ impl Node {
 
     /// Whether its pages may be mapped as they are.
     pub(crate) fn may_map(&self, mount: &Mount) -> bool {
-        mount.seals.intact_for_mapping(Stamp(self.mapping.load(Ordering::Acquire)), clock::now())
+        mount.shared.is_valid_for_mapping(Token(self.mapping.load(Ordering::Acquire)), clock::now())
     }
 
     pub(crate) fn btime(&self) -> Time {
@@ -198,10 +198,10 @@ impl Node {
         Time { secs: secs as i64, nanos: nanos as u32 }
     }
 
-    fn seal_pages(&self, view: &View) {
-        let current = self.page_lineage.load(Ordering::Acquire) == view.lineage.0;
-        Seal(&self.contents).set(if current { view.contents } else { Stamp::NONE });
-        Seal(&self.mapping).set(if current { view.mapping } else { Stamp::NONE });
+    fn seal_pages(&self, view: &Snapshot) {
+        let current = self.page_lineage.load(Ordering::Acquire) == view.data_version.0;
+        Seal(&self.contents).set(if current { view.contents } else { Token::NONE });
+        Seal(&self.mapping).set(if current { view.mapping } else { Token::NONE });
     }
 }
 
@@ -216,8 +216,8 @@ impl Node {
     }
 
     /// The cache's latest.
-    pub(crate) fn view(self: &Inode) -> Result<View> {
-        self.mount().meta().peek(|cache| cache.view(self.ino())).ok_or(ESTALE)
+    pub(crate) fn view(self: &Inode) -> Result<Snapshot> {
+        self.mount().meta().peek(|cache| cache.snapshot(self.ino())).ok_or(ESTALE)
     }
 
     /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
@@ -285,18 +285,19 @@ impl Node {
     }
 
     /// Copies the cache's latest attributes into the inode.
-    pub(crate) fn install(self: &Inode) -> Result<View> {
+    pub(crate) fn install(self: &Inode) -> Result<Snapshot> {
         self.install_with(false)
     }
 
     /// Like [`Self::install`]. With `remap`, owners whose mapping is old are mapped again. That may
     /// wait for the name service, so it is not for a task that others wait for.
-    fn install_with(self: &Inode, remap: bool) -> Result<View> {
+    fn install_with(self: &Inode, remap: bool) -> Result<Snapshot> {
         let (node, mount, mut mapped) = (self.node(), self.mount(), None);
         loop {
             let mut state = node.state.lock();
             let view = self.view()?;
-            let (stored, epoch) = ((view.attrs.uid, view.attrs.gid), mount.seals.principal_epoch());
+            let (stored, epoch) =
+                ((view.attrs.uid, view.attrs.gid), mount.shared.principal_epoch());
             let Access { uid, gid, .. } = self.access();
             let until = Instant(node.owners_until.load(Ordering::Relaxed));
             let present =
@@ -317,7 +318,7 @@ impl Node {
         }
     }
 
-    fn apply(self: &Inode, state: &mut State, view: &View, owners: MappedOwners) {
+    fn apply(self: &Inode, state: &mut State, view: &Snapshot, owners: MappedOwners) {
         let (node, attrs, MappedOwners { uid, gid, .. }) = (self.node(), &view.attrs, owners);
         let (immutable, append_only) =
             (attrs.flags.contains(Flags::IMMUTABLE), attrs.flags.contains(Flags::APPEND));
@@ -327,7 +328,7 @@ impl Node {
         if state.writing.is_some() {
             self.set_ctime(attrs.ctime.to_kernel().max(self.ctime()));
         } else {
-            let lineage = if view.later_size.is_some() { NO_LINEAGE } else { view.lineage.0 };
+            let lineage = if view.later_size.is_some() { NO_LINEAGE } else { view.data_version.0 };
             node.size_lineage.store(lineage, Ordering::SeqCst);
             self.set_size(view.later_size.unwrap_or(attrs.size));
             self.set_mtime(attrs.mtime.to_kernel());
@@ -344,7 +345,7 @@ impl Node {
         }
         (state.owners, state.owners_epoch) = (owners.stored, owners.epoch);
         state.xattrs.0 = attrs.xattrs;
-        self.mount().seals.clock.saw(attrs.ctime, clock::now());
+        self.mount().shared.clock.saw(attrs.ctime, clock::now());
         let [secs, nanos] = &node.btime;
         secs.store(attrs.btime.secs as u64, Ordering::Relaxed);
         nanos.store(attrs.btime.nanos.into(), Ordering::Relaxed);
@@ -358,15 +359,15 @@ impl Node {
     }
 
     /// Drops the pages unless they are of the lineage of `view`, which has been installed.
-    pub(crate) fn sync_pages(self: &Inode, view: &View) -> Result {
+    pub(crate) fn sync_pages(self: &Inode, view: &Snapshot) -> Result {
         let node = self.node();
-        let outdated = || node.page_lineage.load(Ordering::Acquire) < view.lineage.0;
+        let outdated = || node.page_lineage.load(Ordering::Acquire) < view.data_version.0;
         if outdated() {
             let _frozen = self.mapping().freeze()?;
             if outdated() {
                 self.salvage_refused();
                 self.mapping().invalidate(&WHOLE)?;
-                node.page_lineage.store(view.lineage.0, Ordering::Release);
+                node.page_lineage.store(view.data_version.0, Ordering::Release);
             }
             node.seal_pages(view);
         }

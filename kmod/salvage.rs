@@ -204,7 +204,7 @@ fn create<'a>(mount: &'a Mount, salvage: &Salvage, dir: Ino, name: &[u8]) -> Res
         let request = Request::Create { caller, place, inode, write: inode.kind == Kind::File };
         mount.meta().call(request, Priority::Normal)
     };
-    let parent = mount.meta().peek(|cache| cache.view(dir)).ok_or(ENOENT)?.attrs;
+    let parent = mount.meta().peek(|cache| cache.snapshot(dir)).ok_or(ENOENT)?.attrs;
     let found = make(dir, DIRECTORY, new_inode(Kind::Directory, 0o755, parent.uid, parent.gid))?;
     let (Outcome::Inode { ino } | Outcome::Exists { ino }) = found.outcome() else {
         return Err(EPROTO);

@@ -8,18 +8,18 @@ use crate::node::Node;
 use crate::vfs::stats::Count;
 use crate::{heap::Cache, Inode, SuperBlock};
 use core::sync::atomic::Ordering;
-use kinfs_client::{Map, Surrender};
+use kinfs_client::{GrantReturn, Map};
 use kinfs_proto::meta::{Grant, Request};
 use kinfs_proto::{limits::WRITE_TIMEOUT, Instant};
 use sys::mapping::WHOLE;
 use sys::prelude::*;
 
 pub(crate) fn work(sb: &SuperBlock) {
-    sb.mount().work(Cache::next_surrender, |surrender| give_up(sb, surrender));
+    sb.mount().work(Cache::next_grant_return, |surrender| give_up(sb, surrender));
 }
 
-fn give_up(sb: &SuperBlock, surrender: Surrender) {
-    let Surrender { ino, grant, writing, .. } = surrender;
+fn give_up(sb: &SuperBlock, surrender: GrantReturn) {
+    let GrantReturn { ino, grant, writing, .. } = surrender;
     let (mount, inode) = (sb.mount(), sb.cached_inode(ino.0));
     if let Some(inode) = &inode {
         inode.unmap();
@@ -41,10 +41,10 @@ fn give_up(sb: &SuperBlock, surrender: Surrender) {
     }
     // First, so that whoever has removed the file and waits for this is its last user.
     drop(inode);
-    mount.meta().update(|cache| cache.surrendered(ino));
+    mount.meta().update(|cache| cache.grant_returned(ino));
 }
 
-fn stop_writing(inode: &Inode, Surrender { ino, lost, writing, .. }: Surrender) {
+fn stop_writing(inode: &Inode, GrantReturn { ino, lost, writing, .. }: GrantReturn) {
     let (mount, node, mapping) = (inode.mount(), inode.node(), inode.mapping());
     let transfers = &node.transfers;
     transfers.fenced.fetch_or(lost, Ordering::SeqCst);
@@ -127,7 +127,7 @@ impl Node {
             mount.stats().count(Count::Deferred);
             node.dirtied.store(false, Ordering::SeqCst);
             self.end_writing();
-            mount.meta().update(|cache| cache.surrendered(ino));
+            mount.meta().update(|cache| cache.grant_returned(ino));
         }
     }
 }

@@ -19,7 +19,7 @@
 //! policy needs no message, and cannot leave us trusting what is not tracked.
 //!
 //! Taking in a notice only edits these tables, and never waits. What needs the kernel's objects,
-//! such as writing back for a recall, is queued as a [`Surrender`] or a [`Chore`].
+//! such as writing back for a recall, is queued as a [`GrantReturn`] or a [`WorkItem`].
 //!
 //! # Ahead of the server, and behind it
 //! What is fetched ahead comes with the same promises as what was asked for. A change to inodes
@@ -31,8 +31,8 @@
 //! inode, and of the names in it, rests on those of the one rank that has it.
 //!
 //! # Without the lock
-//! Each answer comes with a [`Stamp`], which the caller keeps beside its copy. While
-//! [`Seals::intact`] says so, the copy is as good as the cache, at the price of two loads.
+//! Each answer comes with a [`Token`], which the caller keeps beside its copy. While
+//! [`Shared::is_valid`] says so, the copy is as good as the cache, at the price of two loads.
 //!
 //! [`Rights::STATUS`]: kinfs_proto::meta::Rights::STATUS
 
@@ -42,80 +42,59 @@
 #[cfg(feature = "alloc")]
 extern crate alloc;
 
-mod chores;
-mod clock;
-mod defer;
-mod follow;
-mod give_back;
-mod grants;
-mod habit;
-#[cfg(feature = "alloc")]
-mod heap;
-mod heat;
-mod inodes;
-mod lease;
-mod links;
-mod listing;
-mod log;
-mod memory;
-mod names;
-mod node;
-mod ownership;
+mod base;
+mod cache;
+mod coherence;
+mod delegation;
+mod file;
 mod peers;
-mod plausible;
 mod prefetch;
 mod pressure;
-mod promise;
-mod refused;
-mod replies;
-mod seals;
-mod spare;
-mod stand_ins;
-mod stint;
-mod stream;
+mod session;
+mod work;
 
-pub use chores::{Chore, Surrender, SURRENDERS};
-pub use clock::ServerClock;
-pub use defer::{Deferral, Made};
-pub use give_back::{Flush, Parcel};
-pub use grants::Turn;
-pub use habit::Program;
+pub use base::clock::ServerClock;
 #[cfg(feature = "alloc")]
-pub use heap::Heap;
-pub use heat::Heat;
-pub use inodes::{Need, Trust, View};
-pub use listing::Listed;
-pub use log::Mark;
-pub use memory::{Map, Memory, OutOfMemory};
-pub use names::Resolved;
-pub use peers::{PeerHints, Sheet};
-pub use promise::SpaceWait;
-pub use refused::Refused;
-pub use seals::{Seals, Stamp};
-pub use stand_ins::{StandIns, NO_OWNER, STAND_INS};
-pub use stint::STINT;
-pub use stream::Broken;
+pub use base::heap::Heap;
+pub use base::memory::{Map, Memory, OutOfMemory};
+pub use base::shared::{Shared, Token};
+pub use base::stand_ins::{StandIns, NO_OWNER, STAND_INS};
+pub use cache::defer::{Deferral, Made};
+pub use cache::requests::Broken;
+pub use coherence::inodes::{Need, Snapshot, Trust};
+pub use coherence::listings::Listed;
+pub use coherence::names::Resolved;
+pub use delegation::log::Mark;
+pub use file::grants::AcquireStep;
+pub use file::hold_times::MIN_HOLD_TIME;
+pub use file::losses::Refused;
+pub use file::promise::SpaceWait;
+pub use peers::hints::{PeerHints, Sheet};
+pub use prefetch::heat::Heat;
+pub use prefetch::score::Program;
+pub use session::give_backs::{Flush, Parcel};
+pub use work::{GrantReturn, WorkItem, CONCURRENT_RETURNS};
 
 use kinfs_proto::meta::HeldName;
 use kinfs_proto::{HashKey, Ino, NameHash};
 
 /// All that one mount knows of the file system.
 pub struct Cache<M: Memory> {
-    seals: M::Seals,
+    shared: M::Shared,
     key: HashKey,
-    links: links::Links<M>,
-    nodes: M::Map<Ino, node::Node>,
-    names: M::Map<HeldName, names::Binding<M>>,
+    links: session::links::Links<M>,
+    nodes: M::Map<Ino, coherence::node::Node>,
+    names: M::Map<HeldName, coherence::names::Binding<M>>,
     /// Where the last trimming of names stopped.
     trimmed_to: HeldName,
     /// The ranges of hashes within which a name is absent unless the table has it: where each
     /// starts, by where it ends. None touches another.
     listed: M::Map<HeldName, NameHash>,
-    demand: M::Map<Ino, prefetch::Demand>,
-    habits: habit::Habits,
-    stints: stint::Stints,
-    spare: spare::Spare<M>,
-    peers: peers::Peers<M>,
+    demand: M::Map<Ino, prefetch::policy::Demand>,
+    habits: prefetch::score::Habits,
+    stints: file::hold_times::Stints,
+    spare: prefetch::spare::Spare<M>,
+    peers: peers::hints::Peers<M>,
     /// See [`Cache::removed`] and [`Cache::freed`].
     removed: u64,
     freed: u64,
@@ -125,16 +104,16 @@ pub struct Cache<M: Memory> {
     refused: M::Map<Ino, Refused<M::Bytes>>,
     /// See [`Cache::mark_incomplete`]. It outlives the inodes, whose numbers are never used again.
     incomplete: M::Map<Ino, ()>,
-    chores: chores::Chores,
+    chores: work::Chores,
     /// The fewest inodes and names that there have been since memory was last looked at.
     reviewed_at: usize,
 }
 
 impl<M: Memory> Cache<M> {
     /// An empty cache with no lease.
-    pub fn new(seals: M::Seals) -> Self {
+    pub fn new(shared: M::Shared) -> Self {
         Self {
-            seals,
+            shared,
             key: HashKey::default(),
             links: Default::default(),
             nodes: Default::default(),

@@ -9,7 +9,7 @@ use super::watchdog::{Pulse, Reading};
 use super::{backlog::Backlog, meta_call::Call, slots::Slots, Endpoint, Priority, Server};
 use crate::clock;
 use crate::convert::ToKernel;
-use crate::heap::{Cache, Seals};
+use crate::heap::{Cache, Shared};
 use kinfs_proto::limits::{MAX_RANKS, MIN_HEADROOM, SLOTS};
 use kinfs_proto::{meta::Anchor, Instant, PerRank, Rank, Ranks, RequestId};
 use sys::memory::{self, GFP_NOFS};
@@ -76,8 +76,8 @@ pub(crate) struct Meta {
 }
 
 impl Meta {
-    pub(crate) fn new(endpoint: Endpoint, seals: Arc<Seals>) -> Result<Arc<Self>> {
-        let (cache, calls) = (Cache::new(seals), Slots::new(SLOTS)?);
+    pub(crate) fn new(endpoint: Endpoint, shared: Arc<Shared>) -> Result<Arc<Self>> {
+        let (cache, calls) = (Cache::new(shared), Slots::new(SLOTS)?);
         let lines = KBox::new(PerRank::default(), GFP_NOFS)?;
         let (backlog, started, anchor, watched) = Default::default();
         let state = State { cache, calls, backlog, lines, started, anchor, watched };
@@ -113,7 +113,7 @@ impl Meta {
                 continue;
             };
             let urgent = cache.owes_ack(rank)
-                || cache.owes_yield(rank)
+                || cache.owes_delegation_return(rank)
                 || calls.next_unsent(rank.number()).is_some();
             if urgent || cache.next_due(rank).is_some_and(|due| due < wakes) {
                 lines[rank].sender_wakes = None;

@@ -112,7 +112,7 @@ impl Meta {
             append(buffer, len, id, &Request::Renew);
             stats.count(Count::Renewals);
         }
-        if let Some(request) = state.cache.take_yield(rank, now) {
+        if let Some(request) = state.cache.take_delegation_return(rank, now) {
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Yields);
         }

@@ -84,7 +84,7 @@ impl Errand {
         mount.stats().add(Count::PeerPagesAsked, asked as usize);
         mount.stats().add(Count::PeerPagesGot, got as usize);
         if let Some(hint) = self.plan.hints.first() {
-            mount.meta().update(|cache| cache.tally(hint, asked, got));
+            mount.meta().update(|cache| cache.count_peer_pages(hint, asked, got));
         }
         self.plan.wanted = self.plan.wanted.without(sent);
         if got < asked {

@@ -29,7 +29,7 @@ impl Node {
     /// Whether its clean pages are those of the generation that `fetch` is for.
     fn has_pages_for(self: &Inode, fetch: &Fetch) -> bool {
         let generation = fetch.ticket.generation;
-        let lineage = self.mount().meta().peek(|cache| cache.may_lend(self.ino(), generation));
+        let lineage = self.mount().meta().peek(|cache| cache.may_serve(self.ino(), generation));
         let pages = self.node().page_lineage.load(Ordering::Acquire);
         self.kind() == FileType::File && lineage.is_some_and(|lineage| lineage.0 == pages)
     }

@@ -8,7 +8,7 @@ use crate::node::Seal;
 use crate::vfs::stats::Count;
 use crate::{vfs::moved, Dentry, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kinfs_client::{Need, Resolved, Stamp};
+use kinfs_client::{Need, Resolved, Token};
 use kinfs_proto::{meta::Place, Ino};
 use sys::dentry::Glimpse;
 use sys::errno::ESTALE;
@@ -48,8 +48,8 @@ impl Kinfs {
     }
 
     pub(crate) fn unseal(self: &Dentry) {
-        let [stamp, _] = self.words();
-        Seal(stamp).set(Stamp::NONE);
+        let [token, _] = self.words();
+        Seal(token).set(Token::NONE);
     }
 
     /// Like [`Inode::seal`], for a dentry that may have left `place` in `parent` meanwhile.
@@ -66,9 +66,9 @@ impl Kinfs {
 
     fn set_seal(self: &Dentry, known: Option<Resolved>, ino: Option<Ino>) {
         let known = known.filter(|known| known.target.map(|target| target.ino) == ino);
-        let [stamp, _] = self.words();
+        let [token, _] = self.words();
         self.set_number(ino);
-        Seal(stamp).set(known.map_or(Stamp::NONE, |known| known.stamp));
+        Seal(token).set(known.map_or(Token::NONE, |known| known.token));
     }
 
     /// The caller has locked the directory.
@@ -110,8 +110,8 @@ fn check(dentry: &Dentry, parent: &Dentry, name: &[u8]) -> Result<bool> {
 impl DentryOps for Kinfs {
     #[inline]
     fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool {
-        let (mount, [stamp, _], now) = (dentry.mount(), dentry.words(), clock::now());
-        Seal(stamp).is_intact(mount, now)
+        let (mount, [token, _], now) = (dentry.mount(), dentry.words(), clock::now());
+        Seal(token).is_intact(mount, now)
             && dentry.node().is_none_or(|node| {
                 node.meets_at(Need::Access, mount, now)
                     && (walk != Walk::Counted || !node.moves.are_recent(mount))

@@ -37,7 +37,7 @@ impl Node {
     fn what_is_cached(self: &Inode) -> Result<Cached> {
         let (view, pages, meta) = (self.view()?, self.mapping(), self.mount().meta());
         let trust = meta.peek(|cache| cache.trust(self.ino(), Need::Status, clock::now()));
-        let kept = self.node().page_lineage.load(Ordering::Acquire) == view.lineage.0;
+        let kept = self.node().page_lineage.load(Ordering::Acquire) == view.data_version.0;
         Ok(Cached {
             status: trust == Trust::Current,
             bytes: pages.cached_bytes(),

@@ -117,7 +117,7 @@ impl Node {
         let (known, owned) = self.mount().meta().peek(|cache| {
             let known = cache.resolve(place, clock::now());
             known.inspect(|_| cache.saved_a_request(place.dir));
-            (known, cache.owns(place.dir))
+            (known, cache.is_delegated(place.dir))
         });
         known.or_else(|| (owned && self.prefetch(place)).then(|| self.resolve(place))?)
     }

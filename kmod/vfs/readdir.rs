@@ -11,7 +11,7 @@ use crate::heap::Tree;
 use crate::net::Priority;
 use crate::Inode;
 use core::ops::Range;
-use kinfs_client::{Listed, Map, Stamp};
+use kinfs_client::{Listed, Map, Token};
 use kinfs_proto::meta::{Entry, Outcome, Request};
 use kinfs_proto::{decode_prefix, encode, encoded_len, Name, NameHash};
 use sys::errno::EPROTO;
@@ -30,7 +30,7 @@ struct Batch {
 
 /// A directory's batches, by where they end. There are no more than the cache had names for.
 pub(crate) struct Batches {
-    stamp: Stamp,
+    token: Token,
     by_end: Tree<NameHash, Arc<Batch>>,
 }
 
@@ -61,8 +61,8 @@ fn kept(dir: &Inode, from: NameHash) -> Option<Arc<Batch>> {
     let mut state = dir.node().state.lock();
     let batches = state.batches.as_mut()?;
     let end = batches.by_end.first_from(&from.next())?;
-    let intact = dir.mount().seals.intact(batches.stamp, clock::now());
-    batches.by_end.get(&end).filter(|batch| intact && batch.range.contains(&from)).cloned()
+    let is_valid = dir.mount().shared.is_valid(batches.token, clock::now());
+    batches.by_end.get(&end).filter(|batch| is_valid && batch.range.contains(&from)).cloned()
 }
 
 /// Copies a batch out of the cache, and has the directory keep it.
@@ -75,9 +75,9 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
         end = hash.next();
         Some(())
     };
-    let (listed, stamp) = dir.mount().meta().peek(|cache| {
+    let (listed, token) = dir.mount().meta().peek(|cache| {
         let add = |hash, name: &[u8], target| add(hash, name, target).is_some();
-        (cache.list(dir.ino(), from, clock::now(), add), cache.listing_stamp(dir.ino()))
+        (cache.list(dir.ino(), from, clock::now(), add), cache.listing_token(dir.ino()))
     });
     let range = match listed {
         Listed::End => from..NameHash::END,
@@ -89,8 +89,8 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
     let batch = Arc::new(Batch { range, bytes }, GFP_NOFS)?;
     let batches = &mut dir.node().state.lock().batches;
     // Without memory it is copied again next time.
-    if batches.as_ref().is_none_or(|batches| batches.stamp != stamp) {
-        *batches = KBox::new(Batches { stamp, by_end: Tree::default() }, GFP_NOFS).ok();
+    if batches.as_ref().is_none_or(|batches| batches.token != token) {
+        *batches = KBox::new(Batches { token, by_end: Tree::default() }, GFP_NOFS).ok();
     }
     batches.iter_mut().for_each(|it| _ = it.by_end.insert(batch.range.end, batch.clone()));
     Ok(Next::Cached(batch))

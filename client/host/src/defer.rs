@@ -40,7 +40,7 @@ impl Mount {
         if self.features.defer
             && self.edit(|cache| cache.close_and_release(ino, written, self.now()))
         {
-            self.edit(|cache| cache.surrendered(ino));
+            self.edit(|cache| cache.grant_returned(ino));
             return Some(self.count_logged(ino));
         }
         self.edit(|cache| cache.closed_for_writing(ino));

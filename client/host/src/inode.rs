@@ -1,7 +1,7 @@
 //! The copies of inodes, and keeping them current.
 
 use crate::Mount;
-use kinfs_client::{Need, Trust, View};
+use kinfs_client::{Need, Snapshot, Trust};
 use kinfs_proto::meta::{Caller, Changes, Request};
 use kinfs_proto::{Error, Ino, Time};
 use std::cell::Cell;
@@ -11,7 +11,7 @@ use std::rc::Rc;
 pub struct Inode {
     /// Its number.
     pub ino: Ino,
-    copy: Cell<View>,
+    copy: Cell<Snapshot>,
     /// Uses of the server's last answer.
     hits: Cell<u8>,
 }
@@ -35,8 +35,8 @@ impl Mount {
         if let Some(inode) = inodes.get(&ino) {
             return Some(inode.clone());
         }
-        let view = self.peek(|cache| cache.obtain(ino))?;
-        let inode = Rc::new(Inode { ino, copy: Cell::new(view), hits: Cell::new(0) });
+        let snapshot = self.peek(|cache| cache.obtain(ino))?;
+        let inode = Rc::new(Inode { ino, copy: Cell::new(snapshot), hits: Cell::new(0) });
         inodes.insert(ino, inode.clone());
         Some(inode)
     }
@@ -47,21 +47,21 @@ impl Mount {
     }
 
     /// Brings the copy up to date with the cache, whether or not that is current.
-    pub fn latest(&self, inode: &Inode) -> View {
-        let view = self.peek(|cache| cache.view(inode.ino)).expect("a copy pins its inode");
-        inode.copy.set(view);
-        view
+    pub fn latest(&self, inode: &Inode) -> Snapshot {
+        let snapshot = self.peek(|cache| cache.snapshot(inode.ino)).expect("a copy pins its inode");
+        inode.copy.set(snapshot);
+        snapshot
     }
 
     /// A view that meets `need` for the system call that asks.
-    pub async fn current(&self, inode: &Inode, need: Need) -> Result<View, Error> {
+    pub async fn current(&self, inode: &Inode, need: Need) -> Result<Snapshot, Error> {
         let copy = inode.copy.get();
-        let stamp = match need {
+        let token = match need {
             Need::Access => copy.access,
             Need::Status => copy.status,
             Need::Contents => copy.contents,
         };
-        if self.intact(stamp) {
+        if self.is_valid(token) {
             inode.hit();
             return Ok(copy);
         }

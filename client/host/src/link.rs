@@ -312,7 +312,7 @@ impl Link {
         if self.cache.log_due(rank, now) {
             self.send_log(rank);
         }
-        if let Some(request) = self.cache.take_yield(rank, now) {
+        if let Some(request) = self.cache.take_delegation_return(rank, now) {
             self.tell(rank, &request);
         }
         let Room { opened, peer_stats, .. } = &mut *self.room;
@@ -335,7 +335,7 @@ impl Link {
         if self.outbox[rank].has_frames() || self.cache.owes_ack(rank) {
             return Some(Instant(0));
         }
-        let yielding = self.cache.owes_yield(rank).then_some(Instant(0));
+        let yielding = self.cache.owes_delegation_return(rank).then_some(Instant(0));
         yielding.or(self.cache.next_due(rank)).filter(|_| self.phase[rank] == Phase::Up)
     }
 }

@@ -1,7 +1,7 @@
 //! The copies of names, and finding those that have none.
 
 use crate::{Answer, Inode, Mount};
-use kinfs_client::{Heat, Stamp};
+use kinfs_client::{Heat, Token};
 use kinfs_proto::meta::{Outcome, Place, Request};
 use kinfs_proto::{Error, Ino, Name};
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use std::rc::Rc;
 /// The kernel's directory entry.
 pub(crate) struct Dentry {
     target: Option<Rc<Inode>>,
-    stamp: Stamp,
+    token: Token,
     heat: Heat,
 }
 
@@ -64,7 +64,7 @@ impl Mount {
     fn lookup_copy(&self, place: Place<'_>) -> Option<Option<Rc<Inode>>> {
         let dentries = self.dentries.borrow();
         let dentry = dentries.get(&place.dir)?.get(place.name.as_bytes());
-        let Dentry { target, heat, .. } = dentry.filter(|dentry| self.intact(dentry.stamp))?;
+        let Dentry { target, heat, .. } = dentry.filter(|dentry| self.is_valid(dentry.token))?;
         let counted = target.as_ref().filter(|_| self.features.prefetch);
         if let Some(inode) = counted.filter(|_| heat.touch(|| self.now()) && heat.take()) {
             let requests = self.peek(|cache| cache.hot(place, inode.ino, self.now()));
@@ -82,7 +82,7 @@ impl Mount {
                 None
             }
         };
-        self.keep(place, target.clone(), resolved.stamp);
+        self.keep(place, target.clone(), resolved.token);
         Some(target)
     }
 
@@ -96,7 +96,7 @@ impl Mount {
     pub(crate) async fn prepare(&self, place: Place<'_>) {
         if self.peek(|cache| cache.resolve(place, self.now())).is_some() {
             self.peek(|cache| cache.saved_a_request(place.dir));
-        } else if self.peek(|cache| cache.owns(place.dir)) {
+        } else if self.peek(|cache| cache.is_delegated(place.dir)) {
             self.prefetch(place).await;
         }
     }
@@ -111,15 +111,15 @@ impl Mount {
         };
         let target = ino.map(|ino| self.inode(ino).expect("a fact describes the outcome's inode"));
         let resolved = self.peek(|cache| cache.resolve(place, self.now()));
-        let stamp = resolved
+        let token = resolved
             .filter(|resolved| resolved.target.map(|target| target.ino) == ino)
-            .map_or(Stamp::NONE, |resolved| resolved.stamp);
-        self.keep(place, target.clone(), stamp);
+            .map_or(Token::NONE, |resolved| resolved.token);
+        self.keep(place, target.clone(), token);
         target
     }
 
-    fn keep(&self, place: Place<'_>, target: Option<Rc<Inode>>, stamp: Stamp) {
-        let dentry = Dentry { target, stamp, heat: Heat::default() };
+    fn keep(&self, place: Place<'_>, target: Option<Rc<Inode>>, token: Token) {
+        let dentry = Dentry { target, token, heat: Heat::default() };
         let mut dentries = self.dentries.borrow_mut();
         dentries.entry(place.dir).or_default().insert(place.name.as_bytes().into(), dentry);
     }

@@ -3,7 +3,7 @@
 use crate::link::Link;
 use crate::lookup::Dentries;
 use crate::{Inode, Signal, Traffic};
-use kinfs_client::{Broken, Cache, Chore, Heap, Memory, Stamp};
+use kinfs_client::{Broken, Cache, Heap, Memory, Token, WorkItem};
 use kinfs_proto::meta::Request;
 use kinfs_proto::{Ino, Instant, Rank, RequestId};
 use std::cell::RefCell;
@@ -35,7 +35,7 @@ pub struct Mount {
     pub(crate) link: RefCell<Link>,
     pub(crate) inodes: RefCell<BTreeMap<Ino, Rc<Inode>>>,
     pub(crate) dentries: RefCell<Dentries>,
-    seals: <Heap as Memory>::Seals,
+    shared: <Heap as Memory>::Shared,
     host: Box<dyn Host>,
     /// What it does beyond asking.
     pub features: Features,
@@ -44,14 +44,14 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// A mount that is not connected yet, with this many `seals`.
-    pub fn new(host: impl Host + 'static, seals: usize, features: Features) -> Self {
-        let seals = Heap::seals(seals);
+    /// A mount that is not connected yet, with this many `shared`.
+    pub fn new(host: impl Host + 'static, shared: usize, features: Features) -> Self {
+        let shared = Heap::shared(shared);
         Self {
-            link: RefCell::new(Link::new(Cache::new(seals.clone()))),
+            link: RefCell::new(Link::new(Cache::new(shared.clone()))),
             inodes: RefCell::default(),
             dentries: RefCell::default(),
-            seals,
+            shared,
             host: Box::new(host),
             features,
             changed: Rc::default(),
@@ -79,9 +79,9 @@ impl Mount {
         result
     }
 
-    /// The fast path: whether the copy that has `stamp` may be used.
-    pub fn intact(&self, stamp: Stamp) -> bool {
-        self.seals.intact(stamp, self.now())
+    /// The fast path: whether the copy that has `token` may be used.
+    pub fn is_valid(&self, token: Token) -> bool {
+        self.shared.is_valid(token, self.now())
     }
 
     /// A connection has been accepted.
@@ -145,8 +145,8 @@ impl Mount {
     }
 
     /// Waits for the next chore.
-    pub async fn chore(&self) -> Chore {
-        let chore = self.changed.find(|| self.peek(Cache::next_chore)).await;
+    pub async fn chore(&self) -> WorkItem {
+        let chore = self.changed.find(|| self.peek(Cache::next_work_item)).await;
         self.changed.raise();
         chore
     }

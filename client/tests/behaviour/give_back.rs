@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_client::{Need, Parcel, Surrender};
+use kinfs_client::{GrantReturn, Need, Parcel};
 use kinfs_proto::meta::{Grant, HeldName, Notice, Outcome, Request, Rights};
 use kinfs_proto::{Ino, Position};
 
@@ -69,7 +69,7 @@ fn what_a_reply_gives_again_is_not_given_back() {
     evict(&mut rig);
     rig.look_up_file();
     assert_eq!(rig.give_back_later(), None);
-    assert!(rig.trusts(Need::Status) && !rig.cache.has_surrenders());
+    assert!(rig.trusts(Need::Status) && !rig.cache.has_grant_returns());
 }
 
 #[test]
@@ -80,8 +80,8 @@ fn a_read_grant_that_was_to_end_with_its_inode_is_released_if_the_inode_comes_ba
     rig.look_up_file();
     rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
     assert!(!rig.trusts(Need::Contents));
-    let surrender = Surrender { ino: FILE, grant: Grant::Read, lost: false, writing: false };
-    assert_eq!(rig.cache.next_surrender(), Some(surrender));
+    let surrender = GrantReturn { ino: FILE, grant: Grant::Read, lost: false, writing: false };
+    assert_eq!(rig.cache.next_grant_return(), Some(surrender));
 }
 
 #[test]

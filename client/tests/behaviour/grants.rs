@@ -1,5 +1,5 @@
 use crate::{owner::*, rig::*};
-use kinfs_client::{Need, Trust, Turn};
+use kinfs_client::{AcquireStep, Need, Trust};
 use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
 use kinfs_proto::{Attrs, Generation, Time};
 use kinfs_proto::{Ino, Kind};
@@ -13,12 +13,12 @@ fn writing() -> Rig {
 
 fn release(rig: &mut Rig, size: u64, fact: Fact<'_>) {
     rig.notice(Notice::Recall { ino: FILE });
-    rig.cache.next_surrender().unwrap();
+    rig.cache.next_grant_return().unwrap();
     let time = Time::default();
     let written = Some(Written { size, allocated: 0, mtime: time, ctime: time });
     rig.ask_file(Request::Release { ino: FILE, written, writing: true }, &[fact]).unwrap();
     assert_eq!(rig.cache.trust(FILE, Need::Status, rig.now), Trust::Wait);
-    rig.cache.surrendered(FILE);
+    rig.cache.grant_returned(FILE);
 }
 
 #[test]
@@ -26,7 +26,7 @@ fn pages_outlive_our_own_write_grants() {
     let mut rig = writing();
     release(&mut rig, 0, trusted(FILE, 2));
     rig.acquire(Grant::Write, 3);
-    assert_eq!(rig.view().lineage, Generation(1));
+    assert_eq!(rig.snapshot().data_version, Generation(1));
 }
 
 #[test]
@@ -35,21 +35,24 @@ fn another_writer_starts_a_new_lineage_however_we_hear_of_it() {
     asked.stat(trusted(FILE, 2)).unwrap();
     let mut granted = Rig::with_file();
     granted.acquire(Grant::Write, 3);
-    assert_eq!([asked.view().lineage, granted.view().lineage], [Generation(2), Generation(3)]);
+    assert_eq!(
+        [asked.snapshot().data_version, granted.snapshot().data_version],
+        [Generation(2), Generation(3)]
+    );
 }
 
 #[test]
 fn an_answer_that_is_not_exact_changes_neither_size_nor_lineage() {
     let mut rig = Rig::with_file();
     rig.stat(fact(Attrs { size: 9, ..attrs(FILE, 2) }, Rights::ACCESS, false)).unwrap();
-    assert_eq!((rig.view().attrs.size, rig.view().lineage), (0, Generation(1)));
+    assert_eq!((rig.snapshot().attrs.size, rig.snapshot().data_version), (0, Generation(1)));
 }
 
 #[test]
 fn a_repeated_release_leaves_our_size_although_another_client_writes_by_then() {
     let mut rig = writing();
     release(&mut rig, 7, fact(attrs(FILE, 3), Rights::ACCESS, false));
-    assert_eq!(rig.view().attrs.size, 7);
+    assert_eq!(rig.snapshot().attrs.size, 7);
 }
 
 #[test]
@@ -57,7 +60,7 @@ fn a_repeated_release_does_not_undo_a_later_answer() {
     let mut rig = writing();
     rig.stat(fact(Attrs { size: 9, ..attrs(FILE, 3) }, Rights::ACCESS, true)).unwrap();
     release(&mut rig, 7, fact(attrs(FILE, 4), Rights::ACCESS, false));
-    assert_eq!(rig.view().attrs.size, 9);
+    assert_eq!(rig.snapshot().attrs.size, 9);
 }
 
 #[test]
@@ -66,18 +69,18 @@ fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
     rig.notice(Notice::Revoked { ino: FILE });
     rig.stat(trusted(FILE, 3)).unwrap();
     assert_eq!(rig.cache.write_ticket(FILE).unwrap().generation, Generation(2));
-    assert!(rig.cache.next_surrender().unwrap().lost);
+    assert!(rig.cache.next_grant_return().unwrap().lost);
 }
 
 #[test]
 fn a_recalled_grant_admits_nobody_and_is_surrendered_when_its_last_user_leaves() {
     let mut rig = writing();
-    assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Yours);
+    assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Ready);
     rig.notice(Notice::Recall { ino: FILE });
-    assert_eq!(rig.cache.begin_turn(FILE, Grant::Read, rig.now), Turn::Wait);
-    assert!(!rig.cache.has_surrenders());
-    rig.cache.end_turn(FILE, false);
-    assert!(rig.cache.has_surrenders());
+    assert_eq!(rig.cache.begin_use(FILE, Grant::Read, rig.now), AcquireStep::Wait);
+    assert!(!rig.cache.has_grant_returns());
+    rig.cache.end_use(FILE, false);
+    assert!(rig.cache.has_grant_returns());
 }
 
 #[test]
@@ -85,7 +88,7 @@ fn the_end_of_the_lease_suspends_a_grant_and_its_mappings() {
     let mut rig = writing();
     let later = rig.now + LEASE;
     rig.cache.tick(later);
-    assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, later), Turn::Renew);
+    assert_eq!(rig.cache.begin_use(FILE, Grant::Write, later), AcquireStep::Renew);
     assert_eq!([rig.cache.next_unmap(), rig.cache.next_unmap()], [Some(FILE), None]);
 }
 
@@ -103,9 +106,9 @@ fn shared_mappings_are_undone_while_a_quarter_of_the_lease_is_left() {
 fn a_private_mapping_uses_its_grant_without_a_lease_until_that_is_revoked() {
     let mut rig = writing();
     rig.cache.disconnected(Rank::ROOT);
-    assert!(rig.cache.take_unleased_turn(FILE));
+    assert!(rig.cache.use_unleased(FILE));
     rig.notice(Notice::Revoked { ino: FILE });
-    assert!(!rig.cache.take_unleased_turn(FILE));
+    assert!(!rig.cache.use_unleased(FILE));
 }
 
 #[test]
@@ -116,16 +119,16 @@ fn a_grant_that_is_awaited_is_given_up_before_those_of_closed_files_and_beside_o
         assert!(rig.defers(creation(name, Kind::File, true)));
         rig.cache.closed_for_writing(ino);
     }
-    let next = |rig: &mut Rig| rig.cache.next_surrender().map(|surrender| surrender.ino);
+    let next = |rig: &mut Rig| rig.cache.next_grant_return().map(|surrender| surrender.ino);
     assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[0]), None]);
     rig.notice(Notice::Recall { ino: files[3] });
     rig.notice(Notice::Recall { ino: files[6] });
-    assert_eq!(rig.cache.join_turn(files[1]), Some(Turn::Wait));
+    assert_eq!(rig.cache.join_write(files[1]), Some(AcquireStep::Wait));
     let awaited = [next(&mut rig), next(&mut rig), next(&mut rig), next(&mut rig)];
     assert_eq!(awaited, [Some(files[3]), Some(files[6]), Some(files[1]), None]);
     for (done, following) in [(0, 2), (2, 4), (4, 5)] {
-        rig.cache.surrendered(files[done]);
+        rig.cache.grant_returned(files[done]);
         assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[following]), None]);
     }
-    assert!(!rig.cache.has_surrenders());
+    assert!(!rig.cache.has_grant_returns());
 }

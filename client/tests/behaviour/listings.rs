@@ -56,9 +56,9 @@ fn many_gaps_are_asked_for_together() {
 #[test]
 fn a_new_name_breaks_the_stamp_of_its_absence() {
     let (mut rig, _) = listed();
-    let stamp = rig.cache.resolve(place("z"), rig.now).unwrap().stamp;
+    let token = rig.cache.resolve(place("z"), rig.now).unwrap().token;
     rig.invalidate("z");
-    assert!(!rig.seals.intact(stamp, rig.now));
+    assert!(!rig.shared.is_valid(token, rig.now));
     assert_eq!((rig.resolves("z"), rig.resolves("y")), (None, Some(false)));
 }
 
@@ -97,10 +97,10 @@ fn the_table_of_names_is_bounded_and_gives_back_what_it_drops() {
 fn a_copy_of_a_listing_is_good_until_any_of_its_names_changes() {
     for name in ["a", "new"] {
         let (mut rig, _) = listed();
-        let stamp = rig.cache.listing_stamp(ROOT);
-        assert!(rig.seals.intact(stamp, rig.now));
+        let token = rig.cache.listing_token(ROOT);
+        assert!(rig.shared.is_valid(token, rig.now));
         rig.invalidate(name);
-        assert!(!rig.seals.intact(stamp, rig.now));
+        assert!(!rig.shared.is_valid(token, rig.now));
     }
 }
 

@@ -81,7 +81,7 @@ fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
     assert_eq!([Some(ROOT), None].map(|ino| rig.cache.take_loss(ino)), [true; 2]);
     assert_eq!([Some(ROOT), None].map(|ino| rig.cache.take_loss(ino)), [false; 2]);
     // The server may come to that version by other changes.
-    assert_eq!(rig.cache.view(ROOT).unwrap().attrs.version, Version(0));
+    assert_eq!(rig.cache.snapshot(ROOT).unwrap().attrs.version, Version(0));
 }
 
 #[test]
@@ -147,8 +147,8 @@ fn only_the_last_close_logs_the_release() {
     assert!(!rig.cache.close_and_release(NEW, None, rig.now));
     rig.cache.closed_for_writing(NEW);
     assert!(rig.cache.close_and_release(NEW, None, rig.now));
-    rig.cache.surrendered(NEW);
-    assert!(!rig.cache.has_write_grant(NEW) && !rig.cache.has_surrenders());
+    rig.cache.grant_returned(NEW);
+    assert!(!rig.cache.has_write_grant(NEW) && !rig.cache.has_grant_returns());
     assert_eq!(rig.batch(), Some((1, vec![NEW, NEW])));
 }
 
@@ -169,7 +169,7 @@ fn a_change_that_there_is_no_memory_to_log_leaves_no_trace() {
 #[test]
 fn a_reply_from_before_a_deferred_change_does_not_undo_it() {
     let mut rig = with_three_creations();
-    let ours = rig.cache.view(ROOT).unwrap().attrs;
+    let ours = rig.cache.snapshot(ROOT).unwrap().attrs;
     assert_eq!((ours.size, ours.version, ours.mtime), (3, Version(4), CALLER.now));
     let facts = [trusted(ROOT, 1), Fact::Name { place: place("a"), target: None, held: true }];
     rig.ask(Request::Lookup { place: place("a") }, Outcome::Absent, &facts).unwrap();
@@ -181,7 +181,7 @@ fn a_reply_from_before_a_deferred_change_does_not_undo_it() {
     }));
     rig.prefetch(&[("b", INODES[1])], &[trusted(INODES[1], 1)]);
     assert_eq!((rig.resolves("a"), rig.resolves("b")), (Some(true), Some(false)));
-    let attrs = |ino| rig.cache.view(ino).unwrap().attrs;
+    let attrs = |ino| rig.cache.snapshot(ino).unwrap().attrs;
     assert_eq!((attrs(ROOT).size, attrs(INODES[1]).nlink), (2, 0));
 }
 
@@ -192,5 +192,5 @@ fn replies_count_again_once_the_log_is_applied() {
     rig.notice(Notice::Applied { upto: 3 });
     rig.ask(Request::Open { ino: ROOT }, Outcome::Inode { ino: ROOT }, &[trusted(ROOT, 9)])
         .unwrap();
-    assert_eq!(rig.cache.view(ROOT).unwrap().attrs.version, Version(9));
+    assert_eq!(rig.cache.snapshot(ROOT).unwrap().attrs.version, Version(9));
 }

@@ -6,10 +6,10 @@ use kinfs_proto::{Ino, Kind};
 #[test]
 fn a_deferred_change_shows_at_once_and_ends_no_trust() {
     let mut rig = Rig::owner();
-    let absence = rig.cache.resolve(place("a"), rig.now).unwrap().stamp;
-    let status = rig.cache.view(ROOT).unwrap().status;
+    let absence = rig.cache.resolve(place("a"), rig.now).unwrap().token;
+    let status = rig.cache.snapshot(ROOT).unwrap().status;
     assert!(rig.creates("a"));
-    assert!(!rig.seals.intact(absence, rig.now) && !rig.seals.intact(status, rig.now));
+    assert!(!rig.shared.is_valid(absence, rig.now) && !rig.shared.is_valid(status, rig.now));
     assert_eq!((rig.resolves("a"), rig.resolves("b")), (Some(true), Some(false)));
     for ino in [ROOT, NEW] {
         assert_eq!(rig.cache.trust(ino, Need::Status, rig.now), Trust::Current);
@@ -70,10 +70,10 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     assert!(
         !rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now)
     );
-    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
+    assert_eq!(rig.cache.take_delegation_return(Rank::ROOT, rig.now), None);
     rig.batch();
     assert_eq!(
-        [0; 2].map(|_| rig.cache.take_yield(Rank::ROOT, rig.now)),
+        [0; 2].map(|_| rig.cache.take_delegation_return(Rank::ROOT, rig.now)),
         [Some(Request::ReturnDelegation), None]
     );
     assert_eq!(rig.resolves("a"), Some(true));
@@ -83,9 +83,12 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
 fn idle_owner() -> Rig {
     let mut rig = Rig::owner();
     rig.now = rig.now + LEASE / 2;
-    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), None);
+    assert_eq!(rig.cache.take_delegation_return(Rank::ROOT, rig.now), None);
     rig.cache.sending(Rank::ROOT, &Request::Renew);
-    assert_eq!(rig.cache.take_yield(Rank::ROOT, rig.now), Some(Request::ReturnDelegation));
+    assert_eq!(
+        rig.cache.take_delegation_return(Rank::ROOT, rig.now),
+        Some(Request::ReturnDelegation)
+    );
     rig
 }
 
@@ -95,7 +98,10 @@ fn an_owner_that_is_busy_does_not_yield_with_its_renewal() {
     rig.now = rig.now + LEASE / 2;
     assert!(rig.creates("a") && rig.batch().is_some());
     rig.cache.sending(Rank::ROOT, &Request::Renew);
-    assert!(rig.cache.take_yield(Rank::ROOT, rig.now).is_none() && rig.cache.owns(ROOT));
+    assert!(
+        rig.cache.take_delegation_return(Rank::ROOT, rig.now).is_none()
+            && rig.cache.is_delegated(ROOT)
+    );
 }
 
 #[test]
@@ -111,7 +117,7 @@ fn ownership_that_has_crossed_a_yield_is_void() {
 fn a_reclaim_that_has_crossed_a_yield_is_not_answered_again() {
     let mut rig = idle_owner();
     rig.notice(Notice::RecallDelegation { term: 0 });
-    assert!(!rig.cache.owes_yield(Rank::ROOT));
+    assert!(!rig.cache.owes_delegation_return(Rank::ROOT));
 }
 
 #[test]
@@ -119,5 +125,5 @@ fn a_new_term_does_not_bring_back_what_an_earlier_one_owned() {
     let mut rig = idle_owner();
     rig.look_up_file();
     rig.own(1, FILE);
-    assert!(rig.cache.owns(FILE) && !rig.cache.owns(ROOT));
+    assert!(rig.cache.is_delegated(FILE) && !rig.cache.is_delegated(ROOT));
 }

@@ -161,7 +161,7 @@ fn what_finds_no_memory_is_dropped_and_breaks_nothing() {
     let mut rig = offering();
     BUDGET.set(0);
     name(&mut rig, 1, 1, true);
-    rig.cache.tally(&hint(1, opened(FILE, 1)), 1, 1);
+    rig.cache.count_peer_pages(&hint(1, opened(FILE, 1)), 1, 1);
     assert_eq!((fetch(&mut rig, FILE), report_later(&mut rig)), (vec![], None));
     BUDGET.set(usize::MAX);
 }
@@ -173,7 +173,7 @@ fn the_files_that_have_leads_or_wait_to_be_reported_are_bounded() {
         pin(&mut rig, attrs);
         let hint = hint(1, opened(attrs.ino, 1));
         rig.notice(Notice::PeerHint { hint });
-        rig.cache.tally(&hint, 1, 1);
+        rig.cache.count_peer_pages(&hint, 1, 1);
         assert_eq!(fetch(&mut rig, attrs.ino), [1]);
     }
     let known = inodes.filter(|&ino| !fetch(&mut rig, Ino(ino)).is_empty()).count();
@@ -185,29 +185,29 @@ fn the_files_that_have_leads_or_wait_to_be_reported_are_bounded() {
 #[test]
 fn only_the_generation_that_we_have_is_lent() {
     let mut rig = offering();
-    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_lend(FILE, Generation(number)));
+    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
     rig.acquire(Grant::Read, 1);
     assert_eq!(lends(&rig), [Some(Generation(1)), None]);
     rig.stat(fact(attrs(FILE, 2), Rights::ACCESS, false)).unwrap();
     assert_eq!(lends(&rig), [Some(Generation(1)), None]);
     rig.stat(trusted(FILE, 2)).unwrap();
     assert_eq!(lends(&rig), [None, Some(Generation(2))]);
-    assert_eq!(rig.cache.may_lend(Ino(3), Generation(2)), None);
+    assert_eq!(rig.cache.may_serve(Ino(3), Generation(2)), None);
 }
 
 #[test]
 fn a_writer_lends_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
     let mut rig = offering();
-    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_lend(FILE, Generation(number)));
+    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
     rig.cache.opened_for_writing(FILE);
     rig.acquire(Grant::Write, 2);
     assert_eq!(lends(&rig), [None, None]);
     rig.cache.closed_for_writing(FILE);
-    rig.cache.next_surrender().unwrap();
+    rig.cache.next_grant_return().unwrap();
     let release = Request::Release { ino: FILE, written: None, writing: false };
     rig.ask_file(release, &[trusted(FILE, 2)]).unwrap();
     assert_eq!(lends(&rig), [None, None]);
-    rig.cache.surrendered(FILE);
+    rig.cache.grant_returned(FILE);
     assert_eq!(lends(&rig), [None, Some(Generation(1))]);
 }
 
@@ -303,7 +303,7 @@ fn tallies_add_up_for_each_holder_and_generation() {
     for (holder, file, asked, got) in
         [(1, new, 8, 5), (2, old, 4, 4), (1, new, 2, 1), (2, new, u32::MAX, 0), (2, new, 3, 3)]
     {
-        rig.cache.tally(&hint(holder, file), asked, got);
+        rig.cache.count_peer_pages(&hint(holder, file), asked, got);
     }
     let tally = |holder, asked, got| PeerStats { file: new, holder: ClientId(holder), asked, got };
     assert_eq!(report_later(&mut rig).unwrap().1, [tally(1, 10, 6), tally(2, u32::MAX, 3)]);
@@ -326,25 +326,25 @@ fn leads_end_with_a_change_of_mode() {
 fn a_revocation_ends_all_leads_and_changes_the_key_even_if_it_was_missed() {
     let mut rig = offering();
     name(&mut rig, 1, 1, true);
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![1], KEY));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![1], KEY));
     rig.notice(Notice::PeerEpoch { epoch: 7 });
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![], key_in(KEY, 7)));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![], key_in(KEY, 7)));
 
     name(&mut rig, 2, 1, true);
     rig.attach_again(Session { resumed: true, peer_epoch: 7, ..SESSION });
     assert_eq!(fetch(&mut rig, FILE), [2]);
     rig.attach_again(Session { resumed: true, peer_epoch: 8, ..SESSION });
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.lending_key(KEY)), (vec![], key_in(KEY, 8)));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![], key_in(KEY, 8)));
     assert!(KEY != key_in(KEY, 7) && key_in(KEY, 7) != key_in(KEY, 8));
 }
 
 #[test]
 fn nothing_is_lent_without_a_lease() {
     let mut rig = offering();
-    assert!(rig.cache.may_lend(FILE, Generation(1)).is_some());
+    assert!(rig.cache.may_serve(FILE, Generation(1)).is_some());
     rig.now = rig.now + 3600 * SECOND;
     rig.cache.tick(rig.now);
-    assert_eq!(rig.cache.may_lend(FILE, Generation(1)), None);
+    assert_eq!(rig.cache.may_serve(FILE, Generation(1)), None);
     rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
-    assert!(rig.cache.may_lend(FILE, Generation(1)).is_some());
+    assert!(rig.cache.may_serve(FILE, Generation(1)).is_some());
 }

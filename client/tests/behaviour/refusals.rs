@@ -19,7 +19,7 @@ fn impossible_attributes_are_refused_and_change_nothing() {
     ] {
         let mut rig = Rig::with_file();
         assert_eq!(rig.stat(fact(bad, Rights::ALL, true)), Err(Broken::Protocol), "{bad:?}");
-        assert_eq!((rig.view().attrs, rig.cache.population().0), (good, 2));
+        assert_eq!((rig.snapshot().attrs, rig.cache.population().0), (good, 2));
     }
 }
 
@@ -95,7 +95,7 @@ fn a_reply_that_does_not_answer_its_request_is_refused() {
         let mut rig = Rig::with_file();
         let replied = rig.ask(request, outcome, facts);
         assert_eq!(replied, Err(Broken::Protocol), "{request:?}: {outcome:?}");
-        assert_eq!(rig.view().attrs, attrs(FILE, 1));
+        assert_eq!(rig.snapshot().attrs, attrs(FILE, 1));
     }
 }
 

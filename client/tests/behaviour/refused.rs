@@ -1,5 +1,5 @@
 use crate::{owner::*, rig::*};
-use kinfs_client::{Chore, Deferral, Need};
+use kinfs_client::{Deferral, Need, WorkItem};
 use kinfs_proto::limits::MAX_LOG_SILENCE;
 use kinfs_proto::meta::{CacheMode, Fact, Notice, Outcome, Place, Request, Rights, Session};
 use kinfs_proto::{Ino, Kind};
@@ -35,7 +35,7 @@ fn the_contents_in_a_refused_log_are_kept() {
     let mut rig = filled();
     rig.attach_again(FORFEITED);
     assert!(rig.cache.has_refused());
-    assert_eq!(rig.cache.next_chore(), Some(Chore::Refused(NEW)));
+    assert_eq!(rig.cache.next_work_item(), Some(WorkItem::Refused(NEW)));
     assert_eq!(kept(&mut rig), Some((14, b"first thoughts".to_vec())));
     assert!(!rig.cache.has_refused());
 }
@@ -85,7 +85,7 @@ fn a_file_with_refused_contents_and_its_directory_are_incomplete_once() {
 fn the_server_cannot_confirm_a_version_that_came_from_refused_changes() {
     let mut rig = Rig::owner();
     assert!(rig.defers(chmod(ROOT, 0o700)));
-    let asked = rig.cache.view(ROOT).unwrap().attrs.version;
+    let asked = rig.cache.snapshot(ROOT).unwrap().attrs.version;
     rig.attach_again(FORFEITED);
     let current = Fact::Current {
         ino: ROOT,

@@ -1,6 +1,6 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
-use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Trust, View};
+use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Snapshot, Trust};
 use kinfs_proto::meta::{CacheMode, Entry, Fact, Grant, HeldName, Outcome, Place, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
@@ -77,7 +77,7 @@ impl Memory for Scarce {
     type Map<K: Ord + Copy, V> = ScarceMap<K, V>;
     type Bytes = Box<[u8]>;
     type Words = <Heap as Memory>::Words;
-    type Seals = <Heap as Memory>::Seals;
+    type Shared = <Heap as Memory>::Shared;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         allocate().and_then(|()| Heap::zeroed(len))
@@ -138,15 +138,15 @@ pub fn entries<'a>(names: &[&'a str]) -> Vec<Entry<'a>> {
 
 pub struct Rig {
     pub cache: Cache<Scarce>,
-    pub seals: <Heap as Memory>::Seals,
+    pub shared: <Heap as Memory>::Shared,
     pub now: Instant,
 }
 
 impl Rig {
     /// Attached, with a lease, and with the root pinned.
     pub fn new() -> Self {
-        let seals = Heap::seals(4096);
-        let mut rig = Self { cache: Cache::new(seals.clone()), seals, now: Instant(1) };
+        let shared = Heap::shared(4096);
+        let mut rig = Self { cache: Cache::new(shared.clone()), shared, now: Instant(1) };
         let attach = Request::Attach { path: b"", root: None };
         let attached = Outcome::Attached { session: SESSION };
         rig.answer(attach, attached, &[trusted(ROOT, 1)], |cache| assert!(cache.pin(ROOT)))
@@ -253,8 +253,8 @@ impl Rig {
         self.notice(Notice::Invalidate { ino: ROOT, rights: Rights::NONE, name: Some(hash(name)) });
     }
 
-    pub fn view(&self) -> View {
-        self.cache.view(FILE).unwrap()
+    pub fn snapshot(&self) -> Snapshot {
+        self.cache.snapshot(FILE).unwrap()
     }
 
     pub fn trusts(&self, need: Need) -> bool {

@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_client::{Chore, Need};
+use kinfs_client::{Need, WorkItem};
 use kinfs_proto::limits::MAX_SPARE_INODES;
 use kinfs_proto::meta::{HeldName, Notice, Rights};
 use kinfs_proto::Ino;
@@ -43,7 +43,7 @@ fn an_inode_that_has_been_used_is_not_shed_and_goes_with_its_user() {
 fn a_spare_inode_that_is_gone_is_given_back_with_its_name() {
     let mut rig = with_spare_file();
     rig.notice(Notice::Gone { ino: FILE });
-    assert_eq!(rig.cache.next_chore(), Some(Chore::Evict(FILE)));
+    assert_eq!(rig.cache.next_work_item(), Some(WorkItem::Evict(FILE)));
     let (_, inodes, names) = rig.give_back_later().unwrap();
     assert_eq!((inodes, names), (vec![FILE], vec![HeldName { dir: ROOT, hash: hash("f") }]));
     assert_eq!(rig.cache.spare(), 0);
@@ -54,9 +54,9 @@ fn a_full_server_gets_spare_inodes_back_before_those_in_use() {
     let mut rig = Rig::new();
     rig.prefetch_files(files(2..12));
     rig.notice(Notice::Trim { count: 4 });
-    assert_eq!((rig.cache.spare(), rig.cache.next_chore()), (6, None));
+    assert_eq!((rig.cache.spare(), rig.cache.next_work_item()), (6, None));
     rig.notice(Notice::Trim { count: 8 });
-    assert_eq!((rig.cache.spare(), rig.cache.next_chore()), (0, Some(Chore::Trim(2))));
+    assert_eq!((rig.cache.spare(), rig.cache.next_work_item()), (0, Some(WorkItem::Trim(2))));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_client::{Turn, STINT};
+use kinfs_client::{AcquireStep, MIN_HOLD_TIME};
 use kinfs_proto::data::Mac;
 use kinfs_proto::meta::{CacheMode, Fact, Grant, Notice, Request, Rights};
 
@@ -7,22 +7,22 @@ const RECALL: Notice = Notice::Recall { ino: FILE };
 
 fn acquire(rig: &mut Rig, cache_mode: CacheMode) {
     let (grant, now, mac) = (Grant::Write, rig.now, Mac::default());
-    assert_eq!(rig.cache.begin_turn(FILE, grant, now), Turn::Acquire(grant));
-    let attrs = attrs(FILE, rig.view().attrs.generation.0 + 1);
+    assert_eq!(rig.cache.begin_use(FILE, grant, now), AcquireStep::Acquire(grant));
+    let attrs = attrs(FILE, rig.snapshot().attrs.generation.0 + 1);
     let inode = Fact::Inode { attrs, rights: Rights::ACCESS, cache_mode, exact: true, read: mac };
     let facts = [inode, Fact::Granted { ino: FILE, grant, write: mac }];
     let outcome = kinfs_proto::meta::Outcome::Inode { ino: FILE };
-    let begin = |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.take_turn(FILE, now));
+    let begin = |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.use_granted(FILE, now));
     rig.answer(Request::Acquire { ino: FILE, grant }, outcome, &facts, begin).unwrap();
 }
 
 /// With `hasty`, the next write comes before the surrender is over.
 fn surrender(rig: &mut Rig, hasty: bool) {
-    assert_eq!(rig.cache.next_surrender().unwrap().ino, FILE);
+    assert_eq!(rig.cache.next_grant_return().unwrap().ino, FILE);
     if hasty {
-        assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Wait);
+        assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Wait);
     }
-    rig.cache.surrendered(FILE);
+    rig.cache.grant_returned(FILE);
 }
 
 /// In the midst of a write that follows one for each of `haste`.
@@ -31,8 +31,8 @@ fn after(haste: &[bool], cache_mode: CacheMode) -> Rig {
     rig.cache.opened_for_writing(FILE);
     for &hasty in haste {
         acquire(&mut rig, CacheMode::Shared);
-        assert!(rig.view().direct);
-        rig.cache.end_turn(FILE, true);
+        assert!(rig.snapshot().direct);
+        rig.cache.end_use(FILE, true);
         surrender(&mut rig, hasty);
     }
     acquire(&mut rig, cache_mode);
@@ -47,64 +47,64 @@ fn in_stint() -> Rig {
 fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recall() {
     let mut rig = in_stint();
     rig.notice(RECALL);
-    rig.cache.end_turn(FILE, true);
+    rig.cache.end_use(FILE, true);
     rig.cache.tick(rig.now);
-    assert_eq!(rig.cache.next_due(Rank::ROOT), Some(rig.now + STINT));
+    assert_eq!(rig.cache.next_due(Rank::ROOT), Some(rig.now + MIN_HOLD_TIME));
     for _ in 0..3 {
-        rig.now = rig.now + STINT / 4;
+        rig.now = rig.now + MIN_HOLD_TIME / 4;
         rig.cache.tick(rig.now);
-        assert_eq!(rig.cache.begin_turn(FILE, Grant::Write, rig.now), Turn::Yours);
-        assert!(!rig.view().direct);
-        rig.cache.end_turn(FILE, true);
+        assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Ready);
+        assert!(!rig.snapshot().direct);
+        rig.cache.end_use(FILE, true);
     }
-    assert!(!rig.cache.has_surrenders());
-    rig.cache.tick(rig.now + STINT / 4);
+    assert!(!rig.cache.has_grant_returns());
+    rig.cache.tick(rig.now + MIN_HOLD_TIME / 4);
     surrender(&mut rig, true);
     acquire(&mut rig, CacheMode::Shared);
-    assert!(!rig.view().direct);
+    assert!(!rig.snapshot().direct);
 }
 
 #[test]
 fn a_stint_is_counted_from_the_end_of_its_first_call() {
     let mut rig = in_stint();
     rig.cache.tick(rig.now);
-    rig.now = rig.now + 2 * STINT;
+    rig.now = rig.now + 2 * MIN_HOLD_TIME;
     rig.cache.tick(rig.now);
-    rig.cache.end_turn(FILE, true);
+    rig.cache.end_use(FILE, true);
     assert!(rig.cache.next_due(Rank::ROOT) <= Some(rig.now));
     rig.cache.tick(rig.now);
-    assert!(!rig.cache.has_surrenders());
+    assert!(!rig.cache.has_grant_returns());
 }
 
 #[test]
 fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
     let mut rig = in_stint();
     rig.notice(RECALL);
-    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Yours));
-    rig.cache.end_turn(FILE, false);
-    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
-    assert_eq!(rig.cache.join_turn(FILE), Some(Turn::Wait));
-    rig.cache.end_turn(FILE, false);
-    assert!(rig.cache.has_surrenders());
+    assert_eq!(rig.cache.join_write(FILE), Some(AcquireStep::Ready));
+    rig.cache.end_use(FILE, false);
+    [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
+    assert_eq!(rig.cache.join_write(FILE), Some(AcquireStep::Wait));
+    rig.cache.end_use(FILE, false);
+    assert!(rig.cache.has_grant_returns());
 }
 
 #[test]
 fn a_writer_that_pauses_releases_after_each_call() {
     for haste in [&[false, false][..], &[true], &[true, false, true]] {
         let mut rig = after(haste, CacheMode::Shared);
-        rig.cache.end_turn(FILE, true);
-        assert!(rig.cache.has_surrenders(), "{haste:?}");
+        rig.cache.end_use(FILE, true);
+        assert!(rig.cache.has_grant_returns(), "{haste:?}");
     }
 }
 
 #[test]
 fn the_grant_of_a_file_that_is_no_longer_shared_is_kept_until_it_is_recalled() {
     let mut rig = after(&[true, true], CacheMode::Notify);
-    rig.cache.end_turn(FILE, true);
-    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
-    assert!(!rig.cache.has_surrenders());
+    rig.cache.end_use(FILE, true);
+    [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
+    assert!(!rig.cache.has_grant_returns());
     rig.notice(RECALL);
-    assert!(rig.cache.has_surrenders());
+    assert!(rig.cache.has_grant_returns());
 }
 
 #[test]
@@ -113,18 +113,18 @@ fn closing_the_file_or_losing_the_grant_ends_a_stint() {
         [|rig| rig.cache.closed_for_writing(FILE), |rig| rig.notice(Notice::Revoked { ino: FILE })];
     for end in ends {
         let mut rig = in_stint();
-        rig.cache.end_turn(FILE, true);
+        rig.cache.end_use(FILE, true);
         end(&mut rig);
-        assert!(rig.cache.has_surrenders() && rig.view().direct);
+        assert!(rig.cache.has_grant_returns() && rig.snapshot().direct);
     }
 }
 
 #[test]
 fn a_grant_that_only_a_mapping_has_used_outlasts_its_stint_until_it_is_recalled() {
     let mut rig = in_stint();
-    rig.cache.end_turn(FILE, false);
-    [rig.now, rig.now + STINT].into_iter().for_each(|now| rig.cache.tick(now));
-    assert!(!rig.cache.has_surrenders());
+    rig.cache.end_use(FILE, false);
+    [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
+    assert!(!rig.cache.has_grant_returns());
     rig.notice(RECALL);
-    assert!(rig.cache.has_surrenders());
+    assert!(rig.cache.has_grant_returns());
 }

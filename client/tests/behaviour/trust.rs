@@ -6,10 +6,11 @@ use kinfs_proto::{List, Position, Time};
 #[test]
 fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once() {
     let mut rig = Rig::with_file();
-    let view = rig.view();
+    let snapshot = rig.snapshot();
     rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
-    let intact = [view.access, view.status, view.contents].map(|s| rig.seals.intact(s, rig.now));
-    assert_eq!(intact, [true, false, false]);
+    let is_valid = [snapshot.access, snapshot.status, snapshot.contents]
+        .map(|s| rig.shared.is_valid(s, rig.now));
+    assert_eq!(is_valid, [true, false, false]);
     assert_eq!(rig.cache.take_ack(Rank::ROOT), Some(Request::Ack { seen: Position(4) }));
     assert_eq!(rig.cache.take_ack(Rank::ROOT), None);
 }
@@ -17,13 +18,13 @@ fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once
 #[test]
 fn the_lease_runs_from_the_send_and_ends_before_the_servers() {
     let mut rig = Rig::with_file();
-    let (stamp, sent) = (rig.view().status, rig.now + LEASE);
+    let (token, sent) = (rig.snapshot().status, rig.now + LEASE);
     let reply = Reply { outcome: Outcome::Done, facts: List::default(), clock: Default::default() };
     rig.cache.sending(Rank::ROOT, &Request::Renew);
-    assert!(!rig.seals.intact(stamp, sent));
+    assert!(!rig.shared.is_valid(token, sent));
     rig.cache.replied(Rank::ROOT, &Request::Renew, &reply, sent).unwrap();
-    assert!(rig.seals.intact(stamp, sent + LEASE * 9 / 10));
-    assert!(!rig.seals.intact(stamp, sent + LEASE * 19 / 20));
+    assert!(rig.shared.is_valid(token, sent + LEASE * 9 / 10));
+    assert!(!rig.shared.is_valid(token, sent + LEASE * 19 / 20));
 }
 
 #[test]
@@ -49,9 +50,9 @@ fn nothing_that_our_own_change_disturbs_is_trusted_until_its_reply() {
 #[test]
 fn a_broken_connection_ends_all_trust_and_keeps_the_lineage() {
     let mut rig = Rig::with_file();
-    let before = rig.view();
+    let before = rig.snapshot();
     rig.cache.disconnected(Rank::ROOT);
     rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
-    assert!(!rig.seals.intact(before.access, rig.now) && !rig.trusts(Need::Access));
-    assert_eq!((rig.resolves("f"), rig.view().lineage), (None, before.lineage));
+    assert!(!rig.shared.is_valid(before.access, rig.now) && !rig.trusts(Need::Access));
+    assert_eq!((rig.resolves("f"), rig.snapshot().data_version), (None, before.data_version));
 }

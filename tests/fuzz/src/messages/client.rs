@@ -2,7 +2,7 @@
 //! the kernel.
 
 use crate::arbitrary::{Gen, KEY};
-use kinfs_client::{Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet, Turn};
+use kinfs_client::{AcquireStep, Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet};
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
 use kinfs_proto::Rank;
@@ -23,7 +23,7 @@ struct Mount {
 pub fn run(mut gen: Gen) {
     let (unanswered, pinned) = Default::default();
     let mut mount =
-        Mount { cache: Cache::new(Heap::seals(64)), now: Instant(1), unanswered, pinned };
+        Mount { cache: Cache::new(Heap::shared(64)), now: Instant(1), unanswered, pinned };
     mount.attach(&mut gen);
     while !gen.is_empty() {
         if mount.step(&mut gen).is_err() {
@@ -141,13 +141,13 @@ impl Mount {
 
     fn write(&mut self, ino: Ino, gen: &mut Gen) {
         self.cache.opened_for_writing(ino);
-        match self.cache.begin_turn(ino, gen.pick(&[Grant::Write, Grant::Read]), self.now) {
-            Turn::Yours => {
+        match self.cache.begin_use(ino, gen.pick(&[Grant::Write, Grant::Read]), self.now) {
+            AcquireStep::Ready => {
                 self.cache.fill(ino, gen.number(), b"bytes", self.now);
-                self.cache.end_turn(ino, true);
+                self.cache.end_use(ino, true);
             }
-            Turn::Acquire(grant) => self.ask(Request::Acquire { ino, grant }),
-            Turn::Renew | Turn::Wait => {}
+            AcquireStep::Acquire(grant) => self.ask(Request::Acquire { ino, grant }),
+            AcquireStep::Renew | AcquireStep::Wait => {}
         }
         if gen.below(2) == 1 {
             self.cache.closed_for_writing(ino);
@@ -159,13 +159,13 @@ impl Mount {
         let (cache, now) = (&mut self.cache, self.now);
         cache.tick(now);
         drain(|| cache.next_unmap().is_some());
-        drain(|| cache.next_chore().is_some());
-        drain(|| cache.next_surrender().map(|given| cache.surrendered(given.ino)).is_some());
+        drain(|| cache.next_work_item().is_some());
+        drain(|| cache.next_grant_return().map(|given| cache.grant_returned(given.ino)).is_some());
         cache.take_ack(Rank::ROOT);
         cache.flush_log(Rank::ROOT);
         let mut room = vec![0; MAX_LOG_BATCH];
         drain(|| cache.batch(Rank::ROOT, &mut room).is_some());
-        cache.take_yield(Rank::ROOT, now);
+        cache.take_delegation_return(Rank::ROOT, now);
         drain(|| {
             let parcel = Parcel {
                 inodes: &mut [Default::default(); 8],

@@ -3,7 +3,7 @@
 use super::Kernel;
 use crate::check::Offsets;
 use crate::executor::Gate;
-use kinfs_client::{Turn, View};
+use kinfs_client::{AcquireStep, Snapshot};
 use kinfs_host::{Inode, Mount};
 use kinfs_proto::meta::{Grant, Request, Written};
 use kinfs_proto::{Attrs, Error, Generation, Ino};
@@ -33,7 +33,7 @@ pub(super) struct Draft {
 #[derive(Default)]
 pub(super) struct State {
     pub pages: BTreeMap<usize, Page>,
-    pub lineage: Generation,
+    pub data_version: Generation,
     /// When a page last came from the I/O server or a peer.
     pub filled: u64,
     /// How often this client has changed the file, or lost its changes.
@@ -55,20 +55,22 @@ impl File {
         self.inode.ino
     }
 
-    /// The attributes in `view`, with those that are ours to keep.
-    pub fn attrs(&self, view: &View) -> Attrs {
+    /// The attributes in `snapshot`, with those that are ours to keep.
+    pub fn attrs(&self, snapshot: &Snapshot) -> Attrs {
         match self.state.borrow().draft {
             Some(Draft { written: Written { size, mtime, .. }, .. }) => {
-                Attrs { size, mtime, ..view.attrs }
+                Attrs { size, mtime, ..snapshot.attrs }
             }
-            None => view.attrs,
+            None => snapshot.attrs,
         }
     }
 
-    /// Drops the pages if they are of another lineage than `view`.
-    pub(super) fn follow(&self, view: &View) {
+    /// Drops the pages if they are of another lineage than `snapshot`.
+    pub(super) fn follow(&self, snapshot: &Snapshot) {
         let mut state = self.state.borrow_mut();
-        if std::mem::replace(&mut state.lineage, view.lineage) != view.lineage {
+        if std::mem::replace(&mut state.data_version, snapshot.data_version)
+            != snapshot.data_version
+        {
             state.pages.clear();
         }
     }
@@ -79,7 +81,7 @@ pub struct Using<'m>(pub &'m Mount, pub Ino);
 
 impl Drop for Using<'_> {
     fn drop(&mut self) {
-        self.0.edit(|cache| cache.end_turn(self.1, true));
+        self.0.edit(|cache| cache.end_use(self.1, true));
     }
 }
 
@@ -94,16 +96,16 @@ impl Kernel {
     }
 
     /// Asks for a turn until the answer is not to wait.
-    pub async fn next_turn(&self, ino: Ino, want: Grant) -> Turn {
+    pub async fn next_turn(&self, ino: Ino, want: Grant) -> AcquireStep {
         let mount = &self.mount;
         let turn = mount.changed.find(|| {
-            let idle = !mount.peek(|cache| cache.has_surrenders());
-            let turn = mount.peek(|cache| cache.begin_turn(ino, want, mount.now()));
+            let idle = !mount.peek(|cache| cache.has_grant_returns());
+            let turn = mount.peek(|cache| cache.begin_use(ino, want, mount.now()));
             // A writer's wait may begin by recalling our own read grant.
-            if idle && mount.peek(|cache| cache.has_surrenders()) {
+            if idle && mount.peek(|cache| cache.has_grant_returns()) {
                 mount.changed.raise();
             }
-            Some(turn).filter(|&turn| turn != Turn::Wait)
+            Some(turn).filter(|&turn| turn != AcquireStep::Wait)
         });
         turn.await
     }
@@ -112,13 +114,13 @@ impl Kernel {
         let mount = &*self.mount;
         loop {
             match self.next_turn(ino, want).await {
-                Turn::Acquire(grant) => {
+                AcquireStep::Acquire(grant) => {
                     let _answer = mount.call(&Request::Acquire { ino, grant }).await?;
-                    if mount.edit(|cache| cache.take_turn(ino, mount.now())) {
+                    if mount.edit(|cache| cache.use_granted(ino, mount.now())) {
                         return Ok(Using(mount, ino));
                     }
                 }
-                Turn::Renew => drop(mount.call(&Request::Renew).await?),
+                AcquireStep::Renew => drop(mount.call(&Request::Renew).await?),
                 _ => return Ok(Using(mount, ino)),
             }
         }

@@ -139,10 +139,14 @@ impl Kernel {
             let computed = self.logbook.borrow_mut().computed.remove(&ino);
             let trusted = |cache: &mut Cache<_>| {
                 let current = cache.trust(ino, Need::Status, mount.now()) == Trust::Current;
-                cache.view(ino).filter(|_| current && !changing && cache.log_len() == 0)
+                cache.snapshot(ino).filter(|_| current && !changing && cache.log_len() == 0)
             };
-            if let Some(view) = mount.peek(trusted) {
-                assert_eq!(view.attrs, attrs, "client {} disagrees with the server", self.index);
+            if let Some(snapshot) = mount.peek(trusted) {
+                assert_eq!(
+                    snapshot.attrs, attrs,
+                    "client {} disagrees with the server",
+                    self.index
+                );
                 self.sim().add("audited attributes", computed.into());
             }
         }

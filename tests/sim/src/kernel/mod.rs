@@ -94,8 +94,8 @@ impl Kernel {
         let (offset, per_mille) = (sim.within(1..100 * LEASE), sim.within(970..1031));
         let clock = Clock { world: world.clone(), offset, per_mille };
         // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
-        let seals = sim.pick(&[2, 256, 256]);
-        let mount = Rc::new(Mount::new(clock.clone(), seals, world.scenario.features));
+        let shared = sim.pick(&[2, 256, 256]);
+        let mount = Rc::new(Mount::new(clock.clone(), shared, world.scenario.features));
         let kernel = Rc::new(Self {
             index,
             world: world.clone(),

@@ -28,7 +28,7 @@ impl Kernel {
             if let Some(holder) = holder.filter(|holder| self.reaches(holder)) {
                 let lent = holder.lend(self.index, &hint.ticket, index);
                 holder.travel().await;
-                mount.edit(|cache| cache.tally(&hint, 1, lent.is_some().into()));
+                mount.edit(|cache| cache.count_peer_pages(&hint, 1, lent.is_some().into()));
                 if let Some(mut bytes) = lent {
                     self.sim().count("pages from peers");
                     bytes[len..].fill(0);
@@ -50,11 +50,14 @@ impl Kernel {
     /// A clean page of the ticket's generation. It takes no lock, and asks nobody.
     fn lend(&self, reader: usize, ticket: &Ticket, index: usize) -> Option<[u8; PAGE]> {
         assert!(verify(&self.key(), &host_id(reader), ticket), "a lead's ticket is good");
-        let lineage = self.mount.peek(|cache| cache.may_lend(ticket.ino, ticket.generation))?;
+        let data_version =
+            self.mount.peek(|cache| cache.may_serve(ticket.ino, ticket.generation))?;
         let files = self.files.borrow();
         let state = files.get(&ticket.ino)?.state.borrow();
-        let page =
-            state.pages.get(&index).filter(|page| !page.dirty && state.lineage == lineage)?;
+        let page = state
+            .pages
+            .get(&index)
+            .filter(|page| !page.dirty && state.data_version == data_version)?;
         Some(if self.world.bug == Some(Bug::BlankLoan) { [0; PAGE] } else { page.bytes })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::file::{File, Page, PAGE};
 use super::Kernel;
-use kinfs_client::{Need, Trust, View};
+use kinfs_client::{Need, Snapshot, Trust};
 use kinfs_proto::meta::Grant;
 use kinfs_proto::{data::Request, Error, Generation};
 use std::ops::Range;
@@ -37,17 +37,17 @@ impl Kernel {
         range: &Range<usize>,
     ) -> Result<Option<Vec<u8>>, Error> {
         let start = self.sim().moment();
-        let view = self.mount.current(&file.inode, Need::Contents).await?;
-        let range = clamp(range, file.attrs(&view).size);
+        let snapshot = self.mount.current(&file.inode, Need::Contents).await?;
+        let range = clamp(range, file.attrs(&snapshot).size);
         let changes = file.state.borrow().changes;
         let bytes = {
             let _paging = file.paging.enter().await;
-            if self.mount.latest(&file.inode).lineage != view.lineage
+            if self.mount.latest(&file.inode).data_version != snapshot.data_version
                 || file.state.borrow().changes != changes
             {
                 return Ok(None);
             }
-            self.read_pages(file, &view, range).await?
+            self.read_pages(file, &snapshot, range).await?
         };
         // A page that anyone has fetched since the answer may have a later writer's bytes.
         if file.state.borrow().filled < start {
@@ -55,7 +55,7 @@ impl Kernel {
             return Ok(Some(bytes));
         }
         let after = self.mount.current(&file.inode, Need::Contents).await?;
-        Ok(Some(bytes).filter(|_| after.lineage == view.lineage))
+        Ok(Some(bytes).filter(|_| after.data_version == snapshot.data_version))
     }
 
     async fn read_under_grant(
@@ -65,34 +65,34 @@ impl Kernel {
     ) -> Result<Option<Vec<u8>>, Error> {
         let _turn = self.turn(file.ino(), Grant::Read).await?;
         let _paging = file.paging.enter().await;
-        let view = self.mount.latest(&file.inode);
-        let range = clamp(range, file.attrs(&view).size);
-        let bytes = if view.direct {
+        let snapshot = self.mount.latest(&file.inode);
+        let range = clamp(range, file.attrs(&snapshot).size);
+        let bytes = if snapshot.direct {
             self.sim().count("direct reads");
             if self.write_back(file).await.is_err() {
                 return Ok(None);
             }
             self.fetch(file, range).await?
         } else {
-            self.read_pages(file, &view, range).await?
+            self.read_pages(file, &snapshot, range).await?
         };
         // The grant may have been taken away meanwhile.
-        Ok(Some(bytes).filter(|_| self.stands(file, view.lineage)))
+        Ok(Some(bytes).filter(|_| self.stands(file, snapshot.data_version)))
     }
 
-    fn stands(&self, file: &File, lineage: Generation) -> bool {
+    fn stands(&self, file: &File, data_version: Generation) -> bool {
         let mount = &self.mount;
         let trust = mount.peek(|cache| cache.trust(file.ino(), Need::Contents, mount.now()));
-        trust == Trust::Current && mount.latest(&file.inode).lineage == lineage
+        trust == Trust::Current && mount.latest(&file.inode).data_version == data_version
     }
 
     async fn read_pages(
         &self,
         file: &File,
-        view: &View,
+        snapshot: &Snapshot,
         range: Range<usize>,
     ) -> Result<Vec<u8>, Error> {
-        self.fill(file, view, &range, range.end).await?;
+        self.fill(file, snapshot, &range, range.end).await?;
         let state = file.state.borrow();
         Ok(range.map(|offset| state.pages[&(offset / PAGE)].bytes[offset % PAGE]).collect())
     }
@@ -102,11 +102,11 @@ impl Kernel {
     pub(super) async fn fill(
         &self,
         file: &File,
-        view: &View,
+        snapshot: &Snapshot,
         range: &Range<usize>,
         size: usize,
     ) -> Result<(), Error> {
-        file.follow(view);
+        file.follow(snapshot);
         for index in range.start / PAGE..range.end.div_ceil(PAGE) {
             if file.state.borrow().pages.contains_key(&index) {
                 continue;

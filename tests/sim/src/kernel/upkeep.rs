@@ -3,7 +3,7 @@
 use super::file::{Draft, File};
 use super::{Kernel, Stake};
 use crate::check::{LockOp, Loss, Span};
-use kinfs_client::{Cache, Chore, Surrender};
+use kinfs_client::{Cache, GrantReturn, WorkItem};
 use kinfs_proto::meta::{Grant, Request};
 use kinfs_proto::{Generation, Ino};
 use std::rc::Rc;
@@ -12,8 +12,8 @@ impl Kernel {
     pub(super) async fn do_surrenders(self: Rc<Self>) {
         let mount = &self.mount;
         loop {
-            let surrender = mount.changed.find(|| mount.peek(Cache::next_surrender)).await;
-            let Surrender { ino, grant, writing, .. } = surrender;
+            let surrender = mount.changed.find(|| mount.peek(Cache::next_grant_return)).await;
+            let GrantReturn { ino, grant, writing, .. } = surrender;
             let file = self.files.borrow().get(&ino).cloned();
             let release = Request::Release { ino, written: None, writing };
             match (grant, file) {
@@ -21,11 +21,11 @@ impl Kernel {
                 (Grant::Write, None) => drop(mount.change(&release).await),
                 (Grant::Write, Some(file)) => self.release(&file, surrender).await,
             }
-            mount.edit(|cache| cache.surrendered(ino));
+            mount.edit(|cache| cache.grant_returned(ino));
         }
     }
 
-    async fn release(&self, file: &File, Surrender { ino, lost, writing, .. }: Surrender) {
+    async fn release(&self, file: &File, GrantReturn { ino, lost, writing, .. }: GrantReturn) {
         let _paging = file.paging.enter().await;
         let stored = !lost && self.write_back(file).await.is_ok();
         let written = file.state.borrow().draft.as_ref().filter(|_| stored).map(|d| d.written);
@@ -71,19 +71,19 @@ impl Kernel {
     pub(super) async fn do_chores(self: Rc<Self>) {
         loop {
             match self.mount.chore().await {
-                Chore::Evict(ino) => self.evict(ino),
-                Chore::Trim(count) => self.shrink(count as usize),
-                Chore::LocksLost(ino) => {
+                WorkItem::Evict(ino) => self.evict(ino),
+                WorkItem::Trim(count) => self.shrink(count as usize),
+                WorkItem::LocksLost(ino) => {
                     let loss = self.span(0, LockOp::Lose(self.index));
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
-                Chore::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
-                Chore::Follow(ino) => {
+                WorkItem::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
+                WorkItem::Follow(ino) => {
                     if self.files.borrow().contains_key(&ino) {
                         self.mount.edit(|cache| cache.follow(ino, true));
                     }
                 }
-                Chore::Relocate(_) | Chore::Salvage => {}
+                WorkItem::Relocate(_) | WorkItem::Salvage => {}
             }
         }
     }

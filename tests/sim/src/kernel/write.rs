@@ -3,7 +3,7 @@
 use super::file::{Draft, File, Using, PAGE};
 use super::{Kernel, Stake};
 use crate::check::{Loss, Offsets};
-use kinfs_client::{Need, Trust, Turn, View};
+use kinfs_client::{AcquireStep, Need, Snapshot, Trust};
 use kinfs_proto::meta::{CacheMode, Changes, Grant, Request, Written};
 use kinfs_proto::{data, Attrs, Error, Time};
 use std::cell::RefMut;
@@ -17,10 +17,10 @@ pub enum Position {
 
 impl Kernel {
     /// The file's draft, which is begun if this is the first change under the grant.
-    fn draft<'f>(&self, file: &'f File, view: &View, since: u64) -> RefMut<'f, Draft> {
+    fn draft<'f>(&self, file: &'f File, snapshot: &Snapshot, since: u64) -> RefMut<'f, Draft> {
         RefMut::map(file.state.borrow_mut(), |state| {
             state.changes += 1;
-            let Attrs { size, allocated, mtime, ctime, .. } = view.attrs;
+            let Attrs { size, allocated, mtime, ctime, .. } = snapshot.attrs;
             state.draft.get_or_insert_with(|| Draft {
                 written: Written { size, allocated, mtime, ctime },
                 unsynced: Offsets::default(),
@@ -42,37 +42,37 @@ impl Kernel {
         let _changing = file.changing.enter().await;
         let _turn = self.turn(file.ino(), Grant::Write).await?;
         let _paging = file.paging.enter().await;
-        let view = self.granted_view(file)?;
-        let size = file.attrs(&view).size as usize;
+        let snapshot = self.granted_view(file)?;
+        let size = file.attrs(&snapshot).size as usize;
         let offset = if let Position::At(offset) = position { offset } else { size };
         let range = offset..offset + bytes.len();
         if range.end > Offsets::END {
             return Err(Error::FileTooBig);
         }
-        self.draft(file, &view, start).unsynced.add(offset.min(size)..range.end);
-        if view.direct {
+        self.draft(file, &snapshot, start).unsynced.add(offset.min(size)..range.end);
+        if snapshot.direct {
             self.sim().count("direct writes");
             self.write_back(file).await?;
             self.store(file, offset, bytes).await?;
             file.state.borrow_mut().pages.clear();
         } else {
-            if view.cache_mode == CacheMode::Shared {
+            if snapshot.cache_mode == CacheMode::Shared {
                 self.sim().count("writes in stints");
             }
-            self.fill(file, &view, &range, size).await?;
+            self.fill(file, &snapshot, &range, size).await?;
             let mut state = file.state.borrow_mut();
             for (offset, byte) in range.clone().zip(bytes) {
                 let page = state.pages.get_mut(&(offset / PAGE)).unwrap();
                 (page.bytes[offset % PAGE], page.dirty) = (*byte, true);
             }
         }
-        let written = &mut self.draft(file, &view, start).written;
+        let written = &mut self.draft(file, &snapshot, start).written;
         (written.size, written.mtime) = (size.max(range.end) as u64, mtime);
         Ok(offset)
     }
 
     /// The view for a user of the write grant, unless that is known to be lost.
-    fn granted_view(&self, file: &File) -> Result<View, Error> {
+    fn granted_view(&self, file: &File) -> Result<Snapshot, Error> {
         let mount = &self.mount;
         match mount.peek(|cache| cache.trust(file.ino(), Need::Contents, mount.now())) {
             Trust::Wait => Err(Error::Revoked),
@@ -85,17 +85,17 @@ impl Kernel {
         let _changing = file.changing.enter().await;
         let _turn = self.turn(file.ino(), Grant::Write).await?;
         let _paging = file.paging.enter().await;
-        let view = self.granted_view(file)?;
-        file.follow(&view);
+        let snapshot = self.granted_view(file)?;
+        file.follow(&snapshot);
         let (written, unsynced) = {
-            let mut draft = self.draft(file, &view, start);
+            let mut draft = self.draft(file, &snapshot, start);
             let unsynced = draft.unsynced;
             let lowest = size.min(draft.written.size as usize);
             draft.unsynced.add(lowest..Offsets::END);
             (Written { size: size as u64, mtime, ..draft.written }, unsynced)
         };
         self.mount.call(&Request::Truncate { ino: file.ino(), written }).await?;
-        let mut draft = self.draft(file, &view, start);
+        let mut draft = self.draft(file, &snapshot, start);
         (draft.written, draft.unsynced) = (written, unsynced);
         drop(draft);
         let pages = &mut file.state.borrow_mut().pages;
@@ -153,7 +153,8 @@ impl Kernel {
 
     async fn join(&self, file: &File) -> Option<Using<'_>> {
         let (mount, ino) = (&*self.mount, file.ino());
-        let settled = || Some(mount.peek(|c| c.join_turn(ino))).filter(|&t| t != Some(Turn::Wait));
+        let settled =
+            || Some(mount.peek(|c| c.join_write(ino))).filter(|&t| t != Some(AcquireStep::Wait));
         mount.changed.find(settled).await.map(|_| Using(mount, ino))
     }
 

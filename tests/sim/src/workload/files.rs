@@ -5,7 +5,7 @@ use crate::check::{AccessOp, ContentOp, NameOp, Span};
 use crate::executor::MILLISECOND;
 use crate::kernel::{File, Position, Using};
 use crate::scenario::Syscall;
-use kinfs_client::{Need, Turn};
+use kinfs_client::{AcquireStep, Need};
 use kinfs_host::LogEntry;
 use kinfs_proto::meta::{Changes, Grant, Place, Request};
 use kinfs_proto::{Error, Ino, Policy, Time, Version};
@@ -169,8 +169,10 @@ impl Process {
                 self.abandon(&Request::Lookup { place }, dir).await;
             }
             2 => match self.kernel.next_turn(ino, sim.pick(&[Grant::Read, Grant::Write])).await {
-                Turn::Acquire(grant) => self.abandon(&Request::Acquire { ino, grant }, ()).await,
-                Turn::Yours => {
+                AcquireStep::Acquire(grant) => {
+                    self.abandon(&Request::Acquire { ino, grant }, ()).await
+                }
+                AcquireStep::Ready => {
                     let turn = Using(self.mount(), ino);
                     if self.mount().peek(|cache| cache.has_write_grant(ino)) {
                         self.abandon(&Request::Spill { ino }, turn).await;

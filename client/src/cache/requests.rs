@@ -1,6 +1,6 @@
 //! Following the connection: what is sent, what comes back, and breaks.
 
-use crate::chores::Pending;
+use crate::work::Pending;
 use crate::{Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::meta::{
     Changes, Disturbance, Fact, HeldName, Kept, Notice, Reply, Request, Rights,
@@ -170,7 +170,7 @@ impl<M: Memory> Cache<M> {
                 self.return_if_unknown(rank, ino);
             }
             Notice::Changed { attrs, read } => self.changed(rank, attrs, read)?,
-            Notice::Renamed => self.seals.outdate_principals(),
+            Notice::Renamed => self.shared.outdate_principals(),
             Notice::Recall { ino } if self.nodes.get(&ino).is_none() => {
                 self.links.at(rank).returns.granted_inode(ino);
             }
@@ -252,7 +252,7 @@ impl<M: Memory> Cache<M> {
             }
             cache.wake_lock_waiters(ino);
         });
-        self.seals.spoil_all();
+        self.shared.spoil_all();
         self.offer_again(rank);
         let link = self.links.at(rank);
         link.log.rewind();

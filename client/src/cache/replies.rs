@@ -1,8 +1,8 @@
 //! What a reply teaches.
 
-use crate::node::Node;
-use crate::seals::Subject;
-use crate::{plausible::answers, Broken, Cache, Map, Memory};
+use crate::base::shared::Subject;
+use crate::coherence::node::Node;
+use crate::{cache::plausible::answers, Broken, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{Anchor, CacheMode, Fact, Grant, Outcome, Reply, Request, Rights, Session};
@@ -65,7 +65,7 @@ impl<M: Memory> Cache<M> {
         if root.is_some() {
             self.follow_again(rank);
             // A `Renamed` may have been lost with the last connection.
-            self.seals.outdate_principals();
+            self.shared.outdate_principals();
         }
         Ok(())
     }
@@ -171,7 +171,7 @@ impl<M: Memory> Cache<M> {
             self.peers.drop_leads(attrs.ino);
         }
         if node.attrs.version != attrs.version {
-            self.seals.spoil(Subject::Status(attrs.ino));
+            self.shared.spoil(Subject::Status(attrs.ino));
             // The server ignores an access time that comes with an old version.
             if let Some(atime) = node.read_at {
                 self.links.at(node.rank).returns.accessed(attrs.ino, attrs.version, atime);

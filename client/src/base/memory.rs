@@ -1,6 +1,6 @@
 //! The collections that the cache needs from whoever compiles it.
 
-use crate::Seals;
+use crate::Shared;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU64;
 
@@ -35,10 +35,10 @@ pub trait Memory {
     type Map<K: Ord + Copy, V>: Map<K, V>;
     /// Owned bytes.
     type Bytes: DerefMut<Target = [u8]>;
-    /// The storage of [`Seals`].
+    /// The storage of [`Shared`].
     type Words: Deref<Target = [AtomicU64]>;
-    /// A shared handle on [`Seals`].
-    type Seals: Deref<Target = Seals<Self::Words>>;
+    /// A shared handle on [`Shared`].
+    type Shared: Deref<Target = Shared<Self::Words>>;
 
     /// `len` zeros.
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory>;

@@ -2,8 +2,8 @@
 //!
 //! All of this only saves time, so what finds no room or no memory is dropped.
 
-use crate::give_back::drain;
-use crate::{links::Link, Cache, Map, Memory};
+use crate::session::give_backs::drain;
+use crate::{session::links::Link, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::limits::{LARGE_FILE, MAX_PEER_FILES, MAX_PEER_HINTS};
 use kinfs_proto::meta::{CacheMode, Grant, Request};
@@ -144,7 +144,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// What readers' tickets must be signed with now, if this mount has offered `key`.
-    pub fn lending_key(&self, key: HashKey) -> HashKey {
+    pub fn serving_key(&self, key: HashKey) -> HashKey {
         key_in(key, self.peers.epoch)
     }
 
@@ -180,18 +180,18 @@ impl<M: Memory> Cache<M> {
         (hints.first()?.ticket.generation == generation).then_some((*hints, size))
     }
 
-    /// Whether the pages of `ino`'s [`View`](crate::View) are those of `generation`, as the I/O
+    /// Whether the pages of `ino`'s [`Snapshot`](crate::Snapshot) are those of `generation`, as the I/O
     /// server has it. If so, gives their lineage. Without a lease nothing is lent, since the reader
     /// may have been revoked.
-    pub fn may_lend(&self, ino: Ino, generation: Generation) -> Option<Generation> {
+    pub fn may_serve(&self, ino: Ino, generation: Generation) -> Option<Generation> {
         let node = self.nodes.get(&ino).filter(|node| node.settled.generation == generation)?;
         let leased = !self.links.get(node.rank).lease.lapsed;
         let lendable = node.tenure.grant() != Some(Grant::Write) && leased;
-        lendable.then_some(node.settled.lineage)
+        lendable.then_some(node.settled.data_version)
     }
 
     /// The holder in `hint` has been `asked` for so many pages, and has sent `got` of them.
-    pub fn tally(&mut self, hint: &PeerHint, asked: u32, got: u32) {
+    pub fn count_peer_pages(&mut self, hint: &PeerHint, asked: u32, got: u32) {
         let file = Opened { ino: hint.ticket.ino, generation: hint.ticket.generation };
         let key = (file.ino, hint.peer.client);
         let peer_stats = &mut self.links.at(self.rank_of(file.ino)).reports.peer_stats;

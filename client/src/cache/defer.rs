@@ -2,7 +2,7 @@
 //!
 //! Whatever the server might refuse is not deferred but asked for, so that it gives the error.
 
-use crate::node::Node;
+use crate::coherence::node::Node;
 use crate::{Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::data::Mac;
 use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH, MAX_PATH};
@@ -63,13 +63,13 @@ impl<M: Memory> Cache<M> {
     /// The caller is done with what [`Self::defer`] has made.
     pub fn finished_with(&mut self, made: Made) {
         if made.granted {
-            self.end_turn(made.ino, false);
+            self.end_use(made.ino, false);
         }
         self.unpin(made.ino);
     }
 
     /// [`Self::closed_for_writing`], if that ends the write grant and its `Release` can be logged at
-    /// once, and so before whatever the program does next. Then call [`Self::surrendered`].
+    /// once, and so before whatever the program does next. Then call [`Self::grant_returned`].
     pub fn close_and_release(&mut self, ino: Ino, written: Option<Written>, now: Instant) -> bool {
         let release = Request::Release { ino, written, writing: false };
         let last = self.nodes.get(&ino).is_some_and(|node| node.tenure.has_only_its_last_writer());
@@ -91,7 +91,7 @@ impl<M: Memory> Cache<M> {
         let link = self.links.at(rank);
         let left = link.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
         // Without a lease the grant may have gone, and `close` must not succeed.
-        if link.log.is_blocked(now) || !self.seals.leased(rank, now) {
+        if link.log.is_blocked(now) || !self.shared.leased(rank, now) {
             link.log.hurry();
             return Deferral::Wait;
         }
@@ -111,7 +111,7 @@ impl<M: Memory> Cache<M> {
             None => Some(ino) == new,
         };
         change.inodes().all(mine)
-            && self.seals.leased(rank, now)
+            && self.shared.leased(rank, now)
             && encoded_len(change) <= MAX_LOG_BATCH
             && self.is_possible(change, now).unwrap_or(false)
     }

@@ -1,6 +1,6 @@
 //! [`Memory`] for programs.
 
-use crate::{Map, Memory, OutOfMemory, Seals};
+use crate::{Map, Memory, OutOfMemory, Shared};
 use alloc::{boxed::Box, collections::BTreeMap, sync::Arc};
 use core::sync::atomic::AtomicU64;
 
@@ -9,8 +9,8 @@ pub struct Heap;
 
 impl Heap {
     /// New seals, `count` of them.
-    pub fn seals(count: usize) -> Arc<Seals<Box<[AtomicU64]>>> {
-        Arc::new(Seals::new((0..count).map(|_| AtomicU64::new(0)).collect()))
+    pub fn shared(count: usize) -> Arc<Shared<Box<[AtomicU64]>>> {
+        Arc::new(Shared::new((0..count).map(|_| AtomicU64::new(0)).collect()))
     }
 }
 
@@ -18,7 +18,7 @@ impl Memory for Heap {
     type Map<K: Ord + Copy, V> = BTreeMap<K, V>;
     type Bytes = Box<[u8]>;
     type Words = Box<[AtomicU64]>;
-    type Seals = Arc<Seals<Self::Words>>;
+    type Shared = Arc<Shared<Self::Words>>;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         Ok(alloc::vec![0; len].into())

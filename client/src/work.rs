@@ -1,8 +1,8 @@
 //! Work that a notice calls for, but that may have to wait and so is done by someone else.
 //!
-//! There are three queues. Other clients wait for a [`Surrender`], so whoever does those must never
+//! There are three queues. Other clients wait for a [`GrantReturn`], so whoever does those must never
 //! wait for another client. Unmapping is for when the servers are out of reach, so whoever does that
-//! must not wait for them. Nobody waits for a [`Chore`].
+//! must not wait for them. Nobody waits for a [`WorkItem`].
 //!
 //! A surrender that somebody awaits goes before those of files that have only been closed, and
 //! several can be under way, so that it does not wait for another file's writeback.
@@ -11,11 +11,11 @@ use crate::{Cache, Map, Memory};
 use kinfs_proto::{meta::Grant, Ino, Rank};
 
 /// Surrenders that are under way at one rank. Only one of them may be unawaited.
-pub const SURRENDERS: usize = 4;
+pub const CONCURRENT_RETURNS: usize = 4;
 
-/// A grant to be given up: unmap, write back, send `Release`, then call [`Cache::surrendered`].
+/// A grant to be given up: unmap, write back, send `Release`, then call [`Cache::grant_returned`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Surrender {
+pub struct GrantReturn {
     /// The file.
     pub ino: Ino,
     /// Which grant.
@@ -28,7 +28,7 @@ pub struct Surrender {
 
 /// Tidying up. No inode is pinned for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum WorkItem {
     /// It has no links left: evict it, now or when it is closed.
     Evict(Ino),
     /// This directory may have moved. If it is in use, `Locate` it.
@@ -56,13 +56,13 @@ impl Pending {
     pub(crate) const FOLLOW: Self = Self(8);
     pub(crate) const REFUSED: Self = Self(16);
 
-    fn take(&mut self, ino: Ino) -> Option<Chore> {
+    fn take(&mut self, ino: Ino) -> Option<WorkItem> {
         let (bit, chore) = [
-            (Self::LOCKS_LOST, Chore::LocksLost(ino)),
-            (Self::REFUSED, Chore::Refused(ino)),
-            (Self::EVICT, Chore::Evict(ino)),
-            (Self::RELOCATE, Chore::Relocate(ino)),
-            (Self::FOLLOW, Chore::Follow(ino)),
+            (Self::LOCKS_LOST, WorkItem::LocksLost(ino)),
+            (Self::REFUSED, WorkItem::Refused(ino)),
+            (Self::EVICT, WorkItem::Evict(ino)),
+            (Self::RELOCATE, WorkItem::Relocate(ino)),
+            (Self::FOLLOW, WorkItem::Follow(ino)),
         ]
         .into_iter()
         .find(|(bit, _)| self.0 & bit.0 != 0)?;
@@ -98,7 +98,7 @@ pub(crate) struct Surrenders {
     awaited: Ends,
     unawaited: Ends,
     /// Those that are under way. The first place is the one for an unawaited surrender.
-    in_hand: [Option<Ino>; SURRENDERS],
+    in_hand: [Option<Ino>; CONCURRENT_RETURNS],
 }
 
 impl Surrenders {
@@ -215,7 +215,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether any surrender has yet to begin.
-    pub fn has_surrenders(&self) -> bool {
+    pub fn has_grant_returns(&self) -> bool {
         self.ranks().iter().any(|rank| {
             let Surrenders { awaited, unawaited, .. } = self.links.get(rank).surrenders;
             awaited.or(unawaited).is_some()
@@ -245,25 +245,25 @@ impl<M: Memory> Cache<M> {
     }
 
     /// The next grant to give up, at a rank that has room for one more. It has no users.
-    pub fn next_surrender(&mut self) -> Option<Surrender> {
+    pub fn next_grant_return(&mut self) -> Option<GrantReturn> {
         let (rank, queue, place) = self.surrender_to_begin()?;
         let ino = self.pop(queue)?;
         let tenure = &self.nodes.get(&ino)?.tenure;
         let (lost, writing) = (tenure.lost, tenure.writers > 0);
         let grant = tenure.grant()?;
         *self.links.at(rank).surrenders.in_hand.get_mut(place)? = Some(ino);
-        Some(Surrender { ino, grant, lost, writing })
+        Some(GrantReturn { ino, grant, lost, writing })
     }
 
     /// The next chore.
-    pub fn next_chore(&mut self) -> Option<Chore> {
+    pub fn next_work_item(&mut self) -> Option<WorkItem> {
         let Some(ino) = self.pop(Queue::Chores) else {
             if core::mem::take(&mut self.chores.salvage) {
-                return Some(Chore::Salvage);
+                return Some(WorkItem::Salvage);
             }
             return Some(core::mem::take(&mut self.chores.trim))
                 .filter(|&n| n > 0)
-                .map(Chore::Trim);
+                .map(WorkItem::Trim);
         };
         let pending = &mut self.nodes.get_mut(&ino)?.pending;
         let chore = pending.take(ino);

@@ -1,7 +1,7 @@
 //! Whether an inode's attributes and contents may be trusted.
 
-use crate::seals::Subject;
-use crate::{node::Node, Cache, Map, Memory, OutOfMemory, Stamp};
+use crate::base::shared::Subject;
+use crate::{coherence::node::Node, Cache, Map, Memory, OutOfMemory, Token};
 use kinfs_proto::data::Ticket;
 use kinfs_proto::meta::{CacheMode, Request, Rights};
 use kinfs_proto::{Attrs, Generation, Ino, Instant, Rank, Time, Version};
@@ -28,12 +28,12 @@ impl Need {
 /// Whether the cache can meet a [`Need`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trust {
-    /// The [`View`] is current.
+    /// The [`Snapshot`] is current.
     Current,
     /// Send [`Need::question`]. After the reply the view is good for this system call, if the next
     /// answer [settles](Self::settles) the question.
     Ask(Version),
-    /// A grant is ending. Try again once [`Cache::surrendered`] has been called.
+    /// A grant is ending. Try again once [`Cache::grant_returned`] has been called.
     Wait,
 }
 
@@ -51,11 +51,11 @@ impl Trust {
 
 /// The latest that is known of an inode.
 #[derive(Clone, Copy, Debug)]
-pub struct View {
+pub struct Snapshot {
     /// Its attributes. Under our write grant, size and modification time are the caller's to keep.
     pub attrs: Attrs,
     /// Pages that were read or written under an equal lineage are current; all others must go.
-    pub lineage: Generation,
+    pub data_version: Generation,
     /// The size that another client's writes have brought it to, if there have been any since the
     /// size in `attrs`. No page belongs to it.
     pub later_size: Option<u64>,
@@ -66,13 +66,13 @@ pub struct View {
     /// For reading a file.
     pub ticket: Ticket,
     /// Stands for [`Need::Access`].
-    pub access: Stamp,
+    pub access: Token,
     /// Stands for [`Need::Status`].
-    pub status: Stamp,
+    pub status: Token,
     /// Stands for [`Need::Contents`].
-    pub contents: Stamp,
+    pub contents: Token,
     /// Stands for a grant that has not been recalled, under which pages may be mapped.
-    pub mapping: Stamp,
+    pub mapping: Token,
 }
 
 impl<M: Memory> Cache<M> {
@@ -89,7 +89,7 @@ impl<M: Memory> Cache<M> {
     pub fn trust(&self, ino: Ino, need: Need, now: Instant) -> Trust {
         match self.nodes.get(&ino) {
             Some(node) if need != Need::Access && node.tenure.ending() => Trust::Wait,
-            Some(node) if self.promised(ino, need) && self.seals.leased(node.rank, now) => {
+            Some(node) if self.promised(ino, need) && self.shared.leased(node.rank, now) => {
                 Trust::Current
             }
             node => Trust::Ask(node.map_or(Version(0), |node| node.attrs.version)),
@@ -97,10 +97,10 @@ impl<M: Memory> Cache<M> {
     }
 
     /// The latest that is known of `ino`, trusted or not. There is a view of every pinned inode.
-    pub fn view(&self, ino: Ino) -> Option<View> {
+    pub fn snapshot(&self, ino: Ino) -> Option<Snapshot> {
         let node = self.nodes.get(&ino)?;
-        let stamp = |subject, need| self.seals.stamp(subject, node.rank, self.promised(ino, need));
-        Some(View {
+        let token = |subject, need| self.shared.token(subject, node.rank, self.promised(ino, need));
+        Some(Snapshot {
             attrs: Attrs {
                 generation: node.settled.generation,
                 size: node.settled.size,
@@ -109,7 +109,7 @@ impl<M: Memory> Cache<M> {
                 atime: node.read_at.unwrap_or(node.attrs.atime),
                 ..node.attrs
             },
-            lineage: node.settled.lineage,
+            data_version: node.settled.data_version,
             later_size: (node.attrs.generation != node.settled.generation)
                 .then_some(node.attrs.size),
             cache_mode: node.cache_mode,
@@ -120,10 +120,10 @@ impl<M: Memory> Cache<M> {
                 mac: node.read,
                 stored: node.attrs.has_objects(),
             },
-            access: stamp(Subject::Access(ino), Need::Access),
-            status: stamp(Subject::Status(ino), Need::Status),
-            contents: stamp(Subject::Status(ino), Need::Contents),
-            mapping: self.seals.stamp(Subject::Grant(ino), node.rank, node.tenure.undisputed()),
+            access: token(Subject::Access(ino), Need::Access),
+            status: token(Subject::Status(ino), Need::Status),
+            contents: token(Subject::Status(ino), Need::Contents),
+            mapping: self.shared.token(Subject::Grant(ino), node.rank, node.tenure.undisputed()),
         })
     }
 
@@ -195,10 +195,10 @@ impl<M: Memory> Cache<M> {
 
     pub(crate) fn spoil(&self, ino: Ino, lost: Rights) {
         if lost.contains(Rights::ACCESS) {
-            self.seals.spoil(Subject::Access(ino));
+            self.shared.spoil(Subject::Access(ino));
         }
         if lost.contains(Rights::STATUS) {
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Status(ino));
         }
     }
 
@@ -216,8 +216,8 @@ impl<M: Memory> Cache<M> {
         self.peers.drop_leads(ino);
         self.spare.remove_contents(ino);
         if let Some(node) = self.nodes.remove(&ino) {
-            self.seals.spoil(Subject::Grant(ino));
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Grant(ino));
+            self.shared.spoil(Subject::Status(ino));
             let link = self.links.at(node.rank);
             link.nodes -= 1;
             link.reports.forget(ino);

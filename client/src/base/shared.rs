@@ -15,9 +15,9 @@ const RANK_BITS: u32 = MAX_RANKS.ilog2();
 /// A counter's index, the value that it had, and whose lease it needs. It fits one word, to be
 /// stored atomically.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stamp(pub u64);
+pub struct Token(pub u64);
 
-impl Stamp {
+impl Token {
     /// Never intact.
     pub const NONE: Self = Self(0);
 
@@ -47,7 +47,7 @@ pub(crate) enum Subject {
 }
 
 /// The part of a cache that is read without its lock, and written only under it.
-pub struct Seals<W> {
+pub struct Shared<W> {
     lease_ends: PerRank<AtomicU64>,
     /// When shared mappings are undone, which is somewhat earlier.
     mapping_ends: PerRank<AtomicU64>,
@@ -57,7 +57,7 @@ pub struct Seals<W> {
     pub clock: ServerClock,
 }
 
-impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
+impl<W: Deref<Target = [AtomicU64]>> Shared<W> {
     /// How many counters can be used.
     pub const MAX: usize = 1 << INDEX_BITS;
 
@@ -67,16 +67,16 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
         Self { lease_ends, mapping_ends, counters, principal_epoch, clock }
     }
 
-    /// Whether the answer that came with `stamp` may still be used.
+    /// Whether the answer that came with `token` may still be used.
     #[inline]
-    pub fn intact(&self, stamp: Stamp, now: Instant) -> bool {
+    pub fn is_valid(&self, token: Token, now: Instant) -> bool {
         // The lease first: a renewal follows the invalidations that were sent before it.
-        self.leased(stamp.rank(), now) && self.stamp_at(stamp.index(), stamp.rank()) == Some(stamp)
+        self.leased(token.rank(), now) && self.stamp_at(token.index(), token.rank()) == Some(token)
     }
 
-    /// Like [`Self::intact`], for a page that is to stay mapped.
-    pub fn intact_for_mapping(&self, stamp: Stamp, now: Instant) -> bool {
-        now < self.mapping_end(stamp.rank()) && self.intact(stamp, now)
+    /// Like [`Self::is_valid`], for a page that is to stay mapped.
+    pub fn is_valid_for_mapping(&self, token: Token, now: Instant) -> bool {
+        now < self.mapping_end(token.rank()) && self.is_valid(token, now)
     }
 
     pub(crate) fn mapping_end(&self, rank: Rank) -> Instant {
@@ -99,8 +99,8 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
     }
 
     #[inline]
-    fn stamp_at(&self, index: usize, rank: Rank) -> Option<Stamp> {
-        Some(Stamp::new(index, rank, self.counters.get(index)?.load(Ordering::Acquire)))
+    fn stamp_at(&self, index: usize, rank: Rank) -> Option<Token> {
+        Some(Token::new(index, rank, self.counters.get(index)?.load(Ordering::Acquire)))
     }
 
     fn index(&self, subject: Subject) -> usize {
@@ -117,8 +117,8 @@ impl<W: Deref<Target = [AtomicU64]>> Seals<W> {
     }
 
     /// A stamp for `subject` if it is `trusted`.
-    pub(crate) fn stamp(&self, subject: Subject, rank: Rank, trusted: bool) -> Stamp {
-        self.stamp_at(self.index(subject), rank).filter(|_| trusted).unwrap_or(Stamp::NONE)
+    pub(crate) fn token(&self, subject: Subject, rank: Rank, trusted: bool) -> Token {
+        self.stamp_at(self.index(subject), rank).filter(|_| trusted).unwrap_or(Token::NONE)
     }
 
     pub(crate) fn spoil(&self, subject: Subject) {

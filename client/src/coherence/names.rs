@@ -3,8 +3,8 @@
 //! A name in the table is trusted because the server holds it for us, or because it lies within
 //! its directory's listing, or both.
 
-use crate::seals::Subject;
-use crate::{Cache, Map, Memory, OutOfMemory, Stamp};
+use crate::base::shared::Subject;
+use crate::{Cache, Map, Memory, OutOfMemory, Token};
 use kinfs_proto::limits::{MAX_BATCH, MAX_CACHED_NAMES};
 use kinfs_proto::meta::{HeldName, Place, Target};
 use kinfs_proto::{Ino, Instant, Kind, NameHash};
@@ -34,7 +34,7 @@ pub struct Resolved {
     /// The inode. It need not be held: only a lookup tells of one that has no view.
     pub target: Option<Target>,
     /// Stands for this answer.
-    pub stamp: Stamp,
+    pub token: Token,
 }
 
 impl<M: Memory> Cache<M> {
@@ -54,8 +54,8 @@ impl<M: Memory> Cache<M> {
             None => self.listed(key).then_some((None, Subject::Listing(key.dir)))?,
         };
         let rank = self.rank_of(key.dir);
-        let stamp = self.seals.stamp(subject, rank, true);
-        self.seals.leased(rank, now).then_some(Resolved { target, stamp })
+        let token = self.shared.token(subject, rank, true);
+        self.shared.leased(rank, now).then_some(Resolved { target, token })
     }
 
     /// Gives `place` back, if it still leads to `ino`: the caller has evicted its copy.
@@ -100,7 +100,7 @@ impl<M: Memory> Cache<M> {
 
     pub(crate) fn remove_name(&mut self, key: HeldName) {
         match (self.names.remove(&key), self.nodes.get_mut(&key.dir)) {
-            (Some(Binding::Known { .. }), _) => self.seals.spoil(Subject::Name(key)),
+            (Some(Binding::Known { .. }), _) => self.shared.spoil(Subject::Name(key)),
             (Some(Binding::Gap), Some(dir)) => dir.gaps = dir.gaps.saturating_sub(1),
             _ => {}
         }
@@ -123,7 +123,7 @@ impl<M: Memory> Cache<M> {
         if !self.listed(key) {
             return;
         }
-        self.seals.spoil(Subject::Listing(key.dir));
+        self.shared.spoil(Subject::Listing(key.dir));
         self.make_room_for_names();
         let listed = self.listed(key);
         match self.nodes.get_mut(&key.dir) {
@@ -154,7 +154,7 @@ impl<M: Memory> Cache<M> {
     /// Records a deferred change to a name, which the server is going to hold for us.
     pub(crate) fn rebind(&mut self, place: Place<'_>, target: Option<Target>) {
         self.make_room_for_names();
-        self.seals.spoil(Subject::Listing(place.dir));
+        self.shared.spoil(Subject::Listing(place.dir));
         if self.bind(place, target, true).is_err() {
             self.doubt_name(self.key_of(place));
         }

@@ -4,8 +4,8 @@
 //! soon afterwards. Each use of what was brought earns about what a round trip is worth, and each
 //! miss a little. So prefetch keeps going while it saves time, and otherwise costs a few percent.
 
-use crate::heat::{Heat, HOT, WINDOW};
-use crate::names::Binding;
+use crate::coherence::names::Binding;
+use crate::prefetch::heat::{Heat, HOT, WINDOW};
 use crate::{Cache, Map, Memory, Program};
 use kinfs_proto::limits::{MAX_AHEAD_BYTES, MAX_BATCH};
 use kinfs_proto::meta::{HeldName, Place, Request};

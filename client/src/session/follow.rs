@@ -3,10 +3,10 @@
 //! The kernel answers `FIONREAD`, finds the end for `copy_file_range` and refuses some calls on a
 //! descriptor from its own copy of the inode, without asking the file system. That copy is therefore
 //! kept close behind the server's: the client asks to `Follow` the inode, is sent one `Changed`, and
-//! asks again if the inode is still open. It is a [`Chore::Follow`](crate::Chore::Follow) to find
+//! asks again if the inode is still open. It is a [`WorkItem::Follow`](crate::WorkItem::Follow) to find
 //! out whether it is.
 
-use crate::chores::Pending;
+use crate::work::Pending;
 use crate::{Broken, Cache, Map, Memory};
 use kinfs_proto::meta::{Request, Rights};
 use kinfs_proto::{data::Mac, Attrs, Ino, Kind, Rank};

@@ -1,7 +1,7 @@
 //! Contents that the server has refused. Those from the log are kept for `lost+found`, and their
 //! files are remembered as incomplete.
 
-use crate::{chores::Pending, Cache, Map, Memory};
+use crate::{work::Pending, Cache, Map, Memory};
 use kinfs_proto::limits::{MAX_INCOMPLETE, MAX_PATH};
 use kinfs_proto::{meta::Deferred, Ino, PrincipalId};
 
@@ -81,7 +81,7 @@ impl<M: Memory> Cache<M> {
         self.refused.remove(&ino)
     }
 
-    /// The caller has collected contents, and wants a [`Chore::Salvage`](crate::Chore::Salvage).
+    /// The caller has collected contents, and wants a [`WorkItem::Salvage`](crate::WorkItem::Salvage).
     pub fn queue_salvage(&mut self) {
         self.chores.salvage = true;
     }

@@ -3,7 +3,7 @@
 //! If there is no memory to note something here, the server tracks it for longer than it needs to.
 //! Its next notice about it brings it up again.
 
-use crate::{links::Link, Cache, Map, Memory};
+use crate::{session::links::Link, Cache, Map, Memory};
 use core::time::Duration;
 use kinfs_proto::meta::{Accessed, HeldName, Request};
 use kinfs_proto::{Ino, Instant, List, Rank, Time, Version};

@@ -34,17 +34,17 @@ impl<M: Memory> Cache<M> {
         (lease.since, lease.lapsed) = (lease.since.max(sent), false);
         let (since, span) = (lease.since, lease.span);
         // Undoing thousands of mappings takes time, and must be over before the lease is.
-        self.seals.set_lease_end(rank, since + span, since + span.saturating_sub(span / 4));
+        self.shared.set_lease_end(rank, since + span, since + span.saturating_sub(span / 4));
     }
 
     pub(crate) fn end_lease(&mut self, rank: Rank) {
         self.links.at(rank).lease.since = Instant(0);
-        self.seals.set_lease_end(rank, Instant(0), Instant(0));
+        self.shared.set_lease_end(rank, Instant(0), Instant(0));
     }
 
     fn renewal_time(&self, rank: Rank) -> Option<Instant> {
         let (lease, leased) =
-            (&self.links.get(rank).lease, self.seals.lease_end(rank) != Instant(0));
+            (&self.links.get(rank).lease, self.shared.lease_end(rank) != Instant(0));
         let time = if leased { lease.since + lease.span / 2 } else { Instant(0) };
         (!lease.renewing).then_some(time)
     }
@@ -57,7 +57,7 @@ impl<M: Memory> Cache<M> {
     /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
     pub fn next_due(&self, rank: Rank) -> Option<Instant> {
         let link = self.links.get(rank);
-        let lapse = (!link.lease.lapsed).then(|| self.seals.mapping_end(rank));
+        let lapse = (!link.lease.lapsed).then(|| self.shared.mapping_end(rank));
         let at_once =
             self.is_report_due(rank) || link.promise.is_due() || link.to_follow.count() > 0;
         let report = at_once.then_some(Instant(0));
@@ -67,7 +67,7 @@ impl<M: Memory> Cache<M> {
 
     /// Whether the lease of the rank of `ino` is fresh enough for a shared mapping to get a page.
     pub fn may_map(&self, ino: Ino, now: Instant) -> bool {
-        now < self.seals.mapping_end(self.rank_of(ino))
+        now < self.shared.mapping_end(self.rank_of(ino))
     }
 
     /// Notices the end of a stint, and the last quarter of a lease. A shared mapping asks nobody
@@ -76,7 +76,8 @@ impl<M: Memory> Cache<M> {
         self.end_stints(now);
         for rank in self.ranks().iter() {
             let lease = &mut self.links.at(rank).lease;
-            if self.seals.mapping_end(rank) <= now && !core::mem::replace(&mut lease.lapsed, true) {
+            if self.shared.mapping_end(rank) <= now && !core::mem::replace(&mut lease.lapsed, true)
+            {
                 self.for_each_node(rank, Self::add_unmap);
             }
         }

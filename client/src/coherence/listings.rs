@@ -1,8 +1,8 @@
 //! Listings. A directory is cached in ranges of hashes, and a change leaves a gap of one name.
 
-use crate::names::Binding;
-use crate::seals::Subject;
-use crate::{Broken, Cache, Map, Memory, OutOfMemory, Stamp};
+use crate::base::shared::Subject;
+use crate::coherence::names::Binding;
+use crate::{Broken, Cache, Map, Memory, OutOfMemory, Token};
 use core::ops::Range;
 use kinfs_proto::meta::{Entry, HeldName, Place, Request, Target};
 use kinfs_proto::{Ino, Instant, List, NameHash, Rank};
@@ -51,7 +51,7 @@ impl<M: Memory> Cache<M> {
         mut emit: impl FnMut(NameHash, &[u8], Target) -> bool,
     ) -> Listed {
         let range = self.listed_from(dir, from).filter(|range| range.start <= from);
-        let leased = self.seals.leased(self.rank_of(dir), now);
+        let leased = self.shared.leased(self.rank_of(dir), now);
         let listed_to = range.filter(|_| leased).map_or(from, |range| range.end);
         let gaps = self.nodes.get(&dir).map_or(0, |node| node.gaps);
         while let Some(key) = self.first_name(dir, from).filter(|key| key.hash < listed_to) {
@@ -76,8 +76,8 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Stands for what [`Self::list`] has just given of `dir`, and for the lack of other entries.
-    pub fn listing_stamp(&self, dir: Ino) -> Stamp {
-        self.seals.stamp(Subject::Listing(dir), self.rank_of(dir), true)
+    pub fn listing_token(&self, dir: Ino) -> Token {
+        self.shared.token(Subject::Listing(dir), self.rank_of(dir), true)
     }
 
     /// Checks the `entries` between `from` and `next`, and caches them if they are `listed`. With
@@ -125,7 +125,7 @@ impl<M: Memory> Cache<M> {
     pub(crate) fn drop_listing(&mut self, dir: Ino) {
         while let Some(Range { start, end }) = self.listed_from(dir, NameHash(0)) {
             self.listed.remove(&HeldName { dir, hash: end });
-            self.seals.spoil(Subject::Listing(dir));
+            self.shared.spoil(Subject::Listing(dir));
             self.retain_names(dir, start, end, |binding| {
                 matches!(binding, Binding::Known { held: true, .. })
             });

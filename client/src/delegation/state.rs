@@ -1,7 +1,7 @@
 //! What this client may change without asking: the inodes that it owns, and what is reserved for it.
 
-use crate::node::Node;
-use crate::{links::Link, Broken, Cache, Map, Memory};
+use crate::coherence::node::Node;
+use crate::{session::links::Link, Broken, Cache, Map, Memory};
 use core::{ops::Range, time::Duration};
 use kinfs_proto::meta::{Request, Rights};
 use kinfs_proto::{Flags, Ino, Instant, List, Rank};
@@ -65,7 +65,7 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Whether `ino` is owned.
-    pub fn owns(&self, ino: Ino) -> bool {
+    pub fn is_delegated(&self, ino: Ino) -> bool {
         let owned = |node: &Node| node.owned == Some(self.links.get(node.rank).ownership.term);
         self.nodes.get(&ino).is_some_and(owned)
     }
@@ -79,13 +79,13 @@ impl<M: Memory> Cache<M> {
         }
     }
 
-    /// Whether [`Self::take_yield`] has something, or will have once the log has been sent.
-    pub fn owes_yield(&self, rank: Rank) -> bool {
+    /// Whether [`Self::take_delegation_return`] has something, or will have once the log has been sent.
+    pub fn owes_delegation_return(&self, rank: Rank) -> bool {
         self.links.get(rank).ownership.yielding
     }
 
     /// A `ReturnDelegation`, if one is due and the log has been sent. Ask after sending `Renew`.
-    pub fn take_yield(&mut self, rank: Rank, now: Instant) -> Option<Request<'static>> {
+    pub fn take_delegation_return(&mut self, rank: Rank, now: Instant) -> Option<Request<'static>> {
         let link = self.links.get(rank);
         let Delegation { term, owns_any, last_used, .. } = link.ownership;
         if owns_any && link.lease.renewing && last_used + IDLE <= now {

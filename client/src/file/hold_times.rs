@@ -9,7 +9,7 @@ use core::time::Duration;
 use kinfs_proto::{Ino, Instant};
 
 /// How long a stint goes on after its first call. Other hosts wait that much longer for the file.
-pub const STINT: Duration = Duration::from_millis(4);
+pub const MIN_HOLD_TIME: Duration = Duration::from_millis(4);
 /// Files that are in a stint at a time.
 const FILES: usize = 8;
 /// So that a header and a body, written one after the other, keep nobody waiting.
@@ -90,7 +90,7 @@ impl Stints {
 
     fn take_ended(&mut self, now: Instant) -> Option<Stint> {
         for stint in self.0.iter_mut().flatten().filter(|stint| stint.end == End::Unset) {
-            stint.end = End::At(now + STINT);
+            stint.end = End::At(now + MIN_HOLD_TIME);
         }
         let over = |stint: &mut Stint| matches!(stint.end, End::At(time) if time <= now);
         self.0.iter_mut().find_map(|place| place.take_if(over))

@@ -1,6 +1,6 @@
 //! What is known of one inode.
 
-use crate::{chores::Pending, grants::Tenure, promise::Charge};
+use crate::{file::grants::Tenure, file::promise::Charge, work::Pending};
 use kinfs_proto::meta::{CacheMode, Grant, HeldName, Rights};
 use kinfs_proto::{data::Mac, Attrs, Generation, Ino, Instant, Rank, Time};
 
@@ -11,16 +11,16 @@ pub(crate) struct Settled {
     /// Zero if there has been no such time.
     pub(crate) generation: Generation,
     /// The generation since which only this client has changed the contents.
-    pub(crate) lineage: Generation,
+    pub(crate) data_version: Generation,
     pub(crate) size: u64,
     pub(crate) allocated: u64,
     pub(crate) mtime: Time,
 }
 
 impl Settled {
-    fn new(attrs: &Attrs, generation: Generation, lineage: Generation) -> Self {
+    fn new(attrs: &Attrs, generation: Generation, data_version: Generation) -> Self {
         let Attrs { size, allocated, mtime, .. } = *attrs;
-        Self { generation, lineage, size, allocated, mtime }
+        Self { generation, data_version, size, allocated, mtime }
     }
 }
 
@@ -120,8 +120,8 @@ impl Node {
     pub(crate) fn settle(&mut self, own_grant: bool) {
         let (old, new) = (self.settled, self.attrs.generation);
         let ours = own_grant && old.generation.0 != 0 && old.generation.0 == new.0.wrapping_sub(1);
-        let lineage = if new == old.generation || ours { old.lineage } else { new };
-        self.settled = Settled::new(&self.attrs, new, lineage);
+        let data_version = if new == old.generation || ours { old.data_version } else { new };
+        self.settled = Settled::new(&self.attrs, new, data_version);
     }
 
     /// Adds `rights`, less those that a change of ours is about to end without a notice.

@@ -2,7 +2,7 @@
 //!
 //! A spare inode is like any other, except that this queue is all that pins it.
 
-use crate::{Cache, Map, Memory, OutOfMemory, View};
+use crate::{Cache, Map, Memory, OutOfMemory, Snapshot};
 use kinfs_proto::limits::{MAX_SPARE_BYTES, MAX_SPARE_INODES};
 use kinfs_proto::{Generation, Ino};
 
@@ -47,13 +47,13 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Like [`Self::pin`], for a caller that is going to use the inode.
-    pub fn obtain(&mut self, ino: Ino) -> Option<View> {
+    pub fn obtain(&mut self, ino: Ino) -> Option<Snapshot> {
         match self.unqueue(ino) {
             Some(true) => self.used_entry(self.nodes.get(&ino)?.home.dir),
             Some(false) => {}
             None => _ = self.pin(ino),
         }
-        self.view(ino)
+        self.snapshot(ino)
     }
 
     /// Gives `ino` back, with its name, if it is spare.
@@ -104,7 +104,7 @@ impl<M: Memory> Cache<M> {
         Ok(())
     }
 
-    /// The contents of `ino`, if they have been fetched ahead and are those of its [`View`].
+    /// The contents of `ino`, if they have been fetched ahead and are those of its [`Snapshot`].
     pub fn take_contents(&mut self, ino: Ino) -> Option<M::Bytes> {
         let (generation, bytes) = self.spare.remove_contents(ino)?;
         let node = self.nodes.get(&ino).filter(|node| node.settled.generation == generation)?;

@@ -4,7 +4,7 @@
 //! has paid for a program in two, it is done at first sight in the next. Each directory in which it
 //! pays allows two more guesses, so wrong ones soon end.
 
-use crate::heat::WINDOW;
+use crate::prefetch::heat::WINDOW;
 use kinfs_proto::Instant;
 
 /// Programs that are followed at a time.

@@ -1,7 +1,10 @@
 //! What is kept apart for each metadata server, and which of them has an inode.
 
-use crate::{chores::Surrenders, give_back::Returns};
-use crate::{lease::Lease, log::Log, ownership::Delegation, peers::Reports, promise::Promise};
+use crate::{
+    delegation::log::Log, delegation::state::Delegation, file::promise::Promise,
+    peers::hints::Reports, session::lease::Lease,
+};
+use crate::{session::give_backs::Returns, work::Surrenders};
 use crate::{Broken, Cache, Map, Memory, OutOfMemory};
 use kinfs_proto::meta::{Request, Rights, Session};
 use kinfs_proto::{Ino, Position, Rank, Ranks};
@@ -172,7 +175,7 @@ impl<M: Memory> Cache<M> {
         self.links.at(rank).nodes += 1;
         self.lose(ino, Rights::ALL);
         self.drop_names_in(ino);
-        self.seals.spoil(crate::seals::Subject::Grant(ino));
+        self.shared.spoil(crate::base::shared::Subject::Grant(ino));
         self.stop_following(ino);
         true
     }

@@ -3,12 +3,12 @@
 //! ```text
 //! Idle ─ Acquire ─► Asking ─ Granted ─► Held ─ recall ─► Recalled ─ Release ─► Releasing ─► Idle
 //! ```
-//! A recalled grant admits no new user, and becomes a [`Surrender`](crate::Surrender) when the last
+//! A recalled grant admits no new user, and becomes a [`GrantReturn`](crate::GrantReturn) when the last
 //! one has left. A user must therefore never wait for another grant, on any file.
 
-use crate::node::Node;
-use crate::seals::Subject;
-use crate::{stint::Haste, Cache, Map, Memory};
+use crate::base::shared::Subject;
+use crate::coherence::node::Node;
+use crate::{file::hold_times::Haste, Cache, Map, Memory};
 use kinfs_proto::data::{Mac, Ticket};
 use kinfs_proto::meta::{CacheMode, Grant, Request, Written};
 use kinfs_proto::{Generation, Ino, Instant};
@@ -72,10 +72,10 @@ impl Tenure {
 
 /// What stands between a caller and a grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Turn {
-    /// Nothing. It is a user until [`Cache::end_turn`].
-    Yours,
-    /// Send this `Acquire`, or call [`Cache::cancel_acquire`]. Call [`Cache::take_turn`] after the
+pub enum AcquireStep {
+    /// Nothing. It is a user until [`Cache::end_use`].
+    Ready,
+    /// Send this `Acquire`, or call [`Cache::cancel_acquire`]. Call [`Cache::use_granted`] after the
     /// reply and before [`Cache::finished`], so that a prompt recall cannot starve the caller.
     Acquire(Grant),
     /// Send `Renew`, and try again.
@@ -90,62 +90,62 @@ impl<M: Memory> Cache<M> {
     }
 
     /// Asks to use a grant on the pinned file `ino`. A write grant serves for reading too.
-    pub fn begin_turn(&mut self, ino: Ino, want: Grant, now: Instant) -> Turn {
-        let Some(tenure) = self.tenure(ino) else { return Turn::Wait };
+    pub fn begin_use(&mut self, ino: Ino, want: Grant, now: Instant) -> AcquireStep {
+        let Some(tenure) = self.tenure(ino) else { return AcquireStep::Wait };
         let phase = tenure.phase;
         match phase {
             Phase::Idle => {
                 tenure.phase = Phase::Asking;
                 let writing = core::mem::take(&mut tenure.wants_write) && tenure.writers > 0;
-                Turn::Acquire(if writing { Grant::Write } else { want })
+                AcquireStep::Acquire(if writing { Grant::Write } else { want })
             }
             Phase::Held(Grant::Read) if want == Grant::Write => {
                 tenure.wants_write = true;
                 self.recall(ino);
-                Turn::Wait
+                AcquireStep::Wait
             }
-            Phase::Held(_) => match self.take_turn(ino, now) {
-                true => Turn::Yours,
-                false => Turn::Renew,
+            Phase::Held(_) => match self.use_granted(ino, now) {
+                true => AcquireStep::Ready,
+                false => AcquireStep::Renew,
             },
             Phase::Recalled(Grant::Write) | Phase::Releasing(Grant::Write) => {
                 tenure.haste.waited |= want == Grant::Write;
                 self.recall(ino);
-                Turn::Wait
+                AcquireStep::Wait
             }
-            _ => Turn::Wait,
+            _ => AcquireStep::Wait,
         }
     }
 
     /// Uses the write grant if there is one, and never acquires it. For what must be ordered with
     /// its release, and goes to the server anyway: so the lease does not matter.
-    pub fn join_turn(&mut self, ino: Ino) -> Option<Turn> {
+    pub fn join_write(&mut self, ino: Ino) -> Option<AcquireStep> {
         let tenure = self.tenure(ino).filter(|tenure| tenure.grant() == Some(Grant::Write))?;
         if !tenure.undisputed() {
             self.recall(ino);
-            return Some(Turn::Wait);
+            return Some(AcquireStep::Wait);
         }
         tenure.users = tenure.users.saturating_add(1);
-        Some(Turn::Yours)
+        Some(AcquireStep::Ready)
     }
 
     /// Becomes a user of a grant that nobody is known to want, whatever the lease. It is for private
     /// mappings, which are promised nothing while the server is out of reach.
-    pub fn take_unleased_turn(&mut self, ino: Ino) -> bool {
+    pub fn use_unleased(&mut self, ino: Ino) -> bool {
         let tenure = self.tenure(ino).filter(|tenure| tenure.undisputed());
         tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
     }
 
     /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
-    pub fn take_turn(&mut self, ino: Ino, now: Instant) -> bool {
-        let leased = self.seals.leased(self.rank_of(ino), now);
+    pub fn use_granted(&mut self, ino: Ino, now: Instant) -> bool {
+        let leased = self.shared.leased(self.rank_of(ino), now);
         let tenure = self.tenure(ino).filter(|tenure| leased && tenure.protects());
         tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
     }
 
     /// Stops using a grant. With `brief`, that of a write-shared file is released at once, or
     /// when its stint ends.
-    pub fn end_turn(&mut self, ino: Ino, brief: bool) {
+    pub fn end_use(&mut self, ino: Ino, brief: bool) {
         // Whatever the call was: users that overlap could keep a recall unheeded for ever.
         self.stints.call_ended(ino);
         self.leave_grant(ino, brief);
@@ -167,7 +167,7 @@ impl<M: Memory> Cache<M> {
         self.release_if_closed(ino);
     }
 
-    /// The `Acquire` that [`Self::begin_turn`] asked for has failed, or was never sent.
+    /// The `Acquire` that [`Self::begin_use`] asked for has failed, or was never sent.
     pub fn cancel_acquire(&mut self, ino: Ino) {
         if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.phase == Phase::Asking) {
             tenure.phase = Phase::Idle;
@@ -216,8 +216,8 @@ impl<M: Memory> Cache<M> {
         if let Some(tenure) = self.tenure(ino) {
             (tenure.phase, tenure.writers) = (Phase::Releasing(Grant::Write), 0);
             self.stints.remove(ino);
-            self.seals.spoil(Subject::Grant(ino));
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Grant(ino));
+            self.shared.spoil(Subject::Status(ino));
             self.pin(ino);
         }
     }
@@ -281,7 +281,7 @@ impl<M: Memory> Cache<M> {
         if tenure.users == 0 {
             self.add_surrender(ino);
         }
-        self.seals.spoil(Subject::Grant(ino));
+        self.shared.spoil(Subject::Grant(ino));
     }
 
     /// Has a `Release` sent for the read grant that went with an earlier copy of this inode. It may
@@ -296,7 +296,7 @@ impl<M: Memory> Cache<M> {
     pub(crate) fn revoke(&mut self, ino: Ino) {
         if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.grant().is_some()) {
             tenure.lost = true;
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Status(ino));
             self.recall(ino);
         }
     }
@@ -305,19 +305,19 @@ impl<M: Memory> Cache<M> {
         let Some(tenure) = self.tenure(ino) else { return };
         if let Phase::Recalled(grant) = tenure.phase {
             tenure.phase = Phase::Releasing(grant);
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Status(ino));
         }
     }
 
-    /// Ends a [`Surrender`](crate::Surrender). A write grant's `Release` must have been answered;
+    /// Ends a [`GrantReturn`](crate::GrantReturn). A write grant's `Release` must have been answered;
     /// a read grant's need only have been sent.
-    pub fn surrendered(&mut self, ino: Ino) {
+    pub fn grant_returned(&mut self, ino: Ino) {
         self.end_surrender(ino);
         self.spend(ino, u64::MAX);
         if let Some(tenure) = self.tenure(ino) {
             (tenure.phase, tenure.lost, tenure.awaited) = (Phase::Idle, false, false);
             let open = tenure.writers > 0;
-            self.seals.spoil(Subject::Status(ino));
+            self.shared.spoil(Subject::Status(ino));
             if open {
                 self.consider_following(ino);
             }

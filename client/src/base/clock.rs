@@ -69,8 +69,8 @@ impl<M: Memory> Cache<M> {
     /// Takes in the clock of a reply. The servers of several ranks may disagree, so only the root's
     /// is followed, once it has been heard.
     pub fn follow_clock(&self, rank: Rank, reply: &Reply<'_>, sent: Instant, received: Instant) {
-        if rank == Rank::ROOT || !self.seals.clock.is_set() {
-            self.seals.clock.follow(reply.clock, sent, received);
+        if rank == Rank::ROOT || !self.shared.clock.is_set() {
+            self.shared.clock.follow(reply.clock, sent, received);
         }
     }
 }

@@ -1,0 +1,6 @@
+//! What messages and changes do to the cache.
+
+pub(crate) mod defer;
+pub(crate) mod plausible;
+pub(crate) mod replies;
+pub(crate) mod requests;

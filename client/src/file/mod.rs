@@ -1,0 +1,6 @@
+//! Writing files.
+
+pub(crate) mod grants;
+pub(crate) mod hold_times;
+pub(crate) mod losses;
+pub(crate) mod promise;

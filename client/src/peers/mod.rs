@@ -1,0 +1,3 @@
+//! Reading from other mounts.
+
+pub(crate) mod hints;
