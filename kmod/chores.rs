@@ -60,10 +60,11 @@ fn trim(sb: &SuperBlock, mut from: Ino, count: usize) -> Ino {
     let before = population();
     let goal = total(before).saturating_sub(count);
     // What was never used goes first, but for the latest, which a walk is about to reach.
-    meta.update(|cache| cache.shed(count.min(cache.spare().saturating_sub(2 * MAX_BATCH))));
+    meta.update(|cache| cache.shed(count.min(cache.spare.count().saturating_sub(2 * MAX_BATCH))));
     for _ in 0..before.0 {
-        let next = meta
-            .peek(|cache| cache.first_inode_from(from).or_else(|| cache.first_inode_from(Ino(0))));
+        let next = meta.peek(|cache| {
+            cache.inodes.first_inode_from(from).or_else(|| cache.inodes.first_inode_from(Ino(0)))
+        });
         let Some(ino) = next.filter(|_| total(population()) > goal && !sb.mount().is_stopping())
         else {
             break;

@@ -83,11 +83,11 @@ impl Mount {
 
     /// Waits until all that is in the logs is on stable storage, or lost.
     pub(crate) fn store_log(&self, priority: Priority) -> Result {
-        self.meta().peek(|cache| cache.ranks()).iter().try_for_each(|rank| {
+        self.meta().peek(|cache| cache.links.ranks()).iter().try_for_each(|rank| {
             let mut mark = None;
             self.meta().wait_as(priority, |cache| {
-                let mark = *mark.get_or_insert_with(|| cache.flush_log(rank));
-                cache.has_stored(mark).then_some(())
+                let mark = *mark.get_or_insert_with(|| cache.links.flush_log(rank));
+                cache.links.has_stored(mark).then_some(())
             })
         })
     }

@@ -68,8 +68,8 @@ impl<'a> Turn<'a> {
             // A lease that has ended is being renewed already.
             let next = meta.wait(Sleep::Killable, |cache| {
                 let next = match purpose {
-                    Use::PrivateMapping if cache.use_unleased(ino) => Next::Ready,
-                    Use::Mapping if !cache.may_map(ino, clock::now()) => Next::Renew,
+                    Use::PrivateMapping if cache.inodes.use_unleased(ino) => Next::Ready,
+                    Use::Mapping if !cache.inodes.may_map(ino, clock::now()) => Next::Renew,
                     _ => cache.begin_use(ino, want, clock::now()),
                 };
                 Some(next).filter(|next| !matches!(next, Next::Wait | Next::Renew))
@@ -77,11 +77,12 @@ impl<'a> Turn<'a> {
             let Next::Acquire(grant) = next else { return Ok(()) };
             let pending = meta.submit(Request::Acquire { ino, grant }, Priority::Normal);
             let _answer = pending
-                .inspect_err(|_| meta.update(|cache| cache.cancel_acquire(ino)))?
+                .inspect_err(|_| meta.update(|cache| cache.inodes.cancel_acquire(ino)))?
                 .wait(None)?;
-            let enough =
-                |cache: &crate::heap::Cache| want == Grant::Read || cache.has_write_grant(ino);
-            if meta.peek(|cache| enough(cache) && cache.use_granted(ino, clock::now())) {
+            let enough = |cache: &crate::heap::Cache| {
+                want == Grant::Read || cache.inodes.has_write_grant(ino)
+            };
+            if meta.peek(|cache| enough(cache) && cache.inodes.use_granted(ino, clock::now())) {
                 return Ok(());
             }
         }

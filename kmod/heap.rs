@@ -12,7 +12,7 @@ pub(crate) struct Heap;
 
 pub(crate) type Cache = kinfs_client::Cache<Heap>;
 pub(crate) type StandIns = kinfs_client::StandIns<Heap>;
-pub(crate) type Shared = kinfs_client::Shared<KVVec<AtomicU64>>;
+pub(crate) type Shared = kinfs_client::Shared<Heap>;
 
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = Tree<K, V>;
@@ -61,7 +61,9 @@ impl<K: Ord + Copy, V> Map<K, V> for Tree<K, V> {
         self.tree.remove(key).inspect(|_| self.count -= 1)
     }
 
-    fn first_from(&mut self, key: &K) -> Option<K> {
-        self.tree.cursor_lower_bound(key).map(|cursor| *cursor.current().0)
+    fn find_from<R>(&mut self, key: &K, read: impl FnOnce(K, &V) -> R) -> Option<R> {
+        let cursor = self.tree.cursor_lower_bound(key)?;
+        let (key, value) = cursor.current();
+        Some(read(*key, value))
     }
 }

@@ -101,7 +101,9 @@ impl Node {
     /// The ticket of this host's write grant. To get one, an inline file moves to the I/O server.
     pub(crate) fn write_ticket(self: &Inode, priority: Priority) -> Result<Ticket> {
         let (meta, ino) = (self.mount().meta(), self.ino());
-        let ticket = || meta.peek(|cache| (cache.write_ticket(ino), cache.has_write_grant(ino)));
+        let ticket = || {
+            meta.peek(|cache| (cache.inodes.write_ticket(ino), cache.inodes.has_write_grant(ino)))
+        };
         if let (ticket @ Some(_), _) | (ticket, false) = ticket() {
             return ticket.ok_or(EIO);
         }

@@ -92,10 +92,10 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         let (ranks, deadline) =
-            (self.meta.peek(|cache| cache.ranks()), clock::now() + DETACH_TIMEOUT);
+            (self.meta.peek(|cache| cache.links.ranks()), clock::now() + DETACH_TIMEOUT);
         ranks.iter().for_each(|rank| _ = self.meta.detach(rank, deadline));
         self.close();
-        if let lost @ 1.. = self.meta.peek(|cache| cache.log_len()) {
+        if let lost @ 1.. = self.meta.peek(|cache| cache.links.log_len()) {
             pr_err!("up to {lost} changes are lost: the mount ended before the server had them\n");
         }
     }
@@ -294,7 +294,8 @@ impl MountOps for Kinfs {
         let idle = || {
             mount.meta().wait(Sleep::Killable, |cache| {
                 let working = mount.working.load(Ordering::Relaxed) > 0;
-                (!working && !cache.has_grant_returns() && !cache.has_refused()).then_some(())
+                (!working && !cache.grants.has_grant_returns() && !cache.has_refused())
+                    .then_some(())
             })
         };
         // What the server refuses of the log has yet to be saved.

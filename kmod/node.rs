@@ -201,7 +201,7 @@ impl Node {
     fn seal_pages(&self, view: &Snapshot) {
         let current = self.page_lineage.load(Ordering::Acquire) == view.data_version.0;
         Seal(&self.contents).set(if current { view.contents } else { Token::NONE });
-        Seal(&self.mapping).set(if current { view.mapping } else { Token::NONE });
+        Seal(&self.mapping).set(if current { view.grant } else { Token::NONE });
     }
 }
 
@@ -217,7 +217,7 @@ impl Node {
 
     /// The cache's latest.
     pub(crate) fn view(self: &Inode) -> Result<Snapshot> {
-        self.mount().meta().peek(|cache| cache.snapshot(self.ino())).ok_or(ESTALE)
+        self.mount().meta().peek(|cache| cache.inodes.snapshot(self.ino())).ok_or(ESTALE)
     }
 
     /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
@@ -262,7 +262,7 @@ impl Node {
     fn revalidate(self: &Inode, need: Need) -> Result {
         let (mount, ino) = (self.mount(), self.ino());
         let trust = |cache: &mut crate::heap::Cache| {
-            Some(cache.trust(ino, need, clock::now())).filter(|trust| *trust != Trust::Wait)
+            Some(cache.inodes.trust(ino, need, clock::now())).filter(|trust| *trust != Trust::Wait)
         };
         loop {
             let Trust::Ask(version) = mount.meta().wait(Sleep::Killable, trust)? else {

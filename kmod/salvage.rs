@@ -88,7 +88,7 @@ impl Salvage {
         let queued = queue.files.insert(serial, self);
         drop(queue);
         match queued {
-            Ok(()) => mount.meta().update(|cache| cache.queue_salvage()),
+            Ok(()) => mount.meta().update(|cache| cache.work.queue_salvage()),
             Err(_) => {
                 pr_err!("writes to inode {} are lost: there is no memory to save them\n", ino.0)
             }
@@ -107,7 +107,7 @@ impl Node {
     /// Collects what a write grant leaves behind. It has `failed` if the server lacks any of it.
     pub(crate) fn salvage_grant(self: &Inode, failed: bool) {
         let (mount, ino) = (self.mount(), self.ino());
-        let refused = mount.meta().peek(|cache| cache.take_refused(ino));
+        let refused = mount.meta().peek(|cache| cache.losses.take_refused(ino));
         let (true, Ok(view)) = (failed || refused.is_some(), self.view()) else { return };
         let (uid, gid, size) = (view.attrs.uid, view.attrs.gid, self.size());
         let logged = refused.and_then(|refused| refused.logged);
@@ -134,7 +134,7 @@ pub(crate) fn collect_refused(sb: &SuperBlock, ino: Ino) {
 }
 
 fn collect(mount: &Mount, ino: Ino, inode: Option<&Inode>) {
-    if let Some(refused) = mount.meta().peek(|cache| cache.take_refused(ino)) {
+    if let Some(refused) = mount.meta().peek(|cache| cache.losses.take_refused(ino)) {
         Salvage::new(ino, refused).queue(mount, inode, 0);
     }
 }
@@ -146,7 +146,7 @@ pub(crate) fn store_next(mount: &Mount) {
     drop(queue);
     let Some(mut salvage) = first else { return };
     // One at a time, so that what is still to be collected comes first.
-    mount.meta().update(|cache| cache.queue_salvage());
+    mount.meta().update(|cache| cache.work.queue_salvage());
     let (ino, size) = (salvage.ino.0, salvage.refused.size);
     let result = store(mount, &mut salvage);
     let path = salvage.path.escape_ascii();
@@ -190,7 +190,7 @@ fn store(mount: &Mount, salvage: &mut Salvage) -> Result<Saved> {
     let (answer, dir_len) = created?;
     let Outcome::Inode { ino } = answer.outcome() else { return Err(EEXIST) };
     mount.meta().call(Request::Spill { ino }, Priority::Urgent)?;
-    let ticket = mount.meta().peek(|cache| cache.write_ticket(ino)).ok_or(EIO)?;
+    let ticket = mount.meta().peek(|cache| cache.inodes.write_ticket(ino)).ok_or(EIO)?;
     let (written, bytes) = write(mount, salvage, ticket)?;
     mount.meta().call(Request::Publish { ino, written }, Priority::Urgent)?;
     Ok(Saved { dir_len, name, bytes })
@@ -204,7 +204,7 @@ fn create<'a>(mount: &'a Mount, salvage: &Salvage, dir: Ino, name: &[u8]) -> Res
         let request = Request::Create { caller, place, inode, write: inode.kind == Kind::File };
         mount.meta().call(request, Priority::Normal)
     };
-    let parent = mount.meta().peek(|cache| cache.snapshot(dir)).ok_or(ENOENT)?.attrs;
+    let parent = mount.meta().peek(|cache| cache.inodes.snapshot(dir)).ok_or(ENOENT)?.attrs;
     let found = make(dir, DIRECTORY, new_inode(Kind::Directory, 0o755, parent.uid, parent.gid))?;
     let (Outcome::Inode { ino } | Outcome::Exists { ino }) = found.outcome() else {
         return Err(EPROTO);

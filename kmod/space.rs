@@ -43,7 +43,7 @@ impl Mount {
     }
 
     fn make_room_beyond(&self, unfreed: u64) -> Result {
-        if self.meta().peek(|cache| cache.unfreed()) > unfreed {
+        if self.shared.unfreed() > unfreed {
             self.count_after_freeing()?;
         }
         Ok(())
@@ -52,13 +52,13 @@ impl Mount {
     /// The number of inodes, once the servers have freed those that were dropped here.
     fn count_after_freeing(&self) -> Result<u64> {
         // The log keeps the inodes that it names.
-        let removed = self.meta().peek(|cache| cache.removed());
+        let removed = self.shared.removed();
         self.store_log(Priority::Normal)?;
         let mut ranks = self.meta().peek(|cache| cache.ranks_in_use()).iter();
         let count = ranks.try_fold(0u64, |sum, rank| {
             self.count_at(rank).map(|count| sum.saturating_add(count))
         })?;
-        self.meta().peek(|cache| cache.freed(removed));
+        self.shared.freed(removed);
         Ok(count)
     }
 
@@ -70,8 +70,8 @@ impl Mount {
             if out || !cache.ranks_in_use().contains(rank) {
                 return Some(false);
             }
-            let flush = *flushed.get_or_insert_with(|| cache.flush_returns(rank));
-            cache.has_returned(flush).then_some(true)
+            let flush = *flushed.get_or_insert_with(|| cache.links.flush_returns(rank));
+            cache.links.has_returned(flush).then_some(true)
         })?;
         if !counts {
             return Ok(0);

@@ -84,7 +84,7 @@ impl Node {
             let Err(error) = self.flush(&WHOLE) else { return Ok(()) };
             if mount.client.closed.load(Ordering::Relaxed)
                 || transfers.fenced.load(Ordering::SeqCst)
-                || mount.meta().peek(|cache| cache.has_lost_grant(self.ino()))
+                || mount.meta().peek(|cache| cache.inodes.has_lost_grant(self.ino()))
             {
                 break error;
             }

@@ -1,276 +1,145 @@
 //! Work that a notice calls for, but that may have to wait and so is done by someone else.
 //!
-//! There are three queues. Other clients wait for a [`GrantReturn`], so whoever does those must never
-//! wait for another client. Unmapping is for when the servers are out of reach, so whoever does that
+//! Unmapping has a queue of its own. It is for when the servers are out of reach, so whoever does it
 //! must not wait for them. Nobody waits for a [`WorkItem`].
-//!
-//! A surrender that somebody awaits goes before those of files that have only been closed, and
-//! several can be under way, so that it does not wait for another file's writeback.
 
-use crate::{Cache, Map, Memory};
-use kinfs_proto::{meta::Grant, Ino, Rank};
+use crate::base::Memory;
+use crate::coherence::{Inodes, Lane, Queue};
+use kinfs_proto::{limits::MIN_CACHED, meta::Rights, Ino};
 
-/// Surrenders that are under way at one rank. Only one of them may be unawaited.
-pub const CONCURRENT_RETURNS: usize = 4;
-
-/// A grant to be given up: unmap, write back, send `Release`, then call [`Cache::grant_returned`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct GrantReturn {
-    /// The file.
-    pub ino: Ino,
-    /// Which grant.
-    pub grant: Grant,
-    /// The server has taken it already, so what is not written back must be dropped.
-    pub lost: bool,
-    /// Whether the file is still open for writing.
-    pub writing: bool,
-}
+/// Growth, in inodes and names, after which the host's memory is looked at again.
+const REVIEW_STEP: usize = 256;
 
 /// Tidying up. No inode is pinned for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WorkItem {
-    /// It has no links left: evict it, now or when it is closed.
+    /// The inode has no links left: evict it, now or when it is closed.
     Evict(Ino),
     /// This directory may have moved. If it is in use, `Locate` it.
     Relocate(Ino),
-    /// Bring the caller's copy up to date and, if it is open, [follow](Cache::follow) it.
+    /// Bring the caller's copy up to date and, if it is open, [follow](crate::Cache::follow) it.
     Follow(Ino),
-    /// The locks on it have been taken away: tell their owners.
+    /// The locks on the file have been taken away: tell their owners.
     LocksLost(Ino),
-    /// The server has refused its contents: [take](Cache::take_refused) them before its pages go.
+    /// The server has refused the file's contents: [take](crate::Losses::take_refused) them before its
+    /// pages go.
     Refused(Ino),
-    /// Store the contents that have been [collected](Cache::queue_salvage) for `lost+found`.
+    /// Store the contents that have been [collected](WorkItems::queue_salvage) for `lost+found`.
     Salvage,
     /// Evict about this many unused inodes and names.
     Trim(u32),
 }
 
-/// The chores that are queued for one inode.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Pending(u8);
-
-impl Pending {
-    pub(crate) const EVICT: Self = Self(1);
-    pub(crate) const RELOCATE: Self = Self(2);
-    pub(crate) const LOCKS_LOST: Self = Self(4);
-    pub(crate) const FOLLOW: Self = Self(8);
-    pub(crate) const REFUSED: Self = Self(16);
-
-    fn take(&mut self, ino: Ino) -> Option<WorkItem> {
-        let (bit, chore) = [
-            (Self::LOCKS_LOST, WorkItem::LocksLost(ino)),
-            (Self::REFUSED, WorkItem::Refused(ino)),
-            (Self::EVICT, WorkItem::Evict(ino)),
-            (Self::RELOCATE, WorkItem::Relocate(ino)),
-            (Self::FOLLOW, WorkItem::Follow(ino)),
-        ]
-        .into_iter()
-        .find(|(bit, _)| self.0 & bit.0 != 0)?;
-        self.0 &= !bit.0;
-        Some(chore)
-    }
+/// The items that concern one inode, in the order in which they are handed out. An item's bit in
+/// `Node::pending` is its place here.
+fn items_of(ino: Ino) -> [WorkItem; 5] {
+    use WorkItem::*;
+    [LocksLost(ino), Refused(ino), Evict(ino), Relocate(ino), Follow(ino)]
 }
 
-#[derive(Clone, Copy)]
-enum Queue {
-    Awaited(Rank),
-    Unawaited(Rank),
-    Unmaps,
-    Chores,
+/// The queued work items and unmappings.
+pub struct WorkItems {
+    unmaps: Queue,
+    items: Queue,
+    salvage: bool,
+    trim: u32,
+    /// The fewest inodes and names that there have been since memory was last looked at.
+    reviewed_at: usize,
 }
 
-impl Queue {
-    fn of<T>(self, [surrenders, unmaps, chores]: &mut [T; 3]) -> &mut T {
-        match self {
-            Self::Awaited(_) | Self::Unawaited(_) => surrenders,
-            Self::Unmaps => unmaps,
-            Self::Chores => chores,
-        }
-    }
-}
-
-/// The first and last inode of a queue. A queued inode is pinned.
-type Ends = Option<(Ino, Ino)>;
-
-/// One rank's surrenders. They are apart, so that a rank that is out of reach holds up only its own.
-#[derive(Default)]
-pub(crate) struct Surrenders {
-    awaited: Ends,
-    unawaited: Ends,
-    /// Those that are under way. The first place is the one for an unawaited surrender.
-    in_hand: [Option<Ino>; CONCURRENT_RETURNS],
-}
-
-impl Surrenders {
-    /// The queue to take the next surrender from, and its place in `in_hand`.
-    fn next(&self, rank: Rank) -> Option<(Queue, usize)> {
-        let place = self.in_hand.iter().rposition(Option::is_none)?;
-        match (self.awaited, self.unawaited, self.in_hand) {
-            (Some(_), ..) => Some((Queue::Awaited(rank), place)),
-            (None, Some(_), [None, ..]) => Some((Queue::Unawaited(rank), 0)),
-            _ => None,
-        }
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Chores {
-    unmaps: Ends,
-    chores: Ends,
-    pub(crate) salvage: bool,
-    pub(crate) trim: u32,
-}
-
-impl<M: Memory> Cache<M> {
-    fn ends(&mut self, queue: Queue) -> &mut Ends {
-        match queue {
-            Queue::Awaited(rank) => &mut self.links.at(rank).surrenders.awaited,
-            Queue::Unawaited(rank) => &mut self.links.at(rank).surrenders.unawaited,
-            Queue::Unmaps => &mut self.chores.unmaps,
-            Queue::Chores => &mut self.chores.chores,
-        }
+impl WorkItems {
+    pub(crate) fn new() -> Self {
+        let (unmaps, items) = (Queue::new(Lane::Unmaps), Queue::new(Lane::WorkItems));
+        Self { unmaps, items, salvage: false, trim: 0, reviewed_at: 0 }
     }
 
-    fn push(&mut self, queue: Queue, ino: Ino) {
-        self.pin(ino);
-        let ends = *self.ends(queue);
-        if let Some(last) = ends.and_then(|(_, last)| self.nodes.get_mut(&last)) {
-            *queue.of(&mut last.next) = Some(ino);
-        }
-        *self.ends(queue) = Some((ends.map_or(ino, |(first, _)| first), ino));
-        if let (Queue::Unawaited(rank), Some(node)) = (queue, self.nodes.get_mut(&ino)) {
-            node.unawaited = Some((rank, ends.map_or(ino, |(_, last)| last)));
-        }
+    pub(crate) fn is_empty(&self) -> bool {
+        self.unmaps.is_empty() && self.items.is_empty() && !self.salvage && self.trim == 0
     }
 
-    fn pop(&mut self, queue: Queue) -> Option<Ino> {
-        let (first, last) = (*self.ends(queue))?;
-        if let Queue::Unawaited(_) = queue {
-            return self.unlink_unawaited(first).map(|()| first);
-        }
-        let next = self.nodes.get_mut(&first).and_then(|node| queue.of(&mut node.next).take());
-        *self.ends(queue) = next.map(|next| (next, last));
-        Some(first)
-    }
-
-    /// Takes `ino` out of the queue of unawaited surrenders, if it is there. It stays pinned.
-    fn unlink_unawaited(&mut self, ino: Ino) -> Option<()> {
-        let node = self.nodes.get_mut(&ino)?;
-        let (rank, before) = node.unawaited.take()?;
-        let queue = Queue::Unawaited(rank);
-        let (before, next) = ((before != ino).then_some(before), queue.of(&mut node.next).take());
-        if let Some(node) = before.and_then(|before| self.nodes.get_mut(&before)) {
-            *queue.of(&mut node.next) = next;
-        }
-        if let Some((next, node)) = next.and_then(|next| Some((next, self.nodes.get_mut(&next)?))) {
-            node.unawaited = Some((rank, before.unwrap_or(next)));
-        }
-        let ends = self.ends(queue);
-        let (first, last) = (*ends)?;
-        let first = if before.is_some() { Some(first) } else { next };
-        *ends = first.zip(if next.is_some() { Some(last) } else { before });
-        Some(())
-    }
-
-    pub(crate) fn add_surrender(&mut self, ino: Ino) {
-        let Some(node) = self.nodes.get(&ino) else { return };
-        let queue = if node.tenure.awaited { Queue::Awaited } else { Queue::Unawaited };
-        self.push(queue(node.rank), ino);
-    }
-
-    /// Somebody has begun to wait for the surrender of `ino`, which may be queued already.
-    pub(crate) fn promote_surrender(&mut self, ino: Ino) {
-        if self.unlink_unawaited(ino).is_some() {
-            self.add_surrender(ino);
-            self.unpin(ino);
-        }
-    }
-
-    pub(crate) fn end_surrender(&mut self, ino: Ino) {
-        for rank in self.ranks().iter() {
-            for place in &mut self.links.at(rank).surrenders.in_hand {
-                place.take_if(|file| *file == ino);
-            }
-        }
-    }
-
-    fn surrender_to_begin(&self) -> Option<(Rank, Queue, usize)> {
-        self.ranks().iter().find_map(|rank| {
-            self.links.get(rank).surrenders.next(rank).map(|(queue, place)| (rank, queue, place))
-        })
-    }
-
-    pub(crate) fn add_chore(&mut self, ino: Ino, chore: Pending) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        let queued = node.pending != Pending::default();
-        node.pending.0 |= chore.0;
+    /// Queues an `item` for `ino`, unless that is queued already.
+    pub(crate) fn add(
+        &mut self,
+        inodes: &mut Inodes<impl Memory>,
+        ino: Ino,
+        item: fn(Ino) -> WorkItem,
+    ) {
+        let Some(node) = inodes.get_mut(ino) else { return };
+        let Some(bit) = items_of(ino).iter().position(|&it| it == item(ino)) else { return };
+        let queued = node.pending != 0;
+        node.pending |= 1 << bit;
         if !queued {
-            self.push(Queue::Chores, ino);
+            self.items.push(inodes, ino);
         }
     }
 
-    /// The caller has found that `dir` is no longer where its copy is.
-    pub fn relocate(&mut self, dir: Ino) {
-        self.add_chore(dir, Pending::RELOCATE);
+    /// The server has stopped following `ino`. Has the caller find out whether it must start again.
+    pub(crate) fn stop_following(&mut self, inodes: &mut Inodes<impl Memory>, ino: Ino) {
+        if let Some(node) = inodes.get_mut(ino) {
+            node.set_followed(Rights::NONE);
+            self.add(inodes, ino, WorkItem::Follow);
+        }
     }
 
-    /// Whether any surrender has yet to begin.
-    pub fn has_grant_returns(&self) -> bool {
-        self.ranks().iter().any(|rank| {
-            let Surrenders { awaited, unawaited, .. } = self.links.get(rank).surrenders;
-            awaited.or(unawaited).is_some()
-        })
+    /// The next item that concerns an inode, and that inode, whose pin is now the caller's.
+    pub(crate) fn pop(&mut self, inodes: &mut Inodes<impl Memory>) -> Option<(Ino, WorkItem)> {
+        let ino = self.items.pop(inodes)?;
+        let pending = &mut inodes.get_mut(ino)?.pending;
+        let item = *items_of(ino).get(pending.trailing_zeros() as usize)?;
+        *pending &= *pending - 1;
+        if *pending != 0 {
+            self.items.push(inodes, ino);
+        }
+        Some((ino, item))
     }
 
-    /// Whether any of the queues has something.
-    pub fn has_work(&self) -> bool {
-        let Chores { unmaps, chores, salvage, trim } = self.chores;
-        unmaps.or(chores).is_some() || salvage || trim > 0 || self.surrender_to_begin().is_some()
+    /// The next item that concerns the whole mount.
+    pub(crate) fn pop_general(&mut self) -> Option<WorkItem> {
+        if core::mem::take(&mut self.salvage) {
+            return Some(WorkItem::Salvage);
+        }
+        (self.trim > 0).then(|| WorkItem::Trim(core::mem::take(&mut self.trim)))
     }
 
     /// Queues the unmapping of `ino` if it has a grant.
-    pub(crate) fn add_unmap(&mut self, ino: Ino) {
-        let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_some());
+    pub(crate) fn add_unmap(&mut self, inodes: &mut Inodes<impl Memory>, ino: Ino) {
+        let node = inodes.get_mut(ino).filter(|node| node.grant.kind().is_some());
         if node.is_some_and(|node| !core::mem::replace(&mut node.unmapping, true)) {
-            self.push(Queue::Unmaps, ino);
+            self.unmaps.push(inodes, ino);
         }
     }
 
-    /// The next file whose shared mappings must fault again, because the lease is about to end.
-    pub fn next_unmap(&mut self) -> Option<Ino> {
-        let ino = self.pop(Queue::Unmaps)?;
-        self.nodes.get_mut(&ino)?.unmapping = false;
-        self.unpin(ino);
+    /// The next file to unmap, whose pin is now the caller's.
+    pub(crate) fn pop_unmap(&mut self, inodes: &mut Inodes<impl Memory>) -> Option<Ino> {
+        let ino = self.unmaps.pop(inodes)?;
+        inodes.get_mut(ino)?.unmapping = false;
         Some(ino)
     }
 
-    /// The next grant to give up, at a rank that has room for one more. It has no users.
-    pub fn next_grant_return(&mut self) -> Option<GrantReturn> {
-        let (rank, queue, place) = self.surrender_to_begin()?;
-        let ino = self.pop(queue)?;
-        let tenure = &self.nodes.get(&ino)?.tenure;
-        let (lost, writing) = (tenure.lost, tenure.writers > 0);
-        let grant = tenure.grant()?;
-        *self.links.at(rank).surrenders.in_hand.get_mut(place)? = Some(ino);
-        Some(GrantReturn { ino, grant, lost, writing })
+    /// The caller has collected contents, and wants a [`WorkItem::Salvage`].
+    pub fn queue_salvage(&mut self) {
+        self.salvage = true;
     }
 
-    /// The next chore.
-    pub fn next_work_item(&mut self) -> Option<WorkItem> {
-        let Some(ino) = self.pop(Queue::Chores) else {
-            if core::mem::take(&mut self.chores.salvage) {
-                return Some(WorkItem::Salvage);
-            }
-            return Some(core::mem::take(&mut self.chores.trim))
-                .filter(|&n| n > 0)
-                .map(WorkItem::Trim);
-        };
-        let pending = &mut self.nodes.get_mut(&ino)?.pending;
-        let chore = pending.take(ino);
-        if *pending != Pending::default() {
-            self.push(Queue::Chores, ino);
+    pub(crate) fn has_salvage(&self) -> bool {
+        self.salvage
+    }
+
+    pub(crate) fn set_trim(&mut self, count: u32) {
+        self.trim = count;
+    }
+
+    /// The cache has `total` inodes and names. While memory `is_short`, twice as much is trimmed as has
+    /// been added, so that the cache does not grow into the host's last memory.
+    pub(crate) fn limit_growth(&mut self, total: usize, is_short: impl FnOnce() -> bool) {
+        let growth = total.saturating_sub(self.reviewed_at);
+        if (1..REVIEW_STEP).contains(&growth) {
+            return;
         }
-        self.unpin(ino);
-        chore
+        self.reviewed_at = total;
+        if growth > 0 && total > MIN_CACHED && is_short() {
+            let wanted = (self.trim as usize + 2 * growth).min(total - MIN_CACHED);
+            self.trim = self.trim.max(u32::try_from(wanted).unwrap_or(u32::MAX));
+        }
     }
 }

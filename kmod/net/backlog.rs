@@ -44,7 +44,7 @@ impl State {
             return false;
         };
         let owed = |rank| self.backlog.first(rank, ino).is_some_and(|(key, _)| key.1 == ino);
-        self.cache.ranks().iter().any(owed)
+        self.cache.links.ranks().iter().any(owed)
     }
 }
 
@@ -55,9 +55,9 @@ impl Meta {
             return;
         }
         let mut state = self.state.lock();
-        let rank = state.cache.rank_of(ino);
+        let rank = state.cache.inodes.rank_of(ino);
         if state.backlog.push(rank, ino, lock) {
-            state.cache.pin(ino);
+            state.cache.inodes.pin(ino);
         } else {
             pr_err!("no room to queue an unlock: inode {} stays locked until unmounting\n", ino.0);
         }
@@ -71,7 +71,7 @@ impl Meta {
             return;
         }
         let outages = &self.endpoint.client.outages;
-        for rank in state.cache.ranks().iter().filter(|&rank| !outages.is_out(rank)) {
+        for rank in state.cache.links.ranks().iter().filter(|&rank| !outages.is_out(rank)) {
             while self.send_owed(state, rank).is_some() {}
         }
     }

@@ -51,7 +51,7 @@ impl State {
     /// Whether there should be a connection to `rank`.
     pub(super) fn wants(&self, rank: Rank) -> bool {
         self.cache.ranks_in_use().contains(rank)
-            || self.cache.log_len_at(rank) > 0
+            || self.cache.links[rank].log.count() > 0
             || self.calls.find_on(rank.number(), Call::is_unanswered).is_some()
     }
 }
@@ -112,8 +112,8 @@ impl Meta {
             let Line { online: true, sender_wakes: Some(wakes), .. } = lines[rank] else {
                 continue;
             };
-            let urgent = cache.owes_ack(rank)
-                || cache.owes_delegation_return(rank)
+            let urgent = cache.links[rank].owes_ack()
+                || cache.links[rank].delegation.owes_return()
                 || calls.next_unsent(rank.number()).is_some();
             if urgent || cache.next_due(rank).is_some_and(|due| due < wakes) {
                 lines[rank].sender_wakes = None;
@@ -216,7 +216,7 @@ impl Meta {
                 continue;
             }
             let waiting = line.renewal.is_some()
-                || state.cache.log_len_at(rank) > 0
+                || state.cache.links[rank].log.count() > 0
                 || state.calls.find_on(rank.number(), Call::is_unanswered).is_some();
             let reading = line.pulse.take(&self.endpoint, line.online, waiting);
             silent = reading.silent.map_or(silent, |_| silent.with(rank));
@@ -242,7 +242,7 @@ impl Meta {
     pub(super) fn ranks_to_start(&self) -> Ranks {
         let state = self.state.lock();
         let lacking = |&rank: &Rank| !state.started.contains(rank) && state.wants(rank);
-        state.cache.ranks().iter().filter(lacking).collect()
+        state.cache.links.ranks().iter().filter(lacking).collect()
     }
 
     /// Has all tasks that wait consider giving up.
@@ -256,7 +256,7 @@ impl Meta {
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
         self.fail_calls(&mut state, |_| true);
-        let ranks = state.cache.ranks();
+        let ranks = state.cache.links.ranks();
         drop(state);
         ranks.iter().for_each(|rank| self.hang_up(rank));
     }

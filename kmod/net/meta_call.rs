@@ -69,7 +69,7 @@ impl State {
     /// Where `request` goes first, unless a `rank` is named. It must not overtake one about the same
     /// inode, which may be on its way by a rank that has given that up.
     fn route(&self, request: &Request<'_>, rank: Option<Rank>) -> Rank {
-        let (known, subject) = (self.cache.route(request), request.subject());
+        let (known, subject) = (self.cache.inodes.route(request), request.subject());
         let earlier = |call: &Call| {
             call.is_unanswered() && call.request().is_ok_and(|it| it.subject() == subject)
         };
@@ -120,7 +120,7 @@ impl Meta {
         encode_frame(if replied { id } else { RequestId::NONE }, request, 0, &mut frame)
             .map_err(|_| E2BIG)?;
         let (rank, queued) = (state.route(request, rank), clock::now());
-        let after = state.cache.flush_log(rank);
+        let after = state.cache.links.flush_log(rank);
         if replied {
             state.cache.sending(rank, request);
         }
@@ -162,7 +162,7 @@ impl Meta {
     pub(crate) fn detach(&self, rank: Rank, deadline: Instant) -> Result {
         let sleep = (Sleep::Killable, Priority::Urgent);
         self.watch(sleep, Some(deadline), |state| match state.lines[rank].online {
-            true => state.cache.ready_to_detach(rank).then_some(Ok(())),
+            true => state.cache.links[rank].give_backs.ready_to_detach().then_some(Ok(())),
             false => Some(Err(EIO)),
         })?;
         self.submit_to(Some(rank), Request::Detach, Priority::Urgent)?

@@ -6,12 +6,12 @@ use super::meta::{Meta, State};
 use super::{dial::Complain, inbox::Inbox, meta_call::Call, refusal};
 use crate::clock;
 use core::time::Duration;
-use kinfs_proto::limits::{MAX_BATCH, MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
+use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH, MAX_RANKS};
 use kinfs_proto::meta::{Outcome, Reply, Request, Session};
-use kinfs_proto::{decode, encode_frame, frame_len, Error as Refusal, Ino, List, Rank, RequestId};
+use kinfs_proto::{decode, encode_frame, frame_len, Error as Refusal, Ino, Rank, RequestId};
 use sys::clock::Deadline;
 use sys::errno::{ELOOP, EPROTO};
-use sys::memory::{self, GFP_NOFS};
+use sys::memory;
 use sys::prelude::*;
 use sys::socket::Socket;
 
@@ -63,7 +63,7 @@ impl Meta {
         path: &[u8],
         complain: Complain<'_>,
     ) -> Result<Attached> {
-        let logged = self.peek(|cache| cache.log_len_at(rank));
+        let logged = self.peek(|cache| cache.links[rank].log.count());
         let greeted = self.attach(rank, inbox, path, complain).and_then(|attached| {
             let Ok(session) = attached else { return Ok(attached) };
             if logged > 0 && (session.delegation_revoked || !session.resumed) {
@@ -157,7 +157,7 @@ impl Meta {
             }
             _ => return Err(nonsense()),
         };
-        let outdated = self.peek(|cache| cache.outdated_by(rank, &session));
+        let outdated = self.peek(|cache| cache.links.outdated_by(rank, &session));
         outdated.iter().for_each(|other| self.hang_up(other));
 
         let mut state = self.state.lock();
@@ -165,7 +165,7 @@ impl Meta {
         let cache = &mut state.cache;
         let replied = cache.replied(rank, &request, &reply, clock::now()).ok();
         cache.follow_clock(rank, &reply, sent, clock::precisely_now());
-        let rooted = replied.filter(|()| root.is_some() || cache.pin(session.root));
+        let rooted = replied.filter(|()| root.is_some() || cache.inodes.pin(session.root));
         replied.inspect(|()| cache.finished(&reply));
         state.anchor = rooted.map(|()| session.anchor()).or(root);
         drop(state);
@@ -175,7 +175,7 @@ impl Meta {
     /// Sends all the changes that the server has not applied. None is added while offline.
     fn replay_log(&self, rank: Rank, socket: &Socket) -> Result {
         let mut room = memory::zeroed(MAX_LOG_BATCH)?;
-        while let Some(batch) = self.peek(|cache| cache.batch(rank, &mut room)) {
+        while let Some(batch) = self.peek(|cache| cache.links[rank].log.batch(&mut room)) {
             send(socket, RequestId::NONE, &batch)?;
         }
         Ok(())
@@ -183,30 +183,17 @@ impl Meta {
 
     /// Tells the server which of its inodes are in use, and asks after those that may have come to it.
     fn keep(&self, rank: Rank, socket: &Socket) -> Result {
-        let (mut next, tracing) = (Some(Ino(0)), self.peek(|cache| cache.needs_trace(rank)));
-        while next.is_some() {
-            let mut own = KVVec::with_capacity(MAX_BATCH, GFP_NOFS)?;
-            let mut others = KVVec::with_capacity(if tracing { MAX_BATCH } else { 0 }, GFP_NOFS)?;
-            let mut state = self.state.lock();
-            for _ in 0..MAX_BATCH {
-                let kept = next.and_then(|from| state.cache.kept_from(from));
-                next = kept.and_then(|kept| kept.ino.0.checked_add(1)).map(Ino);
-                match kept {
-                    Some(kept) if state.cache.rank_of(kept.ino) == rank => {
-                        own.push(kept, GFP_NOFS)?
-                    }
-                    Some(kept) if tracing => others.push(kept, GFP_NOFS)?,
-                    Some(_) => {}
-                    None => break,
-                }
+        let (mut next, mut room) = (Some(Ino(0)), memory::zeroed(MAX_LOG_BATCH)?);
+        while let Some(from) = next {
+            let batch = self.peek(|cache| cache.keep(rank, from, &mut room));
+            for request in [Some(batch.keep), batch.trace].iter().flatten() {
+                send(socket, RequestId::NONE, request)?;
             }
-            drop(state);
-            send(socket, RequestId::NONE, &Request::Keep { inodes: List::new(&own) })?;
-            if !others.is_empty() {
-                send(socket, RequestId::NONE, &Request::Trace { inodes: List::new(&others) })?;
-            }
+            next = batch.next;
         }
-        if let Some(promise) = self.peek(|cache| cache.take_promise(rank, clock::now(), false)) {
+        if let Some(promise) =
+            self.peek(|cache| cache.links[rank].promise.take_request(clock::now(), false))
+        {
             send(socket, RequestId::NONE, &promise)?;
         }
         send(socket, RequestId::NONE, &Request::Ready)

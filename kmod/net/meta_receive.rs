@@ -142,7 +142,7 @@ impl Meta {
             calls.get_sent(rank.number(), id).filter(|call| call.is_unanswered()).ok_or(EPROTO)?;
         if let Outcome::Elsewhere { rank: to } = reply.outcome {
             cache.redirected(rank, &call.request()?, to).map_err(breakage)?;
-            (call.rank, call.left, call.after) = (to, false, cache.flush_log(to));
+            (call.rank, call.left, call.after) = (to, false, cache.links.flush_log(to));
             calls.redirect(id, to.number());
             return Ok(());
         }

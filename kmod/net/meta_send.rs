@@ -7,11 +7,9 @@ use super::meta_call::Progress;
 use crate::clock;
 use crate::convert::ToKernel;
 use crate::vfs::stats::Count;
-use kinfs_client::{Parcel, Sheet};
 use kinfs_proto::limits::{MAX_BODY, MAX_LOG_BATCH};
-use kinfs_proto::meta::{Accessed, HeldName, Request};
-use kinfs_proto::peer::{Opened, PeerStats};
-use kinfs_proto::{encode_frame, Ino, Instant, Rank, RequestId};
+use kinfs_proto::meta::Request;
+use kinfs_proto::{encode_frame, Instant, Rank, RequestId};
 use sys::memory::{self, Bytes};
 use sys::prelude::*;
 use sys::{task::Thread, wait::Sleep};
@@ -27,11 +25,6 @@ struct Outbox {
     buffer: Bytes,
     len: usize,
     batch: Bytes,
-    inodes: KVVec<Ino>,
-    names: KVVec<HeldName>,
-    accessed: KVVec<Accessed>,
-    opened: KVVec<Opened>,
-    peer_stats: KVVec<PeerStats>,
 }
 
 fn append(buffer: &mut [u8], len: &mut usize, id: RequestId, request: &Request<'_>) {
@@ -45,11 +38,6 @@ impl Meta {
             buffer: memory::zeroed(MAX_BODY + 2 * OWN_ROOM)?,
             len: 0,
             batch: memory::zeroed(MAX_LOG_BATCH)?,
-            inodes: memory::filled(Parcel::ROOM, Default::default)?,
-            names: memory::filled(Parcel::ROOM, Default::default)?,
-            accessed: memory::filled(Parcel::ROOM, Default::default)?,
-            opened: memory::filled(Sheet::ROOM, Default::default)?,
-            peer_stats: memory::filled(Sheet::ROOM, Default::default)?,
         };
         Thread::spawn(c_str!("kinfs-meta-tx"), move || while this.send_once(rank, &mut outbox) {})
     }
@@ -87,23 +75,23 @@ impl Meta {
     }
 
     fn collect(&self, state: &mut State, rank: Rank, outbox: &mut Outbox, now: Instant) {
-        let Outbox { buffer, len, batch, inodes, names, accessed, opened, peer_stats } = outbox;
-        if let Some(ack) = state.cache.take_ack(rank) {
+        let Outbox { buffer, len, batch } = outbox;
+        if let Some(ack) = state.cache.links[rank].take_ack() {
             append(buffer, len, RequestId::NONE, &ack);
         }
-        if let Some(offer) = state.cache.take_offer(rank) {
+        if let Some(offer) = state.cache.peers.take_offer(rank) {
             append(buffer, len, RequestId::NONE, &offer);
         }
         let stats = &self.endpoint.client.stats;
         // Before the log too, so that a long one cannot leave them without room.
         Self::collect_calls(state, rank, buffer, len);
-        while state.cache.log_due(rank, now) && *len + MAX_LOG_BATCH <= MAX_BODY {
-            let Some(request) = state.cache.batch(rank, batch) else { break };
+        while state.cache.links[rank].log.is_due(now) && *len + MAX_LOG_BATCH <= MAX_BODY {
+            let Some(request) = state.cache.links[rank].log.batch(batch) else { break };
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Batches);
         }
         let all_left = Self::collect_calls(state, rank, buffer, len);
-        if state.cache.renewal_due(rank, now)
+        if state.cache.links[rank].lease.is_renewal_due(now)
             || (state.lines[rank].pulse.wants_probe() && state.lines[rank].renewal.is_none())
         {
             let id = state.calls.own_id();
@@ -112,15 +100,14 @@ impl Meta {
             append(buffer, len, id, &Request::Renew);
             stats.count(Count::Renewals);
         }
-        if let Some(request) = state.cache.take_delegation_return(rank, now) {
+        if let Some(request) = state.cache.links[rank].take_delegation_return(now) {
             append(buffer, len, RequestId::NONE, &request);
             stats.count(Count::Yields);
         }
-        if let Some(request) = state.cache.report(rank, now, *len > 0, Sheet { opened, peer_stats })
-        {
+        if let Some(request) = state.cache.links[rank].report(now, *len > 0, batch) {
             append(buffer, len, RequestId::NONE, &request);
         }
-        if let Some(request) = state.cache.take_promise(rank, now, *len > 0) {
+        if let Some(request) = state.cache.links[rank].promise.take_request(now, *len > 0) {
             append(buffer, len, RequestId::NONE, &request);
         }
         for request in core::iter::from_fn(|| state.cache.take_follow(rank)).take(FOLLOWS) {
@@ -128,8 +115,7 @@ impl Meta {
         }
         // It must not overtake a request that names one of its inodes.
         if all_left {
-            let parcel = Parcel { inodes, names, accessed };
-            if let Some(request) = state.cache.give_back(rank, now, *len > 0, parcel) {
+            if let Some(request) = state.cache.links[rank].give_back(now, *len > 0, batch) {
                 append(buffer, len, RequestId::NONE, &request);
             }
         }
@@ -142,7 +128,7 @@ impl Meta {
             let (end, limit) = (*len + call.frame.len(), buffer.len().saturating_sub(OWN_ROOM));
             let Some(room) = buffer
                 .get_mut(*len..end)
-                .filter(|_| end <= limit && state.cache.has_sent(call.after))
+                .filter(|_| end <= limit && state.cache.links.has_sent(call.after))
             else {
                 return false;
             };

@@ -147,7 +147,7 @@ pub(crate) fn admit(sb: &SuperBlock) {
         // A helper that does not answer is probably being replaced, by one with the same port.
         if listening != Err(ETIMEDOUT) {
             let port = listening.unwrap_or(0);
-            mount.meta().update(|cache| cache.offer(peers.key, port, peers.clear));
+            mount.meta().update(|cache| cache.peers.offer(peers.key, port, peers.clear));
         }
         while let Some(arrival) = listening.ok().and_then(|_| accept(mount)) {
             peers.lenders.seat(arrival);

@@ -53,7 +53,7 @@ impl Peers {
     pub(crate) fn new(options: &Options, meta: &Meta, local: Ip) -> Result<Self> {
         let key = HashKey { k0: memory::random(), k1: memory::random() };
         if options.uses_peers() {
-            meta.update(|cache| cache.offer(key, 0, options.clear_data()));
+            meta.update(|cache| cache.peers.offer(key, 0, options.clear_data()));
         }
         if options.uses_rdma() && !rdma::load() {
             pr_warn!("peers=rdma uses TCP until the module kinfs-rdma is loaded\n");

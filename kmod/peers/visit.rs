@@ -83,7 +83,7 @@ impl<'a> Visit<'a> {
 
     fn lend(&mut self, id: RequestId, fetch: &Fetch) -> Result {
         let (mount, began) = (self.sb.mount(), clock::now());
-        let key = mount.meta().peek(|cache| cache.serving_key(mount.peers.key));
+        let key = mount.meta().peek(|cache| cache.peers.serving_key(mount.peers.key));
         if !peer::verify(&key, &self.reader.host, &fetch.ticket) {
             mount.stats().count(Count::PeerRefusals);
             return Err(EACCES);

@@ -114,7 +114,7 @@ fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
 /// Fails once if writes to `inode`, or to a file beneath it, have been lost. Their writer may not know,
 /// and be about to put it in place of a good one.
 fn refuse_incomplete(inode: &Inode) -> Result {
-    if !inode.mount().meta().peek(|cache| cache.take_incomplete(inode.ino())) {
+    if !inode.mount().meta().peek(|cache| cache.losses.take_incomplete(inode.ino())) {
         return Ok(());
     }
     pr_err!("inode {} gets no new name this once: writes to it have been lost\n", inode.number());

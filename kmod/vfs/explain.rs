@@ -24,7 +24,7 @@ impl Node {
         let insight = Insight {
             ino,
             client: mount.client.id,
-            rank: mount.meta().peek(|cache| cache.rank_of(ino)),
+            rank: mount.meta().peek(|cache| cache.inodes.rank_of(ino)),
             // Only now, since the cache has taken in all that the server sent before its answer.
             cached: self.what_is_cached()?,
             explanation: decode(bytes).map_err(|_| EPROTO)?,
@@ -36,7 +36,7 @@ impl Node {
 
     fn what_is_cached(self: &Inode) -> Result<Cached> {
         let (view, pages, meta) = (self.view()?, self.mapping(), self.mount().meta());
-        let trust = meta.peek(|cache| cache.trust(self.ino(), Need::Status, clock::now()));
+        let trust = meta.peek(|cache| cache.inodes.trust(self.ino(), Need::Status, clock::now()));
         let kept = self.node().page_lineage.load(Ordering::Acquire) == view.data_version.0;
         Ok(Cached {
             status: trust == Trust::Current,

@@ -37,7 +37,7 @@ impl Node {
             // Emptying a file is the way out if its pages cannot be stored.
             Err(error) if size > 0 || gave_up(error) => return Err(error),
             _ if size == 0 => {
-                _ = self.mount().meta().peek(|cache| cache.take_incomplete(self.ino()))
+                _ = self.mount().meta().peek(|cache| cache.losses.take_incomplete(self.ino()))
             }
             _ => {}
         }

@@ -28,7 +28,7 @@ impl FileOps for Kinfs {
         file.forget_losses();
         if file.writable() {
             inode.node().read_write.fetch_or(file.readable(), Ordering::Relaxed);
-            inode.mount().meta().update(|cache| cache.opened_for_writing(inode.ino()));
+            inode.mount().meta().update(|cache| cache.inodes.opened_for_writing(inode.ino()));
         }
         if file.readable() && !inode.node().meets(Need::Status, inode.mount()) {
             inode.follow_if_open();

@@ -65,7 +65,7 @@ impl LockOps for Kinfs {
             return unlock(inode, lock);
         }
         loop {
-            let events = meta.peek(|cache| cache.lock_events(ino));
+            let events = meta.peek(|cache| cache.inodes.lock_events(ino));
             if try_lock(inode, lock, request)? {
                 // An earlier loss must not be taken for that of this lock.
                 inode.report_lost_locks();
@@ -83,7 +83,7 @@ impl LockOps for Kinfs {
                 return Err(EAGAIN);
             }
             let freed = meta.wait(Sleep::Interruptible, |cache| {
-                (cache.lock_events(ino) != events).then_some(())
+                (cache.inodes.lock_events(ino) != events).then_some(())
             });
             freed.inspect_err(|_| _ = meta.shard(Request::CancelWait { ino, lock }))?;
         }
@@ -113,7 +113,7 @@ impl Node {
     pub(crate) fn report_lost_locks(self: &Inode) {
         // Under the cache's lock, so that whoever finds nothing to report finds the error set.
         self.mount().meta().peek(|cache| {
-            if cache.take_lost_locks(self.ino()) && self.has_locks() {
+            if cache.inodes.take_lost_locks(self.ino()) && self.has_locks() {
                 let ino = self.number();
                 pr_err!(
                     "locks on inode {ino} are lost: they were taken while this host was cut off\n"

@@ -51,7 +51,7 @@ impl Node {
         let mount = self.mount();
         if let Some(found) = self.find_cached(place)? {
             if found.is_none() {
-                mount.meta().peek(|cache| cache.saved_a_request(place.dir));
+                mount.meta().peek(|cache| cache.prefetch.saved_a_request(place.dir));
             }
             return Ok(found);
         }
@@ -91,7 +91,7 @@ impl Node {
     /// Counts a miss of `place`, and fetches its fragment if that is due. Whether it has.
     fn prefetch(self: &Inode, place: Place<'_>) -> bool {
         self.prefetch_if(|cache, now| {
-            let guess = cache.entering(Program(task::process()), cache.key_of(place), now);
+            let guess = cache.entering(Program(task::process()), cache.names.key_of(place), now);
             guess.or_else(|| cache.missed(place, now))
         })
     }
@@ -116,7 +116,7 @@ impl Node {
     pub(crate) fn resolve_to_create(self: &Inode, place: Place<'_>) -> Option<Resolved> {
         let (known, owned) = self.mount().meta().peek(|cache| {
             let known = cache.resolve(place, clock::now());
-            known.inspect(|_| cache.saved_a_request(place.dir));
+            known.inspect(|_| cache.prefetch.saved_a_request(place.dir));
             (known, cache.is_delegated(place.dir))
         });
         known.or_else(|| (owned && self.prefetch(place)).then(|| self.resolve(place))?)

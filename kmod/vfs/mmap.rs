@@ -22,7 +22,7 @@ impl Node {
     /// folio locked, which [`Self::unmap`] waits for.
     fn is_leased_to_map(self: &Inode) -> bool {
         self.node().may_map(self.mount())
-            || self.mount().meta().peek(|cache| cache.may_map(self.ino(), clock::now()))
+            || self.mount().meta().peek(|cache| cache.inodes.may_map(self.ino(), clock::now()))
     }
 
     /// Makes every mapped page fault again. The seal on mapping must be broken already.

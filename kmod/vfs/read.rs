@@ -90,7 +90,7 @@ fn fetch(inode: &Inode, position: u64, len: usize) -> Result<Option<Arc<Job>>> {
         let trust = inode
             .mount()
             .meta()
-            .peek(|cache| cache.trust(inode.ino(), Need::Contents, clock::now()));
+            .peek(|cache| cache.inodes.trust(inode.ino(), Need::Contents, clock::now()));
         if trust == Trust::Current {
             return Ok(Some(job));
         }

@@ -77,7 +77,7 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
     };
     let (listed, token) = dir.mount().meta().peek(|cache| {
         let add = |hash, name: &[u8], target| add(hash, name, target).is_some();
-        (cache.list(dir.ino(), from, clock::now(), add), cache.listing_token(dir.ino()))
+        (cache.list(dir.ino(), from, clock::now(), add), cache.inodes.listing_token(dir.ino()))
     });
     let range = match listed {
         Listed::End => from..NameHash::END,

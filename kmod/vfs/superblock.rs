@@ -65,7 +65,7 @@ impl SuperOps for Kinfs {
     }
 
     fn spare(mount: &Mount) -> usize {
-        mount.meta().peek(|cache| cache.spare())
+        mount.meta().peek(|cache| cache.spare.count())
     }
 
     fn shed(mount: &Mount, count: usize) -> usize {

@@ -131,7 +131,7 @@ impl XattrOps for Kinfs {
         let word = match name {
             RANK => {
                 inode.refresh(Need::Access)?;
-                let rank = inode.mount().meta().peek(|cache| cache.rank_of(inode.ino()));
+                let rank = inode.mount().meta().peek(|cache| cache.inodes.rank_of(inode.ino()));
                 let text = CString::try_from_fmt(fmt!("{}", rank.number()))?;
                 emit(text.as_bytes());
                 return Ok(());

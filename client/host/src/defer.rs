@@ -63,7 +63,7 @@ impl Mount {
 
     fn count_logged(&self, ino: Ino) -> LogEntry {
         self.with_link(|link| {
-            let rank = link.cache.rank_of(ino);
+            let rank = link.cache.inodes.rank_of(ino);
             link.logged[rank] += 1;
             LogEntry { rank, number: link.logged[rank] }
         })
@@ -71,9 +71,9 @@ impl Mount {
 
     /// Waits until each change that is in the log now has been applied, or else lost.
     pub async fn sync(&self) {
-        for rank in self.peek(|cache| cache.ranks()).iter() {
-            let mark = self.edit(|cache| cache.flush_log(rank));
-            self.changed.until(|| self.peek(|cache| cache.has_stored(mark))).await;
+        for rank in self.peek(|cache| cache.links.ranks()).iter() {
+            let mark = self.edit(|cache| cache.links.flush_log(rank));
+            self.changed.until(|| self.peek(|cache| cache.links.has_stored(mark))).await;
         }
     }
 }

@@ -48,7 +48,8 @@ impl Mount {
 
     /// Brings the copy up to date with the cache, whether or not that is current.
     pub fn latest(&self, inode: &Inode) -> Snapshot {
-        let snapshot = self.peek(|cache| cache.snapshot(inode.ino)).expect("a copy pins its inode");
+        let snapshot =
+            self.peek(|cache| cache.inodes.snapshot(inode.ino)).expect("a copy pins its inode");
         inode.copy.set(snapshot);
         snapshot
     }
@@ -65,7 +66,7 @@ impl Mount {
             inode.hit();
             return Ok(copy);
         }
-        let trust = || self.peek(|cache| cache.trust(inode.ino, need, self.now()));
+        let trust = || self.peek(|cache| cache.inodes.trust(inode.ino, need, self.now()));
         loop {
             match trust() {
                 Trust::Current => {

@@ -1,12 +1,11 @@
 //! The conversation with the metadata server: request ids, repeats, the log, and attaching.
 
 use crate::Host;
-use kinfs_client::{Broken, Cache, Heap, Parcel, Sheet};
-use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH, SLOTS};
-use kinfs_proto::meta::{Accessed, Anchor, HeldName, Outcome, Reply, Request};
-use kinfs_proto::peer::{Opened, PeerStats};
+use kinfs_client::{Broken, Cache, Heap};
+use kinfs_proto::limits::{MAX_LOG_BATCH, SLOTS};
+use kinfs_proto::meta::{Anchor, Outcome, Reply, Request};
 use kinfs_proto::{decode, encode_frame, frame_len, to_vec};
-use kinfs_proto::{Header, Ino, Instant, List, Malformed, RequestId};
+use kinfs_proto::{Header, Ino, Instant, Malformed, RequestId};
 use kinfs_proto::{PerRank, Rank};
 use std::collections::BTreeMap;
 
@@ -68,15 +67,6 @@ impl Outbox {
     }
 }
 
-struct Room {
-    inodes: [Ino; Parcel::ROOM],
-    names: [HeldName; Parcel::ROOM],
-    accessed: [Accessed; Parcel::ROOM],
-    opened: [Opened; Sheet::ROOM],
-    peer_stats: [PeerStats; Sheet::ROOM],
-    changes: Vec<u8>,
-}
-
 pub(crate) struct Link {
     pub(crate) cache: Cache<Heap>,
     pub(crate) root: Option<Anchor>,
@@ -88,7 +78,7 @@ pub(crate) struct Link {
     phase: PerRank<Phase>,
     sequence: u64,
     outbox: PerRank<Outbox>,
-    room: Box<Room>,
+    room: Vec<u8>,
 }
 
 impl Link {
@@ -103,20 +93,13 @@ impl Link {
             phase: PerRank::default(),
             sequence: 0,
             outbox: PerRank::default(),
-            room: Box::new(Room {
-                inodes: [Ino::default(); Parcel::ROOM],
-                names: [HeldName::default(); Parcel::ROOM],
-                accessed: [Accessed::default(); Parcel::ROOM],
-                opened: [Opened::default(); Sheet::ROOM],
-                peer_stats: [PeerStats::default(); Sheet::ROOM],
-                changes: Vec::new(),
-            }),
+            room: vec![0; MAX_LOG_BATCH],
         }
     }
 
     /// The rank for `request`, which must not overtake an earlier one about the same inode.
     pub(crate) fn route(&self, request: &Request<'_>) -> Rank {
-        let (known, subject) = (self.cache.route(request), request.subject());
+        let (known, subject) = (self.cache.inodes.route(request), request.subject());
         let mut calls = self.unanswered.values().zip(self.unanswered());
         let earlier = calls
             .find(|(call, it)| call.rank != known && subject.is_some() && it.subject() == subject);
@@ -125,7 +108,7 @@ impl Link {
 
     pub(crate) fn wants(&self, rank: Rank) -> bool {
         self.cache.ranks_in_use().contains(rank)
-            || self.cache.ranks().contains(rank) && self.cache.log_len_at(rank) > 0
+            || self.cache.links.ranks().contains(rank) && self.cache.links[rank].log.count() > 0
             || self.unanswered.values().any(|call| call.rank == rank)
     }
 
@@ -166,17 +149,16 @@ impl Link {
 
     /// Sends all changes that this connection has not carried yet.
     fn send_log(&mut self, rank: Rank) {
-        if self.phase[rank] != Phase::Up || !self.cache.has_unsent_changes(rank) {
+        if self.phase[rank] != Phase::Up || !self.cache.links[rank].log.has_unsent() {
             return;
         }
-        self.room.changes.resize(MAX_LOG_BATCH, 0);
-        while let Some(batch) = self.cache.batch(rank, &mut self.room.changes) {
+        while let Some(batch) = self.cache.links[rank].log.batch(&mut self.room) {
             self.outbox[rank].push(RequestId::NONE, &batch);
         }
     }
 
     fn send_offer(&mut self, rank: Rank) {
-        if let Some(offer) = self.cache.take_offer(rank) {
+        if let Some(offer) = self.cache.peers.take_offer(rank) {
             self.outbox[rank].push(RequestId::NONE, &offer);
         }
     }
@@ -242,7 +224,7 @@ impl Link {
             return Ok(());
         }
         if let Outcome::Attached { session } = reply.outcome {
-            for other in self.cache.outdated_by(rank, &session).iter() {
+            for other in self.cache.links.outdated_by(rank, &session).iter() {
                 self.disconnected(other);
             }
         }
@@ -262,23 +244,17 @@ impl Link {
 
     fn attached(&mut self, rank: Rank, anchor: Anchor) {
         if self.root.replace(anchor).is_none() {
-            self.cache.pin(anchor.root);
+            self.cache.inodes.pin(anchor.root);
         }
         self.phase[rank] = Phase::Up;
         self.send_log(rank);
-        let first = self.cache.kept_from(Ino(0));
-        let kept: Vec<_> =
-            std::iter::successors(first, |last| self.cache.kept_from(Ino(last.ino.0 + 1)))
-                .collect();
-        let (own, others): (Vec<_>, Vec<_>) =
-            kept.into_iter().partition(|kept| self.cache.rank_of(kept.ino) == rank);
-        for batch in own.chunks(MAX_BATCH) {
-            self.tell(rank, &Request::Keep { inodes: List::new(batch) });
-        }
-        if self.cache.needs_trace(rank) {
-            for batch in others.chunks(MAX_BATCH) {
-                self.tell(rank, &Request::Trace { inodes: List::new(batch) });
+        let mut next = Some(Ino(0));
+        while let Some(from) = next {
+            let batch = self.cache.keep(rank, from, &mut self.room);
+            for request in [Some(batch.keep), batch.trace].iter().flatten() {
+                self.outbox[rank].push(RequestId::NONE, request);
             }
+            next = batch.next;
         }
         self.tell(rank, &Request::Ready);
         self.send_offer(rank);
@@ -298,32 +274,34 @@ impl Link {
     }
 
     fn add_upkeep(&mut self, rank: Rank, now: Instant) {
-        if let Some(ack) = self.cache.take_ack(rank) {
+        if let Some(ack) = self.cache.links[rank].take_ack() {
             self.tell(rank, &ack);
         }
         self.send_offer(rank);
         while let Some(follow) = self.cache.take_follow(rank) {
             self.tell(rank, &follow);
         }
-        if self.cache.renewal_due(rank, now) {
+        if self.cache.links[rank].lease.is_renewal_due(now) {
             let id = self.submit(rank, &Request::Renew, now);
             self.abandon(id);
         }
-        if self.cache.log_due(rank, now) {
+        if self.cache.links[rank].log.is_due(now) {
             self.send_log(rank);
         }
-        if let Some(request) = self.cache.take_delegation_return(rank, now) {
+        if let Some(request) = self.cache.links[rank].take_delegation_return(now) {
             self.tell(rank, &request);
         }
-        let Room { opened, peer_stats, .. } = &mut *self.room;
-        let sheet = Sheet { opened, peer_stats };
-        if let Some(report) = self.cache.report(rank, now, self.outbox[rank].has_frames(), sheet) {
+        if let Some(report) =
+            self.cache.links[rank].report(now, self.outbox[rank].has_frames(), &mut self.room)
+        {
             self.outbox[rank].push(RequestId::NONE, &report);
         }
         loop {
-            let Room { inodes, names, accessed, .. } = &mut *self.room;
-            let parcel = Parcel { inodes, names, accessed };
-            match self.cache.give_back(rank, now, self.outbox[rank].has_frames(), parcel) {
+            match self.cache.links[rank].give_back(
+                now,
+                self.outbox[rank].has_frames(),
+                &mut self.room,
+            ) {
                 Some(request) => self.outbox[rank].push(RequestId::NONE, &request),
                 None => return,
             }
@@ -332,10 +310,10 @@ impl Link {
 
     /// When [`Self::flush`] has something to do.
     pub(crate) fn due(&self, rank: Rank) -> Option<Instant> {
-        if self.outbox[rank].has_frames() || self.cache.owes_ack(rank) {
+        if self.outbox[rank].has_frames() || self.cache.links[rank].owes_ack() {
             return Some(Instant(0));
         }
-        let yielding = self.cache.owes_delegation_return(rank).then_some(Instant(0));
+        let yielding = self.cache.links[rank].delegation.owes_return().then_some(Instant(0));
         yielding.or(self.cache.next_due(rank)).filter(|_| self.phase[rank] == Phase::Up)
     }
 }

@@ -78,7 +78,7 @@ impl Mount {
         let target = match resolved.target {
             Some(target) => Some(self.inode(target.ino)?),
             None => {
-                self.peek(|cache| cache.saved_a_request(place.dir));
+                self.peek(|cache| cache.prefetch.saved_a_request(place.dir));
                 None
             }
         };
@@ -95,7 +95,7 @@ impl Mount {
     /// `place` is about to be created, which can be deferred only if it is known to be absent.
     pub(crate) async fn prepare(&self, place: Place<'_>) {
         if self.peek(|cache| cache.resolve(place, self.now())).is_some() {
-            self.peek(|cache| cache.saved_a_request(place.dir));
+            self.peek(|cache| cache.prefetch.saved_a_request(place.dir));
         } else if self.peek(|cache| cache.is_delegated(place.dir)) {
             self.prefetch(place).await;
         }

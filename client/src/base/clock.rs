@@ -7,9 +7,8 @@
 //! of the estimate, time runs on from it at half speed until the estimate has caught up. One that is
 //! [far ahead](Time::is_far_ahead_of) has come from a wrong clock, and is not followed.
 
-use crate::{Cache, Memory};
 use core::sync::atomic::{AtomicI64, Ordering};
-use kinfs_proto::{meta::Reply, Instant, Rank, Time};
+use kinfs_proto::{Instant, Time};
 
 /// A clock that is read without the cache's lock, and follows replies only under it.
 #[derive(Default)]
@@ -34,7 +33,7 @@ impl ServerClock {
         Time::from_nanos(estimate.max(floor))
     }
 
-    fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.offset.load(Ordering::Acquire) != 0
     }
 
@@ -62,15 +61,5 @@ impl ServerClock {
 
     fn raise_floor(&self, time: Time, now: Instant) {
         self.floor.fetch_max(time.as_nanos().saturating_sub_unsigned(now.0 / 2), Ordering::AcqRel);
-    }
-}
-
-impl<M: Memory> Cache<M> {
-    /// Takes in the clock of a reply. The servers of several ranks may disagree, so only the root's
-    /// is followed, once it has been heard.
-    pub fn follow_clock(&self, rank: Rank, reply: &Reply<'_>, sent: Instant, received: Instant) {
-        if rank == Rank::ROOT || !self.shared.clock.is_set() {
-            self.shared.clock.follow(reply.clock, sent, received);
-        }
     }
 }

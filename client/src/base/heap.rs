@@ -1,6 +1,6 @@
 //! [`Memory`] for programs.
 
-use crate::{Map, Memory, OutOfMemory, Shared};
+use super::{Map, Memory, OutOfMemory, Shared};
 use alloc::{boxed::Box, collections::BTreeMap, sync::Arc};
 use core::sync::atomic::AtomicU64;
 
@@ -8,8 +8,8 @@ use core::sync::atomic::AtomicU64;
 pub struct Heap;
 
 impl Heap {
-    /// New seals, `count` of them.
-    pub fn shared(count: usize) -> Arc<Shared<Box<[AtomicU64]>>> {
+    /// The shared part of a new cache, with `count` invalidation counters.
+    pub fn shared(count: usize) -> Arc<Shared<Self>> {
         Arc::new(Shared::new((0..count).map(|_| AtomicU64::new(0)).collect()))
     }
 }
@@ -18,7 +18,7 @@ impl Memory for Heap {
     type Map<K: Ord + Copy, V> = BTreeMap<K, V>;
     type Bytes = Box<[u8]>;
     type Words = Box<[AtomicU64]>;
-    type Shared = Arc<Shared<Self::Words>>;
+    type Shared = Arc<Shared<Self>>;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         Ok(alloc::vec![0; len].into())
@@ -47,7 +47,7 @@ impl<K: Ord + Copy, V> Map<K, V> for BTreeMap<K, V> {
         BTreeMap::remove(self, key)
     }
 
-    fn first_from(&mut self, key: &K) -> Option<K> {
-        self.range(key..).next().map(|(key, _)| *key)
+    fn find_from<R>(&mut self, key: &K, read: impl FnOnce(K, &V) -> R) -> Option<R> {
+        self.range(key..).next().map(|(key, value)| read(*key, value))
     }
 }

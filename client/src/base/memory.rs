@@ -1,6 +1,6 @@
 //! The collections that the cache needs from whoever compiles it.
 
-use crate::Shared;
+use super::Shared;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU64;
 
@@ -25,20 +25,34 @@ pub trait Map<K, V>: Default {
     /// Takes the value at `key` out.
     fn remove(&mut self, key: &K) -> Option<V>;
 
+    /// What `read` makes of the entry with the lowest key that is not below `key`.
+    fn find_from<R>(&mut self, key: &K, read: impl FnOnce(K, &V) -> R) -> Option<R>;
+
     /// The lowest key that is not below `key`.
-    fn first_from(&mut self, key: &K) -> Option<K>;
+    fn first_from(&mut self, key: &K) -> Option<K> {
+        self.find_from(key, |key, _| key)
+    }
+
+    /// Takes out the first entry from the default key on, which is the lowest for most keys.
+    fn pop_first(&mut self) -> Option<(K, V)>
+    where
+        K: Default,
+    {
+        let key = self.first_from(&K::default())?;
+        self.remove(&key).map(|value| (key, value))
+    }
 }
 
 /// A source of memory: the kernel's, or a program's heap.
-pub trait Memory {
+pub trait Memory: Sized {
     /// An ordered map.
     type Map<K: Ord + Copy, V>: Map<K, V>;
     /// Owned bytes.
     type Bytes: DerefMut<Target = [u8]>;
-    /// The storage of [`Shared`].
+    /// The storage of the invalidation counters.
     type Words: Deref<Target = [AtomicU64]>;
-    /// A shared handle on [`Shared`].
-    type Shared: Deref<Target = Shared<Self::Words>>;
+    /// A handle on the part of a cache that is read without its lock.
+    type Shared: Clone + Deref<Target = Shared<Self>>;
 
     /// `len` zeros.
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory>;
@@ -48,5 +62,22 @@ pub trait Memory {
         let mut copy = Self::zeroed(bytes.len())?;
         copy.copy_from_slice(bytes);
         Ok(copy)
+    }
+}
+
+/// The cache could not follow the server. Close the connection, and call
+/// [`Cache::disconnected`](crate::Cache::disconnected) before the cache is used again. The request is
+/// still unanswered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Broken {
+    /// The server said something impossible.
+    Protocol,
+    /// There was no memory for what the server said.
+    Memory,
+}
+
+impl From<OutOfMemory> for Broken {
+    fn from(_: OutOfMemory) -> Self {
+        Self::Memory
     }
 }

@@ -4,7 +4,7 @@
 //! the name, so that it is the same in every file system, on every host and in every boot, unless it
 //! collides with another name's.
 
-use crate::{Map, Memory, OutOfMemory};
+use super::{Map, Memory, OutOfMemory};
 use core::ops::Range;
 use kinfs_proto::{limits::MAX_STAND_INS, HashKey};
 

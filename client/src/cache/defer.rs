@@ -1,20 +1,17 @@
-//! Making a change here, and logging it for the server.
-//!
-//! Whatever the server might refuse is not deferred but asked for, so that it gives the error.
+//! Making a change here, logging it for the server, and taking it out of the log again.
 
-use crate::coherence::node::Node;
-use crate::{Cache, Map, Memory, OutOfMemory};
-use kinfs_proto::data::Mac;
-use kinfs_proto::limits::{MAX_INLINE, MAX_LINKS, MAX_LOG_BATCH, MAX_PATH};
+use super::{adopt, Cache};
+use crate::base::{Memory, OutOfMemory, Subject};
+use crate::{coherence::Node, delegation::plan, work::WorkItem};
 use kinfs_proto::meta::{
-    inline_cost, Deferred, Grant, NewInode, Place, Request, Rights, Target, Written,
+    CacheMode, Deferred, Grant, HeldName, Place, Request, Rights, Target, Written,
 };
-use kinfs_proto::{encoded_len, Attrs, Ino, Instant, Kind, Rank, Time};
+use kinfs_proto::{data::Mac, decode, limits::MAX_INLINE, Attrs, Ino, Instant, Kind, Rank, Time};
 
 /// What has come of trying to defer a change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Deferral {
-    /// It has been made. What a `Create` has made is kept until [`Cache::finished_with`].
+    /// The change has been made. What a `Create` has made is kept until [`Cache::finished_with`].
     Done(Option<Made>),
     /// The server has to be asked.
     Refused,
@@ -25,38 +22,38 @@ pub enum Deferral {
 /// A new inode, which is pinned. If it has a write grant, that is in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Made {
-    /// Its number.
+    /// The inode's number.
     pub ino: Ino,
     granted: bool,
 }
 
-fn is_well_formed(&NewInode { kind, mode, target, .. }: &NewInode<'_>) -> bool {
-    let lengths = if kind == Kind::Symlink { 1..=MAX_PATH } else { 0..=0 };
-    mode <= 0o7777 && lengths.contains(&target.len()) && !target.contains(&0)
-}
-
 impl<M: Memory> Cache<M> {
+    /// Whether `ino` is delegated to this client.
+    pub fn is_delegated(&self, ino: Ino) -> bool {
+        self.inodes.get(ino).is_some_and(|node| self.links[node.rank()].delegation.covers(node))
+    }
+
     /// Makes the change that `request` asks for, if this client may. If so, it is not to be sent.
     pub fn defer(&mut self, request: &Request<'_>, now: Instant) -> Deferral {
-        let rank = self.route(request);
-        let change = Deferred::of(request, self.links.get(rank).ownership.next_ino());
-        let change = change.filter(|_| self.is_as_checked(request));
-        let Some(change) = change.filter(|change| self.may_defer(rank, change, now)) else {
+        let rank = self.inodes.route(request);
+        let link = &mut self.links[rank];
+        let change = plan(request, rank, &link.delegation, &self.inodes, &mut self.names, now);
+        let Some(change) = change.filter(|_| self.shared.is_leased(rank, now)) else {
             return Deferral::Refused;
         };
-        if self.links.get(rank).log.is_blocked(now) {
-            self.links.at(rank).log.hurry();
+        if link.log.is_blocked(now) {
+            link.log.hurry();
             return Deferral::Wait;
         }
         let Ok(made) = self.add_new(rank, &change) else { return Deferral::Refused };
-        if self.append(rank, &change, now).is_err() {
-            if made.and_then(|made| self.nodes.remove(&made.ino)).is_some() {
-                self.links.at(rank).nodes -= 1;
+        if self.log(rank, &change, now).is_err() {
+            if let Some(made) = made {
+                self.inodes.remove(made.ino);
             }
             return Deferral::Refused;
         }
-        self.links.at(rank).ownership.last_used = now;
-        self.apply(rank, &change);
+        self.links[rank].delegation.used(made.is_some(), now);
+        self.apply(&change);
         Deferral::Done(made)
     }
 
@@ -68,175 +65,163 @@ impl<M: Memory> Cache<M> {
         self.unpin(made.ino);
     }
 
-    /// [`Self::closed_for_writing`], if that ends the write grant and its `Release` can be logged at
-    /// once, and so before whatever the program does next. Then call [`Self::grant_returned`].
+    /// Does [`Self::closed_for_writing`], if that ends the write grant and its `Release` can be logged
+    /// at once, and so before whatever the program does next. Then call [`Self::grant_returned`].
     pub fn close_and_release(&mut self, ino: Ino, written: Option<Written>, now: Instant) -> bool {
         let release = Request::Release { ino, written, writing: false };
-        let last = self.nodes.get(&ino).is_some_and(|node| node.tenure.has_only_its_last_writer());
-        if !last || !matches!(self.defer(&release, now), Deferral::Done(_)) {
-            return false;
+        let last = self.inodes.get(ino).is_some_and(|node| node.grant.has_only_its_last_writer());
+        let logged = last && matches!(self.defer(&release, now), Deferral::Done(_));
+        if let Some(node) = self.inodes.get_mut(ino).filter(|_| logged) {
+            self.grants.released_at_close(node);
         }
-        self.released_at_close(ino);
-        true
+        logged
     }
 
     /// Logs a write to an inline file, under its write grant. If that is refused, it may be for
     /// lack of space, which comes as the log is applied. Otherwise `Spill` the file.
     pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8], now: Instant) -> Deferral {
-        let inline = self.nodes.get(&ino).is_some_and(Node::may_fill);
-        if !inline || offset.saturating_add(bytes.len() as u64) > MAX_INLINE as u64 {
+        let fits = offset.saturating_add(bytes.len() as u64) <= MAX_INLINE as u64;
+        let Some(node) = self.inodes.get_mut(ino).filter(|node| fits && node.may_fill()) else {
             return Deferral::Refused;
-        }
-        let rank = self.rank_of(ino);
-        let link = self.links.at(rank);
-        let left = link.ownership.bytes.checked_sub(inline_cost(bytes.len() as u64));
+        };
+        let link = &mut self.links[node.rank()];
         // Without a lease the grant may have gone, and `close` must not succeed.
-        if link.log.is_blocked(now) || !self.shared.leased(rank, now) {
+        if link.log.is_blocked(now) || !self.shared.is_leased(node.rank(), now) {
             link.log.hurry();
             return Deferral::Wait;
         }
         let change = Deferred::Fill { ino, offset: offset as u32, bytes };
-        match left.filter(|_| self.append(rank, &change, now).is_ok()) {
-            Some(left) => self.links.at(rank).ownership.bytes = left,
-            None => return Deferral::Refused,
+        if !link.delegation.has_space_for(bytes.len()) || link.log.append(&change, now).is_err() {
+            return Deferral::Refused;
         }
+        link.delegation.use_space(bytes.len());
+        node.pin();
         Deferral::Done(None)
-    }
-
-    fn may_defer(&mut self, rank: Rank, change: &Deferred<'_>, now: Instant) -> bool {
-        let new = if let Deferred::Create { ino, .. } = *change { Some(ino) } else { None };
-        let ownership = &self.links.get(rank).ownership;
-        let mine = |ino| match self.nodes.get(&ino) {
-            Some(node) => Some(ino) != new && node.rank == rank && ownership.may_change(node),
-            None => Some(ino) == new,
-        };
-        change.inodes().all(mine)
-            && self.shared.leased(rank, now)
-            && encoded_len(change) <= MAX_LOG_BATCH
-            && self.is_possible(change, now).unwrap_or(false)
-    }
-
-    /// Whether the inodes of `request` are as they were when its permissions were checked.
-    fn is_as_checked(&self, request: &Request<'_>) -> bool {
-        let digest = |ino| self.nodes.get(&ino).map(|node| node.attrs.access_digest());
-        request.checked().is_none_or(|(checked, inodes)| Some(checked) == inodes.map(digest).sum())
-    }
-
-    fn attrs(&self, ino: Ino) -> Option<Attrs> {
-        self.nodes.get(&ino).map(|node| node.attrs)
-    }
-
-    /// Whether `place` is known to lead to `ino`, in a directory that still exists.
-    fn hints(&mut self, place: Place<'_>, ino: Option<Ino>, now: Instant) -> Option<bool> {
-        let found = self.resolve(place, now)?.target.map(|target| target.ino);
-        let dir = self.attrs(place.dir)?;
-        Some(found == ino && dir.kind == Kind::Directory && dir.nlink > 0)
-    }
-
-    fn is_removable(&self, ino: Ino, directory: bool) -> Option<bool> {
-        let attrs = self.attrs(ino)?;
-        Some((attrs.kind == Kind::Directory) == directory && (!directory || attrs.size == 0))
-    }
-
-    fn is_possible(&mut self, change: &Deferred<'_>, now: Instant) -> Option<bool> {
-        Some(match *change {
-            Deferred::Create { place, inode, .. } => {
-                is_well_formed(&inode) && self.hints(place, None, now)?
-            }
-            Deferred::Link { place, ino, .. } => {
-                let Attrs { kind, nlink, .. } = self.attrs(ino)?;
-                kind != Kind::Directory
-                    && (1..MAX_LINKS).contains(&nlink)
-                    && self.hints(place, None, now)?
-            }
-            Deferred::Remove { place, ino, directory, .. } => {
-                self.is_removable(ino, directory)? && self.hints(place, Some(ino), now)?
-            }
-            Deferred::Rename { from, to, moved, replaced, .. } => {
-                // Only the server knows whether a directory would come to lie within itself.
-                let directory = self.attrs(moved)?.kind == Kind::Directory;
-                (!directory || from.dir == to.dir)
-                    && replaced != Some(moved)
-                    && replaced.map_or(Some(true), |ino| self.is_removable(ino, directory))?
-                    && self.hints(from, Some(moved), now)?
-                    && self.hints(to, replaced, now)?
-            }
-            Deferred::SetAttrs { changes, .. } => changes.mode.is_none_or(|mode| mode <= 0o7777),
-            Deferred::Release { ino, .. } => self.has_write_grant(ino),
-            Deferred::Fill { .. } => false,
-        })
     }
 
     /// Enters the inode that `change` makes, if it makes one.
     fn add_new(&mut self, rank: Rank, change: &Deferred<'_>) -> Result<Option<Made>, OutOfMemory> {
         let Deferred::Create { now, place, inode, write, ino } = *change else { return Ok(None) };
-        let policy = self.attrs(place.dir).ok_or(OutOfMemory)?.policy;
+        let policy = self.inodes.get(place.dir).ok_or(OutOfMemory)?.attrs().policy;
         let mut node = Node::new(Attrs::new(ino, &inode, policy, now), rank, Mac::default());
-        node.rights = Rights::ACCESS | Rights::STATUS;
-        (node.owned, node.pins) = (Some(self.links.get(rank).ownership.term), 1);
+        node.gain(Rights::ACCESS | Rights::STATUS, CacheMode::Notify);
+        node.delegate(self.links[rank].delegation.term());
         node.settle(false);
-        self.add_node(node)?;
+        self.inodes.insert(node)?;
         Ok(Some(Made { ino, granted: write }))
     }
 
-    fn apply(&mut self, rank: Rank, change: &Deferred<'_>) {
-        match *change {
-            Deferred::Create { now, place, inode, write, ino } => {
-                self.links.at(rank).ownership.use_ino();
-                self.enter(place, ino, now);
-                if write {
-                    self.granted(ino, Grant::Write, Mac::default());
-                } else if inode.kind == Kind::Directory {
-                    self.list_as_empty(ino);
+    /// Logs `change`, and pins its inodes until it is [retired](Self::retire).
+    fn log(&mut self, rank: Rank, change: &Deferred<'_>, now: Instant) -> Result<(), OutOfMemory> {
+        self.links[rank].log.append(change, now)?;
+        for ino in change.inodes() {
+            if let Some(node) = self.inodes.get_mut(ino) {
+                node.pin();
+                node.count_logged(change, 1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the changes `upto` a number out of the log: the server has applied them, or they are `lost`.
+    pub(super) fn retire(&mut self, rank: Rank, upto: u64, lost: bool) {
+        while let Some(bytes) = self.links[rank].log.retire(upto) {
+            let Ok(change) = decode::<Deferred<'_>>(&bytes) else { continue };
+            if let Some(file) = self.losses.retired(&self.inodes, &change, lost) {
+                self.work.add(&mut self.inodes, file, WorkItem::Refused);
+            }
+            for ino in change.inodes() {
+                let Some(node) = self.inodes.get_mut(ino) else { continue };
+                node.count_logged(&change, -1);
+                if lost {
+                    node.lose_change();
+                }
+                if node.unpin() {
+                    self.forget(ino);
                 }
             }
-            Deferred::Link { now, place, ino } => {
-                self.edit(ino, |attrs| attrs.linked(now));
-                self.enter(place, ino, now);
-            }
-            Deferred::Remove { now, place, ino, .. } => {
-                self.take_out(place, ino, now);
-                self.edit(ino, |attrs| attrs.unlinked(now));
-            }
-            Deferred::Rename { now, from, to, moved, replaced } => {
-                if let Some(replaced) = replaced {
-                    self.take_out(to, replaced, now);
-                    self.edit(replaced, |attrs| attrs.unlinked(now));
-                }
-                self.take_out(from, moved, now);
-                self.enter(to, moved, now);
-                self.edit(moved, |attrs| attrs.changed(now));
-            }
-            Deferred::SetAttrs { now, ino, changes } => {
-                self.setting(ino, changes);
-                self.edit(ino, |attrs| attrs.set(changes, now));
-                // The caller's copy has to follow, and will get new stamps when it does.
-                self.spoil(ino, changes.rights());
-            }
-            Deferred::Release { ino, written, .. } => {
-                self.releasing(ino);
-                written.inspect(|&written| self.edit(ino, |attrs| attrs.publish(written)));
-            }
-            Deferred::Fill { .. } => {}
         }
     }
 
-    fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs)) {
-        let Some(mut attrs) = self.attrs(ino) else { return };
+    /// Makes a logged change in the cache. Its inodes are pinned, so no lookup here fails.
+    fn apply(&mut self, change: &Deferred<'_>) -> Option<()> {
+        match *change {
+            Deferred::Create { now, place, inode, write, ino } => {
+                let home = self.set_entry(place, inode.kind, Some(ino), now)?;
+                let node = self.inodes.get_mut(ino)?;
+                node.home = home;
+                if write {
+                    self.grants.start(node, Grant::Write, Mac::default());
+                } else if inode.kind == Kind::Directory {
+                    self.names.list_as_empty(node);
+                }
+            }
+            Deferred::Link { now, place, ino } => {
+                let kind = self.edit(ino, |attrs| attrs.linked(now))?.attrs().kind;
+                self.inodes.get_mut(ino)?.home = self.set_entry(place, kind, Some(ino), now)?;
+            }
+            Deferred::Remove { now, place, ino, .. } => self.unlink(place, ino, now)?,
+            Deferred::Rename { now, from, to, moved, replaced } => {
+                if let Some(replaced) = replaced {
+                    self.unlink(to, replaced, now)?;
+                }
+                let kind = self.edit(moved, |attrs| attrs.changed(now))?.attrs().kind;
+                self.set_entry(from, kind, None, now)?;
+                self.inodes.get_mut(moved)?.home = self.set_entry(to, kind, Some(moved), now)?;
+            }
+            Deferred::SetAttrs { now, ino, changes } => {
+                let node = self.inodes.get_mut(ino)?;
+                node.setting(changes);
+                // The caller's copy has to follow, and will get new tokens when it does.
+                node.invalidate(changes.rights(), &self.shared);
+                self.edit(ino, |attrs| attrs.set(changes, now));
+            }
+            Deferred::Release { ino, written, .. } => {
+                self.inodes.get_mut(ino)?.releasing(&self.shared);
+                if let Some(written) = written {
+                    self.edit(ino, |attrs| attrs.publish(written));
+                }
+            }
+            Deferred::Fill { .. } => {}
+        }
+        Some(())
+    }
+
+    fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs)) -> Option<&Node> {
+        let node = self.inodes.get_mut(ino)?;
+        let mut attrs = *node.attrs();
         change(&mut attrs);
-        self.adopt(attrs);
-        self.nodes.get_mut(&ino).into_iter().for_each(|node| node.settle(false));
+        adopt(node, attrs, &self.shared, &mut self.links, &mut self.peers);
+        node.settle(false);
+        Some(node)
     }
 
-    fn enter(&mut self, place: Place<'_>, ino: Ino, now: Time) {
-        let Some(Attrs { kind, .. }) = self.attrs(ino) else { return };
-        self.edit(place.dir, |dir| dir.count_entry(kind, 1, now));
-        self.rebind(place, Some(Target { ino, kind }));
+    fn unlink(&mut self, place: Place<'_>, ino: Ino, now: Time) -> Option<()> {
+        let kind = self.edit(ino, |attrs| attrs.unlinked(now))?.attrs().kind;
+        self.set_entry(place, kind, None, now).map(drop)
     }
 
-    fn take_out(&mut self, place: Place<'_>, ino: Ino, now: Time) {
-        let Some(Attrs { kind, .. }) = self.attrs(ino) else { return };
-        self.edit(place.dir, |dir| dir.count_entry(kind, -1, now));
-        self.rebind(place, None);
+    /// Makes `place` lead to an inode of `kind`, or else removes the entry of one. The server is going to
+    /// hold the name for us. Gives the name's key.
+    fn set_entry(
+        &mut self,
+        place: Place<'_>,
+        kind: Kind,
+        ino: Option<Ino>,
+        now: Time,
+    ) -> Option<HeldName> {
+        self.make_room_for_names();
+        let (key, dir) = (self.names.key_of(place), self.inodes.get_mut(place.dir)?);
+        let mut attrs = *dir.attrs();
+        attrs.count_entry(kind, if ino.is_some() { 1 } else { -1 }, now);
+        adopt(dir, attrs, &self.shared, &mut self.links, &mut self.peers);
+        dir.settle(false);
+        self.shared.invalidate(Subject::Listing(place.dir));
+        self.links[dir.rank()].give_backs.keep_name(key);
+        if self.names.bind(dir, key, place.name, ino.map(|ino| Target { ino, kind }), true).is_err()
+        {
+            self.names.doubt(dir, key);
+        }
+        Some(key)
     }
 }

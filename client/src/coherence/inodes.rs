@@ -1,171 +1,56 @@
-//! Whether an inode's attributes and contents may be trusted.
+//! The table of inodes.
 
-use crate::base::shared::Subject;
-use crate::{coherence::node::Node, Cache, Map, Memory, OutOfMemory, Token};
-use kinfs_proto::data::Ticket;
-use kinfs_proto::meta::{CacheMode, Request, Rights};
-use kinfs_proto::{Attrs, Generation, Ino, Instant, Rank, Time, Version};
+use super::{grant::GrantState, Need, Node, Snapshot, Trust};
+use crate::base::{Map, Memory, OutOfMemory, Subject, Token};
+use kinfs_proto::meta::{Request, Target};
+use kinfs_proto::{data::Ticket, Ino, Instant, PerRank, Rank, Version};
 
-/// What a caller is about to rely on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// Mode, owner, group, flags and extended attributes.
-    Access,
-    /// All attributes.
-    Status,
-    /// The size, and the pages.
-    Contents,
+/// The cached inodes. Each is pinned by something, and the cache forgets it with its last pin.
+pub struct Inodes<M: Memory> {
+    shared: M::Shared,
+    nodes: M::Map<Ino, Node>,
+    /// How many of the inodes each rank has.
+    counts: PerRank<usize>,
 }
 
-impl Need {
-    /// The request that asks whether `version` is current.
-    pub fn question(self, ino: Ino, version: Version, hits: u16) -> Request<'static> {
-        let (status, contents) = (self != Self::Access, self == Self::Contents);
-        Request::GetAttrs { ino, version, status, contents, hits }
-    }
-}
-
-/// Whether the cache can meet a [`Need`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trust {
-    /// The [`Snapshot`] is current.
-    Current,
-    /// Send [`Need::question`]. After the reply the view is good for this system call, if the next
-    /// answer [settles](Self::settles) the question.
-    Ask(Version),
-    /// A grant is ending. Try again once [`Cache::grant_returned`] has been called.
-    Wait,
-}
-
-impl Trust {
-    /// Whether the view is good, if this is the answer after the reply to a question about `asked`.
-    /// A version falls when the changes that made it are refused.
-    pub fn settles(self, asked: Version) -> bool {
-        match self {
-            Self::Current => true,
-            Self::Ask(version) => version >= asked,
-            Self::Wait => false,
-        }
-    }
-}
-
-/// The latest that is known of an inode.
-#[derive(Clone, Copy, Debug)]
-pub struct Snapshot {
-    /// Its attributes. Under our write grant, size and modification time are the caller's to keep.
-    pub attrs: Attrs,
-    /// Pages that were read or written under an equal lineage are current; all others must go.
-    pub data_version: Generation,
-    /// The size that another client's writes have brought it to, if there have been any since the
-    /// size in `attrs`. No page belongs to it.
-    pub later_size: Option<u64>,
-    /// How the server keeps it coherent.
-    pub cache_mode: CacheMode,
-    /// Whether reads and writes go past the page cache, because hosts take turns at the file.
-    pub direct: bool,
-    /// For reading a file.
-    pub ticket: Ticket,
-    /// Stands for [`Need::Access`].
-    pub access: Token,
-    /// Stands for [`Need::Status`].
-    pub status: Token,
-    /// Stands for [`Need::Contents`].
-    pub contents: Token,
-    /// Stands for a grant that has not been recalled, under which pages may be mapped.
-    pub mapping: Token,
-}
-
-impl<M: Memory> Cache<M> {
-    fn promised(&self, ino: Ino, need: Need) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| match need {
-            Need::Access => node.rights.contains(Rights::ACCESS),
-            _ if node.tenure.ending() => false,
-            Need::Status => node.rights.contains(Rights::STATUS),
-            Need::Contents => node.rights.contains(Rights::STATUS) || node.tenure.protects(),
-        })
+impl<M: Memory> Inodes<M> {
+    pub(crate) fn new(shared: M::Shared) -> Self {
+        Self { shared, nodes: Default::default(), counts: Default::default() }
     }
 
-    /// Whether what is known of `ino` meets `need`.
-    pub fn trust(&self, ino: Ino, need: Need, now: Instant) -> Trust {
-        match self.nodes.get(&ino) {
-            Some(node) if need != Need::Access && node.tenure.ending() => Trust::Wait,
-            Some(node) if self.promised(ino, need) && self.shared.leased(node.rank, now) => {
-                Trust::Current
-            }
-            node => Trust::Ask(node.map_or(Version(0), |node| node.attrs.version)),
-        }
+    /// How many inodes are cached.
+    pub fn count(&self) -> usize {
+        self.nodes.count()
     }
 
-    /// The latest that is known of `ino`, trusted or not. There is a view of every pinned inode.
-    pub fn snapshot(&self, ino: Ino) -> Option<Snapshot> {
-        let node = self.nodes.get(&ino)?;
-        let token = |subject, need| self.shared.token(subject, node.rank, self.promised(ino, need));
-        Some(Snapshot {
-            attrs: Attrs {
-                generation: node.settled.generation,
-                size: node.settled.size,
-                allocated: node.settled.allocated,
-                mtime: node.settled.mtime,
-                atime: node.read_at.unwrap_or(node.attrs.atime),
-                ..node.attrs
-            },
-            data_version: node.settled.data_version,
-            later_size: (node.attrs.generation != node.settled.generation)
-                .then_some(node.attrs.size),
-            cache_mode: node.cache_mode,
-            direct: node.cache_mode == CacheMode::Shared && !self.stints.has(ino),
-            ticket: Ticket {
-                ino,
-                generation: Generation(0),
-                mac: node.read,
-                stored: node.attrs.has_objects(),
-            },
-            access: token(Subject::Access(ino), Need::Access),
-            status: token(Subject::Status(ino), Need::Status),
-            contents: token(Subject::Status(ino), Need::Contents),
-            mapping: self.shared.token(Subject::Grant(ino), node.rank, node.tenure.undisputed()),
-        })
+    pub(crate) fn has_any_at(&self, rank: Rank) -> bool {
+        self.counts[rank] > 0
     }
 
-    /// Keeps `ino` held until [`Self::unpin`]. False if it is not known.
-    pub fn pin(&mut self, ino: Ino) -> bool {
-        self.nodes.get_mut(&ino).map(|node| node.pins = node.pins.saturating_add(1)).is_some()
+    pub(crate) fn get(&self, ino: Ino) -> Option<&Node> {
+        self.nodes.get(&ino)
     }
 
-    /// Undoes [`Self::pin`]. The last one gives the inode back.
-    pub fn unpin(&mut self, ino: Ino) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        node.pins = node.pins.saturating_sub(1);
-        if node.pins == 0 {
-            self.forget(ino);
-        }
+    pub(crate) fn get_mut(&mut self, ino: Ino) -> Option<&mut Node> {
+        self.nodes.get_mut(&ino)
     }
 
-    /// Like [`Self::unpin`], for the pin of the caller's own copy of the inode.
-    pub fn evict(&mut self, ino: Ino) {
-        let attrs = self.nodes.get(&ino).map(|node| &node.attrs);
-        if let Some(removed) = attrs.filter(|attrs| attrs.nlink == 0 && !attrs.inline) {
-            self.removed = self.removed.saturating_add(removed.allocated);
-        }
-        self.unpin(ino);
+    pub(crate) fn insert(&mut self, node: Node) -> Result<(), OutOfMemory> {
+        let rank = node.rank;
+        self.nodes.insert(node.ino(), node).map(|()| self.counts[rank] += 1)
     }
 
-    /// Records a new access time, which will travel with some other message.
-    pub fn accessed(&mut self, ino: Ino, atime: Time) {
+    pub(crate) fn remove(&mut self, ino: Ino) -> Option<Node> {
+        let node = self.nodes.remove(&ino)?;
+        self.counts[node.rank] -= 1;
+        Some(node)
+    }
+
+    pub(crate) fn set_rank(&mut self, ino: Ino, rank: Rank) {
         if let Some(node) = self.nodes.get_mut(&ino) {
-            node.read_at = Some(atime);
-            self.links.at(node.rank).returns.accessed(ino, node.attrs.version, atime);
+            self.counts[core::mem::replace(&mut node.rank, rank)] -= 1;
+            self.counts[rank] += 1;
         }
-    }
-
-    /// Changes whenever a lock on `ino` may have been freed. Read it before asking for one.
-    pub fn lock_events(&self, ino: Ino) -> u32 {
-        self.nodes.get(&ino).map_or(0, |node| node.lock_events)
-    }
-
-    /// Whether the locks on `ino` have been taken away since this was last asked.
-    pub fn take_lost_locks(&mut self, ino: Ino) -> bool {
-        self.nodes.get_mut(&ino).is_some_and(|node| core::mem::take(&mut node.locks_lost))
     }
 
     /// The first cached inode from `ino` on.
@@ -173,58 +58,128 @@ impl<M: Memory> Cache<M> {
         self.nodes.first_from(&ino)
     }
 
-    pub(crate) fn for_each_node(&mut self, rank: Rank, mut visit: impl FnMut(&mut Self, Ino)) {
-        let mut next = Some(0);
-        while let Some(ino) = next.and_then(|next| self.first_inode_from(Ino(next))) {
-            if self.rank_of(ino) == rank {
+    /// What `read` makes of the first inode from `cursor` on. The cursor moves past that inode.
+    pub(crate) fn read_next<R>(
+        &mut self,
+        cursor: &mut Option<Ino>,
+        read: impl FnOnce(&Node) -> R,
+    ) -> Option<R> {
+        let (ino, result) = self.nodes.find_from(&cursor.take()?, |ino, node| (ino, read(node)))?;
+        *cursor = ino.0.checked_add(1).map(Ino);
+        Some(result)
+    }
+
+    pub(crate) fn for_each_at(&mut self, rank: Rank, mut visit: impl FnMut(&mut Self, Ino)) {
+        let mut cursor = self.has_any_at(rank).then_some(Ino(0));
+        while let Some((ino, at)) = self.read_next(&mut cursor, |node| (node.ino(), node.rank)) {
+            if at == rank {
                 visit(self, ino);
             }
-            next = ino.0.checked_add(1);
         }
     }
 
-    pub(crate) fn lose(&mut self, ino: Ino, rights: Rights) {
-        if rights.contains(Rights::LISTING) {
-            self.drop_listing(ino);
-        }
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        let lost = node.rights & rights;
-        node.rights = node.rights.without(rights);
-        self.spoil(ino, lost);
+    /// The rank that `ino` was last heard of from.
+    pub fn rank_of(&self, ino: Ino) -> Rank {
+        self.get(ino).map_or(Rank::ROOT, Node::rank)
     }
 
-    pub(crate) fn spoil(&self, ino: Ino, lost: Rights) {
-        if lost.contains(Rights::ACCESS) {
-            self.shared.spoil(Subject::Access(ino));
-        }
-        if lost.contains(Rights::STATUS) {
-            self.shared.spoil(Subject::Status(ino));
+    /// The rank to send `request` to first.
+    pub fn route(&self, request: &Request<'_>) -> Rank {
+        request.subject().map_or(Rank::ROOT, |ino| self.rank_of(ino))
+    }
+
+    /// Whether a name can lead to `target`. An inode's type never changes.
+    pub(crate) fn may_exist(&self, Target { ino, kind }: Target) -> bool {
+        ino != Ino(0) && self.get(ino).is_none_or(|node| node.attrs().kind == kind)
+    }
+
+    /// Keeps `ino` held until [`Cache::unpin`](crate::Cache::unpin). False if it is not known.
+    pub fn pin(&mut self, ino: Ino) -> bool {
+        self.get_mut(ino).map(Node::pin).is_some()
+    }
+
+    /// Whether what is known of `ino` meets `need`.
+    pub fn trust(&self, ino: Ino, need: Need, now: Instant) -> Trust {
+        let Some(node) = self.get(ino) else { return Trust::Ask(Version(0)) };
+        if need != Need::Access && node.grant.is_ending() {
+            Trust::Wait
+        } else if node.is_promised(need) && self.shared.is_leased(node.rank, now) {
+            Trust::Current
+        } else {
+            Trust::Ask(node.attrs().version)
         }
     }
 
-    pub(crate) fn add_node(&mut self, node: Node) -> Result<(), OutOfMemory> {
-        let rank = node.rank;
-        self.nodes.insert(node.attrs.ino, node).map(|()| self.links.at(rank).nodes += 1)
+    /// The latest that is known of `ino`, trusted or not. Every pinned inode has a snapshot.
+    pub fn snapshot(&self, ino: Ino) -> Option<Snapshot> {
+        self.get(ino).map(|node| node.snapshot(&self.shared))
     }
 
-    fn forget(&mut self, ino: Ino) {
-        self.lose(ino, Rights::ALL);
-        self.drop_names_in(ino);
-        self.spend(ino, u64::MAX);
-        self.demand.remove(&ino);
-        self.stints.remove(ino);
-        self.peers.drop_leads(ino);
-        self.spare.remove_contents(ino);
-        if let Some(node) = self.nodes.remove(&ino) {
-            self.shared.spoil(Subject::Grant(ino));
-            self.shared.spoil(Subject::Status(ino));
-            let link = self.links.at(node.rank);
-            link.nodes -= 1;
-            link.reports.forget(ino);
-            match node.tenure.grant() {
-                Some(_) => link.returns.granted_inode(ino),
-                None => link.returns.inode(ino),
-            }
+    /// The token for what has just been [listed](crate::Cache::list) of `dir`, and for the lack of
+    /// other entries.
+    pub fn listing_token(&self, dir: Ino) -> Token {
+        self.shared.token(Subject::Listing(dir), self.rank_of(dir))
+    }
+
+    /// Whether the lease of the rank of `ino` is fresh enough for a shared mapping to get a page.
+    pub fn may_map(&self, ino: Ino, now: Instant) -> bool {
+        self.shared.may_map(self.rank_of(ino), now)
+    }
+
+    /// A number that changes whenever a lock on `ino` may have been freed. Read it before asking for one.
+    pub fn lock_events(&self, ino: Ino) -> u32 {
+        self.get(ino).map_or(0, |node| node.locks.events)
+    }
+
+    /// Whether the locks on `ino` have been taken away since this was last asked.
+    pub fn take_lost_locks(&mut self, ino: Ino) -> bool {
+        self.get_mut(ino).is_some_and(|node| core::mem::take(&mut node.locks.lost))
+    }
+
+    fn grant_mut(&mut self, ino: Ino) -> Option<&mut GrantState> {
+        self.get_mut(ino).map(|node| &mut node.grant)
+    }
+
+    /// Whether this client has the write grant.
+    pub fn has_write_grant(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|node| node.grant.is_write())
+    }
+
+    /// Whether the server has taken away a grant that this client has yet to return.
+    pub fn has_lost_grant(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|node| node.grant.is_lost())
+    }
+
+    /// The ticket of the write grant. For an inline file there is none until `Spill`.
+    pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
+        let node = self.get(ino).filter(|node| node.grant.is_write())?;
+        Some(node.ticket(node.grant.generation, node.grant.write?))
+    }
+
+    /// The file has been opened for writing. A write grant is kept only while it is.
+    pub fn opened_for_writing(&mut self, ino: Ino) {
+        if let Some(grant) = self.grant_mut(ino) {
+            grant.count_writers(1);
         }
+    }
+
+    /// The `Acquire` that [`Cache::begin_use`](crate::Cache::begin_use) asked for has failed, or was
+    /// never sent.
+    pub fn cancel_acquire(&mut self, ino: Ino) {
+        if let Some(grant) = self.grant_mut(ino) {
+            grant.cancel_acquire();
+        }
+    }
+
+    /// Becomes a user of a grant that nobody is known to want, whatever the lease. It is for private
+    /// mappings, which are promised nothing while the server is out of reach.
+    pub fn use_unleased(&mut self, ino: Ino) -> bool {
+        self.grant_mut(ino).is_some_and(|grant| grant.add_user_if(grant.is_held()))
+    }
+
+    /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
+    pub fn use_granted(&mut self, ino: Ino, now: Instant) -> bool {
+        let Some(Node { grant, rank, .. }) = self.nodes.get_mut(&ino) else { return false };
+        grant.add_user_if(grant.protects() && self.shared.is_leased(*rank, now))
     }
 }

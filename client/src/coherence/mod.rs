@@ -1,6 +1,17 @@
-//! What is known of inodes, names and listings.
+//! What is known of inodes, names and listings, and whether it may be trusted.
 
-pub(crate) mod inodes;
-pub(crate) mod listings;
-pub(crate) mod names;
-pub(crate) mod node;
+mod grant;
+mod inodes;
+mod listings;
+mod names;
+mod node;
+mod queue;
+mod snapshot;
+
+pub use grant::AcquireStep;
+pub use inodes::Inodes;
+pub(crate) use names::Binding;
+pub use names::{Listed, Names, Resolved};
+pub(crate) use node::{Charge, Node};
+pub(crate) use queue::{Lane, Queue};
+pub use snapshot::{Need, Snapshot, Trust};

@@ -1,13 +1,17 @@
 //! Names, present and absent.
 //!
 //! A name in the table is trusted because the server holds it for us, or because it lies within
-//! its directory's listing, or both.
+//! its directory's listing, or both. A directory is listed in ranges of hashes, and a change leaves a
+//! gap of one name.
 
-use crate::base::shared::Subject;
-use crate::{Cache, Map, Memory, OutOfMemory, Token};
-use kinfs_proto::limits::{MAX_BATCH, MAX_CACHED_NAMES};
-use kinfs_proto::meta::{HeldName, Place, Target};
-use kinfs_proto::{Ino, Instant, Kind, NameHash};
+use super::{listings::Listings, Node};
+use crate::base::{Map, Memory, OutOfMemory, Subject, Token};
+use core::ops::Range;
+use kinfs_proto::meta::{HeldName, Place, Request, Target};
+use kinfs_proto::{HashKey, Ino, Instant, Name, NameHash};
+
+/// With more gaps than this, one request for a whole range is cheaper than one for each.
+const GAPS_ASKED_SINGLY: u32 = 4;
 
 pub(crate) enum Binding<M: Memory> {
     Known {
@@ -31,157 +35,233 @@ impl<M: Memory> Binding<M> {
 /// Where a name leads, if anywhere.
 #[derive(Clone, Copy, Debug)]
 pub struct Resolved {
-    /// The inode. It need not be held: only a lookup tells of one that has no view.
+    /// The inode. It need not be held: only a lookup tells of one that has no snapshot.
     pub target: Option<Target>,
-    /// Stands for this answer.
+    /// The token for this answer.
     pub token: Token,
 }
 
-impl<M: Memory> Cache<M> {
+/// Why [`Cache::list`](crate::Cache::list) stopped.
+#[derive(Clone, Copy, Debug)]
+pub enum Listed {
+    /// The caller declined an entry.
+    Paused,
+    /// There are no more entries.
+    End,
+    /// The next entries, if any, are in the reply to this `List`.
+    Ask(Request<'static>),
+}
+
+/// The cached names and listings. Only a directory whose inode is cached has any.
+pub struct Names<M: Memory> {
+    shared: M::Shared,
+    key: HashKey,
+    bindings: M::Map<HeldName, Binding<M>>,
+    listings: Listings<M>,
+    /// Where the last trimming stopped.
+    trimmed_to: HeldName,
+}
+
+impl<M: Memory> Names<M> {
+    pub(crate) fn new(shared: M::Shared) -> Self {
+        let (key, bindings, trimmed_to) = Default::default();
+        Self { shared, key, bindings, listings: Listings::new(), trimmed_to }
+    }
+
+    /// How many names are cached.
+    pub fn count(&self) -> usize {
+        self.bindings.count()
+    }
+
+    /// The file system's key for hashing names.
+    pub fn key(&self) -> HashKey {
+        self.key
+    }
+
+    pub(crate) fn set_key(&mut self, key: HashKey) {
+        self.key = key;
+    }
+
     /// How the server and this cache refer to `place`.
     pub fn key_of(&self, place: Place<'_>) -> HeldName {
         HeldName { dir: place.dir, hash: self.key.hash(place.name) }
     }
 
-    /// Where `place` leads, if that can be said without a `Lookup`.
-    pub fn resolve(&mut self, place: Place<'_>, now: Instant) -> Option<Resolved> {
-        let key = self.key_of(place);
-        let (target, subject) = match self.names.get(&key) {
-            Some(Binding::Known { name, target, .. }) if **name == *place.name.as_bytes() => {
+    pub(crate) fn get(&self, key: HeldName) -> Option<&Binding<M>> {
+        self.bindings.get(&key)
+    }
+
+    /// The first entry of `dir` among `hashes`, and what `read` makes of it.
+    pub(crate) fn first_in<R>(
+        &mut self,
+        dir: Ino,
+        hashes: Range<NameHash>,
+        read: impl FnOnce(NameHash, &Binding<M>) -> R,
+    ) -> Option<(NameHash, R)> {
+        self.bindings.find_from(&HeldName { dir, hash: hashes.start }, |key, binding| {
+            (key.dir == dir && key.hash < hashes.end).then(|| (key.hash, read(key.hash, binding)))
+        })?
+    }
+
+    /// The first listed range of `dir` that ends after `hash`.
+    pub(crate) fn listed_from(&mut self, dir: Ino, hash: NameHash) -> Option<Range<NameHash>> {
+        self.listings.first_from(dir, hash)
+    }
+
+    pub(crate) fn resolve(&mut self, dir: &Node, name: Name<'_>, now: Instant) -> Option<Resolved> {
+        let key = self.key_of(Place { dir: dir.ino(), name });
+        let (target, subject) = match self.bindings.get(&key) {
+            Some(Binding::Known { name: known, target, .. }) if **known == *name.as_bytes() => {
                 (*target, Subject::Name(key))
             }
             Some(_) => return None,
-            None => self.listed(key).then_some((None, Subject::Listing(key.dir)))?,
+            None => self.listings.around(key).map(|_| (None, Subject::Listing(key.dir)))?,
         };
-        let rank = self.rank_of(key.dir);
-        let token = self.shared.token(subject, rank, true);
-        self.shared.leased(rank, now).then_some(Resolved { target, token })
+        let token = self.shared.token(subject, dir.rank);
+        self.shared.is_leased(dir.rank, now).then_some(Resolved { target, token })
     }
 
-    /// Gives `place` back, if it still leads to `ino`: the caller has evicted its copy.
-    pub fn evict_name(&mut self, place: Place<'_>, ino: Option<Ino>) {
-        self.evict_key(self.key_of(place), ino);
-    }
-
-    pub(crate) fn evict_key(&mut self, key: HeldName, ino: Option<Ino>) {
-        if let Some(Binding::Known { target, .. }) = self.names.get(&key) {
-            if target.map(|target| target.ino) == ino {
-                self.give_name_back(key);
+    /// Gives `emit` the entries of a directory from `start` on, for as long as it returns true.
+    pub(crate) fn list(
+        &mut self,
+        node: Option<&Node>,
+        start @ HeldName { dir, hash: mut from }: HeldName,
+        now: Instant,
+        mut emit: impl FnMut(NameHash, &[u8], Target) -> bool,
+    ) -> Listed {
+        let leased = node.is_some_and(|node| self.shared.is_leased(node.rank, now));
+        let listed_to = self.listings.around(start).filter(|_| leased).map_or(from, |it| it.end);
+        let many_gaps = node.is_some_and(|node| node.gaps > GAPS_ASKED_SINGLY);
+        let mut visit = |hash: NameHash, binding: &Binding<M>| match binding {
+            Binding::Known { name, target, .. } => {
+                target.is_some_and(|target| !emit(hash, name, target)).then_some(Listed::Paused)
             }
-        }
-    }
-
-    /// Drops about `count` names, going round the table.
-    pub fn trim_names(&mut self, count: usize) {
-        let goal = self.names.count().saturating_sub(count);
-        while self.names.count() > goal {
-            let next = self.names.first_from(&self.trimmed_to);
-            let Some(key) = next.or_else(|| self.names.first_from(&HeldName::default())) else {
-                return;
-            };
-            self.trimmed_to = key;
-            self.drop_listing(key.dir);
-            self.give_name_back(key);
-            self.remove_name(key);
-        }
-        self.ranks().iter().for_each(|rank| self.links.at(rank).returns.hurry());
-    }
-
-    fn give_name_back(&mut self, key: HeldName) {
-        let (listed, rank) = (self.listed(key), self.rank_of(key.dir));
-        let Some(Binding::Known { target, held, .. }) = self.names.get_mut(&key) else { return };
-        if core::mem::take(held) {
-            self.links.at(rank).returns.name(key);
-        }
-        if !listed || target.is_none() {
-            self.remove_name(key);
-        }
-    }
-
-    pub(crate) fn remove_name(&mut self, key: HeldName) {
-        match (self.names.remove(&key), self.nodes.get_mut(&key.dir)) {
-            (Some(Binding::Known { .. }), _) => self.shared.spoil(Subject::Name(key)),
-            (Some(Binding::Gap), Some(dir)) => dir.gaps = dir.gaps.saturating_sub(1),
-            _ => {}
-        }
-    }
-
-    /// The first name in `dir` from `hash` on.
-    pub(crate) fn first_name(&mut self, dir: Ino, hash: NameHash) -> Option<HeldName> {
-        self.names.first_from(&HeldName { dir, hash }).filter(|key| key.dir == dir)
-    }
-
-    pub(crate) fn drop_names_in(&mut self, dir: Ino) {
-        while let Some(key) = self.first_name(dir, NameHash(0)) {
-            self.remove_name(key);
-        }
-    }
-
-    /// Stops trusting a name, because it is about to change.
-    pub(crate) fn doubt_name(&mut self, key: HeldName) {
-        self.remove_name(key);
-        if !self.listed(key) {
-            return;
-        }
-        self.shared.spoil(Subject::Listing(key.dir));
-        self.make_room_for_names();
-        let listed = self.listed(key);
-        match self.nodes.get_mut(&key.dir) {
-            Some(dir) if listed && self.names.insert(key, Binding::Gap).is_ok() => {
-                dir.gaps = dir.gaps.saturating_add(1);
+            Binding::Gap => {
+                let to = if many_gaps { NameHash::END } else { hash.next() };
+                Some(Listed::Ask(Request::List { dir, from: hash, to }))
             }
-            _ => self.drop_listing(key.dir),
+        };
+        while let Some((hash, stop)) = self.first_in(dir, from..listed_to, &mut visit) {
+            if let Some(stop) = stop {
+                return stop;
+            }
+            from = hash.next();
+        }
+        match from.max(listed_to) {
+            from if from >= NameHash::END => Listed::End,
+            from => Listed::Ask(Request::List { dir, from, to: NameHash::END }),
         }
     }
 
-    /// Another client is changing a name. A directory in use there may be moving.
-    pub(crate) fn invalidate_name(&mut self, key: HeldName) {
-        if let Some(Binding::Known {
-            target: Some(Target { ino, kind: Kind::Directory }), ..
-        }) = self.names.get(&key)
-        {
-            self.relocate(*ino);
-        }
-        self.doubt_name(key);
-    }
-
-    pub(crate) fn make_room_for_names(&mut self) {
-        if self.names.count() >= MAX_CACHED_NAMES {
-            self.trim_names(MAX_BATCH);
-        }
-    }
-
-    /// Records a deferred change to a name, which the server is going to hold for us.
-    pub(crate) fn rebind(&mut self, place: Place<'_>, target: Option<Target>) {
-        self.make_room_for_names();
-        self.shared.spoil(Subject::Listing(place.dir));
-        if self.bind(place, target, true).is_err() {
-            self.doubt_name(self.key_of(place));
-        }
-    }
-
-    /// Enters a name that the server now holds for us, or that is part of a listing.
+    /// Enters a name that is part of a listing or, with `hold`, that the server now holds for us.
     pub(crate) fn bind(
         &mut self,
-        place: Place<'_>,
+        dir: &mut Node,
+        key: HeldName,
+        name: Name<'_>,
         target: Option<Target>,
         hold: bool,
     ) -> Result<(), OutOfMemory> {
-        let key = self.key_of(place);
-        if hold {
-            self.links.at(self.rank_of(key.dir)).returns.keep_name(key);
-        }
-        if let Some(node) = target.and_then(|target| self.nodes.get_mut(&target.ino)) {
-            node.home = key;
-        }
-        if let Some(Binding::Known { name, target: known, held }) = self.names.get_mut(&key) {
-            if *known == target && **name == *place.name.as_bytes() {
+        let old = self.bindings.get_mut(&key);
+        let replaces = old.is_some();
+        if let Some(Binding::Known { name: known, target: known_target, held }) = old {
+            if *known_target == target && **known == *name.as_bytes() {
                 *held |= hold;
                 return Ok(());
             }
         }
-        let name = M::copy(place.name.as_bytes())?;
-        self.remove_name(key);
-        self.names.insert(key, Binding::Known { name, target, held: hold })
+        let name = M::copy(name.as_bytes())?;
+        if replaces {
+            self.remove(dir, key);
+        }
+        dir.has_names = true;
+        self.bindings.insert(key, Binding::Known { name, target, held: hold })
+    }
+
+    /// Records that `hashes` are listed, which closes the gaps there. The caller binds the entries.
+    pub(crate) fn add_listing(
+        &mut self,
+        dir: &mut Node,
+        hashes: Range<NameHash>,
+    ) -> Result<(), OutOfMemory> {
+        dir.has_names = true;
+        self.listings.add(dir.ino(), hashes.clone())?;
+        if dir.gaps > 0 {
+            self.retain(dir, hashes, |binding| !matches!(binding, Binding::Gap));
+        }
+        Ok(())
+    }
+
+    /// Records that a new directory has no entries. Without memory, the server is asked.
+    pub(crate) fn list_as_empty(&mut self, dir: &mut Node) {
+        dir.has_names = true;
+        let _ = self.listings.add(dir.ino(), NameHash::FIRST..NameHash::END);
+    }
+
+    /// Stops trusting a name, because it is about to change.
+    pub(crate) fn doubt(&mut self, dir: &mut Node, key: HeldName) {
+        self.remove(dir, key);
+        if self.listings.around(key).is_some() {
+            self.shared.invalidate(Subject::Listing(key.dir));
+            match self.bindings.insert(key, Binding::Gap) {
+                Ok(()) => dir.gaps = dir.gaps.saturating_add(1),
+                Err(OutOfMemory) => self.drop_listing(dir),
+            }
+        }
+    }
+
+    /// Drops a name unless a listing needs it, and says whether the server is to be told.
+    pub(crate) fn release(&mut self, dir: &mut Node, key: HeldName) -> bool {
+        let Some(Binding::Known { target, held, .. }) = self.bindings.get_mut(&key) else {
+            return false;
+        };
+        let was_held = core::mem::take(held);
+        if target.is_none() || self.listings.around(key).is_none() {
+            self.remove(dir, key);
+        }
+        was_held
+    }
+
+    /// The next name to trim, going round the table.
+    pub(crate) fn next_to_trim(&mut self) -> Option<HeldName> {
+        let next = self.bindings.first_from(&self.trimmed_to);
+        self.trimmed_to = next.or_else(|| self.bindings.first_from(&HeldName::default()))?;
+        Some(self.trimmed_to)
+    }
+
+    pub(crate) fn remove(&mut self, dir: &mut Node, key: HeldName) {
+        match self.bindings.remove(&key) {
+            Some(Binding::Known { .. }) => self.shared.invalidate(Subject::Name(key)),
+            Some(Binding::Gap) => dir.gaps = dir.gaps.saturating_sub(1),
+            None => {}
+        }
+    }
+
+    /// Drops the listing of `dir`, and the names that only the listing vouched for.
+    pub(crate) fn drop_listing(&mut self, dir: &mut Node) {
+        while let Some(hashes) = self.listings.pop(dir.ino()) {
+            self.shared.invalidate(Subject::Listing(dir.ino()));
+            self.retain(dir, hashes, |binding| {
+                matches!(binding, Binding::Known { held: true, .. })
+            });
+        }
+    }
+
+    /// Drops the listing of `dir` and all names in it.
+    pub(crate) fn clear(&mut self, dir: &mut Node) {
+        if core::mem::take(&mut dir.has_names) {
+            self.drop_listing(dir);
+            self.retain(dir, NameHash(0)..NameHash::END, |_| false);
+        }
+    }
+
+    fn retain(&mut self, dir: &mut Node, hashes: Range<NameHash>, keep: fn(&Binding<M>) -> bool) {
+        let (ino, mut from) = (dir.ino(), hashes.start);
+        while let Some((hash, kept)) = self.first_in(ino, from..hashes.end, |_, it| keep(it)) {
+            if !kept {
+                self.remove(dir, HeldName { dir: ino, hash });
+            }
+            from = hash.next();
+        }
     }
 }

@@ -1,4 +1,9 @@
-//! Changing delegated inodes without asking.
+//! Changing delegated inodes without asking: what is delegated, which changes may be made, and the log.
 
-pub(crate) mod log;
-pub(crate) mod state;
+mod log;
+mod plan;
+mod state;
+
+pub use log::Log;
+pub(crate) use plan::plan;
+pub use state::Delegation;

@@ -1,98 +1,106 @@
-//! What this client may change without asking: the inodes that it owns, and what is reserved for it.
+//! The inodes that one rank has delegated to this client, and what it has reserved for them.
 
-use crate::coherence::node::Node;
-use crate::{session::links::Link, Broken, Cache, Map, Memory};
+use crate::base::{Broken, Memory};
+use crate::coherence::{Inodes, Node};
 use core::{ops::Range, time::Duration};
-use kinfs_proto::meta::{Request, Rights};
-use kinfs_proto::{Flags, Ino, Instant, List, Rank};
+use kinfs_proto::{meta::inline_cost, Ino, Instant, List, Rank};
 
-/// An owner that has changed nothing for this long yields along with its next renewal. Others then
-/// need not wait for it, alive or dead.
+/// A client that has changed nothing for this long returns its delegation along with its next renewal.
+/// Other clients then need not wait for it, alive or dead.
 const IDLE: Duration = Duration::from_secs(1);
 
-/// It all ends with the connection.
+/// The delegation from one rank. It ends with the connection.
 #[derive(Default)]
-pub(crate) struct Delegation {
-    /// How often the client has yielded. An inode is owned if it was given in this term.
-    pub(crate) term: u32,
-    owns_any: bool,
-    yielding: bool,
-    pub(crate) last_used: Instant,
-    inodes: [Range<u64>; 2],
-    /// For inline files.
-    pub(crate) bytes: u64,
+pub struct Delegation {
+    /// How often a delegation has been returned. An inode is delegated if it was given in this term.
+    term: u32,
+    has_inodes: bool,
+    returning: bool,
+    last_used: Instant,
+    /// The numbers that are reserved for new inodes.
+    numbers: [Range<u64>; 2],
+    /// The space that is reserved for inline files.
+    bytes: u64,
 }
 
 impl Delegation {
-    /// Whether `node` is owned, and as the server will have it when a change that is made now comes.
-    pub(crate) fn may_change(&self, node: &Node) -> bool {
-        node.owned == Some(self.term)
-            && node.rights.contains(Rights::ACCESS | Rights::STATUS)
-            && node.attrs.flags == Flags::NONE
-            && (node.changing, node.asking, node.tenure.lost) == (0, 0, false)
+    pub(crate) fn term(&self) -> u32 {
+        self.term
     }
 
-    pub(crate) fn next_ino(&self) -> Option<Ino> {
-        self.inodes.iter().find(|range| !range.is_empty()).map(|range| Ino(range.start))
+    pub(crate) fn covers(&self, node: &Node) -> bool {
+        node.is_delegated_in(self.term)
     }
 
-    pub(crate) fn use_ino(&mut self) {
-        self.inodes.iter_mut().find_map(Iterator::next);
+    /// `rank` has delegated the `given` inodes in `term`, at about the time `now`.
+    pub(crate) fn extend(
+        &mut self,
+        inodes: &mut Inodes<impl Memory>,
+        rank: Rank,
+        term: u32,
+        given: List<'_, Ino>,
+        now: Instant,
+    ) {
+        if term != self.term {
+            return;
+        }
+        (self.has_inodes, self.last_used) = (true, now);
+        for ino in given.iter() {
+            if let Some(node) = inodes.get_mut(ino).filter(|node| node.rank() == rank) {
+                node.delegate(term);
+            }
+        }
     }
 
     pub(crate) fn reserved(&mut self, first: Ino, count: u32, bytes: u32) -> Result<(), Broken> {
         self.bytes = self.bytes.saturating_add(bytes.into());
         if count > 0 {
             let end = first.0.checked_add(count.into()).filter(|_| first > Ino::ROOT);
-            let [older, newer] = &mut self.inodes;
+            let [older, newer] = &mut self.numbers;
             *older = core::mem::replace(newer, first.0..end.ok_or(Broken::Protocol)?);
         }
         Ok(())
     }
-}
 
-impl<M: Memory> Cache<M> {
-    pub(crate) fn learn_owned(&mut self, rank: Rank, term: u32, inodes: List<'_, Ino>) {
-        let Link { ownership, lease, .. } = self.links.at(rank);
-        if term != ownership.term {
-            return;
-        }
-        (ownership.owns_any, ownership.last_used) = (true, lease.renewed());
-        for ino in inodes.iter() {
-            let node = self.nodes.get_mut(&ino).filter(|node| node.rank == rank);
-            node.into_iter().for_each(|node| node.owned = Some(term));
+    pub(super) fn next_ino(&self) -> Option<Ino> {
+        self.numbers.iter().find(|range| !range.is_empty()).map(|range| Ino(range.start))
+    }
+
+    /// A change has been logged. If it `creates` an inode, it has taken the next number.
+    pub(crate) fn used(&mut self, creates: bool, now: Instant) {
+        self.last_used = now;
+        if creates {
+            self.numbers.iter_mut().find_map(Iterator::next);
         }
     }
 
-    /// Whether `ino` is owned.
-    pub fn is_delegated(&self, ino: Ino) -> bool {
-        let owned = |node: &Node| node.owned == Some(self.links.get(node.rank).ownership.term);
-        self.nodes.get(&ino).is_some_and(owned)
+    pub(crate) fn has_space_for(&self, len: usize) -> bool {
+        self.bytes >= inline_cost(len as u64)
     }
 
-    pub(crate) fn end_term(&mut self, rank: Rank, term: u32) {
-        let Link { ownership, log, .. } = self.links.at(rank);
-        if term == ownership.term {
-            ownership.term = term.wrapping_add(1);
-            (ownership.owns_any, ownership.yielding) = (false, true);
-            log.hurry();
+    pub(crate) fn use_space(&mut self, len: usize) {
+        self.bytes = self.bytes.saturating_sub(inline_cost(len as u64));
+    }
+
+    pub(crate) fn is_idle(&self, now: Instant) -> bool {
+        self.has_inodes && self.last_used + IDLE <= now
+    }
+
+    /// Ends `term`. False if it was over already.
+    pub(crate) fn end(&mut self, term: u32) -> bool {
+        let current = term == self.term;
+        if current {
+            (self.term, self.has_inodes, self.returning) = (term.wrapping_add(1), false, true);
         }
+        current
     }
 
-    /// Whether [`Self::take_delegation_return`] has something, or will have once the log has been sent.
-    pub fn owes_delegation_return(&self, rank: Rank) -> bool {
-        self.links.get(rank).ownership.yielding
+    /// Whether a `ReturnDelegation` is due, or will be once the log has been sent.
+    pub fn owes_return(&self) -> bool {
+        self.returning
     }
 
-    /// A `ReturnDelegation`, if one is due and the log has been sent. Ask after sending `Renew`.
-    pub fn take_delegation_return(&mut self, rank: Rank, now: Instant) -> Option<Request<'static>> {
-        let link = self.links.get(rank);
-        let Delegation { term, owns_any, last_used, .. } = link.ownership;
-        if owns_any && link.lease.renewing && last_used + IDLE <= now {
-            self.end_term(rank, term);
-        }
-        let due = !self.has_unsent_changes(rank)
-            && core::mem::take(&mut self.links.at(rank).ownership.yielding);
-        due.then_some(Request::ReturnDelegation)
+    pub(crate) fn take_return(&mut self) -> bool {
+        core::mem::take(&mut self.returning)
     }
 }

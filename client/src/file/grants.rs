@@ -1,327 +1,262 @@
-//! Grants, and the system calls that are using them.
+//! When grants are recalled, and in which order they are returned.
 //!
-//! ```text
-//! Idle ─ Acquire ─► Asking ─ Granted ─► Held ─ recall ─► Recalled ─ Release ─► Releasing ─► Idle
-//! ```
-//! A recalled grant admits no new user, and becomes a [`GrantReturn`](crate::GrantReturn) when the last
-//! one has left. A user must therefore never wait for another grant, on any file.
+//! Other clients wait for a [`GrantReturn`], so whoever carries one out must never wait for another
+//! client. A return that somebody awaits goes before the returns of files that have only been closed,
+//! and several can be under way, so that it does not wait for another file's writeback.
 
-use crate::base::shared::Subject;
-use crate::coherence::node::Node;
-use crate::{file::hold_times::Haste, Cache, Map, Memory};
-use kinfs_proto::data::{Mac, Ticket};
-use kinfs_proto::meta::{CacheMode, Grant, Request, Written};
-use kinfs_proto::{Generation, Ino, Instant};
+use super::hold_times::{HoldTime, HoldTimes};
+use crate::base::{ByRank, Memory, OutOfMemory, Subject};
+use crate::coherence::{AcquireStep, Inodes, Lane, Node, Queue};
+use kinfs_proto::meta::{Grant, Rights};
+use kinfs_proto::{data::Mac, Ino, Instant, Rank};
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Phase {
-    #[default]
-    Idle,
-    Asking,
-    Held(Grant),
-    Recalled(Grant),
-    Releasing(Grant),
-}
+/// How many grant returns can be under way at one rank. Only one of them may be unawaited.
+pub const CONCURRENT_RETURNS: usize = 4;
 
-/// A client's standing with one file's contents.
-#[derive(Default)]
-pub(crate) struct Tenure {
-    phase: Phase,
-    /// Whether the server has taken the grant away.
-    pub(crate) lost: bool,
-    /// A writer has made us release a read grant, and must not be passed by the next reader.
-    wants_write: bool,
-    /// Whether another client, or a caller here, waits for the grant to be given up.
-    pub(crate) awaited: bool,
-    haste: Haste,
-    users: u32,
-    /// Files that are open for writing.
-    pub(crate) writers: u32,
-    /// That of the file when the grant began, which `write` signs.
-    generation: Generation,
-    /// None while the file is inline.
-    write: Option<Mac>,
-}
-
-impl Tenure {
-    pub(crate) fn grant(&self) -> Option<Grant> {
-        match self.phase {
-            Phase::Idle | Phase::Asking => None,
-            Phase::Held(grant) | Phase::Recalled(grant) | Phase::Releasing(grant) => Some(grant),
-        }
-    }
-
-    pub(crate) fn undisputed(&self) -> bool {
-        matches!(self.phase, Phase::Held(_))
-    }
-
-    pub(crate) fn has_only_its_last_writer(&self) -> bool {
-        (self.phase, self.writers, self.users) == (Phase::Held(Grant::Write), 1, 0)
-    }
-
-    /// Whether the caller's size and pages may be passing from its own keeping to the server's.
-    pub(crate) fn ending(&self) -> bool {
-        self.lost || self.phase == Phase::Releasing(Grant::Write)
-    }
-
-    /// Whether nobody else can be changing the contents.
-    pub(crate) fn protects(&self) -> bool {
-        !self.lost && matches!(self.phase, Phase::Held(_) | Phase::Recalled(_))
-    }
-}
-
-/// What stands between a caller and a grant.
+/// A grant to be returned: unmap, write back, send `Release`, and then call
+/// [`Cache::grant_returned`](crate::Cache::grant_returned).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AcquireStep {
-    /// Nothing. It is a user until [`Cache::end_use`].
-    Ready,
-    /// Send this `Acquire`, or call [`Cache::cancel_acquire`]. Call [`Cache::use_granted`] after the
-    /// reply and before [`Cache::finished`], so that a prompt recall cannot starve the caller.
-    Acquire(Grant),
-    /// Send `Renew`, and try again.
-    Renew,
-    /// Try again when another caller's `Acquire` is answered, or the grant has been surrendered.
-    Wait,
+pub struct GrantReturn {
+    /// The file.
+    pub ino: Ino,
+    /// The kind of grant.
+    pub grant: Grant,
+    /// The server has taken the grant already, so what is not written back must be dropped.
+    pub lost: bool,
+    /// Whether the file is still open for writing.
+    pub writing: bool,
 }
 
-impl<M: Memory> Cache<M> {
-    fn tenure(&mut self, ino: Ino) -> Option<&mut Tenure> {
-        self.nodes.get_mut(&ino).map(|node| &mut node.tenure)
+/// One rank's grant returns. They are apart, so that a rank that is out of reach holds up only its own.
+struct Returns {
+    awaited: Queue,
+    unawaited: Queue,
+    /// The files whose returns are under way. The first place is the one for an unawaited return.
+    under_way: [Option<Ino>; CONCURRENT_RETURNS],
+}
+
+impl Returns {
+    fn new() -> Self {
+        let [awaited, unawaited] = [Lane::GrantReturns; 2].map(Queue::new);
+        Self { awaited, unawaited, under_way: Default::default() }
     }
 
-    /// Asks to use a grant on the pinned file `ino`. A write grant serves for reading too.
-    pub fn begin_use(&mut self, ino: Ino, want: Grant, now: Instant) -> AcquireStep {
-        let Some(tenure) = self.tenure(ino) else { return AcquireStep::Wait };
-        let phase = tenure.phase;
-        match phase {
-            Phase::Idle => {
-                tenure.phase = Phase::Asking;
-                let writing = core::mem::take(&mut tenure.wants_write) && tenure.writers > 0;
-                AcquireStep::Acquire(if writing { Grant::Write } else { want })
+    /// The place in `under_way` for the next return, if one can begin.
+    fn next_place(&self) -> Option<usize> {
+        if !self.awaited.is_empty() {
+            return self.under_way.iter().rposition(Option::is_none);
+        }
+        (!self.unawaited.is_empty() && matches!(self.under_way, [None, ..])).then_some(0)
+    }
+}
+
+/// The timers and queues of all grants. The state of each grant lies in its inode.
+pub struct Grants<M: Memory> {
+    shared: M::Shared,
+    hold_times: HoldTimes,
+    returns: ByRank<M, Returns>,
+    /// How many returns are queued at all ranks.
+    queued: usize,
+}
+
+impl<M: Memory> Grants<M> {
+    pub(crate) fn new(shared: M::Shared) -> Self {
+        let returns = ByRank::new(Returns::new());
+        Self { shared, hold_times: HoldTimes::default(), returns, queued: 0 }
+    }
+
+    pub(crate) fn open(&mut self, rank: Rank) -> Result<(), OutOfMemory> {
+        self.returns.open(rank, Returns::new)
+    }
+
+    /// Starts a grant, with the reply that brought it as its first user. False if there is one already.
+    pub(crate) fn start(&mut self, node: &mut Node, grant: Grant, write: Mac) -> bool {
+        let started = node.granted(grant, write);
+        if started && node.grant.is_contended() && node.is_write_shared() {
+            self.hold_times.begin(node);
+        }
+        started
+    }
+
+    pub(crate) fn begin_use(
+        &mut self,
+        inodes: &mut Inodes<M>,
+        ino: Ino,
+        want: Grant,
+        now: Instant,
+    ) -> AcquireStep {
+        let Some(node) = inodes.get_mut(ino) else { return AcquireStep::Wait };
+        let step = node.grant.begin_use(want, self.shared.is_leased(node.rank(), now));
+        if step == AcquireStep::Wait {
+            self.recall(inodes, ino);
+        }
+        step
+    }
+
+    pub(crate) fn join_write(&mut self, inodes: &mut Inodes<M>, ino: Ino) -> Option<AcquireStep> {
+        let grant = &mut inodes.get_mut(ino).filter(|node| node.grant.is_write())?.grant;
+        if grant.add_user_if(grant.is_held()) {
+            return Some(AcquireStep::Ready);
+        }
+        self.recall(inodes, ino);
+        Some(AcquireStep::Wait)
+    }
+
+    /// Counts one user less: a system call, or the reply that brought the grant.
+    pub(crate) fn end_use(&mut self, inodes: &mut Inodes<M>, ino: Ino, user: User) {
+        let Some(node) = inodes.get_mut(ino) else { return };
+        let returnable = node.grant.remove_user();
+        // Any call starts the hold time: users that overlap could keep a recall unheeded for ever.
+        if user != User::Reply || !node.grant.has_users() {
+            self.hold_times.call_ended(node);
+        }
+        let gives_way = user == User::BriefCall && node.is_write_shared() && !returnable;
+        if gives_way && !self.hold_times.delay_recall(node) {
+            self.recall(inodes, ino);
+        } else if returnable || self.stop_if_closed(node) {
+            self.enqueue(inodes, ino);
+        }
+    }
+
+    pub(crate) fn closed_for_writing(&mut self, inodes: &mut Inodes<M>, ino: Ino) {
+        let Some(node) = inodes.get_mut(ino) else { return };
+        node.grant.count_writers(-1);
+        if self.stop_if_closed(node) {
+            self.enqueue(inodes, ino);
+        }
+    }
+
+    /// The last writer has closed the file, and has logged the `Release`. That leaves the grant, and a
+    /// pin, as a return that is under way has them.
+    pub(crate) fn released_at_close(&mut self, node: &mut Node) {
+        node.grant.count_writers(-1);
+        self.stop(node);
+        node.releasing(&self.shared);
+        node.pin();
+    }
+
+    fn stop_if_closed(&mut self, node: &mut Node) -> bool {
+        let grant = &node.grant;
+        grant.is_write() && !grant.has_writers() && !grant.has_users() && self.stop(node)
+    }
+
+    /// Admits no more users, and says whether that makes the grant ready to be returned.
+    pub(crate) fn stop(&mut self, node: &mut Node) -> bool {
+        self.hold_times.remove(node);
+        let stopped = node.grant.recall();
+        if stopped {
+            self.shared.invalidate(Subject::Grant(node.ino()));
+        }
+        stopped && !node.grant.has_users()
+    }
+
+    /// Has the grant returned as soon as it has no users, ahead of those that nobody waits for.
+    pub(crate) fn recall(&mut self, inodes: &mut Inodes<M>, ino: Ino) {
+        let Some(node) = inodes.get_mut(ino).filter(|it| it.grant.kind().is_some()) else { return };
+        node.grant.awaited = true;
+        if let Some(rank) = node.grant.unawaited_at.take() {
+            // The pin moves from one queue to the other.
+            node.unpin();
+            self.returns.get_mut(rank).unawaited.remove(inodes, ino);
+            self.queued -= 1;
+            self.enqueue(inodes, ino);
+        } else if self.stop(node) {
+            self.enqueue(inodes, ino);
+        }
+    }
+
+    /// Like [`Self::recall`], but waits for the end of the file's minimum hold time.
+    pub(crate) fn recall_after_hold_time(&mut self, inodes: &mut Inodes<M>, ino: Ino) {
+        if !inodes.get(ino).is_some_and(|node| self.hold_times.delay_recall(node)) {
+            self.recall(inodes, ino);
+        }
+    }
+
+    /// The server of `rank` has taken the grant away.
+    pub(crate) fn revoke(&mut self, inodes: &mut Inodes<M>, rank: Rank, ino: Ino) {
+        let node = inodes.get_mut(ino).filter(|it| it.rank() == rank && it.grant.kind().is_some());
+        if let Some(node) = node {
+            node.grant.revoke();
+            node.invalidate(Rights::STATUS, &self.shared);
+            self.recall(inodes, ino);
+        }
+    }
+
+    /// Has a `Release` sent for the read grant that went with an earlier copy of this inode. The grant
+    /// may have been taken away since, so it protects nothing.
+    pub(crate) fn release_dropped(&mut self, inodes: &mut Inodes<M>, ino: Ino) {
+        if let Some(node) = inodes.get_mut(ino) {
+            node.grant.skip_to_release(Grant::Read);
+            node.grant.awaited = true;
+            self.enqueue(inodes, ino);
+        }
+    }
+
+    /// When the next minimum hold time ends.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.hold_times.deadline()
+    }
+
+    pub(crate) fn tick(&mut self, inodes: &mut Inodes<M>, now: Instant) {
+        while let Some(HoldTime { ino, owed, .. }) = self.hold_times.take_ended(now) {
+            if let Some(node) = inodes.get_mut(ino) {
+                node.grant.in_hold_time = false;
             }
-            Phase::Held(Grant::Read) if want == Grant::Write => {
-                tenure.wants_write = true;
-                self.recall(ino);
-                AcquireStep::Wait
-            }
-            Phase::Held(_) => match self.use_granted(ino, now) {
-                true => AcquireStep::Ready,
-                false => AcquireStep::Renew,
-            },
-            Phase::Recalled(Grant::Write) | Phase::Releasing(Grant::Write) => {
-                tenure.haste.waited |= want == Grant::Write;
-                self.recall(ino);
-                AcquireStep::Wait
-            }
-            _ => AcquireStep::Wait,
-        }
-    }
-
-    /// Uses the write grant if there is one, and never acquires it. For what must be ordered with
-    /// its release, and goes to the server anyway: so the lease does not matter.
-    pub fn join_write(&mut self, ino: Ino) -> Option<AcquireStep> {
-        let tenure = self.tenure(ino).filter(|tenure| tenure.grant() == Some(Grant::Write))?;
-        if !tenure.undisputed() {
-            self.recall(ino);
-            return Some(AcquireStep::Wait);
-        }
-        tenure.users = tenure.users.saturating_add(1);
-        Some(AcquireStep::Ready)
-    }
-
-    /// Becomes a user of a grant that nobody is known to want, whatever the lease. It is for private
-    /// mappings, which are promised nothing while the server is out of reach.
-    pub fn use_unleased(&mut self, ino: Ino) -> bool {
-        let tenure = self.tenure(ino).filter(|tenure| tenure.undisputed());
-        tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
-    }
-
-    /// Becomes a user of the grant that a reply has just brought, unless it has lapsed already.
-    pub fn use_granted(&mut self, ino: Ino, now: Instant) -> bool {
-        let leased = self.shared.leased(self.rank_of(ino), now);
-        let tenure = self.tenure(ino).filter(|tenure| leased && tenure.protects());
-        tenure.map(|tenure| tenure.users = tenure.users.saturating_add(1)).is_some()
-    }
-
-    /// Stops using a grant. With `brief`, that of a write-shared file is released at once, or
-    /// when its stint ends.
-    pub fn end_use(&mut self, ino: Ino, brief: bool) {
-        // Whatever the call was: users that overlap could keep a recall unheeded for ever.
-        self.stints.call_ended(ino);
-        self.leave_grant(ino, brief);
-    }
-
-    /// The same for any user, even the reply that brought the grant, which is no call.
-    pub(crate) fn leave_grant(&mut self, ino: Ino, brief: bool) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        let tenure = &mut node.tenure;
-        tenure.users = tenure.users.saturating_sub(1);
-        if tenure.users == 0 {
-            self.stints.call_ended(ino);
-        }
-        if let (Phase::Recalled(_), 0) = (tenure.phase, tenure.users) {
-            self.add_surrender(ino);
-        } else if brief && node.cache_mode == CacheMode::Shared {
-            self.give_way(ino);
-        }
-        self.release_if_closed(ino);
-    }
-
-    /// The `Acquire` that [`Self::begin_use`] asked for has failed, or was never sent.
-    pub fn cancel_acquire(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.phase == Phase::Asking) {
-            tenure.phase = Phase::Idle;
-        }
-    }
-
-    /// Whether this client has the write grant.
-    pub fn has_write_grant(&self, ino: Ino) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.tenure.grant() == Some(Grant::Write))
-    }
-
-    /// Whether the server has taken away a grant that this client has yet to give up.
-    pub fn has_lost_grant(&self, ino: Ino) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.tenure.lost)
-    }
-
-    /// The ticket of the write grant. For an inline file there is none until `Spill`.
-    pub fn write_ticket(&self, ino: Ino) -> Option<Ticket> {
-        let Node { tenure, attrs, .. } =
-            self.nodes.get(&ino).filter(|_| self.has_write_grant(ino))?;
-        let stored = attrs.has_objects();
-        Some(Ticket { ino, generation: tenure.generation, mac: tenure.write?, stored })
-    }
-
-    pub(crate) fn learn_ticket(&mut self, ino: Ino, write: Mac) {
-        self.tenure(ino).into_iter().for_each(|tenure| tenure.write = Some(write));
-    }
-
-    /// The file has been opened for writing. A write grant is kept only while it is.
-    pub fn opened_for_writing(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino) {
-            tenure.writers = tenure.writers.saturating_add(1);
-        }
-    }
-
-    /// Undoes [`Self::opened_for_writing`].
-    pub fn closed_for_writing(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino) {
-            tenure.writers = tenure.writers.saturating_sub(1);
-            self.release_if_closed(ino);
-        }
-    }
-
-    /// Leaves the grant as a surrender has it once its `Release` has been made.
-    pub(crate) fn released_at_close(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino) {
-            (tenure.phase, tenure.writers) = (Phase::Releasing(Grant::Write), 0);
-            self.stints.remove(ino);
-            self.shared.spoil(Subject::Grant(ino));
-            self.shared.spoil(Subject::Status(ino));
-            self.pin(ino);
-        }
-    }
-
-    fn release_if_closed(&mut self, ino: Ino) {
-        let idle = |t: &mut Tenure| t.grant() == Some(Grant::Write) && t.writers + t.users == 0;
-        if self.tenure(ino).is_some_and(idle) {
-            self.give_up(ino);
-        }
-    }
-
-    /// Starts a grant, with the reply that brought it as its first user.
-    pub(crate) fn granted(&mut self, ino: Ino, grant: Grant, write: Mac) -> bool {
-        let node = self.nodes.get_mut(&ino).filter(|node| node.tenure.grant().is_none());
-        let Some(Node { tenure, settled, attrs, fetched, paged, cache_mode, .. }) = node else {
-            return false;
-        };
-        (tenure.phase, tenure.users) = (Phase::Held(grant), 1);
-        (tenure.generation, tenure.write) = (settled.generation, (!attrs.inline).then_some(write));
-        if grant == Grant::Write {
-            (*fetched, paged.0) = (settled.generation, settled.generation);
-            if tenure.haste.granted() && *cache_mode == CacheMode::Shared {
-                self.stints.begin(ino);
+            if owed {
+                self.recall(inodes, ino);
             }
         }
-        true
     }
 
-    /// The server has accepted `request`. If that was a repeat, another client may be the writer by
-    /// now and the reply not exact; the view must still not go back to before our own writes.
-    pub(crate) fn published(&mut self, request: &Request<'_>) {
-        let (Request::Publish { ino, written }
-        | Request::Truncate { ino, written }
-        | Request::Release { ino, written: Some(written), .. }) = *request
-        else {
-            return;
-        };
-        let Some(Node { tenure, settled, .. }) = self.nodes.get_mut(&ino) else { return };
-        if settled.generation == tenure.generation {
-            let Written { size, allocated, mtime, .. } = written;
-            (settled.size, settled.allocated, settled.mtime) = (size, allocated, mtime);
-        }
+    fn enqueue(&mut self, inodes: &mut Inodes<M>, ino: Ino) {
+        let Some(node) = inodes.get_mut(ino) else { return };
+        let Returns { awaited, unawaited, .. } = self.returns.get_mut(node.rank());
+        node.grant.unawaited_at = (!node.grant.awaited).then_some(node.rank());
+        let queue = if node.grant.awaited { awaited } else { unawaited };
+        queue.push(inodes, ino);
+        self.queued += 1;
     }
 
-    /// Gives the grant up as soon as it has no users, ahead of those that nobody waits for.
-    pub fn recall(&mut self, ino: Ino) {
-        let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.grant().is_some()) else {
-            return;
-        };
-        if !core::mem::replace(&mut tenure.awaited, true) {
-            self.promote_surrender(ino);
-        }
-        self.give_up(ino);
+    /// Whether any grant return has yet to begin.
+    pub fn has_grant_returns(&self) -> bool {
+        self.queued > 0
     }
 
-    fn give_up(&mut self, ino: Ino) {
-        self.stints.remove(ino);
-        let Some(tenure) = self.tenure(ino) else { return };
-        let Phase::Held(grant) = tenure.phase else { return };
-        tenure.phase = Phase::Recalled(grant);
-        if tenure.users == 0 {
-            self.add_surrender(ino);
-        }
-        self.shared.spoil(Subject::Grant(ino));
+    /// A rank at which a return can begin, and the place for that return.
+    pub(crate) fn next_place(&self) -> Option<(Rank, usize)> {
+        let mut ranks = self.has_grant_returns().then(|| self.returns.ranks().iter())?;
+        ranks.find_map(|rank| Some((rank, self.returns.get(rank).next_place()?)))
     }
 
-    /// Has a `Release` sent for the read grant that went with an earlier copy of this inode. It may
-    /// have been taken away since, so it protects nothing.
-    pub(crate) fn release_dropped_grant(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino) {
-            (tenure.phase, tenure.awaited) = (Phase::Releasing(Grant::Read), true);
-            self.add_surrender(ino);
-        }
+    /// Begins the next return, which keeps the queue's pin on the file.
+    pub(crate) fn begin_return(&mut self, inodes: &mut Inodes<M>) -> Option<GrantReturn> {
+        let (rank, place) = self.next_place()?;
+        let Returns { awaited, unawaited, under_way } = self.returns.get_mut(rank);
+        let ino = awaited.pop(inodes).or_else(|| unawaited.pop(inodes))?;
+        self.queued -= 1;
+        let state = &mut inodes.get_mut(ino)?.grant;
+        state.unawaited_at = None;
+        let grant = state.kind()?;
+        *under_way.get_mut(place)? = Some(ino);
+        Some(GrantReturn { ino, grant, lost: state.is_lost(), writing: state.has_writers() })
     }
 
-    pub(crate) fn revoke(&mut self, ino: Ino) {
-        if let Some(tenure) = self.tenure(ino).filter(|tenure| tenure.grant().is_some()) {
-            tenure.lost = true;
-            self.shared.spoil(Subject::Status(ino));
-            self.recall(ino);
-        }
-    }
-
-    pub(crate) fn releasing(&mut self, ino: Ino) {
-        let Some(tenure) = self.tenure(ino) else { return };
-        if let Phase::Recalled(grant) = tenure.phase {
-            tenure.phase = Phase::Releasing(grant);
-            self.shared.spoil(Subject::Status(ino));
-        }
-    }
-
-    /// Ends a [`GrantReturn`](crate::GrantReturn). A write grant's `Release` must have been answered;
-    /// a read grant's need only have been sent.
-    pub fn grant_returned(&mut self, ino: Ino) {
-        self.end_surrender(ino);
-        self.spend(ino, u64::MAX);
-        if let Some(tenure) = self.tenure(ino) {
-            (tenure.phase, tenure.lost, tenure.awaited) = (Phase::Idle, false, false);
-            let open = tenure.writers > 0;
-            self.shared.spoil(Subject::Status(ino));
-            if open {
-                self.consider_following(ino);
+    /// Frees the place of the return of `ino`.
+    pub(crate) fn end_return(&mut self, ino: Ino) {
+        for rank in self.returns.ranks().iter() {
+            for place in &mut self.returns.get_mut(rank).under_way {
+                place.take_if(|file| *file == ino);
             }
-            self.unpin(ino);
         }
     }
+}
+
+/// Who has been using a grant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum User {
+    Call,
+    /// A call after which the grant on a write-shared file is not kept.
+    BriefCall,
+    /// The reply that brought the grant.
+    Reply,
 }

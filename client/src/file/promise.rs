@@ -4,18 +4,24 @@
 //! writeback. More space is asked for in the background once half of it is used, twice as much each
 //! time, and what is not used goes back when the mount has stopped writing.
 
-use crate::{Cache, Map, Memory};
+use crate::coherence::Charge;
 use core::time::Duration;
 use kinfs_proto::limits::{IDLE_PROMISE, MAX_PROMISE, MIN_PROMISE};
-use kinfs_proto::{meta::Request, Error, Ino, Instant, Rank};
+use kinfs_proto::{meta::Request, Error, Instant};
 
 /// A mount that has charged nothing for this long gives its surplus back, along with another message.
 const IDLE: Duration = Duration::from_secs(1);
 /// The server counts stored bytes twice until it hears of them. This many are worth a message.
 const WORTH_STATING: u64 = 1 << 20;
 
+/// One caller's wait for space. Only a demand that leaves after it began can end it in a refusal.
+#[derive(Default)]
+pub struct SpaceWait {
+    first_demand: Option<u64>,
+}
+
 /// One rank's promise.
-pub(crate) struct Promise {
+pub struct Promise {
     /// The bytes that no page has been charged for, and those that some have.
     available: u64,
     charged: u64,
@@ -90,7 +96,7 @@ impl Promise {
     }
 
     /// Gives up all but `keep` of the available bytes, and asks for `window` the next time.
-    fn shrink(&mut self, keep: u64, window: u64) {
+    pub(crate) fn shrink(&mut self, keep: u64, window: u64) {
         self.available = self.available.min(keep);
         (self.window, self.low_water) = (window, self.low_water.min(keep / 2));
         self.owed |= self.held() != self.stated;
@@ -102,119 +108,64 @@ impl Promise {
         self.owed |= self.stated > 0 || self.asking;
         self.asking = false;
     }
-}
-
-/// What one file's dirty pages have been charged.
-#[derive(Default)]
-pub(crate) struct Charge {
-    promised: u64,
-    /// For pages whose space the file has already.
-    exempt: u64,
-}
-
-/// One caller's wait for space. Only a demand that leaves after it began can end it in a refusal.
-#[derive(Default)]
-pub struct SpaceWait {
-    first_demand: Option<u64>,
-}
-
-impl<M: Memory> Cache<M> {
-    fn with_charge(&mut self, ino: Ino, change: impl FnOnce(&mut Promise, &mut Charge)) {
-        if let Some(node) = self.nodes.get_mut(&ino) {
-            change(&mut self.links.at(node.rank).promise, &mut node.charge);
-        }
-    }
 
     /// Charges `bytes` to a file that has the write grant, if that many are available.
-    pub fn try_charge(&mut self, ino: Ino, bytes: u64, now: Instant) -> bool {
-        let mut charged = false;
-        self.with_charge(ino, |promise, charge| {
-            let Some(left) = promise.available.checked_sub(bytes) else { return };
-            (promise.available, promise.charged_at, charged) = (left, now, true);
-            promise.charged += bytes;
-            charge.promised += bytes;
-        });
-        charged
+    pub(crate) fn try_charge(&mut self, charge: &mut Charge, bytes: u64, now: Instant) -> bool {
+        let Some(left) = self.available.checked_sub(bytes) else { return false };
+        (self.available, self.charged_at) = (left, now);
+        self.charged += bytes;
+        charge.promised += bytes;
+        true
     }
 
-    /// Asks for space until `bytes` are available for `ino`. None means: call again when the cache
-    /// has changed.
-    pub fn await_space(
+    /// Asks for space until `bytes` are available. None means that the caller must wait.
+    pub(crate) fn ask_for(
         &mut self,
-        ino: Ino,
         bytes: u64,
         wait: &mut SpaceWait,
     ) -> Option<Result<(), Error>> {
-        let promise = &mut self.links.at(self.rank_of(ino)).promise;
-        if promise.available >= bytes {
+        if self.available >= bytes {
             return Some(Ok(()));
         }
-        let first = *wait.first_demand.get_or_insert(promise.demands + 1);
-        match promise.refusal {
+        let first = *wait.first_demand.get_or_insert(self.demands + 1);
+        match self.refusal {
             Some((demand, error)) if demand >= first => return Some(Err(error)),
-            _ if promise.asking && promise.demands >= first => {}
-            _ => promise.needed = promise.needed.max(Some(bytes - promise.available)),
+            _ if self.asking && self.demands >= first => {}
+            _ => self.needed = self.needed.max(Some(bytes - self.available)),
         }
         None
     }
 
-    /// Counts `bytes` of `ino` as dirty that need no new space.
-    pub fn exempt(&mut self, ino: Ino, bytes: u64) {
-        self.with_charge(ino, |_, charge| charge.exempt = charge.exempt.saturating_add(bytes));
+    /// Pages with this many `bytes` are no longer dirty. Gives how many of them had been promised.
+    pub(crate) fn spend(&mut self, charge: &mut Charge, bytes: u64) -> u64 {
+        // It is not known which kind the pages were, and this never leaves one without space.
+        let exempt = bytes.min(charge.exempt);
+        let promised = (bytes - exempt).min(charge.promised);
+        charge.exempt -= exempt;
+        charge.promised -= promised;
+        self.charged = self.charged.saturating_sub(promised);
+        promised
     }
 
-    /// Pages of `ino` with this many `bytes` have been stored, and have taken their space.
-    pub fn spend(&mut self, ino: Ino, bytes: u64) {
-        self.discharge(ino, bytes, false);
-    }
-
-    /// Pages of `ino` with this many `bytes` need no space at the I/O server after all.
-    pub fn refund(&mut self, ino: Ino, bytes: u64) {
-        self.discharge(ino, bytes, true);
-    }
-
-    fn discharge(&mut self, ino: Ino, bytes: u64, refund: bool) {
-        self.with_charge(ino, |promise, charge| {
-            // It is not known which kind the pages were, and this never leaves one without space.
-            let exempt = bytes.min(charge.exempt);
-            let promised = (bytes - exempt).min(charge.promised);
-            charge.exempt -= exempt;
-            charge.promised -= promised;
-            promise.charged = promise.charged.saturating_sub(promised);
-            promise.available += if refund { promised } else { 0 };
-        });
-    }
-
-    /// Gives back all the space of the rank of `ino` that no page has been charged for.
-    pub fn return_space(&mut self, ino: Ino) {
-        self.links.at(self.rank_of(ino)).promise.shrink(0, 0);
-    }
-
-    /// Whether [`Self::take_promise`] has something for the rank of `ino`, even if it is not riding.
-    pub fn owes_promise(&self, ino: Ino) -> bool {
-        self.links.get(self.rank_of(ino)).promise.is_due()
+    /// Like [`Self::spend`], for pages that have taken no space.
+    pub(crate) fn refund(&mut self, charge: &mut Charge, bytes: u64) {
+        self.available += self.spend(charge, bytes);
     }
 
     /// A `Promise`, if one is due. `riding` says that another message is about to be sent.
-    pub fn take_promise(
-        &mut self,
-        rank: Rank,
-        now: Instant,
-        riding: bool,
-    ) -> Option<Request<'static>> {
-        let promise = &mut self.links.at(rank).promise;
-        let idle = promise.charged_at + IDLE <= now && promise.needed.is_none();
-        if riding && idle && !promise.asking {
-            promise.shrink(IDLE_PROMISE, MIN_PROMISE);
+    pub fn take_request(&mut self, now: Instant, riding: bool) -> Option<Request<'static>> {
+        let idle = self.charged_at + IDLE <= now && self.needed.is_none();
+        if riding && idle && !self.asking {
+            self.shrink(IDLE_PROMISE, MIN_PROMISE);
         }
-        if !promise.is_due() {
+        if !self.is_due() {
             return None;
         }
-        promise.asking = promise.wants_more();
-        promise.demands += u64::from(promise.asking);
-        let (held, needed) = (promise.held(), promise.needed.take().unwrap_or(0));
-        let wanted = if promise.asking { promise.window.max(needed).max(1) } else { 0 };
-        (promise.stated, promise.owed) = (held, false);
+        self.asking = self.wants_more();
+        self.demands += u64::from(self.asking);
+        let (held, needed) = (self.held(), self.needed.take().unwrap_or(0));
+        let wanted = if self.asking { self.window.max(needed).max(1) } else { 0 };
+        (self.stated, self.owed) = (held, false);
         Some(Request::Promise { held, needed, wanted })
     }
 }

@@ -5,8 +5,8 @@ use core::time::Duration;
 use kinfs_proto::Instant;
 
 /// This many accesses within [`WINDOW`] make an entry hot.
-pub(crate) const HOT: u64 = 10;
-pub(crate) const WINDOW: Duration = Duration::from_secs(5);
+pub(super) const HOT: u64 = 10;
+pub(super) const WINDOW: Duration = Duration::from_secs(5);
 /// The window slides in this many steps.
 const STEPS: u64 = 5;
 const STEP: u64 = WINDOW.as_secs() * 1_000_000_000 / STEPS;
@@ -28,7 +28,7 @@ impl Heat {
     }
 
     /// Counts an access, and gives how many the window has.
-    pub(crate) fn count(&self, now: Instant) -> u64 {
+    pub(super) fn count(&self, now: Instant) -> u64 {
         let (word, step) = (self.0.load(Relaxed), now.0 / STEP);
         if word == SPENT {
             return 0;

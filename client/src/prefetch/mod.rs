@@ -1,6 +1,12 @@
-//! Fetching ahead.
+//! Fetching ahead: what is worth fetching, and what has been fetched and not yet used.
 
-pub(crate) mod heat;
-pub(crate) mod policy;
-pub(crate) mod score;
-pub(crate) mod spare;
+mod demand;
+mod heat;
+mod policy;
+mod score;
+mod spare;
+
+pub use heat::Heat;
+pub use policy::Prefetch;
+pub use score::Program;
+pub use spare::Spare;

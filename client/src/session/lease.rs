@@ -1,18 +1,22 @@
 //! The lease, and when to renew it.
 
-use crate::{Cache, Map, Memory};
+use crate::base::{Memory, Shared};
 use core::time::Duration;
-use kinfs_proto::{Ino, Instant, Rank};
+use kinfs_proto::{Instant, Rank};
 
+/// The lease from one rank.
 #[derive(Default)]
-pub(crate) struct Lease {
-    /// The server's lease, less a margin.
+pub struct Lease {
+    /// The server's lease time, less a margin.
     span: Duration,
     /// When the last request that was answered had been sent.
     since: Instant,
-    pub(crate) renewing: bool,
-    /// Whether [`Cache::tick`] has had shared mappings undone.
-    pub(crate) lapsed: bool,
+    /// When shared mappings must be undone. None without a lease.
+    mapping_end: Option<Instant>,
+    /// Whether a `Renew` is unanswered.
+    renewing: bool,
+    /// Whether shared mappings have been undone for lack of a renewal.
+    lapsed: bool,
 }
 
 impl Lease {
@@ -21,65 +25,55 @@ impl Lease {
         self.since
     }
 
-    pub(crate) fn set_span(&mut self, span: Duration) {
+    pub(super) fn set_span(&mut self, span: Duration) {
         // The margin covers clocks that run at different rates, or that only advance in ticks.
         self.span = span.saturating_sub(span / 16);
     }
-}
 
-impl<M: Memory> Cache<M> {
-    // Measured from the send, so that our lease ends before the server's.
-    pub(crate) fn renew(&mut self, rank: Rank, sent: Instant) {
-        let lease = &mut self.links.at(rank).lease;
-        (lease.since, lease.lapsed) = (lease.since.max(sent), false);
-        let (since, span) = (lease.since, lease.span);
+    /// Counts from when a request was `sent`, so that our lease ends before the server's.
+    pub(super) fn renew(&mut self, rank: Rank, sent: Instant, shared: &Shared<impl Memory>) {
+        self.since = self.since.max(sent);
         // Undoing thousands of mappings takes time, and must be over before the lease is.
-        self.shared.set_lease_end(rank, since + span, since + span.saturating_sub(span / 4));
+        let mapping_end = self.since + self.span.saturating_sub(self.span / 4);
+        (self.mapping_end, self.lapsed) = (Some(mapping_end), false);
+        shared.set_lease_end(rank, self.since + self.span, mapping_end);
     }
 
-    pub(crate) fn end_lease(&mut self, rank: Rank) {
-        self.links.at(rank).lease.since = Instant(0);
-        self.shared.set_lease_end(rank, Instant(0), Instant(0));
+    pub(crate) fn end(&mut self, rank: Rank, shared: &Shared<impl Memory>) {
+        (self.since, self.mapping_end) = (Instant(0), None);
+        shared.set_lease_end(rank, Instant(0), Instant(0));
     }
 
-    fn renewal_time(&self, rank: Rank) -> Option<Instant> {
-        let (lease, leased) =
-            (&self.links.get(rank).lease, self.shared.lease_end(rank) != Instant(0));
-        let time = if leased { lease.since + lease.span / 2 } else { Instant(0) };
-        (!lease.renewing).then_some(time)
+    pub(super) fn is_renewing(&self) -> bool {
+        self.renewing
+    }
+
+    pub(crate) fn set_renewing(&mut self, renewing: bool) {
+        self.renewing = renewing;
+    }
+
+    pub(super) fn renewal_time(&self) -> Option<Instant> {
+        let time = self.mapping_end.map_or(Instant(0), |_| self.since + self.span / 2);
+        (!self.renewing).then_some(time)
     }
 
     /// Whether to send `Renew`, because nothing else has been answered for half a lease.
-    pub fn renewal_due(&self, rank: Rank, now: Instant) -> bool {
-        self.renewal_time(rank).is_some_and(|time| time <= now)
+    pub fn is_renewal_due(&self, now: Instant) -> bool {
+        self.renewal_time().is_some_and(|time| time <= now)
     }
 
-    /// When to call [`Self::tick`] and look for messages that are due, if nothing happens before.
-    pub fn next_due(&self, rank: Rank) -> Option<Instant> {
-        let link = self.links.get(rank);
-        let lapse = (!link.lease.lapsed).then(|| self.shared.mapping_end(rank));
-        let at_once =
-            self.is_report_due(rank) || link.promise.is_due() || link.to_follow.count() > 0;
-        let report = at_once.then_some(Instant(0));
-        let sends = [self.renewal_time(rank), link.returns.deadline(), link.log.deadline(), report];
-        sends.into_iter().chain([lapse, self.stints.deadline()]).flatten().min()
+    pub(super) fn lapse_time(&self) -> Option<Instant> {
+        (!self.lapsed).then(|| self.mapping_end.unwrap_or_default())
     }
 
-    /// Whether the lease of the rank of `ino` is fresh enough for a shared mapping to get a page.
-    pub fn may_map(&self, ino: Ino, now: Instant) -> bool {
-        now < self.shared.mapping_end(self.rank_of(ino))
+    pub(crate) fn has_lapsed(&self) -> bool {
+        self.lapsed
     }
 
-    /// Notices the end of a stint, and the last quarter of a lease. A shared mapping asks nobody
-    /// before a load, so it must be undone by then.
-    pub fn tick(&mut self, now: Instant) {
-        self.end_stints(now);
-        for rank in self.ranks().iter() {
-            let lease = &mut self.links.at(rank).lease;
-            if self.shared.mapping_end(rank) <= now && !core::mem::replace(&mut lease.lapsed, true)
-            {
-                self.for_each_node(rank, Self::add_unmap);
-            }
-        }
+    /// Whether the last quarter of the lease has begun since this was last asked.
+    pub(crate) fn take_lapse(&mut self, now: Instant) -> bool {
+        let lapses = self.lapse_time().is_some_and(|time| time <= now);
+        self.lapsed |= lapses;
+        lapses
     }
 }

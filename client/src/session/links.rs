@@ -1,182 +1,117 @@
-//! What is kept apart for each metadata server, and which of them has an inode.
+//! The sessions with all ranks, and where one rank may send a client on to.
 
-use crate::{
-    delegation::log::Log, delegation::state::Delegation, file::promise::Promise,
-    peers::hints::Reports, session::lease::Lease,
-};
-use crate::{session::give_backs::Returns, work::Surrenders};
-use crate::{Broken, Cache, Map, Memory, OutOfMemory};
-use kinfs_proto::meta::{Request, Rights, Session};
-use kinfs_proto::{Ino, Position, Rank, Ranks};
+use super::Link;
+use crate::base::{ByRank, Memory, OutOfMemory};
+use core::ops::{Index, IndexMut};
+use kinfs_proto::{meta::Session, Rank, Ranks};
 
-/// The session with one rank.
-pub(crate) struct Link<M: Memory> {
-    pub(crate) lease: Lease,
-    pub(crate) ownership: Delegation,
-    pub(crate) promise: Promise,
-    pub(crate) log: Log<M>,
-    pub(crate) returns: Returns<M>,
-    pub(crate) surrenders: Surrenders,
-    pub(crate) reports: Reports<M>,
-    /// The inodes for which a `Follow` has yet to be sent.
-    pub(crate) to_follow: M::Map<Ino, ()>,
-    /// How much of the server's stream has been taken in.
-    pub(crate) seen: Position,
-    pub(crate) owes_ack: bool,
-    /// The inodes that are known to be there.
-    pub(crate) nodes: usize,
-    /// From its last `Attach`, and from the last that is known to have found all that it has.
-    transfers: u64,
-    traced: Option<u64>,
-    /// Whether it has claimed an inode, since that `Attach`, that could not be moved to it yet.
-    unclaimed: bool,
+/// A place in one rank's log.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    rank: Rank,
+    /// The number of the last change before this place.
+    number: u64,
 }
 
-impl<M: Memory> Default for Link<M> {
-    fn default() -> Self {
-        let (lease, ownership, log, returns, reports) = Default::default();
-        let (seen, owes_ack, nodes, transfers, traced, unclaimed) = Default::default();
-        Self {
-            lease,
-            ownership,
-            promise: Promise::default(),
-            log,
-            returns,
-            surrenders: Surrenders::default(),
-            reports,
-            to_follow: Default::default(),
-            seen,
-            owes_ack,
-            nodes,
-            transfers,
-            traced,
-            unclaimed,
-        }
+impl Mark {
+    /// Whether `session` has refused a change that lies before this place.
+    pub fn follows_a_loss(self, session: &Session) -> bool {
+        !session.resumed || (session.delegation_revoked && self.number > session.applied)
     }
 }
 
-impl<M: Memory> Link<M> {
-    /// A reply has followed the greeting, and so has every answer to its `Trace`s.
-    pub(crate) fn greeted(&mut self) {
-        self.traced = (!self.unclaimed).then_some(self.transfers);
-    }
+/// The inodes of one rank that had been dropped at some moment.
+#[derive(Clone, Copy)]
+pub struct Flush {
+    rank: Rank,
+    round: u64,
 }
 
-/// A link for the root's rank, and for each other that has been [opened](Cache::open_link).
-pub(crate) struct Links<M: Memory> {
-    root: Link<M>,
-    others: M::Map<Rank, Link<M>>,
-    /// Those that there are, and those that the root's rank has named.
-    open: Ranks,
+/// A link for the root's rank, and for each other rank that has been [opened](crate::Cache::open_link).
+pub struct Links<M: Memory> {
+    links: ByRank<M, Link<M>>,
+    /// The root's rank, and the ranks that it has named.
     named: Ranks,
 }
 
-impl<M: Memory> Default for Links<M> {
-    fn default() -> Self {
-        let (root, others, only_root) =
-            (Link::default(), Default::default(), Ranks::default().with(Rank::ROOT));
-        Self { root, others, open: only_root, named: only_root }
+impl<M: Memory> Index<Rank> for Links<M> {
+    type Output = Link<M>;
+
+    fn index(&self, rank: Rank) -> &Link<M> {
+        self.links.get(rank)
+    }
+}
+
+impl<M: Memory> IndexMut<Rank> for Links<M> {
+    fn index_mut(&mut self, rank: Rank) -> &mut Link<M> {
+        self.links.get_mut(rank)
     }
 }
 
 impl<M: Memory> Links<M> {
-    /// No inode is ever with a rank that is not open.
-    pub(crate) fn get(&self, rank: Rank) -> &Link<M> {
-        self.others.get(&rank).unwrap_or(&self.root)
+    pub(crate) fn new() -> Self {
+        Self { links: ByRank::new(Link::new(Rank::ROOT)), named: Ranks::default().with(Rank::ROOT) }
     }
 
-    pub(crate) fn at(&mut self, rank: Rank) -> &mut Link<M> {
-        self.others.get_mut(&rank).unwrap_or(&mut self.root)
-    }
-}
-
-impl<M: Memory> Cache<M> {
-    /// Must come before anything else that names `rank`, unless that is the root's.
-    pub fn open_link(&mut self, rank: Rank) -> Result<(), OutOfMemory> {
-        if !self.links.open.contains(rank) {
-            self.links.others.insert(rank, Link::default())?;
-            self.links.open = self.links.open.with(rank);
-        }
-        Ok(())
+    pub(crate) fn open(&mut self, rank: Rank) -> Result<(), OutOfMemory> {
+        self.links.open(rank, || Link::new(rank))
     }
 
     /// The ranks that have a link.
     pub fn ranks(&self) -> Ranks {
-        self.links.open
+        self.links.ranks()
     }
 
-    /// Those of them to which there should be a connection.
-    pub fn ranks_in_use(&self) -> Ranks {
-        let used = |&rank: &Rank| self.links.named.contains(rank) || self.links.get(rank).nodes > 0;
-        self.ranks().iter().filter(used).collect()
+    pub(crate) fn set_named(&mut self, ranks: Ranks) {
+        self.named = ranks.with(Rank::ROOT);
     }
 
-    /// The rank that `ino` was last heard of from.
-    pub fn rank_of(&self, ino: Ino) -> Rank {
-        self.nodes.get(&ino).map_or(Rank::ROOT, |node| node.rank)
-    }
-
-    /// The rank to send `request` to first.
-    pub fn route(&self, request: &Request<'_>) -> Rank {
-        request.subject().map_or(Rank::ROOT, |ino| self.rank_of(ino))
+    pub(crate) fn is_named(&self, rank: Rank) -> bool {
+        self.named.contains(rank)
     }
 
     /// Whether the server of `rank` can send a client on `to` that one.
     pub(crate) fn may_refer(&self, rank: Rank, to: Rank) -> bool {
-        to != rank && (to == Rank::ROOT || (rank == Rank::ROOT && self.links.named.contains(to)))
+        to != rank && (to == Rank::ROOT || (rank == Rank::ROOT && self.is_named(to)))
     }
 
-    /// The connections that must be [broken](Self::disconnected) before `session` is taken in. They
-    /// may be to a server that has since given a subtree to `rank`, and still promise something of it.
+    /// The connections that must be [broken](crate::Cache::disconnected) before `session` is taken in.
+    /// They may be to a server that has since given a subtree to `rank`, and still promise something of it.
     pub fn outdated_by(&self, rank: Rank, session: &Session) -> Ranks {
-        let news = session.transfers > self.links.root.transfers;
+        let news = session.transfers > self[Rank::ROOT].transfers;
         let counterpart = |&other: &Rank| other != rank && [other, rank].contains(&Rank::ROOT);
         self.ranks().iter().filter(counterpart).filter(|_| news).collect()
     }
 
-    /// Whether `rank` may have inodes that are believed to be elsewhere, and is to be sent `Trace`.
-    pub fn needs_trace(&self, rank: Rank) -> bool {
-        let link = self.links.get(rank);
-        link.traced != Some(link.transfers)
+    /// How many changes the servers have not confirmed.
+    pub fn log_len(&self) -> usize {
+        self.ranks().iter().map(|rank| self[rank].log.count()).sum()
     }
 
-    pub(crate) fn learn_ranks(&mut self, rank: Rank, session: &Session) -> Result<(), OutOfMemory> {
-        if rank == Rank::ROOT {
-            session.ranks.iter().try_for_each(|other| self.open_link(other))?;
-            self.links.named = session.ranks.with(Rank::ROOT);
-        }
-        let link = self.links.at(rank);
-        (link.transfers, link.unclaimed) = (session.transfers, false);
-        Ok(())
+    /// Has all that is in the log sent at once. It is stable when [`Self::has_stored`] says so.
+    pub fn flush_log(&mut self, rank: Rank) -> Mark {
+        let log = &mut self[rank].log;
+        log.hurry();
+        Mark { rank, number: log.last() }
     }
 
-    pub(crate) fn learn_move(&mut self, from: Rank, ino: Ino, to: Rank) -> Result<(), Broken> {
-        (from == to || self.may_refer(from, to)).then_some(()).ok_or(Broken::Protocol)?;
-        // The rank that has it may have spoken before one that it has passed through.
-        if from == to || self.rank_of(ino) == from {
-            let refused = !self.rehome(ino, to) && self.nodes.get(&ino).is_some();
-            self.links.at(to).unclaimed |= refused;
-        }
-        Ok(())
+    /// Whether a request that was made at `mark` may leave. It may depend on the changes before that.
+    pub fn has_sent(&self, mark: Mark) -> bool {
+        self[mark.rank].log.last_sent() >= mark.number
     }
 
-    /// `rank` has `ino`. Says whether that is known now: while another rank's log has changes to it,
-    /// it stays there.
-    pub(crate) fn rehome(&mut self, ino: Ino, rank: Rank) -> bool {
-        let Some(node) = self.nodes.get_mut(&ino) else { return false };
-        if node.rank == rank || node.logged > 0 {
-            return node.rank == rank;
-        }
-        self.spend(ino, u64::MAX);
-        let Some(node) = self.nodes.get_mut(&ino) else { return false };
-        let old = core::mem::replace(&mut node.rank, rank);
-        (node.owned, node.lock_events) = (None, node.lock_events.wrapping_add(1));
-        self.links.at(old).nodes -= 1;
-        self.links.at(rank).nodes += 1;
-        self.lose(ino, Rights::ALL);
-        self.drop_names_in(ino);
-        self.shared.spoil(crate::base::shared::Subject::Grant(ino));
-        self.stop_following(ino);
-        true
+    /// Whether each change up to `mark` has been applied, or else lost.
+    pub fn has_stored(&self, mark: Mark) -> bool {
+        self[mark.rank].log.last_retired() >= mark.number
+    }
+
+    /// Has the inodes that were dropped given back at once.
+    pub fn flush_returns(&mut self, rank: Rank) -> Flush {
+        Flush { rank, round: self[rank].give_backs.flush() }
+    }
+
+    /// Whether the inodes of `flush` have been given back.
+    pub fn has_returned(&self, flush: Flush) -> bool {
+        self[flush.rank].give_backs.has_finished(flush.round)
     }
 }

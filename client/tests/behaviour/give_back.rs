@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_client::{GrantReturn, Need, Parcel};
+use kinfs_client::{GrantReturn, Need, GIVE_BACK_BATCH};
 use kinfs_proto::meta::{Grant, HeldName, Notice, Outcome, Request, Rights};
 use kinfs_proto::{Ino, Position};
 
@@ -24,10 +24,10 @@ fn a_flush_does_not_wait_for_company() {
     let mut rig = Rig::with_file();
     rig.now = rig.now + LEASE / 10;
     evict(&mut rig);
-    let flush = rig.cache.flush_returns(Rank::ROOT);
-    assert!(!rig.cache.has_returned(flush));
+    let flush = rig.cache.links.flush_returns(Rank::ROOT);
+    assert!(!rig.cache.links.has_returned(flush));
     assert_eq!(rig.give_back(false).map(|back| back.1), Some(vec![FILE]));
-    assert!(rig.cache.has_returned(flush));
+    assert!(rig.cache.links.has_returned(flush));
 }
 
 #[test]
@@ -56,11 +56,11 @@ fn a_slow_stream_of_inodes_leaves_once_a_second() {
 #[test]
 fn a_whole_batch_goes_at_once() {
     let mut rig = Rig::new();
-    for ino in (2..).map(Ino).take(Parcel::ROOM) {
+    for ino in (2..).map(Ino).take(GIVE_BACK_BATCH) {
         assert_eq!(rig.give_back(false), None);
         rig.ask(Request::Open { ino }, Outcome::Inode { ino }, &[trusted(ino, 1)]).unwrap();
     }
-    assert_eq!(rig.give_back(false).map(|(_, inodes, _)| inodes.len()), Some(Parcel::ROOM));
+    assert_eq!(rig.give_back(false).map(|(_, inodes, _)| inodes.len()), Some(GIVE_BACK_BATCH));
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn what_a_reply_gives_again_is_not_given_back() {
     evict(&mut rig);
     rig.look_up_file();
     assert_eq!(rig.give_back_later(), None);
-    assert!(rig.trusts(Need::Status) && !rig.cache.has_grant_returns());
+    assert!(rig.trusts(Need::Status) && !rig.cache.grants.has_grant_returns());
 }
 
 #[test]

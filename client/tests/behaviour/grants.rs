@@ -6,7 +6,7 @@ use kinfs_proto::{Ino, Kind};
 
 fn writing() -> Rig {
     let mut rig = Rig::with_file();
-    rig.cache.opened_for_writing(FILE);
+    rig.cache.inodes.opened_for_writing(FILE);
     rig.acquire(Grant::Write, 2);
     rig
 }
@@ -17,7 +17,7 @@ fn release(rig: &mut Rig, size: u64, fact: Fact<'_>) {
     let time = Time::default();
     let written = Some(Written { size, allocated: 0, mtime: time, ctime: time });
     rig.ask_file(Request::Release { ino: FILE, written, writing: true }, &[fact]).unwrap();
-    assert_eq!(rig.cache.trust(FILE, Need::Status, rig.now), Trust::Wait);
+    assert_eq!(rig.cache.inodes.trust(FILE, Need::Status, rig.now), Trust::Wait);
     rig.cache.grant_returned(FILE);
 }
 
@@ -68,7 +68,7 @@ fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
     let mut rig = writing();
     rig.notice(Notice::Revoked { ino: FILE });
     rig.stat(trusted(FILE, 3)).unwrap();
-    assert_eq!(rig.cache.write_ticket(FILE).unwrap().generation, Generation(2));
+    assert_eq!(rig.cache.inodes.write_ticket(FILE).unwrap().generation, Generation(2));
     assert!(rig.cache.next_grant_return().unwrap().lost);
 }
 
@@ -78,9 +78,9 @@ fn a_recalled_grant_admits_nobody_and_is_surrendered_when_its_last_user_leaves()
     assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Ready);
     rig.notice(Notice::Recall { ino: FILE });
     assert_eq!(rig.cache.begin_use(FILE, Grant::Read, rig.now), AcquireStep::Wait);
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
     rig.cache.end_use(FILE, false);
-    assert!(rig.cache.has_grant_returns());
+    assert!(rig.cache.grants.has_grant_returns());
 }
 
 #[test]
@@ -97,18 +97,18 @@ fn shared_mappings_are_undone_while_a_quarter_of_the_lease_is_left() {
     let mut rig = writing();
     let (before, after) = (rig.now + LEASE * 2 / 3, rig.now + LEASE * 3 / 4);
     rig.cache.tick(before);
-    assert!(rig.cache.may_map(FILE, before) && rig.cache.next_unmap().is_none());
+    assert!(rig.cache.inodes.may_map(FILE, before) && rig.cache.next_unmap().is_none());
     rig.cache.tick(after);
-    assert!(!rig.cache.may_map(FILE, after) && rig.cache.next_unmap().is_some());
+    assert!(!rig.cache.inodes.may_map(FILE, after) && rig.cache.next_unmap().is_some());
 }
 
 #[test]
 fn a_private_mapping_uses_its_grant_without_a_lease_until_that_is_revoked() {
     let mut rig = writing();
     rig.cache.disconnected(Rank::ROOT);
-    assert!(rig.cache.use_unleased(FILE));
+    assert!(rig.cache.inodes.use_unleased(FILE));
     rig.notice(Notice::Revoked { ino: FILE });
-    assert!(!rig.cache.use_unleased(FILE));
+    assert!(!rig.cache.inodes.use_unleased(FILE));
 }
 
 #[test]
@@ -130,5 +130,5 @@ fn a_grant_that_is_awaited_is_given_up_before_those_of_closed_files_and_beside_o
         rig.cache.grant_returned(files[done]);
         assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[following]), None]);
     }
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
 }

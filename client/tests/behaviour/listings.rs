@@ -97,7 +97,7 @@ fn the_table_of_names_is_bounded_and_gives_back_what_it_drops() {
 fn a_copy_of_a_listing_is_good_until_any_of_its_names_changes() {
     for name in ["a", "new"] {
         let (mut rig, _) = listed();
-        let token = rig.cache.listing_token(ROOT);
+        let token = rig.cache.inodes.listing_token(ROOT);
         assert!(rig.shared.is_valid(token, rig.now));
         rig.invalidate(name);
         assert!(!rig.shared.is_valid(token, rig.now));

@@ -22,8 +22,8 @@ fn with_open_file() -> Rig {
 fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
     let mut rig = with_three_creations();
     assert!(
-        !rig.cache.log_due(Rank::ROOT, rig.now)
-            && rig.cache.log_due(Rank::ROOT, rig.now + LEASE / 100)
+        !rig.cache.links[Rank::ROOT].log.is_due(rig.now)
+            && rig.cache.links[Rank::ROOT].log.is_due(rig.now + LEASE / 100)
     );
     assert_eq!((rig.batch(), rig.batch()), (Some((1, INODES.into())), None));
     assert!(rig.defers(chmod(NEW, 0)));
@@ -33,22 +33,24 @@ fn changes_wait_a_moment_and_then_leave_once_and_in_order() {
 #[test]
 fn a_sync_waits_for_the_changes_before_it_and_for_no_later_one() {
     let mut rig = with_three_creations();
-    let mark = rig.cache.flush_log(Rank::ROOT);
+    let mark = rig.cache.links.flush_log(Rank::ROOT);
     assert!(
-        rig.creates("d") && rig.cache.log_due(Rank::ROOT, rig.now) && !rig.cache.has_sent(mark)
+        rig.creates("d")
+            && rig.cache.links[Rank::ROOT].log.is_due(rig.now)
+            && !rig.cache.links.has_sent(mark)
     );
     rig.batch();
     rig.notice(Notice::Applied { upto: 2 });
-    assert!(rig.cache.has_sent(mark) && !rig.cache.has_stored(mark));
+    assert!(rig.cache.links.has_sent(mark) && !rig.cache.links.has_stored(mark));
     rig.notice(Notice::Applied { upto: 3 });
-    assert!(rig.cache.has_stored(mark) && !rig.cache.take_loss(None));
+    assert!(rig.cache.links.has_stored(mark) && !rig.cache.take_loss(None));
 }
 
 #[test]
 fn a_confirmation_of_what_was_never_sent_is_refused() {
     let mut rig = with_three_creations();
     assert_eq!(rig.cache.notice(Rank::ROOT, Notice::Applied { upto: 1 }), Err(Broken::Protocol));
-    assert_eq!(rig.cache.log_len(), 3);
+    assert_eq!(rig.cache.links.log_len(), 3);
 }
 
 #[test]
@@ -74,14 +76,14 @@ fn a_new_connection_carries_just_what_the_server_has_not_applied() {
 fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
     let mut rig = with_three_creations();
     rig.batch();
-    let mark = rig.cache.flush_log(Rank::ROOT);
+    let mark = rig.cache.links.flush_log(Rank::ROOT);
     rig.attach_again(Session { resumed: true, applied: 1, delegation_revoked: true, ..SESSION });
-    assert!(rig.batch().is_none() && rig.cache.has_stored(mark));
+    assert!(rig.batch().is_none() && rig.cache.links.has_stored(mark));
     assert_eq!(INODES.map(|ino| rig.cache.take_loss(Some(ino))), [false, true, true]);
     assert_eq!([Some(ROOT), None].map(|ino| rig.cache.take_loss(ino)), [true; 2]);
     assert_eq!([Some(ROOT), None].map(|ino| rig.cache.take_loss(ino)), [false; 2]);
     // The server may come to that version by other changes.
-    assert_eq!(rig.cache.snapshot(ROOT).unwrap().attrs.version, Version(0));
+    assert_eq!(rig.cache.inodes.snapshot(ROOT).unwrap().attrs.version, Version(0));
 }
 
 #[test]
@@ -89,7 +91,7 @@ fn a_forfeit_after_the_last_change_was_applied_loses_nothing() {
     let mut rig = with_three_creations();
     rig.batch();
     rig.attach_again(Session { resumed: true, applied: 3, delegation_revoked: true, ..SESSION });
-    assert!(rig.cache.log_len() == 0 && !rig.cache.take_loss(None));
+    assert!(rig.cache.links.log_len() == 0 && !rig.cache.take_loss(None));
 }
 
 #[test]
@@ -143,12 +145,12 @@ fn no_write_is_logged_behind_a_spill_or_under_a_lost_grant() {
 #[test]
 fn only_the_last_close_logs_the_release() {
     let mut rig = with_open_file();
-    rig.cache.opened_for_writing(NEW);
+    rig.cache.inodes.opened_for_writing(NEW);
     assert!(!rig.cache.close_and_release(NEW, None, rig.now));
     rig.cache.closed_for_writing(NEW);
     assert!(rig.cache.close_and_release(NEW, None, rig.now));
     rig.cache.grant_returned(NEW);
-    assert!(!rig.cache.has_write_grant(NEW) && !rig.cache.has_grant_returns());
+    assert!(!rig.cache.inodes.has_write_grant(NEW) && !rig.cache.grants.has_grant_returns());
     assert_eq!(rig.batch(), Some((1, vec![NEW, NEW])));
 }
 
@@ -169,7 +171,7 @@ fn a_change_that_there_is_no_memory_to_log_leaves_no_trace() {
 #[test]
 fn a_reply_from_before_a_deferred_change_does_not_undo_it() {
     let mut rig = with_three_creations();
-    let ours = rig.cache.snapshot(ROOT).unwrap().attrs;
+    let ours = rig.cache.inodes.snapshot(ROOT).unwrap().attrs;
     assert_eq!((ours.size, ours.version, ours.mtime), (3, Version(4), CALLER.now));
     let facts = [trusted(ROOT, 1), Fact::Name { place: place("a"), target: None, held: true }];
     rig.ask(Request::Lookup { place: place("a") }, Outcome::Absent, &facts).unwrap();
@@ -181,7 +183,7 @@ fn a_reply_from_before_a_deferred_change_does_not_undo_it() {
     }));
     rig.prefetch(&[("b", INODES[1])], &[trusted(INODES[1], 1)]);
     assert_eq!((rig.resolves("a"), rig.resolves("b")), (Some(true), Some(false)));
-    let attrs = |ino| rig.cache.snapshot(ino).unwrap().attrs;
+    let attrs = |ino| rig.cache.inodes.snapshot(ino).unwrap().attrs;
     assert_eq!((attrs(ROOT).size, attrs(INODES[1]).nlink), (2, 0));
 }
 
@@ -192,5 +194,5 @@ fn replies_count_again_once_the_log_is_applied() {
     rig.notice(Notice::Applied { upto: 3 });
     rig.ask(Request::Open { ino: ROOT }, Outcome::Inode { ino: ROOT }, &[trusted(ROOT, 9)])
         .unwrap();
-    assert_eq!(rig.cache.snapshot(ROOT).unwrap().attrs.version, Version(9));
+    assert_eq!(rig.cache.inodes.snapshot(ROOT).unwrap().attrs.version, Version(9));
 }

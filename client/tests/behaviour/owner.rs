@@ -46,8 +46,8 @@ impl Rig {
     pub fn defers(&mut self, request: Request<'_>) -> bool {
         let Deferral::Done(made) = self.cache.defer(&request, self.now) else { return false };
         if let Some(made) = made {
-            self.cache.pin(made.ino);
-            self.cache.opened_for_writing(made.ino);
+            self.cache.inodes.pin(made.ino);
+            self.cache.inodes.opened_for_writing(made.ino);
             self.cache.finished_with(made);
         }
         true
@@ -60,7 +60,7 @@ impl Rig {
     /// Sends the next batch. Gives its first number, and the last inode that each change names.
     pub fn batch(&mut self) -> Option<(u64, Vec<Ino>)> {
         let last = |change: Deferred<'_>| change.inodes().last().unwrap();
-        match self.cache.batch(Rank::ROOT, &mut vec![0; MAX_LOG_BATCH])? {
+        match self.cache.links[Rank::ROOT].log.batch(&mut vec![0; MAX_LOG_BATCH])? {
             Request::Batch { first, changes } => Some((first, changes.iter().map(last).collect())),
             other => panic!("{other:?}"),
         }

@@ -7,12 +7,12 @@ use kinfs_proto::{Ino, Kind};
 fn a_deferred_change_shows_at_once_and_ends_no_trust() {
     let mut rig = Rig::owner();
     let absence = rig.cache.resolve(place("a"), rig.now).unwrap().token;
-    let status = rig.cache.snapshot(ROOT).unwrap().status;
+    let status = rig.cache.inodes.snapshot(ROOT).unwrap().status;
     assert!(rig.creates("a"));
     assert!(!rig.shared.is_valid(absence, rig.now) && !rig.shared.is_valid(status, rig.now));
     assert_eq!((rig.resolves("a"), rig.resolves("b")), (Some(true), Some(false)));
     for ino in [ROOT, NEW] {
-        assert_eq!(rig.cache.trust(ino, Need::Status, rig.now), Trust::Current);
+        assert_eq!(rig.cache.inodes.trust(ino, Need::Status, rig.now), Trust::Current);
     }
 }
 
@@ -35,7 +35,7 @@ fn what_the_server_might_refuse_is_not_deferred() {
     ] {
         assert_eq!(rig.cache.defer(&request, rig.now), Deferral::Refused, "{request:?}");
     }
-    assert_eq!(rig.cache.log_len(), 1);
+    assert_eq!(rig.cache.links.log_len(), 1);
 }
 
 #[test]
@@ -68,12 +68,14 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     assert!(rig.creates("a"));
     rig.notice(Notice::RecallDelegation { term: 0 });
     assert!(
-        !rig.creates("b") && !rig.defers(chmod(NEW, 0)) && rig.cache.log_due(Rank::ROOT, rig.now)
+        !rig.creates("b")
+            && !rig.defers(chmod(NEW, 0))
+            && rig.cache.links[Rank::ROOT].log.is_due(rig.now)
     );
-    assert_eq!(rig.cache.take_delegation_return(Rank::ROOT, rig.now), None);
+    assert_eq!(rig.cache.links[Rank::ROOT].take_delegation_return(rig.now), None);
     rig.batch();
     assert_eq!(
-        [0; 2].map(|_| rig.cache.take_delegation_return(Rank::ROOT, rig.now)),
+        [0; 2].map(|_| rig.cache.links[Rank::ROOT].take_delegation_return(rig.now)),
         [Some(Request::ReturnDelegation), None]
     );
     assert_eq!(rig.resolves("a"), Some(true));
@@ -83,10 +85,10 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
 fn idle_owner() -> Rig {
     let mut rig = Rig::owner();
     rig.now = rig.now + LEASE / 2;
-    assert_eq!(rig.cache.take_delegation_return(Rank::ROOT, rig.now), None);
+    assert_eq!(rig.cache.links[Rank::ROOT].take_delegation_return(rig.now), None);
     rig.cache.sending(Rank::ROOT, &Request::Renew);
     assert_eq!(
-        rig.cache.take_delegation_return(Rank::ROOT, rig.now),
+        rig.cache.links[Rank::ROOT].take_delegation_return(rig.now),
         Some(Request::ReturnDelegation)
     );
     rig
@@ -99,7 +101,7 @@ fn an_owner_that_is_busy_does_not_yield_with_its_renewal() {
     assert!(rig.creates("a") && rig.batch().is_some());
     rig.cache.sending(Rank::ROOT, &Request::Renew);
     assert!(
-        rig.cache.take_delegation_return(Rank::ROOT, rig.now).is_none()
+        rig.cache.links[Rank::ROOT].take_delegation_return(rig.now).is_none()
             && rig.cache.is_delegated(ROOT)
     );
 }
@@ -117,7 +119,7 @@ fn ownership_that_has_crossed_a_yield_is_void() {
 fn a_reclaim_that_has_crossed_a_yield_is_not_answered_again() {
     let mut rig = idle_owner();
     rig.notice(Notice::RecallDelegation { term: 0 });
-    assert!(!rig.cache.owes_delegation_return(Rank::ROOT));
+    assert!(!rig.cache.links[Rank::ROOT].delegation.owes_return());
 }
 
 #[test]

@@ -1,5 +1,5 @@
 use crate::rig::*;
-use kinfs_client::{Need, Sheet};
+use kinfs_client::{Need, REPORT_BATCH};
 use kinfs_proto::data::{Mac, Ticket};
 use kinfs_proto::limits::{LARGE_FILE, MAX_PEER_FILES, MAX_PEER_HINTS};
 use kinfs_proto::meta::{CacheMode, Fact, Grant, Notice, Outcome, Request, Rights, Session};
@@ -13,8 +13,8 @@ const OFFER: Request<'static> = Request::Offer { key: KEY, port: 9, clear: false
 /// With [`FILE`], and a server that has had the offer.
 fn offering() -> Rig {
     let mut rig = Rig::with_file();
-    rig.cache.offer(KEY, 9, false);
-    assert_eq!(rig.cache.take_offer(Rank::ROOT), Some(OFFER));
+    rig.cache.peers.offer(KEY, 9, false);
+    assert_eq!(rig.cache.peers.take_offer(Rank::ROOT), Some(OFFER));
     rig
 }
 
@@ -47,15 +47,16 @@ fn fetch(rig: &mut Rig, ino: Ino) -> Vec<u64> {
 
 fn pin(rig: &mut Rig, attrs @ Attrs { ino, .. }: Attrs) {
     let (found, facts) = (Outcome::Inode { ino }, [fact(attrs, Rights::ALL, true)]);
-    rig.answer(Request::Open { ino }, found, &facts, |cache| assert!(cache.pin(ino))).unwrap();
+    rig.answer(Request::Open { ino }, found, &facts, |cache| assert!(cache.inodes.pin(ino)))
+        .unwrap();
 }
 
 fn report(rig: &mut Rig, riding: bool) -> Option<(Vec<Opened>, Vec<PeerStats>)> {
-    let sheet = Sheet {
-        opened: &mut [Opened::default(); Sheet::ROOM],
-        peer_stats: &mut [PeerStats::default(); Sheet::ROOM],
-    };
-    match rig.cache.report(Rank::ROOT, rig.now, riding, sheet)? {
+    match rig.cache.links[Rank::ROOT].report(
+        rig.now,
+        riding,
+        &mut [0; kinfs_proto::limits::MAX_LOG_BATCH],
+    )? {
         Request::Report { opened, peer_stats } => {
             Some((opened.iter().collect(), peer_stats.iter().collect()))
         }
@@ -117,7 +118,7 @@ fn a_lead_is_good_only_while_its_generation_is_ours() {
 fn a_file_that_we_write_or_that_is_inline_or_shared_is_neither_asked_for_nor_reported() {
     let changes: [fn(&mut Rig); 3] = [
         |rig| {
-            rig.cache.opened_for_writing(FILE);
+            rig.cache.inodes.opened_for_writing(FILE);
             rig.acquire(Grant::Write, 2);
         },
         |rig| rig.stat(fact(Attrs { inline: true, ..attrs(FILE, 2) }, Rights::ALL, true)).unwrap(),
@@ -141,7 +142,7 @@ fn a_mount_that_offers_nothing_asks_nobody_and_reports_nothing() {
     name(&mut rig, 1, 1, true);
     assert_eq!(fetch(&mut rig, FILE), []);
     rig.cache.disconnected(Rank::ROOT);
-    assert_eq!((rig.cache.take_offer(Rank::ROOT), report_later(&mut rig)), (None, None));
+    assert_eq!((rig.cache.peers.take_offer(Rank::ROOT), report_later(&mut rig)), (None, None));
 }
 
 #[test]
@@ -199,7 +200,7 @@ fn only_the_generation_that_we_have_is_lent() {
 fn a_writer_lends_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
     let mut rig = offering();
     let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
-    rig.cache.opened_for_writing(FILE);
+    rig.cache.inodes.opened_for_writing(FILE);
     rig.acquire(Grant::Write, 2);
     assert_eq!(lends(&rig), [None, None]);
     rig.cache.closed_for_writing(FILE);
@@ -214,16 +215,16 @@ fn a_writer_lends_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
 #[test]
 fn an_offer_is_repeated_only_if_it_changes() {
     let mut rig = offering();
-    rig.cache.offer(KEY, 9, false);
-    assert_eq!(rig.cache.take_offer(Rank::ROOT), None);
-    rig.cache.offer(KEY, 0, false);
+    rig.cache.peers.offer(KEY, 9, false);
+    assert_eq!(rig.cache.peers.take_offer(Rank::ROOT), None);
+    rig.cache.peers.offer(KEY, 0, false);
     assert_eq!(rig.cache.next_due(Rank::ROOT), Some(Instant(0)));
     assert_eq!(
-        rig.cache.take_offer(Rank::ROOT),
+        rig.cache.peers.take_offer(Rank::ROOT),
         Some(Request::Offer { key: KEY, port: 0, clear: false })
     );
     assert!(
-        rig.cache.take_offer(Rank::ROOT).is_none()
+        rig.cache.peers.take_offer(Rank::ROOT).is_none()
             && rig.cache.next_due(Rank::ROOT) > Some(rig.now)
     );
 }
@@ -238,7 +239,7 @@ fn a_new_connection_hears_the_offer_again_and_of_what_has_been_read_or_written()
     rig.acquire(Grant::Write, 2);
     rig.cache.disconnected(Rank::ROOT);
     assert_eq!(
-        [rig.cache.take_offer(Rank::ROOT), rig.cache.take_offer(Rank::ROOT)],
+        [rig.cache.peers.take_offer(Rank::ROOT), rig.cache.peers.take_offer(Rank::ROOT)],
         [Some(OFFER), None]
     );
     assert_eq!(report_later(&mut rig).unwrap().0, [opened(FILE, 2), opened(read, 1)]);
@@ -276,12 +277,12 @@ fn a_large_file_is_reported_at_once() {
 #[test]
 fn a_whole_batch_is_reported_at_once() {
     let mut rig = offering();
-    for attrs in files(3..3 + Sheet::ROOM as u64) {
+    for attrs in files(3..3 + REPORT_BATCH as u64) {
         assert_eq!(report(&mut rig, true), None);
         pin(&mut rig, attrs);
         fetch(&mut rig, attrs.ino);
     }
-    assert_eq!(report(&mut rig, false).map(|(opened, _)| opened.len()), Some(Sheet::ROOM));
+    assert_eq!(report(&mut rig, false).map(|(opened, _)| opened.len()), Some(REPORT_BATCH));
 }
 
 #[test]
@@ -326,15 +327,15 @@ fn leads_end_with_a_change_of_mode() {
 fn a_revocation_ends_all_leads_and_changes_the_key_even_if_it_was_missed() {
     let mut rig = offering();
     name(&mut rig, 1, 1, true);
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![1], KEY));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.peers.serving_key(KEY)), (vec![1], KEY));
     rig.notice(Notice::PeerEpoch { epoch: 7 });
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![], key_in(KEY, 7)));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.peers.serving_key(KEY)), (vec![], key_in(KEY, 7)));
 
     name(&mut rig, 2, 1, true);
     rig.attach_again(Session { resumed: true, peer_epoch: 7, ..SESSION });
     assert_eq!(fetch(&mut rig, FILE), [2]);
     rig.attach_again(Session { resumed: true, peer_epoch: 8, ..SESSION });
-    assert_eq!((fetch(&mut rig, FILE), rig.cache.serving_key(KEY)), (vec![], key_in(KEY, 8)));
+    assert_eq!((fetch(&mut rig, FILE), rig.cache.peers.serving_key(KEY)), (vec![], key_in(KEY, 8)));
     assert!(KEY != key_in(KEY, 7) && key_in(KEY, 7) != key_in(KEY, 8));
 }
 

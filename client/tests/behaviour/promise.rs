@@ -9,7 +9,7 @@ const PAGE: u64 = 4096;
 
 fn writing() -> Rig {
     let mut rig = Rig::with_file();
-    rig.cache.opened_for_writing(FILE);
+    rig.cache.inodes.opened_for_writing(FILE);
     rig.acquire(Grant::Write, 2);
     rig
 }
@@ -17,7 +17,7 @@ fn writing() -> Rig {
 impl Rig {
     /// What the next `Promise` says is held, needed and wanted.
     fn states(&mut self, riding: bool) -> Option<[u64; 3]> {
-        match self.cache.take_promise(Rank::ROOT, self.now, riding)? {
+        match self.cache.links[Rank::ROOT].promise.take_request(self.now, riding)? {
             Request::Promise { held, needed, wanted } => Some([held, needed, wanted]),
             other => panic!("{other:?}"),
         }

@@ -28,7 +28,7 @@ fn moved() -> Rig {
     let attach = Request::Attach { path: b"", root: Some(PINNED.anchor()) };
     ask(&mut rig, ONE, attach, Outcome::Attached { session: PINNED }, &[]);
     ask(&mut rig, ONE, stat(), Outcome::Inode { ino: FILE }, &[trusted(FILE, 1)]);
-    assert!(rig.trusts(Need::Status) && rig.cache.route(&stat()) == ONE);
+    assert!(rig.trusts(Need::Status) && rig.cache.inodes.route(&stat()) == ONE);
     rig
 }
 
@@ -44,7 +44,7 @@ fn each_rank_has_its_own_lease_and_connection() {
     rig.now = rig.now + LEASE / 2;
     rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
     rig.now = rig.now + LEASE / 2;
-    assert_eq!(rig.cache.trust(ROOT, Need::Status, rig.now), Trust::Current);
+    assert_eq!(rig.cache.inodes.trust(ROOT, Need::Status, rig.now), Trust::Current);
     assert!(!rig.trusts(Need::Status));
     ask(&mut rig, ONE, Request::Renew, Outcome::Done, &[]);
     rig.cache.disconnected(Rank::ROOT);
@@ -57,18 +57,18 @@ fn each_rank_has_its_own_lease_and_connection() {
 fn a_transfer_ends_the_connections_that_may_be_from_before_it() {
     let rig = moved();
     let later = Session { transfers: 3, ..PINNED };
-    assert_eq!(rig.cache.outdated_by(ONE, &PINNED), Ranks(0));
-    assert_eq!(rig.cache.outdated_by(ONE, &later), Ranks(0b001));
-    assert_eq!(rig.cache.outdated_by(Rank::ROOT, &later), Ranks(0b110));
+    assert_eq!(rig.cache.links.outdated_by(ONE, &PINNED), Ranks(0));
+    assert_eq!(rig.cache.links.outdated_by(ONE, &later), Ranks(0b001));
+    assert_eq!(rig.cache.links.outdated_by(Rank::ROOT, &later), Ranks(0b110));
 }
 
 #[test]
 fn a_rank_that_an_inode_has_passed_through_cannot_take_it_back() {
     let mut rig = moved();
     rig.cache.notice(TWO, Notice::Moved { ino: FILE, rank: Rank::ROOT }).unwrap();
-    assert!(rig.trusts(Need::Status) && rig.cache.rank_of(FILE) == ONE);
+    assert!(rig.trusts(Need::Status) && rig.cache.inodes.rank_of(FILE) == ONE);
     rig.cache.notice(TWO, Notice::Moved { ino: FILE, rank: TWO }).unwrap();
-    assert!(!rig.trusts(Need::Access) && rig.cache.rank_of(FILE) == TWO);
+    assert!(!rig.trusts(Need::Access) && rig.cache.inodes.rank_of(FILE) == TWO);
 }
 
 #[test]

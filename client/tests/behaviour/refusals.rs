@@ -70,7 +70,7 @@ fn a_grant_that_was_not_asked_for_is_refused() {
         let mut rig = Rig::with_file();
         let replied = rig.ask(request, Outcome::Inode { ino }, &facts);
         assert_eq!(replied, Err(Broken::Protocol), "{request:?}");
-        assert!(!rig.cache.has_write_grant(ino));
+        assert!(!rig.cache.inodes.has_write_grant(ino));
     }
 }
 

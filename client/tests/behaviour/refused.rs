@@ -17,7 +17,10 @@ fn filled() -> Rig {
 }
 
 fn kept(rig: &mut Rig) -> Option<(u64, Vec<u8>)> {
-    rig.cache.take_refused(NEW).map(|refused| (refused.size, refused.logged.unwrap().to_vec()))
+    rig.cache
+        .losses
+        .take_refused(NEW)
+        .map(|refused| (refused.size, refused.logged.unwrap().to_vec()))
 }
 
 #[test]
@@ -77,7 +80,7 @@ fn a_file_with_refused_contents_and_its_directory_are_incomplete_once() {
     }));
     assert_eq!(rig.cache.fill(file, 0, b"lost", rig.now), Deferral::Done(None));
     rig.attach_again(FORFEITED);
-    let marks = [file, NEW, file, NEW].map(|ino| rig.cache.take_incomplete(ino));
+    let marks = [file, NEW, file, NEW].map(|ino| rig.cache.losses.take_incomplete(ino));
     assert_eq!(marks, [true, true, false, false]);
 }
 
@@ -85,7 +88,7 @@ fn a_file_with_refused_contents_and_its_directory_are_incomplete_once() {
 fn the_server_cannot_confirm_a_version_that_came_from_refused_changes() {
     let mut rig = Rig::owner();
     assert!(rig.defers(chmod(ROOT, 0o700)));
-    let asked = rig.cache.snapshot(ROOT).unwrap().attrs.version;
+    let asked = rig.cache.inodes.snapshot(ROOT).unwrap().attrs.version;
     rig.attach_again(FORFEITED);
     let current = Fact::Current {
         ino: ROOT,
@@ -95,5 +98,5 @@ fn the_server_cannot_confirm_a_version_that_came_from_refused_changes() {
     };
     rig.ask(Need::Status.question(ROOT, asked, 0), Outcome::Inode { ino: ROOT }, &[current])
         .unwrap();
-    assert!(!rig.cache.trust(ROOT, Need::Status, rig.now).settles(asked));
+    assert!(!rig.cache.inodes.trust(ROOT, Need::Status, rig.now).settles(asked));
 }

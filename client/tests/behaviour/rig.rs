@@ -1,6 +1,7 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
-use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Parcel, Snapshot, Trust};
+use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Shared, Snapshot, Trust};
+use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{CacheMode, Entry, Fact, Grant, HeldName, Outcome, Place, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
@@ -8,6 +9,7 @@ use kinfs_proto::{NameHash, Policy, Position, PrincipalId, Time, Version};
 pub use kinfs_proto::{Rank, Ranks};
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 pub const ROOT: Ino = Ino::ROOT;
@@ -68,8 +70,8 @@ impl<K: Ord + Copy, V> Map<K, V> for ScarceMap<K, V> {
         self.0.remove(key)
     }
 
-    fn first_from(&mut self, key: &K) -> Option<K> {
-        self.0.first_from(key)
+    fn find_from<R>(&mut self, key: &K, read: impl FnOnce(K, &V) -> R) -> Option<R> {
+        self.0.find_from(key, read)
     }
 }
 
@@ -77,7 +79,7 @@ impl Memory for Scarce {
     type Map<K: Ord + Copy, V> = ScarceMap<K, V>;
     type Bytes = Box<[u8]>;
     type Words = <Heap as Memory>::Words;
-    type Shared = <Heap as Memory>::Shared;
+    type Shared = Rc<Shared<Self>>;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         allocate().and_then(|()| Heap::zeroed(len))
@@ -138,18 +140,18 @@ pub fn entries<'a>(names: &[&'a str]) -> Vec<Entry<'a>> {
 
 pub struct Rig {
     pub cache: Cache<Scarce>,
-    pub shared: <Heap as Memory>::Shared,
+    pub shared: Rc<Shared<Scarce>>,
     pub now: Instant,
 }
 
 impl Rig {
     /// Attached, with a lease, and with the root pinned.
     pub fn new() -> Self {
-        let shared = Heap::shared(4096);
+        let shared = Rc::new(Shared::new((0..4096).map(|_| Default::default()).collect()));
         let mut rig = Self { cache: Cache::new(shared.clone()), shared, now: Instant(1) };
         let attach = Request::Attach { path: b"", root: None };
         let attached = Outcome::Attached { session: SESSION };
-        rig.answer(attach, attached, &[trusted(ROOT, 1)], |cache| assert!(cache.pin(ROOT)))
+        rig.answer(attach, attached, &[trusted(ROOT, 1)], |cache| assert!(cache.inodes.pin(ROOT)))
             .unwrap();
         rig.ask(Request::Renew, Outcome::Done, &[]).unwrap();
         rig
@@ -200,8 +202,10 @@ impl Rig {
     pub fn look_up_file(&mut self) {
         let (place, found) = (place("f"), Outcome::Inode { ino: FILE });
         let facts = [trusted(FILE, 1), Fact::Name { place, target: Some(TARGET), held: true }];
-        self.answer(Request::Lookup { place }, found, &facts, |cache| assert!(cache.pin(FILE)))
-            .unwrap();
+        self.answer(Request::Lookup { place }, found, &facts, |cache| {
+            assert!(cache.inodes.pin(FILE))
+        })
+        .unwrap();
     }
 
     pub fn acquire(&mut self, grant: Grant, generation: u64) {
@@ -254,11 +258,11 @@ impl Rig {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        self.cache.snapshot(FILE).unwrap()
+        self.cache.inodes.snapshot(FILE).unwrap()
     }
 
     pub fn trusts(&self, need: Need) -> bool {
-        self.cache.trust(FILE, need, self.now) == Trust::Current
+        self.cache.inodes.trust(FILE, need, self.now) == Trust::Current
     }
 
     /// `None` if it has to ask, or else whether the name exists.
@@ -268,12 +272,7 @@ impl Rig {
 
     /// The `GiveBack` that is due, if any.
     pub fn give_back(&mut self, riding: bool) -> Option<(Position, Vec<Ino>, Vec<HeldName>)> {
-        let parcel = Parcel {
-            inodes: &mut [Ino(0); Parcel::ROOM],
-            names: &mut [HeldName::default(); Parcel::ROOM],
-            accessed: &mut [],
-        };
-        match self.cache.give_back(Rank::ROOT, self.now, riding, parcel)? {
+        match self.cache.links[Rank::ROOT].give_back(self.now, riding, &mut [0; MAX_LOG_BATCH])? {
             Request::GiveBack { seen, inodes, names, .. } => {
                 Some((seen, inodes.iter().collect(), names.iter().collect()))
             }

@@ -12,7 +12,8 @@ fn acquire(rig: &mut Rig, cache_mode: CacheMode) {
     let inode = Fact::Inode { attrs, rights: Rights::ACCESS, cache_mode, exact: true, read: mac };
     let facts = [inode, Fact::Granted { ino: FILE, grant, write: mac }];
     let outcome = kinfs_proto::meta::Outcome::Inode { ino: FILE };
-    let begin = |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.use_granted(FILE, now));
+    let begin =
+        |cache: &mut kinfs_client::Cache<Scarce>| assert!(cache.inodes.use_granted(FILE, now));
     rig.answer(Request::Acquire { ino: FILE, grant }, outcome, &facts, begin).unwrap();
 }
 
@@ -28,7 +29,7 @@ fn surrender(rig: &mut Rig, hasty: bool) {
 /// In the midst of a write that follows one for each of `haste`.
 fn after(haste: &[bool], cache_mode: CacheMode) -> Rig {
     let mut rig = Rig::with_file();
-    rig.cache.opened_for_writing(FILE);
+    rig.cache.inodes.opened_for_writing(FILE);
     for &hasty in haste {
         acquire(&mut rig, CacheMode::Shared);
         assert!(rig.snapshot().direct);
@@ -57,7 +58,7 @@ fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recal
         assert!(!rig.snapshot().direct);
         rig.cache.end_use(FILE, true);
     }
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
     rig.cache.tick(rig.now + MIN_HOLD_TIME / 4);
     surrender(&mut rig, true);
     acquire(&mut rig, CacheMode::Shared);
@@ -73,7 +74,7 @@ fn a_stint_is_counted_from_the_end_of_its_first_call() {
     rig.cache.end_use(FILE, true);
     assert!(rig.cache.next_due(Rank::ROOT) <= Some(rig.now));
     rig.cache.tick(rig.now);
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
 }
 
 #[test]
@@ -85,7 +86,7 @@ fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
     [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
     assert_eq!(rig.cache.join_write(FILE), Some(AcquireStep::Wait));
     rig.cache.end_use(FILE, false);
-    assert!(rig.cache.has_grant_returns());
+    assert!(rig.cache.grants.has_grant_returns());
 }
 
 #[test]
@@ -93,7 +94,7 @@ fn a_writer_that_pauses_releases_after_each_call() {
     for haste in [&[false, false][..], &[true], &[true, false, true]] {
         let mut rig = after(haste, CacheMode::Shared);
         rig.cache.end_use(FILE, true);
-        assert!(rig.cache.has_grant_returns(), "{haste:?}");
+        assert!(rig.cache.grants.has_grant_returns(), "{haste:?}");
     }
 }
 
@@ -102,9 +103,9 @@ fn the_grant_of_a_file_that_is_no_longer_shared_is_kept_until_it_is_recalled() {
     let mut rig = after(&[true, true], CacheMode::Notify);
     rig.cache.end_use(FILE, true);
     [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
     rig.notice(RECALL);
-    assert!(rig.cache.has_grant_returns());
+    assert!(rig.cache.grants.has_grant_returns());
 }
 
 #[test]
@@ -115,7 +116,7 @@ fn closing_the_file_or_losing_the_grant_ends_a_stint() {
         let mut rig = in_stint();
         rig.cache.end_use(FILE, true);
         end(&mut rig);
-        assert!(rig.cache.has_grant_returns() && rig.snapshot().direct);
+        assert!(rig.cache.grants.has_grant_returns() && rig.snapshot().direct);
     }
 }
 
@@ -124,7 +125,7 @@ fn a_grant_that_only_a_mapping_has_used_outlasts_its_stint_until_it_is_recalled(
     let mut rig = in_stint();
     rig.cache.end_use(FILE, false);
     [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
-    assert!(!rig.cache.has_grant_returns());
+    assert!(!rig.cache.grants.has_grant_returns());
     rig.notice(RECALL);
-    assert!(rig.cache.has_grant_returns());
+    assert!(rig.cache.grants.has_grant_returns());
 }

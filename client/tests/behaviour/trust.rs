@@ -11,8 +11,8 @@ fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once
     let is_valid = [snapshot.access, snapshot.status, snapshot.contents]
         .map(|s| rig.shared.is_valid(s, rig.now));
     assert_eq!(is_valid, [true, false, false]);
-    assert_eq!(rig.cache.take_ack(Rank::ROOT), Some(Request::Ack { seen: Position(4) }));
-    assert_eq!(rig.cache.take_ack(Rank::ROOT), None);
+    assert_eq!(rig.cache.links[Rank::ROOT].take_ack(), Some(Request::Ack { seen: Position(4) }));
+    assert_eq!(rig.cache.links[Rank::ROOT].take_ack(), None);
 }
 
 #[test]

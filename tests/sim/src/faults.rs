@@ -62,7 +62,7 @@ async fn await_changes(kernel: &Kernel) {
     let (sim, mount) = (kernel.sim(), &kernel.mount);
     let end = sim.now() + LEASE;
     let enough = sim.pick(&[1, 2, 4]);
-    let logged = || mount.peek(|cache| cache.log_len()) >= enough;
+    let logged = || mount.peek(|cache| cache.links.log_len()) >= enough;
     sim.wait(&mount.changed, || Some(if logged() { 0 } else { end })).await;
     sim.sleep(0..sim.pick(&[1, MILLISECOND, 5 * MILLISECOND])).await;
 }

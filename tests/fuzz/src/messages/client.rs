@@ -2,7 +2,7 @@
 //! the kernel.
 
 use crate::arbitrary::{Gen, KEY};
-use kinfs_client::{AcquireStep, Broken, Cache, Deferral, Heap, Need, Parcel, Program, Sheet};
+use kinfs_client::{AcquireStep, Broken, Cache, Deferral, Heap, Need, Program};
 use kinfs_proto::limits::MAX_LOG_BATCH;
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Place, Reply, Request, Session};
 use kinfs_proto::Rank;
@@ -59,10 +59,10 @@ impl Mount {
                 return self.cache.disconnected(Rank::ROOT);
             }
         }
-        let mut next = Ino(0);
+        let (mut next, mut room) = (Some(Ino(0)), vec![0; MAX_LOG_BATCH]);
         drain(|| {
-            let after = self.cache.kept_from(next).and_then(|kept| kept.ino.0.checked_add(1));
-            after.map(|after| next = Ino(after)).is_some()
+            next = next.and_then(|from| self.cache.keep(Rank::ROOT, from, &mut room).next);
+            next.is_some()
         });
     }
 
@@ -121,7 +121,7 @@ impl Mount {
 
     fn read(&mut self, ino: Ino, gen: &mut Gen) {
         let (cache, now, place) = (&mut self.cache, self.now, Place { dir: ino, name: gen.name() });
-        cache.trust(ino, Need::Status, now);
+        cache.inodes.trust(ino, Need::Status, now);
         let mut last = None;
         cache.list(ino, NameHash::FIRST, now, |hash, _, _| {
             assert!(last.replace(hash) < Some(hash), "a listing goes back");
@@ -132,15 +132,16 @@ impl Mount {
         cache.fetching(ino, now);
         let wanted = match cache.resolve(place, now).and_then(|resolved| resolved.target) {
             Some(target) => cache.hot(place, target.ino, now),
-            None => {
-                [cache.entering(Program(1), cache.key_of(place), now), cache.missed(place, now)]
-            }
+            None => [
+                cache.entering(Program(1), cache.names.key_of(place), now),
+                cache.missed(place, now),
+            ],
         };
         wanted.into_iter().flatten().for_each(|request| self.ask(request));
     }
 
     fn write(&mut self, ino: Ino, gen: &mut Gen) {
-        self.cache.opened_for_writing(ino);
+        self.cache.inodes.opened_for_writing(ino);
         match self.cache.begin_use(ino, gen.pick(&[Grant::Write, Grant::Read]), self.now) {
             AcquireStep::Ready => {
                 self.cache.fill(ino, gen.number(), b"bytes", self.now);
@@ -161,22 +162,12 @@ impl Mount {
         drain(|| cache.next_unmap().is_some());
         drain(|| cache.next_work_item().is_some());
         drain(|| cache.next_grant_return().map(|given| cache.grant_returned(given.ino)).is_some());
-        cache.take_ack(Rank::ROOT);
-        cache.flush_log(Rank::ROOT);
+        cache.links[Rank::ROOT].take_ack();
+        cache.links.flush_log(Rank::ROOT);
         let mut room = vec![0; MAX_LOG_BATCH];
-        drain(|| cache.batch(Rank::ROOT, &mut room).is_some());
-        cache.take_delegation_return(Rank::ROOT, now);
-        drain(|| {
-            let parcel = Parcel {
-                inodes: &mut [Default::default(); 8],
-                names: &mut [Default::default(); 8],
-                accessed: &mut [Default::default(); 8],
-            };
-            cache.give_back(Rank::ROOT, now, true, parcel).is_some()
-        });
-        drain(|| {
-            let (opened, peer_stats) = (&mut [Default::default(); 8], &mut [Default::default(); 8]);
-            cache.report(Rank::ROOT, now, true, Sheet { opened, peer_stats }).is_some()
-        });
+        drain(|| cache.links[Rank::ROOT].log.batch(&mut room).is_some());
+        cache.links[Rank::ROOT].take_delegation_return(now);
+        drain(|| cache.links[Rank::ROOT].give_back(now, true, &mut room).is_some());
+        drain(|| cache.links[Rank::ROOT].report(now, true, &mut room).is_some());
     }
 }

@@ -83,7 +83,7 @@ impl Kernel {
         let taken_in = self.mount.receive(rank, id, garbled.as_deref().unwrap_or(body));
         taken_in.expect("the cache can follow the server");
         if let Some(Reply { outcome: Outcome::Attached { session }, .. }) = reply {
-            let replayed = self.mount.peek(|cache| cache.log_len_at(rank));
+            let replayed = self.mount.peek(|cache| cache.links[rank].log.count());
             self.sim().add("replayed changes", replayed as u64);
             self.attached(rank, session);
             if replayed > 0 || session.delegation_revoked {

@@ -99,10 +99,10 @@ impl Kernel {
     pub async fn next_turn(&self, ino: Ino, want: Grant) -> AcquireStep {
         let mount = &self.mount;
         let turn = mount.changed.find(|| {
-            let idle = !mount.peek(|cache| cache.has_grant_returns());
+            let idle = !mount.peek(|cache| cache.grants.has_grant_returns());
             let turn = mount.peek(|cache| cache.begin_use(ino, want, mount.now()));
             // A writer's wait may begin by recalling our own read grant.
-            if idle && mount.peek(|cache| cache.has_grant_returns()) {
+            if idle && mount.peek(|cache| cache.grants.has_grant_returns()) {
                 mount.changed.raise();
             }
             Some(turn).filter(|&turn| turn != AcquireStep::Wait)
@@ -116,7 +116,7 @@ impl Kernel {
             match self.next_turn(ino, want).await {
                 AcquireStep::Acquire(grant) => {
                     let _answer = mount.call(&Request::Acquire { ino, grant }).await?;
-                    if mount.edit(|cache| cache.use_granted(ino, mount.now())) {
+                    if mount.edit(|cache| cache.inodes.use_granted(ino, mount.now())) {
                         return Ok(Using(mount, ino));
                     }
                 }

@@ -48,7 +48,7 @@ impl Kernel {
 
     /// The ticket of the write grant. To get one, an inline file moves to the I/O server.
     pub(super) async fn write_ticket(&self, ino: Ino) -> Result<Ticket, Error> {
-        let ticket = || self.mount.peek(|cache| cache.write_ticket(ino));
+        let ticket = || self.mount.peek(|cache| cache.inodes.write_ticket(ino));
         if ticket().is_none() {
             self.mount.call(&Request::Spill { ino }).await?;
             self.sim().count("spills");

@@ -84,7 +84,7 @@ impl Kernel {
     /// What has left the log counts as synced.
     pub(super) fn check_log(&self, rank: Rank) {
         let synced =
-            self.mount.logged(rank) - self.mount.peek(|cache| cache.log_len_at(rank)) as u64;
+            self.mount.logged(rank) - self.mount.peek(|cache| cache.links[rank].log.count()) as u64;
         assert!(
             synced <= self.settled(rank),
             "change {synced} counts as synced, and is not stored"
@@ -138,8 +138,11 @@ impl Kernel {
             let Fact::Inode { attrs: attrs @ Attrs { ino, .. }, .. } = fact else { continue };
             let computed = self.logbook.borrow_mut().computed.remove(&ino);
             let trusted = |cache: &mut Cache<_>| {
-                let current = cache.trust(ino, Need::Status, mount.now()) == Trust::Current;
-                cache.snapshot(ino).filter(|_| current && !changing && cache.log_len() == 0)
+                let current = cache.inodes.trust(ino, Need::Status, mount.now()) == Trust::Current;
+                cache
+                    .inodes
+                    .snapshot(ino)
+                    .filter(|_| current && !changing && cache.links.log_len() == 0)
             };
             if let Some(snapshot) = mount.peek(trusted) {
                 assert_eq!(

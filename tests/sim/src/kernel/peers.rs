@@ -13,7 +13,7 @@ impl Kernel {
     /// Most clients ask and lend. Some only ask, and some do neither.
     pub(super) fn offer(&self) {
         if let Some(port) = self.sim().pick(&[None, Some(0), Some(1), Some(1), Some(1), Some(1)]) {
-            self.mount.edit(|cache| cache.offer(self.key(), port, false));
+            self.mount.edit(|cache| cache.peers.offer(self.key(), port, false));
         }
     }
 

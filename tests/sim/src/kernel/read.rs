@@ -82,7 +82,7 @@ impl Kernel {
 
     fn stands(&self, file: &File, data_version: Generation) -> bool {
         let mount = &self.mount;
-        let trust = mount.peek(|cache| cache.trust(file.ino(), Need::Contents, mount.now()));
+        let trust = mount.peek(|cache| cache.inodes.trust(file.ino(), Need::Contents, mount.now()));
         trust == Trust::Current && mount.latest(&file.inode).data_version == data_version
     }
 

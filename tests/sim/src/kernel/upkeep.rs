@@ -29,7 +29,7 @@ impl Kernel {
         let _paging = file.paging.enter().await;
         let stored = !lost && self.write_back(file).await.is_ok();
         let written = file.state.borrow().draft.as_ref().filter(|_| stored).map(|d| d.written);
-        let ticket = self.mount.peek(|cache| cache.write_ticket(ino));
+        let ticket = self.mount.peek(|cache| cache.inodes.write_ticket(ino));
         let released = self.mount.change(&Request::Release { ino, written, writing }).await;
         let mut state = file.state.borrow_mut();
         let Some(draft) = state.draft.take() else { return };
@@ -77,7 +77,9 @@ impl Kernel {
                     let loss = self.span(0, LockOp::Lose(self.index));
                     self.world.history.borrow_mut().locks.entry(ino).or_default().push(loss);
                 }
-                WorkItem::Refused(ino) => drop(self.mount.peek(|cache| cache.take_refused(ino))),
+                WorkItem::Refused(ino) => {
+                    drop(self.mount.peek(|cache| cache.losses.take_refused(ino)))
+                }
                 WorkItem::Follow(ino) => {
                     if self.files.borrow().contains_key(&ino) {
                         self.mount.edit(|cache| cache.follow(ino, true));

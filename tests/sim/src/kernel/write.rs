@@ -74,7 +74,7 @@ impl Kernel {
     /// The view for a user of the write grant, unless that is known to be lost.
     fn granted_view(&self, file: &File) -> Result<Snapshot, Error> {
         let mount = &self.mount;
-        match mount.peek(|cache| cache.trust(file.ino(), Need::Contents, mount.now())) {
+        match mount.peek(|cache| cache.inodes.trust(file.ino(), Need::Contents, mount.now())) {
             Trust::Wait => Err(Error::Revoked),
             _ => Ok(mount.latest(&file.inode)),
         }
@@ -153,8 +153,10 @@ impl Kernel {
 
     async fn join(&self, file: &File) -> Option<Using<'_>> {
         let (mount, ino) = (&*self.mount, file.ino());
-        let settled =
-            || Some(mount.peek(|c| c.join_write(ino))).filter(|&t| t != Some(AcquireStep::Wait));
+        let settled = || {
+            Some(mount.peek(|cache| cache.join_write(ino)))
+                .filter(|&t| t != Some(AcquireStep::Wait))
+        };
         mount.changed.find(settled).await.map(|_| Using(mount, ino))
     }
 

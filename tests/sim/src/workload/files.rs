@@ -174,7 +174,7 @@ impl Process {
                 }
                 AcquireStep::Ready => {
                     let turn = Using(self.mount(), ino);
-                    if self.mount().peek(|cache| cache.has_write_grant(ino)) {
+                    if self.mount().peek(|cache| cache.inodes.has_write_grant(ino)) {
                         self.abandon(&Request::Spill { ino }, turn).await;
                     }
                 }

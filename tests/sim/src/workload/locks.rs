@@ -49,7 +49,7 @@ impl Process {
             let test = Request::TestLock { ino, lock };
             return self.ask(ino, lock, test, LockOp::Free(owned)).await.map(drop);
         }
-        let (wait, events) = (sim.one_in(2), || mount.peek(|cache| cache.lock_events(ino)));
+        let (wait, events) = (sim.one_in(2), || mount.peek(|cache| cache.inodes.lock_events(ino)));
         loop {
             let seen = events();
             if self

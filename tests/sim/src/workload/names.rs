@@ -74,9 +74,9 @@ impl Process {
         path: Path,
     ) -> Result<Option<Rc<Inode>>, Error> {
         let (mount, start) = (self.mount(), self.sim().moment());
-        let (spare, now) = (mount.peek(|cache| cache.spare()), self.sim().now());
+        let (spare, now) = (mount.peek(|cache| cache.spare.count()), self.sim().now());
         let found = self.retry_while_full(|| mount.lookup(dir, path.name())).await?;
-        if self.sim().now() == now && mount.peek(|cache| cache.spare()) < spare {
+        if self.sim().now() == now && mount.peek(|cache| cache.spare.count()) < spare {
             self.sim().count("uses of inodes fetched ahead");
         }
         let op = NameOp::LeadsTo(path, found.as_ref().map(|inode| inode.ino));
@@ -90,7 +90,7 @@ impl Process {
 
     fn descriptor(&self, inode: Rc<Inode>, writable: bool) -> Descriptor {
         if writable {
-            self.mount().edit(|cache| cache.opened_for_writing(inode.ino));
+            self.mount().edit(|cache| cache.inodes.opened_for_writing(inode.ino));
         }
         Descriptor { kernel: self.kernel.clone(), file: self.kernel.file(inode), writable }
     }
