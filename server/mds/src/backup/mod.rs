@@ -10,10 +10,9 @@ pub use whole::FullSnapshot;
 use crate::records::{
     check_features, check_format, from_value, to_value, Inode, Stored, Superblock, Table,
 };
-use crate::store::damage::Damage;
-use crate::{Config, Engine, Fault, Maps, Signer};
-use kinfs_proto::{data::Mac, Generation, Ino, Instant, Kind};
-use kinfs_store::maps::{OnMiss, Record, Snapshot, Unavailable};
+use crate::store::Damage;
+use kinfs_proto::{Ino, Kind};
+use kinfs_store::maps::{Fault, Maps, OnMiss, Record, Unavailable};
 
 /// What a record says that matters to a backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,11 +85,8 @@ pub fn damage(record: &Record) -> Option<Damage> {
 }
 
 fn load(maps: &mut Maps, ino: Ino) -> Result<Option<Inode>, Fault> {
-    match maps.get(Table::Inodes.key([ino.0]).bytes(), OnMiss::Stall) {
-        Ok(record) => record.value().map(|value| parse(Some(value))).transpose(),
-        Err(Unavailable::Failed(fault)) => Err(fault),
-        Err(Unavailable::Fetching) => unreachable!("it is read in place"),
-    }
+    let record = maps.get(Table::Inodes.key([ino.0]).bytes(), OnMiss::Stall);
+    record.map_err(Unavailable::into_fault)?.value().map(|value| parse(Some(value))).transpose()
 }
 
 /// What `maps` expect the I/O server to have of `ino`.
@@ -105,40 +101,4 @@ pub fn set_allocated(maps: &mut Maps, ino: Ino, allocated: u64) -> Result<(), Fa
         maps.set(Table::Inodes.key([ino.0]).bytes(), Some(&to_value(&inode)));
     }
     Ok(())
-}
-
-struct NoClients;
-
-impl Signer for NoClients {
-    fn sign(&self, _: &[u8; 16], _: Ino, _: Generation) -> Mac {
-        Mac::default()
-    }
-}
-
-impl Engine {
-    /// Its records as of the last input, and a number above all their inodes. It does not wait.
-    pub fn snapshot(&mut self) -> Result<(Snapshot, Ino), Fault> {
-        // Those that other ranks have made have higher numbers.
-        let end = if self.is_alone() { self.superblock.next_ino } else { Ino(u64::MAX) };
-        Ok((self.db.maps()?.snapshot()?, end))
-    }
-
-    /// Ends every session in restored `maps`, with its grants, locks and log, and shuts out the
-    /// mounts of every other `incarnation`. `store` makes that stable. The work that it leaves for
-    /// the I/O server is done at the next start.
-    pub fn finish_restore(
-        maps: Maps,
-        incarnation: u64,
-        store: impl FnOnce(&mut Maps) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
-        let mut engine = Self::start(maps, Config::default(), Box::new(NoClients), Instant(0))?;
-        let mut clients = Vec::from_iter(engine.clients.keys().copied());
-        clients.sort_unstable();
-        for client in clients {
-            engine.end_session(client).map_err(|_| engine.db.take_fault())?;
-        }
-        engine.superblock.incarnation = incarnation;
-        engine.save_superblock();
-        store(engine.db.maps()?)
-    }
 }

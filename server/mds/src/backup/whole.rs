@@ -3,10 +3,9 @@
 use super::{contents, parse, Contents};
 use crate::records::keys::Key;
 use crate::records::{Inode, Superblock, Table};
-use crate::store::damage::path_of;
-use crate::Fault;
+use crate::store::path_of;
 use kinfs_proto::{Ino, Rank};
-use kinfs_store::maps::{Record, Snapshot};
+use kinfs_store::maps::{Fault, Record, Snapshot};
 use std::collections::BTreeSet;
 
 /// Above every key.

@@ -4,7 +4,7 @@ use super::tables::{number, parse, value};
 use super::{Area, Checker, Failure, Fault, Node, Verdict};
 use crate::records::keys::Key;
 use crate::records::{check_features, Inode, Superblock, Table};
-use crate::store::damage::path_of;
+use crate::store::path_of;
 use kinfs_proto::meta::{inline_cost, HeldName, NewInode, Xattr};
 use kinfs_proto::{Generation, Ino, Kind, List, Policy, PrincipalId, Version};
 use kinfs_store::maps::Record;

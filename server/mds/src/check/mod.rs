@@ -18,11 +18,10 @@ pub use ranks::{files_of, Common, Part};
 pub use report::{Area, Finding, Findings, Report};
 
 use crate::migration::Preview;
-use crate::records::{from_value, Inode, Superblock};
-use crate::{Engine, Fault};
+use crate::records::{Inode, Superblock};
 use kinfs_proto::meta::HeldName;
 use kinfs_proto::{Generation, HashKey, Ino, NameHash, Rank, Time};
-use kinfs_store::maps::{Backend, Record};
+use kinfs_store::maps::{Backend, Fault, Record};
 use kinfs_store::objects::{Inspect, ObjectError};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -127,9 +126,7 @@ pub fn check_part(
     objects: Option<&dyn Inspect>,
     (key, now): (HashKey, Time),
 ) -> Result<Verdict, Failure> {
-    let [_, blank, _] = Engine::format(key, now);
-    let superblock =
-        from_value(blank.value().unwrap_or_default()).expect("it has just been encoded");
+    let superblock = Superblock::new(key);
     let (rekeyed, nodes, entries, changes, verdict) = Default::default();
     let maps = Preview::new(maps)?;
     let mut checker =

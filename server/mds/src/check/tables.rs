@@ -2,7 +2,7 @@
 
 use super::{Area, Checker, Fault};
 use crate::records::keys::Key;
-use crate::records::{from_value, to_value, Stored, Table, View};
+use crate::records::{from_value, to_value, Scope, Stored, Table};
 use kinfs_proto::{principal::Realm, Ino, List, PrincipalId};
 use kinfs_store::maps::{Found, Record, Want};
 use std::collections::{BTreeMap, BTreeSet};
@@ -110,8 +110,9 @@ impl Checker<'_> {
                 let key = Table::Links.key([ino.0, name.dir.0, name.hash.0]);
                 links.extend([row(key, Some(ino), name)]);
             }
-            let no_views = || row(Table::Orphans.key([ino.0]), Some(ino), &List::<View>::default());
-            orphans.extend(inode.is_removed().then(no_views));
+            let no_scopes =
+                || row(Table::Orphans.key([ino.0]), Some(ino), &List::<Scope>::default());
+            orphans.extend(inode.is_removed().then(no_scopes));
             cuts.extend(inode.cut.map(|_| own(Table::Cuts.key([ino.0]))));
             spills.extend(inode.spilling.then(|| own(Table::Spills.key([ino.0]))));
             grants

@@ -4,12 +4,11 @@
 //! system. So a client asks to `Follow` such an inode, and is told once when the permissions or the
 //! size have changed. Nobody waits for that notice.
 
-use crate::engine::call::Origin;
-use crate::records::Inode;
-use crate::session::timers::Timer;
-use crate::Engine;
+use super::holds::Holds;
+use crate::context::Context;
+use crate::schedule::Timer;
 use kinfs_proto::meta::{Notice, Rights};
-use kinfs_proto::{AccessDigest, Ino, Instant, Kind};
+use kinfs_proto::{AccessDigest, Attrs, ClientId, Ino, Instant, Kind};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -19,86 +18,75 @@ const PAUSE: Duration = Duration::from_micros(200);
 
 /// The inodes whose followers have yet to be told of a change.
 #[derive(Default)]
-pub struct Followed {
-    /// In order of change. The set has the same inodes.
+pub struct Followers {
+    /// The inodes in order of change. The set has the same ones.
     queue: VecDeque<Ino>,
     queued: rustc_hash::FxHashSet<Ino>,
     not_before: Instant,
 }
 
-impl Followed {
+impl Followers {
     fn add(&mut self, ino: Ino) {
         if self.queued.insert(ino) {
             self.queue.push_back(ino);
         }
     }
-}
 
-impl Engine {
-    pub(crate) fn follow(
+    /// Has `client` told when `attrs` no longer have this `access`, or this `size`.
+    pub fn follow(
         &mut self,
-        from: &Origin,
-        ino: Ino,
+        holds: &mut Holds,
+        client: ClientId,
+        attrs: &Attrs,
         access: AccessDigest,
         size: Option<u64>,
     ) {
-        let Some(attrs) = self.holds.held(from.client, ino).map(|inode| inode.attrs) else {
-            return;
-        };
-        if let Some(hold) = self.holds.get_mut(from.client, ino) {
-            hold.follows = Rights::ACCESS | size.map_or(Rights::NONE, |_| Rights::STATUS);
-        }
+        let Some(hold) = holds.get_mut(client, attrs.ino) else { return };
+        hold.follows = Rights::ACCESS | size.map_or(Rights::NONE, |_| Rights::STATUS);
         if access != attrs.access_digest() || size.is_some_and(|size| size != attrs.size) {
-            self.followed.add(ino);
+            self.add(attrs.ino);
         }
     }
 
-    /// `new` is about to take the place of the inode that clients hold.
-    pub(crate) fn note_for_followers(&mut self, new: &Inode) {
-        let ino = new.ino();
-        if self.holds.on(ino).iter().all(|hold| hold.follows == Rights::NONE) {
-            return;
-        }
-        let differs = |old: &Inode| {
-            (new.attrs.kind == Kind::File && old.attrs.size != new.attrs.size)
-                || old.attrs.access_digest() != new.attrs.access_digest()
-        };
-        if self.holds.inode(ino).is_some_and(differs) {
-            self.followed.add(ino);
+    pub fn note_change(&mut self, holds: &Holds, old: &Attrs, new: &Attrs) {
+        let followed = holds.on(new.ino).iter().any(|hold| hold.follows != Rights::NONE);
+        let resized = new.kind == Kind::File && old.size != new.size;
+        if followed && (resized || old.access_digest() != new.access_digest()) {
+            self.add(new.ino);
         }
     }
 
-    /// Only between requests, since a notice must not come between a reply's facts and the reply.
-    pub(crate) fn tell_followers(&mut self) {
+    /// Sends the notices that are due. It runs only between requests, since a notice must not come
+    /// between a reply's facts and the reply.
+    pub fn tell(&mut self, cx: &mut Context, holds: &mut Holds) {
         let mut told = 0;
-        while self.followed.not_before <= self.now {
-            let Some(ino) = self.followed.queue.pop_front() else { break };
-            self.followed.queued.remove(&ino);
-            told += self.tell_followers_of(ino);
+        while self.not_before <= cx.now {
+            let Some(ino) = self.queue.pop_front() else { break };
+            self.queued.remove(&ino);
+            told += tell_followers_of(cx, holds, ino);
         }
         if told > 0 {
-            self.followed.not_before = self.now + PAUSE * told;
+            self.not_before = cx.now + PAUSE * told;
         }
-        if !self.followed.queue.is_empty() {
-            self.timers.arm(Timer::Followers, self.followed.not_before);
+        if !self.queue.is_empty() {
+            cx.timers.arm(Timer::Upkeep, self.not_before);
         }
     }
+}
 
-    /// Returns how many it has told. One that has the rights by now knows of the change.
-    fn tell_followers_of(&mut self, ino: Ino) -> u32 {
-        let Some(attrs) = self.holds.inode(ino).map(|inode| inode.attrs) else { return 0 };
-        let behind = self.holds.on(ino).iter().filter(|hold| !hold.rights.contains(hold.follows));
-        let mut told = 0;
-        for client in Vec::from_iter(behind.map(|hold| hold.client)) {
-            if let Some(hold) = self.holds.get_mut(client, ino) {
-                hold.follows = Rights::NONE;
-            }
-            let conn = self.clients.get(&client).and_then(|client| client.conn);
-            if let Some(conn) = conn.filter(|_| self.is_ready(client)) {
-                self.tell(client, Notice::Changed { attrs, read: self.read_ticket(conn, &attrs) });
-                told += 1;
-            }
+/// Returns how many clients it has told. One that has the rights by now knows of the change.
+fn tell_followers_of(cx: &mut Context, holds: &mut Holds, ino: Ino) -> u32 {
+    let Some(attrs) = cx.store.inode(ino).map(|inode| inode.attrs) else { return 0 };
+    let behind = holds.on(ino).iter().filter(|hold| !hold.rights.contains(hold.follows));
+    let mut told = 0;
+    for client in Vec::from_iter(behind.map(|hold| hold.client)) {
+        if let Some(hold) = holds.get_mut(client, ino) {
+            hold.follows = Rights::NONE;
         }
-        told
+        if let Some(conn) = cx.sessions.conn_of(client).filter(|_| cx.sessions.is_ready(client)) {
+            cx.tell(client, Notice::Changed { attrs, read: cx.read_ticket(conn, &attrs) });
+            told += 1;
+        }
     }
+    told
 }

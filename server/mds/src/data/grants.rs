@@ -2,258 +2,162 @@
 //!
 //! The writer is journalled in the inode. Readers are not: after a restart a reader may keep its
 //! grant if the generation shows that there has been no writer since.
-//!
-//! A recall is waited for as long as the holder keeps its lease, since it may have much to write
-//! back. After that the grant is taken away, and a holder that only renews is evicted. A writer that
-//! has not noticed may still be sending writes, so nobody goes on until the I/O server has fenced it
-//! off and dropped what lies beyond the size that it last published. The writer of an inline file
-//! has no ticket, and needs no fence.
 
-use crate::coherence::Touch;
-use crate::engine::call::{park_unless, require, Answer, Call};
-use crate::records::{Cut, Inode, Table};
-use crate::session::eviction::Wanted;
-use crate::session::timers::Timer;
-use crate::Engine;
+use crate::context::{Contention, Context};
+use crate::records::{Inode, Table};
+use crate::session::Origin;
+use crate::store::{Reader, Store};
 use kinfs_proto::explain::Claim;
-use kinfs_proto::meta::{Grant, Kept, Notice, Outcome, Rights};
-use kinfs_proto::{ClientId, Error, Ino, Kind, Position};
+use kinfs_proto::meta::{Grant, Kept};
+use kinfs_proto::{ClientId, Error, Ino, Position};
+use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
+
+/// Makes the sender of a request the writer of `inode`, which has yet to be saved.
+pub fn set_writer(inode: &mut Inode, from: &Origin) {
+    inode.writer = Some(from.client);
+    // The writer gets a ticket unless the file is inline.
+    inode.written |= !inode.attrs.inline;
+    inode.exposed |= !inode.attrs.inline && from.credential.scope.squashed;
+}
 
 /// What is not journalled of one file's grants.
 #[derive(Default)]
-pub struct Grants {
-    /// Each with the message that gave it.
-    readers: BTreeMap<ClientId, Position>,
-    /// Those who have been sent a recall on their present connection.
-    recalled: BTreeSet<ClientId>,
-    /// Those whom somebody has waited for, on whichever connection.
-    wanted: BTreeMap<ClientId, Wanted>,
-    /// Whether the writer was recalled for somebody who wants the contents.
-    contended: bool,
+pub(super) struct FileGrants {
+    /// The readers, each with the message that gave its grant.
+    pub readers: BTreeMap<ClientId, Position>,
+    /// The holders that have been sent a recall on their present connection.
+    pub recalled: BTreeSet<ClientId>,
+    /// The holders that some request has waited for, on whichever connection.
+    pub contention: BTreeMap<ClientId, Contention>,
+    /// Whether the writer was recalled for a client that wants the contents.
+    pub contents_wanted: bool,
 }
 
-impl Engine {
-    pub(crate) fn acquire<'a>(
-        &mut self,
-        call: &mut Call<'a>,
-        ino: Ino,
-        grant: Grant,
-    ) -> Answer<'a> {
-        let (client, credential) = (call.from.client, call.from.credential);
-        let mut inode = self.held(call, ino)?;
-        require(!inode.is_dir(), Error::IsDirectory)?;
-        require(inode.attrs.kind == Kind::File, Error::Invalid)?;
-        match grant {
-            Grant::Read => credential.may_read(&inode.attrs)?,
-            Grant::Write => credential.may_rewrite(&inode.attrs)?,
-        }
-        call.wait.file = Some(ino);
-        self.sharing.used(&inode, client, self.now);
-        if self.has_grant(client, ino) {
-            // It says that it has none, so it would ignore a recall.
-            self.revoke(client, ino)?;
-            inode = self.held(call, ino)?;
-        }
-        park_unless(!self.restart.in_grace())?;
-        self.await_drain(&inode)?;
-        call.wait.behind = Some(ino);
-        park_unless(!self.parking.has_earlier(ino, call.from.ticket))?;
-        let mut clear = self.recall_writer(call, &inode, true)?;
-        if grant == Grant::Write {
-            clear &= self.recall_readers(ino)?;
-            clear &= self.announce(call, &[Touch::status(ino)]);
-        }
-        park_unless(clear)?;
+#[derive(Default)]
+pub struct Grants {
+    files: FxHashMap<Ino, FileGrants>,
+    by_client: FxHashMap<ClientId, BTreeSet<Ino>>,
+}
 
-        match grant {
-            Grant::Read => self.start_reading(ino, client, self.reply_position(call)),
-            Grant::Write => {
-                inode.raise_generation();
-                // A write keeps the later change time, and one from a wrong clock would stay.
-                if inode.attrs.ctime.is_far_ahead_of(self.time_of_day) {
-                    inode.attrs.ctime = self.time_of_day;
+impl Grants {
+    /// Reads the write grants, and makes their files resident. A damaged file has no grant.
+    pub fn load(reader: &Reader<'_>, cx: &mut Context) -> Result<Self, Error> {
+        let mut grants = Self::default();
+        for client in cx.sessions.clients() {
+            for ino in reader.all::<Ino>(Table::WriteGrants.key([client.0]))? {
+                let inode = reader.get::<Inode>(&Table::Inodes.key([ino.0])).unwrap_or_default();
+                if let Some(inode) = inode.filter(|inode| inode.writer == Some(client)) {
+                    cx.store.restore(inode);
+                    grants.by_client.entry(client).or_default().insert(ino);
                 }
-                self.start_writing(&mut inode, client);
-                self.save(&inode);
-                self.top_up(&call.from);
             }
         }
-        self.describe(call, &inode);
-        self.describe_grant(call, &inode, grant);
-        self.describe_holders(call, &inode, 0);
-        Ok(Outcome::Inode { ino })
+        Ok(grants)
     }
 
-    pub(crate) fn has_grant(&self, client: ClientId, ino: Ino) -> bool {
-        self.clients.get(&client).is_some_and(|client| client.grants.contains(&ino))
+    /// The files on which `client` has a grant, in order.
+    pub fn of(&self, client: ClientId) -> impl Iterator<Item = Ino> + '_ {
+        self.by_client.get(&client).into_iter().flatten().copied()
+    }
+
+    /// The files on which any client has a grant, in no particular order.
+    pub fn all(&self) -> impl Iterator<Item = Ino> + '_ {
+        self.by_client.values().flatten().copied()
+    }
+
+    pub fn has(&self, client: ClientId, ino: Ino) -> bool {
+        self.by_client.get(&client).is_some_and(|files| files.contains(&ino))
+    }
+
+    pub fn readers(&self, ino: Ino) -> impl Iterator<Item = ClientId> + '_ {
+        self.files.get(&ino).into_iter().flat_map(|file| file.readers.keys().copied())
     }
 
     /// The message that gave `client` its read grant.
-    pub(crate) fn read_grant(&self, client: ClientId, ino: Ino) -> Option<Position> {
-        self.grants.get(&ino)?.readers.get(&client).copied()
+    pub fn read_grant(&self, client: ClientId, ino: Ino) -> Option<Position> {
+        self.files.get(&ino)?.readers.get(&client).copied()
     }
 
-    /// Whether a client other than `client` has a grant.
-    pub(crate) fn is_granted_to_others(&self, client: ClientId, inode: &Inode) -> bool {
-        let readers = self.grants.get(&inode.ino()).into_iter().flat_map(|g| g.readers.keys());
-        readers.chain(&inode.writer).any(|&holder| holder != client)
-    }
-
-    /// Who has which grant on `inode`.
-    pub(crate) fn grants_on(&self, inode: &Inode) -> Vec<(ClientId, Claim)> {
-        let grants = self.grants.get(&inode.ino());
-        let claim = |client: ClientId, grant: Grant| {
-            let recalled = grants.is_some_and(|grants| grants.wanted.contains_key(&client));
+    /// Which client has which grant on `inode`.
+    pub fn claims<'a>(&'a self, inode: &Inode) -> impl Iterator<Item = (ClientId, Claim)> + 'a {
+        let file = self.files.get(&inode.ino());
+        let writer = inode.writer.map(|writer| (writer, Grant::Write));
+        let readers = self.readers(inode.ino()).map(|reader| (reader, Grant::Read));
+        writer.into_iter().chain(readers).map(move |(client, grant)| {
+            let recalled = file.is_some_and(|file| file.contention.contains_key(&client));
             (client, Claim::Grant { grant, recalled })
-        };
-        let writer = inode.writer.map(|writer| claim(writer, Grant::Write));
-        let readers = grants.into_iter().flat_map(|grants| grants.readers.keys());
-        writer.into_iter().chain(readers.map(|&reader| claim(reader, Grant::Read))).collect()
+        })
     }
 
-    pub(crate) fn is_contended(&self, ino: Ino) -> bool {
-        self.grants.get(&ino).is_some_and(|grants| grants.contended)
+    pub(super) fn file(&mut self, ino: Ino) -> &mut FileGrants {
+        self.files.entry(ino).or_default()
     }
 
-    fn start_reading(&mut self, ino: Ino, client: ClientId, given: Position) {
-        self.grants.entry(ino).or_default().readers.insert(client, given);
-        self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
+    pub(super) fn are_contents_wanted(&self, ino: Ino) -> bool {
+        self.files.get(&ino).is_some_and(|file| file.contents_wanted)
     }
 
-    /// Makes `client` the writer of `inode`, which the caller saves.
-    pub(crate) fn start_writing(&mut self, inode: &mut Inode, client: ClientId) {
-        let ino = inode.ino();
-        inode.writer = Some(client);
-        inode.written |= !inode.attrs.inline;
-        self.note_ticket(inode);
-        self.db.put(Table::WriteGrants.key([client.0, ino.0]), &ino);
-        self.clients.entry(client).and_modify(|client| _ = client.grants.insert(ino));
+    pub(super) fn add_reader(&mut self, client: ClientId, ino: Ino, given: Position) {
+        self.file(ino).readers.insert(client, given);
+        self.by_client.entry(client).or_default().insert(ino);
     }
 
-    /// Ends the grant that `client` has on `inode`, if any. The caller saves a write grant's inode.
-    pub(crate) fn end_grant(&mut self, client: ClientId, inode: &mut Inode) {
-        let ino = inode.ino();
-        let wrote = inode.writer.take_if(|writer| *writer == client).is_some();
-        if wrote {
-            self.db.remove(Table::WriteGrants.key([client.0, ino.0]));
+    /// Lists the write grant of `inode`, if it has a writer.
+    pub fn add_writer(&mut self, store: &mut Store, inode: &Inode) {
+        let Some(client) = inode.writer else { return };
+        store.put(Table::WriteGrants.key([client.0, inode.ino().0]), &inode.ino());
+        self.by_client.entry(client).or_default().insert(inode.ino());
+    }
+
+    /// Ends the grant of `client` on `ino`, if it has one. If that was the write grant, it returns
+    /// the inode without its writer, for the caller to save.
+    pub(super) fn end(&mut self, cx: &mut Context, client: ClientId, ino: Ino) -> Option<Inode> {
+        let inode = cx.store.inode(ino).copied();
+        let written = inode.filter(|inode| inode.writer == Some(client));
+        if written.is_some() {
+            cx.store.remove(Table::WriteGrants.key([client.0, ino.0]));
         }
-        if let Some(grants) = self.grants.get_mut(&ino) {
-            grants.readers.remove(&client);
-            grants.recalled.remove(&client);
-            grants.wanted.remove(&client);
-            if grants.readers.is_empty() && inode.writer.is_none() {
-                self.grants.remove(&ino);
+        if let Some(file) = self.files.get_mut(&ino) {
+            file.readers.remove(&client);
+            file.recalled.remove(&client);
+            file.contention.remove(&client);
+            let other_writer = inode.and_then(|inode| inode.writer).is_some_and(|it| it != client);
+            if file.readers.is_empty() && !other_writer {
+                self.files.remove(&ino);
             }
         }
-        if self.clients.get_mut(&client).is_some_and(|client| client.grants.remove(&ino)) {
-            self.parking.wake(ino);
+        if self.by_client.get_mut(&client).is_some_and(|files| files.remove(&ino)) {
+            cx.parking.wake(ino);
         }
+        written.map(|inode| Inode { writer: None, ..inode })
     }
 
-    /// Ends a grant under which nothing was written.
-    pub(crate) fn drop_grant(&mut self, client: ClientId, ino: Ino) -> Result<(), Error> {
-        let mut inode = self.load(ino)?;
-        let wrote = inode.writer == Some(client);
-        self.end_grant(client, &mut inode);
-        if wrote {
-            self.save_and_fence(&mut inode)?;
-        }
-        self.orphans.review(&inode);
-        Ok(())
-    }
-
-    /// Whether the file has no writer and no pending job. If not, the call is woken when it may.
-    pub(crate) fn recall_writer(
-        &mut self,
-        call: &mut Call<'_>,
-        inode: &Inode,
-        for_contents: bool,
-    ) -> Result<bool, Error> {
-        let ino = inode.ino();
-        call.wait.file = Some(ino);
-        let Some(writer) = inode.writer else { return Ok(!inode.has_job()) };
-        if writer != call.from.client {
-            self.grants.entry(ino).or_default().contended |= for_contents;
-            self.recall(writer, ino)?;
-            // Taking away the grant on an inline file leaves no cut whose end would wake the call.
-            call.wait.over = !self.has_grant(writer, ino) && !self.load(ino)?.has_job();
-        }
-        Ok(false)
-    }
-
-    /// Whether the file has no grant and no job. If it has, it is woken when that may have changed.
-    pub(crate) fn recall_all(&mut self, ino: Ino) -> Result<bool, Error> {
-        if let Some(writer) = self.find(ino)?.and_then(|inode| inode.writer) {
-            self.recall(writer, ino)?;
-        }
-        let unread = self.recall_readers(ino)?;
-        Ok(unread && self.find(ino)?.is_none_or(|inode| inode.writer.is_none() && !inode.has_job()))
-    }
-
-    /// Whether no reader is left.
-    fn recall_readers(&mut self, ino: Ino) -> Result<bool, Error> {
-        let readers = self.grants.get(&ino).into_iter().flat_map(|grants| grants.readers.keys());
-        for reader in readers.copied().collect::<Vec<_>>() {
-            self.recall(reader, ino)?;
-        }
-        Ok(self.grants.get(&ino).is_none_or(|grants| grants.readers.is_empty()))
-    }
-
-    fn recall(&mut self, holder: ClientId, ino: Ino) -> Result<(), Error> {
-        let Some(lease_end) = self.lease_end(holder) else { return self.revoke(holder, ino) };
-        self.timers.arm(Timer::Recall(ino), lease_end);
-        let before = self.grants.get(&ino).and_then(|grants| grants.wanted.get(&holder)).copied();
-        let wanted = self.press(holder, before);
-        self.grants.entry(ino).or_default().wanted.insert(holder, wanted);
-        if self.is_ready(holder) && self.grants.entry(ino).or_default().recalled.insert(holder) {
-            self.counters.recalls += 1;
-            self.tell(holder, Notice::Recall { ino });
-        }
-        Ok(())
+    /// Forgets a client that has no grant left.
+    pub fn forget(&mut self, client: ClientId) {
+        self.by_client.remove(&client);
     }
 
     /// Has recalls sent again to a client that may have lost them with its connection.
-    pub(crate) fn renew_recalls(&mut self, client: ClientId) {
-        for &ino in self.clients.get(&client).into_iter().flat_map(|client| &client.grants) {
-            if let Some(grants) = self.grants.get_mut(&ino) {
-                grants.recalled.remove(&client);
-                self.parking.wake(ino);
+    pub fn renew_recalls(&mut self, cx: &mut Context, client: ClientId) {
+        for &ino in self.by_client.get(&client).into_iter().flatten() {
+            if let Some(file) = self.files.get_mut(&ino) {
+                file.recalled.remove(&client);
+                cx.parking.wake(ino);
             }
         }
-    }
-
-    /// Takes a grant away.
-    pub(crate) fn revoke(&mut self, holder: ClientId, ino: Ino) -> Result<(), Error> {
-        let mut inode = self.load(ino)?;
-        let wrote = inode.writer == Some(holder);
-        self.counters.revocations += 1;
-        self.tell(holder, Notice::Revoked { ino });
-        self.end_grant(holder, &mut inode);
-        if wrote {
-            let hold = self.holds.get_mut(holder, ino);
-            if hold.is_some_and(|hold| hold.rights.contains(Rights::STATUS)) {
-                self.withdraw(holder, Touch::status(ino));
-            }
-            self.sharing.closed(ino, holder);
-            inode.raise_generation();
-            inode.exposed = false;
-            let cut = Cut { size: inode.attrs.size, fence: inode.attrs.generation };
-            self.cut(&mut inode, cut)?;
-        }
-        Ok(())
     }
 
     /// Whether a client that has attached again still has the grant that it believes it has.
-    pub(crate) fn keep_grant(&mut self, client: ClientId, kept: Kept, inode: &Inode) -> bool {
+    pub fn keep(&mut self, client: ClientId, kept: Kept, inode: &Inode) -> bool {
         let unchanged = inode.attrs.generation == kept.generation;
         match kept.grant {
             Some(Grant::Write) => unchanged && inode.writer == Some(client),
             Some(Grant::Read) if unchanged && inode.writer.is_none() => {
-                self.start_reading(kept.ino, client, Position(0));
+                self.add_reader(client, kept.ino, Position(0));
                 true
             }
-            _ => false,
+            Some(Grant::Read) | None => false,
         }
     }
 }

@@ -1,12 +1,17 @@
-//! Files' contents: grants, inline files, space and the I/O server's jobs.
+//! Files' contents: grants, inline files, the I/O server's jobs, space, and peers.
 
-pub mod contents;
-pub mod exposure;
-pub mod grants;
-pub mod holders;
+mod granter;
+mod grants;
 pub mod inline;
-pub mod peers;
-pub mod promises;
-pub mod sharing;
-pub mod space;
-pub mod writes;
+mod jobs;
+mod peer_servers;
+mod peers;
+mod promises;
+mod space;
+
+pub use granter::{Granter, NewGrant, Recall};
+pub use grants::{set_writer, Grants};
+pub use jobs::Jobs;
+pub use peers::{Offer, Peers};
+pub use promises::Promises;
+pub use space::Space;

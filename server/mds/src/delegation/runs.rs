@@ -9,13 +9,13 @@ use rustc_hash::FxHashMap;
 use std::time::Duration;
 
 const TO_DISPLACE: u32 = 4;
-/// Removes that look like the emptying of a directory.
+/// This many removes look like the emptying of a directory.
 const TO_SWEEP: u32 = 2;
 const MAX_DOUBLINGS: u32 = 10;
 /// How long it takes for one doubling to be forgiven.
 const DECAY: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Run {
     client: Option<ClientId>,
     changes: u32,
@@ -27,7 +27,7 @@ struct Run {
     sweep_gap: u32,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct History {
     run: Run,
     doublings: u32,
@@ -41,9 +41,23 @@ impl History {
     }
 
     /// Ends the run, and doubles if it ended badly.
-    fn interrupt(&mut self, reclaimed: bool, now: Instant) {
-        if std::mem::take(&mut self.run).displaced || reclaimed {
+    fn interrupt(&mut self, recalled: bool, now: Instant) {
+        if std::mem::take(&mut self.run).displaced || recalled {
             (self.doublings, self.doubled_at) = ((self.doublings(now) + 1).min(MAX_DOUBLINGS), now);
+        }
+    }
+
+    fn count(&mut self, client: ClientId, remove: bool, now: Instant) -> Earned {
+        let (scale, run) = (1 << self.doublings(now), &mut self.run);
+        run.client = Some(client);
+        run.changes = run.changes.saturating_add(1);
+        run.removes = run.removes.saturating_add(remove.into());
+        let due = run.removes >= run.next_sweep.max(TO_SWEEP) || run.removes == TO_DISPLACE * scale;
+        Earned {
+            delegate: run.changes >= scale,
+            displace: run.changes >= TO_DISPLACE * scale,
+            sweep: remove && due,
+            displace_below: run.removes >= TO_DISPLACE * scale,
         }
     }
 }
@@ -51,59 +65,56 @@ impl History {
 /// What a run has earned so far.
 #[derive(Clone, Copy)]
 pub struct Earned {
-    /// The inode, if nobody else has anything on it.
-    pub own: bool,
-    /// That others lose what they have on it.
+    /// Whether the inode is delegated, if no other client has anything on it.
+    pub delegate: bool,
+    /// Whether other clients lose what they have on the inode.
     pub displace: bool,
-    /// A look at the directory's children, to own them too.
+    /// Whether the directory's children are looked at, to delegate them too.
     pub sweep: bool,
-    /// That others lose what they have on those.
+    /// Whether other clients lose what they have on those children.
     pub displace_below: bool,
 }
 
-/// At most one entry for each held inode.
+/// The history of each held inode that has one.
 #[derive(Default)]
 pub struct Runs(FxHashMap<Ino, History>);
 
 impl Runs {
-    /// `client` asks about `ino`, which may have to be `reclaimed` for that.
-    pub fn visited(&mut self, ino: Ino, client: ClientId, reclaimed: bool, now: Instant) {
-        if reclaimed {
-            self.0.entry(ino).or_default().interrupt(true, now);
-        } else if let Some(history) = self.0.get_mut(&ino).filter(|h| h.run.client != Some(client))
-        {
-            history.interrupt(false, now);
+    /// The client that has a run on `ino`.
+    pub fn runner(&self, ino: Ino) -> Option<ClientId> {
+        self.0.get(&ino)?.run.client
+    }
+
+    /// Notes that `client` asks about `ino`, which may have to be `recalled` for that.
+    pub fn visited(&mut self, ino: Ino, client: ClientId, recalled: bool, now: Instant) {
+        if recalled || self.runner(ino).is_some_and(|runner| runner != client) {
+            self.0.entry(ino).or_default().interrupt(recalled, now);
         }
     }
 
-    /// `client` has passed the gate and changed `ino`, perhaps by a `remove` in it.
+    /// Notes that `client` has passed the gate and changed `ino`, perhaps by a `remove` in it.
     pub fn changed(&mut self, ino: Ino, client: ClientId, remove: bool, now: Instant) -> Earned {
-        let history = self.0.entry(ino).or_default();
-        let (scale, run) = (1 << history.doublings(now), &mut history.run);
-        run.client = Some(client);
-        run.changes = run.changes.saturating_add(1);
-        run.removes = run.removes.saturating_add(remove.into());
-        let due = run.removes >= run.next_sweep.max(TO_SWEEP) || run.removes == TO_DISPLACE * scale;
-        Earned {
-            own: run.changes >= scale,
-            displace: run.changes >= TO_DISPLACE * scale,
-            sweep: remove && due,
-            displace_below: run.removes >= TO_DISPLACE * scale,
-        }
+        self.0.entry(ino).or_default().count(client, remove, now)
+    }
+
+    /// What one more remove in `dir` would earn, if `client` has a run there.
+    pub fn next_remove(&self, dir: Ino, client: ClientId, now: Instant) -> Option<Earned> {
+        let mut history = *self.0.get(&dir).filter(|history| history.run.client == Some(client))?;
+        Some(history.count(client, true, now))
     }
 
     pub fn displaced(&mut self, ino: Ino) {
         self.0.entry(ino).and_modify(|history| history.run.displaced = true);
     }
 
-    /// The children of `dir` have been looked at. Each look in vain puts the next off twice as far.
+    /// Notes a look at the children of `dir`. Each look in vain puts the next off twice as far.
     pub fn swept(&mut self, dir: Ino, fruitful: bool) {
         let Some(History { run, .. }) = self.0.get_mut(&dir) else { return };
         run.sweep_gap = if fruitful { 1 } else { run.sweep_gap.max(1).saturating_mul(2) };
         run.next_sweep = run.removes.saturating_add(run.sweep_gap);
     }
 
-    /// More children of `dir` have come to be held, so it is worth looking again.
+    /// Notes that more children of `dir` have come to be held, so that it is worth looking again.
     pub fn prefetched(&mut self, dir: Ino) {
         self.0.entry(dir).and_modify(|history| history.run.next_sweep = 0);
     }

@@ -1,209 +1,150 @@
-//! From a message to its handler, and from the handler to a reply or the parking lot.
+//! Which handler each request has.
 
-use crate::data::peers::Offer;
-use crate::engine::call::{Answer, Call, Origin, Stop, Wait};
-use crate::engine::changes::is_change;
-use crate::engine::intake::{keeps_its_place, Arrival, Rounds};
-use crate::locks::normal;
-use crate::records::View;
-use crate::session::admission::admit;
-use crate::session::client::Phase;
-use crate::session::outbox::Needs;
-use crate::session::parking::{Parked, Ticket, Turn};
-use crate::Engine;
-use kinfs_proto::meta::{Grant, Outcome, Reply, Request};
-use kinfs_proto::{decode, Error, List};
+use super::attempt::Attempt;
+use super::batch;
+use crate::data::Offer;
+use crate::delegation::Earning;
+use crate::handlers::attrs::{GetAttrs, SetXattr};
+use crate::handlers::keep::{plan_keep, plan_trace};
+use crate::handlers::links::Rename;
+use crate::handlers::lookup::Purpose;
+use crate::handlers::{answer, attach, attrs, changes, contents, create, explain, keep, links};
+use crate::handlers::{listing, locks, lookup, pins, principals, sessions, Next, Parts};
+use crate::session::Phase;
+use kinfs_proto::meta::{Outcome, Request};
+use kinfs_proto::Error;
 
-/// Whether its reply reveals only the records that it reads and the inodes that it describes.
-fn is_plain_read(request: &Request<'_>) -> bool {
-    use Request::*;
-    matches!(
-        request,
-        Renew
-            | Lookup { .. }
-            | Walk { .. }
-            | List { .. }
-            | Prefetch { .. }
-            | GetAttrs { .. }
-            | GetXattrs { .. }
-            | ReadLink { .. }
-            | ReadInline { .. }
-            | Acquire { grant: Grant::Read, .. }
-    )
-}
+pub fn dispatch(attempt: &mut Attempt<'_>) -> Next {
+    let (from, profile, client) = (attempt.from, attempt.profile, attempt.from.client);
+    let edit = |edit, earning| changes::edit(profile, edit, earning);
+    match *attempt.request {
+        Request::Attach { path, root } => attempt.run(|plan| attach::attach(plan, path, root)),
+        Request::Keep { inodes } => attempt.keep(|plan| plan_keep(plan, inodes)),
+        Request::Trace { inodes } => attempt.keep(|plan| plan_trace(plan, inodes)),
+        Request::Ready => attempt.apply(|parts| keep::ready(parts, from)),
+        Request::Renew => attempt.run(|_| answer(|reply| reply.finish(Outcome::Done))),
+        Request::Detach => attempt.run(|_| {
+            answer(|reply| {
+                reply.parts.cx.sessions.set_phase(from.conn, Phase::Detached);
+                sessions::end_session(reply.parts, client);
+                reply.finish(Outcome::Done)
+            })
+        }),
+        Request::Ack { seen } => {
+            attempt.apply(|it| it.coherence.acknowledge(&mut it.cx, client, seen))
+        }
+        Request::GiveBack { seen, inodes, names, accessed } => attempt.apply(|parts| {
+            accessed.iter().for_each(|accessed| sessions::note_access(parts, from, accessed));
+            sessions::give_back(parts, client, seen, inodes, names);
+        }),
+        Request::Follow { ino, access, size } => attempt.apply(|parts| {
+            let Parts { cx, coherence, followers, .. } = parts;
+            if let Some(inode) = cx.store.inode(ino) {
+                followers.follow(&mut coherence.holds, client, &inode.attrs, access, size);
+            }
+        }),
+        Request::Batch { first, changes } => batch::apply(attempt, first, changes),
+        Request::ReturnDelegation => {
+            attempt.apply(|it| it.delegations.returned(&mut it.cx, client))
+        }
 
-impl Engine {
-    /// False if it has to wait for the store, ahead of all else on its connection.
-    pub(crate) fn message(&mut self, arrival: &mut Arrival) -> Result<bool, Error> {
-        let &mut Arrival { conn, id, ref body, ticket, ref mut rounds } = arrival;
-        let state = self.conns.get(&conn).filter(|state| state.phase != Phase::Detached);
-        let Some(state) = state else { return Ok(true) };
-        let from = Origin { conn, id, client: state.client, credential: state.credential, ticket };
-        let admitted = decode(body)
-            .map_err(|_| "a request is malformed")
-            .and_then(|request| admit(&request, id, state).map(|()| request));
-        match admitted.and_then(|request| self.heard(&from, &request).map(|()| request)) {
-            Ok(request) => return self.route(from, &request, body, rounds),
-            Err(reason) => self.close(conn, reason),
+        Request::Lookup { place } => {
+            attempt.run(|plan| lookup::lookup(plan, place, Purpose::Lookup))
         }
-        Ok(true)
-    }
+        Request::Walk { place, rest } => {
+            attempt.run(|plan| lookup::lookup(plan, place, Purpose::Walk(rest)))
+        }
+        Request::Locate { dir } => attempt.run(|plan| lookup::locate(plan, dir)),
+        Request::Open { ino } => attempt.run(|plan| lookup::open_by_number(plan, ino)),
+        Request::List { dir, from, to } => attempt.run(|plan| listing::list(plan, dir, from..to)),
+        Request::Prefetch { dir, at, most } => {
+            attempt.run(|plan| listing::prefetch(plan, dir, at, most))
+        }
+        Request::GetAttrs { ino, version, status, contents, hits } => attempt
+            .run(|plan| attrs::get_attrs(plan, GetAttrs { ino, version, status, contents, hits })),
+        Request::GetXattrs { ino } => attempt.run(|plan| attrs::get_xattrs(plan, ino)),
+        Request::ReadLink { ino } => attempt.run(|plan| attrs::read_link(plan, ino)),
+        Request::Explain { ino } => attempt.run(|plan| explain::explain(plan, ino)),
 
-    fn route(
-        &mut self,
-        from: Origin,
-        request: &Request<'_>,
-        body: &[u8],
-        rounds: &mut Rounds,
-    ) -> Result<bool, Error> {
-        self.db.begin(from.ticket);
-        if keeps_its_place(request) && !self.cache_admits(rounds, || self.foresee(&from, request)) {
-            return Ok(false);
+        Request::Create { caller, place, inode, write } => {
+            let next = attempt.run(|plan| {
+                let created = create::create(plan, caller, place, &inode, write, None)?;
+                edit(created, Earning::Added(place.dir))
+            });
+            let Next::Refuse(Error::Exists) = next else { return next };
+            attempt.run(|plan| lookup::lookup(plan, place, Purpose::Create))
         }
-        match *request {
-            Request::Keep { .. } | Request::Trace { .. }
-                if from.credential.view != View::WHOLE && self.await_replicas().is_err() =>
-            {
-                self.close(from.conn, "what its credential reaches is in doubt for now")
-            }
-            Request::Keep { inodes } => {
-                inodes.iter().try_for_each(|kept| self.keep(&from, kept))?
-            }
-            Request::Trace { inodes } => {
-                inodes.iter().try_for_each(|kept| self.trace(&from, kept))?
-            }
-            Request::Ready => self.ready(&from)?,
-            Request::Ack { seen } => self.acknowledged(from.client, seen),
-            Request::GiveBack { seen, inodes, names, accessed } => {
-                accessed.iter().for_each(|accessed| self.note_access(&from, accessed));
-                self.give_back(from.client, seen, inodes, names)?;
-            }
-            Request::Batch { first, changes } => return self.batch(&from, first, changes, rounds),
-            Request::ReturnDelegation => self.yielded(from.client),
-            Request::Promise { held, needed, wanted } => {
-                self.promise_stated(&from, held, needed, wanted)
-            }
-            Request::Offer { key, port, clear } => {
-                let offer = Some(Offer { key, port, clear });
-                self.conns.entry(from.conn).and_modify(|conn| conn.offer = offer);
-            }
-            Request::Report { opened, peer_stats } => self.reported(&from, opened, peer_stats),
-            Request::Follow { ino, access, size } => self.follow(&from, ino, access, size),
-            Request::CancelWait { ino, lock } => {
-                self.locks.cancel_wait(ino, from.client, normal(lock))
-            }
-            _ => {
-                self.counters.requests += 1;
-                self.activity.requested(from.client, request);
-                if let Some(wait) = self.attempt(from, request, &Wait::default()) {
-                    self.park_or_refuse(from, request, body, wait);
-                }
-            }
-        }
-        Ok(true)
-    }
+        Request::CreateUnnamed { caller, dir, inode } => attempt
+            .run(|plan| edit(create::create_unnamed(plan, caller, dir, &inode)?, Earning::Nothing)),
+        Request::Link { caller, place, ino } => attempt
+            .run(|plan| edit(links::link(plan, caller, place, ino)?, Earning::Added(place.dir))),
+        Request::Remove { caller, place, ino, directory } => attempt.run(|plan| {
+            edit(links::remove(plan, caller, place, ino, directory)?, changes::removal(plan, place))
+        }),
+        Request::Rename { caller, from, to, moved, replaced, mode } => attempt.run(|plan| {
+            let renamed = links::rename(plan, caller, Rename { from, to, moved, replaced, mode })?;
+            edit(renamed, Earning::Renamed { from: from.dir, to: to.dir })
+        }),
+        Request::SetAttrs { caller, ino, changes } => attempt.run(|plan| {
+            edit(attrs::set_attrs(plan, caller, ino, changes)?, Earning::SetAttrs(ino))
+        }),
+        Request::SetXattr { caller, ino, name, value, mode, permissions } => attempt.run(|plan| {
+            let set = SetXattr { ino, name, value, mode, permissions };
+            edit(attrs::set_xattr(plan, caller, set)?, Earning::Nothing)
+        }),
 
-    fn park_or_refuse(&mut self, from: Origin, request: &Request<'_>, body: &[u8], wait: Wait) {
-        let Some(host) = self.conns.get(&from.conn).map(|conn| conn.host.id) else { return };
-        if !self.parking.has_room(&host, body) {
-            let outcome = Outcome::Failed { error: Error::TooMany };
-            let reply = Reply { outcome, facts: List::default(), clock: self.time_of_day };
-            self.send(from.conn, from.id, &reply, Needs::Everything);
-            return;
+        Request::Acquire { ino, grant } => attempt.run(|plan| contents::acquire(plan, ino, grant)),
+        Request::Publish { ino, written } => {
+            attempt.run(|plan| contents::publish(plan, ino, written))
         }
-        let turn = match request {
-            Request::GetAttrs { .. } => Turn::Question,
-            Request::Acquire { .. } => Turn::Acquire,
-            _ => Turn::Other,
-        };
-        self.park(Parked { from, host, body: body.to_vec(), turn, wait });
-    }
-
-    pub(crate) fn retry(&mut self, ticket: Ticket) {
-        let Some(parked) = self.unpark(ticket) else { return };
-        let request = decode(&parked.body).expect("it was decoded before it was parked");
-        let wait = self.attempt(parked.from, &request, &parked.wait);
-        if wait.as_ref().is_none_or(|wait| wait.claims != parked.wait.claims) {
-            self.parking.wake_those_behind(&parked.wait);
+        Request::Truncate { ino, written } => {
+            attempt.run(|plan| contents::truncate(plan, ino, written))
         }
-        if let Some(wait) = wait {
-            self.park(Parked { wait, ..parked });
+        Request::Release { ino, written, writing } => {
+            attempt.run(|plan| contents::release(plan, profile, ino, written, writing))
         }
-    }
-
-    /// Answers a request, or else says what it waits for.
-    fn attempt(&mut self, from: Origin, request: &Request<'_>, last: &Wait) -> Option<Wait> {
-        self.db.begin(from.ticket);
-        let mut rounds = last.rounds;
-        let admitted = keeps_its_place(request)
-            || (self.cache_admits(&mut rounds, || self.foresee(&from, request))
-                && (!is_change(request) || self.journal_admits(&from)));
-        if !admitted {
-            // With its claims, or readers could starve it.
-            return Some(Wait { claims: last.claims.clone(), rounds, ..Wait::default() });
+        Request::ReadInline { ino, ahead } => {
+            attempt.run(|plan| contents::read_inline(plan, ino, ahead))
         }
-        let mut scratch = Vec::new();
-        let mut call = Call::new(from, request, &last.claims);
-        self.db.tolerate(true);
-        let mut answer = self.run(&mut call, &mut scratch);
-        self.db.tolerate(false);
-        if let (Err(Stop::Parked), Some(ino)) = (&answer, call.wait.file) {
-            answer = self.jobs.uncut.admits(ino, from.ticket).map_err(Stop::from).and(answer);
+        Request::Spill { ino } => attempt.run(|plan| contents::spill(plan, ino)),
+        Request::CountInodes => attempt.run(contents::count_inodes),
+        Request::Promise { held, needed, wanted } => {
+            attempt.apply(|it| it.promises.state(&mut it.cx, from, held, needed, wanted))
         }
-        let (outcome, facts) = match answer {
-            Ok(outcome) => (outcome, call.facts.list()),
-            Err(Stop::Failed(error)) => (Outcome::Failed { error }, List::default()),
-            Err(Stop::Parked) => return Some(call.wait),
-        };
-        let reply = Reply { outcome, facts, clock: self.time_of_day };
-        // Refusals and permissions can rest on anything, and are not tracked.
-        let failed = matches!(reply.outcome, Outcome::Failed { .. });
-        let tracked = is_plain_read(request) && !failed && !from.credential.view.squashed;
-        let needs = if tracked { Needs::UpTo(self.db.observed()) } else { Needs::Everything };
-        self.send(from.conn, from.id, &reply, needs);
-        None
-    }
-
-    /// `scratch` is for whatever the reply borrows that the request does not have.
-    fn run<'a>(&mut self, call: &mut Call<'a>, scratch: &'a mut Vec<u8>) -> Answer<'a> {
-        if let Some(rank) = self.referral(&call.from, call.request)? {
-            return Ok(Outcome::Elsewhere { rank });
+        Request::Offer { key, port, clear } => {
+            attempt.apply(|it| it.peers.set_offer(from.conn, Some(Offer { key, port, clear })))
         }
-        self.gate(call)?;
-        match *call.request {
-            Request::Attach { path, root } => self.attach(call, path, root),
-            Request::Renew => Ok(Outcome::Done),
-            Request::Detach => self.detach(call),
-            Request::Lookup { place } => self.lookup(call, place, &[]),
-            Request::Walk { place, rest } => {
-                self.lookup(call, place, rest).inspect(|_| self.counters.walks += 1)
+        Request::Report { opened, peer_stats } => {
+            let Parts { cx, coherence, peers, .. } = attempt.parts;
+            for stats in peer_stats.iter() {
+                peers.note_stats(cx, coherence, attempt.activity.top_table_mut(), client, stats);
             }
-            Request::Prefetch { dir, at, most } => self.prefetch(call, dir, at, most, scratch),
-            Request::ReadInline { ino, ahead } => self.read_inline(call, ino, ahead, scratch),
-            Request::Spill { ino } => self.spill(call, ino),
-            Request::GetAttrs { ino, version, status, contents, hits } => {
-                self.get_attrs(call, (ino, version), status, contents, hits)
-            }
-            Request::List { dir, from, to } => self.list(call, dir, from..to, scratch),
-            Request::ReadLink { ino } => self.read_link(call, ino, scratch),
-            Request::GetXattrs { ino } => self.get_xattrs(call, ino, scratch),
-            Request::Locate { dir } => self.locate(call, dir, scratch),
-            Request::Open { ino } => self.open_by_number(call, ino),
-            Request::CountInodes => self.count_inodes(call),
-            Request::Intern { realm, name } => self.intern(call, realm, name),
-            Request::NameOf { realm, principal } => self.name_of(realm, principal, scratch),
-            Request::ListPrincipals { realm, page } => self.list_principals(realm, page, scratch),
-            Request::Acquire { ino, grant } => self.acquire(call, ino, grant),
-            Request::Release { ino, written: None, writing } => {
-                self.release(call, ino, None, writing)?;
-                self.describe_change(call, None)
-            }
-            Request::SetLock { ino, lock, wait } => self.set_lock(call, ino, lock, wait),
-            Request::TestLock { ino, lock } => self.test_lock(call, ino, lock),
-            Request::Pin { dir, rank } => self.pin(call, dir, rank),
-            Request::Above { rank } => self.above(call, rank, scratch),
-            Request::Explain { ino } => self.explain(call, ino, scratch),
-            _ => self.change_once(call),
+            opened.iter().for_each(|file| peers.note_opened(cx, coherence, client, file));
+            Next::Done
         }
+
+        Request::SetLock { ino, lock, wait } => {
+            attempt.run(|plan| locks::set_lock(plan, ino, lock, wait))
+        }
+        Request::TestLock { ino, lock } => attempt.run(|plan| locks::test_lock(plan, ino, lock)),
+        Request::CancelWait { ino, lock } => {
+            attempt.apply(|it| it.locks.cancel_wait(client, ino, lock))
+        }
+
+        Request::Intern { realm, name } => {
+            attempt.run(|plan| principals::intern(plan, realm, name))
+        }
+        Request::NameOf { realm, principal } => {
+            attempt.run(|plan| principals::name_of(plan, realm, principal))
+        }
+        Request::ListPrincipals { realm, page } => {
+            attempt.run(|plan| principals::list(plan, realm, page))
+        }
+        Request::RenamePrincipal { realm, renaming } => {
+            attempt.run(|plan| principals::rename(plan, realm, renaming))
+        }
+
+        Request::Pin { dir, rank } => attempt.run(|plan| pins::pin(plan, dir, rank)),
+        Request::Above { rank } => attempt.run(|plan| pins::above(plan, rank)),
     }
 }

@@ -1,20 +1,20 @@
 //! Advisory locks. They are journalled, so no request for one is ever parked, even in the grace
 //! period, and each client's are handled in the order in which it sent them.
 
-pub mod lock_table;
+mod table;
 
-use crate::engine::call::{require, Answer, Call};
-use crate::locks::lock_table::Replacement;
-use crate::records::keys::lock_key;
-use crate::records::Locked;
-use crate::session::timers::Timer;
-use crate::Engine;
+use crate::context::Context;
+use crate::interface::ConnId;
+use crate::records::{keys::lock_key, Locked, Table};
+use crate::schedule::Timer;
+use crate::store::{require, Reader};
 use kinfs_proto::limits::{MAX_ALL_LOCKS, MAX_LOCKS, MIN_LOCKS};
-use kinfs_proto::meta::{Lock, LockClass, LockMode, Notice, Outcome};
-use kinfs_proto::{ClientId, Error, Ino};
+use kinfs_proto::meta::{Lock, LockClass, Notice};
+use kinfs_proto::{ClientId, Error, Ino, Position};
 use std::collections::BTreeSet;
+use table::{LockTable, Replacement};
 
-/// `lock` as it is kept: whatever range a whole-file lock came with means nothing.
+/// Returns `lock` as it is kept: whatever range a whole-file lock came with means nothing.
 pub fn normal(lock: Lock) -> Lock {
     match lock.class {
         LockClass::Range => lock,
@@ -22,128 +22,151 @@ pub fn normal(lock: Lock) -> Lock {
     }
 }
 
-impl Engine {
-    fn wanted(&self, call: &Call<'_>, ino: Ino, lock: Lock) -> Result<Locked, Error> {
-        let (inode, lock) = (self.held(call, ino)?, normal(lock));
-        require(lock.start <= lock.end, Error::Invalid)?;
-        if lock.mode != LockMode::Unlocked {
-            call.from.credential.may_read(&inode.attrs)?;
+#[derive(Default)]
+pub struct Locks {
+    table: LockTable,
+}
+
+impl Locks {
+    pub fn load(reader: &Reader<'_>) -> Result<Self, Error> {
+        let mut table = LockTable::default();
+        for locked in reader.all(Table::Locks.key([]))? {
+            table.insert(locked);
         }
-        Ok(Locked { ino, client: call.from.client, lock })
+        Ok(Self { table })
     }
 
-    pub(crate) fn test_lock<'a>(&mut self, call: &Call<'a>, ino: Ino, lock: Lock) -> Answer<'a> {
-        let wanted = self.wanted(call, ino, lock)?;
-        let conflict = self.conflict(&wanted);
-        self.review_lock_waits(ino);
-        Ok(conflict.map_or(Outcome::Done, |lock| Outcome::Conflict { lock }))
+    pub fn table(&self) -> &LockTable {
+        &self.table
     }
 
-    pub(crate) fn set_lock<'a>(
+    /// Returns the first lock in the way of `wanted`.
+    pub fn test(&mut self, cx: &mut Context, wanted: &Locked) -> Option<Lock> {
+        let conflict = self.conflict(cx, wanted);
+        self.review_waits(cx, wanted.ino);
+        conflict
+    }
+
+    /// Sets `wanted`, or returns the first lock in its way. With `wait`, which is the connection
+    /// of the reply, the client is then told when it is worth asking again.
+    pub fn set(
         &mut self,
-        call: &Call<'a>,
-        ino: Ino,
-        lock: Lock,
-        wait: bool,
-    ) -> Answer<'a> {
-        let wanted = self.wanted(call, ino, lock)?;
-        // Unlike `flock`, this takes a descriptor that is open for writing.
-        let for_writing = (lock.class, lock.mode) == (LockClass::Range, LockMode::Exclusive);
-        require(!(for_writing && call.from.credential.read_only), Error::ReadOnly)?;
-        self.locks.cancel_wait(ino, wanted.client, wanted.lock);
-        if lock.class == LockClass::Whole {
-            self.drop_other_flock(wanted);
+        cx: &mut Context,
+        wanted: Locked,
+        wait: Option<ConnId>,
+    ) -> Result<Option<Lock>, Error> {
+        self.table.cancel_wait(wanted.ino, wanted.client, wanted.lock);
+        // As in Linux, converting an `flock` gives up the old one even if the new one is refused.
+        if wanted.lock.class == LockClass::Whole {
+            let mut removed = self.table.replacement(wanted).removed;
+            removed.retain(|old| old.lock.mode != wanted.lock.mode);
+            self.apply(cx, Replacement { removed, added: Vec::new() });
         }
-        let conflict = self.conflict(&wanted);
-        let set = if conflict.is_none() { self.replace(wanted) } else { Ok(()) };
-        self.review_lock_waits(ino);
-        set?;
-        let Some(lock) = conflict else { return Ok(Outcome::Done) };
-        if wait {
-            require(!self.locks.would_deadlock(&wanted), Error::Deadlock)?;
-            self.room_for_locks(wanted.client, 1)?;
-            self.locks.wait(wanted, self.reply_position(call));
-            self.watch_holders(&wanted);
+        let conflict = self.conflict(cx, &wanted);
+        let set = if conflict.is_none() { self.replace(cx, wanted) } else { Ok(()) };
+        self.review_waits(cx, wanted.ino);
+        if let Some(conn) = conflict.and(wait) {
+            require(!self.table.would_deadlock(&wanted), Error::Deadlock)?;
+            self.check_room(wanted.client, 1)?;
+            self.table.wait(wanted, cx.sessions.next_position(conn));
+            self.watch_holders(cx, &wanted);
         }
-        Ok(Outcome::Conflict { lock })
+        set.map(|()| conflict)
     }
 
-    /// As in Linux, converting an `flock` gives up the old one even if the new one is refused.
-    fn drop_other_flock(&mut self, wanted: Locked) {
-        let mut removed = self.locks.replacement(wanted).removed;
-        removed.retain(|old| old.lock.mode != wanted.lock.mode);
-        self.apply(Replacement { removed, added: Vec::new() });
-    }
-
-    /// The first lock in the way of `wanted`, once those whose holder has no lease are gone.
-    fn conflict(&mut self, wanted: &Locked) -> Option<Lock> {
-        let holders = self.locks.in_the_way(wanted).map(|held| held.client);
-        let others = holders.filter(|&principal| principal != wanted.client);
-        let lapsed: BTreeSet<_> =
-            others.filter(|&principal| self.lease_end(principal).is_none()).collect();
-        for holder in lapsed {
-            self.drop_locks(holder, wanted.ino);
-            // It is told when it says what it has kept. On this connection it could miss that, take
-            // another lock on the file, and then seem to have lost none.
-            if let Some(conn) = self.clients.get(&holder).and_then(|client| client.conn) {
-                self.close(conn, "its lease has ended, and another host wants its locks");
-            }
+    /// The first lock in the way of `wanted`, once the locks of clients with no lease are gone.
+    fn conflict(&mut self, cx: &mut Context, wanted: &Locked) -> Option<Lock> {
+        let holders = self.table.in_the_way(wanted).map(|held| held.client);
+        let lapsed = holders.filter(|&it| it != wanted.client && cx.lease_end(it).is_none());
+        for holder in BTreeSet::from_iter(lapsed) {
+            self.drop_locks(cx, holder, wanted.ino);
+            // The holder is told when it says what it has kept. On this connection it could miss
+            // that, take another lock on the file, and then seem to have lost none.
+            cx.close_conn_of(holder, "its lease has ended, and another host wants its locks");
+            self.cancel_all_waits(holder);
         }
-        let held = self.locks.in_the_way(wanted).min_by_key(|held| held.lock.start)?;
+        let held = self.table.in_the_way(wanted).min_by_key(|held| held.lock.start)?;
         let pid = if held.client == wanted.client { held.lock.pid } else { 0 };
         Some(Lock { pid, ..held.lock })
     }
 
-    fn replace(&mut self, wanted: Locked) -> Result<(), Error> {
-        let change = self.locks.replacement(wanted);
-        self.room_for_locks(
-            wanted.client,
-            change.added.len().saturating_sub(change.removed.len()),
-        )?;
-        self.apply(change);
+    fn replace(&mut self, cx: &mut Context, wanted: Locked) -> Result<(), Error> {
+        let change = self.table.replacement(wanted);
+        self.check_room(wanted.client, change.added.len().saturating_sub(change.removed.len()))?;
+        self.apply(cx, change);
         Ok(())
     }
 
-    fn room_for_locks(&self, client: ClientId, more: usize) -> Result<(), Error> {
-        let ((all, few), count) = ((MAX_ALL_LOCKS, MIN_LOCKS), self.locks.count(client) + more);
-        let fits = count <= few || (count <= MAX_LOCKS && self.locks.count_all() + more <= all);
-        require(more == 0 || fits, Error::NoLocks)
+    fn check_room(&self, client: ClientId, more: usize) -> Result<(), Error> {
+        let count = self.table.count(client) + more;
+        let fits = || count <= MAX_LOCKS && self.table.count_all() + more <= MAX_ALL_LOCKS;
+        require(more == 0 || count <= MIN_LOCKS || fits(), Error::NoLocks)
     }
 
-    fn apply(&mut self, change: Replacement) {
-        self.locks.remove(&change.removed);
-        change.removed.iter().for_each(|locked| self.db.remove(lock_key(locked)));
+    fn apply(&mut self, cx: &mut Context, change: Replacement) {
+        self.table.remove(&change.removed);
+        change.removed.iter().for_each(|locked| cx.store.remove(lock_key(locked)));
         for locked in change.added {
-            self.db.put(lock_key(&locked), &locked);
-            self.locks.insert(locked);
+            cx.store.put(lock_key(&locked), &locked);
+            self.table.insert(locked);
         }
     }
 
-    pub(crate) fn drop_locks(&mut self, client: ClientId, ino: Ino) {
-        let removed = self.locks.on(ino).filter(|held| held.client == client).copied().collect();
-        self.apply(Replacement { removed, added: Vec::new() });
+    fn drop_locks(&mut self, cx: &mut Context, client: ClientId, ino: Ino) {
+        let removed = self.table.on(ino).filter(|held| held.client == client).copied().collect();
+        self.apply(cx, Replacement { removed, added: Vec::new() });
     }
 
-    /// Tells those whose wait for a lock on `ino` may be over.
-    pub(crate) fn review_lock_waits(&mut self, ino: Ino) {
-        let waits: Vec<_> = self.locks.waits_on(ino).copied().collect();
+    /// Drops the locks on an inode that is being deleted.
+    pub fn remove_file(&mut self, cx: &mut Context, ino: Ino) {
+        for client in self.table.holders(ino) {
+            self.drop_locks(cx, client, ino);
+        }
+    }
+
+    /// Drops the locks and waits of a client whose session has ended.
+    pub fn remove_client(&mut self, cx: &mut Context, client: ClientId) {
+        self.cancel_all_waits(client);
+        for ino in self.table.files_of(client) {
+            self.drop_locks(cx, client, ino);
+            self.review_waits(cx, ino);
+        }
+    }
+
+    pub fn cancel_wait(&mut self, client: ClientId, ino: Ino, lock: Lock) {
+        self.table.cancel_wait(ino, client, normal(lock));
+    }
+
+    /// Ends the waits of `client` on `ino`, but for those that a reply after `seen` began.
+    pub fn cancel_waits_seen(&mut self, client: ClientId, ino: Ino, seen: Position) {
+        self.table.cancel_waits(ino, client, |_, given| given <= seen);
+    }
+
+    pub fn cancel_all_waits(&mut self, client: ClientId) {
+        for ino in Vec::from_iter(self.table.files_awaited_by(client)) {
+            self.table.cancel_waits(ino, client, |_, _| true);
+        }
+    }
+
+    /// Tells the clients whose wait for a lock on `ino` may be over.
+    pub fn review_waits(&mut self, cx: &mut Context, ino: Ino) {
         let mut freed = BTreeSet::new();
-        for wanted in waits {
-            if self.conflict(&wanted).is_some() {
-                self.watch_holders(&wanted);
+        for wanted in Vec::from_iter(self.table.waits_on(ino).copied()) {
+            if self.conflict(cx, &wanted).is_some() {
+                self.watch_holders(cx, &wanted);
             } else {
-                self.locks.cancel_wait(ino, wanted.client, wanted.lock);
+                self.table.cancel_wait(ino, wanted.client, wanted.lock);
                 if freed.insert(wanted.client) {
-                    self.tell(wanted.client, Notice::LockFreed { ino });
+                    cx.tell(wanted.client, Notice::LockFreed { ino });
                 }
             }
         }
     }
 
-    fn watch_holders(&mut self, wanted: &Locked) {
-        let ends = self.locks.in_the_way(wanted).filter_map(|held| self.lease_end(held.client));
+    fn watch_holders(&self, cx: &mut Context, wanted: &Locked) {
+        let ends = self.table.in_the_way(wanted).filter_map(|held| cx.lease_end(held.client));
         if let Some(first) = ends.min() {
-            self.timers.arm(Timer::Locks(wanted.ino), first);
+            cx.timers.arm(Timer::Locks(wanted.ino), first);
         }
     }
 }

@@ -1,11 +1,13 @@
-//! Names, directories and attributes.
+//! The tree of names: reading it, changing it, and the inodes that have left it.
 
-pub mod attrs;
-pub mod create;
-pub mod fragments;
-pub mod links;
-pub mod orphans;
-pub mod prefetch;
+mod edit;
+mod fragments;
+mod orphans;
 pub mod principals;
-pub mod reads;
-pub mod rename;
+mod tree;
+pub mod xattrs;
+
+pub use edit::{Edit, Edited, Editor, Name};
+pub use fragments::{fragments_from, Heat};
+pub use orphans::Orphans;
+pub use tree::{path_components, Tree};

@@ -1,146 +1,114 @@
 //! Inodes with no link, which live for as long as a client may be using them.
 
-use crate::records::{Inode, Table, View};
-use crate::session::timers::Timer;
-use crate::Engine;
-use kinfs_proto::{ClientId, Error, Ino, Kind, List, Version};
+use super::tree::Tree;
+use crate::context::Context;
+use crate::records::{Inode, Scope, Table};
+use crate::schedule::{Task, Timer};
+use crate::store::Reader;
+use kinfs_proto::{ClientId, Error, Ino, Kind, Version};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
 pub struct Orphans {
-    /// Those that may have lost their last user.
-    suspects: BTreeSet<Ino>,
-    /// Those of them whose records are being fetched.
-    uncached: Vec<Ino>,
-    /// Inodes that a client has made and may not have heard of, and so could not keep. If it asks
-    /// again, the reply has to describe them.
-    pinned: BTreeMap<Ino, ClientId>,
-    /// The views of the sessions there have been since the start, but for the whole one.
-    pub views: BTreeSet<View>,
+    /// The orphans that a client from before the restart may still be going to keep.
+    postponed: BTreeSet<Ino>,
+    /// The inodes that a client has made and may not have heard of, and so could not keep. If it
+    /// asks again, the reply has to describe them.
+    unconfirmed: BTreeMap<Ino, ClientId>,
+    /// The scopes of the sessions that there have been since the start, but for the whole tree.
+    scopes: BTreeSet<Scope>,
 }
 
 impl Orphans {
-    pub fn review(&mut self, inode: &Inode) {
-        if inode.is_removed() {
-            self.suspects.insert(inode.ino());
+    /// Has every stored orphan looked at.
+    pub fn load(reader: &Reader<'_>, cx: &mut Context) -> Result<Self, Error> {
+        let postponed = reader.numbers(Table::Orphans)?.into_iter().map(Ino).collect();
+        let mut orphans = Self { postponed, ..Self::default() };
+        cx.sessions.iter().for_each(|(_, session)| orphans.note_scope(session.scope));
+        orphans.review_postponed(cx);
+        Ok(orphans)
+    }
+
+    pub fn note_scope(&mut self, scope: Scope) {
+        self.scopes.extend(Some(scope).filter(|&scope| scope != Scope::WHOLE));
+    }
+
+    pub(super) fn scopes_that_reach(&self, tree: Tree<'_>, dir: Ino) -> Result<Vec<Scope>, Error> {
+        let reaching = |&scope| tree.reaches_into(scope, dir).map(|yes| yes.then_some(scope));
+        self.scopes.iter().map(reaching).filter_map(Result::transpose).collect()
+    }
+
+    /// Whether a client may know of `ino` without holding it.
+    pub fn may_be_known(&self, cx: &Context, ino: Ino) -> bool {
+        cx.restart.may_be_held(ino) || self.unconfirmed.contains_key(&ino)
+    }
+
+    /// Has `ino` looked at again when the clients from before the restart are accounted for.
+    pub fn postpone(&mut self, cx: &Context, ino: Ino) {
+        self.postponed.extend(cx.restart.may_be_held(ino).then_some(ino));
+    }
+
+    /// Looks at the postponed orphans, once every client has said which inodes it still uses.
+    pub fn review_postponed(&mut self, cx: &mut Context) {
+        while let Some(ino) = cx.restart.is_over().then(|| self.postponed.pop_first()).flatten() {
+            cx.tasks.add(Task::Purge(ino));
         }
     }
 
-    /// One that cannot be reclaimed before its record has been fetched.
-    pub fn fetching(&self) -> Option<Ino> {
-        self.uncached.first().copied()
-    }
-
-    /// Some fetches have ended. Gives those that are to be looked at again.
-    pub fn fetched(&mut self) -> impl Iterator<Item = Ino> + '_ {
-        self.suspects.extend(&self.uncached);
-        self.uncached.drain(..)
-    }
-
-    pub fn unpin(&mut self, ino: Ino) {
-        if self.pinned.remove(&ino).is_some() {
-            self.suspects.insert(ino);
+    /// Stops keeping `ino` for the client that made it.
+    pub fn forget_made(&mut self, cx: &mut Context, ino: Ino) {
+        if self.unconfirmed.remove(&ino).is_some() {
+            cx.tasks.add(Task::Purge(ino));
         }
     }
 
-    /// `client` has shown that it knows of `ino`.
-    pub fn confirm(&mut self, client: ClientId, ino: Ino) {
-        if self.pinned.get(&ino) == Some(&client) {
-            self.unpin(ino);
+    pub fn forget_made_by(&mut self, cx: &mut Context, client: ClientId) {
+        for ino in made_by(cx, client) {
+            self.forget_made(cx, ino);
         }
     }
-}
 
-impl Engine {
-    /// Journals that `ino` has no link, having last been in `dir`.
-    pub(crate) fn orphan(&mut self, ino: Ino, dir: Ino) -> Result<(), Error> {
-        // `dir` may be gone by the time that a client wants to keep the inode.
-        let mut views = Vec::new();
-        for &view in &self.orphans.views {
-            if self.reaches_into(view, dir)? {
-                views.push(view);
-            }
+    /// Notes that `client` has shown that it knows of `ino`.
+    pub fn confirm(&mut self, cx: &mut Context, client: ClientId, ino: Ino) {
+        if self.unconfirmed.get(&ino) == Some(&client) {
+            self.forget_made(cx, ino);
         }
-        self.db.put(Table::Orphans.key([ino.0]), &List::new(&views));
-        self.orphans.suspects.insert(ino);
-        Ok(())
-    }
-
-    pub(crate) fn review_all_orphans(&mut self) -> Result<(), Error> {
-        self.orphans.suspects.extend(self.db.numbers(Table::Orphans)?.into_iter().map(Ino));
-        Ok(())
-    }
-
-    fn made_by(&self, client: ClientId) -> Vec<Ino> {
-        let applied = self.clients.get(&client).into_iter().flat_map(|c| c.applied.values());
-        applied.filter_map(|applied| applied.made).collect()
     }
 
     /// Keeps what a client's last changes made, for it is about to repeat the unanswered ones.
-    pub(crate) fn expect_repeats(&mut self, client: ClientId) {
-        let made = self.made_by(client);
-        if !made.is_empty() {
-            self.orphans.pinned.extend(made.into_iter().map(|ino| (ino, client)));
-            self.timers.arm(Timer::Resent(client), self.now + self.config.lease);
+    pub fn expect_repeats(&mut self, cx: &mut Context, client: ClientId) {
+        for ino in made_by(cx, client) {
+            self.unconfirmed.insert(ino, client);
+            cx.timers.arm(Timer::Resent(client), cx.now + cx.config.lease);
         }
     }
 
-    pub(crate) fn stop_waiting_for_repeats(&mut self, client: ClientId) {
-        let Some(state) = self.clients.get(&client) else { return };
-        // It may have been cut off right after its `Ready`, so only a much later message shows that
-        // the repeats have come.
-        let heard_since = state.lease_end >= state.ready_at + 2 * self.config.lease;
-        match (self.is_ready(client), heard_since) {
-            (true, true) => self.unpin_made_by(client),
-            (true, false) => self.timers.arm(Timer::Resent(client), self.now + self.config.lease),
-            (false, _) => {}
+    pub fn stop_expecting_repeats(&mut self, cx: &mut Context, client: ClientId) {
+        let session = cx.sessions.get(client).filter(|_| cx.sessions.is_ready(client));
+        // The client may have been cut off right after its `Ready`, so only a much later message
+        // shows that the repeats have come.
+        match session.map(|session| session.leased_since_ready() >= 2 * cx.config.lease) {
+            Some(true) => self.forget_made_by(cx, client),
+            Some(false) => cx.timers.arm(Timer::Resent(client), cx.now + cx.config.lease),
+            None => {}
         }
     }
 
-    pub(crate) fn unpin_made_by(&mut self, client: ClientId) {
-        self.made_by(client).into_iter().for_each(|ino| self.orphans.unpin(ino));
-    }
-
-    pub(crate) fn reclaim_orphans(&mut self) -> Result<(), Error> {
-        while let Some(ino) = self.orphans.suspects.pop_first() {
-            let in_use = self.holds.inode(ino).is_some()
-                || self.grants.contains_key(&ino)
-                || self.orphans.pinned.contains_key(&ino)
-                || self.restart.may_be_held(ino);
-            if in_use {
-                continue;
-            }
-            if !self.is_cached(|| self.find(ino).map(drop)) {
-                self.orphans.uncached.push(ino);
-                continue;
-            }
-            let done = |i: &Inode| i.is_removed() && i.writer.is_none() && !i.has_job();
-            let found = self.db.tolerating(|| self.find(ino)).unwrap_or_default();
-            if let Some(inode) = found.filter(done) {
-                self.reclaim(inode);
-            }
-        }
-        Ok(())
-    }
-
-    fn reclaim(&mut self, mut inode: Inode) {
+    /// Deletes the records of an orphan, other than its contents and its locks.
+    pub fn delete(cx: &mut Context, inode: &Inode) {
         let ino = inode.ino();
-        self.db.remove(Table::Inodes.key([ino.0]));
-        self.db.remove(Table::Orphans.key([ino.0]));
+        cx.store.remove(Table::Inodes.key([ino.0]));
+        cx.store.remove(Table::Orphans.key([ino.0]));
         if inode.attrs.kind == Kind::Symlink {
-            self.db.remove(Table::Targets.key([ino.0]));
+            cx.store.remove(Table::Targets.key([ino.0]));
         }
         if inode.attrs.xattrs != Version(0) {
-            self.db.remove(Table::Xattrs.key([ino.0]));
+            cx.store.remove(Table::Xattrs.key([ino.0]));
         }
-        for client in self.locks.holders(ino) {
-            self.drop_locks(client, ino);
-        }
-        self.store_inline(&mut inode, Vec::new());
-        self.superblock.inodes -= 1;
-        self.save_superblock();
-        if inode.written {
-            self.start_removal(ino);
-        }
+        cx.store.superblock_mut().inodes -= 1;
     }
+}
+
+fn made_by(cx: &Context, client: ClientId) -> Vec<Ino> {
+    cx.sessions.get(client).map(|session| session.made().collect()).unwrap_or_default()
 }

@@ -1,22 +1,46 @@
 //! Keeping the replicas true, as a client of the root's rank.
 //!
-//! They are trusted as a mount trusts its cache: under a lease, and until a notice comes. While they
-//! are not, only those requests wait that have to be checked against them.
+//! The replicas are trusted as a mount trusts its cache: under a lease, and until a notice comes.
+//! While they are not, only those requests wait that have to be checked against them.
 
-use super::above::install;
-use crate::engine::call::{park_unless, Step};
-use crate::records::bundle::PathStep;
-use crate::records::View;
-use crate::session::outbox::Needs;
-use crate::session::timers::Timer;
-use crate::{ConnId, Effect, Engine};
+use super::layout::Layout;
+use super::replicas::Installation;
+use crate::context::{frame, Context};
+use crate::interface::{ConnId, Effect};
+use crate::namespace::Tree;
+use crate::records::{bundle::PathStep, keys::Key, Scope};
+use crate::schedule::{Needs, Task, Timer};
+use crate::session::Phase;
 use kinfs_proto::limits::{FAILOVER_SILENCE, MAX_LEASE, MIN_LEASE};
 use kinfs_proto::meta::{Notice, Outcome, Reply, Request};
-use kinfs_proto::{decode, to_frame, Error, Ino, Instant, List, Position, RequestId};
+use kinfs_proto::{decode, Error, Instant, List, Position, Rank, RequestId};
 use std::time::Duration;
 
 /// The lease is renewed when this part of it has passed.
 const RENEWAL: u32 = 3;
+
+#[derive(Default, PartialEq)]
+enum Replicas {
+    /// The replicas have not been described since the last notice.
+    #[default]
+    Stale,
+    /// This description has come, and has yet to be stored.
+    Described(Vec<u8>),
+    /// The replicas are stored, and the connections have yet to be checked against them.
+    Stored,
+    Current,
+}
+
+/// One planned step on the way from a description to replicas that can be trusted.
+pub enum Refresh {
+    Nothing,
+    Install(Installation),
+    /// The connections to `close` had no subtree here, and now have one in their scope.
+    Finish {
+        keys: Vec<Key>,
+        close: Vec<ConnId>,
+    },
+}
 
 /// The connection to the root's rank. It has one request at a time.
 #[derive(Default)]
@@ -24,136 +48,142 @@ pub struct Upstream {
     conn: Option<ConnId>,
     seen: Position,
     serial: u64,
-    /// When the unanswered request was sent, and the last one that was answered.
+    /// When the unanswered request was sent, and when the last one was that has been answered.
     asked: Option<Instant>,
     answered: Instant,
     lease: Duration,
-    /// Whether no notice has come since the replicas were described.
-    held: bool,
+    replicas: Replicas,
 }
 
-impl Engine {
-    /// Lets a request through once the replicas can be trusted.
-    pub(crate) fn await_replicas(&self) -> Step {
-        let Upstream { held, answered, lease, .. } = self.layout.upstream;
-        park_unless(self.is_root_rank() || (held && self.now < answered + lease))
+impl Upstream {
+    pub fn trusts_replicas(&self, cx: &Context) -> bool {
+        cx.config.rank == Rank::ROOT
+            || (self.replicas == Replicas::Current && cx.now < self.answered + self.lease)
     }
 
-    pub(crate) fn is_upstream(&self, conn: ConnId) -> bool {
-        self.layout.upstream.conn == Some(conn)
+    pub fn is(&self, conn: ConnId) -> bool {
+        self.conn == Some(conn)
     }
 
-    pub(crate) fn upstream_connected(&mut self, conn: ConnId) {
-        self.close_upstream("there is a new connection");
-        self.layout.upstream.conn = Some(conn);
-        self.ask_upstream(Request::Attach { path: b"", root: None });
+    pub fn connected(&mut self, cx: &mut Context, conn: ConnId) {
+        self.close(cx, "there is a new connection");
+        self.conn = Some(conn);
+        self.ask(cx, Request::Attach { path: b"", root: None });
     }
 
-    pub(crate) fn upstream_lost(&mut self) {
-        self.layout.upstream = Upstream::default();
-    }
-
-    fn close_upstream(&mut self, reason: &'static str) {
-        if let Some(conn) = self.layout.upstream.conn {
-            self.outbox.push(Needs::UpTo(0), Effect::Close { conn, reason });
+    fn close(&mut self, cx: &mut Context, reason: &'static str) {
+        if let Some(conn) = std::mem::take(self).conn {
+            cx.outbox.push(Needs::UpTo(0), Effect::Close { conn, reason });
         }
-        self.upstream_lost();
     }
 
-    fn send_upstream(&mut self, id: RequestId, request: Request<'_>) {
-        let Some(conn) = self.layout.upstream.conn else { return };
-        let frame = to_frame(id, &request, 0).expect("it is small");
-        self.outbox.push(Needs::UpTo(0), Effect::Send { conn, frame });
+    fn send(&self, cx: &mut Context, id: RequestId, request: Request<'_>) {
+        if let Some(conn) = self.conn {
+            cx.outbox.push(Needs::UpTo(0), Effect::Send { conn, frame: frame(id, &request) });
+        }
     }
 
-    fn ask_upstream(&mut self, request: Request<'_>) {
-        let upstream = &mut self.layout.upstream;
-        (upstream.serial, upstream.asked) = (upstream.serial + 1, Some(self.now));
-        self.send_upstream(RequestId::new(self.layout.upstream.serial, 0), request);
-        self.timers.arm(Timer::Upstream, self.now + FAILOVER_SILENCE);
+    fn ask(&mut self, cx: &mut Context, request: Request<'_>) {
+        (self.serial, self.asked) = (self.serial + 1, Some(cx.now));
+        self.send(cx, RequestId::new(self.serial, 0), request);
+        cx.timers.arm(Timer::Upstream, cx.now + FAILOVER_SILENCE);
     }
 
     /// Asks for what is due, or gives up on a server that is silent.
-    pub(crate) fn tend_upstream(&mut self) {
-        let Upstream { conn: Some(_), asked, answered, lease, held, .. } = self.layout.upstream
-        else {
-            return;
-        };
-        let due = asked.map_or(answered + lease / RENEWAL, |asked| asked + FAILOVER_SILENCE);
-        match asked {
-            None if !held => self.ask_upstream(Request::Above { rank: self.config.rank }),
-            _ if self.now < due => self.timers.arm(Timer::Upstream, due),
-            None => self.ask_upstream(Request::Renew),
-            Some(_) => self.close_upstream("the root's rank does not answer"),
+    pub fn tend(&mut self, cx: &mut Context) {
+        let renewal = self.answered + self.lease / RENEWAL;
+        let due = self.asked.map_or(renewal, |asked| asked + FAILOVER_SILENCE);
+        match self.asked {
+            _ if self.conn.is_none() => {}
+            None if self.replicas == Replicas::Stale => {
+                self.ask(cx, Request::Above { rank: cx.config.rank })
+            }
+            _ if cx.now < due => cx.timers.arm(Timer::Upstream, due),
+            None => self.ask(cx, Request::Renew),
+            Some(_) => self.close(cx, "the root's rank does not answer"),
         }
     }
 
-    pub(crate) fn hear_upstream(&mut self, id: RequestId, body: &[u8]) -> Result<(), Error> {
-        self.layout.upstream.seen.0 += 1;
+    pub fn receive(&mut self, cx: &mut Context, layout: &Layout, id: RequestId, body: &[u8]) {
+        self.seen.0 += 1;
         let understood = match id {
-            RequestId::NONE => decode(body).map(|notice| self.upstream_notice(notice)).is_ok(),
-            _ => decode(body).map_or(Ok(false), |reply| self.upstream_reply(reply))?,
+            RequestId::NONE => decode(body).map(|notice| self.take_notice(cx, notice)).is_ok(),
+            _ => decode(body).is_ok_and(|reply| self.take_reply(cx, layout, reply)),
         };
         if !understood {
-            self.close_upstream("the root's rank has not described the way to the subtrees");
+            self.close(cx, "the root's rank has not described the way to the subtrees");
         }
-        self.tend_upstream();
-        Ok(())
+        self.tend(cx);
     }
 
-    fn upstream_notice(&mut self, notice: Notice) {
+    fn take_notice(&mut self, cx: &mut Context, notice: Notice) {
         if let Notice::Invalidate { .. } = notice {
-            self.layout.upstream.held = false;
-            self.send_upstream(RequestId::NONE, Request::Ack { seen: self.layout.upstream.seen });
+            self.replicas = Replicas::Stale;
+            self.send(cx, RequestId::NONE, Request::Ack { seen: self.seen });
         }
     }
 
-    /// False if it is of no use.
-    fn upstream_reply(&mut self, reply: Reply<'_>) -> Result<bool, Error> {
-        let Some(asked) = self.layout.upstream.asked.take() else { return Ok(false) };
-        let waiting = self.await_replicas().is_err();
-        match reply.outcome {
-            Outcome::Attached { session } => {
-                let lease = Duration::from_millis(session.lease_ms.into());
-                self.layout.upstream.lease = lease.clamp(MIN_LEASE, MAX_LEASE);
-                self.send_upstream(RequestId::NONE, Request::Ready);
+    /// Returns false if the reply is of no use.
+    fn take_reply(&mut self, cx: &mut Context, layout: &Layout, reply: Reply<'_>) -> bool {
+        let Some(asked) = self.asked.take() else { return false };
+        if let Outcome::Attached { session } = reply.outcome {
+            self.lease = Duration::from_millis(session.lease_ms.into()).clamp(MIN_LEASE, MAX_LEASE);
+            self.send(cx, RequestId::NONE, Request::Ready);
+        } else if let Outcome::Bytes { bytes } = reply.outcome {
+            // While a subtree moves, the two ranks can disagree.
+            let Ok(steps) = decode::<List<PathStep>>(bytes) else { return false };
+            let tops = || steps.iter().filter(|step| step.top).map(|step| step.ino);
+            if !tops().eq(layout.tops_of(cx.config.rank)) {
+                return false;
             }
-            Outcome::Bytes { bytes } => match decode(bytes) {
-                Ok(steps) if self.leads_to_subtrees(steps) => self.refresh_replicas(steps)?,
-                _ => return Ok(false),
-            },
-            Outcome::Done => {}
-            _ => return Ok(false),
+            let described = tops().next().map(|_| Replicas::Described(bytes.to_vec()));
+            self.replicas = described.unwrap_or(Replicas::Stored);
+            cx.tasks.add(Task::RefreshReplicas);
+        } else if reply.outcome != Outcome::Done {
+            return false;
+        } else if !self.trusts_replicas(cx) {
+            cx.parking.wake_all();
         }
-        self.layout.upstream.answered = asked;
-        if waiting {
-            self.parking.wake_all();
-        }
-        Ok(true)
+        self.answered = asked;
+        true
     }
 
-    /// While a subtree moves, the two ranks can disagree.
-    fn leads_to_subtrees(&self, steps: List<'_, PathStep<'_>>) -> bool {
-        let tops = steps.iter().filter(|step| step.top).map(|step| step.ino);
-        tops.eq(self.layout.pins.keys().copied())
-    }
-
-    fn refresh_replicas(&mut self, steps: List<'_, PathStep<'_>>) -> Result<(), Error> {
-        self.layout.upstream.held = true;
-        if self.layout.pins.is_empty() {
-            return Ok(());
-        }
-        install(&mut self.db, &mut self.superblock, steps)?;
-        self.note_replicas()?;
-        // A subtree may have been moved into the view of one that had none here.
-        let blind = self.conns.iter().filter(|(_, conn)| conn.credential.view.top == View::NOWHERE);
-        let mut blind = Vec::from_iter(blind.map(|(&id, conn)| (id, conn.host.subtree.clone())));
-        blind.sort_unstable();
-        for (conn, subtree) in blind {
-            if self.is_attached(conn) && self.has_path(Ino::ROOT, &subtree)? {
-                self.close(conn, "a subtree has come into its view");
+    pub fn plan_refresh(&self, cx: &Context, tree: Tree<'_>) -> Result<Refresh, Error> {
+        match &self.replicas {
+            Replicas::Stale | Replicas::Current => Ok(Refresh::Nothing),
+            Replicas::Described(bytes) => {
+                let steps = decode(bytes).expect("it was decoded when it came");
+                Installation::plan(tree, steps).map(Refresh::Install)
+            }
+            Replicas::Stored => {
+                let mut close = Vec::new();
+                for id in cx.sessions.conns() {
+                    let Some(conn) = cx.sessions.conn(id) else { continue };
+                    let blind =
+                        conn.phase != Phase::New && conn.credential.scope.top == Scope::NOWHERE;
+                    close.extend((blind && tree.has_path(&conn.host.subtree)?).then_some(id));
+                }
+                Ok(Refresh::Finish { keys: Layout::replica_keys(tree.reader)?, close })
             }
         }
-        Ok(())
+    }
+
+    pub fn refresh(&mut self, cx: &mut Context, layout: &mut Layout, refresh: Refresh) {
+        match refresh {
+            Refresh::Nothing => {}
+            Refresh::Install(installation) => {
+                installation.apply(&mut cx.store);
+                self.replicas = Replicas::Stored;
+                cx.tasks.add(Task::RefreshReplicas);
+            }
+            Refresh::Finish { keys, close } => {
+                layout.set_replicas(&mut cx.store, keys);
+                for conn in close {
+                    cx.close(conn, "a subtree has come into its scope");
+                }
+                self.replicas = Replicas::Current;
+                cx.parking.wake_all();
+            }
+        }
     }
 }

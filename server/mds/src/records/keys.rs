@@ -52,7 +52,13 @@ impl Key {
         Record::new(&self.0, Some(&to_value(value)))
     }
 
-    /// Above every key that is this one followed by numbers.
+    /// The range of the keys that start with this one.
+    pub fn range(self) -> [Self; 2] {
+        let end = self.end();
+        [self, end]
+    }
+
+    /// A key above every key that is this one followed by numbers.
     pub fn end(&self) -> Self {
         const LONGEST: usize = 1 + 8 * 5;
         let mut end = self.0.clone();

@@ -14,8 +14,8 @@ mod superblock;
 mod table;
 
 pub use inode::{Cut, Inode};
-pub use namespace::{Fragment, Pin, View};
-pub use session::{Applied, Locked, Log, Mount, MountBoot, Numbers, Standing};
+pub use namespace::{Fragment, Pin, Scope};
+pub use session::{Applied, Locked, Log, Mount, MountBoot, Numbers, SessionState};
 pub use stored::{from_value, to_value, Stored};
 pub use superblock::{check_features, check_format, Superblock, FORMAT};
 pub use table::Table;

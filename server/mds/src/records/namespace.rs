@@ -41,7 +41,7 @@ wire_struct! {
 wire_struct! {
     /// The part of the tree that a credential opens.
     #[derive(Eq, PartialOrd, Ord)]
-    pub struct View {
+    pub struct Scope {
         /// The root of the credential's subtree.
         pub top: Ino,
         /// Whether directories that only root may search are closed to the credential.
@@ -49,11 +49,11 @@ wire_struct! {
     }
 }
 
-impl View {
+impl Scope {
     /// The whole tree.
     pub const WHOLE: Self = Self { top: Ino::ROOT, squashed: false };
     /// The `top` of a credential that opens nothing at this rank.
     pub const NOWHERE: Ino = Ino(0);
 }
 
-stored_as_is!(Fragment, Pin, List<'a, View>);
+stored_as_is!(Fragment, Pin, List<'a, Scope>);

@@ -1,6 +1,6 @@
 //! The records of a client's session, which let it go on after the server has restarted.
 
-use super::namespace::View;
+use super::namespace::Scope;
 use super::stored::{stored_as_is, stored_form};
 use kinfs_proto::meta::{Lock, LockClass, LockMode};
 use kinfs_proto::{hello::Boot, peer::Ip, wire_enum, wire_struct, ClientId, Ino, RequestId, Terms};
@@ -8,7 +8,7 @@ use kinfs_proto::{hello::Boot, peer::Ip, wire_enum, wire_struct, ClientId, Ino, 
 wire_enum! {
     /// Where a session is in its life.
     #[derive(Eq)]
-    pub enum Standing {
+    pub enum SessionState {
         0 => Good,
         /// The session ends with its lease, or when its client attaches again.
         1 => Evicted,
@@ -22,10 +22,10 @@ wire_enum! {
 pub struct Mount<'a> {
     pub client: ClientId,
     pub host: &'a str,
-    pub view: View,
+    pub scope: Scope,
     /// Whether the client has let a grace period pass, and has not attached since.
     pub absent: bool,
-    pub standing: Standing,
+    pub state: SessionState,
     /// This field and the following ones are the rest of the `Host` that last attached.
     pub host_id: [u8; 16],
     pub subtree: &'a [u8],
@@ -38,9 +38,9 @@ stored_form! {
     struct StoredMount<'a> {
         client: ClientId,
         host: &'a str,
-        view: View,
+        scope: Scope,
         absent: bool,
-        standing: Standing,
+        state: SessionState,
         host_id: [u8; 16],
         subtree: &'a [u8],
         read_only: bool,
@@ -51,7 +51,7 @@ stored_form! {
         expires: u64,
     }
     for Mount<'a> = Mount {
-        client, host, view, absent, standing, host_id, subtree, read_only, ip,
+        client, host, scope, absent, state, host_id, subtree, read_only, ip,
         terms: Terms { serial, era, issued, expires },
     }
 }
@@ -96,7 +96,7 @@ wire_struct! {
         /// The number of the last change that was applied.
         pub applied: u64,
         /// Whether the client may have a delegation.
-        pub owner: bool,
+        pub delegated: bool,
         /// Whether the rest of the log is refused.
         pub delegation_revoked: bool,
         /// What is left of the range of inode numbers that the client has begun to use.

@@ -35,6 +35,13 @@ wire_struct! {
 
 stored_as_is!(Superblock);
 
+impl Superblock {
+    /// The superblock of a file system that has only its root.
+    pub fn new(key: HashKey) -> Self {
+        Self { key, next_ino: Ino(Ino::ROOT.0 + 1), inodes: 1, ..Self::default() }
+    }
+}
+
 /// Refuses records of a later format.
 pub fn check_format(found: u32) -> Result<(), Fault> {
     (found <= FORMAT).then_some(()).ok_or(Fault::Newer { found, known: FORMAT })

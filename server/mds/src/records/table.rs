@@ -20,7 +20,7 @@ pub enum Table {
     Targets = 5,
     /// Maps an inode to a list of its `Xattr`s, in order of name.
     Xattrs = 6,
-    /// Maps an inode with no link to a list of the `View`s that reached it when it last had one.
+    /// Maps an inode with no link to a list of the `Scope`s that reached it when it last had one.
     Orphans = 7,
     /// Maps an inode to its own number, while its `cut` is pending.
     Cuts = 8,

@@ -4,48 +4,46 @@
 //! user could: anything to what root does not own, and to the rest what the mode gives to others,
 //! or to a group that is not root's. When it says that root is asking, that is `NOBODY`.
 
-use crate::engine::call::require;
-use crate::records::{Inode, Table, View};
-use crate::Engine;
-use kinfs_proto::meta::{Caller, HeldName};
-use kinfs_proto::{Attrs, Error, Flags, Ino, List, PrincipalId};
+use crate::records::{Inode, Scope};
+use crate::store::require;
+use kinfs_proto::{meta::Caller, Attrs, Error, Flags, PrincipalId};
 
 const READ: u16 = 4;
 const WRITE: u16 = 2;
 const SEARCH: u16 = 1;
-pub const SET_UID: u16 = 0o4000;
+const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
 pub const STICKY: u16 = 0o1000;
 
 #[derive(Clone, Copy)]
 pub struct Credential {
-    pub view: View,
+    pub scope: Scope,
     pub read_only: bool,
     /// Whether a squashed root is asking.
     nobody: bool,
 }
 
 impl Credential {
-    pub fn new(view: View, read_only: bool) -> Self {
-        Self { view, read_only, nobody: false }
+    pub fn new(scope: Scope, read_only: bool) -> Self {
+        Self { scope, read_only, nobody: false }
     }
 
     /// The credential for a change by `caller`.
     pub fn to_change(self, caller: Caller) -> Result<Self, Error> {
         require(!self.read_only, Error::ReadOnly)?;
-        Ok(Self { nobody: self.view.squashed && caller.root, ..self })
+        Ok(Self { nobody: self.scope.squashed && caller.root, ..self })
     }
 
     /// What takes a real root.
     pub fn privileged(self) -> Result<(), Error> {
-        require(!self.view.squashed, Error::NotPermitted)
+        require(!self.scope.squashed, Error::NotPermitted)
     }
 
     fn may_be(self, principal: PrincipalId) -> bool {
         if self.nobody {
             principal == PrincipalId::NOBODY
         } else {
-            !self.view.squashed || principal != PrincipalId::ROOT
+            !self.scope.squashed || principal != PrincipalId::ROOT
         }
     }
 
@@ -61,7 +59,7 @@ impl Credential {
     /// The owner and the group that a new inode gets.
     pub fn new_owner(self, uid: PrincipalId, gid: PrincipalId) -> (PrincipalId, PrincipalId) {
         let squash = |principal| {
-            if self.view.squashed && principal == PrincipalId::ROOT {
+            if self.scope.squashed && principal == PrincipalId::ROOT {
                 PrincipalId::NOBODY
             } else {
                 principal
@@ -94,7 +92,7 @@ impl Credential {
         // Nothing could make the host clear these bits when it writes.
         let runs_as_root = (file.uid == PrincipalId::ROOT && file.mode & SET_UID != 0)
             || (file.gid == PrincipalId::ROOT && file.mode & SET_GID != 0);
-        require(!(self.view.squashed && runs_as_root), Error::Denied)?;
+        require(!(self.scope.squashed && runs_as_root), Error::Denied)?;
         self.may(file, READ | WRITE)
     }
 
@@ -115,46 +113,5 @@ impl Credential {
         let (dir, child) = (&dir.attrs, &child.attrs);
         let protected = dir.mode & STICKY != 0 && !self.may_be(dir.uid) && !self.may_be(child.uid);
         require((dir.flags | child.flags) == Flags::NONE && !protected, Error::NotPermitted)
-    }
-}
-
-impl Engine {
-    /// Whether `view` has a path to some link of `inode`, or had one to its last.
-    pub(crate) fn reaches(&self, view: View, inode: &Inode) -> Result<bool, Error> {
-        let ino = inode.ino();
-        if view == View::WHOLE || ino == view.top {
-            return Ok(true);
-        }
-        if inode.is_removed() {
-            let Some(bytes) = self.db.bytes(&Table::Orphans.key([ino.0]))? else {
-                return Ok(false);
-            };
-            return Ok(self.db.parse::<List<View>>(&bytes)?.iter().any(|other| other == view));
-        }
-        let links: Vec<HeldName> = self.db.all(&Table::Links.key([ino.0]))?;
-        for link in std::iter::once(inode.home).chain(links) {
-            if self.reaches_into(view, link.dir)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Whether `view` has a path into `dir`, which is not removed.
-    pub(crate) fn reaches_into(&self, view: View, mut dir: Ino) -> Result<bool, Error> {
-        let credential = Credential::new(view, true);
-        while let Some(inode) = self.find(dir)? {
-            let open = credential.may_search(&inode.attrs).is_ok();
-            if dir == view.top || dir == Ino::ROOT || !open {
-                return Ok(open && dir == view.top);
-            }
-            dir = inode.home.dir;
-        }
-        Ok(false)
-    }
-
-    /// Whether `dir` is `top`, or somewhere below it.
-    pub(crate) fn is_within(&self, dir: Ino, top: Ino) -> Result<bool, Error> {
-        self.reaches_into(View { top, squashed: false }, dir)
     }
 }

@@ -1,13 +1,13 @@
-//! Connections, sessions and their leases.
+//! Connections, sessions and leases, and the requests that wait.
 
-pub mod access;
-pub mod admission;
-pub mod attach;
-pub mod client;
-pub mod eviction;
-pub mod outbox;
-pub mod parking;
-pub mod reboots;
-pub mod recovery;
-pub mod sessions;
-pub mod timers;
+mod access;
+mod parking;
+mod restart;
+mod state;
+mod table;
+
+pub use access::{Credential, SET_GID, STICKY};
+pub use parking::{Origin, Parked, Parking, Seq, Wait, WakePriority};
+pub use restart::Restart;
+pub use state::{Connection, Phase, Session, Unkept};
+pub use table::Sessions;

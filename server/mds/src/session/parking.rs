@@ -1,34 +1,44 @@
-//! Requests that wait, and when to try them again. Each takes up one of its client's slots.
+//! Requests that wait, and when to try them again. Each takes up one of its connection's slots.
 
-use crate::engine::call::{Origin, Wait};
-use crate::session::client::Phase;
-use crate::Engine;
-use kinfs_proto::{limits::MAX_HOST_PARKED, ClientId, Ino};
+use super::access::Credential;
+use crate::interface::ConnId;
+use crate::store::Rounds;
+use crate::touch::{TouchSet, Touches};
+use kinfs_proto::{limits::MAX_HOST_PARKED, ClientId, Ino, RequestId};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Requests of up to this many bytes are bounded well enough by their slots.
 const SMALL: usize = 1 << 10;
 
-/// A request's place in the order of arrival.
+/// A message's place in the order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket(pub u64);
+pub struct Seq(pub u64);
 
-/// Who goes first among those that are woken together.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Turn {
-    /// A `GetAttrs`. It takes nothing from the others, and behind the next writer it would starve.
-    Question,
-    /// An `Acquire`, which later ones for its file queue behind.
-    Acquire,
-    Other,
+/// Where a request has come from.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub conn: ConnId,
+    pub id: RequestId,
+    pub client: ClientId,
+    pub credential: Credential,
+    pub seq: Seq,
 }
 
-pub struct Parked {
-    pub from: Origin,
-    pub host: [u8; 16],
-    pub body: Vec<u8>,
-    pub turn: Turn,
-    pub wait: Wait,
+/// What a parked request waits for.
+#[derive(Default)]
+pub struct Wait {
+    /// What the request is going to make untrue, and has told every holder of.
+    pub claims: Touches,
+    /// The file whose grants or job it waits for.
+    pub file: Option<Ino>,
+    /// The inode on which it waits for earlier requests.
+    pub behind: Option<Ino>,
+    /// The client whose `ReturnDelegation` it waits for.
+    pub delegate: Option<ClientId>,
+    /// Whether it has itself ended what it waited for, and only has to start again.
+    pub over: bool,
+    /// The request's waits for fetches, since it last waited for anything else.
+    pub rounds: Rounds,
 }
 
 impl Wait {
@@ -37,23 +47,40 @@ impl Wait {
     }
 }
 
-type Index = BTreeSet<(Ino, Ticket)>;
+/// How a request ranks among those that are woken together.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WakePriority {
+    /// A `GetAttrs` goes first. It takes nothing from the others, and would starve behind writers.
+    First,
+    /// An `Acquire` keeps its place, and later ones for its file queue behind it.
+    Queued,
+    Normal,
+}
 
-fn under(index: &Index, ino: Ino) -> impl Iterator<Item = Ticket> + '_ {
-    index.range((ino, Ticket(0))..=(ino, Ticket(u64::MAX))).map(|&(_, ticket)| ticket)
+pub struct Parked {
+    pub from: Origin,
+    pub host: [u8; 16],
+    pub body: Vec<u8>,
+    pub priority: WakePriority,
+    pub wait: Wait,
+}
+
+fn under<K: Ord + Copy>(index: &BTreeSet<(K, Seq)>, key: K) -> impl Iterator<Item = Seq> + '_ {
+    index.range((key, Seq(0))..=(key, Seq(u64::MAX))).map(|&(_, seq)| seq)
 }
 
 #[derive(Default)]
 pub struct Parking {
-    requests: BTreeMap<Ticket, Parked>,
-    /// By their claims and their file.
-    watching: Index,
-    /// By the inode on which they wait for earlier ones.
-    behind: Index,
-    /// By the owner that they wait for.
-    rivals: BTreeSet<(ClientId, Ticket)>,
-    /// Each with whether it can wait for the questions.
-    woken: BTreeSet<(bool, Ticket)>,
+    requests: BTreeMap<Seq, Parked>,
+    by_slot: BTreeMap<(ConnId, usize), Seq>,
+    /// The requests by the inodes of their claims, and by their file.
+    watching: BTreeSet<(Ino, Seq)>,
+    /// The requests by the inode on which they wait for earlier ones.
+    behind: BTreeSet<(Ino, Seq)>,
+    by_delegate: BTreeSet<(ClientId, Seq)>,
+    claimed: TouchSet,
+    woken_first: BTreeSet<Seq>,
+    woken: BTreeSet<Seq>,
     /// The bytes of each host's requests that are not small.
     weights: BTreeMap<[u8; 16], usize>,
 }
@@ -63,8 +90,22 @@ impl Parking {
         self.requests.len()
     }
 
-    pub fn has(&self, ticket: Ticket) -> bool {
-        self.requests.contains_key(&ticket)
+    pub fn has(&self, seq: Seq) -> bool {
+        self.requests.contains_key(&seq)
+    }
+
+    pub fn uses_slot(&self, conn: ConnId, slot: usize) -> bool {
+        self.by_slot.contains_key(&(conn, slot))
+    }
+
+    /// The parked requests of `conn`.
+    pub fn of(&self, conn: ConnId) -> impl Iterator<Item = Seq> + '_ {
+        self.by_slot.range((conn, 0)..=(conn, usize::MAX)).map(|(_, &seq)| seq)
+    }
+
+    /// What the parked requests are going to make untrue.
+    pub fn claimed(&self) -> &TouchSet {
+        &self.claimed
     }
 
     pub fn has_room(&self, host: &[u8; 16], body: &[u8]) -> bool {
@@ -81,11 +122,53 @@ impl Parking {
         }
     }
 
-    /// Whether a request that came before `ticket` is going to change `ino` or get a grant on it.
-    pub fn has_earlier(&self, ino: Ino, ticket: Ticket) -> bool {
-        let earlier = under(&self.watching, ino).take_while(|&other| other < ticket);
+    pub fn park(&mut self, parked: Parked) {
+        let (Origin { conn, id, seq, .. }, wait) = (parked.from, &parked.wait);
+        self.by_slot.insert((conn, id.slot()), seq);
+        self.by_delegate.extend(wait.delegate.map(|delegate| (delegate, seq)));
+        wait.claims.iter().for_each(|&touch| self.claimed.add(touch));
+        self.watching.extend(wait.inodes().map(|ino| (ino, seq)));
+        self.behind.extend(wait.behind.map(|ino| (ino, seq)));
+        self.weigh(&parked, 1);
+        let over = wait.over;
+        self.requests.insert(seq, parked);
+        if over {
+            self.wake_each(vec![seq]);
+        }
+    }
+
+    pub fn unpark(&mut self, seq: Seq) -> Option<Parked> {
+        let parked = self.requests.remove(&seq)?;
+        self.weigh(&parked, -1);
+        self.by_slot.remove(&(parked.from.conn, parked.from.id.slot()));
+        if let Some(delegate) = parked.wait.delegate {
+            self.by_delegate.remove(&(delegate, seq));
+        }
+        for &touch in &parked.wait.claims {
+            self.claimed.remove(touch);
+        }
+        for ino in parked.wait.inodes().chain(parked.wait.behind) {
+            self.watching.remove(&(ino, seq));
+            self.behind.remove(&(ino, seq));
+        }
+        Some(parked)
+    }
+
+    /// Forgets the requests of `conn`. The notices that they have sent are still waited for.
+    pub fn abandon(&mut self, conn: ConnId) {
+        for seq in Vec::from_iter(self.of(conn)) {
+            if let Some(parked) = self.unpark(seq) {
+                self.wake_those_behind(&parked.wait);
+            }
+        }
+    }
+
+    /// Whether a request that came before `seq` is going to change `ino` or get a grant on it.
+    pub fn has_earlier(&self, ino: Ino, seq: Seq) -> bool {
+        let earlier = under(&self.watching, ino).take_while(|&other| other < seq);
         earlier.filter_map(|other| self.requests.get(&other)).any(|parked| {
-            parked.turn == Turn::Acquire || parked.wait.claims.iter().any(|touch| touch.ino == ino)
+            parked.priority == WakePriority::Queued
+                || parked.wait.claims.iter().any(|touch| touch.ino == ino)
         })
     }
 
@@ -94,91 +177,35 @@ impl Parking {
         under(&self.watching, ino).next().is_some()
     }
 
-    /// `owner` owns nothing any more, or its lease may have ended.
-    pub fn wake_rivals_of(&mut self, owner: ClientId) {
-        let rivals = self.rivals.range((owner, Ticket(0))..=(owner, Ticket(u64::MAX)));
-        self.wake_each(rivals.map(|&(_, ticket)| ticket).collect());
+    /// Wakes the requests that wait for `delegate` to return its delegation.
+    pub fn wake_for_delegate(&mut self, delegate: ClientId) {
+        self.wake_each(under(&self.by_delegate, delegate).collect());
     }
 
-    /// A notice, a grant or a cut on `ino` has ended.
+    /// Wakes the requests that wait for a notice, a grant or a job on `ino` to end.
     pub fn wake(&mut self, ino: Ino) {
-        let tickets: Vec<_> = under(&self.watching, ino).collect();
-        self.wake_each(tickets);
+        self.wake_each(under(&self.watching, ino).collect());
     }
 
-    /// A request is no longer waiting for this.
+    /// Wakes the requests that have queued behind one which no longer has this `wait`.
     pub fn wake_those_behind(&mut self, wait: &Wait) {
-        let tickets: Vec<_> = wait.inodes().flat_map(|ino| under(&self.behind, ino)).collect();
-        self.wake_each(tickets);
+        self.wake_each(wait.inodes().flat_map(|ino| under(&self.behind, ino)).collect());
     }
 
     pub fn wake_all(&mut self) {
         self.wake_each(self.requests.keys().copied().collect());
     }
 
-    fn wake_each(&mut self, tickets: Vec<Ticket>) {
-        for ticket in tickets {
-            let question = self.requests.get(&ticket).is_some_and(|p| p.turn == Turn::Question);
-            self.woken.insert((!question, ticket));
+    fn wake_each(&mut self, requests: Vec<Seq>) {
+        for seq in requests {
+            match self.requests.get(&seq).map(|parked| parked.priority) {
+                Some(WakePriority::First) => self.woken_first.insert(seq),
+                _ => self.woken.insert(seq),
+            };
         }
     }
 
-    pub fn pop_woken(&mut self) -> Option<Ticket> {
-        self.woken.pop_first().map(|(_, ticket)| ticket)
-    }
-}
-
-impl Engine {
-    pub(crate) fn park(&mut self, parked: Parked) {
-        let Origin { conn, client, id, ticket, .. } = parked.from;
-        match (self.conns.get_mut(&conn), self.clients.get_mut(&client)) {
-            (Some(conn), _) if conn.phase == Phase::New => conn.attaching = Some(ticket),
-            (Some(_), Some(client)) => _ = client.parked.insert(id.slot(), ticket),
-            _ => return,
-        }
-        self.parking.rivals.extend(parked.wait.owner.map(|owner| (owner, ticket)));
-        parked.wait.claims.iter().for_each(|&touch| self.unsettled.claimed.add(touch));
-        self.parking.watching.extend(parked.wait.inodes().map(|ino| (ino, ticket)));
-        self.parking.behind.extend(parked.wait.behind.map(|ino| (ino, ticket)));
-        self.parking.weigh(&parked, 1);
-        let over = parked.wait.over;
-        self.parking.requests.insert(ticket, parked);
-        if over {
-            self.parking.wake_each(vec![ticket]);
-        }
-    }
-
-    pub(crate) fn unpark(&mut self, ticket: Ticket) -> Option<Parked> {
-        let parked = self.parking.requests.remove(&ticket)?;
-        self.parking.weigh(&parked, -1);
-        let Origin { conn, client, id, .. } = parked.from;
-        if let Some(conn) = self.conns.get_mut(&conn) {
-            conn.attaching = None;
-        }
-        let slots = self.clients.get_mut(&client).map(|client| &mut client.parked);
-        if let Some(slots) = slots.filter(|slots| slots.get(&id.slot()) == Some(&ticket)) {
-            slots.remove(&id.slot());
-        }
-        if let Some(owner) = parked.wait.owner {
-            self.parking.rivals.remove(&(owner, ticket));
-        }
-        for &touch in &parked.wait.claims {
-            self.unsettled.claimed.remove(touch);
-        }
-        for ino in parked.wait.inodes().chain(parked.wait.behind) {
-            self.parking.watching.remove(&(ino, ticket));
-            self.parking.behind.remove(&(ino, ticket));
-        }
-        Some(parked)
-    }
-
-    /// Forgets a client's waiting requests. The notices that they sent are still waited for.
-    pub(crate) fn abandon_requests(&mut self, client: ClientId) {
-        let Some(client) = self.clients.get_mut(&client) else { return };
-        for ticket in std::mem::take(&mut client.parked).into_values() {
-            if let Some(parked) = self.unpark(ticket) {
-                self.parking.wake_those_behind(&parked.wait);
-            }
-        }
+    pub fn pop_woken(&mut self) -> Option<Seq> {
+        self.woken_first.pop_first().or_else(|| self.woken.pop_first())
     }
 }

@@ -1,10 +1,7 @@
 //! Records that are damaged or missing, and naming the files that they belong to.
 
-use crate::records::keys::Key;
-use crate::records::{from_value, Inode, Table};
-use crate::Engine;
-use kinfs_proto::meta::{Entry, Place};
-use kinfs_proto::{limits::MAX_PATH, Error, Ino};
+use crate::records::{from_value, Table};
+use kinfs_proto::{limits::MAX_PATH, meta::Entry, Ino};
 
 /// Something that could not be read, and has cost a request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -46,7 +43,7 @@ impl Damage {
 }
 
 /// A path of `ino`, unless that is too long. `home` gives an inode's directory, and its entry there.
-pub(crate) fn path_of(
+pub fn path_of(
     mut ino: Ino,
     mut home: impl FnMut(Ino) -> Option<(Ino, Vec<u8>)>,
 ) -> Option<Vec<u8>> {
@@ -57,35 +54,4 @@ pub(crate) fn path_of(
         (path, ino) = ([b"/", entry.name.as_bytes(), &path].concat(), dir);
     }
     Some(if path.is_empty() { b"/".into() } else { path })
-}
-
-impl Engine {
-    /// What has been met since the last call.
-    pub fn take_damage(&mut self) -> Vec<Damage> {
-        let damage = self.db.take_damage();
-        self.counters.metadata_errors += damage.len() as u64;
-        damage
-    }
-
-    /// The directory of `ino`, and its entry there.
-    pub(crate) fn home_of(&self, ino: Ino) -> Option<(Ino, Vec<u8>)> {
-        let home = self.find(ino).ok()??.home;
-        let entry = self.db.bytes(&Key::entry(home)).ok()??;
-        Some((home.dir, entry.to_vec()))
-    }
-
-    /// A path of the inode that has `damage`. It may wait for the store.
-    pub fn path_to(&self, damage: &Damage) -> Option<Vec<u8>> {
-        let home = |ino| self.home_of(ino);
-        self.db.tolerating(|| match &damage.place {
-            Some((Ino::ROOT, name)) => Some([b"/", &name[..]].concat()),
-            Some((dir, name)) => Some([&path_of(*dir, home)?, &b"/"[..], name].concat()),
-            None => path_of(damage.ino?, home),
-        })
-    }
-
-    /// The inode that `place` leads to.
-    pub(crate) fn load_at(&self, place: Place<'_>, ino: Ino) -> Result<Inode, Error> {
-        self.load(ino).inspect_err(|_| self.db.place_damage(ino, place))
-    }
 }

@@ -2,20 +2,26 @@
 
 use super::TransferStore;
 use crate::migration::migrate_bundle;
-use crate::ranks::above::install;
+use crate::namespace::Tree;
+use crate::ranks::replicas::Installation;
 use crate::records::bundle::{Bundle, Pair};
 use crate::records::keys::Key;
-use crate::records::{check_features, check_format, Applied, Inode, Mount, Pin, Standing, Table};
-use crate::Fault;
+use crate::records::{check_features, check_format, from_value};
+use crate::records::{Applied, Inode, Mount, Pin, SessionState, Table};
+use crate::store::{Reader, Store};
 use kinfs_proto::{decode, decode_prefix, Error, Ino, Malformed, Rank, Version};
+use kinfs_store::maps::Fault;
 
-/// Bytes of records in one transaction.
+/// The bytes of records in one transaction.
 const TRANSACTION: usize = 256 << 10;
+
+fn malformed(_: Malformed) -> Fault {
+    Fault::Damaged("a subtree in transit is malformed".into())
+}
 
 impl TransferStore<'_> {
     /// Does this rank's part in a transfer, unless it has, and makes that stable.
     pub fn apply(&mut self, bundle: &[u8]) -> Result<(), Fault> {
-        let malformed = |Malformed| Fault::Damaged("a subtree in transit is malformed".into());
         check_format(decode_prefix(bundle).map_err(malformed)?)?;
         let bundle = migrate_bundle(bundle).map_err(malformed)?;
         let bundle: Bundle = decode(&bundle).map_err(malformed)?;
@@ -23,36 +29,35 @@ impl TransferStore<'_> {
         if ![bundle.from, bundle.to].contains(&self.rank) {
             return Err(malformed(Malformed));
         }
-        if bundle.number > self.superblock.transfers {
-            self.db.tolerate(false);
-            self.change(&bundle).map_err(|_| self.db.take_fault())?;
+        if bundle.number > self.transfers() {
+            self.change(&bundle)?;
         }
-        self.blocking.sync(self.db.maps()?)
+        self.blocking.sync(self.db.committed_maps(&mut self.store)?)
     }
 
-    fn change(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
+    fn change(&mut self, bundle: &Bundle<'_>) -> Result<(), Fault> {
         let (arriving, at_root) = (bundle.to == self.rank, self.rank == Rank::ROOT);
-        if bundle.required_features & !self.superblock.required_features != 0 {
-            // The bits are stored before any record that needs them.
-            self.superblock.required_features |= bundle.required_features;
-            self.db.put(Table::Superblock.key([]), &self.superblock);
-        }
+        // The bits are stored no later than any record that needs them.
+        self.store.superblock_mut().required_features |= bundle.required_features;
         if !at_root {
-            // First, since what was a replica here may be in the subtree by now.
-            self.superblock.key = bundle.key;
-            install(&mut self.db, &mut self.superblock, bundle.above)?;
+            // The replicas come first, since what was one here may be in the subtree by now.
+            self.store.superblock_mut().key = bundle.key;
+            let store = &self.store;
+            let plan = |reader: &Reader| Installation::plan(Tree { reader, store }, bundle.above);
+            self.db.load(plan)?.apply(&mut self.store);
         }
         self.move_records(bundle, arriving)?;
         if arriving {
-            self.admit_sessions(bundle)?;
+            self.db.load(|reader| admit_sessions(reader, &mut self.store, bundle))?;
         }
 
         let (pin, top) = (Table::Pins.key([bundle.top.0]), bundle.top);
         match bundle.to {
-            Rank::ROOT => self.db.remove(pin),
-            rank => self.db.put(pin, &Pin { top, rank }),
+            Rank::ROOT => self.store.remove(pin),
+            rank => self.store.put(pin, &Pin { top, rank }),
         }
-        let (superblock, inodes) = (&mut self.superblock, bundle.inodes - u64::from(at_root));
+        let (superblock, inodes) =
+            (self.store.superblock_mut(), bundle.inodes - u64::from(at_root));
         if arriving {
             superblock.inodes += inodes;
             superblock.inline_bytes += bundle.inline_bytes;
@@ -65,57 +70,59 @@ impl TransferStore<'_> {
             superblock.inline_bytes = superblock.inline_bytes.saturating_sub(bundle.inline_bytes);
         }
         superblock.transfers = bundle.number;
-        self.db.put(Table::Superblock.key([]), superblock);
         Ok(())
     }
 
-    fn move_records(&mut self, bundle: &Bundle<'_>, arriving: bool) -> Result<(), Error> {
+    fn move_records(&mut self, bundle: &Bundle<'_>, arriving: bool) -> Result<(), Fault> {
         let mut bytes = 0;
         for record in bundle.records.iter() {
             let key = Key::from(record.key);
-            let inode = key.is_in(Table::Inodes).then(|| self.db.parse::<Inode>(record.value));
-            let inode = inode.transpose()?;
-            let forward = inode.map(|inode| Table::Moved.key([inode.ino().0]));
-            match inode.filter(|inode| inode.ino() == bundle.top && bundle.to != Rank::ROOT) {
-                _ if arriving => {
-                    self.db.put_bytes(key, record.value.into());
-                    forward.into_iter().for_each(|key| self.db.remove(key));
-                }
-                Some(top) => self.db.put(key, &stub(top, bundle.to)),
-                None => {
-                    self.db.remove(key);
-                    forward.into_iter().for_each(|key| self.db.put(key, &bundle.to));
+            let inode = key.is_in(Table::Inodes).then(|| from_value::<Inode>(record.value));
+            let inode = inode.transpose().map_err(malformed)?;
+            let stays = inode.filter(|it| it.ino() == bundle.top && bundle.to != Rank::ROOT);
+            if let Some(top) = stays.filter(|_| !arriving) {
+                self.store.put(key, &stub(top, bundle.to));
+            } else {
+                self.store.set(key, arriving.then(|| record.value.into()));
+                match inode.map(|inode| Table::Moved.key([inode.ino().0])) {
+                    Some(forward) if arriving => self.store.remove(forward),
+                    Some(forward) => self.store.put(forward, &bundle.to),
+                    None => {}
                 }
             }
             bytes += record.key.len() + record.value.len();
             if bytes >= TRANSACTION {
                 bytes = 0;
-                self.db.wait(|maps| self.blocking.submit(maps))?;
+                self.blocking.submit(self.db.committed_maps(&mut self.store)?)?;
             }
         }
         Ok(())
     }
+}
 
-    /// The next grace period waits for the sender's clients too, and their repeats are recognised.
-    fn admit_sessions(&mut self, bundle: &Bundle<'_>) -> Result<(), Error> {
-        for Pair { key, value } in bundle.mounts.iter() {
-            let (key, theirs) = (Key::from(key), self.db.parse::<Mount>(value)?);
-            let stored = self.db.bytes(&key)?;
-            let mount = match stored.as_ref().map(|it| self.db.parse::<Mount>(it)).transpose()? {
-                Some(ours) => Mount { absent: ours.absent && theirs.absent, ..ours },
-                None if theirs.standing == Standing::Evicted => theirs,
-                None => Mount { standing: Standing::Returning, ..theirs },
-            };
-            self.db.put(key, &mount);
-        }
-        for Pair { key, value } in bundle.slots.iter() {
-            let (key, applied) = (Key::from(key), self.db.parse::<Applied>(value)?);
-            if self.db.get::<Applied>(&key)?.is_none_or(|ours| ours.id < applied.id) {
-                self.db.put(key, &applied);
-            }
-        }
-        Ok(())
+/// Has the next grace period wait for the sender's clients too, and their repeats recognised.
+fn admit_sessions(
+    reader: &Reader<'_>,
+    store: &mut Store,
+    bundle: &Bundle<'_>,
+) -> Result<(), Error> {
+    for Pair { key, value } in bundle.mounts.iter() {
+        let (key, theirs) = (Key::from(key), reader.parse::<Mount>(value)?);
+        let stored = reader.bytes(&key)?;
+        let mount = match stored.as_ref().map(|it| reader.parse::<Mount>(it)).transpose()? {
+            Some(ours) => Mount { absent: ours.absent && theirs.absent, ..ours },
+            None if theirs.state == SessionState::Evicted => theirs,
+            None => Mount { state: SessionState::Returning, ..theirs },
+        };
+        store.put(key, &mount);
     }
+    for Pair { key, value } in bundle.slots.iter() {
+        let (key, applied) = (Key::from(key), reader.parse::<Applied>(value)?);
+        if reader.get::<Applied>(&key)?.is_none_or(|ours| ours.id < applied.id) {
+            store.put(key, &applied);
+        }
+    }
+    Ok(())
 }
 
 /// What the root's rank keeps of the `top` of a subtree that `rank` has: an empty directory.

@@ -1,47 +1,37 @@
 //! Moving a subtree's records from one rank's store to another's, while neither has an engine.
 //!
-//! The one that has it [packs](TransferStore::pack) a parcel, which changes nothing. Once both have agreed on
-//! that, first the other and then it [applies](TransferStore::apply) the parcel. That may be done again after
-//! a crash at any point: the superblock is changed last, and has the number of the transfer.
+//! The rank that has the subtree packs a bundle, which changes nothing. Once both ranks have agreed
+//! on the bundle, the receiver applies it, and then the sender. That may be done again after a crash
+//! at any point: the superblock gets the number of the transfer last.
 
 mod apply;
 mod pack;
 
-use crate::records::Superblock;
-use crate::store::db::Db;
-use crate::{Engine, Fault, Maps};
+use crate::store::{Db, Store};
 use kinfs_proto::Rank;
-use kinfs_store::maps::BlockingAdapter;
+use kinfs_store::maps::{BlockingAdapter, Fault, Maps};
 
 /// The store of one of the two ranks.
 pub struct TransferStore<'a> {
     db: Db,
+    store: Store,
     blocking: &'a BlockingAdapter,
     rank: Rank,
-    superblock: Superblock,
-}
-
-impl Engine {
-    /// Ends it, and gives its maps once all that it has done is stable. `blocking` is theirs.
-    pub fn stop(mut self, blocking: &BlockingAdapter) -> Result<Maps, Fault> {
-        blocking.sync(self.db.maps()?).map(|()| self.db.into_maps())
-    }
 }
 
 impl<'a> TransferStore<'a> {
-    /// `blocking` hears of the progress of `maps`.
+    /// Opens `maps`, whose progress `blocking` hears of.
     pub fn new(maps: Maps, blocking: &'a BlockingAdapter, rank: Rank) -> Result<Self, Fault> {
-        let mut db = Db::new(maps);
-        let superblock = db.superblock().map_err(|_| db.take_fault())?;
-        Ok(Self { db, blocking, rank, superblock })
+        let (db, store) = Db::open(maps)?;
+        Ok(Self { db, store, blocking, rank })
     }
 
-    /// The number of the last transfer that it has applied.
+    /// The number of the last transfer that this rank has applied.
     pub fn transfers(&self) -> u64 {
-        self.superblock.transfers
+        self.store.superblock().transfers
     }
 
-    /// Its maps.
+    /// Gives the maps back.
     pub fn into_maps(self) -> Maps {
         self.db.into_maps()
     }
