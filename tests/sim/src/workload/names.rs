@@ -223,6 +223,8 @@ impl Process {
                 sim.count("pins refused for a link")
             }
             Err(Error::NoRank) => sim.count("pins refused for a silent rank"),
+            // A pin waits for the cuts in its subtree, and gets the error of one that keeps failing.
+            Err(Error::Io) if self.kernel.world.servers.iod().bad_disk().end() > 0 => {}
             Err(error) => panic!("pinning {:?} to {rank} failed: {error}", dir.ino),
         }
     }
