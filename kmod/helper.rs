@@ -7,9 +7,9 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use core::time::Duration;
 use kinfs_client::Map;
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
-use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
+use kinfs_proto::limits::PROTOCOL_VERSION;
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
-use kinfs_proto::{decode, encode, encoded_len};
+use kinfs_proto::{decode, encode, encoded_len, Features};
 use sys::clock::Deadline;
 use sys::errno::{ENOTCONN, EPROTO, ETIMEDOUT};
 use sys::memory::{self, Bytes, GFP_NOFS};
@@ -167,8 +167,8 @@ impl Helper {
     fn post(&self, question: Question<'_>, waiter: Waiter) -> Result<u64> {
         let mut state = self.state.lock();
         state.last_id += 1;
-        let (version, protocol) = (UPCALL_VERSION, PROTOCOL_VERSION);
-        let call = Upcall { version, id: state.last_id, protocol, question };
+        let (features, wire_features) = (Features::UPCALL, Features::WIRE);
+        let call = Upcall { version: PROTOCOL_VERSION, id: state.last_id, features, wire_features, question };
         let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
         state

@@ -3,7 +3,7 @@
 use crate::{printable, race::race, stream, Credential, Failure};
 use kinfs_proto::hello::{Boot, Channel, Denial, Hello, Welcome};
 use kinfs_proto::limits::{CONNECT_TIMEOUT, DEFAULT_PORT, MAX_NAMED};
-use kinfs_proto::{decode, ClientId, RequestId};
+use kinfs_proto::{decode, ClientId, Features, RequestId};
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError};
 use std::net::{Ipv6Addr, SocketAddr};
@@ -27,6 +27,8 @@ pub struct Connection {
     pub shares: u8,
     /// The server's time of day, in seconds since 1970.
     pub clock: u64,
+    /// The server's features.
+    pub features: Features,
 }
 
 impl Connection {
@@ -214,8 +216,8 @@ impl ConnectAttempt<'_> {
             .map_err(|_| timed_out(&format!("waiting for the server at {address} to answer")))?
             .map_err(|error| explain_handshake(address, &error))?;
         let (errno, reason) = match decode(&welcome) {
-            Ok(Welcome::Accepted { iod, shares, clock }) => {
-                return Ok(Connection { stream, iod: iod.into(), shares, clock })
+            Ok(Welcome::Accepted { iod, shares, clock, features }) => {
+                return Ok(Connection { stream, iod: iod.into(), shares, clock, features })
             }
             Ok(Welcome::Elsewhere { address }) => return Err(Miss::Elsewhere(address.into())),
             Ok(Welcome::Refused { reason }) => (Errno::PROTONOSUPPORT, reason),

@@ -12,6 +12,7 @@ mod credential;
 pub mod expiry;
 mod failure;
 pub mod files;
+mod hello;
 mod identity;
 pub mod peer;
 mod per_key;
@@ -29,6 +30,7 @@ pub use connect::{connect, connect_to, connect_with, load_and_connect, Connectio
 pub use connect::{leave_tls, load, split_address, split_address_or, split_servers};
 pub use credential::Credential;
 pub use failure::Failure;
+pub use hello::accept_hello;
 pub use identity::{Access, CertClaims, HostId, Identity};
 pub use per_key::PerKey;
 pub use printable::printable;

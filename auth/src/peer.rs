@@ -4,9 +4,9 @@
 //! The peer client names the mount that it wants in the server name of its first TLS message, since
 //! a host may have several credentials. Hello and welcome follow inside TLS.
 
-use crate::{stream, CertClaims, Credential, HostId, Identity};
+use crate::{accept_hello, stream, CertClaims, Credential, HostId, Identity};
 use kinfs_proto::hello::{Channel, Hello, Welcome};
-use kinfs_proto::{decode, peer::Peer, ClientId, RequestId};
+use kinfs_proto::{decode, peer::Peer, ClientId, Features, RequestId};
 use rustls::pki_types::ServerName;
 use rustls::server::Acceptor;
 use rustls::{CommonState, ServerConfig};
@@ -25,6 +25,8 @@ pub struct Link {
     pub host: HostId,
     /// Whether both ends now leave TLS.
     pub clear: bool,
+    /// The features of the module at the other end.
+    pub features: Features,
 }
 
 /// The TLS configuration with which one mount accepts peer clients.
@@ -37,8 +39,10 @@ pub struct PeerAcceptor {
 /// What the module at one end of a link has said of itself.
 #[derive(Clone, Copy)]
 pub struct ModuleInfo {
-    /// The module's protocol version, which the other end must have too.
-    pub protocol: u32,
+    /// The module's protocol version.
+    pub version: u32,
+    /// The module's features on the wire.
+    pub features: Features,
     /// Whether the module's pages may travel in the clear.
     pub clear: bool,
 }
@@ -67,7 +71,7 @@ fn host_of(tls: &CommonState) -> io::Result<HostId> {
 pub async fn call(
     peer: Peer,
     credential: &Credential,
-    ModuleInfo { protocol, clear }: ModuleInfo,
+    ModuleInfo { version, features, clear }: ModuleInfo,
     client: ClientId,
 ) -> io::Result<Link> {
     let socket = TcpStream::connect((IpAddr::from(peer.ip), peer.port)).await?;
@@ -80,15 +84,18 @@ pub async fn call(
         return Err(refusal("it is another host than the server has named"));
     }
     let channel = if clear { Channel::ClearData } else { Channel::Data };
-    let hello = Hello { version: protocol, ..Hello::new(channel, 0, client) };
+    let hello = Hello { version, features, ..Hello::new(channel, 0, client) };
     stream::write_message(&mut tls, RequestId::NONE, &hello).await?;
     let (_, welcome) = stream::read_message(&mut tls).await?;
     match decode(&welcome).map_err(stream::malformed)? {
-        Welcome::Peer { clear: agreed } if clear || !agreed => {
-            Ok(Link { stream: tls.into(), host: peer.host, clear: agreed })
+        Welcome::Peer { clear: agreed, features } if clear || !agreed => {
+            Ok(Link { stream: tls.into(), host: peer.host, clear: agreed, features })
         }
         Welcome::Refused { reason } => Err(refusal(reason)),
-        _ => Err(ErrorKind::InvalidData.into()),
+        Welcome::Peer { .. }
+        | Welcome::Accepted { .. }
+        | Welcome::Denied { .. }
+        | Welcome::Elsewhere { .. } => Err(ErrorKind::InvalidData.into()),
     }
 }
 
@@ -106,18 +113,19 @@ pub async fn admit(
     let mut tls = start.into_stream(acceptor.tls).await?;
     let host = host_of(tls.get_ref().1)?;
     let (_, hello) = stream::read_short_message(&mut tls).await?;
-    let ModuleInfo { protocol, clear } = acceptor.module_info;
-    let known = |_: &Hello| Hello::version_of(&hello) == Some(protocol);
-    let clear = match decode(&hello).ok().filter(known).map(|hello| hello.channel) {
-        Some(Channel::Data) => false,
-        Some(Channel::ClearData) => clear,
-        Some(Channel::Meta | Channel::Revocations | Channel::Backup | Channel::Control) | None => {
-            let reason = format!("this is a mount with protocol version {protocol}");
-            stream::write_message(&mut tls, RequestId::NONE, &Welcome::Refused { reason: &reason })
-                .await?;
-            return Err(refusal(reason));
+    let own = acceptor.module_info;
+    let agreed = accept_hello(&hello, own.features).and_then(|hello| match hello.channel {
+        Channel::Data => Ok((false, hello.features)),
+        Channel::ClearData => Ok((own.clear, hello.features)),
+        Channel::Meta | Channel::Revocations | Channel::Backup | Channel::Control => {
+            Err("this is a mount, which serves only its cached pages".into())
         }
+    });
+    let welcome = match &agreed {
+        &Ok((clear, _)) => Welcome::Peer { clear, features: own.features },
+        Err(reason) => Welcome::Refused { reason },
     };
-    stream::write_message(&mut tls, RequestId::NONE, &Welcome::Peer { clear }).await?;
-    Ok((mount, Link { stream: tls.into(), host, clear }))
+    stream::write_message(&mut tls, RequestId::NONE, &welcome).await?;
+    let (clear, features) = agreed.map_err(refusal)?;
+    Ok((mount, Link { stream: tls.into(), host, clear, features }))
 }

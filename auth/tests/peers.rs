@@ -2,7 +2,7 @@
 
 use kinfs_auth::peer::{admit, call, Link, ModuleInfo, PeerAcceptor};
 use kinfs_auth::{Access, Authority, Credential, ServerKeys, HOST_VALIDITY};
-use kinfs_proto::{limits::PROTOCOL_VERSION, peer::Peer, ClientId};
+use kinfs_proto::{limits::PROTOCOL_VERSION, peer::Peer, ClientId, Features};
 use std::future::Future;
 use std::io::{self, ErrorKind};
 use std::time::SystemTime;
@@ -32,7 +32,7 @@ fn cluster() -> Cluster {
 }
 
 fn module_info(clear: bool) -> ModuleInfo {
-    ModuleInfo { protocol: PROTOCOL_VERSION, clear }
+    ModuleInfo { version: PROTOCOL_VERSION, features: Features::WIRE, clear }
 }
 
 type Admitted = io::Result<(ClientId, Link)>;

@@ -6,10 +6,12 @@ use anyhow::{bail, Context, Result};
 use kinfs_auth::peer::{self, Link, ModuleInfo};
 use kinfs_auth::{printable, this_boot, Failure, HostId};
 use kinfs_proto::hello::{Channel, Hello};
-use kinfs_proto::limits::{MAX_UPCALL, MAX_UPCALLS, PEER_TIMEOUT, UPCALL_VERSION};
+use kinfs_proto::limits::{
+    MAX_UPCALL, MAX_UPCALLS, MIN_PROTOCOL_VERSION, PEER_TIMEOUT, PROTOCOL_VERSION,
+};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
-use kinfs_proto::{decode, decode_prefix, ClientId};
+use kinfs_proto::{decode, decode_prefix, ClientId, Features};
 use nix::libc;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
@@ -26,8 +28,8 @@ const MAX_REASON: usize = 768;
 
 /// What an [`Answer`] borrows from.
 enum Found {
-    Socket { socket: TcpStream, iod: String, shares: u8, local: Ip },
-    Peer { socket: TcpStream, host: HostId, clear: bool },
+    Socket { socket: TcpStream, iod: String, shares: u8, local: Ip, features: Features },
+    Peer { socket: TcpStream, host: HostId, clear: bool, features: Features },
     Port(u16),
     Name(String),
     Id(u32),
@@ -44,12 +46,11 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
         let permit = pending.clone().acquire_owned().await?;
         let len = device.receive(&mut buffer).await.context("cannot read from the module")?;
         let message = buffer[..len].to_vec();
-        let Some((version, id)) = version_and_id(&message) else {
+        let Some((version, id, rest)) = split_upcall(&message) else {
             bail!("the module closed its device")
         };
-        if version != UPCALL_VERSION {
+        if let Some(reason) = refusal(version, rest) {
             // The helper stays, because the module can show a reason only if it gets an answer.
-            let reason = mismatch(version);
             if !replace(&mut mismatch_logged, true) {
                 tracing::error!("{reason}");
             }
@@ -66,26 +67,37 @@ pub async fn serve(device: Device, peer_port: u16) -> Result<()> {
     }
 }
 
-/// The two fields that an upcall of any version starts with.
-fn version_and_id(message: &[u8]) -> Option<(u32, u64)> {
+/// Splits off the version and the id, which an upcall of any release starts with.
+fn split_upcall(message: &[u8]) -> Option<(u32, u64, &[u8])> {
     let (version, rest) = message.split_first_chunk()?;
-    Some((u32::from_le_bytes(*version), decode_prefix(rest).ok()?))
+    let (id, rest) = rest.split_first_chunk()?;
+    Some((u32::from_le_bytes(*version), u64::from_le_bytes(*id), rest))
 }
 
-/// Why a module with another upcall `version` is refused, and what to do about it.
-fn mismatch(version: u32) -> String {
-    let (age, way_out) = match version < UPCALL_VERSION {
-        true => (
-            "older",
-            "install the module of the same release and reboot, or unmount every kinfs mount, \
-             stop kinfs-helperd and run \"rmmod kinfs\"",
-        ),
-        false => ("newer", "install kinfs-helperd of the same release, and restart it"),
+/// Why the module is refused and what to do about it, given the `rest` of its upcall.
+fn refusal(version: u32, rest: &[u8]) -> Option<String> {
+    let (own, theirs) = (Features::UPCALL, decode_prefix::<Features>(rest).unwrap_or_default());
+    let older = |cause: String| {
+        format!(
+            "the loaded kinfs module is older than kinfs-helperd ({cause}); install the module of \
+             the same release and reboot, or unmount every kinfs mount, stop kinfs-helperd and run \
+             \"rmmod kinfs\""
+        )
     };
-    format!(
-        "the loaded kinfs module is {age} than kinfs-helperd (it speaks version {version}, and the \
-         helper version {UPCALL_VERSION}); {way_out}"
-    )
+    if version < MIN_PROTOCOL_VERSION {
+        return Some(older(format!(
+            "it speaks version {version}, and the helper version {PROTOCOL_VERSION}"
+        )));
+    }
+    if let Some(bits) = theirs.lacking_for(own) {
+        return Some(older(format!("it lacks the required features {bits:#x}")));
+    }
+    own.lacking_for(theirs).map(|bits| {
+        format!(
+            "the loaded kinfs module is newer than kinfs-helperd (it requires the features \
+             {bits:#x}); install kinfs-helperd of the same release, and restart it"
+        )
+    })
 }
 
 async fn answer(
@@ -95,7 +107,13 @@ async fn answer(
     message: &[u8],
     permit: OwnedSemaphorePermit,
 ) -> Result<()> {
-    let Upcall { id, protocol, question, .. } = decode(message)?;
+    let Ok(upcall @ Upcall { id, question, .. }) = decode(message) else {
+        let (_, id, _) = split_upcall(message).context("the upcall is too short")?;
+        let reason =
+            "kinfs-helperd does not know the module's question; install the same release of both";
+        let answer = Answer::Failed { errno: libc::EOPNOTSUPP as u16, reason };
+        return Ok(device.send(&Downcall { id, answer })?);
+    };
     // These questions can wait for long and in great numbers, and must not keep connections from
     // being made.
     let exempt = matches!(
@@ -104,16 +122,18 @@ async fn answer(
     );
     let _permit = (!exempt).then_some(permit);
     // A socket in here stays open until the module has taken its own reference.
-    let found = find(question, protocol, peers, names).await;
+    let found = find(upcall, peers, names).await;
     let answer = match &found {
-        Ok(Found::Socket { socket, iod, shares, local }) => Answer::Connected {
+        Ok(Found::Socket { socket, iod, shares, local, features }) => Answer::Connected {
             fd: socket.as_raw_fd().try_into()?,
             iod,
             shares: *shares,
             local: *local,
+            features: *features,
+            helper_features: Features::UPCALL,
         },
-        &Ok(Found::Peer { ref socket, host, clear }) => {
-            Answer::Peer { fd: socket.as_raw_fd().try_into()?, host, clear }
+        &Ok(Found::Peer { ref socket, host, clear, features }) => {
+            Answer::Peer { fd: socket.as_raw_fd().try_into()?, host, clear, features }
         }
         Ok(Found::Port(port)) => Answer::Listening { port: *port },
         Ok(Found::Name(name)) => Answer::Name { name: name.as_bytes() },
@@ -133,26 +153,29 @@ async fn answer(
 }
 
 async fn find(
-    question: Question<'_>,
-    protocol: u32,
+    Upcall { version, wire_features: features, question, .. }: Upcall<'_>,
     peers: &Arc<PeerListeners>,
     names: &Names,
 ) -> Result<Found, Failure> {
     let found = match question {
         Question::Connect { server, credential, channel, client, shard } => {
             let hello = Hello {
-                version: protocol,
+                version,
+                features,
                 boot: this_boot(),
                 ..Hello::new(channel, shard, client)
             };
             connect(server, path(credential), hello).await.inspect_err(log_refusal)
         }
         Question::Call { peer, credential, clear, client } => {
-            call(peer, path(credential), ModuleInfo { protocol, clear }, client).await
+            call(peer, path(credential), ModuleInfo { version, features, clear }, client).await
         }
         Question::Listen { ip, credential, clear, client } => {
-            let acceptor =
-                LoadedAcceptor::open(path(credential).into(), ModuleInfo { protocol, clear }).await;
+            let acceptor = LoadedAcceptor::open(
+                path(credential).into(),
+                ModuleInfo { version, features, clear },
+            )
+            .await;
             acceptor.and_then(|acceptor| peers.listen(client, ip.into(), acceptor)).map(Found::Port)
         }
         Question::Leave { client } => {
@@ -188,7 +211,7 @@ fn log_refusal(failure: &Failure) {
 
 async fn connect(server: &str, credential: &Path, hello: Hello) -> Result<Found, Failure> {
     let connection = kinfs_auth::load_and_connect(server, credential, hello).await?;
-    let (iod, shares) = (connection.iod.clone(), connection.shares);
+    let (iod, shares, features) = (connection.iod.clone(), connection.shares, connection.features);
     if iod.len() > MAX_UPCALL / 2 {
         let reason = format!("{server} gave an overlong address for its I/O server");
         return Err(Failure { errno: libc::EPROTO, reason });
@@ -196,7 +219,7 @@ async fn connect(server: &str, credential: &Path, hello: Hello) -> Result<Found,
     let clear = hello.channel == Channel::ClearData;
     let socket = socket::for_kernel(connection.stream.into(), clear)?;
     let local = socket.local_addr().map_err(|error| Failure::io("the socket failed", &error))?;
-    Ok(Found::Socket { socket, iod, shares, local: local.ip().into() })
+    Ok(Found::Socket { socket, iod, shares, local: local.ip().into(), features })
 }
 
 fn path(bytes: &[u8]) -> &Path {
@@ -218,6 +241,6 @@ async fn call(
     })?)
 }
 
-fn hand_over(Link { stream, host, clear }: Link) -> Result<Found, Failure> {
-    Ok(Found::Peer { socket: socket::for_kernel(stream, clear)?, host, clear })
+fn hand_over(Link { stream, host, clear, features }: Link) -> Result<Found, Failure> {
+    Ok(Found::Peer { socket: socket::for_kernel(stream, clear)?, host, clear, features })
 }

@@ -3,7 +3,7 @@
 //! The client sends one framed [`Hello`], the server answers one framed [`Welcome`] and then stays
 //! silent until it is spoken to, so that no byte is left behind in the helper's buffers.
 
-use crate::{limits::PROTOCOL_VERSION, peer::Ip, ClientId};
+use crate::{limits::PROTOCOL_VERSION, peer::Ip, ClientId, Features};
 
 /// The first bytes of a [`Hello`].
 pub const MAGIC: [u8; 4] = *b"kinf";
@@ -51,7 +51,9 @@ wire_struct! {
         /// The [`crate::limits::PROTOCOL_VERSION`] of whoever speaks after the welcome. For a mount
         /// that is the module, and not the helper.
         pub version: u32,
-        /// What it wants.
+        /// The features of the same speaker. They follow the version in every later release.
+        pub features: Features,
+        /// What the connection is for.
         pub channel: Channel,
         /// The mount. The server closes that mount's earlier connection of this kind, and is done
         /// with all that came on it, before it reads from the new one.
@@ -66,12 +68,8 @@ wire_struct! {
 impl Hello {
     /// The hello of a program that speaks the protocol itself.
     pub const fn new(channel: Channel, shard: u8, client: ClientId) -> Self {
-        Self { magic: MAGIC, version: PROTOCOL_VERSION, channel, client, shard, boot: None }
-    }
-
-    /// The version that an encoded hello of any version states. None if it is no hello.
-    pub fn version_of(encoded: &[u8]) -> Option<u32> {
-        encoded.strip_prefix(&MAGIC)?.first_chunk().copied().map(u32::from_le_bytes)
+        let (version, features) = (PROTOCOL_VERSION, Features::WIRE);
+        Self { magic: MAGIC, version, features, channel, client, shard, boot: None }
     }
 }
 
@@ -94,9 +92,9 @@ wire_enum! {
         /// If there are `shares`, other
         /// servers can take over, and [`crate::data::Request::share`] spreads the contents. Its
         /// `clock` is in seconds since 1970, and only for people to compare with theirs.
-        1 => Accepted { iod: &'a str, shares: u8, clock: u64 },
+        1 => Accepted { iod: &'a str, shares: u8, clock: u64, features: Features },
         /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
-        2 => Peer { clear: bool },
+        2 => Peer { clear: bool, features: Features },
         3 => Denied { denial: Denial, reason: &'a str },
         /// It is not at that post. Whoever is, as far as it knows, is at `address`, unless that is empty.
         4 => Elsewhere { address: &'a str },

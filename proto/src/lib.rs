@@ -28,6 +28,7 @@ mod codec;
 pub mod data;
 mod error;
 pub mod explain;
+mod features;
 mod frame;
 pub mod hello;
 mod ids;
@@ -46,6 +47,7 @@ pub mod upcall;
 pub use attrs::{AccessDigest, Attrs, Flags, Kind, Policy};
 pub use codec::{decode, decode_prefix, encode, encoded_len, Malformed, Reader, Wire, Writer};
 pub use error::Error;
+pub use features::Features;
 #[cfg(feature = "alloc")]
 pub use frame::{append, to_frame, to_vec};
 pub use frame::{encode_frame, frame_len, Header};

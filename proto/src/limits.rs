@@ -3,10 +3,10 @@
 
 use core::time::Duration;
 
-/// The version of the wire protocol.
-pub const PROTOCOL_VERSION: u32 = 2;
-/// The version of the messages between module and helper.
-pub const UPCALL_VERSION: u32 = 2;
+/// The version of all messages. It rises with each release that adds to them.
+pub const PROTOCOL_VERSION: u32 = 3;
+/// The earliest version that this release talks to. It talks to every later one.
+pub const MIN_PROTOCOL_VERSION: u32 = 3;
 /// Where servers listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7433;
 /// Where a server gives metrics, if it is told an address and no port.

@@ -5,7 +5,7 @@
 //! has one opener at a time. What a helper leaves unanswered goes to the next.
 
 use crate::peer::{Ip, Peer};
-use crate::{hello::Channel, ClientId};
+use crate::{hello::Channel, ClientId, Features};
 
 pub use crate::principal::Realm;
 
@@ -35,14 +35,21 @@ wire_enum! {
         /// a module of another release can be told why it is refused.
         0 => Failed { errno: u16, reason: &'a str },
         /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`
-        /// and `shares`. `local` is this end's address.
-        1 => Connected { fd: u32, iod: &'a str, shares: u8, local: Ip },
+        /// and `shares` and `features`. `local` is this end's address.
+        1 => Connected {
+            fd: u32,
+            iod: &'a str,
+            shares: u8,
+            local: Ip,
+            features: Features,
+            helper_features: Features,
+        },
         2 => Name { name: &'a [u8] },
         3 => Id { id: u32 },
         /// The host has no such user or group.
         4 => Unknown,
         /// Like `Connected`. `host` is the digest of the identity that the other end has proved.
-        5 => Peer { fd: u32, host: [u8; 16], clear: bool },
+        5 => Peer { fd: u32, host: [u8; 16], clear: bool, features: Features },
         6 => Listening { port: u16 },
     }
 }
@@ -50,13 +57,15 @@ wire_enum! {
 wire_struct! {
     /// From the module.
     pub struct Upcall<'a>: TopLevel {
-        /// [`crate::limits::UPCALL_VERSION`], first in every version.
+        /// The module's [`crate::limits::PROTOCOL_VERSION`]. It comes first in every release.
         pub version: u32,
-        /// Pairs it with its answer. It is second in every version.
+        /// The number that pairs the upcall with its answer. It comes second in every release.
         pub id: u64,
-        /// The module's [`crate::limits::PROTOCOL_VERSION`]. The module speaks on the sockets that
-        /// the helper makes, so this is the version that the helper states to servers and peers.
-        pub protocol: u32,
+        /// The module's [`Features::UPCALL`]. They come third in every later release.
+        pub features: Features,
+        /// The module's [`Features::WIRE`]. The module speaks on the sockets that the helper makes,
+        /// so the helper states these features and the module's version to servers and peers.
+        pub wire_features: Features,
         /// The question.
         pub question: Question<'a>,
     }

@@ -1,12 +1,13 @@
 //! Who gets a connection, and what the others are told.
 
-use crate::client::Client;
+use crate::client::{Client, Stream};
 use crate::rig::{succeeds, Rig};
 use kinfs_auth::stream::{read_message, write_message};
 use kinfs_auth::{connect_to, connect_with, Credential};
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::hello::{Channel, Welcome};
-use kinfs_proto::{decode, limits::MAX_NAMED, ClientId, RequestId};
+use kinfs_proto::hello::{Channel, Hello, Welcome};
+use kinfs_proto::{decode, limits::MAX_NAMED, to_vec, ClientId, Features, Header, RequestId};
+use kinfs_proto::{Ino, List, Time, Version};
 use kinfs_server::Cluster;
 use rustix::io::Errno;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -116,15 +117,95 @@ async fn a_local_store_has_one_rank_and_no_shares() {
 }
 
 #[tokio::test]
-async fn another_protocol_version_is_refused_in_words_whatever_follows_it() {
+async fn a_hello_that_is_too_old_or_requires_too_much_is_refused_in_words_whatever_follows() {
     let rig = Rig::new(&[]);
-    let server = rig.serve(&[]);
-    let socket = TcpStream::connect(&server.address).await.unwrap();
-    let mut stream = rig.enroll(&["n1"]).handshake(socket).await.unwrap();
-    write_message(&mut stream, RequestId::NONE, b"kinf\x63\0\0\0anything at all").await.unwrap();
+    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let later = |required| {
+        let features = to_vec(&Features { supported: u64::MAX, required });
+        [&b"kinf\x63\0\0\0"[..], &features, b"anything at all"].concat()
+    };
+    for (hello, words) in [
+        (b"kinf\x01\0\0\0\0mount id\0".into(), "protocol version 1 and the server version"),
+        (later(1 << 63), "(0x8000000000000000); upgrade kinfs on the server"),
+        (later(0), "protocol version 99 is malformed"),
+    ] {
+        let (_, welcome) = greet(&server.address, &host, &hello).await;
+        // These are the bytes that every release's helper understands.
+        let reason: &str = decode(welcome.strip_prefix(&[0]).unwrap()).unwrap();
+        assert!(reason.contains(words), "{reason}");
+    }
+}
+
+/// Sends the encoded `hello`, and returns the stream and the encoded welcome.
+async fn greet(address: &str, host: &Credential, hello: &[u8]) -> (impl Stream + use<>, Vec<u8>) {
+    let mut stream = host.handshake(TcpStream::connect(address).await.unwrap()).await.unwrap();
+    let header = Header { body: hello.len() as u32, payload: 0, id: RequestId::NONE };
+    stream.write_all(&[&to_vec(&header), hello].concat()).await.unwrap();
+    stream.flush().await.unwrap();
     let (_, welcome) = read_message(&mut stream).await.unwrap();
-    let Ok(Welcome::Refused { reason }) = decode(&welcome) else { panic!() };
-    assert!(reason.contains("protocol version 99"), "{reason}");
+    (stream, welcome)
+}
+
+/// Some messages as a later release might have them.
+mod later {
+    use kinfs_proto::{meta::Anchor, wire_enum, wire_struct, Ino, List, Time, Version};
+
+    wire_struct! {
+        pub struct Accessed: Nested { pub ino: Ino, pub version: Version, pub atime: Time, }
+        + { pub added: u64, }
+    }
+
+    wire_enum! {
+        pub enum Request<'a>: TopLevel {
+            1 => Attach { path: &'a [u8], root: Option<Anchor> } + { added: u64 },
+            3 => Ready {} + { added: &'a str },
+            7 => GiveBack { seen: u64, inodes: u32, names: u32, accessed: List<'a, Accessed> },
+            17 => CountInodes {} + { added: bool },
+        }
+    }
+
+    wire_enum! {
+        pub enum Outcome: Nested { 10 => Count { count: u64 } + { added: u64 }, }
+    }
+
+    wire_struct! {
+        pub struct Reply: TopLevel { pub outcome: Outcome, pub facts: u32, pub clock: Time, }
+        + { pub added: Option<u64>, }
+    }
+}
+
+#[tokio::test]
+async fn a_client_of_a_later_release_and_this_server_go_on_without_the_added_fields() {
+    let rig = Rig::new(&[]);
+    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let features = Features { supported: u64::MAX, required: 0 };
+    let hello = Hello { version: 99, features, ..Hello::new(Channel::Meta, 0, ClientId(1)) };
+    let hello = [&to_vec(&hello)[..], b"added"].concat();
+    let (mut stream, welcome) = greet(&server.address, &host, &hello).await;
+    assert!(matches!(decode(&welcome), Ok(Welcome::Accepted { features: Features::WIRE, .. })));
+
+    let read =
+        later::Accessed { ino: Ino::ROOT, version: Version(1), atime: Time::default(), added: 7 };
+    let reads = [read; 2];
+    let (accessed, last) = (List::new(&reads), RequestId::new(2, 0));
+    let attach = later::Request::Attach { path: b"", root: None, added: 7 };
+    write_message(&mut stream, RequestId::new(1, 0), &attach).await.unwrap();
+    read_message(&mut stream).await.unwrap();
+    for (id, request) in [
+        (RequestId::NONE, later::Request::Ready { added: "seven" }),
+        (RequestId::NONE, later::Request::GiveBack { seen: 0, inodes: 0, names: 0, accessed }),
+        (last, later::Request::CountInodes { added: true }),
+    ] {
+        write_message(&mut stream, id, &request).await.unwrap();
+    }
+    let body = loop {
+        let (id, body) = read_message(&mut stream).await.unwrap();
+        if id == last {
+            break body;
+        }
+    };
+    let later::Reply { outcome, added, .. } = decode(&body).unwrap();
+    assert_eq!((outcome, added), (later::Outcome::Count { count: 1, added: 0 }, None));
 }
 
 #[tokio::test]

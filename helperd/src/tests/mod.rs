@@ -6,10 +6,10 @@ use crate::{device::Device, expiry::Warned, upcalls};
 use kinfs_auth::{expiry, Access, Identity};
 use kinfs_proto::hello::{Boot, Channel, Hello};
 use kinfs_proto::limits::{MAX_IO, MAX_PEER_ADDRESS_HANDSHAKES, MAX_UPCALL, PEER_TIMEOUT};
-use kinfs_proto::limits::{PROTOCOL_VERSION, UPCALL_VERSION};
+use kinfs_proto::limits::{MIN_PROTOCOL_VERSION, PROTOCOL_VERSION};
 use kinfs_proto::peer::{Ip, Peer};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Realm, Upcall};
-use kinfs_proto::{data, decode, to_frame, to_vec, ClientId, Header, RequestId};
+use kinfs_proto::{data, decode, to_frame, to_vec, ClientId, Features, Header, RequestId};
 use kinfs_proto::{Generation, Ino};
 use kinfs_server::{Cluster, RoleSet, Server, Settings};
 use nix::libc;
@@ -23,9 +23,14 @@ use tokio::runtime::{Builder, Runtime};
 
 struct Module {
     socket: UnixDatagram,
-    protocol: u32,
+    version: u32,
+    wire_features: Features,
     buffer: Vec<u8>,
 }
+
+/// The features of modules of a later release.
+const SUPPORTS_MORE: Features = Features { supported: 1 << 63, ..Features::WIRE };
+const REQUIRES_MORE: Features = Features { required: 1 << 63, ..SUPPORTS_MORE };
 
 impl Module {
     fn new() -> Self {
@@ -38,11 +43,17 @@ impl Module {
         let serve =
             async move { upcalls::serve(Device::new(OwnedFd::from(device).into())?, port).await };
         thread::spawn(|| runtime().block_on(serve));
-        Self { socket, protocol: PROTOCOL_VERSION, buffer: vec![0; MAX_UPCALL] }
+        Self {
+            socket,
+            version: PROTOCOL_VERSION,
+            wire_features: Features::WIRE,
+            buffer: vec![0; MAX_UPCALL],
+        }
     }
 
     fn send(&self, id: u64, question: Question<'_>) {
-        let upcall = Upcall { version: UPCALL_VERSION, id, protocol: self.protocol, question };
+        let Self { version, wire_features, .. } = *self;
+        let upcall = Upcall { version, id, features: Features::UPCALL, wire_features, question };
         self.socket.send(&to_vec(&upcall)).unwrap();
     }
 
@@ -203,7 +214,7 @@ fn call(dir: &TempDir, cluster: &Cluster, peer: Peer) -> Result<[u8; 16], String
     fs::write(&path, cluster.enroll(Access::full("n2")).unwrap()).unwrap();
     let credential = path.as_os_str().as_bytes();
     match Module::new().ask(Question::Call { peer, credential, clear: true, client: ClientId(9) }) {
-        Answer::Peer { fd: 3.., host, clear: true } => Ok(host),
+        Answer::Peer { fd: 3.., host, clear: true, .. } => Ok(host),
         Answer::Failed { reason, .. } => Err(reason.into()),
         answer => panic!("{answer:?}"),
     }
@@ -213,7 +224,9 @@ fn call(dir: &TempDir, cluster: &Cluster, peer: Peer) -> Result<[u8; 16], String
 #[track_caller]
 fn assert_accepted(module: &mut Module, peer: Peer) {
     let Downcall { id, answer } = module.receive();
-    let Answer::Peer { fd: 3.., host: reader, clear: true } = answer else { panic!("{answer:?}") };
+    let Answer::Peer { fd: 3.., host: reader, clear: true, .. } = answer else {
+        panic!("{answer:?}")
+    };
     assert_eq!((id, reader), (peer.client.0, host("n2")));
 }
 
@@ -339,14 +352,20 @@ fn a_peer_port_that_is_taken_is_named_in_the_reason() {
 }
 
 #[test]
-fn a_module_of_another_upcall_version_is_told_the_way_out_each_time() {
+fn a_module_that_is_too_old_or_requires_too_much_is_told_the_way_out_each_time() {
     let mut module = Module::new();
-    for (version, id, words) in [(1, 7u64, "rmmod kinfs"), (1, 8, "older"), (99u32, 9, "newer")] {
-        let upcall = [&version.to_le_bytes()[..], &id.to_le_bytes(), b"any question"].concat();
+    for (version, id, features, errno, words) in [
+        (1, 6u64, REQUIRES_MORE, libc::EPROTONOSUPPORT, "rmmod kinfs"),
+        (MIN_PROTOCOL_VERSION - 1, 7, Features::UPCALL, libc::EPROTONOSUPPORT, "older"),
+        (99, 8, REQUIRES_MORE, libc::EPROTONOSUPPORT, "newer"),
+        (99, 9, SUPPORTS_MORE, libc::EOPNOTSUPP, "does not know the module's question"),
+    ] {
+        let upcall =
+            [to_vec(&version), to_vec(&id), to_vec(&features), b"any question".into()].concat();
         module.socket.send(&upcall).unwrap();
         let len = module.socket.recv(&mut module.buffer).unwrap();
         // These are the bytes that every release's module understands.
-        let errno = (libc::EPROTONOSUPPORT as u16).to_le_bytes();
+        let errno = (errno as u16).to_le_bytes();
         let head = [&id.to_le_bytes()[..], &[0], &errno].concat();
         let reason: &str = decode(module.buffer[..len].strip_prefix(&head[..]).unwrap()).unwrap();
         assert!(reason.contains(words), "{reason}");
@@ -354,21 +373,20 @@ fn a_module_of_another_upcall_version_is_told_the_way_out_each_time() {
 }
 
 #[test]
-fn a_server_judges_the_protocol_version_of_the_module_and_not_that_of_the_helper() {
+fn a_server_judges_the_features_of_the_module_and_not_those_of_the_helper() {
     let (dir, cluster) = cluster();
     let server = serve(&cluster);
     let (address, credential) = (server.address().to_string(), dir.path().join("credential"));
-    for (protocol, words) in [
-        (PROTOCOL_VERSION - 1, "on the client, and reboot"),
-        (PROTOCOL_VERSION + 1, "on the server"),
-    ] {
-        let mut module = Module { protocol, ..Module::new() };
-        let answer = module.ask(connect(&address, &credential));
-        let Answer::Failed { errno, reason } = answer else { panic!("{answer:?}") };
-        assert_eq!(i32::from(errno), libc::EPROTONOSUPPORT);
-        assert!(reason.contains(&format!("version {protocol} and")), "{reason}");
-        assert!(reason.contains(words), "{reason}");
-    }
+    let mut module = Module { version: 99, wire_features: SUPPORTS_MORE, ..Module::new() };
+    let answer = module.ask(connect(&address, &credential));
+    let Answer::Connected { features, helper_features, .. } = answer else { panic!("{answer:?}") };
+    assert_eq!((features, helper_features), (Features::WIRE, Features::UPCALL));
+
+    module.wire_features = REQUIRES_MORE;
+    let answer = module.ask(connect(&address, &credential));
+    let Answer::Failed { errno, reason } = answer else { panic!("{answer:?}") };
+    assert_eq!(i32::from(errno), libc::EPROTONOSUPPORT);
+    assert!(reason.ends_with("(0x8000000000000000); upgrade kinfs on the server"), "{reason}");
 }
 
 #[test]
@@ -387,20 +405,20 @@ fn the_hello_states_this_boot_and_the_address_that_it_is_sent_from() {
 }
 
 #[test]
-fn peers_are_linked_only_if_their_modules_have_the_same_protocol_version() {
+fn peers_are_linked_only_if_their_modules_have_the_features_that_each_requires() {
     let (dir, cluster) = cluster();
-    let protocol = PROTOCOL_VERSION + 1;
-    let mut holder = Module { protocol, ..Module::new() };
-    let peer = start_peer_server(&mut holder, &dir, ClientId(1));
+    let mut server = Module { wire_features: REQUIRES_MORE, ..Module::new() };
+    let peer = start_peer_server(&mut server, &dir, ClientId(1));
     let reason = call(&dir, &cluster, peer).unwrap_err();
-    assert!(reason.contains(&format!("protocol version {protocol}")), "{reason}");
+    assert!(reason.contains("the client lacks features"), "{reason}");
 
     let path = dir.path().join("reader");
     let credential = path.as_os_str().as_bytes();
-    let mut reader = Module { protocol, ..Module::new() };
-    let answer = reader.ask(Question::Call { peer, credential, clear: true, client: ClientId(9) });
-    assert!(matches!(answer, Answer::Peer { .. }), "{answer:?}");
-    assert_accepted(&mut holder, peer);
+    let mut client = Module { version: 99, wire_features: SUPPORTS_MORE, ..Module::new() };
+    let answer = client.ask(Question::Call { peer, credential, clear: true, client: ClientId(9) });
+    assert!(matches!(answer, Answer::Peer { features: REQUIRES_MORE, .. }), "{answer:?}");
+    let answer = server.ask(Question::Accept { client: peer.client });
+    assert!(matches!(answer, Answer::Peer { features: SUPPORTS_MORE, .. }), "{answer:?}");
 }
 
 #[test]

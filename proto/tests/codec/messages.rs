@@ -58,7 +58,7 @@ structs! {
     explain::Cached { status bytes generation dirty mapped }
     explain::Insight<'static> { ino client rank cached explanation }
     Header { body payload id }
-    hello::Hello { magic version channel client shard boot }
+    hello::Hello { magic version features channel client shard boot }
     hello::Boot { id host_name address }
     meta::Place<'static> { dir name }
     meta::Xattr<'static> { name value }
@@ -77,12 +77,13 @@ structs! {
     meta::HeldName { dir hash }
     meta::Accessed { ino version atime }
     HashKey { k0 k1 }
+    kinfs_proto::Features { supported required }
     peer::Peer { client host ip port }
     peer::PeerHint { peer ticket earlier }
     peer::Opened { ino generation }
     peer::PeerStats { file holder asked got }
     peer::Fetch { ticket offset len wanted patient region }
-    upcall::Upcall<'static> { version id protocol question }
+    upcall::Upcall<'static> { version id features wire_features question }
     upcall::Downcall<'static> { id answer }
 }
 
@@ -110,7 +111,7 @@ enums! {
     explain::Claim { Grant(grant recalled) Delegation Lock(lock waiting) }
     hello::Channel { Meta Data ClearData Revocations Backup Control }
     hello::Denial { Revoked Expired Crowded }
-    hello::Welcome<'static> { Refused(reason) Accepted(iod shares clock) Peer(clear) Denied(denial reason) Elsewhere(address) }
+    hello::Welcome<'static> { Refused(reason) Accepted(iod shares clock features) Peer(clear features) Denied(denial reason) Elsewhere(address) }
     meta::RenameMode { Replace NoReplace Exchange }
     meta::XattrMode { Any MustBeNew MustExist }
     meta::LockClass { Range Whole }
@@ -162,7 +163,7 @@ enums! {
         Leave(client)
     }
     upcall::Answer<'static> {
-        Failed(errno reason) Connected(fd iod shares local) Name(name) Id(id) Unknown Peer(fd host clear)
+        Failed(errno reason) Connected(fd iod shares local features helper_features) Name(name) Id(id) Unknown Peer(fd host clear features)
         Listening(port)
     }
 }

@@ -46,11 +46,13 @@ impl Root {
         self
     }
 
-    /// Runs a script of the packages of protocol 2. Gives its errors if it fails.
+    /// Runs a script of the packages of protocol 4, which talk to 3. Returns its errors if it fails.
     fn run(&self, script: &str, package: &str, arguments: &[&str], force: &str) -> Option<String> {
         let root = self.0.path();
+        let script =
+            script.replace("@PROTOCOL_VERSION@", "4").replace("@MIN_PROTOCOL_VERSION@", "3");
         let output = Command::new("sh")
-            .args(["-c", &script.replace("@PROTOCOL@", "2"), "script"])
+            .args(["-c", &script, "script"])
             .args(arguments)
             .env("PATH", format!("{}/bin:{}", root.display(), env::var("PATH").unwrap()))
             .env("DPKG_ROOT", root)
@@ -96,14 +98,18 @@ fn a_server_that_has_clients_or_cannot_say_so_keeps_its_protocol() {
 }
 
 #[test]
-fn mounts_stop_neither_an_upgrade_within_a_protocol_nor_a_forced_one_nor_a_first_install() {
+fn mounts_stop_neither_a_compatible_upgrade_nor_a_forced_one_nor_a_first_install() {
     let root = Root::new().mounted().serving(ONE_CLIENT);
     assert_eq!(root.refusals(&["install"], ""), [false; 3]);
     for package in PACKAGES {
         assert_eq!(root.run(PREINST, package, UPGRADE, "1"), None);
-        root.write(&format!("usr/share/kinfs/protocol/{package}"), "2\n");
     }
-    assert_eq!(root.refusals(UPGRADE, ""), [false; 3]);
+    for (installed, refused) in [("2\n", true), ("3\n", false), ("4\n", false), ("5\n", true)] {
+        for package in PACKAGES {
+            root.write(&format!("usr/share/kinfs/protocol/{package}"), installed);
+        }
+        assert_eq!(root.refusals(UPGRADE, ""), [refused; 3], "{installed}");
+    }
 }
 
 #[test]

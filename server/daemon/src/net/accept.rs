@@ -6,11 +6,11 @@ use crate::config::{Encrypt, RoleSet, Settings};
 use crate::rate::{rate_limited, ConnectLimiter};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
-use kinfs_auth::{expiry, printable, CertClaims, Identity, PerKey};
+use kinfs_auth::{accept_hello, expiry, printable, CertClaims, Identity, PerKey};
 use kinfs_proto::hello::{Channel, Denial, Hello, Welcome};
+use kinfs_proto::limits::MAX_TLS_RECORDS;
 use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_ADDRESS_HANDSHAKES, MAX_HANDSHAKES};
-use kinfs_proto::limits::{MAX_TLS_RECORDS, PROTOCOL_VERSION};
-use kinfs_proto::{decode, RequestId};
+use kinfs_proto::{Features, RequestId};
 use std::{future::Future, io, net::SocketAddr, sync::Arc};
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpStream};
@@ -141,6 +141,7 @@ impl<H: Handler> Acceptor<H> {
                 iod: &self.iod_address,
                 shares: self.shares,
                 clock: expiry::now(),
+                features: Features::WIRE,
             },
             Err(Refusal::Elsewhere(address)) => Welcome::Elsewhere { address },
             Err(Refusal::Refused(reason)) => Welcome::Refused { reason },
@@ -163,18 +164,7 @@ impl<H: Handler> Acceptor<H> {
     }
 
     fn check_hello(&self, hello: &[u8], identity: &Identity) -> Result<Hello, String> {
-        let version = Hello::version_of(hello).ok_or("the client does not speak kinfs")?;
-        if version != PROTOCOL_VERSION {
-            let way_out = match version < PROTOCOL_VERSION {
-                true => "upgrade kinfs on the client, and reboot it so that the new module loads",
-                false => "upgrade kinfs on the server",
-            };
-            return Err(format!(
-                "the client has protocol version {version} and the server version \
-                 {PROTOCOL_VERSION}; {way_out}"
-            ));
-        }
-        let hello: Hello = decode(hello).map_err(|_| "the hello is malformed")?;
+        let hello = accept_hello(hello, Features::WIRE)?;
         Err(match hello.channel {
             Channel::Meta if hello.client.is_of_rank() && *identity != Identity::Server => {
                 "only a server may speak for a rank"

@@ -108,9 +108,9 @@ async fn serve(socket: TcpStream, tls: TlsAcceptor, state: Arc<Mutex<State>>) ->
     let mut module = tls.accept(socket).await?;
     let Hello { channel, client, .. } = decode(&stream::read_message(&mut module).await?.1)?;
     let credential = cluster_path("KINFS_STATE", "credential1");
-    let Connection { stream: server, shares, clock, .. } =
+    let Connection { stream: server, shares, clock, features, .. } =
         connect("server", &credential, channel, client).await?;
-    let welcome = Welcome::Accepted { iod: "", shares, clock };
+    let welcome = Welcome::Accepted { iod: "", shares, clock, features };
     stream::write_message(&mut module, RequestId::NONE, &welcome).await?;
 
     let ((from_module, to_module), (from_server, to_server)) = (split(module), split(server));
