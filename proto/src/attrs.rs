@@ -17,12 +17,13 @@ wire_enum! {
 }
 
 wire_enum! {
-    /// How clients learn that an inode's status has changed. New inodes take their directory's.
+    /// How clients learn that an inode's status has changed. A new inode takes its directory's
+    /// policy.
     #[derive(Eq)]
     pub enum Policy {
-        /// The server picks: its `--policy`, and if that is adaptive too, by the inode's traffic.
+        /// The server's `--policy` decides, or the inode's traffic if that policy is adaptive too.
         0 => Adaptive,
-        /// The server tells those who cache it.
+        /// The server tells the clients that cache the inode.
         1 => Notify,
         /// Clients ask, once per system call.
         2 => Revalidate,
@@ -30,7 +31,7 @@ wire_enum! {
 }
 
 impl Policy {
-    /// The word for it in commands.
+    /// The policy's name in commands.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Adaptive => "adaptive",
@@ -60,51 +61,53 @@ wire_flags! {
 wire_struct! {
     /// An inode's attributes. [`crate::meta::Rights`] says which of them a client may rely on.
     pub struct Attrs: Nested {
-        /// Its number.
+        /// The inode's number.
         pub ino: Ino,
-        /// Its version.
+        /// The inode's version.
         pub version: Version,
-        /// The generation of its contents.
+        /// The generation of the file's contents.
         pub generation: Generation,
-        /// Its type.
+        /// The inode's type.
         pub kind: Kind,
-        /// The low twelve bits of its mode.
+        /// The low twelve bits of the mode.
         pub mode: u16,
-        /// Its owner.
+        /// The owner.
         pub uid: PrincipalId,
-        /// Its group.
+        /// The group.
         pub gid: PrincipalId,
-        /// Its `chattr` flags.
+        /// The `chattr` flags.
         pub flags: Flags,
-        /// The version at which its extended attributes last changed, or zero if it has none.
+        /// The version at which the extended attributes last changed, or zero if there are none.
         pub xattrs: Version,
-        /// The policy that is set on it.
+        /// The policy that is set on the inode.
         pub policy: Policy,
         /// A device's number, as the kernel's `new_encode_dev` gives it.
         pub rdev: u32,
-        /// Its links. For a directory, two and one for each subdirectory. Zero once removed.
+        /// The number of links, which is zero once the inode is removed. A directory has two, and
+        /// one more for each subdirectory.
         pub nlink: u32,
-        /// A file's or a symlink's bytes, a directory's entries.
+        /// The number of bytes in a file or a symlink, or of entries in a directory.
         pub size: u64,
-        /// The bytes that its contents take up.
+        /// The bytes that the contents take up.
         pub allocated: u64,
-        /// Whether a file's contents are with the metadata server. They are its first bytes, up to
-        /// [`crate::limits::MAX_INLINE`], and the rest is a hole. Once false, it is so for good.
+        /// Whether a file's contents are with the metadata server. They are the file's first bytes,
+        /// up to [`crate::limits::MAX_INLINE`], and the rest is a hole. Once this is false, it
+        /// stays false.
         pub inline: bool,
-        /// Last read.
+        /// The time of the last read.
         pub atime: Time,
-        /// Last written.
+        /// The time of the last write.
         pub mtime: Time,
-        /// Last changed.
+        /// The time of the last change.
         pub ctime: Time,
-        /// Created.
+        /// The time of creation.
         pub btime: Time,
     }
 }
 
 wire_newtype! {
-    /// Stands for all that permissions are checked against, in one inode or in several: mode, owner,
-    /// group, flags and extended attributes.
+    /// A digest of all that permissions are checked against, in one inode or in several: mode,
+    /// owner, group, flags and extended attributes.
     pub struct AccessDigest(u64);
 }
 
@@ -124,7 +127,7 @@ impl Attrs {
         AccessDigest(HashKey::default().digest(words.map(u64::to_le_bytes).as_flattened()))
     }
 
-    /// Whether the I/O server has contents of it: see [`crate::data::Ticket::stored`].
+    /// Whether the I/O server has contents of the file: see [`crate::data::Ticket::stored`].
     pub fn has_objects(&self) -> bool {
         !self.inline && self.allocated > 0
     }

@@ -4,9 +4,10 @@
 //! in any order, and every request may be repeated, so a client simply sends again after a break.
 //!
 //! # Stable storage
-//! A `Write` that is answered `Stored` is *unstable*: a restart of the server may lose it. The client
-//! keeps its pages until a `Sync` that it has sent afterwards, on the same connection, is answered,
-//! and writes them again if the connection breaks first. Every other change is stable when answered.
+//! A `Write` that is answered `Stored` is *unstable*: a restart of the server may lose it. The
+//! client keeps its pages until a `Sync` that it has sent afterwards, on the same connection, is
+//! answered, and writes them again if the connection breaks first. Every other change is stable
+//! when answered.
 
 use crate::{limits::OBJECT_SIZE, Error, Generation, Ino, Rank};
 
@@ -16,16 +17,17 @@ wire_newtype! {
 }
 
 wire_struct! {
-    /// Leave to read or write one file.
+    /// Permission to read or write one file.
     pub struct Ticket: Nested {
         /// The file.
         pub ino: Ino,
-        /// That of the write grant, or zero for a ticket that only reads.
+        /// The generation of the write grant, or zero for a ticket that only reads.
         pub generation: Generation,
-        /// Over the host and the two fields above.
+        /// The signature over the host and the two fields above.
         pub mac: Mac,
-        /// Whether the file is known to have contents at the I/O server. If that then has no record
-        /// of the file, the contents are missing, and the request fails instead of finding a hole.
+        /// Whether the file is known to have contents at the I/O server. If that server then has no
+        /// record of the file, the contents are missing, and the request fails instead of finding a
+        /// hole.
         pub stored: bool,
     }
 }
@@ -46,11 +48,12 @@ wire_enum! {
         6 => Punch { ticket: Ticket, offset: u64, len: u64 },
         /// Sets space aside for a range, and changes no byte. Answered by `Synced`.
         7 => Allocate { ticket: Ticket, offset: u64, len: u64 },
-        /// The first hole, or the first data, at or after `offset`. `Offset`, or `NoData`.
+        /// Finds the first hole, or the first data, at or after `offset`. Answered by `Offset` or
+        /// `NoData`.
         8 => Seek { ticket: Ticket, offset: u64, hole: bool },
         /// Copies at most [`crate::limits::MAX_COPY`] bytes. Answered by `Synced`, for `to`.
         9 => Copy { from: Ticket, from_offset: u64, to: Ticket, to_offset: u64, len: u64 },
-        /// Which bytes around `offset` can be written without new space. Answered by `Extent`.
+        /// Asks which bytes around `offset` can be written without new space. Answered by `Extent`.
         10 => Extent { ticket: Ticket, offset: u64 },
 
         // Only the metadata server may send the rest.
@@ -59,22 +62,23 @@ wire_enum! {
         /// waits for those under way, and then drops every byte from `size` on. Answered by
         /// `Stored` once that is on stable storage. `stored` is as in a [`Ticket`].
         32 => Cut { ino: Ino, size: u64, fence: Generation, stored: bool },
-        /// Drops all of a file's contents. Its fence stays. Answered by `Done`.
+        /// Drops all of a file's contents. The file's fence stays. Answered by `Done`.
         33 => Remove { ino: Ino },
         /// Makes the payload all of a file's contents, whatever its fence and however full the
         /// store: the space was reserved. Answered by `Stored` once that is on stable storage.
         34 => Put { ino: Ino },
         /// Counts `bytes` as used, for inline files, in place of the last such figure and across
-        /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no room.
+        /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no
+        /// room.
         35 => Reserve { bytes: u64 },
-        /// Sets space aside for `Write`s: what the clients of `rank` have `held` so far, in place of
-        /// its last such figure, and up to `wanted` bytes more. Answered by `Promised`.
+        /// Sets space aside for `Write`s: what the clients of `rank` have `held` so far, in place
+        /// of its last such figure, and up to `wanted` bytes more. Answered by `Promised`.
         36 => Promise { rank: Rank, held: u64, needed: u64, wanted: u64 },
     }
 }
 
 impl Request {
-    /// Which of so many `shares` it goes to. A file's objects take turns.
+    /// Which of so many `shares` the request goes to. A file's objects go to them in rotation.
     ///
     /// Any I/O server can do any request, and has it on stable storage when it answers. The share
     /// keeps a request and its repeat in order.
@@ -103,14 +107,16 @@ wire_enum! {
         2 => Data,
         /// The file now takes up `allocated` bytes.
         3 => Stored { allocated: u64 },
-        /// In bytes. What has been promised and not written yet counts as `free`.
+        /// The store's space, in bytes. What has been promised and not written yet counts as
+        /// `free`.
         4 => Space { total: u64, free: u64 },
         5 => Offset { offset: u64 },
-        /// `Stored`, and all of the file's acknowledged writes are on stable storage.
+        /// Like `Stored`, and all of the file's acknowledged writes are on stable storage.
         6 => Synced { allocated: u64 },
-        /// The bytes from `start` up to `end` have their space. It is empty if `offset` has none.
+        /// The bytes from `start` up to `end` have their space. The range is empty if `offset` has
+        /// none.
         7 => Extent { start: u64, end: u64 },
-        /// This many more bytes are set aside: none, or at least those that were `needed`.
+        /// This many more bytes are set aside: none, or at least as many as were `needed`.
         8 => Promised { bytes: u64 },
     }
 }

@@ -7,19 +7,21 @@ wire_enum! {
     /// Why an inode is under its [`CacheMode`].
     #[derive(Eq)]
     pub enum Reason: Nested {
-        /// A policy is set on it.
+        /// A policy is set on the inode.
         0 => Pinned,
         /// The server has a policy for all inodes without one.
         1 => Configured,
-        /// Adaptive, and its updates are not being counted.
+        /// The policy is adaptive, and the inode's updates are not being counted.
         2 => Quiet,
-        /// Adaptive: it is being updated, and these counts have not made asking cheaper.
+        /// The policy is adaptive. The inode is being updated, and these counts have not made
+        /// asking cheaper.
         3 => Watched { reads: u64, misses: u64 },
-        /// Adaptive: it has been measured at too few reads for each miss.
+        /// The policy is adaptive. The inode has been measured at too few reads for each miss.
         4 => Outpaced { reads: u64, misses: u64 },
-        /// Adaptive: it was one of many that were updated at once, and its readers had not been back.
+        /// The policy is adaptive. The inode was one of many that were updated at once, and its
+        /// readers had not been back.
         5 => Storm,
-        /// Mounts take turns at it, and so many of them have it open for writing.
+        /// The file is write-shared, and this many mounts have it open for writing.
         6 => Shared { writers: u32 },
     }
 }
@@ -28,7 +30,7 @@ wire_enum! {
     /// What a mount has of an inode, for which others may have to wait.
     pub enum Claim: Nested {
         1 => Grant { grant: Grant, recalled: bool },
-        /// It defers its changes to the inode, and so may be ahead of the server.
+        /// The mount defers its changes to the inode, and so may be ahead of the server.
         2 => Delegation,
         /// The lock's `owner` is zero, and so is a `pid` that the asker may not know.
         3 => Lock { lock: Lock, waiting: bool },
@@ -36,39 +38,39 @@ wire_enum! {
 }
 
 wire_struct! {
-    /// A claim, and whose it is.
+    /// A claim, and the mount that has it.
     pub struct ClaimEntry<'a>: Nested {
         /// The mount.
         pub client: ClientId,
-        /// The name of its host.
+        /// The name of the mount's host.
         pub host: &'a str,
-        /// What it has.
+        /// What the mount has.
         pub claim: Claim,
     }
 }
 
 wire_struct! {
-    /// What the metadata server knows.
+    /// What the metadata server knows of an inode.
     pub struct Explanation<'a>: Nested {
         /// The inode's type.
         pub kind: Kind,
-        /// Its version.
+        /// The inode's version.
         pub version: Version,
-        /// The generation of its contents.
+        /// The generation of the file's contents.
         pub generation: Generation,
-        /// The policy that is set on it.
+        /// The policy that is set on the inode.
         pub policy: Policy,
-        /// What is in force.
+        /// The cache mode that is in force.
         pub cache_mode: CacheMode,
-        /// Why.
+        /// Why that cache mode is in force.
         pub reason: Reason,
-        /// The mounts that hold it.
+        /// The number of mounts that hold the inode.
         pub holders: u32,
-        /// Those of them that would be told of a change to its status.
+        /// The number of mounts that would be told of a change to the inode's status.
         pub notified: u32,
-        /// At most [`crate::limits::MAX_CLAIMS`]: grants first, and waits last.
+        /// At most [`crate::limits::MAX_CLAIMS`] claims, with grants first and waits last.
         pub claims: List<'a, ClaimEntry<'a>>,
-        /// How many more there are.
+        /// The number of claims that are not listed.
         pub unlisted: u32,
     }
 }
@@ -80,9 +82,9 @@ wire_struct! {
         pub status: bool,
         /// The bytes in the page cache.
         pub bytes: u64,
-        /// The generation that those are of, or zero if they are known to be outdated.
+        /// The generation of the cached bytes, or zero if they are known to be outdated.
         pub generation: Generation,
-        /// Whether some of them have yet to be written back.
+        /// Whether some cached bytes have yet to be written back.
         pub dirty: bool,
         /// Whether a process has the file mapped.
         pub mapped: bool,
@@ -98,9 +100,9 @@ wire_struct! {
         pub client: ClientId,
         /// The metadata server that has the inode.
         pub rank: Rank,
-        /// The mount's part.
+        /// What the mount has cached.
         pub cached: Cached,
-        /// The server's.
+        /// What the server knows.
         pub explanation: Explanation<'a>,
     }
 }

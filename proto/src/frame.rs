@@ -8,9 +8,9 @@ wire_struct! {
     pub struct Header {
         /// The size of the message, at most [`MAX_BODY`].
         pub body: u32,
-        /// The size of the file contents that follow it, at most [`MAX_IO`].
+        /// The size of the file contents that follow the message, at most [`MAX_IO`].
         pub payload: u32,
-        /// Pairs a reply with its request. [`RequestId::NONE`] on a message that is neither.
+        /// The id that pairs a reply with its request. Other messages have [`RequestId::NONE`].
         pub id: RequestId,
     }
 }

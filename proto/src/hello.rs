@@ -12,19 +12,21 @@ wire_enum! {
     /// What a connection is for.
     #[derive(Eq)]
     pub enum Channel {
-        /// [`crate::meta`], encrypted.
+        /// The messages of [`crate::meta`], encrypted.
         0 => Meta,
-        /// [`crate::data`], encrypted.
+        /// The messages of [`crate::data`], encrypted.
         1 => Data,
-        /// [`crate::data`]. After the welcome both ends leave TLS, with no alert.
+        /// The messages of [`crate::data`] in the clear. After the welcome both ends leave TLS,
+        /// with no alert.
         2 => ClearData,
-        /// From the metadata server to an I/O server, encrypted. Each message is the list of what
-        /// is revoked, as a little-endian `u32` length and a text. One byte answers it once it is
-        /// stored and in force.
+        /// An encrypted connection from the metadata server to an I/O server. Each message is the
+        /// list of what is revoked, as a little-endian `u32` length and a text. One byte answers it
+        /// once it is stored and in force.
         3 => Revocations,
-        /// From a metadata server, for the contents that go into a backup. Encrypted.
+        /// An encrypted connection from a metadata server, for the contents that go into a backup.
         4 => Backup,
-        /// From a command: a question as a line of JSON, then its answer and the end. Encrypted.
+        /// An encrypted connection from a command, for one question as a line of JSON and its
+        /// answer.
         5 => Control,
     }
 }
@@ -44,9 +46,10 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// A client's opening. Every version of the protocol starts with the magic and the version.
+    /// A client's first message. Every version of the protocol starts with the magic and the
+    /// version.
     pub struct Hello: TopLevel {
-        /// [`MAGIC`].
+        /// Always [`MAGIC`].
         pub magic: [u8; 4],
         /// The [`crate::limits::PROTOCOL_VERSION`] of whoever speaks after the welcome. For a mount
         /// that is the module, and not the helper.
@@ -79,24 +82,26 @@ wire_enum! {
     pub enum Denial {
         0 => Revoked,
         1 => Expired,
-        /// It, or the server, has too many connections.
+        /// The host, or the server, has too many connections.
         2 => Crowded,
     }
 }
 
 wire_enum! {
-    /// A server's answer. `Refused` has this encoding in every version.
+    /// A server's answer. `Refused` has this encoding in every release, and never gains a field.
     pub enum Welcome<'a>: TopLevel {
         0 => Refused { reason: &'a str },
-        /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address.
-        /// If there are `shares`, other
-        /// servers can take over, and [`crate::data::Request::share`] spreads the contents. Its
-        /// `clock` is in seconds since 1970, and only for people to compare with theirs.
+        /// `iod` is the I/O server's `HOST:PORT`, or empty if it is at this same address. If there
+        /// are `shares`, other servers can take over, and [`crate::data::Request::share`] spreads
+        /// the contents. The server's `clock` is in seconds since 1970, and only for people to
+        /// compare with theirs.
         1 => Accepted { iod: &'a str, shares: u8, clock: u64, features: Features },
-        /// From a holder's helper, for [`crate::peer`]. It is in the `clear` if both ends allow that.
+        /// A peer server's helper accepts, for [`crate::peer`]. The connection is in the `clear` if
+        /// both ends allow that.
         2 => Peer { clear: bool, features: Features },
         3 => Denied { denial: Denial, reason: &'a str },
-        /// It is not at that post. Whoever is, as far as it knows, is at `address`, unless that is empty.
+        /// The server does not serve that shard. As far as it knows, the server at `address` does,
+        /// unless that is empty.
         4 => Elsewhere { address: &'a str },
     }
 }

@@ -3,7 +3,7 @@
 use crate::{limits::SLOTS, Rank};
 
 wire_newtype! {
-    /// An inode's number. Never reused, and never zero.
+    /// An inode's number. It is never reused, and never zero.
     pub struct Ino(u64);
 }
 
@@ -13,44 +13,46 @@ impl Ino {
 
     const SERIAL_BITS: u32 = 56;
 
-    /// The one that `rank` gives out at `serial`. An inode keeps its number when it moves.
+    /// The number that `rank` gives out at `serial`. An inode keeps its number when it moves.
     pub const fn new(rank: Rank, serial: u64) -> Self {
         Self(((rank.number() as u64) << Self::SERIAL_BITS) | Self(serial).serial())
     }
 
-    /// The rank that gave it out.
+    /// The rank that gave the number out.
     pub const fn origin(self) -> Rank {
         Rank::from_bits(self.0 >> Self::SERIAL_BITS)
     }
 
-    /// The rest. A server's next number has a higher one than any inode that it has had.
+    /// The number without its rank. A server's next number has a higher serial than any inode that
+    /// it has had.
     pub const fn serial(self) -> u64 {
         self.0 % (1 << Self::SERIAL_BITS)
     }
 }
 
 wire_newtype! {
-    /// Raised by every change to an inode but that of its access time. Starts at one.
+    /// An inode's version. It starts at one, and every change raises it, except a change of the
+    /// access time.
     pub struct Version(u64);
 }
 
 wire_newtype! {
-    /// Raised when a file's contents may change. Starts at one.
+    /// The generation of a file's contents. It starts at one, and rises whenever they may change.
     pub struct Generation(u64);
 }
 
 wire_newtype! {
-    /// One mount. The mount draws it at random, and the server ties it to the host's credential.
+    /// A mount's id. The mount draws it at random, and the server ties it to the host's credential.
     pub struct ClientId(u64);
 }
 
 impl ClientId {
-    /// What the server of `rank` is to the root's, whose client it is for its replicas.
+    /// The id with which the server of `rank` is a client of the root's rank, for its replicas.
     pub const fn of_rank(rank: Rank) -> Self {
         Self(!(rank.number() as u64))
     }
 
-    /// Whether it is one of those.
+    /// Whether this is the id of a rank's server.
     pub const fn is_of_rank(self) -> bool {
         self.0 == Self::of_rank(Rank::from_bits(!self.0)).0
     }
@@ -63,7 +65,7 @@ wire_newtype! {
 }
 
 wire_newtype! {
-    /// Names a request: a slot in the low byte, a rising sequence number above it.
+    /// A request's id: a slot in the low byte, a rising sequence number above it.
     ///
     /// A client reuses a slot only after the reply, so the server can do each change exactly once
     /// by remembering one outcome per slot.
@@ -71,7 +73,7 @@ wire_newtype! {
 }
 
 impl RequestId {
-    /// On a message that expects no reply, and on a notice.
+    /// The id of a notice, and of a message that expects no reply.
     pub const NONE: Self = Self(0);
 
     /// The request with the given `sequence`, which starts at one, in `slot`.
@@ -94,7 +96,7 @@ wire_newtype! {
 impl PrincipalId {
     /// The superuser, and its group.
     pub const ROOT: Self = Self(0);
-    /// Whom a squashed root acts as.
+    /// The user that a squashed root acts as.
     pub const NOBODY: Self = Self(65534);
 
     const FIRST_NAME: u64 = 1 << 32;

@@ -24,11 +24,11 @@ pub const MAX_LEASE: Duration = Duration::from_secs(300);
 pub const SESSION_LINGER: Duration = Duration::from_secs(3600);
 /// How long a mount stays connected to a server that answers nothing.
 pub const MAX_SILENCE: Duration = Duration::from_secs(30);
-/// The same, where another server may have taken over.
+/// How long a mount stays connected to a silent server, where another may have taken over.
 pub const FAILOVER_SILENCE: Duration = Duration::from_secs(5);
 /// The time between two heartbeats of a server on RADOS.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
-/// How long such a server has none before another may take over.
+/// How long a server on RADOS has no heartbeat before another may take over.
 pub const LEADER_LEASE: Duration = Duration::from_secs(5);
 /// The most that the mount option `timeout` can be.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
@@ -75,9 +75,9 @@ pub const MAX_QUEUED: usize = 1024;
 pub const MAX_HOST_QUEUED: usize = 512;
 /// Bytes of one host's messages that wait for the metadata server.
 pub const MAX_HOST_QUEUED_BYTES: usize = 8 << 20;
-/// Messages that the metadata server reads from one connection before the others have their turn.
+/// Messages that the metadata server reads from one connection before it reads from the others.
 pub const MAX_READ_BURST: usize = 64;
-/// Bytes of one host's requests that wait for other clients, among those of over 1 KiB.
+/// Bytes of one host's requests that wait for other clients, counting only requests of over 1 KiB.
 pub const MAX_HOST_PARKED: usize = 64 << 20;
 /// Bytes of messages, and as many of replies, that wait for the metadata server's store.
 pub const MAX_WAITING: usize = 32 << 20;
@@ -100,15 +100,15 @@ pub const MAX_HOST_SYNCERS: usize = 64;
 
 /// Mounts, and as many files, whose load a server counts. A power of two.
 pub const MAX_BUSY: usize = 1024;
-/// Those that `kinfs top` lists.
+/// Mounts, and as many files, that `kinfs top` lists.
 pub const MAX_ROWS: usize = 64;
 /// How long a server's report waits for its engine, and for its store's space.
 pub const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Connections for metrics that a server has at once.
 pub const MAX_SCRAPES: usize = 16;
-/// Bytes in the request on one.
+/// Bytes in one request for metrics.
 pub const MAX_SCRAPE_HEAD: usize = 8 << 10;
-/// How long one lasts.
+/// How long a connection for metrics lasts.
 pub const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Bytes in a hello, and in a message to or from an I/O server or a peer, without file contents.
@@ -128,9 +128,9 @@ pub const MAX_UPCALLS: usize = 256;
 
 /// Requests of one client that await a reply, on one connection.
 pub const SLOTS: usize = 256;
-/// Of those, how many may be waiting for another client. The rest are kept for giving way to it.
+/// Slots that may be waiting for another client. The rest are kept for giving way to other clients.
 pub const BLOCKING_SLOTS: usize = 192;
-/// Unlocks by processes that have ended, which wait for one of those slots or for a server.
+/// Unlocks by processes that have ended, which wait for a blocking slot or for a server.
 pub const MAX_BACKLOG: usize = 2 * MAX_LOCKS;
 /// Items in any list of one message.
 pub const MAX_BATCH: usize = 1024;
@@ -167,7 +167,7 @@ pub const MAX_PROMISE: u64 = 256 << 20;
 pub const MAX_UNSTABLE: usize = 1024;
 /// How often a program's call tries writeback that the server refuses, before it fails.
 pub const WRITE_ATTEMPTS: u32 = 3;
-/// The pause between two such attempts.
+/// The pause between two attempts at writeback.
 pub const WRITE_RETRY: Duration = Duration::from_millis(250);
 /// How long the end of a write grant goes on trying, before the pages are saved in `lost+found`.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -175,7 +175,8 @@ pub const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
 pub const MAX_INCOMPLETE: usize = 65_536;
 /// How long a write grant is kept after its recall, while a device has pinned a page of the file.
 pub const PIN_TIMEOUT: Duration = Duration::from_secs(20);
-/// Bytes up to which all of a file's cached pages go to `lost+found`, and not only the refused ones.
+/// Bytes up to which all of a file's cached pages go to `lost+found`, and not only the refused
+/// ones.
 pub const MAX_SALVAGED_WHOLE: u64 = 64 << 20;
 /// Bytes in a name.
 pub const MAX_NAME: usize = 255;
@@ -204,13 +205,13 @@ pub const MAX_NAMED: usize = 8;
 pub const MAX_PINS: usize = 256;
 /// Inodes in a subtree when it is pinned.
 pub const MAX_PINNED_INODES: usize = 1 << 20;
-/// Bytes of its records, with those of its inline files.
+/// Bytes of the records of a subtree that moves, including its inline files.
 pub const MAX_EXPORT_BUNDLE: usize = 512 << 20;
 /// Clients of one metadata server.
 pub const MAX_CLIENTS: usize = 16_384;
 /// Names of users and groups in one file system.
 pub const MAX_PRINCIPALS: usize = 1 << 20;
-/// Entries of that table on one page of its listing.
+/// Names of users and groups on one page of their listing.
 pub const PRINCIPAL_PAGE: u32 = 128;
 /// Stored names that renaming can merge into one.
 pub const MAX_MERGED_PRINCIPALS: usize = 64;
@@ -227,7 +228,7 @@ pub const MIN_LOCKS: usize = 256;
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
 /// Bytes of free memory and page cache, above the kernel's reserves, that a mount's cache leaves.
 pub const MIN_HEADROOM: usize = 16 << 20;
-/// Inodes and names that one mount may cache even so.
+/// Inodes and names that one mount may cache, however short of memory its host is.
 pub const MIN_CACHED: usize = 8192;
 /// Inodes that one mount has fetched ahead and not yet used.
 pub const MAX_SPARE_INODES: usize = 32_768;
@@ -245,19 +246,19 @@ pub const MAX_CLOCK_LEAD: Duration = Duration::from_secs(60);
 
 /// Bytes in the unit that peers ask for and count in, whatever their own page size.
 pub const PEER_PAGE: usize = 4096;
-/// Holders that the server keeps for one file.
+/// Peer servers that the metadata server remembers for one file.
 pub const MAX_HOLDERS: usize = 64;
-/// Holders that a reader knows of for one file.
+/// Peer servers that a peer client knows of for one file.
 pub const MAX_PEER_HINTS: usize = 4;
-/// Files for which one mount knows of holders, and of which it has something to report.
+/// Files for which one mount knows of peer servers, and of which it has something to report.
 pub const MAX_PEER_FILES: usize = 16_384;
 /// Bytes from which on a file is worth a report of its own, and an answer to that.
 pub const LARGE_FILE: u64 = 1 << 20;
-/// Connections of one mount to holders, and as many again from readers.
+/// Connections of one mount to peer servers, and as many again from peer clients.
 pub const MAX_PEERS: usize = 8;
-/// How long a holder may take to connect, and then to answer each request.
+/// How long a peer server may take to connect, and then to answer each request.
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(3);
-/// How much of that it may spend waiting for its own reads.
+/// How much of [`PEER_TIMEOUT`] a peer server may spend waiting for its own reads.
 pub const PEER_WAIT: Duration = Duration::from_secs(1);
 /// How long a connection between peers stays open without a request.
 pub const PEER_IDLE: Duration = Duration::from_secs(60);

@@ -52,10 +52,10 @@ wire_newtype! {
 impl NameHash {
     /// The lowest hash. The offsets below it are those of `.` and `..`.
     pub const FIRST: Self = Self(2);
-    /// Above every hash.
+    /// A place above every hash.
     pub const END: Self = Self(i64::MAX as u64);
 
-    /// The place just after this one.
+    /// The place just after this hash.
     pub const fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }

@@ -1,12 +1,13 @@
-//! Between two mounts: a *reader* asks a *holder* for pages from its page cache.
+//! Messages between two mounts: a *peer client* asks a *peer server* for pages from its page cache.
 //!
-//! The metadata server introduces them with a [`PeerHint`]. The reader connects to the holder's helper,
-//! and each checks the other's certificate. The holder answers requests in order, and closes the
-//! connection when it is idle, when another reader needs its place, and on any breach.
+//! The metadata server introduces them with a [`PeerHint`]. The peer client connects to the peer
+//! server's helper, and each checks the other's certificate. The peer server answers requests in
+//! order, and closes the connection when it is idle, when another peer client needs its slot, and
+//! on any breach.
 //!
-//! A holder sends only clean pages of the ticket's generation, and fetches nothing for a reader.
-//! Like the I/O server it does not know whether that generation is still the latest: the reader
-//! finds that out from the metadata server, after the pages have come.
+//! A peer server sends only clean pages of the ticket's generation, and fetches nothing for a peer
+//! client. Like the I/O server it does not know whether that generation is still the latest: the
+//! peer client finds that out from the metadata server, after the pages have come.
 
 use crate::data::{Mac, Ticket};
 use crate::limits::{MAX_IO, PEER_PAGE};
@@ -15,7 +16,7 @@ use core::net::{IpAddr, Ipv6Addr};
 use core::ops::Range;
 
 wire_newtype! {
-    /// An IPv6 address, or an IPv4 address that is mapped into those.
+    /// An IPv6 address, or an IPv4 address that is mapped into IPv6.
     pub struct Ip([u8; 16]);
 }
 
@@ -40,11 +41,11 @@ wire_struct! {
     pub struct Peer: Nested {
         /// The mount.
         pub client: ClientId,
-        /// The digest of the identity in its host's certificate.
+        /// The digest of the identity in the certificate of the mount's host.
         pub host: [u8; 16],
-        /// The address from which it reaches the metadata server.
+        /// The address from which the mount reaches the metadata server.
         pub ip: Ip,
-        /// Its helper's port.
+        /// The port of the mount's helper.
         pub port: u16,
     }
 }
@@ -52,11 +53,11 @@ wire_struct! {
 wire_struct! {
     /// A mount that may have pages of a file, and whose host could have written them.
     pub struct PeerHint: Nested {
-        /// Where to ask.
+        /// The peer server to ask.
         pub peer: Peer,
-        /// For the file and one generation of it. See [`sign`].
+        /// The ticket for one generation of the file. See [`sign`].
         pub ticket: Ticket,
-        /// Whether it began with the file before the reader did.
+        /// Whether the peer server began to read the file before the peer client did.
         pub earlier: bool,
     }
 }
@@ -67,27 +68,28 @@ wire_struct! {
     pub struct Opened {
         /// The file.
         pub ino: Ino,
-        /// The generation that it is reading.
+        /// The generation that the mount is reading.
         pub generation: Generation,
     }
 }
 
 wire_struct! {
-    /// What has come of asking one holder for one file, since the last report.
+    /// What has come of asking one peer server for one file, since the last report.
     #[derive(Default)]
     pub struct PeerStats: Nested {
         /// The file.
         pub file: Opened,
-        /// The holder.
+        /// The peer server.
         pub holder: ClientId,
-        /// The pages that it was asked for.
+        /// The number of pages that the peer server was asked for.
         pub asked: u32,
-        /// Those that it sent.
+        /// The number of pages that the peer server sent.
         pub got: u32,
     }
 }
 
-/// What signs the tickets for a holder that drew `key`. The `epoch` changes with each revocation.
+/// The key that signs the tickets for a peer server that drew `key`. The `epoch` changes with each
+/// revocation.
 pub fn key_in(key: HashKey, epoch: u64) -> HashKey {
     let half = |half: u128| key.digest(&(half << 64 | u128::from(epoch)).to_le_bytes());
     match epoch {
@@ -96,7 +98,8 @@ pub fn key_in(key: HashKey, epoch: u64) -> HashKey {
     }
 }
 
-/// What lets the host `reader` have `file` from the holder that drew `key`: SipHash-2-4, twice.
+/// The signature that lets the host `reader` have `file` from the peer server that drew `key`. It
+/// is SipHash-2-4, twice.
 pub fn sign(key: &HashKey, reader: &[u8; 16], file: Opened) -> Mac {
     wire_struct! {
         pub struct Signed {
@@ -149,12 +152,12 @@ impl PageSet {
         self.0.get(page / 8).is_some_and(|bits| bits & (1 << (page % 8)) != 0)
     }
 
-    /// How many there are.
+    /// The number of pages in the set.
     pub fn count(&self) -> u32 {
         self.0.iter().map(|bits| bits.count_ones()).sum()
     }
 
-    /// Those that are not in `other`.
+    /// The pages of this set that are not in `other`.
     pub fn without(mut self, other: &Self) -> Self {
         self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own &= !other);
         self
@@ -174,41 +177,43 @@ impl PageSet {
 wire_struct! {
     /// A request for pages.
     pub struct Fetch: Nested {
-        /// From the [`PeerHint`].
+        /// The ticket from the [`PeerHint`].
         pub ticket: Ticket,
         /// Where in the file the first page starts: a multiple of [`PEER_PAGE`].
         pub offset: u64,
-        /// The bytes from there on, at most [`MAX_IO`]. The last page ends with them.
+        /// The number of bytes from `offset` on, at most [`MAX_IO`]. The last page ends with them.
         pub len: u32,
-        /// Those of their pages that the reader lacks.
+        /// The pages in that range that the peer client lacks.
         pub wanted: PageSet,
-        /// The holder waits for pages that it is reading from the I/O server. With this it also
-        /// waits for those that it is asking of a peer. Only a later reader sets it, so that no two
-        /// wait for each other.
+        /// The peer server waits for pages that it is reading from the I/O server. If this is set,
+        /// it also waits for pages that it is asking of another peer. Only a mount that began later
+        /// sets it, so that no two wait for each other.
         pub patient: bool,
-        /// The key of the RDMA region that takes the pages. Its address zero is `offset`.
+        /// The key of the RDMA region that takes the pages. The region's address zero is `offset`.
         pub region: Option<u32>,
     }
 }
 
 wire_enum! {
-    /// What a reader asks of a holder.
+    /// What a peer client asks of a peer server.
     pub enum Request: TopLevel {
         /// Answered by `Pages`.
         1 => Fetch { fetch: Fetch },
-        /// Only first, and only in the clear. Answered by `Listening` or `NoRdma`.
+        /// Asks for RDMA. It may come only first, and only in the clear. Answered by `Listening` or
+        /// `NoRdma`.
         2 => Rdma,
     }
 }
 
 wire_enum! {
-    /// What a holder answers.
+    /// What a peer server answers.
     pub enum Reply: TopLevel {
-        /// It lacks the wanted pages that are not `sent`. Those that are have been written to the
-        /// region, or else are the payload. `waited_ms` went on its own reads, and other readers.
+        /// The peer server lacks the wanted pages that are not `sent`. The others have been written
+        /// to the region, or else are the payload. `waited_ms` went on its own reads and on other
+        /// peer clients.
         1 => Pages { sent: PageSet, waited_ms: u16 },
-        /// It takes one RDMA connection at this `port` of the same address, for a moment, if that
-        /// has `token` as its private data.
+        /// The peer server takes one RDMA connection at this `port` of the same address, for a
+        /// moment, if that has `token` as its private data.
         2 => Listening { port: u16, token: u64 },
         3 => NoRdma,
     }

@@ -15,7 +15,7 @@ wire_enum! {
 }
 
 impl Realm {
-    /// The word for it in messages.
+    /// The realm's name in messages.
     pub const fn name(self) -> &'static str {
         match self {
             Self::User => "user",
@@ -23,8 +23,8 @@ impl Realm {
         }
     }
 
-    /// Followed by a decimal page number, the attribute that has that page of [`Principal`]s. There
-    /// is none beyond the last page.
+    /// The start of an attribute's name. With a decimal page number, it has that page of
+    /// [`Principal`]s. There is none beyond the last page.
     pub const fn page_xattr(self) -> &'static str {
         match self {
             Self::User => "kinfs.users.",
@@ -47,9 +47,9 @@ pub const OWNERS_XATTR: &str = "kinfs.owners";
 wire_struct! {
     /// An entry of the server's table of names.
     pub struct Principal<'a>: Nested {
-        /// What inodes and ACLs store.
+        /// The number that inodes and ACLs store.
         pub principal: PrincipalId,
-        /// The name that it stands for.
+        /// The name that the number stands for.
         pub name: &'a [u8],
     }
 }
@@ -57,13 +57,13 @@ wire_struct! {
 wire_struct! {
     /// The users and groups that one inode names.
     pub struct Owners<'a>: TopLevel {
-        /// Its owner.
+        /// The inode's owner.
         pub user: PrincipalId,
-        /// Its group.
+        /// The inode's group.
         pub group: PrincipalId,
-        /// The lines of its access ACL.
+        /// The lines of the access ACL.
         pub access: List<'a, AclLine>,
-        /// The lines of its default ACL.
+        /// The lines of the default ACL.
         pub default: List<'a, AclLine>,
     }
 }
@@ -73,7 +73,7 @@ wire_struct! {
     pub struct Renaming<'a>: Nested {
         /// The name that is stored.
         pub old: &'a [u8],
-        /// The name that takes its place. It may be stored already.
+        /// The name that replaces the old one. It may be stored already.
         pub new: &'a [u8],
     }
 }

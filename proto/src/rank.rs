@@ -9,7 +9,7 @@ use core::ops::{Index, IndexMut};
 pub struct Rank(u8);
 
 impl Rank {
-    /// Has all that is not pinned to another, and the names of users and groups.
+    /// The root's rank has all that is not pinned to another, and the names of users and groups.
     pub const ROOT: Self = Self(0);
 
     /// The rank of that `number`, if there can be one.
@@ -22,7 +22,7 @@ impl Rank {
         Self((word % MAX_RANKS as u64) as u8)
     }
 
-    /// Its number.
+    /// The rank's number.
     pub const fn number(self) -> u8 {
         self.0
     }
@@ -57,12 +57,12 @@ impl Ranks {
         Self(self.0 | (1 << rank.0))
     }
 
-    /// Whether `rank` is in it.
+    /// Whether `rank` is in the set.
     pub const fn contains(self, rank: Rank) -> bool {
         self.0 & (1 << rank.0) != 0
     }
 
-    /// Its members, lowest first.
+    /// The members of the set, lowest first.
     pub fn iter(self) -> impl Iterator<Item = Rank> {
         let mut left = self.0;
         core::iter::from_fn(move || {

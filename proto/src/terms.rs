@@ -16,7 +16,7 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// From when on its holder and the servers warn that it is going to expire.
+    /// From when on the credential's host and the servers warn that it is going to expire.
     pub fn warn_from(&self) -> u64 {
         let life = self.expires.saturating_sub(self.issued);
         self.expires.saturating_sub((life / 4).min(EXPIRY_WARNING.as_secs()))

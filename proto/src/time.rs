@@ -1,4 +1,4 @@
-//! The two kinds of time: that of files, and that of leases.
+//! The two kinds of time: the timestamps of files, and the clock of leases.
 
 use crate::{limits::MAX_CLOCK_LEAD, Malformed, Reader, Wire, Writer};
 use core::time::Duration;
@@ -8,7 +8,7 @@ use core::time::Duration;
 pub struct Time {
     /// Seconds since 1970, or before.
     pub secs: i64,
-    /// Below one billion.
+    /// Nanoseconds after that second, fewer than one billion.
     pub nanos: u32,
 }
 
@@ -26,7 +26,7 @@ impl Time {
         self.secs.saturating_mul(Self::NANOS_PER_SEC).saturating_add(self.nanos as i64)
     }
 
-    /// Whether it is so much later than `now` that it must have come from a wrong clock.
+    /// Whether this time is so much later than `now` that it must have come from a wrong clock.
     pub const fn is_far_ahead_of(self, now: Self) -> bool {
         self.secs.saturating_sub(now.secs) > MAX_CLOCK_LEAD.as_secs() as i64
     }
@@ -44,7 +44,7 @@ impl<'a> Wire<'a> for Time {
     }
 }
 
-/// Nanoseconds on one host's own clock, which never goes back and counts suspend. Never sent.
+/// Nanoseconds on one host's own clock, which never goes back and counts suspend. It is never sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant(pub u64);
 

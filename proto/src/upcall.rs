@@ -12,16 +12,20 @@ pub use crate::principal::Realm;
 wire_enum! {
     /// What the module wants to know.
     pub enum Question<'a>: Nested {
-        /// A ready socket to whoever is at `shard`. `server` is one or more `HOST[:PORT]` with commas
-        /// between them, and an IPv6 address in brackets. `credential` is a file's absolute path.
+        /// Asks for a ready socket to the server of `shard`. `server` is one or more `HOST[:PORT]`
+        /// with commas between them, and an IPv6 address in brackets. `credential` is a file's
+        /// absolute path.
         1 => Connect { server: &'a str, credential: &'a [u8], channel: Channel, client: ClientId, shard: u8 },
         2 => NameOf { realm: Realm, id: u32 },
         3 => IdOf { realm: Realm, name: &'a [u8] },
-        /// `Peer`: a ready socket to a holder, in the `clear` if that allows it too.
+        /// Answered by `Peer`: a ready socket to a peer server, in the `clear` if that allows it
+        /// too.
         4 => Call { peer: Peer, credential: &'a [u8], clear: bool, client: ClientId },
-        /// `Listening`: lets readers in for `client`, for as long as one `Accept` follows another.
+        /// Answered by `Listening`. Lets peer clients in for `client`, for as long as one `Accept`
+        /// follows another.
         5 => Listen { ip: Ip, credential: &'a [u8], clear: bool, client: ClientId },
-        /// `Peer`, once a reader has connected. After `Unknown` the module starts again with `Listen`.
+        /// Answered by `Peer`, once a peer client has connected. After `Unknown` the module starts
+        /// again with `Listen`.
         6 => Accept { client: ClientId },
         /// The mount has ended, and with it its `Accept`. The module does not wait for the answer.
         7 => Leave { client: ClientId },
@@ -31,8 +35,8 @@ wire_enum! {
 wire_enum! {
     /// The helper's answer.
     pub enum Answer<'a>: TopLevel {
-        /// `reason` is one line for the user. This has the same encoding in every version, so that
-        /// a module of another release can be told why it is refused.
+        /// `reason` is one line for the user. This has the same encoding in every release and never
+        /// gains a field, so that a module of another release can be told why it is refused.
         0 => Failed { errno: u16, reason: &'a str },
         /// The helper's descriptor `fd`, which it closes after the write, and the welcome's `iod`
         /// and `shares` and `features`. `local` is this end's address.
@@ -55,7 +59,7 @@ wire_enum! {
 }
 
 wire_struct! {
-    /// From the module.
+    /// A message from the module.
     pub struct Upcall<'a>: TopLevel {
         /// The module's [`crate::limits::PROTOCOL_VERSION`]. It comes first in every release.
         pub version: u32,
@@ -72,9 +76,9 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// From the helper. The write fails with `ENOENT` if nobody waits for it any more.
+    /// A message from the helper. The write fails with `ENOENT` if nobody waits for it any more.
     pub struct Downcall<'a> {
-        /// The upcall's.
+        /// The id of the upcall.
         pub id: u64,
         /// The answer.
         pub answer: Answer<'a>,

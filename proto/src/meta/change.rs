@@ -18,9 +18,9 @@ wire_struct! {
 wire_struct! {
     /// An extended attribute. The server does not look inside; ACLs are stored as these.
     pub struct Xattr<'a> {
-        /// With its prefix.
+        /// The attribute's name, with its prefix.
         pub name: &'a [u8],
-        /// Its value.
+        /// The attribute's value.
         pub value: &'a [u8],
     }
 }
@@ -74,19 +74,19 @@ impl AclLine {
 wire_struct! {
     /// An inode to be made. The client has applied umask, setgid directory and default ACL.
     pub struct NewInode<'a>: Nested {
-        /// Its type.
+        /// The inode's type.
         pub kind: Kind,
-        /// The low twelve bits of its mode.
+        /// The low twelve bits of the mode.
         pub mode: u16,
-        /// Its owner.
+        /// The owner.
         pub uid: PrincipalId,
-        /// Its group.
+        /// The group.
         pub gid: PrincipalId,
         /// A device's number.
         pub rdev: u32,
         /// A symlink's target.
         pub target: &'a [u8],
-        /// Its first extended attributes.
+        /// The extended attributes that the inode starts with.
         pub xattrs: List<'a, Xattr<'a>>,
     }
 }
@@ -127,13 +127,13 @@ impl Changes {
 wire_struct! {
     /// What the holder of a write grant has made of a file.
     pub struct Written: Nested {
-        /// Its size. Only `Truncate` can lower it.
+        /// The file's size. Only `Truncate` can lower it.
         pub size: u64,
-        /// The bytes that it takes up.
+        /// The bytes that the file takes up.
         pub allocated: u64,
-        /// Last written.
+        /// The time of the last write.
         pub mtime: Time,
-        /// Last changed. The server keeps the later of this and its own.
+        /// The time of the last change. The server keeps the later of this and its own.
         pub ctime: Time,
     }
 }
@@ -161,14 +161,15 @@ wire_enum! {
 /// Something that a request may make untrue.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Disturbance<'a> {
-    /// These rights on this inode.
+    /// Some rights on an inode.
     Inode(Ino, Rights),
-    /// This name.
+    /// A name in a directory.
     Name(Place<'a>),
 }
 
 impl<'a> Request<'a> {
-    /// [`super::Caller::checked`], and the inodes that it covers. One of them may come twice.
+    /// The request's [`super::Caller::checked`], and the inodes that it covers. One of them may
+    /// come twice.
     pub fn checked(&self) -> Option<(AccessDigest, impl Iterator<Item = Ino> + use<>)> {
         let (caller, inodes) = match *self {
             Self::Create { caller, place: Place { dir: ino, .. }, .. }
@@ -186,7 +187,8 @@ impl<'a> Request<'a> {
         Some((caller.checked?, inodes.into_iter().flatten()))
     }
 
-    /// What the sender stops trusting when it sends this, so that the server need not tell it.
+    /// What the sender stops trusting when it sends this request, so that the server need not tell
+    /// it.
     pub fn disturbs(&self) -> impl Iterator<Item = Disturbance<'a>> + use<'a> {
         let (places, inodes, rights) = match *self {
             Self::Create { place, .. } => ([Some(place), None], [None; 2], Rights::STATUS),

@@ -1,27 +1,27 @@
 //! Changes that a client has made in its own cache, and tells the server of afterwards.
 //!
-//! # Directory grants
-//! A client *owns* the inodes that [`Fact::Delegated`](super::Fact::Delegated) names, and those that it
-//! makes by [`Deferred::Create`]. Owning a directory is the directory grant: it covers the names in
-//! it. No other client has any right, name or grant on an owned inode, and a request of theirs that
-//! would see or change one waits until the owner has sent `ReturnDelegation`, which ends *all* its ownership.
-//! An owner keeps its holds and rights when it yields.
+//! # Delegations
+//! A client has a *delegation* of the inodes that [`Fact::Delegated`](super::Fact::Delegated)
+//! names, and of the inodes that it makes by [`Deferred::Create`]. The delegation of a directory
+//! covers the names in it. No other client has any right, name or grant on a delegated inode, and a
+//! request of theirs that would see or change one waits until the client has sent
+//! `ReturnDelegation`, which returns *all* its delegations. The client keeps its holds and rights.
 //!
-//! A client may defer a change if it owns every inode that the change names, has `ACCESS` and
-//! `STATUS` on each, none has flags, and no request of its own that changes one is unanswered. Both
-//! sides then change the attributes by the methods of [`Attrs`](crate::Attrs), in the same order,
-//! and so agree without another word, versions included. The client holds the names that it
-//! changes, and has `ACCESS`, `STATUS` and for a directory `LISTING` on what it makes.
+//! A client may defer a change if every inode that the change names is delegated to it, it has
+//! `ACCESS` and `STATUS` on each, none has flags, and no request of its own that changes one is
+//! unanswered. Both sides then change the attributes by the methods of [`Attrs`](crate::Attrs), in
+//! the same order, and so agree without another word, versions included. The client holds the names
+//! that it changes, and has `ACCESS`, `STATUS` and for a directory `LISTING` on what it makes.
 //!
 //! # The log
 //! Deferred changes have rising numbers, and leave in `Batch`es, before any request that is made
 //! after them. The server applies them in order and without waiting, journals the last number with
 //! them, and skips those that it has applied. After `Attach`, and before `Keep`, a client sends
-//! again all that `Applied` has not covered. `Ready` then yields.
+//! again all that `Applied` has not covered. `Ready` then returns all delegations.
 //!
-//! If an owner's lease ends while another client waits, or a change in its log is impossible, it
-//! *forfeits*: the server closes its connection, revokes its write grants on inline files, and says
-//! so at its next `Attach`. The client then drops the rest of its log.
+//! If a client's lease ends while another waits, or a change in its log is impossible, its
+//! delegations are *revoked*: the server closes its connection, revokes its write grants on inline
+//! files, and says so at its next `Attach`. The client then drops the rest of its log.
 
 use super::{Caller, Changes, NewInode, Place, RenameMode, Request, Written};
 use crate::{Ino, Kind, Time};
@@ -35,13 +35,13 @@ wire_enum! {
         3 => Remove { now: Time, place: Place<'a>, ino: Ino, directory: bool },
         /// A directory stays in its parent.
         4 => Rename { now: Time, from: Place<'a>, to: Place<'a>, moved: Ino, replaced: Option<Ino> },
-        /// Neither flags nor policy.
+        /// Sets neither flags nor policy.
         5 => SetAttrs { now: Time, ino: Ino, changes: Changes },
-        /// Of a write grant. The client keeps `STATUS`.
+        /// Releases a write grant. The client keeps `STATUS`.
         6 => Release { ino: Ino, written: Option<Written>, writing: bool },
         /// Writes into an inline file, below [`crate::limits::MAX_INLINE`], and changes no
         /// attribute. It takes [`inline_cost`] of the client's reserved bytes. It needs the write
-        /// grant, without which it is answered by `Revoked` and dropped, and no ownership.
+        /// grant, without which it is answered by `Revoked` and dropped, and no delegation.
         7 => Fill { ino: Ino, offset: u32, bytes: &'a [u8] },
     }
 }
@@ -81,7 +81,7 @@ impl<'a> Deferred<'a> {
         })
     }
 
-    /// The inodes that it names. One may come twice.
+    /// The inodes that the change names. One may come twice.
     pub fn inodes(&self) -> impl Iterator<Item = Ino> + use<> {
         let inodes = match *self {
             Self::Create { place, ino, .. }

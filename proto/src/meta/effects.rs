@@ -4,7 +4,7 @@ use super::{Changes, NewInode, Written};
 use crate::{Attrs, Flags, Generation, Ino, Kind, Policy, Time, Version};
 
 impl Attrs {
-    /// Those of a new inode with one name. A file starts inline.
+    /// The attributes of a new inode with one name. A file starts inline.
     pub fn new(ino: Ino, new: &NewInode<'_>, policy: Policy, now: Time) -> Self {
         let device = matches!(new.kind, Kind::CharDevice | Kind::BlockDevice);
         Self {
@@ -32,7 +32,8 @@ impl Attrs {
 
     /// Marks a change that was made at `now`. It is all that a rename does to what it moves.
     ///
-    /// A change may have waited behind one with a later time. Its time then follows that closely.
+    /// A change may have waited behind one with a later time. The ctime then follows that later
+    /// time closely.
     pub fn changed(&mut self, now: Time) {
         self.version.0 = self.version.0.wrapping_add(1);
         let overtaken = now < self.ctime && !self.ctime.is_far_ahead_of(now);
@@ -51,13 +52,13 @@ impl Attrs {
         self.mtime = self.ctime;
     }
 
-    /// It has gained a name.
+    /// Records that the inode has gained a name.
     pub fn linked(&mut self, now: Time) {
         self.nlink = self.nlink.saturating_add(1);
         self.changed(now);
     }
 
-    /// It has lost a name.
+    /// Records that the inode has lost a name.
     pub fn unlinked(&mut self, now: Time) {
         self.nlink = if self.kind == Kind::Directory { 0 } else { self.nlink.saturating_sub(1) };
         self.changed(now);

@@ -24,11 +24,11 @@ wire_enum! {
 wire_struct! {
     /// A lock, held or wanted. It replaces whatever its owner had in that range.
     pub struct Lock: Nested {
-        /// Its family.
+        /// The lock's family.
         pub class: LockClass,
-        /// Its strength.
+        /// The lock's strength.
         pub mode: LockMode,
-        /// Tells one client's owners apart.
+        /// A number that tells one client's lock owners apart.
         pub owner: u64,
         /// The owning process, or zero if an open file owns it. Only processes can deadlock.
         pub pid: u32,

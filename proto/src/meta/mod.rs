@@ -1,4 +1,4 @@
-//! Between a mount and the metadata server.
+//! Messages between a mount and the metadata server.
 //!
 //! A client sends [`Request`]s. The server sends [`Reply`]s, which carry their request's id, and
 //! [`Notice`]s, which carry none. The client takes in both strictly in the order of the stream, so
@@ -23,23 +23,25 @@
 //! A sole user need not wait for its changes: see [`Deferred`].
 //!
 //! # Leases
-//! Every reply but that to `Attach` renews the client's lease, from the moment at which it sent the
-//! request. The server counts from the last message that it received.
+//! Every reply except the one to `Attach` renews the client's lease, from the moment at which it
+//! sent the request. The server counts from the last message that it received.
 //!
 //! # Connecting
 //! A client sends `Attach`, waits for the reply, and sends its log, `Keep`s and `Ready` before
-//! anything else. The server then forgets the holds, grants and waiting requests of earlier connections,
-//! except what was kept. Unanswered requests are sent again under their old ids: a change that was
-//! already applied gets its recorded [`Outcome`] again, with facts as of now. After a restart, the
-//! server lets no change or grant through until each earlier client is ready or a lease has passed.
+//! anything else. The server then forgets the holds, grants and waiting requests of earlier
+//! connections, except what was kept. Unanswered requests are sent again under their old ids: a
+//! change that was already applied gets its recorded [`Outcome`] again, with facts as of now. After
+//! a restart, the server lets no change or grant through until each earlier client is ready or a
+//! lease has passed.
 //!
 //! # Ranks
 //! A mount has a session of its own, with a lease and a log, with each of [`Session::ranks`]. A
-//! request goes to the rank that last described its [`Request::subject`], and on to another if it is
-//! answered `Elsewhere`. A subtree moves between the root's rank and one other while both restart.
-//! Its inodes then have no grant and no owner, and take their locks and the slots' outcomes along.
-//! A client that finds [`Session::transfers`] risen ends its other connections which may be from
-//! before that, and sends `Trace` for the inodes that it knows from them.
+//! request goes to the rank that last described its [`Request::subject`], and on to another if it
+//! is answered `Elsewhere`. A subtree moves between the root's rank and one other while both
+//! restart. The subtree's inodes then have no grant and no delegation, and take their locks and the
+//! slots' outcomes along. A client that finds [`Session::transfers`] risen ends its other
+//! connections which may be from before that, and sends `Trace` for the inodes that it knows from
+//! them.
 
 mod change;
 mod deferred;

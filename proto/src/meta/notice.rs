@@ -11,31 +11,31 @@ wire_enum! {
         /// The server puts `LISTING` among the rights when a client that does not list the
         /// directory again keeps being told of its names.
         1 => Invalidate { ino: Ino, rights: Rights, name: Option<NameHash> },
-        /// Write back, and `Release` the grant. Ignored by a client that has none.
+        /// Write back, and `Release` the grant. A client that has no grant ignores this.
         2 => Recall { ino: Ino },
         /// The grant has been taken away, and what was written under it may be lost.
         3 => Revoked { ino: Ino },
-        /// Another client removed the last link. Give it back as soon as it is unused.
+        /// Another client removed the last link. Give the inode back as soon as it is unused.
         4 => Gone { ino: Ino },
         /// The server's table is full: give back about `count` unused inodes and names.
         5 => Trim { count: u32 },
-        /// Those who wait for a lock on `ino` should ask again.
+        /// Clients that wait for a lock on `ino` should ask again.
         6 => LockFreed { ino: Ino },
         /// The client's locks on `ino` have been taken away.
         7 => LocksLost { ino: Ino },
-        /// Another client wants what this one owns: send the whole log, and `ReturnDelegation`. Ignored if the
-        /// client has already yielded in that `term`.
+        /// Another client wants a delegated inode: send the whole log, and `ReturnDelegation`. This
+        /// is ignored if the client has already returned its delegations in that `term`.
         8 => RecallDelegation { term: u32 },
         /// The log is on stable storage, up to and with this number. Replies that follow show those
         /// changes, and no later one.
         9 => Applied { upto: u64 },
-        /// For deferred changes on this connection, on top of what is left: `count` inode numbers
-        /// from `first` on, and `bytes` for inline files. Numbers rise, and more come only once the
-        /// client has begun the range before, so it never has more than two.
+        /// A reservation for deferred changes on this connection, on top of what is left: `count`
+        /// inode numbers from `first` on, and `bytes` for inline files. Numbers rise, and more come
+        /// only once the client has begun the range before, so it never has more than two.
         10 => Reserved { first: Ino, count: u32, bytes: u32 },
-        /// A holder of a file that the client is reading. The best comes last.
+        /// A peer server for a file that the client is reading. The best comes last.
         11 => PeerHint { hint: PeerHint },
-        /// A credential has been revoked. Every lead is void, and so is every ticket for this
+        /// A credential has been revoked. Every peer hint is void, and so is every ticket for this
         /// mount's pages that was not signed under this `epoch`.
         12 => PeerEpoch { epoch: u64 },
         /// An inode that the client has kept, or has asked after, is with `rank` now.
@@ -48,7 +48,8 @@ wire_enum! {
         16 => SpaceShort,
         /// The answer to `Follow`. It gives no right, and is not exact. `read` is as in a fact.
         17 => Changed { attrs: Attrs, read: Mac },
-        /// A user or a group has another name now, so the names that the client has cached are void.
+        /// A user or a group has another name now, so the names that the client has cached are
+        /// void.
         18 => Renamed,
     }
 }

@@ -14,21 +14,22 @@ wire_struct! {
         pub lease_ms: u32,
         /// The file system's key for names. It never changes, and so tells file systems apart.
         pub key: HashKey,
-        /// Changes when the file system is restored from a backup, and never otherwise.
+        /// A number that changes when the file system is restored from a backup, and never
+        /// otherwise.
         pub incarnation: u64,
         /// Whether the server knew this client, and so knows which of its changes were applied.
         pub resumed: bool,
-        /// The number of the last change in its log that has been applied.
+        /// The number of the last change in the client's log that has been applied.
         pub applied: u64,
-        /// Whether the rest of its log is refused.
+        /// Whether the rest of the client's log is refused.
         pub delegation_revoked: bool,
         /// Whether the credential forbids changes.
         pub read_only: bool,
         /// Whether the host's root acts as [`PrincipalId::NOBODY`].
         pub root_squash: bool,
-        /// What tickets between peers are signed under: see [`crate::peer::key_in`].
+        /// The epoch that tickets between peers are signed under: see [`crate::peer::key_in`].
         pub peer_epoch: u64,
-        /// From the root's rank: the others that have subtrees.
+        /// The other ranks that have subtrees. Only the root's rank states them.
         pub ranks: Ranks,
         /// The number of the last transfer of a subtree that this rank has taken part in.
         pub transfers: u64,
@@ -48,7 +49,7 @@ wire_struct! {
     pub struct Target {
         /// The inode.
         pub ino: Ino,
-        /// Its type.
+        /// The inode's type.
         pub kind: Kind,
     }
 }
@@ -56,9 +57,9 @@ wire_struct! {
 wire_struct! {
     /// One entry of a listing.
     pub struct Entry<'a>: Nested {
-        /// Its name.
+        /// The entry's name.
         pub name: Name<'a>,
-        /// Where it leads. Being listed does not make an inode held.
+        /// Where the entry leads. Being listed does not make an inode held.
         pub target: Target,
     }
 }
@@ -71,7 +72,7 @@ wire_enum! {
         /// Unless `exact`, another client has the write grant: size, times and generation are not
         /// to be relied on. `read` signs the ticket for reading a file.
         1 => Inode { attrs: Attrs, rights: Rights, cache_mode: CacheMode, exact: bool, read: Mac },
-        /// The same, where the client already has the attributes.
+        /// Like `Inode`, where the client already has the attributes.
         2 => Current { ino: Ino, rights: Rights, cache_mode: CacheMode, exact: bool },
         /// Where a name leads, if anywhere. If `held`, the client now holds the name. If not, a
         /// client with `LISTING` on the directory may not rely on it either.
@@ -83,12 +84,13 @@ wire_enum! {
         5 => Granted { ino: Ino, grant: Grant, write: Mac },
         /// The ticket of the client's write grant, for a file that is no longer inline.
         6 => Ticket { ino: Ino, write: Mac },
-        /// The client owns these inodes, which it holds. `term` counts the `ReturnDelegation`s that the server
-        /// has had on this connection: if the client has sent more, this is void.
+        /// These inodes, which the client holds, are delegated to it. `term` counts the
+        /// `ReturnDelegation`s that the server has had on this connection: if the client has sent
+        /// more, the fact is void.
         7 => Delegated { term: u32, inodes: List<'a, Ino> },
         /// The contents of an inline file that has no writer, as of `generation`.
         8 => Contents { ino: Ino, generation: Generation, bytes: &'a [u8] },
-        /// A holder of a file that has just been described. The best comes last.
+        /// A peer server for a file that has just been described. The best comes last.
         9 => PeerHint { hint: PeerHint },
     }
 }
@@ -112,7 +114,7 @@ wire_enum! {
         9 => Located { place: Place<'a> },
         10 => Count { count: u64 },
         11 => PrincipalId { principal: PrincipalId },
-        /// This lock is in the way. Its `pid` is zero if it is another client's.
+        /// This lock is in the way. The `pid` of another client's lock is zero.
         12 => Conflict { lock: Lock },
         /// All entries with `from <= hash < next`, in order of hash. The client has `LISTING`, and
         /// holds each of these names.
@@ -128,7 +130,7 @@ wire_enum! {
 wire_struct! {
     /// The answer to one request.
     pub struct Reply<'a>: TopLevel {
-        /// How it ended.
+        /// How the request ended.
         pub outcome: Outcome<'a>,
         /// What the client learns, in order.
         pub facts: List<'a, Fact<'a>>,

@@ -26,8 +26,9 @@ wire_struct! {
     pub struct Anchor {
         /// The mount's root.
         pub root: Ino,
-        /// If the server's is another, it answers `Restored`: versions and generations have been
-        /// used again, so nothing that the client knows or has logged is of any use.
+        /// The session's incarnation. If the server has another, it answers `Restored`: versions
+        /// and generations have been used again, so nothing that the client knows or has logged is
+        /// of any use.
         pub incarnation: u64,
     }
 }
@@ -39,9 +40,10 @@ wire_struct! {
         pub ino: Ino,
         /// The grant that the client believes it has. If it has not, it is sent `Revoked`.
         pub grant: Option<Grant>,
-        /// The generation at which it got that grant.
+        /// The generation at which the client got that grant.
         pub generation: Generation,
-        /// Whether it believes it has locks there. If they were taken, it is sent `LocksLost`.
+        /// Whether the client believes it has locks on the inode. If they were taken, it is sent
+        /// `LocksLost`.
         pub locks: bool,
     }
 }
@@ -61,11 +63,11 @@ wire_struct! {
     /// A read that moved an access time. Nobody is told of it, and no version rises.
     #[derive(Default)]
     pub struct Accessed: Nested {
-        /// What was read.
+        /// The inode that was read.
         pub ino: Ino,
-        /// The version that the reader knew. If the inode has changed since, this is ignored.
+        /// The version that the reader knew. If the inode has changed since, the read is ignored.
         pub version: Version,
-        /// When.
+        /// The time of the read.
         pub atime: Time,
     }
 }
@@ -88,7 +90,7 @@ wire_enum! {
         /// No reply. The client has taken in every message up to `seen`.
         6 => Ack { seen: Position },
         /// No reply. Ends the holds on `inodes`, with their rights, names, read grants and waits
-        /// for locks, and those on `names`: each unless a message after `seen` gave it again.
+        /// for locks, and the holds on `names`: each unless a message after `seen` gave it again.
         7 => GiveBack {
             seen: Position,
             inodes: List<'a, Ino>,
@@ -97,7 +99,7 @@ wire_enum! {
         },
         /// No reply, but `Applied` follows. Changes from the log, numbered from `first` on.
         8 => Batch { first: u64, changes: List<'a, Deferred<'a>> },
-        /// No reply. The whole log has been sent, and the client owns nothing any more.
+        /// No reply. The whole log has been sent, and the client has no delegation any more.
         9 => ReturnDelegation,
 
         /// `Inode`, with its `Inode` and then the `Name`; or `Absent`, with the `Name`.
@@ -108,7 +110,7 @@ wire_enum! {
         /// `contents` adds that the caller means to read the file. `hits` is how often the client
         /// used the previous answer without asking, for the choice of policy.
         11 => GetAttrs { ino: Ino, version: Version, status: bool, contents: bool, hits: u16 },
-        /// `Entries`: the first of those with `from <= hash < to`.
+        /// `Entries`: the first entries with `from <= hash < to`.
         12 => List { dir: Ino, from: NameHash, to: NameHash },
         /// `Bytes`.
         13 => ReadLink { ino: Ino },
@@ -162,7 +164,7 @@ wire_enum! {
         },
 
         /// `Inode`, with an exact `Inode` and then `Granted`. The client has no grant on the file.
-        /// Those who wait for one file's grants are served in order of arrival.
+        /// Clients that wait for one file's grants are served in order of arrival.
         30 => Acquire { ino: Ino, grant: Grant },
         /// `Inode`, with its `Inode`; or `Revoked`. Needs the write grant, and never waits.
         31 => Publish { ino: Ino, written: Written },
@@ -172,8 +174,9 @@ wire_enum! {
         /// Ends the client's grant, and never waits. `writing`: the file is still open for writing.
         33 => Release { ino: Ino, written: Option<Written>, writing: bool },
 
-        /// `Done`, or `Conflict` at once. With `wait`, a conflict is followed by `LockFreed` when it
-        /// is worth asking again, or is `Deadlock`. Locks outlive restarts and broken connections.
+        /// `Done`, or `Conflict` at once. With `wait`, a conflict is followed by `LockFreed` when
+        /// it is worth asking again, or is `Deadlock`. Locks outlive restarts and broken
+        /// connections.
         40 => SetLock { ino: Ino, lock: Lock, wait: bool },
         /// `Done` if `lock` could be set, or `Conflict`.
         41 => TestLock { ino: Ino, lock: Lock },
@@ -184,13 +187,14 @@ wire_enum! {
         /// them. They end at what is absent, no directory or closed to the credential, and after
         /// [`crate::limits::MAX_WALK`] steps.
         50 => Walk { place: Place<'a>, rest: &'a [u8] },
-        /// `Fragments`: the fragment of `dir` that has the hash `at`, or else its smallest, and
-        /// those after it for as long as there are no more than `most` entries in all. An `Inode`
-        /// comes for each entry that no other client owns, unless the client has all its rights.
-        /// `Done`, and no fact, if the client could not be allowed to cache them.
+        /// `Fragments`: the fragment of `dir` that has the hash `at`, or else its smallest, and the
+        /// fragments after it for as long as there are no more than `most` entries in all. An
+        /// `Inode` comes for each entry that is not delegated to another client, unless the client
+        /// has all its rights. `Done`, and no fact, if the client could not be allowed to cache
+        /// them.
         51 => Prefetch { dir: Ino, at: Option<NameHash>, most: u16 },
         /// `Bytes`, the contents of an inline file, or `Absent` if it is inline no more. `Contents`
-        /// come for those of the files `ahead` that have any, and fit. Never waits.
+        /// come for the files `ahead` that have any, and fit. Never waits.
         52 => ReadInline { ino: Ino, ahead: List<'a, Ino> },
         /// `Inode`, with its `Inode` and the `Ticket`, once the contents are on the I/O server's
         /// stable storage. Needs the write grant, and waits for no client. It may be repeated.
@@ -200,38 +204,42 @@ wire_enum! {
         /// and until then the client sends no other. On a new connection it comes before `Ready`.
         54 => Promise { held: u64, needed: u64, wanted: u64 },
 
-        /// No reply. For this connection, the client wants [`crate::peer::PeerHint`]s. Unless `port` is
-        /// zero it also serves its pages there, to those whose tickets are signed with `key`.
-        /// If it takes pages in the `clear`, it is named only to others that do.
+        /// No reply. For this connection, the client wants [`crate::peer::PeerHint`]s. Unless
+        /// `port` is zero it also serves its pages there, to peer clients whose tickets are signed
+        /// with `key`. If it takes pages in the `clear`, it is named only to others that do.
         60 => Offer { key: HashKey, port: u16, clear: bool },
-        /// No reply. The client becomes a holder of what it has `opened`, as it does of what it
-        /// writes. For a large file `PeerHint` notices follow, to it and to those who are still reading.
+        /// No reply. The client becomes a peer server for what it has `opened`, as it does for what
+        /// it writes. For a large file `PeerHint` notices follow, to it and to the clients that are
+        /// still reading.
         61 => Report { opened: List<'a, Opened>, peer_stats: List<'a, PeerStats> },
 
-        /// No reply. Like `Keep`, for inodes that the client believes to be with other ranks. Those
-        /// that are here are answered by `Moved`, and the rest by nothing.
+        /// No reply. Like `Keep`, for inodes that the client believes to be with other ranks.
+        /// Inodes that are here are answered by `Moved`, and the rest by nothing.
         70 => Trace { inodes: List<'a, Kept> },
         /// `Done`, once the subtree of `dir` is with `rank`. It may be repeated.
         71 => Pin { dir: Ino, rank: Rank },
-        /// From the server of `rank` to that of the root. `Bytes`: the directories above its
+        /// From the server of `rank` to the root's rank. `Bytes`: the directories above its
         /// subtrees, each held with `ACCESS` and its name. It waits while one is about to change.
         72 => Above { rank: Rank },
 
         /// `Bytes`: an encoded [`crate::explain::Explanation`]. It recalls nothing, and waits for
         /// no client. `Stale` if the credential no longer reaches the inode.
         80 => Explain { ino: Ino },
-        /// No reply. One `Changed` follows when the inode's `access` is no longer this, or its `size`.
+        /// No reply. One `Changed` follows when the inode's `access` is no longer this, or its
+        /// `size`.
         81 => Follow { ino: Ino, access: AccessDigest, size: Option<u64> },
         /// `Bytes`: an encoded list of the [`crate::principal::Principal`]s on that page of the
         /// table, which may be none. `Absent` beyond the last page.
         82 => ListPrincipals { realm: Realm, page: u32 },
-        /// `Done`: all that the old name owns belongs to the new one. Every client is sent `Renamed`.
+        /// `Done`: all that the old name owns belongs to the new one. Every client is sent
+        /// `Renamed`.
         83 => RenamePrincipal { realm: Realm, renaming: Renaming<'a> },
     }
 }
 
 impl Request<'_> {
-    /// The inode whose rank answers it. Without one, that is the root's or the sender's choice.
+    /// The inode whose rank answers the request. Without one, it goes to the root's rank or to any
+    /// that the sender chooses.
     pub fn subject(&self) -> Option<Ino> {
         match *self {
             Self::Lookup { place }

@@ -3,10 +3,12 @@
 wire_flags! {
     /// Parts of an inode that cannot change before this client has been told.
     pub struct Rights {
-        /// Mode, owner, group, flags, policy and extended attributes. Given under every policy.
+        /// Mode, owner, group, flags, policy and extended attributes. This right is given under
+        /// every policy.
         ACCESS = 1,
-        /// All attributes but the access time, and so the contents. Given under `notify`, and to
-        /// the holder of the write grant. Whatever invalidates `ACCESS` invalidates this too.
+        /// All attributes but the access time, and so the contents. This right is given under
+        /// `notify`, and to the holder of the write grant. Whatever invalidates `ACCESS`
+        /// invalidates this too.
         STATUS = 2,
         /// Every name in a directory. Each change is told by name, and leaves the right in place.
         LISTING = 4,
@@ -14,14 +16,14 @@ wire_flags! {
 }
 
 wire_enum! {
-    /// Leave to use a file's contents, which ends only when the client releases it. The server
+    /// Permission to use a file's contents, which ends only when the client releases it. The server
     /// recalls it when another client needs that, and takes it away if the lease then runs out.
     #[derive(Eq)]
     pub enum Grant {
-        /// Nobody writes. For mappings, and for reads of a write-shared file.
+        /// Nobody writes. This grant is for mappings, and for reads of a write-shared file.
         1 => Read,
         /// Nobody else reads or writes. The client decides size and times, and may buffer.
-        /// Each new one raises the generation by exactly one.
+        /// Each new write grant raises the generation by exactly one.
         2 => Write,
     }
 }
@@ -30,18 +32,18 @@ wire_enum! {
     /// How an inode's status is kept coherent at present.
     #[derive(Eq)]
     pub enum CacheMode {
-        /// By invalidation.
+        /// The server invalidates what clients have cached.
         0 => Notify,
-        /// By asking.
+        /// Clients ask the server.
         1 => Revalidate,
-        /// Clients take turns at the file, and one of them writes. They should bypass their page
-        /// caches, and release each grant after one system call.
+        /// The file is write-shared: several clients use it alternately, and one of them writes.
+        /// They should bypass their page caches, and release each grant after one system call.
         2 => Shared,
     }
 }
 
 impl CacheMode {
-    /// The word for it in commands.
+    /// The cache mode's name in commands.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Notify => "notify",
