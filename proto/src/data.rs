@@ -92,7 +92,12 @@ impl Request {
             | Self::Extent { ticket, offset }
             | Self::Copy { to: ticket, to_offset: offset, .. } => (ticket.ino, offset),
             Self::Sync { ticket } => (ticket.ino, 0),
-            _ => return 0,
+            Self::Space
+            | Self::Cut { .. }
+            | Self::Remove { .. }
+            | Self::Put { .. }
+            | Self::Reserve { .. }
+            | Self::Promise { .. } => return 0,
         };
         (ino.0.wrapping_add(offset / OBJECT_SIZE) % u64::from(shares.max(1))) as u8
     }

@@ -144,7 +144,9 @@ impl PageSet {
     pub fn add(&mut self, bytes: Range<usize>) {
         let end = if bytes.is_empty() { 0 } else { bytes.end.div_ceil(PEER_PAGE).min(PAGES) };
         for page in bytes.start / PEER_PAGE..end {
-            self.0.get_mut(page / 8).into_iter().for_each(|bits| *bits |= 1 << (page % 8));
+            if let Some(bits) = self.0.get_mut(page / 8) {
+                *bits |= 1 << (page % 8);
+            }
         }
     }
 

@@ -167,6 +167,54 @@ pub enum Disturbance<'a> {
     Name(Place<'a>),
 }
 
+/// A pattern for the requests that carry no permission check, make nothing in the sender's cache
+/// untrue, and cannot be deferred.
+macro_rules! undisturbing_request {
+    () => {
+        Request::Attach { .. }
+            | Request::Keep { .. }
+            | Request::Ready
+            | Request::Renew
+            | Request::Detach
+            | Request::Ack { .. }
+            | Request::GiveBack { .. }
+            | Request::Batch { .. }
+            | Request::ReturnDelegation
+            | Request::Lookup { .. }
+            | Request::GetAttrs { .. }
+            | Request::List { .. }
+            | Request::ReadLink { .. }
+            | Request::GetXattrs { .. }
+            | Request::Locate { .. }
+            | Request::Open { .. }
+            | Request::CountInodes
+            | Request::Intern { .. }
+            | Request::NameOf { .. }
+            | Request::Acquire { .. }
+            | Request::Publish { .. }
+            | Request::Truncate { .. }
+            | Request::SetLock { .. }
+            | Request::TestLock { .. }
+            | Request::CancelWait { .. }
+            | Request::Walk { .. }
+            | Request::Prefetch { .. }
+            | Request::ReadInline { .. }
+            | Request::Spill { .. }
+            | Request::Promise { .. }
+            | Request::Offer { .. }
+            | Request::Report { .. }
+            | Request::Trace { .. }
+            | Request::Pin { .. }
+            | Request::Above { .. }
+            | Request::Explain { .. }
+            | Request::Follow { .. }
+            | Request::ListPrincipals { .. }
+            | Request::RenamePrincipal { .. }
+    };
+}
+
+pub(super) use undisturbing_request;
+
 impl<'a> Request<'a> {
     /// The request's [`super::Caller::checked`], and the inodes that it covers. One of them may
     /// come twice.
@@ -182,7 +230,7 @@ impl<'a> Request<'a> {
             Self::Rename { caller, from, to, moved, replaced, .. } => {
                 (caller, [Some(from.dir), Some(to.dir), Some(moved), replaced])
             }
-            _ => return None,
+            Self::Release { .. } | undisturbing_request!() => return None,
         };
         Some((caller.checked?, inodes.into_iter().flatten()))
     }
@@ -203,7 +251,9 @@ impl<'a> Request<'a> {
                 ([None; 2], [Some(ino), None], Rights::STATUS | Rights::ACCESS)
             }
             Self::Release { ino, .. } => ([None; 2], [Some(ino), None], Rights::STATUS),
-            _ => ([None; 2], [None; 2], Rights::NONE),
+            Self::CreateUnnamed { .. } | undisturbing_request!() => {
+                ([None; 2], [None; 2], Rights::NONE)
+            }
         };
         let names = places.into_iter().flatten().flat_map(|place| {
             [Disturbance::Inode(place.dir, Rights::STATUS), Disturbance::Name(place)]

@@ -23,6 +23,7 @@
 //! delegations are *revoked*: the server closes its connection, revokes its write grants on inline
 //! files, and says so at its next `Attach`. The client then drops the rest of its log.
 
+use super::change::undisturbing_request;
 use super::{Caller, Changes, NewInode, Place, RenameMode, Request, Written};
 use crate::{Ino, Kind, Time};
 
@@ -77,7 +78,11 @@ impl<'a> Deferred<'a> {
                 Self::SetAttrs { now: caller.now, ino, changes }
             }
             Request::Release { ino, written, writing } => Self::Release { ino, written, writing },
-            _ => return None,
+            Request::CreateUnnamed { .. }
+            | Request::Rename { .. }
+            | Request::SetAttrs { .. }
+            | Request::SetXattr { .. }
+            | undisturbing_request!() => return None,
         })
     }
 

@@ -269,7 +269,26 @@ impl Request<'_> {
             | Self::ReadInline { ino, .. }
             | Self::Explain { ino }
             | Self::Spill { ino } => Some(ino),
-            _ => None,
+            Self::Attach { .. }
+            | Self::Keep { .. }
+            | Self::Ready
+            | Self::Renew
+            | Self::Detach
+            | Self::Ack { .. }
+            | Self::GiveBack { .. }
+            | Self::Batch { .. }
+            | Self::ReturnDelegation
+            | Self::CountInodes
+            | Self::Intern { .. }
+            | Self::NameOf { .. }
+            | Self::Promise { .. }
+            | Self::Offer { .. }
+            | Self::Report { .. }
+            | Self::Trace { .. }
+            | Self::Above { .. }
+            | Self::Follow { .. }
+            | Self::ListPrincipals { .. }
+            | Self::RenamePrincipal { .. } => None,
         }
     }
 }

@@ -54,7 +54,7 @@ fn what_has_been_sent_is_no_longer_wanted_and_what_was_not_wanted_stays_so() {
 }
 
 #[test]
-fn a_ticket_is_for_one_host_file_generation_and_holder() {
+fn a_ticket_is_for_one_host_file_generation_and_peer_server() {
     let (key, host) = (HashKey { k0: 1, k1: 2 }, [7; 16]);
     let file @ Opened { ino, generation } = Opened { ino: Ino(2), generation: Generation(3) };
     let ticket = Ticket { ino, generation, mac: sign(&key, &host, file), stored: false };
