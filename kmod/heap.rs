@@ -3,9 +3,9 @@
 //! The kernel's collections, for the cache.
 
 use core::sync::atomic::AtomicU64;
-use kinfs_client::{Map, Memory, OutOfMemory};
+use kinfs_client::{CounterTable, Map, Memory, OutOfMemory};
 use sys::memory::{self, Bytes, GFP_CACHE};
-use sys::prelude::*;
+use sys::{once::OnceSlice, prelude::*};
 
 /// The kernel's memory.
 pub(crate) struct Heap;
@@ -17,11 +17,31 @@ pub(crate) type Shared = kinfs_client::Shared<Heap>;
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = Tree<K, V>;
     type Bytes = Bytes;
-    type Words = KVVec<AtomicU64>;
+    type Counters = Counters;
     type Shared = Arc<Shared>;
 
     fn zeroed(len: usize) -> Result<Bytes, OutOfMemory> {
         memory::zeroed(len).map_err(|_| OutOfMemory)
+    }
+}
+
+/// One table of invalidation counters.
+#[derive(Default)]
+pub(crate) struct Counters(OnceSlice<AtomicU64>);
+
+impl CounterTable for Counters {
+    #[inline]
+    fn counters(&self) -> &[AtomicU64] {
+        self.0.get()
+    }
+
+    fn allocate(&self, len: usize) -> Result<(), OutOfMemory> {
+        let mut counters = KVVec::with_capacity(len, GFP_CACHE).map_err(|_| OutOfMemory)?;
+        for _ in 0..len {
+            counters.push(AtomicU64::new(0), GFP_CACHE).map_err(|_| OutOfMemory)?;
+        }
+        self.0.set(counters);
+        Ok(())
     }
 }
 

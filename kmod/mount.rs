@@ -13,6 +13,7 @@ use crate::{vfs::moved, vfs::moved::MoveCount, Host, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use core::{fmt::Arguments, time::Duration};
 use kinfs_client::{Map, CONCURRENT_RETURNS};
+use kinfs_proto::limits::{MAX_COUNTERS, MIN_COUNTERS};
 use kinfs_proto::{hello::Channel, peer::Ip, ClientId, HashKey, Ino, Time};
 use kinfs_proto::{limits::MAX_PEERS, meta::Session};
 use sys::errno::EPROTO;
@@ -221,8 +222,8 @@ impl MountOps for Kinfs {
             closed: AtomicBool::new(false),
         };
         let client = Arc::new(client, GFP_NOFS)?;
-        let shared =
-            Arc::new(Shared::new(memory::filled(Shared::MAX, Default::default)?), GFP_NOFS)?;
+        let shared = Shared::new(MIN_COUNTERS..=MAX_COUNTERS).map_err(|_| ENOMEM)?;
+        let shared = Arc::new(shared, GFP_NOFS)?;
         let channel = if options.clear_data() { Channel::ClearData } else { Channel::Data };
         let (link, session) = Link::connect(context, client.clone(), shared.clone(), channel)?;
         Ok(Mount {

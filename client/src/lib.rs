@@ -40,7 +40,7 @@
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 #[cfg(feature = "alloc")]
-extern crate alloc;
+extern crate std;
 
 mod base;
 mod cache;
@@ -54,7 +54,7 @@ mod work;
 
 #[cfg(feature = "alloc")]
 pub use base::Heap;
-pub use base::{Broken, Map, Memory, OutOfMemory, ServerClock, Shared, Token};
+pub use base::{Broken, CounterTable, Map, Memory, OutOfMemory, ServerClock, Shared, Token};
 pub use base::{StandIns, NO_OWNER, STAND_INS};
 pub use cache::{Cache, Deferral, Made};
 pub use coherence::{AcquireStep, Inodes, Listed, Names, Need, Resolved, Snapshot, Trust};

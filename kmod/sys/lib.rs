@@ -80,6 +80,7 @@ pub mod lock;
 pub mod mapping;
 pub mod memory;
 mod moving;
+pub mod once;
 pub mod ops;
 pub mod pages;
 pub mod parameters;

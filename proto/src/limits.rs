@@ -226,6 +226,10 @@ pub const MAX_ALL_LOCKS: usize = 1 << 20;
 pub const MIN_LOCKS: usize = 256;
 /// Names that one mount caches.
 pub const MAX_CACHED_NAMES: usize = 2 << 20;
+/// Invalidation counters that a mount starts with.
+pub const MIN_COUNTERS: usize = 1 << 10;
+/// Invalidation counters of one mount, however many inodes and names it caches.
+pub const MAX_COUNTERS: usize = 1 << 22;
 /// Bytes of free memory and page cache, above the kernel's reserves, that a mount's cache leaves.
 pub const MIN_HEADROOM: usize = 16 << 20;
 /// Inodes and names that one mount may cache, however short of memory its host is.

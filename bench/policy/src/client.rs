@@ -6,6 +6,7 @@ use kinfs_auth::Connection;
 use kinfs_client::Need;
 use kinfs_host::{next_frame, Features, Host, Inode, Mount};
 use kinfs_proto::hello::Channel;
+use kinfs_proto::limits::{MAX_COUNTERS, MIN_COUNTERS};
 use kinfs_proto::meta::Changes;
 use kinfs_proto::{ClientId, Instant, Kind, Name, Rank, Time};
 use std::cell::RefCell;
@@ -16,8 +17,6 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{self, sleep_until};
 
-/// As many as the module has.
-const SEALS: usize = 4096;
 const READ_BUFFER: usize = 16 << 10;
 
 /// The time since an instant that is well before the first request.
@@ -75,7 +74,7 @@ impl Client {
         let connection = kinfs_auth::connect_with(address, credential, Channel::Meta, id).await?;
         let clock = Clock(time::Instant::now());
         // The policies are compared on the clients' own requests: none is saved, and none added.
-        let mount = Rc::new(Mount::new(clock, SEALS, Features::default()));
+        let mount = Rc::new(Mount::new(clock, MIN_COUNTERS..=MAX_COUNTERS, Features::default()));
         tasks.spawn(converse(mount.clone(), clock, connection));
         Ok(Self { root: mount.root().await, mount })
     }

@@ -44,9 +44,13 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// A mount that is not connected yet, with this many `shared`.
-    pub fn new(host: impl Host + 'static, shared: usize, features: Features) -> Self {
-        let shared = Heap::shared(shared);
+    /// A mount that is not connected yet, with so many invalidation `counters`.
+    pub fn new(
+        host: impl Host + 'static,
+        counters: std::ops::RangeInclusive<usize>,
+        features: Features,
+    ) -> Self {
+        let shared = Heap::shared(counters);
         Self {
             link: RefCell::new(Link::new(Cache::new(shared.clone()))),
             inodes: RefCell::default(),

@@ -1,27 +1,40 @@
 //! [`Memory`] for programs.
 
-use super::{Map, Memory, OutOfMemory, Shared};
-use alloc::{boxed::Box, collections::BTreeMap, sync::Arc};
-use core::sync::atomic::AtomicU64;
+use super::{CounterTable, Map, Memory, OutOfMemory, Shared};
+use core::{ops::RangeInclusive, sync::atomic::AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::{boxed::Box, collections::BTreeMap};
 
 /// A program's heap.
 pub struct Heap;
 
 impl Heap {
-    /// The shared part of a new cache, with `count` invalidation counters.
-    pub fn shared(count: usize) -> Arc<Shared<Self>> {
-        Arc::new(Shared::new((0..count).map(|_| AtomicU64::new(0)).collect()))
+    /// A handle on a [new](Shared::new) shared part of a cache.
+    #[expect(clippy::expect_used, reason = "a program's allocations do not return failure")]
+    pub fn shared(counters: RangeInclusive<usize>) -> Arc<Shared<Self>> {
+        Arc::new(Shared::new(counters).expect("the heap has memory"))
     }
 }
 
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = BTreeMap<K, V>;
     type Bytes = Box<[u8]>;
-    type Words = Box<[AtomicU64]>;
+    type Counters = OnceLock<Box<[AtomicU64]>>;
     type Shared = Arc<Shared<Self>>;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
-        Ok(alloc::vec![0; len].into())
+        Ok(std::vec![0; len].into())
+    }
+}
+
+impl CounterTable for OnceLock<Box<[AtomicU64]>> {
+    fn counters(&self) -> &[AtomicU64] {
+        self.get().map_or(&[], |counters| counters)
+    }
+
+    fn allocate(&self, len: usize) -> Result<(), OutOfMemory> {
+        self.get_or_init(|| (0..len).map(|_| AtomicU64::new(0)).collect());
+        Ok(())
     }
 }
 

@@ -43,14 +43,23 @@ pub trait Map<K, V>: Default {
     }
 }
 
+/// A table that is allocated once, while other threads may be reading it.
+pub trait CounterTable: Default {
+    /// The counters. There are none before [`Self::allocate`].
+    fn counters(&self) -> &[AtomicU64];
+
+    /// Gives an empty table `len` counters.
+    fn allocate(&self, len: usize) -> Result<(), OutOfMemory>;
+}
+
 /// A source of memory: the kernel's, or a program's heap.
 pub trait Memory: Sized {
     /// An ordered map.
     type Map<K: Ord + Copy, V>: Map<K, V>;
     /// Owned bytes.
     type Bytes: DerefMut<Target = [u8]>;
-    /// The storage of the invalidation counters.
-    type Words: Deref<Target = [AtomicU64]>;
+    /// The storage of one table of invalidation counters.
+    type Counters: CounterTable;
     /// A handle on the part of a cache that is read without its lock.
     type Shared: Clone + Deref<Target = Shared<Self>>;
 

@@ -2,6 +2,7 @@
 
 mod by_rank;
 mod clock;
+mod counters;
 #[cfg(feature = "alloc")]
 mod heap;
 mod list_writer;
@@ -11,10 +12,11 @@ mod stand_ins;
 
 pub(crate) use by_rank::ByRank;
 pub use clock::ServerClock;
+pub(crate) use counters::Subject;
+pub use counters::Token;
 #[cfg(feature = "alloc")]
 pub use heap::Heap;
 pub(crate) use list_writer::{drain, ListWriter};
-pub use memory::{Broken, Map, Memory, OutOfMemory};
-pub(crate) use shared::Subject;
-pub use shared::{Shared, Token};
+pub use memory::{Broken, CounterTable, Map, Memory, OutOfMemory};
+pub use shared::Shared;
 pub use stand_ins::{StandIns, NO_OWNER, STAND_INS};

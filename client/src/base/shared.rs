@@ -1,55 +1,17 @@
 //! Checking a cached answer without the cache's lock.
-//!
-//! Every fact hashes to an invalidation counter, and losing trust in the fact raises that counter.
-//! Facts with the same counter disturb each other, which costs a look at the cache and no message.
 
-use super::{Memory, ServerClock};
+use super::counters::{Counters, Subject, Token};
+use super::{Memory, OutOfMemory, ServerClock};
+use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use kinfs_proto::{limits::MAX_RANKS, meta::HeldName, Ino, Instant, PerRank, Rank};
-
-const INDEX_BITS: u32 = 12;
-const RANK_BITS: u32 = MAX_RANKS.ilog2();
-
-/// A validity token: a counter's index, the value that the counter had, and the rank whose lease is
-/// needed. It fits one word, to be stored atomically.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Token(pub u64);
-
-impl Token {
-    /// A token that is never valid.
-    pub const NONE: Self = Self(0);
-
-    fn new(index: usize, rank: Rank, count: u64) -> Self {
-        let high = (count.wrapping_add(1) << RANK_BITS) | u64::from(rank.number());
-        Self((high << INDEX_BITS) | index as u64)
-    }
-
-    fn rank(self) -> Rank {
-        Rank::from_bits(self.0 >> INDEX_BITS)
-    }
-
-    fn index(self) -> usize {
-        (self.0 % (1 << INDEX_BITS)) as usize
-    }
-}
-
-/// Something that is trusted, or not, as a whole.
-#[derive(Clone, Copy)]
-pub(crate) enum Subject {
-    Access(Ino),
-    Status(Ino),
-    Grant(Ino),
-    /// The fact that a directory has no names but those in its listing.
-    Listing(Ino),
-    Name(HeldName),
-}
+use kinfs_proto::{Instant, PerRank, Rank};
 
 /// The part of a cache that is read without its lock.
 pub struct Shared<M: Memory> {
     lease_ends: PerRank<AtomicU64>,
     /// When shared mappings are undone, which is somewhat before the lease ends.
     mapping_ends: PerRank<AtomicU64>,
-    counters: M::Words,
+    counters: Counters<M>,
     principal_epoch: AtomicU32,
     removed: AtomicU64,
     freed: AtomicU64,
@@ -58,21 +20,29 @@ pub struct Shared<M: Memory> {
 }
 
 impl<M: Memory> Shared<M> {
-    /// How many counters can be used.
-    pub const MAX: usize = 1 << INDEX_BITS;
-
-    /// The shared part of a new cache, with these invalidation `counters`.
-    pub fn new(counters: M::Words) -> Self {
+    /// The shared part of a new cache. The number of its invalidation `counters` starts at the low end
+    /// of that range, and grows with the cache up to the high end.
+    pub fn new(counters: RangeInclusive<usize>) -> Result<Self, OutOfMemory> {
+        let counters = Counters::new(counters)?;
         let (lease_ends, mapping_ends, principal_epoch, removed, freed, clock) = Default::default();
-        Self { lease_ends, mapping_ends, counters, principal_epoch, removed, freed, clock }
+        Ok(Self { lease_ends, mapping_ends, counters, principal_epoch, removed, freed, clock })
+    }
+
+    /// How many invalidation counters are in use.
+    pub fn counters(&self) -> usize {
+        self.counters.len()
+    }
+
+    /// The cache has this many inodes and names. That may invalidate every token.
+    pub(crate) fn fit_counters(&self, entries: usize) {
+        self.counters.fit(entries);
     }
 
     /// Whether the answer that came with `token` may still be used.
     #[inline]
     pub fn is_valid(&self, token: Token, now: Instant) -> bool {
         // The lease first: a renewal follows the invalidations that were sent before it.
-        self.is_leased(token.rank(), now)
-            && self.token_at(token.index(), token.rank()) == Some(token)
+        self.is_leased(token.rank(), now) && self.counters.is_unchanged(token)
     }
 
     /// Like [`Self::is_valid`], for a page that is to stay mapped.
@@ -94,41 +64,17 @@ impl<M: Memory> Shared<M> {
         self.lease_ends[rank].store(end.0, Ordering::SeqCst);
     }
 
-    // A user of a grant counts itself and then checks its token, while a recall raises the counter and
-    // then looks for users. Only sequential consistency ensures that one of them sees the other.
-    #[inline]
-    fn token_at(&self, index: usize, rank: Rank) -> Option<Token> {
-        Some(Token::new(index, rank, self.counters.get(index)?.load(Ordering::SeqCst)))
-    }
-
-    fn index(&self, subject: Subject) -> usize {
-        let (ino, part) = match subject {
-            Subject::Access(ino) => (ino, 0),
-            Subject::Status(ino) => (ino, 1),
-            Subject::Grant(ino) => (ino, 2),
-            Subject::Listing(ino) => (ino, 3),
-            Subject::Name(name) => (name.dir, name.hash.0),
-        };
-        // Fibonacci hashing spreads consecutive inode numbers evenly.
-        let mixed = ((ino.0 << 2) ^ part).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (mixed >> (64 - INDEX_BITS)) as usize % self.counters.len().max(1)
-    }
-
     /// A token that is valid until `subject` is invalidated.
     pub(crate) fn token(&self, subject: Subject, rank: Rank) -> Token {
-        self.token_at(self.index(subject), rank).unwrap_or(Token::NONE)
+        self.counters.token(subject, rank)
     }
 
     pub(crate) fn invalidate(&self, subject: Subject) {
-        if let Some(counter) = self.counters.get(self.index(subject)) {
-            counter.fetch_add(1, Ordering::SeqCst);
-        }
+        self.counters.raise(subject);
     }
 
     pub(crate) fn invalidate_all(&self) {
-        for counter in self.counters.iter() {
-            counter.fetch_add(1, Ordering::SeqCst);
-        }
+        self.counters.raise_all();
     }
 
     /// A number that changes whenever a stored user or group may have been given another name.

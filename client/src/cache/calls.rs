@@ -16,7 +16,7 @@ impl<M: Memory> Cache<M> {
 
     /// Call after each change. While memory `is_short`, twice as much is trimmed as has been added.
     pub fn limit_growth(&mut self, is_short: impl FnOnce() -> bool) {
-        self.work.limit_growth(self.inodes.count() + self.names.count(), is_short);
+        self.work.limit_growth(self.entries(), is_short);
     }
 
     /// The ranks to which there should be a connection.

@@ -54,6 +54,7 @@ impl<M: Memory> Cache<M> {
         }
         self.links[rank].delegation.used(made.is_some(), now);
         self.apply(&change);
+        self.shared.fit_counters(self.entries());
         Deferral::Done(made)
     }
 

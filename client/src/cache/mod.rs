@@ -85,6 +85,11 @@ impl<M: Memory> Cache<M> {
         self.links.open(rank)
     }
 
+    /// How many inodes and names are cached.
+    fn entries(&self) -> usize {
+        self.inodes.count() + self.names.count()
+    }
+
     /// Like [`Inodes::pin`], for a caller that is going to use the inode.
     pub fn obtain(&mut self, ino: Ino) -> Option<Snapshot> {
         let node = self.inodes.get_mut(ino)?;

@@ -131,6 +131,7 @@ impl<M: Memory> Cache<M> {
             self.links[rank].answered(sent, &self.shared);
         }
         self.conclude(rank, request);
+        self.shared.fit_counters(self.entries());
         Ok(())
     }
 

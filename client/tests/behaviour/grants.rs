@@ -1,5 +1,5 @@
 use crate::{owner::*, rig::*};
-use kinfs_client::{AcquireStep, Need, Trust};
+use kinfs_client::{AcquireStep, Need, Trust, CONCURRENT_RETURNS};
 use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
 use kinfs_proto::{Attrs, Generation, Time};
 use kinfs_proto::{Ino, Kind};
@@ -131,4 +131,33 @@ fn a_grant_that_is_awaited_is_given_up_before_those_of_closed_files_and_beside_o
         assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[following]), None]);
     }
     assert!(!rig.cache.grants.has_grant_returns());
+}
+
+#[test]
+fn a_postponed_return_is_queued_again_when_its_user_leaves() {
+    let mut rig = writing();
+    rig.notice(Notice::Recall { ino: FILE });
+    // More often than there are places, since each postponement frees its place.
+    for _ in 0..=CONCURRENT_RETURNS {
+        assert_eq!(rig.cache.next_grant_return().map(|it| it.ino), Some(FILE));
+        rig.cache.postpone_grant_return(FILE);
+        assert!(!rig.cache.has_work());
+        rig.cache.end_use(FILE, false);
+    }
+    release(&mut rig, 0, trusted(FILE, 2));
+    rig.cache.closed_for_writing(FILE);
+    rig.cache.unpin(FILE);
+    assert!(rig.cache.inodes.snapshot(FILE).is_none());
+}
+
+#[test]
+fn a_grant_has_no_valid_token_until_a_loss_of_locks_has_been_reported() {
+    let mut rig = writing();
+    let is_valid = |rig: &Rig, token| rig.shared.is_valid(token, rig.now);
+    let before = rig.snapshot().grant;
+    assert!(is_valid(&rig, before));
+    rig.notice(Notice::LocksLost { ino: FILE });
+    assert!(!is_valid(&rig, before) && !is_valid(&rig, rig.snapshot().grant));
+    assert!(rig.cache.inodes.take_lost_locks(FILE));
+    assert!(is_valid(&rig, rig.snapshot().grant));
 }

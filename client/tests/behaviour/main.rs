@@ -2,6 +2,7 @@
 
 mod ahead;
 mod clock;
+mod counters;
 mod follow;
 mod give_back;
 mod grants;

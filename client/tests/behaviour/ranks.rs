@@ -2,8 +2,9 @@
 
 use crate::rig::*;
 use kinfs_client::{Broken, Need, Trust};
+use kinfs_proto::limits::{MAX_BATCH, MAX_LOG_BATCH};
 use kinfs_proto::meta::{Fact, Notice, Outcome, Reply, Request, Session};
-use kinfs_proto::{List, Version};
+use kinfs_proto::{Ino, List, Version};
 
 const ONE: Rank = Rank::from_bits(1);
 const TWO: Rank = Rank::from_bits(2);
@@ -82,4 +83,27 @@ fn a_request_is_sent_on_only_to_the_root_or_to_a_rank_that_it_has_named() {
     assert_eq!(rig.cache.redirected(ONE, &Request::Renew, Rank::ROOT), Err(Broken::Protocol));
     let notice = Notice::Moved { ino: FILE, rank: unnamed };
     assert_eq!(rig.cache.notice(Rank::ROOT, notice), Err(Broken::Protocol));
+}
+
+#[test]
+fn a_new_connection_hears_in_batches_of_its_own_inodes_and_of_those_that_it_may_have() {
+    let mut rig = moved();
+    rig.prefetch_files(files(3..3 + MAX_BATCH as u64));
+    let attach = Request::Attach { path: b"", root: Some(PINNED.anchor()) };
+    let session = Session { transfers: 3, ..PINNED };
+    ask(&mut rig, ONE, attach, Outcome::Attached { session }, &[]);
+
+    let (mut next, mut room, mut sizes) = (Some(Ino(0)), vec![0; MAX_LOG_BATCH], Vec::new());
+    while let Some(from) = next {
+        let batch = rig.cache.keep(ONE, from, &mut room);
+        let (Request::Keep { inodes: own }, Some(Request::Trace { inodes: others })) =
+            (batch.keep, batch.trace)
+        else {
+            panic!("{:?}", batch.keep)
+        };
+        assert!(own.iter().all(|kept| kept.ino == FILE));
+        sizes.push((own.len(), others.iter().count()));
+        next = batch.next;
+    }
+    assert_eq!(sizes, [(1, MAX_BATCH - 1), (0, 2)]);
 }

@@ -1,7 +1,9 @@
 //! A cache whose server is the test, on a heap that can be made to fail.
 
-use kinfs_client::{Broken, Cache, Heap, Map, Memory, Need, OutOfMemory, Shared, Snapshot, Trust};
-use kinfs_proto::limits::MAX_LOG_BATCH;
+use kinfs_client::{
+    Broken, Cache, CounterTable, Heap, Map, Memory, Need, OutOfMemory, Shared, Snapshot, Trust,
+};
+use kinfs_proto::limits::{MAX_COUNTERS, MAX_LOG_BATCH, MIN_COUNTERS};
 use kinfs_proto::meta::{CacheMode, Entry, Fact, Grant, HeldName, Outcome, Place, Reply, Request};
 use kinfs_proto::meta::{Notice, Rights, Session, Target};
 use kinfs_proto::{data::Mac, Attrs, Flags, Generation, HashKey, Ino, Instant, Kind, List, Name};
@@ -10,6 +12,7 @@ pub use kinfs_proto::{Rank, Ranks};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 pub const ROOT: Ino = Ino::ROOT;
@@ -34,6 +37,8 @@ pub const SESSION: Session = Session {
 thread_local! {
     /// How many more allocations succeed.
     pub static BUDGET: Cell<usize> = const { Cell::new(usize::MAX) };
+    /// The most invalidation counters that can be allocated.
+    pub static LARGEST_TABLE: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
 fn allocate() -> Result<(), OutOfMemory> {
@@ -75,10 +80,23 @@ impl<K: Ord + Copy, V> Map<K, V> for ScarceMap<K, V> {
     }
 }
 
+#[derive(Default)]
+pub struct ScarceCounters(<Heap as Memory>::Counters);
+
+impl CounterTable for ScarceCounters {
+    fn counters(&self) -> &[AtomicU64] {
+        self.0.counters()
+    }
+
+    fn allocate(&self, len: usize) -> Result<(), OutOfMemory> {
+        (len <= LARGEST_TABLE.get()).then(|| self.0.allocate(len)).ok_or(OutOfMemory)?
+    }
+}
+
 impl Memory for Scarce {
     type Map<K: Ord + Copy, V> = ScarceMap<K, V>;
     type Bytes = Box<[u8]>;
-    type Words = <Heap as Memory>::Words;
+    type Counters = ScarceCounters;
     type Shared = Rc<Shared<Self>>;
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
@@ -147,7 +165,7 @@ pub struct Rig {
 impl Rig {
     /// Attached, with a lease, and with the root pinned.
     pub fn new() -> Self {
-        let shared = Rc::new(Shared::new((0..4096).map(|_| Default::default()).collect()));
+        let shared = Rc::new(Shared::new(MIN_COUNTERS..=MAX_COUNTERS).unwrap());
         let mut rig = Self { cache: Cache::new(shared.clone()), shared, now: Instant(1) };
         let attach = Request::Attach { path: b"", root: None };
         let attached = Outcome::Attached { session: SESSION };

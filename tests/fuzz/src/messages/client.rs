@@ -23,7 +23,7 @@ struct Mount {
 pub fn run(mut gen: Gen) {
     let (unanswered, pinned) = Default::default();
     let mut mount =
-        Mount { cache: Cache::new(Heap::shared(64)), now: Instant(1), unanswered, pinned };
+        Mount { cache: Cache::new(Heap::shared(2..=64)), now: Instant(1), unanswered, pinned };
     mount.attach(&mut gen);
     while !gen.is_empty() {
         if mount.step(&mut gen).is_err() {

@@ -93,9 +93,10 @@ impl Kernel {
         let (sim, index) = (&world.sim, all.borrow().len());
         let (offset, per_mille) = (sim.within(1..100 * LEASE), sim.within(970..1031));
         let clock = Clock { world: world.clone(), offset, per_mille };
-        // With few seals, facts disturb each other. With many, no accident hides a missing spoil.
-        let shared = sim.pick(&[2, 256, 256]);
-        let mount = Rc::new(Mount::new(clock.clone(), shared, world.scenario.features));
+        // With few counters, facts disturb each other. With many, no accident hides a missing
+        // invalidation. From two to many, the table grows while tokens are in use.
+        let (first, most) = sim.pick(&[(2, 2), (2, 256), (256, 256), (256, 256)]);
+        let mount = Rc::new(Mount::new(clock.clone(), first..=most, world.scenario.features));
         let kernel = Rc::new(Self {
             index,
             world: world.clone(),
