@@ -21,7 +21,7 @@ fn set() -> ServerClock {
 }
 
 #[test]
-fn it_is_never_ahead_of_the_server_and_a_slow_reply_does_not_set_it_back() {
+fn the_clock_is_never_ahead_of_the_server_and_a_slow_reply_does_not_set_it_back() {
     let clock = ServerClock::default();
     clock.follow(time(1005), at(1000), at(1010));
     assert_eq!(clock.time(at(2000)), time(1995));

@@ -24,7 +24,7 @@ fn an_open_file_is_followed_once_it_has_lost_a_right_and_only_once() {
 }
 
 #[test]
-fn a_followed_change_gives_a_later_size_and_neither_a_right_nor_a_lineage() {
+fn a_followed_change_gives_a_later_size_and_neither_a_right_nor_a_data_version() {
     let mut rig = Rig::with_file();
     let before = rig.snapshot();
     rig.notice(INVALIDATE);

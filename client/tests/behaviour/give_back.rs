@@ -9,7 +9,7 @@ fn evict(rig: &mut Rig) {
 }
 
 #[test]
-fn an_evicted_inode_waits_only_a_moment_for_company() {
+fn an_evicted_inode_waits_only_a_moment_for_others() {
     let mut rig = Rig::with_file();
     evict(&mut rig);
     assert_eq!(rig.give_back(false), None);
@@ -20,7 +20,7 @@ fn an_evicted_inode_waits_only_a_moment_for_company() {
 }
 
 #[test]
-fn a_flush_does_not_wait_for_company() {
+fn a_flush_does_not_wait_for_others() {
     let mut rig = Rig::with_file();
     rig.now = rig.now + LEASE / 10;
     evict(&mut rig);
@@ -80,8 +80,8 @@ fn a_read_grant_that_was_to_end_with_its_inode_is_released_if_the_inode_comes_ba
     rig.look_up_file();
     rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
     assert!(!rig.trusts(Need::Contents));
-    let surrender = GrantReturn { ino: FILE, grant: Grant::Read, lost: false, writing: false };
-    assert_eq!(rig.cache.next_grant_return(), Some(surrender));
+    let return_grant = GrantReturn { ino: FILE, grant: Grant::Read, lost: false, writing: false };
+    assert_eq!(rig.cache.next_grant_return(), Some(return_grant));
 }
 
 #[test]

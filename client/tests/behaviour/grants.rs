@@ -1,4 +1,4 @@
-use crate::{owner::*, rig::*};
+use crate::{delegated_rig::*, rig::*};
 use kinfs_client::{AcquireStep, Need, Trust, CONCURRENT_RETURNS};
 use kinfs_proto::meta::{Fact, Grant, Notice, Request, Rights, Written};
 use kinfs_proto::{Attrs, Generation, Time};
@@ -30,7 +30,7 @@ fn pages_outlive_our_own_write_grants() {
 }
 
 #[test]
-fn another_writer_starts_a_new_lineage_however_we_hear_of_it() {
+fn another_writer_starts_a_new_data_version_however_we_hear_of_it() {
     let mut asked = Rig::with_file();
     asked.stat(trusted(FILE, 2)).unwrap();
     let mut granted = Rig::with_file();
@@ -42,7 +42,7 @@ fn another_writer_starts_a_new_lineage_however_we_hear_of_it() {
 }
 
 #[test]
-fn an_answer_that_is_not_exact_changes_neither_size_nor_lineage() {
+fn an_answer_that_is_not_exact_changes_neither_size_nor_data_version() {
     let mut rig = Rig::with_file();
     rig.stat(fact(Attrs { size: 9, ..attrs(FILE, 2) }, Rights::ACCESS, false)).unwrap();
     assert_eq!((rig.snapshot().attrs.size, rig.snapshot().data_version), (0, Generation(1)));
@@ -73,7 +73,7 @@ fn a_revoked_grants_ticket_stays_the_one_that_was_signed() {
 }
 
 #[test]
-fn a_recalled_grant_admits_nobody_and_is_surrendered_when_its_last_user_leaves() {
+fn a_recalled_grant_admits_nobody_and_is_returned_when_its_last_user_leaves() {
     let mut rig = writing();
     assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Ready);
     rig.notice(Notice::Recall { ino: FILE });
@@ -112,14 +112,14 @@ fn a_private_mapping_uses_its_grant_without_a_lease_until_that_is_revoked() {
 }
 
 #[test]
-fn a_grant_that_is_awaited_is_given_up_before_those_of_closed_files_and_beside_one() {
+fn a_grant_that_is_awaited_is_returned_before_those_of_closed_files_and_beside_one() {
     let files: Vec<Ino> = (NEW.0..NEW.0 + 7).map(Ino).collect();
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     for (name, &ino) in ["a", "b", "c", "d", "e", "f", "g"].into_iter().zip(&files) {
         assert!(rig.defers(creation(name, Kind::File, true)));
         rig.cache.closed_for_writing(ino);
     }
-    let next = |rig: &mut Rig| rig.cache.next_grant_return().map(|surrender| surrender.ino);
+    let next = |rig: &mut Rig| rig.cache.next_grant_return().map(|return_grant| return_grant.ino);
     assert_eq!([next(&mut rig), next(&mut rig)], [Some(files[0]), None]);
     rig.notice(Notice::Recall { ino: files[3] });
     rig.notice(Notice::Recall { ino: files[6] });

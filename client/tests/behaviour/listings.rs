@@ -54,7 +54,7 @@ fn many_gaps_are_asked_for_together() {
 }
 
 #[test]
-fn a_new_name_breaks_the_stamp_of_its_absence() {
+fn a_new_name_invalidates_the_token_of_its_absence() {
     let (mut rig, _) = listed();
     let token = rig.cache.resolve(place("z"), rig.now).unwrap().token;
     rig.invalidate("z");

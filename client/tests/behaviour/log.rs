@@ -1,4 +1,4 @@
-use crate::{owner::*, rig::*};
+use crate::{delegated_rig::*, rig::*};
 use kinfs_client::{Broken, Deferral};
 use kinfs_proto::limits::{MAX_BATCH, MAX_INLINE, MAX_LOG_BYTES, MAX_LOG_CHANGES};
 use kinfs_proto::meta::{Fact, Notice, Outcome, Request, Session};
@@ -7,13 +7,13 @@ use kinfs_proto::{Ino, Kind, Version};
 const INODES: [Ino; 3] = [NEW, Ino(101), Ino(102)];
 
 fn with_three_creations() -> Rig {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     assert!(["a", "b", "c"].into_iter().all(|name| rig.creates(name)));
     rig
 }
 
 fn with_open_file() -> Rig {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     assert!(rig.defers(creation("a", Kind::File, true)));
     rig
 }
@@ -73,7 +73,7 @@ fn a_new_connection_carries_just_what_the_server_has_not_applied() {
 }
 
 #[test]
-fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
+fn a_revoked_delegation_loses_the_rest_of_the_log_and_is_reported_once() {
     let mut rig = with_three_creations();
     rig.batch();
     let mark = rig.cache.links.flush_log(Rank::ROOT);
@@ -87,7 +87,7 @@ fn a_forfeit_loses_the_rest_of_the_log_and_is_reported_once() {
 }
 
 #[test]
-fn a_forfeit_after_the_last_change_was_applied_loses_nothing() {
+fn a_revoked_delegation_after_the_last_change_was_applied_loses_nothing() {
     let mut rig = with_three_creations();
     rig.batch();
     rig.attach_again(Session { resumed: true, applied: 3, delegation_revoked: true, ..SESSION });
@@ -103,7 +103,7 @@ fn a_server_that_has_forgotten_the_client_gets_none_of_its_log() {
 
 #[test]
 fn a_full_log_makes_changes_wait_and_leaves_in_lists_that_the_server_takes() {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     assert!((0..MAX_LOG_CHANGES).all(|_| rig.defers(chmod(ROOT, 0))));
     assert_eq!(rig.cache.defer(&chmod(ROOT, 0), rig.now), Deferral::Wait);
     let lengths: Vec<_> = std::iter::from_fn(|| rig.batch()).map(|batch| batch.1.len()).collect();
@@ -156,9 +156,9 @@ fn only_the_last_close_logs_the_release() {
 
 #[test]
 fn a_change_that_there_is_no_memory_to_log_leaves_no_trace() {
-    // The inode, the change's bytes, and their place in the log.
+    // There are three allocations: the inode, the change's bytes, and their place in the log.
     for budget in 0..3 {
-        let mut rig = Rig::owner();
+        let mut rig = Rig::delegated();
         BUDGET.set(budget);
         assert!(!rig.creates("a"));
         BUDGET.set(usize::MAX);

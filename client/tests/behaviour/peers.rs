@@ -10,7 +10,7 @@ use std::time::Duration;
 const SECOND: Duration = Duration::from_secs(1);
 const OFFER: Request<'static> = Request::Offer { key: KEY, port: 9, clear: false };
 
-/// With [`FILE`], and a server that has had the offer.
+/// A rig with [`FILE`], and with a server that has had the offer.
 fn offering() -> Rig {
     let mut rig = Rig::with_file();
     rig.cache.peers.offer(KEY, 9, false);
@@ -22,7 +22,7 @@ fn opened(ino: Ino, generation: u64) -> Opened {
     Opened { ino, generation: Generation(generation) }
 }
 
-/// To `holder`, which began earlier.
+/// A hint for `holder`, which began earlier.
 fn hint(holder: u64, Opened { ino, generation }: Opened) -> PeerHint {
     let peer = Peer { client: ClientId(holder), ..Peer::default() };
     PeerHint {
@@ -83,7 +83,7 @@ fn the_holder_that_a_reply_names_last_is_asked_first() {
 }
 
 #[test]
-fn leads_are_bounded_and_name_nobody_twice() {
+fn hints_are_bounded_and_name_nobody_twice() {
     let mut rig = offering();
     for holder in [1, 2, 3, 4, 5, 6, 5] {
         name(&mut rig, holder, 1, true);
@@ -103,7 +103,7 @@ fn later_readers_are_asked_last_and_displace_only_one_earlier_holder() {
 }
 
 #[test]
-fn a_lead_is_good_only_while_its_generation_is_ours() {
+fn a_hint_is_good_only_while_its_generation_is_ours() {
     let mut rig = offering();
     name(&mut rig, 1, 1, true);
     rig.stat(trusted(FILE, 2)).unwrap();
@@ -146,7 +146,7 @@ fn a_mount_that_offers_nothing_asks_nobody_and_reports_nothing() {
 }
 
 #[test]
-fn an_evicted_file_loses_its_leads_and_is_not_reported() {
+fn an_evicted_file_loses_its_hints_and_is_not_reported() {
     let mut rig = offering();
     name(&mut rig, 1, 1, true);
     assert_eq!(fetch(&mut rig, FILE), [1]);
@@ -168,7 +168,7 @@ fn what_finds_no_memory_is_dropped_and_breaks_nothing() {
 }
 
 #[test]
-fn the_files_that_have_leads_or_wait_to_be_reported_are_bounded() {
+fn the_files_that_have_hints_or_wait_to_be_reported_are_bounded() {
     let (mut rig, inodes) = (offering(), 3..MAX_PEER_FILES as u64 + 10);
     for attrs in files(inodes.clone()) {
         pin(&mut rig, attrs);
@@ -184,32 +184,32 @@ fn the_files_that_have_leads_or_wait_to_be_reported_are_bounded() {
 }
 
 #[test]
-fn only_the_generation_that_we_have_is_lent() {
+fn only_the_generation_that_we_have_is_served() {
     let mut rig = offering();
-    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
+    let serves = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
     rig.acquire(Grant::Read, 1);
-    assert_eq!(lends(&rig), [Some(Generation(1)), None]);
+    assert_eq!(serves(&rig), [Some(Generation(1)), None]);
     rig.stat(fact(attrs(FILE, 2), Rights::ACCESS, false)).unwrap();
-    assert_eq!(lends(&rig), [Some(Generation(1)), None]);
+    assert_eq!(serves(&rig), [Some(Generation(1)), None]);
     rig.stat(trusted(FILE, 2)).unwrap();
-    assert_eq!(lends(&rig), [None, Some(Generation(2))]);
+    assert_eq!(serves(&rig), [None, Some(Generation(2))]);
     assert_eq!(rig.cache.may_serve(Ino(3), Generation(2)), None);
 }
 
 #[test]
-fn a_writer_lends_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
+fn a_writer_serves_nothing_until_its_grant_has_ended_and_then_its_own_pages() {
     let mut rig = offering();
-    let lends = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
+    let serves = |rig: &Rig| [1, 2].map(|number| rig.cache.may_serve(FILE, Generation(number)));
     rig.cache.inodes.opened_for_writing(FILE);
     rig.acquire(Grant::Write, 2);
-    assert_eq!(lends(&rig), [None, None]);
+    assert_eq!(serves(&rig), [None, None]);
     rig.cache.closed_for_writing(FILE);
     rig.cache.next_grant_return().unwrap();
     let release = Request::Release { ino: FILE, written: None, writing: false };
     rig.ask_file(release, &[trusted(FILE, 2)]).unwrap();
-    assert_eq!(lends(&rig), [None, None]);
+    assert_eq!(serves(&rig), [None, None]);
     rig.cache.grant_returned(FILE);
-    assert_eq!(lends(&rig), [None, Some(Generation(1))]);
+    assert_eq!(serves(&rig), [None, Some(Generation(1))]);
 }
 
 #[test]
@@ -299,20 +299,20 @@ fn a_file_is_reported_once_for_each_reading_and_generation() {
 }
 
 #[test]
-fn tallies_add_up_for_each_holder_and_generation() {
+fn statistics_add_up_for_each_holder_and_generation() {
     let (mut rig, [old, new]) = (offering(), [opened(FILE, 1), opened(FILE, 2)]);
     for (holder, file, asked, got) in
         [(1, new, 8, 5), (2, old, 4, 4), (1, new, 2, 1), (2, new, u32::MAX, 0), (2, new, 3, 3)]
     {
         rig.cache.count_peer_pages(&hint(holder, file), asked, got);
     }
-    let tally = |holder, asked, got| PeerStats { file: new, holder: ClientId(holder), asked, got };
-    assert_eq!(report_later(&mut rig).unwrap().1, [tally(1, 10, 6), tally(2, u32::MAX, 3)]);
+    let stats = |holder, asked, got| PeerStats { file: new, holder: ClientId(holder), asked, got };
+    assert_eq!(report_later(&mut rig).unwrap().1, [stats(1, 10, 6), stats(2, u32::MAX, 3)]);
     assert_eq!(report_later(&mut rig), None);
 }
 
 #[test]
-fn leads_end_with_a_change_of_mode() {
+fn hints_end_with_a_change_of_mode() {
     let mut rig = offering();
     name(&mut rig, 7, 1, true);
     let mut changed = Attrs { version: Version(2), ..attrs(FILE, 1) };
@@ -324,7 +324,7 @@ fn leads_end_with_a_change_of_mode() {
 }
 
 #[test]
-fn a_revocation_ends_all_leads_and_changes_the_key_even_if_it_was_missed() {
+fn a_revocation_ends_all_hints_and_changes_the_key_even_if_it_was_missed() {
     let mut rig = offering();
     name(&mut rig, 1, 1, true);
     assert_eq!((fetch(&mut rig, FILE), rig.cache.peers.serving_key(KEY)), (vec![1], KEY));
@@ -340,7 +340,7 @@ fn a_revocation_ends_all_leads_and_changes_the_key_even_if_it_was_missed() {
 }
 
 #[test]
-fn nothing_is_lent_without_a_lease() {
+fn nothing_is_served_without_a_lease() {
     let mut rig = offering();
     assert!(rig.cache.may_serve(FILE, Generation(1)).is_some());
     rig.now = rig.now + 3600 * SECOND;

@@ -21,7 +21,7 @@ fn stat() -> Request<'static> {
     Need::Status.question(FILE, Version(0), 0)
 }
 
-/// With [`FILE`] trusted, at rank 1.
+/// A rig with [`FILE`] trusted, at rank 1.
 fn moved() -> Rig {
     let mut rig = Rig::with_file();
     rig.attach_again(PINNED);

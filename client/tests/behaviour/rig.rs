@@ -137,7 +137,7 @@ pub fn fact(attrs: Attrs, rights: Rights, exact: bool) -> Fact<'static> {
     Fact::Inode { attrs, rights, cache_mode: CacheMode::Notify, exact, read: Mac::default() }
 }
 
-/// `ino` at `generation`, with every right.
+/// The fact that `ino` is at `generation`, with every right.
 pub fn trusted(ino: Ino, generation: u64) -> Fact<'static> {
     fact(attrs(ino, generation), Rights::ACCESS | Rights::STATUS, true)
 }
@@ -163,7 +163,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// Attached, with a lease, and with the root pinned.
+    /// A rig that is attached, with a lease, and with the root pinned.
     pub fn new() -> Self {
         let shared = Rc::new(Shared::new(MIN_COUNTERS..=MAX_COUNTERS).unwrap());
         let mut rig = Self { cache: Cache::new(shared.clone()), shared, now: Instant(1) };
@@ -175,7 +175,7 @@ impl Rig {
         rig
     }
 
-    /// The same, with [`FILE`] pinned at generation one.
+    /// Like [`Self::new`], with [`FILE`] pinned at generation one.
     pub fn with_file() -> Self {
         let mut rig = Self::new();
         rig.look_up_file();
@@ -256,7 +256,7 @@ impl Rig {
         self.ask(request, Outcome::Fragments { from, next, entries }, facts).unwrap();
     }
 
-    /// The same for `files`, each named by its number.
+    /// Like [`Self::prefetch`], for `files` that are each named by its number.
     pub fn prefetch_files(&mut self, files: impl IntoIterator<Item = Attrs>) {
         let files: Vec<_> =
             files.into_iter().map(|attrs| (attrs.ino.0.to_string(), attrs)).collect();

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 #[test]
 fn each_name_has_an_id_of_its_own_that_leads_back_to_it_until_the_table_is_full() {
     let mut table = StandIns::<Heap>::default();
-    // So many that dozens have the same hash.
+    // There are so many names that dozens have the same hash.
     let names = Vec::from_iter((0..MAX_STAND_INS).map(|index| format!("user{index}").into_bytes()));
     let ids = Vec::from_iter(names.iter().map(|name| table.id_of(name).unwrap()));
     assert_eq!(BTreeSet::from_iter(&ids).len(), names.len());

@@ -4,7 +4,7 @@ use kinfs_proto::meta::{Caller, Changes, Notice, Outcome, Reply, Request, Rights
 use kinfs_proto::{List, Position, Time};
 
 #[test]
-fn an_invalidation_breaks_only_the_stamps_of_its_rights_and_is_acknowledged_once() {
+fn an_invalidation_ends_only_the_tokens_of_its_rights_and_is_acknowledged_once() {
     let mut rig = Rig::with_file();
     let snapshot = rig.snapshot();
     rig.notice(Notice::Invalidate { ino: FILE, rights: Rights::STATUS, name: None });
@@ -48,7 +48,7 @@ fn nothing_that_our_own_change_disturbs_is_trusted_until_its_reply() {
 }
 
 #[test]
-fn a_broken_connection_ends_all_trust_and_keeps_the_lineage() {
+fn a_broken_connection_ends_all_trust_and_keeps_the_data_version() {
     let mut rig = Rig::with_file();
     let before = rig.snapshot();
     rig.cache.disconnected(Rank::ROOT);

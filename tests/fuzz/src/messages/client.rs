@@ -155,7 +155,7 @@ impl Mount {
         }
     }
 
-    /// What the module's threads do.
+    /// Does what the module does in the background.
     fn tidy_up(&mut self) {
         let (cache, now) = (&mut self.cache, self.now);
         cache.tick(now);

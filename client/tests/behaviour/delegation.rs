@@ -1,11 +1,11 @@
-use crate::{owner::*, rig::*};
+use crate::{delegated_rig::*, rig::*};
 use kinfs_client::{Deferral, Need, Trust};
 use kinfs_proto::meta::{Notice, Request, Rights, Session};
 use kinfs_proto::{Ino, Kind};
 
 #[test]
 fn a_deferred_change_shows_at_once_and_ends_no_trust() {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     let absence = rig.cache.resolve(place("a"), rig.now).unwrap().token;
     let status = rig.cache.inodes.snapshot(ROOT).unwrap().status;
     assert!(rig.creates("a"));
@@ -18,7 +18,7 @@ fn a_deferred_change_shows_at_once_and_ends_no_trust() {
 
 #[test]
 fn what_the_server_might_refuse_is_not_deferred() {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     assert!(rig.defers(creation("d", Kind::Directory, false)));
     rig.look_up_file();
     rig.invalidate("unknown");
@@ -47,7 +47,7 @@ fn nothing_is_deferred_without_the_lease_or_a_right_or_behind_a_change_of_our_ow
         |rig| rig.attach_again(Session { resumed: true, ..SESSION }),
     ];
     for (index, obstacle) in obstacles.into_iter().enumerate() {
-        let mut rig = Rig::owner();
+        let mut rig = Rig::delegated();
         obstacle(&mut rig);
         assert!(!rig.defers(chmod(ROOT, 0)), "obstacle {index}");
     }
@@ -55,7 +55,7 @@ fn nothing_is_deferred_without_the_lease_or_a_right_or_behind_a_change_of_our_ow
 
 #[test]
 fn reserved_numbers_are_used_in_order_until_there_are_none() {
-    let mut rig = Rig::owner();
+    let mut rig = Rig::delegated();
     assert!(rig.creates("first"));
     rig.notice(Notice::Reserved { first: Ino(200), count: 2, bytes: 0 });
     assert_eq!((0..20).take_while(|number| rig.creates(&number.to_string())).count(), 11);
@@ -63,8 +63,8 @@ fn reserved_numbers_are_used_in_order_until_there_are_none() {
 }
 
 #[test]
-fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
-    let mut rig = Rig::owner();
+fn a_recall_ends_deferring_at_once_and_the_return_follows_the_log() {
+    let mut rig = Rig::delegated();
     assert!(rig.creates("a"));
     rig.notice(Notice::RecallDelegation { term: 0 });
     assert!(
@@ -81,9 +81,9 @@ fn a_reclaim_ends_deferring_at_once_and_its_yield_follows_the_log() {
     assert_eq!(rig.resolves("a"), Some(true));
 }
 
-/// It has yielded unasked, along with a renewal.
-fn idle_owner() -> Rig {
-    let mut rig = Rig::owner();
+/// A rig that has returned its delegation unasked, along with a renewal.
+fn idle() -> Rig {
+    let mut rig = Rig::delegated();
     rig.now = rig.now + LEASE / 2;
     assert_eq!(rig.cache.links[Rank::ROOT].take_delegation_return(rig.now), None);
     rig.cache.sending(Rank::ROOT, &Request::Renew);
@@ -95,8 +95,8 @@ fn idle_owner() -> Rig {
 }
 
 #[test]
-fn an_owner_that_is_busy_does_not_yield_with_its_renewal() {
-    let mut rig = Rig::owner();
+fn a_delegation_in_use_is_not_returned_with_a_renewal() {
+    let mut rig = Rig::delegated();
     rig.now = rig.now + LEASE / 2;
     assert!(rig.creates("a") && rig.batch().is_some());
     rig.cache.sending(Rank::ROOT, &Request::Renew);
@@ -107,25 +107,25 @@ fn an_owner_that_is_busy_does_not_yield_with_its_renewal() {
 }
 
 #[test]
-fn ownership_that_has_crossed_a_yield_is_void() {
-    let mut rig = idle_owner();
-    rig.own(0, ROOT);
+fn a_delegation_that_has_crossed_a_return_is_void() {
+    let mut rig = idle();
+    rig.delegate(0, ROOT);
     assert!(!rig.creates("a"));
-    rig.own(1, ROOT);
+    rig.delegate(1, ROOT);
     assert!(rig.creates("a"));
 }
 
 #[test]
-fn a_reclaim_that_has_crossed_a_yield_is_not_answered_again() {
-    let mut rig = idle_owner();
+fn a_recall_that_has_crossed_a_return_is_not_answered_again() {
+    let mut rig = idle();
     rig.notice(Notice::RecallDelegation { term: 0 });
     assert!(!rig.cache.links[Rank::ROOT].delegation.owes_return());
 }
 
 #[test]
-fn a_new_term_does_not_bring_back_what_an_earlier_one_owned() {
-    let mut rig = idle_owner();
+fn a_new_term_does_not_bring_back_what_was_delegated_in_an_earlier_one() {
+    let mut rig = idle();
     rig.look_up_file();
-    rig.own(1, FILE);
+    rig.delegate(1, FILE);
     assert!(rig.cache.is_delegated(FILE) && !rig.cache.is_delegated(ROOT));
 }

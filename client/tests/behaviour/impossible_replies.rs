@@ -133,7 +133,7 @@ fn another_file_system_or_an_absurd_lease_is_refused_on_attaching_again() {
 fn a_reply_that_memory_runs_out_in_leaves_nothing_pinned_and_can_be_repeated() {
     let place = place("f");
     let facts = [trusted(FILE, 1), Fact::Name { place, target: Some(TARGET), held: true }];
-    // The inode, the name's bytes, and its place in the table.
+    // There are three allocations: the inode, the name's bytes, and its place in the table.
     for budget in 0..3 {
         let mut rig = Rig::new();
         BUDGET.set(budget);

@@ -17,36 +17,36 @@ fn acquire(rig: &mut Rig, cache_mode: CacheMode) {
     rig.answer(Request::Acquire { ino: FILE, grant }, outcome, &facts, begin).unwrap();
 }
 
-/// With `hasty`, the next write comes before the surrender is over.
-fn surrender(rig: &mut Rig, hasty: bool) {
+/// Returns the grant. With `contended`, the next write comes before that is over.
+fn return_grant(rig: &mut Rig, contended: bool) {
     assert_eq!(rig.cache.next_grant_return().unwrap().ino, FILE);
-    if hasty {
+    if contended {
         assert_eq!(rig.cache.begin_use(FILE, Grant::Write, rig.now), AcquireStep::Wait);
     }
     rig.cache.grant_returned(FILE);
 }
 
-/// In the midst of a write that follows one for each of `haste`.
-fn after(haste: &[bool], cache_mode: CacheMode) -> Rig {
+/// A rig in the midst of a write that follows one write for each of `contention`.
+fn after(contention: &[bool], cache_mode: CacheMode) -> Rig {
     let mut rig = Rig::with_file();
     rig.cache.inodes.opened_for_writing(FILE);
-    for &hasty in haste {
+    for &contended in contention {
         acquire(&mut rig, CacheMode::Shared);
         assert!(rig.snapshot().direct);
         rig.cache.end_use(FILE, true);
-        surrender(&mut rig, hasty);
+        return_grant(&mut rig, contended);
     }
     acquire(&mut rig, cache_mode);
     rig
 }
 
-fn in_stint() -> Rig {
+fn in_hold_time() -> Rig {
     after(&[true, true], CacheMode::Shared)
 }
 
 #[test]
-fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recall() {
-    let mut rig = in_stint();
+fn a_writer_that_does_not_pause_buffers_until_its_hold_time_ends_in_spite_of_a_recall() {
+    let mut rig = in_hold_time();
     rig.notice(RECALL);
     rig.cache.end_use(FILE, true);
     rig.cache.tick(rig.now);
@@ -60,14 +60,14 @@ fn a_writer_that_does_not_pause_buffers_until_its_stint_ends_in_spite_of_a_recal
     }
     assert!(!rig.cache.grants.has_grant_returns());
     rig.cache.tick(rig.now + MIN_HOLD_TIME / 4);
-    surrender(&mut rig, true);
+    return_grant(&mut rig, true);
     acquire(&mut rig, CacheMode::Shared);
     assert!(!rig.snapshot().direct);
 }
 
 #[test]
-fn a_stint_is_counted_from_the_end_of_its_first_call() {
-    let mut rig = in_stint();
+fn a_hold_time_is_counted_from_the_end_of_its_first_call() {
+    let mut rig = in_hold_time();
     rig.cache.tick(rig.now);
     rig.now = rig.now + 2 * MIN_HOLD_TIME;
     rig.cache.tick(rig.now);
@@ -78,8 +78,8 @@ fn a_stint_is_counted_from_the_end_of_its_first_call() {
 }
 
 #[test]
-fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
-    let mut rig = in_stint();
+fn a_hold_time_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
+    let mut rig = in_hold_time();
     rig.notice(RECALL);
     assert_eq!(rig.cache.join_write(FILE), Some(AcquireStep::Ready));
     rig.cache.end_use(FILE, false);
@@ -91,10 +91,10 @@ fn a_stint_that_a_page_fault_has_begun_ends_although_its_users_overlap() {
 
 #[test]
 fn a_writer_that_pauses_releases_after_each_call() {
-    for haste in [&[false, false][..], &[true], &[true, false, true]] {
-        let mut rig = after(haste, CacheMode::Shared);
+    for contention in [&[false, false][..], &[true], &[true, false, true]] {
+        let mut rig = after(contention, CacheMode::Shared);
         rig.cache.end_use(FILE, true);
-        assert!(rig.cache.grants.has_grant_returns(), "{haste:?}");
+        assert!(rig.cache.grants.has_grant_returns(), "{contention:?}");
     }
 }
 
@@ -109,11 +109,11 @@ fn the_grant_of_a_file_that_is_no_longer_shared_is_kept_until_it_is_recalled() {
 }
 
 #[test]
-fn closing_the_file_or_losing_the_grant_ends_a_stint() {
+fn closing_the_file_or_losing_the_grant_ends_a_hold_time() {
     let ends: [fn(&mut Rig); 2] =
         [|rig| rig.cache.closed_for_writing(FILE), |rig| rig.notice(Notice::Revoked { ino: FILE })];
     for end in ends {
-        let mut rig = in_stint();
+        let mut rig = in_hold_time();
         rig.cache.end_use(FILE, true);
         end(&mut rig);
         assert!(rig.cache.grants.has_grant_returns() && rig.snapshot().direct);
@@ -121,8 +121,8 @@ fn closing_the_file_or_losing_the_grant_ends_a_stint() {
 }
 
 #[test]
-fn a_grant_that_only_a_mapping_has_used_outlasts_its_stint_until_it_is_recalled() {
-    let mut rig = in_stint();
+fn a_grant_that_only_a_mapping_has_used_outlasts_its_hold_time_until_it_is_recalled() {
+    let mut rig = in_hold_time();
     rig.cache.end_use(FILE, false);
     [rig.now, rig.now + MIN_HOLD_TIME].into_iter().for_each(|now| rig.cache.tick(now));
     assert!(!rig.cache.grants.has_grant_returns());

@@ -1,4 +1,4 @@
-//! The rig as the owner of the root.
+//! The rig with a delegation for the root.
 
 use crate::rig::*;
 use kinfs_client::Deferral;
@@ -27,16 +27,16 @@ pub fn chmod(ino: Ino, mode: u16) -> Request<'static> {
 }
 
 impl Rig {
-    /// Owns the root, knows it to be empty, and has ten numbers and two blocks reserved.
-    pub fn owner() -> Self {
+    /// A rig that has a delegation for the root, knows the root to be empty, and has ten numbers and two blocks reserved.
+    pub fn delegated() -> Self {
         let mut rig = Self::new();
         rig.prefetch(&[], &[]);
         rig.notice(Notice::Reserved { first: NEW, count: 10, bytes: 1024 });
-        rig.own(0, ROOT);
+        rig.delegate(0, ROOT);
         rig
     }
 
-    pub fn own(&mut self, term: u32, ino: Ino) {
+    pub fn delegate(&mut self, term: u32, ino: Ino) {
         let inodes = [ino];
         let facts = [trusted(ino, 1), Fact::Delegated { term, inodes: List::new(&inodes) }];
         self.ask(chmod(ino, 0o644), Outcome::Inode { ino }, &facts).unwrap();
