@@ -2,12 +2,10 @@
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use kinfs_auth::expiry::parse_validity;
-use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::{Policy, Rank};
-use kinfs_server::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch, RoleSet};
-use kinfs_server::{parse_encrypt, Encrypt};
-use kinfs_server::{parse_io_servers, parse_rank, parse_role_set, parse_share, Placement, Rados};
-use std::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
+use kinfs_server::{parse_io_servers, parse_policy, parse_rank, parse_share, parse_size};
+use kinfs_server::{Placement, Rados, Settings};
+use std::num::{NonZeroU64, NonZeroU8};
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 /// A shared POSIX file system for Linux clusters.
@@ -46,7 +44,7 @@ pub enum Command {
         /// A file or a directory on a kinfs mount
         path: PathBuf,
     },
-    /// Check that this host can mount, and say how to mend what is amiss
+    /// Check that this host can mount, and say how to fix what is wrong
     #[command(after_help = "It exits with 1 if it finds a problem. A warning alone gives 0.")]
     Doctor {
         /// Print one JSON object
@@ -55,7 +53,7 @@ pub enum Command {
         /// The server to try [default: those that are mounted, or in /etc/fstab]
         #[arg(value_name = "SERVER[:PORT]", requires = "credential")]
         server: Option<String>,
-        /// The credential to try it with
+        /// The credential to try the server with
         #[arg(long, value_name = "FILE", requires = "server")]
         credential: Option<PathBuf>,
     },
@@ -96,7 +94,8 @@ pub enum Command {
         dir: PathBuf,
         /// A new file, or - for standard output
         file: PathBuf,
-        /// Pass it through this shell command, such as zstd; if either fails, the backup does
+        /// Pass the backup through this shell command, such as zstd; if either fails, the backup
+        /// does
         #[arg(long, value_name = "COMMAND")]
         filter: Option<String>,
         #[command(flatten)]
@@ -162,7 +161,7 @@ pub struct Ceph {
     /// The cephx user, without "client."
     #[arg(long, value_name = "USER", requires = "ceph_conf")]
     ceph_user: Option<String>,
-    /// Its key [default: where the configuration says]
+    /// The user's key [default: where the configuration says]
     #[arg(long, value_name = "FILE", value_parser = parse_path, requires = "ceph_conf")]
     keyring: Option<String>,
     /// A replicated pool for the metadata
@@ -197,54 +196,8 @@ impl Ceph {
 pub struct Serve {
     /// The cluster's directory
     pub dir: PathBuf,
-    /// Where to listen [default: 127.0.0.1:7433]
-    #[arg(long, value_name = "ADDR[:PORT]")]
-    pub listen: Option<String>,
-    /// The least that a mount must encrypt [default: metadata]
-    #[arg(long, value_name = "all|metadata", value_parser = parse_encrypt)]
-    pub encrypt: Option<Encrypt>,
-    /// Run only the metadata server, or only the I/O server [default: both]
-    #[arg(long, value_name = "mds|iod|both", value_parser = parse_role_set)]
-    pub role: Option<RoleSet>,
-    /// On RADOS, where others reach it [default: where it listens]
-    #[arg(long, value_name = "HOST[:PORT]")]
-    pub advertise: Option<String>,
-    /// On RADOS, the rank to serve, or to stand by for [default: 0]
-    #[arg(long, value_name = "N", value_parser = parse_rank)]
-    pub rank: Option<Rank>,
-    /// On RADOS, its own share of the contents [default: 0]
-    #[arg(long, value_name = "N", value_parser = parse_share)]
-    pub share: Option<u8>,
-    /// adaptive, notify or revalidate [default: adaptive]
-    #[arg(long, value_parser = parse_policy)]
-    pub policy: Option<Policy>,
-    /// How long others wait for a silent client [default: 10]
-    #[arg(long, value_name = "SECONDS", value_parser = parse_lease)]
-    pub lease: Option<Duration>,
-    /// Memory for metadata, such as 256M [default: a quarter of all]
-    #[arg(long, value_name = "SIZE", value_parser = parse_cache)]
-    pub cache: Option<u64>,
-    /// Memory for blocks of the store [default: a quarter of --cache, or of all]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub store_cache: Option<u64>,
-    /// Inodes and names to track for clients [default: one for each KiB of --cache]
-    #[arg(long, value_name = "N")]
-    pub max_holds: Option<NonZeroUsize>,
-    /// Let the sole user of a directory change it without waiting [default: on]
-    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
-    pub directory_grants: Option<bool>,
-    /// Store small files with their metadata [default: on]
-    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
-    pub inline_files: Option<bool>,
-    /// Give Prometheus metrics over HTTP there [default: nowhere]
-    #[arg(long, value_name = "ADDR[:PORT]")]
-    pub metrics: Option<String>,
-    /// What the lines of the log look like [default: text]
-    #[arg(long, value_name = "text|json", value_parser = parse_log_format)]
-    pub log_format: Option<LogFormat>,
-    /// error, warn, info or debug [default: info]
-    #[arg(long, value_name = "LEVEL", value_parser = parse_log_level)]
-    pub log_level: Option<tracing::Level>,
+    #[command(flatten)]
+    pub settings: Settings,
     /// Log every connection, as --log-level debug does
     #[arg(short, long, conflicts_with = "log_level")]
     pub verbose: bool,
@@ -261,10 +214,10 @@ pub struct Stats {
     /// A mount point, or a cluster's directory
     #[arg(value_name = "MOUNTPOINT|DIR", required_unless_present = "prometheus")]
     pub path: Option<PathBuf>,
-    /// Only those of the metadata server that has this rank
+    /// Only the counters of the metadata server that has this rank
     #[arg(long, value_name = "N", value_parser = parse_rank)]
     pub rank: Option<Rank>,
-    /// Only those of the I/O server that has this share
+    /// Only the counters of the I/O server that has this share
     #[arg(long, value_name = "N", value_parser = parse_share)]
     pub share: Option<u8>,
 }
@@ -345,7 +298,7 @@ pub struct Enroll {
     /// Treat the host's root as nobody
     #[arg(long)]
     pub root_squash: bool,
-    /// How long it is good for, as in 12h, 90d or 1y [default: 10y]
+    /// How long the credential is good for, as in 12h, 90d or 1y [default: 10y]
     #[arg(long, value_name = "TIME", value_parser = parse_validity)]
     pub valid_for: Option<Duration>,
 }
@@ -363,7 +316,7 @@ pub struct Revoke {
     /// Only the credential with this serial, from its file or from "kinfs clients"
     #[arg(long, value_parser = parse_serial)]
     pub serial: Option<u64>,
-    /// Even if this directory has no record of enrolling it
+    /// Revoke even if this directory has no record of enrolling it
     #[arg(long)]
     pub force: bool,
 }
@@ -379,7 +332,7 @@ fn parse_serial(text: &str) -> Result<u64, &'static str> {
     serial.ok_or("a serial has 16 hexadecimal digits")
 }
 
-/// Absolute, since it goes into `kinfs.toml`.
+/// Makes a path absolute, since it goes into `kinfs.toml`.
 fn parse_path(text: &str) -> Result<String, String> {
     let path = std::path::absolute(text).map_err(|error| error.to_string())?;
     path.into_os_string().into_string().map_err(|_| "the path is not UTF-8".into())

@@ -56,10 +56,10 @@ const SUPERBLOCK: &[(&str, MountFlags)] = &[
     ("lazytime", MountFlags::LAZYTIME),
 ];
 
-/// Seconds.
+/// The longest `retry`, in seconds.
 const MAX_RETRY: u64 = 86_400;
 
-/// What `-o` asks for.
+/// The options that `-o` gives.
 #[derive(Debug, PartialEq)]
 pub struct Options {
     /// Whether to change a mount instead of making one.
@@ -73,7 +73,7 @@ pub struct Options {
     /// Whether `user=NAME` has been seen. mount(8) of util-linux 2.38 adds `suid,dev` after that
     /// unasked, so they are no request.
     after_user_name: bool,
-    /// What goes to `fsconfig`, in order.
+    /// The parameters that go to `fsconfig`, in order.
     pub parameters: Vec<(OsString, Option<OsString>)>,
 }
 

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 /// A kinfs mount.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mounted {
-    /// Its servers and its path, as they were given to `mount`.
+    /// The mount's servers and path, as they were given to `mount`.
     pub source: PathBuf,
-    /// Where it is.
+    /// The mount point.
     pub point: PathBuf,
-    /// In the module's order.
+    /// The counters, in the module's order.
     pub counters: Vec<(String, u64)>,
 }
 
@@ -41,7 +41,7 @@ pub fn mounts(table: &[u8]) -> Vec<Mounted> {
     mounts
 }
 
-/// The counters of the one at `point`, if there is one.
+/// The counters of the mount at `point`, if there is one.
 pub fn counters(table: &[u8], point: &Path) -> Option<Vec<(String, u64)>> {
     mounts(table).into_iter().find(|mount| mount.point == point).map(|mount| mount.counters)
 }

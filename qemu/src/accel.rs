@@ -18,8 +18,8 @@ use crate::{
 
 /// Under a KVM that works, the kernel boots in about a second.
 const PROBE_LIMIT: Duration = Duration::from_secs(10);
-/// What the kernel's fastest AES-GCM under emulation needs, and no more: other features, such as
-/// ERMS, make it pick code that is slow to emulate.
+/// The features that the kernel's fastest AES-GCM under emulation needs, and no more: other
+/// features, such as ERMS, make it pick code that is slow to emulate.
 ///
 /// QEMU 7.2's `cmpxchg16b` can leave a pointer in the flags, and the next interrupt then panics the
 /// kernel with a double fault in the slab allocator.
@@ -36,7 +36,7 @@ pub enum Accel {
 }
 
 impl Accel {
-    /// What KINFS_ACCEL says, else KVM if a guest has been seen to run under it.
+    /// Chooses what KINFS_ACCEL says, and else KVM if a guest has been seen to run under it.
     pub fn choose(build: &Build, state: &State) -> Result<Self> {
         if let Some(name) = env::var("KINFS_ACCEL").ok().filter(|name| !name.is_empty()) {
             return Self::parse(&name).context("KINFS_ACCEL");

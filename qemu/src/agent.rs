@@ -55,7 +55,8 @@ pub fn main() -> Result<u8> {
                     outlet.send(session, Kind::Exit, &[FAILED])?;
                 }
             },
-            // It fails once the command has closed its input, and then the bytes are not wanted.
+            // Sending fails once the command has closed its input, and then the bytes are not
+            // wanted.
             (Kind::Stdin, Some((_, input))) => drop(input.send(payload)),
             (Kind::Consumed, Some((job, _))) => job.window.release(),
             (Kind::Hangup, Some((job, _))) => {
@@ -192,7 +193,7 @@ impl Job {
     fn hang_up(&self) {
         self.window.close();
         if self.status.get().is_none() {
-            // It fails only if the command has just ended.
+            // The kill fails only if the command has just ended.
             let _ = killpg(self.group, Signal::SIGKILL);
         }
     }

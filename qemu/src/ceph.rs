@@ -20,7 +20,7 @@ pub struct Ceph {
 }
 
 impl Ceph {
-    /// Returns once its pools can be used.
+    /// Starts Ceph, and returns once its pools can be used.
     pub fn start(build: &Build, state: &State, osds: u8) -> Result<Self> {
         let dir = state.file("ceph");
         let ceph = Self {
@@ -38,13 +38,14 @@ impl Ceph {
         script
     }
 
-    /// For the cluster's command. With them, Ceph's own tools work as its administrator.
+    /// The environment variables for the cluster's command. With them, Ceph's own tools work as its
+    /// administrator.
     pub fn variables(&self) -> [(&str, &PathBuf); 3] {
         let Self { conf, keyring, .. } = self;
         [("KINFS_CEPH_CONF", conf), ("KINFS_CEPH_KEYRING", keyring), ("CEPH_CONF", conf)]
     }
 
-    /// For `kinfs init`.
+    /// The options for `kinfs init`.
     pub fn init_options(&self) -> Vec<OsString> {
         let names = "--ceph-user kinfs --meta-pool kinfs-meta --data-pool kinfs-data".split(' ');
         let files = [("--ceph-conf", &self.conf), ("--keyring", &self.keyring)];

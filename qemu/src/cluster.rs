@@ -9,11 +9,10 @@ use std::{
     path::PathBuf,
     process::{Command, Stdio},
     sync::{Arc, Mutex},
-    thread,
     time::{Duration, SystemTime},
 };
 
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{ensure, Context, Result};
 use clap::Parser;
 
 use crate::{
@@ -28,7 +27,7 @@ use crate::{
     link::Link,
     network,
     options::{FileSystem, Kernel, Options, Store},
-    process::{lock, output, shell_status, wait_until},
+    process::{in_parallel, lock, output, shell_status, wait_until},
     servers::Servers,
 };
 
@@ -40,12 +39,12 @@ const LEAK_SCAN: &str =
 
 pub struct Cluster {
     pub guests: Vec<Guest>,
-    /// In the order of the guests.
+    /// The guests' links, in the order of the guests.
     pub links: Vec<Mutex<Link>>,
-    /// Only with `--server-disk`.
+    /// The server's own disk, with `--server-disk`.
     pub disk: Option<Disk>,
     server_dir: PathBuf,
-    /// Only under `--fs kinfs`.
+    /// The kinfs servers, under `--fs kinfs`.
     pub servers: Option<Mutex<Servers>>,
     pub ceph: Option<Ceph>,
     /// The command for the file system that is not kinfs, if there is one.
@@ -53,7 +52,7 @@ pub struct Cluster {
     accel: Accel,
     build: Build,
     mount_options: String,
-    /// What is on each guest's link now.
+    /// The delay that is on each guest's link.
     delay: Mutex<Option<Delay>>,
 }
 
@@ -63,7 +62,7 @@ pub fn main() -> Result<u8> {
     let build = Build::find(&options)?;
     let cluster = Arc::new(Cluster::start(&options, build, &state)?);
 
-    let result = cluster.each_guest(|guest| cluster.attach(guest)).and_then(|_| {
+    let result = in_parallel(&cluster.guests, |guest| cluster.attach(guest)).and_then(|_| {
         fault::serve(&state, cluster.clone())?;
         run_command(&options, &state, &cluster)
     });
@@ -176,26 +175,17 @@ impl Cluster {
 
     /// Replaces the delay on the link of each guest that runs.
     pub fn delay(&self, delay: Delay) -> Result<()> {
-        self.each_guest(|guest| if guest.is_running()? { delay.impose(guest) } else { Ok(()) })?;
+        in_parallel(
+            &self.guests,
+            |guest| if guest.is_running()? { delay.impose(guest) } else { Ok(()) },
+        )?;
         *lock(&self.delay) = Some(delay);
         Ok(())
     }
 
-    /// Does `work` for all guests at once.
-    fn each_guest<T: Send>(&self, work: impl Fn(&Guest) -> Result<T> + Sync) -> Result<Vec<T>> {
-        thread::scope(|scope| {
-            let threads: Vec<_> =
-                self.guests.iter().map(|guest| scope.spawn(|| work(guest))).collect();
-            threads
-                .into_iter()
-                .map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?)
-                .collect()
-        })
-    }
-
     /// Prints what kmemleak finds, and returns whether it found anything.
     fn report_leaks(&self) -> Result<bool> {
-        let leaked = self.each_guest(|guest| {
+        let leaked = in_parallel(&self.guests, |guest| {
             if !guest.is_running()? {
                 return Ok(false);
             }

@@ -7,10 +7,10 @@ use anyhow::{Context, Result};
 use crate::{guest::Guest, process::output};
 
 const MAX_DELAY: Duration = Duration::from_secs(10);
-/// Packets that may be held back: more than TCP has in flight, so that none is dropped.
+/// The most packets that may be held back: more than TCP has in flight, so that none is dropped.
 const MAX_PACKETS: u32 = 100_000;
 
-/// What is added to a round trip between a guest and the server.
+/// The time that is added to a round trip between a guest and the server.
 #[derive(Clone, Copy)]
 pub struct Delay(Duration);
 

@@ -29,7 +29,7 @@ use crate::{
 
 const BLOCK: u64 = 4096;
 const LOOP_MAJOR: u64 = 7;
-/// From the kernel's `linux/ext4.h`.
+/// These numbers are from the kernel's `linux/ext4.h`.
 const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d;
 const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
 /// How long a command such as `kinfs stats` may keep the disk busy.

@@ -17,7 +17,7 @@ use crate::{process::lock, records::Records};
 
 /// More than the largest frame that segmentation offload makes.
 const MAX_FRAME: usize = 128 << 10;
-/// The connections that are followed. Beyond that, all are found anew.
+/// The most connections that are followed. Beyond that, all are found anew.
 const MAX_CONNECTIONS: usize = 1024;
 /// The length of `struct virtio_net_hdr`, and its flag for a checksum that is yet to be computed.
 const VIRTIO_HEADER: usize = 10;

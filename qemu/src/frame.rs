@@ -17,9 +17,9 @@ pub struct Session(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
-    /// From the agent, once, before anything else.
+    /// The agent sends this once, before anything else.
     Booted,
-    /// From `on`, first: the shell text.
+    /// `on` sends this first, with the shell text.
     Run,
     /// Bytes for the command; none at the end of its input.
     Stdin,
@@ -27,9 +27,9 @@ pub enum Kind {
     Stderr,
     /// The receiver has passed on one frame of input or output. See [`crate::window`].
     Consumed,
-    /// From the agent, last: one byte of status.
+    /// The agent sends this last, with one byte of status.
     Exit,
-    /// From the relay, last: `on` has gone.
+    /// The relay sends this last, when `on` has gone.
     Hangup,
 }
 

@@ -86,14 +86,15 @@ impl Guest {
             bail!("guest {} did not boot\n{qemu}{}", self.number, self.console());
         }
         port.set_read_timeout(None)?;
-        // In one step, so that `on` reaches either this life or the last, which says that it is down.
+        // The socket is replaced in one step, so that `on` reaches either this life or the last,
+        // which says that it is down.
         let socket = self.state.guest_socket(self.number);
         let listener = UnixListener::bind(socket.with_extension("new"))?;
         fs::rename(socket.with_extension("new"), socket)?;
         Ok(relay::start(listener, port)?)
     }
 
-    /// `on`, for this guest.
+    /// The command that runs `text` in this guest.
     pub fn on(&self, text: &str) -> Command {
         let mut on = Command::new(self.state.file("bin/on"));
         on.arg(self.number.to_string()).arg(text);
@@ -124,8 +125,8 @@ fn add_disk(qemu: &mut Command, image: &Path) -> String {
     "root=/dev/vda rw".into()
 }
 
-/// The same for a root that is the host's. The kernel hands the variables to guest-init, and
-/// commands inherit them.
+/// Gives the kernel's arguments for a root that is the host's. The kernel hands the variables to
+/// guest-init, and commands inherit them.
 fn share_files(qemu: &mut Command, number: u8, build: &Build, state: &State) -> String {
     for (tag, path) in [("root", "/".into()), ("state", state.0.display().to_string())] {
         qemu.args([
@@ -147,7 +148,7 @@ fn share_files(qemu: &mut Command, number: u8, build: &Build, state: &State) -> 
 }
 
 fn add_devices(qemu: &mut Command, number: u8, state: &State) {
-    // Appended to, so that the trouble of an earlier life is still reported.
+    // The console's log is appended to, so that the trouble of an earlier life is still reported.
     let console = format!("file,id=console,append=on,path={}", state.console(number).display());
     qemu.args(["-chardev", &console, "-serial", "chardev:console"]);
     let (tap, mac) = (network::tap(number), network::hardware_address(number));

@@ -10,7 +10,7 @@ use crate::options::{Kernel, Options};
 pub struct Build {
     pub root: PathBuf,
     pub kernel: PathBuf,
-    /// What this kernel needs on its command line.
+    /// The arguments that this kernel needs on its command line.
     pub arguments: &'static str,
     pub initramfs: PathBuf,
     pub module: PathBuf,

@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 
 use crate::{network::BRIDGE, process::output};
 
-/// In MB/s.
+/// The limits that can be set, in MB/s.
 const RATES: RangeInclusive<f64> = 0.01..=10_000.0;
-/// Bytes that may go at once: more than the largest packet, and than a late timer lets pile up.
+/// The bytes that may go at once: more than the largest packet, and than a late timer lets pile up.
 const BURST: u32 = 256 << 10;
-/// Bytes that may be held back: more than TCP has in flight, so that none is dropped.
+/// The bytes that may be held back: more than TCP has in flight, so that none is dropped.
 const QUEUE: u32 = 256 << 20;
 
 /// The bytes a second that the host may send to all guests together, or zero for any number.

@@ -17,7 +17,7 @@ use crate::{
     network::{ip, tap, BRIDGE},
 };
 
-/// As the guest sees it.
+/// The direction of a frame, as the guest sees it.
 #[derive(Clone, Copy)]
 pub enum Direction {
     In,
@@ -28,7 +28,7 @@ pub struct Link {
     guest: u8,
     log: PathBuf,
     is_cut: bool,
-    /// One for each [`Direction`], once there is a detour.
+    /// One flipper for each [`Direction`], once there is a detour.
     flippers: Option<[Flipper; 2]>,
 }
 

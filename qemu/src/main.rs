@@ -24,7 +24,6 @@ mod link;
 mod network;
 mod on;
 mod options;
-mod process;
 mod records;
 mod relay;
 mod sandbox;
@@ -33,6 +32,8 @@ mod servers;
 mod window;
 
 use std::{env, path::PathBuf, process::ExitCode};
+
+use kinfs_cluster as process;
 
 /// The status of the cluster's own failures, as of ssh's.
 const FAILED: u8 = 255;

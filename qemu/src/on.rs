@@ -51,7 +51,7 @@ pub fn main() -> Result<u8> {
 fn run(mut relay: UnixStream, text: &[u8]) -> Result<Option<u8>> {
     let outlet = Arc::new(Outlet::new(relay.try_clone()?));
     let window = Arc::new(Window::default());
-    // Unbuffered, unlike the standard library's own handle.
+    // This handle is unbuffered, unlike the standard library's own handle.
     let mut stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
 
     // Failures to send show as the end of what the relay sends.

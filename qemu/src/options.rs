@@ -9,9 +9,9 @@ use crate::delay::Delay;
 
 /// Each guest may take 2 GiB of the host's memory.
 const MAX_CLIENTS: i64 = 16;
-/// Of OSDs, and of each kind of kinfs server.
+/// The most OSDs, and the most kinfs servers of each kind.
 const MAX_SERVERS: i64 = 8;
-/// Of the server's disk, in MiB.
+/// The sizes of the server's disk, in MiB.
 const DISK_SIZES: RangeInclusive<i64> = 64..=65_536;
 
 /// Runs COMMAND on the host, beside a kinfs server and QEMU guests that mount it at /mnt/kinfs.
@@ -71,7 +71,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// If not, one process does both jobs.
+    /// Whether ranks and shares have processes of their own. If not, one process serves both.
     pub fn has_separate_servers(&self) -> bool {
         self.standby || self.ranks.is_some() || self.io_servers.is_some()
     }

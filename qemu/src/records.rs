@@ -18,13 +18,13 @@ pub struct Piece {
     pub is_last: bool,
 }
 
-/// It may join a connection at any time, and finds its place at the first segment that begins
-/// with a record.
+/// Follows the records of one direction. It may join a connection at any time, and finds its place
+/// at the first segment that begins with a record.
 #[derive(Default)]
 pub struct Records {
     /// The sequence number that follows the newest segment.
     expected: Option<u32>,
-    /// What has come of the next record's header.
+    /// The bytes that have come of the next record's header.
     header: Vec<u8>,
     /// The bytes that are still to come of the current record.
     left: usize,

@@ -43,7 +43,7 @@ impl Relay {
             if let Some(queue) =
                 lock(&self.callers).as_ref().and_then(|callers| callers.get(&frame.session))
             {
-                // It fails only when the caller has gone, and the agent is about to hear so.
+                // Sending fails only when the caller has gone, and the agent is about to hear so.
                 let _ = queue.send(frame);
             }
         }

@@ -35,7 +35,7 @@ pub const SWEEPER: &str = "kinfs-cluster-sweeper";
 pub const INIT: &str = "kinfs-cluster-init";
 pub const SUPERVISOR: &str = "kinfs-cluster-supervisor";
 
-/// Locked for as long as the outermost process lives.
+/// This file is locked for as long as the outermost process lives.
 const ALIVE: &str = "alive";
 /// How long the sweeper keeps trying while killed processes finish their last writes.
 const SWEEP_LIMIT: Duration = Duration::from_secs(5);
@@ -49,12 +49,12 @@ fn myself_as(part: &str, state: &State) -> Command {
 /// The outermost process: makes the scratch directory and the namespaces, and waits.
 pub fn enter() -> Result<u8> {
     Options::parse().check()?;
-    // On a disk, unlike many a /tmp, and short enough for the names of sockets.
+    // /var/tmp is on a disk, unlike many a /tmp, and short enough for the names of sockets.
     let state =
         State(mkdtemp("/var/tmp/kinfs-XXXXXX").context("cannot make a directory in /var/tmp")?);
     let alive = File::create(state.file(ALIVE))?;
     alive.lock()?;
-    // In a process group of its own, so that a signal to ours spares it.
+    // The sweeper is in a process group of its own, so that a signal to ours spares it.
     let mut sweeper = myself_as(SWEEPER, &state)
         .stdin(Stdio::piped())
         .stdout(Stdio::null())

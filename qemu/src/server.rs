@@ -5,7 +5,6 @@ use std::{
     net::{SocketAddr, TcpStream},
     path::PathBuf,
     process::{Child, Command},
-    time::Duration,
 };
 
 use anyhow::{ensure, Context, Result};
@@ -14,14 +13,16 @@ use nix::{
     unistd::Pid,
 };
 
-use crate::{layout::State, network, process::wait_until};
-
-pub const START_LIMIT: Duration = Duration::from_secs(60);
+use crate::{
+    layout::State,
+    network,
+    process::{wait_until, START_LIMIT},
+};
 
 /// What a server is started to do.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Job {
-    /// All of it.
+    /// One process is both servers.
     Both,
     Rank(u8),
     Share(u8),
@@ -30,7 +31,7 @@ pub enum Job {
 pub struct Server {
     pub job: Job,
     pub port: u16,
-    /// Of its log and its pid file, without the extension.
+    /// The path of the server's log and of its pid file, without the extension.
     path: PathBuf,
     process: Option<Child>,
     paused: bool,
@@ -41,13 +42,13 @@ impl Server {
         Self { job, port, path: state.file(name), process: None, paused: false }
     }
 
-    /// Its pid, unless it has ended.
+    /// The server's pid, unless it has ended.
     fn pid(&mut self) -> Option<u32> {
         let process = self.process.as_mut()?;
         matches!(process.try_wait(), Ok(None)).then(|| process.id())
     }
 
-    /// Its pid, unless it has ended or is paused.
+    /// The server's pid, unless it has ended or is paused.
     pub fn running(&mut self) -> Option<u32> {
         self.pid().filter(|_| !self.paused)
     }
@@ -56,7 +57,7 @@ impl Server {
         (network::address(network::SERVER), self.port).into()
     }
 
-    /// Lets it go on if it is paused, and runs `serve` if it has ended.
+    /// Lets the server go on if it is paused, and runs `serve` if it has ended.
     pub fn start(&mut self, mut serve: Command) -> Result<()> {
         if self.pid().is_some() {
             return self.set_paused(false);

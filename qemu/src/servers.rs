@@ -15,13 +15,13 @@ use crate::{
     ceph::Ceph,
     layout::{Build, State},
     options::Options,
-    process::{output, wait_until},
-    server::{Job, Server, START_LIMIT},
+    process::{output, wait_until, START_LIMIT},
+    server::{Job, Server},
 };
 
-/// That of the first process, and the default of a mount.
+/// The port of the first process, and the default of a mount.
 const PORT: u16 = 7433;
-/// The others have the ports from this one on.
+/// The other processes have the ports from this one on.
 const MORE_PORTS: u16 = 7440;
 /// The time between two questions as to who serves what, each of which connects to Ceph.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -32,7 +32,7 @@ pub struct Servers {
     directory: PathBuf,
     options: String,
     on_rados: bool,
-    /// The standbys are the last.
+    /// Every process, with the standbys last.
     all: Vec<Server>,
     standbys: usize,
 }
@@ -104,7 +104,7 @@ impl Servers {
         Ok(found)
     }
 
-    /// Starts those that do not run. The standbys come last, so that they stay that.
+    /// Starts the servers that do not run. The standbys come last, so that they stay that.
     pub fn start_all(&mut self) -> Result<()> {
         let active = self.all.len() - self.standbys;
         self.bring_back(&Vec::from_iter(0..active))?;
@@ -120,7 +120,8 @@ impl Servers {
         self.bring_back(&self.doing(job)?)
     }
 
-    /// Returns once they accept connections, and their jobs are being done.
+    /// Starts the servers at `places`, and returns once they accept connections, and their jobs are
+    /// being done.
     fn bring_back(&mut self, places: &[usize]) -> Result<()> {
         for &at in places {
             let mut serve = self.kinfs("serve");
@@ -129,12 +130,12 @@ impl Servers {
         }
         for &at in places {
             self.all[at].await_listening()?;
-            let offices = match self.all[at].job {
+            let roles = match self.all[at].job {
                 _ if !self.on_rados => vec![],
                 Job::Both => vec![Job::Rank(0), Job::Share(0)],
                 job => vec![job],
             };
-            offices.into_iter().try_for_each(|job| self.await_holder(job, at).map(drop))?;
+            roles.into_iter().try_for_each(|job| self.await_holder(job, at).map(drop))?;
         }
         Ok(())
     }
@@ -151,7 +152,8 @@ impl Servers {
         Ok(&mut self.all[at])
     }
 
-    /// The place of the process that does `job`, once one does. That at `candidate` must not end.
+    /// The place of the process that does `job`, once one does. The process at `candidate` must not
+    /// end.
     fn await_holder(&mut self, job: Job, candidate: usize) -> Result<usize> {
         let mut holder = None;
         wait_until(START_LIMIT, || {
@@ -169,15 +171,15 @@ impl Servers {
     }
 
     fn holder(&self, job: Job) -> Result<Option<u32>> {
-        let (office, number) = match job {
+        let (kind, number) = match job {
             Job::Both => return Ok(None),
             Job::Rank(rank) => ("rank", rank),
             Job::Share(share) => ("share", share),
         };
-        let offices: Vec<Value> =
+        let roles: Vec<Value> =
             serde_json::from_slice(&output(self.kinfs("servers").arg("--json"))?)?;
         let held =
-            |it: &&Value| it["office"] == office && it["number"] == number && it["alive"] == true;
-        Ok(offices.iter().find(held).and_then(|it| it["pid"].as_u64()?.try_into().ok()))
+            |it: &&Value| it["office"] == kind && it["number"] == number && it["alive"] == true;
+        Ok(roles.iter().find(held).and_then(|it| it["pid"].as_u64()?.try_into().ok()))
     }
 }

@@ -7,18 +7,18 @@ use std::fmt;
 pub struct Samples(Vec<f64>);
 
 impl Samples {
-    /// Adds that of one more run.
+    /// Adds the measurement of one more run.
     pub fn add(&mut self, value: f64) {
         self.0.push(value);
         self.0.sort_by(f64::total_cmp);
     }
 
-    /// The least and the most. There must have been a run.
+    /// The least and the greatest measurement. There must have been a run.
     pub fn range(&self) -> (f64, f64) {
         (self.0[0], self.0[self.0.len() - 1])
     }
 
-    /// There must have been a run.
+    /// The median. There must have been a run.
     pub fn median(&self) -> f64 {
         (self.0[(self.0.len() - 1) / 2] + self.0[self.0.len() / 2]) / 2.0
     }
@@ -36,9 +36,9 @@ impl fmt::Display for Samples {
 /// What a figure should be.
 #[derive(Clone, Copy)]
 pub enum Target {
-    /// This or less.
+    /// The figure should be this or less.
     AtMost(f64),
-    /// This or more.
+    /// The figure should be this or more.
     AtLeast(f64),
 }
 

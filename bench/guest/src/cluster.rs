@@ -8,16 +8,12 @@ use std::{
     thread,
 };
 
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{ensure, Context, Result};
+use kinfs_cluster::{checkout, in_parallel};
 
 pub const MOUNT: &str = "/mnt/kinfs";
-/// For any one command, in seconds.
+/// The time limit of any one command, in seconds.
 const TIME_LIMIT: &str = "600";
-
-pub fn checkout() -> Result<PathBuf> {
-    let myself = env::current_exe()?;
-    Ok(myself.ancestors().nth(3).context("this program is not in target/release")?.into())
-}
 
 /// Shell text for another file system, which lacks only the verb.
 pub fn rival(name: &str) -> Result<String> {
@@ -62,15 +58,8 @@ pub fn on(guest: u8, text: &str) -> Result<String> {
 }
 
 /// Runs shell text in the first `guests` guests at once. Each gets the text for its number.
-pub fn on_each(guests: u8, text: impl Fn(u8) -> String) -> Result<Vec<String>> {
-    thread::scope(|scope| {
-        let start = |guest, text: String| scope.spawn(move || on(guest, &text));
-        let threads: Vec<_> = (1..=guests).map(|guest| start(guest, text(guest))).collect();
-        threads
-            .into_iter()
-            .map(|each| each.join().map_err(|_| anyhow!("a thread panicked"))?)
-            .collect()
-    })
+pub fn on_each(guests: u8, text: impl Fn(u8) -> String + Sync) -> Result<Vec<String>> {
+    in_parallel(1..=guests, |guest| on(guest, &text(guest)))
 }
 
 /// Does a piece of [`crate::work`] in the guest, and returns its seconds.
@@ -104,23 +93,24 @@ pub fn describe() -> Result<String> {
     ))
 }
 
-/// A file system in the guest, which is unmounted when this is dropped.
+/// A file system in the first guests, which is unmounted when this is dropped.
 pub struct Mount {
     pub point: String,
-    /// It lacks only the mount point.
+    pub guests: u8,
+    /// The command that mounts it, without the mount point.
     command: String,
 }
 
 impl Mount {
-    pub fn new(name: &str, command: String) -> Result<Self> {
+    pub fn new(guests: u8, name: &str, command: String) -> Result<Self> {
         let point = format!("/tmp/mount-{name}");
-        guest(&format!("mkdir -p {point}; {command} {point}"))?;
-        Ok(Self { point, command })
+        on_each(guests, |_| format!("mkdir -p {point}; {command} {point}"))?;
+        Ok(Self { point, guests, command })
     }
 
     /// Empties every cache of this mount, and no other.
     pub fn again(&self) -> Result<()> {
-        guest(&format!("umount {0}; {1} {0}", self.point, self.command)).map(drop)
+        on_each(self.guests, |_| format!("umount {0}; {1} {0}", self.point, self.command)).map(drop)
     }
 }
 
@@ -131,7 +121,7 @@ pub fn mount_kinfs(encrypt: &str) -> String {
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        if let Err(error) = guest(&format!("umount {}", self.point)) {
+        if let Err(error) = on_each(self.guests, |_| format!("umount {}", self.point)) {
             eprintln!("kinfs-bench: {error:#}");
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Sub;
 use anyhow::Result;
 use serde::Deserialize;
 
-use crate::cluster::on_each;
+use crate::cluster::{mount_kinfs, on_each, Mount};
 
 /// Counters of a group's mounts, added up.
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -39,37 +39,16 @@ impl Sub for Counts {
     }
 }
 
-/// The cluster's file system, mounted in its first guests until this is dropped. No group encrypts
-/// contents, since RDMA cannot, and since an emulated guest would then do little else.
-pub struct Group {
-    pub point: String,
-    guests: u8,
+/// Mounts the cluster's file system in its first guests, with this value of the option `peers`. No such
+/// mount encrypts contents, since RDMA cannot, and since an emulated guest would then do little else.
+pub fn mount(guests: u8, peers: &str) -> Result<Mount> {
+    Mount::new(guests, &format!("peers-{peers}"), mount_kinfs(&format!("metadata,peers={peers}")))
 }
 
-impl Group {
-    /// `peers` is the value of that mount option.
-    pub fn mount(guests: u8, peers: &str) -> Result<Self> {
-        let point = format!("/tmp/mount-peers-{peers}");
-        let options = format!("credential=/run/kinfs/credential,encrypt=metadata,peers={peers}");
-        on_each(guests, |_| {
-            format!("mkdir -p {point}; mount.kinfs server:/ {point} -o {options}")
-        })?;
-        Ok(Self { point, guests })
-    }
-
-    /// Since it was mounted.
-    pub fn counts(&self) -> Result<Counts> {
-        let each = on_each(self.guests, |_| format!("kinfs stats --json {}", self.point))?;
-        each.iter().try_fold(Counts::default(), |sum, stats| {
-            Ok(sum.combine(serde_json::from_str(stats)?, u64::saturating_add))
-        })
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        if let Err(error) = on_each(self.guests, |_| format!("umount {}", self.point)) {
-            eprintln!("kinfs-bench: {error:#}");
-        }
-    }
+/// The counters of `mount` since it was made, over all its guests.
+pub fn counts(mount: &Mount) -> Result<Counts> {
+    let each = on_each(mount.guests, |_| format!("kinfs stats --json {}", mount.point))?;
+    each.iter().try_fold(Counts::default(), |sum, stats| {
+        Ok(sum.combine(serde_json::from_str(stats)?, u64::saturating_add))
+    })
 }

@@ -49,7 +49,7 @@ enum Section {
     Reread,
     /// Create, stat and remove 2,000 files and directories, under each policy
     Quiet,
-    /// Prefetch, directory grants and inline files, each on and off, with and without a delay
+    /// Prefetch, delegations and inline files, each on and off, with and without a delay
     Metadata,
     /// Each guest writes a file and reads its neighbour's, with peers off, over TCP and over RDMA
     Peers,

@@ -35,6 +35,7 @@ impl Contender {
         let source = format!("server:{}:/", server.address.port());
         Ok(Self {
             mount: Mount::new(
+                1,
                 policy,
                 format!("mount -t kinfs -o credential={credential} {source}"),
             )?,

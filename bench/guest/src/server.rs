@@ -1,73 +1,41 @@
 //! Servers of a benchmark's own on the cluster's host, and the counters of any server.
 
 use std::{
-    fs::{self, File},
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::SocketAddr,
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
-    thread,
-    time::{Duration, Instant},
 };
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
+use kinfs_cluster::Running;
 use serde_json::Value;
 
 use crate::cluster::{output, server_dir};
-
-const START_LIMIT: Duration = Duration::from_secs(30);
 
 /// A `kinfs serve`, which is killed when this is dropped. Its log is beside its store.
 pub struct Server {
     pub address: SocketAddr,
     store: PathBuf,
-    process: Child,
+    process: Option<Running>,
 }
 
 impl Server {
-    /// Returns once it listens.
+    /// Serves `store`, and returns once the server listens.
     pub fn start(store: &Path, options: &[&str]) -> Result<Self> {
-        let address = TcpListener::bind("server:0")?.local_addr()?;
-        let path = store.with_extension("log");
-        let log = File::create(&path)?;
-        let mut serve = Command::new("kinfs");
-        serve.arg("serve").arg(store).args(["--listen", &address.to_string()]).args(options);
-        serve.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        let process = serve.spawn().context("cannot run kinfs")?;
-        let mut server = Self { address, store: store.into(), process };
-        let deadline = Instant::now() + START_LIMIT;
-        while TcpStream::connect(address).is_err() {
-            ensure!(
-                server.process.try_wait()?.is_none() && Instant::now() < deadline,
-                "the server does not listen on {address}: {}",
-                fs::read_to_string(&path)?.trim()
-            );
-            thread::sleep(Duration::from_millis(10));
-        }
-        Ok(server)
+        let (process, address) =
+            kinfs_cluster::serve(store, options, &store.with_extension("log"))?;
+        Ok(Self { address, store: store.into(), process: Some(process) })
     }
 
-    /// Kills it, and serves its store at a new address.
+    /// Kills the server, and serves its store at a new address.
     pub fn restart(&mut self, options: &[&str]) -> Result<()> {
-        self.kill();
+        self.process = None;
         *self = Self::start(&self.store, options)?;
         Ok(())
     }
 
-    /// Since this process started.
+    /// The counters with these `names`, since this process started.
     pub fn counters<const N: usize>(&self, names: [&str; N]) -> Result<[u64; N]> {
         counters(&self.store, names)
-    }
-
-    fn kill(&mut self) {
-        // These fail only if it has ended already.
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.kill();
     }
 }
 

@@ -12,7 +12,7 @@ use crate::{
 const NAMES: [&str; 3] = ["kinfs encrypt=all", "kinfs encrypt=metadata", "NFS 4.1 (Ganesha)"];
 
 fn kinfs(encrypt: &str) -> Result<Mount> {
-    Mount::new(encrypt, mount_kinfs(encrypt))
+    Mount::new(1, encrypt, mount_kinfs(encrypt))
 }
 
 /// Times `work`, and also returns the bytes that the guest received meanwhile.
@@ -27,7 +27,7 @@ pub fn cold(runs: u8) -> Result<()> {
     println!("\nCold sequential I/O of 128 MiB, 1 MiB a call: seconds, median (range) of {runs}");
     let nfs = rival("nfs")?;
     host(&format!("{nfs} serve"))?;
-    let mounts = [kinfs("all")?, kinfs("metadata")?, Mount::new("nfs", nfs + " mount")?];
+    let mounts = [kinfs("all")?, kinfs("metadata")?, Mount::new(1, "nfs", nfs + " mount")?];
     let (mut writes, mut reads) = <([Samples; 3], [Samples; 3])>::default();
     for run in 0..runs {
         for index in turns(run, mounts.len()) {
@@ -55,7 +55,8 @@ pub fn cold(runs: u8) -> Result<()> {
 pub fn reread(runs: u8) -> Result<()> {
     println!("\nReading 128 MiB again, 4 KiB a call: seconds, median (range) of {runs}");
     let files = [format!("{MOUNT}/again"), "/tmp/again".into()];
-    // Written through another mount, so that the pages are those that a cold read leaves.
+    // The file is written through another mount, so that the pages are those that a cold read
+    // leaves.
     kinfs("metadata").and_then(|other| timed(&format!("write {}/again 0", other.point)))?;
     timed(&format!("write {} 0", files[1]))?;
     for file in &files {

@@ -13,13 +13,13 @@ pub const BLOCK: usize = 1 << 20;
 const BLOCKS: u64 = 128;
 pub const FILE_SIZE: u64 = BLOCKS * BLOCK as u64;
 pub const PAGE: usize = 4096;
-/// Files and directories, in turn.
+/// The number of entries, which are files and directories in turn.
 const ENTRIES: usize = 2000;
 
 pub fn run(words: &[String]) -> Result<Duration> {
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["write", path, seed] => write(path, Pattern::new(seed.parse()?)),
-        ["check", path, seed] => check(path, Pattern::new(seed.parse()?)),
+        ["write", path, seed] => Pattern::new(seed.parse()?).write(path.as_ref(), BLOCKS),
+        ["check", path, seed] => Pattern::new(seed.parse()?).check(path.as_ref(), BLOCKS),
         ["read", path, kibibytes] => read(path, kibibytes.parse::<usize>()? << 10),
         ["quiet", directory] => quiet(Path::new(directory)),
         _ => bail!("no such work: {}", words.join(" ")),
@@ -35,7 +35,41 @@ impl Pattern {
         Self((0..BLOCK as u64 / 8).flat_map(|index| word(index).to_le_bytes()).collect())
     }
 
-    pub fn block(&mut self, number: u64) -> &[u8] {
+    /// Makes a file of so many `mebibytes` of the pattern, and syncs it.
+    pub fn write(&mut self, path: &Path, mebibytes: u64) -> Result<Duration> {
+        time(|| {
+            let mut file = File::create_new(path)?;
+            (0..mebibytes).try_for_each(|number| file.write_all(self.block(number)))?;
+            Ok(file.sync_all()?)
+        })
+    }
+
+    /// Checks every byte of a file that [`Self::write`] has made.
+    pub fn check(&mut self, path: &Path, mebibytes: u64) -> Result<Duration> {
+        time(|| self.compare(path, mebibytes, &mut vec![0; BLOCK], <[u8]>::eq))
+    }
+
+    /// Reads such a file through `buffer`, and compares each block by `same`.
+    pub fn compare(
+        &mut self,
+        path: &Path,
+        mebibytes: u64,
+        buffer: &mut [u8],
+        same: fn(&[u8], &[u8]) -> bool,
+    ) -> Result<()> {
+        let mut file = File::open(path)?;
+        for number in 0..mebibytes {
+            file.read_exact(buffer)?;
+            ensure!(
+                same(buffer, self.block(number)),
+                "MiB {number} of {} is wrong",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn block(&mut self, number: u64) -> &[u8] {
         for page in self.0.chunks_mut(PAGE) {
             page[..8].copy_from_slice(&number.to_le_bytes());
         }
@@ -48,16 +82,8 @@ pub fn time(work: impl FnOnce() -> Result<()>) -> Result<Duration> {
     work().map(|()| began.elapsed())
 }
 
-fn write(path: &str, mut pattern: Pattern) -> Result<Duration> {
-    time(|| {
-        let mut file = File::create_new(path)?;
-        (0..BLOCKS).try_for_each(|number| file.write_all(pattern.block(number)))?;
-        Ok(file.sync_all()?)
-    })
-}
-
 fn read(path: &str, length: usize) -> Result<Duration> {
-    // Not zeros, so that its pages are there before the clock starts.
+    // The buffer is not zeros, so that its pages are there before the clock starts.
     let mut buffer = vec![1; length];
     time(|| {
         let (mut file, mut total) = (File::open(path)?, 0);
@@ -65,17 +91,6 @@ fn read(path: &str, length: usize) -> Result<Duration> {
             total += length as u64;
         }
         ensure!(total == FILE_SIZE, "{path} has {total} bytes");
-        Ok(())
-    })
-}
-
-fn check(path: &str, mut pattern: Pattern) -> Result<Duration> {
-    time(|| {
-        let (mut file, mut found) = (File::open(path)?, vec![0; BLOCK]);
-        for number in 0..BLOCKS {
-            file.read_exact(&mut found)?;
-            ensure!(found == pattern.block(number), "MiB {number} of {path} is wrong");
-        }
         Ok(())
     })
 }

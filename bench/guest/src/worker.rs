@@ -17,7 +17,7 @@ pub fn serve<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<()>) -> R
     serve_figures(|task| time(|| perform(task)).map(|taken| taken.as_secs_f64()))
 }
 
-/// The same for tasks that measure themselves.
+/// Like [`serve`], for tasks that measure themselves.
 pub fn serve_figures<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<f64>) -> Result<()> {
     for line in stdin().lines() {
         println!("{}", perform(serde_json::from_str(&line?)?)?);
@@ -25,7 +25,7 @@ pub fn serve_figures<T: DeserializeOwned>(mut perform: impl FnMut(T) -> Result<f
     Ok(())
 }
 
-/// The host's end.
+/// The host's end of a worker.
 pub struct Worker {
     guest: u8,
     on: Child,
@@ -33,7 +33,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// Starts one that knows the tasks of this section.
+    /// Starts a worker that knows the tasks of this section.
     pub fn start(section: &str, guest: u8) -> Result<Self> {
         let text = format!("exec {} --worker {section}", env::current_exe()?.display());
         let mut on = limited(&["on", &guest.to_string(), &text]);
@@ -46,6 +46,15 @@ impl Worker {
     pub fn perform(&mut self, task: &impl Serialize) -> Result<f64> {
         self.begin(task)?;
         self.finish()
+    }
+
+    /// Has all `workers` do the task for their index at once, and returns the seconds of the slowest.
+    pub fn together<T: Serialize>(workers: &mut [Self], task: impl Fn(usize) -> T) -> Result<f64> {
+        workers
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(index, worker)| worker.begin(&task(index)))?;
+        workers.iter_mut().try_fold(0.0, |most, worker| Ok(worker.finish()?.max(most)))
     }
 
     /// Hands the task over, without waiting for it.

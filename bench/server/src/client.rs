@@ -29,17 +29,17 @@ pub fn new_id() -> Result<ClientId> {
 
 pub struct Client {
     connection: Connection,
-    /// What leaves with the next request.
+    /// The frames that leave with the next request.
     unsent: Vec<u8>,
     reply: Vec<u8>,
     sequence: u64,
     seen: Position,
     key: HashKey,
     pub root: Ino,
-    /// What has not been given back.
+    /// The inodes that have not been given back.
     pub inodes: Vec<Ino>,
     names: Vec<HeldName>,
-    /// The inode numbers that it has been given.
+    /// The inode numbers that the client has been given.
     pub numbers: VecDeque<Ino>,
 }
 
@@ -48,12 +48,12 @@ impl Client {
         Self::attach_at(server, id, "/").await
     }
 
-    /// Its paths start at `path`, which the server's rank has.
+    /// Attaches a client whose paths start at `path`, which the server's rank has.
     pub async fn attach_at(server: &Server<'_>, id: ClientId, path: &str) -> Result<Self> {
         let (address, rank) = (&server.address, server.rank.number());
         let connection = connect_to(address, server.credential(), Channel::Meta, rank, id).await?;
         let (unsent, reply, seen, key, root, inodes, names, numbers) = Default::default();
-        // Above that of any earlier connection of this client.
+        // The sequence number is above that of any earlier connection of this client.
         let sequence = std::time::UNIX_EPOCH.elapsed()?.as_micros() as u64;
         let mut client =
             Self { connection, unsent, reply, sequence, seen, key, root, inodes, names, numbers };
@@ -62,7 +62,7 @@ impl Client {
         let Outcome::Attached { session } = attached else { bail!("cannot attach: {attached:?}") };
         (client.key, client.root) = (session.key, session.root);
         client.inodes.clear();
-        client.shard(&Request::Ready)?;
+        client.send(&Request::Ready)?;
         client.flush().await.map(|()| client)
     }
 
@@ -70,7 +70,7 @@ impl Client {
         self.call(&Request::Detach).await.map(drop)
     }
 
-    pub fn shard(&mut self, request: &Request<'_>) -> Result<()> {
+    pub fn send(&mut self, request: &Request<'_>) -> Result<()> {
         self.unsent.extend(to_frame(RequestId::NONE, request, 0)?);
         Ok(())
     }
@@ -94,7 +94,7 @@ impl Client {
             return Ok(true);
         }
         match decode(&body)? {
-            Notice::Invalidate { .. } => self.shard(&Request::Ack { seen: self.seen })?,
+            Notice::Invalidate { .. } => self.send(&Request::Ack { seen: self.seen })?,
             Notice::Reserved { first, count, .. } => {
                 self.numbers.extend((first.0..first.0 + u64::from(count)).map(Ino))
             }
@@ -103,7 +103,7 @@ impl Client {
         Ok(false)
     }
 
-    /// Any failure is an error.
+    /// Sends `request`, and waits for its reply. Any failure is an error.
     pub async fn call(&mut self, request: &Request<'_>) -> Result<Reply<'_>> {
         self.sequence += 1;
         self.unsent.extend(to_frame(RequestId::new(self.sequence, 0), request, 0)?);
@@ -130,7 +130,7 @@ impl Client {
             (std::mem::take(&mut self.inodes), std::mem::take(&mut self.names));
         for inodes in inodes.chunks(MAX_BATCH) {
             let (inodes, accessed) = (List::new(inodes), List::default());
-            self.shard(&Request::GiveBack {
+            self.send(&Request::GiveBack {
                 seen: self.seen,
                 inodes,
                 names: List::new(&names),
@@ -203,7 +203,7 @@ impl Client {
         let (dir, mut at, mut count) = (self.last_on(path).await?, NameHash::FIRST, 0);
         while at < NameHash::END {
             let request = Request::Prefetch { dir, at: Some(at), most: MAX_BATCH as u16 };
-            // It is refused while a name in the directory is changing.
+            // A prefetch is refused while a name in the directory is changing.
             if let Outcome::Fragments { next, entries, .. } = self.call(&request).await?.outcome {
                 (at, count) = (next, count + entries.len());
             }

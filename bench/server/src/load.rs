@@ -21,7 +21,7 @@ pub enum Until {
 pub struct Measured {
     pub count: usize,
     pub per_second: f64,
-    /// In microseconds.
+    /// The mean latency, in microseconds.
     pub mean: f64,
     pub p99: f64,
 }

@@ -16,7 +16,7 @@ use anyhow::Result;
 use clap::{value_parser, Parser, ValueEnum};
 use std::path::PathBuf;
 
-/// That of `kinfs`.
+/// The allocator that `kinfs` has.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

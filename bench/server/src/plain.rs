@@ -14,7 +14,7 @@ pub enum Build {
     OneLru,
     /// The thread that handles a request journals it before it handles the next.
     InLine,
-    /// It handles all the requests that are waiting, and journals them together.
+    /// That thread handles all the requests that are waiting, and journals them together.
     InLineGrouped,
     Undivided,
 }

@@ -20,7 +20,7 @@ pub struct Setup {
     pub build: Build,
     pub cache: u64,
     pub store_cache: Option<u64>,
-    /// Only for filling a tree. Otherwise each change is a request.
+    /// Delegations are only for filling a tree. Otherwise each change is a request.
     pub grants: bool,
     pub rank: Rank,
 }
@@ -72,7 +72,7 @@ impl Store {
         Self::make(parent, |dir| Cluster::init(dir, None))
     }
 
-    /// One in the Ceph of `qemu/ceph`.
+    /// Makes a file system in the Ceph of `qemu/ceph`.
     pub fn in_rados(parent: &Path) -> Result<Self> {
         let variable = |name| std::env::var(name).context("run this under \"qemu/ceph --\"");
         let rados = Rados {
@@ -91,9 +91,7 @@ impl Store {
         let dir =
             dir.with_context(|| format!("cannot make a directory in {}", parent.display()))?;
         let cluster = init(&dir.path().join("cluster"))?;
-        let (name, subtree) = ("bench".into(), b"/".into());
-        let access = Access { name, subtree, read_only: false, root_squash: false };
-        let credential = Credential::parse(cluster.enroll(access)?.as_bytes())?;
+        let credential = Credential::parse(cluster.enroll(Access::full("bench"))?.as_bytes())?;
         Ok(Self { cluster, credential, dir })
     }
 
@@ -109,7 +107,7 @@ impl Store {
         let output = server.process.stdout.take().context("the server has no output")?;
         ensure!(BufReader::new(output).read_line(&mut server.address)? > 0, "the server has ended");
         server.address.pop();
-        // On RADOS it waits for its turn.
+        // On RADOS the server waits until its role is free.
         let deadline = Instant::now() + 4 * LEADER_LEASE;
         while let Err(error) = server.counters(["requests"]) {
             ensure!(Instant::now() < deadline, error);
@@ -119,7 +117,7 @@ impl Store {
     }
 }
 
-/// Dropping it kills it.
+/// A server's process, which is killed when this is dropped.
 pub struct Server<'a> {
     pub address: String,
     pub rank: Rank,
@@ -148,7 +146,7 @@ impl Server<'_> {
         self.counters(names).map(|now| std::array::from_fn(|at| now[at] - before[at]))
     }
 
-    /// The most that has ever been resident.
+    /// The most MiB that have ever been resident.
     pub fn peak_mib(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));

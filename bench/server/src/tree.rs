@@ -1,4 +1,4 @@
-//! A tree of empty files, two directories deep, made under a directory grant.
+//! A tree of empty files, two directories deep, made under a delegation.
 
 use crate::client::{new_id, new_inode, place, Client, NOW};
 use crate::server::{Setup, Store};
@@ -6,9 +6,9 @@ use anyhow::{ensure, Context, Result};
 use kinfs_proto::meta::{Deferred, Request};
 use kinfs_proto::{Ino, Kind, List};
 
-/// Directories in each of the root's.
+/// The number of directories in each of the root's.
 const BRANCHES: usize = 100;
-/// Changes in one batch.
+/// The number of changes in one batch.
 const BATCH: usize = 500;
 
 #[derive(Clone, Copy)]
@@ -35,7 +35,7 @@ impl Tree {
         )
     }
 
-    /// Gives the most that the server had resident, in MiB.
+    /// Makes the tree, and gives the most that the server had resident, in MiB.
     pub async fn make(self, store: &Store) -> Result<f64> {
         let server = store.serve(Setup { grants: true, ..Setup::USUAL })?;
         let mut log = Log { client: Client::attach(&server, new_id()?).await?, last: 0 };
@@ -80,7 +80,7 @@ impl Log {
             });
             let changes = changes.collect::<Result<Vec<_>>>()?;
             self.client
-                .shard(&Request::Batch { first: self.last + 1, changes: List::new(&changes) })?;
+                .send(&Request::Batch { first: self.last + 1, changes: List::new(&changes) })?;
             self.client.flush().await?;
             self.last += names.len() as u64;
         }

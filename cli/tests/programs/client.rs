@@ -7,8 +7,8 @@ use kinfs_proto::{decode, hello::Channel, meta::Notice, to_frame, ClientId, Requ
 use std::{io, time::Duration};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-/// Turns a hang into a failure.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// This limit turns a hang into a failure.
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
@@ -33,14 +33,14 @@ impl Client {
         Self::at(&server.address, host, (channel, 0), mount).await
     }
 
-    /// A client of whichever of `servers` is at `post`.
+    /// A client of whichever of `servers` serves `shard`.
     pub async fn at(
         servers: &str,
         host: &Credential,
-        (channel, post): (Channel, u8),
+        (channel, shard): (Channel, u8),
         mount: u64,
     ) -> Self {
-        let connection = connect_to(servers, host, channel, post, ClientId(mount));
+        let connection = connect_to(servers, host, channel, shard, ClientId(mount));
         let connection = connection.await.unwrap();
         let iod = connection.iod.clone();
         let stream: Box<dyn Stream> = match channel {
@@ -57,7 +57,7 @@ impl Client {
     }
 
     pub async fn receive(&mut self) -> io::Result<Frame> {
-        let frame = tokio::time::timeout(PATIENCE, read_frame(&mut self.stream));
+        let frame = tokio::time::timeout(TIMEOUT, read_frame(&mut self.stream));
         let (header, body) = frame.await.expect("the server is silent")?;
         let mut payload = vec![0; header.payload as usize];
         self.stream.read_exact(&mut payload).await?;

@@ -77,7 +77,7 @@ async fn of_several_servers_one_that_is_dead_or_silent_keeps_nobody_from_the_nex
 }
 
 #[tokio::test]
-async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_is_at_the_post() {
+async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_has_the_role() {
     let rig = Rig::new(&[]);
     let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
     let [paused, standby] =
@@ -109,7 +109,7 @@ async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_is_at_the_p
 async fn a_local_store_has_one_rank_and_no_shares() {
     let rig = Rig::new(&[]);
     let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
-    let connect = |channel, post| connect_to(&server.address, &host, channel, post, ClientId(1));
+    let connect = |channel, shard| connect_to(&server.address, &host, channel, shard, ClientId(1));
     assert_eq!(connect(Channel::Meta, 0).await.unwrap().shares, 0);
     for (channel, words) in [(Channel::Meta, "no rank 1"), (Channel::Data, "no share 1")] {
         assert!(connect(channel, 1).await.err().unwrap().reason.ends_with(words));

@@ -95,7 +95,7 @@ async fn a_mount_that_reads_no_replies_is_not_listened_to_until_it_does() {
 }
 
 #[tokio::test]
-async fn a_host_that_floods_the_metadata_server_leaves_others_their_turn() {
+async fn a_host_that_floods_the_metadata_server_does_not_starve_others() {
     const CALLS: u64 = 50;
     let rig = Rig::new(&[]);
     let server = rig.serve(&[]);
@@ -124,7 +124,7 @@ async fn a_host_that_floods_the_metadata_server_leaves_others_their_turn() {
 }
 
 #[tokio::test]
-async fn a_host_that_reads_no_contents_gets_its_share_of_memory_on_all_its_connections_together() {
+async fn a_host_that_reads_no_contents_has_one_budget_of_memory_for_all_its_connections() {
     const CONNECTIONS: u64 = 32;
     let rig = Rig::new(&[]);
     let (server, host, other) = (rig.serve(&[]), rig.enroll(&["n1"]), rig.enroll(&["n2"]));

@@ -1,4 +1,4 @@
-//! The engine, as its shell drives it.
+//! The engine, as the daemon drives it.
 
 use crate::client::Client;
 use crate::connecting::assert_refused;
@@ -222,12 +222,17 @@ async fn grants_and_inline_files_are_on_unless_the_settings_or_flags_say_otherwi
         let server = rig.serve(flags);
         let (mut meta, _) = mount(&server, &rig.enroll(&["n1"]), 1).await;
         let dir = meta.call(&creation("dir", Kind::Directory), &[]).await;
-        let owned = fact(&dir.body, |fact| matches!(fact, Fact::Delegated { .. }).then_some(()));
+        let delegated =
+            fact(&dir.body, |fact| matches!(fact, Fact::Delegated { .. }).then_some(()));
         if expected.1 {
             await_reservation(&mut meta).await;
         }
         let file = meta.call(&creation("file", Kind::File), &[]).await;
-        assert_eq!((owned.is_some(), attrs(&file.body).inline), expected, "{settings} {flags:?}");
+        assert_eq!(
+            (delegated.is_some(), attrs(&file.body).inline),
+            expected,
+            "{settings} {flags:?}"
+        );
     }
 }
 

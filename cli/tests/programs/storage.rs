@@ -32,17 +32,17 @@ impl Mounted {
             Client::new(&server, &host, Channel::Data, id).await,
         );
         let mut mounted = Self { meta, data, server, host };
-        mounted.outnumber();
+        mounted.skip_sequence_numbers();
         mounted
     }
 
     pub async fn attach_again(&mut self, id: u64) {
         self.meta = mount(&self.server, &self.host, id).await.0;
-        self.outnumber();
+        self.skip_sequence_numbers();
     }
 
-    /// Its requests must not be taken for those of an earlier connection.
-    fn outnumber(&mut self) {
+    /// The mount's requests must not be taken for those of an earlier connection.
+    fn skip_sequence_numbers(&mut self) {
         static NEXT: AtomicU64 = AtomicU64::new(1 << 20);
         self.meta.sequence = NEXT.fetch_add(1 << 20, Relaxed);
     }
@@ -98,7 +98,7 @@ pub fn object(rig: &Rig, ino: Ino) -> PathBuf {
 }
 
 /// Changes each copy of `bytes` in `file`, and says whether there was one.
-pub fn spoil(file: &Path, bytes: &[u8]) -> bool {
+pub fn corrupt(file: &Path, bytes: &[u8]) -> bool {
     let (image, out) =
         (fs::read(file).unwrap(), fs::File::options().write(true).open(file).unwrap());
     let starts =
@@ -147,9 +147,9 @@ async fn damaged_contents_fail_that_file_alone_and_are_named_in_the_log_and_by_c
     let small = create_inline(&mut m.meta, NAMES[1], b"SMALL BYTES").await;
     drop(m);
     assert_eq!(check(&rig, &[])["clean"], true);
-    assert!(spoil(&object(&rig, large), b"LARGE BYTES"));
+    assert!(corrupt(&object(&rig, large), b"LARGE BYTES"));
     assert!(
-        ["journal", "maps.redb"].map(|f| spoil(&rig.dir.join("meta").join(f), b"SMALL BYTES"))[0]
+        ["journal", "maps.redb"].map(|f| corrupt(&rig.dir.join("meta").join(f), b"SMALL BYTES"))[0]
     );
 
     let shown = [r"checksums /small\n\x1b", r"checksums /large\n\x1b"];
@@ -226,7 +226,7 @@ async fn a_damaged_journal_is_refused_and_a_repair_keeps_the_contents() {
     m.put("first", b"first").await;
     m.put("second", b"second").await;
     drop(m);
-    assert!(spoil(&rig.dir.join("meta/journal"), b"kinfsjnl"));
+    assert!(corrupt(&rig.dir.join("meta/journal"), b"kinfsjnl"));
     fails(&mut rig.command("serve"), "run \"kinfs check\"");
     assert_eq!(found(&check(&rig, &[])["problems"]), ["checksums -"]);
     let report = check(&rig, &["--repair"]);

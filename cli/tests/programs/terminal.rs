@@ -14,7 +14,7 @@ pub fn shown(mut command: Command, (rows, columns): (u16, u16)) -> String {
     let size = Winsize { ws_row: rows, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
     tcsetwinsize(&line, size).unwrap();
     let mut process = command.env("TERM", "xterm").stdout(line).spawn().unwrap();
-    // It has a copy of the terminal, which would keep that open.
+    // The command has a copy of the terminal, which would keep that open.
     drop(command);
     let (mut screen, mut bytes) = (File::from(screen), Vec::new());
     // A terminal ends with `EIO`.

@@ -11,7 +11,7 @@ use std::io::{BufRead, BufReader};
 use std::{fs, process::Stdio, thread};
 
 const SMALL: (u16, u16) = (24, 80);
-/// So that the host's own disk has no say in how full the store is.
+/// The store is capped, so that the host's own disk has no say in how full the store is.
 const CAPPED: &[&str] = &["--size", "8M"];
 
 /// The exit status, and the report.

@@ -35,10 +35,7 @@ mod services;
 mod storage;
 
 pub use admin::{Cluster, Mount, Revocation};
-pub use config::values::{parse_cache, parse_lease, parse_policy, parse_size, parse_switch};
-pub use config::values::{
-    parse_encrypt, parse_io_servers, parse_rank, parse_role_set, parse_share,
-};
+pub use config::values::{parse_io_servers, parse_policy, parse_rank, parse_share, parse_size};
 pub use config::{ClusterDir, Encrypt, Placement, Rados, RoleSet, Settings};
 pub use kinfs_mds::check::{Finding, Findings};
 pub use membership::{Member, Role};

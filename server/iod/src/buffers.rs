@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 /// Up to this size the allocator is cheap enough.
 const SMALL: usize = 32 << 10;
-/// Large buffers that are kept while idle.
+/// The most large buffers that are kept while idle.
 const MAX_IDLE: usize = 32;
 
 /// The idle buffers, each of [`MAX_IO`] bytes.
@@ -18,7 +18,7 @@ pub struct Pool(Mutex<Vec<Vec<u8>>>);
 pub struct Buffer {
     bytes: Vec<u8>,
     len: usize,
-    home: Option<Arc<Pool>>,
+    pool: Option<Arc<Pool>>,
 }
 
 /// The memory that a buffer of `len` bytes takes up.
@@ -34,10 +34,10 @@ impl Pool {
     /// A buffer of `len` bytes, which is at most [`MAX_IO`].
     pub fn take(self: &Arc<Self>, len: usize) -> Buffer {
         if len <= SMALL {
-            return Buffer { bytes: vec![0; len], len, home: None };
+            return Buffer { bytes: vec![0; len], len, pool: None };
         }
         let idle = self.idle().pop();
-        Buffer { bytes: idle.unwrap_or_else(|| vec![0; MAX_IO]), len, home: Some(self.clone()) }
+        Buffer { bytes: idle.unwrap_or_else(|| vec![0; MAX_IO]), len, pool: Some(self.clone()) }
     }
 
     fn idle(&self) -> MutexGuard<'_, Vec<Vec<u8>>> {
@@ -68,7 +68,7 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(pool) = &self.home else { return };
+        let Some(pool) = &self.pool else { return };
         let mut idle = pool.idle();
         if idle.len() < MAX_IDLE {
             idle.push(std::mem::take(&mut self.bytes));

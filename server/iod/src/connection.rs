@@ -1,7 +1,7 @@
 //! One connection: many requests in flight, and replies in the order in which they are ready.
 
-use crate::execute::{Answer, Peer};
-use crate::{buffers, lanes::Share, mounts::Place, Iod};
+use crate::execute::{Answer, Caller};
+use crate::{buffers, mounts::Registration, threads::HostBudget, Iod};
 use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_auth::Identity;
 use kinfs_proto::data::Request;
@@ -12,11 +12,11 @@ use std::sync::Arc;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
-/// Bytes of payload that one connection may have in memory. Beyond that it is not read from.
+/// The bytes of payload that one connection may have in memory. Beyond that it is not read from.
 const BUDGET: usize = MAX_IN_FLIGHT;
 /// The least that a request is charged, which keeps their number within [`SLOTS`].
 const MIN_CHARGE: usize = BUDGET / SLOTS;
-/// Replies that leave in one write.
+/// The most replies that leave in one write.
 const MAX_BATCH: usize = 32;
 /// Room for a header and any reply.
 const MAX_HEAD: usize = Header::LEN + 32;
@@ -24,7 +24,7 @@ const MAX_HEAD: usize = Header::LEN + 32;
 struct Outgoing {
     id: RequestId,
     answer: Answer,
-    /// To the connection, and to its host.
+    /// The charges to the connection's budget and to its host's.
     _charge: [OwnedSemaphorePermit; 2],
 }
 
@@ -36,14 +36,14 @@ impl Iod {
         client: ClientId,
         stream: impl AsyncRead + AsyncWrite,
     ) -> io::Result<()> {
-        let peer = Peer::new(identity, client);
-        let Place { turn, replaced } = self.mounts.enter(peer.id, client);
+        let caller = Caller::new(identity, client);
+        let Registration { order_lock, replaced } = self.mounts.enter(caller.id, client);
         self.counters.data_connections.add(1);
         let (reader, writer) = tokio::io::split(stream);
         let (replies, outgoing) = mpsc::unbounded_channel();
         let receiving = async {
-            let turn = Arc::new(turn.lock_owned().await);
-            self.receive(peer, reader, turn, replies).await
+            let order_lock = Arc::new(order_lock.lock_owned().await);
+            self.receive(caller, reader, order_lock, replies).await
         };
         tokio::select! {
             biased;
@@ -55,38 +55,38 @@ impl Iod {
 
     async fn receive(
         self: &Arc<Self>,
-        peer: Peer,
+        caller: Caller,
         mut reader: impl AsyncRead + Unpin,
-        turn: Arc<OwnedMutexGuard<()>>,
+        order_lock: Arc<OwnedMutexGuard<()>>,
         replies: mpsc::UnboundedSender<Outgoing>,
     ) -> io::Result<()> {
         let budget = Arc::new(Semaphore::new(BUDGET));
-        let share = self.shares.of(peer.id, Share::default);
+        let host_budget = self.host_budgets.of(caller.id, HostBudget::default);
         loop {
             let header @ Header { id, payload, .. } =
                 read_header(&mut reader, MAX_SHORT_BODY).await?;
             let request = decode(&read_body(&mut reader, header).await?).map_err(malformed)?;
             let bytes = charge(request, payload);
-            let _charge = [draw(&budget, bytes).await?, draw(&share.budget, bytes).await?];
+            let _charge = [draw(&budget, bytes).await?, draw(&host_budget.budget, bytes).await?];
             let mut payload = self.buffers.take(payload as usize);
             reader.read_exact(&mut payload).await?;
 
-            let cached = payload.is_empty().then(|| self.execute_cached(peer, request)).flatten();
+            let cached = payload.is_empty().then(|| self.execute_cached(caller, request)).flatten();
             if let Some(answer) = cached {
                 let large = answer.payload.len() > MIN_CHARGE;
                 replies
                     .send(Outgoing { id, answer, _charge })
                     .map_err(|_| io::ErrorKind::BrokenPipe)?;
                 if large {
-                    // Let it be sent while it is still in the processor's cache.
+                    // Let the reply be sent while it is still in the processor's cache.
                     tokio::task::yield_now().await;
                 }
                 continue;
             }
-            let (iod, replies, turn) = (self.clone(), replies.clone(), turn.clone());
+            let (iod, replies, order_lock) = (self.clone(), replies.clone(), order_lock.clone());
             tokio::spawn(async move {
-                let answer = iod.run(peer, request, payload).await;
-                drop(turn);
+                let answer = iod.run(caller, request, payload).await;
+                drop(order_lock);
                 // If the connection has gone, the client will ask again.
                 let _ = replies.send(Outgoing { id, answer, _charge });
             });
@@ -100,10 +100,7 @@ async fn draw(budget: &Arc<Semaphore>, bytes: u32) -> io::Result<OwnedSemaphoreP
 
 /// What a request counts against the budget, until its reply has been sent.
 fn charge(request: Request, payload: u32) -> u32 {
-    let len = match request {
-        Request::Read { len, .. } => len.max(payload),
-        _ => payload,
-    };
+    let len = if let Request::Read { len, .. } = request { len.max(payload) } else { payload };
     buffers::cost(len as usize).max(MIN_CHARGE) as u32
 }
 

@@ -9,19 +9,19 @@ use kinfs_proto::{ClientId, Error, Generation, Ino};
 use kinfs_store::objects::{ObjectError, Space, Writer};
 use std::ops::Range;
 
-/// What a file is said to take up whose contents are missing.
+/// The bytes that a file is said to take up if its contents are missing.
 const MISSING_BYTES: u64 = 4096;
 
-/// Who is at the other end of a connection.
+/// The host and the mount at the other end of a connection.
 #[derive(Clone, Copy)]
-pub struct Peer {
+pub struct Caller {
     pub id: HostId,
     client: ClientId,
     server: bool,
     read_only: bool,
 }
 
-impl Peer {
+impl Caller {
     pub fn new(identity: &Identity, client: ClientId) -> Self {
         let read_only = matches!(identity, Identity::Host(access) if access.read_only);
         Self { id: identity.id(), client, server: *identity == Identity::Server, read_only }
@@ -59,30 +59,30 @@ impl From<ObjectError> for Failure {
 
 impl Iod {
     /// Answers a read whose bytes are in memory. That saves two changes of thread.
-    pub(crate) fn execute_cached(&self, peer: Peer, request: Request) -> Option<Answer> {
+    pub(crate) fn execute_cached(&self, caller: Caller, request: Request) -> Option<Answer> {
         let Request::Read { ticket, offset, len } = request else { return None };
-        let ino = self.verify(peer, &ticket).ok()?;
+        let ino = self.verify(caller, &ticket).ok()?;
         let mut buffer = self.read_buffer(offset, len).ok()?;
         let filled = self.objects.read_cached(ino, offset, &mut buffer)?;
         self.counters.data_requests.add(1);
-        self.enter(peer, request, filled, 0);
+        self.count_load(caller, request, filled, 0);
         Some(self.data(buffer, filled))
     }
 
     /// Counts a mount's request that has succeeded.
-    fn enter(&self, peer: Peer, request: Request, read: usize, written: usize) {
-        if !peer.server {
+    fn count_load(&self, caller: Caller, request: Request, read: usize, written: usize) {
+        if !caller.server {
             let load = Load { read: read as u64, written: written as u64, ..Load::ONE };
-            self.locked_ledger().enter(peer.client, subject(request), load);
+            self.lock_top_table().enter(caller.client, subject(request), load);
         }
     }
 
     /// Answers any request. It may block.
-    pub(crate) fn execute(&self, peer: Peer, request: Request, payload: &[u8]) -> Answer {
+    pub(crate) fn execute(&self, caller: Caller, request: Request, payload: &[u8]) -> Answer {
         self.counters.data_requests.add(1);
-        let (counter, error) = match self.attempt(peer, request, payload) {
+        let (counter, error) = match self.attempt(caller, request, payload) {
             Ok(answer) => {
-                self.enter(peer, request, answer.payload.len(), payload.len());
+                self.count_load(caller, request, answer.payload.len(), payload.len());
                 return answer;
             }
             Err(Failure::Refused(error)) => (&self.counters.data_refusals, error),
@@ -94,7 +94,9 @@ impl Iod {
             }
             Err(Failure::Store(error @ ObjectError::Damaged { ino, .. })) => {
                 tracing::error!(inode = ino.0, "a file is {error}");
-                self.on_damage.get().inspect(|tell| tell(ino));
+                if let Some(tell) = self.on_damage.get() {
+                    tell(ino);
+                }
                 (&self.counters.data_errors, Error::Io)
             }
             Err(Failure::Store(ObjectError::Io(error))) => {
@@ -107,7 +109,7 @@ impl Iod {
         Reply::Failed { error }.into()
     }
 
-    fn attempt(&self, peer: Peer, request: Request, payload: &[u8]) -> Result<Answer, Failure> {
+    fn attempt(&self, caller: Caller, request: Request, payload: &[u8]) -> Result<Answer, Failure> {
         if !payload.is_empty() && !matches!(request, Request::Write { .. } | Request::Put { .. }) {
             return Err(Error::Invalid.into());
         }
@@ -115,42 +117,42 @@ impl Iod {
         let stored = |allocated| Reply::Stored { allocated };
         let reply = match request {
             Request::Read { ticket, offset, len } => {
-                let ino = self.reader(peer, &ticket)?;
+                let ino = self.reader(caller, &ticket)?;
                 let mut buffer = self.read_buffer(offset, len)?;
                 let filled = objects.read(ino, offset, &mut buffer)?;
                 return Ok(self.data(buffer, filled));
             }
             Request::Write { ticket, offset, sync } => {
-                let allocated = self.write(self.writer(peer, &ticket)?, offset, payload)?;
+                let allocated = self.write(self.writer(caller, &ticket)?, offset, payload)?;
                 match sync || objects.writes_through() {
                     true => self.synced(ticket.ino, allocated)?,
                     false => stored(allocated),
                 }
             }
             Request::Sync { ticket } => {
-                self.sync(self.reader(peer, &ticket)?).map(|()| Reply::Done)?
+                self.sync(self.reader(caller, &ticket)?).map(|()| Reply::Done)?
             }
             Request::Space => {
                 objects.space().map(|Space { total, free }| Reply::Space { total, free })?
             }
             Request::Punch { ticket, offset, len } => {
                 let range = position(offset)?..offset.saturating_add(len);
-                self.synced(ticket.ino, objects.punch(self.writer(peer, &ticket)?, range)?)?
+                self.synced(ticket.ino, objects.punch(self.writer(caller, &ticket)?, range)?)?
             }
             Request::Allocate { ticket, offset, len } => {
-                let (writer, range) = (self.writer(peer, &ticket)?, within_file(offset, len)?);
+                let (writer, range) = (self.writer(caller, &ticket)?, within_file(offset, len)?);
                 self.synced(ticket.ino, objects.allocate(writer, range)?)?
             }
             Request::Seek { ticket, offset, hole } => {
-                self.seek(self.reader(peer, &ticket)?, position(offset)?, hole)?
+                self.seek(self.reader(caller, &ticket)?, position(offset)?, hole)?
             }
             Request::Copy { from, from_offset, to, to_offset, len } => {
-                let (source, writer) = (self.reader(peer, &from)?, self.writer(peer, &to)?);
+                let (source, writer) = (self.reader(caller, &from)?, self.writer(caller, &to)?);
                 let (from, range) = (position(from_offset)?, within_file(to_offset, len)?);
                 self.synced(to.ino, self.copy(source, from, writer, range)?)?
             }
             Request::Extent { ticket, offset } => {
-                let extent = objects.extent(self.reader(peer, &ticket)?, position(offset)?)?;
+                let extent = objects.extent(self.reader(caller, &ticket)?, position(offset)?)?;
                 Reply::Extent { start: extent.start, end: extent.end }
             }
             Request::Cut { .. }
@@ -158,7 +160,7 @@ impl Iod {
             | Request::Put { .. }
             | Request::Reserve { .. }
             | Request::Promise { .. }
-                if !peer.server =>
+                if !caller.server =>
             {
                 return Err(Error::NotPermitted.into())
             }
@@ -183,22 +185,22 @@ impl Iod {
         Ok(reply.into())
     }
 
-    fn verify(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Error> {
-        self.tickets.verify(&peer.id, ticket).then_some(ticket.ino).ok_or(Error::Denied)
+    fn verify(&self, caller: Caller, ticket: &Ticket) -> Result<Ino, Error> {
+        self.tickets.verify(&caller.id, ticket).then_some(ticket.ino).ok_or(Error::Denied)
     }
 
-    fn reader(&self, peer: Peer, ticket: &Ticket) -> Result<Ino, Failure> {
-        let ino = self.verify(peer, ticket)?;
+    fn reader(&self, caller: Caller, ticket: &Ticket) -> Result<Ino, Failure> {
+        let ino = self.verify(caller, ticket)?;
         if ticket.stored {
             self.objects.require(ino)?;
         }
         Ok(ino)
     }
 
-    fn writer(&self, peer: Peer, ticket: &Ticket) -> Result<Writer, Failure> {
-        let ino = self.reader(peer, ticket)?;
+    fn writer(&self, caller: Caller, ticket: &Ticket) -> Result<Writer, Failure> {
+        let ino = self.reader(caller, ticket)?;
         match ticket.generation {
-            _ if peer.read_only => Err(Error::ReadOnly.into()),
+            _ if caller.read_only => Err(Error::ReadOnly.into()),
             Generation(0) => Err(Error::Denied.into()),
             generation => Ok(Writer { ino, generation }),
         }
@@ -247,7 +249,7 @@ impl Iod {
         let objects = &self.objects;
         match if stored { objects.require(ino) } else { Ok(()) } {
             Err(ObjectError::Damaged { .. }) if size > 0 => {
-                // It must go on taking up space, or the next ticket would find a hole.
+                // The file must go on taking up space, or the next ticket would find a hole.
                 objects.cut(ino, MAX_FILE_SIZE, fence).map(|allocated| allocated.max(MISSING_BYTES))
             }
             Err(ObjectError::Damaged { .. }) => {

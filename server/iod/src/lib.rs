@@ -7,13 +7,13 @@ mod buffers;
 mod connection;
 mod counters;
 mod execute;
-mod lanes;
 mod mounts;
 mod promises;
+mod threads;
 
 use buffers::{Buffer, Pool};
 use counters::Counters;
-use execute::{Answer, Peer};
+use execute::{Answer, Caller};
 use kinfs_auth::{HostId, Identity, PerKey, TicketKey};
 use kinfs_proto::busy::TopTable;
 use kinfs_proto::data::{Reply, Request};
@@ -22,10 +22,10 @@ use kinfs_proto::{
     ClientId, Ino,
 };
 use kinfs_store::objects::{Objects, Space};
-use lanes::{Lanes, Share};
 use mounts::Mounts;
 use promises::Promises;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use threads::{HostBudget, ThreadLimits};
 
 /// How many hosts can have all their threads at once.
 const HOSTS: usize = 2;
@@ -40,15 +40,15 @@ pub struct Iod {
     counters: Counters,
     top_table: Mutex<TopTable>,
     on_damage: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
-    lanes: Lanes,
-    shares: PerKey<HostId, Share>,
+    threads: ThreadLimits,
+    host_budgets: PerKey<HostId, HostBudget>,
 }
 
 impl Iod {
     /// The most threads that its requests block at once.
     pub const THREADS: usize = HOSTS * (MAX_HOST_READERS + MAX_HOST_WRITERS + MAX_HOST_SYNCERS);
 
-    /// Serves `objects` to those whose tickets were signed with `tickets`.
+    /// Serves `objects` to the hosts whose tickets were signed with `tickets`.
     pub fn new(objects: Box<dyn Objects>, tickets: TicketKey) -> Arc<Self> {
         Arc::new(Self {
             objects,
@@ -59,23 +59,24 @@ impl Iod {
             counters: Counters::default(),
             top_table: Mutex::default(),
             on_damage: OnceLock::new(),
-            lanes: Lanes::new(HOSTS),
-            shares: PerKey::default(),
+            threads: ThreadLimits::new(HOSTS),
+            host_budgets: PerKey::default(),
         })
     }
 
     /// Answers a request of the metadata server in this same process.
     pub async fn store(self: Arc<Self>, request: Request, payload: &[u8]) -> Reply {
-        let peer = Peer::new(&Identity::Server, ClientId(0));
+        let caller = Caller::new(&Identity::Server, ClientId(0));
         let mut buffer = self.buffers.take(payload.len());
         buffer.copy_from_slice(payload);
-        self.run(peer, request, buffer).await.reply
+        self.run(caller, request, buffer).await.reply
     }
 
-    /// Waits until all is done that came on its connections, which must have ended.
+    /// Waits until every request is done that came on this server's connections, which must have
+    /// ended.
     pub async fn drain(&self) {
-        for turn in self.mounts.turns() {
-            drop(turn.lock().await);
+        for order_lock in self.mounts.order_locks() {
+            drop(order_lock.lock().await);
         }
     }
 
@@ -91,26 +92,26 @@ impl Iod {
 
     /// The busiest mounts and files.
     pub fn top_table(&self) -> TopTable {
-        self.locked_ledger().clone()
+        self.lock_top_table().clone()
     }
 
-    fn locked_ledger(&self) -> MutexGuard<'_, TopTable> {
+    fn lock_top_table(&self) -> MutexGuard<'_, TopTable> {
         self.top_table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The room in the store, if that can say. Unlike a request, this is not counted.
+    /// The space in the store, if the store can say. Unlike a request, this is not counted.
     pub async fn space(self: Arc<Self>) -> Option<Space> {
         let space = tokio::task::spawn_blocking(move || self.objects.space().ok());
         space.await.ok().flatten().filter(|space| space.total > 0)
     }
 
     /// Answers a request on a thread that may block.
-    async fn run(self: Arc<Self>, peer: Peer, request: Request, payload: Buffer) -> Answer {
-        let share = self.shares.of(peer.id, Share::default);
-        let _own = share.lanes.of(request).acquire().await;
-        let _thread = self.lanes.of(request).acquire().await;
+    async fn run(self: Arc<Self>, caller: Caller, request: Request, payload: Buffer) -> Answer {
+        let host_budget = self.host_budgets.of(caller.id, HostBudget::default);
+        let _own = host_budget.threads.of(request).acquire().await;
+        let _thread = self.threads.of(request).acquire().await;
         let iod = self.clone();
-        let work = tokio::task::spawn_blocking(move || iod.execute(peer, request, &payload));
+        let work = tokio::task::spawn_blocking(move || iod.execute(caller, request, &payload));
         work.await.unwrap_or_else(|_| Reply::Failed { error: kinfs_proto::Error::Io }.into())
     }
 }

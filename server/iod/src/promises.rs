@@ -8,7 +8,7 @@ use std::sync::{Mutex, PoisonError};
 /// rest also covers what the store needs beside the bytes themselves.
 const FRACTION: u64 = 8;
 
-/// What the clients of each rank hold, and the sum of that.
+/// The bytes that the clients of each rank hold, and the sum of that.
 #[derive(Default)]
 pub struct Promises(Mutex<(PerRank<u64>, u64)>);
 

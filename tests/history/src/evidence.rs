@@ -35,7 +35,7 @@ impl<'h> Evidence<'h> {
         Self { firm, since, violations: Vec::new(), ..*self }
     }
 
-    /// Those of `calls` that succeeded and are `wanted`, with what they saw.
+    /// The `calls` that succeeded and are `wanted`, with what they saw.
     pub fn looks(&self, calls: &[usize], wanted: fn(Op) -> bool) -> Vec<(usize, &'h [u64])> {
         let calls = calls.iter().map(|&index| (index, &self.calls[index]));
         calls

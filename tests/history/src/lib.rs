@@ -24,11 +24,11 @@ use evidence::Evidence;
 pub enum Op {
     /// Replaces the one value that the path has. At first that is zero.
     Write(u64),
-    /// Gives that value.
+    /// Gives the one value that the path has.
     Read,
     /// Replaces the value in each page of a file whose size is fixed. At first all are zero.
     Overwrite(u64),
-    /// Gives the value in each of those pages.
+    /// Gives the value in each page of a file whose size is fixed.
     Scan,
     /// Adds a value to the end of a log.
     Append(u64),
@@ -51,26 +51,26 @@ pub enum Op {
 /// How a call ended.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outcome {
-    /// With what it saw, if it only looks.
+    /// The call succeeded, and saw these values if it only looks.
     Done(Vec<u64>),
-    /// With this description of contents that no write has left whole.
+    /// The call saw contents that no write has left whole. The text describes them.
     Garbled(String),
-    /// With `ENOSPC`.
+    /// The call failed with `ENOSPC`.
     NoSpace(NoSpace),
-    /// With the name of another errno.
+    /// The call failed with the errno of this name.
     Failed(String),
-    /// Its process or its host died first.
+    /// The call's process or its host died first.
     Unanswered,
 }
 
 /// Which of a call's system calls failed with `ENOSPC`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NoSpace {
-    /// One that asks for the change, or prepares it. The change may then never show.
+    /// A system call that asks for the change, or prepares it. The change may then never show.
     Refused,
     /// A `write` of several pages in place, which may have accepted the first of them.
     Short,
-    /// One that came after the change was accepted, such as `close` or `fsync`.
+    /// A system call that came after the change was accepted, such as `close` or `fsync`.
     Late,
 }
 
@@ -87,21 +87,21 @@ pub struct Faults {
 /// One operation of one process.
 #[derive(Clone, Debug)]
 pub struct Call {
-    /// Its process, which makes one call at a time.
+    /// The call's process, which makes one call at a time.
     pub process: u32,
-    /// Its mount. A host that boots again has another.
+    /// The call's mount. A host that boots again has another.
     pub mount: u32,
-    /// A time before it began, on a clock that all calls share.
+    /// A time before the call began, on a clock that all calls share.
     pub start: u64,
-    /// A time after it returned, or was given up.
+    /// A time after the call returned, or was given up.
     pub end: u64,
     /// The file or directory.
     pub path: String,
-    /// What it asks.
+    /// What the call asks.
     pub op: Op,
-    /// Whether it includes an `fsync`.
+    /// Whether the call includes an `fsync`.
     pub synced: bool,
-    /// How it ended.
+    /// How the call ended.
     pub outcome: Outcome,
 }
 
@@ -110,7 +110,7 @@ pub struct Call {
 pub enum Kind {
     /// The last look at a path misses a firm change.
     Lost,
-    /// An earlier one does.
+    /// An earlier look at a path misses a firm change.
     Stale,
     /// A change took effect more than once.
     Twice,
@@ -143,7 +143,7 @@ pub fn check<'h>(history: &'h [Call], faults: &Faults) -> Vec<Violation<'h>> {
     let mut paths = BTreeMap::<_, Vec<_>>::new();
     for (index, call) in history.iter().enumerate() {
         paths.entry(&call.path).or_default().push(index);
-        if let Some(kind) = call.offence(faults) {
+        if let Some(kind) = call.violation(faults) {
             evidence.report(kind, index, None);
         }
     }
@@ -157,7 +157,7 @@ pub fn check<'h>(history: &'h [Call], faults: &Faults) -> Vec<Violation<'h>> {
 }
 
 impl Call {
-    /// What it saw, if it succeeded.
+    /// The values that the call saw, if it succeeded.
     fn seen(&self) -> Option<&[u64]> {
         match &self.outcome {
             Outcome::Done(values) => Some(values),
@@ -169,8 +169,8 @@ impl Call {
         matches!(&self.outcome, Outcome::Failed(found) if found == errno)
     }
 
-    /// What is wrong with the way it ended, whatever the other calls did.
-    fn offence(&self, faults: &Faults) -> Option<Kind> {
+    /// What is wrong with the way the call ended, whatever the other calls did.
+    fn violation(&self, faults: &Faults) -> Option<Kind> {
         let excused = match &self.outcome {
             Outcome::Done(_) | Outcome::Unanswered => true,
             Outcome::Garbled(_) => return Some(Kind::Garbled),
@@ -182,7 +182,7 @@ impl Call {
             Outcome::Failed(errno) => match (&**errno, self.op) {
                 // A loss is reported as `EIO`, and what was lost is `ESTALE`.
                 ("EIO" | "ESTALE", _) => faults.may_lose,
-                // These are for `names` to judge.
+                // These errors are for `names` to judge.
                 ("EEXIST", Op::Create(_) | Op::Rename(..)) => true,
                 ("ENOENT", Op::Remove(_) | Op::Rename(..)) => true,
                 _ => false,

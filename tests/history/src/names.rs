@@ -14,7 +14,7 @@ struct Life {
     removal: Option<usize>,
 }
 
-/// In the order of their creation.
+/// The life of each name, in the order of their creation.
 fn lives(evidence: &Evidence<'_>, calls: &[usize]) -> Vec<Life> {
     let ops = calls.iter().map(|&index| (index, evidence.calls[index].op));
     let removed = |(index, op)| match op {

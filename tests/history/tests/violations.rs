@@ -24,7 +24,7 @@ fn unanswered(mount: u32, op: Op) -> Call {
     Call { outcome: Outcome::Unanswered, ..synced(mount, op) }
 }
 
-/// The same, lasting until the next `calls` have ended.
+/// Makes `call` last until the next `calls` have ended.
 fn during(calls: u64, call: Call) -> Call {
     Call { end: 10 * calls, ..call }
 }

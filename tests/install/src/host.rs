@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{ensure, Context, Result};
 
-/// Seconds. Under emulation, DKMS takes a good part of it.
+/// The time limit of a command, in seconds. Under emulation, DKMS takes a good part of it.
 const COMMAND_LIMIT: &str = "3600";
 const WAIT_LIMIT: Duration = Duration::from_secs(600);
 
@@ -48,14 +48,14 @@ impl Host {
         self.run_with(text, Stdio::null(), COMMAND_LIMIT)
     }
 
-    /// Its output must be `expected`.
+    /// Runs `text`, whose output must be `expected`.
     pub fn gives(&self, text: &str, expected: &str) -> Result<()> {
         let found = self.run(text)?;
         ensure!(found == expected, "{text} gives {found:?}, and not {expected:?}");
         Ok(())
     }
 
-    /// It must fail, with `words` in its output.
+    /// Runs `text`, which must fail with `words` in its output.
     pub fn refuses(&self, text: &str, words: &str) -> Result<()> {
         let said = self.run(&format!("! {{ {text}; }} 2>&1"))?;
         ensure!(said.contains(words), "{text} says {said:?}, and not {words:?}");
@@ -66,7 +66,7 @@ impl Host {
         until(text, || Ok(self.run(text).is_ok()))
     }
 
-    /// Replaces its packages' files with those in `dir`.
+    /// Replaces the guest's packages' files with those in `dir`.
     pub fn receive_packages(&self, dir: &str) -> Result<()> {
         self.run("rm -f ./*.deb")?;
         for entry in fs::read_dir(dir)? {
@@ -85,7 +85,8 @@ impl Host {
         self.run(block.with_context(|| format!("the README has no {heading:?}"))?).map(drop)
     }
 
-    /// Returns once it takes commands again. Fails if systemd had to kill what it was stopping.
+    /// Reboots the guest, and returns once it takes commands again. Fails if systemd had to kill
+    /// what it was stopping.
     pub fn reboot(&self) -> Result<()> {
         let life = || self.run_with("cat /proc/sys/kernel/random/boot_id", Stdio::null(), "20");
         let before = life()?;

@@ -2,7 +2,7 @@
 //! program boots them with itself as the command. Run it through `make install-test`.
 
 mod host;
-mod story;
+mod steps;
 
 use std::{
     env, fs,
@@ -14,9 +14,9 @@ use anyhow::{bail, ensure, Context, Result};
 
 fn main() -> Result<ExitCode> {
     let myself = env::current_exe()?;
-    env::set_current_dir(myself.ancestors().nth(3).context("this is not in target/release")?)?;
+    env::set_current_dir(kinfs_cluster::checkout()?)?;
     match &Vec::from_iter(env::args().skip(1))[..] {
-        [inside] if inside == "--inside" => Ok(tell_story()),
+        [inside] if inside == "--inside" => Ok(run_steps()),
         [systems] => boot(Path::new(systems), &myself).map(|()| ExitCode::SUCCESS),
         _ => bail!("usage: kinfs-install-test DIR, where the clean systems are kept"),
     }
@@ -45,17 +45,18 @@ fn boot(systems: &Path, myself: &Path) -> Result<()> {
     run(cluster.arg("--").arg(myself).arg("--inside"))
 }
 
-/// Each chapter builds on those before, so it ends with the first that fails.
-fn tell_story() -> ExitCode {
-    for (passed, (name, chapter)) in story::CHAPTERS.iter().enumerate() {
-        if let Err(error) = chapter() {
+/// Each step builds on those before, so the run ends with the first that fails.
+fn run_steps() -> ExitCode {
+    for (passed, (name, step)) in steps::STEPS.iter().enumerate() {
+        if let Err(error) = step() {
             println!("test {name} ... FAILED\n{error:#}");
-            [host::SERVER, host::CLIENT].iter().for_each(host::Host::show_log);
+            host::SERVER.show_log();
+            host::CLIENT.show_log();
             println!("test result: FAILED. {passed} passed; 1 failed");
             return ExitCode::FAILURE;
         }
         println!("test {name} ... ok");
     }
-    println!("test result: ok. {} passed; 0 failed", story::CHAPTERS.len());
+    println!("test result: ok. {} passed; 0 failed", steps::STEPS.len());
     ExitCode::SUCCESS
 }

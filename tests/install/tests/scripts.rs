@@ -39,7 +39,7 @@ impl Root {
         self
     }
 
-    /// With a cluster, for which `kinfs clients` does `what`.
+    /// Gives the host a cluster, for which `kinfs clients` does `what`.
     fn serving(self, what: &str) -> Self {
         self.write("var/lib/kinfs/kinfs.toml", "");
         self.program("bin/kinfs", what);

@@ -3,9 +3,8 @@
 use std::{
     env, fs,
     io::{BufRead, BufReader},
-    net::{TcpListener, TcpStream},
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
     sync::{
         mpsc::{self, Receiver, RecvTimeoutError},
         Mutex,
@@ -15,34 +14,23 @@ use std::{
 };
 
 use anyhow::{bail, ensure, Context, Result};
+use kinfs_cluster::{in_parallel, output, Running};
 
-use crate::{output, results::Results, tree, Options};
+use crate::{results::Results, tree, Options};
 
 const GUESTS: usize = 2;
 /// `check` takes as long to start as a few short tests do.
 const MAX_BATCH: usize = 16;
-/// Of each file system. Some tests fill theirs, which must not fill the host's disk.
+/// The size of each file system. Some tests fill theirs, which must not fill the host's disk.
 const SIZE: &str = "8G";
 /// How long past a test's limit a guest may be silent.
 const GRACE: Duration = Duration::from_secs(120);
-const PAUSE: Duration = Duration::from_millis(50);
-
-/// A process that is killed when dropped.
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        // These fail only if it has ended already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 struct Guest<'a> {
     number: usize,
     state: &'a Path,
     results: &'a Results,
-    patience: Duration,
+    silence_limit: Duration,
 }
 
 pub fn run_all(
@@ -55,18 +43,15 @@ pub fn run_all(
     tree::pack(&options.checkout, state, options.limit)?;
     let hot = output(&mut Command::new(root.join("tests/xfstests/hot-files")))?;
     fs::write(state.join("xfstests.hot"), hot)?;
-    let patience = Duration::from_secs(options.limit.into()) + GRACE;
+    let silence_limit = Duration::from_secs(options.limit.into()) + GRACE;
     let queue = &Mutex::new(tests);
     let work = |number| {
-        let outcome = Guest { number, state, results, patience }.work(queue);
+        let outcome = Guest { number, state, results, silence_limit }.work(queue);
         // The other guest stops too, so that a new cluster can take over.
         queue.lock().expect("an intact lock").clear();
         outcome.with_context(|| format!("guest {number}"))
     };
-    thread::scope(|scope| {
-        let workers: Vec<_> = (1..=GUESTS).map(|n| scope.spawn(move || work(n))).collect();
-        workers.into_iter().try_for_each(|worker| worker.join().expect("no panic"))
-    })
+    in_parallel(1..=GUESTS, work).map(drop)
 }
 
 /// Batches shrink towards the end, so that the guests finish together.
@@ -101,17 +86,8 @@ impl Guest<'_> {
         output(Command::new("kinfs").args(["init", "--size", SIZE]).arg(&directory))?;
         let credential = output(Command::new("kinfs").arg("enroll").arg(&directory).arg(host))?;
         fs::write(directory.with_extension("credential"), credential)?;
-
-        let address = TcpListener::bind("server:0")?.local_addr()?;
-        let log_path = self.results.directory.join(name).with_extension("log");
-        let log = fs::File::create(&log_path)?;
-        let mut serve = Command::new("kinfs");
-        serve.arg("serve").arg(directory).args(["--listen", &address.to_string()]);
-        let mut server = Running(serve.stdout(log.try_clone()?).stderr(log).spawn()?);
-        while TcpStream::connect(address).is_err() {
-            ensure!(server.0.try_wait()?.is_none(), "a server ended; see {}", log_path.display());
-            thread::sleep(PAUSE);
-        }
+        let log = self.results.directory.join(name).with_extension("log");
+        let (server, address) = kinfs_cluster::serve(&directory, &[], &log)?;
         Ok((server, format!("server:{}:/", address.port())))
     }
 
@@ -122,7 +98,7 @@ impl Guest<'_> {
         let mut awaited = batch.iter().peekable();
         let (mut current, mut report, mut started) = (None, String::new(), false);
         loop {
-            let line = match lines.recv_timeout(self.patience) {
+            let line = match lines.recv_timeout(self.silence_limit) {
                 Ok(line) => line,
                 Err(RecvTimeoutError::Disconnected) => break,
                 Err(RecvTimeoutError::Timeout) if awaited.peek().is_some() => break,

@@ -52,8 +52,7 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Result<bool> {
-    let myself = env::current_exe()?;
-    let root = myself.ancestors().nth(3).context("this program is not in target/release")?;
+    let (myself, root) = (env::current_exe()?, &kinfs_cluster::checkout()?);
     let results = Results::new(root.join("target/xfstests").join(&options.kernel))?;
     let excluded = exclusions(&root.join("tests/xfstests/excluded"))?;
     let mut tests = tree::choose(&options.checkout, &options.tests)?;
@@ -99,11 +98,4 @@ fn exclusions(path: &Path) -> Result<Vec<(String, String)>> {
     }
     ensure!(excluded.len() <= MAX_EXCLUDED, "more than {MAX_EXCLUDED} tests are excluded");
     Ok(excluded)
-}
-
-/// Runs a command to its end, and returns its output.
-fn output(command: &mut Command) -> Result<Vec<u8>> {
-    let end = command.stderr(Stdio::inherit()).output().with_context(|| format!("{command:?}"))?;
-    ensure!(end.status.success(), "{command:?} failed ({})", end.status);
-    Ok(end.stdout)
 }

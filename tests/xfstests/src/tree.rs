@@ -3,8 +3,7 @@
 use std::{collections::HashMap, fs, path::Path, process::Command};
 
 use anyhow::{ensure, Context, Result};
-
-use crate::output;
+use kinfs_cluster::output;
 
 const PARTS: [&str; 5] = ["check", "common", "ltp", "src", "tests/generic"];
 /// How `check` starts a test.

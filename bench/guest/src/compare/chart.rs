@@ -8,7 +8,7 @@ const WIDTH: f64 = 760.0;
 const PLOT: (f64, f64) = (180.0, 720.0);
 const TOP: f64 = 64.0;
 const LINE: f64 = 22.0;
-/// They stay apart for the colour-blind.
+/// These colours stay apart for the colour-blind.
 const COLOURS: [&str; 6] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#999999"];
 
 struct Chart {
@@ -19,7 +19,7 @@ struct Chart {
 }
 
 impl Chart {
-    /// With room for `values`, and a mark at each power of `base`.
+    /// Makes a chart with room for `values`, and a mark at each power of `base`.
     fn new(title: &str, rows: Vec<Row>, values: &[f64], (base, unit): (f64, &str)) -> Self {
         let powers = values.iter().map(|value| value.log(base));
         let (low, high) = powers
@@ -72,18 +72,19 @@ impl Chart {
 }
 
 /// How much faster kinfs is than the best rival in each row.
-pub fn lead(results: &Results) -> String {
-    let leads = |row| DELAYS.map(|delay| results.lead(delay, row).map(|(_, lead)| lead));
-    let rows = Vec::from_iter(Row::ALL.iter().copied().filter(|&row| leads(row)[0].is_some()));
-    let values = Vec::from_iter(rows.iter().flat_map(|&row| leads(row)).flatten());
+pub fn speedup(results: &Results) -> String {
+    let speedups =
+        |row| DELAYS.map(|delay| results.speedup(delay, row).map(|(_, speedup)| speedup));
+    let rows = Vec::from_iter(Row::ALL.iter().copied().filter(|&row| speedups(row)[0].is_some()));
+    let values = Vec::from_iter(rows.iter().flat_map(|&row| speedups(row)).flatten());
     let title = "Speed of kinfs over that of the fastest of NFS, CephFS, Gfarm and MooseFS";
     let mut chart = Chart::new(title, rows.clone(), &values, (2.0, "×"));
     for (line, row) in rows.into_iter().enumerate() {
-        for (bar, lead) in
-            leads(row).into_iter().enumerate().filter_map(|(bar, it)| Some((bar, it?)))
+        for (bar, speedup) in
+            speedups(row).into_iter().enumerate().filter_map(|(bar, it)| Some((bar, it?)))
         {
             let (from, to, y) =
-                (chart.x(1.0), chart.x(lead), chart.y(line) + 8.0 * bar as f64 - 4.0);
+                (chart.x(1.0), chart.x(speedup), chart.y(line) + 8.0 * bar as f64 - 4.0);
             let colour = COLOURS[bar];
             chart.body += &format!(
                 "<path d=\"M{from:.1} {y}H{to:.1}\" stroke=\"{colour}\" stroke-width=\"7\"/>\n"
@@ -97,14 +98,16 @@ pub fn lead(results: &Results) -> String {
 pub fn times(results: &Results) -> String {
     let all = Vec::from_iter([KINFS].into_iter().chain(RIVALS.map(|it| it.0)).chain([TMPFS]));
     let times =
-        |row| Vec::from_iter(all.iter().map(|principal| results.median((principal, 0, row))));
+        |row| Vec::from_iter(all.iter().map(|contender| results.median((contender, 0, row))));
     let rows = Vec::from_iter(Row::ALL.iter().copied().filter(|&row| times(row)[0].is_some()));
     let values = Vec::from_iter(rows.iter().flat_map(|&row| times(row)).flatten());
     let mut chart =
         Chart::new("Time, with no delay on the link", rows.clone(), &values, (10.0, " ms"));
     for (line, row) in rows.into_iter().enumerate() {
         for (time, colour) in times(row).into_iter().zip(COLOURS).rev() {
-            time.inspect(|&time| chart.dot((chart.x(time), chart.y(line)), colour));
+            if let Some(time) = time {
+                chart.dot((chart.x(time), chart.y(line)), colour);
+            }
         }
     }
     chart.finish(&all)

@@ -2,24 +2,24 @@
 
 use std::{
     fs::{self, File},
-    io::{Read, Write},
+    io::Read,
     path::Path,
     time::Duration,
 };
 
-use anyhow::{ensure, Result};
+use anyhow::Result;
 
 use super::outside::{self, shell};
 use crate::work::{time, Pattern, BLOCK};
 
-/// In a flat directory, and in a tree.
+/// The number of files in a flat directory, and in a tree.
 pub const FILES: usize = 300;
 const PER_DIR: usize = 20;
-/// Of the file that is read and written in order.
+/// The size of the file that is read and written in order.
 pub const MEBIBYTES: u64 = 64;
 
-pub const STOCK: &str = "/tmp/stock";
-/// From Python's own library, with their compiled modules.
+pub const ORIGINALS: &str = "/tmp/stock";
+/// Packages from Python's own library, with their compiled modules.
 pub const PACKAGES: &str = "email json logging http urllib xml html concurrent";
 
 pub fn flat_name(number: usize) -> String {
@@ -41,38 +41,20 @@ pub fn create_flat(dir: &Path, count: usize) -> Result<()> {
     (0..count).try_for_each(|number| Ok(File::create_new(dir.join(flat_name(number))).map(drop)?))
 }
 
-pub fn write_large(path: &Path, mebibytes: u64) -> Result<Duration> {
-    let mut pattern = Pattern::new(0);
-    time(|| {
-        let mut file = File::create_new(path)?;
-        (0..mebibytes).try_for_each(|number| file.write_all(pattern.block(number)))?;
-        Ok(file.sync_all()?)
-    })
-}
-
-/// It is then read once more, and checked.
+/// Times a read of the large file, which is then read once more, and checked.
 pub fn read_large(path: &Path, mebibytes: u64) -> Result<Duration> {
-    // Not zeros, so that its pages are there before the clock starts.
+    // The buffer is not zeros, so that its pages are there before the clock starts.
     let mut found = vec![1; BLOCK];
     let taken = time(|| {
         let mut file = File::open(path)?;
         (0..mebibytes).try_for_each(|_| Ok(file.read_exact(&mut found)?))
     })?;
-    check_large(path, mebibytes).map(|()| taken)
+    Pattern::new(0).check(path, mebibytes).map(|_| taken)
 }
 
-pub fn check_large(path: &Path, mebibytes: u64) -> Result<()> {
-    let (mut file, mut found, mut pattern) = (File::open(path)?, vec![0; BLOCK], Pattern::new(0));
-    for number in 0..mebibytes {
-        file.read_exact(&mut found)?;
-        ensure!(found == pattern.block(number), "MiB {number} of {} is wrong", path.display());
-    }
-    Ok(())
-}
-
-fn stock() -> Result<()> {
+fn make_originals() -> Result<()> {
     for (path, text) in tree() {
-        let path = Path::new(STOCK).join("tree").join(path);
+        let path = Path::new(ORIGINALS).join("tree").join(path);
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::write(path, text)?;
     }
@@ -81,24 +63,24 @@ fn stock() -> Result<()> {
         cd git; git init -q --template=; git add -A
         git -c user.name=kinfs -c user.email= commit -qm tree; git gc -q
         cd $(python3 -ISc 'import os; print(os.path.dirname(os.__file__))')
-        cp -rLp {PACKAGES} {STOCK}/python; python3 -m compileall -q {STOCK}/python",
+        cp -rLp {PACKAGES} {ORIGINALS}/python; python3 -m compileall -q {ORIGINALS}/python",
         outside::PACK
     );
-    shell(Path::new(STOCK), &text).map(drop)
+    shell(Path::new(ORIGINALS), &text).map(drop)
 }
 
 /// Fills a new directory with all that the rows read.
 pub fn install(dir: &Path) -> Result<()> {
-    if !Path::new(STOCK).exists() {
-        stock()?;
+    if !Path::new(ORIGINALS).exists() {
+        make_originals()?;
     }
     fs::create_dir(dir)?;
     ["stat", "list"].into_iter().try_for_each(|name| create_flat(&dir.join(name), FILES))?;
-    write_large(&dir.join("large"), MEBIBYTES)?;
+    Pattern::new(0).write(&dir.join("large"), MEBIBYTES)?;
     outside::lay_out(dir)?;
     // Git trusts its index only for files that are older than that.
     let text = format!(
-        "cp -r {STOCK}/tree find; cp -r {STOCK}/tree {STOCK}/git .; cp -r --preserve=timestamps {STOCK}/python .
+        "cp -r {ORIGINALS}/tree find; cp -r {ORIGINALS}/tree {ORIGINALS}/git .; cp -r --preserve=timestamps {ORIGINALS}/python .
         sync -f .; sleep 2; git -C git status; git -C git status; sync -f ."
     );
     shell(dir, &text).map(drop)

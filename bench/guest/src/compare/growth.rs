@@ -10,8 +10,11 @@ use crate::cluster::{guest, mount_kinfs, Mount};
 use crate::worker::Worker;
 
 const RUNS: usize = 5;
-/// Files in a directory, such directories, and the MiB of a file, before they are multiplied by ten.
-const SMALL: (usize, usize, u64) = (500, 2, 16);
+/// The files in a directory, the number of such directories, and the MiB of a file, before each is
+/// multiplied by ten.
+const FILES: usize = 500;
+const DIRS: usize = 2;
+const MEBIBYTES: u64 = 16;
 const NAMES: [&str; 6] = [
     "create, ten times the files",
     "cold stat, ten times the files",
@@ -20,9 +23,9 @@ const NAMES: [&str; 6] = [
     "write, ten times the file",
     "cold read, ten times the file",
 ];
-/// Files for which memory is measured.
+/// The number of files for which memory is measured.
 const CACHED: usize = 20_000;
-/// Longer than any period of the helper's.
+/// This time is longer than any period of the helper's.
 const IDLE: Duration = Duration::from_secs(65);
 
 fn sum(worker: &mut Worker, tasks: impl IntoIterator<Item = Task>) -> Result<f64> {
@@ -34,8 +37,8 @@ fn sum(worker: &mut Worker, tasks: impl IntoIterator<Item = Task>) -> Result<f64
 /// The seconds for each of [`NAMES`], divided by `scale`.
 fn trial(mount: &Mount, tag: usize, scale: usize) -> Result<[f64; 6]> {
     let at = |name: &str| PathBuf::from(format!("{}/{tag}-{scale}-{name}", mount.point));
-    let dirs = || (0..SMALL.1 * scale).map(|number| (at(&number.to_string()), SMALL.0));
-    let (flat, mebibytes) = (|| [(at("flat"), SMALL.0 * scale)], SMALL.2 * scale as u64);
+    let dirs = || (0..DIRS * scale).map(|number| (at(&number.to_string()), FILES));
+    let (flat, mebibytes) = (|| [(at("flat"), FILES * scale)], MEBIBYTES * scale as u64);
     let (create, stat) =
         (|(dir, count)| Task::Create { dir, count }, |(dir, count)| Task::Stat { dir, count });
     let worker = &mut Worker::start("compare", 1)?;
@@ -89,7 +92,7 @@ fn helper() -> Result<()> {
         field("status", "^VmRSS")? / 1024.0,
         Some(Target::AtMost(10.0)),
     );
-    // Until the threads that the last mount has needed have ended.
+    // Wait until the threads that the last mount has needed have ended.
     thread::sleep(Duration::from_secs(12));
     let before = field("task/*/status", "ctxt_switches")?;
     thread::sleep(IDLE);
@@ -101,7 +104,7 @@ fn helper() -> Result<()> {
 pub fn measure() -> Result<()> {
     println!("\nThe cost of each operation or byte, at ten times the size: medians of {RUNS}");
     let (mount, mut all) =
-        (Mount::new("growth", mount_kinfs("metadata"))?, <[[Samples; 6]; 2]>::default());
+        (Mount::new(1, "growth", mount_kinfs("metadata"))?, <[[Samples; 6]; 2]>::default());
     for run in 0..RUNS {
         for (scale, samples) in [1, 10].into_iter().zip(&mut all) {
             samples

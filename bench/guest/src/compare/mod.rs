@@ -15,7 +15,7 @@ use std::{env, fs, path::PathBuf, process};
 use anyhow::{ensure, Result};
 use clap::{value_parser, Args, Subcommand, ValueEnum};
 
-use crate::cluster::checkout;
+use kinfs_cluster::checkout;
 use results::Results;
 pub use task::serve;
 
@@ -99,7 +99,7 @@ impl Command {
                 let dir = dir.clone().map_or_else(usual_dir, Ok)?;
                 let results = Results::load(&dir)?;
                 print!("{}", table::markdown(&results));
-                fs::write(dir.join("lead.svg"), chart::lead(&results))?;
+                fs::write(dir.join("lead.svg"), chart::speedup(&results))?;
                 Ok(fs::write(dir.join("times.svg"), chart::times(&results))?)
             }
             Self::Growth { inside: true } => growth::measure(),

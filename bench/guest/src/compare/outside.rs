@@ -10,17 +10,17 @@ use std::{
 use anyhow::{ensure, Context, Result};
 use serde_json::Value;
 
-use super::fixtures::{FILES, PACKAGES, STOCK};
+use super::fixtures::{FILES, ORIGINALS, PACKAGES};
 
 /// Makes an archive that depends only on names and contents.
 pub const PACK: &str =
     "tar --sort=name --mtime=@1000000000 --owner=0 --group=0 --mode=755 --numeric-owner -cf";
-/// Those of the file for random reads and writes.
+/// fio's options for the file for random reads and writes.
 const RANDOM: &str = "--filename=random --bs=4k --size=32M --verify=pattern --verify_pattern=%o --verify_state_save=0";
 const RANDOM_CALLS: u64 = 500;
 const FSYNCS: u64 = 100;
 
-/// Gives its seconds, and its output.
+/// Runs `command`, and gives its seconds and its output.
 fn run(dir: &Path, command: &mut Command) -> Result<(f64, String)> {
     let began = Instant::now();
     let output = command.current_dir(dir).stdin(Stdio::null()).output()?;
@@ -59,21 +59,21 @@ pub fn git_status(dir: &Path) -> Result<f64> {
 
 pub fn pack(dir: &Path, tree: &str) -> Result<f64> {
     let (seconds, _) = words(dir, &format!("{PACK} /tmp/packed.tar -C {tree} ."))?;
-    let same = fs::read("/tmp/packed.tar")? == fs::read(format!("{STOCK}/tree.tar"))?;
+    let same = fs::read("/tmp/packed.tar")? == fs::read(format!("{ORIGINALS}/tree.tar"))?;
     ensure!(same, "{tree} is not what was stored");
     Ok(seconds)
 }
 
 pub fn unpack(dir: &Path, tree: &str) -> Result<()> {
     fs::create_dir(dir.join(tree))?;
-    words(dir, &format!("tar --no-same-owner -xf {STOCK}/tree.tar -C {tree}")).map(drop)
+    words(dir, &format!("tar --no-same-owner -xf {ORIGINALS}/tree.tar -C {tree}")).map(drop)
 }
 
 pub fn remove(dir: &Path, tree: &str) -> Result<()> {
     words(dir, &format!("rm -r {tree}")).map(drop)
 }
 
-/// Without the interpreter's start, nor the modules of other packages that these need.
+/// Times imports, without the interpreter's start or the modules of other packages that these need.
 pub fn import(dir: &Path) -> Result<f64> {
     let program = format!(
         "import sys, time
@@ -111,7 +111,7 @@ fn fio(dir: &Path, options: &str, (direction, calls): (&str, u64)) -> Result<f64
 }
 
 pub fn lay_out(dir: &Path) -> Result<()> {
-    // What fio's pattern `%o` is: each page's offset, over and over.
+    // fio's pattern `%o` is each page's offset, over and over.
     let page = |offset: u64| offset.to_le_bytes().repeat(512);
     Ok(fs::write(
         dir.join("random"),
@@ -123,7 +123,7 @@ pub fn random_reads(dir: &Path) -> Result<f64> {
     fio(dir, "--rw=randread", ("read", RANDOM_CALLS))
 }
 
-/// Up to `fsync`. They leave the file as it was.
+/// Times random writes up to `fsync`. They leave the file as it was.
 pub fn random_writes(dir: &Path) -> Result<f64> {
     fio(dir, "--rw=randwrite --end_fsync=1", ("write", RANDOM_CALLS))
 }
@@ -141,7 +141,8 @@ pub fn dbench(dir: &Path, name: &str) -> Result<f64> {
     Ok(1.0 / rate.context("dbench has no result")?.parse::<f64>()?)
 }
 
-/// The seconds of its four phases, each up to `sync`. Starting MPI takes longer than those may.
+/// The seconds of mdtest's four phases, each up to `sync`. Starting MPI takes longer than those
+/// may.
 pub fn mdtest(dir: &Path, program: &Path) -> Result<f64> {
     let options = format!("-F -w 1024 -e 1024 -X -Y -n {FILES} -d mdtest");
     let (_, output) = run(dir, Command::new(program).args(options.split(' ')))?;

@@ -5,11 +5,11 @@ use serde::{Deserialize, Serialize};
 /// What a row is held against.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Goal {
-    /// At most 1.1 times the time of tmpfs.
+    /// kinfs takes at most 1.1 times the time of tmpfs.
     Local,
-    /// So many times as fast as the best of the others.
+    /// kinfs is so many times as fast as the best of the others.
     Faster(f64),
-    /// 1.2 times as fast as that, or 90% of a bare TCP stream.
+    /// kinfs is 1.2 times as fast as the best of the others, or reaches 90% of a bare TCP stream.
     Stream,
 }
 

@@ -1,6 +1,6 @@
 //! The results as tables.
 
-use super::results::{Results, Standing, DELAYS, ENCRYPTED, KINFS, RIVALS, TCP, TMPFS};
+use super::results::{Comparison, Results, DELAYS, ENCRYPTED, KINFS, RIVALS, TCP, TMPFS};
 use super::rows::Row;
 
 fn cell(results: &Results, at: (&str, u8, Row)) -> String {
@@ -12,9 +12,9 @@ fn cell(results: &Results, at: (&str, u8, Row)) -> String {
     format!("{median:.digits$} ±{:.0}%", 50.0 * (most - least) / median)
 }
 
-fn verdict(standing @ Standing { against, lead, target }: Standing) -> String {
-    let missed = if standing.is_met() { "" } else { ", **missed**" };
-    format!("{lead:.2}× {against} ({target:.2}{missed})")
+fn verdict(comparison @ Comparison { against, speedup, target }: Comparison) -> String {
+    let missed = if comparison.is_met() { "" } else { ", **missed**" };
+    format!("{speedup:.2}× {against} ({target:.2}{missed})")
 }
 
 pub fn markdown(results: &Results) -> String {
@@ -29,9 +29,9 @@ pub fn markdown(results: &Results) -> String {
         text += &format!("{}|\n", "|---".repeat(columns.len() + 2));
         for &row in Row::ALL.iter().filter(|&&row| results.median((KINFS, delay, row)).is_some()) {
             let cells = Vec::from_iter(
-                columns.iter().map(|principal| cell(results, (principal, delay, row))),
+                columns.iter().map(|contender| cell(results, (contender, delay, row))),
             );
-            let verdict = results.standing(delay, row).map(verdict).unwrap_or_default();
+            let verdict = results.comparison(delay, row).map(verdict).unwrap_or_default();
             text += &format!("| {} | {} | {verdict} |\n", row.name(), cells.join(" | "));
         }
         let [down, up] = [Row::Read, Row::Write].map(|row| cell(results, (TCP, delay, row)));

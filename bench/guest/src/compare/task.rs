@@ -13,12 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use super::fixtures::{self, flat_name, FILES, MEBIBYTES};
 use super::{outside, rows::Row};
-use crate::work::{time, BLOCK};
+use crate::work::{time, Pattern, BLOCK};
 use crate::worker::serve_figures;
 
 /// Warm work is repeated for this long.
 const WARM: Duration = Duration::from_millis(300);
-/// Files or records, from each of two hosts.
+/// The number of files or records from each of two hosts.
 const SHARED: usize = 100;
 
 #[derive(Serialize, Deserialize)]
@@ -41,7 +41,7 @@ pub enum Task {
         dir: PathBuf,
         program: PathBuf,
     },
-    /// As many bytes as the large file has, to the host's `port` or from it.
+    /// Moves as many bytes as the large file has, to the host's `port` or from it.
     Stream {
         port: u16,
         sending: bool,
@@ -75,7 +75,7 @@ fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     Ok(time(work)?.as_secs_f64())
 }
 
-/// Up to `syncfs`.
+/// Times `work` up to `syncfs`.
 fn synced(dir: &Path, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let handle = File::open(dir)?;
     rustix::fs::syncfs(&handle)?;
@@ -105,7 +105,7 @@ fn each_source(dir: &Path, mut visit: impl FnMut(&Path, &[u8]) -> Result<bool>) 
     warm(|| seconds(|| files.iter().try_for_each(&mut check)))
 }
 
-/// In an order that has nothing to do with that of the directory.
+/// Times stats in an order that has nothing to do with that of the directory.
 fn stat_flat(dir: &Path, count: usize) -> Result<f64> {
     let mut paths = Vec::from_iter((0..count).map(|number| dir.join(flat_name(number))));
     fastrand::Rng::with_seed(1).shuffle(&mut paths);
@@ -132,7 +132,7 @@ fn record(host: u8, number: usize) -> String {
     format!("{host}-{number:04}")
 }
 
-/// What one run of `row` makes.
+/// The path that one run of `row` makes.
 pub fn own_path(row: Row, dir: &Path, tag: &str) -> PathBuf {
     dir.join(format!("{row:?}-{tag}"))
 }
@@ -173,8 +173,8 @@ fn work(row: Row, dir: &Path, tag: &str, host: u8) -> Result<f64> {
             Ok(taken)
         }
         Row::Write => {
-            let taken = fixtures::write_large(&own, MEBIBYTES)?.as_secs_f64();
-            fixtures::check_large(&own, MEBIBYTES)?;
+            let taken = Pattern::new(0).write(&own, MEBIBYTES)?.as_secs_f64();
+            Pattern::new(0).check(&own, MEBIBYTES)?;
             Ok(fs::remove_file(own).map(|()| taken)?)
         }
         Row::RandomWrite => outside::random_writes(dir),
@@ -234,7 +234,7 @@ impl Task {
             Self::Create { dir, count } => create(&dir, count),
             Self::Stat { dir, count } => stat_flat(&dir, count),
             Self::Write { path, mebibytes } => {
-                Ok(fixtures::write_large(&path, mebibytes)?.as_secs_f64())
+                Ok(Pattern::new(0).write(&path, mebibytes)?.as_secs_f64())
             }
             Self::Read { path, mebibytes } => {
                 Ok(fixtures::read_large(&path, mebibytes)?.as_secs_f64())

@@ -1,4 +1,4 @@
-//! The runs in one cluster. That of kinfs also has tmpfs, and a bare TCP stream.
+//! The runs in one cluster. The cluster of kinfs also has tmpfs, and a bare TCP stream.
 
 use std::{
     io::{self, Read, Write},
@@ -22,7 +22,7 @@ struct Contender {
     mount: Option<String>,
 }
 
-/// Beside the others, so that paths are as long.
+/// tmpfs is mounted beside the others, so that paths are as long.
 const TMPFS_MOUNT: &str = "/mnt/tmpfs";
 const IN_MEMORY: Contender = Contender { name: TMPFS, mount: None };
 
@@ -32,7 +32,7 @@ impl Contender {
         PathBuf::from(if self.mount.is_some() { MOUNT } else { TMPFS_MOUNT }).join("work")
     }
 
-    /// Empties its caches in both guests. Those of the servers stay.
+    /// Empties the contender's caches in both guests. The caches of the servers stay.
     fn remount(&self) -> Result<()> {
         let Some(mount) = &self.mount else { return Ok(()) };
         on_each(2, |_| format!("umount {MOUNT}; {mount} {MOUNT}")).map(drop)
@@ -65,7 +65,7 @@ fn serve_streams() -> Result<u16> {
     Ok(port)
 }
 
-/// NaN if the result is wrong.
+/// Times one row. NaN if the result is wrong.
 fn trial(
     workers: &mut [Worker; 2],
     plan: &Plan,
@@ -124,7 +124,7 @@ pub fn measure(plan: &Plan, system: System) -> Result<Results> {
     for (run, delay) in (0..plan.runs).flat_map(|run| DELAYS.map(|delay| (run, delay))) {
         eprintln!("{}: run {} of {}, with {delay} ms", system.name(), run + 1, plan.runs);
         host(&format!("fault delay {delay}"))?;
-        // Each has a time limit.
+        // Each worker has a time limit.
         let mut workers = start_workers()?;
         for at in turns(run, contenders.len()) {
             contenders[at].remount()?;

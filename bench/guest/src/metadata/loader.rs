@@ -19,8 +19,8 @@ use tokio::{
 };
 
 const CALLER: Caller = Caller { root: true, checked: None, now: Time { secs: 1, nanos: 0 } };
-/// For one round of requests.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The time limit of one round of requests.
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Loader {
     connection: Connection,
@@ -126,7 +126,7 @@ impl Loader {
             Ok(replies.into_iter().map(|(_, body)| body).collect())
         };
         self.runtime
-            .block_on(async { timeout(PATIENCE, exchange).await.context("the server is silent")? })
+            .block_on(async { timeout(TIMEOUT, exchange).await.context("the server is silent")? })
     }
 }
 

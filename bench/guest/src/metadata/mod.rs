@@ -1,4 +1,4 @@
-//! Prefetch, directory grants and inline files, each on and off, over a fast and a slow link.
+//! Prefetch, delegations and inline files, each on and off, over a fast and a slow link.
 //!
 //! Every trial has a new server process and a new mount, so that nothing is cached and no trial
 //! inherits anything from another. What it works on is made beforehand, from the host.
@@ -42,7 +42,7 @@ pub struct Selection {
 pub enum Row {
     /// Creates in a new directory, and in one that has not been read
     Create,
-    /// The same for mkdirs
+    /// Mkdirs in a new directory, and in one that has not been read
     Mkdir,
     /// Cold stats of a directory's files, shuffled
     Stat,

@@ -12,12 +12,12 @@ use super::{
 };
 
 const CREATIONS: usize = 300;
-/// In a directory that exists before the creations.
+/// The entries in a directory that exists before the creations.
 const EXISTING: usize = 3000;
 const STATS: usize = 1000;
 const PATHS: usize = 100;
 const DEPTH: usize = 8;
-/// In each directory on a path.
+/// The entries in each directory on a path.
 const SIBLINGS: usize = 200;
 
 const NO_PREFETCH: Features = Features { prefetch: false, ..Features::ALL };

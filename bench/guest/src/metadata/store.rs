@@ -3,12 +3,12 @@
 use std::{
     path::PathBuf,
     sync::atomic::{AtomicU32, Ordering::Relaxed},
-    thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::{ensure, Result};
 use kinfs_auth::Credential;
+use kinfs_cluster::wait_until;
 
 use super::{
     loader::Loader,
@@ -20,7 +20,8 @@ use crate::{
     server::Server,
 };
 
-/// Hosts that get a credential. They read it in place, from the cluster's scratch directory.
+/// The number of hosts that get a credential. They read it in place, from the cluster's scratch
+/// directory.
 const GUESTS: usize = 2;
 const DETACH_LIMIT: Duration = Duration::from_secs(30);
 
@@ -31,7 +32,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Makes an empty one, and serves it with all features off.
+    /// Makes an empty file system, and serves it with all features off.
     pub fn new() -> Result<Self> {
         static MADE: AtomicU32 = AtomicU32::new(0);
         let directory = scratch(&format!("metadata{}", MADE.fetch_add(1, Relaxed)))?;
@@ -48,15 +49,12 @@ impl Store {
 
     pub fn restart(&mut self, features: Features) -> Result<()> {
         // The new server would wait for a mount that the old one still knew.
-        let deadline = Instant::now() + DETACH_LIMIT;
-        while self.server.counters(["sessions"])? != [0] {
-            ensure!(Instant::now() < deadline, "the server has not heard of an unmount");
-            thread::sleep(Duration::from_millis(10));
-        }
+        let left = wait_until(DETACH_LIMIT, || Ok(self.server.counters(["sessions"])? == [0]))?;
+        ensure!(left, "the server has not heard of an unmount");
         self.server.restart(&serve_options(features))
     }
 
-    /// The task that mounts it in a guest.
+    /// The task that mounts the file system in a guest.
     pub fn mounting(&self, guest: usize, features: Features) -> Task {
         let (directory, prefetch) = (self.directory.display(), switch(features.prefetch));
         Task::Mount {

@@ -1,8 +1,6 @@
 //! Running one piece of work with features on and off, and finding what it costs.
 
-use std::thread;
-
-use anyhow::{anyhow, ensure, Result};
+use anyhow::{ensure, Result};
 use kinfs_proto::{Ino, Kind};
 
 use super::{
@@ -44,7 +42,7 @@ pub struct Directory {
 /// What the trials of one row share.
 pub struct Bench {
     pub runs: u8,
-    /// One in each guest that takes part.
+    /// One worker in each guest that takes part.
     pub workers: Vec<Worker>,
     pub random: fastrand::Rng,
 }
@@ -77,11 +75,11 @@ impl Bench {
         tasks: &[Task],
     ) -> Result<Cost> {
         store.restart(features)?;
-        self.together(|index| store.mounting(index + 1, features))?;
+        Worker::together(&mut self.workers, |index| store.mounting(index + 1, features))?;
         let before = store.requests()?;
-        let seconds = self.together(|index| tasks[index].clone())?;
+        let seconds = Worker::together(&mut self.workers, |index| tasks[index].clone())?;
         let requests = store.requests()? - before;
-        self.together(|_| Task::Unmount)?;
+        Worker::together(&mut self.workers, |_| Task::Unmount)?;
         Ok(Cost { seconds, requests })
     }
 
@@ -106,19 +104,6 @@ impl Bench {
         let found = store.load(|loader| loader.entries(dir))?;
         ensure!(found == Some(expected), "{dir} has {found:?} entries, not {expected}");
         Ok(cost)
-    }
-
-    /// Returns the seconds that the slowest worker took.
-    fn together(&mut self, task: impl Fn(usize) -> Task) -> Result<f64> {
-        thread::scope(|scope| {
-            let started = self.workers.iter_mut().enumerate().map(|(index, worker)| {
-                let task = task(index);
-                scope.spawn(move || worker.perform(&task))
-            });
-            Vec::from_iter(started).into_iter().try_fold(0.0, |slowest: f64, thread| {
-                Ok(slowest.max(thread.join().map_err(|_| anyhow!("a thread panicked"))??))
-            })
-        })
     }
 
     /// A name that is not in use.

@@ -16,7 +16,7 @@ const LIMIT: Option<f64> = Some(1.1);
 const ON_AND_OFF: [(&str, Features); 2] = [("all on", Features::ALL), ("all off", Features::NONE)];
 const CREATES: usize = 200;
 const SPARSE_LOOKUPS: usize = 1000;
-/// In the directory that the large one is compared with.
+/// The entries in the directory that the large one is compared with.
 const THOUSAND: usize = 1000;
 const SCALE_LOOKUPS: usize = 300;
 

@@ -12,7 +12,7 @@ use kinfs_figures::{print_figure, print_ratio, turns, Samples, Target};
 
 use crate::{
     cluster::{guest, host, on, on_each, scratch},
-    group::Group,
+    group,
     server::server_bytes,
 };
 
@@ -23,19 +23,19 @@ const PROGRAMS: &str =
     "mImgtbl mMakeHdr mProjExec mOverlaps mDiffExec mFitExec mBgModel mBgExec mAdd";
 
 /// `list DIR` makes DIR.tbl, in the order of the names: that of a directory would change how sums
-/// are rounded. `share TABLE` leaves the heading and this guest's rows in /tmp/share.tbl.
+/// are rounded. `my_rows TABLE` leaves the heading and this guest's rows in /tmp/mine.tbl.
 const FUNCTIONS: &str = r#"
     list() {
         { printf '|%-30s|\n' fname char; ls $1 | sed '/_area/d; s/^/ /'; } >/tmp/names.tbl
         mImgtbl -t /tmp/names.tbl $1 $1.tbl
     }
-    share() { awk "/^[\\\\|]/ || row++ % $guests == $place" $1 >/tmp/share.tbl; }
+    my_rows() { awk "/^[\\\\|]/ || row++ % $guests == $place" $1 >/tmp/mine.tbl; }
 "#;
 
 enum Step {
-    /// For one guest.
+    /// Commands for one guest.
     Single(&'static str),
-    /// For all at once.
+    /// Commands for all guests at once.
     Spread(&'static str),
 }
 
@@ -43,20 +43,20 @@ enum Step {
 const STEPS: [Step; 8] = [
     Step::Single("mkdir projected diffs corrected; list raw; mMakeHdr raw.tbl mosaic.hdr"),
     Step::Spread(
-        "share raw.tbl; mProjExec -p raw /tmp/share.tbl mosaic.hdr projected /tmp/stats.tbl",
+        "my_rows raw.tbl; mProjExec -p raw /tmp/mine.tbl mosaic.hdr projected /tmp/stats.tbl",
     ),
     Step::Single("list projected; mOverlaps projected.tbl diffs.tbl"),
-    Step::Spread("share diffs.tbl; mDiffExec -p projected /tmp/share.tbl mosaic.hdr diffs"),
-    Step::Spread("share diffs.tbl; mFitExec /tmp/share.tbl fits-$place.tbl diffs"),
+    Step::Spread("my_rows diffs.tbl; mDiffExec -p projected /tmp/mine.tbl mosaic.hdr diffs"),
+    Step::Spread("my_rows diffs.tbl; mFitExec /tmp/mine.tbl fits-$place.tbl diffs"),
     Step::Single(
         "awk 'NR == FNR || !/^[|]/' fits-*.tbl >fits.tbl; \
         mBgModel projected.tbl fits.tbl corrections.tbl",
     ),
     // mBgExec corrupts its heap if there is a correction for an image past the last that it is given.
     Step::Spread(
-        "share projected.tbl; awk 'NR == FNR { own[$1]; next } /^[|]/ || $1 in own' \
-            /tmp/share.tbl corrections.tbl >/tmp/corrections.tbl; \
-        mBgExec -p projected /tmp/share.tbl /tmp/corrections.tbl corrected",
+        "my_rows projected.tbl; awk 'NR == FNR { own[$1]; next } /^[|]/ || $1 in own' \
+            /tmp/mine.tbl corrections.tbl >/tmp/corrections.tbl; \
+        mBgExec -p projected /tmp/mine.tbl /tmp/corrections.tbl corrected",
     ),
     Step::Single("list corrected; mAdd -p corrected corrected.tbl mosaic.hdr mosaic.fits"),
 ];
@@ -105,17 +105,17 @@ fn build(directory: &str) -> Result<()> {
 /// Leaves the mosaic, as the I/O server has it, in the first guest's /tmp.
 fn trial(peers: &str, images: &Path, cell: &mut Cell) -> Result<()> {
     let outside = |text: &str| {
-        let group = Group::mount(1, "off")?;
+        let group = group::mount(1, "off")?;
         guest(&format!("cd {}; {text}", group.point))
     };
     outside(&format!("mkdir montage; cp -r {} montage/raw", images.display()))?;
 
-    let group = Group::mount(GUESTS, peers)?;
+    let group = group::mount(GUESTS, peers)?;
     let (before, began) = (server_bytes()?, Instant::now());
     build(&format!("{}/montage", group.point))?;
     cell.seconds.add(began.elapsed().as_secs_f64());
     cell.server_megabytes.add((server_bytes()? - before) as f64 / 1e6);
-    let counts = group.counts()?;
+    let counts = group::counts(&group)?;
     cell.asked.add(counts.asked as f64);
     cell.got.add(counts.got as f64);
     drop(group);
@@ -133,7 +133,8 @@ pub fn compare(runs: u8) -> Result<()> {
     host("command -v mAdd").context("Montage is not installed; install montage")?;
     let images = scratch("montage")?;
     sky::generate(&images, SEED)?;
-    // So that the first trial does not pay for fetching the programs from the host.
+    // The programs are read once, so that the first trial does not pay for fetching the programs
+    // from the host.
     on_each(GUESTS, |_| format!("cat $(type -p {PROGRAMS} awk ls sed) >/dev/null; mAdd || true"))?;
 
     let mut cells = <[Cell; PEERS.len()]>::default();

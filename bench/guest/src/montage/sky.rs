@@ -8,9 +8,9 @@ use fastrand::Rng;
 
 pub const COLUMNS: usize = 4;
 pub const ROWS: usize = 3;
-/// In pixels, like all lengths here.
+/// The side of an image in pixels, like all lengths here.
 pub const SIDE: usize = 320;
-/// From the centre of one image to that of the next.
+/// The distance from the centre of one image to that of the next.
 const STEP: f64 = SIDE as f64 * 0.75;
 const DEGREES_A_PIXEL: f64 = 0.0003;
 const STARS: usize = 300;
@@ -27,7 +27,7 @@ struct Star {
     peak: f64,
 }
 
-/// From `-most` to `most`.
+/// A random number from `-most` to `most`.
 fn spread(random: &mut Rng, most: f64) -> f64 {
     (2.0 * random.f64() - 1.0) * most
 }
@@ -47,11 +47,11 @@ pub fn generate(directory: &Path, seed: u64) -> Result<()> {
 }
 
 fn image(centre: (f64, f64), stars: &[Star], random: &mut Rng) -> Vec<u8> {
-    let turn = spread(random, 2.0);
-    let (sin, cos) = turn.to_radians().sin_cos();
+    let rotation = spread(random, 2.0);
+    let (sin, cos) = rotation.to_radians().sin_cos();
     let (level, slope) =
         (100.0 + spread(random, 40.0), (spread(random, 0.02), spread(random, 0.02)));
-    let mut bytes = header(centre, turn);
+    let mut bytes = header(centre, rotation);
     let from_middle = |pixel: usize| pixel as f64 - (SIDE - 1) as f64 / 2.0;
     for (u, v) in
         (0..SIDE * SIDE).map(|pixel| (from_middle(pixel % SIDE), from_middle(pixel / SIDE)))
@@ -69,7 +69,7 @@ fn image(centre: (f64, f64), stars: &[Star], random: &mut Rng) -> Vec<u8> {
     bytes
 }
 
-fn header(centre: (f64, f64), turn: f64) -> Vec<u8> {
+fn header(centre: (f64, f64), rotation: f64) -> Vec<u8> {
     let (real, whole) =
         (|value: f64| format!("{value:>20.10}"), |value: i64| format!("{value:>20}"));
     let middle = (SIDE + 1) as f64 / 2.0;
@@ -88,7 +88,7 @@ fn header(centre: (f64, f64), turn: f64) -> Vec<u8> {
         ("CRPIX2", real(middle)),
         ("CDELT1", real(-DEGREES_A_PIXEL)),
         ("CDELT2", real(DEGREES_A_PIXEL)),
-        ("CROTA2", real(turn)),
+        ("CROTA2", real(rotation)),
     ];
     let cards = cards.map(|(key, value)| format!("{:<CARD$}", format!("{key:<8}= {value}")));
     let mut bytes = (cards.concat() + "END").into_bytes();

@@ -13,10 +13,10 @@ use crate::{
 
 const STREAMS: usize = 5;
 const STREAM_MEBIBYTES: u64 = 128;
-/// Of 1 MiB each way.
+/// The number of exchanges, of 1 MiB each way.
 const EXCHANGES: usize = 8;
 
-/// One stream from the first guest to the second.
+/// Measures one stream from the first guest to the second.
 pub fn tcp(sender: &mut Worker, receiver: &mut Worker) -> Result<Samples> {
     let mut rates = Samples::default();
     for _ in 0..STREAMS {
@@ -29,7 +29,7 @@ pub fn tcp(sender: &mut Worker, receiver: &mut Worker) -> Result<Samples> {
     Ok(rates)
 }
 
-/// Large messages over Soft-RoCE, one way at a time.
+/// Measures large messages over Soft-RoCE, one way at a time.
 pub fn rdma() -> Result<f64> {
     host("command -v ibv_rc_pingpong")
         .context("the RDMA tools are not installed; install ibverbs-providers and ibverbs-utils")?;

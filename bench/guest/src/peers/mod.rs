@@ -12,15 +12,15 @@ use anyhow::{ensure, Result};
 use kinfs_figures::{print_figure, print_ratio, turns, Samples, Target};
 
 use crate::{
-    cluster::{host, on_each},
-    group::{Counts, Group},
+    cluster::{host, on_each, Mount},
+    group::{self, Counts},
     server::server_bytes,
     work::{BLOCK, PAGE},
     worker::Worker,
 };
 use task::{Data, Task};
 
-/// More would measure how emulated guests share the host's cores.
+/// More guests would measure how emulated guests share the host's cores.
 pub const GUESTS: u8 = 2;
 /// The MiB that a worker has for its own file and its neighbour's.
 const MEMORY: u64 = 96;
@@ -51,7 +51,7 @@ struct Row {
     mebibytes: u64,
     /// The link of which the server may send a tenth, and its MB/s.
     limit: Option<(Peers, f64)>,
-    /// The first is what the others are compared with.
+    /// The first contender is what the others are compared with.
     contenders: &'static [Peers],
     repeats: u8,
 }
@@ -68,12 +68,12 @@ struct Cell {
 /// The fields are dropped in this order: a worker may be using a mount.
 struct Bench {
     workers: Vec<Worker>,
-    groups: Vec<Group>,
+    groups: Vec<Mount>,
     trials: u64,
 }
 
 impl Bench {
-    /// For each row, since a worker's time is limited.
+    /// Starts new workers for each row, since a worker's time is limited.
     fn renew_workers(&mut self) -> Result<()> {
         self.workers.clear();
         self.workers =
@@ -83,8 +83,7 @@ impl Bench {
 
     /// Has all guests do their task at once, and returns the seconds of the slowest.
     fn together(&mut self, task: impl Fn(u64) -> Task) -> Result<f64> {
-        (0..).zip(&mut self.workers).try_for_each(|(index, worker)| worker.begin(&task(index)))?;
-        self.workers.iter_mut().try_fold(0.0, |most, worker| Ok(worker.finish()?.max(most)))
+        Worker::together(&mut self.workers, |index| task(index as u64))
     }
 
     fn trial(&mut self, peers: Peers, mebibytes: u64, cell: &mut Cell) -> Result<()> {
@@ -93,7 +92,7 @@ impl Bench {
         let first = self.trials * guests;
         let file = |index: u64| {
             let seed = first + index % guests;
-            Task::Expect(Data { path: format!("{point}/ior-{seed}"), mebibytes, seed })
+            Task::Expect(Data { path: format!("{point}/ior-{seed}").into(), mebibytes, seed })
         };
         self.together(file)?;
         cell.writes.add(self.together(|_| Task::Write)?);
@@ -120,7 +119,10 @@ impl Bench {
         for &peers in row.contenders {
             // Connections between peers are made on demand, and closed when idle.
             self.trial(peers, 1, &mut Cell::default())?;
-            cells.push(Cell { counts: self.groups[peers as usize].counts()?, ..Cell::default() });
+            cells.push(Cell {
+                counts: group::counts(&self.groups[peers as usize])?,
+                ..Cell::default()
+            });
         }
         host(&format!("fault limit {}", row.limit.map_or(0.0, |(_, rate)| rate / 10.0)))?;
         for run in 0..runs {
@@ -130,7 +132,7 @@ impl Bench {
         }
         host("fault limit 0")?;
         for (&peers, cell) in row.contenders.iter().zip(&mut cells) {
-            cell.counts = self.groups[peers as usize].counts()? - cell.counts;
+            cell.counts = group::counts(&self.groups[peers as usize])? - cell.counts;
         }
         Ok(cells)
     }
@@ -194,7 +196,7 @@ pub fn compare(runs: u8) -> Result<()> {
         A cgroup shrinks each guest's memory for this work, page cache included, to {MEMORY} MiB."
     );
     on_each(GUESTS, |_| "$KINFS_ROOT/qemu/guest-rdma".into())?;
-    let groups = Peers::ALL.iter().map(|peers| Group::mount(GUESTS, peers.name()));
+    let groups = Peers::ALL.iter().map(|peers| group::mount(GUESTS, peers.name()));
     let groups = groups.collect::<Result<_>>()?;
     let mut bench = Bench { workers: Vec::new(), groups, trials: 0 };
     bench.renew_workers()?;

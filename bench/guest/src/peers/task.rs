@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     io::{Read, Write},
     net::{Ipv4Addr, Shutdown, TcpListener, TcpStream},
-    path::Path,
+    path::{Path, PathBuf},
     process,
 };
 
@@ -24,7 +24,7 @@ const EDGE: usize = 16;
 
 #[derive(Deserialize, Serialize)]
 pub struct Data {
-    pub path: String,
+    pub path: PathBuf,
     pub mebibytes: u64,
     pub seed: u64,
 }
@@ -37,18 +37,18 @@ pub enum Task {
     },
     /// Takes one connection, and all that comes on it.
     Receive,
-    /// Ends once the worker on `host` has it all.
+    /// Sends bytes, and ends once the worker on `host` has them all.
     Send {
         host: String,
         mebibytes: u64,
     },
     /// Makes the contents for the next tasks, which would otherwise be timed with them.
     Expect(Data),
-    /// Ends with fsync.
+    /// Writes the file, and ends with fsync.
     Write,
-    /// Checks both ends of every page.
+    /// Reads the file, and checks both ends of every page.
     Read,
-    /// Checks every byte.
+    /// Reads the file, and checks every byte.
     Verify,
     /// Empties this guest's cache of the file.
     Forget,
@@ -63,7 +63,7 @@ struct State {
 
 pub fn serve() -> Result<()> {
     let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT))?;
-    // Not zeros, so that its pages are there before the clock starts.
+    // The buffer is not zeros, so that its pages are there before the clock starts.
     let mut state = State { listener, buffer: vec![1; BLOCK], file: None };
     worker::serve(|task| state.perform(task))
 }
@@ -82,9 +82,14 @@ impl State {
                 let pattern = Pattern::new(data.seed);
                 self.file = Some((data, pattern));
             }
-            Task::Write => write(file?)?,
-            Task::Read => read(file?, &mut self.buffer, same_edges)?,
-            Task::Verify => read(file?, &mut self.buffer, <[u8]>::eq)?,
+            Task::Write => {
+                _ = file.and_then(|(it, pattern)| pattern.write(&it.path, it.mebibytes))?
+            }
+            Task::Read | Task::Verify => {
+                let same = if let Task::Read = task { same_edges } else { <[u8]>::eq };
+                let (data, pattern) = file?;
+                pattern.compare(&data.path, data.mebibytes, &mut self.buffer, same)?
+            }
             Task::Forget => fadvise(File::open(&file?.0.path)?, 0, None, Advice::DontNeed)?,
             Task::Remove => fs::remove_file(&file?.0.path)?,
         }
@@ -105,25 +110,6 @@ fn send(host: &str, mebibytes: u64, buffer: &mut [u8]) -> Result<()> {
     (0..mebibytes).try_for_each(|_| stream.write_all(buffer))?;
     stream.shutdown(Shutdown::Write)?;
     ensure!(stream.read(buffer)? == 0, "{host} has answered");
-    Ok(())
-}
-
-fn write((data, pattern): &mut (Data, Pattern)) -> Result<()> {
-    let mut file = File::create_new(&data.path)?;
-    (0..data.mebibytes).try_for_each(|number| file.write_all(pattern.block(number)))?;
-    Ok(file.sync_all()?)
-}
-
-fn read(
-    (data, pattern): &mut (Data, Pattern),
-    buffer: &mut [u8],
-    same: fn(&[u8], &[u8]) -> bool,
-) -> Result<()> {
-    let mut file = File::open(&data.path)?;
-    for number in 0..data.mebibytes {
-        file.read_exact(buffer)?;
-        ensure!(same(buffer, pattern.block(number)), "MiB {number} of {} is wrong", data.path);
-    }
     Ok(())
 }
 

@@ -119,7 +119,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
         "of the hot set afterwards",
     ];
     let run = async |build| trial(&store, Setup { build, cache, ..Setup::USUAL }).await;
-    let table = compare((&variants, runs), columns, run).await?;
+    let table = compare(&variants, runs, columns, run).await?;
     print_ratio("mkdir, three queues / one LRU", &table[0][0], &table[1][0], Some(0.75));
     print_ratio("rmdir, three queues / one LRU", &table[0][1], &table[1][1], Some(0.68));
     print_ratio("stat, three queues / one LRU", &table[0][2], &table[1][2], None);

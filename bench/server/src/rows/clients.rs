@@ -38,7 +38,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
     println!("\nClients with one request at a time each");
     let columns =
         ["creates a second", "p99, µs", "stats a second", "p99, µs", "server's CPU for one, µs"];
-    let table = compare((&COUNTS, runs), columns, async |count| trial(dir, count).await).await?;
+    let table = compare(&COUNTS, runs, columns, async |count| trial(dir, count).await).await?;
     for (what, column) in [("creates", 0), ("stats", 2)] {
         let (mut peak, mut lowest) = (0.0_f64, 1.0_f64);
         for rate in table.iter().map(|row| row[column].median()) {

@@ -10,11 +10,12 @@ use kinfs_proto::meta::Request;
 use std::{path::Path, time::Duration};
 
 const TREE: Tree = Tree { leaves: 100, files_in_each: 100 };
-/// Those who work, and those who are only there.
-const CLIENTS: (usize, usize) = (64, 500);
-/// Directories fetched by those who are only there: so many that the holds dwarf what the server
-/// has freed since it started, and uses again.
-const FETCHES: usize = 30 * CLIENTS.1;
+/// The number of clients that work, and of those that are only attached.
+const WORKING: usize = 64;
+const IDLE: usize = 500;
+/// The directories that the idle clients fetch: so many that the holds dwarf what the server has
+/// freed since it started, and uses again.
+const FETCHES: usize = 30 * IDLE;
 const SPAN: Until = Until::Time(Duration::from_millis(1500));
 
 /// The server's microseconds for each operation of a `load`.
@@ -28,11 +29,11 @@ async fn cpu(server: &Server<'_>, load: impl AsyncFnOnce() -> Result<Measured>) 
 async fn mount(dir: &Path) -> Result<f64> {
     let store = Store::in_rados(dir)?;
     let server = store.serve(Setup::USUAL)?;
-    let mut idle = load::attach(&server, CLIENTS.1).await?;
+    let mut idle = load::attach(&server, IDLE).await?;
     let before = server.peak_mib()?;
-    idle.extend(load::attach(&server, CLIENTS.1).await?);
+    idle.extend(load::attach(&server, IDLE).await?);
     let grown = server.peak_mib()? - before;
-    load::detach(idle).await.map(|()| grown * 1024.0 / CLIENTS.1 as f64)
+    load::detach(idle).await.map(|()| grown * 1024.0 / IDLE as f64)
 }
 
 async fn trial(dir: &Path) -> Result<[f64; 5]> {
@@ -40,12 +41,12 @@ async fn trial(dir: &Path) -> Result<[f64; 5]> {
     let store = Store::in_rados(dir)?;
     TREE.make(&store).await?;
     let server = store.serve(Setup::USUAL)?;
-    let mut clients = load::attach(&server, CLIENTS.0).await?;
+    let mut clients = load::attach(&server, WORKING).await?;
     let stat =
         async |client: &mut Client, _, number| client.stat(&TREE.file(number % TREE.files())).await;
     load::run(&mut clients, Until::Count(TREE.files()), &stat).await?;
 
-    let mut idle = load::attach(&server, CLIENTS.1).await?;
+    let mut idle = load::attach(&server, IDLE).await?;
     let before = server.peak_mib()?;
     let hold = async |client: &mut Client, _, number| {
         let dir = client.last_on(&TREE.leaf(scatter(number, TREE.leaves))).await?;
@@ -63,7 +64,7 @@ async fn trial(dir: &Path) -> Result<[f64; 5]> {
 }
 
 pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
-    println!("\nCosts to a metadata server on RADOS, with {} clients at work", CLIENTS.0);
+    println!("\nCosts to a metadata server on RADOS, with {} clients at work", WORKING);
     let columns = [
         "CPU for a renewal, µs",
         "a path's lookup, µs",
@@ -71,5 +72,5 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
         "memory for a mount, KiB",
         "a hold, bytes",
     ];
-    compare((&[("", dir)], runs), columns, trial).await.map(drop)
+    compare(&[("", dir)], runs, columns, trial).await.map(drop)
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 const LARGE: Tree = Tree { leaves: 10_000, files_in_each: 1000 };
 const SMALL: Tree = Tree { leaves: 1000, ..LARGE };
-/// Files, from all over the tree.
+/// The number of hot files, from all over the tree.
 const HOT: usize = 10_000;
 const CLIENTS: usize = 4;
 
@@ -61,7 +61,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
     let (peak, began) = (SMALL.make(&small).await?, Instant::now());
     let peak = Cell::new(peak.max(LARGE.make(&large).await?));
     let rate = LARGE.files() as f64 / began.elapsed().as_secs_f64();
-    print_figure("files made a second, under a directory grant", rate, None);
+    print_figure("files made a second, under a delegation", rate, None);
     print_figure("MiB resident at most, while they were made", peak.get(), None);
     let variants = [("10 million", (&large, LARGE)), ("1 million", (&small, SMALL))];
     let trial = async |(store, tree)| {
@@ -69,7 +69,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
         Ok([stat, change, restart(store, tree).await?])
     };
     let table =
-        compare((&variants, runs), ["stat, µs", "create and remove, µs", "restart, s"], trial)
+        compare(&variants, runs, ["stat, µs", "create and remove, µs", "restart, s"], trial)
             .await?;
     print_figure("MiB resident at most", peak.get(), Some(Target::AtMost(400.0)));
     print_ratio("stat, 10 million / 1 million", &table[0][0], &table[1][0], Some(1.3));

@@ -22,7 +22,7 @@ async fn trial(store: &Store, build: Build) -> Result<[f64; 4]> {
 
     let mut clients = load::attach(&server, CLIENTS).await?;
     let (writers, readers) = clients.split_at_mut(CLIENTS - 1);
-    // In the last half of the tree, where nothing is created.
+    // The files are in the last half of the tree, where nothing is created.
     let file = |number| TREE.file(TREE.files() - 1 - scatter(number, TREE.files() / 2));
     let stat = async |client: &mut Client, _, number| client.stat(&file(number)).await;
     let (_, stats) =
@@ -39,8 +39,7 @@ pub async fn measure(store: &Store, runs: u8) -> Result<()> {
         ("in line, grouped", Build::InLineGrouped),
     ];
     let columns = ["creates a second", "mean, µs", "p99, µs", "a stat beside them, µs"];
-    let table =
-        compare((&variants, runs), columns, async |build| trial(store, build).await).await?;
+    let table = compare(&variants, runs, columns, async |build| trial(store, build).await).await?;
     for (index, (name, _)) in variants.into_iter().enumerate().skip(1) {
         let (ours, theirs) = (&table[0], &table[index]);
         print_ratio(&format!("latency, three stages / {name}"), &ours[1], &theirs[1], Some(0.8));

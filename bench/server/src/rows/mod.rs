@@ -18,7 +18,8 @@ use kinfs_proto::Kind;
 
 /// Has each of `variants` take its turn at `trial` in every run, and prints the `columns` that gives.
 async fn compare<V: Copy, const N: usize>(
-    (variants, runs): (&[(&str, V)], u8),
+    variants: &[(&str, V)],
+    runs: u8,
     columns: [&str; N],
     mut trial: impl AsyncFnMut(V) -> Result<[f64; N]>,
 ) -> Result<Vec<[Samples; N]>> {

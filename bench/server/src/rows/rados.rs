@@ -56,7 +56,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
     TREE.make(&local).await?;
     TREE.make(&rados).await?;
     let variants = [("local", &local), ("RADOS", &rados)];
-    let table = compare((&variants, runs), COLUMNS, trial).await?;
+    let table = compare(&variants, runs, COLUMNS, trial).await?;
     for (at, column) in COLUMNS.into_iter().enumerate() {
         print_ratio(&format!("RADOS / local: {column}"), &table[1][at], &table[0][at], None);
     }

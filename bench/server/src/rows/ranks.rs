@@ -1,6 +1,6 @@
 //! Several metadata servers, each with a subtree and its own clients.
 //!
-//! Each server gets the same work however many there are, at a pace that leaves the cores time to
+//! Each server gets the same work however many there are, at a rate that leaves the cores time to
 //! spare. So the figures say what a rank costs, and nothing of a speed-up.
 
 use super::compare;
@@ -15,13 +15,14 @@ use std::{cell::Cell, path::Path, time::Duration};
 use tokio::time::{sleep, Instant};
 
 const COUNTS: [(&str, u8); 3] = [("1 server", 1), ("2", 2), ("4", 4)];
-/// For each server.
+/// The number of clients of each server.
 const CLIENTS: usize = 4;
 /// A server's costs change with its first write-back, which must not fall into only some trials.
 const WARM_UP: Until = Until::Time(Duration::from_secs(6));
 const SPAN: Until = Until::Time(Duration::from_secs(5));
 /// Each client makes a file this often, and then looks it up so many times.
-const ROUND: (Duration, usize) = (Duration::from_millis(40), 9);
+const PERIOD: Duration = Duration::from_millis(40);
+const LOOKUPS: usize = 9;
 const COUNTERS: [&str; 2] = ["requests", "cpu_micros"];
 
 fn subtree(server: &Server<'_>) -> String {
@@ -54,13 +55,13 @@ async fn pin(root: &Server<'_>, server: &Server<'_>) -> Result<()> {
     client.detach().await
 }
 
-/// Gives the CPU for a request, and how far any server's share of them is from an equal one.
+/// Gives the CPU for a request, and how far any server's part of them is from an equal one.
 async fn trial(dir: &Path, count: u8) -> Result<[f64; 3]> {
     let store = Store::in_rados(dir)?;
     let servers =
         (0..count).filter_map(Rank::new).map(|rank| store.serve(Setup { rank, ..Setup::USUAL }));
     let servers = servers.collect::<Result<Vec<_>>>()?;
-    // Until the root's rank has seen the others.
+    // Wait until the root's rank has seen the others.
     sleep(3 * HEARTBEAT).await;
     for server in &servers {
         pin(&servers[0], server).await?;
@@ -77,9 +78,9 @@ async fn trial(dir: &Path, count: u8) -> Result<[f64; 3]> {
 
     let names = Cell::new(0_u64);
     let round = async |client: &mut Client, _, _| {
-        let (name, next) = (names.replace(names.get() + 1).to_string(), Instant::now() + ROUND.0);
+        let (name, next) = (names.replace(names.get() + 1).to_string(), Instant::now() + PERIOD);
         client.create_in(client.root, &name, Kind::File).await?;
-        for _ in 0..ROUND.1 {
+        for _ in 0..LOOKUPS {
             client.stat(&name).await?;
         }
         tokio::time::sleep_until(next).await;
@@ -96,9 +97,9 @@ async fn trial(dir: &Path, count: u8) -> Result<[f64; 3]> {
 }
 
 pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
-    println!("\nMetadata servers on separate subtrees, each with {CLIENTS} clients at one pace");
-    let columns = ["CPU for a request, µs", "off an equal share", "requests"];
-    let table = compare((&COUNTS, runs), columns, async |count| trial(dir, count).await).await?;
+    println!("\nMetadata servers on separate subtrees, each with {CLIENTS} clients at one rate");
+    let columns = ["CPU for a request, µs", "off an equal part", "requests"];
+    let table = compare(&COUNTS, runs, columns, async |count| trial(dir, count).await).await?;
     for (row, (_, count)) in table.iter().zip(COUNTS).skip(1) {
         print_ratio(
             &format!("CPU for a request, {count} servers / 1"),
@@ -107,7 +108,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
             Some(1.1),
         );
         print_figure(
-            &format!("off an equal share, {count} servers"),
+            &format!("off an equal part, {count} servers"),
             row[1].median(),
             Some(Target::AtMost(0.2)),
         );

@@ -12,11 +12,13 @@ use kinfs_figures::{print_figure, Target};
 use kinfs_proto::{data::Ticket, Kind};
 use std::path::Path;
 
-/// Its blocks fit in half of the store cache, and its entries are many times the cache of those.
+/// The tree's blocks fit in half of the store cache, and its entries are many times the cache of
+/// those.
 const TREE: Tree = Tree { leaves: 1000, files_in_each: 50 };
 const SETUP: Setup = Setup { cache: 4 * MIB, store_cache: Some(32 * MIB), ..Setup::USUAL };
 /// The number of small files with contents, and their size.
-const SMALL: (usize, u64) = (64, 64 << 10);
+const SMALL_FILES: usize = 64;
+const SMALL_SIZE: u64 = 64 << 10;
 const STREAM: u64 = 256 * MIB;
 /// In each round: this many stats, a create, a remove, a small file, and 1 MiB of the stream.
 const STATS: usize = 16;
@@ -34,8 +36,8 @@ async fn make_files(store: &Store) -> Result<Files> {
     let (mut clients, mut contents) =
         (load::attach(&server, 1).await?, Contents::connect(&server).await?);
     let mut small = Vec::new();
-    for number in 0..SMALL.0 {
-        small.push(contents.make(&mut clients[0], &format!("small-{number}"), SMALL.1).await?);
+    for number in 0..SMALL_FILES {
+        small.push(contents.make(&mut clients[0], &format!("small-{number}"), SMALL_SIZE).await?);
     }
     let stream = contents.make(&mut clients[0], "stream", STREAM).await?;
     load::detach(clients).await.map(|()| Files { small, stream })
@@ -54,7 +56,7 @@ async fn trial(store: &Store, files: &Files, build: Build) -> Result<[f64; 4]> {
         client.create(&leaf, "new", Kind::File).await?;
         client.remove(&leaf, "new", Kind::File).await?;
         let mut contents = contents.lock().await;
-        contents.read(files.small[scatter(number, SMALL.0)], 0, SMALL.1).await?;
+        contents.read(files.small[scatter(number, SMALL_FILES)], 0, SMALL_SIZE).await?;
         contents.read(files.stream, number as u64 * MIB % STREAM, MIB).await
     };
     let until = Until::Count(ROUNDS);
@@ -81,7 +83,7 @@ pub async fn measure(dir: &Path, runs: u8) -> Result<()> {
     let variants = [("partitioned", Build::Product), ("undivided", Build::Undivided)];
     let columns = ["hit rate of all blocks", "of metadata", "of contents", "a round, µs"];
     let run = async |build| trial(&store, &files, build).await;
-    let table = compare((&variants, runs), columns, run).await?;
+    let table = compare(&variants, runs, columns, run).await?;
     let gain = table[0][0].median() / table[1][0].median();
     print_figure("hit rate, partitioned / undivided", gain, Some(Target::AtLeast(1.3)));
     Ok(())

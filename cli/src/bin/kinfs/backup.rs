@@ -1,6 +1,6 @@
 //! `kinfs backup` and `kinfs restore`.
 
-use crate::{filter, owner::as_owner, progress::Progress, PROGRAM};
+use crate::{filter, owner::as_owner, progress::Progress, screen::PROGRAM};
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use kinfs_cli::arguments::Shown;
@@ -67,7 +67,7 @@ pub fn restore(
     Ok(summary("restored", copied, shown))
 }
 
-/// The file gets its name only once it is whole and on stable storage.
+/// Writes a backup to a new file, which gets its name only once it is whole and on stable storage.
 fn to_new_file(path: &Path, write: impl FnOnce(&File) -> Result<Copied>) -> Result<Copied> {
     let shown = path.display();
     ensure!(path.symlink_metadata().is_err(), "{shown} exists already; name a new file");

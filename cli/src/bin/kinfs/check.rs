@@ -19,9 +19,17 @@ pub fn run(dir: &Path, repair: bool, json: bool) -> Result<()> {
         _ => "run this again with --repair",
     };
     checked.report.problems.append(take(&mut checked.report.unmendable));
-    crate::print(&if json { format!("{}\n", as_json(&checked)) } else { as_text(&checked) })?;
+    crate::screen::print(&if json {
+        format!("{}\n", as_json(&checked))
+    } else {
+        as_text(&checked)
+    })?;
     if checked.report.problems.count > 0 {
-        report::fail(crate::PROGRAM, &format!("{} is not clean; {advice}", dir.display()), UNCLEAN);
+        report::fail(
+            crate::screen::PROGRAM,
+            &format!("{} is not clean; {advice}", dir.display()),
+            UNCLEAN,
+        );
     }
     Ok(())
 }

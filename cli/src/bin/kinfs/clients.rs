@@ -27,7 +27,7 @@ pub fn list(dir: &Path, json: bool) -> Result<String> {
     Ok(format!("{}\n{}", activity(screen, mounts.iter()), credentials(screen, &mounts)))
 }
 
-/// The first seven columns.
+/// The table of the first seven columns.
 pub fn activity<'a>(screen: Screen, mounts: impl Iterator<Item = &'a Mount>) -> String {
     let [mount, host, address, state, holds, grants, locks, ..] = HEADS;
     let [holds, grants, locks] = [holds, grants, locks].map(Number);
@@ -36,7 +36,7 @@ pub fn activity<'a>(screen: Screen, mounts: impl Iterator<Item = &'a Mount>) -> 
     table::render(screen, heads, rows)
 }
 
-/// The other four, by mount.
+/// The table of the last four columns, by mount.
 fn credentials(screen: Screen, mounts: &[Mount]) -> String {
     let [mount, .., serial, expires, rights, subtree] = HEADS;
     let heads = [Text(mount), Text(serial), Text(expires), Text(rights), Loose(subtree)];

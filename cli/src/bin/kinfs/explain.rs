@@ -194,7 +194,7 @@ fn describe(claim: Claim) -> String {
         Claim::Grant { grant, recalled } => {
             format!("{} grant{}", grant_name(grant), if recalled { ", recalled" } else { "" })
         }
-        Claim::Delegation => "directory grant: it defers its changes".into(),
+        Claim::Delegation => "delegation: it defers its changes".into(),
         Claim::Lock { lock, waiting } => {
             let (class, mode) = lock_names(lock);
             let range = match (lock.class, last_byte(lock)) {

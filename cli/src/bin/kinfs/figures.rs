@@ -43,7 +43,7 @@ pub fn plural(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// With `\` escapes for all but printable ASCII, as in the servers' logs.
+/// A path, with `\` escapes for all but printable ASCII, as in the servers' logs.
 pub fn path(path: &Path) -> String {
     path.as_os_str().as_bytes().escape_ascii().to_string()
 }

@@ -129,9 +129,10 @@ fn render(Report { user, group, acl, users, groups }: &Report) -> String {
     text + "\n" + &table::render(Screen::measure(), heads, rows)
 }
 
-/// Gives what is to be printed.
+/// Renames a user or a group, and gives the text that is to be printed.
 fn rename(path: &Path, realm: Realm, old: &OsStr, new: &str) -> Result<String> {
-    // First, since another file system's refusal to set the attribute could be any error.
+    // The names are read first, since another file system's refusal to set the attribute could be
+    // any error.
     let merges = Names::read(path, realm)?.0.values().any(|name| name == new);
     let (kind, shown) = (realm.name(), printable(&old.to_string_lossy()));
     let value = to_vec(&Renaming { old: old.as_bytes(), new: new.as_bytes() });

@@ -23,34 +23,34 @@ mod status;
 mod table;
 mod top;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use kinfs_auth::{Access, HOST_VALIDITY};
 use kinfs_cli::arguments::{Command, Enroll};
 use kinfs_program::report;
 use kinfs_server::Cluster;
 use owner::{as_owner, with_cluster};
 use rustix::fs::{fchmod, fstat, FileType, Mode};
-use std::io::{self, ErrorKind, Write};
+use screen::{print, PROGRAM};
+use std::io;
 use std::os::unix::ffi::OsStringExt;
 
-/// Unlike the C library's, it gives memory back to the host when the caches shrink, and one thread
-/// can use what another has freed.
+/// Unlike the C library's allocator, this one gives memory back to the host when the caches shrink,
+/// and one thread can use what another has freed.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PROGRAM: &str = "kinfs";
 const FAILED: i32 = 1;
 const MISUSED: i32 = 2;
 
 fn main() {
     report::exit_on_panic(PROGRAM, FAILED);
     let command: Command = report::parse_arguments(PROGRAM, MISUSED);
-    if let Err(error) = run(command).and_then(|output| print(&output)) {
+    if let Err(error) = run(command).and_then(|output| print(&output).map(drop)) {
         report::fail(PROGRAM, &format!("{error:#}"), FAILED);
     }
 }
 
-/// Gives what is still to be printed.
+/// Runs `command`, and gives the text that is still to be printed.
 fn run(command: Command) -> Result<String> {
     match command {
         Command::Init { dir, size, ceph } => as_owner(&dir, || match ceph.placement() {
@@ -98,15 +98,7 @@ fn enroll(arguments: Enroll) -> Result<String> {
     if fstat(&out).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file())
         && fchmod(&out, Mode::RUSR | Mode::WUSR).is_err()
     {
-        writeln!(io::stderr(), "{PROGRAM}: warning: cannot make the credential's file private")?;
+        report::warn(PROGRAM, "cannot make the credential's file private");
     }
     Ok(credential)
-}
-
-fn print(output: &str) -> Result<()> {
-    let mut out = io::stdout();
-    match out.write_all(output.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write the output"),
-    }
 }

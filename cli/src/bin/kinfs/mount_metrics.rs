@@ -1,4 +1,4 @@
-//! The counters of mounts as Prometheus wants them. They are made in `kmod/stats.rs`.
+//! The counters of mounts as Prometheus wants them. They are made in `kmod/vfs/stats.rs`.
 
 use kinfs_cli::mountstats::Mounted;
 use kinfs_server::metrics::{Catalog, Sample};
@@ -18,11 +18,11 @@ pub const MOUNT: Catalog = Catalog {
         ("reconnects", "Connections to servers that were made again"),
         ("breaches", "Connections that were ended because a server said something impossible"),
         ("prefetches", "Requests for fragments of directories ahead of time"),
-        ("prefetched", "Inodes that those brought"),
+        ("prefetched", "Inodes that prefetches brought"),
         ("walks", "Requests for several components of a path"),
         ("deferred", "Changes that were logged instead of waited for"),
         ("batches", "Messages that carried logged changes"),
-        ("yields", "Times that directory grants were given up"),
+        ("yields", "Times that delegations were returned"),
         ("bytes_read", "Bytes of contents from the servers"),
         ("bytes_written", "Bytes of contents to the servers"),
         ("peer_pages_asked", "Pages of 4 KiB that other clients were asked for"),

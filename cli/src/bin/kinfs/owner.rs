@@ -20,19 +20,19 @@ pub fn as_owner<T>(dir: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
         resume()?;
     }
     let result = work();
-    // Unless it has stayed that user.
+    // The process becomes root again, unless it has given root up for good.
     if getuid().is_root() {
         resume()?;
     }
     result
 }
 
-/// The same, with the cluster that is there.
+/// Like [`as_owner`], with the cluster that is in `dir`.
 pub fn with_cluster<T>(dir: &Path, work: impl FnOnce(Cluster) -> Result<T>) -> Result<T> {
     as_owner(dir, || work(Cluster::open(dir)?))
 }
 
-/// The same for good, with no way back to root.
+/// Becomes the owner of `dir` for good, with no way back to root.
 pub fn become_owner(dir: &Path) -> Result<()> {
     as_owner(dir, || {
         let (user, group) = (geteuid(), getegid());
@@ -47,7 +47,7 @@ pub fn become_owner(dir: &Path) -> Result<()> {
 fn assume(uid: Uid, gid: Gid) -> Result<()> {
     let user = User::from_uid(uid)?;
     match &user {
-        // One of its groups may be what lets it read Ceph's keyring.
+        // One of the user's groups may be what lets it read Ceph's keyring.
         Some(user) => initgroups(&CString::new(&*user.name)?, user.gid)?,
         None => setgroups(&[])?,
     }

@@ -11,7 +11,8 @@ use std::path::Path;
 const RANK: &str = "kinfs.rank";
 
 pub fn show_or_pin(path: &Path, pin: Option<Rank>, json: bool) -> Result<String> {
-    // First, since another file system's refusal to set it could be any error.
+    // The attribute is read first, since another file system's refusal to set it could be any
+    // error.
     let mut number = read(path)?;
     if let Some(rank) = pin {
         let set = setxattr(path, RANK, rank.number().to_string().as_bytes(), XattrFlags::empty());

@@ -6,17 +6,17 @@ use kinfs_proto::Policy;
 use rustix::fs::{setxattr, XattrFlags};
 use std::path::Path;
 
-/// The setting.
+/// The attribute for a file's policy.
 const POLICY: &str = "kinfs.policy";
-/// What is in force now.
-const REGIME: &str = "kinfs.regime";
+/// The attribute for the cache mode that is in force.
+const CACHE_MODE: &str = "kinfs.regime";
 
 pub fn show_or_pin(path: &Path, pin: Option<Policy>, json: bool) -> Result<String> {
     if let Some(policy) = pin {
         setxattr(path, POLICY, policy.name().as_bytes(), XattrFlags::empty())
             .map_err(|errno| attribute::refusal("set the policy of", path, errno))?;
     }
-    let (policy, cache_mode) = (word(path, POLICY)?, word(path, REGIME)?);
+    let (policy, cache_mode) = (word(path, POLICY)?, word(path, CACHE_MODE)?);
     Ok(match json {
         true => format!("{{\"policy\":\"{policy}\",\"regime\":\"{cache_mode}\"}}\n"),
         false => format!("policy  {policy}\nregime  {cache_mode}\n"),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 const INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Progress {
-    /// It hides itself from a pipe, and from a terminal that cannot redraw a line.
+    /// The bar hides itself from a pipe, and from a terminal that cannot redraw a line.
     bar: Option<ProgressBar>,
     /// The phase, and when it was last reported.
     shown: Option<(Phase, Instant)>,
@@ -47,7 +47,9 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.bar.iter().for_each(ProgressBar::finish_and_clear);
+        if let Some(bar) = &self.bar {
+            bar.finish_and_clear();
+        }
     }
 }
 

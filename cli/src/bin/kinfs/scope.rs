@@ -21,7 +21,7 @@ pub enum Scope {
 }
 
 impl Scope {
-    /// What `path` names, or else all that this host has.
+    /// The cluster or the mount that `path` names, or else all that this host has.
     pub fn new(path: Option<&Path>) -> Result<Self> {
         path.map_or_else(Self::of_host, Self::at)
     }
@@ -29,7 +29,8 @@ impl Scope {
     pub fn at(path: &Path) -> Result<Self> {
         let (shown, table) = (path.display(), table()?);
         let is_mount = |point: &Path| mountstats::counters(&table, point).is_some();
-        // By name first: resolving the path could send a message, or wait for a server that is down.
+        // The path is tried as it is first: resolving the path could send a message, or wait for a
+        // server that is down.
         if let Some(point) = std::path::absolute(path).ok().filter(|point| is_mount(point)) {
             return Ok(Self::Mount(point));
         }
@@ -50,19 +51,19 @@ impl Scope {
         if served || !scope.mounts()?.is_empty() {
             return Ok(scope);
         }
-        bail!(scope.blind_spot().unwrap_or_else(|| format!(
+        bail!(scope.unreadable_cluster().unwrap_or_else(|| format!(
             "this host has no kinfs mount, and no cluster in {PACKAGED}; name a cluster's directory"
         )))
     }
 
-    /// Why it may lack a cluster that this host has.
-    pub fn blind_spot(&self) -> Option<String> {
+    /// Why this scope may lack a cluster that this host has.
+    pub fn unreadable_cluster(&self) -> Option<String> {
         let Self::Host(None) = self else { return None };
         let error = open_packaged().err().filter(|it| it.kind() == ErrorKind::PermissionDenied)?;
         Some(format!("cannot look into {PACKAGED}: {error}"))
     }
 
-    /// The directory of its cluster.
+    /// The directory of the scope's cluster.
     pub fn dir(&self) -> Option<&Path> {
         match self {
             Self::Cluster(dir) | Self::Host(Some(dir)) => Some(dir),
@@ -70,7 +71,7 @@ impl Scope {
         }
     }
 
-    /// Its mounts as they are now. This waits for no server.
+    /// The scope's mounts as they are now. This waits for no server.
     pub fn mounts(&self) -> Result<Vec<Mounted>> {
         let only = match self {
             Self::Cluster(_) => return Ok(Vec::new()),

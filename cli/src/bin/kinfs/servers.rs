@@ -17,6 +17,6 @@ pub fn list(dir: &Path, json: bool) -> Result<String> {
         let address = if address.is_empty() { "(a command)".into() } else { printable(address) };
         [role.to_string(), address, pid.to_string(), if *alive { "yes" } else { "no" }.into()]
     };
-    let heads = [Text("OFFICE"), Loose("ADDRESS"), Text("PID"), Text("ALIVE")];
+    let heads = [Text("ROLE"), Loose("ADDRESS"), Text("PID"), Text("ALIVE")];
     Ok(table::render(Screen::measure(), heads, members.iter().map(row)))
 }

@@ -15,10 +15,10 @@ use std::{collections::BTreeSet, path::Path};
 /// Exit statuses, above those for a command that has failed or is misused.
 const WARNED: i32 = 3;
 const FAILING: i32 = 4;
-/// The clients that are listed. With more, the screen would scroll.
+/// The most clients that are listed. With more, the screen would scroll.
 const LISTED: usize = 5;
 
-/// Prints the status, and gives the one to exit with.
+/// Prints the status, and gives the code to exit with.
 pub fn run(path: Option<&Path>, json: bool) -> Result<i32> {
     let scope = Scope::new(path)?;
     let (mounts, mut problems) = (scope.mounts()?, Vec::new());
@@ -26,7 +26,7 @@ pub fn run(path: Option<&Path>, json: bool) -> Result<i32> {
         Some(dir) => crate::owner::as_owner(dir, || examine(dir, &mut problems))?,
         None => None,
     };
-    problems.extend(scope.blind_spot().map(|text| Problem {
+    problems.extend(scope.unreadable_cluster().map(|text| Problem {
         severity: Severity::Warning,
         kind: "unseen",
         text,
@@ -53,13 +53,13 @@ pub fn run(path: Option<&Path>, json: bool) -> Result<i32> {
         parts.push(screen.paragraph("Health", health) + &of_problems(screen, &problems));
         parts.join("\n")
     };
-    crate::print(&output).map(|()| code)
+    crate::screen::print(&output).map(|_| code)
 }
 
 /// The cluster in `dir`, unless its store cannot say where the servers are.
 fn examine(dir: &Path, problems: &mut Vec<Problem>) -> Result<Option<Status>> {
     let cluster = Cluster::open(dir)?;
-    // A mistake in these is the command's failure, and says nothing of the servers.
+    // A mistake in the settings is the command's failure, and says nothing of the servers.
     cluster.settings()?;
     match cluster.monitor().and_then(|monitor| monitor.survey(Detail::Mounts)) {
         Ok(survey) => {
@@ -122,7 +122,7 @@ fn of_cluster(
     let heads = [Text("SERVER"), Text("STATE"), Loose("ADDRESS"), Number("PID"), Text("UP FOR")];
     let mut totals = screen.paragraph("Space", &space.map_or("unknown".into(), of_space));
     totals += &screen.paragraph("Inodes", &inodes.map_or("unknown".into(), |it| it.to_string()));
-    // Only a metadata server that answers knows of either.
+    // Only a metadata server that answers knows of inodes and clients.
     totals += &screen.paragraph("Clients", &inodes.map_or("unknown".into(), |_| sum_up(clients)));
     let mut parts = vec![table::render(screen, heads, servers.iter().map(row)), totals];
     parts.extend((!clients.is_empty()).then(|| of_clients(screen, clients)));

@@ -8,13 +8,13 @@ const GAP: &str = "  ";
 #[derive(Clone, Copy)]
 pub enum Head {
     Text(&'static str),
-    /// To the right.
+    /// A number, which is aligned to the right.
     Number(&'static str),
     /// Text that is shortened where the terminal is too narrow.
     Loose(&'static str),
 }
 
-/// The `rows` under their `heads`. No line ends in padding.
+/// Lays out the `rows` under their `heads`. No line ends in padding.
 pub fn render<const N: usize>(
     screen: Screen,
     heads: [Head; N],

@@ -75,7 +75,7 @@ fn prepare(
     Ok(context)
 }
 
-/// Says what is amiss with a credential that has just worked.
+/// Says what is wrong with a credential that has just worked.
 fn advise(path: &Path) {
     let warn = |text: &str| report::warn(PROGRAM, &format!("credential {} {text}", path.display()));
     if files::is_exposed(path).unwrap_or(false) {
@@ -87,7 +87,7 @@ fn advise(path: &Path) {
     }
 }
 
-/// Any other mistake in the source is the module's to name.
+/// Checks a list of servers. The module names any other mistake in the source.
 fn check_servers(source: &OsStr) -> Result<()> {
     match source.to_string_lossy().split_once(":/") {
         Some((servers, _)) if servers.contains(',') => Ok(split_servers(servers).map(drop)?),

@@ -39,7 +39,7 @@ pub fn persist(retry: Duration, attempt: impl Fn() -> Result<()>) -> Result<()> 
     Ok(())
 }
 
-/// Returns once it is ready.
+/// Starts the helper, and returns once it is ready.
 fn start_helper() -> Result<()> {
     const FAILED: &str = "kinfs-helperd is not running, and systemd cannot start it";
     let mut start = Command::new("/bin/systemctl");

@@ -47,7 +47,7 @@ async fn names_bytes_holes_settings_and_credentials_come_back() {
                 fs::read(restored.dir.join(name)).unwrap() == fs::read(rig.dir.join(name)).unwrap()
             );
         }
-        // The lease outlasts the test's patience, so nobody may wait for the old mount's grants.
+        // The lease outlasts the test's time limit, so nobody may wait for the old mount's grants.
         let server = restored.serve(&[]);
         assert_eq!((restored.counter("inodes"), restored.counter("sessions")), (inodes, 0));
         let mut new = Mount::new(&server, &server, &host, 2).await;
@@ -68,7 +68,7 @@ async fn names_bytes_holes_settings_and_credentials_come_back() {
     }
 }
 
-/// Each round stamps the blocks of a file from the last to the first, makes another file, and
+/// Each round marks the blocks of a file from the last to the first, makes another file, and
 /// empties that of two rounds before.
 #[tokio::test]
 async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
@@ -77,8 +77,8 @@ async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
         let ((mds, iod), host) = (rig.serve_both(split), rig.enroll(&["n1"]));
         let mut old = Mount::new(&mds, iod.as_ref().unwrap_or(&mds), &host, 1).await;
         let (big, mut files) = (old.put_big().await, Vec::new());
-        let (mut copying, (pace, paced)) = (None, mpsc::sync_channel(0));
-        let mut paced = Some(paced);
+        let (mut copying, (step, steps)) = (None, mpsc::sync_channel(0));
+        let mut steps = Some(steps);
         for round in 0u64.. {
             for block in (0..BIG / MIB).rev() {
                 old.contents.write(big, block * MIB, &round.to_le_bytes()).await;
@@ -87,18 +87,18 @@ async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
             let Some(emptied) = round.checked_sub(2) else { continue };
             let ino = files[emptied as usize];
             old.meta.call(&Request::Truncate { ino, written: written(0) }, &[]).await;
-            if let Some(paced) = paced.take() {
+            if let Some(steps) = steps.take() {
                 let (mut backup, file) = (rig.piped_backup(), rig.file("backup"));
                 copying = Some(thread::spawn(move || {
                     let (mut from, mut to) =
                         (backup.stdout.take().unwrap(), File::create(file).unwrap());
                     while io::copy(&mut from.by_ref().take(MIB / 2), &mut to).unwrap() > 0 {
-                        paced.recv().unwrap();
+                        steps.recv().unwrap();
                     }
                     backup.wait_with_output().unwrap()
                 }));
             }
-            if pace.try_send(()) == Err(mpsc::TrySendError::Disconnected(())) {
+            if step.try_send(()) == Err(mpsc::TrySendError::Disconnected(())) {
                 break;
             }
         }
@@ -115,18 +115,18 @@ async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
             assert_eq!(bytes, if size == 0 { [0; 8] } else { round.to_le_bytes() });
             whole.extend((size > 0).then_some(round));
         }
-        let mut stamps = Vec::new();
+        let mut marks = Vec::new();
         for block in 0..BIG / MIB {
             let bytes = new.get("big", block * MIB, 8).await.1;
-            stamps.push(u64::from_le_bytes(bytes.try_into().unwrap()));
+            marks.push(u64::from_le_bytes(bytes.try_into().unwrap()));
         }
-        let (last, state) = (whole[whole.len() - 1], format!("{made} {whole:?} {stamps:?}"));
-        let stamping = stamps.is_sorted() && stamps.iter().all(|n| (last..=last + 1).contains(n));
+        let (last, state) = (whole[whole.len() - 1], format!("{made} {whole:?} {marks:?}"));
+        let marking = marks.is_sorted() && marks.iter().all(|n| (last..=last + 1).contains(n));
         assert!(
             match made - last {
-                1 if whole == [last - 2, last - 1, last] => stamps.iter().all(|&n| n == last),
-                1 => whole == [last - 1, last] && stamping,
-                2 => whole == [last - 1, last] && stamps.iter().all(|&n| n == last + 1),
+                1 if whole == [last - 2, last - 1, last] => marks.iter().all(|&n| n == last),
+                1 => whole == [last - 1, last] && marking,
+                2 => whole == [last - 1, last] && marks.iter().all(|&n| n == last + 1),
                 _ => false,
             },
             "{state}"

@@ -4,7 +4,7 @@ use super::{restore, Mount, MIB};
 use crate::connecting::assert_refused;
 use crate::metadata::create_inline;
 use crate::rig::{fails, kinfs, succeeds, Rig, Served};
-use crate::storage::{object, spoil, Mounted};
+use crate::storage::{corrupt, object, Mounted};
 use kinfs_proto::hello::Channel;
 use rustix::io::Errno;
 use std::fs;
@@ -27,7 +27,7 @@ fn taken(rig: &Rig) -> Vec<u8> {
     fs::read(rig.file("backup")).unwrap()
 }
 
-/// One that has begun, and stands still.
+/// A backup that has begun, and stands still.
 fn stalled(rig: &Rig) -> Child {
     let mut backup = rig.piped_backup();
     backup.stdout.as_mut().unwrap().read_exact(&mut [0; 2 * LABEL]).unwrap();
@@ -120,9 +120,9 @@ async fn a_damaged_file_is_named_and_never_copied() {
     let large = m.put("large\n", b"LARGE BYTES").await.ino;
     create_inline(&mut m.meta, "small", b"SMALL BYTES").await;
     drop(m);
-    assert!(spoil(&object(&rig, large), b"LARGE BYTES"));
+    assert!(corrupt(&object(&rig, large), b"LARGE BYTES"));
     fails(&mut rig.backup(&rig.file("backup")), r#"cannot read "/large\n", inode"#);
-    assert!(spoil(&rig.dir.join("meta/maps.redb"), b"SMALL BYTES"));
+    assert!(corrupt(&rig.dir.join("meta/maps.redb"), b"SMALL BYTES"));
     let _server = rig.serve(&[]);
     fails(&mut rig.backup(&rig.file("backup")), r#"cannot read "/small", inode"#);
     assert!(!rig.file("backup").exists());

@@ -81,7 +81,7 @@ impl Rig {
         command
     }
 
-    /// One that gets only as far as its output is read.
+    /// A backup that gets only as far as its output is read.
     fn piped_backup(&self) -> Child {
         self.backup("-".as_ref()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }

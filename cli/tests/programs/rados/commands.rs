@@ -127,11 +127,12 @@ async fn revoke_reaches_every_server_and_every_copy_of_the_directory() {
 
 #[tokio::test]
 #[ignore = "needs Ceph"]
-async fn commands_find_the_holder_of_each_office_through_the_board() {
+async fn commands_find_the_holder_of_each_role_through_the_cluster_map() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[("--io-servers", "2")])));
     fails(&mut rig.command("stats"), "no server is running");
     assert!(rig.servers().is_empty());
-    let (root, other) = (rig.serve_briskly(&[]), rig.serve(&["--rank", "1", "--share", "1"]));
+    let (root, other) =
+        (rig.serve_with_short_lease(&[]), rig.serve(&["--rank", "1", "--share", "1"]));
     rig.await_holder(&root, BOTH);
     rig.await_holder(&other, &[("rank", 1), ("share", 1)]);
     let (pid, address) = (other.process.id(), &other.address);
@@ -172,7 +173,7 @@ async fn commands_find_the_holder_of_each_office_through_the_board() {
 async fn a_repair_mends_the_metadata_and_names_the_contents_that_it_cannot() {
     let (_ceph, flags) = (CEPH.read().await, place(&[]));
     let rig = Rig::on_rados(&flags);
-    let (server, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let (server, host) = (rig.serve_with_short_lease(&[]), rig.enroll(&["n1"]));
     let missing = put(&server, &host, "missing", b"abc").await.ino;
     let grown = put(&server, &host, "grown", b"abc").await;
     Client::new(&server, &host, Channel::Data, 1).await.write(grown, 3, b"def").await;
@@ -193,7 +194,7 @@ async fn a_place_belongs_to_one_cluster() {
     let (rig, stranger) = (Rig::on_rados(&flags), Rig::new(&[]));
     let second = rig.scratch.path().join("second");
     fails(kinfs().arg("init").arg(&second).args(&flags), "already has a file system");
-    // Its board and its maps are in the way of these.
+    // The first cluster's map object and its records are in the way of these pools.
     let swapped = [
         ("--namespace", &*flags[flags.len() - 1]),
         ("--meta-pool", "kinfs-data"),
@@ -257,7 +258,7 @@ async fn a_pool_for_data_belongs_to_one_file_system() {
 
 #[tokio::test]
 #[ignore = "needs Ceph"]
-async fn status_tells_a_vacant_office_from_a_stand_in_and_from_a_server_that_has_died() {
+async fn status_tells_a_vacant_role_from_a_stand_in_and_from_a_server_that_has_died() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[("--io-servers", "2")])));
     let states = || each(&status(&rig).1["cluster"]["servers"], "state");
     assert_eq!(states(), ["vacant"; 3]);

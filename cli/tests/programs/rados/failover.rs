@@ -21,7 +21,7 @@ fn assert_has_not_stood_by(server: &Served) {
 #[ignore = "needs Ceph"]
 async fn a_server_that_is_killed_or_stopped_is_replaced_at_once_and_has_lost_nothing() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[])));
-    let (server, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let (server, host) = (rig.serve_with_short_lease(&[]), rig.enroll(&["n1"]));
     put(&server, &host, "first", b"before the kill").await;
     let address = server.address.clone();
     drop(server);
@@ -31,7 +31,7 @@ async fn a_server_that_is_killed_or_stopped_is_replaced_at_once_and_has_lost_not
     put(&server, &host, "second", b"before the stop").await;
     server.stop();
 
-    let server = rig.serve_briskly(&[]);
+    let server = rig.serve_with_short_lease(&[]);
     assert_has_not_stood_by(&server);
     assert_eq!(get(&server, &host, "first").await, b"before the kill");
     assert_eq!(get(&server, &host, "second").await, b"before the stop");
@@ -43,9 +43,9 @@ async fn a_server_that_is_killed_or_stopped_is_replaced_at_once_and_has_lost_not
 #[ignore = "needs Ceph"]
 async fn a_standby_points_to_the_active_server_and_takes_over_when_that_is_killed() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[])));
-    let (active, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let (active, host) = (rig.serve_with_short_lease(&[]), rig.enroll(&["n1"]));
     rig.await_holder(&active, BOTH);
-    let standby = rig.serve_briskly(&[]);
+    let standby = rig.serve_with_short_lease(&[]);
     standby.log_until("standing by for rank 0");
     put(&standby, &host, "file", b"synced").await;
     rig.await_holder(&active, BOTH);
@@ -59,12 +59,12 @@ async fn a_standby_points_to_the_active_server_and_takes_over_when_that_is_kille
 #[ignore = "needs Ceph"]
 async fn a_paused_server_that_has_been_replaced_answers_and_writes_nothing_when_it_wakes() {
     let (_ceph, rig) = (CEPH.read().await, Rig::on_rados(&place(&[])));
-    let (mut paused, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let (mut paused, host) = (rig.serve_with_short_lease(&[]), rig.enroll(&["n1"]));
     let ticket = put(&paused, &host, "file", b"synced").await;
     let (mut meta, _) = mount(&paused, &host, 1).await;
     meta.call(&Request::Renew, &[]).await;
     let mut contents = Client::new(&paused, &host, Channel::Data, 1).await;
-    let standby = rig.serve_briskly(&[]);
+    let standby = rig.serve_with_short_lease(&[]);
     paused.signal(Signal::STOP);
     rig.await_holder(&standby, BOTH);
 
@@ -157,7 +157,7 @@ async fn a_share_is_taken_over_and_handed_back_with_its_fences() {
     assert_eq!(client.write(old, 0, b"late").await, revoked);
     assert_eq!(client.read(new, 0, 11).await, b"Published\0\0");
     assert_eq!(terms().await, first);
-    // The deputy has not been disturbed, and the last read was not its.
+    // The stand-in has not been disturbed, and did not serve the last read.
     assert!(matches!(mds.ask(data::Request::Space).await, Reply::Space { .. }));
     let read = |share| rig.counters(&["--share", share])["bytes_read"];
     assert_eq!([read("0"), read("1")], [0, 9]);

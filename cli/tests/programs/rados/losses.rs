@@ -21,7 +21,7 @@ fn rados(flags: &[String], pool: &str, arguments: &[&str]) -> String {
 async fn contents_that_are_gone_fail_reads_checks_and_backups() {
     let (_ceph, flags) = (CEPH.read().await, place(&[]));
     let rig = Rig::on_rados(&flags);
-    let (server, host) = (rig.serve_briskly(&[]), rig.enroll(&["n1"]));
+    let (server, host) = (rig.serve_with_short_lease(&[]), rig.enroll(&["n1"]));
     let mut numbers = Vec::new();
     for name in ["gone", "short", "headless", "whole"] {
         numbers.push(put(&server, &host, name, b"contents").await.ino.0);
@@ -35,7 +35,7 @@ async fn contents_that_are_gone_fail_reads_checks_and_backups() {
     problems.sort();
     assert_eq!(problems, ["checksums /gone", "checksums /headless", "checksums /short"]);
     fails(&mut backup(&rig, &rig.scratch.path().join("backup")), "gone");
-    let server = rig.serve_briskly(&[]);
+    let server = rig.serve_with_short_lease(&[]);
     let (mut meta, _) = mount(&server, &host, 1).await;
     let mut contents = Client::new(&server, &host, Channel::Data, 1).await;
     for name in ["gone", "short", "headless"] {

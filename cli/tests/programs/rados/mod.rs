@@ -16,7 +16,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 use tokio::sync::RwLock;
 
-/// Shared by the tests, other than one that breaks Ceph.
+/// The tests share this lock, other than one that breaks Ceph.
 static CEPH: RwLock<()> = RwLock::const_new(());
 
 /// The flags for a place of its own, where `changes` replace the usual values.
@@ -40,7 +40,7 @@ impl Rig {
         Self::new(&Vec::from_iter(flags.iter().map(String::as_str)))
     }
 
-    /// Another copy of its directory, as on another machine.
+    /// Another copy of the cluster's directory, as on another machine.
     fn copy(&self) -> Self {
         let scratch = tempfile::TempDir::new().unwrap();
         let dir = scratch.path().join("copy");
@@ -49,7 +49,7 @@ impl Rig {
     }
 
     /// A server whose successor's grace period is short.
-    fn serve_briskly(&self, flags: &[&str]) -> Served {
+    fn serve_with_short_lease(&self, flags: &[&str]) -> Served {
         self.serve(&[&["--lease", "1"], flags].concat())
     }
 
@@ -57,17 +57,17 @@ impl Rig {
         serde_json::from_str(&succeeds(self.command("servers").arg("--json"))).unwrap()
     }
 
-    /// Waits until `server` is alive in each of `offices`.
+    /// Waits until `server` is alive in each of `roles`.
     #[track_caller]
-    fn await_holder(&self, server: &Served, offices: &[(&str, u8)]) {
+    fn await_holder(&self, server: &Served, roles: &[(&str, u8)]) {
         let (pid, start) = (server.process.id(), Instant::now());
         loop {
             let servers = self.servers();
-            let holds = |&(office, number): &(&str, u8)| {
-                let entry = |it: &&Value| it["office"] == office && it["number"] == number;
+            let holds = |&(kind, number): &(&str, u8)| {
+                let entry = |it: &&Value| it["office"] == kind && it["number"] == number;
                 servers.iter().find(entry).is_some_and(|it| it["pid"] == pid && it["alive"] == true)
             };
-            if offices.iter().all(holds) {
+            if roles.iter().all(holds) {
                 return;
             }
             assert!(start.elapsed() < Duration::from_secs(120), "not {pid}: {servers:?}");

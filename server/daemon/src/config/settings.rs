@@ -2,7 +2,8 @@
 
 use super::{values, Budget, Encrypt, RoleSet};
 use anyhow::ensure;
-use kinfs_program::log::LogFormat;
+use clap::Args;
+use kinfs_program::log::{parse_log_format, parse_log_level, LogFormat};
 use kinfs_proto::limits::{DEFAULT_LEASE, MAX_HOST_MOUNTS};
 use kinfs_proto::{Policy, Rank};
 use serde::{Deserialize, Serialize};
@@ -10,76 +11,98 @@ use std::num::{NonZeroU8, NonZeroUsize};
 use std::time::Duration;
 use tracing::Level;
 
-/// A server's settings. What is not set has its default.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+/// A server's settings. Each is a key of `kinfs.toml`, and most are flags of `kinfs serve` too, whose
+/// help is the field's comment. A setting that is not given has its default.
+#[derive(Args, Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// Where to listen: `ADDR` or `ADDR:PORT`.
+    /// Where to listen [default: 127.0.0.1:7433]
+    #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "values::address")]
     pub listen: Option<String>,
-    /// Where to give metrics: `ADDR` or `ADDR:PORT`. By default nowhere.
-    #[serde(deserialize_with = "values::address")]
-    pub metrics: Option<String>,
-    /// What the lines of the log look like. The program sets this and `log_level` up.
-    #[serde(deserialize_with = "values::log_format")]
-    pub log_format: Option<LogFormat>,
-    /// The least that is logged.
-    #[serde(deserialize_with = "values::log_level")]
-    pub log_level: Option<Level>,
-    /// The one server to run, where both are asked for.
-    #[serde(deserialize_with = "values::role")]
-    pub role: Option<RoleSet>,
-    /// Where a separate I/O server is: `HOST:PORT`.
-    #[serde(deserialize_with = "values::address")]
-    pub iod: Option<String>,
-    /// The least that a mount must encrypt.
+    /// The least that a mount must encrypt [default: metadata]
+    #[arg(long, value_name = "all|metadata", value_parser = values::parse_encrypt)]
     #[serde(deserialize_with = "values::encrypt")]
     pub encrypt: Option<Encrypt>,
-    /// The policy of files that have none pinned.
-    #[serde(deserialize_with = "values::policy")]
-    pub policy: Option<Policy>,
-    /// How long a client may trust its cache without hearing from the server.
-    #[serde(deserialize_with = "values::lease")]
-    pub lease: Option<Duration>,
-    /// The bytes for the metadata server's entries, and for tracking what clients hold.
-    #[serde(deserialize_with = "values::cache")]
-    pub cache: Option<u64>,
-    /// The bytes for the store's blocks of metadata and of contents.
-    #[serde(deserialize_with = "values::size")]
-    pub store_cache: Option<u64>,
-    /// Inodes and names that the server tracks for its clients before it asks for some back.
-    #[serde(deserialize_with = "values::count")]
-    pub max_holds: Option<NonZeroUsize>,
-    /// Mounts that one host may have.
-    #[serde(deserialize_with = "values::count")]
-    pub max_host_mounts: Option<NonZeroUsize>,
-    /// TLS records in either direction, after which a connection is replaced.
-    #[serde(deserialize_with = "values::records")]
-    pub max_tls_records: Option<u64>,
-    /// Whether the sole user of a directory may be given a delegation for it.
-    #[serde(deserialize_with = "values::switch")]
-    pub directory_grants: Option<bool>,
-    /// Whether small files are stored with their metadata.
-    #[serde(deserialize_with = "values::switch")]
-    pub inline_files: Option<bool>,
-    /// The cap on the bytes of file contents.
-    #[serde(deserialize_with = "values::size")]
-    pub size: Option<u64>,
-    /// Where the stores are, if not in the cluster's directory. The settings below apply only to
-    /// such stores.
-    pub rados: Option<Rados>,
-    /// The number of shares.
-    #[serde(deserialize_with = "values::io_servers")]
-    pub io_servers: Option<NonZeroU8>,
-    /// Where others reach this server: `HOST` or `HOST:PORT`.
+    /// Run only the metadata server, or only the I/O server [default: both]
+    #[arg(long, value_name = "mds|iod|both", value_parser = values::parse_role_set)]
+    #[serde(deserialize_with = "values::role")]
+    pub role: Option<RoleSet>,
+    /// On RADOS, where others reach this server [default: where it listens]
+    #[arg(long, value_name = "HOST[:PORT]")]
     #[serde(deserialize_with = "values::address")]
     pub advertise: Option<String>,
-    /// The rank that this server wants.
+    /// On RADOS, the rank to serve, or to stand by for [default: 0]
+    #[arg(long, value_name = "N", value_parser = values::parse_rank)]
     #[serde(deserialize_with = "values::rank")]
     pub rank: Option<Rank>,
-    /// This server's own share.
+    /// On RADOS, this server's own share of the contents [default: 0]
+    #[arg(long, value_name = "N", value_parser = values::parse_share)]
     #[serde(deserialize_with = "values::share")]
     pub share: Option<u8>,
+    /// adaptive, notify or revalidate [default: adaptive]
+    #[arg(long, value_name = "POLICY", value_parser = values::parse_policy)]
+    #[serde(deserialize_with = "values::policy")]
+    pub policy: Option<Policy>,
+    /// How long others wait for a silent client [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = values::parse_lease)]
+    #[serde(deserialize_with = "values::lease")]
+    pub lease: Option<Duration>,
+    /// Memory for metadata, such as 256M [default: a quarter of all]
+    #[arg(long, value_name = "SIZE", value_parser = values::parse_cache)]
+    #[serde(deserialize_with = "values::cache")]
+    pub cache: Option<u64>,
+    /// Memory for blocks of the store [default: a quarter of --cache, or of all]
+    #[arg(long, value_name = "SIZE", value_parser = values::parse_size)]
+    #[serde(deserialize_with = "values::size")]
+    pub store_cache: Option<u64>,
+    /// Inodes and names to track for clients [default: one for each KiB of --cache]
+    #[arg(long, value_name = "N")]
+    #[serde(deserialize_with = "values::count")]
+    pub max_holds: Option<NonZeroUsize>,
+    /// Let the sole user of a directory change it without waiting [default: on]
+    #[arg(long, value_name = "on|off", value_parser = values::parse_switch)]
+    #[serde(deserialize_with = "values::switch")]
+    pub directory_grants: Option<bool>,
+    /// Store small files with their metadata [default: on]
+    #[arg(long, value_name = "on|off", value_parser = values::parse_switch)]
+    #[serde(deserialize_with = "values::switch")]
+    pub inline_files: Option<bool>,
+    /// Give Prometheus metrics over HTTP there [default: nowhere]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[serde(deserialize_with = "values::address")]
+    pub metrics: Option<String>,
+    /// What the lines of the log look like [default: text]
+    #[arg(long, value_name = "text|json", value_parser = parse_log_format)]
+    #[serde(deserialize_with = "values::log_format")]
+    pub log_format: Option<LogFormat>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL", value_parser = parse_log_level)]
+    #[serde(deserialize_with = "values::log_level")]
+    pub log_level: Option<Level>,
+    /// Where a separate I/O server is: `HOST:PORT`.
+    #[arg(skip)]
+    #[serde(deserialize_with = "values::address")]
+    pub iod: Option<String>,
+    /// The most mounts that one host may have.
+    #[arg(skip)]
+    #[serde(deserialize_with = "values::count")]
+    pub max_host_mounts: Option<NonZeroUsize>,
+    /// The TLS records in either direction after which a connection is replaced.
+    #[arg(skip)]
+    #[serde(deserialize_with = "values::records")]
+    pub max_tls_records: Option<u64>,
+    /// The cap on the bytes of file contents.
+    #[arg(skip)]
+    #[serde(deserialize_with = "values::size")]
+    pub size: Option<u64>,
+    /// On RADOS, the number of shares.
+    #[arg(skip)]
+    #[serde(deserialize_with = "values::io_servers")]
+    pub io_servers: Option<NonZeroU8>,
+    /// Where the stores are, if not in the cluster's directory.
+    #[arg(skip)]
+    pub rados: Option<Rados>,
 }
 
 /// A place in Ceph, and how to get there. Paths start at the cluster's directory.

@@ -20,7 +20,7 @@ const PAGE: usize = 4096;
 /// The seeds that [`identify`] knows are below this.
 const SEEDS: u64 = 10;
 
-/// Aligned, for `O_DIRECT`.
+/// A buffer that is aligned for `O_DIRECT`.
 #[repr(align(4096))]
 struct Block([u8; BLOCK]);
 

@@ -2,7 +2,6 @@
 
 use std::{
     fs::Permissions,
-    os::fd::AsRawFd,
     os::unix::{self, fs::PermissionsExt},
 };
 
@@ -44,10 +43,6 @@ pub fn run(files: &mut Files, words: &[&str]) -> Outcome {
                 IFlags::from_name(flag).map(|one| all | one).ok_or_else(|| bad(flag))
             })?;
             sys::ioctl_setflags(files.get(name)?, flags)?.shown()
-        }
-        ["flink", name, to] => {
-            let from = format!("/proc/self/fd/{}", files.get(name)?.as_raw_fd());
-            sys::linkat(sys::CWD, from, sys::CWD, to, sys::AtFlags::SYMLINK_FOLLOW)?.shown()
         }
         ["fionread", name] => rustix::io::ioctl_fionread(files.get(name)?)?.to_string(),
         // One `copy_file_range`, and the number of bytes that it copied.

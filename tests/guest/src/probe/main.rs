@@ -7,7 +7,7 @@
 //! | Line | Does |
 //! |---|---|
 //! | `repeat N LINE` | Runs it N times, with `{}` replaced by 0, 1, ... |
-//! | `parallel N LINE` | The same, all at once, each with open files of its own |
+//! | `parallel N LINE` | Runs N copies at once, each with open files of its own |
 //! | `poll LINE` | Runs it without pause, in the background, until `unpoll` |
 //! | `become ID` | Gives up root for good, for that user and group |
 //!

@@ -42,21 +42,22 @@ impl Mapping {
         unsafe { self.address(offset).write_volatile(byte) }
     }
 
-    /// Writes its first `length` bytes to `file`, so that it is the kernel that faults on them.
+    /// Writes the mapping's first `length` bytes to `file`, so that it is the kernel that faults on
+    /// them.
     fn write_to(&self, mut file: &File, length: usize) -> io::Result<()> {
         self.address(length - 1);
         // SAFETY: The bytes are within the mapping, and only the kernel reads them.
         file.write_all(unsafe { std::slice::from_raw_parts(self.address(0), length) })
     }
 
-    /// Reads the first `length` bytes of `file` into its start.
+    /// Reads the first `length` bytes of `file` into the start of the mapping.
     fn read_from(&self, file: &File, length: usize) -> io::Result<()> {
         self.address(length - 1);
         // SAFETY: The bytes are within the mapping, and only the kernel writes them.
         file.read_exact_at(unsafe { std::slice::from_raw_parts_mut(self.address(0), length) }, 0)
     }
 
-    /// Whether its first page is in the page table.
+    /// Whether the mapping's first page is in the page table.
     fn is_present(&self, page_map: &File) -> io::Result<bool> {
         let mut entry = [0; 8];
         page_map.read_exact_at(&mut entry, self.start as u64 / 4096 * 8)?;

@@ -39,7 +39,7 @@ enum Call {
 }
 
 impl Call {
-    /// Those that are listed twice keep the tree from filling up with files.
+    /// The calls that are listed twice keep the tree from filling up with files.
     const MIX: &[Self] = &[
         Self::Mkdir,
         Self::Mkdir,

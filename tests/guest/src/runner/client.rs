@@ -51,7 +51,7 @@ impl<'a> Client<'a> {
         self.test.counters_of(self.guest, &self.point)
     }
 
-    /// What `line` adds to its counters.
+    /// What `line` adds to the mount's counters.
     #[track_caller]
     pub fn cost(&self, line: &str) -> Counters {
         self.test.cost_of(self.guest, &self.point, || self.run(line))
@@ -59,7 +59,7 @@ impl<'a> Client<'a> {
 
     /// All `size` bytes that `line` reads must come from peers. Gives its cost.
     #[track_caller]
-    pub fn borrows(&self, line: &str, size: u64) -> Counters {
+    pub fn reads_from_peers(&self, line: &str, size: u64) -> Counters {
         let (cost, pages) = (self.cost(line), size.div_ceil(PAGE));
         assert_eq!((cost["peer_pages_asked"], cost["peer_pages_got"]), (pages, pages));
         assert_eq!((cost["bytes_read"], cost["peer_failures"]), (0, 0));

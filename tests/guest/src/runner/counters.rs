@@ -18,7 +18,7 @@ impl Counters {
         Self(object.into_iter().filter_map(|(name, value)| Some((name, value.as_u64()?))).collect())
     }
 
-    /// How much each has risen.
+    /// How much each counter has risen.
     pub fn since(self, before: &Self) -> Self {
         let rise = |(name, now): (String, u64)| {
             let rise = now.saturating_sub(before[&name]);

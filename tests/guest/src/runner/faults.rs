@@ -7,13 +7,13 @@ use crate::test::{state, Test};
 /// The TLS record in which a guest's link flips a bit. The other end may be a server or a peer.
 #[derive(Clone, Copy)]
 pub enum Flip {
-    /// The next one that the guest sends.
+    /// The next record that the guest sends.
     Sent,
-    /// The last one of the next message of over 16 KiB that it sends.
+    /// The last record of the next message of over 16 KiB that the guest sends.
     EndOfSent,
-    /// The next one that it receives.
+    /// The next record that the guest receives.
     Received,
-    /// The last one of the next message of over 16 KiB that it receives.
+    /// The last record of the next message of over 16 KiB that the guest receives.
     EndOfReceived,
 }
 
@@ -29,7 +29,7 @@ impl Test {
         self.host(&format!("fault heal {guest}"));
     }
 
-    /// `fault VERB TARGET` for a server or an OSD.
+    /// Runs `fault VERB TARGET` for a server or an OSD.
     #[track_caller]
     pub fn strike(&self, verb: &str, target: &str) {
         let target = target.to_owned();

@@ -55,20 +55,20 @@ fn main() -> Result<ExitCode> {
 
     ensure!(probe::program().exists(), "kinfs-probe is not built; run \"make guest-tests\"");
     println!("\nrunning {} tests", names.len());
-    let (began, mut tally) = (Instant::now(), Tally::default());
+    let (began, mut results) = (Instant::now(), Results::default());
     for cluster in CLUSTERS {
-        run_cluster(cluster, &options, &mut tally)?;
+        run_cluster(cluster, &options, &mut results)?;
     }
-    Ok(tally.conclude(began))
+    Ok(results.conclude(began))
 }
 
 #[derive(Default)]
-struct Tally {
+struct Results {
     passed: usize,
     failed: Vec<String>,
 }
 
-impl Tally {
+impl Results {
     fn fail(&mut self, name: String, reason: &str) {
         println!("test {name} ... FAILED\n    {reason}");
         self.failed.push(name);
@@ -91,13 +91,13 @@ impl Tally {
     }
 }
 
-fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Result<()> {
+fn run_cluster(cluster: &Cluster, options: &Options, results: &mut Results) -> Result<()> {
     let mut awaited: Vec<_> = cluster.chosen(options).into_iter().map(|test| test.0).collect();
     if awaited.is_empty() {
         return Ok(());
     }
     let myself = env::current_exe()?;
-    let checkout = myself.ancestors().nth(3).context("this program is not in target/release")?;
+    let checkout = kinfs_cluster::checkout()?;
     if let Some(script) = cluster.set_up {
         // If it fails it says why, and only the tests that needed it fail too.
         Command::new(checkout.join(script)).status().context("cannot run the cluster's set-up")?;
@@ -126,18 +126,18 @@ fn run_cluster(cluster: &Cluster, options: &Options, tally: &mut Tally) -> Resul
         let Some((name, verdict)) = result else { continue };
         awaited.retain(|awaited| awaited != name);
         if verdict.starts_with("ok") {
-            tally.passed += 1;
+            results.passed += 1;
         } else {
-            tally.failed.push(name.into());
+            results.failed.push(name.into());
         }
     }
     let status = child.wait()?;
     for name in awaited {
-        tally.fail(name, "its cluster ended first");
+        results.fail(name, "its cluster ended first");
     }
     if !status.success() {
         let reason = format!("the cluster failed, or a kernel logged trouble ({status})");
-        tally.fail(format!("{}::cluster", cluster.name), &reason);
+        results.fail(format!("{}::cluster", cluster.name), &reason);
     }
     Ok(())
 }

@@ -41,9 +41,9 @@ pub const DISK_SIZE: u32 = 4096;
 #[derive(Clone, Copy, PartialEq)]
 enum Disk {
     None,
-    /// Where it cannot have one, the cluster's tests run without its faults.
+    /// Where the server cannot have a disk, the cluster's tests run without its faults.
     Wanted,
-    /// Where it cannot have one, the cluster's tests are ignored.
+    /// Where the server cannot have a disk, the cluster's tests are ignored.
     Needed,
 }
 
@@ -61,11 +61,11 @@ pub struct Cluster {
     disk: Disk,
     /// Options of `qemu/cluster` for more OSDs and servers. With any, it exists only on RADOS.
     pub at_scale: Option<&'static str>,
-    /// Without them, the same tests of small files prove the path through the I/O server.
+    /// Without inline files, the same tests of small files prove the path through the I/O server.
     inline_files: bool,
-    /// With [`SHORT_LEASE`] and [`FEW_HOLDS`].
+    /// Whether the server has [`SHORT_LEASE`] and [`FEW_HOLDS`].
     tight: bool,
-    /// With that lease alone. Dead guests would keep all of so few holds.
+    /// Whether the server has the short lease alone. Dead guests would keep all of so few holds.
     short_lease: bool,
     only_long: bool,
     suites: &'static [&'static [Suite]],
@@ -109,7 +109,7 @@ const LOCAL_ONLY: &[(&str, &str)] = &[
     ("a_second_server_on_one_store", "on RADOS it is a standby; see the suite failover"),
 ];
 
-/// The same for the debug kernel.
+/// The tests that do not run on the debug kernel, and why.
 const STOCK_ONLY: &[(&str, &str)] = &[
     ("a_recall_waits_for_a_direct_read_into_a_mapping", "that kernel has no null_blk"),
     ("the_nfs_server_acknowledges_no_name_that_is_not_stable", "that kernel has no NFS"),
@@ -298,7 +298,7 @@ impl Cluster {
         Test::run_all(self.chosen(options), &conditions);
     }
 
-    /// The names of those that cannot, with the reasons.
+    /// The names of the tests that are asked for and cannot run, with the reasons.
     pub fn left_out(&self, options: &Options) -> Vec<(String, &'static str)> {
         let asked = self.asked(options).into_iter();
         asked.filter_map(|(name, _)| self.obstacle(&name, options).map(|why| (name, why))).collect()

@@ -19,7 +19,7 @@ const WAITING: Duration = Duration::from_millis(400);
 /// A result, or an error that begins with the name of its errno.
 pub type Answer = Result<String, String>;
 
-/// Guests see it at the same path.
+/// The path of `kinfs-probe`. Guests see it at the same path.
 pub fn program() -> PathBuf {
     env::current_exe().expect("a path").with_file_name("kinfs-probe")
 }

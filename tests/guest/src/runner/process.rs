@@ -2,20 +2,22 @@
 
 use std::{
     io::{self, BufRead, BufReader, Write},
-    process::{Child, Command, ExitStatus, Stdio},
+    process::{Command, ExitStatus, Stdio},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
     time::{Duration, Instant},
 };
 
-/// Killed when dropped. Killing `on` kills its command in the guest.
+use kinfs_cluster::Running;
+
+/// A process that is killed when this is dropped. Killing `on` kills its command in the guest.
 pub struct Process {
-    child: Child,
+    child: Running,
     lines: Receiver<String>,
 }
 
 impl Process {
-    /// Starts it, with its output and its errors in one stream.
+    /// Starts `command`, with its output and its errors in one stream.
     pub fn start(mut command: Command) -> Self {
         let (output, input) = io::pipe().expect("a pipe");
         command.stdin(Stdio::piped()).stdout(input.try_clone().expect("a pipe")).stderr(input);
@@ -25,7 +27,7 @@ impl Process {
             let mut lines = BufReader::new(output).split(b'\n').map_while(Result::ok);
             lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
         });
-        Self { child, lines }
+        Self { child: Running(child), lines }
     }
 
     pub fn send(&self, text: &str) {
@@ -33,7 +35,7 @@ impl Process {
     }
 
     pub fn try_send(&self, text: &str) -> io::Result<()> {
-        self.child.stdin.as_ref().expect("the input is open").write_all(text.as_bytes())
+        self.child.0.stdin.as_ref().expect("the input is open").write_all(text.as_bytes())
     }
 
     pub fn line(&self, deadline: Instant) -> Result<String, RecvTimeoutError> {
@@ -42,22 +44,14 @@ impl Process {
 
     /// Closes the input, and returns the rest of the output, with the status if it ended in time.
     pub fn finish(&mut self, deadline: Instant) -> (String, Option<ExitStatus>) {
-        drop(self.child.stdin.take());
+        drop(self.child.0.stdin.take());
         let output: Vec<_> = std::iter::from_fn(|| self.line(deadline).ok()).collect();
         loop {
-            let status = self.child.try_wait().expect("waiting for a child");
+            let status = self.child.0.try_wait().expect("waiting for a child");
             if status.is_some() || Instant::now() >= deadline {
                 return (output.join("\n"), status);
             }
             thread::sleep(Duration::from_millis(1));
         }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        // These fail only if it has ended already.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
     }
 }

@@ -9,7 +9,7 @@ use std::{
 
 /// The cluster's own server, by the name that its namespace gives it.
 const SERVER: &str = "server:7433";
-/// Bytes that are recorded in each direction.
+/// The most bytes that are recorded in each direction.
 const MAX_RECORDED: usize = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +33,7 @@ struct Shared {
     released: Condvar,
 }
 
-/// It goes on relaying when dropped, so that its mounts can be unmounted.
+/// A relay. It goes on relaying when dropped, so that its mounts can be unmounted.
 pub struct Relay {
     /// `HOST:PORT`, to mount from.
     pub address: String,
@@ -65,7 +65,7 @@ impl Relay {
         self.hold_replies();
     }
 
-    /// Until the replies are released or lost.
+    /// Holds requests back, until the replies are released or lost.
     pub fn hold_requests(&self) {
         self.shared.lock().holding = Some(Direction::Requests);
     }
@@ -78,7 +78,7 @@ impl Relay {
     /// Breaks every connection, so that the replies which were held never arrive.
     pub fn lose_replies(&self) {
         for client in self.shared.lock().clients.drain(..) {
-            // It fails if the client has gone already.
+            // The shutdown fails if the client has gone already.
             let _ = client.shutdown(Shutdown::Both);
         }
         self.release_replies();

@@ -19,26 +19,27 @@ fn runs(pid: u64) -> bool {
 }
 
 impl Test {
-    /// For each `office`, which is "rank" or "share", the process that has it, if that runs.
+    /// For each role of this `kind`, which is "rank" or "share", the process that has it, if that
+    /// runs.
     #[track_caller]
-    fn holders(&self, office: &str) -> Option<Vec<Holder>> {
+    fn holders(&self, kind: &str) -> Option<Vec<Holder>> {
         let json = self.host(r#"kinfs servers --json "$KINFS_DIR""#);
-        let mut offices: Vec<Value> = serde_json::from_str(&json).expect("a JSON array");
-        offices.retain(|it| it["office"] == office);
-        offices.sort_by_key(|it| it["number"].as_u64());
+        let mut roles: Vec<Value> = serde_json::from_str(&json).expect("a JSON array");
+        roles.retain(|it| it["office"] == kind);
+        roles.sort_by_key(|it| it["number"].as_u64());
         let holder = |it: &Value| {
             let pid = it["pid"].as_u64().filter(|&pid| it["alive"] == true && runs(pid))?;
             Some(Holder { pid, address: it["address"].as_str()?.into() })
         };
-        offices.iter().map(holder).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+        roles.iter().map(holder).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
     }
 
-    /// Waits until processes that run have every such `office`, and gives them by its number.
+    /// Waits until processes that run have every role of this `kind`, and gives them by its number.
     #[track_caller]
-    pub fn await_holders(&self, office: &str) -> Vec<Holder> {
+    pub fn await_holders(&self, kind: &str) -> Vec<Holder> {
         let mut holders = None;
-        self.until(&format!("each {office} is served"), || {
-            holders = self.holders(office);
+        self.until(&format!("each {kind} is served"), || {
+            holders = self.holders(kind);
             holders.is_some()
         });
         holders.unwrap_or_default()

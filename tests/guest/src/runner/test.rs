@@ -54,7 +54,7 @@ pub type Body = fn(&Test);
 type Undo = Box<dyn FnOnce(&Test)>;
 
 pub struct Test {
-    /// The name of its directory, in the root of the file system.
+    /// The name of the test's directory, in the root of the file system.
     pub name: String,
     pub policy: &'static str,
     pub on_rados: bool,
@@ -131,12 +131,12 @@ impl Test {
         self.undo.borrow_mut().push(Box::new(undo));
     }
 
-    /// Its directory, in a guest.
+    /// The test's directory, in a guest.
     pub fn dir(&self) -> String {
         format!("{MOUNT}/{}", self.name)
     }
 
-    /// A directory of its own on the host, which goes with the cluster.
+    /// A directory of the test's own on the host, which goes with the cluster.
     pub fn scratch(&self) -> PathBuf {
         let scratch = state().join(&self.name);
         fs::create_dir_all(&scratch).expect("a scratch directory");
@@ -223,7 +223,7 @@ impl Test {
     pub fn mount_source(&self, guest: u8, source: &str, options: &str) -> String {
         let point = format!("/tmp/{}.{}", self.name, self.undo.borrow().len());
         self.on(guest, &format!("mkdir {point}; mount -t kinfs {source} {point} -o {options}"));
-        // Lazily, since the processes of a failed test may not have died yet.
+        // The unmount is lazy, since the processes of a failed test may not have died yet.
         let unmount = format!("if grep -q ' {point} ' /proc/mounts; then umount -l {point}; fi");
         self.defer(move |test| drop(test.on(guest, &unmount)));
         point

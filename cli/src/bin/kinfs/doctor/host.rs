@@ -23,7 +23,7 @@ fn is_installed(module: &str) -> bool {
     succeeds("/sbin/modprobe", &["--dry-run", module])
 }
 
-/// With `mounted`, the host has a kinfs mount now.
+/// Checks the kernel, the module and the helper. With `mounted`, the host has a kinfs mount now.
 pub fn examine(mounted: bool) -> Vec<Finding> {
     let release = read("/proc/sys/kernel/osrelease");
     vec![kernel(&release), module(&release), helper(mounted)]

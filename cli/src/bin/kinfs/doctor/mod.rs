@@ -54,7 +54,7 @@ pub fn run(named: Option<(String, PathBuf)>, json: bool) -> Result<()> {
     let mut findings = host::examine(mounted);
     findings.extend(mounts::examine(&wanted)?);
     let problems = findings.iter().filter(|it| it.verdict == Verdict::Problem).count();
-    crate::print(&match json {
+    crate::screen::print(&match json {
         true => {
             format!("{}\n", serde_json::json!({ "problem_count": problems, "findings": findings }))
         }

@@ -12,8 +12,9 @@ use std::{fs, path::Path, path::PathBuf};
 const CREDENTIAL: Check = Check("credential");
 const SERVER: Check = Check("server");
 const FSTAB: Check = Check("fstab");
-/// Seconds between two clocks that `make` may notice, and that it will.
-const SKEW: (u64, u64) = (3, 60);
+/// The seconds between two clocks that `make` may notice, and those that it will.
+const SKEW_WARNING: u64 = 3;
+const SKEW_PROBLEM: u64 = 60;
 
 #[derive(Default)]
 pub struct Wanted {
@@ -23,7 +24,7 @@ pub struct Wanted {
     lacking: Vec<(Entry, &'static str)>,
 }
 
-/// What is to be checked, and whether anything is mounted.
+/// The mounts that are to be checked, and whether anything is mounted.
 pub fn wanted(named: Option<(String, PathBuf)>) -> (Wanted, bool) {
     let [listed, mounted] = ["/etc/fstab", mounts::MOUNTED]
         .map(|table| mounts::of_kinfs(&fs::read(table).unwrap_or_default()));
@@ -60,7 +61,7 @@ pub fn examine(wanted: &Wanted) -> Result<Vec<Finding>> {
     for (servers, path) in &wanted.mounts {
         match Credential::load(path) {
             Ok(credential) => {
-                findings.push(standing(path, &credential));
+                findings.push(judge_credential(path, &credential));
                 findings.extend(runtime.block_on(reach(servers, &credential))?);
             }
             Err(failure) => {
@@ -73,13 +74,13 @@ pub fn examine(wanted: &Wanted) -> Result<Vec<Finding>> {
     Ok(findings)
 }
 
-/// Most reasons end in their own way out.
+/// Makes a problem of a failure. Most reasons end in their own way out, and `fix` is for the rest.
 fn failed(check: Check, Failure { reason, .. }: &Failure, fix: &str) -> Finding {
     let (text, fix) = reason.rsplit_once("; ").unwrap_or((reason, fix));
     check.problem(text, fix)
 }
 
-fn standing(path: &Path, credential: &Credential) -> Finding {
+fn judge_credential(path: &Path, credential: &Credential) -> Finding {
     let (shown, terms) = (path.display(), credential.terms());
     let warning = expiry::warning(terms, expiry::now());
     if let Some((text, fix)) = warning.as_ref().and_then(|it| it.split_once("; ")) {
@@ -121,8 +122,8 @@ fn clock(ours: u64, theirs: u64) -> Finding {
     let text = format!("{skew} s {way} the server's, so files seem older or newer than they are");
     let fix = "run an NTP client on both, as with \"timedatectl set-ntp on\"";
     match skew {
-        _ if skew >= SKEW.1 => CLOCK.problem(&text, fix),
-        _ if skew >= SKEW.0 => CLOCK.warning(&text, fix),
+        _ if skew >= SKEW_PROBLEM => CLOCK.problem(&text, fix),
+        _ if skew >= SKEW_WARNING => CLOCK.warning(&text, fix),
         _ => CLOCK.ok("agrees with the server's"),
     }
 }

@@ -55,7 +55,7 @@ pub fn text(frame: &Frame, screen: Screen) -> String {
     };
     let taken = text.lines().count() + HEADS;
     let room = screen.rows.map_or(usize::MAX, |rows| rows.saturating_sub(taken));
-    // Each has half of it, and what the other does not need.
+    // Each table has half of the room, and what the other does not need.
     let listed = clients.len().min((room / 2).max(room.saturating_sub(files.len())));
     let files = &files[..files.len().min(room - listed)];
     let clients = of_clients(&clients[..listed], seconds, screen);
@@ -134,13 +134,13 @@ fn of_mounts(mounts: &[Used], seconds: f64, screen: Screen) -> String {
             point.clone(),
         ]
     };
-    let numbers = ["HITS/S", "HITS", "SENT/S", "READ/S", "WRITE/S", "BORROW/S", "LEND/S"];
+    let numbers = ["HITS/S", "HITS", "SENT/S", "READ/S", "WRITE/S", "PEER-IN/S", "PEER-OUT/S"];
     let heads =
         std::array::from_fn(|at| numbers.get(at).copied().map_or(Loose("MOUNT POINT"), Number));
     table::render(screen, heads, mounts.iter().map(row))
 }
 
-const LOAD: [&str; 4] = ["OPS/S", "READ/S", "WRITE/S", "BORROW/S"];
+const LOAD: [&str; 4] = ["OPS/S", "READ/S", "WRITE/S", "PEER-IN/S"];
 
 fn cells(Busy { operations, read, written, borrowed }: Busy, seconds: f64) -> [String; 4] {
     let bytes = |n: u64| figures::bytes(n as f64 / seconds);

@@ -19,9 +19,9 @@ pub struct Sample {
 
 #[derive(Serialize)]
 pub struct Frame {
-    /// Its end, in seconds since 1970.
+    /// The frame's end, in seconds since 1970.
     pub time: u64,
-    /// Its length.
+    /// The frame's length.
     pub seconds: f64,
     pub cluster: Option<Served>,
     pub mounts: Vec<Used>,
@@ -49,7 +49,8 @@ pub struct Client {
 
 #[derive(Serialize)]
 pub struct File {
-    /// In decimal. Those of other ranks than 0 are too large for most readers of JSON numbers.
+    /// The inode number, in decimal. The numbers of other ranks than 0 are too large for most
+    /// readers of JSON numbers.
     pub inode: String,
     pub path: Option<String>,
     #[serde(flatten)]
@@ -65,7 +66,8 @@ pub struct Used {
 }
 
 impl Frame {
-    /// With up to `rows` of the busiest, for which `monitor` finds names.
+    /// Makes a frame with up to `rows` of the busiest clients and files, for which `monitor` finds
+    /// names.
     pub fn between(before: &Sample, now: &Sample, monitor: Option<&Monitor>, rows: usize) -> Self {
         let cluster = match (&before.survey, &now.survey, monitor) {
             (Some(before), Some(now), Some(monitor)) => Some(served(before, now, monitor, rows)),
@@ -90,7 +92,7 @@ impl Frame {
     }
 }
 
-/// A counter that has fallen has started again.
+/// How much a counter has risen. One that has fallen has started again.
 fn rise(before: u64, now: u64) -> u64 {
     now.checked_sub(before).unwrap_or(now)
 }

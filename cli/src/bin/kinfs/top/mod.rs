@@ -7,12 +7,11 @@ mod frame;
 
 use crate::owner::{as_owner, with_cluster};
 use crate::{scope::Scope, screen::Screen};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use frame::{Frame, Sample};
 use kinfs_cli::arguments::Top;
 use kinfs_proto::limits::MAX_ROWS;
 use kinfs_server::admin::Detail;
-use std::io::{self, ErrorKind, Write};
 use std::{thread, time::Instant};
 
 /// The clients, and the files, that are listed where there is no screen to fill.
@@ -20,7 +19,9 @@ const ROWS: usize = 10;
 
 pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
     let scope = Scope::new(path.as_deref())?;
-    scope.blind_spot().inspect(|text| kinfs_program::report::warn(crate::PROGRAM, text));
+    if let Some(text) = scope.unreadable_cluster() {
+        kinfs_program::report::warn(crate::screen::PROGRAM, &text);
+    }
     let monitor = scope.dir().map(|dir| with_cluster(dir, |it| it.monitor())).transpose()?;
     let sample = || -> Result<Sample> {
         let (at, mounts) = (Instant::now(), scope.mounts()?);
@@ -33,7 +34,7 @@ pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
     for number in 0..count.map_or(u64::MAX, u64::from) {
         thread::sleep(interval.saturating_sub(before.at.elapsed()));
         let now = sample()?;
-        // Each time, since the terminal may have been resized.
+        // The screen is measured each time, since the terminal may have been resized.
         let screen = if json || console::is_dumb() { Screen::PIPE } else { Screen::measure() };
         let rows = screen.rows.map_or(ROWS, |rows| rows.min(MAX_ROWS));
         let frame = Frame::between(&before, &now, monitor.as_ref(), rows);
@@ -43,17 +44,15 @@ pub fn run(Top { json, path, interval, count }: Top) -> Result<()> {
             _ if number == 0 => draw::text(&frame, screen),
             _ => format!("\n{}", draw::text(&frame, screen)),
         };
-        let mut out = io::stdout();
-        match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
-            written => written.context("cannot write the output")?,
+        if !crate::screen::print(&text)? {
+            break;
         }
         before = now;
     }
     Ok(())
 }
 
-/// What puts `frame` in the place of the last, on a terminal of this size.
+/// The text that puts `frame` in the place of the last, on a terminal of this size.
 fn redrawn(frame: &Frame, rows: usize, columns: usize) -> String {
     const HOME: &str = "\x1b[H";
     const ERASE_RIGHT: &str = "\x1b[K";

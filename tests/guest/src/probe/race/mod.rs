@@ -15,7 +15,7 @@ use std::{
 use crate::words::{bad, number, require, Outcome, Shown};
 use subjects::Subject;
 
-/// From `listen` to `watch`.
+/// The listener, from the command `listen` until `watch`.
 static LISTENER: Mutex<Option<TcpListener>> = Mutex::new(None);
 
 pub fn run(words: &[&str]) -> Outcome {

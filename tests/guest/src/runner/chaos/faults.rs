@@ -4,23 +4,23 @@ use std::{sync::atomic::Ordering::SeqCst, thread, time::Duration};
 
 use fastrand::Rng;
 
-use super::{lock, Stage, GUESTS};
+use super::{lock, Run, GUESTS};
 use crate::{suite::SHORT_LEASE, test::Test};
 
 /// What a fault strikes. Faults that overlap strike different things.
 #[derive(Clone, Copy, PartialEq)]
 enum Target {
-    /// All of kinfs's.
+    /// All of kinfs's servers.
     Server,
-    /// The active one.
+    /// The active metadata server.
     Mds,
-    /// The server's own.
+    /// The server's own disk.
     Disk,
-    /// Those of all `$GUESTS`.
+    /// The links of all `$GUESTS`.
     Links,
-    /// These are one at random, whose number is `$N`.
+    /// One guest. This target and the next ones are chosen at random, and `$N` has the number.
     Guest,
-    /// That of a guest.
+    /// The link of one guest.
     Link,
     Iod,
     Osd,
@@ -39,7 +39,7 @@ impl Target {
         }
     }
 
-    /// Whether another server takes its place.
+    /// Whether another server takes the target's place.
     fn has_spare(self) -> bool {
         matches!(self, Self::Mds | Self::Iod)
     }
@@ -57,7 +57,7 @@ fn clash((a, first): (Target, u8), (b, second): (Target, u8)) -> bool {
 
 pub struct Fault {
     name: &'static str,
-    /// How often it is chosen.
+    /// How often the fault is chosen.
     weight: usize,
     target: Target,
     /// Shell text for the host. `$SEED` is a random number.
@@ -83,7 +83,7 @@ const FULL_AFTERWARDS: Duration = Duration::from_secs(5);
 
 pub const ONE_SERVER: &[Fault] = &[fault("server killed", 10, Target::Server, RESTART)];
 
-/// For a server with a disk of its own.
+/// The faults of a server with a disk of its own.
 pub const OF_DISK: &[Fault] = &[
     fault("power lost", 5, Target::Server, ["fault crash server", "fault start server"]),
     fault(
@@ -95,7 +95,7 @@ pub const OF_DISK: &[Fault] = &[
     fault("disk full", 6, Target::Disk, ["fault fill disk; sleep 2", "fault free disk"]),
 ];
 
-/// For one server. Leases may end meanwhile.
+/// The stall of a single server. Leases may end meanwhile.
 pub const SERVER_STALLED: &[Fault] = &[fault(
     "server stalled",
     2,
@@ -106,7 +106,7 @@ pub const SERVER_STALLED: &[Fault] = &[fault(
     ],
 )];
 
-/// For three OSDs, two I/O servers and a standby.
+/// The faults of a cluster with three OSDs, two I/O servers and a standby.
 pub const REDUNDANT_SERVERS: &[Fault] = &[
     fault("server killed", 2, Target::Server, RESTART),
     fault("mds killed", 5, Target::Mds, ["fault kill mds", "fault start mds"]),
@@ -115,11 +115,12 @@ pub const REDUNDANT_SERVERS: &[Fault] = &[
     fault("osd killed", 5, Target::Osd, ["fault kill osd $N", "fault start osd $N"]),
 ];
 
-/// For three ranks.
+/// The faults of a cluster with three ranks.
 pub const SEVERAL_RANKS: &[Fault] = &[
     fault("server killed", 3, Target::Server, RESTART),
     fault("rank killed", 12, Target::Rank, ["fault kill mds $N", "fault start mds $N"]),
-    // In the background, so that the next fault may strike in the middle. It may then be refused.
+    // The pin runs in the background, so that the next fault may strike in the middle. It may then
+    // be refused.
     fault(
         "subtree pinned",
         25,
@@ -170,7 +171,7 @@ pub const OF_GUESTS: &[Fault] = &[
             until grep -q ready helperd.log; do kill -0 $! || exit; sleep 0.05; done'",
         ],
     ),
-    // It may be between two lives already.
+    // The program may be between two lives already.
     fault("program killed", 2, Target::Guest, ["on $N 'kill -KILL $(</tmp/writer.pid) || :'", ":"]),
 ];
 
@@ -182,7 +183,7 @@ const OVERLAP: usize = 3;
 /// While one is `untried`, that strikes alone, so that even a short run feels every kind.
 pub fn strike(
     t: &Test,
-    stage: &Stage,
+    run: &Run,
     faults: &[&Fault],
     untried: impl Fn(&str) -> bool,
     rng: &mut Rng,
@@ -207,8 +208,8 @@ pub fn strike(
             Target::Guest | Target::Link => format!(" in guest {number}"),
             _ => format!(": number {number}"),
         };
-        lock(&stage.faults).push((stage.now(), format!("{prefix}{}{target}", fault.name)));
-        let era = stage.era.load(SeqCst);
+        lock(&run.faults).push((run.now(), format!("{prefix}{}{target}", fault.name)));
+        let era = run.era.load(SeqCst);
         t.host(&format!(
             "N={number} GUESTS=$(seq {GUESTS}) SEED={seed} ERA={}/{era}; {text}",
             t.dir()
@@ -220,17 +221,19 @@ pub fn strike(
     for &(fault, number) in &struck {
         pause(rng, 0.2);
         if fault.target == Target::Disk {
-            lock(&stage.full).push(stage.now()..u64::MAX);
+            lock(&run.full).push(run.now()..u64::MAX);
         }
         act("", (fault, number), fault.cause);
         if fault.reboots {
-            stage.host(number).life.fetch_add(1, SeqCst);
+            run.host(number).life.fetch_add(1, SeqCst);
         }
     }
-    // Over before anything lapses, or long enough for others to take what a guest or server had.
+    // The faults are over before anything expires, or last long enough for others to take what a
+    // guest or server had.
     let brief = rng.bool();
     if !brief && struck.iter().any(|(fault, _)| fault.target.has_spare()) {
-        ["rank", "share"].into_iter().for_each(|office| drop(t.await_holders(office)));
+        t.await_holders("rank");
+        t.await_holders("share");
     }
     pause(rng, if brief { 0.2 } else { 2.0 });
     rng.shuffle(&mut struck);
@@ -239,8 +242,8 @@ pub fn strike(
         act("mending: ", (fault, number), fault.mend);
         pause(rng, 0.1);
     }
-    if let Some(full) = lock(&stage.full).last_mut().filter(|full| full.end == u64::MAX) {
-        full.end = stage.now() + FULL_AFTERWARDS.as_micros() as u64;
+    if let Some(full) = lock(&run.full).last_mut().filter(|full| full.end == u64::MAX) {
+        full.end = run.now() + FULL_AFTERWARDS.as_micros() as u64;
     }
     struck.iter().map(|(fault, _)| fault.name).collect()
 }

@@ -12,10 +12,11 @@ use std::{
     fmt::Write,
     ops::Range,
     sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst},
-    sync::{Mutex, MutexGuard},
+    sync::Mutex,
     time::Instant,
 };
 
+use kinfs_cluster::lock;
 use kinfs_history::{Call, NoSpace, Outcome};
 
 pub use faults::{
@@ -23,7 +24,7 @@ pub use faults::{
     SEVERAL_RANKS,
 };
 pub use objects::preparation;
-pub use program::{survey, work, Role};
+pub use program::{survey, work, Behaviour};
 
 pub const GUESTS: u8 = 3;
 /// Each era has new files, so that logs stay short and small files are still inline.
@@ -32,16 +33,17 @@ pub const FAULTS_PER_ERA: usize = 10;
 /// One guest, as its programs see it.
 #[derive(Default)]
 struct Host {
-    /// How often it has crashed.
+    /// How often the guest has crashed.
     life: AtomicU32,
-    /// The start of the latest change that it has synced.
+    /// The start of the latest change that the guest has synced.
     progress: AtomicU64,
-    /// Held around each call on a file that is overwritten. On one host those are not atomic.
+    /// These locks are held around each call on a file that is overwritten. On one host those are
+    /// not atomic.
     overwritten: [[Mutex<()>; objects::FILES.len()]; GUESTS as usize + 1],
 }
 
-/// What the programs and the faults share.
-pub struct Stage {
+/// The state that the programs and the faults have in common.
+pub struct Run {
     began: Instant,
     hosts: [Host; GUESTS as usize],
     pub era: AtomicUsize,
@@ -54,17 +56,13 @@ pub struct Stage {
     full: Mutex<Vec<Range<u64>>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("nothing panics with the lock")
-}
-
-impl Stage {
+impl Run {
     pub fn new() -> Self {
         let (hosts, era, stopping, numbers, calls, faults, full) = Default::default();
         Self { began: Instant::now(), hosts, era, stopping, numbers, calls, faults, full }
     }
 
-    /// In microseconds.
+    /// The time since the run began, in microseconds.
     pub fn now(&self) -> u64 {
         self.began.elapsed().as_micros() as u64
     }

@@ -5,7 +5,7 @@ use kinfs_history::{NoSpace, Op, Outcome};
 use super::GUESTS;
 use crate::probe::Answer;
 
-/// Digits in a value. So none spans two pages.
+/// The digits in a value. With so many, no value spans two pages.
 const WIDTH: usize = 8;
 /// An offset beyond what an inline file can have.
 const FAR: u64 = 20 << 10;
@@ -39,7 +39,7 @@ pub enum Form {
     Directory,
 }
 
-/// What all guests use.
+/// The files and the directory that all guests use.
 pub const FILES: [(&str, Form); 10] = [
     ("small", Form::Overwritten(0)),
     ("large", Form::Overwritten(FAR)),
@@ -53,8 +53,8 @@ pub const FILES: [(&str, Form); 10] = [
     ("names", Form::Directory),
 ];
 
-/// One of [`FILES`] in one era. A guest that is mostly alone with its `home` comes to own that, and
-/// to defer its changes there. Home 0 is nobody's.
+/// One of [`FILES`] in one era. A guest that is mostly alone with its `home` gets a delegation for
+/// that, and defers its changes there. Home 0 is nobody's.
 #[derive(Clone, Copy)]
 pub struct Object {
     pub era: usize,
@@ -81,7 +81,7 @@ pub fn preparation(era: usize) -> String {
                 format!("open f {path} w create; pwrite f {at} {zero}; close f")
             }
             Form::Paged | Form::Saved => {
-                format!("open f {path} w create; stamp f {} 0 0; close f", object.pages(0))
+                format!("open f {path} w create; tag f {} 0 0; close f", object.pages(0))
             }
             Form::PagedLog => format!("open f {path} w create; close f"),
             Form::Replaced => format!("put {path} {zero}"),
@@ -131,7 +131,7 @@ impl Object {
         }
     }
 
-    /// The operation that shows all of it.
+    /// The operation that shows all of the object.
     pub fn look(self) -> Op {
         match self.form() {
             Form::Log(_) | Form::PagedLog => Op::Replay,
@@ -162,11 +162,11 @@ impl Object {
                 write("w", format!("pwrite {{}} {at} {value:0WIDTH$}"))
             }
             (Op::Overwrite(value), _) => {
-                write("w", format!("stamp {{}} {} {value} 0", self.pages(value)))
+                write("w", format!("tag {{}} {} {value} 0", self.pages(value)))
             }
             (Op::Write(value), Form::Saved) => {
                 let (new, pages) = (format!("{parent}/{value}"), self.pages(value));
-                let fill = format!("open f {new} w create excl; stamp f {pages} {value} 0");
+                let fill = format!("open f {new} w create excl; tag f {pages} {value} 0");
                 change(&parent, format!("{fill}; close f; rename {new} {path}"))
             }
             (Op::Write(value), Form::Time) => change(&path, format!("utimes {path} {value} 0")),
@@ -176,11 +176,11 @@ impl Object {
                 change(&parent, format!("{fill}; close f; rename {new} {path}"))
             }
             (Op::Append(first), Form::PagedLog) => {
-                write("w append", format!("stamp {{}} {APPENDED_PAGES} {first} 1"))
+                write("w append", format!("tag {{}} {APPENDED_PAGES} {first} 1"))
             }
             (Op::Append(value), _) => write("w append", format!("write {{}} {value:0WIDTH$}")),
             (Op::Scan, _) | (Op::Read | Op::Replay, Form::Saved | Form::PagedLog) => {
-                format!("stamps {path}")
+                format!("tags {path}")
             }
             (Op::Read, Form::Time) => format!("stat {path} mtime"),
             (Op::Read | Op::Replay, Form::Overwritten(at) | Form::Log(at)) => {
@@ -225,14 +225,14 @@ impl Object {
         let values = match self.form() {
             Form::Directory => text.split_terminator(' ').map(|name| name.parse().ok()).collect(),
             Form::Time => text.split_terminator(" 0").map(|secs| secs.parse().ok()).collect(),
-            Form::Paged => stamps(&text)
-                .collect::<Option<Vec<_>>>()
-                .filter(|pages| pages.len() == self.pages(0)),
-            Form::Saved => stamps(&text).collect::<Option<Vec<_>>>().and_then(|pages| {
+            Form::Paged => {
+                tags(&text).collect::<Option<Vec<_>>>().filter(|pages| pages.len() == self.pages(0))
+            }
+            Form::Saved => tags(&text).collect::<Option<Vec<_>>>().and_then(|pages| {
                 let value = *pages.first()?;
                 (pages == vec![value; self.pages(value)]).then(|| vec![value])
             }),
-            Form::PagedLog => stamps(&text.replace("hole", "0")).collect(),
+            Form::PagedLog => tags(&text.replace("hole", "0")).collect(),
             Form::Overwritten(_) | Form::Replaced | Form::Log(_) => {
                 let digits = text.replace(&r"\x00".repeat(WIDTH), &"0".repeat(WIDTH));
                 let value = |at| digits.get(at..at + WIDTH)?.parse().ok();
@@ -249,14 +249,14 @@ impl Object {
     fn no_space(self, error: &str) -> NoSpace {
         match (error.split(' ').nth(2), self.form()) {
             (Some("close" | "fsync" | "syncfs"), _) => NoSpace::Late,
-            (Some("stamp"), Form::Paged | Form::PagedLog) => NoSpace::Short,
+            (Some("tag"), Form::Paged | Form::PagedLog) => NoSpace::Short,
             _ => NoSpace::Refused,
         }
     }
 }
 
 /// The value in each page that the probe has described, if it has one.
-fn stamps(text: &str) -> impl Iterator<Item = Option<u64>> + '_ {
+fn tags(text: &str) -> impl Iterator<Item = Option<u64>> + '_ {
     text.split_whitespace().map(|word| word.parse().ok())
 }
 

@@ -13,7 +13,7 @@ use kinfs_history::{Call, Op, Outcome};
 use super::{
     lock,
     objects::{Ending, Form, Object, APPENDED_PAGES, FILES},
-    Stage, GUESTS,
+    Run, GUESTS,
 };
 use crate::{
     probe::{self, Answer},
@@ -27,56 +27,56 @@ const KEPT_NAMES: usize = 8;
 
 /// What a program mostly does.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum Behaviour {
     /// Changes and looks at what all guests share, and now and then at another guest's home.
     Writer,
-    /// Does the same in its guest's home, in bursts.
-    Owner,
+    /// Changes and looks at its guest's home, in bursts.
+    SoleUser,
     /// Looks at one thing for long, so that it lives on its cache when the others wait for a server.
     Watcher,
 }
 
 /// One life of a program.
 struct Program<'s> {
-    stage: &'s Stage,
+    run: &'s Run,
     guest: u8,
     number: u32,
     mount: u32,
     probe: Process,
-    /// Those that it has made, and not tried to remove.
+    /// The names that it has made, and not tried to remove.
     names: Vec<(Object, u64)>,
 }
 
 /// The process has ended.
 struct Died;
 
-/// Works in `dir` until the stage is stopping.
-pub fn work(stage: &Stage, guest: u8, dir: &str, role: Role, mut rng: Rng) {
-    while !stage.stopping.load(SeqCst) {
-        let program = Program::start(stage, guest, dir, role == Role::Writer);
-        if program.and_then(|mut program| program.run(role, &mut rng)).is_err() {
+/// Works in `dir` until the run is stopping.
+pub fn work(run: &Run, guest: u8, dir: &str, behaviour: Behaviour, mut rng: Rng) {
+    while !run.stopping.load(SeqCst) {
+        let program = Program::start(run, guest, dir, behaviour == Behaviour::Writer);
+        if program.and_then(|mut program| program.run(behaviour, &mut rng)).is_err() {
             thread::sleep(Duration::from_millis(500));
         }
     }
 }
 
 /// Looks at everything in `dir`, which may be another mount than the guest's usual one.
-pub fn survey(stage: &Stage, guest: u8, dir: &str) -> bool {
-    let Ok(mut program) = Program::start(stage, guest, dir, false) else { return false };
-    let mut objects = (0..=stage.era.load(SeqCst)).flat_map(Object::all);
+pub fn survey(run: &Run, guest: u8, dir: &str) -> bool {
+    let Ok(mut program) = Program::start(run, guest, dir, false) else { return false };
+    let mut objects = (0..=run.era.load(SeqCst)).flat_map(Object::all);
     objects.all(|object| matches!(program.call(object, object.look(), Ending::Closed), Ok(true)))
 }
 
 impl<'s> Program<'s> {
-    fn start(stage: &'s Stage, guest: u8, dir: &str, killable: bool) -> Result<Self, Died> {
+    fn start(run: &'s Run, guest: u8, dir: &str, killable: bool) -> Result<Self, Died> {
         let announce = if killable { "echo $$ >/tmp/writer.pid; " } else { "" };
         let mut on = Command::new("on");
         on.arg(guest.to_string()).arg(format!("{announce}exec {}", probe::program().display()));
-        let (number, probe) = (stage.next_number(), Process::start(on));
-        let mut program = Self { stage, guest, number, mount: 0, probe, names: Vec::new() };
-        // It fails while the guest is down, or has yet to mount.
+        let (number, probe) = (run.next_number(), Process::start(on));
+        let mut program = Self { run, guest, number, mount: 0, probe, names: Vec::new() };
+        // This command fails while the guest is down, or has yet to mount.
         program.ask(&format!("cd {dir}; open root . r"))?.map_err(|_| Died)?;
-        program.mount = 10 * stage.host(guest).life.load(SeqCst) + u32::from(guest);
+        program.mount = 10 * run.host(guest).life.load(SeqCst) + u32::from(guest);
         Ok(program)
     }
 
@@ -95,14 +95,14 @@ impl<'s> Program<'s> {
 
     /// Makes a call and records it. Whether it succeeded.
     fn call(&mut self, object: Object, op: Op, ending: Ending) -> Result<bool, Died> {
-        let (stage, host) = (self.stage, self.stage.host(self.guest));
+        let (run, host) = (self.run, self.run.host(self.guest));
         let overwritten =
             op != Op::Sync && matches!(object.form(), Form::Overwritten(_) | Form::Paged);
         let _alone =
             overwritten.then(|| lock(&host.overwritten[usize::from(object.home)][object.index]));
-        let start = stage.now();
+        let start = run.now();
         let answer = self.ask(&object.line(op, ending));
-        let end = stage.now();
+        let end = run.now();
         let outcome = answer.map_or(Outcome::Unanswered, |answer| object.outcome(op, answer));
         let result = match &outcome {
             Outcome::Done(_) => Ok(true),
@@ -116,25 +116,24 @@ impl<'s> Program<'s> {
             host.progress.fetch_max(start, SeqCst);
         }
         let call = Call { process, mount, start, end, path, op, synced, outcome };
-        lock(&stage.calls)
-            .extend(object.parts(op).into_iter().map(|op| Call { op, ..call.clone() }));
+        lock(&run.calls).extend(object.parts(op).into_iter().map(|op| Call { op, ..call.clone() }));
         result
     }
 
-    fn run(&mut self, role: Role, rng: &mut Rng) -> Result<(), Died> {
+    fn run(&mut self, behaviour: Behaviour, rng: &mut Rng) -> Result<(), Died> {
         let pause = |millis| thread::sleep(Duration::from_millis(millis));
         loop {
-            let object = self.choose(role, rng);
-            if self.stage.stopping.load(SeqCst) {
+            let object = self.choose(behaviour, rng);
+            if self.run.stopping.load(SeqCst) {
                 return self.call(object, Op::Sync, Ending::Closed).map(drop);
             }
-            match role {
-                Role::Writer => self.step(object, rng)?,
-                Role::Owner => {
+            match behaviour {
+                Behaviour::Writer => self.step(object, rng)?,
+                Behaviour::SoleUser => {
                     (0..rng.u8(1..8)).try_for_each(|_| self.step(object, rng))?;
                     pause(rng.u64(..100));
                 }
-                Role::Watcher => (0..20).try_for_each(|_| {
+                Behaviour::Watcher => (0..20).try_for_each(|_| {
                     pause(rng.u64(..200));
                     self.call(object, object.look(), Ending::Closed).map(drop)
                 })?,
@@ -143,20 +142,20 @@ impl<'s> Program<'s> {
         }
     }
 
-    fn choose(&self, role: Role, rng: &mut Rng) -> Object {
-        let era = self.stage.era.load(SeqCst);
-        let (era, home) = match role {
-            Role::Owner => (era, self.guest),
-            Role::Writer if rng.u8(..20) == 0 => (rng.usize(..=era), rng.u8(..=GUESTS)),
-            Role::Writer if rng.u8(..10) == 0 => (era, rng.u8(1..=GUESTS)),
+    fn choose(&self, behaviour: Behaviour, rng: &mut Rng) -> Object {
+        let era = self.run.era.load(SeqCst);
+        let (era, home) = match behaviour {
+            Behaviour::SoleUser => (era, self.guest),
+            Behaviour::Writer if rng.u8(..20) == 0 => (rng.usize(..=era), rng.u8(..=GUESTS)),
+            Behaviour::Writer if rng.u8(..10) == 0 => (era, rng.u8(1..=GUESTS)),
             _ => (era, 0),
         };
-        let names = role == Role::Owner && rng.bool();
+        let names = behaviour == Behaviour::SoleUser && rng.bool();
         Object { era, home, index: if names { FILES.len() - 1 } else { rng.usize(..FILES.len()) } }
     }
 
     fn step(&mut self, object: Object, rng: &mut Rng) -> Result<(), Died> {
-        let new = u64::from(self.stage.next_number());
+        let new = u64::from(self.run.next_number());
         let ending = [Ending::Closed, Ending::Closed, Ending::Synced, Ending::Open][rng.usize(..4)];
         let (op, ending) = match (rng.u8(..20), object.form()) {
             (0, _) => (Op::Sync, Ending::Closed),
@@ -164,7 +163,7 @@ impl<'s> Program<'s> {
             (_, Form::Directory) => return self.change_names(object, new, ending, rng),
             (_, Form::Log(_)) => (Op::Append(new), ending),
             (_, Form::PagedLog) => {
-                (Op::Append(self.stage.next_numbers(APPENDED_PAGES).into()), ending)
+                (Op::Append(self.run.next_numbers(APPENDED_PAGES).into()), ending)
             }
             (_, Form::Paged) => (Op::Overwrite(new), ending),
             _ => (Op::Write(new), ending),
@@ -189,14 +188,14 @@ impl<'s> Program<'s> {
         if let (true, Op::Create(name) | Op::Rename(_, name)) = (self.call(dir, op, ending)?, op) {
             self.names.push((dir, name));
         }
-        if let Some(name) = self.stage.recent_name(dir, rng).filter(|_| dir.home == 0) {
+        if let Some(name) = self.run.recent_name(dir, rng).filter(|_| dir.home == 0) {
             self.call(dir, Op::Lookup(name), Ending::Closed)?;
         }
         Ok(())
     }
 }
 
-impl Stage {
+impl Run {
     /// A name that some program has lately made or removed in `dir`.
     fn recent_name(&self, dir: Object, rng: &mut Rng) -> Option<u64> {
         let (path, calls) = (dir.path(), lock(&self.calls));

@@ -39,7 +39,7 @@ impl Frame {
         self.bytes_under(self.header())
     }
 
-    /// Its bytes, behind a header that may not be its own.
+    /// The frame's bytes, behind a header that may not be its own.
     pub fn bytes_under(&self, header: Header) -> Vec<u8> {
         [&to_vec(&header)[..], &self.body, &self.payload].concat()
     }

@@ -8,12 +8,13 @@ use std::{
     collections::HashMap,
     env,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{Arc, Mutex},
     thread,
 };
 
 use anyhow::Result;
 use kinfs_auth::{connect, stream, Connection, ServerKeys};
+use kinfs_cluster::lock;
 use kinfs_proto::{
     decode,
     hello::{Channel, Hello, Welcome},
@@ -35,20 +36,16 @@ pub type Lie = Box<dyn FnMut(Passing<'_>) -> Option<Vec<u8>> + Send>;
 #[derive(Default)]
 struct State {
     lie: Option<Lie>,
-    /// How many messages it has replaced.
+    /// How many messages the lie has replaced.
     told: usize,
     key: HashKey,
 }
 
-/// It goes on serving, honestly, when dropped, so that its mounts can be unmounted.
+/// A mock server. It goes on serving, honestly, when dropped, so that its mounts can be unmounted.
 pub struct Mock {
     /// `HOST:PORT`, to mount from.
     pub address: String,
     state: Arc<Mutex<State>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("no lie panics")
 }
 
 fn cluster_path(variable: &str, name: &str) -> PathBuf {
@@ -56,7 +53,7 @@ fn cluster_path(variable: &str, name: &str) -> PathBuf {
 }
 
 impl Mock {
-    /// Starts one for guest 1, in whose name it connects to the server.
+    /// Starts a mock server for guest 1, in whose name it connects to the server.
     pub fn start() -> Self {
         let keys = ServerKeys::load(&cluster_path("KINFS_DIR", "keys")).expect("the server's keys");
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -68,7 +65,7 @@ impl Mock {
         thread::spawn(move || {
             runtime.block_on(async {
                 while let Ok((socket, _)) = listener.accept().await {
-                    // It ends when either side hangs up, and then hangs up on the other.
+                    // The task ends when either side hangs up, and then hangs up on the other.
                     tokio::spawn(serve(socket, keys.tls.clone().into(), state.clone()));
                 }
             });

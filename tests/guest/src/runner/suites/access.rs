@@ -10,7 +10,7 @@ use crate::{
 suite!(ALL:
     a_credential_is_replaced_under_a_live_mount,
     an_evicted_mount_loses_its_locks_and_unsynced_writes_and_carries_on,
-    a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend,
+    a_revoked_host_waits_for_a_new_credential_and_the_others_still_serve_peers,
 );
 
 suite!(LONG: connections_are_replaced_for_new_keys_and_nothing_is_lost);
@@ -55,7 +55,7 @@ fn an_evicted_mount_loses_its_locks_and_unsynced_writes_and_carries_on(t: &Test)
     b.gives("cat g", "again");
 }
 
-fn a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend(t: &Test) {
+fn a_revoked_host_waits_for_a_new_credential_and_the_others_still_serve_peers(t: &Test) {
     let (a, [holder, reader]) = (writer(t), [2, 1].map(|guest| Client::new(t, guest, CLEAR)));
     t.host(&format!("kinfs revoke \"$KINFS_DIR\" {}", t.name));
     t.until("the kernel log says why", || t.on(1, "dmesg").contains("has been revoked"));
@@ -65,7 +65,7 @@ fn a_revoked_host_waits_for_a_new_credential_and_the_others_still_lend(t: &Test)
     a.finish_with("ENOENT");
     a.fails("fsync f", "EIO");
     holder.run("fill large 1M 1");
-    reader.borrows("verify large 1M 1", MIB);
+    reader.reads_from_peers("verify large 1M 1", MIB);
 }
 
 fn connections_are_replaced_for_new_keys_and_nothing_is_lost(t: &Test) {

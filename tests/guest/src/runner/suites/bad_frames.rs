@@ -68,7 +68,7 @@ fn a_reply_of_the_wrong_length_gives_an_error(t: &Test) {
     v.finish();
 }
 
-/// Ways to spoil a stream that no request can be blamed for.
+/// Ways to corrupt a stream that no request can be blamed for.
 const STRAYS: [Rewrite; 6] = [
     |frame| frame.bytes_under(Header { body: MAX_BODY as u32 + 1, ..frame.header() }),
     |frame| frame.bytes_under(Header { payload: u32::MAX, ..frame.header() }),
@@ -242,7 +242,7 @@ fn random_damage_hangs_and_crashes_nothing(t: &Test) {
     );
     let v = t.victim(&prepare, ",nodev");
     v.mock.tell(Some(damage(seed, 4)));
-    // Outside the mount, whose root may be refused.
+    // The probe starts outside the mount, whose root may be refused.
     let mut a = t.probe_in(1, "/");
     for round in 0..rounds {
         for call in CALLS {

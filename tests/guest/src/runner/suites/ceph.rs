@@ -72,7 +72,7 @@ fn a_full_metadata_pool_refuses_new_names_and_lets_old_ones_go(t: &Test) {
     a.run("put kept x; put removed x; open d . r; syncfs d");
     let lift = fill_up(t, "kinfs-meta");
     t.until("the pool is full", || {
-        // A directory that another host has just looked at is not granted.
+        // A directory that another host has just looked at is not delegated.
         assert_eq!(b.number("count ."), 2 + made);
         let refused = lacks_space(&a, &format!("mkdir {made}"));
         made += u64::from(!refused);

@@ -15,7 +15,7 @@ use kinfs_history::Faults;
 use super::conformance::seed;
 use crate::{
     chaos::{
-        preparation, strike, survey, work, Fault, Role, Stage, FAULTS_PER_ERA, GUESTS, LOSSLESS,
+        preparation, strike, survey, work, Behaviour, Fault, Run, FAULTS_PER_ERA, GUESTS, LOSSLESS,
         OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED, SEVERAL_RANKS,
     },
     probe,
@@ -26,7 +26,7 @@ use crate::{
 const FAULTS: usize = 200;
 /// The number of faults that may lose nothing, before it is scaled. It is enough for every kind.
 const LOSSLESS_FAULTS: usize = 10;
-/// For one round of faults, with its recovery, and for each other step.
+/// The time limit for one round of faults, with its recovery, and for each other step.
 const STEP_LIMIT: Duration = Duration::from_secs(150);
 /// How many violations are shown. Each is the first of its kind for its path.
 const SHOWN: usize = 20;
@@ -40,7 +40,7 @@ fn random_faults_lose_nothing_synced_repeat_nothing_and_leave_no_read_stale(t: &
     endure_losses(t, &[of_disk(t), ONE_SERVER, SERVER_STALLED]);
 }
 
-/// Its cluster has the default lease, which none of these faults outlasts.
+/// This test's cluster has the default lease, which none of these faults outlasts.
 fn random_faults_that_spare_the_writers_lose_nothing_at_all(t: &Test) {
     endure(t, &[LOSSLESS, of_disk(t), ONE_SERVER], LOSSLESS_FAULTS * t.scale, false);
 }
@@ -80,7 +80,7 @@ fn endure(t: &Test, tables: &[&[Fault]], count: usize, may_lose: bool) {
     let number = |count: String| count.parse().expect("KINFS_FAULTS must be a number");
     let (seed, count) = (seed(), env::var("KINFS_FAULTS").map_or(count, number));
     println!("    KINFS_SEED={seed} KINFS_FAULTS={count}");
-    let (stage, mut rng, dir) = (Stage::new(), Rng::with_seed(seed), t.dir());
+    let (run, mut rng, dir) = (Run::new(), Rng::with_seed(seed), t.dir());
     let maker = t.probe(1);
     for era in 0..count.div_ceil(FAULTS_PER_ERA).max(1) {
         allow_a_step(t);
@@ -90,23 +90,23 @@ fn endure(t: &Test, tables: &[&[Fault]], count: usize, may_lose: bool) {
 
     let endured = thread::scope(|scope| {
         for guest in 1..=GUESTS {
-            for role in [Role::Writer, Role::Owner, Role::Watcher] {
-                let (stage, dir, rng) = (&stage, &dir, rng.fork());
-                scope.spawn(move || work(stage, guest, dir, role, rng));
+            for behaviour in [Behaviour::Writer, Behaviour::SoleUser, Behaviour::Watcher] {
+                let (run, dir, rng) = (&run, &dir, rng.fork());
+                scope.spawn(move || work(run, guest, dir, behaviour, rng));
             }
         }
         let endured =
-            panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &stage, &faults, &mut rng, count)));
-        stage.stopping.store(true, SeqCst);
+            panic::catch_unwind(AssertUnwindSafe(|| afflict(t, &run, &faults, &mut rng, count)));
+        run.stopping.store(true, SeqCst);
         endured
     });
-    let surveyed = endured.is_ok() && survey_all(t, &stage);
+    let surveyed = endured.is_ok() && survey_all(t, &run);
 
     let journal = probe::program().with_file_name("chaos-history.txt");
-    fs::write(&journal, stage.journal()).expect("room for the history");
-    println!("    {}; see {}", stage.summary(), journal.display());
-    let history = stage.history();
-    let violations = kinfs_history::check(&history, &Faults { may_lose, full: stage.times_full() });
+    fs::write(&journal, run.journal()).expect("room for the history");
+    println!("    {}; see {}", run.summary(), journal.display());
+    let history = run.history();
+    let violations = kinfs_history::check(&history, &Faults { may_lose, full: run.times_full() });
     let mut distinct = HashSet::new();
     let firsts = violations.iter().filter(|it| distinct.insert((it.kind, &it.call.path)));
     firsts.take(SHOWN).for_each(|violation| note(&violation.to_string()));
@@ -119,33 +119,32 @@ fn endure(t: &Test, tables: &[&[Fault]], count: usize, may_lose: bool) {
     t.host(r#"kinfs check "$KINFS_DIR""#);
 }
 
-fn afflict(t: &Test, stage: &Stage, faults: &[&Fault], rng: &mut Rng, count: usize) {
-    let (mut tally, mut caused) = (BTreeMap::<_, usize>::new(), 0);
+fn afflict(t: &Test, run: &Run, faults: &[&Fault], rng: &mut Rng, count: usize) {
+    let (mut counts, mut caused) = (BTreeMap::<_, usize>::new(), 0);
     let recover = || {
-        let mended = stage.now();
-        t.until("each guest has synced a change", || stage.has_recovered(mended));
+        let mended = run.now();
+        t.until("each guest has synced a change", || run.has_recovered(mended));
     };
     recover();
     while caused < count {
         allow_a_step(t);
-        stage.era.store(caused / FAULTS_PER_ERA, SeqCst);
-        for name in strike(t, stage, faults, |name| !tally.contains_key(name), rng, count - caused)
-        {
-            *tally.entry(name).or_default() += 1;
+        run.era.store(caused / FAULTS_PER_ERA, SeqCst);
+        for name in strike(t, run, faults, |name| !counts.contains_key(name), rng, count - caused) {
+            *counts.entry(name).or_default() += 1;
             caused += 1;
         }
-        // The other rounds strike while the guests are still finding their feet.
+        // The other rounds strike while the guests are still recovering.
         if rng.u8(..3) > 0 || caused == count {
             recover();
         }
     }
-    println!("    {tally:?}; {} bits flipped", t.flips());
+    println!("    {counts:?}; {} bits flipped", t.flips());
 }
 
 /// Has each guest read everything, and then a new mount of a server that has been started again.
 /// Every program has synced or died by now, so the server may lose power.
-fn survey_all(t: &Test, stage: &Stage) -> bool {
-    let cached = (1..=GUESTS).all(|guest| survey(stage, guest, &t.dir()));
+fn survey_all(t: &Test, run: &Run) -> bool {
+    let cached = (1..=GUESTS).all(|guest| survey(run, guest, &t.dir()));
     allow_a_step(t);
     if t.has_disk {
         t.crash_server();
@@ -153,5 +152,5 @@ fn survey_all(t: &Test, stage: &Stage) -> bool {
         t.kill_server();
     }
     t.start_server();
-    cached && survey(stage, 1, &t.mount(1, &test::servers(), ",peers=off"))
+    cached && survey(run, 1, &t.mount(1, &test::servers(), ",peers=off"))
 }

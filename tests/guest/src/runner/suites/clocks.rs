@@ -9,7 +9,8 @@ use crate::{probe::Probe, suite::suite, test::Test};
 
 /// How far a mount's idea of the server's clock may be off. It is less than any skew here.
 const TOLERANCE: Duration = Duration::from_secs(2);
-/// Longer than a tick of the kernel's coarse clock, and than the usual difference between mounts.
+/// This pause is longer than a tick of the kernel's coarse clock, and than the usual difference
+/// between mounts.
 const PAUSE: Duration = Duration::from_millis(250);
 
 /// Commands on the file `FILE`, each with the timestamp that it sets.
@@ -64,13 +65,13 @@ fn events_are_in_order(t: &Test, skew: i32) {
         let (file, began) = (format!("f{index}"), now());
         let line = event.replace("FILE", &file);
         actor.run(&line);
-        let stamp = timestamp(witness, &file, which);
-        if stamp < previous {
-            wrong.push(format!("{line}: {:?} before the previous event", previous - stamp));
-        } else if !(began - TOLERANCE..now() + TOLERANCE).contains(&stamp) {
-            wrong.push(format!("{line}: {:?} from the server's clock", stamp.abs_diff(began)));
+        let time = timestamp(witness, &file, which);
+        if time < previous {
+            wrong.push(format!("{line}: {:?} before the previous event", previous - time));
+        } else if !(began - TOLERANCE..now() + TOLERANCE).contains(&time) {
+            wrong.push(format!("{line}: {:?} from the server's clock", time.abs_diff(began)));
         }
-        previous = stamp;
+        previous = time;
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }

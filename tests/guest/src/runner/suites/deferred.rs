@@ -1,4 +1,4 @@
-//! Directory grants: a sole user's changes return at once, and travel in batches.
+//! Delegations: a sole user's changes return at once, and travel in batches.
 
 use crate::{probe::Probe, relay::Relay, suite::suite, test::Test};
 
@@ -6,9 +6,10 @@ use crate::{probe::Probe, relay::Relay, suite::suite, test::Test};
 const CHANGES: &str = "mkdir sub; put new text; link new sub/link; rename new moved; \
     chmod moved 600; unlink first; rmdir second";
 
-/// Makes `d` and goes there. The probe's host has the grant, and has synced `first` and `second`.
+/// Makes `d` and goes there. The probe's host has the delegation, and has synced `first` and
+/// `second`.
 #[track_caller]
-fn own(probe: &Probe) {
+fn get_delegation(probe: &Probe) {
     probe.run("mkdir d; cd d; open d . r; put first x; mkdir second; fsync d");
 }
 
@@ -26,14 +27,14 @@ suite!(ALL:
     a_sole_users_changes_travel_in_batches,
     another_hosts_first_look_sees_every_change,
     a_handle_to_a_new_file_opens_on_another_host,
-    hosts_that_take_turns_get_no_grant_until_one_is_left,
+    hosts_that_alternate_get_no_delegation_until_one_is_left,
     unmounting_sends_the_log,
-    a_server_can_refuse_grants_and_inline_files,
+    a_server_can_refuse_delegations_and_inline_files,
 );
 
 fn a_sole_users_changes_travel_in_batches(t: &Test) {
     let a = t.probe(1);
-    own(&a);
+    get_delegation(&a);
     let round = "mkdir d{}; put d{}/f x; chmod d{}/f 600; utimes d{}/f 5 0; rename d{}/f f{}; \
         link f{} l{}; unlink f{}; symlink x s{}; rmdir d{}";
     let cost = t.cost(1, || {
@@ -70,7 +71,7 @@ fn another_hosts_first_look_sees_every_change(t: &Test) {
         b.gives(&within(look), expected);
     }
     let (server, client) = (t.server_counters().since(&server), t.counters(1).since(&client));
-    // The directory that is gone leaves nothing to reclaim.
+    // The directory that is gone leaves nothing to recall.
     let recalled = cases.len() as u64 - 1;
     assert!(server["reclaims"] >= recalled && client["yields"] >= recalled);
     assert!(client["deferred"] >= 3 * recalled);
@@ -78,7 +79,7 @@ fn another_hosts_first_look_sees_every_change(t: &Test) {
 
 fn a_handle_to_a_new_file_opens_on_another_host(t: &Test) {
     let (a, b) = t.probes();
-    own(&a);
+    get_delegation(&a);
     let cost = t.cost(1, || {
         let handle = a.run("put f found; handle f");
         b.gives(&format!("open_handle f {handle}; pread f 0 9"), "found");
@@ -86,7 +87,7 @@ fn a_handle_to_a_new_file_opens_on_another_host(t: &Test) {
     assert!(cost["deferred"] >= 1);
 }
 
-fn hosts_that_take_turns_get_no_grant_until_one_is_left(t: &Test) {
+fn hosts_that_alternate_get_no_delegation_until_one_is_left(t: &Test) {
     let (a, b) = t.probes();
     let in_turn = t.server_cost(|| {
         for round in 0..15 {
@@ -94,7 +95,7 @@ fn hosts_that_take_turns_get_no_grant_until_one_is_left(t: &Test) {
             b.run(&format!("mkdir b{round}"));
         }
     });
-    assert!(in_turn["reclaims"] <= 2, "the grant moved {} times", in_turn["reclaims"]);
+    assert!(in_turn["reclaims"] <= 2, "the delegation moved {} times", in_turn["reclaims"]);
     assert!(t.cost(1, || a.run("repeat 50 mkdir alone{}"))["deferred"] >= 35);
     b.gives("count .", "80");
 }
@@ -102,7 +103,7 @@ fn hosts_that_take_turns_get_no_grant_until_one_is_left(t: &Test) {
 fn unmounting_sends_the_log(t: &Test) {
     let point = t.mount(1, "server", "");
     let a = t.probe_in(1, &point);
-    own(&a);
+    get_delegation(&a);
     let cost = t.server_cost(|| {
         a.run(&format!("{CHANGES}; close d; cd /; unmount {point}"));
         changes_were_made_once(t);
@@ -110,7 +111,7 @@ fn unmounting_sends_the_log(t: &Test) {
     assert!(cost["deferred"] >= 7 && cost["forfeits"] == 0);
 }
 
-fn a_server_can_refuse_grants_and_inline_files(t: &Test) {
+fn a_server_can_refuse_delegations_and_inline_files(t: &Test) {
     let store = t.init("");
     let point = t.join(1, &store, &t.serve(&store, "--directory-grants off --inline-files off"));
     t.probe_in(1, &point).run("repeat 20 put {} x");
@@ -118,16 +119,17 @@ fn a_server_can_refuse_grants_and_inline_files(t: &Test) {
     assert!(counters["deferred"] == 0 && counters["data_requests"] >= 20);
 }
 
-// These need the usual lease, so that an owner is cut off long before it would yield.
+// These tests need the usual lease, so that a host is cut off long before it would return its
+// delegation.
 suite!(FAULTS:
     an_unsent_log_outlives_a_restart,
     a_batch_that_was_not_acknowledged_is_applied_once,
-    a_cut_off_owner_forfeits_is_told_and_carries_on,
+    a_host_that_is_cut_off_loses_its_delegation_is_told_and_carries_on,
 );
 
 fn an_unsent_log_outlives_a_restart(t: &Test) {
     let a = t.probe(1);
-    own(&a);
+    get_delegation(&a);
     t.cut(1);
     a.run(CHANGES);
     a.start("fsync d");
@@ -143,7 +145,7 @@ fn an_unsent_log_outlives_a_restart(t: &Test) {
 fn a_batch_that_was_not_acknowledged_is_applied_once(t: &Test) {
     let relay = Relay::start();
     let a = t.probe_in(1, &t.mount(1, &relay.address, ""));
-    own(&a);
+    get_delegation(&a);
     let applied = t.server_counters()["deferred"];
     relay.hold_replies();
     a.run(CHANGES);
@@ -155,9 +157,9 @@ fn a_batch_that_was_not_acknowledged_is_applied_once(t: &Test) {
     changes_were_made_once(t);
 }
 
-fn a_cut_off_owner_forfeits_is_told_and_carries_on(t: &Test) {
+fn a_host_that_is_cut_off_loses_its_delegation_is_told_and_carries_on(t: &Test) {
     let (a, b) = t.probes();
-    own(&b);
+    get_delegation(&b);
     t.cut(2);
     b.run(CHANGES);
     assert_eq!(t.server_cost(|| a.gives("ls d", "first second"))["forfeits"], 1);
@@ -170,11 +172,11 @@ fn a_cut_off_owner_forfeits_is_told_and_carries_on(t: &Test) {
     changes_were_made_once(t);
 }
 
-suite!(IDLE: an_idle_owner_yields_unasked);
+suite!(IDLE: an_idle_host_returns_its_delegation_unasked);
 
-fn an_idle_owner_yields_unasked(t: &Test) {
+fn an_idle_host_returns_its_delegation_unasked(t: &Test) {
     let a = t.probe(1);
-    own(&a);
+    get_delegation(&a);
     a.run(CHANGES);
     let renewals = t.counters(1)["renewals"];
     t.until("it has been idle", || t.counters(1)["renewals"] >= renewals + 2);

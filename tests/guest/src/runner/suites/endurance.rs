@@ -9,7 +9,7 @@ use crate::{
     test::{Place, Test, MOUNT},
 };
 
-/// Those of stress-ng's file system class that work in the directory that they are given.
+/// The stressors of stress-ng's file system class that work in the directory that they are given.
 const STRESSORS: &str = "access chattr chdir chmod chown copy-file dentry dir dirdeep dirmany \
     dnotify fallocate fcntl fiemap file-ioctl filename flock fpunch fsize hdd inode-flags inotify \
     io iomix lease link locka lockf lockofd mknod open rename symlink sync-file touch utime xattr";
@@ -28,7 +28,7 @@ suite!(ALL:
     sqlite_is_intact_with_a_rollback_journal,
     sqlite_is_intact_with_a_write_ahead_log,
     sqlite_loses_no_transaction_of_two_hosts,
-    // Last, since it leaves the guests without kinfs.
+    // This test is last, since it leaves the guests without kinfs.
     the_module_unloads_after_load_on_both_hosts,
 );
 
@@ -60,7 +60,7 @@ fn stress_ng(seconds: u32) -> String {
     )
 }
 
-/// In many runs, since fsx never unmaps what it has read, and so runs out of mappings.
+/// fsx runs many times, since fsx never unmaps what it has read, and so runs out of mappings.
 fn fsx_survives_a_million_operations(t: &Test) {
     // In each guest: so many at once, and so many after another.
     const RUNS: (u64, u64) = (4, 5);
@@ -140,7 +140,7 @@ fn sqlite_loses_no_transaction_of_two_hosts(t: &Test) {
     check_database(t, 2);
 }
 
-/// Meant for the debug kernel, whose log the cluster checks when it ends.
+/// This test is meant for the debug kernel, whose log the cluster checks when it ends.
 fn the_module_unloads_after_load_on_both_hosts(t: &Test) {
     t.allow(minutes(3));
     on_both(t, |guest| {

@@ -13,7 +13,7 @@ use crate::{
     test::Test,
 };
 
-/// So that each name is asked for by a `Lookup` of its own.
+/// With these options each name is asked for by a `Lookup` of its own.
 pub const PLAIN: &str = ",prefetch=off";
 
 suite!(ALL:

@@ -190,9 +190,9 @@ fn a_change_whose_reply_was_lost_is_applied_once(t: &Test) {
     for (change, listing) in
         [("mkdir d", "d first"), ("rename d e", "e first"), ("rmdir e", "first")]
     {
-        // A directory that another host has just looked at is not granted.
+        // A directory that another host has just looked at is not delegated.
         b.run("ls .");
-        // So that the change is the first thing that needs a reply.
+        // This makes sure that the change is the first thing that needs a reply.
         for name in ["d", "e"] {
             drop(a.ask(&format!("stat {name} mode")));
         }

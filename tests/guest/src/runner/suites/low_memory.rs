@@ -36,7 +36,7 @@ fn a_file_of_four_times_the_memory_is_written_and_read(t: &Test) {
     nothing_was_killed(t);
 }
 
-/// A million in the long run.
+/// The long run makes a million files.
 fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
     t.allow(Duration::from_secs(300));
     let (directories, (a, b)) = (if t.scale > 1 { 1000 } else { 100 }, t.probes());
@@ -49,7 +49,7 @@ fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
     nothing_was_killed(t);
     for guest in [1, 2] {
         assert!(t.counters(guest)["cached_inodes"] < names, "memory was ample");
-        // Without it, whether the OOM killer wakes is a matter of chance.
+        // Without this setting, whether the OOM killer wakes is a matter of chance.
         let headroom = ["MemFree", "Active.file.", "Inactive.file."]
             .map(|name| figure(t, guest, "meminfo", name) << 10);
         assert!(headroom.iter().sum::<u64>() >= MIN_HEADROOM as u64, "{headroom:?} bytes are left");

@@ -145,14 +145,14 @@ fn a_squashed_root_acts_as_nobody(t: &Test) {
     a.fails("put f x", "EACCES");
     a.gives("put open/f x; cat open/f", "x");
     assert_eq!(t.sh(2, "stat -c %u:%g open/f"), "65534:65534");
-    // The server must check each change, so it gives such a host no directory grant.
+    // The server must check each change, so it gives such a host no delegation.
     let before = t.counters_of(1, &point);
     a.run("repeat 20 mkdirs open/d/{}");
     assert_eq!(t.counters_of(1, &point).since(&before)["deferred"], 0);
 }
 
 fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {
-    // Too large to be read from the metadata server.
+    // The file is too large to be read from the metadata server.
     t.probe(2).run("fill f 64K 1; utimes f 1 0");
     let point = t.mount(1, "server", "");
     let requests = format!("kinfs stats {point} | grep ^requests");

@@ -114,7 +114,7 @@ fn set_modules_timeout(t: &Test, seconds: u32) {
     t.on(1, &format!("echo {seconds} >/sys/module/kinfs/parameters/timeout"));
 }
 
-/// As at a shutdown.
+/// This is what happens at a shutdown.
 fn the_modules_timeout_ends_waits_that_began_before_it_was_set(t: &Test) {
     let a = t.probe_in(1, &t.mount(1, "server", ",prefetch=off"));
     a.run("open f f w create; write f buffered");
@@ -155,7 +155,7 @@ fn a_timeout_leaves_a_wait_for_a_dead_host_alone(t: &Test) {
     a.gives("put f new; cat f", "new");
 }
 
-/// In each of these the kernel waits for I/O in a way that no signal ends.
+/// In each of these calls the kernel waits for I/O in a way that no signal ends.
 fn syncing_and_evicting_can_be_killed_while_the_server_is_down(t: &Test) {
     t.probe(2).run("fill removed 1M 1");
     let relay = Relay::start();
@@ -312,7 +312,7 @@ fn a_forced_unmount_ends_all_waits_and_the_module_unloads(t: &Test) {
     for a in &waiters {
         a.run("open unread unread r; open dirty dirty w create; pwrite dirty 64K buffered");
     }
-    // Deferred first, so that the server is back before the mount is.
+    // This is deferred first, so that the server is back before the mount is.
     stop_helper(t);
     let before = logged(t, "server", SILENT);
     t.kill_server();

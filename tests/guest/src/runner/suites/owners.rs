@@ -148,7 +148,7 @@ fn an_account_that_arrives_later_owns_its_cached_and_open_files(t: &Test) {
     a.run("repeat 2 put f{} hers; chown f{} 61050 61050; chmod f{} 600");
     a.run("put shared ours; setacl shared access 61050");
     b.run("open f0 f0 r; fstat f0 owner; stat f1 owner");
-    // Refused by the ACL, which guest 2 has now cached.
+    // The access is refused by the ACL, which guest 2 has now cached.
     t.probe_as(2, ORDINARY).fails("cat shared", "EACCES");
 
     t.add_accounts(2, &["flora"], 62050);

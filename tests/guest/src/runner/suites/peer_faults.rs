@@ -8,19 +8,19 @@ use crate::{
     test::{Test, MOUNT},
 };
 
-/// The size of the files that [`stock`] makes.
+/// The size of the files that [`fill_holder`] makes.
 const SIZE: u64 = 256 << 10;
-/// How many of them there are.
+/// The number of files that [`fill_holder`] makes.
 const FILES: u64 = 4;
 
 /// `holder` writes the files `NAME0`, `NAME1`, ..., and `reader` learns that it has them.
 #[track_caller]
-fn stock(holder: &Client, reader: &Client, name: &str) {
+fn fill_holder(holder: &Client, reader: &Client, name: &str) {
     holder.run(&format!("repeat {FILES} fill {name}{{}} {SIZE} {{}}"));
     reader.run(&format!("repeat {FILES} stat {name}{{}} size"));
 }
 
-/// The line that reads what [`stock`] has made.
+/// The line that reads what [`fill_holder`] has made.
 fn read_all(name: &str) -> String {
     format!("repeat {FILES} verify {name}{{}} {SIZE} {{}}")
 }
@@ -29,7 +29,7 @@ fn read_all(name: &str) -> String {
 #[track_caller]
 fn connect(holder: &Client, reader: &Client, name: &str, options: &str) {
     holder.run(&format!("fill {name} 64K 1"));
-    let cost = reader.borrows(&format!("verify {name} 64K 1"), 64 << 10);
+    let cost = reader.reads_from_peers(&format!("verify {name} 64K 1"), 64 << 10);
     assert_eq!(cost["peer_pages_rdma"] > 0, options == RDMA);
 }
 
@@ -110,7 +110,7 @@ fn a_holder_unmounts_during_a_transfer(t: &Test) {
     for (name, options) in [("tcp", ENCRYPTED), ("rdma", RDMA)] {
         let (a, b) = (Client::new(t, 1, options), Client::new(t, 2, options));
         connect(&a, &b, name, options);
-        stock(&a, &b, name);
+        fill_holder(&a, &b, name);
         withholding(t, || {
             await_loan(t, &a, || b.start(&read_all(name)));
             a.run(&format!("cd /; unmount {}", a.point));
@@ -128,7 +128,7 @@ fn lose(t: &Test, holder: &Client, options: &[&str], fault: impl FnOnce()) {
     for (options, name) in options.iter().map(Some).chain([None]).zip(["f", "g", "h"]) {
         let reader = Client::new(t, 2, options.unwrap_or(&CLEAR));
         options.inspect(|options| connect(holder, &reader, name, options));
-        stock(holder, &reader, name);
+        fill_holder(holder, &reader, name);
         readers.push((reader.counters(), reader, name));
     }
     fault();
@@ -151,22 +151,22 @@ fn a_dead_helper_stops_only_new_connections_until_it_restarts(t: &Test) {
     let a = Client::new(t, 1, CLEAR);
     let (known, stranger) = (Client::new(t, 2, CLEAR), Client::new(t, 2, CLEAR));
     connect(&a, &known, "first", CLEAR);
-    stock(&a, &known, "connected");
-    stock(&a, &stranger, "lent");
-    stock(&stranger, &a, "borrowed");
+    fill_holder(&a, &known, "connected");
+    fill_holder(&a, &stranger, "served");
+    fill_holder(&stranger, &a, "fetched");
     stop_helper(t);
-    known.borrows(&read_all("connected"), FILES * SIZE);
-    for (reader, name) in [(&stranger, "lent"), (&a, "borrowed")] {
+    known.reads_from_peers(&read_all("connected"), FILES * SIZE);
+    for (reader, name) in [(&stranger, "served"), (&a, "fetched")] {
         let cost = reader.cost(&read_all(name));
         assert!(cost["peer_failures"] <= 1 && cost["bytes_read"] == FILES * SIZE);
     }
 
     restore(t);
     let mut round = 0;
-    t.until("it lends again", || {
+    t.until("it serves peers again", || {
         round += 1;
         let (newcomer, name) = (Client::new(t, 2, CLEAR), format!("again{round}-"));
-        stock(&a, &newcomer, &name);
+        fill_holder(&a, &newcomer, &name);
         PAGE * newcomer.cost(&read_all(&name))["peer_pages_got"] == FILES * SIZE
     });
     connect(&known, &a, "last", CLEAR);
@@ -175,17 +175,20 @@ fn a_dead_helper_stops_only_new_connections_until_it_restarts(t: &Test) {
 /// Guest 1 loses its device while it is the holder on one connection and the reader on another.
 fn reads_outlive_the_rdma_device_and_both_modules_unload(t: &Test) {
     let (a, b) = (Client::new(t, 1, RDMA), Client::new(t, 2, RDMA));
-    let directions = [("lent", &a, &b), ("borrowed", &b, &a)];
+    let directions = [("served", &a, &b), ("fetched", &b, &a)];
     for (name, holder, reader) in directions {
         connect(holder, reader, name, RDMA);
-        stock(holder, reader, name);
+        fill_holder(holder, reader, name);
     }
     t.on(1, "rdma link delete rxe0");
     for (name, holder, reader) in directions {
         let cost = reader.cost(&read_all(name));
         assert_eq!((cost["peer_pages_rdma"], cost["peer_failures"]), (0, 0));
         holder.run(&format!("fill {name}-later 1M 1"));
-        assert_eq!(reader.borrows(&format!("verify {name}-later 1M 1"), MIB)["peer_pages_rdma"], 0);
+        assert_eq!(
+            reader.reads_from_peers(&format!("verify {name}-later 1M 1"), MIB)["peer_pages_rdma"],
+            0
+        );
         assert_eq!(reader.counters()["peer_rdma_fallbacks"], 1);
     }
 

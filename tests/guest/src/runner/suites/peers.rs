@@ -7,7 +7,7 @@ use crate::{
     test::Test,
 };
 
-/// Several requests, and part of a page.
+/// This size takes several requests, and part of a page.
 const ODD_SIZE: u64 = 2 * MIB + 12_345;
 
 suite!(ALL:
@@ -16,14 +16,14 @@ suite!(ALL:
     a_written_file_comes_from_its_writer_in_the_clear,
     a_written_file_comes_from_its_writer_by_rdma,
     rdma_falls_back_to_a_holder_that_has_only_tcp,
-    a_mount_that_encrypts_lends_under_tls_and_borrows_only_from_its_like,
+    a_mount_that_encrypts_serves_peers_under_tls_and_reads_only_from_its_like,
     with_peers_off_a_mount_neither_asks_nor_serves,
     a_holder_sends_what_it_has_and_fetches_nothing,
-    a_read_only_host_borrows_but_never_lends,
+    a_read_only_host_reads_from_peers_but_never_serves_them,
     a_crowd_reads_a_cold_file_from_the_server_about_once,
 );
 
-/// It comes first, while no holder of an earlier test is leaving the table.
+/// This test comes first, while no holder of an earlier test is leaving the table.
 fn the_server_lists_holders_and_hears_what_they_sent(t: &Test) {
     let ((a, b), before) = (t.probes(), t.server_counters());
     let holders = |count| t.server_counters()["holders"] == before["holders"] + count;
@@ -67,7 +67,7 @@ fn hand_over(t: &Test, holder_options: &str, reader_options: &str, route: Route)
     let (encrypted, pages) = (tls_connections(t, 2), 2 * ODD_SIZE.div_ceil(PAGE));
     let server = t.server_cost(|| {
         let read = format!("verify read {ODD_SIZE} 1; verify mapped {ODD_SIZE} 2 mapped");
-        let cost = b.borrows(&read, pages * PAGE);
+        let cost = b.reads_from_peers(&read, pages * PAGE);
         let fell_back = reader_options == RDMA && route != Route::Rdma;
         assert_eq!((cost["peer_connections"], cost["peer_rdma_fallbacks"]), (1, fell_back.into()));
         assert_eq!(cost["peer_pages_rdma"], if route == Route::Rdma { pages } else { 0 });
@@ -94,11 +94,11 @@ fn rdma_falls_back_to_a_holder_that_has_only_tcp(t: &Test) {
     hand_over(t, CLEAR, RDMA, Route::Tcp);
 }
 
-fn a_mount_that_encrypts_lends_under_tls_and_borrows_only_from_its_like(t: &Test) {
+fn a_mount_that_encrypts_serves_peers_under_tls_and_reads_only_from_its_like(t: &Test) {
     let (strict, lax) = (Client::new(t, 1, ENCRYPTED), Client::new(t, 2, RDMA));
     let encrypted = tls_connections(t, 2);
     strict.run("fill f 256K 1");
-    let cost = lax.borrows("verify f 256K 1", 256 << 10);
+    let cost = lax.reads_from_peers("verify f 256K 1", 256 << 10);
     assert_eq!((cost["peer_pages_rdma"], cost["peer_rdma_fallbacks"]), (0, 1));
     assert_eq!(tls_connections(t, 2) - encrypted, 1);
     lax.run("fill g 256K 1");
@@ -137,7 +137,7 @@ fn a_holder_sends_what_it_has_and_fetches_nothing(t: &Test) {
     assert_eq!((PAGE * holder["peer_pages_served"], holder.fetched()), (4 * MIB, 0));
 }
 
-fn a_read_only_host_borrows_but_never_lends(t: &Test) {
+fn a_read_only_host_reads_from_peers_but_never_serves_them(t: &Test) {
     let rights = format!("\"$KINFS_DIR\" onlooker --subtree /{} --read-only", t.name);
     let options = format!("credential={}{CLEAR}", t.enroll(1, &rights));
     let onlooker = Client::at(t, 1, t.mount_source(1, "server:/", &options));
@@ -151,7 +151,7 @@ fn a_read_only_host_borrows_but_never_lends(t: &Test) {
     // The other way round, having read the file is enough.
     writer.run("fill g 1M 2");
     b.asks_no_peer("verify g 1M 2", MIB);
-    onlooker.borrows("verify g 1M 2", MIB);
+    onlooker.reads_from_peers("verify g 1M 2", MIB);
 }
 
 fn a_crowd_reads_a_cold_file_from_the_server_about_once(t: &Test) {

@@ -3,7 +3,8 @@
 use super::prefetch::heat;
 use crate::{probe::Probe, suite::suite, test::Test};
 
-/// Enough for a storm, and few enough for the debug kernel to go round within the server's 2 s.
+/// These files are enough for a storm, and few enough for the debug kernel to go round within the
+/// server's 2 s.
 const FILES: u64 = 14;
 
 #[track_caller]

@@ -131,7 +131,7 @@ fn a_subtree_arrives_whole_when_either_server_is_killed(t: &Test) {
     a.run("mkdir d");
     a.run("repeat 300 put d/{} {}");
     for (victim, rank) in [("mds 0", 1), ("mds 1", 0), ("mds 1", 1), ("mds 0", 0)] {
-        // It stays paused with the subtree offered to it, or about to be.
+        // The server stays paused with the subtree offered to it, or about to be.
         let receiver = format!("mds {rank}");
         t.strike("pause", &receiver);
         a.start(&format!("setxattr d kinfs.rank {rank}"));
@@ -155,7 +155,7 @@ fn one_rank_serves_while_another_is_down(t: &Test) {
     t.strike("kill", "mds 1");
     a.start("close f; mkdir one/d; open d one r; fsync d");
     t.until("the guest misses it", || t.on(1, "dmesg | tail -n 1").contains("does not answer"));
-    // Its unlocks must leave slots for the other ranks.
+    // The process's unlocks must leave slots for the other ranks.
     holder.kill();
     let other = t.probe(1);
     other.run("open l two/l w create; lock flock l exclusive");

@@ -105,7 +105,7 @@ fn a_failed_metadata_store_is_eio_until_it_works_again_and_loses_nothing(t: &Tes
     t.on(1, &format!("umount {first}"));
 }
 
-/// In a guest, where the tests are sure to be root.
+/// This test runs in a guest, where the tests are sure to be root.
 fn root_works_on_a_cluster_as_its_owner(t: &Test) {
     let server_ids = t.on(
         1,

@@ -4,15 +4,15 @@ use anyhow::{ensure, Result};
 
 use crate::host::{CLIENT, SERVER};
 
-type Chapter = (&'static str, fn() -> Result<()>);
+type Step = (&'static str, fn() -> Result<()>);
 
-macro_rules! chapters {
+macro_rules! steps {
     ($($name:ident,)*) => {
-        pub const CHAPTERS: &[Chapter] = &[$((stringify!($name), $name),)*];
+        pub const STEPS: &[Step] = &[$((stringify!($name), $name),)*];
     };
 }
 
-chapters! {
+steps! {
     the_readme_sets_up_a_server_that_runs_as_its_own_user,
     the_readme_sets_up_a_client_whose_module_builds_offline,
     manual_pages_and_completions_are_installed,

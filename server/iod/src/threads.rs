@@ -8,18 +8,18 @@ use kinfs_proto::limits::{
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 
-pub struct Lanes {
+pub struct ThreadLimits {
     readers: Semaphore,
     writers: Semaphore,
     syncers: Semaphore,
 }
 
-impl Lanes {
-    /// As many threads as this many `hosts` may use.
+impl ThreadLimits {
+    /// Makes limits for as many threads as this many `hosts` may use.
     pub fn new(hosts: usize) -> Self {
         let (readers, writers, syncers) = (MAX_HOST_READERS, MAX_HOST_WRITERS, MAX_HOST_SYNCERS);
-        let lane = |threads| Semaphore::new(hosts * threads);
-        Self { readers: lane(readers), writers: lane(writers), syncers: lane(syncers) }
+        let limit = |threads| Semaphore::new(hosts * threads);
+        Self { readers: limit(readers), writers: limit(writers), syncers: limit(syncers) }
     }
 
     pub fn of(&self, request: Request) -> &Semaphore {
@@ -43,15 +43,15 @@ impl Lanes {
     }
 }
 
-/// What all the connections of one host draw on.
-pub struct Share {
-    pub lanes: Lanes,
-    /// Bytes of contents in memory.
+/// The threads and the memory that all the connections of one host draw on.
+pub struct HostBudget {
+    pub threads: ThreadLimits,
+    /// The bytes of contents that may be in memory.
     pub budget: Arc<Semaphore>,
 }
 
-impl Default for Share {
+impl Default for HostBudget {
     fn default() -> Self {
-        Self { lanes: Lanes::new(1), budget: Arc::new(Semaphore::new(MAX_HOST_IN_FLIGHT)) }
+        Self { threads: ThreadLimits::new(1), budget: Arc::new(Semaphore::new(MAX_HOST_IN_FLIGHT)) }
     }
 }
