@@ -1,27 +1,6 @@
 //! `kinfs clients`, `kinfs evict` and `kinfs revoke`.
 
-use crate::client::Client;
-use crate::connecting::assert_refused;
-use crate::metadata::{create, creation, look_up, mount, outcome};
-use crate::rig::{fails, succeeds, Rig, Served};
-use kinfs_auth::Credential;
-use kinfs_proto::meta::*;
-use kinfs_proto::{data, decode, hello::Channel, to_frame, Error, Ino, Kind, RequestId};
-use rustix::io::Errno;
-use serde_json::{json, Value};
-use std::fs;
-use tokio::io::AsyncWriteExt;
-
-pub fn clients(rig: &Rig) -> Vec<Value> {
-    serde_json::from_str(&succeeds(rig.command("clients").arg("--json"))).unwrap()
-}
-
-pub async fn lock(client: &mut Client, ino: Ino) -> bool {
-    let (class, mode) = (LockClass::Whole, LockMode::Exclusive);
-    let lock = Lock { class, mode, owner: 1, pid: 0, start: 0, end: 0 };
-    outcome(&client.call(&Request::SetLock { ino, lock, wait: false }, &[]).await.body)
-        == Outcome::Done
-}
+use crate::support::*;
 
 async fn assert_revoked(server: &Served, host: &Credential, channel: Channel) {
     assert_refused(&server.address, host, channel, Errno::KEYREVOKED, "has been revoked").await;
@@ -59,9 +38,7 @@ async fn clients_shows_each_mount_with_its_rights_and_what_it_has() {
 
 #[tokio::test]
 async fn evict_returns_once_the_locks_are_free_and_late_writes_are_refused() {
-    let rig = Rig::new(&[]);
-    let (server, host) =
-        (rig.serve(&["--lease", "1", "--directory-grants", "off"]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&["--lease", "1", "--directory-grants", "off"]);
     let (mut evicted, _) = mount(&server, &host, 1).await;
     let ticket = create(&mut evicted, "file").await;
     assert!(lock(&mut evicted, ticket.ino).await);
@@ -117,8 +94,7 @@ async fn revoke_ends_every_connection_of_the_host_and_lasts_across_a_restart() {
 
 #[tokio::test]
 async fn revoke_ends_a_connection_that_never_pauses() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let (mut client, _) = mount(&server, &host, 1).await;
     let ack = to_frame(RequestId::NONE, &Request::Ack { seen: Default::default() }, 0).unwrap();
     let flood = async {
@@ -167,8 +143,7 @@ async fn revoke_reaches_an_io_server_that_has_a_directory_of_its_own() {
 
 #[tokio::test]
 async fn revoke_needs_no_server_but_a_name_that_was_enrolled_and_an_intact_list() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     mount(&server, &host, 1).await;
     drop(server);
     fails(rig.command("revoke").arg("m1"), "no credential with host m1");

@@ -1,12 +1,7 @@
 //! The commands' arguments, output and errors.
 
-use crate::rig::{fails, kinfs, succeeds, Rig};
-use kinfs_server::{Cluster, Settings};
-use rustix::process::{kill_process, Pid, Signal};
-use std::fs::{self, File};
-use std::os::unix::fs::PermissionsExt;
-use std::{process::Command, time::Duration};
-use tempfile::TempDir;
+use crate::support::*;
+use kinfs_server::Settings;
 
 #[test]
 fn init_leaves_a_directory_that_is_not_empty_as_it_was() {
@@ -136,7 +131,7 @@ fn a_second_server_on_a_store_or_a_port_is_refused() {
 #[test]
 fn stats_are_one_flat_object_until_sigterm_stops_the_server() {
     let rig = Rig::new(&[]);
-    let mut server = rig.serve(&[]);
+    let server = rig.serve(&[]);
     let json = succeeds(rig.command("stats").arg("--json"));
     let members = json.trim().strip_prefix('{').unwrap().strip_suffix('}').unwrap();
     let members: Vec<_> =
@@ -144,15 +139,14 @@ fn stats_are_one_flat_object_until_sigterm_stops_the_server() {
     assert!(members.iter().all(|(_, value)| value.parse::<u64>().is_ok()), "{json}");
     assert!(members.iter().any(|(name, _)| *name == "\"cpu_micros\""), "{json}");
 
-    kill_process(Pid::from_child(&server.process), Signal::TERM).unwrap();
-    assert!(server.process.wait().unwrap().success());
+    server.stop();
     fails(&mut rig.command("stats"), "no server is running");
 }
 
 #[test]
 fn enroll_makes_the_file_that_it_writes_private() {
     let rig = Rig::new(&[]);
-    let path = rig.scratch.path().join("credential");
+    let path = rig.file("credential");
     succeeds(rig.command("enroll").arg("n1").stdout(File::create(&path).unwrap()));
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
 }

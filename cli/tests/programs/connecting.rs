@@ -1,30 +1,12 @@
 //! Who gets a connection, and what the others are told.
 
-use crate::client::{Client, Stream};
-use crate::rig::{succeeds, Rig};
+use crate::support::*;
 use kinfs_auth::stream::{read_message, write_message};
-use kinfs_auth::{connect_to, connect_with, Credential};
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::hello::{Channel, Hello, Welcome};
-use kinfs_proto::{decode, limits::MAX_NAMED, to_vec, ClientId, Features, Header, RequestId};
-use kinfs_proto::{Ino, List, Time, Version};
-use kinfs_server::Cluster;
-use rustix::io::Errno;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use kinfs_proto::hello::{Hello, Welcome};
+use kinfs_proto::{to_vec, Features, Header, Version};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
-
-pub async fn assert_refused(
-    address: &str,
-    host: &Credential,
-    channel: Channel,
-    errno: Errno,
-    words: &str,
-) {
-    let failure = connect_with(address, host, channel, ClientId(1)).await.err().unwrap();
-    assert_eq!(failure.errno, errno.raw_os_error(), "{failure}");
-    assert!(failure.reason.contains(words), "{failure}");
-}
 
 #[tokio::test]
 async fn each_failure_to_connect_names_its_cause() {
@@ -56,8 +38,7 @@ async fn each_failure_to_connect_names_its_cause() {
 
 #[tokio::test]
 async fn of_several_servers_one_that_is_dead_or_silent_keeps_nobody_from_the_next() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let (bound, silent) =
         (TcpSocket::new_v4().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
     bound.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -78,8 +59,7 @@ async fn of_several_servers_one_that_is_dead_or_silent_keeps_nobody_from_the_nex
 
 #[tokio::test]
 async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_has_the_role() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let [paused, standby] =
         [TcpListener::bind("127.0.0.1:0").await, TcpListener::bind("127.0.0.1:0").await]
             .map(Result::unwrap);
@@ -107,8 +87,7 @@ async fn a_server_that_is_elsewhere_is_asked_again_until_it_says_who_has_the_rol
 
 #[tokio::test]
 async fn a_local_store_has_one_rank_and_no_shares() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (_rig, server, host) = Rig::serving(&[]);
     let connect = |channel, shard| connect_to(&server.address, &host, channel, shard, ClientId(1));
     assert_eq!(connect(Channel::Meta, 0).await.unwrap().shares, 0);
     for (channel, words) in [(Channel::Meta, "no rank 1"), (Channel::Data, "no share 1")] {
@@ -210,8 +189,7 @@ async fn a_client_of_a_later_release_and_this_server_go_on_without_the_added_fie
 
 #[tokio::test]
 async fn garbage_and_silence_end_only_their_own_connections() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (_rig, server, host) = Rig::serving(&[]);
     let mut silent = TcpStream::connect(&server.address).await.unwrap();
     let mut good = Client::new(&server, &host, Channel::Data, 1).await;
 
@@ -230,8 +208,7 @@ async fn garbage_and_silence_end_only_their_own_connections() {
 
 #[tokio::test]
 async fn a_mounts_new_data_connection_ends_its_old_one_and_nobody_elses() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let mut old = Client::new(&server, &host, Channel::Data, 1).await;
     old.ask(Request::Space).await;
     for (other, mount) in [(&host, 2), (&rig.enroll(&["n2"]), 1)] {

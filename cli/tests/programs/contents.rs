@@ -1,12 +1,7 @@
 //! The I/O server, with tickets that the test signs itself.
 
-use crate::client::Client;
-use crate::rig::Rig;
+use crate::support::*;
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::limits::{MAX_COPY, MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
-use kinfs_proto::{decode, hello::Channel, Error, Generation, Ino, Rank, RequestId};
-
-const MIB: u64 = 1 << 20;
 
 fn failed(error: Error) -> Reply {
     Reply::Failed { error }
@@ -31,8 +26,7 @@ fn pattern(block: u64) -> Vec<u8> {
 #[tokio::test]
 async fn more_requests_in_flight_than_the_budget_all_get_their_own_bytes() {
     const BLOCKS: u64 = 40;
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     for (ino, channel) in [(2, Channel::Data), (3, Channel::ClearData)] {
         let ticket = rig.ticket(&host, ino, 1);
         let mut client = Client::new(&server, &host, channel, ino).await;
@@ -64,8 +58,7 @@ async fn more_requests_in_flight_than_the_budget_all_get_their_own_bytes() {
 
 #[tokio::test]
 async fn a_hole_never_shows_what_a_buffer_held_before() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let mut client = Client::new(&server, &host, Channel::ClearData, 1).await;
     let ticket = rig.ticket(&host, 3, 1);
     allocated(client.write(rig.ticket(&host, 2, 1), 0, &vec![0xff; MAX_IO]).await);
@@ -109,8 +102,7 @@ async fn a_host_may_do_only_what_its_own_tickets_say() {
 
 #[tokio::test]
 async fn ranges_are_checked() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
     let ticket = rig.ticket(&host, 2, 1);
     allocated(client.write(ticket, MAX_FILE_SIZE - 1, b"z").await);
@@ -176,8 +168,7 @@ async fn promised_space_goes_to_writes_and_not_to_copies() {
 
 #[tokio::test]
 async fn a_fence_outlives_sigkill() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let (old, new) = (rig.ticket(&host, 2, 1), rig.ticket(&host, 2, 2));
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
     allocated(client.write(old, 0, b"published and not").await);

@@ -1,16 +1,10 @@
 //! A server whose disk is full, or fails.
 
-use crate::client::Client;
-use crate::metadata::*;
-use crate::rig::Rig;
-use crate::storage::{check, Mounted};
-use crate::watching::assert_has_problem;
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{data, hello::Channel, to_frame, Error, Kind, Rank, RequestId};
+use crate::support::*;
 use rustix::mount::{mount as mount_fs, MountFlags};
-use rustix::process::{prlimit, Pid, Resource, Rlimit};
-use std::{env, fs, io::Write, process::Command, time::Duration};
-use tokio::io::AsyncWriteExt;
+use rustix::process::{prlimit, Resource, Rlimit};
+use std::env;
+use std::io::Write;
 
 /// Runs the test `name` again, with a small file system as its temporary directory. True in that run.
 fn on_a_small_disk(name: &str) -> bool {
@@ -51,7 +45,7 @@ async fn a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing() {
     assert_eq!(m.data.read(large, offset - 1, 2).await, [1, 0]);
 
     // Another program takes what contents leave.
-    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    let mut other = fs::File::create(rig.file("other")).unwrap();
     while other.write_all(&[1; 4096]).is_ok() {}
     let name = |at: usize| format!("{at:0250}");
     let mut made = 0;
@@ -90,8 +84,7 @@ async fn promised_space_can_be_written_after_a_restart_and_another_program_filli
         return;
     }
     const PIECE: u64 = 1 << 18;
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&["--role", "iod"]);
     let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
     let bytes = 20 * PIECE;
     let promise =
@@ -101,7 +94,7 @@ async fn promised_space_can_be_written_after_a_restart_and_another_program_filli
 
     let server = rig.serve(&["--role", "iod"]);
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
-    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    let mut other = fs::File::create(rig.file("other")).unwrap();
     for ticket in (2..22).map(|ino| rig.ticket(&host, ino, 1)) {
         while other.write_all(&[1; 4096]).is_ok() {}
         let allocate = data::Request::Allocate { ticket, offset: 0, len: 1 };
@@ -153,7 +146,7 @@ async fn a_disk_that_another_program_keeps_full_is_refused_in_words_until_there_
     let mut m = Mounted::new(&rig, 1).await;
     // The other program gets the reserve too, as it would when the server gives that up.
     fs::write(rig.dir.join("meta/reserve"), "").unwrap();
-    let mut other = fs::File::create(rig.scratch.path().join("other")).unwrap();
+    let mut other = fs::File::create(rig.file("other")).unwrap();
     while other.write_all(&[1; 4096]).is_ok() {}
     let mut made = 0;
     'full: loop {

@@ -1,8 +1,6 @@
 //! `kinfs doctor`, as far as it does not depend on this host's kernel.
 
-use crate::rig::{kinfs, succeeds, Rig};
-use serde_json::Value;
-use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+use crate::support::*;
 
 /// The verdict, text and fix of each check, from the credential on.
 fn findings(server: &str, credential: &Path) -> Vec<String> {
@@ -26,7 +24,7 @@ fn findings(server: &str, credential: &Path) -> Vec<String> {
 #[test]
 fn the_doctor_names_each_fault_of_a_credential_and_a_server_with_its_fix() {
     let rig = Rig::new(&[]);
-    let (path, server) = (rig.scratch.path().join("credential"), rig.serve(&[]));
+    let (path, server) = (rig.file("credential"), rig.serve(&[]));
     let address = server.address.clone();
     let finds = |expected: &[(&str, &str)]| {
         let found = findings(&address, &path);

@@ -1,13 +1,7 @@
 //! Servers that insist on `encrypt=all`.
 
-use crate::client::Client;
-use crate::connecting::assert_refused;
-use crate::metadata::{create, mount, place, written};
-use crate::rig::{Rig, Served};
-use kinfs_proto::hello::Channel;
-use kinfs_proto::meta::{Fact, Reply, Request};
-use kinfs_proto::{data, decode, HashKey, RequestId};
-use rustix::io::Errno;
+use crate::support::*;
+use kinfs_proto::HashKey;
 
 #[tokio::test]
 async fn a_server_that_insists_on_encryption_refuses_only_the_clear_channel() {

@@ -1,19 +1,7 @@
 //! Credentials and TLS keys wear out, and a mount outlives both.
 
-use crate::administering::{clients, lock};
-use crate::client::Client;
-use crate::connecting::assert_refused;
-use crate::metadata::{create, mount, outcome, written};
-use crate::rig::{fails, succeeds, Rig, Served};
-use crate::watching::assert_has_problem;
-use kinfs_auth::Credential;
-use kinfs_proto::data::{self, Ticket};
-use kinfs_proto::meta::{Grant, Kept, Outcome, Request};
-use kinfs_proto::{hello::Channel, limits::MAX_IO, to_frame, List, RequestId};
-use rustix::io::Errno;
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
-use tokio::io::AsyncWriteExt;
+use crate::support::*;
+use std::fs::Permissions;
 
 /// Mount 1 comes back, and still has the write grant and the lock on the file of `ticket`.
 async fn assert_carries_on(rig: &Rig, server: &Served, host: &Credential, ticket: Ticket) {

@@ -1,15 +1,7 @@
 //! A client that asks for too much, reads nothing or never stops, and the others beside it.
 
-use crate::client::Client;
-use crate::connecting::assert_refused;
-use crate::metadata::{attrs, create, creation, mount, outcome};
-use crate::rig::{fails, kinfs, Rig, Served};
-use kinfs_proto::limits::*;
-use kinfs_proto::meta::{Caller, Outcome, Request, XattrMode};
-use kinfs_proto::{data, hello::Channel, to_frame, Error, Kind, RequestId, Time};
-use rustix::io::Errno;
-use std::{net::SocketAddr, time::Duration};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use crate::support::*;
+use std::net::SocketAddr;
 use tokio::net::{TcpSocket, TcpStream};
 
 /// The most memory that the server has had, in bytes.
@@ -46,8 +38,7 @@ async fn a_host_past_its_mounts_or_connections_is_refused_in_words_and_others_ar
 
 #[tokio::test]
 async fn silent_connections_from_one_address_keep_nobody_out_and_cannot_fill_the_log() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (_rig, server, host) = Rig::serving(&[]);
     let address: SocketAddr = server.address.parse().unwrap();
     let connect = async || -> TcpStream {
         let socket = TcpSocket::new_v4().unwrap();
@@ -71,8 +62,7 @@ async fn silent_connections_from_one_address_keep_nobody_out_and_cannot_fill_the
 #[tokio::test]
 async fn a_mount_that_reads_no_replies_is_not_listened_to_until_it_does() {
     const REQUESTS: u64 = 4096;
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&["--directory-grants", "off"]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&["--directory-grants", "off"]);
     let (mut deaf, _) = mount(&server, &host, 1).await;
     let ino = attrs(&deaf.call(&creation("dir", Kind::Directory), &[]).await.body).ino;
     let caller = Caller { root: true, checked: None, now: Time::default() };
@@ -155,8 +145,7 @@ async fn a_host_that_reads_no_contents_has_one_budget_of_memory_for_all_its_conn
 
 #[tokio::test]
 async fn a_message_that_is_too_large_is_refused_by_its_header() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (_rig, server, host) = Rig::serving(&[]);
     for (channel, most) in [(Channel::Meta, MAX_BODY), (Channel::Data, MAX_SHORT_BODY)] {
         let mut client = Client::new(&server, &host, channel, 1).await;
         let header = [&(most as u32 + 1).to_le_bytes()[..], &[0; 12]].concat();
@@ -169,6 +158,6 @@ async fn a_message_that_is_too_large_is_refused_by_its_header() {
 #[test]
 fn a_name_in_an_error_cannot_steer_the_terminal() {
     let rig = Rig::new(&[]);
-    let path = rig.scratch.path().join("a\x1b[2J\r\n\u{202e}b");
+    let path = rig.file("a\x1b[2J\r\n\u{202e}b");
     fails(kinfs().arg("clients").arg(path), r"a\u{1b}[2J\r\n\u{202e}b is not a kinfs cluster");
 }

@@ -2,7 +2,6 @@
 
 mod administering;
 mod backups;
-mod client;
 mod commands;
 mod connecting;
 mod contents;
@@ -13,9 +12,8 @@ mod lifetimes;
 mod limits;
 mod metadata;
 mod missing;
+mod monitoring;
 mod rados;
-mod rig;
 mod storage;
 mod supervising;
-mod terminal;
-mod watching;
+mod support;

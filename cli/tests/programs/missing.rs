@@ -1,16 +1,8 @@
 //! Contents that are missing or another cluster's, and the stores of earlier releases.
 
-use crate::client::Client;
-use crate::metadata::look_up;
-use crate::rig::{fails, kinfs, succeeds, Rig};
-use crate::storage::{check, found, object, Mounted};
-use kinfs_proto::data::{Reply, Request, Ticket};
-use kinfs_proto::limits::{MAX_IO, OBJECT_SIZE};
-use kinfs_proto::{hello::Channel, Error, Generation, Ino};
-use kinfs_server::Cluster;
-use std::{fs, process::Command};
+use crate::support::*;
+use kinfs_proto::data::{Reply, Request};
 
-const EIO: Reply = Reply::Failed { error: Error::Io };
 const FOREIGN: &str = "is another cluster's";
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1");
 
@@ -22,8 +14,7 @@ impl Rig {
         let mut shell = Command::new("sh");
         shell.args(["-ec", script, env!("CARGO_BIN_EXE_kinfs")]).arg(&dir).current_dir(FIXTURE);
         succeeds(&mut shell);
-        let tickets = Cluster::open(&dir).unwrap().keys().unwrap().tickets;
-        Self { dir, tickets, scratch }
+        Self::at(dir, scratch)
     }
 
     fn of_format_1() -> Self {
@@ -38,8 +29,7 @@ impl Rig {
 
 #[tokio::test]
 async fn a_missing_file_fails_every_request_until_it_is_emptied() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&["--role", "iod"]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&["--role", "iod"]);
     let mut client = Client::new(&server, &host, Channel::Data, 1).await;
     let mut mds = Client::new(&server, &rig.server_credential(), Channel::Data, 0).await;
     let (ino, ticket) = (Ino(2), Ticket { stored: true, ..rig.ticket(&host, 2, 5) });
@@ -73,11 +63,12 @@ async fn a_missing_file_is_eio_stops_a_backup_and_is_found_by_check_though_it_ha
     let closed = m.put("closed", b"bytes").await.ino;
     let open = m.put_and_keep("open", b"bytes").await.ino;
     drop(m);
-    [closed, open].into_iter().for_each(|ino| fs::remove_file(object(&rig, ino)).unwrap());
+    for ino in [closed, open] {
+        fs::remove_file(object(&rig, ino)).unwrap();
+    }
     assert_eq!(found(&check(&rig, &[])["problems"]), ["checksums /closed", "checksums /open"]);
 
-    let mut backup = rig.command("backup");
-    backup.arg(rig.scratch.path().join("backup")).arg("--quiet");
+    let mut backup = rig.backup(&rig.file("backup"));
     fails(&mut backup, "cannot read \"/closed\"");
     let mut m = Mounted::new(&rig, 2).await;
     fails(&mut backup, "cannot read \"/closed\"");
@@ -90,7 +81,7 @@ async fn a_missing_file_is_eio_stops_a_backup_and_is_found_by_check_though_it_ha
 async fn the_data_of_another_cluster_or_from_before_a_restore_is_refused() {
     let (rig, other) = (Rig::new(&[]), Rig::new(&[]));
     Mounted::new(&rig, 1).await.put("file", b"bytes").await;
-    let backup = rig.scratch.path().join("backup");
+    let backup = rig.file("backup");
     succeeds(rig.command("backup").arg(&backup).arg("--quiet"));
     let restored = Rig::unpacked(&format!(r#""$0" restore --quiet '{}' "$1""#, backup.display()));
     assert_eq!(Mounted::new(&restored, 2).await.cat("file").await.unwrap(), b"bytes");
@@ -101,7 +92,7 @@ async fn the_data_of_another_cluster_or_from_before_a_restore_is_refused() {
         fails(wrong.command("serve").args(["--role", "iod"]), FOREIGN);
         fails(&mut wrong.command("check"), FOREIGN);
         fails(wrong.command("check").arg("--repair"), FOREIGN);
-        fails(kinfs().arg("backup").arg(&wrong.dir).arg(wrong.scratch.path().join("out")), FOREIGN);
+        fails(kinfs().arg("backup").arg(&wrong.dir).arg(wrong.file("out")), FOREIGN);
     }
 }
 
@@ -178,12 +169,9 @@ async fn the_store_and_the_backup_of_the_first_release_have_every_byte_and_take_
         assert_eq!(found(&check(&rig, &[])["problems"]), miscounted);
         let mut m = Mounted::new(&rig, 2).await;
         for (name, mut bytes) in files.clone() {
-            bytes
-                .iter_mut()
-                .skip(1)
-                .step_by(OBJECT_SIZE as usize)
-                .take(2)
-                .for_each(|it| *it = b'?');
+            for byte in bytes.iter_mut().skip(1).step_by(OBJECT_SIZE as usize).take(2) {
+                *byte = b'?';
+            }
             assert!(whole(&mut m, name).await == bytes, "{name}");
         }
     }

@@ -1,127 +1,6 @@
 //! Damage to a store on disk, and `kinfs check`.
 
-use crate::client::Client;
-use crate::metadata::*;
-use crate::rig::{fails, succeeds, Rig, Served};
-use crate::watching::assert_has_problem;
-use kinfs_auth::Credential;
-use kinfs_proto::data::{self, Ticket};
-use kinfs_proto::meta::{Caller, Outcome, Request, Written};
-use kinfs_proto::{hello::Channel, Error, Ino, List};
-use serde_json::Value;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{fs, time::Duration};
-
-const EIO: data::Reply = data::Reply::Failed { error: Error::Io };
-
-/// A server with a mount.
-pub struct Mounted {
-    pub meta: Client,
-    pub data: Client,
-    pub server: Served,
-    pub host: Credential,
-}
-
-impl Mounted {
-    pub async fn new(rig: &Rig, id: u64) -> Self {
-        let (server, host) = (rig.serve(&["--lease", "1"]), rig.enroll(&["n1"]));
-        let (meta, data) = (
-            mount(&server, &host, id).await.0,
-            Client::new(&server, &host, Channel::Data, id).await,
-        );
-        let mut mounted = Self { meta, data, server, host };
-        mounted.skip_sequence_numbers();
-        mounted
-    }
-
-    pub async fn attach_again(&mut self, id: u64) {
-        self.meta = mount(&self.server, &self.host, id).await.0;
-        self.skip_sequence_numbers();
-    }
-
-    /// The mount's requests must not be taken for those of an earlier connection.
-    fn skip_sequence_numbers(&mut self) {
-        static NEXT: AtomicU64 = AtomicU64::new(1 << 20);
-        self.meta.sequence = NEXT.fetch_add(1 << 20, Relaxed);
-    }
-
-    /// Makes a file on the I/O server, and syncs it.
-    pub async fn put(&mut self, name: &str, bytes: &[u8]) -> Ticket {
-        let (ticket, written) = self.store(name, bytes).await;
-        let release = Request::Release { ino: ticket.ino, written: Some(written), writing: false };
-        self.meta.call(&release, &[]).await;
-        ticket
-    }
-
-    /// Like [`Self::put`], but keeps the write grant.
-    pub async fn put_and_keep(&mut self, name: &str, bytes: &[u8]) -> Ticket {
-        let (ticket, written) = self.store(name, bytes).await;
-        self.meta.call(&Request::Publish { ino: ticket.ino, written }, &[]).await;
-        ticket
-    }
-
-    async fn store(&mut self, name: &str, bytes: &[u8]) -> (Ticket, Written) {
-        let ticket = create(&mut self.meta, name).await;
-        let data::Reply::Stored { allocated } = self.data.write(ticket, 0, bytes).await else {
-            panic!()
-        };
-        assert_eq!(self.data.ask(data::Request::Sync { ticket }).await, data::Reply::Done);
-        (ticket, Written { allocated, ..written(bytes.len() as u64) })
-    }
-
-    pub async fn cat(&mut self, name: &str) -> Result<Vec<u8>, Error> {
-        let (size, ticket) = look_up(&mut self.meta, name).await;
-        let read = Request::ReadInline { ino: ticket.ino, ahead: List::default() };
-        match outcome(&self.meta.call(&read, &[]).await.body) {
-            Outcome::Bytes { bytes } => return Ok(bytes.into()),
-            Outcome::Failed { error } => return Err(error),
-            _ => {}
-        }
-        let len = size as u32;
-        match self.data.ask(data::Request::Read { ticket, offset: 0, len }).await {
-            EIO => Err(Error::Io),
-            _ => Ok(self.data.read(ticket, 0, len).await),
-        }
-    }
-
-    pub async fn unlink(&mut self, name: &str, ino: Ino) {
-        let caller = Caller { root: true, checked: None, now: written(0).mtime };
-        let remove = Request::Remove { caller, place: place(name), ino, directory: false };
-        assert_eq!(outcome(&self.meta.call(&remove, &[]).await.body), Outcome::Done);
-    }
-}
-
-pub fn object(rig: &Rig, ino: Ino) -> PathBuf {
-    rig.dir.join(format!("data/{:02x}/{:x}", (ino.0 >> 8) as u8, ino.0))
-}
-
-/// Changes each copy of `bytes` in `file`, and says whether there was one.
-pub fn corrupt(file: &Path, bytes: &[u8]) -> bool {
-    let (image, out) =
-        (fs::read(file).unwrap(), fs::File::options().write(true).open(file).unwrap());
-    let starts =
-        (0..image.len()).filter(|&at| image[at] == bytes[0] && image[at..].starts_with(bytes));
-    starts.map(|at| out.write_all_at(b"?", at as u64).unwrap()).count() > 0
-}
-
-/// The report, with which the status must agree.
-#[track_caller]
-pub fn check(rig: &Rig, flags: &[&str]) -> Value {
-    let output = rig.command("check").arg("--json").args(flags).output().unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    let report: Value = serde_json::from_slice(&output.stdout).expect(&said);
-    println!("{report}");
-    assert_eq!(output.status.code(), Some(if report["clean"] == true { 0 } else { 4 }));
-    report
-}
-
-/// The area and the path of each finding in a list.
-pub fn found(list: &Value) -> Vec<String> {
-    let word = |value: &Value| value.as_str().unwrap_or("-").to_owned();
-    list.as_array().unwrap().iter().map(|f| word(&f["area"]) + " " + &word(&f["path"])).collect()
-}
+use crate::support::*;
 
 #[tokio::test]
 async fn a_repair_counts_a_file_whose_inode_says_that_it_takes_up_no_space() {
@@ -263,7 +142,7 @@ fn check_refuses_a_store_that_is_served_or_is_none() {
         let _server = rig.serve(role);
         fails(rig.command("check").arg("--repair"), "is in use");
     }
-    fails(crate::rig::kinfs().arg("check").arg(rig.scratch.path()), "not a kinfs cluster");
+    fails(kinfs().arg("check").arg(rig.scratch.path()), "not a kinfs cluster");
 }
 
 #[tokio::test]

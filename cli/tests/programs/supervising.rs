@@ -1,15 +1,11 @@
 //! What a server gives to Prometheus, to a log and to systemd.
 
-use crate::client::Client;
-use crate::metadata::{create, mount};
-use crate::rig::{fails, succeeds, Rig, Served};
-use kinfs_proto::{hello::Channel, limits::MAX_SCRAPE_HEAD};
-use rustix::process::{kill_process, Pid, Signal};
-use serde_json::Value;
-use std::fs::{self, File};
+use crate::support::*;
+use rustix::process::kill_process;
 use std::io::{self, Write};
-use std::os::unix::{fs::MetadataExt, net::UnixDatagram};
-use std::{net::TcpStream, time::Duration};
+use std::net::TcpStream;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixDatagram;
 
 const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: kinfs\r\n\r\n";
 

@@ -1,15 +1,9 @@
 //! What comes back.
 
-use super::{Mount, BIG, MIB};
-use crate::client::Client;
-use crate::metadata::{attrs, create_inline, creation, look_up, mount, outcome, place, written};
-use crate::rig::{kinfs, succeeds, Rig};
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{data, hello::Channel, Error, Kind, RequestId};
-use std::fs::{self, File};
+use super::{Mount, BIG};
+use crate::support::*;
 use std::io::{self, Read};
-use std::os::unix::fs::PermissionsExt;
-use std::{path::Path, sync::mpsc, thread};
+use std::sync::mpsc;
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().permissions().mode() & 0o777
@@ -41,7 +35,7 @@ async fn names_bytes_holes_settings_and_credentials_come_back() {
         succeeds(&mut rig.backup(&rig.file("backup")));
         drop(servers);
 
-        let restored = Rig::restored(&rig.file("backup"));
+        let restored = Rig::restored(&rig.file("backup"), &[]);
         for name in ["kinfs.toml", "keys/long"] {
             assert!(
                 fs::read(restored.dir.join(name)).unwrap() == fs::read(rig.dir.join(name)).unwrap()
@@ -105,7 +99,7 @@ async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
         let ended = copying.unwrap().join().unwrap();
         assert!(ended.status.success(), "{ended:?}");
 
-        let restored = Rig::restored(&rig.file("backup"));
+        let restored = Rig::restored(&rig.file("backup"), &[]);
         let server = restored.serve(&[]);
         let mut new = Mount::new(&server, &server, &host, 2).await;
         let made = restored.counter("inodes") - 2;
@@ -137,13 +131,12 @@ async fn a_backup_shows_one_instant_while_a_client_keeps_changing_things() {
 
 #[tokio::test]
 async fn a_mount_from_before_a_restore_is_refused_and_so_are_its_tickets() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let session = mount(&server, &host, 2).await.1;
     let ticket = Mount::new(&server, &server, &host, 1).await.put("file", &[0], b"kept").await;
     succeeds(&mut rig.backup(&rig.file("backup")));
 
-    let restored = Rig::restored(&rig.file("backup"));
+    let restored = Rig::restored(&rig.file("backup"), &[]);
     let server = restored.serve(&[]);
     let attach = Request::Attach { path: b"", root: Some(session.anchor()) };
     let refusal = Client::new(&server, &host, Channel::Meta, 2).await.call(&attach, &[]).await;
@@ -156,8 +149,7 @@ async fn a_mount_from_before_a_restore_is_refused_and_so_are_its_tickets() {
 
 #[tokio::test]
 async fn both_show_their_progress_in_plain_lines_when_piped_and_keep_the_keys_private() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     Mount::new(&server, &server, &host, 1).await.put_big().await;
     let (file, redirected, dir) = (rig.file("backup"), rig.file("redirected"), rig.file("new"));
     let taken = rig.command("backup").arg(&file).output().unwrap();

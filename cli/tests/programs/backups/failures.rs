@@ -1,24 +1,14 @@
 //! What goes wrong is named, and leaves nothing behind.
 
-use super::{restore, Mount, MIB};
-use crate::connecting::assert_refused;
-use crate::metadata::create_inline;
-use crate::rig::{fails, kinfs, succeeds, Rig, Served};
-use crate::storage::{corrupt, object, Mounted};
-use kinfs_proto::hello::Channel;
-use rustix::io::Errno;
-use std::fs;
+use super::Mount;
+use crate::support::*;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::process::{Child, Command, Stdio};
-use std::{path::Path, thread, time::Duration};
 
 const LABEL: usize = 16;
 
 async fn filled() -> (Rig, Served) {
-    let rig = Rig::new(&[]);
-    let server = rig.serve(&[]);
-    Mount::new(&server, &server, &rig.enroll(&["n1"]), 1).await.put_big().await;
+    let (rig, server, host) = Rig::serving(&[]);
+    Mount::new(&server, &server, &host, 1).await.put_big().await;
     (rig, server)
 }
 
@@ -163,8 +153,7 @@ async fn one_backup_runs_at_a_time_and_ends_with_its_command_or_its_server() {
 
 #[tokio::test]
 async fn a_host_cannot_ask_for_the_contents_of_a_backup() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (_rig, server, host) = Rig::serving(&[]);
     let refused = Errno::PROTONOSUPPORT;
     assert_refused(&server.address, &host, Channel::Backup, refused, "only a server").await;
 }
@@ -181,7 +170,7 @@ async fn a_filtered_backup_is_private_whatever_the_umask_and_restores() {
         assert_eq!(fs::metadata(file).unwrap().permissions().mode() & 0o777, 0o600);
     }
     succeeds(Command::new("zcat").arg(&packed).stdout(fs::File::create(&plain).unwrap()));
-    Rig::restored(&plain);
+    Rig::restored(&plain, &[]);
 }
 
 #[tokio::test]

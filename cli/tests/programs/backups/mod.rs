@@ -3,18 +3,8 @@
 mod copies;
 mod failures;
 
-use crate::client::Client;
-use crate::metadata::{create, look_up, mount, written};
-use crate::rig::{kinfs, succeeds, Rig, Served};
-use kinfs_auth::Credential;
-use kinfs_proto::data::Ticket;
-use kinfs_proto::{hello::Channel, meta::Request};
-use kinfs_server::Cluster;
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use tempfile::TempDir;
+use crate::support::*;
 
-const MIB: u64 = 1 << 20;
 /// More than all the buffers between a server and the reader of a backup hold.
 const BIG: u64 = 6 * MIB;
 
@@ -55,12 +45,6 @@ impl Mount {
     }
 }
 
-fn restore(backup: &Path, dir: &Path) -> Command {
-    let mut command = kinfs();
-    command.args(["restore", "--quiet"]).arg(backup).arg(dir);
-    command
-}
-
 impl Rig {
     /// The metadata server, and the I/O server if it is `split` off.
     fn serve_both(&self, split: bool) -> (Served, Option<Served>) {
@@ -71,27 +55,8 @@ impl Rig {
         (self.serve(if split { &["--role", "mds"] } else { &[] }), iod)
     }
 
-    fn file(&self, name: &str) -> PathBuf {
-        self.scratch.path().join(name)
-    }
-
-    fn backup(&self, to: &Path) -> Command {
-        let mut command = self.command("backup");
-        command.arg(to).arg("--quiet");
-        command
-    }
-
     /// A backup that gets only as far as its output is read.
     fn piped_backup(&self) -> Child {
         self.backup("-".as_ref()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
-    }
-
-    fn restored(backup: &Path) -> Self {
-        let scratch = TempDir::new().unwrap();
-        let dir = scratch.path().join("restored");
-        succeeds(&mut restore(backup, &dir));
-        succeeds(kinfs().arg("check").arg(&dir));
-        let tickets = Cluster::open(&dir).unwrap().keys().unwrap().tickets;
-        Self { dir, tickets, scratch }
     }
 }

@@ -1,34 +1,7 @@
 //! The commands, on a cluster in RADOS.
 
 use super::{get, place, put, BOTH, CEPH};
-use crate::administering::clients;
-use crate::client::Client;
-use crate::connecting::assert_refused;
-use crate::metadata::mount;
-use crate::rig::{fails, kinfs, succeeds, Rig, Served};
-use crate::storage::{check, found};
-use crate::watching::{each, status};
-use kinfs_auth::connect_with;
-use kinfs_proto::{hello::Channel, ClientId};
-use kinfs_server::Cluster;
-use rustix::io::Errno;
-use serde_json::json;
-use std::{fs, path::Path, process::Command, time::Duration};
-use tempfile::TempDir;
-
-fn restored(backup: &Path, flags: &[String]) -> Rig {
-    let scratch = TempDir::new().unwrap();
-    let dir = scratch.path().join("restored");
-    succeeds(kinfs().args(["restore", "--quiet"]).arg(backup).arg(&dir).args(flags));
-    succeeds(kinfs().arg("check").arg(&dir));
-    Rig { tickets: Cluster::open(&dir).unwrap().keys().unwrap().tickets, dir, scratch }
-}
-
-pub fn backup(rig: &Rig, to: &Path) -> Command {
-    let mut command = rig.command("backup");
-    command.arg(to).arg("--quiet");
-    command
-}
+use crate::support::*;
 
 #[tokio::test]
 #[ignore = "needs Ceph"]
@@ -38,25 +11,24 @@ async fn a_backup_goes_into_rados_and_out_again_with_its_credentials_and_setting
     let (server, [host, revoked]) = (local.serve(&[]), ["n1", "n2"].map(|it| local.enroll(&[it])));
     put(&server, &host, "old", b"from the local store").await;
     succeeds(local.command("revoke").arg("n2"));
-    let [up, running, stopped] =
-        ["up", "running", "stopped"].map(|it| local.scratch.path().join(it));
-    succeeds(&mut backup(&local, &up));
+    let [up, running, stopped] = ["up", "running", "stopped"].map(|it| local.file(it));
+    succeeds(&mut local.backup(&up));
 
-    let rig = restored(&up, &place(&[]));
+    let rig = Rig::restored(&up, &place(&[]));
     let server = rig.serve(&[]);
     assert_eq!(get(&server, &host, "old").await, b"from the local store");
     assert_refused(&server.address, &revoked, Channel::Meta, Errno::KEYREVOKED, "revoked").await;
     put(&server, &host, "new", b"from RADOS").await;
-    succeeds(&mut backup(&rig, &running));
-    fails(&mut backup(&rig.copy(), &stopped), "stop every server first");
+    succeeds(&mut rig.backup(&running));
+    fails(&mut rig.copy().backup(&stopped), "stop every server first");
     server.stop();
     let settings = rig.dir.join("kinfs.toml");
     let text = fs::read_to_string(&settings).unwrap();
     fs::write(&settings, format!("advertise = \"127.0.0.1:1\"\n{text}")).unwrap();
-    succeeds(&mut backup(&rig, &stopped));
+    succeeds(&mut rig.backup(&stopped));
 
     for (file, flags) in [(&running, place(&[])), (&stopped, place(&[])), (&stopped, Vec::new())] {
-        let rig = restored(file, &flags);
+        let rig = Rig::restored(file, &flags);
         let settings = Cluster::open(&rig.dir).unwrap().settings().unwrap();
         assert_eq!(settings.lease, Some(Duration::from_secs(1)));
         assert_eq!((settings.rados.is_none(), settings.advertise), (flags.is_empty(), None));
@@ -67,15 +39,15 @@ async fn a_backup_goes_into_rados_and_out_again_with_its_credentials_and_setting
 #[tokio::test]
 #[ignore = "needs Ceph"]
 async fn a_restore_that_fails_or_is_killed_leaves_its_place_to_the_next() {
-    use std::{io::Write, process::Stdio};
+    use std::io::Write;
     let (_ceph, local, flags) = (CEPH.read().await, Rig::new(&[]), place(&[]));
-    let [whole, cut, dir] = ["whole", "cut", "dir"].map(|it| local.scratch.path().join(it));
-    succeeds(&mut backup(&local, &whole));
+    let [whole, cut, dir] = ["whole", "cut", "dir"].map(|it| local.file(it));
+    succeeds(&mut local.backup(&whole));
     let bytes = fs::read(&whole).unwrap();
     fs::write(&cut, &bytes[..bytes.len() - 1]).unwrap();
     let restore = |file: &Path| {
-        let mut command = kinfs();
-        command.args(["restore", "--quiet"]).arg(file).arg(&dir).args(&flags);
+        let mut command = restore(file, &dir);
+        command.args(&flags);
         command
     };
     fails(&mut restore(&cut), "truncated");
@@ -87,7 +59,7 @@ async fn a_restore_that_fails_or_is_killed_leaves_its_place_to_the_next() {
         assert!(stuck.try_wait().unwrap().is_none());
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    fails(kinfs().arg("init").arg(local.scratch.path().join("other")).args(&flags), "is in use");
+    fails(kinfs().arg("init").arg(local.file("other")).args(&flags), "is in use");
     stuck.kill().and_then(|()| stuck.wait()).unwrap();
     succeeds(&mut restore(&whole));
     succeeds(kinfs().arg("check").arg(&dir));
@@ -158,7 +130,7 @@ async fn commands_find_the_holder_of_each_role_through_the_cluster_map() {
     assert_eq!(succeeds(rig.command("evict").arg("n1")).lines().count(), 1);
     fails(rig.command("evict").arg("n1"), "no mount or host");
     fails(&mut rig.command("check"), "stop every server first");
-    fails(&mut backup(&rig, &rig.scratch.path().join("backup")), "stop them all");
+    fails(&mut rig.backup(&rig.file("backup")), "stop them all");
     fails(rig.command("serve").args(["--share", "2"]), "io_servers is 2");
 
     other.stop();
@@ -192,7 +164,7 @@ async fn a_repair_mends_the_metadata_and_names_the_contents_that_it_cannot() {
 async fn a_place_belongs_to_one_cluster() {
     let (_ceph, flags) = (CEPH.read().await, place(&[]));
     let (rig, stranger) = (Rig::on_rados(&flags), Rig::new(&[]));
-    let second = rig.scratch.path().join("second");
+    let second = rig.file("second");
     fails(kinfs().arg("init").arg(&second).args(&flags), "already has a file system");
     // The first cluster's map object and its records are in the way of these pools.
     let swapped = [
@@ -212,8 +184,7 @@ async fn a_place_belongs_to_one_cluster() {
 async fn a_missing_pool_a_refused_key_and_a_silent_monitor_each_get_one_line() {
     let (_ceph, flags) = (CEPH.read().await, place(&[]));
     let rig = Rig::on_rados(&flags);
-    let [conf, keyring, new] =
-        ["ceph.conf", "keyring", "new"].map(|it| rig.scratch.path().join(it));
+    let [conf, keyring, new] = ["ceph.conf", "keyring", "new"].map(|it| rig.file(it));
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     fs::write(&conf, format!("[global]\nmon_host = [v2:{}]\n", silent.local_addr().unwrap()))
         .unwrap();
@@ -244,7 +215,7 @@ async fn a_pool_for_data_belongs_to_one_file_system() {
     };
     let rig = Rig::on_rados(&at("kinfs-meta", "kinfs-data"));
     let mut rival = kinfs();
-    rival.arg("init").arg(rig.scratch.path().join("other")).args(at("kinfs-data", "kinfs-data"));
+    rival.arg("init").arg(rig.file("other")).args(at("kinfs-data", "kinfs-data"));
     fails(&mut rival, "has other objects there");
     succeeds(&mut rig.command("check"));
     let settings = rig.dir.join("kinfs.toml");

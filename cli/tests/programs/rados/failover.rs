@@ -1,15 +1,8 @@
 //! Servers that take over from each other.
 
 use super::{get, place, put, BOTH, CEPH};
-use crate::client::Client;
-use crate::metadata::{creation, mount, outcome};
-use crate::rig::{succeeds, Rig, Served};
-use kinfs_auth::connect_to;
-use kinfs_proto::data::{self, Reply};
-use kinfs_proto::meta::{Outcome, Request};
-use kinfs_proto::{hello::Channel, ClientId, Error, Generation, Ino, Kind, RequestId};
-use rustix::process::Signal;
-use std::{process::Command, time::Duration};
+use crate::support::*;
+use kinfs_proto::data::Reply;
 
 #[track_caller]
 fn assert_has_not_stood_by(server: &Served) {

@@ -1,14 +1,8 @@
 //! What the commands make of objects that are missing from RADOS, and of pools that will not do.
 
-use super::commands::backup;
 use super::{get, place, put, CEPH};
-use crate::client::Client;
-use crate::metadata::{look_up, mount};
-use crate::rig::{fails, kinfs, succeeds, Rig};
-use crate::storage::{check, found};
-use kinfs_proto::data::{Reply, Request, Ticket};
-use kinfs_proto::{hello::Channel, Error};
-use std::{fs, process::Command};
+use crate::support::*;
+use kinfs_proto::data::{Reply, Request};
 
 /// Runs `rados` on the namespace that `flags` end with.
 fn rados(flags: &[String], pool: &str, arguments: &[&str]) -> String {
@@ -34,7 +28,7 @@ async fn contents_that_are_gone_fail_reads_checks_and_backups() {
     let mut problems = found(&check(&rig, &["--repair"])["problems"]);
     problems.sort();
     assert_eq!(problems, ["checksums /gone", "checksums /headless", "checksums /short"]);
-    fails(&mut backup(&rig, &rig.scratch.path().join("backup")), "gone");
+    fails(&mut rig.backup(&rig.file("backup")), "gone");
     let server = rig.serve_with_short_lease(&[]);
     let (mut meta, _) = mount(&server, &host, 1).await;
     let mut contents = Client::new(&server, &host, Channel::Data, 1).await;
@@ -60,7 +54,7 @@ async fn metadata_that_is_gone_stops_the_server_a_backup_and_a_repair() {
 
         let words = format!("{object} is missing");
         fails(rig.command("check").arg("--repair"), &words);
-        fails(&mut backup(&rig, &rig.scratch.path().join("backup")), &words);
+        fails(&mut rig.backup(&rig.file("backup")), &words);
         let mut serve = rig.command("serve");
         serve.args(["--listen", "127.0.0.1:0", "--role", "mds", "--rank", &object[4..5]]);
         let ended = serve.output().unwrap();
@@ -75,7 +69,7 @@ async fn an_erasure_coded_pool_without_overwrites_is_refused_at_init_and_at_the_
     let (_ceph, pool) = (CEPH.read().await, format!("coded-{}", std::process::id()));
     succeeds(Command::new("ceph").args(["osd", "pool", "create", &pool, "1", "1", "erasure"]));
     let rig = Rig::on_rados(&place(&[]));
-    let (new, cure) = (rig.scratch.path().join("new"), "allow_ec_overwrites true");
+    let (new, cure) = (rig.file("new"), "allow_ec_overwrites true");
     fails(kinfs().arg("init").arg(&new).args(place(&[("--data-pool", &pool)])), cure);
     assert!(!new.exists());
     let settings = fs::read_to_string(rig.dir.join("kinfs.toml")).unwrap();

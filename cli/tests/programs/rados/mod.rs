@@ -4,16 +4,10 @@ mod commands;
 mod failover;
 mod losses;
 
-use crate::client::Client;
-use crate::metadata::{create, look_up, mount, written};
-use crate::rig::{succeeds, Rig, Served};
-use kinfs_auth::Credential;
-use kinfs_proto::data::{Reply, Ticket};
-use kinfs_proto::{hello::Channel, meta::Request};
-use rustix::process::{kill_process, Pid, Signal};
-use serde_json::Value;
+use crate::support::*;
+use kinfs_proto::data::Reply;
 use std::hash::{BuildHasher, RandomState};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tokio::sync::RwLock;
 
 /// The tests share this lock, other than one that breaks Ceph.
@@ -45,7 +39,7 @@ impl Rig {
         let scratch = tempfile::TempDir::new().unwrap();
         let dir = scratch.path().join("copy");
         succeeds(std::process::Command::new("cp").arg("-a").arg(&self.dir).arg(&dir));
-        Self { dir, tickets: self.tickets.clone(), scratch }
+        Self::at(dir, scratch)
     }
 
     /// A server whose successor's grace period is short.
@@ -76,17 +70,6 @@ impl Rig {
 }
 
 const BOTH: &[(&str, u8)] = &[("rank", 0), ("share", 0)];
-
-impl Served {
-    fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process), signal).unwrap();
-    }
-
-    fn stop(mut self) {
-        self.signal(Signal::TERM);
-        assert!(self.process.wait().unwrap().success());
-    }
-}
 
 /// Makes a file that has `bytes`, through a mount that keeps nothing. Gives the ticket that it had.
 async fn put(server: &Served, host: &Credential, name: &str, bytes: &[u8]) -> Ticket {

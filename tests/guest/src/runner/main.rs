@@ -10,6 +10,7 @@ mod ldap;
 mod mock;
 mod module;
 mod plan;
+mod prelude;
 mod probe;
 mod process;
 mod relay;

@@ -1,11 +1,6 @@
 //! What an administrator does to a host, under its live mount.
 
-use crate::{
-    client::{Client, CLEAR, MIB},
-    probe::Probe,
-    suite::suite,
-    test::Test,
-};
+use crate::prelude::*;
 
 suite!(ALL:
     a_credential_is_replaced_under_a_live_mount,

@@ -1,20 +1,12 @@
 //! A server whose messages have wrong lengths, come unasked, or are damaged at random.
 
-use std::time::{Duration, Instant};
-
-use kinfs_proto::{
-    data,
-    limits::{MAX_BODY, MAX_IO, MAX_SHORT_BODY},
-    meta::{Fact, Notice, Outcome, Request, Rights},
-    Header, Ino, Kind, NameHash, RequestId,
-};
-
-use super::{conformance::seed, false_replies::PLAIN};
-use crate::{
-    mock::{Exchange, Frame, Lie},
-    suite::suite,
-    test::{Place, Test, CREDENTIAL},
-};
+use super::conformance::seed;
+use super::false_replies::PLAIN;
+use crate::mock::{Exchange, Frame, Lie};
+use crate::prelude::*;
+use kinfs_proto::limits::{MAX_BODY, MAX_IO, MAX_SHORT_BODY};
+use kinfs_proto::meta::{Fact, Notice, Outcome, Request, Rights};
+use kinfs_proto::{data, Header, Ino, Kind, NameHash, RequestId};
 
 suite!(ALL:
     fields_that_a_later_release_has_added_to_a_reply_are_skipped,

@@ -1,13 +1,9 @@
 //! Bad input gets one line that names the cause, within ten seconds, and harms nothing.
 
+use crate::module::{restore, stop_helper};
+use crate::prelude::*;
+use crate::servers::unused_address;
 use std::fs;
-
-use crate::{
-    module::{restore, stop_helper},
-    servers::unused_address,
-    suite::suite,
-    test::{Place, Test, CREDENTIAL},
-};
 
 #[track_caller]
 fn one_line(t: &Test, place: Place, command: &str, causes: &[&str]) -> String {

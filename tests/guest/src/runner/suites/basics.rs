@@ -1,6 +1,6 @@
 //! Each everyday system call, checked where it was made and from the other guest.
 
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     files_are_made_written_and_removed,

@@ -1,6 +1,6 @@
 //! What programs see of a Ceph that is degraded or full. It has three OSDs, and needs two.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     work_goes_on_without_one_osd,

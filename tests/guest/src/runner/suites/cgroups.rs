@@ -1,8 +1,6 @@
 //! Programs whose memory is limited, as under Slurm and Kubernetes, are slowed down and not killed.
 
-use std::time::Duration;
-
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     a_writer_of_several_times_its_memory_is_not_killed,

@@ -1,27 +1,19 @@
 //! Three guests at work through many random faults.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    env, fs,
-    panic::{self, AssertUnwindSafe},
-    sync::atomic::Ordering::SeqCst,
-    thread,
-    time::Duration,
+use super::conformance::seed;
+use crate::chaos::{
+    preparation, strike, survey, work, Behaviour, Fault, Run, FAULTS_PER_ERA, GUESTS, LOSSLESS,
+    OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED, SEVERAL_RANKS,
 };
-
+use crate::prelude::*;
+use crate::probe;
+use crate::test::{self, note};
 use fastrand::Rng;
 use kinfs_history::Faults;
-
-use super::conformance::seed;
-use crate::{
-    chaos::{
-        preparation, strike, survey, work, Behaviour, Fault, Run, FAULTS_PER_ERA, GUESTS, LOSSLESS,
-        OF_DISK, OF_GUESTS, ONE_SERVER, REDUNDANT_SERVERS, SERVER_STALLED, SEVERAL_RANKS,
-    },
-    probe,
-    suite::suite,
-    test::{self, note, Test},
-};
+use std::collections::{BTreeMap, HashSet};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::Ordering::SeqCst;
+use std::{env, fs};
 
 const FAULTS: usize = 200;
 /// The number of faults that may lose nothing, before it is scaled. It is enough for every kind.

@@ -1,11 +1,7 @@
 //! Timestamps come from the server's clock, whatever guest 2's own says.
 
-use std::{
-    thread,
-    time::{Duration, SystemTime},
-};
-
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
+use std::time::SystemTime;
 
 /// How far a mount's idea of the server's clock may be off. It is less than any skew here.
 const TOLERANCE: Duration = Duration::from_secs(2);

@@ -1,6 +1,6 @@
 //! Once a change has returned in guest 1, guest 2 never sees the old state, however hard it looks.
 
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 /// `subject` is how the change is made and how it is looked for: see the probe's `race` module.
 fn race(t: &Test, subject: &str) {

@@ -1,11 +1,7 @@
 //! Short runs of suites that others wrote. Their settings are in `tests/guest/outside/`.
 
-use std::{env, time::Duration};
-
-use crate::{
-    suite::suite,
-    test::{Test, CREDENTIAL, SUID_DEV},
-};
+use crate::prelude::*;
+use std::env;
 
 const TOOLS: &str = "$KINFS_ROOT/target/tools";
 const SETTINGS: &str = "$KINFS_ROOT/tests/guest/outside";

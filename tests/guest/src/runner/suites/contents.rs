@@ -1,6 +1,6 @@
 //! What a local file system does with contents, checked from both guests.
 
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     holes_cost_nothing_up_to_the_largest_size,

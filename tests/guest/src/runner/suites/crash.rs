@@ -1,8 +1,7 @@
 //! The loss of a guest.
 
 use super::locks::{hold_all, FAMILIES};
-use crate::{suite::suite, test::Test};
-use std::time::Duration;
+use crate::prelude::*;
 
 suite!(ALL:
     a_host_that_has_crashed_and_mounted_again_keeps_no_removed_file,

@@ -1,10 +1,6 @@
 //! What a mount allows unless it is told otherwise, and which mistakes in its options it forgives.
 
-use crate::{
-    accounts::{as_user, ORDINARY},
-    suite::suite,
-    test::{Place, Test, CREDENTIAL, SUID_DEV},
-};
+use crate::prelude::*;
 
 suite!(ALL:
     a_plain_mount_honours_no_setuid_program_and_no_device,

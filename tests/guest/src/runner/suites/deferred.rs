@@ -1,6 +1,6 @@
 //! Delegations: a sole user's changes return at once, and travel in batches.
 
-use crate::{probe::Probe, relay::Relay, suite::suite, test::Test};
+use crate::prelude::*;
 
 /// None of these could be made twice, and none needs the server. See [`changes_were_made_once`].
 const CHANGES: &str = "mkdir sub; put new text; link new sub/link; rename new moved; \

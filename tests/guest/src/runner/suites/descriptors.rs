@@ -2,15 +2,7 @@
 //!
 //! Any call may refresh the inode and so hide the next one's mistake. Each has a file of its own.
 
-use std::time::Duration;
-
-use crate::{
-    accounts::ORDINARY,
-    probe::{Answer, Probe},
-    relay::Relay,
-    suite::suite,
-    test::Test,
-};
+use crate::prelude::*;
 
 /// The time limit for a change to reach a host that asks no question about it.
 const A_MOMENT: Duration = Duration::from_secs(15);

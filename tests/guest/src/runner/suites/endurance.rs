@@ -1,13 +1,8 @@
 //! Long runs of programs that others wrote. Time limits here are multiplied by ten.
 
-use std::{thread, time::Duration};
-
 use super::conformance::{fsx, seed};
-use crate::{
-    module::END_HELPER,
-    suite::suite,
-    test::{Place, Test, MOUNT},
-};
+use crate::module::END_HELPER;
+use crate::prelude::*;
 
 /// The stressors of stress-ng's file system class that work in the directory that they are given.
 const STRESSORS: &str = "access chattr chdir chmod chown copy-file dentry dir dirdeep dirmany \

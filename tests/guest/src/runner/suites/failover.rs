@@ -1,7 +1,8 @@
 //! On RADOS, another server takes the place of one that is killed or paused.
 
 use super::faults::{a_busy_mount_carries_on, open_files_and_locks_carry_on};
-use crate::{roles::Holder, suite::suite, test::Test};
+use crate::prelude::*;
+use crate::roles::Holder;
 
 // The first needs the shares as they are at the start.
 suite!(ALL:

@@ -1,17 +1,11 @@
 //! A server whose names are impossible, and whose directories and listings lead in circles.
 
-use kinfs_proto::{
-    limits::MAX_NAME,
-    meta::{Entry, Fact, Outcome, Request, Target},
-    Ino, Kind, List, Name, NameHash,
-};
-
 use super::false_replies::{found, PLAIN};
-use crate::{
-    mock::{Exchange, Frame, Lie, Victim},
-    suite::suite,
-    test::Test,
-};
+use crate::mock::{Exchange, Frame, Lie, Victim};
+use crate::prelude::*;
+use kinfs_proto::limits::MAX_NAME;
+use kinfs_proto::meta::{Entry, Fact, Outcome, Request, Target};
+use kinfs_proto::{Ino, Kind, List, Name, NameHash};
 
 suite!(ALL:
     impossible_names_in_a_listing_give_an_error,

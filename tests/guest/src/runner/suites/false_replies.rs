@@ -1,16 +1,11 @@
 //! A server whose messages are well-formed, and say what cannot be true.
 
+use crate::mock::{Exchange, Frame, Lie};
+use crate::prelude::*;
+use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_PATH, MAX_XATTR_NAME};
+use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Request, Xattr};
 use kinfs_proto::{
-    decode,
-    limits::{MAX_FILE_SIZE, MAX_INLINE, MAX_PATH, MAX_XATTR_NAME},
-    meta::{Fact, Grant, Notice, Outcome, Request, Xattr},
-    Attrs, Generation, Ino, Kind, List, PrincipalId, RequestId, Time, Version,
-};
-
-use crate::{
-    mock::{Exchange, Frame, Lie},
-    suite::suite,
-    test::Test,
+    decode, Attrs, Generation, Ino, Kind, List, PrincipalId, RequestId, Time, Version,
 };
 
 /// With these options each name is asked for by a `Lookup` of its own.

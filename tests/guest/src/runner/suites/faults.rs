@@ -1,13 +1,8 @@
 //! A guest that is cut off, and a server that is killed.
 
-use std::{thread, time::Duration};
-
 use super::locks::{all_are_taken, hold_all};
-use crate::{
-    relay::Relay,
-    suite::{suite, SHORT_LEASE},
-    test::Test,
-};
+use crate::prelude::*;
+use crate::suite::SHORT_LEASE;
 
 fn outlast_the_lease() {
     thread::sleep(Duration::from_secs(SHORT_LEASE + 1));

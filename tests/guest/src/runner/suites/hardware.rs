@@ -1,10 +1,7 @@
 //! What programs see when the server loses power, its disk fills up, or a link flips a bit.
 
-use crate::{
-    faults::Flip,
-    suite::suite,
-    test::{Place, Test},
-};
+use crate::faults::Flip;
+use crate::prelude::*;
 
 suite!(ALL:
     a_loss_of_power_drops_what_the_servers_host_had_not_synced,

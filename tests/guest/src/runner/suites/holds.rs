@@ -1,9 +1,7 @@
 //! The server's table of who caches what is bounded.
 
-use crate::{
-    suite::{suite, FEW_HOLDS},
-    test::Test,
-};
+use crate::prelude::*;
+use crate::suite::FEW_HOLDS;
 
 suite!(EVICTION: evicted_inodes_are_given_back_in_batches);
 

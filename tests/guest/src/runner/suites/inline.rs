@@ -1,6 +1,6 @@
 //! Small files are stored and sent with their metadata.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 /// Whether `read`, which must be cold in guest 2, needs the I/O server or a peer.
 #[track_caller]

@@ -1,10 +1,7 @@
 //! The helper and the module come and go, in guest 1.
 
-use crate::{
-    module::{restore, stop_helper, traces},
-    suite::suite,
-    test::{Test, MOUNT},
-};
+use crate::module::{restore, stop_helper, traces};
+use crate::prelude::*;
 
 suite!(ALL:
     only_root_can_open_the_device,

@@ -1,6 +1,6 @@
 //! Locks hold across hosts.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 pub const FAMILIES: [&str; 3] = ["flock", "posix", "ofd"];
 

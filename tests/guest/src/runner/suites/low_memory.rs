@@ -1,10 +1,7 @@
 //! Guests that have far less memory than their work would fill.
 
-use std::time::Duration;
-
+use crate::prelude::*;
 use kinfs_proto::limits::MIN_HEADROOM;
-
-use crate::{suite::suite, test::Test};
 
 const PER_DIRECTORY: usize = 1000;
 
@@ -49,7 +46,7 @@ fn more_names_than_fit_in_memory_are_made_and_walked(t: &Test) {
     nothing_was_killed(t);
     for guest in [1, 2] {
         assert!(t.counters(guest)["cached_inodes"] < names, "memory was ample");
-        // Without this setting, whether the OOM killer wakes is a matter of chance.
+        // Without headroom, whether the OOM killer wakes is a matter of chance.
         let headroom = ["MemFree", "Active.file.", "Inactive.file."]
             .map(|name| figure(t, guest, "meminfo", name) << 10);
         assert!(headroom.iter().sum::<u64>() >= MIN_HEADROOM as u64, "{headroom:?} bytes are left");

@@ -1,6 +1,6 @@
 //! Mappings while their host is cut off, and while the kernel itself writes to their pages.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(OUTAGE:
     shared_mappings_of_many_files_are_gone_before_another_host_writes,

@@ -1,11 +1,7 @@
 //! `kinfs explain`, `status`, `top` and `stats --prometheus`, on a mount.
 
+use crate::prelude::*;
 use serde_json::{json, Value};
-
-use crate::{
-    suite::suite,
-    test::{Test, MOUNT},
-};
 
 #[track_caller]
 fn parse(text: &str) -> Value {

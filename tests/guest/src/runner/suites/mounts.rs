@@ -1,10 +1,7 @@
 //! Mounts, their options and their connections.
 
-use crate::{
-    relay::{Direction, Relay},
-    suite::suite,
-    test::{Test, CREDENTIAL, MOUNT},
-};
+use crate::prelude::*;
+use crate::relay::Direction;
 
 const SECRET: &str = "contents-that-an-onlooker-could-recognise";
 const SMALL_SECRET: &str = "contents-that-travel-with-the-metadata";

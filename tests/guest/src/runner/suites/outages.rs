@@ -1,14 +1,8 @@
 //! No server answers.
 
+use crate::module::{stop_helper, traces};
+use crate::prelude::*;
 use kinfs_proto::limits::SLOTS;
-
-use crate::{
-    module::{stop_helper, traces},
-    probe::Probe,
-    relay::Relay,
-    suite::suite,
-    test::{Place, Test, MOUNT},
-};
 
 const SILENT: &str = "does not answer";
 const BACK: &str = "answers again";
@@ -182,7 +176,7 @@ fn syncing_and_evicting_can_be_killed_while_the_server_is_down(t: &Test) {
     b.gives("cat inline", "buffered");
 }
 
-/// In the program, and within a system call.
+/// The fault is tried in the program, and within a system call.
 fn a_page_fault_can_be_killed_while_the_server_is_down(t: &Test) {
     t.probe(2).run("fill f 1M 1");
     let calls = ["load f 0 1", "store f 0 x", "writeout f out"];

@@ -2,17 +2,10 @@
 //!
 //! Ids from 61000 are guest 1's, and those from 62000 guest 2's.
 
-use std::{ops::RangeInclusive, time::Duration};
-
+use crate::ldap::Ldap;
+use crate::prelude::*;
 use serde_json::{json, Value};
-
-use crate::{
-    accounts::{as_user, ORDINARY},
-    ldap::Ldap,
-    probe::Probe,
-    suite::suite,
-    test::Test,
-};
+use std::ops::RangeInclusive;
 
 /// The ids that stand in for the names that a host lacks.
 const STAND_INS: RangeInclusive<u32> = 2000683008..=2134900735;

@@ -1,6 +1,6 @@
 //! Pages are kept for as long as the generation stands.
 
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     a_file_is_fetched_once,

@@ -1,12 +1,8 @@
 //! Whatever happens to a holder or to its file, a reader gets current pages and no error.
 
-use crate::{
-    client::{Client, CLEAR, ENCRYPTED, MIB, RDMA},
-    counters::PAGE,
-    module::{restore, stop_helper, traces},
-    suite::suite,
-    test::{Test, MOUNT},
-};
+use crate::client::{ENCRYPTED, RDMA};
+use crate::module::{restore, stop_helper, traces};
+use crate::prelude::*;
 
 /// The size of the files that [`fill_holder`] makes.
 const SIZE: u64 = 256 << 10;

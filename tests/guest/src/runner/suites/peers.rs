@@ -1,11 +1,7 @@
 //! Pages come from other hosts' memory.
 
-use crate::{
-    client::{Client, CLEAR, ENCRYPTED, MIB, OFF, RDMA},
-    counters::PAGE,
-    suite::suite,
-    test::Test,
-};
+use crate::client::{ENCRYPTED, OFF, RDMA};
+use crate::prelude::*;
 
 /// This size takes several requests, and part of a page.
 const ODD_SIZE: u64 = 2 * MIB + 12_345;

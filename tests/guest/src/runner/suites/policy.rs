@@ -1,7 +1,7 @@
 //! The choice of policy, file by file.
 
 use super::prefetch::heat;
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 /// These files are enough for a storm, and few enough for the debug kernel to go round within the
 /// server's 2 s.

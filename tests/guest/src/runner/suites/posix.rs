@@ -1,9 +1,6 @@
 //! What a local file system does with names and attributes, checked from both guests.
 
-use crate::{
-    suite::suite,
-    test::{Test, SUID_DEV},
-};
+use crate::prelude::*;
 
 suite!(ALL:
     extended_attributes_are_kept_and_coherent,

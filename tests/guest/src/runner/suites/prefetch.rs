@@ -1,6 +1,6 @@
 //! Directory fragments, and what is fetched ahead of its use.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 /// Several fragments' worth of empty files.
 const THOUSAND_FILES: &str = "repeat 1000 open f d/{} w create; close f";

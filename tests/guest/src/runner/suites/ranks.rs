@@ -1,8 +1,8 @@
 //! Several metadata servers, with subtrees pinned to them.
 
 use super::faults::{a_busy_mount_carries_on, open_files_and_locks_carry_on};
-use crate::suite::suite;
-use crate::test::{self, Test, CREDENTIAL};
+use crate::prelude::*;
+use crate::test::{self};
 use kinfs_proto::limits::SLOTS;
 
 suite!(ALL:

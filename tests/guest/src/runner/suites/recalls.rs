@@ -1,8 +1,6 @@
 //! A recall does not wait behind the writeback of other files.
 
-use std::time::Duration;
-
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     a_recall_is_served_while_a_large_file_is_written_back,

@@ -1,9 +1,7 @@
 //! What each release has stored opens whole. `tests/fixtures` has a sample of each.
 
+use crate::prelude::*;
 use std::{env, fs};
-
-use crate::suite::suite;
-use crate::test::Test;
 
 suite!(ALL:
     the_store_and_the_credentials_of_each_release_open_whole,

@@ -1,9 +1,8 @@
 //! What becomes of mounts, working directories and calls by path when another host moves names.
 
-use std::{collections::BTreeMap, time::Duration};
-
 use super::conformance::seed;
-use crate::{accounts::ORDINARY, probe::Probe, relay::Relay, suite::suite, test::Test};
+use crate::prelude::*;
+use std::collections::BTreeMap;
 
 /// The time limit for a host to follow a move.
 const A_MOMENT: Duration = Duration::from_secs(15);

@@ -1,11 +1,7 @@
 //! What a host had written when it was cut off for a whole lease is saved in `lost+found`.
 
-use crate::{
-    probe::Probe,
-    relay::Relay,
-    suite::suite,
-    test::{servers, Test, CREDENTIAL, MOUNT},
-};
+use crate::prelude::*;
+use crate::test::servers;
 
 suite!(ALL:
     the_dirty_pages_of_a_lost_grant_are_saved_for_their_owner,

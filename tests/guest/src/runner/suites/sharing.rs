@@ -1,6 +1,6 @@
 //! Files and directories that two hosts use at once, while the second also polls them.
 
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 suite!(ALL:
     a_write_is_seen_before_it_is_closed,
@@ -50,7 +50,7 @@ fn appends_from_two_hosts_lose_nothing(t: &Test) {
     }
 }
 
-/// Each would take three by itself.
+/// Each append would take three requests by itself.
 fn appends_without_pause_share_their_requests(t: &Test) {
     const APPENDS: u64 = 1000;
     let (a, b) = t.probes();
@@ -95,7 +95,7 @@ fn an_unlinked_file_stays_usable_on_both_hosts(t: &Test) {
     });
 }
 
-/// The first lookup of its new name is the one within the rename.
+/// The first lookup of the directory's new name is the one within the rename.
 fn a_directory_that_was_moved_elsewhere_can_be_moved_on_at_once(t: &Test) {
     let (a, b) = t.probes();
     a.run("mkdir x; mkdir y; mkdir z; mkdir z/d; put z/d/f kept");

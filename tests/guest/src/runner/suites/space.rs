@@ -1,6 +1,7 @@
 //! A full store fails the call that needs the space, and keeps all that it has accepted.
 
-use crate::{probe, probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
+use crate::probe;
 
 suite!(ALL:
     a_full_store_fails_the_write_and_keeps_what_it_accepted,

@@ -1,9 +1,7 @@
 //! A write outlives the server's loss of power, and no name or size is stable before its contents.
 
-use crate::{
-    suite::suite,
-    test::{servers, Test},
-};
+use crate::prelude::*;
+use crate::test::servers;
 
 suite!(POWER:
     writes_are_sent_again_after_the_server_has_lost_power,

@@ -1,11 +1,9 @@
 //! What programs see of a server whose store is damaged or has failed.
 
-use std::net::TcpStream;
-
+use crate::prelude::*;
 use crate::process::Process;
 use crate::servers::unused_address;
-use crate::suite::suite;
-use crate::test::{Place, Test};
+use std::net::TcpStream;
 
 suite!(ALL:
     damage_is_eio_for_that_file_and_is_logged_with_its_path,

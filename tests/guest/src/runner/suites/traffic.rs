@@ -1,7 +1,7 @@
 //! What system calls cost in messages.
 
 use super::prefetch::heat;
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 const CALLS: u64 = 100;
 const DEEP: &str = "a/b/c/d/e/f/g/h/i/j/k";

@@ -1,6 +1,6 @@
 //! The rest of a path is asked for in one request.
 
-use crate::{probe::Probe, suite::suite, test::Test};
+use crate::prelude::*;
 
 const TREE: &str = "mkdirs a/b/c/d/e; put a/b/c/d/e/f leaf";
 

@@ -1,8 +1,6 @@
 //! Everyday programs, started on one host and finished on the other.
 
-use std::time::Duration;
-
-use crate::{suite::suite, test::Test};
+use crate::prelude::*;
 
 const TREE: &str = "/usr/include/linux/netfilter";
 

@@ -1,11 +1,11 @@
 //! The least of a client: requests out, replies in.
 
-use crate::rig::Served;
-use kinfs_auth::{connect_to, stream::read_frame, Credential};
-use kinfs_proto::data::{Reply, Request, Ticket};
-use kinfs_proto::{decode, hello::Channel, meta::Notice, to_frame, ClientId, RequestId, Wire};
-use std::{io, time::Duration};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use super::*;
+use kinfs_auth::stream::read_frame;
+use kinfs_proto::data::{Reply, Request};
+use kinfs_proto::Wire;
+use std::io;
+use tokio::io::{AsyncRead, AsyncWrite};
 
 /// This limit turns a hang into a failure.
 const TIMEOUT: Duration = Duration::from_secs(120);

@@ -1,36 +1,11 @@
 //! `kinfs status` and `kinfs top`, and how the screens fit.
 
-use crate::administering::clients;
-use crate::client::Client;
-use crate::metadata::{create, mount};
-use crate::rig::{fails, kinfs, succeeds, Rig};
-use crate::terminal::{assert_fits, shown};
-use kinfs_proto::{data, hello::Channel};
-use serde_json::{json, Value};
+use crate::support::*;
 use std::io::{BufRead, BufReader};
-use std::{fs, process::Stdio, thread};
 
 const SMALL: (u16, u16) = (24, 80);
 /// The store is capped, so that the host's own disk has no say in how full the store is.
 const CAPPED: &[&str] = &["--size", "8M"];
-
-/// The exit status, and the report.
-pub fn status(rig: &Rig) -> (i32, Value) {
-    let output = rig.command("status").arg("--json").output().unwrap();
-    assert_eq!(String::from_utf8_lossy(&output.stderr), "");
-    (output.status.code().unwrap(), serde_json::from_slice(&output.stdout).unwrap())
-}
-
-/// The `field` of each object in `list`.
-pub fn each(list: &Value, field: &str) -> Vec<Value> {
-    list.as_array().unwrap().iter().map(|item| item[field].clone()).collect()
-}
-
-#[track_caller]
-pub fn assert_has_problem(rig: &Rig, kind: &str) {
-    let (code, report) = status(rig);
-    assert!(code > 2 && each(&report["problems"], "kind").contains(&json!(kind)), "{report}");
-}
 
 #[tokio::test]
 async fn status_goes_from_down_to_healthy_and_warns_of_a_mount_that_is_away() {
@@ -116,8 +91,7 @@ async fn status_and_clients_fit_a_small_terminal_and_keep_everything_for_a_pipe(
 
 #[tokio::test]
 async fn top_counts_what_is_done_names_who_does_it_to_what_and_ends_with_its_reader() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let (mut meta, _) = mount(&server, &host, 0xa1).await;
     let mut contents = Client::new(&server, &host, Channel::Data, 0xa1).await;
     let (before, ticket) = (create(&mut meta, "before").await, create(&mut meta, "b\x1busy").await);
@@ -152,8 +126,7 @@ async fn top_counts_what_is_done_names_who_does_it_to_what_and_ends_with_its_rea
 
 #[tokio::test]
 async fn top_redraws_within_a_terminal_and_prints_plain_frames_into_a_pipe() {
-    let rig = Rig::new(&[]);
-    let (server, host) = (rig.serve(&[]), rig.enroll(&["n1"]));
+    let (rig, server, host) = Rig::serving(&[]);
     let (mut meta, _) = mount(&server, &host, 1).await;
     let mut contents = Client::new(&server, &host, Channel::Data, 1).await;
     let mut tickets = Vec::new();

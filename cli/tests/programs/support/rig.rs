@@ -1,19 +1,21 @@
 //! A cluster in a temporary directory, and its server processes.
 
-use kinfs_auth::{Credential, TicketKey};
-use kinfs_proto::{data::Ticket, Generation, Ino};
-use kinfs_server::Cluster;
+use super::*;
+use kinfs_auth::TicketKey;
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
-use std::process::{Child, Command, Output, Stdio};
+use std::process::Output;
 use std::sync::mpsc;
-use std::time::Duration;
-use tempfile::TempDir;
 
 pub fn kinfs() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_kinfs"));
     command.env("RUST_BACKTRACE", "1").env_remove("NOTIFY_SOCKET");
+    command
+}
+
+pub fn restore(backup: &Path, dir: &Path) -> Command {
+    let mut command = kinfs();
+    command.args(["restore", "--quiet"]).arg(backup).arg(dir);
     command
 }
 
@@ -57,6 +59,15 @@ impl Served {
         }
         lines
     }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(&self.process), signal).unwrap();
+    }
+
+    pub fn stop(mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.process.wait().unwrap().success());
+    }
 }
 
 impl Rig {
@@ -65,8 +76,39 @@ impl Rig {
         // Longer than the address of a Unix socket can be.
         let dir = scratch.path().join("cluster ".repeat(16));
         succeeds(kinfs().arg("init").arg(&dir).args(flags));
-        let tickets = Cluster::open(&dir).unwrap().keys().unwrap().tickets;
-        Self { dir, tickets, scratch }
+        Self::at(dir, scratch)
+    }
+
+    /// The cluster that is in `dir`, which is in `scratch`.
+    pub fn at(dir: PathBuf, scratch: TempDir) -> Self {
+        Self { tickets: Cluster::open(&dir).unwrap().keys().unwrap().tickets, dir, scratch }
+    }
+
+    /// A new cluster, its server with these `flags`, and the credential of the host `n1`.
+    pub fn serving(flags: &[&str]) -> (Self, Served, Credential) {
+        let rig = Self::new(&[]);
+        let (server, host) = (rig.serve(flags), rig.enroll(&["n1"]));
+        (rig, server, host)
+    }
+
+    /// The cluster that `kinfs restore` makes of `backup`, which must be clean.
+    pub fn restored(backup: &Path, flags: &[String]) -> Self {
+        let scratch = TempDir::new().unwrap();
+        let dir = scratch.path().join("restored");
+        succeeds(restore(backup, &dir).args(flags));
+        succeeds(kinfs().arg("check").arg(&dir));
+        Self::at(dir, scratch)
+    }
+
+    /// A path beside the cluster's directory.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub fn backup(&self, to: &Path) -> Command {
+        let mut command = self.command("backup");
+        command.arg(to).arg("--quiet");
+        command
     }
 
     pub fn command(&self, verb: &str) -> Command {
@@ -85,12 +127,8 @@ impl Rig {
 
     pub fn ticket(&self, host: &Credential, ino: u64, generation: u64) -> Ticket {
         let (ino, generation) = (Ino(ino), Generation(generation));
-        Ticket {
-            ino,
-            generation,
-            mac: self.tickets.sign(&host.identity().id(), ino, generation),
-            stored: false,
-        }
+        let mac = self.tickets.sign(&host.identity().id(), ino, generation);
+        Ticket { ino, generation, mac, stored: false }
     }
 
     pub fn counter(&self, name: &str) -> u64 {
