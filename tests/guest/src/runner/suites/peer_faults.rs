@@ -45,7 +45,7 @@ fn withholding(t: &Test, work: impl FnOnce()) {
 
 /// Does `start`, and waits until `holder` has begun to answer what that asks of it.
 #[track_caller]
-fn await_loan(t: &Test, holder: &Client, start: impl FnOnce()) {
+fn await_peer_read(t: &Test, holder: &Client, start: impl FnOnce()) {
     let served = holder.counters()["peer_pages_served"];
     start();
     t.until("pages are on their way", || holder.counters()["peer_pages_served"] > served);
@@ -78,7 +78,7 @@ fn change_during_a_transfer(t: &Test, options: &str) {
         reader
     });
     withholding(t, || {
-        await_loan(t, &a, || readers.iter().for_each(|reader| reader.start("identify f 1M")));
+        await_peer_read(t, &a, || readers.iter().for_each(|reader| reader.start("identify f 1M")));
         cases.iter().for_each(|(_, change, _)| drop(a.run(change)));
     });
     for (reader, (_, _, new)) in readers.iter().zip(&cases) {
@@ -108,7 +108,7 @@ fn a_holder_unmounts_during_a_transfer(t: &Test) {
         connect(&a, &b, name, options);
         fill_holder(&a, &b, name);
         withholding(t, || {
-            await_loan(t, &a, || b.start(&read_all(name)));
+            await_peer_read(t, &a, || b.start(&read_all(name)));
             a.run(&format!("cd /; unmount {}", a.point));
         });
         b.finish();
