@@ -78,7 +78,7 @@ async fn a_mount_that_reads_no_replies_is_not_listened_to_until_it_does() {
     assert!(heard < REQUESTS / 4, "{heard}");
     let (mut sibling, _) = mount(&server, &host, 2).await;
     sibling.call(&Request::Renew, &[]).await;
-    let grown = peak(&server) - before;
+    let grown = peak(&server).saturating_sub(before);
     println!("{heard} requests were read, and the server grew by {} MiB", grown >> 20);
     assert!(grown < MAX_UNSENT);
     deaf.reply_to(RequestId::new(2 * heard, 1)).await;
@@ -110,7 +110,7 @@ async fn a_host_that_floods_the_metadata_server_does_not_starve_others() {
         () = work => {}
     }
     assert!(rig.counter("messages_in") > 10 * CALLS);
-    assert!(peak(&server) - before < MAX_UNSENT);
+    assert!(peak(&server).saturating_sub(before) < MAX_UNSENT);
 }
 
 #[tokio::test]
@@ -133,7 +133,7 @@ async fn a_host_that_reads_no_contents_has_one_budget_of_memory_for_all_its_conn
         deaf.push(client);
     }
     settled(&rig, "data_reads", 64).await;
-    let grown = peak(&server) - before;
+    let grown = peak(&server).saturating_sub(before);
     println!("the server grew by {} MiB", grown >> 20);
     assert!(
         grown < 2 * MAX_HOST_IN_FLIGHT
