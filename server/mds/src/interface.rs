@@ -7,28 +7,28 @@ use kinfs_proto::{
 };
 use std::time::Duration;
 
-/// One connection. Never reused within a process.
+/// The number of one connection. It is never reused within a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnId(pub u64);
 
 /// What a host's credential says, and where it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Host {
-    /// The name that it was enrolled under.
+    /// The name that the host was enrolled under.
     pub name: String,
-    /// From its certificate. Tickets are signed for this.
+    /// The identity in the host's certificate. Tickets are signed for it.
     pub id: [u8; 16],
-    /// The path of the directory that it may use. Empty for the root.
+    /// The path of the directory that the host may use. It is empty for the root.
     pub subtree: Vec<u8>,
-    /// Whether it may change nothing.
+    /// Whether the host may change nothing.
     pub read_only: bool,
-    /// Whether its root is not trusted.
+    /// Whether the host's root user is not trusted.
     pub root_squash: bool,
-    /// The address that it has connected from.
+    /// The address that the host has connected from.
     pub ip: Ip,
-    /// Those of the credential that it has connected with.
+    /// The terms of the credential that the host has connected with.
     pub terms: Terms,
-    /// The boot that its hello has stated.
+    /// The boot that the host's hello has stated.
     pub boot: Option<Boot>,
 }
 
@@ -41,7 +41,7 @@ pub trait Signer: Send {
 /// A server's settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
-    /// Which of the metadata servers it is.
+    /// Which of the metadata servers this is.
     pub rank: Rank,
     /// The policy of inodes that have none pinned.
     pub policy: Policy,
@@ -51,7 +51,7 @@ pub struct Config {
     pub max_holds: usize,
     /// Whether a sole user of a directory may defer its changes.
     pub directory_grants: bool,
-    /// Whether small files are stored with their metadata. Those that already are stay readable.
+    /// Whether small files are stored with their metadata. Existing inline files stay readable.
     pub inline_files: bool,
     /// How many mounts one host may have.
     pub max_host_mounts: usize,
@@ -77,9 +77,9 @@ impl Default for Config {
 pub enum Input {
     /// A client has authenticated and said hello.
     Connected { conn: ConnId, client: ClientId, host: Host },
-    /// It has sent an encoded [`kinfs_proto::meta::Request`].
+    /// A client has sent an encoded [`kinfs_proto::meta::Request`].
     Message { conn: ConnId, id: RequestId, body: Vec<u8> },
-    /// Its connection has ended.
+    /// A connection has ended.
     Disconnected { conn: ConnId },
     /// The I/O server has answered an [`Effect::Store`].
     Stored { job: u64, reply: data::Reply },

@@ -18,7 +18,7 @@ pub fn run(dir: &Path, repair: bool, json: bool) -> Result<()> {
         _ if repair => "restore it from a backup",
         _ => "run this again with --repair",
     };
-    checked.report.problems.append(take(&mut checked.report.unmendable));
+    checked.report.problems.append(take(&mut checked.report.unrepairable));
     crate::screen::print(&if json {
         format!("{}\n", as_json(&checked))
     } else {

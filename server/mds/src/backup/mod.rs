@@ -17,11 +17,11 @@ use kinfs_store::maps::{Fault, Maps, OnMiss, Record, Unavailable};
 /// What a record says that matters to a backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Summary {
-    /// Nothing.
+    /// The record says nothing that matters.
     None,
-    /// It is the superblock.
+    /// The record is the superblock.
     Totals(Totals),
-    /// It is an inode, whose bytes may be on the I/O server.
+    /// The record is an inode, whose bytes may be on the I/O server.
     Inode(Option<Contents>),
 }
 
@@ -30,7 +30,7 @@ pub enum Summary {
 pub struct Totals {
     /// The inodes that there are.
     pub inodes: u64,
-    /// Above all of them.
+    /// A number above those of all inodes.
     pub next_ino: Ino,
     /// What the I/O server reserves for inline files.
     pub inline_bytes: u64,
@@ -41,11 +41,11 @@ pub struct Totals {
 pub struct Contents {
     /// The file.
     pub ino: Ino,
-    /// Only the bytes before this matter.
+    /// Only the bytes before this offset matter.
     pub size: u64,
-    /// About how many of them are not in holes.
+    /// About how many of the file's bytes are not in holes.
     pub bytes: u64,
-    /// Whether nobody is writing or cutting it, so that the I/O server has nothing beyond `size`.
+    /// Whether the file has no writer and no job, so that the I/O server has nothing beyond `size`.
     pub settled: bool,
 }
 
@@ -63,7 +63,7 @@ fn contents(inode: &Inode) -> Option<Contents> {
     stored.then(|| Contents { ino: inode.ino(), size, bytes, settled })
 }
 
-/// What `record` claims. It fails on that of a newer format, which comes before all others.
+/// Summarizes `record`. It fails on the record of a newer format, which comes before all others.
 pub fn summarize(record: &Record) -> Result<Summary, Fault> {
     let is = |table: Table| record.key().first() == Some(&(table as u8));
     if is(Table::Format) {

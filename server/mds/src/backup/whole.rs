@@ -8,20 +8,20 @@ use kinfs_proto::{Ino, Rank};
 use kinfs_store::maps::{Fault, Record, Snapshot};
 use std::collections::BTreeSet;
 
-/// Above every key.
+/// A key above every other.
 const END: [u8; 1] = [u8::MAX];
 
-/// One rank.
+/// One rank's snapshot.
 struct Part {
     snapshot: Snapshot,
-    /// Its stubs or replicas.
+    /// The rank's stubs or replicas.
     away: BTreeSet<u64>,
 }
 
 /// A whole file system at one instant.
 pub struct FullSnapshot {
     parts: Vec<Part>,
-    /// The sum of theirs, if there are several.
+    /// The sum of the ranks' superblocks, if there are several ranks.
     superblock: Option<Record>,
 }
 
@@ -50,7 +50,7 @@ impl Part {
 }
 
 impl FullSnapshot {
-    /// From the root's rank and all `others`. None if a rank that has a subtree is not among those.
+    /// Joins the root's rank and all `others`. Returns None if a rank with a subtree is missing.
     pub fn new(root: Snapshot, others: Vec<Snapshot>) -> Result<Option<Self>, Fault> {
         let mut lacking = numbers(&root, Table::Pins)?;
         let mut parts = vec![Part { snapshot: root, away: lacking.clone() }];
@@ -100,12 +100,13 @@ impl FullSnapshot {
                 .enumerate()
                 .filter_map(|(at, part)| Some((part.peek()?.as_ref().ok().map(Record::key), at)));
             let (_, first) = heads.min()?;
-            Some(parts[first].next()?.inspect(|record| {
-                let same = |other: &Result<Record, _>| {
-                    other.as_ref().is_ok_and(|it| it.key() == record.key())
-                };
-                parts.iter_mut().for_each(|part| _ = part.next_if(same));
-            }))
+            let next = parts[first].next()?;
+            if let Ok(record) = &next {
+                for part in &mut parts {
+                    part.next_if(|other| other.as_ref().is_ok_and(|it| it.key() == record.key()));
+                }
+            }
+            Some(next)
         })
     }
 

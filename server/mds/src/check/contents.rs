@@ -2,24 +2,24 @@
 
 use super::inodes::REVIVED;
 use super::tables::{number, value};
-use super::{Area, Checker, Failure, Fault, Mend, Report, Verdict};
+use super::{Area, Checker, Failure, Fault, ObjectRepair, Report, Verdict};
 use crate::records::{Inode, Table};
 use kinfs_proto::{Generation, Ino, Kind};
 use kinfs_store::maps::Record;
 use kinfs_store::objects::{Inspect, Inspection, ObjectError};
 use std::collections::BTreeSet;
 
-/// Whether its size is final.
+/// Whether the size of `inode` is final.
 fn is_settled(inode: &Inode) -> bool {
     inode.writer.is_none() && !inode.has_job()
 }
 
-/// Its size once any pending cut has been made.
+/// The size of `inode` once any pending cut has been made.
 fn kept_size(inode: &Inode) -> u64 {
     inode.cut.map_or(u64::MAX, |cut| cut.size).min(inode.attrs.size)
 }
 
-/// The generation of its writer, or else of the next.
+/// The generation of the file's writer, or else of its next writer.
 fn highest_fence(inode: &Inode) -> Generation {
     Generation(inode.attrs.generation.0.saturating_add(inode.writer.is_none().into()))
 }
@@ -45,7 +45,7 @@ impl Checker<'_> {
             if bytes.len() != inode.inline_len as usize {
                 let text = format!("it has {} inline bytes, not {}", bytes.len(), inode.inline_len);
                 this.problem(Area::Sizes, ino, text);
-                this.mend(ino).inline_len = bytes.len() as u32;
+                this.repair(ino).inline_len = bytes.len() as u32;
             }
             let last = bytes.iter().rposition(|&byte| byte != 0);
             this.check_end(&inode, last.map_or(0, |last| last as u64 + 1));
@@ -54,7 +54,7 @@ impl Checker<'_> {
             self.problem(Area::Checksums, ino, "its contents are missing");
             match self.inode(ino).is_some_and(|inode| inode.attrs.inline) {
                 true => self.put(Table::Contents.key([ino.0]).bytes(), Vec::new()),
-                false => self.mend(ino).inline_len = 0,
+                false => self.repair(ino).inline_len = 0,
             }
         }
         Ok(())
@@ -73,7 +73,7 @@ impl Checker<'_> {
                 && this.inode(ino).is_some_and(|inode| inode.attrs.size != len)
             {
                 this.problem(Area::Sizes, ino, "its size is not that of its target");
-                this.mend(ino).attrs.size = len;
+                this.repair(ino).attrs.size = len;
             }
         })?;
         for ino in lacking {
@@ -99,14 +99,14 @@ impl Checker<'_> {
         let (ino, size) = (inode.ino(), inode.attrs.size);
         if is_settled(inode) && end > size {
             self.problem(Area::Sizes, ino, format!("its size is {size}, but it has {end} bytes"));
-            let inode = self.mend(ino);
+            let inode = self.repair(ino);
             inode.attrs.size = end;
             inode.raise_generation();
         }
     }
 
-    /// Contents with no inode become a file, and are never removed. Nothing proves that they are not
-    /// wanted: an earlier repair, or that of another rank, may have dropped their inode.
+    /// Contents with no inode become a file, and are never removed. Nothing proves that they are
+    /// not wanted: an earlier repair, or that of another rank, may have dropped their inode.
     pub fn check_objects(
         &mut self,
         objects: &dyn Inspect,
@@ -137,15 +137,15 @@ impl Checker<'_> {
             }
         }
         for inode in Vec::from_iter(lacking.into_iter().flat_map(|ino| self.inode(ino))) {
-            // A writer may have emptied it and not said so yet. Then it still has its record.
+            // A writer may have emptied the file and not said so yet. Then it still has its record.
             match objects.require(inode.ino()) {
                 Ok(()) if !is_settled(&inode) => continue,
                 Ok(()) | Err(ObjectError::Damaged { .. }) => {}
                 Err(error) => return Err(Failure::Objects(Some(inode.ino()), error)),
             }
             self.verdict.damage(objects, inode.ino(), "its contents are missing");
-            self.mend(inode.ino()).written = true;
-            self.verdict.mends.push((inode.ino(), Mend::WriteOff(kept_size(&inode))));
+            self.repair(inode.ino()).written = true;
+            self.verdict.repairs.push((inode.ino(), ObjectRepair::WriteOff(kept_size(&inode))));
         }
         Ok(())
     }
@@ -154,15 +154,15 @@ impl Checker<'_> {
         let ino = inode.ino();
         if found.fence > highest_fence(inode) {
             self.problem(Area::Records, ino, "its fence would refuse every writer");
-            self.mend(ino).attrs.generation = found.fence;
+            self.repair(ino).attrs.generation = found.fence;
         }
         if found.exists && !inode.written {
             self.problem(Area::Orphans, ino, "it has contents that its removal would not free");
-            self.mend(ino).written = true;
+            self.repair(ino).written = true;
         }
         // What a spill has left behind, and what is about to be dropped, is never read.
         if !inode.attrs.inline && inode.cut.is_none_or(|cut| cut.size > 0) {
-            // With less than it took up, some of its gaps are no holes.
+            // If the file takes up less than it did, some of its gaps are no holes.
             let whole = is_settled(inode) && found.allocated >= inode.attrs.allocated;
             self.verdict.judge(objects, ino, found, if whole { 0 } else { kept_size(inode) });
             self.check_end(inode, found.nonzero_end);
@@ -170,14 +170,14 @@ impl Checker<'_> {
             if is_settled(inode) && inode.attrs.allocated == 0 && found.end > 0 {
                 let text = format!("it takes up {} bytes, not 0", found.allocated);
                 self.problem(Area::Sizes, ino, text);
-                self.mend(ino).attrs.allocated = found.allocated;
+                self.repair(ino).attrs.allocated = found.allocated;
             }
         }
     }
 }
 
 impl Verdict {
-    /// None if the file's fence is damaged. A repair then makes it `fence`.
+    /// Returns None if the file's fence is damaged. A repair then sets that to `fence`.
     fn inspect(
         &mut self,
         objects: &dyn Inspect,
@@ -187,17 +187,17 @@ impl Verdict {
         let found = objects.inspect(ino).map_err(|error| Failure::Objects(Some(ino), error))?;
         if found.is_none() {
             self.damage(objects, ino, "its fence is damaged");
-            self.mends.push((ino, Mend::Fence(fence)));
+            self.repairs.push((ino, ObjectRepair::Fence(fence)));
         }
         Ok(found)
     }
 
     /// Reports what only a change to the objects would put right.
     fn damage(&mut self, objects: &dyn Inspect, ino: Ino, text: &str) {
-        let Report { problems, unmendable, .. } = &mut self.report;
+        let Report { problems, unrepairable, .. } = &mut self.report;
         match objects.repairer() {
             Ok(_) => problems.add(Area::Checksums, ino, text),
-            Err(advice) => unmendable.add(Area::Checksums, ino, format!("{text}; {advice}")),
+            Err(advice) => unrepairable.add(Area::Checksums, ino, format!("{text}; {advice}")),
         }
     }
 
@@ -211,10 +211,10 @@ impl Verdict {
             bad_manifest.then(|| "the list of its objects is damaged".into()),
         ];
         if bad_manifest {
-            self.mends.push((ino, Mend::WriteOff(doubted)));
+            self.repairs.push((ino, ObjectRepair::WriteOff(doubted)));
         }
         if problems.iter().any(Option::is_some) {
-            self.mends.push((ino, Mend::Repair));
+            self.repairs.push((ino, ObjectRepair::Repair));
         }
         for text in problems.into_iter().flatten() {
             self.damage(objects, ino, &text);

@@ -1,4 +1,4 @@
-//! That each directory's fragments cover its hashes, and count its entries.
+//! Checks that each directory's fragments cover its hashes, and count its entries.
 
 use super::tables::{number, parse};
 use super::{Area, Checker, Fault};
@@ -22,11 +22,11 @@ impl Checker<'_> {
             };
             if sound {
                 continue;
-            } else if !node.mended {
+            } else if !node.repaired {
                 self.problem(Area::Sizes, dir, "its fragments do not match its entries");
             }
             records.iter().for_each(|record| self.remove(record.key()));
-            self.mend(dir).fragmented = false;
+            self.repair(dir).fragmented = false;
             self.divide(dir, Fragment { start: 0, depth: 0, entries: 0 });
         }
         for (ino, records) in stored {
@@ -63,7 +63,7 @@ impl Checker<'_> {
             self.divide(dir, low);
             self.divide(dir, Fragment { start: low.start + low.span(), ..low });
         } else if fragment.depth > 0 {
-            self.mend(dir).fragmented = true;
+            self.repair(dir).fragmented = true;
             self.put(fragment.key(dir).bytes(), to_value(&fragment));
         }
     }

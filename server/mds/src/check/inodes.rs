@@ -10,9 +10,9 @@ use kinfs_proto::{Generation, Ino, Kind, List, Policy, PrincipalId, Version};
 use kinfs_store::maps::Record;
 use std::collections::BTreeSet;
 
-/// Above any version or generation that a client can have seen of an inode that has been lost.
+/// A number above any version or generation that a client can have seen of a lost inode.
 pub const REVIVED: u64 = 1 << 48;
-/// Inode numbers that are left out when it is not known which have been given.
+/// How many inode numbers are left out when it is not known which have been given.
 pub const MARGIN: u64 = 1 << 32;
 
 impl Checker<'_> {
@@ -36,13 +36,14 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Says whether they are all there.
+    /// Reads the inodes, and returns whether they are all there.
     pub fn read_inodes(&mut self) -> Result<bool, Fault> {
         self.scan(Table::Inodes, |this, record| {
             let ino = Ino(number(record, 0));
             match parse::<Inode>(record).filter(|inode| inode.ino() == ino) {
                 Some(inode) => {
-                    this.nodes.insert(ino, Node { inode, mended: this.rekeyed, names: Vec::new() });
+                    this.nodes
+                        .insert(ino, Node { inode, repaired: this.rekeyed, names: Vec::new() });
                 }
                 None => {
                     this.problem(Area::Checksums, ino, "its record is damaged");
@@ -68,20 +69,20 @@ impl Checker<'_> {
         let new = NewInode { kind, mode, uid, gid, rdev: 0, target: &[], xattrs };
         let mut inode = Inode::new(ino, &new, HeldName::default(), Policy::Adaptive, self.now);
         (inode.attrs.version, inode.attrs.generation) = (Version(REVIVED), Generation(REVIVED));
-        self.nodes.insert(ino, Node { inode, mended: true, names: Vec::new() });
-        self.mend(ino)
+        self.nodes.insert(ino, Node { inode, repaired: true, names: Vec::new() });
+        self.repair(ino)
     }
 
-    /// The same, for one of which something is left.
+    /// Makes an inode that only root may use, in place of a lost one of which something is left.
     pub fn revive(&mut self, ino: Ino, kind: Kind) -> &mut Inode {
         self.problem(Area::Orphans, ino, "it has contents but no attributes");
         self.make(ino, kind)
     }
 
-    /// An inode of the model, to be changed.
-    pub fn mend(&mut self, ino: Ino) -> &mut Inode {
+    /// Gives an inode of the model for a repair.
+    pub fn repair(&mut self, ino: Ino) -> &mut Inode {
         let node = self.nodes.get_mut(&ino).expect("the caller has found it");
-        node.mended = true;
+        node.repaired = true;
         &mut node.inode
     }
 
@@ -107,7 +108,7 @@ impl Checker<'_> {
         })?;
         for ino in lacking {
             self.problem(Area::Checksums, ino, "its extended attributes are damaged or missing");
-            let attrs = &mut self.mend(ino).attrs;
+            let attrs = &mut self.repair(ino).attrs;
             // An ACL may have been all that kept somebody out.
             (attrs.xattrs, attrs.mode) = (Version(0), attrs.mode & !0o077);
         }
@@ -150,7 +151,7 @@ impl Checker<'_> {
         self.superblock.inodes = self.nodes.len() as u64;
         let mut verdict = std::mem::take(&mut self.verdict);
         let report = &mut verdict.report;
-        let lists = [&mut report.problems, &mut report.unmendable, &mut report.losses];
+        let lists = [&mut report.problems, &mut report.unrepairable, &mut report.losses];
         for finding in lists.into_iter().flat_map(|list| &mut list.listed) {
             finding.path = finding.ino.and_then(|ino| self.path(ino));
         }
@@ -158,19 +159,19 @@ impl Checker<'_> {
             let changes =
                 self.changes.iter().map(|(key, value)| Record::new(key, value.as_deref()));
             let changes = self.maps.changes().chain(changes);
-            let mended = self.nodes.values_mut().filter(|node| node.mended).map(|node| {
-                // So that no client goes on trusting what it has cached.
+            let repaired = self.nodes.values_mut().filter(|node| node.repaired).map(|node| {
+                // No client may go on trusting what it has cached.
                 node.inode.attrs.version.0 += 1;
                 Table::Inodes.key([node.inode.ino().0]).with(&node.inode)
             });
             let superblock = Table::Superblock.key([]).with(&self.superblock);
-            let by_key = changes.chain(mended).chain([superblock]).map(|r| (r.key().to_vec(), r));
+            let by_key = changes.chain(repaired).chain([superblock]).map(|r| (r.key().to_vec(), r));
             verdict.changes = std::collections::BTreeMap::from_iter(by_key).into_values().collect();
         }
         Ok(verdict)
     }
 
-    /// By the entries that are stored, and so not in `lost+found` before it is there.
+    /// A path of `ino` by the stored entries, and so not one in `lost+found` before it is there.
     fn path(&mut self, ino: Ino) -> Option<Vec<u8>> {
         path_of(ino, |ino| {
             let home = self.inode(ino)?.home;

@@ -2,7 +2,7 @@
 //!
 //! Inodes and directory entries are believed, and all else is worked out from them. Work that a
 //! start would finish is no problem: cuts, spills, removals, and files that a mount may have open.
-//! Each step mends a model in memory, so that the next finds only what is wrong besides.
+//! Each step repairs a model in memory, so that the next finds only what is wrong besides.
 
 mod contents;
 mod fragments;
@@ -31,7 +31,7 @@ use std::fmt;
 pub enum Failure {
     /// The maps could not be read.
     Maps(Fault),
-    /// Nor could the objects, or those of one file.
+    /// The objects could not be read, or those of one file could not.
     Objects(Option<Ino>, ObjectError),
 }
 
@@ -57,7 +57,7 @@ impl std::error::Error for Failure {}
 
 /// What a repair does to one file's objects.
 #[derive(Clone, Copy, Debug)]
-enum Mend {
+enum ObjectRepair {
     Fence(Generation),
     Repair,
     WriteOff(u64),
@@ -66,22 +66,22 @@ enum Mend {
 /// What a check has found, and what would put it right.
 #[derive(Debug, Default)]
 pub struct Verdict {
-    /// What it has found.
+    /// What the check has found.
     pub report: Report,
-    /// One transaction.
+    /// The records that a repair changes, in one transaction.
     pub changes: Vec<Record>,
-    mends: Vec<(Ino, Mend)>,
+    repairs: Vec<(Ino, ObjectRepair)>,
 }
 
 impl Verdict {
     /// Does the part of the repair that is not in [`Self::changes`].
     pub fn repair_objects(&self, objects: &dyn Inspect) -> Result<(), Failure> {
         let Ok(repairer) = objects.repairer() else { return Ok(()) };
-        self.mends.iter().try_for_each(|&(ino, mend)| {
-            let done = match mend {
-                Mend::Fence(fence) => repairer.replace_fence(ino, fence),
-                Mend::Repair => repairer.repair(ino),
-                Mend::WriteOff(len) => repairer.write_off(ino, len),
+        self.repairs.iter().try_for_each(|&(ino, repair)| {
+            let done = match repair {
+                ObjectRepair::Fence(fence) => repairer.replace_fence(ino, fence),
+                ObjectRepair::Repair => repairer.repair(ino),
+                ObjectRepair::WriteOff(len) => repairer.write_off(ino, len),
             };
             done.map_err(|error| Failure::Objects(Some(ino), error))
         })
@@ -90,9 +90,9 @@ impl Verdict {
 
 struct Node {
     inode: Inode,
-    /// Whether it is to be stored again. What follows from that is not reported too.
-    mended: bool,
-    /// The entries that lead to it.
+    /// Whether the inode is to be stored again. What follows from that is not reported too.
+    repaired: bool,
+    /// The entries that lead to the inode.
     names: Vec<HeldName>,
 }
 
@@ -101,7 +101,7 @@ struct Checker<'a> {
     part: &'a Part,
     now: Time,
     superblock: Superblock,
-    /// Whether that is a new one, whose key for names may be another.
+    /// Whether the superblock is a new one, whose key for names may be another.
     rekeyed: bool,
     nodes: BTreeMap<Ino, Node>,
     entries: BTreeMap<(Ino, NameHash), Ino>,
@@ -110,7 +110,7 @@ struct Checker<'a> {
 }
 
 /// Reads all of `maps`, and of `objects` if they are at hand, and changes neither. `key` is random,
-/// in case that for names has been lost.
+/// in case the key for names has been lost.
 pub fn check(
     maps: &mut dyn Backend,
     objects: Option<&dyn Inspect>,
@@ -119,7 +119,7 @@ pub fn check(
     check_part(maps, &Part::default(), objects, fresh)
 }
 
-/// The same for one of several ranks.
+/// Like [`check`], for one of several ranks.
 pub fn check_part(
     maps: &mut dyn Backend,
     part: &Part,

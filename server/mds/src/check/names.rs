@@ -1,4 +1,4 @@
-//! Entries, and that they make one tree of all the inodes that have not been removed.
+//! Checks the entries, and that they make one tree of all the inodes that have not been removed.
 
 use super::tables::{number, parse, value};
 use super::{Area, Checker, Fault};
@@ -22,7 +22,9 @@ impl Checker<'_> {
         self.give_directories_one_name();
         self.break_loops();
         self.adopt_the_nameless();
-        Vec::from_iter(self.nodes.keys().copied()).into_iter().for_each(|ino| self.count(ino));
+        for ino in Vec::from_iter(self.nodes.keys().copied()) {
+            self.count(ino);
+        }
         Ok(())
     }
 
@@ -51,7 +53,7 @@ impl Checker<'_> {
                         if !this.rekeyed {
                             this.problem(Area::Links, dir, format!("{name:?} is out of place"));
                         }
-                        this.mend(dir);
+                        this.repair(dir);
                         this.remove(record.key());
                         this.put(Key::entry(right).bytes(), value(record).into());
                     }
@@ -59,7 +61,7 @@ impl Checker<'_> {
                 }
             };
             this.problem(area, dir, text);
-            this.mend(dir);
+            this.repair(dir);
             this.remove(record.key());
         })
     }
@@ -75,8 +77,8 @@ impl Checker<'_> {
         self.entries.remove(&(name.dir, name.hash));
         self.nodes.entry(ino).and_modify(|node| node.names.retain(|&own| own != name));
         self.remove(Key::entry(name).bytes());
-        self.mend(name.dir);
-        self.mend(ino);
+        self.repair(name.dir);
+        self.repair(ino);
     }
 
     fn give_directories_one_name(&mut self) {
@@ -154,18 +156,18 @@ impl Checker<'_> {
         while self.entries.contains_key(&(dir, self.hash(&name))) {
             name.push('+');
         }
-        let (held, kind) = (HeldName { dir, hash: self.hash(&name) }, self.mend(ino).attrs.kind);
-        // If it has grown too long, the next check finds the inode nameless again.
+        let (held, kind) = (HeldName { dir, hash: self.hash(&name) }, self.repair(ino).attrs.kind);
+        // If the name has grown too long, the next check finds the inode nameless again.
         let Ok(name) = Name::new(name.as_bytes()) else { return };
         self.put(Key::entry(held).bytes(), to_value(&Entry { name, target: Target { ino, kind } }));
         self.enter(held, ino);
-        self.mend(dir);
+        self.repair(dir);
     }
 
     /// Makes an inode agree with the entries.
     fn count(&mut self, ino: Ino) {
         let node = &self.nodes[&ino];
-        let (was, known) = (node.inode, node.mended);
+        let (was, known) = (node.inode, node.repaired);
         let (mut nlink, mut size) = (node.names.len() as u32, was.attrs.size);
         if was.is_dir() && (nlink > 0 || ino == Ino::ROOT) {
             let below = self.children(ino).filter(|(_, child)| self.nodes[child].inode.is_dir());
@@ -186,7 +188,7 @@ impl Checker<'_> {
             if !known {
                 self.problem(area, ino, text);
             }
-            let inode = self.mend(ino);
+            let inode = self.repair(ino);
             (inode.attrs.nlink, inode.attrs.size) = (nlink, size);
             inode.home = home.unwrap_or(inode.home);
         }

@@ -8,14 +8,14 @@ use kinfs_proto::{HashKey, Ino, Rank};
 use kinfs_store::maps::{Backend, Want};
 use std::collections::BTreeSet;
 
-/// Whose store it is, and what the others have.
+/// Which rank's store is checked, and what the other ranks have.
 #[derive(Default)]
 pub struct Part {
-    /// The rank.
+    /// The rank whose store is checked.
     pub rank: Rank,
-    /// The [`files_of`] every other.
+    /// The [`files_of`] every other rank.
     pub foreign: BTreeSet<Ino>,
-    /// In case its own superblock is damaged.
+    /// What the ranks have in common, in case this rank's superblock is damaged.
     pub common: Option<Common>,
 }
 
@@ -26,12 +26,12 @@ pub struct Common {
     incarnation: u64,
     /// The last transfer that is known of.
     transfers: u64,
-    /// The highest serial number that any of them is about to give to an inode.
+    /// The highest serial number that any rank is about to give to an inode.
     serial: u64,
 }
 
 impl Common {
-    /// What is `known`, with what the superblock in `maps` adds if it is intact.
+    /// Adds to what is `known` from the superblock in `maps`, if that is intact.
     pub fn gather(known: Option<Self>, maps: &mut dyn Backend) -> Result<Option<Self>, Fault> {
         let record = maps.read(Want::Key(Table::Superblock.key([]).bytes().into()))?.records.pop();
         let found = record.and_then(|record| parse::<Superblock>(&record));
@@ -67,8 +67,8 @@ impl<'a> Checker<'a> {
             || (self.part.rank == Rank::ROOT && !self.part.foreign.contains(&ino))
     }
 
-    /// Has a new superblock agree with the other ranks, between which entries move with their hashes
-    /// and inodes with their numbers.
+    /// Has a new superblock agree with the other ranks, between which entries move with their
+    /// hashes and inodes with their numbers.
     pub fn rejoin_other_ranks(&mut self) {
         if !self.rekeyed {
             return;

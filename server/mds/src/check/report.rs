@@ -2,7 +2,7 @@
 
 use kinfs_proto::Ino;
 
-/// Findings of each sort that are listed. The rest are only counted.
+/// How many findings of each sort are listed. The rest are only counted.
 const MAX_LISTED: usize = 1000;
 
 /// What a finding is about.
@@ -21,7 +21,7 @@ pub enum Area {
 }
 
 impl Area {
-    /// The word for it.
+    /// The word for this area in a report.
     pub fn name(self) -> &'static str {
         match self {
             Self::Links => "links",
@@ -36,27 +36,27 @@ impl Area {
 /// One thing that is wrong.
 #[derive(Clone, Debug)]
 pub struct Finding {
-    /// What it is about.
+    /// What the finding is about.
     pub area: Area,
-    /// The inode, if it is about one.
+    /// The inode, if the finding is about one.
     pub ino: Option<Ino>,
-    /// One of its paths, if it has any.
+    /// One of the inode's paths, if it has any.
     pub path: Option<Vec<u8>>,
-    /// In words, with names escaped.
+    /// The finding in words, with names escaped.
     pub text: String,
 }
 
 /// Some findings.
 #[derive(Clone, Debug, Default)]
 pub struct Findings {
-    /// The first thousand.
+    /// The first thousand findings.
     pub listed: Vec<Finding>,
-    /// How many there are in all.
+    /// How many findings there are in all.
     pub count: u64,
 }
 
 impl Findings {
-    /// Adds one that has no path yet.
+    /// Adds a finding that has no path yet.
     pub fn add(&mut self, area: Area, ino: impl Into<Option<Ino>>, text: impl Into<String>) {
         self.count += 1;
         if self.listed.len() < MAX_LISTED {
@@ -77,22 +77,23 @@ impl Findings {
 pub struct Report {
     /// The inodes that there are.
     pub inodes: u64,
-    /// The space that the contents take up which were verified.
+    /// The space that the verified contents take up.
     pub bytes: u64,
     /// What a repair would put right.
     pub problems: Findings,
-    /// What it would not. The store is clean if there is neither.
-    pub unmendable: Findings,
-    /// Files with bytes that an earlier repair has written off, or whose write a crash has interrupted.
+    /// What a repair would not put right. The store is clean if there is nothing of either sort.
+    pub unrepairable: Findings,
+    /// Files with bytes that an earlier repair has written off, or whose write a crash has
+    /// interrupted.
     pub losses: Findings,
 }
 
 impl Report {
-    /// Adds that of another rank.
+    /// Adds the report of another rank.
     pub fn append(&mut self, more: Self) {
         (self.inodes, self.bytes) = (self.inodes + more.inodes, self.bytes + more.bytes);
         self.problems.append(more.problems);
-        self.unmendable.append(more.unmendable);
+        self.unrepairable.append(more.unrepairable);
         self.losses.append(more.losses);
     }
 }

@@ -47,11 +47,11 @@ impl Checker<'_> {
                 this.remove(record.key());
             }
         })?;
-        for ino in self
-            .inodes_where(|inode| inode.writer.is_some_and(|principal| !live.contains(&principal)))
+        for ino in
+            self.inodes_where(|inode| inode.writer.is_some_and(|writer| !live.contains(&writer)))
         {
             self.problem(Area::Records, ino, "its writer has no session");
-            let inode = self.mend(ino);
+            let inode = self.repair(ino);
             inode.writer = None;
             inode.raise_generation();
             let size = inode.cut.map_or(u64::MAX, |cut| cut.size).min(inode.attrs.size);

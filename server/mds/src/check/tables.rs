@@ -14,12 +14,12 @@ pub fn value(record: &Record) -> &[u8] {
     record.value().unwrap_or_default()
 }
 
-/// None if it is damaged.
+/// Decodes a record's value, unless that is damaged.
 pub fn parse<'a, T: Stored<'a>>(record: &'a Record) -> Option<T> {
     from_value(value(record)).ok()
 }
 
-/// One of the numbers in its key.
+/// One of the numbers in a record's key.
 pub fn number(record: &Record, at: usize) -> u64 {
     let bytes = record.key().get(1 + 8 * at..).and_then(<[u8]>::first_chunk);
     bytes.map_or(0, |&bytes| u64::from_be_bytes(bytes))
@@ -33,7 +33,7 @@ pub fn row<'a>(
     (key.bytes().into(), (ino, to_value(value)))
 }
 
-/// Some records of `table` from `next` on, which is moved past them.
+/// Reads some records of `table` from `next` on, and moves `next` past them.
 pub fn scan_table(
     mut read: impl FnMut(Want) -> Result<Found, Fault>,
     table: Table,
@@ -50,12 +50,12 @@ impl Checker<'_> {
         self.verdict.report.problems.add(area, ino, text);
     }
 
-    /// As it is stored, without the changes.
+    /// Reads a record as it is stored, without the changes.
     pub fn get(&mut self, key: &Key) -> Result<Option<Record>, Fault> {
         Ok(self.maps.read(Want::Key(key.bytes().into()))?.records.pop())
     }
 
-    /// The same for all of a table, in order.
+    /// Visits a table's records as they are stored, in order.
     pub fn scan(
         &mut self,
         table: Table,
@@ -76,7 +76,7 @@ impl Checker<'_> {
         self.changes.insert(key.into(), None);
     }
 
-    /// Makes `table` what is `expected`. With `any_value`, an intact one is left as it is.
+    /// Makes `table` what is `expected`. With `any_value`, an intact value is left as it is.
     pub fn reconcile(
         &mut self,
         (table, area, what): (Table, Area, &str),
@@ -93,7 +93,7 @@ impl Checker<'_> {
         })?;
         wrong.extend(expected.into_iter().map(|(key, (ino, v))| (key, ino, Some(v), "is missing")));
         for (key, ino, right, how) in wrong {
-            if !ino.and_then(|ino| self.nodes.get(&ino)).is_some_and(|node| node.mended) {
+            if !ino.and_then(|ino| self.nodes.get(&ino)).is_some_and(|node| node.repaired) {
                 self.problem(area, ino, format!("the record of {what} {how}"));
             }
             self.changes.insert(key, right);

@@ -13,7 +13,7 @@ use std::time::Duration;
 const CALM: Duration = Duration::from_secs(2);
 
 struct Shared {
-    /// Those who had it open for writing when they last released a grant.
+    /// The clients that had the file open for writing when they last released a grant.
     writers: BTreeSet<ClientId>,
     written: Instant,
     user: ClientId,
@@ -27,7 +27,7 @@ impl Shared {
     }
 }
 
-/// At most one entry for each held file.
+/// The held files that are write-shared.
 #[derive(Default)]
 pub struct Sharing(FxHashMap<Ino, Shared>);
 
@@ -36,12 +36,12 @@ impl Sharing {
         self.0.get(&inode.ino()).is_some_and(|file| !file.is_calm(inode.writer.is_some(), now))
     }
 
-    /// How many clients had a shared file open for writing when they last had their turn.
+    /// How many clients had a shared file open for writing when they last released a grant.
     pub fn writers(&self, ino: Ino) -> u32 {
         self.0.get(&ino).map_or(0, |file| file.writers.len() as u32)
     }
 
-    /// `client` wants the contents.
+    /// Notes that `client` wants the contents.
     pub fn used(&mut self, inode: &Inode, client: ClientId, now: Instant) {
         let Some(file) = self.0.get_mut(&inode.ino()) else { return };
         if file.is_calm(inode.writer.is_some(), now) {
@@ -51,7 +51,7 @@ impl Sharing {
         }
     }
 
-    /// `client` has released a write grant, and is going to write again.
+    /// Notes that `client` has released a write grant, and is going to write again.
     pub fn wrote(&mut self, ino: Ino, client: ClientId, contended: bool, now: Instant) {
         if contended {
             let new = Shared { writers: BTreeSet::new(), written: now, user: client, passed: now };
@@ -63,7 +63,7 @@ impl Sharing {
         }
     }
 
-    /// `client` does not have the file open for writing.
+    /// Notes that `client` does not have the file open for writing.
     pub fn closed(&mut self, ino: Ino, client: ClientId) {
         let Some(file) = self.0.get_mut(&ino) else { return };
         file.writers.remove(&client);

@@ -2,9 +2,9 @@
 //!
 //! A recall is waited for as long as the holder keeps its lease, since it may have much to write
 //! back. After that the grant is revoked, and a holder that only renews is evicted. A writer that
-//! has not noticed may still be sending writes, so nobody goes on until the I/O server has fenced it
-//! off and dropped what lies beyond the size that it last published. The writer of an inline file
-//! has no ticket, and needs no fence.
+//! has not noticed may still be sending writes, so nobody goes on until the I/O server has fenced
+//! it off and dropped what lies beyond the size that it last published. The writer of an inline
+//! file has no ticket, and needs no fence.
 
 use super::grants::{set_writer, Grants};
 use super::jobs::Jobs;
@@ -119,7 +119,8 @@ impl Granter<'_> {
         if let Some(writer) = self.writer(ino).filter(|&writer| writer != client) {
             self.grants.file(ino).contents_wanted |= for_contents;
             self.recall_from(writer, ino);
-            // Revoking the grant on an inline file may leave no job whose end would wake the request.
+            // Revoking the grant on an inline file may leave no job whose end would wake the
+            // request.
             wait.over = !self.is_busy(ino);
         }
         (!readers || self.recall_readers(ino)) && idle

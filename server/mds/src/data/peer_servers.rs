@@ -5,22 +5,22 @@ use kinfs_proto::peer::{Opened, PeerStats};
 use kinfs_proto::{ClientId, Generation, Ino, Instant};
 use std::collections::BTreeMap;
 
-/// Holders whose misses differ by less than this part of the file count as equally good.
+/// Peer servers whose misses differ by less than this part of the file count as equally good.
 const TOLERANCE: u64 = 16;
-/// Readers that are sent to one holder before the next has its turn. Those who start together so
-/// form a tree, and neither a star nor a chain.
+/// How many readers are sent to one peer server before the next gets any. Readers that start
+/// together so form a tree, and neither a star nor a chain.
 const FAN_OUT: u32 = 2;
 
 #[derive(Clone, Copy)]
 pub struct PeerServer {
     pub client: ClientId,
-    /// Its place among all that have entered.
+    /// The server's place among all that have entered.
     pub order: u64,
-    /// When it last began to read. None for the writer.
+    /// When the server last began to read the file. It is None for the writer.
     pub began: Option<Instant>,
-    /// The pages that it has been asked for, less those that it has sent.
+    /// The pages that the server has been asked for, less those that it has sent.
     missed: u64,
-    /// How often it has been named first.
+    /// How often the server has been named first.
     readers: u32,
 }
 
@@ -31,7 +31,7 @@ struct File {
 }
 
 impl File {
-    /// Puts the best first.
+    /// Puts the best peer server first.
     fn rank(&mut self) {
         let pages = self.pages.max(1);
         self.servers.sort_by_key(|server| {
@@ -67,7 +67,7 @@ impl PeerServers {
         let new = || File { generation, pages, servers: Vec::with_capacity(1) };
         let file = self.files.entry(opened.ino).or_insert_with(new);
         if let Some(known) = file.servers.iter_mut().find(|known| known.client == client) {
-            // It is fetching again what it had lost.
+            // The client is fetching again what it had lost.
             (known.began, known.missed) = (began, 0);
             return;
         }
@@ -88,7 +88,7 @@ impl PeerServers {
         }
     }
 
-    /// Drops the holders of `ino`, unless they are those of the generation `current`.
+    /// Drops the peer servers of `ino`, unless they have the generation `current`.
     pub fn outdate(&mut self, ino: Ino, current: Option<Generation>) {
         if self.files.get(&ino).is_some_and(|file| Some(file.generation) != current) {
             self.total -= self.files.remove(&ino).map_or(0, |file| file.servers.len());
@@ -110,7 +110,7 @@ impl PeerServers {
         }
     }
 
-    /// `client` has been named to a reader as the one to ask first.
+    /// Notes that `client` has been named to a reader as the one to ask first.
     pub fn count_reader(&mut self, opened: Opened, client: ClientId) {
         if let Some(server) = self.server(opened, client) {
             server.readers = server.readers.saturating_add(1);
@@ -121,7 +121,7 @@ impl PeerServers {
         self.file(opened)?.servers.iter_mut().find(|server| server.client == client)
     }
 
-    /// The holders of a file, the best first.
+    /// The peer servers of a file, the best first.
     pub fn ranked(&mut self, opened: Opened) -> Vec<PeerServer> {
         let Some(file) = self.file(opened) else { return Vec::new() };
         file.rank();

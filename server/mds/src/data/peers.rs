@@ -1,8 +1,8 @@
 //! Introducing readers to the clients that may have a file's pages.
 //!
 //! Nothing here is journalled, and nothing bears on what a client may trust: a wrong hint costs
-//! time. What matters is who is named to whom. A reader believes what a peer server sends, so only a
-//! host that could have written the file is named, and only to one that may read it.
+//! time. What matters is who is named to whom. A reader believes what a peer server sends, so only
+//! a host that could have written the file is named, and only to one that may read it.
 
 use super::peer_servers::{PeerServer, PeerServers};
 use crate::coherence::Coherence;

@@ -4,8 +4,9 @@
 //! to it. So no other client has a right on any of that, and each request passes the *gate* for
 //! every inode that it would see or change, before it learns anything. If one is delegated, the
 //! delegate is sent `RecallDelegation`, and the request waits for the `ReturnDelegation`, which
-//! follows the whole log. The requests that have waited are run before the next input, and so before
-//! the inode can be delegated again. A return waits for nothing, so delegates cannot deadlock.
+//! follows the whole log. The requests that have waited are run before the next input, and so
+//! before the inode can be delegated again. A return waits for nothing, so delegates cannot
+//! deadlock.
 //!
 //! A delegate defers only under its lease. Once that has ended, the first request that needs the
 //! delegation revokes it, and whatever the delegate had not sent never happened.

@@ -18,9 +18,9 @@ const MAX_DISPLACED: usize = 4 * MAX_BATCH;
 /// What a change has done that can earn a delegation.
 pub enum Earning {
     Nothing,
-    /// It has added a name to this directory.
+    /// The change has added a name to this directory.
     Added(Ino),
-    /// It has removed a name from `dir`. The `siblings` come from [`plan_sweep`].
+    /// The change has removed a name from `dir`. The `siblings` come from [`plan_sweep`].
     Removed {
         dir: Ino,
         siblings: Option<Vec<Ino>>,
@@ -29,7 +29,7 @@ pub enum Earning {
         from: Ino,
         to: Ino,
     },
-    /// It has set the attributes of this inode.
+    /// The change has set the attributes of this inode.
     SetAttrs(Ino),
 }
 
@@ -134,7 +134,8 @@ impl<'a> Offer<'a> {
         if delegate {
             self.inodes.push(ino);
         } else if earned.displace {
-            // The run's own changes would otherwise keep it as `revalidate` for as long as it lasts.
+            // The run's own changes would otherwise keep it as `revalidate` for as long as it
+            // lasts.
             self.coherence.modes.chooser.forget(ino);
             if self.displace(ino) {
                 self.delegations.runs.displaced(ino);

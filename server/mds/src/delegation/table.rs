@@ -94,7 +94,8 @@ impl Delegations {
         (self.clients.get(&delegate)?.serial == serial).then_some(delegate)
     }
 
-    /// A client other than `client` that `ino` is delegated to, or may have been before the restart.
+    /// A client other than `client` that `ino` is delegated to, or may have been before the
+    /// restart.
     pub fn other_delegate(&self, store: &Store, client: ClientId, ino: Ino) -> Option<ClientId> {
         let unknown = || {
             let other = self.unknown.iter().copied().find(|&other| other != client)?;

@@ -148,6 +148,9 @@ impl Attempt<'_> {
             return Next::Done;
         }
         let Some(all) = self.plan(plan) else { return Next::AwaitStore };
-        self.apply(|parts| all.into_iter().for_each(|found| keep::apply(parts, from, found)))
+        for found in all {
+            keep::apply(self.parts, from, found);
+        }
+        Next::Done
     }
 }

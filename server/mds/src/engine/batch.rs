@@ -5,8 +5,8 @@ use crate::handlers::{logged, Next, Planner, Stop};
 use kinfs_proto::meta::{Deferred, Notice};
 use kinfs_proto::{Error, List};
 
-/// How often the later changes of one batch are fetched ahead. A cache that has lost them so often is
-/// too small for them, and fetching them all again for each change would take quadratic time.
+/// How often the later changes of one batch are fetched ahead. A cache that has lost them so often
+/// is too small for them, and fetching them all again for each change would take quadratic time.
 const MAX_LOOKS_AHEAD: u8 = 16;
 
 /// If the rest of the batch has to wait for the store, it comes again from its first change.

@@ -153,7 +153,8 @@ impl Engine {
         due.then_some(self.parts.cx.now).or(self.parts.cx.timers.next())
     }
 
-    /// The subtree that is ready to leave. The engine is then to be stopped, with its journal stable.
+    /// The subtree that is ready to leave. The engine is then to be stopped, with its journal
+    /// stable.
     pub fn pending_export(&self) -> Option<Export> {
         self.parts.exporter.ready()
     }

@@ -20,7 +20,8 @@ pub struct SessionInfo {
     pub client: ClientId,
     /// The host, as it last attached.
     pub host: Host,
-    /// For how long the mount has had no connection, counted from no earlier than the server's start.
+    /// For how long the mount has had no connection, counted from no earlier than the server's
+    /// start.
     pub away: Option<Duration>,
     /// Whether the mount has been evicted, and its lease is being waited out.
     pub evicted: bool,

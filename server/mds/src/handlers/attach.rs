@@ -122,7 +122,8 @@ fn descend(
     Ok(dir)
 }
 
-/// Binds a session to the connection of `from`. The client has dropped all its rights, and so do we.
+/// Binds a session to the connection of `from`. The client has dropped all its rights, and so do
+/// we.
 fn start_session(parts: &mut Parts, from: &Origin, root: Ino, state: SessionState) {
     let Origin { conn, client, credential, .. } = *from;
     parts.coherence.forget_notices(&mut parts.cx, client);

@@ -37,12 +37,15 @@ pub fn plan_trace(plan: &Planner<'_>, inodes: List<'_, Kept>) -> Vec<Found> {
 pub fn apply(parts: &mut Parts, from: &Origin, Found { mut kept, moved_to, inode }: Found) {
     let (client, ino) = (from.client, kept.ino);
     if let Some(rank) = moved_to {
-        let (moved, here) = (Notice::Moved { ino, rank }, inode.is_some());
-        let revoked = kept.grant.take().map(|_| Notice::Revoked { ino });
         // The client hears of the grant while it believes the inode to be at this rank.
-        let notices = if here { [Some(moved), revoked] } else { [revoked, Some(moved)] };
-        notices.into_iter().flatten().for_each(|notice| _ = parts.cx.tell(client, notice));
-        if !here {
+        if inode.is_some() {
+            parts.cx.tell(client, Notice::Moved { ino, rank });
+        }
+        if kept.grant.take().is_some() {
+            parts.cx.tell(client, Notice::Revoked { ino });
+        }
+        if inode.is_none() {
+            parts.cx.tell(client, Notice::Moved { ino, rank });
             return;
         }
     }

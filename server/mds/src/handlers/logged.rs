@@ -186,7 +186,8 @@ pub fn apply(parts: &mut Parts, client: ClientId, number: u64, logged: Logged) {
     parts.cx.counters.deferred += 1;
 }
 
-/// Gives a hold that no message tells of. If that is before `Ready`, it ends there unless it is kept.
+/// Gives a hold that no message tells of. If that is before `Ready`, it ends there unless it is
+/// kept.
 fn give_unsent(parts: &mut Parts, client: ClientId, inode: &Inode, rights: Rights) {
     let Parts { cx, coherence, .. } = parts;
     coherence.holds.give(&mut cx.store, client, inode, rights, UNSENT);

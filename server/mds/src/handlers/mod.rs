@@ -4,8 +4,8 @@
 //! records, and can change nothing. It returns a [`Plan`]: the change, which knows what it makes
 //! untrue, and a closure that *applies* it. The engine sends the invalidations and recalls. If it
 //! has to wait for any of them, or the plan has missed a record, the plan is dropped and made again
-//! later, so what a plan has checked is still true when it is applied. The closure gets a [`Reply`],
-//! which can change every part, and has no way to read a record.
+//! later, so what a plan has checked is still true when it is applied. The closure gets a
+//! [`Reply`], which can change every part, and has no way to read a record.
 
 pub mod attach;
 pub mod attrs;

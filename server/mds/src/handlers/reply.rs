@@ -102,7 +102,8 @@ impl<'a> Reply<'a> {
         self.push(Fact::Current { ino: inode.ino(), rights, cache_mode, exact });
     }
 
-    /// Names the peer servers of `inode`, in a reply that is going to have up to `more` other bytes.
+    /// Names the peer servers of `inode`, in a reply that is going to have up to `more` other
+    /// bytes.
     pub fn describe_peers(&mut self, inode: &Inode, more: usize) {
         if self.facts.len() + more < ROOM_FOR_HINTS {
             let Parts { cx, coherence, peers, .. } = self.parts;

@@ -28,7 +28,8 @@ pub fn give_back(
     for ino in inodes.iter() {
         let Some(hold) = parts.coherence.holds.get(client, ino) else { continue };
         let ended = hold.given <= seen;
-        // The client has dropped what it has seen, even if a later message has given the inode again.
+        // The client has dropped what it has seen, even if a later message has given the inode
+        // again.
         let read_grant = parts.grants.read_grant(client, ino).is_some_and(|given| given <= seen);
         if read_grant || (ended && parts.grants.has(client, ino)) {
             parts.granter().abandon(client, ino);

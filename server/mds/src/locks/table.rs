@@ -28,16 +28,16 @@ pub struct Replacement {
 
 #[derive(Default)]
 struct Account {
-    /// Locks and waits.
+    /// The number of the client's locks and waits.
     count: usize,
-    /// The files on which it waits, each with how many waits.
+    /// The files on which the client waits, each with the number of its waits.
     waits: BTreeMap<Ino, usize>,
 }
 
 #[derive(Default)]
 pub struct LockTable {
     held: BTreeMap<Ino, Vec<Locked>>,
-    /// Each with the reply that told of the conflict.
+    /// The waits, each with the reply that told of the conflict.
     waits: BTreeMap<Ino, Vec<(Locked, Position)>>,
     accounts: BTreeMap<ClientId, Account>,
 }

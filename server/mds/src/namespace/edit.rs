@@ -1,7 +1,7 @@
 //! A planned change to names and attributes.
 //!
-//! An [`Edit`] is the only way to make such a change. Each step that builds it notes what it makes untrue,
-//! so a handler lists no invalidations, and cannot forget one.
+//! An [`Edit`] is the only way to make such a change. Each step that builds it notes what it makes
+//! untrue, so a handler lists no invalidations, and cannot forget one.
 
 use super::fragments::{Heat, Recount};
 use super::orphans::Orphans;

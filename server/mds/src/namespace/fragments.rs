@@ -135,7 +135,8 @@ impl Recount {
         leaves.map(|it| it.fragment).find(|&leaf| has_hash(leaf, hash))
     }
 
-    /// Counts an entry at `hash` that comes or goes. The caller then counts it in the size of `dir`.
+    /// Counts an entry at `hash` that comes or goes. The caller then counts it in the size of
+    /// `dir`.
     pub fn count(
         &mut self,
         reader: &Reader<'_>,

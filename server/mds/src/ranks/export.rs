@@ -1,9 +1,9 @@
 //! Getting a subtree ready to leave.
 //!
 //! What only this server's memory knows cannot go along. So every delegation is recalled, as is
-//! every grant in the subtree, and its jobs end. Meanwhile nobody gets more of those there. Then the
-//! engine closes its connections, and takes no more. The `Pin` comes again after the transfer, as
-//! every other unanswered request does, and then finds that there is nothing left to do.
+//! every grant in the subtree, and its jobs end. Meanwhile nobody gets more of those there. Then
+//! the engine closes its connections, and takes no more. The `Pin` comes again after the transfer,
+//! as every other unanswered request does, and then finds that there is nothing left to do.
 
 use crate::context::Context;
 use crate::data::Granter;

@@ -97,7 +97,7 @@ impl Fragment {
         bound(self.start)..bound(self.start + self.span())
     }
 
-    /// The keys of its entries.
+    /// The range of the keys of the fragment's entries.
     pub fn keys(self, dir: Ino) -> [Key; 2] {
         let Range { start, end } = self.hashes();
         [start, end].map(|hash| Table::Entries.key([dir.0, hash.0]))

@@ -10,22 +10,22 @@ use std::collections::BTreeMap;
 /// What has to be stable before an effect may leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Needs {
-    /// The transactions up to this one.
+    /// The effect needs the transactions up to this one.
     UpTo(u64),
-    /// All of them, with that of the input which is being handled.
+    /// The effect needs every transaction, including that of the input which is being handled.
     Everything,
 }
 
 #[derive(Default)]
 pub struct Outbox {
-    /// Those of the input that is being handled.
+    /// The effects of the input that is being handled.
     fresh: Vec<(Needs, Effect)>,
-    /// By the transaction that each waits for, and then in order.
+    /// The effects by the transaction that each waits for, and then in order.
     waiting: BTreeMap<(u64, u64), Effect>,
     serial: u64,
     /// The last transaction that anything for a connection waits for.
     tails: FxHashMap<ConnId, u64>,
-    /// What every effect waits for.
+    /// The transaction that every effect waits for.
     floor: u64,
     barrier: bool,
     stable: u64,
@@ -66,7 +66,7 @@ impl Outbox {
         self.fresh.push((needs, effect));
     }
 
-    /// This input has decided something that a read relies on without looking at its record.
+    /// Notes that this input has decided something that a read relies on without seeing its record.
     pub fn barrier(&mut self) {
         self.barrier = true;
     }
@@ -75,7 +75,7 @@ impl Outbox {
         self.floor <= self.stable
     }
 
-    /// An input has been handled, and `last` is the latest transaction.
+    /// Notes that an input has been handled, and that `last` is the latest transaction.
     pub fn commit(&mut self, last: u64) {
         if std::mem::take(&mut self.barrier) {
             self.floor = last;
@@ -98,7 +98,7 @@ impl Outbox {
         }
     }
 
-    /// The transactions up to `stable` are so. False if that is no news.
+    /// Notes that the transactions up to `stable` are stable. Returns false if that is no news.
     pub fn release(&mut self, stable: u64) -> bool {
         let news = std::mem::replace(&mut self.stable, stable) < stable;
         while let Some(next) = self.waiting.first_entry().filter(|next| next.key().0 <= stable) {

@@ -34,7 +34,7 @@ impl Credential {
         Ok(Self { nobody: self.scope.squashed && caller.root, ..self })
     }
 
-    /// What takes a real root.
+    /// Refuses what takes a real root, if the host is squashed.
     pub fn privileged(self) -> Result<(), Error> {
         require(!self.scope.squashed, Error::NotPermitted)
     }
@@ -51,7 +51,7 @@ impl Credential {
         require(self.may_be(attrs.uid), Error::NotPermitted)
     }
 
-    /// Whether it may make `principal` an inode's owner or group.
+    /// Checks that the host may make `principal` an inode's owner or group.
     pub fn may_assign(self, principal: PrincipalId) -> Result<(), Error> {
         require(self.may_be(principal), Error::NotPermitted)
     }
@@ -85,7 +85,7 @@ impl Credential {
         self.may(dir, SEARCH)
     }
 
-    /// Whether it may have a write ticket, which also reads.
+    /// Checks that the host may have a write ticket, which also reads.
     pub fn may_rewrite(self, file: &Attrs) -> Result<(), Error> {
         require(!self.read_only, Error::ReadOnly)?;
         require(!file.flags.contains(Flags::IMMUTABLE), Error::NotPermitted)?;
@@ -96,7 +96,7 @@ impl Credential {
         self.may(file, READ | WRITE)
     }
 
-    /// As under `fs.protected_hardlinks`.
+    /// Checks that the host may link to an inode, as under `fs.protected_hardlinks`.
     pub fn may_link(self, attrs: &Attrs) -> Result<(), Error> {
         require(attrs.flags == Flags::NONE, Error::NotPermitted)?;
         self.may(attrs, READ | WRITE).map_err(|_| Error::NotPermitted)

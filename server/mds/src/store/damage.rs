@@ -6,21 +6,21 @@ use kinfs_proto::{limits::MAX_PATH, meta::Entry, Ino};
 /// Something that could not be read, and has cost a request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Damage {
-    /// The inode that it belongs to, if that is known.
+    /// The inode that the damaged record belongs to, if that is known.
     pub ino: Option<Ino>,
-    /// In words.
+    /// The damage in words.
     pub what: String,
     /// The directory and the name that led to the inode, since its own record may not tell.
     pub(crate) place: Option<(Ino, Vec<u8>)>,
 }
 
 impl Damage {
-    /// What the I/O server has found.
+    /// The damage that the I/O server has found in the contents of `ino`.
     pub fn of_contents(ino: Ino) -> Self {
         Self { ino: Some(ino), what: "its contents are damaged".into(), place: None }
     }
 
-    /// For the record of `key`.
+    /// The damage to the record of `key`.
     pub(crate) fn of_record(key: &[u8]) -> Self {
         const OF_INODES: [(Table, &str); 7] = [
             (Table::Inodes, "its attributes are damaged"),
@@ -42,7 +42,8 @@ impl Damage {
     }
 }
 
-/// A path of `ino`, unless that is too long. `home` gives an inode's directory, and its entry there.
+/// A path of `ino`, unless that is too long. `home` gives an inode's directory, and its entry
+/// there.
 pub fn path_of(
     mut ino: Ino,
     mut home: impl FnMut(Ino) -> Option<(Ino, Vec<u8>)>,

@@ -37,7 +37,7 @@ impl Event {
         }
     }
 
-    /// Of a write, only the sectors that `lands` chooses.
+    /// Applies an event. Of a write, it applies only the sectors that `lands` chooses.
     fn apply(&self, image: &mut Image, mut lands: impl FnMut() -> bool) {
         match *self {
             Self::Write { file, offset, ref bytes } => {
@@ -125,7 +125,7 @@ impl Replay {
         }
     }
 
-    /// After a loss of power, with the last write torn. The earlier ones that were not synced have
+    /// The disk after a loss of power, with the last write torn. The earlier unsynced writes have
     /// all landed, or none has, or any of their sectors have.
     pub fn crashes(&self, random: &mut fastrand::Rng) -> [Image; 3] {
         [Some(true), Some(false), None].map(|landed| {

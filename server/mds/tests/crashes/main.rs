@@ -18,7 +18,7 @@ use std::sync::{mpsc, Arc};
 use std::time::Duration;
 
 const SEED: u64 = 1;
-/// So small that the journal is used many times over, and some transactions do not fit a segment.
+/// This size has the journal used many times over, and some transactions do not fit a segment.
 const SEGMENT: usize = 8 << 10;
 const CACHE: usize = 64 << 10;
 const ROUNDS: usize = 70;

@@ -106,7 +106,7 @@ fn step(w: &mut World, dice: &mut Dice) {
         }
         20..30 if !w.jobs.is_empty() => w.finish_job(dice.below(w.jobs.len() as u64) as usize),
         20..70 => _ = w.ack(peer),
-        70..85 => w.post(peer, Request::ReturnDelegation),
+        70..85 => w.send_one_way(peer, Request::ReturnDelegation),
         85..100 => defer(w, dice, peer),
         _ => _ = w.send(peer, dice.request()),
     }

@@ -39,7 +39,7 @@ pub fn store_of(records: impl IntoIterator<Item = Record>) -> MemoryStore {
     store
 }
 
-/// Gives the areas of what was wrong.
+/// Repairs `store`, and returns the areas of what was wrong.
 #[track_caller]
 pub fn repair(store: &MemoryStore) -> Vec<Area> {
     let Verdict { report, changes, .. } = verdict(store);
@@ -68,7 +68,7 @@ pub fn paths(store: MemoryStore) -> Vec<(String, Ino)> {
     found
 }
 
-/// Something in nearly every table, with `many` entries in `/d/e`. Gives `/d`, `/d/e` and `/f`.
+/// Fills nearly every table, with `many` entries in `/d/e`. Returns `/d`, `/d/e` and `/f`.
 pub fn furnished(many: usize) -> (World, [Ino; 3]) {
     let mut w = World::new();
     let d = w.ino(A, create(ROOT, "d", Kind::Directory));
@@ -76,7 +76,7 @@ pub fn furnished(many: usize) -> (World, [Ino; 3]) {
     (0..many).for_each(|at| _ = w.ok(A, create(e, &at.to_string(), Kind::File)));
     let [f, _, cut, spilt, gone] =
         ["f", "open", "cut", "spilt", "gone"].map(|name| w.ino(A, create_for_writing(name)));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.apply(A, 1, &[fill(f, 0, b"bytes"), fill(spilt, 0, b"more")]);
     w.ok(A, release(f, Some(5), false));
     w.ok(A, link(d, "hard", f));
@@ -88,7 +88,7 @@ pub fn furnished(many: usize) -> (World, [Ino; 3]) {
     w.ok(A, Request::Spill { ino: cut });
     w.park(A, Request::Truncate { ino: cut, written: written(1) });
     w.park(A, Request::Spill { ino: spilt });
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     (w, [d, e, f])
 }
 
@@ -103,11 +103,11 @@ fn any_record_that_is_damaged_or_missing_is_found_and_repaired() {
     let all = records(&furnished(1).0.store);
     for record in &all {
         println!("{:?}", record.key());
-        for (spoilt, needed) in [
+        for (damaged, needed) in [
             (Record::damaged(record.key()), true),
             (Record::new(record.key(), None), !OPTIONAL.contains(&record.key()[0])),
         ] {
-            let store = store_of(all.iter().cloned().chain([spoilt]));
+            let store = store_of(all.iter().cloned().chain([damaged]));
             assert!(!repair(&store).is_empty() || !needed);
             assert!(paths(store).len() >= 8);
         }
@@ -153,8 +153,8 @@ fn what_has_lost_its_name_goes_to_lost_and_found_and_what_has_lost_its_inode_kee
     let (w, [d, e, f]) = furnished(1);
     let all = records(&w.store);
     let whole = paths(store_of(all.clone()));
-    for spoilt in [key(INODES, &[d.0]), key(INODES, &[f.0]), key(INODES, &[ROOT.0]), key(1, &[])] {
-        let store = store_of(all.iter().cloned().chain([Record::damaged(&spoilt)]));
+    for damaged in [key(INODES, &[d.0]), key(INODES, &[f.0]), key(INODES, &[ROOT.0]), key(1, &[])] {
+        let store = store_of(all.iter().cloned().chain([Record::damaged(&damaged)]));
         repair(&store);
         assert_eq!(paths(store), whole);
     }

@@ -155,7 +155,7 @@ fn a_full_table_trims_then_withholds_names_then_refuses_holds() {
         assert_eq!(holds_name(reply), before + 1 < 20);
     }
     w.fails(A, create(ROOT, "more", Kind::File), Error::TooMany);
-    // It is asked again each time that the table has grown by more than a tenth.
+    // The client is asked again each time that the table has grown by more than a tenth.
     let trims = (1..=8).map(|round| Notice::Trim { count: 2 * round }).collect();
     assert_eq!((w.notices(A), w.notices(B)), (trims, vec![]));
 }
@@ -164,9 +164,9 @@ fn a_full_table_trims_then_withholds_names_then_refuses_holds() {
 fn a_breach_of_the_protocol_closes_the_connection() {
     let breaches: [&dyn Fn(&mut World); 5] = [
         &|w| w.send_bytes(A, RequestId(256), vec![255]),
-        &|w| w.post(A, Request::Renew),
-        &|w| w.post(A, Request::Ready),
-        &|w| w.post(A, Request::Ack { seen: Position(1000) }),
+        &|w| w.send_one_way(A, Request::Renew),
+        &|w| w.send_one_way(A, Request::Ready),
+        &|w| w.send_one_way(A, Request::Ack { seen: Position(1000) }),
         &|w| {
             let ino = w.common_file("f");
             let parked = w.park(A, touch(ino));

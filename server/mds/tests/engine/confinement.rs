@@ -19,7 +19,7 @@ fn moving(from: Ino, name: &str, ino: Ino, to: Ino) -> Request<'_> {
     rename((place(from, name), ino), (place(to, "new"), None), RenameMode::Replace)
 }
 
-/// What reads `file`, or the directory `dir` that has it as `f`.
+/// The requests that read `file`, or the directory `dir` that has it as `f`.
 fn readings(dir: Ino, file: Ino) -> Vec<Request<'static>> {
     vec![
         lookup(dir, "f"),
@@ -34,7 +34,7 @@ fn readings(dir: Ino, file: Ino) -> Vec<Request<'static>> {
     ]
 }
 
-/// What changes them.
+/// The requests that change `file` or `dir`.
 fn changes(dir: Ino, file: Ino) -> Vec<Request<'static>> {
     vec![
         create(dir, "new", Kind::File),
@@ -50,7 +50,7 @@ fn changes(dir: Ino, file: Ino) -> Vec<Request<'static>> {
     ]
 }
 
-/// What only the holder of the write grant may send.
+/// The requests that only the holder of the write grant may send.
 fn assert_no_writer(w: &mut World, peer: usize, ino: Ino) {
     let (truncate, written) = (Request::Truncate { ino, written: written(0) }, written(9));
     let publish = Request::Publish { ino, written };
@@ -144,7 +144,7 @@ fn a_read_only_host_may_send_every_reading_and_no_change() {
     let (seen, accessed) =
         (Default::default(), [Accessed { ino: file, version: before[1], atime }]);
     let (inodes, names, accessed) = (List::default(), List::default(), List::new(&accessed));
-    w.post(guest, Request::GiveBack { seen, inodes, names, accessed });
+    w.send_one_way(guest, Request::GiveBack { seen, inodes, names, accessed });
     assert_ne!(w.stat(A, file).attrs.atime, atime);
     assert_no_writer(&mut w, guest, file);
     assert_no_log(&mut w, guest, file);
@@ -209,7 +209,7 @@ fn a_mount_that_comes_back_with_lesser_rights_keeps_nothing_of_the_greater() {
     w.disconnect(A);
     w.peers[A].host = Host { id: [1; 16], read_only: true, ..w.peers[A].host.clone() };
     w.connect(A, A);
-    // Its old self may still be trusting its cache.
+    // The mount may still be trusting its cache under the old credential.
     w.fails(A, Request::Attach { path: b"", root: Some(AT_ROOT) }, Error::Denied);
     w.pass(LEASE);
     w.reconnect(A, &[Kept { locks: true, ..kept_for_writing(ino) }]);
@@ -217,7 +217,7 @@ fn a_mount_that_comes_back_with_lesser_rights_keeps_nothing_of_the_greater() {
     assert!(matches!(w.store(STORED), data::Request::Cut { fence: Generation(2), .. }));
     w.fails(A, Request::Publish { ino, written: written(1) }, Error::Revoked);
 
-    // Its ticket was for its old rights, so it gets another even if the file has not changed.
+    // The mount's ticket was for its old rights, so it gets another for an unchanged file.
     w.reconnect(A, &[kept(ino)]);
     let version = told(w.ok(B, Request::Open { ino }), ino).attrs.version;
     let ask = Request::GetAttrs { ino, version, status: true, contents: true, hits: 0 };

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 const FAILED: data::Reply = data::Reply::Failed { error: Error::Io };
 
-/// The inline files `/d/bad` and `/d/good`, which all have kept over a restart that found the record
-/// of `bad` in `table` damaged.
+/// The inline files `/d/bad` and `/d/good`, which all have kept over a restart that found the
+/// record of `bad` in `table` damaged.
 fn damaged(table: u8) -> (World, [Ino; 3]) {
     let mut w = World::new();
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
     let [bad, good] = [(1, "bad"), (2, "good")].map(|(number, name)| {
         let ino = w.ino(A, create_for_writing(name));
-        w.post(A, Request::ReturnDelegation);
+        w.send_one_way(A, Request::ReturnDelegation);
         w.apply(A, number, &[fill(ino, 0, name.as_bytes())]);
         w.ok(A, release(ino, Some(name.len() as u64), false));
         w.ok(A, moving(name, ino, dir));
@@ -73,7 +73,7 @@ fn a_damaged_inode_fails_its_own_name_alone() {
 fn a_store_that_is_short_refuses_what_adds_and_lets_things_be_removed() {
     let mut w = World::new();
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.ok(B, Request::Open { ino });
     w.store.set_short(true);
     for request in
@@ -101,7 +101,7 @@ fn fail_thrice(w: &mut World) {
 fn a_spill_that_keeps_failing_is_an_error_and_loses_nothing() {
     let mut w = World::new();
     let ino = w.ino(A, create_for_writing("f"));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.apply(A, 1, &[fill(ino, 0, b"kept")]);
     let id = w.park(A, Request::Spill { ino });
     fail_thrice(&mut w);

@@ -9,11 +9,11 @@ pub const MIB: u64 = 1 << 20;
 
 /// The I/O server's count of space.
 pub struct Disk {
-    /// What other files leave.
+    /// The space that other files leave.
     pub room: u64,
     pub reserved: u64,
     pub promised: u64,
-    /// Added to the free space that it reports, as if that had just been taken.
+    /// Bytes that are added to the reported free space, as if they had just been taken.
     pub boast: u64,
     pub jobs: usize,
 }
@@ -64,8 +64,8 @@ impl Reserved {
     }
 }
 
-/// The inodes that a reply gives to own.
-pub fn owned(reply: Reply<'_>) -> Vec<Ino> {
+/// The inodes that a reply delegates.
+pub fn delegated(reply: Reply<'_>) -> Vec<Ino> {
     let lists = reply.facts.iter().filter_map(|fact| match fact {
         Fact::Delegated { inodes, .. } => Some(inodes),
         _ => None,
@@ -86,10 +86,12 @@ pub fn fill(ino: Ino, offset: u32, bytes: &[u8]) -> Deferred<'_> {
 }
 
 impl World {
-    /// A world in which A owns the root and the file `first` in it, and has inode numbers.
-    pub fn owned() -> (Self, Ino) {
+    /// A world in which the root and the file `first` are delegated to A, which has inode numbers.
+    pub fn delegated() -> (Self, Ino) {
         let mut w = Self::new();
-        let [root, first] = owned(w.ok(A, create(ROOT, "first", Kind::File)))[..] else { panic!() };
+        let [root, first] = delegated(w.ok(A, create(ROOT, "first", Kind::File)))[..] else {
+            panic!()
+        };
         assert_eq!(root, ROOT);
         (w, first)
     }
@@ -99,7 +101,7 @@ impl World {
     }
 
     pub fn batch(&mut self, peer: usize, first: u64, changes: &[Deferred<'_>]) {
-        self.post(peer, Request::Batch { first, changes: List::new(changes) });
+        self.send_one_way(peer, Request::Batch { first, changes: List::new(changes) });
     }
 
     /// Sends a batch that must be applied, with nothing else to tell.

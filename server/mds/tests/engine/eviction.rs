@@ -50,7 +50,7 @@ fn what_an_evicted_mount_has_stands_until_its_lease_ends_even_across_a_restart()
 #[test]
 fn an_evicted_mount_that_comes_back_is_told_what_it_has_lost_and_carries_on() {
     let (mut w, ino) = evicted();
-    // It may miss the first answer, and must still learn that its changes are forgotten.
+    // A may miss the first answer, and must still learn that its changes are forgotten.
     assert!(!w.attach(A).resumed && !w.attach(A).resumed);
     assert!(w.engine.has_left(MOUNT_A));
     w.reconnect(A, &[Kept { locks: true, ..kept_for_writing(ino) }]);
@@ -84,8 +84,8 @@ fn a_mount_that_renews_and_ignores_a_recall_is_evicted_unless_the_io_server_is_a
 }
 
 #[test]
-fn a_mount_that_renews_and_never_yields_a_directory_is_evicted() {
-    let (mut w, _) = World::owned();
+fn a_mount_that_renews_and_never_returns_a_delegation_is_evicted() {
+    let (mut w, _) = World::delegated();
     let waiting = w.park(B, list(ROOT));
     for _ in 0..2 * RECALL_LEASES + 6 {
         w.send(A, Request::Renew);

@@ -21,11 +21,11 @@ fn explain(w: &mut World, peer: usize, ino: Ino) -> Explanation<'static> {
 }
 
 fn claims(explanation: Explanation<'static>) -> Vec<(&'static str, Claim)> {
-    explanation.claims.iter().map(|stake| (stake.host, stake.claim)).collect()
+    explanation.claims.iter().map(|entry| (entry.host, entry.claim)).collect()
 }
 
 #[test]
-fn a_writer_and_its_rivals_are_named_and_nobody_is_disturbed() {
+fn a_writer_and_those_who_wait_for_it_are_named_and_nobody_is_disturbed() {
     let mut w = World::synchronous();
     let ino = w.common_file("f");
     w.done(A, acquire(ino, Grant::Write));
@@ -45,10 +45,10 @@ fn a_writer_and_its_rivals_are_named_and_nobody_is_disturbed() {
 }
 
 #[test]
-fn an_owner_is_named_and_keeps_its_directory() {
+fn a_delegate_is_named_and_keeps_its_directory() {
     let mut w = World::new();
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.reconnect(B, &[kept(dir)]);
     w.ino(A, create(dir, "f", Kind::File));
     let reclaims = w.count("reclaims");

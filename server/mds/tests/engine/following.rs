@@ -27,7 +27,7 @@ fn a_follower_is_told_once_of_a_new_size_and_nobody_else_is() {
     let ino = w.common_file("f");
     let before = w.stat(B, ino).attrs;
     w.done(A, acquire(ino, Grant::Write));
-    w.post(B, follow(before));
+    w.send_one_way(B, follow(before));
     assert_eq!(changes(&mut w, B), []);
     w.ok(A, Request::Publish { ino, written: written(5) });
     let told = changes(&mut w, B);
@@ -35,7 +35,7 @@ fn a_follower_is_told_once_of_a_new_size_and_nobody_else_is() {
     w.ok(A, release(ino, Some(9), false));
     assert_eq!(changes(&mut w, B), []);
 
-    w.post(B, follow(told[0]));
+    w.send_one_way(B, follow(told[0]));
     assert_eq!(changes(&mut w, B)[0].size, 9, "a change before the request was missed");
 }
 
@@ -45,7 +45,7 @@ fn a_follower_is_told_of_a_new_mode_and_not_of_new_times() {
     let ino = w.common_file("f");
     grow(&mut w, ino, 5);
     let before = w.stat(A, ino).attrs;
-    w.post(B, follow(before));
+    w.send_one_way(B, follow(before));
     w.done(A, touch(ino));
     assert_eq!(changes(&mut w, B), []);
     let id = w.park(A, chmod(ino, 0o600));
@@ -61,7 +61,7 @@ fn following_an_inode_that_is_not_held_reveals_nothing() {
     let mut w = World::synchronous();
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
     let attrs = w.stat(A, ino).attrs;
-    w.post(C, follow(Attrs { size: 1, ..attrs }));
+    w.send_one_way(C, follow(Attrs { size: 1, ..attrs }));
     grow(&mut w, ino, 5);
     assert_eq!(changes(&mut w, C), []);
 }

@@ -53,7 +53,7 @@ fn of_format_1(count: u32) -> Vec<Record> {
 
 fn refusal(store: &MemoryStore) -> String {
     let opened =
-        Engine::in_memory((store, 1 << 20), Config::default(), Box::new(Stamp), Instant(0));
+        Engine::in_memory((store, 1 << 20), Config::default(), Box::new(FakeSigner), Instant(0));
     opened.err().expect("the engine has started").to_string()
 }
 
@@ -220,15 +220,15 @@ fn a_subtree_that_was_in_transit_at_the_upgrade_arrives_as_any_other() {
         let mut c = Cluster::new();
         let top = c.at(0).ino(A, create(ROOT, "top", Kind::Directory));
         c.at(0).ok(A, create(top, "file", Kind::File));
-        c.at(0).post(A, kinfs_proto::meta::Request::ReturnDelegation);
+        c.at(0).send_one_way(A, kinfs_proto::meta::Request::ReturnDelegation);
         c.at(0).park(A, pin(top, 1));
         let export = c.at(0).engine.pending_export().unwrap();
-        let bytes = c.party(0, &blocking, usize::MAX).pack(export, 1).unwrap().unwrap();
+        let bytes = c.transfer_store(0, &blocking, usize::MAX).pack(export, 1).unwrap().unwrap();
         let bundle: Bundle = decode(&bytes).unwrap();
         assert!(!bundle.mounts.is_empty() && !bundle.slots.is_empty());
         let bytes = if old { in_format_1(bundle) } else { bytes };
         [1, 0].map(|rank| {
-            c.party(rank, &blocking, usize::MAX).apply(&bytes).unwrap();
+            c.transfer_store(rank, &blocking, usize::MAX).apply(&bytes).unwrap();
             records(&c.at(rank).store)
         })
     });

@@ -1,7 +1,7 @@
-use crate::{deferring::*, requests::*, world::*};
+use crate::{checking::verdict, deferring::*, requests::*, world::*};
 use kinfs_mds::{Config, Host};
 use kinfs_proto::limits::{MAX_BATCH, MAX_FRAGMENT, MAX_WALK};
-use kinfs_proto::meta::{Fact, Notice, Outcome, Reply, Request};
+use kinfs_proto::meta::{Fact, Notice, Outcome, RenameMode, Reply, Request};
 use kinfs_proto::{Error, Ino, Kind, NameHash};
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ fn populate(w: &mut World, count: usize, len: usize) -> BTreeMap<String, Ino> {
     let names = (0..count).map(|index| format!("{index:0>len$}"));
     let made =
         names.map(|name| (name.clone(), w.ino(A, create(ROOT, &name, Kind::Fifo)))).collect();
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     made
 }
 
@@ -66,7 +66,7 @@ fn fragments_split_as_a_directory_grows_and_merge_as_it_shrinks() {
     while let Some((name, ino)) = names.pop_first() {
         w.ok(A, Request::Open { ino });
         w.done(A, unlink(ROOT, &name, ino));
-        w.post(A, Request::ReturnDelegation);
+        w.send_one_way(A, Request::ReturnDelegation);
         if [1000, 100, 32].contains(&names.len()) {
             let fragments = prefetch_all(&mut w, 0);
             assert_eq!(fragments.len() as u64, 16 - w.count("fragment_merges"));
@@ -133,10 +133,10 @@ fn what_was_prefetched_is_invalidated_and_not_sent_twice() {
 }
 
 #[test]
-fn a_prefetch_leaves_out_what_another_client_owns_and_reclaims_nothing() {
+fn a_prefetch_leaves_out_what_is_delegated_to_another_client_and_recalls_nothing() {
     let mut w = World::new();
     let ino = populate(&mut w, 3, 1)["0"];
-    assert_eq!(owned(w.ok(A, touch(ino))), [ino]);
+    assert_eq!(delegated(w.ok(A, touch(ino))), [ino]);
     assert_eq!((shape(w.ok(B, prefetch(ROOT, None, 9))).as_str(), w.count("reclaims")), ("II", 0));
 }
 
@@ -160,7 +160,7 @@ fn a_walk_gives_each_step_and_ends_where_the_path_does() {
     w.ok(A, create(top, "f", Kind::File));
     let closed = w.ino(A, create_as(top, "closed", new_inode(Kind::Directory, 0o700)));
     w.ok(A, create(closed, "f", Kind::File));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     let guest = w.mount(Host { root_squash: true, ..Host::default() });
     for (rest, facts) in [
         ("d/d", "INININ"),
@@ -184,11 +184,32 @@ fn a_walk_gives_nothing_until_its_last_step_has_passed_the_gate() {
     let mut w = World::new();
     let top = w.ino(A, create(ROOT, "d", Kind::Directory));
     let dir = w.ino(A, create(top, "d", Kind::Directory));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.ok(A, create(dir, "f", Kind::File));
     let holds = w.count("holds");
     let walk = w.park(B, walk_from(ROOT, "d", "d/f"));
     assert_eq!(w.count("holds"), holds);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     assert_eq!(shape(w.reply(B, walk)), "INININ");
+}
+
+#[test]
+fn renames_that_split_and_merge_fragments_keep_their_counts_right() {
+    let mut w = World::synchronous();
+    let mut names = Vec::from_iter(populate(&mut w, 2 * MAX_FRAGMENT, 4));
+    // Each file gets a name in the lowest quarter of the hashes, so the other fragments empty.
+    let low = |name: &String| KEY.hash(place(ROOT, name).name).0 < 1 << 61;
+    let mut fresh = (0..).map(|number| format!("n{number}")).filter(low);
+    for (name, ino) in &mut names {
+        let new = fresh.next().unwrap();
+        w.ok(A, rename((place(ROOT, name), *ino), (place(ROOT, &new), None), RenameMode::Replace));
+        *name = new;
+    }
+    // Then the first file replaces one after another, until few are left.
+    for pair in names.windows(2).take(2 * MAX_FRAGMENT - 20) {
+        let (from, to) = (place(ROOT, &pair[0].0), place(ROOT, &pair[1].0));
+        w.ok(A, rename((from, names[0].1), (to, Some(pair[1].1)), RenameMode::Replace));
+    }
+    assert!(w.count("fragment_splits") > 3 && w.count("fragment_merges") > 3);
+    assert_eq!(verdict(&w.store).report.problems.count, 0);
 }

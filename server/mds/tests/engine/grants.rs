@@ -133,7 +133,7 @@ fn shared(w: &mut World) -> Ino {
 }
 
 #[test]
-fn turns_at_a_shared_file_cost_no_notice() {
+fn passing_the_grant_of_a_shared_file_costs_no_notice() {
     let mut w = World::synchronous();
     let ino = shared(&mut w);
     let invalidations = w.count("invalidations");

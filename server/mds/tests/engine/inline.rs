@@ -6,11 +6,11 @@ use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, Reply, Request};
 use kinfs_proto::{to_vec, Error, Ino, Kind, List};
 use std::time::Duration;
 
-/// A file that A is writing and does not own, with five of its eleven bytes published.
+/// A file that A is writing without a delegation, with five of its eleven bytes published.
 fn being_written() -> (World, Ino) {
     let mut w = World::new();
     let ino = w.ino(A, create_for_writing("f"));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.apply(A, 1, &[fill(ino, 6, b"world"), fill(ino, 0, b"hello")]);
     w.ok(A, Request::Publish { ino, written: written(5) });
     w.ok(B, Request::Open { ino });
@@ -149,13 +149,13 @@ fn reading_ahead_brings_what_fits_is_settled_and_may_be_read() {
     let mut files = vec![unsettled];
     for index in 0..20 {
         let ino = w.ino(A, create_for_writing(&index.to_string()));
-        w.post(A, Request::ReturnDelegation);
+        w.send_one_way(A, Request::ReturnDelegation);
         w.apply(A, 3 + index, &[fill(ino, 0, &[7; MAX_INLINE])]);
         w.ok(A, release(ino, Some(MAX_INLINE as u64), false));
         files.push(ino);
     }
     w.ok(A, chmod(files[1], 0o600));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     files
         .iter()
         .filter(|&&ino| ino != files[2])
@@ -191,7 +191,7 @@ fn with_inline_files_off_only_a_deferred_create_is_inline_and_old_ones_stay_read
 fn bytes_that_their_writer_never_published_go_with_its_grant() {
     let mut w = World::new();
     let ino = w.ino(A, create_for_writing("f"));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.apply(A, 1, &[fill(ino, 0, b"kept, and not kept")]);
     w.ok(A, Request::Publish { ino, written: written(4) });
     w.ok(A, release(ino, None, false));

@@ -59,7 +59,7 @@ fn a_waiter_is_told_once_its_range_is_free_unless_it_has_cancelled() {
     let (ino, lock) = (w.common_file("f"), range(Exclusive, 5, 5));
     assert!(take(&mut w, A, ino, range(Exclusive, 0, 9)));
     assert!(!take(&mut w, B, ino, lock) && !take(&mut w, C, ino, lock));
-    w.post(C, Request::CancelWait { ino, lock });
+    w.send_one_way(C, Request::CancelWait { ino, lock });
     take(&mut w, A, ino, range(Unlocked, 0, 4));
     assert_eq!(w.notices(B), []);
     take(&mut w, A, ino, range(Unlocked, 5, 5));

@@ -16,7 +16,7 @@ fn mv<'a>(
 
 #[test]
 fn a_batch_costs_one_commit_and_one_notice_and_gives_the_attributes_that_its_client_computed() {
-    let (mut w, first) = World::owned();
+    let (mut w, first) = World::delegated();
     let (dir, ino) = (w.number(A), w.number(A));
     let (mut root, mut replaced) = (w.stat(A, ROOT).attrs, w.stat(A, first).attrs);
     let before = ["journal_commits", "messages_out"].map(|name| w.count(name));
@@ -51,13 +51,13 @@ fn a_batch_costs_one_commit_and_one_notice_and_gives_the_attributes_that_its_cli
 
 #[test]
 fn what_a_log_made_and_named_is_invalidated_like_anything_else_and_can_be_given_back() {
-    let (mut w, first) = World::owned();
+    let (mut w, first) = World::delegated();
     let (seen, holds, ino) = (w.peers[A].seen, w.count("holds"), w.number(A));
     let made = [logged_create(create_for_writing("f"), ino), logged(release(ino, Some(0), false))];
     w.apply(A, 1, &made);
     w.apply(A, 3, &[logged(mv((ROOT, "first"), (ROOT, "g"), first, None))]);
     assert_eq!(w.count("holds"), holds + 3);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.ok(B, Request::Open { ino });
     w.park(B, touch(ino));
     assert_eq!(w.ack(A), [Notice::Invalidate { ino, rights: Rights::STATUS, name: None }]);
@@ -70,7 +70,7 @@ fn what_a_log_made_and_named_is_invalidated_like_anything_else_and_can_be_given_
 #[test]
 fn a_log_is_applied_once_wherever_the_connection_or_the_server_ends() {
     for (sent, restart) in [0, 2, 4].into_iter().flat_map(|sent| [(sent, false), (sent, true)]) {
-        let (mut w, first) = World::owned();
+        let (mut w, first) = World::delegated();
         let ino = w.number(A);
         let log = [
             logged_create(create_for_writing("f"), ino),
@@ -90,7 +90,7 @@ fn a_log_is_applied_once_wherever_the_connection_or_the_server_ends() {
         assert_eq!((session.applied, session.delegation_revoked), (sent as u64, false));
         w.apply(A, 1, &log);
         assert!(w.waits(B, question) && w.peers[A].reserved.notices == 0);
-        w.post(A, Request::Ready);
+        w.send_one_way(A, Request::Ready);
         let Told { attrs, exact, .. } = told(w.reply(B, question), ino);
         assert_eq!((attrs.size, exact, w.read(B, ino)), (5, true, Some(&b"hello"[..])));
         w.reconnect(C, &[]);
@@ -103,14 +103,14 @@ fn a_log_is_applied_once_wherever_the_connection_or_the_server_ends() {
 
 #[test]
 fn a_replayed_create_keeps_its_write_grant_only_if_its_client_does() {
-    let (mut w, _) = World::owned();
+    let (mut w, _) = World::delegated();
     let (open, closed) = (w.number(A), w.number(A));
     w.restart();
     w.attach(A);
     let log = [("open", open), ("closed", closed)];
     w.apply(A, 5, &log.map(|(name, ino)| logged_create(create_for_writing(name), ino)));
-    w.post(A, Request::Keep { inodes: List::new(&[kept_for_writing(open)]) });
-    w.post(A, Request::Ready);
+    w.send_one_way(A, Request::Keep { inodes: List::new(&[kept_for_writing(open)]) });
+    w.send_one_way(A, Request::Ready);
     w.reconnect(B, &[]);
     assert_eq!(
         [open, closed].map(|ino| told(w.ok(B, Request::Open { ino }), ino).exact),
@@ -120,14 +120,14 @@ fn a_replayed_create_keeps_its_write_grant_only_if_its_client_does() {
 }
 
 #[test]
-fn after_a_restart_reads_wait_only_for_a_client_that_may_own_something() {
-    let (mut w, _) = World::owned();
-    w.post(A, Request::ReturnDelegation);
+fn after_a_restart_reads_wait_only_for_a_client_that_may_have_a_delegation() {
+    let (mut w, _) = World::delegated();
+    w.send_one_way(A, Request::ReturnDelegation);
     w.restart();
     w.reconnect(B, &[]);
     w.ok(B, list(ROOT));
 
-    let (mut w, _) = World::owned();
+    let (mut w, _) = World::delegated();
     w.restart();
     w.reconnect(B, &[]);
     let question = w.park(B, list(ROOT));
@@ -139,27 +139,27 @@ fn after_a_restart_reads_wait_only_for_a_client_that_may_own_something() {
 }
 
 #[test]
-fn two_owners_come_back_from_a_restart_without_waiting_for_each_other() {
+fn two_delegates_come_back_from_a_restart_without_waiting_for_each_other() {
     let mut w = World::new();
     let dirs = ["a", "b"].map(|name| w.ino(A, create(ROOT, name, Kind::Directory)));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.give_back(A, w.peers[A].seen, &dirs[1..]);
     for (peer, ino) in [A, B].into_iter().zip(dirs) {
         w.ok(peer, Request::Open { ino });
-        assert!(owned(w.ok(peer, create(ino, "f", Kind::File))).contains(&ino));
+        assert!(delegated(w.ok(peer, create(ino, "f", Kind::File))).contains(&ino));
     }
     w.restart();
     w.reconnect(A, &[]);
     let question = w.park(A, list(ROOT));
     w.attach(B);
     w.apply(B, 1, &[logged(touch(dirs[1]))]);
-    w.post(B, Request::Ready);
+    w.send_one_way(B, Request::Ready);
     w.reply(A, question);
 }
 
 #[test]
 fn more_numbers_come_once_the_last_range_has_been_begun() {
-    let (mut w, _) = World::owned();
+    let (mut w, _) = World::delegated();
     w.ok(A, create(ROOT, "again", Kind::File));
     assert_eq!(w.peers[A].reserved.numbers.len(), 4096);
     for (number, (index, ranges)) in (1..).zip([(0, 2), (4095, 2), (4100, 3)]) {
@@ -187,18 +187,18 @@ fn a_log_may_overfill_the_table_and_then_loses_its_grant_and_gets_no_numbers() {
 }
 
 #[test]
-fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
+fn an_impossible_change_revokes_the_delegation_and_what_came_before_it_stands() {
     let setup = || {
         let mut w = World::new();
-        let unowned = w.ino(A, create(ROOT, "unowned", Kind::File));
-        w.post(A, Request::ReturnDelegation);
+        let undelegated = w.ino(A, create(ROOT, "unowned", Kind::File));
+        w.send_one_way(A, Request::ReturnDelegation);
         let dirs = ["d", "e"].map(|name| w.ino(A, create(ROOT, name, Kind::Directory)));
         let [file, flagged] = ["f", "g"].map(|name| w.ino(A, create_for_writing(name)));
         w.ok(A, set(flagged, |changes| changes.flags = Some(Flags::APPEND)));
         let numbers = [(); 3].map(|()| w.number(A));
-        (w, [unowned, dirs[0], dirs[1], file, flagged], numbers)
+        (w, [undelegated, dirs[0], dirs[1], file, flagged], numbers)
     };
-    let (_, [unowned, dir, other, file, flagged], [skipped, used, next]) = setup();
+    let (_, [undelegated, dir, other, file, flagged], [skipped, used, next]) = setup();
     let make = |inode| logged_create(create_as(ROOT, "x", inode), next);
     let Request::SetAttrs { changes, .. } = set(file, |changes| changes.flags = Some(Flags::NONE))
     else {
@@ -214,7 +214,7 @@ fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
         make(new_inode(Kind::File, 0o10000)),
         make(new_inode(Kind::Symlink, 0o777)),
         make(NewInode { uid: PrincipalId::named(5), ..new_inode(Kind::File, 0) }),
-        logged(unlink(ROOT, "unowned", unowned)),
+        logged(unlink(ROOT, "unowned", undelegated)),
         logged(unlink(ROOT, "unowned", file)),
         logged(unlink(ROOT, "d", dir)),
         logged(rmdir(ROOT, "d", dir)),
@@ -252,8 +252,8 @@ fn an_impossible_change_forfeits_and_what_came_before_it_stands() {
 }
 
 #[test]
-fn a_batch_from_a_client_that_owns_nothing_changes_nothing_even_after_a_restart() {
-    let (mut w, _) = World::owned();
+fn a_batch_from_a_client_with_no_delegation_changes_nothing_even_after_a_restart() {
+    let (mut w, _) = World::delegated();
     w.restart();
     w.attach(B);
     w.batch(B, 1, &[logged(chmod(ROOT, 0))]);
@@ -272,7 +272,7 @@ fn a_batch_that_is_too_long_too_early_or_out_of_numbers_closes_the_connection() 
         },
     ];
     for breach in breaches {
-        let (mut w, first) = World::owned();
+        let (mut w, first) = World::delegated();
         breach(&mut w, logged(touch(first)));
         assert!(w.peers[A].closed);
     }

@@ -26,7 +26,7 @@ fn ip(peer: usize) -> Ip {
 }
 
 fn offer(w: &mut World, peer: usize, port: u16) {
-    w.post(peer, Request::Offer { key: key(peer), port, clear: false });
+    w.send_one_way(peer, Request::Offer { key: key(peer), port, clear: false });
 }
 
 /// A mount that uses peers, as A, B and C do not.
@@ -60,12 +60,24 @@ fn write_new(w: &mut World, peer: usize, name: &str) -> Opened {
 }
 
 fn read(w: &mut World, peer: usize, file: Opened) {
-    w.post(peer, Request::Report { opened: List::new(&[file]), peer_stats: List::default() });
+    w.send_one_way(
+        peer,
+        Request::Report { opened: List::new(&[file]), peer_stats: List::default() },
+    );
 }
 
-fn tally(w: &mut World, reader: usize, file: Opened, holder: usize, (asked, got): (u32, u32)) {
+fn report_stats(
+    w: &mut World,
+    reader: usize,
+    file: Opened,
+    holder: usize,
+    (asked, got): (u32, u32),
+) {
     let peer_stats = [PeerStats { file, holder: ClientId(holder as u64), asked, got }];
-    w.post(reader, Request::Report { opened: List::default(), peer_stats: List::new(&peer_stats) });
+    w.send_one_way(
+        reader,
+        Request::Report { opened: List::default(), peer_stats: List::new(&peer_stats) },
+    );
 }
 
 fn hints(reply: Reply<'_>) -> Vec<PeerHint> {
@@ -73,13 +85,13 @@ fn hints(reply: Reply<'_>) -> Vec<PeerHint> {
     reply.facts.iter().filter_map(hint).collect()
 }
 
-/// The holders that `reader` is given with the attributes, the best first.
+/// The peer servers that `reader` is given with the attributes, the best first.
 fn named(w: &mut World, reader: usize, ino: Ino) -> Vec<usize> {
     let hints = hints(w.ok(reader, Request::Open { ino }));
     hints.iter().rev().map(|hint| hint.peer.client.0 as usize).collect()
 }
 
-/// Those that `reader` has had notices of, and whether each began earlier.
+/// The peer servers that `reader` has had notices of, and whether each began earlier.
 fn introduced(w: &mut World, reader: usize) -> Vec<(usize, bool)> {
     let holder = |notice| {
         let Notice::PeerHint { hint } = notice else { return None };
@@ -110,7 +122,7 @@ fn the_writer_and_the_readers_are_named_to_others() {
 }
 
 #[test]
-fn a_lead_comes_with_the_attributes_and_its_ticket_is_for_that_reader_alone() {
+fn a_hint_comes_with_the_attributes_and_its_ticket_is_for_that_reader_alone() {
     let (mut w, ino, [writer]) = cluster();
     let file = write(&mut w, writer, ino, SMALL);
     let holder =
@@ -154,7 +166,7 @@ fn a_report_of_another_generation_or_of_a_file_that_is_not_held_enters_nobody() 
 }
 
 #[test]
-fn an_empty_or_inline_file_has_no_holders() {
+fn an_empty_or_inline_file_has_no_peer_servers() {
     for (mut w, size) in [(World::synchronous(), 0), (World::new(), 9)] {
         let writer = join(&mut w, |_| {});
         let ino = w.ino(writer, create(ROOT, "f", Kind::File));
@@ -165,7 +177,7 @@ fn an_empty_or_inline_file_has_no_holders() {
 }
 
 #[test]
-fn a_new_generation_drops_the_holders_and_has_none_until_it_is_written() {
+fn a_new_generation_drops_the_peer_servers_and_has_none_until_it_is_written() {
     let (mut w, ino, [old, new, reader]) = cluster();
     write(&mut w, old, ino, SMALL);
     let granted = w.done(new, acquire(ino, Grant::Write));
@@ -176,7 +188,7 @@ fn a_new_generation_drops_the_holders_and_has_none_until_it_is_written() {
 }
 
 #[test]
-fn a_removal_drops_the_holders_for_good() {
+fn a_removal_drops_the_peer_servers_for_good() {
     let (mut w, ino, [writer, reader]) = cluster();
     let file = write(&mut w, writer, ino, SMALL);
     w.done(A, unlink(ROOT, "f", ino));
@@ -186,7 +198,7 @@ fn a_removal_drops_the_holders_for_good() {
 }
 
 #[test]
-fn a_holder_leaves_when_it_gives_the_file_back_or_unmounts() {
+fn a_peer_server_leaves_when_it_gives_the_file_back_or_unmounts() {
     let (mut w, ino, [writer, other, reader]) = cluster();
     let file = write(&mut w, writer, ino, SMALL);
     read(&mut w, other, file);
@@ -209,14 +221,14 @@ fn nobody_is_named_for_a_file_that_is_shared_with_a_writer() {
 }
 
 #[test]
-fn holders_are_ranked_by_the_pages_that_they_did_not_send() {
+fn peer_servers_are_ranked_by_the_pages_that_they_did_not_send() {
     let (mut w, ino, [worst, middling, best, reader]) = cluster();
     let file = write(&mut w, worst, ino, SMALL);
     [middling, best].into_iter().for_each(|peer| read(&mut w, peer, file));
-    (0..2).for_each(|_| tally(&mut w, reader, file, worst, (50, 35)));
-    tally(&mut w, reader, file, middling, (20, 0));
-    tally(&mut w, reader, file, best, (1, 9));
-    tally(&mut w, reader, Opened { generation: Generation(1), ..file }, best, (PAGES, 0));
+    (0..2).for_each(|_| report_stats(&mut w, reader, file, worst, (50, 35)));
+    report_stats(&mut w, reader, file, middling, (20, 0));
+    report_stats(&mut w, reader, file, best, (1, 9));
+    report_stats(&mut w, reader, Opened { generation: Generation(1), ..file }, best, (PAGES, 0));
     for _ in 0..5 {
         assert_eq!(named(&mut w, reader, ino), [best, middling, worst]);
     }
@@ -226,12 +238,12 @@ fn holders_are_ranked_by_the_pages_that_they_did_not_send() {
 }
 
 #[test]
-fn readers_are_spread_over_holders_that_are_about_as_good() {
+fn readers_are_spread_over_peer_servers_that_are_about_as_good() {
     let (mut w, ino, [reader, bad, good @ ..]) = cluster::<8>();
     let file = write(&mut w, bad, ino, SMALL);
     good.into_iter().for_each(|peer| read(&mut w, peer, file));
-    tally(&mut w, reader, file, bad, (PAGES, 0));
-    tally(&mut w, reader, file, good[0], (PAGES, PAGES - 1));
+    report_stats(&mut w, reader, file, bad, (PAGES, 0));
+    report_stats(&mut w, reader, file, good[0], (PAGES, PAGES - 1));
     let choices = Vec::from_iter((0..60).map(|_| named(&mut w, reader, ino)));
     assert!(choices.iter().all(|choice| choice.len() == MAX_PEER_HINTS && !choice.contains(&bad)));
     assert_eq!(good.map(|peer| choices.iter().filter(|choice| choice[0] == peer).count()), [10; 6]);
@@ -270,7 +282,7 @@ fn a_host_that_may_not_read_the_file_gets_no_ticket() {
 }
 
 #[test]
-fn a_holder_on_the_servers_loopback_is_named_only_there() {
+fn a_peer_server_on_the_servers_loopback_is_named_only_there() {
     let (mut w, _, [remote]) = cluster();
     let loopback = IpAddr::from([127, 0, 0, 1]).into();
     let [writer, local] = [(); 2].map(|()| join(&mut w, |host| host.ip = loopback));
@@ -279,7 +291,7 @@ fn a_holder_on_the_servers_loopback_is_named_only_there() {
 }
 
 #[test]
-fn a_holder_is_not_named_while_its_lease_has_run_out() {
+fn a_peer_server_is_not_named_while_its_lease_has_run_out() {
     let (mut w, ino, [writer, reader]) = cluster();
     write(&mut w, writer, ino, SMALL);
     outlast_lease(&mut w, &[reader]);
@@ -289,7 +301,7 @@ fn a_holder_is_not_named_while_its_lease_has_run_out() {
 }
 
 #[test]
-fn a_holder_that_was_disconnected_is_not_named_until_it_offers_again() {
+fn a_peer_server_that_was_disconnected_is_not_named_until_it_offers_again() {
     let (mut w, ino, [writer, reader]) = cluster();
     let file = write(&mut w, writer, ino, SMALL);
     w.disconnect(writer);
@@ -321,7 +333,7 @@ fn those_who_read_a_large_file_together_are_introduced_and_agree_who_began() {
     assert_eq!(introduced(&mut w, first), [(second, false), (third, false)]);
     assert_eq!(introduced(&mut w, second), [(first, true), (third, false)]);
     assert_eq!(introduced(&mut w, third), [(second, true), (first, true)]);
-    // Were it to count as later now, two readers could wait for each other.
+    // If the reader counted as later now, two readers could wait for each other.
     read(&mut w, first, file);
     assert_eq!(introduced(&mut w, first), [(third, false), (second, false)]);
     assert_eq!([introduced(&mut w, second), introduced(&mut w, third)], [[(first, true)]; 2]);
@@ -346,18 +358,18 @@ fn a_small_file_costs_no_notice() {
 }
 
 #[test]
-fn a_file_that_has_all_its_holders_loses_the_worst() {
+fn a_file_that_has_all_its_peer_servers_loses_the_worst() {
     let (mut w, ino, [reader, good, bad, others @ .., last]) = cluster::<{ MAX_HOLDERS + 2 }>();
     let file = write(&mut w, good, ino, SMALL);
     [bad].into_iter().chain(others).for_each(|peer| read(&mut w, peer, file));
-    tally(&mut w, reader, file, bad, (PAGES, 0));
+    report_stats(&mut w, reader, file, bad, (PAGES, 0));
     read(&mut w, last, file);
     assert_eq!(w.count("holders"), MAX_HOLDERS as u64);
     others.into_iter().for_each(|peer| w.disconnect(peer));
     assert_eq!(named(&mut w, reader, ino), [good, last]);
 }
 
-/// A table with room for eight holders, after one writer has made ten files.
+/// A table with room for eight peer servers, after one writer has made ten files.
 fn full_table() -> (World, [Opened; 10], [usize; 3]) {
     let mut w = World::with(Config { max_holds: 32, ..synchronous() });
     let peers = [(); 3].map(|()| join(&mut w, |_| {}));
@@ -385,7 +397,7 @@ fn readers_of_the_oldest_file_in_a_full_table_do_not_push_each_other_out() {
 }
 
 #[test]
-fn leads_fill_a_prefetch_no_further_than_a_message_may_be() {
+fn hints_fill_a_prefetch_no_further_than_a_message_may_be() {
     for len in [4, 255] {
         let (mut w, _, [reader, writer, others @ ..]) = cluster::<{ MAX_PEER_HINTS + 1 }>();
         for index in 0..MAX_BATCH - 1 {
@@ -407,7 +419,7 @@ fn leads_fill_a_prefetch_no_further_than_a_message_may_be() {
 fn pages_that_came_in_the_clear_are_not_offered_to_a_reader_that_encrypts() {
     let (mut w, ino, [strict, lax, other_strict, other_lax]) = cluster();
     for peer in [lax, other_lax] {
-        w.post(peer, Request::Offer { key: key(peer), port: PORT, clear: true });
+        w.send_one_way(peer, Request::Offer { key: key(peer), port: PORT, clear: true });
     }
     let file = write(&mut w, lax, ino, SMALL);
     read(&mut w, strict, file);
@@ -416,7 +428,7 @@ fn pages_that_came_in_the_clear_are_not_offered_to_a_reader_that_encrypts() {
 }
 
 #[test]
-fn a_revocation_is_announced_and_later_leads_are_signed_under_it() {
+fn a_revocation_is_announced_and_later_hints_are_signed_under_it() {
     let (mut w, ino, [writer, reader]) = cluster();
     write(&mut w, writer, ino, SMALL);
     w.notices(writer);

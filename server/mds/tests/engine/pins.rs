@@ -134,7 +134,7 @@ fn grants_end_before_a_subtree_leaves() {
     w.ok(C, Request::Open { ino: top });
     let inode = new_inode(Kind::File, 0o644);
     w.park(C, Request::Create { caller: CALLER, place: place(top, "late"), inode, write: true });
-    // One that is moved in meanwhile is recalled too.
+    // A file that is moved in meanwhile is recalled too.
     w.done(
         A,
         rename((place(a, "outside"), outside), (place(top, "in"), None), RenameMode::Replace),
@@ -175,7 +175,7 @@ fn deferred_changes_go_along() {
     assert_eq!(w.notices(A), [Notice::RecallDelegation { term: 0 }]);
     let made = Request::Create { caller: CALLER, place: place(top, "f"), inode, write: true };
     w.apply(A, 1, &[logged_create(made, file), fill(file, 0, b"bytes")]);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     assert_eq!(w.notices(A), [Notice::Recall { ino: file }]);
     w.ok(A, release(file, Some(5), false));
     c.transfer(0).unwrap();
@@ -293,25 +293,25 @@ fn from_one_rank_to_another_is_by_way_of_the_root() {
 }
 
 #[test]
-fn a_parcel_of_a_newer_format_is_refused_by_both_ranks() {
+fn a_bundle_of_a_newer_format_is_refused_by_both_ranks() {
     let mut c = Cluster::new();
     let [_, top, _] = c.tree();
     c.at(0).park(A, pin(top, 1));
     let export = c.at(0).engine.pending_export().unwrap();
     let (blocking, _wake) = BlockingAdapter::new();
-    let party = |number| c.party(number, &blocking, usize::MAX);
-    let bundle = party(0).pack(export, 1).unwrap().unwrap();
+    let transfer_store = |number| c.transfer_store(number, &blocking, usize::MAX);
+    let bundle = transfer_store(0).pack(export, 1).unwrap().unwrap();
 
     // What follows the format may read like ours, or not at all.
     let format = to_vec(&4u32);
     let alike = [&format[..], &bundle[format.len()..]].concat();
     for number in [1, 0] {
         for newer in [&alike, &format] {
-            let applied = party(number).apply(newer);
+            let applied = transfer_store(number).apply(newer);
             assert!(matches!(applied, Err(Fault::Newer { found: 4, known: 3 })), "{applied:?}");
-            assert_eq!(party(number).transfers(), 0);
+            assert_eq!(transfer_store(number).transfers(), 0);
         }
-        party(number).apply(&bundle).unwrap();
-        assert_eq!(party(number).transfers(), 1);
+        transfer_store(number).apply(&bundle).unwrap();
+        assert_eq!(transfer_store(number).transfers(), 1);
     }
 }

@@ -42,7 +42,8 @@ fn listed(w: &mut World, realm: Realm) -> Vec<String> {
     principals.map(|principal| String::from_utf8(principal.name.into()).unwrap()).collect()
 }
 
-/// A world whose store had `ann` as the first release has left her: one entry for the user and the group.
+/// A world whose store had `ann` as the first release has left her: one entry for the user and the
+/// group.
 fn with_shared_name() -> (World, PrincipalId) {
     let mut w = World::synchronous();
     let ann = intern(&mut w, User, "ann");
@@ -149,8 +150,8 @@ fn any_one_record_of_a_rename_is_restored_from_the_others() {
     };
     let of_names = |record: &&Record| BY_REALM.contains(&record.key()[0]);
     for record in all.iter().filter(of_names) {
-        for spoilt in [Record::damaged(record.key()), Record::new(record.key(), None)] {
-            let store = store_of(all.iter().cloned().chain([spoilt]));
+        for damaged in [Record::damaged(record.key()), Record::new(record.key(), None)] {
+            let store = store_of(all.iter().cloned().chain([damaged]));
             assert!(!repair(&store).is_empty());
             assert_eq!(content(&records(&store)), content(&all));
         }

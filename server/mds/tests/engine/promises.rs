@@ -13,7 +13,7 @@ fn promise(held: u64, needed: u64, wanted: u64) -> Request<'static> {
 /// A store with room for 8 MiB, all of which A has been promised.
 fn all_promised() -> World {
     let mut w = World::on(Disk::new(8 * MIB), Config { inline_files: false, ..Config::default() });
-    w.post(A, promise(0, 1, 8 * MIB));
+    w.send_one_way(A, promise(0, 1, 8 * MIB));
     assert_eq!(w.notices(A), [Notice::Promised { bytes: 8 * MIB }]);
     w
 }
@@ -21,8 +21,8 @@ fn all_promised() -> World {
 #[test]
 fn the_io_server_sets_aside_what_all_clients_hold() {
     let mut w = all_promised();
-    w.post(A, promise(3 * MIB, 0, 0));
-    w.post(B, promise(0, MIB, 2 * MIB));
+    w.send_one_way(A, promise(3 * MIB, 0, 0));
+    w.send_one_way(B, promise(0, MIB, 2 * MIB));
     assert_eq!(
         (w.notices(B), w.disk.promised),
         (vec![Notice::Promised { bytes: 2 * MIB }], 5 * MIB)
@@ -35,10 +35,10 @@ fn the_io_server_sets_aside_what_all_clients_hold() {
 fn others_are_asked_for_their_surplus_before_a_program_is_refused() {
     for returned in [false, true] {
         let mut w = all_promised();
-        w.post(B, promise(0, MIB, MIB));
+        w.send_one_way(B, promise(0, MIB, MIB));
         assert_eq!((w.notices(A), w.notices(B)), (vec![Notice::SpaceShort], vec![]));
         if returned {
-            w.post(A, promise(0, 0, 0));
+            w.send_one_way(A, promise(0, 0, 0));
         }
         w.pass(Duration::from_secs(1));
         assert_eq!(w.notices(B), [if returned { Notice::Promised { bytes: MIB } } else { FULL }]);
@@ -48,7 +48,7 @@ fn others_are_asked_for_their_surplus_before_a_program_is_refused() {
 #[test]
 fn a_demand_that_nobody_waits_for_disturbs_nobody() {
     let mut w = all_promised();
-    w.post(B, promise(0, 0, MIB));
+    w.send_one_way(B, promise(0, 0, MIB));
     assert_eq!((w.notices(A), w.notices(B)), (vec![], vec![FULL]));
 }
 
@@ -69,11 +69,11 @@ fn after_a_restart_nobody_gets_space_until_all_have_said_what_they_hold() {
     let mut w = all_promised();
     w.restart();
     (B..w.peers.len()).for_each(|peer| w.reconnect(peer, &[]));
-    w.post(B, promise(0, 1, 8 * MIB));
+    w.send_one_way(B, promise(0, 1, 8 * MIB));
     assert_eq!((w.notices(B), w.disk.promised), (vec![], 8 * MIB));
     w.attach(A);
-    w.post(A, promise(6 * MIB, 0, 0));
-    w.post(A, Request::Ready);
+    w.send_one_way(A, promise(6 * MIB, 0, 0));
+    w.send_one_way(A, Request::Ready);
     assert_eq!(w.notices(B), [Notice::Promised { bytes: 2 * MIB }]);
 }
 
@@ -81,7 +81,7 @@ fn after_a_restart_nobody_gets_space_until_all_have_said_what_they_hold() {
 fn a_client_without_a_lease_loses_its_promise_to_one_that_needs_the_space() {
     let mut w = all_promised();
     w.pass(LEASE);
-    w.post(B, promise(0, MIB, MIB));
+    w.send_one_way(B, promise(0, MIB, MIB));
     w.pass(Duration::from_secs(1));
     assert_eq!(w.notices(B), [Notice::Promised { bytes: MIB }]);
 }

@@ -1,4 +1,4 @@
-//! Several engines, and what their shells would do for them.
+//! Several engines, and what their daemons would do for them.
 
 use crate::{deferring::*, requests::*, world::*};
 use kinfs_mds::check::{check_part, Part};
@@ -68,7 +68,7 @@ pub struct Cluster {
     lines: [Option<ConnId>; RANKS],
     dialled: u64,
     transfers: u64,
-    /// How often a parcel has been applied in part.
+    /// How often a bundle has been applied in part.
     pub crashes: usize,
 }
 
@@ -106,10 +106,10 @@ impl Cluster {
             let (Effect::Send { conn, .. } | Effect::Close { conn, .. }) = *effect else {
                 panic!()
             };
-            let Some(owner) = self.lines.iter().position(|&line| line == Some(conn)) else {
+            let Some(rank_number) = self.lines.iter().position(|&line| line == Some(conn)) else {
                 continue;
             };
-            self.worlds[if from == 0 { owner } else { 0 }].input(match effect {
+            self.worlds[if from == 0 { rank_number } else { 0 }].input(match effect {
                 Effect::Send { frame, .. } => {
                     let (header, body) = frame.split_first_chunk().unwrap();
                     Input::Message {
@@ -148,14 +148,14 @@ impl Cluster {
         self.started(number);
     }
 
-    /// None hears of another before all have started again.
+    /// Restarts the ranks. None hears of another before all have started again.
     pub fn restart_all(&mut self) {
         self.worlds.iter_mut().for_each(World::restart);
         (0..RANKS).for_each(|number| self.started(number));
     }
 
     /// The store of a rank, on a machine that stops at its transaction number `life`.
-    pub fn party<'a>(
+    pub fn transfer_store<'a>(
         &self,
         number: usize,
         blocking: &'a BlockingAdapter,
@@ -171,15 +171,18 @@ impl Cluster {
     pub fn transfer(&mut self, from: usize) -> Result<(), Error> {
         let export = self.at(from).engine.pending_export().expect("nothing is ready to leave");
         let ((blocking, _wake), to) = (BlockingAdapter::new(), export.to.number().into());
-        let packed =
-            self.party(from, &blocking, usize::MAX).pack(export, self.transfers + 1).unwrap();
+        let packed = self
+            .transfer_store(from, &blocking, usize::MAX)
+            .pack(export, self.transfers + 1)
+            .unwrap();
         if let Ok(bundle) = &packed {
             self.transfers += 1;
             for number in [to, from] {
-                let lives = (1..)
-                    .take_while(|&life| self.party(number, &blocking, life).apply(bundle).is_err());
+                let lives = (1..).take_while(|&life| {
+                    self.transfer_store(number, &blocking, life).apply(bundle).is_err()
+                });
                 self.crashes += lives.count();
-                self.party(number, &blocking, 1)
+                self.transfer_store(number, &blocking, 1)
                     .apply(bundle)
                     .expect("there is nothing left to do");
             }
@@ -204,9 +207,9 @@ impl Cluster {
         w.connect(peer, peer);
         let root = Some(Anchor { root: ROOT, incarnation: 0 });
         w.ok(peer, Request::Attach { path: b"", root });
-        w.post(peer, Request::Keep { inodes: List::new(keep) });
-        w.post(peer, Request::Trace { inodes: List::new(trace) });
-        w.post(peer, Request::Ready);
+        w.send_one_way(peer, Request::Keep { inodes: List::new(keep) });
+        w.send_one_way(peer, Request::Trace { inodes: List::new(trace) });
+        w.send_one_way(peer, Request::Ready);
         w.notices(peer)
     }
 
@@ -235,7 +238,7 @@ impl Cluster {
         (cluster, inodes)
     }
 
-    /// The same before the pin.
+    /// Makes `/a/top/file`, with nothing pinned.
     pub fn tree(&mut self) -> [Ino; 3] {
         let w = self.at(0);
         let a = w.ino(A, create(ROOT, "a", Kind::Directory));

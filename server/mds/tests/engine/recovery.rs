@@ -21,7 +21,7 @@ fn a_change_is_applied_once_whether_or_not_the_crash_came_before_its_commit() {
         let Outcome::Inode { ino } = reply.outcome else { panic!("{reply:?}") };
         let granted = reply.facts.iter().any(|fact| matches!(fact, Fact::Granted { .. }));
         assert_eq!((granted, w.count("inodes"), w.jobs.len()), (!committed, 2, 0));
-        w.post(A, Request::ReturnDelegation);
+        w.send_one_way(A, Request::ReturnDelegation);
         assert_eq!(told(w.ok(B, Request::Open { ino }), ino).exact, committed);
     }
 }
@@ -49,7 +49,7 @@ fn a_repeated_create_finds_its_inode_although_another_client_has_removed_it() {
     w.reconnect(A, &[]);
     let ino = w.ino(B, lookup(ROOT, "f"));
     w.ok(B, unlink(ROOT, "f", ino));
-    w.post(B, Request::ReturnDelegation);
+    w.send_one_way(B, Request::ReturnDelegation);
     w.give_back(B, w.peers[B].seen, &[ino]);
     w.send_bytes(A, id, to_vec(&request));
     assert_eq!(told(w.reply(A, id), ino).attrs.nlink, 0);

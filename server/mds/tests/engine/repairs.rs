@@ -10,12 +10,12 @@ use kinfs_store::objects::{Inspect, LocalObjects, Objects};
 
 const SUPERBLOCK: u8 = 1;
 
-/// Has `spoilt` land at each of `victims`, repairs the ranks in turn until all are clean, and starts
-/// them again.
-fn repair(c: &mut Cluster, victims: &[usize], spoilt: Record, objects: Option<&dyn Inspect>) {
+/// Has `damaged` land at each of `victims`, repairs the ranks in turn until all are clean, and
+/// starts them again.
+fn repair(c: &mut Cluster, victims: &[usize], damaged: Record, objects: Option<&dyn Inspect>) {
     let stores = [0, 1, 2].map(|number| c.at(number).store.reopen());
-    victims.iter().for_each(|&number| stores[number].fill([spoilt.clone()]));
-    let mend = |number: usize| {
+    victims.iter().for_each(|&number| stores[number].fill([damaged.clone()]));
+    let repair_rank = |number: usize| {
         let mut part = Part { rank: rank(number), ..Part::default() };
         for other in (0..RANKS).filter(|&other| other != number) {
             part.foreign.extend(files_of(&mut stores[other].reopen()).unwrap());
@@ -27,19 +27,19 @@ fn repair(c: &mut Cluster, victims: &[usize], spoilt: Record, objects: Option<&d
         stores[number].fill(verdict.changes);
         verdict.report.problems.count
     };
-    assert!((0..4).any(|_| (0..RANKS).map(mend).sum::<u64>() == 0));
+    assert!((0..4).any(|_| (0..RANKS).map(repair_rank).sum::<u64>() == 0));
     c.restart_all();
 }
 
-/// Gives the ranks after the repair of a large file of rank 1, whose record is `spoilt`.
-fn repair_large_file(spoilt: fn(&[u8]) -> Record) -> (Cluster, Ino, Ino) {
+/// Gives the ranks after the repair of a large file of rank 1, whose record is `damaged`.
+fn repair_large_file(damaged: fn(&[u8]) -> Record) -> (Cluster, Ino, Ino) {
     let (mut c, [_, top, _]) = Cluster::pinned();
     let large = c.at(1).ino(A, create(top, "large", Kind::File));
     let dir = tempfile::TempDir::new().unwrap();
     LocalObjects::format(dir.path()).unwrap();
     let objects = LocalObjects::open(dir.path(), None).unwrap();
     objects.put(large, b"contents").unwrap();
-    repair(&mut c, &[1], spoilt(&key(INODES, &[large.0])), Some(&objects));
+    repair(&mut c, &[1], damaged(&key(INODES, &[large.0])), Some(&objects));
     c.rejoin_all([0, 1], &[top]);
     let mut bytes = [0; 8];
     objects.read(large, 0, &mut bytes).unwrap();

@@ -65,7 +65,7 @@ fn replicas_are_not_trusted_beyond_their_lease() {
     [0, 1].into_iter().for_each(|number| c.at(number).pass(LEASE));
     c.at(0).reply(A, change);
     let opening = c.at(1).park(squashed, open(file));
-    // Those who may do anything are not held up.
+    // Mounts that may do anything are not held up.
     c.at(1).ok(B, open(file));
     c.dial(1);
     let outcome = c.at(1).peers[squashed].replies[&opening].outcome;
@@ -99,7 +99,7 @@ fn nothing_is_kept_on_the_word_of_replicas_that_are_in_doubt() {
     c.cut(1);
     let w = c.at(1);
     w.pass(LEASE);
-    w.post(squashed, Request::Keep { inodes: List::new(&[kept(file)]) });
+    w.send_one_way(squashed, Request::Keep { inodes: List::new(&[kept(file)]) });
     assert!(w.peers[squashed].closed);
     w.connect(squashed, squashed);
     let attaching = w.park(squashed, attach);

@@ -17,9 +17,9 @@ pub const A: usize = 0;
 pub const B: usize = 1;
 pub const C: usize = 2;
 
-pub struct Stamp;
+pub struct FakeSigner;
 
-impl Signer for Stamp {
+impl Signer for FakeSigner {
     fn sign(&self, _: &[u8; 16], _: Ino, generation: Generation) -> Mac {
         Mac([1 + generation.0 as u8; 16])
     }
@@ -31,7 +31,7 @@ pub struct Peer {
     conn: u64,
     pub seen: Position,
     pub closed: bool,
-    /// The sum of its `Reserved` notices, which are not among the others.
+    /// The sum of the client's `Reserved` notices, which are not among the other notices.
     pub reserved: Reserved,
     notices: Vec<Notice>,
     pub replies: BTreeMap<RequestId, Reply<'static>>,
@@ -46,7 +46,7 @@ impl Peer {
 pub struct World {
     pub engine: Engine,
     pub store: MemoryStore,
-    /// For the cache, from the next start on.
+    /// The cache's budget, from the next start on.
     pub budget: usize,
     pub config: Config,
     now: Instant,
@@ -58,7 +58,7 @@ pub struct World {
     pub disk: Disk,
     /// The inodes that replies have described, in order of first appearance.
     pub described: Vec<Ino>,
-    /// What it has for other ranks.
+    /// The effects that the engine has for other ranks.
     pub outgoing: Vec<Effect>,
     pub serial: u64,
 }
@@ -87,12 +87,12 @@ pub fn synchronous() -> Config {
 }
 
 impl World {
-    /// Three clients that may do anything.
+    /// A world with three clients that may do anything.
     pub fn new() -> Self {
         Self::with(Config::default())
     }
 
-    /// The same, where no change is deferred and all contents are on the I/O server.
+    /// Like [`Self::new`], but no change is deferred and all contents are on the I/O server.
     pub fn synchronous() -> Self {
         Self::with(synchronous())
     }
@@ -109,12 +109,13 @@ impl World {
         world
     }
 
-    /// One with no client.
+    /// A world with no client.
     pub fn empty(disk: Disk, config: Config) -> Self {
         let (key, now) = (KEY, Instant(0));
         let store = Engine::format_in_memory(key, Time::default());
         let budget = 16 << 20;
-        let engine = Engine::in_memory((&store, budget), config, Box::new(Stamp), now).unwrap();
+        let engine =
+            Engine::in_memory((&store, budget), config, Box::new(FakeSigner), now).unwrap();
         let (peers, jobs, put, described, outgoing) = Default::default();
         Self {
             engine,
@@ -150,8 +151,8 @@ impl World {
     pub fn reconnect(&mut self, peer: usize, kept: &[Kept]) {
         self.connect(peer, peer);
         self.ok(peer, Request::Attach { path: b"", root: None });
-        self.post(peer, Request::Keep { inodes: List::new(kept) });
-        self.post(peer, Request::Ready);
+        self.send_one_way(peer, Request::Keep { inodes: List::new(kept) });
+        self.send_one_way(peer, Request::Ready);
     }
 
     pub fn disconnect(&mut self, peer: usize) {
@@ -160,7 +161,8 @@ impl World {
 
     pub fn restart(&mut self) {
         let store = (&self.store, self.budget);
-        self.engine = Engine::in_memory(store, self.config, Box::new(Stamp), self.now).unwrap();
+        self.engine =
+            Engine::in_memory(store, self.config, Box::new(FakeSigner), self.now).unwrap();
         self.jobs.clear();
         self.pass(Duration::ZERO);
     }
@@ -236,7 +238,7 @@ impl World {
         self.input(Input::Message { conn: ConnId(self.peers[peer].conn), id, body });
     }
 
-    pub fn post(&mut self, peer: usize, request: Request<'_>) {
+    pub fn send_one_way(&mut self, peer: usize, request: Request<'_>) {
         self.send_bytes(peer, RequestId::NONE, to_vec(&request));
     }
 
@@ -322,13 +324,13 @@ impl World {
     /// Takes the notices that have come, and acknowledges them.
     pub fn ack(&mut self, peer: usize) -> Vec<Notice> {
         let notices = self.notices(peer);
-        self.post(peer, Request::Ack { seen: self.peers[peer].seen });
+        self.send_one_way(peer, Request::Ack { seen: self.peers[peer].seen });
         notices
     }
 
     pub fn give_back(&mut self, peer: usize, seen: Position, inodes: &[Ino]) {
         let (inodes, names, accessed) = (List::new(inodes), List::default(), List::default());
-        self.post(peer, Request::GiveBack { seen, inodes, names, accessed });
+        self.send_one_way(peer, Request::GiveBack { seen, inodes, names, accessed });
     }
 
     /// Answers the I/O server's one job, and says what it was.

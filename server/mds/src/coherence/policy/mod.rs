@@ -38,27 +38,27 @@ const REST: Duration = Duration::from_secs(2);
 const ROUND: Duration = Duration::from_millis(250);
 /// Fewer reads than this say nothing.
 const EVIDENCE: u64 = 8;
-/// Files that are tracked at once. Any more stay as `notify`.
+/// How many files are tracked at once. Any more stay as `notify`.
 const MAX_TRACKED: usize = 1 << 16;
 /// How often to look for files that have gone quiet, while any is tracked.
 pub const SWEEP: Duration = Duration::from_millis(500);
 
 struct Traffic {
     revalidate: bool,
-    /// Whether it changed to that on a measurement, and not for being marked.
+    /// Whether the file changed to `revalidate` on a measurement, and not for being marked.
     measured: bool,
     marked: bool,
     /// Hits on versions up to this one date from before the updates began.
     quiet_version: Version,
     reads: u64,
     misses: u64,
-    /// Those told in this round, less those who have been back.
+    /// The holders that were told in this round, less those that have been back.
     away: u64,
     told: u64,
     round_start: Instant,
     updated: Instant,
     resting_until: Instant,
-    /// The window that last collected it.
+    /// The window that last collected the file.
     window: Instant,
 }
 
@@ -103,12 +103,12 @@ impl Chooser {
         self.files.values().filter(|file| file.revalidate).count()
     }
 
-    /// In either direction.
+    /// How many files have changed their policy, in either direction.
     pub fn changes(&self) -> u64 {
         self.changes
     }
 
-    /// `ino` is about to leave `version`, and `told` holders lose it. Whether it is tracked.
+    /// Notes that `told` holders lose `version` of `ino`. Returns whether the file is tracked.
     pub fn update(&mut self, ino: Ino, version: Version, told: usize, now: Instant) -> bool {
         if !self.files.contains_key(&ino) {
             if told == 0 || self.files.len() >= MAX_TRACKED {
@@ -175,7 +175,7 @@ impl Chooser {
         self.changes += u64::from(self.files.remove(&ino).is_some_and(|file| file.revalidate));
     }
 
-    /// Returns and forgets the files that have gone quiet. Whether any is still tracked.
+    /// Puts the quiet files back under `notify`, and returns whether any file is still tracked.
     pub fn sweep(&mut self, now: Instant) -> bool {
         self.files.retain(|_, file| {
             let quiet = now.since(file.updated) >= QUIET;

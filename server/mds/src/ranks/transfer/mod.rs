@@ -1,8 +1,8 @@
 //! Moving a subtree's records from one rank's store to another's, while neither has an engine.
 //!
 //! The rank that has the subtree packs a bundle, which changes nothing. Once both ranks have agreed
-//! on the bundle, the receiver applies it, and then the sender. That may be done again after a crash
-//! at any point: the superblock gets the number of the transfer last.
+//! on the bundle, the receiver applies it, and then the sender. That may be done again after a
+//! crash at any point: the superblock gets the number of the transfer last.
 
 mod apply;
 mod pack;

@@ -3,35 +3,35 @@ use kinfs_mds::{Config, Host};
 use kinfs_proto::meta::{Fact, Grant, Notice, Outcome, RenameMode, Request, Rights};
 use kinfs_proto::{to_vec, Flags, Ino, Kind, List, Policy};
 
-/// Has A create files in the root until it is given that, and says how many it took.
-fn creates_until_owned(w: &mut World) -> usize {
+/// Has A create files in the root until that is delegated, and returns how many it took.
+fn creates_until_delegated(w: &mut World) -> usize {
     let owns = |_: &usize| {
         let name = w.count("inodes").to_string();
         let reply = w.done(A, create(ROOT, &name, Kind::File));
         w.ack(B);
-        owned(reply).contains(&ROOT)
+        delegated(reply).contains(&ROOT)
     };
     (1..100).find(owns).unwrap()
 }
 
-/// Has B look into the root, which A owns.
+/// Has B look into the root, which is delegated to A.
 fn look(w: &mut World, request: Request<'_>) {
     let id = w.park(B, request);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.reply(B, id);
 }
 
 #[test]
-fn whatever_would_see_or_change_an_owned_inode_waits_for_one_reclaim() {
+fn whatever_would_see_or_change_a_delegated_inode_waits_for_one_recall() {
     let mut w = World::new();
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
     let ino = w.ino(A, create(ROOT, "f", Kind::File));
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     w.reconnect(B, &[kept(dir), kept(ino)]);
-    assert_eq!(owned(w.ok(A, create(ROOT, "g", Kind::File))).len(), 2);
-    assert_eq!(owned(w.ok(A, create(dir, "g", Kind::File))).len(), 2);
+    assert_eq!(delegated(w.ok(A, create(ROOT, "g", Kind::File))).len(), 2);
+    assert_eq!(delegated(w.ok(A, create(dir, "g", Kind::File))).len(), 2);
     w.reconnect(B, &[kept(dir)]);
-    assert_eq!(owned(w.ok(A, touch(ino))), [ino]);
+    assert_eq!(delegated(w.ok(A, touch(ino))), [ino]);
     w.reconnect(B, &[kept(dir), kept(ino)]);
     let unmade = w.number(A);
     let waiting = [
@@ -60,17 +60,17 @@ fn whatever_would_see_or_change_an_owned_inode_waits_for_one_reclaim() {
         (vec![Notice::RecallDelegation { term: 1 }], 1)
     );
 
-    assert_eq!(owned(w.ok(A, create(ROOT, "late", Kind::File))), []);
+    assert_eq!(delegated(w.ok(A, create(ROOT, "late", Kind::File))), []);
     w.apply(A, 1, &[logged_create(create(dir, "new", Kind::File), unmade)]);
     assert_eq!(w.count("parked"), 15);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     assert!(waiting[..10].iter().all(|&id| !w.waits(B, id)));
     assert_eq!(w.reply(B, waiting[8]).outcome, Outcome::Inode { ino: unmade });
 }
 
 #[test]
 fn a_new_mount_waits_for_the_directories_on_its_path() {
-    let (mut w, _) = World::owned();
+    let (mut w, _) = World::delegated();
     let ino = w.number(A);
     w.connect(B, 7);
     let attach = w.park(B, Request::Attach { path: b"d", root: None });
@@ -79,7 +79,7 @@ fn a_new_mount_waits_for_the_directories_on_its_path() {
     w.send(C, Request::Attach { path: b"", root: None });
     assert_eq!((w.peers[C].closed, w.count("parked")), (true, 1));
     w.batch(A, 1, &[logged_create(create(ROOT, "d", Kind::Directory), ino)]);
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     let outcome = w.reply(B, attach).outcome;
     assert!(matches!(outcome, Outcome::Attached { session } if session.root == ino));
 }
@@ -90,37 +90,37 @@ fn a_repeated_change_waits_like_a_new_one() {
     let request = create(ROOT, "f", Kind::File);
     let id = w.send(B, request);
     w.reconnect(B, &[]);
-    assert!(owned(w.ok(A, create(ROOT, "g", Kind::File))).contains(&ROOT));
+    assert!(delegated(w.ok(A, create(ROOT, "g", Kind::File))).contains(&ROOT));
     w.send_bytes(B, id, to_vec(&request));
     assert!(w.waits(B, id));
-    w.post(A, Request::ReturnDelegation);
-    assert_eq!(owned(w.reply(B, id)), []);
+    w.send_one_way(A, Request::ReturnDelegation);
+    assert_eq!(delegated(w.reply(B, id)), []);
 }
 
 #[test]
-fn the_term_counts_the_yields_on_a_connection() {
-    let (mut w, _) = World::owned();
+fn the_term_counts_the_returns_on_a_connection() {
+    let (mut w, _) = World::delegated();
     let term = |w: &mut World, name| {
         w.ok(A, create(ROOT, name, Kind::File)).facts.iter().find_map(|fact| match fact {
             Fact::Delegated { term, .. } => Some(term),
             _ => None,
         })
     };
-    (0..2).for_each(|_| w.post(A, Request::ReturnDelegation));
+    (0..2).for_each(|_| w.send_one_way(A, Request::ReturnDelegation));
     assert_eq!(term(&mut w, "a"), Some(2));
     w.reconnect(A, &[]);
     assert_eq!(term(&mut w, "b"), Some(0));
 }
 
 #[test]
-fn ownership_ends_with_ready_with_detach_and_with_the_hold() {
+fn a_delegation_ends_with_ready_with_detach_and_with_the_hold() {
     let ends: [fn(&mut World); 3] = [
         |w| w.reconnect(A, &[]),
         |w| _ = w.ok(A, Request::Detach),
         |w| w.give_back(A, w.peers[A].seen, &[ROOT]),
     ];
     for end in ends {
-        let (mut w, _) = World::owned();
+        let (mut w, _) = World::delegated();
         end(&mut w);
         w.ok(B, list(ROOT));
         assert_eq!(w.count("reclaims"), 0);
@@ -128,7 +128,7 @@ fn ownership_ends_with_ready_with_detach_and_with_the_hold() {
 }
 
 #[test]
-fn a_silent_owner_forfeits_when_its_lease_ends_and_hears_so() {
+fn a_silent_delegate_is_revoked_when_its_lease_ends_and_hears_so() {
     let mut w = World::new();
     let ino = w.ino(A, create_for_writing("f"));
     w.apply(A, 1, &[fill(ino, 0, b"unpublished")]);
@@ -146,7 +146,7 @@ fn a_silent_owner_forfeits_when_its_lease_ends_and_hears_so() {
     assert_eq!((session.applied, session.delegation_revoked), (1, true));
     w.batch(A, 2, &[logged(chmod(ino, 0))]);
     assert_eq!(w.notices(A), [Notice::Applied { upto: 1 }]);
-    w.post(A, Request::Ready);
+    w.send_one_way(A, Request::Ready);
     assert!(!w.attach(A).delegation_revoked);
 }
 
@@ -154,18 +154,18 @@ fn a_silent_owner_forfeits_when_its_lease_ends_and_hears_so() {
 fn nothing_is_given_where_deferring_would_be_wrong() {
     let grants_off = Config { directory_grants: false, ..Config::default() };
     for config in [grants_off, Config { policy: Policy::Revalidate, ..Config::default() }] {
-        assert_eq!(owned(World::with(config).ok(A, create(ROOT, "f", Kind::File))), []);
+        assert_eq!(delegated(World::with(config).ok(A, create(ROOT, "f", Kind::File))), []);
     }
     let mut w = World::new();
     w.ok(A, chmod(ROOT, 0o777));
     w.reconnect(A, &[]);
     let squashed = w.mount(Host { root_squash: true, ..Host::default() });
-    assert_eq!(owned(w.ok(squashed, create(ROOT, "f", Kind::File))), []);
+    assert_eq!(delegated(w.ok(squashed, create(ROOT, "f", Kind::File))), []);
     assert!(w.peers[squashed].reserved.numbers.is_empty());
 
     let mut w = World::new();
     w.ok(A, set(ROOT, |changes| changes.flags = Some(Flags::APPEND)));
-    assert_eq!(owned(w.ok(A, create(ROOT, "f", Kind::File))), []);
+    assert_eq!(delegated(w.ok(A, create(ROOT, "f", Kind::File))), []);
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_run_of_four_takes_a_directory_from_those_who_cache_it() {
     let mut w = World::new();
     w.ok(B, lookup(ROOT, "x"));
     w.ok(B, lookup(ROOT, "y"));
-    assert_eq!((creates_until_owned(&mut w), w.count("invalidations")), (5, 2));
+    assert_eq!((creates_until_delegated(&mut w), w.count("invalidations")), (5, 2));
 }
 
 #[test]
@@ -181,27 +181,27 @@ fn a_directory_is_not_given_before_its_withdrawal_is_acknowledged() {
     let mut w = World::new();
     w.ok(B, lookup(ROOT, "x"));
     for name in ["1", "2", "3", "4", "5", "6"] {
-        assert_eq!(owned(w.ok(A, create(ROOT, name, Kind::File))), []);
+        assert_eq!(delegated(w.ok(A, create(ROOT, name, Kind::File))), []);
     }
     w.ack(B);
-    assert_eq!(creates_until_owned(&mut w), 1);
+    assert_eq!(creates_until_delegated(&mut w), 1);
 }
 
 #[test]
-fn each_reclaim_doubles_the_run_that_is_needed_and_time_forgives_that() {
+fn each_recall_doubles_the_run_that_is_needed_and_time_forgives_that() {
     let mut w = World::new();
-    assert_eq!(creates_until_owned(&mut w), 1);
+    assert_eq!(creates_until_delegated(&mut w), 1);
     for run in [8, 16, 32] {
         look(&mut w, lookup(ROOT, "x"));
-        assert_eq!(creates_until_owned(&mut w), run + 1);
+        assert_eq!(creates_until_delegated(&mut w), run + 1);
     }
     look(&mut w, lookup(ROOT, "x"));
     w.pass(4 * LEASE);
-    assert_eq!(creates_until_owned(&mut w), 5);
+    assert_eq!(creates_until_delegated(&mut w), 5);
 }
 
 #[test]
-fn a_polling_reader_or_a_second_writer_causes_few_reclaims_and_withdrawals() {
+fn a_polling_reader_or_a_second_writer_causes_few_recalls_and_withdrawals() {
     for writes in [false, true] {
         let mut w = World::new();
         for index in 0..600 {
@@ -218,22 +218,22 @@ fn a_polling_reader_or_a_second_writer_causes_few_reclaims_and_withdrawals() {
                         .iter()
                         .any(|notice| matches!(notice, Notice::RecallDelegation { .. }))
                     {
-                        w.post(other, Request::ReturnDelegation);
+                        w.send_one_way(other, Request::ReturnDelegation);
                     }
                 }
             }
-            let given = owned(w.reply(peer, id));
+            let given = delegated(w.reply(peer, id));
             assert!(given.is_empty() || index < 12, "given at {index}");
         }
         assert_eq!(w.count("reclaims"), 1);
     }
 }
 
-/// A directory of 50 files that A holds and does not own.
+/// A directory of 50 files that A holds without a delegation.
 fn full_directory(w: &mut World) -> (Ino, Vec<Ino>) {
     let dir = w.ino(A, create(ROOT, "d", Kind::Directory));
     let files = (0..50).map(|name| w.ino(A, create(dir, &name.to_string(), Kind::File))).collect();
-    w.post(A, Request::ReturnDelegation);
+    w.send_one_way(A, Request::ReturnDelegation);
     (dir, files)
 }
 
@@ -249,7 +249,7 @@ fn the_second_remove_gives_the_other_entries_or_the_fifth_if_another_host_has_re
         let mut given = Vec::new();
         for (name, &ino) in files.iter().enumerate().take(removes) {
             assert!(given.len() <= 1);
-            given = owned(w.done(A, unlink(dir, &name.to_string(), ino)));
+            given = delegated(w.done(A, unlink(dir, &name.to_string(), ino)));
             w.ack(B);
         }
         given.sort();
@@ -272,7 +272,7 @@ fn a_file_that_another_host_writes_is_neither_given_nor_taken_from_it() {
     w.ok(B, Request::Open { ino });
     w.done(B, acquire(ino, Grant::Write));
     for (name, &victim) in files.iter().enumerate().take(10) {
-        assert!(!owned(w.ok(A, unlink(dir, &name.to_string(), victim))).contains(&ino));
+        assert!(!delegated(w.ok(A, unlink(dir, &name.to_string(), victim))).contains(&ino));
     }
     assert_eq!(w.notices(B), []);
     w.ok(B, Request::ReadInline { ino, ahead: List::default() });
