@@ -11,6 +11,7 @@ mod pieces;
 pub mod pools;
 #[cfg(test)]
 mod samples;
+mod space;
 
 use std::sync::{Mutex, MutexGuard};
 

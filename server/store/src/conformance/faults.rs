@@ -2,11 +2,11 @@
 
 use super::ceph::{admin, login, until, Rados};
 use super::maps::{contents, write_back};
-use super::objects::{read, INO, NO_FENCE, OTHER, WRITER};
 use super::Store;
 use crate::cache::Class;
 use crate::maps::tests::{change, commit, key, Model, MIB};
 use crate::maps::OnMiss;
+use crate::objects::testing::{read, INO, NO_FENCE, OTHER, WRITER};
 use crate::objects::{ObjectError, Objects, Space};
 use crate::pools::read_whole;
 use kinfs_proto::{limits::OBJECT_SIZE, Generation};

@@ -1,9 +1,9 @@
 //! What the RADOS store assumes of librados, and what it says when it cannot get in.
 
 use super::ceph::{admin, administrator, login, unique_name, until, Rados};
-use super::objects::{read, INO, WRITER};
 use super::Store;
 use crate::cache::Class;
+use crate::objects::testing::{read, INO, WRITER};
 use crate::objects::Objects;
 use crate::pools::{read_whole, Location, Pools};
 use kinfs_proto::{Generation, Ino};

@@ -2,11 +2,11 @@
 
 use super::ceph::{open_maps, until, Rados};
 use super::maps::{contents, write_back};
-use super::objects::{read, INO, KIB, NO_FENCE, WRITER};
 use super::Store;
 use crate::cache::Class;
 use crate::maps::tests::{change, commit, Model, MIB};
 use crate::maps::{rados::RadosStore, staged::Pipeline};
+use crate::objects::testing::{read, INO, KIB, NO_FENCE, WRITER};
 use crate::objects::{Inspect, ObjectError, Objects, RadosObjects, Result, Writer};
 use crate::pools::read_whole;
 use kinfs_proto::{limits::OBJECT_SIZE, Generation, Rank};

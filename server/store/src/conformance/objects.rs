@@ -2,24 +2,11 @@
 
 use super::{on_each_store, Store};
 use crate::cache::{Partitions, StoreCache};
+use crate::objects::testing::{read, INO, KIB, MIB, NO_FENCE, OTHER, WRITER};
 use crate::objects::{CachedObjects, Inspect, ObjectError, Objects, Writer};
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
-use kinfs_proto::{Generation, Ino};
+use kinfs_proto::Generation;
 use std::thread;
-
-pub const KIB: u64 = 1 << 10;
-pub const MIB: u64 = 1 << 20;
-pub const INO: Ino = Ino(7);
-pub const NO_FENCE: Generation = Generation(0);
-pub const WRITER: Writer = Writer { ino: INO, generation: Generation(2) };
-pub const OTHER: Writer = Writer { ino: Ino(8), ..WRITER };
-
-pub fn read(objects: &impl Objects, offset: u64, len: u64) -> Vec<u8> {
-    let mut bytes = vec![0xee; len as usize];
-    let filled = objects.read(INO, offset, &mut bytes).unwrap();
-    bytes[filled..].fill(0);
-    bytes
-}
 
 on_each_store!(
     random_changes_agree_with_a_plain_vector,

@@ -2,12 +2,12 @@
 
 use super::ceph::{open_maps, until, Rados};
 use super::maps::{contents, write_back};
-use super::objects::{read, INO, NO_FENCE, WRITER};
 use super::Store;
 use crate::cache::Class;
 use crate::maps::staged::SEGMENTS;
 use crate::maps::tests::{change, commit, key, Model, MIB};
 use crate::maps::{Maps, OnMiss};
+use crate::objects::testing::{read, INO, NO_FENCE, WRITER};
 use crate::objects::{ObjectError, Objects, RadosObjects, Writer};
 use kinfs_proto::{limits::OBJECT_SIZE, Generation, Rank};
 use kinfs_rados::WhenFull;

@@ -1,12 +1,8 @@
 //! Why a store cannot be used.
 
+use crate::space::is_full;
 use std::path::{Path, PathBuf};
-use std::{error::Error, fmt, io};
-
-/// Whether the cause of `error` is a lack of space.
-pub(crate) fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
-}
+use std::{error::Error, fmt};
 
 /// Why a store cannot be used. Nothing that was committed is lost by stopping.
 #[derive(Debug)]

@@ -1,10 +1,5 @@
-use super::local::{Files, LocalStore};
-use super::staged::Pipeline;
 use super::*;
-use crate::cache::{Partitions, StoreCache};
 use std::collections::BTreeMap;
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -13,11 +8,6 @@ pub const MIB: usize = 1 << 20;
 
 pub fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
     Maps::new(Box::new(backend), Box::new(ThreeQueues::default()), budget)
-}
-
-pub fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
-    let cache = StoreCache::new(Box::new(Partitions::default()), MIB);
-    Ok(on(LocalStore::open(Files::open(dir)?, cache, Pipeline::spawn, Arc::new(|| ()))?, budget))
 }
 
 pub fn commit(maps: &mut Maps) {
@@ -169,16 +159,6 @@ fn dirty_entries_take_from_the_budget_push_back_and_are_the_first_to_go_once_wri
     assert_eq!((stat(&maps, "cache_dirty_bytes"), maps.is_congested()), (0, false));
     misses(&mut maps, 0..300);
     assert_eq!(misses(&mut maps, 500..900), 0);
-}
-
-#[test]
-fn a_store_is_made_once_and_opened_by_one_server() {
-    let dir = tempfile::tempdir().unwrap();
-    assert!(matches!(open(dir.path(), MIB), Err(Fault::Missing(_))));
-    LocalStore::create(dir.path(), &[]).unwrap();
-    assert!(matches!(LocalStore::create(dir.path(), &[]), Err(Fault::Exists(_))));
-    let _first = open(dir.path(), MIB).unwrap();
-    assert!(matches!(open(dir.path(), MIB), Err(Fault::InUse(_))));
 }
 
 #[test]

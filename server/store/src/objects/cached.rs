@@ -1,5 +1,6 @@
 //! A store of contents behind the store cache.
 
+use super::interface::forward;
 use super::ranges::RangeLocks;
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::cache::{Class, Object, StoreCache};
@@ -81,18 +82,6 @@ impl<O: Objects> Objects for CachedObjects<O> {
         self.changed(writer.ino, range.clone(), || self.below.punch(writer, range))
     }
 
-    fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
-        self.below.allocate(writer, range)
-    }
-
-    fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        self.below.seek_data(ino, offset)
-    }
-
-    fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        self.below.seek_hole(ino, offset)
-    }
-
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
         // What a dead writer has left in the cache may never have reached the disk.
         let start = if fence > Generation(0) { 0 } else { size };
@@ -107,10 +96,6 @@ impl<O: Objects> Objects for CachedObjects<O> {
         self.changed(ino, 0..u64::MAX, || self.below.put(ino, bytes))
     }
 
-    fn reserve(&self, bytes: u64) -> Result<()> {
-        self.below.reserve(bytes)
-    }
-
     fn sync(&self, ino: Ino) -> Result<()> {
         // After a failure the store may have older bytes than the cache.
         self.below
@@ -118,27 +103,16 @@ impl<O: Objects> Objects for CachedObjects<O> {
             .or_else(|error| self.changed(ino, 0..u64::MAX, || Err(error)).map(drop))
     }
 
-    fn sync_all(&self) -> Result<()> {
-        self.below.sync_all()
-    }
-
-    fn writes_through(&self) -> bool {
-        self.below.writes_through()
-    }
-
-    fn promise(&self, bytes: u64) -> Result<u64> {
-        self.below.promise(bytes)
-    }
-
-    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
-        self.below.extent(ino, offset)
-    }
-
-    fn require(&self, ino: Ino) -> Result<()> {
-        self.below.require(ino)
-    }
-
-    fn space(&self) -> Result<Space> {
-        self.below.space()
+    forward! {
+        fn allocate(writer: Writer, range: Range<u64>) -> Result<u64>;
+        fn seek_data(ino: Ino, offset: u64) -> Result<Option<u64>>;
+        fn seek_hole(ino: Ino, offset: u64) -> Result<u64>;
+        fn reserve(bytes: u64) -> Result<()>;
+        fn sync_all() -> Result<()>;
+        fn writes_through() -> bool;
+        fn promise(bytes: u64) -> Result<u64>;
+        fn extent(ino: Ino, offset: u64) -> Result<Range<u64>>;
+        fn require(ino: Ino) -> Result<()>;
+        fn space() -> Result<Space>;
     }
 }

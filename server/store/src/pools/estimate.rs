@@ -4,7 +4,7 @@
 //! corrects it only by what the recent writes cannot explain.
 
 use super::report::{Report, Settings, Usage};
-use crate::objects::Space;
+use crate::space::Space;
 use std::collections::VecDeque;
 
 /// A change is taken to be in Ceph's figures after this many new reports, which is at least 30 s.

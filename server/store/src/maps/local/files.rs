@@ -1,11 +1,11 @@
 //! The open files of a local store, for a server, a check or a repair.
 
-use super::confirmed::Confirmed;
 use super::database::Source;
 use super::directory::{Directory, Wrap, CHECKSUMS, DATABASE, JOURNAL, RESERVE};
 use super::file::StoreFile;
 use super::migration;
 use super::overlay::Overlay;
+use super::read_twice::Confirmed;
 use super::reserve::Reserve;
 use crate::cache::StoreCache;
 use crate::maps::Fault;

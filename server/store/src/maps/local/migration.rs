@@ -4,13 +4,13 @@
 //! open the file by itself. Values have no tags. The journal's records are the same as today's.
 
 use super::checksums::BadBlock;
-use super::confirmed::Confirmed;
 use super::copy::Copier;
 use super::database::{Database, Source};
 use super::directory::{Directory, DATABASE, JOURNAL};
 use super::file::StoreFile;
 use super::journal::Journal;
 use super::overlay::Overlay;
+use super::read_twice::Confirmed;
 use crate::maps::Fault;
 use crate::pieces::pieces;
 use std::io::{self, ErrorKind};

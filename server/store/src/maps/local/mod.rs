@@ -7,7 +7,6 @@
 
 mod bare;
 mod checksums;
-mod confirmed;
 mod copy;
 mod database;
 mod directory;
@@ -17,10 +16,11 @@ mod files;
 mod journal;
 mod migration;
 mod overlay;
+mod read_twice;
 mod rebuild;
 mod reserve;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub use bare::BareJournal;
 pub use file::StoreFile;
@@ -30,10 +30,10 @@ pub use journal::SEGMENT;
 use super::staged::{buffer, Base, Buffer, MakeStages, StagedStore, Wake};
 use super::{Fault, Record, Transaction};
 use crate::cache::StoreCache;
-use confirmed::Confirmed;
 use database::Database;
 use directory::{CHECKSUMS, DATABASE, JOURNAL};
 use journal::Journal;
+use read_twice::Confirmed;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::{path::Path, sync::Arc};

@@ -5,7 +5,7 @@
 
 use super::file::StoreFile;
 use crate::lock;
-use crate::maps::fault::is_full;
+use crate::space::is_full;
 use rustix::fs::{fallocate, fstatvfs, FallocateFlags};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};

@@ -1,8 +1,8 @@
 //! The maps as of the last write-back. One that a crash interrupts is made again from the journal.
 
 use super::head::{self, Head};
-use super::past::Past;
 use super::shards::{spell, unspell, Index, Scribe};
+use super::snapshot::Past;
 use super::{journal, reread, Home};
 use crate::maps::staged::buffer::{net_effect, Change};
 use crate::maps::staged::Base;

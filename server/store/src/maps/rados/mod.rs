@@ -14,8 +14,8 @@
 mod database;
 mod head;
 mod journal;
-mod past;
 mod shards;
+mod snapshot;
 
 use super::staged::{buffer, Base, MakeStages, StagedStore, Wake};
 use super::Fault;

@@ -7,8 +7,8 @@
 
 pub(super) mod buffer;
 mod fetchers;
-mod pasts;
 mod pipeline;
+mod snapshots;
 mod writer;
 
 pub use buffer::Buffer;
@@ -18,7 +18,7 @@ pub use writer::Writer;
 use super::{Backend, DatabaseSnapshot, Fault, Found, Progress, Transaction, Want};
 use buffer::Change;
 use fetchers::Fetchers;
-use pasts::Pasts;
+use snapshots::Pasts;
 use std::sync::mpsc::{channel, Receiver, Sender};
 use std::{io, path::PathBuf, sync::Arc, thread};
 

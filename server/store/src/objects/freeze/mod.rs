@@ -11,6 +11,7 @@ mod tests;
 
 pub use frozen::{Frozen, FrozenError};
 
+use super::interface::forward;
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
 use frozen::Past;
@@ -74,14 +75,6 @@ impl Freezable {
 }
 
 impl Objects for Freezable {
-    fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.below.read(ino, offset, buffer)
-    }
-
-    fn read_cached(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize> {
-        self.below.read_cached(ino, offset, buffer)
-    }
-
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
         let len = bytes.len() as u64;
         self.change((writer.ino, offset..offset + len), len, |to| to.write(writer, offset, bytes))
@@ -96,14 +89,6 @@ impl Objects for Freezable {
         self.change((writer.ino, 0..0), needs, |to| to.allocate(writer, range.clone()))
     }
 
-    fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        self.below.seek_data(ino, offset)
-    }
-
-    fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        self.below.seek_hole(ino, offset)
-    }
-
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
         self.change((ino, size..u64::MAX), 0, |to| to.cut(ino, size, fence))
     }
@@ -116,35 +101,18 @@ impl Objects for Freezable {
         self.change((ino, 0..u64::MAX), bytes.len() as u64, |to| to.put(ino, bytes))
     }
 
-    fn reserve(&self, bytes: u64) -> Result<()> {
-        self.below.reserve(bytes)
-    }
-
-    fn sync(&self, ino: Ino) -> Result<()> {
-        self.below.sync(ino)
-    }
-
-    fn sync_all(&self) -> Result<()> {
-        self.below.sync_all()
-    }
-
-    fn writes_through(&self) -> bool {
-        self.below.writes_through()
-    }
-
-    fn promise(&self, bytes: u64) -> Result<u64> {
-        self.below.promise(bytes)
-    }
-
-    fn extent(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
-        self.below.extent(ino, offset)
-    }
-
-    fn require(&self, ino: Ino) -> Result<()> {
-        self.below.require(ino)
-    }
-
-    fn space(&self) -> Result<Space> {
-        self.below.space()
+    forward! {
+        fn read(ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+        fn read_cached(ino: Ino, offset: u64, buffer: &mut [u8]) -> Option<usize>;
+        fn seek_data(ino: Ino, offset: u64) -> Result<Option<u64>>;
+        fn seek_hole(ino: Ino, offset: u64) -> Result<u64>;
+        fn reserve(bytes: u64) -> Result<()>;
+        fn sync(ino: Ino) -> Result<()>;
+        fn sync_all() -> Result<()>;
+        fn writes_through() -> bool;
+        fn promise(bytes: u64) -> Result<u64>;
+        fn extent(ino: Ino, offset: u64) -> Result<Range<u64>>;
+        fn require(ino: Ino) -> Result<()>;
+        fn space() -> Result<Space>;
     }
 }

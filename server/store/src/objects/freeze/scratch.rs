@@ -1,8 +1,7 @@
 //! Where old bytes wait to be read, and the limits on them.
 
 use super::FrozenError;
-use crate::objects::host::punch;
-use rustix::fs::fstatvfs;
+use rustix::fs::{fallocate, fstatvfs, FallocateFlags};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
@@ -66,9 +65,10 @@ impl Scratch {
     pub fn free_piece(&self, bytes: Option<Kept>) {
         self.pieces.fetch_sub(1, Relaxed);
         let Some(Kept { offset, len, .. }) = bytes else { return };
-        let range = offset..offset + u64::from(len).next_multiple_of(4096);
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let rounded = u64::from(len).next_multiple_of(4096);
         // What cannot be freed goes on counting.
-        if self.with(|file| punch(file, &range)).is_ok() {
+        if self.with(|file| Ok(fallocate(file, flags, offset, rounded)?)).is_ok() {
             self.bytes.fetch_sub(len.into(), Relaxed);
         }
     }

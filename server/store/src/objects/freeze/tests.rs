@@ -1,19 +1,19 @@
 use super::{Freezable, Frozen, FrozenError};
-use crate::objects::{LocalObjects, ObjectError, Objects, Writer};
+use crate::objects::local::tests::local_store;
+use crate::objects::testing::KIB;
+use crate::objects::{ObjectError, Objects, Writer};
 use kinfs_proto::{Generation, Ino};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{collections::BTreeSet, ops::Range};
 use tempfile::TempDir;
 
-const KIB: u64 = 1 << 10;
 /// More than one read brings.
 const SIZE: u64 = 1536 * KIB;
 const FILES: u64 = 3;
 
 fn store(cap: Option<u64>) -> (Freezable, TempDir) {
-    let dir = TempDir::new().unwrap();
-    LocalObjects::format(dir.path()).unwrap();
-    (Freezable::new(LocalObjects::open(dir.path(), cap).unwrap()), dir)
+    let (dir, store) = local_store(cap);
+    (Freezable::new(store), dir)
 }
 
 fn freeze(objects: &Freezable, limit: u64) -> Frozen {

@@ -9,7 +9,7 @@
 use super::blocks::{Blocks, BLOCK};
 use super::entry::Entry;
 use super::head::{met, Head};
-use super::known::Knowledge;
+use super::presence::Knowledge;
 use super::{digits, name, RadosObjects, EPOCH, FENCE, NO_FENCE};
 use crate::lock;
 use crate::objects::{extent::Index, Result, Writer};

@@ -9,8 +9,8 @@ use super::directory::{CHECKSUMS, DATABASE, JOURNAL};
 use super::{Files, LocalStore, StoreFile};
 use crate::cache::StoreCache;
 use crate::maps::staged::{Pipeline, StagedStore};
-use crate::maps::tests::{commit, key, open, MIB};
-use crate::maps::{Backend, Fault, Record, Want};
+use crate::maps::tests::{commit, key, on, MIB};
+use crate::maps::{Backend, Fault, Maps, Record, Want};
 use std::os::unix::fs::FileExt;
 use std::{fs, path::Path, sync::Arc};
 use tempfile::TempDir;
@@ -67,6 +67,10 @@ fn copy_of(dir: &Path) -> TempDir {
 
 fn start(files: Files) -> Result<StagedStore, Fault> {
     LocalStore::open(files, StoreCache::with_budget(MIB), Pipeline::spawn, Arc::new(|| ()))
+}
+
+pub fn open(dir: &Path, budget: usize) -> Result<Maps, Fault> {
+    Ok(on(start(Files::open(dir)?)?, budget))
 }
 
 /// All records, as ranges find them.
@@ -135,4 +139,14 @@ fn a_snapshot_does_not_keep_its_store_from_being_opened_again() {
     drop(store);
     start(Files::open(dir.path()).unwrap()).unwrap();
     assert!(snapshot(want()).is_err());
+}
+
+#[test]
+fn a_store_is_made_once_and_opened_by_one_server() {
+    let dir = tempfile::tempdir().unwrap();
+    assert!(matches!(open(dir.path(), MIB), Err(Fault::Missing(_))));
+    LocalStore::create(dir.path(), &[]).unwrap();
+    assert!(matches!(LocalStore::create(dir.path(), &[]), Err(Fault::Exists(_))));
+    let _first = open(dir.path(), MIB).unwrap();
+    assert!(matches!(open(dir.path(), MIB), Err(Fault::InUse(_))));
 }
