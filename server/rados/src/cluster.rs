@@ -7,7 +7,8 @@ use std::ptr::{null, null_mut};
 use std::sync::{mpsc, Arc, OnceLock};
 use std::{io, thread, time::Duration};
 
-/// How long the monitors may take to let a client in. The library's own limit is for one attempt of ten.
+/// How long the monitors may take to let a client in. The library's own limit is for one attempt of
+/// ten.
 const CONNECT: Duration = Duration::from_secs(20);
 /// The library is to write nothing by itself, and not to wait for the monitors without end.
 const OPTIONS: [(&str, &str); 6] = [
@@ -16,7 +17,7 @@ const OPTIONS: [(&str, &str); 6] = [
     ("log_file", ""),
     ("admin_socket", ""),
     ("rados_mon_op_timeout", "20"),
-    // Or an operation could be given up, and happen later all the same.
+    // With a timeout, an operation could be given up and happen later all the same.
     ("rados_osd_op_timeout", "0"),
 ];
 
@@ -27,7 +28,7 @@ pub struct Login {
     pub conf: String,
     /// The cephx user, without `client.`.
     pub user: String,
-    /// The path of its keyring, if that is not where the configuration says.
+    /// The path of the user's keyring, if that is not where the configuration says.
     pub keyring: Option<String>,
 }
 
@@ -112,7 +113,7 @@ impl Cluster {
         Err(io::Error::other("Ceph has shut this process out, since another has taken its place"))
     }
 
-    /// What Ceph knows this client by. No other ever has the same.
+    /// The address by which Ceph knows this client. No other client ever has it.
     pub fn address(&self) -> io::Result<String> {
         let mut text = null_mut();
         // SAFETY: The handle is valid. The call allocates a string, which is freed here.

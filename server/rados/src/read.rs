@@ -106,7 +106,7 @@ impl Pool {
         }
     }
 
-    /// Those of `keys` that there are.
+    /// Reads `keys` from an object's map, and leaves out those that are absent.
     pub fn get(&self, name: &str, keys: &[impl AsRef<str>]) -> io::Result<Pairs> {
         let (starts, lens) = spread(keys.iter().map(|key| key.as_ref().as_bytes()));
         let get = self.cluster.api.read_op_omap_get_vals_by_keys2;

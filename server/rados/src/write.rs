@@ -21,11 +21,11 @@ const FULL_FORCE: isize = 128;
 /// What an operation does in a pool that is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WhenFull {
-    /// It fails with `ENOSPC` or `EDQUOT` if it would make an object, or make one longer. Ceph lets
-    /// it fill a hole or add to a map.
+    /// The operation fails with `ENOSPC` or `EDQUOT` if it would make an object, or make one
+    /// longer. Ceph lets it fill a hole or add to a map.
     Fail = FULL_TRY,
-    /// It draws on the margin that the OSDs keep, even at their failsafe. The caller must set a
-    /// limit to the space that it takes so.
+    /// The operation draws on the margin that the OSDs keep, even at their failsafe. The caller
+    /// must set a limit to the space that it takes so.
     Proceed = FULL_TRY | FULL_FORCE,
 }
 
@@ -49,14 +49,14 @@ macro_rules! steps {
 }
 
 steps! {
-    /// Only if the object exists.
+    /// Requires that the object exists.
     if_exists() => write_op_assert_exists();
-    /// Only if it has that version.
+    /// Requires that the object has that version.
     if_version(version: u64) => write_op_assert_version(version);
-    /// Only if it exists, and `text` compares so to the attribute.
+    /// Requires that the object exists, and that `text` compares to the attribute as `how` says.
     if_attribute(name: &CStr, how: Compare, text: &str) =>
         write_op_cmpxattr(name.as_ptr(), how as u8, text.as_ptr().cast(), text.len());
-    /// Only if it exists, and `key` has that value. A key that is absent has an empty one.
+    /// Requires that the object exists, and that `key` has that value. An absent key has an empty one.
     if_value(key: &str, value: &[u8]) =>
         write_op_omap_cmp2(key.as_ptr().cast(), Compare::Equal as u8, value.as_ptr().cast(), key.len(), value.len(), null_mut());
     /// Makes the object. If it exists, that fails only if it is to be `new`.
@@ -65,23 +65,23 @@ steps! {
     set_attribute(name: &CStr, text: &str) => write_op_setxattr(name.as_ptr(), text.as_ptr().cast(), text.len());
     /// Stores `bytes`.
     write(offset: u64, bytes: &[u8]) => write_op_write(bytes.as_ptr().cast(), bytes.len(), offset);
-    /// Makes `bytes` all that it has.
+    /// Replaces all of the object's bytes.
     replace(bytes: &[u8]) => write_op_write_full(bytes.as_ptr().cast(), bytes.len());
     /// Makes a hole. One that reaches the end shortens the object instead, and none lengthens it.
     zero(offset: u64, len: u64) => write_op_zero(offset, len);
-    /// Sets its size.
+    /// Sets the object's size.
     truncate(size: u64) => write_op_truncate(size);
-    /// Removes it.
+    /// Removes the object.
     remove() => write_op_remove();
-    /// Removes the keys with `from <= key < to` from its map.
+    /// Removes the keys with `from <= key < to` from the object's map.
     unset_range(from: &str, to: &str) =>
         write_op_omap_rm_range2(from.as_ptr().cast(), from.len(), to.as_ptr().cast(), to.len());
-    /// Removes all of them.
+    /// Removes all keys from the object's map.
     clear() => write_op_omap_clear();
 }
 
 impl<'a> Write<'a> {
-    /// Gives keys of its map their values.
+    /// Sets keys in the object's map.
     pub fn set(self, pairs: &[(impl AsRef<str>, impl AsRef<[u8]>)]) -> Self {
         let (keys, key_lens) = spread(pairs.iter().map(|pair| pair.0.as_ref().as_bytes()));
         let (values, lens) = spread(pairs.iter().map(|pair| pair.1.as_ref()));
@@ -100,7 +100,7 @@ impl<'a> Write<'a> {
         self
     }
 
-    /// Removes keys from its map.
+    /// Removes keys from the object's map.
     pub fn unset(self, keys: &[impl AsRef<str>]) -> Self {
         let (starts, lens) = spread(keys.iter().map(|key| key.as_ref().as_bytes()));
         let unset = self.pool.cluster.api.write_op_omap_rm_keys2;
@@ -109,7 +109,7 @@ impl<'a> Write<'a> {
         self
     }
 
-    /// Starts it, on the object called `name`.
+    /// Starts the operation, on the object called `name`.
     pub fn submit(self, name: &str, when_full: WhenFull) -> io::Result<Pending<'a>> {
         let (pool, name) = (self.pool, c_string(name)?);
         let operate = pool.cluster.api.aio_write_op_operate;
@@ -126,7 +126,7 @@ impl<'a> Write<'a> {
         })
     }
 
-    /// Starts it, and waits for it.
+    /// Starts the operation, and waits for it.
     pub fn run(self, name: &str, when_full: WhenFull) -> io::Result<u64> {
         self.submit(name, when_full)?.wait()
     }
@@ -142,7 +142,7 @@ impl Drop for Write<'_> {
 impl Pool {
     /// An operation with no step yet.
     pub fn change(&self) -> Write<'_> {
-        // SAFETY: It only allocates.
+        // SAFETY: The call only allocates.
         Write { pool: self, handle: unsafe { (self.cluster.api.create_write_op)() } }
     }
 }
@@ -163,7 +163,7 @@ impl<'a> Pending<'a> {
         Ok(Self { pool, completion })
     }
 
-    /// Waits until it is on stable storage at every replica, and gives the object's version.
+    /// Waits until the change is on stable storage at every replica, and returns the object's version.
     pub fn wait(self) -> io::Result<u64> {
         let (cluster, completion) = (&self.pool.cluster, self.completion);
         // SAFETY: The completion is valid.

@@ -8,9 +8,9 @@ const NONE: Id = Id::MAX;
 /// An end of a chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
-    /// Where the next to go is.
+    /// The end with the next item to evict.
     Cold = 0,
-    /// Where the last used is.
+    /// The end with the item that was used last.
     Hot = 1,
 }
 
@@ -36,7 +36,7 @@ impl<const N: usize> Default for Chains<N> {
 }
 
 impl<const N: usize> Chains<N> {
-    /// Puts `id` at an end of `chain`, from wherever it is.
+    /// Moves or adds `id` to an end of `chain`.
     pub fn push(&mut self, chain: usize, end: End, id: Id, bytes: u32) {
         self.remove(id);
         if self.links.len() <= id as usize {
@@ -53,7 +53,7 @@ impl<const N: usize> Chains<N> {
         self.bytes[chain] += bytes as usize;
     }
 
-    /// Takes `id` out. Gives its chain and its bytes, if it was in one.
+    /// Takes `id` out. Returns its chain and its bytes, if it was in one.
     pub fn remove(&mut self, id: Id) -> Option<(usize, u32)> {
         let link = self.links.get_mut(id as usize)?;
         let (chain, next, bytes) = (usize::from(link.chain.take()?), link.next, link.bytes);
@@ -72,7 +72,7 @@ impl<const N: usize> Chains<N> {
         Some(self.ends[chain][End::Cold as usize]).filter(|&id| id != NONE)
     }
 
-    /// The sum over the items of `chain`.
+    /// The bytes of all items in `chain`.
     pub fn bytes(&self, chain: usize) -> usize {
         self.bytes[chain]
     }

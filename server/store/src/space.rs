@@ -2,12 +2,12 @@
 
 use std::io;
 
-/// The room in a store, in bytes.
+/// The space in a store, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Space {
-    /// When empty.
+    /// The space of the empty store.
     pub total: u64,
-    /// Now.
+    /// The space that is free now.
     pub free: u64,
 }
 

@@ -1,6 +1,6 @@
 //! The store's cache of blocks. Each access says whether it is for metadata or for contents.
 //!
-//! Whoever uses it keeps a read of a block from running beside a write to that block.
+//! The caller must keep a read of a block from running beside a write to that block.
 
 mod partitions;
 #[cfg(test)]
@@ -13,7 +13,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-/// What an access is for.
+/// The kind of data that an access is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
     /// The maps.
@@ -31,19 +31,19 @@ impl Class {
     }
 }
 
-/// Something with bytes. Its number is unique within its class.
+/// A file or database whose blocks are cached. Its number is unique within its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Object(pub Class, pub u64);
 
-/// An object, and which of its blocks.
+/// An object, and the number of one of its blocks.
 pub type Address = (Object, u64);
 
 /// The start of a block. The rest is zeros.
 pub type Block = Arc<Vec<u8>>;
 
-/// Keeps blocks, and decides which go.
+/// Keeps blocks, and decides which to evict.
 pub trait Blocks: Send {
-    /// Uses a block.
+    /// Returns a block, and counts that as a use.
     fn get(&mut self, class: Class, address: Address) -> Option<Block>;
     /// Adds a block, or replaces it.
     fn put(&mut self, class: Class, address: Address, block: Block);
@@ -58,12 +58,12 @@ pub trait Blocks: Send {
 /// Reads and writes ranges of bytes through [`Blocks`].
 pub struct StoreCache {
     blocks: Mutex<Box<dyn Blocks>>,
-    /// By class.
+    /// The hits and misses of each class.
     hits: [AtomicU64; 2],
     misses: [AtomicU64; 2],
 }
 
-/// Copies from `blocks`, which are those at `offset`. Gives how much of `buffer` is not just zeros.
+/// Copies from `blocks`, which start at `offset`. Returns how much of `buffer` is not just zeros.
 fn assemble(class: Class, blocks: &[Option<Block>], offset: u64, buffer: &mut [u8]) -> usize {
     let (size, mut filled) = (class.block_size(), 0);
     for ((_, inside, part), block) in pieces(size, offset, buffer.len()).zip(blocks) {
@@ -115,7 +115,7 @@ impl StoreCache {
         pieces(size, offset, len).map(|(at, ..)| blocks.get(object.0, (object, at))).collect()
     }
 
-    /// Like [`Self::read`], if every block is here.
+    /// Like [`Self::read`], if every block is cached.
     pub(crate) fn peek(&self, object: Object, offset: u64, buffer: &mut [u8]) -> Option<usize> {
         let found = self.find(object, offset, buffer.len());
         found.iter().all(Option::is_some).then(|| {
@@ -150,7 +150,7 @@ impl StoreCache {
         Ok(assemble(class, &found, offset, buffer))
     }
 
-    /// The store has taken `bytes`. Part of a block is kept only if the rest is here.
+    /// Notes that `bytes` have been stored. Part of a block is kept only if the rest is cached.
     pub(crate) fn wrote(&self, object: Object, offset: u64, bytes: &[u8]) {
         let class = object.0;
         for (index, inside, part) in pieces(class.block_size(), offset, bytes.len()) {
@@ -167,7 +167,7 @@ impl StoreCache {
         }
     }
 
-    /// The store's bytes in `range` may have changed.
+    /// Forgets `range`, whose stored bytes may have changed.
     pub(crate) fn discard(&self, object: Object, range: Range<u64>) {
         if !range.is_empty() {
             let address = |offset| (object, offset / object.0.block_size());

@@ -3,10 +3,10 @@ use super::*;
 const BUDGET: usize = 4 << 20;
 
 fn cache() -> Arc<StoreCache> {
-    StoreCache::new(Box::new(Partitions::default()), BUDGET)
+    StoreCache::with_budget(BUDGET)
 }
 
-/// Reads the first `bytes` of an object, and gives how many came from the store.
+/// Reads the first `bytes` of an object, and returns how many came from the store.
 fn stream(cache: &StoreCache, class: Class, bytes: usize) -> usize {
     let (mut buffer, mut fetched) = (vec![0; 64 << 10], 0);
     for offset in (0..bytes).step_by(buffer.len()) {

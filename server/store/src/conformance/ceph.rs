@@ -12,7 +12,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 use std::{env, process, thread};
 
-const PATIENCE: Duration = Duration::from_secs(100);
+const TIMEOUT: Duration = Duration::from_secs(100);
 const POOLS: [&str; 2] = ["kinfs-meta", "kinfs-data"];
 
 pub fn login() -> Login {
@@ -37,7 +37,7 @@ pub fn admin(text: &str) -> String {
 
 #[track_caller]
 pub fn until(what: &str, mut happened: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !happened() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
         thread::sleep(Duration::from_millis(20));
@@ -63,7 +63,7 @@ struct Use {
 }
 
 impl Use {
-    /// It has Ceph to itself if there is something to `undo`.
+    /// The test has Ceph to itself if there is something to `undo`.
     fn begin(undo: Option<&'static str>) -> Self {
         let busy =
             |users: &mut Option<usize>| users.is_none_or(|count| count > 0 && undo.is_some());
@@ -102,18 +102,18 @@ impl Rados {
         Self::at(login(), POOLS.map(String::from), Some(undo))
     }
 
-    /// With its contents in the pool `data`, which the test has made.
+    /// A store whose contents are in the pool `data`, which the test has made.
     pub fn with_data_in(data: &str) -> Self {
         Self::at(administrator(), [POOLS[0].into(), data.into()], None)
     }
 
-    /// Gives it a board, as a file system has.
-    pub fn with_board(self) -> Self {
+    /// Adds a cluster map, as a file system has.
+    pub fn with_cluster_map(self) -> Self {
         self.pool().change().create(true).run(CLUSTER_MAP, WhenFull::Fail).unwrap();
         self
     }
 
-    /// In a new pool for both classes, which the test may fill.
+    /// A store in one new pool for both classes, which the test may fill.
     pub fn in_own_pool() -> Self {
         let pool = unique_name();
         admin(&format!("ceph osd pool create {pool} 1"));

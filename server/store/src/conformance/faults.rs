@@ -15,7 +15,7 @@ use rustix::fs::{seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::{fs::File, iter, path::Path, sync::Mutex, thread};
 
-/// Held by a test that does harm to an OSD.
+/// A test holds this lock while it harms an OSD.
 static OSDS: Mutex<()> = Mutex::new(());
 
 /// The OSD that serves the first object of [`INO`].
@@ -85,7 +85,7 @@ fn the_loss_of_an_osd_in_the_midst_of_work_fails_and_loses_nothing() {
 }
 
 /// Changes a byte of each block of the `osd`'s disk that is `block`, and says how many there were.
-fn spoil(osd: &str, block: &[u8]) -> usize {
+fn damage(osd: &str, block: &[u8]) -> usize {
     let path = Path::new(&login().conf).with_file_name(format!("osd{osd}/block"));
     let disk = File::options().read(true).write(true).open(path).unwrap();
     let (mut found, mut next, mut count) = (vec![0; block.len()], 0, 0);
@@ -112,7 +112,7 @@ fn contents_that_are_damaged_on_one_disk_are_read_from_another() {
     let bytes = Vec::from_iter(iter::repeat_with(|| random.u8(..)).take(MIB));
     objects.write(WRITER, 0, &bytes).unwrap();
     let osd = primary(&store);
-    assert!(spoil(&osd, &bytes[MIB / 2..][..4096]) > 0);
+    assert!(damage(&osd, &bytes[MIB / 2..][..4096]) > 0);
     admin(&format!("ceph tell osd.{osd} cache drop"));
     assert!(read(&objects, 0, MIB as u64) == bytes);
     let log = Path::new(&login().conf).with_file_name("cluster.log");

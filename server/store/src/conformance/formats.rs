@@ -1,6 +1,6 @@
 //! Stores as each format has them, which every later kinfs must read. The samples never change.
 //!
-//! All have the same in them: four records in the database, a journal that removes one and replaces
+//! Each sample has four records in the database, a journal that removes one and replaces
 //! another, and a file with a fence and one object.
 
 use super::ceph::Rados;
@@ -17,13 +17,13 @@ use kinfs_rados::WhenFull;
 use std::sync::Arc;
 
 const INO: Ino = Ino(0x1234);
-/// Where its object starts, which is the one with the index 0xa.
+/// Where the file's object starts, whose index is 0xa.
 const START: u64 = 40 << 20;
 const BYTES: &[u8] = b"contents";
-/// It takes a page of several blocks, and so gives the tree a branch.
+/// This value takes a page of several blocks, and so gives the tree a branch.
 const LARGE: &[u8] = &[0; 9000];
 
-/// Gives the bytes that the file takes up.
+/// Returns the bytes that the file takes up.
 fn assert_whole(maps: &Maps, objects: &impl Inspect) -> u64 {
     let records: [(&str, &[u8]); 3] = [("kept", b"old"), ("large", LARGE), ("replaced", b"new")];
     let records = records.map(|(key, value)| (key.as_bytes().to_vec(), value.to_vec()));

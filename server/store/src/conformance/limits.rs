@@ -30,7 +30,7 @@ fn set_quota(store: &Rados, bytes: u64) {
 #[test]
 #[ignore = "needs qemu/ceph"]
 fn a_full_pool_takes_overwrites_and_what_was_promised_and_lets_no_hole_be_filled() {
-    let (store, block) = (Rados::in_own_pool().with_board(), [1; 4096]);
+    let (store, block) = (Rados::in_own_pool().with_cluster_map(), [1; 4096]);
     let (promiser, objects) = (store.objects(), store.objects());
     objects.write(WRITER, 0, &block[..100]).unwrap();
     objects.write(WRITER, OBJECT_SIZE - 4096, &block).unwrap();
@@ -42,7 +42,7 @@ fn a_full_pool_takes_overwrites_and_what_was_promised_and_lets_no_hole_be_filled
         store.pool().change().create(false).truncate(0).run("probe", WhenFull::Proceed).unwrap();
         probe().is_err() && [&promiser, &objects].iter().all(|it| it.space().unwrap().free == 0)
     });
-    // Ceph alone would take it.
+    // Ceph alone would accept this write.
     let hole = store.pool().change().write(2 * MIB, &[0]);
     hole.run("7.0", WhenFull::Fail).unwrap();
 
@@ -52,7 +52,7 @@ fn a_full_pool_takes_overwrites_and_what_was_promised_and_lets_no_hole_be_filled
     assert_eq!(objects.extent(INO, 50).unwrap(), 0..4096);
     objects.write(WRITER, 0, &block).unwrap();
 
-    // This is what its clients hold from before.
+    // The process's clients hold this promise from before.
     assert_eq!(promiser.promise(3 * 4096).unwrap(), 0);
     let write = |index| !is_refused(objects.write(WRITER, index * OBJECT_SIZE, &block));
     assert_eq!([1, 2, 3, 4].map(write), [true, true, true, false]);
@@ -64,7 +64,7 @@ fn a_full_pool_takes_overwrites_and_what_was_promised_and_lets_no_hole_be_filled
 #[ignore = "needs qemu/ceph"]
 fn promises_follow_the_writes_of_another_process_and_end_at_the_quota() {
     const QUOTA: u64 = 24 * MIB;
-    let (store, bytes) = (Rados::in_own_pool().with_board(), vec![1; MIB as usize]);
+    let (store, bytes) = (Rados::in_own_pool().with_cluster_map(), vec![1; MIB as usize]);
     set_quota(&store, QUOTA + MIB / 2);
     let (promiser, rival, objects) = (store.objects(), store.objects(), store.objects());
     assert_eq!(rival.promise(20 * MIB).unwrap(), 20 * MIB);
@@ -103,7 +103,7 @@ fn an_extent_is_the_run_of_written_blocks_across_objects() {
 fn at_the_failsafe_growth_stops_and_heartbeats_the_journal_and_removals_go_on() {
     let undo = "for osd in $(ceph osd ls); do ceph tell osd.$osd injectfull none; done
         while ceph osd pool ls detail | grep 'kinfs-' | grep -qw full; do sleep 0.2; done";
-    let store = Rados::alone(undo).with_board();
+    let store = Rados::alone(undo).with_cluster_map();
     let (objects, mut maps, mut model) = (store.objects(), store.maps(CACHE), Model::new());
     for writer in [WRITER, OTHER] {
         objects.write(writer, MIB, b"kept").unwrap();
@@ -149,7 +149,8 @@ fn a_transaction_larger_than_an_osd_takes_is_stored_whole_or_not_at_all() {
     let large = store.pool().change().replace(&vec![0; 6 << 20]);
     assert!(large.run("large", WhenFull::Fail).is_err());
 
-    // Its journal record, 256 of its changes, and each piece of its shard are all too large.
+    // The transaction's journal record, 256 of its changes, and each piece of its shard are all too
+    // large.
     let model = Model::from_iter((0..400).map(|at| (key(at).into(), vec![at as u8; 48 << 10])));
     journal(&store, &model);
     assert_eq!(store.names(Class::Metadata, "journal").len(), 5);

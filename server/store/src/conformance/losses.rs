@@ -76,7 +76,7 @@ fn a_file_whose_head_is_gone_is_damage_and_starts_afresh_when_it_is_emptied() {
         assert!(is_damage(running.punch(WRITER, 0..1)));
         assert_eq!(running.files().unwrap(), []);
 
-        // Its writer can be shut out, and that does not make it a file with only holes.
+        // The file's writer can be fenced, and that does not make it a file with only holes.
         assert!(restarted.cut(INO, 2, Generation(3)).unwrap() > 0);
         let later = store.objects();
         assert!(is_damage(later.require(INO)) && is_damage(running.require(INO)));
@@ -148,7 +148,7 @@ fn change_at_random(
 }
 
 /// Nothing is damaged, and every byte that is not zero is in a block that the head lists.
-fn assert_sound(objects: &RadosObjects) {
+fn assert_intact(objects: &RadosObjects) {
     assert_eq!(objects.inspect(INO).unwrap().unwrap().first_damage, None);
     for base in [0, OBJECT_SIZE] {
         for (block, bytes) in (base..).step_by(4096).zip(read(objects, base, 32 * KIB).chunks(4096))
@@ -178,7 +178,7 @@ fn readers_find_no_damage_while_other_processes_write_punch_and_cut_the_same_byt
             }
         }
     });
-    assert_sound(&reader);
+    assert_intact(&reader);
 }
 
 #[test]
@@ -207,7 +207,7 @@ fn a_crash_between_any_two_steps_leaves_no_damage() {
         assert!(!failed.load(SeqCst));
         assert_eq!(successor.inspect(INO).unwrap().unwrap().first_damage, None);
         successor.cut(INO, 2 * OBJECT_SIZE, Generation(generation + 1)).unwrap();
-        assert_sound(&successor);
+        assert_intact(&successor);
     }
 }
 
@@ -219,7 +219,7 @@ struct Copy {
     pairs: Pairs,
 }
 
-/// Those of the objects whose names contain `part`.
+/// Copies of the objects whose names contain `part`.
 fn copies(store: &Rados, part: &str) -> Vec<Copy> {
     let copy = |name: String| Copy {
         bytes: read_whole(store.pool(), &name).unwrap().unwrap(),
@@ -267,7 +267,8 @@ fn maps_that_lack_any_one_object_are_refused_and_left_as_they_are() {
 #[test]
 #[ignore = "needs qemu/ceph"]
 fn a_rank_that_has_lost_every_object_is_refused_and_a_new_one_starts() {
-    let (store, [old, new]) = (Rados::new().with_board(), [1, 2].map(|it| Rank::new(it).unwrap()));
+    let (store, [old, new]) =
+        (Rados::new().with_cluster_map(), [1, 2].map(|it| Rank::new(it).unwrap()));
     drop(open_maps(&store.pools, old, MIB));
     for name in store.names(Class::Metadata, "rank") {
         harm(&store, Class::Metadata, &name, |change| change.remove());

@@ -67,7 +67,7 @@ fn keys_of_any_bytes_are_scanned_in_order_between_any_bounds(store: &impl Store)
     assert_eq!(snapshot.get(b"a\0a").unwrap(), None);
 }
 
-/// Enough of them for RADOS to divide them among objects, and to drop some of those.
+/// There are enough keys for RADOS to divide them among shards, and to drop some shards.
 fn many_keys_come_and_go_through_a_small_cache(store: &impl Store) {
     const KEYS: usize = 40_000;
     println!("seed 2");

@@ -22,11 +22,11 @@ use tempfile::TempDir;
 /// A store of a test's own. Each opening finds what the earlier ones have left.
 trait Store: Sync {
     type Objects: Inspect;
-    /// The bytes by which it tells data from holes at the end of a write.
+    /// The granularity with which the store tells data from holes at the end of a write.
     const GRAIN: u64;
 
     fn new() -> Self;
-    /// Nobody else may have them open.
+    /// Opens the maps, which nobody else may have open.
     fn maps(&self, budget: usize) -> Maps;
     fn objects(&self) -> Self::Objects;
     /// Whether no contents take up space, as `objects` has counted or the store shows.

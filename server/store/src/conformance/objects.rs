@@ -1,7 +1,7 @@
 //! The contents of files.
 
 use super::{on_each_store, Store};
-use crate::cache::{Partitions, StoreCache};
+use crate::cache::StoreCache;
 use crate::objects::testing::{read, INO, KIB, MIB, NO_FENCE, OTHER, WRITER};
 use crate::objects::{CachedObjects, Inspect, ObjectError, Objects, Writer};
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
@@ -25,11 +25,11 @@ fn random_changes_agree_with_a_plain_vector(store: &impl Store) {
     const SEED: u64 = 0x6b696e;
     println!("seed {SEED:#x}");
     let mut random = fastrand::Rng::with_seed(SEED);
-    let cache = StoreCache::new(Box::new(Partitions::default()), 600 << 10);
+    let cache = StoreCache::with_budget(600 << 10);
     let objects = CachedObjects::new(store.objects(), cache);
     let mut model = vec![0; 4 * OBJECT_SIZE as usize];
     for step in 0..400 {
-        // Near the ends of objects, where the arithmetic is.
+        // The offsets are near the ends of objects, where the arithmetic is.
         let offset = random.u64(..4) * OBJECT_SIZE + random.u64(..40 * KIB);
         let offset = offset.saturating_sub(20 * KIB);
         let range = offset..offset + random.u64(..30 * KIB) * [1, 1, 5][random.usize(..3)];
@@ -114,7 +114,7 @@ fn writers_side_by_side_lose_nothing(store: &impl Store) {
     assert_eq!(objects.write(WRITER, 0, &[]).unwrap(), 4 * 8 * PIECE);
 }
 
-/// More than RADOS lists at once.
+/// The file has more objects than RADOS lists at once.
 fn a_file_of_many_objects_is_searched_fenced_and_removed_whole(store: &impl Store) {
     let (objects, last) = (store.objects(), 599 * OBJECT_SIZE);
     for start in (0..=last).step_by(OBJECT_SIZE as usize) {

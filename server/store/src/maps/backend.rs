@@ -12,20 +12,20 @@ const MAX_RUN: (usize, usize) = (512, 64 << 10);
 /// Changes that survive a crash all together, or not at all.
 #[derive(Clone, Debug)]
 pub struct Transaction {
-    /// Counts from 1 each time that the store is opened.
+    /// The numbers start at 1 each time that the store is opened.
     pub number: u64,
-    /// One for each key.
+    /// There is one change for each key.
     pub changes: Vec<Record>,
 }
 
 impl Transaction {
-    /// The room that it takes in a journal.
+    /// The bytes that the transaction takes in a journal.
     pub fn bytes(&self) -> usize {
         self.changes.iter().map(|change| size_of::<u32>() + change.bytes().len() + SUM).sum()
     }
 }
 
-/// Something to read from the database.
+/// A query of the database.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Want {
     /// One key.
@@ -34,14 +34,14 @@ pub enum Want {
     Range(Box<[u8]>, Box<[u8]>),
 }
 
-/// What the database had.
+/// The database's answer to a [`Want`].
 #[derive(Debug)]
 pub struct Found {
-    /// What was asked.
+    /// The query.
     pub want: Want,
-    /// The last transaction that was in it.
+    /// The last transaction that the database included.
     pub upto: u64,
-    /// In order. A key that is absent has none.
+    /// The records, in order of key. A key that is absent has none.
     pub records: Vec<Record>,
     /// The first key of the range that was left out.
     pub next: Option<Box<[u8]>>,
@@ -49,12 +49,12 @@ pub struct Found {
 }
 
 impl Found {
-    /// Nothing so far.
+    /// An answer with no records yet.
     pub fn new(want: Want, upto: u64) -> Self {
         Self { want, upto, records: Vec::new(), next: None, bytes: 0 }
     }
 
-    /// Adds the next record. False if that is one too many.
+    /// Adds the next record. Returns false, and leaves it out, if the answer is full.
     pub fn add(&mut self, record: Record) -> bool {
         if self.records.len() >= MAX_RUN.0 || self.bytes >= MAX_RUN.1 {
             self.next = Some(record.key().into());
@@ -71,7 +71,7 @@ impl Found {
 pub enum Progress {
     /// The transactions up to this one are on stable storage.
     Stable(u64),
-    /// They are in the database, for every read that starts from now on.
+    /// The transactions up to this one are in the database, for every read that starts from now on.
     WrittenBack(u64),
     /// A fetch is done.
     Fetched(Found),
@@ -82,24 +82,24 @@ pub trait Backend: Send {
     /// Reads from the database.
     fn read(&mut self, want: Want) -> Result<Found, Fault>;
 
-    /// Has that done in the background. What one `request` wants is of use only all together.
+    /// Reads in the background. The fetches of one `request` are useful only all together.
     fn fetch(&mut self, want: Want, request: u64);
 
-    /// The database as it is now, whatever is written back later. It does not wait.
+    /// Returns the database as it is now, whatever is written back later. This does not wait.
     fn snapshot(&self) -> Result<DatabaseSnapshot, Fault>;
 
-    /// Has the next transaction journalled.
+    /// Queues the next transaction for the journal.
     fn append(&mut self, transaction: Transaction);
 
-    /// Has all of them so far written back, even if the journal has room for more.
+    /// Asks for all transactions so far to be written back, even if the journal has room for more.
     fn write_back(&mut self);
 
-    /// Starts on what has been asked.
+    /// Starts the work that has been queued.
     fn start(&mut self);
 
-    /// The next thing that is finished.
+    /// Returns the next piece of work that has finished.
     fn progress(&mut self) -> Result<Option<Progress>, Fault>;
 
-    /// Whether it is so short of space that nothing should be added that can be refused.
+    /// Whether the store is so short of space that nothing should be added that can be refused.
     fn is_short(&self) -> bool;
 }

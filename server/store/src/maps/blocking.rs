@@ -1,13 +1,13 @@
-//! Waiting for the back end of some maps, for those who have nothing else to do meanwhile.
+//! A blocking interface to [`Maps`], for callers that have nothing else to do meanwhile.
 
 use super::{staged::Wake, Fault, Maps, OnMiss, Record, Unavailable};
 use std::sync::{mpsc, Arc};
 
-/// Hears of a back end's progress.
+/// Waits for a back end's progress.
 pub struct BlockingAdapter(mpsc::Receiver<()>);
 
 impl BlockingAdapter {
-    /// One for the back end that is given the other.
+    /// Returns an adapter, and the callback that its back end must be given.
     pub fn new() -> (Self, Wake) {
         let (wake, woken) = mpsc::sync_channel(1);
         (Self(woken), Arc::new(move || wake.try_send(()).unwrap_or(())))

@@ -14,7 +14,7 @@ use std::ops::{Bound, ControlFlow};
 
 /// What an entry costs beyond its bytes: its slot, its links, its index and its allocation.
 const OVERHEAD: usize = 112;
-/// What a dirty one costs beyond that, and what a record costs in a run.
+/// What a dirty entry costs in addition, and what a record costs in a run.
 const DIRTY_OVERHEAD: usize = 96;
 const RUN_OVERHEAD: usize = 40;
 
@@ -31,9 +31,9 @@ enum Item {
 
 struct Slot {
     item: Item,
-    /// The transaction that last changed it, or zero if it is clean.
+    /// The transaction that last changed the entry, or zero if the entry is clean.
     changed_in: u64,
-    /// The low half of the last request that used it. Each counts as one hit, however often it looks.
+    /// The low half of the last request that used the entry. A request counts as one hit at most.
     used_by: u32,
     hash: u32,
 }
@@ -74,7 +74,7 @@ pub(super) struct Entries {
     slots: Slab<Slot>,
     hasher: DefaultHashBuilder,
     records: HashTable<Id>,
-    /// By their first key. They do not overlap.
+    /// The runs, by their first key. They do not overlap.
     runs: BTreeMap<Box<[u8]>, Id>,
     dirty: BTreeMap<Box<[u8]>, Id>,
     /// Each change to a dirty record, in order of transaction.
@@ -87,7 +87,7 @@ pub(super) struct Entries {
     pub clean_bytes: usize,
     pub dirty_bytes: usize,
     pub hits: u64,
-    /// On whose behalf entries are being used.
+    /// The request on whose behalf entries are being used.
     pub request: u64,
     /// The latest transaction whose changes have been looked at.
     pub observed: u64,
@@ -145,7 +145,7 @@ impl Entries {
         }
     }
 
-    /// Counts `key` as looked at, for one who has a copy of its value.
+    /// Counts `key` as read, for a caller that has a copy of its value.
     pub fn observe(&mut self, key: &[u8]) {
         self.observed = self.observed.max(self.find(key).map_or(0, |id| self.slot(id).changed_in));
     }
@@ -165,7 +165,7 @@ impl Entries {
         Some(record)
     }
 
-    /// Visits `from <= key < to` for as far as one run goes. Gives where to go on, if anywhere, or
+    /// Visits `from <= key < to` for as far as one run goes. Returns where to go on, if anywhere, or
     /// `None` if no run has `from`.
     pub fn scan(
         &mut self,
@@ -262,7 +262,7 @@ impl Entries {
         }
     }
 
-    /// Evicts one entry of a cache that has `budget` bytes in all. False if all are dirty.
+    /// Evicts one entry of a cache that has `budget` bytes in all. Returns false if all are dirty.
     pub fn evict(&mut self, budget: usize) -> bool {
         let victim = self.eviction.evict(budget.saturating_sub(self.dirty_bytes));
         victim.map(|id| self.forget(id)).is_some()
@@ -303,12 +303,12 @@ impl Entries {
         self.dirty.values().filter_map(|&id| self.slot(id).record().cloned()).collect()
     }
 
-    /// Whether a change up to `transaction` has yet to be gone through by [`Self::clean`].
+    /// Whether [`Self::clean`] has yet to handle a change up to `transaction`.
     pub fn has_changes(&self, transaction: u64) -> bool {
         self.changes.front().is_some_and(|&(number, _)| number <= transaction)
     }
 
-    /// Goes through `most` changes, of those up to `transaction`, which the database has.
+    /// Marks at most `most` changes as clean. The database has all changes up to `transaction`.
     pub fn clean(&mut self, transaction: u64, most: usize) {
         for _ in 0..most {
             let change = self.changes.pop_front_if(|&mut (number, _)| number <= transaction);

@@ -9,27 +9,27 @@ use std::{error::Error, fmt};
 pub enum Fault {
     /// There is no store in this directory.
     Missing(PathBuf),
-    /// There already is one.
+    /// This directory has a store already.
     Exists(PathBuf),
-    /// Another process has it open.
+    /// Another process has the store open.
     InUse(PathBuf),
-    /// It was written in a later format.
+    /// The store was written in a later format.
     Newer {
         /// The store's format.
         found: u32,
-        /// The latest that this program reads.
+        /// The latest format that this program reads.
         known: u32,
     },
     /// This program cannot use the store, for the reason that these words give.
     Unsupported(String),
-    /// This part of it is not what was written.
+    /// This part of the store is not what was written.
     Damaged(String),
     /// This file could not be read or written.
     Io(PathBuf, Box<dyn Error + Send + Sync>),
 }
 
 impl Fault {
-    /// For a failure at `path`.
+    /// The fault for a failure at `path`.
     pub fn io(path: &Path, cause: impl Error + Send + Sync + 'static) -> Self {
         Self::Io(path.to_owned(), Box::new(cause))
     }

@@ -4,7 +4,7 @@ use super::Want;
 use hashbrown::HashMap;
 use std::collections::VecDeque;
 
-/// Waits for fetches, over all requests. Beyond this a miss is read in place, which pushes back.
+/// The most waits for fetches, over all requests. Further misses are read in place, which pushes back.
 const MAX_WAITS: usize = 1 << 16;
 
 #[derive(Default)]
@@ -13,7 +13,7 @@ pub(super) struct Fetches {
     /// How many fetches each request waits for.
     outstanding: HashMap<u64, usize>,
     waits: usize,
-    /// Requests that wait no more.
+    /// The requests whose fetches have all ended.
     pub ready: VecDeque<u64>,
 }
 
@@ -26,7 +26,7 @@ impl Fetches {
         self.waits == 0
     }
 
-    /// Has `request` wait for `want`. True if nobody did yet.
+    /// Makes `request` wait for `want`. Returns true if it is the first to do so.
     pub fn join(&mut self, want: &Want, request: u64) -> bool {
         let waiters = self.waiters.entry(want.clone()).or_default();
         let first = waiters.is_empty();
@@ -38,7 +38,7 @@ impl Fetches {
         first
     }
 
-    /// Gives the request that asked first.
+    /// Ends the waits for `want`, and returns the request that asked first.
     pub fn finish(&mut self, want: &Want) -> u64 {
         let waiters = self.waiters.remove(want).unwrap_or_default();
         self.waits -= waiters.len();

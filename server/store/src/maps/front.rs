@@ -6,9 +6,9 @@ use super::{Backend, Eviction, Fault, Progress, Record, Snapshot, Transaction, V
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
-/// Trimming starts with less than this many hundredths of the budget free, and ends at this many.
+/// Trimming starts when less than the first percentage of the budget is free, and ends at the second.
 const FREE: (usize, usize) = (1, 3);
-/// Entries that are evicted, or made clean, between two rounds of requests.
+/// The most entries that are evicted, or made clean, between two rounds of requests.
 const STEP: usize = 1024;
 /// The bytes of transactions that may wait to be stable: the journal's two buffers.
 const MAX_UNSTABLE: usize = 8 << 20;
@@ -16,23 +16,23 @@ const MAX_UNSTABLE: usize = 8 << 20;
 /// What a read does about an entry that is not cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnMiss {
-    /// Reads it in place, and so holds up everything else.
+    /// The entry is read in place, which holds up everything else.
     Stall,
-    /// Has it fetched. [`Maps::next_fetched`] will name the request.
+    /// The entry is fetched in the background. [`Maps::next_fetched`] will name the request.
     Fetch,
 }
 
 /// Why a read has no answer.
 #[derive(Debug)]
 pub enum Unavailable {
-    /// Not yet.
+    /// The entry is being fetched.
     Fetching,
-    /// Never.
+    /// The store has failed.
     Failed(Fault),
 }
 
 impl Unavailable {
-    /// For a read that was to stall.
+    /// The fault of a read that was made with [`OnMiss::Stall`].
     pub fn into_fault(self) -> Fault {
         match self {
             Self::Failed(fault) => fault,
@@ -53,9 +53,9 @@ pub struct Maps {
     /// asked to write back, and that it has written back.
     committed: u64,
     stable: u64,
-    hurried: u64,
+    write_back_requested: u64,
     written_back: u64,
-    /// The bytes of each that is not stable, and their sum.
+    /// The bytes of each transaction that is not stable, and their sum.
     unstable: (VecDeque<usize>, usize),
     misses: u64,
     stalls: u64,
@@ -63,7 +63,7 @@ pub struct Maps {
 }
 
 impl Maps {
-    /// With a cache of `budget` bytes.
+    /// Makes maps with a cache of `budget` bytes.
     pub fn new(backend: Box<dyn Backend>, eviction: Box<dyn Eviction>, budget: usize) -> Self {
         Self {
             backend,
@@ -74,7 +74,7 @@ impl Maps {
             used_after_trim: 0,
             committed: 0,
             stable: 0,
-            hurried: 0,
+            write_back_requested: 0,
             written_back: 0,
             unstable: Default::default(),
             misses: 0,
@@ -83,17 +83,17 @@ impl Maps {
         }
     }
 
-    /// What follows is for `request`, which has not looked at anything yet in this attempt.
+    /// Starts an attempt at `request`, which has not read anything yet.
     pub fn begin(&mut self, request: u64) {
         (self.entries.request, self.entries.observed) = (request, 0);
     }
 
-    /// The latest transaction whose changes it has read or made. That may be the open one.
+    /// The latest transaction whose changes the request has read or made. That may be the open one.
     pub fn observed(&self) -> u64 {
         self.entries.observed
     }
 
-    /// It has used a copy of the value of `key`.
+    /// Notes that the request has used a copy of the value of `key`.
     pub fn observe(&mut self, key: &[u8]) {
         self.entries.observe(key);
     }
@@ -142,12 +142,12 @@ impl Maps {
         Ok(())
     }
 
-    /// No key with `from <= key < to` has ever had a value, so none needs to be fetched for now.
+    /// Notes that no key with `from <= key < to` has ever had a value, so none needs to be fetched.
     pub fn assume_empty(&mut self, from: &[u8], to: &[u8]) {
         self.entries.add_run(from.into(), to.into(), Vec::new(), self.entries.request);
     }
 
-    /// From now on, these are the keys of which another server has the original.
+    /// Replaces the set of keys of which another server has the original.
     pub fn set_replicas<'a>(&mut self, keys: impl IntoIterator<Item = &'a [u8]>) {
         self.entries.replicas = keys.into_iter().map(Box::from).collect();
     }
@@ -157,7 +157,7 @@ impl Maps {
         self.entries.set(Record::new(key, value), self.committed + 1);
     }
 
-    /// Ends the open transaction, if it has a change. Gives the number of the last one.
+    /// Ends the open transaction, if it has a change. Returns the number of the last transaction.
     pub fn commit(&mut self) -> u64 {
         let changes = self.entries.changes_in(self.committed + 1);
         if !changes.is_empty() {
@@ -171,16 +171,16 @@ impl Maps {
         self.committed
     }
 
-    /// The maps as they are now, with changes that are not stable yet. It does not wait.
+    /// Returns the maps as they are now, with changes that are not stable yet. This does not wait.
     pub fn snapshot(&self) -> Result<Snapshot, Fault> {
         Ok(Snapshot { database: self.backend.snapshot()?, changes: self.entries.dirty() })
     }
 
-    /// Sets the back end to work, and takes in what it has finished. Gives the last stable
+    /// Sets the back end to work, and takes in what it has finished. Returns the last stable
     /// transaction. Nothing may be used after a fault.
     pub fn poll(&mut self) -> Result<u64, Fault> {
         if self.entries.dirty_bytes > self.budget / 4 {
-            self.hurry();
+            self.request_write_back();
         }
         self.backend.start();
         self.make_room();
@@ -203,14 +203,14 @@ impl Maps {
     }
 
     /// Asks for a write-back, unless one is still having its effect or there is nothing new.
-    fn hurry(&mut self) {
-        if self.hurried <= self.written_back && self.may_hurry() {
-            self.hurried = self.committed;
+    fn request_write_back(&mut self) {
+        if self.write_back_requested <= self.written_back && self.needs_write_back() {
+            self.write_back_requested = self.committed;
             self.backend.write_back();
         }
     }
 
-    fn may_hurry(&self) -> bool {
+    fn needs_write_back(&self) -> bool {
         self.written_back < self.committed && !self.entries.has_changes(self.written_back)
     }
 
@@ -239,7 +239,9 @@ impl Maps {
         let too_dirty = self.entries.dirty_bytes > self.budget / 4;
         self.trimming
             || self.entries.has_changes(self.written_back.min(self.stable))
-            || (too_dirty && self.hurried <= self.written_back && self.may_hurry())
+            || (too_dirty
+                && self.write_back_requested <= self.written_back
+                && self.needs_write_back())
     }
 
     pub(super) fn is_fetching(&self) -> bool {
@@ -261,10 +263,10 @@ impl Maps {
         self.backend.is_short()
     }
 
-    /// For a timer: takes a new budget, trims to it, and has what is dirty written back.
+    /// Sets a new budget, trims the cache to it, and asks for a write-back. A timer calls this.
     pub fn trim(&mut self, budget: usize) {
         (self.budget, self.trimming) = (budget, true);
-        self.hurry();
+        self.request_write_back();
     }
 
     /// The counters and gauges, by name.

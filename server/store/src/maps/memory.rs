@@ -10,13 +10,13 @@ use std::sync::{Arc, Mutex};
 /// Something that a back end does in the background.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
-    /// Makes the oldest transaction stable that is not.
+    /// Makes the oldest unstable transaction stable.
     Journal,
-    /// Writes the stable ones back, if that has been asked for.
+    /// Writes the stable transactions back, if that has been asked for.
     WriteBack,
     /// Reads for the oldest fetch.
     Read,
-    /// Delivers the oldest result of that.
+    /// Delivers the oldest result of a read.
     Deliver,
 }
 
@@ -113,7 +113,7 @@ impl MemoryStore {
         lock(&self.0).apply(records);
     }
 
-    /// Loses all that is not stable, as a crash would. Its user so far must not go on.
+    /// Loses all that is not stable, as a crash would. The store's earlier user must not go on.
     pub fn reopen(&self) -> Self {
         let mut state = lock(&self.0);
         state.write_back();
@@ -122,22 +122,22 @@ impl MemoryStore {
         self.clone()
     }
 
-    /// While it is paused it works only in [`Self::step`]. Otherwise it does all at once.
+    /// A paused store works only in [`Self::step`]. Otherwise it does all work at once.
     pub fn pause(&self, paused: bool) {
         lock(&self.0).paused = paused;
     }
 
-    /// Has it say that it is short of space, or not, until it is reopened.
+    /// Sets whether the store says that it is short of space, until it is reopened.
     pub fn set_short(&self, short: bool) {
         lock(&self.0).short = short;
     }
 
-    /// Does one piece of `work`. False if there is none.
+    /// Does one piece of `work`. Returns false if there is none.
     pub fn step(&self, work: Work) -> bool {
         lock(&self.0).step(work).is_some()
     }
 
-    /// Whether there is any.
+    /// Whether there is any work to do.
     pub fn is_busy(&self) -> bool {
         let state = lock(&self.0);
         Work::ALL.into_iter().any(|work| state.can(work))
@@ -149,7 +149,7 @@ impl MemoryStore {
         state.journal.get(key).or(state.database.get(key)).cloned()
     }
 
-    /// The last transaction that it has been given, and the last that is stable.
+    /// The last transaction that the store has been given, and the last that is stable.
     pub fn transactions(&self) -> (u64, u64) {
         let state = lock(&self.0);
         (state.appended, state.appended - state.unstable.len() as u64)
@@ -166,8 +166,8 @@ impl Backend for MemoryStore {
     }
 
     fn snapshot(&self) -> Result<DatabaseSnapshot, Fault> {
-        let past = State { database: lock(&self.0).database.clone(), ..State::default() };
-        Ok(Box::new(move |want| Ok(past.read(want))))
+        let snapshot = State { database: lock(&self.0).database.clone(), ..State::default() };
+        Ok(Box::new(move |want| Ok(snapshot.read(want))))
     }
 
     fn append(&mut self, transaction: Transaction) {

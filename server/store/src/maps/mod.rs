@@ -1,9 +1,9 @@
 //! Ordered maps of bytes that change atomically. A key's first byte says which map it is in.
 //!
-//! [`Maps`] is a cache with no thread and no I/O of its own. It gives a [`Backend`] transactions to
+//! [`Maps`] is a cache with no thread and no I/O of its own. It returns a [`Backend`] transactions to
 //! journal and keys to fetch, and hears later what has become of them.
 //!
-//! A value that has been damaged in storage reads as empty, so a user that cares stores no such one.
+//! A value that has been damaged in storage reads as empty, so a user that cares stores no empty value.
 
 mod backend;
 mod blocking;
@@ -32,5 +32,5 @@ pub use snapshot::{DatabaseSnapshot, Snapshot};
 
 use std::ops::ControlFlow;
 
-/// Is shown each key and value of a scan, and may end it.
+/// A callback that sees each key and value of a scan, and may end the scan.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;

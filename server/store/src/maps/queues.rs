@@ -1,15 +1,15 @@
-//! Which clean entry leaves the cache next.
+//! The order in which clean entries leave the cache.
 
 use crate::chains::{Chains, End, Id};
 
 /// How an entry has come to be cached and clean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
-    /// It was read, and another server owns it.
+    /// The entry was read, and another server has the original.
     Replica,
-    /// It was read, and this server owns it.
+    /// The entry was read, and this server has the original.
     Authoritative,
-    /// It was dirty.
+    /// The entry was dirty, and has been written back.
     WrittenBack,
 }
 
@@ -17,15 +17,15 @@ pub enum Arrival {
 pub trait Eviction: Send {
     /// Adds an entry.
     fn admit(&mut self, id: Id, bytes: u32, arrival: Arrival);
-    /// Another request has used it.
+    /// Notes that another request has used an entry.
     fn hit(&mut self, id: Id);
-    /// It has gone.
+    /// Removes an entry.
     fn remove(&mut self, id: Id);
-    /// It is dirty, until it is admitted again.
+    /// Notes that an entry is dirty, until it is admitted again.
     fn dirtied(&mut self, id: Id) {
         self.remove(id);
     }
-    /// Takes out the next to go from a cache that has `capacity` bytes for clean entries.
+    /// Removes the next entry to evict from a cache that has `capacity` bytes for clean entries.
     fn evict(&mut self, capacity: usize) -> Option<Id>;
 }
 
@@ -35,9 +35,9 @@ const Q2_REPLICAS: usize = 1;
 const Q2_OWN: usize = 2;
 const Q3: usize = 3;
 
-/// The queues' shares, in hundredths.
-const SHARES: [usize; 3] = [20, 40, 40];
-/// What Q1 keeps while the others have anything.
+/// Each queue's part of the cache, in percent.
+const PERCENTAGES: [usize; 3] = [20, 40, 40];
+/// The percentage that Q1 keeps while the other queues have anything.
 const Q1_MINIMUM: usize = 5;
 
 /// Q1 has replicas, Q2 both kinds, and Q3 this server's own entries that have been used again.
@@ -46,20 +46,20 @@ const Q1_MINIMUM: usize = 5;
 pub struct ThreeQueues {
     chains: Chains<4>,
     /// Each entry's place in Q2, across its two chains.
-    ranks: Vec<i64>,
+    positions: Vec<i64>,
     clock: i64,
 }
 
-/// In place of a rank: it was in Q3 when it became dirty.
+/// The position of an entry that was in Q3 when it became dirty.
 const WAS_HOT: i64 = i64::MAX;
 
 impl ThreeQueues {
     fn push(&mut self, chain: usize, end: End, id: Id, bytes: u32) {
-        if self.ranks.len() <= id as usize {
-            self.ranks.resize(id as usize + 1, 0);
+        if self.positions.len() <= id as usize {
+            self.positions.resize(id as usize + 1, 0);
         }
         self.clock += 1;
-        self.ranks[id as usize] = if end == End::Hot { self.clock } else { -self.clock };
+        self.positions[id as usize] = if end == End::Hot { self.clock } else { -self.clock };
         self.chains.push(chain, end, id, bytes);
     }
 
@@ -68,17 +68,17 @@ impl ThreeQueues {
         [bytes(Q1), bytes(Q2_REPLICAS) + bytes(Q2_OWN), bytes(Q3)]
     }
 
-    /// Moves the coldest of `from` down to `to`.
+    /// Moves the coldest entry of the chain `from` down to the chain `to`.
     fn demote(&mut self, from: usize, to: usize) -> Option<()> {
         let id = self.chains.coldest(from)?;
         self.chains.remove(id).map(|(_, bytes)| self.push(to, End::Hot, id, bytes))
     }
 
-    /// Holds the queues to their shares. This is done only when room is needed, so until then each
+    /// Holds the queues to their parts. This is done only when room is needed, so until then each
     /// has all that the others leave.
     fn age(&mut self, capacity: usize) {
-        let [first, second, third] = SHARES.map(|share| capacity / 100 * share);
-        // Only replicas can use Q1's share.
+        let [first, second, third] = PERCENTAGES.map(|percentage| capacity / 100 * percentage);
+        // Only replicas can use Q1's part.
         let replicas = self.chains.bytes(Q1) + self.chains.bytes(Q2_REPLICAS);
         let lent = first.saturating_sub(replicas) / 2;
         while self.lengths()[2] > third + lent && self.demote(Q3, Q2_OWN).is_some() {}
@@ -92,8 +92,8 @@ impl Eviction for ThreeQueues {
         match arrival {
             Arrival::Replica => self.push(Q1, End::Hot, id, bytes),
             Arrival::Authoritative => self.push(Q2_OWN, End::Hot, id, bytes),
-            // Or else a scan would take from a hot set just the entries that keep changing.
-            Arrival::WrittenBack if self.ranks.get(id as usize) == Some(&WAS_HOT) => {
+            // Otherwise a scan would evict just those entries of a hot set that keep changing.
+            Arrival::WrittenBack if self.positions.get(id as usize) == Some(&WAS_HOT) => {
                 self.push(Q3, End::Hot, id, bytes)
             }
             Arrival::WrittenBack => self.push(Q2_OWN, End::Cold, id, bytes),
@@ -112,7 +112,7 @@ impl Eviction for ThreeQueues {
 
     fn dirtied(&mut self, id: Id) {
         if let Some((Q3, _)) = self.chains.remove(id) {
-            self.ranks[id as usize] = WAS_HOT;
+            self.positions[id as usize] = WAS_HOT;
         }
     }
 
@@ -121,7 +121,7 @@ impl Eviction for ThreeQueues {
         let coldest = |chain| self.chains.coldest(chain);
         let first = coldest(Q1).filter(|_| self.chains.bytes(Q1) > capacity / 100 * Q1_MINIMUM);
         let second = [Q2_REPLICAS, Q2_OWN].into_iter().filter_map(coldest);
-        let second = second.min_by_key(|&id| self.ranks[id as usize]);
+        let second = second.min_by_key(|&id| self.positions[id as usize]);
         let id = first.or(second).or(coldest(Q3)).or(coldest(Q1))?;
         self.chains.remove(id).map(|_| id)
     }
@@ -131,7 +131,7 @@ impl Eviction for ThreeQueues {
 mod tests {
     use super::{Arrival::*, *};
 
-    /// Of 100 entries of 100 bytes.
+    /// The cache holds 100 entries of 100 bytes.
     const CAPACITY: usize = 10_000;
 
     fn admit(queues: &mut ThreeQueues, ids: std::ops::Range<Id>, arrival: Arrival, hits: usize) {
@@ -178,7 +178,7 @@ mod tests {
     }
 
     #[test]
-    fn ageing_holds_the_shares_and_moves_only_replicas_into_the_first_queue() {
+    fn ageing_holds_each_queue_to_its_part_and_moves_only_replicas_into_the_first() {
         let mut queues = ThreeQueues::default();
         admit(&mut queues, 0..70, Authoritative, 1);
         admit(&mut queues, 70..100, Replica, 1);
@@ -188,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn a_share_that_is_not_used_is_lent() {
+    fn a_part_that_is_not_used_is_lent() {
         let mut queues = ThreeQueues::default();
         admit(&mut queues, 0..100, Authoritative, 1);
         queues.age(CAPACITY);

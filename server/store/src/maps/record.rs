@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-/// The key's length in two bytes, and whether there is a value.
+/// The bytes before the key: two for its length, and one that says whether there is a value.
 const HEAD: usize = 3;
-/// Says instead that the value has failed its checksum.
+/// As the last of those bytes, this says that the value has failed its checksum.
 const DAMAGED: u8 = 2;
-/// The bytes of that checksum, which follows the value wherever it is stored.
+/// The bytes of a record's checksum, which follows the value wherever it is stored.
 pub(super) const SUM: usize = 4;
 
 pub(super) fn checksum(key: &[u8], value: &[u8]) -> [u8; SUM] {
-    // Not from zero, or zeros would pass.
+    // The checksum does not start from zero, or zeros would pass.
     let mut hasher = crc32fast::Hasher::new_with_initial(!(key.len() as u32) << 1);
     hasher.update(key);
     hasher.update(value);
     hasher.finalize().to_le_bytes()
 }
 
-/// The value, if `stored` is that and its checksum.
+/// Returns the value, if `stored` is a value with the right checksum.
 pub(super) fn verified<'a>(key: &[u8], stored: &'a [u8]) -> Option<&'a [u8]> {
     let (value, sum) = stored.split_last_chunk()?;
     (checksum(key, value) == *sum).then_some(value)
@@ -34,20 +34,20 @@ impl Record {
         Self([&[low, high, value.is_some().into()], key, value.unwrap_or_default()].concat().into())
     }
 
-    /// One whose stored value has failed its checksum. Its value is empty.
+    /// A record whose stored value has failed its checksum. Its value is empty.
     pub fn damaged(key: &[u8]) -> Self {
         let mut bytes = Self::new(key, None).0.to_vec();
         bytes[HEAD - 1] = DAMAGED;
         Self(bytes.into())
     }
 
-    /// That of a value which is stored with its checksum.
+    /// The record for a value that is stored with its checksum.
     pub(super) fn stored(key: &[u8], stored: &[u8]) -> Self {
         verified(key, stored)
             .map_or_else(|| Self::damaged(key), |value| Self::new(key, Some(value)))
     }
 
-    /// Whether [`Self::damaged`] made it.
+    /// Whether the stored value has failed its checksum.
     pub fn is_damaged(&self) -> bool {
         self.0[HEAD - 1] == DAMAGED
     }

@@ -2,17 +2,17 @@
 
 use super::{Fault, Found, Record, Want};
 
-/// Above every key.
+/// A bound that is above every key.
 const END: [u8; 2] = [u8::MAX; 2];
 
 /// Reads a back end's database as it was when this was made.
 pub type DatabaseSnapshot = Box<dyn Fn(Want) -> Result<Found, Fault> + Send>;
 
-/// A past state of the database, and the changes that it lacked. For as long as this lives, the
+/// A snapshot of the database, and the changes that it lacked. For as long as this lives, the
 /// database cannot use the space of what has changed since.
 pub struct Snapshot {
     pub(super) database: DatabaseSnapshot,
-    /// In order of key.
+    /// The changes, in order of key.
     pub(super) changes: Vec<Record>,
 }
 
@@ -30,7 +30,7 @@ impl Snapshot {
         self.range(&[], &END)
     }
 
-    /// Those of them with `from <= key < to`.
+    /// Like [`Self::records`], for the keys with `from <= key < to`.
     pub fn range<'a>(
         &'a self,
         from: &[u8],

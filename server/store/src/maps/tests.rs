@@ -11,9 +11,9 @@ pub fn on(backend: impl Backend + 'static, budget: usize) -> Maps {
 }
 
 pub fn commit(maps: &mut Maps) {
-    let (last, patience) = (maps.commit(), Instant::now() + Duration::from_secs(100));
+    let (last, deadline) = (maps.commit(), Instant::now() + Duration::from_secs(100));
     while maps.poll().unwrap() < last {
-        assert!(Instant::now() < patience, "transaction {last} is never stable");
+        assert!(Instant::now() < deadline, "transaction {last} is never stable");
         std::thread::sleep(Duration::from_micros(100));
     }
 }
@@ -106,7 +106,7 @@ fn filled(count: usize) -> MemoryStore {
     store
 }
 
-/// Reads each key in a request of its own, twice, and gives how many were not cached.
+/// Reads each key in a request of its own, twice, and returns how many were not cached.
 fn misses(maps: &mut Maps, keys: std::ops::Range<usize>) -> usize {
     let before = stat(maps, "cache_misses");
     for at in keys {

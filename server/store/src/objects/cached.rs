@@ -15,9 +15,9 @@ const STRIPES: usize = 256;
 pub struct CachedObjects<O> {
     below: O,
     cache: Arc<StoreCache>,
-    /// Keeps a miss from putting old bytes over those of a change.
+    /// These locks keep a miss from putting old bytes over those of a change.
     stripes: [RwLock<()>; STRIPES],
-    /// Keeps changes that overlap in the store's order. Others wait for the store side by side.
+    /// These locks keep overlapping changes in the store's order. Other changes run side by side.
     ranges: RangeLocks,
 }
 

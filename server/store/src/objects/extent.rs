@@ -12,7 +12,7 @@ pub struct Index(pub u64);
 impl Index {
     pub const FIRST: Self = Self(0);
     pub const ALL: Range<u64> = 0..OBJECT_SIZE;
-    /// Beyond the last object of the largest file.
+    /// The index after the last object of the largest file.
     pub const END: Self = Self(MAX_FILE_SIZE / OBJECT_SIZE + 1);
 
     /// The object that has the byte at `offset`.

@@ -6,17 +6,17 @@ use kinfs_proto::{Generation, Ino};
 /// What a store has of one file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Inspection {
-    /// Whether it has any block, or is known to lack one.
+    /// Whether the file has any block, or is known to lack one.
     pub exists: bool,
-    /// The bytes that they take up.
+    /// The bytes that the file's blocks take up.
     pub allocated: u64,
-    /// Where its bytes end.
+    /// Where the file's bytes end.
     pub end: u64,
     /// Where the last good byte ends that is not zero.
     pub nonzero_end: u64,
     /// The blocks that fail their checksums, or are missing.
     pub damaged: u64,
-    /// The offset of the first of them.
+    /// The offset of the first damaged block.
     pub first_damage: Option<u64>,
     /// The blocks that a repair has written off.
     pub lost: u64,
@@ -25,9 +25,9 @@ pub struct Inspection {
     pub interrupted: u64,
     /// Whether a sync has failed.
     pub failed: bool,
-    /// Whether the record of its objects is damaged.
+    /// Whether the list of the file's objects is damaged.
     pub bad_manifest: bool,
-    /// Writers below this are refused.
+    /// Writers with a generation below this are refused.
     pub fence: Generation,
 }
 
@@ -40,11 +40,11 @@ pub trait Inspect: Objects {
     /// to read is an error, and no damage.
     fn inspect(&self, ino: Ino) -> Result<Option<Inspection>>;
 
-    /// What mends its files, or else what the administrator can do.
+    /// The interface for repairs, or else advice for the administrator.
     fn repairer(&self) -> std::result::Result<&dyn Repair, &'static str>;
 }
 
-/// A store that can mend its files. What is *written off* cannot be read until it is overwritten.
+/// A store that can repair its files. What is *written off* cannot be read until it is overwritten.
 pub trait Repair {
     /// Replaces a fence that is damaged.
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()>;

@@ -15,7 +15,7 @@ pub enum ObjectError {
     Damaged {
         /// The file.
         ino: Ino,
-        /// Where in it.
+        /// The offset in the file.
         offset: u64,
     },
     /// The store failed.
@@ -114,13 +114,13 @@ pub trait Objects: Send + Sync {
     /// failing, until the bytes that may have been lost are written again or dropped.
     fn sync(&self, ino: Ino) -> Result<()>;
 
-    /// The same for every file.
+    /// Like [`Self::sync`], for every file.
     fn sync_all(&self) -> Result<()>;
 
     /// Whether a write is on stable storage when it returns.
     fn writes_through(&self) -> bool;
 
-    /// The room.
+    /// The store's total and free space.
     fn space(&self) -> Result<Space>;
 }
 

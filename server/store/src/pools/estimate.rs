@@ -57,7 +57,7 @@ impl Estimate {
 
     pub fn revise(&mut self, report: Report) {
         self.settings = report.settings;
-        let is_new = |new: &Usage| self.usage.is_none_or(|old| old.edition != new.edition);
+        let is_new = |new: &Usage| self.usage.is_none_or(|old| old.fingerprint != new.fingerprint);
         let Some(usage) = report.usage.filter(is_new) else { return };
         self.earlier.push_front(std::mem::take(&mut self.latest));
         self.earlier.truncate(LAG);
@@ -72,9 +72,9 @@ impl Estimate {
 mod tests {
     use super::*;
 
-    /// That of a pool of 1,000 bytes.
-    fn report(stored: u64, edition: usize) -> Report {
-        let usage = Usage { stored, available: 1000 - stored, edition: edition as u64 };
+    /// A report on a pool of 1,000 bytes.
+    fn report(stored: u64, fingerprint: usize) -> Report {
+        let usage = Usage { stored, available: 1000 - stored, fingerprint: fingerprint as u64 };
         Report { usage: Some(usage), ..Report::default() }
     }
 
@@ -102,7 +102,7 @@ mod tests {
         estimate.count(grown(100));
         (0..=LAG).for_each(|_| estimate.revise(report(400, 0)));
         assert_eq!(estimate.space().free, 500);
-        (1..=LAG + 1).for_each(|edition| estimate.revise(report(400, edition)));
+        (1..=LAG + 1).for_each(|fingerprint| estimate.revise(report(400, fingerprint)));
         assert_eq!(estimate.space().free, 600);
     }
 

@@ -19,7 +19,7 @@ use std::{io, thread, time::Duration};
 /// The object in the pool for metadata through which the servers know of each other.
 pub const CLUSTER_MAP: &str = "board";
 /// The time between two questions to the monitors about space.
-const SURVEY: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// How long an OSD may take to say whether the pools may be used.
 const PROBE: Duration = Duration::from_secs(3);
 
@@ -28,9 +28,9 @@ const PROBE: Duration = Duration::from_secs(3);
 pub struct Location {
     /// The pool for [`Class::Metadata`], which must be replicated.
     pub metadata: String,
-    /// That for [`Class::Data`].
+    /// The pool for [`Class::Data`].
     pub data: String,
-    /// Within both. Nothing else may be there.
+    /// The namespace within both pools. Nothing else may be there.
     pub namespace: String,
 }
 
@@ -38,7 +38,7 @@ pub struct Location {
 pub struct Pools {
     /// The connection to Ceph.
     pub cluster: Arc<Cluster>,
-    /// For messages.
+    /// The pools' names, for messages.
     pub place: Location,
     /// The room in the pools.
     pub room: SpaceTracker,
@@ -46,20 +46,20 @@ pub struct Pools {
 }
 
 impl Pools {
-    /// Opens them, and keeps asking how full they are for as long as they are in use.
+    /// Opens the pools, and keeps asking how full they are for as long as they are in use.
     pub fn open(cluster: Arc<Cluster>, place: Location) -> io::Result<Arc<Self>> {
         let open = |name| cluster.pool(name, &place.namespace).map(Arc::new);
         let pools = [open(&place.metadata)?, open(&place.data)?];
         let room = SpaceTracker::new(pools[Class::Metadata as usize].clone(), &cluster.address()?);
         let pools = Arc::new(Self { cluster, place, room, pools });
-        pools.check_kinds(pools.survey()?)?;
+        pools.check_kinds(pools.poll()?)?;
         pools.check_rights()?;
         let weak = Arc::downgrade(&pools);
         thread::Builder::new().name("kinfs-df".into()).spawn(move || loop {
-            thread::sleep(SURVEY);
+            thread::sleep(POLL_INTERVAL);
             let Some(pools) = weak.upgrade() else { return };
             // Without an answer, the last one stands.
-            let _ = pools.survey();
+            let _ = pools.poll();
             let _ = pools.room.keep_alive();
         })?;
         Ok(pools)
@@ -86,7 +86,7 @@ impl Pools {
     /// Any key can open any pool, and only an OSD looks at its capabilities. If none answers in time,
     /// the caller's own operations will find out.
     fn check_rights(self: &Arc<Self>) -> io::Result<()> {
-        let (pools, (done, verdict)) = (self.clone(), mpsc::channel());
+        let (pools, (done, answer)) = (self.clone(), mpsc::channel());
         thread::Builder::new().name("kinfs-ceph".into()).spawn(move || {
             let forbidden = |pool: &Arc<Pool>| {
                 let read = pool.read("probe", 0, &mut [0]);
@@ -94,7 +94,7 @@ impl Pools {
             };
             done.send(pools.pools.iter().position(forbidden))
         })?;
-        let Ok(Some(at)) = verdict.recv_timeout(PROBE) else { return Ok(()) };
+        let Ok(Some(at)) = answer.recv_timeout(PROBE) else { return Ok(()) };
         let name = [&self.place.metadata, &self.place.data][at];
         let cure = format!("give it the OSD capability \"allow rw pool={name}\"");
         Err(io::Error::other(format!("the Ceph user may not use the pool {name:?}; {cure}")))
@@ -105,13 +105,13 @@ impl Pools {
         &self.pools[class as usize]
     }
 
-    /// The room in that pool.
+    /// The space in the pool for `class`.
     pub fn space(&self, class: Class) -> Space {
         self.room.space(class)
     }
 
-    /// Asks the monitors about the pools, and gives their settings.
-    fn survey(&self) -> io::Result<[Settings; 2]> {
+    /// Asks the monitors about the pools, and returns their settings.
+    fn poll(&self) -> io::Result<[Settings; 2]> {
         let names = [&self.place.metadata, &self.place.data].map(String::as_str);
         let reports = report::ask(&self.cluster, names)?;
         self.room.revise(reports);

@@ -45,7 +45,7 @@ pub fn required<T>(name: &str, result: io::Result<T>) -> io::Result<T> {
     unless_absent(result)?.ok_or_else(|| missing(name))
 }
 
-/// None if the object does not exist.
+/// Turns the error for an object that does not exist into `None`.
 pub fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     result.map(Some).or_else(|error| is_absent(&error).then_some(None).ok_or(error))
 }

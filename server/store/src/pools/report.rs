@@ -10,12 +10,12 @@ const USAGE: &str = r#"{"prefix":"df","format":"json"}"#;
 /// The `type` of an erasure-coded pool.
 const ERASURE: u64 = 3;
 
-/// What the cluster's map has, which is always known.
+/// What Ceph's OSD map has, which is always known.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
-    /// Whether it has reached a quota, or one of its OSDs is full.
+    /// Whether the pool has reached a quota, or one of its OSDs is full.
     pub full: bool,
-    /// In bytes.
+    /// The quota, in bytes.
     pub quota: Option<u64>,
     pub erasure_coded: bool,
     /// Whether `allow_ec_overwrites` is set.
@@ -29,7 +29,7 @@ pub struct Usage {
     /// What the OSDs have room for, whatever the quota.
     pub available: u64,
     /// A hash of all the manager's figures. It stands still while the manager does.
-    pub edition: u64,
+    pub fingerprint: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,9 +69,9 @@ fn settings(pools: &Value, name: &str) -> Option<Settings> {
     })
 }
 
-fn usage(sums: &Value, name: &str, edition: u64) -> Option<Usage> {
+fn usage(sums: &Value, name: &str, fingerprint: u64) -> Option<Usage> {
     sums["stats"]["total_bytes"].as_u64().filter(|&total| total > 0)?;
     let stats = &sums["pools"].as_array()?.iter().find(|pool| pool["name"] == name)?["stats"];
     let (stored, available) = (stats["stored"].as_u64()?, stats["max_avail"].as_u64()?);
-    Some(Usage { stored, available, edition })
+    Some(Usage { stored, available, fingerprint })
 }

@@ -4,7 +4,7 @@
 //! decide. They promise only what the [`Estimate`] leaves, and once that is used up they take new
 //! blocks only as far as they were promised. Those go beyond the quota, or into the OSDs' margin.
 //!
-//! One process promises and others write, so each keeps its figures on the board.
+//! One process promises and others write, so each keeps its figures on the cluster map.
 
 use super::estimate::{Estimate, Flow};
 use super::{report::Report, unless_absent, CLUSTER_MAP};
@@ -16,35 +16,35 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-/// On the board, before a process's address.
+/// The prefix of a process's address in the cluster map.
 const PREFIX: &str = "space.";
-/// Figures that have stood still for this many surveys, which is a minute, are those of a process
+/// Figures that have stood still for this many polls, which is a minute, are those of a process
 /// that has ended. Until then its promises hold, so that they outlast a restart.
 const EXPIRY: u32 = 30;
 /// A process tells the others at once when it has written this part of the free space, or if that is
-/// less, `MIN_NEWS` bytes.
-const NEWS_FRACTION: u64 = 64;
-const MIN_NEWS: u64 = 1 << 20;
+/// less, `PUBLISH_MIN` bytes.
+const PUBLISH_FRACTION: u64 = 64;
+const PUBLISH_MIN: u64 = 1 << 20;
 
 mod layout {
     kinfs_proto::wire_struct! {
         #[derive(Default)]
         pub struct Figures {
-            /// Rises each time that they are published.
-            pub beat: u64,
-            /// The bytes that its clients may still write.
+            /// This rises each time that the figures are published.
+            pub heartbeat: u64,
+            /// The bytes that the process's clients may still write.
             pub promised: u64,
-            /// How often it has made a promise while there was room.
-            pub grants: u64,
-            /// The bytes that it has added and removed since it started.
+            /// How often the process has made a promise while there was room.
+            pub promises: u64,
+            /// The bytes that the process has added and removed since it started.
             pub grown: u64,
             pub freed: u64,
         }
     }
 }
 
-/// The figures of another process, and the surveys for which they have stood still.
-struct Sighting {
+/// The figures of another process, and the polls for which they have stood still.
+struct OtherProcess {
     figures: Figures,
     still: u32,
 }
@@ -52,8 +52,8 @@ struct Sighting {
 /// What this process has taken beyond the room, since the last promise that had room.
 #[derive(Default)]
 struct Overdraft {
-    /// The sum of all processes' `grants` at that promise.
-    grants: u64,
+    /// The sum of all processes' `promises` at that promise.
+    promises: u64,
     /// The most that has been promised at once.
     limit: u64,
     used: u64,
@@ -61,13 +61,13 @@ struct Overdraft {
 
 #[derive(Default)]
 struct State {
-    /// By class.
+    /// The estimate for each class.
     estimates: [Estimate; 2],
     own: Figures,
-    /// What of `own.grown` the board has.
+    /// What of `own.grown` the cluster map has.
     published: u64,
-    /// By key. None until the board has been read.
-    others: Option<HashMap<String, Sighting>>,
+    /// The other processes, by key. This is `None` until the cluster map has been read.
+    others: Option<HashMap<String, OtherProcess>>,
     overdraft: Overdraft,
 }
 
@@ -85,7 +85,7 @@ impl State {
         self.own.promised.saturating_add(self.sum_of_others(|it| it.promised))
     }
 
-    /// Takes in the figures of the other processes. Those at the first look are history.
+    /// Takes in the figures of the other processes. The writes before the first look are not counted.
     fn observe(&mut self, pairs: Pairs) {
         let (before, mut now) = (self.others.take(), HashMap::new());
         for (key, value) in pairs {
@@ -97,12 +97,12 @@ impl State {
                 self.data().count(Flow { grown, freed: figures.freed.saturating_sub(old.freed) });
             }
             let still = last.filter(|last| last.figures == figures).map_or(0, |last| last.still);
-            now.insert(key, Sighting { figures, still });
+            now.insert(key, OtherProcess { figures, still });
         }
         self.others = Some(now);
     }
 
-    /// Counts a survey, and gives the keys that have expired.
+    /// Counts a poll, and returns the keys that have expired.
     fn age(&mut self) -> Vec<String> {
         let others = self.others.iter_mut().flatten();
         let expired = others.filter_map(|(key, other)| {
@@ -116,9 +116,9 @@ impl State {
         if growth <= self.data().space().free {
             return Some(WhenFull::Fail);
         }
-        let grants = self.own.grants.saturating_add(self.sum_of_others(|it| it.grants));
-        if grants != self.overdraft.grants {
-            self.overdraft = Overdraft { grants, ..Overdraft::default() };
+        let promises = self.own.promises.saturating_add(self.sum_of_others(|it| it.promises));
+        if promises != self.overdraft.promises {
+            self.overdraft = Overdraft { promises, ..Overdraft::default() };
         }
         let (promised, overdraft) = (self.promised(), &mut self.overdraft);
         overdraft.limit = overdraft.limit.max(promised);
@@ -132,11 +132,12 @@ impl State {
 
 /// One process's view of the room in both pools.
 pub struct SpaceTracker {
-    /// That of the board. A place that has no board has only one process.
+    /// The pool of the cluster map. A store that has no cluster map has only one process.
     pool: Arc<Pool>,
     key: String,
     state: Mutex<State>,
-    /// Held while the board is used, so that figures travel in order. It is taken before `state`.
+    /// This lock is held while the cluster map is used, so that figures travel in order. It is
+    /// taken before `state`.
     exchange: Mutex<()>,
 }
 
@@ -173,10 +174,11 @@ impl SpaceTracker {
     pub fn promise(&self, bytes: u64) -> io::Result<u64> {
         let _exchange = lock(&self.exchange);
         let mut state = lock(&self.state);
-        state.own.grants += u64::from(state.data().space().free > 0);
+        state.own.promises += u64::from(state.data().space().free > 0);
         state.own.promised = bytes;
         drop(state);
-        // In this order, so that of two who promise the same space one sees the other.
+        // Publishing comes first, so that of two processes that promise the same space, one sees
+        // the other.
         self.publish()?;
         self.fetch()?;
         let mut state = lock(&self.state);
@@ -190,7 +192,7 @@ impl SpaceTracker {
         state.data().space().free.saturating_sub(state.promised())
     }
 
-    /// How a write that adds `growth` bytes is to be sent. None if there is no room for it.
+    /// How a write that adds `growth` bytes is to be sent, or `None` if there is no room for it.
     pub fn admit(&self, growth: u64) -> io::Result<Option<WhenFull>> {
         if let Some(admitted) = lock(&self.state).admit(growth) {
             return Ok(Some(admitted));
@@ -200,22 +202,22 @@ impl SpaceTracker {
         Ok(lock(&self.state).admit(growth))
     }
 
-    /// An OSD has refused a write for lack of space.
+    /// Notes that an OSD has refused a write for lack of space.
     pub fn set_full(&self) {
         lock(&self.state).data().set_full();
     }
 
-    /// This process has added `grown` bytes to the pool, and removed `freed`.
+    /// Notes that this process has added `grown` bytes to the pool, and removed `freed`.
     pub fn count(&self, grown: u64, freed: u64) {
         let mut state = lock(&self.state);
         state.data().count(Flow { grown, freed });
         state.own.grown += grown;
         state.own.freed += freed;
-        let threshold = (state.data().space().free / NEWS_FRACTION).max(MIN_NEWS);
-        let is_news = state.own.grown - state.published >= threshold;
+        let threshold = (state.data().space().free / PUBLISH_FRACTION).max(PUBLISH_MIN);
+        let is_due = state.own.grown - state.published >= threshold;
         drop(state);
-        if let Some(_exchange) = is_news.then(|| self.exchange.try_lock().ok()).flatten() {
-            // The next survey tries again.
+        if let Some(_exchange) = is_due.then(|| self.exchange.try_lock().ok()).flatten() {
+            // The next poll tries again.
             let _ = self.publish();
         }
     }
@@ -225,7 +227,7 @@ impl SpaceTracker {
         if state.own == Figures::default() {
             return Ok(());
         }
-        state.own.beat += 1;
+        state.own.heartbeat += 1;
         state.published = state.own.grown;
         let figures = [(&self.key, to_vec(&state.own))];
         drop(state);
@@ -246,7 +248,7 @@ impl SpaceTracker {
 mod tests {
     use super::*;
 
-    fn board(figures: Figures) -> Pairs {
+    fn cluster_map(figures: Figures) -> Pairs {
         vec![("other".into(), to_vec(&figures))]
     }
 
@@ -254,24 +256,29 @@ mod tests {
     fn a_full_pool_grows_by_what_was_promised_however_often_that_is_said_again() {
         let mut state = State::default();
         state.data().set_full();
-        let admitted = (0..100).filter(|&beat| {
-            state.observe(board(Figures { beat, promised: 50, grants: 1, ..Figures::default() }));
+        let admitted = (0..100).filter(|&heartbeat| {
+            state.observe(cluster_map(Figures {
+                heartbeat,
+                promised: 50,
+                promises: 1,
+                ..Figures::default()
+            }));
             state.admit(10).is_some()
         });
         assert_eq!(admitted.count(), 5);
-        state.observe(board(Figures { promised: 50, grants: 2, ..Figures::default() }));
+        state.observe(cluster_map(Figures { promised: 50, promises: 2, ..Figures::default() }));
         assert_eq!(state.admit(50), Some(WhenFull::Proceed));
     }
 
     #[test]
     fn the_figures_of_a_process_expire_only_once_they_stand_still() {
         let mut state = State::default();
-        let mut survey = |beat| {
-            state.observe(board(Figures { beat, ..Figures::default() }));
+        let mut poll = |heartbeat| {
+            state.observe(cluster_map(Figures { heartbeat, ..Figures::default() }));
             state.age().len()
         };
-        assert_eq!((0..100).map(&mut survey).sum::<usize>(), 0);
-        assert_eq!((1..EXPIRY).map(|_| survey(99)).sum::<usize>(), 0);
-        assert_eq!(survey(99), 1);
+        assert_eq!((0..100).map(&mut poll).sum::<usize>(), 0);
+        assert_eq!((1..EXPIRY).map(|_| poll(99)).sum::<usize>(), 0);
+        assert_eq!(poll(99), 1);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{journal::Journal, StoreFile};
 use crate::maps::staged::buffer::{self, Buffer, Change, HEAD};
-use crate::maps::staged::Log;
+use crate::maps::staged::JournalStore;
 use crate::maps::{Fault, Record, Transaction};
 
 /// A journal in a file that does not fail.

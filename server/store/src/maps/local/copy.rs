@@ -7,7 +7,7 @@ use super::checksums::BadBlock;
 use super::database::{Database, Direction};
 use super::engine::OnDamage;
 use crate::maps::record::verified;
-use crate::maps::staged::Base;
+use crate::maps::staged::RecordStore;
 use crate::maps::Fault;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;

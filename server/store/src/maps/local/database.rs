@@ -7,7 +7,7 @@ use super::reserve::Reserve;
 use crate::cache::StoreCache;
 use crate::lock;
 use crate::maps::staged::buffer::{net_effect, Change};
-use crate::maps::staged::Base;
+use crate::maps::staged::RecordStore;
 use crate::maps::{DatabaseSnapshot, Fault, Found, Record, Want};
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use std::ops::Bound;
@@ -161,7 +161,7 @@ impl Database {
     }
 }
 
-impl Base for Database {
+impl RecordStore for Database {
     fn write(
         &self,
         mut changes: Vec<Change<'_>>,
@@ -206,7 +206,7 @@ impl Base for Database {
         self.read_in(&*self.latest()?, want)
     }
 
-    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
+    fn snapshot(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
         let snapshot = self.latest()?;
         Ok(Box::new(move |want| self.read_in(&snapshot, want)))
     }

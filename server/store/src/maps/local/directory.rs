@@ -135,7 +135,7 @@ impl Directory<'_> {
         self.rename(READY, DATABASE)
     }
 
-    /// Gives a file that is about to be replaced a second name, which ends in `.damaged`.
+    /// Returns a file that is about to be replaced a second name, which ends in `.damaged`.
     pub fn keep_as_damaged(&self, name: &str) -> Result<(), Fault> {
         let kept = format!("{name}.damaged");
         self.remove(&kept)?;

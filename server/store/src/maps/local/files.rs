@@ -5,7 +5,7 @@ use super::directory::{Directory, Wrap, CHECKSUMS, DATABASE, JOURNAL, RESERVE};
 use super::file::StoreFile;
 use super::migration;
 use super::overlay::Overlay;
-use super::read_twice::Confirmed;
+use super::read_twice::ReadTwice;
 use super::reserve::Reserve;
 use crate::cache::StoreCache;
 use crate::maps::Fault;
@@ -36,7 +36,7 @@ impl Files {
 
     /// Like [`Self::open`], for writing a repair: each read is made twice.
     pub fn open_to_repair(dir: &Path) -> Result<Self, Fault> {
-        Self::open_through(dir, &|file| Box::new(Confirmed(file)))
+        Self::open_through(dir, &|file| Box::new(ReadTwice(file)))
     }
 
     /// Like [`Self::open`], with a layer over each file, including those of a migration.
@@ -65,7 +65,7 @@ impl Files {
 
     /// Keeps all changes in memory. A repair is planned from these files, so each read is made twice.
     pub(super) fn unchanging(self) -> Result<Self, Fault> {
-        let overlay = |file| match Overlay::new(Box::new(Confirmed(file))) {
+        let overlay = |file| match Overlay::new(Box::new(ReadTwice(file))) {
             Ok(overlay) => Ok(Box::new(overlay) as Box<dyn StoreFile>),
             Err(error) => Err(Fault::io(&self.dir, error)),
         };

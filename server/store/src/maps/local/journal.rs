@@ -10,7 +10,7 @@
 //! value is still replayed, and that value alone is lost.
 
 use super::StoreFile;
-use crate::maps::staged::{buffer, buffer::HEAD, Log, SEGMENTS};
+use crate::maps::staged::{buffer, buffer::HEAD, JournalStore, SEGMENTS};
 use crate::maps::Fault;
 use kinfs_proto::{decode, to_vec};
 use layout::{Head, Label};
@@ -202,11 +202,11 @@ impl Journal {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.salt.to_le_bytes());
         hasher.update(&number.to_le_bytes());
-        buffer::outline(payload, |bytes| hasher.update(bytes)).map(|()| hasher.finalize())
+        buffer::without_values(payload, |bytes| hasher.update(bytes)).map(|()| hasher.finalize())
     }
 }
 
-impl Log for Journal {
+impl JournalStore for Journal {
     /// A sector is left for the empty record.
     fn largest_record(&self) -> usize {
         self.segment - SECTOR

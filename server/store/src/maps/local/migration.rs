@@ -10,7 +10,7 @@ use super::directory::{Directory, DATABASE, JOURNAL};
 use super::file::StoreFile;
 use super::journal::Journal;
 use super::overlay::Overlay;
-use super::read_twice::Confirmed;
+use super::read_twice::ReadTwice;
 use crate::maps::Fault;
 use crate::pieces::pieces;
 use std::io::{self, ErrorKind};
@@ -44,13 +44,13 @@ pub(super) fn migrate(dir: &Directory<'_>, old: Box<dyn StoreFile>) -> Result<()
 
 /// Reads a database of format 1 where it is. Whatever is written to it stays in memory.
 pub(super) fn source(path: PathBuf, file: Box<dyn StoreFile>) -> Result<Source, Fault> {
-    let file = Overlay::new(Box::new(Interleaved(Confirmed(file))));
+    let file = Overlay::new(Box::new(Interleaved(ReadTwice(file))));
     let file = Box::new(file.map_err(|error| Fault::io(&path, error))?);
     Ok(Source { file, tag_len: 0, path, reserve: None })
 }
 
 /// A file of format 1 as redb saw it. Each read is of one page.
-struct Interleaved(Confirmed);
+struct Interleaved(ReadTwice);
 
 /// Where in the file redb's byte at `offset` is.
 fn position(offset: u64) -> u64 {

@@ -27,13 +27,13 @@ pub use file::StoreFile;
 pub use files::Files;
 pub use journal::SEGMENT;
 
-use super::staged::{buffer, Base, Buffer, MakeStages, StagedStore, Wake};
+use super::staged::{buffer, Buffer, MakeStages, RecordStore, StagedStore, Wake};
 use super::{Fault, Record, Transaction};
 use crate::cache::StoreCache;
 use database::Database;
 use directory::{CHECKSUMS, DATABASE, JOURNAL};
 use journal::Journal;
-use read_twice::Confirmed;
+use read_twice::ReadTwice;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::{path::Path, sync::Arc};
@@ -52,7 +52,7 @@ impl Files {
         self.prepare_recovery()?;
         let path = self.dir().join(JOURNAL);
         let (journal, source) = self.split(cache)?;
-        let mut journal = Journal::open(Box::new(Confirmed(journal)), path)?;
+        let mut journal = Journal::open(Box::new(ReadTwice(journal)), path)?;
         let database = Database::open(source)?;
         let payloads = journal.replay(database.replay_from()?)?;
         Ok(Recovered { journal, database, payloads })

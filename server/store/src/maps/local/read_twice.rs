@@ -6,9 +6,9 @@
 use super::StoreFile;
 use std::io;
 
-pub struct Confirmed(pub Box<dyn StoreFile>);
+pub struct ReadTwice(pub Box<dyn StoreFile>);
 
-impl StoreFile for Confirmed {
+impl StoreFile for ReadTwice {
     fn size(&self) -> io::Result<u64> {
         self.0.size()
     }

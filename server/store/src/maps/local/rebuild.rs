@@ -6,7 +6,7 @@ use super::directory::{Directory, CHECKSUMS, DATABASE, JOURNAL};
 use super::journal::{Journal, SEGMENT};
 use super::{Files, LocalStore};
 use crate::cache::StoreCache;
-use crate::maps::staged::{buffer, Base};
+use crate::maps::staged::{buffer, RecordStore};
 use crate::maps::Fault;
 use std::path::Path;
 

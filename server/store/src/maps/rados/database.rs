@@ -1,11 +1,11 @@
-//! The maps as of the last write-back. One that a crash interrupts is made again from the journal.
+//! The maps as of the last write-back. An interrupted write-back is made again from the journal.
 
 use super::head::{self, Head};
-use super::shards::{spell, unspell, Index, Scribe};
-use super::snapshot::Past;
-use super::{journal, reread, Home};
+use super::shards::{decode_key, encode_key, Index, ShardWriter};
+use super::snapshot::OldRecords;
+use super::{journal, reread, RankObjects};
 use crate::maps::staged::buffer::{net_effect, Change};
-use crate::maps::staged::Base;
+use crate::maps::staged::RecordStore;
 use crate::maps::{DatabaseSnapshot, Fault, Found, Record, Want};
 use crate::pools::required;
 use crate::{cache::Class, lock};
@@ -21,26 +21,26 @@ const RUN: usize = kinfs_proto::limits::MAX_FRAGMENT + 1;
 const SHORT: u64 = 16 << 20;
 
 pub struct Database {
-    home: Home,
+    rank: RankObjects,
     index: RwLock<Index>,
-    scribe: Mutex<Scribe>,
+    writer: Mutex<ShardWriter>,
     checkpoint: AtomicU64,
-    /// The last transaction that is wholly in it.
+    /// The last transaction that is wholly in the database.
     upto: AtomicU64,
-    pasts: Mutex<Vec<Weak<Past>>>,
+    snapshots: Mutex<Vec<Weak<OldRecords>>>,
 }
 
 impl Database {
     /// Fails if a shard is missing.
-    pub fn open(home: Home, head: &Head) -> Result<Self, Fault> {
+    pub fn open(rank: RankObjects, head: &Head) -> Result<Self, Fault> {
         let checkpoint = head.segments().start;
         let index = Index::load(&head.pairs).and_then(|index| {
-            index.require_shards(&home, checkpoint == 0)?;
+            index.require_shards(&rank, checkpoint == 0)?;
             Ok(index.into())
         });
-        let index = index.map_err(|error| home.fault(error))?;
-        let (scribe, upto, pasts) = Default::default();
-        Ok(Self { home, index, scribe, checkpoint: checkpoint.into(), upto, pasts })
+        let index = index.map_err(|error| rank.fault(error))?;
+        let (writer, upto, snapshots) = Default::default();
+        Ok(Self { rank, index, writer, checkpoint: checkpoint.into(), upto, snapshots })
     }
 
     /// The records of those `keys` that have a value, with one operation for each shard.
@@ -48,16 +48,16 @@ impl Database {
         let index = self.index.read().expect("no reader panics");
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
         for key in keys {
-            by_shard.entry(index.find(key).object(&self.home)).or_default().push(spell(key));
+            by_shard.entry(index.find(key).object(&self.rank)).or_default().push(encode_key(key));
         }
         let mut found = BTreeMap::new();
         let mut read = |(object, keys): (&String, &Vec<String>)| -> io::Result<()> {
-            let read = || records(required(object, self.home.pool().get(object, keys))?);
-            let records = reread(read, |records| is_sound(records))?;
+            let read = || records(required(object, self.rank.pool().get(object, keys))?);
+            let records = reread(read, |records| are_intact(records))?;
             found.extend(records.into_iter().map(|record| (record.key().into(), record)));
             Ok(())
         };
-        by_shard.iter().try_for_each(&mut read).map_err(|error| self.home.fault(error))?;
+        by_shard.iter().try_for_each(&mut read).map_err(|error| self.rank.fault(error))?;
         Ok(found)
     }
 
@@ -70,13 +70,13 @@ impl Database {
             let end = shard.end.as_deref().filter(|&end| end < to);
             let common = from.iter().zip(to).take_while(|(a, b)| a == b).count();
             let bounds = (hex::encode(&from), hex::encode(&from[..common]));
-            let object = shard.object(&self.home);
+            let object = shard.object(&self.rank);
             let read = || {
-                let scanned = self.home.pool().scan(&object, (&bounds.0, &bounds.1), RUN);
+                let scanned = self.rank.pool().scan(&object, (&bounds.0, &bounds.1), RUN);
                 let (pairs, more) = required(&object, scanned)?;
                 Ok((records(pairs)?, more))
             };
-            let (records, mut more) = reread(read, |(records, _)| is_sound(records))?;
+            let (records, mut more) = reread(read, |(records, _)| are_intact(records))?;
             for record in records {
                 if record.key() >= end.unwrap_or(to) {
                     more = false;
@@ -97,14 +97,14 @@ impl Database {
 
 /// The records in a part of a shard's map.
 fn records(pairs: Pairs) -> io::Result<Vec<Record>> {
-    pairs.iter().map(|(key, stored)| Ok(Record::stored(&unspell(key)?, stored))).collect()
+    pairs.iter().map(|(key, stored)| Ok(Record::stored(&decode_key(key)?, stored))).collect()
 }
 
-fn is_sound(records: &[Record]) -> bool {
+fn are_intact(records: &[Record]) -> bool {
     !records.iter().any(Record::is_damaged)
 }
 
-impl Base for Database {
+impl RecordStore for Database {
     fn read(&self, want: Want) -> Result<Found, Fault> {
         Ok(self.read_all(vec![want])?.remove(0))
     }
@@ -121,7 +121,7 @@ impl Base for Database {
             match want {
                 Want::Key(key) => found.records.extend(records.get(key).cloned()),
                 Want::Range(from, to) => {
-                    self.scan((from, to), &mut found).map_err(|error| self.home.fault(error))?
+                    self.scan((from, to), &mut found).map_err(|error| self.rank.fault(error))?
                 }
             }
             Ok(found)
@@ -136,27 +136,29 @@ impl Base for Database {
         upto: u64,
     ) -> Result<(), Fault> {
         net_effect(&mut changes);
-        let pasts = Vec::from_iter(lock(&self.pasts).iter().filter_map(Weak::upgrade));
-        pasts.iter().try_for_each(|past| past.keep(self, changes.iter().map(|change| change.0)))?;
-        let home = &self.home;
-        let written = lock(&self.scribe).write(home, &self.index, &changes);
+        let snapshots = Vec::from_iter(lock(&self.snapshots).iter().filter_map(Weak::upgrade));
+        snapshots
+            .iter()
+            .try_for_each(|old| old.keep(self, changes.iter().map(|change| change.0)))?;
+        let rank = &self.rank;
+        let written = lock(&self.writer).write(rank, &self.index, &changes);
         written
-            .and_then(|()| head::set_checkpoint(home, replay_from))
-            .map_err(|error| home.fault(error))?;
+            .and_then(|()| head::set_checkpoint(rank, replay_from))
+            .map_err(|error| rank.fault(error))?;
         self.upto.store(upto, SeqCst);
         let replayed = self.checkpoint.swap(replay_from, SeqCst)..replay_from;
-        journal::trim(home, replayed).map_err(|error| home.fault(error))
+        journal::trim(rank, replayed).map_err(|error| rank.fault(error))
     }
 
-    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
-        let (past, mut pasts) = (Arc::<Past>::default(), lock(&self.pasts));
-        pasts.retain(|earlier| earlier.strong_count() > 0);
-        pasts.push(Arc::downgrade(&past));
-        drop(pasts);
-        Ok(Box::new(move |want| past.read(&self, want, &self.home)))
+    fn snapshot(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault> {
+        let (old, mut snapshots) = (Arc::<OldRecords>::default(), lock(&self.snapshots));
+        snapshots.retain(|earlier| earlier.strong_count() > 0);
+        snapshots.push(Arc::downgrade(&old));
+        drop(snapshots);
+        Ok(Box::new(move |want| old.read(&self, want, &self.rank)))
     }
 
     fn is_short(&self) -> bool {
-        self.home.pools.space(Class::Metadata).free < SHORT
+        self.rank.pools.space(Class::Metadata).free < SHORT
     }
 }

@@ -1,6 +1,6 @@
 //! The object that says which others a rank has. It is made before any of them.
 
-use super::{journal, shards, Home};
+use super::{journal, shards, RankObjects};
 use crate::maps::Fault;
 use crate::pools::{missing, required, unless_absent, CLUSTER_MAP};
 use kinfs_rados::{Pairs, WhenFull, Write};
@@ -8,22 +8,22 @@ use std::{io, ops::Range};
 
 /// The format of the objects. Format 1 lacks what shows that a segment or contents are missing.
 const VERSION: u64 = 2;
-/// The keys of its map: the format; the first segment of the journal that the shards may lack; and the
-/// segment after the last that has an acknowledged record.
+/// The keys of the head's map: the format; the first segment of the journal that the shards may
+/// lack; and the segment after the last that has an acknowledged record.
 const FORMAT: &str = "format";
 const CHECKPOINT: &str = "checkpoint";
 const END: &str = "end";
 
-/// Its map, as it was read.
+/// The head's map, as it was read.
 pub struct Head {
     pub pairs: Pairs,
 }
 
 impl Head {
-    /// None if there is none. A newer format is refused.
-    pub fn read(home: &Home) -> Result<Option<Self>, Fault> {
-        let pairs = unless_absent(home.pool().scan_all(&home.head(), ("", "")));
-        let head = Self { pairs: pairs.map_err(|error| home.fault(error))?.unwrap_or_default() };
+    /// Reads the head, if there is one. A newer format is refused.
+    pub fn read(rank: &RankObjects) -> Result<Option<Self>, Fault> {
+        let pairs = unless_absent(rank.pool().scan_all(&rank.head(), ("", "")));
+        let head = Self { pairs: pairs.map_err(|error| rank.fault(error))?.unwrap_or_default() };
         match head.number(FORMAT) {
             0 => Ok(None),
             1..=VERSION => Ok(Some(head)),
@@ -31,26 +31,27 @@ impl Head {
         }
     }
 
-    /// Reads it, or makes it if the rank is new.
-    pub fn open(home: &Home) -> Result<Self, Fault> {
-        let head = Self::read(home)?.map_or_else(|| Self::create(home), Ok);
+    /// Reads the head, or makes it if the rank is new.
+    pub fn open(rank: &RankObjects) -> Result<Self, Fault> {
+        let head = Self::read(rank)?.map_or_else(|| Self::create(rank), Ok);
         let marked = head.and_then(|head| {
-            let mark = home.pool().change().if_exists().set(&[(mark(home), "made")]);
+            let mark = rank.pool().change().if_exists().set(&[(mark(rank), "made")]);
             unless_absent(mark.run(CLUSTER_MAP, WhenFull::Proceed)).map(|_| head)
         });
-        marked.map_err(|error| home.fault(error))
+        marked.map_err(|error| rank.fault(error))
     }
 
-    /// Fails if there is any sign of an earlier head. A rank of format 1 has no mark on the board.
-    fn create(home: &Home) -> io::Result<Self> {
-        let pool = home.pool();
-        let marks = unless_absent(pool.get(CLUSTER_MAP, &[mark(home)]))?.unwrap_or_default();
-        let has_first = |kind| unless_absent(pool.size(&home.object(kind, 0)));
+    /// Fails if there is any sign of an earlier head. A rank of format 1 has no mark on the cluster
+    /// map.
+    fn create(rank: &RankObjects) -> io::Result<Self> {
+        let pool = rank.pool();
+        let marks = unless_absent(pool.get(CLUSTER_MAP, &[mark(rank)]))?.unwrap_or_default();
+        let has_first = |kind| unless_absent(pool.size(&rank.object(kind, 0)));
         if !marks.is_empty() || has_first(shards::KIND)?.or(has_first(journal::KIND)?).is_some() {
-            return Err(missing(&home.head()));
+            return Err(missing(&rank.head()));
         }
         let pairs = vec![(FORMAT.into(), VERSION.to_le_bytes().into())];
-        pool.change().set(&pairs).run(&home.head(), WhenFull::Proceed)?;
+        pool.change().set(&pairs).run(&rank.head(), WhenFull::Proceed)?;
         Ok(Self { pairs })
     }
 
@@ -65,24 +66,27 @@ impl Head {
     }
 }
 
-/// The board's key that says that the rank has had a head.
-fn mark(home: &Home) -> String {
-    format!("store.{}", home.rank.number())
+/// The cluster map's key that says that the rank has had a head.
+fn mark(rank: &RankObjects) -> String {
+    format!("store.{}", rank.rank.number())
 }
 
 /// Takes the `steps` on the head, which must exist.
-pub fn change<'a>(home: &'a Home, steps: impl FnOnce(Write<'a>) -> Write<'a>) -> io::Result<()> {
-    let (name, change) = (home.head(), steps(home.pool().change().if_exists()));
+pub fn change<'a>(
+    rank: &'a RankObjects,
+    steps: impl FnOnce(Write<'a>) -> Write<'a>,
+) -> io::Result<()> {
+    let (name, change) = (rank.head(), steps(rank.pool().change().if_exists()));
     required(&name, change.run(&name, WhenFull::Proceed)).map(drop)
 }
 
 /// Records that the shards have all before `segment`. It also raises an earlier format.
-pub fn set_checkpoint(home: &Home, segment: u64) -> io::Result<()> {
+pub fn set_checkpoint(rank: &RankObjects, segment: u64) -> io::Result<()> {
     let numbers = [(FORMAT, VERSION.to_le_bytes()), (CHECKPOINT, segment.to_le_bytes())];
-    change(home, |change| change.set(&numbers))
+    change(rank, |change| change.set(&numbers))
 }
 
 /// Records that `segment` exists.
-pub fn set_last_segment(home: &Home, segment: u64) -> io::Result<()> {
-    change(home, |change| change.set(&[(END, (segment + 1).to_le_bytes())]))
+pub fn set_last_segment(rank: &RankObjects, segment: u64) -> io::Result<()> {
+    change(rank, |change| change.set(&[(END, (segment + 1).to_le_bytes())]))
 }

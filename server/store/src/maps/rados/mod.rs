@@ -9,7 +9,7 @@
 //!
 //! An object that must exist and does not is an error, and never counts as empty.
 //!
-//! Whoever opens it must first have shut out whoever had it before.
+//! A process that opens the store must first have blocklisted the one that had it before.
 
 mod database;
 mod head;
@@ -17,7 +17,7 @@ mod journal;
 mod shards;
 mod snapshot;
 
-use super::staged::{buffer, Base, MakeStages, StagedStore, Wake};
+use super::staged::{buffer, MakeStages, RecordStore, StagedStore, Wake};
 use super::Fault;
 use crate::cache::Class;
 use crate::pools::{missing, Pools};
@@ -30,12 +30,12 @@ use std::{io, path::PathBuf, sync::Arc};
 
 /// Where one rank's objects are.
 #[derive(Clone)]
-struct Home {
+struct RankObjects {
     pools: Arc<Pools>,
     rank: Rank,
 }
 
-impl Home {
+impl RankObjects {
     fn pool(&self) -> &Pool {
         self.pools.of(Class::Metadata)
     }
@@ -48,24 +48,27 @@ impl Home {
         format!("rank{}.{kind}.{number:x}", self.rank.number())
     }
 
-    fn place(&self) -> PathBuf {
+    fn location(&self) -> PathBuf {
         format!("{} in the pool {:?}", self.rank, self.pools.place.metadata).into()
     }
 
     fn fault(&self, error: io::Error) -> Fault {
-        Fault::io(&self.place(), error)
+        Fault::io(&self.location(), error)
     }
 }
 
 /// How often something is read before its damage is believed.
-const READINGS: usize = 3;
+const ATTEMPTS: usize = 3;
 
-/// What `read` gives, once that is `sound` or has been damaged at each reading. A repair gives up
+/// Repeats `read` until its result is intact, or has been damaged each time. A repair gives up
 /// damaged records for good, so a fault on their way here must not pass for one in the store.
-fn reread<T>(mut read: impl FnMut() -> io::Result<T>, sound: impl Fn(&T) -> bool) -> io::Result<T> {
-    for _ in 1..READINGS {
+fn reread<T>(
+    mut read: impl FnMut() -> io::Result<T>,
+    is_good: impl Fn(&T) -> bool,
+) -> io::Result<T> {
+    for _ in 1..ATTEMPTS {
         let found = read()?;
-        if sound(&found) {
+        if is_good(&found) {
             return Ok(found);
         }
     }
@@ -76,16 +79,16 @@ fn reread<T>(mut read: impl FnMut() -> io::Result<T>, sound: impl Fn(&T) -> bool
 pub struct RadosStore;
 
 impl RadosStore {
-    /// Refuses a file system of a newer format, and changes nothing. That of the root's rank stands
-    /// for all that is in the pools, so this is for a process that does not open those maps.
+    /// Refuses a file system of a newer format, and changes nothing. The format of the root's rank
+    /// stands for all that is in the pools, so this is for a process that does not open those maps.
     pub fn check_format(pools: Arc<Pools>) -> Result<(), Fault> {
-        Head::read(&Home { pools, rank: Rank::ROOT }).map(drop)
+        Head::read(&RankObjects { pools, rank: Rank::ROOT }).map(drop)
     }
 
     /// Fails if the root's rank has no store, as it has in every finished file system.
     pub fn require_root(pools: Arc<Pools>) -> io::Result<()> {
-        let home = Home { pools, rank: Rank::ROOT };
-        Head::read(&home).map_err(io::Error::other)?.map(drop).ok_or_else(|| missing(&home.head()))
+        let rank = RankObjects { pools, rank: Rank::ROOT };
+        Head::read(&rank).map_err(io::Error::other)?.map(drop).ok_or_else(|| missing(&rank.head()))
     }
 
     /// Recovers all that was stable, and starts the threads. A rank's first store is empty.
@@ -95,13 +98,13 @@ impl RadosStore {
         stages: MakeStages,
         wake: Wake,
     ) -> Result<StagedStore, Fault> {
-        let home = Home { pools, rank };
-        let head = Head::open(&home)?;
-        let database = Arc::new(Database::open(home.clone(), &head)?);
-        let replayed = Journal::replay(home.clone(), head.segments());
-        let (journal, payloads) = replayed.map_err(|error| home.fault(error))?;
+        let rank = RankObjects { pools, rank };
+        let head = Head::open(&rank)?;
+        let database = Arc::new(Database::open(rank.clone(), &head)?);
+        let replayed = Journal::replay(rank.clone(), head.segments());
+        let (journal, payloads) = replayed.map_err(|error| rank.fault(error))?;
         database.write(buffer::decode(&payloads)?, journal.segment, 0)?;
-        StagedStore::start(home.place(), Box::new(journal), database, stages, wake)
+        StagedStore::start(rank.location(), Box::new(journal), database, stages, wake)
     }
 }
 
@@ -111,14 +114,14 @@ mod tests {
 
     #[test]
     fn damage_is_believed_only_if_it_lasts_and_an_error_is_never_damage() {
-        let verdict = |readings: &[Option<bool>]| {
+        let outcome = |readings: &[Option<bool>]| {
             let mut readings = readings.iter();
             let read = || readings.next().unwrap().ok_or(io::ErrorKind::TimedOut.into());
-            reread(read, |&sound| sound).ok()
+            reread(read, |&is_good| is_good).ok()
         };
-        assert_eq!(verdict(&[Some(true)]), Some(true));
-        assert_eq!(verdict(&[Some(false), Some(false), Some(true)]), Some(true));
-        assert_eq!(verdict(&[Some(false); READINGS]), Some(false));
-        assert_eq!(verdict(&[Some(false), None]), None);
+        assert_eq!(outcome(&[Some(true)]), Some(true));
+        assert_eq!(outcome(&[Some(false), Some(false), Some(true)]), Some(true));
+        assert_eq!(outcome(&[Some(false); ATTEMPTS]), Some(false));
+        assert_eq!(outcome(&[Some(false), None]), None);
     }
 }

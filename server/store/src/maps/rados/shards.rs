@@ -2,7 +2,7 @@
 //!
 //! A shard may still have keys beyond its range, after a crash. They are never read.
 
-use super::{head, reread, Home};
+use super::{head, reread, RankObjects};
 use crate::maps::{record::verified, staged::buffer::Change};
 use crate::pools::{required, run_all, run_on_existing};
 use kinfs_rados::{Pairs, WhenFull};
@@ -11,12 +11,12 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::{io, iter, sync::RwLock};
 
 pub const KIND: &str = "shard";
-/// In the head's map, before a shard's first key.
+/// The prefix of a shard's first key in the head's map.
 const INDEX: &str = "shard.";
 /// A record weighs its bytes, but at least this.
-const LEAST: usize = 2 << 10;
+const MIN_WEIGHT: usize = 2 << 10;
 /// A shard that is heavier is cut into pieces of about half of this.
-const HEAVY: usize = 16 << 20;
+const MAX_WEIGHT: usize = 16 << 20;
 /// The fewest removals between two looks at whether a shard is empty.
 const REMOVALS: usize = 256;
 /// The most changes in one operation, and about the most bytes of their values.
@@ -25,11 +25,11 @@ const CHUNK_BYTES: usize = 1 << 20;
 
 /// A key as it is stored: in the same order, and with no zero, which librados could not start a scan
 /// after. Without its last character, it is just below that.
-pub fn spell(key: &[u8]) -> String {
+pub fn encode_key(key: &[u8]) -> String {
     hex::encode(key) + "!"
 }
 
-pub fn unspell(text: &str) -> io::Result<Vec<u8>> {
+pub fn decode_key(text: &str) -> io::Result<Vec<u8>> {
     let key = text.strip_suffix('!').and_then(|digits| hex::decode(digits).ok());
     key.ok_or_else(|| io::Error::other(format!("it has the foreign key {text:?}")))
 }
@@ -45,30 +45,30 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn object(&self, home: &Home) -> String {
-        home.object(KIND, self.number)
+    pub fn object(&self, rank: &RankObjects) -> String {
+        rank.object(KIND, self.number)
     }
 }
 
 impl Index {
-    /// From the map of the head.
+    /// Reads the index from the head's map.
     pub fn load(head: &Pairs) -> io::Result<Self> {
         let mut index = BTreeMap::from([(Box::default(), 0)]);
         for (key, value) in head {
             if let Some((start, &number)) = key.strip_prefix(INDEX).zip(value.first_chunk()) {
-                index.insert(unspell(start)?.into(), u64::from_le_bytes(number));
+                index.insert(decode_key(start)?.into(), u64::from_le_bytes(number));
             }
         }
         Ok(Self(index))
     }
 
     /// Fails if a shard is missing. The first is made here for a database that is still `empty`.
-    pub fn require_shards(&self, home: &Home, empty: bool) -> io::Result<()> {
-        let pool = home.pool();
+    pub fn require_shards(&self, rank: &RankObjects, empty: bool) -> io::Result<()> {
+        let pool = rank.pool();
         if empty && self.0.len() == 1 {
-            pool.change().create(false).run(&home.object(KIND, 0), WhenFull::Proceed)?;
+            pool.change().create(false).run(&rank.object(KIND, 0), WhenFull::Proceed)?;
         }
-        let probe = |&number| (home.object(KIND, number), pool.change().if_exists());
+        let probe = |&number| (rank.object(KIND, number), pool.change().if_exists());
         run_on_existing(self.0.values().map(probe))
     }
 
@@ -82,25 +82,25 @@ impl Index {
     }
 }
 
-/// What may happen to a shard before it is weighed again.
+/// How much a shard may change before its weight is measured again.
 #[derive(Clone, Copy)]
 struct Slack {
     weight: usize,
     removals: usize,
 }
 
-/// The one who changes the shards. Readers hold the index while they read.
+/// The only writer of the shards. Readers hold the index while they read.
 #[derive(Default)]
-pub struct Scribe {
+pub struct ShardWriter {
     slack: HashMap<u64, Slack>,
 }
 
 fn weight(value: &[u8]) -> usize {
-    value.len().max(LEAST)
+    value.len().max(MIN_WEIGHT)
 }
 
 fn is_intact((key, stored): &(String, Vec<u8>)) -> bool {
-    unspell(key).is_ok_and(|key| verified(&key, stored).is_some())
+    decode_key(key).is_ok_and(|key| verified(&key, stored).is_some())
 }
 
 /// Divides `items` into runs that each fit one operation. `bytes` is the length of an item's value.
@@ -117,11 +117,11 @@ fn chunks<T>(mut items: &[T], bytes: fn(&T) -> usize) -> impl Iterator<Item = &[
     })
 }
 
-impl Scribe {
+impl ShardWriter {
     /// Applies `changes`, which are in order of key.
     pub fn write(
         &mut self,
-        home: &Home,
+        rank: &RankObjects,
         index: &RwLock<Index>,
         mut changes: &[Change<'_>],
     ) -> io::Result<()> {
@@ -136,45 +136,53 @@ impl Scribe {
             chunks(part, |(_, value)| value.map_or(0, <[u8]>::len)).map(move |chunk| (shard, chunk))
         });
         run_on_existing(chunks.map(|(shard, chunk)| {
-            let set =
-                Vec::from_iter(chunk.iter().filter_map(|&(key, value)| Some((spell(key), value?))));
+            let set = Vec::from_iter(
+                chunk.iter().filter_map(|&(key, value)| Some((encode_key(key), value?))),
+            );
             let unset =
-                Vec::from_iter(chunk.iter().filter(|it| it.1.is_none()).map(|it| spell(it.0)));
-            (shard.object(home), home.pool().change().if_exists().set(&set).unset(&unset))
+                Vec::from_iter(chunk.iter().filter(|it| it.1.is_none()).map(|it| encode_key(it.0)));
+            (shard.object(rank), rank.pool().change().if_exists().set(&set).unset(&unset))
         }))?;
-        // From the last on, since one that is dropped adds to the range of the one before.
+        // The last shard comes first, since a shard that is dropped adds to the range of the one
+        // before.
         for (shard, part) in parts.into_iter().rev() {
             let slack = self
                 .slack
                 .entry(shard.number)
-                .or_insert(Slack { weight: HEAVY / 4, removals: REMOVALS });
+                .or_insert(Slack { weight: MAX_WEIGHT / 4, removals: REMOVALS });
             for (_, value) in part {
                 slack.weight = slack.weight.saturating_sub(value.map_or(0, weight));
                 slack.removals = slack.removals.saturating_sub(value.is_none().into());
             }
             if slack.weight == 0 || slack.removals == 0 {
                 let shard = index.read().expect("no reader panics").find(&shard.start);
-                self.weigh(home, index, shard)?;
+                self.rebalance(rank, index, shard)?;
             }
         }
         Ok(())
     }
 
-    fn weigh(&mut self, home: &Home, index: &RwLock<Index>, shard: Shard) -> io::Result<()> {
-        let object = shard.object(home);
-        let read = || required(&object, home.pool().scan_all(&object, ("", "")));
+    fn rebalance(
+        &mut self,
+        rank: &RankObjects,
+        index: &RwLock<Index>,
+        shard: Shard,
+    ) -> io::Result<()> {
+        let object = shard.object(rank);
+        let read = || required(&object, rank.pool().scan_all(&object, ("", "")));
         let mut records = reread(read, |records| records.iter().all(is_intact))?;
-        let end = shard.end.as_deref().map(spell);
+        let end = shard.end.as_deref().map(encode_key);
         records.retain(|(key, _)| end.as_ref().is_none_or(|end| key < end));
         let total: usize = records.iter().map(|(_, value)| weight(value)).sum();
         if records.is_empty() && !shard.start.is_empty() {
             self.slack.remove(&shard.number);
-            return drop_empty(home, index, &shard);
-        } else if total > HEAVY {
+            return drop_empty(rank, index, &shard);
+        } else if total > MAX_WEIGHT {
             self.slack.remove(&shard.number);
-            return split(home, index, &shard, &records);
+            return split(rank, index, &shard, &records);
         }
-        let (weight, removals) = ((HEAVY - total).max(HEAVY / 4), records.len().max(REMOVALS));
+        let (weight, removals) =
+            ((MAX_WEIGHT - total).max(MAX_WEIGHT / 4), records.len().max(REMOVALS));
         self.slack.insert(shard.number, Slack { weight, removals });
         Ok(())
     }
@@ -192,15 +200,16 @@ fn separator(low: &[u8], high: &[u8]) -> (usize, Vec<u8>) {
 /// Where the pieces after the first start, and their first keys. A cut goes where neighbours have least
 /// in common: between two directories, or else between two of one's fragments.
 fn cuts(records: &Pairs) -> io::Result<Vec<(usize, Vec<u8>)>> {
-    let keys = records.iter().map(|(key, _)| unspell(key)).collect::<io::Result<Vec<_>>>()?;
+    let keys = records.iter().map(|(key, _)| decode_key(key)).collect::<io::Result<Vec<_>>>()?;
     let sums = Vec::from_iter(records.iter().scan(0, |sum, (_, value)| {
         *sum += weight(value);
         Some(*sum)
     }));
     let (mut cuts, mut done, total) = (Vec::new(), 0, sums.last().copied().unwrap_or(0));
-    while total - done > HEAVY * 3 / 4 {
-        let place = |eighths| sums.partition_point(|&sum| sum <= done + HEAVY * eighths / 8);
-        let candidates = (place(3)..=place(5)).filter(|at| (1..keys.len()).contains(at));
+    while total - done > MAX_WEIGHT * 3 / 4 {
+        let position =
+            |eighths| sums.partition_point(|&sum| sum <= done + MAX_WEIGHT * eighths / 8);
+        let candidates = (position(3)..=position(5)).filter(|at| (1..keys.len()).contains(at));
         let best = candidates.map(|at| (separator(&keys[at - 1], &keys[at]), at)).min();
         let Some(((_, key), at)) = best.filter(|&(_, at)| sums[at - 1] > done) else { break };
         cuts.push((at, key));
@@ -210,52 +219,57 @@ fn cuts(records: &Pairs) -> io::Result<Vec<(usize, Vec<u8>)>> {
 }
 
 fn index_key(start: &[u8]) -> String {
-    format!("{INDEX}{}", spell(start))
+    format!("{INDEX}{}", encode_key(start))
 }
 
 /// Removes from `shard` the keys from `start` on.
-fn shorten(home: &Home, shard: &Shard, start: &[u8]) -> io::Result<()> {
-    let removal = home.pool().change().if_exists().unset_range(&hex::encode(start), "~");
-    run_on_existing(iter::once((shard.object(home), removal)))
+fn shorten(rank: &RankObjects, shard: &Shard, start: &[u8]) -> io::Result<()> {
+    let removal = rank.pool().change().if_exists().unset_range(&hex::encode(start), "~");
+    run_on_existing(iter::once((shard.object(rank), removal)))
 }
 
-fn split(home: &Home, index: &RwLock<Index>, shard: &Shard, records: &Pairs) -> io::Result<()> {
-    let (pool, cuts) = (home.pool(), cuts(records)?);
+fn split(
+    rank: &RankObjects,
+    index: &RwLock<Index>,
+    shard: &Shard,
+    records: &Pairs,
+) -> io::Result<()> {
+    let (pool, cuts) = (rank.pool(), cuts(records)?);
     let Some((_, first)) = cuts.first() else { return Ok(()) };
     let next = index.read().expect("no reader panics").0.values().max().map_or(0, |last| last + 1);
     let ends = cuts.iter().skip(1).map(|&(at, _)| at).chain([records.len()]);
     // A crash may have left something under the same number.
-    let make = |number| (home.object(KIND, number), pool.change().create(false).clear());
+    let make = |number| (rank.object(KIND, number), pool.change().create(false).clear());
     run_all((next..).take(cuts.len()).map(make))?;
     run_on_existing((next..).zip(cuts.iter().zip(ends)).flat_map(
         |(number, (&(start, _), end))| {
             let fill =
-                move |chunk| (home.object(KIND, number), pool.change().if_exists().set(chunk));
+                move |chunk| (rank.object(KIND, number), pool.change().if_exists().set(chunk));
             chunks(&records[start..end], |(_, value)| value.len()).map(fill)
         },
     ))?;
     let starts = || cuts.iter().map(|(_, key)| &key[..]).zip(next..);
     let entries =
         Vec::from_iter(starts().map(|(key, number)| (index_key(key), number.to_le_bytes())));
-    head::change(home, |change| change.set(&entries))?;
+    head::change(rank, |change| change.set(&entries))?;
     index
         .write()
         .expect("no reader panics")
         .0
         .extend(starts().map(|(key, number)| (key.into(), number)));
-    shorten(home, shard, first)
+    shorten(rank, shard, first)
 }
 
-fn drop_empty(home: &Home, index: &RwLock<Index>, shard: &Shard) -> io::Result<()> {
+fn drop_empty(rank: &RankObjects, index: &RwLock<Index>, shard: &Shard) -> io::Result<()> {
     let earlier = {
         let index = index.read().expect("no reader panics");
         let before = index.0.range::<[u8], _>((Unbounded, Excluded(&shard.start[..]))).next_back();
         index.find(before.map_or(&[], |before| before.0))
     };
-    shorten(home, &earlier, &shard.start)?;
-    head::change(home, |change| change.unset(&[index_key(&shard.start)]))?;
+    shorten(rank, &earlier, &shard.start)?;
+    head::change(rank, |change| change.unset(&[index_key(&shard.start)]))?;
     index.write().expect("no reader panics").0.remove(&shard.start);
-    run_all([(shard.object(home), home.pool().change().remove())].into_iter())
+    run_all([(shard.object(rank), rank.pool().change().remove())].into_iter())
 }
 
 #[cfg(test)]
@@ -263,11 +277,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn keys_keep_their_order_when_they_are_spelt() {
+    fn keys_keep_their_order_when_they_are_encoded() {
         let keys: [&[u8]; 6] = [b"", b"\0", b"\0\0", b"\0\xff", b"\x01", b"\xff"];
         for pair in keys.windows(2) {
-            assert!(spell(pair[0]) < hex::encode(pair[1]) && hex::encode(pair[1]) < spell(pair[1]));
-            assert_eq!(unspell(&spell(pair[1])).unwrap(), pair[1]);
+            assert!(
+                encode_key(pair[0]) < hex::encode(pair[1])
+                    && hex::encode(pair[1]) < encode_key(pair[1])
+            );
+            assert_eq!(decode_key(&encode_key(pair[1])).unwrap(), pair[1]);
         }
     }
 
@@ -275,13 +292,13 @@ mod tests {
     fn a_large_directory_is_cut_between_its_fragments() {
         let mut random = fastrand::Rng::with_seed(1);
         let entry =
-            |_| (spell(&[&[3; 9], &random.u64(..).to_be_bytes()[..]].concat()), vec![0; 40]);
+            |_| (encode_key(&[&[3; 9], &random.u64(..).to_be_bytes()[..]].concat()), vec![0; 40]);
         let mut records = Vec::from_iter((0..30_000).map(entry));
         records.sort();
         let cuts = cuts(&records).unwrap();
         assert!(cuts.len() >= 5);
         for (at, key) in cuts {
-            assert!(records[at - 1].0 < spell(&key) && spell(&key) <= records[at].0);
+            assert!(records[at - 1].0 < encode_key(&key) && encode_key(&key) <= records[at].0);
             // A fragment of up to 256 of these has at least seven bits of the hash.
             assert!(key.len() == 10 && key[9].trailing_zeros() >= 2, "{key:?}");
         }

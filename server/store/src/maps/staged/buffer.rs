@@ -10,7 +10,8 @@ pub(crate) const HEAD: usize = 16;
 /// A key, and its new value with the checksum.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
-/// Leaves the last change to each key, in order of key, and so one fragment of a directory after another.
+/// Leaves the last change to each key, in order of key, and so one fragment of a directory after
+/// another.
 pub(crate) fn net_effect(changes: &mut Vec<Change<'_>>) {
     changes.reverse();
     changes.sort_by_key(|&(key, _)| key);
@@ -21,9 +22,9 @@ pub(crate) fn net_effect(changes: &mut Vec<Change<'_>>) {
 pub struct Buffer {
     pub(crate) bytes: Vec<u8>,
     limit: usize,
-    /// The last transaction in it.
+    /// The last transaction in the buffer.
     pub(crate) upto: u64,
-    /// Whether the journal's segment is to be written back after it, full or not.
+    /// Whether the journal's segment is to be written back after this flush, full or not.
     pub ends_segment: bool,
 }
 
@@ -32,7 +33,7 @@ impl Buffer {
         Self { bytes: vec![0; HEAD], limit, upto: 0, ends_segment: false }
     }
 
-    /// Whether writing it would do nothing.
+    /// Whether writing the buffer would do nothing.
     pub fn is_empty(&self) -> bool {
         self.payload().is_empty() && !self.ends_segment
     }
@@ -62,7 +63,7 @@ impl Buffer {
     }
 }
 
-/// Takes the first change off `payload`. Gives it, its bytes before the value, and those after.
+/// Takes the first change off `payload`. Returns it, with its bytes before and after the value.
 fn take<'a>(payload: &mut &'a [u8]) -> Option<(Change<'a>, &'a [u8], &'a [u8; SUM])> {
     let (len, rest) = payload.split_first_chunk()?;
     let (change, rest) = rest.split_at_checked(u32::from_le_bytes(*len) as usize)?;
@@ -85,7 +86,7 @@ pub(crate) fn decode(mut payloads: &[u8]) -> Result<Vec<Change<'_>>, Fault> {
 }
 
 /// Shows `visit` all of `payload` but the values, for which their checksums stand.
-pub(crate) fn outline(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Option<()> {
+pub(crate) fn without_values(mut payload: &[u8], mut visit: impl FnMut(&[u8])) -> Option<()> {
     while !payload.is_empty() {
         let (_, front, sum) = take(&mut payload)?;
         visit(front);

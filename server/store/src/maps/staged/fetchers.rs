@@ -1,15 +1,15 @@
 //! Threads that read the database, so that the cache's user never waits for the disk.
 
-use super::{Base, Reporter, Thread};
+use super::{RecordStore, Reporter, Thread};
 use crate::lock;
 use crate::maps::{Progress, Want};
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex};
 
-/// Reads that can be waiting for the disk at once.
+/// The most reads that can wait for the disk at once.
 const THREADS: usize = 16;
-/// The most that one thread takes together, from those of one request. Their keys are often close.
+/// The most reads of one request that a thread takes together. Their keys are often close.
 const CHUNK: usize = 64;
 
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub(super) struct Fetchers {
 }
 
 impl Fetchers {
-    pub fn spawn(database: &Arc<dyn Base>, reporter: &Reporter) -> io::Result<Self> {
+    pub fn spawn(database: &Arc<dyn RecordStore>, reporter: &Reporter) -> io::Result<Self> {
         let mut fetchers = Self::default();
         for _ in 0..THREADS {
             let (shared, database, reporter) =

@@ -18,24 +18,25 @@ pub use writer::Writer;
 use super::{Backend, DatabaseSnapshot, Fault, Found, Progress, Transaction, Want};
 use buffer::Change;
 use fetchers::Fetchers;
-use snapshots::Pasts;
+use snapshots::OpenSnapshots;
 use std::sync::mpsc::{channel, Receiver, Sender};
 use std::{io, path::PathBuf, sync::Arc, thread};
 
 /// The segments of a journal that may be in use at once.
 pub(crate) const SEGMENTS: usize = 4;
 
-/// Is called, on any thread, when there is [`Progress`].
+/// A callback that runs, on any thread, when there is [`Progress`].
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// Makes the journal's stages, as [`Pipeline::spawn`] does.
 pub type MakeStages = fn(Writer) -> io::Result<Box<dyn Stages>>;
 
 /// A journal: records in segments. A record is a [`Buffer`]'s bytes, which start with room for a head.
-pub(super) trait Log: Send {
+pub(super) trait JournalStore: Send {
     /// The bytes in a record, unless it is a single transaction.
     fn largest_record(&self) -> usize;
-    /// Whether the segment takes `record`. If an empty one does not, [`Base::write`] must be atomic.
+    /// Whether the segment takes `record`. If an empty one does not, [`RecordStore::write`] must be
+    /// atomic.
     fn has_room(&self, record: &[u8]) -> bool;
     /// Takes a record to stable storage.
     fn append(&mut self, record: &mut [u8]) -> Result<(), Fault>;
@@ -44,11 +45,11 @@ pub(super) trait Log: Send {
 }
 
 /// A database: the maps as of the last write-back.
-pub(super) trait Base: Send + Sync {
-    /// What it has. That may include part of a write that is under way.
+pub(super) trait RecordStore: Send + Sync {
+    /// Answers a query. The answer may include part of a write that is under way.
     fn read(&self, want: Want) -> Result<Found, Fault>;
 
-    /// The same for several, in any order.
+    /// Like [`Self::read`] for several queries, which are answered in any order.
     fn read_all(&self, wants: Vec<Want>) -> Result<Vec<Found>, Fault> {
         wants.into_iter().map(|want| self.read(want)).collect()
     }
@@ -58,7 +59,7 @@ pub(super) trait Base: Send + Sync {
     fn write(&self, changes: Vec<Change<'_>>, replay_from: u64, upto: u64) -> Result<(), Fault>;
 
     /// See [`Backend::snapshot`].
-    fn as_of_now(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault>;
+    fn snapshot(self: Arc<Self>) -> Result<DatabaseSnapshot, Fault>;
 
     /// See [`Backend::is_short`].
     fn is_short(&self) -> bool;
@@ -79,7 +80,7 @@ impl Drop for Thread {
     }
 }
 
-/// Where the threads say what they have done. It holds no more than was asked of them.
+/// The channel on which the threads report progress. It holds no more than was asked of them.
 #[derive(Clone)]
 struct Reporter(Sender<Result<Progress, Fault>>, Wake);
 
@@ -90,12 +91,12 @@ impl Reporter {
     }
 }
 
-/// A back end that is at work.
+/// A back end whose threads are running.
 pub struct StagedStore {
     stages: Box<dyn Stages>,
     fetchers: Fetchers,
-    pasts: Pasts,
-    database: Arc<dyn Base>,
+    snapshots: OpenSnapshots,
+    database: Arc<dyn RecordStore>,
     progress: Receiver<Result<Progress, Fault>>,
 }
 
@@ -103,8 +104,8 @@ impl StagedStore {
     /// Starts the threads, on a `database` that has all of the `journal`. `place` is for messages.
     pub(super) fn start(
         place: PathBuf,
-        journal: Box<dyn Log>,
-        database: Arc<dyn Base>,
+        journal: Box<dyn JournalStore>,
+        database: Arc<dyn RecordStore>,
         stages: MakeStages,
         wake: Wake,
     ) -> Result<Self, Fault> {
@@ -113,7 +114,7 @@ impl StagedStore {
         let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
         let stages =
             Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;
-        Ok(Self { stages, fetchers, pasts: Pasts::new(place), database, progress })
+        Ok(Self { stages, fetchers, snapshots: OpenSnapshots::new(place), database, progress })
     }
 }
 
@@ -127,7 +128,7 @@ impl Backend for StagedStore {
     }
 
     fn snapshot(&self) -> Result<DatabaseSnapshot, Fault> {
-        Ok(self.pasts.lend(self.database.clone().as_of_now()?))
+        Ok(self.snapshots.register(self.database.clone().snapshot()?))
     }
 
     fn append(&mut self, transaction: Transaction) {

@@ -13,11 +13,11 @@ use std::{io, mem};
 
 /// Takes transactions to a [`Writer`].
 pub trait Stages: Send {
-    /// Takes the next one.
+    /// Queues the next transaction.
     fn append(&mut self, transaction: Transaction);
-    /// Ends the segment after those so far.
+    /// Ends the segment after the transactions so far.
     fn end_segment(&mut self);
-    /// No more are coming for now.
+    /// Starts on the queued transactions, since no more are coming for now.
     fn start(&mut self);
 }
 
@@ -27,7 +27,7 @@ struct State {
     end_segment: bool,
     /// Whether a thread is filling its buffer. The other then takes nothing from the queue.
     filling: bool,
-    /// Taken by the thread that is flushing.
+    /// The thread that is flushing takes the writer out.
     writer: Option<Writer>,
     stopping: bool,
 }
@@ -45,7 +45,7 @@ struct Shared {
 }
 
 impl Shared {
-    /// `None` when it is time to stop.
+    /// Waits for a condition. Returns `None` when it is time to stop.
     fn wait<'a>(
         &self,
         state: MutexGuard<'a, State>,
@@ -56,7 +56,7 @@ impl Shared {
     }
 
     /// Fills `buffer` until the writer is free, and flushes it.
-    fn take_turn(&self, buffer: &mut Buffer) -> Option<()> {
+    fn fill_and_flush(&self, buffer: &mut Buffer) -> Option<()> {
         let mut state = self.wait(lock(&self.state), |state| !state.filling && state.has_work())?;
         state.filling = true;
         let mut full = false;
@@ -96,7 +96,7 @@ impl Shared {
 
 /// Encodes and flushes on two threads of its own.
 pub struct Pipeline {
-    /// What has not been handed over yet, so that a round of requests wakes one thread, once.
+    /// Transactions wait here, so that a round of requests wakes one thread, once.
     queue: VecDeque<Transaction>,
     end_segment: bool,
     shared: Arc<Shared>,
@@ -110,7 +110,7 @@ impl Pipeline {
         let mut pipeline = Self { queue, end_segment, shared, threads };
         for _ in 0..2 {
             let (shared, mut buffer) = (pipeline.shared.clone(), writer.buffer());
-            let work = move || while shared.take_turn(&mut buffer).is_some() {};
+            let work = move || while shared.fill_and_flush(&mut buffer).is_some() {};
             pipeline.threads.push(Thread::spawn("kinfs-journal", work)?);
         }
         lock(&pipeline.shared.state).writer = Some(writer);

@@ -5,31 +5,34 @@ use crate::maps::{DatabaseSnapshot, Fault};
 use std::sync::{Arc, Mutex, Weak};
 use std::{io, path::PathBuf};
 
-/// The snapshots that a store has given out. Dropping it makes them fail.
-pub(super) struct Pasts {
+/// The snapshots that a store has given out. They fail once this is dropped.
+pub(super) struct OpenSnapshots {
     dir: PathBuf,
-    lent: Mutex<Vec<Weak<Mutex<Option<DatabaseSnapshot>>>>>,
+    open: Mutex<Vec<Weak<Mutex<Option<DatabaseSnapshot>>>>>,
 }
 
-impl Pasts {
+impl OpenSnapshots {
     pub fn new(dir: PathBuf) -> Self {
-        Self { dir, lent: Mutex::default() }
+        Self { dir, open: Mutex::default() }
     }
 
-    pub fn lend(&self, past: DatabaseSnapshot) -> DatabaseSnapshot {
-        let (past, dir) = (Arc::new(Mutex::new(Some(past))), self.dir.clone());
-        let mut lent = lock(&self.lent);
-        lent.retain(|earlier| earlier.strong_count() > 0);
-        lent.push(Arc::downgrade(&past));
-        Box::new(move |want| match &*lock(&past) {
+    pub fn register(&self, snapshot: DatabaseSnapshot) -> DatabaseSnapshot {
+        let (snapshot, dir) = (Arc::new(Mutex::new(Some(snapshot))), self.dir.clone());
+        let mut open = lock(&self.open);
+        open.retain(|earlier| earlier.strong_count() > 0);
+        open.push(Arc::downgrade(&snapshot));
+        Box::new(move |want| match &*lock(&snapshot) {
             Some(read) => read(want),
             None => Err(Fault::io(&dir, io::Error::other("the server has closed it"))),
         })
     }
 }
 
-impl Drop for Pasts {
+impl Drop for OpenSnapshots {
     fn drop(&mut self) {
-        lock(&self.lent).iter().filter_map(Weak::upgrade).for_each(|past| *lock(&past) = None);
+        lock(&self.open)
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(|snapshot| *lock(&snapshot) = None);
     }
 }

@@ -1,7 +1,7 @@
 //! Writing buffers to the journal, and its stable segments back to the database.
 
 use super::buffer::{decode, Buffer};
-use super::{Base, Log, Reporter, Thread, SEGMENTS};
+use super::{JournalStore, RecordStore, Reporter, Thread, SEGMENTS};
 use crate::maps::{Fault, Progress};
 use std::sync::mpsc::{channel, Receiver, Sender};
 use std::{io, iter, mem, sync::Arc};
@@ -9,20 +9,20 @@ use std::{io, iter, mem, sync::Arc};
 /// A segment that is stable and will get no more records.
 struct Closed {
     payloads: Vec<u8>,
-    /// Its last transaction, and where a replay starts without it.
+    /// The segment's last transaction, and where a replay starts without the segment.
     upto: u64,
     next: u64,
 }
 
 /// The journal's last stage. After a fault, which it reports, it does nothing.
 pub struct Writer {
-    journal: Box<dyn Log>,
+    journal: Box<dyn JournalStore>,
     /// What the current segment has.
     payloads: Vec<u8>,
     upto: u64,
-    /// Dropped before the thread, which that ends.
+    /// This is dropped before the thread, and so ends it.
     closed: Sender<Closed>,
-    /// How many of those are not known to be written back, and where each is confirmed.
+    /// The closed segments that are not known to be written back, and the channel that confirms each.
     pending: usize,
     trimmed: Receiver<()>,
     reporter: Reporter,
@@ -35,8 +35,8 @@ struct Stopped;
 
 impl Writer {
     pub(super) fn new(
-        journal: Box<dyn Log>,
-        database: Arc<dyn Base>,
+        journal: Box<dyn JournalStore>,
+        database: Arc<dyn RecordStore>,
         reporter: Reporter,
     ) -> io::Result<Self> {
         let ((closed, queue), (trim, trimmed), report) = (channel(), channel(), reporter.clone());
@@ -120,8 +120,8 @@ impl Writer {
     }
 }
 
-/// Gives the last transaction.
-fn write_back(database: &dyn Base, segments: &[Closed]) -> Result<u64, Fault> {
+/// Writes `segments` to the database, and returns their last transaction.
+fn write_back(database: &dyn RecordStore, segments: &[Closed]) -> Result<u64, Fault> {
     let mut changes = Vec::new();
     for segment in segments {
         changes.extend(decode(&segment.payloads)?);

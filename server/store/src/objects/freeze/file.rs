@@ -14,15 +14,15 @@ const GRAIN: u64 = 64 << 10;
 
 struct Piece {
     start: u64,
-    /// `None` for a hole.
+    /// A hole has no bytes.
     bytes: Option<Kept>,
 }
 
-pub(super) struct PastFile {
+pub(super) struct FrozenFile {
     ino: Ino,
-    /// Nothing before this is wanted any more.
+    /// Nothing before this offset is wanted any more.
     done: u64,
-    /// By where they end. None overlaps another.
+    /// The pieces, by where they end. None overlaps another.
     pieces: BTreeMap<u64, Piece>,
     /// A range that had no hole, but for those among the pieces. Finding its end can be slow.
     dense: Range<u64>,
@@ -30,7 +30,7 @@ pub(super) struct PastFile {
     recorded: Option<bool>,
 }
 
-impl PastFile {
+impl FrozenFile {
     pub fn new(ino: Ino) -> Self {
         Self { ino, done: 0, pieces: BTreeMap::new(), dense: 0..0, recorded: None }
     }
@@ -122,7 +122,7 @@ impl PastFile {
         }
     }
 
-    /// The first that ends after `offset`, with its end.
+    /// The first piece that ends after `offset`, with its end.
     fn piece_after(&self, offset: u64) -> Option<(u64, &Piece)> {
         self.pieces.range(offset + 1..).next().map(|(&end, piece)| (end, piece))
     }

@@ -1,9 +1,9 @@
 //! The files of a frozen store. They are read once and in order, so nothing is set aside of what
 //! has been read.
 //!
-//! Lock order: one file, then the scratch file. `files` and `spoiled` are held for no I/O.
+//! Lock order: one file, then the scratch file. `files` and `invalidated` are held for no I/O.
 
-use super::file::PastFile;
+use super::file::FrozenFile;
 use super::scratch::Scratch;
 use crate::lock;
 use crate::objects::{ObjectError, Objects};
@@ -13,14 +13,14 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, RwLock};
 use std::{fs::File, io};
 
-/// Why the old contents are not to be had.
+/// Why the old contents are not available.
 #[derive(Clone, Debug)]
 pub enum FrozenError {
     /// This file could not be read.
     Unreadable(Ino, Arc<ObjectError>),
     /// More bytes have changed than may be set aside.
     TooManyBytes,
-    /// They have changed in more places than are tracked.
+    /// Files have changed in more places than are tracked.
     TooManyPlaces,
     /// The scratch file failed, or its space was needed.
     Scratch(Arc<io::Error>),
@@ -33,56 +33,61 @@ impl From<io::Error> for FrozenError {
 }
 
 struct Files {
-    /// Those that have yet to be read to their end.
+    /// The files that have yet to be read to their end.
     wanted: Range<Ino>,
-    /// Those of them that have changed, or are being read.
-    touched: BTreeMap<Ino, Arc<Mutex<PastFile>>>,
+    /// The wanted files that have changed, or are being read.
+    touched: BTreeMap<Ino, Arc<Mutex<FrozenFile>>>,
 }
 
 /// What the reader shares with the writers.
-pub(super) struct Past {
+pub(super) struct FrozenState {
     objects: Arc<dyn Objects>,
     scratch: Scratch,
     files: Mutex<Files>,
-    spoiled: Mutex<Option<FrozenError>>,
+    invalidated: Mutex<Option<FrozenError>>,
 }
 
-impl Past {
+impl FrozenState {
     pub fn new(objects: Arc<dyn Objects>, end: Ino, scratch: File, limit: u64) -> Self {
         let files = Mutex::new(Files { wanted: Ino(0)..end, touched: BTreeMap::new() });
-        Self { objects, scratch: Scratch::new(scratch, limit), files, spoiled: Mutex::default() }
+        Self {
+            objects,
+            scratch: Scratch::new(scratch, limit),
+            files,
+            invalidated: Mutex::default(),
+        }
     }
 
     pub fn is_wanted(&self) -> bool {
-        lock(&self.spoiled).is_none()
+        lock(&self.invalidated).is_none()
     }
 
     /// Sets aside what `range` has, unless that has been done.
     pub fn keep(&self, ino: Ino, range: Range<u64>) {
         let Some(file) = (!range.is_empty()).then(|| self.file(ino)).flatten() else { return };
         let kept = lock(&file).keep(&*self.objects, &self.scratch, range);
-        kept.unwrap_or_else(|error| self.spoil(error));
+        kept.unwrap_or_else(|error| self.invalidate(error));
     }
 
-    /// A change that `needs` bytes has found no room. True if that may have been our fault, and
-    /// the space has been given back.
-    pub fn yield_space(&self, needs: u64) -> bool {
-        let crowds = self.scratch.crowds(needs);
-        if crowds {
-            self.spoil(io::Error::from(io::ErrorKind::StorageFull).into());
+    /// A change that `needs` bytes has found no room. Returns true if the scratch file may be why, and
+    /// its space has been given back.
+    pub fn release_space(&self, needs: u64) -> bool {
+        let is_in_the_way = self.scratch.is_in_the_way(needs);
+        if is_in_the_way {
+            self.invalidate(io::Error::from(io::ErrorKind::StorageFull).into());
         }
-        crowds
+        is_in_the_way
     }
 
-    fn file(&self, ino: Ino) -> Option<Arc<Mutex<PastFile>>> {
+    fn file(&self, ino: Ino) -> Option<Arc<Mutex<FrozenFile>>> {
         let mut files = lock(&self.files);
-        let new = || Arc::new(Mutex::new(PastFile::new(ino)));
+        let new = || Arc::new(Mutex::new(FrozenFile::new(ino)));
         files.wanted.contains(&ino).then(|| files.touched.entry(ino).or_insert_with(new).clone())
     }
 
-    /// Only the first cause counts. It is there before any change goes by unkept.
-    fn spoil(&self, cause: FrozenError) {
-        lock(&self.spoiled).get_or_insert(cause);
+    /// Only the first cause counts. It is recorded before any change goes on without being saved.
+    fn invalidate(&self, cause: FrozenError) {
+        lock(&self.invalidated).get_or_insert(cause);
         *lock(&self.files) = Files { wanted: Ino(0)..Ino(0), touched: BTreeMap::new() };
         self.scratch.close();
     }
@@ -100,14 +105,14 @@ impl Past {
 /// The contents of a store as they were when it was frozen. A change that was under way then may be
 /// there in whole, in part or not at all, as after a loss of power.
 pub struct Frozen {
-    past: Arc<Past>,
-    /// Those changes, until they have been waited for.
+    state: Arc<FrozenState>,
+    /// The lock of the changes that were under way, until they have been waited for.
     earlier: Option<Arc<RwLock<()>>>,
 }
 
 impl Frozen {
-    pub(super) fn new(past: Arc<Past>, earlier: Arc<RwLock<()>>) -> Self {
-        Self { past, earlier: Some(earlier) }
+    pub(super) fn new(state: Arc<FrozenState>, earlier: Arc<RwLock<()>>) -> Self {
+        Self { state, earlier: Some(earlier) }
     }
 
     /// The first data that `ino` had in `range`: its offset, and up to
@@ -118,12 +123,12 @@ impl Frozen {
         ino: Ino,
         range: Range<u64>,
     ) -> Result<Option<(u64, Vec<u8>)>, FrozenError> {
-        self.with_file(ino, |file, past| file.read(&*past.objects, &past.scratch, range))
+        self.with_file(ino, |file, state| file.read(&*state.objects, &state.scratch, range))
     }
 
     /// Like [`Objects::require`], at the time of the freeze. No later call may ask for an earlier file.
     pub fn require(&mut self, ino: Ino) -> Result<(), FrozenError> {
-        let recorded = self.with_file(ino, |file, past| file.is_recorded(&*past.objects))?;
+        let recorded = self.with_file(ino, |file, state| file.is_recorded(&*state.objects))?;
         let missing =
             || FrozenError::Unreadable(ino, Arc::new(ObjectError::Damaged { ino, offset: 0 }));
         recorded.then_some(()).ok_or_else(missing)
@@ -132,24 +137,24 @@ impl Frozen {
     fn with_file<T>(
         &mut self,
         ino: Ino,
-        action: impl FnOnce(&mut PastFile, &Past) -> Result<T, FrozenError>,
+        action: impl FnOnce(&mut FrozenFile, &FrozenState) -> Result<T, FrozenError>,
     ) -> Result<T, FrozenError> {
         if let Some(earlier) = self.earlier.take() {
             drop(earlier.write());
         }
-        let past = &*self.past;
-        past.skip_to(ino);
-        let read = match past.file(ino) {
-            Some(file) => action(&mut lock(&file), past),
+        let state = &*self.state;
+        state.skip_to(ino);
+        let read = match state.file(ino) {
+            Some(file) => action(&mut lock(&file), state),
             None => Err(io::Error::other("the files were not read in order").into()),
         };
-        // Afterwards, since a writer may have got past meanwhile.
-        lock(&past.spoiled).clone().map_or(read, Err)
+        // This is checked after the read, since a writer may have invalidated the state meanwhile.
+        lock(&state.invalidated).clone().map_or(read, Err)
     }
 }
 
 impl Drop for Frozen {
     fn drop(&mut self) {
-        self.past.spoil(io::Error::from(io::ErrorKind::BrokenPipe).into());
+        self.state.invalidate(io::Error::from(io::ErrorKind::BrokenPipe).into());
     }
 }

@@ -1,7 +1,7 @@
 //! Contents as they were at one instant, while writers go on: a layer above any store, which sets
 //! old bytes aside before they change.
 //!
-//! A change never fails for the sake of a [`Frozen`]. What goes wrong spoils that instead.
+//! A change never fails for the sake of a [`Frozen`]. What goes wrong invalidates that instead.
 
 mod file;
 mod frozen;
@@ -14,7 +14,7 @@ pub use frozen::{Frozen, FrozenError};
 use super::interface::forward;
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
-use frozen::Past;
+use frozen::FrozenState;
 use kinfs_proto::{Generation, Ino};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, RwLock, Weak};
@@ -23,33 +23,33 @@ use std::sync::{Arc, Mutex, RwLock, Weak};
 #[derive(Clone)]
 pub struct Freezable {
     below: Arc<dyn Objects>,
-    era: Arc<Mutex<Era>>,
+    period: Arc<Mutex<Period>>,
 }
 
 /// The time from one freeze to the next.
 #[derive(Clone, Default)]
-struct Era {
-    /// Shared by each change that began in it, until that ends.
+struct Period {
+    /// Each change that began in the period holds this lock shared, until the change ends.
     changes: Arc<RwLock<()>>,
-    past: Weak<Past>,
+    state: Weak<FrozenState>,
 }
 
 impl Freezable {
     /// Nothing else may change `below`.
     pub fn new(below: impl Objects + 'static) -> Self {
-        Self { below: Arc::new(below), era: Arc::default() }
+        Self { below: Arc::new(below), period: Arc::default() }
     }
 
     /// Keeps the present contents of the files before `end`, with up to `limit` old bytes in the
     /// empty file `scratch`. It does not wait. `None` while there is another [`Frozen`].
     pub fn freeze(&self, end: Ino, scratch: std::fs::File, limit: u64) -> Option<Frozen> {
-        let mut era = lock(&self.era);
-        if era.past.upgrade().is_some_and(|past| past.is_wanted()) {
+        let mut period = lock(&self.period);
+        if period.state.upgrade().is_some_and(|state| state.is_wanted()) {
             return None;
         }
-        let past = Arc::new(Past::new(self.below.clone(), end, scratch, limit));
-        let new = Era { changes: Arc::default(), past: Arc::downgrade(&past) };
-        Some(Frozen::new(past, std::mem::replace(&mut *era, new).changes))
+        let state = Arc::new(FrozenState::new(self.below.clone(), end, scratch, limit));
+        let new = Period { changes: Arc::default(), state: Arc::downgrade(&state) };
+        Some(Frozen::new(state, std::mem::replace(&mut *period, new).changes))
     }
 
     /// Has `change` alter `range`, and take up to `needs` more bytes.
@@ -59,14 +59,15 @@ impl Freezable {
         needs: u64,
         change: impl Fn(&dyn Objects) -> Result<u64>,
     ) -> Result<u64> {
-        // Entered under the lock, so that a freeze either waits for this change or is seen by it.
-        let era = lock(&self.era);
-        let (changes, past) = (era.changes.clone(), era.past.upgrade());
+        // The change joins the period under the lock, so that a freeze either waits for it or is
+        // seen by it.
+        let period = lock(&self.period);
+        let (changes, state) = (period.changes.clone(), period.state.upgrade());
         let _under_way = changes.read();
-        drop(era);
-        past.iter().for_each(|past| past.keep(ino, range.clone()));
+        drop(period);
+        state.iter().for_each(|state| state.keep(ino, range.clone()));
         match change(&*self.below) {
-            Err(ObjectError::NoSpace) if past.is_some_and(|past| past.yield_space(needs)) => {
+            Err(ObjectError::NoSpace) if state.is_some_and(|state| state.release_space(needs)) => {
                 change(&*self.below)
             }
             done => done,

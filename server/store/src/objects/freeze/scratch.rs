@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
 use std::{fs::File, io};
 
-/// Pieces of all files together. Each takes about 80 bytes of memory.
+/// The most pieces of all files together. Each takes about 80 bytes of memory.
 const MAX_PIECES: u64 = 1 << 21;
 /// A disk may refuse a write although it shows this much more than that needs as free.
 const SLACK: u64 = 16 << 20;
@@ -20,10 +20,10 @@ pub(super) struct Kept {
 }
 
 pub(super) struct Scratch {
-    /// `None` once it is closed.
+    /// The file, until it is closed.
     file: RwLock<Option<File>>,
     limit: u64,
-    /// It is only ever appended to. What has been read becomes a hole.
+    /// The file is only ever appended to. What has been read becomes a hole.
     end: AtomicU64,
     bytes: AtomicU64,
     pieces: AtomicU64,
@@ -73,8 +73,8 @@ impl Scratch {
         }
     }
 
-    /// Whether its disk lacks room for `needs` bytes, and might have it without this file.
-    pub fn crowds(&self, needs: u64) -> bool {
+    /// Whether the disk lacks room for `needs` bytes, and might have it without this file.
+    pub fn is_in_the_way(&self, needs: u64) -> bool {
         let disk = self.with(|file| Ok(fstatvfs(file)?));
         let free = disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
         let held = self.bytes.load(Relaxed);

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{collections::BTreeSet, ops::Range};
 use tempfile::TempDir;
 
-/// More than one read brings.
+/// A file is larger than one read brings.
 const SIZE: u64 = 1536 * KIB;
 const FILES: u64 = 3;
 
@@ -59,7 +59,7 @@ fn present(objects: &Freezable) -> Picture {
     (0..FILES).map(Ino).map(file).collect()
 }
 
-fn past(frozen: &mut Frozen, mut meanwhile: impl FnMut()) -> Picture {
+fn read_frozen(frozen: &mut Frozen, mut meanwhile: impl FnMut()) -> Picture {
     let mut file = |ino| {
         let (mut all, mut at, mut data) = (vec![0; SIZE as usize], 0, BTreeSet::new());
         while let Some((offset, bytes)) = frozen.read(ino, at..SIZE).unwrap() {
@@ -83,13 +83,13 @@ fn bytes_and_holes_stay_as_they_were_whatever_changes_between_reads() {
         let (before, mut frozen) = (present(&objects), freeze(&objects, u64::MAX));
         let mut changes = || (0..3).for_each(|_| change(&objects, &mut random));
         changes();
-        assert!(past(&mut frozen, changes) == before);
+        assert!(read_frozen(&mut frozen, changes) == before);
         assert!(present(&objects) != before);
     }
 }
 
 #[test]
-fn they_stay_so_while_other_threads_write() {
+fn frozen_files_stay_as_they_were_while_other_threads_write() {
     let (objects, _dir) = store(None);
     for round in 0..4 {
         (0..FILES).for_each(|ino| _ = objects.put(Ino(ino), &vec![round; SIZE as usize]).unwrap());
@@ -101,7 +101,7 @@ fn they_stay_so_while_other_threads_write() {
                 let rounds = (0..200).take_while(move |_| !done.load(Relaxed));
                 scope.spawn(move || rounds.for_each(|_| change(objects, &mut random)));
             }
-            let found = past(&mut frozen, std::thread::yield_now);
+            let found = read_frozen(&mut frozen, std::thread::yield_now);
             done.store(true, Relaxed);
             found
         });
@@ -136,7 +136,7 @@ fn only_old_bytes_that_are_still_to_be_read_count_against_the_limit() {
 }
 
 #[test]
-fn a_writer_that_meets_the_cap_does_not_spoil_what_is_frozen() {
+fn a_writer_that_meets_the_cap_does_not_invalidate_what_is_frozen() {
     let (objects, _dir) = store(Some(1 << 20));
     objects.put(Ino(1), &[1; 4096]).unwrap();
     let mut frozen = freeze(&objects, u64::MAX);

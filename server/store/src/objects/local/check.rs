@@ -17,9 +17,9 @@ impl LocalObjects {
             damage.push(format!("{} is damaged", dir.join(RECORD).display()));
             repair.then(|| fs::remove_file(dir.join(RECORD))).transpose()?;
         }
-        for shard in store.files.disk.layout.missing_shards()? {
-            damage.push(format!("{} is missing", shard.display()));
-            repair.then(|| fs::create_dir(shard)).transpose()?;
+        for bucket in store.files.disk.layout.missing_buckets()? {
+            damage.push(format!("{} is missing", bucket.display()));
+            repair.then(|| fs::create_dir(bucket)).transpose()?;
         }
         repair
             .then(|| settle_format_1(dir).and_then(|()| raise_version(&store.files)))
@@ -31,8 +31,8 @@ impl LocalObjects {
 impl Inspect for LocalObjects {
     fn files(&self) -> Result<Vec<Ino>> {
         let (layout, mut files) = (&self.files.disk.layout, Vec::new());
-        for shard in layout.shards() {
-            files.extend(layout.files(&shard)?);
+        for bucket in layout.buckets() {
+            files.extend(layout.files(&bucket)?);
         }
         Ok(files)
     }
@@ -51,7 +51,7 @@ impl Repair for LocalObjects {
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()> {
         let disk = &self.files.disk;
         disk.layout.set_fence(ino, fence)?;
-        Ok(disk.sync_shard(ino, disk.next_shard_sync(ino))?)
+        Ok(disk.sync_bucket(ino, disk.next_bucket_sync(ino))?)
     }
 
     fn repair(&self, ino: Ino) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::capacity::Capacity;
 use super::host::sync_directory;
-use super::layout::{shard_of, Layout, SHARDS};
+use super::layout::{bucket_of, Layout, BUCKETS};
 use crate::lock;
 use kinfs_proto::Ino;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -14,41 +14,42 @@ const THREADS: usize = 8;
 pub struct Disk {
     pub layout: Layout,
     pub capacity: Capacity,
-    shards: [ShardSyncs; SHARDS],
+    buckets: [BucketSyncs; BUCKETS],
 }
 
-/// The syncs of one shard's directory, which files that were made together share.
+/// The syncs of one bucket's directory, which files that were made together share.
 #[derive(Default)]
-struct ShardSyncs {
+struct BucketSyncs {
     begun: AtomicU64,
-    /// The last that has succeeded. It is locked during a sync.
+    /// The last sync that has succeeded. It is locked during a sync.
     finished: Mutex<u64>,
 }
 
 impl Disk {
     pub fn new(layout: Layout, capacity: Capacity) -> Self {
-        Self { layout, capacity, shards: std::array::from_fn(|_| ShardSyncs::default()) }
+        Self { layout, capacity, buckets: std::array::from_fn(|_| BucketSyncs::default()) }
     }
 
-    /// The number of the first sync of a file's shard that will cover its entries as they are now.
-    pub fn next_shard_sync(&self, ino: Ino) -> u64 {
-        self.shards[shard_of(ino)].begun.load(SeqCst) + 1
+    /// The number of the first sync of a file's bucket that will cover its entries as they are now.
+    pub fn next_bucket_sync(&self, ino: Ino) -> u64 {
+        self.buckets[bucket_of(ino)].begun.load(SeqCst) + 1
     }
 
-    /// Syncs a file's shard, unless the sync `number` or a later one has done that.
-    pub fn sync_shard(&self, ino: Ino, number: u64) -> io::Result<()> {
-        let syncs = &self.shards[shard_of(ino)];
+    /// Syncs a file's bucket, unless the sync `number` or a later one has done that.
+    pub fn sync_bucket(&self, ino: Ino, number: u64) -> io::Result<()> {
+        let syncs = &self.buckets[bucket_of(ino)];
         let mut finished = lock(&syncs.finished);
         if *finished < number {
             let own = syncs.begun.fetch_add(1, SeqCst) + 1;
-            sync_directory(&self.layout.shard(ino))?;
+            sync_directory(&self.layout.bucket(ino))?;
             *finished = own;
         }
         Ok(())
     }
 }
 
-/// Does `work` for each item, on several threads if there are several, and gives an error if any fails.
+/// Does `work` for each item, on several threads if there are several, and returns an error if any
+/// fails.
 pub fn in_parallel<T: Sync, E: Send>(
     items: &[T],
     work: impl Fn(&T) -> Result<(), E> + Sync,

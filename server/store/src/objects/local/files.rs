@@ -1,6 +1,6 @@
 //! The files of a local store that are in memory, and their syncs.
 //!
-//! Lock order: a range of the file, `syncing`, `contents`, and then `known` or `busy`. A sync holds
+//! Lock order: a range of the file, `syncing`, `contents`, and then `cached` or `busy`. A sync holds
 //! only `syncing` while it waits for the disk, so writes go on meanwhile.
 
 use super::contents::Contents;
@@ -14,71 +14,71 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-/// Files whose state is kept in memory while nobody uses them, beside the busy ones.
-const MAX_KNOWN: usize = 16_384;
-/// Objects that wait for a sync. Each takes a descriptor, and 32 KiB for its table.
+/// The most files whose state is kept in memory while nobody uses them, beside the busy ones.
+const MAX_CACHED: usize = 16_384;
+/// The most objects that wait for a sync. Each takes a descriptor, and 32 KiB for its table.
 pub const MAX_OPEN: usize = 512;
-/// The files that are synced at once when there are more.
-const RELIEF: usize = 32;
+/// The files that are synced at once when too many objects are open.
+const SYNC_BATCH: usize = 32;
 
 pub struct Files {
     pub disk: Arc<Disk>,
-    known: Mutex<HashMap<Ino, Arc<Known>>>,
+    cached: Mutex<HashMap<Ino, Arc<CachedFile>>>,
     /// The files that must stay known.
     busy: Mutex<HashMap<Ino, Busy>>,
     open_objects: AtomicUsize,
 }
 
 #[derive(Default)]
-struct Known {
-    /// Is held during a sync, and while objects are removed.
+struct CachedFile {
+    /// This lock is held during a sync, and while objects are removed.
     syncing: Mutex<()>,
     contents: Mutex<Option<Contents>>,
-    /// Whether it is known to have a record. Reads ask that without a lock.
+    /// Whether the file is known to have a record. Reads ask that without a lock.
     recorded: AtomicBool,
 }
 
 struct Busy {
-    _known: Arc<Known>,
-    /// Since when it has had open objects, if it has any.
+    _cached: Arc<CachedFile>,
+    /// Since when the file has had open objects, if it has any.
     open_since: Option<Instant>,
 }
 
 impl Files {
     pub fn new(disk: Disk) -> Self {
-        let (known, busy, open_objects) = Default::default();
-        Self { disk: Arc::new(disk), known, busy, open_objects }
+        let (cached, busy, open_objects) = Default::default();
+        Self { disk: Arc::new(disk), cached, busy, open_objects }
     }
 
-    fn known(&self, ino: Ino) -> Arc<Known> {
-        let mut known = lock(&self.known);
-        if let Some(file) = known.get(&ino) {
+    fn cached(&self, ino: Ino) -> Arc<CachedFile> {
+        let mut cached = lock(&self.cached);
+        if let Some(file) = cached.get(&ino) {
             return file.clone();
         }
-        if known.len() >= MAX_KNOWN + lock(&self.busy).len() {
-            known.retain(|_, file| Arc::strong_count(file) > 1);
+        if cached.len() >= MAX_CACHED + lock(&self.busy).len() {
+            cached.retain(|_, file| Arc::strong_count(file) > 1);
         }
-        known.entry(ino).or_default().clone()
+        cached.entry(ino).or_default().clone()
     }
 
     pub fn is_recorded(&self, ino: Ino) -> Result<bool> {
-        Ok(self.known(ino).recorded.load(SeqCst) || self.with(ino, |it| Ok(it.is_recorded()))?)
+        Ok(self.cached(ino).recorded.load(SeqCst) || self.with(ino, |it| Ok(it.is_recorded()))?)
     }
 
     pub fn with<T>(&self, ino: Ino, action: impl FnOnce(&mut Contents) -> Result<T>) -> Result<T> {
-        let known = self.known(ino);
-        let mut slot = lock(&known.contents);
+        let cached = self.cached(ino);
+        let mut slot = lock(&cached.contents);
         let contents = match &mut *slot {
             Some(contents) => contents,
             None => slot.insert(Contents::load(self.disk.clone(), ino)?),
         };
         let (was_open, was_busy) = (contents.open_objects(), contents.is_busy());
         let result = action(contents);
-        known.recorded.store(contents.is_recorded(), SeqCst);
+        cached.recorded.store(contents.is_recorded(), SeqCst);
         let (open, busy) = (contents.open_objects(), contents.is_busy());
         self.open_objects.fetch_add(open.wrapping_sub(was_open), SeqCst);
         if (open > 0, busy) != (was_open > 0, was_busy) {
-            let entry = Busy { _known: known.clone(), open_since: (open > 0).then(Instant::now) };
+            let entry = Busy { _cached: cached.clone(), open_since: (open > 0).then(Instant::now) };
             match busy {
                 true => lock(&self.busy).insert(ino, entry),
                 false => lock(&self.busy).remove(&ino),
@@ -93,8 +93,8 @@ impl Files {
         ino: Ino,
         action: impl FnOnce(&mut Contents) -> Result<T>,
     ) -> Result<T> {
-        let known = self.known(ino);
-        let _syncing = lock(&known.syncing);
+        let cached = self.cached(ino);
+        let _syncing = lock(&cached.syncing);
         self.with(ino, action)
     }
 
@@ -104,10 +104,10 @@ impl Files {
         ino: Ino,
         action: impl FnOnce(&mut Contents) -> Result<()>,
     ) -> Result<()> {
-        let known = self.known(ino);
+        let cached = self.cached(ino);
         if self.with(ino, |_| Ok(())).is_err() {
             let unread = Contents::unread(self.disk.clone(), ino)?;
-            lock(&known.contents).get_or_insert(unread);
+            lock(&cached.contents).get_or_insert(unread);
         }
         self.between_syncs(ino, action)?;
         self.flush(ino)
@@ -115,7 +115,7 @@ impl Files {
 
     /// Keeps a file in memory until the result is dropped.
     pub fn pin(&self, ino: Ino) -> impl Sized + use<> {
-        self.known(ino)
+        self.cached(ino)
     }
 
     /// Syncs a file, and fails if any of its writes may have been lost.
@@ -130,11 +130,11 @@ impl Files {
         })
     }
 
-    /// Takes what a file has now to stable storage. Those who wait for the same file share one sync.
+    /// Takes what a file has now to stable storage. Callers that wait for the same file share one sync.
     pub fn flush(&self, ino: Ino) -> Result<()> {
-        let known = self.known(ino);
+        let cached = self.cached(ino);
         let number = self.with(ino, |contents| Ok(contents.next_sync()))?;
-        let _syncing = lock(&known.syncing);
+        let _syncing = lock(&cached.syncing);
         let Some(flush) = self.with(ino, |contents| Ok(contents.begin_sync(number)?))? else {
             return Ok(());
         };
@@ -152,7 +152,7 @@ impl Files {
                     written?;
                     let result =
                         self.with(ino, |contents| Ok(contents.write_header(&list)?))?.sync();
-                    self.with(ino, |contents| Ok(contents.end_relisting(&list, result)?))?;
+                    self.with(ino, |contents| Ok(contents.end_manifest_update(&list, result)?))?;
                 }
             }
         }
@@ -182,7 +182,7 @@ impl Files {
         let since = |(&ino, busy): (&Ino, &Busy)| Some((busy.open_since?, ino));
         let mut waiting = Vec::from_iter(lock(&self.busy).iter().filter_map(since));
         waiting.sort_unstable();
-        waiting.truncate(RELIEF);
+        waiting.truncate(SYNC_BATCH);
         // A file's own next sync reports what has been lost.
         let _ = in_parallel(&waiting, |&(_, ino)| {
             self.flush(ino)

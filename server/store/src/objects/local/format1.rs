@@ -24,7 +24,7 @@ const COUNT: usize = 3;
 const NEW: usize = 4;
 const SUMS: usize = BLOCK as usize / 4;
 
-/// The runs of objects that a seal lists. More would not fit a symlink on XFS.
+/// The runs of objects that an old manifest lists. More would not fit a symlink on XFS.
 const MAX_RUNS: usize = 40;
 
 fn word(head: &[u8], at: usize) -> u32 {
@@ -96,7 +96,7 @@ pub fn recompute_sums(file: &HostFile, mut all: Vec<u8>, salt: u32) -> io::Resul
     Ok(mismatched)
 }
 
-/// The table that says what an object's head says. `None` if it has no head.
+/// Converts an object's head to a table. Returns `None` if the object has no head.
 pub fn table(file: &HostFile, salt: u32) -> io::Result<Option<Table>> {
     let mut head = vec![0; HEAD as usize];
     file.read(0, &mut head)?;
@@ -147,18 +147,19 @@ fn host_data(file: &HostFile) -> io::Result<RangeSet<u64>> {
     Ok(data)
 }
 
-/// What a file's seal says. It is a symlink to a text such as `open:1f3a:0-ff,200-200:CHECKSUM`.
-pub struct Seal {
+/// What a file's old manifest says. It is a symlink to a text such as
+/// `open:1f3a:0-ff,200-200:CHECKSUM`.
+pub struct OldManifest {
     /// The boot of the host in which the file was being changed, unless all of it is stable.
     pub open: Option<u64>,
     /// Whether a sync has failed, so that writes may have been lost.
     pub failed: bool,
-    /// The first 40 runs of its objects.
+    /// The first 40 runs of the file's objects.
     pub objects: RangeSet<u64>,
 }
 
-impl Seal {
-    /// `None` if it is damaged.
+impl OldManifest {
+    /// Returns `None` if the text is damaged.
     pub fn decode(ino: Ino, text: &str) -> Option<Self> {
         let number = |text| u64::from_str_radix(text, 16).ok();
         let (text, check) = text.rsplit_once(':')?;
@@ -168,8 +169,9 @@ impl Seal {
             Some(number(first)?..number(last)?.checked_add(1)?).filter(|run| !run.is_empty())
         });
         let open = (state != "closed").then_some(number(boot)?);
-        let seal = Self { open, failed: state == "failed", objects: runs.collect::<Option<_>>()? };
-        (number(check)? == u64::from(Self::checksum(ino, text))).then_some(seal)
+        let old_manifest =
+            Self { open, failed: state == "failed", objects: runs.collect::<Option<_>>()? };
+        (number(check)? == u64::from(Self::checksum(ino, text))).then_some(old_manifest)
     }
 
     pub fn encode(&self, ino: Ino) -> String {

@@ -29,7 +29,7 @@ pub struct HostFile {
 }
 
 impl HostFile {
-    /// `None` if there is no such file.
+    /// Returns `None` if there is no such file.
     pub fn open(path: PathBuf, writable: bool) -> io::Result<Option<Self>> {
         let file = present(File::options().read(true).write(writable).open(&path))?;
         Ok(file.map(|file| Self { file, path }))

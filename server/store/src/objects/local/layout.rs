@@ -22,7 +22,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-pub const SHARDS: usize = 256;
+pub const BUCKETS: usize = 256;
 
 const VERSION: u32 = 2;
 const FORMAT: &str = "kinfs objects ";
@@ -31,7 +31,7 @@ const CLOSED: &str = "closed";
 /// The files of format 1 that have no use after an upgrade.
 const OBSOLETE: [&str; 2] = [CLOSED, "epoch"];
 const FENCE: &str = "fence";
-const SEAL: &str = "seal";
+const OLD_MANIFEST: &str = "seal";
 const NEW: &str = "new";
 
 /// The paths of one store.
@@ -45,7 +45,7 @@ impl Layout {
     pub fn format(root: &Path) -> io::Result<()> {
         fs::create_dir_all(root)?;
         let format = File::create_new(root.join("format"))?;
-        Self { root: root.into(), version: VERSION }.shards().try_for_each(fs::create_dir)?;
+        Self { root: root.into(), version: VERSION }.buckets().try_for_each(fs::create_dir)?;
         write_version(format)?;
         sync_directory(root)
     }
@@ -69,12 +69,12 @@ impl Layout {
         self.version == 1
     }
 
-    /// Whether the last server of format 1 has closed the seal of every file.
+    /// Whether the last server of format 1 has closed the old manifest of every file.
     pub fn is_closed(&self) -> io::Result<bool> {
         self.root.join(CLOSED).try_exists()
     }
 
-    /// Raises the version of an older store. True if an upgrade has yet to be finished.
+    /// Raises the version of an older store. Returns true if an upgrade has yet to be finished.
     pub fn begin_upgrade(&self) -> io::Result<bool> {
         let mark = self.root.join(UPGRADING);
         if self.version < VERSION {
@@ -93,8 +93,8 @@ impl Layout {
     }
 
     /// The directory that has a file's first object.
-    pub fn shard(&self, ino: Ino) -> PathBuf {
-        self.root.join(format!("{:02x}", shard_of(ino)))
+    pub fn bucket(&self, ino: Ino) -> PathBuf {
+        self.root.join(format!("{:02x}", bucket_of(ino)))
     }
 
     /// The directory of a file's other objects.
@@ -108,7 +108,7 @@ impl Layout {
 
     pub fn object(&self, ino: Ino, index: Index) -> PathBuf {
         match index {
-            Index::FIRST => self.shard(ino).join(format!("{:x}", ino.0)),
+            Index::FIRST => self.bucket(ino).join(format!("{:x}", ino.0)),
             Index(index) => self.overflow(ino).join(format!("{index:x}")),
         }
     }
@@ -123,20 +123,20 @@ impl Layout {
         Ok(objects)
     }
 
-    /// `None` if it is damaged.
+    /// Returns a file's fence, or `None` if that is damaged.
     pub fn fence(&self, ino: Ino) -> io::Result<Option<Generation>> {
         let text = self.link(ino, FENCE)?;
         Ok(text.map_or(Some(0), |text| hexadecimal(&text)).map(Generation))
     }
 
-    /// Replaces a file's fence in one step. That is stable once its shard is.
+    /// Replaces a file's fence in one step. That is stable once its bucket is.
     pub fn set_fence(&self, ino: Ino, fence: Generation) -> io::Result<()> {
         self.set_link(ino, FENCE, &format!("{:x}", fence.0))
     }
 
-    /// The same for its seal.
-    pub fn set_seal(&self, ino: Ino, text: &str) -> io::Result<()> {
-        self.set_link(ino, SEAL, text)
+    /// Like [`Self::set_fence`], for the file's old manifest.
+    pub fn set_old_manifest(&self, ino: Ino, text: &str) -> io::Result<()> {
+        self.set_link(ino, OLD_MANIFEST, text)
     }
 
     fn set_link(&self, ino: Ino, kind: &str, text: &str) -> io::Result<()> {
@@ -146,12 +146,12 @@ impl Layout {
         fs::rename(new, self.beside(ino, kind))
     }
 
-    /// The text of the seal that a file of format 1 has.
-    pub fn seal(&self, ino: Ino) -> io::Result<Option<String>> {
-        self.link(ino, SEAL)
+    /// The text of the old manifest that a file of format 1 has.
+    pub fn old_manifest(&self, ino: Ino) -> io::Result<Option<String>> {
+        self.link(ino, OLD_MANIFEST)
     }
 
-    /// What is no symlink has an empty text.
+    /// A file that is no symlink has an empty text.
     fn link(&self, ino: Ino, kind: &str) -> io::Result<Option<String>> {
         match present(fs::read_link(self.beside(ino, kind))) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(Some(String::new())),
@@ -159,53 +159,54 @@ impl Layout {
         }
     }
 
-    /// Says whether there was one.
-    pub fn remove_seal(&self, ino: Ino) -> io::Result<bool> {
-        unlink(&self.beside(ino, SEAL))
+    /// Returns whether the file had an old manifest.
+    pub fn remove_old_manifest(&self, ino: Ino) -> io::Result<bool> {
+        unlink(&self.beside(ino, OLD_MANIFEST))
     }
 
     /// Removes all of a file but its first object and its fence, and says whether there was anything.
     pub fn sweep(&self, ino: Ino) -> io::Result<bool> {
         let overflow = present(fs::remove_dir_all(self.overflow(ino)))?.is_some();
-        Ok(overflow | self.remove_seal(ino)? | unlink(&self.beside(ino, NEW))?)
+        Ok(overflow | self.remove_old_manifest(ino)? | unlink(&self.beside(ino, NEW))?)
     }
 
     fn beside(&self, ino: Ino, kind: &str) -> PathBuf {
-        self.shard(ino).join(format!("{:x}.{kind}", ino.0))
+        self.bucket(ino).join(format!("{:x}.{kind}", ino.0))
     }
 
-    /// The files of which a shard has anything, if only a fence.
-    pub fn files(&self, shard: &Path) -> io::Result<BTreeSet<Ino>> {
-        self.files_with(shard, "")
+    /// The files of which a bucket has anything, if only a fence.
+    pub fn files(&self, bucket: &Path) -> io::Result<BTreeSet<Ino>> {
+        self.files_with(bucket, "")
     }
 
-    /// The files in a shard that have more than a first object.
-    pub fn large_files(&self, shard: &Path) -> io::Result<BTreeSet<Ino>> {
-        self.files_with(shard, ".d")
+    /// The files in a bucket that have more than a first object.
+    pub fn large_files(&self, bucket: &Path) -> io::Result<BTreeSet<Ino>> {
+        self.files_with(bucket, ".d")
     }
 
-    fn files_with(&self, shard: &Path, suffix: &str) -> io::Result<BTreeSet<Ino>> {
+    fn files_with(&self, bucket: &Path, suffix: &str) -> io::Result<BTreeSet<Ino>> {
         let mut files = BTreeSet::new();
-        for entry in present(fs::read_dir(shard))?.into_iter().flatten() {
+        for entry in present(fs::read_dir(bucket))?.into_iter().flatten() {
             let name = entry?.file_name();
             let name = name.to_str().filter(|name| name.ends_with(suffix));
             let number = name.and_then(|name| hexadecimal(name.split('.').next()?));
-            files.extend(number.map(Ino).filter(|&ino| self.shard(ino) == shard));
+            files.extend(number.map(Ino).filter(|&ino| self.bucket(ino) == bucket));
         }
         Ok(files)
     }
 
-    pub fn shards(&self) -> impl Iterator<Item = PathBuf> + '_ {
-        (0..SHARDS as u64).map(|shard| self.shard(Ino(shard << 8)))
+    pub fn buckets(&self) -> impl Iterator<Item = PathBuf> + '_ {
+        (0..BUCKETS as u64).map(|bucket| self.bucket(Ino(bucket << 8)))
     }
 
-    pub fn missing_shards(&self) -> io::Result<Vec<PathBuf>> {
-        let missing = |shard: PathBuf| shard.try_exists().map(|exists| (!exists).then_some(shard));
-        self.shards().filter_map(|shard| missing(shard).transpose()).collect()
+    pub fn missing_buckets(&self) -> io::Result<Vec<PathBuf>> {
+        let missing =
+            |bucket: PathBuf| bucket.try_exists().map(|exists| (!exists).then_some(bucket));
+        self.buckets().filter_map(|bucket| missing(bucket).transpose()).collect()
     }
 }
 
-pub fn shard_of(ino: Ino) -> usize {
+pub fn bucket_of(ino: Ino) -> usize {
     usize::from((ino.0 >> 8) as u8)
 }
 

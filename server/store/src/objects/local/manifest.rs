@@ -4,7 +4,7 @@
 //! header in the first object lists a file that has no gaps. Any other has a manifest file: pairs of
 //! little-endian numbers of eight bytes, for the start and end of each run, and then a checksum.
 
-use super::format1::Seal;
+use super::format1::OldManifest;
 use super::host::HostFile;
 use super::layout::Layout;
 use super::table::{salt, Header, Listing};
@@ -26,11 +26,13 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    /// `None` if there is no record of the file.
+    /// Returns `None` if there is no record of the file.
     pub fn load(layout: &Layout, ino: Ino, header: Option<Header>) -> io::Result<Option<Self>> {
         let listed = match header.map_or(Listing::Nothing, |header| header.listing) {
-            Listing::Nothing => match layout.seal(ino)? {
-                Some(text) => Seal::decode(ino, &text).map(|seal| seal.objects),
+            Listing::Nothing => match layout.old_manifest(ino)? {
+                Some(text) => {
+                    OldManifest::decode(ino, &text).map(|old_manifest| old_manifest.objects)
+                }
                 None if header.is_some() => Some(RangeSet::new()),
                 None => return Ok(None),
             },
@@ -91,7 +93,7 @@ pub fn write(layout: &Layout, ino: Ino, bytes: &[u8]) -> io::Result<()> {
     fs::rename(new, path)
 }
 
-/// `None` if the file is missing or damaged.
+/// Returns `None` if the manifest file is missing or damaged.
 fn read(layout: &Layout, ino: Ino) -> io::Result<Option<RangeSet<u64>>> {
     let Some(file) = HostFile::open(layout.manifest(ino), false)? else { return Ok(None) };
     let mut bytes = vec![0; file.metadata()?.len() as usize];

@@ -27,7 +27,7 @@ use super::extent::{read_across, spanned, split, Index};
 use super::ranges::{RangeGuard, RangeLocks};
 use super::{ObjectError, Objects, Result, Space, Writer};
 use crate::lock;
-use capacity::{Capacity, Purpose, Room};
+use capacity::{Capacity, Purpose, SpaceGuard};
 use contents::{Contents, Need};
 use disk::{in_parallel, Disk};
 use files::Files;
@@ -35,7 +35,7 @@ use host::HostFile;
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use kinfs_proto::{Generation, Ino};
 use layout::Layout;
-use object::{Change, Found, Object, Progress};
+use object::{Change, ChangeOutcome, Object, ReadOutcome};
 use reserved::{Reserved, RECORD};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
@@ -62,9 +62,9 @@ impl LocalObjects {
 
     /// Opens the store in `dir`. With a `cap` on its bytes, that means reading every object's table.
     pub fn open(dir: &Path, cap: Option<u64>) -> io::Result<Self> {
-        if let Some(shard) = Layout::open(dir)?.missing_shards()?.first() {
-            let shard = shard.display();
-            return Err(io::Error::other(format!("{shard} is missing; run \"kinfs check\"")));
+        if let Some(bucket) = Layout::open(dir)?.missing_buckets()?.first() {
+            let bucket = bucket.display();
+            return Err(io::Error::other(format!("{bucket} is missing; run \"kinfs check\"")));
         }
         let reserved = Reserved::load(dir)?.ok_or_else(|| {
             io::Error::other(format!(
@@ -94,10 +94,10 @@ impl LocalObjects {
         if let Some(file) = HostFile::open(self.files.disk.layout.object(ino, index), false)? {
             let object = Object::load(file, ino, index)?;
             let found = object.read(start, buffer);
-            // The store cache has it from here on.
+            // The store cache has these bytes from here on.
             object.evict(start, buffer.len());
             match found {
-                Ok(Found { filled, unsettled: false }) => return Ok(filled),
+                Ok(ReadOutcome { filled, unsettled: false }) => return Ok(filled),
                 Ok(_) | Err(ObjectError::Damaged { .. }) => {}
                 Err(error) => return Err(error),
             }
@@ -121,7 +121,7 @@ impl LocalObjects {
     }
 
     /// Takes the room for filling `range`, so that a change which does not fit alters no byte.
-    fn make_room(&self, ino: Ino, range: &Range<u64>, purpose: Purpose) -> Result<Room<'_>> {
+    fn take_space(&self, ino: Ino, range: &Range<u64>, purpose: Purpose) -> Result<SpaceGuard<'_>> {
         let Need { bytes, overhead } = self.files.with(ino, |contents| {
             spanned(range).try_fold(Need::default(), |sum, index| {
                 let need = contents.need(index, &index.part(range))?;
@@ -138,12 +138,12 @@ impl LocalObjects {
         index: Index,
         range: Range<u64>,
         change: Change,
-        mut room: Option<&mut Room>,
+        mut room: Option<&mut SpaceGuard>,
     ) -> Result<()> {
         let mut attempt = |contents: &mut Contents| {
             contents.change(index, range.clone(), change, room.as_deref_mut())
         };
-        while self.files.with(ino, &mut attempt)? == Progress::NeedsSync {
+        while self.files.with(ino, &mut attempt)? == ChangeOutcome::NeedsSync {
             // The version that was announced must not outlast the lock on its blocks.
             self.files.flush(ino).inspect_err(|_| self.abandon_change(ino, index))?;
         }
@@ -158,7 +158,13 @@ impl LocalObjects {
         });
     }
 
-    fn store(&self, ino: Ino, offset: u64, bytes: &[u8], mut room: Option<Room>) -> Result<u64> {
+    fn store(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        mut room: Option<SpaceGuard>,
+    ) -> Result<u64> {
         for (index, start, part) in split(offset, bytes.len()) {
             let range = start..start + part.len() as u64;
             self.change(ino, index, range, Change::Write(&bytes[part]), room.as_mut())?;
@@ -216,8 +222,8 @@ impl LocalObjects {
 /// The bytes that all objects take up.
 fn total(layout: &Layout) -> io::Result<u64> {
     let total = AtomicU64::new(0);
-    in_parallel(&Vec::from_iter(layout.shards()), |shard| {
-        for ino in layout.files(shard)? {
+    in_parallel(&Vec::from_iter(layout.buckets()), |bucket| {
+        for ino in layout.files(bucket)? {
             for index in layout.later_objects(ino)?.into_iter().chain([Index::FIRST]) {
                 let Some(file) = HostFile::open(layout.object(ino, index), false)? else {
                     continue;
@@ -249,7 +255,7 @@ impl Objects for LocalObjects {
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
         let range = offset..offset + bytes.len() as u64;
         let _locked = self.admit(writer, &range)?;
-        let room = self.make_room(writer.ino, &range, Purpose::Write)?;
+        let room = self.take_space(writer.ino, &range, Purpose::Write)?;
         self.store(writer.ino, offset, bytes, Some(room))
     }
 
@@ -261,7 +267,7 @@ impl Objects for LocalObjects {
 
     fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
         let (ino, _locked) = (writer.ino, self.admit(writer, &range)?);
-        // It fails at once, and takes nothing, if the range clearly does not fit.
+        // This fails at once, and takes nothing, if the range clearly does not fit.
         let held = self
             .files
             .with(ino, |contents| Ok(contents.count().map(|()| contents.held(&range))?))?;
@@ -272,7 +278,7 @@ impl Objects for LocalObjects {
         for index in spanned(&range) {
             let part = index.part(&range);
             let in_file = index.start() + part.start..index.start() + part.end;
-            let mut room = self.make_room(ino, &in_file, Purpose::Other)?;
+            let mut room = self.take_space(ino, &in_file, Purpose::Other)?;
             self.change(ino, index, part, Change::Allocate, Some(&mut room))?;
         }
         self.allocated(ino)

@@ -28,7 +28,7 @@ pub enum Change<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Progress {
+pub enum ChangeOutcome {
     Done,
     /// No byte has changed. The same change must be made again after a sync of the file.
     NeedsSync,
@@ -38,15 +38,15 @@ pub enum Progress {
 #[derive(Clone, Copy, Default)]
 pub struct Syncs {
     pub begun: u64,
-    /// The last that has succeeded.
+    /// The last sync that has succeeded.
     pub finished: u64,
 }
 
 /// What a read has found.
-pub struct Found {
-    /// The bytes that it has filled in. The rest of the range is zeros.
+pub struct ReadOutcome {
+    /// The bytes that the read has filled in. The rest of the range is zeros.
     pub filled: usize,
-    /// Whether it has met a change that is under way, or that a crash has interrupted.
+    /// Whether the read has met a change that is under way, or that a crash has interrupted.
     pub unsettled: bool,
 }
 
@@ -96,8 +96,8 @@ impl Object {
         self.placement == Placement::TableFirst && self.table.header().is_some()
     }
 
-    /// Makes an object that was loaded ready for changes. With `doubted`, it may not be stable.
-    pub fn prepare(&mut self, doubted: bool) -> io::Result<()> {
+    /// Makes an object that was loaded ready for changes. With `suspect`, it may not be stable.
+    pub fn prepare(&mut self, suspect: bool) -> io::Result<()> {
         self.unchecked = self.file.metadata()?.len().saturating_sub(self.placement.bytes());
         if self.has_old_head()? {
             // The old head counts until all of the new table is stable. After an attempt that was
@@ -108,7 +108,7 @@ impl Object {
             self.placement = Placement::TableLast;
             self.file.punch(0..format1::HEAD)?;
         }
-        if doubted || self.table.has_pending() {
+        if suspect || self.table.has_pending() {
             self.recover()?;
         }
         Ok(())
@@ -137,17 +137,17 @@ impl Object {
     }
 
     /// Fills the start of `buffer` with bytes that have been verified.
-    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Found> {
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<ReadOutcome> {
         let skipped = (offset % BLOCK) as usize;
         if skipped > 0 || !buffer.len().is_multiple_of(BLOCK as usize) {
             let mut blocks = vec![0; (skipped + buffer.len()).next_multiple_of(BLOCK as usize)];
             let found = self.read(offset - skipped as u64, &mut blocks)?;
             buffer.copy_from_slice(&blocks[skipped..][..buffer.len()]);
             let filled = found.filled.saturating_sub(skipped).min(buffer.len());
-            return Ok(Found { filled, ..found });
+            return Ok(ReadOutcome { filled, ..found });
         }
         let read = self.file.read(self.placement.bytes() + offset, buffer)?;
-        let mut found = Found { filled: 0, unsettled: false };
+        let mut found = ReadOutcome { filled: 0, unsettled: false };
         for (block, _, part) in pieces(BLOCK, offset, buffer.len()) {
             let entry = &self.table.entries()[block as usize];
             let bytes = &mut buffer[part.start.min(read)..part.end.min(read)];
@@ -166,7 +166,12 @@ impl Object {
     }
 
     /// Changes `range`, which is not empty. No other change may touch its blocks until this is done.
-    pub fn change(&mut self, range: Range<u64>, change: Change, syncs: Syncs) -> Result<Progress> {
+    pub fn change(
+        &mut self,
+        range: Range<u64>,
+        change: Change,
+        syncs: Syncs,
+    ) -> Result<ChangeOutcome> {
         if self.has_leftovers(blocks_of(&range))? {
             self.recover()?;
         }
@@ -197,11 +202,11 @@ impl Object {
         }
         if waits {
             self.store()?;
-            // Or a crash could keep the new bytes of the last block, cut off at the old length.
+            // Otherwise a crash could keep the new bytes of the last block, cut off at the old length.
             if matches!(change, Change::Write(_)) {
                 self.file.extend_to(self.placement.bytes() + range.end)?;
             }
-            return Ok(Progress::NeedsSync);
+            return Ok(ChangeOutcome::NeedsSync);
         }
 
         let (start, end) =
@@ -232,7 +237,7 @@ impl Object {
             Change::Punch => self.file.punch(start..end)?,
             Change::Allocate => {}
         }
-        Ok(Progress::Done)
+        Ok(ChangeOutcome::Done)
     }
 
     /// A block's version once it has `bytes` at `inside`, and whether that extends its current one.

@@ -22,7 +22,7 @@ impl Reserved {
         Self { dir: dir.into(), bytes: 0 }
     }
 
-    /// `None` if the record is damaged.
+    /// Returns `None` if the record is damaged.
     pub fn load(dir: &Path) -> io::Result<Option<Self>> {
         let record = present(fs::read(dir.join(RECORD)))?.unwrap_or_default();
         // The first rise makes the file, and may have got no further.

@@ -80,11 +80,11 @@ enum Node {
 }
 
 struct Inode {
-    /// Keeps its number from being used again.
+    /// The open file keeps the inode's number from being used again.
     _held: fs::File,
     is_directory: bool,
     len: History<u64>,
-    /// By offset. An empty page is a hole.
+    /// The pages, by offset. An empty page is a hole.
     pages: BTreeMap<u64, History<Vec<u8>>>,
     entries: BTreeMap<OsString, History<Option<Node>>>,
 }
@@ -98,21 +98,21 @@ impl Inode {
 }
 
 /// What a disk may have of one directory: any subset of the pages and entries that are not synced.
-pub struct Platter {
+pub struct SimulatedDisk {
     root: PathBuf,
     inodes: BTreeMap<u64, Inode>,
 }
 
-impl Platter {
+impl SimulatedDisk {
     /// All that `root` has now is stable.
     pub fn new(root: PathBuf) -> Self {
-        let mut platter = Self { root: root.clone(), inodes: BTreeMap::new() };
-        platter.scan(&root);
-        platter.inodes.values_mut().for_each(Inode::sync);
-        platter
+        let mut disk = Self { root: root.clone(), inodes: BTreeMap::new() };
+        disk.scan(&root);
+        disk.inodes.values_mut().for_each(Inode::sync);
+        disk
     }
 
-    /// Must be called before each change and each sync.
+    /// This must be called before each change and each sync.
     pub fn observe(&mut self, operation: Operation, path: &Path) {
         self.scan(&self.root.clone());
         if let (Operation::Sync, Ok(metadata)) = (operation, fs::metadata(path)) {

@@ -34,11 +34,11 @@ pub fn salt(ino: Ino, index: Index) -> u32 {
 /// Where a file's header says that its objects are listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listing {
-    /// Nowhere, since no sync has finished. A file of format 1 has its list in its seal.
+    /// There is no list, since no sync has finished. A file of format 1 has one in its old manifest.
     Nothing,
-    /// It has this many, from the first on.
+    /// The file has this many objects, from the first on.
     Dense(u64),
-    /// In its manifest.
+    /// The list is in the file's manifest.
     Sparse,
     /// The list has been lost, so any object may be missing.
     Lost,
@@ -79,7 +79,7 @@ pub struct Table {
     salt: u32,
     entries: Vec<Entry>,
     header: Option<Header>,
-    /// The sectors that were good when it was read, a bit for each. The others' blocks are unknown.
+    /// A bit for each sector that was good when the table was read. The others' blocks are unknown.
     good: u32,
     /// The sectors that were all zeros, as a crash leaves those of a new object.
     blank: u32,
@@ -221,7 +221,7 @@ impl Table {
         self.entries.iter().any(|entry| entry.pending.is_some())
     }
 
-    /// Whether it shows that a sync of the object has finished.
+    /// Whether the table shows that a sync of the object has finished.
     pub fn has_stable_bytes(&self) -> bool {
         self.entries.iter().any(|entry| entry.stable.kind == Kind::Data && entry.stable.len > 0)
     }
@@ -232,7 +232,7 @@ impl Table {
         entries.filter(|entry| entry.current().kind == Kind::Hole).count() as u64 * BLOCK
     }
 
-    /// The offset where a block's data ends. One that is followed by more data counts in whole.
+    /// The offset where a block's data ends. A block that is followed by more data counts in whole.
     fn data_end(&self, block: usize) -> u64 {
         let len = |block| self.entries.get(block).map_or(0, |it: &Entry| it.current().len);
         let whole = len(block) > 0 && len(block + 1) > 0;

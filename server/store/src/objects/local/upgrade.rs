@@ -1,13 +1,13 @@
 //! The upgrade of a store of format 1, in which a loss of power may have torn files.
 //!
 //! That format kept no order between bytes and sums. So it believed a file's sums and its list of
-//! objects only if its seal was closed, or had been opened in the same boot of the host. Any other
-//! file it took as it was. An upgrade does that one last time. It writes format 1, and is done before
-//! the version rises, so after a crash either release can go on.
+//! objects only if its old manifest was closed, or had been opened in the same boot of the host.
+//! Any other file it took as it was. An upgrade does that one last time. It writes format 1, and is
+//! done before the version rises, so after a crash either release can go on.
 
 use super::disk::in_parallel;
 use super::files::Files;
-use super::format1::{read_whole, recompute_sums, Seal};
+use super::format1::{read_whole, recompute_sums, OldManifest};
 use super::host::{sync_directory, HostFile};
 use super::layout::Layout;
 use super::table::salt;
@@ -43,9 +43,9 @@ pub fn raise_version(files: &Files) -> io::Result<()> {
     if !layout.begin_upgrade()? {
         return Ok(());
     }
-    // A seal lists only the first runs of a sparse file.
-    for shard in layout.shards() {
-        for ino in layout.large_files(&shard)? {
+    // An old manifest lists only the first runs of a sparse file.
+    for bucket in layout.buckets() {
+        for ino in layout.large_files(&bucket)? {
             let listed = match files.with(ino, |contents| Ok(contents.has_unlisted())) {
                 Ok(true) => files.flush(ino),
                 other => other.map(drop),
@@ -58,7 +58,7 @@ pub fn raise_version(files: &Files) -> io::Result<()> {
     layout.finish_upgrade()
 }
 
-/// The number that a seal has for this boot of the host.
+/// The number that an old manifest has for this boot of the host.
 pub fn current_boot() -> io::Result<u64> {
     let unknown = |cause| io::Error::other(format!("cannot read {BOOT_ID}: {cause}"));
     let text = fs::read_to_string(BOOT_ID).map_err(|error| unknown(error.to_string()))?;
@@ -67,30 +67,33 @@ pub fn current_boot() -> io::Result<u64> {
     Ok((id ^ (id >> 64)) as u64 | 1)
 }
 
-/// Makes the sums and the seal of each torn file say what the disk has, which must be stable.
+/// Makes the sums and the old manifest of each torn file say what the disk has, which must be stable.
 pub fn accept_all(layout: &Layout) -> io::Result<()> {
     let boot = current_boot()?;
-    in_parallel(&Vec::from_iter(layout.shards()), |shard| {
-        let mut resealed = false;
-        for ino in layout.files(shard)? {
-            resealed |= accept(layout, ino, boot).map_err(|error| {
+    in_parallel(&Vec::from_iter(layout.buckets()), |bucket| {
+        let mut replaced = false;
+        for ino in layout.files(bucket)? {
+            replaced |= accept(layout, ino, boot).map_err(|error| {
                 let text = format!(
-                    "cannot upgrade inode {}: {error}; free some space or mend the disk, and try again",
+                    "cannot upgrade inode {}: {error}; free some space or repair the disk, and try again",
                     ino.0
                 );
                 io::Error::new(error.kind(), text)
             })?;
         }
-        resealed.then(|| sync_directory(shard)).transpose().map(drop)
+        replaced.then(|| sync_directory(bucket)).transpose().map(drop)
     })
 }
 
-/// Says whether the file was torn.
+/// Takes one file as it is, and returns whether it was torn.
 fn accept(layout: &Layout, ino: Ino, boot: u64) -> io::Result<bool> {
-    let seal = match layout.seal(ino)?.map(|text| Seal::decode(ino, &text)) {
-        // A new file has no seal, and nor has one for whose seal a full disk had no room.
+    let old_manifest = match layout.old_manifest(ino)?.map(|text| OldManifest::decode(ino, &text)) {
+        // A new file has no old manifest, and nor has one for whose old manifest a full disk had no
+        // room.
         None => None,
-        Some(Some(seal)) if seal.open.is_some_and(|open| open != boot) => Some(seal),
+        Some(Some(old_manifest)) if old_manifest.open.is_some_and(|open| open != boot) => {
+            Some(old_manifest)
+        }
         Some(_) => return Ok(false),
     };
     let (inode, mut objects) = (ino.0, RangeSet::new());
@@ -99,7 +102,7 @@ fn accept(layout: &Layout, ino: Ino, boot: u64) -> io::Result<bool> {
         objects.insert(index.0..index.0 + 1);
         let mismatched = match read_whole(&file) {
             Ok(all) => recompute_sums(&file, all, salt(ino, index))?,
-            // It keeps its sums, since it must not keep all other files from being served.
+            // The object keeps its sums, since it must not keep all other files from being served.
             Err(error) => {
                 tracing::error!(inode, %error, "the store failed");
                 continue;
@@ -115,15 +118,18 @@ fn accept(layout: &Layout, ino: Ino, boot: u64) -> io::Result<bool> {
             );
         }
     }
-    if seal.is_none() && objects.is_empty() {
+    if old_manifest.is_none() && objects.is_empty() {
         return Ok(false);
     }
-    let mut listed = seal.iter().flat_map(|seal| seal.objects.iter());
+    let mut listed = old_manifest.iter().flat_map(|old_manifest| old_manifest.objects.iter());
     if let Some(gone) = listed.find_map(|run| objects.gaps(run).next()) {
         let offset = Index(gone.start).start();
         tracing::warn!(inode, offset, "a write was interrupted; it has left a hole");
     }
-    let failed = seal.is_some_and(|seal| seal.failed);
-    layout.set_seal(ino, &Seal { open: failed.then_some(boot), failed, objects }.encode(ino))?;
+    let failed = old_manifest.is_some_and(|old_manifest| old_manifest.failed);
+    layout.set_old_manifest(
+        ino,
+        &OldManifest { open: failed.then_some(boot), failed, objects }.encode(ino),
+    )?;
     Ok(true)
 }

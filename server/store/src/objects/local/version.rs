@@ -85,9 +85,9 @@ impl Version {
 /// How far a pending version has got. Each number is that of the file's syncs that had begun then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
-    /// It was in the table on the disk, and its bytes may or may not be there.
+    /// The version was in the table on the disk, and its bytes may or may not be there.
     Found,
-    /// It is in the table, and its bytes wait until that is stable.
+    /// The version is in the table, and its bytes wait until that is stable.
     Announced(u64),
     Written(u64),
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 pub const BLOCK: u64 = 4096;
 const COUNT: u64 = OBJECT_SIZE / BLOCK;
 
-/// One bit for each.
+/// A set of blocks, with one bit for each.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Blocks(pub [u8; COUNT as usize / 8]);
 
@@ -17,14 +17,14 @@ impl Blocks {
         self.0[block as usize / 8] & (1 << (block % 8)) != 0
     }
 
-    /// These, and all that the bytes `range` touch.
+    /// Adds the blocks that the bytes `range` touch.
     pub fn with(mut self, range: Range<u64>) -> Self {
         let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
         blocks.for_each(|block| self.0[block as usize / 8] |= 1 << (block % 8));
         self
     }
 
-    /// These, less those that the bytes `range` cover.
+    /// Removes the blocks that the bytes `range` cover.
     pub fn without(mut self, range: Range<u64>) -> Self {
         let blocks = range.start.div_ceil(BLOCK)..range.end / BLOCK;
         blocks.for_each(|block| self.0[block as usize / 8] &= !(1 << (block % 8)));
@@ -46,7 +46,7 @@ impl Blocks {
         (0..offset / BLOCK).rev().find(|&block| !self.has(block)).map_or(0, |gap| (gap + 1) * BLOCK)
     }
 
-    /// The ranges of bytes that are in none of them.
+    /// The ranges of bytes that are in no block of the set.
     pub fn gaps(&self) -> impl Iterator<Item = Range<u64>> + '_ {
         let mut next = 0;
         std::iter::from_fn(move || {
@@ -56,7 +56,7 @@ impl Blocks {
         })
     }
 
-    /// Where the last one ends.
+    /// Where the set's last block ends.
     pub fn end(&self) -> u64 {
         (0..COUNT).rev().find(|&block| self.has(block)).map_or(0, |last| (last + 1) * BLOCK)
     }

@@ -7,12 +7,12 @@ use std::ops::Range;
 pub struct Entry {
     /// The blocks that count as the file's.
     pub blocks: Blocks,
-    /// Those of them that take up space, as those do not that have only been allocated.
+    /// The blocks that take up space. A block that has only been allocated takes none.
     pub written: Blocks,
     /// The object is at least this long at every instant, unless it is damaged. So this rises after
     /// a write, and falls before the object is shortened.
     pub length: u64,
-    /// The head's stamp when the entry was made, or when bytes were last about to be dropped from
+    /// The head's version when the entry was made, or when bytes were last about to be dropped from
     /// the object. It orders writes and such drops: see [`super::shrinking`].
     pub epoch: u64,
 }

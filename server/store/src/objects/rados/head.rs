@@ -15,9 +15,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::{io, ops::Range};
 
 pub const PREFIX: &str = "file.";
-/// The key of the summary. Those of the objects are their indexes in hexadecimal, and so above it.
+/// The key of the summary. An object's key is its index in hexadecimal, and so sorts above this.
 const SUMMARY: &str = "!";
-/// The key, below that, of the mark of a head that only stands in for one that is lost.
+/// The key that marks a head as the placeholder for a lost one. It sorts below the summary's.
 const LOST: &str = " lost";
 /// The objects that are read, and changed, at a time.
 pub const PAGE: usize = 512;
@@ -28,9 +28,9 @@ mod layout {
         pub struct Summary {
             pub fence: kinfs_proto::Generation,
             pub allocated: u64,
-            /// Rises with each change. It starts at random, so that a new head differs from one
-            /// that has been removed.
-            pub stamp: u64,
+            /// The version rises with each change. It starts at random, so that a new head differs
+            /// from one that has been removed.
+            pub version: u64,
         }
     }
 }
@@ -43,11 +43,11 @@ pub struct Head<'a> {
     pools: &'a Pools,
     name: String,
     pub exists: bool,
-    /// Whether it keeps only the fence of a file whose own head is lost.
-    pub stands_in: bool,
+    /// Whether this head keeps only the fence of a file whose own head is lost.
+    pub is_placeholder: bool,
     summary: Summary,
     pub objects: BTreeMap<Index, Entry>,
-    /// Those of the indexes that were asked for which have not been read. It ends where those do.
+    /// The rest of the requested indexes, which have not been read.
     pub rest: Range<u64>,
 }
 
@@ -67,25 +67,25 @@ fn malformed() -> io::Error {
 }
 
 impl<'a> Head<'a> {
-    /// With the entry at `index`, if there is one. A head that does not exist is empty.
+    /// Reads a head with its entry at `index`, if there is one. A head that does not exist is empty.
     pub fn read(pools: &'a Pools, ino: Ino, index: Option<Index>) -> io::Result<Self> {
         let name = format!("{PREFIX}{:x}", ino.0);
         let keys = Vec::from_iter([LOST.into(), SUMMARY.into()].into_iter().chain(index.map(key)));
         let read = pools.of(Class::Metadata).get(&name, &keys);
         let mut pairs = unless_absent(read)?.unwrap_or_default();
-        let stands_in = pairs.extract_if(.., |(key, _)| key == LOST).next().is_some();
+        let is_placeholder = pairs.extract_if(.., |(key, _)| key == LOST).next().is_some();
         let stored = pairs.extract_if(.., |(key, _)| key == SUMMARY).next();
         let summary = match &stored {
             Some((_, bytes)) => decode(bytes).map_err(|_| malformed())?,
             None => {
-                Summary { stamp: RandomState::new().hash_one(ino.0) >> 1, ..Summary::default() }
+                Summary { version: RandomState::new().hash_one(ino.0) >> 1, ..Summary::default() }
             }
         };
         let (exists, objects) = (stored.is_some(), parse(pairs)?);
-        Ok(Self { pools, name, exists, stands_in, summary, objects, rest: 0..0 })
+        Ok(Self { pools, name, exists, is_placeholder, summary, objects, rest: 0..0 })
     }
 
-    /// With a page of the entries among `indexes`.
+    /// Reads a head with a page of its entries among `indexes`.
     pub fn read_page(pools: &'a Pools, ino: Ino, indexes: Range<u64>) -> io::Result<Self> {
         let head = Self::read(pools, ino, None)?;
         if !head.exists {
@@ -112,9 +112,9 @@ impl<'a> Head<'a> {
         self.summary.allocated
     }
 
-    /// The stamp that the next change gives it, which is above the epoch of each entry.
-    pub fn next_stamp(&self) -> u64 {
-        self.summary.stamp.wrapping_add(1)
+    /// The version that the next change gives the head, which is above the epoch of each entry.
+    pub fn next_version(&self) -> u64 {
+        self.summary.version.wrapping_add(1)
     }
 
     /// Fails if `writer` is behind the fence.
@@ -127,19 +127,19 @@ impl<'a> Head<'a> {
         self.objects.get(&index).copied()
     }
 
-    /// That entry, or the one with which the next change would list the object.
+    /// The entry at `index`, or the one with which the next change would list the object.
     pub fn entry_or_new(&self, index: Index) -> Entry {
-        self.entry(index).unwrap_or(Entry::new(self.next_stamp()))
+        self.entry(index).unwrap_or(Entry::new(self.next_version()))
     }
 
-    /// Makes those of `changes` that change anything. False if somebody else has changed the head
+    /// Makes the `changes` that change anything. Returns false if somebody else has changed the head
     /// since it was read.
     pub fn change(&mut self, mut changes: Vec<Change>) -> io::Result<bool> {
         changes.retain(|&(index, new)| self.entry(index) != new);
         Ok(changes.is_empty() || self.store(&changes, self.fence())?)
     }
 
-    /// Sees to it that the head exists, with at least that `fence`. False as for [`Self::change`].
+    /// Makes the head exist, with at least that `fence`. The result is as for [`Self::change`].
     pub fn raise_fence(&mut self, fence: Generation) -> io::Result<bool> {
         Ok((self.exists && fence <= self.fence()) || self.store(&[], fence)?)
     }
@@ -150,7 +150,7 @@ impl<'a> Head<'a> {
         // A file that takes up nothing would not be expected to have contents.
         let allocated = if still_lost { BLOCK } else { 0 };
         let summary =
-            Summary { fence: fence.max(self.fence()), allocated, stamp: self.next_stamp() };
+            Summary { fence: fence.max(self.fence()), allocated, version: self.next_version() };
         let change = self.if_unchanged().clear().set(&[(SUMMARY, to_vec(&summary))]);
         let change = if still_lost { change.set(&[(LOST, "lost")]) } else { change };
         met(change.run(&self.name, WhenFull::Proceed))
@@ -173,7 +173,7 @@ impl<'a> Head<'a> {
             grown += new.written.bytes().saturating_sub(old.written.bytes());
             freed += old.written.bytes().saturating_sub(new.written.bytes());
         }
-        let summary = Summary { fence, allocated, stamp: self.next_stamp() };
+        let summary = Summary { fence, allocated, version: self.next_version() };
         let set = changes.iter().filter_map(|&(index, new)| Some((key(index), new?.encode())));
         let set = Vec::from_iter(set.chain([(SUMMARY.into(), to_vec(&summary))]));
         let unset = Vec::from_iter(changes.iter().filter(|it| it.1.is_none()).map(|it| key(it.0)));

@@ -26,12 +26,13 @@ use head::{Change, Head, PAGE};
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use kinfs_proto::{Generation, Ino};
 use kinfs_rados::Pool;
-use presence::{Knowledge, Known};
+use presence::{Presence, PresenceCache};
 use std::sync::{Arc, Mutex};
 use std::{ffi::CStr, io, ops::Range};
 use writing::Growth;
 
-/// The attributes of an object that have its fence and its epoch, in digits that sort as the numbers do.
+/// The attributes of an object that have its fence and its epoch, in digits that sort as the
+/// numbers do.
 const FENCE: &CStr = c"fence";
 const EPOCH: &CStr = c"epoch";
 const NO_FENCE: Generation = Generation(0);
@@ -49,12 +50,12 @@ fn digits(number: u64) -> String {
 /// A store in two pools.
 pub struct RadosObjects {
     pools: Arc<Pools>,
-    known: Mutex<Known>,
+    known: Mutex<PresenceCache>,
     /// The last figure for inline files.
     reserved: Mutex<Option<u64>>,
-    /// They only save this process's writers from undoing each other's attempts at a head.
+    /// These locks only keep this process's writers from undoing each other's attempts at a head.
     stripes: [Mutex<()>; STRIPES],
-    /// The same for the making of an object. One of these is taken before one of those.
+    /// Like `stripes`, for making an object. Such a lock is taken before one of `stripes`.
     making: [Mutex<()>; STRIPES],
 }
 
@@ -76,16 +77,16 @@ impl RadosObjects {
         ino: Ino,
         read: impl FnOnce() -> io::Result<Head<'a>>,
     ) -> Result<Head<'a>> {
-        // Asked first, since the head may be made just after it has been found absent.
+        // The cache is asked first, since the head may be made just after it has been found absent.
         let known = lock(&self.known).get(ino);
         let head = read()?;
-        let had_one = matches!(known, Some(Knowledge::Seen | Knowledge::Gone));
-        if head.stands_in || (had_one && !head.exists) {
-            lock(&self.known).set(ino, Knowledge::Gone);
+        let had_one = matches!(known, Some(Presence::Seen | Presence::Gone));
+        if head.is_placeholder || (had_one && !head.exists) {
+            lock(&self.known).set(ino, Presence::Gone);
             return Err(ObjectError::Damaged { ino, offset: 0 });
         }
-        if head.exists && known != Some(Knowledge::Seen) {
-            lock(&self.known).set(ino, Knowledge::Seen);
+        if head.exists && known != Some(Presence::Seen) {
+            lock(&self.known).set(ino, Presence::Seen);
         }
         Ok(head)
     }
@@ -221,11 +222,11 @@ impl Objects for RadosObjects {
 
     /// Only the first call for a file reads its head. If that goes later, whatever needs it fails.
     fn require(&self, ino: Ino) -> Result<()> {
-        let seen = lock(&self.known).get(ino) == Some(Knowledge::Seen);
+        let seen = lock(&self.known).get(ino) == Some(Presence::Seen);
         if seen || self.head(ino, None)?.exists {
             return Ok(());
         }
-        lock(&self.known).set(ino, Knowledge::Expected);
+        lock(&self.known).set(ino, Presence::Expected);
         Err(ObjectError::Damaged { ino, offset: 0 })
     }
 

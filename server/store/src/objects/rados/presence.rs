@@ -8,31 +8,31 @@ use std::{collections::HashMap, mem};
 const HALF: usize = 32_768;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Knowledge {
-    /// Its head has been read.
+pub enum Presence {
+    /// The file's head has been read.
     Seen,
-    /// Its head has been read, and was gone later.
+    /// The file's head has been read, and was gone later.
     Gone,
-    /// A caller has said that it has contents, and it had no head.
+    /// A caller has said that the file has contents, and it had no head.
     Expected,
 }
 
 /// When the newer map is full, it replaces the older.
 #[derive(Default)]
-pub struct Known {
-    newer: HashMap<Ino, Knowledge>,
-    older: HashMap<Ino, Knowledge>,
+pub struct PresenceCache {
+    newer: HashMap<Ino, Presence>,
+    older: HashMap<Ino, Presence>,
 }
 
-impl Known {
-    pub fn get(&mut self, ino: Ino) -> Option<Knowledge> {
-        let knowledge = *self.newer.get(&ino).or_else(|| self.older.get(&ino))?;
-        self.set(ino, knowledge);
-        Some(knowledge)
+impl PresenceCache {
+    pub fn get(&mut self, ino: Ino) -> Option<Presence> {
+        let presence = *self.newer.get(&ino).or_else(|| self.older.get(&ino))?;
+        self.set(ino, presence);
+        Some(presence)
     }
 
-    pub fn set(&mut self, ino: Ino, knowledge: Knowledge) {
-        self.newer.insert(ino, knowledge);
+    pub fn set(&mut self, ino: Ino, presence: Presence) {
+        self.newer.insert(ino, presence);
         if self.newer.len() >= HALF {
             self.older = mem::take(&mut self.newer);
         }
@@ -50,10 +50,10 @@ mod tests {
 
     #[test]
     fn a_file_in_use_stays_while_others_come_and_go() {
-        let mut known = Known::default();
+        let mut known = PresenceCache::default();
         for number in 1..=3 * HALF as u64 {
-            known.set(Ino(number), Knowledge::Seen);
-            assert_eq!(known.get(Ino(1)), Some(Knowledge::Seen));
+            known.set(Ino(number), Presence::Seen);
+            assert_eq!(known.get(Ino(1)), Some(Presence::Seen));
         }
         assert_eq!(known.get(Ino(2)), None);
     }

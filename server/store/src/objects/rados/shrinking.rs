@@ -9,7 +9,7 @@
 use super::blocks::{Blocks, BLOCK};
 use super::entry::Entry;
 use super::head::{met, Head};
-use super::presence::Knowledge;
+use super::presence::Presence;
 use super::{digits, name, RadosObjects, EPOCH, FENCE, NO_FENCE};
 use crate::lock;
 use crate::objects::{extent::Index, Result, Writer};
@@ -38,7 +38,7 @@ struct Step {
 }
 
 impl Step {
-    /// None if the object is to be left alone.
+    /// Returns `None` if the object is to be left alone.
     fn plan(index: Index, entry: &Entry, range: &Range<u64>, cause: Cause) -> Option<Self> {
         let mut step = Self { index, parts: vec![index.part(range)] };
         step.parts.retain(|part| !part.is_empty());
@@ -64,7 +64,7 @@ impl RadosObjects {
         loop {
             let (mut head, lost) = self.find_head(ino)?;
             if lost && size > 0 {
-                lock(&self.known).set(ino, Knowledge::Gone);
+                lock(&self.known).set(ino, Presence::Gone);
                 if head.replace_lost(fence, true)? {
                     return Ok(BLOCK);
                 }
@@ -91,7 +91,7 @@ impl RadosObjects {
             let indexes = Vec::from_iter(head.objects.keys().copied());
             run_all(indexes.iter().map(|&it| (name(ino, it), self.data().change().remove())))?;
             let is_last = head.rest.is_empty();
-            let done = if head.stands_in {
+            let done = if head.is_placeholder {
                 self.remove_unlisted(ino)?;
                 head.replace_lost(NO_FENCE, false)?;
                 false
@@ -120,7 +120,7 @@ impl RadosObjects {
         let is_doubtful = !head.exists && (size > 0 || known.is_some());
         // The first writer may have come between the two reads.
         let head = if is_doubtful { read()? } else { head };
-        let lost = head.stands_in || (is_doubtful && !head.exists);
+        let lost = head.is_placeholder || (is_doubtful && !head.exists);
         Ok((head, lost))
     }
 
@@ -137,7 +137,7 @@ impl RadosObjects {
         run_all([removal(first)].into_iter())
     }
 
-    /// Drops `range` from the objects among `indexes`, and gives the bytes that the file takes up.
+    /// Drops `range` from the objects among `indexes`, and returns the bytes that the file takes up.
     fn shrink(
         &self,
         ino: Ino,
@@ -156,7 +156,7 @@ impl RadosObjects {
         Err(io::Error::other("its objects keep changing, or do not match its head").into())
     }
 
-    /// Does that for one page. None if it has to be done again.
+    /// Like [`Self::shrink`], for one page of entries. Returns `None` if it has to be done again.
     fn shrink_page(
         &self,
         ino: Ino,
@@ -170,7 +170,7 @@ impl RadosObjects {
                 head.admit(writer)?;
             }
             let plan = |(&index, entry)| Step::plan(index, entry, range, cause);
-            (steps, epoch) = (head.objects.iter().filter_map(plan).collect(), head.next_stamp());
+            (steps, epoch) = (head.objects.iter().filter_map(plan).collect(), head.next_version());
             let lowered = |step: &Step| {
                 let entry = step.parts.iter().fold(head.entry_or_new(step.index), Entry::without);
                 (step.index, Some(Entry { epoch, ..entry }))

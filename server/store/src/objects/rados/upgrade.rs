@@ -30,8 +30,8 @@ impl RadosObjects {
         Ok(count)
     }
 
-    /// Takes the steps of a write, with no bytes. False if there is nothing to record: format 1 also
-    /// lists objects that have only been allocated.
+    /// Takes the steps of a write, with no bytes. Returns false if there is nothing to record:
+    /// format 1 also lists objects that have only been allocated.
     fn record_length(&self, ino: Ino, index: Index, mut epoch: u64) -> Result<bool> {
         let name = name(ino, index);
         loop {

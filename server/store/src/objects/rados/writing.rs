@@ -18,7 +18,7 @@ use std::ops::Range;
 /// When a write may add blocks.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Growth {
-    /// If the pool has room for them, or they have been promised.
+    /// Blocks are added if the pool has room for them, or they have been promised.
     IfThereIsRoom,
     Always,
 }
@@ -95,7 +95,7 @@ impl RadosObjects {
         }
     }
 
-    /// Writes to an object that has a fence. Gives the bytes that the file takes up, or none if the
+    /// Writes to an object that has a fence. Returns the bytes that the file takes up, or none if the
     /// write has to be made again.
     fn write_again(
         &self,
@@ -104,15 +104,15 @@ impl RadosObjects {
         entry: Entry,
         when_full: WhenFull,
     ) -> Result<Option<u64>> {
-        let (epoch, is_news) = (digits(entry.epoch), entry.wrote(&piece.part) != entry);
+        let (epoch, changes_entry) = (digits(entry.epoch), entry.wrote(&piece.part) != entry);
         let change = self.data().change().if_exists().if_attribute(FENCE, Compare::Unequal, "");
         let change = change
             .if_attribute(FENCE, Compare::AtLeast, &digits(piece.writer.generation.0))
             .if_attribute(EPOCH, Compare::AtLeast, &epoch);
-        let change = if is_news { change.set_attribute(EPOCH, &epoch) } else { change };
+        let change = if changes_entry { change.set_attribute(EPOCH, &epoch) } else { change };
         match met(change.write(piece.part.start, piece.bytes).run(&piece.name(), when_full))? {
             false => Ok(None),
-            true if is_news => self.record(piece, entry.epoch),
+            true if changes_entry => self.record(piece, entry.epoch),
             true => Ok(Some(head.allocated())),
         }
     }
@@ -122,11 +122,11 @@ impl RadosObjects {
         let (&Piece { writer, index, .. }, name) = (piece, piece.name());
         let stripe = &self.making[writer.ino.0.wrapping_add(index.0) as usize % STRIPES];
         let Ok(making) = stripe.try_lock() else {
-            // Whoever has it may be making this very object.
+            // The holder of the lock may be making this very object.
             drop(lock(stripe));
             return Ok(None);
         };
-        // An empty attribute, since an operation that changes nothing has no version.
+        // This sets an empty attribute, since an operation that changes nothing has no version.
         let make = self.data().change().create(false).set_attribute(c"made", "");
         let version = make.run(&name, when_full)?;
         let list = |head: &Head<'_>| {
@@ -153,7 +153,8 @@ impl RadosObjects {
         }
     }
 
-    /// Records a write that was made in `epoch`. None if its bytes may have been dropped since.
+    /// Records a write that was made in `epoch`. Returns `None` if its bytes may have been dropped
+    /// since.
     fn record(&self, piece: &Piece<'_>, epoch: u64) -> Result<Option<u64>> {
         let &Piece { writer, index, .. } = piece;
         let current = |head: &Head<'_>| head.entry(index).filter(|entry| entry.epoch == epoch);

@@ -16,7 +16,8 @@ enum Failure {
     WrongBytes,
 }
 
-/// A store's files behind a page cache like Linux's: a sync that fails leaves its pages there, as clean.
+/// A store's files behind a page cache like Linux's: a sync that fails leaves its pages there, as
+/// clean.
 #[derive(Default)]
 struct Disk {
     files: [Contents; 3],

@@ -26,18 +26,18 @@ const MAX_TABLES: u64 = 16 << 20;
 const BALLAST: &str = "promised";
 
 pub struct Capacity {
-    host: Box<dyn Fn() -> io::Result<Host> + Send + Sync>,
+    host: Box<dyn Fn() -> io::Result<HostSpace> + Send + Sync>,
     cap: Option<u64>,
     usage: Mutex<Usage>,
 }
 
 /// The bytes of the host's file system.
 #[derive(Clone, Copy)]
-struct Host {
+struct HostSpace {
     total: u64,
     /// What any user may take.
     free: u64,
-    /// That, and what is left of the blocks that the host keeps for root.
+    /// The free bytes, and what is left of the blocks that the host keeps for root.
     unused: u64,
 }
 
@@ -46,7 +46,7 @@ struct Usage {
     /// What counts against the cap, with the changes that are under way.
     used: u64,
     promised: u64,
-    /// What those changes have yet to take from the host.
+    /// What the changes under way have yet to take from the host.
     under_way: u64,
     /// What the host keeps for root, as of the last time that more was free.
     for_root: u64,
@@ -57,9 +57,10 @@ struct Usage {
 struct Ballast {
     file: HostFile,
     len: u64,
-    /// How much of that the host has really set aside. ZFS sets nothing aside.
+    /// How much of the length the host has really set aside. ZFS sets nothing aside.
     held: u64,
-    /// Whether what it last gave up has gone to the blocks that the host keeps for root.
+    /// Whether the space that the file last gave up has gone to the blocks that the host keeps for
+    /// root.
     shrunk_in_vain: bool,
 }
 
@@ -72,7 +73,7 @@ pub enum Purpose {
 }
 
 /// Room for a change that is under way. What has not been spent goes back when this is dropped.
-pub struct Room<'a> {
+pub struct SpaceGuard<'a> {
     capacity: &'a Capacity,
     bytes: u64,
     on_host: u64,
@@ -85,7 +86,7 @@ impl Capacity {
             let host = fstatvfs(&root)?;
             let [total, free, unused] = [host.f_blocks, host.f_bavail, host.f_bfree]
                 .map(|blocks| blocks.saturating_mul(host.f_frsize));
-            Ok(Host { total, free, unused })
+            Ok(HostSpace { total, free, unused })
         });
         Ok(Self { host, cap, usage: Usage { used, ..Usage::default() }.into() })
     }
@@ -105,7 +106,7 @@ impl Capacity {
         Ok(())
     }
 
-    fn host(&self, usage: &mut Usage) -> io::Result<Host> {
+    fn host(&self, usage: &mut Usage) -> io::Result<HostSpace> {
         let host = (self.host)()?;
         if host.free > 0 {
             usage.for_root = host.unused.saturating_sub(host.free);
@@ -120,7 +121,12 @@ impl Capacity {
         Ok(self.within_cap(&usage, host, reserved))
     }
 
-    fn within_cap(&self, usage: &Usage, Host { total, free, .. }: Host, reserved: u64) -> Space {
+    fn within_cap(
+        &self,
+        usage: &Usage,
+        HostSpace { total, free, .. }: HostSpace,
+        reserved: u64,
+    ) -> Space {
         let free = free.saturating_sub(usage.under_way);
         let free = free.saturating_sub(FLOOR).saturating_sub(reserved) + usage.held();
         match self.cap {
@@ -161,10 +167,10 @@ impl Capacity {
     }
 
     /// Takes room for `bytes`, and on the host for `overhead` more. There is always room for nothing.
-    pub fn take(&self, bytes: u64, overhead: u64, purpose: Purpose) -> Result<Room<'_>> {
+    pub fn take(&self, bytes: u64, overhead: u64, purpose: Purpose) -> Result<SpaceGuard<'_>> {
         let on_host = bytes.saturating_add(overhead);
         if on_host == 0 {
-            return Ok(Room { capacity: self, bytes, on_host });
+            return Ok(SpaceGuard { capacity: self, bytes, on_host });
         }
         let mut usage = lock(&self.usage);
         let kept = if purpose == Purpose::Write { 0 } else { usage.promised };
@@ -187,12 +193,12 @@ impl Capacity {
         }
         usage.used = usage.used.saturating_add(bytes);
         usage.under_way += on_host;
-        Ok(Room { capacity: self, bytes, on_host })
+        Ok(SpaceGuard { capacity: self, bytes, on_host })
     }
 
     /// Frees `bytes` of the ballast for this process. If root has used blocks that the host keeps for
     /// it, the first `owed` bytes go to those, unless this process may use them too.
-    fn draw(&self, ballast: &mut Ballast, bytes: u64, owed: u64, before: Host) -> Result<()> {
+    fn draw(&self, ballast: &mut Ballast, bytes: u64, owed: u64, before: HostSpace) -> Result<()> {
         if before.free > 0 || ballast.can_grow()? {
             ballast.shrunk_in_vain = false;
             return Ok(ballast.shrink(bytes)?);
@@ -214,7 +220,7 @@ impl Capacity {
     }
 
     /// Counts something that took up `before` bytes as `after`. A rise comes out of `room` first.
-    pub fn adjust(&self, before: u64, after: u64, room: Option<&mut Room>) {
+    pub fn adjust(&self, before: u64, after: u64, room: Option<&mut SpaceGuard>) {
         let (mut spent, mut taken) = (0, 0);
         if let Some(room) = room {
             spent = room.bytes.min(after.saturating_sub(before));
@@ -271,7 +277,7 @@ impl Ballast {
     }
 }
 
-impl Drop for Room<'_> {
+impl Drop for SpaceGuard<'_> {
     fn drop(&mut self) {
         if self.bytes > 0 || self.on_host > 0 {
             let mut usage = lock(&self.capacity.usage);

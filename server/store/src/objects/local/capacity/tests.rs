@@ -23,9 +23,9 @@ impl Disk {
         fs::metadata(&self.ballast).map_or(0, |metadata| metadata.len())
     }
 
-    fn host(&self) -> Host {
+    fn host(&self) -> HostSpace {
         let unused = TOTAL - self.others.load(SeqCst) - self.held();
-        Host { total: TOTAL, free: unused.saturating_sub(FOR_ROOT), unused }
+        HostSpace { total: TOTAL, free: unused.saturating_sub(FOR_ROOT), unused }
     }
 
     fn fill(&self, bytes: u64) {
@@ -43,7 +43,7 @@ fn promising(bytes: u64, privileged: bool) -> (Capacity, Arc<Disk>, (Hook, TempD
     capacity.resume_promises(dir.path()).unwrap();
     assert_eq!(capacity.promise(bytes, 0).unwrap(), bytes);
     let hook = Hook::new(dir.path(), move |operation, _| {
-        let Host { free, unused, .. } = watched.host();
+        let HostSpace { free, unused, .. } = watched.host();
         match operation == Operation::Allocate && (if privileged { unused } else { free }) == 0 {
             true => Err(rustix::io::Errno::NOSPC.into()),
             false => Ok(()),

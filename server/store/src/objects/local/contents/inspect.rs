@@ -1,7 +1,7 @@
 //! Verifying all of a file, and writing off what is damaged.
 
 use super::{Contents, Index};
-use crate::objects::local::format1::Seal;
+use crate::objects::local::format1::OldManifest;
 use crate::objects::local::object::Object;
 use crate::objects::local::table::{blocks_of, BLOCKS};
 use crate::objects::local::version::{Entry, Version, BLOCK};
@@ -14,11 +14,15 @@ const ATTEMPTS: usize = 3;
 impl Contents {
     pub fn inspect(&mut self) -> io::Result<Inspection> {
         self.count()?;
-        let seal = self.disk.layout.seal(self.ino)?.and_then(|text| Seal::decode(self.ino, &text));
+        let old_manifest = self
+            .disk
+            .layout
+            .old_manifest(self.ino)?
+            .and_then(|text| OldManifest::decode(self.ino, &text));
         let mut found = Inspection {
             exists: self.recorded && self.allocated() > 0,
             allocated: self.allocated,
-            failed: seal.is_some_and(|seal| seal.failed),
+            failed: old_manifest.is_some_and(|old_manifest| old_manifest.failed),
             bad_manifest: self.manifest.lost,
             fence: self.fence,
             ..Inspection::default()
@@ -53,7 +57,7 @@ impl Contents {
             self.finish_repair(index)?;
         }
         self.store_repaired_manifest()?;
-        self.disk.layout.remove_seal(self.ino)?;
+        self.disk.layout.remove_old_manifest(self.ino)?;
         self.note_entry(Index::FIRST);
         Ok(())
     }
@@ -64,7 +68,7 @@ impl Contents {
         let Some(last) = len.checked_sub(1).map(Index::at) else { return Ok(()) };
         self.count()?;
         let is_empty = |index: &Index| self.objects.get(index).is_none_or(|&bytes| bytes == 0);
-        // The last is made, so that only the blocks before `len` are written off.
+        // The last object is made, so that only the blocks before `len` are written off.
         let existing = self.existing(Index::FIRST..last).into_iter();
         let mut empty = Vec::from_iter(existing.chain([Index::FIRST, last]).filter(is_empty));
         empty.sort_unstable();
@@ -95,7 +99,7 @@ impl Contents {
         self.count()?;
         self.make_record()?;
         if self.manifest.lost || self.has_unlisted() {
-            while let Some(&index) = self.unstable.doubted.first() {
+            while let Some(&index) = self.unstable.suspect.first() {
                 self.recover(index)?;
             }
             for index in self.existing(Index::FIRST..Index::END) {
@@ -122,7 +126,7 @@ impl Contents {
         self.store_manifest()
     }
 
-    /// Gives the blocks of an object that are damaged, and not written off.
+    /// Returns the blocks of an object that are damaged, and not written off.
     fn verify(&self, index: Index, found: &mut Inspection) -> io::Result<Vec<usize>> {
         let verified = self.with_object(index, |object| verify(object, index, found))?;
         verified.unwrap_or_else(|| Ok((0..BLOCKS).collect()))
@@ -157,7 +161,7 @@ fn verify(object: &Object, index: Index, found: &mut Inspection) -> io::Result<V
     Ok(damaged)
 }
 
-/// False if the block does not match its checksum. A disk that fails to read it proves nothing.
+/// Returns false if the block does not match its checksum. A failure to read it proves nothing.
 fn read_again(object: &Object, block: usize, bytes: &mut [u8]) -> io::Result<bool> {
     let (offset, mut outcome) = (block as u64 * BLOCK, Ok(false));
     for _ in 0..ATTEMPTS {

@@ -6,11 +6,11 @@ mod search;
 mod stability;
 mod unstable;
 
-use super::capacity::Room;
+use super::capacity::SpaceGuard;
 use super::disk::Disk;
 use super::host::HostFile;
 use super::manifest::Manifest;
-use super::object::{Change, Object, Progress};
+use super::object::{Change, ChangeOutcome, Object};
 use super::table::{blocks_of, Header, Listing, TABLE};
 use super::version::{Entry, Version, BLOCK};
 use crate::objects::extent::Index;
@@ -34,7 +34,7 @@ pub struct Contents {
     /// The objects that exist, with the bytes that each takes up once `counted` is set.
     objects: BTreeMap<Index, u64>,
     counted: bool,
-    /// The sum of those bytes.
+    /// The bytes that all objects take up.
     allocated: u64,
     /// The objects that are being changed. Each stays open until it has been synced, since the host
     /// forgets a failed writeback when it evicts the inode.
@@ -46,7 +46,7 @@ pub struct Contents {
 #[derive(Clone, Copy, Default)]
 pub struct Need {
     pub bytes: u64,
-    /// For tables, which do not count against the cap.
+    /// The bytes for tables, which do not count against the cap.
     pub overhead: u64,
 }
 
@@ -116,7 +116,7 @@ impl Contents {
         self.allocated = self.allocated - before + object.table.allocated();
         let unlisted = !self.manifest.expects(index) && !object.is_of_format_1();
         if unlisted || object.table.has_pending() {
-            self.unstable.doubted.insert(index);
+            self.unstable.suspect.insert(index);
         }
         Ok(())
     }
@@ -147,7 +147,7 @@ impl Contents {
         self.recorded
     }
 
-    /// Whether it has had an object, or should have.
+    /// Whether the file has an object at `index`, or should have.
     pub fn has(&self, index: Index) -> bool {
         self.objects.contains_key(&index) || self.manifest.expects(index)
     }
@@ -165,7 +165,7 @@ impl Contents {
             self.disk.layout.set_fence(self.ino, fence)?;
             self.fence = fence;
         }
-        // Also if it is not raised, since an earlier attempt may have failed to sync it.
+        // The fence is synced even if it has not risen, since an earlier attempt may have failed to.
         if fence > Generation(0) {
             self.note_entry(Index::FIRST);
         }
@@ -245,16 +245,16 @@ impl Contents {
         index: Index,
         range: Range<u64>,
         change: Change,
-        room: Option<&mut Room>,
-    ) -> Result<Progress> {
+        room: Option<&mut SpaceGuard>,
+    ) -> Result<ChangeOutcome> {
         let syncs = self.unstable.syncs;
         self.open_to_change(index)?;
         let object = self.open.get_mut(&index).expect("it has just been opened");
         let progress = object.change(range.clone(), change, syncs);
         self.unstable.changed.insert(index);
         match progress {
-            Ok(Progress::Done) => self.note_change(index, range, change),
-            Ok(Progress::NeedsSync) => {}
+            Ok(ChangeOutcome::Done) => self.note_change(index, range, change),
+            Ok(ChangeOutcome::NeedsSync) => {}
             Err(_) => self.abandon_change(index),
         }
         self.measure(index, room);
@@ -269,7 +269,7 @@ impl Contents {
             self.add_header()?;
         } else {
             self.make_record()?;
-            if self.unstable.doubted.contains(&index) {
+            if self.unstable.suspect.contains(&index) {
                 self.stabilize_record()?;
             }
         }
@@ -286,7 +286,7 @@ impl Contents {
 
     fn add_header(&mut self) -> io::Result<()> {
         if self.header.is_none() {
-            // The list in a seal of format 1 counts until a sync has stored it anew.
+            // The list in an old manifest of format 1 counts until a sync has stored it anew.
             let listing = if self.manifest.lost { Listing::Lost } else { Listing::Nothing };
             let header = Header { listing, written_off: 0 };
             self.open_object(Index::FIRST)?.table.set_header(header);
@@ -306,12 +306,12 @@ impl Contents {
             };
             let object = match existing {
                 Some(mut object) => {
-                    object.prepare(self.unstable.doubted.contains(&index))?;
+                    object.prepare(self.unstable.suspect.contains(&index))?;
                     object
                 }
                 None => self.create_object(index)?,
             };
-            self.unstable.doubted.remove(&index);
+            self.unstable.suspect.remove(&index);
             self.open.insert(index, object);
             self.measure(index, None);
         }
@@ -336,7 +336,7 @@ impl Contents {
     }
 
     /// Brings the count of an open object's bytes up to date.
-    fn measure(&mut self, index: Index, room: Option<&mut Room>) {
+    fn measure(&mut self, index: Index, room: Option<&mut SpaceGuard>) {
         if let Some(after) = self.open.get(&index).map(|object| object.table.allocated()) {
             let before = self.objects.insert(index, after).unwrap_or(0);
             self.allocated = self.allocated - before + after;

@@ -13,8 +13,8 @@ use std::{io, ops::Range};
 impl Contents {
     /// Removes objects after the first. No sync may be under way.
     pub fn remove_objects(&mut self, indexes: Range<Index>) -> Result<()> {
-        let (run, doomed) = (indexes.start.0..indexes.end.0, self.existing(indexes));
-        if doomed.is_empty() && !self.manifest.listed.overlaps(&run) {
+        let (run, existing) = (indexes.start.0..indexes.end.0, self.existing(indexes));
+        if existing.is_empty() && !self.manifest.listed.overlaps(&run) {
             return Ok(());
         }
         self.count()?;
@@ -25,7 +25,7 @@ impl Contents {
             self.manifest = before;
             return Err(error);
         }
-        for index in doomed {
+        for index in existing {
             unlink(&self.disk.layout.object(self.ino, index))?;
             self.forget(index);
             self.note_entry(index);
@@ -71,7 +71,8 @@ impl Contents {
         Ok(())
     }
 
-    /// A file of format 1 has its record in its seal or behind its bytes, which are about to go.
+    /// A file of format 1 has its record in its old manifest or behind its bytes, which are about
+    /// to go.
     fn move_record_to_front(&mut self) -> io::Result<()> {
         if self.with_object(Index::FIRST, Object::starts_with_header)? == Some(true) {
             return Ok(());
@@ -79,11 +80,11 @@ impl Contents {
         let file = HostFile::create(self.disk.layout.object(self.ino, Index::FIRST))?;
         let mut first = Object::new(file, self.ino, Index::FIRST, Entry::new(Version::UNKNOWN));
         first.table.set_header(Header { listing: Listing::Lost, written_off: 0 });
-        // What is open has its table elsewhere.
+        // The open objects must go, since the first has its table elsewhere.
         self.fail();
         first.table.store_header(&first.file)?;
         first.file.sync()?;
-        self.disk.sync_shard(self.ino, self.disk.next_shard_sync(self.ino))
+        self.disk.sync_bucket(self.ino, self.disk.next_bucket_sync(self.ino))
     }
 
     /// Drops every byte, and the record. No sync may be under way.
@@ -109,7 +110,7 @@ impl Contents {
     /// Counts as much of a file as can be read, before all of it is dropped.
     fn count_readable(&mut self) {
         for index in Vec::from_iter(self.objects.keys().copied().filter(|_| !self.counted)) {
-            // Its space stays counted as used until the next start.
+            // The space of an unreadable object stays counted as used until the next start.
             let _ = self.count_object(index);
         }
     }

@@ -22,7 +22,7 @@ pub struct Flush {
     disk: Arc<Disk>,
     ino: Ino,
     files: Vec<Arc<HostFile>>,
-    shard: Option<u64>,
+    bucket: Option<u64>,
     overflow: bool,
     unlisted: BTreeSet<Index>,
     failures: u64,
@@ -34,12 +34,12 @@ impl Flush {
         if self.overflow {
             present(sync_directory(&self.disk.layout.overflow(self.ino)))?;
         }
-        self.shard.map_or(Ok(()), |number| self.disk.sync_shard(self.ino, number))
+        self.bucket.map_or(Ok(()), |number| self.disk.sync_bucket(self.ino, number))
     }
 }
 
 /// A list of objects on its way to the disk.
-pub struct Relisting {
+pub struct ManifestUpdate {
     disk: Arc<Disk>,
     ino: Ino,
     header: Header,
@@ -47,7 +47,7 @@ pub struct Relisting {
     bytes: Option<Vec<u8>>,
 }
 
-impl Relisting {
+impl ManifestUpdate {
     /// Stores the manifest file, before the header leads to it. It needs no lock.
     pub fn write_file(&self) -> Result<()> {
         let Some(bytes) = &self.bytes else { return Ok(()) };
@@ -64,13 +64,13 @@ impl Contents {
         let unlisted = self.objects.keys().filter(|&&index| !self.manifest.expects(index));
         self.unstable.unlisted = unlisted.copied().collect();
         self.unstable.overflow = self.recorded;
-        self.unstable.shard = Some(match self.unstable.unlisted.is_empty() {
+        self.unstable.bucket = Some(match self.unstable.unlisted.is_empty() {
             true => 1,
-            false => self.disk.next_shard_sync(self.ino),
+            false => self.disk.next_bucket_sync(self.ino),
         });
     }
 
-    /// Whether it has objects that its manifest lacks.
+    /// Whether the file has objects that its manifest lacks.
     pub fn has_unlisted(&self) -> bool {
         !self.unstable.unlisted.is_empty()
     }
@@ -78,7 +78,7 @@ impl Contents {
     /// Notes a change of the directory that has the object `index`.
     pub(super) fn note_entry(&mut self, index: Index) {
         match index {
-            Index::FIRST => self.unstable.shard = Some(self.disk.next_shard_sync(self.ino)),
+            Index::FIRST => self.unstable.bucket = Some(self.disk.next_bucket_sync(self.ino)),
             _ => self.unstable.overflow = true,
         }
     }
@@ -126,14 +126,14 @@ impl Contents {
         }
         for (index, object) in mem::take(&mut self.open) {
             object.file.evict(0, 0);
-            unstable.doubted.insert(index);
+            unstable.suspect.insert(index);
         }
         unstable.changed.clear();
         // The header may be among what was dropped.
         unstable.manifest |= self.header.is_some();
     }
 
-    /// Whether it has anything that must stay in memory.
+    /// Whether the file has any state that must stay in memory.
     pub fn is_busy(&self) -> bool {
         !self.open.is_empty() || self.has_lost_writes()
     }
@@ -145,7 +145,7 @@ impl Contents {
     /// Settles what a crash or a failure has left in an object that is not open.
     pub(super) fn recover(&mut self, index: Index) -> io::Result<()> {
         self.count()?;
-        self.unstable.doubted.insert(index);
+        self.unstable.suspect.insert(index);
         self.open_to_change(index)?;
         if !self.unstable.changed.contains(&index) {
             self.open.remove(&index);
@@ -158,7 +158,7 @@ impl Contents {
         if self.unstable.unlisted.contains(&Index::FIRST) {
             let first = self.open_object(Index::FIRST)?;
             first.store().and_then(|()| first.file.sync()).inspect_err(|_| self.fail())?;
-            self.disk.sync_shard(self.ino, self.disk.next_shard_sync(self.ino))?;
+            self.disk.sync_bucket(self.ino, self.disk.next_bucket_sync(self.ino))?;
         }
         Ok(())
     }
@@ -168,7 +168,7 @@ impl Contents {
         self.unstable.syncs.begun + 1
     }
 
-    /// `None` if the sync `number`, or a later one, has succeeded.
+    /// Begins a sync. Returns `None` if the sync `number`, or a later one, has succeeded.
     pub fn begin_sync(&mut self, number: u64) -> io::Result<Option<Flush>> {
         if self.unstable.syncs.finished >= number && !self.unstable.manifest {
             return Ok(None);
@@ -177,7 +177,7 @@ impl Contents {
         // Objects with no record are left as they are, in case that is because of damage.
         let mut unlisted = BTreeSet::new();
         if self.recorded {
-            while let Some(&index) = self.unstable.doubted.first() {
+            while let Some(&index) = self.unstable.suspect.first() {
                 self.recover(index)?;
             }
             if self.has_unlisted() {
@@ -195,24 +195,24 @@ impl Contents {
         unstable.syncs.begun += 1;
         unstable.changed.clear();
         unstable.syncing = mem::take(&mut unstable.written);
-        let (shard, overflow) = (unstable.shard.take(), mem::take(&mut unstable.overflow));
+        let (bucket, overflow) = (unstable.bucket.take(), mem::take(&mut unstable.overflow));
         let (disk, failures) = (self.disk.clone(), unstable.failures);
-        Ok(Some(Flush { disk, ino: self.ino, files, shard, overflow, unlisted, failures }))
+        Ok(Some(Flush { disk, ino: self.ino, files, bucket, overflow, unlisted, failures }))
     }
 
-    /// Takes the `result` of a flush, and gives the list of objects if that has to be stored now.
+    /// Takes the `result` of a flush, and returns the list of objects if that has to be stored now.
     pub fn end_sync(
         &mut self,
         flush: Flush,
         result: io::Result<()>,
-    ) -> io::Result<Option<Relisting>> {
-        let spoiled = flush.failures != self.unstable.failures;
-        let result = result.and_then(|()| match spoiled {
+    ) -> io::Result<Option<ManifestUpdate>> {
+        let has_failed = flush.failures != self.unstable.failures;
+        let result = result.and_then(|()| match has_failed {
             true => Err(io::Error::other("the disk has failed during the sync")),
             false => Ok(()),
         });
         if let Err(error) = result {
-            self.unstable.shard = self.unstable.shard.max(flush.shard);
+            self.unstable.bucket = self.unstable.bucket.max(flush.bucket);
             self.unstable.overflow |= flush.overflow;
             self.fail();
             return Err(error);
@@ -236,7 +236,7 @@ impl Contents {
             // A version that stays pending on the disk is as stable as one that has been promoted.
             let _ = object.promote(number);
         }
-        Ok(self.unstable.manifest.then(|| self.relisting()))
+        Ok(self.unstable.manifest.then(|| self.manifest_update()))
     }
 
     /// Closes the objects that have nothing left to sync.
@@ -245,21 +245,25 @@ impl Contents {
         self.open.retain(|index, object| changed.contains(index) || object.table.has_pending());
     }
 
-    fn relisting(&self) -> Relisting {
+    fn manifest_update(&self) -> ManifestUpdate {
         let header = self.manifest.header();
         let bytes = (header.listing == Listing::Sparse).then(|| self.manifest.encode(self.ino));
-        Relisting { disk: self.disk.clone(), ino: self.ino, header, bytes }
+        ManifestUpdate { disk: self.disk.clone(), ino: self.ino, header, bytes }
     }
 
     /// Stores the header of a new list, and gives the file that must be synced for that.
-    pub fn write_header(&mut self, list: &Relisting) -> io::Result<Arc<HostFile>> {
+    pub fn write_header(&mut self, list: &ManifestUpdate) -> io::Result<Arc<HostFile>> {
         let first = self.open_object(Index::FIRST)?;
         first.set_header(list.header)?;
         Ok(first.file.clone())
     }
 
-    /// Takes the `result` of that sync.
-    pub fn end_relisting(&mut self, list: &Relisting, result: io::Result<()>) -> io::Result<()> {
+    /// Takes the `result` of the sync that follows [`Self::write_header`].
+    pub fn end_manifest_update(
+        &mut self,
+        list: &ManifestUpdate,
+        result: io::Result<()>,
+    ) -> io::Result<()> {
         result.inspect_err(|_| self.fail())?;
         let before = self.header.replace(list.header);
         self.unstable.manifest = false;
@@ -272,15 +276,15 @@ impl Contents {
     /// Takes the list of objects to stable storage at once. No sync may be under way.
     pub(super) fn store_manifest(&mut self) -> Result<()> {
         self.unstable.manifest = true;
-        // An empty list would leave the seal of a file of format 1 in force.
+        // An empty list would leave the old manifest of a file of format 1 in force.
         if self.unstable.unlisted.contains(&Index::FIRST) {
             self.stabilize_record()?;
             self.unstable.unlisted.remove(&Index::FIRST);
             self.manifest.list(Index::FIRST);
         }
-        let list = self.relisting();
+        let list = self.manifest_update();
         list.write_file()?;
         let result = self.write_header(&list)?.sync();
-        self.end_relisting(&list, result).map_err(ObjectError::from)
+        self.end_manifest_update(&list, result).map_err(ObjectError::from)
     }
 }

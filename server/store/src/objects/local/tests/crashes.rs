@@ -165,10 +165,10 @@ fn a_file_can_be_synced_and_emptied_after_emptying_it_has_failed() {
 fn a_failed_write_to_a_new_file_leaves_no_stable_bytes_without_its_record() {
     for seed in 0..16 {
         let host = Host::new();
-        let platter = Arc::new(Mutex::new(Platter::new(host.path(""))));
+        let disk = Arc::new(Mutex::new(SimulatedDisk::new(host.path(""))));
         let store = host.open();
         store.write(WRITER, OBJECT_SIZE, b"first").unwrap();
-        let (watched, changes) = (platter.clone(), AtomicUsize::new(0));
+        let (watched, changes) = (disk.clone(), AtomicUsize::new(0));
         let _hook = Hook::new(host.dir.path(), move |operation, path| {
             if operation != Operation::Read {
                 lock(&watched).observe(operation, path);
@@ -180,7 +180,7 @@ fn a_failed_write_to_a_new_file_leaves_no_stable_bytes_without_its_record() {
         });
         assert!(store.write(WRITER, OBJECT_SIZE + PAGE, b"second").is_err());
         store.kill();
-        lock(&platter).lose_power(&mut fastrand::Rng::with_seed(seed));
+        lock(&disk).lose_power(&mut fastrand::Rng::with_seed(seed));
         assert_eq!(read(&host.open(), 0, 1).unwrap(), [0]);
     }
 }

@@ -38,7 +38,7 @@ fn no_changed_byte_anywhere_gives_wrong_data_even_after_sigkill() {
 
 #[test]
 fn an_object_that_is_missing_short_or_another_is_no_hole() {
-    let spoilers: [fn(&Host); 7] = [
+    let damages: [fn(&Host); 7] = [
         |host| fs::remove_file(host.path("7.d/1")).unwrap(),
         |host| fs::remove_dir_all(host.path("7.d")).unwrap(),
         |host| host.file("7.d/1").set_len(0).unwrap(),
@@ -47,16 +47,16 @@ fn an_object_that_is_missing_short_or_another_is_no_hole() {
         |host| host.file("7.d/1").write_all_at(&[0; TABLE], 0).unwrap(),
         |host| _ = fs::copy(host.path("7"), host.path("7.d/1")).unwrap(),
     ];
-    for spoil in spoilers {
+    for damage in damages {
         let host = Host::with(b"first");
         host.open().write(WRITER, OBJECT_SIZE, b"second").unwrap();
-        spoil(&host);
+        damage(&host);
         assert!(host.counts().0 > 0);
         let store = host.open();
         assert_damaged(read(&store, OBJECT, 6), OBJECT);
         assert_eq!(store.seek_data(INO, OBJECT_SIZE).unwrap(), Some(OBJECT_SIZE));
         assert_eq!(read(&store, 0, 5).unwrap(), b"first");
-        // Nor does a write beside it make it one.
+        // A write beside the missing bytes does not make them a hole either.
         store.write(WRITER, OBJECT_SIZE + BLOCK as u64, &[1; BLOCK]).unwrap();
         drop(store);
         assert_damaged(read(&host.open(), OBJECT, 6), OBJECT);
@@ -144,7 +144,7 @@ fn what_is_written_off_is_no_longer_damage_and_stays_unreadable() {
     assert_eq!(host.counts(), (0, 1));
     assert_damaged(read(&host.open(), 0, 2 * BLOCK), BLOCK);
 
-    // Its checksum is kept, in case the right bytes come back.
+    // The block's checksum is kept, in case the right bytes come back.
     host.flip(TABLE + BLOCK);
     assert_eq!(host.counts(), (0, 0));
     assert_eq!(read(&host.open(), 0, 2 * BLOCK).unwrap(), [1; 2 * BLOCK]);

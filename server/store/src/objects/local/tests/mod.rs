@@ -7,7 +7,7 @@ mod syncs;
 mod upgrades;
 
 use super::host::Operation;
-use super::simulation::{disk_error, Hook, Platter};
+use super::simulation::{disk_error, Hook, SimulatedDisk};
 use super::{table, version, LocalObjects};
 use crate::lock;
 use crate::objects::extent::Index;
@@ -39,14 +39,14 @@ struct Host {
 }
 
 impl Host {
-    /// In memory if that is possible, since the tests sync often.
+    /// The store is in memory if that is possible, since the tests sync often.
     fn new() -> Self {
         let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         LocalObjects::format(dir.path()).unwrap();
         Self { dir }
     }
 
-    /// With a file that has `bytes`, in a store that was stopped in order.
+    /// Makes a store with a file that has `bytes`, and stops it in order.
     fn with(bytes: &[u8]) -> Self {
         let host = Self::new();
         host.open().write(WRITER, 0, bytes).unwrap();
@@ -96,28 +96,28 @@ fn assert_damaged<T>(result: Result<T>, at: usize) {
 
 /// Watches the disk of a host, whose power fails after so many changes and syncs.
 struct Power {
-    platter: Arc<Mutex<Platter>>,
+    disk: Arc<Mutex<SimulatedDisk>>,
     _hook: Hook,
 }
 
 impl Power {
     fn new(host: &Host, operations: usize) -> Self {
-        let platter = Arc::new(Mutex::new(Platter::new(host.path(""))));
-        let (watched, left) = (platter.clone(), AtomicUsize::new(operations));
+        let disk = Arc::new(Mutex::new(SimulatedDisk::new(host.path(""))));
+        let (watched, left) = (disk.clone(), AtomicUsize::new(operations));
         let _hook = Hook::new(host.dir.path(), move |operation, path| {
             if operation != Operation::Read {
-                let mut platter = lock(&watched);
+                let mut disk = lock(&watched);
                 left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1))
                     .map_err(|_| disk_error())?;
-                platter.observe(operation, path);
+                disk.observe(operation, path);
             }
             Ok(())
         });
-        Self { platter, _hook }
+        Self { disk, _hook }
     }
 
     fn fail(self, random: &mut fastrand::Rng) {
-        lock(&self.platter).lose_power(random);
+        lock(&self.disk).lose_power(random);
     }
 }
 

@@ -7,11 +7,11 @@ use crate::objects::{LocalObjects, ObjectError, Objects, Space};
 use kinfs_proto::limits::{MAX_FILE_SIZE, OBJECT_SIZE};
 use std::{fs, io, path::Path};
 
-/// What is in the shards.
+/// What is in the buckets.
 fn host_files(dir: &Path) -> usize {
-    let shards =
-        fs::read_dir(dir).unwrap().filter_map(|shard| fs::read_dir(shard.unwrap().path()).ok());
-    shards.flatten().count()
+    let buckets =
+        fs::read_dir(dir).unwrap().filter_map(|bucket| fs::read_dir(bucket.unwrap().path()).ok());
+    buckets.flatten().count()
 }
 
 #[test]
@@ -166,7 +166,7 @@ fn a_newer_layout_is_refused() {
 }
 
 #[test]
-fn a_damaged_version_is_refused_with_the_text_that_mends_it() {
+fn a_damaged_version_is_refused_with_the_text_that_repairs_it() {
     let (dir, _) = local_store(None);
     fs::write(dir.path().join("format"), "kinfs obje\0\0").unwrap();
     let error = LocalObjects::open(dir.path(), None).err().unwrap().to_string();

@@ -2,7 +2,7 @@
 
 use super::super::files::MAX_OPEN;
 use super::*;
-use crate::cache::{Partitions, StoreCache};
+use crate::cache::StoreCache;
 use crate::objects::CachedObjects;
 use std::{sync::mpsc, thread};
 
@@ -39,7 +39,7 @@ fn only_an_overwrite_waits_for_the_disk_and_new_files_share_the_sync_of_their_di
     assert_eq!(syncs(), [1, 0]);
 }
 
-/// Holds up the next sync. It gives a receiver that is told of that, and a sender that lets it go on.
+/// Holds up the next sync. It returns a receiver that is told of that, and a sender that lets it go on.
 fn hold_up_a_sync(
     host: &Host,
     syncs: Arc<AtomicUsize>,
@@ -77,8 +77,7 @@ fn a_sync_that_is_under_way_holds_up_no_write_and_no_read() {
 fn overwrites_side_by_side_share_a_sync() {
     const WRITERS: usize = 8;
     let host = Host::with(&[1; WRITERS * BLOCK]);
-    let store =
-        CachedObjects::new(host.open(), StoreCache::new(Box::new(Partitions::default()), 1 << 20));
+    let store = CachedObjects::new(host.open(), StoreCache::with_budget(1 << 20));
     store.sync(INO).unwrap();
     let syncs = Arc::new(AtomicUsize::new(0));
     let (_hook, begun, resume) = hold_up_a_sync(&host, syncs.clone());

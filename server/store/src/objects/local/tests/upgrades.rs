@@ -3,11 +3,12 @@
 use super::super::{capacity, contents, disk, format1, layout, upgrade};
 use super::*;
 
-/// Replaces the seal of that file.
-fn reseal(host: &Host, open: Option<u64>, objects: Range<u64>) {
-    let seal = format1::Seal { open, failed: false, objects: [objects].into_iter().collect() };
+/// Replaces the old manifest of that file.
+fn replace_old_manifest(host: &Host, open: Option<u64>, objects: Range<u64>) {
+    let old_manifest =
+        format1::OldManifest { open, failed: false, objects: [objects].into_iter().collect() };
     fs::remove_file(host.path("7.seal")).unwrap();
-    std::os::unix::fs::symlink(seal.encode(INO), host.path("7.seal")).unwrap();
+    std::os::unix::fs::symlink(old_manifest.encode(INO), host.path("7.seal")).unwrap();
 }
 
 #[test]
@@ -44,7 +45,7 @@ fn an_upgrade_believes_the_sums_of_a_file_that_was_closed_or_opened_in_this_boot
     for open in [None, Some(upgrade::current_boot().unwrap())] {
         let host = Host::new();
         write_format_1(&host, &[0], &[1; BLOCK]);
-        reseal(&host, open, 0..2);
+        replace_old_manifest(&host, open, 0..2);
         host.flip(format1::HEAD as usize);
         for offset in [0, OBJECT_SIZE as usize] {
             assert_damaged(read(&host.open(), offset, 1), offset);
@@ -95,7 +96,7 @@ fn an_overwrite_of_format_1_needs_room_for_a_table() {
 }
 
 #[test]
-fn an_object_of_format_1_is_missed_beyond_the_runs_that_its_seal_lists() {
+fn an_object_of_format_1_is_missed_beyond_the_runs_that_its_old_manifest_lists() {
     let host = Host::new();
     write_format_1(&host, &Vec::from_iter((1..=50).map(|run| 2 * run)), b"old");
     drop(host.open());
