@@ -109,7 +109,9 @@ impl Cluster {
         if status != -BLOCKLISTED {
             return check(status);
         }
-        self.on_blocklisted.get().inspect(|act| act());
+        if let Some(act) = self.on_blocklisted.get() {
+            act();
+        }
         Err(io::Error::other("Ceph has shut this process out, since another has taken its place"))
     }
 
@@ -143,7 +145,8 @@ impl Cluster {
                 &mut said_len,
             );
             let result = (status, copied(out, out_len), copied(said, said_len));
-            [out, said].into_iter().for_each(|buffer| (self.api.buffer_free)(buffer));
+            (self.api.buffer_free)(out);
+            (self.api.buffer_free)(said);
             result
         };
         check(status).map_err(|error| explained(error, String::from_utf8_lossy(&remark).into()))?;

@@ -96,7 +96,7 @@ impl Rados {
         Self { pools: Pools::open(Cluster::connect(&login).unwrap(), place).unwrap(), login, _use }
     }
 
-    /// For a test that changes all of Ceph, so that no other runs meanwhile. The shell text `undo`
+    /// A store for a test that changes all of Ceph, so that no other runs meanwhile. The shell text `undo`
     /// is run at its end.
     pub fn alone(undo: &'static str) -> Self {
         Self::at(login(), POOLS.map(String::from), Some(undo))

@@ -143,7 +143,7 @@ fn a_fence_that_one_process_raises_stops_the_writes_of_another() {
     let (cutter, writers) = (store.objects(), [(); 2].map(|()| store.objects()));
     for generation in 1..20 {
         let writer = Writer { ino: INO, generation: Generation(generation) };
-        // One writes over and over to an object, and one to ever new ones.
+        // One thread writes over and over to an object, and another to ever new objects.
         let (counts, reach) = ([(); 2].map(|()| AtomicU64::new(0)), |at, n| at * n * OBJECT_SIZE);
         let look = |last| Vec::from_iter((0..last + 2).map(|n| read(&cutter, reach(1, n), 8)));
         cutter.cut(INO, 0, NO_FENCE).unwrap();

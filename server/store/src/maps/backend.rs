@@ -5,9 +5,11 @@
 
 use super::record::SUM;
 use super::{DatabaseSnapshot, Fault, Record};
+use std::ops::Bound::{self, Excluded, Included};
 
 /// The most records that one fetch of a range brings. It also stops once it has this many bytes.
-const MAX_RUN: (usize, usize) = (512, 64 << 10);
+const MAX_RUN_RECORDS: usize = 512;
+const MAX_RUN_BYTES: usize = 64 << 10;
 
 /// Changes that survive a crash all together, or not at all.
 #[derive(Clone, Debug)]
@@ -34,6 +36,16 @@ pub enum Want {
     Range(Box<[u8]>, Box<[u8]>),
 }
 
+impl Want {
+    /// The keys that the query covers.
+    pub(super) fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        match self {
+            Self::Key(key) => (Included(key), Included(key)),
+            Self::Range(from, to) => (Included(from), Excluded(to)),
+        }
+    }
+}
+
 /// The database's answer to a [`Want`].
 #[derive(Debug)]
 pub struct Found {
@@ -56,7 +68,7 @@ impl Found {
 
     /// Adds the next record. Returns false, and leaves it out, if the answer is full.
     pub fn add(&mut self, record: Record) -> bool {
-        if self.records.len() >= MAX_RUN.0 || self.bytes >= MAX_RUN.1 {
+        if self.records.len() >= MAX_RUN_RECORDS || self.bytes >= MAX_RUN_BYTES {
             self.next = Some(record.key().into());
             return false;
         }

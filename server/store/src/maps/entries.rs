@@ -95,23 +95,21 @@ pub(super) struct Entries {
 
 impl Entries {
     pub fn new(eviction: Box<dyn Eviction>) -> Self {
-        let (slots, hasher, records, runs, dirty, changes) = Default::default();
-        let (cleaned, clean_bytes, dirty_bytes, hits, request, observed) = Default::default();
         Self {
-            slots,
-            hasher,
-            records,
-            runs,
-            dirty,
-            changes,
+            slots: Slab::new(),
+            hasher: DefaultHashBuilder::default(),
+            records: HashTable::new(),
+            runs: BTreeMap::new(),
+            dirty: BTreeMap::new(),
+            changes: VecDeque::new(),
             eviction,
             replicas: HashSet::new(),
-            cleaned,
-            clean_bytes,
-            dirty_bytes,
-            hits,
-            request,
-            observed,
+            cleaned: 0,
+            clean_bytes: 0,
+            dirty_bytes: 0,
+            hits: 0,
+            request: 0,
+            observed: 0,
         }
     }
 

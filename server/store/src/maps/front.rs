@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 /// Trimming starts when less than the first percentage of the budget is free, and ends at the second.
-const FREE: (usize, usize) = (1, 3);
+const TRIM_BELOW: usize = 1;
+const TRIM_UP_TO: usize = 3;
 /// The most entries that are evicted, or made clean, between two rounds of requests.
 const STEP: usize = 1024;
 /// The bytes of transactions that may wait to be stable: the journal's two buffers.
@@ -56,7 +57,8 @@ pub struct Maps {
     write_back_requested: u64,
     written_back: u64,
     /// The bytes of each transaction that is not stable, and their sum.
-    unstable: (VecDeque<usize>, usize),
+    unstable: VecDeque<usize>,
+    unstable_bytes: usize,
     misses: u64,
     stalls: u64,
     flushes: u64,
@@ -76,7 +78,8 @@ impl Maps {
             stable: 0,
             write_back_requested: 0,
             written_back: 0,
-            unstable: Default::default(),
+            unstable: VecDeque::new(),
+            unstable_bytes: 0,
             misses: 0,
             stalls: 0,
             flushes: 0,
@@ -164,8 +167,8 @@ impl Maps {
             self.committed += 1;
             let transaction = Transaction { number: self.committed, changes };
             let bytes = transaction.bytes();
-            self.unstable.0.push_back(bytes);
-            self.unstable.1 += bytes;
+            self.unstable.push_back(bytes);
+            self.unstable_bytes += bytes;
             self.backend.append(transaction);
         }
         self.committed
@@ -188,7 +191,7 @@ impl Maps {
             match progress {
                 Progress::Stable(number) => {
                     let count = (number - std::mem::replace(&mut self.stable, number)) as usize;
-                    self.unstable.1 -= self.unstable.0.drain(..count).sum::<usize>();
+                    self.unstable_bytes -= self.unstable.drain(..count).sum::<usize>();
                     self.flushes += 1;
                 }
                 Progress::WrittenBack(number) => self.written_back = number,
@@ -223,13 +226,13 @@ impl Maps {
     }
 
     fn make_room(&mut self) {
-        self.trimming |= self.free() * 100 < self.budget * FREE.0;
+        self.trimming |= self.free() * 100 < self.budget * TRIM_BELOW;
         // What has been added since the last step does not count towards this one.
         let (ceiling, mut left) = (self.budget.max(self.used_after_trim), STEP);
         while self.trimming && left > 0 {
             left -= usize::from(self.used() <= ceiling);
             self.trimming =
-                self.free() * 100 < self.budget * FREE.1 && self.entries.evict(self.budget);
+                self.free() * 100 < self.budget * TRIM_UP_TO && self.entries.evict(self.budget);
         }
         self.used_after_trim = self.used();
     }
@@ -255,7 +258,7 @@ impl Maps {
 
     /// Whether changes should wait for the back end to catch up.
     pub fn is_congested(&self) -> bool {
-        self.unstable.1 > MAX_UNSTABLE || self.entries.dirty_bytes > self.budget / 2
+        self.unstable_bytes > MAX_UNSTABLE || self.entries.dirty_bytes > self.budget / 2
     }
 
     /// Whether the back end is so short of space that nothing should be added that can be refused.

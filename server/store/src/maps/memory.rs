@@ -4,7 +4,6 @@ use super::{Backend, DatabaseSnapshot, Fault, Found, Progress, Record, Transacti
 use crate::lock;
 use std::collections::{BTreeMap, VecDeque};
 use std::mem::take;
-use std::ops::Bound::{Excluded, Included};
 use std::sync::{Arc, Mutex};
 
 /// Something that a back end does in the background.
@@ -45,11 +44,7 @@ struct State {
 impl State {
     fn read(&self, want: Want) -> Found {
         let mut found = Found::new(want.clone(), self.upto);
-        let range = match &want {
-            Want::Key(key) => (Included(&key[..]), Included(&key[..])),
-            Want::Range(from, to) => (Included(&from[..]), Excluded(&to[..])),
-        };
-        let mut records = self.database.range::<[u8], _>(range);
+        let mut records = self.database.range::<[u8], _>(want.bounds());
         records.all(|(_, record)| found.add(record.clone()));
         found
     }

@@ -60,7 +60,7 @@ struct Snapshot {
 pub(super) struct Database {
     /// What reads see. It is `None` until the first write.
     snapshot: Mutex<Option<Arc<Snapshot>>>,
-    /// This is `None` once it has been closed.
+    /// The library's handle, until the database is closed.
     redb: Option<redb::Database>,
     file: Arc<EngineFile>,
     tag_len: usize,

@@ -70,7 +70,7 @@ impl StoreFile for HostFile {
     }
 
     fn drop_cache(&self) {
-        // It fails only for a pipe or a bad descriptor.
+        // The advice fails only for a pipe or a bad descriptor.
         let _ = fadvise(&self.file, 0, None, Advice::DontNeed);
     }
 }

@@ -197,7 +197,7 @@ impl Journal {
         (checksum == self.checksum(number, payload)?).then_some((number, payload))
     }
 
-    /// None if `payload` does not decode.
+    /// A record's checksum, or `None` if `payload` does not decode.
     fn checksum(&self, number: u64, payload: &[u8]) -> Option<u32> {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.salt.to_le_bytes());

@@ -4,7 +4,7 @@ use super::{database::Database, RankObjects};
 use crate::lock;
 use crate::maps::{staged::RecordStore, Fault, Found, Record, Want};
 use std::collections::BTreeMap;
-use std::ops::Bound::{Excluded, Included};
+use std::ops::Bound::Excluded;
 use std::{io, sync::Mutex};
 
 /// The bytes of old records beyond which the snapshot is given up.
@@ -61,12 +61,8 @@ impl OldRecords {
             let text = format!("over {} MiB of it have changed during the backup", MAX_BYTES >> 20);
             return Err(rank.fault(io::Error::other(text)));
         }
-        let range = match &want {
-            Want::Key(key) => (Included(&key[..]), Included(&key[..])),
-            Want::Range(from, to) => {
-                (Included(&from[..]), Excluded(found.next.as_deref().unwrap_or(to)))
-            }
-        };
+        let (start, end) = want.bounds();
+        let range = (start, found.next.as_deref().map_or(end, Excluded));
         let kept = old.records.range::<[u8], _>(range).map(|(_, record)| record.clone());
         let merged =
             found.records.iter().cloned().chain(kept).map(|record| (record.key().to_vec(), record));

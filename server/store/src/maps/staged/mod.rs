@@ -82,12 +82,17 @@ impl Drop for Thread {
 
 /// The channel on which the threads report progress. It holds no more than was asked of them.
 #[derive(Clone)]
-struct Reporter(Sender<Result<Progress, Fault>>, Wake);
+struct Reporter {
+    results: Sender<Result<Progress, Fault>>,
+    wake: Wake,
+}
 
 impl Reporter {
     fn send(&self, results: impl IntoIterator<Item = Result<Progress, Fault>>) {
-        results.into_iter().for_each(|result| _ = self.0.send(result));
-        self.1();
+        for result in results {
+            let _ = self.results.send(result);
+        }
+        (self.wake)();
     }
 }
 
@@ -110,7 +115,7 @@ impl StagedStore {
         wake: Wake,
     ) -> Result<Self, Fault> {
         let (results, progress) = channel();
-        let (reporter, io) = (Reporter(results, wake), |error| Fault::io(&place, error));
+        let (reporter, io) = (Reporter { results, wake }, |error| Fault::io(&place, error));
         let fetchers = Fetchers::spawn(&database, &reporter).map_err(io)?;
         let stages =
             Writer::new(journal, database.clone(), reporter).and_then(stages).map_err(io)?;

@@ -20,7 +20,7 @@ pub struct Writer {
     /// What the current segment has.
     payloads: Vec<u8>,
     upto: u64,
-    /// This is dropped before the thread, and so ends it.
+    /// The queue of closed segments. It is dropped before the thread, and so ends that.
     closed: Sender<Closed>,
     /// The closed segments that are not known to be written back, and the channel that confirms each.
     pending: usize,
@@ -47,7 +47,9 @@ impl Writer {
                     Ok(upto) => report.send([Ok(Progress::WrittenBack(upto))]),
                     Err(fault) => return report.send([Err(fault)]),
                 }
-                segments.into_iter().for_each(|_| _ = trim.send(()));
+                for _ in segments {
+                    let _ = trim.send(());
+                }
             }
         })?;
         let (payloads, upto, pending, failed) = Default::default();

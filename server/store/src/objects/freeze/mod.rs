@@ -55,7 +55,8 @@ impl Freezable {
     /// Has `change` alter `range`, and take up to `needs` more bytes.
     fn change(
         &self,
-        (ino, range): (Ino, Range<u64>),
+        ino: Ino,
+        range: Range<u64>,
         needs: u64,
         change: impl Fn(&dyn Objects) -> Result<u64>,
     ) -> Result<u64> {
@@ -65,7 +66,9 @@ impl Freezable {
         let (changes, state) = (period.changes.clone(), period.state.upgrade());
         let _under_way = changes.read();
         drop(period);
-        state.iter().for_each(|state| state.keep(ino, range.clone()));
+        if let Some(state) = &state {
+            state.keep(ino, range);
+        }
         match change(&*self.below) {
             Err(ObjectError::NoSpace) if state.is_some_and(|state| state.release_space(needs)) => {
                 change(&*self.below)
@@ -78,28 +81,28 @@ impl Freezable {
 impl Objects for Freezable {
     fn write(&self, writer: Writer, offset: u64, bytes: &[u8]) -> Result<u64> {
         let len = bytes.len() as u64;
-        self.change((writer.ino, offset..offset + len), len, |to| to.write(writer, offset, bytes))
+        self.change(writer.ino, offset..offset + len, len, |to| to.write(writer, offset, bytes))
     }
 
     fn punch(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
-        self.change((writer.ino, range.clone()), 0, |to| to.punch(writer, range.clone()))
+        self.change(writer.ino, range.clone(), 0, |to| to.punch(writer, range.clone()))
     }
 
     fn allocate(&self, writer: Writer, range: Range<u64>) -> Result<u64> {
         let needs = range.end.saturating_sub(range.start);
-        self.change((writer.ino, 0..0), needs, |to| to.allocate(writer, range.clone()))
+        self.change(writer.ino, 0..0, needs, |to| to.allocate(writer, range.clone()))
     }
 
     fn cut(&self, ino: Ino, size: u64, fence: Generation) -> Result<u64> {
-        self.change((ino, size..u64::MAX), 0, |to| to.cut(ino, size, fence))
+        self.change(ino, size..u64::MAX, 0, |to| to.cut(ino, size, fence))
     }
 
     fn remove(&self, ino: Ino) -> Result<()> {
-        self.change((ino, 0..u64::MAX), 0, |to| to.remove(ino).map(|()| 0)).map(drop)
+        self.change(ino, 0..u64::MAX, 0, |to| to.remove(ino).map(|()| 0)).map(drop)
     }
 
     fn put(&self, ino: Ino, bytes: &[u8]) -> Result<u64> {
-        self.change((ino, 0..u64::MAX), bytes.len() as u64, |to| to.put(ino, bytes))
+        self.change(ino, 0..u64::MAX, bytes.len() as u64, |to| to.put(ino, bytes))
     }
 
     forward! {

@@ -51,7 +51,7 @@ impl Repair for LocalObjects {
     fn replace_fence(&self, ino: Ino, fence: Generation) -> Result<()> {
         let disk = &self.files.disk;
         disk.layout.set_fence(ino, fence)?;
-        Ok(disk.sync_bucket(ino, disk.next_bucket_sync(ino))?)
+        Ok(disk.sync_bucket_now(ino)?)
     }
 
     fn repair(&self, ino: Ino) -> Result<()> {

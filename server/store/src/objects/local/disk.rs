@@ -35,6 +35,11 @@ impl Disk {
         self.buckets[bucket_of(ino)].begun.load(SeqCst) + 1
     }
 
+    /// Syncs a file's bucket with its entries as they are now.
+    pub fn sync_bucket_now(&self, ino: Ino) -> io::Result<()> {
+        self.sync_bucket(ino, self.next_bucket_sync(ino))
+    }
+
     /// Syncs a file's bucket, unless the sync `number` or a later one has done that.
     pub fn sync_bucket(&self, ino: Ino, number: u64) -> io::Result<()> {
         let syncs = &self.buckets[bucket_of(ino)];

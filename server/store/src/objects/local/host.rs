@@ -89,7 +89,7 @@ impl HostFile {
         }
     }
 
-    /// Also reports a failure of background writeback since the file was opened, but only once.
+    /// Syncs the file. A failure of background writeback since it was opened is reported, but only once.
     pub fn sync(&self) -> io::Result<()> {
         before(Operation::Sync, &self.path)?;
         self.file.sync_data()

@@ -1,6 +1,6 @@
 //! An object's table: for each block, the version that is stable and the one that is being written.
 //!
-//! It is stored as 32 sectors of 512 bytes, which a disk writes atomically. Numbers are little-endian.
+//! A table is stored as 32 sectors of 512 bytes, which a disk writes atomically. Numbers are little-endian.
 //!
 //! ```text
 //! 0     32 entries of 12 bytes: the stable version, then the pending one

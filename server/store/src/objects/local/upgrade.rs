@@ -1,6 +1,6 @@
 //! The upgrade of a store of format 1, in which a loss of power may have torn files.
 //!
-//! That format kept no order between bytes and sums. So it believed a file's sums and its list of
+//! Format 1 kept no order between bytes and sums. So it believed a file's sums and its list of
 //! objects only if its old manifest was closed, or had been opened in the same boot of the host.
 //! Any other file it took as it was. An upgrade does that one last time. It writes format 1, and is
 //! done before the version rises, so after a crash either release can go on.

@@ -53,7 +53,9 @@ impl Contents {
         self.begin_repair()?;
         for (index, blocks) in damage.into_iter().filter(|(_, blocks)| !blocks.is_empty()) {
             let object = self.open_object(index)?;
-            blocks.into_iter().for_each(|block| object.table.entry_mut(block).written_off = true);
+            for block in blocks {
+                object.table.entry_mut(block).written_off = true;
+            }
             self.finish_repair(index)?;
         }
         self.store_repaired_manifest()?;

@@ -84,7 +84,7 @@ impl Contents {
         self.fail();
         first.table.store_header(&first.file)?;
         first.file.sync()?;
-        self.disk.sync_bucket(self.ino, self.disk.next_bucket_sync(self.ino))
+        self.disk.sync_bucket_now(self.ino)
     }
 
     /// Drops every byte, and the record. No sync may be under way.

@@ -158,7 +158,7 @@ impl Contents {
         if self.unstable.unlisted.contains(&Index::FIRST) {
             let first = self.open_object(Index::FIRST)?;
             first.store().and_then(|()| first.file.sync()).inspect_err(|_| self.fail())?;
-            self.disk.sync_bucket(self.ino, self.disk.next_bucket_sync(self.ino))?;
+            self.disk.sync_bucket_now(self.ino)?;
         }
         Ok(())
     }
