@@ -37,7 +37,9 @@ impl HostFile {
     }
 
     pub fn uncached(file: File) -> Self {
-        Self { uncached: true, ..Self::cached(file) }
+        let mut file = Self::cached(file);
+        file.uncached = true;
+        file
     }
 
     /// A length of zero is the rest of the file.
@@ -45,6 +47,13 @@ impl HostFile {
         if self.uncached {
             let _ = fadvise(&self.file, offset, NonZeroU64::new(len as u64), Advice::DontNeed);
         }
+    }
+}
+
+impl Drop for HostFile {
+    fn drop(&mut self) {
+        // Closing alone would leave a lock with a child process that has not reached `exec` yet.
+        let _ = self.file.unlock();
     }
 }
 

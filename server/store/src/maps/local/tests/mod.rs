@@ -150,3 +150,13 @@ fn a_store_is_made_once_and_opened_by_one_server() {
     let _first = open(dir.path(), MIB).unwrap();
     assert!(matches!(open(dir.path(), MIB), Err(Fault::InUse(_))));
 }
+
+#[test]
+fn a_copy_of_a_descriptor_does_not_keep_a_closed_file_locked() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let locked = file.reopen().unwrap();
+    locked.try_lock().unwrap();
+    let _inherited = locked.try_clone().unwrap();
+    drop(super::file::HostFile::uncached(locked));
+    file.as_file().try_lock().unwrap();
+}
