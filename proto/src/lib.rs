@@ -22,8 +22,6 @@ extern crate alloc;
 mod macros;
 
 mod attrs;
-#[cfg(feature = "alloc")]
-pub mod busy;
 mod codec;
 pub mod data;
 mod error;

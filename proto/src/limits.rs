@@ -9,8 +9,6 @@ pub const PROTOCOL_VERSION: u32 = 3;
 pub const MIN_PROTOCOL_VERSION: u32 = 3;
 /// Where servers listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7433;
-/// Where a server gives metrics, if it is told an address and no port.
-pub const DEFAULT_METRICS_PORT: u16 = 7435;
 /// Where a helper listens for peers unless told otherwise.
 pub const DEFAULT_PEER_PORT: u16 = 7434;
 
@@ -51,65 +49,16 @@ pub const EXPIRY_WARNING: Duration = Duration::from_secs(30 * 24 * 3600);
 /// Hosts and serials that have been revoked.
 pub const MAX_REVOKED: usize = 16_384;
 
-/// Handshakes under way at a server.
-pub const MAX_HANDSHAKES: usize = 4096;
-/// Handshakes under way at a server from one address.
-pub const MAX_ADDRESS_HANDSHAKES: usize = 512;
 /// Handshakes under way at a helper.
 pub const MAX_PEER_HANDSHAKES: usize = 256;
 /// Handshakes under way at a helper from one address.
 pub const MAX_PEER_ADDRESS_HANDSHAKES: usize = 32;
-/// New connections from one address: at once, and then in each second.
-pub const CONNECT_RATE: (u32, u32) = (4096, 512);
-/// Lines that a server logs for one cause: at once, and then in each second.
-pub const LOG_RATE: (u32, u32) = (100, 1);
-/// Open connections of a server: two for each client, and room for those that replace them.
-pub const MAX_CONNECTIONS: usize = 2 * MAX_CLIENTS + 512;
 /// Mounts of one host, unless the server is told otherwise.
 pub const MAX_HOST_MOUNTS: usize = 1024;
-/// Connections that a host may have for each mount that it may have.
-pub const MOUNT_CONNECTIONS: usize = 3;
-/// Messages that wait for the metadata server.
-pub const MAX_QUEUED: usize = 1024;
-/// Messages of one host that wait for the metadata server.
-pub const MAX_HOST_QUEUED: usize = 512;
-/// Bytes of one host's messages that wait for the metadata server.
-pub const MAX_HOST_QUEUED_BYTES: usize = 8 << 20;
-/// Messages that the metadata server reads from one connection before it reads from the others.
-pub const MAX_READ_BURST: usize = 64;
 /// Bytes of one host's requests that wait for other clients, counting only requests of over 1 KiB.
 pub const MAX_HOST_PARKED: usize = 64 << 20;
 /// Bytes of messages, and as many of replies, that wait for the metadata server's store.
 pub const MAX_WAITING: usize = 32 << 20;
-/// Bytes that the metadata server has yet to send on a connection, above which it stops reading it.
-pub const MAX_UNREAD: usize = 4 << 20;
-/// Bytes that the metadata server has yet to send on one connection.
-pub const MAX_UNSENT: usize = SLOTS * MAX_BODY;
-/// Bytes that the metadata server has yet to send to one host.
-pub const MAX_HOST_UNSENT: usize = 2 * SLOTS * MAX_BODY;
-/// Bytes of contents in an I/O server's memory for one connection.
-pub const MAX_IN_FLIGHT: usize = 16 * MAX_IO;
-/// Bytes of contents in an I/O server's memory for one host.
-pub const MAX_HOST_IN_FLIGHT: usize = 128 * MAX_IO;
-/// An I/O server's threads that read for one host. It has twice as many in all.
-pub const MAX_HOST_READERS: usize = 64;
-/// An I/O server's threads that write for one host. It has twice as many in all.
-pub const MAX_HOST_WRITERS: usize = 32;
-/// An I/O server's threads that sync for one host. It has twice as many in all.
-pub const MAX_HOST_SYNCERS: usize = 64;
-
-/// Mounts, and as many files, whose load a server counts. A power of two.
-pub const MAX_BUSY: usize = 1024;
-/// Mounts, and as many files, that `kinfs top` lists.
-pub const MAX_ROWS: usize = 64;
-/// How long a server's report waits for its engine, and for its store's space.
-pub const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
-/// Connections for metrics that a server has at once.
-pub const MAX_SCRAPES: usize = 16;
-/// Bytes in one request for metrics.
-pub const MAX_SCRAPE_HEAD: usize = 8 << 10;
-/// How long a connection for metrics lasts.
-pub const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Bytes in a hello, and in a message to or from an I/O server or a peer, without file contents.
 pub const MAX_SHORT_BODY: usize = 1 << 10;

@@ -24,6 +24,7 @@ pub mod admin;
 pub mod backup;
 mod clock;
 mod config;
+pub mod limits;
 mod membership;
 mod meta;
 pub mod metrics;

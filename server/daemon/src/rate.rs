@@ -1,7 +1,7 @@
 //! Limits on how often something may happen: connections from one address, and lines in the log.
 
 use crate::clock;
-use kinfs_proto::limits::{CONNECT_RATE, LOG_RATE};
+use crate::limits::{CONNECT_RATE, LOG_RATE};
 use kinfs_proto::Instant;
 use std::sync::{Mutex, PoisonError};
 use std::{collections::HashMap, net::IpAddr, time::Duration};

@@ -1,11 +1,12 @@
 //! One connection: many requests in flight, and replies in the order in which they are ready.
 
 use crate::execute::{Answer, Caller};
+use crate::limits::MAX_IN_FLIGHT;
 use crate::{buffers, mounts::Registration, threads::HostBudget, Iod};
 use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_auth::Identity;
 use kinfs_proto::data::Request;
-use kinfs_proto::limits::{MAX_IN_FLIGHT, MAX_SHORT_BODY, SLOTS};
+use kinfs_proto::limits::{MAX_SHORT_BODY, SLOTS};
 use kinfs_proto::{decode, encode_frame, ClientId, Header, RequestId};
 use std::io::{self, IoSlice};
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use crate::{buffers::Buffer, promises::Demand, Iod};
 use kinfs_auth::{HostId, Identity};
-use kinfs_proto::busy::Load;
+use kinfs_load::Load;
 use kinfs_proto::data::{Reply, Request, Ticket};
 use kinfs_proto::limits::{MAX_COPY, MAX_FILE_SIZE, MAX_IO};
 use kinfs_proto::{ClientId, Error, Generation, Ino};

@@ -7,20 +7,19 @@ mod buffers;
 mod connection;
 mod counters;
 mod execute;
+pub mod limits;
 mod mounts;
 mod promises;
 mod threads;
 
+use crate::limits::{MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS};
 use buffers::{Buffer, Pool};
 use counters::Counters;
 use execute::{Answer, Caller};
 use kinfs_auth::{HostId, Identity, PerKey, TicketKey};
-use kinfs_proto::busy::TopTable;
+use kinfs_load::TopTable;
 use kinfs_proto::data::{Reply, Request};
-use kinfs_proto::{
-    limits::{MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS},
-    ClientId, Ino,
-};
+use kinfs_proto::{ClientId, Ino};
 use kinfs_store::objects::{Objects, Space};
 use mounts::Mounts;
 use promises::Promises;

@@ -1,10 +1,8 @@
 //! The threads that may block. Each kind of work has its own, so that none queues behind a slower
 //! kind, and one host gets half of them, so that nobody queues behind that host.
 
+use crate::limits::{MAX_HOST_IN_FLIGHT, MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS};
 use kinfs_proto::data::Request;
-use kinfs_proto::limits::{
-    MAX_HOST_IN_FLIGHT, MAX_HOST_READERS, MAX_HOST_SYNCERS, MAX_HOST_WRITERS,
-};
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 

@@ -14,6 +14,7 @@ pub use kinfs_proto::data::{self, Ticket};
 pub use kinfs_proto::{decode, hello::Channel, limits::*, meta::*, to_frame};
 pub use kinfs_proto::{Attrs, ClientId, Error, Generation, Ino, Kind, List, Name};
 pub use kinfs_proto::{PrincipalId, Rank, RequestId, Time};
+pub use kinfs_server::limits::*;
 pub use kinfs_server::Cluster;
 pub use rustix::io::Errno;
 pub use rustix::process::{Pid, Signal};

@@ -1,9 +1,10 @@
 //! Judging a survey: what is wrong, and the way out.
 
 use super::{mounts, Mount, State, Survey};
+use crate::limits::REPORT_TIMEOUT;
 use crate::membership::Role;
 use kinfs_auth::printable;
-use kinfs_proto::limits::{LEADER_LEASE, REPORT_TIMEOUT};
+use kinfs_proto::limits::LEADER_LEASE;
 use serde::{Serialize, Serializer};
 use std::collections::BTreeSet;
 

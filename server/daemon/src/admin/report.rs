@@ -1,10 +1,10 @@
 //! What one process says of itself.
 
 use super::Mount;
+use crate::limits::REPORT_TIMEOUT;
 use crate::membership::Role;
 use kinfs_iod::Iod;
-use kinfs_proto::busy::{Busiest, Load, TopTable};
-use kinfs_proto::limits::REPORT_TIMEOUT;
+use kinfs_load::{Busiest, Load, TopTable};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, sync::Arc};
 use tokio::time::timeout;

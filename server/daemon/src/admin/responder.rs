@@ -3,12 +3,12 @@
 use super::protocol::{Command, Reloaded};
 use super::report::named;
 use super::{Detail, Mount, Names, Report, RoleReport, State};
+use crate::limits::{MAX_ROWS, REPORT_TIMEOUT};
 use crate::services::{Revocations, Services};
 use crate::{clock, membership::Role, meta::Meta};
 use anyhow::{Context, Result};
 use kinfs_auth::printable;
 use kinfs_mds::{Engine, Input, SessionInfo};
-use kinfs_proto::limits::{MAX_ROWS, REPORT_TIMEOUT};
 use kinfs_proto::{ClientId, Ino, Instant, Rank};
 use kinfs_store::cache::StoreCache;
 use serde_json::{to_value, Value};

@@ -128,7 +128,7 @@ impl Monitor {
         ranks.chain((0..self.settings.shares()).map(Role::Share)).collect()
     }
 
-    /// Names for the first [`kinfs_proto::limits::MAX_ROWS`] of `mounts` and of `files`, from the
+    /// Names for the first [`crate::limits::MAX_ROWS`] of `mounts` and of `files`, from the
     /// ranks that were up in `survey`.
     pub fn names(&self, survey: &Survey, mounts: &[u64], files: &[u64]) -> Names {
         if mounts.is_empty() && files.is_empty() {

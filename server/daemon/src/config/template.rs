@@ -1,10 +1,11 @@
 //! The text of a new cluster's `kinfs.toml`.
 
 use super::{Placement, Settings};
+use crate::limits::DEFAULT_METRICS_PORT;
 use anyhow::{Context, Result};
 use kinfs_auth::files;
 use kinfs_proto::limits::{DEFAULT_LEASE, DEFAULT_PORT, MAX_LEASE, MIN_LEASE};
-use kinfs_proto::limits::{DEFAULT_METRICS_PORT, MAX_HOST_MOUNTS, MAX_SHARES, MAX_TLS_RECORDS};
+use kinfs_proto::limits::{MAX_HOST_MOUNTS, MAX_SHARES, MAX_TLS_RECORDS};
 use serde_json::{Map, Value};
 
 /// Settings by name. For texts, numbers and switches, JSON is TOML.

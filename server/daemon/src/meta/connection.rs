@@ -2,9 +2,10 @@
 
 use super::host_budget::{ConnectionBudget, HostBudget};
 use super::{outbox::Outbox, Event};
+use crate::limits::MAX_READ_BURST;
 use kinfs_auth::stream::{malformed, read_body, read_header};
 use kinfs_mds::{ConnId, Host, Input};
-use kinfs_proto::limits::{MAX_BODY, MAX_READ_BURST};
+use kinfs_proto::limits::MAX_BODY;
 use kinfs_proto::{ClientId, Header, Malformed, RequestId};
 use std::{future::Future, io, sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};

@@ -2,9 +2,10 @@
 //! may leave. It never waits for the store.
 
 use super::{damage::DamageLog, host_budget::Charge, jobs::Job, outbox::Outbox};
+use crate::limits::MAX_QUEUED;
 use crate::{clock, config::Encrypt, membership::LeaderLease, rate::rate_limited};
 use kinfs_mds::{ConnId, Damage, Effect, Engine, Fault, Host, Input};
-use kinfs_proto::{decode, limits::MAX_QUEUED, meta::Request, to_vec};
+use kinfs_proto::{decode, meta::Request, to_vec};
 use kinfs_proto::{ClientId, HashKey, Ino, Instant, Rank, RequestId};
 use std::collections::{HashMap, VecDeque};
 use std::{pin::pin, sync::Arc, sync::LazyLock, time::Duration};

@@ -1,6 +1,6 @@
 //! One host's part of the metadata server's queues. However much it sends, there is room for others.
 
-use kinfs_proto::limits::{MAX_HOST_QUEUED, MAX_HOST_QUEUED_BYTES};
+use crate::limits::{MAX_HOST_QUEUED, MAX_HOST_QUEUED_BYTES};
 use std::io;
 use std::sync::{atomic::AtomicUsize, Arc};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};

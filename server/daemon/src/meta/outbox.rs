@@ -2,7 +2,8 @@
 //! one that lets its replies pile up are left unread, and if they pile up even so, it is cut off.
 
 use super::host_budget::HostBudget;
-use kinfs_proto::limits::{MAX_BODY, MAX_HOST_UNSENT, MAX_UNREAD, MAX_UNSENT};
+use crate::limits::{MAX_HOST_UNSENT, MAX_UNREAD, MAX_UNSENT};
+use kinfs_proto::limits::MAX_BODY;
 use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, MutexGuard};
 use tokio::sync::Notify;
 

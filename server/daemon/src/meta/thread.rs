@@ -4,6 +4,7 @@ use super::driver::{Cause, Driver, Stopped};
 use super::{
     connection::Connection, host_budget::HostBudget, jobs::Job, outage, pause, Event, Starter,
 };
+use crate::limits::MAX_QUEUED;
 use crate::{
     membership::LeaderLease,
     net::{move_to_runtime, Inbound, UNBUFFERED},
@@ -11,7 +12,7 @@ use crate::{
 use anyhow::{Context, Result};
 use kinfs_auth::{Access, Identity, PerKey};
 use kinfs_mds::{ConnId, Engine, Host};
-use kinfs_proto::{limits::MAX_QUEUED, ClientId, Rank};
+use kinfs_proto::{ClientId, Rank};
 use kinfs_store::maps::BlockingAdapter;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{future::pending, io, sync::Arc, thread};

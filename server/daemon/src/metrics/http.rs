@@ -2,8 +2,8 @@
 
 use super::of_servers;
 use crate::admin::{Detail, Responder};
+use crate::limits::{MAX_SCRAPES, MAX_SCRAPE_HEAD, SCRAPE_TIMEOUT};
 use crate::net::listen::RETRY_ACCEPT;
-use kinfs_proto::limits::{MAX_SCRAPES, MAX_SCRAPE_HEAD, SCRAPE_TIMEOUT};
 use std::{io, sync::Arc};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};

@@ -3,13 +3,14 @@
 use super::{listen::RETRY_ACCEPT, meter::Metered, Admission, Permit, Tls, UNBUFFERED};
 use crate::clock;
 use crate::config::{Encrypt, RoleSet, Settings};
+use crate::limits::{MAX_ADDRESS_HANDSHAKES, MAX_HANDSHAKES};
 use crate::rate::{rate_limited, ConnectLimiter};
 use anyhow::{bail, Context, Result};
 use kinfs_auth::stream::{read_short_message, tune, write_message};
 use kinfs_auth::{accept_hello, expiry, printable, CertClaims, Identity, PerKey};
 use kinfs_proto::hello::{Channel, Denial, Hello, Welcome};
+use kinfs_proto::limits::CONNECT_TIMEOUT;
 use kinfs_proto::limits::MAX_TLS_RECORDS;
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_ADDRESS_HANDSHAKES, MAX_HANDSHAKES};
 use kinfs_proto::{Features, RequestId};
 use std::{future::Future, io, net::SocketAddr, sync::Arc};
 use tokio::io::BufReader;

@@ -1,10 +1,10 @@
 //! Which authenticated hosts may have a connection, and for how long.
 
+use crate::limits::{MAX_CONNECTIONS, MOUNT_CONNECTIONS};
 use crate::rate::rate_limited;
 use anyhow::Result;
 use kinfs_auth::expiry::{self, REMINDER};
 use kinfs_auth::{CertClaims, Identity, Revoked};
-use kinfs_proto::limits::{MAX_CONNECTIONS, MOUNT_CONNECTIONS};
 use kinfs_proto::{hello::Denial, Terms};
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};

@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::interface::ConnId;
 use crate::records::Inode;
 use crate::session::Connection;
-use kinfs_proto::busy::{Load, TopTable};
+use kinfs_load::{Load, TopTable};
 use kinfs_proto::limits::{LARGE_FILE, MAX_PEER_HINTS, PEER_PAGE};
 use kinfs_proto::meta::{CacheMode, Notice};
 use kinfs_proto::peer::{key_in, sign, Opened, Peer, PeerHint, PeerStats};

@@ -1,7 +1,7 @@
 //! What clients are asking for, by kind, by mount and by file.
 
 use crate::handlers::profile::Operation;
-use kinfs_proto::busy::{Load, TopTable};
+use kinfs_load::{Load, TopTable};
 use kinfs_proto::{meta::Request, ClientId, Ino};
 
 /// The names of the counters, in the order of [`Operation`].

@@ -7,7 +7,8 @@ use crate::namespace::Tree;
 use crate::records::SessionState;
 use crate::session::Session;
 use crate::store::Damage;
-use kinfs_proto::{busy::TopTable, ClientId, Ino, Instant, Ranks};
+use kinfs_load::TopTable;
+use kinfs_proto::{ClientId, Ino, Instant, Ranks};
 use std::time::Duration;
 
 /// The number under which paths are fetched. No message has it, so none waits for those fetches.

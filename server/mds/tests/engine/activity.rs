@@ -1,9 +1,9 @@
 //! The counts behind `kinfs top`.
 
 use crate::{deferring::*, requests::*, world::*};
-use kinfs_proto::busy::{Busiest, Load, TopTable};
+use kinfs_load::{Busiest, Load, TopTable, MAX_BUSY};
 use kinfs_proto::meta::Request;
-use kinfs_proto::{limits::MAX_BUSY, ClientId, Ino, Kind};
+use kinfs_proto::{ClientId, Ino, Kind};
 
 fn operations(table: &Busiest, key: u64) -> u64 {
     table.iter().find(|&(known, _)| known == key).map_or(0, |(_, load)| load.operations)

@@ -10,8 +10,7 @@ use crate::{scope::Scope, screen::Screen};
 use anyhow::Result;
 use frame::{Frame, Sample};
 use kinfs_cli::arguments::Top;
-use kinfs_proto::limits::MAX_ROWS;
-use kinfs_server::admin::Detail;
+use kinfs_server::{admin::Detail, limits::MAX_ROWS};
 use std::{thread, time::Instant};
 
 /// The clients, and the files, that are listed where there is no screen to fill.

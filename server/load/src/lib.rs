@@ -4,12 +4,13 @@
 //! and Gries. So a request costs one multiplication and a look at one set. A key is counted from
 //! when it got its place: counts can be too low, and never too high.
 
-use crate::{limits::MAX_BUSY, ClientId, Ino};
-use alloc::{vec, vec::Vec};
+use kinfs_proto::{ClientId, Ino};
 
+/// Mounts, and as many files, whose load a server counts. A power of two.
+pub const MAX_BUSY: usize = 1024;
 const WAYS: usize = 4;
 const SETS: usize = MAX_BUSY / WAYS;
-/// The strangers to its set that a key outlasts once it has gone quiet.
+/// How many other keys can miss in a set before an idle key loses its place.
 const MAX_CREDIT: u8 = 8;
 
 /// Work that has been done for a mount, or on a file.
@@ -19,9 +20,9 @@ pub struct Load {
     pub operations: u64,
     /// Bytes that an I/O server has sent.
     pub read: u64,
-    /// Bytes that it has stored.
+    /// Bytes that an I/O server has stored.
     pub written: u64,
-    /// Bytes that readers say they got from other clients.
+    /// Bytes that peer clients say they got from other clients.
     pub borrowed: u64,
 }
 
@@ -80,9 +81,9 @@ impl Busiest {
 /// What one server has been doing.
 #[derive(Clone, Default)]
 pub struct TopTable {
-    /// By [`ClientId`].
+    /// The load of each mount, by [`ClientId`].
     pub mounts: Busiest,
-    /// By [`Ino`].
+    /// The load of each file, by [`Ino`].
     pub files: Busiest,
 }
 
