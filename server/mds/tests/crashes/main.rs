@@ -4,14 +4,16 @@ mod disk;
 #[path = "../engine/requests.rs"]
 #[allow(dead_code)] // The other tests use the rest.
 mod requests;
+mod upgrade;
 
 use disk::{Disk, Event, Replay};
 use kinfs_mds::{Config, ConnId, Effect, Engine, Host, Input, Maps, Signer};
 use kinfs_proto::meta::{Outcome, RenameMode, Reply, Request, XattrMode};
 use kinfs_proto::*;
 use kinfs_store::cache::{Partitions, StoreCache};
+use kinfs_store::maps::local::{Files, LocalStore};
+use kinfs_store::maps::staged::{Pipeline, Wake};
 use kinfs_store::maps::ThreeQueues;
-use kinfs_store::maps::{local::LocalStore, staged::Pipeline};
 use requests::*;
 use std::collections::BTreeMap;
 use std::sync::{mpsc, Arc};
@@ -34,6 +36,12 @@ impl Signer for NoTickets {
     }
 }
 
+fn open_maps(files: Files, wake: Wake) -> Maps {
+    let cache = StoreCache::new(Box::new(Partitions::default()), CACHE);
+    let store = LocalStore::open(files, cache, Pipeline::spawn, wake).unwrap();
+    Maps::new(Box::new(store), Box::new(ThreeQueues::default()), CACHE)
+}
+
 /// A server with one client.
 struct Server {
     engine: Engine,
@@ -44,10 +52,7 @@ struct Server {
 impl Server {
     fn start(disk: &Disk) -> Self {
         let (wake, progress) = mpsc::channel();
-        let cache = StoreCache::new(Box::new(Partitions::default()), CACHE);
-        let wake = Arc::new(move || _ = wake.send(()));
-        let store = LocalStore::open(disk.files(), cache, Pipeline::spawn, wake).unwrap();
-        let maps = Maps::new(Box::new(store), Box::new(ThreeQueues::default()), CACHE);
+        let maps = open_maps(disk.files(), Arc::new(move || _ = wake.send(())));
         let config = Config { directory_grants: false, inline_files: false, ..Config::default() };
         let engine = Engine::start(maps, config, Box::new(NoTickets), Instant(0)).unwrap();
         let mut server = Self { engine, progress, sequence: 0 };
