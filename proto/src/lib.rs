@@ -21,6 +21,7 @@ extern crate alloc;
 #[macro_use]
 mod macros;
 
+mod acl;
 mod attrs;
 mod codec;
 pub mod data;

@@ -2,7 +2,7 @@
 //!
 //! The module answers the extended attributes that are named here itself, and does not list them.
 
-use crate::meta::AclLine;
+use crate::acl::AclLine;
 use crate::{List, PrincipalId};
 
 wire_enum! {

@@ -52,9 +52,8 @@ mod reply;
 mod request;
 mod rights;
 
-pub use change::{
-    AclLine, Changes, Disturbance, NewInode, Place, RenameMode, Written, Xattr, XattrMode,
-};
+pub use crate::acl::AclLine;
+pub use change::{Changes, Disturbance, NewInode, Place, RenameMode, Written, Xattr, XattrMode};
 pub use deferred::{inline_cost, Deferred};
 pub use lock::{Lock, LockClass, LockMode};
 pub use notice::Notice;
