@@ -16,12 +16,12 @@ impl Node {
             return;
         }
         let readable = self.has_readers() || self.node().read_write.load(Ordering::Relaxed);
-        self.mount().meta().update(|cache| {
+        self.client().update(|cache| {
             // Hosts that only take turns at appending to a file would each be told of every turn.
             let shared = cache
                 .inodes
                 .snapshot(self.ino())
-                .is_some_and(|view| view.cache_mode == CacheMode::Shared);
+                .is_some_and(|snapshot| snapshot.cache_mode == CacheMode::Shared);
             cache.follow(self.ino(), self.kind() == FileType::File && (readable || !shared));
         });
     }

@@ -17,8 +17,21 @@ pub(crate) type Shared = kinfs_client::Shared<Heap>;
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = Tree<K, V>;
     type Bytes = Bytes;
+    type Vec<T> = KVVec<T>;
+    type Arc<T> = Arc<T>;
     type Counters = Counters;
     type Shared = Arc<Shared>;
+
+    fn filled<T>(len: usize, make: impl FnMut() -> T) -> Result<KVVec<T>, OutOfMemory> {
+        memory::filled(len, make).map_err(|_| OutOfMemory)
+    }
+
+    fn try_share<T>(value: T) -> Result<Arc<T>, T> {
+        match UniqueArc::new_uninit(memory::GFP_NOFS) {
+            Ok(room) => Ok(room.write(value).into()),
+            Err(_) => Err(value),
+        }
+    }
 
     fn zeroed(len: usize) -> Result<Bytes, OutOfMemory> {
         memory::zeroed(len).map_err(|_| OutOfMemory)

@@ -6,8 +6,8 @@ use crate::heap::Tree;
 use core::sync::atomic::{AtomicBool, Ordering};
 use core::time::Duration;
 use kinfs_client::Map;
-use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::limits::PROTOCOL_VERSION;
+use kinfs_proto::limits::{CONNECT_TIMEOUT, MAX_UPCALL, PEER_TIMEOUT};
 use kinfs_proto::upcall::{Answer, Downcall, Question, Upcall};
 use kinfs_proto::{decode, encode, encoded_len, Features};
 use sys::clock::Deadline;
@@ -56,7 +56,6 @@ pub(crate) struct Submitted {
     deadline: Option<Deadline>,
 }
 
-#[allow(dead_code)]
 impl Submitted {
     /// Takes the answer, or gives `ETIMEDOUT` if the helper has taken too long. After `None`, the
     /// work item is queued when that changes.
@@ -133,9 +132,8 @@ impl Helper {
     /// set through [`Self::cancel`].
     pub(crate) fn ask(&self, question: Question<'_>, cancel: &AtomicBool) -> Result<Answered> {
         let id = self.post(question, Waiter::Task)?;
-        let idle = matches!(question, Question::Listen { .. } | Question::Accept { .. });
-        let sleep = if idle { Sleep::Idle } else { Sleep::Killable };
-        let waited = self.answered.wait(&self.state, sleep, deadline_for(&question), |state| {
+        let deadline = deadline_for(&question);
+        let waited = self.answered.wait(&self.state, Sleep::Killable, deadline, |state| {
             let answered = state.take_answer(id);
             answered.map(Ok).or(cancel.load(Ordering::Relaxed).then_some(Err(ENOTCONN)))
         });
@@ -145,7 +143,6 @@ impl Helper {
     }
 
     /// Asks without waiting. `work` is queued when the answer comes or its time is up.
-    #[allow(dead_code)]
     pub(crate) fn submit(
         self: &Arc<Self>,
         question: Question<'_>,
@@ -168,7 +165,13 @@ impl Helper {
         let mut state = self.state.lock();
         state.last_id += 1;
         let (features, wire_features) = (Features::UPCALL, Features::WIRE);
-        let call = Upcall { version: PROTOCOL_VERSION, id: state.last_id, features, wire_features, question };
+        let call = Upcall {
+            version: PROTOCOL_VERSION,
+            id: state.last_id,
+            features,
+            wire_features,
+            question,
+        };
         let mut upcall = memory::zeroed(encoded_len(&call).min(MAX_UPCALL))?;
         encode(&call, &mut upcall).map_err(|_| E2BIG)?;
         state
@@ -177,15 +180,6 @@ impl Helper {
             .map_err(|_| ENOMEM)?;
         self.asked.wake();
         Ok(call.id)
-    }
-
-    /// Waits for `span`. Fails like [`Self::ask`].
-    pub(crate) fn pause(&self, span: Duration, cancel: &AtomicBool) -> Result {
-        let cancelled = |_: &mut State| cancel.load(Ordering::Relaxed).then_some(());
-        match self.answered.wait(&self.state, Sleep::Idle, Some(Deadline::after(span)), cancelled) {
-            Err(error) if error == ETIMEDOUT => Ok(()),
-            _ => Err(ENOTCONN),
-        }
     }
 
     /// Sets `cancel`, and ends the waits that watch it.

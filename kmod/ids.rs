@@ -8,10 +8,11 @@
 
 use crate::clock;
 use crate::heap::Tree;
+use crate::helper::Answered;
 use crate::mount::Mount;
-use crate::vfs::stats::Count;
-use crate::{helper::Answered, net::Priority};
+use crate::stats::Count;
 use core::time::Duration;
+use kinfs_client::Priority;
 use kinfs_client::{Map, NO_OWNER, STAND_INS};
 use kinfs_proto::limits::{MAX_CACHED_IDS, MAX_PRINCIPAL};
 use kinfs_proto::meta::{Outcome, Request};
@@ -58,7 +59,7 @@ impl<V: Copy> Cached<V> {
         Self { value, until: clock::now() + RETRY_AFTER, account: Account::None, epoch }
     }
 
-    /// The same answer for a little longer, for want of a better one.
+    /// Keeps this answer for a little longer, for want of a better one.
     fn kept(self, epoch: u32) -> Self {
         Self { until: clock::now() + RETRY_AFTER, epoch, ..self }
     }
@@ -232,14 +233,15 @@ impl Mount {
     }
 
     fn stored_name(&self, realm: Realm, principal: PrincipalId) -> Result<Bytes> {
-        match self.meta().call(Request::NameOf { realm, principal }, Priority::Urgent)?.outcome() {
+        match self.client().call(Request::NameOf { realm, principal }, Priority::Urgent)?.outcome()
+        {
             Outcome::Bytes { bytes } if bytes.len() <= MAX_PRINCIPAL => memory::copied(bytes),
             _ => Err(EPROTO),
         }
     }
 
     fn intern(&self, realm: Realm, name: &[u8]) -> Result<PrincipalId> {
-        match self.meta().call(Request::Intern { realm, name }, Priority::Urgent)?.outcome() {
+        match self.client().call(Request::Intern { realm, name }, Priority::Urgent)?.outcome() {
             Outcome::PrincipalId { principal } => Ok(principal),
             _ => Err(EPROTO),
         }
@@ -257,11 +259,11 @@ impl Mount {
     /// Fails with `EIO` if the name service is out. A caller that `has_last` answer to fall back on
     /// does not wait for a helper to start.
     fn ask_helper(&self, question: Question<'_>, has_last: bool) -> Result<Answered> {
-        if has_last && !self.helper().is_running() {
+        if has_last && !self.client().dialer.helper.is_running() {
             return Err(EIO);
         }
-        self.stats().count(Count::Upcalls);
-        let answered = self.helper().ask(question, &self.client.closed);
+        self.client().stats().count(Count::Upcalls);
+        let answered = self.client().dialer.ask(question);
         let reason = match answered.as_ref().map(Answered::answer) {
             Ok(Ok(Answer::Name { .. } | Answer::Id { .. } | Answer::Unknown)) => return answered,
             Ok(Ok(Answer::Failed { reason, .. })) => reason,
@@ -269,7 +271,7 @@ impl Mount {
             Err(&error) if error == ETIMEDOUT => "kinfs-helperd does not answer",
             Err(&error) => return Err(error),
         };
-        self.stats().count(Count::NameFailures);
+        self.client().stats().count(Count::NameFailures);
         if self.is_time_to_complain() {
             pr_err!("{reason}, so users and groups cannot be mapped\n");
         }

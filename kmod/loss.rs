@@ -22,7 +22,7 @@ impl Node {
     /// Reports it if its locks, its deferred changes or a pinned page have been lost.
     pub(crate) fn check_losses(self: &Inode) {
         self.check_locks();
-        let logged = self.mount().meta().peek(|cache| cache.take_loss(Some(self.ino())));
+        let logged = self.client().peek(|cache| cache.take_loss(Some(self.ino())));
         if logged | self.take_stray_store() {
             self.report_loss();
         }

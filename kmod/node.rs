@@ -1,42 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeping the kernel's inode, and its pages, as good as the cache.
+//! The module's part of an inode, and copying the cache's attributes into the kernel's part.
 
+use crate::batches::Batches;
+use crate::block::Block;
 use crate::clock;
 use crate::convert::ToKernel;
 use crate::mount::Mount;
-use crate::net::{Priority, Transfers};
+use crate::moves::Moves;
+use crate::net::Client;
 use crate::pins::Watched;
-use crate::vfs::moved::Moves;
-use crate::vfs::readdir::Batches;
-use crate::vfs::stats::Count;
+use crate::stats::Count;
 use crate::{Inode, SuperBlock};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicU8, Ordering};
-use kinfs_client::{Heat, Need, Snapshot, Token, Trust};
-use kinfs_proto::meta::{CacheMode, Written};
-use kinfs_proto::upcall::Realm;
+use kinfs_client::ops::{self, driver::Writing, grant::Use, tokens::Tokens};
+use kinfs_client::{FileState, Heat, Need, Snapshot};
+use kinfs_proto::meta::{CacheMode, Grant};
+use kinfs_proto::principal::Realm;
 use kinfs_proto::{AccessDigest, Flags, Ino, Instant, PrincipalId, Time, Version};
 use sys::errno::ESTALE;
 use sys::inode::Access;
-use sys::mapping::WHOLE;
 use sys::memory::{Bytes, GFP_NOFS};
 use sys::prelude::*;
-use sys::{superblock::Found, wait::Sleep};
+use sys::superblock::Found;
 
-/// Where a [`Token`] is kept beside the copy that it vouches for.
-pub(crate) struct Seal<'a>(pub(crate) &'a AtomicU64);
-
-impl Seal<'_> {
-    #[inline]
-    pub(crate) fn is_intact(&self, mount: &Mount, now: Instant) -> bool {
-        mount.shared.is_valid(Token(self.0.load(Ordering::Acquire)), now)
-    }
-
-    pub(crate) fn set(&self, token: Token) {
-        self.0.store(token.0, Ordering::Release);
-    }
-}
+/// A reference to the grant on a file.
+pub(crate) type GrantRef<'a> = ops::grant::GrantRef<'a, Inode>;
 
 /// What changes under [`Node::state`], as do the inode's attributes. What few inodes have is boxed.
 #[derive(Default)]
@@ -49,8 +39,6 @@ pub(crate) struct State {
     /// The version of the extended attributes, and the encoded list of some version.
     pub(crate) xattrs: (Version, Option<Arc<(Version, Bytes)>>),
     pub(crate) batches: Option<KBox<Batches>>,
-    /// While the file is being written under a grant. The inode's size and times are then the
-    /// truth, and are not replaced by the cache's.
     pub(crate) writing: Option<KBox<Writing>>,
     pub(crate) watched: Option<KBox<Watched>>,
 }
@@ -66,74 +54,41 @@ struct MappedOwners {
     epoch: u32,
 }
 
-/// In place of a lineage: the size is that of contents which no page here belongs to.
-const NO_LINEAGE: u64 = u64::MAX;
-
-/// What is known of a file only while this host has its write grant.
-pub(crate) struct Writing {
-    /// What the server last heard of it.
-    pub(crate) published: Written,
-    /// Every byte before this has been stable, or logged, or is a hole.
-    pub(crate) stored: u64,
-    /// A range that the I/O server has space for already, as far as a full store has made that matter.
-    pub(crate) extent: Range<u64>,
-}
-
-impl State {
-    pub(crate) fn published(&self) -> Option<Written> {
-        self.writing.as_ref().map(|writing| writing.published)
-    }
-
-    /// Applies `change`, if the file is being written.
-    pub(crate) fn while_writing(&mut self, change: impl FnOnce(&mut Writing)) {
-        if let Some(writing) = &mut self.writing {
-            change(writing);
-        }
-    }
+/// The furthest that a file has ever been mapped.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Mapped {
+    Never,
+    Private,
+    Shared,
 }
 
 /// The state of an inode. What a warm system call needs is atomic.
 #[pin_data]
 pub(crate) struct Node {
-    access: AtomicU64,
-    status: AtomicU64,
-    contents: AtomicU64,
-    mapping: AtomicU64,
+    pub(crate) tokens: Tokens,
+    pub(crate) file: Arc<FileState>,
     /// When the owner and the group are to be mapped again, as an [`Instant`].
     owners_until: AtomicU64,
-    /// The [`AccessDigest`] of the inode's own fields. Stored after they are.
+    /// The [`AccessDigest`] of the inode's own fields. It is stored after they are.
     access_digest: AtomicU64,
-    /// The lineage that the inode's size belongs to. Stored before the size is.
-    pub(crate) size_lineage: AtomicU64,
-    /// The lineage that its pages belong to. It only rises, with the mapping frozen.
-    pub(crate) page_lineage: AtomicU64,
-    /// Its birth time, which never changes: seconds and nanoseconds.
+    /// The birth time, which never changes: seconds and nanoseconds.
     btime: [AtomicU64; 2],
-    /// Uses of the status since the server was last asked.
-    hits: AtomicU8,
-    /// See [`Snapshot::direct`].
-    pub(crate) direct: AtomicBool,
+    /// The bytes that have become dirty since a cgroup's limit last had the file written back.
+    pub(crate) newly_dirty: AtomicU64,
     pub(crate) has_xattrs: AtomicBool,
     /// How often the server has taken away locks, which this host's table may still have.
     pub(crate) lock_losses: AtomicU16,
-    /// How often writes to it have been lost.
+    /// How often writes to the file have been lost.
     pub(crate) losses: AtomicU16,
-    /// Whether [`State::writing`] is there.
-    pub(crate) writing: AtomicBool,
-    /// Whether it has been written since the server last had all of it.
-    pub(crate) dirtied: AtomicBool,
-    /// Whether it has ever been mapped. It is set under the cache's lock.
-    pub(crate) mapped: AtomicBool,
-    /// Whether it has ever been open for both reading and writing.
+    /// A [`Mapped`].
+    mapped: AtomicU8,
+    /// Whether the file has ever been open for both reading and writing.
     pub(crate) read_write: AtomicBool,
-    /// Whether it has ever had a shared mapping.
-    pub(crate) shared: AtomicBool,
     /// Whether a mapped page has been writable under the present grant.
     pub(crate) stored_to: AtomicBool,
     pub(crate) moves: Moves,
-    /// How often paths have led through it.
+    /// How often paths have led through the inode.
     pub(crate) heat: Heat,
-    pub(crate) transfers: Arc<Transfers>,
     #[pin]
     pub(crate) state: Mutex<State>,
 }
@@ -141,29 +96,20 @@ pub(crate) struct Node {
 impl Node {
     pub(crate) fn new() -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            access: AtomicU64::new(0),
-            status: AtomicU64::new(0),
-            contents: AtomicU64::new(0),
-            mapping: AtomicU64::new(0),
+            tokens: Tokens::default(),
+            file: Arc::new(FileState::default(), GFP_NOFS)?,
             owners_until: AtomicU64::new(0),
             access_digest: AtomicU64::new(0),
-            size_lineage: AtomicU64::new(0),
-            page_lineage: AtomicU64::new(0),
             btime: Default::default(),
-            hits: AtomicU8::new(0),
-            direct: AtomicBool::new(false),
+            newly_dirty: AtomicU64::new(0),
             has_xattrs: AtomicBool::new(false),
             lock_losses: AtomicU16::new(0),
             losses: AtomicU16::new(0),
-            writing: AtomicBool::new(false),
-            dirtied: AtomicBool::new(false),
-            mapped: AtomicBool::new(false),
+            mapped: AtomicU8::new(Mapped::Never as u8),
             read_write: AtomicBool::new(false),
-            shared: AtomicBool::new(false),
             stored_to: AtomicBool::new(false),
             moves: Moves::default(),
             heat: Heat::default(),
-            transfers: Arc::new(Transfers::default(), GFP_NOFS)?,
             state <- new_mutex!(State::default()),
         })
     }
@@ -176,21 +122,12 @@ impl Node {
 
     #[inline]
     pub(crate) fn meets_at(&self, need: Need, mount: &Mount, now: Instant) -> bool {
-        let word = match need {
-            Need::Access => &self.access,
-            Need::Status => &self.status,
-            Need::Contents => &self.contents,
-        };
-        Seal(word).is_intact(mount, now) && now.0 < self.owners_until.load(Ordering::Relaxed)
+        self.tokens.meet(need, &mount.shared, now)
+            && now.0 < self.owners_until.load(Ordering::Relaxed)
     }
 
     pub(crate) fn access_digest(&self) -> AccessDigest {
         AccessDigest(self.access_digest.load(Ordering::Acquire))
-    }
-
-    /// Whether its pages may be mapped as they are.
-    pub(crate) fn may_map(&self, mount: &Mount) -> bool {
-        mount.shared.is_valid_for_mapping(Token(self.mapping.load(Ordering::Acquire)), clock::now())
     }
 
     pub(crate) fn btime(&self) -> Time {
@@ -198,14 +135,21 @@ impl Node {
         Time { secs: secs as i64, nanos: nanos as u32 }
     }
 
-    fn seal_pages(&self, view: &Snapshot) {
-        let current = self.page_lineage.load(Ordering::Acquire) == view.data_version.0;
-        Seal(&self.contents).set(if current { view.contents } else { Token::NONE });
-        Seal(&self.mapping).set(if current { view.grant } else { Token::NONE });
+    pub(crate) fn mapped(&self) -> Mapped {
+        match self.mapped.load(Ordering::SeqCst) {
+            0 => Mapped::Never,
+            1 => Mapped::Private,
+            _ => Mapped::Shared,
+        }
     }
-}
 
-impl Node {
+    /// Records a new mapping. The last `close` of a writer looks at that under the cache's lock.
+    pub(crate) fn map(self: &Inode, mapped: Mapped) {
+        if self.node().mapped() < mapped {
+            self.client().peek(|_| self.node().mapped.fetch_max(mapped as u8, Ordering::SeqCst));
+        }
+    }
+
     pub(crate) fn ino(self: &Inode) -> Ino {
         Ino(self.number())
     }
@@ -215,21 +159,30 @@ impl Node {
         self.sb().mount()
     }
 
-    /// The cache's latest.
-    pub(crate) fn view(self: &Inode) -> Result<Snapshot> {
-        self.mount().meta().peek(|cache| cache.inodes.snapshot(self.ino())).ok_or(ESTALE)
+    #[inline]
+    pub(crate) fn client<'a>(self: &'a Inode) -> &'a Client {
+        self.mount().client()
+    }
+
+    /// Whether this host is writing the file, so that the inode's own size and times are the truth.
+    pub(crate) fn is_being_written(self: &Inode) -> bool {
+        self.node().file.writes().is_writing()
+    }
+
+    /// The latest that the cache knows of the inode.
+    pub(crate) fn snapshot(self: &Inode) -> Result<Snapshot> {
+        ops::inode::snapshot(self).map_err(|_| ESTALE)
     }
 
     /// The inode for `ino`, with the cache's latest attributes. `ESTALE` if the cache has none.
     pub(crate) fn obtain(sb: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
-        let meta = sb.mount().meta();
-        let pinned = meta.peek(|cache| cache.obtain(ino));
-        let attrs = pinned.ok_or(ESTALE)?.attrs;
+        let client = sb.mount().client();
+        let attrs = client.peek(|cache| cache.obtain(ino)).ok_or(ESTALE)?.attrs;
         // A new inode keeps the pin until it is evicted.
         let inode = match sb.inode(ino.0) {
             Ok(Found::New(new)) => new.publish(attrs.kind.to_kernel(), attrs.rdev),
             found => {
-                meta.update(|cache| cache.unpin(ino));
+                client.update(|cache| cache.unpin(ino));
                 let Found::Live(inode) = found? else { return Err(EIO) };
                 inode
             }
@@ -241,46 +194,43 @@ impl Node {
     /// Makes the inode meet `need`, for this system call at least.
     #[inline]
     pub(crate) fn refresh(self: &Inode, need: Need) -> Result {
-        if !self.node().meets(need, self.mount()) {
-            return self.revalidate(need);
-        }
-        self.count_hit(need);
-        Ok(())
-    }
-
-    #[inline]
-    fn count_hit(self: &Inode, need: Need) {
-        if need != Need::Access {
-            self.mount().stats().count(Count::Hits);
-            // Once it is full, readers stop writing to this cache line.
-            if let Some(hits) = self.node().hits.load(Ordering::Relaxed).checked_add(1) {
-                self.node().hits.store(hits, Ordering::Relaxed);
-            }
+        match ops::inode::is_fresh(self, need) {
+            true => Ok(()),
+            false => self.revalidate(need),
         }
     }
 
+    #[inline(never)]
     fn revalidate(self: &Inode, need: Need) -> Result {
-        let (mount, ino) = (self.mount(), self.ino());
-        let trust = |cache: &mut crate::heap::Cache| {
-            Some(cache.inodes.trust(ino, need, clock::now())).filter(|trust| *trust != Trust::Wait)
-        };
-        loop {
-            let Trust::Ask(version) = mount.meta().wait(Sleep::Killable, trust)? else {
-                self.count_hit(need);
-                break;
-            };
-            mount.stats().count(Count::Revalidations);
-            let hits = self.node().hits.swap(0, Ordering::Relaxed);
-            mount.meta().call(need.question(ino, version, hits.into()), Priority::Normal)?;
-            if mount.meta().peek(trust).is_some_and(|trust| trust.settles(version)) {
-                break;
-            }
-        }
-        self.check_locks();
-        let view = self.install_with(true)?;
-        match need {
-            Need::Contents => self.sync_pages(&view),
-            _ => Ok(()),
+        ops::inode::revalidate(self, need).block()
+    }
+
+    /// Waits for a grant, and brings the inode's size and pages up to date.
+    #[inline]
+    pub(crate) fn use_grant<'a>(
+        self: &'a Inode,
+        grant: Grant,
+        purpose: Use,
+    ) -> Result<GrantRef<'a>> {
+        GrantRef::try_take(self, grant, purpose).map_or_else(|| self.acquire(grant, purpose), Ok)
+    }
+
+    #[inline(never)]
+    fn acquire<'a>(self: &'a Inode, grant: Grant, purpose: Use) -> Result<GrantRef<'a>> {
+        GrantRef::acquire(self, grant, purpose).block()
+    }
+
+    /// Writes `range` back, and waits until it is stable.
+    #[inline(never)]
+    pub(crate) fn flush(self: &Inode, range: &Range<u64>) -> Result {
+        ops::flush::flush(self, range).block()
+    }
+
+    /// Makes the file at least `size` long.
+    pub(crate) fn grow(self: &Inode, size: u64) {
+        if size > self.size() {
+            self.set_size(size);
+            self.mark_dirty();
         }
     }
 
@@ -291,13 +241,13 @@ impl Node {
 
     /// Like [`Self::install`]. With `remap`, owners whose mapping is old are mapped again. That may
     /// wait for the name service, so it is not for a task that others wait for.
-    fn install_with(self: &Inode, remap: bool) -> Result<Snapshot> {
+    pub(crate) fn install_with(self: &Inode, remap: bool) -> Result<Snapshot> {
         let (node, mount, mut mapped) = (self.node(), self.mount(), None);
         loop {
             let mut state = node.state.lock();
-            let view = self.view()?;
-            let (stored, epoch) =
-                ((view.attrs.uid, view.attrs.gid), mount.shared.principal_epoch());
+            let snapshot = self.snapshot()?;
+            let stored = (snapshot.attrs.uid, snapshot.attrs.gid);
+            let epoch = mount.shared.principal_epoch();
             let Access { uid, gid, .. } = self.access();
             let until = Instant(node.owners_until.load(Ordering::Relaxed));
             let present =
@@ -306,8 +256,8 @@ impl Node {
             let present = (state.cache_mode.is_some() && !(remap && old)).then_some(present);
             if let Some(owners) = mapped.or(present).filter(|owners| owners.stored == stored) {
                 let until = if owners.epoch == epoch { owners.until } else { Instant(0) };
-                self.apply(&mut state, &view, MappedOwners { until, ..owners });
-                return Ok(view);
+                self.apply(&mut state, &snapshot, MappedOwners { until, ..owners });
+                return Ok(snapshot);
             }
             // Mapping may have to ask the server and the helper.
             drop(state);
@@ -318,59 +268,26 @@ impl Node {
         }
     }
 
-    fn apply(self: &Inode, state: &mut State, view: &Snapshot, owners: MappedOwners) {
-        let (node, attrs, MappedOwners { uid, gid, .. }) = (self.node(), &view.attrs, owners);
+    fn apply(self: &Inode, state: &mut State, snapshot: &Snapshot, owners: MappedOwners) {
+        let (node, attrs, MappedOwners { uid, gid, .. }) = (self.node(), &snapshot.attrs, owners);
         let (immutable, append_only) =
             (attrs.flags.contains(Flags::IMMUTABLE), attrs.flags.contains(Flags::APPEND));
         self.set_access(Access { mode: attrs.mode, uid, gid, immutable, append_only });
         self.set_links(attrs.nlink);
         self.set_atime(attrs.atime.to_kernel());
-        if state.writing.is_some() {
-            self.set_ctime(attrs.ctime.to_kernel().max(self.ctime()));
-        } else {
-            let lineage = if view.later_size.is_some() { NO_LINEAGE } else { view.data_version.0 };
-            node.size_lineage.store(lineage, Ordering::SeqCst);
-            self.set_size(view.later_size.unwrap_or(attrs.size));
-            self.set_mtime(attrs.mtime.to_kernel());
-            self.set_ctime(attrs.ctime.to_kernel());
-            node.transfers.allocated.store(attrs.allocated, Ordering::Relaxed);
-        }
         let asks = |cache_mode| cache_mode == CacheMode::Revalidate;
-        if state
-            .cache_mode
-            .replace(view.cache_mode)
-            .is_some_and(|old| asks(old) != asks(view.cache_mode))
-        {
-            self.mount().stats().count(Count::PolicyChanges);
+        let before = state.cache_mode.replace(snapshot.cache_mode);
+        if before.is_some_and(|before| asks(before) != asks(snapshot.cache_mode)) {
+            self.client().stats().count(Count::PolicyChanges);
         }
         (state.owners, state.owners_epoch) = (owners.stored, owners.epoch);
         state.xattrs.0 = attrs.xattrs;
-        self.mount().shared.clock.saw(attrs.ctime, clock::now());
         let [secs, nanos] = &node.btime;
         secs.store(attrs.btime.secs as u64, Ordering::Relaxed);
         nanos.store(attrs.btime.nanos.into(), Ordering::Relaxed);
         node.has_xattrs.store(attrs.xattrs != Version(0), Ordering::Relaxed);
-        node.direct.store(view.direct, Ordering::Relaxed);
         node.owners_until.store(owners.until.0, Ordering::Relaxed);
         node.access_digest.store(attrs.access_digest().0, Ordering::Release);
-        Seal(&node.access).set(view.access);
-        Seal(&node.status).set(view.status);
-        node.seal_pages(view);
-    }
-
-    /// Drops the pages unless they are of the lineage of `view`, which has been installed.
-    pub(crate) fn sync_pages(self: &Inode, view: &Snapshot) -> Result {
-        let node = self.node();
-        let outdated = || node.page_lineage.load(Ordering::Acquire) < view.data_version.0;
-        if outdated() {
-            let _frozen = self.mapping().freeze()?;
-            if outdated() {
-                self.salvage_refused();
-                self.mapping().invalidate(&WHOLE)?;
-                node.page_lineage.store(view.data_version.0, Ordering::Release);
-            }
-            node.seal_pages(view);
-        }
-        Ok(())
+        ops::inode::adopt(self, snapshot);
     }
 }

@@ -3,13 +3,14 @@
 //!
 //! Unmapping does not stop that. So a write grant is kept until no page is pinned. A page that is
 //! still referred to after that, by a pin that lasts or by a plain reference, leaves the page cache,
-//! where it can spoil no other host's writes. It is watched, and if it is written to after all, the
+//! where it can damage no other host's writes. It is watched, and if it is written to after all, the
 //! file's descriptors get `EIO`.
 
 use crate::clock;
 use crate::node::Node;
 use crate::Inode;
 use core::{sync::atomic::Ordering, time::Duration};
+use kinfs_client::WriteState;
 use kinfs_proto::limits::PIN_TIMEOUT;
 use sys::folio::HeldFolio;
 use sys::memory::GFP_NOFS;
@@ -22,30 +23,23 @@ const STEP: Duration = Duration::from_millis(10);
 pub(crate) type Watched = KVVec<HeldFolio>;
 
 impl Node {
-    /// Writes all back, for the end of the write grant. The file has been unmapped.
-    pub(crate) fn flush_for_good(self: &Inode) -> Result {
-        if !self.node().stored_to.swap(false, Ordering::SeqCst) {
-            return self.flush_persistently();
-        }
-        let (client, deadline) = (&self.mount().client, clock::now() + PIN_TIMEOUT);
-        while self.mapping().is_pinned()
+    /// Waits, for the end of the write grant, until no page is pinned. The file has been unmapped. Says
+    /// whether any page has been writable under this grant.
+    pub(crate) fn await_pins(self: &Inode) -> bool {
+        let stored_to = self.node().stored_to.swap(false, Ordering::SeqCst);
+        let deadline = clock::now() + PIN_TIMEOUT;
+        while stored_to
+            && self.mapping().is_pinned()
             && clock::now() < deadline
-            && !self.node().transfers.fenced.load(Ordering::SeqCst)
-            && client.helper.pause(STEP, &client.closed).is_ok()
+            && self.node().file.writes() != WriteState::Fenced
+            && self.client().pause(STEP).is_ok()
         {}
-        loop {
-            let flushed = self.flush_persistently();
-            self.watch_referenced(flushed.is_ok());
-            // A page may have been dirtied since, by one who has let go of it.
-            if flushed.is_err() || self.mapping().is_clean() {
-                return flushed;
-            }
-        }
+        stored_to
     }
 
     /// Watches the folios that others refer to. If the file is `stored`, they leave it here, and
     /// otherwise the caller discards all.
-    fn watch_referenced(self: &Inode, stored: bool) {
+    pub(crate) fn watch_referenced(self: &Inode, stored: bool) {
         let mapping = self.mapping();
         if self.take_stray_store() {
             self.report_loss();

@@ -5,11 +5,13 @@
 //! collected as soon as the loss is known, and then stored in `lost+found` as a new file that only
 //! their owner can read.
 
+use crate::block::Block;
 use crate::mount::Mount;
-use crate::net::{Answer, Job, Priority};
+use crate::net::{Client, Job};
 use crate::node::Node;
 use crate::{Dentry, Inode, SuperBlock};
-use core::sync::atomic::Ordering;
+use kinfs_client::ops::{call::Answer, io};
+use kinfs_client::Priority;
 use kinfs_client::{Map, Refused};
 use kinfs_proto::data::{self, Reply, Ticket};
 use kinfs_proto::limits::{MAX_IO, MAX_PATH, MAX_SALVAGED_WHOLE, OBJECT_SIZE};
@@ -75,7 +77,7 @@ impl Salvage {
         Ok(())
     }
 
-    /// Hands it to the thread that stores it.
+    /// Hands it to the worker that stores it.
     fn queue(mut self, mount: &Mount, inode: Option<&Inode>, stored: u64) {
         let ino = self.ino;
         if let Some(inode) = inode {
@@ -88,7 +90,7 @@ impl Salvage {
         let queued = queue.files.insert(serial, self);
         drop(queue);
         match queued {
-            Ok(()) => mount.meta().update(|cache| cache.work.queue_salvage()),
+            Ok(()) => mount.client().update(|cache| cache.work.queue_salvage()),
             Err(_) => {
                 pr_err!("writes to inode {} are lost: there is no memory to save them\n", ino.0)
             }
@@ -107,18 +109,18 @@ impl Node {
     /// Collects what a write grant leaves behind. It has `failed` if the server lacks any of it.
     pub(crate) fn salvage_grant(self: &Inode, failed: bool) {
         let (mount, ino) = (self.mount(), self.ino());
-        let refused = mount.meta().peek(|cache| cache.losses.take_refused(ino));
-        let (true, Ok(view)) = (failed || refused.is_some(), self.view()) else { return };
-        let (uid, gid, size) = (view.attrs.uid, view.attrs.gid, self.size());
+        let refused = mount.client().peek(|cache| cache.losses.take_refused(ino));
+        let (true, Ok(snapshot)) = (failed || refused.is_some(), self.snapshot()) else { return };
+        let (uid, gid, size) = (snapshot.attrs.uid, snapshot.attrs.gid, self.size());
         let logged = refused.and_then(|refused| refused.logged);
-        let stored = self.node().state.lock().published().map_or(0, |published| published.size);
+        let stored = self.node().state.lock().writing.as_ref().map_or(0, |it| it.published.size);
         Salvage::new(ino, Refused { uid, gid, size, logged }).queue(mount, Some(self), stored);
     }
 
     /// Collects what the server has refused of a file that has no grant any more. It must come before
     /// the file's pages are dropped.
     pub(crate) fn salvage_refused(self: &Inode) {
-        if !self.node().writing.load(Ordering::Acquire) {
+        if !self.is_being_written() {
             collect(self.mount(), self.ino(), Some(self));
         }
     }
@@ -134,7 +136,7 @@ pub(crate) fn collect_refused(sb: &SuperBlock, ino: Ino) {
 }
 
 fn collect(mount: &Mount, ino: Ino, inode: Option<&Inode>) {
-    if let Some(refused) = mount.meta().peek(|cache| cache.losses.take_refused(ino)) {
+    if let Some(refused) = mount.client().peek(|cache| cache.losses.take_refused(ino)) {
         Salvage::new(ino, refused).queue(mount, inode, 0);
     }
 }
@@ -146,7 +148,7 @@ pub(crate) fn store_next(mount: &Mount) {
     drop(queue);
     let Some(mut salvage) = first else { return };
     // One at a time, so that what is still to be collected comes first.
-    mount.meta().update(|cache| cache.work.queue_salvage());
+    mount.client().update(|cache| cache.work.queue_salvage());
     let (ino, size) = (salvage.ino.0, salvage.refused.size);
     let result = store(mount, &mut salvage);
     let path = salvage.path.escape_ascii();
@@ -189,22 +191,27 @@ fn store(mount: &Mount, salvage: &mut Salvage) -> Result<Saved> {
     // The write grant lasts as long as this answer.
     let (answer, dir_len) = created?;
     let Outcome::Inode { ino } = answer.outcome() else { return Err(EEXIST) };
-    mount.meta().call(Request::Spill { ino }, Priority::Urgent)?;
-    let ticket = mount.meta().peek(|cache| cache.inodes.write_ticket(ino)).ok_or(EIO)?;
+    mount.client().call(Request::Spill { ino }, Priority::Urgent)?;
+    let ticket = mount.client().peek(|cache| cache.inodes.write_ticket(ino)).ok_or(EIO)?;
     let (written, bytes) = write(mount, salvage, ticket)?;
-    mount.meta().call(Request::Publish { ino, written }, Priority::Urgent)?;
+    mount.client().call(Request::Publish { ino, written }, Priority::Urgent)?;
     Ok(Saved { dir_len, name, bytes })
 }
 
 /// Makes the file `name`, and before that a `lost+found` in `dir` unless there is one.
-fn create<'a>(mount: &'a Mount, salvage: &Salvage, dir: Ino, name: &[u8]) -> Result<Answer<'a>> {
+fn create<'a>(
+    mount: &'a Mount,
+    salvage: &Salvage,
+    dir: Ino,
+    name: &[u8],
+) -> Result<Answer<'a, Client>> {
     let make = |dir, name, inode: NewInode<'_>| {
         let place = Place { dir, name: Name::new(name).map_err(|_| EINVAL)? };
         let caller = Caller { root: false, now: mount.now(), checked: None };
         let request = Request::Create { caller, place, inode, write: inode.kind == Kind::File };
-        mount.meta().call(request, Priority::Normal)
+        mount.client().call(request, Priority::Normal)
     };
-    let parent = mount.meta().peek(|cache| cache.inodes.snapshot(dir)).ok_or(ENOENT)?.attrs;
+    let parent = mount.client().peek(|cache| cache.inodes.snapshot(dir)).ok_or(ENOENT)?.attrs;
     let found = make(dir, DIRECTORY, new_inode(Kind::Directory, 0o755, parent.uid, parent.gid))?;
     let (Outcome::Inode { ino } | Outcome::Exists { ino }) = found.outcome() else {
         return Err(EPROTO);
@@ -228,7 +235,7 @@ fn write(mount: &Mount, salvage: &mut Salvage, ticket: Ticket) -> Result<(Writte
         let len = pages.len() as u64;
         if len > 0 {
             let request = data::Request::Write { ticket, offset, sync: true };
-            let reply = mount.data().call(Job::new(request, pages, None))?;
+            let reply = io::call(mount.client(), Job::new(request, pages, None)).block()?;
             let Reply::Synced { allocated } = reply else { return Err(EPROTO) };
             // Folios may overlap what the log had.
             bytes += (offset + len).saturating_sub(offset.max(end));
@@ -241,17 +248,17 @@ fn write(mount: &Mount, salvage: &mut Salvage, ticket: Ticket) -> Result<(Writte
         pages.store(0, logged);
         send(0, pages)?;
     }
-    let (mut offset, mut pages) = (0, Pages::new(Role::Lent));
+    let (mut offset, mut pages) = (0, Pages::new(Role::Borrowed));
     for folio in core::mem::replace(&mut salvage.folios, KVVec::new()) {
         let range = folio.range();
         let len = (range.end.min(size) - range.start) as usize;
         let adjoins =
             range.start == offset + pages.len() as u64 && !range.start.is_multiple_of(OBJECT_SIZE);
         if !adjoins || pages.len() + len > MAX_IO {
-            send(offset, core::mem::replace(&mut pages, Pages::new(Role::Lent)))?;
+            send(offset, core::mem::replace(&mut pages, Pages::new(Role::Borrowed)))?;
             offset = range.start;
         }
-        pages.lend(folio.into_clean(), range.start, len)?;
+        pages.add_clean(folio.into_clean(), range.start, len)?;
     }
     send(offset, pages)?;
     Ok((written, bytes))

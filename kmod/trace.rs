@@ -5,8 +5,6 @@
 //! Each event has the id of the mount's client, which the server's logs have too. An event that is
 //! off costs two loads.
 
-#![allow(dead_code)]
-
 use kinfs_proto::meta::{self, Rights};
 use kinfs_proto::{data, ClientId, Ino, NameHash, Rank, RequestId};
 use sys::prelude::*;
@@ -122,7 +120,7 @@ pub(crate) fn recall(client: ClientId, rank: Rank, file: Option<Ino>) {
     });
 }
 
-/// The write grant of the file `ino` is being returned.
+/// A grant on the file `ino` has been returned.
 #[inline]
 pub(crate) fn grant_return(client: ClientId, ino: Ino) {
     emit(Event::GrantReturn as usize, || ("Grant", [client.0, ino.0]));

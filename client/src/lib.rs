@@ -1,4 +1,11 @@
-//! What a kinfs client knows, and whether it may be trusted. No I/O, no clock, no lock.
+//! The whole protocol of a kinfs client. No I/O, no clock, no lock.
+//!
+//! The module, the simulation and the benchmarks all run this code. It has three layers:
+//!
+//! - The [`Cache`] holds what the client knows, and says whether that may be trusted.
+//! - A [`MetaClient`] and a [`DataClient`] decide what is sent to the servers, and what a reply means.
+//! - [`ops`] has the steps of each system call. They wait, and reach the page cache, through the
+//!   traits in [`ops::driver`].
 //!
 //! # How a cache stays true
 //! A [`Cache`] is told of three things, in the order in which they happen on the connection:
@@ -45,20 +52,28 @@ extern crate std;
 mod base;
 mod cache;
 mod coherence;
+mod connection;
 mod delegation;
 mod file;
+pub mod ops;
 mod peers;
 mod prefetch;
 mod session;
 mod work;
 
+#[cfg(feature = "planted-bugs")]
+pub use base::Bug;
 #[cfg(feature = "alloc")]
 pub use base::Heap;
 pub use base::{Broken, CounterTable, Map, Memory, OutOfMemory, ServerClock, Shared, Token};
+pub use base::{Charge, Charged, Error, Event, Host, Result, Space};
 pub use base::{StandIns, NO_OWNER, STAND_INS};
 pub use cache::{Cache, Deferral, Made};
 pub use coherence::{AcquireStep, Inodes, Listed, Names, Need, Resolved, Snapshot, Trust};
+pub use connection::{ConnectionId, Disconnect, Health, MetaClient, Priority, SendBuffer};
+pub use connection::{DataClient, Incoming, Job, JobRef, Outgoing, Pages, Wakeups};
 pub use delegation::{Delegation, Log};
+pub use file::{FileState, WriteState};
 pub use file::{GrantReturn, Grants, Losses, Promise, Refused, SpaceWait};
 pub use file::{CONCURRENT_RETURNS, MIN_HOLD_TIME};
 pub use peers::{PeerHints, Peers, REPORT_BATCH};

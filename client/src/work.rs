@@ -53,8 +53,14 @@ impl WorkItems {
         Self { unmaps, items, salvage: false, trim: 0, reviewed_at: 0 }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.unmaps.is_empty() && self.items.is_empty() && !self.salvage && self.trim == 0
+    /// Whether a file is queued to be unmapped.
+    pub fn has_unmaps(&self) -> bool {
+        !self.unmaps.is_empty()
+    }
+
+    /// Whether a work item is queued.
+    pub fn has_items(&self) -> bool {
+        !self.items.is_empty() || self.salvage || self.trim > 0
     }
 
     /// Queues an `item` for `ino`, unless that is queued already.

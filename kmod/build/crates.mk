@@ -18,7 +18,7 @@ crate_flags = $(filter-out --edition=% --target=% -Zfunction-sections=% -Cdebugi
 edition := 2021
 crate_env = OBJTREE=$(obj) RUST_MODFILE=kinfs
 foreign := --cap-lints allow
-own_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,used_with_arg)'
+own_flags := --cfg MODULE -Zcrate-attr=no_std -Zcrate-attr='feature(arbitrary_self_types,fundamental,used_with_arg)'
 # Its wrappers are on every hot path, so all of them can be inlined into the crate above.
 sys_flags := $(own_flags) --extern kernel -Zcross-crate-inline-threshold=always
 # The kernel's macros need a crate named `kernel`. See the end of sys/lib.rs.

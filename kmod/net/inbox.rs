@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading messages from a socket.
+//! Reading messages from a socket, without waiting for it.
 
 use core::ops::Range;
 use kinfs_proto::Header;
@@ -11,57 +11,68 @@ use sys::{pages::Pages, socket::Socket};
 
 /// A connection's receiving end. It reads ahead as far as its buffer goes.
 pub(crate) struct Inbox {
-    pub(crate) socket: Arc<Socket>,
     buffer: Bytes,
+    /// The bytes that have been received and not taken.
     start: usize,
     end: usize,
 }
 
 impl Inbox {
-    /// No message may be larger than `buffer`.
-    pub(crate) fn new(socket: Arc<Socket>, buffer: Bytes) -> Self {
-        Self { socket, buffer, start: 0, end: 0 }
+    /// An inbox for messages of up to `room` bytes.
+    pub(crate) fn new(room: usize) -> Result<Self> {
+        Ok(Self { buffer: memory::zeroed(Header::LEN + room)?, start: 0, end: 0 })
     }
 
-    /// Starts afresh on a new connection. Only the first needs memory, for `room` bytes.
-    pub(super) fn renew(
-        last: &mut Option<Self>,
-        socket: Arc<Socket>,
-        room: usize,
-    ) -> Result<&mut Self> {
-        let buffer = last.take().map_or_else(|| memory::zeroed(room), |last| Ok(last.buffer))?;
-        Ok(last.insert(Self::new(socket, buffer)))
+    /// Drops what is left of a connection.
+    pub(crate) fn clear(&mut self) {
+        (self.start, self.end) = (0, 0);
     }
 
-    fn take(&mut self, len: usize) -> Result<&[u8]> {
-        if len > self.buffer.len() {
-            return Err(EPROTO);
-        }
-        if self.end - self.start < len {
+    /// The next `len` bytes, if that many have arrived.
+    fn peek(&mut self, socket: &Socket, len: usize) -> Result<Option<&[u8]>> {
+        if self.start == self.end || self.start + len > self.buffer.len() {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
         }
         while self.end - self.start < len {
-            self.end += self.socket.receive(self.buffer.get_mut(self.end..).ok_or(EPROTO)?)?;
+            let room = self.buffer.get_mut(self.end..).filter(|room| !room.is_empty());
+            match socket.try_receive(room.ok_or(EPROTO)?)? {
+                0 => return Ok(None),
+                count => self.end += count,
+            }
+        }
+        Ok(self.buffer.get(self.start..self.start + len))
+    }
+
+    /// The next message, if all of it has arrived. Its payload must be taken before the one after it.
+    /// Bytes that are no frame give `EPROTO`.
+    pub(crate) fn try_message(&mut self, socket: &Socket) -> Result<Option<(Header, &[u8])>> {
+        let Some(bytes) = self.peek(socket, Header::LEN)? else { return Ok(None) };
+        let header = bytes.first_chunk().and_then(|it| Header::parse(it).ok()).ok_or(EPROTO)?;
+        let len = Header::LEN + header.body as usize;
+        if len > self.buffer.len() {
+            return Err(EPROTO);
+        } else if self.peek(socket, len)?.is_none() {
+            return Ok(None);
         }
         self.start += len;
-        self.buffer.get(self.start - len..self.start).ok_or(EPROTO)
+        let body = self.buffer.get(self.start - header.body as usize..self.start);
+        Ok(body.map(|body| (header, body)))
     }
 
-    /// The next message. Its payload must be taken before the one after it.
-    pub(crate) fn message(&mut self) -> Result<(Header, &[u8])> {
-        let bytes = self.take(Header::LEN)?.try_into().map_err(|_| EPROTO)?;
-        let header = Header::parse(bytes).map_err(|_| EPROTO)?;
-        Ok((header, self.take(header.body as usize)?))
-    }
-
-    /// Receives the next bytes of a payload into `range` of `pages`.
-    pub(crate) fn payload(&mut self, pages: &Pages, range: Range<usize>) -> Result {
-        if range.end > pages.len() {
-            return Err(EPROTO);
-        }
+    /// Receives the next bytes of a payload into the start of `range` of `pages`, and returns how many.
+    pub(crate) fn try_payload(
+        &mut self,
+        socket: &Socket,
+        pages: &Pages,
+        range: Range<usize>,
+    ) -> Result<usize> {
         let buffered = range.len().min(self.end - self.start);
-        pages.store(range.start, self.take(buffered)?);
-        self.socket.receive_pages(pages, range.start + buffered..range.end)
+        if buffered == 0 {
+            return socket.try_receive_pages(pages, range);
+        }
+        pages.store(range.start, self.buffer.get(self.start..self.start + buffered).ok_or(EIO)?);
+        self.start += buffered;
+        Ok(buffered)
     }
 }

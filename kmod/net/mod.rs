@@ -1,42 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A mount's connections: one for metadata to each rank, and one for file contents to each share,
-//! so that renewals and acknowledgements never queue behind bulk data.
+//! A mount's connections to its servers.
 //!
-//! Each has a thread that sends and a thread that receives. Tasks only queue requests and wait, so
-//! a task that is killed cannot leave half a message on a stream. When a connection breaks, its
-//! receiving thread makes a new one, and all that is unanswered is sent again. One more thread,
-//! the [`watchdog`], finds out when a server has stopped answering.
+//! [`kinfs_client`] decides what is sent and what a reply means. This folder keeps that under locks,
+//! lets tasks wait for it, and carries its bytes. Each connection is one work item, which never waits
+//! for the network, and one more item, the watchdog, finds out when a server has stopped answering.
+//! So a mount has no thread of its own.
 
-mod backlog;
-mod commit;
+mod client;
+mod connection;
 mod data;
-mod data_io;
 mod dial;
+mod events;
 mod inbox;
-mod job;
+mod link;
 mod meta;
-mod meta_call;
-mod meta_greet;
-mod meta_receive;
-mod meta_send;
 mod outage;
-mod slots;
-pub(crate) mod watchdog;
+mod watchdog;
+mod workers;
 
-pub(crate) use data::Data;
-pub(crate) use dial::{Client, Dialed, Endpoint};
-pub(crate) use inbox::Inbox;
-pub(crate) use job::{Job, Transfers};
-pub(crate) use meta::Meta;
-pub(crate) use meta_call::{Answer, Priority};
-pub(crate) use outage::{gave_up, Outages, Server};
-pub(crate) use slots::Slots;
-
-use sys::errno;
-use sys::prelude::*;
-
-/// What a program sees of a server's refusal.
-pub(crate) fn refusal(error: kinfs_proto::Error) -> Error {
-    errno::from_number(error.errno())
-}
+pub(crate) use client::{Client, Job};
+pub(crate) use dial::Dialer;
+pub(crate) use link::{Link, Settings};
+pub(crate) use outage::Server;
+pub(crate) use workers::{Queues, Worker};

@@ -6,16 +6,16 @@
 //! the server is back. Programs give up with `ETIMEDOUT` under a timeout, and with `EIO` while a
 //! metadata server says that its store has failed.
 
-use super::Priority;
 use crate::clock;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
+use kinfs_client::Priority;
 use kinfs_proto::{Instant, Rank, Ranks};
 use sys::prelude::*;
 use sys::{errno::ETIMEDOUT, parameters, task};
 
 /// The least that a wait at one server lasts before it is blamed on the other's absence.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
+const GRACE: Duration = Duration::from_secs(1);
 
 /// For how long after [`Outages::force`] nothing waits. The watchdog needs less to find an outage.
 const FORCED_FOR: Duration = Duration::from_secs(5);
@@ -45,14 +45,14 @@ pub(crate) struct Outages {
     data: AtomicU64,
     /// The ranks that are silent.
     ranks: AtomicU16,
-    /// The ranks whose last answer was that their store has failed. Their receivers say so.
+    /// The ranks whose last answer was that their store has failed. Their connections say so.
     failed: AtomicU16,
     /// Whether the mount is being unmounted, which has nobody to report a failed store to.
     unmounting: AtomicBool,
     /// Until when the timeout is zero, because of `umount -f`.
     forced_until: AtomicU64,
-    /// The thread that is in [`Self::impatiently`], or zero.
-    impatient: AtomicU32,
+    /// The worker that is in [`Self::without_waiting`], or zero.
+    non_waiting: AtomicU32,
 }
 
 impl Outages {
@@ -112,7 +112,7 @@ impl Outages {
     }
 
     /// Whether the calling task is to get `EIO` because the store of `rank`, or else of any rank, has
-    /// failed. The mount's own threads go on waiting.
+    /// failed. The mount's own work items go on waiting.
     pub(crate) fn reports_failure(&self, rank: Option<Rank>) -> bool {
         let failed = Ranks(self.failed.load(Ordering::Relaxed));
         rank.map_or(failed.0 != 0, |rank| failed.contains(rank))
@@ -135,26 +135,26 @@ impl Outages {
         both.is_some_and(|(since, timeout)| clock::now().since(since) >= timeout)
     }
 
-    /// Does `work`, whose waits fail once their server is out. Only one kernel thread may call this.
-    pub(crate) fn impatiently<R>(&self, work: impl FnOnce() -> R) -> R {
-        self.impatient.store(task::process(), Ordering::Relaxed);
+    /// Does `work`, whose waits fail once their server is out. Only the upkeep item may call this.
+    pub(crate) fn without_waiting<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.non_waiting.store(task::process(), Ordering::Relaxed);
         let result = work();
-        self.impatient.store(0, Ordering::Relaxed);
+        self.non_waiting.store(0, Ordering::Relaxed);
         result
     }
 
-    fn is_impatient(&self) -> bool {
-        self.impatient.load(Ordering::Relaxed) == task::process()
+    fn never_waits(&self) -> bool {
+        self.non_waiting.load(Ordering::Relaxed) == task::process()
     }
 
     /// For one wait of the calling task, at `server`.
-    pub(crate) fn patience(&self, server: Server, priority: Priority) -> Patience<'_> {
-        Patience { outages: self, server, priority, began: None, failure_seen: None }
+    pub(crate) fn timeout_for(&self, server: Server, priority: Priority) -> Timeout<'_> {
+        Timeout { outages: self, server, priority, began: None, failure_seen: None }
     }
 }
 
 /// How long one wait goes on while a server is out.
-pub(crate) struct Patience<'a> {
+pub(crate) struct Timeout<'a> {
     outages: &'a Outages,
     server: Server,
     priority: Priority,
@@ -164,19 +164,19 @@ pub(crate) struct Patience<'a> {
     failure_seen: Option<Instant>,
 }
 
-impl Patience<'_> {
+impl Timeout<'_> {
     /// Fails with `ETIMEDOUT` or `EIO` if it is time to give up.
     pub(crate) fn check(&mut self) -> Result {
         // It may be waiting for another rank than the one that has failed, so it gets some time.
         let failed = self.meets_failure(None);
         self.failure_seen = failed.then(|| self.failure_seen.unwrap_or_else(clock::now));
-        if self.failure_seen.is_some_and(|seen| clock::now().since(seen) >= BENEFIT_OF_DOUBT) {
+        if self.failure_seen.is_some_and(|seen| clock::now().since(seen) >= GRACE) {
             return Err(EIO);
         }
         self.check_if(true)
     }
 
-    /// The same, where only `rank` is waited for.
+    /// Like [`Self::check`], where only `rank` is waited for.
     pub(super) fn check_at(&mut self, rank: Rank) -> Result {
         if self.meets_failure(Some(rank)) {
             return Err(EIO);
@@ -195,8 +195,8 @@ impl Patience<'_> {
         match self.priority {
             Priority::Writeback => Some(Duration::ZERO),
             Priority::Owed => None,
-            _ if self.outages.is_impatient() => Some(Duration::ZERO),
-            // The mount's own threads have nobody to tell, and could only throw data away.
+            _ if self.outages.never_waits() => Some(Duration::ZERO),
+            // The mount's own work items have nobody to tell, and could only throw data away.
             _ => self.outages.timeout().filter(|_| !task::is_kernel_thread()),
         }
     }
@@ -206,16 +206,10 @@ impl Patience<'_> {
         let lasted = |since, span| clock::now().since(since) >= span;
         let own =
             concerned && self.outages.since(self.server).is_some_and(|since| lasted(since, limit));
-        // One server may be waiting for the other, or a task for a thread that needs the other.
-        let other =
-            self.outages.since(self.server.other()).filter(|_| !self.outages.is_impatient());
+        // One server may be waiting for the other, or a task for a work item that needs the other.
+        let other = self.outages.since(self.server.other()).filter(|_| !self.outages.never_waits());
         self.began = other.map(|_| self.began.unwrap_or_else(clock::now));
-        let other = self.began.is_some_and(|began| lasted(began, limit.max(BENEFIT_OF_DOUBT)));
+        let other = self.began.is_some_and(|began| lasted(began, limit.max(GRACE)));
         (!own && !other).then_some(()).ok_or(ETIMEDOUT)
     }
-}
-
-/// Whether a wait that has failed with `error` was given up, so that its request may yet take effect.
-pub(crate) fn gave_up(error: Error) -> bool {
-    error == EINTR || error == ETIMEDOUT
 }

@@ -1,140 +1,94 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread that notices when a server has stopped answering.
+//! The work item that notices when a server has stopped answering.
 //!
-//! A request may rightly wait for long: for another host, or for a disk. So when nothing has been
-//! heard for a while, the server is asked something that it can answer at once. Only if that goes
-//! unanswered is it *silent*. It is *out* once the connection is gone as well.
+//! The client says when a server is silent. It is out of reach once its connection is gone as well.
 
-use super::outage::Server;
-use super::{Data, Endpoint, Meta};
+use super::client::Client;
+use super::{connection::Line, data::release_pages, outage::Server};
 use crate::clock;
 use core::time::Duration;
+use kinfs_client::{ops::driver::Mount, Health};
 use kinfs_proto::limits::{FAILOVER_SILENCE, MAX_SILENCE};
-use kinfs_proto::{Instant, PerRank};
-use sys::prelude::*;
-use sys::{memory::GFP_NOFS, task::Thread};
+use kinfs_proto::{Instant, Ranks};
+use sys::{prelude::*, work::Work};
 
 const TICK: Duration = Duration::from_millis(500);
-/// How long nothing is heard before the server is probed.
-const PROBE_AFTER: Duration = Duration::from_secs(1);
 /// A shorter silence is not worth a line in the log, unless programs get errors for it.
-const REPORT_AFTER: Duration = Duration::from_secs(2);
+pub(super) const REPORT_AFTER: Duration = Duration::from_secs(2);
 
-/// What a connection has heard lately.
-#[derive(Default)]
-pub(super) struct Pulse {
-    /// Since when something has been awaited in vain.
-    quiet: Option<Instant>,
-    /// When a probe became due on the present connection.
-    probed: Option<Instant>,
-    /// Whether the connection is to be ended.
-    pub(super) hung: bool,
+pub(super) struct Watchdog {
+    client: Arc<Client>,
+    work: Work,
+    /// Whether the log has said that the metadata server, or the I/O server, does not answer.
+    meta_reported: bool,
+    data_reported: bool,
 }
 
-/// The watchdog's findings on some connections.
-#[derive(Default)]
-pub(super) struct Reading {
-    /// Since when the server has been silent.
-    pub(super) silent: Option<Instant>,
-    /// Whether the connection is gone, or is to be ended now.
-    pub(super) dead: bool,
-}
-
-impl Reading {
-    /// The worse of the two.
-    pub(super) fn or(self, other: Self) -> Self {
-        let silent = [self.silent, other.silent].into_iter().flatten().min();
-        Self { silent, dead: self.dead || other.dead }
-    }
-}
-
-impl Pulse {
-    pub(super) fn heard(&mut self) {
-        *self = Self::default();
+impl Watchdog {
+    pub(super) fn new(client: Arc<Client>, work: Work) -> Self {
+        Self { client, work, meta_reported: false, data_reported: false }
     }
 
-    /// Whether an answer has been awaited in vain for longer than a server should take.
-    pub(super) fn is_silent(&self) -> bool {
-        self.quiet.is_some_and(|quiet| clock::now().since(quiet) >= REPORT_AFTER)
-    }
-
-    pub(super) fn wants_probe(&self) -> bool {
-        self.probed.is_some()
-    }
-
-    /// A connection that is not `online` counts as `waiting`.
-    pub(super) fn take(&mut self, endpoint: &Endpoint, online: bool, waiting: bool) -> Reading {
-        let now = clock::now();
-        self.quiet = (waiting || !online).then(|| self.quiet.unwrap_or(now));
-        let silent = self.quiet.map(|quiet| quiet + PROBE_AFTER).filter(|&since| since <= now);
-        self.probed = silent.filter(|_| online).map(|_| self.probed.unwrap_or(now));
-        let most = if endpoint.shares > 0 { FAILOVER_SILENCE } else { MAX_SILENCE };
-        let limit = endpoint.client.outages.timeout().unwrap_or(most).min(most);
-        self.hung = self.probed.take_if(|probed| now.since(*probed) >= limit).is_some();
-        Reading { silent, dead: self.hung || !online }
-    }
-}
-
-/// What the log has said of one server.
-#[derive(Default)]
-struct Bulletin {
-    reported: bool,
-}
-
-impl Bulletin {
-    fn update(&mut self, endpoint: &Endpoint, silent: Option<Instant>) {
-        let (server, timeout) = (&*endpoint.server, endpoint.client.outages.timeout());
-        let after = timeout.unwrap_or(REPORT_AFTER).min(REPORT_AFTER);
-        let overdue = silent.is_some_and(|since| clock::now().since(since) >= after);
-        match (self.reported, silent) {
-            (false, Some(_)) if overdue => pr_warn!("{server} does not answer; still trying\n"),
-            (true, None) => pr_warn!("{server} answers again\n"),
-            _ => return,
+    /// One run of the item.
+    pub(super) fn run(&mut self) {
+        let (client, servers) = (&*self.client, &self.client.servers);
+        if client.is_closed() {
+            return;
         }
-        self.reported = !self.reported;
+        self.work.queue_after(TICK);
+        let most = if servers.shares > 0 { FAILOVER_SILENCE } else { MAX_SILENCE };
+        let limit = client.outages.timeout().unwrap_or(most).min(most);
+        let meta = client.update_client(|meta| meta.examine(limit, client));
+        let data = client.update_data(|data| data.examine(limit, client));
+        client.outages.set_ranks(Ranks(meta.silent_shards));
+        let out = record(client, Server::Meta, &meta) | record(client, Server::Data, &data);
+        // This follows the record of the outage, which a connection looks at when it ends.
+        hang_up(&servers.rank_lines, meta.hung_shards);
+        hang_up(&servers.share_lines, data.hung_shards);
+        if meta.dead {
+            // A rank may have come into use.
+            servers.rank_lines.iter().for_each(Line::wake);
+        }
+        let (mds, iod) = (&*servers.meta.address, &*servers.data.address);
+        if mds.as_bytes() == iod.as_bytes() {
+            let silent = [meta.silent, data.silent].into_iter().flatten().min();
+            report(client, mds, silent, &mut self.meta_reported);
+        } else {
+            report(client, mds, meta.silent, &mut self.meta_reported);
+            report(client, iod, data.silent, &mut self.data_reported);
+        }
+        if out {
+            release_pages(client);
+            client.wake_all();
+        }
     }
 }
 
-/// Acts on `reading`, and says whether the server is out, or has been until now.
-fn record(endpoint: &Endpoint, server: Server, reading: &Reading) -> bool {
-    let outages = &endpoint.client.outages;
+/// Records the `health` of `server`, and says whether that is out of reach, or has been until now.
+fn record(client: &Client, server: Server, health: &Health) -> bool {
     // A new connection ends an outage only with its first answer.
-    let out = reading.dead || outages.since(server).is_some();
-    outages.set(server, reading.silent.filter(|_| out));
+    let out = health.dead || client.outages.since(server).is_some();
+    client.outages.set(server, health.silent.filter(|_| out));
     out
 }
 
-/// Its thread also starts those of each rank that comes into use, and ends them.
-pub(crate) fn spawn(meta: Arc<Meta>, data: Arc<Data>) -> Result<Thread> {
-    let mut threads: KBox<PerRank<[Option<Thread>; 2]>> = KBox::new(PerRank::default(), GFP_NOFS)?;
-    Thread::spawn(c_str!("kinfs-watchdog"), move || {
-        let (mds, iod) = (&meta.endpoint, &data.endpoint);
-        let (mut of_mds, mut of_iod) = (Bulletin::default(), Bulletin::default());
-        loop {
-            for rank in meta.ranks_to_start().iter() {
-                // Without memory it is tried again at the next look.
-                let _ = Meta::start(&meta, rank, None, &mut threads[rank]);
-            }
-            if mds.client.helper.pause(TICK, &mds.client.closed).is_err() {
-                return;
-            }
-            let (names, contents) = (meta.examine(), data.examine());
-            let out = record(mds, Server::Meta, &names) | record(iod, Server::Data, &contents);
-            // Only now, since a receiver looks at the outage before it connects again.
-            while let Some(socket) = meta.take_hung().or_else(|| data.take_hung()) {
-                socket.shut_down();
-            }
-            if mds.server.as_bytes() == iod.server.as_bytes() {
-                of_mds.update(mds, [names.silent, contents.silent].into_iter().flatten().min());
-            } else {
-                of_mds.update(mds, names.silent);
-                of_iod.update(iod, contents.silent);
-            }
-            if out {
-                meta.wake_all();
-                data.release_pages();
-            }
+fn hang_up(lines: &[Line], hung: u16) {
+    for (shard, line) in lines.iter().enumerate() {
+        if hung & (1 << shard) != 0 {
+            line.hang_up();
         }
-    })
+    }
+}
+
+/// Logs when `server` has fallen `silent`, and when it answers again.
+fn report(client: &Client, server: &CStr, silent: Option<Instant>, reported: &mut bool) {
+    let after = client.outages.timeout().unwrap_or(REPORT_AFTER).min(REPORT_AFTER);
+    let overdue = silent.is_some_and(|since| clock::now().since(since) >= after);
+    match (*reported, silent) {
+        (false, Some(_)) if overdue => pr_warn!("{server} does not answer; still trying\n"),
+        (true, None) => pr_warn!("{server} answers again\n"),
+        _ => return,
+    }
+    *reported = !*reported;
 }

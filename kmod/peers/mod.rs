@@ -2,84 +2,110 @@
 
 //! Reading from other mounts' page caches, and letting them read from this one's.
 //!
-//! A read that has [leads](kinfs_client::PeerHints) becomes an [`errand`], which goes from one holder to
-//! the next and then to the I/O server with what it still lacks. [`callers`] has the threads that
-//! take errands from their [`seats`] to holders, each over one [`link`]. At the other end,
-//! [`lenders`] has those that take readers in, a [`visit`] answers one, and [`loan`] finds the pages.
+//! A read for which the cache has [hints](kinfs_client::PeerHints) goes from one peer to the next,
+//! and then to the I/O server with what it still lacks. [`client`] queues it in the slot of a peer,
+//! and that slot's [`client_worker`] sends it over an [`outbound`] connection. At the other end the
+//! [`listener`] gets each connection from the helper, [`server`] gives it a slot, and [`inbound`]
+//! answers its requests.
 //!
-//! Nothing here decides what may be trusted. Pages from a holder are checked like those from the
-//! I/O server: see `read.rs`.
+//! The listener and each slot are work items. A slot's item may wait, with a deadline, while it has
+//! a request in hand, and returns when it has none. So an idle mount has no thread for its peers.
+//!
+//! Nothing here decides what may be trusted. Pages from a peer are checked like those from the I/O
+//! server: see [`kinfs_client::ops::read`].
 
-pub(crate) mod callers;
-mod errand;
-pub(crate) mod lenders;
-mod link;
-mod loan;
-mod seats;
-mod visit;
+mod channel;
+mod client;
+mod client_worker;
+mod context;
+mod fifo;
+mod inbound;
+mod listener;
+mod outbound;
+mod read;
+mod server;
 
-pub(crate) use errand::fetch;
+pub(crate) use inbound::{CachedPages, PageCache};
 
-use crate::{helper::Helper, net::Meta, options::Options};
-use core::{sync::atomic::AtomicBool, time::Duration};
-use kinfs_proto::{encode_frame, peer::Ip, HashKey, RequestId, Wire};
-use lenders::Lenders;
-use seats::Seats;
-use sys::memory::{self, GFP_NOFS};
-use sys::prelude::*;
-use sys::{rdma, socket::Socket};
+use crate::net::{Client, Job};
+use crate::options::Options;
+use kinfs_client::PeerHints;
+use kinfs_proto::{limits::MAX_PEERS, peer::Ip};
+use sys::work::{Queue, Rescuer, Work};
+use sys::{memory::GFP_NOFS, ops::Items, prelude::*, superblock::SuperBlock, FileSystem};
+use {client::PeerClient, client_worker::ClientWorker, context::Context};
+use {inbound::ServerWorker, listener::Listener, server::PeerServer};
 
-/// No message that is sent to a peer is larger than this, with its header.
-const MAX_MESSAGE: usize = 128;
-/// How long setting RDMA up may take. A holder that waits this long in vain is not yet given up on.
-const RDMA_TIMEOUT: Duration = Duration::from_secs(2);
+/// The work queues for the peers of all mounts.
+pub(crate) struct Queues {
+    /// Reads hold folios locked, for which reclaim may wait when it evicts an inode.
+    client: Arc<Queue>,
+    /// These items wait for reads and for each other, so they must not share that rescuer.
+    server: Arc<Queue>,
+}
+
+impl Queues {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            client: Queue::new(c_str!("kinfs-peer-client"), Rescuer::With)?,
+            server: Queue::new(c_str!("kinfs-peer-server"), Rescuer::Without)?,
+        })
+    }
+}
 
 /// A mount's dealings with other mounts.
 pub(crate) struct Peers {
-    /// Signs the tickets that readers bring. Only the metadata server is told.
-    key: HashKey,
-    /// Where readers find this mount.
-    local: Ip,
-    /// Whether pages may travel in the clear, and whether by RDMA.
-    clear: bool,
-    rdma: bool,
-    /// Set for good when the mount is ending.
-    closed: AtomicBool,
-    seats: Pin<KBox<Seats>>,
-    lenders: Pin<KBox<Lenders>>,
+    context: Arc<Context>,
+    client: Arc<PeerClient>,
+    server: Arc<PeerServer>,
+    listener: Work,
 }
 
 impl Peers {
-    pub(crate) fn new(options: &Options, meta: &Meta, local: Ip) -> Result<Self> {
-        let key = HashKey { k0: memory::random(), k1: memory::random() };
-        if options.uses_peers() {
-            meta.update(|cache| cache.peers.offer(key, 0, options.clear_data()));
-        }
-        if options.uses_rdma() && !rdma::load() {
-            pr_warn!("peers=rdma uses TCP until the module kinfs-rdma is loaded\n");
-        }
+    /// Readers will find the mount at the address `local`.
+    pub(crate) fn new(
+        queues: &Queues,
+        options: &Options,
+        client: Arc<Client>,
+        local: Ip,
+    ) -> Result<Self> {
+        let context = Arc::new(Context::new(options, client, local), GFP_NOFS)?;
         Ok(Self {
-            key,
-            local,
-            clear: options.clear_data(),
-            rdma: options.uses_rdma(),
-            closed: AtomicBool::new(false),
-            seats: KBox::pin_init(Seats::new()?, GFP_NOFS)?,
-            lenders: KBox::pin_init(Lenders::new(), GFP_NOFS)?,
+            client: PeerClient::new(context.clone(), &queues.client)?,
+            server: PeerServer::new(context.clone(), &queues.server)?,
+            listener: new_work!(&queues.server)?,
+            context,
         })
     }
 
-    /// Ends all connections, and has the threads return.
-    pub(crate) fn close(&self, helper: &Helper) {
-        helper.cancel(&self.closed);
-        self.seats.close();
-        self.lenders.close();
+    /// Starts the work items, unless the mount uses no peers.
+    pub(crate) fn start<F: FileSystem>(&self, items: &mut Items<'_, F>) -> Result
+    where
+        SuperBlock<F>: PageCache,
+    {
+        if self.context.is_closed() {
+            return Ok(());
+        }
+        for slot in 0..MAX_PEERS {
+            let mut worker = ClientWorker::new(self.client.clone(), slot)?;
+            items.start(&worker.work(), move |_| worker.run())?;
+            let mut worker = ServerWorker::new(self.server.clone(), slot)?;
+            items.start(&worker.work(), move |sb| worker.run(sb))?;
+        }
+        let mut listener = Listener::new(self.server.clone(), self.listener.clone());
+        items.start(&self.listener, move |_| listener.run())
     }
-}
 
-/// Sends a message that `payload` bytes are to follow.
-fn send<'a>(socket: &Socket, id: RequestId, message: &impl Wire<'a>, payload: usize) -> Result {
-    let mut frame = [0; MAX_MESSAGE];
-    let len = encode_frame(id, message, payload, &mut frame).map_err(|_| E2BIG)?;
-    socket.send(frame.get(..len).ok_or(E2BIG)?, payload > 0)
+    /// Starts the read `job` of a file of `size` bytes, at the peers in `hints`.
+    pub(crate) fn fetch(&self, job: Job, hints: PeerHints, size: u64) -> Result {
+        self.client.fetch(job, hints, size)
+    }
+
+    /// Ends all connections, and all waits of the work items.
+    pub(crate) fn close(&self) {
+        self.context.close();
+        self.client.close();
+        self.server.close();
+        self.listener.queue();
+    }
 }

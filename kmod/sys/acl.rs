@@ -2,7 +2,7 @@
 
 //! POSIX access control lists.
 
-use super::{inode::Inode, ops, FileSystem};
+use super::{inode::Inode, permission, FileSystem};
 use core::ptr::{self, NonNull};
 use kernel::{bindings, error::to_result, prelude::*};
 
@@ -103,7 +103,7 @@ impl Acl {
         let (mut mode, mut acl) = (0, self.0.as_ptr());
         // SAFETY: All are valid. It may clear `acl`, and drops no reference.
         to_result(unsafe {
-            bindings::posix_acl_update_mode(ops::idmap(), inode.raw(), &mut mode, &mut acl)
+            bindings::posix_acl_update_mode(permission::idmap(), inode.raw(), &mut mode, &mut acl)
         })?;
         Ok((mode & 0o7777, !acl.is_null()))
     }
@@ -113,7 +113,7 @@ impl Acl {
         let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: All are valid, and the lists that it makes are ours.
         unsafe {
-            let mut mode = bindings::mode_strip_sgid(ops::idmap(), dir.raw(), mode);
+            let mut mode = bindings::mode_strip_sgid(permission::idmap(), dir.raw(), mode);
             to_result(bindings::posix_acl_create(dir.raw(), &mut mode, &mut default, &mut access))?;
             Ok(Inherited {
                 mode: mode & 0o7777,

@@ -2,7 +2,7 @@
 
 //! A `chmod`, `chown`, `utimes` or `truncate`, and the kernel's checks of it.
 
-use super::{clock, dentry::Dentry, inode::Inode, ops::idmap, FileSystem};
+use super::{clock, dentry::Dentry, inode::Inode, permission::idmap, FileSystem};
 use crate::clock::Timestamp;
 use kernel::bindings::{self, ATTR_FORCE, ATTR_KILL_PRIV, ATTR_KILL_SGID, ATTR_KILL_SUID};
 use kernel::bindings::{ATTR_MODE, ATTR_SIZE};

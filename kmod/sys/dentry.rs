@@ -10,11 +10,11 @@ use kernel::{bindings, error::from_err_ptr, prelude::*};
 
 vfs_object! {
     /// A cached name. Its name and parent may change at any time.
-    Dentry, bindings::dentry, methods on F
+    Dentry, bindings::dentry
 }
 
 // SAFETY: `dget` and `dput` keep a dentry alive. One that is only protected by RCU is lent as a
-// `Glimpse`, never as this type.
+// `RcuDentry`, never as this type.
 unsafe impl<F> AlwaysRefCounted for Dentry<F> {
     fn inc_ref(&self) {
         // SAFETY: The caller has a reference already.
@@ -161,9 +161,9 @@ impl<F: FileSystem> Dentry<F> {
 }
 
 /// A dentry during an RCU path walk: nothing may sleep, and no reference may be taken.
-pub struct Glimpse<'a, F>(pub(super) &'a Dentry<F>);
+pub struct RcuDentry<'a, F>(pub(super) &'a Dentry<F>);
 
-impl<F: FileSystem> Glimpse<'_, F> {
+impl<F: FileSystem> RcuDentry<'_, F> {
     #[inline]
     pub fn mount(&self) -> &F::Mount {
         self.0.sb().mount()

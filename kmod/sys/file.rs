@@ -11,7 +11,7 @@ const RELATIME_SECS: i64 = 24 * 60 * 60;
 
 vfs_object! {
     /// An open file or directory.
-    File, bindings::file, methods on F
+    File, bindings::file
 }
 
 impl<F: FileSystem> File<F> {

@@ -245,7 +245,7 @@ impl HeldFolio {
         unsafe { bindings::folio_ref_count(self.raw) > 1 }
     }
 
-    /// For [`Pages::lend`](super::pages::Pages::lend).
+    /// For [`Pages::add_clean`](super::pages::Pages::add_clean).
     pub fn into_clean(self) -> CleanFolio {
         CleanFolio(ManuallyDrop::new(self).raw)
     }

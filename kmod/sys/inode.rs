@@ -2,7 +2,7 @@
 
 //! Inodes.
 
-use super::ops::{self, Operations};
+use super::permission;
 use super::{mapping::Mapping, superblock::SuperBlock, task, wait::Held, FileSystem};
 use crate::clock::Timestamp;
 use core::sync::atomic::{fence, AtomicU64, Ordering};
@@ -16,7 +16,7 @@ vfs_object! {
     /// # Invariants
     ///
     /// It is the first field of a [`Slot`], whose node lives until an RCU grace period after it.
-    Inode, bindings::inode, methods on F::Node
+    Inode, bindings::inode
 }
 
 #[repr(C)]
@@ -253,19 +253,21 @@ impl<F: FileSystem> Inode<F> {
     /// The kernel's whole check of whether the calling task may do `wanted`: `MAY_WRITE` and so on.
     pub fn permits(&self, wanted: u32) -> Result {
         // SAFETY: The inode is valid.
-        to_result(unsafe { bindings::inode_permission(ops::idmap(), self.raw(), wanted as i32) })
+        to_result(unsafe {
+            bindings::inode_permission(permission::idmap(), self.raw(), wanted as i32)
+        })
     }
 
     /// Whether this directory is sticky, and so keeps the calling task from removing `child`.
     pub fn protects(&self, child: &Self) -> bool {
         // SAFETY: Both inodes are valid.
-        unsafe { bindings::check_sticky(ops::idmap(), self.raw(), child.raw()) != 0 }
+        unsafe { bindings::check_sticky(permission::idmap(), self.raw(), child.raw()) != 0 }
     }
 
     /// Whether the calling task owns it, or may act as if.
     pub fn is_callers(&self) -> bool {
         // SAFETY: The inode is valid.
-        unsafe { bindings::inode_owner_or_capable(ops::idmap(), self.raw()) }
+        unsafe { bindings::inode_owner_or_capable(permission::idmap(), self.raw()) }
     }
 
     /// Checks `size` against the calling task's limit.
@@ -315,11 +317,13 @@ impl<F: FileSystem> NewInode<F> {
     pub(super) unsafe fn new(inode: ARef<Inode<F>>) -> Self {
         Self(ManuallyDrop::new(inode))
     }
-}
 
-impl<F: Operations> NewInode<F> {
-    /// Gives it its type, and a device its number, and lets others find it.
-    pub fn publish(self, kind: FileType, rdev: u32) -> ARef<Inode<F>> {
+    /// Gives it its type, has `attach` give it its operations, and lets others find it.
+    pub(super) fn unlock(
+        self,
+        kind: FileType,
+        attach: impl FnOnce(*mut bindings::inode),
+    ) -> ARef<Inode<F>> {
         let mut this = ManuallyDrop::new(self);
         let raw = this.0.raw();
         // SAFETY: By the invariant nobody else sees the inode. `this` is not used again.
@@ -328,7 +332,7 @@ impl<F: Operations> NewInode<F> {
             // The file system is asked each time, since only it knows when an ACL is outdated.
             (*raw).i_acl = bindings::acl_dont_cache();
             (*raw).i_default_acl = bindings::acl_dont_cache();
-            ops::attach::<F>(raw, kind, bindings::new_decode_dev(rdev));
+            attach(raw);
             bindings::unlock_new_inode(raw);
             ManuallyDrop::take(&mut this.0)
         }

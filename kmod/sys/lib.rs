@@ -19,11 +19,12 @@ macro_rules! module_name {
 
 /// Declares a view of a C object that belongs to the file system `F`.
 ///
-/// The file system's crate cannot add methods to a type of this one. So it declares them on
-/// `$methods`, with this type as their receiver: `fn name(self: &Inode)`.
+/// The type is fundamental: it counts as part of the crate that `F` is from, which can therefore
+/// implement any trait for it.
 macro_rules! vfs_object {
-    ($(#[$meta:meta])* $name:ident, $raw:ty, methods on $methods:ty) => {
+    ($(#[$meta:meta])* $name:ident, $raw:ty) => {
         $(#[$meta])*
+        #[fundamental]
         #[repr(transparent)]
         pub struct $name<F>(kernel::types::Opaque<$raw>, core::marker::PhantomData<F>);
 
@@ -31,10 +32,6 @@ macro_rules! vfs_object {
         unsafe impl<F: $crate::FileSystem> Sync for $name<F> {}
         // SAFETY: Any task may drop the last reference.
         unsafe impl<F: $crate::FileSystem> Send for $name<F> {}
-
-        impl<F: $crate::FileSystem> core::ops::Receiver for $name<F> {
-            type Target = $methods;
-        }
 
         impl<F> $name<F> {
             /// # Safety
@@ -91,6 +88,7 @@ pub mod rdma;
 pub mod socket;
 pub mod superblock;
 pub mod syscall;
+mod sysfs;
 pub mod task;
 pub mod trace;
 pub mod transfer;

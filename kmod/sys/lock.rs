@@ -107,14 +107,14 @@ impl LockRequest<'_> {
         unsafe { (*self.raw).c.flc_type = kind as u8 }
     }
 
-    /// Enters the range in this host's own table with `mode`; if `patient`, it always waits.
+    /// Enters the range in this host's own table with `mode`; if `blocking`, it always waits.
     /// That table is what makes the kernel unlock at `close`, and what `/proc/locks` shows.
-    pub fn record(&mut self, mode: LockMode, patient: bool) -> Result {
+    pub fn record(&mut self, mode: LockMode, blocking: bool) -> Result {
         let (asked, flags) = (self.lock().mode, load!(self, c.flc_flags));
         self.set_mode(mode);
         // SAFETY: The file is valid, and the lock is ours.
         let result = to_result(unsafe {
-            (*self.raw).c.flc_flags = flags | if patient { bindings::FL_SLEEP } else { 0 };
+            (*self.raw).c.flc_flags = flags | if blocking { bindings::FL_SLEEP } else { 0 };
             let result = bindings::locks_lock_file_wait(self.file, self.raw);
             (*self.raw).c.flc_flags = flags;
             result

@@ -11,7 +11,7 @@ use kernel::{bindings, page::PAGE_SHIFT, prelude::*};
 
 vfs_object! {
     /// An inode's pages.
-    Mapping, bindings::address_space, methods on F
+    Mapping, bindings::address_space
 }
 
 /// Every byte of a file.

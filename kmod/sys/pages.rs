@@ -19,14 +19,14 @@ pub enum Role {
     /// For direct I/O. They belong to no file.
     Bounce,
     /// To be sent from the page cache, where nothing keeps them.
-    Lent,
+    Borrowed,
 }
 
 /// A run of bytes in folios. Dropping it ends their I/O.
 ///
 /// # Invariants
 ///
-/// Each vector lies within a folio, owns a reference to it, and unless `Lent` starts with it. The
+/// Each vector lies within a folio, owns a reference to it, and unless `Borrowed` starts with it. The
 /// folio is also locked for `Filling`, and under writeback for `Flushing`. Their lengths add up to
 /// `len`.
 pub struct Pages {
@@ -99,8 +99,8 @@ impl Pages {
     }
 
     /// Appends up to `len` bytes of `folio`, from `position` in its file on. Returns how many.
-    pub fn lend(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
-        self.make_room(Role::Lent)?;
+    pub fn add_clean(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
+        self.make_room(Role::Borrowed)?;
         let (offset, available) = folio.locate(position).ok_or(EINVAL)?;
         let (bv_len, bv_offset) = (len.min(available) as u32, (offset % PAGE_SIZE) as u32);
         // SAFETY: The offset is within the folio, whose reference we take over. There is room.
@@ -181,7 +181,7 @@ impl Pages {
 
     /// Fills the run from `source`, and shortens it to what of that was in memory.
     pub fn copy_from(&mut self, source: &mut UserIter<'_>) {
-        let mut short = self.role == Role::Lent;
+        let mut short = self.role == Role::Borrowed;
         self.len = 0;
         for vector in self.vectors.iter_mut() {
             let want = if short { 0 } else { vector.bv_len as usize };
@@ -236,7 +236,7 @@ impl Drop for Pages {
                         }
                         bindings::folio_end_writeback(folio);
                     }
-                    Role::Bounce | Role::Lent => {}
+                    Role::Bounce | Role::Borrowed => {}
                 }
                 bindings::folio_put(folio);
             }

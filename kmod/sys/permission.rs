@@ -3,7 +3,7 @@
 //! Checks of permissions.
 
 use super::inode::{Access, Inode};
-use super::{ops, FileSystem};
+use super::FileSystem;
 use kernel::{bindings, error::to_result, prelude::*};
 
 pub use kernel::bindings::{MAY_EXEC, MAY_WRITE, S_ISGID, S_ISVTX};
@@ -60,6 +60,11 @@ impl<F: FileSystem> Permission<'_, F> {
     pub fn by_kernel(&self) -> Result {
         let (inode, mask) = (self.inode.raw(), self.mask as i32);
         // SAFETY: By the invariant. The mask tells the kernel whether it may sleep.
-        to_result(unsafe { bindings::generic_permission(ops::idmap(), inode, mask) })
+        to_result(unsafe { bindings::generic_permission(idmap(), inode, mask) })
     }
+}
+
+/// The identity: the file system does not allow idmapped mounts.
+pub(super) fn idmap() -> *mut bindings::mnt_idmap {
+    &raw mut bindings::nop_mnt_idmap
 }

@@ -212,7 +212,7 @@ impl Socket {
 
     /// Receives what has arrived into the start of `buffer`.
     pub fn try_receive(&self, buffer: &mut [u8]) -> Result<usize> {
-        without_waiting(buffer.len(), |flags| self.receive_some(buffer, flags))
+        self.without_waiting_to_receive(buffer.len(), |flags| self.receive_some(buffer, flags))
     }
 
     /// Fills `range` of `pages`, straight from the socket.
@@ -227,7 +227,29 @@ impl Socket {
     /// Receives what has arrived into the start of `range` of `pages`. The rest of the range may be
     /// overwritten with bytes that are not good.
     pub fn try_receive_pages(&self, pages: &Pages, range: Range<usize>) -> Result<usize> {
-        without_waiting(range.len(), |flags| self.receive_some_pages(pages, range, flags))
+        self.without_waiting_to_receive(range.len(), |flags| {
+            self.receive_some_pages(pages, range, flags)
+        })
+    }
+
+    fn without_waiting_to_receive(
+        &self,
+        len: usize,
+        receive: impl FnOnce(u32) -> Result<usize>,
+    ) -> Result<usize> {
+        // SAFETY: By the invariant.
+        let watch = unsafe { self.watch.load(Ordering::Acquire).as_ref() };
+        let Some(Watch { readable, .. }) = watch.filter(|_| len > 0) else {
+            return without_waiting(len, receive);
+        };
+        if !readable.swap(false, Ordering::SeqCst) {
+            return Ok(0);
+        }
+        let received = without_waiting(len, receive);
+        if received != Ok(0) {
+            readable.store(true, Ordering::SeqCst);
+        }
+        received
     }
 
     fn receive_some(&self, buffer: &mut [u8], flags: u32) -> Result<usize> {

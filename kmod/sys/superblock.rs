@@ -3,7 +3,7 @@
 //! A mounted file system.
 
 use super::inode::{Inode, NewInode};
-use super::{dentry::Dentry, task::Thread, work::Running, FileSystem};
+use super::{dentry::Dentry, sysfs::Directory, work::Running, FileSystem};
 use core::ptr::NonNull;
 use kernel::{bindings, prelude::*, types::ARef};
 
@@ -13,15 +13,15 @@ vfs_object! {
     /// # Invariants
     ///
     /// `s_fs_info` points to a [`Private`], until an RCU grace period after the last inode has gone.
-    SuperBlock, bindings::super_block, methods on F::Mount
+    SuperBlock, bindings::super_block
 }
 
 pub(super) struct Private<F: FileSystem> {
     pub(super) mount: F::Mount,
-    /// Threads that use the superblock. Touched only while mounting and unmounting.
-    pub(super) workers: KVec<Thread>,
     /// Work items that use the superblock. Touched only while mounting and unmounting.
     pub(super) items: KVec<Running>,
+    /// Its directory in sysfs. Touched only while mounting and unmounting.
+    pub(super) directory: Option<Directory>,
 }
 
 /// What [`SuperBlock::inode`] found.

@@ -6,6 +6,7 @@
 //! callbacks, which TLS has taken over, and it is woken only when a whole TLS record has arrived.
 
 use super::{memory::GFP_NOFS, work::Work};
+use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::bindings::{self, EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT};
 use kernel::ffi::{c_int, c_uint, c_void};
 use kernel::{prelude::*, types::Opaque};
@@ -20,6 +21,8 @@ pub(super) struct Watch {
     queue: *mut bindings::wait_queue_head,
     reader: Work,
     writer: Work,
+    /// Whether there may be something to receive. It saves the calls that would find nothing.
+    pub(super) readable: AtomicBool,
 }
 
 impl Watch {
@@ -36,12 +39,18 @@ impl Watch {
             Opaque::new(bindings::wait_queue_entry { func: Some(wake), ..Default::default() });
         let watch = KBox::write(
             room,
-            Self { entry, queue, reader: reader.clone(), writer: writer.clone() },
+            Self {
+                entry,
+                queue,
+                reader: reader.clone(),
+                writer: writer.clone(),
+                readable: true.into(),
+            },
         );
         // SAFETY: The caller vouches for the queue, and `drop` takes the entry off it.
         unsafe { bindings::add_wait_queue(queue, watch.entry.get()) };
         // The socket looks for waiters without a lock. This pairs with `wq_has_sleeper`.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+        core::sync::atomic::fence(Ordering::SeqCst);
         Ok(watch)
     }
 
@@ -71,6 +80,7 @@ unsafe extern "C" fn wake(
     // A change of the connection's state comes without a key.
     let events = if key.is_null() { EPOLLHUP } else { key.addr() as bindings::__poll_t };
     if events & (EPOLLIN | EPOLLERR | EPOLLHUP) != 0 {
+        watch.readable.store(true, Ordering::SeqCst);
         watch.reader.queue();
     }
     if events & (EPOLLOUT | EPOLLERR | EPOLLHUP) != 0 {

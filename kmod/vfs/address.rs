@@ -2,73 +2,27 @@
 
 //! Filling the page cache, and writing it back, in requests as large as the protocol allows.
 
-use crate::clock;
-use crate::net::{gave_up, Job, Priority};
-use crate::node::Node;
-use crate::{peers, Inode, Kinfs};
-use core::{cell::Cell, mem::replace, sync::atomic::Ordering};
-use kinfs_proto::data::Request;
-use kinfs_proto::limits::{MAX_FILE_SIZE, MAX_IO, OBJECT_SIZE};
+use crate::block::Block;
+use crate::{Inode, Kinfs};
+use core::mem::replace;
+use kinfs_client::ops::{read::start_read, writeback::Writeback};
+use kinfs_proto::limits::{MAX_IO, OBJECT_SIZE};
+use sys::errno::ETIMEDOUT;
 use sys::folio::LockedFolio;
 use sys::ops::AddressOps;
 use sys::pages::{Pages, Picked, Role};
 use sys::prelude::*;
-use sys::{errno::ETIMEDOUT, memory::GFP_NOFS};
-
-impl Node {
-    /// A request for the I/O server to fill `pages` from `offset` on.
-    fn read_job(self: &Inode, offset: u64, pages: Pages) -> Result<Job> {
-        let len = MAX_FILE_SIZE.saturating_sub(offset).min(pages.len() as u64) as u32;
-        let request = Request::Read { ticket: self.view()?.ticket, offset, len };
-        Ok(Job::new(request, pages, Some(self.node().transfers.clone())))
-    }
-
-    /// Starts filling `pages` of the page cache from `offset` on: from peers, as far as they can.
-    fn start_read(self: &Inode, offset: u64, pages: Pages) -> Result {
-        if self.read_inline(offset, &pages)? {
-            return Ok(());
-        }
-        let (mount, job) = (self.mount(), self.read_job(offset, pages)?);
-        match mount.meta().update(|cache| cache.fetching(self.ino(), clock::now())) {
-            Some((hints, size)) if offset < size => peers::fetch(mount, job, hints, size),
-            _ => mount.data().start(job),
-        }
-    }
-
-    /// Fills `pages` from `offset` on, and waits for that.
-    pub(crate) fn read_pages(self: &Inode, offset: u64, pages: Pages) -> Result<Arc<Job>> {
-        let filled = self.read_inline(offset, &pages)?;
-        let job = Arc::new(self.read_job(offset, pages)?, GFP_NOFS)?;
-        if !filled {
-            self.mount().data().run(&job)?;
-        }
-        Ok(job)
-    }
-
-    fn start_write(self: &Inode, offset: u64, pages: Pages, sync: bool) -> Result {
-        let transfers = &self.node().transfers;
-        let fail = |&error: &Error| match gave_up(error) || error == ENOMEM {
-            true => transfers.put_off(),
-            false => transfers.fail(error),
-        };
-        if self.write_inline(offset, &pages).inspect_err(fail)? {
-            return Ok(());
-        }
-        let ticket = self.write_ticket(Priority::Writeback).inspect_err(fail)?;
-        let file = Some(transfers.clone());
-        self.mount().data().start(Job::new(Request::Write { ticket, offset, sync }, pages, file))
-    }
-}
 
 /// Adjacent folios that are being gathered into one request.
 struct Run<S> {
     role: Role,
     offset: u64,
     pages: Pages,
+    /// Starts the request for pages at an offset, and is told whether that is the last.
     start: S,
 }
 
-impl<S: Fn(u64, Pages) -> Result> Run<S> {
+impl<S: FnMut(u64, Pages, bool) -> Result> Run<S> {
     fn new(role: Role, start: S) -> Self {
         Self { role, offset: 0, pages: Pages::new(role), start }
     }
@@ -82,14 +36,16 @@ impl<S: Fn(u64, Pages) -> Result> Run<S> {
             return add(&mut self.pages);
         }
         let mut pages = Pages::new(self.role);
-        // First, so that no folio that a fault could use stays locked while the queue is full.
+        // This comes first, so that no folio that a fault could use stays locked while the queue is full.
         add(&mut pages)?;
         self.restart(offset, pages)
     }
 
-    fn restart(&mut self, offset: u64, pages: Pages) -> Result {
-        match (replace(&mut self.offset, offset), replace(&mut self.pages, pages)) {
-            (offset, pages) if pages.len() > 0 => (self.start)(offset, pages),
+    /// Starts the request that has been gathered, and goes on with the `next` pages at `offset`.
+    fn restart(&mut self, offset: u64, next: Pages) -> Result {
+        let last = next.len() == 0;
+        match (replace(&mut self.offset, offset), replace(&mut self.pages, next)) {
+            (offset, pages) if pages.len() > 0 => (self.start)(offset, pages, last),
             _ => Ok(()),
         }
     }
@@ -106,7 +62,8 @@ impl AddressOps for Kinfs {
     const SMALL_FILE: u64 = 128 << 10;
 
     fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
-        let mut run = Run::new(Role::Filling, |offset, pages| inode.start_read(offset, pages));
+        let mut run =
+            Run::new(Role::Filling, |offset, pages, _| start_read(inode, offset, pages).block());
         for folio in folios {
             run.add(folio.position(), folio.size(), |pages| pages.fill(folio))?;
         }
@@ -114,14 +71,9 @@ impl AddressOps for Kinfs {
     }
 
     fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
-        let (transfers, sync, started) =
-            (&inode.node().transfers, Cell::new(false), Cell::new(false));
-        if !transfers.may_write_back() {
-            return Err(ETIMEDOUT);
-        }
-        let mut run = Run::new(Role::Flushing, |offset, pages| {
-            started.set(true);
-            inode.start_write(offset, pages, sync.get())
+        let mut writeback = Writeback::begin(inode).ok_or(ETIMEDOUT)?;
+        let mut run = Run::new(Role::Flushing, |offset, pages, last| {
+            writeback.write(offset, pages, last).block()
         });
         let gathered = folios.try_for_each(|picked| {
             let (position, len) =
@@ -134,10 +86,8 @@ impl AddressOps for Kinfs {
             }
             Ok(())
         });
-        // Where one request has all, it can bring its own sync. `close` would have to wait for that.
-        sync.set(!started.get() && !transfers.closing.load(Ordering::Relaxed));
         // Whatever has failed, its pages are dirty again, and whoever waits for them finds the cause.
-        let written = gathered.inspect_err(|_| transfers.put_off()).and_then(|()| run.finish());
-        written.map_err(|_| ETIMEDOUT)
+        let gathered = gathered.inspect_err(|_| inode.node().file.redirtying());
+        gathered.and_then(|()| run.finish()).map_err(|_| ETIMEDOUT)
     }
 }

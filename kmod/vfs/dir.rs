@@ -2,16 +2,22 @@
 
 //! Making, removing and moving names.
 
+use crate::block::{to_errno, Block};
 use crate::convert::ToWire;
-use crate::defer::Change;
-use crate::grant::Turn;
-use crate::net::Priority;
+use crate::net::Client;
+use crate::node::GrantRef;
 use crate::node::Node;
 use crate::vfs::acl::{self, StoredAcl};
 use crate::vfs::dentry::Changing;
 use crate::vfs::moved::Moving;
 use crate::vfs::recheck::checked;
 use crate::{Dentry, Inode, Kinfs};
+use kinfs_client::ops::{
+    self,
+    change::{give_name, refuse_incomplete},
+    lookup, sync,
+};
+use kinfs_client::Priority;
 use kinfs_proto::meta::{Caller, NewInode, Outcome, Request, Xattr};
 use kinfs_proto::{limits::MAX_WALK, upcall::Realm, List};
 use sys::acl::{Acl, AclKind};
@@ -23,6 +29,7 @@ use sys::permission::{MAY_WRITE, S_ISGID};
 use sys::prelude::*;
 use sys::{hint, syscall, task};
 
+type Change<'a> = ops::change::Change<'a, Client>;
 type Entry<'a> = sys::dentry::Entry<'a, Kinfs>;
 
 /// Checks and describes a new inode in `dir`, for `send` to put in a request.
@@ -33,7 +40,7 @@ fn make<'a>(
 ) -> Result<Change<'a>> {
     checked(&[dir], |caller| {
         dir.check_add()?;
-        let (mount, parent) = (dir.mount(), dir.view()?.attrs);
+        let (mount, parent) = (dir.mount(), dir.snapshot()?.attrs);
         let (inherited, setgid) = (Acl::inherit(dir, what.mode)?, parent.mode & S_ISGID as u16);
         let uid = mount.principal(Realm::User, task::fsuid())?;
         let gid =
@@ -105,31 +112,20 @@ fn install<'a>(inodes: impl IntoIterator<Item = &'a Inode>) {
 /// After a crash, the new name must not stand for less than it does now.
 fn store_before_naming(dentry: &Dentry, inode: &Inode) -> Result {
     if inode.kind() != FileType::Directory {
-        return inode.store_if_writing();
+        return store_if_writing(inode);
     }
     let beneath = |file: &ARef<Inode>| Dentry::of(file).is_none_or(|it| it.is_within(dentry));
-    inode.mount().files_being_written().filter(beneath).try_for_each(|file| file.store_if_writing())
+    inode.mount().files_being_written().filter(beneath).try_for_each(|file| store_if_writing(&file))
 }
 
-/// Fails once if writes to `inode`, or to a file beneath it, have been lost. Their writer may not know,
-/// and be about to put it in place of a good one.
-fn refuse_incomplete(inode: &Inode) -> Result {
-    if !inode.mount().meta().peek(|cache| cache.losses.take_incomplete(inode.ino())) {
-        return Ok(());
-    }
-    pr_err!("inode {} gets no new name this once: writes to it have been lost\n", inode.number());
-    Err(EIO)
+/// Makes the change to a name in `dir` that `request` asks for.
+#[inline(never)]
+fn change<'a>(dir: &'a Inode, request: &Request<'_>) -> Result<Change<'a>> {
+    ops::change::change(dir, request, Priority::Normal).block()
 }
 
-/// Makes the `rename` or `link` of `request`, which gives `inode` a name.
-fn give_name<'a>(inode: &'a Inode, request: Request<'_>) -> Result<Change<'a>> {
-    refuse_incomplete(inode)?;
-    if let Some(logged) = inode.sb().defer(&request)? {
-        return Ok(Change::Deferred(logged));
-    }
-    // That may have waited for the log, which may have been refused.
-    refuse_incomplete(inode)?;
-    inode.mount().meta().call(request, Priority::Normal).map(Change::Answered)
+fn store_if_writing(inode: &Inode) -> Result {
+    sync::store_if_writing(inode).block()
 }
 
 impl DirOps for Kinfs {
@@ -147,9 +143,9 @@ impl DirOps for Kinfs {
 
     fn lookup(entry: &Entry<'_>) -> Result<Option<ARef<Inode>>> {
         let place = entry.dir().place(entry.name())?;
-        let found = entry.dir().find(place, || hint::rest_of_path(entry, MAX_WALK))?;
-        // Nobody else can use a dentry that is being looked up, so it may be sealed ahead.
-        entry.dir().seal(entry.dentry(), place, found.as_ref().map(|inode| inode.ino()));
+        let found = entry.dir().find(place, &|| hint::rest_of_path(entry, MAX_WALK))?;
+        // Nobody else can use a dentry that is being looked up, so it may get its token ahead.
+        entry.dir().vouch_for(entry.dentry(), place, found.as_ref().map(|inode| inode.ino()));
         Ok(found)
     }
 
@@ -160,54 +156,48 @@ impl DirOps for Kinfs {
     ) -> Result<Opened<Self, Self::Guard<'a>>> {
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let changing = entry.dentry().changing();
-        if dir.resolve_to_create(place).is_some_and(|known| known.target.is_some()) {
-            if let Some(inode) = dir.find(place, || None)? {
-                return Ok(Opened { inode, created: false, guard: (changing, None) });
-            }
+        if let Some(inode) = lookup::find_before_creating(dir, place).block()? {
+            return Ok(Opened { inode, created: false, guard: (changing, None) });
         }
-        let change = make(dir, &what, |caller, inode| {
-            dir.sb().change(Request::Create { caller, place, inode, write }, Priority::Normal)
+        let made = make(dir, &what, |caller, inode| {
+            change(dir, &Request::Create { caller, place, inode, write })
         })?;
-        let (inode, created) = match change.outcome() {
-            Outcome::Inode { ino } => (Node::obtain(dir.sb(), ino)?, true),
-            Outcome::Exists { ino } => (Node::obtain(dir.sb(), ino)?, false),
-            Outcome::Pinned { ino, rank } => (Node::open_at(dir.sb(), rank, ino)?, false),
-            _ => return Err(EPROTO),
-        };
+        let outcome = made.outcome();
+        let created = matches!(outcome, Outcome::Inode { .. });
+        let inode = lookup::obtain(dir, outcome).block()?;
         if created && inode.kind() != what.kind {
             return Err(EPROTO);
         }
         install([dir]);
-        Ok(Opened { inode, created, guard: (changing, Some(change)) })
+        Ok(Opened { inode, created, guard: (changing, Some(made)) })
     }
 
     fn created(entry: &Entry<'_>, inode: &Inode) {
         if let Ok(place) = entry.dir().place(entry.name()) {
-            entry.dir().seal(entry.dentry(), place, Some(inode.ino()));
+            entry.dir().vouch_for(entry.dentry(), place, Some(inode.ino()));
         }
     }
 
     fn create_unnamed(dir: &Inode, what: Creation<'_>) -> Result<ARef<Inode>> {
-        let change = make(dir, &what, |caller, inode| {
-            dir.sb()
-                .change(Request::CreateUnnamed { caller, dir: dir.ino(), inode }, Priority::Normal)
+        let made = make(dir, &what, |caller, inode| {
+            change(dir, &Request::CreateUnnamed { caller, dir: dir.ino(), inode })
         })?;
-        let Outcome::Inode { ino } = change.outcome() else { return Err(EPROTO) };
+        let Outcome::Inode { ino } = made.outcome() else { return Err(EPROTO) };
         Node::obtain(dir.sb(), ino)
     }
 
     fn link<'a>(entry: &Entry<'a>, inode: &Inode) -> Result<Self::Guard<'a>> {
         let seen = inode.node().access_digest();
-        inode.store_if_writing()?;
+        store_if_writing(inode)?;
         let changing = entry.dentry().changing();
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
-        let change = checked(&[dir, inode], |caller| {
+        let made = checked(&[dir, inode], |caller| {
             dir.check_add()?;
             // Only the kernel knows whether `fs.protected_hardlinks` is set.
             inode.check_unchanged(seen)?;
-            give_name(inode, Request::Link { caller, place, ino: inode.ino() })
+            give_name(inode, &Request::Link { caller, place, ino: inode.ino() }).block()
         })?;
-        if let Outcome::Exists { .. } = change.outcome() {
+        if let Outcome::Exists { .. } = made.outcome() {
             return Err(EEXIST);
         }
         install([dir, inode]);
@@ -218,11 +208,11 @@ impl DirOps for Kinfs {
         let (dir, place) = (entry.dir(), entry.dir().place(entry.name())?);
         let directory = inode.kind() == FileType::Directory;
         // A file that has just been closed must not outlive this call for the sake of its grant.
-        Turn::join(inode)?;
+        GrantRef::join(inode).block()?;
         checked_at(&[entry], &[dir, inode], |caller| {
             dir.check_remove(inode)?;
             let request = Request::Remove { caller, place, ino: inode.ino(), directory };
-            dir.sb().change(request, Priority::Normal).map(drop)
+            change(dir, &request).map(drop)
         })?;
         install([dir, inode]);
         entry.dentry().set_number(None);
@@ -235,7 +225,7 @@ impl DirOps for Kinfs {
         store_before_naming(from.dentry(), moved)?;
         if let (RenameMode::Exchange, Some(other)) = (rename.mode(), replaced) {
             store_before_naming(to.dentry(), other)?;
-            refuse_incomplete(other)?;
+            refuse_incomplete(other).map_err(to_errno)?;
         }
         let inodes = [from.dir(), to.dir(), moved, replaced.unwrap_or(moved)];
         let named = inodes.get(..3 + usize::from(replaced.is_some())).ok_or(EINVAL)?;
@@ -250,7 +240,7 @@ impl DirOps for Kinfs {
                 replaced: replaced.map(Node::ino),
                 mode: rename.mode().to_wire(),
             };
-            give_name(moved, request).map(drop)
+            give_name(moved, &request).block().map(drop)
         })?;
         install(inodes);
         rename.commit();

@@ -3,10 +3,9 @@
 //! What `kinfs explain` shows. Making it refreshes no status and reads no page.
 
 use crate::clock;
-use crate::net::Priority;
 use crate::node::Node;
 use crate::Inode;
-use core::sync::atomic::Ordering;
+use kinfs_client::Priority;
 use kinfs_client::{Need, Trust};
 use kinfs_proto::explain::{Cached, Insight};
 use kinfs_proto::meta::{Outcome, Request};
@@ -19,12 +18,12 @@ impl Node {
     /// An encoded [`Insight`].
     pub(crate) fn explain(self: &Inode) -> Result<Bytes> {
         let (mount, ino) = (self.mount(), self.ino());
-        let answer = mount.meta().call(Request::Explain { ino }, Priority::Normal)?;
+        let answer = mount.client().call(Request::Explain { ino }, Priority::Normal)?;
         let Outcome::Bytes { bytes } = answer.outcome() else { return Err(EPROTO) };
         let insight = Insight {
             ino,
-            client: mount.client.id,
-            rank: mount.meta().peek(|cache| cache.inodes.rank_of(ino)),
+            client: mount.client().dialer.id,
+            rank: mount.client().peek(|cache| cache.inodes.rank_of(ino)),
             // Only now, since the cache has taken in all that the server sent before its answer.
             cached: self.what_is_cached()?,
             explanation: decode(bytes).map_err(|_| EPROTO)?,
@@ -35,13 +34,13 @@ impl Node {
     }
 
     fn what_is_cached(self: &Inode) -> Result<Cached> {
-        let (view, pages, meta) = (self.view()?, self.mapping(), self.mount().meta());
+        let (snapshot, pages, meta) = (self.snapshot()?, self.mapping(), self.client());
         let trust = meta.peek(|cache| cache.inodes.trust(self.ino(), Need::Status, clock::now()));
-        let kept = self.node().page_lineage.load(Ordering::Acquire) == view.data_version.0;
+        let kept = self.node().tokens.page_version() == snapshot.data_version;
         Ok(Cached {
             status: trust == Trust::Current,
             bytes: pages.cached_bytes(),
-            generation: if kept { view.attrs.generation } else { Generation(0) },
+            generation: if kept { snapshot.attrs.generation } else { Generation(0) },
             dirty: !pages.is_clean(),
             mapped: pages.is_mapped(),
         })

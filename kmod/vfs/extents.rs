@@ -1,111 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the I/O server does to ranges of a file: truncating, allocating, copying, finding holes.
+//! What the I/O server does to ranges of a file: allocating, copying and finding holes.
 
-use crate::grant::{Turn, Use};
-use crate::net::{gave_up, Job, Priority};
-use crate::node::Node;
-use crate::{node::Writing, File, Inode};
-use core::{ops::Range, sync::atomic::Ordering};
-use kinfs_client::Need;
+use super::write::await_freed_space;
+use crate::block::Block;
+use crate::{node::GrantRef, File, Inode};
+use core::ops::Range;
+use kinfs_client::ops::{driver::PageCache, grant::Use, io, write, writeback::write_ticket};
+use kinfs_client::{Need, Priority};
 use kinfs_proto::data::{Reply, Request};
 use kinfs_proto::limits::{MAX_COPY, MAX_INLINE};
-use kinfs_proto::meta;
-use sys::clock::Timestamp;
 use sys::errno::EPROTO;
 use sys::mapping::WHOLE;
 use sys::ops::{Allocation, Seek};
 use sys::prelude::*;
 
-impl Node {
-    /// Sets the size, and `mtime`. Without one, that moves only if the size does.
-    pub(crate) fn truncate(
-        self: &Inode,
-        turn: &Turn<'_>,
-        size: u64,
-        mtime: Option<Timestamp>,
-    ) -> Result {
-        let (node, mapping, old) = (self.node(), self.mapping(), self.size());
-        self.check_size(size)?;
-        let now = self.now();
-        if let Some(mtime) = mtime.or((size != old).then_some(now)) {
-            self.set_mtime(mtime);
-            self.set_ctime(now);
-        }
-        let _frozen = mapping.freeze()?;
-        match self.flush(&WHOLE) {
-            // Emptying a file is the way out if its pages cannot be stored.
-            Err(error) if size > 0 || gave_up(error) => return Err(error),
-            _ if size == 0 => {
-                _ = self.mount().meta().peek(|cache| cache.losses.take_incomplete(self.ino()))
-            }
-            _ => {}
-        }
-        if size > old || (old == 0 && node.transfers.allocated.load(Ordering::Relaxed) == 0) {
-            self.clear_tail(size)?;
-            self.extend(size);
-            return Ok(());
-        }
-        mapping.wait_idle(&(size..u64::MAX))?;
-        // Queued under the lock, so that no earlier size can be published after it.
-        let mut state = node.state.lock();
-        let written = self.written_up_to(size);
-        let pending = self
-            .mount()
-            .meta()
-            .submit(meta::Request::Truncate { ino: self.ino(), written }, Priority::Urgent)?;
-        node.transfers.stored_end.store(size, Ordering::SeqCst);
-        state.while_writing(|writing| {
-            *writing = Writing { published: written, stored: size, extent: 0..0 };
-        });
-        drop(state);
-        // It will happen now even if this task is killed.
-        mapping.truncate(size);
-        turn.guard(pending.wait(None))?;
-        node.transfers.allocated.store(self.view()?.attrs.allocated, Ordering::Relaxed);
-        Ok(())
-    }
-
-    /// Makes the file at least `size` long. What that adds is stored, or is a hole.
-    fn extend(self: &Inode, size: u64) {
-        self.node().transfers.stored_end.fetch_max(size, Ordering::SeqCst);
-        // Now, while the pages before it are likely to be clean.
-        self.written(&mut self.node().state.lock());
-        self.grow(size);
-    }
-
-    fn request(self: &Inode, request: Request) -> Result<Reply> {
-        self.mount().data().call(Job::bare(request, Some(self.node().transfers.clone())))
-    }
-
-    /// Has the I/O server change the file. If the caller gives up, it is unknown whether it did, and
-    /// a copy that fails may have got some of the way.
-    fn alter(self: &Inode, turn: &Turn<'_>, request: Request) -> Result {
-        self.forget_extent();
-        let result = match self.request(request) {
-            Err(error) if error == ENOSPC => {
-                self.return_space().and_then(|()| self.request(request))
-            }
-            result => result,
-        };
-        match result {
-            Err(error) if gave_up(error) || matches!(request, Request::Copy { .. }) => {
-                turn.guard(Err(error))
-            }
-            result => result.map(drop),
-        }
-    }
+/// Takes the write grant for changing `file`, whose inode is locked. Nothing `clears` a range of a file
+/// that is append-only.
+fn start_change(file: &File, clears: bool) -> Result<GrantRef<'_>> {
+    let inode = file.inode();
+    await_freed_space(inode)?;
+    let allowed = || (!clears || !inode.access().append_only).then_some(()).ok_or(EPERM);
+    let grant = file.start_change(Use::Write, allowed)?;
+    inode.modified();
+    Ok(grant)
 }
 
-/// Takes a turn at changing `file`, whose inode is locked. Nothing `clears` a range of a file that is
-/// append-only.
-fn start_change(file: &File, clears: bool) -> Result<Turn<'_>> {
-    let inode = file.inode();
-    inode.mount().make_room()?;
-    let allowed = || (!clears || !inode.access().append_only).then_some(()).ok_or(EPERM);
-    let turn = file.start_change(Use::Call, allowed)?;
-    inode.modified();
-    Ok(turn)
+/// Has the I/O server change the contents of `range`, with none of it cached meanwhile.
+fn overwrite(grant: &GrantRef<'_>, range: &Range<u64>, request: Request) -> Result {
+    let _frozen = write::bypass_cache(grant.inode(), range).block()?;
+    write::alter(grant, request).block()
 }
 
 pub(crate) fn allocate(
@@ -114,41 +38,42 @@ pub(crate) fn allocate(
 ) -> Result {
     let inode = file.inode();
     let _locked = inode.lock()?;
-    let turn = start_change(file, clear)?;
+    let grant = start_change(file, clear)?;
     if extend {
         inode.check_size(range.end)?;
     }
     let (ticket, offset, len) =
-        (inode.write_ticket(Priority::Urgent)?, range.start, range.end - range.start);
+        (write_ticket(inode, Priority::Urgent).block()?, range.start, range.end - range.start);
     if clear {
-        inode.past_cache(&range, || inode.alter(&turn, Request::Punch { ticket, offset, len }))?;
+        overwrite(&grant, &range, Request::Punch { ticket, offset, len })?;
     }
     if reserve {
-        inode.alter(&turn, Request::Allocate { ticket, offset, len })?;
+        write::alter(&grant, Request::Allocate { ticket, offset, len }).block()?;
     }
     if extend && range.end > inode.size() {
         inode.flush(&WHOLE)?;
-        inode.clear_tail(range.end)?;
-        inode.extend(range.end);
+        inode.clear_tail(range.end).block()?;
+        write::extend(&grant, range.end).finish();
     }
     Ok(())
 }
 
 pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) -> Result<usize> {
     let (source, sink) = (from.inode(), to.inode());
-    // No turn is taken at the source: a copy is as little atomic as a read and a write would be.
+    // No grant is taken on the source: a copy is as little atomic as a read and a write would be.
     source.refresh(Need::Contents)?;
     let len = range.end.min(source.size()).saturating_sub(range.start).min(MAX_COPY);
     if len == 0 {
         return Ok(0);
     }
     source.flush(&(range.start..range.start + len))?;
-    if source.is_inline()? {
+    if source.snapshot()?.attrs.inline {
         return from.splice_to(range.start..range.start + len, to, to_offset);
     }
     let _locked = sink.lock()?;
-    let (turn, end) = (start_change(to, false)?, to_offset + len);
-    let (from_ticket, to_ticket) = (source.view()?.ticket, sink.write_ticket(Priority::Urgent)?);
+    let (grant, end) = (start_change(to, false)?, to_offset + len);
+    let (from_ticket, to_ticket) =
+        (source.snapshot()?.ticket, write_ticket(sink, Priority::Urgent).block()?);
     let request = Request::Copy {
         from: from_ticket,
         from_offset: range.start,
@@ -156,9 +81,9 @@ pub(crate) fn copy(from: &File, range: Range<u64>, to: &File, to_offset: u64) ->
         to_offset,
         len,
     };
-    sink.clear_tail(end)?;
-    sink.past_cache(&(to_offset..end), || sink.alter(&turn, request))?;
-    sink.extend(end);
+    sink.clear_tail(end).block()?;
+    overwrite(&grant, &(to_offset..end), request)?;
+    write::extend(&grant, end).finish();
     from.accessed();
     Ok(len as usize)
 }
@@ -173,9 +98,10 @@ pub(crate) fn seek(inode: &Inode, seek: Seek) -> Result<u64> {
         Seek::Hole(offset) => (offset, true),
     };
     inode.flush(&(offset..size))?;
-    let reply = match inode.is_inline()? {
+    let latest = inode.snapshot()?;
+    let reply = match latest.attrs.inline {
         true => seek_inline(inode, offset, hole),
-        false => inode.request(Request::Seek { ticket: inode.view()?.ticket, offset, hole }),
+        false => io::ask(inode, Request::Seek { ticket: latest.ticket, offset, hole }).block(),
     };
     match reply? {
         // The end of the file counts as a hole.
@@ -187,7 +113,7 @@ pub(crate) fn seek(inode: &Inode, seek: Seek) -> Result<u64> {
 
 /// What the I/O server would answer. An inline file has its data first, and then one hole.
 fn seek_inline(inode: &Inode, offset: u64, hole: bool) -> Result<Reply> {
-    let allocated = inode.node().transfers.allocated.load(Ordering::Relaxed);
+    let allocated = inode.node().file.allocated();
     let end = allocated.min(MAX_INLINE as u64).next_multiple_of(PAGE_SIZE as u64);
     match hole {
         true => Ok(Reply::Offset { offset: end }),

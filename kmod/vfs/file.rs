@@ -2,11 +2,13 @@
 
 //! Open files. The server does not know of them: holding the inode is what keeps a file usable.
 
-use crate::grant::Turn;
-use crate::net::Priority;
-use crate::{vfs::extents, vfs::read, vfs::readdir, vfs::write, File, Inode, Kinfs};
+use super::{extents, read, readdir, write};
+use crate::block::Block;
+use crate::{File, Inode, Kinfs};
 use core::{ops::Range, sync::atomic::Ordering};
-use kinfs_client::Need;
+use kinfs_client::ops::sync::{self, SyncScope};
+use kinfs_client::ops::{change::store_log, grant::GrantRef, grant_return};
+use kinfs_client::{Need, Priority};
 use sys::inode::FileType;
 use sys::ops::{Allocation, FileOps, Seek};
 use sys::prelude::*;
@@ -20,15 +22,15 @@ impl FileOps for Kinfs {
             inode.refresh(Need::Contents)?;
         }
         // A loss may be reported only as the last writer's grant ends, which the truncation would wait for.
-        if file.starts_empty() && inode.node().writing.load(Ordering::Acquire) {
-            Turn::join(inode)?;
+        if file.starts_empty() && inode.is_being_written() {
+            GrantRef::join(inode).block()?;
         }
         // Earlier losses are not this file's.
         file.take_lock_loss();
         file.forget_losses();
         if file.writable() {
             inode.node().read_write.fetch_or(file.readable(), Ordering::Relaxed);
-            inode.mount().meta().update(|cache| cache.inodes.opened_for_writing(inode.ino()));
+            grant_return::open_for_writing(inode);
         }
         if file.readable() && !inode.node().meets(Need::Status, inode.mount()) {
             inode.follow_if_open();
@@ -36,22 +38,19 @@ impl FileOps for Kinfs {
         Ok(())
     }
 
-    // So that a write that cannot be stored fails here at the latest. A task that is exiting would
-    // never hear of that, nor could it be killed, so it leaves the work to the end of the grant.
+    // A task that is exiting would never hear of a failure, nor could it be killed, so it leaves the
+    // writeback to the return of the grant.
     fn flush(file: &File) -> Result {
         if !file.writable() || task::is_exiting() {
             return Ok(());
         }
-        if file.inode().node().writing.load(Ordering::Acquire) {
-            let _turn = Turn::join(file.inode())?;
-            file.inode().flush_to_close()?;
-        }
+        sync::flush_at_close(file.inode()).block()?;
         file.loss_for_close()
     }
 
     fn release(file: &File) {
         if file.writable() {
-            file.inode().close_for_writing();
+            grant_return::close_for_writing(file.inode()).finish();
         }
     }
 
@@ -72,16 +71,14 @@ impl FileOps for Kinfs {
         extents::seek(inode, seek)
     }
 
+    #[inline(never)]
     fn fsync(file: &File, data_only: bool) -> Result {
-        let inode = file.inode();
-        let synced = match Turn::join(inode)? {
-            Some(turn) => turn.store_all(data_only),
-            // If another host is writing the file, this has it store all that it has.
-            None if inode.kind() == FileType::File => inode.refresh(Need::Status),
-            None => Ok(()),
+        let (inode, scope) =
+            (file.inode(), if data_only { SyncScope::Data } else { SyncScope::All });
+        let stored = match inode.kind() {
+            FileType::File => sync::fsync(inode, scope).block(),
+            _ => store_log(inode.client(), Priority::Normal).block(),
         };
-        // All of the log, so that the file's name is stable too.
-        let stored = synced.and_then(|()| inode.mount().store_log(Priority::Normal));
         file.loss_for_sync().and(stored)
     }
 

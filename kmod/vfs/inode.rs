@@ -2,13 +2,15 @@
 
 //! Attributes and permissions.
 
+use crate::block::Block;
 use crate::convert::{ToKernel, ToWire};
-use crate::grant::{Turn, Use};
-use crate::net::{gave_up, Priority};
+use crate::node::GrantRef;
 use crate::vfs::recheck::checked;
-use crate::{node::Node, vfs::stats::Count, Inode, Kinfs};
+use crate::{node::Node, stats::Count, Inode, Kinfs};
 use core::sync::atomic::Ordering;
+use kinfs_client::ops::{grant::Use, write};
 use kinfs_client::Need;
+use kinfs_client::Priority;
 use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
 use kinfs_proto::{limits::MAX_PATH, upcall::Realm, Flags, PrincipalId};
 use sys::attr::{AttrChange, AttrRequest};
@@ -37,27 +39,14 @@ fn permit_as_nobody(access: Access, wanted: u32) -> Result {
 }
 
 impl Node {
-    /// Makes `changes`. Under a `turn` it must not queue behind other requests.
+    /// Makes `changes`. The caller is using the write `grant` if this host has it and a time is among them.
     pub(crate) fn change(
         self: &Inode,
         caller: Caller,
         changes: Changes,
-        turn: Option<&Turn<'_>>,
+        grant: Option<&GrantRef<'_>>,
     ) -> Result {
-        let priority = if turn.is_some() { Priority::Urgent } else { Priority::Normal };
-        let request = Request::SetAttrs { caller, ino: self.ino(), changes };
-        let pending = match self.sb().defer(&request)? {
-            Some(_) => None,
-            None => Some(self.mount().meta().submit(request, priority)?),
-        };
-        let answered = pending.map(|pending| pending.wait(None).map(drop)).transpose();
-        // Or else the end of the write grant would put the old time back.
-        let may_be_made = answered.err().is_none_or(gave_up);
-        if let (Some(mtime), Some(_), true) = (changes.mtime, turn, may_be_made) {
-            self.set_mtime(mtime.to_kernel());
-        }
-        answered?;
-        self.install().map(drop)
+        write::set_attrs(self, caller, changes, grant).block()
     }
 
     fn set_attributes(self: &Inode, caller: Caller, change: AttrChange) -> Result {
@@ -69,15 +58,17 @@ impl Node {
             [change.atime, change.mtime].map(|it| Some(it?.at(caller.now.to_kernel()).to_wire()));
         let changes = Changes { mode: change.mode, uid, gid, atime, mtime, ..Changes::default() };
         let Some(size) = change.size else {
-            return self.change(caller, changes, Turn::join(self)?.as_ref());
+            return self.change(caller, changes, GrantRef::join(self).block()?.as_ref());
         };
-        let turn = self.write_as(caller, Use::Call)?;
+        let grant = self.write_as(caller, Use::Call)?;
         let others = Changes { mtime: None, ..changes };
         if others != Changes::default() {
-            self.change(caller, others, Some(&turn))?;
+            self.change(caller, others, Some(&grant))?;
         }
-        // Another host may have written while this waited for its turn.
-        self.truncate(&turn, size, change.mtime.map(|mtime| mtime.at(self.now())))
+        // Another host may have written while this waited for the grant.
+        self.check_size(size)?;
+        let mtime = change.mtime.map(|mtime| mtime.at(self.now()).to_wire());
+        write::truncate(&grant, size, mtime).block()
     }
 }
 
@@ -91,7 +82,7 @@ impl InodeOps for Kinfs {
         let (mount, wanted) = (check.mount(), check.wanted());
         if !check.node().meets(Need::Access, mount) {
             let Some(inode) = check.held_inode() else {
-                mount.stats().count(Count::SlowWalks);
+                mount.client().stats().count(Count::SlowWalks);
                 return Err(ECHILD);
             };
             // The server forgets a removed directory when a host has been away for too long. For a
@@ -126,9 +117,9 @@ impl InodeOps for Kinfs {
             inode.refresh(Need::Status)?;
         }
         let node = inode.node();
-        let mut allocated = node.transfers.allocated.load(Ordering::Relaxed);
+        let mut allocated = node.file.allocated();
         // Programs take a file without blocks for one big hole, so pages that are not stored count.
-        if node.dirtied.load(Ordering::Acquire) {
+        if node.file.writes().has_changes() {
             let size = inode.size().next_multiple_of(PAGE_SIZE as u64);
             allocated = allocated.max(inode.mapping().cached_bytes().min(size));
         }
@@ -146,19 +137,19 @@ impl InodeOps for Kinfs {
             flag(flags.immutable, Flags::IMMUTABLE) | flag(flags.append_only, Flags::APPEND);
         checked(&[inode], |caller| {
             inode.check_owner()?;
-            let same = inode.view()?.attrs.flags == flags;
+            let same = inode.snapshot()?.attrs.flags == flags;
             (same || task::may_change_flags()).then_some(()).ok_or(EPERM)?;
             inode.change(caller, Changes { flags: Some(flags), ..Changes::default() }, None)
         })
     }
 
     fn accessed(inode: &Inode) {
-        inode.mount().meta().update(|cache| cache.accessed(inode.ino(), inode.atime().to_wire()));
+        inode.client().update(|cache| cache.accessed(inode.ino(), inode.atime().to_wire()));
     }
 
     fn read_link(inode: &Inode) -> Result<Bytes> {
         let answer =
-            inode.mount().meta().call(Request::ReadLink { ino: inode.ino() }, Priority::Normal)?;
+            inode.client().call(Request::ReadLink { ino: inode.ino() }, Priority::Normal)?;
         match answer.outcome() {
             Outcome::Bytes { bytes }
                 if (1..=MAX_PATH).contains(&bytes.len()) && !bytes.contains(&0) =>

@@ -6,11 +6,14 @@
 //! When the server is out of reach, it may give the grant to another host. Shared mappings are undone
 //! before that. Private ones stay, so that programs which were started from the mount run on.
 
+use super::write::{find_space, try_charge};
 use crate::clock;
-use crate::grant::{Turn, Use};
+use crate::net::Worker;
+use crate::node::Mapped;
 use crate::node::Node;
 use crate::{heap::Cache, File, Inode, Kinfs, SuperBlock};
 use core::sync::atomic::Ordering;
+use kinfs_client::ops::grant::Use;
 use kinfs_proto::meta::Grant;
 use sys::folio::LockedFolio;
 use sys::ops::{Fault, Faulted, MapOps};
@@ -18,14 +21,18 @@ use sys::prelude::*;
 use sys::{memory, memory::GFP_NOFS, task};
 
 impl Node {
+    /// Whether the pages may be mapped as they are.
+    fn may_map(self: &Inode) -> bool {
+        self.node().tokens.may_map(&self.mount().shared, clock::now())
+    }
+
     /// Whether the lease is fresh enough for a shared mapping to get a page. That is asked with the
     /// folio locked, which [`Self::unmap`] waits for.
     fn is_leased_to_map(self: &Inode) -> bool {
-        self.node().may_map(self.mount())
-            || self.mount().meta().peek(|cache| cache.inodes.may_map(self.ino(), clock::now()))
+        self.may_map() || self.client().peek(|cache| cache.inodes.may_map(self.ino(), clock::now()))
     }
 
-    /// Makes every mapped page fault again. The seal on mapping must be broken already.
+    /// Makes every mapped page fault again. The grant's token must be invalid already.
     pub(crate) fn unmap(self: &Inode) {
         if self.begin_unmap() {
             memory::synchronize_rcu();
@@ -49,17 +56,17 @@ impl Node {
     }
 }
 
-/// Undoes shared mappings before the lease ends. The servers may be out of reach, so it has its own
-/// thread.
+/// Undoes shared mappings before the lease ends. The servers may be out of reach, so it has a worker
+/// of its own.
 pub(crate) fn unmap_lapsed(sb: &SuperBlock) {
     let mount = sb.mount();
-    mount.work(Cache::next_unmap, |first| {
-        let rest = core::iter::from_fn(|| mount.meta().update(Cache::next_unmap));
+    while let Some(first) = mount.client().next_work(Worker::Unmap, Cache::next_unmap) {
+        let rest = core::iter::from_fn(|| mount.client().update(Cache::next_unmap));
         let inodes =
             Iterator::chain(core::iter::once(first), rest).filter_map(|ino| sb.cached_inode(ino.0));
         // All of them share one grace period, which takes far longer than the unmapping.
         let mut begun = KVVec::new();
-        for inode in inodes.filter(|inode| inode.node().shared.load(Ordering::Acquire)) {
+        for inode in inodes.filter(|inode| inode.node().mapped() == Mapped::Shared) {
             if inode.begin_unmap() && begun.push(inode.clone(), GFP_NOFS).is_err() {
                 inode.unmap();
             }
@@ -69,16 +76,12 @@ pub(crate) fn unmap_lapsed(sb: &SuperBlock) {
             memory::synchronize_rcu();
             begun.iter().for_each(|inode: &ARef<Inode>| inode.finish_unmap());
         }
-    });
+    }
 }
 
 impl MapOps for Kinfs {
     fn map(file: &File, shared: bool) {
-        let (inode, node) = (file.inode(), file.inode().node());
-        if !node.mapped.load(Ordering::Acquire) {
-            inode.mount().meta().peek(|_| node.mapped.store(true, Ordering::Release));
-        }
-        node.shared.fetch_or(shared, Ordering::SeqCst);
+        file.inode().map(if shared { Mapped::Shared } else { Mapped::Private });
         file.accessed();
     }
 
@@ -86,13 +89,13 @@ impl MapOps for Kinfs {
         let (inode, shared) = (fault.file.inode(), fault.is_shared());
         // A store would get a read grant only to trade it, and might lose the page in between.
         let grant = if fault.writes_file() { Grant::Write } else { Grant::Read };
-        let _turn =
-            Turn::take(inode, grant, if shared { Use::Mapping } else { Use::PrivateMapping })?;
+        let _grant =
+            inode.use_grant(grant, if shared { Use::Mapping } else { Use::PrivateMapping })?;
         Ok(fault.resolve(|| !shared || inode.is_leased_to_map()))
     }
 
     fn may_map(file: &File) -> bool {
-        file.inode().node().may_map(file.inode().mount())
+        file.inode().may_map()
     }
 
     fn make_writable(
@@ -100,7 +103,7 @@ impl MapOps for Kinfs {
         lock: impl Fn() -> Result<Option<LockedFolio>>,
     ) -> Result<Option<LockedFolio>> {
         let inode = file.inode();
-        let _turn = Turn::take(inode, Grant::Write, Use::Mapping)?;
+        let grant = inode.use_grant(Grant::Write, Use::Mapping)?;
         inode.respect_memory_limit()?;
         inode.modified();
         let mut extent = 0..0;
@@ -111,13 +114,13 @@ impl MapOps for Kinfs {
             };
             let Some(folio) = lock()?.filter(usable) else { return Ok(None) };
             let range = folio.range();
-            if folio.is_dirty() || inode.try_charge(&range, &extent) {
+            if folio.is_dirty() || try_charge(&grant, &range, &extent) {
                 inode.node().stored_to.store(true, Ordering::SeqCst);
                 folio.mark_dirty();
                 return Ok(Some(folio));
             }
             drop((folio, thawed));
-            extent = inode.find_space(&range)?;
+            extent = find_space(&grant, &range)?;
         }
     }
 }

@@ -10,11 +10,10 @@
 //! The kernel repeats a walk only once after `ESTALE`, and some walks never. Wherever a move can get
 //! in the way more often than that, the whole system call is [restarted](syscall::restart).
 
+use crate::block::gave_up;
 use crate::clock;
-use crate::net::gave_up;
 use crate::vfs::relocate::{move_or_drop, way_to};
-use crate::{mount::Mount, Dentry, Inode, Kinfs, SuperBlock};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use crate::{Dentry, Inode, Kinfs};
 use kinfs_proto::limits::MAX_PATH;
 use sys::dentry::NameCopy;
 use sys::errno::{ELOOP, ESTALE};
@@ -22,51 +21,6 @@ use sys::prelude::*;
 use sys::{syscall, task};
 
 type Entry<'a> = sys::dentry::Entry<'a, Kinfs>;
-
-/// The moves of all the dentries of a mount, numbered in the order in which they have ended.
-#[derive(Default)]
-pub(crate) struct MoveCount {
-    ended: AtomicU64,
-    /// Every walk knows of the moves up to this one.
-    settled: AtomicU64,
-}
-
-/// The moves of one dentry.
-#[derive(Default)]
-pub(crate) struct Moves {
-    under_way: AtomicU32,
-    /// The number of the last one that has ended.
-    last: AtomicU64,
-}
-
-impl Moves {
-    /// Whether a walk may have found the dentry under a name that it no longer has.
-    #[inline]
-    pub(crate) fn are_recent(&self, mount: &Mount) -> bool {
-        self.are_under_way() || self.last.load(SeqCst) > mount.moves.settled.load(SeqCst)
-    }
-
-    #[inline]
-    pub(crate) fn are_under_way(&self) -> bool {
-        self.under_way.load(SeqCst) != 0
-    }
-}
-
-/// The thread that waits, after moves, until no walk can have missed them.
-pub(crate) fn settle(sb: &SuperBlock) {
-    let (mount, moves) = (sb.mount(), &sb.mount().moves);
-    let unsettled = || Some(moves.ended.load(SeqCst)).filter(|&it| it > moves.settled.load(SeqCst));
-    mount.work(
-        |_| unsettled().filter(|_| !mount.is_stopping()),
-        |ended| {
-            // A walk does not sleep between finding a dentry and asking about it. But at one point,
-            // where `d_alloc_parallel` frees its own, it can count as having slept.
-            task::wait_for_preempted();
-            task::wait_for_preempted();
-            moves.settled.store(ended, SeqCst);
-        },
-    );
-}
 
 /// Lives from before a lookup moves the dentry of a directory until afterwards.
 pub(crate) struct Moving {
@@ -77,10 +31,10 @@ pub(crate) struct Moving {
 
 impl Moving {
     pub(crate) fn new(dir: &Inode) -> Self {
-        // A stamp vouches for one name, and must not follow the dentry to another. A lookup that was
+        // A token vouches for one name, and must not follow the dentry to another. A lookup that was
         // answered before a rename may even be taking it back to the old one.
-        dir.mount().meta().peek(|_| dir.node().moves.under_way.fetch_add(1, SeqCst));
-        let dentry = Dentry::of(dir).inspect(|dentry| dentry.unseal());
+        dir.client().peek(|_| dir.node().moves.begin());
+        let dentry = Dentry::of(dir).inspect(|dentry| dentry.drop_token());
         Self { dir: dir.into(), from: dentry.filter(|it| it.has_parent()).map(|it| it.place()) }
     }
 
@@ -94,7 +48,7 @@ impl Moving {
             // The kernel only tries the locks that the move needs, and has not got one.
             Err(_) => {
                 entry.move_here(&self.dir);
-                self.dir.mount().meta().update(|cache| cache.relocate(self.dir.ino()));
+                self.dir.client().update(|cache| cache.relocate(self.dir.ino()));
                 Dentry::of(&self.dir).inspect(|dentry| _ = dentry.prune_and_check_use());
                 task::relax();
                 true
@@ -111,7 +65,7 @@ impl Moving {
             return false;
         };
         let places = [parent.place(name.as_bytes()), entry.dir().place(entry.name())];
-        self.dir.mount().meta().peek(|cache| {
+        self.dir.client().peek(|cache| {
             places.into_iter().all(|place| {
                 let known = place.ok().and_then(|place| cache.resolve(place, clock::now()));
                 known.and_then(|known| known.target).is_some_and(|it| it.ino == self.dir.ino())
@@ -130,7 +84,7 @@ impl Moving {
             } else if !below.has_parent() {
                 return Ok(true);
             } else if !parent.inode().ok_or(ENOENT)?.leads_to(name.as_bytes(), Some(inode))? {
-                inode.mount().meta().update(|cache| cache.relocate(inode.ino()));
+                inode.client().update(|cache| cache.relocate(inode.ino()));
                 // It cannot be moved unless there is a way to it.
                 return match way_to(inode) {
                     Err(error) if error != ESTALE => Err(error),
@@ -145,10 +99,7 @@ impl Moving {
 
 impl Drop for Moving {
     fn drop(&mut self) {
-        let (mount, moves) = (self.dir.mount(), &self.dir.node().moves);
-        moves.last.fetch_max(mount.moves.ended.fetch_add(1, SeqCst) + 1, SeqCst);
-        moves.under_way.fetch_sub(1, SeqCst);
-        mount.meta().rouse_workers();
+        self.dir.node().moves.end(&self.dir.mount().moves);
     }
 }
 
@@ -163,7 +114,7 @@ pub(crate) fn vacate(
     doubtful: bool,
 ) -> Result {
     let in_use = dentry.prune_and_check_use();
-    if !in_use && dir.view()?.attrs.nlink == 0 {
+    if !in_use && dir.snapshot()?.attrs.nlink == 0 {
         return Ok(());
     }
     // A walk holds the lock of the directory that it searches, or else no lock.
@@ -173,7 +124,7 @@ pub(crate) fn vacate(
         Some(Err(error)) if gave_up(error) => return Err(error),
         Some(Err(_)) | None => {
             dentry.unhash_if_at(parent, name);
-            dir.mount().meta().update(|cache| cache.relocate(dir.ino()));
+            dir.client().update(|cache| cache.relocate(dir.ino()));
         }
     }
     // The dentry may be in its new place before the kernel gets to invalidate it.

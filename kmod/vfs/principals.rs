@@ -2,8 +2,8 @@
 
 //! The extended attributes through which `kinfs ids` shows and renames stored users and groups.
 
-use crate::net::Priority;
 use crate::{vfs::acl::StoredAcl, Inode};
+use kinfs_client::Priority;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::principal::{Owners, Realm, OWNERS_XATTR};
 use kinfs_proto::{decode, encode, encoded_len};
@@ -33,7 +33,7 @@ pub(crate) fn set(inode: &Inode, name: &[u8], value: Option<&[u8]>) -> Option<Re
         task::is_admin().then_some(()).ok_or(EPERM)?;
         let renaming = decode(value.ok_or(EINVAL)?).map_err(|_| EINVAL)?;
         let request = Request::RenamePrincipal { realm, renaming };
-        inode.mount().meta().call(request, Priority::Normal).map(drop)
+        inode.client().call(request, Priority::Normal).map(drop)
     };
     Some(rename())
 }
@@ -41,7 +41,7 @@ pub(crate) fn set(inode: &Inode, name: &[u8], value: Option<&[u8]>) -> Option<Re
 fn owners(inode: &Inode) -> Result<Bytes> {
     let access = StoredAcl::of(inode, AclKind::Access)?;
     let default = StoredAcl::of(inode, AclKind::Default)?;
-    let attrs = inode.view()?.attrs;
+    let attrs = inode.snapshot()?.attrs;
     let (access, default) = (access.lines()?, default.lines()?);
     let owners = Owners { user: attrs.uid, group: attrs.gid, access, default };
     let mut value = memory::zeroed(encoded_len(&owners))?;
@@ -51,7 +51,7 @@ fn owners(inode: &Inode) -> Result<Bytes> {
 
 fn page(inode: &Inode, realm: Realm, page: u32) -> Result<Bytes> {
     let request = Request::ListPrincipals { realm, page };
-    match inode.mount().meta().call(request, Priority::Normal)?.outcome() {
+    match inode.client().call(request, Priority::Normal)?.outcome() {
         Outcome::Bytes { bytes } => memory::copied(bytes),
         _ => Err(ENODATA),
     }

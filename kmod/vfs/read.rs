@@ -2,24 +2,20 @@
 
 //! `read`.
 
-use crate::clock;
-use crate::grant::{Turn, Use};
-use crate::net::Job;
-use crate::{Inode, Kinfs};
-use core::sync::atomic::Ordering;
-use kinfs_client::{Need, Trust};
-use kinfs_proto::{limits::MAX_IO, meta::Grant};
-use sys::pages::Pages;
+use crate::block::{from_errno, Block};
+use crate::Kinfs;
+use kinfs_client::ops;
+use kinfs_proto::limits::MAX_IO;
 use sys::prelude::*;
 
 type Transfer<'a> = sys::transfer::Transfer<'a, Kinfs>;
 
 #[inline]
 pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {
-    let (file, node) = (transfer.file(), transfer.file().inode().node());
-    let len = match transfer.direct() || node.direct.load(Ordering::Relaxed) {
-        false => read_cached(transfer)?.map_or_else(|| read_in_turns(transfer), Ok),
-        true => read_in_turns(transfer),
+    let file = transfer.file();
+    let len = match transfer.direct() || file.inode().node().tokens.is_direct() {
+        false => read_cached(transfer)?.map_or_else(|| read_direct(transfer), Ok),
+        true => read_direct(transfer),
     }?;
     // The reader may believe that a lock has kept writers out.
     if file.take_lock_loss() {
@@ -29,41 +25,29 @@ pub(crate) fn read(transfer: &mut Transfer<'_>) -> Result<usize> {
     Ok(len)
 }
 
-/// Reads through the page cache, holding nothing that a writer would have to wait for.
-///
-/// So a writer may get in, and then what was fetched meanwhile, or the size, may belong to its new
-/// contents and the rest to the old. Such a read is taken back, and gives none.
+/// Reads through the page cache. A read that another host's write has overtaken is taken back.
 #[inline]
 fn read_cached(transfer: &mut Transfer<'_>) -> Result<Option<usize>> {
-    let inode = transfer.file().inode();
-    let node = inode.node();
-    let fetches = node.transfers.fetches.load(Ordering::SeqCst);
-    inode.refresh(Need::Contents)?;
-    if node.direct.load(Ordering::Relaxed) {
-        return Ok(None);
+    let (inode, mut len) = (transfer.file().inode(), 0);
+    let copy = async || transfer.read_cached().map(|copied| len = copied).map_err(from_errno);
+    let valid = ops::read::read_cached(inode, copy).block();
+    if valid != Ok(true) {
+        transfer.rewind(len);
     }
-    let lineage = node.page_lineage.load(Ordering::Acquire);
-    let len = transfer.read_cached()?;
-    let checked = match node.transfers.fetches.load(Ordering::SeqCst) == fetches {
-        true => Ok(()),
-        false => inode.refresh(Need::Contents),
-    };
-    if checked.is_ok() && node.size_lineage.load(Ordering::SeqCst) == lineage {
-        return Ok(Some(len));
-    }
-    transfer.rewind(len);
-    checked.map(|()| None)
+    valid.map(|valid| valid.then_some(len))
 }
 
 /// Reads past the page cache, each piece under a grant that keeps writers out.
-fn read_in_turns(transfer: &mut Transfer<'_>) -> Result<usize> {
+#[inline(never)]
+fn read_direct(transfer: &mut Transfer<'_>) -> Result<usize> {
     let (file, mut total) = (transfer.file(), 0);
     while transfer.iter.remaining() > 0 {
         let want = transfer.iter.remaining().min(MAX_IO);
-        // The copy may fault, and so wait for another grant: it comes after the turn.
-        let copied = fetch(file.inode(), transfer.position(), want).and_then(|job| {
-            let Some(job) = job else { return Ok(0) };
-            Some(job.pages.copy_to(&mut transfer.iter)).filter(|&len| len > 0).ok_or(EFAULT)
+        let read = ops::read::read_direct(file.inode(), transfer.position(), want).block();
+        // The copy may fault, and so wait for another grant. It comes after this one's use.
+        let copied = read.and_then(|read| {
+            let Some(read) = read else { return Ok(0) };
+            Some(read.pages.copy_to(&mut transfer.iter)).filter(|&len| len > 0).ok_or(EFAULT)
         });
         let len = if total > 0 { copied.unwrap_or(0) } else { copied? };
         transfer.advance(len);
@@ -74,25 +58,4 @@ fn read_in_turns(transfer: &mut Transfer<'_>) -> Result<usize> {
     }
     file.accessed();
     Ok(total)
-}
-
-/// Up to `len` bytes from `position` on. None at the end of the file.
-fn fetch(inode: &Inode, position: u64, len: usize) -> Result<Option<Arc<Job>>> {
-    loop {
-        let _turn = Turn::take(inode, Grant::Read, Use::Call)?;
-        let len = inode.size().saturating_sub(position).min(len as u64);
-        if len == 0 {
-            return Ok(None);
-        }
-        inode.flush(&(position..position + len))?;
-        let job = inode.read_pages(position, Pages::bounce(len as usize)?)?;
-        // If the lease has ended meanwhile, the grant may have gone to a writer.
-        let trust = inode
-            .mount()
-            .meta()
-            .peek(|cache| cache.inodes.trust(inode.ino(), Need::Contents, clock::now()));
-        if trust == Trust::Current {
-            return Ok(Some(job));
-        }
-    }
 }

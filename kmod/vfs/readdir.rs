@@ -3,36 +3,25 @@
 //! Listing a directory. An entry's offset is the hash of its name, which nothing else can move.
 //!
 //! Entries are copied out of the cache in batches, since giving them to the program may fault. The
-//! directory keeps those copies, so that listing it again needs no lock of the whole mount.
+//! directory keeps those copies, so that listing it again needs no lock of the cache.
 
+use crate::batches::{Batch, Batches};
+use crate::block::Block;
 use crate::clock;
 use crate::convert::ToKernel;
-use crate::heap::Tree;
-use crate::net::Priority;
 use crate::Inode;
-use core::ops::Range;
-use kinfs_client::{Listed, Map, Token};
-use kinfs_proto::meta::{Entry, Outcome, Request};
+use kinfs_client::ops::lookup;
+use kinfs_client::Listed;
+use kinfs_client::Priority;
+use kinfs_proto::meta::{Entry, HeldName, Outcome, Request};
 use kinfs_proto::{decode_prefix, encode, encoded_len, Name, NameHash};
 use sys::errno::EPROTO;
 use sys::listing::Listing;
-use sys::memory::{self, Bytes, GFP_NOFS};
+use sys::memory::{self, GFP_NOFS};
 use sys::prelude::*;
 
 /// Bytes in one batch.
 const BATCH: usize = 4096;
-
-/// All the entries in a range of hashes: each one's hash, and then itself, encoded.
-struct Batch {
-    range: Range<NameHash>,
-    bytes: Bytes,
-}
-
-/// A directory's batches, by where they end. There are no more than the cache had names for.
-pub(crate) struct Batches {
-    token: Token,
-    by_end: Tree<NameHash, Arc<Batch>>,
-}
 
 /// What comes next in a listing.
 enum Next {
@@ -49,20 +38,24 @@ pub(crate) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
             .map_or_else(|| copy(dir, from), |batch| Ok(Next::Cached(batch)))?
         {
             Next::Cached(batch) => emit_batch(&batch, listing)?,
-            Next::Ask(_) if dir.prefetch_listing(from) => true,
+            Next::Ask(_) if prefetch(dir, from) => true,
             Next::Ask(request) => emit_fetched(dir, listing, request)?,
         };
     }
     Ok(())
 }
 
+/// Fetches the listing from `hash` on with its inodes, if that is due, and says whether it has.
+fn prefetch(dir: &Inode, hash: NameHash) -> bool {
+    let fetched = lookup::prefetch_listing(dir.client(), HeldName { dir: dir.ino(), hash });
+    async { Ok(fetched.await) }.block() == Ok(true)
+}
+
 /// The batch that has `from`, if the directory has it and it is still true.
 fn kept(dir: &Inode, from: NameHash) -> Option<Arc<Batch>> {
     let mut state = dir.node().state.lock();
     let batches = state.batches.as_mut()?;
-    let end = batches.by_end.first_from(&from.next())?;
-    let is_valid = dir.mount().shared.is_valid(batches.token, clock::now());
-    batches.by_end.get(&end).filter(|batch| is_valid && batch.range.contains(&from)).cloned()
+    dir.mount().shared.is_valid(batches.token, clock::now()).then(|| batches.find(from))?
 }
 
 /// Copies a batch out of the cache, and has the directory keep it.
@@ -75,7 +68,7 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
         end = hash.next();
         Some(())
     };
-    let (listed, token) = dir.mount().meta().peek(|cache| {
+    let (listed, token) = dir.client().peek(|cache| {
         let add = |hash, name: &[u8], target| add(hash, name, target).is_some();
         (cache.list(dir.ino(), from, clock::now(), add), cache.inodes.listing_token(dir.ino()))
     });
@@ -87,12 +80,7 @@ fn copy(dir: &Inode, from: NameHash) -> Result<Next> {
     };
     let bytes = memory::copied(buffer.get(..len).unwrap_or_default())?;
     let batch = Arc::new(Batch { range, bytes }, GFP_NOFS)?;
-    let batches = &mut dir.node().state.lock().batches;
-    // Without memory it is copied again next time.
-    if batches.as_ref().is_none_or(|batches| batches.token != token) {
-        *batches = KBox::new(Batches { token, by_end: Tree::default() }, GFP_NOFS).ok();
-    }
-    batches.iter_mut().for_each(|it| _ = it.by_end.insert(batch.range.end, batch.clone()));
+    Batches::keep(&mut dir.node().state.lock().batches, token, &batch);
     Ok(Next::Cached(batch))
 }
 
@@ -114,7 +102,7 @@ fn emit_batch(batch: &Batch, listing: &mut Listing<'_>) -> Result<bool> {
 
 /// Gives the entries that `request` brings, cached or not. False if the program's buffer is full.
 fn emit_fetched(dir: &Inode, listing: &mut Listing<'_>, request: Request<'_>) -> Result<bool> {
-    let answer = dir.mount().meta().call(request, Priority::Normal)?;
+    let answer = dir.client().call(request, Priority::Normal)?;
     let Outcome::Entries { entries, next, .. } = answer.outcome() else { return Err(EPROTO) };
     let key = dir.mount().session.key;
     let fitted = entries.iter().all(|entry| emit(listing, key.hash(entry.name), entry));

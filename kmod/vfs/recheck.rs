@@ -7,10 +7,11 @@
 //! each change refreshes its inodes, repeats the kernel's checks, and tells the server what it has
 //! checked. If that has changed meanwhile, the server refuses it and it starts again.
 
-use crate::grant::{Turn, Use};
+use crate::node::GrantRef;
 use crate::node::Node;
 use crate::Kinfs;
 use crate::{File, Inode};
+use kinfs_client::ops::grant::Use;
 use kinfs_client::Need;
 use kinfs_proto::meta::{Caller, Grant};
 use kinfs_proto::{limits::MAX_RECHECKS, AccessDigest};
@@ -70,23 +71,27 @@ impl Node {
         unchanged.then_some(()).ok_or_else(|| syscall::restart().unwrap_or(ESTALE))
     }
 
-    /// Takes a turn at writing, for a change that `caller` has checked. That may wait for long, so it
+    /// Takes the write grant, for a change that `caller` has checked. That may wait for long, so it
     /// is `ESTALE` if the inode has changed meanwhile.
-    pub(crate) fn write_as<'a>(self: &'a Inode, caller: Caller, purpose: Use) -> Result<Turn<'a>> {
-        let turn = Turn::take(self, Grant::Write, purpose)?;
-        (caller.checked == Some(self.node().access_digest())).then_some(turn).ok_or(ESTALE)
+    pub(crate) fn write_as<'a>(
+        self: &'a Inode,
+        caller: Caller,
+        purpose: Use,
+    ) -> Result<GrantRef<'a>> {
+        let grant = self.use_grant(Grant::Write, purpose)?;
+        (caller.checked == Some(self.node().access_digest())).then_some(grant).ok_or(ESTALE)
     }
 }
 
 impl Kinfs {
-    /// Takes a turn at changing the contents, if that is `allowed`, and first takes away the privileges
+    /// Takes the write grant for changing the contents, if that is `allowed`, and first takes away the privileges
     /// that a change ends. The inode is locked.
     #[inline]
     pub(crate) fn start_change<'a>(
         self: &'a File,
         purpose: Use,
         allowed: impl Fn() -> Result,
-    ) -> Result<Turn<'a>> {
+    ) -> Result<GrantRef<'a>> {
         let inode = self.inode();
         checked(&[inode], |caller| {
             (!inode.access().immutable).then_some(()).ok_or(EPERM)?;

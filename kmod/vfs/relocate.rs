@@ -3,10 +3,10 @@
 //! Bringing the dentry of a directory to where another host has put it. Looking its new name up does
 //! that, and takes the working directories and the mounts beneath it along.
 
-use crate::net::{Answer, Priority};
 use crate::node::Node;
 use crate::{Dentry, Inode, SuperBlock};
 use kinfs_client::Need;
+use kinfs_client::Priority;
 use kinfs_proto::meta::{Outcome, Request};
 use kinfs_proto::{limits::MAX_PATH, Ino};
 use sys::errno::{ELOOP, EPROTO, ESTALE};
@@ -18,7 +18,7 @@ const TRIES: usize = 16;
 
 /// Where the directory `dir` is now: its parent, and its name there.
 pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> {
-    let answer: Answer<'_> = sb.mount().meta().call(Request::Locate { dir }, Priority::Normal)?;
+    let answer = sb.mount().client().call(Request::Locate { dir }, Priority::Normal)?;
     let Outcome::Located { place } = answer.outcome() else { return Err(EPROTO) };
     Ok((Node::obtain(sb, place.dir)?, memory::copied(place.name.as_bytes())?))
 }
@@ -28,13 +28,14 @@ pub(crate) fn locate(sb: &SuperBlock, dir: Ino) -> Result<(ARef<Inode>, Bytes)> 
 pub(crate) fn follow(dir: &Inode) -> Result {
     let in_use = |dentry: &ARef<Dentry>| !dir.sb().is_root(dentry) && dentry.prune_and_check_use();
     let Some(dentry) = Dentry::of(dir).filter(in_use) else { return Ok(()) };
-    let version = dir.view()?.attrs.version;
-    let changed =
-        || dir.refresh(Need::Status).and(dir.view()).is_ok_and(|it| it.attrs.version != version);
+    let version = dir.snapshot()?.attrs.version;
+    let changed = || {
+        dir.refresh(Need::Status).and(dir.snapshot()).is_ok_and(|it| it.attrs.version != version)
+    };
     match move_or_drop(&dentry, dir) {
         // Other hosts keep moving it, and need not tell of a name that this host has not got.
         Err(error) if error == ESTALE && changed() => {
-            dir.mount().meta().update(|cache| cache.relocate(dir.ino()));
+            dir.client().update(|cache| cache.relocate(dir.ino()));
             Ok(())
         }
         result => result,
@@ -61,14 +62,14 @@ pub(crate) fn move_or_drop(dentry: &Dentry, dir: &Inode) -> Result {
         }
         next += 1;
     }
-    dentry.unseal();
+    dentry.drop_token();
     dentry.invalidate()
 }
 
 /// Moves the dentry of `dir` to its place, or fails with `ENOENT` if it has none in this mount. The
 /// caller holds no lock.
 fn relocate(dir: &Inode) -> Result {
-    (dir.view()?.attrs.nlink > 0).then_some(()).ok_or(ENOENT)?;
+    (dir.snapshot()?.attrs.nlink > 0).then_some(()).ok_or(ENOENT)?;
     let mut attempts = (0..TRIES).map(|_| try_to_relocate(dir));
     attempts.find(|result| *result != Err(ESTALE)).unwrap_or(Err(ESTALE))
 }

@@ -2,26 +2,16 @@
 
 //! What concerns a whole mount, and the life of its inodes.
 
-use crate::clock;
-use crate::net::{gave_up, Priority};
-use crate::{grant::Turn, mount::Mount, node::Node, Inode, Kinfs, SuperBlock};
-use core::{sync::atomic::Ordering, time::Duration};
-use kinfs_proto::{meta::Request, Ino};
-use sys::context::SeqFile;
-use sys::mapping::WHOLE;
+use crate::block::{gave_up, Block};
+use crate::{mount::Mount, net::Job, node::Node, Inode, Kinfs, SuperBlock};
+use kinfs_client::ops::{io, sync};
+use kinfs_proto::{data, Ino};
 use sys::ops::{Space, SuperOps};
 use sys::prelude::*;
+use sys::{context::SeqFile, errno::EPROTO};
 
-/// How long `umount -f` gives the servers to show that they answer.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-
-fn servers_answer(mount: &Mount) -> bool {
-    let deadline = clock::now() + PROBE_TIMEOUT;
-    mount.data().probe();
-    let renewal = mount.meta().submit(Request::Renew, Priority::Writeback);
-    renewal.and_then(|renewal| renewal.wait(Some(deadline))).is_ok()
-        && !mount.data().is_silent(deadline)
-}
+/// There is no table of inodes to fill up, so `df -i` counts one for each of these free bytes.
+const BYTES_PER_INODE: u64 = 256;
 
 impl SuperOps for Kinfs {
     fn new_node() -> impl PinInit<Node, Error> {
@@ -29,35 +19,29 @@ impl SuperOps for Kinfs {
     }
 
     fn evicting(node: &Node) {
-        node.transfers.evicted.store(true, Ordering::Relaxed);
+        node.file.evicting();
     }
 
     fn evict(mount: &Mount, ino: u64) {
-        mount.meta().update(|cache| cache.evict(Ino(ino)));
+        mount.client().update(|cache| cache.evict(Ino(ino)));
     }
 
-    // Keeps the size on the server close behind the data of a file that stays open. It never waits
-    // for a turn, whose holder may be waiting for writeback.
     fn write_inode(inode: &Inode) -> Result<bool> {
-        let Some(turn) = Turn::try_join(inode) else { return Ok(false) };
-        inode.mapping().wait_writeback(&WHOLE)?;
-        inode.report_spent();
-        turn.publish(false, Priority::Writeback)?;
-        Ok(inode.node().state.lock().published().is_some_and(|it| it.size < inode.size()))
+        sync::publish_in_background(inode).block()
     }
 
     fn sync(sb: &SuperBlock) -> Result {
         let mount = sb.mount();
         let mut refused = false;
         for inode in mount.files_being_written() {
-            match inode.store_if_writing() {
+            match sync::store_if_writing(&*inode).block() {
                 // The other files can be stored all the same.
                 Err(error) if !gave_up(error) => refused = true,
                 stored => stored?,
             }
         }
-        mount.store_log(Priority::Normal)?;
-        if mount.meta().peek(|cache| cache.take_loss(None)) || refused {
+        mount.store_log()?;
+        if mount.client().peek(|cache| cache.take_loss(None)) || refused {
             // This is how `syncfs` learns of it, even if the caller is `sync`.
             sb.cached_inode(mount.session.root.0).inspect(|root| root.mapping().set_error(EIO));
         }
@@ -65,25 +49,29 @@ impl SuperOps for Kinfs {
     }
 
     fn spare(mount: &Mount) -> usize {
-        mount.meta().peek(|cache| cache.spare.count())
+        mount.client().peek(|cache| cache.spare.count())
     }
 
     fn shed(mount: &Mount, count: usize) -> usize {
-        mount.meta().update(|cache| cache.shed(count))
+        mount.client().update(|cache| cache.shed(count))
     }
 
     fn space(mount: &Mount) -> Result<Space> {
-        mount.space()
+        let count = mount.count_after_freeing()?;
+        let space = io::call(mount.client(), Job::bare(data::Request::Space, None)).block()?;
+        let data::Reply::Space { total, free } = space else { return Err(EPROTO) };
+        let (free_inodes, id) = (free / BYTES_PER_INODE, mount.session.key.digest(b"statfs"));
+        Ok(Space { total, free, inodes: count.saturating_add(free_inodes), free_inodes, id })
     }
 
     // The kernel does not say which mount is meant, and container tools force every unmount.
     fn force_unmount(sb: &SuperBlock) {
         let mount = sb.mount();
-        if !mount.client.outages.any() && servers_answer(mount) {
+        if !mount.client().outages.any() && mount.link.servers_answer() {
             return;
         }
         match sb.has_several_mounts() {
-            true => mount.client.outages.force(),
+            true => mount.client().outages.force(),
             false => mount.abort(),
         }
     }
@@ -93,9 +81,9 @@ impl SuperOps for Kinfs {
     }
 
     fn show_stats(mount: &Mount, out: &mut SeqFile) {
-        let (inodes, names) = mount.meta().peek(|cache| cache.population());
-        mount.stats().show(out);
-        out.print(fmt!("unreachable={} ", u8::from(mount.client.outages.any())));
+        let (inodes, names) = mount.client().peek(|cache| cache.population());
+        mount.client().stats().show(out);
+        out.print(fmt!("unreachable={} ", u8::from(mount.client().outages.any())));
         out.print(fmt!("cached_inodes={inodes} cached_names={names}"));
     }
 }

@@ -2,12 +2,11 @@
 
 //! `write`. It is always under the write grant, which is what orders appends between hosts.
 
-use crate::grant::{Turn, Use};
-use crate::net::{Job, Priority};
-use crate::node::Node;
-use crate::{Inode, Kinfs};
-use core::sync::atomic::Ordering;
-use kinfs_proto::{data::Request, limits::MAX_IO};
+use crate::block::Block;
+use crate::{node::GrantRef, Inode, Kinfs};
+use core::{ops::Range, sync::atomic::Ordering};
+use kinfs_client::ops::{self, driver::PageCache, grant::Use};
+use kinfs_proto::limits::MAX_IO;
 use sys::mapping::WHOLE;
 use sys::pages::{Pages, Role};
 use sys::prelude::*;
@@ -15,28 +14,27 @@ use sys::wait::Sleep;
 
 type Transfer<'a> = sys::transfer::Transfer<'a, Kinfs>;
 
-/// How much of the source is brought into memory before a turn. A write of up to this much is not
-/// interleaved with those of other hosts, unless its source is paged out meanwhile.
+/// How much of the source is brought into memory before the grant is used. A write of up to this much
+/// is not interleaved with those of other hosts, unless its source is paged out meanwhile.
 const WINDOW: usize = 64 << 20;
 
 pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
-    let file = transfer.file();
-    file.inode().mount().make_room()?;
-    let _locked = file.inode().lock()?;
-    let (mut total, mut purpose) = (0, Use::Call);
-    let mut window = WINDOW;
+    let inode = transfer.file().inode();
+    await_freed_space(inode)?;
+    let _locked = inode.lock()?;
+    let (mut total, mut purpose, mut window) = (0, Use::Write, WINDOW);
     while transfer.iter.remaining() > 0 {
         let before = total;
-        // A fault may wait for another grant, so none is taken during the turn.
+        // A fault may wait for another grant, so none must happen while this file's is in use.
         let result = transfer
             .iter
             .fault_in(window)
-            .and_then(|()| write_in_turn(transfer, purpose, &mut total));
+            .and_then(|()| write_under_grant(transfer, purpose, &mut total));
         if let Err(error) = result {
             return if total > 0 { Ok(total) } else { Err(error) };
         }
         // The source may be a mapping of this very file, which each new grant would undo.
-        purpose = if total == before { Use::Mapping } else { Use::Call };
+        purpose = if total == before { Use::Mapping } else { Use::Write };
         // Or the end of the window has pushed its start out of memory.
         if total == before {
             window = (window / 4).max(PAGE_SIZE);
@@ -45,27 +43,35 @@ pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
     Ok(total)
 }
 
+/// Lets the servers free the space of files that have been removed here, before a change that needs it.
+#[inline]
+pub(super) fn await_freed_space(inode: &Inode) -> Result {
+    if ops::space::has_much_to_free(inode.client()) {
+        inode.mount().count_after_freeing()?;
+    }
+    Ok(())
+}
+
 /// Writes until the source is not in memory, and adds what it wrote to `total`.
-fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -> Result {
+fn write_under_grant(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -> Result {
     let (file, inode) = (transfer.file(), transfer.file().inode());
-    let turn = file.start_change(purpose, || Ok(()))?;
+    let grant = file.start_change(purpose, || Ok(()))?;
     if *total == 0 {
         file.loss_for_write()?;
-        // Or a writer would go on dirtying pages that cannot be stored.
-        if inode.node().transfers.failure().is_some() {
+        if ops::write::is_refused(inode) {
             inode.flush(&WHOLE)?;
         }
     }
     transfer.check_write()?;
     inode.modified();
-    inode.clear_tail(transfer.position())?;
-    let direct = transfer.direct() || inode.node().direct.load(Ordering::Relaxed);
+    inode.clear_tail(transfer.position()).block()?;
+    let direct = transfer.direct() || inode.node().tokens.is_direct();
 
     while transfer.iter.remaining() > 0 {
         Sleep::Killable.check()?;
         let len = match direct {
-            true => write_direct(transfer, &turn)?,
-            false => write_cached(transfer)?,
+            true => write_direct(transfer, &grant)?,
+            false => write_cached(transfer, &grant)?,
         };
         if len == 0 {
             break;
@@ -77,7 +83,7 @@ fn write_in_turn(transfer: &mut Transfer<'_>, purpose: Use, total: &mut usize) -
 }
 
 /// Writes into one folio.
-fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
+fn write_cached(transfer: &mut Transfer<'_>, grant: &GrantRef<'_>) -> Result<usize> {
     let (inode, position) = (transfer.file().inode(), transfer.position());
     let mut len = transfer.iter.remaining().min(MAX_IO);
     let mut extent = 0..0;
@@ -96,13 +102,13 @@ fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
         if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
             let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
             pages.fill(folio)?;
-            inode.read_pages(start, pages)?;
+            read_pages(inode, start, pages)?;
             continue;
         }
         let whole = folio.range();
-        if !folio.is_dirty() && !inode.try_charge(&whole, &extent) {
+        if !folio.is_dirty() && !try_charge(grant, &whole, &extent) {
             drop(folio);
-            extent = inode.find_space(&whole)?;
+            extent = find_space(grant, &whole)?;
             continue;
         }
         let copied = match folio.write(range, &mut transfer.iter) {
@@ -124,63 +130,34 @@ fn write_cached(transfer: &mut Transfer<'_>) -> Result<usize> {
     }
 }
 
+#[inline(never)]
+fn read_pages(inode: &Inode, offset: u64, pages: Pages) -> Result {
+    ops::read::read_pages(inode, offset, pages).block().map(drop)
+}
+
+/// Like [`ops::space::try_charge`], and counts the bytes towards the cgroup's limit.
+pub(super) fn try_charge(grant: &GrantRef<'_>, range: &Range<u64>, extent: &Range<u64>) -> bool {
+    let charged = ops::space::try_charge(grant, range, extent);
+    if charged {
+        grant.inode().node().newly_dirty.fetch_add(range.end - range.start, Ordering::Relaxed);
+    }
+    charged
+}
+
+#[inline(never)]
+pub(super) fn find_space(grant: &GrantRef<'_>, range: &Range<u64>) -> Result<Range<u64>> {
+    ops::space::find_space(grant, range).block()
+}
+
 /// Writes one piece past the page cache.
-fn write_direct(transfer: &mut Transfer<'_>, turn: &Turn<'_>) -> Result<usize> {
-    let (inode, offset) = (transfer.file().inode(), transfer.position());
+#[inline(never)]
+fn write_direct(transfer: &mut Transfer<'_>, grant: &GrantRef<'_>) -> Result<usize> {
     let mut pages = Pages::bounce(transfer.iter.remaining().min(MAX_IO))?;
     pages.copy_from(&mut transfer.iter);
     let len = pages.len();
-    if len == 0 {
-        return Ok(0);
+    if len > 0 {
+        let written = ops::write::write_direct(grant, transfer.position(), pages).block();
+        written.inspect_err(|_| _ = transfer.iter.revert(len))?;
     }
-    let range = offset..offset + len as u64;
-    let stored = inode.charge(&range).and_then(|()| {
-        inode.past_cache(&range, || {
-            let ticket = inode.write_ticket(Priority::Urgent)?;
-            let request = Request::Write { ticket, offset, sync: true };
-            let job = Job::new(request, pages, Some(inode.node().transfers.clone()));
-            let stored = inode.mount().data().call(job);
-            inode.mount().meta().update(|cache| cache.spend(inode.ino(), len as u64));
-            turn.guard(stored)
-        })
-    });
-    stored.inspect_err(|_| _ = transfer.iter.revert(len))?;
-    inode.grow(range.end);
     Ok(len)
-}
-
-impl Node {
-    /// Makes the file at least `size` long.
-    pub(crate) fn grow(self: &Inode, size: u64) {
-        if size > self.size() {
-            self.set_size(size);
-            self.mark_dirty();
-        }
-    }
-
-    /// If the file is about to reach `position`, clears what a mapping has stored past its end.
-    pub(crate) fn clear_tail(self: &Inode, position: u64) -> Result {
-        let size = self.size();
-        if position <= size {
-            return Ok(());
-        }
-        match self.mapping().cached_folio(size) {
-            Ok(folio) => folio.zero(folio.bytes_before(size)..usize::MAX),
-            Err(error) if error == ENOENT => {}
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
-    /// Lets `change` alter `range` on the server, with none of it cached meanwhile.
-    pub(crate) fn past_cache<T>(
-        self: &Inode,
-        range: &core::ops::Range<u64>,
-        change: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
-        let _frozen = self.mapping().freeze()?;
-        self.flush(range)?;
-        self.mapping().invalidate(range)?;
-        change()
-    }
 }

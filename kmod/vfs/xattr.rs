@@ -3,12 +3,12 @@
 //! Extended attributes. An inode's attributes say whether it has any; if so, all are fetched at once.
 
 use crate::convert::ToWire;
-use crate::net::Priority;
 use crate::node::Node;
 use crate::vfs::recheck::checked;
 use crate::{vfs::acl, vfs::principals, Inode, Kinfs};
 use core::sync::atomic::Ordering;
 use kinfs_client::Need;
+use kinfs_client::Priority;
 use kinfs_proto::limits::MAX_XATTR_NAME;
 use kinfs_proto::meta::{Caller, Changes, Fact, Outcome, Request, Xattr, XattrMode};
 use kinfs_proto::{decode, encode, encoded_len, AccessDigest, List, Policy, Rank, Version};
@@ -23,7 +23,7 @@ use sys::{ops::XattrOps, task};
 /// The policy that is set on an inode. Like the next, it is not listed, so that it is not copied.
 const POLICY: &[u8] = b"kinfs.policy";
 /// What is in force for it now.
-const REGIME: &[u8] = b"kinfs.regime";
+const CACHE_MODE: &[u8] = b"kinfs.regime";
 /// The metadata server that has it, as a decimal number. Setting that pins a directory.
 const RANK: &[u8] = b"kinfs.rank";
 /// All that `kinfs explain` shows of it, encoded.
@@ -53,8 +53,8 @@ impl Node {
             }
         }
         let answer =
-            self.mount().meta().call(Request::GetXattrs { ino: self.ino() }, Priority::Normal)?;
-        let reply = answer.reply()?;
+            self.client().call(Request::GetXattrs { ino: self.ino() }, Priority::Normal)?;
+        let reply = answer.reply().ok_or(EPROTO)?;
         let (Outcome::Xattrs { xattrs }, Some(Fact::Inode { attrs, .. })) =
             (reply.outcome, reply.facts.iter().next())
         else {
@@ -90,7 +90,7 @@ impl Node {
         let number = core::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
         let request =
             Request::Pin { dir: self.ino(), rank: number.and_then(Rank::new).ok_or(EINVAL)? };
-        self.mount().meta().call(request, Priority::Normal).map(drop)
+        self.client().call(request, Priority::Normal).map(drop)
     }
 
     /// Repeats those of the kernel's checks on setting the attribute `name` that go by the inode.
@@ -118,7 +118,7 @@ impl Node {
         permissions: Option<u16>,
     ) -> Result {
         let request = Request::SetXattr { caller, ino: self.ino(), name, value, mode, permissions };
-        self.mount().meta().call(request, Priority::Normal)?;
+        self.client().call(request, Priority::Normal)?;
         self.install().map(drop)
     }
 }
@@ -131,14 +131,18 @@ impl XattrOps for Kinfs {
         let word = match name {
             RANK => {
                 inode.refresh(Need::Access)?;
-                let rank = inode.mount().meta().peek(|cache| cache.inodes.rank_of(inode.ino()));
+                let rank = inode.client().peek(|cache| cache.inodes.rank_of(inode.ino()));
                 let text = CString::try_from_fmt(fmt!("{}", rank.number()))?;
                 emit(text.as_bytes());
                 return Ok(());
             }
             EXPLAIN => return inode.explain().map(|value| emit(&value)),
-            POLICY => inode.refresh(Need::Access).and_then(|()| inode.view())?.attrs.policy.name(),
-            REGIME => inode.refresh(Need::Status).and_then(|()| inode.view())?.cache_mode.name(),
+            POLICY => {
+                inode.refresh(Need::Access).and_then(|()| inode.snapshot())?.attrs.policy.name()
+            }
+            CACHE_MODE => {
+                inode.refresh(Need::Status).and_then(|()| inode.snapshot())?.cache_mode.name()
+            }
             _ => {
                 return check_name(name).and_then(|()| inode.with_xattr(name, emit))?.ok_or(ENODATA)
             }
@@ -173,7 +177,7 @@ impl XattrOps for Kinfs {
                 inode.change(caller, Changes { policy: Some(policy), ..Changes::default() }, None)
             }),
             RANK if task::is_admin() => inode.pin(value.ok_or(EINVAL)?),
-            REGIME | RANK | EXPLAIN => Err(EPERM),
+            CACHE_MODE | RANK | EXPLAIN => Err(EPERM),
             _ => checked(&[inode], |caller| {
                 check_name(name)?;
                 inode.check_set_xattr(name, seen)?;

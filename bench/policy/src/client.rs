@@ -3,10 +3,9 @@
 use crate::server::Server;
 use anyhow::{anyhow, ensure, Context, Result};
 use kinfs_auth::Connection;
-use kinfs_client::Need;
-use kinfs_host::{next_frame, Features, Host, Inode, Mount};
+use kinfs_client::{ops::driver::Mount as _, ConnectionId, Event, Host, Need};
+use kinfs_host::{next_message, Environment, Inode, Mount, Options};
 use kinfs_proto::hello::Channel;
-use kinfs_proto::limits::{MAX_COUNTERS, MIN_COUNTERS};
 use kinfs_proto::meta::Changes;
 use kinfs_proto::{ClientId, Instant, Kind, Name, Rank, Time};
 use std::cell::RefCell;
@@ -27,6 +26,15 @@ impl Host for Clock {
     fn now(&self) -> Instant {
         Instant(1) + self.0.elapsed()
     }
+
+    fn observe(&self, _: Event<'_>) {}
+}
+
+impl Environment for Clock {}
+
+/// Turns the result of a system call into that of a measurement.
+fn called<T>(result: kinfs_client::Result<T>) -> Result<T> {
+    result.map_err(|error| anyhow!("a system call has failed: {error:?}"))
 }
 
 /// The first error of the tasks of one measurement, which makes its figures worthless.
@@ -74,81 +82,83 @@ impl Client {
         let connection = kinfs_auth::connect_with(address, credential, Channel::Meta, id).await?;
         let clock = Clock(time::Instant::now());
         // The policies are compared on the clients' own requests: none is saved, and none added.
-        let mount = Rc::new(Mount::new(clock, MIN_COUNTERS..=MAX_COUNTERS, Features::default()));
+        let mount = Rc::new(Mount::new(clock, Options::default()));
         tasks.spawn(converse(mount.clone(), clock, connection));
-        Ok(Self { root: mount.root().await, mount })
+        Ok(Self { root: called(mount.root().await)?, mount })
     }
 
     async fn walk(&self, name: &str) -> Result<Rc<Inode>> {
-        self.mount.current(&self.root, Need::Access).await?;
-        let found = self.mount.lookup(&self.root, Name::new(name.as_bytes())?).await?;
+        called(self.root.stat(Need::Access).await)?;
+        let found = called(self.mount.lookup(&self.root, Name::new(name.as_bytes())?, b"").await)?;
         found.with_context(|| format!("{name} has disappeared"))
     }
 
     pub async fn create(&self, name: &str, kind: Kind) -> Result<()> {
-        self.mount.current(&self.root, Need::Access).await?;
-        self.mount.create(&self.root, Name::new(name.as_bytes())?, kind, false).await?;
+        called(self.root.stat(Need::Access).await)?;
+        let name = Name::new(name.as_bytes())?;
+        called(self.mount.create(&self.root, name, kind, false).await)?.file.close().await;
         Ok(())
     }
 
     pub async fn stat(&self, name: &str) -> Result<()> {
-        self.mount.current(&*self.walk(name).await?, Need::Status).await?;
-        Ok(())
+        called(self.walk(name).await?.stat(Need::Status).await).map(drop)
     }
 
     pub async fn touch(&self, name: &str) -> Result<()> {
-        let now = Some(Time { secs: self.mount.now().0 as i64, nanos: 0 });
+        let now = Some(Time { secs: self.mount.client().now().0 as i64, nanos: 0 });
         let changes = Changes { atime: now, mtime: now, ..Changes::default() };
-        self.mount.call(&self.mount.setting(&*self.walk(name).await?, changes)).await?;
-        Ok(())
+        called(self.walk(name).await?.set_attrs(changes).await)
     }
 
     pub async fn remove(&self, name: &str) -> Result<()> {
         let inode = self.walk(name).await?;
-        self.mount.remove(&self.root, Name::new(name.as_bytes())?, inode).await?;
-        Ok(())
+        called(self.mount.remove(&self.root, Name::new(name.as_bytes())?, inode).await)
     }
 }
 
 /// Moves frames until the connection fails.
 async fn converse(mount: Rc<Mount>, clock: Clock, connection: Connection) -> Result<()> {
-    let mut stream = connection.stream;
+    let (mut stream, client) = (connection.stream, mount.client());
     let (mut input, mut output) = (Vec::with_capacity(READ_BUFFER), Vec::new());
     let mut timer = pin!(sleep_until(clock.0));
     // Moving a timer costs more than a needless wake, so it is only ever moved closer.
     let mut armed = None;
-    mount.connected(Rank::ROOT);
+    let id = client.update_client(|meta| meta.connected(Rank::ROOT)).expect("a heap grows");
+    let due = || client.peek_client(|meta| meta.due(Rank::ROOT));
     loop {
-        mount.outgoing(Rank::ROOT, &mut output);
+        while due().is_some_and(|due| due <= client.now()) {
+            client.send(id, &mut output);
+        }
         if !output.is_empty() {
             stream.write_all(&output).await?;
             stream.flush().await?;
             output.clear();
         }
-        let sooner =
-            |armed: Option<Instant>| mount.due(Rank::ROOT).filter(|&d| armed.is_none_or(|a| d < a));
+        let sooner = |armed: Option<Instant>| due().filter(|&d| armed.is_none_or(|a| d < a));
         if let Some(due) = sooner(armed) {
+            if due <= client.now() {
+                continue;
+            }
             timer.as_mut().reset(clock.0 + Duration::from_nanos(due.0));
             armed = Some(due);
         }
         tokio::select! {
             biased;
-            _ = mount.changed.find(|| sooner(armed)) => {}
+            _ = client.meta_outgoing().find(|| sooner(armed)) => {}
             count = stream.read_buf(&mut input) => {
                 ensure!(count? > 0, "the server has closed a connection");
-                take_in(&mount, &mut input)?;
+                take_in(&mount, id, &mut input)?;
             }
             () = &mut timer, if armed.is_some() => armed = None,
         }
     }
 }
 
-fn take_in(mount: &Mount, input: &mut Vec<u8>) -> Result<()> {
+fn take_in(mount: &Mount, id: ConnectionId, input: &mut Vec<u8>) -> Result<()> {
     let mut rest = &input[..];
-    while let Some((id, body)) = next_frame(&mut rest)? {
-        mount
-            .receive(Rank::ROOT, id, body)
-            .map_err(|broken| anyhow!("the cache gave up: {broken:?}"))?;
+    while let Some((header, body)) = next_message(&mut rest)? {
+        let taken_in = mount.client().receive(id, header, body);
+        taken_in.map_err(|reason| anyhow!("the client has ended a connection: {reason:?}"))?;
     }
     input.drain(..input.len() - rest.len());
     Ok(())

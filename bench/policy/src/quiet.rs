@@ -7,10 +7,10 @@ use anyhow::Result;
 use kinfs_proto::{Kind, Policy};
 use std::time::{Duration, Instant};
 
-/// Of files, and of directories.
+/// The number of files, and also of directories.
 const COUNT: usize = 2000;
-/// The policies take turns of this many calls, so that all meet the same moods of disk and machine.
-const TURN: usize = 20;
+/// The policies alternate after this many calls, so that changes in the machine's speed hit all alike.
+const BATCH: usize = 20;
 
 #[derive(Clone, Copy)]
 enum Step {
@@ -19,15 +19,15 @@ enum Step {
     Remove,
 }
 
-struct Contender {
+struct Candidate {
     server: Server,
     client: Client,
     before: Counters,
     latencies: Latencies,
 }
 
-impl Contender {
-    async fn take_turn(&mut self, step: Step, names: &[String]) -> Result<()> {
+impl Candidate {
+    async fn make_calls(&mut self, step: Step, names: &[String]) -> Result<()> {
         for name in names {
             let start = Instant::now();
             let times = match step {
@@ -52,26 +52,26 @@ impl Contender {
 }
 
 async fn run(tasks: &Tasks) -> Result<Comparison> {
-    let mut contenders = Vec::new();
+    let mut candidates = Vec::new();
     for policy in POLICIES {
         let server = Server::start(policy)?;
         let client = Client::mount(&server, 0, tasks).await?;
         let before = server.counters().await?;
-        contenders.push(Contender { server, client, before, latencies: Latencies::default() });
+        candidates.push(Candidate { server, client, before, latencies: Latencies::default() });
     }
     let names: Vec<_> = (0..COUNT).map(|number| format!("entry{number}")).collect();
     for kind in [Kind::File, Kind::Directory] {
         for step in [Step::Create(kind), Step::Stat, Step::Remove] {
-            for (round, names) in names.chunks(TURN).enumerate() {
+            for (round, names) in names.chunks(BATCH).enumerate() {
                 for place in 0..POLICIES.len() {
-                    contenders[(round + place) % POLICIES.len()].take_turn(step, names).await?;
+                    candidates[(round + place) % POLICIES.len()].make_calls(step, names).await?;
                 }
             }
         }
     }
     let mut comparison = Comparison(Default::default());
-    for (figures, contender) in comparison.0.iter_mut().zip(&contenders) {
-        *figures = contender.figures().await?;
+    for (figures, candidate) in comparison.0.iter_mut().zip(&candidates) {
+        *figures = candidate.figures().await?;
     }
     Ok(comparison)
 }

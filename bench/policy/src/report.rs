@@ -4,7 +4,7 @@ use crate::server::Counters;
 use kinfs_proto::Policy;
 use std::time::Duration;
 
-/// In the order of a [`Comparison`].
+/// The policies, in the order of a [`Comparison`].
 pub const POLICIES: [Policy; 3] = [Policy::Notify, Policy::Revalidate, Policy::Adaptive];
 
 /// What one policy cost. The means are per system call.
@@ -104,15 +104,15 @@ impl Comparison {
         }
     }
 
-    /// Prints each figure of `adaptive` as a ratio to the lowest among `rivals`. `limit` is the
+    /// Prints each figure of `adaptive` as a ratio to the lowest among `others`. `limit` is the
     /// target for the server's load, and `latency_limit` that for latency if there is one.
-    pub fn judge(&self, rivals: &[Policy], limit: f64, latency_limit: Option<f64>) {
+    pub fn judge(&self, others: &[Policy], limit: f64, latency_limit: Option<f64>) {
         let line = |name: &str, figure: fn(&Figures) -> f64, limit: Option<f64>| {
-            let figures = rivals.iter().map(|&rival| (rival.name(), figure(self.of(rival))));
-            let Some((rival, best)) = figures.min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
+            let figures = others.iter().map(|&other| (other.name(), figure(self.of(other))));
+            let Some((other, best)) = figures.min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
             let ratio = figure(self.of(Policy::Adaptive)) / best;
             let target = limit.map(|l| format!(", target at most {l:.2}, {}", verdict(ratio <= l)));
-            println!("  adaptive / {rival:<10} {name:<8} {ratio:.2}{}", target.unwrap_or_default());
+            println!("  adaptive / {other:<10} {name:<8} {ratio:.2}{}", target.unwrap_or_default());
         };
         line("CPU", |figures| figures.cpu_micros, Some(limit));
         line("messages", |figures| figures.messages, Some(limit));

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
     pub cpu_micros: u64,
-    /// In both directions.
+    /// The messages in both directions.
     pub messages: u64,
     pub policy_changes: u64,
     pub files_revalidating: u64,
@@ -54,7 +54,7 @@ fn output(command: &mut Command) -> Result<Vec<u8>> {
 
 /// Has the process killed if this one is, so that no server is left behind.
 #[allow(unsafe_code)]
-fn tether(command: &mut Command) -> &mut Command {
+fn kill_with_parent(command: &mut Command) -> &mut Command {
     // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) }
 }
@@ -70,7 +70,7 @@ impl Server {
         serve.args(["--listen", "127.0.0.1:0", "--policy", policy.name()]).stderr(Stdio::piped());
         // Otherwise its counts would include offers of grants that no client here uses.
         serve.args(["--directory-grants", "off", "--inline-files", "off"]);
-        let child = cores::on_the_others(|| tether(&mut serve).spawn())?;
+        let child = cores::on_the_others(|| kill_with_parent(&mut serve).spawn())?;
         let mut process = Process(child.context("cannot run kinfs")?);
         let mut log = BufReader::new(process.0.stderr.take().context("the server has no log")?);
         let mut said = String::new();

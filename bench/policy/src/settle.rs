@@ -2,13 +2,13 @@
 
 use crate::client::Tasks;
 use crate::report::verdict;
-use crate::storm::{Crowd, Load, FILES, SETTLING};
+use crate::storm::{Cluster, Load, FILES, SETTLING};
 use anyhow::Result;
 use kinfs_proto::Policy;
 use std::time::Duration;
 use tokio::time::{sleep, Instant};
 
-/// Long enough to show flapping, and half a period more, so that it ends between two rounds.
+/// A phase is long enough to show flapping, and half a period more, to end between two rounds.
 const PHASE: Duration = Duration::from_millis(6500);
 const SAMPLING: Duration = Duration::from_millis(100);
 /// Settled means that the files under `revalidate` stay this close to their final number.
@@ -21,12 +21,12 @@ fn settling_time(samples: &[(Duration, u64)]) -> Duration {
     unsettled.map_or(Duration::ZERO, |index| samples[index + 1].0)
 }
 
-async fn watch(crowd: &Crowd, phase: &str) -> Result<()> {
-    let (start, before) = (Instant::now(), crowd.server.counters().await?);
+async fn watch(cluster: &Cluster, phase: &str) -> Result<()> {
+    let (start, before) = (Instant::now(), cluster.server.counters().await?);
     let (mut samples, mut last) = (vec![(Duration::ZERO, before.files_revalidating)], before);
     while start.elapsed() < PHASE {
         sleep(SAMPLING).await;
-        last = crowd.server.counters().await?;
+        last = cluster.server.counters().await?;
         samples.push((start.elapsed(), last.files_revalidating));
     }
     let time = settling_time(&samples);
@@ -45,12 +45,12 @@ pub async fn measure() -> Result<()> {
     let (tasks, load) = (Tasks::default(), Load::STORM);
     println!("\nSettling: {}", load.describe());
     let phases = async {
-        let crowd = Crowd::gather(Policy::Adaptive, load, &tasks).await?;
+        let cluster = Cluster::start(Policy::Adaptive, load, &tasks).await?;
         sleep(load.period).await;
-        crowd.unleash(&tasks);
-        watch(&crowd, "quiet to storm").await?;
-        crowd.stormy.set(false);
-        watch(&crowd, "storm to quiet").await
+        cluster.start_writers(&tasks);
+        watch(&cluster, "quiet to storm").await?;
+        cluster.stormy.set(false);
+        watch(&cluster, "storm to quiet").await
     };
     tasks.guard(phases).await
 }

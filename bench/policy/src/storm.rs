@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::{interval_at, sleep_until, Instant, Interval, MissedTickBehavior};
 
-/// In the stormy set, and in the quiet one.
+/// The number of files in the stormy set, and also in the quiet one.
 pub const FILES: usize = 100;
 const WRITERS: usize = 5;
 const READ_PERIOD: Duration = Duration::from_millis(10);
@@ -22,9 +22,9 @@ const SAMPLE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Load {
-    /// With the writers.
+    /// The number of clients, including the writers.
     pub clients: usize,
-    /// Between two updates of one file.
+    /// The time between two updates of one file.
     pub period: Duration,
     /// Whether each stat of a stormy file is followed by one of a quiet file.
     pub mixed: bool,
@@ -37,7 +37,7 @@ impl Load {
         1.0 / self.period.as_secs_f64()
     }
 
-    /// `span`, made up to a whole number of rounds of updates.
+    /// Rounds `span` up to a whole number of rounds of updates.
     fn whole_rounds(self, span: Duration) -> Duration {
         self.period * span.div_duration_f64(self.period).ceil() as u32
     }
@@ -49,7 +49,7 @@ impl Load {
 
 /// A server with its clients. Each reader stats a random file in every period, and so each file
 /// once a second on average.
-pub struct Crowd {
+pub struct Cluster {
     pub server: Rc<Server>,
     /// Whether the writers go on.
     pub stormy: Cell<bool>,
@@ -77,9 +77,9 @@ async fn all_at_once<T: 'static>(
     Ok(results)
 }
 
-impl Crowd {
+impl Cluster {
     /// Starts the readers, with warm caches.
-    pub async fn gather(policy: Policy, load: Load, tasks: &Tasks) -> Result<Rc<Self>> {
+    pub async fn start(policy: Policy, load: Load, tasks: &Tasks) -> Result<Rc<Self>> {
         let server = Rc::new(Server::start(policy)?);
         let mounts = (0..load.clients).map(|number| {
             let (server, tasks) = (server.clone(), tasks.clone());
@@ -93,14 +93,14 @@ impl Crowd {
         }
         let readers = writers.split_off(WRITERS);
         let (stormy, latencies) = Default::default();
-        let crowd = Rc::new(Self { server, stormy, load, names, writers, latencies });
+        let cluster = Rc::new(Self { server, stormy, load, names, writers, latencies });
 
-        all_at_once(readers.iter().map(|reader| crowd.clone().warm(reader.clone()))).await?;
+        all_at_once(readers.iter().map(|reader| cluster.clone().warm(reader.clone()))).await?;
         let (start, stagger) = (Instant::now(), READ_PERIOD / readers.len() as u32);
         for (number, reader) in (0..).zip(readers) {
-            tasks.spawn(crowd.clone().read(reader, number, start + stagger * number));
+            tasks.spawn(cluster.clone().read(reader, number, start + stagger * number));
         }
-        Ok(crowd)
+        Ok(cluster)
     }
 
     async fn warm(self: Rc<Self>, reader: Client) -> Result<()> {
@@ -124,9 +124,11 @@ impl Crowd {
     }
 
     /// Starts the writers, whose first round is at once.
-    pub fn unleash(self: &Rc<Self>, tasks: &Tasks) {
+    pub fn start_writers(self: &Rc<Self>, tasks: &Tasks) {
         self.stormy.set(true);
-        (0..WRITERS).for_each(|number| tasks.spawn(self.clone().write(number)));
+        for number in 0..WRITERS {
+            tasks.spawn(self.clone().write(number));
+        }
     }
 
     async fn write(self: Rc<Self>, number: usize) -> Result<()> {
@@ -146,24 +148,24 @@ impl Crowd {
 }
 
 async fn measure(policy: Policy, load: Load, tasks: &Tasks) -> Result<Figures> {
-    let crowd = Crowd::gather(policy, load, tasks).await?;
-    crowd.unleash(tasks);
+    let cluster = Cluster::start(policy, load, tasks).await?;
+    cluster.start_writers(tasks);
     // A fixed policy is steady after one round of updates. The sample begins just before another.
     let warm_up = if policy == Policy::Adaptive { SETTLING } else { load.period };
     let boundary = Instant::now() + load.whole_rounds(warm_up) - READ_PERIOD * 2;
     sleep_until(boundary).await;
-    let (before, start) = (crowd.server.counters().await?, Instant::now());
-    crowd.latencies.take();
+    let (before, start) = (cluster.server.counters().await?, Instant::now());
+    cluster.latencies.take();
     sleep_until(boundary + load.whole_rounds(SAMPLE)).await;
-    let after = crowd.server.counters().await?;
-    Ok(Figures::new([before, after], &crowd.latencies.take(), start.elapsed()))
+    let after = cluster.server.counters().await?;
+    Ok(Figures::new([before, after], &cluster.latencies.take(), start.elapsed()))
 }
 
 fn measure_all(load: Load) -> Result<Comparison> {
     let mut runs = <[Vec<Figures>; 3]>::default();
     // Each policy goes first once, so that a drift in the machine's speed favours none.
     for round in 0..POLICIES.len() {
-        for index in (0..POLICIES.len()).map(|turn| (round + turn) % POLICIES.len()) {
+        for index in (0..POLICIES.len()).map(|place| (round + place) % POLICIES.len()) {
             let tasks = Tasks::default();
             runs[index].push(on_one_thread(tasks.guard(measure(POLICIES[index], load, &tasks)))?);
         }

@@ -1,19 +1,21 @@
-//! A kinfs mount in user space, which uses `kinfs-client` as the kernel module does.
+//! A kinfs mount in user space, which drives `kinfs-client` as the kernel module does.
 //!
-//! It has no socket, clock or executor. System calls are futures on one thread, and whoever owns
-//! the connection moves frames with [`Mount::receive`] and [`Mount::outgoing`].
+//! It has what the kernel gives the module: copies of inodes and names, a page cache, and ways to wait.
+//! It has no socket, clock or executor. System calls are futures on one thread, and whoever owns the
+//! connections moves their bytes through the [`Client`].
 
-mod call;
-mod defer;
+mod client;
+mod dentries;
+mod file;
 mod inode;
-mod link;
-mod lookup;
 mod mount;
 mod names;
+mod pages;
 mod signal;
 
-pub use call::{Answer, Call};
+pub use client::{next_message, Client, Environment, Lost, Options, PeerRead};
+pub use file::{File, Writer};
 pub use inode::Inode;
-pub use link::{next_frame, LogEntry, Traffic};
-pub use mount::{Features, Host, Mount};
+pub use mount::Mount;
+pub use names::Opened;
 pub use signal::Signal;

@@ -1,157 +1,109 @@
-//! A mount, as its connection sees it.
+//! A mount, and the workers that do what its cache asks for.
 
-use crate::link::Link;
-use crate::lookup::Dentries;
-use crate::{Inode, Signal, Traffic};
-use kinfs_client::{Broken, Cache, Heap, Memory, Token, WorkItem};
-use kinfs_proto::meta::Request;
-use kinfs_proto::{Ino, Instant, Rank, RequestId};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
+use crate::dentries::Dentries;
+use crate::inode::{Inode, InodeTable};
+use crate::{Client, Environment, Lost, Options};
+use kinfs_client::ops::driver::{Inode as _, Mount as _, PageCache, Wait};
+use kinfs_client::ops::grant_return::return_grant;
+use kinfs_client::{Cache, Priority, Result, WorkItem};
+use kinfs_proto::{Ino, Kind};
 use std::rc::Rc;
-
-/// The machine that a mount runs on.
-pub trait Host {
-    /// Its clock.
-    fn now(&self) -> Instant;
-
-    /// When the lease starts that comes with the reply to a request which was `sent` then.
-    fn lease_start(&self, sent: Instant) -> Instant {
-        sent
-    }
-}
-
-/// Which ways of saving round trips a mount uses. With none, each call is one request at most.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Features {
-    /// Prefetch and walks.
-    pub prefetch: bool,
-    /// Deferring changes to what it owns.
-    pub defer: bool,
-}
 
 /// One mount of the whole file system.
 pub struct Mount {
-    pub(crate) link: RefCell<Link>,
-    pub(crate) inodes: RefCell<BTreeMap<Ino, Rc<Inode>>>,
-    pub(crate) dentries: RefCell<Dentries>,
-    shared: <Heap as Memory>::Shared,
-    host: Box<dyn Host>,
-    /// What it does beyond asking.
-    pub features: Features,
-    /// Raised whenever the cache has changed, and so whenever [`Self::due`] may have.
-    pub changed: Rc<Signal>,
+    client: Rc<Client>,
+    inodes: Rc<InodeTable>,
+    pub(crate) dentries: Dentries,
 }
 
 impl Mount {
-    /// A mount that is not connected yet, with so many invalidation `counters`.
-    pub fn new(
-        host: impl Host + 'static,
-        counters: std::ops::RangeInclusive<usize>,
-        features: Features,
-    ) -> Self {
-        let shared = Heap::shared(counters);
-        Self {
-            link: RefCell::new(Link::new(Cache::new(shared.clone()))),
-            inodes: RefCell::default(),
-            dentries: RefCell::default(),
-            shared,
-            host: Box::new(host),
-            features,
-            changed: Rc::default(),
+    /// A mount that is not connected yet.
+    pub fn new(environment: impl Environment + 'static, options: Options) -> Self {
+        let client = Rc::new(Client::new(Box::new(environment), options));
+        Self { inodes: Rc::new(InodeTable::new(&client)), client, dentries: Dentries::default() }
+    }
+
+    /// The mount's side of its connections, and its cache.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    /// The root, once the mount is attached.
+    pub async fn root(&self) -> Result<Rc<Inode>> {
+        let session = self.client.wait_client(Wait::change(Priority::Normal), |it| it.session());
+        let root = session.await?.root;
+        match self.inode(root) {
+            Some(inode) => Ok(inode),
+            None => self.inodes.obtain(root).await,
         }
     }
 
-    /// The time on the host.
-    pub fn now(&self) -> Instant {
-        self.host.now()
+    /// The copy of `ino`, if there is one.
+    pub fn inode(&self, ino: Ino) -> Option<Rc<Inode>> {
+        self.inodes.get(ino)
     }
 
-    /// Looks at the cache, or changes it in a way that nobody waits for.
-    pub fn peek<T>(&self, look: impl FnOnce(&mut Cache<Heap>) -> T) -> T {
-        look(&mut self.link.borrow_mut().cache)
+    /// The inodes that have copies.
+    pub fn inodes(&self) -> Vec<Ino> {
+        self.inodes.numbers()
     }
 
-    /// Changes the cache.
-    pub fn edit<T>(&self, edit: impl FnOnce(&mut Cache<Heap>) -> T) -> T {
-        self.with_link(|link| edit(&mut link.cache))
+    /// Drops the names that lead to `ino` or are in it, and its copy as soon as that is unused.
+    pub fn evict(&self, ino: Ino) {
+        self.dentries.evict(&self.client, ino);
+        self.inodes.uncache(ino);
     }
 
-    pub(crate) fn with_link<T>(&self, edit: impl FnOnce(&mut Link) -> T) -> T {
-        let result = edit(&mut self.link.borrow_mut());
-        self.changed.raise();
-        result
+    /// Evicts `inodes`, and up to `count` of the inodes and names that only the cache has.
+    pub fn shrink(&self, inodes: &[Ino], count: usize) {
+        for &ino in inodes {
+            self.evict(ino);
+        }
+        self.client.update(|cache| {
+            cache.shed(count);
+            cache.trim_names(count);
+        });
     }
 
-    /// The fast path: whether the copy that has `token` may be used.
-    pub fn is_valid(&self, token: Token) -> bool {
-        self.shared.is_valid(token, self.now())
-    }
-
-    /// A connection has been accepted.
-    pub fn connected(&self, rank: Rank) {
-        self.with_link(|link| link.connected(rank, self.now()));
-    }
-
-    /// The connection has broken.
-    pub fn disconnected(&self, rank: Rank) {
-        self.with_link(|link| link.disconnected(rank));
-    }
-
-    /// Takes in the server's next message.
-    pub fn receive(&self, rank: Rank, id: RequestId, body: &[u8]) -> Result<(), Broken> {
-        self.with_link(|link| link.receive(rank, id, body, &*self.host))
-    }
-
-    /// When to call [`Self::outgoing`].
-    pub fn due(&self, rank: Rank) -> Option<Instant> {
-        self.link.borrow().due(rank)
-    }
-
-    /// Adds what is to be sent to `frames`.
-    pub fn outgoing(&self, rank: Rank, frames: &mut Vec<u8>) {
-        self.link.borrow_mut().flush(rank, self.now(), frames);
-        if self.peek(|cache| cache.has_work()) {
-            self.changed.raise();
+    /// Returns grants for ever. Several tasks may do this side by side.
+    pub async fn return_grants(&self) {
+        loop {
+            let work = self.client.next_work(Cache::next_grant_return).await;
+            return_grant::<Inode>(&self.client, self.inode(work.ino), work).await;
         }
     }
 
-    /// Sends a message that has no reply.
-    pub fn tell(&self, request: &Request<'_>) {
-        self.with_link(|link| link.tell(link.route(request), request));
+    /// Waits until the lease is about to end under a grant, and undoes the file's mappings.
+    pub async fn unmap_next(&self) {
+        if let Some(inode) = self.inode(self.client.next_work(Cache::next_unmap).await) {
+            inode.unmap().await;
+        }
     }
 
-    /// Whether there should be a connection to `rank`.
-    pub fn wants(&self, rank: Rank) -> bool {
-        self.link.borrow().wants(rank)
+    /// Does the cache's work items for ever. `trim` is to [shrink](Self::shrink) it by a count.
+    pub async fn do_work_items(&self, trim: impl Fn(usize)) {
+        loop {
+            match self.client.next_work(Cache::next_work_item).await {
+                WorkItem::Evict(ino) => self.evict(ino),
+                WorkItem::Trim(count) => trim(count as usize),
+                WorkItem::Follow(ino) => self.follow(ino).await,
+                WorkItem::LocksLost(ino) => {
+                    self.client.peek(|cache| cache.inodes.take_lost_locks(ino));
+                    self.client.environment().report(ino, Lost::Locks);
+                }
+                WorkItem::Refused(ino) => drop(self.client.peek(|it| it.losses.take_refused(ino))),
+                // No directory is renamed here, and there is no `lost+found`.
+                WorkItem::Relocate(_) | WorkItem::Salvage => {}
+            }
+        }
     }
 
-    /// Whether the mount has no connection to `rank`, or has given it up.
-    pub fn is_down(&self, rank: Rank) -> bool {
-        self.link.borrow().is_down(rank)
-    }
-
-    /// The number of the last change that was put into the log for `rank`.
-    pub fn logged(&self, rank: Rank) -> u64 {
-        self.link.borrow().logged[rank]
-    }
-
-    /// The counts so far.
-    pub fn traffic(&self) -> Traffic {
-        self.link.borrow().traffic
-    }
-
-    /// Waits for the next file whose lease has ended under a grant.
-    pub async fn lapsed(&self) -> kinfs_proto::Ino {
-        let ino = self.changed.find(|| self.peek(Cache::next_unmap)).await;
-        self.changed.raise();
-        ino
-    }
-
-    /// Waits for the next chore.
-    pub async fn chore(&self) -> WorkItem {
-        let chore = self.changed.find(|| self.peek(Cache::next_work_item)).await;
-        self.changed.raise();
-        chore
+    async fn follow(&self, ino: Ino) {
+        let Some(inode) = self.inode(ino).filter(|inode| inode.users.open.get() > 0) else {
+            return;
+        };
+        if inode.install(false).await.is_ok() {
+            self.client.update(|cache| cache.follow(ino, inode.attrs().kind == Kind::File));
+        }
     }
 }

@@ -1,85 +1,103 @@
 //! The system calls on directories.
 
-use crate::lookup::place;
-use crate::{Answer, Inode, LogEntry, Mount};
-use kinfs_client::Listed;
-use kinfs_proto::meta::{NewInode, Outcome, RenameMode, Request};
-use kinfs_proto::{Error, Ino, Kind, List, Name, NameHash, PrincipalId};
+use crate::{File, Inode, Mount};
+use kinfs_client::ops::change::{change, give_name, refuse_incomplete};
+use kinfs_client::ops::driver::{Inode as _, Mount as _};
+use kinfs_client::ops::{call::call, grant::GrantRef, lookup, sync::store_if_writing};
+use kinfs_client::{Error, Host, Listed, Priority, Result};
+use kinfs_proto::meta::{HeldName, NewInode, Outcome, Place, RenameMode, Request};
+use kinfs_proto::{Ino, Kind, List, Name, NameHash, PrincipalId};
 use std::rc::Rc;
 
+/// What [`Mount::create`] has opened.
+pub struct Opened {
+    /// The file or the directory.
+    pub file: File,
+    /// False if the name was taken.
+    pub created: bool,
+}
+
+impl Inode {
+    /// The name `name` in this directory.
+    pub fn place<'a>(&self, name: Name<'a>) -> Place<'a> {
+        Place { dir: self.ino(), name }
+    }
+}
+
 impl Mount {
-    /// Makes a file or a directory, or finds that the name is taken: the outcome says which. With
-    /// `write`, a new file comes with the write grant.
+    /// Where `name` leads in `dir`, if anywhere. `rest` is a hint of the path that follows.
+    pub async fn lookup(
+        &self,
+        dir: &Inode,
+        name: Name<'_>,
+        rest: &[u8],
+    ) -> Result<Option<Rc<Inode>>> {
+        self.dentries.walk(dir, name, rest).await
+    }
+
+    /// Opens `name`, for `write` or not, and first makes it unless it is taken.
     pub async fn create(
         &self,
         dir: &Inode,
         name: Name<'_>,
         kind: Kind,
         write: bool,
-    ) -> Result<(Rc<Inode>, Answer<'_>), Error> {
-        let (place, xattrs) = (place(dir, name), List::default());
-        self.prepare(place).await;
+    ) -> Result<Opened> {
+        let (place, xattrs) = (dir.place(name), List::default());
+        if let Some(inode) = lookup::find_before_creating(dir, place).await? {
+            return Ok(Opened { file: File::open(inode, write), created: false });
+        }
         let (uid, gid) = (PrincipalId::ROOT, PrincipalId::ROOT);
         let inode = NewInode { kind, mode: 0o755, uid, gid, rdev: 0, target: b"", xattrs };
-        let answer =
-            self.change(&Request::Create { caller: self.caller(), place, inode, write }).await?;
-        let _opened = self.open_pinned(&answer).await?;
-        let inode = self.instantiate(place, &answer).expect("a creation ends with an inode");
-        Ok((inode, answer))
+        let request = Request::Create { caller: dir.caller(), place, inode, write };
+        // The change keeps the write grant that comes with a new file until that file is open.
+        let change = change(dir, &request, Priority::Normal).await?;
+        let inode = lookup::obtain(dir, change.outcome()).await?;
+        self.dentries.keep(self.client(), place, Some(inode.clone()));
+        let created = matches!(change.outcome(), Outcome::Inode { .. });
+        Ok(Opened { file: File::open(inode, write), created })
     }
 
     /// The request that removes `name`, which is expected to lead to `inode`.
-    pub fn removal<'a>(&self, dir: &Inode, name: Name<'a>, inode: &Inode) -> Request<'a> {
-        let directory = self.latest(inode).attrs.kind == Kind::Directory;
-        Request::Remove {
-            caller: self.caller(),
-            place: place(dir, name),
-            ino: inode.ino,
-            directory,
-        }
+    pub fn removal<'a>(dir: &Inode, name: Name<'a>, inode: &Inode) -> Request<'a> {
+        let (ino, directory) = (inode.ino(), inode.attrs().kind == Kind::Directory);
+        Request::Remove { caller: dir.caller(), place: dir.place(name), ino, directory }
     }
 
-    /// Removes `name`, which is expected to lead to `inode`, and then evicts that. Gives the
-    /// change's number in the log, if it was deferred.
-    pub async fn remove(
-        &self,
-        dir: &Inode,
-        name: Name<'_>,
-        inode: Rc<Inode>,
-    ) -> Result<Option<LogEntry>, Error> {
-        let logged = self.change(&self.removal(dir, name, &inode)).await?.logged();
-        if let Some(names) = self.dentries.borrow_mut().get_mut(&dir.ino) {
-            names.remove(name.as_bytes());
-        }
-        self.edit(|cache| cache.evict_name(place(dir, name), None));
-        self.put(inode);
-        Ok(logged)
+    /// Removes `name`, which is expected to lead to `inode`, and then evicts that.
+    pub async fn remove(&self, dir: &Inode, name: Name<'_>, inode: Rc<Inode>) -> Result {
+        // A file that has just been closed must not outlive this call for the sake of its grant.
+        GrantRef::join(&*inode).await?;
+        change(dir, &Self::removal(dir, name, &inode), Priority::Normal).await?;
+        self.dentries.remove(self.client(), dir.place(name));
+        inode.evict_when_unused();
+        Ok(())
     }
 
     /// Gives `inode` another name.
-    pub async fn link(
-        &self,
-        dir: &Inode,
-        name: Name<'_>,
-        inode: &Inode,
-    ) -> Result<Answer<'_>, Error> {
+    pub async fn link(&self, dir: &Inode, name: Name<'_>, inode: &Inode) -> Result {
+        store_if_writing(inode).await?;
         let request =
-            Request::Link { caller: self.caller(), place: place(dir, name), ino: inode.ino };
-        self.change(&request).await
+            Request::Link { caller: dir.caller(), place: dir.place(name), ino: inode.ino() };
+        give_name(inode, &request).await.map(drop)
     }
 
     /// Renames `from`, which is expected to lead to `moved`, to `to`, expected to be `replaced`.
     pub async fn rename(
         &self,
-        [from, to]: [(&Inode, Name<'_>); 2],
+        [from, to]: [Place<'_>; 2],
         moved: &Inode,
         replaced: Option<&Inode>,
         mode: RenameMode,
-    ) -> Result<Answer<'_>, Error> {
-        let (from, to) = (place(from.0, from.1), place(to.0, to.1));
-        let (moved, replaced) = (moved.ino, replaced.map(|inode| inode.ino));
-        let request = Request::Rename { caller: self.caller(), from, to, moved, replaced, mode };
-        self.change(&request).await
+    ) -> Result {
+        store_if_writing(moved).await?;
+        if let Some(other) = replaced.filter(|_| mode == RenameMode::Exchange) {
+            store_if_writing(other).await?;
+            refuse_incomplete(other)?;
+        }
+        let (caller, replaced) = (moved.caller(), replaced.map(Inode::ino));
+        let request = Request::Rename { caller, from, to, moved: moved.ino(), replaced, mode };
+        give_name(moved, &request).await.map(drop)
     }
 
     /// Adds the next entries of `dir` to `listing`, in order of hash, and says where to go on. It
@@ -90,21 +108,30 @@ impl Mount {
         from: NameHash,
         most: usize,
         listing: &mut Vec<(Vec<u8>, Ino)>,
-    ) -> Result<NameHash, Error> {
-        let (mut room, mut declined) = (0..most, from);
-        let listed = self.peek(|cache| {
-            cache.list(dir.ino, from, self.now(), |hash, name, target| {
+    ) -> Result<NameHash> {
+        let (client, end, mut declined) = (self.client(), listing.len() + most, from);
+        let listed = client.peek(|cache| {
+            cache.list(dir.ino(), from, client.now(), |hash, name, target| {
+                let fits = listing.len() < end;
+                listing.extend(fits.then(|| (name.to_vec(), target.ino)));
                 declined = hash;
-                room.next().inspect(|_| listing.push((name.to_vec(), target.ino))).is_some()
+                fits
             })
         });
-        let answer = match listed {
+        let request = match listed {
             Listed::Paused => return Ok(declined),
             Listed::End => return Ok(NameHash::END),
-            Listed::Ask(request) => self.call(&request).await?,
+            Listed::Ask(request) => request,
         };
+        let unlisted = listing.len() + most == end;
+        if unlisted
+            && lookup::prefetch_listing(client, HeldName { dir: dir.ino(), hash: from }).await
+        {
+            return Ok(from);
+        }
+        let answer = call(client, &request, Priority::Normal).await?;
         let Outcome::Entries { entries, next, .. } = answer.outcome() else {
-            return Err(Error::Invalid);
+            return Err(Error::Protocol);
         };
         listing.extend(entries.iter().map(|e| (e.name.as_bytes().to_vec(), e.target.ino)));
         Ok(next)

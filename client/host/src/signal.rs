@@ -1,6 +1,6 @@
 //! Waiting, among the tasks of one thread.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
@@ -11,7 +11,9 @@ pub struct Signal(RefCell<Vec<Waker>>);
 impl Signal {
     /// Wakes all who wait.
     pub fn raise(&self) {
-        self.0.borrow_mut().drain(..).for_each(Waker::wake);
+        for waker in self.0.borrow_mut().drain(..) {
+            waker.wake();
+        }
     }
 
     /// Has the next [`Self::raise`] call `waker`.
@@ -37,5 +39,36 @@ impl Signal {
     /// Waits until `condition` holds.
     pub async fn until(&self, mut condition: impl FnMut() -> bool) {
         self.find(|| condition().then_some(())).await;
+    }
+}
+
+/// A lock that may be held across a wait.
+#[derive(Default)]
+pub(crate) struct Lock {
+    held: Cell<bool>,
+    freed: Signal,
+}
+
+pub(crate) struct Guard<'l>(&'l Lock);
+
+impl Lock {
+    pub(crate) async fn lock(&self) -> Guard<'_> {
+        self.freed.until(|| !self.held.replace(true)).await;
+        Guard(self)
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.held.get()
+    }
+
+    pub(crate) async fn until_free(&self) {
+        self.freed.until(|| !self.is_held()).await;
+    }
+}
+
+impl Drop for Guard<'_> {
+    fn drop(&mut self) {
+        self.0.held.set(false);
+        self.0.freed.raise();
     }
 }

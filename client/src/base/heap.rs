@@ -19,8 +19,18 @@ impl Heap {
 impl Memory for Heap {
     type Map<K: Ord + Copy, V> = BTreeMap<K, V>;
     type Bytes = Box<[u8]>;
+    type Vec<T> = Box<[T]>;
+    type Arc<T> = std::rc::Rc<T>;
     type Counters = OnceLock<Box<[AtomicU64]>>;
     type Shared = Arc<Shared<Self>>;
+
+    fn filled<T>(len: usize, make: impl FnMut() -> T) -> Result<Box<[T]>, OutOfMemory> {
+        Ok(core::iter::repeat_with(make).take(len).collect())
+    }
+
+    fn try_share<T>(value: T) -> Result<Self::Arc<T>, T> {
+        Ok(value.into())
+    }
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         Ok(std::vec![0; len].into())

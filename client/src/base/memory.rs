@@ -58,6 +58,10 @@ pub trait Memory: Sized {
     type Map<K: Ord + Copy, V>: Map<K, V>;
     /// Owned bytes.
     type Bytes: DerefMut<Target = [u8]>;
+    /// An owned array.
+    type Vec<T>: DerefMut<Target = [T]>;
+    /// A value that several tasks share.
+    type Arc<T>: Clone + Deref<Target = T>;
     /// The storage of one table of invalidation counters.
     type Counters: CounterTable;
     /// A handle on the part of a cache that is read without its lock.
@@ -65,6 +69,17 @@ pub trait Memory: Sized {
 
     /// `len` zeros.
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory>;
+
+    /// An array of `len` items from `make`.
+    fn filled<T>(len: usize, make: impl FnMut() -> T) -> Result<Self::Vec<T>, OutOfMemory>;
+
+    /// Shares `value`, or gives it back if there is no memory for that.
+    fn try_share<T>(value: T) -> Result<Self::Arc<T>, T>;
+
+    /// Shares `value`.
+    fn share<T>(value: T) -> Result<Self::Arc<T>, OutOfMemory> {
+        Self::try_share(value).map_err(|_| OutOfMemory)
+    }
 
     /// A copy of `bytes`.
     fn copy(bytes: &[u8]) -> Result<Self::Bytes, OutOfMemory> {

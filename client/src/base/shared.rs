@@ -1,7 +1,7 @@
 //! Checking a cached answer without the cache's lock.
 
 use super::counters::{Counters, Subject, Token};
-use super::{Memory, OutOfMemory, ServerClock};
+use super::{Memory, OutOfMemory, ServerClock, Space};
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use kinfs_proto::{Instant, PerRank, Rank};
@@ -12,6 +12,7 @@ pub struct Shared<M: Memory> {
     /// When shared mappings are undone, which is somewhat before the lease ends.
     mapping_ends: PerRank<AtomicU64>,
     counters: Counters<M>,
+    space: PerRank<Space>,
     principal_epoch: AtomicU32,
     removed: AtomicU64,
     freed: AtomicU64,
@@ -25,7 +26,17 @@ impl<M: Memory> Shared<M> {
     pub fn new(counters: RangeInclusive<usize>) -> Result<Self, OutOfMemory> {
         let counters = Counters::new(counters)?;
         let (lease_ends, mapping_ends, principal_epoch, removed, freed, clock) = Default::default();
-        Ok(Self { lease_ends, mapping_ends, counters, principal_epoch, removed, freed, clock })
+        let space = PerRank::default();
+        Ok(Self {
+            lease_ends,
+            mapping_ends,
+            counters,
+            space,
+            principal_epoch,
+            removed,
+            freed,
+            clock,
+        })
     }
 
     /// How many invalidation counters are in use.
@@ -85,6 +96,11 @@ impl<M: Memory> Shared<M> {
     pub(crate) fn outdate_principals(&self) {
         self.principal_epoch.fetch_add(1, Ordering::SeqCst);
         self.invalidate_all();
+    }
+
+    /// The space that `rank` has promised.
+    pub fn space(&self, rank: Rank) -> &Space {
+        &self.space[rank]
     }
 
     /// The bytes of all the removed files that have been evicted.

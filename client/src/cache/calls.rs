@@ -139,7 +139,6 @@ impl<M: Memory> Cache<M> {
     pub fn grant_returned(&mut self, ino: Ino) {
         self.grants.end_return(ino);
         let Some(node) = self.inodes.get_mut(ino) else { return };
-        self.links[node.rank()].promise.spend(&mut node.charge, u64::MAX);
         node.grant.returned();
         node.invalidate(Rights::STATUS, &self.shared);
         let unused = node.unpin();
@@ -148,11 +147,6 @@ impl<M: Memory> Cache<M> {
         } else if unused {
             self.forget(ino);
         }
-    }
-
-    /// Whether there is a work item, a file to unmap, or a grant return that can begin.
-    pub fn has_work(&self) -> bool {
-        !self.work.is_empty() || self.grants.next_place().is_some()
     }
 
     /// The next work item.

@@ -10,7 +10,6 @@ mod notices;
 mod plausible;
 mod replies;
 mod requests;
-mod space;
 
 pub use defer::{Deferral, Made};
 
@@ -68,7 +67,7 @@ impl<M: Memory> Cache<M> {
         Self {
             inodes: Inodes::new(shared.clone()),
             names: Names::new(shared.clone()),
-            links: Links::new(),
+            links: Links::new(shared.clone()),
             grants: Grants::new(shared.clone()),
             losses: Losses::new(),
             prefetch: Prefetch::new(),
@@ -82,7 +81,7 @@ impl<M: Memory> Cache<M> {
     /// Must come before anything else that names `rank`, unless that is the root's.
     pub fn open_link(&mut self, rank: Rank) -> Result<(), OutOfMemory> {
         self.grants.open(rank)?;
-        self.links.open(rank)
+        self.links.open(&self.shared, rank)
     }
 
     /// How many inodes and names are cached.
@@ -133,7 +132,6 @@ impl<M: Memory> Cache<M> {
         self.peers.forget(ino);
         self.spare.remove_contents(ino);
         let link = &mut self.links[node.rank()];
-        link.promise.spend(&mut node.charge, u64::MAX);
         link.reports.forget(ino);
         match node.grant.kind() {
             Some(_) => link.give_backs.granted_inode(ino),
@@ -155,7 +153,6 @@ impl<M: Memory> Cache<M> {
         if node.rank() == rank || node.has_logged_changes() {
             return node.rank() == rank;
         }
-        self.links[node.rank()].promise.spend(&mut node.charge, u64::MAX);
         node.distrust(&self.shared);
         self.names.clear(node);
         self.inodes.set_rank(ino, rank);

@@ -12,6 +12,6 @@ pub use grant::AcquireStep;
 pub use inodes::Inodes;
 pub(crate) use names::Binding;
 pub use names::{Listed, Names, Resolved};
-pub(crate) use node::{Charge, Node};
+pub(crate) use node::Node;
 pub(crate) use queue::{Lane, Queue};
 pub use snapshot::{Need, Snapshot, Trust};

@@ -52,14 +52,6 @@ pub(crate) struct Locks {
     pub(super) events: u32,
 }
 
-/// What one file's dirty pages have been charged.
-#[derive(Default)]
-pub(crate) struct Charge {
-    pub(crate) promised: u64,
-    /// The bytes of pages whose space the file has already.
-    pub(crate) exempt: u64,
-}
-
 /// One cached inode. The fields that are not private are each kept by the part that they name, and lie
 /// here to save that part a table of its own.
 pub(crate) struct Node {
@@ -98,8 +90,6 @@ pub(crate) struct Node {
     /// For `Peers`: the generation that this host last fetched pages of or wrote, and when it fetched.
     pub(crate) paged: Generation,
     pub(crate) paged_at: Instant,
-    /// For `Promise`.
-    pub(crate) charge: Charge,
     /// For `WorkItems`: a bit for each kind of item that is queued, and whether an unmapping is.
     pub(crate) pending: u8,
     pub(crate) unmapping: bool,
@@ -131,7 +121,6 @@ impl Node {
             spare: 0,
             paged: Generation(0),
             paged_at: Instant(0),
-            charge: Charge::default(),
             pending: 0,
             unmapping: false,
         }
@@ -185,6 +174,7 @@ impl Node {
         Snapshot {
             attrs: Attrs { generation, size, allocated, mtime, atime, ..self.attrs },
             data_version,
+            rank: self.rank,
             later_size: (self.attrs.generation != generation).then_some(self.attrs.size),
             cache_mode: self.cache_mode,
             direct: self.is_write_shared() && !self.grant.in_hold_time,

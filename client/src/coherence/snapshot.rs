@@ -55,6 +55,8 @@ pub struct Snapshot {
     pub attrs: Attrs,
     /// Pages that were read or written under an equal data version are current; all others must go.
     pub data_version: Generation,
+    /// The rank that has it.
+    pub rank: kinfs_proto::Rank,
     /// The size that another client's writes have brought the file to, if there have been any since the
     /// size in `attrs`. No page belongs to it.
     pub later_size: Option<u64>,

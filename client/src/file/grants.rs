@@ -222,8 +222,13 @@ impl<M: Memory> Grants<M> {
         self.queued > 0
     }
 
+    /// Whether a return is queued at a rank that has room for one more.
+    pub fn can_begin_return(&self) -> bool {
+        self.next_place().is_some()
+    }
+
     /// A rank at which a return can begin, and the place for that return.
-    pub(crate) fn next_place(&self) -> Option<(Rank, usize)> {
+    fn next_place(&self) -> Option<(Rank, usize)> {
         let mut ranks = self.has_grant_returns().then(|| self.returns.ranks().iter())?;
         ranks.find_map(|rank| Some((rank, self.returns.get(rank).next_place()?)))
     }

@@ -1,13 +1,12 @@
-//! The space that the servers have promised for this mount's dirty pages.
+//! Asking a rank to promise space for this mount's dirty pages.
 //!
-//! A page is *charged* before it becomes dirty, so that a full store fails the `write` and not the
-//! writeback. More space is asked for in the background once half of it is used, twice as much each
-//! time, and what is not used goes back when the mount has stopped writing.
+//! More space is asked for in the background once half of it is used, twice as much each time, and
+//! what is not used goes back when the mount has stopped writing.
 
-use crate::coherence::Charge;
+use crate::base::{Memory, Space};
 use core::time::Duration;
 use kinfs_proto::limits::{IDLE_PROMISE, MAX_PROMISE, MIN_PROMISE};
-use kinfs_proto::{meta::Request, Error, Instant};
+use kinfs_proto::{meta::Request, Error, Instant, Rank};
 
 /// A mount that has charged nothing for this long gives its surplus back, along with another message.
 const IDLE: Duration = Duration::from_secs(1);
@@ -20,142 +19,104 @@ pub struct SpaceWait {
     first_demand: Option<u64>,
 }
 
-/// One rank's promise.
-pub struct Promise {
-    /// The bytes that no page has been charged for, and those that some have.
-    available: u64,
-    charged: u64,
+/// The messages about one rank's [`Space`].
+pub struct Promise<M: Memory> {
+    shared: M::Shared,
+    rank: Rank,
     /// What the server takes this mount to hold.
     stated: u64,
     /// How much is asked for next.
     window: u64,
-    /// Below this many available bytes more are asked for. Zero after a refusal.
-    low_water: u64,
     /// The most that a waiting caller lacks, if any has begun to wait since the last demand left.
     needed: Option<u64>,
     /// Whether the server is to hear what is held, however little that has changed.
     owed: bool,
-    /// How many demands have been sent, whether the last is unanswered, and the last refusal.
+    /// How many demands have been sent.
     demands: u64,
+    /// Whether the last demand is unanswered.
     asking: bool,
+    /// The number of the last demand that was refused, and why it was.
     refusal: Option<(u64, Error)>,
-    charged_at: Instant,
 }
 
-impl Default for Promise {
-    fn default() -> Self {
-        Self {
-            available: 0,
-            charged: 0,
-            stated: 0,
-            window: MIN_PROMISE,
-            low_water: 0,
-            needed: None,
-            owed: false,
-            demands: 0,
-            asking: false,
-            refusal: None,
-            charged_at: Instant(0),
-        }
+impl<M: Memory> Promise<M> {
+    pub(crate) fn new(shared: M::Shared, rank: Rank) -> Self {
+        let (stated, needed, owed, demands, asking, refusal) = Default::default();
+        Self { shared, rank, stated, window: MIN_PROMISE, needed, owed, demands, asking, refusal }
     }
-}
 
-impl Promise {
-    fn held(&self) -> u64 {
-        self.available.saturating_add(self.charged)
+    fn space(&self) -> &Space {
+        self.shared.space(self.rank)
     }
 
     fn wants_more(&self) -> bool {
-        self.needed.is_some() || self.available < self.low_water
+        self.needed.is_some() || self.space().is_low()
     }
 
     /// Whether a message is due even if there is no other to go along with.
     pub(crate) fn is_due(&self) -> bool {
-        let spent = self.charged == 0 && self.stated.saturating_sub(self.held()) >= WORTH_STATING;
+        let (held, available) = (self.space().held(), self.space().available());
+        let spent = held <= available && self.stated.saturating_sub(held) >= WORTH_STATING;
         !self.asking && (self.wants_more() || self.owed || spent)
     }
 
     pub(crate) fn granted(&mut self, bytes: u64) {
-        self.asking = false;
-        self.available = self.available.saturating_add(bytes);
+        self.space().grow(bytes, self.window);
         self.stated = self.stated.saturating_add(bytes);
-        self.low_water = self.available.min(self.window) / 2;
         self.window = self.window.saturating_mul(2).clamp(MIN_PROMISE, MAX_PROMISE);
         // Whoever still lacks some says so again.
-        self.needed = None;
+        (self.asking, self.needed) = (false, None);
     }
 
     pub(crate) fn refused(&mut self, error: Error) {
-        (self.asking, self.low_water, self.refusal) = (false, 0, Some((self.demands, error)));
+        self.space().stop_asking();
+        (self.asking, self.refusal) = (false, Some((self.demands, error)));
     }
 
     /// Another client lacks space. The server may have stopped counting what this one holds.
     pub(crate) fn recalled(&mut self) {
-        self.shrink(0, 0);
+        self.give_back();
         self.owed = true;
     }
 
+    /// Gives back all the space that no page has been charged for.
+    pub(crate) fn give_back(&mut self) {
+        self.shrink(0, 0);
+    }
+
     /// Gives up all but `keep` of the available bytes, and asks for `window` the next time.
-    pub(crate) fn shrink(&mut self, keep: u64, window: u64) {
-        self.available = self.available.min(keep);
-        (self.window, self.low_water) = (window, self.low_water.min(keep / 2));
-        self.owed |= self.held() != self.stated;
+    fn shrink(&mut self, keep: u64, window: u64) {
+        self.space().shrink(keep);
+        self.window = window;
+        self.owed |= self.space().held() != self.stated;
     }
 
     /// Only what dirty pages need is claimed again: the server may have given the rest away.
     pub(crate) fn disconnected(&mut self) {
-        (self.available, self.low_water, self.window) = (0, 0, MIN_PROMISE);
+        self.space().shrink(0);
         self.owed |= self.stated > 0 || self.asking;
-        self.asking = false;
-    }
-
-    /// Charges `bytes` to a file that has the write grant, if that many are available.
-    pub(crate) fn try_charge(&mut self, charge: &mut Charge, bytes: u64, now: Instant) -> bool {
-        let Some(left) = self.available.checked_sub(bytes) else { return false };
-        (self.available, self.charged_at) = (left, now);
-        self.charged += bytes;
-        charge.promised += bytes;
-        true
+        (self.asking, self.window) = (false, MIN_PROMISE);
     }
 
     /// Asks for space until `bytes` are available. None means that the caller must wait.
-    pub(crate) fn ask_for(
-        &mut self,
-        bytes: u64,
-        wait: &mut SpaceWait,
-    ) -> Option<Result<(), Error>> {
-        if self.available >= bytes {
+    pub fn ask_for(&mut self, bytes: u64, wait: &mut SpaceWait) -> Option<Result<(), Error>> {
+        let lacking = bytes.saturating_sub(self.space().available());
+        if lacking == 0 {
             return Some(Ok(()));
         }
         let first = *wait.first_demand.get_or_insert(self.demands + 1);
         match self.refusal {
             Some((demand, error)) if demand >= first => return Some(Err(error)),
             _ if self.asking && self.demands >= first => {}
-            _ => self.needed = self.needed.max(Some(bytes - self.available)),
+            _ => self.needed = self.needed.max(Some(lacking)),
         }
         None
     }
 
-    /// Pages with this many `bytes` are no longer dirty. Gives how many of them had been promised.
-    pub(crate) fn spend(&mut self, charge: &mut Charge, bytes: u64) -> u64 {
-        // It is not known which kind the pages were, and this never leaves one without space.
-        let exempt = bytes.min(charge.exempt);
-        let promised = (bytes - exempt).min(charge.promised);
-        charge.exempt -= exempt;
-        charge.promised -= promised;
-        self.charged = self.charged.saturating_sub(promised);
-        promised
-    }
-
-    /// Like [`Self::spend`], for pages that have taken no space.
-    pub(crate) fn refund(&mut self, charge: &mut Charge, bytes: u64) {
-        self.available += self.spend(charge, bytes);
-    }
-
-    /// A `Promise`, if one is due. `riding` says that another message is about to be sent.
-    pub fn take_request(&mut self, now: Instant, riding: bool) -> Option<Request<'static>> {
-        let idle = self.charged_at + IDLE <= now && self.needed.is_none();
-        if riding && idle && !self.asking {
+    /// A `Promise`, if one is due. `piggyback` says that another message is about to be sent.
+    pub fn take_request(&mut self, now: Instant, piggyback: bool) -> Option<Request<'static>> {
+        let idle = self.space().charged_at() + IDLE <= now && self.needed.is_none();
+        if piggyback && idle && !self.asking {
             self.shrink(IDLE_PROMISE, MIN_PROMISE);
         }
         if !self.is_due() {
@@ -163,7 +124,7 @@ impl Promise {
         }
         self.asking = self.wants_more();
         self.demands += u64::from(self.asking);
-        let (held, needed) = (self.held(), self.needed.take().unwrap_or(0));
+        let (held, needed) = (self.space().held(), self.needed.take().unwrap_or(0));
         let wanted = if self.asking { self.window.max(needed).max(1) } else { 0 };
         (self.stated, self.owed) = (held, false);
         Some(Request::Promise { held, needed, wanted })

@@ -56,12 +56,12 @@ impl<M: Memory> Reports<M> {
         self.urgent || self.largest() >= REPORT_BATCH
     }
 
-    /// A `Report`, if one is due. `riding` says that another message is about to be sent, and
+    /// A `Report`, if one is due. `piggyback` says that another message is about to be sent, and
     /// `renewing` that a `Renew` is under way, after which the connection may be quiet for long.
     pub(crate) fn take<'a>(
         &mut self,
         now: Instant,
-        riding: bool,
+        piggyback: bool,
         renewing: bool,
         room: &'a mut [u8],
     ) -> Option<Request<'a>> {
@@ -70,7 +70,7 @@ impl<M: Memory> Reports<M> {
             return None;
         }
         let ripe = renewing || *self.since.get_or_insert(now) + DELAY <= now;
-        if !(self.is_due() || (riding && ripe)) {
+        if !(self.is_due() || (piggyback && ripe)) {
             return None;
         }
         let [opened, stats] = ListWriter::split(room);

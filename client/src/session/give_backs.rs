@@ -116,9 +116,9 @@ impl<M: Memory> GiveBacks<M> {
         wanted.then(|| since.map_or(Instant(0), |since| latest(since) + SHORT_DELAY))
     }
 
-    /// Whether a `GiveBack` is to leave. `riding` says that another message is about to be sent, and
+    /// Whether a `GiveBack` is to leave. `piggyback` says that another message is about to be sent, and
     /// `renewing` that a `Renew` is under way, after which the connection may be quiet for long.
-    pub(super) fn is_due(&mut self, now: Instant, riding: bool, renewing: bool) -> bool {
+    pub(super) fn is_due(&mut self, now: Instant, piggyback: bool, renewing: bool) -> bool {
         if self.largest() == 0 {
             self.timing = Timing::default();
             return false;
@@ -128,7 +128,7 @@ impl<M: Memory> GiveBacks<M> {
             (self.timing.grown_at, self.timing.grown_to) = (now, self.inodes.count());
         }
         let ripe = self.timing.wanted || renewing || since + LONG_DELAY <= now;
-        (riding && ripe) || self.deadline().is_some_and(|deadline| deadline <= now)
+        (piggyback && ripe) || self.deadline().is_some_and(|deadline| deadline <= now)
     }
 
     pub(super) fn take<'a>(&mut self, seen: Position, room: &'a mut [u8]) -> Request<'a> {

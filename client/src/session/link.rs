@@ -20,7 +20,7 @@ pub struct KeepBatch<'a> {
 }
 
 /// The session with one rank. Wherever a method takes `room`, that has
-/// [`MAX_LOG_BATCH`](kinfs_proto::limits::MAX_LOG_BATCH) bytes, and `riding` says that another message
+/// [`MAX_LOG_BATCH`](kinfs_proto::limits::MAX_LOG_BATCH) bytes, and `piggyback` says that another message
 /// is about to be sent.
 pub struct Link<M: Memory> {
     /// The lease.
@@ -30,7 +30,7 @@ pub struct Link<M: Memory> {
     /// The changes that the server has yet to apply.
     pub log: Log<M>,
     /// The space that is promised for dirty pages.
-    pub promise: Promise,
+    pub promise: Promise<M>,
     /// What has been dropped from the cache.
     pub give_backs: GiveBacks<M>,
     pub(crate) reports: Reports<M>,
@@ -49,12 +49,12 @@ pub struct Link<M: Memory> {
 }
 
 impl<M: Memory> Link<M> {
-    pub(super) fn new(rank: Rank) -> Self {
+    pub(super) fn new(shared: M::Shared, rank: Rank) -> Self {
         Self {
             lease: Lease::default(),
             delegation: Delegation::default(),
             log: Log::new(),
-            promise: Promise::default(),
+            promise: Promise::new(shared, rank),
             give_backs: GiveBacks::new(),
             reports: Reports::new(),
             rank,
@@ -145,12 +145,12 @@ impl<M: Memory> Link<M> {
     pub fn give_back<'a>(
         &mut self,
         now: Instant,
-        riding: bool,
+        piggyback: bool,
         room: &'a mut [u8],
     ) -> Option<Request<'a>> {
         // The log goes first: an access time may be for a version that only the log makes.
         let due =
-            self.give_backs.is_due(now, riding, self.lease.is_renewing()) && !self.log.hurry();
+            self.give_backs.is_due(now, piggyback, self.lease.is_renewing()) && !self.log.hurry();
         due.then(|| self.give_backs.take(self.seen, room))
     }
 
@@ -158,10 +158,10 @@ impl<M: Memory> Link<M> {
     pub fn report<'a>(
         &mut self,
         now: Instant,
-        riding: bool,
+        piggyback: bool,
         room: &'a mut [u8],
     ) -> Option<Request<'a>> {
-        self.reports.take(now, riding, self.lease.is_renewing(), room)
+        self.reports.take(now, piggyback, self.lease.is_renewing(), room)
     }
 
     pub(crate) fn follow(&mut self, node: &mut Node, size: bool) {

@@ -49,12 +49,15 @@ impl<M: Memory> IndexMut<Rank> for Links<M> {
 }
 
 impl<M: Memory> Links<M> {
-    pub(crate) fn new() -> Self {
-        Self { links: ByRank::new(Link::new(Rank::ROOT)), named: Ranks::default().with(Rank::ROOT) }
+    pub(crate) fn new(shared: M::Shared) -> Self {
+        Self {
+            links: ByRank::new(Link::new(shared, Rank::ROOT)),
+            named: Ranks::default().with(Rank::ROOT),
+        }
     }
 
-    pub(crate) fn open(&mut self, rank: Rank) -> Result<(), OutOfMemory> {
-        self.links.open(rank, || Link::new(rank))
+    pub(crate) fn open(&mut self, shared: &M::Shared, rank: Rank) -> Result<(), OutOfMemory> {
+        self.links.open(rank, || Link::new(shared.clone(), rank))
     }
 
     /// The ranks that have a link.

@@ -141,7 +141,7 @@ fn a_postponed_return_is_queued_again_when_its_user_leaves() {
     for _ in 0..=CONCURRENT_RETURNS {
         assert_eq!(rig.cache.next_grant_return().map(|it| it.ino), Some(FILE));
         rig.cache.postpone_grant_return(FILE);
-        assert!(!rig.cache.has_work());
+        assert!(rig.cache.next_grant_return().is_none());
         rig.cache.end_use(FILE, false);
     }
     release(&mut rig, 0, trusted(FILE, 2));

@@ -51,10 +51,10 @@ fn pin(rig: &mut Rig, attrs @ Attrs { ino, .. }: Attrs) {
         .unwrap();
 }
 
-fn report(rig: &mut Rig, riding: bool) -> Option<(Vec<Opened>, Vec<PeerStats>)> {
+fn report(rig: &mut Rig, piggyback: bool) -> Option<(Vec<Opened>, Vec<PeerStats>)> {
     match rig.cache.links[Rank::ROOT].report(
         rig.now,
-        riding,
+        piggyback,
         &mut [0; kinfs_proto::limits::MAX_LOG_BATCH],
     )? {
         Request::Report { opened, peer_stats } => {

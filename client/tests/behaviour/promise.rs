@@ -1,34 +1,54 @@
 use crate::rig::*;
-use kinfs_client::SpaceWait;
+use kinfs_client::{Charge, Charged, Space, SpaceWait};
 use kinfs_proto::limits::{IDLE_PROMISE, MAX_PROMISE, MIN_PROMISE};
-use kinfs_proto::meta::{Grant, Notice, Request};
+use kinfs_proto::meta::{Notice, Request};
 use kinfs_proto::Error;
 use std::time::Duration;
 
 const PAGE: u64 = 4096;
 
-fn writing() -> Rig {
-    let mut rig = Rig::with_file();
-    rig.cache.inodes.opened_for_writing(FILE);
-    rig.acquire(Grant::Write, 2);
-    rig
+/// A mount with one file that is being written.
+struct Writer {
+    rig: Rig,
+    charge: Charge,
 }
 
-impl Rig {
+fn writing() -> Writer {
+    Writer { rig: Rig::new(), charge: Charge::default() }
+}
+
+impl Writer {
+    fn space(&self) -> &Space {
+        self.rig.cache.shared.space(Rank::ROOT)
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        self.rig.notice(notice);
+    }
+
+    fn asks(&mut self, wait: &mut SpaceWait) -> Option<Result<(), Error>> {
+        self.rig.cache.links[Rank::ROOT].promise.ask_for(PAGE, wait)
+    }
+
+    fn stores(&self, bytes: u64) {
+        self.charge.stored(bytes);
+        self.charge.spend_stored(self.space());
+    }
+
     /// What the next `Promise` says is held, needed and wanted.
-    fn states(&mut self, riding: bool) -> Option<[u64; 3]> {
-        match self.cache.links[Rank::ROOT].promise.take_request(self.now, riding)? {
+    fn states(&mut self, piggyback: bool) -> Option<[u64; 3]> {
+        match self.rig.cache.links[Rank::ROOT].promise.take_request(self.rig.now, piggyback)? {
             Request::Promise { held, needed, wanted } => Some([held, needed, wanted]),
             other => panic!("{other:?}"),
         }
     }
 
     fn charges(&mut self, bytes: u64) -> bool {
-        self.cache.try_charge(FILE, bytes, self.now)
+        self.charge.add(self.space(), bytes, self.rig.now) != Charged::No
     }
 
     fn promised(mut self, bytes: u64) -> Self {
-        assert_eq!(self.cache.await_space(FILE, PAGE, &mut SpaceWait::default()), None);
+        assert_eq!(self.asks(&mut SpaceWait::default()), None);
         assert_eq!(self.states(false), Some([0, PAGE, MIN_PROMISE]));
         self.notice(Notice::Promised { bytes });
         self
@@ -37,19 +57,19 @@ impl Rig {
 
 #[test]
 fn nothing_is_charged_or_asked_for_before_the_first_write() {
-    let mut rig = writing();
-    assert!(!rig.charges(PAGE));
-    assert_eq!(rig.states(true), None);
+    let mut writer = writing();
+    assert!(!writer.charges(PAGE));
+    assert_eq!(writer.states(true), None);
 }
 
 #[test]
 fn a_steady_writer_never_waits_and_asks_ever_more_rarely() {
-    let (mut rig, mut demands) = (writing().promised(MIN_PROMISE), 0);
+    let (mut writer, mut demands) = (writing().promised(MIN_PROMISE), 0);
     for _ in 0..1024 {
-        assert!(rig.charges(1 << 20));
-        if let Some([_, needed, wanted]) = rig.states(false) {
+        assert!(writer.charges(1 << 20));
+        if let Some([_, needed, wanted]) = writer.states(false) {
             assert!(needed == 0 && wanted <= MAX_PROMISE);
-            rig.notice(Notice::Promised { bytes: wanted });
+            writer.notice(Notice::Promised { bytes: wanted });
             demands += 1;
         }
     }
@@ -58,54 +78,57 @@ fn a_steady_writer_never_waits_and_asks_ever_more_rarely() {
 
 #[test]
 fn only_the_refusal_of_a_later_demand_fails_a_caller() {
-    let (mut rig, mut wait) = (writing().promised(4 * PAGE), SpaceWait::default());
-    assert!(rig.charges(4 * PAGE) && rig.states(false).is_some());
-    assert_eq!(rig.cache.await_space(FILE, PAGE, &mut wait), None);
-    rig.notice(Notice::NotPromised { error: Error::NoSpace });
-    assert_eq!(rig.cache.await_space(FILE, PAGE, &mut wait), None);
-    assert!(matches!(rig.states(false), Some([held, PAGE, _]) if held == 4 * PAGE));
-    rig.notice(Notice::NotPromised { error: Error::NoSpace });
-    assert_eq!(rig.cache.await_space(FILE, PAGE, &mut wait), Some(Err(Error::NoSpace)));
-    assert_eq!(rig.states(false), None, "a full store is not asked in the background");
+    let (mut writer, mut wait) = (writing().promised(4 * PAGE), SpaceWait::default());
+    assert!(writer.charges(4 * PAGE) && writer.states(false).is_some());
+    assert_eq!(writer.asks(&mut wait), None);
+    writer.notice(Notice::NotPromised { error: Error::NoSpace });
+    assert_eq!(writer.asks(&mut wait), None);
+    assert!(matches!(writer.states(false), Some([held, PAGE, _]) if held == 4 * PAGE));
+    writer.notice(Notice::NotPromised { error: Error::NoSpace });
+    assert_eq!(writer.asks(&mut wait), Some(Err(Error::NoSpace)));
+    assert_eq!(writer.states(false), None, "a full store is not asked in the background");
 }
 
 #[test]
 fn stored_pages_are_reported_and_inline_ones_cost_nothing() {
-    let mut rig = writing().promised(MIN_PROMISE);
+    let mut writer = writing().promised(MIN_PROMISE);
     for _ in 0..2 * MIN_PROMISE / PAGE {
-        assert!(rig.charges(PAGE));
-        rig.cache.refund(FILE, PAGE);
+        assert!(writer.charges(PAGE));
+        writer.charge.refund(writer.space(), PAGE);
     }
-    assert!(rig.charges(1 << 20));
-    assert_eq!(rig.states(false), None);
-    rig.cache.spend(FILE, 1 << 20);
-    assert_eq!(rig.states(false), Some([MIN_PROMISE - (1 << 20), 0, 0]));
+    assert!(writer.charges(1 << 20));
+    assert_eq!(writer.states(false), None);
+    writer.stores(1 << 20);
+    assert_eq!(writer.states(false), Some([MIN_PROMISE - (1 << 20), 0, 0]));
 }
 
 #[test]
 fn pages_that_needed_no_space_do_not_use_up_the_charge_of_others() {
-    let mut rig = writing().promised(MIN_PROMISE);
-    assert!(rig.charges(PAGE));
-    rig.cache.exempt(FILE, PAGE);
-    rig.cache.spend(FILE, PAGE);
-    rig.notice(Notice::SpaceShort);
-    assert_eq!(rig.states(false), Some([PAGE, 0, 0]));
+    let mut writer = writing().promised(MIN_PROMISE);
+    assert!(writer.charges(PAGE));
+    writer.charge.exempt(PAGE);
+    writer.stores(PAGE);
+    writer.notice(Notice::SpaceShort);
+    assert_eq!(writer.states(false), Some([PAGE, 0, 0]));
 }
 
 #[test]
 fn an_idle_mount_gives_its_surplus_back_along_with_another_message() {
-    let mut rig = writing().promised(3 * MIN_PROMISE);
-    assert!(rig.charges(PAGE));
-    assert_eq!(rig.states(true), None);
-    rig.now = rig.now + Duration::from_secs(1);
-    assert_eq!([rig.states(false), rig.states(true)], [None, Some([IDLE_PROMISE + PAGE, 0, 0])]);
+    let mut writer = writing().promised(3 * MIN_PROMISE);
+    assert!(writer.charges(PAGE));
+    assert_eq!(writer.states(true), None);
+    writer.rig.now = writer.rig.now + Duration::from_secs(1);
+    assert_eq!(
+        [writer.states(false), writer.states(true)],
+        [None, Some([IDLE_PROMISE + PAGE, 0, 0])]
+    );
 }
 
 #[test]
 fn a_new_connection_is_told_what_the_dirty_pages_need() {
-    let mut rig = writing().promised(MIN_PROMISE);
-    assert!(rig.charges(3 * PAGE));
-    rig.cache.disconnected(Rank::ROOT);
-    assert_eq!(rig.states(false), Some([3 * PAGE, 0, 0]));
-    assert!(!rig.charges(PAGE));
+    let mut writer = writing().promised(MIN_PROMISE);
+    assert!(writer.charges(3 * PAGE));
+    writer.rig.cache.disconnected(Rank::ROOT);
+    assert_eq!(writer.states(false), Some([3 * PAGE, 0, 0]));
+    assert!(!writer.charges(PAGE));
 }

@@ -96,8 +96,21 @@ impl CounterTable for ScarceCounters {
 impl Memory for Scarce {
     type Map<K: Ord + Copy, V> = ScarceMap<K, V>;
     type Bytes = Box<[u8]>;
+    type Vec<T> = Box<[T]>;
+    type Arc<T> = Rc<T>;
     type Counters = ScarceCounters;
     type Shared = Rc<Shared<Self>>;
+
+    fn filled<T>(len: usize, make: impl FnMut() -> T) -> Result<Box<[T]>, OutOfMemory> {
+        allocate().and_then(|()| Heap::filled(len, make))
+    }
+
+    fn try_share<T>(value: T) -> Result<Rc<T>, T> {
+        match allocate() {
+            Ok(()) => Ok(Rc::new(value)),
+            Err(OutOfMemory) => Err(value),
+        }
+    }
 
     fn zeroed(len: usize) -> Result<Self::Bytes, OutOfMemory> {
         allocate().and_then(|()| Heap::zeroed(len))
@@ -289,8 +302,12 @@ impl Rig {
     }
 
     /// The `GiveBack` that is due, if any.
-    pub fn give_back(&mut self, riding: bool) -> Option<(Position, Vec<Ino>, Vec<HeldName>)> {
-        match self.cache.links[Rank::ROOT].give_back(self.now, riding, &mut [0; MAX_LOG_BATCH])? {
+    pub fn give_back(&mut self, piggyback: bool) -> Option<(Position, Vec<Ino>, Vec<HeldName>)> {
+        match self.cache.links[Rank::ROOT].give_back(
+            self.now,
+            piggyback,
+            &mut [0; MAX_LOG_BATCH],
+        )? {
             Request::GiveBack { seen, inodes, names, .. } => {
                 Some((seen, inodes.iter().collect(), names.iter().collect()))
             }

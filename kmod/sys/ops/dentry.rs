@@ -3,7 +3,7 @@
 //! `dentry_operations`.
 
 use super::Operations;
-use crate::dentry::{Dentry, Glimpse};
+use crate::dentry::{Dentry, RcuDentry};
 use crate::{inode::Inode, FileSystem};
 use core::{marker::PhantomData, sync::atomic::Ordering};
 use kernel::ffi::{c_int, c_uint};
@@ -16,14 +16,14 @@ pub enum Walk {
     Lockless,
     /// With references.
     Counted,
-    /// The same, after `ESTALE`. It will not start a third time.
+    /// With references, after `ESTALE`. It will not start a third time.
     Repeated,
 }
 
 /// Whether cached names may be used.
 pub trait DentryOps: FileSystem {
     /// Whether `dentry` is certainly valid. Asked first, and must not sleep.
-    fn trusted(dentry: &Glimpse<'_, Self>, walk: Walk) -> bool;
+    fn trusted(dentry: &RcuDentry<'_, Self>, walk: Walk) -> bool;
     /// Whether `dentry` is valid, if it is not trusted. `ESTALE` makes the walk start again.
     fn revalidate(dentry: &Dentry<Self>, walk: Walk) -> Result<bool>;
     /// The dentry of `name` in `dir` is being freed. These were its [`Dentry::words`].
@@ -58,7 +58,7 @@ unsafe extern "C" fn revalidate<F: Operations>(
         (0, _) => Walk::Repeated,
         _ => Walk::Lockless,
     };
-    if F::trusted(&Glimpse(dentry), walk) {
+    if F::trusted(&RcuDentry(dentry), walk) {
         1
     } else if walk == Walk::Lockless {
         ECHILD.to_errno()

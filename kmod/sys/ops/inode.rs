@@ -2,10 +2,11 @@
 
 //! The `inode_operations` that every type of inode has, and those of symlinks.
 
-use super::{idmap, xattr, Operations};
+use super::{xattr, Operations};
 use crate::clock::Timestamp;
 use crate::errno::to_int;
 use crate::inode::FileType;
+use crate::permission::idmap;
 use crate::{attr::AttrRequest, dentry::Dentry};
 use crate::{inode::Inode, memory::Bytes, permission::Permission, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};

@@ -38,12 +38,12 @@ pub use export::ExportOps;
 pub use file::{Allocation, FileOps, LockOps, Seek};
 pub use inode::{InodeFlags, InodeOps, Stat};
 pub use mmap::{Fault, Faulted, MapOps};
-pub use mount::{Items, MountOps, Registration, Worker};
+pub use mount::{Items, MountOps, Registration};
 pub use superblock::{Space, SuperOps};
 pub use xattr::{XattrMode, XattrOps};
 
-use crate::inode::FileType;
-use kernel::bindings;
+use crate::inode::{FileType, Inode, NewInode};
+use kernel::{bindings, types::ARef};
 
 /// A file system with all of its operations.
 pub trait Operations:
@@ -61,9 +61,12 @@ pub trait Operations:
 {
 }
 
-/// The identity: the file system does not allow idmapped mounts.
-pub(super) fn idmap() -> *mut bindings::mnt_idmap {
-    &raw mut bindings::nop_mnt_idmap
+impl<F: Operations> NewInode<F> {
+    /// Gives it its type, and a device its number, and lets others find it.
+    pub fn publish(self, kind: FileType, rdev: u32) -> ARef<Inode<F>> {
+        // SAFETY: `unlock` has set the mode, and nobody else sees the inode yet.
+        self.unlock(kind, |raw| unsafe { attach::<F>(raw, kind, bindings::new_decode_dev(rdev)) })
+    }
 }
 
 /// Gives an inode the operations of its type.
@@ -71,11 +74,7 @@ pub(super) fn idmap() -> *mut bindings::mnt_idmap {
 /// # Safety
 ///
 /// `raw` must be a new inode of `F` with its mode set, which nobody else sees yet.
-pub(super) unsafe fn attach<F: Operations>(
-    raw: *mut bindings::inode,
-    kind: FileType,
-    rdev: bindings::dev_t,
-) {
+unsafe fn attach<F: Operations>(raw: *mut bindings::inode, kind: FileType, rdev: bindings::dev_t) {
     // SAFETY: The caller vouches for the inode, and the tables are static.
     unsafe {
         (*raw).i_op = inode::Tables::<F>::COMMON;

@@ -7,15 +7,12 @@ use crate::errno::to_int;
 use crate::inode::{Inode, Slot};
 use crate::superblock::{Private, SuperBlock};
 use crate::work::{Running, Work};
-use crate::{context::Context, memory, task::Thread, FileSystem};
+use crate::{context::Context, memory, prelude::fmt, sysfs::Directory, FileSystem};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_int, c_void};
 use kernel::types::{ARef, Opaque};
-use kernel::{bindings, c_str, error::to_result, page::PAGE_SHIFT, prelude::*};
-
-/// A thread's name and function.
-pub type Worker<F> = (&'static CStr, fn(&SuperBlock<F>));
+use kernel::{bindings, c_str, error::to_result, page::PAGE_SHIFT, prelude::*, str::CString};
 
 /// Starts the work items that use a superblock.
 pub struct Items<'a, F: FileSystem> {
@@ -24,7 +21,7 @@ pub struct Items<'a, F: FileSystem> {
 }
 
 impl<F: FileSystem> Items<'_, F> {
-    /// Like [`Work::start`]. The item is stopped after [`MountOps::stop_workers`].
+    /// Like [`Work::start`]. The item is stopped after [`MountOps::unmount`].
     pub fn start(
         &mut self,
         work: &Work,
@@ -63,16 +60,12 @@ pub trait MountOps: FileSystem {
     fn root(sb: &SuperBlock<Self>) -> Result<ARef<Inode<Self>>>;
     /// Checks the options of a remount, which can change only the generic ones.
     fn remount(context: &Context, mount: &Self::Mount, options: &Self::Options) -> Result;
-    /// Threads that run from the end of mounting until [`Self::stop_workers`].
-    fn workers(mount: &Self::Mount) -> impl Iterator<Item = Worker<Self>>;
     /// Starts the work items that use the superblock, at the end of mounting.
-    fn start_items(_mount: &Self::Mount, _items: &mut Items<'_, Self>) -> Result {
-        Ok(())
-    }
-    /// Makes the workers return, and ends the waits of the work items. No file is open any more. Once they have, the mount must hold no
-    /// reference to an inode or a dentry: the compiler does not check that none outlives its
-    /// superblock.
-    fn stop_workers(mount: &Self::Mount);
+    fn start_items(mount: &Self::Mount, items: &mut Items<'_, Self>) -> Result;
+    /// Begins to unmount: no file is open any more, and the waits of the work items must end. Once the
+    /// items have been stopped, the mount must hold no reference to an inode or a dentry. The compiler
+    /// does not check that none outlives its superblock.
+    fn unmount(mount: &Self::Mount);
 }
 
 /// The kernel's record of the file system. It holds lockdep's keys, which must be static.
@@ -90,6 +83,8 @@ static RECORD: Record = Record { kind: Opaque::uninit(), user: AtomicPtr::new(pt
 pub(super) struct Registered<F: FileSystem> {
     pub(super) slab: *mut bindings::kmem_cache,
     shared: F::Shared,
+    /// `/sys/fs/NAME`, which has a directory for each mount.
+    directory: Directory,
 }
 
 impl<F: FileSystem> Registered<F> {
@@ -129,6 +124,7 @@ unsafe impl<F: FileSystem> Sync for Registration<F> {}
 impl<F: Operations> Registration<F> {
     /// Registers `F`. Keep the result for as long as `module` is loaded.
     pub fn new(module: &ThisModule, shared: F::Shared) -> Result<Self> {
+        let directory = Directory::new(F::NAME, None)?;
         let align = align_of::<Slot<F::Node>>() as u32;
         let mut args = bindings::kmem_cache_args { align, ..Default::default() };
         let (name, size) = (F::INODE_SLAB.as_char_ptr(), size_of::<Slot<F::Node>>() as u32);
@@ -140,7 +136,7 @@ impl<F: Operations> Registration<F> {
         if slab.is_null() {
             return Err(ENOMEM);
         }
-        let registered = KBox::pin(Registered { slab, shared }, GFP_KERNEL)?;
+        let registered = KBox::pin(Registered { slab, shared, directory }, GFP_KERNEL)?;
         let user = ptr::from_ref::<Registered<F>>(&registered).cast_mut().cast();
         let taken = RECORD.user.compare_exchange(
             ptr::null_mut(),
@@ -228,7 +224,7 @@ unsafe extern "C" fn get_tree<F: Operations>(fc: *mut bindings::fs_context) -> c
         (Context::new(fc), shared, &mut *(*fc).fs_private.cast())
     };
     let private = F::connect(&context, shared, options).and_then(|mount| {
-        Ok(KBox::new(Private::<F> { mount, workers: KVec::new(), items: KVec::new() }, GFP_KERNEL)?)
+        Ok(KBox::new(Private::<F> { mount, items: KVec::new(), directory: None }, GFP_KERNEL)?)
     });
     // SAFETY: The context owns `s_fs_info` until a new superblock takes it.
     to_int(private.and_then(|private| unsafe {
@@ -276,7 +272,7 @@ unsafe fn describe<F: Operations>(raw: *mut bindings::super_block) -> Result {
 
 /// # Safety
 ///
-/// `sb` must be new. It is not `'static`, but `kill` joins the workers before it goes.
+/// `sb` must be new. It is not `'static`, but `kill` stops the work items before it goes.
 unsafe fn start<F: Operations>(sb: &'static SuperBlock<F>) -> Result {
     let root = ARef::into_raw(F::root(sb)?).as_ptr().cast();
     // SAFETY: Nobody else sees the superblock. This consumes the reference to the root.
@@ -284,12 +280,12 @@ unsafe fn start<F: Operations>(sb: &'static SuperBlock<F>) -> Result {
     if load!(sb, s_root).is_null() {
         return Err(ENOMEM);
     }
-    // SAFETY: Only mounting and unmounting touch this field.
-    let workers = unsafe { &mut (*sb.private()).workers };
-    for (name, work) in F::workers(sb.mount()) {
-        // First, since dropping a thread would wait for it.
-        workers.reserve(1, GFP_KERNEL)?;
-        workers.push(Thread::spawn(name, move || work(sb))?, GFP_KERNEL)?;
+    let device = load!(sb, s_dev);
+    let name = CString::try_from_fmt(fmt!("{}:{}", device >> 20, device & 0xfffff))?;
+    // SAFETY: The kernel is calling `F`, and only mounting and unmounting touch this field.
+    unsafe {
+        let directory = Directory::new(&name, Some(&Registered::<F>::get().directory))?;
+        (*sb.private()).directory = Some(directory);
     }
     // SAFETY: Only mounting and unmounting touch this field.
     F::start_items(sb.mount(), &mut Items { sb, running: unsafe { &mut (*sb.private()).items } })
@@ -308,13 +304,14 @@ unsafe extern "C" fn reconfigure<F: Operations>(fc: *mut bindings::fs_context) -
 }
 
 unsafe extern "C" fn kill<F: Operations>(raw: *mut bindings::super_block) {
-    // SAFETY: The superblock is locked and has no users, so only the workers still see it.
+    // SAFETY: The superblock is locked and has no users, so only the work items still see it.
     unsafe {
         let private = SuperBlock::<F>::from_raw(raw).private();
-        // The workers hold inodes, all of which must be put before the kernel evicts them.
-        F::stop_workers(&(*private).mount);
-        drop(ptr::replace(&raw mut (*private).workers, KVec::new()));
+        // The work items hold inodes, all of which must be put before the kernel evicts them.
+        F::unmount(&(*private).mount);
         drop(ptr::replace(&raw mut (*private).items, KVec::new()));
+        // Its name is the device's number, which another mount may get from here on.
+        drop(ptr::replace(&raw mut (*private).directory, None));
         bindings::kill_anon_super(raw);
         // An RCU path walk may still be looking at a lazily unmounted file system.
         memory::synchronize_rcu();

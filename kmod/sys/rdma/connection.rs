@@ -38,11 +38,15 @@ pub struct Connection {
     endpoint: Endpoint,
 }
 
+// SAFETY: The RDMA stack ties none of these objects to a task, and the mailbox has its own lock.
+unsafe impl Send for Connection {}
+
 impl Connection {
     /// Calls a listener, for exposing pages in as many `windows`.
     pub fn connect(
         endpoint: Endpoint,
-        (port, token): (u16, u64),
+        port: u16,
+        token: u64,
         windows: usize,
         deadline: Deadline,
     ) -> Result<Self> {
@@ -107,7 +111,7 @@ impl Connection {
     }
 
     fn pair(&self) -> Result<*mut bindings::ib_qp> {
-        // SAFETY: The id is valid, and only this thread sets the field.
+        // SAFETY: The id is valid, and only its owner sets the field.
         Some(unsafe { (*self.endpoint.id.as_ptr()).qp }).filter(|qp| !qp.is_null()).ok_or(ENOTCONN)
     }
 
@@ -195,12 +199,7 @@ impl Connection {
     }
 
     /// Writes `pages` to `address` in the other end's region `key`.
-    pub fn write(
-        &mut self,
-        pages: Pages,
-        (key, address): (u32, u64),
-        deadline: Deadline,
-    ) -> Result {
+    pub fn write(&mut self, pages: Pages, key: u32, address: u64, deadline: Deadline) -> Result {
         // SAFETY: Each write leaves the source without pages.
         let mapped = unsafe { self.source.map(&self.endpoint, pages) };
         let written = mapped.and_then(|()| self.write_source(key, address, deadline));

@@ -87,6 +87,12 @@ fn a_mount_keeps_the_clients_packages_from_changing_the_protocol_even_if_it_is_h
     assert_eq!(root.refusals(&["install", "0.1.0", "0.2.0"], "umount"), [true, false, false]);
     root.write("proc/self/mountinfo", "");
     assert_eq!(root.refusals(UPGRADE, "another mount namespace"), [true, true, false]);
+
+    let root = Root::new();
+    fs::create_dir_all(root.0.path().join("sys/fs/kinfs")).unwrap();
+    assert_eq!(root.refusals(UPGRADE, ""), [false; 3]);
+    fs::create_dir(root.0.path().join("sys/fs/kinfs/0:50")).unwrap();
+    assert_eq!(root.refusals(UPGRADE, "another mount namespace"), [true, true, false]);
 }
 
 #[test]

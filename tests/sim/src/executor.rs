@@ -307,26 +307,3 @@ impl Power {
         });
     }
 }
-
-/// A sleeping lock.
-#[derive(Default)]
-pub struct Gate {
-    closed: Cell<bool>,
-    opened: Signal,
-}
-
-pub struct Pass<'g>(&'g Gate);
-
-impl Gate {
-    pub async fn enter(&self) -> Pass<'_> {
-        self.opened.until(|| !self.closed.replace(true)).await;
-        Pass(self)
-    }
-}
-
-impl Drop for Pass<'_> {
-    fn drop(&mut self) {
-        self.0.closed.set(false);
-        self.0.opened.raise();
-    }
-}

@@ -1,22 +1,24 @@
 //! Causing the scenario's faults.
 
 use crate::executor::{Priority, LEASE, MILLISECOND};
-use crate::kernel::Kernel;
+use crate::machine::Machine;
 use crate::scenario::Fault;
 use crate::servers::Crash;
 use crate::world::World;
+use kinfs_client::ops::driver::Mount as _;
 use std::rc::Rc;
 
-/// Causes `fault`, for `kernel` if it is one that strikes a client.
-async fn cause(fault: Fault, kernel: Rc<Kernel>) {
-    let (sim, servers, network) = (kernel.sim(), &kernel.world.servers, &kernel.network);
-    if !sim.is_faulty() || kernel.is_dead() {
+/// Causes `fault`, for `machine` if it is one that strikes a client.
+async fn cause(fault: Fault, machine: Rc<Machine>) {
+    let (sim, servers, network) = (machine.sim(), &machine.world.servers, &machine.network);
+    if !sim.is_faulty() || machine.is_dead() {
         return;
     }
-    let mds = servers.rank(sim.pick(&kernel.world.scenario.ranks));
+    let mds = servers.rank(sim.pick(&machine.world.scenario.ranks));
     let route = &network.meta[mds.rank()];
     let within = |longest| sim.now() + sim.within(0..longest);
-    sim.trace(|| format!("{fault:?} for client {} and {}", kernel.index, mds.rank()));
+    let reset = || network.sever(sim, || !sim.one_in(4));
+    sim.trace(|| format!("{fault:?} for client {} and {}", machine.index, mds.rank()));
     match fault {
         Fault::Partition => {
             let end = within(5 * LEASE / 2);
@@ -29,7 +31,7 @@ async fn cause(fault: Fault, kernel: Rc<Kernel>) {
             }
             if sim.one_in(2) {
                 sim.sleep(0..LEASE / 10).await;
-                kernel.reset_connections();
+                reset();
             }
         }
         Fault::Congestion => {
@@ -40,7 +42,7 @@ async fn cause(fault: Fault, kernel: Rc<Kernel>) {
             sim.wait(&Default::default(), || Some(route.down.end() + MILLISECOND)).await;
             route.down.extend_to(route.up.end());
         }
-        Fault::Reset => kernel.reset_connections(),
+        Fault::Reset => reset(),
         Fault::Crash => mds.want_crash(Crash::Alone),
         Fault::Restart => mds.want_crash(Crash::WithIod),
         Fault::IoCrash => servers.iod().kill(within(LEASE)),
@@ -50,37 +52,37 @@ async fn cause(fault: Fault, kernel: Rc<Kernel>) {
             network.helper.extend_to(within(2 * LEASE));
             if sim.one_in(2) {
                 sim.sleep(0..LEASE / 2).await;
-                kernel.reset_connections();
+                reset();
             }
         }
-        Fault::PowerCut => kernel.cut_power(),
+        Fault::PowerCut => machine.cut_power(),
     }
 }
 
-/// Waits, for a lease at most, until `kernel` has changes in its log.
-async fn await_changes(kernel: &Kernel) {
-    let (sim, mount) = (kernel.sim(), &kernel.mount);
+/// Waits, for a lease at most, until `machine` has changes in its log.
+async fn await_changes(machine: &Machine) {
+    let (sim, client) = (machine.sim(), machine.client());
     let end = sim.now() + LEASE;
     let enough = sim.pick(&[1, 2, 4]);
-    let logged = || mount.peek(|cache| cache.links.log_len()) >= enough;
-    sim.wait(&mount.changed, || Some(if logged() { 0 } else { end })).await;
+    let logged = || client.peek(|cache| cache.links.log_len()) >= enough;
+    sim.wait(machine.recorder.signal(), || Some(if logged() { 0 } else { end })).await;
     sim.sleep(0..sim.pick(&[1, MILLISECOND, 5 * MILLISECOND])).await;
 }
 
 /// Causes the scenario's faults for as long as the simulation is faulty.
-pub async fn inject(world: Rc<World>, kernels: Vec<Rc<Kernel>>) {
+pub async fn inject(world: Rc<World>, machines: Vec<Rc<Machine>>) {
     let (sim, scenario) = (&world.sim, &world.scenario);
     if scenario.faults.is_empty() {
         return;
     }
-    for kernel in &kernels {
-        sim.spawn(Priority::Prompt, disturb_recovery(kernel.clone()));
+    for machine in &machines {
+        sim.spawn(Priority::Prompt, disturb_recovery(machine.clone()));
     }
     while sim.is_faulty() {
         sim.sleep(0..scenario.fault_interval).await;
         let aimed = sim.one_in(2);
-        let place = if aimed { scenario.busy_client(sim.now()) } else { sim.below(kernels.len()) };
-        let (victim, fault) = (kernels[place].live(), sim.pick(&scenario.faults));
+        let place = if aimed { scenario.busy_client(sim.now()) } else { sim.below(machines.len()) };
+        let (victim, fault) = (machines[place].live(), sim.pick(&scenario.faults));
         sim.spawn(Priority::Prompt, async move {
             if aimed {
                 await_changes(&victim).await;
@@ -91,13 +93,13 @@ pub async fn inject(world: Rc<World>, kernels: Vec<Rc<Kernel>>) {
 }
 
 /// Often causes another fault while `first`, or a client in its place, is recovering from the last.
-async fn disturb_recovery(first: Rc<Kernel>) {
+async fn disturb_recovery(first: Rc<Machine>) {
     let (sim, faults) = (first.sim(), &first.world.scenario.faults);
     while sim.is_faulty() {
-        let kernel = first.live();
-        if kernel.next_recovery().await && sim.one_in(2) {
+        let machine = first.live();
+        if machine.next_recovery().await && sim.one_in(2) {
             sim.sleep(0..MILLISECOND).await;
-            sim.spawn(Priority::Prompt, cause(sim.pick(faults), kernel));
+            sim.spawn(Priority::Prompt, cause(sim.pick(faults), machine));
         }
     }
 }

@@ -1,8 +1,8 @@
 //! A seeded, deterministic simulation of a kinfs cluster.
 //!
-//! The client's cache, the codec and the metadata server's engine are the product's own. The kernel
-//! module, the I/O server, the disk, the network and time are models. One seed picks a scenario,
-//! runs it through a spell of faults, and then checks that:
+//! The whole client, the codec and the metadata server's engine are the product's own. The kernel,
+//! the daemon, the I/O server, the disk, the network and time are models. One seed picks a scenario,
+//! runs it with faults for a while, and then checks that:
 //!
 //! - every system call has ended;
 //! - the history is linearizable, so each change happened once, and writes and locks were lost
@@ -20,7 +20,7 @@
 mod check;
 mod executor;
 mod faults;
-mod kernel;
+mod machine;
 mod network;
 mod plant;
 mod run;
@@ -30,5 +30,6 @@ mod workload;
 mod world;
 
 pub use executor::Counts;
+pub use kinfs_client::Bug as ClientBug;
 pub use plant::Bug;
 pub use run::{run, Failure, Options};

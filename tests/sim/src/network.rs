@@ -72,6 +72,10 @@ pub struct Frame {
 }
 
 impl Frame {
+    pub fn header(&self) -> Header {
+        Header { body: self.body.len() as u32, payload: self.payload.len() as u32, id: self.id }
+    }
+
     /// Splits `bytes`, which must be whole frames.
     pub fn split(mut bytes: &[u8]) -> impl Iterator<Item = Self> + '_ {
         std::iter::from_fn(move || {
@@ -101,12 +105,15 @@ struct Pipe {
     receiver: Rc<Signal>,
     packets: RefCell<VecDeque<InFlight>>,
     ended: Cell<bool>,
+    /// Whether the receiver has closed its own end.
+    closed: Cell<bool>,
 }
 
 impl Pipe {
     fn new(outage: &Outage, receiver: &Rc<Signal>) -> Rc<Self> {
         let (outage, receiver) = (outage.clone(), receiver.clone());
-        Rc::new(Self { outage, receiver, packets: RefCell::default(), ended: Cell::new(false) })
+        let (packets, ended, closed) = Default::default();
+        Rc::new(Self { outage, receiver, packets, ended, closed })
     }
 
     fn push(&self, arrival: Nanos, packet: Packet) {
@@ -149,13 +156,22 @@ impl Socket {
 
     /// When the next packet arrives.
     pub fn due(&self) -> Option<Nanos> {
-        let Pipe { outage, packets, .. } = &*self.incoming;
-        packets.borrow().front().map(|next| next.arrival.max(outage.end()))
+        let Pipe { outage, packets, closed, .. } = &*self.incoming;
+        let arrival = packets.borrow().front().map(|next| next.arrival.max(outage.end()));
+        closed.get().then_some(0).or(arrival)
     }
 
     pub fn receive(&self, sim: &Sim) -> Option<Packet> {
         self.due().filter(|&due| due <= sim.now())?;
         self.incoming.packets.borrow_mut().pop_front().map(|next| next.packet)
+    }
+
+    /// Closes this end, which finds that out at once.
+    pub fn close(&self, sim: &Sim) {
+        self.sever(sim);
+        self.incoming.packets.take();
+        self.incoming.closed.set(true);
+        self.incoming.push(sim.now(), Packet::End);
     }
 
     /// Breaks the connection in both directions.

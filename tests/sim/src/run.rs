@@ -1,12 +1,13 @@
 //! One seed, from the first mount to the last check.
 
 use crate::executor::{Counts, Nanos, Priority, Sim, LEASE};
-use crate::kernel::{Kernel, Kernels};
+use crate::machine::{Machine, Machines};
 use crate::plant::Bug;
 use crate::scenario::Fault;
 use crate::servers::Mds;
 use crate::workload::Process;
 use crate::{faults, world::World};
+use kinfs_client::ops::driver::Mount as _;
 use kinfs_proto::{limits::SESSION_LINGER, meta::inline_cost, Ino, Rank};
 use std::future::Future;
 use std::panic::{catch_unwind, AssertUnwindSafe};
@@ -64,23 +65,23 @@ pub fn run(seed: u64, Options { bug, trace }: Options) -> Result<Counts, Failure
 type Program = Pin<Box<dyn Future<Output = ()>>>;
 
 fn play(world: &Rc<World>) -> Result<(), Failure> {
-    let (all, ranks) = (Kernels::default(), world.servers.ranks());
-    let survey = |kernel: &Rc<Kernel>| -> Program { Box::pin(Process::new(kernel).survey()) };
-    let first: Vec<_> = (0..world.scenario.clients).map(|_| Kernel::boot(world, &all)).collect();
+    let (all, ranks) = (Machines::default(), world.servers.ranks());
+    let survey = |machine: &Rc<Machine>| -> Program { Box::pin(Process::new(machine).survey()) };
+    let first: Vec<_> = (0..world.scenario.clients).map(|_| Machine::boot(world, &all)).collect();
     complete(world, vec![Box::pin(Process::new(&first[0]).populate())], 0)?;
     work(world, &first)?;
-    let kernels: Vec<_> = first.iter().map(Kernel::live).collect();
-    complete(world, kernels.iter().map(survey).collect(), 0)?;
+    let machines: Vec<_> = first.iter().map(Machine::live).collect();
+    complete(world, machines.iter().map(survey).collect(), 0)?;
 
-    let emptied = empty(world, &kernels);
-    for kernel in &first {
-        kernel.record_losses_of_the_dead();
+    let emptied = empty(world, &machines);
+    for machine in &first {
+        machine.record_power_cuts();
     }
     for mds in ranks {
         mds.kill();
         mds.start();
     }
-    complete(world, vec![survey(&Kernel::boot(world, &all))], 0)?;
+    complete(world, vec![survey(&Machine::boot(world, &all))], 0)?;
     for mds in ranks {
         mds.kill();
     }
@@ -95,22 +96,22 @@ fn play(world: &Rc<World>) -> Result<(), Failure> {
 }
 
 /// Runs the programs while there are faults.
-fn work(world: &Rc<World>, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
+fn work(world: &Rc<World>, machines: &[Rc<Machine>]) -> Result<(), Failure> {
     let (sim, scenario) = (&world.sim, &world.scenario);
     let lossless = scenario.faults.iter().all(|fault| Fault::LOSSLESS.contains(fault));
     sim.allow_faults(scenario.duration, lossless);
-    sim.spawn(Priority::Prompt, faults::inject(world.clone(), kernels.to_vec()));
+    sim.spawn(Priority::Prompt, faults::inject(world.clone(), machines.to_vec()));
     let mut programs: Vec<Program> = Vec::new();
-    for kernel in kernels {
+    for machine in machines {
         for _ in 0..scenario.processes {
-            programs.push(Box::pin(Process::new(kernel).work()));
+            programs.push(Box::pin(Process::new(machine).work()));
         }
         if scenario.watchers {
-            programs.push(Box::pin(Process::new(kernel).watch()));
+            programs.push(Box::pin(Process::new(machine).watch()));
         }
     }
     if scenario.ranks.len() > 1 {
-        programs.push(Box::pin(Process::new(&kernels[sim.below(kernels.len())]).administer()));
+        programs.push(Box::pin(Process::new(&machines[sim.below(machines.len())]).administer()));
     }
     complete(world, programs, scenario.duration)
 }
@@ -132,12 +133,12 @@ fn complete(world: &World, programs: Vec<Program>, duration: Nanos) -> Result<()
 }
 
 /// Has the clients evict everything, which must leave the servers with only what has a name.
-fn empty(world: &World, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
+fn empty(world: &World, machines: &[Rc<Machine>]) -> Result<(), Failure> {
     let ranks = world.servers.ranks();
     let mut leak = Some("a server is down, or has the session of a dead client".into());
     for _ in 0..TIMEOUT / LEASE {
-        for kernel in kernels {
-            kernel.shrink(usize::MAX);
+        for machine in machines {
+            machine.shrink(usize::MAX);
         }
         world.sim.advance(LEASE, || false);
         if !ranks.iter().all(|mds| mds.is_running()) {
@@ -145,14 +146,14 @@ fn empty(world: &World, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
         }
         // A live client, too, leaves its session behind at a rank that it has no more use for.
         let has_idle_session = |mds: &&Rc<Mds>| match mds.rank() {
-            Rank::ROOT => mds.stat("sessions") > kernels.len() as u64,
-            _ => mds.stat("sessions") > mds.stat("clients").min(kernels.len() as u64),
+            Rank::ROOT => mds.stat("sessions") > machines.len() as u64,
+            _ => mds.stat("sessions") > mds.stat("clients").min(machines.len() as u64),
         };
         if let Some(mds) = ranks.iter().find(has_idle_session) {
             mds.advance_clock(SESSION_LINGER);
             continue;
         }
-        leak = find_leak(world, kernels);
+        leak = find_leak(world, machines);
         if leak.is_none() {
             break;
         }
@@ -160,20 +161,20 @@ fn empty(world: &World, kernels: &[Rc<Kernel>]) -> Result<(), Failure> {
     leak.map(Failure::Leak).map_or(Ok(()), Err)
 }
 
-fn find_leak(world: &World, kernels: &[Rc<Kernel>]) -> Option<String> {
+fn find_leak(world: &World, machines: &[Rc<Machine>]) -> Option<String> {
     let (iod, ranks) = (world.servers.iod(), world.servers.ranks());
     let named = &world.history.borrow().surveyed;
-    for kernel in kernels {
-        let population = kernel.mount.peek(|cache| cache.population());
+    for machine in machines {
+        let population = machine.client().peek(|cache| cache.population());
         if population != (1, 0) {
-            return Some(format!("client {} has {population:?}", kernel.index));
+            return Some(format!("client {} has {population:?}", machine.index));
         }
     }
     let mut inodes = 0;
     for mds in ranks {
         let (rank, is_root) = (mds.rank(), mds.rank() == Rank::ROOT);
         // Each client holds the root, and so does each other rank.
-        let holds = if is_root { kernels.len() + ranks.len() - 1 } else { 0 } as u64;
+        let holds = if is_root { machines.len() + ranks.len() - 1 } else { 0 } as u64;
         for (name, expected) in [("holds", holds), ("holders", 0), ("locks", 0), ("parked", 0)] {
             let found = mds.stat(name);
             if found != expected {

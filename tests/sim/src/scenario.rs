@@ -4,7 +4,7 @@
 
 use crate::check::Path;
 use crate::executor::{Nanos, Sim, LEASE, MILLISECOND};
-use kinfs_host::Features;
+use kinfs_host::Options;
 use kinfs_mds::Config;
 use kinfs_proto::{Policy, Rank};
 use std::time::Duration;
@@ -135,13 +135,11 @@ const DEFERRABLE: [Syscall; 11] = {
 #[derive(Debug)]
 pub struct Scenario {
     pub config: Config,
-    pub features: Features,
+    pub options: Options,
+    /// Whether tasks are preempted between the steps of an operation.
+    pub preemption: bool,
     /// The ranks that have a server, the root's first. If there are others, subtrees move.
     pub ranks: Vec<Rank>,
-    /// The I/O server's shares. With none, its writes are unstable until they are synced.
-    pub shares: u8,
-    /// A file that is written beyond this size is spilled.
-    pub inline_limit: usize,
     /// The I/O server's space for inline files.
     pub room: u64,
     /// Whether a large directory fills until it splits, and is then emptied.
@@ -193,10 +191,17 @@ impl Scenario {
                 inline_files: !sim.one_in(5),
                 ..Config::default()
             },
-            features: Features { prefetch: !sim.one_in(5), defer: true },
+            options: Options {
+                prefetch: !sim.one_in(5),
+                defer: true,
+                // Pages are small, so that writers share them and reads span them.
+                page_size: 4,
+                run_pages: sim.pick(&[1, 1, 2, 16]),
+                shares: sim.pick(&[0, 0, 0, 2]),
+                ..Options::default()
+            },
+            preemption: sim.one_in(2),
             ranks: (0..sim.pick(&[1, 1, 1, 2, 3])).filter_map(Rank::new).collect(),
-            shares: sim.pick(&[0, 0, 0, 2]),
-            inline_limit: sim.pick(&[4, 12, usize::MAX]),
             room: sim.pick(&[0, 1 << 20, 3 << 19, 1 << 30, 1 << 30, 1 << 30]),
             large_directory,
             alternating,

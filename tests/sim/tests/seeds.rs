@@ -1,6 +1,6 @@
 //! Runs the simulation over many seeds, as it is and with planted bugs.
 
-use kinfs_sim::{run, Bug, Counts, Options};
+use kinfs_sim::{run, Bug, ClientBug, Counts, Options};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{iter::repeat_with, sync::mpsc, thread};
 
@@ -21,11 +21,11 @@ const EXPECTED: &[&str] = &[
     "deferred",
     "direct reads",
     "direct writes",
-    "writes in stints",
+    "writes within a minimum hold time",
     "failed jobs",
     "fenced writes",
     "followed changes",
-    "forfeited logs",
+    "logs lost with a delegation",
     "forfeits",
     "cache_misses",
     "throttles",
@@ -33,9 +33,11 @@ const EXPECTED: &[&str] = &[
     "fragment_splits",
     "freed locks",
     "gone inodes",
+    "hung connections",
     "inline reads",
     "invalidated inodes",
     "invalidated names",
+    "killed calls",
     "lapsed grants",
     "logged attributes",
     "logged creations",
@@ -57,7 +59,7 @@ const EXPECTED: &[&str] = &[
     "puts",
     "reads overtaken by a spill",
     "recalled grants",
-    "reclaims",
+    "recalled delegations",
     "refused holds",
     "releases at close",
     "repeated jobs",
@@ -95,6 +97,7 @@ const EXPECTED: &[&str] = &[
     "withdrawn moves",
     // With unstable writes.
     "lost unstable writes",
+    "rewritten unstable writes",
     "syncs",
     "unstable writes",
 ];
@@ -165,7 +168,7 @@ fn assert_caught(bug: Bug, complaint: &str) {
 
 #[test]
 fn a_dropped_invalidation_is_caught() {
-    assert_caught(Bug::DroppedInvalidation, "not linearizable");
+    assert_caught(Bug::Client(ClientBug::DroppedInvalidation), "not linearizable");
 }
 
 #[test]
@@ -175,17 +178,17 @@ fn a_policy_change_with_no_invalidation_is_caught() {
 
 #[test]
 fn a_lease_measured_from_the_reply_is_caught() {
-    assert_caught(Bug::LeaseFromReply, "not linearizable");
+    assert_caught(Bug::Client(ClientBug::LeaseFromReply), "not linearizable");
 }
 
 #[test]
-fn a_yield_that_overtakes_the_log_is_caught() {
-    assert_caught(Bug::EarlyYield, "a deferred change is impossible");
+fn a_delegation_return_that_overtakes_the_log_is_caught() {
+    assert_caught(Bug::Client(ClientBug::EarlyDelegationReturn), "a deferred change is impossible");
 }
 
 #[test]
 fn a_log_that_is_not_replayed_is_caught() {
-    assert_caught(Bug::ForgottenLog, "counts as synced");
+    assert_caught(Bug::Client(ClientBug::LogNotReplayed), "counts as synced");
 }
 
 #[test]
@@ -200,5 +203,20 @@ fn a_dropped_write_to_an_inline_file_is_caught() {
 
 #[test]
 fn a_wrong_page_from_a_peer_is_caught() {
-    assert_caught(Bug::BlankLoan, "not linearizable");
+    assert_caught(Bug::Client(ClientBug::StalePagesForPeers), "not linearizable");
+}
+
+#[test]
+fn a_sync_that_is_taken_to_cover_later_writes_is_caught() {
+    assert_caught(Bug::Client(ClientBug::SyncCoversLaterWrites), "not linearizable");
+}
+
+#[test]
+fn an_unstable_write_that_is_not_written_again_is_caught() {
+    assert_caught(Bug::Client(ClientBug::UnstableWritesNotKept), "not linearizable");
+}
+
+#[test]
+fn a_connection_that_outlives_the_move_of_its_subtree_is_caught() {
+    assert_caught(Bug::Client(ClientBug::OldConnectionKept), "not linearizable");
 }

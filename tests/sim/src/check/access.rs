@@ -1,7 +1,7 @@
 //! The specification of an inode's mode and policy.
 
 use super::linearize::Model;
-use kinfs_proto::Policy;
+use kinfs_proto::{meta::Changes, Policy};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Access {
@@ -15,6 +15,17 @@ pub enum AccessOp {
     Pinned(Policy),
     Chmod(u16),
     Pin(Policy),
+}
+
+impl AccessOp {
+    /// What a request has to set for this operation.
+    pub fn changes(&self) -> Changes {
+        match *self {
+            Self::Chmod(mode) => Changes { mode: Some(mode), ..Changes::default() },
+            Self::Pin(policy) => Changes { policy: Some(policy), ..Changes::default() },
+            Self::Mode(_) | Self::Pinned(_) => Changes::default(),
+        }
+    }
 }
 
 impl Default for Access {

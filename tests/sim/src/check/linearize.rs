@@ -1,6 +1,6 @@
 //! The search for an order of overlapping operations that explains all their results.
 
-use kinfs_host::LogEntry;
+use kinfs_proto::Rank;
 use std::collections::BTreeSet;
 use std::fmt::{Debug, Write};
 
@@ -15,6 +15,13 @@ pub trait Model: Clone + Debug + Default + Ord {
 
     /// The state after the change `op`, if it could have had its result in this one.
     fn after(&self, op: &Self::Op) -> Option<Self>;
+}
+
+/// The place of a deferred change in its client's logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogEntry {
+    pub rank: Rank,
+    pub number: u64,
 }
 
 /// An operation, which took effect at some moment between two others.

@@ -14,7 +14,7 @@ mod names;
 
 pub use access::AccessOp;
 pub use contents::{ContentOp, Offsets};
-pub use linearize::Span;
+pub use linearize::{LogEntry, Span};
 pub use locks::{LockOp, OwnedLock};
 pub use names::{NameOp, Path};
 

@@ -60,8 +60,6 @@ pub enum NameOp {
     Create(Path, Ino),
     Link(Path, Ino),
     Remove(Path),
-    /// A removal whose caller did not wait to hear whether the name was there.
-    Clear(Path),
     Rename(Path, Path, RenameMode),
 }
 
@@ -113,7 +111,6 @@ impl Model for Names {
             NameOp::Create(path, ino) if self.links(ino) == 0 => add(path, ino),
             NameOp::Link(path, ino) if self.links(ino) > 0 => add(path, ino),
             NameOp::Remove(path) => self.0[path.slot()].map(|_| self.with(path, None)),
-            NameOp::Clear(path) => Some(self.with(path, None)),
             NameOp::Rename(from, to, mode) => self.renamed(from, to, mode),
             _ => None,
         }

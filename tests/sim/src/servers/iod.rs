@@ -194,7 +194,7 @@ impl Iod {
         bytes: Vec<u8>,
     ) -> Reply {
         assert_ne!(ticket.generation, Generation(0), "a ticket for reading is used to write");
-        if let Err(error) = object.write(ticket.generation, offset as usize, bytes) {
+        if let Err(error) = object.write(&self.sim, ticket.generation, offset as usize, bytes) {
             self.sim.count("fenced writes");
             return Reply::Failed { error };
         }

@@ -27,7 +27,7 @@ pub struct Servers {
 impl Servers {
     /// Formats the stores, and starts every server.
     pub fn start(sim: &Rc<Sim>, scenario: &Scenario, bug: Option<Bug>) -> Self {
-        let iod = Rc::new(Iod::new(sim, scenario.room, scenario.shares > 0));
+        let iod = Rc::new(Iod::new(sim, scenario.room, scenario.options.shares > 0));
         sim.spawn(Priority::Prompt, iod.clone().serve());
         let shared = Rc::new(Shared {
             sim: sim.clone(),

@@ -30,6 +30,8 @@ pub struct Object {
     bytes: Vec<u8>,
     stable: Vec<u8>,
     unstable: Vec<Write>,
+    /// The offsets of the unstable writes that were lost, and have not come again.
+    lost: Vec<usize>,
     /// Every fence that the file has had, in rising order.
     fences: Vec<Fence>,
 }
@@ -43,10 +45,20 @@ impl Object {
         self.fences.last().map_or(Generation(0), |fence| fence.generation)
     }
 
-    pub fn write(&mut self, by: Generation, offset: usize, bytes: Vec<u8>) -> Result<(), Error> {
+    pub fn write(
+        &mut self,
+        sim: &Sim,
+        by: Generation,
+        offset: usize,
+        bytes: Vec<u8>,
+    ) -> Result<(), Error> {
         if by < self.fence() {
             return Err(Error::Revoked);
         }
+        sim.add(
+            "rewritten unstable writes",
+            self.lost.extract_if(.., |lost| *lost == offset).count() as u64,
+        );
         let write = Write { offset, bytes };
         write.apply_to(&mut self.bytes);
         self.unstable.push(write);
@@ -77,7 +89,10 @@ impl Object {
         for write in self.unstable.drain(..) {
             match sim.one_in(4) {
                 true => write.apply_to(&mut self.stable),
-                false => sim.count("lost unstable writes"),
+                false => {
+                    sim.count("lost unstable writes");
+                    self.lost.push(write.offset);
+                }
             }
         }
         self.bytes.clone_from(&self.stable);

@@ -131,7 +131,13 @@ impl Process {
             match socket.receive(&self.sim) {
                 Some(Packet::Frame(frame)) => {
                     self.trace(conn, "receives", &frame, !upstream);
-                    return Some(Input::Message { conn, id: frame.id, body: frame.body });
+                    let garbled =
+                        self.bug.filter(|_| !upstream).and_then(|bug| bug.garble(&frame.body));
+                    return Some(Input::Message {
+                        conn,
+                        id: frame.id,
+                        body: garbled.unwrap_or(frame.body),
+                    });
                 }
                 Some(Packet::End) => {
                     self.connections.remove(index);
@@ -166,11 +172,7 @@ impl Process {
         let Some(connection) = self.connections.iter().find(|it| it.id == conn) else { return };
         for mut frame in Frame::split(bytes) {
             self.trace(conn, "sends", &frame, connection.upstream);
-            let dropped = self.bug == Some(Bug::DroppedInvalidation) && self.sim.one_in(50);
-            if frame.id == RequestId::NONE
-                && !connection.upstream
-                && (dropped || self.policy_changed)
-            {
+            if frame.id == RequestId::NONE && !connection.upstream && self.policy_changed {
                 frame.body = defuse(&frame.body).unwrap_or(frame.body);
             }
             connection.socket.send(&self.sim, frame);

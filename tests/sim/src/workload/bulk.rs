@@ -3,7 +3,8 @@
 use super::Process;
 use crate::check::{NameOp, Path};
 use crate::scenario::Syscall;
-use kinfs_host::Inode;
+use kinfs_client::{ops::sync::flush_at_close, Error::Refused};
+use kinfs_host::{File, Inode};
 use kinfs_proto::{Error, Ino, Kind};
 use std::rc::Rc;
 
@@ -21,12 +22,13 @@ impl Process {
         let writable = !path.is_in_large_directory() || self.sim().one_in(2);
         let open = match self.create_in(dir, path, Kind::File, writable).await {
             // The directory has been removed.
-            Err(Error::NotFound) if is_directory(path) => None,
-            result => self.excuse(result, dir.ino),
+            Err(Refused(Error::NotFound)) if is_directory(path) => None,
+            result => self.excuse(result, dir.ino()),
         };
         if let Some(open) = open.filter(|_| writable) {
-            self.excuse(self.on_file(&open.file, Syscall::Append).await, open.file.ino());
-            self.excuse(self.kernel.flush(&open.file).await, open.file.ino());
+            let inode = &**open.inode();
+            self.excuse(self.on_file(&open, Syscall::Append).await, inode.ino());
+            self.excuse(flush_at_close(inode).await, inode.ino());
         }
     }
 
@@ -41,11 +43,11 @@ impl Process {
         let mut inodes = Vec::new();
         for &path in paths.iter().skip(first).take(SCANNED) {
             let found = self.lookup_in(&dir, path).await.unwrap();
-            inodes.extend(found.filter(|_| !is_directory(path)).map(|inode| inode.ino));
+            inodes.extend(found.filter(|_| !is_directory(path)).map(|inode| inode.ino()));
         }
         for ino in inodes {
             let Some(inode) = self.mount().inode(ino) else { continue };
-            self.excuse(self.read(&self.kernel.file(inode), 0..4).await, ino);
+            self.excuse(self.read(&self.descriptor(File::open(inode, false)), 0..4).await, ino);
         }
     }
 
@@ -53,13 +55,13 @@ impl Process {
     pub(super) async fn fill_or_empty(&self) {
         let (sim, names) = (self.sim(), Path::LARGE);
         let dir = self.walk(Path::DIRECTORIES, b"").await;
-        let rising = sim.now() < self.kernel.world.scenario.duration / 2;
+        let rising = sim.now() < self.machine.world.scenario.duration / 2;
         let (first, count) = (sim.below(names.len()), sim.pick(&[4, 4, 40, names.len()]));
         for path in names.cycle().skip(first).take(count).map(Path) {
             match (rising, self.lookup_in(&dir, path).await.unwrap()) {
                 (true, None) if is_directory(path) => {
                     let made = self.create_in(&dir, path, Kind::Directory, false).await.unwrap();
-                    self.unpack(&made.file.inode, path).await;
+                    self.unpack(made.inode(), path).await;
                 }
                 (true, None) => self.unpack(&dir, path).await,
                 (false, Some(inode)) if is_directory(path) => {
@@ -72,22 +74,24 @@ impl Process {
     }
 
     async fn remove_file(&self, dir: &Inode, path: Path, inode: Rc<Inode>) {
-        let ino = inode.ino;
+        let ino = inode.ino();
         self.excuse(self.remove(dir, path, inode).await, ino);
     }
 
     async fn remove_directory(&self, parent: &Inode, path: Path, dir: Rc<Inode>) {
-        let ino = dir.ino;
+        let ino = dir.ino();
         match self.lookup_in(&dir, path).await {
             Ok(Some(file)) if !self.sim().one_in(8) => self.remove_file(&dir, path, file).await,
-            Ok(_) | Err(Error::NotFound) => {}
+            Ok(_) | Err(Refused(Error::NotFound)) => {}
             result => drop(self.excuse(result, ino)),
         }
         let start = self.sim().moment();
         match self.remove(parent, path, dir).await {
-            Err(Error::NotEmpty) => self.record_name((ino, path), start, NameOp::Taken(path), None),
+            Err(Refused(Error::NotEmpty)) => {
+                self.record_name((ino, path), start, NameOp::Taken(path), None)
+            }
             // The name has come to lead to another directory.
-            Err(Error::Stale) => {}
+            Err(Refused(Error::Stale)) => {}
             result => result.unwrap(),
         }
     }
@@ -95,7 +99,7 @@ impl Process {
     /// Adds all that is in the large directory to `found`, and reads some of it.
     pub(super) async fn survey_large_directory(&self, found: &mut Vec<Ino>) {
         let dir = self.walk(Path::DIRECTORIES, b"").await;
-        found.push(dir.ino);
+        found.push(dir.ino());
         for (path, ino) in self.readdir(&dir, Path::DIRECTORIES).await.unwrap() {
             found.push(ino);
             if !is_directory(path) && !self.sim().one_in(4) {
@@ -106,8 +110,10 @@ impl Process {
                 inode = self.lookup_in(&dir, path).await.unwrap();
             }
             if let Some(inode) = inode {
-                found.push(inode.ino);
-                self.read(&self.kernel.file(inode), 0..usize::from(u8::MAX)).await.unwrap();
+                found.push(inode.ino());
+                self.read(&self.descriptor(File::open(inode, false)), 0..usize::from(u8::MAX))
+                    .await
+                    .unwrap();
             }
         }
     }

@@ -3,9 +3,10 @@
 use super::Process;
 use crate::check::{LockOp, OwnedLock};
 use crate::executor::{LEASE, MILLISECOND};
-use crate::kernel::File;
+use kinfs_client::ops::{call::call, lock};
+use kinfs_client::{Priority, Result};
 use kinfs_proto::meta::{Lock, LockClass, LockMode, Outcome, Request};
-use kinfs_proto::{Error, Ino};
+use kinfs_proto::Ino;
 
 impl Process {
     fn any_lock(&self) -> Lock {
@@ -18,59 +19,49 @@ impl Process {
         sim.pick(&[whole, Lock { class: LockClass::Range, pid, start, end, ..whole }])
     }
 
-    /// Makes a request about a lock, and says whether nothing was in the way. If so, records `done`.
-    async fn ask(
-        &self,
-        ino: Ino,
-        lock: Lock,
-        request: Request<'_>,
-        done: LockOp,
-    ) -> Result<bool, Error> {
-        let (kernel, start) = (&self.kernel, self.sim().moment());
-        let repeats = self.mount().traffic().repeated;
-        let free = self.mount().call(&request).await?.outcome() == Outcome::Done;
-        let history = &mut kernel.world.history.borrow_mut();
-        let spans = history.locks.entry(ino).or_default();
-        if matches!(done, LockOp::Take(_)) && self.mount().traffic().repeated > repeats {
-            let first = OwnedLock::new(kernel.index, Lock { owner: start, ..lock });
-            spans
-                .extend([LockOp::Attempt, LockOp::Retract].map(|op| kernel.span(start, op(first))));
+    fn record_lock(&self, ino: Ino, start: u64, op: LockOp) {
+        let span = self.recorder().span(start, op);
+        self.machine.world.history.borrow_mut().locks.entry(ino).or_default().push(span);
+    }
+
+    /// Asks for `lock` once.
+    async fn try_lock(&self, ino: Ino, lock: Lock, wait: bool) -> Result<Option<lock::Conflict>> {
+        let (start, repeats) = (self.sim().moment(), self.recorder().repeats());
+        let conflict = lock::try_lock(self.machine.client(), ino, lock, wait, |_| false).await?;
+        if self.recorder().repeats() > repeats {
+            let first = OwnedLock::new(self.machine.index, Lock { owner: start, ..lock });
+            self.record_lock(ino, start, LockOp::Attempt(first));
+            self.record_lock(ino, start, LockOp::Retract(first));
         }
-        let op = if free { done } else { LockOp::Blocked(OwnedLock::new(kernel.index, lock)) };
-        spans.push(kernel.span(start, op));
-        Ok(free)
+        let op = if conflict.is_some() { LockOp::Blocked } else { LockOp::Take };
+        self.record_lock(ino, start, op(OwnedLock::new(self.machine.index, lock)));
+        Ok(conflict)
     }
 
     /// Tests a lock; or takes one, holds it for a while and unlocks.
-    pub(super) async fn lock(&self, file: &File) -> Result<(), Error> {
-        let (sim, mount, ino, lock) = (self.sim(), self.mount(), file.ino(), self.any_lock());
-        let owned = OwnedLock::new(self.kernel.index, lock);
+    pub(super) async fn lock(&self, ino: Ino) -> Result {
+        let (sim, client, lock) = (self.sim(), self.machine.client(), self.any_lock());
+        let owned = OwnedLock::new(self.machine.index, lock);
         if sim.one_in(4) {
-            let test = Request::TestLock { ino, lock };
-            return self.ask(ino, lock, test, LockOp::Free(owned)).await.map(drop);
+            let start = sim.moment();
+            let answer = call(client, &Request::TestLock { ino, lock }, Priority::Normal).await?;
+            let op = if answer.outcome() == Outcome::Done { LockOp::Free } else { LockOp::Blocked };
+            self.record_lock(ino, start, op(owned));
+            return Ok(());
         }
-        let (wait, events) = (sim.one_in(2), || mount.peek(|cache| cache.inodes.lock_events(ino)));
-        loop {
-            let seen = events();
-            if self
-                .ask(ino, lock, Request::SetLock { ino, lock, wait }, LockOp::Take(owned))
-                .await?
-            {
-                break;
-            }
+        let wait = sim.one_in(2);
+        while let Some(conflict) = self.try_lock(ino, lock, wait).await? {
             if !wait {
                 return Ok(());
-            }
-            if sim.one_in(4) {
-                mount.tell(&Request::CancelWait { ino, lock });
-                return Ok(());
+            } else if sim.one_in(4) {
+                return conflict.cancel(client).await;
             }
             sim.count("waits for locks");
-            mount.changed.until(|| events() != seen).await;
+            conflict.wait(client).await?;
         }
         sim.sleep(0..sim.pick(&[5 * MILLISECOND, LEASE / 4])).await;
-        let unlock = Lock { mode: LockMode::Unlocked, ..lock };
-        let request = Request::SetLock { ino, lock: unlock, wait: false };
-        self.ask(ino, lock, request, LockOp::Unlock(owned)).await.map(drop)
+        let start = sim.moment();
+        let unlocked = lock::unlock(client, ino, lock, false).await;
+        unlocked.map(|()| self.record_lock(ino, start, LockOp::Unlock(owned)))
     }
 }

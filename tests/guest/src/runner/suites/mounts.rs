@@ -17,6 +17,8 @@ suite!(ALL:
     a_credential_confines_its_host,
     a_squashed_root_acts_as_nobody,
     an_access_time_costs_no_request_and_outlives_the_mount,
+    an_idle_mount_has_no_thread_and_a_directory_in_sysfs,
+    requests_invalidations_and_recalls_are_traced,
 );
 
 fn several_mounts_of_subdirectories_are_coherent(t: &Test) {
@@ -158,4 +160,56 @@ fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {
     let read_at = t.on(1, &format!("chmod 600 {point}/f; stat -c %.9X {point}/f; umount {point}"));
     assert_ne!(read_at, "1.000000000");
     assert_eq!(t.on(1, &format!("stat -c %.9X {}/f", t.mount(1, "server", ""))), read_at);
+}
+
+fn an_idle_mount_has_no_thread_and_a_directory_in_sysfs(t: &Test) {
+    // The workers of the kernel's pools come and go. A queue's rescuer, `kworker/R-NAME`, stays.
+    let threads = || t.on(1, "cat /proc/[0-9]*/comm 2>/dev/null | grep -v '^kworker/[^R]' | grep -c kinfs-");
+    let before = threads();
+    let points = [(); 4].map(|()| t.mount(1, "server", ""));
+    for (index, point) in points.iter().enumerate() {
+        t.probe(1).run(&format!("fill {point}/f{index} 256K 1"));
+    }
+    assert_eq!(threads(), before);
+    // Each of the module's functions ends with `[kinfs]` in a stack.
+    t.until("no thread waits in the module, but for the helper's", || {
+        let kernel_stacks = "for task in /proc/[0-9]*; do [ -e $task/exe ] || cat $task/stack; done";
+        let stacks = t.on(1, &format!("{kernel_stacks} 2>/dev/null; true"));
+        assert!(stacks.contains("worker_thread"), "the stacks cannot be read");
+        !stacks.contains("[kinfs]")
+    });
+
+    let directory = format!("/sys/fs/kinfs/{}", t.on(1, &format!("stat -c %Hd:%Ld {}", points[0])));
+    t.on(1, &format!("test -d {directory} && umount {} && test ! -e {directory}", points[0]));
+}
+
+fn requests_invalidations_and_recalls_are_traced(t: &Test) {
+    let instance = format!("/sys/kernel/tracing/instances/{}", t.name);
+    t.on(1, "mountpoint -q /sys/kernel/tracing || mount -t tracefs none /sys/kernel/tracing");
+    t.on(1, &format!("mkdir {instance} && echo 1 > {instance}/events/kinfs/enable"));
+    let (a, b) = (t.probe(1), t.probe(2));
+    b.run("put read one");
+    a.gives("cat read", "one");
+    b.run("put read two; fill written 64K 1");
+    a.run("open f written w; write f new");
+    b.run("stat written size");
+    a.run("close f");
+
+    let trace = t.on(1, &format!("cat {instance}/trace && rmdir {instance}"));
+    let [read, written] = ["read", "written"].map(|name| t.sh(2, &format!("stat -c %i {name}")));
+    let expected = [
+        ("kinfs_meta_request: Acquire ", Some(&written)),
+        ("kinfs_meta_reply: ", None),
+        ("kinfs_data_request: Write ", Some(&written)),
+        ("kinfs_data_reply: ", None),
+        ("kinfs_invalidation: ", Some(&read)),
+        ("kinfs_recall: ", Some(&written)),
+        ("kinfs_grant_return: ", Some(&written)),
+    ];
+    for (event, ino) in expected {
+        let field = ino.map(|ino| format!("ino={ino}"));
+        let has_field = |line: &str| field.iter().all(|it| line.split(' ').any(|word| word == it));
+        let found = trace.lines().any(|line| line.contains(event) && has_field(line));
+        assert!(found, "no {event}with {field:?} in:\n{trace}");
+    }
 }

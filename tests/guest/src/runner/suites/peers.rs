@@ -17,6 +17,7 @@ suite!(ALL:
     a_holder_sends_what_it_has_and_fetches_nothing,
     a_read_only_host_reads_from_peers_but_never_serves_them,
     a_crowd_reads_a_cold_file_from_the_server_about_once,
+    idle_readers_give_their_slots_to_new_ones_and_occupy_no_thread,
 );
 
 /// This test comes first, while no holder of an earlier test is leaving the table.
@@ -164,4 +165,24 @@ fn a_crowd_reads_a_cold_file_from_the_server_about_once(t: &Test) {
     }
     let sent = server["bytes_read"];
     assert!((SIZE..=SIZE * 3 / 2).contains(&sent), "the I/O server sent {sent} for {SIZE} bytes");
+}
+
+fn idle_readers_give_their_slots_to_new_ones_and_occupy_no_thread(t: &Test) {
+    let holder = Client::new(t, 1, ENCRYPTED);
+    let mut readers = Vec::new();
+    for file in 0..kinfs_proto::limits::MAX_PEERS + 2 {
+        let reader = Client::new(t, 2, ENCRYPTED);
+        holder.run(&format!("fill f{file} 256K 1"));
+        reader.borrows(&format!("verify f{file} 256K 1"), 256 << 10);
+        readers.push(reader);
+    }
+    // Rust's symbols have the length of each module's name before it.
+    let stacks = "cat /proc/[0-9]*/stack 2>/dev/null; true";
+    for guest in [1, 2] {
+        t.until("no thread is in the code for peers", || {
+            let stacks = t.on(guest, stacks);
+            assert!(stacks.contains("worker_thread"), "the stacks cannot be read");
+            !stacks.contains("5peers")
+        });
+    }
 }
