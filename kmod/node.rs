@@ -205,6 +205,12 @@ impl Node {
         ops::inode::revalidate(self, need).block()
     }
 
+    /// Makes the inode meet [`Need::Status`], and gives the size that goes with its times.
+    #[inline(never)]
+    pub(crate) fn revalidate_status(self: &Inode) -> Result<u64> {
+        ops::inode::refresh_status(self).block()
+    }
+
     /// Waits for a grant, and brings the inode's size and pages up to date.
     #[inline]
     pub(crate) fn use_grant<'a>(

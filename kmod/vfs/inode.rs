@@ -8,7 +8,7 @@ use crate::node::GrantRef;
 use crate::vfs::recheck::checked;
 use crate::{node::Node, stats::Count, Inode, Kinfs};
 use core::sync::atomic::Ordering;
-use kinfs_client::ops::{grant::Use, write};
+use kinfs_client::ops::{grant::Use, inode::is_fresh, write};
 use kinfs_client::Need;
 use kinfs_client::Priority;
 use kinfs_proto::meta::{Caller, Changes, Outcome, Request};
@@ -113,9 +113,8 @@ impl InodeOps for Kinfs {
     }
 
     fn getattr(inode: &Inode, cached: bool) -> Result<Stat> {
-        if !cached {
-            inode.refresh(Need::Status)?;
-        }
+        let is_current = cached || is_fresh(inode, Need::Status);
+        let size = if is_current { None } else { Some(inode.revalidate_status()?) };
         let node = inode.node();
         let mut allocated = node.file.allocated();
         // Programs take a file without blocks for one big hole, so pages that are not stored count.
@@ -123,7 +122,7 @@ impl InodeOps for Kinfs {
             let size = inode.size().next_multiple_of(PAGE_SIZE as u64);
             allocated = allocated.max(inode.mapping().cached_bytes().min(size));
         }
-        Ok(Stat { btime: node.btime().to_kernel(), allocated, io_size: IO_SIZE })
+        Ok(Stat { size, btime: node.btime().to_kernel(), allocated, io_size: IO_SIZE })
     }
 
     fn setattr(inode: &Inode, request: &AttrRequest<'_, Self>) -> Result {

@@ -3,7 +3,7 @@
 use crate::server::Server;
 use anyhow::{anyhow, ensure, Context, Result};
 use kinfs_auth::Connection;
-use kinfs_client::{ops::driver::Mount as _, ConnectionId, Event, Host, Need};
+use kinfs_client::{ops::driver::Mount as _, ConnectionId, Event, Host};
 use kinfs_host::{next_message, Environment, Inode, Mount, Options};
 use kinfs_proto::hello::Channel;
 use kinfs_proto::meta::Changes;
@@ -88,20 +88,20 @@ impl Client {
     }
 
     async fn walk(&self, name: &str) -> Result<Rc<Inode>> {
-        called(self.root.stat(Need::Access).await)?;
+        called(self.root.access().await)?;
         let found = called(self.mount.lookup(&self.root, Name::new(name.as_bytes())?, b"").await)?;
         found.with_context(|| format!("{name} has disappeared"))
     }
 
     pub async fn create(&self, name: &str, kind: Kind) -> Result<()> {
-        called(self.root.stat(Need::Access).await)?;
+        called(self.root.access().await)?;
         let name = Name::new(name.as_bytes())?;
         called(self.mount.create(&self.root, name, kind, false).await)?.file.close().await;
         Ok(())
     }
 
     pub async fn stat(&self, name: &str) -> Result<()> {
-        called(self.walk(name).await?.stat(Need::Status).await).map(drop)
+        called(self.walk(name).await?.stat().await).map(drop)
     }
 
     pub async fn touch(&self, name: &str) -> Result<()> {

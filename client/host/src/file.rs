@@ -8,19 +8,25 @@ use crate::pages::Io;
 use crate::signal::Guard;
 use kinfs_client::ops::driver::{Inode as _, Mount as _, PageCache, WHOLE};
 use kinfs_client::ops::grant::{GrantRef, Use};
-use kinfs_client::ops::{flush::flush, grant_return, inode::refresh, read, space, sync, write};
+use kinfs_client::ops::inode::{refresh, refresh_status};
+use kinfs_client::ops::{flush::flush, grant_return, read, space, sync, write};
 use kinfs_client::{Host, Need, Result};
 use kinfs_proto::meta::{Caller, Changes, Grant};
 use kinfs_proto::{Attrs, Generation, Time};
 use std::{ops::Range, rc::Rc};
 
 impl Inode {
-    /// The attributes, as far as `need` makes them current.
-    pub async fn stat(&self, need: Need) -> Result<Attrs> {
+    /// The attributes, of which those that decide access are current.
+    pub async fn access(&self) -> Result<Attrs> {
+        refresh(self, Need::Access).await.map(|()| self.attrs())
+    }
+
+    /// The current attributes.
+    pub async fn stat(&self) -> Result<Attrs> {
         loop {
-            refresh(self, need).await?;
-            if need == Need::Access || !self.users.half_changed.is_held() {
-                return Ok(self.attrs());
+            let size = refresh_status(self).await?;
+            if !self.users.half_changed.is_held() {
+                return Ok(Attrs { size, ..self.attrs() });
             }
             self.users.half_changed.until_free().await;
         }

@@ -146,8 +146,11 @@ mod tests {
 
     #[test]
     fn only_the_end_of_the_grant_clears_a_failure() {
-        for (failure, state) in [(ChangeFailed, WriteState::Uncertain), (Fenced, WriteState::Fenced)] {
-            let machine = after(&[Began, failure, Changed, CloseBegan, CloseEnded, Began, ChangeFailed]);
+        for (failure, state) in
+            [(ChangeFailed, WriteState::Uncertain), (Fenced, WriteState::Fenced)]
+        {
+            let machine =
+                after(&[Began, failure, Changed, CloseBegan, CloseEnded, Began, ChangeFailed]);
             machine.record(Stored(machine.changes()));
             assert_eq!(machine.state(), state);
             machine.record(Ended);

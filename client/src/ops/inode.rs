@@ -21,6 +21,17 @@ pub async fn refresh(inode: &impl Inode, need: Need) -> Result {
     }
 }
 
+/// Makes `inode` meet [`Need::Status`], and gives the size that goes with its times. Its own size may be
+/// a [later one](Snapshot::later_size) already.
+pub async fn refresh_status(inode: &impl Inode) -> Result<u64> {
+    if is_fresh(inode, Need::Status) {
+        return Ok(inode.size());
+    }
+    let snapshot = install_trusted(inode, Need::Status).await?;
+    let is_ahead = snapshot.later_size.is_some() && !inode.file().writes().is_writing();
+    Ok(if is_ahead { snapshot.attrs.size } else { inode.size() })
+}
+
 /// The part of [`refresh`] that takes no lock: whether `inode` meets `need` as it is.
 #[inline]
 pub fn is_fresh(inode: &impl Inode, need: Need) -> bool {
@@ -41,6 +52,15 @@ fn count_hit(inode: &impl Inode, need: Need) {
 
 /// The rest of [`refresh`]: asks the cache, and if that cannot say, the server.
 pub async fn revalidate(inode: &impl Inode, need: Need) -> Result {
+    let snapshot = install_trusted(inode, need).await?;
+    match need {
+        Need::Contents => drop_outdated_pages(inode, &snapshot).await,
+        Need::Access | Need::Status => Ok(()),
+    }
+}
+
+/// Waits until what the cache knows meets `need`, and installs that.
+async fn install_trusted(inode: &impl Inode, need: Need) -> Result<Snapshot> {
     let (mount, ino) = (inode.mount(), inode.ino());
     let trust = |cache: &mut Cache<_>| {
         Some(cache.inodes.trust(ino, need, mount.now())).filter(|trust| *trust != Trust::Wait)
@@ -58,11 +78,7 @@ pub async fn revalidate(inode: &impl Inode, need: Need) -> Result {
         }
     }
     inode.check_locks();
-    let snapshot = inode.install(true).await?;
-    match need {
-        Need::Contents => drop_outdated_pages(inode, &snapshot).await,
-        Need::Access | Need::Status => Ok(()),
-    }
+    inode.install(true).await
 }
 
 /// Gives `inode` the size, the times and the tokens in `snapshot`. The driver holds the inode's lock, has

@@ -19,6 +19,8 @@ const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What `stat` reports beyond the inode's own fields.
 pub struct Stat {
+    /// The size to report, if that is not the inode's own.
+    pub size: Option<u64>,
     pub btime: Timestamp,
     /// In bytes.
     pub allocated: u64,
@@ -103,6 +105,7 @@ unsafe extern "C" fn getattr<F: Operations>(
     to_int(F::getattr(inode, cached).map(|stat| {
         // SAFETY: As above.
         unsafe { bindings::generic_fillattr(idmap(), mask, inode.raw(), out) };
+        out.size = stat.size.map_or(out.size, |size| size as i64);
         (out.blocks, out.blksize) = (stat.allocated.div_ceil(512), stat.io_size);
         out.btime =
             bindings::timespec64 { tv_sec: stat.btime.secs, tv_nsec: stat.btime.nanos as isize };

@@ -76,7 +76,7 @@ impl Process {
 
     pub(super) async fn stat(&self, inode: &Inode) -> Result {
         let (start, ino) = (self.sim().moment(), inode.ino());
-        let attrs = inode.stat(Need::Status).await?;
+        let attrs = inode.stat().await?;
         let (size, mtime) = (attrs.size as usize, attrs.mtime.secs);
         self.record_contents(ino, start, ContentOp::Stat { size, mtime });
         self.record_access(ino, start, AccessOp::Mode(attrs.mode), None);
@@ -121,7 +121,7 @@ impl Process {
 
     async fn access(&self, inode: &Inode) -> Result {
         let start = self.sim().moment();
-        let attrs = inode.stat(Need::Access).await?;
+        let attrs = inode.access().await?;
         self.record_access(inode.ino(), start, AccessOp::Mode(attrs.mode), None);
         self.record_access(inode.ino(), start, AccessOp::Pinned(attrs.policy), None);
         Ok(())

@@ -5,7 +5,7 @@ use crate::check::{AccessOp, LogEntry, NameOp, Path, Span};
 use crate::executor::{LEASE, MILLISECOND};
 use crate::machine::Dependent;
 use kinfs_client::ops::{call::call, driver::Mount as _};
-use kinfs_client::{Error::Refused, Need, Priority, Result};
+use kinfs_client::{Error::Refused, Priority, Result};
 use kinfs_host::{File, Inode, Mount, Opened};
 use kinfs_proto::meta::{RenameMode, Request};
 use kinfs_proto::{Error, Ino, Kind, Name, NameHash};
@@ -254,7 +254,7 @@ impl Process {
         let (root, dir) = (self.mount().root().await.unwrap(), self.walk(directory, b"").await);
         for dir in [root, dir] {
             let start = self.sim().moment();
-            let attrs = dir.stat(Need::Status).await.unwrap();
+            let attrs = dir.stat().await.unwrap();
             self.record_access(dir.ino(), start, AccessOp::Mode(attrs.mode), None);
             if dir.ino() != Ino::ROOT {
                 self.record_names(start, NameOp::Entries(directory, attrs.size), None);

@@ -164,7 +164,8 @@ fn an_access_time_costs_no_request_and_outlives_the_mount(t: &Test) {
 
 fn an_idle_mount_has_no_thread_and_a_directory_in_sysfs(t: &Test) {
     // The workers of the kernel's pools come and go. A queue's rescuer, `kworker/R-NAME`, stays.
-    let threads = || t.on(1, "cat /proc/[0-9]*/comm 2>/dev/null | grep -v '^kworker/[^R]' | grep -c kinfs-");
+    let threads =
+        || t.on(1, "cat /proc/[0-9]*/comm 2>/dev/null | grep -v '^kworker/[^R]' | grep -c kinfs-");
     let before = threads();
     let points = [(); 4].map(|()| t.mount(1, "server", ""));
     for (index, point) in points.iter().enumerate() {
@@ -173,7 +174,8 @@ fn an_idle_mount_has_no_thread_and_a_directory_in_sysfs(t: &Test) {
     assert_eq!(threads(), before);
     // Each of the module's functions ends with `[kinfs]` in a stack.
     t.until("no thread waits in the module, but for the helper's", || {
-        let kernel_stacks = "for task in /proc/[0-9]*; do [ -e $task/exe ] || cat $task/stack; done";
+        let kernel_stacks =
+            "for task in /proc/[0-9]*; do [ -e $task/exe ] || cat $task/stack; done";
         let stacks = t.on(1, &format!("{kernel_stacks} 2>/dev/null; true"));
         assert!(stacks.contains("worker_thread"), "the stacks cannot be read");
         !stacks.contains("[kinfs]")
