@@ -1,85 +1,13 @@
 //! The client's state, the ways in which tasks wait for it, and its side of the connections.
 
-use crate::{pages::Pages, Signal};
+use crate::{pages::Pages, Environment, Options, Signal};
 use kinfs_client::ops::driver::{self, Mount, Wait, WaitFor};
-use kinfs_client::{
-    Broken, Cache, ConnectionId, DataClient, Disconnect, Error, Event, Health, Heap,
-};
-use kinfs_client::{
-    Host, Memory, MetaClient, Pages as _, Priority, Program, Result, SendBuffer, Shared,
-};
-use kinfs_proto::limits::{MAX_COUNTERS, MIN_COUNTERS};
-use kinfs_proto::{peer::PeerHint, to_frame, Generation, Header, Ino, Instant, Malformed, Rank};
+use kinfs_client::{Broken, Cache, ConnectionId, DataClient, Disconnect, Error, Event, Health};
+use kinfs_client::{Heap, Host, Memory, MetaClient, Pages as _, Priority, Program, Result};
+use kinfs_client::{SendBuffer, Shared};
+use kinfs_proto::{to_frame, Header, Instant, Malformed, Rank};
 use std::cell::{Cell, RefCell, RefMut};
-use std::future::{poll_fn, Future};
-use std::{ops::Range, pin::Pin, rc::Rc, task::Poll, time::Duration};
-
-/// The bytes that a peer is going to send, if it has them.
-pub type PeerRead = Pin<Box<dyn Future<Output = Option<Vec<u8>>>>>;
-
-/// What a mount tells its programs has been lost.
-#[derive(Clone, Copy, Debug)]
-pub enum Lost {
-    /// Changes under the write grant, which had this generation at the I/O server if it had any.
-    Writes(Option<Generation>),
-    /// The locks on the file.
-    Locks,
-}
-
-/// The machine that a mount runs on.
-pub trait Environment: Host {
-    /// Hears of a loss on the file `ino`.
-    fn report(&self, _ino: Ino, _lost: Lost) {}
-
-    /// Asks the peer in `hint` for a range of its file.
-    fn read_from_peer(&self, _hint: PeerHint, _range: Range<u64>) -> PeerRead {
-        Box::pin(async { None })
-    }
-
-    /// Whether the running task has been killed, so that it waits for no server.
-    fn is_killed(&self) -> bool {
-        false
-    }
-
-    /// Whether the running task is to let others run, at a point where a kernel could preempt it.
-    fn preempts(&self) -> bool {
-        false
-    }
-}
-
-/// The settings of a mount.
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    /// Whether names and small files are fetched ahead.
-    pub prefetch: bool,
-    /// Whether changes are deferred under a delegation.
-    pub defer: bool,
-    /// The number of invalidation counters at first.
-    pub first_counters: usize,
-    /// The most that this number grows to.
-    pub most_counters: usize,
-    /// The size of a page.
-    pub page_size: usize,
-    /// The most pages in one request to an I/O server.
-    pub run_pages: usize,
-    /// The I/O servers' shares, or zero if there is one server.
-    pub shares: u8,
-}
-
-impl Default for Options {
-    /// Makes each system call one request at most, with the module's sizes.
-    fn default() -> Self {
-        Self {
-            prefetch: false,
-            defer: false,
-            first_counters: MIN_COUNTERS,
-            most_counters: MAX_COUNTERS,
-            page_size: 4096,
-            run_pages: 256,
-            shares: 0,
-        }
-    }
-}
+use std::{future::poll_fn, rc::Rc, task::Poll, time::Duration};
 
 /// Takes the first message off the `bytes` of a metadata connection, if all of it is there.
 pub fn next_message<'a>(

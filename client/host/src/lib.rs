@@ -6,6 +6,7 @@
 
 mod client;
 mod dentries;
+mod environment;
 mod file;
 mod inode;
 mod mount;
@@ -13,7 +14,8 @@ mod names;
 mod pages;
 mod signal;
 
-pub use client::{next_message, Client, Environment, Lost, Options, PeerRead};
+pub use client::{next_message, Client};
+pub use environment::{Environment, Lost, Options, PeerRead};
 pub use file::{File, Writer};
 pub use inode::Inode;
 pub use mount::Mount;

@@ -45,7 +45,13 @@ async fn cause(fault: Fault, machine: Rc<Machine>) {
         Fault::Reset => reset(),
         Fault::Crash => mds.want_crash(Crash::Alone),
         Fault::Restart => mds.want_crash(Crash::WithIod),
-        Fault::IoCrash => servers.iod().kill(within(LEASE)),
+        Fault::IoCrash => {
+            servers.iod().await_unstable_write(within(LEASE)).await;
+            sim.sleep(0..sim.pick(&[MILLISECOND / 2, LEASE / 10])).await;
+            if sim.is_faulty() {
+                servers.iod().kill(within(LEASE));
+            }
+        }
         Fault::Stall => mds.stall().extend_to(within(2 * LEASE)),
         Fault::BadDisk => servers.iod().bad_disk().extend_to(within(LEASE)),
         Fault::HelperDeath => {

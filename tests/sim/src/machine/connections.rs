@@ -3,9 +3,9 @@
 use super::{audit, Machine};
 use crate::executor::{Priority, Sim, LEASE, MICROSECOND, MILLISECOND};
 use crate::network::{Frame, Outage, Packet, Route, Socket};
-use kinfs_client::{ops::driver::Mount as _, ConnectionId};
+use kinfs_client::{ops::driver::Mount as _, ConnectionId, Disconnect};
 use kinfs_host::Signal;
-use kinfs_proto::{PerRank, Rank};
+use kinfs_proto::{Error, PerRank, Rank};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::{rc::Rc, time::Duration};
@@ -120,8 +120,11 @@ async fn converse(machine: &Machine, connection: ConnectionId, socket: &Socket) 
                     format!("client {} takes in {} from {rank}", machine.index, frame.id.0)
                 });
                 let receive = || client.receive(connection, frame.header(), &frame.body);
-                audit::around_receiving(machine, rank, &frame, receive)
-                    .expect("the client can follow the server");
+                match audit::around_receiving(machine, rank, &frame, receive) {
+                    // The rank has just started, and has not heard from the root's yet.
+                    Err(Disconnect::Refused(Error::NoRank)) => return socket.close(sim),
+                    taken_in => taken_in.expect("the client can follow the server"),
+                }
             }
             Some(Packet::End) => return,
             None => {}

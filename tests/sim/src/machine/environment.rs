@@ -1,6 +1,6 @@
 //! What a mount sees of its machine: a clock, peers, preemption and planted bugs.
 
-use super::{connections::Network, Machine, Machines, Recorder};
+use super::{connections::Network, counts, Machine, Machines, Recorder};
 use crate::executor::{Nanos, Sim, LEASE};
 use crate::network::latency;
 use crate::{plant::Bug, servers::host_id, world::World};
@@ -53,6 +53,7 @@ impl Host for SimEnvironment {
         if let Event::HungUp { rank } = event {
             self.network.hang_up(&self.world.sim, rank);
         }
+        counts::count(&self.world.sim, &event);
         self.recorder.observe(event);
     }
 

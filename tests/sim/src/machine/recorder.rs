@@ -90,9 +90,6 @@ impl Recorder {
     }
 
     pub(super) fn observe(&self, event: Event<'_>) {
-        if let Some(what) = counted_as(&event) {
-            self.sim().count(what);
-        }
         let mut state = self.state.borrow_mut();
         match event {
             Event::Queued { id, request, .. } if id != RequestId::NONE => {
@@ -153,12 +150,8 @@ impl Recorder {
                 self.changed.raise();
             }
             Event::Sent { request: Request::Batch { changes, .. }, .. } => {
-                for change in changes.iter() {
-                    self.sim().count(describe_change(&change));
-                    if !matches!(change, Deferred::Fill { .. }) {
-                        state.computed.extend(change.inodes());
-                    }
-                }
+                let on_attrs = changes.iter().filter(|it| !matches!(it, Deferred::Fill { .. }));
+                state.computed.extend(on_attrs.flat_map(|change| change.inodes()));
             }
             Event::GrantReturned { ino } => {
                 let changes = state.files.remove(&ino);
@@ -168,7 +161,7 @@ impl Recorder {
                         .insert(entry, Dependent::Contents(self.loss(ino, &changes, None)));
                 }
             }
-            _only_counted => {}
+            _risks_nothing => {}
         }
     }
 
@@ -334,53 +327,5 @@ impl Recorder {
     /// Whether a server has ever taken a grant or a delegation from the client.
     pub fn has_met_revocation(&self) -> bool {
         self.state.borrow().revoked
-    }
-}
-
-/// The name under which `event` is counted, if it is.
-fn counted_as(event: &Event<'_>) -> Option<&'static str> {
-    Some(match *event {
-        Event::Notice { notice, .. } => describe_notice(notice),
-        Event::Replied { reply, .. } if matches!(reply.outcome, Outcome::Elsewhere { .. }) => {
-            "redirects"
-        }
-        Event::Queued { request: Request::Spill { .. }, .. } => "spills",
-        Event::NameRefused { .. } => "names refused to incomplete files",
-        _not_counted => return None,
-    })
-}
-
-fn describe_change(change: &Deferred<'_>) -> &'static str {
-    match change {
-        Deferred::Create { .. } => "logged creations",
-        Deferred::Link { .. } => "logged links",
-        Deferred::Remove { directory: true, .. } => "logged removals of directories",
-        Deferred::Remove { .. } => "logged removals",
-        Deferred::Rename { .. } => "logged renames",
-        Deferred::SetAttrs { .. } => "logged attributes",
-        Deferred::Release { .. } => "logged releases",
-        Deferred::Fill { .. } => "logged writes",
-    }
-}
-
-fn describe_notice(notice: &Notice) -> &'static str {
-    match notice {
-        Notice::Invalidate { name: None, .. } => "invalidated inodes",
-        Notice::Invalidate { .. } => "invalidated names",
-        Notice::Recall { .. } => "recalled grants",
-        Notice::Revoked { .. } => "revoked grants",
-        Notice::Gone { .. } => "gone inodes",
-        Notice::Trim { .. } => "trimmed caches",
-        Notice::LockFreed { .. } => "freed locks",
-        Notice::LocksLost { .. } => "lost locks",
-        Notice::RecallDelegation { .. } => "recalled delegations",
-        Notice::Applied { .. } => "confirmed batches",
-        Notice::Reserved { .. } => "reservations",
-        Notice::PeerHint { .. } => "peer hints",
-        Notice::PeerEpoch { .. } => "peer epochs",
-        Notice::Moved { .. } => "moved inodes",
-        Notice::Changed { .. } => "followed changes",
-        Notice::Renamed => "renamed owners",
-        Notice::Promised { .. } | Notice::NotPromised { .. } | Notice::SpaceShort => "promises",
     }
 }

@@ -26,8 +26,8 @@ pub fn host_id(client: usize) -> [u8; 16] {
     [client as u8 + 1; 16]
 }
 
-/// A request that has been read from its connection, and is carried out at the time `due`.
-struct Started {
+/// A request that is carried out at the time `due`, or a reply that leaves then.
+struct Delayed {
     due: Nanos,
     frame: Frame,
 }
@@ -37,7 +37,9 @@ struct Connection {
     share: u8,
     /// None once the client has gone. The requests that were started still take effect.
     socket: Option<Socket>,
-    started: Vec<Started>,
+    started: Vec<Delayed>,
+    /// The replies. That to a `Sync` takes its time, and covers no write that is done meanwhile.
+    answered: Vec<Delayed>,
 }
 
 pub struct Iod {
@@ -51,6 +53,8 @@ pub struct Iod {
     room: u64,
     reserved: PerRank<Cell<u64>>,
     kills: Cell<u64>,
+    /// Raised when a write is answered before it is stable.
+    became_unstable: Signal,
     down: Outage,
     bad_disk: Outage,
 }
@@ -66,6 +70,7 @@ impl Iod {
             room,
             reserved: PerRank::default(),
             kills: Cell::new(0),
+            became_unstable: Signal::default(),
             down: Outage::default(),
             bad_disk: Outage::default(),
         }
@@ -84,6 +89,12 @@ impl Iod {
     /// How often the server has been killed.
     pub fn kills(&self) -> u64 {
         self.kills.get()
+    }
+
+    /// Waits until some write is unstable, or else until `end`.
+    pub async fn await_unstable_write(&self, end: Nanos) {
+        let has_any = || self.objects.borrow().values().any(Object::is_unstable);
+        self.sim.wait(&self.became_unstable, || Some(if has_any() { 0 } else { end })).await;
     }
 
     /// Kills the server, which runs again at the time `back`.
@@ -113,7 +124,7 @@ impl Iod {
         }
         let mut connections = self.connections.borrow_mut();
         for earlier in connections.extract_if(.., |it| it.client == client && it.share == share) {
-            for Started { frame, .. } in earlier.started {
+            for Delayed { frame, .. } in earlier.started {
                 self.answer(client, frame);
             }
         }
@@ -123,6 +134,7 @@ impl Iod {
             share,
             socket: Some(sockets.server),
             started: Vec::new(),
+            answered: Vec::new(),
         });
         Some(sockets.client)
     }
@@ -130,8 +142,8 @@ impl Iod {
     /// Serves the clients for ever.
     pub async fn serve(self: Rc<Self>) {
         let due = |connection: &Connection| {
-            let started = connection.started.iter().map(|request| request.due);
-            started.chain(connection.socket.as_ref().and_then(Socket::due)).min()
+            let delayed = connection.started.iter().chain(&connection.answered).map(|it| it.due);
+            delayed.chain(connection.socket.as_ref().and_then(Socket::due)).min()
         };
         loop {
             self.sim
@@ -143,20 +155,26 @@ impl Iod {
         }
     }
 
-    fn step(&self, Connection { client, socket, started, .. }: &mut Connection) {
+    fn step(&self, Connection { client, socket, started, answered, .. }: &mut Connection) {
         let sim = &*self.sim;
         match socket.as_ref().and_then(|socket| socket.receive(sim)) {
             Some(Packet::Frame(frame)) => {
                 let longest = sim.pick(&[1, 100 * MICROSECOND, 100 * MICROSECOND, 5 * MILLISECOND]);
-                started.push(Started { due: sim.now() + sim.within(0..longest), frame });
+                started.push(Delayed { due: sim.now() + sim.within(0..longest), frame });
             }
             Some(Packet::End) => *socket = None,
             None => {}
         }
-        for Started { frame, .. } in started.extract_if(.., |request| request.due <= sim.now()) {
-            let reply = self.answer(*client, frame);
+        for Delayed { frame, .. } in started.extract_if(.., |request| request.due <= sim.now()) {
+            let is_sync = matches!(decode(&frame.body), Ok(Request::Sync { .. }));
+            let longest =
+                if is_sync { sim.pick(&[1, 5 * MILLISECOND, 50 * MILLISECOND]) } else { 1 };
+            let due = sim.now() + sim.within(0..longest);
+            answered.push(Delayed { due, frame: self.answer(*client, frame) });
+        }
+        for Delayed { frame, .. } in answered.extract_if(.., |reply| reply.due <= sim.now()) {
             if let Some(socket) = socket {
-                socket.send(sim, reply);
+                socket.send(sim, frame);
             }
         }
     }
@@ -204,6 +222,7 @@ impl Iod {
             return Reply::Synced { allocated };
         }
         self.sim.count("unstable writes");
+        self.became_unstable.raise();
         Reply::Stored { allocated }
     }
 

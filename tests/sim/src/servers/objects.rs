@@ -41,6 +41,10 @@ impl Object {
         &self.bytes
     }
 
+    pub fn is_unstable(&self) -> bool {
+        !self.unstable.is_empty()
+    }
+
     fn fence(&self) -> Generation {
         self.fences.last().map_or(Generation(0), |fence| fence.generation)
     }
