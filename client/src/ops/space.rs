@@ -128,10 +128,13 @@ pub async fn find_space(
 
 async fn await_space(inode: &impl Inode, bytes: u64) -> Result {
     let (rank, mut wait) = (inode.file().rank(), SpaceWait::default());
-    let promised = inode
-        .mount()
-        .wait(Priority::Normal, |cache| cache.links[rank].promise.ask_for(bytes, &mut wait));
-    Ok(promised.await??)
+    let promised = inode.mount().wait(Priority::Normal, |cache| {
+        // A file that has moved has lost its grant, and its old rank may never be connected to again.
+        let moved = cache.inodes.rank_of(inode.ino()) != rank;
+        let answer = cache.links[rank].promise.ask_for(bytes, &mut wait);
+        answer.map(|answer| answer.map_err(Error::from)).or(moved.then_some(Err(Error::Io)))
+    });
+    promised.await?
 }
 
 /// Asks which bytes around `offset` can be written without new space, and remembers that.
