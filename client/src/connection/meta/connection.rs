@@ -44,6 +44,10 @@ pub(super) struct Connection {
     /// Counts the connections that there have been, so that an old socket's messages are ignored.
     serial: u32,
     renewal: Option<OwnRequest>,
+    /// Whether the server may not have stored the `Ready` of a new session. All else waits for a
+    /// renewal to show that it has. Until then the next `Attach` would not be resumed either, and
+    /// that fails the changes that have left.
+    unconfirmed: bool,
     keepalive: Keepalive,
 }
 
@@ -72,8 +76,10 @@ impl Connection {
         Some(attach)
     }
 
-    pub(super) fn attached(&mut self) {
-        self.phase = Phase::Replaying;
+    /// The server has answered `Attach`. `returning` says that it has not resumed a mount that was
+    /// attached before, to any rank.
+    pub(super) fn attached(&mut self, returning: bool) {
+        (self.phase, self.unconfirmed) = (Phase::Replaying, returning);
     }
 
     pub(super) fn heard(&mut self) {
@@ -104,7 +110,7 @@ impl Connection {
         cache.replied(rank, &Request::Renew, &reply, sent)?;
         cache.follow_clock(rank, &reply, sent, host.precisely_now());
         cache.finished(&reply);
-        self.renewal = None;
+        (self.renewal, self.unconfirmed) = (None, false);
         host.observe(Event::Replied { rank, id, reply: &reply });
         Ok(true)
     }
@@ -142,6 +148,7 @@ impl Connection {
         match self.phase {
             Phase::Offline | Phase::Attaching(_) => None,
             Phase::Connected | Phase::Replaying | Phase::Keeping(_) => Some(Instant(0)),
+            Phase::Online if self.unconfirmed => self.renewal.is_none().then_some(Instant(0)),
             Phase::Online => {
                 let owed =
                     cache.links[rank].owes_ack() || cache.links[rank].delegation.owes_return();
@@ -173,6 +180,8 @@ impl Connection {
             }
             Phase::Replaying => self.keep(cache, Ino(0), frames, lists),
             Phase::Keeping(from) => self.keep(cache, from, frames, lists),
+            Phase::Online if self.unconfirmed && self.renewal.is_some() => {}
+            Phase::Online if self.unconfirmed => self.renew(cache, calls, frames),
             Phase::Online => self.send_online(cache, calls, frames, lists),
         }
     }
@@ -194,6 +203,18 @@ impl Connection {
             frames.tell(cache.links[rank].promise.take_request(frames.host.now(), false));
             frames.tell(Some(Request::Ready));
         }
+    }
+
+    fn renew<M: Memory>(
+        &mut self,
+        cache: &mut Cache<M>,
+        calls: &mut Calls<M>,
+        frames: &mut Frames<'_, impl Host>,
+    ) {
+        let id = calls.own_id();
+        cache.sending(frames.rank, &Request::Renew);
+        self.renewal = Some(OwnRequest { id, sent: frames.host.now() });
+        frames.ask(id, &Request::Renew);
     }
 
     fn send_online<M: Memory>(
@@ -219,10 +240,7 @@ impl Connection {
         }
         let all_left = calls.send(cache, frames);
         if cache.links[rank].lease.is_renewal_due(now) || self.owes_probe() {
-            let id = calls.own_id();
-            cache.sending(rank, &Request::Renew);
-            self.renewal = Some(OwnRequest { id, sent: now });
-            frames.ask(id, &Request::Renew);
+            self.renew(cache, calls, frames);
         }
         frames.tell(cache.links[rank].take_delegation_return(now));
         frames.tell(cache.links[rank].report(now, !frames.is_empty(), lists));

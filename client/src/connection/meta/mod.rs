@@ -228,9 +228,9 @@ impl<M: Memory> MetaClient<M> {
         let rooted = self.session.is_some() || cache.inodes.pin(session.root);
         cache.finished(&reply);
         rooted.then_some(()).ok_or(Broken::Protocol)?;
+        self.connections[rank].attached(self.session.is_some() && !session.resumed);
         self.session.get_or_insert(session);
         self.calls.attached(cache, rank, &session, logged > 0, host);
-        self.connections[rank].attached();
         let lost = if session.delegation_revoked || !session.resumed { logged } else { 0 };
         host.observe(Event::Attached { rank, session: &session, lost });
         Ok(())

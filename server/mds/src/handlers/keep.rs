@@ -87,6 +87,10 @@ pub fn apply(parts: &mut Parts, from: &Origin, Found { mut kept, moved_to, inode
 pub fn ready(parts: &mut Parts, from: &Origin) {
     let (cx, client) = (&mut parts.cx, from.client);
     cx.sessions.set_phase(from.conn, Phase::Ready);
+    if cx.sessions.get(client).is_some_and(|it| it.state != SessionState::Good) {
+        // The client takes its next renewal to mean that a restart would resume the session.
+        cx.outbox.barrier();
+    }
     let Some(Unkept { holds, grants }) = cx.sessions.ready(&mut cx.store, client, cx.now) else {
         return;
     };

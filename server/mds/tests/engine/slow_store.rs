@@ -29,6 +29,18 @@ fn a_change_is_answered_and_seen_only_once_it_is_stable() {
 }
 
 #[test]
+fn a_new_session_is_renewed_only_once_a_restart_would_resume_it() {
+    let mut w = World::synchronous();
+    w.ok(A, Request::Detach);
+    assert!(!w.attach(A).resumed);
+    w.store.pause(true);
+    w.send_one_way(A, Request::Ready);
+    let renewal = w.park(A, Request::Renew);
+    w.work(Work::Journal);
+    assert!(!w.waits(A, renewal));
+}
+
+#[test]
 fn a_read_that_needs_no_unstable_change_does_not_wait_for_the_journal() {
     let mut w = World::synchronous();
     let old = w.common_file("old");
