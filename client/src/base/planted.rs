@@ -14,8 +14,6 @@ pub enum Bug {
     EarlyDelegationReturn,
     /// A new connection takes the whole log to have been applied, and sends none of it again.
     LogNotReplayed,
-    /// A peer is sent pages of any generation.
-    StalePagesForPeers,
     /// A `Sync` is taken to cover the writes that were answered after it had been queued.
     SyncCoversLaterWrites,
     /// Unstable writes count as stable, and so are not written again when the connection breaks.

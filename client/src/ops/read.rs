@@ -5,7 +5,7 @@ use super::driver::{Inode, Mount, MountJob, PagesOf};
 use super::grant::{GrantRef, Use};
 use super::inode::{is_fresh, revalidate, snapshot};
 use super::{flush::flush, io};
-use crate::base::{planted, Error, Event, Host, Memory, Result};
+use crate::base::{Error, Event, Host, Memory, Result};
 use crate::coherence::{Need, Trust};
 use crate::connection::{Job, JobRef, Pages, Priority};
 use kinfs_proto::limits::{MAX_AHEAD_FILES, MAX_FILE_SIZE, MAX_INLINE};
@@ -89,7 +89,7 @@ pub async fn read_pages<I: Inode>(inode: &I, offset: u64, pages: PagesOf<I>) -> 
 /// Whether the clean pages of `inode` are those of `generation`, and so may be sent to a peer.
 pub fn may_serve(inode: &impl Inode, generation: Generation) -> bool {
     let version = inode.mount().peek(|cache| cache.may_serve(inode.ino(), generation));
-    version == Some(inode.tokens().page_version()) || planted!(inode.mount(), StalePagesForPeers)
+    version == Some(inode.tokens().page_version())
 }
 
 fn read_job<I: Inode>(inode: &I, offset: u64, pages: PagesOf<I>) -> Result<MountJob<I::Mount>> {

@@ -83,6 +83,9 @@ pub async fn inject(world: Rc<World>, machines: Vec<Rc<Machine>>) {
     }
     for machine in &machines {
         sim.spawn(Priority::Prompt, disturb_recovery(machine.clone()));
+        if scenario.faults.contains(&Fault::Congestion) {
+            sim.spawn(Priority::Prompt, delay_moved_inodes(machine.clone()));
+        }
     }
     while sim.is_faulty() {
         sim.sleep(0..scenario.fault_interval).await;
@@ -106,6 +109,18 @@ async fn disturb_recovery(first: Rc<Machine>) {
         if machine.next_recovery().await && sim.one_in(2) {
             sim.sleep(0..MILLISECOND).await;
             sim.spawn(Priority::Prompt, cause(sim.pick(faults), machine));
+        }
+    }
+}
+
+/// Often holds up a rank's list of the inodes that have moved, when it has just told `first`, or a
+/// client in its place, that a subtree has.
+async fn delay_moved_inodes(first: Rc<Machine>) {
+    let sim = first.sim();
+    while sim.is_faulty() {
+        let machine = first.live();
+        if let Some(rank) = machine.next_move().await.filter(|_| sim.is_faulty() && sim.one_in(2)) {
+            machine.network.meta[rank].down.extend_to(sim.now() + sim.within(0..LEASE / 2));
         }
     }
 }

@@ -10,6 +10,8 @@ use kinfs_proto::{decode, to_vec, List};
 pub enum Bug {
     /// Every client has this bug.
     Client(kinfs_client::Bug),
+    /// A peer is sent zeros in place of the pages that it has asked for.
+    BlankPagesForPeers,
     /// The server changes a file to `revalidate`, and so forgets its holders, without telling them.
     SilentPolicyChange,
     /// The server gives deferred creations another time than their client did.

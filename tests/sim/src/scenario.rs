@@ -111,7 +111,7 @@ impl Fault {
 }
 
 /// Calls that are interesting together.
-const THEMES: [&[Syscall]; 9] = {
+const THEMES: [&[Syscall]; 10] = {
     use Syscall::*;
     [
         &[],
@@ -122,6 +122,7 @@ const THEMES: [&[Syscall]; 9] = {
         &[Lock, Lock],
         &[Load, Write, Lookup, Shrink, Shrink],
         &[Stat, Write, Fsync],
+        &[Write, Write, Write, ReclaimPages],
         &[Unpack, Unpack, Unlink, Scan, Shrink],
     ]
 };

@@ -99,6 +99,7 @@ const EXPECTED: &[&str] = &[
     "lost unstable writes",
     "rewritten unstable writes",
     "syncs",
+    "syncs overtaken by a write",
     "unstable writes",
 ];
 
@@ -203,7 +204,7 @@ fn a_dropped_write_to_an_inline_file_is_caught() {
 
 #[test]
 fn a_wrong_page_from_a_peer_is_caught() {
-    assert_caught(Bug::Client(ClientBug::StalePagesForPeers), "not linearizable");
+    assert_caught(Bug::BlankPagesForPeers, "not linearizable");
 }
 
 #[test]

@@ -113,7 +113,8 @@ async fn read_from_peer(
         .inode(ticket.ino)
         .and_then(|inode| inode.serve_peer(ticket.generation, &range));
     travel(holder).await;
-    bytes
+    let blank = holder.world.bug == Some(Bug::BlankPagesForPeers);
+    bytes.map(|bytes| if blank { vec![0; bytes.len()] } else { bytes })
 }
 
 /// Waits for as long as one message from `sender` to a peer takes.

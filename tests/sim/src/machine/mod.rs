@@ -14,6 +14,7 @@ use connections::Network;
 use environment::{Clock, SimEnvironment};
 use kinfs_client::{ops::driver::Mount as _, CONCURRENT_RETURNS};
 use kinfs_host::{Client, Mount, Options};
+use kinfs_proto::Rank;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::future::{poll_fn, Future};
 use std::pin::pin;
@@ -156,6 +157,11 @@ impl Machine {
     /// Waits until the client sends a log again, or hears of its loss. False if it dies first.
     pub async fn next_recovery(&self) -> bool {
         self.power.run(self.recorder.next_recovery()).await.is_some()
+    }
+
+    /// Waits until a rank tells the client that a subtree has moved, and gives that rank.
+    pub async fn next_move(&self) -> Option<Rank> {
+        self.power.run(self.recorder.next_move()).await
     }
 
     /// Records what this machine and those in its place have lost with their power. The servers must be

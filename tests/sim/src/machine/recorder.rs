@@ -62,6 +62,9 @@ struct State {
     repeats: u64,
     /// Whether a server has taken a grant or a delegation from the client.
     revoked: bool,
+    /// The number of the last move that the client has heard of, and the rank that has just told it.
+    last_move: u64,
+    told_of_move: Option<Rank>,
 }
 
 pub struct Recorder {
@@ -137,7 +140,13 @@ impl Recorder {
                 0 => self.sim().count("uses of contents read ahead"),
                 _ => state.unread_contents -= 1,
             },
-            Event::Attached { session, .. } => state.revoked |= session.delegation_revoked,
+            Event::Attached { rank, session, .. } => {
+                state.revoked |= session.delegation_revoked;
+                if session.transfers > state.last_move {
+                    (state.last_move, state.told_of_move) = (session.transfers, Some(rank));
+                    self.changed.raise();
+                }
+            }
             Event::Logged { rank, request } => {
                 state.logged[rank] += 1;
                 let entry = Some(LogEntry { rank, number: state.logged[rank] });
@@ -297,6 +306,10 @@ impl Recorder {
     pub(super) async fn next_recovery(&self) {
         let seen = self.recoveries.get();
         self.changed.until(|| self.recoveries.get() != seen).await;
+    }
+
+    pub(super) async fn next_move(&self) -> Rank {
+        self.changed.find(|| self.state.borrow_mut().told_of_move.take()).await
     }
 
     /// Raised when a change is logged, among other things.

@@ -26,10 +26,17 @@ pub fn host_id(client: usize) -> [u8; 16] {
     [client as u8 + 1; 16]
 }
 
-/// A request that is carried out at the time `due`, or a reply that leaves then.
-struct Delayed {
+/// A request that has been read from its connection, and is carried out at the time `due`.
+struct Started {
     due: Nanos,
     frame: Frame,
+}
+
+/// The reply to a `Sync`, which takes until `due` and covers no write that is done meanwhile.
+struct Syncing {
+    due: Nanos,
+    ino: Ino,
+    reply: Frame,
 }
 
 struct Connection {
@@ -37,9 +44,8 @@ struct Connection {
     share: u8,
     /// None once the client has gone. The requests that were started still take effect.
     socket: Option<Socket>,
-    started: Vec<Delayed>,
-    /// The replies. That to a `Sync` takes its time, and covers no write that is done meanwhile.
-    answered: Vec<Delayed>,
+    started: Vec<Started>,
+    syncing: Vec<Syncing>,
 }
 
 pub struct Iod {
@@ -53,8 +59,10 @@ pub struct Iod {
     room: u64,
     reserved: PerRank<Cell<u64>>,
     kills: Cell<u64>,
-    /// Raised when a write is answered before it is stable.
-    became_unstable: Signal,
+    /// How many `Sync`s have been answered after a later write to their file.
+    overtaken: Cell<u64>,
+    /// Raised then, and when a write is answered before it is stable.
+    found_unstable: Signal,
     down: Outage,
     bad_disk: Outage,
 }
@@ -70,7 +78,8 @@ impl Iod {
             room,
             reserved: PerRank::default(),
             kills: Cell::new(0),
-            became_unstable: Signal::default(),
+            overtaken: Cell::new(0),
+            found_unstable: Signal::default(),
             down: Outage::default(),
             bad_disk: Outage::default(),
         }
@@ -91,10 +100,12 @@ impl Iod {
         self.kills.get()
     }
 
-    /// Waits until some write is unstable, or else until `end`.
+    /// Waits until some write is unstable, or until a `Sync` has left one so, or else until `end`.
     pub async fn await_unstable_write(&self, end: Nanos) {
+        let (any_will_do, overtaken) = (self.sim.one_in(2), self.overtaken.get());
         let has_any = || self.objects.borrow().values().any(Object::is_unstable);
-        self.sim.wait(&self.became_unstable, || Some(if has_any() { 0 } else { end })).await;
+        let found = || (any_will_do && has_any()) || self.overtaken.get() > overtaken;
+        self.sim.wait(&self.found_unstable, || Some(if found() { 0 } else { end })).await;
     }
 
     /// Kills the server, which runs again at the time `back`.
@@ -124,7 +135,7 @@ impl Iod {
         }
         let mut connections = self.connections.borrow_mut();
         for earlier in connections.extract_if(.., |it| it.client == client && it.share == share) {
-            for Delayed { frame, .. } in earlier.started {
+            for Started { frame, .. } in earlier.started {
                 self.answer(client, frame);
             }
         }
@@ -134,7 +145,7 @@ impl Iod {
             share,
             socket: Some(sockets.server),
             started: Vec::new(),
-            answered: Vec::new(),
+            syncing: Vec::new(),
         });
         Some(sockets.client)
     }
@@ -142,8 +153,9 @@ impl Iod {
     /// Serves the clients for ever.
     pub async fn serve(self: Rc<Self>) {
         let due = |connection: &Connection| {
-            let delayed = connection.started.iter().chain(&connection.answered).map(|it| it.due);
-            delayed.chain(connection.socket.as_ref().and_then(Socket::due)).min()
+            let started = connection.started.iter().map(|request| request.due);
+            let syncing = connection.syncing.iter().map(|sync| sync.due);
+            started.chain(syncing).chain(connection.socket.as_ref().and_then(Socket::due)).min()
         };
         loop {
             self.sim
@@ -155,26 +167,38 @@ impl Iod {
         }
     }
 
-    fn step(&self, Connection { client, socket, started, answered, .. }: &mut Connection) {
+    fn step(&self, Connection { client, socket, started, syncing, .. }: &mut Connection) {
         let sim = &*self.sim;
         match socket.as_ref().and_then(|socket| socket.receive(sim)) {
             Some(Packet::Frame(frame)) => {
                 let longest = sim.pick(&[1, 100 * MICROSECOND, 100 * MICROSECOND, 5 * MILLISECOND]);
-                started.push(Delayed { due: sim.now() + sim.within(0..longest), frame });
+                started.push(Started { due: sim.now() + sim.within(0..longest), frame });
             }
             Some(Packet::End) => *socket = None,
             None => {}
         }
-        for Delayed { frame, .. } in started.extract_if(.., |request| request.due <= sim.now()) {
-            let is_sync = matches!(decode(&frame.body), Ok(Request::Sync { .. }));
-            let longest =
-                if is_sync { sim.pick(&[1, 5 * MILLISECOND, 50 * MILLISECOND]) } else { 1 };
-            let due = sim.now() + sim.within(0..longest);
-            answered.push(Delayed { due, frame: self.answer(*client, frame) });
+        for Started { frame, .. } in started.extract_if(.., |request| request.due <= sim.now()) {
+            let request = decode(&frame.body).expect("a client's request decodes");
+            let reply = self.answer(*client, frame);
+            if let Request::Sync { ticket } = request {
+                let longest = sim.pick(&[1, 5 * MILLISECOND, 50 * MILLISECOND, 200 * MILLISECOND]);
+                syncing.push(Syncing {
+                    due: sim.now() + sim.within(0..longest),
+                    ino: ticket.ino,
+                    reply,
+                });
+            } else if let Some(socket) = socket {
+                socket.send(sim, reply);
+            }
         }
-        for Delayed { frame, .. } in answered.extract_if(.., |reply| reply.due <= sim.now()) {
+        for Syncing { ino, reply, .. } in syncing.extract_if(.., |sync| sync.due <= sim.now()) {
+            if self.object(ino).is_unstable() {
+                sim.count("syncs overtaken by a write");
+                self.overtaken.update(|count| count + 1);
+                self.found_unstable.raise();
+            }
             if let Some(socket) = socket {
-                socket.send(sim, frame);
+                socket.send(sim, reply);
             }
         }
     }
@@ -222,7 +246,7 @@ impl Iod {
             return Reply::Synced { allocated };
         }
         self.sim.count("unstable writes");
-        self.became_unstable.raise();
+        self.found_unstable.raise();
         Reply::Stored { allocated }
     }
 
