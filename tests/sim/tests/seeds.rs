@@ -209,15 +209,15 @@ fn a_wrong_page_from_a_peer_is_caught() {
 
 #[test]
 fn a_sync_that_is_taken_to_cover_later_writes_is_caught() {
-    assert_caught(Bug::Client(ClientBug::SyncCoversLaterWrites), "not linearizable");
+    assert_caught(Bug::Client(ClientBug::SyncCoversLaterWrites), "is not stable");
 }
 
 #[test]
 fn an_unstable_write_that_is_not_written_again_is_caught() {
-    assert_caught(Bug::Client(ClientBug::UnstableWritesNotKept), "not linearizable");
+    assert_caught(Bug::Client(ClientBug::UnstableWritesNotKept), "is not stable");
 }
 
 #[test]
 fn a_connection_that_outlives_the_move_of_its_subtree_is_caught() {
-    assert_caught(Bug::Client(ClientBug::OldConnectionKept), "not linearizable");
+    assert_caught(Bug::Client(ClientBug::OldConnectionKept), "trusts its old rank");
 }

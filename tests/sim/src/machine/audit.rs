@@ -19,6 +19,7 @@ pub fn around_receiving<T>(
     }
     let result = receive();
     if let Some(Reply { outcome: Outcome::Attached { session }, .. }) = reply {
+        check_moved_subtrees(machine, rank, session);
         check_reported_losses(machine, rank, session);
     }
     let unsynced = machine.client().peek(|cache| cache.links[rank].log.count());
@@ -41,6 +42,21 @@ fn check_trusted_attrs(machine: &Machine, reply: &Reply<'_>) {
             assert_eq!(snapshot.attrs, attrs, "client {} disagrees with the server", machine.index);
             machine.sim().add("audited attributes", computed.into());
         }
+    }
+}
+
+/// The cache has taken in `session`. Once the client is ready, `rank` changes the subtrees that it has
+/// received without telling it, so no promise of their old rank may count any more.
+fn check_moved_subtrees(machine: &Machine, rank: Rank, session: Session) {
+    let client = machine.client();
+    for top in machine.world.servers.transfers().received_by(rank, session.transfers) {
+        let trust = client.peek(|cache| cache.inodes.trust(top, Need::Access, client.now()));
+        let elsewhere =
+            client.peek(|cache| cache.inodes.snapshot(top)).is_some_and(|it| it.rank != rank);
+        assert!(
+            trust != Trust::Current || !elsewhere,
+            "{top:?} has moved, and a client trusts its old rank"
+        );
     }
 }
 

@@ -136,6 +136,10 @@ impl Recorder {
             | Event::DataReplied { reply: data::Reply::Failed { error: Error::Revoked }, .. } => {
                 state.revoked = true
             }
+            // No grant moves with its file, and the notice that says so may come second.
+            Event::Notice { notice: Notice::Moved { ino, .. }, .. } => {
+                state.revoked |= state.files.contains_key(ino)
+            }
             Event::InlineRead { .. } => match state.unread_contents {
                 0 => self.sim().count("uses of contents read ahead"),
                 _ => state.unread_contents -= 1,
@@ -164,6 +168,8 @@ impl Recorder {
             }
             Event::GrantReturned { ino } => {
                 let changes = state.files.remove(&ino);
+                let unstable = self.world.servers.iod().has_unstable_write(ino, self.client);
+                assert!(changes.is_none() || !unstable, "{ino:?} is released, and is not stable");
                 if let Some(changes @ Changes { release: Some(entry), .. }) = changes {
                     state
                         .dependents

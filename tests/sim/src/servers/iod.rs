@@ -1,6 +1,6 @@
 //! A model of the I/O server, which answers in any order and loses unstable writes when it is killed.
 
-use super::objects::Object;
+use super::objects::{Object, Write};
 use crate::executor::{Nanos, Sim, MICROSECOND, MILLISECOND};
 use crate::network::{Frame, Outage, Packet, Route, Socket};
 use kinfs_host::Signal;
@@ -214,7 +214,8 @@ impl Iod {
                 (Reply::Data, bytes.copied().collect())
             }
             Request::Write { ticket, offset, sync } => {
-                (self.write(self.open(client, ticket), ticket, offset, sync, payload), Vec::new())
+                let write = Write { client, offset: offset as usize, bytes: payload };
+                (self.write(ticket, write, sync), Vec::new())
             }
             Request::Sync { ticket } => {
                 self.sim.count("syncs");
@@ -227,16 +228,10 @@ impl Iod {
         Frame { id, body: to_vec(&reply), payload }
     }
 
-    fn write(
-        &self,
-        mut object: RefMut<'_, Object>,
-        ticket: Ticket,
-        offset: u64,
-        sync: bool,
-        bytes: Vec<u8>,
-    ) -> Reply {
+    fn write(&self, ticket: Ticket, write: Write, sync: bool) -> Reply {
+        let mut object = self.open(write.client, ticket);
         assert_ne!(ticket.generation, Generation(0), "a ticket for reading is used to write");
-        if let Err(error) = object.write(&self.sim, ticket.generation, offset as usize, bytes) {
+        if let Err(error) = object.write(&self.sim, ticket.generation, write) {
             self.sim.count("fenced writes");
             return Reply::Failed { error };
         }
@@ -304,6 +299,11 @@ impl Iod {
     /// The contents of `ino` when the write grant of `generation` was fenced off.
     pub fn remains(&self, ino: Ino, generation: Generation) -> Option<Vec<u8>> {
         self.objects.borrow().get(&ino)?.remains(generation).map(Vec::from)
+    }
+
+    /// Whether a crash could take something that `client` has written to `ino`.
+    pub fn has_unstable_write(&self, ino: Ino, client: usize) -> bool {
+        self.objects.borrow().get(&ino).is_some_and(|object| object.has_unstable_write_of(client))
     }
 
     /// The files that have contents.

@@ -3,9 +3,10 @@
 use crate::executor::Sim;
 use kinfs_proto::{Error, Generation};
 
-struct Write {
-    offset: usize,
-    bytes: Vec<u8>,
+pub struct Write {
+    pub client: usize,
+    pub offset: usize,
+    pub bytes: Vec<u8>,
 }
 
 impl Write {
@@ -45,25 +46,22 @@ impl Object {
         !self.unstable.is_empty()
     }
 
+    pub fn has_unstable_write_of(&self, client: usize) -> bool {
+        self.unstable.iter().any(|write| write.client == client)
+    }
+
     fn fence(&self) -> Generation {
         self.fences.last().map_or(Generation(0), |fence| fence.generation)
     }
 
-    pub fn write(
-        &mut self,
-        sim: &Sim,
-        by: Generation,
-        offset: usize,
-        bytes: Vec<u8>,
-    ) -> Result<(), Error> {
+    pub fn write(&mut self, sim: &Sim, by: Generation, write: Write) -> Result<(), Error> {
         if by < self.fence() {
             return Err(Error::Revoked);
         }
         sim.add(
             "rewritten unstable writes",
-            self.lost.extract_if(.., |lost| *lost == offset).count() as u64,
+            self.lost.extract_if(.., |lost| *lost == write.offset).count() as u64,
         );
-        let write = Write { offset, bytes };
         write.apply_to(&mut self.bytes);
         self.unstable.push(write);
         Ok(())

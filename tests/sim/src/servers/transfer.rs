@@ -42,12 +42,15 @@ struct State {
     number: u64,
     /// The rank of each subtree that has ever moved, by its top.
     placement: BTreeMap<Ino, Rank>,
+    /// The number of the last move of each, by its top.
+    last_moves: BTreeMap<Ino, u64>,
     /// Whether a rank other than the root's has ever given up its last subtree.
     emptied: bool,
 }
 
 impl State {
     fn place(&mut self, Export { top, to }: Export) {
+        self.last_moves.insert(top, self.number);
         let last = self.placement.insert(top, to).filter(|&last| last != Rank::ROOT);
         self.emptied |= last.is_some_and(|last| self.placement.values().all(|&rank| rank != last));
     }
@@ -69,6 +72,13 @@ impl Transfers {
     /// The tops of all subtrees that have ever moved.
     pub fn moved(&self) -> BTreeSet<Ino> {
         self.state.borrow().placement.keys().copied().collect()
+    }
+
+    /// The tops of the subtrees that `rank` has had since the move `number`, or an earlier one.
+    pub fn received_by(&self, rank: Rank, number: u64) -> Vec<Ino> {
+        let State { placement, last_moves, .. } = &*self.state.borrow();
+        let received = |top: &Ino| placement[top] == rank && last_moves[top] <= number;
+        placement.keys().copied().filter(received).collect()
     }
 
     /// Whether a rank other than the root's has ever given up its last subtree.
