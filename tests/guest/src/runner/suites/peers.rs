@@ -173,7 +173,7 @@ fn idle_readers_give_their_slots_to_new_ones_and_occupy_no_thread(t: &Test) {
     for file in 0..kinfs_proto::limits::MAX_PEERS + 2 {
         let reader = Client::new(t, 2, ENCRYPTED);
         holder.run(&format!("fill f{file} 256K 1"));
-        reader.borrows(&format!("verify f{file} 256K 1"), 256 << 10);
+        reader.reads_from_peers(&format!("verify f{file} 256K 1"), 256 << 10);
         readers.push(reader);
     }
     // Rust's symbols have the length of each module's name before it.
