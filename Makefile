@@ -101,6 +101,7 @@ fuzz: $(cache)/cargo-fuzz-$(cargo_fuzz_version)/bin/cargo-fuzz
 bench: cluster bench-programs nfs-rival
 	@scripts/packages ibverbs-providers ibverbs-utils montage
 	@KINFS_NO_BUILD=1 target/release/kinfs-bench
+	@KINFS_NO_BUILD=1 target/release/kinfs-bench parallel
 	@target/release/kinfs-bench-policy
 	@target/release/kinfs-bench-server
 	@qemu/ceph -- target/release/kinfs-bench-server

@@ -103,8 +103,9 @@ impl Accel {
         let model = env::var("KINFS_GUEST_CPU_MODEL").unwrap_or_else(|_| model.into());
         // With a thread for each processor, QEMU 7.2 now and then crashes a kernel that is patching
         // its own code. In one thread they take turns, so none runs code while another changes it.
+        let takes_turns = env::var_os("KINFS_GUEST_PARALLEL").is_none();
         let accel = match self {
-            Self::Tcg if cpus > 1 => "tcg,thread=single",
+            Self::Tcg if cpus > 1 && takes_turns => "tcg,thread=single",
             Self::Tcg | Self::Kvm => self.name(),
         };
         let mut qemu = Command::new("qemu-system-x86_64");

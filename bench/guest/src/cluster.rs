@@ -20,11 +20,12 @@ pub fn rival(name: &str) -> Result<String> {
     Ok(format!("{}/qemu/rivals/run {name}", checkout()?.display()))
 }
 
-/// Becomes `qemu/cluster`, with this program as its command.
-pub fn boot_and_rerun(guests: u8) -> Result<()> {
+/// Becomes `qemu/cluster`, with this program as its command and `settings` in its environment.
+pub fn boot_and_rerun(guests: u8, settings: &[(&str, &str)]) -> Result<()> {
     let (myself, mut cluster) =
         (env::current_exe()?, Command::new(checkout()?.join("qemu/cluster")));
     cluster.args(["--clients", &guests.to_string(), "--"]).arg(&myself).arg("--inside");
+    cluster.envs(settings.iter().copied());
     Err(cluster.args(env::args_os().skip(1)).exec()).context("cannot run qemu/cluster")
 }
 

@@ -6,6 +6,7 @@ mod compare;
 mod group;
 mod metadata;
 mod montage;
+mod parallel;
 mod peers;
 mod quiet;
 mod server;
@@ -22,7 +23,7 @@ use clap::{value_parser, Parser, ValueEnum};
 struct Options {
     #[command(subcommand)]
     command: Option<compare::Command>,
-    /// What to measure [default: everything, or with --rows only metadata]
+    /// What to measure [default: all but parallel, or with --rows only metadata]
     #[arg(value_enum)]
     sections: Vec<Section>,
     /// How many runs each median is taken from [default: 5; 3 for metadata and peers; 1 for montage]
@@ -55,6 +56,8 @@ enum Section {
     Peers,
     /// Montage builds a mosaic on several guests, with peers off and on
     Montage,
+    /// Creates in separate directories, on one processor and on two. It needs a cluster of its own
+    Parallel,
 }
 
 fn main() -> Result<()> {
@@ -73,20 +76,23 @@ fn main() -> Result<()> {
         Some(_) => bail!("that section has no worker"),
         None => {}
     }
+    let mut usual = Section::value_variants().to_vec();
+    usual.retain(|&section| section != Section::Parallel);
     let sections = match &options.sections[..] {
-        [] if options.metadata.rows.is_empty() => Section::value_variants(),
+        [] if options.metadata.rows.is_empty() => &usual[..],
         [] => &[Section::Metadata],
         named => named,
     };
     if !options.inside {
         // One busy guest leaves a core to servers. The others are idle until they are needed.
         let guests = sections.iter().map(|section| match section {
-            Section::Throughput | Section::Reread | Section::Quiet => 1,
+            Section::Throughput | Section::Reread | Section::Quiet | Section::Parallel => 1,
             Section::Metadata => options.metadata.guests(),
             Section::Peers => peers::GUESTS,
             Section::Montage => montage::GUESTS,
         });
-        return cluster::boot_and_rerun(guests.fold(1, u8::max));
+        let settings = if sections == [Section::Parallel] { parallel::SETTINGS } else { &[] };
+        return cluster::boot_and_rerun(guests.fold(1, u8::max), settings);
     }
     println!("{}", cluster::describe()?);
     let runs = options.runs.unwrap_or(5);
@@ -96,6 +102,7 @@ fn main() -> Result<()> {
             Section::Reread => throughput::reread(runs)?,
             Section::Quiet => quiet::compare(runs)?,
             Section::Metadata => metadata::compare(&options.metadata, options.runs.unwrap_or(3))?,
+            Section::Parallel => parallel::compare(runs)?,
             Section::Peers => peers::compare(options.runs.unwrap_or(3))?,
             Section::Montage => montage::compare(options.runs.unwrap_or(1))?,
         }

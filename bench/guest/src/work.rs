@@ -22,6 +22,7 @@ pub fn run(words: &[String]) -> Result<Duration> {
         ["check", path, seed] => Pattern::new(seed.parse()?).check(path.as_ref(), BLOCKS),
         ["read", path, kibibytes] => read(path, kibibytes.parse::<usize>()? << 10),
         ["quiet", directory] => quiet(Path::new(directory)),
+        ["creates", top, threads] => crate::parallel::creates(top.as_ref(), threads.parse()?),
         _ => bail!("no such work: {}", words.join(" ")),
     }
 }
