@@ -26,7 +26,7 @@ impl Memory for Heap {
         memory::filled(len, make).map_err(|_| OutOfMemory)
     }
 
-    fn try_share<T>(value: T) -> Result<Arc<T>, T> {
+    fn try_new_arc<T>(value: T) -> Result<Arc<T>, T> {
         match UniqueArc::new_uninit(memory::GFP_NOFS) {
             Ok(room) => Ok(room.write(value).into()),
             Err(_) => Err(value),

@@ -115,7 +115,7 @@ impl Pages {
     }
 
     /// Appends all of `folio`, to be filled.
-    pub fn fill(&mut self, folio: LockedFolio) -> Result {
+    pub fn add_for_reading(&mut self, folio: LockedFolio) -> Result {
         self.make_room(Role::Filling)?;
         (!folio.is_uptodate()).then_some(()).ok_or(EEXIST)?;
         let len = folio.size();
@@ -125,7 +125,7 @@ impl Pages {
     }
 
     /// Appends the first `len` bytes of a folio that writeback has picked. On failure it is dirty.
-    pub fn flush(&mut self, folio: Picked, len: usize) -> Result {
+    pub fn add_for_writeback(&mut self, folio: Picked, len: usize) -> Result {
         self.make_room(Role::Flushing)?;
         let (raw, len) = (folio.0.raw(), len.min(folio.0.size()));
         // SAFETY: A picked folio is locked and not under writeback, and there is room.

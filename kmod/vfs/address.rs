@@ -65,7 +65,7 @@ impl AddressOps for Kinfs {
         let mut run =
             Run::new(Role::Filling, |offset, pages, _| start_read(inode, offset, pages).block());
         for folio in folios {
-            run.add(folio.position(), folio.size(), |pages| pages.fill(folio))?;
+            run.add(folio.position(), folio.size(), |pages| pages.add_for_reading(folio))?;
         }
         run.finish()
     }
@@ -82,7 +82,7 @@ impl AddressOps for Kinfs {
             picked.folio().zero(len..usize::MAX);
             match len {
                 0 => picked.skip(),
-                len => run.add(position, len, |pages| pages.flush(picked, len))?,
+                len => run.add(position, len, |pages| pages.add_for_writeback(picked, len))?,
             }
             Ok(())
         });

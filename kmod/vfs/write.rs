@@ -33,9 +33,10 @@ pub(crate) fn write(transfer: &mut Transfer<'_>) -> Result<usize> {
         if let Err(error) = result {
             return if total > 0 { Ok(total) } else { Err(error) };
         }
-        // The source may be a mapping of this very file, which each new grant would undo.
+        // Without progress, the source may be a mapping of this very file. Returning the grant unmaps
+        // that, and `Use::Mapping` keeps the grant.
         purpose = if total == before { Use::Mapping } else { Use::Write };
-        // Or the end of the window has pushed its start out of memory.
+        // It may also be that the end of the window has pushed its start out of memory.
         if total == before {
             window = (window / 4).max(PAGE_SIZE);
         }
@@ -101,7 +102,7 @@ fn write_cached(transfer: &mut Transfer<'_>, grant: &GrantRef<'_>) -> Result<usi
         let stored = folio.bytes_before(inode.size());
         if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
             let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
-            pages.fill(folio)?;
+            pages.add_for_reading(folio)?;
             read_pages(inode, start, pages)?;
             continue;
         }

@@ -4,7 +4,7 @@
 //! in any order, and every request may be repeated, so a client simply sends again after a break.
 //!
 //! # Stable storage
-//! A `Write` that is answered `Stored` is *unstable*: a restart of the server may lose it. The
+//! A `Write` that is answered `Accepted` is *unstable*: a restart of the server may lose it. The
 //! client keeps its pages until a `Sync` that it has sent afterwards, on the same connection, is
 //! answered, and writes them again if the connection breaks first. Every other change is stable
 //! when answered.
@@ -38,7 +38,7 @@ wire_enum! {
         /// Answered by `Data`. `len` is at most [`crate::limits::MAX_IO`].
         1 => Read { ticket: Ticket, offset: u64, len: u32 },
         /// Stores the payload, in space that may have been promised. Answered by `Synced` if it is
-        /// stable, which `sync` asks for, or else by `Stored`; or by `Revoked` behind a fence.
+        /// stable, which `sync` asks for, or else by `Accepted`; or by `Revoked` behind a fence.
         2 => Write { ticket: Ticket, offset: u64, sync: bool },
         /// Takes the file's acknowledged writes to stable storage. Answered by `Done`.
         3 => Sync { ticket: Ticket },
@@ -60,12 +60,12 @@ wire_enum! {
 
         /// Refuses, for good, the writes of tickets below generation `fence` if it is not zero,
         /// waits for those under way, and then drops every byte from `size` on. Answered by
-        /// `Stored` once that is on stable storage. `stored` is as in a [`Ticket`].
+        /// `Accepted` once that is on stable storage. `stored` is as in a [`Ticket`].
         32 => Cut { ino: Ino, size: u64, fence: Generation, stored: bool },
         /// Drops all of a file's contents. The file's fence stays. Answered by `Done`.
         33 => Remove { ino: Ino },
         /// Makes the payload all of a file's contents, whatever its fence and however full the
-        /// store: the space was reserved. Answered by `Stored` once that is on stable storage.
+        /// store: the space was reserved. Answered by `Accepted` once that is on stable storage.
         34 => Put { ino: Ino },
         /// Counts `bytes` as used, for inline files, in place of the last such figure and across
         /// restarts. Answered by `Done`, or by `NoSpace` if that is a rise for which there is no
@@ -80,8 +80,8 @@ wire_enum! {
 impl Request {
     /// Which of so many `shares` the request goes to. A file's objects go to them in rotation.
     ///
-    /// Any I/O server can do any request, and has it on stable storage when it answers. The share
-    /// keeps a request and its repeat in order.
+    /// With several shares the store is RADOS, where any I/O server can do any request, and has it on
+    /// stable storage when it answers. The share keeps a request and its repeat in order.
     pub fn share(&self, shares: u8) -> u8 {
         let (ino, offset) = match *self {
             Self::Read { ticket, offset, .. }
@@ -110,13 +110,14 @@ wire_enum! {
         1 => Done,
         /// The payload has the range's first bytes. The rest of it is zeros.
         2 => Data,
-        /// The file now takes up `allocated` bytes.
-        3 => Stored { allocated: u64 },
+        /// The file now takes up `allocated` bytes. A `Write` is still unstable, and any other change
+        /// is stable.
+        3 => Accepted { allocated: u64 },
         /// The store's space, in bytes. What has been promised and not written yet counts as
         /// `free`.
         4 => Space { total: u64, free: u64 },
         5 => Offset { offset: u64 },
-        /// Like `Stored`, and all of the file's acknowledged writes are on stable storage.
+        /// Like `Accepted`, and all of the file's acknowledged writes are on stable storage.
         6 => Synced { allocated: u64 },
         /// The bytes from `start` up to `end` have their space. The range is empty if `offset` has
         /// none.

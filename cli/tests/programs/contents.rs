@@ -9,7 +9,7 @@ fn failed(error: Error) -> Reply {
 
 #[track_caller]
 fn allocated(reply: Reply) -> u64 {
-    let Reply::Stored { allocated } = reply else { panic!("{reply:?}") };
+    let Reply::Accepted { allocated } = reply else { panic!("{reply:?}") };
     allocated
 }
 

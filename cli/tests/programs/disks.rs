@@ -37,7 +37,7 @@ async fn a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing() {
     let mut m = Mounted::new(&rig, 1).await;
     let (kept, mut offset) = (m.put("kept", b"kept").await, 0);
     let large = create(&mut m.meta, "large").await;
-    while let data::Reply::Stored { .. } = m.data.write(large, offset, &[1; 1 << 18]).await {
+    while let data::Reply::Accepted { .. } = m.data.write(large, offset, &[1; 1 << 18]).await {
         offset += 1 << 18;
     }
     let refused = m.data.write(large, offset, &[1; 1 << 18]).await;
@@ -59,7 +59,7 @@ async fn a_full_disk_is_enospc_for_contents_and_for_names_and_loses_nothing() {
     };
     assert_eq!(error, Error::NoSpace);
     m.server.log_until("the metadata's disk is full");
-    assert!(matches!(m.data.write(kept, 0, b"K").await, data::Reply::Stored { .. }));
+    assert!(matches!(m.data.write(kept, 0, b"K").await, data::Reply::Accepted { .. }));
 
     drop(m);
     assert_eq!(check(&rig, &[])["inodes"], 3 + made);
@@ -100,7 +100,7 @@ async fn promised_space_can_be_written_after_a_restart_and_another_program_filli
         let allocate = data::Request::Allocate { ticket, offset: 0, len: 1 };
         assert_eq!(client.ask(allocate).await, data::Reply::Failed { error: Error::NoSpace });
         let stored = client.write(ticket, 0, &[1; PIECE as usize]).await;
-        assert_eq!(stored, data::Reply::Stored { allocated: PIECE });
+        assert_eq!(stored, data::Reply::Accepted { allocated: PIECE });
         assert_eq!(client.ask(data::Request::Sync { ticket }).await, data::Reply::Done);
     }
 }

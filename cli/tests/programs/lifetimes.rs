@@ -13,7 +13,7 @@ async fn assert_carries_on(rig: &Rig, server: &Served, host: &Credential, ticket
     meta.send(RequestId::NONE, &Request::Keep { inodes: List::new(&kept) }, &[]).await;
     meta.send(RequestId::NONE, &Request::Ready, &[]).await;
     let mut contents = Client::new(server, host, Channel::Data, 1).await;
-    assert!(matches!(contents.write(ticket, 0, b"kept").await, data::Reply::Stored { .. }));
+    assert!(matches!(contents.write(ticket, 0, b"kept").await, data::Reply::Accepted { .. }));
     let id = RequestId::new(1, 1);
     meta.send(id, &Request::Publish { ino, written: written(4) }, &[]).await;
     assert_eq!(outcome(&meta.reply_to(id).await.body), Outcome::Inode { ino });

@@ -48,7 +48,7 @@ async fn a_role_overrides_that_of_the_settings_and_ignores_what_is_the_others() 
     let server = rig.serve(&["--role", "both"]);
     let ticket = create(&mut mount(&server, &host, 1).await.0, "file").await;
     let stored = Client::new(&server, &host, Channel::Data, 1).await.write(ticket, 0, b"x").await;
-    assert!(matches!(stored, data::Reply::Stored { .. }), "{stored:?}");
+    assert!(matches!(stored, data::Reply::Accepted { .. }), "{stored:?}");
 }
 
 #[tokio::test]

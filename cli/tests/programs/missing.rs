@@ -44,12 +44,12 @@ async fn a_missing_file_fails_every_request_until_it_is_emptied() {
         ] {
             assert_eq!(client.ask(request).await, EIO, "{request:?}");
         }
-        assert!(matches!(mds.ask(cut(1)).await, Reply::Stored { allocated: 1.. }));
+        assert!(matches!(mds.ask(cut(1)).await, Reply::Accepted { allocated: 1.. }));
     }
     let late = client.write(rig.ticket(&host, 2, 4), 0, b"x").await;
     assert_eq!(late, Reply::Failed { error: Error::Revoked });
 
-    assert_eq!(mds.ask(cut(0)).await, Reply::Stored { allocated: 0 });
+    assert_eq!(mds.ask(cut(0)).await, Reply::Accepted { allocated: 0 });
     client.write(ticket, 1, b"x").await;
     assert_eq!(client.read(ticket, 0, 2).await, b"\0x");
     assert_eq!(mds.ask(Request::Remove { ino }).await, Reply::Done);

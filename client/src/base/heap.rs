@@ -28,7 +28,7 @@ impl Memory for Heap {
         Ok(core::iter::repeat_with(make).take(len).collect())
     }
 
-    fn try_share<T>(value: T) -> Result<Self::Arc<T>, T> {
+    fn try_new_arc<T>(value: T) -> Result<Self::Arc<T>, T> {
         Ok(value.into())
     }
 

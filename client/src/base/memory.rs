@@ -74,11 +74,11 @@ pub trait Memory: Sized {
     fn filled<T>(len: usize, make: impl FnMut() -> T) -> Result<Self::Vec<T>, OutOfMemory>;
 
     /// Shares `value`, or gives it back if there is no memory for that.
-    fn try_share<T>(value: T) -> Result<Self::Arc<T>, T>;
+    fn try_new_arc<T>(value: T) -> Result<Self::Arc<T>, T>;
 
     /// Shares `value`.
-    fn share<T>(value: T) -> Result<Self::Arc<T>, OutOfMemory> {
-        Self::try_share(value).map_err(|_| OutOfMemory)
+    fn new_arc<T>(value: T) -> Result<Self::Arc<T>, OutOfMemory> {
+        Self::try_new_arc(value).map_err(|_| OutOfMemory)
     }
 
     /// A copy of `bytes`.

@@ -1,4 +1,4 @@
-//! Asking a rank to promise space for this mount's dirty pages.
+//! Asking a metadata server to promise space for this mount's dirty pages.
 //!
 //! More space is asked for in the background once half of it is used, twice as much each time, and
 //! what is not used goes back when the mount has stopped writing.

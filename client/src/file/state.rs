@@ -22,7 +22,7 @@ pub struct FileState {
     /// Rises whenever a read ends.
     fetches: AtomicU32,
     /// Rises whenever a write goes into the log.
-    fills: AtomicU32,
+    inline_writes: AtomicU32,
     /// Rises before writeback ends with its pages dirty again.
     redirtyings: AtomicU32,
     /// The end of the last byte that is stable or logged. Earlier bytes may not be.
@@ -108,12 +108,12 @@ impl FileState {
         self.fetches.fetch_add(1, SeqCst);
     }
 
-    pub(crate) fn fills(&self) -> u32 {
-        self.fills.load(SeqCst)
+    pub(crate) fn inline_writes(&self) -> u32 {
+        self.inline_writes.load(SeqCst)
     }
 
-    pub(crate) fn filled(&self) {
-        self.fills.fetch_add(1, SeqCst);
+    pub(crate) fn count_inline_write(&self) {
+        self.inline_writes.fetch_add(1, SeqCst);
     }
 
     pub(crate) fn redirtyings(&self) -> u32 {
@@ -129,8 +129,8 @@ impl FileState {
         self.stored_end.load(SeqCst)
     }
 
-    /// Bytes up to `end` are stable or logged, or are a hole.
-    pub(crate) fn stored_up_to(&self, end: u64) {
+    /// A range that ends at `end` is stable, logged or a hole. Earlier bytes may not be.
+    pub(crate) fn raise_stored_end(&self, end: u64) {
         self.stored_end.fetch_max(end, SeqCst);
     }
 

@@ -142,7 +142,7 @@ pub struct Writing {
     /// What the metadata server last heard of the file.
     pub published: Written,
     /// How many writes had gone into the log by then.
-    pub(super) published_fills: u32,
+    pub(super) published_inline_writes: u32,
     /// Every byte before this has been stable, or logged, or is a hole.
     pub(super) stored: u64,
     /// A range that the I/O server has space for already, as far as a full store has made that matter.

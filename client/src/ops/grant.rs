@@ -179,8 +179,14 @@ async fn begin_writing(inode: &impl Inode, rank: kinfs_proto::Rank) -> Result {
     let (file, mut locked) = (inode.file(), inode.lock_state().await);
     if locked.writing().is_none() {
         let stored = inode.size();
-        let (published, published_fills) = (written_up_to(inode, stored), file.fills());
-        locked.begin_writing(Writing { published, published_fills, stored, extent: 0..0 })?;
+        let (published, published_inline_writes) =
+            (written_up_to(inode, stored), file.inline_writes());
+        locked.begin_writing(Writing {
+            published,
+            published_inline_writes,
+            stored,
+            extent: 0..0,
+        })?;
         file.begin_writing(rank, stored);
     }
     Ok(())

@@ -13,7 +13,7 @@ pub async fn start<M: Mount>(mount: &M, job: MountJob<M>) -> Result {
 }
 
 pub(super) async fn start_as<M: Mount>(mount: &M, job: MountJob<M>, delivery: Delivery) -> Result {
-    let job = M::Memory::try_share(job).map_err(|job| {
+    let job = M::Memory::try_new_arc(job).map_err(|job| {
         job.redirty();
         Error::OutOfMemory
     })?;
@@ -30,7 +30,7 @@ pub async fn run<M: Mount>(mount: &M, job: &JobRef<M::Memory, M::Pages>) -> Resu
 
 /// Like [`run`], for a job whose pages the caller does not need.
 pub async fn call<M: Mount>(mount: &M, job: MountJob<M>) -> Result<Reply> {
-    run(mount, &M::Memory::share(job)?).await
+    run(mount, &M::Memory::new_arc(job)?).await
 }
 
 /// Makes a request about `inode` that moves no contents.

@@ -79,7 +79,7 @@ pub async fn start_read<I: Inode>(inode: &I, offset: u64, pages: PagesOf<I>) -> 
 /// Fills `pages` from `offset` on, and waits for that.
 pub async fn read_pages<I: Inode>(inode: &I, offset: u64, pages: PagesOf<I>) -> Result<Read<I>> {
     let filled = read_inline(inode, offset, &pages).await?;
-    let job = MemoryOf::<I>::share(read_job(inode, offset, pages)?)?;
+    let job = MemoryOf::<I>::new_arc(read_job(inode, offset, pages)?)?;
     if !filled {
         io::run(inode.mount(), &job).await?;
     }

@@ -108,30 +108,30 @@ struct Publication<'i, I: Inode> {
     pending: Pending<'i, I::Mount>,
     before: Written,
     written: Written,
-    fills: u32,
+    inline_writes: u32,
 }
 
 impl<'i, I: Inode> Publication<'i, I> {
     async fn start(inode: &'i I, scope: SyncScope, priority: Priority) -> Result<Option<Self>> {
         // It is queued under the lock, so that it cannot undo a truncation.
         let mut locked = inode.lock_state().await;
-        let (fills, written) = (inode.file().fills(), written(inode, &mut locked));
+        let (inline_writes, written) = (inode.file().inline_writes(), written(inode, &mut locked));
         let Some(writing) = locked.writing() else { return Ok(None) };
         let before = writing.published;
         let same = before == written || (scope == SyncScope::Data && before.size == written.size);
         // The server drops logged contents in silence if the grant has gone, but refuses a `Publish`.
-        if same && writing.published_fills == fills {
+        if same && writing.published_inline_writes == inline_writes {
             return Ok(None);
         }
         let request = Request::Publish { ino: inode.ino(), written };
         let pending = submit(inode.mount(), &request, priority).await?;
-        Ok(Some(Self { inode, pending, before, written, fills }))
+        Ok(Some(Self { inode, pending, before, written, inline_writes }))
     }
 
     async fn finish(self) -> Result {
         self.pending.wait(None).await?;
         if let Some(writing) = self.inode.lock_state().await.writing() {
-            writing.published_fills = self.fills;
+            writing.published_inline_writes = self.inline_writes;
             // A truncation may have followed it.
             if writing.published == self.before {
                 writing.published = self.written;

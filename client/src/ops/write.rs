@@ -110,7 +110,7 @@ pub async fn truncate(grant: &GrantRef<'_, impl Inode>, size: u64, mtime: Option
 /// Makes the file at least `size` long. What that adds is stored, or is a hole.
 pub async fn extend(grant: &GrantRef<'_, impl Inode>, size: u64) {
     let inode = grant.inode();
-    inode.file().stored_up_to(size);
+    inode.file().raise_stored_end(size);
     // The stored size advances now, while the pages before it are likely to be clean.
     written(inode, &mut inode.lock_state().await);
     inode.grow(size);

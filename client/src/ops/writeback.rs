@@ -1,4 +1,5 @@
-//! Writing dirty pages back: into the log while a file is inline, and otherwise to the I/O servers.
+//! Writing dirty pages back: to the I/O servers, or while a file is inline, into the client's log of
+//! deferred changes.
 //!
 //! A file is inline from its birth until its writer needs an I/O server for anything. Pages are locked
 //! during all of this, so no request here waits for another host's grant.
@@ -75,10 +76,10 @@ async fn write_inline<I: Inode>(inode: &I, offset: u64, pages: &PagesOf<I>) -> R
             return Ok(false);
         }
     }
-    file.filled();
+    file.count_inline_write();
     pages.settle();
     file.raise_allocated(inline_cost(end));
-    file.stored_up_to(end);
+    file.raise_stored_end(end);
     mount.observe(Event::InlineWritten { bytes: bytes.len() });
     Ok(true)
 }

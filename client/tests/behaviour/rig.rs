@@ -105,7 +105,7 @@ impl Memory for Scarce {
         allocate().and_then(|()| Heap::filled(len, make))
     }
 
-    fn try_share<T>(value: T) -> Result<Rc<T>, T> {
+    fn try_new_arc<T>(value: T) -> Result<Rc<T>, T> {
         match allocate() {
             Ok(()) => Ok(Rc::new(value)),
             Err(OutOfMemory) => Err(value),

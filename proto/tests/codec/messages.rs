@@ -97,7 +97,7 @@ enums! {
         Reserve(bytes) Extent(ticket offset) Promise(rank held needed wanted)
     }
     data::Reply {
-        Failed(error) Done Data Stored(allocated) Space(total free) Offset(offset) Synced(allocated)
+        Failed(error) Done Data Accepted(allocated) Space(total free) Offset(offset) Synced(allocated)
         Extent(start end) Promised(bytes)
     }
     Error {

@@ -114,7 +114,7 @@ impl Iod {
             return Err(Error::Invalid.into());
         }
         let (objects, counters) = (&self.objects, &self.counters);
-        let stored = |allocated| Reply::Stored { allocated };
+        let stored = |allocated| Reply::Accepted { allocated };
         let reply = match request {
             Request::Read { ticket, offset, len } => {
                 let ino = self.reader(caller, &ticket)?;

@@ -77,7 +77,7 @@ async fn put(server: &Served, host: &Credential, name: &str, bytes: &[u8]) -> Ti
     let (mut meta, _) = mount(server, host, id).await;
     let ticket = create(&mut meta, name).await;
     let reply = Client::new(server, host, Channel::Data, id).await.write(ticket, 0, bytes).await;
-    let (Reply::Stored { allocated } | Reply::Synced { allocated }) = reply else {
+    let (Reply::Accepted { allocated } | Reply::Synced { allocated }) = reply else {
         panic!("{reply:?}")
     };
     let written = Some(kinfs_proto::meta::Written { allocated, ..written(bytes.len() as u64) });

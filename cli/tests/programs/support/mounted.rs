@@ -51,7 +51,7 @@ impl Mounted {
 
     pub async fn store(&mut self, name: &str, bytes: &[u8]) -> (Ticket, Written) {
         let ticket = create(&mut self.meta, name).await;
-        let data::Reply::Stored { allocated } = self.data.write(ticket, 0, bytes).await else {
+        let data::Reply::Accepted { allocated } = self.data.write(ticket, 0, bytes).await else {
             panic!()
         };
         assert_eq!(self.data.ask(data::Request::Sync { ticket }).await, data::Reply::Done);

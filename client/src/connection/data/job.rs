@@ -108,7 +108,7 @@ impl<M: Memory, P: Pages<M>> Job<M, P> {
             Reply::Space { .. } => matches!(request, Request::Space),
             Reply::Offset { .. } => matches!(request, Request::Seek { .. }),
             Reply::Extent { .. } => matches!(request, Request::Extent { .. }),
-            Reply::Stored { .. } => matches!(request, Request::Write { sync: false, .. }),
+            Reply::Accepted { .. } => matches!(request, Request::Write { sync: false, .. }),
             Reply::Synced { .. } => self.changes_file(),
             Reply::Promised { .. } => false,
         }
@@ -138,7 +138,7 @@ impl<M: Memory, P: Pages<M>> Job<M, P> {
         if let Request::Write { offset, .. } = self.request {
             let Some(allocated) = allocated else { return file.record(WriteEvent::ChangeFailed) };
             file.raise_allocated(allocated);
-            file.stored_up_to(offset + self.pages.bytes() as u64);
+            file.raise_stored_end(offset + self.pages.bytes() as u64);
         } else if let Some(allocated) = allocated {
             file.set_allocated(allocated);
         } else if self.reads() {

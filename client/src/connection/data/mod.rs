@@ -55,7 +55,7 @@ enum Life {
 
 /// A mount's conversation with the I/O servers.
 ///
-/// Its driver connects to each share, sends what [`Self::next_request`] gives, and takes each reply in
+/// A *share* is one I/O server's part of the objects. The driver connects to each, sends what [`Self::next_request`] gives, and takes each reply in
 /// with [`Self::begin_reply`] and [`Self::end_reply`]. After every use it looks at the
 /// [wakeups](Self::take_wakeups).
 pub struct DataClient<M: Memory, P> {
@@ -145,7 +145,7 @@ impl<M: Memory, P: Pages<M>> DataClient<M, P> {
                 self.queue.cover_writes(file);
             }
         }
-        if let Ok(Reply::Stored { allocated }) = result {
+        if let Ok(Reply::Accepted { allocated }) = result {
             if planted!(host, UnstableWritesNotKept) {
                 result = Ok(Reply::Synced { allocated });
             }

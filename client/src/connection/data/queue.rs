@@ -156,7 +156,8 @@ impl<M: Memory, P: Pages<M>> Queue<M, P> {
     /// Asks `share` something that it can answer at once, unless that is under way or memory is short.
     pub(super) fn probe(&mut self, share: u8) {
         let id = self.slots.vacancy().filter(|_| self.find_at(share, Job::is_probe).is_none());
-        if let Some((id, Ok(job))) = id.map(|id| (id, M::share(Job::bare(Request::Space, None)))) {
+        if let Some((id, Ok(job))) = id.map(|id| (id, M::new_arc(Job::bare(Request::Space, None))))
+        {
             self.slots.add(id, share, Progress::Running { job, delivery: Delivery::Background });
             self.wake_sender(share);
         }
@@ -204,7 +205,7 @@ impl<M: Memory, P: Pages<M>> Queue<M, P> {
         if let (Request::Sync { .. }, Some(file)) = (job.request, job.file.as_deref()) {
             self.syncs -= 1;
             self.unstable.synced(file, result.map(drop), now);
-        } else if let Ok(Reply::Stored { allocated }) = result {
+        } else if let Ok(Reply::Accepted { allocated }) = result {
             let held_until = if delivery == Delivery::MoreToCome { now + HOLD } else { Instant(0) };
             self.unstable.add(job, allocated, held_until);
         } else {
@@ -256,7 +257,7 @@ impl<M: Memory, P: Pages<M>> Queue<M, P> {
             let busy = self.find(|job| job.pages.is_writeback() && job.is_of(file)).is_some();
             if !syncing && self.unstable.is_worth_syncing(file, busy, host.now()) {
                 let id = self.slots.vacancy()?;
-                let sync = M::share(Job::bare(request, Some(file.clone()))).ok()?;
+                let sync = M::new_arc(Job::bare(request, Some(file.clone()))).ok()?;
                 let share = self.put(id, sync, Delivery::Background, true);
                 self.cover_writes(file);
                 self.syncs += 1;

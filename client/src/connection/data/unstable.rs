@@ -52,7 +52,7 @@ impl<M: Memory, P: Pages<M>> Unstable<M, P> {
         self.writes.iter_mut().take(self.count).flatten().filter(|write| write.job.is_of(file))
     }
 
-    /// Keeps a write that has been answered `Stored`. Writeback has waited for a place for it.
+    /// Keeps a write that has been answered `Accepted`. Writeback has waited for a place for it.
     pub(super) fn add(&mut self, job: JobRef<M, P>, allocated: u64, held_until: Instant) {
         match self.writes.get_mut(self.count) {
             Some(place) => *place = Some(Write { job, allocated, held_until, covered: false }),

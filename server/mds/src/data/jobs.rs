@@ -285,7 +285,7 @@ impl Jobs {
             cx.store.remove(Table::Removals.key([ino.0]));
             cx.parking.wake(ino);
             self.send_removals(cx);
-        } else if let (Some(inode), Reply::Stored { allocated }) = (inode, reply) {
+        } else if let (Some(inode), Reply::Accepted { allocated }) = (inode, reply) {
             self.finish(cx, job, inode, allocated);
         } else if matches!(job, Job::Put | Job::OutdatedPut) && (full || lasting) {
             self.abandon_spill(cx, inode?, error);

@@ -1,7 +1,7 @@
 //! Grants, what their holders report, and inline files.
 //!
-//! No other client has the status of a file that has a writer. So what a writer reports invalidates
-//! nothing, and waits for no client.
+//! While a file has a writer, no other client has the right to cache its size and times. So what a
+//! writer reports invalidates nothing, and waits for no client.
 
 use super::changes::{describe, record};
 use super::parts::Parts;

@@ -7,7 +7,7 @@ pub const ROOT: Ino = Ino::ROOT;
 pub const AT_ROOT: Anchor = Anchor { root: ROOT, incarnation: 0 };
 pub const NOW: Time = Time { secs: 1000, nanos: 7 };
 pub const CALLER: Caller = Caller { root: false, checked: None, now: NOW };
-pub const STORED: data::Reply = data::Reply::Stored { allocated: 4096 };
+pub const STORED: data::Reply = data::Reply::Accepted { allocated: 4096 };
 
 pub fn place(dir: Ino, name: &str) -> Place<'_> {
     Place { dir, name: Name::new(name.as_bytes()).unwrap() }

@@ -190,7 +190,7 @@ fn success(request: data::Request) -> data::Reply {
         data::Request::Space => data::Reply::Space { total: 1 << 30, free: 1 << 30 },
         data::Request::Promise { wanted, .. } => data::Reply::Promised { bytes: wanted },
         data::Request::Cut { .. } | data::Request::Put { .. } => {
-            data::Reply::Stored { allocated: 4096 }
+            data::Reply::Accepted { allocated: 4096 }
         }
         _ => data::Reply::Done,
     }

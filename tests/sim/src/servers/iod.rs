@@ -242,7 +242,7 @@ impl Iod {
         }
         self.sim.count("unstable writes");
         self.found_unstable.raise();
-        Reply::Stored { allocated }
+        Reply::Accepted { allocated }
     }
 
     fn open(&self, client: usize, ticket: Ticket) -> RefMut<'_, Object> {
@@ -264,7 +264,7 @@ impl Iod {
         match request {
             Request::Cut { ino, size, fence, .. } => {
                 self.object(ino).cut(size as usize, fence);
-                Reply::Stored { allocated: size }
+                Reply::Accepted { allocated: size }
             }
             Request::Remove { ino } => {
                 self.object(ino).replace(Vec::new());
@@ -274,7 +274,7 @@ impl Iod {
                 self.sim.count("puts");
                 let allocated = payload.len() as u64;
                 self.object(ino).replace(payload);
-                Reply::Stored { allocated }
+                Reply::Accepted { allocated }
             }
             Request::Space => self.space(rank),
             Request::Reserve { bytes } if bytes > self.room => {

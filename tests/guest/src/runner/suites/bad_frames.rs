@@ -139,7 +139,7 @@ fn wrong_replies_about_contents_give_an_error_and_no_wrong_byte(t: &Test) {
         |frame| frame.payload.resize(MAX_IO, b'!'),
         |frame| frame.body.clear(),
         |frame| frame.body = Frame::new(frame.id, &data::Reply::Done).body,
-        |frame| *frame = Frame::new(frame.id, &data::Reply::Stored { allocated: 0 }),
+        |frame| *frame = Frame::new(frame.id, &data::Reply::Accepted { allocated: 0 }),
     ];
     for change in reads {
         v.fails(data(change), "verify f 20K 1", "EIO");
