@@ -71,7 +71,7 @@ pub use base::{StandIns, NO_OWNER, STAND_INS};
 pub use cache::{Cache, Deferral, Made};
 pub use coherence::{AcquireStep, Inodes, Listed, Names, Need, Resolved, Snapshot, Trust};
 pub use connection::{ConnectionId, Disconnect, Health, MetaClient, Priority, SendBuffer};
-pub use connection::{DataClient, Incoming, Job, JobRef, Outgoing, Pages, Wakeups};
+pub use connection::{DataClient, Delivery, Incoming, Job, JobRef, Outgoing, Pages, Wakeups};
 pub use delegation::{Delegation, Log};
 pub use file::{FileState, WriteState};
 pub use file::{GrantReturn, Grants, Losses, Promise, Refused, SpaceWait};

@@ -9,13 +9,13 @@ use super::connection::{Failure, Line};
 use super::dial::{Dialer, Endpoint};
 use super::outage::{Outages, Server};
 use super::workers::{Worker, Workers};
-use crate::block::{from_errno, Block};
+use crate::block::{from_errno, to_errno, Block};
 use crate::heap::{Cache, Heap, Shared};
 use crate::{clock, convert::ToKernel, stats::Stats};
 use core::time::Duration;
 use kinfs_client::ops::call::{self, Answer};
 use kinfs_client::ops::driver::{Mount, Wait, WaitFor};
-use kinfs_client::{ops, FileState, Priority, Program};
+use kinfs_client::{ops, Delivery, FileState, Priority, Program};
 use kinfs_proto::limits::MIN_HEADROOM;
 use kinfs_proto::limits::{MAX_COUNTERS, MIN_COUNTERS};
 use kinfs_proto::{meta::Request, Instant, Rank, RequestId};
@@ -147,6 +147,14 @@ impl Client {
     /// Starts a request to an I/O server. Its pages learn how it ends.
     pub(crate) fn start(&self, job: Job) -> Result {
         ops::io::start(self, job).block()
+    }
+
+    /// Like [`Self::start`], but fails if the queue has no room by the `deadline`.
+    pub(crate) fn start_by(&self, job: Job, deadline: Instant) -> Result {
+        self.check_data_reach(Priority::Normal).map_err(to_errno)?;
+        let job = Arc::new(job, memory::GFP_NOFS)?;
+        let submit = |data: &mut DataClient| data.submit(&job, Delivery::Background, self);
+        self.watch_data(Sleep::Killable, Some(deadline), submit)?.map(drop).map_err(to_errno)
     }
 
     pub(super) fn reply_queue(&self, id: RequestId) -> &Event {

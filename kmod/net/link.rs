@@ -18,7 +18,11 @@ use kinfs_proto::meta::{Request, Session};
 use kinfs_proto::{hello::Channel, peer::Ip, Rank};
 use sys::errno::{ELOOP, ETIMEDOUT};
 use sys::prelude::*;
-use sys::{socket::Socket, wait::Sleep, work::Running};
+use sys::{
+    socket::Socket,
+    wait::Sleep,
+    work::{Queue, Rescuer, Running},
+};
 
 /// How long a server that has just welcomed a new mount may take to attach it.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,6 +47,9 @@ pub(crate) struct Link {
     pub(crate) client: Arc<Client>,
     /// The address from which the metadata server was first reached.
     pub(crate) local: Ip,
+    /// The queue for the items that wait for the servers. A waiting item takes up one of its queue's few
+    /// places, so on a shared queue the mounts of a dead server could hold up all others.
+    pub(crate) upkeep: Arc<Queue>,
     items: KVec<Running>,
 }
 
@@ -63,9 +70,11 @@ impl Link {
         let rank_lines = lines(queues, if shares > 0 { MAX_RANKS } else { 1 })?;
         let share_lines = lines(queues, shares.max(1).into())?;
         let servers = Servers { meta, data, shares, rank_lines, share_lines };
-        let (outages, workers) = (Outages::new(timeout), Workers::new(queues, shares > 0)?);
+        let upkeep = Queue::new(c_str!("kinfs-upkeep"), Rescuer::Without)?;
+        let (outages, workers) =
+            (Outages::new(timeout), Workers::new(queues, &upkeep, shares > 0)?);
         let client = Client::new(dialer, outages, prefetches, servers, workers, path)?;
-        let mut link = Self { client: client.clone(), local, items: KVec::new() };
+        let mut link = Self { client: client.clone(), local, upkeep, items: KVec::new() };
         // The other shares are connected to in the background.
         let mut data_socket = Some(data_socket);
         for share in 0..shares.max(1) {

@@ -13,8 +13,6 @@ pub(crate) struct Queues {
     pub(super) network: Arc<Queue>,
     /// For undoing mappings, which must be done before a lease ends even if memory is short.
     unmapping: Arc<Queue>,
-    /// For the items that wait for the servers.
-    pub(crate) upkeep: Arc<Queue>,
 }
 
 impl Queues {
@@ -22,7 +20,6 @@ impl Queues {
         Ok(Self {
             network: Queue::new(c_str!("kinfs-net"), Rescuer::With)?,
             unmapping: Queue::new(c_str!("kinfs-unmap"), Rescuer::With)?,
-            upkeep: Queue::new(c_str!("kinfs-upkeep"), Rescuer::Without)?,
         })
     }
 }
@@ -73,13 +70,13 @@ pub(super) struct Workers {
 }
 
 impl Workers {
-    pub(super) fn new(queues: &Queues, several_ranks: bool) -> Result<Self> {
+    pub(super) fn new(queues: &Queues, upkeep: &Arc<Queue>, several_ranks: bool) -> Result<Self> {
         // Three ranks can be out of reach without holding up the others.
         let returns = if several_ranks { 3 * CONCURRENT_RETURNS + 1 } else { CONCURRENT_RETURNS };
         Ok(Self {
-            grant_returns: Pool::new(returns, || new_work!(&queues.upkeep))?,
+            grant_returns: Pool::new(returns, || new_work!(upkeep))?,
             unmaps: Pool::new(1, || new_work!(&queues.unmapping))?,
-            upkeep: Pool::new(1, || new_work!(&queues.upkeep))?,
+            upkeep: Pool::new(1, || new_work!(upkeep))?,
             stopping: false,
         })
     }
@@ -132,6 +129,7 @@ impl Workers {
     /// Whether every grant has been returned, all refused contents are saved, and no worker is busy.
     pub(super) fn are_done(&self, cache: &Cache) -> bool {
         let idle = self.grant_returns.busy | self.unmaps.busy | self.upkeep.busy == 0;
-        idle && !cache.grants.has_grant_returns() && !cache.has_refused()
+        idle && !cache.grants.has_grant_returns()
+            && !(cache.has_refused() && cache.work.has_items())
     }
 }

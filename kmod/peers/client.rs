@@ -131,7 +131,12 @@ impl PeerClient {
             read = refused;
             read.progress.hints.advance();
         }
-        self.context.start(read.into_job())
+        let job = read.into_job();
+        if may_wait {
+            self.context.start(job)
+        } else {
+            self.context.start_soon(job)
+        }
     }
 
     /// Queues `read` for `peer`, or gives it back.

@@ -4,11 +4,14 @@
 
 use crate::helper::{Answered, Submitted};
 use crate::net::{Client, Dialer, Job};
-use crate::{options::Options, stats::Stats};
+use crate::{clock, options::Options, stats::Stats};
 use core::sync::atomic::{AtomicBool, Ordering};
+use core::time::Duration;
 use kinfs_proto::peer::{Ip, Peer, PeerHint};
 use kinfs_proto::{upcall::Question, HashKey};
 use sys::{errno::ENOTCONN, memory, prelude::*, rdma, work::Work};
+
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Context {
     client: Arc<Client>,
@@ -99,6 +102,12 @@ impl Context {
     /// Hands a read to the I/O server.
     pub(super) fn start(&self, job: Job) -> Result {
         self.client.start(job)
+    }
+
+    /// Like [`Self::start`], for a work item. That may be running on the rescuer of all mounts' peer reads,
+    /// so it drops the read if the I/O server's queue stays full.
+    pub(super) fn start_soon(&self, job: Job) -> Result {
+        self.client.start_by(job, clock::now() + QUEUE_TIMEOUT)
     }
 
     /// Wakes those who wait for a read whose pages have just been unlocked.

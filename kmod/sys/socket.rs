@@ -142,6 +142,9 @@ impl Socket {
     }
 
     /// Sends the start of `bytes`. With `more`, it may wait for what follows.
+    ///
+    /// Kernel TLS counts a last record as sent even if TCP has no room for it, and pushes it later from
+    /// the system's work queue, or at the next send. Only the next send is sure to when memory is short.
     pub fn try_send(&self, bytes: &[u8], more: bool) -> Result<usize> {
         self.without_waiting_to_send(bytes.len(), |flags| self.send_some(bytes, more, flags))
     }

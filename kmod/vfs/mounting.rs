@@ -56,12 +56,12 @@ impl MountOps for Kinfs {
         Ok(Mount {
             peers: Peers::new(&host.peer_queues, options, link.client.clone(), link.local)?,
             shared: link.client.shared.clone(),
+            moves: MoveCount::new(new_work!(&link.upkeep)?),
             link,
             session,
             options: core::mem::take(options),
             ids: KBox::pin_init(new_mutex!(Ids::default()), GFP_NOFS)?,
             stand_ins: host.stand_ins.clone(),
-            moves: MoveCount::new(new_work!(&host.queues.upkeep)?),
             writers: KBox::pin_init(new_mutex!(Tree::default()), GFP_NOFS)?,
             salvaged: KBox::pin_init(new_mutex!(salvage::Queue::default()), GFP_NOFS)?,
             owner_key: HashKey { k0: memory::random(), k1: memory::random() },

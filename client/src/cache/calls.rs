@@ -138,6 +138,10 @@ impl<M: Memory> Cache<M> {
     /// only have been sent.
     pub fn grant_returned(&mut self, ino: Ino) {
         self.grants.end_return(ino);
+        // The driver leaves what is refused of a file to the grant's return, which may have been past that.
+        if self.losses.is_refused(ino) {
+            self.work.add(&mut self.inodes, ino, WorkItem::Refused);
+        }
         let Some(node) = self.inodes.get_mut(ino) else { return };
         node.grant.returned();
         node.invalidate(Rights::STATUS, &self.shared);

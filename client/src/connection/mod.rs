@@ -14,5 +14,5 @@ pub use data::{DataClient, Incoming, Job, JobRef, Outgoing, Pages, Wakeups};
 pub use keepalive::Health;
 pub use meta::{ConnectionId, Disconnect, MetaClient, Priority, SendBuffer};
 
-pub(crate) use data::Delivery;
+pub use data::Delivery;
 pub(crate) use meta::{Collected, Submission};

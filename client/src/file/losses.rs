@@ -100,6 +100,10 @@ impl<M: Memory> Losses<M> {
         self.refused.remove(&ino)
     }
 
+    pub(crate) fn is_refused(&self, ino: Ino) -> bool {
+        self.refused.get(&ino).is_some()
+    }
+
     pub(crate) fn has_refused(&self) -> bool {
         self.refused.count() > 0
     }

@@ -58,6 +58,8 @@ async fn store_and_release(
     }
     let flushed = inode.flush_last(async || flush_persistently(inode).await).await;
     let drained = io::drain(inode).await;
+    // A page that the kernel had pinned may have become dirty meanwhile.
+    let changed = changed || !inode.is_clean();
     let written = if lost { None } else { Some(written(inode, &mut inode.lock_state().await)) };
     let uncertain = file.writes().is_uncertain();
     if let Some(written) = written.filter(|_| uncertain) {

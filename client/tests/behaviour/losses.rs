@@ -44,6 +44,18 @@ fn the_contents_in_a_refused_log_are_kept() {
 }
 
 #[test]
+fn contents_that_are_refused_while_their_grant_is_being_returned_are_offered_again() {
+    let mut rig = filled();
+    assert!(rig.cache.close_and_release(NEW, None, rig.now));
+    rig.attach_again(REVOKED);
+    // The driver takes nothing of a file that it is still writing.
+    while rig.cache.next_work_item().is_some() {}
+    rig.cache.grant_returned(NEW);
+    assert_eq!(rig.cache.next_work_item(), Some(WorkItem::Refused(NEW)));
+    assert_eq!(kept(&mut rig), Some((14, b"first thoughts".to_vec())));
+}
+
+#[test]
 fn contents_that_came_without_their_grant_are_kept_and_no_others() {
     for revoked in [false, true] {
         let mut rig = filled();

@@ -5,7 +5,7 @@ mod queue;
 mod unstable;
 
 pub use job::{Job, JobRef, Pages};
-pub(crate) use queue::Delivery;
+pub use queue::Delivery;
 pub use queue::Wakeups;
 
 use crate::base::{planted, Broken, Error, Event, Host, Memory, OutOfMemory, Result};
@@ -253,7 +253,7 @@ impl<M: Memory, P: Pages<M>> DataClient<M, P> {
     }
 
     /// Queues `job`, or fails it if it is no longer wanted. None while there is no room.
-    pub(crate) fn submit(
+    pub fn submit(
         &mut self,
         job: &JobRef<M, P>,
         delivery: Delivery,

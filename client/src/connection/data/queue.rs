@@ -21,7 +21,7 @@ const HOLD: Duration = Duration::from_millis(500);
 
 /// Who is told how a request ends, apart from its pages and its file.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Delivery {
+pub enum Delivery {
     /// A task waits for the reply.
     Awaited,
     /// Nobody waits for the reply.
