@@ -14,7 +14,7 @@ use kinfs_client::ops::tokens::Tokens;
 use kinfs_client::{Error, FileState, Map, Need, PeerHints, Result, Snapshot};
 use kinfs_proto::{Ino, Time};
 use sys::memory::{Bytes, GFP_NOFS};
-use sys::pages::{Pages, Role};
+use sys::pages::{Pages, PagesUse};
 use sys::prelude::{ARef, Arc, KBox, ENOENT};
 use sys::wait::Locked;
 
@@ -24,7 +24,7 @@ impl kinfs_client::Pages<Heap> for Pages {
     }
 
     fn none() -> Self {
-        Self::new(Role::Bounce)
+        Self::new(PagesUse::Bounce)
     }
 
     fn bytes(&self) -> usize {
@@ -36,7 +36,7 @@ impl kinfs_client::Pages<Heap> for Pages {
     }
 
     fn is_writeback(&self) -> bool {
-        self.role() == Role::Flushing
+        self.usage() == PagesUse::Flushing
     }
 
     fn fill(&self, bytes: &[u8]) {
@@ -171,7 +171,7 @@ impl driver::Inode for Inode {
     }
 
     fn evict_when_unused(&self) {
-        self.doom();
+        self.mark_dontcache();
     }
 }
 

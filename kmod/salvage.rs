@@ -20,7 +20,7 @@ use kinfs_proto::{Ino, Kind, List, Name, PrincipalId};
 use sys::errno::{ENAMETOOLONG, EPROTO};
 use sys::folio::HeldFolio;
 use sys::memory::{self, Bytes, GFP_NOFS};
-use sys::pages::{Pages, Role};
+use sys::pages::{Pages, PagesUse};
 use sys::prelude::*;
 
 const DIRECTORY: &[u8] = b"lost+found";
@@ -248,14 +248,14 @@ fn write(mount: &Mount, salvage: &mut Salvage, ticket: Ticket) -> Result<(Writte
         pages.store(0, logged);
         send(0, pages)?;
     }
-    let (mut offset, mut pages) = (0, Pages::new(Role::Borrowed));
+    let (mut offset, mut pages) = (0, Pages::new(PagesUse::Borrowed));
     for folio in core::mem::replace(&mut salvage.folios, KVVec::new()) {
         let range = folio.range();
         let len = (range.end.min(size) - range.start) as usize;
         let adjoins =
             range.start == offset + pages.len() as u64 && !range.start.is_multiple_of(OBJECT_SIZE);
         if !adjoins || pages.len() + len > MAX_IO {
-            send(offset, core::mem::replace(&mut pages, Pages::new(Role::Borrowed)))?;
+            send(offset, core::mem::replace(&mut pages, Pages::new(PagesUse::Borrowed)))?;
             offset = range.start;
         }
         pages.add_clean(folio.into_clean(), range.start, len)?;

@@ -9,9 +9,9 @@ use kernel::{bindings, error::to_result, prelude::*};
 /// Which of an inode's two lists is meant.
 #[derive(Clone, Copy, PartialEq)]
 pub enum AclKind {
-    /// The one that is enforced.
+    /// The list that is enforced.
     Access,
-    /// The one that a directory passes on.
+    /// The list that a directory passes on.
     Default,
 }
 
@@ -27,14 +27,14 @@ impl AclKind {
 /// One line of a list.
 #[derive(Clone, Copy)]
 pub struct AclEntry {
-    /// `ACL_USER_OBJ` and so on.
+    /// The kind of entry: `ACL_USER_OBJ` and so on.
     pub tag: u16,
     pub permissions: u16,
     /// The user or group, for `ACL_USER` and `ACL_GROUP`.
     pub id: u32,
 }
 
-/// A list.
+/// An access control list.
 ///
 /// # Invariants
 ///

@@ -11,7 +11,7 @@ use kernel::{error::to_result, prelude::*};
 /// A timestamp that is to be set.
 #[derive(Clone, Copy)]
 pub enum NewTime {
-    /// That of the change itself.
+    /// The time of the change itself.
     Now,
     Chosen(Timestamp),
 }
@@ -25,7 +25,7 @@ impl NewTime {
     }
 }
 
-/// What is to be set. The calling task is allowed to set it.
+/// The attributes that are to be set. The calling task is allowed to set them.
 #[derive(Clone, Copy)]
 pub struct AttrChange {
     pub mode: Option<u16>,
@@ -91,7 +91,8 @@ impl<'a, F: FileSystem> AttrRequest<'a, F> {
         Ok(Self::describe(&attr))
     }
 
-    /// The flags that say what a change of contents or of owner takes away. None for other changes.
+    /// The flags that say what a change of contents or of owner takes away, or `None` for other
+    /// changes.
     fn lost_privileges(&self, valid: u32) -> Option<u32> {
         let (idmap, inode) = (idmap(), self.inode.raw());
         if valid & ATTR_MODE != 0 {

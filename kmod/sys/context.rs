@@ -16,7 +16,7 @@ impl Context {
         Self(raw)
     }
 
-    /// What is being mounted.
+    /// The source that is being mounted.
     pub fn source(&self) -> Option<&[u8]> {
         // SAFETY: The context is valid, and its source is null or a string that it owns.
         unsafe {

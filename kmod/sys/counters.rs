@@ -18,7 +18,7 @@ unsafe impl<const N: usize> Send for Counters<N> {}
 unsafe impl<const N: usize> Sync for Counters<N> {}
 
 impl<const N: usize> Counters<N> {
-    /// All at zero.
+    /// Makes counters that are all zero.
     pub fn new() -> Result<Self> {
         // SAFETY: The alignment is a power of two.
         let raw = unsafe { bindings::__alloc_percpu(size_of::<[u64; N]>(), align_of::<u64>()) };

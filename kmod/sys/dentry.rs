@@ -49,7 +49,7 @@ impl<F: FileSystem> Dentry<F> {
         NonNull::new(raw).map(|raw| unsafe { ARef::from_raw(raw.cast()) })
     }
 
-    /// A dentry for `inode`: one that it has, or else one that is not connected to the root.
+    /// Gives a dentry of `inode`. If it has none, the new one is not connected to the root.
     pub(super) fn obtain(inode: ARef<Inode<F>>) -> *mut bindings::dentry {
         // SAFETY: This consumes the reference to the inode.
         unsafe { bindings::d_obtain_alias(ARef::into_raw(inode).as_ptr().cast()) }
@@ -66,18 +66,19 @@ impl<F: FileSystem> Dentry<F> {
         unsafe { SuperBlock::from_raw(load!(self, d_sb)) }
     }
 
-    /// False for the root, and for one that a file handle has made and no lookup has connected.
+    /// Whether the dentry has a parent. The root has none, nor has a dentry from a file handle until a
+    /// lookup connects it.
     pub fn has_parent(&self) -> bool {
         load!(self, d_parent) != self.raw()
     }
 
-    /// Whether it is `dir`, or lies beneath that.
+    /// Whether the dentry is `dir`, or lies beneath `dir`.
     pub fn is_within(&self, dir: &Self) -> bool {
         // SAFETY: Both dentries are valid.
         unsafe { bindings::is_subdir(self.raw(), dir.raw()) }
     }
 
-    /// Its inode, unless it is negative.
+    /// The dentry's inode, unless the dentry is negative.
     pub fn inode(&self) -> Option<&Inode<F>> {
         let inode = load!(self, d_inode);
         // SAFETY: A dentry loses its inode only when the task that removes it has the sole
@@ -95,7 +96,7 @@ impl<F: FileSystem> Dentry<F> {
         }
     }
 
-    /// Its parent and its name, as they were at one moment.
+    /// The dentry's parent and name, as they were at one moment.
     pub fn place(&self) -> (ARef<Self>, NameCopy) {
         let mut name = NameCopy { bytes: [0; 255], len: 0 };
         loop {
@@ -116,12 +117,12 @@ impl<F: FileSystem> Dentry<F> {
         }
     }
 
-    /// Whether it is `name` in `parent` at this moment.
+    /// Whether the dentry is `name` in `parent` at this moment.
     pub fn is_at(&self, parent: &Self, name: &[u8]) -> bool {
         self.if_at(parent, name, || ())
     }
 
-    /// Does `work` under `d_lock` if it is `name` in `parent`, and says whether it is.
+    /// Does `work` under `d_lock` if the dentry is `name` in `parent`, and says whether it is.
     pub(super) fn if_at(&self, parent: &Self, name: &[u8], work: impl FnOnce()) -> bool {
         // SAFETY: The dentry is valid. `d_lock` keeps its name and parent from changing.
         unsafe {
@@ -150,7 +151,7 @@ impl<F: FileSystem> Dentry<F> {
         }
     }
 
-    /// Drops the unused dentries below it, and says whether anyone but the caller still uses it.
+    /// Drops the unused dentries below this one, and says whether anyone but the caller still uses it.
     pub fn prune_and_check_use(&self) -> bool {
         // SAFETY: The dentry is valid.
         unsafe {
@@ -169,7 +170,7 @@ impl<F: FileSystem> RcuDentry<'_, F> {
         self.0.sb().mount()
     }
 
-    /// The state of its inode, which RCU keeps even if the dentry has just lost it.
+    /// The state of the dentry's inode, which RCU keeps even if the dentry has just lost it.
     #[inline]
     pub fn node(&self) -> Option<&F::Node> {
         self.0.inode().map(Inode::node)
@@ -201,7 +202,7 @@ impl<'a, F: FileSystem> Entry<'a, F> {
         unsafe { Self { dir: Inode::from_raw(dir), dentry: Dentry::from_raw(dentry) } }
     }
 
-    /// The parent.
+    /// The parent directory.
     pub fn dir(&self) -> &'a Inode<F> {
         self.dir
     }

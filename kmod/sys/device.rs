@@ -14,23 +14,23 @@ use kernel::{bindings, error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 /// What a device does.
 pub trait DeviceOps: Send + Sync + 'static {
-    /// It is being opened.
+    /// The device is being opened.
     fn open(&self) -> Result;
     /// The last descriptor of one `open` has been closed.
     fn release(&self);
-    /// Gives one message, and returns its size. Without `block`, fails with `EAGAIN` if none.
+    /// Gives one message, and returns its size. Without `block`, fails with `EAGAIN` if there is none.
     fn read(&self, to: UserSliceWriter, block: bool) -> Result<usize>;
     /// Takes one message.
     fn write(&self, from: UserSliceReader) -> Result;
     /// Whether `read` has a message.
     fn readable(&self) -> bool;
-    /// Woken when it becomes readable.
+    /// The event that is woken when the device becomes readable.
     fn event(&self) -> &Event;
 }
 
 #[repr(C)]
 struct Entry<D> {
-    /// First, because the kernel hands each file a pointer to it.
+    /// This is the first field, because the kernel hands each file a pointer to it.
     misc: Opaque<bindings::miscdevice>,
     table: bindings::file_operations,
     device: Arc<D>,

@@ -29,7 +29,7 @@ impl<F: FileSystem> File<F> {
         load!(self, f_mode) & bindings::FMODE_WRITE != 0
     }
 
-    /// Whether the `open` that is under way has created it, or will truncate it.
+    /// Whether the `open` that is under way has created the file, or will truncate it.
     pub fn starts_empty(&self) -> bool {
         load!(self, f_flags) & bindings::O_TRUNC != 0
             || load!(self, f_mode) & bindings::FMODE_CREATED != 0
@@ -70,8 +70,9 @@ impl<F: FileSystem> File<F> {
         unsafe { &*core::ptr::addr_of_mut!((*self.raw()).private_data).cast() }
     }
 
-    /// Copies `range` to `position` in `to` by reading and writing, and returns how much. Only for
-    /// `copy_file_range`, which keeps `to` from being frozen. The caller has locked no inode.
+    /// Copies `range` to `position` in `to` by reading and writing, and returns how much. Only
+    /// `copy_file_range` may call it, since that keeps `to` from being frozen. The caller has locked no
+    /// inode.
     pub fn splice_to(&self, range: Range<u64>, to: &File<F>, position: u64) -> Result<usize> {
         let (start, len) = (range.start as i64, range.end.saturating_sub(range.start) as usize);
         // SAFETY: Both files are valid.

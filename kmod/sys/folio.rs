@@ -25,7 +25,7 @@ impl LockedFolio {
         Self(raw)
     }
 
-    /// Locks `raw`, killably. None if it has left `mapping` meanwhile.
+    /// Locks `raw`, killably. Returns `None` if the folio has left `mapping` meanwhile.
     ///
     /// # Safety
     ///
@@ -54,7 +54,7 @@ impl LockedFolio {
         ManuallyDrop::new(self).0
     }
 
-    /// Where in its file it starts.
+    /// The position in its file at which the folio starts.
     pub fn position(&self) -> u64 {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_pos(self.0) as u64 }
@@ -65,29 +65,29 @@ impl LockedFolio {
         unsafe { bindings::folio_size(self.0) }
     }
 
-    /// How many of its bytes lie before `position` in its file.
+    /// How many of the folio's bytes lie before `position` in its file.
     pub fn bytes_before(&self, position: u64) -> usize {
         position.saturating_sub(self.position()).min(self.size() as u64) as usize
     }
 
-    /// Whether all of its bytes are those of the file.
+    /// Whether all of the folio's bytes are those of the file.
     pub fn is_uptodate(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_uptodate(self.0) }
     }
 
-    /// Whether it is waiting for writeback to pick it.
+    /// Whether the folio is waiting for writeback to pick it.
     pub fn is_dirty(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_dirty(self.0) }
     }
 
-    /// The bytes of its file that it has room for.
+    /// The bytes of its file that the folio has room for.
     pub fn range(&self) -> Range<u64> {
         self.position()..self.position() + self.size() as u64
     }
 
-    /// Zeroes as much of `range` as lies within it.
+    /// Zeroes as much of `range` as lies within the folio.
     pub fn zero(&self, range: Range<usize>) {
         let end = range.end.min(self.size());
         if range.start < end {
@@ -119,7 +119,7 @@ impl LockedFolio {
         Ok(copied)
     }
 
-    /// Has it written back before long, if it is up to date.
+    /// Has the folio written back before long, if it is up to date.
     pub fn mark_dirty(&self) {
         if self.is_uptodate() {
             // SAFETY: By the invariant.
@@ -147,11 +147,12 @@ pub struct CleanFolio(*mut bindings::folio);
 
 /// What the page cache has at some position.
 pub enum Cached {
-    /// The caller must keep writers out: a folio looks like this just before its writeback too.
+    /// A clean folio. The caller must keep writers out, since a folio looks clean just before its
+    /// writeback too.
     Clean(CleanFolio),
     /// A folio that is being read.
     Coming,
-    /// Nothing that the file's store is known to have too.
+    /// There is no folio whose bytes the file's store is known to have too.
     Nothing,
 }
 
@@ -175,7 +176,8 @@ impl Cached {
 }
 
 impl CleanFolio {
-    /// Where in it `position` of its file is, and how many bytes it has from there on.
+    /// The offset in the folio of `position` in its file, and how many bytes the folio has from there
+    /// on.
     pub(super) fn locate(&self, position: u64) -> Option<(usize, usize)> {
         // SAFETY: By the invariant.
         let (start, size) = unsafe { (bindings::folio_pos(self.0), bindings::folio_size(self.0)) };
@@ -227,13 +229,13 @@ impl HeldFolio {
         }
     }
 
-    /// The bytes of its file that it had room for.
+    /// The bytes of its file that the folio had room for.
     pub fn range(&self) -> Range<u64> {
         // SAFETY: By the invariant. A folio is not split while it has a reference like ours.
         self.position..self.position + unsafe { bindings::folio_size(self.raw) } as u64
     }
 
-    /// Whether it has been written to since it was last written back or left its file.
+    /// Whether the folio has been written to since it was last written back or left its file.
     pub fn is_dirty(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::folio_test_dirty(self.raw) }
@@ -245,7 +247,7 @@ impl HeldFolio {
         unsafe { bindings::folio_ref_count(self.raw) > 1 }
     }
 
-    /// For [`Pages::add_clean`](super::pages::Pages::add_clean).
+    /// Converts the reference for [`Pages::add_clean`](super::pages::Pages::add_clean).
     pub fn into_clean(self) -> CleanFolio {
         CleanFolio(ManuallyDrop::new(self).raw)
     }

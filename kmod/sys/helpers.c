@@ -196,7 +196,7 @@ size_t rust_helper_get_used_subdirs(struct dentry *parent, struct dentry **found
  * The least that the calling task's cgroup or an ancestor has for each cgroup that shares its limit
  * on memory, in pages.
  */
-unsigned long rust_helper_cgroup_memory_share(void)
+unsigned long rust_helper_cgroup_memory_budget(void)
 {
 	unsigned long limit = PAGE_COUNTER_MAX;
 #ifdef CONFIG_MEMCG

@@ -67,7 +67,7 @@ pub(super) fn format_of(kind: FileType) -> u32 {
     FORMATS.iter().find(|(known, _)| *known == kind).map_or(0, |(_, format)| *format)
 }
 
-/// The type in `mode`. None at all means a file, as for `mknod`.
+/// The type in `mode`. A mode without a type means a file, as for `mknod`.
 pub(super) fn kind_of(mode: u16) -> FileType {
     let format = u32::from(mode) & bindings::S_IFMT;
     FORMATS.iter().find(|(_, known)| *known == format).map_or(FileType::File, |(kind, _)| *kind)
@@ -114,7 +114,7 @@ impl<F: FileSystem> Inode<F> {
         unsafe { SuperBlock::from_raw(load!(self, i_sb)) }
     }
 
-    /// Its pages.
+    /// The inode's pages.
     pub fn mapping(&self) -> &Mapping<F> {
         // SAFETY: The mapping is part of the inode.
         unsafe { Mapping::from_raw(&raw const (*self.raw()).i_data) }
@@ -240,12 +240,12 @@ impl<F: FileSystem> Inode<F> {
         unsafe { bindings::rwsem_is_mine_to_write(&raw mut (*self.raw()).i_rwsem) }
     }
 
-    /// Whether a file is open on it for reading only.
+    /// Whether a file is open on the inode for reading only.
     pub fn has_readers(&self) -> bool {
         load!(self, i_readcount.counter) > 0
     }
 
-    /// Whether a file is open on it for writing.
+    /// Whether a file is open on the inode for writing.
     pub fn has_writers(&self) -> bool {
         load!(self, i_writecount.counter) > 0
     }
@@ -264,7 +264,7 @@ impl<F: FileSystem> Inode<F> {
         unsafe { bindings::check_sticky(permission::idmap(), self.raw(), child.raw()) != 0 }
     }
 
-    /// Whether the calling task owns it, or may act as if.
+    /// Whether the calling task owns the inode, or may act as if it did.
     pub fn is_callers(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe { bindings::inode_owner_or_capable(permission::idmap(), self.raw()) }
@@ -276,14 +276,14 @@ impl<F: FileSystem> Inode<F> {
         to_result(unsafe { bindings::inode_newsize_ok(self.raw(), size.try_into()?) })
     }
 
-    /// Whether any task here has a lock on it.
+    /// Whether any task of this host has a lock on the inode.
     pub fn has_locks(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe { bindings::vfs_inode_has_locks(self.raw()) }
     }
 
-    /// Has its dentries, and then itself, freed as soon as they are unused.
-    pub fn doom(&self) {
+    /// Has the inode's dentries, and then the inode, freed as soon as they are unused.
+    pub fn mark_dontcache(&self) {
         // SAFETY: The inode is valid.
         unsafe {
             bindings::d_mark_dontcache(self.raw());
@@ -291,7 +291,7 @@ impl<F: FileSystem> Inode<F> {
         }
     }
 
-    /// Drops its unused dentries. If nothing else uses it then, it goes with this reference.
+    /// Drops the inode's unused dentries. If nothing else uses it then, it goes with this reference.
     pub fn evict_if_unused(this: ARef<Self>) {
         // SAFETY: The inode is valid, and we hold a reference.
         unsafe {

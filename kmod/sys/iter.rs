@@ -8,7 +8,7 @@ use kernel::{bindings, prelude::*};
 /// The buffers of a `read` or a `write`, and how far they have been used.
 pub struct UserIter<'a> {
     raw: *mut bindings::iov_iter,
-    /// The bytes that it had at first, beyond which it cannot be taken back.
+    /// The number of bytes at the start, beyond which the iterator cannot be taken back.
     initial: usize,
     owner: PhantomData<&'a mut ()>,
 }

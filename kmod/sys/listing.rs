@@ -7,7 +7,7 @@ use crate::inode::FileType;
 use core::marker::PhantomData;
 use kernel::bindings;
 
-/// One `getdents`.
+/// One call of `getdents`.
 pub struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
 
 impl Listing<'_> {
@@ -31,7 +31,7 @@ impl Listing<'_> {
         unsafe { (*self.0).pos = position as i64 }
     }
 
-    /// Gives the entry at `position`, and moves past it. False if there is no room for it.
+    /// Gives the entry at `position`, and moves past it. Returns false if there is no room for it.
     pub fn emit(&mut self, position: u64, name: &[u8], ino: u64, kind: FileType) -> bool {
         self.seek(position);
         let (len, format) = (name.len() as i32, format_of(kind) >> 12);

@@ -44,7 +44,7 @@ pub struct LockRequest<'a> {
 impl LockRequest<'_> {
     /// # Safety
     ///
-    /// Both must be valid while the result lives, and the lock ours.
+    /// The file and the lock must be valid while the result lives, and the lock must be ours.
     pub(super) unsafe fn new(file: *mut bindings::file, raw: *mut bindings::file_lock) -> Self {
         Self { file, raw, owner: PhantomData }
     }
@@ -53,7 +53,7 @@ impl LockRequest<'_> {
         self.raw
     }
 
-    /// What is asked for. The owner is a kernel address, which must not leave this host.
+    /// The lock that is asked for. Its owner is a kernel address, which must not leave this host.
     pub fn lock(&self) -> Lock {
         let flags = load!(self, c.flc_flags);
         let by_process = flags & (bindings::FL_FLOCK | bindings::FL_OFDLCK) == 0;

@@ -159,7 +159,7 @@ impl<F: FileSystem> Mapping<F> {
         [writeback, dirty, writeback].map(first).into_iter().flatten().min_by_key(|it| it.start)
     }
 
-    /// Whether a device may be about to read or write any of its folios, as for direct I/O.
+    /// Whether a device may be about to read or write any of the file's folios, as for direct I/O.
     pub fn is_pinned(&self) -> bool {
         // SAFETY: `each_folio` holds the folio.
         let pinned = |folio| unsafe { bindings::folio_maybe_dma_pinned(folio) };

@@ -5,13 +5,13 @@
 use kernel::alloc::Flags;
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
-/// For all of the module's allocations: reclaim must not come back into the file system, whose
-/// locks the caller may hold. Whoever else reclaims inodes, kswapd included, waits for those
+/// The flags for all of the module's allocations. Reclaim must not come back into the file system,
+/// whose locks the caller may hold. Whoever else reclaims inodes, kswapd included, waits for those
 /// locks, so the caller cannot wait for them in turn, and may take from the reserves.
 pub const GFP_NOFS: Flags = flags(NOFS);
 
-/// For the cache's own entries, which grow with the files: where the reserves are used up too,
-/// this fails. Any other small allocation would be tried for ever, with the lock held.
+/// The flags for the entries of a cache that grows with the files. They fail where the reserves are
+/// used up too. Any other small allocation would be tried for ever, with the lock held.
 pub const GFP_CACHE: Flags = flags(NOFS | bindings::__GFP_RETRY_MAYFAIL | bindings::__GFP_NOWARN);
 
 const NOFS: bindings::gfp_t = bindings::GFP_NOFS | bindings::__GFP_HIGH;
@@ -21,10 +21,10 @@ const fn flags(bits: bindings::gfp_t) -> Flags {
     unsafe { core::mem::transmute(bits) }
 }
 
-/// Owned bytes, of any size that the protocol allows.
+/// Owned bytes, of any size.
 pub type Bytes = KVVec<u8>;
 
-/// `len` zeros.
+/// Allocates `len` zeros.
 pub fn zeroed(len: usize) -> Result<Bytes> {
     let mut bytes = Bytes::with_capacity(len, GFP_NOFS | __GFP_ZERO)?;
     // SAFETY: The allocator has initialised at least `len` bytes.

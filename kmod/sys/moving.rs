@@ -8,20 +8,20 @@ use crate::inode::FileType;
 use kernel::{bindings, error::from_err_ptr, prelude::*, types::ARef};
 
 impl<F: FileSystem> Dentry<F> {
-    /// Whether path walks can find it.
+    /// Whether path walks can find the dentry.
     pub fn is_hashed(&self) -> bool {
         // SAFETY: The dentry is valid.
         unsafe { bindings::d_unhashed(self.raw()) == 0 }
     }
 
-    /// Hides it from path walks if it is still `name` in `parent`. What is mounted beneath it stays,
-    /// and a lookup of its new name brings it back.
+    /// Hides the dentry from path walks if it is still `name` in `parent`. What is mounted beneath it
+    /// stays, and a lookup of its new name brings it back.
     pub fn unhash_if_at(&self, parent: &Self, name: &[u8]) {
         // SAFETY: The dentry is valid, and `d_lock` is held.
         self.if_at(parent, name, || unsafe { bindings::__d_drop(self.raw()) });
     }
 
-    /// The dentries of its subdirectories that are in use.
+    /// The dentries of this directory's subdirectories that are in use.
     pub fn subdirectories_in_use(&self) -> Result<KVec<ARef<Self>>> {
         let mut found = KVec::<ARef<Self>>::new();
         // References are taken under spinlocks, where nothing can be allocated or dropped.
@@ -40,7 +40,7 @@ impl<F: FileSystem> Dentry<F> {
         }
     }
 
-    /// Hides it from path walks, and unmounts all that is beneath it. The caller holds no lock.
+    /// Hides the dentry from path walks, and unmounts all that is beneath it. The caller holds no lock.
     pub fn invalidate(&self) -> Result {
         let (parent, name) = self.place();
         let _locked = parent.inode().ok_or(ENOENT)?.lock()?;

@@ -11,14 +11,14 @@ use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
 /// Why the folios are travelling.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    /// To be read into the page cache. They stay locked, and are up to date if that succeeded.
+pub enum PagesUse {
+    /// The folios are read into the page cache. They stay locked, and are up to date if that succeeded.
     Filling,
-    /// To be written back from the page cache. They are dirty again unless that was settled.
+    /// The folios are written back from the page cache. They are dirty again unless that was settled.
     Flushing,
-    /// For direct I/O. They belong to no file.
+    /// The folios carry direct I/O, and belong to no file.
     Bounce,
-    /// To be sent from the page cache, where nothing keeps them.
+    /// The folios are sent from the page cache, and nothing keeps them there.
     Borrowed,
 }
 
@@ -32,7 +32,7 @@ pub enum Role {
 pub struct Pages {
     vectors: KVec<bindings::bio_vec>,
     len: usize,
-    role: Role,
+    usage: PagesUse,
     settled: AtomicBool,
 }
 
@@ -43,13 +43,13 @@ unsafe impl Sync for Pages {}
 
 impl Pages {
     /// An empty run.
-    pub fn new(role: Role) -> Self {
-        Self { vectors: KVec::new(), len: 0, role, settled: AtomicBool::new(false) }
+    pub fn new(usage: PagesUse) -> Self {
+        Self { vectors: KVec::new(), len: 0, usage, settled: AtomicBool::new(false) }
     }
 
-    /// `len` zeros in new folios.
+    /// Allocates `len` zeros in new folios.
     pub fn bounce(len: usize) -> Result<Self> {
-        let mut pages = Self::new(Role::Bounce);
+        let mut pages = Self::new(PagesUse::Bounce);
         pages.vectors.reserve(len.div_ceil(PAGE_SIZE), GFP_NOFS)?;
         while pages.len < len {
             // SAFETY: The flags are valid.
@@ -64,8 +64,8 @@ impl Pages {
         Ok(pages)
     }
 
-    pub fn role(&self) -> Role {
-        self.role
+    pub fn usage(&self) -> PagesUse {
+        self.usage
     }
 
     #[expect(clippy::len_without_is_empty)]
@@ -73,7 +73,7 @@ impl Pages {
         self.len
     }
 
-    /// The bytes of its folios, with those beyond its end.
+    /// The size of the run's folios, with the bytes beyond its end.
     pub fn footprint(&self) -> u64 {
         // SAFETY: By the invariant each vector has a reference to its folio.
         let size = |page| unsafe { bindings::folio_size(bindings::page_folio(page)) } as u64;
@@ -100,7 +100,7 @@ impl Pages {
 
     /// Appends up to `len` bytes of `folio`, from `position` in its file on. Returns how many.
     pub fn add_clean(&mut self, folio: CleanFolio, position: u64, len: usize) -> Result<usize> {
-        self.make_room(Role::Borrowed)?;
+        self.make_room(PagesUse::Borrowed)?;
         let (offset, available) = folio.locate(position).ok_or(EINVAL)?;
         let (bv_len, bv_offset) = (len.min(available) as u32, (offset % PAGE_SIZE) as u32);
         // SAFETY: The offset is within the folio, whose reference we take over. There is room.
@@ -109,14 +109,14 @@ impl Pages {
         Ok(bv_len as usize)
     }
 
-    fn make_room(&mut self, role: Role) -> Result {
-        (self.role == role).then_some(()).ok_or(EINVAL)?;
+    fn make_room(&mut self, usage: PagesUse) -> Result {
+        (self.usage == usage).then_some(()).ok_or(EINVAL)?;
         Ok(self.vectors.reserve(1, GFP_NOFS)?)
     }
 
     /// Appends all of `folio`, to be filled.
     pub fn add_for_reading(&mut self, folio: LockedFolio) -> Result {
-        self.make_room(Role::Filling)?;
+        self.make_room(PagesUse::Filling)?;
         (!folio.is_uptodate()).then_some(()).ok_or(EEXIST)?;
         let len = folio.size();
         // SAFETY: We take over its lock and reference, and there is room.
@@ -126,7 +126,7 @@ impl Pages {
 
     /// Appends the first `len` bytes of a folio that writeback has picked. On failure it is dirty.
     pub fn add_for_writeback(&mut self, folio: Picked, len: usize) -> Result {
-        self.make_room(Role::Flushing)?;
+        self.make_room(PagesUse::Flushing)?;
         let (raw, len) = (folio.0.raw(), len.min(folio.0.size()));
         // SAFETY: A picked folio is locked and not under writeback, and there is room.
         unsafe {
@@ -181,7 +181,7 @@ impl Pages {
 
     /// Fills the run from `source`, and shortens it to what of that was in memory.
     pub fn copy_from(&mut self, source: &mut UserIter<'_>) {
-        let mut short = self.role == Role::Borrowed;
+        let mut short = self.usage == PagesUse::Borrowed;
         self.len = 0;
         for vector in self.vectors.iter_mut() {
             let want = if short { 0 } else { vector.bv_len as usize };
@@ -228,15 +228,15 @@ impl Drop for Pages {
             // SAFETY: By the invariant. Writeback keeps a folio from being truncated.
             unsafe {
                 let folio = bindings::page_folio(vector.bv_page);
-                match self.role {
-                    Role::Filling => bindings::folio_end_read(folio, settled),
-                    Role::Flushing => {
+                match self.usage {
+                    PagesUse::Filling => bindings::folio_end_read(folio, settled),
+                    PagesUse::Flushing => {
                         if !settled {
                             bindings::folio_mark_dirty(folio);
                         }
                         bindings::folio_end_writeback(folio);
                     }
-                    Role::Bounce | Role::Borrowed => {}
+                    PagesUse::Bounce | PagesUse::Borrowed => {}
                 }
                 bindings::folio_put(folio);
             }
@@ -256,7 +256,7 @@ impl Picked {
         &self.0
     }
 
-    /// Leaves it clean, unwritten.
+    /// Leaves the folio clean, without writing it.
     pub fn skip(self) {
         let this = core::mem::ManuallyDrop::new(self);
         // SAFETY: `this` is not used or dropped again.

@@ -8,7 +8,7 @@
 use core::ptr::{self, NonNull};
 use kernel::{bindings, error::from_err_ptr, ffi::c_int, prelude::*};
 
-/// Symlinks that are followed in one path. They nest on the stack.
+/// The most symlinks that are followed in one path. They nest on the stack.
 const MAX_SYMLINKS: u32 = 4;
 
 pub(super) fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -86,7 +86,7 @@ impl Path {
         }
     }
 
-    /// None at the top of a mount or of the task's tree, where `..` has other rules.
+    /// The parent, or `None` at the top of a mount or of the task's tree, where `..` has other rules.
     fn parent(&self) -> Option<Self> {
         // SAFETY: By the invariant. Below the mount's root, a parent is in the same file system.
         unsafe {
@@ -105,7 +105,7 @@ impl Path {
         }
     }
 
-    /// A symlink's target. None if there is no inode, or only the file system knows the target.
+    /// A symlink's target, or `None` if there is no inode or only the file system knows the target.
     fn target(&self) -> Option<Option<&[u8]>> {
         // SAFETY: A dentry that we hold keeps its inode. A symlink's `i_link` is null, or a string
         // that lasts as long as the inode.

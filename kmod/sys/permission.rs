@@ -34,7 +34,7 @@ impl<F: FileSystem> Permission<'_, F> {
         self.mask & (bindings::MAY_READ | bindings::MAY_WRITE | bindings::MAY_EXEC)
     }
 
-    /// The inode, unless this is an RCU walk. `ECHILD` has that ask again, with a reference.
+    /// The inode, unless this is an RCU walk. `ECHILD` makes such a walk ask again, with a reference.
     #[inline]
     pub fn held_inode(&self) -> Option<&Inode<F>> {
         (self.mask & bindings::MAY_NOT_BLOCK == 0).then_some(self.inode)
@@ -64,7 +64,7 @@ impl<F: FileSystem> Permission<'_, F> {
     }
 }
 
-/// The identity: the file system does not allow idmapped mounts.
+/// The identity mapping, since the file system does not allow idmapped mounts.
 pub(super) fn idmap() -> *mut bindings::mnt_idmap {
     &raw mut bindings::nop_mnt_idmap
 }

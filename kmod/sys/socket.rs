@@ -27,7 +27,7 @@ type Address = bindings::__kernel_sockaddr_storage;
 /// that it owns.
 pub struct Socket {
     raw: NonNull<bindings::socket>,
-    /// Zero if there is none.
+    /// The deadline in nanoseconds since boot, or zero if there is none.
     deadline: AtomicU64,
     watch: AtomicPtr<Watch>,
 }
@@ -80,7 +80,8 @@ impl Socket {
         }
     }
 
-    /// Gives the next call the time that is left, which may be none. Whether there is a deadline.
+    /// Gives the next call the time that is left, which may be none. Returns whether there is a
+    /// deadline.
     fn arm(&self) -> bool {
         let deadline = Some(Deadline(self.deadline.load(Ordering::Relaxed))).filter(|at| at.0 != 0);
         let left = deadline.map(|deadline| deadline.left());
@@ -104,7 +105,7 @@ impl Socket {
         Ok(address)
     }
 
-    /// Its network namespace, which it keeps.
+    /// The socket's network namespace, which the socket keeps alive.
     pub(super) fn namespace(&self) -> *mut bindings::net {
         // SAFETY: By the invariant.
         unsafe { bindings::sock_net((*self.raw.as_ptr()).sk) }

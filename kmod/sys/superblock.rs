@@ -26,9 +26,9 @@ pub(super) struct Private<F: FileSystem> {
 
 /// What [`SuperBlock::inode`] found.
 pub enum Found<F: FileSystem> {
-    /// One that was in the cache.
+    /// An inode that was in the cache.
     Live(ARef<Inode<F>>),
-    /// One that others wait for.
+    /// A new inode, which others wait for.
     New(NewInode<F>),
 }
 
@@ -57,7 +57,7 @@ impl<F: FileSystem> SuperBlock<F> {
         Ok(Found::New(unsafe { NewInode::new(inode) }))
     }
 
-    /// Whether it is mounted with `sync` or `dirsync`.
+    /// Whether the file system is mounted with `sync` or `dirsync`.
     pub fn is_synchronous(&self) -> bool {
         load!(self, s_flags) & (bindings::SB_SYNCHRONOUS | bindings::SB_DIRSYNC) != 0
     }
@@ -70,7 +70,7 @@ impl<F: FileSystem> SuperBlock<F> {
         Some(unsafe { ARef::from_raw(raw.cast()) })
     }
 
-    /// Whether it is mounted in more than one place, or in more than one namespace.
+    /// Whether the file system is mounted in more than one place, or in more than one namespace.
     pub fn has_several_mounts(&self) -> bool {
         load!(self, s_active.counter) > 1
     }

@@ -6,7 +6,7 @@ use super::memory::{self, Bytes};
 use kernel::ffi::{c_int, c_long};
 use kernel::{bindings, error::Error};
 
-/// Tasks whose saved registers describe no system call that they are still in.
+/// The flags of tasks whose saved registers describe no system call that they are still in.
 const NO_CALLER: u32 = bindings::PF_EXITING
     | bindings::PF_DUMPCORE
     | bindings::PF_KTHREAD
@@ -16,9 +16,9 @@ const NO_CALLER: u32 = bindings::PF_EXITING
 /// Where a path is among the arguments of a call.
 #[derive(Clone, Copy)]
 enum Position {
-    /// At this index. It starts at the working directory.
+    /// The path is at this index, and starts at the working directory.
     Plain(usize),
-    /// After the descriptor of a directory, which is at this index.
+    /// The path follows the descriptor of a directory, which is at this index.
     At(usize),
 }
 
@@ -58,11 +58,11 @@ fn positions(number: u32) -> &'static [Position] {
 pub(super) struct PathArgument {
     /// The descriptor of the directory at which it starts if it is relative, or `AT_FDCWD`.
     pub(super) dir: c_int,
-    /// Without a NUL.
+    /// The path, without a NUL.
     pub(super) path: Bytes,
 }
 
-/// Those paths of the current system call that can be read without a page fault.
+/// The paths of the current system call that can be read without a page fault.
 pub(super) fn paths() -> impl Iterator<Item = PathArgument> {
     let call = current_call().map(|(number, arguments)| (positions(number), arguments));
     let (positions, arguments) = call.unwrap_or_default();
@@ -85,8 +85,8 @@ pub(super) fn lock_from_end() -> Option<bindings::flock> {
     (failed == 0 && lock.l_whence == bindings::SEEK_END as i16).then_some(lock)
 }
 
-/// The error that has the kernel start the current system call again, once it has let go of every
-/// lock. The call must have had no effect yet. None for a task that is in no such call.
+/// The error that has the kernel start the current system call again, once it has let go of every lock.
+/// The call must have had no effect yet. A task that is in no such call gets `None`.
 pub fn restart() -> Option<Error> {
     // SAFETY: It only marks the current task, so that this looks for signals on its way out.
     can_restart().then(|| Error::from_errno(unsafe { bindings::restart_syscall() }))
@@ -111,7 +111,8 @@ fn number() -> Option<u32> {
     number.try_into().ok()
 }
 
-/// The number and the arguments of the current system call. A compat call's mean something else.
+/// The number and the arguments of the current system call, unless it is a compat call, whose numbers
+/// mean something else.
 fn current_call() -> Option<(u32, [usize; 6])> {
     // SAFETY: It only reads the current task's state.
     let number = number().filter(|_| !unsafe { bindings::in_compat_syscall() })?;
@@ -124,7 +125,8 @@ fn current_call() -> Option<(u32, [usize; 6])> {
     Some((number, arguments))
 }
 
-/// A fault could need the lock that the caller holds, or wait for a userfaultfd.
+/// Reads from the program without a fault, which could need the lock that the caller holds, or wait for
+/// a userfaultfd.
 fn read_path(address: usize) -> Option<Bytes> {
     const MAX: c_long = bindings::PATH_MAX as c_long;
     // SAFETY: This checks the address, and gives zero if it would have to fault.

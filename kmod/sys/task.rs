@@ -51,9 +51,9 @@ pub fn is_kernel_thread() -> bool {
 
 /// The bytes of memory that the calling task's cgroup can count on, if its siblings take as much.
 /// Without a limit it is very large.
-pub fn memory_share() -> u64 {
+pub fn memory_budget() -> u64 {
     // SAFETY: It only reads, under RCU.
-    (unsafe { bindings::cgroup_memory_share() } as u64).saturating_mul(PAGE_SIZE as u64)
+    (unsafe { bindings::cgroup_memory_budget() } as u64).saturating_mul(PAGE_SIZE as u64)
 }
 
 /// How many processors are online.

@@ -19,7 +19,7 @@ pub struct Transfer<'a, F> {
 impl<'a, F: FileSystem> Transfer<'a, F> {
     /// # Safety
     ///
-    /// Both must be valid and ours for `'a`, and the file one of `F`.
+    /// Both pointers must be valid and ours for `'a`, and the file must be one of `F`.
     pub(super) unsafe fn new(control: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> Self {
         // SAFETY: The caller vouches for it.
         Self { control, iter: unsafe { UserIter::new(iter) }, owner: PhantomData }
@@ -58,7 +58,7 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
         load!(self, ki_flags) & bindings::IOCB_DIRECT as i32 != 0
     }
 
-    /// If the write must reach stable storage: whether its times need not.
+    /// Whether only the data must reach stable storage, or `None` if the write need not reach it.
     pub fn sync(&self) -> Option<bool> {
         let flags = load!(self, ki_flags);
         let inode = self.file().inode();
@@ -80,7 +80,7 @@ impl<'a, F: FileSystem> Transfer<'a, F> {
     }
 
     /// Serves a small read that lies within one cached folio, without the set-up that `filemap_read`
-    /// needs for many. Zero if it is not of that kind.
+    /// needs for many. Returns zero for any other read.
     #[inline]
     fn read_one_folio(&mut self) -> usize {
         const UPTODATE: u64 = 1 << bindings::pageflags_PG_uptodate;

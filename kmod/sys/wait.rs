@@ -16,11 +16,11 @@ pub type Locked<'a, T> = Guard<'a, T, MutexBackend>;
 /// What may end a wait early.
 #[derive(Clone, Copy)]
 pub enum Sleep {
-    /// A fatal signal, with `EINTR`.
+    /// A fatal signal ends the wait, with `EINTR`.
     Killable,
-    /// Any signal, with `ERESTARTSYS`.
+    /// Any signal ends the wait, with `ERESTARTSYS`.
     Interruptible,
-    /// Nothing, and it does not count as load. For a kernel thread that has no work.
+    /// No signal ends the wait, and it counts neither as load nor as a hung task. It is for work items.
     Idle,
 }
 
@@ -63,7 +63,7 @@ unsafe impl Send for Event {}
 unsafe impl Sync for Event {}
 
 impl Event {
-    /// One that nobody waits for.
+    /// Makes an event that nobody waits for.
     pub fn new() -> impl PinInit<Self> {
         let (name, key) = (c_str!("event").as_char_ptr(), raw_key(static_lock_class!()));
         pin_init!(Self {
@@ -138,7 +138,7 @@ impl Held<'_> {
     ///
     /// # Safety
     ///
-    /// It must be initialised, and outlive the result.
+    /// The semaphore must be initialised, and outlive the result.
     pub(super) unsafe fn take(
         semaphore: *mut bindings::rw_semaphore,
         exclusive: bool,

@@ -10,12 +10,12 @@ use kinfs_proto::limits::{MAX_IO, OBJECT_SIZE};
 use sys::errno::ETIMEDOUT;
 use sys::folio::LockedFolio;
 use sys::ops::AddressOps;
-use sys::pages::{Pages, Picked, Role};
+use sys::pages::{Pages, PagesUse, Picked};
 use sys::prelude::*;
 
 /// Adjacent folios that are being gathered into one request.
 struct Run<S> {
-    role: Role,
+    usage: PagesUse,
     offset: u64,
     pages: Pages,
     /// Starts the request for pages at an offset, and is told whether that is the last.
@@ -23,8 +23,8 @@ struct Run<S> {
 }
 
 impl<S: FnMut(u64, Pages, bool) -> Result> Run<S> {
-    fn new(role: Role, start: S) -> Self {
-        Self { role, offset: 0, pages: Pages::new(role), start }
+    fn new(usage: PagesUse, start: S) -> Self {
+        Self { usage, offset: 0, pages: Pages::new(usage), start }
     }
 
     /// Has `add` append `len` bytes at `offset`, to a new request if they cannot join this one.
@@ -35,7 +35,7 @@ impl<S: FnMut(u64, Pages, bool) -> Result> Run<S> {
         if adjoins && self.pages.len() + len <= MAX_IO {
             return add(&mut self.pages);
         }
-        let mut pages = Pages::new(self.role);
+        let mut pages = Pages::new(self.usage);
         // This comes first, so that no folio that a fault could use stays locked while the queue is full.
         add(&mut pages)?;
         self.restart(offset, pages)
@@ -51,7 +51,7 @@ impl<S: FnMut(u64, Pages, bool) -> Result> Run<S> {
     }
 
     fn finish(mut self) -> Result {
-        self.restart(0, Pages::new(self.role))
+        self.restart(0, Pages::new(self.usage))
     }
 }
 
@@ -62,8 +62,9 @@ impl AddressOps for Kinfs {
     const SMALL_FILE: u64 = 128 << 10;
 
     fn fill(inode: &Inode, folios: impl Iterator<Item = LockedFolio>) -> Result {
-        let mut run =
-            Run::new(Role::Filling, |offset, pages, _| start_read(inode, offset, pages).block());
+        let mut run = Run::new(PagesUse::Filling, |offset, pages, _| {
+            start_read(inode, offset, pages).block()
+        });
         for folio in folios {
             run.add(folio.position(), folio.size(), |pages| pages.add_for_reading(folio))?;
         }
@@ -72,7 +73,7 @@ impl AddressOps for Kinfs {
 
     fn write_back(inode: &Inode, mut folios: impl Iterator<Item = Picked>) -> Result {
         let mut writeback = Writeback::begin(inode).ok_or(ETIMEDOUT)?;
-        let mut run = Run::new(Role::Flushing, |offset, pages, last| {
+        let mut run = Run::new(PagesUse::Flushing, |offset, pages, last| {
             writeback.write(offset, pages, last).block()
         });
         let gathered = folios.try_for_each(|picked| {

@@ -14,7 +14,7 @@ use sys::errno::EPROTO;
 use sys::folio::{Cached, CleanFolio};
 use sys::inode::FileType;
 use sys::memory::GFP_NOFS;
-use sys::pages::{Pages, Role};
+use sys::pages::{Pages, PagesUse};
 use sys::prelude::*;
 
 impl Node {
@@ -63,7 +63,7 @@ impl CachedPages {
                 continue;
             };
             if self.runs.last().is_none_or(|(start, pages)| start + pages.len() != next) {
-                self.runs.push((next, Pages::new(Role::Borrowed)), GFP_NOFS)?;
+                self.runs.push((next, Pages::new(PagesUse::Borrowed)), GFP_NOFS)?;
             }
             let (_, pages) = self.runs.last_mut().ok_or(EIO)?;
             let end = next + pages.add_clean(folio, position, wanted.end - next)?;

@@ -24,7 +24,7 @@ impl Node {
     pub(crate) fn respect_memory_limit(self: &Inode) -> Result {
         let newly_dirty = &self.node().newly_dirty;
         if newly_dirty.load(Ordering::Relaxed) < WORTH_FLUSHING
-            || self.mapping().unwritten_bytes() <= task::memory_share() / DIRTY_FRACTION
+            || self.mapping().unwritten_bytes() <= task::memory_budget() / DIRTY_FRACTION
         {
             return Ok(());
         }

@@ -48,7 +48,7 @@ fn evict(inode: ARef<Inode>) {
     // With its link count at zero, the kernel evicts it when its last user has gone.
     let _ = inode.install();
     if !inode.is_being_written() {
-        inode.doom();
+        inode.mark_dontcache();
     }
 }
 

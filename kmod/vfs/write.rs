@@ -8,7 +8,7 @@ use core::{ops::Range, sync::atomic::Ordering};
 use kinfs_client::ops::{self, driver::PageCache, grant::Use};
 use kinfs_proto::limits::MAX_IO;
 use sys::mapping::WHOLE;
-use sys::pages::{Pages, Role};
+use sys::pages::{Pages, PagesUse};
 use sys::prelude::*;
 use sys::wait::Sleep;
 
@@ -101,7 +101,7 @@ fn write_cached(transfer: &mut Transfer<'_>, grant: &GrantRef<'_>) -> Result<usi
         let range = folio.bytes_before(position)..folio.bytes_before(position + len as u64);
         let stored = folio.bytes_before(inode.size());
         if !folio.is_uptodate() && stored > 0 && (range.start > 0 || range.end < stored) {
-            let (start, mut pages) = (folio.position(), Pages::new(Role::Filling));
+            let (start, mut pages) = (folio.position(), Pages::new(PagesUse::Filling));
             pages.add_for_reading(folio)?;
             read_pages(inode, start, pages)?;
             continue;

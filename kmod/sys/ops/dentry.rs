@@ -12,17 +12,17 @@ use kernel::{bindings, prelude::*};
 /// The kind of path walk that has found a dentry.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Walk {
-    /// Under RCU. The kernel notices if the dentry moves meanwhile.
+    /// The walk is under RCU. The kernel notices if the dentry moves meanwhile.
     Lockless,
-    /// With references.
+    /// The walk holds references.
     Counted,
-    /// With references, after `ESTALE`. It will not start a third time.
+    /// The walk holds references, and has started again after `ESTALE`. It will not start a third time.
     Repeated,
 }
 
 /// Whether cached names may be used.
 pub trait DentryOps: FileSystem {
-    /// Whether `dentry` is certainly valid. Asked first, and must not sleep.
+    /// Whether `dentry` is certainly valid. This is asked first, and must not sleep.
     fn trusted(dentry: &RcuDentry<'_, Self>, walk: Walk) -> bool;
     /// Whether `dentry` is valid, if it is not trusted. `ESTALE` makes the walk start again.
     fn revalidate(dentry: &Dentry<Self>, walk: Walk) -> Result<bool>;

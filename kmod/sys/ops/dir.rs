@@ -25,7 +25,7 @@ pub enum RenameMode {
 /// An inode to be made.
 pub struct Creation<'a> {
     pub kind: FileType,
-    /// With its type, and before the umask or a default ACL is applied.
+    /// The mode with its type, before the umask or a default ACL is applied.
     pub mode: u16,
     /// A device's number.
     pub rdev: u32,
@@ -46,9 +46,9 @@ impl Creation<'_> {
 /// What [`DirOps::create`] found or made.
 pub struct Opened<F: FileSystem, G> {
     pub inode: ARef<Inode<F>>,
-    /// False if the name was taken.
+    /// Whether the inode was made. It was not if the name was taken.
     pub created: bool,
-    /// Dropped once the file has been opened, if it is to be.
+    /// This is dropped once the file has been opened, if it is to be.
     pub guard: G,
 }
 
@@ -109,7 +109,7 @@ pub trait DirOps: FileSystem {
     /// A lookup has moved the dentry of a directory to `entry`, or has failed to. An error is the
     /// lookup's.
     fn moved(entry: &Entry<'_, Self>, moving: Self::Moving, result: Result) -> Result;
-    /// What the name leads to.
+    /// Finds the inode that the name leads to.
     fn lookup(entry: &Entry<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
     /// Makes an inode under the name, unless that is taken. With `write`, it is about to be written.
     fn create<'a>(
@@ -122,9 +122,9 @@ pub trait DirOps: FileSystem {
     /// Makes a file with no name.
     fn create_unnamed(dir: &Inode<Self>, what: Creation<'_>) -> Result<ARef<Inode<Self>>>;
     fn link<'a>(entry: &Entry<'a, Self>, inode: &Inode<Self>) -> Result<Self::Guard<'a>>;
-    /// `unlink`, or `rmdir` if `inode` is a directory.
+    /// Does `unlink`, or `rmdir` if `inode` is a directory.
     fn remove(entry: &Entry<'_, Self>, inode: &Inode<Self>) -> Result;
-    /// Calls [`Rename::commit`] if it succeeds.
+    /// Renames, and calls [`Rename::commit`] if that succeeds.
     fn rename(rename: Rename<'_, Self>) -> Result;
 }
 
@@ -151,7 +151,8 @@ fn into_raw<F>(dentry: Option<ARef<Dentry<F>>>) -> *mut bindings::dentry {
     dentry.map_or(ptr::null_mut(), |dentry| ARef::into_raw(dentry).as_ptr().cast())
 }
 
-/// [`Entry::splice`]. If that moves a dentry, or fails to, the result is what `moved` makes of it.
+/// Calls [`Entry::splice`]. If that moves a dentry, or fails to, the result is what `moved` makes of
+/// it.
 ///
 /// # Safety
 ///

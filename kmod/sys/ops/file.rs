@@ -14,11 +14,11 @@ use kernel::prelude::*;
 /// An `lseek` that depends on the file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Seek {
-    /// The size.
+    /// A seek to the end of the file.
     End,
-    /// The first data from this position on.
+    /// A seek to the first data from this position on.
     Data(u64),
-    /// The first hole from this position on.
+    /// A seek to the first hole from this position on.
     Hole(u64),
 }
 
@@ -27,9 +27,9 @@ pub struct Allocation {
     pub range: Range<u64>,
     /// The range is to read as zeros.
     pub clear: bool,
-    /// Space is to be set aside for it.
+    /// Space is to be set aside for the range.
     pub reserve: bool,
-    /// The file is to grow to its end.
+    /// The file is to grow to the end of the range.
     pub extend: bool,
 }
 
@@ -43,7 +43,7 @@ pub trait FileOps: FileSystem {
     fn read(transfer: &mut Transfer<'_, Self>) -> Result<usize>;
     fn write(transfer: &mut Transfer<'_, Self>) -> Result<usize>;
     fn seek(inode: &Inode<Self>, seek: Seek) -> Result<u64>;
-    /// Of a file or of a directory.
+    /// Syncs a file or a directory.
     fn fsync(file: &File<Self>, data_only: bool) -> Result;
     fn allocate(file: &File<Self>, allocation: Allocation) -> Result;
     /// Copies `range` of `from` to `position` in `to`, both in one mount, and returns how much.

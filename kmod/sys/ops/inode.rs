@@ -14,7 +14,8 @@ use core::{marker::PhantomData, ptr};
 use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::{bindings, prelude::*};
 
-/// Direct I/O needs none. Programs use the figure as a block size, and expect at least a sector.
+/// Direct I/O needs no alignment. Programs use the figure as a block size, and expect at least a
+/// sector.
 const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What `stat` reports beyond the inode's own fields.
@@ -22,7 +23,7 @@ pub struct Stat {
     /// The size to report, if that is not the inode's own.
     pub size: Option<u64>,
     pub btime: Timestamp,
-    /// In bytes.
+    /// The space that the file takes up, in bytes.
     pub allocated: u64,
     /// The size of a read or write that is worth making.
     pub io_size: u32,
@@ -38,15 +39,15 @@ pub struct InodeFlags {
 pub trait InodeOps: FileSystem {
     /// Brings the mode, the owner and the flags up to date.
     fn refresh_access(inode: &Inode<Self>) -> Result;
-    /// May sleep only if it gets the [`Permission::held_inode`].
+    /// Checks a permission. It may sleep only if it gets the [`Permission::held_inode`].
     fn permission(check: &Permission<'_, Self>) -> Result;
     /// Whether an inode that has just been found current has no ACL for certain. It must not sleep.
     fn lacks_acl(node: &Self::Node) -> bool;
     /// Brings the inode's fields up to date, unless what is `cached` will do.
     fn getattr(inode: &Inode<Self>, cached: bool) -> Result<Stat>;
-    /// The inode is locked.
+    /// Sets attributes. The inode is locked.
     fn setattr(inode: &Inode<Self>, request: &AttrRequest<'_, Self>) -> Result;
-    /// `chattr`. The inode is locked.
+    /// Does `chattr`. The inode is locked.
     fn set_flags(inode: &Inode<Self>, flags: InodeFlags) -> Result;
     /// A read has moved the access time.
     fn accessed(inode: &Inode<Self>);

@@ -24,12 +24,12 @@ impl<F: FileSystem> Fault<'_, F> {
         unsafe { (*(*self.raw).__bindgen_anon_1.vma).__bindgen_anon_2.vm_flags }
     }
 
-    /// Whether it is in a shared mapping, even one that can only be read.
+    /// Whether the fault is in a shared mapping, even one that can only be read.
     pub fn is_shared(&self) -> bool {
         is_shared(self.area_flags())
     }
 
-    /// Whether it is a store to a shared mapping.
+    /// Whether the fault is a store to a shared mapping.
     pub fn writes_file(&self) -> bool {
         // SAFETY: The fault is valid.
         let flags = unsafe { (*self.raw).flags };
@@ -66,7 +66,7 @@ pub trait MapOps: FileSystem {
     fn map(file: &File<Self>, shared: bool);
     /// Calls [`Fault::resolve`] when the page cache may be used.
     fn fault(fault: Fault<'_, Self>) -> Result<Faulted>;
-    /// Whether cached pages may be mapped without a fault each. Called under RCU.
+    /// Whether cached pages may be mapped without a fault each. This is called under RCU.
     fn may_map(file: &File<Self>) -> bool;
     /// A mapped page is about to be written. Calls `lock`, and returns the folio dirty; or none if
     /// it is no longer part of the file, to fault again.
@@ -106,8 +106,8 @@ unsafe fn file_of<'a, F>(fault: *mut bindings::vm_fault) -> &'a File<F> {
     unsafe { File::from_raw((*(*fault).__bindgen_anon_1.vma).vm_file) }
 }
 
-/// For a killed task too: it gets no further signal, and a system call that was told to fault again
-/// would do so for ever.
+/// Turns an error into a failed fault, for a killed task too. That task gets no further signal, and a
+/// system call that was told to fault again would do so for ever.
 fn failure(error: Error) -> vm_fault_t {
     // SAFETY: It only computes.
     unsafe { bindings::vmf_error(error.to_errno()) }

@@ -56,7 +56,7 @@ pub trait MountOps: FileSystem {
     ) -> Result<Self::Mount>;
     /// Whether the mount can never be written.
     fn read_only(mount: &Self::Mount) -> bool;
-    /// The root.
+    /// Gives the root inode.
     fn root(sb: &SuperBlock<Self>) -> Result<ARef<Inode<Self>>>;
     /// Checks the options of a remount, which can change only the generic ones.
     fn remount(context: &Context, mount: &Self::Mount, options: &Self::Options) -> Result;
@@ -71,7 +71,7 @@ pub trait MountOps: FileSystem {
 /// The kernel's record of the file system. It holds lockdep's keys, which must be static.
 struct Record {
     kind: Opaque<bindings::file_system_type>,
-    /// The `Registered` that it is in use for, or null.
+    /// The `Registered` for which the record is in use, or null.
     user: AtomicPtr<c_void>,
 }
 

@@ -13,13 +13,13 @@ use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
 /// What `statfs` reports.
 pub struct Space {
-    /// In bytes.
+    /// The size of the file system, in bytes.
     pub total: u64,
-    /// In bytes.
+    /// The free space, in bytes.
     pub free: u64,
     pub inodes: u64,
     pub free_inodes: u64,
-    /// Tells file systems apart.
+    /// A number that tells file systems apart.
     pub id: u64,
 }
 
@@ -37,16 +37,16 @@ pub trait SuperOps: FileSystem {
     /// Takes all changes to stable storage.
     fn sync(sb: &SuperBlock<Self>) -> Result;
     fn space(mount: &Self::Mount) -> Result<Space>;
-    /// How many objects [`Self::shed`] could free. Like that, it is called only by reclaim that may
-    /// enter file systems, so it may take a lock under which all allocations are `GFP_NOFS`.
+    /// How many objects [`Self::shed`] could free. Both are called only by reclaim that may enter file
+    /// systems, so they may take a lock under which all allocations are `GFP_NOFS`.
     fn spare(mount: &Self::Mount) -> usize;
     /// Memory is short: frees up to `count` objects, and returns how many.
     fn shed(mount: &Self::Mount, count: usize) -> usize;
-    /// `umount -f` of any mount of it, which may be a bind mount, or busy.
+    /// Someone runs `umount -f` on a mount of the file system, which may be a bind mount, or busy.
     fn force_unmount(sb: &SuperBlock<Self>);
-    /// For `/proc/mounts`: each option after a comma.
+    /// Shows the options for `/proc/mounts`, each after a comma.
     fn show_options(mount: &Self::Mount, out: &mut SeqFile);
-    /// For `/proc/self/mountstats`.
+    /// Shows the counters for `/proc/self/mountstats`.
     fn show_stats(mount: &Self::Mount, out: &mut SeqFile);
 }
 

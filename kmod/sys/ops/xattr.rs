@@ -28,7 +28,8 @@ pub trait XattrOps: FileSystem {
     /// Sets or removes an attribute. The inode is locked.
     fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, mode: XattrMode)
         -> Result;
-    /// Never under RCU: such a walk asks [`lacks_acl`](super::InodeOps::lacks_acl) instead.
+    /// Gets a list. An RCU walk never calls this, and asks [`lacks_acl`](super::InodeOps::lacks_acl)
+    /// instead.
     fn get_acl(inode: &Inode<Self>, kind: AclKind) -> Result<Option<Acl>>;
     /// Sets or removes a list. The inode is locked.
     fn set_acl(inode: &Inode<Self>, kind: AclKind, acl: Option<&Acl>) -> Result;
@@ -37,7 +38,7 @@ pub trait XattrOps: FileSystem {
 pub(super) struct Tables<F>(PhantomData<F>);
 
 impl<F: Operations> Tables<F> {
-    /// One handler, for every name.
+    /// The one handler, which takes every name.
     pub(super) const HANDLERS: &'static [*const bindings::xattr_handler; 2] = &[
         &bindings::xattr_handler {
             name: ptr::null(),

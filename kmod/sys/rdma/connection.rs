@@ -2,7 +2,7 @@
 
 //! A reliable connection, and the pages that are in its adapter's hands.
 
-use super::endpoint::{Endpoint, Mailbox};
+use super::endpoint::{Endpoint, Monitor};
 use super::scatter::{Scatter, PIECES};
 use crate::clock::Deadline;
 use crate::errno::ENOTCONN;
@@ -11,7 +11,7 @@ use core::ptr::{self, null_mut};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, c_str, ffi::c_int, page::PAGE_SIZE, prelude::*};
 
-/// Requests that may be posted at once: those of one write.
+/// How many requests may be posted at once, which is as many as one write has.
 const DEPTH: usize = PIECES + 1;
 
 /// Every request completes through this.
@@ -23,7 +23,7 @@ struct Window {
     scatter: Scatter,
 }
 
-/// After any error it is cut, and only gives its pages back.
+/// A reliable connection. After any error it is cut, and only gives its pages back.
 ///
 /// # Invariants
 ///
@@ -38,11 +38,11 @@ pub struct Connection {
     endpoint: Endpoint,
 }
 
-// SAFETY: The RDMA stack ties none of these objects to a task, and the mailbox has its own lock.
+// SAFETY: The RDMA stack ties none of these objects to a task, and the monitor has its own lock.
 unsafe impl Send for Connection {}
 
 impl Connection {
-    /// Calls a listener, for exposing pages in as many `windows`.
+    /// Connects to a listener, in order to expose pages in as many `windows`.
     pub fn connect(
         endpoint: Endpoint,
         port: u16,
@@ -67,9 +67,9 @@ impl Connection {
         Ok(this)
     }
 
-    /// Takes the caller of an endpoint that [listens](Endpoint::listen), for writing to it.
+    /// Accepts the connection to an endpoint that [listens](Endpoint::listen), in order to write to it.
     pub fn accept(mut endpoint: Endpoint, deadline: Deadline) -> Result<Self> {
-        endpoint.await_caller(deadline)?;
+        endpoint.await_request(deadline)?;
         let this = Self::new(endpoint)?;
         this.endpoint.accept(deadline).map(|()| this)
     }
@@ -79,15 +79,15 @@ impl Connection {
         let (domain, completions, windows) = (null_mut(), null_mut(), KVec::new());
         let mut this = Self { windows, source, domain, completions, endpoint };
         let (verbs, device) = (&this.endpoint.verbs, this.endpoint.device());
-        let mailbox = ptr::from_ref::<Mailbox>(&this.endpoint.mailbox).cast_mut().cast();
+        let monitor = ptr::from_ref::<Monitor>(&this.endpoint.monitor).cast_mut().cast();
         let (name, polled) =
             (c_str!(module_name!()).as_char_ptr(), bindings::ib_poll_context_IB_POLL_WORKQUEUE);
-        // SAFETY: The id keeps the device, and `drop` frees each of these before id and mailbox go.
+        // SAFETY: The id keeps the device, and `drop` frees each of these before id and monitor go.
         unsafe {
             this.domain = from_err_ptr(verb!(verbs, __ib_alloc_pd(device, 0, name)))?;
             this.completions = from_err_ptr(verb!(
                 verbs,
-                ib_alloc_cq_any(device, mailbox, DEPTH as c_int, polled)
+                ib_alloc_cq_any(device, monitor, DEPTH as c_int, polled)
             ))?;
             let mut terms = bindings::ib_qp_init_attr {
                 send_cq: this.completions,
@@ -115,9 +115,9 @@ impl Connection {
         Some(unsafe { (*self.endpoint.id.as_ptr()).qp }).filter(|qp| !qp.is_null()).ok_or(ENOTCONN)
     }
 
-    /// Whether the stack has reported an error, the other end's leaving, or the device's.
+    /// Whether the stack has reported an error, or that the other end or the device has gone.
     pub fn has_failed(&self) -> bool {
-        self.endpoint.mailbox.shard(|mail| mail.failed)
+        self.endpoint.monitor.update(|reported| reported.failed)
     }
 
     /// Ends the adapter's access to all pages, at once and for good.
@@ -132,9 +132,9 @@ impl Connection {
     ///
     /// # Safety
     ///
-    /// It must be the start of the structure that its opcode calls for, and name only memory that
-    /// is mapped in one of the connection's scatter lists.
-    unsafe fn shard(
+    /// `request` must be the start of the structure that its opcode calls for, and name only memory
+    /// that is mapped in one of the connection's scatter lists.
+    unsafe fn post(
         &self,
         request: *mut bindings::ib_send_wr,
         deadline: Option<Deadline>,
@@ -147,7 +147,7 @@ impl Connection {
                 deadline.map_or(0, |_| bindings::ib_send_flags_IB_SEND_SIGNALED as c_int);
             verb!(self.endpoint.verbs, ib_post_send(pair, request, null_mut()))
         })?;
-        deadline.map_or(Ok(()), |deadline| self.endpoint.mailbox.await_success(deadline))
+        deadline.map_or(Ok(()), |deadline| self.endpoint.monitor.await_success(deadline))
     }
 
     /// Lets the other end write to `pages`, which are whole, and gives the key for that. They start
@@ -177,7 +177,7 @@ impl Connection {
             let (key, opcode) = ((*region).rkey, bindings::ib_wr_opcode_IB_WR_REG_MR);
             let wr = bindings::ib_send_wr { opcode, ..Default::default() };
             let mut request = bindings::ib_reg_wr { wr, mr: region, key, access: access as c_int };
-            self.shard((&raw mut request).cast(), Some(deadline)).map(|()| key)
+            self.post((&raw mut request).cast(), Some(deadline)).map(|()| key)
         }
     }
 
@@ -189,7 +189,7 @@ impl Connection {
         // SAFETY: By the invariant, and the request names no memory.
         let invalidated = unsafe {
             request.ex.invalidate_rkey = (*region).rkey;
-            self.shard(&mut request, Some(deadline))
+            self.post(&mut request, Some(deadline))
         };
         if invalidated.is_err() {
             self.cut();
@@ -225,7 +225,7 @@ impl Connection {
                 let (sg_list, opcode) = (&raw mut piece, bindings::ib_wr_opcode_IB_WR_RDMA_WRITE);
                 let wr = bindings::ib_send_wr { sg_list, num_sge: 1, opcode, ..Default::default() };
                 let mut request = bindings::ib_rdma_wr { wr, remote_addr, rkey };
-                self.shard((&raw mut request).cast(), (index + 1 == count).then_some(deadline))?;
+                self.post((&raw mut request).cast(), (index + 1 == count).then_some(deadline))?;
                 remote_addr += u64::from(piece.length);
             }
         }
@@ -257,12 +257,12 @@ impl Drop for Connection {
 ///
 /// `queue` must be that of a [`Connection`].
 unsafe extern "C" fn on_completion(queue: *mut bindings::ib_cq, completion: *mut bindings::ib_wc) {
-    // SAFETY: The mailbox outlives the queue, which is polled by a thread that may sleep.
-    let (mailbox, status) =
-        unsafe { (&*(*queue).cq_context.cast::<Mailbox>(), (*completion).status) };
+    // SAFETY: The monitor outlives the queue, which is polled by a thread that may sleep.
+    let (monitor, status) =
+        unsafe { (&*(*queue).cq_context.cast::<Monitor>(), (*completion).status) };
     // A request that nobody waits for completes only if it fails.
-    mailbox.shard(|mail| match status {
-        bindings::ib_wc_status_IB_WC_SUCCESS => mail.successes += 1,
-        _ => mail.failed = true,
+    monitor.update(|reported| match status {
+        bindings::ib_wc_status_IB_WC_SUCCESS => reported.successes += 1,
+        _ => reported.failed = true,
     });
 }

@@ -17,43 +17,50 @@ use kernel::{bindings, c_str, prelude::*};
 /// How often the adapter sends a packet again before it gives up. This is the most.
 const RETRIES: u8 = 7;
 
-/// What the stack's threads have to tell.
+/// What the RDMA stack has reported from its own threads.
 #[derive(Default)]
-pub(super) struct Mail {
-    /// Steps of connecting, and requests, that have ended well and have not been waited for.
+pub(super) struct Status {
+    /// How many requests and steps of connecting have ended well, and have not been waited for.
     pub(super) successes: u32,
     pub(super) failed: bool,
-    /// While listening: what a caller has to present.
+    /// The token that the other end has to present, while this end is listening.
     token: Option<u64>,
-    /// The one that has. It is ours to destroy.
-    caller: Option<NonNull<bindings::rdma_cm_id>>,
+    /// The id of the end that has presented the token. It is ours to destroy.
+    requester: Option<NonNull<bindings::rdma_cm_id>>,
 }
 
 #[pin_data]
-pub(super) struct Mailbox {
+pub(super) struct Monitor {
     socket: Arc<Socket>,
     #[pin]
-    mail: Mutex<Mail>,
+    status: Mutex<Status>,
     #[pin]
     event: Event,
 }
 
-impl Mailbox {
-    pub(super) fn shard<R>(&self, change: impl FnOnce(&mut Mail) -> R) -> R {
-        let mut mail = self.mail.lock();
+impl Monitor {
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut Status) -> R) -> R {
+        let mut status = self.status.lock();
         self.event.wake();
-        change(&mut mail)
+        change(&mut status)
     }
 
-    fn wait<R>(&self, deadline: Deadline, take: impl Fn(&mut Mail) -> Option<R>) -> Result<R> {
-        let ready =
-            |mail: &mut Mail| if mail.failed { Some(Err(ECONNRESET)) } else { take(mail).map(Ok) };
-        self.event.wait(&self.mail, Sleep::Idle, Some(deadline), ready)?.1
+    fn wait<R>(&self, deadline: Deadline, take: impl Fn(&mut Status) -> Option<R>) -> Result<R> {
+        let ready = |status: &mut Status| {
+            if status.failed {
+                Some(Err(ECONNRESET))
+            } else {
+                take(status).map(Ok)
+            }
+        };
+        self.event.wait(&self.status, Sleep::Idle, Some(deadline), ready)?.1
     }
 
     /// Waits for the one step or request that is under way.
     pub(super) fn await_success(&self, deadline: Deadline) -> Result {
-        self.wait(deadline, |mail| mail.successes.checked_sub(1).map(|left| mail.successes = left))
+        self.wait(deadline, |status| {
+            status.successes.checked_sub(1).map(|left| status.successes = left)
+        })
     }
 }
 
@@ -61,36 +68,37 @@ impl Mailbox {
 ///
 /// # Invariants
 ///
-/// It owns `id`, whose context is the mailbox.
+/// It owns `id`, whose context is the monitor.
 pub struct Endpoint {
     pub(super) id: NonNull<bindings::rdma_cm_id>,
-    pub(super) mailbox: Pin<KBox<Mailbox>>,
+    pub(super) monitor: Pin<KBox<Monitor>>,
     pub(super) verbs: Verbs,
 }
 
 impl Endpoint {
-    /// At the local address of `socket`. `ENODEV` if no RDMA device has that, or an iWARP device does.
-    /// There a write completes once it is queued, so the reply over TCP could overtake its pages.
+    /// Binds to the local address of `socket`. Fails with `ENODEV` if no RDMA device has that address,
+    /// or an iWARP device does. On iWARP a write completes once it is queued, so the reply over TCP
+    /// could overtake its pages.
     ///
     /// If the device is removed, the socket is shut down, so that its user drops the connection.
     pub fn bind(socket: &Arc<Socket>) -> Result<Self> {
         let (verbs, mut local) = (Verbs::get()?, socket.address(false, 0)?);
-        let mailbox = pin_init!(Mailbox {
+        let monitor = pin_init!(Monitor {
             socket: socket.clone(),
-            mail <- new_mutex!(Mail::default()),
+            status <- new_mutex!(Status::default()),
             event <- Event::new(),
         });
-        let mailbox = KBox::pin_init(mailbox, GFP_NOFS)?;
-        let context = ptr::from_ref::<Mailbox>(&mailbox).cast_mut().cast();
+        let monitor = KBox::pin_init(monitor, GFP_NOFS)?;
+        let context = ptr::from_ref::<Monitor>(&monitor).cast_mut().cast();
         let (space, kind) =
             (bindings::rdma_ucm_port_space_RDMA_PS_TCP, bindings::ib_qp_type_IB_QPT_RC);
         let (net, name) = (socket.namespace(), c_str!(module_name!()).as_char_ptr());
         // SAFETY: The socket keeps its namespace, the name is static, and `drop` destroys the id
-        // before the mailbox goes.
+        // before the monitor goes.
         let id = from_err_ptr(unsafe {
             verb!(verbs, __rdma_create_kernel_id(net, Some(on_event), context, space, kind, name))
         })?;
-        let this = Self { id: NonNull::new(id).ok_or(ENOMEM)?, mailbox, verbs };
+        let this = Self { id: NonNull::new(id).ok_or(ENOMEM)?, monitor, verbs };
         // SAFETY: By the invariant, and the address is as large as its family needs.
         to_result(unsafe { verb!(this.verbs, rdma_bind_addr(id, (&raw mut local).cast())) })?;
         let device = this.device();
@@ -105,10 +113,10 @@ impl Endpoint {
         unsafe { (*self.id.as_ptr()).device }
     }
 
-    /// Takes one caller from now on. Gives the port, and the token that the caller has to present.
+    /// Listens for one connection. Returns the port, and the token that the other end has to present.
     pub fn listen(&self) -> Result<(u16, u64)> {
         let (id, token) = (self.id.as_ptr(), memory::random());
-        self.mailbox.shard(|mail| mail.token = Some(token));
+        self.monitor.update(|status| status.token = Some(token));
         // SAFETY: By the invariant. Both families of address have their port at the same place.
         unsafe {
             to_result(verb!(self.verbs, rdma_listen(id, 1)))?;
@@ -117,16 +125,16 @@ impl Endpoint {
         }
     }
 
-    /// Waits for the caller, and stands for the connection with it from then on.
-    pub(super) fn await_caller(&mut self, deadline: Deadline) -> Result {
-        let caller = self.mailbox.wait(deadline, |mail| mail.caller.take())?;
-        let listener = core::mem::replace(&mut self.id, caller);
-        // SAFETY: It was ours. The caller's id has inherited its context.
+    /// Waits for the other end, and stands for the connection with it from then on.
+    pub(super) fn await_request(&mut self, deadline: Deadline) -> Result {
+        let requester = self.monitor.wait(deadline, |status| status.requester.take())?;
+        let listener = core::mem::replace(&mut self.id, requester);
+        // SAFETY: It was ours. The new id has inherited its context.
         unsafe { verb!(self.verbs, rdma_destroy_id(listener.as_ptr())) };
         Ok(())
     }
 
-    /// Answers the caller.
+    /// Accepts the connection that has been requested.
     pub(super) fn accept(&self, deadline: Deadline) -> Result {
         let (id, mut terms) = (self.id.as_ptr(), bindings::rdma_conn_param::default());
         // SAFETY: By the invariant. Outside the handler, accepting needs its lock.
@@ -136,25 +144,25 @@ impl Endpoint {
             verb!(self.verbs, rdma_unlock_handler(id));
             accepted
         })?;
-        self.mailbox.await_success(deadline)
+        self.monitor.await_success(deadline)
     }
 
     /// Finds the way to `port` at the socket's other end.
     pub(super) fn resolve(&self, port: u16, deadline: Deadline) -> Result {
-        let (id, remote) = (self.id.as_ptr(), self.mailbox.socket.address(true, port)?);
+        let (id, remote) = (self.id.as_ptr(), self.monitor.socket.address(true, port)?);
         let millis = deadline.left().as_millis().max(1) as usize;
         // SAFETY: By the invariant, and the address is as large as its family needs.
         to_result(unsafe {
             let remote = (&raw const remote).cast();
             verb!(self.verbs, rdma_resolve_addr(id, ptr::null_mut(), remote, millis))
         })?;
-        self.mailbox.await_success(deadline)?;
+        self.monitor.await_success(deadline)?;
         // SAFETY: By the invariant.
         to_result(unsafe { verb!(self.verbs, rdma_resolve_route(id, millis)) })?;
-        self.mailbox.await_success(deadline)
+        self.monitor.await_success(deadline)
     }
 
-    /// Calls the listener that [`Self::resolve`] has found.
+    /// Connects to the listener that [`Self::resolve`] has found.
     pub(super) fn connect(&self, token: u64, deadline: Deadline) -> Result {
         let token = token.to_le_bytes();
         let mut terms = bindings::rdma_conn_param {
@@ -165,30 +173,30 @@ impl Endpoint {
         };
         // SAFETY: By the invariant. The private data is copied before this returns.
         to_result(unsafe { verb!(self.verbs, rdma_connect(self.id.as_ptr(), &mut terms)) })?;
-        self.mailbox.await_success(deadline)
+        self.monitor.await_success(deadline)
     }
 }
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        // SAFETY: By the invariant. This waits for the id's handler, so no caller comes afterwards.
+        // SAFETY: By the invariant. This waits for the id's handler, so no request comes afterwards.
         unsafe { verb!(self.verbs, rdma_destroy_id(self.id.as_ptr())) };
-        if let Some(caller) = self.mailbox.shard(|mail| mail.caller.take()) {
+        if let Some(requester) = self.monitor.update(|status| status.requester.take()) {
             // SAFETY: It is ours.
-            unsafe { verb!(self.verbs, rdma_destroy_id(caller.as_ptr())) };
+            unsafe { verb!(self.verbs, rdma_destroy_id(requester.as_ptr())) };
         }
     }
 }
 
 /// # Safety
 ///
-/// `id` must be that of an [`Endpoint`], or one that has been made for a caller of it.
+/// `id` must be that of an [`Endpoint`], or have been made for a connection to one.
 unsafe extern "C" fn on_event(
     id: *mut bindings::rdma_cm_id,
     event: *mut bindings::rdma_cm_event,
 ) -> c_int {
-    // SAFETY: The mailbox outlives the id, and the event is ours for the call, which may sleep.
-    let (mailbox, event) = unsafe { (&*(*id).context.cast::<Mailbox>(), &*event) };
+    // SAFETY: The monitor outlives the id, and the event is ours for the call, which may sleep.
+    let (monitor, event) = unsafe { (&*(*id).context.cast::<Monitor>(), &*event) };
     match event.event {
         bindings::rdma_cm_event_type_RDMA_CM_EVENT_CONNECT_REQUEST => {
             // SAFETY: A request for a reliable connection has these terms, and as much private data
@@ -198,24 +206,24 @@ unsafe extern "C" fn on_event(
                 (!terms.private_data.is_null() && usize::from(terms.private_data_len) >= 8)
                     .then(|| u64::from_le(terms.private_data.cast::<u64>().read_unaligned()))
             };
-            let taken = mailbox.shard(|mail| {
-                mail.token.take_if(|token| Some(*token) == presented)?;
-                mail.caller = NonNull::new(id);
-                mail.caller
+            let taken = monitor.update(|status| {
+                status.token.take_if(|token| Some(*token) == presented)?;
+                status.requester = NonNull::new(id);
+                status.requester
             });
-            // An error makes the stack refuse the caller, and destroy its id.
+            // An error makes the stack refuse the request, and destroy its id.
             return taken.map_or(EPERM.to_errno(), |_| 0);
         }
         bindings::rdma_cm_event_type_RDMA_CM_EVENT_ADDR_RESOLVED
         | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ROUTE_RESOLVED
         | bindings::rdma_cm_event_type_RDMA_CM_EVENT_ESTABLISHED => {
-            mailbox.shard(|mail| mail.successes += 1)
+            monitor.update(|status| status.successes += 1)
         }
         bindings::rdma_cm_event_type_RDMA_CM_EVENT_DEVICE_REMOVAL => {
-            mailbox.shard(|mail| mail.failed = true);
-            mailbox.socket.shut_down();
+            monitor.update(|status| status.failed = true);
+            monitor.socket.shut_down();
         }
-        _ => mailbox.shard(|mail| mail.failed = true),
+        _ => monitor.update(|status| status.failed = true),
     }
     0
 }

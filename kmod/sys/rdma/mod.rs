@@ -3,7 +3,7 @@
 //! RDMA beside a TCP connection: between the same two addresses, and for pages alone.
 //!
 //! One end [exposes](Connection::expose) pages, and the other [writes](Connection::write) to them.
-//! Each call waits for its own completion, so a connection belongs to one thread.
+//! Each call waits for its own completion, so one task at a time uses a connection.
 
 /// Calls a function of the table in `verbs.h`. It needs an `unsafe` block, as the function does.
 macro_rules! verb {
@@ -33,7 +33,7 @@ const SYMBOL: &CStr = c_str!(concat!(module_name!(), "_verbs"));
 struct Verbs(NonNull<bindings::rdma_verbs>);
 
 impl Verbs {
-    /// `ENODEV` unless the module is loaded.
+    /// Takes a reference to the companion module. Fails with `ENODEV` unless that is loaded.
     fn get() -> Result<Self> {
         // SAFETY: The name is a string.
         let table = unsafe { bindings::__symbol_get(SYMBOL.as_char_ptr()) };
@@ -53,7 +53,7 @@ impl Drop for Verbs {
     }
 }
 
-/// Has the companion module loaded if it is not. Whether it is now.
+/// Has the companion module loaded if it is not, and returns whether it is loaded then.
 pub fn load() -> bool {
     if Verbs::get().is_err() {
         // SAFETY: The format takes no argument.

@@ -32,7 +32,7 @@ impl Scatter {
     ///
     /// # Safety
     ///
-    /// It must have no pages.
+    /// The list must have no pages.
     pub(super) unsafe fn map(&mut self, endpoint: &Endpoint, pages: Pages) -> Result {
         let vectors = self.pages.insert(pages).vectors();
         if !(1..=self.list.len()).contains(&vectors.len()) {
@@ -64,7 +64,8 @@ impl Scatter {
     ///
     /// # Safety
     ///
-    /// `endpoint` must be the one that they were mapped for, and its device be done with them.
+    /// `endpoint` must be the one that the pages were mapped for, and its device must be done with
+    /// them.
     pub(super) unsafe fn unmap(&mut self, endpoint: &Endpoint) -> Option<Pages> {
         let pages = self.pages.take()?;
         if core::mem::take(&mut self.mapped) > 0 {
