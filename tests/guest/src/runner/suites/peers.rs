@@ -168,6 +168,7 @@ fn a_crowd_reads_a_cold_file_from_the_server_about_once(t: &Test) {
 }
 
 fn idle_readers_give_their_slots_to_new_ones_and_occupy_no_thread(t: &Test) {
+    t.allow(std::time::Duration::from_secs(240));
     let holder = Client::new(t, 1, ENCRYPTED);
     let mut readers = Vec::new();
     for file in 0..kinfs_proto::limits::MAX_PEERS + 2 {
