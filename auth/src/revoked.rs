@@ -54,7 +54,7 @@ impl Revoked {
         let shown = path.display();
         match files::read_up_to(&path, Self::MAX_LEN as u64) {
             Ok(text) => Self::parse(&text).with_context(|| {
-                format!("{shown} is damaged; mend it, or restore it from a backup")
+                format!("{shown} is damaged; repair it, or restore it from a backup")
             }),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => bail!("cannot read {shown}: {error}"),

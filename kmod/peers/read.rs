@@ -27,7 +27,7 @@ impl Progress {
     pub(super) fn fetch(&self, region: Option<u32>) -> Option<Fetch> {
         let &PeerHint { ticket, earlier, .. } = self.hints.first()?;
         let (offset, len, wanted) = (self.offset, self.len as u32, self.wanted);
-        Some(Fetch { ticket, offset, len, wanted, patient: earlier, region })
+        Some(Fetch { ticket, offset, len, wanted, waits_for_peers: earlier, region })
     }
 }
 

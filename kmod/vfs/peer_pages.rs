@@ -58,7 +58,7 @@ impl CachedPages {
         let mut next = wanted.start;
         while next < wanted.end {
             let position = fetch.offset + next as u64;
-            let Some(folio) = self.find(inode, position, fetch.patient, deadline) else {
+            let Some(folio) = self.find(inode, position, fetch.waits_for_peers, deadline) else {
                 next += PEER_PAGE;
                 continue;
             };

@@ -190,7 +190,7 @@ wire_struct! {
         /// The peer server waits for pages that it is reading from the I/O server. If this is set,
         /// it also waits for pages that it is asking of another peer. Only a mount that began later
         /// sets it, so that no two wait for each other.
-        pub patient: bool,
+        pub waits_for_peers: bool,
         /// The key of the RDMA region that takes the pages. The region's address zero is `offset`.
         pub region: Option<u32>,
     }

@@ -151,7 +151,7 @@ async fn the_space_of_removed_files_comes_back_wherever_sigkill_strikes() {
     println!("seed {SEED}");
     let (rig, mut random) = (Rig::new(&[]), fastrand::Rng::with_seed(SEED));
     let mut removed = Vec::new();
-    // The same mount each time, which comes back with nothing open.
+    // Each round uses the same mount, which comes back with nothing open.
     for round in 0..5 {
         let mut m = Mounted::new(&rig, 1).await;
         for name in (0..6).map(|at| format!("{round}.{at}")) {

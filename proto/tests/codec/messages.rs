@@ -82,7 +82,7 @@ structs! {
     peer::PeerHint { peer ticket earlier }
     peer::Opened { ino generation }
     peer::PeerStats { file holder asked got }
-    peer::Fetch { ticket offset len wanted patient region }
+    peer::Fetch { ticket offset len wanted waits_for_peers region }
     upcall::Upcall<'static> { version id features wire_features question }
     upcall::Downcall<'static> { id answer }
 }

@@ -31,7 +31,7 @@ fn writes_are_sent_again_after_the_server_has_lost_power(t: &Test) {
 fn a_replaced_file_is_whole_after_the_server_has_lost_power(t: &Test) {
     let a = t.probe(1);
     a.run("fill f 1M 1; open d . r; syncfs d; fill new 1M 2; rename new f; fsync d");
-    // Without its pages, the writer could not mend it.
+    // Without its pages, the writer could not repair it.
     t.on(1, "echo 1 >/proc/sys/vm/drop_caches");
     t.crash_server();
     t.start_server();
