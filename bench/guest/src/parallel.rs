@@ -1,8 +1,9 @@
 //! Creates on two processors of one host.
 
-use std::{fs, fs::File, path::Path, thread, time::Duration};
+use std::{fs, fs::File, path::Path, time::Duration};
 
 use anyhow::{ensure, Result};
+use kinfs_cluster::in_parallel;
 use kinfs_figures::{print_figure, turns, Samples, Target};
 
 use crate::cluster::{guest, timed, MOUNT};
@@ -42,12 +43,7 @@ pub fn creates(top: &Path, threads: usize) -> Result<Duration> {
         (0..FILES)
             .try_for_each(|index| File::create_new(directory.join(index.to_string())).map(drop))
     };
-    let taken = time(|| {
-        thread::scope(|scope| {
-            let threads: Vec<_> = directories.iter().map(|it| scope.spawn(|| fill(it))).collect();
-            threads.into_iter().try_for_each(|it| Ok(it.join().expect("it does not panic")?))
-        })
-    })?;
+    let taken = time(|| in_parallel(&directories, |directory| Ok(fill(directory)?)).map(drop))?;
     for directory in &directories {
         ensure!(fs::read_dir(directory)?.count() == FILES, "{} lacks files", directory.display());
     }

@@ -12,8 +12,8 @@ use kinfs_figures::{print_figure, Target};
 use kinfs_proto::{data::Ticket, Kind};
 use std::path::Path;
 
-/// The tree's blocks fit in half of the store cache, and its entries are many times the cache of
-/// those.
+/// The tree's blocks fit in half of the store cache, and its entries would fill the metadata
+/// server's own cache many times over.
 const TREE: Tree = Tree { leaves: 1000, files_in_each: 50 };
 const SETUP: Setup = Setup { cache: 4 * MIB, store_cache: Some(32 * MIB), ..Setup::USUAL };
 /// The number of small files with contents, and their size.
